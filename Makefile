@@ -1,0 +1,49 @@
+PYTHON ?= python3.11
+CORES ?= all
+OUTDIR ?= results/quick
+BIN := .venv/bin
+READY := .venv/installed
+RUN := $(BIN)/snakemake --cores $(CORES)
+
+.PHONY: quick install test lint paper accuracy publish report ui bench calibration slurm-test
+
+quick: $(READY)
+	$(RUN)
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test,slurm]'
+	touch $@
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
+
+paper: $(READY)
+	$(RUN) --configfile config/paper.yaml $(CONFIG)
+
+accuracy publish: $(READY)
+	$(RUN) $@ --configfile config/paper.yaml $(CONFIG)
+
+report: quick
+	$(BIN)/snakemake --report results/quick/report.html
+
+ui: $(READY)
+	$(BIN)/flowcarve ui $(OUTDIR)
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.speed
+
+calibration: $(READY)
+	$(BIN)/python -m benchmarks.calibration
+
+slurm-test: $(READY)
+	benchmarks/slurm.sh

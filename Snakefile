@@ -1,0 +1,39 @@
+from snakemake.utils import min_version
+
+min_version("9.10")
+
+
+configfile: f"{workflow.basedir}/config/config.yaml"
+
+
+report: "workflow/report/workflow.rst"
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/stages.smk"
+include: "workflow/rules/pbmc.smk"
+include: "workflow/rules/summaries.smk"
+include: "workflow/rules/figures.smk"
+include: "workflow/rules/outputs.smk"
+
+
+onstart:
+    supervisor.start()
+
+
+onsuccess:
+    supervisor.finish()
+
+
+onerror:
+    supervisor.finish()
+
+
+rule all:
+    default_target: True
+    input:
+        rules.pbmc.input,
+        rules.figures.input,
+        rules.claims.output,
+        rules.analyses.input,
+        undelivered(),

@@ -1,0 +1,112 @@
+"""`make calibration`: coverage with a selector that we have no code for, and pbmc3k across seeds.
+
+The pbmc3k sections need FLOWCARVE_TEST_DATA, as the tests do.
+"""
+
+import os
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from sklearn.feature_selection import SelectKBest, f_classif, f_regression
+
+import flowcarve
+from benchmarks.speed import Rows, main
+from flowcarve.arrays import stream
+from flowcarve.fitting import Fit
+from flowcarve.inference.coefficients import Answer, direct_weight
+from flowcarve.models.logistic import maximise
+from flowcarve.studies.base import Fits, Replicate, load_study
+from flowcarve.studies.pbmc import PBMC
+
+
+def null_analysis(family: str, index: int) -> pd.DataFrame:
+    rng = stream("null", family, index)
+    X = rng.standard_normal((100, 10))
+    y = rng.standard_normal(100) if family == "gaussian" else rng.integers(2, size=100)
+    selector = (
+        SelectKBest(f_regression, k=2) if family == "gaussian" else SelectKBest(f_classif, k=1)
+    )
+    return flowcarve.infer(X, y, selector, family, seed=index, jobs=1, progress=False).table
+
+
+def select_k_best() -> Rows:
+    """Coverage of 0 by 95% intervals: 100 rows, 10 noise columns; k = 2, or 1 for a binomial y."""
+    for family, count in (("gaussian", 300), ("binomial", 100)):
+        tables = joblib.Parallel(-1)(joblib.delayed(null_analysis)(family, i) for i in range(count))
+        table = pd.concat(tables)
+        yield {
+            "family": family,
+            "data sets": count,
+            "selective": ((table.ci_low <= 0) & (table.ci_high >= 0)).mean(),
+            "naive": ((table.naive_ci_low <= 0) & (table.naive_ci_high >= 0)).mean(),
+            "3 standard errors": 3 * np.sqrt(0.95 * 0.05 / count),
+            "flagged": (table.status != "ok").mean(),
+        }
+
+
+def pbmc3k() -> tuple[PBMC, Replicate]:
+    from flowcarve.data import cells, labels
+
+    folder = Path(os.environ["FLOWCARVE_TEST_DATA"], "pbmc3k")
+    kinds = labels.read_labels(folder / "labels_azimuth.csv", "predicted.celltype.l2")
+    data = cells.prepare(cells.read_counts(folder / "counts.h5"), kinds, ("B naive", "B memory"))
+    study = load_study("pbmc", {"seed": 0, "recipe": "default", "authors_way": False, "data": data})
+    return study, study.draw("cells", 0.0, 0, stream(0))
+
+
+def one_seed(study: PBMC, replicate: Replicate, seed: int) -> pd.DataFrame:
+    fits: dict[str, Fit | str] = {
+        "flow": study.tasks(replicate)["flow"].fit(seed),
+        "null": "unused",
+    }
+    return pd.DataFrame(study.infer(replicate, Fits(fits), stream(seed)))
+
+
+def seeds() -> Rows:
+    """pbmc3k over ten seeds. The score test simulates at each term's null fit, and selects again."""
+    if "FLOWCARVE_TEST_DATA" not in os.environ:
+        yield {"skipped": "FLOWCARVE_TEST_DATA is not set"}
+        return
+    study, replicate = pbmc3k()
+    table = pd.concat(
+        joblib.Parallel(-1)(joblib.delayed(one_seed)(study, replicate, s) for s in range(10))
+    )
+    problem, rng = study.problem(replicate), stream("monte carlo")
+    for line in problem.model.lines:
+        rows = table[table.term == line.name]
+        law = direct_weight(problem, line, 50_000, 0.95, rng).law
+        Y = problem.model.simulate(
+            np.repeat(problem.model.anchors(line, np.array([line.shift(0)])), 50_000, 0), rng
+        )[0]
+        kept = Y[problem.accepts(Y, rng)]
+        yield {
+            "term": line.name,
+            "least p": rows.p_value.min(),
+            "largest p": rows.p_value.max(),
+            "sd": rows.p_value.std(),
+            "reported error": rows.p_error.mean(),
+            "sd, flow alone": rows.flow_p_value.std(),
+            "conditional Monte Carlo": Answer.of(law, line, 0.95).p_value,
+            "score test": score_test(
+                replicate.X[:, : replicate.choice[0]], replicate.y, kept, line.index
+            ),
+        }
+
+
+def score_test(Z: np.ndarray, y: np.ndarray, kept: np.ndarray, j: int) -> float:
+    """Rank the efficient score for column j, each response refitting its own null model."""
+    rest = np.delete(Z, j, axis=1)
+
+    def score(y: np.ndarray) -> float:
+        beta = maximise(rest, y, np.zeros(len(y)), np.zeros(rest.shape[1]))
+        p = 1 / (1 + np.exp(-rest @ beta))
+        return Z[:, j] @ (y - p) * np.sqrt(np.linalg.inv((Z.T * (p * (1 - p))) @ Z)[j, j])
+
+    above = np.mean(np.array([score(each) for each in kept]) > score(y))
+    return 2 * min(above, 1 - above)
+
+
+if __name__ == "__main__":
+    main([select_k_best, seeds])

@@ -1,0 +1,293 @@
+"""`make bench`: flowcarve against a plain baseline, with accuracy beside time.
+
+Run `python -m benchmarks.speed NAME ...` for some sections only. It prints Markdown tables.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+from sklearn.linear_model import LassoCV
+from threadpoolctl import threadpool_limits
+
+import flowcarve
+from benchmarks import plain
+from flowcarve.arrays import stream
+from flowcarve.fitting import Fit
+from flowcarve.inference.authors import AuthorsLaw
+from flowcarve.inference.coefficients import corrected_weight, direct_weight
+from flowcarve.recipes import RECIPES
+from flowcarve.reporting.text import markdown
+from flowcarve.selection import pcr
+from flowcarve.selection.polynomial import Degree
+from flowcarve.selection.spline import KnotCount
+from flowcarve.studies import lasso
+from flowcarve.studies.base import Fits, correlated, load_study
+from flowcarve.tracking.records import Record, listed
+
+Rows = Iterator[dict[str, Any]]
+PLAIN_CALLS = 40
+STACK = 32  # replicates timed together, as in a shard
+COMPARED = 4  # of those, how many also train the paper's recipe in full
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def pairs() -> dict[str, tuple[Callable, Callable, np.ndarray]]:
+    """For each selector: ours on a batch, the plain one on a response, and responses."""
+    rng = stream("speed")
+    x, Y, scores = (
+        rng.standard_normal(100),
+        rng.standard_normal((4_096, 100)),
+        rng.standard_normal((305, 8)),
+    )
+    X, wide = correlated(rng, 20, 0.9) / 10, correlated(rng, 50, 0.6)
+    cells = rng.random((4_096, 305)) < special.expit(scores @ [2.5, 1.9, 0.8, 0.3, 1, 0.4, 0, 0])
+
+    def batch(selector: Any) -> Callable:
+        return lambda Y: selector.select(Y, rng)[:, 0]
+
+    return {
+        "polynomial": (batch(Degree(x)), partial(plain.degree, x), Y + 0.2 * x),
+        "spline": (batch(KnotCount(x)), partial(plain.knots, x), Y),
+        "lasso": (lasso.selector(X).penalty_index, lambda y: plain.lasso(X, y, lasso.ALPHAS)[0], Y),
+        "pcr": (
+            batch(pcr.refitted_pcr(wide)),
+            partial(plain.refitted_components, wide),
+            (Y > 0) * 1.0,
+        ),
+        "pbmc": (
+            batch(pcr.single_cell_pcr(scores)),
+            partial(plain.fixed_components, scores),
+            cells * 1.0,
+        ),
+    }
+
+
+def plain_calls(theirs: Callable, Y: np.ndarray) -> tuple[list[int], float]:
+    theirs(Y[0])
+    answers, seconds = timed(lambda: [theirs(y) for y in Y[:PLAIN_CALLS]])
+    return answers, seconds / PLAIN_CALLS
+
+
+def selectors() -> Rows:
+    """Time for one response."""
+    for name, (ours, theirs, Y) in pairs().items():
+        ours(Y)
+        found, seconds = timed(partial(ours, Y))
+        answers, each = plain_calls(theirs, Y)
+        yield {
+            "selector": name,
+            "plain, ms": each * 1e3,
+            "ours, µs": seconds / len(Y) * 1e6,
+            "times faster": each * len(Y) / seconds,
+            "agreement": np.mean(found[:PLAIN_CALLS] == answers),
+        }
+
+
+def replicates() -> Rows:
+    """Seconds for one selected replicate. Error: of the pivot at the true theta, against direct.
+
+    The baseline is extrapolated: its sampling is its number of calls times the plain selector's
+    time, and its training is timed on 300 of its 10,000 steps. Its error is of full-length fits.
+    It leaves out inference and the PCR study's second flow, which ours includes.
+    """
+    for name, scenario, nu2 in (
+        ("polynomial", "c=0.1", 0.1),
+        ("lasso", "noise", 0.1),
+        ("pcr", "rho=0.6", 0.0),
+    ):
+        yield from replicate(name, scenario, nu2)
+
+
+def replicate(name: str, scenario: str, nu2: float) -> Rows:
+    from flowcarve.flows.training import Lesson, train
+
+    study, rng, paper = (
+        load_study(name, {"seed": 0, "recipe": "default"}),
+        stream(name),
+        RECIPES["paper"],
+    )
+    chosen = []
+    while len(chosen) < STACK:
+        chosen += filter(None, [study.draw(scenario, nu2, len(chosen), rng)])
+    tasks = {key: task for each in chosen for key, task in study.tasks(each).items()}
+    lessons, sampling = timed(
+        lambda: [Lesson(t.sample(i), t.recipe, i) for i, t in enumerate(tasks.values())]
+    )
+    train([replace(lessons[0], recipe=replace(lessons[0].recipe, steps=1))])
+    flows, training = timed(lambda: train(lessons))
+    fits = {
+        key: Fit(each.samples, flow, each.recipe)
+        for key, each, flow in zip(tasks, lessons, flows, strict=True)
+    }
+    _, inference = timed(lambda: [list(study.infer(each, Fits(fits), rng)) for each in chosen])
+
+    slow = [
+        Lesson(replace(tasks[each.key], recipe=paper).sample(0), paper, 0)
+        for each in chosen[:COMPARED]
+    ]
+    _, steps = timed(lambda: train([replace(slow[0], recipe=replace(paper, steps=300))]))
+    errors = []
+    for each, flow in zip(chosen, train(slow), strict=False):
+        problem, fit = tasks[each.key].problem, fits[each.key]
+        target = (
+            problem.model.target(each.mean)
+            if name == "polynomial"
+            else np.zeros(problem.model.dimension)
+        )
+        for line in problem.model.lines[:3]:
+            ours = corrected_weight(
+                problem, line, fit.flow, fit.train, fit.recipe.probes, 0.95, rng
+            )[0].law
+            laws = (
+                AuthorsLaw(flow, problem.model, line),
+                ours,
+                direct_weight(problem, line, 30_000, 0.95, rng).law,
+            )
+            pivots = np.array([law.pivot(line.shift(target[line.index])) for law in laws])
+            errors.append(np.abs(pivots[:2] - pivots[2]))
+    calls = np.mean([each.samples.draws for each in slow]) * plain_calls(*pairs()[name][1:])[1]
+    baseline, fitting = calls + steps * paper.steps / 300, (sampling, training, inference)
+    yield {
+        "study": name,
+        "plain sampling": calls,
+        "plain training": baseline - calls,
+        **{
+            stage: s / STACK
+            for stage, s in zip(("sampling", "training", "inference"), fitting, strict=True)
+        },
+        "times faster": baseline * STACK / sum(fitting),
+        **dict(zip(("plain error", "our error"), np.mean(errors, axis=0), strict=True)),
+    }
+
+
+def analyses() -> Rows:
+    """`infer(X, y, "lasso-cv")` once warm, on all cores, beside 100 fits of `LassoCV(cv=10)`."""
+    for rows, columns in ((100, 8), (100, 20), (1_000, 20), (10_000, 20), (10_000, 200)):
+        rng = stream("analysis", rows, columns)
+        X = rng.standard_normal((rows, columns))
+        y = X[:, : max(4, columns // 20)].sum(axis=1) * 5 / np.sqrt(rows) + rng.standard_normal(
+            rows
+        )
+        flowcarve.infer(X, y, flowcarve.LassoCV(penalties=2, eps=0.9), progress=False)
+        result, seconds = timed(partial(flowcarve.infer, X, y, "lasso-cv", progress=False))
+        fits = 10 * sum(timed(partial(LassoCV(cv=10).fit, X, y))[1] for _ in range(10))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+        yield {
+            "rows": rows,
+            "columns": columns,
+            "terms": len(result.table),
+            "seconds": seconds,
+            "100 fits, s": fits,
+            "peak MB so far": peak,
+        }
+
+
+def scaling() -> Rows:
+    """The polynomial study through the workflow, on one core."""
+    for count in (500, 5_000):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "size.yaml").write_text(
+                f"outdir: out\nstudies: {{polynomial: {{replicates: {count}}}}}"
+            )
+            command = [
+                sys.executable,
+                "-m",
+                "flowcarve",
+                "reproduce",
+                "out/replicates/polynomial.csv",
+                "--configfile",
+                "size.yaml",
+                "--cores",
+                "1",
+            ]
+            _, seconds = timed(
+                partial(subprocess.run, command, cwd=folder, check=True, capture_output=True)
+            )
+            records = map(Record.read, listed(Path(folder, "out"), "delivered"))
+            peak = max(
+                value for r in records for name, value, _ in r.metrics if name == "peak_memory_mb"
+            )
+            yield {"replicates": count, "seconds": seconds, "largest job, MB": peak}
+
+
+def preprocessing() -> Rows:
+    """Simulated counts of 20,000 genes, 4% non-zero; a tenth of the cells are in the two classes."""
+    from anndata import AnnData
+
+    from flowcarve.data.cells import prepare
+
+    for cells in (300, 2_700, 27_000):  # the first is a warm-up
+        rng = stream("cells")
+        counts = sparse.random(cells, 20_000, 0.04, "csr", np.float32, rng)
+        counts.data = np.ceil(rng.exponential(rng.uniform(0.5, 3, 20_000)[counts.indices])).astype(
+            np.float32
+        )
+        data = AnnData(counts)
+        labels = pd.Series(rng.choice(["a", "b", "c"], cells, p=[0.05, 0.05, 0.9]), data.obs_names)
+        tracemalloc.start()
+        _, seconds = timed(partial(prepare, data, labels, ("a", "b")))
+        peak = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+        if cells > 300:
+            yield {
+                "cells": cells,
+                "seconds": seconds,
+                "peak MB": peak,
+                "MB if dense": cells * 20_000 * 4 / 2**20,
+            }
+
+
+def start_up() -> Rows:
+    """What a job of each stage pays before it works: the interpreter and its imports."""
+    study = (
+        "flowcarve.jobs.shards, flowcarve.studies.pcr, flowcarve.selection.newton, "
+        "sklearn.model_selection"
+    )
+    for stage, modules in {
+        "import flowcarve": "flowcarve",
+        "select, sample": f"snakemake.script, {study}",
+        "train": "snakemake.script, flowcarve.jobs.train, torch._dynamo",
+        "infer": f"snakemake.script, flowcarve.jobs.infer, {study}",
+        "draw, summarise": "snakemake.script, flowcarve.jobs.draw",
+    }.items():
+        yield {
+            "stage": stage,
+            "seconds": timed(
+                partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
+            )[1],
+        }
+
+
+def main(sections: list[Callable[[], Rows]]) -> None:
+    warnings.simplefilter("ignore")
+    for section in sections:
+        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            with threadpool_limits(1):
+                table = pd.DataFrame(section())
+            shown = table.map(
+                lambda v: (f"{v:,.0f}" if v >= 100 else f"{v:.3g}") if isinstance(v, float) else v
+            )
+            print(
+                f"## {section.__name__}\n\n{markdown(shown, [section.__doc__ or ''])}", flush=True
+            )
+
+
+if __name__ == "__main__":
+    main([analyses, selectors, replicates, scaling, preprocessing, start_up])

@@ -1,0 +1,23 @@
+# The quick config: every output from few replicates, with no download. README.md lists the keys.
+outdir: results/quick
+seed: 0
+recipe: default
+accelerator: cpu
+published: results/published
+
+pbmc:
+  counts: stand-in
+  labels: null
+  label_column: bulk_labels
+  classes: [CD14+ Monocyte, Dendritic]
+  authors_way: false
+
+studies:
+  polynomial: {figure: 5, replicates: 100, shard: 500}
+  spline: {figure: 6, replicates: 50, shard: 5000}
+  lasso: {figure: 7, replicates: 25, shard: 250}
+  pcr: {figure: 8, replicates: 10, shard: 125}
+
+accuracy: {replicates: 2, paper_replicates: 0, shard: 20}
+
+analyses: []

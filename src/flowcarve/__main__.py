@@ -1,0 +1,5 @@
+"""`python -m flowcarve`."""
+
+from flowcarve.cli import main
+
+main()

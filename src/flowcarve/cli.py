@@ -1,0 +1,181 @@
+"""The `flowcarve` command."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from flowcarve.errors import FlowcarveError
+
+app = typer.Typer(
+    help="P-values and intervals that account for model selection.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
+
+
+@app.command()
+def infer(
+    file: Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file.")],
+    response: Annotated[str, Option(help="The response's column.")],
+    select: Annotated[str, Option(help="lasso-cv, polynomial, spline, pcr, or module:function.")],
+    predictors: Annotated[
+        list[str] | None,
+        Option(help="Columns, separated by spaces or commas. Default: all others."),
+    ] = None,
+    family: Annotated[
+        str | None, Option(help="gaussian or binomial. Default: binomial for a text response.")
+    ] = None,
+    out: Annotated[
+        Path, Option(help="The folder for table.csv, report.html and result.zip.")
+    ] = Path("flowcarve-out"),
+    sigma: Annotated[float | None, Option(help="The noise's standard deviation, if known.")] = None,
+    intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
+    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
+    method: Annotated[str, Option(help="auto, direct or flow.")] = "auto",
+    seed: Annotated[int, Option(help="Fixes every random draw.")] = 0,
+    randomize: Annotated[
+        float, Option(help="Select on y plus noise of this share of sigma^2.")
+    ] = 0.0,
+    global_test: Annotated[
+        bool, Option("--global-test", help="Test that every coefficient is 0.")
+    ] = False,
+    mle: Annotated[bool, Option("--mle", help="Find the selective MLE.")] = False,
+    drop_missing: Annotated[
+        bool, Option("--drop-missing", help="Drop rows with missing values.")
+    ] = False,
+    jobs: Annotated[int, Option(help="Cores to use; -1 is all.")] = -1,
+    track: Annotated[
+        bool, Option("--track", help="Log an MLflow run, kept in the output folder.")
+    ] = False,
+) -> None:
+    """Select terms from a table, and infer their coefficients."""
+    from flowcarve.files import analyse_file, write_outputs
+
+    nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise FlowcarveError(f"Cannot write to {out}: {nearest} is not a writable folder.")
+    if file.resolve() == (out / "table.csv").resolve():
+        raise FlowcarveError(f"The output would replace {file}. Choose another --out.")
+    result = analyse_file(
+        file,
+        response,
+        select,
+        predictors or (),
+        family,
+        drop_missing,
+        sigma=sigma,
+        intercept=intercept,
+        level=level,
+        method=method,
+        seed=seed,
+        randomize=randomize,
+        global_test=global_test,
+        mle=mle,
+        jobs=jobs,
+        track=out if track else None,
+    )
+    print(result.summary())
+    write_outputs(result, out)
+    print(f"\nWrote {out / 'table.csv'} and {out / 'report.html'}.")
+
+
+@app.command(context_settings=PASS_ON)
+def reproduce(
+    context: typer.Context,
+    paper: Annotated[bool, Option("--paper", help="Full size, with the paper's data.")] = False,
+    configfile: Annotated[
+        list[Path] | None, Option(help="Your own keys, on top. May be repeated.")
+    ] = None,
+    cores: Annotated[str, Option(help="Cores to use.")] = "all",
+) -> None:
+    """Run the paper's workflow into ./results. Other arguments go to Snakemake."""
+    package = Path(__file__).parent
+    root = package / "packaged" if (package / "packaged").is_dir() else package.parent.parent
+    configs = [root / "config" / "paper.yaml"] * paper + (configfile or [])
+    command = [
+        sys.executable,
+        "-m",
+        "snakemake",
+        *context.args,
+        "--snakefile",
+        root / "Snakefile",
+        "--cores",
+        cores,
+    ]
+    raise typer.Exit(
+        subprocess.call(
+            [str(part) for part in [*command, *["--configfile"] * bool(configs), *configs]]
+        )
+    )
+
+
+@app.command()
+def track(outdir: Annotated[Path, Argument(help="A run's folder.")]) -> None:
+    """Send a run's waiting records to MLflow."""
+    from flowcarve.tracking.courier import deliver
+
+    if not (outdir / "records").is_dir():
+        raise FlowcarveError(f"{outdir} holds no run. Run the workflow first.")
+    if problem := deliver(outdir):
+        raise FlowcarveError(problem)
+
+
+@app.command()
+def ui(
+    outdir: Annotated[Path, Argument(help="A run's folder.")] = Path("results/quick"),
+    port: Annotated[int, Option(help="The local port.")] = 5000,
+) -> None:
+    """Serve MLflow's pages for a run."""
+    from flowcarve.tracking.courier import QUIET, database
+
+    track(outdir)
+    store = os.environ.get("MLFLOW_TRACKING_URI") or database(outdir)
+    if store.startswith("http"):
+        print(f"Runs are tracked at {store}.")
+        return
+    print(f"Open http://127.0.0.1:{port} (Ctrl-C stops it).", flush=True)
+    command = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "server",
+        "--backend-store-uri",
+        store,
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
+    raise typer.Exit(
+        subprocess.call(
+            command, env=QUIET | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
+        )
+    )
+
+
+def spread_predictors(arguments: list[str]) -> list[str]:
+    """Let `--predictors a b` stand for `--predictors a --predictors b`."""
+    spread: list[str] = []
+    for argument in arguments:
+        if (
+            spread[-2:-1] == ["--predictors"]
+            and not argument.startswith("--")
+            and not Path(argument).is_file()
+        ):
+            spread.append("--predictors")
+        spread.append(argument)
+    return spread
+
+
+def main() -> None:
+    try:
+        app(spread_predictors(sys.argv[1:]), prog_name="flowcarve")
+    except (FlowcarveError, OSError) as error:
+        sys.exit(f"flowcarve: {error}")

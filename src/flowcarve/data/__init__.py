@@ -1,0 +1,1 @@
+"""Reading what users bring: tables, single-cell counts and downloads."""

@@ -1,0 +1,112 @@
+"""From single-cell counts to the scaled expression of two classes of cells, as Seurat does it."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+
+from flowcarve.data.labels import match_labels
+from flowcarve.errors import FlowcarveError
+
+VARIABLE_GENES = 2_000
+CLIP = 10
+
+
+def read_counts(path: Path) -> AnnData:
+    """A 10x h5 file, a 10x mtx folder or an h5ad file."""
+    if not path.exists():
+        raise FlowcarveError(f"The counts {path} do not exist.")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Variable names are not unique")
+            if path.is_dir():
+                cells = sc.read_10x_mtx(path)
+            else:
+                cells = (
+                    sc.read_h5ad(path) if path.suffix.lower() == ".h5ad" else sc.read_10x_h5(path)
+                )
+    except Exception as error:  # h5py, scipy and pandas each raise their own kinds
+        raise FlowcarveError(
+            f"{path} cannot be read as a 10x h5 file, a 10x mtx folder or an h5ad file: {error}"
+        ) from None
+    if "counts" in cells.layers:
+        cells.X = cells.layers["counts"]
+    elif cells.raw is not None and not are_counts(cells.X) and are_counts(cells.raw.X):
+        cells = cells.raw.to_adata()
+    if cells.X is None:
+        raise FlowcarveError(f"{path} holds no expression matrix.")
+    cells.var_names_make_unique()
+    return cells
+
+
+def stand_in() -> AnnData:
+    """The 700 real cells that ship with scanpy, already normalised and scaled."""
+    return sc.datasets.pbmc68k_reduced()
+
+
+def are_counts(matrix: Any) -> bool:
+    values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
+    return bool(matrix is not None and (values >= 0).all() and (values == np.round(values)).all())
+
+
+def quality_control(cells: AnnData) -> AnnData:
+    """Genes in at least 3 cells; cells with 200 < genes < 5,000 and under 5% MT- counts."""
+    counts = sparse.csr_matrix(cells.X, dtype=np.float32)
+    counts.eliminate_zeros()
+    genes = counts.getnnz(axis=0) >= 3
+    counts, names = counts[:, genes], cells.var_names[genes]
+    mitochondrial = counts @ names.str.upper().str.startswith("MT-").astype(np.float32)
+    detected, total = counts.getnnz(axis=1), counts @ np.ones(len(names), np.float32)
+    kept = (detected > 200) & (detected < 5_000) & (mitochondrial < 0.05 * total)
+    if not kept.any():
+        raise FlowcarveError(
+            "No cell passes quality control (200 to 5,000 genes, under 5% mitochondrial counts)."
+        )
+    return AnnData(counts[kept], obs=cells.obs[kept], var=pd.DataFrame(index=names))
+
+
+def variable_genes(cells: AnnData) -> np.ndarray:
+    """A mask of the genes that Seurat's vst method picks from raw counts."""
+    if cells.n_vars <= VARIABLE_GENES:
+        return np.ones(cells.n_vars, dtype=bool)
+    found = sc.pp.highly_variable_genes(
+        cells, flavor="seurat_v3", n_top_genes=VARIABLE_GENES, inplace=False
+    )
+    return np.asarray(found["highly_variable"])
+
+
+def moments(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and sample standard deviation, without making the matrix dense."""
+    matrix, n = sparse.csr_matrix(matrix, dtype=float), matrix.shape[0]
+    mean, square = (np.asarray(m.mean(axis=0)).ravel() for m in (matrix, matrix.power(2)))
+    return mean, np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))
+
+
+def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> dict[str, Any]:
+    """Values that are not counts are taken as normalised, and are only scaled."""
+    if not np.isfinite(cells.X.data if sparse.issparse(cells.X) else cells.X).all():
+        raise FlowcarveError("The expression matrix holds missing or infinite values.")
+    codes = match_labels(cells.obs_names, labels, classes)
+    cells = AnnData(cells.X, obs=pd.DataFrame({"code": codes}, cells.obs_names), var=cells.var[[]])
+    if raw := are_counts(cells.X):
+        cells = quality_control(cells)
+        genes = variable_genes(cells)
+        sc.pp.normalize_total(cells, target_sum=1e4)
+        sc.pp.log1p(cells)
+    else:
+        genes = np.sort(np.argsort(-moments(cells.X)[1], kind="stable")[:VARIABLE_GENES])
+    matrix, codes = sparse.csr_matrix(cells.X[:, genes]), cells.obs["code"].to_numpy()
+    mean, spread = moments(matrix)
+    scaled = (matrix[codes >= 0].toarray() - mean) / np.where(spread > 0, spread, 1)
+    return {
+        "expression": np.minimum(scaled, CLIP).astype(np.float32),
+        "labels": codes[codes >= 0],
+        "classes": classes,
+        "raw_counts": raw,
+        "unlabelled": int((codes == -2).sum()),
+    }

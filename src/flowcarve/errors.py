@@ -1,0 +1,13 @@
+"""Errors whose message is written for the user."""
+
+
+class FlowcarveError(ValueError):
+    """Bad input, or an analysis that cannot be done. The message names the cause."""
+
+
+class RareSelectionError(FlowcarveError):
+    """Too few simulated responses select the observed model."""
+
+
+class SeparationError(FlowcarveError):
+    """The classes are separated, so the logistic estimate does not exist."""

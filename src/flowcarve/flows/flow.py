@@ -1,0 +1,99 @@
+"""One trained transport map, on NumPy arrays: statistics (batch, d), contexts (batch, c)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from flowcarve.arrays import Floats, Rng
+from flowcarve.flows.history import History
+from flowcarve.flows.stack import Architecture
+from flowcarve.recipes import Recipe
+from flowcarve.sampling import Samples
+
+CHUNK = 8_192
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The fixed affine map in front of the flow: x = (u - [c, 1] trend) / scale."""
+
+    context_mean: Floats
+    context_scale: Floats
+    trend: Floats
+    scale: Floats
+
+    @classmethod
+    def fit(cls, train: Samples, recipe: Recipe) -> "Scaling":
+        u, c = train.statistic.astype(float), train.context.astype(float)
+        trend = np.zeros((c.shape[1] + 1, u.shape[1]))
+        if recipe.reference == "preselection":
+            return cls(np.zeros(c.shape[1]), np.ones(c.shape[1]), trend, np.ones(u.shape[1]))
+        inputs = np.column_stack([c, np.ones(len(c))])
+        trend[-1] = u.mean(axis=0)
+        if recipe.detrend:
+            trend = np.linalg.lstsq(inputs, u)[0]
+        return cls(
+            c.mean(axis=0), c.std(axis=0), trend, np.maximum((u - inputs @ trend).std(axis=0), 1e-6)
+        )
+
+    def offset(self, context: Floats) -> Floats:
+        return np.asarray(context @ self.trend[:-1] + self.trend[-1])
+
+    def statistic(self, u: Floats, context: Floats) -> Floats:
+        return np.asarray((u - self.offset(context)) / self.scale)
+
+    def context(self, context: Floats) -> Floats:
+        return np.asarray((context - self.context_mean) / self.context_scale)
+
+
+def as_stack(rows: Floats) -> torch.Tensor:
+    return torch.from_numpy(np.ascontiguousarray(rows.T, dtype=np.float32))[None]
+
+
+@dataclass(frozen=True)
+class Flow:
+    architecture: Architecture
+    scaling: Scaling
+    parameters: Floats
+    history: History
+
+    def pull(self, u: Floats, context: Floats) -> tuple[Floats, Floats]:
+        """The pullback, centred so that it is N(0, I), and its log-determinant."""
+        z, log_determinant = self._apply(self.scaling.statistic(u, context), context, False)
+        return z - self._mean(context), log_determinant - np.log(self.scaling.scale).sum()
+
+    def push(self, z: Floats, context: Floats) -> tuple[Floats, Floats]:
+        """The inverse of `pull`."""
+        x, log_determinant = self._apply(z + self._mean(context), context, True)
+        u = x * self.scaling.scale + self.scaling.offset(context)
+        return u, log_determinant + np.log(self.scaling.scale).sum()
+
+    def log_density(self, u: Floats, context: Floats) -> Floats:
+        """The selective density: the paper's equation for q*."""
+        z, log_determinant = self.pull(u, context)
+        return np.asarray(log_determinant - 0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=1))
+
+    def sample(self, context: Floats, rng: Rng) -> Floats:
+        return self.push(rng.standard_normal((len(context), self.architecture.features)), context)[
+            0
+        ]
+
+    def _mean(self, context: Floats) -> Floats:
+        return np.asarray(self.architecture.reference_mean(torch.tensor(context)))
+
+    def _apply(self, x: Floats, context: Floats, inverse: bool) -> tuple[Floats, Floats]:
+        transform = self.architecture.push if inverse else self.architecture.pull
+        parameters, context = torch.tensor(self.parameters)[None], self.scaling.context(context)
+        with torch.inference_mode():
+            parts = [
+                transform(parameters, as_stack(x[i : i + CHUNK]), as_stack(context[i : i + CHUNK]))
+                for i in range(0, len(x), CHUNK)
+            ]
+            image, log_determinant = (
+                torch.cat(each, dim=-1)[0] for each in zip(*parts, strict=True)
+            )
+        return image.numpy().T.astype(float), log_determinant.numpy().astype(float)
+
+
+STORED = (Flow, Architecture, Scaling, History)

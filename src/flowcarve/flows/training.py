@@ -1,0 +1,127 @@
+"""Train many flows under a Lightning Trainer, in stacks of one architecture."""
+
+import logging
+import tempfile
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.plugins.environments import LightningEnvironment
+
+from flowcarve.arrays import stream
+from flowcarve.flows.flow import Flow, Scaling, as_stack
+from flowcarve.flows.module import Batch, FlowStack
+from flowcarve.flows.stack import Architecture
+from flowcarve.recipes import Recipe
+from flowcarve.sampling import Samples
+
+STACK_VALUES = 24_000  # flows x batch x features in a stack; more than this spills out of cache
+
+
+@dataclass(frozen=True)
+class Lesson:
+    samples: Samples
+    recipe: Recipe
+    seed: int
+
+
+class Minibatches:
+    """`steps` batches, reshuffled on each pass in an order that no other flow affects."""
+
+    def __init__(self, data: Batch, recipe: Recipe) -> None:
+        self.data, self.recipe = data, recipe
+
+    def __len__(self) -> int:
+        return self.recipe.steps
+
+    def __iter__(self) -> Iterator[Batch]:
+        (x, context), rng = self.data, stream("minibatches")
+        size, count = min(self.recipe.batch, x.shape[2]), x.shape[2]
+        for step in range(self.recipe.steps):
+            start = step % (count // size) * size
+            if start == 0 and size < count:
+                order = torch.from_numpy(rng.permutation(count))
+                x, context = x[:, :, order], context[:, :, order]
+            yield x[:, :, start : start + size], context[:, :, start : start + size]
+
+
+def train(lessons: Sequence[Lesson], accelerator: str = "cpu") -> list[Flow]:
+    """One flow for each lesson, at its own least validation loss."""
+    groups: dict[tuple[Architecture, Recipe], list[int]] = defaultdict(list)
+    for i, lesson in enumerate(lessons):
+        shape = lesson.samples.statistic.shape[1], lesson.samples.context.shape[1]
+        groups[Architecture.of(lesson.recipe, *shape), lesson.recipe].append(i)
+    flows: dict[int, Flow] = {}
+    for (architecture, recipe), members in groups.items():
+        load = len(members) * recipe.batch * (architecture.features - architecture.kept)
+        for stack in np.array_split(members, min(len(members), -(-load // STACK_VALUES))):
+            trained = _train_stack(architecture, recipe, [lessons[i] for i in stack], accelerator)
+            flows.update(zip(stack, trained, strict=True))
+    return [flows[i] for i in range(len(lessons))]
+
+
+def _train_stack(
+    architecture: Architecture, recipe: Recipe, lessons: list[Lesson], accelerator: str
+) -> list[Flow]:
+    trains, validations, _ = zip(*(lesson.samples.split(recipe) for lesson in lessons), strict=True)
+    scalings = [Scaling.fit(part, recipe) for part in trains]
+    initial = np.stack([architecture.initial(stream(lesson.seed, "weights")) for lesson in lessons])
+    module = FlowStack(architecture, recipe, torch.from_numpy(initial))
+    with _quiet(), tempfile.TemporaryDirectory() as root:
+        trainer = Trainer(
+            accelerator=accelerator,
+            devices=1,
+            max_epochs=1,
+            val_check_interval=min(recipe.check_every, recipe.steps),
+            num_sanity_val_steps=1,  # scores the identity map, as step 0
+            plugins=[LightningEnvironment()],  # or Lightning takes over inside a SLURM job
+            default_root_dir=root,
+            logger=False,
+            enable_checkpointing=False,  # FlowStack keeps one for each flow
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            inference_mode=False,
+        )
+        batches = Minibatches(_tensors(trains, scalings, recipe.samples), recipe)
+        whole = replace(recipe, steps=1, batch=recipe.validation)
+        trainer.fit(
+            module, batches, Minibatches(_tensors(validations, scalings, whole.batch), whole)
+        )
+    best = module.best.cpu().numpy()
+    return [
+        Flow(architecture, scaling, best[i], module.history(i))
+        for i, scaling in enumerate(scalings)
+    ]
+
+
+def _tensors(parts: Sequence[Samples], scalings: list[Scaling], size: int) -> Batch:
+    """Stack the flows' data. A flow that has fewer than `size` draws repeats them."""
+    statistics, contexts = [], []
+    for part, scaling in zip(parts, scalings, strict=True):
+        rows = np.arange(size) % len(part.statistic)
+        statistics.append(as_stack(scaling.statistic(part.statistic, part.context)[rows]))
+        contexts.append(as_stack(scaling.context(part.context)[rows]))
+    return torch.cat(statistics), torch.cat(contexts)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """One thread, which is fastest at these sizes, and none of Lightning's start-up notes."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    torch.set_num_threads(1)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="(pytorch_lightning|lightning_fabric).*")
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,63 @@
+"""From a problem, with or without a flow, to each coefficient's law, p-value and interval."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from flowcarve.arrays import Rng
+from flowcarve.errors import FlowcarveError
+from flowcarve.inference import probes
+from flowcarve.inference.authors import AuthorsLaw
+from flowcarve.inference.direct import exact_law
+from flowcarve.inference.law import LineLaw, midpoints
+from flowcarve.inference.probes import Weight
+from flowcarve.inference.tilting import flow_weight
+from flowcarve.models.base import Line
+from flowcarve.sampling import Problem, Samples
+
+if TYPE_CHECKING:
+    from flowcarve.flows.flow import Flow
+
+
+@dataclass(frozen=True)
+class Answer:
+    p_value: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, law: LineLaw | AuthorsLaw, line: Line, level: float) -> "Answer":
+        """The two-sided test of 0 and the interval, in the coefficient's own units."""
+        if isinstance(law, LineLaw) and not np.isfinite(law.log_odds(0.0)):
+            raise FlowcarveError(
+                f"No response on one side of the estimate of {line.name} chose the same model, so "
+                "its p-value cannot be estimated. Use more probes, or randomisation."
+            )
+        low, high = (line.estimate + line.error * end for end in law.interval(level))
+        return cls(law.p_value(line.shift(0.0)), low, high)
+
+
+def direct_weight(problem: Problem, line: Line, budget: int, level: float, rng: Rng) -> Weight:
+    """The weight from the selector alone: exact if it can be, or else from `budget` probes."""
+    if problem.exact:
+        return Weight(exact_law(problem, line, level, rng))
+    return probes.weigh(problem, line, probes.count(problem, line, budget, rng), rng)
+
+
+def corrected_weight(
+    problem: Problem, line: Line, flow: "Flow", train: Samples, budget: int, level: float, rng: Rng
+) -> tuple[Weight, LineLaw]:
+    """The flow's weight after the probes have corrected it, and the flow's own law.
+
+    Where each probe is certain (a Gaussian model given its residual, with no randomness), the
+    correction is total, and the answer is the direct method's.
+    """
+    edges = probes.grid(problem, line)
+    own, bulk = flow_weight(flow, train, problem.model, line, edges)
+    if problem.exact:
+        return direct_weight(problem, line, budget, level, rng), LineLaw(edges, own)
+    carrier = problem.model.log_carrier(line, midpoints(edges))
+    counts = probes.count(problem, line, budget, rng)
+    weight = probes.weigh(problem, line, counts, rng, own - carrier, bulk & np.isfinite(carrier))
+    return weight, LineLaw(edges, own)

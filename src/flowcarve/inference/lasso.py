@@ -1,0 +1,71 @@
+"""The lasso's selection weight at a fixed penalty, given the signs and the inactive scores.
+
+The active coefficients of the lasso on y + W are those of least squares on y + W, less
+penalty * (Z'Z)^-1 signs. The event is that they keep their signs.
+"""
+
+import numpy as np
+from scipy import interpolate, special
+from scipy.stats import qmc
+
+from flowcarve.arrays import Floats, Ints, Rng
+from flowcarve.inference.law import LineLaw, log_normal_mass, midpoints, scan_points, truncated
+from flowcarve.models.base import Line
+from flowcarve.models.gaussian import Gaussian
+
+SOBOL_POINTS = 512
+
+
+class LassoEvent:
+    """`penalty` multiplies |beta|_1 beside half the residual sum of squares."""
+
+    def __init__(self, model: Gaussian, signs: Ints, penalty: float, noise: Floats) -> None:
+        self.blur = model.blur
+        # The event is margin + slopes @ (u + the whitened randomisation) > 0.
+        self.slopes = signs[:, None] * model.inverse_root
+        shrinkage = penalty / model.sigma**2 * model.inverse_root @ (model.inverse_root.T @ signs)
+        self.margin = signs * (model.estimate - shrinkage)
+        self.noise = model.basis.T @ noise / model.sigma
+
+    def polyhedral(self, line: Line) -> LineLaw:
+        """Lee, Sun, Sun and Taylor (2016): a truncated normal."""
+        return truncated(*self._limits(line))
+
+    def bivnormal(self, line: Line) -> LineLaw:
+        """Panigrahi, Fry and Taylor (2024): given W across the line, averaged over W along it."""
+        low, high = np.array(self._limits(line)) + self.noise @ line.direction
+        edges = _grid(line)
+        s = midpoints(edges)
+        return LineLaw(edges, log_normal_mass((low - s) / self.blur, (high - s) / self.blur))
+
+    def sov(self, line: Line, rng: Rng) -> LineLaw:
+        """Liu (2023): averaged over all of W, by separation of variables on Sobol points."""
+        edges = _grid(line)
+        nodes = np.unique(np.concatenate([edges[1:-1:24], edges[[1, -2]]]))
+        bounds = self.margin + np.outer(nodes, self.slopes @ line.direction)
+        order = np.argsort(self.margin / np.linalg.norm(self.slopes, axis=1))  # tightest first
+        root = self.blur * np.linalg.cholesky((self.slopes @ self.slopes.T)[np.ix_(order, order)])
+        d = len(order)
+        uniforms = np.log(qmc.Sobol(d, seed=rng).random(SOBOL_POINTS if d > 1 else 1))
+        draws = np.zeros((len(nodes), len(uniforms), d))
+        total = np.zeros(draws.shape[:2])
+        for k in range(d):
+            room = (bounds[:, order[k], None] - draws[..., :k] @ root[k, :k]) / root[k, k]
+            log_chance = special.log_ndtr(room)
+            total += log_chance
+            if k < d - 1:
+                draws[..., k] = special.ndtri_exp(log_chance + uniforms[:, k])
+        curve = interpolate.CubicSpline(
+            nodes, special.logsumexp(total, axis=1) - np.log(len(uniforms))
+        )
+        return LineLaw(edges, np.minimum(curve(midpoints(edges)), 0))
+
+    def _limits(self, line: Line) -> tuple[float, float]:
+        room, slope = self.margin + self.slopes @ self.noise, self.slopes @ line.direction
+        with np.errstate(divide="ignore"):
+            crossing = -np.maximum(room, 1e-12) / slope
+        return crossing[slope > 0].max(initial=-np.inf), crossing[slope < 0].min(initial=np.inf)
+
+
+def _grid(line: Line) -> Floats:
+    return np.concatenate([[-np.inf], scan_points(line.shift(0.0), 0.0125, 8, 1.01, 40), [np.inf]])

@@ -1,0 +1,180 @@
+"""The selection weight on a line where it is a probability: count the selector's answers.
+
+Alone, this is the direct method's Monte Carlo form. With a flow's weight as the pilot, it is the
+check and correction of that flow.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from flowcarve.arrays import Bools, Floats, Rng
+from flowcarve.errors import RareSelectionError
+from flowcarve.inference.law import LineLaw, log_normal_mass, midpoints, scan_points
+from flowcarve.models.base import Line
+from flowcarve.sampling import Problem
+
+STEP = 0.05
+REACH = 6.0
+BANDWIDTHS = (0.04, 0.08, 0.15, 0.25, 0.4)
+HITS_PER_PROBE = 1 / 20  # probing repeats, up to MOST_ROUNDS, until this share of a round has hit
+MOST_ROUNDS = 6
+RESAMPLES = 100
+
+
+@dataclass(frozen=True)
+class Counts:
+    edges: Floats
+    asked: Floats
+    hits: Floats
+
+
+@dataclass(frozen=True)
+class Weight:
+    """A law, with the Monte Carlo error of its p-value and the flow's share in it."""
+
+    law: LineLaw
+    p_error: float = 0.0
+    flow_share: float = 0.0
+
+
+def grid(problem: Problem, line: Line) -> Floats:
+    null = problem.model.centre(line, line.shift(0.0))
+    return np.concatenate([[-np.inf], scan_points(null, STEP, REACH, 1.2, 200), [np.inf]])
+
+
+def count(problem: Problem, line: Line, budget: int, rng: Rng) -> Counts:
+    """Probe every cell, most densely near the estimate and the null.
+
+    Rounds repeat while hits are scarce, a rule that never looks at the p-value.
+    """
+    edges = grid(problem, line)
+    s, null = midpoints(edges), problem.model.centre(line, line.shift(0.0))
+    width = np.nan_to_num(np.diff(edges), posinf=0)
+    share = np.exp(-(s**2) / 6) + 0.5 * np.exp(-((s - null) ** 2) / 4) + 0.02
+    each = np.ceil(budget * share / share.sum()).astype(int)
+    each[width > 1.5 * STEP] += 2
+    asked, hits = np.zeros(len(s)), np.zeros(len(s))
+    for _ in range(MOST_ROUNDS):
+        cell = np.repeat(np.arange(len(s)), each)
+        answers, reached = problem.probe(
+            line, s[cell] + width[cell] * rng.uniform(-0.5, 0.5, len(cell)), rng
+        )
+        cell = np.searchsorted(edges, reached) - 1
+        asked += np.bincount(cell, minlength=len(s))
+        hits += np.bincount(cell, answers, len(s))
+        if hits[np.abs(s) < 3].sum() >= HITS_PER_PROBE * budget:
+            break
+    if (near := int(hits[np.abs(s) < 3].sum())) < 5:
+        raise RareSelectionError(
+            f"The selection is too rare to sample: {near} of {int(asked.sum()):,} responses near "
+            f"the estimate of {line.name} chose the same model. Select fewer terms, or randomise "
+            "less."
+        )
+    return Counts(edges, asked, hits)
+
+
+def weigh(
+    problem: Problem,
+    line: Line,
+    counts: Counts,
+    rng: Rng,
+    pilot: Floats | None = None,
+    bulk: Bools | None = None,
+) -> Weight:
+    """Smooth the counts into a weight, and shrink it towards `pilot` (a log weight) in `bulk`."""
+    s, asked = midpoints(counts.edges), counts.asked
+    smoother = Smoother(counts, problem.model.blur)
+    rate = smoother(counts.hits[:, None])[:, 0]
+    chance = np.clip(smoother.chance, 0, 1)
+    redrawn = smoother(
+        rng.binomial(asked.astype(int)[:, None], chance[:, None], (len(s), RESAMPLES)).astype(float)
+    )
+    share = 0.0
+    if pilot is not None and bulk is not None:
+        rate, share = _shrink(rate, redrawn.var(axis=1), _kernel(s, 0.2) @ counts.hits, pilot, bulk)
+    carrier = problem.model.log_carrier(line, s)
+    with np.errstate(divide="ignore"):
+        law = LineLaw(counts.edges, np.log(rate) + carrier)
+        null = line.shift(0.0)
+        mass = carrier + log_normal_mass(counts.edges[:-1] - null, counts.edges[1:] - null)
+        masses = np.log(redrawn) + mass[:, None]
+    masses = np.exp(masses - np.maximum(masses.max(axis=0), -1e300))
+    pivots = masses[s < 0].sum(axis=0) / np.maximum(masses.sum(axis=0), 1e-300)
+    return Weight(law, float(2 * pivots.std(ddof=1)), share)
+
+
+class Smoother:
+    """Hits, shape (cells, k), to selection probabilities.
+
+    With randomisation, the weight is the probed rate convolved with a known normal, so there is
+    nothing to choose. Otherwise the bandwidth has the best leave-one-out likelihood, and a second,
+    multiplicative pass takes out most of the smoothing's bias.
+    """
+
+    def __init__(self, counts: Counts, blur: float) -> None:
+        self.asked, self.blur = counts.asked[:, None], blur
+        s = midpoints(counts.edges)
+        if blur:
+            low, high = (
+                (e[None] - s[:, None]) / blur for e in (counts.edges[:-1], counts.edges[1:])
+            )
+            flip = low > -high
+            self.convolution = special.ndtr(np.where(flip, -low, high)) - special.ndtr(
+                np.where(flip, -high, low)
+            )
+            self.kernel = _kernel(s, 0.1)
+            self.chance = self._ratio(counts.hits[:, None], self.asked)[:, 0]
+            return
+        self.kernel = max((_kernel(s, b) for b in BANDWIDTHS), key=lambda k: _left_out(k, counts))
+        self.chance = self(counts.hits[:, None])[:, 0]
+
+    def __call__(self, hits: Floats) -> Floats:
+        if self.blur:
+            return np.asarray(self.convolution @ (hits / self.asked))
+        first = self._ratio(hits, self.asked)
+        rate = first * self._ratio(hits, self.asked * first)
+        # Cells that no probe came near copy the nearest one that a probe did.
+        reached = np.flatnonzero(self.kernel @ self.asked[:, 0] > 0.1)
+        nearest = (
+            np.interp(np.arange(len(rate)), reached, np.arange(len(reached))).round().astype(int)
+        )
+        return np.asarray(rate[reached[nearest]])
+
+    def _ratio(self, top: Floats, bottom: Floats) -> Floats:
+        return np.asarray(self.kernel @ top / np.maximum(self.kernel @ bottom, 1e-300))
+
+
+def _kernel(s: Floats, bandwidth: float) -> Floats:
+    """Triweight, with this standard deviation. It ends, so no weight leaks far past an edge."""
+    reach = 3 * np.maximum(bandwidth, 0.75 * (np.gradient(s) - STEP))
+    closeness = np.maximum(1 - ((s[:, None] - s) / reach[:, None]) ** 2, 0)
+    return np.asarray(closeness * closeness * closeness)
+
+
+def _left_out(kernel: Floats, counts: Counts) -> float:
+    hits, others = kernel @ counts.hits, kernel @ counts.asked - 1
+    mean = counts.hits.sum() / counts.asked.sum()
+    total = np.maximum(others, 0) + 0.1
+    hit = np.maximum(hits - 1, 0) + 0.1 * mean
+    miss = np.maximum(others - hits, 0) + 0.1 * (1 - mean) + 1e-12
+    return float(
+        counts.hits @ np.log(hit / total) + (counts.asked - counts.hits) @ np.log(miss / total)
+    )
+
+
+def _shrink(
+    rate: Floats, variance: Floats, hits: Floats, pilot: Floats, bulk: Bools
+) -> tuple[Floats, float]:
+    """James-Stein: the flow counts as far as its gap from the probes is only their noise.
+
+    It has no say outside its bulk or where the probes hardly hit, for there its density is a leak.
+    """
+    trust = bulk * hits / (hits + 10)
+    if not trust.any():
+        return rate, 0.0
+    flow = np.exp(np.where(trust > 0, pilot - pilot[trust > 0].max(), -np.inf))
+    flow *= (trust @ rate) / (trust @ flow)
+    share = min(0.8, float(trust @ variance) / max(float(trust @ (flow - rate) ** 2), 1e-12))
+    return rate + share * trust * (flow - rate), float(share)

@@ -1,0 +1,51 @@
+"""The selection weight on a line, read from a conditional flow.
+
+Selection multiplies the density by a weight that is free of theta. So the flow is evaluated only
+at anchors near its training data, and the anchors' densities are pooled into one weight, from
+which any other theta follows by exponential tilting.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from flowcarve.arrays import Bools, Floats
+from flowcarve.inference.law import midpoints
+from flowcarve.models.base import Line, Model
+from flowcarve.sampling import Samples
+
+if TYPE_CHECKING:
+    from flowcarve.flows.flow import Flow
+
+ANCHORS = 7
+
+
+def line_density(flow: "Flow", line: Line, contexts: Floats, s: Floats) -> Floats:
+    """The flow's log density at each context (rows) and position (columns)."""
+    u = np.tile(np.outer(s, line.direction), (len(contexts), 1))
+    return flow.log_density(u, np.repeat(contexts, len(s), axis=0)).reshape(len(contexts), len(s))
+
+
+def log_total(values: Floats, axis: int) -> Floats:
+    top = values.max(axis=axis, keepdims=True)
+    return np.asarray(top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True)))
+
+
+def flow_weight(
+    flow: "Flow", train: Samples, model: Model, line: Line, edges: Floats
+) -> tuple[Floats, Bools]:
+    """log(density / normal) on each cell, up to a constant; and the cells in the flow's bulk."""
+    s = midpoints(edges)
+    log_width = np.log(np.nan_to_num(np.diff(edges), posinf=1.0))
+    first, last = np.quantile(train.context @ line.direction, [0.04, 0.96])
+    contexts = model.anchors(line, np.linspace(first, last, ANCHORS))
+    density = line_density(flow, line, contexts, s)
+    density -= log_total(density + log_width, 1)
+    pooled, tilt = log_total(density, 0), np.outer(contexts @ line.direction, s)
+    # The multiple-histogram equations: each anchor's normaliser follows from the pooled weight.
+    normaliser = log_total(tilt - s**2 / 2 + log_width, 1)
+    for _ in range(60):
+        carrier = pooled - log_total(tilt - normaliser, 0)
+        normaliser = log_total(carrier + tilt + log_width, 1)
+    low, high = np.quantile(train.statistic @ line.direction, [0.02, 0.98])
+    return carrier[0] + s**2 / 2, (s > low) & (s < high)

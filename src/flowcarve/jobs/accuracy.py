@@ -1,0 +1,41 @@
+"""The accuracy benchmark's table and figure."""
+
+import pandas as pd
+
+from flowcarve import storage
+from flowcarve.jobs.job import Job
+from flowcarve.plots import style
+from flowcarve.plots.accuracy import accuracy_figure
+from flowcarve.reporting.text import markdown, write_csv
+from flowcarve.studies.summary import accuracy_scores, summarise
+
+SHOWN = [
+    "pivot_error",
+    "p_error",
+    "exact_level",
+    "median_end_error",
+    "flagged",
+    "failed",
+    "seconds",
+]
+
+
+def run(job: Job) -> None:
+    parts = (
+        accuracy_scores(pd.DataFrame(job.load("rows", part=i)))
+        for i in range(len(job.inputs["rows"]))
+    )
+    summary = summarise("accuracy", parts)
+    pooled = summary[summary.nu2 == "all"]
+    wide = pooled.pivot(
+        index=["scenario", "method", "n"], columns="metric", values="value"
+    ).reindex(columns=SHOWN)
+    shown = wide.map(lambda value: "" if pd.isna(value) else f"{value:.3f}").reset_index()
+    write_csv(job.outputs["csv"], summary)
+    storage.write_text(
+        job.outputs["markdown"],
+        markdown(shown, ["docs/accuracy.md defines the methods and the columns."]),
+    )
+    style.save(accuracy_figure(summary), job.outputs["png"], job.outputs["pdf"])
+    job.record.log({f"{r.metric} {r.method} {r.scenario}": r.value for r in pooled.itertuples()})
+    job.show_outputs()

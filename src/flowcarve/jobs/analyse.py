@@ -1,0 +1,13 @@
+"""One entry of the config's `analyses`."""
+
+from flowcarve.files import analyse_file, write_outputs
+from flowcarve.jobs.job import Job
+from flowcarve.tracking.analyses import log_result
+
+
+def run(job: Job) -> None:
+    options = {name: value for name, value in job.settings.items() if name != "name"}
+    result = analyse_file(**options, jobs=job.threads, progress=False)
+    write_outputs(result, job.outputs["table"].parent)
+    log_result(job.record, result)
+    job.show_outputs()

@@ -1,0 +1,32 @@
+"""Draw one of the paper's figures."""
+
+import pandas as pd
+
+from flowcarve import storage
+from flowcarve.jobs.job import Job
+from flowcarve.plots import examples, pipelines, style
+from flowcarve.plots.studies import study_figure
+from flowcarve.studies.summary import COLUMNS
+
+EXAMPLES = {1: examples.pullback_histograms, 4: examples.lasso_factors}
+PIPELINES = {
+    2: ("Testing a selected hypothesis", pipelines.TEST),
+    3: ("Confidence sets after selection", pipelines.INTERVALS),
+}
+
+
+def figure(job: Job) -> None:
+    number = job.settings["number"]
+    if number in PIPELINES:
+        drawn = pipelines.pipeline(*PIPELINES[number])
+    elif number in EXAMPLES:
+        row = storage.load(job.input("data"), "rows")[0]
+        drawn = EXAMPLES[number](row)
+        job.record.log({name: value for name, value in row.items() if isinstance(value, float)})
+    else:
+        summary = pd.DataFrame(storage.load(job.input("data"), "summary"), columns=COLUMNS)
+        drawn = study_figure(
+            summary.astype({"value": float}), job.settings["study"], job.settings["replicates"]
+        )
+    style.save(drawn, *job.outputs.values())
+    job.show_outputs()

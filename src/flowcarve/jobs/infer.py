@@ -1,0 +1,35 @@
+"""Inference for each replicate of a shard."""
+
+from flowcarve.arrays import stream
+from flowcarve.fitting import Fit
+from flowcarve.flows.flow import STORED
+from flowcarve.jobs.job import Job
+from flowcarve.jobs.shards import load_samples, open_shard
+from flowcarve.studies.base import Fits
+
+
+def run(job: Job) -> None:
+    study, replicates = open_shard(job)
+    flows = job.load("flows", *STORED)
+    fits: dict[str, Fit | str] = {}
+    for key, each in load_samples(job).items():
+        if isinstance(each.samples, str):
+            fits[key] = each.samples
+        else:
+            flow, seconds = flows[key]
+            fits[key] = Fit(each.samples, flow, each.recipe, each.seconds + seconds)
+    rows = [
+        {"scenario": replicate.scenario, "nu2": replicate.nu2, "replicate": replicate.index} | row
+        for replicate in replicates
+        for row in study.infer(
+            replicate, Fits(fits), stream(study.seed, job.settings["study"], replicate.key, "infer")
+        )
+    ]
+    job.save("rows", rows)
+    job.record.log(
+        {
+            "rows": len(rows),
+            "failed": sum("failure" in row for row in rows),
+            "flagged": sum(bool(row.get("flagged") or row.get("warning")) for row in rows),
+        }
+    )

@@ -1,0 +1,100 @@
+"""Run one Snakemake job as a tracked run, with short messages for bad input."""
+
+import importlib
+import sys
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from flowcarve import __version__, storage
+from flowcarve.errors import FlowcarveError
+from flowcarve.tracking.records import Record, digest, recording
+
+MOST_HASHES = 40
+
+
+@dataclass(frozen=True)
+class Job:
+    """Inputs and outputs are by the names that the rule gives them."""
+
+    inputs: dict[str, list[Path]]
+    outputs: dict[str, Path]
+    settings: dict[str, Any]
+    record: Record
+    threads: int
+
+    def input(self, name: str) -> Path:
+        return self.inputs[name][0]
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """What identifies a shard's files, so that one copied from elsewhere is noticed."""
+        known = self.record.params | {"study": self.record.study}
+        return {
+            key: known[key] for key in ("study", "seed", "recipe", "first", "stop") if key in known
+        }
+
+    def save(self, kind: str, content: Any) -> None:
+        storage.save(self.outputs[kind], kind, content, self.origin)
+
+    def load(self, kind: str, *classes: type, part: int = 0) -> Any:
+        return storage.load(self.inputs[kind][part], kind, *classes, origin=self.origin)
+
+    def show_outputs(self) -> None:
+        """Attach the outputs to the MLflow run."""
+        self.record.artifacts += map(str, self.outputs.values())
+
+
+def run(snakemake: Any) -> None:
+    """`params.job` names the function to call, as "module:function" in this package."""
+    described, outdir = snakemake.params.job, snakemake.config["outdir"]
+    settings = described["settings"]
+    inputs = {
+        name: [Path(p) for p in ([paths] if isinstance(paths, str) else paths)]
+        for name, paths in snakemake.input.items()
+    }
+    outputs = {name: Path(path) for name, path in snakemake.output.items()}
+    name = " ".join([snakemake.rule, *map(str, snakemake.wildcards)])
+    tags = {
+        "stage": snakemake.rule,
+        "outdir": str(outdir),
+        "version": __version__,
+        "code": described["code"],
+    }
+    record = Record(described["study"], name, {"seed": snakemake.config["seed"]} | settings, tags)
+    log = Path(snakemake.log[0])
+    try:
+        with recording(outdir, record):
+            paths = [path for group in inputs.values() for path in group]
+            record.tags |= {
+                f"sha256 {p.parent.name} {p.name}": digest(p) for p in paths[:MOST_HASHES]
+            }
+            module, function = described["call"].split(":")
+            getattr(importlib.import_module(f"flowcarve.jobs.{module}"), function)(
+                Job(inputs, outputs, settings, record, snakemake.threads)
+            )
+            record.log({"peak_memory_mb": _peak_memory()})
+    except Exception as error:
+        message = (
+            str(error) if isinstance(error, FlowcarveError | OSError) else traceback.format_exc()
+        )
+        print(f"flowcarve: {message}", file=sys.stderr)
+        _note(log, message)
+        sys.exit(1)
+    _note(log, "\n".join(f"{key} = {value:g}" for key, value, step in record.metrics if not step))
+
+
+def _note(log: Path, text: str) -> None:
+    try:
+        storage.write_text(log, text + "\n")
+    except OSError:  # a full disk must not turn finished work into a failure
+        return
+
+
+def _peak_memory() -> float:
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )

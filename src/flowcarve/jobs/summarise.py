@@ -1,0 +1,45 @@
+"""Per-replicate rows, the summary and the table of claims."""
+
+import pandas as pd
+
+from flowcarve import storage
+from flowcarve.jobs.job import Job
+from flowcarve.reporting.text import csv_text, markdown, write_csv
+from flowcarve.studies import summary
+from flowcarve.studies.claims import claims
+
+PBMC_NOTE = (
+    "The claims about the PBMC data need the paper's own matrix; tables/pbmc.md holds them "
+    "against ours when it has that."
+)
+
+
+def study(job: Job) -> None:
+    """Reads one shard at a time, and keeps only a line of scores for each replicate."""
+    parts = []
+    with (
+        storage.atomic(job.outputs["replicates"]) as scratch,
+        open(scratch, "w", encoding="utf-8") as handle,
+    ):
+        for number in range(len(job.inputs["rows"])):
+            rows = pd.DataFrame(job.load("rows", part=number), columns=summary.ROW_COLUMNS)
+            handle.write(csv_text(rows, header=not number))
+            parts.append(summary.scores(rows))
+    table = summary.summarise(job.record.study, parts)
+    job.save("summary", table.to_dict("records"))
+    job.record.log(
+        {f"{r.metric} {r.method} {r.scenario} nu2 {r.nu2:g}": r.value for r in table.itertuples()}
+    )
+
+
+def combine(job: Job) -> None:
+    rows = [row for path in job.inputs["summaries"] for row in storage.load(path, "summary")]
+    table = pd.DataFrame(rows, columns=summary.COLUMNS)
+    found = claims(table, job.settings["replicates"])
+    write_csv(job.outputs["summary"], table)
+    write_csv(job.outputs["csv"], found)
+    storage.write_text(
+        job.outputs["markdown"], markdown(found.rename(columns=str.capitalize), [PBMC_NOTE])
+    )
+    job.record.log({"claims": len(found), "reproduced": (found.reproduces == "yes").sum()})
+    job.show_outputs()

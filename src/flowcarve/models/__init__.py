@@ -1,0 +1,1 @@
+"""Selected models: their statistic, their simulation and their naive inference."""

@@ -1,0 +1,103 @@
+"""How much to sample, what to train, and how long."""
+
+from dataclasses import dataclass, replace
+
+from flowcarve.errors import FlowcarveError
+
+
+@dataclass(frozen=True)
+class Recipe:
+    # Sampling. `samples` counts training draws; validation and held-out draws come on top.
+    samples: int = 20_000
+    validation: int = 2_000
+    held_out: int = 2_500
+    max_draws: int = 1_000_000  # selector calls; a rare selection yields fewer samples
+    tries: int = 1  # responses drawn for each theta, until one is accepted
+    spread: float = 2.0  # extra standard errors of theta along one coefficient's line
+    # Architecture.
+    coupling: str = "spline"  # or "affine" (RealNVP); one dimension always uses a spline
+    layers: int = 2
+    hidden: int = 32
+    bins: int = 8
+    reference: str = "normal"  # or "preselection"
+    detrend: bool = True  # remove the statistic's linear regression on theta first
+    # Training.
+    steps: int = 900
+    batch: int = 512
+    learning_rate: float = 1e-2
+    anneal: bool = True  # cosine decay with clipped gradients
+    check_every: int = 50
+    # Inference.
+    probes: int = 10_000  # selector calls along each coefficient's line
+    retries: int = 2  # doublings of the sample when the diagnostics are near failing
+
+    @property
+    def total(self) -> int:
+        return self.samples + self.validation + self.held_out
+
+    def doubled(self) -> "Recipe":
+        return replace(
+            self,
+            samples=2 * self.samples,
+            max_draws=2 * self.max_draws,
+            steps=2 * self.steps,
+            layers=self.layers + 1,
+            retries=self.retries - 1,
+        )
+
+
+RECIPES = {
+    "default": Recipe(),
+    "light": Recipe(
+        samples=2_000,
+        validation=400,
+        held_out=600,
+        max_draws=100_000,
+        hidden=16,
+        steps=300,
+        batch=256,
+        probes=2_500,
+        retries=1,
+    ),
+    "study": Recipe(
+        samples=1_500,
+        validation=300,
+        held_out=200,
+        max_draws=150_000,
+        hidden=16,
+        steps=300,
+        batch=192,
+        learning_rate=2e-2,
+        probes=1_500,
+        retries=0,
+    ),
+    "paper": Recipe(
+        samples=2_000,
+        validation=500,
+        held_out=500,
+        tries=100,
+        spread=0.0,
+        coupling="affine",
+        layers=12,
+        hidden=8,
+        bins=20,
+        detrend=False,
+        steps=10_000,
+        batch=2_000,
+        learning_rate=1e-4,
+        anneal=False,
+        check_every=1_000,
+        retries=0,
+    ),
+}
+
+
+def for_studies(name: str) -> Recipe:
+    """The studies train thousands of flows, so their default is the lighter recipe."""
+    return named("study" if name == "default" else name)
+
+
+def named(name: str) -> Recipe:
+    if name not in RECIPES:
+        raise FlowcarveError(f"Unknown recipe {name!r}. Choose one of: {', '.join(RECIPES)}.")
+    return RECIPES[name]

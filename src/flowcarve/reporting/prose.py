@@ -1,0 +1,123 @@
+"""A result in plain words."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from flowcarve.reporting.text import interval_text, number_text, p_text, readable
+
+if TYPE_CHECKING:
+    from flowcarve.result import Result
+
+GROUPS = {"": "Selective", "naive_": "Naive"}
+NOTHING = "Nothing was selected, so there is nothing to test."
+
+
+def heading(result: "Result") -> str:
+    details = result.details
+    kind = "Linear" if details.family == "gaussian" else "Logistic"
+    terms = f"{len(result.table)} selected term" + "s" * (len(result.table) != 1)
+    return f"{kind} regression, {details.rows:,} rows, {terms}, {100 * details.level:g}% intervals"
+
+
+def facts(result: "Result") -> dict[str, str]:
+    details = result.details
+    held = (
+        "the residual" if details.family == "gaussian" else "the other terms' sufficient statistics"
+    )
+    how = {
+        (
+            "direct",
+            True,
+        ): "direct: exact, by finding where the selection changes along each coefficient's line",
+        (
+            "direct",
+            False,
+        ): "direct: Monte Carlo, by repeating the selection along each coefficient's line",
+        ("flow", True): "flow, corrected by calling the selector; here that correction is exact",
+        (
+            "flow",
+            False,
+        ): "flow, learnt from simulated selections and corrected by calling the selector",
+    }
+    found = {
+        "Method": how[details.method, details.exact],
+        "Conditioned on": f"{details.event}, and {held}",
+    }
+    if result.table.empty:
+        found = {}
+    if details.sigma is not None:
+        found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
+    if details.classes:
+        found["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
+    if details.randomize:
+        found["Randomisation"] = (
+            f"the selector saw y plus noise of variance {details.randomize:g} sigma^2"
+        )
+    if not details.exact and len(result.table):
+        found["Numerical error"] = (
+            f"at most {result.table.p_error.max():.2g} for a p-value (one standard error)"
+        )
+    if test := result.global_test:
+        found["All coefficients 0"] = (
+            f"p {p_text(test.p_value, '= ')} by rank among {test.draws:,} simulated selections; p "
+            f"{p_text(test.chi2_p_value, '= ')} by chi-squared; naive p "
+            f"{p_text(test.naive_p_value, '= ')}"
+        )
+    return found
+
+
+def warnings(result: "Result") -> list[str]:
+    flagged = [
+        f"Check {', '.join(part.term)}: {text}."
+        for text, part in result.table.groupby("warning")
+        if text
+    ]
+    return [*flagged, *result.details.notes]
+
+
+def paragraph(result: "Result") -> str:
+    details = result.details
+    if result.table.empty:
+        return NOTHING
+    return (
+        "These terms were chosen by looking at the response, so the usual (naive) p-values and "
+        "intervals can overstate the evidence. The selective ones compare the estimates only "
+        f"with responses that lead to the same choice: they condition on {details.event}. Among "
+        f"such data sets, {100 * details.level:g}% of the selective intervals hold the "
+        "coefficient of the best fit with these terms. This assumes independent rows"
+        + (
+            " with normal errors of equal variance"
+            if details.family == "gaussian"
+            else ", a logistic model"
+        )
+        + ", and that no other choice was made from this response."
+    )
+
+
+def mle_table(mle: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Term": mle.term,
+            "Selective MLE": list(map(number_text, mle.estimate, mle.std_error)),
+            "Wald interval": list(map(interval_text, mle.ci_low, mle.ci_high)),
+        }
+    )
+
+
+def summary(result: "Result") -> str:
+    parts = [
+        heading(result),
+        NOTHING if result.table.empty else readable(result.table, GROUPS).to_string(index=False),
+    ]
+    if result.mle is not None:
+        parts.append(mle_table(result.mle).to_string(index=False))
+    lines = [f"{name}: {text}." for name, text in facts(result).items()] + warnings(result)
+    parts.append(
+        "\n".join(
+            textwrap.fill(line, 100, subsequent_indent="  ", break_on_hyphens=False)
+            for line in lines
+        )
+    )
+    return "\n\n".join(parts)

@@ -1,0 +1,1 @@
+"""Selection procedures: a batch of responses in, the chosen models out."""

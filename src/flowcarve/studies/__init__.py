@@ -1,0 +1,1 @@
+"""The paper's experiments. The module `studies.<name>` defines the study `<name>`, as `STUDY`."""

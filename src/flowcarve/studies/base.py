@@ -1,0 +1,86 @@
+"""What a study provides to the stages, which are the same for all of them."""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flowcarve.arrays import Floats, Ints, Rng
+from flowcarve.errors import FlowcarveError
+from flowcarve.fitting import Fit, Task
+from flowcarve.recipes import for_studies
+
+LEVEL = 0.95
+ROWS = 100
+NOISE_LEVELS = (0.0, 0.1)
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """One data set and its selection. `noise` is W; `mean` is the expectation of y."""
+
+    scenario: str
+    nu2: float
+    index: int
+    X: Floats
+    y: Floats
+    noise: Floats
+    mean: Floats
+    choice: Ints
+
+    @property
+    def key(self) -> str:
+        return f"{self.scenario}/{self.nu2}/{self.index}"
+
+
+class Fits:
+    """Fitted flows by their task's key. Asking for one that failed raises its error."""
+
+    def __init__(self, fits: Mapping[str, Fit | str]) -> None:
+        self.fits = fits
+
+    def __getitem__(self, key: str) -> Fit:
+        fit = self.fits[key]
+        if isinstance(fit, str):
+            raise FlowcarveError(fit)
+        return fit
+
+
+class Study(ABC):
+    cells: tuple[tuple[str, float], ...]  # (scenario, nu2)
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        self.settings, self.seed = settings, settings["seed"]
+        self.recipe = for_studies(settings["recipe"])
+
+    @abstractmethod
+    def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
+        """Simulate and select. None if nothing is selected."""
+
+    @abstractmethod
+    def tasks(self, replicate: Replicate) -> dict[str, Task]:
+        """The flows that it needs. A key seeds its flow; replicates with one key share it."""
+
+    @abstractmethod
+    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]: ...
+
+
+def load_study(name: str, settings: Mapping[str, Any]) -> Study:
+    study: Study = importlib.import_module(f"flowcarve.studies.{name}").STUDY(settings)
+    return study
+
+
+def correlated(rng: Rng, columns: int, rho: float) -> Floats:
+    """Rows from N(0, Sigma) with Sigma_jk = rho^|j - k|."""
+    lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
+    return np.asarray(rng.standard_normal((ROWS, columns)) @ np.linalg.cholesky(rho**lags).T)
+
+
+def respond(mean: Floats, nu2: float, rng: Rng) -> tuple[Floats, Floats]:
+    """y with unit noise, and the randomisation W."""
+    return mean + rng.standard_normal(len(mean)), np.sqrt(nu2) * rng.standard_normal(len(mean))

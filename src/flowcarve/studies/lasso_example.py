@@ -1,0 +1,64 @@
+"""Figure 4: the two factors of the selective density, for one coefficient of one data set."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from flowcarve.arrays import Rng
+from flowcarve.fitting import Task
+from flowcarve.inference.coefficients import corrected_weight
+from flowcarve.inference.law import LineLaw
+from flowcarve.recipes import named
+from flowcarve.studies.base import LEVEL, Fits, Replicate, Row
+from flowcarve.studies.lasso import Lasso, Steps
+
+
+class LassoExample(Lasso):
+    """The first all-noise data set in which SOV, ignoring the tuning, rejects for the first term.
+
+    The rule does not look at the adjusted result.
+    """
+
+    cells = (("noise", 0.1),)
+
+    def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
+        for attempt in itertools.count():
+            if replicate := super().draw(scenario, nu2, attempt, rng):
+                steps = Steps.of(replicate)
+                line = steps.model.lines[0]
+                if steps.event.sov(line, rng).p_value(line.shift(0.0)) < 1 - LEVEL:
+                    break
+        return replicate
+
+    def tasks(self, replicate: Replicate) -> dict[str, Task]:
+        return {"flow": Task(Steps.of(replicate).problem, named(self.settings["recipe"]))}
+
+    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        steps, fit = Steps.of(replicate), fits["flow"]
+        line = steps.model.lines[0]
+        null, chance = line.shift(0.0), steps.event.sov(line, rng)
+        learnt = corrected_weight(
+            steps.problem, line, fit.flow, fit.train, 5 * fit.recipe.probes, LEVEL, rng
+        )[0].law
+        s = np.arange(np.floor(min(null, 0)) - 4, max(null, 0) + 4, 0.05) + 0.025
+
+        def density(law: LineLaw | None) -> np.ndarray:
+            height = np.exp(-((s - null) ** 2) / 2 + (law.at(s) if law else 0))
+            return np.asarray(height / np.trapezoid(height, s * line.error))
+
+        yield {
+            "term": line.name,
+            "estimate": line.estimate,
+            "t": line.estimate + s * line.error,
+            "before": density(None),
+            "given_penalty": density(learnt),
+            "chance": np.exp(chance.at(s)),
+            "unadjusted": density(chance),
+            "adjusted": density(learnt.times(chance)),
+            "unadjusted_p_value": chance.p_value(null),
+            "adjusted_p_value": learnt.times(chance).p_value(null),
+        }
+
+
+STUDY = LassoExample

@@ -1,0 +1,87 @@
+"""Figure 5: the degree of a polynomial, chosen by ANOVA."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from flowcarve.arrays import Rng, standardise, stream
+from flowcarve.fitting import Task
+from flowcarve.inference.mle import selective_mle
+from flowcarve.inference.pullback import joint_p_values
+from flowcarve.models.gaussian import Gaussian, split
+from flowcarve.sampling import Problem
+from flowcarve.selection.base import Design
+from flowcarve.selection.polynomial import Degree
+from flowcarve.studies.base import LEVEL, NOISE_LEVELS, ROWS, Fits, Replicate, Row, Study, respond
+from flowcarve.studies.scoring import flow_intervals, guarded, intervals
+
+SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2}
+
+
+class Polynomial(Study):
+    cells = tuple((scenario, nu2) for nu2 in NOISE_LEVELS for scenario in SIGNALS)
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        super().__init__(settings)
+        self.selector = Degree(stream(self.seed, "polynomial", "x").standard_normal(ROWS))
+        self.powers = standardise(self.selector.powers)
+
+    def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
+        mean = SIGNALS[scenario] * self.powers[:, 2:].sum(axis=1)
+        y, noise = respond(mean, nu2, rng)
+        choice = self.selector.choose(y + noise, rng)
+        if not choice[0]:
+            return None
+        return Replicate(scenario, nu2, index, self.powers[:, : choice[0]], y, noise, mean, choice)
+
+    def design(self, replicate: Replicate) -> Design:
+        return Design(replicate.X, self.selector.design(replicate.choice).names)
+
+    def model(self, replicate: Replicate) -> Gaussian:
+        return Gaussian(self.design(replicate), replicate.y, 1.0, nu2=replicate.nu2)
+
+    def tasks(self, replicate: Replicate) -> dict[str, Task]:
+        problem = Problem(self.model(replicate), self.selector, replicate.choice)
+        return {replicate.key: Task(problem, self.recipe)}
+
+    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        model, key = self.model(replicate), replicate.key
+        target = model.target(replicate.mean)
+        yield from intervals("naive", model, target)
+        if replicate.nu2:
+            held = split(
+                self.design(replicate), replicate.y, replicate.noise, 1.0, replicate.nu2, True
+            )
+            yield from intervals("splitting", held, target)
+        yield from flow_intervals(
+            Problem(model, self.selector, replicate.choice), fits, key, target, rng
+        )
+
+        def wald() -> Iterator[Row]:
+            estimates, errors = selective_mle(fits[key].flow, fits[key].train, model, rng, 4_000)
+            for line, value, error in zip(model.lines, estimates, errors, strict=True):
+                half = special.ndtri((1 + LEVEL) / 2) * error
+                yield {
+                    "method": "mle",
+                    "kind": "interval",
+                    "term": line.name,
+                    "estimate": value,
+                    "target": target[line.index],
+                    "ci_low": value - half,
+                    "ci_high": value + half,
+                }
+
+        def joint() -> Iterator[Row]:
+            p = joint_p_values(fits[key], model.context(target[None]))[0]
+            failure = (
+                {"failure": "theta is outside the flow's training data"} if np.isnan(p) else {}
+            )
+            yield {"method": "joint", "kind": "set", "p_value": p} | failure
+
+        yield from guarded(["mle"], "interval", wald)
+        yield from guarded(["joint"], "set", joint)
+
+
+STUDY = Polynomial

@@ -1,0 +1,49 @@
+"""Figure 1: the null law of the spline's coefficients given five knots, and its pullback."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from flowcarve.arrays import Rng
+from flowcarve.fitting import Task
+from flowcarve.recipes import Recipe, named
+from flowcarve.sampling import Problem, sample
+from flowcarve.studies.base import LEVEL, ROWS, Fits, Replicate, Row
+from flowcarve.studies.spline import Spline
+
+FRESH = Recipe(samples=20_000, validation=0, held_out=0)
+
+
+class SplineExample(Spline):
+    cells = (("c=0", 0.0),)
+
+    def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
+        zero = np.zeros(ROWS)
+        return Replicate(scenario, nu2, index, np.empty(0), zero, zero, zero, np.array([5]))
+
+    def tasks(self, replicate: Replicate) -> dict[str, Task]:
+        problem = Problem(
+            self.model(replicate.y, replicate.choice, 0.0), self.selector, replicate.choice
+        )
+        recipe = named(self.settings["recipe"])
+        if recipe.coupling == "spline":
+            recipe = replace(recipe, samples=40_000, validation=4_000, held_out=0, layers=4)
+        return {"flow": Task(problem, recipe, null=True)}
+
+    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        problem = self.tasks(replicate)["flow"].problem
+        fresh = sample(problem, FRESH, rng, null=True)
+        pulled = fits["flow"].flow.pull(fresh.statistic, fresh.context)[0]
+        directions = np.stack([line.direction for line in problem.model.lines])
+        cut = special.chdtri(len(directions), 1 - LEVEL)
+        yield {
+            "before": fresh.statistic @ directions.T,
+            "after": pulled,
+            "naive_rejection_rate": float(((fresh.statistic**2).sum(axis=1) > cut).mean()),
+            "rejection_rate": float(((pulled**2).sum(axis=1) > cut).mean()),
+        }
+
+
+STUDY = SplineExample

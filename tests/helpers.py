@@ -1,0 +1,76 @@
+"""Small problems with known answers, and a way to run the workflow."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import yaml
+from scipy import optimize, special, stats
+
+from flowcarve.models.gaussian import Gaussian
+from flowcarve.sampling import Problem
+from flowcarve.selection.base import ColumnSelector
+
+ROOT = Path(__file__).parent.parent
+
+
+class Pieces(ColumnSelector):
+    """Selects its one column when y lies in one of the pieces."""
+
+    def __init__(self, pieces):
+        super().__init__(np.ones((1, 1)))
+        self.pieces = pieces
+
+    def select(self, Y, rng):
+        return sum(((low < Y) & (high > Y)).astype(int) for low, high in self.pieces)
+
+
+def one_number(t, pieces, nu2=0.0):
+    selector, choice = Pieces(pieces), np.array([1])
+    model = Gaussian(selector.design(choice), np.array([t]), 1.0, intercept=False, nu2=nu2)
+    return Problem(model, selector, choice)
+
+
+def truncated_pivot(t, pieces, theta):
+    """P(T < t) for N(theta, 1) restricted to the pieces, from SciPy's truncated normal."""
+    laws = [stats.truncnorm(low - theta, high - theta) for low, high in pieces]
+    inner = [np.clip(0, low - theta, high - theta) for low, high in pieces]
+    masses = [stats.norm.logpdf(x) - law.logpdf(x) for x, law in zip(inner, laws, strict=True)]
+    return special.softmax(masses) @ [law.cdf(t - theta) for law in laws]
+
+
+def solve(pivot, t, level=0.95, reach=3_000):
+    return [
+        optimize.brentq(lambda theta, q=q: pivot(theta) - q, t - reach, t + reach, xtol=1e-10)
+        for q in ((1 + level) / 2, (1 - level) / 2)
+    ]
+
+
+def command(folder, config, *arguments, cores=1, root=ROOT):
+    """Snakemake's command line for `config`, with its outputs in `folder`/out."""
+    path = folder / f"{config.get('outdir', 'out')}.yaml"
+    path.write_text(yaml.safe_dump({"outdir": "out"} | config))
+    where = ["--snakefile", root / "Snakefile", "--cores", cores, "--configfile", path]
+    return [sys.executable, "-m", "snakemake", *map(str, [*arguments, *where])]
+
+
+def snakemake(folder, config, *arguments, ok=True, env=None, **options):
+    done = subprocess.run(
+        command(folder, config, *arguments, **options),
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+    )
+    output = done.stdout + done.stderr
+    assert (done.returncode == 0) == ok, output[-4_000:]
+    return output
+
+
+def runs(uri):
+    from mlflow import MlflowClient
+
+    client = MlflowClient(uri)
+    return client, client.search_runs([e.experiment_id for e in client.search_experiments()])

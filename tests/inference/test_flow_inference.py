@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import one_number, truncated_pivot
+from scipy import optimize, stats
+
+from flowcarve.fitting import Fit, Task, settle
+from flowcarve.inference.authors import AuthorsLaw
+from flowcarve.inference.coefficients import corrected_weight
+from flowcarve.inference.diagnostics import diagnose
+from flowcarve.inference.mle import selective_mle
+from flowcarve.inference.pullback import global_test, joint_p_values
+from flowcarve.inference.table import coefficient_row
+from flowcarve.recipes import RECIPES
+
+RECIPE = replace(RECIPES["default"], samples=10_000, steps=400)
+ABOVE = [(2, np.inf)]
+BOTH = [(-np.inf, -2), (2, np.inf)]
+
+
+@pytest.fixture(scope="module")
+def hard():
+    problem = one_number(2.5, BOTH)
+    return problem, Task(problem, RECIPE).fit(0)
+
+
+@pytest.fixture(scope="module")
+def soft():
+    problem = one_number(3.0, ABOVE, nu2=1.0)
+    return problem, Task(problem, RECIPE).fit(0)
+
+
+def test_the_flow_is_close_and_its_correction_exact(hard, rng):
+    problem, fit = hard
+    line = problem.model.lines[0]
+    weight, own = corrected_weight(problem, line, fit.flow, fit.train, 0, 0.95, rng)
+    for theta in (1.0, 2.0, 3.0):
+        exact = truncated_pivot(2.5, BOTH, theta)
+        assert weight.law.pivot(theta - 2.5) == pytest.approx(exact, abs=1e-6)
+        assert own.pivot(theta - 2.5) == pytest.approx(exact, abs=0.04)
+        assert AuthorsLaw(fit.flow, problem.model, line).pivot(theta - 2.5) == pytest.approx(
+            exact, abs=0.06
+        )
+
+
+def test_a_strong_signal_gives_the_naive_answer():
+    problem = one_number(25.0, ABOVE, nu2=0.1)
+    fit = Task(problem, RECIPES["study"]).fit(0)
+    row = coefficient_row(problem, problem.model.lines[0], 1_500, 0.95, 0, fit)
+    assert [row["ci_low"], row["ci_high"]] == pytest.approx(
+        [25 - 1.959964, 25 + 1.959964], abs=1e-4
+    )
+    assert 0 < row["p_value"] < 1e-130
+
+
+def test_selective_mle_against_the_closed_form(soft, rng):
+    problem, fit = soft
+
+    def loss(theta):
+        return (3 - theta) ** 2 / 2 + stats.norm.logcdf((theta - 2) / np.sqrt(2))
+
+    best = optimize.minimize_scalar(loss).x
+    information = (loss(best + 0.01) - 2 * loss(best) + loss(best - 0.01)) / 1e-4
+    estimate, error = selective_mle(fit.flow, fit.train, problem.model, rng)
+    assert estimate[0] == pytest.approx(best, abs=0.08)
+    assert error[0] == pytest.approx(information**-0.5, rel=0.06)
+
+
+def test_the_joint_set_inverts_the_pullback_and_does_not_extrapolate(hard):
+    p = joint_p_values(hard[1], np.array([[0.0], [1.5], [30.0]]))
+    left = np.array([truncated_pivot(2.5, BOTH, theta) for theta in (2.5, 4.0)])
+    assert p[:2] == pytest.approx(2 * np.minimum(left, 1 - left), abs=0.06)
+    assert np.isnan(p[2])
+
+
+def test_the_rank_test_is_valid_with_a_useless_flow(rng):
+    task = Task(
+        one_number(2.5, ABOVE), replace(RECIPE, samples=500, validation=100, steps=1), null=True
+    )
+    fit = task.fit(0)
+    useless = Fit(
+        fit.samples,
+        replace(fit.flow, scaling=replace(fit.flow.scaling, trend=np.zeros((1, 1)))),
+        fit.recipe,
+    )
+    draws = stats.truncnorm(2, np.inf).rvs(1_000, random_state=rng)
+    tests = [global_test(useless, one_number(t, ABOVE).model) for t in draws]
+    assert np.mean([test.chi2_p_value < 0.05 for test in tests]) > 0.9
+    assert np.mean([test.p_value <= 0.05 for test in tests]) == pytest.approx(0.05, abs=0.025)
+
+
+def test_diagnostics_pass_a_good_flow_and_flag_bad_ones(hard, soft, rng):
+    problem, fit = hard
+    assert not diagnose(fit.flow, fit.train, fit.held_out, problem.model).problems()
+    untrained = replace(fit.flow, parameters=fit.flow.architecture.initial(rng))
+    for flow in (untrained, soft[1].flow):
+        checks = diagnose(flow, fit.train, fit.held_out, problem.model)
+        row = coefficient_row(problem, problem.model.lines[0], 0, 0.95, 0, fit, checks)
+        assert row["status"] == "check"
+        assert "more samples" in row["warning"]
+    far = Task(problem, replace(RECIPES["study"], spread=0, steps=1), centre=9.0).fit(0)
+    assert not diagnose(far.flow, far.train, far.held_out, problem.model).in_range
+
+
+def test_a_failing_flow_is_refitted_with_twice_the_samples(hard, rng):
+    problem, fit = hard
+    task = Task(problem, fit.recipe)
+    assert settle(task, fit, 0)[0] is fit
+    bad = replace(fit, flow=replace(fit.flow, parameters=fit.flow.architecture.initial(rng)))
+    better, checks = settle(task, bad, 0)
+    assert len(better.train.statistic) == 2 * len(fit.train.statistic)
+    assert not checks.problems()

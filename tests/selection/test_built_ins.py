@@ -1,0 +1,137 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special
+from sklearn import linear_model
+from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
+
+import flowcarve
+from flowcarve.data.inputs import prepare
+from flowcarve.procedures import Setting
+from flowcarve.selection import pcr
+from flowcarve.selection.folds import StratifiedFolds, plain_folds
+from flowcarve.selection.polynomial import Degree
+from flowcarve.selection.spline import natural_basis
+
+
+def bind(procedure, X, y, family="gaussian", intercept=True):
+    return procedure._bind(Setting(prepare(X, y, family), family, intercept, 1))
+
+
+def coins(rng, logits, count):
+    return (rng.random((count, len(logits))) < special.expit(logits)).astype(float)
+
+
+@pytest.mark.parametrize("shuffle", [None, 10])
+def test_folds_are_scikit_learns(rng, shuffle):
+    Y = coins(rng, np.full(53, -0.5), 30)
+    options = {"shuffle": shuffle is not None, "random_state": shuffle}
+    for y, ours in zip(Y, StratifiedFolds(53, 5, shuffle).assign(Y), strict=True):
+        for fold, (_, test) in enumerate(StratifiedKFold(5, **options).split(y, y)):
+            assert np.array_equal(np.flatnonzero(ours == fold), test)
+    for ours, (_, test) in zip(
+        plain_folds(53, 5, shuffle), KFold(5, **options).split(Y.T), strict=True
+    ):
+        assert np.array_equal(ours, test)
+
+
+@pytest.mark.parametrize(("n", "p"), [(63, 12), (40, 60), (203, 90), (40, 250)])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_every_lasso_solver_matches_lassocv(rng, n, p, intercept):
+    X = rng.standard_normal((n, p)) + 0.5
+    Y = 2 * intercept + X[:, :3].sum(axis=1) + rng.standard_normal((12, n))
+    selector = bind(flowcarve.LassoCV(5, eps=0.05, standardize=False), X, Y[0], intercept=intercept)
+    model = linear_model.LassoCV(
+        cv=5, alphas=20, eps=0.05, fit_intercept=intercept, tol=1e-10, max_iter=50_000
+    )
+    ours = selector.select(Y, rng)
+    assert np.array_equal(ours, [model.fit(X, y).coef_ != 0 for y in Y])
+    assert np.array_equal(ours[3], selector.choose(Y[3], rng))  # the batch does not matter
+    assert np.array_equal(selector.matches(Y, ours[3], rng), (ours == ours[3]).all(axis=1))
+
+
+def test_logistic_lasso_matches_statsmodels(rng):
+    X = rng.standard_normal((120, 8))
+    Y = coins(rng, X[:, 0] - X[:, 1] + 0.5, 20)
+    ours = bind(flowcarve.Lasso(0.03), X, Y[0], "binomial").select(Y, rng)
+    penalty = np.r_[0, np.full(8, 0.03 * 120)]
+    fits = [
+        sm.Logit(y, sm.add_constant(X)).fit_regularized(alpha=penalty, disp=0, acc=1e-12) for y in Y
+    ]
+    assert np.array_equal(ours, [fit.params[1:] != 0 for fit in fits])
+
+
+def test_logistic_lasso_cross_validates_as_scikit_learn(rng):
+    X = rng.standard_normal((100, 6))
+    Y = coins(rng, X[:, 0] - X[:, 1], 8)
+    selector = bind(flowcarve.LassoCV(5, 6, standardize=False), X, Y[0], "binomial")
+    for y, grid, ours in zip(Y, selector.grid(Y), selector.penalty_index(Y), strict=True):
+        models = [
+            linear_model.LogisticRegression(
+                C=1 / (80 * a), l1_ratio=1, solver="saga", tol=1e-7, max_iter=20_000, random_state=0
+            )
+            for a in grid
+        ]
+        assert ours == np.argmax(
+            [cross_val_score(m, X, y, cv=5, scoring="neg_log_loss").mean() for m in models]
+        )
+
+
+def test_binomial_degree_tests_are_likelihood_ratios(rng):
+    x = rng.standard_normal(200)
+    Y = coins(rng, x - 0.4 * x**2, 3)
+    for y, ours in zip(Y, Degree(x, 3, family="binomial").statistics(Y), strict=True):
+        fits = [sm.Logit(y, np.vander(x, k + 1)).fit(disp=0).llf for k in range(4)]
+        assert ours == pytest.approx(2 * np.diff(fits), abs=2e-3)
+
+
+def test_binomial_knots_and_gaussian_components(rng):
+    x = rng.random(150)
+    Y = coins(rng, np.sin(7 * x), 10)
+    model = linear_model.LogisticRegression(C=np.inf, tol=1e-8, max_iter=1_000)
+    for y, ours in zip(
+        Y, bind(flowcarve.Spline(folds=5), x, Y[0], "binomial").select(Y, rng), strict=True
+    ):
+        scores = [
+            cross_val_score(model, natural_basis(x, k), y, scoring="neg_log_loss").mean()
+            for k in (2, 3, 4, 5)
+        ]
+        assert ours == 2 + np.argmax(scores)
+    X, Y = rng.standard_normal((42, 70)), rng.standard_normal((20, 42))
+    selector = bind(flowcarve.PCR(4), X, Y[0])
+    designs = [np.ones((42, 1))] + [selector.scores[:, :k] for k in range(1, 5)]
+    for y, ours in zip(Y, selector.select(Y, rng), strict=True):
+        scores = [
+            cross_val_score(
+                linear_model.LinearRegression(), Z, y, scoring="neg_mean_squared_error"
+            ).mean()
+            for Z in designs
+        ]
+        assert ours == np.argmax(scores)
+
+
+def test_spline_basis_spans_the_textbook_natural_splines(rng):
+    x = rng.random(80)
+    knots = np.quantile(x, np.linspace(0, 1, 5))
+    cubes = np.maximum(x[:, None] - knots, 0) ** 3
+    d = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    both = np.column_stack([np.ones(80), x, d[:, :-1] - d[:, -1:], natural_basis(x, 3)])
+    assert np.linalg.matrix_rank(both, 1e-9) == np.linalg.matrix_rank(both[:, [0, 5, 6, 7, 8]]) == 5
+
+
+def test_component_signs_follow_the_largest_loading(rng):
+    X = rng.standard_normal((30, 9))
+    left, right = pcr.components(X, 4)
+    assert (right.max(axis=0) > -right.min(axis=0)).all()
+    assert pcr.components(X[::-1], 4)[0] == pytest.approx(left[::-1])
+
+
+def test_wage_f_tests_are_the_books(real_data, rng):
+    wage = pd.read_csv(real_data / "tables" / "wage.csv")
+    statistics = Degree(wage.age.to_numpy(float), 5).statistics(wage.wage.to_numpy()[None])[0]
+    assert statistics[1:] == pytest.approx([143.593107, 9.888756, 3.809813, 0.804976], abs=1e-6)
+    table = flowcarve.infer(wage[["age"]], wage.wage, "polynomial").table
+    assert list(table.term) == ["age", "age^2", "age^3"]
+    # The cubic term is a normal truncated to its own rejection region, up to t against z.
+    assert table.p_value[2] == pytest.approx(0.001679 / 0.05, rel=0.02)

@@ -1,0 +1,54 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from flowcarve.arrays import stream
+from flowcarve.studies import summary
+from flowcarve.studies.base import load_study
+from flowcarve.studies.claims import Cells
+
+CELL = {"scenario": "s", "nu2": 0.0, "method": "flow"}
+
+
+def summarised(rows):
+    rows = pd.DataFrame([CELL | row for row in rows], columns=summary.ROW_COLUMNS)
+    return summary.summarise("study", [summary.scores(rows)]).set_index("metric")
+
+
+def test_failures_are_misses_and_unbounded_intervals_are_counted():
+    interval = {"kind": "interval", "target": 0.0, "ci_low": -1.0, "ci_high": 1.0}
+    found = summarised(
+        [
+            interval | {"replicate": 0},
+            interval | {"replicate": 0, "ci_low": 0.5},
+            interval | {"replicate": 1, "ci_low": -np.inf},
+            {"replicate": 2, "kind": "interval", "failure": "rare"},
+            {"replicate": 0, "kind": "null", "p_value": 0.5},
+            {"replicate": 1, "kind": "null", "failure": "rare"},
+        ]
+    )
+    assert (found.n == 3).all()
+    expected = {
+        "coverage": 0.5,
+        "length": 1.25,
+        "unbounded": 0.5,
+        "failed": 2 / 3,
+        "type1_error": 0.5,
+    }
+    assert found.value[list(expected)].to_dict() == pytest.approx(expected)
+    assert found.std_error.coverage == pytest.approx(0.5 / np.sqrt(3))
+
+
+@pytest.mark.parametrize(("coverage", "valid"), [(0.99, True), (0.92, True), (0.91, False)])
+def test_a_claim_of_validity_uses_three_binomial_errors(coverage, valid):
+    rows = pd.DataFrame([CELL | {"metric": "coverage", "value": coverage, "n": 400}])
+    assert Cells(rows, 1_000).level("", "coverage", True, "flow")[3] == valid
+
+
+def test_the_target_is_the_best_fit_in_the_selected_model():
+    study = load_study("polynomial", {"seed": 0, "recipe": "default"})
+    drawn = (study.draw("c=0.2", 0.0, i, stream(i)) for i in range(100))
+    replicate = next(each for each in drawn if each and each.choice[0] == 2)
+    expected = np.linalg.lstsq(np.column_stack([np.ones(100), replicate.X]), replicate.mean)[0][1:]
+    assert study.model(replicate).target(replicate.mean) == pytest.approx(expected)
+    assert np.abs(expected).min() > 0.01  # while the generating coefficients of x and x^2 are 0

@@ -1,0 +1,122 @@
+"""The command line, the tutorial, and installs outside the checkout."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from helpers import ROOT
+from sklearn.datasets import load_diabetes
+
+import flowcarve
+
+INFER = ["infer", "diabetes.csv", "--response", "target", "--select", "lasso-cv"]
+
+
+def run(folder, *arguments, program=(sys.executable, "-m", "flowcarve"), env=None):
+    return subprocess.run(
+        [*program, *arguments], cwd=folder, capture_output=True, text=True, env=env
+    )
+
+
+@pytest.fixture
+def folder(tmp_path):
+    load_diabetes(as_frame=True, scaled=False).frame.to_csv(tmp_path / "diabetes.csv", index=False)
+    return tmp_path
+
+
+def test_the_command_gives_the_apis_table(folder):
+    done = run(folder, *INFER, "--predictors", "BMI", "age,bp", "--out", "found", "--level", "0.9")
+    frame = pd.read_csv(folder / "diabetes.csv")
+    expected = flowcarve.infer(frame[["age", "bmi", "bp"]], frame.target, "lasso-cv", level=0.9)
+    assert done.stdout.startswith(expected.summary()), done.stderr
+    assert pd.read_csv(folder / "found/table.csv").ci_low.to_numpy() == pytest.approx(
+        expected.table.ci_low.to_numpy()
+    )
+    assert "data:image/png;base64" in (folder / "found/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (["--response", "nope"], "No column"),
+        (["--select", "absent:f"], "cannot be imported"),
+        (["--out", "diabetes.csv/x"], "Cannot write"),
+    ],
+)
+def test_an_error_is_one_line(folder, extra, message):
+    done = run(folder, *INFER, *extra)
+    assert done.returncode == 1
+    assert message in done.stderr
+    assert len(done.stderr.splitlines()) == 1
+    assert not (folder / "flowcarve-out").exists()
+
+
+def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(
+        r"```(python|text)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S
+    )
+    names = {}
+    for kind, block in blocks:
+        if kind == "python":
+            exec(block, names)
+        else:
+            assert block.strip() in capsys.readouterr().out
+    assert "text" in dict(blocks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(folder, source):
+    copy, site = folder / "copy", folder / "site"
+    ignored = shutil.ignore_patterns(".*", "results", "__pycache__")
+    shutil.copytree(ROOT, copy, ignore=ignored)
+    if source == "wheel":
+        subprocess.run([sys.executable, "-m", "build", "--no-isolation"], cwd=copy, check=True)
+        (wanted,) = copy.glob("dist/*.whl")
+    else:
+        git = [
+            "git",
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.invalid",
+            "-c",
+            "commit.gpgsign=false",
+        ]
+        for step in (["init", "-q"], ["add", "."], ["commit", "-qm", "test"]):
+            subprocess.run([*git, *step], cwd=copy, check=True)
+        wanted = f"git+{copy.as_uri()}"
+    subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "--no-deps",
+            "--no-build-isolation",
+            "--target",
+            site,
+            wanted,
+        ],
+        check=True,
+    )
+    shutil.rmtree(copy)
+    env, program = os.environ | {"PYTHONPATH": str(site)}, [site / "bin/flowcarve"]
+    assert "bmi" in run(folder, *INFER, program=program, env=env).stdout
+    done = run(
+        folder,
+        "reproduce",
+        "results/quick/figures/figure2.png",
+        "--cores",
+        "1",
+        program=program,
+        env=env,
+    )
+    assert done.returncode == 0, done.stderr
+    assert str(site / "flowcarve/packaged") in done.stdout + done.stderr
+    assert (folder / "results/quick/figures/figure2.png").exists()

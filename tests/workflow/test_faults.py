@@ -1,0 +1,175 @@
+"""Kills, damaged files, a full disk, a lost server, and runs side by side."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+
+import pytest
+from helpers import command, runs, snakemake
+
+from flowcarve.tracking.records import listed
+
+pytestmark = pytest.mark.slow
+CONFIG = {"studies": {"polynomial": {"replicates": 12}}}
+TARGET = "out/replicates/polynomial.csv"
+SHARD = "out/work/polynomial/0"
+
+# Loaded into every process of a run, to strike at an exact moment.
+SABOTAGE = """
+import os, signal, sys
+
+def kill(*args, **kwargs):
+    os.killpg(0, signal.SIGKILL)
+
+if sys.orig_argv[-1].endswith("job.py"):
+    fault, replace = os.environ["FAULT"], os.replace
+    if fault == "sampling":
+        import flowcarve.sampling
+        flowcarve.sampling.Problem.accepts = kill
+    if fault == "training":
+        def hook(event, args):
+            if event == "tempfile.mkdtemp" and "flowcarve.flows.module" in sys.modules:
+                sys.modules["flowcarve.flows.module"].FlowStack.optimizer_step = kill
+        sys.addaudithook(hook)
+    if fault == "writing":
+        os.replace = lambda a, b: kill() if str(b).endswith("rows.zip") else replace(a, b)
+    if fault == "disk":
+        def full(descriptor):
+            raise OSError(28, "No space left on device")
+        os.fsync = full
+"""
+
+
+def start(folder, config, target, **env):
+    return subprocess.Popen(
+        command(folder, config, target),
+        cwd=folder,
+        env=os.environ | env,
+        start_new_session=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def sabotaged(folder, fault):
+    (folder / "sitecustomize.py").write_text(SABOTAGE)
+    process = start(folder, CONFIG, TARGET, FAULT=fault, PYTHONPATH=str(folder))
+    return process.communicate()[0], process.returncode
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    """The numbers of two runs that share a working folder at the same time."""
+    folder = tmp_path_factory.mktemp("pair")
+    pair = [
+        start(folder, CONFIG | {"outdir": out}, f"{out}/replicates/polynomial.csv")
+        for out in ("out", "other")
+    ]
+    for process in pair:
+        output = process.communicate()[0]
+        assert process.returncode == 0, output
+    return folder
+
+
+def test_two_outdirs_do_not_disturb_each_other(undisturbed):
+    assert (undisturbed / TARGET).read_text() == (
+        undisturbed / "other/replicates/polynomial.csv"
+    ).read_text()
+    assert (undisturbed / TARGET).read_text().count("flow") > 3
+    assert [
+        len(runs(f"sqlite:///{undisturbed}/{out}/mlflow.db")[1]) for out in ("out", "other")
+    ] == [5, 5]
+
+
+def test_kills_and_a_full_disk_lose_no_finished_work(tmp_path, undisturbed):
+    finished = {}
+    for fault, last in (("sampling", "selected"), ("training", "samples"), ("writing", "flows")):
+        output, code = sabotaged(tmp_path, fault)
+        assert code == -signal.SIGKILL, output
+        finished[last] = (tmp_path / SHARD / f"{last}.zip").stat().st_mtime_ns
+    output, code = sabotaged(tmp_path, "disk")
+    assert code == 1
+    assert "No space left on device" in output
+    assert not (tmp_path / SHARD / "rows.zip").exists()
+    snakemake(tmp_path, CONFIG, TARGET)
+    assert (tmp_path / TARGET).read_text() == (undisturbed / TARGET).read_text()
+    assert finished == {
+        name: (tmp_path / SHARD / f"{name}.zip").stat().st_mtime_ns for name in finished
+    }
+    assert not list(tmp_path.rglob("*.part*"))
+    statuses = sorted(run.info.status for run in runs(f"sqlite:///{tmp_path}/out/mlflow.db")[1])
+    assert statuses == ["FINISHED"] * 5 + ["KILLED"] * 3
+
+
+@pytest.mark.parametrize("foreign", [False, True])
+def test_a_damaged_intermediate_file_is_named(tmp_path, foreign):
+    snakemake(tmp_path, CONFIG, f"{SHARD}/selected.zip")
+    path = tmp_path / SHARD / "selected.zip"
+    if foreign:  # a sound file of the right kind, from a run with another seed
+        snakemake(
+            tmp_path,
+            CONFIG | {"outdir": "other", "seed": 1},
+            "other/work/polynomial/0/selected.zip",
+        )
+    path.write_bytes(
+        (tmp_path / "other/work/polynomial/0/selected.zip").read_bytes()
+        if foreign
+        else path.read_bytes()[:200]
+    )
+    output = snakemake(tmp_path, CONFIG, TARGET, ok=False)
+    assert f"{SHARD}/selected.zip {'belongs to another' if foreign else 'is truncated'}" in output
+
+
+def test_records_wait_for_a_server_that_is_down(tmp_path):
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        port = spare.getsockname()[1]
+    env = {"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{port}"}
+    assert "They are kept" in snakemake(tmp_path, CONFIG, f"{SHARD}/selected.zip", env=env)
+    (record,) = listed(tmp_path / "out", "pending")
+    assert json.loads(record.read_text())["status"] == "FINISHED"
+    server = subprocess.Popen(
+        [
+            sys.executable,
+            "-m",
+            "mlflow",
+            "server",
+            "--port",
+            str(port),
+            "--workers",
+            "1",
+            "--backend-store-uri",
+            "sqlite:///server.db",
+        ],
+        cwd=tmp_path,
+        start_new_session=True,
+        env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
+    )
+    try:
+        for _ in range(240):
+            try:
+                urllib.request.urlopen(f"http://127.0.0.1:{port}/health").close()
+                break
+            except OSError:
+                time.sleep(0.5)
+        saved = record.read_text()
+        snakemake(tmp_path, CONFIG, "analyses", env=env)  # nothing to compute
+        assert not listed(tmp_path / "out", "pending")
+        record.write_text(saved)  # as if the courier had died before it could move the record
+        subprocess.run(
+            [sys.executable, "-m", "flowcarve", "track", "out"],
+            cwd=tmp_path,
+            env=os.environ | env,
+            check=True,
+        )
+        (run,) = runs(env["MLFLOW_TRACKING_URI"])[1]
+        assert (run.info.run_name, run.info.status) == ("select polynomial 0", "FINISHED")
+    finally:
+        os.killpg(server.pid, signal.SIGKILL)
+        server.wait()

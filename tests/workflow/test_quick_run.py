@@ -1,0 +1,162 @@
+"""The whole DAG on the quick config, run once in a copy of the source."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import ROOT, runs, snakemake
+
+from flowcarve import storage
+
+pytestmark = pytest.mark.slow
+COLUMNS = "term estimate p_value ci_low ci_high naive_p_value naive_ci_low naive_ci_high"
+CONFIG = {
+    "published": "published",
+    "analyses": [{"name": "mine", "file": "mine.csv", "response": "y", "select": "mine:first"}],
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("quick")
+    pd.DataFrame(np.random.default_rng(0).standard_normal((40, 3)), columns=["y", "a", "b"]).to_csv(
+        folder / "mine.csv"
+    )
+    (folder / "mine.py").write_text("def first(X, y):\n    return ['a']\n")
+    snakemake(folder, CONFIG, cores=2)
+    return folder
+
+
+def planned(folder, config=None, env=None):
+    """The jobs that a dry run would start, as {rule: count}."""
+    output = snakemake(folder, CONFIG | (config or {}), "--dry-run", env=env)
+    lines = (
+        output.split("Job stats:")[-1].split("total")[0].splitlines()[3:]
+        if "Job stats" in output
+        else []
+    )
+    return {line.split()[0]: int(line.split()[1]) for line in lines if line.split()[0] != "all"}
+
+
+def test_pbmc_table(folder):
+    table = pd.read_csv(folder / "out/tables/pbmc.csv")
+    assert list(table.columns[:8]) == COLUMNS.split()
+    data = storage.load(folder / "out/work/pbmc/cells.zip", "cells")
+    left = np.linalg.svd(data["expression"].astype(float), full_matrices=False)[0]
+    fit = sm.Logit(data["labels"], np.sqrt(len(left)) * left[:, : len(table)]).fit(disp=0)
+    assert table.estimate.abs().to_numpy() == pytest.approx(np.abs(fit.params), rel=1e-5)
+    assert table.naive_p_value.to_numpy() == pytest.approx(fit.pvalues, abs=1e-6)
+    assert table.p_value.to_numpy() == pytest.approx(table.flow_p_value.to_numpy(), abs=0.1)
+    for suffix in ("csv", "md", "tex"):
+        assert "stand-in" in (folder / f"out/tables/pbmc.{suffix}").read_text()
+
+
+def test_the_pullback_test_has_its_level(folder):
+    row = storage.load(folder / "out/work/spline_example/0/rows.zip", "rows")[0]
+    assert 0.04 <= row["rejection_rate"] <= 0.06
+    assert row["naive_rejection_rate"] > 0.15
+
+
+def test_figures_and_summary(folder):
+    for number in range(1, 9):
+        assert (folder / f"out/figures/figure{number}.png").read_bytes().startswith(b"\x89PNG")
+        assert (folder / f"out/figures/figure{number}.pdf").read_bytes().startswith(b"%PDF")
+    summary = pd.read_csv(folder / "out/summary.csv")
+    assert " ".join(summary.columns) == "study scenario nu2 method metric value std_error n"
+    assert set(summary.study) == {"polynomial", "spline", "lasso", "pcr"}
+    assert {"mle", "joint", "adj_polyhedral", "adj_bivnormal", "adj_sov"} <= set(summary.method)
+
+    def pooled(metric, methods):
+        cells = summary[(summary.metric == metric) & summary.method.str.fullmatch(methods)]
+        return np.average(cells.value, weights=cells.n)
+
+    assert pooled("coverage", "flow|adj_.*") > 0.9
+    assert pooled("coverage", "naive") < 0.8
+    assert pooled("failed", "flow|adj_.*") < 0.01
+    assert set(pd.read_csv(folder / "out/tables/claims.csv").reproduces) == {"too few replicates"}
+    assert list(pd.read_csv(folder / "out/analyses/mine/table.csv").term) == ["a"]
+
+
+def test_every_job_is_one_finished_run(folder):
+    client, found = runs(f"sqlite:///{folder}/out/mlflow.db")
+    assert len(found) == len(list((folder / "out/logs").rglob("*.log")))
+    assert {run.info.status for run in found} == {"FINISHED"}
+    named = {run.info.run_name: run for run in found}
+    train = named["train pbmc 0"]
+    assert client.get_experiment(train.info.experiment_id).name == "pbmc"
+    curve = client.get_metric_history(train.info.run_id, "val_loss")
+    assert min(curve, key=lambda point: point.value).step == train.data.metrics["best_step"]
+    assert len(client.get_metric_history(train.info.run_id, "train_loss")) == len(curve) - 1
+    assert train.data.params["seed"] == "0"
+    assert {"code", "sha256 0 samples.zip"} <= set(train.data.tags)
+    assert 0 < named["sample pbmc 0"].data.metrics["acceptance_rate"] < 1
+    assert {"pbmc.csv", "pbmc.png"} <= {
+        a.path for a in client.list_artifacts(named["pbmc_table"].info.run_id)
+    }
+
+
+def test_only_what_depends_on_a_change_reruns(folder, tmp_path):
+    assert planned(folder) == {}
+    one_chain = {"select": 1, "sample": 1, "train": 1, "infer": 1}
+    assert planned(folder, {"pbmc": {"classes": ["CD19+ B", "Dendritic"]}}) == one_chain | {
+        "preprocess": 1,
+        "pbmc_table": 1,
+    }
+    shutil.copytree(ROOT / "src", tmp_path / "src")
+
+    def after_editing(name):
+        path = tmp_path / "src/flowcarve" / name
+        before = path.read_text()
+        path.write_text(before + "\nEDITED = 1\n")
+        jobs = planned(folder, env={"PYTHONPATH": str(tmp_path / "src")})
+        path.write_text(before)
+        return jobs
+
+    assert after_editing("plots/examples.py") == {"draw": 8}
+    assert after_editing("studies/pcr.py") == one_chain | {"summarise": 1, "claims": 1, "draw": 1}
+    assert not {"select", "sample", "train"} & set(jobs := after_editing("inference/probes.py"))
+    assert jobs["infer"] == 7
+
+
+def test_report_and_publish(folder):
+    snakemake(folder, CONFIG, "--report", "report.html")
+    assert (
+        "Coverage and length after the cross-validated lasso"
+        in (folder / "report.html").read_text()
+    )
+    snakemake(folder, CONFIG, "publish")
+    provenance = json.loads((folder / "published/provenance.json").read_text())
+    assert {"summary.csv", "figures/figure8.pdf", "tables/pbmc.tex"} <= set(provenance["sha256"])
+    assert sum(path.stat().st_size for path in (folder / "published").rglob("*")) < 5e6
+
+
+def test_the_shard_size_changes_no_number(folder):
+    config = {"outdir": "sharded", "studies": {"polynomial": {"shard": 60}}}
+    snakemake(folder, config, "sharded/replicates/polynomial.csv")
+    whole, parts = (
+        pd.read_csv(folder / out / "replicates/polynomial.csv") for out in ("out", "sharded")
+    )
+    used = whole.method.isin(["naive", "splitting", "flow"])
+    pd.testing.assert_frame_equal(
+        whole[used].iloc[:, :11], parts[used].iloc[:, :11], atol=0.01, rtol=0.01
+    )
+
+
+def test_the_accuracy_target(folder):
+    snakemake(folder, CONFIG | {"accuracy": {"replicates": 1}}, "accuracy")
+    found = pd.read_csv(folder / "out/tables/accuracy.csv").query(
+        "scenario == 'all' and metric == 'pivot_error'"
+    )
+    errors = found.set_index("method").value
+    assert errors.default < 0.02
+    assert errors.study < 0.05 < errors.naive
+
+
+def test_the_track_command_has_nothing_left_to_send(folder):
+    subprocess.run([sys.executable, "-m", "flowcarve", "track", folder / "out"], check=True)
+    assert not list((folder / "out/records/pending").iterdir())

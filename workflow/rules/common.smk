@@ -1,0 +1,116 @@
+import math
+import uuid
+from pathlib import Path
+
+from flowcarve.errors import FlowcarveError
+from flowcarve.jobs.fingerprint import fingerprint
+from flowcarve.jobs.supervise import Supervisor, check_config
+from flowcarve.tracking.records import listed
+
+try:
+    check_config(config, Path(workflow.basedir, "workflow/schemas/config.schema.yaml"))
+except FlowcarveError as error:
+    raise SystemExit(f"flowcarve: {error}")
+
+OUT = str(Path(config["outdir"]))
+STUDIES = config["studies"]
+ANALYSES = {analysis["name"]: analysis for analysis in config["analyses"]}
+# Everything that passes through select, sample, train and infer.
+ONE = {"replicates": 1, "shard": 1}
+RUNS = STUDIES | {
+    "accuracy": config["accuracy"],
+    "spline_example": ONE,
+    "lasso_example": ONE,
+    "pbmc": ONE | {"authors_way": config["pbmc"]["authors_way"]},
+}
+FIGURES = {1: "spline_example", 2: None, 3: None, 4: "lasso_example"} | {
+    study["figure"]: name for name, study in STUDIES.items()
+}
+# A study's file imports every stage, but a stage's result does not depend on the later ones.
+AFTER_TRAINING = ("inference", "studies.scoring", "tracking", "jobs.job")
+supervisor = Supervisor(OUT)
+
+
+wildcard_constraints:
+    study="|".join(RUNS),
+    shard=r"\d+",
+    number=r"\d+",
+    name=r"[\w-]+",
+
+
+def job(call, group, uses=(), later=("tracking", "jobs.job"), **settings):
+    """What a rule runs, with a hash of its code. A change to any of it reruns the rule."""
+    modules = (f"jobs.{call.split(':')[0]}", *uses)
+    return {
+        "call": call,
+        "study": group,
+        "settings": settings,
+        "code": fingerprint(modules, later),
+    }
+
+
+def stage(call, later=("tracking", "jobs.job"), **extra):
+    def describe(wildcards):
+        run = RUNS[wildcards.study]
+        first = int(wildcards.shard) * run["shard"]
+        own = {key: value for key, value in run.items() if key not in ("shard", "figure")}
+        return job(
+            call,
+            wildcards.study,
+            (f"studies.{wildcards.study}",),
+            later,
+            study=wildcards.study,
+            seed=config["seed"],
+            recipe=config["recipe"],
+            first=first,
+            stop=min(first + run["shard"], run["replicates"]),
+            **own,
+            **extra,
+        )
+
+    return describe
+
+
+def shard_rows(study):
+    count = math.ceil(RUNS[study]["replicates"] / RUNS[study]["shard"])
+    return [f"{OUT}/work/{study}/{shard}/rows.zip" for shard in range(count)]
+
+
+def study_data(wildcards):
+    return {"pbmc": [f"{OUT}/work/pbmc/cells.zip"]}.get(wildcards.study, [])
+
+
+def cell_files():
+    """The user's own files. The two named data sets need none."""
+    pbmc = config["pbmc"]
+    counts = [] if pbmc["counts"] in ("stand-in", "paper") else [pbmc["counts"]]
+    if counts and Path(counts[0]).is_dir():
+        counts = sorted(map(str, Path(counts[0]).iterdir()))
+    return counts + ([pbmc["labels"]] if pbmc["labels"] else [])
+
+
+def figure_data(wildcards):
+    study = FIGURES[int(wildcards.number)]
+    if study in STUDIES:
+        return [f"{OUT}/work/{study}/summary.zip"]
+    return shard_rows(study) if study else []
+
+
+def figure_job(wildcards):
+    number = int(wildcards.number)
+    study = FIGURES[number]
+    size = {"replicates": STUDIES[study]["replicates"]} if study in STUDIES else {}
+    return job("draw:figure", study or "diagrams", number=number, study=study, **size)
+
+
+def selector_file(wildcards):
+    """The file behind `select: module:function`, so that editing it reruns the analysis."""
+    source = ANALYSES[wildcards.name]["select"].rpartition(":")[0]
+    paths = [source, f"{source.replace('.', '/')}.py"]
+    return [path for path in paths if Path(path).is_file()]
+
+
+def undelivered():
+    """One small job if records are waiting, since a run with no job never starts the courier."""
+    waiting = listed(OUT, "pending") or listed(OUT, "running")
+    return [f"{OUT}/records/wake-{uuid.uuid4().hex}"] if waiting else []

@@ -1,0 +1,27 @@
+rule draw:
+    input:
+        data=figure_data,
+    output:
+        png=report(
+            OUT + "/figures/figure{number}.png",
+            caption="../report/figure.rst",
+            category="Figures",
+            labels={"figure": "{number}"},
+        ),
+        pdf=OUT + "/figures/figure{number}.pdf",
+    log:
+        OUT + "/logs/draw/{number}.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        job=figure_job,
+    script:
+        "../scripts/job.py"
+
+
+rule figures:
+    input:
+        expand(rules.draw.output, number=FIGURES),

@@ -1,0 +1,58 @@
+rule analyse:
+    input:
+        file=lambda wildcards: ANALYSES[wildcards.name]["file"],
+        selector=selector_file,
+    output:
+        table=OUT + "/analyses/{name}/table.csv",
+        report=report(
+            OUT + "/analyses/{name}/report.html",
+            caption="../report/analysis.rst",
+            category="Analyses",
+        ),
+        result=OUT + "/analyses/{name}/result.zip",
+    log:
+        OUT + "/logs/analyse/{name}.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=2000,
+        runtime=120,
+    params:
+        job=lambda wildcards: job(
+            "analyse:run", "analyses", seed=config["seed"], **ANALYSES[wildcards.name]
+        ),
+    script:
+        "../scripts/job.py"
+
+
+rule analyses:
+    input:
+        expand(rules.analyse.output, name=ANALYSES),
+
+
+rule publish:
+    input:
+        files=[*rules.pbmc_table.output, *rules.figures.input, *rules.claims.output],
+    output:
+        receipt=f"{OUT}/provenance.json",
+    log:
+        OUT + "/logs/publish.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        job=job("publish:run", "summary", config=config),
+    script:
+        "../scripts/job.py"
+
+
+rule wake_courier:
+    output:
+        temp(touch(OUT + "/records/wake-{name}")),
+    log:
+        OUT + "/logs/wake/{name}.log",
+    localrule: True
+    run:
+        pass

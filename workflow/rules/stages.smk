@@ -1,0 +1,77 @@
+# The four stages of every study, one shard of replicates at a time.
+SHARD = OUT + "/work/{study}/{shard}"
+
+
+rule select:
+    input:
+        data=study_data,
+    output:
+        selected=f"{SHARD}/selected.zip",
+    log:
+        OUT + "/logs/select/{study}-{shard}.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=30,
+    params:
+        job=stage("shards:select", ("flows", *AFTER_TRAINING)),
+    script:
+        "../scripts/job.py"
+
+
+rule sample:
+    input:
+        selected=rules.select.output.selected,
+    output:
+        samples=f"{SHARD}/samples.zip",
+    log:
+        OUT + "/logs/sample/{study}-{shard}.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=60,
+    params:
+        job=stage("shards:sample", ("flows", *AFTER_TRAINING)),
+    script:
+        "../scripts/job.py"
+
+
+rule train:
+    input:
+        samples=rules.sample.output.samples,
+    output:
+        flows=f"{SHARD}/flows.zip",
+        checkpoints=f"{SHARD}/checkpoints.csv",
+    log:
+        OUT + "/logs/train/{study}-{shard}.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=2000,
+        runtime=120,
+    params:
+        job=stage("train:run", AFTER_TRAINING, accelerator=config["accelerator"]),
+    script:
+        "../scripts/job.py"
+
+
+rule infer:
+    input:
+        selected=rules.select.output.selected,
+        samples=rules.sample.output.samples,
+        flows=rules.train.output.flows,
+    output:
+        rows=f"{SHARD}/rows.zip",
+    log:
+        OUT + "/logs/infer/{study}-{shard}.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=2000,
+        runtime=60,
+    params:
+        job=stage("infer:run"),
+    script:
+        "../scripts/job.py"

@@ -1,0 +1,62 @@
+rule summarise:
+    input:
+        rows=lambda wildcards: shard_rows(wildcards.study),
+    output:
+        summary=OUT + "/work/{study}/summary.zip",
+        replicates=OUT + "/replicates/{study}.csv",
+    log:
+        OUT + "/logs/summarise/{study}.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        job=lambda wildcards: job("summarise:study", wildcards.study),
+    script:
+        "../scripts/job.py"
+
+
+rule claims:
+    input:
+        summaries=[f"{OUT}/work/{study}/summary.zip" for study in STUDIES],
+    output:
+        summary=report(f"{OUT}/summary.csv", caption="../report/summary.rst", category="Tables"),
+        csv=report(f"{OUT}/tables/claims.csv", caption="../report/claims.rst", category="Tables"),
+        markdown=f"{OUT}/tables/claims.md",
+    log:
+        OUT + "/logs/claims.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        job=job(
+            "summarise:combine",
+            "summary",
+            replicates={k: v["replicates"] for k, v in STUDIES.items()},
+        ),
+    script:
+        "../scripts/job.py"
+
+
+rule accuracy:
+    input:
+        rows=shard_rows("accuracy"),
+    output:
+        csv=f"{OUT}/tables/accuracy.csv",
+        markdown=f"{OUT}/tables/accuracy.md",
+        png=f"{OUT}/figures/accuracy.png",
+        pdf=f"{OUT}/figures/accuracy.pdf",
+    log:
+        OUT + "/logs/accuracy.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        job=job("accuracy:run", "accuracy"),
+    script:
+        "../scripts/job.py"

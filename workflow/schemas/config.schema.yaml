@@ -1,0 +1,76 @@
+$schema: https://json-schema.org/draft/2020-12/schema
+type: object
+additionalProperties: false
+$defs:
+  text: {type: string, minLength: 1}
+  count: {type: integer, minimum: 1}
+  sha256: {type: string, pattern: "^[0-9a-f]{64}$"}
+properties:
+  outdir: {type: string, pattern: "^[^{}]+$"}
+  seed: {type: integer}
+  recipe: {enum: [default, paper]}
+  accelerator: {enum: [cpu, gpu, cuda, mps, auto]}
+  published: {$ref: "#/$defs/text"}
+  pbmc:
+    type: object
+    additionalProperties: false
+    properties:
+      counts: {$ref: "#/$defs/text"}
+      labels: {type: [string, "null"]}
+      label_column: {$ref: "#/$defs/text"}
+      classes:
+        type: array
+        items: {type: [string, integer]}
+        minItems: 2
+        maxItems: 2
+        uniqueItems: true
+      authors_way: {type: boolean}
+      download:
+        type: object
+        additionalProperties: false
+        required: [url, folder, counts_sha256, labels_sha256]
+        properties:
+          url: {$ref: "#/$defs/text"}
+          folder: {$ref: "#/$defs/text"}
+          counts_sha256: {$ref: "#/$defs/sha256"}
+          labels_sha256: {$ref: "#/$defs/sha256"}
+    if: {properties: {counts: {const: paper}}}
+    then: {required: [download]}
+  studies:
+    type: object
+    additionalProperties:
+      type: object
+      additionalProperties: false
+      required: [figure, replicates, shard]
+      properties:
+        figure: {type: integer, minimum: 5}
+        replicates: {$ref: "#/$defs/count"}
+        shard: {$ref: "#/$defs/count"}
+  accuracy:
+    type: object
+    additionalProperties: false
+    properties:
+      replicates: {$ref: "#/$defs/count"}
+      paper_replicates: {type: integer, minimum: 0}
+      shard: {$ref: "#/$defs/count"}
+  analyses:
+    type: array
+    items:
+      type: object
+      additionalProperties: false
+      required: [name, file, response, select]
+      properties:
+        name: {type: string, pattern: '^[\w-]+$'}
+        file: {$ref: "#/$defs/text"}
+        response: {$ref: "#/$defs/text"}
+        select: {$ref: "#/$defs/text"}
+        predictors: {type: array, items: {$ref: "#/$defs/text"}}
+        family: {enum: [gaussian, binomial]}
+        sigma: {type: number, exclusiveMinimum: 0}
+        intercept: {type: boolean}
+        level: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
+        method: {enum: [auto, flow, direct]}
+        randomize: {type: number, minimum: 0}
+        global_test: {type: boolean}
+        mle: {type: boolean}
+        drop_missing: {type: boolean}

@@ -1,0 +1,3 @@
+from flowcarve.jobs.job import run
+
+run(snakemake)
