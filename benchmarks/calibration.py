@@ -65,7 +65,7 @@ def one_seed(study: PBMC, replicate: Replicate, seed: int) -> pd.DataFrame:
 
 
 def seeds() -> Rows:
-    """pbmc3k over ten seeds. The score test simulates at each term's null fit, and selects again."""
+    """pbmc3k over ten seeds. The score test simulates at each term's null fit, and reselects."""
     if "FLOWCARVE_TEST_DATA" not in os.environ:
         yield {"skipped": "FLOWCARVE_TEST_DATA is not set"}
         return

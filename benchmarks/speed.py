@@ -228,7 +228,7 @@ def scaling() -> Rows:
 
 
 def preprocessing() -> Rows:
-    """Simulated counts of 20,000 genes, 4% non-zero; a tenth of the cells are in the two classes."""
+    """Simulated counts of 20,000 genes, 4% non-zero; a tenth of the cells are kept."""
     from anndata import AnnData
 
     from flowcarve.data.cells import prepare

@@ -18,6 +18,6 @@ studies:
   lasso: {figure: 7, replicates: 25, shard: 250}
   pcr: {figure: 8, replicates: 10, shard: 125}
 
-accuracy: {replicates: 2, paper_replicates: 0, shard: 20}
+accuracy: {replicates: 2, paper_replicates: 0, shard: 10}
 
 analyses: []

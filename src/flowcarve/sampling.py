@@ -89,23 +89,27 @@ def sample(
     *,
     null: bool = False,
     centre: Floats | float = 0.0,
+    fixed: bool = False,
     progress: Progress = silent,
 ) -> Samples:
     """Draw `recipe.total` samples, or as many as `recipe.max_draws` selector calls yield.
 
-    Theta is 0 if `null`, and otherwise drawn around the context `centre`: the estimate.
+    Theta is 0 if `null`. Otherwise it is drawn around the context `centre`, by default the
+    estimate, or held there if `fixed`.
     """
     model, wanted = problem.model, recipe.total
     statistics, contexts = [], []
-    draws = accepted = 0
+    draws = proposed = accepted = 0
     while accepted < wanted and draws < recipe.max_draws:
-        count = problem.batch if problem.selector.batched else min(problem.batch, 512)
-        if accepted:
-            count = int(np.clip((wanted - accepted) * draws / accepted // 64 * 64 + 64, 64, count))
-        pending = (
-            np.empty((count, 0)) if null else centre + propose(model, count, recipe.spread, rng)
+        needed = (wanted - accepted) * (proposed + 1) / (accepted + 1)
+        count = int(
+            min(needed // 64 * 64 + 64, problem.batch, 2_048 if problem.selector.batched else 512)
         )
-        for _ in range(1 if null else recipe.tries):
+        pending = np.empty((count, 0)) if null else np.zeros((count, model.dimension)) + centre
+        if not (null or fixed):
+            pending += propose(model, count, recipe.spread, rng)
+        proposed += count
+        for _ in range(1 if null or fixed else recipe.tries):
             Y, u = model.simulate_null(count, rng) if null else model.simulate(pending, rng)
             kept = problem.accepts(Y, rng)
             statistics.append(u[kept])

@@ -99,7 +99,9 @@ def test_the_learnt_density_is_the_selective_one(reference):
 
 
 def test_each_flow_of_a_stack_keeps_its_own_best_checkpoint(rng):
-    recipe = replace(STUDY, samples=64, validation=400, held_out=0, batch=64, check_every=10)
+    recipe = replace(
+        STUDY, samples=64, validation=400, held_out=0, batch=64, steps=60, check_every=1
+    )
     lessons = [Lesson(gaussian_samples(rng, 464), recipe, seed) for seed in range(4)]
     flows = train(lessons)
     assert len({flow.history.best_step for flow in flows} - {recipe.steps}) > 1

@@ -10,7 +10,7 @@ from flowcarve.inference.authors import AuthorsLaw
 from flowcarve.inference.coefficients import corrected_weight
 from flowcarve.inference.diagnostics import diagnose
 from flowcarve.inference.mle import selective_mle
-from flowcarve.inference.pullback import global_test, joint_p_values
+from flowcarve.inference.pullback import global_test, joint_p_values, joint_rank_p_value
 from flowcarve.inference.table import coefficient_row
 from flowcarve.recipes import RECIPES
 
@@ -67,11 +67,13 @@ def test_selective_mle_against_the_closed_form(soft, rng):
     assert error[0] == pytest.approx(information**-0.5, rel=0.06)
 
 
-def test_the_joint_set_inverts_the_pullback_and_does_not_extrapolate(hard):
+def test_the_joint_set_inverts_the_pullback_and_does_not_extrapolate(hard, rng):
     p = joint_p_values(hard[1], np.array([[0.0], [1.5], [30.0]]))
     left = np.array([truncated_pivot(2.5, BOTH, theta) for theta in (2.5, 4.0)])
     assert p[:2] == pytest.approx(2 * np.minimum(left, 1 - left), abs=0.06)
     assert np.isnan(p[2])
+    ranked = joint_rank_p_value(*hard, np.array([1.5]), rng, 5_000)
+    assert ranked == pytest.approx(2 * left[1], abs=0.03)
 
 
 def test_the_rank_test_is_valid_with_a_useless_flow(rng):
@@ -81,7 +83,7 @@ def test_the_rank_test_is_valid_with_a_useless_flow(rng):
     fit = task.fit(0)
     useless = Fit(
         fit.samples,
-        replace(fit.flow, scaling=replace(fit.flow.scaling, trend=np.zeros((1, 1)))),
+        replace(fit.flow, parameters=fit.flow.architecture.initial(rng)),
         fit.recipe,
     )
     draws = stats.truncnorm(2, np.inf).rvs(1_000, random_state=rng)

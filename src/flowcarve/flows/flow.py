@@ -16,32 +16,22 @@ CHUNK = 8_192
 
 @dataclass(frozen=True)
 class Scaling:
-    """The fixed affine map in front of the flow: x = (u - [c, 1] trend) / scale."""
+    """The fixed affine maps in front of the flow. The pre-selection reference needs none."""
 
+    mean: Floats
+    scale: Floats
     context_mean: Floats
     context_scale: Floats
-    trend: Floats
-    scale: Floats
 
     @classmethod
     def fit(cls, train: Samples, recipe: Recipe) -> "Scaling":
         u, c = train.statistic.astype(float), train.context.astype(float)
-        trend = np.zeros((c.shape[1] + 1, u.shape[1]))
         if recipe.reference == "preselection":
-            return cls(np.zeros(c.shape[1]), np.ones(c.shape[1]), trend, np.ones(u.shape[1]))
-        inputs = np.column_stack([c, np.ones(len(c))])
-        trend[-1] = u.mean(axis=0)
-        if recipe.detrend:
-            trend = np.linalg.lstsq(inputs, u)[0]
-        return cls(
-            c.mean(axis=0), c.std(axis=0), trend, np.maximum((u - inputs @ trend).std(axis=0), 1e-6)
-        )
+            return cls(*(fill(part.shape[1]) for part in (u, c) for fill in (np.zeros, np.ones)))
+        return cls(u.mean(axis=0), np.maximum(u.std(axis=0), 1e-6), c.mean(axis=0), c.std(axis=0))
 
-    def offset(self, context: Floats) -> Floats:
-        return np.asarray(context @ self.trend[:-1] + self.trend[-1])
-
-    def statistic(self, u: Floats, context: Floats) -> Floats:
-        return np.asarray((u - self.offset(context)) / self.scale)
+    def statistic(self, u: Floats) -> Floats:
+        return np.asarray((u - self.mean) / self.scale)
 
     def context(self, context: Floats) -> Floats:
         return np.asarray((context - self.context_mean) / self.context_scale)
@@ -60,13 +50,13 @@ class Flow:
 
     def pull(self, u: Floats, context: Floats) -> tuple[Floats, Floats]:
         """The pullback, centred so that it is N(0, I), and its log-determinant."""
-        z, log_determinant = self._apply(self.scaling.statistic(u, context), context, False)
+        z, log_determinant = self._apply(self.scaling.statistic(u), context, False)
         return z - self._mean(context), log_determinant - np.log(self.scaling.scale).sum()
 
     def push(self, z: Floats, context: Floats) -> tuple[Floats, Floats]:
         """The inverse of `pull`."""
         x, log_determinant = self._apply(z + self._mean(context), context, True)
-        u = x * self.scaling.scale + self.scaling.offset(context)
+        u = x * self.scaling.scale + self.scaling.mean
         return u, log_determinant + np.log(self.scaling.scale).sum()
 
     def log_density(self, u: Floats, context: Floats) -> Floats:

@@ -104,7 +104,7 @@ def _tensors(parts: Sequence[Samples], scalings: list[Scaling], size: int) -> Ba
     statistics, contexts = [], []
     for part, scaling in zip(parts, scalings, strict=True):
         rows = np.arange(size) % len(part.statistic)
-        statistics.append(as_stack(scaling.statistic(part.statistic, part.context)[rows]))
+        statistics.append(as_stack(scaling.statistic(part.statistic)[rows]))
         contexts.append(as_stack(scaling.context(part.context)[rows]))
     return torch.cat(statistics), torch.cat(contexts)
 

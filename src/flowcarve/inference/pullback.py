@@ -1,14 +1,15 @@
 """Tests and joint confidence sets from the pullback (the paper's sections 3.1 and 3.2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from flowcarve.arrays import Floats
+from flowcarve.arrays import Floats, Rng
 from flowcarve.fitting import Fit
 from flowcarve.inference.diagnostics import inside
 from flowcarve.models.base import Model
+from flowcarve.sampling import Problem, sample
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,34 @@ def global_test(fit: Fit, model: Model) -> GlobalTest:
     """`fit` is an unconditional flow at the null."""
     scores, reference = model.null_scores(), fit.held_out_lengths
     statistic = float((fit.flow.pull(scores[None], np.empty((1, 0)))[0] ** 2).sum())
-    # Ties, as a discrete response has, and anything not finite count against rejecting.
-    rank = (1 + (~(reference < statistic * (1 - 1e-4))).sum()) / (1 + len(reference))
     chi2 = float(special.chdtrc(len(scores), statistic))
-    return GlobalTest(statistic, float(rank), chi2, model.naive_global_p(), len(reference))
+    return GlobalTest(
+        statistic, _rank(statistic, reference), chi2, model.naive_global_p(), len(reference)
+    )
 
 
 def joint_p_values(fit: Fit, contexts: Floats) -> Floats:
-    """The pullback test of each theta, given as a context. Those above alpha form the joint set.
+    """The pullback's chi-squared test of each theta, given as a context.
 
-    NaN marks a theta outside the flow's training data, about which the flow knows nothing.
+    Those above alpha form the paper's joint confidence set. NaN marks a theta outside the flow's
+    training data, about which the flow knows nothing.
     """
     z = fit.flow.pull(np.zeros_like(contexts), contexts)[0]
     p = special.chdtrc(z.shape[1], (z**2).sum(axis=1))
     return np.where(inside(fit.train.context, contexts), p, np.nan)
+
+
+def joint_rank_p_value(
+    problem: Problem, fit: Fit, context: Floats, rng: Rng, draws: int = 399
+) -> float:
+    """The same statistic, ranked among fresh draws at that theta: valid whatever the flow."""
+    recipe = replace(fit.recipe, samples=draws, validation=0, held_out=0)
+    fresh = sample(problem, recipe, rng, centre=context, fixed=True).statistic
+    u = np.vstack([np.zeros_like(context), fresh])
+    lengths = (fit.flow.pull(u, np.tile(context, (len(u), 1)))[0] ** 2).sum(axis=1)
+    return _rank(lengths[0], lengths[1:])
+
+
+def _rank(statistic: float, reference: Floats) -> float:
+    # Ties, as a discrete response has, and anything not finite count against rejecting.
+    return float((1 + (~(reference < statistic * (1 - 1e-4))).sum()) / (1 + len(reference)))

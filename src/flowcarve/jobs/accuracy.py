@@ -14,6 +14,7 @@ SHOWN = [
     "p_error",
     "exact_level",
     "median_end_error",
+    "median_length_ratio",
     "flagged",
     "failed",
     "seconds",

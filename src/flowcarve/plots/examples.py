@@ -51,7 +51,7 @@ def lasso_factors(row: dict[str, Any]) -> Figure:
     first, second, third = panels = figure.subplots(1, 3, sharex=True)
     t, plain, adjusted = row["t"], METHODS["sov"][1], METHODS["adj_sov"][1]
     first.plot(t, row["before"], "--", color=RED, label="Before selection")
-    first.plot(t, row["given_penalty"], color=BLUE, label=r"Given $\hat\lambda$ (flow)")
+    first.plot(t, row["given_penalty"], color=BLUE, label=r"Given $\hat\lambda$ (learnt)")
     first.set(title=r"(I) Density given $\hat\lambda$", ylabel="Density")
     second.plot(t, row["chance"], color=plain)
     second.set(title="(II) Lasso selection probability", ylabel="Probability")

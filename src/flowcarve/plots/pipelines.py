@@ -34,8 +34,8 @@ INTERVALS = [
     ),
     (
         "4  Invert",
-        r"Report every $\theta$ whose selective",
-        r"law does not reject the observed $T$.",
+        r"Report every $\theta$ whose law",
+        r"does not reject the observed $T$.",
     ),
 ]
 
@@ -44,7 +44,7 @@ INTERVALS = [
 def pipeline(title: str, steps: list[tuple[str, str, str]]) -> Figure:
     figure = Figure((10, 2.3))
     axes = figure.subplots()
-    axes.set(xlim=(-0.1, 11.6), ylim=(-0.85, 1.55))
+    axes.set(xlim=(-0.1, 11.6), ylim=(-0.65, 1.55))
     axes.set_axis_off()
     axes.set_title(title)
     for i, ((name, *lines), colour) in enumerate(
@@ -85,5 +85,5 @@ def pipeline(title: str, steps: list[tuple[str, str, str]]) -> Figure:
             ls="--",
         )
     )
-    axes.text(2.75, -0.72, "repeat until enough draws are kept", ha="center", color=GREY)
+    axes.text(2.75, -0.55, "repeat until enough draws are kept", ha="center", color=GREY)
     return figure

@@ -114,6 +114,6 @@ def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
     elif metric == "length":
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     elif metric != "coverage":
         axes.plot([0], [0], alpha=0)  # start at 0, and leave the shared axis free to grow

@@ -27,7 +27,7 @@ from flowcarve.studies.lasso import Lasso, Steps
 from flowcarve.studies.polynomial import Polynomial
 
 CUT, EFFECT = 2.0, 1.0  # thresholding: y ~ N(EFFECT, 1) is selected beyond CUT
-REFERENCE_PROBES = 100_000
+REFERENCE_PROBES = 40_000
 TERMS = 2  # coefficients compared in each data set
 BAD_FLOWS = 20  # data sets in each cell that also train deliberately bad flows
 
@@ -145,9 +145,7 @@ class Accuracy(Study):
             both = replace(
                 problem, selector=LassoPenalty(Steps.of(replicate).lasso, replicate.choice[1:])
             )
-            joint = [
-                direct_weight(both, line, REFERENCE_PROBES // 2, LEVEL, rng).law for line in lines
-            ]
+            joint = [direct_weight(both, line, REFERENCE_PROBES, LEVEL, rng).law for line in lines]
             yield from compare("product", exact, joint)
         if "other_event" in tasks:
             yield from _bad_flows(
@@ -213,6 +211,7 @@ def _errors(law: LineLaw | AuthorsLaw, exact: LineLaw, line: Line, theta: float)
         "pivot_error": abs(law.pivot(truth) - exact.pivot(truth)),
         "p_error": abs(law.p_value(null) - exact.p_value(null)),
         "exact_level": exact.pivot(low) - exact.pivot(high),
+        "length_ratio": (high - low) / (right[1] - right[0]),
         "end_error": float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf)),
     }
 

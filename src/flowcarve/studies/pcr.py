@@ -38,10 +38,18 @@ class PCR(Study):
         problem, recipe, null = self.problem(replicate), self.recipe, self.recipe
         if self.settings["recipe"] == "default":  # this selector is the dearest, so draw less
             recipe = replace(
-                recipe, samples=600, validation=150, held_out=100, steps=100, check_every=10
+                recipe,
+                samples=1_000,
+                validation=250,
+                held_out=100,
+                tries=2,
+                spread=1.0,
+                steps=150,
+                check_every=15,
+                learning_rate=1e-2,
             )
             null = replace(
-                recipe, samples=200, validation=60, held_out=119, steps=40, learning_rate=5e-3
+                recipe, samples=200, validation=60, held_out=119, steps=30, reference="normal"
             )
         return {
             replicate.key: Task(problem, recipe),

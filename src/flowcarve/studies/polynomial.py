@@ -7,15 +7,16 @@ import numpy as np
 from scipy import special
 
 from flowcarve.arrays import Rng, standardise, stream
+from flowcarve.errors import FlowcarveError
 from flowcarve.fitting import Task
 from flowcarve.inference.mle import selective_mle
-from flowcarve.inference.pullback import joint_p_values
+from flowcarve.inference.pullback import joint_p_values, joint_rank_p_value
 from flowcarve.models.gaussian import Gaussian, split
 from flowcarve.sampling import Problem
 from flowcarve.selection.base import Design
 from flowcarve.selection.polynomial import Degree
 from flowcarve.studies.base import LEVEL, NOISE_LEVELS, ROWS, Fits, Replicate, Row, Study, respond
-from flowcarve.studies.scoring import flow_intervals, guarded, intervals
+from flowcarve.studies.scoring import flow_intervals, guarded, intervals, verdict
 
 SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2}
 
@@ -55,9 +56,8 @@ class Polynomial(Study):
                 self.design(replicate), replicate.y, replicate.noise, 1.0, replicate.nu2, True
             )
             yield from intervals("splitting", held, target)
-        yield from flow_intervals(
-            Problem(model, self.selector, replicate.choice), fits, key, target, rng
-        )
+        problem = Problem(model, self.selector, replicate.choice)
+        yield from flow_intervals(problem, fits, key, target, rng)
 
         def wald() -> Iterator[Row]:
             estimates, errors = selective_mle(fits[key].flow, fits[key].train, model, rng, 4_000)
@@ -74,14 +74,18 @@ class Polynomial(Study):
                 }
 
         def joint() -> Iterator[Row]:
-            p = joint_p_values(fits[key], model.context(target[None]))[0]
-            failure = (
-                {"failure": "theta is outside the flow's training data"} if np.isnan(p) else {}
+            yield verdict(
+                "joint", "set", joint_rank_p_value(problem, fits[key], model.context(target), rng)
             )
-            yield {"method": "joint", "kind": "set", "p_value": p} | failure
+
+        def joint_chi2() -> Iterator[Row]:
+            if np.isnan(p := joint_p_values(fits[key], model.context(target[None]))[0]):
+                raise FlowcarveError("The true theta is outside the flow's training data.")
+            yield verdict("joint_chi2", "set", p)
 
         yield from guarded(["mle"], "interval", wald)
         yield from guarded(["joint"], "set", joint)
+        yield from guarded(["joint_chi2"], "set", joint_chi2)
 
 
 STUDY = Polynomial

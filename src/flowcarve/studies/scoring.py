@@ -64,7 +64,7 @@ def flow_intervals(problem: Problem, fits: Fits, key: str, target: Floats, rng: 
 
 
 def verdict(method: str, kind: str, p_value: float) -> Row:
-    """A global test: of kind "null" when its hypothesis is true, and "alternative" when not."""
+    """`kind` is "null" or "alternative" for a global test, and "set" for a test of the target."""
     return {"method": method, "kind": kind, "p_value": p_value}
 
 
