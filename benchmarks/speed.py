@@ -40,7 +40,7 @@ from flowcarve.tracking.records import Record, listed
 Rows = Iterator[dict[str, Any]]
 PLAIN_CALLS = 40
 STACK = 32  # replicates timed together, as in a shard
-COMPARED = 4  # of those, how many also train the paper's recipe in full
+COMPARED = 4  # the first of those with two terms also train the paper's recipe in full
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -108,7 +108,7 @@ def replicates() -> Rows:
     It leaves out inference and the PCR study's second flow, which ours includes.
     """
     for name, scenario, nu2 in (
-        ("polynomial", "c=0.1", 0.1),
+        ("polynomial", "c=0.2", 0.1),
         ("lasso", "noise", 0.1),
         ("pcr", "rho=0.6", 0.0),
     ):
@@ -138,20 +138,18 @@ def replicate(name: str, scenario: str, nu2: float) -> Rows:
     }
     _, inference = timed(lambda: [list(study.infer(each, Fits(fits), rng)) for each in chosen])
 
-    slow = [
-        Lesson(replace(tasks[each.key], recipe=paper).sample(0), paper, 0)
-        for each in chosen[:COMPARED]
-    ]
+    compared = [each for each in chosen if len(tasks[each.key].problem.model.lines) == 2][:COMPARED]
+    slow = [Lesson(replace(tasks[each.key], recipe=paper).sample(0), paper, 0) for each in compared]
     _, steps = timed(lambda: train([replace(slow[0], recipe=replace(paper, steps=300))]))
     errors = []
-    for each, flow in zip(chosen, train(slow), strict=False):
+    for each, flow in zip(compared, train(slow), strict=True):
         problem, fit = tasks[each.key].problem, fits[each.key]
         target = (
             problem.model.target(each.mean)
             if name == "polynomial"
             else np.zeros(problem.model.dimension)
         )
-        for line in problem.model.lines[:3]:
+        for line in problem.model.lines:
             ours = corrected_weight(
                 problem, line, fit.flow, fit.train, fit.recipe.probes, 0.95, rng
             )[0].law
@@ -285,7 +283,7 @@ def main(sections: list[Callable[[], Rows]]) -> None:
                 lambda v: (f"{v:,.0f}" if v >= 100 else f"{v:.3g}") if isinstance(v, float) else v
             )
             print(
-                f"## {section.__name__}\n\n{markdown(shown, [section.__doc__ or ''])}", flush=True
+                f"## {section.__name__}\n\n{markdown(shown, [])}\n{section.__doc__}\n", flush=True
             )
 
 

@@ -18,4 +18,4 @@ studies:
   lasso: {replicates: 1000}
   pcr: {replicates: 1000}
 
-accuracy: {replicates: 100, paper_replicates: 20}
+accuracy: {replicates: 100, paper_replicates: 7}

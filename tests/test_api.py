@@ -113,6 +113,12 @@ def test_workers_change_nothing(data, monkeypatch):
     )
 
 
+def test_a_slow_selector_gets_an_estimate_before_the_work(data, monkeypatch, capsys):
+    monkeypatch.setattr("flowcarve.selection.custom.BlackBox.seconds_a_call", lambda self: 0.5)
+    infer(*data, top_two, progress=True)
+    assert "1,200 selector calls or more; expect at least 10 minutes" in capsys.readouterr().err
+
+
 def test_nothing_selected_is_a_plain_result(data, tmp_path):
     result = infer(*data, flowcarve.Lasso(100.0), global_test=True, mle=True)
     assert result.table.empty

@@ -1,5 +1,6 @@
 """The `flowcarve` command."""
 
+import io
 import os
 import subprocess
 import sys
@@ -140,7 +141,7 @@ def ui(
     if store.startswith("http"):
         print(f"Runs are tracked at {store}.")
         return
-    print(f"Open http://127.0.0.1:{port} (Ctrl-C stops it).", flush=True)
+    print(f'Open http://127.0.0.1:{port} and choose "Model training". Ctrl-C stops it.', flush=True)
     command = [
         sys.executable,
         "-m",
@@ -175,6 +176,8 @@ def spread_predictors(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(spread_predictors(sys.argv[1:]), prog_name="flowcarve")
     except (FlowcarveError, OSError) as error:

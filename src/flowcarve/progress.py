@@ -1,5 +1,6 @@
 """A progress bar on standard error, which appears only if the work turns out to be slow."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,19 @@ from rich.console import Console
 from flowcarve.sampling import Progress, silent
 
 PATIENCE = 2.0
+
+
+def announce(calls: int, seconds_a_call: float, cores: int) -> None:
+    """Before any work, say how long a slow selector will take."""
+    if (seconds := calls * seconds_a_call / cores) > 10:
+        span = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
+        print(
+            (
+                f"flowcarve: about {calls:,} selector calls or more; expect at least {span} on "
+                f"{cores} cores"
+            ),
+            file=sys.stderr,
+        )
 
 
 @contextmanager

@@ -45,6 +45,11 @@ def test_text_files_as_people_save_them(tmp_path, name):
     assert_clean(tmp_path / "t.csv")
 
 
+def test_a_guessed_code_page_is_reported(tmp_path):
+    (tmp_path / "t.csv").write_bytes(SAVED["windows"])
+    assert "Windows-1252" in read_analysis(tmp_path / "t.csv", "y")[2][0]
+
+
 def test_workbooks_and_parquet(tmp_path):
     FRAME.to_excel(tmp_path / "t.xlsx", index=False, startrow=2, startcol=1)
     FRAME.astype({"town": "category"}).to_parquet(tmp_path / "t.parquet")

@@ -39,7 +39,7 @@ def test_failures_are_misses_and_unbounded_intervals_are_counted():
     assert found.std_error.coverage == pytest.approx(0.5 / np.sqrt(3))
 
 
-@pytest.mark.parametrize(("coverage", "valid"), [(0.99, True), (0.92, True), (0.91, False)])
+@pytest.mark.parametrize(("coverage", "valid"), [(0.99, "yes"), (0.92, "yes"), (0.91, "no")])
 def test_a_claim_of_validity_uses_three_binomial_errors(coverage, valid):
     rows = pd.DataFrame([CELL | {"metric": "coverage", "value": coverage, "n": 400}])
     assert Cells(rows, 1_000).level("", "coverage", True, "flow")[3] == valid

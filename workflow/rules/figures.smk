@@ -3,14 +3,14 @@ rule draw:
         data=figure_data,
     output:
         png=report(
-            OUT + "/figures/figure{number}.png",
+            f"{OUT}/figures/figure{{number}}.png",
             caption="../report/figure.rst",
             category="Figures",
             labels={"figure": "{number}"},
         ),
-        pdf=OUT + "/figures/figure{number}.pdf",
+        pdf=f"{OUT}/figures/figure{{number}}.pdf",
     log:
-        OUT + "/logs/draw/{number}.log",
+        f"{OUT}/logs/draw/{{number}}.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:

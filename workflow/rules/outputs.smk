@@ -3,15 +3,15 @@ rule analyse:
         file=lambda wildcards: ANALYSES[wildcards.name]["file"],
         selector=selector_file,
     output:
-        table=OUT + "/analyses/{name}/table.csv",
+        table=f"{OUT}/analyses/{{name}}/table.csv",
         report=report(
-            OUT + "/analyses/{name}/report.html",
+            f"{OUT}/analyses/{{name}}/report.html",
             caption="../report/analysis.rst",
             category="Analyses",
         ),
-        result=OUT + "/analyses/{name}/result.zip",
+        result=f"{OUT}/analyses/{{name}}/result.zip",
     log:
-        OUT + "/logs/analyse/{name}.log",
+        f"{OUT}/logs/analyse/{{name}}.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -36,7 +36,7 @@ rule publish:
     output:
         receipt=f"{OUT}/provenance.json",
     log:
-        OUT + "/logs/publish.log",
+        f"{OUT}/logs/publish.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -50,9 +50,9 @@ rule publish:
 
 rule wake_courier:
     output:
-        temp(touch(OUT + "/records/wake-{name}")),
+        temp(touch(f"{OUT}/records/wake-{{name}}")),
     log:
-        OUT + "/logs/wake/{name}.log",
+        f"{OUT}/logs/wake/{{name}}.log",
     localrule: True
     run:
         pass

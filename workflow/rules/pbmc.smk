@@ -4,7 +4,7 @@ rule preprocess:
     output:
         data=f"{OUT}/work/pbmc/cells.zip",
     log:
-        OUT + "/logs/preprocess.log",
+        f"{OUT}/logs/preprocess.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -31,7 +31,7 @@ rule pbmc_table:
         png=report(f"{OUT}/figures/pbmc.png", caption="../report/pbmc.rst", category="PBMC"),
         pdf=f"{OUT}/figures/pbmc.pdf",
     log:
-        OUT + "/logs/pbmc_table.log",
+        f"{OUT}/logs/pbmc_table.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:

@@ -1,5 +1,5 @@
 # The four stages of every study, one shard of replicates at a time.
-SHARD = OUT + "/work/{study}/{shard}"
+SHARD = f"{OUT}/work/{{study}}/{{shard}}"
 
 
 rule select:
@@ -8,7 +8,7 @@ rule select:
     output:
         selected=f"{SHARD}/selected.zip",
     log:
-        OUT + "/logs/select/{study}-{shard}.log",
+        f"{OUT}/logs/select/{{study}}-{{shard}}.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -26,7 +26,7 @@ rule sample:
     output:
         samples=f"{SHARD}/samples.zip",
     log:
-        OUT + "/logs/sample/{study}-{shard}.log",
+        f"{OUT}/logs/sample/{{study}}-{{shard}}.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -45,7 +45,7 @@ rule train:
         flows=f"{SHARD}/flows.zip",
         checkpoints=f"{SHARD}/checkpoints.csv",
     log:
-        OUT + "/logs/train/{study}-{shard}.log",
+        f"{OUT}/logs/train/{{study}}-{{shard}}.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -65,7 +65,7 @@ rule infer:
     output:
         rows=f"{SHARD}/rows.zip",
     log:
-        OUT + "/logs/infer/{study}-{shard}.log",
+        f"{OUT}/logs/infer/{{study}}-{{shard}}.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:

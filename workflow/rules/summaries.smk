@@ -2,10 +2,10 @@ rule summarise:
     input:
         rows=lambda wildcards: shard_rows(wildcards.study),
     output:
-        summary=OUT + "/work/{study}/summary.zip",
-        replicates=OUT + "/replicates/{study}.csv",
+        summary=f"{OUT}/work/{{study}}/summary.zip",
+        replicates=f"{OUT}/replicates/{{study}}.csv",
     log:
-        OUT + "/logs/summarise/{study}.log",
+        f"{OUT}/logs/summarise/{{study}}.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -25,7 +25,7 @@ rule claims:
         csv=report(f"{OUT}/tables/claims.csv", caption="../report/claims.rst", category="Tables"),
         markdown=f"{OUT}/tables/claims.md",
     log:
-        OUT + "/logs/claims.log",
+        f"{OUT}/logs/claims.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -50,7 +50,7 @@ rule accuracy:
         png=f"{OUT}/figures/accuracy.png",
         pdf=f"{OUT}/figures/accuracy.pdf",
     log:
-        OUT + "/logs/accuracy.log",
+        f"{OUT}/logs/accuracy.log",
     conda:
         "../envs/flowcarve.yaml"
     resources:

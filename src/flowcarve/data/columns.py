@@ -43,6 +43,11 @@ def read_analysis(
     wanted = {find_name(name, cells.columns, what) for name in listed}
     if response in wanted:
         raise FlowcarveError(f"{response!r} is both the response and a predictor.")
+    if cells.attrs.get("encoding") == "cp1252":
+        notes.append(
+            "The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
+            "UTF-8."
+        )
     if row_names and not wanted:
         notes.append("The first column was taken as row names.")
     names = [

@@ -49,13 +49,13 @@ def read_cells(path: Path, expected: Sequence[str] = ()) -> pd.DataFrame:
         return _parquet(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise FlowcarveError(f"{path} is an old Excel file. Save it as xlsx or CSV.")
-    rows, delimiter = (
-        (_workbook(content, path, expected), "")
-        if content.startswith(b"PK\x03\x04")
-        else _delimited(_decode(content, path), path)
-    )
+    if content.startswith(b"PK\x03\x04"):
+        rows, delimiter, encoding = _workbook(content, path, expected), "", ""
+    else:
+        text, encoding = _decode(content, path)
+        rows, delimiter = _delimited(text, path)
     table = _frame([row for row in rows if any(cell != "" for cell in row[1])], path, expected)
-    table.attrs["delimiter"] = delimiter
+    table.attrs |= {"delimiter": delimiter, "encoding": encoding}
     return table
 
 
@@ -73,7 +73,7 @@ def _trim(cell: Any) -> Any:
     )
 
 
-def _decode(content: bytes, path: Path) -> str:
+def _decode(content: bytes, path: Path) -> tuple[str, str]:
     marked = [name for mark, name in MARKS if content.startswith(mark)][:1]
     head = content[:2_000]
     if not marked and head.count(0) > len(head) / 4:
@@ -84,7 +84,7 @@ def _decode(content: bytes, path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.rstrip("\x1a")
+            return text.rstrip("\x1a"), encoding
     raise FlowcarveError(
         f"{path} is not CSV, TSV, xlsx or Parquet, or is not in UTF-8, UTF-16 or Windows-1252."
     )

@@ -1,5 +1,8 @@
 """One trained transport map, on NumPy arrays: statistics (batch, d), contexts (batch, c)."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +15,19 @@ from flowcarve.recipes import Recipe
 from flowcarve.sampling import Samples
 
 CHUNK = 8_192
+_TORCH = threading.RLock()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Fastest at these sizes, and the same numbers on any core count. The setting is global."""
+    with _TORCH:
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
 
 @dataclass(frozen=True)
@@ -75,7 +91,7 @@ class Flow:
     def _apply(self, x: Floats, context: Floats, inverse: bool) -> tuple[Floats, Floats]:
         transform = self.architecture.push if inverse else self.architecture.pull
         parameters, context = torch.tensor(self.parameters)[None], self.scaling.context(context)
-        with torch.inference_mode():
+        with one_thread(), torch.inference_mode():
             parts = [
                 transform(parameters, as_stack(x[i : i + CHUNK]), as_stack(context[i : i + CHUNK]))
                 for i in range(0, len(x), CHUNK)

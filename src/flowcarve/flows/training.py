@@ -14,7 +14,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from flowcarve.arrays import stream
-from flowcarve.flows.flow import Flow, Scaling, as_stack
+from flowcarve.flows.flow import Flow, Scaling, as_stack, one_thread
 from flowcarve.flows.module import Batch, FlowStack
 from flowcarve.flows.stack import Architecture
 from flowcarve.recipes import Recipe
@@ -72,7 +72,7 @@ def _train_stack(
     scalings = [Scaling.fit(part, recipe) for part in trains]
     initial = np.stack([architecture.initial(stream(lesson.seed, "weights")) for lesson in lessons])
     module = FlowStack(architecture, recipe, torch.from_numpy(initial))
-    with _quiet(), tempfile.TemporaryDirectory() as root:
+    with one_thread(), _quiet(), tempfile.TemporaryDirectory() as root:
         trainer = Trainer(
             accelerator=accelerator,
             devices=1,
@@ -111,17 +111,15 @@ def _tensors(parts: Sequence[Samples], scalings: list[Scaling], size: int) -> Ba
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """One thread, which is fastest at these sizes, and none of Lightning's start-up notes."""
+    """Without Lightning's start-up notes."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
+    levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.ERROR)
-    torch.set_num_threads(1)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="(pytorch_lightning|lightning_fabric).*")
             yield
     finally:
-        torch.set_num_threads(threads)
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

@@ -1,12 +1,13 @@
 """The selective maximum-likelihood estimate and its Wald errors (the paper's section 3.3)."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import optimize, special
 
 from flowcarve.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
+from flowcarve.fitting import Fit
 from flowcarve.models.base import Model
 from flowcarve.sampling import Samples
 
@@ -39,6 +40,23 @@ def selective_mle(
         )
     covariance = model.inverse_root @ np.linalg.solve((u.T * weights) @ u, model.inverse_root.T)
     return model.theta(estimate), np.sqrt(covariance.diagonal())
+
+
+def wald_rows(
+    fit: Fit, model: Model, level: float, rng: Rng, draws: int = 20_000
+) -> list[dict[str, Any]]:
+    estimates, errors = selective_mle(fit.flow, fit.train, model, rng, draws)
+    half = special.ndtri((1 + level) / 2) * errors
+    columns = {
+        "estimate": estimates,
+        "std_error": errors,
+        "ci_low": estimates - half,
+        "ci_high": estimates + half,
+    }
+    return [
+        {"term": line.name} | {name: values[line.index] for name, values in columns.items()}
+        for line in model.lines
+    ]
 
 
 def _cumulant(tilt: Floats, u: Floats) -> tuple[float, Floats]:

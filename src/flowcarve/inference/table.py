@@ -12,7 +12,7 @@ from flowcarve.inference.law import UNSELECTED
 from flowcarve.models.base import Line
 from flowcarve.sampling import Problem
 
-LARGEST_ERROR = 0.1  # for a p-value near 1; the limit shrinks with the square root of p
+LARGEST_ERROR = 0.05  # for a p-value near 1; the limit shrinks with the square root of p
 
 COLUMNS = (
     "term", "estimate", "p_value", "ci_low", "ci_high", "naive_p_value", "naive_ci_low",

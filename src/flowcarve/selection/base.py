@@ -46,6 +46,10 @@ class Selector(ABC):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         return np.asarray(self.select(y[None], rng)[0])
 
+    def seconds_a_call(self) -> float:
+        """The measured time for one response, or 0 if it is not worth measuring."""
+        return 0.0
+
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:  # noqa: B027
         """Raise if equal data can give different choices. Only a user's selector can."""
 

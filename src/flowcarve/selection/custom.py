@@ -91,7 +91,7 @@ class BlackBox(Selector):
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         seeds, start = rng.integers(2**62, size=len(Y)), time.perf_counter()
-        each = self.seconds / max(self.calls, 1)
+        each = self.seconds_a_call()
         if (
             self.jobs > 1
             and not self.batched
@@ -120,6 +120,9 @@ class BlackBox(Selector):
             found[found] = self.select(Y[found], rng)[:, 0] == choice[0]
         return np.asarray(found)
 
+    def seconds_a_call(self) -> float:
+        return self.seconds / max(self.calls, 1)
+
     def design(self, choice: Ints) -> Design:
         inputs = self.call.inputs
         if isinstance(self._observed, pd.DataFrame):
@@ -136,11 +139,9 @@ class BlackBox(Selector):
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
         """Ask again, about y and about shuffles of it, on which a random selector wavers most."""
-        if self.random:
-            return
         Y = np.stack([y, *(rng.permutation(y) for _ in range(5))])
         first = self.select(Y, rng)
-        if first[0] != choice or (first != self.select(Y, rng)).any():
+        if not self.random and (first[0] != choice or (first != self.select(Y, rng)).any()):
             raise FlowcarveError(UNREPEATABLE)
 
 

@@ -1,11 +1,14 @@
 """Cross-validation folds, as scikit-learn makes them."""
 
+import threading
 import warnings
 
 import numpy as np
 
 from flowcarve.arrays import Floats, Ints
 from flowcarve.errors import FlowcarveError
+
+_WARNINGS = threading.Lock()  # the warning filters are shared by all threads
 
 
 def plain_folds(n: int, count: int, shuffle: int | None = None) -> list[Ints]:
@@ -54,8 +57,9 @@ class StratifiedFolds:
     def _sorted(self, size: int) -> Ints:
         if size not in self._by_size:
             folds = np.empty(self.n, dtype=np.int16)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a simulated class may be smaller than `count`
+            # scikit-learn warns of a class smaller than `count`, as a simulated one may be.
+            with _WARNINGS, warnings.catch_warnings():
+                warnings.simplefilter("ignore")
                 splits = self._splitter.split(folds, np.arange(self.n) >= size)
                 for fold, (_, test) in enumerate(splits):
                     folds[test] = fold

@@ -102,9 +102,7 @@ class Accuracy(Study):
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         problem, light = self.case(replicate, np.random.default_rng(0)).problem, RECIPES["study"]
         tasks = {name: Task(problem, RECIPES[name]) for name in ("study", "default")}
-        # The three kinds of thresholding share one study's allowance of the slow paper recipe.
-        share = 1 if replicate.scenario in ("polynomial", "lasso") else 3
-        if replicate.index * share < self.settings["paper_replicates"]:
+        if replicate.index < self.settings["paper_replicates"]:
             tasks["paper"] = Task(problem, RECIPES["paper"])
         if replicate.index < BAD_FLOWS:
             line = problem.model.lines[0]

@@ -10,7 +10,12 @@ COLUMNS = ["study", "claim", "ours", "rule", "reproduces"]
 VALID = "in every cell, within 3 binomial standard errors of nominal or on the safe side"
 INVALID = "in every cell, more than 3 binomial standard errors on the wrong side"
 ADJUSTED = ("adj_polyhedral", "adj_bivnormal", "adj_sov")
-Finding = tuple[str, str, str, bool]  # claim, ours, rule, whether it holds
+Finding = tuple[str, str, str, str]  # claim, ours, rule, verdict
+
+
+def verdict(holds: object, leans: object = False) -> str:
+    """`leans`: the rule is not met, but every cell errs on the side that the paper says."""
+    return "yes" if holds else "in direction only" if leans else "no"
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Cells:
             claim,
             span(cells.value),
             VALID if valid else INVALID,
-            bool(len(cells) and (within == valid).all()),
+            verdict(len(cells) and (within == valid).all(), not valid and errors.min() > 0.05),
         )
 
     def ratio(
@@ -45,7 +50,7 @@ class Cells:
             claim,
             span(ratios, 2),
             f"{metric} of {top} over {bottom}: {bounds} in every cell",
-            bool(holds),
+            verdict(holds, ratios.min() > 1),
         )
 
     def share(self, claim: str, low: float, high: float, scenario: str | None = None) -> Finding:
@@ -57,7 +62,7 @@ class Cells:
             claim,
             span(shares),
             "share selected: within 3 binomial standard errors in every cell",
-            bool(holds),
+            verdict(holds),
         )
 
 
@@ -123,7 +128,7 @@ def lasso(cells: Cells) -> Iterator[Finding]:
             f"{method} intervals are shorter than adj_polyhedral's",
             f"{lengths[0] / lengths[1]:.2f}",
             rule,
-            bool(lengths[0] > lengths[1]),
+            verdict(lengths[0] > lengths[1]),
         )
 
 
@@ -162,7 +167,7 @@ def claims(summary: pd.DataFrame, replicates: dict[str, int]) -> pd.DataFrame:
             claim,
             ours,
             rule,
-            "too few replicates" if replicates[study] < 500 else "yes" if holds else "no",
+            "too few replicates" if replicates[study] < 500 else holds,
         )
         for study, findings in CLAIMS.items()
         for claim, ours, rule, holds in findings(

@@ -4,12 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from flowcarve.arrays import Rng, standardise, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.fitting import Task
-from flowcarve.inference.mle import selective_mle
+from flowcarve.inference.mle import wald_rows
 from flowcarve.inference.pullback import joint_p_values, joint_rank_p_value
 from flowcarve.models.gaussian import Gaussian, split
 from flowcarve.sampling import Problem
@@ -60,18 +59,9 @@ class Polynomial(Study):
         yield from flow_intervals(problem, fits, key, target, rng)
 
         def wald() -> Iterator[Row]:
-            estimates, errors = selective_mle(fits[key].flow, fits[key].train, model, rng, 4_000)
-            for line, value, error in zip(model.lines, estimates, errors, strict=True):
-                half = special.ndtri((1 + LEVEL) / 2) * error
-                yield {
-                    "method": "mle",
-                    "kind": "interval",
-                    "term": line.name,
-                    "estimate": value,
-                    "target": target[line.index],
-                    "ci_low": value - half,
-                    "ci_high": value + half,
-                }
+            rows = wald_rows(fits[key], model, LEVEL, rng, draws=4_000)
+            for row, truth in zip(rows, target, strict=True):
+                yield row | {"method": "mle", "kind": "interval", "target": truth}
 
         def joint() -> Iterator[Row]:
             yield verdict(

@@ -2,8 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -41,20 +40,17 @@ def log_result(record: Record, result: Result) -> None:
         record.log(table.iloc[0][["calibration", "normality", "acceptance_rate"]].to_dict())
 
 
-@contextmanager
-def tracked(folder: PathLike, params: dict[str, Any]) -> Iterator[Callable[[Result], None]]:
+def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], Result]) -> Result:
     record = Record("analyses", "infer", params, {"version": __version__})
     try:
         with tempfile.TemporaryDirectory() as scratch, recording(Path(folder), record):
-
-            def log(result: Result) -> None:
-                log_result(record, result)
-                table, page = Path(scratch, "table.csv"), Path(scratch, "report.html")
-                write_csv(table, result.table)
-                result.report(page)
-                record.artifacts += [str(table), str(page)]
-
-            yield log
+            result = run()
+            log_result(record, result)
+            table, page = Path(scratch, "table.csv"), Path(scratch, "report.html")
+            write_csv(table, result.table)
+            result.report(page)
+            record.artifacts += [str(table), str(page)]
     finally:
         if problem := deliver(Path(folder)):
-            warnings.warn(problem, stacklevel=2)
+            warnings.warn(problem, stacklevel=3)
+    return result

@@ -92,9 +92,7 @@ def _send(client: Any, record: Record, files: Path, artifacts: str | None) -> No
 
 def _experiment(client: Any, name: str, artifacts: str | None) -> str:
     if not (found := client.get_experiment_by_name(name)):
-        # The tag makes MLflow's UI open on the runs, not on its pages for language models.
-        tags = {"mlflow.experimentKind": "custom_model_development"}
-        return str(client.create_experiment(name, artifacts, tags))
+        return str(client.create_experiment(name, artifacts))
     if found.lifecycle_stage == "deleted":
         client.restore_experiment(found.experiment_id)
     return str(found.experiment_id)
