@@ -233,6 +233,18 @@ def test_too_rare_and_too_many(rng):
         infer(X, y, lambda X, y: range(60), method="flow")
 
 
+def test_auto_says_when_it_must_do_without_the_flow(rng):
+    X, y = rng.standard_normal((200, 24)), rng.standard_normal(200)
+    signs = np.sign(y @ X)
+    rule = flowcarve.Custom(lambda X, Y: np.sign(Y @ X) == signs, batch=True)
+    y = y + X @ np.linalg.solve(X.T @ X, 5 * signs - X.T @ y)  # every score is near its cut
+    result = infer(X, y, rule, sigma=1, randomize=0.001)
+    assert result.details.method == "probes"
+    assert "too rare to train a flow" in result.summary()
+    exact = infer(X, y, rule, sigma=1).table
+    assert result.table.p_value.to_numpy() == pytest.approx(exact.p_value.to_numpy(), abs=0.03)
+
+
 def test_flow_and_direct_agree_under_randomisation_and_the_result_is_kept(data, tmp_path):
     options = {"randomize": 0.2, "recipe": "light"}
     result = infer(

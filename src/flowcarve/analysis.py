@@ -169,7 +169,14 @@ def _infer(
     def fitted() -> tuple[Fit, Diagnostics]:
         return settle(task, task.fit(seed, report), seed, report)
 
-    fit, checks = fitted() if details.method == "flow" else (None, None)
+    try:
+        fit, checks = fitted() if details.method == "flow" else (None, None)
+    except RareSelectionError:
+        if options.method == "flow":
+            raise
+        # On a line the other statistics are held fixed, so the selection recurs far more often.
+        fit, checks, details = None, None, replace(details, method="probes")
+        notes.append("The selection was too rare to train a flow, so only the selector was used.")
     row = partial(
         coefficient_row,
         problem,

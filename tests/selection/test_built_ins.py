@@ -135,3 +135,23 @@ def test_wage_f_tests_are_the_books(real_data, rng):
     assert list(table.term) == ["age", "age^2", "age^3"]
     # The cubic term is a normal truncated to its own rejection region, up to t against z.
     assert table.p_value[2] == pytest.approx(0.001679 / 0.05, rel=0.02)
+
+
+@pytest.mark.parametrize(("family", "p"), [("gaussian", 40), ("gaussian", 150), ("binomial", 8)])
+def test_the_lassos_quick_rejection_changes_no_answer(rng, family, p):
+    X = rng.standard_normal((60, p))
+    y = X[:, :2].sum(axis=1) + rng.standard_normal(60)
+    Y = (
+        coins(rng, 2 * y, 100)
+        if family == "binomial"
+        else y + np.outer(np.linspace(-1, 1, 100), X[:, 0])
+    )
+    selector = bind(flowcarve.LassoCV(5), X, Y[0], family)
+    chosen = selector.select(Y, rng)
+    for choice in chosen[::20]:
+        assert np.array_equal(selector.matches(Y, choice, rng), (chosen == choice).all(axis=1))
+
+
+def test_the_largest_penalty_selects_nothing(rng):
+    X, Y = rng.standard_normal((60, 8)), coins(rng, np.full(60, 0.5), 64)
+    assert not bind(flowcarve.LassoCV(5), X, Y[0], "binomial").support(Y, np.zeros(64, int)).any()

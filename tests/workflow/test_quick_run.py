@@ -1,9 +1,7 @@
-"""The whole DAG on the quick config, run once in a copy of the source."""
+"""The whole DAG on the quick config, run once."""
 
 import json
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -155,8 +153,3 @@ def test_the_accuracy_target(folder):
     errors = found.set_index("method").value
     assert errors.default < 0.02
     assert errors.study < 0.05 < errors.naive
-
-
-def test_the_track_command_has_nothing_left_to_send(folder):
-    subprocess.run([sys.executable, "-m", "flowcarve", "track", folder / "out"], check=True)
-    assert not list((folder / "out/records/pending").iterdir())

@@ -69,7 +69,7 @@ def _refine(
             raise FlowcarveError(
                 f"The selector's answer changes erratically along {line.name}. Is it random?"
             )
-        cuts = max(1, 64 // int(wide.sum())) if problem.selector.batched else 1
+        cuts = max(1, problem.selector.at_once // int(wide.sum()))
         new = low[wide, None] + width[wide, None] * np.arange(1, cuts + 1) / (cuts + 1)
         points, chosen = _ask(problem, line, points, chosen, new.ravel(), rng)
     return points, chosen

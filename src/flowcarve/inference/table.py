@@ -42,8 +42,8 @@ def coefficient_row(
     warnings = problem.model.cautions() + (checks.problems() if checks else [])
     if weight.p_error > LARGEST_ERROR * max(answer.p_value, 0.05) ** 0.5:
         warnings.append(
-            "the Monte Carlo error of this p-value is large: use more probes, with the default "
-            "recipe"
+            "the Monte Carlo error of this p-value is large: use the default recipe, which probes "
+            "more, or select fewer terms"
         )
     return (
         row

@@ -49,7 +49,7 @@ class Supervisor:
                 f"Another run is using {self.outdir}. Wait, or set another outdir."
             ) from None
         close_abandoned(self.outdir)
-        for scratch in self.outdir.rglob(".*.part*"):
+        for scratch in self.outdir.rglob(f".{'[0-9a-f]' * 32}.part*"):
             scratch.unlink(missing_ok=True)
         command = [sys.executable, "-m", "flowcarve.tracking.courier", str(self.outdir)]
         self.courier = subprocess.Popen(command, stdin=subprocess.PIPE)

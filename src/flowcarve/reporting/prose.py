@@ -35,6 +35,7 @@ def facts(result: "Result") -> dict[str, str]:
             "direct",
             False,
         ): "direct: Monte Carlo, by repeating the selection along each coefficient's line",
+        ("probes", False): "Monte Carlo, by repeating the selection along each coefficient's line",
         ("flow", True): "flow, corrected by calling the selector; here that correction is exact",
         (
             "flow",

@@ -24,7 +24,8 @@ class Design:
 class Selector(ABC):
     """A procedure with its predictors fixed. A choice is a vector of integers naming a model."""
 
-    batched = True  # a batch of a few dozen responses costs about as much as one
+    batched = True  # takes a whole batch in one call
+    at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
     random = False  # uses the random stream that it is given
 

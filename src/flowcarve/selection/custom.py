@@ -82,6 +82,7 @@ class BlackBox(Selector):
     def __init__(self, call: Call, jobs: int) -> None:
         self.call, self.jobs = call, joblib.effective_n_jobs(jobs)
         self.batched, self.random = call.batch, call.random
+        self.at_once = 64 if call.batch else 1
         self.calls, self.seconds = 0, 0.0
         self._observed: Columns | pd.DataFrame = ()
 

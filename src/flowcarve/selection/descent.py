@@ -9,6 +9,7 @@ import numpy as np
 from flowcarve.selection.lanes import LANES, kernel, sigmoid
 
 MOST_SWEEPS = 5_000
+f32 = np.float32
 
 
 @kernel
@@ -52,7 +53,7 @@ def gram_descent(
 
 
 @kernel
-def row_descent(
+def logistic_descent(
     Xt: np.ndarray,
     y: np.ndarray,
     train: np.ndarray,
@@ -61,54 +62,43 @@ def row_descent(
     penalty: np.ndarray,
     tolerance: float,
     free: int,
-    logistic: bool,
 ) -> None:
-    """Squared or logistic loss on each lane's training rows. Updates beta and eta = X beta.
+    """Log loss on each lane's training rows. Updates beta and eta = X beta.
 
     Xt is (p, n), and its first `free` rows are not penalised. y, train and eta are (n, LANES),
     beta is (p, LANES). Each round reweights, admits the coordinates that break their condition,
-    and solves on those alone.
+    and solves the weighted least-squares problem on those alone.
     """
     p, n = Xt.shape
-    weight, residual = train.copy(), np.empty_like(y)
-    moving, worst = np.ones_like(penalty), np.empty_like(penalty)
+    weight, residual, admitted = np.empty_like(y), np.empty_like(y), np.empty_like(beta)
+    moving, worst, active = np.ones_like(penalty), np.empty_like(penalty), np.empty(p, np.int64)
     for _ in range(100):
         for i in range(n):
             for b in range(LANES):
-                mean = eta[i, b]
-                if logistic:
-                    mean = sigmoid(np.float32(mean))
-                    weight[i, b] = train[i, b] * max(mean * (1 - mean), 1e-2)
+                mean = sigmoid(eta[i, b])
+                weight[i, b] = train[i, b] * max(mean * (f32(1) - mean), f32(1e-3))
                 residual[i, b] = train[i, b] * (y[i, b] - mean)
-        gradient = Xt @ residual
-        admitted = np.zeros((p, LANES), y.dtype)
+        gradient = np.dot(Xt, residual)
         worst[:] = 0
         for j in range(p):
             for b in range(LANES):
-                bound = penalty[b] * (j >= free)
-                slack = abs(gradient[j, b] - bound * np.sign(beta[j, b]))
-                slack -= bound * (beta[j, b] == 0)
+                bound, x, g = penalty[b] * f32(j >= free), beta[j, b], gradient[j, b]
+                slack = abs(g) - bound if x == 0 else abs(g - bound if x > 0 else g + bound)
                 worst[b] = max(worst[b], slack)
-                admitted[j, b] = (beta[j, b] != 0) | (slack > 0)
+                admitted[j, b] = f32((x != 0) | (slack > 0))
         if _settle(moving, worst, penalty, tolerance):
             return
-        active = np.flatnonzero((admitted * moving).sum(axis=1))
-        rows = Xt[active]
-        start = beta[active]
-        inner = np.maximum(0.1 * worst, 0.5 * tolerance * penalty).astype(y.dtype)
-        _sweep(
-            Xt,
-            active,
-            admitted * moving,
-            (rows * rows) @ weight,
-            weight,
-            residual,
-            beta,
-            penalty,
-            inner,
-            free,
-        )
-        eta += rows.T @ (beta[active] - start)
+        count = 0
+        for j in range(p):
+            needed = False
+            for b in range(LANES):
+                admitted[j, b] *= moving[b]
+                needed |= admitted[j, b] > 0
+            active[count], count = j, count + needed
+        for b in range(LANES):
+            worst[b] = max(0.2 * worst[b], 0.5 * tolerance * penalty[b])
+        _sweep(Xt, active[:count], admitted, weight, residual, beta, penalty, worst, free)
+        np.dot(Xt.T, beta, eta)
 
 
 @kernel
@@ -116,7 +106,6 @@ def _sweep(
     Xt: np.ndarray,
     active: np.ndarray,
     admitted: np.ndarray,
-    curvature: np.ndarray,
     weight: np.ndarray,
     residual: np.ndarray,
     beta: np.ndarray,
@@ -125,24 +114,21 @@ def _sweep(
     free: int,
 ) -> None:
     step, worst, moving = np.empty_like(penalty), np.empty_like(penalty), np.ones_like(penalty)
-    for _ in range(200):
+    rows = Xt[active]
+    curvature = np.dot(rows * rows, weight)
+    for _ in range(50):
         worst[:] = 0
-        for a in range(len(active)):
-            j = active[a]
-            step[:] = 0
-            for i in range(Xt.shape[1]):
-                entry = Xt[j, i]
-                for b in range(LANES):
-                    step[b] += entry * residual[i, b]
+        for a, j in enumerate(active):
+            np.dot(rows[a], residual, step)
             for b in range(LANES):
-                bound, bend = penalty[b] * (j >= free), max(curvature[a, b], 1e-12)
+                bound, bend = penalty[b] * f32(j >= free), max(curvature[a, b], f32(1e-20))
                 pull = step[b] + bend * beta[j, b]
                 target = (pull - min(max(pull, -bound), bound)) / bend
                 step[b] = moving[b] * admitted[j, b] * (target - beta[j, b])
                 beta[j, b] += step[b]
                 worst[b] = max(worst[b], abs(step[b]) * bend)
             for i in range(Xt.shape[1]):
-                entry = Xt[j, i]
+                entry = rows[a, i]
                 for b in range(LANES):
                     residual[i, b] -= entry * weight[i, b] * step[b]
         if _settle(moving, worst, enough, 1.0):

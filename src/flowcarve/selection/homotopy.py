@@ -12,13 +12,18 @@ from flowcarve.selection.lanes import kernel
 
 @kernel
 def coefficients(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """The solution for each row of `scores` = X'y, at its own penalty."""
+    """The solution for each row of `scores` = X'y, at each of its decreasing `penalties`."""
     count, p = scores.shape
-    beta, tableau, signs = np.zeros((count, p)), np.empty((1, p + 2, p)), np.empty((1, p))
+    beta, tableau, signs = (
+        np.zeros((count, penalties.shape[1], p)),
+        np.empty((1, p + 2, p)),
+        np.empty((1, p)),
+    )
     column, grams = np.empty(p), gram.reshape(1, p, p)
     for b in range(count):
         _start(tableau, signs, grams, scores[b].reshape(1, p))
-        _advance(tableau, signs, grams, 0, penalties[b], column, beta[b])
+        for m in range(penalties.shape[1]):
+            _advance(tableau, signs, grams, 0, penalties[b, m], column, beta[b, m])
     return beta
 
 

@@ -3,17 +3,20 @@
 Penalties are on the scale of one row: the objective is (mean loss) + alpha * |beta|_1.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from flowcarve.arrays import Floats, Ints, centred
-from flowcarve.selection import homotopy
-from flowcarve.selection.descent import gram_descent, row_descent
+from flowcarve.selection import homotopy, wide
+from flowcarve.selection.descent import gram_descent, logistic_descent
 from flowcarve.selection.folds import StratifiedFolds
 from flowcarve.selection.lanes import LANES, from_lanes, to_lanes
 from flowcarve.selection.validation import with_intercept
 
 FOLD_TOLERANCE = 1e-3
 FINAL_TOLERANCE = 1e-8
+LOGISTIC_TOLERANCE = 1e-3
 MOST_FOR_HOMOTOPY = 80
 
 
@@ -42,7 +45,7 @@ class GramSolver:
 
     def coefficients(self, Y: Floats, alpha: Floats) -> Floats:
         if self.few:
-            return homotopy.coefficients(self.gram, Y @ self.X, alpha * len(self.X))
+            return homotopy.coefficients(self.gram, Y @ self.X, alpha[:, None] * len(self.X))[:, 0]
         gradient = to_lanes(Y @ self.X, np.float64)
         beta = np.zeros_like(gradient)
         gram_descent(self.gram, beta, gradient, _per_lane(alpha * len(self.X)), FINAL_TOLERANCE)
@@ -85,71 +88,74 @@ class GramSolver:
         return scores, held * (2 / sizes[:, None])
 
 
-class RowSolver:
-    """Logistic loss, or squared loss with more predictors than rows."""
+class WideSolver:
+    """Squared loss with more columns than rows, where a Gram matrix would be the larger thing."""
 
-    def __init__(
-        self, X: Floats, folds: list[Ints] | StratifiedFolds, intercept: bool, logistic: bool
-    ) -> None:
-        self.X = centred(X) if intercept else X
-        self.Xt = np.ascontiguousarray(with_intercept(self.X, intercept).T)
-        self.folds, self.free, self.logistic = folds, int(intercept), logistic
+    def __init__(self, X: Floats, tests: list[Ints], intercept: bool) -> None:
+        self.X, self.tests, self.intercept = centred(X) if intercept else X, tests, intercept
+        self.Xt = np.ascontiguousarray(self.X.T)
 
     def coefficients(self, Y: Floats, alpha: Floats) -> Floats:
-        tolerance = 1e-4 if self.logistic else FINAL_TOLERANCE
-        found = []
-        for y, last in zip(to_lanes(Y, np.float64), _per_lane(alpha * len(self.X)), strict=True):
-            beta, eta, rows = np.zeros((len(self.Xt), LANES)), np.zeros_like(y), np.ones_like(y)
-            for factor in (8, 4, 2):  # a short path keeps the active set small
-                row_descent(
-                    self.Xt, y, rows, beta, eta, factor * last, 0.05, self.free, self.logistic
-                )
-            row_descent(self.Xt, y, rows, beta, eta, last, tolerance, self.free, self.logistic)
-            found.append(beta[self.free :])
-        return from_lanes(np.stack(found), len(Y))
+        beta, nothing = np.zeros((len(Y), len(self.Xt))), np.empty((len(self.Xt), 0))
+        for y, penalty, row in zip(np.ascontiguousarray(Y), alpha * len(self.X), beta, strict=True):
+            wide.path_fits(self.Xt, y, np.array([penalty]), nothing, row)
+        return beta
 
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
-        labels = to_lanes(self._labels(Y), np.int16)
-        grids = to_lanes(alphas, np.float64)
-        losses = np.zeros_like(grids)
+        losses = np.zeros_like(alphas)
+        for test in self.tests:
+            train = np.delete(np.arange(len(self.X)), test)
+            Xt = self.Xt - self.intercept * self.Xt[:, train].mean(axis=1, keepdims=True)
+            seen, held = (np.ascontiguousarray(Xt[:, rows]) for rows in (train, test))
+            for y, grid, loss in zip(Y, alphas, losses, strict=True):
+                y = y - self.intercept * y[train].mean()
+                fits = wide.path_fits(seen, y[train], grid * len(train), held, np.zeros(len(Xt)))
+                loss += ((y[test] - fits) ** 2).mean(axis=1)
+        return np.asarray(losses.argmin(axis=1))
+
+
+class LogisticSolver:
+    """Log loss, in single precision, with stratified folds drawn for each response."""
+
+    def __init__(self, X: Floats, folds: StratifiedFolds, intercept: bool) -> None:
+        self.X = centred(X) if intercept else X
+        self.Xt = np.ascontiguousarray(with_intercept(self.X, intercept).T, dtype=np.float32)
+        self.folds, self.free = folds, int(intercept)
+
+    def coefficients(self, Y: Floats, alpha: Floats) -> Floats:
+        # A short path keeps the active set small.
+        return list(self.path(Y, np.outer(alpha, [8, 4, 2, 1])))[-1][0]
+
+    def path(self, Y: Floats, alphas: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """On all rows, for each column of `alphas`: the coefficients and the linear predictors."""
+        blocks = zip(to_lanes(Y, np.float32), to_lanes(alphas, np.float32), strict=True)
+        walks = [self._walk(y, np.ones_like(y), grid, LOGISTIC_TOLERANCE) for y, grid in blocks]
+        for fits in zip(*walks, strict=True):
+            beta, eta = (from_lanes(np.stack(part), len(Y)) for part in zip(*fits, strict=True))
+            yield beta, eta
+
+    def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
+        labels, grids = to_lanes(self.folds.assign(Y), np.int16), to_lanes(alphas, np.float32)
+        losses = np.zeros(grids.shape)
         for y, label, grid, loss in zip(
-            to_lanes(Y, np.float64), labels, grids, losses, strict=True
+            to_lanes(Y, np.float32), labels, grids, losses, strict=True
         ):
-            for fold in range(label.max() + 1):
-                test = (label == fold).astype(float)
-                train = 1 - test
-                rows, share = train.sum(axis=0), test / test.sum(axis=0)
-                beta, eta = np.zeros((len(self.Xt), LANES)), np.zeros_like(y)
-                before = np.zeros(LANES)
-                for m, alpha in enumerate(grid):
-                    row_descent(
-                        self.Xt,
-                        y,
-                        train,
-                        beta,
-                        eta,
-                        alpha * rows,
-                        FOLD_TOLERANCE,
-                        self.free,
-                        self.logistic,
-                    )
+            for fold in range(self.folds.count):
+                test = (label == fold).astype(np.float32)
+                share, found = test / test.sum(axis=0), np.zeros(LANES)
+                for m, (beta, eta) in enumerate(
+                    self._walk(y, 1 - test, grid, 10 * LOGISTIC_TOLERANCE)
+                ):
+                    rows = np.log1p(np.exp(np.minimum((1 - 2 * y) * eta, 50)))
                     # The empty model's loss is computed once, so that its ties are exact.
-                    fresh = beta[self.free :].any(axis=0) | (m == 0)
-                    before = np.where(
-                        fresh, np.einsum("nb,nb->b", self._loss(y, eta), share), before
-                    )
-                    loss[m] += before
+                    found = np.where(beta.any(axis=0) | (m == 0), (rows * share).sum(axis=0), found)
+                    loss[m] += found
         return np.asarray(from_lanes(losses, len(Y)).argmin(axis=1))
 
-    def _loss(self, y: Floats, eta: Floats) -> Floats:
-        if self.logistic:
-            return np.asarray(np.log1p(np.exp(np.minimum((1 - 2 * y) * eta, 50))))
-        return (y - eta) ** 2
-
-    def _labels(self, Y: Floats) -> Ints:
-        if isinstance(self.folds, StratifiedFolds):
-            return self.folds.assign(Y)
-        labels = np.empty(Y.shape, np.int16)
-        for fold, test in enumerate(self.folds):
-            labels[:, test] = fold
-        return labels
+    def _walk(
+        self, y: Floats, train: Floats, grid: Floats, tolerance: float
+    ) -> Iterator[tuple[Floats, Floats]]:
+        beta, eta = np.zeros((len(self.Xt), LANES), np.float32), np.zeros_like(y)
+        for penalty in grid * train.sum(axis=0):
+            logistic_descent(self.Xt, y, train, beta, eta, penalty, tolerance, self.free)
+            yield beta[self.free :], eta

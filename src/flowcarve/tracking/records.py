@@ -38,7 +38,7 @@ class Record:
         self.metrics += [(name, float(value), step) for name, value in values.items()]
 
     def write(self, folder: Path) -> None:
-        write_text(folder / f"{self.id}.json", json.dumps(asdict(self)))
+        write_text(folder / f"{self.id}.json", json.dumps(asdict(self), default=str))
 
     @classmethod
     def read(cls, path: Path) -> "Record":
