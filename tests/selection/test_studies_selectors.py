@@ -52,10 +52,11 @@ def test_refitted_components(rng):
 
 
 def test_single_cell_components(rng):
+    """At its default tolerance L-BFGS stops early enough to flip a few cells, so it is tighter."""
     scores = rng.standard_normal((305, 8))
     chance = special.expit(scores @ [2.5, 1.9, 0.8, 0.3, 1, 0.4, 0, 0])
     Y = (rng.random((RESPONSES, 305)) < chance).astype(float)
     assert_agree(
         pcr.single_cell_pcr(scores).select(Y, rng)[:, 0],
-        [plain.fixed_components(scores, y) for y in Y],
+        [plain.fixed_components(scores, y, 1e-7) for y in Y],
     )

@@ -53,7 +53,8 @@ class RefittedLoss(LogisticLoss):
         super().__init__(self.scores, np.arange(most + 1), folds, True, C)
         self.X = np.ascontiguousarray(X, dtype=np.float32)
         self.start = (loadings.sum(axis=1) / np.sqrt(most)).astype(np.float32)
-        self.steps = min(X.shape[1], 2 * most + 12)
+        # With four fewer steps, close eigenvalues change 2% of the study's choices.
+        self.steps = min(X.shape[1], 2 * most + 16)
 
     def features(self, shared: np.ndarray, train: np.ndarray) -> np.ndarray:
         from flowcarve.selection.lanczos import fold_scores
