@@ -114,6 +114,12 @@ class Accuracy(Study):
         return {f"{replicate.key}/{name}": task for name, task in tasks.items()}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        try:
+            yield from self._compare(replicate, fits, rng)
+        except FlowcarveError as error:  # too rare to find an exact answer to compare with
+            yield {"method": "no_reference", "failure": str(error)}
+
+    def _compare(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         case = self.case(replicate, rng)
         problem, lines = case.problem, case.problem.model.lines[:TERMS]
         tasks = {key.rsplit("/", 1)[1]: key for key in self.tasks(replicate)}
