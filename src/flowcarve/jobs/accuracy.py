@@ -14,7 +14,6 @@ SHOWN = [
     "p_error",
     "exact_level",
     "median_end_error",
-    "median_length_ratio",
     "flagged",
     "failed",
     "seconds",

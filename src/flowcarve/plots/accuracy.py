@@ -39,6 +39,8 @@ def accuracy_figure(summary: pd.DataFrame) -> Figure:
                 )
             axes.axhline(value.pivot_error["naive"], color=RED, ls=":", label="Naive")
             axes.set(xscale="log", yscale="log", xlabel=name, ylim=(7e-5, 1))
+            axes.tick_params(which="minor", labelbottom=False)
+        column[0].set_xlim(1e3, 1e5)
         column[0].set_title(str(scenario).capitalize())
     for axes in grid[:, 0]:
         axes.set_ylabel("Mean error of the pivot")

@@ -215,7 +215,6 @@ def _errors(law: LineLaw | AuthorsLaw, exact: LineLaw, line: Line, theta: float)
         "pivot_error": abs(law.pivot(truth) - exact.pivot(truth)),
         "p_error": abs(law.p_value(null) - exact.p_value(null)),
         "exact_level": exact.pivot(low) - exact.pivot(high),
-        "length_ratio": (high - low) / (right[1] - right[0]),
         "end_error": float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf)),
     }
 

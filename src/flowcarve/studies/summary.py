@@ -66,7 +66,6 @@ def accuracy_scores(rows: pd.DataFrame) -> pd.DataFrame:
         "p_error",
         "exact_level",
         "end_error",
-        "length_ratio",
         "flagged",
         "samples",
         "seconds",
@@ -78,6 +77,6 @@ def accuracy_scores(rows: pd.DataFrame) -> pd.DataFrame:
         failed=rows.reindex(columns=["failure"]).failure.notna().astype(float),
         nu2=table.nu2.map("{:g}".format),
     )
-    table = table.rename(columns={name: f"median_{name}" for name in ("end_error", "length_ratio")})
+    table = table.rename(columns={"end_error": "median_end_error"})
     table = table.groupby([*CELL, "replicate"], sort=False).mean().reset_index()
     return pd.concat([table, table.assign(nu2="all"), table.assign(scenario="all", nu2="all")])
