@@ -76,9 +76,9 @@ def seeds() -> Rows:
     problem, rng = study.problem(replicate), stream("monte carlo")
     for line in problem.model.lines:
         rows = table[table.term == line.name]
-        law = direct_weight(problem, line, 50_000, 0.95, rng).law
+        law = direct_weight(problem, line, 20_000, 0.95, rng).law
         Y = problem.model.simulate(
-            np.repeat(problem.model.anchors(line, np.array([line.shift(0)])), 50_000, 0), rng
+            np.repeat(problem.model.anchors(line, np.array([line.shift(0)])), 20_000, 0), rng
         )[0]
         kept = Y[problem.accepts(Y, rng)]
         yield {

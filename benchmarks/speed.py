@@ -39,7 +39,7 @@ from flowcarve.tracking.records import Record, listed
 
 Rows = Iterator[dict[str, Any]]
 PLAIN_CALLS = 40
-STACK = 32  # replicates timed together, as in a shard
+STACK = 24  # replicates timed together, as in a shard
 COMPARED = 4  # the first of those with two terms also train the paper's recipe in full
 
 
@@ -198,11 +198,11 @@ def analyses() -> Rows:
 
 
 def scaling() -> Rows:
-    """The polynomial study through the workflow, on one core."""
-    for count in (500, 5_000):
+    """The polynomial study through the workflow, on one core, in shards of 100."""
+    for count in (100, 1_000):
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "size.yaml").write_text(
-                f"outdir: out\nstudies: {{polynomial: {{replicates: {count}}}}}"
+                f"outdir: out\nstudies: {{polynomial: {{replicates: {count}, shard: 100}}}}"
             )
             command = [
                 sys.executable,
