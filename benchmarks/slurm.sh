@@ -38,7 +38,11 @@ MinJobAge=3600
 NodeName=$node NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=$(($(nproc) * 2000)) State=UNKNOWN
 PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 CONF
-mkdir "$state/controller" "$state/node"
+mkdir "$state/controller" "$state/node" "$state/bin"
+# Snakemake's plugin clears the SLURM_ variables, so srun would not find this private config.
+printf '#!/bin/sh\nSLURM_CONF=%s exec %s "$@"\n' "$SLURM_CONF" "$(command -v srun)" >"$state/bin/srun"
+chmod +x "$state/bin/srun"
+PATH=$state/bin:$PATH
 mungekey --create --keyfile "$state/munge.key"
 munged --foreground --force --key-file "$state/munge.key" --socket "$state/munge.socket" \
   --pid-file "$state/munge.pid" --seed-file "$state/munge.seed" >"$state/munge.log" 2>&1 &

@@ -28,9 +28,9 @@ def accuracy_figure(summary: pd.DataFrame) -> Figure:
                 found = [method for method in methods if method in value.index]
                 errors = value.pivot_error[found].clip(lower=1e-4)
                 axes.errorbar(
-                    value[cost][found],
-                    errors,
-                    2 * error.pivot_error[found],
+                    value[cost][found].to_numpy(),
+                    errors.to_numpy(),
+                    2 * error.pivot_error[found].to_numpy(),
                     fmt=style,
                     color=colour,
                     ms=4,

@@ -83,8 +83,8 @@ def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
             above = error if metric == "length" else np.minimum(error, 1 - part.value)
             axes.errorbar(
                 x,
-                part.value,
-                [below, above],
+                part.value.to_numpy(),
+                np.array([below, above]),
                 fmt=marker,
                 color=colour,
                 ms=5,
