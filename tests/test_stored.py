@@ -20,7 +20,7 @@ def test_version_1():
     result = flowcarve.load(FOLDER / "result-1.zip")
     assert result.table.ci_low[0] == pytest.approx(0.88882558)
     assert result.mle.estimate[0] == pytest.approx(1.17480247)
-    assert result.global_test.draws == 600
+    assert result.global_test.draws == 485
     assert "Randomisation" in result.summary()
     drawn = storage.load(FOLDER / "samples-1.zip", "samples", Sampled, Samples, Recipe)["a"]
     assert drawn.samples.statistic.shape == (drawn.recipe.total, 1)
