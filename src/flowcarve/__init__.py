@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from flowcarve.procedures import PCR, Custom, Lasso, LassoCV, Polynomial, Spline
     from flowcarve.result import Result, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "PCR",
     "Custom",

@@ -28,7 +28,7 @@ class AuthorsLaw:
             np.linspace(-REACH, REACH, 801).round(9), known.edges.clip(-REACH, REACH)
         )
         self.s = midpoints(edges)[1:-1]
-        self.log_width = (np.log(np.diff(edges)) + known.at(edges[:-1]))[1:-1]
+        self.log_width = (np.log(np.diff(edges)) + known.at(midpoints(edges)))[1:-1]
 
     def pivots(self, shifts: Floats) -> Floats:
         theta = np.zeros((len(shifts), self.model.dimension))

@@ -10,7 +10,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.inference import probes
 from flowcarve.inference.authors import AuthorsLaw
 from flowcarve.inference.direct import exact_law
-from flowcarve.inference.law import LineLaw, midpoints
+from flowcarve.inference.law import LineLaw, midpoints, through
 from flowcarve.inference.probes import Weight
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.models.base import Line
@@ -55,9 +55,8 @@ def corrected_weight(
     """
     edges = probes.grid(problem, line)
     own, bulk = flow_weight(flow, train, problem.model, line, edges)
+    alone = through(midpoints(edges), own)
     if problem.exact:
-        return direct_weight(problem, line, budget, level, rng), LineLaw(edges, own)
-    carrier = problem.model.log_carrier(line, midpoints(edges))
+        return direct_weight(problem, line, budget, level, rng), alone
     counts = probes.count(problem, line, budget, rng)
-    weight = probes.weigh(problem, line, counts, rng, own - carrier, bulk & np.isfinite(carrier))
-    return weight, LineLaw(edges, own)
+    return probes.weigh(problem, line, counts, rng, own, bulk), alone

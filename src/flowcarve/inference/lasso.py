@@ -9,7 +9,7 @@ from scipy import interpolate, special
 from scipy.stats import qmc
 
 from flowcarve.arrays import Floats, Ints, Rng
-from flowcarve.inference.law import LineLaw, log_normal_mass, midpoints, scan_points, truncated
+from flowcarve.inference.law import LineLaw, log_normal_mass, scan_points, smooth, truncated
 from flowcarve.models.base import Line
 from flowcarve.models.gaussian import Gaussian
 
@@ -34,14 +34,13 @@ class LassoEvent:
     def bivnormal(self, line: Line) -> LineLaw:
         """Panigrahi, Fry and Taylor (2024): given W across the line, averaged over W along it."""
         low, high = np.array(self._limits(line)) + self.noise @ line.direction
-        edges = _grid(line)
-        s = midpoints(edges)
-        return LineLaw(edges, log_normal_mass((low - s) / self.blur, (high - s) / self.blur))
+        return smooth(
+            lambda s: log_normal_mass((low - s) / self.blur, (high - s) / self.blur), _nodes(line)
+        )
 
     def sov(self, line: Line, rng: Rng) -> LineLaw:
         """Liu (2023): averaged over all of W, by separation of variables on Sobol points."""
-        edges = _grid(line)
-        nodes = np.unique(np.concatenate([edges[1:-1:24], edges[[1, -2]]]))
+        nodes = _nodes(line)
         bounds = self.margin + np.outer(nodes, self.slopes @ line.direction)
         order = np.argsort(self.margin / np.linalg.norm(self.slopes, axis=1))  # tightest first
         root = self.blur * np.linalg.cholesky((self.slopes @ self.slopes.T)[np.ix_(order, order)])
@@ -58,7 +57,7 @@ class LassoEvent:
         curve = interpolate.CubicSpline(
             nodes, special.logsumexp(total, axis=1) - np.log(len(uniforms))
         )
-        return LineLaw(edges, np.minimum(curve(midpoints(edges)), 0))
+        return smooth(lambda s: np.minimum(curve(s), 0), nodes)
 
     def _limits(self, line: Line) -> tuple[float, float]:
         room, slope = self.margin + self.slopes @ self.noise, self.slopes @ line.direction
@@ -67,5 +66,5 @@ class LassoEvent:
         return crossing[slope > 0].max(initial=-np.inf), crossing[slope < 0].min(initial=np.inf)
 
 
-def _grid(line: Line) -> Floats:
-    return np.concatenate([[-np.inf], scan_points(line.shift(0.0), 0.0125, 8, 1.01, 40), [np.inf]])
+def _nodes(line: Line) -> Floats:
+    return scan_points(line.shift(0.0), 0.25, 8, 1.25, 40)

@@ -1,20 +1,29 @@
 """The selective law on one coefficient's line, and its p-values and intervals.
 
 Positions s and shifts are in standard errors from the estimate; the observed position is 0. The
-density is normal(s - shift) * weight(s), with the weight constant on each cell of a grid. All sums
+density is normal(s - shift) * weight(s). On each cell of a grid, log weight(s) = a + b s, so that
+
+    mass of the cell (low, high) = exp(a + b shift + b^2 / 2) P(low < Z + shift + b < high).
+
+A selection region is a weight with b = 0. A smooth factor is never held constant on a cell, for
+it can change by many orders of magnitude across one: `smooth` gives it cells of its own. All sums
 are of logarithms, so a statistic far out in a tail keeps its precision.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
 
-from flowcarve.arrays import Floats
+from flowcarve.arrays import Floats, Ints
 from flowcarve.errors import RareSelectionError
 
 FARTHEST = 1e6  # an interval's end beyond this many standard errors is reported as infinite
+BEND = 2e-3  # near the estimate, the most that a smooth log weight may depart from a cell's line
+FAINT = 50.0  # a log weight this far below the estimate's needs only its leading digits
+MOST_HALVINGS = 30
 
 
 def log_normal_mass(low: Floats, high: Floats) -> Floats:
@@ -34,26 +43,45 @@ def log_sum(values: Floats) -> float:
 
 @dataclass(frozen=True)
 class LineLaw:
-    """`edges` increase and include 0; `log_weight` has one entry for each cell."""
+    """`edges` run from -inf to inf and include 0. On cell k, the log weight is
+    `log_weight[k] + slope[k] * s`.
+    """
 
     edges: Floats
     log_weight: Floats
+    slope: Floats | float = 0.0
 
     @cached_property
-    def _cells(self) -> tuple[Floats, Floats, Floats, int]:
+    def _slopes(self) -> Floats:
+        return np.broadcast_to(self.slope, self.log_weight.shape)
+
+    @cached_property
+    def _support(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The cells that have any weight: their ends, log weights and slopes."""
         kept = self.log_weight > -np.inf
         if not kept.any():
             raise RareSelectionError(
                 "The selection is too rare to sample: no response on this term's line chose the "
                 "same model."
             )
-        low, high = self.edges[:-1][kept], self.edges[1:][kept]
-        return low, high, self.log_weight[kept], int((high <= 0).sum())
+        return (
+            self.edges[:-1][kept],
+            self.edges[1:][kept],
+            self.log_weight[kept],
+            self._slopes[kept],
+        )
+
+    def log_masses(self, shift: float) -> tuple[Floats, Floats]:
+        """The lower edge and the unnormalised log mass of each cell that has any weight."""
+        low, high, log_weight, slope = self._support
+        mean = shift + slope
+        height = log_weight + slope * (shift + slope / 2)
+        return low, height + log_normal_mass(low - mean, high - mean)
 
     def log_odds(self, shift: float) -> float:
         """log P(S > 0) - log P(S < 0), which increases with the shift."""
-        low, high, log_weight, left = self._cells
-        mass = log_weight + log_normal_mass(low - shift, high - shift)
+        low, mass = self.log_masses(shift)
+        left = np.searchsorted(low, 0)
         return log_sum(mass[left:]) - log_sum(mass[:left])
 
     def pivot(self, shift: float) -> float:
@@ -85,13 +113,67 @@ class LineLaw:
     def times(self, other: "LineLaw") -> "LineLaw":
         """The law whose weight is the product of the two."""
         edges = np.union1d(self.edges, other.edges)
-        return LineLaw(edges, self.at(edges[:-1]) + other.at(edges[:-1]))
+        ours, theirs = self._cell(edges[:-1]), other._cell(edges[:-1])
+        return LineLaw(
+            edges,
+            self.log_weight[ours] + other.log_weight[theirs],
+            self._slopes[ours] + other._slopes[theirs],
+        )
 
     def at(self, s: Floats) -> Floats:
-        return np.asarray(self.log_weight[np.searchsorted(self.edges, s, side="right") - 1])
+        """The log weight at each position."""
+        cell = self._cell(s)
+        return np.asarray(self.log_weight[cell] + self._slopes[cell] * np.nan_to_num(s))
+
+    def _cell(self, s: Floats) -> Ints:
+        return np.searchsorted(self.edges, s, side="right") - 1
 
 
 UNSELECTED = LineLaw(np.array([-np.inf, 0, np.inf]), np.zeros(2))
+
+
+def through(s: Floats, log_weight: Floats) -> LineLaw:
+    """A finite log weight that is known only at `s`: straight between them, and level outside."""
+    nodes = np.union1d(s, [0.0])
+    heights = np.interp(nodes, s, log_weight)
+    slope = np.concatenate([[0], np.diff(heights) / np.diff(nodes), [0]])
+    return _from_lines(nodes, np.concatenate([heights[:1], heights]), slope)
+
+
+def smooth(log_weight: Callable[[Floats], Floats], nodes: Floats) -> LineLaw:
+    """A finite log weight that can be evaluated anywhere between the first and the last node.
+
+    Cells are halved until it is all but straight on each. Outside, it goes on in a straight line.
+    """
+    nodes = np.union1d(nodes, [0.0])
+    heights = log_weight(nodes)
+    faint = heights[nodes == 0] - FAINT
+    middles = log_weight((nodes[:-1] + nodes[1:]) / 2)
+    for _ in range(MOST_HALVINGS):
+        centres = (nodes[:-1] + nodes[1:]) / 2
+        highest = np.maximum(heights[:-1], heights[1:])
+        allowed = BEND * (1 + np.abs(centres) + np.maximum(faint - highest, 0))
+        bent = np.flatnonzero(np.abs(middles - (heights[:-1] + heights[1:]) / 2) > allowed)
+        if not len(bent):
+            break
+        quarters = (centres[bent] + np.stack([nodes[bent], nodes[bent + 1]])) / 2
+        lower, upper = log_weight(quarters.ravel()).reshape(2, -1)
+        nodes = np.insert(nodes, bent + 1, centres[bent])
+        heights = np.insert(heights, bent + 1, middles[bent])
+        middles[bent] = lower
+        middles = np.insert(middles, bent + 1, upper)
+    # Each chord is raised by its mean gap from a parabola through the cell's three values.
+    starts = heights[:-1] + 2 / 3 * (middles - (heights[:-1] + heights[1:]) / 2)
+    slope = np.diff(heights) / np.diff(nodes)
+    return _from_lines(
+        nodes, np.concatenate([heights[:1], starts, heights[-1:]]), np.pad(slope, 1, "edge")
+    )
+
+
+def _from_lines(nodes: Floats, heights: Floats, slope: Floats) -> LineLaw:
+    """Each cell's height is at its lower edge; that of the first cell is at its upper one."""
+    edges = np.concatenate([[-np.inf], nodes, [np.inf]])
+    return LineLaw(edges, heights - slope * np.concatenate([nodes[:1], nodes]), slope)
 
 
 def truncated(low: float, high: float) -> LineLaw:

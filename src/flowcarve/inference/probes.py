@@ -11,8 +11,18 @@ from scipy import special
 
 from flowcarve.arrays import Bools, Floats, Rng
 from flowcarve.errors import RareSelectionError
-from flowcarve.inference.law import LineLaw, log_normal_mass, midpoints, scan_points
-from flowcarve.models.base import Line
+from flowcarve.inference.law import (
+    UNSELECTED,
+    LineLaw,
+    log_normal_mass,
+    log_sum,
+    midpoints,
+    scan_points,
+    smooth,
+    through,
+    truncated,
+)
+from flowcarve.models.base import Line, Model
 from flowcarve.sampling import Problem
 
 STEP = 0.05
@@ -83,26 +93,79 @@ def weigh(
     pilot: Floats | None = None,
     bulk: Bools | None = None,
 ) -> Weight:
-    """Smooth the counts into a weight, and shrink it towards `pilot` (a log weight) in `bulk`."""
-    s, asked = midpoints(counts.edges), counts.asked
-    smoother = Smoother(counts, problem.model.blur)
+    """Smooth the counts into a weight, and shrink it towards `pilot` in `bulk`.
+
+    `pilot` is log(density / normal) at each cell's midpoint, up to a constant.
+    """
+    s, blur = midpoints(counts.edges), problem.model.blur
+    smoother, carrier = Smoother(counts, blur), carrier_law(problem.model, line)
     rate = smoother(counts.hits[:, None])[:, 0]
-    chance = np.clip(smoother.chance, 0, 1)
-    redrawn = smoother(
-        rng.binomial(asked.astype(int)[:, None], chance[:, None], (len(s), RESAMPLES)).astype(float)
-    )
-    share = 0.0
+    redrawn = smoother(smoother.redraw(rng))
+    shrunk, share = rate, 0.0
     if pilot is not None and bulk is not None:
-        rate, share = _shrink(rate, redrawn.var(axis=1), _kernel(s, 0.2) @ counts.hits, pilot, bulk)
-    carrier = problem.model.log_carrier(line, s)
-    with np.errstate(divide="ignore"):
-        law = LineLaw(counts.edges, np.log(rate) + carrier)
-        null = line.shift(0.0)
-        mass = carrier + log_normal_mass(counts.edges[:-1] - null, counts.edges[1:] - null)
-        masses = np.log(redrawn) + mass[:, None]
-    masses = np.exp(masses - np.maximum(masses.max(axis=0), -1e300))
-    pivots = masses[s < 0].sum(axis=0) / np.maximum(masses.sum(axis=0), 1e-300)
-    return Weight(law, float(2 * pivots.std(ddof=1)), share)
+        height = carrier.at(s)
+        shrunk, share = _shrink(
+            rate,
+            redrawn.var(axis=1),
+            _kernel(s, 0.2) @ counts.hits,
+            pilot - height,
+            bulk & np.isfinite(height),
+        )
+    if blur:
+        weight = _blurred(counts, blur).times(through(s, np.log(_relative(shrunk, rate))))
+    else:
+        with np.errstate(divide="ignore"):
+            weight = LineLaw(counts.edges, np.log(shrunk))
+    law = weight.times(carrier)
+    changes = _relative(redrawn, redrawn.mean(axis=1, keepdims=True))
+    return Weight(law, _p_error(law, line.shift(0.0), counts.edges, changes), share)
+
+
+def carrier_law(model: Model, line: Line) -> LineLaw:
+    """The law on the line before selection."""
+    if (carrier := model.carrier(line)) is None:
+        return UNSELECTED
+    return smooth(carrier, carrier.x).times(truncated(carrier.x[0], carrier.x[-1]))
+
+
+def _blurred(counts: Counts, blur: float) -> LineLaw:
+    """weight(s) = the sum over cells of rate * P(s + blur Z lies in the cell)."""
+    rate = counts.hits / counts.asked
+    first = np.flatnonzero(np.diff(rate, prepend=-1))  # of each run of cells with one rate
+    edges, rate = np.append(counts.edges[first], np.inf), rate[first]
+    low, high, log_rate = edges[:-1][rate > 0], edges[1:][rate > 0], np.log(rate[rate > 0])
+
+    def log_weight(s: Floats) -> Floats:
+        chances = log_normal_mass((low - s[:, None]) / blur, (high - s[:, None]) / blur)
+        return np.asarray(special.logsumexp(log_rate + chances, axis=1))
+
+    # Nodes closer than the blur can hide nothing between them that a midpoint would not show.
+    finite = counts.edges[1:-1]
+    return smooth(log_weight, np.append(finite[:: max(1, int(blur / STEP))], finite[-1]))
+
+
+def _relative(new: Floats, old: Floats) -> Floats:
+    """new / old, or 1 where `old` is too small to divide by."""
+    return np.asarray(np.divide(new, old, out=np.ones_like(new), where=old > 1e-250))
+
+
+def _p_error(law: LineLaw, null: float, edges: Floats, changes: Floats) -> float:
+    """The spread of the p-value when each cell's weight is multiplied by a column of `changes`.
+
+    Each side's mass changes by a factor near 1, so a tiny p-value keeps its error.
+    """
+    odds = law.log_odds(null)
+    if not np.isfinite(odds):
+        return np.nan
+    low, mass = law.log_masses(null)
+    cell = np.searchsorted(edges, low, side="right") - 1
+    larger, smaller = (
+        np.exp(mass[side] - log_sum(mass[side])) @ changes[cell[side]]
+        for side in ((low >= 0, low < 0) if odds > 0 else (low < 0, low >= 0))
+    )
+    tail = special.expit(-abs(odds))
+    factors = smaller / np.maximum(tail * smaller + (1 - tail) * larger, 1e-100)
+    return float(2 * tail * factors.std(ddof=1))
 
 
 class Smoother:
@@ -129,6 +192,13 @@ class Smoother:
             return
         self.kernel = max((_kernel(s, b) for b in BANDWIDTHS), key=lambda k: _left_out(k, counts))
         self.chance = self(counts.hits[:, None])[:, 0]
+
+    def redraw(self, rng: Rng) -> Floats:
+        """RESAMPLES new columns of hits. That every probe hit does not show that none can miss."""
+        nearby = self.kernel @ self.asked[:, 0]
+        chance = np.clip(self.chance, 0, 1 - 0.5 / (nearby + 1 + self.asked.sum() / len(nearby)))
+        size = len(chance), RESAMPLES
+        return rng.binomial(self.asked.astype(int), chance[:, None], size).astype(float)
 
     def __call__(self, hits: Floats) -> Floats:
         if self.blur:

@@ -11,6 +11,7 @@ On it the law of s depends on theta_j alone, through shift = (theta_j - estimate
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -18,6 +19,9 @@ from scipy.linalg import solve_triangular
 from flowcarve.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Design
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
 
 
 @dataclass(frozen=True)
@@ -84,9 +88,12 @@ class Model(ABC):
         """The mean of s before selection."""
         return shift
 
-    def log_carrier(self, line: Line, s: Floats) -> Floats:
-        """log(h / standard normal density) on the line, up to a constant."""
-        return np.zeros_like(s)
+    def carrier(self, line: Line) -> "CubicSpline | None":
+        """log(h / standard normal density) on the line, up to a constant; None if h is normal.
+
+        No mass lies beyond its first and last knots.
+        """
+        return None
 
     def cautions(self) -> list[str]:
         return []

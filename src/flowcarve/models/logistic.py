@@ -12,6 +12,9 @@ from flowcarve.selection.base import Design
 from flowcarve.selection.validation import with_intercept
 
 SWEEPS = 8
+WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors
+WALK_BEYOND = 10.0  # standard errors
+MOST_WALK_STEPS = 300
 Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's fields
 
 
@@ -128,11 +131,10 @@ class Logistic(Model):
         profile = self._profile(line)
         return float(np.interp(shift, profile.shifts, profile.positions))
 
-    def log_carrier(self, line: Line, s: Floats) -> Floats:
-        """The double saddlepoint approximation; no mass lies beyond the profile's ends."""
+    def carrier(self, line: Line) -> interpolate.CubicSpline:
+        """The double saddlepoint approximation (Skovgaard, 1987)."""
         profile = self._profile(line)
-        spline = interpolate.CubicSpline(profile.positions, profile.log_carrier, extrapolate=False)
-        return np.asarray(np.nan_to_num(spline(s), nan=-np.inf))
+        return interpolate.CubicSpline(profile.positions, profile.log_carrier)
 
     def cautions(self) -> list[str]:
         if min(min(-p.positions[0], p.positions[-1]) for p in map(self._profile, self.lines)) > 1:
@@ -144,27 +146,36 @@ class Logistic(Model):
 
     def _profile(self, line: Line) -> Profile:
         if line.index not in self._profiles:
-            null = line.shift(0.0)
-            low = self._walk(line, min(null, 0) - 10)
-            points = low[:0:-1] + self._walk(line, max(null, 0) + 10)
+            low = self._walk(line, -1)
+            points = low[:0:-1] + self._walk(line, 1)
             if len(low) < 2 or len(points) == len(low):
                 raise SeparationError(f"The classes are all but separated along {line.name}.")
             self._profiles[line.index] = Profile(*map(np.array, zip(*points, strict=True)))
         return self._profiles[line.index]
 
-    def _walk(self, line: Line, end: float) -> list[Point]:
-        """Follow the best fit from the estimate until `end`, or until separation is near."""
+    def _walk(self, line: Line, sign: int) -> list[Point]:
+        """Follow the best fit from the estimate, down or up, until separation is near.
+
+        Steps are in the local standard error, which a strong effect makes far smaller at the null
+        than at the estimate. The walk passes the estimate's mirror image in the null, since a
+        selection region often has a second piece there.
+        """
         others = np.linalg.svd(line.direction[None])[2][1:].T
         along, across = self.features @ line.direction, self.features @ others
         points: list[Point] = [(0.0, np.zeros(self.dimension), 0.0, 0.0)]
         beta: Floats = np.zeros(self.dimension - 1)
         slope = np.inf
-        previous, last = beta, 0.0
-        for shift in np.linspace(0, end, min(int(3 * abs(end)), 90))[1:]:
-            found = maximise(across, self.y, self.logits + shift * along, 2 * beta - previous)
+        null = line.shift(0.0)
+        end = max(2 * sign * null, 0) + WALK_BEYOND
+        shift, spread, last, drift = 0.0, 1.0, 0.0, np.zeros_like(beta)
+        while abs(shift) < end and len(points) < MOST_WALK_STEPS:
+            away = min(abs(shift), abs(shift - null))
+            step = sign * max(WALK_STEP / max(spread, 1), away / 8)
+            shift += step
+            found = maximise(across, self.y, self.logits + shift * along, beta + step * drift)
             if found is None:
                 break
-            previous, beta = beta, found
+            drift, beta = (found - beta) / step, found
             logits = self.logits + shift * along + across @ beta
             p = special.expit(logits)
             s = float(along @ (p - self.y))
@@ -175,7 +186,7 @@ class Logistic(Model):
             # The approximation turns upwards at the edge of the support, where it is wrong.
             if gap < 1e-3 or (len(points) > 1 and (log_h - last) / gap > slope + 0.5):
                 break
-            slope, last = (log_h - last) / gap, log_h
+            slope, last, spread = (log_h - last) / gap, log_h, np.sqrt(gap / abs(step))
             points.append((shift, shift * line.direction + others @ beta, s, log_h + s * s / 2))
         return points
 

@@ -14,7 +14,7 @@ from flowcarve.fitting import Fit, Task, settle
 from flowcarve.inference.authors import AuthorsLaw
 from flowcarve.inference.coefficients import corrected_weight, direct_weight
 from flowcarve.inference.diagnostics import diagnose
-from flowcarve.inference.law import UNSELECTED, LineLaw, midpoints, scan_points, truncated
+from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
 from flowcarve.models.base import Line
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.recipes import RECIPES
@@ -227,9 +227,9 @@ def _exact(replicate: Replicate, problem: Problem, line: Line, rng: Rng) -> Line
         edges = np.sort([-np.inf, -CUT - line.estimate, CUT - line.estimate, 0, np.inf])
         return LineLaw(edges, np.where(edges[:-1] == -CUT - line.estimate, -np.inf, 0))
     if replicate.scenario == "randomised":
-        edges = np.concatenate([[-np.inf], scan_points(0, 0.01, 10, 1.01, 100), [np.inf]])
-        return LineLaw(
-            edges, special.log_ndtr((line.estimate + midpoints(edges) - CUT) / problem.model.blur)
+        return smooth(
+            lambda s: special.log_ndtr((line.estimate + s - CUT) / problem.model.blur),
+            scan_points(0, 0.01, 10, 1.01, 100),
         )
     return direct_weight(problem, line, REFERENCE_PROBES, LEVEL, rng).law
 
