@@ -38,15 +38,31 @@ class Answer:
         return cls(law.p_value(line.shift(0.0)), low, high)
 
 
-def direct_weight(problem: Problem, line: Line, budget: int, level: float, rng: Rng) -> Weight:
+def direct_weight(
+    problem: Problem,
+    line: Line,
+    budget: int,
+    level: float,
+    rng: Rng,
+    *,
+    until_precise: bool = False,
+) -> Weight:
     """The weight from the selector alone: exact if it can be, or else from `budget` probes."""
     if problem.exact:
         return Weight(exact_law(problem, line, level, rng))
-    return probes.weigh(problem, line, probes.count(problem, line, budget, rng), rng)
+    return probes.probed_weight(problem, line, budget, rng, until_precise=until_precise)
 
 
 def corrected_weight(
-    problem: Problem, line: Line, flow: "Flow", train: Samples, budget: int, level: float, rng: Rng
+    problem: Problem,
+    line: Line,
+    flow: "Flow",
+    train: Samples,
+    budget: int,
+    level: float,
+    rng: Rng,
+    *,
+    until_precise: bool = False,
 ) -> tuple[Weight, LineLaw]:
     """The flow's weight after the probes have corrected it, and the flow's own law.
 
@@ -58,5 +74,8 @@ def corrected_weight(
     alone = through(midpoints(edges), own)
     if problem.exact:
         return direct_weight(problem, line, budget, level, rng), alone
-    counts = probes.count(problem, line, budget, rng)
-    return probes.weigh(problem, line, counts, rng, own, bulk), alone
+    pilot = probes.Pilot(own, bulk)
+    weight = probes.probed_weight(
+        problem, line, budget, rng, pilot=pilot, until_precise=until_precise
+    )
+    return weight, alone

@@ -4,6 +4,7 @@ Alone, this is the direct method's Monte Carlo form. With a flow's weight as the
 check and correction of that flow.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,9 @@ REACH = 6.0
 BANDWIDTHS = (0.04, 0.08, 0.15, 0.25, 0.4)
 HITS_PER_PROBE = 1 / 20  # probing repeats, up to MOST_ROUNDS, until this share of a round has hit
 MOST_ROUNDS = 6
+FEWEST_HITS = 5
 RESAMPLES = 100
+LARGEST_ERROR = 0.05  # for a p-value near 1; the limit shrinks with the square root of p
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,14 @@ class Counts:
 
 
 @dataclass(frozen=True)
+class Pilot:
+    """A flow's log(density / normal) at each cell's midpoint, and the cells where it is trusted."""
+
+    log_weight: Floats
+    bulk: Bools
+
+
+@dataclass(frozen=True)
 class Weight:
     """A law, with the Monte Carlo error of its p-value and the flow's share in it."""
 
@@ -48,17 +59,47 @@ class Weight:
     p_error: float = 0.0
     flow_share: float = 0.0
 
+    def is_precise(self, null: float) -> bool:
+        return self.p_error <= LARGEST_ERROR * max(self.law.p_value(null), 0.05) ** 0.5
+
 
 def grid(problem: Problem, line: Line) -> Floats:
     null = problem.model.centre(line, line.shift(0.0))
     return np.concatenate([[-np.inf], scan_points(null, STEP, REACH, 1.2, 200), [np.inf]])
 
 
-def count(problem: Problem, line: Line, budget: int, rng: Rng) -> Counts:
-    """Probe every cell, most densely near the estimate and the null.
+def probed_weight(
+    problem: Problem,
+    line: Line,
+    budget: int,
+    rng: Rng,
+    *,
+    pilot: Pilot | None = None,
+    until_precise: bool = False,
+) -> Weight:
+    """Probe in rounds of `budget` calls while hits are scarce, and at most MOST_ROUNDS times.
 
-    Rounds repeat while hits are scarce, a rule that never looks at the p-value.
+    With `until_precise`, the rounds that are left are spent while the p-value's error is large.
     """
+    for number, counts in enumerate(_rounds(problem, line, budget, rng), start=1):
+        near = int(counts.hits[np.abs(midpoints(counts.edges)) < 3].sum())
+        if number == MOST_ROUNDS:
+            break
+        if near >= max(HITS_PER_PROBE * budget, FEWEST_HITS):
+            weight = _weigh(problem, line, counts, rng, pilot)
+            if not until_precise or weight.is_precise(line.shift(0.0)):
+                return weight
+    if near < FEWEST_HITS:
+        raise RareSelectionError(
+            f"The selection is too rare to sample: {near} of {int(counts.asked.sum()):,} responses "
+            f"near the estimate of {line.name} chose the same model. Select fewer terms, or "
+            "randomise less."
+        )
+    return _weigh(problem, line, counts, rng, pilot)
+
+
+def _rounds(problem: Problem, line: Line, budget: int, rng: Rng) -> Iterator[Counts]:
+    """The counts so far, after each round. Probes are densest near the estimate and the null."""
     edges = grid(problem, line)
     s, null = midpoints(edges), problem.model.centre(line, line.shift(0.0))
     width = np.nan_to_num(np.diff(edges), posinf=0)
@@ -66,50 +107,32 @@ def count(problem: Problem, line: Line, budget: int, rng: Rng) -> Counts:
     each = np.ceil(budget * share / share.sum()).astype(int)
     each[width > 1.5 * STEP] += 2
     asked, hits = np.zeros(len(s)), np.zeros(len(s))
-    for _ in range(MOST_ROUNDS):
+    while True:
         cell = np.repeat(np.arange(len(s)), each)
         answers, reached = problem.probe(
             line, s[cell] + width[cell] * rng.uniform(-0.5, 0.5, len(cell)), rng
         )
         cell = np.searchsorted(edges, reached) - 1
-        asked += np.bincount(cell, minlength=len(s))
-        hits += np.bincount(cell, answers, len(s))
-        if hits[np.abs(s) < 3].sum() >= HITS_PER_PROBE * budget:
-            break
-    if (near := int(hits[np.abs(s) < 3].sum())) < 5:
-        raise RareSelectionError(
-            f"The selection is too rare to sample: {near} of {int(asked.sum()):,} responses near "
-            f"the estimate of {line.name} chose the same model. Select fewer terms, or randomise "
-            "less."
-        )
-    return Counts(edges, asked, hits)
+        asked = asked + np.bincount(cell, minlength=len(s))
+        hits = hits + np.bincount(cell, answers, len(s))
+        yield Counts(edges, asked, hits)
 
 
-def weigh(
-    problem: Problem,
-    line: Line,
-    counts: Counts,
-    rng: Rng,
-    pilot: Floats | None = None,
-    bulk: Bools | None = None,
-) -> Weight:
-    """Smooth the counts into a weight, and shrink it towards `pilot` in `bulk`.
-
-    `pilot` is log(density / normal) at each cell's midpoint, up to a constant.
-    """
+def _weigh(problem: Problem, line: Line, counts: Counts, rng: Rng, pilot: Pilot | None) -> Weight:
+    """Smooth the counts into a weight, and shrink it towards the pilot."""
     s, blur = midpoints(counts.edges), problem.model.blur
     smoother, carrier = Smoother(counts, blur), carrier_law(problem.model, line)
     rate = smoother(counts.hits[:, None])[:, 0]
     redrawn = smoother(smoother.redraw(rng))
     shrunk, share = rate, 0.0
-    if pilot is not None and bulk is not None:
+    if pilot is not None:
         height = carrier.at(s)
         shrunk, share = _shrink(
             rate,
             redrawn.var(axis=1),
             _kernel(s, 0.2) @ counts.hits,
-            pilot - height,
-            bulk & np.isfinite(height),
+            pilot.log_weight - height,
+            pilot.bulk & np.isfinite(height),
         )
     if blur:
         weight = _blurred(counts, blur).times(through(s, np.log(_relative(shrunk, rate))))

@@ -12,8 +12,6 @@ from flowcarve.inference.law import UNSELECTED
 from flowcarve.models.base import Line
 from flowcarve.sampling import Problem
 
-LARGEST_ERROR = 0.05  # for a p-value near 1; the limit shrinks with the square root of p
-
 COLUMNS = (
     "term", "estimate", "p_value", "ci_low", "ci_high", "naive_p_value", "naive_ci_low",
     "naive_ci_high", "p_left", "p_right", "p_error", "flow_p_value", "calibration", "normality",
@@ -34,13 +32,15 @@ def coefficient_row(
     rng, null = stream(seed, "probes", line.index), line.shift(0.0)
     row: dict[str, Any] = dict.fromkeys(COLUMNS, nan)
     if fit is None:
-        weight = direct_weight(problem, line, probes, level, rng)
+        weight = direct_weight(problem, line, probes, level, rng, until_precise=True)
     else:
-        weight, own = corrected_weight(problem, line, fit.flow, fit.train, probes, level, rng)
+        weight, own = corrected_weight(
+            problem, line, fit.flow, fit.train, probes, level, rng, until_precise=True
+        )
         row["flow_p_value"] = own.p_value(null)
     answer, naive = Answer.of(weight.law, line, level), Answer.of(UNSELECTED, line, level)
     warnings = problem.model.cautions() + (checks.problems() if checks else [])
-    if weight.p_error > LARGEST_ERROR * max(answer.p_value, 0.05) ** 0.5:
+    if not weight.is_precise(null):
         warnings.append(
             "the Monte Carlo error of this p-value is large: use the default recipe, which probes "
             "more, or select fewer terms"
