@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, optimize, special
+from scipy import interpolate, special
 
 from flowcarve.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
 from flowcarve.models.base import Line, Model, factorise
+from flowcarve.models.separation import separated, separating_terms
 from flowcarve.selection.base import Design
 from flowcarve.selection.validation import with_intercept
 
@@ -52,13 +53,6 @@ def maximise(Z: Floats, y: Floats, offset: Floats, start: Floats) -> Floats | No
     return None
 
 
-def separated(Z: Floats, y: Floats) -> bool:
-    """Whether some direction puts no row on the wrong side and at least one on the right side."""
-    signed = Z * (2 * y - 1)[:, None]
-    found = optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(len(y)), bounds=(-1, 1))
-    return bool(found.status == 0 and -found.fun > 1e-5)
-
-
 class Logistic(Model):
     """The intercept, if any, is the first entry of theta."""
 
@@ -71,9 +65,10 @@ class Logistic(Model):
         scaled = np.sqrt(n) * Q
         beta = maximise(scaled, y, np.zeros(n), np.zeros(Z.shape[1]))
         if beta is None or (np.abs(scaled @ beta).max() > 15 and separated(scaled, y)):
+            terms = ", ".join(separating_terms(design, y, intercept))
             raise SeparationError(
-                f"Perfect or quasi-complete separation: the terms {', '.join(design.names)} split "
-                "the classes, so the logistic estimate is infinite and has no p-value."
+                f"Perfect or quasi-complete separation: the classes are split by {terms}, so the "
+                "logistic estimate is infinite and has no p-value."
             )
         self.logits = scaled @ beta
         p = special.expit(self.logits)
