@@ -22,12 +22,13 @@ from flowcarve.inference.table import COLUMNS, coefficient_row
 from flowcarve.models.base import Model
 from flowcarve.models.gaussian import Gaussian, residual_sigma
 from flowcarve.models.logistic import Logistic
-from flowcarve.procedures import Custom, Procedure, Setting, check_between, check_whole
+from flowcarve.procedures import Procedure, Setting, check_between, check_whole
 from flowcarve.progress import announce, progress_bar
 from flowcarve.recipes import RECIPES, Recipe
-from flowcarve.result import Details, Result
+from flowcarve.result import Details, Result, with_notes
 from flowcarve.sampling import Problem, Progress
 from flowcarve.selection.base import Design, Selector
+from flowcarve.selection.responsive import FIXED_CHOICE, IGNORES_Y, ever_changes
 
 MOST_TERMS = 1_000
 MOST_TERMS_IN_A_FLOW = 50
@@ -81,6 +82,8 @@ class Options:
 
 
 def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
+    if not procedure._is_users:
+        inputs.encoded.clean()
     # Small matrix products lose by threads; the cores go to whole lines or responses instead.
     with threadpool_limits(1), progress_bar(options.progress) as report:
         selector = procedure._bind(Setting(inputs, options.family, options.intercept, options.jobs))
@@ -98,8 +101,22 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
                 calls + recipe.total * (details.method == "flow"), selector.seconds_a_call(), cores
             )
         # A user's selector may not be safe in threads. It spreads its calls over processes.
-        threads = 1 if isinstance(procedure, Custom) else cores
-        return _infer(Task(problem, recipe), details, options, threads, report)
+        threads = 1 if procedure._is_users else cores
+        result = _infer(Task(problem, recipe), details, options, threads, report)
+        rng = stream(options.seed, "responsive")
+        if selector.has_changed or ever_changes(selector, choice, inputs.matrix, inputs.y, rng):
+            return result
+        left_some_out = not set(inputs.names) <= set(design.names)
+        return _with_fixed_choice(result, doubtful=procedure._is_users and left_some_out)
+
+
+def _with_fixed_choice(result: Result, doubtful: bool) -> Result:
+    """Keeping every column is no choice. A fixed part of them may have been chosen from y."""
+    table = result.table
+    if doubtful:
+        warning = [f"{text}; {FIXED_CHOICE}" if text else FIXED_CHOICE for text in table.warning]
+        table = table.assign(status="check", warning=warning)
+    return with_notes(replace(result, table=table), IGNORES_Y)
 
 
 def _select(
@@ -140,7 +157,8 @@ def _select(
         sigma_source=source if gaussian else "",
         randomize=options.randomize,
         classes=() if inputs.classes is None else tuple(map(str, inputs.classes)),
-        notes=tuple(notes),
+        notes=(*inputs.encoded.notes, *selector.notes(), *notes),
+        text_columns=tuple(inputs.encoded.text_columns.values()),
         version=__version__,
         data_sha256=hashlib.sha256(np.column_stack([y, inputs.matrix]).ravel().data).hexdigest(),
     )

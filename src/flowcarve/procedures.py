@@ -53,6 +53,8 @@ def check_between(name: str, value: Any, low: float, high: float = np.inf) -> No
 
 
 class Procedure(ABC):
+    _is_users = False  # it runs the user's code, which gets X as it came and may mend it
+
     @abstractmethod
     def _bind(self, setting: Setting) -> Selector: ...
 
@@ -223,11 +225,14 @@ class Custom(Procedure):
     function: Callable[..., Any]
     batch: bool = False
     random: bool = False
+    _is_users = True
 
     def _bind(self, setting: Setting) -> Selector:
-        from flowcarve.selection.custom import BlackBox, Call
+        from flowcarve.selection.calls import Call
+        from flowcarve.selection.custom import BlackBox
 
-        return BlackBox(Call(self.function, setting.inputs, self.batch, self.random), setting.jobs)
+        call = Call(self.function, setting.inputs, setting.intercept, self.batch, self.random)
+        return BlackBox(call, setting.jobs)
 
     def _event(self) -> str:
         owner = getattr(self.function, "estimator", self.function)

@@ -1,11 +1,13 @@
 """What `infer` returns: it prints, plots, saves and loads."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from flowcarve import storage
+from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.reporting import prose
@@ -13,6 +15,11 @@ from flowcarve.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+COARSE_CELLS = (
+    "This result was made by flowcarve 0.1.0, whose logistic and randomised intervals and p-values "
+    "may be wrong for strong effects. Run the analysis again."
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Details:
     version: str
     data_sha256: str
     training: History | None = None
+    text_columns: tuple[TextColumn, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,10 +86,20 @@ class Result:
 
 
 def load(path: PathLike) -> Result:
-    """Read what `Result.save` wrote."""
-    parts = storage.load(path, "result", Details, GlobalTest, History)
+    """Read what `Result.save` wrote, in any release. A result with a known fault says so."""
+    parts = storage.load(path, "result", Details, GlobalTest, History, TextColumn)
     mle = None if parts["mle"] is None else pd.DataFrame(**parts["mle"])
-    return Result(pd.DataFrame(**parts["table"]), parts["details"], parts["global_test"], mle)
+    result = Result(pd.DataFrame(**parts["table"]), parts["details"], parts["global_test"], mle)
+    details = result.details
+    touched = details.family == "binomial" or details.randomize
+    if details.version != "0.1.0" or not touched or result.table.empty:
+        return result
+    warnings.warn(f"{path}: {COARSE_CELLS}", stacklevel=2)
+    return result if COARSE_CELLS in details.notes else with_notes(result, COARSE_CELLS)
+
+
+def with_notes(result: Result, *notes: str) -> Result:
+    return replace(result, details=replace(result.details, notes=(*result.details.notes, *notes)))
 
 
 def _plain(table: pd.DataFrame | None) -> dict[str, Any] | None:

@@ -39,7 +39,11 @@ class Problem:
         return int(np.clip(BATCH_VALUES // self.model.rows // 64, 1, 32)) * 64
 
     def accepts(self, Y: Floats, rng: Rng) -> Bools:
-        return self.selector.matches(Y, self.choice, rng)
+        same = self.selector.matches(Y, self.choice, rng)
+        # A response with one class is turned down without asking the selector.
+        if not self.selector.has_changed and np.ptp(Y[~same], axis=1).any():
+            self.selector.has_changed = True
+        return same
 
     def probe(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         """Ask the selector at positions `s` of a line. Returns its answers and the positions."""

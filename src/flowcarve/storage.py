@@ -19,7 +19,7 @@ import numpy as np
 
 from flowcarve.errors import FlowcarveError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a version 1 result lists no text columns; nothing else differs
 PathLike = str | os.PathLike[str]
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.data.inputs import check_size, encode
+from flowcarve.data.encoding import encode
+from flowcarve.data.limits import check_size
 from flowcarve.data.tables import find_name, read_cells
 from flowcarve.errors import FlowcarveError
 
@@ -66,7 +67,8 @@ def read_analysis(
             )
         notes.append(f"{gaps.sum()} of {len(table)} rows had missing values and were dropped.")
         table = table[~gaps]
-    matrix, terms, _ = encode(table[names])
+    e = encode(table[names]).clean()
+    matrix, terms = e.matrix, e.names
     return pd.DataFrame(matrix, columns=list(terms)), table[response].reset_index(drop=True), notes
 
 

@@ -52,6 +52,12 @@ def facts(result: "Result") -> dict[str, str]:
         found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
     if details.classes:
         found["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
+    if details.text_columns:
+        found["Text columns"] = "; ".join(
+            f"{column.name} has {column.levels} level{'s' * (column.levels != 1)}, with reference "
+            f"{column.reference!r}"
+            for column in details.text_columns
+        )
     if details.randomize:
         found["Randomisation"] = (
             f"the selector saw y plus noise of variance {details.randomize:g} sigma^2"

@@ -28,6 +28,7 @@ class Selector(ABC):
     at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
     random = False  # uses the random stream that it is given
+    has_changed = False  # some simulated response has made another choice than the observed one
 
     @abstractmethod
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -50,6 +51,10 @@ class Selector(ABC):
     def seconds_a_call(self) -> float:
         """The measured time for one response, or 0 if it is not worth measuring."""
         return 0.0
+
+    def notes(self) -> list[str]:
+        """What the user should know about the terms of the observed choice."""
+        return []
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:  # noqa: B027
         """Raise if equal data can give different choices. Only a user's selector can."""

@@ -1,0 +1,39 @@
+"""Data frames and series that are not pandas', such as polars', through narwhals."""
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+
+def is_foreign(data: Any, dimensions: int) -> bool:
+    if dimensions == 1:
+        return bool(nw.dependencies.is_polars_series(data))
+    return not isinstance(data, pd.DataFrame) and nw.dependencies.is_into_dataframe(data)
+
+
+def to_pandas(data: Any) -> Any:
+    """Anything else is returned as it is."""
+    if is_foreign(data, dimensions=1):
+        return _column(nw.from_native(data, series_only=True))
+    if is_foreign(data, dimensions=2):
+        frame = nw.from_native(data, eager_only=True)
+        return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
+    return data
+
+
+def series_like(given: Any, values: np.ndarray, same_type: bool) -> Any:
+    """`values` in a series of the library and with the name of `given`."""
+    series = nw.from_native(given, series_only=True)
+    dtype = series.dtype if same_type else nw.Float64()
+    backend = series.implementation
+    return nw.new_series(series.name, values.tolist(), dtype, backend=backend).to_native()
+
+
+def _column(series: Any) -> pd.Series:
+    column = series.to_pandas()
+    if series.implementation.is_polars() and series.dtype == nw.Categorical:
+        # Only an Enum has an order of its own. This one would follow the order of the rows.
+        return column.cat.reorder_categories(sorted(column.cat.categories, key=str.casefold))
+    return column

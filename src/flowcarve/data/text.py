@@ -1,0 +1,101 @@
+"""Text that is not a set of categories: dates, numbers with a unit, and stray spellings."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+CURRENCY = (
+    r"(?:(?:US|CA|AU|NZ|HK|[ACR])?\$|[\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CNY|INR)"
+)
+_DIGITS = r"(?:\d[\d.,'\u2019 \u00a0\u202f]*|\.\d+)"
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_TIME = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[+-]\d\d:?\d\d)?"
+_DAYS = [
+    r"\d{4}[-/. ]+\d{1,2}[-/. ]+\d{1,2}\.?",  # 2020-01-31
+    r"\d{1,2}[-/.] ?\d{1,2}[-/.] ?\d{2,4}",  # 31/01/2020
+    r"(?:19|20)\d\d[-/ ]?(?:[-/]\d\d|q[1-4]|w\d\d)|\d\d?/(?:19|20)\d\d",  # 2020-01, 2020Q1
+    rf"\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}(?:[-/, ]*\d{{1,4}})?",  # 31 Jan 2020
+    rf"{_MONTH}[-/ ]\d{{1,4}}(?:st|nd|rd|th)?(?:[-/, ]+\d{{2,4}})?",  # January 31, 2020
+]
+DATE = re.compile(
+    rf"(?:[a-z]{{3,9}},? )?(?:{'|'.join(_DAYS)})(?:[t, ]+{_TIME})?|{_TIME}", re.IGNORECASE
+)
+# A sign, a currency or a bracket, the digits, then a unit such as kg, %, m/s or °C.
+WITH_UNIT = re.compile(
+    rf"[-+\u2212<>~(]? ?(?:{CURRENCY} ?)?[-\u2212]?{_DIGITS}"
+    rf"(?:{CURRENCY}|[%\u2030'\"-]|°?[^\W\d_][\w/^]{{0,11}}\.?|°)?\)?"
+)
+DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+SAMPLE = 500
+RARE = 5  # a possible typing error has at most a fifth as many rows as the level that it is near
+
+
+def disguised(values: Sequence[Any]) -> str | None:
+    """What most of these different values really are, if they are not names of categories."""
+    values = values[:SAMPLE]
+    texts = [str(value).strip() for value in values]
+    dates = [
+        isinstance(v, DATE_TYPES) or DATE.fullmatch(t) for v, t in zip(values, texts, strict=True)
+    ]
+    found = {
+        "numbers stored as text": pd.to_numeric(pd.Series(texts), errors="coerce").notna().sum(),
+        "dates or times": sum(map(bool, dates)),
+        "numbers with a unit or a sign": sum(bool(WITH_UNIT.fullmatch(text)) for text in texts),
+    }
+    return next((kind for kind, count in found.items() if count > len(texts) / 2), None)
+
+
+def tidy(text: str) -> str:
+    """Without what a reader cannot see: odd spaces, and other codes for the same letters."""
+    shown = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return " ".join(unicodedata.normalize("NFC", shown).split())
+
+
+def folded(text: object) -> str:
+    """Equal for spellings that differ only in case, spacing or the width of their letters."""
+    return unicodedata.normalize("NFKC", tidy(str(text))).casefold()
+
+
+@dataclass(frozen=True)
+class Stray:
+    """A level that may be another, misspelt. `likely` if only punctuation or accents differ."""
+
+    rare: str
+    common: str
+    likely: bool
+
+
+def strays(counts: pd.Series) -> Iterator[Stray]:
+    """`counts` has the rows of each level, the commonest first."""
+    bare = {level: _bare(level) for level in counts.index if isinstance(level, str)}
+    for common, rare in combinations(bare, 2):
+        if bare[common] == bare[rare] != "":
+            yield Stray(rare, common, True)
+        elif counts[rare] <= min(3, counts[common] / RARE) and _slip(bare[rare], bare[common]):
+            yield Stray(rare, common, False)
+
+
+def _bare(level: str) -> str:
+    """Signs such as + and <, and marks beside a digit, carry meaning, and stay."""
+    letters = unicodedata.normalize("NFD", folded(level))
+    letters = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", letters)
+    letters = re.sub(r"^[\"'`\u2018\u201c]+|[.,;:!\"'`\u2019\u201d ]+$", "", letters)
+    return re.sub(r"(?<=[^\W\d])[\s_.'\u2019\u2010-\u2015-]+(?=[^\W\d])", "", letters)
+
+
+def _slip(a: str, b: str) -> bool:
+    """Whether one letter added, dropped, changed or swapped turns one word into the other."""
+    if max(len(a), len(b)) < 3:
+        return False
+    while a and b and a[0] == b[0]:
+        a, b = a[1:], b[1:]
+    while a and b and a[-1] == b[-1]:
+        a, b = a[:-1], b[:-1]
+    one_edit = max(len(a), len(b)) == 1 or (len(a) == 2 and a == b[::-1])
+    return one_edit and not any(c.isdigit() for c in a + b)

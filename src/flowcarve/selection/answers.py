@@ -1,0 +1,109 @@
+"""Read what a user's function returned as positions of columns in X."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowcarve.errors import FlowcarveError
+
+Columns = tuple[int, ...]
+Labels = dict[Any, int]  # the position of each of X's columns
+
+
+def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
+    """From indices, names or a mask. `by_label` says that whole numbers are names."""
+    count = len(labels)
+    if isinstance(answer, pd.Series) and answer.dtype == bool and set(answer.index) == set(labels):
+        answer = answer.loc[list(labels)]
+    values = _values(answer)
+    kind = values.dtype.kind
+    if not values.size:
+        return ()
+    if answer is None or values.ndim != 1 or kind not in "biuUO":
+        raise FlowcarveError(
+            f"The selector returned {str(answer)[:60]!r}. It must return column indices, column "
+            "names, a boolean mask, or a DataFrame of its own features."
+        )
+    if _is_mask(values, count):
+        if len(values) != count:
+            raise FlowcarveError(
+                f"The selector's mask has {len(values)} entries; X has {count} columns."
+            )
+        return tuple(np.flatnonzero(values).tolist())
+    if kind in "UO" or by_label or isinstance(answer, pd.Index):
+        if unknown := [value for value in values.tolist() if value not in labels]:
+            raise FlowcarveError(
+                f"The selector returned {unknown[0]!r}, which is not a column of X."
+            )
+        return tuple(sorted({labels[value] for value in values.tolist()}))
+    if values.min() < 0 or values.max() >= count:
+        raise FlowcarveError(
+            f"The selector returned indices {values.min()} to {values.max()}; X has {count} "
+            "columns."
+        )
+    if count == 2 == len(values) and values[0] == values[1]:
+        raise FlowcarveError(
+            f"The selector returned {values.tolist()}. If that is a mask, make it boolean."
+        )
+    return tuple(sorted(set(values.tolist())))
+
+
+def means_labels(answer: Any, X: Any, ask: Callable[[pd.DataFrame], Any]) -> bool:
+    """Whether the whole numbers in `answer` are X's labels, and not positions.
+
+    `ask` calls the function again, on X under other labels or in another order.
+    """
+    if not isinstance(X, pd.DataFrame) or isinstance(answer, pd.Index):
+        return False
+    values, labels = _values(answer), list(X.columns)
+    if all(label == j or not isinstance(label, Integral) for j, label in enumerate(labels)):
+        return False
+    if values.dtype.kind in "UO":  # names of mixed kinds, which may be all numbers next time
+        return True
+    if values.dtype.kind not in "iu" or values.ndim != 1 or _is_mask(values, len(labels)):
+        return False
+    chosen = set(values.tolist())
+    can_be_labels, can_be_positions = chosen <= set(labels), chosen <= set(range(len(labels)))
+    if not (can_be_labels and can_be_positions):
+        return can_be_labels
+
+    def answer_for(frame: pd.DataFrame) -> set[Any] | None:
+        try:
+            return set(_values(ask(frame)).tolist())
+        except FlowcarveError:  # it looks its columns up by label
+            return None
+
+    offset = len(labels) + 2 * max(abs(int(v)) for v in labels if isinstance(v, Integral))
+    renamed = answer_for(
+        X.rename(columns=lambda v: int(v) + offset if isinstance(v, Integral) else v)
+    )
+    if renamed in (chosen, {value + offset for value in chosen}):
+        return renamed != chosen
+    moved = answer_for(X.iloc[:, np.roll(np.arange(len(labels)), 1)])
+    by_label, by_position = moved == chosen, moved == {(j + 1) % len(labels) for j in chosen}
+    if by_label != by_position or (by_label and set(labels) == chosen):
+        return by_label
+    raise FlowcarveError(
+        f"The selector returned {sorted(chosen)}, which could be labels of X's columns or their "
+        "positions. Return a boolean mask, or labels as a pandas Index."
+    )
+
+
+def _values(answer: Any) -> np.ndarray:
+    if isinstance(answer, tuple) and len(answer) == 1:
+        answer = answer[0]  # as np.where and np.nonzero return
+    if isinstance(answer, set | frozenset):
+        answer = list(answer)
+    if isinstance(answer, list | tuple) and any(isinstance(value, str) for value in answer):
+        return np.array(answer, dtype=object)  # or a number among names would become text
+    return np.atleast_1d(np.asarray(answer))
+
+
+def _is_mask(values: np.ndarray, count: int) -> bool:
+    zeros_and_ones = (
+        values.dtype.kind in "iu" and len(values) == count > 2 and set(values) <= {0, 1}
+    )
+    return values.dtype.kind == "b" or zeros_and_ones
