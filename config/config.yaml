@@ -20,4 +20,6 @@ studies:
 
 accuracy: {replicates: 2, paper_replicates: 0, shard: 10}
 
+calibration: {replicates: 2, shard: 100, cells: ["*"]}
+
 analyses: []

@@ -19,3 +19,5 @@ studies:
   pcr: {replicates: 1000}
 
 accuracy: {replicates: 100, paper_replicates: 7}
+
+calibration: {replicates: 300}

@@ -3,12 +3,16 @@ import uuid
 from pathlib import Path
 
 from flowcarve.errors import FlowcarveError
-from flowcarve.jobs.fingerprint import fingerprint
-from flowcarve.jobs.supervise import Supervisor, check_config
+from flowcarve.jobs.config import check_config
+from flowcarve.jobs.fingerprint import fingerprint, local_sources
+from flowcarve.jobs.stamps import Stamp
+from flowcarve.jobs.supervise import Supervisor
+from flowcarve.studies import grid
 from flowcarve.tracking.records import listed
 
 try:
     check_config(config, Path(workflow.basedir, "workflow/schemas/config.schema.yaml"))
+    CHOSEN_CELLS = grid.matching(config["calibration"]["cells"])
 except FlowcarveError as error:
     raise SystemExit(f"flowcarve: {error}")
 
@@ -28,11 +32,14 @@ FIGURES = {1: "spline_example", 2: None, 3: None, 4: "lasso_example"} | {
 }
 # A study's file imports every stage, but a stage's result does not depend on the later ones.
 AFTER_TRAINING = ("inference", "studies.scoring", "tracking", "jobs.job")
+# The exception: this example chooses its data set by a p-value.
+SELECTS_WITH = {"lasso_example": ("inference.lasso", "inference.law")}
 supervisor = Supervisor(OUT)
 
 
 wildcard_constraints:
     study="|".join(RUNS),
+    cell="|".join(grid.CELLS),
     shard=r"\d+",
     number=r"\d+",
     name=r"[\w-]+",
@@ -49,6 +56,18 @@ def job(call, group, uses=(), later=("tracking", "jobs.job"), **settings):
     }
 
 
+def stamped(describe):
+    """A rule's `job` parameter. Reading it also forces the job, unless its stamp is current."""
+
+    def parameter(wildcards, input, output):
+        described = describe(wildcards) if callable(describe) else describe
+        if not Stamp.of(OUT, described, input, output).is_stored():
+            workflow.dag.forcefiles.update(output)
+        return described
+
+    return parameter
+
+
 def stage(call, later=("tracking", "jobs.job"), **extra):
     def describe(wildcards):
         run = RUNS[wildcards.study]
@@ -57,7 +76,7 @@ def stage(call, later=("tracking", "jobs.job"), **extra):
         return job(
             call,
             wildcards.study,
-            (f"studies.{wildcards.study}",),
+            (f"studies.{wildcards.study}", *SELECTS_WITH.get(wildcards.study, ())),
             later,
             study=wildcards.study,
             seed=config["seed"],
@@ -68,7 +87,7 @@ def stage(call, later=("tracking", "jobs.job"), **extra):
             **extra,
         )
 
-    return describe
+    return stamped(describe)
 
 
 def shard_rows(study):
@@ -85,7 +104,7 @@ def cell_files():
     pbmc = config["pbmc"]
     counts = [] if pbmc["counts"] in ("stand-in", "paper") else [pbmc["counts"]]
     if counts and Path(counts[0]).is_dir():
-        counts = sorted(map(str, Path(counts[0]).iterdir()))
+        counts = sorted(str(path) for path in Path(counts[0]).iterdir() if path.is_file())
     return counts + ([pbmc["labels"]] if pbmc["labels"] else [])
 
 
@@ -103,11 +122,14 @@ def figure_job(wildcards):
     return job("draw:figure", study or "diagrams", number=number, study=study, **size)
 
 
-def selector_file(wildcards):
-    """The file behind `select: module:function`, so that editing it reruns the analysis."""
-    source = ANALYSES[wildcards.name]["select"].rpartition(":")[0]
-    paths = [source, f"{source.replace('.', '/')}.py"]
-    return [path for path in paths if Path(path).is_file()]
+def selector_files(wildcards):
+    """The files behind `select: module:function`, so that editing one reruns the analysis."""
+    return local_sources(ANALYSES[wildcards.name]["select"].rpartition(":")[0])
+
+
+def finished_accuracy():
+    """The accuracy benchmark is published only with a run that has made it."""
+    return rules.accuracy.output if Path(rules.accuracy.output.csv).exists() else []
 
 
 def undelivered():

@@ -17,7 +17,7 @@ rule draw:
         mem_mb=1000,
         runtime=10,
     params:
-        job=figure_job,
+        job=stamped(figure_job),
     script:
         "../scripts/job.py"
 

@@ -1,7 +1,7 @@
 rule analyse:
     input:
         file=lambda wildcards: ANALYSES[wildcards.name]["file"],
-        selector=selector_file,
+        selector=selector_files,
     output:
         table=f"{OUT}/analyses/{{name}}/table.csv",
         report=report(
@@ -18,8 +18,10 @@ rule analyse:
         mem_mb=2000,
         runtime=120,
     params:
-        job=lambda wildcards: job(
-            "analyse:run", "analyses", seed=config["seed"], **ANALYSES[wildcards.name]
+        job=stamped(
+            lambda wildcards: job(
+                "analyse:run", "analyses", seed=config["seed"], **ANALYSES[wildcards.name]
+            )
         ),
     script:
         "../scripts/job.py"
@@ -32,7 +34,12 @@ rule analyses:
 
 rule publish:
     input:
-        files=[*rules.pbmc_table.output, *rules.figures.input, *rules.claims.output],
+        files=[
+            *rules.pbmc_table.output,
+            *rules.figures.input,
+            *rules.claims.output,
+            *finished_accuracy(),
+        ],
     output:
         receipt=f"{OUT}/provenance.json",
     log:
@@ -43,7 +50,7 @@ rule publish:
         mem_mb=1000,
         runtime=10,
     params:
-        job=job("publish:run", "summary", config=config),
+        job=stamped(job("publish:run", "summary", config=config)),
     script:
         "../scripts/job.py"
 

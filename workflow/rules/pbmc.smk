@@ -11,10 +11,12 @@ rule preprocess:
         mem_mb=2000,
         runtime=20,
     params:
-        job=job(
-            "preprocess:run",
-            "pbmc",
-            **{k: v for k, v in config["pbmc"].items() if k != "authors_way"},
+        job=stamped(
+            job(
+                "preprocess:run",
+                "pbmc",
+                **{k: v for k, v in config["pbmc"].items() if k != "authors_way"},
+            )
         ),
     script:
         "../scripts/job.py"
@@ -38,7 +40,7 @@ rule pbmc_table:
         mem_mb=1000,
         runtime=10,
     params:
-        job=job("pbmc:table", "pbmc"),
+        job=stamped(job("pbmc:table", "pbmc")),
     script:
         "../scripts/job.py"
 

@@ -12,7 +12,7 @@ rule summarise:
         mem_mb=1000,
         runtime=10,
     params:
-        job=lambda wildcards: job("summarise:study", wildcards.study),
+        job=stamped(lambda wildcards: job("summarise:study", wildcards.study)),
     script:
         "../scripts/job.py"
 
@@ -32,10 +32,12 @@ rule claims:
         mem_mb=1000,
         runtime=10,
     params:
-        job=job(
-            "summarise:combine",
-            "summary",
-            replicates={k: v["replicates"] for k, v in STUDIES.items()},
+        job=stamped(
+            job(
+                "summarise:combine",
+                "summary",
+                replicates={k: v["replicates"] for k, v in STUDIES.items()},
+            )
         ),
     script:
         "../scripts/job.py"
@@ -57,6 +59,6 @@ rule accuracy:
         mem_mb=1000,
         runtime=10,
     params:
-        job=job("accuracy:run", "accuracy"),
+        job=stamped(job("accuracy:run", "accuracy")),
     script:
         "../scripts/job.py"

@@ -53,6 +53,13 @@ properties:
       replicates: {$ref: "#/$defs/count"}
       paper_replicates: {type: integer, minimum: 0}
       shard: {$ref: "#/$defs/count"}
+  calibration:
+    type: object
+    additionalProperties: false
+    properties:
+      replicates: {$ref: "#/$defs/count"}
+      shard: {$ref: "#/$defs/count"}
+      cells: {type: array, items: {$ref: "#/$defs/text"}, minItems: 1}
   analyses:
     type: array
     items:

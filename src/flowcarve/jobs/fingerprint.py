@@ -2,6 +2,8 @@
 
 import ast
 import hashlib
+import os
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -10,7 +12,7 @@ PACKAGE = Path(__file__).parent.parent
 
 @cache
 def fingerprint(modules: tuple[str, ...], later: tuple[str, ...] = ()) -> str:
-    """Hash `modules` and all that they import from flowcarve, except the modules under `later`.
+    """Hash `modules` and all that they import from flowcarve, except imports under `later`.
 
     Names are relative to the package. The syntax tree is hashed, so comments and layout are free.
     """
@@ -18,12 +20,61 @@ def fingerprint(modules: tuple[str, ...], later: tuple[str, ...] = ()) -> str:
     waiting = list(modules)
     while waiting:
         name = waiting.pop()
-        if name not in seen and not name.startswith(later) and _path(name).is_file():
+        wanted = name in modules or not name.startswith(later)
+        if wanted and name not in seen and _path(name).is_file():
             seen.add(name)
             waiting += _read(name)[1]
     return hashlib.sha256("".join(_read(name)[0] for name in sorted(seen)).encode()).hexdigest()[
         :16
     ]
+
+
+def local_sources(source: str) -> list[str]:
+    """The file of a user's module or script, and those that it imports from the same folder.
+
+    They are found by reading, so none is run.
+    """
+    if source.endswith(".py"):
+        root, module = Path(source).parent, Path(source).stem
+    else:
+        roots = (Path(folder) for folder in [".", *sys.path])
+        root, module = next((r for r in roots if _files_of(r, source)), Path()), source
+    found: set[Path] = set()
+    waiting = _files_of(root, module)
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found.add(path)
+            waiting += _imported_files(path, root)
+    return sorted(map(str, found))
+
+
+def _files_of(root: Path, module: str) -> list[Path]:
+    """What importing `module` from `root` runs: its packages' files, and its own."""
+    parts = module.split(".") if module else []
+    stems = [root.joinpath(*parts[: depth + 1]) for depth in range(len(parts))]
+    paths = [path for stem in stems for path in (stem / "__init__.py", stem.with_suffix(".py"))]
+    return [path for path in paths if path.is_file()]
+
+
+def _imported_files(path: Path, root: Path) -> list[Path]:
+    try:
+        tree = ast.parse(path.read_bytes())
+    except SyntaxError:  # the job reports it
+        return []
+    found = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found += [file for alias in node.names for file in _files_of(root, alias.name)]
+        elif isinstance(node, ast.ImportFrom):
+            base = path.joinpath(*[".."] * node.level) if node.level else root
+            prefix = f"{node.module}." if node.module else ""
+            for alias in node.names:
+                found += _files_of(Path(os.path.normpath(base)), prefix + alias.name)
+    # An installed module is followed within its own package, not through its neighbours.
+    if root.name in ("site-packages", "dist-packages"):
+        package = root / path.relative_to(root).parts[0]
+        return [file for file in found if file.is_relative_to(package)]
+    return found
 
 
 def _path(name: str) -> Path:

@@ -9,7 +9,8 @@ from typing import Any
 
 from flowcarve import __version__, storage
 from flowcarve.errors import FlowcarveError
-from flowcarve.tracking.records import Record, digest, recording
+from flowcarve.jobs.stamps import Stamp
+from flowcarve.tracking.records import Record, recording
 
 MOST_HASHES = 40
 
@@ -31,9 +32,8 @@ class Job:
     def origin(self) -> dict[str, Any]:
         """What identifies a shard's files, so that one copied from elsewhere is noticed."""
         known = self.record.params | {"study": self.record.study}
-        return {
-            key: known[key] for key in ("study", "seed", "recipe", "first", "stop") if key in known
-        }
+        keys = "study", "cell", "seed", "recipe", "first", "stop"
+        return {key: known[key] for key in keys if key in known}
 
     def save(self, kind: str, content: Any) -> None:
         storage.save(self.outputs[kind], kind, content, self.origin)
@@ -66,14 +66,18 @@ def run(snakemake: Any) -> None:
     log = Path(snakemake.log[0])
     try:
         with recording(outdir, record):
-            paths = [path for group in inputs.values() for path in group]
+            stamp = Stamp.of(outdir, described, snakemake.input, snakemake.output)
+            stamp.path.unlink(missing_ok=True)  # a job that is cut short leaves nothing current
+            hashes = list(zip(map(Path, snakemake.input), stamp.inputs, strict=True))
             record.tags |= {
-                f"sha256 {p.parent.name} {p.name}": digest(p) for p in paths[:MOST_HASHES]
+                f"sha256 {path.parent.name} {path.name}": str(sha256)
+                for path, sha256 in hashes[:MOST_HASHES]
             }
             module, function = described["call"].split(":")
             getattr(importlib.import_module(f"flowcarve.jobs.{module}"), function)(
                 Job(inputs, outputs, settings, record, snakemake.threads)
             )
+            stamp.write()
             record.log({"peak_memory_mb": _peak_memory()})
     except Exception as error:
         message = (

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import shutil
+import subprocess
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -26,14 +27,10 @@ PACKAGES = (
 
 
 def run(job: Job) -> None:
-    """The accuracy benchmark's outputs are copied too, if the run has them."""
+    """The provenance gets the name of the rule's receipt."""
     config = job.settings["config"]
     outdir, published = Path(config["outdir"]), Path(config["published"])
-    files = {
-        str(path.relative_to(outdir)): path
-        for path in [*job.inputs["files"], *sorted(outdir.glob("*/accuracy.*"))]
-        if path.parent.name != "logs"
-    }
+    files = {str(path.relative_to(outdir)): path for path in job.inputs["files"]}
     records = [
         Record.read(path) for state in ("pending", "delivered") for path in listed(outdir, state)
     ]
@@ -41,6 +38,7 @@ def run(job: Job) -> None:
     provenance = {
         "format_version": storage.FORMAT_VERSION,
         "flowcarve": __version__,
+        "commit": _commit(),
         "published": datetime.now(UTC).date().isoformat(),
         "machine": {
             "system": platform.system(),
@@ -59,6 +57,20 @@ def run(job: Job) -> None:
     for name, path in files.items():
         with storage.atomic(published / name) as scratch:
             shutil.copyfile(path, scratch)
-    for path in (published / "provenance.json", job.outputs["receipt"]):
+    for path in (published / job.outputs["receipt"].name, job.outputs["receipt"]):
         storage.write_text(path, json.dumps(provenance, indent=1) + "\n")
     job.show_outputs()
+
+
+def _commit() -> str | None:
+    """The commit that this code is from, marked if it has been edited; None outside a checkout."""
+    root = Path(__file__).parents[3]
+    if not (root / ".git").exists() or not shutil.which("git"):
+        return None
+
+    def git(*arguments: str) -> str:
+        done = subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True)
+        return done.stdout.strip()
+
+    edited = git("status", "--porcelain", "src", "workflow", "Snakefile")
+    return git("rev-parse", "HEAD") + ("-edited" if edited else "")

@@ -1,35 +1,14 @@
-"""What the Snakefile does around the jobs: check the config, hold the folder, run the courier."""
+"""What the Snakefile does around the jobs: hold the folder, and run the courier."""
 
 import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
-import jsonschema
-import yaml
 from filelock import FileLock, Timeout
 
 from flowcarve.errors import FlowcarveError
 from flowcarve.tracking.records import Record, close_abandoned, listed
-
-
-def check_config(config: dict[str, Any], schema: Path) -> None:
-    validator = jsonschema.Draft202012Validator(yaml.safe_load(schema.read_text(encoding="utf-8")))
-    if error := jsonschema.exceptions.best_match(validator.iter_errors(config)):
-        where = ".".join(map(str, error.absolute_path)) or "the top level"
-        known = (
-            f" Known keys: {', '.join(error.schema['properties'])}."
-            if error.validator == "additionalProperties"
-            else ""
-        )
-        raise FlowcarveError(f"Bad config at {where}: {error.message}.{known}")
-    names = [analysis["name"] for analysis in config["analyses"]]
-    if len(set(names)) < len(names):
-        raise FlowcarveError("Bad config at analyses: two analyses have the same name.")
-    for name in config["studies"]:
-        if not (Path(__file__).parent.parent / "studies" / f"{name}.py").exists():
-            raise FlowcarveError(f"Bad config at studies: there is no study named {name!r}.")
 
 
 class Supervisor:

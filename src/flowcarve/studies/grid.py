@@ -1,0 +1,47 @@
+"""The cells of the calibration grid, by name. The Snakefile reads this, so it imports little."""
+
+import itertools
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from flowcarve.errors import FlowcarveError
+
+SIGNALS = ("none", "moderate", "strong")
+SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
+
+
+@dataclass(frozen=True)
+class Cell:
+    family: str
+    selector: str
+    signal: str
+    shape: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}-{self.selector}-{self.signal}-{self.shape}"
+
+
+# A binomial analysis trains a flow and costs fifty Gaussian ones, so it has fewer cells.
+_CELLS = [
+    *(Cell("gaussian", "screen", *pair) for pair in itertools.product(SIGNALS, SHAPES)),
+    *(Cell("gaussian", "lasso_cv", signal, "correlated") for signal in SIGNALS),
+    *(Cell("gaussian", "randomised", signal, "correlated") for signal in SIGNALS),
+    Cell("gaussian", "pipeline", "moderate", "few_rows"),
+    *(Cell("binomial", "screen", "none", shape) for shape in ("few_rows", "rare_events")),
+    *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),
+    *(Cell("binomial", "screen", "strong", shape) for shape in SHAPES),
+    Cell("binomial", "lasso", "strong", "correlated"),
+]
+CELLS = {cell.name: cell for cell in _CELLS}
+
+
+def matching(patterns: list[str]) -> list[str]:
+    """The names of the cells that match any of these shell patterns."""
+    for pattern in patterns:
+        if not any(fnmatchcase(name, pattern) for name in CELLS):
+            raise FlowcarveError(
+                f"Bad config at calibration.cells: no cell matches {pattern!r}. The cells are: "
+                f"{', '.join(CELLS)}."
+            )
+    return [name for name in CELLS if any(fnmatchcase(name, pattern) for pattern in patterns)]
