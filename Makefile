@@ -5,7 +5,8 @@ BIN := .venv/bin
 READY := .venv/installed
 RUN := $(BIN)/snakemake --cores $(CORES)
 
-.PHONY: quick install test lint paper accuracy publish report ui bench calibration slurm-test
+.PHONY: quick install test lint paper accuracy publish report ui bench slurm-test
+.PHONY: calibration publish_calibration pbmc-seeds
 
 quick: $(READY)
 	$(RUN)
@@ -30,7 +31,7 @@ lint: $(READY)
 paper: $(READY)
 	$(RUN) --configfile config/paper.yaml $(CONFIG)
 
-accuracy publish: $(READY)
+accuracy calibration publish publish_calibration: $(READY)
 	$(RUN) $@ --configfile config/paper.yaml $(CONFIG)
 
 report: quick
@@ -42,8 +43,8 @@ ui: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
 
-calibration: $(READY)
-	$(BIN)/python -m benchmarks.calibration
+pbmc-seeds: $(READY)
+	$(BIN)/python -m benchmarks.pbmc_seeds
 
 slurm-test: $(READY)
 	benchmarks/slurm.sh

@@ -15,6 +15,7 @@ include: "workflow/rules/pbmc.smk"
 include: "workflow/rules/summaries.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/outputs.smk"
+include: "workflow/rules/calibration.smk"
 
 
 onstart:

@@ -1,7 +1,4 @@
-"""`make calibration`: coverage with a selector that we have no code for, and pbmc3k across seeds.
-
-The pbmc3k sections need FLOWCARVE_TEST_DATA, as the tests do.
-"""
+"""`make pbmc-seeds`: pbmc3k across seeds. It needs FLOWCARVE_TEST_DATA, as the tests do."""
 
 import os
 from pathlib import Path
@@ -9,9 +6,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-from sklearn.feature_selection import SelectKBest, f_classif, f_regression
 
-import flowcarve
 from benchmarks.speed import Rows, main
 from flowcarve.arrays import stream
 from flowcarve.fitting import Fit
@@ -19,31 +14,6 @@ from flowcarve.inference.coefficients import Answer, direct_weight
 from flowcarve.models.logistic import maximise
 from flowcarve.studies.base import Fits, Replicate, load_study
 from flowcarve.studies.pbmc import PBMC
-
-
-def null_analysis(family: str, index: int) -> pd.DataFrame:
-    rng = stream("null", family, index)
-    X = rng.standard_normal((100, 10))
-    y = rng.standard_normal(100) if family == "gaussian" else rng.integers(2, size=100)
-    selector = (
-        SelectKBest(f_regression, k=2) if family == "gaussian" else SelectKBest(f_classif, k=1)
-    )
-    return flowcarve.infer(X, y, selector, family, seed=index, jobs=1, progress=False).table
-
-
-def select_k_best() -> Rows:
-    """Coverage of 0 by 95% intervals: 100 rows, 10 noise columns; k = 2, or 1 for a binomial y."""
-    for family, count in (("gaussian", 300), ("binomial", 100)):
-        tables = joblib.Parallel(-1)(joblib.delayed(null_analysis)(family, i) for i in range(count))
-        table = pd.concat(tables)
-        yield {
-            "family": family,
-            "data sets": count,
-            "selective": ((table.ci_low <= 0) & (table.ci_high >= 0)).mean(),
-            "naive": ((table.naive_ci_low <= 0) & (table.naive_ci_high >= 0)).mean(),
-            "3 standard errors": 3 * np.sqrt(0.95 * 0.05 / count),
-            "flagged": (table.status != "ok").mean(),
-        }
 
 
 def pbmc3k() -> tuple[PBMC, Replicate]:
@@ -109,4 +79,4 @@ def score_test(Z: np.ndarray, y: np.ndarray, kept: np.ndarray, j: int) -> float:
 
 
 if __name__ == "__main__":
-    main([select_k_best, seeds])
+    main([seeds])

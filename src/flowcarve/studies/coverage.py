@@ -1,0 +1,46 @@
+"""From a calibration cell's rows to its line of the table."""
+
+import numpy as np
+import pandas as pd
+
+LEVEL = 0.95
+MOST_FLAGGED = 0.2
+FEWEST_DATA_SETS = 300
+ROW_COLUMNS = [
+    "replicate", "attempt", "term", "target", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high",
+    "status", "warning",
+]  # fmt: skip
+
+
+def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
+    """`rows` has one row for each interval, and one for each data set that was refused.
+
+    A refusal counts as one flagged row. `std_error` is that of a share of 95% among the data sets
+    that have a row that says ok. It ignores that a data set gives several rows, so it errs high.
+    """
+    refused = rows.status == "refused"
+    answered = rows[~refused]
+    ok = answered.status == "ok"
+    covered = answered.target.between(answered.ci_low, answered.ci_high)
+    naive = answered.target.between(answered.naive_ci_low, answered.naive_ci_high)
+    length = (answered.ci_high - answered.ci_low) / (answered.naive_ci_high - answered.naive_ci_low)
+    trusted = answered.replicate[ok].nunique()
+    return {
+        "data_sets": answered.replicate.nunique(),
+        "refused": int(refused.sum()),
+        "rows": len(answered),
+        "coverage": covered.mean(),
+        "ok_coverage": covered[ok].mean(),
+        "std_error": np.sqrt(LEVEL * (1 - LEVEL) / trusted) if trusted else np.nan,
+        "flagged": (rows.status != "ok").mean(),
+        "naive_coverage": naive.mean(),
+        "length_ratio": length.median(),
+    }
+
+
+def verdict(scores: dict[str, float]) -> str:
+    if scores["data_sets"] < FEWEST_DATA_SETS:
+        return "too few data sets"
+    if not scores["ok_coverage"] >= LEVEL - 3 * scores["std_error"]:
+        return "covers too little"
+    return "passes" if scores["flagged"] < MOST_FLAGGED else "often flagged"
