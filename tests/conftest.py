@@ -3,10 +3,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import settings
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 os.environ.pop("MLFLOW_TRACKING_URI", None)
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -15,6 +18,18 @@ def _one_thread():
 
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture
+def without_flows(monkeypatch):
+    """`auto` falls back on the probes alone, which carry the answer and take a tenth as long."""
+    from flowcarve.errors import RareSelectionError
+    from flowcarve.fitting import Task
+
+    def refuse(*arguments):
+        raise RareSelectionError("no flow in this test")
+
+    monkeypatch.setattr(Task, "fit", refuse)
 
 
 @pytest.fixture

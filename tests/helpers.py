@@ -9,11 +9,34 @@ import numpy as np
 import yaml
 from scipy import optimize, special, stats
 
+import flowcarve
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.sampling import Problem
 from flowcarve.selection.base import ColumnSelector
 
 ROOT = Path(__file__).parent.parent
+EVERY = flowcarve.Custom(lambda X, Y: np.ones((len(Y), X.shape[1]), bool), batch=True)
+
+
+def infer(*arguments, **options):
+    return flowcarve.infer(*arguments, **{"jobs": 1, "progress": False} | options)
+
+
+def profile_interval(Z, y, j):
+    """The 95% profile-likelihood interval of a logistic coefficient, from statsmodels' fits."""
+    import statsmodels.api as sm
+
+    def fit(Z, offset=None):
+        return sm.GLM(y, Z, sm.families.Binomial(), offset=offset).fit()
+
+    full = fit(Z)
+
+    def gap(value):
+        rest = fit(np.delete(Z, j, axis=1), value * Z[:, j])
+        return rest.deviance - full.deviance - stats.chi2.ppf(0.95, 1)
+
+    best, error = full.params[j], full.bse[j]
+    return [optimize.brentq(gap, best, best + k * error, xtol=1e-6) for k in (-3, 3)]
 
 
 class Pieces(ColumnSelector):

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import runs, solve, truncated_pivot
+from helpers import infer, runs, solve, truncated_pivot
 from scipy import special, stats
 from sklearn import linear_model
 from sklearn.ensemble import RandomForestRegressor
@@ -17,10 +17,6 @@ import flowcarve
 from flowcarve import FlowcarveError
 
 NUMBERS = ["estimate", "p_value", "ci_low", "ci_high"]
-
-
-def infer(*arguments, **options):
-    return flowcarve.infer(*arguments, **{"jobs": 1, "progress": False} | options)
 
 
 def top_two(X, y):

@@ -1,0 +1,177 @@
+"""Checks that every family and every built-in selector passes. Add a new one to the lists here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import EVERY, infer, profile_interval
+from hypothesis import HealthCheck, assume, example, given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+import flowcarve
+from flowcarve.errors import SeparationError
+from flowcarve.procedures import BUILT_IN
+
+pytestmark = pytest.mark.usefixtures("without_flows")
+FEW = settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
+SEEDS = st.integers(0, 2**32)
+ENDS = ["ci_low", "ci_high"]
+
+
+@dataclass(frozen=True)
+class Case:
+    selector: object
+    columns: int
+    terms: str  # "columns" of X, "powers" of its one column, or a "basis" with no units
+
+
+SELECTORS = {
+    "lasso": Case(flowcarve.Lasso(0.05, standardize=True), 3, "columns"),
+    "lasso-cv": Case(flowcarve.LassoCV(folds=3, penalties=5, eps=0.1), 3, "columns"),
+    "polynomial": Case(flowcarve.Polynomial(3), 1, "powers"),
+    "spline": Case(flowcarve.Spline((0, 1), folds=3), 1, "basis"),
+    "pcr": Case(flowcarve.PCR(2, folds=3), 3, "basis"),
+}
+# Settings under which each makes the same choice for all but a negligible share of responses.
+CERTAIN = {
+    "lasso": flowcarve.Lasso(1e-9),
+    "polynomial": flowcarve.Polynomial(1, alpha=1 - 1e-9),
+    "spline": flowcarve.Spline((0,), folds=2),
+    "function": EVERY,
+}
+FAMILIES = {"gaussian": 1e4, "binomial": 6.0}  # and a huge effect in each
+every_family = pytest.mark.parametrize("family", FAMILIES)
+every_selector = pytest.mark.parametrize("name", SELECTORS)
+
+
+def simulate(family, seed, columns, effect=1.0, rows=90):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((rows, columns)) + 0.7 * rng.standard_normal((rows, 1))
+    X = pd.DataFrame(X / X.std(axis=0), columns=list("abc"[:columns]))
+    if family == "gaussian":
+        return X, effect * X.a + rng.standard_normal(rows)
+    return X, 1 * (rng.random(rows) < special.expit(effect * X.a))
+
+
+def table_of(X, y, selector, family, **options):
+    try:
+        table = infer(X, y, selector, family, recipe="light", **options).table
+    except SeparationError:
+        assume(False)
+    assume(len(table))
+    return table.set_index("term")
+
+
+def assert_same(found, expected, family):
+    """Exactly for a Gaussian response; otherwise within the Monte Carlo error."""
+    assert list(found.index) == list(expected.index)
+    assert found.estimate.to_numpy() == pytest.approx(expected.estimate.to_numpy(), rel=1e-5)
+    allowed = 1e-4 + 4 * np.hypot(found.p_error, expected.p_error)
+    assert (abs(found.p_value - expected.p_value) <= allowed).all()
+    share = 1e-3 if family == "gaussian" else 0.2
+    gaps = abs(found[ENDS] - expected[ENDS]).max(axis=1)
+    assert (gaps <= share * (expected.ci_high - expected.ci_low)).all()
+
+
+def in_units(table, scales):
+    ends = np.sort(table[ENDS].mul(scales, axis=0), axis=1)
+    return table.assign(estimate=table.estimate * scales, ci_low=ends[:, 0], ci_high=ends[:, 1])
+
+
+def test_every_built_in_is_listed():
+    assert set(BUILT_IN) <= set(SELECTORS)
+
+
+def assert_classical(table, Z, y, family):
+    full = sm.add_constant(Z)
+    if family == "gaussian":
+        fit = sm.OLS(y, full).fit(use_t=False)
+        ends, share = fit.conf_int()[1:], 1e-4
+        assert table.p_value.to_numpy() == pytest.approx(fit.pvalues[1:], abs=1e-5)
+    else:
+        fit = sm.Logit(y, full).fit(disp=0)
+        ends = np.array([profile_interval(full, y, j) for j in range(1, full.shape[1])])
+        share = 0.1
+    assert table.estimate.to_numpy() == pytest.approx(fit.params[1:], rel=1e-5)
+    assert (abs(table[ENDS].to_numpy() - ends).max(axis=1) <= share * np.ptp(ends, axis=1)).all()
+
+
+@every_family
+@pytest.mark.parametrize("name", CERTAIN)
+@FEW
+@given(seed=SEEDS, size=st.floats(0, 1))
+@example(seed=0, size=1.0)
+def test_with_nothing_to_correct_the_answer_is_classical(family, name, seed, size):
+    X, y = simulate(family, seed, 1, size * FAMILIES[family], rows=400)
+    Z = X.to_numpy()
+    if name == "spline":  # its one coefficient is the rise over the whole range
+        Z = Z / np.ptp(Z)
+    assert_classical(table_of(X, y, CERTAIN[name], family), Z, y.to_numpy(), family)
+
+
+@every_family
+@pytest.mark.parametrize("name", ["lasso-cv", "pcr"])
+def test_a_huge_effect_of_the_only_column_needs_no_correction(family, name):
+    """Cross-validation has no setting that makes it certain, but a huge effect does."""
+    X, y = simulate(family, 0, 1, FAMILIES[family], rows=400)
+    table = infer(X, y, SELECTORS[name].selector, family, recipe="light").table
+    assert_classical(table, X.to_numpy(), y.to_numpy(), family)
+
+
+@every_family
+@every_selector
+@FEW
+@given(seed=SEEDS, powers=st.lists(st.floats(-4, 4), min_size=3, max_size=3), data=st.data())
+def test_rescaling_and_reordering_change_only_the_units(family, name, seed, powers, data):
+    case = SELECTORS[name]
+    X, y = simulate(family, seed, case.columns)
+    scales = pd.Series(10.0 ** np.array(powers[: case.columns]), X.columns)
+    order = data.draw(st.permutations(list(X.columns)))
+    expected = table_of(X, y, case.selector, family)
+    found = table_of((X * scales)[order], y, case.selector, family).loc[expected.index]
+    units = {
+        "columns": lambda: scales[expected.index].to_numpy(),
+        "powers": lambda: scales.a ** np.arange(1, len(expected) + 1),
+        "basis": lambda: 1.0,
+    }[case.terms]()
+    assert_same(in_units(found, units), expected, family)
+
+
+@every_family
+@every_selector
+@FEW
+@given(seed=SEEDS)
+def test_negating_a_column_mirrors_its_interval(family, name, seed):
+    case = SELECTORS[name]
+    X, y = simulate(family, seed, case.columns)
+    expected = table_of(X, y, case.selector, family)
+    found = table_of(X.assign(a=-X.a), y, case.selector, family)
+    if name == "spline":  # it is measured from the other end: only the whole rise is shared
+        found, expected = found[-1:], expected[-1:]
+    signs = {
+        "lasso": np.where(expected.index == "a", -1, 1),
+        "lasso-cv": np.where(expected.index == "a", -1, 1),
+        "polynomial": (-1) ** np.arange(1, len(expected) + 1),
+        "spline": -1,
+        "pcr": np.sign(found.estimate / expected.estimate).to_numpy(),  # signed by its loadings
+    }[name]
+    assert_same(in_units(found, signs), expected, family)
+
+
+@every_family
+@every_selector
+@FEW
+@given(seed=SEEDS, effect=st.floats(0.4, 1.5))
+def test_p_is_small_exactly_when_the_interval_leaves_out_zero(family, name, seed, effect):
+    case = SELECTORS[name]
+    X, y = simulate(family, seed, case.columns, effect)
+    table = table_of(X, y, case.selector, family)
+    assert list(table.p_value < 0.05) == list((table.ci_low > 0) | (table.ci_high < 0))
+    # The sharpest form: at the level 1 - p, one end is 0.
+    row = table.loc[table.p_value.idxmax()]
+    if row.p_value > 1e-8:
+        edge = table_of(X, y, case.selector, family, level=1 - row.p_value).loc[row.name]
+        assert abs(edge[ENDS]).min() < 1e-3 * (row.naive_ci_high - row.naive_ci_low)
