@@ -35,12 +35,13 @@ class LassoEvent:
         """Panigrahi, Fry and Taylor (2024): given W across the line, averaged over W along it."""
         low, high = np.array(self._limits(line)) + self.noise @ line.direction
         return smooth(
-            lambda s: log_normal_mass((low - s) / self.blur, (high - s) / self.blur), _nodes(line)
+            lambda s: log_normal_mass((low - s) / self.blur, (high - s) / self.blur),
+            self._nodes(line),
         )
 
     def sov(self, line: Line, rng: Rng) -> LineLaw:
         """Liu (2023): averaged over all of W, by separation of variables on Sobol points."""
-        nodes = _nodes(line)
+        nodes = self._nodes(line)
         bounds = self.margin + np.outer(nodes, self.slopes @ line.direction)
         order = np.argsort(self.margin / np.linalg.norm(self.slopes, axis=1))  # tightest first
         root = self.blur * np.linalg.cholesky((self.slopes @ self.slopes.T)[np.ix_(order, order)])
@@ -65,6 +66,6 @@ class LassoEvent:
             crossing = -np.maximum(room, 1e-12) / slope
         return crossing[slope > 0].max(initial=-np.inf), crossing[slope < 0].min(initial=np.inf)
 
-
-def _nodes(line: Line) -> Floats:
-    return scan_points(line.shift(0.0), 0.25, 8, 1.25, 40)
+    def _nodes(self, line: Line) -> Floats:
+        """Closer together than the blur, which is the width of the weight's edges."""
+        return scan_points(line.shift(0.0), min(0.25, 0.8 * self.blur), 8, 1.25, 40)
