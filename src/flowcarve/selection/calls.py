@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from flowcarve.selection.base import Design
 from flowcarve.selection.estimators import Refit
 from flowcarve.selection.features import Catalogue, Features, Term, design_of
 
-Answer = Columns | Features | pd.DataFrame
+Answer: TypeAlias = Columns | Features | pd.DataFrame
 
 
 @dataclass(frozen=True)

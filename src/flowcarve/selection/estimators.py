@@ -170,14 +170,21 @@ def _predicts_from(fitted: Any, stage: Stage) -> Bools:
         return np.asarray(np.nan_to_num(importances) != 0)
     predict = getattr(fitted, methods[0])
     values = stage.values.toarray() if sparse.issparse(stage.values) else stage.values
-    values = np.asarray(values, dtype=float)
+    values = np.ascontiguousarray(values, dtype=float)  # laid out as its copies, to round alike
     before, order = predict(values), stream("shuffle").permutation(len(values))
     used = np.zeros(stage.width, dtype=bool)
     for j in range(stage.width):
         shuffled = values.copy()
         shuffled[:, j] = values[order, j]
-        used[j] = not np.array_equal(predict(shuffled), before)
+        used[j] = _differ(np.asarray(predict(shuffled)), np.asarray(before))
     return used
+
+
+def _differ(after: np.ndarray, before: np.ndarray) -> bool:
+    if before.dtype.kind != "f":
+        return not np.array_equal(after, before)
+    rounding = 10 * np.finfo(before.dtype).eps * np.abs(before).max()
+    return bool(np.abs(after - before).max() > rounding)
 
 
 def _runs_out(estimator: Any, X: Any, y: Any) -> bool:

@@ -92,7 +92,9 @@ class Catalogue:
         if self._shifted(match):
             return Term(f"{name} (shifted)", f / match.slope, k, "built")
         if k in self.gappy:
-            filled = np.where(self._known(k), column, f / match.slope - match.shift)
+            filled = np.where(
+                self.encoded.known[self.sources[k]], column, f / match.slope - match.shift
+            )
             return Term(name, filled, k, "filled")
         return Term(name, column, k)
 
