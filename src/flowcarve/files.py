@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pandas.api import types
+
 from flowcarve.api import infer
 from flowcarve.data.columns import read_analysis
 from flowcarve.errors import FlowcarveError
@@ -40,13 +42,17 @@ def analyse_file(
     drop_missing: bool = False,
     **options: Any,
 ) -> Result:
-    """Without `family`, a text response is binomial and a numeric one Gaussian."""
+    """Without `family`, a text or categorical response is binomial and a numeric one Gaussian."""
     selector = find_selector(select)
-    X, y, notes = read_analysis(Path(file), response, predictors, drop_missing)
-    result = infer(
-        X, y, selector, family or ("binomial" if y.dtype == object else "gaussian"), **options
+    may_impute = hasattr(selector, "fit")
+    X, y, notes = read_analysis(Path(file), response, predictors, drop_missing, may_impute)
+    text_columns = X.attrs.pop("text_columns")
+    family = family or ("gaussian" if types.is_numeric_dtype(y) else "binomial")
+    result = infer(X, y, selector, family, **options)
+    notes += result.details.notes
+    return replace(
+        result, details=replace(result.details, notes=tuple(notes), text_columns=text_columns)
     )
-    return replace(result, details=replace(result.details, notes=(*notes, *result.details.notes)))
 
 
 def write_outputs(result: Result, folder: Path) -> None:

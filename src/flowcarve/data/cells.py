@@ -1,7 +1,5 @@
 """From single-cell counts to the scaled expression of two classes of cells, as Seurat does it."""
 
-import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,38 +8,22 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
+from flowcarve.data.counts import are_counts, read_counts
 from flowcarve.data.labels import match_labels
 from flowcarve.errors import FlowcarveError
 
+__all__ = ["prepare", "read_counts", "stand_in"]
+
 VARIABLE_GENES = 2_000
 CLIP = 10
-
-
-def read_counts(path: Path) -> AnnData:
-    """A 10x h5 file, a 10x mtx folder or an h5ad file."""
-    if not path.exists():
-        raise FlowcarveError(f"The counts {path} do not exist.")
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Variable names are not unique")
-            if path.is_dir():
-                cells = sc.read_10x_mtx(path)
-            else:
-                cells = (
-                    sc.read_h5ad(path) if path.suffix.lower() == ".h5ad" else sc.read_10x_h5(path)
-                )
-    except Exception as error:  # h5py, scipy and pandas each raise their own kinds
-        raise FlowcarveError(
-            f"{path} cannot be read as a 10x h5 file, a 10x mtx folder or an h5ad file: {error}"
-        ) from None
-    if "counts" in cells.layers:
-        cells.X = cells.layers["counts"]
-    elif cells.raw is not None and not are_counts(cells.X) and are_counts(cells.raw.X):
-        cells = cells.raw.to_adata()
-    if cells.X is None:
-        raise FlowcarveError(f"{path} holds no expression matrix.")
-    cells.var_names_make_unique()
-    return cells
+NO_MITOCHONDRIAL_GENES = (
+    "No mitochondrial gene (MT-) was found among the genes' names or symbols, so no cell was "
+    "filtered by its mitochondrial share."
+)
+CUT_DOWN = (
+    "The counts are of fewer genes than .raw, which holds no counts, so quality control and "
+    "normalisation saw only those genes."
+)
 
 
 def stand_in() -> AnnData:
@@ -49,9 +31,13 @@ def stand_in() -> AnnData:
     return sc.datasets.pbmc68k_reduced()
 
 
-def are_counts(matrix: Any) -> bool:
-    values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
-    return bool(matrix is not None and (values >= 0).all() and (values == np.round(values)).all())
+def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
+    """A mask, from the genes' names, or from a column of symbols where the names are ids."""
+    for symbols in [var.index.to_series(), *(column for _, column in var.items())]:
+        # A reference with several genomes puts the genome's name first, as in GRCh38_MT-CO1.
+        if (found := symbols.astype(str).str.match(r"(?i)(\w+_)?MT-")).any():
+            return np.asarray(found)
+    return np.zeros(len(var), dtype=bool)
 
 
 def quality_control(cells: AnnData) -> AnnData:
@@ -60,7 +46,7 @@ def quality_control(cells: AnnData) -> AnnData:
     counts.eliminate_zeros()
     genes = counts.getnnz(axis=0) >= 3
     counts, names = counts[:, genes], cells.var_names[genes]
-    mitochondrial = counts @ names.str.upper().str.startswith("MT-").astype(np.float32)
+    mitochondrial = counts @ mitochondrial_genes(cells.var)[genes].astype(np.float32)
     detected, total = counts.getnnz(axis=1), counts @ np.ones(len(names), np.float32)
     kept = (detected > 200) & (detected < 5_000) & (mitochondrial < 0.05 * total)
     if not kept.any():
@@ -92,8 +78,13 @@ def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> dict
     if not np.isfinite(cells.X.data if sparse.issparse(cells.X) else cells.X).all():
         raise FlowcarveError("The expression matrix holds missing or infinite values.")
     codes = match_labels(cells.obs_names, labels, classes)
-    cells = AnnData(cells.X, obs=pd.DataFrame({"code": codes}, cells.obs_names), var=cells.var[[]])
+    notes, cut_down = [], cells.uns.get("cut_down")
+    cells = AnnData(cells.X, obs=pd.DataFrame({"code": codes}, cells.obs_names), var=cells.var)
     if raw := are_counts(cells.X):
+        if not mitochondrial_genes(cells.var).any():
+            notes.append(NO_MITOCHONDRIAL_GENES)
+        if cut_down:
+            notes.append(CUT_DOWN)
         cells = quality_control(cells)
         genes = variable_genes(cells)
         sc.pp.normalize_total(cells, target_sum=1e4)
@@ -108,5 +99,6 @@ def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> dict
         "labels": codes[codes >= 0],
         "classes": classes,
         "raw_counts": raw,
+        "notes": notes,
         "unlabelled": int((codes == -2).sum()),
     }

@@ -8,10 +8,12 @@ import pandas as pd
 from flowcarve.data.tables import find_name, read_cells
 from flowcarve.errors import FlowcarveError
 
+MOST_CELLS = 5_000_000
+
 
 def read_labels(path: Path, column: str) -> pd.Series:
     """One column of a table whose first column holds barcodes."""
-    table = read_cells(path, expected=[column])
+    table = read_cells(path, expected=[column], most_rows=MOST_CELLS)
     first = table.iloc[:, 0]
     if (
         table.shape[1] > 2

@@ -5,6 +5,8 @@ from flowcarve.errors import FlowcarveError
 MOST_ROWS = 200_000
 MOST_COLUMNS = 50_000
 MOST_VALUES = 100_000_000
+MOST_BYTES = 1_000_000_000  # of a file, unpacked
+MOST_ABOVE = 50  # rows of a file that may be its title and its header
 
 
 def check_size(rows: int, columns: int, what: str = "X") -> None:
@@ -15,3 +17,16 @@ def check_size(rows: int, columns: int, what: str = "X") -> None:
     ):
         if count > most:
             raise FlowcarveError(f"{what} has {count:,} {unit}; the limit is {most:,}.")
+
+
+def check_bytes(size: int, what: object) -> None:
+    if size > MOST_BYTES:
+        raise FlowcarveError(
+            f"{what} holds over {size // 10**6:,} MB once unpacked; the limit is "
+            f"{MOST_BYTES // 10**6:,} MB."
+        )
+
+
+def too_many_rows(most: int, what: object) -> FlowcarveError:
+    """For a file that was not read to its end."""
+    return FlowcarveError(f"{what} has more than {most:,} rows; the limit is {most:,}.")

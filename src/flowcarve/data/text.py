@@ -24,12 +24,13 @@ _DAYS = [
     rf"{_MONTH}[-/ ]\d{{1,4}}(?:st|nd|rd|th)?(?:[-/, ]+\d{{2,4}})?",  # January 31, 2020
 ]
 DATE = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:{'|'.join(_DAYS)})(?:[t, ]+{_TIME})?|{_TIME}", re.IGNORECASE
+    rf"(?:[a-z]{{3,9}},? )?(?:{'|'.join(_DAYS)})(?:[t, ]+{_TIME}(?: \d{{4}})?)?|{_TIME}",
+    re.IGNORECASE,
 )
 # A sign, a currency or a bracket, the digits, then a unit such as kg, %, m/s or °C.
 WITH_UNIT = re.compile(
     rf"[-+\u2212<>~(]? ?(?:{CURRENCY} ?)?[-\u2212]?{_DIGITS}"
-    rf"(?:{CURRENCY}|[%\u2030'\"-]|°?[^\W\d_][\w/^]{{0,11}}\.?|°)?\)?"
+    rf"(?:{CURRENCY}|[%\u2030'\"-]|°?[^\W\d_][\w/^]{{0,11}}\.?(?: [a-z]+)?|°)?\)?"
 )
 DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 SAMPLE = 500
@@ -39,7 +40,7 @@ RARE = 5  # a possible typing error has at most a fifth as many rows as the leve
 def disguised(values: Sequence[Any]) -> str | None:
     """What most of these different values really are, if they are not names of categories."""
     values = values[:SAMPLE]
-    texts = [str(value).strip() for value in values]
+    texts = [tidy(str(value)) for value in values]
     dates = [
         isinstance(v, DATE_TYPES) or DATE.fullmatch(t) for v, t in zip(values, texts, strict=True)
     ]

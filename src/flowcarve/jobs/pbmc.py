@@ -90,6 +90,7 @@ def _notes(data: dict[str, Any], rows: pd.DataFrame) -> list[str]:
             "The values were not counts, so they were taken as normalised: scaled, with no "
             "quality control."
         )
+    notes += data.get("notes", [])
     if data["unlabelled"]:
         notes.append(f"{data['unlabelled']} cells have no label and are in neither class.")
     if "global_failure" in rows:

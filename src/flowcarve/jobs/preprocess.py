@@ -1,5 +1,6 @@
 """Read or download the cells, and keep the scaled expression of the two classes."""
 
+import sys
 from pathlib import Path
 
 from flowcarve import storage
@@ -45,7 +46,9 @@ def run(job: Job) -> None:
     storage.save(
         job.outputs["data"], "cells", data | {"source": source, "is_papers": counts == "paper"}
     )
-    job.record.tags["data"] = source
+    job.record.tags |= {"data": source, "warning": " ".join(data["notes"]) or "none"}
+    for note in data["notes"]:
+        print(f"flowcarve: {note}", file=sys.stderr)
     job.record.log(
         {
             "cells": len(data["labels"]),

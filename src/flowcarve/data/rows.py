@@ -1,0 +1,88 @@
+"""From the rows of a text file or a sheet to a table under its header."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from flowcarve.data.limits import MOST_ABOVE, MOST_VALUES
+from flowcarve.data.text import folded
+from flowcarve.errors import FlowcarveError
+
+Rows = list[tuple[int, list[Any]]]  # each with its line number
+
+
+def trim(cell: Any) -> Any:
+    if cell is None:
+        return ""
+    return cell.strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell
+
+
+def filled(row: list[Any]) -> int:
+    """The width of a row without its empty last cells."""
+    width = len(row)
+    while width and row[width - 1] == "":
+        width -= 1
+    return width
+
+
+def has_name(row: list[Any], expected: Sequence[str]) -> bool:
+    return bool({folded(cell) for cell in row} & {folded(name) for name in expected})
+
+
+def under_header(rows: Rows, path: Path, expected: Sequence[str]) -> pd.DataFrame:
+    """`rows` has no empty ones."""
+    if len(rows) < 2:
+        raise FlowcarveError(f"{path} has no rows of data under a header.")
+    start = _header_row(rows, expected)
+    header, body = [str(cell) for cell in rows[start][1]], rows[start + 1 :]
+    if not body:
+        raise FlowcarveError(f"{path} has no rows of data under its header.")
+    if all(filled(row) == len(header) + 1 for _, row in body[:50]):
+        if len({row[0] for _, row in body}) < len(body):
+            raise FlowcarveError(f"The rows of {path} have one field more than its header.")
+        header = ["", *header]  # R's write.table gives the row names no heading
+    width = filled(header)
+    for number, row in body:
+        if len(row) < width or filled(row) > len(header):
+            raise FlowcarveError(
+                f"{path}, line {number}, has {len(row)} fields, but the header has {width}: "
+                f"{str(row[0])[:40]!r}..."
+            )
+    width = max(width, *(filled(row) for _, row in body))
+    check_values(len(body), width, path)
+    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
+        raise FlowcarveError(f"{path} has more than one column named {repeated[0]!r}.")
+    table = pd.DataFrame(
+        [(row + [""] * width)[:width] for _, row in body],
+        [n for n, _ in body],
+        header[:width],
+        dtype=object,
+    )
+    blank = [not name and (table.iloc[:, j] == "").all() for j, name in enumerate(table.columns)]
+    table = table.loc[:, [not each for each in blank]]
+    if "" in table.columns[1:]:
+        raise FlowcarveError(
+            f"Column {list(table.columns).index('', 1) + 1} of {path} has values but no name."
+        )
+    return table
+
+
+def check_values(rows: int, width: int, path: Path) -> None:
+    if rows * width > MOST_VALUES:
+        raise FlowcarveError(
+            f"{path} has at least {rows:,} rows of {width:,} values; the limit is "
+            f"{MOST_VALUES:,} values."
+        )
+
+
+def _header_row(rows: Rows, expected: Sequence[str]) -> int:
+    """The first row that is as wide as the table and holds an expected name, or does either."""
+    widths = Counter(filled(row) for _, row in rows)
+    usual = widths.most_common(1)[0][0]
+    top = [row for _, row in rows[:MOST_ABOVE]]
+    wide = [i for i, row in enumerate(top) if filled(row) >= max(usual - 1, min(usual, 2))]
+    named = [i for i, row in enumerate(top) if filled(row) >= usual - 1 and has_name(row, expected)]
+    return next((i for i in named if i in wide), [*named, *wide, 0][0])
