@@ -37,10 +37,10 @@ class FlowStack(LightningModule):
         self.rows = torch.nn.Parameter(initial)
         count = len(initial)
         self.register_buffer("best", initial.clone())
-        self.register_buffer("least", torch.full((count,), math.inf))
+        self.register_buffer("least", initial.new_full((count,), math.inf))
         self.register_buffer("best_step", torch.zeros(count, dtype=torch.int64))
-        self.register_buffer("rate", torch.ones(count, 1))
-        self.register_buffer("running", torch.zeros(count))
+        self.register_buffer("rate", initial.new_ones(count, 1))
+        self.register_buffer("running", initial.new_zeros(count))
         self.checks: list[tuple[int, list[float], list[float]]] = []
         self.divergences: list[list[int]] = [[] for _ in range(count)]
 

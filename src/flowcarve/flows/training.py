@@ -16,6 +16,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from flowcarve.arrays import stream
 from flowcarve.flows.flow import Flow, Scaling, as_stack, one_thread
 from flowcarve.flows.module import Batch, FlowStack
+from flowcarve.flows.signals import callers_signals
 from flowcarve.flows.stack import Architecture
 from flowcarve.recipes import Recipe
 from flowcarve.sampling import Samples
@@ -72,7 +73,12 @@ def _train_stack(
     scalings = [Scaling.fit(part, recipe) for part in trains]
     initial = np.stack([architecture.initial(stream(lesson.seed, "weights")) for lesson in lessons])
     module = FlowStack(architecture, recipe, torch.from_numpy(initial))
-    with one_thread(), _quiet(), tempfile.TemporaryDirectory() as root:
+    with (
+        one_thread(),
+        _quiet(),
+        callers_signals() as signals,
+        tempfile.TemporaryDirectory() as root,
+    ):
         trainer = Trainer(
             accelerator=accelerator,
             devices=1,
@@ -80,6 +86,7 @@ def _train_stack(
             val_check_interval=min(recipe.check_every, recipe.steps),
             num_sanity_val_steps=1,  # scores the identity map, as step 0
             plugins=[LightningEnvironment()],  # or Lightning takes over inside a SLURM job
+            callbacks=[signals],
             default_root_dir=root,
             logger=False,
             enable_checkpointing=False,  # FlowStack keeps one for each flow
