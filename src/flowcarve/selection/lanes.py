@@ -4,7 +4,10 @@ The response is the last, contiguous axis of every array, so inner loops compile
 stops changing once it has converged: no response's answer depends on its neighbours in a batch.
 """
 
+import hashlib
 from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -15,8 +18,22 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
-    options = {"reassoc", "contract", "arcp", "nsz", "nnan", "ninf"}
-    return numba.njit(cache=True, fastmath=options, error_model="numpy", nogil=True)(function)
+    """Compile on first use, and cache the machine code if any folder can be written to."""
+    fastmath = {"reassoc", "contract", "arcp", "nsz", "nnan", "ninf"}
+    jit = partial(numba.njit, fastmath=fastmath, error_model="numpy", nogil=True)
+    # numba notices an edit to the kernel's own file only, though it builds in the kernels that
+    # this one calls. Its cache files are named after the function, so the name covers them all.
+    function.__qualname__ += f"_{_sources_hash()}"
+    try:
+        return jit(cache=True)(function)
+    except RuntimeError:  # numba found no folder for its cache
+        return jit(cache=False)(function)
+
+
+@cache
+def _sources_hash() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.parent.glob("*/*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:8]
 
 
 def to_lanes(rows: np.ndarray, dtype: type) -> np.ndarray:
