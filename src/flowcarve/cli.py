@@ -23,7 +23,7 @@ PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
 
 @app.command()
 def infer(
-    file: Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file.")],
+    file: Annotated[Path, Argument(help="A CSV or TSV file, gzipped or not, xlsx or Parquet.")],
     response: Annotated[str, Option(help="The response's column.")],
     select: Annotated[str, Option(help="lasso-cv, polynomial, spline, pcr, or module:function.")],
     predictors: Annotated[
@@ -134,31 +134,35 @@ def ui(
     port: Annotated[int, Option(help="The local port.")] = 5000,
 ) -> None:
     """Serve MLflow's pages for a run."""
-    from flowcarve.tracking.courier import QUIET, database
+    from flowcarve.tracking.stores import QUIET, store, without_secrets
 
-    track(outdir)
-    store = os.environ.get("MLFLOW_TRACKING_URI") or database(outdir)
-    if store.startswith("http"):
-        print(f"Runs are tracked at {store}.")
+    uri, working = store(outdir)
+    try:
+        track(outdir)
+    except FlowcarveError as error:
+        if not (outdir / "records").is_dir():
+            raise
+        print(f"flowcarve: {error}", file=sys.stderr)  # the other runs can still be shown
+    if uri.startswith("http"):
+        print(f"Runs are tracked at {without_secrets(uri, uri)}.")
         return
     print(f'Open http://127.0.0.1:{port} and choose "Model training". Ctrl-C stops it.', flush=True)
-    command = [
-        sys.executable,
-        "-m",
-        "mlflow",
-        "server",
-        "--backend-store-uri",
-        store,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
-    raise typer.Exit(
-        subprocess.call(
-            command, env=QUIET | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
-        )
-    )
+    command = [sys.executable, "-m", "mlflow", "server", "--port", str(port), "--workers", "1"]
+    # Any user of the machine can read a command line, and a URI may hold a password.
+    environment = QUIET | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
+    environment["MLFLOW_BACKEND_STORE_URI"] = uri
+    with subprocess.Popen(
+        command,
+        cwd=working,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+    ) as server:
+        for line in server.stdout or ():
+            print(without_secrets(line, uri), end="", file=sys.stderr)
+    raise typer.Exit(server.returncode)
 
 
 def spread_predictors(arguments: list[str]) -> list[str]:
@@ -182,3 +186,5 @@ def main() -> None:
         app(spread_predictors(sys.argv[1:]), prog_name="flowcarve")
     except (FlowcarveError, OSError) as error:
         sys.exit(f"flowcarve: {error}")
+    except MemoryError:
+        sys.exit("flowcarve: There is not enough memory. Use fewer rows or columns.")

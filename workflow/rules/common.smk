@@ -8,6 +8,7 @@ from flowcarve.jobs.fingerprint import fingerprint, local_sources
 from flowcarve.jobs.stamps import Stamp
 from flowcarve.jobs.supervise import Supervisor
 from flowcarve.studies import grid
+from flowcarve.tracking.courier import has_work
 from flowcarve.tracking.records import listed
 
 try:
@@ -134,5 +135,5 @@ def finished_accuracy():
 
 def undelivered():
     """One small job if records are waiting, since a run with no job never starts the courier."""
-    waiting = listed(OUT, "pending") or listed(OUT, "running")
+    waiting = has_work(OUT) or listed(OUT, "running")
     return [f"{OUT}/records/wake-{uuid.uuid4().hex}"] if waiting else []

@@ -8,7 +8,10 @@ import yaml
 
 from flowcarve.errors import FlowcarveError
 
-WORDS = {"boolean": {"true": True, "false": False}, "null": {"null": None, "none": None}}
+WORDS: dict[str, dict[str, bool | None]] = {
+    "boolean": {"true": True, "false": False},
+    "null": {"null": None, "none": None},
+}
 NUMBERS = {"integer": int, "number": float}
 
 

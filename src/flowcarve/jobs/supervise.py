@@ -8,6 +8,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from flowcarve.errors import FlowcarveError
+from flowcarve.tracking import courier
 from flowcarve.tracking.records import Record, close_abandoned, listed
 
 
@@ -17,7 +18,7 @@ class Supervisor:
     def __init__(self, outdir: str) -> None:
         self.outdir, self.started = Path(outdir), time.time()
         self.lock = FileLock(self.outdir / "records" / "run.lock", thread_local=False)
-        self.courier: subprocess.Popen[bytes] | None = None
+        self.courier: subprocess.Popen[str] | None = None
 
     def start(self) -> None:
         (self.outdir / "records").mkdir(parents=True, exist_ok=True)
@@ -30,15 +31,15 @@ class Supervisor:
         close_abandoned(self.outdir)
         for scratch in self.outdir.rglob(f".{'[0-9a-f]' * 32}.part*"):
             scratch.unlink(missing_ok=True)
-        command = [sys.executable, "-m", "flowcarve.tracking.courier", str(self.outdir)]
-        self.courier = subprocess.Popen(command, stdin=subprocess.PIPE)
+        self.courier = courier.start(self.outdir)
 
     def finish(self) -> None:
         """Wait for the last deliveries, then repeat this run's errors where they can be seen."""
         if self.courier is None:
             return
         close_abandoned(self.outdir)
-        self.courier.communicate()
+        if problem := courier.finish(self.courier):
+            print(f"flowcarve: {problem}", file=sys.stderr)
         self.lock.release()
         paths = listed(self.outdir, "pending") + listed(self.outdir, "delivered")
         for record in (Record.read(path) for path in paths if path.stat().st_mtime >= self.started):

@@ -1,68 +1,92 @@
 """Deliver records to MLflow, each exactly once.
 
-`python -m flowcarve.tracking.courier OUTDIR` delivers until its standard input closes.
+MLflow is only ever imported in a process of its own, the courier, so that its settings and its
+logging never touch the caller's. `python -m flowcarve.tracking.courier OUTDIR` delivers until its
+standard input closes, and then prints why any records are still pending.
 """
 
 import logging
 import os
 import re
 import shutil
+import sqlite3
+import subprocess
 import sys
 import threading
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.tracking import stores
 from flowcarve.tracking.records import Record, folder, listed
 
-QUIET = {
-    "MLFLOW_DISABLE_TELEMETRY": "true",
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # the record stays pending, which is the retry
-    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
-    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-}
 PAUSE = 15
 
 
-def database(outdir: str | Path) -> str:
-    return f"sqlite:///{Path(outdir).resolve() / 'mlflow.db'}"
+def has_work(outdir: str | Path) -> bool:
+    return bool(listed(outdir, "pending") or stores.old_artifact_roots(outdir))
 
 
-def deliver(outdir: str | Path, uri: str | None = None) -> str | None:
+def start(outdir: str | Path) -> "subprocess.Popen[str]":
+    command = [sys.executable, "-m", "flowcarve.tracking.courier", str(outdir)]
+    environment = stores.QUIET | dict(os.environ) | {"PYTHONIOENCODING": "utf-8"}
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, encoding="utf-8")
+
+
+def finish(courier: "subprocess.Popen[str]") -> str | None:
+    """Wait for the last deliveries. Returns why some records are still pending, or None."""
+    problem = courier.communicate()[0].strip()
+    if courier.returncode and not problem:
+        return f"The records were not sent to MLflow (exit status {courier.returncode})."
+    return problem or None
+
+
+def deliver(outdir: str | Path) -> str | None:
     """Send the pending records. Returns why some are still pending, or None."""
-    if not listed(outdir, "pending"):
+    return finish(start(outdir)) if has_work(outdir) else None
+
+
+def _deliver(outdir: Path, uri: str) -> str | None:
+    if not has_work(outdir):
         return None
-    for name, value in QUIET.items():
-        os.environ.setdefault(name, value)
+    with FileLock(folder(outdir, "courier.lock")):
+        try:
+            stores.follow_move(outdir)
+        except sqlite3.Error as error:
+            return f"{outdir} has moved, and its MLflow database cannot be updated: {error}."
+        reason = _send_pending(outdir, uri) if listed(outdir, "pending") else None
+    if reason is None:
+        return None
+    reason = " ".join(stores.without_secrets(reason, uri).split())[:500]
+    return (
+        f"MLflow did not take {len(listed(outdir, 'pending'))} records ({reason}). They are kept; "
+        f"the next run, or `flowcarve track {outdir}`, sends them."
+    )
+
+
+def _send_pending(outdir: Path, uri: str) -> str | None:
+    """Returns the first failure. A record that is refused does not hold up the others."""
     from mlflow import MlflowClient
 
     logging.getLogger("mlflow").setLevel(logging.ERROR)
-    uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or database(outdir)
-    artifacts = (
-        (Path(outdir).resolve() / "mlartifacts").as_uri() if uri.startswith("sqlite:") else None
-    )
-    problem = None
-    with FileLock(folder(outdir, "courier.lock")):
-        for path in listed(outdir, "pending"):
-            try:
-                record = Record.read(path)
-            except FlowcarveError as error:
-                problem = str(error)
-                continue
-            try:
-                _send(MlflowClient(uri), record, path.with_suffix(""), artifacts)
-                folder(outdir, "delivered").mkdir(exist_ok=True)
-                path.replace(folder(outdir, "delivered") / path.name)
-            except Exception as error:  # whatever the store's trouble, the record must stay
-                return (
-                    f"MLflow did not take {len(listed(outdir, 'pending'))} records "
-                    f"({type(error).__name__}). They are kept; the next run, or `flowcarve track "
-                    f"{outdir}`, sends them."
-                )
+    artifacts = stores.artifact_root(outdir) if uri.startswith("sqlite:") else None
+    reason = None
+    for path in listed(outdir, "pending"):
+        try:
+            _send(MlflowClient(uri), Record.read(path), path.with_suffix(""), artifacts)
+            folder(outdir, "delivered").mkdir(exist_ok=True)
+            path.replace(folder(outdir, "delivered") / path.name)
             shutil.rmtree(path.with_suffix(""), ignore_errors=True)
-    return problem
+        except Exception as error:  # whatever the store's trouble, the record must stay
+            reason = reason or f"{type(error).__name__}: {error}"
+            try:
+                MlflowClient(uri).get_experiment_by_name("Default")
+            except Exception:  # the store itself is the trouble, and each try could take long
+                break
+    return reason
 
 
 def _send(client: Any, record: Record, files: Path, artifacts: str | None) -> None:
@@ -103,7 +127,9 @@ def _key(name: str) -> str:
     return re.sub(r"[^\w\-. ]|\.(?=\.)|^\.", "_", name)[:240]
 
 
-def follow(outdir: str) -> None:
+def _follow(outdir: Path) -> None:
+    uri, working = stores.store(outdir)
+    os.chdir(working)
     closed = threading.Event()
 
     def wait() -> None:
@@ -111,11 +137,13 @@ def follow(outdir: str) -> None:
         closed.set()
 
     threading.Thread(target=wait, daemon=True).start()
-    while not closed.wait(PAUSE):
-        deliver(outdir)
-    if problem := deliver(outdir):
-        print(f"flowcarve: {problem}", file=sys.stderr)
+    with redirect_stdout(sys.stderr):
+        while not closed.wait(PAUSE):
+            _deliver(outdir, uri)
+        problem = _deliver(outdir, uri)
+    if problem:
+        print(problem)
 
 
 if __name__ == "__main__":
-    follow(sys.argv[1])
+    _follow(Path(sys.argv[1]).resolve())
