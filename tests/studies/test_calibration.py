@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import runs, snakemake
+from scipy import special
+
+from flowcarve.arrays import stream
+from flowcarve.errors import FlowcarveError
+from flowcarve.studies import calibration, grid
+from flowcarve.studies.coverage import cell_scores, verdict
+
+
+def test_every_family_has_every_signal_and_every_shape():
+    for family in calibration.FAMILIES:
+        cheap = [c for c in grid.CELLS.values() if (c.family, c.selector) == (family, "screen")]
+        assert {cell.signal for cell in cheap} == set(grid.SIGNALS)
+        assert {cell.shape for cell in cheap} == set(grid.SHAPES)
+    with pytest.raises(FlowcarveError, match="no cell matches 'probit"):
+        grid.matching(["probit-*"])
+
+
+@pytest.mark.usefixtures("without_flows")
+@pytest.mark.parametrize("family", calibration.FAMILIES)
+def test_the_target_is_the_best_fit_to_the_true_mean(family):
+    cell = grid.Cell(family, "screen", "strong", "correlated")
+    rows = pd.DataFrame(calibration.replicate(cell, 0, 0))
+    X, _, eta = calibration.simulate(cell, stream(0, "calibration", cell.name, 0, 0))
+    Z = sm.add_constant(X[:, [int(term[1:]) for term in rows.term]])
+    binomial = sm.GLM(special.expit(eta), Z, sm.families.Binomial())
+    fit = (sm.OLS(eta, Z) if family == "gaussian" else binomial).fit()
+    assert rows.target.to_numpy() == pytest.approx(fit.params[1:])
+
+
+def test_scores_count_refusals_and_judge_only_rows_that_say_ok():
+    rows = pd.DataFrame(
+        {
+            "replicate": [0, 0, 1, 1],
+            "status": ["ok", "check", "refused", "ok"],
+            "target": [0, 5, np.nan, 1.5],
+        }
+    ).assign(ci_low=-2, ci_high=2, naive_ci_low=-1, naive_ci_high=1)
+    scores = cell_scores(rows)
+    expected = {"data_sets": 2, "refused": 1, "coverage": 2 / 3, "ok_coverage": 1, "flagged": 0.5}
+    expected |= {"naive_coverage": 1 / 3, "length_ratio": 2, "rows": 3, "std_error": 0.154110}
+    assert scores == pytest.approx(expected, abs=1e-6)
+    full = scores | {"data_sets": 300, "std_error": 0.0126}
+    changes = [{}, {"flagged": 0.1}, {"ok_coverage": 0.91}, {"data_sets": 299}]
+    assert [verdict(full | change) for change in changes] == [
+        "often flagged",
+        "passes",
+        "covers too little",
+        "too few data sets",
+    ]
+
+
+@pytest.mark.slow
+def test_the_target_runs_chosen_cells_in_shards_and_tracks_them(tmp_path):
+    name = "gaussian-screen-none-few_rows"
+    settings = f"calibration={{replicates: 5, shard: 3, cells: [{name}]}}"
+    snakemake(tmp_path, {"published": "published"}, "publish_calibration", "--config", settings)
+    (line,) = pd.read_csv(tmp_path / "published/tables/calibration.csv").itertuples()
+    rows = [row for i in range(5) for row in calibration.replicate(grid.CELLS[name], 0, i)]
+    expected = cell_scores(pd.DataFrame(rows))
+    assert (line.data_sets, line.length_ratio) == (5, pytest.approx(expected["length_ratio"]))
+    assert (tmp_path / "published/figures/calibration.png").read_bytes().startswith(b"\x89PNG")
+    named = {run.info.run_name: run for run in runs(f"sqlite:///{tmp_path}/out/mlflow.db")[1]}
+    assert named[f"calibration_cell {name}"].data.metrics["coverage"] == expected["coverage"]
+    assert {f"calibrate {name} 0", f"calibrate {name} 1"} <= set(named)
