@@ -86,7 +86,7 @@ def test_a_stray_mark_names_its_line(tmp_path, spelling):
     assert "two spellings of one" in " ".join(infer(frame, np.sin(ROWS), EVERY).details.notes)
 
 
-@pytest.mark.parametrize("spelling", ["Meduim", "Medum", "Gen\ufffdve"])
+@pytest.mark.parametrize("spelling", ["Meduim", "Medum", "<b>Medium</b>", "Gen\ufffdve"])
 def test_a_possible_typing_error_is_noted(tmp_path, spelling):
     assert spelling in read_analysis(saved(tmp_path, with_stray(spelling)), "y")[2][0]
 

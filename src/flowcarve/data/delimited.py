@@ -126,9 +126,7 @@ def _decode(content: bytes, marked: str | None, path: Path) -> tuple[str, str]:
         if b"\0" in content:
             raise
         # Windows-1252 all but never makes valid UTF-8 by chance, and would garble every accent.
-        partly = content.decode("utf-8", "replace")
-        invalid = partly.count("\ufffd")
-        if marked or len(re.sub("[\0-\x7f]+", "", partly)) - invalid > invalid / 10:
+        if marked or _is_mostly_utf_8(content):
             line = error.object.count(b"\n", 0, error.start) + 1
             raise FlowcarveError(
                 f"{path} is UTF-8, but line {line} has a byte that is not "
@@ -139,6 +137,12 @@ def _decode(content: bytes, marked: str | None, path: Path) -> tuple[str, str]:
     if "\0" in text:
         raise _not_a_table(path)
     return text.rstrip("\x1a"), encoding
+
+
+def _is_mostly_utf_8(content: bytes) -> bool:
+    lines = [line for line in content.splitlines() if not line.isascii()]
+    invalid = sum("\ufffd" in line.decode("utf-8", "replace") for line in lines)
+    return len(lines) - invalid > invalid / 10
 
 
 def _not_a_table(path: Path) -> FlowcarveError:

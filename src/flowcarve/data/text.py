@@ -53,14 +53,14 @@ def disguised(values: Sequence[Any]) -> str | None:
 
 
 def tidy(text: str) -> str:
-    """Without what a reader cannot see: odd spaces, and other codes for the same letters."""
-    shown = "".join(c for c in text if unicodedata.category(c) != "Cf")
-    return " ".join(unicodedata.normalize("NFC", shown).split())
+    """With single spaces, and one code for each accented letter."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def folded(text: object) -> str:
-    """Equal for spellings that differ only in case, spacing or the width of their letters."""
-    return unicodedata.normalize("NFKC", tidy(str(text))).casefold()
+    """Equal for spellings that differ only in case, spacing, width or invisible characters."""
+    shown = "".join(c for c in str(text) if unicodedata.category(c) != "Cf")
+    return tidy(unicodedata.normalize("NFKC", shown)).casefold()
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,11 @@ def _bare(level: str) -> str:
 
 
 def _slip(a: str, b: str) -> bool:
-    """Whether one letter added, dropped, changed or swapped turns one word into the other."""
+    """Whether `a` is `b` with something around it, or with one letter wrong or misplaced."""
     if max(len(a), len(b)) < 3:
         return False
+    if len(b) > 2 and b in a and not b[-1].isdigit():
+        return True
     while a and b and a[0] == b[0]:
         a, b = a[1:], b[1:]
     while a and b and a[-1] == b[-1]:
