@@ -6,7 +6,7 @@ READY := .venv/installed
 RUN := $(BIN)/snakemake --cores $(CORES)
 
 .PHONY: quick install test lint paper accuracy publish report ui bench slurm-test
-.PHONY: calibration publish_calibration pbmc-seeds
+.PHONY: calibration publish_calibration pbmc-seeds lowest
 
 quick: $(READY)
 	$(RUN)
@@ -45,6 +45,13 @@ bench: $(READY)
 
 pbmc-seeds: $(READY)
 	$(BIN)/python -m benchmarks.pbmc_seeds
+
+# The tests, with the lowest version that pyproject.toml allows of each dependency. It needs uv.
+lowest:
+	uv venv --clear --python $(PYTHON) .venv-lowest
+	uv pip install --python .venv-lowest --resolution lowest-direct --editable .
+	uv pip install --python .venv-lowest --editable '.[test]' pip
+	.venv-lowest/bin/pytest -n 2 --dist loadfile
 
 slurm-test: $(READY)
 	benchmarks/slurm.sh
