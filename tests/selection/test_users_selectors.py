@@ -24,6 +24,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import flowcarve
 from flowcarve import FlowcarveError
+from flowcarve.data.encoding import encode
+from flowcarve.selection.features import Catalogue, Features
 
 SHOWN = ["term", "estimate", "p_value", "ci_low", "ci_high", "status"]
 LASSO = Lasso(0.3, tol=1e-10)
@@ -200,6 +202,12 @@ def test_a_pipeline_may_fill_gaps_and_drop_what_we_refuse(data):
     for careless in (scaled(LASSO), lambda X, y: ["b"], OURS):
         with pytest.raises(FlowcarveError, match="'a' is missing or infinite in 3 rows"):
             infer(X[list("abc")], y, careless)
+
+
+def test_the_way_that_gaps_are_filled_is_part_of_the_choice():
+    encoded = encode(pd.DataFrame({"a": [1.0, 2, 7, np.nan]}))
+    mean, median = (Features(np.array([[1.0], [2], [7], [fill]]), []) for fill in (10 / 3, 2))
+    assert Catalogue(encoded, True).key(mean) != Catalogue(encoded, True).key(median)
 
 
 @pytest.mark.parametrize("labels", [[2, 0, 1], [1, 2, 3], [2010, 2011, 2012], [1, "b", 0]])

@@ -107,7 +107,9 @@ class Catalogue:
         if digest not in self._keys:
             if len(self._keys) > MOST_REMEMBERED:  # features built from y never come again
                 self._keys.clear()
-            plain = [m for m in self._matches(f) if not self._shifted(m)]
+            # Two ways of filling a column's gaps make two models, so those go by their values.
+            whole = [m for m in self._matches(f) if m.index not in self.gappy]
+            plain = [m for m in whole if not self._shifted(m)]
             self._keys[digest] = b"column %d" % plain[0].index if plain else digest
         return self._keys[digest]
 
