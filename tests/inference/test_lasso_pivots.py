@@ -82,7 +82,6 @@ def test_sov_is_the_orthant_probability(randomised, rng):
         law = lasso.sov(line, rng)
         for s in np.array([-2, -1, 0, 1]) + 0.00625:
             mean = signs * (model.theta(s * line.direction) - 12 * inverse @ signs)
-            exact = stats.multivariate_normal.cdf(
-                mean, cov=0.36 * inverse * np.outer(signs, signs), rng=rng
-            )
+            covariance = 0.36 * inverse * np.outer(signs, signs)
+            exact = stats.multivariate_normal(cov=covariance, seed=rng).cdf(mean)
             assert np.exp(law.at(np.array([s])))[0] == pytest.approx(exact, abs=3e-3)

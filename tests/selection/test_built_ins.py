@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import statsmodels.api as sm
 from scipy import special
 from sklearn import linear_model
@@ -13,6 +14,9 @@ from flowcarve.selection import pcr
 from flowcarve.selection.folds import StratifiedFolds, plain_folds
 from flowcarve.selection.polynomial import Degree
 from flowcarve.selection.spline import natural_basis
+
+# From 1.8, scikit-learn takes the kind of penalty from l1_ratio.
+L1 = {"penalty": "l1"} if sklearn.__version__.startswith("1.7.") else {"l1_ratio": 1}
 
 
 def bind(procedure, X, y, family="gaussian", intercept=True):
@@ -69,7 +73,7 @@ def test_logistic_lasso_cross_validates_as_scikit_learn(rng):
     for y, grid, ours in zip(Y, selector.grid(Y), selector.penalty_index(Y), strict=True):
         models = [
             linear_model.LogisticRegression(
-                C=1 / (80 * a), l1_ratio=1, solver="saga", tol=1e-7, max_iter=20_000, random_state=0
+                C=1 / (80 * a), **L1, solver="saga", tol=1e-7, max_iter=20_000, random_state=0
             )
             for a in grid
         ]
