@@ -1,19 +1,4 @@
 # The calibration grid: shards of each cell, a line for each cell, then the table and the figure.
-CALIBRATION = config["calibration"]
-
-
-def calibration_shard(wildcards):
-    first = int(wildcards.shard) * CALIBRATION["shard"]
-    return job(
-        "calibrate:run",
-        "calibration",
-        cell=wildcards.cell,
-        seed=config["seed"],
-        first=first,
-        stop=min(first + CALIBRATION["shard"], CALIBRATION["replicates"]),
-    )
-
-
 rule calibrate:
     output:
         rows=f"{OUT}/work/cells/{{cell}}/{{shard}}/rows.zip",

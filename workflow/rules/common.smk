@@ -19,6 +19,7 @@ except FlowcarveError as error:
 
 OUT = str(Path(config["outdir"]))
 STUDIES = config["studies"]
+CALIBRATION = config["calibration"]
 ANALYSES = {analysis["name"]: analysis for analysis in config["analyses"]}
 # Everything that passes through select, sample, train and infer.
 ONE = {"replicates": 1, "shard": 1}
@@ -89,6 +90,18 @@ def stage(call, later=("tracking", "jobs.job"), **extra):
         )
 
     return stamped(describe)
+
+
+def calibration_shard(wildcards):
+    first = int(wildcards.shard) * CALIBRATION["shard"]
+    return job(
+        "calibrate:run",
+        "calibration",
+        cell=wildcards.cell,
+        seed=config["seed"],
+        first=first,
+        stop=min(first + CALIBRATION["shard"], CALIBRATION["replicates"]),
+    )
 
 
 def shard_rows(study):
