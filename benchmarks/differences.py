@@ -4,28 +4,29 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.speed import Rows, main
-from flowcarve.arrays import standardise, stream
+from flowcarve.core.arrays import standardise, stream
+from flowcarve.families.gaussian import FAMILY as GAUSSIAN
 from flowcarve.selection.polynomial import Degree
-from flowcarve.studies.base import load_study
+from flowcarve.studies.base import StudySettings, load_study
 
 
 def selection_rates() -> Rows:
     """The share of replicates with a degree above 0, over 1,000 draws of the fixed x."""
     rng = stream("differences")
-    selectors = [Degree(rng.standard_normal(100)) for _ in range(1_000)]
+    selectors = [Degree(rng.standard_normal(100), family=GAUSSIAN) for _ in range(1_000)]
     for c in (0.1, 0.2):
         # Only the first F-test matters, and its power has a closed form.
         shifts = [
             (s.basis[:, 1] @ (c * standardise(s.powers)[:, 2:].sum(axis=1))) ** 2 for s in selectors
         ]
-        rates = stats.ncf.sf(selectors[0].cut, 1, selectors[0].freedom, shifts)
+        rates = stats.ncf.sf(selectors[0].tests.cut, 1, selectors[0].tests.freedom, shifts)
         yield {"c": c} | {f"{q}th percentile": np.percentile(rates, q) for q in (5, 50, 95)}
 
 
 def naive_spline_test() -> Rows:
     """The naive F-test's type I error in the spline study, on 20,000 replicates."""
     study, rng = (
-        load_study("spline", {"seed": 0, "recipe": "default", "replicates": 1}),
+        load_study("spline", StudySettings(seed=0)),
         stream("F"),
     )
     for nu2 in (0.0, 0.1):

@@ -8,21 +8,22 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed import Rows, main
-from flowcarve.arrays import stream
-from flowcarve.fitting import Fit
+from flowcarve.core.arrays import stream
+from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, direct_weight
-from flowcarve.models.logistic import maximise
-from flowcarve.studies.base import Fits, Replicate, load_study
+from flowcarve.io import labels
+from flowcarve.io.counts import read_counts
+from flowcarve.solvers.logistic_fit import maximise
+from flowcarve.studies import cells
+from flowcarve.studies.base import Fits, Replicate, StudySettings, load_study
 from flowcarve.studies.pbmc import PBMC
 
 
 def pbmc3k() -> tuple[PBMC, Replicate]:
-    from flowcarve.data import cells, labels
-
     folder = Path(os.environ["FLOWCARVE_TEST_DATA"], "pbmc3k")
     kinds = labels.read_labels(folder / "labels_azimuth.csv", "predicted.celltype.l2")
-    data = cells.prepare(cells.read_counts(folder / "counts.h5"), kinds, ("B naive", "B memory"))
-    study = load_study("pbmc", {"seed": 0, "recipe": "default", "authors_way": False, "data": data})
+    data = cells.prepare(read_counts(folder / "counts.h5"), kinds, ("B naive", "B memory"))
+    study = load_study("pbmc", StudySettings(seed=0, data=data))
     return study, study.draw("cells", 0.0, 0, stream(0))
 
 

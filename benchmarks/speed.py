@@ -24,17 +24,18 @@ from threadpoolctl import threadpool_limits
 
 import flowcarve
 from benchmarks import plain
-from flowcarve.arrays import stream
-from flowcarve.fitting import Fit
-from flowcarve.inference.authors import AuthorsLaw
+from flowcarve.core.arrays import stream
+from flowcarve.families.gaussian import FAMILY as GAUSSIAN
+from flowcarve.flows.fitting import Fit
+from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.coefficients import corrected_weight, direct_weight
-from flowcarve.recipes import RECIPES
-from flowcarve.reporting.text import markdown
-from flowcarve.selection import pcr
+from flowcarve.io.text_tables import markdown
 from flowcarve.selection.polynomial import Degree
 from flowcarve.selection.spline import KnotCount
-from flowcarve.studies import lasso
-from flowcarve.studies.base import Fits, correlated, load_study
+from flowcarve.solvers.folds import Folds
+from flowcarve.studies import lasso, pbmc, pcr
+from flowcarve.studies.authors import AuthorsLaw
+from flowcarve.studies.base import Fits, StudySettings, correlated, load_study
 from flowcarve.tracking.records import Record, listed
 
 Rows = Iterator[dict[str, Any]]
@@ -63,16 +64,24 @@ def pairs() -> dict[str, tuple[Callable, Callable, np.ndarray]]:
         return lambda Y: selector.select(Y, rng)[:, 0]
 
     return {
-        "polynomial": (batch(Degree(x)), partial(plain.degree, x), Y + 0.2 * x),
-        "spline": (batch(KnotCount(x)), partial(plain.knots, x), Y),
-        "lasso": (lasso.selector(X).penalty_index, lambda y: plain.lasso(X, y, lasso.ALPHAS)[0], Y),
+        "polynomial": (batch(Degree(x, family=GAUSSIAN)), partial(plain.degree, x), Y + 0.2 * x),
+        "spline": (
+            batch(KnotCount(x, family=GAUSSIAN, folds=Folds(10))),
+            partial(plain.knots, x),
+            Y,
+        ),
+        "lasso": (
+            batch(lasso.LassoPenalty(lasso.selector(X))),
+            lambda y: plain.lasso(X, y, lasso.ALPHAS)[0],
+            Y,
+        ),
         "pcr": (
             batch(pcr.refitted_pcr(wide)),
             partial(plain.refitted_components, wide),
             (Y > 0) * 1.0,
         ),
         "pbmc": (
-            batch(pcr.single_cell_pcr(scores)),
+            batch(pbmc.single_cell_pcr(scores)),
             partial(plain.fixed_components, scores),
             cells * 1.0,
         ),
@@ -116,10 +125,10 @@ def replicates() -> Rows:
 
 
 def replicate(name: str, scenario: str, nu2: float) -> Rows:
-    from flowcarve.flows.training import Lesson, train
+    from flowcarve.flows.training import TrainingSet, train
 
     study, rng, paper = (
-        load_study(name, {"seed": 0, "recipe": "default"}),
+        load_study(name, StudySettings(seed=0)),
         stream(name),
         RECIPES["paper"],
     )
@@ -127,19 +136,21 @@ def replicate(name: str, scenario: str, nu2: float) -> Rows:
     while len(chosen) < STACK:
         chosen += filter(None, [study.draw(scenario, nu2, len(chosen), rng)])
     tasks = {key: task for each in chosen for key, task in study.tasks(each).items()}
-    lessons, sampling = timed(
-        lambda: [Lesson(t.sample(i), t.recipe, i) for i, t in enumerate(tasks.values())]
+    training_sets, sampling = timed(
+        lambda: [TrainingSet(t.sample(i), t.recipe, i) for i, t in enumerate(tasks.values())]
     )
-    train([replace(lessons[0], recipe=replace(lessons[0].recipe, steps=1))])
-    flows, training = timed(lambda: train(lessons))
+    train([replace(training_sets[0], recipe=replace(training_sets[0].recipe, steps=1))])
+    flows, training = timed(lambda: train(training_sets))
     fits = {
         key: Fit(each.samples, flow, each.recipe)
-        for key, each, flow in zip(tasks, lessons, flows, strict=True)
+        for key, each, flow in zip(tasks, training_sets, flows, strict=True)
     }
     _, inference = timed(lambda: [list(study.infer(each, Fits(fits), rng)) for each in chosen])
 
     compared = [each for each in chosen if len(tasks[each.key].problem.model.lines) == 2][:COMPARED]
-    slow = [Lesson(replace(tasks[each.key], recipe=paper).sample(0), paper, 0) for each in compared]
+    slow = [
+        TrainingSet(replace(tasks[each.key], recipe=paper).sample(0), paper, 0) for each in compared
+    ]
     _, steps = timed(lambda: train([replace(slow[0], recipe=replace(paper, steps=300))]))
     errors = []
     for each, flow in zip(compared, train(slow), strict=True):
@@ -229,7 +240,7 @@ def preprocessing() -> Rows:
     """Simulated counts of 20,000 genes, 4% non-zero; a tenth of the cells are kept."""
     from anndata import AnnData
 
-    from flowcarve.data.cells import prepare
+    from flowcarve.studies.cells import prepare
 
     for cells in (300, 2_700, 27_000):  # the first is a warm-up
         rng = stream("cells")
@@ -255,7 +266,7 @@ def preprocessing() -> Rows:
 def start_up() -> Rows:
     """What a job of each stage pays before it works: the interpreter and its imports."""
     study = (
-        "flowcarve.jobs.shards, flowcarve.studies.pcr, flowcarve.selection.newton, "
+        "flowcarve.jobs.shards, flowcarve.studies.pcr, flowcarve.kernels.newton, "
         "sklearn.model_selection"
     )
     for stage, modules in {

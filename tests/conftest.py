@@ -24,7 +24,7 @@ def _one_thread():
 def without_flows(monkeypatch):
     """`auto` falls back on the probes alone, which carry the answer and take a tenth as long."""
     from flowcarve.errors import RareSelectionError
-    from flowcarve.fitting import Task
+    from flowcarve.flows.fitting import Task
 
     def refuse(*arguments):
         raise RareSelectionError("no flow in this test")

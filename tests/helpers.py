@@ -10,8 +10,8 @@ import yaml
 from scipy import optimize, special, stats
 
 import flowcarve
-from flowcarve.models.gaussian import Gaussian
-from flowcarve.sampling import Problem
+from flowcarve.families.gaussian import Gaussian
+from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import ColumnSelector
 
 ROOT = Path(__file__).parent.parent

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import flowcarve
+from flowcarve import families, selection
 from flowcarve.errors import SeparationError
-from flowcarve.procedures import BUILT_IN
 
 pytestmark = pytest.mark.usefixtures("without_flows")
 FEW = settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -81,8 +81,10 @@ def in_units(table, scales):
     return table.assign(estimate=table.estimate * scales, ci_low=ends[:, 0], ci_high=ends[:, 1])
 
 
-def test_every_built_in_is_listed():
-    assert set(BUILT_IN) <= set(SELECTORS)
+def test_every_family_and_built_in_is_listed():
+    listed = {type(case.selector).__name__ for case in SELECTORS.values()}
+    assert listed == set(selection.PROCEDURES) - {"Custom"}
+    assert set(FAMILIES) == set(families.NAMES)
 
 
 def assert_classical(table, Z, y, family):

@@ -6,33 +6,37 @@ The names in `__all__` are the public interface. Each is imported on first use.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from flowcarve.api import infer
-    from flowcarve.errors import FlowcarveError
-    from flowcarve.procedures import PCR, Custom, Lasso, LassoCV, Polynomial, Spline
-    from flowcarve.result import Result, load
+from flowcarve import selection
+
+if TYPE_CHECKING:  # for editors and type checkers, to which any other name is Any
+    from flowcarve.analysis.result import Result as Result
+    from flowcarve.analysis.result import load as load
+    from flowcarve.api import infer as infer
+    from flowcarve.errors import FlowcarveError as FlowcarveError
+    from flowcarve.selection.custom import Custom as Custom
+    from flowcarve.selection.lasso import Lasso as Lasso
+    from flowcarve.selection.lasso import LassoCV as LassoCV
+    from flowcarve.selection.pcr import PCR as PCR
+    from flowcarve.selection.polynomial import Polynomial as Polynomial
+    from flowcarve.selection.spline import Spline as Spline
 
 __version__ = "0.2.0"
-__all__ = [
-    "PCR",
-    "Custom",
-    "FlowcarveError",
-    "Lasso",
-    "LassoCV",
-    "Polynomial",
-    "Result",
-    "Spline",
-    "infer",
-    "load",
-]
 
-_HOMES = {"infer": "api", "FlowcarveError": "errors", "Result": "result", "load": "result"}
+_HOMES = {
+    "FlowcarveError": "errors",
+    "Result": "analysis.result",
+    "infer": "api",
+    "load": "analysis.result",
+}
+__all__ = [*_HOMES, *selection.PROCEDURES]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'flowcarve' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"flowcarve.{_HOMES.get(name, 'procedures')}"), name)
+    if name in selection.PROCEDURES:
+        return selection.procedure_class(name)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"flowcarve.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'flowcarve' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

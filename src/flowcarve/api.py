@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from flowcarve.analysis import Options, analyse
-from flowcarve.data.inputs import prepare
-from flowcarve.procedures import as_procedure
-from flowcarve.result import Result
-from flowcarve.storage import PathLike
+from flowcarve.analysis.inputs import prepare
+from flowcarve.analysis.options import Options, as_family, as_procedure
+from flowcarve.analysis.result import Result
+from flowcarve.analysis.run import analyse
+from flowcarve.io.storage import PathLike
 
 
 def infer(
@@ -55,23 +55,23 @@ def infer(
 
     def run() -> Result:
         options = Options(
-            family,
-            sigma,
-            bool(intercept),
-            level,
-            method,
-            seed,
-            randomize,
-            global_test,
-            mle,
-            recipe,
-            jobs,
-            progress,
+            family=as_family(family),
+            sigma=sigma,
+            intercept=bool(intercept),
+            level=level,
+            method=method,
+            seed=seed,
+            randomize=randomize,
+            global_test=global_test,
+            mle=mle,
+            recipe=recipe,
+            jobs=jobs,
+            progress=progress,
         )
-        return analyse(as_procedure(selector), prepare(X, y, family), options)
+        return analyse(as_procedure(selector), prepare(X, y, options.family), options)
 
     if track is None:
         return run()
-    from flowcarve.tracking.analyses import tracked
+    from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite
 
     return tracked(track, {"family": str(family), "level": str(level), "seed": str(seed)}, run)

@@ -1,4 +1,4 @@
-"""The `flowcarve` command."""
+"""The `flowcarve` command. Each command imports what it needs, so that `--help` is quick."""
 
 import io
 import os
@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from flowcarve import families, selection
 from flowcarve.errors import FlowcarveError
 
 app = typer.Typer(
@@ -25,13 +26,16 @@ PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
 def infer(
     file: Annotated[Path, Argument(help="A CSV or TSV file, gzipped or not, xlsx or Parquet.")],
     response: Annotated[str, Option(help="The response's column.")],
-    select: Annotated[str, Option(help="lasso-cv, polynomial, spline, pcr, or module:function.")],
+    select: Annotated[
+        str, Option(help=f"{', '.join(selection.short_names())}, or module:function.")
+    ],
     predictors: Annotated[
         list[str] | None,
         Option(help="Columns, separated by spaces or commas. Default: all others."),
     ] = None,
     family: Annotated[
-        str | None, Option(help="gaussian or binomial. Default: binomial for a text response.")
+        str | None,
+        Option(help=f"{' or '.join(families.NAMES)}. Default: binomial for a text response."),
     ] = None,
     out: Annotated[
         Path, Option(help="The folder for table.csv, report.html and result.zip.")
@@ -57,7 +61,7 @@ def infer(
     ] = False,
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
-    from flowcarve.files import analyse_file, write_outputs
+    from flowcarve.jobs.table_file import analyse_file, write_outputs
 
     nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
@@ -66,11 +70,11 @@ def infer(
         raise FlowcarveError(f"The output would replace {file}. Choose another --out.")
     result = analyse_file(
         file,
-        response,
-        select,
-        predictors or (),
-        family,
-        drop_missing,
+        response=response,
+        select=select,
+        predictors=predictors or (),
+        family=family,
+        drop_missing=drop_missing,
         sigma=sigma,
         intercept=intercept,
         level=level,
@@ -99,7 +103,8 @@ def reproduce(
     """Run the paper's workflow into ./results. Other arguments go to Snakemake."""
     package = Path(__file__).parent
     root = package / "packaged" if (package / "packaged").is_dir() else package.parent.parent
-    configs = [root / "config" / "paper.yaml"] * paper + (configfile or [])
+    configs = [root / "config" / "paper.yaml"] if paper else []
+    configs += configfile or []
     command = [
         sys.executable,
         "-m",
@@ -110,11 +115,9 @@ def reproduce(
         "--cores",
         cores,
     ]
-    raise typer.Exit(
-        subprocess.call(
-            [str(part) for part in [*command, *["--configfile"] * bool(configs), *configs]]
-        )
-    )
+    if configs:
+        command += ["--configfile", *configs]
+    raise typer.Exit(subprocess.call([str(part) for part in command]))
 
 
 @app.command()

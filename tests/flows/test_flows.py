@@ -7,15 +7,15 @@ from helpers import one_number
 from scipy import stats
 from zuko.transforms import MonotonicRQSTransform
 
-from flowcarve import storage
-from flowcarve.fitting import Task
 from flowcarve.flows import spline
+from flowcarve.flows.fitting import Task
 from flowcarve.flows.flow import STORED, Flow, Scaling
 from flowcarve.flows.history import History
+from flowcarve.flows.recipes import RECIPES
 from flowcarve.flows.stack import Architecture
-from flowcarve.flows.training import Lesson, train
-from flowcarve.recipes import RECIPES
-from flowcarve.sampling import Samples
+from flowcarve.flows.training import TrainingSet, train
+from flowcarve.io import storage
+from flowcarve.sampling.samples import Samples
 
 STUDY = RECIPES["study"]
 
@@ -102,11 +102,11 @@ def test_each_flow_of_a_stack_keeps_its_own_best_checkpoint(rng):
     recipe = replace(
         STUDY, samples=64, validation=400, held_out=0, batch=64, steps=60, check_every=1
     )
-    lessons = [Lesson(gaussian_samples(rng, 464), recipe, seed) for seed in range(4)]
-    flows = train(lessons)
+    training_sets = [TrainingSet(gaussian_samples(rng, 464), recipe, seed) for seed in range(4)]
+    flows = train(training_sets)
     assert len({flow.history.best_step for flow in flows} - {recipe.steps}) > 1
-    for lesson, flow in zip(lessons, flows, strict=True):
-        history, validation = flow.history, lesson.samples.split(recipe)[1]
+    for training_set, flow in zip(training_sets, flows, strict=True):
+        history, validation = flow.history, training_set.samples.split(recipe)[1]
         assert history.best_step == history.steps[np.nanargmin(history.val_loss)]
         loss = -flow.log_density(validation.statistic, validation.context).mean()
         assert loss - np.log(flow.scaling.scale).sum() == pytest.approx(
@@ -115,9 +115,11 @@ def test_each_flow_of_a_stack_keeps_its_own_best_checkpoint(rng):
 
 
 def test_a_flow_trains_alike_alone_and_in_a_stack(rng):
-    lessons = [Lesson(gaussian_samples(rng), replace(STUDY, steps=10), seed) for seed in range(3)]
-    assert train(lessons)[1].parameters == pytest.approx(
-        train(lessons[1:2])[0].parameters, abs=1e-3
+    training_sets = [
+        TrainingSet(gaussian_samples(rng), replace(STUDY, steps=10), seed) for seed in range(3)
+    ]
+    assert train(training_sets)[1].parameters == pytest.approx(
+        train(training_sets[1:2])[0].parameters, abs=1e-3
     )
 
 
@@ -125,7 +127,7 @@ def test_divergence_lowers_the_learning_rate_and_is_recorded(rng):
     recipe = replace(
         STUDY, coupling="affine", layers=4, learning_rate=30.0, anneal=False, check_every=20
     )
-    history = train([Lesson(gaussian_samples(rng), recipe, 0)])[0].history
+    history = train([TrainingSet(gaussian_samples(rng), recipe, 0)])[0].history
     assert history.divergences[0] == 20
     assert history.best_step > history.divergences[0]
     assert np.nanmin(history.val_loss) < history.val_loss[0]

@@ -10,9 +10,9 @@ import pytest
 import torch
 from helpers import ROOT, one_number
 
-from flowcarve.fitting import Task
+from flowcarve.flows.fitting import Task
 from flowcarve.flows.module import FlowStack
-from flowcarve.recipes import RECIPES
+from flowcarve.flows.recipes import RECIPES
 
 TASK = Task(one_number(2.5, [(2, np.inf)]), replace(RECIPES["study"], steps=20, check_every=10))
 TERMINATED = """

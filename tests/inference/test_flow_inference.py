@@ -5,14 +5,15 @@ import pytest
 from helpers import one_number, truncated_pivot
 from scipy import optimize, stats
 
-from flowcarve.fitting import Fit, Task, settle
-from flowcarve.inference.authors import AuthorsLaw
+from flowcarve.flows.diagnostics import diagnose
+from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
+from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.coefficients import corrected_weight
-from flowcarve.inference.diagnostics import diagnose
 from flowcarve.inference.mle import selective_mle
 from flowcarve.inference.pullback import global_test, joint_p_values, joint_rank_p_value
 from flowcarve.inference.table import coefficient_row
-from flowcarve.recipes import RECIPES
+from flowcarve.sampling.rejection import Around, AtNull
+from flowcarve.studies.authors import AuthorsLaw
 
 RECIPE = replace(RECIPES["default"], samples=10_000, steps=400)
 ABOVE = [(2, np.inf)]
@@ -78,7 +79,7 @@ def test_the_joint_set_inverts_the_pullback_and_does_not_extrapolate(hard, rng):
 
 def test_the_rank_test_is_valid_with_a_useless_flow(rng):
     task = Task(
-        one_number(2.5, ABOVE), replace(RECIPE, samples=500, validation=100, steps=1), null=True
+        one_number(2.5, ABOVE), replace(RECIPE, samples=500, validation=100, steps=1), AtNull()
     )
     fit = task.fit(0)
     useless = Fit(
@@ -101,15 +102,15 @@ def test_diagnostics_pass_a_good_flow_and_flag_bad_ones(hard, soft, rng):
         row = coefficient_row(problem, problem.model.lines[0], 0, 0.95, 0, fit, checks)
         assert row["status"] == "check"
         assert "more samples" in row["warning"]
-    far = Task(problem, replace(RECIPES["study"], spread=0, steps=1), centre=9.0).fit(0)
+    far = Task(problem, replace(RECIPES["study"], spread=0, steps=1), Around(9.0)).fit(0)
     assert not diagnose(far.flow, far.train, far.held_out, problem.model).in_range
 
 
 def test_a_failing_flow_is_refitted_with_twice_the_samples(hard, rng):
     problem, fit = hard
     task = Task(problem, fit.recipe)
-    assert settle(task, fit, 0)[0] is fit
+    assert refit_until_calibrated(task, fit, 0)[0] is fit
     bad = replace(fit, flow=replace(fit.flow, parameters=fit.flow.architecture.initial(rng)))
-    better, checks = settle(task, bad, 0)
+    better, checks = refit_until_calibrated(task, bad, 0)
     assert len(better.train.statistic) == 2 * len(fit.train.statistic)
     assert not checks.problems()

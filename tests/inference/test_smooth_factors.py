@@ -9,8 +9,8 @@ from sklearn.datasets import load_breast_cancer
 
 from flowcarve.errors import SeparationError
 from flowcarve.inference.coefficients import Answer, direct_weight
-from flowcarve.inference.lasso import LassoEvent
 from flowcarve.inference.law import smooth, through
+from flowcarve.studies.lasso_pivots import LassoEvent
 
 pytestmark = pytest.mark.usefixtures("without_flows")
 

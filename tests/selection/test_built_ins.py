@@ -8,19 +8,22 @@ from sklearn import linear_model
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 
 import flowcarve
-from flowcarve.data.inputs import prepare
-from flowcarve.procedures import Setting
+from flowcarve import families
+from flowcarve.analysis.inputs import prepare
 from flowcarve.selection import pcr
-from flowcarve.selection.folds import StratifiedFolds, plain_folds
+from flowcarve.selection.base import Setting
 from flowcarve.selection.polynomial import Degree
 from flowcarve.selection.spline import natural_basis
+from flowcarve.solvers.folds import StratifiedFolds, plain_folds
 
 # From 1.8, scikit-learn takes the kind of penalty from l1_ratio.
 L1 = {"penalty": "l1"} if sklearn.__version__.startswith("1.7.") else {"l1_ratio": 1}
 
 
 def bind(procedure, X, y, family="gaussian", intercept=True):
-    return procedure._bind(Setting(prepare(X, y, family), family, intercept, 1))
+    family = families.named(family)
+    inputs = prepare(X, y, family)
+    return procedure._bind(Setting(inputs=inputs, family=family, intercept=intercept, jobs=1))
 
 
 def coins(rng, logits, count):
@@ -70,7 +73,8 @@ def test_logistic_lasso_cross_validates_as_scikit_learn(rng):
     X = rng.standard_normal((100, 6))
     Y = coins(rng, X[:, 0] - X[:, 1], 8)
     selector = bind(flowcarve.LassoCV(5, 6, standardize=False), X, Y[0], "binomial")
-    for y, grid, ours in zip(Y, selector.grid(Y), selector.penalty_index(Y), strict=True):
+    batch = selector.batch(Y)
+    for y, grid, ours in zip(Y, batch.alphas, selector.penalty_index(batch), strict=True):
         models = [
             linear_model.LogisticRegression(
                 C=1 / (80 * a), **L1, solver="saga", tol=1e-7, max_iter=20_000, random_state=0
@@ -85,7 +89,7 @@ def test_logistic_lasso_cross_validates_as_scikit_learn(rng):
 def test_binomial_degree_tests_are_likelihood_ratios(rng):
     x = rng.standard_normal(200)
     Y = coins(rng, x - 0.4 * x**2, 3)
-    for y, ours in zip(Y, Degree(x, 3, family="binomial").statistics(Y), strict=True):
+    for y, ours in zip(Y, Degree(x, 3, family=families.named("binomial")).tests(Y), strict=True):
         fits = [sm.Logit(y, np.vander(x, k + 1)).fit(disp=0).llf for k in range(4)]
         assert ours == pytest.approx(2 * np.diff(fits), abs=2e-3)
 
@@ -133,7 +137,9 @@ def test_component_signs_follow_the_largest_loading(rng):
 
 def test_wage_f_tests_are_the_books(real_data, rng):
     wage = pd.read_csv(real_data / "tables" / "wage.csv")
-    statistics = Degree(wage.age.to_numpy(float), 5).statistics(wage.wage.to_numpy()[None])[0]
+    statistics = Degree(wage.age.to_numpy(float), 5, family=families.named("gaussian")).tests(
+        wage.wage.to_numpy()[None]
+    )[0]
     assert statistics[1:] == pytest.approx([143.593107, 9.888756, 3.809813, 0.804976], abs=1e-6)
     table = flowcarve.infer(wage[["age"]], wage.wage, "polynomial").table
     assert list(table.term) == ["age", "age^2", "age^3"]
@@ -158,4 +164,5 @@ def test_the_lassos_quick_rejection_changes_no_answer(rng, family, p):
 
 def test_the_largest_penalty_selects_nothing(rng):
     X, Y = rng.standard_normal((60, 8)), coins(rng, np.full(60, 0.5), 64)
-    assert not bind(flowcarve.LassoCV(5), X, Y[0], "binomial").support(Y, np.zeros(64, int)).any()
+    selector = bind(flowcarve.LassoCV(5), X, Y[0], "binomial")
+    assert not selector.support(selector.batch(Y), np.zeros(64, int)).any()

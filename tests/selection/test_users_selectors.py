@@ -25,7 +25,7 @@ from sklearn.tree import DecisionTreeRegressor
 import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.data.encoding import encode
-from flowcarve.selection.features import Catalogue, Features
+from flowcarve.selection.users.features import Catalogue, Features
 
 SHOWN = ["term", "estimate", "p_value", "ci_low", "ci_high", "status"]
 LASSO = Lasso(0.3, tol=1e-10)

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from helpers import runs, snakemake
 from scipy import special
 
-from flowcarve.arrays import stream
+from flowcarve.core.arrays import stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.studies import calibration, grid
 from flowcarve.studies.coverage import cell_scores, verdict

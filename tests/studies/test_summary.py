@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flowcarve.arrays import stream
+from flowcarve.core.arrays import stream
 from flowcarve.studies import summary
-from flowcarve.studies.base import load_study
+from flowcarve.studies.base import StudySettings, load_study
 from flowcarve.studies.claims import Cells
 
 CELL = {"scenario": "s", "nu2": 0.0, "method": "flow"}
@@ -46,7 +46,7 @@ def test_a_claim_of_validity_uses_three_binomial_errors(coverage, valid):
 
 
 def test_the_target_is_the_best_fit_in_the_selected_model():
-    study = load_study("polynomial", {"seed": 0, "recipe": "default"})
+    study = load_study("polynomial", StudySettings(seed=0))
     drawn = (study.draw("c=0.2", 0.0, i, stream(i)) for i in range(100))
     replicate = next(each for each in drawn if each and each.choice[0] == 2)
     expected = np.linalg.lstsq(np.column_stack([np.ones(100), replicate.X]), replicate.mean)[0][1:]

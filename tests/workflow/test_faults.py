@@ -29,8 +29,8 @@ def kill(*args, **kwargs):
 if sys.orig_argv[-1].endswith("job.py"):
     fault, replace = os.environ["FAULT"], os.replace
     if fault == "sampling":
-        import flowcarve.sampling
-        flowcarve.sampling.Problem.accepts = kill
+        import flowcarve.sampling.problem
+        flowcarve.sampling.problem.Problem.accepts = kill
     if fault == "training":
         def hook(event, args):
             if event == "tempfile.mkdtemp" and "flowcarve.flows.module" in sys.modules:

@@ -12,11 +12,11 @@ import pytest
 from anndata import AnnData
 from helpers import runs, snakemake
 
-from flowcarve import storage
-from flowcarve.data import download
 from flowcarve.errors import FlowcarveError
+from flowcarve.io import download, storage
 from flowcarve.jobs import pbmc
 from flowcarve.jobs.job import Job
+from flowcarve.jobs.settings import NoSettings
 from flowcarve.tracking.records import Record
 
 pytestmark = pytest.mark.slow
@@ -105,7 +105,7 @@ def test_pbmc3k_served_as_the_papers_data(real_data, host, tmp_path):
         Job(
             {"data": [tmp_path / "out/work/pbmc/cells.zip"], "rows": [tmp_path / "rows"]},
             outputs,
-            {},
+            NoSettings(),
             Record("", ""),
             1,
         )

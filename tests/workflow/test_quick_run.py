@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import ROOT, runs, snakemake
 
-from flowcarve import storage
+from flowcarve.io import storage
 
 pytestmark = pytest.mark.slow
 COLUMNS = "term estimate p_value ci_low ci_high naive_p_value naive_ci_low naive_ci_high"
@@ -115,10 +115,13 @@ def test_only_what_depends_on_a_change_reruns(folder, tmp_path):
         path.write_text(before)
         return jobs
 
-    assert after_editing("plots/examples.py") == {"draw": 8}
+    assert after_editing("studies/figures/examples.py") == {"draw": 8}
     assert after_editing("studies/pcr.py") == one_chain | {"summarise": 1, "claims": 1, "draw": 1}
     assert not {"select", "sample", "train"} & set(jobs := after_editing("inference/probes.py"))
     assert jobs["infer"] == 7
+    # Families and selectors are imported by name, and the recipe decides how much is sampled.
+    assert after_editing("selection/spline.py")["analyse"] == 1
+    assert after_editing("flows/recipes.py")["sample"] == 7
 
 
 def test_report_and_publish(folder):

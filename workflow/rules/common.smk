@@ -33,9 +33,18 @@ FIGURES = {1: "spline_example", 2: None, 3: None, 4: "lasso_example"} | {
     study["figure"]: name for name, study in STUDIES.items()
 }
 # A study's file imports every stage, but a stage's result does not depend on the later ones.
-AFTER_TRAINING = ("inference", "studies.scoring", "tracking", "jobs.job")
+AFTER_TRAINING = (
+    "inference",
+    "flows.diagnostics",
+    "studies.authors",
+    "studies.lasso_pivots",
+    "studies.scoring",
+    "tracking",
+    "jobs.job",
+)
+AFTER_SAMPLING = ("flows.flow", "flows.training", *AFTER_TRAINING)
 # The exception: this example chooses its data set by a p-value.
-SELECTS_WITH = {"lasso_example": ("inference.lasso", "inference.law")}
+SELECTS_WITH = {"lasso_example": ("studies.lasso_pivots", "inference.law")}
 supervisor = Supervisor(OUT)
 
 

@@ -15,7 +15,7 @@ rule select:
         mem_mb=1000,
         runtime=30,
     params:
-        job=stage("shards:select", ("flows", *AFTER_TRAINING)),
+        job=stage("shards:select", AFTER_SAMPLING),
     script:
         "../scripts/job.py"
 
@@ -33,7 +33,7 @@ rule sample:
         mem_mb=1000,
         runtime=60,
     params:
-        job=stage("shards:sample", ("flows", *AFTER_TRAINING)),
+        job=stage("shards:sample", AFTER_SAMPLING),
     script:
         "../scripts/job.py"
 

@@ -72,7 +72,7 @@ properties:
         response: {$ref: "#/$defs/text"}
         select: {$ref: "#/$defs/text"}
         predictors: {type: array, items: {$ref: "#/$defs/text"}}
-        family: {enum: [gaussian, binomial]}
+        family: {$ref: "#/$defs/text"}
         sigma: {type: number, exclusiveMinimum: 0}
         intercept: {type: boolean}
         level: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}

@@ -1,1 +1,1 @@
-"""Reading what users bring: tables, single-cell counts and downloads."""
+"""A table in memory: its limits, and its columns as numbers."""

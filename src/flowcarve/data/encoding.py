@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.arrays import Bools, Floats, Ints
+from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.data.limits import check_size
 from flowcarve.data.text import disguised, strays
 from flowcarve.errors import FlowcarveError

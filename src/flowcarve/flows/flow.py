@@ -1,4 +1,8 @@
-"""One trained transport map, on NumPy arrays: statistics (batch, d), contexts (batch, c)."""
+"""One trained transport map, on NumPy arrays: statistics u (batch, d), contexts c (batch, k).
+
+With z = pull(u, c), the selective density is q(u | c) = normal(z) |det dz/du| (the paper's
+section 3.3).
+"""
 
 import threading
 from collections.abc import Iterator
@@ -8,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from flowcarve.arrays import Floats, Rng
+from flowcarve.core.arrays import Floats, Rng
 from flowcarve.flows.history import History
+from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.stack import Architecture
-from flowcarve.recipes import Recipe
-from flowcarve.sampling import Samples
+from flowcarve.sampling.samples import Samples
 
 CHUNK = 8_192
 _TORCH = threading.RLock()
@@ -43,7 +47,8 @@ class Scaling:
     def fit(cls, train: Samples, recipe: Recipe) -> "Scaling":
         u, c = train.statistic.astype(float), train.context.astype(float)
         if recipe.reference == "preselection":
-            return cls(*(fill(part.shape[1]) for part in (u, c) for fill in (np.zeros, np.ones)))
+            d, k = u.shape[1], c.shape[1]
+            return cls(np.zeros(d), np.ones(d), np.zeros(k), np.ones(k))
         return cls(u.mean(axis=0), np.maximum(u.std(axis=0), 1e-6), c.mean(axis=0), c.std(axis=0))
 
     def statistic(self, u: Floats) -> Floats:
@@ -81,9 +86,8 @@ class Flow:
         return np.asarray(log_determinant - 0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=1))
 
     def sample(self, context: Floats, rng: Rng) -> Floats:
-        return self.push(rng.standard_normal((len(context), self.architecture.features)), context)[
-            0
-        ]
+        z = rng.standard_normal((len(context), self.architecture.features))
+        return self.push(z, context)[0]
 
     def _mean(self, context: Floats) -> Floats:
         return np.asarray(self.architecture.reference_mean(torch.tensor(context)))

@@ -1,4 +1,8 @@
-"""The LightningModule that trains a stack of flows, each with its own best checkpoint."""
+"""The LightningModule that trains a stack of flows, each with its own best checkpoint.
+
+A flow's loss is the mean of -log q(u | c) over its draws, which is the Kullback-Leibler divergence
+from the selective law up to a constant (the paper's section 4.1).
+"""
 
 import math
 from typing import Any
@@ -8,8 +12,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from flowcarve.flows.history import History
+from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.stack import Architecture
-from flowcarve.recipes import Recipe
 
 DIVERGED = 5.0  # nats of validation loss above a flow's best
 CLIP = 2.0
@@ -63,16 +67,14 @@ class FlowStack(LightningModule):
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         before = self.rows.detach().clone() if any(self.divergences) else None
         super().optimizer_step(*args, **kwargs)
-        if (
-            before is not None
-        ):  # Adam has one learning rate: shorten the steps of flows that diverged
+        # Adam has one learning rate, so the steps of flows that diverged are shortened afterwards.
+        if before is not None:
             self.rows.data.copy_(before.lerp(self.rows.data, self.rate))
 
     def validation_step(self, batch: Batch, index: int) -> None:
         parts = zip(*(tensor.split(VALIDATION_CHUNK, dim=2) for tensor in batch), strict=True)
-        losses = -torch.cat([self.architecture.log_density(self.rows, *p) for p in parts], 1).mean(
-            dim=1
-        )
+        densities = [self.architecture.log_density(self.rows, *part) for part in parts]
+        losses = -torch.cat(densities, dim=1).mean(dim=1)
         step = self.global_step
         train = self.running / (step - self.checks[-1][0]) if self.checks else losses * math.nan
         self.checks.append((step, train.tolist(), losses.tolist()))
@@ -91,7 +93,10 @@ class FlowStack(LightningModule):
 
     def history(self, row: int) -> History:
         steps, train, validation = zip(*self.checks, strict=True)
-        curves = ([losses[row] for losses in curve] for curve in (train, validation))
         return History(
-            list(steps), next(curves), next(curves), int(self.best_step[row]), self.divergences[row]
+            steps=list(steps),
+            train_loss=[losses[row] for losses in train],
+            val_loss=[losses[row] for losses in validation],
+            best_step=int(self.best_step[row]),
+            divergences=self.divergences[row],
         )

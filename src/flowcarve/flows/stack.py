@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import relu, silu, softplus
 
-from flowcarve.arrays import Floats, Rng
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.spline import UNIT, spline
-from flowcarve.recipes import Recipe
 
 
 @dataclass(frozen=True)

@@ -13,19 +13,19 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from flowcarve.arrays import stream
+from flowcarve.core.arrays import stream
 from flowcarve.flows.flow import Flow, Scaling, as_stack, one_thread
 from flowcarve.flows.module import Batch, FlowStack
+from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.signals import callers_signals
 from flowcarve.flows.stack import Architecture
-from flowcarve.recipes import Recipe
-from flowcarve.sampling import Samples
+from flowcarve.sampling.samples import Samples
 
 STACK_VALUES = 24_000  # flows x batch x features in a stack; more than this spills out of cache
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TrainingSet:
     samples: Samples
     recipe: Recipe
     seed: int
@@ -51,27 +51,36 @@ class Minibatches:
             yield x[:, :, start : start + size], context[:, :, start : start + size]
 
 
-def train(lessons: Sequence[Lesson], accelerator: str = "cpu") -> list[Flow]:
-    """One flow for each lesson, at its own least validation loss."""
+def train(training_sets: Sequence[TrainingSet], accelerator: str = "cpu") -> list[Flow]:
+    """One flow for each training_set, at its own least validation loss."""
     groups: dict[tuple[Architecture, Recipe], list[int]] = defaultdict(list)
-    for i, lesson in enumerate(lessons):
-        shape = lesson.samples.statistic.shape[1], lesson.samples.context.shape[1]
-        groups[Architecture.of(lesson.recipe, *shape), lesson.recipe].append(i)
+    for i, training_set in enumerate(training_sets):
+        shape = training_set.samples.statistic.shape[1], training_set.samples.context.shape[1]
+        groups[Architecture.of(training_set.recipe, *shape), training_set.recipe].append(i)
     flows: dict[int, Flow] = {}
     for (architecture, recipe), members in groups.items():
         load = len(members) * recipe.batch * (architecture.features - architecture.kept)
         for stack in np.array_split(members, min(len(members), -(-load // STACK_VALUES))):
-            trained = _train_stack(architecture, recipe, [lessons[i] for i in stack], accelerator)
+            trained = _train_stack(
+                architecture, recipe, [training_sets[i] for i in stack], accelerator
+            )
             flows.update(zip(stack, trained, strict=True))
-    return [flows[i] for i in range(len(lessons))]
+    return [flows[i] for i in range(len(training_sets))]
 
 
 def _train_stack(
-    architecture: Architecture, recipe: Recipe, lessons: list[Lesson], accelerator: str
+    architecture: Architecture, recipe: Recipe, training_sets: list[TrainingSet], accelerator: str
 ) -> list[Flow]:
-    trains, validations, _ = zip(*(lesson.samples.split(recipe) for lesson in lessons), strict=True)
+    trains, validations, _ = zip(
+        *(training_set.samples.split(recipe) for training_set in training_sets), strict=True
+    )
     scalings = [Scaling.fit(part, recipe) for part in trains]
-    initial = np.stack([architecture.initial(stream(lesson.seed, "weights")) for lesson in lessons])
+    initial = np.stack(
+        [
+            architecture.initial(stream(training_set.seed, "weights"))
+            for training_set in training_sets
+        ]
+    )
     module = FlowStack(architecture, recipe, torch.from_numpy(initial))
     with (
         one_thread(),

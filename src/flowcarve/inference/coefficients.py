@@ -1,23 +1,35 @@
-"""From a problem, with or without a flow, to each coefficient's law, p-value and interval."""
+"""From a problem, with or without a flow, to each coefficient's law, p-value and interval.
+
+With F(theta) = P(S < 0) under the selective law, the p-value is 2 min(F(0), 1 - F(0)), and the
+interval is where F lies between (1 - level) / 2 and (1 + level) / 2 (the paper's section 3.3).
+"""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from flowcarve.arrays import Rng
+from flowcarve.core.arrays import Rng
 from flowcarve.errors import FlowcarveError
+from flowcarve.families.model import Line
 from flowcarve.inference import probes
-from flowcarve.inference.authors import AuthorsLaw
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, midpoints, through
-from flowcarve.inference.probes import Weight
 from flowcarve.inference.tilting import flow_weight
-from flowcarve.models.base import Line
-from flowcarve.sampling import Problem, Samples
+from flowcarve.inference.weights import Pilot, Weight
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:
     from flowcarve.flows.flow import Flow
+
+
+class Pivot(Protocol):
+    """What an answer needs of a law. Shifts are in standard errors from the estimate."""
+
+    def p_value(self, shift: float) -> float: ...
+
+    def interval(self, level: float) -> tuple[float, float]: ...
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,7 @@ class Answer:
     high: float
 
     @classmethod
-    def of(cls, law: LineLaw | AuthorsLaw, line: Line, level: float) -> "Answer":
+    def of(cls, law: Pivot, line: Line, level: float) -> "Answer":
         """The two-sided test of 0 and the interval, in the coefficient's own units."""
         if isinstance(law, LineLaw) and not np.isfinite(law.log_odds(0.0)):
             raise FlowcarveError(
@@ -74,7 +86,7 @@ def corrected_weight(
     alone = through(midpoints(edges), own)
     if problem.exact:
         return direct_weight(problem, line, budget, level, rng), alone
-    pilot = probes.Pilot(own, bulk)
+    pilot = Pilot(own, bulk)
     weight = probes.probed_weight(
         problem, line, budget, rng, pilot=pilot, until_precise=until_precise
     )

@@ -1,12 +1,16 @@
-"""The direct method where it is exact: find the pieces of a line that select the observed model."""
+"""The direct method where it is exact: find the pieces of a line that select the observed model.
+
+Given the residual and the other coefficients, the estimate is a normal truncated to those pieces
+(Lee, Sun, Sun and Taylor, 2016). They are found by calling the selector, so any selector will do.
+"""
 
 import numpy as np
 
-from flowcarve.arrays import Bools, Floats, Rng
+from flowcarve.core.arrays import Bools, Floats, Rng
 from flowcarve.errors import FlowcarveError
+from flowcarve.families.model import Line
 from flowcarve.inference.law import FARTHEST, LineLaw, log_normal_mass, log_sum, scan_points
-from flowcarve.models.base import Line
-from flowcarve.sampling import Problem
+from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import UNREPEATABLE
 
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null

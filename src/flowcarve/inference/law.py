@@ -7,7 +7,8 @@ density is normal(s - shift) * weight(s). On each cell of a grid, log weight(s) 
 
 A selection region is a weight with b = 0. A smooth factor is never held constant on a cell, for
 it can change by many orders of magnitude across one: `smooth` gives it cells of its own. All sums
-are of logarithms, so a statistic far out in a tail keeps its precision.
+are of logarithms, so a statistic far out in a tail keeps its precision. The p-values are the
+quantile-based ones of the paper's section 3.3.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from flowcarve.arrays import Floats, Ints
+from flowcarve.core.arrays import Floats, Ints
 from flowcarve.errors import RareSelectionError
 
 FARTHEST = 1e6  # an interval's end beyond this many standard errors is reported as infinite

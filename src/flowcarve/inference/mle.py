@@ -1,15 +1,19 @@
-"""The selective maximum-likelihood estimate and its Wald errors (the paper's section 3.3)."""
+"""The selective maximum-likelihood estimate and its Wald errors (the paper's section 3.3).
+
+The selective law is q(u | c) = q(u | a) exp((c - a)'u - K(c - a)), for any anchor a, with K the
+cumulant function at a. The observed u is 0, so the estimate minimises K. The information is K''.
+"""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import optimize, special
 
-from flowcarve.arrays import Floats, Rng
+from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.fitting import Fit
-from flowcarve.models.base import Model
-from flowcarve.sampling import Samples
+from flowcarve.families.model import Model
+from flowcarve.flows.fitting import Fit
+from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:
     from flowcarve.flows.flow import Flow

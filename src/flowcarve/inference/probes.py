@@ -1,66 +1,32 @@
 """The selection weight on a line where it is a probability: count the selector's answers.
 
+weight(s) = P(the same selection | position s), estimated by smoothing hits / probes along the line.
 Alone, this is the direct method's Monte Carlo form. With a flow's weight as the pilot, it is the
-check and correction of that flow.
+check and correction of that flow. Neither is in the paper: see docs/method.md.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from flowcarve.arrays import Bools, Floats, Rng
+from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import RareSelectionError
+from flowcarve.families.model import Line
 from flowcarve.inference.law import (
-    UNSELECTED,
-    LineLaw,
-    log_normal_mass,
-    log_sum,
     midpoints,
     scan_points,
-    smooth,
-    through,
-    truncated,
 )
-from flowcarve.models.base import Line, Model
-from flowcarve.sampling import Problem
+from flowcarve.inference.weights import STEP, Counts, Pilot, Weight, weigh
+from flowcarve.sampling.problem import Problem
 
-STEP = 0.05
 REACH = 6.0
-BANDWIDTHS = (0.04, 0.08, 0.15, 0.25, 0.4)
+ESTIMATE_VARIANCE = 3  # of the probes around the estimate
+NULL_VARIANCE = 2
+NULL_SHARE = 0.5  # the density of probes at the null, beside 1 at the estimate
+FLOOR_SHARE = 0.02  # and everywhere else
 HITS_PER_PROBE = 1 / 20  # probing repeats, up to MOST_ROUNDS, until this share of a round has hit
 MOST_ROUNDS = 6
 FEWEST_HITS = 5
-RESAMPLES = 100
-LARGEST_ERROR = 0.05  # for a p-value near 1; the limit shrinks with the square root of p
-
-
-@dataclass(frozen=True)
-class Counts:
-    edges: Floats
-    asked: Floats
-    hits: Floats
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """A flow's log(density / normal) at each cell's midpoint, and the cells where it is trusted."""
-
-    log_weight: Floats
-    bulk: Bools
-
-
-@dataclass(frozen=True)
-class Weight:
-    """A law, with the Monte Carlo error of its p-value and the flow's share in it."""
-
-    law: LineLaw
-    p_error: float = 0.0
-    flow_share: float = 0.0
-
-    def is_precise(self, null: float) -> bool:
-        return self.p_error <= LARGEST_ERROR * max(self.law.p_value(null), 0.05) ** 0.5
 
 
 def grid(problem: Problem, line: Line) -> Floats:
@@ -86,7 +52,7 @@ def probed_weight(
         if number == MOST_ROUNDS:
             break
         if near >= max(HITS_PER_PROBE * budget, FEWEST_HITS):
-            weight = _weigh(problem, line, counts, rng, pilot)
+            weight = weigh(problem, line, counts, rng, pilot)
             if not until_precise or weight.is_precise(line.shift(0.0)):
                 return weight
     if near < FEWEST_HITS:
@@ -95,7 +61,7 @@ def probed_weight(
             f"near the estimate of {line.name} chose the same model. Select fewer terms, or "
             "randomise less."
         )
-    return _weigh(problem, line, counts, rng, pilot)
+    return weigh(problem, line, counts, rng, pilot)
 
 
 def _rounds(problem: Problem, line: Line, budget: int, rng: Rng) -> Iterator[Counts]:
@@ -103,9 +69,12 @@ def _rounds(problem: Problem, line: Line, budget: int, rng: Rng) -> Iterator[Cou
     edges = grid(problem, line)
     s, null = midpoints(edges), problem.model.centre(line, line.shift(0.0))
     width = np.nan_to_num(np.diff(edges), posinf=0)
-    share = np.exp(-(s**2) / 6) + 0.5 * np.exp(-((s - null) ** 2) / 4) + 0.02
+    # The interval's ends rest on the weight near the estimate, and the p-value near the null.
+    near_estimate = np.exp(-(s**2) / (2 * ESTIMATE_VARIANCE))
+    near_null = np.exp(-((s - null) ** 2) / (2 * NULL_VARIANCE))
+    share = near_estimate + NULL_SHARE * near_null + FLOOR_SHARE
     each = np.ceil(budget * share / share.sum()).astype(int)
-    each[width > 1.5 * STEP] += 2
+    each[width > 1.5 * STEP] += 2  # a far cell is wide, and one probe would say too little
     asked, hits = np.zeros(len(s)), np.zeros(len(s))
     while True:
         cell = np.repeat(np.arange(len(s)), each)
@@ -116,158 +85,3 @@ def _rounds(problem: Problem, line: Line, budget: int, rng: Rng) -> Iterator[Cou
         asked = asked + np.bincount(cell, minlength=len(s))
         hits = hits + np.bincount(cell, answers, len(s))
         yield Counts(edges, asked, hits)
-
-
-def _weigh(problem: Problem, line: Line, counts: Counts, rng: Rng, pilot: Pilot | None) -> Weight:
-    """Smooth the counts into a weight, and shrink it towards the pilot."""
-    s, blur = midpoints(counts.edges), problem.model.blur
-    smoother, carrier = Smoother(counts, blur), carrier_law(problem.model, line)
-    rate = smoother(counts.hits[:, None])[:, 0]
-    redrawn = smoother(smoother.redraw(rng))
-    shrunk, share = rate, 0.0
-    if pilot is not None:
-        height = carrier.at(s)
-        shrunk, share = _shrink(
-            rate,
-            redrawn.var(axis=1),
-            _kernel(s, 0.2) @ counts.hits,
-            pilot.log_weight - height,
-            pilot.bulk & np.isfinite(height),
-        )
-    if blur:
-        weight = _blurred(counts, blur).times(through(s, np.log(_relative(shrunk, rate))))
-    else:
-        with np.errstate(divide="ignore"):
-            weight = LineLaw(counts.edges, np.log(shrunk))
-    law = weight.times(carrier)
-    changes = _relative(redrawn, redrawn.mean(axis=1, keepdims=True))
-    return Weight(law, _p_error(law, line.shift(0.0), counts.edges, changes), share)
-
-
-def carrier_law(model: Model, line: Line) -> LineLaw:
-    """The law on the line before selection."""
-    if (carrier := model.carrier(line)) is None:
-        return UNSELECTED
-    return smooth(carrier, carrier.x).times(truncated(carrier.x[0], carrier.x[-1]))
-
-
-def _blurred(counts: Counts, blur: float) -> LineLaw:
-    """weight(s) = the sum over cells of rate * P(s + blur Z lies in the cell)."""
-    rate = counts.hits / counts.asked
-    first = np.flatnonzero(np.diff(rate, prepend=-1))  # of each run of cells with one rate
-    edges, rate = np.append(counts.edges[first], np.inf), rate[first]
-    low, high, log_rate = edges[:-1][rate > 0], edges[1:][rate > 0], np.log(rate[rate > 0])
-
-    def log_weight(s: Floats) -> Floats:
-        chances = log_normal_mass((low - s[:, None]) / blur, (high - s[:, None]) / blur)
-        return np.asarray(special.logsumexp(log_rate + chances, axis=1))
-
-    # Nodes closer than the blur can hide nothing between them that a midpoint would not show.
-    finite = counts.edges[1:-1]
-    return smooth(log_weight, np.append(finite[:: max(1, int(blur / STEP))], finite[-1]))
-
-
-def _relative(new: Floats, old: Floats) -> Floats:
-    """new / old, or 1 where `old` is too small to divide by."""
-    return np.asarray(np.divide(new, old, out=np.ones_like(new), where=old > 1e-250))
-
-
-def _p_error(law: LineLaw, null: float, edges: Floats, changes: Floats) -> float:
-    """The spread of the p-value when each cell's weight is multiplied by a column of `changes`.
-
-    Each side's mass changes by a factor near 1, so a tiny p-value keeps its error.
-    """
-    odds = law.log_odds(null)
-    if not np.isfinite(odds):
-        return np.nan
-    low, mass = law.log_masses(null)
-    cell = np.searchsorted(edges, low, side="right") - 1
-    larger, smaller = (
-        np.exp(mass[side] - log_sum(mass[side])) @ changes[cell[side]]
-        for side in ((low >= 0, low < 0) if odds > 0 else (low < 0, low >= 0))
-    )
-    tail = special.expit(-abs(odds))
-    factors = smaller / np.maximum(tail * smaller + (1 - tail) * larger, 1e-100)
-    return float(2 * tail * factors.std(ddof=1))
-
-
-class Smoother:
-    """Hits, shape (cells, k), to selection probabilities.
-
-    With randomisation, the weight is the probed rate convolved with a known normal, so there is
-    nothing to choose. Otherwise the bandwidth has the best leave-one-out likelihood, and a second,
-    multiplicative pass takes out most of the smoothing's bias.
-    """
-
-    def __init__(self, counts: Counts, blur: float) -> None:
-        self.asked, self.blur = counts.asked[:, None], blur
-        s = midpoints(counts.edges)
-        if blur:
-            low, high = (
-                (e[None] - s[:, None]) / blur for e in (counts.edges[:-1], counts.edges[1:])
-            )
-            flip = low > -high
-            self.convolution = special.ndtr(np.where(flip, -low, high)) - special.ndtr(
-                np.where(flip, -high, low)
-            )
-            self.kernel = _kernel(s, 0.1)
-            self.chance = self._ratio(counts.hits[:, None], self.asked)[:, 0]
-            return
-        self.kernel = max((_kernel(s, b) for b in BANDWIDTHS), key=lambda k: _left_out(k, counts))
-        self.chance = self(counts.hits[:, None])[:, 0]
-
-    def redraw(self, rng: Rng) -> Floats:
-        """RESAMPLES new columns of hits. That every probe hit does not show that none can miss."""
-        nearby = self.kernel @ self.asked[:, 0]
-        chance = np.clip(self.chance, 0, 1 - 0.5 / (nearby + 1 + self.asked.sum() / len(nearby)))
-        size = len(chance), RESAMPLES
-        return rng.binomial(self.asked.astype(int), chance[:, None], size).astype(float)
-
-    def __call__(self, hits: Floats) -> Floats:
-        if self.blur:
-            return np.asarray(self.convolution @ (hits / self.asked))
-        first = self._ratio(hits, self.asked)
-        rate = first * self._ratio(hits, self.asked * first)
-        # Cells that no probe came near copy the nearest one that a probe did.
-        reached = np.flatnonzero(self.kernel @ self.asked[:, 0] > 0.1)
-        nearest = (
-            np.interp(np.arange(len(rate)), reached, np.arange(len(reached))).round().astype(int)
-        )
-        return np.asarray(rate[reached[nearest]])
-
-    def _ratio(self, top: Floats, bottom: Floats) -> Floats:
-        return np.asarray(self.kernel @ top / np.maximum(self.kernel @ bottom, 1e-300))
-
-
-def _kernel(s: Floats, bandwidth: float) -> Floats:
-    """Triweight, with this standard deviation. It ends, so no weight leaks far past an edge."""
-    reach = 3 * np.maximum(bandwidth, 0.75 * (np.gradient(s) - STEP))
-    closeness = np.maximum(1 - ((s[:, None] - s) / reach[:, None]) ** 2, 0)
-    return np.asarray(closeness * closeness * closeness)
-
-
-def _left_out(kernel: Floats, counts: Counts) -> float:
-    hits, others = kernel @ counts.hits, kernel @ counts.asked - 1
-    mean = counts.hits.sum() / counts.asked.sum()
-    total = np.maximum(others, 0) + 0.1
-    hit = np.maximum(hits - 1, 0) + 0.1 * mean
-    miss = np.maximum(others - hits, 0) + 0.1 * (1 - mean) + 1e-12
-    return float(
-        counts.hits @ np.log(hit / total) + (counts.asked - counts.hits) @ np.log(miss / total)
-    )
-
-
-def _shrink(
-    rate: Floats, variance: Floats, hits: Floats, pilot: Floats, bulk: Bools
-) -> tuple[Floats, float]:
-    """James-Stein: the flow counts as far as its gap from the probes is only their noise.
-
-    It has no say outside its bulk or where the probes hardly hit, for there its density is a leak.
-    """
-    trust = bulk * hits / (hits + 10)
-    if not trust.any():
-        return rate, 0.0
-    flow = np.exp(np.where(trust > 0, pilot - pilot[trust > 0].max(), -np.inf))
-    flow *= (trust @ rate) / (trust @ flow)
-    share = min(0.8, float(trust @ variance) / max(float(trust @ (flow - rate) ** 2), 1e-12))
-    return rate + share * trust * (flow - rate), float(share)

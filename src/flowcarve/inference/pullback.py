@@ -1,15 +1,20 @@
-"""Tests and joint confidence sets from the pullback (the paper's sections 3.1 and 3.2)."""
+"""Tests and joint confidence sets from the pullback (the paper's sections 3.1 and 3.2).
+
+The pullback z of the statistic is N(0, I) at the true theta, so |z|^2 is chi-squared. If k of B
+other draws have a larger |z|^2, then (1 + k) / (1 + B) is a p-value whatever the flow.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from flowcarve.arrays import Floats, Rng
-from flowcarve.fitting import Fit
-from flowcarve.inference.diagnostics import inside
-from flowcarve.models.base import Model
-from flowcarve.sampling import Problem, sample
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.families.model import Model
+from flowcarve.flows.diagnostics import inside
+from flowcarve.flows.fitting import Fit
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.rejection import At, sample
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ def joint_rank_p_value(
 ) -> float:
     """The same statistic, ranked among fresh draws at that theta: valid whatever the flow."""
     recipe = replace(fit.recipe, samples=draws, validation=0, held_out=0)
-    fresh = sample(problem, recipe, rng, centre=context, fixed=True).statistic
+    fresh = sample(problem, recipe, At(context), rng).statistic
     u = np.vstack([np.zeros_like(context), fresh])
     lengths = (fit.flow.pull(u, np.tile(context, (len(u), 1)))[0] ** 2).sum(axis=1)
     return _rank(lengths[0], lengths[1:])

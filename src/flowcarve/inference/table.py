@@ -4,13 +4,13 @@ from dataclasses import asdict
 from math import nan
 from typing import Any
 
-from flowcarve.arrays import stream
-from flowcarve.fitting import Fit
+from flowcarve.core.arrays import stream
+from flowcarve.families.model import Line
+from flowcarve.flows.diagnostics import Diagnostics
+from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, corrected_weight, direct_weight
-from flowcarve.inference.diagnostics import Diagnostics
 from flowcarve.inference.law import UNSELECTED
-from flowcarve.models.base import Line
-from flowcarve.sampling import Problem
+from flowcarve.sampling.problem import Problem
 
 COLUMNS = (
     "term", "estimate", "p_value", "ci_low", "ci_high", "naive_p_value", "naive_ci_low",

@@ -1,18 +1,20 @@
 """The selection weight on a line, read from a conditional flow.
 
-Selection multiplies the density by a weight that is free of theta. So the flow is evaluated only
-at anchors near its training data, and the anchors' densities are pooled into one weight, from
-which any other theta follows by exponential tilting.
+Selection multiplies the density by a weight that is free of theta: q(s | t) = g(s) exp(t s) / Z(t).
+So the flow is evaluated only at anchors t_k near its training data, and their densities are pooled
+by the multiple-histogram equations (Ferrenberg and Swendsen, 1989):
+
+    g(s) = sum_k q(s | t_k) / sum_k (exp(t_k s) / Z(t_k)).
 """
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowcarve.arrays import Bools, Floats
+from flowcarve.core.arrays import Bools, Floats
+from flowcarve.families.model import Line, Model
 from flowcarve.inference.law import midpoints
-from flowcarve.models.base import Line, Model
-from flowcarve.sampling import Samples
+from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:
     from flowcarve.flows.flow import Flow

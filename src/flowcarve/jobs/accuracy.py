@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from flowcarve import storage
+from flowcarve.io import figures, storage
+from flowcarve.io.text_tables import markdown, write_csv
 from flowcarve.jobs.job import Job
-from flowcarve.plots import style
-from flowcarve.plots.accuracy import accuracy_figure
-from flowcarve.reporting.text import markdown, write_csv
+from flowcarve.jobs.settings import NoSettings
+from flowcarve.studies.figures.accuracy import accuracy_figure
 from flowcarve.studies.summary import accuracy_scores, summarise
 
 SHOWN = [
@@ -20,7 +20,7 @@ SHOWN = [
 ]
 
 
-def run(job: Job) -> None:
+def run(job: Job[NoSettings]) -> None:
     parts = (
         accuracy_scores(pd.DataFrame(job.load("rows", part=i)))
         for i in range(len(job.inputs["rows"]))
@@ -36,6 +36,6 @@ def run(job: Job) -> None:
         job.outputs["markdown"],
         markdown(shown, ["docs/accuracy.md defines the methods and the columns."]),
     )
-    style.save(accuracy_figure(summary), job.outputs["png"], job.outputs["pdf"])
+    figures.save(accuracy_figure(summary), job.outputs["png"], job.outputs["pdf"])
     job.record.log({f"{r.metric} {r.method} {r.scenario}": r.value for r in pooled.itertuples()})
     job.show_outputs()

@@ -6,6 +6,7 @@ from typing import Any
 import jsonschema
 import yaml
 
+from flowcarve import families
 from flowcarve.errors import FlowcarveError
 
 WORDS: dict[str, dict[str, bool | None]] = {
@@ -31,6 +32,11 @@ def check_config(config: dict[str, Any], schema_file: Path) -> None:
     names = [analysis["name"] for analysis in config["analyses"]]
     if len(set(names)) < len(names):
         raise FlowcarveError("Bad config at analyses: two analyses have the same name.")
+    for family in {analysis.get("family") for analysis in config["analyses"]} - {None}:
+        if family not in families.NAMES:
+            raise FlowcarveError(
+                f"Bad config at analyses: the family {family!r} is not one of {families.NAMES}."
+            )
     for name in config["studies"]:
         if not (Path(__file__).parent.parent / "studies" / f"{name}.py").exists():
             raise FlowcarveError(f"Bad config at studies: there is no study named {name!r}.")

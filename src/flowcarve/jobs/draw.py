@@ -2,10 +2,11 @@
 
 import pandas as pd
 
-from flowcarve import storage
+from flowcarve.io import figures, storage
 from flowcarve.jobs.job import Job
-from flowcarve.plots import examples, pipelines, style
-from flowcarve.plots.studies import study_figure
+from flowcarve.jobs.settings import Figure
+from flowcarve.studies.figures import examples, pipelines
+from flowcarve.studies.figures.studies import study_figure
 from flowcarve.studies.summary import COLUMNS
 
 EXAMPLES = {1: examples.pullback_histograms, 4: examples.lasso_factors}
@@ -15,8 +16,8 @@ PIPELINES = {
 }
 
 
-def figure(job: Job) -> None:
-    number = job.settings["number"]
+def figure(job: Job[Figure]) -> None:
+    number = job.settings.number
     if number in PIPELINES:
         drawn = pipelines.pipeline(*PIPELINES[number])
     elif number in EXAMPLES:
@@ -26,7 +27,7 @@ def figure(job: Job) -> None:
     else:
         summary = pd.DataFrame(storage.load(job.input("data"), "summary"), columns=COLUMNS)
         drawn = study_figure(
-            summary.astype({"value": float}), job.settings["study"], job.settings["replicates"]
+            summary.astype({"value": float}), str(job.settings.study), job.settings.replicates
         )
-    style.save(drawn, *job.outputs.values())
+    figures.save(drawn, *job.outputs.values())
     job.show_outputs()

@@ -23,10 +23,9 @@ def fingerprint(modules: tuple[str, ...], later: tuple[str, ...] = ()) -> str:
         wanted = name in modules or not name.startswith(later)
         if wanted and name not in seen and _path(name).is_file():
             seen.add(name)
-            waiting += _read(name)[1]
-    return hashlib.sha256("".join(_read(name)[0] for name in sorted(seen)).encode()).hexdigest()[
-        :16
-    ]
+            waiting += _read(name)[1] + _loaded_on_use(name)
+    trees = "".join(_read(name)[0] for name in sorted(seen))
+    return hashlib.sha256(trees.encode()).hexdigest()[:16]
 
 
 def local_sources(source: str) -> list[str]:
@@ -78,7 +77,16 @@ def _imported_files(path: Path, root: Path) -> list[Path]:
 
 
 def _path(name: str) -> Path:
-    return PACKAGE / f"{name.replace('.', '/')}.py"
+    stem = PACKAGE.joinpath(*name.split("."))
+    return stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py")
+
+
+def _loaded_on_use(name: str) -> list[str]:
+    """A package that imports its modules by name may run any of them."""
+    path = _path(name)
+    if path.name != "__init__.py" or "import_module" not in _read(name)[0]:
+        return []
+    return [f"{name}.{module.stem}" for module in path.parent.glob("[!_]*.py")]
 
 
 @cache
@@ -88,7 +96,6 @@ def _read(name: str) -> tuple[str, list[str]]:
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("flowcarve"):
             imported += [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
-    templates = "".join(
-        p.read_text(encoding="utf-8") for p in [_path(name).with_suffix(".html")] if p.exists()
-    )
+    page = _path(name).with_suffix(".html")
+    templates = page.read_text(encoding="utf-8") if page.exists() else ""
     return ast.dump(tree) + templates, [each.removeprefix("flowcarve.") for each in imported]

@@ -1,14 +1,15 @@
 """Inference for each replicate of a shard."""
 
-from flowcarve.arrays import stream
-from flowcarve.fitting import Fit
+from flowcarve.core.arrays import stream
+from flowcarve.flows.fitting import Fit
 from flowcarve.flows.flow import STORED
 from flowcarve.jobs.job import Job
+from flowcarve.jobs.settings import Shard
 from flowcarve.jobs.shards import load_samples, open_shard
 from flowcarve.studies.base import Fits
 
 
-def run(job: Job) -> None:
+def run(job: Job[Shard]) -> None:
     study, replicates = open_shard(job)
     flows = job.load("flows", *STORED)
     fits: dict[str, Fit | str] = {}
@@ -22,7 +23,7 @@ def run(job: Job) -> None:
         {"scenario": replicate.scenario, "nu2": replicate.nu2, "replicate": replicate.index} | row
         for replicate in replicates
         for row in study.infer(
-            replicate, Fits(fits), stream(study.seed, job.settings["study"], replicate.key, "infer")
+            replicate, Fits(fits), stream(study.seed, job.settings.study, replicate.key, "infer")
         )
     ]
     job.save("rows", rows)

@@ -1,27 +1,30 @@
 """Run one Snakemake job as a tracked run, with short messages for bad input."""
 
 import importlib
+import resource
 import sys
 import traceback
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar, get_args
 
-from flowcarve import __version__, storage
+from flowcarve import __version__
 from flowcarve.errors import FlowcarveError
+from flowcarve.io import storage
 from flowcarve.jobs.stamps import Stamp
 from flowcarve.tracking.records import Record, recording
 
 MOST_HASHES = 40
+Settings = TypeVar("Settings", covariant=True)
 
 
 @dataclass(frozen=True)
-class Job:
+class Job(Generic[Settings]):
     """Inputs and outputs are by the names that the rule gives them."""
 
     inputs: dict[str, list[Path]]
     outputs: dict[str, Path]
-    settings: dict[str, Any]
+    settings: Settings
     record: Record
     threads: int
 
@@ -74,9 +77,9 @@ def run(snakemake: Any) -> None:
                 for path, sha256 in hashes[:MOST_HASHES]
             }
             module, function = described["call"].split(":")
-            getattr(importlib.import_module(f"flowcarve.jobs.{module}"), function)(
-                Job(inputs, outputs, settings, record, snakemake.threads)
-            )
+            work = getattr(importlib.import_module(f"flowcarve.jobs.{module}"), function)
+            (kind,) = get_args(work.__annotations__["job"])
+            work(Job(inputs, outputs, kind(**settings), record, snakemake.threads))
             stamp.write()
             record.log({"peak_memory_mb": _peak_memory()})
     except Exception as error:
@@ -97,8 +100,6 @@ def _note(log: Path, text: str) -> None:
 
 
 def _peak_memory() -> float:
-    import resource
-
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )

@@ -1,14 +1,12 @@
 """The PBMC table in three formats, and its forest plot."""
 
-from typing import Any
-
 import pandas as pd
 
-from flowcarve import storage
+from flowcarve.analysis.plot import forest
+from flowcarve.io import figures, storage, text_tables
 from flowcarve.jobs.job import Job
-from flowcarve.plots import style
-from flowcarve.plots.forest import forest
-from flowcarve.reporting import text
+from flowcarve.jobs.settings import NoSettings
+from flowcarve.studies.base import Cells
 
 # Table 1 of Liu and Panigrahi (2025), as printed. It is shown; nothing is computed from it.
 PRINTED = pd.DataFrame(
@@ -43,22 +41,22 @@ PRINTED_NOTE = (
 )
 
 
-def table(job: Job) -> None:
-    data = storage.load(job.input("data"), "cells")
+def table(job: Job[NoSettings]) -> None:
+    data = Cells(**storage.load(job.input("data"), "cells"))
     rows = pd.DataFrame(job.load("rows")).drop(columns=["scenario", "nu2", "replicate"])
-    if data["is_papers"]:
+    if data.is_papers:
         rows = rows.merge(PRINTED, how="left", on="term")
-    rows = rows.assign(cells=len(data["labels"]), data=data["source"])
+    rows = rows.assign(cells=len(data.labels), data=data.source)
     notes = _notes(data, rows)
-    shown = text.readable(
+    shown = text_tables.readable(
         rows, {prefix: name for prefix, name in GROUPS.items() if f"{prefix}p_value" in rows}
     )
-    title = "{1} against {0}".format(*data["classes"])
-    figure = forest(rows, 0.95, title, f"Data: {data['source']}. {len(data['labels'])} cells.")
-    style.save(figure, job.outputs["png"], job.outputs["pdf"])
-    text.write_csv(job.outputs["csv"], rows)
-    storage.write_text(job.outputs["markdown"], text.markdown(shown, notes))
-    storage.write_text(job.outputs["latex"], text.latex(shown, notes))
+    title = "{1} against {0}".format(*data.classes)
+    figure = forest(rows, 0.95, title, f"Data: {data.source}. {len(data.labels)} cells.")
+    figures.save(figure, job.outputs["png"], job.outputs["pdf"])
+    text_tables.write_csv(job.outputs["csv"], rows)
+    storage.write_text(job.outputs["markdown"], text_tables.markdown(shown, notes))
+    storage.write_text(job.outputs["latex"], text_tables.latex(shown, notes))
     job.record.log(
         {
             f"{r.term} {name}": getattr(r, name)
@@ -71,39 +69,44 @@ def table(job: Job) -> None:
         | rows.iloc[0][["calibration", "normality", "acceptance_rate"]].to_dict()
     )
     job.record.tags |= {
-        "data": data["source"],
+        "data": data.source,
         "warning": "; ".join(dict.fromkeys(filter(None, rows.warning))) or "none",
     }
     job.show_outputs()
 
 
-def _notes(data: dict[str, Any], rows: pd.DataFrame) -> list[str]:
-    ones, first = int(data["labels"].sum()), rows.iloc[0]
+def _notes(data: Cells, rows: pd.DataFrame) -> list[str]:
+    ones, first = int(data.labels.sum()), rows.iloc[0]
     notes = [
-        f"Data: {data['source']}. {ones} {data['classes'][1]} cells (coded 1) and "
-        f"{len(data['labels']) - ones} {data['classes'][0]} cells; cross-validation chose "
+        f"Data: {data.source}. {ones} {data.classes[1]} cells (coded 1) and "
+        f"{len(data.labels) - ones} {data.classes[0]} cells; cross-validation chose "
         f"{len(rows)} components. Intervals are 95%. Each component's largest loading is "
         f"positive. The largest Monte Carlo error of a p-value is {rows.p_error.max():.3f}."
     ]
-    if not data["raw_counts"]:
+    if not data.raw_counts:
         notes.append(
             "The values were not counts, so they were taken as normalised: scaled, with no "
             "quality control."
         )
-    notes += data.get("notes", [])
-    if data["unlabelled"]:
-        notes.append(f"{data['unlabelled']} cells have no label and are in neither class.")
+    notes += data.notes
+    if data.unlabelled:
+        notes.append(f"{data.unlabelled} cells have no label and are in neither class.")
     if "global_failure" in rows:
         notes.append(f"The global test failed. {first.global_failure}")
     else:
+        by_rank = text_tables.p_text(first.global_p_value, "= ")
+        by_chi2 = text_tables.p_text(first.global_chi2_p_value, "= ")
         notes.append(
-            f"All coefficients 0: p {text.p_text(first.global_p_value, '= ')} by rank among "
-            f"{first.global_draws} null draws; p {text.p_text(first.global_chi2_p_value, '= ')} "
-            "by the pullback's chi-squared test."
+            f"All coefficients 0: p {by_rank} by rank among {first.global_draws} null draws; "
+            f"p {by_chi2} by the pullback's chi-squared test."
         )
     notes += [
         f"Check {', '.join(part.term)}: {warning}."
         for warning, part in rows.groupby("warning")
         if warning
     ]
-    return notes + [AUTHORS] * ("authors_p_value" in rows) + [PRINTED_NOTE] * data["is_papers"]
+    if "authors_p_value" in rows:
+        notes.append(AUTHORS)
+    if data.is_papers:
+        notes.append(PRINTED_NOTE)
+    return notes

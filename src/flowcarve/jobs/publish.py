@@ -9,8 +9,10 @@ from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 
-from flowcarve import __version__, storage
+from flowcarve import __version__
+from flowcarve.io import storage
 from flowcarve.jobs.job import Job
+from flowcarve.jobs.settings import Publication
 from flowcarve.tracking.records import Record, digest, listed
 
 PACKAGES = (
@@ -26,9 +28,9 @@ PACKAGES = (
 )
 
 
-def run(job: Job) -> None:
+def run(job: Job[Publication]) -> None:
     """The provenance gets the name of the rule's receipt."""
-    config = job.settings["config"]
+    config = job.settings.config
     outdir, published = Path(config["outdir"]), Path(config["published"])
     files = {str(path.relative_to(outdir)): path for path in job.inputs["files"]}
     records = [

@@ -5,13 +5,14 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from flowcarve import storage
-from flowcarve.arrays import seed_for, stream
+from flowcarve.core.arrays import seed_for, stream
 from flowcarve.errors import FlowcarveError
+from flowcarve.flows.recipes import Recipe
+from flowcarve.io import storage
 from flowcarve.jobs.job import Job
-from flowcarve.recipes import Recipe
-from flowcarve.sampling import Samples
-from flowcarve.studies.base import Replicate, Study, load_study
+from flowcarve.jobs.settings import Shard
+from flowcarve.sampling.samples import Samples
+from flowcarve.studies.base import Cells, Replicate, Study, StudySettings, load_study
 
 
 @dataclass(frozen=True)
@@ -24,24 +25,33 @@ class Sampled:
     seconds: float
 
 
-def open_shard(job: Job) -> tuple[Study, list[Replicate]]:
-    study = load_study(job.settings["study"], job.settings)
-    return study, job.load("selected", Replicate)
+def _study(shard: Shard, data: Cells | None = None) -> Study:
+    settings = StudySettings(
+        seed=shard.seed,
+        recipe=shard.recipe,
+        replicates=shard.replicates,
+        paper_replicates=shard.paper_replicates,
+        authors_way=shard.authors_way,
+        data=data,
+    )
+    return load_study(shard.study, settings)
 
 
-def load_samples(job: Job) -> dict[str, Sampled]:
+def open_shard(job: Job[Shard]) -> tuple[Study, list[Replicate]]:
+    return _study(job.settings), job.load("selected", Replicate)
+
+
+def load_samples(job: Job[Shard]) -> dict[str, Sampled]:
     return dict(job.load("samples", Sampled, Samples, Recipe))
 
 
-def select(job: Job) -> None:
+def select(job: Job[Shard]) -> None:
     settings = job.settings
-    data = {"data": storage.load(job.input("data"), "cells")} if job.inputs["data"] else {}
-    study = load_study(settings["study"], settings | data)
+    data = Cells(**storage.load(job.input("data"), "cells")) if job.inputs["data"] else None
+    study = _study(settings, data)
     drawn = [
-        study.draw(
-            scenario, nu2, index, stream(study.seed, settings["study"], scenario, nu2, index)
-        )
-        for index in range(settings["first"], settings["stop"])
+        study.draw(scenario, nu2, index, stream(study.seed, settings.study, scenario, nu2, index))
+        for index in range(settings.first, settings.stop)
         for scenario, nu2 in study.cells
     ]
     selected = [replicate for replicate in drawn if replicate]
@@ -49,14 +59,14 @@ def select(job: Job) -> None:
     job.record.log({"replicates": len(drawn), "selected": len(selected)})
 
 
-def sample(job: Job) -> None:
+def sample(job: Job[Shard]) -> None:
     study, replicates = open_shard(job)
     results: dict[str, Sampled] = {}
     for replicate in replicates:
         for key, task in study.tasks(replicate).items():
             if key in results:
                 continue
-            seed, start = seed_for(study.seed, job.settings["study"], key), time.perf_counter()
+            seed, start = seed_for(study.seed, job.settings.study, key), time.perf_counter()
             samples: Samples | str
             try:
                 samples = task.sample(seed)

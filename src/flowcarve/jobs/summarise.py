@@ -2,9 +2,10 @@
 
 import pandas as pd
 
-from flowcarve import storage
+from flowcarve.io import storage
+from flowcarve.io.text_tables import csv_text, markdown, write_csv
 from flowcarve.jobs.job import Job
-from flowcarve.reporting.text import csv_text, markdown, write_csv
+from flowcarve.jobs.settings import Claims, NoSettings
 from flowcarve.studies import summary
 from flowcarve.studies.claims import claims
 
@@ -14,7 +15,7 @@ PBMC_NOTE = (
 )
 
 
-def study(job: Job) -> None:
+def study(job: Job[NoSettings]) -> None:
     """Reads one shard at a time, and keeps only a line of scores for each replicate."""
     parts = []
     with (
@@ -32,10 +33,10 @@ def study(job: Job) -> None:
     )
 
 
-def combine(job: Job) -> None:
+def combine(job: Job[Claims]) -> None:
     rows = [row for path in job.inputs["summaries"] for row in storage.load(path, "summary")]
     table = pd.DataFrame(rows, columns=summary.COLUMNS)
-    found = claims(table, job.settings["replicates"])
+    found = claims(table, job.settings.replicates)
     write_csv(job.outputs["summary"], table)
     write_csv(job.outputs["csv"], found)
     storage.write_text(

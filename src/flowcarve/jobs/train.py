@@ -5,28 +5,31 @@ from dataclasses import asdict
 
 import numpy as np
 
-from flowcarve import storage
 from flowcarve.flows.flow import Flow
-from flowcarve.flows.training import Lesson, train
+from flowcarve.flows.training import TrainingSet, train
+from flowcarve.io import storage
 from flowcarve.jobs.job import Job
+from flowcarve.jobs.settings import Shard
 from flowcarve.jobs.shards import load_samples
-from flowcarve.sampling import Samples
+from flowcarve.sampling.samples import Samples
 from flowcarve.tracking.curves import log_curves
 
 
-def run(job: Job) -> None:
-    lessons = {
-        key: Lesson(each.samples, each.recipe, each.seed)
+def run(job: Job[Shard]) -> None:
+    training_sets = {
+        key: TrainingSet(each.samples, each.recipe, each.seed)
         for key, each in load_samples(job).items()
         if isinstance(each.samples, Samples)
     }
     flows: dict[str, tuple[Flow, float]] = {}
-    for number, recipe in enumerate(dict.fromkeys(lesson.recipe for lesson in lessons.values())):
+    for number, recipe in enumerate(
+        dict.fromkeys(training_set.recipe for training_set in training_sets.values())
+    ):
         keys, start = (
-            [key for key, lesson in lessons.items() if lesson.recipe == recipe],
+            [key for key, training_set in training_sets.items() if training_set.recipe == recipe],
             time.perf_counter(),
         )
-        trained = train([lessons[key] for key in keys], job.settings["accelerator"])
+        trained = train([training_sets[key] for key in keys], job.settings.accelerator)
         seconds = (time.perf_counter() - start) / len(keys)
         flows |= {key: (flow, seconds) for key, flow in zip(keys, trained, strict=True)}
         # The first recipe is the study's main one; others are named after their task.
@@ -37,7 +40,7 @@ def run(job: Job) -> None:
             job.record.log(
                 {
                     "acceptance_rate": float(
-                        np.mean([lessons[k].samples.acceptance_rate for k in keys])
+                        np.mean([training_sets[k].samples.acceptance_rate for k in keys])
                     )
                 }
             )

@@ -1,1 +1,32 @@
-"""Selection procedures: a batch of responses in, the chosen models out."""
+"""Selection procedures, one file each: its public settings beside its batched selector.
+
+This list is read by `import flowcarve`, so a file is imported only when it is first asked for.
+"""
+
+import importlib
+from typing import Any, NamedTuple
+
+
+class Entry(NamedTuple):
+    module: str
+    short_name: str | None = None  # stands for the procedure with its defaults
+
+
+# To add a selector, write a file with a `Procedure`, and add its class here. That makes it public.
+PROCEDURES = {
+    "Lasso": Entry("lasso"),
+    "LassoCV": Entry("lasso", "lasso-cv"),
+    "Polynomial": Entry("polynomial", "polynomial"),
+    "Spline": Entry("spline", "spline"),
+    "PCR": Entry("pcr", "pcr"),
+    "Custom": Entry("custom"),
+}
+
+
+def procedure_class(name: str) -> Any:
+    return getattr(importlib.import_module(f"{__name__}.{PROCEDURES[name].module}"), name)
+
+
+def short_names() -> dict[str, str]:
+    """The class that each short name stands for."""
+    return {entry.short_name: name for name, entry in PROCEDURES.items() if entry.short_name}

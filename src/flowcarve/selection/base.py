@@ -1,24 +1,28 @@
-"""What every selection procedure provides, once it is bound to its predictors."""
+"""The two sides of a selection procedure: its public settings, and its selector on given data.
+
+The selector is the paper's M-hat (section 2.1): a function from a response to a choice of model.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowcarve.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.checks import check_whole
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family
+from flowcarve.families.model import Design
+from flowcarve.solvers.folds import Folds
+
+if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without
+    from flowcarve.data.inputs import Inputs
 
 UNREPEATABLE = (
     "The selector answers differently for the same data. Fix its random_state, or declare it as "
     "flowcarve.Custom(function, random=True)."
 )
-
-
-@dataclass(frozen=True)
-class Design:
-    """The selected model's features, shape (n, d), without the intercept."""
-
-    matrix: Floats
-    names: tuple[str, ...]
 
 
 class Selector(ABC):
@@ -73,3 +77,39 @@ class ColumnSelector(Selector):
 
     def largest(self, choice: Ints) -> Floats:
         return self.X
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    """The data and the options that a procedure is bound to."""
+
+    inputs: "Inputs"
+    family: Family
+    intercept: bool
+    jobs: int
+
+    def only_predictor(self, selector: str) -> tuple[Floats, str]:
+        if len(names := self.inputs.names) != 1:
+            raise FlowcarveError(
+                f"{selector} takes one numeric predictor; X has {len(names)} columns. Choose one."
+            )
+        return self.inputs.matrix[:, 0], names[0]
+
+    def folds(self, count: int, shuffle: int | None) -> Folds:
+        """Refuses a count that these data cannot be split into."""
+        check_whole("folds", count, 2, len(self.inputs.y))
+        self.family.check_folds(self.inputs.response, count)
+        return Folds(count, shuffle)
+
+
+class Procedure(ABC):
+    """The settings that a user gives. Its methods are not public, hence their underscores."""
+
+    _is_users = False  # it runs the user's code, which gets X as it came and may mend it
+
+    @abstractmethod
+    def _bind(self, setting: Setting) -> Selector: ...
+
+    @abstractmethod
+    def _event(self) -> str:
+        """What is conditioned on, as the end of the sentence "We conditioned on ..."."""

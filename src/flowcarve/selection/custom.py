@@ -2,18 +2,61 @@
 
 import time
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import joblib
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
-from flowcarve.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Rng,
+)
 from flowcarve.errors import FlowcarveError
-from flowcarve.selection.base import UNREPEATABLE, Design, Selector
-from flowcarve.selection.calls import Call
-from flowcarve.selection.estimators import Refit
+from flowcarve.families.model import Design
+from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
+from flowcarve.selection.users.calls import Call
+from flowcarve.selection.users.estimators import Refit
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
+
+
+@dataclass(frozen=True)
+class Custom(Procedure):
+    """A function `(X, y)` that returns column indices, names, a mask, or a DataFrame of features.
+
+    With `batch` it takes responses of shape (batch, n) and returns one answer for each. With
+    `random` it takes a NumPy Generator as a third argument, and its randomness is averaged over.
+    """
+
+    function: Callable[..., Any]
+    batch: bool = False
+    random: bool = False
+    _is_users = True
+
+    @classmethod
+    def _refitting(cls, estimator: Any) -> "Custom":
+        return cls(Refit(estimator))
+
+    def _bind(self, setting: Setting) -> Selector:
+        call = Call(
+            self.function,
+            setting.inputs,
+            intercept=setting.intercept,
+            batch=self.batch,
+            random=self.random,
+        )
+        return BlackBox(call, setting.jobs)
+
+    def _event(self) -> str:
+        owner = getattr(self.function, "estimator", self.function)
+        name = getattr(owner, "__name__", type(owner).__name__)
+        which = f"your selector ({name})" if name.isidentifier() else "your selector"
+        return f"{which} choosing these terms"
 
 
 class BlackBox(Selector):

@@ -1,14 +1,45 @@
-"""The number of principal components, chosen by cross-validation."""
+"""The number of principal components, chosen by cross-validation (the paper's section 6.4).
 
-from collections.abc import Callable, Sequence
+With X = U D V', model k has the first k columns of X V, and the least loss wins.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.arrays import Floats, Ints, Rng, standardise
+from flowcarve.core.arrays import (
+    Floats,
+    Ints,
+    Rng,
+    standardise,
+)
+from flowcarve.core.checks import check_whole
 from flowcarve.errors import FlowcarveError
-from flowcarve.selection.base import Design, Selector
-from flowcarve.selection.folds import StratifiedFolds
-from flowcarve.selection.validation import LogisticLoss
+from flowcarve.families.model import Design
+from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.solvers.base import Loss
+
+
+@dataclass(frozen=True)
+class PCR(Procedure):
+    """Up to `max_components` principal components of standardised X, by cross-validation."""
+
+    max_components: int = 8
+    folds: int = 5
+    shuffle: int | None = None
+
+    def _bind(self, setting: Setting) -> Selector:
+        folds = setting.folds(self.folds, self.shuffle)
+        check_whole("max_components", self.max_components, 1, 50)
+        X = standardise(setting.inputs.matrix)
+        most = max(1, min(self.max_components, np.linalg.matrix_rank(X, rtol=1e-9), len(X) // 3))
+        scores = X @ components(X, most)[1]
+        loss = setting.family.nested_loss(scores, folds, setting.intercept)
+        return ComponentCount(scores, range(most + 1), loss)
+
+    def _event(self) -> str:
+        return f"{self.folds}-fold cross-validation choosing this number of principal components"
 
 
 def components(X: Floats, count: int) -> tuple[Floats, Floats]:
@@ -28,9 +59,7 @@ def components(X: Floats, count: int) -> tuple[Floats, Floats]:
 class ComponentCount(Selector):
     """The count with the least loss; the smallest wins a tie."""
 
-    def __init__(
-        self, scores: Floats, counts: Sequence[int], loss: Callable[[Floats], Floats]
-    ) -> None:
+    def __init__(self, scores: Floats, counts: Sequence[int], loss: Loss) -> None:
         self.scores, self.counts, self.loss = scores, np.array(counts), loss
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -41,38 +70,3 @@ class ComponentCount(Selector):
 
     def largest(self, choice: Ints) -> Floats:
         return self.scores
-
-
-class RefittedLoss(LogisticLoss):
-    """Log loss with scaling and PCA refitted on each fold's training rows."""
-
-    def __init__(self, X: Floats, most: int, folds: StratifiedFolds, C: float) -> None:
-        X = standardise(X)
-        loadings = components(X, most)[1]
-        self.scores = X @ loadings
-        super().__init__(self.scores, np.arange(most + 1), folds, True, C)
-        self.X = np.ascontiguousarray(X, dtype=np.float32)
-        self.start = (loadings.sum(axis=1) / np.sqrt(most)).astype(np.float32)
-        # With four fewer steps, close eigenvalues change 2% of the study's choices.
-        self.steps = min(X.shape[1], 2 * most + 16)
-
-    def features(self, shared: np.ndarray, train: np.ndarray) -> np.ndarray:
-        from flowcarve.selection.lanczos import fold_scores
-
-        own = np.ones((len(shared), *train.shape), np.float32)
-        fold_scores(self.X, train, self.start, self.steps, own[1:])
-        return own
-
-
-def refitted_pcr(X: Floats, most: int = 4, folds: int = 5, C: float = 1.0) -> ComponentCount:
-    """The paper's simulated logistic PCR: 0 to `most` components, by log loss."""
-    loss = RefittedLoss(X, most, StratifiedFolds(len(X), folds), C)
-    return ComponentCount(loss.scores, range(most + 1), loss)
-
-
-def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
-    """The paper's PBMC analysis: one or more fixed components, by accuracy, no intercept."""
-    counts = np.arange(1, scores.shape[1] + 1)
-    splits = StratifiedFolds(len(scores), folds, shuffle=10)
-    loss = LogisticLoss(scores, counts, splits, intercept=False, C=10.0, accuracy=True)
-    return ComponentCount(scores, counts.tolist(), loss)

@@ -1,56 +1,75 @@
-"""The degree of a polynomial, chosen by sequential tests."""
+"""The degree of a polynomial, chosen by sequential tests (the paper's section 6.1).
+
+The degree is the largest k for which the tests of x, ..., x^k, each given the lower powers, all
+reject. The family supplies the tests: F for a Gaussian response, the likelihood ratio otherwise.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from flowcarve.arrays import Floats, Ints, Rng
+from flowcarve.core.arrays import (
+    Floats,
+    Ints,
+    Rng,
+    with_intercept,
+)
+from flowcarve.core.checks import check_between, check_whole
 from flowcarve.errors import FlowcarveError
-from flowcarve.selection.base import Design, Selector
-from flowcarve.selection.validation import with_intercept
+from flowcarve.families.base import Family
+from flowcarve.families.model import Design
+from flowcarve.selection.base import Procedure, Selector, Setting
+
+
+@dataclass(frozen=True)
+class Polynomial(Procedure):
+    """The degree rises while the next power's test has p < `alpha`. Terms are raw powers."""
+
+    max_degree: int = 5
+    alpha: float = 0.05
+
+    def _bind(self, setting: Setting) -> Selector:
+        check_whole("max_degree", self.max_degree, 1, 10)
+        check_between("alpha", self.alpha, 0, 1)
+        x, name = setting.only_predictor("polynomial")
+        return Degree(
+            x,
+            self.max_degree,
+            self.alpha,
+            family=setting.family,
+            intercept=setting.intercept,
+            name=name,
+        )
+
+    def _event(self) -> str:
+        return (
+            f"sequential tests at level {self.alpha:g}, up to degree {self.max_degree}, stopping "
+            "at this degree"
+        )
 
 
 class Degree(Selector):
-    """Raise the degree while the next term's test has p < `alpha`.
-
-    Gaussian: F-tests against the residual variance of the largest model, as `anova_lm` does.
-    Binomial: likelihood-ratio tests.
-    """
-
     def __init__(
         self,
         x: Floats,
         most: int = 4,
         alpha: float = 0.05,
         *,
-        family: str = "gaussian",
+        family: Family,
         intercept: bool = True,
         name: str = "x",
     ) -> None:
         if len(np.unique(x)) <= most or len(x) <= most + 1:
             raise FlowcarveError(f"{name} has too few distinct values or rows for degree {most}.")
-        self.name, self.family, self.intercept = name, family, intercept
+        self.name, self.intercept = name, intercept
         self.powers = x[:, None] ** np.arange(1, most + 1)
         z = x - x.mean() if intercept else x  # the same nested spaces, better conditioned
         powers = (z / np.abs(z).max())[:, None] ** np.arange(1, most + 1)
         self.basis = np.linalg.qr(with_intercept(powers, intercept))[0]
-        self.freedom = len(x) - self.basis.shape[1]
-        self.cut = (
-            special.fdtri(1, self.freedom, 1 - alpha)
-            if family == "gaussian"
-            else special.chdtri(1, alpha)
-        )
-
-    def statistics(self, Y: Floats) -> Floats:
-        """The test statistic of each degree from 1, shape (batch, most)."""
-        if self.family != "gaussian":
-            return self._deviance_drops(Y)
-        scores = Y @ self.basis
-        residual = Y - scores @ self.basis.T
-        variance = np.einsum("bn,bn->b", residual, residual) / self.freedom
-        return np.asarray(scores[:, int(self.intercept) :] ** 2 / variance[:, None])
+        self.tests = family.nested_tests(self.basis, intercept, alpha)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        passed = np.logical_and.accumulate(self.statistics(Y) > self.cut, axis=1)
+        passed = np.logical_and.accumulate(self.tests(Y) > self.tests.cut, axis=1)
         return np.asarray(passed.sum(axis=1, keepdims=True))
 
     def design(self, choice: Ints) -> Design:
@@ -59,17 +78,3 @@ class Degree(Selector):
 
     def largest(self, choice: Ints) -> Floats:
         return np.asarray(self.basis[:, int(self.intercept) :])
-
-    def _deviance_drops(self, Y: Floats) -> Floats:
-        from flowcarve.selection.lanes import LANES, from_lanes, to_lanes
-        from flowcarve.selection.newton import nested_losses, shared_features
-
-        n, d = self.basis.shape
-        Z, pairs = shared_features(np.sqrt(n) * self.basis)
-        rows, ridge = np.ones((n, LANES), np.float32), np.zeros(d, np.float32)
-        sizes = np.arange(int(self.intercept), d + 1)
-        losses = [
-            nested_losses(Z, pairs, y, rows, rows, sizes, ridge, False)
-            for y in to_lanes(Y, np.float32)
-        ]
-        return np.asarray(-2 * np.diff(from_lanes(np.stack(losses), len(Y)), axis=1))

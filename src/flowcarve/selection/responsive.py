@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flowcarve.arrays import Floats, Ints, Rng
+from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Selector
 

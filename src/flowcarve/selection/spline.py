@@ -1,15 +1,25 @@
-"""The number of knots of a natural cubic spline, chosen by cross-validation."""
+"""The number of knots of a natural cubic spline (the paper's section 6.2).
 
-from collections.abc import Callable, Sequence
+Among the given numbers of interior knots, it is the one with the least cross-validated loss.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from flowcarve.arrays import Floats, Ints, Rng
+from flowcarve.core.arrays import (
+    Floats,
+    Ints,
+    Rng,
+)
+from flowcarve.core.checks import check_whole
 from flowcarve.errors import FlowcarveError
-from flowcarve.selection.base import Design, Selector
-from flowcarve.selection.folds import StratifiedFolds
-from flowcarve.selection.validation import LogisticLoss, SquaredError
+from flowcarve.families.base import Family
+from flowcarve.families.model import Design
+from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.solvers.folds import Folds
 
 
 def natural_basis(x: Floats, interior: int) -> Floats:
@@ -24,32 +34,51 @@ def natural_basis(x: Floats, interior: int) -> Floats:
     return np.asarray(CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")(x))
 
 
+@dataclass(frozen=True)
+class Spline(Procedure):
+    """A natural cubic spline whose number of interior knots is chosen by cross-validation."""
+
+    knots: Sequence[int] = (2, 3, 4, 5)
+    folds: int = 10
+    shuffle: int | None = None
+
+    def _bind(self, setting: Setting) -> Selector:
+        folds = setting.folds(self.folds, self.shuffle)
+        if not len(knots := list(self.knots)):
+            raise FlowcarveError("knots must hold at least one number of knots.")
+        for count in knots:
+            check_whole("each number of knots", count, 0, min(30, len(setting.inputs.y) - 3))
+        x, name = setting.only_predictor("spline")
+        return KnotCount(
+            x,
+            knots,
+            folds=folds,
+            family=setting.family,
+            intercept=setting.intercept,
+            name=name,
+        )
+
+    def _event(self) -> str:
+        return f"{self.folds}-fold cross-validation choosing this number of knots"
+
+
 class KnotCount(Selector):
     def __init__(
         self,
         x: Floats,
         knots: Sequence[int] = (2, 3, 4, 5),
-        folds: int = 10,
         *,
-        shuffle: int | None = None,
-        family: str = "gaussian",
+        family: Family,
+        folds: Folds,
         intercept: bool = True,
         name: str = "x",
     ) -> None:
         self.knots, self.name = np.array(sorted(knots)), name
         self.bases = {int(k): natural_basis(x, k) for k in self.knots}
-        self.losses: list[Callable[[Floats], Floats]]
-        if family == "gaussian":
-            self.losses = [SquaredError(list(self.bases.values()), folds, shuffle, intercept)]
-        else:
-            splits = StratifiedFolds(len(x), folds, shuffle)
-            self.losses = [
-                LogisticLoss(Z, np.array([Z.shape[1]]), splits, intercept)
-                for Z in self.bases.values()
-            ]
+        self.loss = family.loss(list(self.bases.values()), folds, intercept)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        best = np.hstack([loss(Y) for loss in self.losses]).argmin(axis=1)
+        best = self.loss(Y).argmin(axis=1)
         return np.asarray(self.knots[best, None])
 
     def design(self, choice: Ints) -> Design:

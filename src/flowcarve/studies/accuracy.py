@@ -1,30 +1,30 @@
 """The flow against exact inference, with the same conditioning on both sides."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from flowcarve.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.fitting import Fit, Task, settle
-from flowcarve.inference.authors import AuthorsLaw
+from flowcarve.families.gaussian import Gaussian
+from flowcarve.families.model import Line
+from flowcarve.flows.diagnostics import diagnose
+from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
+from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.coefficients import corrected_weight, direct_weight
-from flowcarve.inference.diagnostics import diagnose
 from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
-from flowcarve.models.base import Line
-from flowcarve.models.gaussian import Gaussian
-from flowcarve.recipes import RECIPES
-from flowcarve.sampling import Problem
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.rejection import Around
 from flowcarve.selection.base import ColumnSelector, Selector
-from flowcarve.selection.lasso import LassoPenalty
-from flowcarve.selection.threshold import Threshold
-from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study, respond
-from flowcarve.studies.lasso import Lasso, Steps
+from flowcarve.studies.authors import AuthorsLaw
+from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study, StudySettings, respond
+from flowcarve.studies.lasso import Lasso, LassoPenalty, Steps
 from flowcarve.studies.polynomial import Polynomial
+from flowcarve.studies.threshold import Threshold
 
 CUT, EFFECT = 2.0, 1.0  # thresholding: y ~ N(EFFECT, 1) is selected beyond CUT
 REFERENCE_PROBES = 40_000
@@ -65,7 +65,7 @@ class Accuracy(Study):
         ("randomised", 0.25),
     )
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
         self.polynomial, self.lasso = Polynomial(settings), Lasso(settings)
 
@@ -102,7 +102,7 @@ class Accuracy(Study):
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         problem, light = self.case(replicate, np.random.default_rng(0)).problem, RECIPES["study"]
         tasks = {name: Task(problem, RECIPES[name]) for name in ("study", "default")}
-        if replicate.index < self.settings["paper_replicates"]:
+        if replicate.index < self.settings.paper_replicates:
             tasks["paper"] = Task(problem, RECIPES["paper"])
         if replicate.index < BAD_FLOWS:
             line = problem.model.lines[0]
@@ -110,7 +110,7 @@ class Accuracy(Study):
             tasks["other_event"] = Task(
                 replace(problem, selector=Otherwise(problem.selector)), light
             )
-            tasks["out_of_range"] = Task(problem, replace(light, spread=0.0), centre=away)
+            tasks["out_of_range"] = Task(problem, replace(light, spread=0.0), Around(away))
         return {f"{replicate.key}/{name}": task for name, task in tasks.items()}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
@@ -162,7 +162,7 @@ def _flow_methods(
 ) -> Iterator[tuple[str, list[Any], Row]]:
     problem, start = case.problem, time.perf_counter()
     seconds = fit.seconds
-    fit, checks = settle(Task(problem, fit.recipe), fit, int(rng.integers(2**62)))
+    fit, checks = refit_until_calibrated(Task(problem, fit.recipe), fit, int(rng.integers(2**62)))
     extra = {"samples": len(fit.samples.statistic), "flagged": bool(checks.problems())}
     seconds += time.perf_counter() - start
     if name == "paper":
@@ -228,7 +228,7 @@ def _exact(replicate: Replicate, problem: Problem, line: Line, rng: Rng) -> Line
         return LineLaw(edges, np.where(edges[:-1] == -CUT - line.estimate, -np.inf, 0))
     if replicate.scenario == "randomised":
         return smooth(
-            lambda s: special.log_ndtr((line.estimate + s - CUT) / problem.model.blur),
+            lambda s: special.log_ndtr((line.estimate + s - CUT) / problem.model.randomisation_sd),
             scan_points(0, 0.01, 10, 1.01, 100),
         )
     return direct_weight(problem, line, REFERENCE_PROBES, LEVEL, rng).law

@@ -2,16 +2,16 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from flowcarve.arrays import Floats, Ints, Rng
+from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.fitting import Fit, Task
-from flowcarve.recipes import for_studies
+from flowcarve.flows.fitting import Fit, Task
+from flowcarve.flows.recipes import for_studies
 
 LEVEL = 0.95
 ROWS = 100
@@ -38,6 +38,32 @@ class Replicate:
         return f"{self.scenario}/{self.nu2}/{self.index}"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Cells:
+    """The scaled expression of two classes of cells. It is stored as a dictionary of its fields."""
+
+    expression: Floats
+    labels: Ints  # 0 or 1
+    classes: tuple[str, str]
+    raw_counts: bool
+    unlabelled: int
+    notes: Sequence[str] = ()
+    source: str = ""
+    is_papers: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudySettings:
+    """The config's keys of these names, and the cells for the one study that has real data."""
+
+    seed: int
+    recipe: str = "default"
+    replicates: int = 1
+    paper_replicates: int = 0
+    authors_way: bool = False
+    data: Cells | None = None
+
+
 class Fits:
     """Fitted flows by their task's key. Asking for one that failed raises its error."""
 
@@ -54,9 +80,9 @@ class Fits:
 class Study(ABC):
     cells: tuple[tuple[str, float], ...]  # (scenario, nu2)
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
-        self.settings, self.seed = settings, settings["seed"]
-        self.recipe = for_studies(settings["recipe"])
+    def __init__(self, settings: StudySettings) -> None:
+        self.settings, self.seed = settings, settings.seed
+        self.recipe = for_studies(settings.recipe)
 
     @abstractmethod
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
@@ -70,7 +96,7 @@ class Study(ABC):
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]: ...
 
 
-def load_study(name: str, settings: Mapping[str, Any]) -> Study:
+def load_study(name: str, settings: StudySettings) -> Study:
     study: Study = importlib.import_module(f"flowcarve.studies.{name}").STUDY(settings)
     return study
 

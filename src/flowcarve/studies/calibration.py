@@ -10,13 +10,24 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from flowcarve.api import infer
-from flowcarve.arrays import Bools, Floats, Rng, seed_for, standardise, stream
+from flowcarve.core.arrays import (
+    Bools,
+    Floats,
+    Rng,
+    seed_for,
+    standardise,
+    stream,
+    with_intercept,
+)
 from flowcarve.errors import FlowcarveError
-from flowcarve.models.logistic import maximise
-from flowcarve.procedures import Custom, Lasso, LassoCV
-from flowcarve.selection.validation import with_intercept
+from flowcarve.selection.custom import Custom
+from flowcarve.selection.lasso import Lasso, LassoCV
+from flowcarve.solvers.logistic_fit import maximise
 from flowcarve.studies.coverage import ROW_COLUMNS
 from flowcarve.studies.grid import Cell
 
@@ -80,14 +91,6 @@ def screen(X: Floats, Y: Floats) -> Bools:
     return np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1) < KEPT
 
 
-def scikit_learn_pipeline() -> Any:
-    from sklearn.feature_selection import SelectKBest, f_regression
-    from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
-
-    return make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1))
-
-
 @dataclass(frozen=True)
 class Selection:
     build: Callable[[], Any]
@@ -101,7 +104,7 @@ SELECTORS = {
     ),
     "lasso": Selection(lambda: Lasso(0.06, standardize=True), {"recipe": "light"}),
     "lasso_cv": Selection(LassoCV),
-    "pipeline": Selection(scikit_learn_pipeline),
+    "pipeline": Selection(lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1))),
 }
 
 

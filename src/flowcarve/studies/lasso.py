@@ -5,13 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.arrays import Floats, Rng
-from flowcarve.fitting import Task
-from flowcarve.inference.lasso import LassoEvent
+from flowcarve.core.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Rng,
+)
+from flowcarve.families.gaussian import FAMILY as GAUSSIAN
+from flowcarve.families.gaussian import Gaussian, split
+from flowcarve.flows.fitting import Task
 from flowcarve.inference.law import LineLaw
-from flowcarve.models.gaussian import Gaussian, split
-from flowcarve.sampling import Problem
-from flowcarve.selection.lasso import LassoPenalty, LassoSupport
+from flowcarve.sampling.problem import Problem
+from flowcarve.selection.base import ColumnSelector
+from flowcarve.selection.lasso import LassoSupport
+from flowcarve.solvers.folds import Folds
 from flowcarve.studies.base import (
     NOISE_LEVELS,
     ROWS,
@@ -22,6 +29,7 @@ from flowcarve.studies.base import (
     correlated,
     respond,
 )
+from flowcarve.studies.lasso_pivots import LassoEvent
 from flowcarve.studies.scoring import flow_laws, guarded, intervals
 
 COLUMNS = 20
@@ -29,7 +37,31 @@ ALPHAS = np.geomspace(5, 0.01, 10) * np.sqrt(np.log(COLUMNS)) / ROWS
 
 
 def selector(X: Floats) -> LassoSupport:
-    return LassoSupport(X, ALPHAS, signs=True, intercept=False)
+    return LassoSupport(X, ALPHAS, family=GAUSSIAN, folds=Folds(10), signs=True, intercept=False)
+
+
+class LassoPenalty(ColumnSelector):
+    """The cross-validated penalty alone: the intractable step in the paper's section 5.2.
+
+    The choice is the penalty's index. If `support` is given, the lasso must also select exactly
+    those signs, which is the joint event that the paper's product approximates.
+    """
+
+    def __init__(self, lasso: LassoSupport, support: Ints | None = None) -> None:
+        super().__init__(lasso.X)
+        self.lasso, self.required = lasso, support
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        return self.lasso.penalty_index(self.lasso.batch(Y))[:, None]
+
+    def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
+        batch, kept = self.lasso.batch(Y), np.ones(len(Y), dtype=bool)
+        if self.required is not None:
+            signs = self.lasso.support(batch, np.full(len(Y), choice[0]))
+            kept = (signs == self.required).all(axis=1)
+        if kept.any():
+            kept[kept] = self.lasso.penalty_index(batch[kept], int(choice[0])) == choice[0]
+        return kept
 
 
 @dataclass(frozen=True)
@@ -60,7 +92,7 @@ class Steps:
     def known(self, rng: Rng) -> dict[str, list[LineLaw]]:
         """The fixed-penalty methods that apply, and each one's law for each coefficient."""
         lines = self.model.lines
-        if not self.model.blur:
+        if not self.model.randomisation_sd:
             return {"polyhedral": [self.event.polyhedral(line) for line in lines]}
         return {
             "bivnormal": [self.event.bivnormal(line) for line in lines],
@@ -76,7 +108,8 @@ class Lasso(Study):
         X = X - X.mean(axis=0)
         X = X / np.linalg.norm(X, axis=0)
         y, noise = respond(np.zeros(ROWS), nu2, rng)
-        lasso, seen = selector(X), (y + noise)[None]
+        lasso = selector(X)
+        seen = lasso.batch((y + noise)[None])
         penalty = lasso.penalty_index(seen)
         signs = lasso.support(seen, penalty)[0]
         if not signs.any():

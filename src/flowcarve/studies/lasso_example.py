@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flowcarve.arrays import Rng
-from flowcarve.fitting import Task
+from flowcarve.core.arrays import Rng
+from flowcarve.flows.fitting import Task
+from flowcarve.flows.recipes import named
 from flowcarve.inference.coefficients import corrected_weight
 from flowcarve.inference.law import LineLaw
-from flowcarve.recipes import named
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row
 from flowcarve.studies.lasso import Lasso, Steps
 
@@ -32,7 +32,7 @@ class LassoExample(Lasso):
         return replicate
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        return {"flow": Task(Steps.of(replicate).problem, named(self.settings["recipe"]))}
+        return {"flow": Task(Steps.of(replicate).problem, named(self.settings.recipe))}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         steps, fit = Steps.of(replicate), fits["flow"]

@@ -5,33 +5,45 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from flowcarve.arrays import Rng
+from flowcarve.core.arrays import (
+    Floats,
+    Rng,
+)
 from flowcarve.errors import FlowcarveError
-from flowcarve.fitting import Task, settle
-from flowcarve.inference.authors import AuthorsLaw
+from flowcarve.families.binomial import Logistic
+from flowcarve.flows.fitting import Task, refit_until_calibrated
+from flowcarve.flows.recipes import named
 from flowcarve.inference.coefficients import Answer
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import coefficient_row
-from flowcarve.models.logistic import Logistic
-from flowcarve.recipes import named
-from flowcarve.sampling import Problem
-from flowcarve.selection.folds import check_class_sizes
-from flowcarve.selection.pcr import components, single_cell_pcr
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.rejection import AtNull
+from flowcarve.selection.pcr import ComponentCount, components
+from flowcarve.solvers.folds import StratifiedFolds, check_class_sizes
+from flowcarve.solvers.logistic_loss import LogisticLoss
+from flowcarve.studies.authors import AuthorsLaw
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study
 
 MOST_COMPONENTS = 8
 FOLDS = 5
 
 
-class PBMC(Study):
-    """`settings["data"]` holds the scaled `expression`, the 0/1 `labels` and the `classes`."""
+def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
+    """The paper's PBMC analysis: one or more fixed components, by accuracy, no intercept."""
+    counts = np.arange(1, scores.shape[1] + 1)
+    splits = StratifiedFolds(len(scores), folds, shuffle=10)
+    loss = LogisticLoss(scores, counts, splits, intercept=False, C=10.0, accuracy=True)
+    return ComponentCount(scores, counts.tolist(), loss)
 
+
+class PBMC(Study):
     cells = (("cells", 0.0),)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        data = self.settings["data"]
-        X, y = data["expression"].astype(float), data["labels"].astype(float)
-        check_class_sizes(y, FOLDS, data["classes"])
+        data = self.settings.data
+        assert data
+        X, y = data.expression.astype(float), data.labels.astype(float)
+        check_class_sizes(y, FOLDS, data.classes)
         scores = np.sqrt(len(y)) * components(X, min(MOST_COMPONENTS, *X.shape))[0]
         choice = single_cell_pcr(scores, FOLDS).choose(y, rng)
         replicate = Replicate(scenario, nu2, index, scores, y, np.empty(0), np.empty(0), choice)
@@ -44,19 +56,19 @@ class PBMC(Study):
         return Problem(model, selector, replicate.choice)
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        problem, recipe = self.problem(replicate), named(self.settings["recipe"])
+        problem, recipe = self.problem(replicate), named(self.settings.recipe)
         tasks = {
             "flow": Task(problem, recipe),
-            "null": Task(problem, replace(self.recipe, held_out=999), null=True),
+            "null": Task(problem, replace(self.recipe, held_out=999), AtNull()),
         }
         return tasks | (
-            {"authors": Task(problem, named("paper"))} if self.settings["authors_way"] else {}
+            {"authors": Task(problem, named("paper"))} if self.settings.authors_way else {}
         )
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         tasks, seed = self.tasks(replicate), int(rng.integers(2**62))
         problem = tasks["flow"].problem
-        fit, checks = settle(tasks["flow"], fits["flow"], seed)
+        fit, checks = refit_until_calibrated(tasks["flow"], fits["flow"], seed)
         try:
             overall = {
                 f"global_{k}": v

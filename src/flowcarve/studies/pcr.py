@@ -5,15 +5,48 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcarve.arrays import Rng
-from flowcarve.fitting import Task
-from flowcarve.models.logistic import Logistic
-from flowcarve.sampling import Problem
-from flowcarve.selection.pcr import refitted_pcr
+from flowcarve.core.arrays import (
+    Floats,
+    Rng,
+    standardise,
+)
+from flowcarve.families.binomial import Logistic
+from flowcarve.flows.fitting import Task
+from flowcarve.kernels.lanczos import fold_scores
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.rejection import AtNull
+from flowcarve.selection.pcr import ComponentCount, components
+from flowcarve.solvers.folds import StratifiedFolds
+from flowcarve.solvers.logistic_loss import LogisticLoss
 from flowcarve.studies.base import ROWS, Fits, Replicate, Row, Study, correlated
 from flowcarve.studies.scoring import flow_intervals, flow_tests, intervals, verdict
 
 CORRELATIONS = {"rho=0.3": 0.3, "rho=0.6": 0.6, "rho=0.9": 0.9}
+
+
+class RefittedLoss(LogisticLoss):
+    """Log loss with scaling and PCA refitted on each fold's training rows."""
+
+    def __init__(self, X: Floats, most: int, folds: StratifiedFolds, C: float) -> None:
+        X = standardise(X)
+        loadings = components(X, most)[1]
+        self.scores = X @ loadings
+        super().__init__(self.scores, np.arange(most + 1), folds, True, C)
+        self.X = np.ascontiguousarray(X, dtype=np.float32)
+        self.start = (loadings.sum(axis=1) / np.sqrt(most)).astype(np.float32)
+        # With four fewer steps, close eigenvalues change 2% of the study's choices.
+        self.steps = min(X.shape[1], 2 * most + 16)
+
+    def features(self, shared: np.ndarray, train: np.ndarray) -> np.ndarray:
+        own = np.ones((len(shared), *train.shape), np.float32)
+        fold_scores(self.X, train, self.start, self.steps, own[1:])
+        return own
+
+
+def refitted_pcr(X: Floats, most: int = 4, folds: int = 5, C: float = 1.0) -> ComponentCount:
+    """The paper's simulated logistic PCR: 0 to `most` components, by log loss."""
+    loss = RefittedLoss(X, most, StratifiedFolds(len(X), folds), C)
+    return ComponentCount(loss.scores, range(most + 1), loss)
 
 
 class PCR(Study):
@@ -36,7 +69,7 @@ class PCR(Study):
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         problem, recipe, null = self.problem(replicate), self.recipe, self.recipe
-        if self.settings["recipe"] == "default":  # this selector is the dearest, so draw less
+        if self.settings.recipe == "default":  # this selector is the dearest, so draw less
             recipe = replace(
                 recipe,
                 samples=1_000,
@@ -53,7 +86,7 @@ class PCR(Study):
             )
         return {
             replicate.key: Task(problem, recipe),
-            f"{replicate.key}/null": Task(problem, null, null=True),
+            f"{replicate.key}/null": Task(problem, null, AtNull()),
         }
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:

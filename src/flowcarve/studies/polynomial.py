@@ -1,20 +1,30 @@
 """Figure 5: the degree of a polynomial, chosen by ANOVA."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from flowcarve.arrays import Rng, standardise, stream
+from flowcarve.core.arrays import Rng, standardise, stream
 from flowcarve.errors import FlowcarveError
-from flowcarve.fitting import Task
+from flowcarve.families.gaussian import FAMILY as GAUSSIAN
+from flowcarve.families.gaussian import Gaussian, split
+from flowcarve.families.model import Design
+from flowcarve.flows.fitting import Task
 from flowcarve.inference.mle import wald_rows
 from flowcarve.inference.pullback import joint_p_values, joint_rank_p_value
-from flowcarve.models.gaussian import Gaussian, split
-from flowcarve.sampling import Problem
-from flowcarve.selection.base import Design
+from flowcarve.sampling.problem import Problem
 from flowcarve.selection.polynomial import Degree
-from flowcarve.studies.base import LEVEL, NOISE_LEVELS, ROWS, Fits, Replicate, Row, Study, respond
+from flowcarve.studies.base import (
+    LEVEL,
+    NOISE_LEVELS,
+    ROWS,
+    Fits,
+    Replicate,
+    Row,
+    Study,
+    StudySettings,
+    respond,
+)
 from flowcarve.studies.scoring import flow_intervals, guarded, intervals, verdict
 
 SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2}
@@ -23,9 +33,11 @@ SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2}
 class Polynomial(Study):
     cells = tuple((scenario, nu2) for nu2 in NOISE_LEVELS for scenario in SIGNALS)
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
-        self.selector = Degree(stream(self.seed, "polynomial", "x").standard_normal(ROWS))
+        self.selector = Degree(
+            stream(self.seed, "polynomial", "x").standard_normal(ROWS), family=GAUSSIAN
+        )
         self.powers = standardise(self.selector.powers)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:

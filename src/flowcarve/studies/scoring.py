@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from flowcarve.arrays import Floats, Rng
+from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.fitting import Fit
+from flowcarve.families.model import Model
+from flowcarve.flows.diagnostics import diagnose
+from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, corrected_weight
-from flowcarve.inference.diagnostics import diagnose
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.pullback import global_test
-from flowcarve.models.base import Model
-from flowcarve.sampling import Problem
+from flowcarve.sampling.problem import Problem
 from flowcarve.studies.base import LEVEL, Fits, Row
 
 

@@ -1,18 +1,29 @@
 """Figure 6: the number of knots, chosen by cross-validation."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from flowcarve.arrays import Floats, Ints, Rng, stream
-from flowcarve.fitting import Task
-from flowcarve.models.gaussian import Gaussian, split
-from flowcarve.recipes import named
-from flowcarve.sampling import Problem
+from flowcarve.core.arrays import Floats, Ints, Rng, stream
+from flowcarve.families.gaussian import FAMILY as GAUSSIAN
+from flowcarve.families.gaussian import Gaussian, split
+from flowcarve.flows.fitting import Task
+from flowcarve.flows.recipes import named
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.rejection import AtNull
 from flowcarve.selection.spline import KnotCount, natural_basis
-from flowcarve.studies.base import NOISE_LEVELS, ROWS, Fits, Replicate, Row, Study, respond
+from flowcarve.solvers.folds import Folds
+from flowcarve.studies.base import (
+    NOISE_LEVELS,
+    ROWS,
+    Fits,
+    Replicate,
+    Row,
+    Study,
+    StudySettings,
+    respond,
+)
 from flowcarve.studies.scoring import flow_tests, verdict
 
 SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2, "c=0.3": 0.3}
@@ -23,14 +34,14 @@ class Spline(Study):
 
     cells = tuple((scenario, nu2) for nu2 in NOISE_LEVELS for scenario in SIGNALS)
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
         self.x = stream(self.seed, "spline", "x").random(ROWS)
-        self.selector = KnotCount(self.x)
+        self.selector = KnotCount(self.x, family=GAUSSIAN, folds=Folds(10))
         basis = natural_basis(self.x, 3)
         self.curve = basis / basis.std(axis=0) @ np.array([1, 1, -1, 1])
         # Each flow serves many tests, whose errors do not average out: a real run needs many draws.
-        if settings["recipe"] == "default" and settings["replicates"] >= 100:
+        if settings.recipe == "default" and settings.replicates >= 100:
             self.recipe = replace(named("default"), held_out=10_000)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
@@ -47,7 +58,7 @@ class Spline(Study):
         model = self.model(np.zeros(ROWS), replicate.choice, replicate.nu2)
         return {
             _key(replicate): Task(
-                Problem(model, self.selector, replicate.choice), self.recipe, null=True
+                Problem(model, self.selector, replicate.choice), self.recipe, AtNull()
             )
         }
 

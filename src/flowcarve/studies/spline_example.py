@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from flowcarve.arrays import Rng
-from flowcarve.fitting import Task
-from flowcarve.recipes import Recipe, named
-from flowcarve.sampling import Problem, sample
+from flowcarve.core.arrays import Rng
+from flowcarve.flows.fitting import Task
+from flowcarve.flows.recipes import Recipe, named
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.rejection import AtNull, sample
 from flowcarve.studies.base import LEVEL, ROWS, Fits, Replicate, Row
 from flowcarve.studies.spline import Spline
 
@@ -27,14 +28,14 @@ class SplineExample(Spline):
         problem = Problem(
             self.model(replicate.y, replicate.choice, 0.0), self.selector, replicate.choice
         )
-        recipe = named(self.settings["recipe"])
+        recipe = named(self.settings.recipe)
         if recipe.coupling == "spline":
             recipe = replace(recipe, samples=40_000, validation=4_000, held_out=0, layers=4)
-        return {"flow": Task(problem, recipe, null=True)}
+        return {"flow": Task(problem, recipe, AtNull())}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         problem = self.tasks(replicate)["flow"].problem
-        fresh = sample(problem, FRESH, rng, null=True)
+        fresh = sample(problem, FRESH, AtNull(), rng)
         pulled = fits["flow"].flow.pull(fresh.statistic, fresh.context)[0]
         directions = np.stack([line.direction for line in problem.model.lines])
         cut = special.chdtri(len(directions), 1 - LEVEL)

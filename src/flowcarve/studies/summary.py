@@ -37,9 +37,8 @@ def scores(rows: pd.DataFrame) -> pd.DataFrame:
 def estimate(metric: str, values: np.ndarray) -> tuple[float, float]:
     """The mean, or the median, and its Monte Carlo standard error across replicates."""
     if not metric.startswith("median_"):
-        return values.mean(), values.std(ddof=1) / np.sqrt(len(values)) if len(
-            values
-        ) > 1 else np.nan
+        error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+        return values.mean(), error
     # Order statistics one binomial standard error to each side of the middle.
     reach = 0.5 / np.sqrt(len(values))
     low, high = np.quantile(values, [0.5 - reach, 0.5 + reach], method="inverted_cdf")

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from flowcarve import __version__
-from flowcarve.reporting import prose
-from flowcarve.reporting.text import write_csv
-from flowcarve.result import Result
-from flowcarve.storage import PathLike
+from flowcarve.analysis import summary
+from flowcarve.analysis.result import Result
+from flowcarve.io.storage import PathLike
+from flowcarve.io.text_tables import write_csv
 from flowcarve.tracking.courier import deliver
 from flowcarve.tracking.curves import log_curves
 from flowcarve.tracking.records import Record, recording
@@ -24,7 +24,7 @@ def log_result(record: Record, result: Result) -> None:
     }
     record.tags |= {
         "sha256 data": details.data_sha256,
-        "warning": " ".join(prose.warnings(result)) or "none",
+        "warning": " ".join(summary.warnings(result)) or "none",
     }
     record.log({"terms": len(table), "flagged": (table.status != "ok").sum()})
     for row in table.head(100).itertuples():

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from flowcarve.errors import FlowcarveError
-from flowcarve.storage import FORMAT_VERSION, write_text
+from flowcarve.io.storage import FORMAT_VERSION, write_text
 
 
 @dataclass

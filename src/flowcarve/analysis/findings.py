@@ -1,0 +1,44 @@
+"""What an analysis found, as plain values. The summary, the plot and the page are made from it."""
+
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from flowcarve.data.encoding import TextColumn
+from flowcarve.flows.history import History
+from flowcarve.inference.pullback import GlobalTest
+
+
+@dataclass(frozen=True)
+class Details:
+    """How a result was made. `exact` says that its p-values have no Monte Carlo error."""
+
+    family: str
+    method: str
+    exact: bool
+    level: float
+    seed: int
+    rows: int
+    columns: int
+    intercept: bool
+    event: str
+    sigma: float | None
+    sigma_source: str
+    randomize: float
+    classes: tuple[str, ...]
+    notes: tuple[str, ...]
+    version: str
+    data_sha256: str
+    training: History | None = None
+    text_columns: tuple[TextColumn, ...] = ()
+
+    def with_notes(self, *notes: str) -> "Details":
+        return replace(self, notes=(*self.notes, *notes))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    table: pd.DataFrame
+    details: Details
+    global_test: GlobalTest | None = None
+    mle: pd.DataFrame | None = None

@@ -1,0 +1,85 @@
+"""From the X and y that a user passes, in any form, to checked inputs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from flowcarve.data.encoding import encode
+from flowcarve.data.frames import is_foreign, to_pandas
+from flowcarve.data.inputs import Inputs
+from flowcarve.data.limits import check_size
+from flowcarve.data.response import GivenResponse
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family
+
+
+def prepare(X: Any, y: Any, family: Family) -> Inputs:
+    """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
+    X, y = _table(X), _vector(y)
+    if len(X.shape) != 2 or len(y.shape) != 1 or len(X) != len(y):
+        raise FlowcarveError(
+            f"X must have one row for each value of y; their shapes are {X.shape} and {y.shape}."
+        )
+    if len(X) < 3 or not X.shape[1]:
+        raise FlowcarveError(
+            f"X has {len(X)} rows and {X.shape[1]} columns; at least 3 and 1 are needed."
+        )
+    check_size(*X.shape)
+    if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series) and not X.index.equals(y.index):
+        raise FlowcarveError(
+            "X and y have different indexes, so their rows may not correspond. Align them first."
+        )
+    frame = pd.DataFrame(X).add_prefix("x") if isinstance(X, np.ndarray) else to_pandas(X)
+    encoded = encode(frame)
+    if not encoded.names and not encoded.problems:
+        raise FlowcarveError("Every predictor is a text column with one value.")
+    for each in (pd.Index(encoded.names), frame.columns):
+        if each.has_duplicates:
+            raise FlowcarveError(
+                f"X has more than one column named {each[each.duplicated()][0]!r}."
+            )
+    response = family.read(GivenResponse(pd.Series(to_pandas(y))))
+    if response.classes is not None and isinstance(y, np.ndarray):
+        response = replace(response, classes=np.asarray(response.classes, dtype=y.dtype))
+    labels = {label: j for j, label in enumerate(frame.columns)}
+    return Inputs(X=X, labels=labels, encoded=encoded, response=response, given_y=y)
+
+
+def _table(X: Any) -> Any:
+    if sparse.issparse(X):
+        raise FlowcarveError("X is a sparse matrix. Pass X.toarray().")
+    if isinstance(X, pd.Series):
+        return X.to_frame(X.name or "x0")
+    if isinstance(X, pd.DataFrame) or is_foreign(X, dimensions=2):
+        return X
+    if is_foreign(X, dimensions=1):
+        return X.to_frame(X.name or "x0")
+    if hasattr(X, "collect"):
+        raise FlowcarveError("X is a lazy frame. Pass X.collect().")
+    X = _array(X, "X")
+    return X[:, None] if X.ndim == 1 else X
+
+
+def _vector(y: Any) -> Any:
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
+        return y.iloc[:, 0]
+    if is_foreign(y, dimensions=2) and y.shape[1] == 1:
+        y = y[to_pandas(y).columns[0]]
+    if isinstance(y, pd.Series) or is_foreign(y, dimensions=1):
+        return y
+    if isinstance(y, pd.Categorical):
+        return pd.Series(y)
+    y = _array(y, "y")
+    return y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+
+
+def _array(values: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise FlowcarveError(f"{name} has masked values. Drop those rows, or fill them in, first.")
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise FlowcarveError(f"The rows of {name} differ in length.") from None

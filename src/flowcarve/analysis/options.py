@@ -1,0 +1,77 @@
+"""The arguments of `infer`, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from flowcarve import families, selection
+from flowcarve.core.checks import check_among, check_between, check_whole
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family
+from flowcarve.selection.base import Procedure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    family: Family
+    sigma: float | None
+    intercept: bool
+    level: float
+    method: str
+    seed: int
+    randomize: float
+    global_test: bool
+    mle: bool
+    recipe: str
+    jobs: int
+    progress: bool
+
+    def __post_init__(self) -> None:
+        check_among("method", self.method, ("auto", "direct", "flow"))
+        check_among("recipe", self.recipe, ("auto", "default", "light", "paper"))
+        check_between("level", self.level, 0, 1)
+        check_whole("seed", self.seed, -(2**64), 2**64)
+        if self.jobs != -1:
+            check_whole("jobs", self.jobs, 1, 4_096)
+        if self.sigma is not None:
+            check_between("sigma", self.sigma, 0)
+            self._check_family_takes("sigma", "sigma")
+        if self.randomize != 0:
+            check_between("randomize", self.randomize, 0)
+            self._check_family_takes("randomize", "randomize")
+        if self.method == "direct":
+            self._check_family_takes("direct", 'method="direct"')
+
+    def _check_family_takes(self, option: str, shown: str) -> None:
+        if option not in self.family.options:
+            others = map(families.named, families.NAMES)
+            takers = [family.words.response for family in others if option in family.options]
+            raise FlowcarveError(f"{shown} is for a {' or '.join(takers)} response only.")
+
+
+def as_family(name: str) -> Family:
+    check_among("family", name, families.NAMES)
+    return families.named(name)
+
+
+def as_procedure(selector: Any) -> Procedure:
+    """From a procedure, a built-in's short name, a scikit-learn estimator or a function."""
+    procedure: Procedure
+    short_names = selection.short_names()
+    if isinstance(selector, Procedure):
+        procedure = selector
+    elif isinstance(selector, str) and selector in short_names:
+        procedure = selection.procedure_class(short_names[selector])()
+    elif isinstance(selector, type):
+        raise FlowcarveError(
+            f"The selector is the class {selector.__name__}. Pass an instance of it."
+        )
+    elif hasattr(selector, "fit"):
+        procedure = selection.procedure_class("Custom")._refitting(selector)
+    elif callable(selector):
+        procedure = selection.procedure_class("Custom")(selector)
+    else:
+        raise FlowcarveError(
+            f"Unknown selector {selector!r}. Use {', '.join(short_names)}, a function (X, y), or a "
+            "scikit-learn estimator."
+        )
+    return procedure

@@ -1,0 +1,29 @@
+"""A result as one self-contained HTML page."""
+
+import base64
+import io
+from pathlib import Path
+
+import jinja2
+
+from flowcarve.analysis import summary
+from flowcarve.analysis.findings import Findings
+from flowcarve.analysis.plot import findings_plot
+from flowcarve.io.text_tables import readable
+
+
+def render(result: Findings) -> str:
+    picture = io.BytesIO()
+    findings_plot(result).savefig(picture, format="png", dpi=160 if len(result.table) < 200 else 80)
+    template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
+    return jinja2.Template(template, autoescape=True).render(
+        heading=summary.heading(result),
+        paragraph=summary.paragraph(result),
+        warnings=summary.warnings(result),
+        facts=summary.facts(result),
+        table=readable(result.table, summary.GROUPS),
+        mle=None if result.mle is None else summary.mle_table(result.mle),
+        first=result.table.iloc[0] if len(result.table) else None,
+        details=result.details,
+        picture=base64.b64encode(picture.getvalue()).decode(),
+    )

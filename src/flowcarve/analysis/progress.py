@@ -1,0 +1,66 @@
+"""A progress bar on standard error, which appears only if the work turns out to be slow."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich import progress as bars
+from rich.console import Console
+
+from flowcarve.core.progress import Progress, silent
+
+PATIENCE = 2.0
+
+
+def announce(calls: int, seconds_a_call: float, cores: int) -> None:
+    """Before any work, say how long a slow selector will take."""
+    if (seconds := calls * seconds_a_call / cores) > 10:
+        span = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
+        print(
+            (
+                f"flowcarve: about {calls:,} selector calls or more; expect at least {span} on "
+                f"{cores} cores"
+            ),
+            file=sys.stderr,
+        )
+
+
+@contextmanager
+def progress_bar(wanted: bool) -> Iterator[Progress]:
+    if not wanted:
+        yield silent
+        return
+    console, begun = Console(stderr=True), time.perf_counter()
+    columns = (
+        bars.TextColumn("{task.description}"),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    bar = bars.Progress(
+        *columns,
+        console=console,
+        transient=True,
+        disable=not (console.is_terminal or console.is_jupyter),
+    )
+    stages: dict[str, tuple[bars.TaskID, float]] = {}
+    announced: set[str] = set()
+
+    def report(stage: str, done: float) -> None:
+        now = time.perf_counter()
+        if stage not in stages or done == 0:
+            stages[stage] = bar.add_task(stage, total=1), now
+        task, start = stages[stage]
+        bar.update(task, completed=done)
+        if now - begun > PATIENCE:
+            bar.start()
+        left = (now - start) * (1 - done) / done if done else 0
+        if now - start > PATIENCE and left > 5 and stage not in announced:
+            announced.add(stage)
+            console.print(f"flowcarve: {stage}, about {left:.0f} s to go", highlight=False)
+
+    try:
+        yield report
+    finally:
+        bar.stop()

@@ -1,0 +1,78 @@
+"""What `infer` returns: it prints, plots, saves and loads."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from flowcarve.analysis.findings import Details, Findings
+from flowcarve.analysis.summary import summary
+from flowcarve.data.encoding import TextColumn
+from flowcarve.flows.history import History
+from flowcarve.inference.pullback import GlobalTest
+from flowcarve.io import storage
+from flowcarve.io.storage import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COARSE_CELLS = (
+    "This result was made by flowcarve 0.1.0, whose logistic and randomised intervals and p-values "
+    "may be wrong for strong effects. Run the analysis again."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Findings):
+    """`table` has a row for each selected term. `global_test` and `mle` are None unless asked."""
+
+    def summary(self) -> str:
+        """The table, and what was done in plain words."""
+        return summary(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def plot(self) -> "Figure":
+        """A forest plot. Save it with `.savefig(path)`."""
+        from flowcarve.analysis.plot import findings_plot  # Matplotlib is slow to import
+
+        return findings_plot(self)
+
+    def report(self, path: PathLike) -> None:
+        """Write a self-contained HTML page."""
+        from flowcarve.analysis.page import render  # it draws the plot too
+
+        storage.write_text(path, render(self))
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that `flowcarve.load` reads."""
+        parts = {
+            "table": _plain(self.table),
+            "details": self.details,
+            "global_test": self.global_test,
+            "mle": _plain(self.mle),
+        }
+        storage.save(path, "result", parts)
+
+
+def load(path: PathLike) -> Result:
+    """Read what `Result.save` wrote, in any release. A result with a known fault says so."""
+    parts = storage.load(path, "result", Details, GlobalTest, History, TextColumn)
+    mle = None if parts["mle"] is None else pd.DataFrame(**parts["mle"])
+    result = Result(pd.DataFrame(**parts["table"]), parts["details"], parts["global_test"], mle)
+    details = result.details
+    touched = details.family == "binomial" or details.randomize
+    if details.version != "0.1.0" or not touched or result.table.empty:
+        return result
+    warnings.warn(f"{path}: {COARSE_CELLS}", stacklevel=2)
+    if COARSE_CELLS in details.notes:
+        return result
+    return replace(result, details=details.with_notes(COARSE_CELLS))
+
+
+def _plain(table: pd.DataFrame | None) -> dict[str, Any] | None:
+    if table is None:
+        return None
+    return {"columns": list(table.columns), "data": table.to_numpy(object).tolist()}

@@ -1,0 +1,119 @@
+"""A result in plain words."""
+
+import textwrap
+
+import pandas as pd
+
+from flowcarve import families
+from flowcarve.analysis.findings import Findings
+from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
+
+GROUPS = {"": "Selective", "naive_": "Naive"}
+NOTHING = "Nothing was selected, so there is nothing to test."
+PROBES = "Monte Carlo, by repeating the selection along each coefficient's line"
+# By the method, and whether its answer is exact.
+METHODS = {
+    ("direct", True): (
+        "direct: exact, by finding where the selection changes along each coefficient's line"
+    ),
+    ("direct", False): f"direct: {PROBES}",
+    ("probes", False): PROBES,
+    ("flow", True): "flow, corrected by calling the selector; here that correction is exact",
+    ("flow", False): "flow, learnt from simulated selections and corrected by calling the selector",
+}
+
+
+def heading(result: Findings) -> str:
+    details = result.details
+    kind = families.named(details.family).words.regression
+    terms = _counted(len(result.table), "selected term")
+    return f"{kind} regression, {details.rows:,} rows, {terms}, {100 * details.level:g}% intervals"
+
+
+def facts(result: Findings) -> dict[str, str]:
+    details = result.details
+    found = {}
+    if not result.table.empty:
+        held = families.named(details.family).words.held_fixed
+        found["Method"] = METHODS[details.method, details.exact]
+        found["Conditioned on"] = f"{details.event}, and {held}"
+    if details.sigma is not None:
+        found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
+    if details.classes:
+        found["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
+    if details.text_columns:
+        found["Text columns"] = "; ".join(
+            f"{column.name} has {_counted(column.levels, 'level')}, with reference "
+            f"{column.reference!r}"
+            for column in details.text_columns
+        )
+    if details.randomize:
+        found["Randomisation"] = (
+            f"the selector saw y plus noise of variance {details.randomize:g} sigma^2"
+        )
+    if not details.exact and len(result.table):
+        found["Numerical error"] = (
+            f"at most {result.table.p_error.max():.2g} for a p-value (one standard error)"
+        )
+    if test := result.global_test:
+        found["All coefficients 0"] = (
+            f"p {p_text(test.p_value, '= ')} by rank among {test.draws:,} simulated selections; p "
+            f"{p_text(test.chi2_p_value, '= ')} by chi-squared; naive p "
+            f"{p_text(test.naive_p_value, '= ')}"
+        )
+    return found
+
+
+def warnings(result: Findings) -> list[str]:
+    flagged = [
+        f"Check {', '.join(part.term)}: {text}."
+        for text, part in result.table.groupby("warning")
+        if text
+    ]
+    return [*flagged, *result.details.notes]
+
+
+def paragraph(result: Findings) -> str:
+    details = result.details
+    if result.table.empty:
+        return NOTHING
+    return (
+        "These terms were chosen by looking at the response, so the usual (naive) p-values and "
+        "intervals can overstate the evidence. The selective ones compare the estimates only "
+        f"with responses that lead to the same choice: they condition on {details.event}. Among "
+        f"such data sets, {100 * details.level:g}% of the selective intervals hold the "
+        "coefficient of the best fit with these terms. This assumes independent rows"
+        + families.named(details.family).words.assumption
+        + ", and that no other choice was made from this response."
+    )
+
+
+def mle_table(mle: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Term": mle.term,
+            "Selective MLE": list(map(number_text, mle.estimate, mle.std_error)),
+            "Wald interval": list(map(interval_text, mle.ci_low, mle.ci_high)),
+        }
+    )
+
+
+def summary(result: Findings) -> str:
+    parts = [
+        heading(result),
+        NOTHING if result.table.empty else readable(result.table, GROUPS).to_string(index=False),
+    ]
+    if result.mle is not None:
+        parts.append(mle_table(result.mle).to_string(index=False))
+    lines = [f"{name}: {text}." for name, text in facts(result).items()] + warnings(result)
+    parts.append(
+        "\n".join(
+            textwrap.fill(line, 100, subsequent_indent="  ", break_on_hyphens=False)
+            for line in lines
+        )
+    )
+    return "\n\n".join(parts)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

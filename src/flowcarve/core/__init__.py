@@ -1,0 +1,1 @@
+"""What every other package may use: arrays, random streams, checks of arguments, progress."""

@@ -1,0 +1,44 @@
+"""Array types, column scaling and seeded random streams."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+Rng = np.random.Generator
+
+
+def centred(X: Floats) -> Floats:
+    """Less its column means. A constant column becomes exactly 0, not rounding error."""
+    return np.asarray((X - X.mean(axis=0)) * (X[0] != X).any(axis=0))
+
+
+def less_mean(y: Floats, intercept: bool) -> Floats:
+    """What is left of each response, along the last axis, once any intercept is fitted."""
+    return y - y.mean(axis=-1, keepdims=True) if intercept else y
+
+
+def with_intercept(Z: Floats, intercept: bool) -> Floats:
+    return np.column_stack([np.ones(len(Z)), Z]) if intercept else Z
+
+
+def standardise(X: Floats, centre: bool = True) -> Floats:
+    """Columns with mean square 1, or 0 if they are constant."""
+    X = centred(X) if centre else X
+    spread = np.sqrt((X**2).mean(axis=0))
+    return np.asarray(X / np.where(spread > 0, spread, 1))
+
+
+def seed_for(*labels: object) -> int:
+    """A 63-bit seed that depends on the labels alone, never on the order of work."""
+    digest = hashlib.blake2b("/".join(map(str, labels)).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+def stream(*labels: object) -> Rng:
+    """The random stream named by the labels."""
+    return np.random.default_rng(seed_for(*labels))

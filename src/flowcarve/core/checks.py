@@ -1,0 +1,27 @@
+"""Checks of a user's arguments, with messages that name them."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from flowcarve.errors import FlowcarveError
+
+
+def check_whole(name: str, value: Any, least: int, most: int) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise FlowcarveError(
+            f"{name} must be a whole number from {least} to {most}, not {value!r}."
+        )
+
+
+def check_between(name: str, value: Any, low: float, high: float = np.inf) -> None:
+    if not isinstance(value, Real) or not low < float(value) < high:
+        bounds = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
+        raise FlowcarveError(f"{name} must be a number {bounds}, not {value!r}.")
+
+
+def check_among(name: str, value: Any, allowed: Collection[str]) -> None:
+    if value not in tuple(allowed):
+        raise FlowcarveError(f"Unknown {name} {value!r}. Choose one of: {', '.join(allowed)}.")

@@ -1,0 +1,86 @@
+"""What a family of responses provides: how to read, model and describe one, and its losses."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.model import Design, Model
+from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
+from flowcarve.solvers.folds import Folds
+
+if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without
+    from flowcarve.data.response import GivenResponse, Response
+
+
+@dataclass(frozen=True)
+class Words:
+    """A family's part of the summary and of error messages."""
+
+    response: str  # "a ... response"
+    regression: str  # "... regression"
+    held_fixed: str  # "conditioned on the selection, and ..."
+    assumption: str  # "This assumes independent rows..."
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise's standard deviation, in a family that has one, and where it came from."""
+
+    sigma: float | None = None
+    source: str = ""
+    notes: tuple[str, ...] = ()
+
+
+class Family(ABC):
+    """`read` and `model` are enough for users' own selectors. Each built-in one needs a loss."""
+
+    name: str
+    words: Words
+    # The arguments of `infer` that only some families take: "sigma", "randomize", "direct".
+    options: frozenset[str] = frozenset()
+    exact = False  # given what is held fixed, a point on a line determines the whole response
+
+    @abstractmethod
+    def read(self, given: "GivenResponse") -> "Response":
+        """The user's y as numbers, or an error that says why it is not of this family."""
+
+    @abstractmethod
+    def model(
+        self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
+    ) -> Model:
+        """The selected model, fitted to y."""
+
+    def noise(
+        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, sigma: float | None
+    ) -> Noise:
+        """`largest` gives features that span every candidate model; `sigma` is the user's."""
+        return Noise()
+
+    def randomised(self, y: Floats, noise: Noise, randomize: float, rng: Rng) -> Floats:
+        """What the selector sees in place of y."""
+        raise self._lacks("Randomisation")
+
+    def check_folds(self, response: "Response", count: int) -> None:  # noqa: B027
+        """Raise if the response cannot be split into this many folds."""
+
+    def loss(self, designs: Sequence[Floats], folds: Folds, intercept: bool) -> Loss:
+        """The cross-validated loss of an unpenalised fit to each design."""
+        raise self._lacks("Cross-validation")
+
+    def nested_loss(self, Z: Floats, folds: Folds, intercept: bool) -> Loss:
+        """The same for the first 0, 1, ... columns of Z."""
+        return self.loss([Z[:, :k] for k in range(Z.shape[1] + 1)], folds, intercept)
+
+    def nested_tests(self, basis: Floats, intercept: bool, alpha: float) -> NestedTests:
+        """Tests at level `alpha` of each orthonormal column, given those before it."""
+        raise self._lacks("Sequential testing")
+
+    def lasso(self, X: Floats, folds: Folds | None, intercept: bool) -> LassoSolver:
+        """Without `folds`, the solver is never asked to cross-validate."""
+        raise self._lacks("The lasso")
+
+    def _lacks(self, what: str) -> FlowcarveError:
+        return FlowcarveError(f"{what} is not available for a {self.words.response} response.")

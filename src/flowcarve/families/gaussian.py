@@ -1,0 +1,198 @@
+"""The Gaussian family: y ~ N(Z theta, sigma^2 I), with sigma taken as known.
+
+With Z = QR, the whitened statistic is u = Q'(y - observed y) / sigma, which is exactly N(c, I).
+Randomisation and data splitting are as in the paper's section 2.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg, special
+
+from flowcarve import solvers
+from flowcarve.core.arrays import (
+    Floats,
+    Rng,
+    less_mean,
+    standardise,
+)
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family, Noise, Words
+from flowcarve.families.model import Design, Line, Model, factorise
+from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
+from flowcarve.solvers.folds import Folds
+from flowcarve.solvers.least_squares import FTests, SquaredError
+
+if TYPE_CHECKING:
+    from flowcarve.data.response import GivenResponse, Response
+
+FEW_FREEDOMS = 30
+
+
+class Gaussian(Model):
+    """The statistic is least squares on y. The selector sees y + W, with W ~ N(0, nu2 I).
+
+    `given` is the extra information A. None holds the whole residual of y fixed and redraws all
+    of W. A matrix holds only the residual's scores on its columns, and the same part of the
+    observed `noise`; the rest is redrawn, which takes the selected model to be right there.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        y: Floats,
+        sigma: float,
+        *,
+        intercept: bool = True,
+        nu2: float = 0.0,
+        given: Floats | None = None,
+        noise: Floats | None = None,
+    ) -> None:
+        self.basis, R = factorise(design, intercept)
+        self.y, self.sigma, self.intercept = y, sigma, intercept
+        self.scores = self.basis.T @ less_mean(y, intercept) / sigma
+        super().__init__(
+            design.names, linalg.solve_triangular(R, sigma * self.scores), R / sigma, len(y)
+        )
+        self.randomisation_sd = float(np.sqrt(nu2) / sigma)
+        self.held, self.anchor, self.redrawn_sd = self.basis, y, float(np.sqrt(nu2))
+        if given is not None:
+            extra = np.column_stack([given, np.ones((len(y), int(intercept)))])
+            extra = extra - self.basis @ (self.basis.T @ extra)
+            extra = linalg.orth(extra, 1e-10) if extra.size else extra
+            self.held = np.hstack([self.basis, extra])
+            self.anchor = self.held @ (self.held.T @ y)
+            if noise is not None:
+                self.anchor = self.anchor + extra @ (extra.T @ noise)
+            self.redrawn_sd = float(np.sqrt(sigma**2 + nu2))
+        self.exact = self.redrawn_sd == 0
+
+    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        u = context + rng.standard_normal(context.shape)
+        seen = (
+            u + self.randomisation_sd * rng.standard_normal(u.shape) if self.randomisation_sd else u
+        )
+        return self._responses(seen, rng), u
+
+    def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
+        Y, u = self.simulate(np.broadcast_to(-self.scores, (count, self.dimension)), rng)
+        return Y, u + self.scores
+
+    def null_scores(self) -> Floats:
+        return np.asarray(self.scores)
+
+    def naive_global_p(self) -> float:
+        return float(special.chdtrc(self.dimension, self.scores @ self.scores))
+
+    def f_test(self) -> float:
+        """The classical F-test of all coefficients, which estimates sigma in this model."""
+        centred = less_mean(self.y, self.intercept)
+        explained = self.sigma**2 * self.scores @ self.scores
+        freedom = self.rows - self.dimension - self.intercept
+        ratio = explained / self.dimension / ((centred @ centred - explained) / freedom)
+        return float(special.fdtrc(self.dimension, freedom, ratio))
+
+    def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        u = np.outer(s, line.direction)
+        if self.randomisation_sd:
+            across = self.randomisation_sd * rng.standard_normal(u.shape)
+            u += across - np.outer(across @ line.direction, line.direction)
+        return self._responses(u, rng), s
+
+    def target(self, mean: Floats) -> Floats:
+        """The post-selection target: the best approximation to `mean` in this model."""
+        return np.asarray(self.inverse_root @ (self.basis.T @ mean) / self.sigma)
+
+    def _responses(self, u: Floats, rng: Rng) -> Floats:
+        Y = u @ (self.sigma * self.basis.T)
+        Y += self.anchor
+        if self.redrawn_sd:
+            fresh = self.redrawn_sd * rng.standard_normal(Y.shape)
+            Y += fresh
+            Y -= (fresh @ self.held) @ self.held.T
+        return np.asarray(Y)
+
+
+def split(
+    design: Design, y: Floats, noise: Floats, sigma: float, nu2: float, intercept: bool
+) -> Gaussian:
+    """The model of y - (sigma^2 / nu2) W, which is independent of the y + W that selected."""
+    ratio = sigma**2 / nu2
+    return Gaussian(design, y - ratio * noise, sigma * np.sqrt(1 + ratio), intercept=intercept)
+
+
+def residual_sigma(Z: Floats, y: Floats, intercept: bool) -> tuple[float, int]:
+    """The residual standard deviation of y on Z, and its degrees of freedom."""
+    size = float(np.abs(y).max())
+    Z, y = standardise(Z, intercept), less_mean(y, intercept)
+    beta, _, rank, _ = np.linalg.lstsq(Z, y, rcond=1e-11)
+    freedom = len(y) - int(rank) - intercept
+    if freedom < 5:
+        raise FlowcarveError(
+            f"sigma cannot be estimated: {Z.shape[1]} predictors and {len(y)} rows leave {freedom} "
+            "residual degrees of freedom. Give sigma, from outside these data."
+        )
+    sigma = float(np.linalg.norm(y - Z @ beta) / np.sqrt(freedom))
+    if sigma <= 1e-12 * size:
+        raise FlowcarveError(
+            "The predictors fit the response exactly, so sigma is 0. Is the response among them?"
+        )
+    return sigma, freedom
+
+
+class GaussianFamily(Family):
+    name = "gaussian"
+    words = Words(
+        response="Gaussian",
+        regression="Linear",
+        held_fixed="the residual",
+        assumption=" with normal errors of equal variance",
+    )
+    options = frozenset({"sigma", "randomize", "direct"})
+    exact = True
+
+    def read(self, given: "GivenResponse") -> "Response":
+        return given.as_numbers()
+
+    def model(
+        self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
+    ) -> Gaussian:
+        assert noise.sigma is not None
+        nu2 = randomize * noise.sigma**2
+        return Gaussian(design, y, noise.sigma, intercept=intercept, nu2=nu2)
+
+    def noise(
+        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, sigma: float | None
+    ) -> Noise:
+        source, notes = "given", []
+        if sigma is None:
+            sigma, freedom = residual_sigma(largest(), y, intercept)
+            source = (
+                f"estimated from the residuals of the largest model, on {freedom} degrees of "
+                "freedom"
+            )
+            if freedom < FEW_FREEDOMS:
+                notes.append(
+                    f"sigma rests on only {freedom} degrees of freedom but is treated as known: "
+                    "the intervals are too short."
+                )
+        if len(np.unique(y)) == 2:
+            notes.append('The response has two values: family "binomial" probably suits it better.')
+        return Noise(sigma, source, tuple(notes))
+
+    def randomised(self, y: Floats, noise: Noise, randomize: float, rng: Rng) -> Floats:
+        assert noise.sigma is not None
+        return np.asarray(y + noise.sigma * np.sqrt(randomize) * rng.standard_normal(len(y)))
+
+    def loss(self, designs: Sequence[Floats], folds: Folds, intercept: bool) -> Loss:
+        return SquaredError(designs, folds, intercept)
+
+    def nested_tests(self, basis: Floats, intercept: bool, alpha: float) -> NestedTests:
+        return FTests(basis, intercept, alpha)
+
+    def lasso(self, X: Floats, folds: Folds | None, intercept: bool) -> LassoSolver:
+        return solvers.squared_solver(X, folds, intercept)
+
+
+FAMILY = GaussianFamily()

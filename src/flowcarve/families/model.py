@@ -1,0 +1,133 @@
+"""The coordinates that every model shares.
+
+With R'R the Fisher information at the estimate, parameters become c = R (theta - estimate), and
+the statistic becomes u, whitened and measured from its observed value. A model is then an
+exponential family, density(u) = h(u) exp(c'u - A(c)), with u about N(c, I) before selection and
+the observed u at 0.
+
+Coefficient j has a line u = s * direction, along which the other sufficient statistics are fixed.
+On it the law of s depends on theta_j alone, through shift = (theta_j - estimate_j) / error_j.
+This is the conditioning of the paper's section 5.1.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.errors import FlowcarveError
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
+
+
+@dataclass(frozen=True)
+class Design:
+    """The selected model's features, shape (n, d), without the intercept."""
+
+    matrix: Floats
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Line:
+    index: int
+    name: str
+    direction: Floats
+    estimate: float
+    error: float
+
+    def shift(self, theta: float) -> float:
+        return (theta - self.estimate) / self.error
+
+
+class Model(ABC):
+    exact = False  # given what is held fixed, a point on a line determines the selector's input
+    randomisation_sd = 0.0  # along a line, in standard errors
+
+    def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
+        """`estimate` may start with nuisance entries; `names` are for the rest."""
+        self.estimate, self.root, self.rows = estimate, root, rows
+        self.dimension = len(estimate)
+        self.inverse_root = solve_triangular(root, np.eye(self.dimension))
+        errors = np.linalg.norm(self.inverse_root, axis=1)
+        self.lines = [
+            Line(j, name, self.inverse_root[j] / errors[j], float(estimate[j]), float(errors[j]))
+            for j, name in enumerate(names, start=self.dimension - len(names))
+        ]
+
+    def context(self, theta: Floats) -> Floats:
+        return np.asarray((theta - self.estimate) @ self.root.T)
+
+    def theta(self, context: Floats) -> Floats:
+        return np.asarray(self.estimate + context @ self.inverse_root.T)
+
+    @abstractmethod
+    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        """For each row of `context`, the response that the selector sees, and u."""
+
+    @abstractmethod
+    def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
+        """Responses when every coefficient is 0, and their scores, about N(0, I)."""
+
+    @abstractmethod
+    def null_scores(self) -> Floats:
+        """The observed value of the scores that `simulate_null` returns."""
+
+    @abstractmethod
+    def naive_global_p(self) -> float:
+        """The classical test that every coefficient is 0."""
+
+    @abstractmethod
+    def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        """Responses at or near the positions `s`, and the positions that they really have.
+
+        The randomisation's component along the line is left out: see `randomisation_sd`.
+        """
+
+    def anchors(self, line: Line, shifts: Floats) -> Floats:
+        """Contexts with coefficient j at `shifts` and the others at their best fit."""
+        return np.outer(shifts, line.direction)
+
+    def centre(self, line: Line, shift: float) -> float:
+        """The mean of s before selection."""
+        return shift
+
+    def carrier(self, line: Line) -> "CubicSpline | None":
+        """log(h / standard normal density) on the line, up to a constant; None if h is normal.
+
+        No mass lies beyond its first and last knots.
+        """
+        return None
+
+    def cautions(self) -> list[str]:
+        return []
+
+
+def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
+    """QR of the features, centred if there is an intercept. Refuses collinear ones by name."""
+    Z = design.matrix
+    if Z.shape[1] + intercept > len(Z):
+        raise FlowcarveError(f"{Z.shape[1]} terms were selected: too many to fit to {len(Z)} rows.")
+    centred = Z - Z.mean(axis=0) if intercept else Z
+    Q, R = np.linalg.qr(centred)
+    lengths = np.linalg.norm(centred, axis=0)
+    flat = lengths <= 1e-13 * np.linalg.norm(Z, axis=0)
+    if flat.any():
+        raise FlowcarveError(
+            f"The selected term {design.names[flat.argmax()]!r} is constant. Remove it."
+        )
+    dependent = np.abs(R.diagonal()) < 1e-10 * lengths
+    if dependent.any():
+        j = int(dependent.argmax())
+        shares = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * lengths[:j] / lengths[j]
+        others = ", ".join(repr(design.names[k]) for k in np.flatnonzero(shares > 1e-6))
+        raise FlowcarveError(
+            f"The selected term {design.names[j]!r} is a duplicate of, or collinear with, "
+            f"{others}, so their coefficients are not defined. Remove one of them."
+        )
+    signs = np.sign(R.diagonal())
+    return Q * signs, R * signs[:, None]

@@ -1,0 +1,97 @@
+"""How much to sample, what to train, and how long."""
+
+from dataclasses import dataclass, replace
+
+from flowcarve.errors import FlowcarveError
+from flowcarve.sampling.samples import Plan
+
+
+@dataclass(frozen=True)
+class Recipe(Plan):
+    """A plan for sampling, and what follows it."""
+
+    # Architecture.
+    coupling: str = "spline"  # or "affine" (RealNVP); one dimension always uses a spline
+    layers: int = 2
+    hidden: int = 32
+    bins: int = 8
+    reference: str = "preselection"  # or "normal": N(0, I), after standardising the statistic
+    # Training.
+    steps: int = 900
+    batch: int = 512
+    learning_rate: float = 1e-2
+    anneal: bool = True  # cosine decay with clipped gradients
+    check_every: int = 50
+    # Inference.
+    probes: int = 10_000  # selector calls along each coefficient's line
+    retries: int = 2  # doublings of the sample when the diagnostics are near failing
+
+    def doubled(self) -> "Recipe":
+        return replace(
+            self,
+            samples=2 * self.samples,
+            max_draws=2 * self.max_draws,
+            steps=2 * self.steps,
+            layers=self.layers + 1,
+            retries=self.retries - 1,
+        )
+
+
+RECIPES = {
+    "default": Recipe(),
+    "light": Recipe(
+        samples=2_000,
+        validation=400,
+        held_out=600,
+        max_draws=100_000,
+        tries=1,
+        spread=1.0,
+        hidden=16,
+        steps=300,
+        batch=256,
+        probes=2_500,
+        retries=1,
+    ),
+    "study": Recipe(
+        samples=1_500,
+        validation=300,
+        held_out=200,
+        max_draws=150_000,
+        tries=10,
+        hidden=16,
+        steps=300,
+        batch=192,
+        learning_rate=2e-2,
+        probes=1_500,
+        retries=0,
+    ),
+    "paper": Recipe(
+        samples=2_000,
+        validation=500,
+        held_out=500,
+        tries=100,
+        spread=0.0,
+        coupling="affine",
+        layers=12,
+        hidden=8,
+        bins=20,
+        reference="normal",
+        steps=10_000,
+        batch=2_000,
+        learning_rate=1e-4,
+        anneal=False,
+        check_every=1_000,
+        retries=0,
+    ),
+}
+
+
+def for_studies(name: str) -> Recipe:
+    """The studies train thousands of flows, so their default is the lighter recipe."""
+    return named("study" if name == "default" else name)
+
+
+def named(name: str) -> Recipe:
+    if name not in RECIPES:
+        raise FlowcarveError(f"Unknown recipe {name!r}. Choose one of: {', '.join(RECIPES)}.")
+    return RECIPES[name]

@@ -1,0 +1,85 @@
+"""Parquet files, with their categories and the order of those kept."""
+
+from pathlib import Path
+
+import pandas as pd
+import pyarrow
+import pyarrow.parquet
+from pandas.api import types
+
+from flowcarve.data.limits import check_bytes, check_size, too_many_rows
+from flowcarve.errors import FlowcarveError
+from flowcarve.io.rows import check_values, trim
+
+
+def read_parquet(path: Path, most_rows: int) -> pd.DataFrame:
+    """A named index becomes columns, which `attrs["row_names"]` lists."""
+    try:
+        with open(path, "rb") as handle:
+            file = pyarrow.parquet.ParquetFile(handle)
+            _check_size(file.metadata, path, most_rows)
+            stored = file.read()
+        table = stored.to_pandas()
+    except (FlowcarveError, MemoryError):
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise FlowcarveError(f"{path} cannot be read as Parquet: {error}") from None
+    declared = _declared_categories(stored.schema)
+    fields = [name for name in stored.column_names if name not in _index_fields(stored.schema)]
+    columns = []
+    for field, (label, column) in zip(fields, table.items(), strict=True):
+        if field in declared and not isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype("category")  # Parquet keeps the order of text categories only
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in stored.field(field).metadata or {}):
+            # polars stores these in the order of the rows; only its Enum has an order of its own.
+            column = column.cat.reorder_categories(sorted(column.cat.categories, key=str.casefold))
+        columns.append(_cells(column).rename(_name(label)))
+    taken = {column.name for column in columns}
+    row_names = [
+        _cells(table.index.get_level_values(level).to_series()).rename(_name(name))
+        for level, name in enumerate(table.index.names)
+        if _name(name) not in taken and (name is not None or _is_text_index(table.index))
+    ]
+    cells = pd.concat([*row_names, *columns], axis=1).set_axis(range(1, len(table) + 1))
+    if cells.columns.has_duplicates:
+        repeated = cells.columns[cells.columns.duplicated()][0]
+        raise FlowcarveError(f"{path} has more than one column named {repeated!r}.")
+    cells.attrs["row_names"] = [column.name for column in row_names]
+    return cells
+
+
+def _check_size(metadata: pyarrow.parquet.FileMetaData, path: Path, most_rows: int) -> None:
+    if metadata.num_rows > most_rows:
+        raise too_many_rows(most_rows, path)
+    if not metadata.num_rows or not metadata.num_columns:
+        raise FlowcarveError(f"{path} has no rows of data.")
+    check_size(1, metadata.num_columns, str(path))
+    check_values(metadata.num_rows, metadata.num_columns, path)
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    check_bytes(sum(group.total_byte_size for group in groups), path)
+
+
+def _index_fields(schema: pyarrow.Schema) -> list[object]:
+    return list((schema.pandas_metadata or {}).get("index_columns", []))
+
+
+def _declared_categories(schema: pyarrow.Schema) -> set[str]:
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {column["field_name"] for column in columns if column["pandas_type"] == "categorical"}
+
+
+def _is_text_index(index: pd.Index) -> bool:
+    return index.nlevels == 1 and not types.is_numeric_dtype(index)
+
+
+def _name(label: object) -> str:
+    """A name with several levels, as after a pivot, is joined by underscores."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return "_".join(str(part).strip() for part in parts if part is not None and part != "")
+
+
+def _cells(column: pd.Series) -> pd.Series:
+    column = column.reset_index(drop=True)
+    if types.is_numeric_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    return column.astype(object).where(column.notna(), None).map(trim).astype(object)

@@ -1,0 +1,101 @@
+"""Tables as CSV, Markdown and LaTeX."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from flowcarve.io.storage import write_text
+
+LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def p_text(p: float, equals: str = "") -> str:
+    return "< 0.001" if p < 0.001 else f"{equals}{p:.3f}"
+
+
+def interval_text(low: float, high: float) -> str:
+    return f"({number_text(low, high - low)}, {number_text(high, high - low)})"
+
+
+def number_text(value: float, span: float) -> str:
+    """Four significant digits, and more if an interval of length `span` needs them."""
+    ratio = abs(value) / span if 0 < span < float("inf") else 0
+    return f"{value:.{min(15, max(4, len(str(int(ratio))) + 2))}g}" if ratio == ratio else "nan"
+
+
+def readable(table: pd.DataFrame, groups: dict[str, str]) -> pd.DataFrame:
+    """Term and estimate, then a p-value and an interval for each column prefix in `groups`."""
+    spans = table.naive_ci_high - table.naive_ci_low
+    shown = {"Term": list(table.term), "Estimate": list(map(number_text, table.estimate, spans))}
+    for prefix, name in groups.items():
+        shown[f"{name} p"] = list(map(p_text, table[f"{prefix}p_value"]))
+        shown[f"{name} interval"] = list(
+            map(interval_text, table[f"{prefix}ci_low"], table[f"{prefix}ci_high"])
+        )
+    return pd.DataFrame(shown | {"Status": list(table.status)})
+
+
+def csv_text(table: pd.DataFrame, header: bool = True) -> str:
+    """A spreadsheet would run text that starts like a formula, so it gets a leading apostrophe."""
+
+    def inert(cell: object) -> object:
+        return (
+            f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+        )
+
+    safe = table.assign(**{name: table[name].map(inert) for name in table.select_dtypes(object)})
+    return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    write_text(path, csv_text(table))
+
+
+def markdown_text(text: object) -> str:
+    return re.sub(r"([\\`*\[\]|$&]|<(?! )|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(text).split()))
+
+
+def markdown(table: pd.DataFrame, notes: list[str]) -> str:
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
+    lines = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in rows]
+    return "\n\n".join(["\n".join(lines), *map(markdown_text, notes)]) + "\n"
+
+
+def latex_text(text: object) -> str:
+    return "".join(
+        LATEX.get(c, f"\\{c}" if c in "&%$#_{}" else c) for c in " ".join(str(text).split())
+    )
+
+
+def latex(table: pd.DataFrame, notes: list[str]) -> str:
+    head, *body = (
+        " & ".join(map(latex_text, row)) + r" \\"
+        for row in [list(table.columns), *table.to_numpy().tolist()]
+    )
+    lines = [
+        r"% Needs \usepackage{booktabs,adjustbox}",
+        r"\begin{table}",
+        r"\centering",
+        r"\begin{adjustbox}{max width=\textwidth}",
+        rf"\begin{{tabular}}{{l{'r' * (table.shape[1] - 1)}}}",
+        r"\toprule",
+        head,
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{adjustbox}",
+        rf"\caption{{{latex_text(' '.join(notes))}}}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"

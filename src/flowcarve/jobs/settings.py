@@ -1,0 +1,91 @@
+"""The settings of each kind of job. A job's annotation, `Job[Kind]`, says which it takes."""
+
+from dataclasses import dataclass
+from typing import Any, Required, TypedDict
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoSettings:
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shard:
+    """Replicates `first` to `stop` - 1 of a study. The other fields are the config's."""
+
+    study: str
+    first: int
+    stop: int
+    seed: int
+    recipe: str
+    replicates: int
+    paper_replicates: int = 0
+    authors_way: bool = False
+    accelerator: str = "cpu"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell:
+    cell: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellShard(Cell):
+    first: int
+    stop: int
+    seed: int
+
+
+class Download(TypedDict):
+    url: str
+    folder: str
+    counts_sha256: str
+    labels_sha256: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    """The config's `pbmc`."""
+
+    counts: str
+    labels: str | None
+    label_column: str
+    classes: list[str | int]
+    download: Download | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Figure:
+    number: int
+    study: str | None
+    replicates: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Claims:
+    replicates: dict[str, int]  # of each study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Publication:
+    config: dict[str, Any]  # recorded whole
+
+
+class Analysis(TypedDict, total=False):
+    """An entry of the config's `analyses`. What it leaves out keeps the default of `infer`."""
+
+    name: Required[str]
+    file: Required[str]
+    response: Required[str]
+    select: Required[str]
+    seed: Required[int]
+    predictors: list[str]
+    drop_missing: bool
+    family: str
+    sigma: float
+    intercept: bool
+    level: float
+    method: str
+    randomize: float
+    global_test: bool
+    mle: bool

@@ -1,0 +1,1 @@
+"""Compiled numerics, and nothing else. Importing any of these imports numba."""

@@ -1,1 +1,0 @@
-"""Selected models: their statistic, their simulation and their naive inference."""

@@ -1,1 +1,0 @@
-"""Figures. Each function takes tables or arrays and returns a Matplotlib figure."""

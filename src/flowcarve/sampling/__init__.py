@@ -1,0 +1,1 @@
+"""The selection event, and draws from the law given that event."""

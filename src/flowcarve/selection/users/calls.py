@@ -1,0 +1,134 @@
+"""Call a user's function, and turn what it returns into a choice and a design."""
+
+import copy
+import hashlib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context
+
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.data.encoding import encode
+from flowcarve.data.frames import to_pandas
+from flowcarve.data.inputs import Inputs
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.model import Design
+from flowcarve.selection.users.answers import Columns, as_columns, means_labels
+from flowcarve.selection.users.estimators import Refit
+from flowcarve.selection.users.features import Catalogue, Features, Term, design_of
+
+Answer: TypeAlias = Columns | Features | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Call:
+    """One function on one data set. Workers get this, and nothing else."""
+
+    function: Callable[..., Any]
+    inputs: Inputs
+    intercept: bool
+    batch: bool
+    random: bool
+    by_label: bool = False  # the whole numbers that it returns are labels of columns
+
+    def observe(self, y: Floats, seeds: Ints) -> tuple["Call", Answer]:
+        """The answer for the user's data, and this call with what that answer taught about it."""
+        encoded = self.inputs.encoded
+
+        def ask(X: Any) -> Any:
+            return self._ask(X, y[None], seeds, observed=True)[0]
+
+        try:
+            returned = ask(self.inputs.X)
+        except FlowcarveError as error:
+            for problem in encoded.problems.values():
+                raise FlowcarveError(f"{problem} {error}") from error
+            raise
+        call = self
+        if not isinstance(to_pandas(returned), Features | pd.DataFrame):
+            encoded.clean()  # only a selector that builds its features can have mended X
+            call = replace(self, by_label=means_labels(returned, self.inputs.X, ask))
+        return call, call._read(returned)
+
+    def keys(self, Y: Floats, seeds: Ints) -> list[int]:
+        # Whatever the function warns of, it has already done so on the observed data.
+        with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
+            warnings.simplefilter("ignore")
+            answers = self._ask(self.inputs.X, Y, seeds, observed=False)
+            return [self.key(self._read(answer)) for answer in answers]
+
+    def key(self, answer: Answer) -> int:
+        """A hash of the selected columns, or of the features that the function built."""
+        if isinstance(answer, Features):
+            content = self._catalogue.key(answer)
+        elif isinstance(answer, pd.DataFrame):
+            answer = answer.iloc[:, np.argsort(answer.columns.astype(str))]
+            content = repr(list(answer.columns)).encode() + encode(answer).clean().matrix.tobytes()
+        else:
+            content = repr(answer).encode()
+        return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest(), "little")
+
+    def design(self, answer: Answer) -> tuple[Design, list[str]]:
+        """The selected terms, and notes on them."""
+        inputs = self.inputs
+        if isinstance(answer, tuple):
+            kept = np.flatnonzero(np.isin(inputs.encoded.sources, answer))
+            return Design(inputs.matrix[:, kept], tuple(inputs.names[j] for j in kept)), []
+        if len(answer.values) != len(inputs.y):
+            raise FlowcarveError(
+                f"The selector's features have {len(answer.values)} rows, not {len(inputs.y)}."
+            )
+        if isinstance(answer, Features):
+            return self._catalogue.design(answer)
+        # A function's own names stand, but a name of one of X's columns must mean that column.
+        built = encode(answer).clean()
+        terms = [
+            self._catalogue.term(f, name) if name in inputs.names and np.ptp(f) else Term(name, f)
+            for name, f in zip(built.names, built.matrix.T, strict=True)
+        ]
+        return design_of(terms, len(answer))
+
+    @cached_property
+    def _catalogue(self) -> Catalogue:
+        return Catalogue(self.inputs.encoded, self.intercept)
+
+    def _read(self, returned: Any) -> Answer:
+        if not isinstance(returned, np.ndarray | list):
+            returned = to_pandas(returned)
+        if isinstance(returned, Features | pd.DataFrame):
+            return returned
+        return as_columns(returned, self.inputs.labels, self.by_label)
+
+    def _ask(self, X: Any, Y: Floats, seeds: Ints, observed: bool) -> list[Any]:
+        """The function gets copies, so that nothing it changes can reach another call."""
+        like_observed = self.inputs.like_observed
+
+        def call(response: Any, seed: int) -> Any:
+            if self.random:
+                return self.function(copy.copy(X), response, np.random.default_rng(seed))
+            if observed and isinstance(self.function, Refit):
+                return self.function(copy.copy(X), response, named=True)
+            return self.function(copy.copy(X), response)
+
+        try:
+            if self.batch:
+                answers = list(call(np.stack([np.asarray(like_observed(y)) for y in Y]), seeds[0]))
+            else:
+                answers = [call(like_observed(y), seed) for y, seed in zip(Y, seeds, strict=True)]
+        except FlowcarveError:
+            raise
+        except Exception as error:
+            which = "your data" if observed else "a simulated response; it must answer for any y"
+            raise FlowcarveError(
+                f"The selector raised {type(error).__name__} ({error}) on {which}."
+            ) from error
+        if len(answers) != len(Y):
+            raise FlowcarveError(
+                f"The batch selector gave {len(answers)} answers for {len(Y)} responses."
+            )
+        return answers

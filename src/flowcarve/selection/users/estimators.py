@@ -1,0 +1,279 @@
+"""A scikit-learn estimator as a selection function: refit it, and read what its model uses.
+
+Pipelines, searches and wrappers are read recursively. No step is assumed to select nothing: a
+transformer shows what it keeps by its output, and a predictor by its coefficients or predictions.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from flowcarve.core.arrays import Bools, Floats, stream
+from flowcarve.errors import FlowcarveError
+from flowcarve.selection.users.features import UNNAMED, Features
+
+# Wrappers that hand X unchanged to the fitted estimators in this attribute.
+WRAPPERS = {
+    "TransformedTargetRegressor": "regressor_",
+    "RANSACRegressor": "estimator_",
+    "FixedThresholdClassifier": "estimator_",
+    "TunedThresholdClassifierCV": "estimator_",
+    "CalibratedClassifierCV": "calibrated_classifiers_",
+    "_CalibratedClassifier": "estimator",
+    "OneVsRestClassifier": "estimators_",
+    "VotingClassifier": "estimators_",
+    "VotingRegressor": "estimators_",
+}
+# Modules whose predictors have no way of leaving one column out.
+DENSE = (
+    "sklearn.discriminant_analysis",
+    "sklearn.dummy",
+    "sklearn.gaussian_process",
+    "sklearn.kernel_ridge",
+    "sklearn.naive_bayes",
+    "sklearn.neighbors",
+    "sklearn.neural_network",
+    "sklearn.svm",
+)
+ADVICE = (
+    "End the pipeline with a selector such as SelectFromModel, or write a function (X, y) that "
+    "returns the chosen columns."
+)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The data after some steps. No steps means X itself."""
+
+    values: Any
+    steps: tuple[Any, ...] = ()
+
+    def after(self, step: Any) -> "Stage":
+        # A resampler changes the rows that are fitted, and never a column.
+        if _is_skipped(step) or hasattr(step, "fit_resample"):
+            return self
+        return Stage(step.transform(self.values), (*self.steps, (step, self.width)))
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Fits a fresh clone. Gives a mask of X's columns, or the features if any step changed them."""
+
+    estimator: Any
+
+    def __post_init__(self) -> None:
+        for part in _parts(self.estimator):
+            if _chose_beforehand(part):
+                raise FlowcarveError(
+                    f"The selector holds a frozen or prefitted {_name(part)}, so its choice cannot "
+                    "be repeated on other responses. Pass it unfitted, without FrozenEstimator or "
+                    "prefit."
+                )
+
+    def __call__(self, X: Any, y: Any, named: bool = False) -> Bools | Features:
+        try:
+            fitted = clone(self.estimator).fit(copy.copy(X), y)
+        except Exception as error:
+            if "0 feature(s)" in str(error) or _runs_out(self.estimator, X, y):
+                return Features(np.empty((len(X), 0)), [])
+            raise
+        used = list(_used(fitted, Stage(X)))
+        if not any(stage.steps for stage, _ in used):
+            return np.any([mask for _, mask in used], axis=0)
+        values = np.hstack([_numbers(stage.values, mask) for stage, mask in used])
+        names = [name for stage, mask in used if named for name in _names(X, stage)[mask]]
+        return Features(values, names)
+
+    def notes(self) -> list[str]:
+        for part in _parts(self.estimator):
+            if isinstance(part, TransformedTargetRegressor) and (
+                part.func or part.transformer is not None
+            ):
+                return [
+                    "The selector transforms the response, but the table is for y as you gave it. "
+                    "To infer on the other scale, pass the transformed y."
+                ]
+        return []
+
+
+def _used(fitted: Any, stage: Stage) -> Iterator[tuple[Stage, Bools]]:
+    """What reaches each final model inside `fitted`, and which of those columns it uses."""
+    if isinstance(fitted, Pipeline):
+        *steps, last = (step for _, step in fitted.steps)
+        for step in steps:
+            stage = stage.after(step)
+        yield from _used(last, stage)
+    elif inner := _wrapped(fitted):
+        for each in inner:
+            yield from _used(each, stage)
+    elif _is_skipped(fitted):
+        yield stage, np.ones(stage.width, dtype=bool)
+    elif (mask := _support(fitted)) is not None:
+        if len(mask) != stage.width:
+            raise FlowcarveError(
+                f"{_name(fitted)} reports on {len(mask)} features but was given {stage.width}, so "
+                f"we cannot tell which it uses. {ADVICE}"
+            )
+        yield stage, mask
+    elif not stage.steps:
+        raise FlowcarveError(
+            f"{_name(fitted)} has neither get_support() nor coef_, so we cannot tell what it "
+            "selects. Wrap it in SelectFromModel, give a search refit=True, or write a function."
+        )
+    elif _is_transformer(fitted):
+        stage = stage.after(fitted)
+        yield stage, np.ones(stage.width, dtype=bool)
+    else:
+        yield stage, _predicts_from(fitted, stage)
+
+
+def _wrapped(fitted: Any) -> list[Any]:
+    if hasattr(fitted, "best_estimator_"):
+        return [fitted.best_estimator_]
+    for kind in type(fitted).__mro__:
+        if kind.__module__.startswith("sklearn.") and kind.__name__ in WRAPPERS:
+            inner = getattr(fitted, WRAPPERS[kind.__name__])
+            return inner if isinstance(inner, list) else [inner]
+    return []
+
+
+def _support(fitted: Any) -> Bools | None:
+    if hasattr(fitted, "get_support"):
+        return np.asarray(fitted.get_support(), dtype=bool)
+    if hasattr(fitted, "coef_") and not _is_transformer(fitted):
+        coefficients = fitted.coef_.toarray() if sparse.issparse(fitted.coef_) else fitted.coef_
+        return np.asarray((np.atleast_2d(coefficients) != 0).any(axis=0))
+    return None
+
+
+def _predicts_from(fitted: Any, stage: Stage) -> Bools:
+    """The columns that a predictor without coefficients is shown to use."""
+    if type(fitted).__module__.startswith(DENSE):
+        return np.ones(stage.width, dtype=bool)
+    methods = [m for m in ("decision_function", "predict_proba", "predict") if hasattr(fitted, m)]
+    if not methods or any(map(_is_transformer, _parts(fitted))):
+        raise FlowcarveError(f"We cannot tell which features {_name(fitted)} uses. {ADVICE}")
+    if len(importances := getattr(fitted, "feature_importances_", ())) == stage.width:
+        return np.asarray(np.nan_to_num(importances) != 0)
+    predict = getattr(fitted, methods[0])
+    values = stage.values.toarray() if sparse.issparse(stage.values) else stage.values
+    values = np.ascontiguousarray(values, dtype=float)  # laid out as its copies, to round alike
+    before, order = predict(values), stream("shuffle").permutation(len(values))
+    used = np.zeros(stage.width, dtype=bool)
+    for j in range(stage.width):
+        shuffled = values.copy()
+        shuffled[:, j] = values[order, j]
+        used[j] = _differ(np.asarray(predict(shuffled)), np.asarray(before))
+    return used
+
+
+def _differ(after: np.ndarray, before: np.ndarray) -> bool:
+    if before.dtype.kind != "f":
+        return not np.array_equal(after, before)
+    rounding = 10 * np.finfo(before.dtype).eps * np.abs(before).max()
+    return bool(np.abs(after - before).max() > rounding)
+
+
+def _runs_out(estimator: Any, X: Any, y: Any) -> bool:
+    """Whether a pipeline that failed did so because one of its steps kept no column."""
+    try:
+        for step in list(_flat(estimator))[:-1]:
+            X = clone(step).fit_transform(copy.copy(X), y)
+            if not X.shape[1]:
+                return True
+    except Exception:  # the caller reports the first error
+        return False
+    return False
+
+
+def _flat(estimator: Any) -> Iterator[Any]:
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps:
+            yield from _flat(step)
+    elif not _is_skipped(estimator):
+        yield estimator
+
+
+def _numbers(values: Any, mask: Bools) -> Floats:
+    kept = (
+        values.tocsc()[:, mask].toarray()
+        if sparse.issparse(values)
+        else np.asarray(values)[:, mask]
+    )
+    try:
+        numbers = np.asarray(kept, dtype=float)
+    except (TypeError, ValueError):
+        raise FlowcarveError(
+            "The selected features hold text. Encode it in the pipeline."
+        ) from None
+    if not np.isfinite(numbers).all():
+        raise FlowcarveError(
+            "The selected features are missing or infinite in some rows. Add an imputer to the "
+            "pipeline, or drop those rows first."
+        )
+    return numbers
+
+
+def _names(X: Any, stage: Stage) -> np.ndarray:
+    names = [str(name) for name in getattr(X, "columns", [f"x{j}" for j in range(X.shape[1])])]
+    widths = [width for _, width in stage.steps[1:]] + [stage.width]
+    for (step, _), width in zip(stage.steps, widths, strict=False):
+        try:
+            names = list(step.get_feature_names_out(getattr(step, "feature_names_in_", names)))
+        except (AttributeError, TypeError, ValueError):
+            names = []
+        if len(names) != width:
+            names = [UNNAMED.format(j) for j in range(width)]
+    return np.array([str(name) for name in names], dtype=object)
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Every estimator in a value, those in the grid of a search included."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _parts(item)
+    elif hasattr(value, "fit") and not isinstance(value, type):
+        yield value
+        if hasattr(value, "get_params"):
+            yield from _parts(value.get_params(deep=False))
+
+
+def _chose_beforehand(part: Any) -> bool:
+    """A frozen scaler is harmless; a frozen step that selects or has seen y is not."""
+    if isinstance(part, FrozenEstimator):
+        return any(
+            hasattr(inner, "get_support")
+            or not hasattr(inner, "transform")
+            or (isinstance(inner, BaseEstimator) and get_tags(inner).target_tags.required)
+            for inner in _parts(part.estimator)
+        )
+    return bool(getattr(part, "prefit", False)) or str(getattr(part, "cv", "")) == "prefit"
+
+
+def _is_transformer(step: Any) -> bool:
+    """Discriminant analysis and stacking have `transform` too, but are used as predictors."""
+    predictor = isinstance(step, ClassifierMixin) or hasattr(step, "final_estimator")
+    return hasattr(step, "transform") and not predictor
+
+
+def _is_skipped(step: Any) -> bool:
+    return step is None or (isinstance(step, str) and step == "passthrough")
+
+
+def _name(part: Any) -> str:
+    return type(part.estimator if isinstance(part, FrozenEstimator) else part).__name__

@@ -1,0 +1,172 @@
+"""What the features that a selector built really are, judged by their values.
+
+A feature f is the user's column x if f = a x + b, and it is then reported as x, in x's units.
+Anything else is a term of its own. Names are only hints: a logarithm can keep one too.
+"""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Bools, Floats, standardise
+from flowcarve.data.encoding import Encoded
+from flowcarve.families.model import Design
+
+TOLERANCE = 1e-4  # of a feature's spread; a scaler in single precision stays within it
+MOST_REMEMBERED = 100_000
+UNNAMED = "feature {}"
+
+
+@dataclass(frozen=True)
+class Features:
+    """The columns that reach an estimator's final model. Only the observed ones are named."""
+
+    values: Floats
+    names: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Match:
+    """feature = slope * (column + shift), for the catalogue's column at `index`."""
+
+    index: int
+    slope: float
+    shift: float
+
+
+@dataclass(frozen=True)
+class Term:
+    """`index` is its column in the catalogue, if it has one, and `remark` says how it differs."""
+
+    name: str
+    values: Floats
+    index: int | None = None
+    remark: str = ""
+
+
+class Catalogue:
+    """The user's columns, and the indicators of the reference levels, to look features up in."""
+
+    def __init__(self, encoded: Encoded, intercept: bool) -> None:
+        self.encoded, self.intercept = encoded, intercept
+        text = encoded.text_columns
+        references = [1 - encoded.matrix[:, encoded.sources == j].sum(axis=1) for j in text]
+        self.columns = np.column_stack([encoded.matrix, *references]) if text else encoded.matrix
+        self.names = [*encoded.names, *(f"{c.name}[{c.reference}]" for c in text.values())]
+        self.sources = [*encoded.sources.tolist(), *text]
+        self.spreads = self.columns.std(axis=0)
+        self.gappy = [k for k, source in enumerate(self.sources) if source in encoded.known]
+        self._keys: dict[bytes, bytes] = {}
+
+    def key(self, features: Features) -> bytes:
+        """Equal for two sets of features that make the same terms, however scaled or ordered."""
+        return b",".join(sorted({self._key(f) for f in features.values.T if not self._idle(f)}))
+
+    def design(self, features: Features) -> tuple[Design, list[str]]:
+        """The terms, and notes on those that are not simply the user's columns."""
+        terms: dict[object, Term] = {}
+        for f, hint in zip(features.values.T, features.names, strict=True):
+            if not self._idle(f):
+                term = self.term(f, hint)
+                # Both indicators of a column with two levels, or one feature twice, are one term.
+                source = None if term.index is None else self.sources[term.index]
+                terms.setdefault((source, self._key(f)), term)
+        found = list(terms.values())
+        if all(term.index is not None for term in found):
+            found.sort(key=lambda term: self.sources[term.index or 0])
+        return design_of(found, len(features.values))
+
+    def term(self, f: Floats, hint: str) -> Term:
+        matches = self._matches(f)
+        if not matches:
+            return Term(self._own_name(f, hint), f, remark="built")
+        # Among duplicate columns the name decides, and between opposite indicators the sign.
+        match = max(matches, key=lambda m: (hint.endswith(self.names[m.index]), m.slope > 0))
+        k = match.index
+        name, column = self.names[k], self.columns[:, k]
+        if self.sources[k] in self.encoded.text_columns and not self._needs_name(hint):
+            name = hint
+        if self._shifted(match):
+            return Term(f"{name} (shifted)", f / match.slope, k, "built")
+        if k in self.gappy:
+            filled = np.where(
+                self.encoded.known[self.sources[k]], column, f / match.slope - match.shift
+            )
+            return Term(name, filled, k, "filled")
+        return Term(name, column, k)
+
+    def _idle(self, f: Floats) -> bool:
+        """A column of zeros, or a constant beside the intercept, adds nothing to a model."""
+        return bool(np.ptp(f) == 0 and (self.intercept or f[0] == 0))
+
+    def _key(self, f: Floats) -> bytes:
+        digest = hashlib.blake2b(f.tobytes(), digest_size=8).hexdigest().encode()
+        if digest not in self._keys:
+            if len(self._keys) > MOST_REMEMBERED:  # features built from y never come again
+                self._keys.clear()
+            # Two ways of filling a column's gaps make two models, so those go by their values.
+            whole = [m for m in self._matches(f) if m.index not in self.gappy]
+            plain = [m for m in whole if not self._shifted(m)]
+            self._keys[digest] = b"column %d" % plain[0].index if plain else digest
+        return self._keys[digest]
+
+    def _shifted(self, match: Match) -> bool:
+        """Without an intercept, adding a constant to a column changes the model."""
+        return not self.intercept and abs(match.shift) > TOLERANCE * self.spreads[match.index]
+
+    def _known(self, k: int) -> Bools | slice:
+        return self.encoded.known.get(self.sources[k], slice(None))
+
+    def _matches(self, f: Floats) -> list[Match]:
+        """The columns that fit best, if they fit. Only duplicates tie."""
+        covariances = np.abs(standardise(f[:, None])[:, 0] @ self.columns) / len(f)
+        near = np.flatnonzero(covariances > 0.99 * self.spreads)
+        fits = []
+        for k in sorted({*near.tolist(), *self.gappy}):
+            x, known = self.columns[self._known(k), k], f[self._known(k)]
+            if np.ptp(x) > 0 and np.ptp(known) > 0:
+                dx, df = x - x.mean(), known - known.mean()
+                slope = dx @ df / (dx @ dx)
+                if (error := np.abs(df - slope * dx).max() / df.std()) < TOLERANCE:
+                    fits.append((error, Match(k, slope, known.mean() / slope - x.mean())))
+        least = min((error for error, _ in fits), default=0)
+        return [match for error, match in fits if error <= 2 * least + 1e-10]
+
+    def _needs_name(self, hint: str) -> bool:
+        taken = hint in self.names or any(
+            hint == column.name for column in self.encoded.text_columns.values()
+        )
+        return taken or bool(re.fullmatch(UNNAMED.format(r"\d+"), hint))
+
+    def _own_name(self, f: Floats, hint: str) -> str:
+        if not self._needs_name(hint):
+            return hint
+        if not re.fullmatch(UNNAMED.format(r"\d+"), hint):
+            return f"{hint} (transformed)"
+        # With no name to go by, look for a column that it rises or falls with.
+        for name, x in zip(self.names, self.columns.T, strict=True):
+            order = np.argsort(x)
+            steps, ties = np.diff(f[order]), np.diff(x[order]) == 0
+            if ((steps >= 0).all() or (steps <= 0).all()) and not steps[ties].any():
+                return f"{name} (transformed)"
+        return hint
+
+
+def design_of(terms: list[Term], rows: int) -> tuple[Design, list[str]]:
+    names: list[str] = []
+    for term in terms:
+        names.append(f"{term.name} #{len(names) + 1}" if term.name in names else term.name)
+    remarks = {
+        "built": "Built by the selector, and in the units that it gave them: {}.",
+        "filled": "The selector filled in missing values of {}; these are treated as observed.",
+    }
+    notes = [
+        text.format(", ".join(listed))
+        for remark, text in remarks.items()
+        if (listed := [n for n, term in zip(names, terms, strict=True) if term.remark == remark])
+    ]
+    matrix = np.column_stack([np.empty((rows, 0)), *(term.values for term in terms)])
+    return Design(matrix, tuple(names)), notes

@@ -1,0 +1,76 @@
+"""Cross-validation folds, as scikit-learn makes them. It is slow to import, so only on need."""
+
+import threading
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.errors import FlowcarveError
+
+_WARNINGS = threading.Lock()  # the warning filters are shared by all threads
+
+
+@dataclass(frozen=True)
+class Folds:
+    """`shuffle` is scikit-learn's `random_state`; None keeps the rows in order."""
+
+    count: int
+    shuffle: int | None = None
+
+
+def plain_folds(n: int, count: int, shuffle: int | None = None) -> list[Ints]:
+    """The test rows of each fold. `shuffle` is KFold's `random_state`."""
+    if not 2 <= count <= n:
+        raise FlowcarveError(f"{n} rows cannot be split into {count} folds.")
+    if shuffle is None:
+        return list(np.array_split(np.arange(n), count))
+    from sklearn.model_selection import KFold
+
+    splitter = KFold(count, shuffle=True, random_state=shuffle)
+    return [test for _, test in splitter.split(np.empty(n))]
+
+
+def check_class_sizes(y: Floats, count: int, names: tuple[str, ...] = ("0", "1")) -> None:
+    for code, name in enumerate(names):
+        if (size := int((y == code).sum())) < count:
+            raise FlowcarveError(
+                f"Class {name!r} has {size} members: too few for {count} stratified folds."
+            )
+
+
+class StratifiedFolds:
+    """StratifiedKFold for a batch of binary responses.
+
+    The folds depend on y, but only through the size of the class that appears first and each
+    row's rank within its class. So scikit-learn is asked once for each size.
+    """
+
+    def __init__(self, n: int, count: int, shuffle: int | None = None) -> None:
+        from sklearn.model_selection import StratifiedKFold
+
+        self.n, self.count = n, count
+        self._splitter = StratifiedKFold(count, shuffle=shuffle is not None, random_state=shuffle)
+        self._by_size: dict[int, Ints] = {}
+
+    def assign(self, Y: Floats) -> Ints:
+        """Each row's test fold, shape (batch, n)."""
+        first = Y[:, :1] == Y
+        rank = first.cumsum(axis=1, dtype=np.int32)
+        position = np.where(first, rank - 1, rank[:, -1:] + np.arange(self.n) - rank)
+        sizes, which = np.unique(rank[:, -1], return_inverse=True)
+        table = np.stack([self._sorted(int(size)) for size in sizes])
+        return np.asarray(table[which[:, None], position])
+
+    def _sorted(self, size: int) -> Ints:
+        if size not in self._by_size:
+            folds = np.empty(self.n, dtype=np.int16)
+            # scikit-learn warns of a class smaller than `count`, as a simulated one may be.
+            with _WARNINGS, warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                splits = self._splitter.split(folds, np.arange(self.n) >= size)
+                for fold, (_, test) in enumerate(splits):
+                    folds[test] = fold
+            self._by_size[size] = folds
+        return self._by_size[size]

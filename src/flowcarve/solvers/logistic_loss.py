@@ -1,0 +1,85 @@
+"""Losses and likelihood-ratio tests of nested logistic models, for a batch of responses.
+
+A fit minimises sum(log(1 + exp(eta)) - y eta) + |beta|^2 / 2C, as scikit-learn's does.
+"""
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import (
+    Floats,
+    Ints,
+    with_intercept,
+)
+from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
+from flowcarve.kernels.newton import nested_losses, shared_features
+from flowcarve.solvers.folds import StratifiedFolds
+
+
+class LogisticLoss:
+    """Mean over stratified folds of the log loss, or error rate, of nested logistic models.
+
+    Model m uses the first `sizes[m]` columns of Z. `C` is scikit-learn's inverse ridge penalty.
+    """
+
+    def __init__(
+        self,
+        Z: Floats,
+        sizes: Ints,
+        folds: StratifiedFolds,
+        intercept: bool,
+        C: float = np.inf,
+        accuracy: bool = False,
+    ) -> None:
+        self.Z, self.folds, self.accuracy = with_intercept(Z, intercept), folds, accuracy
+        self.sizes = np.asarray(sizes, dtype=np.int64) + intercept
+        self.ridge = np.full(self.Z.shape[1], 1 / C, dtype=np.float32)
+        self.ridge[: int(intercept)] = 0
+
+    def features(self, shared: np.ndarray, train: np.ndarray) -> np.ndarray:
+        """A subclass whose features depend on the training rows returns each lane's own."""
+        return shared
+
+    def __call__(self, Y: Floats) -> Floats:
+        shared, pairs = shared_features(self.Z)
+        responses = to_lanes(Y, np.float32)
+        losses = np.zeros((len(responses), len(self.sizes), LANES))
+        for y, labels, loss in zip(
+            responses, to_lanes(self.folds.assign(Y), np.int16), losses, strict=True
+        ):
+            for fold in range(self.folds.count):
+                test = (labels == fold).astype(np.float32)
+                train = 1 - test
+                found = nested_losses(
+                    self.features(shared, train),
+                    pairs,
+                    y,
+                    train,
+                    test,
+                    self.sizes,
+                    self.ridge,
+                    self.accuracy,
+                )
+                loss += found / test.sum(axis=0)
+        # Equal error rates must tie exactly, whatever the order in which folds were added.
+        return from_lanes(losses, len(Y)).round(9) / self.folds.count
+
+
+class DevianceDrops:
+    """Twice the fall in the log loss as each column is added: chi-squared, with one degree."""
+
+    def __init__(self, basis: Floats, intercept: bool, alpha: float) -> None:
+        n, d = basis.shape
+        self.Z, self.pairs = shared_features(np.sqrt(n) * basis)
+        self.rows, self.ridge = np.ones((n, LANES), np.float32), np.zeros(d, np.float32)
+        self.sizes = np.arange(int(intercept), d + 1)
+        self.cut = float(special.chdtri(1, alpha))
+
+    def __call__(self, Y: Floats) -> Floats:
+        losses = [
+            nested_losses(
+                self.Z, self.pairs, y, self.rows, self.rows, self.sizes, self.ridge, False
+            )
+            for y in to_lanes(Y, np.float32)
+        ]
+        return np.asarray(-2 * np.diff(from_lanes(np.stack(losses), len(Y)), axis=1))

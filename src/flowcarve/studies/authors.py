@@ -1,0 +1,60 @@
+"""The paper's own evaluation of the flow, kept for comparison.
+
+It sets the other coefficients to 0 and evaluates the flow there. The exact law on a line does not
+depend on them, but a flow trained near the estimate has to extrapolate.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats
+from flowcarve.families.model import Line, Model
+from flowcarve.inference.law import UNSELECTED, LineLaw, midpoints
+from flowcarve.inference.tilting import line_density
+
+if TYPE_CHECKING:
+    from flowcarve.flows.flow import Flow
+
+REACH = 20.0
+
+
+class AuthorsLaw:
+    """Has LineLaw's `pivot`, `p_value` and `interval`. `known` is a further, known weight."""
+
+    def __init__(self, flow: "Flow", model: Model, line: Line, known: LineLaw = UNSELECTED) -> None:
+        self.flow, self.model, self.line = flow, model, line
+        edges = np.union1d(
+            np.linspace(-REACH, REACH, 801).round(9), known.edges.clip(-REACH, REACH)
+        )
+        self.s = midpoints(edges)[1:-1]
+        self.log_width = (np.log(np.diff(edges)) + known.at(midpoints(edges)))[1:-1]
+
+    def pivots(self, shifts: Floats) -> Floats:
+        theta = np.zeros((len(shifts), self.model.dimension))
+        theta[:, self.line.index] = self.line.estimate + shifts * self.line.error
+        mass = (
+            line_density(self.flow, self.line, self.model.context(theta), self.s) + self.log_width
+        )
+        mass = np.exp(mass - mass.max(axis=1, keepdims=True))
+        return np.asarray(mass[:, self.s < 0].sum(axis=1) / mass.sum(axis=1))
+
+    def pivot(self, shift: float) -> float:
+        return float(self.pivots(np.array([shift]))[0])
+
+    def p_value(self, shift: float) -> float:
+        return 1 - abs(1 - 2 * self.pivot(shift))
+
+    def interval(self, level: float) -> tuple[float, float]:
+        """The hull of the shifts that are not rejected, since this pivot need not be monotone."""
+        shifts = np.sinh(np.linspace(-1, 1, 161) * np.arcsinh(REACH / 2)) * 2
+        margin = level / 2 - np.abs(self.pivots(shifts) - 0.5)
+        kept = np.flatnonzero(margin >= 0)
+        if not len(kept):
+            return np.nan, np.nan
+        a, b = kept[0], kept[-1]
+        low = np.interp(0, margin[[a - 1, a]], shifts[[a - 1, a]]) if a else -np.inf
+        high = (
+            np.interp(0, margin[[b + 1, b]], shifts[[b + 1, b]]) if b + 1 < len(shifts) else np.inf
+        )
+        return float(low), float(high)

@@ -1,0 +1,103 @@
+"""From single-cell counts to the scaled expression of two classes of cells, as Seurat does it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from anndata import AnnData
+from scipy import sparse
+
+from flowcarve.errors import FlowcarveError
+from flowcarve.io.counts import are_counts
+from flowcarve.io.labels import match_labels
+from flowcarve.studies.base import Cells
+
+VARIABLE_GENES = 2_000
+CLIP = 10
+NO_MITOCHONDRIAL_GENES = (
+    "No mitochondrial gene (MT-) was found among the genes' names or symbols, so no cell was "
+    "filtered by its mitochondrial share."
+)
+CUT_DOWN = (
+    "The counts are of fewer genes than .raw, which holds no counts, so quality control and "
+    "normalisation saw only those genes."
+)
+
+
+def stand_in() -> AnnData:
+    """The 700 real cells that ship with scanpy, already normalised and scaled."""
+    return sc.datasets.pbmc68k_reduced()
+
+
+def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
+    """A mask, from the genes' names, or from a column of symbols where the names are ids."""
+    for symbols in [var.index.to_series(), *(column for _, column in var.items())]:
+        # A reference with several genomes puts the genome's name first, as in GRCh38_MT-CO1.
+        if (found := symbols.astype(str).str.match(r"(?i)(\w+_)?MT-")).any():
+            return np.asarray(found)
+    return np.zeros(len(var), dtype=bool)
+
+
+def quality_control(cells: AnnData) -> AnnData:
+    """Genes in at least 3 cells; cells with 200 < genes < 5,000 and under 5% MT- counts."""
+    counts = sparse.csr_matrix(cells.X, dtype=np.float32)
+    counts.eliminate_zeros()
+    genes = counts.getnnz(axis=0) >= 3
+    counts, names = counts[:, genes], cells.var_names[genes]
+    mitochondrial = counts @ mitochondrial_genes(cells.var)[genes].astype(np.float32)
+    detected, total = counts.getnnz(axis=1), counts @ np.ones(len(names), np.float32)
+    kept = (detected > 200) & (detected < 5_000) & (mitochondrial < 0.05 * total)
+    if not kept.any():
+        raise FlowcarveError(
+            "No cell passes quality control (200 to 5,000 genes, under 5% mitochondrial counts)."
+        )
+    return AnnData(counts[kept], obs=cells.obs[kept], var=pd.DataFrame(index=names))
+
+
+def variable_genes(cells: AnnData) -> np.ndarray:
+    """A mask of the genes that Seurat's vst method picks from raw counts."""
+    if cells.n_vars <= VARIABLE_GENES:
+        return np.ones(cells.n_vars, dtype=bool)
+    found = sc.pp.highly_variable_genes(
+        cells, flavor="seurat_v3", n_top_genes=VARIABLE_GENES, inplace=False
+    )
+    return np.asarray(found["highly_variable"])
+
+
+def moments(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and sample standard deviation, without making the matrix dense."""
+    matrix, n = sparse.csr_matrix(matrix, dtype=float), matrix.shape[0]
+    mean, square = (np.asarray(m.mean(axis=0)).ravel() for m in (matrix, matrix.power(2)))
+    return mean, np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))
+
+
+def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> Cells:
+    """Values that are not counts are taken as normalised, and are only scaled."""
+    if not np.isfinite(cells.X.data if sparse.issparse(cells.X) else cells.X).all():
+        raise FlowcarveError("The expression matrix holds missing or infinite values.")
+    codes = match_labels(cells.obs_names, labels, classes)
+    notes, cut_down = [], cells.uns.get("cut_down")
+    cells = AnnData(cells.X, obs=pd.DataFrame({"code": codes}, cells.obs_names), var=cells.var)
+    if raw := are_counts(cells.X):
+        if not mitochondrial_genes(cells.var).any():
+            notes.append(NO_MITOCHONDRIAL_GENES)
+        if cut_down:
+            notes.append(CUT_DOWN)
+        cells = quality_control(cells)
+        genes = variable_genes(cells)
+        sc.pp.normalize_total(cells, target_sum=1e4)
+        sc.pp.log1p(cells)
+    else:
+        genes = np.sort(np.argsort(-moments(cells.X)[1], kind="stable")[:VARIABLE_GENES])
+    matrix, codes = sparse.csr_matrix(cells.X[:, genes]), cells.obs["code"].to_numpy()
+    mean, spread = moments(matrix)
+    scaled = (matrix[codes >= 0].toarray() - mean) / np.where(spread > 0, spread, 1)
+    return Cells(
+        expression=np.minimum(scaled, CLIP).astype(np.float32),
+        labels=codes[codes >= 0],
+        classes=classes,
+        raw_counts=raw,
+        notes=notes,
+        unlabelled=int((codes == -2).sum()),
+    )

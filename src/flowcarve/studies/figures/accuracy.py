@@ -1,0 +1,55 @@
+"""The flow's error against the samples and the time that it took."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
+
+SERIES = [
+    ("Flow and probes (study recipe, then default)", ["study", "default"], BLUE, "o-"),
+    ("Flow alone", ["study_alone", "default_alone"], GREY, "s--"),
+    ("Paper's recipe and evaluation", ["paper"], ORANGE, "D"),
+]
+
+
+@styled
+def accuracy_figure(summary: pd.DataFrame) -> Figure:
+    pooled = summary[(summary.nu2 == "all") & (summary.scenario != "all")]
+    figure = Figure((11, 5.2))
+    grid = figure.subplots(2, pooled.scenario.nunique(), sharey=True, sharex="row", squeeze=False)
+    for column, (scenario, rows) in zip(grid.T, pooled.groupby("scenario"), strict=True):
+        value, error = (
+            rows.pivot(index="method", columns="metric", values=v) for v in ("value", "std_error")
+        )
+        for axes, cost, name in zip(
+            column, ("samples", "seconds"), ("Accepted samples", "Seconds"), strict=True
+        ):
+            for label, methods, colour, style in SERIES:
+                found = [method for method in methods if method in value.index]
+                errors = value.pivot_error[found].clip(lower=1e-4)
+                axes.errorbar(
+                    value[cost][found].to_numpy(),
+                    errors.to_numpy(),
+                    2 * error.pivot_error[found].to_numpy(),
+                    fmt=style,
+                    color=colour,
+                    ms=4,
+                    lw=1,
+                    label=label,
+                )
+            axes.axhline(value.pivot_error["naive"], color=RED, ls=":", label="Naive")
+            axes.set(xscale="log", yscale="log", xlabel=name, ylim=(7e-5, 1))
+            axes.tick_params(which="minor", labelbottom=False)
+        column[0].set_xlim(1e3, 1e5)
+        column[0].set_title(str(scenario).capitalize())
+    for axes in grid[:, 0]:
+        axes.set_ylabel("Mean error of the pivot")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    footnote(
+        figure,
+        (
+            "Against exact inference, at the true theta. Bars: 2 standard errors. Errors under "
+            "0.0001 are drawn at 0.0001."
+        ),
+    )
+    return figure

@@ -1,0 +1,120 @@
+"""Figures 5 to 8: a panel for each metric and level of randomisation, drawn from the summary."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from flowcarve.io.figures import GREY, RED, footnote, styled
+from flowcarve.studies.figures.methods import METHODS
+
+TITLES = {
+    "polynomial": "Polynomial degree chosen by ANOVA",
+    "spline": "Spline knots chosen by cross-validation",
+    "lasso": "Lasso with its penalty chosen by cross-validation",
+    "pcr": "Logistic regression on principal components counted by cross-validation",
+}
+METRICS = {
+    "coverage": "Coverage",
+    "length": "Interval length",
+    "type1_error": "Type I error",
+    "power": "Power",
+}
+NOMINAL = {"coverage": 0.95, "type1_error": 0.05}
+FEW = 500  # replicates below which a figure says that it is a quick run
+
+
+@styled
+def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
+    summary = summary[summary.method.isin(METHODS)]
+    metrics = [metric for metric in METRICS if metric in set(summary.metric)]
+    panels = [(nu2, metric) for nu2 in sorted(set(summary.nu2)) for metric in metrics]
+    figure = Figure((10, 3.9))
+    for k, (nu2, metric) in enumerate(panels):
+        shared = figure.axes[k - len(metrics)] if k >= len(metrics) and metric != "length" else None
+        axes = figure.add_subplot(1, len(panels), k + 1, sharey=shared)
+        _panel(axes, summary[summary.nu2 == nu2], metric)
+        axes.set_title(rf"$\nu^2 = {nu2:g}$" if summary.nu2.nunique() > 1 else "")
+    handles = {
+        label: h
+        for a in figure.axes
+        for h, label in zip(*a.get_legend_handles_labels(), strict=True)
+    }
+    labels = [label for label, _, _ in METHODS.values() if label in handles]
+    if labels:
+        figure.legend(
+            [handles[label] for label in labels],
+            labels,
+            loc="outside upper center",
+            ncols=len(labels),
+            title=TITLES.get(study, study),
+            title_fontsize=11,
+            columnspacing=1.2,
+            handletextpad=0.2,
+        )
+    note = (
+        f"{replicates:,} replicates a scenario, before selection. Bars: 2 Monte Carlo standard "
+        "errors. Dashed: the nominal level."
+    )
+    if "length" in metrics:
+        note += "\nLengths: filled, the mean of the bounded intervals; hollow, the median of all."
+    if replicates < FEW:
+        footnote(figure, f"QUICK RUN, too few replicates to judge by. {note}", RED)
+    else:
+        footnote(figure, note)
+    return figure
+
+
+def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
+    """Scenarios along the x axis; the methods, if the study has one scenario."""
+    shown = rows[rows.metric == metric]
+    scenarios = sorted(set(shown.scenario))
+    methods = [method for method in METHODS if method in set(shown.method)]
+    for k, method in enumerate(methods):
+        label, colour, marker = METHODS[method]
+        offset = k if len(scenarios) == 1 else 0.2 * (k - (len(methods) - 1) / 2)
+        for name in [metric, "median_length"] if metric == "length" else [metric]:
+            part = rows[(rows.method == method) & (rows.metric == name) & np.isfinite(rows.value)]
+            x = np.array([scenarios.index(s) for s in part.scenario]) + offset
+            if name != metric:
+                axes.plot(x, part.value, marker, color=colour, mfc="white", ms=5, zorder=1)
+                continue
+            error = 2 * part.std_error.fillna(0).to_numpy()
+            below = np.minimum(error, (0.9 if metric == "length" else 1) * part.value)
+            above = error if metric == "length" else np.minimum(error, 1 - part.value)
+            axes.errorbar(
+                x,
+                part.value.to_numpy(),
+                np.array([below, above]),
+                fmt=marker,
+                color=colour,
+                ms=5,
+                lw=1.1,
+                capsize=2,
+                label=label,
+            )
+    if len(scenarios) == 1:
+        axes.set_xticks(
+            range(len(methods)),
+            [METHODS[m][0] for m in methods],
+            rotation=35,
+            ha="right",
+            rotation_mode="anchor",
+        )
+    else:
+        axes.set_xticks(
+            range(len(scenarios)),
+            [s.replace("rho", "\N{GREEK SMALL LETTER RHO}").replace("=", " = ") for s in scenarios],
+        )
+    axes.set_xlim(-0.5, max(len(methods) if len(scenarios) == 1 else len(scenarios), 1) - 0.5)
+    axes.set_ylabel(METRICS[metric])
+    axes.grid(axis="y", lw=0.4, alpha=0.5)
+    if metric in NOMINAL:
+        axes.axhline(NOMINAL[metric], color=GREY, ls="--", lw=0.9, zorder=0)
+    if metric == "length" and shown.value.max() > 6 * shown.value.min():
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+    elif metric == "length":
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
+    elif metric != "coverage":
+        axes.plot([0], [0], alpha=0)  # start at 0, and leave the shared axis free to grow

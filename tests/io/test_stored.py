@@ -1,0 +1,53 @@
+"""Files written with each released format version. They must open for ever; never rewrite them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import flowcarve
+from flowcarve.analysis.findings import Details
+from flowcarve.flows.flow import STORED
+from flowcarve.flows.history import History
+from flowcarve.flows.recipes import Recipe
+from flowcarve.io import storage
+from flowcarve.jobs.shards import Sampled
+from flowcarve.sampling.samples import Samples
+from flowcarve.tracking.records import Record
+
+FOLDER = Path(__file__).parent.parent / "stored"
+
+
+def test_version_1():
+    with pytest.warns(UserWarning, match="Run the analysis again"):
+        result = flowcarve.load(FOLDER / "result-1.zip")
+    assert result.table.ci_low[0] == pytest.approx(0.88882558)
+    assert result.mle.estimate[0] == pytest.approx(1.17480247)
+    assert result.global_test.draws == 485
+    assert "Randomisation" in result.summary()
+    drawn = storage.load(FOLDER / "samples-1.zip", "samples", Sampled, Samples, Recipe)["a"]
+    assert drawn.samples.statistic.shape == (drawn.recipe.total, 1)
+    flow, _ = storage.load(FOLDER / "flows-1.zip", "flows", *STORED)["a"]
+    assert flow.log_density(np.zeros((1, 1)), np.zeros((1, 1))) == pytest.approx(
+        [-1.09754], abs=1e-4
+    )
+    assert Record.read(FOLDER / "record-1.json").metrics == [["val_loss", 1.5, 50]]
+
+
+def test_a_logistic_result_of_the_first_release_opens_whole_and_says_what_may_be_wrong(tmp_path):
+    with pytest.warns(UserWarning, match="may be wrong for strong effects"):
+        result = flowcarve.load(FOLDER / "result-1-binomial.zip")
+    stored = storage.load(FOLDER / "result-1-binomial.zip", "result", Details, History)
+    assert result.table.to_numpy(object).tolist() == stored["table"]["data"]
+    assert "made by flowcarve 0.1.0" in result.summary()
+    result.save(tmp_path / "again")
+    with pytest.warns(UserWarning, match="may be wrong"):
+        assert flowcarve.load(tmp_path / "again").summary() == result.summary()
+
+
+@pytest.mark.filterwarnings("error")
+def test_results_that_the_fault_never_touched_load_quietly():
+    assert flowcarve.load(FOLDER / "result-1-exact.zip").details.notes == ()
+    result = flowcarve.load(FOLDER / "result-2.zip")
+    assert result.details.notes == ()
+    assert "site has 3 levels, with reference 'u'" in result.summary()

@@ -1,0 +1,72 @@
+"""Each study's selector against plain scikit-learn or statsmodels, on 500 responses."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from benchmarks import plain
+from flowcarve.families.gaussian import FAMILY as GAUSSIAN
+from flowcarve.selection.polynomial import Degree
+from flowcarve.selection.spline import KnotCount
+from flowcarve.solvers.folds import Folds
+from flowcarve.studies import lasso, pbmc, pcr
+from flowcarve.studies.base import correlated
+
+RESPONSES = 500
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+]
+
+
+def assert_agree(ours, theirs):
+    assert len(set(theirs)) > 2
+    assert np.mean(np.array(ours) == np.array(theirs)) >= 0.99
+
+
+def test_polynomial(rng):
+    x = rng.standard_normal(100)
+    Y = 0.03 * (x**3 + x**4) + 0.1 * x + rng.standard_normal((RESPONSES, 100))
+    assert_agree(Degree(x, family=GAUSSIAN).select(Y, rng)[:, 0], [plain.degree(x, y) for y in Y])
+
+
+def test_spline(rng):
+    x, Y = rng.random(100), rng.standard_normal((RESPONSES, 100))
+    assert_agree(
+        KnotCount(x, family=GAUSSIAN, folds=Folds(10)).select(Y, rng)[:, 0],
+        [plain.knots(x, y) for y in Y],
+    )
+
+
+def test_lasso(rng):
+    X, Y = correlated(rng, 20, 0.9), rng.standard_normal((RESPONSES, 100))
+    X = (X - X.mean(axis=0)) / X.std(axis=0) / 10
+    selector = lasso.selector(X)
+    batch = selector.batch(Y)
+    index = selector.penalty_index(batch)
+    theirs = [plain.lasso(X, y, lasso.ALPHAS) for y in Y]
+    assert_agree(index, [each[0] for each in theirs])
+    assert (selector.support(batch, index) == [each[1] for each in theirs]).all(
+        axis=1
+    ).mean() >= 0.99
+    for wanted in range(6):  # stopping early changes no answer
+        assert ((selector.penalty_index(batch, wanted) == wanted) == (index == wanted)).all()
+
+
+def test_refitted_components(rng):
+    X = correlated(rng, 50, 0.3)  # the closest eigenvalues, so the hardest for Lanczos
+    Y = rng.integers(2, size=(RESPONSES, 100)).astype(float)
+    assert_agree(
+        pcr.refitted_pcr(X).select(Y, rng)[:, 0], [plain.refitted_components(X, y) for y in Y]
+    )
+
+
+def test_single_cell_components(rng):
+    """At its default tolerance L-BFGS stops early enough to flip a few cells, so it is tighter."""
+    scores = rng.standard_normal((305, 8))
+    chance = special.expit(scores @ [2.5, 1.9, 0.8, 0.3, 1, 0.4, 0, 0])
+    Y = (rng.random((RESPONSES, 305)) < chance).astype(float)
+    assert_agree(
+        pbmc.single_cell_pcr(scores).select(Y, rng)[:, 0],
+        [plain.fixed_components(scores, y, 1e-7) for y in Y],
+    )
