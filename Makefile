@@ -5,7 +5,7 @@ BIN := .venv/bin
 READY := .venv/installed
 RUN := $(BIN)/snakemake --cores $(CORES)
 
-.PHONY: quick install test lint paper accuracy publish report ui bench slurm-test
+.PHONY: quick install check test lint paper accuracy publish report ui bench slurm-test
 .PHONY: calibration publish_calibration pbmc-seeds lowest
 
 quick: $(READY)
@@ -18,6 +18,9 @@ $(READY): pyproject.toml constraints.txt
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test,slurm]'
 	touch $@
 
+check: lint
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile
 
@@ -25,6 +28,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
 
