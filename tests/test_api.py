@@ -49,6 +49,7 @@ def test_a_threshold_gives_the_truncated_normal_in_the_users_units(rng, level):
     assert [10 * row.ci_low, 10 * row.ci_high] == pytest.approx(ends, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_every_form_of_selector_gives_one_answer(data):
     X, y = data
     expected = infer(X, y, top_two).table
@@ -101,6 +102,7 @@ def test_the_selector_sees_the_data_as_given_and_cannot_spoil_it(data):
     assert y.equals(original[1])
 
 
+@pytest.mark.slow
 def test_workers_change_nothing(data, monkeypatch):
     monkeypatch.setattr("flowcarve.selection.custom.WORKERS_AFTER", 0)
     selector = SelectKBest(f_regression, k=2)
@@ -241,6 +243,7 @@ def test_auto_says_when_it_must_do_without_the_flow(rng):
     assert result.table.p_value.to_numpy() == pytest.approx(exact.p_value.to_numpy(), abs=0.03)
 
 
+@pytest.mark.slow
 def test_flow_and_direct_agree_under_randomisation_and_the_result_is_kept(data, tmp_path):
     options = {"randomize": 0.2, "recipe": "light"}
     result = infer(
@@ -276,6 +279,7 @@ def test_a_declared_random_selector_is_averaged_over(data):
 
 @pytest.mark.parametrize("name", ["lasso-cv", "polynomial", "spline", "pcr"])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.slow
 def test_built_ins_in_both_families(rng, name, family):
     X = rng.standard_normal((150, 1)) + 0.5 * rng.standard_normal((150, 3))
     X = X[:, :1] if name in ("polynomial", "spline") else X
@@ -293,6 +297,7 @@ def test_built_ins_in_both_families(rng, name, family):
     assert ("'yes' is 1" in result.summary()) == (family == "binomial")
 
 
+@pytest.mark.slow
 def test_selective_pivots_are_uniform_where_naive_ones_are_not(rng):
     best = flowcarve.Custom(lambda X, Y: np.abs(Y @ X).argmax(axis=1)[:, None], batch=True)
     table = pd.concat(

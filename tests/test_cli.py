@@ -28,6 +28,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_apis_table(folder):
     done = run(folder, *INFER, "--predictors", "BMI", "age,bp", "--out", "found", "--level", "0.9")
     frame = pd.read_csv(folder / "diabetes.csv")
@@ -47,6 +48,7 @@ def test_the_command_gives_the_apis_table(folder):
         (["--out", "diabetes.csv/x"], "Cannot write"),
     ],
 )
+@pytest.mark.slow
 def test_an_error_is_one_line(folder, extra, message):
     done = run(folder, *INFER, *extra)
     assert done.returncode == 1
@@ -55,6 +57,7 @@ def test_an_error_is_one_line(folder, extra, message):
     assert not (folder / "flowcarve-out").exists()
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(

@@ -106,6 +106,7 @@ def test_diagnostics_pass_a_good_flow_and_flag_bad_ones(hard, soft, rng):
     assert not diagnose(far.flow, far.train, far.held_out, problem.model).in_range
 
 
+@pytest.mark.slow
 def test_a_failing_flow_is_refitted_with_twice_the_samples(hard, rng):
     problem, fit = hard
     task = Task(problem, fit.recipe)

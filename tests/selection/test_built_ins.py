@@ -45,6 +45,7 @@ def test_folds_are_scikit_learns(rng, shuffle):
 
 @pytest.mark.parametrize(("n", "p"), [(63, 12), (40, 60), (203, 90), (40, 250)])
 @pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.slow
 def test_every_lasso_solver_matches_lassocv(rng, n, p, intercept):
     X = rng.standard_normal((n, p)) + 0.5
     Y = 2 * intercept + X[:, :3].sum(axis=1) + rng.standard_normal((12, n))

@@ -93,6 +93,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("name", WAYS)
+@pytest.mark.slow
 def test_one_lasso_in_many_wrappers(data, name):
     expected = infer(*data, OURS).table
     assert list(expected.term) == ["a", "c"]
@@ -148,6 +149,7 @@ def test_the_net_is_under_built_ins_too_and_spares_a_huge_effect(data):
     assert "does not seem" not in infer(X, y + 1e4 * X.a, SelectKBest(f_regression, k=1)).summary()
 
 
+@pytest.mark.slow
 def test_columns_keep_their_units_and_indicators_their_names(data):
     X, y = data
     X = X.assign(site=["u", "v", "w"] * 20)
@@ -269,6 +271,7 @@ def eager_workers(monkeypatch):
 
 @pytest.mark.usefixtures("eager_workers")
 @pytest.mark.filterwarnings("error:The selector does not work the same")
+@pytest.mark.slow
 def test_workers_get_scikit_learns_settings(data):
     pipeline = scaled(make_column_transformer(("passthrough", ["a", "b"])), LASSO)
     with sklearn.config_context(transform_output="pandas"):
@@ -277,6 +280,7 @@ def test_workers_get_scikit_learns_settings(data):
 
 
 @pytest.mark.usefixtures("eager_workers")
+@pytest.mark.slow
 def test_a_setting_that_workers_lack_does_not_change_the_answer(data, monkeypatch):
     monkeypatch.setattr(sys, "columns_to_keep", 2, raising=False)
 

@@ -77,6 +77,7 @@ def test_unreadable_counts(real_data):
         read_counts(real_data / "tables/wage.csv")
 
 
+@pytest.mark.slow
 def test_variable_genes_are_seurats(real_data):
     kept = cells.quality_control(read_counts(real_data / "pbmc3k/counts.h5"))
     # Seurat's tutorial also drops the cells with 2,500 genes or more.

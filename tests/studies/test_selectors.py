@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sklearn
 from scipy import special
 
 from benchmarks import plain
@@ -17,6 +18,13 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _without_scikit_learns_input_checks():
+    """They are much of the time of thousands of small fits, and change no answer."""
+    with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
+        yield
 
 
 def assert_agree(ours, theirs):
