@@ -1,6 +1,7 @@
 """Cells that only look like categories, categories that must stay so, and files too large."""
 
 import bz2
+import calendar
 import gzip
 import unicodedata
 
@@ -58,6 +59,12 @@ def test_dates_and_units_are_refused_in_files_and_in_frames(tmp_path, column, me
         read_analysis(saved(tmp_path, column), "y")
     with pytest.raises(FlowcarveError, match=f"'a' holds {message}"):
         infer(pd.DataFrame({"a": column}), np.sin(ROWS), EVERY)
+
+
+def test_numbered_labels_are_plain_levels(tmp_path):
+    labels = [f"{n + 1}. {name}" for n, name in enumerate(calendar.day_name[:] + TOWNS[:3])]
+    X, _, notes = read_analysis(saved(tmp_path, [*labels, "11. North", "12. South"] * 2), "y")
+    assert (X.shape[1], notes) == (11, [])
 
 
 def test_a_few_doses_are_levels_and_the_summary_says_so():
