@@ -65,6 +65,8 @@ def test_numbered_labels_are_plain_levels(tmp_path):
     labels = [f"{n + 1}. {name}" for n, name in enumerate(calendar.day_name[:] + TOWNS[:3])]
     X, _, notes = read_analysis(saved(tmp_path, [*labels, "11. North", "12. South"] * 2), "y")
     assert (X.shape[1], notes) == (11, [])
+    wells = [f"{n % 2 + 1}{'ABCDEF'[n // 4]}" for n in ROWS]
+    assert read_analysis(saved(tmp_path, wells), "y")[2] == []
 
 
 def test_a_few_doses_are_levels_and_the_summary_says_so():

@@ -45,12 +45,12 @@ def disguised(values: Sequence[Any]) -> str | None:
     dates = [
         isinstance(v, DATE_TYPES) or DATE.fullmatch(t) for v, t in zip(values, texts, strict=True)
     ]
-    # A unit recurs with other numbers, which tells "4 kg" from a numbered label, "4. Other".
+    # A unit recurs with other numbers, which tells "4 kg" from labels such as "4. Other" or "4B".
     units = Counter(re.sub(r"[\d.,\s-]", "", text) for text in texts if WITH_UNIT.fullmatch(text))
     found = {
         "numbers stored as text": pd.to_numeric(pd.Series(texts), errors="coerce").notna().sum(),
         "dates or times": sum(map(bool, dates)),
-        "numbers with a unit or a sign": sum(count for count in units.values() if count > 1),
+        "numbers with a unit or a sign": sum(n for _, n in units.most_common(2) if n > 1),
     }
     return next((kind for kind, count in found.items() if count > len(texts) / 2), None)
 
