@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from flowcarve.data.encoding import encode
-from flowcarve.data.frames import is_foreign, to_pandas
+from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.data.limits import check_size
 from flowcarve.data.response import GivenResponse
@@ -53,9 +53,9 @@ def _table(X: Any) -> Any:
         raise FlowcarveError("X is a sparse matrix. Pass X.toarray().")
     if isinstance(X, pd.Series):
         return X.to_frame(X.name or "x0")
-    if isinstance(X, pd.DataFrame) or is_foreign(X, dimensions=2):
+    if isinstance(X, pd.DataFrame) or is_polars(X, dimensions=2):
         return X
-    if is_foreign(X, dimensions=1):
+    if is_polars(X, dimensions=1):
         return X.to_frame(X.name or "x0")
     if hasattr(X, "collect"):
         raise FlowcarveError("X is a lazy frame. Pass X.collect().")
@@ -66,9 +66,9 @@ def _table(X: Any) -> Any:
 def _vector(y: Any) -> Any:
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         return y.iloc[:, 0]
-    if is_foreign(y, dimensions=2) and y.shape[1] == 1:
+    if is_polars(y, dimensions=2) and y.shape[1] == 1:
         y = y[to_pandas(y).columns[0]]
-    if isinstance(y, pd.Series) or is_foreign(y, dimensions=1):
+    if isinstance(y, pd.Series) or is_polars(y, dimensions=1):
         return y
     if isinstance(y, pd.Categorical):
         return pd.Series(y)

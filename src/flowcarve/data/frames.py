@@ -1,4 +1,4 @@
-"""Data frames and series that are not pandas', such as polars', through narwhals."""
+"""polars' frames and series, through narwhals, so that polars itself is not needed."""
 
 from typing import Any
 
@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 
-def is_foreign(data: Any, dimensions: int) -> bool:
+def is_polars(data: Any, dimensions: int) -> bool:
     if dimensions == 1:
         return bool(nw.dependencies.is_polars_series(data))
-    return not isinstance(data, pd.DataFrame) and nw.dependencies.is_into_dataframe(data)
+    return bool(nw.dependencies.is_polars_dataframe(data))
 
 
 def to_pandas(data: Any) -> Any:
     """Anything else is returned as it is."""
-    if is_foreign(data, dimensions=1):
+    if is_polars(data, dimensions=1):
         return _column(nw.from_native(data, series_only=True))
-    if is_foreign(data, dimensions=2):
+    if is_polars(data, dimensions=2):
         frame = nw.from_native(data, eager_only=True)
         return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
     return data
@@ -33,7 +33,7 @@ def series_like(given: Any, values: np.ndarray, same_type: bool) -> Any:
 
 def _column(series: Any) -> pd.Series:
     column = series.to_pandas()
-    if series.implementation.is_polars() and series.dtype == nw.Categorical:
+    if series.dtype == nw.Categorical:
         # Only an Enum has an order of its own. This one would follow the order of the rows.
         return column.cat.reorder_categories(sorted(column.cat.categories, key=str.casefold))
     return column
