@@ -229,6 +229,12 @@ def test_whole_number_labels(data, labels, selector):
     assert (row.term, row.p_value) == (str(labels[0]), pytest.approx(expected.p_value[0]))
 
 
+def test_whole_number_labels_when_the_observed_answer_is_empty(data):
+    X, y = data
+    X = X.set_axis([2010, 2011, 2012], axis=1)
+    assert infer(X, y, lambda X, seen: [] if seen.equals(y) else [best(X, seen)]).table.empty
+
+
 def test_a_function_that_looks_its_columns_up_by_number(data):
     X, y = data
     X = X.set_axis([1, 2, 3], axis=1)

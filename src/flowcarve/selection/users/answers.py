@@ -33,6 +33,9 @@ def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
                 f"The selector's mask has {len(values)} entries; X has {count} columns."
             )
         return tuple(np.flatnonzero(values).tolist())
+    # An empty observed answer could not show what the numbers mean, but one out of range does.
+    if kind in "iu" and not 0 <= values.min() <= values.max() < count:
+        by_label = by_label or all(value in labels for value in values.tolist())
     if kind in "UO" or by_label or isinstance(answer, pd.Index):
         if unknown := [value for value in values.tolist() if value not in labels]:
             raise FlowcarveError(
