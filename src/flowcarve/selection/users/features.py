@@ -83,11 +83,15 @@ class Catalogue:
         matches = self._matches(f)
         if not matches:
             return Term(self._own_name(f, hint), f, remark="built")
-        # Among duplicate columns the name decides, and between opposite indicators the sign.
-        match = max(matches, key=lambda m: (hint.endswith(self.names[m.index]), m.slope > 0))
+        # Among duplicate columns the name decides. Between opposite indicators, the sign does if
+        # the feature keeps its name; otherwise the first is the one that the user's column has.
+        named = not self._needs_name(hint)
+        match = max(
+            matches, key=lambda m: (hint.endswith(self.names[m.index]), named and m.slope > 0)
+        )
         k = match.index
         name, column = self.names[k], self.columns[:, k]
-        if self.sources[k] in self.encoded.text_columns and not self._needs_name(hint):
+        if self.sources[k] in self.encoded.text_columns and named:
             name = hint
         if self._shifted(match):
             return Term(f"{name} (shifted)", f / match.slope, k, "built")
