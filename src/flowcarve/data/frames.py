@@ -31,9 +31,11 @@ def series_like(given: Any, values: np.ndarray, same_type: bool) -> Any:
     return nw.new_series(series.name, values.tolist(), dtype, backend=backend).to_native()
 
 
+def with_sorted_categories(column: pd.Series) -> pd.Series:
+    """For a polars Categorical, whose order would follow the rows. Only an Enum has its own."""
+    return column.cat.reorder_categories(sorted(column.cat.categories, key=str.casefold))
+
+
 def _column(series: Any) -> pd.Series:
     column = series.to_pandas()
-    if series.dtype == nw.Categorical:
-        # Only an Enum has an order of its own. This one would follow the order of the rows.
-        return column.cat.reorder_categories(sorted(column.cat.categories, key=str.casefold))
-    return column
+    return with_sorted_categories(column) if series.dtype == nw.Categorical else column

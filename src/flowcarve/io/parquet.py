@@ -7,6 +7,7 @@ import pyarrow
 import pyarrow.parquet
 from pandas.api import types
 
+from flowcarve.data.frames import with_sorted_categories
 from flowcarve.data.limits import check_bytes, check_size, too_many_rows
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.rows import check_values, trim
@@ -25,14 +26,14 @@ def read_parquet(path: Path, most_rows: int) -> pd.DataFrame:
     except (pyarrow.ArrowException, OSError, ValueError) as error:
         raise FlowcarveError(f"{path} cannot be read as Parquet: {error}") from None
     declared = _declared_categories(stored.schema)
-    fields = [name for name in stored.column_names if name not in _index_fields(stored.schema)]
+    in_index = _index_fields(stored.schema)
+    fields = [name for name in stored.column_names if name not in in_index]
     columns = []
     for field, (label, column) in zip(fields, table.items(), strict=True):
         if field in declared and not isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype("category")  # Parquet keeps the order of text categories only
         if any(key.startswith(b"_PL_CATEGORICAL") for key in stored.field(field).metadata or {}):
-            # polars stores these in the order of the rows; only its Enum has an order of its own.
-            column = column.cat.reorder_categories(sorted(column.cat.categories, key=str.casefold))
+            column = with_sorted_categories(column)
         columns.append(_cells(column).rename(_name(label)))
     taken = {column.name for column in columns}
     row_names = [

@@ -14,7 +14,7 @@ from sklearn import config_context
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.encoding import encode
-from flowcarve.data.frames import to_pandas
+from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design
@@ -50,7 +50,7 @@ class Call:
                 raise FlowcarveError(f"{problem} {error}") from error
             raise
         call = self
-        if not isinstance(to_pandas(returned), Features | pd.DataFrame):
+        if not (isinstance(returned, Features | pd.DataFrame) or is_polars(returned, dimensions=2)):
             encoded.clean()  # only a selector that builds its features can have mended X
             call = replace(self, by_label=means_labels(returned, self.inputs.X, ask))
         return call, call._read(returned)
