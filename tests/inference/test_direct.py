@@ -86,4 +86,4 @@ def test_the_monte_carlo_error_is_the_real_one(rng):
     p = [weight.law.p_value(-2.3) for weight in weights]
     tail = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.cdf((x - 2) / 0.7), 2.3, 12)[0]
     assert np.mean(p) == pytest.approx(2 * tail / stats.norm.sf(2 / np.sqrt(1.49)), abs=0.015)
-    assert 0.6 < np.std(p) / np.mean([weight.p_error for weight in weights]) < 1.5
+    assert 0.6 < np.std(p) / np.mean([weight.p_error(-2.3) for weight in weights]) < 1.5

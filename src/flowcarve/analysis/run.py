@@ -24,6 +24,7 @@ from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.inference.mle import wald_rows
+from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import COLUMNS, coefficient_row
 from flowcarve.sampling.problem import Problem
@@ -149,7 +150,7 @@ def _infer(
     row = partial(
         coefficient_row,
         problem,
-        probes=task.recipe.probes,
+        precision=Precision(),
         level=options.level,
         seed=seed,
         fit=fit,

@@ -13,8 +13,10 @@ from flowcarve.core.arrays import Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Line
 from flowcarve.inference import probes
+from flowcarve.inference.adaptive import precise_weight
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, midpoints, through
+from flowcarve.inference.precision import Precision
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.inference.weights import Pilot, Weight
 from flowcarve.sampling.problem import Problem
@@ -44,7 +46,7 @@ class Answer:
         if isinstance(law, LineLaw) and not np.isfinite(law.log_odds(0.0)):
             raise FlowcarveError(
                 f"No response on one side of the estimate of {line.name} chose the same model, so "
-                "its p-value cannot be estimated. Use more probes, or randomisation."
+                "its p-value cannot be estimated. Lower tolerance, or raise max_probes."
             )
         low, high = (line.estimate + line.error * end for end in law.interval(level))
         return cls(law.p_value(line.shift(0.0)), low, high)
@@ -53,16 +55,20 @@ class Answer:
 def direct_weight(
     problem: Problem,
     line: Line,
-    budget: int,
+    budget: int | Precision,
     level: float,
     rng: Rng,
-    *,
-    until_precise: bool = False,
+    pilot: Pilot | None = None,
 ) -> Weight:
-    """The weight from the selector alone: exact if it can be, or else from `budget` probes."""
+    """The weight from the selector: exact if it can be, or else from probes.
+
+    `budget` is their number, or the precision that they must reach.
+    """
     if problem.exact:
         return Weight(exact_law(problem, line, level, rng))
-    return probes.probed_weight(problem, line, budget, rng, until_precise=until_precise)
+    if isinstance(budget, Precision):
+        return precise_weight(problem, line, budget, level, rng, pilot)
+    return probes.probed_weight(problem, line, budget, rng, pilot)
 
 
 def corrected_weight(
@@ -70,11 +76,9 @@ def corrected_weight(
     line: Line,
     flow: "Flow",
     train: Samples,
-    budget: int,
+    budget: int | Precision,
     level: float,
     rng: Rng,
-    *,
-    until_precise: bool = False,
 ) -> tuple[Weight, LineLaw]:
     """The flow's weight after the probes have corrected it, and the flow's own law.
 
@@ -84,10 +88,4 @@ def corrected_weight(
     edges = probes.grid(problem, line)
     own, bulk = flow_weight(flow, train, problem.model, line, edges)
     alone = through(midpoints(edges), own)
-    if problem.exact:
-        return direct_weight(problem, line, budget, level, rng), alone
-    pilot = Pilot(own, bulk)
-    weight = probes.probed_weight(
-        problem, line, budget, rng, pilot=pilot, until_precise=until_precise
-    )
-    return weight, alone
+    return direct_weight(problem, line, budget, level, rng, Pilot(own, bulk)), alone

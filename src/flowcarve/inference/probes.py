@@ -5,8 +5,6 @@ Alone, this is the direct method's Monte Carlo form. With a flow's weight as the
 check and correction of that flow. Neither is in the paper: see docs/method.md.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
@@ -16,7 +14,8 @@ from flowcarve.inference.law import (
     midpoints,
     scan_points,
 )
-from flowcarve.inference.weights import STEP, Counts, Pilot, Weight, weigh
+from flowcarve.inference.smoothing import STEP, Counts, normal_blur
+from flowcarve.inference.weights import Pilot, Weight, weigh
 from flowcarve.sampling.problem import Problem
 
 REACH = 6.0
@@ -27,6 +26,7 @@ FLOOR_SHARE = 0.02  # and everywhere else
 HITS_PER_PROBE = 1 / 20  # probing repeats, up to MOST_ROUNDS, until this share of a round has hit
 MOST_ROUNDS = 6
 FEWEST_HITS = 5
+WIDE_CELL_PROBES = 2  # extra: a far cell is wide, and one probe would say too little
 
 
 def grid(problem: Problem, line: Line) -> Floats:
@@ -34,54 +34,61 @@ def grid(problem: Problem, line: Line) -> Floats:
     return np.concatenate([[-np.inf], scan_points(null, STEP, REACH, 1.2, 200), [np.inf]])
 
 
-def probed_weight(
-    problem: Problem,
-    line: Line,
-    budget: int,
-    rng: Rng,
-    *,
-    pilot: Pilot | None = None,
-    until_precise: bool = False,
-) -> Weight:
-    """Probe in rounds of `budget` calls while hits are scarce, and at most MOST_ROUNDS times.
+class Prober:
+    """Asks the selector in the cells of one line.
 
-    With `until_precise`, the rounds that are left are spent while the p-value's error is large.
+    By default each cell gets its entry of `shares`: the interval's ends rest on the weight near
+    the estimate, and the p-value on that near the null.
     """
-    for number, counts in enumerate(_rounds(problem, line, budget, rng), start=1):
-        near = int(counts.hits[np.abs(midpoints(counts.edges)) < 3].sum())
-        if number == MOST_ROUNDS:
+
+    def __init__(self, problem: Problem, line: Line) -> None:
+        self.problem, self.line, self.edges = problem, line, grid(problem, line)
+        s, null = midpoints(self.edges), problem.model.centre(line, line.shift(0.0))
+        near_estimate = np.exp(-(s**2) / (2 * ESTIMATE_VARIANCE))
+        near_null = np.exp(-((s - null) ** 2) / (2 * NULL_VARIANCE))
+        shares = near_estimate + NULL_SHARE * near_null + FLOOR_SHARE
+        self.shares = shares / shares.sum()
+        self.widths = np.nan_to_num(np.diff(self.edges), posinf=0)
+        self.extra = WIDE_CELL_PROBES * (self.widths > 1.5 * STEP)
+        self.rounding = len(s) + int(self.extra.sum())  # the most that `ask` adds to its count
+        self.miss = 0.0  # how far a probe typically lands from where it was aimed
+
+    def ask(self, count: float, rng: Rng, shares: Floats | None = None) -> Counts:
+        s = midpoints(self.edges)
+        each = np.ceil(count * (self.shares if shares is None else shares)).astype(int)
+        cell = np.repeat(np.arange(len(s)), each + self.extra)
+        aimed = s[cell] + self.widths[cell] * rng.uniform(-0.5, 0.5, len(cell))
+        answers, reached = self.problem.probe(self.line, aimed, rng)
+        self.miss = float(np.median(np.abs(reached - aimed)))
+        cell = np.searchsorted(self.edges, reached) - 1
+        asked, hits = np.bincount(cell, minlength=len(s)), np.bincount(cell, answers, len(s))
+        return Counts(self.edges, asked.astype(float), hits.astype(float))
+
+    def landing(self, shares: Floats) -> Floats:
+        """The share that lands in each cell, of probes that are aimed by `shares`."""
+        if not self.miss:
+            return shares
+        sd = self.miss / 0.6745  # of a normal with that median size
+        return np.asarray(np.maximum(shares @ normal_blur(self.edges, sd), 1e-12))
+
+    def check_hits(self, counts: Counts) -> None:
+        if counts.hits_near_estimate < FEWEST_HITS:
+            raise RareSelectionError(
+                f"The selection is too rare to sample: {counts.hits_near_estimate} of "
+                f"{counts.total:,} responses near the estimate of {self.line.name} chose the same "
+                "model. Raise max_probes, select fewer terms, or lower randomize."
+            )
+
+
+def probed_weight(
+    problem: Problem, line: Line, budget: int, rng: Rng, pilot: Pilot | None = None
+) -> Weight:
+    """Probe in rounds of `budget` calls while hits are scarce, and at most MOST_ROUNDS times."""
+    prober = Prober(problem, line)
+    counts = prober.ask(budget, rng)
+    for _ in range(MOST_ROUNDS - 1):
+        if counts.hits_near_estimate >= max(HITS_PER_PROBE * budget, FEWEST_HITS):
             break
-        if near >= max(HITS_PER_PROBE * budget, FEWEST_HITS):
-            weight = weigh(problem, line, counts, rng, pilot)
-            if not until_precise or weight.is_precise(line.shift(0.0)):
-                return weight
-    if near < FEWEST_HITS:
-        raise RareSelectionError(
-            f"The selection is too rare to sample: {near} of {int(counts.asked.sum()):,} responses "
-            f"near the estimate of {line.name} chose the same model. Select fewer terms, or "
-            "randomise less."
-        )
+        counts += prober.ask(budget, rng)
+    prober.check_hits(counts)
     return weigh(problem, line, counts, rng, pilot)
-
-
-def _rounds(problem: Problem, line: Line, budget: int, rng: Rng) -> Iterator[Counts]:
-    """The counts so far, after each round. Probes are densest near the estimate and the null."""
-    edges = grid(problem, line)
-    s, null = midpoints(edges), problem.model.centre(line, line.shift(0.0))
-    width = np.nan_to_num(np.diff(edges), posinf=0)
-    # The interval's ends rest on the weight near the estimate, and the p-value near the null.
-    near_estimate = np.exp(-(s**2) / (2 * ESTIMATE_VARIANCE))
-    near_null = np.exp(-((s - null) ** 2) / (2 * NULL_VARIANCE))
-    share = near_estimate + NULL_SHARE * near_null + FLOOR_SHARE
-    each = np.ceil(budget * share / share.sum()).astype(int)
-    each[width > 1.5 * STEP] += 2  # a far cell is wide, and one probe would say too little
-    asked, hits = np.zeros(len(s)), np.zeros(len(s))
-    while True:
-        cell = np.repeat(np.arange(len(s)), each)
-        answers, reached = problem.probe(
-            line, s[cell] + width[cell] * rng.uniform(-0.5, 0.5, len(cell)), rng
-        )
-        cell = np.searchsorted(edges, reached) - 1
-        asked = asked + np.bincount(cell, minlength=len(s))
-        hits = hits + np.bincount(cell, answers, len(s))
-        yield Counts(edges, asked, hits)

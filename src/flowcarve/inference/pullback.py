@@ -15,6 +15,7 @@ from flowcarve.flows.diagnostics import inside
 from flowcarve.flows.fitting import Fit
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.rejection import At, sample
+from flowcarve.sampling.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ def global_test(fit: Fit, model: Model) -> GlobalTest:
     return GlobalTest(
         statistic, _rank(statistic, reference), chi2, model.naive_global_p(), len(reference)
     )
+
+
+def plain_rank(null_draws: Samples, model: Model) -> float:
+    """The global test with no flow: the rank of the whitened statistic's own length."""
+    scores = model.null_scores()
+    return _rank(float(scores @ scores), (null_draws.statistic**2).sum(axis=1))
 
 
 def joint_p_values(fit: Fit, contexts: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """One analysis as rows of a table: selective results, naive ones, and diagnostics."""
 
 from dataclasses import asdict
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
 from flowcarve.core.arrays import stream
@@ -10,41 +10,44 @@ from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED
+from flowcarve.inference.precision import Precision
+from flowcarve.inference.weights import Weight
 from flowcarve.sampling.problem import Problem
 
 COLUMNS = (
     "term", "estimate", "p_value", "ci_low", "ci_high", "naive_p_value", "naive_ci_low",
     "naive_ci_high", "p_left", "p_right", "p_error", "flow_p_value", "calibration", "normality",
-    "limit", "in_range", "acceptance_rate", "status", "warning",
+    "limit", "in_range", "acceptance_rate", "status", "warning", "ci_low_error", "ci_high_error",
+    "probes",
 )  # fmt: skip
+END_SLACK = 2.5  # times the tolerance, before the p-value at an end is flagged
 
 
 def coefficient_row(
     problem: Problem,
     line: Line,
-    probes: int,
+    precision: Precision,
     level: float,
     seed: int,
     fit: Fit | None = None,
     checks: Diagnostics | None = None,
 ) -> dict[str, Any]:
-    """By the flow if there is a `fit`, and by the direct method otherwise."""
+    """By the selector alone, or by the flow that it corrects if there is a `fit`.
+
+    The row then also has the flow's own interval, which is not among COLUMNS.
+    """
     rng, null = stream(seed, "probes", line.index), line.shift(0.0)
     row: dict[str, Any] = dict.fromkeys(COLUMNS, nan)
     if fit is None:
-        weight = direct_weight(problem, line, probes, level, rng, until_precise=True)
+        weight = direct_weight(problem, line, precision, level, rng)
     else:
-        weight, own = corrected_weight(
-            problem, line, fit.flow, fit.train, probes, level, rng, until_precise=True
-        )
-        row["flow_p_value"] = own.p_value(null)
+        weight, own = corrected_weight(problem, line, fit.flow, fit.train, precision, level, rng)
+        alone = Answer.of(own, line, level)
+        row |= {"flow_p_value": alone.p_value, "flow_ci_low": alone.low, "flow_ci_high": alone.high}
     answer, naive = Answer.of(weight.law, line, level), Answer.of(UNSELECTED, line, level)
     warnings = problem.model.cautions() + (checks.problems() if checks else [])
-    if not weight.is_precise(null):
-        warnings.append(
-            "the Monte Carlo error of this p-value is large: use the default recipe, which probes "
-            "more, or select fewer terms"
-        )
+    low, high = line.shift(answer.low), line.shift(answer.high)
+    warnings += _imprecision(weight, precision, null, [low, high])
     return (
         row
         | (asdict(checks) if checks else {"in_range": True})
@@ -59,8 +62,28 @@ def coefficient_row(
             "naive_ci_high": naive.high,
             "p_left": weight.law.p_value(null, "left"),
             "p_right": weight.law.p_value(null, "right"),
-            "p_error": weight.p_error,
+            "p_error": weight.p_error(null),
+            "ci_low_error": line.error * weight.end_error(low),
+            "ci_high_error": line.error * weight.end_error(high),
+            "probes": weight.probes,
             "status": "check" if warnings else "ok",
             "warning": "; ".join(warnings),
         }
     )
+
+
+def _imprecision(weight: Weight, precision: Precision, null: float, ends: list[float]) -> list[str]:
+    """A warning if the tolerance was missed, with the argument that would help."""
+
+    def excess(shift: float) -> float:
+        return weight.p_error(shift) / precision.limit(weight.law.p_value(shift))
+
+    if not excess(null) <= 1:
+        what = "the Monte Carlo error of the p-value is above the tolerance"
+    elif any(excess(end) > END_SLACK for end in ends if isfinite(end)):
+        what = "the Monte Carlo error of the interval is large"
+    else:
+        return []
+    if weight.probes > 0.9 * precision.max_probes:
+        return [f"{what}: raise max_probes, which is {precision.max_probes:,}"]
+    return [f"{what}: lower tolerance, which is {precision.tolerance:g}, to probe more"]

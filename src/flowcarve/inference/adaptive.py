@@ -1,0 +1,101 @@
+"""Probe a line until its p-value is precise enough, in two stages (Stein, 1945).
+
+A survey decides how many probes are needed, and where. The answer then comes from fresh probes
+alone. Their number cannot depend on what they find, so stopping does not bias the p-value.
+
+If a change in cell k's rate r_k moves the p-value by g_k times as much, then n_k probes there give
+
+    variance = sum_k g_k^2 r_k (1 - r_k) / n_k,
+
+which is least when n_k is proportional to |g_k| sqrt(r_k (1 - r_k)) (Neyman, 1934).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.families.model import Line
+from flowcarve.inference.law import LineLaw, log_normal_mass, log_sum, midpoints
+from flowcarve.inference.precision import Precision
+from flowcarve.inference.probes import Prober
+from flowcarve.inference.smoothing import Counts, kernel, normal_blur
+from flowcarve.inference.weights import Pilot, Weight, carrier_law, weigh
+from flowcarve.sampling.problem import Problem
+
+FIRST_PROBES = 600
+FEWEST_PROBES = 1_500  # in the second stage
+SURVEY_HITS = 30  # near the estimate, before a survey is believed
+SURVEY_SHARE = 0.1  # the survey grows until it is this share of the probes that it asks for
+MARGIN = 1.6  # times the probes that seem to be needed, since the survey is noisy
+EVEN_SHARE = 0.35  # of the probes go where they would without a survey, which can miss a piece
+SURVEY_BANDWIDTH = 0.2
+LARGEST_LOG_GAIN = 15.0
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The share of the probes for each cell, and how many would reach the tolerance."""
+
+    shares: Floats
+    count: float
+
+
+def precise_weight(
+    problem: Problem,
+    line: Line,
+    precision: Precision,
+    level: float,
+    rng: Rng,
+    pilot: Pilot | None = None,
+) -> Weight:
+    """The tolerance holds at the null and at each end of the interval, if `max_probes` allows."""
+    prober, most = Prober(problem, line), precision.max_probes
+    survey = prober.ask(FIRST_PROBES, rng)
+    while True:
+        wanted = Allocation(prober.shares, np.inf)
+        if survey.hits_near_estimate >= SURVEY_HITS:
+            law = weigh(problem, line, survey, rng).law
+            wanted = allocate(prober, survey, law, precision, level)
+        if survey.total >= SURVEY_SHARE * min(wanted.count, most):
+            break
+        survey += prober.ask(survey.total, rng, wanted.shares)
+    left = most - survey.total - prober.rounding
+    counts = prober.ask(min(max(wanted.count, FEWEST_PROBES), left), rng, wanted.shares)
+    prober.check_hits(counts)
+    return weigh(problem, line, counts, rng, pilot, spent=survey.total)
+
+
+def allocate(
+    prober: Prober, survey: Counts, law: LineLaw, precision: Precision, level: float
+) -> Allocation:
+    s = midpoints(survey.edges)
+    nearby = kernel(s, SURVEY_BANDWIDTH)
+    rate = nearby @ survey.hits / np.maximum(nearby @ survey.asked, 1e-9)
+    shifts = [shift for shift in (prober.line.shift(0.0), *law.interval(level)) if abs(shift) < 1e6]
+    # For each shift and cell: the variance that one probe gives, as a share of what is allowed.
+    variances = _gains(prober, rate, shifts) ** 2 * rate * np.maximum(1 - rate, 0)
+    variances /= np.array([precision.limit(law.p_value(shift)) for shift in shifts])[:, None] ** 2
+    best = nearby @ np.sqrt(variances.sum(axis=0)) / nearby.sum(axis=1)
+    if not best.any():
+        return Allocation(prober.shares, 0)
+    shares = EVEN_SHARE * prober.shares + (1 - EVEN_SHARE) * best / best.sum()
+    needed = (variances / prober.landing(shares)).sum(axis=1).max()
+    return Allocation(shares, MARGIN * float(needed))
+
+
+def _gains(prober: Prober, rate: Floats, shifts: list[float]) -> Floats:
+    """The derivative of the p-value at each shift (rows) in each cell's rate (columns)."""
+    edges, model = prober.edges, prober.problem.model
+    s = midpoints(edges)
+    # Row j says which cells the selector sees a statistic of cell j in.
+    seen = normal_blur(edges, model.randomisation_sd) if model.randomisation_sd else np.eye(len(s))
+    weight, carrier = seen @ rate, carrier_law(model, prober.line).at(s)
+    gains = np.zeros((len(shifts), len(s)))
+    for gain, shift in zip(gains, shifts, strict=True):
+        log_mass = carrier + log_normal_mass(edges[:-1] - shift, edges[1:] - shift)
+        total = log_sum(log_mass[weight > 0] + np.log(weight[weight > 0]))
+        mass = np.exp(np.minimum(log_mass - total, 300))
+        below = mass @ (weight * (s < 0))
+        gain[:] = 2 * (mass * ((s < 0) - below)) @ seen
+    return np.asarray(gains.clip(-np.exp(LARGEST_LOG_GAIN), np.exp(LARGEST_LOG_GAIN)))

@@ -1,0 +1,17 @@
+"""How precise a Monte Carlo p-value must be, and how many probes it may take."""
+
+from dataclasses import dataclass
+
+SMALLEST_P = 0.05  # below this, the error allowed no longer shrinks
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The arguments of `infer` that have these names."""
+
+    tolerance: float = 0.02
+    max_probes: int = 200_000  # for one term
+
+    def limit(self, p_value: float) -> float:
+        """The largest standard error allowed."""
+        return float(self.tolerance * max(p_value, SMALLEST_P) ** 0.5)
