@@ -17,6 +17,7 @@ from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.coefficients import corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
+from flowcarve.inference.precision import Precision
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.rejection import Around
 from flowcarve.selection.base import ColumnSelector, Selector
@@ -155,6 +156,25 @@ class Accuracy(Study):
             yield from _bad_flows(
                 problem, {name: fits.fits[key] for name, key in tasks.items()}, rng
             )
+        for method, budget in _budgets(problem, {n: fits.fits[k] for n, k in tasks.items()}):
+            start = time.perf_counter()
+            try:
+                weights = [direct_weight(problem, line, budget, LEVEL, rng) for line in lines]
+            except FlowcarveError as error:
+                yield {"method": method, "failure": str(error)}
+                continue
+            seconds = time.perf_counter() - start
+            laws = [w.law.times(k) for w, k in zip(weights, case.known, strict=False)]
+            yield from compare(method, laws, seconds=seconds)
+
+
+def _budgets(problem: Problem, fits: dict[str, Fit | str]) -> Iterator[tuple[str, int | Precision]]:
+    """With no flow: a recipe's probes plus a line's share of its flow's calls; then `auto`."""
+    for name in ("study", "default"):
+        if not isinstance(fit := fits[name], str):
+            share = fit.samples.draws // len(problem.model.lines)
+            yield f"{name}_probes", fit.recipe.probes + share
+    yield "auto", Precision()
 
 
 def _flow_methods(

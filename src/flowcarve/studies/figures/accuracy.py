@@ -3,11 +3,13 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
+from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
 
 SERIES = [
     ("Flow and probes (study recipe, then default)", ["study", "default"], BLUE, "o-"),
     ("Flow alone", ["study_alone", "default_alone"], GREY, "s--"),
+    ("Probes alone, same calls", ["study_probes", "default_probes"], GREEN, "^-"),
+    ("auto", ["auto"], "black", "*"),
     ("Paper's recipe and evaluation", ["paper"], ORANGE, "D"),
 ]
 
@@ -15,14 +17,17 @@ SERIES = [
 @styled
 def accuracy_figure(summary: pd.DataFrame) -> Figure:
     pooled = summary[(summary.nu2 == "all") & (summary.scenario != "all")]
-    figure = Figure((11, 5.2))
+    figure = Figure((11.5, 5.2))
     grid = figure.subplots(2, pooled.scenario.nunique(), sharey=True, sharex="row", squeeze=False)
     for column, (scenario, rows) in zip(grid.T, pooled.groupby("scenario"), strict=True):
         value, error = (
             rows.pivot(index="method", columns="metric", values=v) for v in ("value", "std_error")
         )
+        for name in ("study", "default"):
+            if {name, f"{name}_probes"} <= set(value.index):
+                value.loc[f"{name}_probes", "samples"] = value.samples[name]
         for axes, cost, name in zip(
-            column, ("samples", "seconds"), ("Accepted samples", "Seconds"), strict=True
+            column, ("samples", "seconds"), ("The flow's samples", "Seconds"), strict=True
         ):
             for label, methods, colour, style in SERIES:
                 found = [method for method in methods if method in value.index]
@@ -44,7 +49,7 @@ def accuracy_figure(summary: pd.DataFrame) -> Figure:
         column[0].set_title(str(scenario).capitalize())
     for axes in grid[:, 0]:
         axes.set_ylabel("Mean error of the pivot")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     footnote(
         figure,
         (
