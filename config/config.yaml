@@ -11,6 +11,10 @@ pbmc:
   label_column: bulk_labels
   classes: [CD14+ Monocyte, Dendritic]
   authors_way: false
+  authors:  # for `counts: authors`
+    url: https://raw.githubusercontent.com/liusf15/transport_selinf/38c064ebf24007a86b636c1d9021fa8d364fe03d/experiments/single_cell/filtered_gene_expression.zip
+    folder: results/downloads
+    git_blob: 9622a3ef56a4c9b69a1bc981e5729caac58a74b8
 
 studies:
   polynomial: {figure: 5, replicates: 100, shard: 500}

@@ -3,8 +3,10 @@
 import functools
 import hashlib
 import http.server
+import subprocess
 import tarfile
 import threading
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,11 @@ from helpers import runs, snakemake
 
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import download, storage
-from flowcarve.jobs import pbmc
+from flowcarve.io.counts import read_counts
+from flowcarve.jobs import pbmc, preprocess
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.settings import NoSettings
+from flowcarve.jobs.settings import Counts, NoSettings
+from flowcarve.studies import cells
 from flowcarve.tracking.records import Record
 
 pytestmark = pytest.mark.slow
@@ -112,6 +116,42 @@ def test_pbmc3k_served_as_the_papers_data(real_data, host, tmp_path):
     )
     assert "Authors' way p" in outputs["markdown"].read_text()
     assert "| 0.456 |" in outputs["markdown"].read_text()
+
+
+def test_pbmc3k_served_as_the_authors_scaled_matrix(real_data, host, tmp_path):
+    counts, labels = real_data / "pbmc3k/counts.h5", real_data / "pbmc3k/labels_azimuth.csv"
+    where = host(counts, labels)
+    raw = read_counts(counts)
+    barcodes = cells.quality_control(raw).obs_names
+    kinds = pd.read_csv(labels, index_col=0)["predicted.celltype.l2"]
+    kinds = kinds.set_axis(kinds.index.str.removesuffix("-1") + "-1").reindex(barcodes)
+    in_b = kinds.str.startswith("B ", na=False)  # B intermediate cells are in neither class
+    scaled = cells.prepare(raw, kinds.where(kinds == "B naive", "rest")[in_b], ("B naive", "rest"))
+    table = pd.DataFrame(scaled.expression, barcodes[in_b]).add_prefix("gene")
+    served = tmp_path / "served/matrix.zip"
+    with zipfile.ZipFile(served, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("matrix.csv", table.to_csv(quoting=2))
+        archive.writestr("__MACOSX/._matrix.csv", "")
+    blob = subprocess.check_output(["git", "hash-object", served], text=True).strip()
+    authors = {"url": f"{where['url']}/matrix.zip", "folder": where["folder"], "git_blob": blob}
+    settings = {
+        "counts": "authors",
+        "download": where,
+        "authors": authors,
+        "labels": None,
+        "label_column": "predicted.celltype.l2",
+        "classes": ["B naive", "B memory"],
+    }
+    wrong = Counts(**settings | {"authors": authors | {"git_blob": "0" * 40}})
+    with pytest.raises(FlowcarveError, match="not the authors' file"):
+        preprocess.run(Job({}, {}, wrong, Record("", ""), 1))
+    assert not list((tmp_path / "got").iterdir())
+    snakemake(tmp_path, {"pbmc": settings}, "out/work/pbmc/0/selected.zip")
+    data = storage.load(tmp_path / "out/work/pbmc/cells.zip", "cells")
+    wanted = kinds[in_b].isin(settings["classes"]).to_numpy()
+    assert np.array_equal(data["expression"], scaled.expression[wanted])
+    assert (len(data["labels"]), data["labels"].sum(), data["is_papers"]) == (305, 62, True)
+    assert not (tmp_path / "got" / download.COUNTS).exists()
 
 
 @pytest.mark.parametrize(

@@ -123,9 +123,9 @@ def study_data(wildcards):
 
 
 def cell_files():
-    """The user's own files. The two named data sets need none."""
+    """The user's own files. The named data sets need none."""
     pbmc = config["pbmc"]
-    counts = [] if pbmc["counts"] in ("stand-in", "paper") else [pbmc["counts"]]
+    counts = [] if pbmc["counts"] in ("stand-in", "paper", "authors") else [pbmc["counts"]]
     if counts and Path(counts[0]).is_dir():
         counts = sorted(str(path) for path in Path(counts[0]).iterdir() if path.is_file())
     return counts + ([pbmc["labels"]] if pbmc["labels"] else [])

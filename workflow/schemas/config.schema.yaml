@@ -34,6 +34,14 @@ properties:
           folder: {$ref: "#/$defs/text"}
           counts_sha256: {$ref: "#/$defs/sha256"}
           labels_sha256: {$ref: "#/$defs/sha256"}
+      authors:
+        type: object
+        additionalProperties: false
+        required: [url, folder, git_blob]
+        properties:
+          url: {$ref: "#/$defs/text"}
+          folder: {$ref: "#/$defs/text"}
+          git_blob: {type: string, pattern: "^[0-9a-f]{40}$"}
     if: {properties: {counts: {const: paper}}}
     then: {required: [download]}
   studies:

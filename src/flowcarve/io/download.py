@@ -1,7 +1,11 @@
-"""The paper's own single-cell data, from 10x Genomics."""
+"""The paper's own single-cell data: raw from 10x Genomics, or as its authors processed it."""
 
+import hashlib
 import shutil
 import tarfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pooch
@@ -14,40 +18,68 @@ COUNTS = f"{SAMPLE}_count_sample_filtered_feature_bc_matrix.h5"
 ARCHIVE = f"{SAMPLE}_count_cell_types.tar.gz"
 MEMBER = "cell_types/cell_types.csv"
 LABELS = "cell_types.csv"
+AUTHORS = "filtered_gene_expression.zip"
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """A file, where it comes from, and a check of a copy, which takes the copy's name too."""
+
+    url: str
+    path: Path
+    check: Callable[[Path, str], None] = lambda path, name: None
 
 
 def fetch(url: str, folder: Path, counts_sha256: str, labels_sha256: str) -> tuple[Path, Path]:
     """The counts and the labels in `folder`: downloaded if absent, and always checked."""
-    counts, labels, archive = folder / COUNTS, folder / LABELS, folder / ARCHIVE
-    wanted = [
-        path
-        for path in (counts, archive)
-        if not path.exists() and not (path == archive and labels.exists())
-    ]
-    for done, path in enumerate(wanted):
+    counts = Wanted(f"{url}/{COUNTS}", folder / COUNTS, partial(_check, counts_sha256))
+    _download([counts, *_labels_archive(url, folder)])
+    return counts.path, fetch_labels(url, folder, labels_sha256)
+
+
+def fetch_labels(url: str, folder: Path, sha256: str) -> Path:
+    labels, archive = folder / LABELS, folder / ARCHIVE
+    _download(_labels_archive(url, folder))
+    if not labels.exists():
+        with atomic(labels) as scratch:
+            _extract(archive, scratch)
+            _check(sha256, scratch, f"{MEMBER} in {archive}")
+    _check(sha256, labels, str(labels))
+    return labels
+
+
+def fetch_authors(url: str, folder: Path, git_blob: str) -> Path:
+    """The authors' scaled matrix, checked by the hash that their git repository has for it."""
+    matrix = Wanted(url, folder / AUTHORS, partial(_check_blob, git_blob))
+    _download([matrix])
+    return matrix.path
+
+
+def _labels_archive(url: str, folder: Path) -> list[Wanted]:
+    return [] if (folder / LABELS).exists() else [Wanted(f"{url}/{ARCHIVE}", folder / ARCHIVE)]
+
+
+def _download(files: list[Wanted]) -> None:
+    """Check the files that are there, and get the others."""
+    absent = [file for file in files if not file.path.exists()]
+    for file in files:
+        if file not in absent:
+            file.check(file.path, str(file.path))
+    # 10x's host refuses the default User-Agent of Python's HTTP clients.
+    get = pooch.HTTPDownloader(headers={"User-Agent": "Mozilla/5.0 (flowcarve)"}, timeout=30)
+    for done, file in enumerate(absent):
         try:
-            with atomic(path) as scratch:
-                # The host refuses the default User-Agent of Python's HTTP clients.
-                pooch.HTTPDownloader(headers={"User-Agent": "Mozilla/5.0 (flowcarve)"}, timeout=30)(
-                    f"{url}/{path.name}", str(scratch), None
-                )
-                if path == counts:
-                    _check(scratch, counts_sha256, f"The download of {COUNTS}")
+            with atomic(file.path) as scratch:
+                get(file.url, str(scratch), None)
+                file.check(scratch, f"The download of {file.path.name}")
         except OSError as error:
             steps = "".join(
-                f"\n  download {url}/{p.name}\n  and save it as {p}" for p in wanted[done:]
+                f"\n  download {f.url}\n  and save it as {f.path}" for f in absent[done:]
             )
             raise FlowcarveError(
                 f"The paper's data could not be downloaded ({type(error).__name__}). On a "
                 f"connected machine,{steps}"
             ) from None
-    _check(counts, counts_sha256, str(counts))
-    if not labels.exists():
-        with atomic(labels) as scratch:
-            _extract(archive, scratch)
-            _check(scratch, labels_sha256, f"{MEMBER} in {archive}")
-    _check(labels, labels_sha256, str(labels))
-    return counts, labels
 
 
 def _extract(archive: Path, target: Path) -> None:
@@ -64,7 +96,16 @@ def _extract(archive: Path, target: Path) -> None:
         ) from None
 
 
-def _check(path: Path, expected: str, name: str) -> None:
+def _check_blob(expected: str, path: Path, name: str) -> None:
+    content = path.read_bytes()
+    found = hashlib.sha1(b"blob %d\0" % len(content) + content, usedforsecurity=False).hexdigest()
+    if found != expected:
+        raise FlowcarveError(
+            f"{name} has the git blob hash {found}, not {expected}: it is not the authors' file."
+        )
+
+
+def _check(expected: str, path: Path, name: str) -> None:
     if (found := pooch.file_hash(str(path))) != expected:
         raise FlowcarveError(
             f"{name} has SHA-256 {found}, not {expected}: it is not the paper's file."

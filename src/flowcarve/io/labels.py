@@ -51,7 +51,8 @@ def match_labels(barcodes: pd.Index, labels: pd.Series, classes: tuple[str, str]
     if matched.isna().all():
         raise FlowcarveError(
             f"No barcode of the labels (such as {labels.index[0]!r}) matches one of the counts "
-            f"(such as {barcodes[0]!r}). Barcodes must be the first column."
+            f"(such as {barcodes[0]!r}). Barcodes must be the first column, with a row for each "
+            "cell."
         )
     return np.asarray(matched.fillna(-2), dtype=np.int8)
 

@@ -4,10 +4,13 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
+
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import download, storage
 from flowcarve.io.counts import read_counts
 from flowcarve.io.labels import read_labels
+from flowcarve.io.scaled import is_scaled_table, read_scaled
 from flowcarve.io.tables import find_name
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Counts
@@ -15,38 +18,26 @@ from flowcarve.studies import cells
 from flowcarve.tracking.records import digest
 
 STAND_IN = "stand-in: scanpy's pbmc68k_reduced, not the paper's data"
+PAPERS = {
+    "paper": "the paper's data: 10x Genomics 5k Human Donor1 PBMC",
+    "authors": "the paper's data, as its authors processed it",
+}
 
 
 def run(job: Job[Counts]) -> None:
     settings = job.settings
-    counts = settings.counts
-    labels: str | Path | None = settings.labels
-    if counts == "stand-in":
-        matrix, source = cells.stand_in(), STAND_IN
-    elif counts == "paper":
-        where = settings.download
-        assert where  # the schema requires it
-        path, labels = download.fetch(
-            where["url"], Path(where["folder"]), where["counts_sha256"], where["labels_sha256"]
-        )
+    path, labels = _files(settings)
+    if path and labels and settings.counts in PAPERS:
         job.record.tags |= {"sha256 counts": digest(path), "sha256 labels": digest(labels)}
-        matrix, source = (
-            read_counts(path),
-            "the paper's data: 10x Genomics 5k Human Donor1 PBMC",
-        )
-    else:
-        matrix, source = read_counts(Path(counts)), Path(counts).name
-    if labels:
-        column = read_labels(Path(labels), settings.label_column)
-    elif matrix.obs.shape[1]:
-        column = matrix.obs[
-            find_name(settings.label_column, matrix.obs.columns, "column of the cells' annotations")
-        ]
-    else:
-        raise FlowcarveError(f"{counts} holds no labels: set pbmc.labels to a table of them.")
     first, second = map(str, settings.classes)
-    data = cells.prepare(matrix, column, (first, second))
-    data = replace(data, source=source, is_papers=counts == "paper")
+    if path and is_scaled_table(path):
+        column = _labels(settings, labels, pd.DataFrame())
+        data = cells.from_scaled(read_scaled(path), column, (first, second))
+    else:
+        matrix = read_counts(path) if path else cells.stand_in()
+        data = cells.prepare(matrix, _labels(settings, labels, matrix.obs), (first, second))
+    source = PAPERS.get(settings.counts, path.name) if path else STAND_IN
+    data = replace(data, source=source, is_papers=settings.counts in PAPERS)
     storage.save(job.outputs["data"], "cells", vars(data))
     job.record.tags |= {"data": source, "warning": " ".join(data.notes) or "none"}
     for note in data.notes:
@@ -58,3 +49,37 @@ def run(job: Job[Counts]) -> None:
             "unlabelled": data.unlabelled,
         }
     )
+
+
+def _files(settings: Counts) -> tuple[Path | None, Path | None]:
+    """The expression, unless it is the stand-in, and the labels, unless it holds them."""
+    labels, tenx = Path(settings.labels) if settings.labels else None, settings.download
+    if settings.counts == "paper":
+        assert tenx  # the schema requires it
+        return download.fetch(
+            tenx["url"], Path(tenx["folder"]), tenx["counts_sha256"], tenx["labels_sha256"]
+        )
+    if settings.counts == "authors":
+        where = settings.authors
+        assert where  # the default config has it
+        if not (labels or tenx):
+            raise FlowcarveError(
+                "The authors' matrix holds no labels: use config/paper.yaml, which downloads them, "
+                "or set pbmc.labels."
+            )
+        matrix = download.fetch_authors(where["url"], Path(where["folder"]), where["git_blob"])
+        if tenx and not labels:
+            labels = download.fetch_labels(tenx["url"], Path(tenx["folder"]), tenx["labels_sha256"])
+        return matrix, labels
+    return None if settings.counts == "stand-in" else Path(settings.counts), labels
+
+
+def _labels(settings: Counts, file: Path | None, annotations: pd.DataFrame) -> pd.Series:
+    if file:
+        return read_labels(file, settings.label_column)
+    if not annotations.shape[1]:
+        raise FlowcarveError(
+            f"{settings.counts} holds no labels: set pbmc.labels to a table of them."
+        )
+    what = "column of the cells' annotations"
+    return annotations[find_name(settings.label_column, annotations.columns, what)]

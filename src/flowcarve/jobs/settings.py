@@ -43,6 +43,12 @@ class Download(TypedDict):
     labels_sha256: str
 
 
+class AuthorsDownload(TypedDict):
+    url: str
+    folder: str
+    git_blob: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class Counts:
     """The config's `pbmc`."""
@@ -52,6 +58,7 @@ class Counts:
     label_column: str
     classes: list[str | int]
     download: Download | None = None
+    authors: AuthorsDownload | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -50,6 +50,7 @@ class Cells:
     notes: Sequence[str] = ()
     source: str = ""
     is_papers: bool = False
+    already_scaled: bool = False  # the values were used as they came
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -72,6 +72,19 @@ def moments(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))
 
 
+def from_scaled(table: pd.DataFrame, labels: pd.Series, classes: tuple[str, str]) -> Cells:
+    """Keep the two classes' rows, and change no value."""
+    codes = match_labels(table.index, labels, classes)
+    return Cells(
+        expression=table.to_numpy(np.float32)[codes >= 0],
+        labels=codes[codes >= 0],
+        classes=classes,
+        raw_counts=False,
+        already_scaled=True,
+        unlabelled=int((codes == -2).sum()),
+    )
+
+
 def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> Cells:
     """Values that are not counts are taken as normalised, and are only scaled."""
     if not np.isfinite(cells.X.data if sparse.issparse(cells.X) else cells.X).all():

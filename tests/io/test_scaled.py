@@ -1,0 +1,39 @@
+import gzip
+import zipfile
+
+import pytest
+
+from flowcarve.errors import FlowcarveError
+from flowcarve.io.scaled import read_scaled
+
+AS_R_WRITES = '"","CD3E","MS4A1"\r\n"AAAC-1",-0.5,12.5\r\n"AAAG-1",1e-2,-1\r\n'
+
+
+def test_plain_gzipped_and_zipped_tables_are_read_unchanged(tmp_path):
+    (tmp_path / "a.csv").write_text(AS_R_WRITES, encoding="utf-8-sig")
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(AS_R_WRITES.encode()))
+    (tmp_path / "short_header.csv").write_text(AS_R_WRITES.removeprefix('"",'))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("folder/a.csv", AS_R_WRITES)
+    for path in tmp_path.iterdir():
+        table = read_scaled(path)
+        assert (list(table.index), list(table)) == (["AAAC-1", "AAAG-1"], ["CD3E", "MS4A1"])
+        assert table.to_numpy().ravel() == pytest.approx([-0.5, 12.5, 0.01, -1])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.csv", AS_R_WRITES.replace("12.5", "NA"), "AAAC-1 has 'nan' for MS4A1"),
+        ("a.csv", AS_R_WRITES.replace("1e-2", "low"), "AAAG-1 has 'low' for CD3E"),
+        ("a.csv", ",a,b\nx,0,3\ny,1,0\n", "not scaled"),
+        ("a.csv", AS_R_WRITES.replace(",", ";"), "separated by commas"),
+        ("a.csv", ",a,b\n", "holds no values"),
+        ("a.csv", "", "cannot be read"),
+        ("a.zip", AS_R_WRITES, "cannot be read"),
+    ],
+)
+def test_a_bad_table_is_refused_with_the_cause(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(FlowcarveError, match=message):
+        read_scaled(tmp_path / name)
