@@ -5,7 +5,7 @@ import pytest
 from flowcarve.core.arrays import stream
 from flowcarve.studies import summary
 from flowcarve.studies.base import StudySettings, load_study
-from flowcarve.studies.claims import Cells
+from flowcarve.studies.claims import Cells, claims
 
 CELL = {"scenario": "s", "nu2": 0.0, "method": "flow"}
 
@@ -43,6 +43,19 @@ def test_failures_are_misses_and_unbounded_intervals_are_counted():
 def test_a_claim_of_validity_uses_three_binomial_errors(coverage, valid):
     rows = pd.DataFrame([CELL | {"metric": "coverage", "value": coverage, "n": 400}])
     assert Cells(rows, 1_000).level("", "coverage", True, "flow")[3] == valid
+
+
+def test_claims_about_the_flow_are_judged_alone_and_corrected():
+    coverages = {"flow": 0.95, "flow_alone": 0.85, "naive": 0.5}
+    rows = pd.DataFrame(
+        CELL | {"study": "pcr", "method": method, "metric": "coverage", "value": value, "n": 400}
+        for method, value in coverages.items()
+    )
+    replicates = dict.fromkeys(["polynomial", "spline", "lasso", "pcr"], 1_000)
+    found = claims(rows, replicates).query("study == 'pcr'").set_index("claim")
+    shown = found[["ours", "reproduces", "flow_alone", "flow_alone_reproduces"]]
+    assert list(shown.loc["Flow intervals cover 95%"]) == ["0.950", "yes", "0.850", "no"]
+    assert list(shown.loc["Naive Wald intervals under-cover"]) == ["0.500", "yes", "", ""]
 
 
 def test_the_target_is_the_best_fit_in_the_selected_model():

@@ -50,6 +50,7 @@ def test_pbmc_table(folder):
     assert table.estimate.abs().to_numpy() == pytest.approx(np.abs(fit.params), rel=1e-5)
     assert table.naive_p_value.to_numpy() == pytest.approx(fit.pvalues, abs=1e-6)
     assert table.p_value.to_numpy() == pytest.approx(table.flow_p_value.to_numpy(), abs=0.1)
+    assert "Flow alone interval" in (folder / "out/tables/pbmc.md").read_text()
     for suffix in ("csv", "md", "tex"):
         assert "stand-in" in (folder / f"out/tables/pbmc.{suffix}").read_text()
 
@@ -68,6 +69,7 @@ def test_figures_and_summary(folder):
     assert " ".join(summary.columns) == "study scenario nu2 method metric value std_error n"
     assert set(summary.study) == {"polynomial", "spline", "lasso", "pcr"}
     assert {"mle", "joint", "adj_polyhedral", "adj_bivnormal", "adj_sov"} <= set(summary.method)
+    assert {"plain_rank", "adj_polyhedral_alone", "adj_sov_alone"} <= set(summary.method)
 
     def pooled(metric, methods):
         cells = summary[(summary.metric == metric) & summary.method.str.fullmatch(methods)]
@@ -154,5 +156,5 @@ def test_the_accuracy_target(folder):
         "scenario == 'all' and metric == 'pivot_error'"
     )
     errors = found.set_index("method").value
-    assert errors.default < 0.02
+    assert errors[["default", "default_probes", "auto"]].max() < 0.02
     assert errors.study < 0.05 < errors.naive

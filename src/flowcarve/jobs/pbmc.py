@@ -25,11 +25,16 @@ PRINTED = pd.DataFrame(
 )
 GROUPS = {
     "": "Selective",
+    "flow_": "Flow alone",
     "naive_": "Naive",
     "authors_": "Authors' way",
     "printed_": "Printed",
     "printed_naive_": "Printed naive",
 }
+ALONE = (
+    "Selective: the flow, corrected by calling the selector. Flow alone: the same flow with no "
+    "correction, which is the paper's method."
+)
 AUTHORS = (
     "Authors' way: the paper's recipe, with the flow evaluated with the other coefficients at 0. "
     "The flow was trained near the estimate, so there it extrapolates; ours is evaluated near "
@@ -81,13 +86,16 @@ def _notes(data: Cells, rows: pd.DataFrame) -> list[str]:
         f"Data: {data.source}. {ones} {data.classes[1]} cells (coded 1) and "
         f"{len(data.labels) - ones} {data.classes[0]} cells; cross-validation chose "
         f"{len(rows)} components. Intervals are 95%. Each component's largest loading is "
-        f"positive. The largest Monte Carlo error of a p-value is {rows.p_error.max():.3f}."
+        f"positive. The largest Monte Carlo error of a p-value is {rows.p_error.max():.3f}.",
+        ALONE,
     ]
-    if not data.raw_counts:
+    if not data.raw_counts and not data.already_scaled:
         notes.append(
             "The values were not counts, so they were taken as normalised: scaled, with no "
             "quality control."
         )
+    if data.already_scaled:
+        notes.append("The values were already scaled, and were used as they came.")
     notes += data.notes
     if data.unlabelled:
         notes.append(f"{data.unlabelled} cells have no label and are in neither class.")

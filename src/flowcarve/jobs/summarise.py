@@ -13,6 +13,19 @@ PBMC_NOTE = (
     "The claims about the PBMC data need the paper's own matrix; tables/pbmc.md holds them "
     "against ours when it has that."
 )
+FLOW_NOTE = (
+    "Where a claim is about the flow, Ours is by the flow corrected by the selector, and Flow "
+    "alone is by the paper's own method."
+)
+HEADINGS = {
+    "study": "Study",
+    "claim": "Claim",
+    "rule": "Rule",
+    "ours": "Ours",
+    "reproduces": "Reproduces",
+    "flow_alone": "Flow alone",
+    "flow_alone_reproduces": "Reproduces, flow alone",
+}
 
 
 def study(job: Job[NoSettings]) -> None:
@@ -39,8 +52,7 @@ def combine(job: Job[Claims]) -> None:
     found = claims(table, job.settings.replicates)
     write_csv(job.outputs["summary"], table)
     write_csv(job.outputs["csv"], found)
-    storage.write_text(
-        job.outputs["markdown"], markdown(found.rename(columns=str.capitalize), [PBMC_NOTE])
-    )
+    shown = found[list(HEADINGS)].rename(columns=HEADINGS)
+    storage.write_text(job.outputs["markdown"], markdown(shown, [FLOW_NOTE, PBMC_NOTE]))
     job.record.log({"claims": len(found), "reproduced": (found.reproduces == "yes").sum()})
     job.show_outputs()

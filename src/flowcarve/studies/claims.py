@@ -2,15 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-COLUMNS = ["study", "claim", "ours", "rule", "reproduces"]
+COLUMNS = ["study", "claim", "ours", "rule", "reproduces", "flow_alone", "flow_alone_reproduces"]
 VALID = "in every cell, within 3 binomial standard errors of nominal or on the safe side"
 INVALID = "in every cell, more than 3 binomial standard errors on the wrong side"
 ADJUSTED = ("adj_polyhedral", "adj_bivnormal", "adj_sov")
-Finding = tuple[str, str, str, str]  # claim, ours, rule, verdict
+# For each corrected method, the paper's own: intervals, or a test, from the flow alone.
+ALONE = {"flow_alone": "flow", "flow_chi2": "flow"} | {f"{m}_alone": m for m in ADJUSTED}
+FEWEST_REPLICATES = 500
+
+
+class Finding(NamedTuple):
+    claim: str
+    ours: str
+    rule: str
+    verdict: str
+    methods: tuple[str, ...] = ()
 
 
 def verdict(holds: object, leans: object = False) -> str:
@@ -33,11 +44,12 @@ class Cells:
         cells = self.get(metric, *methods)
         errors = 1 - cells.value if metric == "coverage" else cells.value
         within = errors <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / cells.n)
-        return (
+        return Finding(
             claim,
             span(cells.value),
             VALID if valid else INVALID,
             verdict(len(cells) and (within == valid).all(), not valid and errors.min() > 0.05),
+            methods,
         )
 
     def ratio(
@@ -46,11 +58,12 @@ class Cells:
         ratios = (self.get(metric, top).value / self.get(metric, bottom).value).dropna()
         bounds = f"above {low:g}" if np.isinf(high) else f"between {low:g} and {high:g}"
         holds = len(ratios) and ((ratios > low) & (ratios <= high)).all()
-        return (
+        return Finding(
             claim,
             span(ratios, 2),
             f"{metric} of {top} over {bottom}: {bounds} in every cell",
             verdict(holds, ratios.min() > 1),
+            (top, bottom),
         )
 
     def share(self, claim: str, low: float, high: float, scenario: str | None = None) -> Finding:
@@ -58,7 +71,7 @@ class Cells:
         shares = cells.n[(cells.scenario == scenario) | (scenario is None)] / self.replicates
         slack = 3 * np.sqrt(high * (1 - high) / self.replicates)
         holds = len(shares) and shares.between(low - slack, high + slack).all()
-        return (
+        return Finding(
             claim,
             span(shares),
             "share selected: within 3 binomial standard errors in every cell",
@@ -94,9 +107,7 @@ def spline(cells: Cells) -> Iterator[Finding]:
     yield cells.level(
         "The naive F-test does not control the type I error", "type1_error", False, "naive"
     )
-    yield cells.level(
-        "The flow controls the type I error", "type1_error", True, "flow", "flow_chi2"
-    )
+    yield cells.level("The flow controls the type I error", "type1_error", True, "flow")
     yield cells.ratio("The flow has more power than splitting", "power", "flow", "splitting", 1)
 
 
@@ -124,11 +135,12 @@ def lasso(cells: Cells) -> Iterator[Finding]:
         # Polyhedral intervals exist only without randomisation, so this crosses cells.
         lengths = [cells.get("median_length", m).value.mean() for m in ("adj_polyhedral", method)]
         rule = f"median_length of adj_polyhedral over {method}: above 1"
-        yield (
+        yield Finding(
             f"{method} intervals are shorter than adj_polyhedral's",
             f"{lengths[0] / lengths[1]:.2f}",
             rule,
             verdict(lengths[0] > lengths[1]),
+            (method,),
         )
 
 
@@ -161,17 +173,18 @@ CLAIMS: dict[str, Callable[[Cells], Iterator[Finding]]] = {
 
 
 def claims(summary: pd.DataFrame, replicates: dict[str, int]) -> pd.DataFrame:
-    rows = [
-        (
-            study,
-            claim,
-            ours,
-            rule,
-            "too few replicates" if replicates[study] < 500 else holds,
-        )
-        for study, findings in CLAIMS.items()
-        for claim, ours, rule, holds in findings(
-            Cells(summary[summary.study == study], replicates[study])
-        )
-    ]
+    """Each claim by the corrected flow; and one about the flow, by the flow alone as well."""
+    alone = summary[~summary.method.isin(ALONE.values())].replace({"method": ALONE})
+    rows = []
+    for study, findings in CLAIMS.items():
+        count = replicates[study]
+        both = (findings(Cells(table[table.study == study], count)) for table in (summary, alone))
+        for ours, papers in zip(*both, strict=True):
+            shown = [[each.ours, each.verdict] for each in (ours, papers)]
+            if count < FEWEST_REPLICATES:
+                shown = [[figure, "too few replicates"] for figure, _ in shown]
+            if not set(ours.methods) & set(ALONE.values()):
+                shown[1] = ["", ""]
+            (figure, holds), by_flow_alone = shown
+            rows.append((study, ours.claim, figure, ours.rule, holds, *by_flow_alone))
     return pd.DataFrame(rows, columns=COLUMNS)

@@ -137,12 +137,15 @@ class Lasso(Study):
             yield from intervals(method, model, target, laws)
 
         def adjusted() -> Iterator[Row]:
-            learnt, _, flagged = flow_laws(steps.problem, fits[replicate.key], rng)
+            corrected, alone, flagged = flow_laws(steps.problem, fits[replicate.key], rng)
             for method, laws in known.items():
-                products = [a.times(b) for a, b in zip(learnt, laws, strict=True)]
+                products = [a.times(b) for a, b in zip(corrected, laws, strict=True)]
                 yield from intervals(f"adj_{method}", model, target, products, flagged=flagged)
+                products = [a.times(b) for a, b in zip(alone, laws, strict=True)]
+                yield from intervals(f"adj_{method}_alone", model, target, products)
 
-        yield from guarded([f"adj_{method}" for method in known], "interval", adjusted)
+        methods = [f"adj_{method}{ending}" for method in known for ending in ("", "_alone")]
+        yield from guarded(methods, "interval", adjusted)
 
 
 STUDY = Lasso

@@ -9,7 +9,7 @@ from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, corrected_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw
-from flowcarve.inference.pullback import global_test
+from flowcarve.inference.pullback import global_test, plain_rank
 from flowcarve.sampling.problem import Problem
 from flowcarve.studies.base import LEVEL, Fits, Row
 
@@ -75,3 +75,10 @@ def flow_tests(model: Model, fits: Fits, key: str, kind: str) -> list[Row]:
         yield verdict("flow_chi2", kind, test.chi2_p_value)
 
     return guarded(["flow", "flow_chi2"], kind, rows)
+
+
+def plain_test(model: Model, fits: Fits, key: str, kind: str) -> list[Row]:
+    def rows() -> Iterator[Row]:
+        yield verdict("plain_rank", kind, plain_rank(fits[key].held_out, model))
+
+    return guarded(["plain_rank"], kind, rows)

@@ -24,7 +24,7 @@ from flowcarve.studies.base import (
     StudySettings,
     respond,
 )
-from flowcarve.studies.scoring import flow_tests, verdict
+from flowcarve.studies.scoring import flow_tests, plain_test, verdict
 
 SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2, "c=0.3": 0.3}
 
@@ -71,6 +71,7 @@ class Spline(Study):
             held = split(design, replicate.y, replicate.noise, 1.0, replicate.nu2, True)
             yield verdict("splitting", kind, held.f_test())
         yield from flow_tests(model, fits, _key(replicate), kind)
+        yield from plain_test(model, fits, _key(replicate), kind)
 
 
 def _key(replicate: Replicate) -> str:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flowcarve.io.figures import GREY, RED, footnote, styled
-from flowcarve.studies.figures.methods import METHODS
+from flowcarve.studies.figures.methods import CORRECTIONS, METHODS
 
 TITLES = {
     "polynomial": "Polynomial degree chosen by ANOVA",
@@ -29,7 +29,7 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
     summary = summary[summary.method.isin(METHODS)]
     metrics = [metric for metric in METRICS if metric in set(summary.metric)]
     panels = [(nu2, metric) for nu2 in sorted(set(summary.nu2)) for metric in metrics]
-    figure = Figure((10, 3.9))
+    figure = Figure((11, 5.2 if summary.scenario.nunique() == 1 else 4.2))
     for k, (nu2, metric) in enumerate(panels):
         shared = figure.axes[k - len(metrics)] if k >= len(metrics) and metric != "length" else None
         axes = figure.add_subplot(1, len(panels), k + 1, sharey=shared)
@@ -40,13 +40,13 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
         for a in figure.axes
         for h, label in zip(*a.get_legend_handles_labels(), strict=True)
     }
-    labels = [label for label, _, _ in METHODS.values() if label in handles]
+    labels = list(dict.fromkeys(label for label, _, _ in METHODS.values() if label in handles))
     if labels:
         figure.legend(
             [handles[label] for label in labels],
             labels,
             loc="outside upper center",
-            ncols=len(labels),
+            ncols=len(labels) if len(labels) < 6 else 4,
             title=TITLES.get(study, study),
             title_fontsize=11,
             columnspacing=1.2,
@@ -58,6 +58,8 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
     )
     if "length" in metrics:
         note += "\nLengths: filled, the mean of the bounded intervals; hollow, the median of all."
+    if study in CORRECTIONS:
+        note += f"\n{CORRECTIONS[study]}"
     if replicates < FEW:
         footnote(figure, f"QUICK RUN, too few replicates to judge by. {note}", RED)
     else:
@@ -72,7 +74,7 @@ def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
     methods = [method for method in METHODS if method in set(shown.method)]
     for k, method in enumerate(methods):
         label, colour, marker = METHODS[method]
-        offset = k if len(scenarios) == 1 else 0.2 * (k - (len(methods) - 1) / 2)
+        offset = k if len(scenarios) == 1 else 0.17 * (k - (len(methods) - 1) / 2)
         for name in [metric, "median_length"] if metric == "length" else [metric]:
             part = rows[(rows.method == method) & (rows.metric == name) & np.isfinite(rows.value)]
             x = np.array([scenarios.index(s) for s in part.scenario]) + offset
@@ -97,7 +99,7 @@ def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
         axes.set_xticks(
             range(len(methods)),
             [METHODS[m][0] for m in methods],
-            rotation=35,
+            rotation=45,
             ha="right",
             rotation_mode="anchor",
         )
