@@ -60,7 +60,16 @@ class Call:
         with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
             warnings.simplefilter("ignore")
             answers = self._ask(self.inputs.X, Y, seeds, observed=False)
-            return [self.key(self._read(answer)) for answer in answers]
+            known: dict[tuple[Any, ...], int] = {}
+            return [self._remembered_key(answer, known) for answer in answers]
+
+    def _remembered_key(self, answer: Any, known: dict[tuple[Any, ...], int]) -> int:
+        """Reading an array can cost more than the function did, and the same few keep coming."""
+        if not isinstance(answer, np.ndarray) or answer.dtype.hasobject:
+            return self.key(self._read(answer))
+        if (content := (answer.dtype, answer.shape, answer.tobytes())) not in known:
+            known[content] = self.key(self._read(answer))
+        return known[content]
 
     def key(self, answer: Answer) -> int:
         """A hash of the selected columns, or of the features that the function built."""
