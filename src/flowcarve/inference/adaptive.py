@@ -31,6 +31,7 @@ MARGIN = 1.6  # times the probes that seem to be needed, since the survey is noi
 EVEN_SHARE = 0.35  # of the probes go where they would without a survey, which can miss a piece
 SURVEY_BANDWIDTH = 0.2
 LARGEST_LOG_GAIN = 15.0
+LEVEL = 0.95  # of the ends aimed at. It is fixed, so that no p-value depends on the user's level.
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,7 @@ class Allocation:
 
 
 def precise_weight(
-    problem: Problem,
-    line: Line,
-    precision: Precision,
-    level: float,
-    rng: Rng,
-    pilot: Pilot | None = None,
+    problem: Problem, line: Line, precision: Precision, rng: Rng, pilot: Pilot | None = None
 ) -> Weight:
     """The tolerance holds at the null and at each end of the interval, if `max_probes` allows."""
     prober, most = Prober(problem, line), precision.max_probes
@@ -56,7 +52,7 @@ def precise_weight(
         wanted = Allocation(prober.shares, np.inf)
         if survey.hits_near_estimate >= SURVEY_HITS:
             law = weigh(problem, line, survey, rng).law
-            wanted = allocate(prober, survey, law, precision, level)
+            wanted = allocate(prober, survey, law, precision)
         if survey.total >= SURVEY_SHARE * min(wanted.count, most):
             break
         survey += prober.ask(survey.total, rng, wanted.shares)
@@ -66,13 +62,11 @@ def precise_weight(
     return weigh(problem, line, counts, rng, pilot, spent=survey.total)
 
 
-def allocate(
-    prober: Prober, survey: Counts, law: LineLaw, precision: Precision, level: float
-) -> Allocation:
+def allocate(prober: Prober, survey: Counts, law: LineLaw, precision: Precision) -> Allocation:
     s = midpoints(survey.edges)
     nearby = kernel(s, SURVEY_BANDWIDTH)
     rate = nearby @ survey.hits / np.maximum(nearby @ survey.asked, 1e-9)
-    shifts = [shift for shift in (prober.line.shift(0.0), *law.interval(level)) if abs(shift) < 1e6]
+    shifts = [shift for shift in (prober.line.shift(0.0), *law.interval(LEVEL)) if abs(shift) < 1e6]
     # For each shift and cell: the variance that one probe gives, as a share of what is allowed.
     variances = _gains(prober, rate, shifts) ** 2 * rate * np.maximum(1 - rate, 0)
     variances /= np.array([precision.limit(law.p_value(shift)) for shift in shifts])[:, None] ** 2

@@ -67,7 +67,7 @@ def direct_weight(
     if problem.exact:
         return Weight(exact_law(problem, line, level, rng))
     if isinstance(budget, Precision):
-        return precise_weight(problem, line, budget, level, rng, pilot)
+        return precise_weight(problem, line, budget, rng, pilot)
     return probes.probed_weight(problem, line, budget, rng, pilot)
 
 
