@@ -7,7 +7,8 @@ from scipy import stats
 
 from flowcarve.errors import RareSelectionError
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.sampling.rejection import Around, AtNull, sample
+from flowcarve.sampling.proposals import Around, AtNull
+from flowcarve.sampling.rejection import sample
 
 RECIPE = replace(RECIPES["study"], samples=10_000)
 
@@ -35,5 +36,5 @@ def test_randomised_draws_have_the_closed_form_mean(rng):
 
 
 def test_a_hopeless_rate_stops_early_with_advice(rng):
-    with pytest.raises(RareSelectionError, match=r"0 of \d,\d{3} .*direct method"):
+    with pytest.raises(RareSelectionError, match=r'0 of \d,\d{3} .*sampler="chains'):
         sample(one_number(8.0, [(7, np.inf)]), RECIPE, AtNull(), rng)

@@ -28,7 +28,7 @@ from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import COLUMNS, coefficient_row
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import AtNull
+from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.responsive import FIXED_CHOICE, IGNORES_Y, ever_changes
 

@@ -17,13 +17,14 @@ from scipy import interpolate, special
 
 from flowcarve import solvers
 from flowcarve.core.arrays import (
+    Bools,
     Floats,
     Rng,
     with_intercept,
 )
 from flowcarve.errors import SeparationError
 from flowcarve.families.base import Family, Noise, Words
-from flowcarve.families.model import Design, Line, Model, factorise
+from flowcarve.families.model import Design, Line, Model, Steps, factorise
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
 from flowcarve.solvers.logistic_fit import maximise, separated, separating_columns
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse, Response
 
 SWEEPS = 8
+FEWEST_ROWS_MOVED = 3  # on average, by a chain's smallest step
 WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors
 WALK_BEYOND = 10.0  # standard errors
 MOST_WALK_STEPS = 300
@@ -91,6 +93,30 @@ class Logistic(Model):
 
     def null_scores(self) -> Floats:
         return self._scores(self.y)
+
+    def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
+        """Draw some of the rows again."""
+        fresh = self._draw(self.logits + context @ self.features.T, rng)
+        return np.where(self._some_rows(steps, rng), fresh, Y)
+
+    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
+        """With an intercept, shuffle some of the rows among themselves."""
+        moved = self._some_rows(steps, rng)
+        if not self.intercept:
+            return np.where(moved, self._draw(np.zeros(Y.shape), rng), Y)
+        response, _ = np.nonzero(moved)
+        shuffled = Y.copy()
+        shuffled[moved] = Y[moved][np.argsort(response + rng.random(len(response)) / 2)]
+        return shuffled
+
+    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+        return np.asarray((Y - self.y) @ self.features)
+
+    def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
+        return self._scores(Y)
+
+    def jittered(self, u: Floats, rng: Rng) -> Floats:
+        return np.asarray(u + rng.uniform(-0.5, 0.5, u.shape) @ self.jitter)
 
     def naive_global_p(self) -> float:
         """The likelihood-ratio test."""
@@ -188,8 +214,11 @@ class Logistic(Model):
         return np.asarray((Y - mean) @ self.basis / np.sqrt(mean * (1 - mean)))
 
     def _statistic(self, Y: Floats, rng: Rng) -> Floats:
-        spread = rng.uniform(-0.5, 0.5, (len(Y), self.dimension)) @ self.jitter
-        return np.asarray((Y - self.y) @ self.features + spread)
+        return self.jittered((Y - self.y) @ self.features, rng)
+
+    def _some_rows(self, steps: Steps, rng: Rng) -> Bools:
+        shares = np.maximum(1 - np.sqrt(1 - steps.sizes**2), FEWEST_ROWS_MOVED / self.rows)
+        return np.asarray(rng.random((len(shares), self.rows), dtype=np.float32) < shares[:, None])
 
     @staticmethod
     def _draw(logits: Floats, rng: Rng) -> Floats:

@@ -19,7 +19,7 @@ from flowcarve.core.arrays import (
 )
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise, Words
-from flowcarve.families.model import Design, Line, Model, factorise
+from flowcarve.families.model import Design, Line, Model, Steps, factorise
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FTests, SquaredError
@@ -37,6 +37,8 @@ class Gaussian(Model):
     of W. A matrix holds only the residual's scores on its columns, and the same part of the
     observed `noise`; the rest is redrawn, which takes the selected model to be right there.
     """
+
+    kinds_of_move = 2
 
     def __init__(
         self,
@@ -81,6 +83,38 @@ class Gaussian(Model):
 
     def null_scores(self) -> Floats:
         return np.asarray(self.scores)
+
+    def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
+        """Y' - mean = +-sqrt(1 - b^2) (Y - mean) + b (a fresh draw - mean).
+
+        That is the move of Cotter et al. (2013). The second kind makes it in one direction only,
+        which changes a single coefficient or a single score. Those slide along the region's faces,
+        where the others must be tiny.
+        """
+        gap = Y - self.anchor - context @ (self.sigma * self.basis.T)
+        fresh = self.simulate(np.zeros_like(context), rng)[0] - self.anchor
+        single, b = steps.kinds[:, None] == 1, steps.sizes[:, None]
+        sign = np.where(steps.mirrored[:, None], -1, 1)
+        change = (sign * np.sqrt(1 - b**2) - 1) * gap + b * fresh
+        axes = np.vstack([self.inverse_root, self.root.T])
+        axes = axes[rng.integers(len(axes), size=len(Y))]
+        along = axes @ self.basis.T / np.linalg.norm(axes, axis=1, keepdims=True)
+        part = (change * along).sum(axis=1, keepdims=True) * along
+        return np.asarray(Y + np.where(single, part, change))
+
+    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
+        return self.move(Y, np.broadcast_to(-self.scores, (len(Y), self.dimension)), steps, rng)
+
+    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+        seen = (Y - self.anchor) @ self.basis / self.sigma
+        if not self.randomisation_sd:
+            return np.asarray(seen)
+        share = 1 / (1 + self.randomisation_sd**2)  # of what is seen, that is not randomisation
+        noise = np.sqrt(1 - share) * rng.standard_normal(seen.shape)
+        return np.asarray(context + share * (seen - context) + noise)
+
+    def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
+        return np.asarray(self.statistics(Y, -self.scores, rng) + self.scores)
 
     def naive_global_p(self) -> float:
         return float(special.chdtrc(self.dimension, self.scores @ self.scores))

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
 
 if TYPE_CHECKING:
@@ -44,7 +44,22 @@ class Line:
         return (theta - self.estimate) / self.error
 
 
+@dataclass(frozen=True)
+class Steps:
+    """For each response, which of the model's kinds of move to make, and how large.
+
+    A size b leaves a correlation of about sqrt(1 - b^2) in what is moved, so 1 draws it afresh.
+    A `mirrored` step also reflects in the mean, if the model's law is symmetric: a region often
+    has a piece on each side of the null.
+    """
+
+    kinds: Ints
+    sizes: Floats
+    mirrored: Bools
+
+
 class Model(ABC):
+    kinds_of_move = 1
     exact = False  # given what is held fixed, a point on a line determines the selector's input
     randomisation_sd = 0.0  # along a line, in standard errors
 
@@ -76,6 +91,26 @@ class Model(ABC):
     @abstractmethod
     def null_scores(self) -> Floats:
         """The observed value of the scores that `simulate_null` returns."""
+
+    @abstractmethod
+    def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
+        """A random change to each response, that is reversible for the law of `simulate`."""
+
+    @abstractmethod
+    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
+        """The same, for `simulate_null`."""
+
+    @abstractmethod
+    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+        """The u that goes with each response. With randomisation it is a draw, given Y."""
+
+    @abstractmethod
+    def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
+        """The scores that go with each response of `simulate_null`."""
+
+    def jittered(self, u: Floats, rng: Rng) -> Floats:
+        """The statistic as a flow learns it: spread out, if it lies on a lattice."""
+        return u
 
     @abstractmethod
     def naive_global_p(self) -> float:

@@ -1,17 +1,19 @@
 """A flow to be fitted, the fitted flow, and the rule for fitting it again with more samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, seed_for, stream
+from flowcarve.core.arrays import Floats, seed_for
 from flowcarve.core.progress import Progress, silent
 from flowcarve.flows.diagnostics import Diagnostics, diagnose
 from flowcarve.flows.recipes import Recipe
+from flowcarve.sampling.choice import draw
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import Around, Proposal, sample
+from flowcarve.sampling.proposals import Around, AtNull, Proposal
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:
@@ -25,19 +27,22 @@ class Task:
     problem: Problem
     recipe: Recipe
     proposal: Proposal = field(default_factory=Around)
+    sampler: str = "rejection"
+    threads: int = 1
 
     def sample(self, seed: int, progress: Progress = silent) -> Samples:
-        rng = stream(seed, "sampling")
-        return sample(self.problem, self.recipe, self.proposal, rng, progress)
+        return draw(
+            self.problem, self.recipe, self.proposal, self.sampler, seed, progress, self.threads
+        )
 
     def fit(self, seed: int, progress: Progress = silent) -> "Fit":
-        samples = self.sample(seed, progress)
-        progress("training", 0)
-        from flowcarve.flows.training import TrainingSet, train  # torch is slow to import
+        return fit_all([(self, seed)], progress)[0]
 
-        flow = train([TrainingSet(samples, self.recipe, seed)])[0]
-        progress("training", 1)
-        return Fit(samples, flow, self.recipe)
+    def _training_recipe(self, samples: Samples) -> Recipe:
+        """Chains at a null give a few hundred draws, which a longer schedule only overfits."""
+        if samples.sampler == "chains" and isinstance(self.proposal, AtNull):
+            return replace(self.recipe, steps=80, check_every=10, batch=128)
+        return self.recipe
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,21 @@ class Fit:
         """The squared length of each held-out draw's pullback."""
         z = self.flow.pull(self.held_out.statistic, self.held_out.context)[0]
         return np.asarray((z**2).sum(axis=1))
+
+
+def fit_all(seeded: Sequence[tuple[Task, int]], progress: Progress = silent) -> list[Fit]:
+    """Each task's fit, with its seed. Flows train faster together, and each as it would alone."""
+    drawn = [task.sample(seed, progress) for task, seed in seeded]
+    progress("training", 0)
+    from flowcarve.flows.training import TrainingSet, train  # torch is slow to import
+
+    sets = [
+        TrainingSet(samples, task._training_recipe(samples), seed)
+        for (task, seed), samples in zip(seeded, drawn, strict=True)
+    ]
+    flows = train(sets)
+    progress("training", 1)
+    return [Fit(each.samples, flow, each.recipe) for each, flow in zip(sets, flows, strict=True)]
 
 
 def refit_until_calibrated(

@@ -23,7 +23,7 @@ class Recipe(Plan):
     anneal: bool = True  # cosine decay with clipped gradients
     check_every: int = 50
     # Inference.
-    probes: int = 10_000  # selector calls along each coefficient's line
+    probes: int = 10_000  # a study's selector calls on each line; other budgets are multiples
     retries: int = 2  # doublings of the sample when the diagnostics are near failing
 
     def doubled(self) -> "Recipe":
@@ -49,6 +49,8 @@ RECIPES = {
         hidden=16,
         steps=300,
         batch=256,
+        chain_steps=50,
+        spokes=199,
         probes=2_500,
         retries=1,
     ),

@@ -14,7 +14,8 @@ from flowcarve.families.model import Model
 from flowcarve.flows.diagnostics import inside
 from flowcarve.flows.fitting import Fit
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import At, sample
+from flowcarve.sampling.proposals import At
+from flowcarve.sampling.rejection import sample
 from flowcarve.sampling.samples import Samples
 
 

@@ -19,7 +19,8 @@ import numpy as np
 
 from flowcarve.errors import FlowcarveError
 
-FORMAT_VERSION = 2  # a version 1 result lists no text columns; nothing else differs
+# Each version only adds fields. 2: a result's text columns. 3: chains, and the joint set.
+FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 
 

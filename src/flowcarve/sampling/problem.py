@@ -18,11 +18,15 @@ BATCH_VALUES = 2_000_000  # numbers in one batch of responses
 
 @dataclass(frozen=True)
 class Problem:
-    """A selected model, and the event that selected it."""
+    """A selected model, and the event that selected it.
+
+    `seen` is the response that the selector saw. Only chains need it, to start from.
+    """
 
     model: Model
     selector: Selector
     choice: Ints
+    seen: Floats | None = None
 
     @property
     def exact(self) -> bool:

@@ -4,70 +4,33 @@ Draw theta, simulate a response at it, and keep the statistic if the response se
 model. Given theta, a kept statistic has exactly the selective law.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.arrays import Rng
 from flowcarve.core.progress import Progress, silent
 from flowcarve.errors import RareSelectionError
-from flowcarve.families.model import Model
 from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import Proposal
 from flowcarve.sampling.samples import Plan, Samples
 
 FEWEST = 200  # accepted draws below which no flow is trained
+TRIAL_THETAS = 256
 
 
-class Proposal(ABC):
-    """Where theta comes from. It is given as a context: see `families.model`."""
-
-    @abstractmethod
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats: ...
-
-    def tries(self, plan: Plan) -> int:
-        """Responses drawn for each theta, until one is accepted."""
-        return 1
-
-    def simulate(self, model: Model, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        return model.simulate(contexts, rng)
-
-
-@dataclass(frozen=True)
-class AtNull(Proposal):
-    """Every coefficient is 0. The contexts have no columns."""
-
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
-        return np.empty((count, 0))
-
-    def simulate(self, model: Model, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        return model.simulate_null(len(contexts), rng)
-
-
-@dataclass(frozen=True)
-class At(Proposal):
-    """One fixed theta."""
-
-    context: Floats
-
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
-        return np.tile(self.context, (count, 1))
-
-
-@dataclass(frozen=True)
-class Around(Proposal):
-    """N(centre, the estimate's covariance), plus `plan.spread` errors along a random line."""
-
-    centre: Floats | float = 0.0  # the estimate
-
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
-        directions = np.stack([line.direction for line in model.lines])
-        along = directions[rng.integers(len(directions), size=count)]
-        near = rng.standard_normal(along.shape)
-        return self.centre + (near + plan.spread * rng.standard_normal((count, 1)) * along)
-
-    def tries(self, plan: Plan) -> int:
-        return plan.tries
+def is_cheap(problem: Problem, plan: Plan, proposal: Proposal, least_rate: float, rng: Rng) -> bool:
+    """Whether a trial accepts `least_rate` of its draws, and keeps enough of its thetas."""
+    count = max(TRIAL_THETAS, int(5 / least_rate))
+    pending, draws = proposal.contexts(problem.model, count, plan, rng), 0
+    for _ in range(proposal.tries(plan)):
+        kept = [
+            problem.accepts(proposal.simulate(problem.model, part, rng)[0], rng)
+            for part in np.split(pending, range(problem.batch, len(pending), problem.batch))
+        ]
+        draws, pending = draws + len(pending), pending[~np.concatenate(kept)]
+        if not len(pending):
+            break
+    accepted = count - len(pending)
+    return accepted >= max(least_rate * draws, proposal.least_share_kept * count)
 
 
 def sample(
@@ -98,9 +61,8 @@ def sample(
     if accepted < min(FEWEST, wanted):
         raise RareSelectionError(
             f"The selection is too rare to sample: {accepted} of {draws:,} simulated responses "
-            f"chose the same model, and {FEWEST} are needed within {plan.max_draws:,}. Select "
-            "fewer terms or by a coarser rule; for a Gaussian response, the direct method needs "
-            "no sampling."
+            f"chose the same model, and {FEWEST} are needed within {plan.max_draws:,}. "
+            'Use sampler="chains", which works for any selection.'
         )
     order = rng.permutation(accepted)[:wanted]  # later tries of a theta differ from first ones
     u, c = (np.concatenate(parts)[order].astype(np.float32) for parts in (statistics, contexts))

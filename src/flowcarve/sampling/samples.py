@@ -18,6 +18,8 @@ class Plan:
     max_draws: int = 1_000_000  # selector calls; a rare selection yields fewer samples
     tries: int = 3  # responses drawn for each theta, until one is accepted
     spread: float = 1.5  # extra standard errors of theta along one coefficient's line
+    chain_steps: int = 100  # from the observed response to a hub, and along each spoke
+    spokes: int = 499  # among which the observed statistic is ranked
 
     @property
     def total(self) -> int:
@@ -26,21 +28,33 @@ class Plan:
 
 @dataclass(frozen=True)
 class Samples:
-    """Independent accepted draws. `context` has no columns at a fixed null."""
+    """Accepted draws. `context` has no columns at a fixed null.
+
+    Draws from one chain are dependent, so chains are not split between training and the rest:
+    `cuts` says where their validation and held-out draws begin. Each held-out draw has a chain of
+    its own.
+    """
 
     statistic: Floats
     context: Floats
     draws: int
     accepted: int
+    cuts: tuple[int, int] | None = None
+
+    @property
+    def sampler(self) -> str:
+        return "chains" if self.cuts else "rejection"
 
     @property
     def acceptance_rate(self) -> float:
         return self.accepted / self.draws
 
     def split(self, plan: Plan) -> tuple["Samples", "Samples", "Samples"]:
-        """Training, validation and held-out draws, in the plan's proportions."""
+        """Training, validation and held-out draws, by default in the plan's proportions."""
         cuts = np.cumsum([0, plan.samples, plan.validation, plan.held_out])
         cuts = cuts * len(self.statistic) // plan.total
+        if self.cuts:
+            cuts[1:3] = self.cuts
         train, validation, held_out = (
             Samples(self.statistic[a:b], self.context[a:b], self.draws, self.accepted)
             for a, b in pairwise(cuts)

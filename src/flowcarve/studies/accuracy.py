@@ -19,7 +19,7 @@ from flowcarve.inference.coefficients import corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
 from flowcarve.inference.precision import Precision
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import Around
+from flowcarve.sampling.proposals import Around
 from flowcarve.selection.base import ColumnSelector, Selector
 from flowcarve.studies.authors import AuthorsLaw
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study, StudySettings, respond

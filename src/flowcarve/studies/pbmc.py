@@ -18,7 +18,7 @@ from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import coefficient_row
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import AtNull
+from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.pcr import ComponentCount, components
 from flowcarve.solvers.folds import StratifiedFolds, check_class_sizes
 from flowcarve.solvers.logistic_loss import LogisticLoss

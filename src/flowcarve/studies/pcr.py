@@ -14,7 +14,7 @@ from flowcarve.families.binomial import Logistic
 from flowcarve.flows.fitting import Task
 from flowcarve.kernels.lanczos import fold_scores
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import AtNull
+from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.pcr import ComponentCount, components
 from flowcarve.solvers.folds import StratifiedFolds
 from flowcarve.solvers.logistic_loss import LogisticLoss

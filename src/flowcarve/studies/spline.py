@@ -11,7 +11,7 @@ from flowcarve.families.gaussian import Gaussian, split
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import named
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import AtNull
+from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.spline import KnotCount, natural_basis
 from flowcarve.solvers.folds import Folds
 from flowcarve.studies.base import (

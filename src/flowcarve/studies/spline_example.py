@@ -10,7 +10,8 @@ from flowcarve.core.arrays import Rng
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import Recipe, named
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.rejection import AtNull, sample
+from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.rejection import sample
 from flowcarve.studies.base import LEVEL, ROWS, Fits, Replicate, Row
 from flowcarve.studies.spline import Spline
 

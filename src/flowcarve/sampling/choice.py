@@ -1,0 +1,33 @@
+"""Rejection where it is cheap, and chains elsewhere."""
+
+from flowcarve.core.arrays import stream
+from flowcarve.core.progress import Progress, silent
+from flowcarve.errors import RareSelectionError
+from flowcarve.sampling import chains, rejection
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import Proposal
+from flowcarve.sampling.samples import Plan, Samples
+
+SAMPLERS = ("auto", "rejection", "chains")
+CHEAP_RATE = 0.03  # of draws accepted; below it chains give more for the calls
+
+
+def draw(
+    problem: Problem,
+    plan: Plan,
+    proposal: Proposal,
+    sampler: str,
+    seed: int,
+    progress: Progress = silent,
+    threads: int = 1,
+) -> Samples:
+    """`auto` chooses by a trial on simulated responses, so it cannot affect a test's level."""
+    if sampler == "rejection":
+        return rejection.sample(problem, plan, proposal, stream(seed, "sampling"), progress)
+    trial = stream(seed, "trial")
+    if sampler == "auto" and rejection.is_cheap(problem, plan, proposal, CHEAP_RATE, trial):
+        try:
+            return draw(problem, plan, proposal, "rejection", seed, progress)
+        except RareSelectionError:  # the trial was lucky
+            pass
+    return chains.sample(problem, plan, proposal, stream(seed, "chains"), progress, threads)

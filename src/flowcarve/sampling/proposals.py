@@ -1,0 +1,97 @@
+"""Where theta comes from, and the law of a response at it before any selection."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.families.model import Model, Steps
+from flowcarve.sampling.samples import Plan
+
+COVERING_TRIES = 20
+
+
+class Proposal(ABC):
+    """Theta is given as a context: see `families.model`."""
+
+    # Rejection drops a theta at which the selection is rare. This share of them must be left.
+    least_share_kept = 0.0
+
+    @abstractmethod
+    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats: ...
+
+    def tries(self, plan: Plan) -> int:
+        """Responses drawn for each theta, until one is accepted."""
+        return 1
+
+    def simulate(self, model: Model, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        return model.simulate(contexts, rng)
+
+    def move(self, model: Model, Y: Floats, contexts: Floats, steps: Steps, rng: Rng) -> Floats:
+        return model.move(Y, contexts, steps, rng)
+
+    def statistics(self, model: Model, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
+        """What `simulate` would have returned beside these responses."""
+        return model.jittered(model.statistics(Y, contexts, rng), rng)
+
+
+@dataclass(frozen=True)
+class AtNull(Proposal):
+    """Every coefficient is 0. The contexts have no columns."""
+
+    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+        return np.empty((count, 0))
+
+    def simulate(self, model: Model, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        return model.simulate_null(len(contexts), rng)
+
+    def move(self, model: Model, Y: Floats, contexts: Floats, steps: Steps, rng: Rng) -> Floats:
+        return model.move_null(Y, steps, rng)
+
+    def statistics(self, model: Model, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
+        return model.null_statistics(Y, rng)
+
+
+@dataclass(frozen=True)
+class At(Proposal):
+    """One fixed theta."""
+
+    context: Floats
+
+    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+        return np.tile(self.context, (count, 1))
+
+
+@dataclass(frozen=True)
+class Around(Proposal):
+    """N(centre, the estimate's covariance), plus `plan.spread` errors along a random line."""
+
+    centre: Floats | float = 0.0  # the estimate
+
+    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+        directions = np.stack([line.direction for line in model.lines])
+        along = directions[rng.integers(len(directions), size=count)]
+        near = rng.standard_normal(along.shape)
+        return self.centre + (near + plan.spread * rng.standard_normal((count, 1)) * along)
+
+    def tries(self, plan: Plan) -> int:
+        return plan.tries
+
+
+@dataclass(frozen=True)
+class Ball(Proposal):
+    """Within `radius` standard errors of the estimate, in every direction."""
+
+    radius: float
+    least_share_kept = 0.98
+
+    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+        directions = rng.standard_normal((count, model.dimension))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        # Even over a disc. Even over a ball of many dimensions would leave its middle empty.
+        lengths = rng.random((count, 1)) ** (1 / min(model.dimension, 2))
+        return np.asarray(self.radius * lengths * directions)
+
+    def tries(self, plan: Plan) -> int:
+        return COVERING_TRIES

@@ -1,0 +1,105 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import one_number
+from scipy import special, stats
+
+from flowcarve.families.binomial import Logistic
+from flowcarve.families.gaussian import Gaussian
+from flowcarve.inference.pullback import plain_rank
+from flowcarve.sampling import chains, rejection
+from flowcarve.sampling.choice import draw
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import Around, At, AtNull, Ball
+from flowcarve.sampling.samples import Plan
+from flowcarve.selection.base import ColumnSelector
+
+HELD_OUT = Plan(samples=4, validation=4, held_out=4_000, spokes=1_000)
+
+
+class TopTwo(ColumnSelector):
+    def select(self, Y, rng):
+        scores = np.abs((Y - Y.mean(axis=1, keepdims=True)) @ self.X)
+        return (scores >= np.sort(scores, axis=1)[:, [-2]]).astype(int)
+
+
+def screened(rng, kind, effect=0.0, columns=4):
+    X = rng.standard_normal((40, columns)) + 0.5 * rng.standard_normal((40, 1))
+    eta, selector = effect * X[:, 0], TopTwo(X)
+    y = eta + rng.standard_normal(40)
+    if kind.startswith("binary"):
+        y = (rng.random(40) < special.expit(eta)).astype(float)
+    seen = y + 0.7 * rng.standard_normal(40) if kind == "randomised" else y
+    choice = selector.choose(seen, rng)
+    if kind.startswith("binary"):
+        model = Logistic(selector.design(choice), y, intercept=kind == "binary")
+    else:
+        model = Gaussian(selector.design(choice), y, 1.0, nu2=0.49 * (kind == "randomised"))
+    return Problem(model, selector, choice, seen)
+
+
+KINDS = ["gaussian", "randomised", "binary", "binary without an intercept"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("where", ["null", "near"])
+def test_chains_and_rejection_give_the_same_law(rng, kind, where):
+    problem = screened(rng, kind, effect=0.4)
+    proposal = AtNull() if where == "null" else At(np.full(problem.model.dimension, -0.4))
+    ours = chains.sample(problem, HELD_OUT, proposal, rng).split(HELD_OUT)[2].statistic
+    theirs = rejection.sample(problem, HELD_OUT, proposal, rng).statistic
+    assert len(ours) == 1_000
+    ours, theirs = (np.column_stack([u, (u**2).sum(axis=1)]) for u in (ours, theirs))
+    assert stats.ks_2samp(ours, theirs).pvalue.min() > 0.001
+
+
+def test_each_chain_follows_the_truncated_normal_of_its_own_theta(rng):
+    problem = replace(one_number(2.5, [(2, np.inf)]), seen=np.array([2.5]))
+    drawn = chains.sample(problem, HELD_OUT, Ball(6.0), rng).split(HELD_OUT)[2]
+    u, c = drawn.statistic[:, 0].astype(float), drawn.context[:, 0].astype(float)
+    assert stats.kstest(stats.truncnorm(-0.5 - c, np.inf).cdf(u - c), "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_the_rank_is_uniform_though_the_chains_barely_move(rng, kind):
+    plan, ranks = Plan(chain_steps=10, spokes=9), []
+    for _ in range(300):
+        problem = screened(rng, kind, columns=12)
+        ends = chains.sample(problem, plan, AtNull(), rng).split(plan)[2]
+        ranks.append(plain_rank(ends, problem.model))
+    assert (
+        stats.chisquare(np.bincount(np.rint(ranks * np.array(10)).astype(int))[1:]).pvalue > 0.005
+    )
+
+
+def test_no_chain_is_split_and_threads_change_nothing(rng):
+    problem, plan = screened(rng, "gaussian"), Plan(samples=1_001, validation=102, held_out=103)
+    one, two = (draw(problem, plan, Around(), "chains", 0, threads=count) for count in (1, 2))
+    assert np.array_equal(one.statistic, two.statistic)
+    train, validation, held_out = (set(part.context[:, 0]) for part in one.split(plan))
+    assert not train & validation
+    assert not (train | validation) & held_out
+    assert len(held_out) == len(one.split(plan)[2].context)
+
+
+@pytest.mark.parametrize(
+    ("cut", "proposal", "sampler"),
+    [
+        (1, AtNull(), "rejection"),
+        (7, AtNull(), "chains"),
+        (7, Around(), "rejection"),
+        (7, Ball(5.0), "chains"),  # most thetas are cheap, but those below the cut would be lost
+        (-7, Ball(5.0), "rejection"),
+    ],
+)
+def test_auto_keeps_rejection_where_it_is_cheap(cut, proposal, sampler):
+    problem = replace(one_number(8.0, [(cut, np.inf)]), seen=np.array([8.0]))
+    assert draw(problem, Plan(400, 100, 100), proposal, "auto", 0).sampler == sampler
+
+
+def test_chains_cross_to_the_piece_on_the_far_side_of_the_null(rng):
+    problem = replace(one_number(4.2, [(-np.inf, -4), (4, np.inf)]), seen=np.array([4.2]))
+    for proposal, zero in ((AtNull(), 0), (At(np.array([-4.2])), -4.2)):
+        ends = chains.sample(problem, HELD_OUT, proposal, rng).split(HELD_OUT)[2].statistic
+        assert stats.binomtest(int((ends > zero).sum()), len(ends)).pvalue > 0.001
