@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -68,6 +69,16 @@ class Flow:
     scaling: Scaling
     parameters: Floats
     history: History
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Flow":
+        """The inverse of `dataclasses.asdict`."""
+        return cls(
+            Architecture(**fields["architecture"]),
+            Scaling(**fields["scaling"]),
+            fields["parameters"],
+            History(**fields["history"]),
+        )
 
     def pull(self, u: Floats, context: Floats) -> tuple[Floats, Floats]:
         """The pullback, centred so that it is N(0, I), and its log-determinant."""

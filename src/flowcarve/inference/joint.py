@@ -1,0 +1,111 @@
+"""The joint confidence set (the paper's section 3.2).
+
+A conditional flow pulls the observed statistic back at each theta. The set is where the pullback's
+squared length is below the chi-squared quantile. The flow is trained on thetas in a ball around
+the estimate, and is never evaluated outside it.
+"""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats
+from flowcarve.families.model import Model
+from flowcarve.flows.fitting import Fit
+from flowcarve.sampling.proposals import Ball
+
+if TYPE_CHECKING:
+    from flowcarve.flows.flow import Flow
+
+BEYOND = 3.0  # standard errors by which the ball is wider than the naive set
+SEARCH_STEPS = 12
+NUDGE = 0.02  # for a derivative; the flow has single precision
+SHORTFALL = 0.02  # of held-out coverage, beyond 3 standard errors, that is flagged
+
+
+def ball(model: Model, level: float) -> Ball:
+    return Ball(float(np.sqrt(special.chdtri(model.dimension, min(1 - level, 0.05))) + BEYOND))
+
+
+@dataclass(frozen=True, eq=False)
+class JointSet:
+    """Points are whitened: root @ (theta - estimate), for the terms alone.
+
+    The flow's context may start with `nuisances` more entries, over which the length is minimised.
+    `flow` holds its fields as plain values, so that a result loads without torch.
+    """
+
+    terms: tuple[str, ...]
+    estimate: Floats
+    root: Floats
+    nuisances: int
+    radius: float
+    level: float
+    flow: dict[str, Any]
+    sampler: str
+    held_out_coverage: float
+    held_out_draws: int
+
+    @classmethod
+    def of(cls, fit: Fit, model: Model, level: float) -> "JointSet":
+        first, lengths = model.dimension - len(model.lines), fit.held_out_lengths
+        return cls(
+            terms=tuple(line.name for line in model.lines),
+            estimate=model.estimate[first:],
+            root=model.root[first:, first:],
+            nuisances=first,
+            radius=ball(model, level).radius,
+            level=level,
+            flow=asdict(fit.flow),
+            sampler=fit.samples.sampler,
+            held_out_coverage=float((lengths <= special.chdtri(model.dimension, 1 - level)).mean()),
+            held_out_draws=len(lengths),
+        )
+
+    @property
+    def is_doubtful(self) -> bool:
+        error = np.sqrt(self.level * (1 - self.level) / self.held_out_draws)
+        return bool(self.held_out_coverage < self.level - SHORTFALL - 3 * error)
+
+    def whiten(self, theta: Floats) -> Floats:
+        return np.asarray((theta - self.estimate) @ self.root.T)
+
+    def p_values(self, points: Floats, free: Floats | None = None) -> Floats:
+        """With `free`, orthonormal rows, the largest p-value that moving along them can reach."""
+        contexts = np.pad(self._within(points), [(0, 0), (self.nuisances, 0)])
+        directions = np.eye(contexts.shape[1])[: self.nuisances]
+        if free is not None:
+            directions = np.vstack([directions, np.pad(free, [(0, 0), (self.nuisances, 0)])])
+        return np.asarray(special.chdtrc(len(self.terms), self._least(contexts, directions)))
+
+    @cached_property
+    def _flow(self) -> "Flow":
+        from flowcarve.flows.flow import Flow  # torch is slow to import
+
+        return Flow.from_fields(self.flow)
+
+    def _within(self, points: Floats) -> Floats:
+        """A point outside the ball goes straight back to its edge."""
+        lengths = np.linalg.norm(points, axis=-1, keepdims=True)
+        return np.asarray(points * self.radius / np.maximum(lengths, self.radius))
+
+    def _pull(self, contexts: Floats) -> Floats:
+        return self._flow.pull(np.zeros_like(contexts), self._within(contexts))[0]
+
+    def _least(self, contexts: Floats, directions: Floats) -> Floats:
+        """The least squared length along `directions`, by damped Gauss-Newton steps."""
+        z, damping = self._pull(contexts), np.full((len(contexts), 1, 1), 0.01)
+        for _ in range(SEARCH_STEPS if len(directions) else 0):
+            slopes = np.stack([self._pull(contexts + NUDGE * d) - z for d in directions], 1) / NUDGE
+            curvature = slopes @ slopes.transpose(0, 2, 1) + damping * np.eye(len(directions))
+            step = np.linalg.solve(curvature, slopes @ z[..., None])[..., 0]
+            tried = contexts - step @ directions
+            found = self._pull(tried)
+            inside = np.linalg.norm(tried, axis=1) <= self.radius
+            better = (inside & ((found**2).sum(axis=1) < (z**2).sum(axis=1)))[:, None]
+            contexts, z = np.where(better, tried, contexts), np.where(better, found, z)
+            damping *= np.where(better, 0.5, 8)[..., None]
+        return np.asarray((z**2).sum(axis=1))
