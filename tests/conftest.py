@@ -21,18 +21,6 @@ def _one_thread():
 
 
 @pytest.fixture
-def without_flows(monkeypatch):
-    """`auto` falls back on the probes alone, which carry the answer and take a tenth as long."""
-    from flowcarve.errors import RareSelectionError
-    from flowcarve.flows.fitting import Task
-
-    def refuse(*arguments):
-        raise RareSelectionError("no flow in this test")
-
-    monkeypatch.setattr(Task, "fit", refuse)
-
-
-@pytest.fixture
 def rng():
     return np.random.default_rng(0)
 

@@ -225,27 +225,26 @@ def test_errors_name_the_cause(data, change, message):
 def test_too_rare_and_too_many(rng):
     X, y = rng.standard_normal((200, 120)), rng.standard_normal(200)
     half = flowcarve.Custom(lambda X, Y: np.argsort(Y @ X, axis=1)[:, :40], batch=True)
-    with pytest.raises(FlowcarveError, match=r"too rare to sample.*direct"):
-        infer(X, y, half, method="flow")
+    with pytest.raises(FlowcarveError, match=r"too rare to sample.*chains"):
+        infer(X, y, half, method="flow", sampler="rejection")
     with pytest.raises(FlowcarveError, match="the limit is 50"):
         infer(X, y, lambda X, y: range(60), method="flow")
 
 
-def test_auto_says_when_it_must_do_without_the_flow(rng):
+def test_probes_answer_a_selection_too_rare_for_rejection(rng):
     X, y = rng.standard_normal((200, 24)), rng.standard_normal(200)
     signs = np.sign(y @ X)
     rule = flowcarve.Custom(lambda X, Y: np.sign(Y @ X) == signs, batch=True)
     y = y + X @ np.linalg.solve(X.T @ X, 5 * signs - X.T @ y)  # every score is near its cut
     result = infer(X, y, rule, sigma=1, randomize=0.001)
     assert result.details.method == "probes"
-    assert "too rare to train a flow" in result.summary()
     exact = infer(X, y, rule, sigma=1).table
     assert result.table.p_value.to_numpy() == pytest.approx(exact.p_value.to_numpy(), abs=0.03)
 
 
 @pytest.mark.slow
 def test_flow_and_direct_agree_under_randomisation_and_the_result_is_kept(data, tmp_path):
-    options = {"randomize": 0.2, "recipe": "light"}
+    options = {"randomize": 0.2, "recipe": "light", "method": "flow"}
     result = infer(
         *data, flowcarve.Lasso(0.15), **options, global_test=True, mle=True, track=tmp_path
     )

@@ -15,7 +15,6 @@ import flowcarve
 from flowcarve import families, selection
 from flowcarve.errors import SeparationError
 
-pytestmark = pytest.mark.usefixtures("without_flows")
 FEW = settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
 SEEDS = st.integers(0, 2**32)
 ENDS = ["ci_low", "ci_high"]

@@ -20,7 +20,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.selection.polynomial import Polynomial as Polynomial
     from flowcarve.selection.spline import Spline as Spline
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "FlowcarveError": "errors",

@@ -23,6 +23,10 @@ def infer(
     randomize: float = 0.0,
     global_test: bool = False,
     mle: bool = False,
+    joint: bool = False,
+    tolerance: float = 0.02,
+    max_probes: int | None = None,
+    sampler: str = "auto",
     recipe: str = "auto",
     jobs: int = -1,
     progress: bool = True,
@@ -39,11 +43,15 @@ def infer(
         sigma: The noise's standard deviation. By default, the largest model's residual one.
         intercept: Whether to fit an intercept, which is not reported.
         level: The intervals' coverage.
-        method: "direct", "flow", or "auto": direct where it is exact, and the flow elsewhere.
+        method: "direct", "flow", or "auto": direct where it is exact, and probes elsewhere.
         seed: Fixes every random draw.
         randomize: Select on y plus noise of this variance, as a share of sigma^2.
         global_test: Also test that every selected coefficient is 0.
         mle: Also find the selective MLE, with Wald intervals.
+        joint: Also find the joint confidence set of the selected coefficients.
+        tolerance: Probe until a p-value's standard error is under this times sqrt(max(p, 0.05)).
+        max_probes: The most probes for one term. By default 200,000; 50,000 in the light recipe.
+        sampler: "rejection", "chains", or "auto": rejection where it is cheap.
         recipe: "default", "light", "paper", or "auto": light if the selector is costly.
         jobs: Cores to use; -1 is all. The answer does not depend on it.
         progress: Show a progress bar if the work is slow.
@@ -64,6 +72,10 @@ def infer(
             randomize=randomize,
             global_test=global_test,
             mle=mle,
+            joint=joint,
+            tolerance=tolerance,
+            max_probes=max_probes,
+            sampler=sampler,
             recipe=recipe,
             jobs=jobs,
             progress=progress,

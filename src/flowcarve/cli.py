@@ -52,6 +52,13 @@ def infer(
         bool, Option("--global-test", help="Test that every coefficient is 0.")
     ] = False,
     mle: Annotated[bool, Option("--mle", help="Find the selective MLE.")] = False,
+    joint: Annotated[bool, Option("--joint", help="Find the joint confidence set.")] = False,
+    tolerance: Annotated[
+        float, Option(help="A p-value's Monte Carlo error, as a share of its square root.")
+    ] = 0.02,
+    max_probes: Annotated[int | None, Option(help="The most probes for one term.")] = None,
+    sampler: Annotated[str, Option(help="auto, rejection or chains.")] = "auto",
+    recipe: Annotated[str, Option(help="auto, default, light or paper.")] = "auto",
     drop_missing: Annotated[
         bool, Option("--drop-missing", help="Drop rows with missing values.")
     ] = False,
@@ -83,6 +90,11 @@ def infer(
         randomize=randomize,
         global_test=global_test,
         mle=mle,
+        joint=joint,
+        tolerance=tolerance,
+        max_probes=max_probes,
+        sampler=sampler,
+        recipe=recipe,
         jobs=jobs,
         track=out if track else None,
     )

@@ -9,11 +9,11 @@ from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.coefficients import corrected_weight
-from flowcarve.inference.mle import selective_mle
+from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test, joint_p_values, joint_rank_p_value
 from flowcarve.inference.table import coefficient_row
-from flowcarve.sampling.rejection import Around, AtNull
+from flowcarve.sampling.proposals import Around, AtNull
 from flowcarve.studies.authors import AuthorsLaw
 
 RECIPE = replace(RECIPES["default"], samples=10_000, steps=400)
@@ -64,9 +64,9 @@ def test_selective_mle_against_the_closed_form(soft, rng):
 
     best = optimize.minimize_scalar(loss).x
     information = (loss(best + 0.01) - 2 * loss(best) + loss(best - 0.01)) / 1e-4
-    estimate, error = selective_mle(fit.flow, fit.train, problem.model, rng)
-    assert estimate[0] == pytest.approx(best, abs=0.08)
-    assert error[0] == pytest.approx(information**-0.5, rel=0.06)
+    mle = flow_mle(fit.flow, fit.train, problem.model, rng)
+    assert mle.estimate[0] == pytest.approx(best, abs=0.08)
+    assert mle.std_error[0] == pytest.approx(information**-0.5, rel=0.06)
 
 
 def test_the_joint_set_inverts_the_pullback_and_does_not_extrapolate(hard, rng):
@@ -102,7 +102,7 @@ def test_diagnostics_pass_a_good_flow_and_flag_bad_ones(hard, soft, rng):
         checks = diagnose(flow, fit.train, fit.held_out, problem.model)
         row = coefficient_row(problem, problem.model.lines[0], Precision(), 0.95, 0, fit, checks)
         assert row["status"] == "check"
-        assert "more samples" in row["warning"]
+        assert 'method="auto"' in row["warning"]
     far = Task(problem, replace(RECIPES["study"], spread=0, steps=1), Around(9.0)).fit(0)
     assert not diagnose(far.flow, far.train, far.held_out, problem.model).in_range
 

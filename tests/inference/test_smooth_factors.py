@@ -12,8 +12,6 @@ from flowcarve.inference.coefficients import Answer, direct_weight
 from flowcarve.inference.law import smooth, through
 from flowcarve.studies.lasso_pivots import LassoEvent
 
-pytestmark = pytest.mark.usefixtures("without_flows")
-
 
 def r_star_p_value(Z, y, j):
     """Barndorff-Nielsen's r*, which needs two fits and no integral."""

@@ -107,7 +107,6 @@ def test_a_stray_byte_does_not_change_the_encoding(tmp_path):
         read_analysis(path, "y")
 
 
-@pytest.mark.usefixtures("without_flows")
 def test_parquet_categories_are_as_in_memory(tmp_path, rng):
     table = pd.DataFrame(
         {

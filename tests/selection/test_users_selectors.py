@@ -254,7 +254,6 @@ def test_polars_goes_in_and_reaches_the_selector(data):
         pd.testing.assert_frame_equal(found[SHOWN], expected[SHOWN], atol=1e-5)
 
 
-@pytest.mark.usefixtures("without_flows")
 def test_a_polars_enum_keeps_its_order(data):
     X, y = data
     outcome = np.where(y > y.median(), "case", "control")

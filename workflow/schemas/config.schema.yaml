@@ -88,4 +88,9 @@ properties:
         randomize: {type: number, minimum: 0}
         global_test: {type: boolean}
         mle: {type: boolean}
+        joint: {type: boolean}
+        tolerance: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
+        max_probes: {$ref: "#/$defs/count"}
+        sampler: {enum: [auto, rejection, chains]}
+        recipe: {enum: [auto, default, light, paper]}
         drop_missing: {type: boolean}

@@ -1,9 +1,10 @@
 """What an analysis found, as plain values. The summary, the plot and the page are made from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from flowcarve.analysis.joint import Joint
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
 from flowcarve.inference.pullback import GlobalTest
@@ -31,6 +32,11 @@ class Details:
     data_sha256: str
     training: History | None = None
     text_columns: tuple[TextColumn, ...] = ()
+    # "rejection" or "chains", for each of "flow", "mle", "global_test" and "joint" that was found.
+    samplers: dict[str, str] = field(default_factory=dict, hash=False)
+
+    def with_sampler(self, use: str, sampler: str) -> "Details":
+        return replace(self, samplers=self.samplers | {use: sampler})
 
     def with_notes(self, *notes: str) -> "Details":
         return replace(self, notes=(*self.notes, *notes))
@@ -42,3 +48,4 @@ class Findings:
     details: Details
     global_test: GlobalTest | None = None
     mle: pd.DataFrame | None = None
+    joint: Joint | None = None

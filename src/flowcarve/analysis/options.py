@@ -7,27 +7,40 @@ from flowcarve import families, selection
 from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
+from flowcarve.sampling.choice import SAMPLERS
 from flowcarve.selection.base import Procedure
+
+LEAST_MAX_PROBES, MOST_MAX_PROBES = 3_000, 20_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """The defaults are those of `infer`."""
+
     family: Family
-    sigma: float | None
-    intercept: bool
-    level: float
-    method: str
-    seed: int
-    randomize: float
-    global_test: bool
-    mle: bool
-    recipe: str
-    jobs: int
-    progress: bool
+    sigma: float | None = None
+    intercept: bool = True
+    level: float = 0.95
+    method: str = "auto"
+    seed: int = 0
+    randomize: float = 0.0
+    global_test: bool = False
+    mle: bool = False
+    joint: bool = False
+    tolerance: float = 0.02
+    max_probes: int | None = None
+    sampler: str = "auto"
+    recipe: str = "auto"
+    jobs: int = -1
+    progress: bool = True
 
     def __post_init__(self) -> None:
         check_among("method", self.method, ("auto", "direct", "flow"))
         check_among("recipe", self.recipe, ("auto", "default", "light", "paper"))
+        check_among("sampler", self.sampler, SAMPLERS)
+        check_between("tolerance", self.tolerance, 0, 1)
+        if self.max_probes is not None:
+            check_whole("max_probes", self.max_probes, LEAST_MAX_PROBES, MOST_MAX_PROBES)
         check_between("level", self.level, 0, 1)
         check_whole("seed", self.seed, -(2**64), 2**64)
         if self.jobs != -1:

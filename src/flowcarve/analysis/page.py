@@ -5,6 +5,7 @@ import io
 from pathlib import Path
 
 import jinja2
+from matplotlib.figure import Figure
 
 from flowcarve.analysis import summary
 from flowcarve.analysis.findings import Findings
@@ -13,8 +14,8 @@ from flowcarve.io.text_tables import readable
 
 
 def render(result: Findings) -> str:
-    picture = io.BytesIO()
-    findings_plot(result).savefig(picture, format="png", dpi=160 if len(result.table) < 200 else 80)
+    picture = _encoded(findings_plot(result), 160 if len(result.table) < 200 else 80)
+    joint = result.joint and len(result.table) > 1 and _encoded(result.joint.plot(0, 1), 110)
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         heading=summary.heading(result),
@@ -25,5 +26,12 @@ def render(result: Findings) -> str:
         mle=None if result.mle is None else summary.mle_table(result.mle),
         first=result.table.iloc[0] if len(result.table) else None,
         details=result.details,
-        picture=base64.b64encode(picture.getvalue()).decode(),
+        picture=picture,
+        joint=joint,
     )
+
+
+def _encoded(figure: Figure, dpi: int) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=dpi)
+    return base64.b64encode(picture.getvalue()).decode()

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from flowcarve.analysis.findings import Details, Findings
+from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.summary import summary
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
+from flowcarve.inference.joint import JointSet
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.io import storage
 from flowcarve.io.storage import PathLike
@@ -25,7 +27,7 @@ COARSE_CELLS = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Findings):
-    """`table` has a row for each selected term. `global_test` and `mle` are None unless asked."""
+    """`table` has a row for each selected term. The other findings are None unless asked for."""
 
     def summary(self) -> str:
         """The table, and what was done in plain words."""
@@ -53,15 +55,18 @@ class Result(Findings):
             "details": self.details,
             "global_test": self.global_test,
             "mle": _plain(self.mle),
+            "joint": self.joint and self.joint._set,
         }
         storage.save(path, "result", parts)
 
 
 def load(path: PathLike) -> Result:
     """Read what `Result.save` wrote, in any release. A result with a known fault says so."""
-    parts = storage.load(path, "result", Details, GlobalTest, History, TextColumn)
+    parts = storage.load(path, "result", Details, GlobalTest, History, TextColumn, JointSet)
     mle = None if parts["mle"] is None else pd.DataFrame(**parts["mle"])
-    result = Result(pd.DataFrame(**parts["table"]), parts["details"], parts["global_test"], mle)
+    joint = Joint(parts["joint"]) if parts.get("joint") else None
+    table = pd.DataFrame(**parts["table"])
+    result = Result(table, parts["details"], parts["global_test"], mle, joint)
     details = result.details
     touched = details.family == "binomial" or details.randomize
     if details.version != "0.1.0" or not touched or result.table.empty:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis.findings import Findings
+from flowcarve.inference.pullback import GlobalTest
 from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
 
 GROUPS = {"": "Selective", "naive_": "Naive"}
@@ -17,9 +18,16 @@ METHODS = {
         "direct: exact, by finding where the selection changes along each coefficient's line"
     ),
     ("direct", False): f"direct: {PROBES}",
-    ("probes", False): PROBES,
+    ("probes", False): f"probes: {PROBES}",
     ("flow", True): "flow, corrected by calling the selector; here that correction is exact",
     ("flow", False): "flow, learnt from simulated selections and corrected by calling the selector",
+}
+SAMPLERS = {"rejection": "rejection sampling", "chains": "Markov chains"}
+USES = {
+    "flow": "the flow",
+    "mle": "the MLE",
+    "global_test": "the global test",
+    "joint": "the joint set",
 }
 
 
@@ -52,16 +60,38 @@ def facts(result: Findings) -> dict[str, str]:
             f"the selector saw y plus noise of variance {details.randomize:g} sigma^2"
         )
     if not details.exact and len(result.table):
-        found["Numerical error"] = (
-            f"at most {result.table.p_error.max():.2g} for a p-value (one standard error)"
-        )
+        found["Numerical error"] = _numerical_error(result.table)
     if test := result.global_test:
-        found["All coefficients 0"] = (
-            f"p {p_text(test.p_value, '= ')} by rank among {test.draws:,} simulated selections; p "
-            f"{p_text(test.chi2_p_value, '= ')} by chi-squared; naive p "
-            f"{p_text(test.naive_p_value, '= ')}"
+        found["All coefficients 0"] = _global_test(test, details.samplers.get("global_test"))
+    if result.joint:
+        joint = result.joint._set
+        found["Joint set"] = (
+            f"learnt within {joint.radius:.1f} standard errors of the estimate, where it covers "
+            f"{joint.held_out_coverage:.1%} of {joint.held_out_draws:,} held-out draws"
+        )
+    if details.samplers:
+        found["Sampling"] = "; ".join(
+            f"{SAMPLERS[sampler]} for {USES[use]}" for use, sampler in details.samplers.items()
         )
     return found
+
+
+def _global_test(test: GlobalTest, sampler: str | None) -> str:
+    parts = [f"p {p_text(test.p_value, '= ')} by rank among {test.draws:,} simulated selections"]
+    if test.p_value * (test.draws + 1) < 1.5:
+        parts[0] += ", which is the least that it can be"
+    if sampler != "chains":  # they give the flow too few draws for chi-squared to hold
+        parts.append(f"p {p_text(test.chi2_p_value, '= ')} by chi-squared")
+    return "; ".join([*parts, f"naive p {p_text(test.naive_p_value, '= ')}"])
+
+
+def _numerical_error(table: pd.DataFrame) -> str:
+    text = f"at most {table.p_error.max():.2g} for a p-value"
+    if "ci_low_error" in table:  # results from before release 0.3.0 lack it
+        errors = table[["ci_low_error", "ci_high_error"]].max(axis=1)
+        text += f", and {(errors / (table.ci_high - table.ci_low)).max():.1%} of its length for an "
+        text += "interval's end"
+    return f"{text} (one standard error)"
 
 
 def warnings(result: Findings) -> list[str]:
@@ -89,13 +119,16 @@ def paragraph(result: Findings) -> str:
 
 
 def mle_table(mle: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
+    shown = pd.DataFrame(
         {
             "Term": mle.term,
             "Selective MLE": list(map(number_text, mle.estimate, mle.std_error)),
             "Wald interval": list(map(interval_text, mle.ci_low, mle.ci_high)),
         }
     )
+    if "numerical_error" in mle:  # results from before release 0.3.0 lack it
+        shown["Numerical error"] = mle.numerical_error.map("{:.2g}".format)
+    return shown
 
 
 def summary(result: Findings) -> str:

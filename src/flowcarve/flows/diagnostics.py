@@ -39,16 +39,13 @@ class Diagnostics:
 
     def problems(self) -> list[str]:
         found = []
-        advice = "train on more samples, with the default recipe"
+        advice = 'method="auto" needs no flow'
         if not self.calibration <= self.limit:
             found.append(f"the flow's pivots are not uniform on held-out draws: {advice}")
         if not self.normality <= self.limit:
             found.append(f"the flow's pullback is not normal on held-out draws: {advice}")
         if not self.in_range:
-            found.append(
-                "the observed statistic lies outside the flow's training data: use the direct "
-                "method, or draw more samples"
-            )
+            found.append("the observed statistic lies outside the flow's training data: " + advice)
         return found
 
 

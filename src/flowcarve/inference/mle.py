@@ -1,61 +1,53 @@
-"""The selective maximum-likelihood estimate and its Wald errors (the paper's section 3.3).
+"""The selective MLE, by simulation from the selector (Geyer and Thompson, 1992).
 
-The selective law is q(u | c) = q(u | a) exp((c - a)'u - K(c - a)), for any anchor a, with K the
-cumulant function at a. The observed u is 0, so the estimate minimises K. The information is K''.
+The selective law is an exponential family, so at the MLE the statistic's mean is the observed
+value, 0, and the information is its covariance. Each round draws from that law at a trial theta,
+and takes a Newton step. The numerical error follows from that of the last round's mean.
 """
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.errors import FlowcarveError, RareSelectionError
 from flowcarve.families.model import Model
-from flowcarve.flows.fitting import Fit
-from flowcarve.sampling.samples import Samples
+from flowcarve.sampling import chains
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import At
 
-if TYPE_CHECKING:
-    from flowcarve.flows.flow import Flow
-
-
-def selective_mle(
-    flow: "Flow", train: Samples, model: Model, rng: Rng, draws: int = 20_000
-) -> tuple[Floats, Floats]:
-    """The estimate of theta and its standard errors.
-
-    The selective law is an exponential family, so the MLE makes the statistic's mean equal its
-    observed value, and the information is its covariance. Both come from the flow's draws at an
-    anchor inside the training data, tilted: a flow's own Hessian in theta is far too rough.
-    """
-    centre = train.context.mean(axis=0)
-    radius = np.quantile(np.linalg.norm(train.context - centre, axis=1), 0.9)
-    anchor = np.zeros(model.dimension)
-    for count in (draws // 4, draws // 4, draws):
-        u = flow.sample(np.tile(anchor, (count, 1)), rng)
-        tilt = optimize.minimize(_cumulant, np.zeros_like(anchor), (u,), "BFGS", jac=True).x
-        estimate = anchor + tilt
-        anchor = centre + (estimate - centre) * min(1, radius / np.linalg.norm(estimate - centre))
-    weights = special.softmax(u @ tilt)
-    if not 1 / (weights @ weights) > 2 * model.dimension:
-        raise FlowcarveError(
-            "The selective MLE is not finite: the statistic lies at the edge of the selection "
-            "region."
-        )
-    covariance = model.inverse_root @ np.linalg.solve((u.T * weights) @ u, model.inverse_root.T)
-    return model.theta(estimate), np.sqrt(covariance.diagonal())
+MOST_ROUNDS = 25
+SEARCH_SHARE = 0.25  # of the last round's selector calls, in each round before it
+LONGEST_STEP = 1.0  # in the standard errors of the selective MLE
+SHORT_STEP = 0.3  # beyond its own noise: a step that ends the search
+CHEAP_RATE = 0.1
+CHAINS = 256
+LEAST_CHAIN_STEPS = 30
+BURN_IN = 1 / 3  # of each round's steps
+DRAWS_A_TERM = 10  # the fewest accepted draws that give a usable covariance
 
 
-def wald_rows(
-    fit: Fit, model: Model, level: float, rng: Rng, draws: int = 20_000
-) -> list[dict[str, Any]]:
-    estimates, errors = selective_mle(fit.flow, fit.train, model, rng, draws)
-    half = special.ndtri((1 + level) / 2) * errors
+@dataclass(frozen=True)
+class Mle:
+    """For every entry of theta: the estimate, its standard error, and its Monte Carlo error."""
+
+    estimate: Floats
+    std_error: Floats
+    numerical_error: Floats
+    sampler: str = ""
+    memory: float = 0.0  # see `_memory`
+
+
+def wald_rows(mle: Mle, model: Model, level: float) -> list[dict[str, Any]]:
+    half = special.ndtri((1 + level) / 2) * mle.std_error
     columns = {
-        "estimate": estimates,
-        "std_error": errors,
-        "ci_low": estimates - half,
-        "ci_high": estimates + half,
+        "estimate": mle.estimate,
+        "std_error": mle.std_error,
+        "ci_low": mle.estimate - half,
+        "ci_high": mle.estimate + half,
+        "numerical_error": mle.numerical_error,
     }
     return [
         {"term": line.name} | {name: values[line.index] for name, values in columns.items()}
@@ -63,7 +55,111 @@ def wald_rows(
     ]
 
 
-def _cumulant(tilt: Floats, u: Floats) -> tuple[float, Floats]:
-    exponent = u @ tilt
-    weights = np.exp(exponent - exponent.max())
-    return float(exponent.max() + np.log(weights.sum())), weights @ u / weights.sum()
+def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads: int = 1) -> Mle:
+    """The last round takes about `calls` selector calls."""
+    model, source = problem.model, Source(problem, sampler, threads)
+    context, last = np.zeros(model.dimension), False
+    for _ in range(MOST_ROUNDS):
+        u = source.draws(context, calls if last else int(SEARCH_SHARE * calls), rng)
+        step, information, noise = _newton(u, np.zeros_like(context))
+        length = float(np.sqrt(step @ information @ step))
+        short = bool(length < SHORT_STEP + 2 * np.sqrt(np.trace(information @ noise)))
+        if last and not source.has_refused:  # there is nothing to correct
+            return _in_units(model, 0 * context, np.eye(len(step)), noise / len(u), source.name)
+        if last and short:
+            for _ in range(3):
+                step, information, noise = _newton(u, step)
+            memory = _memory(u)
+            noise /= (1 - memory) ** 2
+            found = _in_units(model, context + step, information, noise, source.name)
+            return replace(found, memory=memory)
+        context, last = context + step * LONGEST_STEP / max(length, LONGEST_STEP), short
+    raise FlowcarveError(
+        "The search did not settle: the statistic lies at the edge of the selection region, where "
+        "the estimate is all but infinite. Randomisation avoids that."
+    )
+
+
+class Source:
+    """Draws at one theta after another: by rejection while that is cheap, and then by chains."""
+
+    def __init__(self, problem: Problem, sampler: str, threads: int) -> None:
+        self.problem, self.sampler, self.threads = problem, sampler, threads
+        self.name = "chains" if sampler == "chains" else "rejection"
+        self.has_refused = False
+        self.groups: dict[int, chains.Chains] = {}
+
+    def draws(self, context: Floats, calls: int, rng: Rng) -> Floats:
+        """Shape (independent groups, draws in each, dimension)."""
+        if self.name == "rejection":
+            u = self._by_rejection(context, calls, rng)
+            self.has_refused |= len(u) < calls
+            enough = len(u) >= DRAWS_A_TERM * (len(context) + 2)
+            if enough and (self.sampler == "rejection" or len(u) >= CHEAP_RATE * calls):
+                return u[:, None]
+            if self.sampler == "rejection":
+                raise RareSelectionError(
+                    f"The selection is too rare to sample: {len(u)} of {calls:,} simulated "
+                    'responses chose the same model. Use sampler="chains".'
+                )
+            self.name = "chains"
+        return self._by_chains(context, max(calls // CHAINS, LEAST_CHAIN_STEPS), rng)
+
+    def _by_rejection(self, context: Floats, calls: int, rng: Rng) -> Floats:
+        model = self.problem.model
+
+        def run(piece: slice, rng: Rng) -> Floats:
+            Y = model.simulate(np.tile(context, (piece.stop - piece.start, 1)), rng)[0]
+            return model.statistics(Y[self.problem.accepts(Y, rng)], context, rng)
+
+        return np.vstack(list(chains.in_groups(run, self.problem, calls, rng, self.threads)))
+
+    def _by_chains(self, context: Floats, steps: int, rng: Rng) -> Floats:
+        """The chains go on from where the last round left them."""
+
+        def run(piece: slice, rng: Rng) -> Floats:
+            assert self.problem.seen is not None
+            contexts, draws = np.tile(context, (piece.stop - piece.start, 1)), []
+            fresh = chains.Chains(self.problem, At(context), self.problem.seen, len(contexts))
+            group = self.groups.setdefault(piece.start, fresh)
+            group.run(contexts, burn_in := int(BURN_IN * steps), rng, tune=True)
+            for _ in range(steps - burn_in):
+                group.run(contexts, 1, rng)
+                draws.append(self.problem.model.statistics(group.Y, context, rng))
+            if group.taken < group.asked:
+                self.has_refused = True
+            return np.stack(draws, axis=1)
+
+        return np.vstack(list(chains.in_groups(run, self.problem, CHAINS, rng, self.threads)))
+
+
+def _newton(u: Floats, tilt: Floats) -> tuple[Floats, Floats, Floats]:
+    """From draws weighted by exp(tilt'u): a better tilt, the information, and the tilt's noise."""
+    weights = special.softmax(u @ tilt)[..., None]
+    mean = (weights * u).sum(axis=(0, 1))
+    weighted = weights * (u - mean)
+    information = np.tensordot(weighted, u - mean, axes=([0, 1], [0, 1]))
+    if not np.linalg.eigvalsh(information)[0] > 1e-12:
+        raise FlowcarveError("The selection leaves the statistic no room to vary.")
+    each_group = np.linalg.solve(information, weighted.sum(axis=1).T)
+    return tilt - np.linalg.solve(information, mean), information, each_group @ each_group.T
+
+
+def _memory(u: Floats) -> float:
+    """The correlation between the chains' first and last draws, which is 0 if they mix well.
+
+    Their mean follows a change of theta only by the rest, so the search is that much less sure.
+    """
+    if u.shape[1] == 1:
+        return 0.0
+    first, last = (part - part.mean(axis=0) for part in (u[:, 0], u[:, -1]))
+    correlation = (first * last).sum() / np.linalg.norm(first) / np.linalg.norm(last)
+    return float(np.clip(correlation, 0, 0.99))
+
+
+def _in_units(model: Model, context: Floats, information: Floats, noise: Floats, name: str) -> Mle:
+    errors = (
+        np.sqrt((model.inverse_root @ covariance @ model.inverse_root.T).diagonal())
+        for covariance in (np.linalg.inv(information), noise)
+    )
+    return Mle(model.theta(context), next(errors), next(errors), name)

@@ -96,3 +96,8 @@ class Analysis(TypedDict, total=False):
     randomize: float
     global_test: bool
     mle: bool
+    joint: bool
+    tolerance: float
+    max_probes: int
+    sampler: str
+    recipe: str

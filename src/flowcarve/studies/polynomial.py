@@ -10,6 +10,7 @@ from flowcarve.families.gaussian import FAMILY as GAUSSIAN
 from flowcarve.families.gaussian import Gaussian, split
 from flowcarve.families.model import Design
 from flowcarve.flows.fitting import Task
+from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.mle import wald_rows
 from flowcarve.inference.pullback import joint_p_values, joint_rank_p_value
 from flowcarve.sampling.problem import Problem
@@ -71,7 +72,8 @@ class Polynomial(Study):
         yield from flow_intervals(problem, fits, key, target, rng)
 
         def wald() -> Iterator[Row]:
-            rows = wald_rows(fits[key], model, LEVEL, rng, draws=4_000)
+            mle = flow_mle(fits[key].flow, fits[key].train, model, rng, draws=4_000)
+            rows = wald_rows(mle, model, LEVEL)
             for row, truth in zip(rows, target, strict=True):
                 yield row | {"method": "mle", "kind": "interval", "target": truth}
 

@@ -1,0 +1,113 @@
+"""What is inferred of all the terms at once: the MLE, the global test and the joint set.
+
+Each may fail without costing the table. A note then says why.
+"""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from flowcarve.analysis.joint import Joint
+from flowcarve.analysis.options import Options
+from flowcarve.analysis.result import Result
+from flowcarve.core.arrays import seed_for, stream
+from flowcarve.core.progress import Progress
+from flowcarve.errors import FlowcarveError
+from flowcarve.flows.fitting import Task, fit_all
+from flowcarve.flows.recipes import RECIPES, Recipe
+from flowcarve.inference.joint import JointSet, ball
+from flowcarve.inference.mle import simulated_mle, wald_rows
+from flowcarve.inference.pullback import global_test
+from flowcarve.sampling.proposals import AtNull
+
+MLE_CALLS = 4  # times the recipe's probes
+SLOW_CHAINS = 0.5  # a correlation between their first and last draws above this is flagged
+ROUGH_MLE = 0.25  # a numerical error above this share of the standard error is flagged
+
+
+def with_extras(result: Result, task: Task, options: Options, report: Progress) -> Result:
+    extras = [
+        (options.mle, "selective MLE", _with_mle),
+        (options.global_test, "global test", _with_global_test),
+        (options.joint, "joint set", _with_joint),
+    ]
+    for wanted, name, add in extras:
+        try:
+            result = add(result, task, options, report) if wanted else result
+        except FlowcarveError as error:
+            result = _noted(result, f"There is no {name}. {error}")
+    return result
+
+
+def null_task(task: Task, seed: int) -> tuple[Task, int]:
+    """The global test's flow, and its seed."""
+    null = replace(task, recipe=_null_recipe(task.recipe), proposal=AtNull())
+    return null, seed_for(seed, "null")
+
+
+def joint_task(task: Task, level: float, seed: int) -> tuple[Task, int]:
+    """The joint set's flow, and its seed."""
+    return replace(task, proposal=ball(task.problem.model, level)), seed_for(seed, "joint")
+
+
+def _with_mle(result: Result, task: Task, options: Options, report: Progress) -> Result:
+    report("MLE", 0)
+    calls, rng = MLE_CALLS * task.recipe.probes, stream(options.seed, "mle")
+    mle = simulated_mle(task.problem, calls, task.sampler, rng, task.threads)
+    report("MLE", 1)
+    table = pd.DataFrame(wald_rows(mle, task.problem.model, options.level))
+    result = replace(result, mle=table, details=result.details.with_sampler("mle", mle.sampler))
+    if mle.memory > SLOW_CHAINS:
+        text = (
+            "Check the selective MLE: the chains mix slowly in this selection's region, so it may "
+            "be off by far more than its numerical error."
+        )
+        return _noted(result, text + _more_draws(task.recipe))
+    if (rough := table.numerical_error > ROUGH_MLE * table.std_error).any():
+        text = f"The selective MLE of {', '.join(table.term[rough])} has a large numerical error."
+        return _noted(result, text + _more_draws(task.recipe))
+    return result
+
+
+def _with_global_test(result: Result, task: Task, options: Options, report: Progress) -> Result:
+    (fit,) = fit_all([null_task(task, options.seed)], report)
+    details = result.details.with_sampler("global_test", fit.samples.sampler)
+    return replace(result, global_test=global_test(fit, task.problem.model), details=details)
+
+
+def _with_joint(result: Result, task: Task, options: Options, report: Progress) -> Result:
+    (fit,) = fit_all([joint_task(task, options.level, options.seed)], report)
+    found = JointSet.of(fit, task.problem.model, options.level)
+    details = result.details.with_sampler("joint", found.sampler)
+    details = replace(details, training=details.training or fit.flow.history)
+    result = replace(result, joint=Joint(found), details=details)
+    if found.is_doubtful:
+        text = (
+            f"Check the joint set: it covers only {found.held_out_coverage:.0%} of held-out "
+            "draws, so it may be too small."
+        )
+        return _noted(result, text + _more_draws(task.recipe))
+    return result
+
+
+def _noted(result: Result, note: str) -> Result:
+    return replace(result, details=result.details.with_notes(note))
+
+
+def _more_draws(recipe: Recipe) -> str:
+    if recipe.samples < RECIPES["default"].samples:
+        return ' recipe="default" draws more.'
+    return " A selector that keeps fewer terms would help."
+
+
+def _null_recipe(recipe: Recipe) -> Recipe:
+    """Ranking makes the global test valid whatever the flow, so few draws go to training."""
+    if recipe == RECIPES["paper"]:
+        return recipe
+    return replace(
+        RECIPES["light"],
+        held_out=recipe.held_out,
+        max_draws=recipe.max_draws,
+        chain_steps=recipe.chain_steps,
+        spokes=recipe.spokes,
+    )

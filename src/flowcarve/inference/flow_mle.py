@@ -1,0 +1,50 @@
+"""The selective MLE from the flow alone (the paper's section 3.3), as the studies report it.
+
+The selective law is q(u | c) = q(u | a) exp((c - a)'u - K(c - a)), for any anchor a, with K the
+cumulant function at a. The observed u is 0, so the estimate minimises K. The information is K''.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import optimize, special
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.model import Model
+from flowcarve.inference.mle import Mle
+from flowcarve.sampling.samples import Samples
+
+if TYPE_CHECKING:
+    from flowcarve.flows.flow import Flow
+
+
+def flow_mle(flow: "Flow", train: Samples, model: Model, rng: Rng, draws: int = 20_000) -> Mle:
+    """The numerical error is the flow's own, which is not known.
+
+    The selective law is an exponential family, so the MLE makes the statistic's mean equal its
+    observed value, and the information is its covariance. Both come from the flow's draws at an
+    anchor inside the training data, tilted: a flow's own Hessian in theta is far too rough.
+    """
+    centre = train.context.mean(axis=0)
+    radius = np.quantile(np.linalg.norm(train.context - centre, axis=1), 0.9)
+    anchor = np.zeros(model.dimension)
+    for count in (draws // 4, draws // 4, draws):
+        u = flow.sample(np.tile(anchor, (count, 1)), rng)
+        tilt = optimize.minimize(_cumulant, np.zeros_like(anchor), (u,), "BFGS", jac=True).x
+        estimate = anchor + tilt
+        anchor = centre + (estimate - centre) * min(1, radius / np.linalg.norm(estimate - centre))
+    weights = special.softmax(u @ tilt)
+    if not 1 / (weights @ weights) > 2 * model.dimension:
+        raise FlowcarveError(
+            "The selective MLE is not finite: the statistic lies at the edge of the selection "
+            "region."
+        )
+    covariance = model.inverse_root @ np.linalg.solve((u.T * weights) @ u, model.inverse_root.T)
+    return Mle(model.theta(estimate), np.sqrt(covariance.diagonal()), np.full_like(tilt, np.nan))
+
+
+def _cumulant(tilt: Floats, u: Floats) -> tuple[float, Floats]:
+    exponent = u @ tilt
+    weights = np.exp(exponent - exponent.max())
+    return float(exponent.max() + np.log(weights.sum())), weights @ u / weights.sum()
