@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import runs, snakemake
+from helpers import infer, runs, snakemake
 from scipy import special
 
-from flowcarve.core.arrays import stream
+from flowcarve.core.arrays import seed_for, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.studies import calibration, grid
 from flowcarve.studies.coverage import cell_scores, verdict
@@ -20,7 +20,6 @@ def test_every_family_has_every_signal_and_every_shape():
         grid.matching(["probit-*"])
 
 
-@pytest.mark.usefixtures("without_flows")
 @pytest.mark.parametrize("family", calibration.FAMILIES)
 def test_the_target_is_the_best_fit_to_the_true_mean(family):
     cell = grid.Cell(family, "screen", "strong", "correlated")
@@ -30,6 +29,23 @@ def test_the_target_is_the_best_fit_to_the_true_mean(family):
     binomial = sm.GLM(special.expit(eta), Z, sm.families.Binomial())
     fit = (sm.OLS(eta, Z) if family == "gaussian" else binomial).fit()
     assert rows.target.to_numpy() == pytest.approx(fit.params[1:])
+
+
+@pytest.mark.slow
+def test_the_grids_joint_set_is_the_one_that_a_user_gets():
+    cell = grid.CELLS["gaussian-screen-moderate-few_rows"]
+    rows = pd.DataFrame(calibration.shard(cell, 0, range(2))).query("replicate == 1")
+    labels = 0, "calibration", cell.name, 1, 0
+    X, y, _ = calibration.simulate(cell, stream(*labels))
+    selector = calibration.SELECTORS["screen"].build()
+    joint = infer(X, y, selector, seed=seed_for(*labels, "infer"), joint=True).joint
+    assert rows.joint_p_value.iloc[0] == pytest.approx(joint.p_value(list(rows.target)), abs=0.01)
+
+
+def test_the_pipelines_twin_makes_its_choices(rng):
+    X, Y = rng.standard_normal((40, 6)), rng.standard_normal((20, 40))
+    chosen = [calibration.SELECTORS["pipeline"].build().fit(X, y)[-1].get_support() for y in Y]
+    assert np.array_equal(calibration.screen(X, Y, kept=1), chosen)
 
 
 def test_scores_count_refusals_and_judge_only_rows_that_say_ok():
@@ -43,14 +59,27 @@ def test_scores_count_refusals_and_judge_only_rows_that_say_ok():
     scores = cell_scores(rows)
     expected = {"data_sets": 2, "refused": 1, "coverage": 2 / 3, "ok_coverage": 1, "flagged": 0.5}
     expected |= {"naive_coverage": 1 / 3, "length_ratio": 2, "rows": 3, "std_error": 0.154110}
-    assert scores == pytest.approx(expected, abs=1e-6)
+    assert {name: scores[name] for name in expected} == pytest.approx(expected, abs=1e-6)
+    joint = cell_scores(
+        rows.assign(joint_p_value=[0.01, 0.01, np.nan, 0.5]).assign(
+            naive_joint_p_value=0, joint_flagged=0
+        )
+    )
+    assert (joint["joint_coverage"], joint["naive_joint_coverage"]) == (0.5, 0)
     full = scores | {"data_sets": 300, "std_error": 0.0126}
-    changes = [{}, {"flagged": 0.1}, {"ok_coverage": 0.91}, {"data_sets": 299}]
+    changes = [
+        {},
+        {"flagged": 0.1},
+        {"ok_coverage": 0.91},
+        {"data_sets": 299},
+        {"joint_coverage": 0.91},
+    ]
     assert [verdict(full | change) for change in changes] == [
         "often flagged",
         "passes",
         "covers too little",
         "too few data sets",
+        "the joint set covers too little",
     ]
 
 

@@ -4,8 +4,9 @@ A cell is a family, a selector, a signal and a shape of table. The target is the
 best fit to the true mean with the selected terms, for the X that was drawn.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from flowcarve.analysis.extras import joint_task
+from flowcarve.analysis.inputs import prepare
+from flowcarve.analysis.options import Options, as_family, as_procedure
+from flowcarve.analysis.run import select
 from flowcarve.api import infer
 from flowcarve.core.arrays import (
     Bools,
@@ -25,10 +30,12 @@ from flowcarve.core.arrays import (
     with_intercept,
 )
 from flowcarve.errors import FlowcarveError
+from flowcarve.flows.fitting import Task, fit_all
+from flowcarve.inference.joint import JointSet
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.lasso import Lasso, LassoCV
 from flowcarve.solvers.logistic_fit import maximise
-from flowcarve.studies.coverage import ROW_COLUMNS
+from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
 
 COLUMNS = 6
@@ -55,6 +62,7 @@ class Family:
     noise: Callable[[Shape], float]  # a coefficient's standard error, times the root of the rows
     draw: Callable[[Floats, Rng], Floats]
     best_fit: Callable[[Floats, Floats], Floats | None]
+    joint: bool = False  # the joint set is checked too
 
 
 SHAPES = {
@@ -71,6 +79,7 @@ FAMILIES = {
         noise=lambda shape: 1.0,
         draw=lambda eta, rng: eta + rng.standard_normal(len(eta)),
         best_fit=lambda Z, eta: np.linalg.lstsq(Z, eta)[0],
+        joint=True,
     ),
     "binomial": Family(
         shapes=SHAPES | {"rare_events": Shape(300, events=0.05)},
@@ -85,16 +94,19 @@ FAMILIES = {
 }
 
 
-def screen(X: Floats, Y: Floats) -> Bools:
-    """For each row of Y, the KEPT columns that are most correlated with it."""
+def screen(X: Floats, Y: Floats, kept: int = KEPT) -> Bools:
+    """For each row of Y, the `kept` columns that are most correlated with it."""
     scores = np.abs(Y @ standardise(X))
-    return np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1) < KEPT
+    return np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1) < kept
 
 
 @dataclass(frozen=True)
 class Selection:
+    """`twin` makes the same choices faster. It serves the joint set, which needs many calls."""
+
     build: Callable[[], Any]
     options: dict[str, Any] = field(default_factory=dict)
+    twin: Callable[[], Any] | None = None
 
 
 SELECTORS = {
@@ -104,7 +116,10 @@ SELECTORS = {
     ),
     "lasso": Selection(lambda: Lasso(0.06, standardize=True), {"recipe": "light"}),
     "lasso_cv": Selection(LassoCV),
-    "pipeline": Selection(lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1))),
+    "pipeline": Selection(
+        lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),
+        twin=lambda: Custom(partial(screen, kept=1), batch=True),
+    ),
 }
 
 
@@ -156,3 +171,39 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
             table = table.assign(target=np.nan if fit is None else fit[1:], **which)
             yield from table[ROW_COLUMNS].to_dict("records")
             return
+
+
+def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]:
+    """The rows of these replicates. Each data set's rows also hold its joint set's verdict."""
+    rows = [row for index in indices for row in replicate(cell, seed, index)]
+    if not FAMILIES[cell.family].joint:
+        return rows
+    data_sets: dict[tuple[int, int], list[dict[str, Any]]] = {}
+    for row in rows:
+        if row["status"] != "refused":
+            data_sets.setdefault((row["replicate"], row["attempt"]), []).append(row)
+    tasks = [_joint_task(cell, seed, *which) for which in data_sets]
+    for own, (task, _), fit in zip(data_sets.values(), tasks, fit_all(tasks), strict=True):
+        joint = JointSet.of(fit, task.problem.model, LEVEL)
+        point = joint.whiten(np.array([row["target"] for row in own]))
+        for row in own:
+            row["joint_p_value"] = joint.p_values(point[None])[0]
+            row["naive_joint_p_value"] = special.chdtrc(len(point), point @ point)
+            row["joint_flagged"] = float(joint.is_doubtful)
+    return rows
+
+
+def _joint_task(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Task, int]:
+    """The flow that `infer(joint=True, recipe="light")` would train."""
+    selection, labels = SELECTORS[cell.selector], (seed, "calibration", cell.name, index, attempt)
+    X, y, _ = simulate(cell, stream(*labels))
+    given: dict[str, Any] = {
+        "family": as_family(cell.family),
+        "seed": seed_for(*labels, "infer"),
+        "jobs": 1,
+    }
+    options = replace(Options(**given, **selection.options), recipe="light")
+    procedure = as_procedure((selection.twin or selection.build)())
+    task = select(procedure, prepare(X, y, options.family), options).task
+    assert task
+    return joint_task(task, LEVEL, options.seed)

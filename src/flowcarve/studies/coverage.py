@@ -10,6 +10,7 @@ ROW_COLUMNS = [
     "replicate", "attempt", "term", "target", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high",
     "status", "warning",
 ]  # fmt: skip
+JOINT_COLUMNS = ["joint_p_value", "naive_joint_p_value", "joint_flagged"]
 
 
 def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
@@ -25,6 +26,7 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
     naive = answered.target.between(answered.naive_ci_low, answered.naive_ci_high)
     length = (answered.ci_high - answered.ci_low) / (answered.naive_ci_high - answered.naive_ci_low)
     trusted = answered.replicate[ok].nunique()
+    joint = answered.drop_duplicates("replicate").reindex(columns=JOINT_COLUMNS).dropna()
     return {
         "data_sets": answered.replicate.nunique(),
         "refused": int(refused.sum()),
@@ -35,6 +37,9 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
         "flagged": (rows.status != "ok").mean(),
         "naive_coverage": naive.mean(),
         "length_ratio": length.median(),
+        "joint_coverage": (joint.joint_p_value > 1 - LEVEL).mean(),
+        "naive_joint_coverage": (joint.naive_joint_p_value > 1 - LEVEL).mean(),
+        "joint_flagged": joint.joint_flagged.mean(),
     }
 
 
@@ -43,4 +48,6 @@ def verdict(scores: dict[str, float]) -> str:
         return "too few data sets"
     if not scores["ok_coverage"] >= LEVEL - 3 * scores["std_error"]:
         return "covers too little"
+    if scores["joint_coverage"] < LEVEL - 3 * np.sqrt(LEVEL * (1 - LEVEL) / scores["data_sets"]):
+        return "the joint set covers too little"
     return "passes" if scores["flagged"] < MOST_FLAGGED else "often flagged"

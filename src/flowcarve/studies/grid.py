@@ -22,7 +22,7 @@ class Cell:
         return f"{self.family}-{self.selector}-{self.signal}-{self.shape}"
 
 
-# A binomial analysis trains a flow and costs fifty Gaussian ones, so it has fewer cells.
+# A binomial analysis costs ten or more Gaussian ones, so it has fewer cells.
 _CELLS = [
     *(Cell("gaussian", "screen", *pair) for pair in itertools.product(SIGNALS, SHAPES)),
     *(Cell("gaussian", "lasso_cv", signal, "correlated") for signal in SIGNALS),

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
+from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
 from flowcarve.studies.coverage import LEVEL, MOST_FLAGGED
 
 
@@ -19,6 +19,7 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     coverage.axvline(LEVEL, color=GREY, lw=0.8)
     coverage.plot(table.ok_coverage, rows, "o", color=BLUE, ms=5, label="Rows that say ok")
     coverage.plot(table.coverage, rows, "|", color="black", ms=8, label="All rows")
+    coverage.plot(table.joint_coverage, rows, "D", color=GREEN, mfc="none", ms=5, label="Joint set")
     coverage.plot(table.naive_coverage, rows, "X", color=RED, ms=4, label="Naive")
     coverage.set(xlabel="Coverage of 95% intervals", xlim=(None, 1.005))
     flagged.barh(rows, table.flagged, 0.6, color=ORANGE)
@@ -37,7 +38,7 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     names = (group + ": " + signal + ", " + table["shape"]).str.replace("_", " ")
     coverage.set_yticks(rows, names, fontsize=8)
     coverage.set_ylim(len(table) - 0.5, -0.5)
-    figure.legend(*coverage.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*coverage.get_legend_handles_labels(), loc="outside upper center", ncols=5)
     footnote(
         figure,
         f"Simulated data. Each cell has at least {table.data_sets.min()} data sets that got an "
