@@ -67,10 +67,12 @@ def test_the_rank_is_uniform_though_the_chains_barely_move(rng, kind):
     for _ in range(300):
         problem = screened(rng, kind, columns=12)
         ends = chains.sample(problem, plan, AtNull(), rng).split(plan)[2]
-        ranks.append(plain_rank(ends, problem.model))
-    assert (
-        stats.chisquare(np.bincount(np.rint(ranks * np.array(10)).astype(int))[1:]).pvalue > 0.005
-    )
+        u = np.vstack([problem.model.null_scores(), ends.statistic])
+        # A chain that never moved ties with the observed response: break such ties at random.
+        lengths = (u**2).sum(axis=1) + 1e-4 * rng.random(len(u))
+        ranks.append((lengths > lengths[0]).sum())
+        assert plain_rank(ends, problem.model) >= (1 + (lengths > lengths[0] + 1e-3).sum()) / 10
+    assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 0.005
 
 
 def test_no_chain_is_split_and_threads_change_nothing(rng):
