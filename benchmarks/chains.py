@@ -1,0 +1,90 @@
+"""`make bench-chains`: the global test and the MLE, where the selection is rare."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import flowcarve
+from benchmarks.speed import Rows, main, timed
+from benchmarks.tables import TABLES, available, table, task_of
+from flowcarve.analysis.extras import MLE_CALLS, SLOW_CHAINS, null_task
+from flowcarve.core.arrays import seed_for, stream
+from flowcarve.flows.fitting import Task, fit_all
+from flowcarve.inference.flow_mle import flow_mle
+from flowcarve.inference.mle import Source, simulated_mle
+from flowcarve.inference.pullback import global_test
+from flowcarve.studies.calibration import screen
+
+DATA_SETS = 1_000
+STACK = 100  # flows that train together
+NULLS = {"gaussian": ("gaussian", 0.0), "randomised": ("gaussian", 0.1), "binary": ("binomial", 0)}
+CHECK_CALLS = 100_000
+
+
+def null_tasks(name: str, indices: range) -> Iterator[tuple[Task, int]]:
+    family, randomize = NULLS[name]
+    selector = flowcarve.Custom(partial(screen, kept=3), batch=True)
+    for index in indices:
+        rng, seed = stream("level", name, index), seed_for(0, name, index)
+        X = rng.standard_normal((80, 30))
+        y = rng.standard_normal(80) if family == "gaussian" else 1 * (rng.random(80) < 0.4)
+        options = {"randomize": randomize, "sampler": "chains", "seed": seed}
+        yield null_task(task_of(X, y, family, selector, **options), seed)
+
+
+def level() -> Rows:
+    """Rejections at 5% with no signal, after keeping 3 of 30 columns. 80 rows; sigma estimated."""
+    for name in NULLS:
+        tests = []
+        for first in range(0, DATA_SETS, STACK):
+            tasks = list(null_tasks(name, range(first, first + STACK)))
+            for (task, _), fit in zip(tasks, fit_all(tasks), strict=True):
+                tests.append(global_test(fit, task.problem.model))
+        yield {
+            "response": name,
+            "by chains": np.mean([test.p_value <= 0.05 for test in tests]),
+            "standard error": np.sqrt(0.05 * 0.95 / DATA_SETS),
+            "naive": np.mean([test.naive_p_value <= 0.05 for test in tests]),
+        }
+
+
+def tables() -> Rows:
+    """`infer(X, y, "lasso-cv", global_test=True)`, once warm. The seconds include the table."""
+    X, y, _ = table("diabetes")
+    flowcarve.infer(X, y, "lasso-cv", global_test=True, progress=False)
+    for name in available(*TABLES):
+        X, y, family = table(name)
+        work = partial(flowcarve.infer, X, y, "lasso-cv", family, global_test=True, progress=False)
+        result, seconds = timed(work)
+        yield {
+            "table": name,
+            "terms": len(result.table),
+            "sampler": result.details.samplers["global_test"],
+            "p": result.global_test.p_value,
+            "seconds": seconds,
+        }
+
+
+def mle() -> Rows:
+    """After lasso-cv: the largest gap between the statistic's mean at the MLE and its observed
+    value, in its standard deviations, by fresh simulation from the selector. It should be 0.
+    """
+    for name in available("diabetes", "boston", "mtcars", "hitters", "uscrime"):
+        task, rng = task_of(*table(name), "lasso-cv", recipe="default"), stream("mle", name)
+        problem, fit = task.problem, task.fit(0)
+        ours = simulated_mle(problem, MLE_CALLS * task.recipe.probes, "auto", rng)
+        row = {"table": name, "flagged": ours.memory > SLOW_CHAINS}
+        try:
+            estimates = {"flow alone": flow_mle(fit.flow, fit.train, problem.model, rng).estimate}
+        except flowcarve.FlowcarveError:
+            estimates = {}
+        for method, estimate in (estimates | {"simulated": ours.estimate}).items():
+            u = Source(problem, "auto", 1).draws(problem.model.context(estimate), CHECK_CALLS, rng)
+            scores = u.reshape(-1, len(estimate)) @ problem.model.root
+            row[method] = np.abs(scores.mean(axis=0) / scores.std(axis=0)).max()
+        yield row
+
+
+if __name__ == "__main__":
+    main([level, tables, mle])

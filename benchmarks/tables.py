@@ -1,0 +1,47 @@
+"""Real tables for the benchmarks. All but diabetes need FLOWCARVE_TEST_DATA, as the tests do."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from sklearn.datasets import load_diabetes
+
+from flowcarve.analysis.inputs import prepare
+from flowcarve.analysis.options import Options, as_family, as_procedure
+from flowcarve.analysis.run import select
+from flowcarve.flows.fitting import Task
+
+# The response, its family, and the columns that are no predictors.
+TABLES = {
+    "diabetes": ("target", "gaussian", []),
+    "boston": ("medv", "gaussian", []),
+    "uscrime": ("y", "gaussian", []),
+    "mtcars": ("mpg", "gaussian", ["Unnamed: 0"]),
+    "hitters": ("Salary", "gaussian", []),
+    "pima": ("type", "binomial", []),
+    "birthwt": ("low", "binomial", ["bwt"]),
+}
+
+
+def available(*names: str) -> list[str]:
+    return [name for name in names if name == "diabetes" or "FLOWCARVE_TEST_DATA" in os.environ]
+
+
+def table(name: str) -> tuple[pd.DataFrame, pd.Series, str]:
+    """X, y and the family."""
+    response, family, others = TABLES[name]
+    if name == "diabetes":
+        frame = load_diabetes(as_frame=True, scaled=False).frame
+    else:
+        frame = pd.read_csv(Path(os.environ["FLOWCARVE_TEST_DATA"], "tables", f"{name}.csv"))
+    frame = frame.dropna()
+    return frame.drop(columns=[response, *others]), frame[response], family
+
+
+def task_of(X: Any, y: Any, family: str, selector: Any, **given: Any) -> Task:
+    """What `infer` goes on with, once it has selected."""
+    options = Options(family=as_family(family), jobs=1, **given)
+    task = select(as_procedure(selector), prepare(X, y, options.family), options).task
+    assert task, "nothing was selected"
+    return task
