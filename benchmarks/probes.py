@@ -10,7 +10,7 @@ import flowcarve
 from benchmarks.speed import Rows, main
 from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
-from flowcarve.families.gaussian import Gaussian
+from flowcarve.families.linear import Gaussian
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.adaptive import FIRST_PROBES, allocate, precise_weight

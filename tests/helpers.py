@@ -10,7 +10,7 @@ import yaml
 from scipy import optimize, special, stats
 
 import flowcarve
-from flowcarve.families.gaussian import Gaussian
+from flowcarve.families.linear import Gaussian
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import ColumnSelector
 

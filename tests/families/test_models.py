@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from flowcarve.errors import SeparationError
 from flowcarve.families.binomial import Logistic
-from flowcarve.families.gaussian import Gaussian, split
+from flowcarve.families.linear import Gaussian, split
 from flowcarve.families.model import Design
 from flowcarve.inference.coefficients import direct_weight
 from flowcarve.sampling.problem import Problem

@@ -6,7 +6,7 @@ from helpers import one_number
 from scipy import special, stats
 
 from flowcarve.families.binomial import Logistic
-from flowcarve.families.gaussian import Gaussian
+from flowcarve.families.linear import Gaussian
 from flowcarve.inference.pullback import plain_rank
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.choice import draw

@@ -6,7 +6,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 
 import flowcarve
-from flowcarve.families.gaussian import Gaussian
+from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Design
 from flowcarve.inference.coefficients import Answer
 from flowcarve.studies.lasso_pivots import LassoEvent

@@ -10,7 +10,7 @@ from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.gaussian import Gaussian
+from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Line
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated

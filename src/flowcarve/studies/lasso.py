@@ -12,7 +12,7 @@ from flowcarve.core.arrays import (
     Rng,
 )
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.families.gaussian import Gaussian, split
+from flowcarve.families.linear import Gaussian, split
 from flowcarve.flows.fitting import Task
 from flowcarve.inference.law import LineLaw
 from flowcarve.sampling.problem import Problem

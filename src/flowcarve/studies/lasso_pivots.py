@@ -9,7 +9,7 @@ from scipy import interpolate, special
 from scipy.stats import qmc
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.families.gaussian import Gaussian
+from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Line
 from flowcarve.inference.law import LineLaw, log_normal_mass, scan_points, smooth, truncated
 

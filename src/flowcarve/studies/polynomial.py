@@ -7,7 +7,7 @@ import numpy as np
 from flowcarve.core.arrays import Rng, standardise, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.families.gaussian import Gaussian, split
+from flowcarve.families.linear import Gaussian, split
 from flowcarve.families.model import Design
 from flowcarve.flows.fitting import Task
 from flowcarve.inference.flow_mle import flow_mle

@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.families.gaussian import Gaussian, split
+from flowcarve.families.linear import Gaussian, split
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import named
 from flowcarve.sampling.problem import Problem

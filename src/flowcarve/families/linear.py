@@ -1,0 +1,137 @@
+"""The linear model of the Gaussian family: y ~ N(Z theta, sigma^2 I).
+
+With Z = QR, the whitened statistic is u = Q'(y - observed y) / sigma, which is exactly N(c, I).
+Randomisation and data splitting are as in the paper's section 2.
+"""
+
+import numpy as np
+from scipy import linalg, special
+
+from flowcarve.core.arrays import Floats, Rng, less_mean
+from flowcarve.families.model import Design, Line, Model, Steps, factorise
+
+
+class Gaussian(Model):
+    """The statistic is least squares on y. The selector sees y + W, with W ~ N(0, nu2 I).
+
+    `given` is the extra information A. None holds the whole residual of y fixed and redraws all
+    of W. A matrix holds only the residual's scores on its columns, and the same part of the
+    observed `noise`; the rest is redrawn, which takes the selected model to be right there.
+    """
+
+    kinds_of_move = 2
+
+    def __init__(
+        self,
+        design: Design,
+        y: Floats,
+        sigma: float,
+        *,
+        intercept: bool = True,
+        nu2: float = 0.0,
+        given: Floats | None = None,
+        noise: Floats | None = None,
+    ) -> None:
+        self.basis, R = factorise(design, intercept)
+        self.y, self.sigma, self.intercept = y, sigma, intercept
+        self.scores = self.basis.T @ less_mean(y, intercept) / sigma
+        super().__init__(
+            design.names, linalg.solve_triangular(R, sigma * self.scores), R / sigma, len(y)
+        )
+        self.randomisation_sd = float(np.sqrt(nu2) / sigma)
+        self.held, self.anchor, self.redrawn_sd = self.basis, y, float(np.sqrt(nu2))
+        if given is not None:
+            extra = np.column_stack([given, np.ones((len(y), int(intercept)))])
+            extra = extra - self.basis @ (self.basis.T @ extra)
+            extra = linalg.orth(extra, 1e-10) if extra.size else extra
+            self.held = np.hstack([self.basis, extra])
+            self.anchor = self.held @ (self.held.T @ y)
+            if noise is not None:
+                self.anchor = self.anchor + extra @ (extra.T @ noise)
+            self.redrawn_sd = float(np.sqrt(sigma**2 + nu2))
+        self.exact = self.redrawn_sd == 0
+
+    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        u = context + rng.standard_normal(context.shape)
+        seen = (
+            u + self.randomisation_sd * rng.standard_normal(u.shape) if self.randomisation_sd else u
+        )
+        return self._responses(seen, rng), u
+
+    def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
+        Y, u = self.simulate(np.broadcast_to(-self.scores, (count, self.dimension)), rng)
+        return Y, u + self.scores
+
+    def null_scores(self) -> Floats:
+        return np.asarray(self.scores)
+
+    def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
+        """Y' - mean = +-sqrt(1 - b^2) (Y - mean) + b (a fresh draw - mean).
+
+        That is the move of Cotter et al. (2013). The second kind makes it in one direction only,
+        which changes a single coefficient or a single score. Those slide along the region's faces,
+        where the others must be tiny.
+        """
+        gap = Y - self.anchor - context @ (self.sigma * self.basis.T)
+        fresh = self.simulate(np.zeros_like(context), rng)[0] - self.anchor
+        single, b = steps.kinds[:, None] == 1, steps.sizes[:, None]
+        sign = np.where(steps.mirrored[:, None], -1, 1)
+        change = (sign * np.sqrt(1 - b**2) - 1) * gap + b * fresh
+        axes = np.vstack([self.inverse_root, self.root.T])
+        axes = axes[rng.integers(len(axes), size=len(Y))]
+        along = axes @ self.basis.T / np.linalg.norm(axes, axis=1, keepdims=True)
+        part = (change * along).sum(axis=1, keepdims=True) * along
+        return np.asarray(Y + np.where(single, part, change))
+
+    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
+        return self.move(Y, np.broadcast_to(-self.scores, (len(Y), self.dimension)), steps, rng)
+
+    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+        seen = (Y - self.anchor) @ self.basis / self.sigma
+        if not self.randomisation_sd:
+            return np.asarray(seen)
+        share = 1 / (1 + self.randomisation_sd**2)  # of what is seen, that is not randomisation
+        noise = np.sqrt(1 - share) * rng.standard_normal(seen.shape)
+        return np.asarray(context + share * (seen - context) + noise)
+
+    def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
+        return np.asarray(self.statistics(Y, -self.scores, rng) + self.scores)
+
+    def naive_global_p(self) -> float:
+        return float(special.chdtrc(self.dimension, self.scores @ self.scores))
+
+    def f_test(self) -> float:
+        """The classical F-test of all coefficients, which estimates sigma in this model."""
+        centred = less_mean(self.y, self.intercept)
+        explained = self.sigma**2 * self.scores @ self.scores
+        freedom = self.rows - self.dimension - self.intercept
+        ratio = explained / self.dimension / ((centred @ centred - explained) / freedom)
+        return float(special.fdtrc(self.dimension, freedom, ratio))
+
+    def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        u = np.outer(s, line.direction)
+        if self.randomisation_sd:
+            across = self.randomisation_sd * rng.standard_normal(u.shape)
+            u += across - np.outer(across @ line.direction, line.direction)
+        return self._responses(u, rng), s
+
+    def target(self, mean: Floats) -> Floats:
+        """The post-selection target: the best approximation to `mean` in this model."""
+        return np.asarray(self.inverse_root @ (self.basis.T @ mean) / self.sigma)
+
+    def _responses(self, u: Floats, rng: Rng) -> Floats:
+        Y = u @ (self.sigma * self.basis.T)
+        Y += self.anchor
+        if self.redrawn_sd:
+            fresh = self.redrawn_sd * rng.standard_normal(Y.shape)
+            Y += fresh
+            Y -= (fresh @ self.held) @ self.held.T
+        return np.asarray(Y)
+
+
+def split(
+    design: Design, y: Floats, noise: Floats, sigma: float, nu2: float, intercept: bool
+) -> Gaussian:
+    """The model of y - (sigma^2 / nu2) W, which is independent of the y + W that selected."""
+    ratio = sigma**2 / nu2
+    return Gaussian(design, y - ratio * noise, sigma * np.sqrt(1 + ratio), intercept=intercept)
