@@ -131,7 +131,7 @@ def test_everything_always_selected_is_least_squares(data):
     X, y = data
     table, fit = (
         infer(X, y, lambda X, y: range(5), level=0.9).table,
-        sm.OLS(y, sm.add_constant(X)).fit(use_t=False),
+        sm.OLS(y, sm.add_constant(X)).fit(),
     )
     assert table.p_value.to_numpy() == pytest.approx(fit.pvalues[1:].to_numpy())
     assert table[["ci_low", "ci_high"]].to_numpy() == pytest.approx(

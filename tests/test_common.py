@@ -89,7 +89,7 @@ def test_every_family_and_built_in_is_listed():
 def assert_classical(table, Z, y, family):
     full = sm.add_constant(Z)
     if family == "gaussian":
-        fit = sm.OLS(y, full).fit(use_t=False)
+        fit = sm.OLS(y, full).fit()
         ends, share = fit.conf_int()[1:], 1e-4
         assert table.p_value.to_numpy() == pytest.approx(fit.pvalues[1:], abs=1e-5)
     else:

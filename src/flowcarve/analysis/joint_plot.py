@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from scipy import linalg, special
+from scipy import linalg
 
+from flowcarve.core.lengths import quantile
 from flowcarve.inference.joint import JointSet
 from flowcarve.io.figures import BLUE, GREY, RED, footnote, styled
 
@@ -21,8 +22,8 @@ def outline(joint: JointSet, a: int, b: int) -> Figure:
     points = np.linspace(1e-6, joint.radius, RINGS)[:, None, None] * circle
     p = joint.p_values(points.reshape(RINGS * RAYS, -1), others).reshape(RINGS, RAYS)
     # Nearly linear in the distance, so that the contour between two rings is well placed.
-    distance = np.sqrt(special.chdtri(len(joint.terms), p.clip(1e-300)))
-    edge = np.sqrt(special.chdtri(len(joint.terms), 1 - joint.level))
+    distance = quantile(p.clip(1e-300), len(joint.terms), joint.freedom)
+    edge = quantile(1 - joint.level, len(joint.terms), joint.freedom)
     centre = joint.estimate[[a, b]]
     x, y = (centre + points @ inverse_root.T).transpose(2, 0, 1)
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import TYPE_CHECKING
 
 from flowcarve.core.arrays import Floats, Rng
@@ -32,6 +33,7 @@ class Noise:
     sigma: float | None = None
     source: str = ""
     notes: tuple[str, ...] = ()
+    freedom: float = inf  # of its estimate
 
 
 class Family(ABC):

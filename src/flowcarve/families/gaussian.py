@@ -9,13 +9,12 @@ from flowcarve import solvers
 from flowcarve.core.arrays import (
     Floats,
     Rng,
-    less_mean,
-    standardise,
 )
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Design
+from flowcarve.families.noise import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FTests, SquaredError
@@ -23,26 +22,15 @@ from flowcarve.solvers.least_squares import FTests, SquaredError
 if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse, Response
 
-FEW_FREEDOMS = 30
-
-
-def residual_sigma(Z: Floats, y: Floats, intercept: bool) -> tuple[float, int]:
-    """The residual standard deviation of y on Z, and its degrees of freedom."""
-    size = float(np.abs(y).max())
-    Z, y = standardise(Z, intercept), less_mean(y, intercept)
-    beta, _, rank, _ = np.linalg.lstsq(Z, y, rcond=1e-11)
-    freedom = len(y) - int(rank) - intercept
-    if freedom < 5:
-        raise FlowcarveError(
-            f"sigma cannot be estimated: {Z.shape[1]} predictors and {len(y)} rows leave {freedom} "
-            "residual degrees of freedom. Give sigma, from outside these data."
-        )
-    sigma = float(np.linalg.norm(y - Z @ beta) / np.sqrt(freedom))
-    if sigma <= 1e-12 * size:
-        raise FlowcarveError(
-            "The predictors fit the response exactly, so sigma is 0. Is the response among them?"
-        )
-    return sigma, freedom
+TWO_VALUES = 'The response has two values: family "binomial" probably suits it better.'
+FEW_EFFECTS = (
+    "There are too few rows to fit every predictor, so sigma's estimate assumes that only a few "
+    "have an effect. Effects too small to be found count as noise, and lengthen the intervals."
+)
+UNEQUAL = (
+    "The residuals have clearly unequal variances, so these intervals may be too short. "
+    "robust=True (--robust) allows for that."
+)
 
 
 class GaussianFamily(Family):
@@ -64,26 +52,31 @@ class GaussianFamily(Family):
     ) -> Gaussian:
         assert noise.sigma is not None
         nu2 = randomize * noise.sigma**2
-        return Gaussian(design, y, noise.sigma, intercept=intercept, nu2=nu2)
+        return Gaussian(design, y, noise.sigma, intercept=intercept, nu2=nu2, freedom=noise.freedom)
 
     def noise(
         self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, sigma: float | None
     ) -> Noise:
-        source, notes = "given", []
-        if sigma is None:
-            sigma, freedom = residual_sigma(largest(), y, intercept)
-            source = (
-                f"estimated from the residuals of the largest model, on {freedom} degrees of "
-                "freedom"
+        Z = largest()
+        residuals, source = Residuals.of(Z, y, intercept), "the residuals of the largest model"
+        enough_rows = residuals.freedom >= LEAST_FREEDOM
+        notes = [TWO_VALUES] if len(np.unique(y)) == 2 else []
+        if enough_rows and not notes and variances_differ(residuals, Z):
+            notes.append(UNEQUAL)
+        if sigma is not None:
+            return Noise(sigma, "given", tuple(notes))
+        if not enough_rows:
+            clear = scaled_lasso(Z, y, intercept)
+            residuals = Residuals.of(Z[:, clear], y, intercept)
+            source = f"the residuals of the {len(clear)} columns that a scaled lasso finds"
+            notes.append(FEW_EFFECTS)
+        if residuals.sigma <= 1e-12 * np.abs(y).max():
+            raise FlowcarveError(
+                "The predictors fit the response exactly, so sigma is 0. Is the response among "
+                "them?"
             )
-            if freedom < FEW_FREEDOMS:
-                notes.append(
-                    f"sigma rests on only {freedom} degrees of freedom but is treated as known: "
-                    "the intervals are too short."
-                )
-        if len(np.unique(y)) == 2:
-            notes.append('The response has two values: family "binomial" probably suits it better.')
-        return Noise(sigma, source, tuple(notes))
+        source = f"estimated from {source}, on {residuals.freedom} degrees of freedom"
+        return Noise(residuals.sigma, source, tuple(notes), residuals.freedom)
 
     def randomised(self, y: Floats, noise: Noise, randomize: float, rng: Rng) -> Floats:
         assert noise.sigma is not None

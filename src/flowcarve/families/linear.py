@@ -7,6 +7,7 @@ Randomisation and data splitting are as in the paper's section 2.
 import numpy as np
 from scipy import linalg, special
 
+from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats, Rng, less_mean
 from flowcarve.families.model import Design, Line, Model, Steps, factorise
 
@@ -17,6 +18,9 @@ class Gaussian(Model):
     `given` is the extra information A. None holds the whole residual of y fixed and redraws all
     of W. A matrix holds only the residual's scores on its columns, and the same part of the
     observed `noise`; the rest is redrawn, which takes the selected model to be right there.
+
+    `freedom` is that of sigma's estimate. At the null, the scores then have Student's law: each
+    draw has a scale of its own, sqrt(freedom / chi-squared).
     """
 
     kinds_of_move = 2
@@ -31,9 +35,10 @@ class Gaussian(Model):
         nu2: float = 0.0,
         given: Floats | None = None,
         noise: Floats | None = None,
+        freedom: float = np.inf,
     ) -> None:
         self.basis, R = factorise(design, intercept)
-        self.y, self.sigma, self.intercept = y, sigma, intercept
+        self.y, self.sigma, self.intercept, self.freedom = y, sigma, intercept, freedom
         self.scores = self.basis.T @ less_mean(y, intercept) / sigma
         super().__init__(
             design.names, linalg.solve_triangular(R, sigma * self.scores), R / sigma, len(y)
@@ -59,13 +64,25 @@ class Gaussian(Model):
         return self._responses(seen, rng), u
 
     def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
-        Y, u = self.simulate(np.broadcast_to(-self.scores, (count, self.dimension)), rng)
-        return Y, u + self.scores
+        u = seen = rng.standard_normal((count, self.dimension))
+        if self.randomisation_sd:
+            seen = u + self.randomisation_sd * rng.standard_normal(u.shape)
+        scales = self._scales(np.empty((count, 0)), rng)
+        return self._responses(scales * seen - self.scores, rng), scales * u
 
     def null_scores(self) -> Floats:
         return np.asarray(self.scores)
 
     def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
+        return self._move(Y, context, 1.0, steps, rng)
+
+    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
+        scales = self._scales(self._seen(Y) + self.scores, rng)
+        return self._move(Y, -self.scores, scales, steps, rng)
+
+    def _move(
+        self, Y: Floats, context: Floats, scales: Floats | float, steps: Steps, rng: Rng
+    ) -> Floats:
         """Y' - mean = +-sqrt(1 - b^2) (Y - mean) + b (a fresh draw - mean).
 
         That is the move of Cotter et al. (2013). The second kind makes it in one direction only,
@@ -73,32 +90,26 @@ class Gaussian(Model):
         where the others must be tiny.
         """
         gap = Y - self.anchor - context @ (self.sigma * self.basis.T)
-        fresh = self.simulate(np.zeros_like(context), rng)[0] - self.anchor
+        spread = scales * np.hypot(1, self.randomisation_sd)
+        fresh = self._responses(spread * rng.standard_normal((len(Y), self.dimension)), rng)
         single, b = steps.kinds[:, None] == 1, steps.sizes[:, None]
         sign = np.where(steps.mirrored[:, None], -1, 1)
-        change = (sign * np.sqrt(1 - b**2) - 1) * gap + b * fresh
+        change = (sign * np.sqrt(1 - b**2) - 1) * gap + b * (fresh - self.anchor)
         axes = np.vstack([self.inverse_root, self.root.T])
         axes = axes[rng.integers(len(axes), size=len(Y))]
         along = axes @ self.basis.T / np.linalg.norm(axes, axis=1, keepdims=True)
         part = (change * along).sum(axis=1, keepdims=True) * along
         return np.asarray(Y + np.where(single, part, change))
 
-    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
-        return self.move(Y, np.broadcast_to(-self.scores, (len(Y), self.dimension)), steps, rng)
-
     def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
-        seen = (Y - self.anchor) @ self.basis / self.sigma
-        if not self.randomisation_sd:
-            return np.asarray(seen)
-        share = 1 / (1 + self.randomisation_sd**2)  # of what is seen, that is not randomisation
-        noise = np.sqrt(1 - share) * rng.standard_normal(seen.shape)
-        return np.asarray(context + share * (seen - context) + noise)
+        return np.asarray(context + self._unrandomised(self._seen(Y) - context, 1.0, rng))
 
     def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
-        return np.asarray(self.statistics(Y, -self.scores, rng) + self.scores)
+        seen = self._seen(Y) + self.scores
+        return self._unrandomised(seen, self._scales(seen, rng), rng)
 
     def naive_global_p(self) -> float:
-        return float(special.chdtrc(self.dimension, self.scores @ self.scores))
+        return float(lengths.tail(self.scores @ self.scores, self.dimension, self.freedom))
 
     def f_test(self) -> float:
         """The classical F-test of all coefficients, which estimates sigma in this model."""
@@ -118,6 +129,26 @@ class Gaussian(Model):
     def target(self, mean: Floats) -> Floats:
         """The post-selection target: the best approximation to `mean` in this model."""
         return np.asarray(self.inverse_root @ (self.basis.T @ mean) / self.sigma)
+
+    def _seen(self, Y: Floats) -> Floats:
+        """u plus its share of the randomisation."""
+        return np.asarray((Y - self.anchor) @ self.basis / self.sigma)
+
+    def _unrandomised(self, seen: Floats, scales: Floats | float, rng: Rng) -> Floats:
+        """A draw of the statistic, given what the selector saw. Both are less their mean."""
+        if not self.randomisation_sd:
+            return seen
+        share = 1 / (1 + self.randomisation_sd**2)  # of what is seen, that is not randomisation
+        noise = scales * np.sqrt(1 - share) * rng.standard_normal(seen.shape)
+        return np.asarray(share * seen + noise)
+
+    def _scales(self, seen: Floats, rng: Rng) -> Floats | float:
+        """A draw of each row's scale at the null, given those of its scores that are `seen`."""
+        if np.isinf(self.freedom):
+            return 1.0
+        squares = (seen**2).sum(axis=1, keepdims=True) / (1 + self.randomisation_sd**2)
+        chi_squared = rng.chisquare(self.freedom + seen.shape[1], squares.shape)
+        return np.asarray(np.sqrt((self.freedom + squares) / chi_squared))
 
     def _responses(self, u: Floats, rng: Rng) -> Floats:
         Y = u @ (self.sigma * self.basis.T)

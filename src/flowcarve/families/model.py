@@ -61,6 +61,7 @@ class Steps:
 class Model(ABC):
     kinds_of_move = 1
     exact = False  # given what is held fixed, a point on a line determines the selector's input
+    freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:

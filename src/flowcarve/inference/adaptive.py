@@ -16,10 +16,11 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.families.model import Line
-from flowcarve.inference.law import LineLaw, log_normal_mass, log_sum, midpoints
+from flowcarve.inference.law import UNSELECTED, LineLaw, cell_masses, log_sum, midpoints
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import Prober
 from flowcarve.inference.smoothing import Counts, kernel, normal_blur
+from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Pilot, Weight, carrier_law, weigh
 from flowcarve.sampling.problem import Problem
 
@@ -87,7 +88,7 @@ def _gains(prober: Prober, rate: Floats, shifts: list[float]) -> Floats:
     weight, carrier = seen @ rate, carrier_law(model, prober.line).at(s)
     gains = np.zeros((len(shifts), len(s)))
     for gain, shift in zip(gains, shifts, strict=True):
-        log_mass = carrier + log_normal_mass(edges[:-1] - shift, edges[1:] - shift)
+        log_mass = carrier + cell_masses(studentised(UNSELECTED, model.freedom), edges, shift)
         total = log_sum(log_mass[weight > 0] + np.log(weight[weight > 0]))
         mass = np.exp(np.minimum(log_mass - total, 300))
         below = mass @ (weight * (s < 0))

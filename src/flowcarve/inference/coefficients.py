@@ -17,6 +17,7 @@ from flowcarve.inference.adaptive import precise_weight
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, midpoints, through
 from flowcarve.inference.precision import Precision
+from flowcarve.inference.student import studentised
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.inference.weights import Pilot, Weight
 from flowcarve.sampling.problem import Problem
@@ -87,5 +88,5 @@ def corrected_weight(
     """
     edges = probes.grid(problem, line)
     own, bulk = flow_weight(flow, train, problem.model, line, edges)
-    alone = through(midpoints(edges), own)
+    alone = studentised(through(midpoints(edges), own), problem.model.freedom)
     return direct_weight(problem, line, budget, level, rng, Pilot(own, bulk)), alone

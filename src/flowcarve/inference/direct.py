@@ -4,12 +4,15 @@ Given the residual and the other coefficients, the estimate is a normal truncate
 (Lee, Sun, Sun and Taylor, 2016). They are found by calling the selector, so any selector will do.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Line
-from flowcarve.inference.law import FARTHEST, LineLaw, log_normal_mass, log_sum, scan_points
+from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
+from flowcarve.inference.student import studentised
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import UNREPEATABLE
 
@@ -31,7 +34,7 @@ def exact_law(problem: Problem, line: Line, level: float, rng: Rng) -> LineLaw:
         wanted = everything[(everything >= low) & (everything <= high)]
         new = wanted[(wanted < points[0]) | (wanted > points[-1])]
         points, chosen = _refine(problem, line, *_ask(problem, line, points, chosen, new, rng), rng)
-        law = _pieces(points, chosen)
+        law = studentised(_pieces(points, chosen), problem.model.freedom)
         if np.isinf(law.at(np.array([-1e-300, 0]))).any():
             raise FlowcarveError(
                 f"The selection changes as soon as the coefficient of {line.name} moves, so it "
@@ -104,12 +107,10 @@ def _pieces(points: Floats, chosen: Bools) -> LineLaw:
 def _unsettled(law: LineLaw, first: float, last: float, shifts: Floats) -> tuple[bool, bool]:
     """Whether the part not yet scanned, on each side, could hold a share of the mass."""
     left = right = False
+    outside = np.array([-np.inf, first, last, np.inf])
+    everywhere = replace(law, log_weight=np.zeros_like(law.log_weight))
     for shift in shifts:
-        total = log_sum(
-            law.log_weight + log_normal_mass(law.edges[:-1] - shift, law.edges[1:] - shift)
-        )
-        tails = log_normal_mass(
-            np.array([-np.inf, last]) - shift, np.array([first, np.inf]) - shift
-        )
+        total = log_sum(law.log_masses(shift)[1])
+        tails = cell_masses(everywhere, outside, shift)[[0, 2]]
         left, right = left or tails[0] > total + NEGLIGIBLE, right or tails[1] > total + NEGLIGIBLE
     return bool(left), bool(right)

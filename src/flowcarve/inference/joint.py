@@ -1,8 +1,8 @@
 """The joint confidence set (the paper's section 3.2).
 
 A conditional flow pulls the observed statistic back at each theta. The set is where the pullback's
-squared length is below the chi-squared quantile. The flow is trained on thetas in a ball around
-the estimate, and is never evaluated outside it.
+squared length is below the chi-squared quantile, or F's if sigma is estimated. The flow is trained
+on thetas in a ball around the estimate, and is never evaluated outside it.
 """
 
 from dataclasses import asdict, dataclass
@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats
+from flowcarve.core.lengths import quantile, tail
 from flowcarve.families.model import Model
 from flowcarve.flows.fitting import Fit
 from flowcarve.sampling.proposals import Ball
@@ -27,7 +28,7 @@ SHORTFALL = 0.02  # of held-out coverage, beyond 3 standard errors, that is flag
 
 
 def ball(model: Model, level: float) -> Ball:
-    return Ball(float(np.sqrt(special.chdtri(model.dimension, min(1 - level, 0.05))) + BEYOND))
+    return Ball(float(quantile(min(1 - level, 0.05), model.dimension, model.freedom) + BEYOND))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class JointSet:
     sampler: str
     held_out_coverage: float
     held_out_draws: int
+    freedom: float = np.inf  # of sigma's estimate
 
     @classmethod
     def of(cls, fit: Fit, model: Model, level: float) -> "JointSet":
@@ -63,6 +65,7 @@ class JointSet:
             sampler=fit.samples.sampler,
             held_out_coverage=float((lengths <= special.chdtri(model.dimension, 1 - level)).mean()),
             held_out_draws=len(lengths),
+            freedom=model.freedom,
         )
 
     @property
@@ -79,7 +82,7 @@ class JointSet:
         directions = np.eye(contexts.shape[1])[: self.nuisances]
         if free is not None:
             directions = np.vstack([directions, np.pad(free, [(0, 0), (self.nuisances, 0)])])
-        return np.asarray(special.chdtrc(len(self.terms), self._least(contexts, directions)))
+        return np.asarray(tail(self._least(contexts, directions), len(self.terms), self.freedom))
 
     @cached_property
     def _flow(self) -> "Flow":

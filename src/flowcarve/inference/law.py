@@ -12,7 +12,7 @@ quantile-based ones of the paper's section 3.3.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -87,28 +87,42 @@ class LineLaw:
 
     def pivot(self, shift: float) -> float:
         """P(S < 0): the left-tailed p-value, and uniform at the true shift."""
-        return float(special.expit(-self.log_odds(shift)))
+        return self.p_value(shift, "left")
 
     def p_value(self, shift: float, side: str = "two-sided") -> float:
-        odds = self.log_odds(shift)
+        odds = self.reported_odds(self.cautious_odds(shift))
         if side == "two-sided":
             return float(2 * special.expit(-abs(odds)))
         return float(special.expit({"left": -odds, "right": odds}[side]))
 
     def interval(self, level: float) -> tuple[float, float]:
-        odds = float(special.logit((1 + level) / 2))
+        odds = self._odds_at(level)
         return self._solve(-odds), self._solve(odds)
 
-    def _solve(self, odds: float) -> float:
+    def cautious_odds(self, shift: float) -> float:
+        """The log odds, made monotone in the shift. They already are, except in a `StudentLaw`."""
+        return self.log_odds(shift)
+
+    def reported_odds(self, odds: float) -> float:
+        """The log odds that a p-value is made from. They differ only in a `StudentLaw`."""
+        return odds
+
+    def _odds_at(self, level: float) -> float:
+        """The log odds at an interval's upper end."""
+        return float(special.logit((1 + level) / 2))
+
+    def _solve(self, odds: float, start: float = 0.0, step: float = 2.5) -> float:
+        """The shift with these log odds, searching outwards from `start`."""
+
         def gap(shift: float) -> float:
             return float(np.clip(self.log_odds(shift) - odds, -1e9, 1e9))
 
-        sign = 1.0 if gap(0.0) < 0 else -1.0
-        near, far = 0.0, 2.5 * sign
+        sign = 1.0 if gap(start) < 0 else -1.0
+        near, far = start, start + step * sign
         while sign * gap(far) < 0:
             if abs(far) > FARTHEST:
                 return sign * np.inf
-            near, far = far, 3 * far
+            near, far = far, start + 3 * (far - start)
         return float(optimize.brentq(gap, near, far, xtol=1e-8))
 
     def times(self, other: "LineLaw") -> "LineLaw":
@@ -131,6 +145,16 @@ class LineLaw:
 
 
 UNSELECTED = LineLaw(np.array([-np.inf, 0, np.inf]), np.zeros(2))
+
+
+def cell_masses(law: LineLaw, edges: Floats, shift: float) -> Floats:
+    """The unnormalised log mass between each two `edges`, which run from -inf to inf."""
+    finer = law.times(LineLaw(edges, np.zeros(len(edges) - 1)))
+    finer = replace(law, edges=finer.edges, log_weight=finer.log_weight, slope=finer.slope)
+    low, mass = finer.log_masses(shift)
+    masses = np.full(len(edges) - 1, -np.inf)
+    np.logaddexp.at(masses, np.searchsorted(edges, low, side="right") - 1, mass)
+    return masses
 
 
 def through(s: Floats, log_weight: Floats) -> LineLaw:

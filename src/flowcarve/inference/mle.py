@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError, RareSelectionError
 from flowcarve.families.model import Model
@@ -41,7 +42,7 @@ class Mle:
 
 
 def wald_rows(mle: Mle, model: Model, level: float) -> list[dict[str, Any]]:
-    half = special.ndtri((1 + level) / 2) * mle.std_error
+    half = lengths.quantile(1 - level, 1, model.freedom) * mle.std_error
     columns = {
         "estimate": mle.estimate,
         "std_error": mle.std_error,

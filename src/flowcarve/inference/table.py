@@ -11,6 +11,7 @@ from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED
 from flowcarve.inference.precision import Precision
+from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Weight
 from flowcarve.sampling.problem import Problem
 
@@ -44,7 +45,8 @@ def coefficient_row(
         weight, own = corrected_weight(problem, line, fit.flow, fit.train, precision, level, rng)
         alone = Answer.of(own, line, level)
         row |= {"flow_p_value": alone.p_value, "flow_ci_low": alone.low, "flow_ci_high": alone.high}
-    answer, naive = Answer.of(weight.law, line, level), Answer.of(UNSELECTED, line, level)
+    answer = Answer.of(weight.law, line, level)
+    naive = Answer.of(studentised(UNSELECTED, problem.model.freedom), line, level)
     warnings = problem.model.cautions() + (checks.problems() if checks else [])
     low, high = line.shift(answer.low), line.shift(answer.high)
     warnings += _imprecision(weight, precision, null, [low, high])

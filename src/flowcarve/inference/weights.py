@@ -22,6 +22,7 @@ from flowcarve.inference.law import (
     truncated,
 )
 from flowcarve.inference.smoothing import STEP, Counts, Smoother, kernel
+from flowcarve.inference.student import studentised
 from flowcarve.sampling.problem import Problem
 
 
@@ -64,7 +65,13 @@ class Weight:
         )
         tail = special.expit(-abs(odds))
         factors = smaller / np.maximum(tail * smaller + (1 - tail) * larger, 1e-100)
-        return float(2 * tail * factors.std(ddof=1))
+        return float(self.law.p_value(shift) * self._elasticity(abs(odds)) * factors.std(ddof=1))
+
+    def _elasticity(self, odds: float) -> float:
+        """d log(p-value) / d log(smaller tail), which is 1 unless sigma is estimated."""
+        raw = np.array([odds, odds + 0.01 * max(odds, 1)])
+        reported = np.array([self.law.reported_odds(each) for each in raw]).clip(max=1e300)
+        return float(np.diff(special.log_expit(-reported))[0] / np.diff(special.log_expit(-raw))[0])
 
     def end_error(self, shift: float) -> float:
         """The standard error of an interval's end: that of the p-value there, over its slope."""
@@ -111,7 +118,8 @@ def weigh(
         with np.errstate(divide="ignore"):
             weight = LineLaw(counts.edges, np.log(shrunk))
     changes = _relative(redrawn, redrawn.mean(axis=1, keepdims=True))
-    return Weight(weight.times(carrier), counts.edges, changes, spent + counts.total)
+    law = studentised(weight.times(carrier), problem.model.freedom)
+    return Weight(law, counts.edges, changes, spent + counts.total)
 
 
 def carrier_law(model: Model, line: Line) -> LineLaw:

@@ -29,6 +29,7 @@ from flowcarve.core.arrays import (
     stream,
     with_intercept,
 )
+from flowcarve.core.lengths import tail
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.joint import JointSet
@@ -188,7 +189,7 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
         point = joint.whiten(np.array([row["target"] for row in own]))
         for row in own:
             row["joint_p_value"] = joint.p_values(point[None])[0]
-            row["naive_joint_p_value"] = special.chdtrc(len(point), point @ point)
+            row["naive_joint_p_value"] = tail(point @ point, len(point), joint.freedom)
             row["joint_flagged"] = float(joint.is_doubtful)
     return rows
 

@@ -1,0 +1,53 @@
+"""The law of the length r of k standard normals, when their sigma may be estimated.
+
+With sigma known (`freedom` is infinite), r^2 is chi-squared. Otherwise r^2 / k is F(k, freedom).
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import integrate, special
+
+UNDERFLOW = 1e-250
+
+
+def tail(squared: Any, k: int, freedom: float) -> Any:
+    """P(r^2 > squared)."""
+    if np.isinf(freedom):
+        return special.chdtrc(k, squared)
+    return special.fdtrc(k, freedom, squared / k)
+
+
+def quantile(p: Any, k: int, freedom: float) -> Any:
+    """The length whose tail is p."""
+    if np.isinf(freedom):
+        return np.sqrt(special.chdtri(k, p))
+    return np.sqrt(freedom * (1 / special.betaincinv(freedom / 2, k / 2, p) - 1))
+
+
+def log_density(r: Any, k: int, freedom: float) -> Any:
+    common = special.xlogy(k - 1, r) + np.log(2) - special.gammaln(k / 2)
+    if np.isinf(freedom):
+        return common - k / 2 * np.log(2) - r**2 / 2
+    scale = special.gammaln((freedom + k) / 2) - special.gammaln(freedom / 2)
+    return common + scale - k / 2 * np.log(freedom) - (freedom + k) / 2 * np.log1p(r**2 / freedom)
+
+
+def log_mass(low: float, high: float, k: int, freedom: float) -> float:
+    """log P(low < r < high), however far out."""
+    near, far = _log_tail(low, k, freedom), _log_tail(high, k, freedom)
+    if far > near - 1e-6:  # the difference of the tails would be mostly rounding
+        points = np.linspace(low, high, 65)[1::2]
+        return float(special.logsumexp(log_density(points, k, freedom)) + np.log((high - low) / 32))
+    return float(near + np.log(-np.expm1(far - near)))
+
+
+def _log_tail(r: float, k: int, freedom: float) -> float:
+    if np.isinf(r):
+        return -np.inf
+    if (plain := tail(r**2, k, freedom)) > UNDERFLOW:
+        return float(np.log(plain))
+    # The density falls by about e over `unit`.
+    height, unit = log_density(r, k, freedom), 1 / r + r / freedom
+    rest = integrate.quad(lambda x: np.exp(log_density(r + unit * x, k, freedom) - height), 0, 60)
+    return float(height + np.log(unit * rest[0]))

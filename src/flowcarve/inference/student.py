@@ -1,0 +1,116 @@
+"""The law on a line when sigma is estimated: the same weight, under Student's t.
+
+Far out, t is nearly flat, so the pivot would turn back as theta moves away, and most intervals
+would be unbounded. Three things prevent that.
+
+1. Beyond `reach` standard errors, which chance all but never gives, the density ends as a normal's.
+2. That is made up for: a pivot is read as the distance that would give it with no selection, and
+   that distance is referred to t. With no selection the answer is exactly t's.
+3. Where the pivot still turns back, the more cautious value stands. An interval runs to the
+   outermost theta that is accepted, and a p-value is the largest of those further out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats
+from flowcarve.inference.law import UNSELECTED, LineLaw, log_normal_mass
+
+LEAST_CURVATURE = 0.01  # a segment must be a piece of a normal
+SEGMENTS = 48  # on each side
+GRID_POINTS = 41  # shifts at which a turn of the pivot is looked for
+
+
+@dataclass(frozen=True)
+class Bell:
+    """Between `edges` k and k + 1, the log density is height - curvature (x - centre)^2 / 2."""
+
+    edges: Floats
+    heights: Floats
+    curvatures: Floats
+    centres: Floats
+
+
+def reach(freedom: float) -> float:
+    return float(2 * np.sqrt(freedom) + 6)
+
+
+@lru_cache(maxsize=64)
+def bell(freedom: float) -> Bell:
+    """Each segment meets log t at both its ends."""
+    x = reach(freedom) * np.linspace(0, 1, SEGMENTS + 1) ** 2
+    values, widths = -(freedom + 1) / 2 * np.log1p(x**2 / freedom), np.diff(x)
+    exact_falls = (freedom + 1) * x / (freedom + x**2)  # minus the slope of log t
+    curvatures = np.maximum(np.diff(exact_falls) / widths, LEAST_CURVATURE)
+    falls = np.append(-np.diff(values) / widths - curvatures * widths / 2, exact_falls[-1])
+    curvatures = np.append(curvatures, 1)
+    heights, centres = values + falls**2 / (2 * curvatures), x - falls / curvatures
+    return Bell(
+        edges=np.concatenate([[-np.inf], -x[:0:-1], x, [np.inf]]),
+        heights=np.concatenate([heights[::-1], heights]),
+        curvatures=np.concatenate([curvatures[::-1], curvatures]),
+        centres=np.concatenate([-centres[::-1], centres]),
+    )
+
+
+@dataclass(frozen=True)
+class StudentLaw(LineLaw):
+    freedom: float = 1.0
+
+    def log_masses(self, shift: float) -> tuple[Floats, Floats]:
+        shape = bell(self.freedom)
+        moved = shift + shape.edges
+        edges = np.union1d(self.edges, moved)
+        cell = self._cell(edges[:-1])
+        kept = self.log_weight[cell] > -np.inf
+        if not kept.any():
+            return super().log_masses(shift)  # which raises
+        low, high, cell = edges[:-1][kept], edges[1:][kept], cell[kept]
+        k, slope = np.searchsorted(moved, low, side="right") - 1, self._slopes[cell]
+        centre, root = shift + shape.centres[k], np.sqrt(shape.curvatures[k])
+        mean = centre + slope / root**2
+        height = self.log_weight[cell] + shape.heights[k] + slope * (centre + mean) / 2
+        mass = log_normal_mass(root * (low - mean), root * (high - mean))
+        return low, height - np.log(root) + mass
+
+    def interval(self, level: float) -> tuple[float, float]:
+        (shifts, odds), limit = self._grid, self._odds_at(level)
+        first = shifts[odds > -limit].min(initial=shifts[-1])
+        last = shifts[odds < limit].max(initial=shifts[0])
+        step = shifts[1] - shifts[0]
+        return self._solve(-limit, first, step), self._solve(limit, last, step)
+
+    def cautious_odds(self, shift: float) -> float:
+        (shifts, odds), own = self._grid, self.log_odds(shift)
+        if own < 0:
+            return min(0.0, float(odds[shifts < shift].max(initial=own)))
+        return max(0.0, float(odds[shifts > shift].min(initial=own)))
+
+    def reported_odds(self, odds: float) -> float:
+        if not np.isfinite(odds):
+            return odds
+        distance = self._unselected._solve(min(abs(odds), 1e8))
+        return float(-np.sign(odds) * special.logit(special.stdtr(self.freedom, -distance)))
+
+    def _odds_at(self, level: float) -> float:
+        return self._unselected.log_odds(-special.stdtrit(self.freedom, (1 - level) / 2))
+
+    @cached_property
+    def _grid(self) -> tuple[Floats, Floats]:
+        """Shifts, and the log odds at each. Outside them, the odds only rise with the shift."""
+        shifts = 1.3 * reach(self.freedom) * np.linspace(-1, 1, GRID_POINTS)
+        return shifts, np.array([self.log_odds(shift) for shift in shifts])
+
+    @cached_property
+    def _unselected(self) -> LineLaw:
+        return studentised(UNSELECTED, self.freedom)
+
+
+def studentised(law: LineLaw, freedom: float) -> LineLaw:
+    """`freedom` is that of sigma's estimate, and infinite if sigma is known."""
+    if np.isinf(freedom):
+        return law
+    return StudentLaw(law.edges, law.log_weight, law.slope, freedom)

@@ -1,0 +1,92 @@
+"""An estimated sigma."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from helpers import EVERY, infer
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import flowcarve
+from flowcarve.core import lengths
+from flowcarve.families.linear import Gaussian
+from flowcarve.families.model import Design
+from flowcarve.inference.law import LineLaw
+from flowcarve.inference.student import studentised
+from flowcarve.sampling import chains, rejection
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.samples import Plan
+from flowcarve.studies.threshold import Threshold
+
+
+def outside(low, high, freedom):
+    edges = np.array([-np.inf, low, high, 0, np.inf])
+    return studentised(LineLaw(edges, np.array([0, -np.inf, 0, 0])), freedom)
+
+
+@pytest.mark.parametrize("effect", [0, 3, 300])
+@pytest.mark.parametrize("options", [{}, {"randomize": 0.1}])
+def test_with_nothing_to_correct_it_is_the_t_test(rng, effect, options):
+    X = rng.standard_normal((12, 3))
+    y = effect * X[:, 0] + rng.standard_normal(12)
+    table, fit = infer(X, y, EVERY, **options).table, sm.OLS(y, sm.add_constant(X)).fit()
+    for prefix in ("", "naive_"):
+        assert table[f"{prefix}p_value"].to_numpy() == pytest.approx(
+            fit.pvalues[1:], rel=1e-4, abs=0
+        )
+        ends = table[[f"{prefix}ci_low", f"{prefix}ci_high"]].to_numpy()
+        assert ends == pytest.approx(fit.conf_int()[1:], abs=1e-4)
+
+
+@pytest.mark.parametrize("freedom", [7, 30, 400])
+@pytest.mark.parametrize("cut", [1.4, 2.5])
+@pytest.mark.parametrize("p", [0.5, 0.05])
+def test_a_threshold_gives_the_truncated_t(freedom, cut, p):
+    t = stats.t.isf(p * stats.t.sf(cut, freedom), freedom)
+    assert outside(-cut - t, cut - t, freedom).p_value(-t) == pytest.approx(p, rel=0.01)
+
+
+@given(freedom=st.integers(2, 5_000), gap=st.floats(0.01, 4), width=st.floats(0.1, 1e4))
+def test_the_interval_is_finite_and_holds_the_shifts_that_are_not_rejected(freedom, gap, width):
+    law = outside(-gap - width, -gap, freedom)
+    low, high = law.interval(0.9)
+    assert -np.inf < low < high < np.inf
+    for shift in np.linspace(low - 20, high + 20, 15):
+        if abs((p := law.p_value(shift)) - 0.1) > 0.005:
+            assert (p > 0.1) == (low < shift < high)
+
+
+@pytest.mark.parametrize("nu2", [0, 0.3])
+def test_both_samplers_draw_students_law_at_the_null(rng, nu2):
+    X, y, plan = np.eye(4)[:, :1], np.array([2.5, 0, 1, 0]), Plan(4, 4, 4_000, spokes=1_500)
+    model = Gaussian(Design(X, ("x",)), y, 1.0, intercept=False, nu2=nu2, freedom=5)
+    problem = Problem(model, Threshold(X, 1.5), np.array([1]), y)
+    rejected = rejection.sample(problem, plan, AtNull(), rng).statistic[:, 0]
+    chained = chains.sample(problem, plan, AtNull(), rng).split(plan)[2].statistic[:, 0]
+    assert stats.ks_2samp(rejected, chained).pvalue > 0.001
+    if not nu2:
+        assert stats.kstest(stats.t.sf(rejected, 5) / stats.t.sf(1.5, 5), "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize(("k", "freedom"), [(1, np.inf), (4, np.inf), (3, 9), (3, 5_000)])
+@pytest.mark.parametrize(("low", "high"), [(0, 1e-3), (0.5, 2), (3, np.inf), (50, 50.1)])
+def test_the_mass_of_a_length(k, freedom, low, high):
+    r = np.linspace(low, min(high, 3_000), 400_001)[1::2]
+    law = stats.chi2(k) if np.isinf(freedom) else stats.f(k, freedom, scale=k)
+    logs = law.logpdf(r**2) + np.log(2 * r * (r[1] - r[0]))
+    right = np.logaddexp.reduce(logs)
+    assert lengths.log_mass(low, high, k, freedom) == pytest.approx(right, abs=1e-3)
+
+
+@pytest.mark.parametrize("effect", [0, 3])
+def test_with_more_columns_than_rows_sigma_is_estimated_and_its_assumption_stated(rng, effect):
+    best = flowcarve.Custom(lambda X, Y: abs(Y @ X).argmax(axis=1), batch=True)
+    sigmas = []
+    for _ in range(15):
+        X = rng.standard_normal((60, 200))
+        result = infer(X, effect * X[:, :3].sum(axis=1) + 2 * rng.standard_normal(60), best)
+        sigmas.append(result.details.sigma)
+    assert np.mean(sigmas) == pytest.approx(2, rel=0.1)
+    assert "assumes that only a few" in " ".join(result.summary().split())
