@@ -6,13 +6,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import yaml
 from scipy import optimize, special, stats
 
 import flowcarve
+from flowcarve import families
+from flowcarve.analysis.inputs import prepare
 from flowcarve.families.linear import Gaussian
 from flowcarve.sampling.problem import Problem
-from flowcarve.selection.base import ColumnSelector
+from flowcarve.selection.base import ColumnSelector, Setting
+from flowcarve.selection.kept import kept_columns
 
 ROOT = Path(__file__).parent.parent
 EVERY = flowcarve.Custom(lambda X, Y: np.ones((len(Y), X.shape[1]), bool), batch=True)
@@ -20,6 +24,24 @@ EVERY = flowcarve.Custom(lambda X, Y: np.ones((len(Y), X.shape[1]), bool), batch
 
 def infer(*arguments, **options):
     return flowcarve.infer(*arguments, **{"jobs": 1, "progress": False} | options)
+
+
+def bound(X, y, procedure, family="gaussian", keep=None):
+    """The selector that `infer` would use."""
+    inputs = prepare(X, y, family := families.named(family))
+    kept = kept_columns(keep, inputs)
+    return procedure._bind(
+        Setting(inputs=inputs, family=family, intercept=True, jobs=1, is_kept=kept)
+    )
+
+
+def real_table(folder, name, response):
+    """X and y, with the factors that R's examples have."""
+    frame = pd.read_csv(folder / f"tables/{name}.csv").dropna()
+    y, X = frame.pop(response), frame.drop(columns=["low", "bwt", "Unnamed: 0"], errors="ignore")
+    if name == "birthwt":
+        X = X.assign(race=X.race.astype("category"), ftv=X.ftv.clip(upper=2).astype("category"))
+    return X, y
 
 
 def profile_interval(Z, y, j):

@@ -28,6 +28,8 @@ class Case:
 
 
 SELECTORS = {
+    "stepwise": Case(flowcarve.Stepwise(), 3, "columns"),
+    "screen": Case(flowcarve.Screen(2), 3, "columns"),
     "lasso": Case(flowcarve.Lasso(0.05, standardize=True), 3, "columns"),
     "lasso-cv": Case(flowcarve.LassoCV(folds=3, penalties=5, eps=0.1), 3, "columns"),
     "polynomial": Case(flowcarve.Polynomial(3), 1, "powers"),
@@ -36,6 +38,8 @@ SELECTORS = {
 }
 # Settings under which each makes the same choice for all but a negligible share of responses.
 CERTAIN = {
+    "stepwise": flowcarve.Stepwise(1 - 1e-9),
+    "screen": flowcarve.Screen(1),
     "lasso": flowcarve.Lasso(1e-9),
     "polynomial": flowcarve.Polynomial(1, alpha=1 - 1e-9),
     "spline": flowcarve.Spline((0,), folds=2),
@@ -153,12 +157,10 @@ def test_negating_a_column_mirrors_its_interval(family, name, seed):
     if name == "spline":  # it is measured from the other end: only the whole rise is shared
         found, expected = found[-1:], expected[-1:]
     signs = {
-        "lasso": np.where(expected.index == "a", -1, 1),
-        "lasso-cv": np.where(expected.index == "a", -1, 1),
         "polynomial": (-1) ** np.arange(1, len(expected) + 1),
         "spline": -1,
         "pcr": np.sign(found.estimate / expected.estimate).to_numpy(),  # signed by its loadings
-    }[name]
+    }.get(name, np.where(expected.index == "a", -1, 1))
     assert_same(in_units(found, signs), expected, family)
 
 

@@ -18,7 +18,9 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.selection.lasso import LassoCV as LassoCV
     from flowcarve.selection.pcr import PCR as PCR
     from flowcarve.selection.polynomial import Polynomial as Polynomial
+    from flowcarve.selection.screen import Screen as Screen
     from flowcarve.selection.spline import Spline as Spline
+    from flowcarve.selection.stepwise import Stepwise as Stepwise
 
 __version__ = "0.3.0"
 

@@ -20,6 +20,7 @@ def infer(
     method: str = "auto",
     seed: int = 0,
     *,
+    keep: Any = None,
     randomize: float = 0.0,
     global_test: bool = False,
     mle: bool = False,
@@ -37,14 +38,15 @@ def infer(
     Args:
         X: An array or DataFrame, one row for each observation.
         y: The response. A binomial one has two values; the later in sorted order is coded 1.
-        selector: "lasso-cv", "polynomial", "spline" or "pcr"; a `Lasso`, `LassoCV`, `Polynomial`,
-            `Spline`, `PCR` or `Custom`; a function `(X, y)`; or a scikit-learn estimator.
+        selector: A built-in one, as an object such as `Stepwise("bic")` or as text such as
+            "lasso-cv" or "screen(k=3)"; a function `(X, y)`; or a scikit-learn estimator.
         family: "gaussian" or "binomial".
         sigma: The noise's standard deviation. By default, the largest model's residual one.
         intercept: Whether to fit an intercept, which is not reported.
         level: The intervals' coverage.
         method: "direct", "flow", or "auto": direct where it is exact, and probes elsewhere.
         seed: Fixes every random draw.
+        keep: Names of terms that are in every model, unpenalised, and reported.
         randomize: Select on y plus noise of this variance, as a share of sigma^2.
         global_test: Also test that every selected coefficient is 0.
         mle: Also find the selective MLE, with Wald intervals.
@@ -77,6 +79,7 @@ def infer(
             max_probes=max_probes,
             sampler=sampler,
             recipe=recipe,
+            keep=keep,
             jobs=jobs,
             progress=progress,
         )

@@ -23,7 +23,10 @@ L1 = {"penalty": "l1"} if sklearn.__version__.startswith("1.7.") else {"l1_ratio
 def bind(procedure, X, y, family="gaussian", intercept=True):
     family = families.named(family)
     inputs = prepare(X, y, family)
-    return procedure._bind(Setting(inputs=inputs, family=family, intercept=intercept, jobs=1))
+    none = np.zeros(len(inputs.names), bool)
+    return procedure._bind(
+        Setting(inputs=inputs, family=family, intercept=intercept, jobs=1, is_kept=none)
+    )
 
 
 def coins(rng, logits, count):

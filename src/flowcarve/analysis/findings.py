@@ -34,6 +34,7 @@ class Details:
     text_columns: tuple[TextColumn, ...] = ()
     # "rejection" or "chains", for each of "flow", "mle", "global_test" and "joint" that was found.
     samplers: dict[str, str] = field(default_factory=dict, hash=False)
+    kept: tuple[str, ...] = ()  # the terms that are in every model
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

@@ -9,6 +9,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.sampling.choice import SAMPLERS
 from flowcarve.selection.base import Procedure
+from flowcarve.selection.names import from_text
 
 LEAST_MAX_PROBES, MOST_MAX_PROBES = 3_000, 20_000_000
 
@@ -31,6 +32,7 @@ class Options:
     max_probes: int | None = None
     sampler: str = "auto"
     recipe: str = "auto"
+    keep: Any = None
     jobs: int = -1
     progress: bool = True
 
@@ -72,8 +74,8 @@ def as_procedure(selector: Any) -> Procedure:
     short_names = selection.short_names()
     if isinstance(selector, Procedure):
         procedure = selector
-    elif isinstance(selector, str) and selector in short_names:
-        procedure = selection.procedure_class(short_names[selector])()
+    elif isinstance(selector, str) and (named := from_text(selector)):
+        procedure = named
     elif isinstance(selector, type):
         raise FlowcarveError(
             f"The selector is the class {selector.__name__}. Pass an instance of it."

@@ -27,6 +27,7 @@ from flowcarve.inference.precision import Precision
 from flowcarve.inference.table import COLUMNS, coefficient_row
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.kept import kept_columns, with_kept
 from flowcarve.selection.responsive import FIXED_CHOICE, IGNORES_Y, ever_changes
 
 MOST_TERMS = 1_000
@@ -69,12 +70,17 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     if not procedure._is_users:
         inputs.encoded.clean()
     setting = Setting(
-        inputs=inputs, family=options.family, intercept=options.intercept, jobs=options.jobs
+        inputs=inputs,
+        family=options.family,
+        intercept=options.intercept,
+        jobs=options.jobs,
+        is_kept=kept_columns(options.keep, inputs),
     )
     selector = procedure._bind(setting)
-    choice, noise, seen = _choose(selector, inputs, options)
-    details = _details(procedure, selector, inputs, noise, options)
-    design = selector.design(choice)
+    choice, noise, seen = _choose(selector, setting, options)
+    details = _details(procedure, selector, setting, noise, options)
+    details = details.with_notes(*selector.notes(choice), *noise.notes)
+    design = with_kept(selector.design(choice), setting)
     if not design.names:
         return Selected(details, None)
     _check_terms(len(design.names), details, options)
@@ -98,12 +104,16 @@ def _with_fixed_choice(result: Result, doubtful: bool) -> Result:
     return replace(result, table=table, details=result.details.with_notes(IGNORES_Y))
 
 
-def _choose(selector: Selector, inputs: Inputs, options: Options) -> tuple[Ints, Noise, Floats]:
+def _choose(selector: Selector, setting: Setting, options: Options) -> tuple[Ints, Noise, Floats]:
     """The choice, the noise, and the response that the choice was made from."""
-    rng, y, family = stream(options.seed, "selection"), inputs.y, options.family
+    rng, y, family = stream(options.seed, "selection"), setting.inputs.y, options.family
     choice = selector.choose(y, rng)
     selector.check_repeatable(y, choice, rng)
-    largest = partial(selector.largest, choice)
+
+    def largest() -> Floats:
+        own = selector.largest(choice)
+        return np.hstack([setting.kept, own]) if setting.is_kept.any() else own
+
     noise = family.noise(y, largest, intercept=options.intercept, sigma=options.sigma)
     if options.randomize:
         y = family.randomised(y, noise, options.randomize, rng)
@@ -112,8 +122,9 @@ def _choose(selector: Selector, inputs: Inputs, options: Options) -> tuple[Ints,
 
 
 def _details(
-    procedure: Procedure, selector: Selector, inputs: Inputs, noise: Noise, options: Options
+    procedure: Procedure, selector: Selector, setting: Setting, noise: Noise, options: Options
 ) -> Details:
+    inputs = setting.inputs
     exact = options.family.exact and not options.randomize and not selector.random
     method = options.method
     if method == "auto":
@@ -133,7 +144,8 @@ def _details(
         sigma_source=noise.source,
         randomize=options.randomize,
         classes=inputs.response.class_names,
-        notes=(*inputs.encoded.notes, *selector.notes(), *noise.notes),
+        notes=inputs.encoded.notes,
+        kept=tuple(dict.fromkeys(setting.all_columns.part(np.flatnonzero(setting.is_kept)).terms)),
         text_columns=tuple(inputs.encoded.text_columns.values()),
         version=__version__,
         data_sha256=hashlib.sha256(values.ravel().data).hexdigest(),

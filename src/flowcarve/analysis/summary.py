@@ -45,6 +45,8 @@ def facts(result: Findings) -> dict[str, str]:
         held = families.named(details.family).words.held_fixed
         found["Method"] = METHODS[details.method, details.exact]
         found["Conditioned on"] = f"{details.event}, and {held}"
+    if details.kept:
+        found["In every model"] = ", ".join(details.kept)
     if details.sigma is not None:
         found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
     if details.classes:

@@ -26,6 +26,14 @@ def with_intercept(Z: Floats, intercept: bool) -> Floats:
     return np.column_stack([np.ones(len(Z)), Z]) if intercept else Z
 
 
+def project_out(X: Floats, basis: Floats) -> Floats:
+    """What the orthonormal columns of `basis` leave of the columns of X."""
+    if not basis.shape[1]:
+        return X
+    # In X's own layout, since a transposed batch of responses is slow to subtract from otherwise.
+    return X - ((X.T @ basis) @ basis.T).T if X.flags.f_contiguous else X - basis @ (basis.T @ X)
+
+
 def standardise(X: Floats, centre: bool = True) -> Floats:
     """Columns with mean square 1, or 0 if they are constant."""
     X = centred(X) if centre else X

@@ -24,8 +24,22 @@ class TextColumn:
 
 
 @dataclass(frozen=True)
+class Term:
+    """Columns that belong together. An interaction has several `factors`; other terms have one."""
+
+    name: str
+    factors: frozenset[str]
+
+    @classmethod
+    def plain(cls, name: object) -> "Term":
+        return cls(str(name), frozenset([str(name)]))
+
+
+@dataclass(frozen=True)
 class Encoded:
-    """Column j of `matrix` comes from the frame's column `sources[j]`.
+    """Column j of `matrix` comes from the frame's column `sources[j]`, and is of term `owners[j]`.
+
+    The two are the same, unless the frame was coded beforehand.
 
     `problems` says why each unusable column is so. One with missing values is still in the matrix,
     with its mean in their place, and `known` has its other rows. The rest are left out.
@@ -34,6 +48,8 @@ class Encoded:
     matrix: Floats
     names: tuple[str, ...]
     sources: Ints
+    owners: Ints
+    terms: dict[int, Term]
     text_columns: dict[int, TextColumn]
     known: dict[int, Bools]
     problems: dict[int, str]
@@ -75,6 +91,8 @@ def encode(frame: pd.DataFrame) -> Encoded:
         matrix=np.hstack([np.empty((len(frame), 0)), *blocks]),
         names=tuple(names),
         sources=np.array(sources, dtype=int),
+        owners=np.array(sources, dtype=int),
+        terms={j: Term.plain(name) for j, name in enumerate(frame.columns)},
         text_columns=text_columns,
         known=known,
         problems=problems,

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design, Model
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
+from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
 
-if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without
+if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.data.response import GivenResponse, Response
+    from flowcarve.kernels.steps import Search
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,15 @@ class Family(ABC):
         """Tests at level `alpha` of each orthonormal column, given those before it."""
         raise self._lacks("Sequential testing")
 
-    def lasso(self, X: Floats, folds: Folds | None, intercept: bool) -> LassoSolver:
+    def lasso(
+        self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
+    ) -> LassoSolver:
         """Without `folds`, the solver is never asked to cross-validate."""
         raise self._lacks("The lasso")
+
+    def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
+        """See `solvers.stepwise`."""
+        raise self._lacks("Stepwise selection")
 
     def _lacks(self, what: str) -> FlowcarveError:
         return FlowcarveError(f"{what} is not available for a {self.words.response} response.")

@@ -25,12 +25,13 @@ from flowcarve.core.arrays import (
 from flowcarve.errors import SeparationError
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.families.model import Design, Line, Model, Steps, factorise
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
+from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
 from flowcarve.solvers.logistic_fit import maximise, separated, separating_columns
 
 if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse, Response
+    from flowcarve.kernels.steps import Search
 
 SWEEPS = 8
 FEWEST_ROWS_MOVED = 3  # on average, by a chain's smallest step
@@ -261,8 +262,13 @@ class BinomialFamily(Family):
     def nested_tests(self, basis: Floats, intercept: bool, alpha: float) -> NestedTests:
         return solvers.DevianceDrops(basis, intercept, alpha)
 
-    def lasso(self, X: Floats, folds: Folds | None, intercept: bool) -> LassoSolver:
-        return solvers.LogisticSolver(X, folds, intercept)
+    def lasso(
+        self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
+    ) -> LassoSolver:
+        return solvers.LogisticSolver(X, folds, intercept, penalty)
+
+    def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
+        return solvers.LogisticSteps(X, fixed, search)
 
 
 FAMILY = BinomialFamily()

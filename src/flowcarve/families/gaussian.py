@@ -15,12 +15,13 @@ from flowcarve.families.base import Family, Noise, Words
 from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Design
 from flowcarve.families.noise import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests
+from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FTests, SquaredError
 
 if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse, Response
+    from flowcarve.kernels.steps import Search
 
 TWO_VALUES = 'The response has two values: family "binomial" probably suits it better.'
 FEW_EFFECTS = (
@@ -88,8 +89,13 @@ class GaussianFamily(Family):
     def nested_tests(self, basis: Floats, intercept: bool, alpha: float) -> NestedTests:
         return FTests(basis, intercept, alpha)
 
-    def lasso(self, X: Floats, folds: Folds | None, intercept: bool) -> LassoSolver:
-        return solvers.squared_solver(X, folds, intercept)
+    def lasso(
+        self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
+    ) -> LassoSolver:
+        return solvers.squared_solver(X, folds, intercept, penalty)
+
+    def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
+        return solvers.SquaredSteps(X, fixed, search)
 
 
 FAMILY = GaussianFamily()

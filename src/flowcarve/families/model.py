@@ -26,10 +26,22 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Design:
-    """The selected model's features, shape (n, d), without the intercept."""
+    """The selected model's features, shape (n, d), without the intercept.
+
+    `terms` names the term of each column. Without it, each column is a term of its own.
+    """
 
     matrix: Floats
     names: tuple[str, ...]
+    terms: tuple[str, ...] = ()
+
+    def part(self, columns: Ints) -> "Design":
+        terms = self.terms or self.names
+        return Design(
+            self.matrix[:, columns],
+            tuple(self.names[j] for j in columns),
+            tuple(terms[j] for j in columns),
+        )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Coordinate descent for the lasso, a block of responses at a time.
 
-Both kernels minimise loss + penalty * |beta|_1, with a penalty for each lane, and stop a lane when
-no coordinate breaks its optimality condition by more than `tolerance * penalty`.
+Both kernels minimise loss + penalty * |beta|_1 + ridge * |beta|^2 / 2, with a penalty and a ridge
+for each lane, and stop a lane when no coordinate breaks its optimality condition by more than
+`tolerance * penalty`.
 """
 
 import numpy as np
@@ -14,11 +15,16 @@ f32 = np.float32
 
 @kernel
 def gram_descent(
-    gram: np.ndarray, beta: np.ndarray, gradient: np.ndarray, penalty: np.ndarray, tolerance: float
+    gram: np.ndarray,
+    beta: np.ndarray,
+    gradient: np.ndarray,
+    penalty: np.ndarray,
+    ridge: np.ndarray,
+    tolerance: float,
 ) -> None:
     """Squared loss from its Gram matrix (p, p). Updates beta and gradient = X'(y - X beta).
 
-    Both are (blocks, p, LANES); penalty is (blocks, LANES).
+    Both are (blocks, p, LANES); penalty and ridge are (blocks, LANES).
     """
     p = len(gram)
     step, worst, moving = (
@@ -38,7 +44,9 @@ def gram_descent(
                 changed = False
                 for b in range(LANES):
                     pull = g[j, b] + curvature * x[j, b]
-                    target = (pull - min(max(pull, -bound[b]), bound[b])) / curvature
+                    target = (pull - min(max(pull, -bound[b]), bound[b])) / (
+                        curvature + ridge[block, b]
+                    )
                     step[b] = moving[b] * (target - x[j, b])
                     x[j, b] += step[b]
                     worst[b] = max(worst[b], abs(step[b]) * curvature)
@@ -60,6 +68,7 @@ def logistic_descent(
     beta: np.ndarray,
     eta: np.ndarray,
     penalty: np.ndarray,
+    ridge: np.ndarray,
     tolerance: float,
     free: int,
 ) -> None:
@@ -83,6 +92,7 @@ def logistic_descent(
         for j in range(p):
             for b in range(LANES):
                 bound, x, g = penalty[b] * f32(j >= free), beta[j, b], gradient[j, b]
+                g -= ridge[b] * f32(j >= free) * x
                 slack = abs(g) - bound if x == 0 else abs(g - bound if x > 0 else g + bound)
                 worst[b] = max(worst[b], slack)
                 admitted[j, b] = f32((x != 0) | (slack > 0))
@@ -97,7 +107,7 @@ def logistic_descent(
             active[count], count = j, count + needed
         for b in range(LANES):
             worst[b] = max(0.2 * worst[b], 0.5 * tolerance * penalty[b])
-        _sweep(Xt, active[:count], admitted, weight, residual, beta, penalty, worst, free)
+        _sweep(Xt, active[:count], admitted, weight, residual, beta, penalty, ridge, worst, free)
         np.dot(Xt.T, beta, eta)
 
 
@@ -110,6 +120,7 @@ def _sweep(
     residual: np.ndarray,
     beta: np.ndarray,
     penalty: np.ndarray,
+    ridge: np.ndarray,
     enough: np.ndarray,
     free: int,
 ) -> None:
@@ -123,7 +134,7 @@ def _sweep(
             for b in range(LANES):
                 bound, bend = penalty[b] * f32(j >= free), max(curvature[a, b], f32(1e-20))
                 pull = step[b] + bend * beta[j, b]
-                target = (pull - min(max(pull, -bound), bound)) / bend
+                target = (pull - min(max(pull, -bound), bound)) / (bend + ridge[b] * f32(j >= free))
                 step[b] = moving[b] * admitted[j, b] * (target - beta[j, b])
                 beta[j, b] += step[b]
                 worst[b] = max(worst[b], abs(step[b]) * bend)

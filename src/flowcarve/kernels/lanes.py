@@ -45,7 +45,7 @@ def to_lanes(rows: np.ndarray, dtype: type) -> np.ndarray:
 
 def from_lanes(blocks: np.ndarray, count: int) -> np.ndarray:
     """(blocks, k, LANES) to (count, k)."""
-    return blocks.transpose(0, 2, 1).reshape(-1, blocks.shape[1])[:count]
+    return blocks.transpose(0, 2, 1).reshape(len(blocks) * LANES, blocks.shape[1])[:count]
 
 
 @kernel

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 class Entry(NamedTuple):
     module: str
-    short_name: str | None = None  # stands for the procedure with its defaults
+    short_name: str | None = None  # by which it can be asked for in text
 
 
 # To add a selector, write a file with a `Procedure`, and add its class here. That makes it public.
 PROCEDURES = {
-    "Lasso": Entry("lasso"),
+    "Stepwise": Entry("stepwise", "stepwise"),
+    "Screen": Entry("screen", "screen"),
+    "Lasso": Entry("lasso", "lasso"),
     "LassoCV": Entry("lasso", "lasso-cv"),
     "Polynomial": Entry("polynomial", "polynomial"),
     "Spline": Entry("spline", "spline"),

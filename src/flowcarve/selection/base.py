@@ -5,15 +5,16 @@ The selector is the paper's M-hat (section 2.1): a function from a response to a
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, with_intercept
 from flowcarve.core.checks import check_whole
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
-from flowcarve.families.model import Design
+from flowcarve.families.model import Design, factorise
 from flowcarve.solvers.folds import Folds
 
 if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without
@@ -56,7 +57,7 @@ class Selector(ABC):
         """The measured time for one response, or 0 if it is not worth measuring."""
         return 0.0
 
-    def notes(self) -> list[str]:
+    def notes(self, choice: Ints) -> list[str]:
         """What the user should know about the terms of the observed choice."""
         return []
 
@@ -67,13 +68,12 @@ class Selector(ABC):
 class ColumnSelector(Selector):
     """A selector whose choice is a 0/1 mask over the columns of X, perhaps with signs."""
 
-    def __init__(self, X: Floats, names: tuple[str, ...] | None = None) -> None:
-        self.X = X
+    def __init__(self, X: Floats, names: tuple[str, ...] = (), terms: tuple[str, ...] = ()) -> None:
+        self.X, self.terms = X, terms
         self.names = names or tuple(f"x{j}" for j in range(X.shape[1]))
 
     def design(self, choice: Ints) -> Design:
-        columns = np.flatnonzero(choice)
-        return Design(self.X[:, columns], tuple(self.names[j] for j in columns))
+        return Design(self.X, self.names, self.terms).part(np.flatnonzero(choice))
 
     def largest(self, choice: Ints) -> Floats:
         return self.X
@@ -81,19 +81,48 @@ class ColumnSelector(Selector):
 
 @dataclass(frozen=True, kw_only=True)
 class Setting:
-    """The data and the options that a procedure is bound to."""
+    """The data and the options that a procedure is bound to.
+
+    A selector chooses among the `candidates`, and allows for the `kept` columns. Its designs leave
+    those out.
+    """
 
     inputs: "Inputs"
     family: Family
     intercept: bool
     jobs: int
+    is_kept: Bools
+
+    @cached_property
+    def all_columns(self) -> Design:
+        encoded = self.inputs.encoded
+        terms = tuple(encoded.terms[owner].name for owner in encoded.owners)
+        return Design(encoded.matrix, encoded.names, terms)
+
+    @cached_property
+    def candidates(self) -> Design:
+        if not self.is_kept.any():
+            return self.all_columns
+        return self.all_columns.part(np.flatnonzero(~self.is_kept))
+
+    @cached_property
+    def kept(self) -> Floats:
+        """A basis of the kept columns, orthogonal to any intercept, with mean square 1."""
+        basis = factorise(self.all_columns.part(np.flatnonzero(self.is_kept)), self.intercept)[0]
+        return np.asarray(np.sqrt(len(basis)) * basis)
+
+    @cached_property
+    def fixed(self) -> Floats:
+        """An orthonormal basis of what is in every model: any intercept, then the kept columns."""
+        return np.asarray(with_intercept(self.kept, self.intercept) / np.sqrt(len(self.kept)))
 
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
-        if len(names := self.inputs.names) != 1:
+        if len(names := self.candidates.names) != 1:
             raise FlowcarveError(
-                f"{selector} takes one numeric predictor; X has {len(names)} columns. Choose one."
+                f"{selector} takes one numeric predictor; X has {len(names)} columns. Choose one, "
+                "and drop or keep the others."
             )
-        return self.inputs.matrix[:, 0], names[0]
+        return self.candidates.matrix[:, 0], names[0]
 
     def folds(self, count: int, shuffle: int | None) -> Folds:
         """Refuses a count that these data cannot be split into."""

@@ -49,6 +49,7 @@ class Custom(Procedure):
             intercept=setting.intercept,
             batch=self.batch,
             random=self.random,
+            kept=frozenset(setting.inputs.encoded.sources[setting.is_kept].tolist()),
         )
         return BlackBox(call, setting.jobs)
 
@@ -101,7 +102,7 @@ class BlackBox(Selector):
     def largest(self, choice: Ints) -> Floats:
         return np.hstack([self.call.inputs.matrix, self._design.matrix])
 
-    def notes(self) -> list[str]:
+    def notes(self, choice: Ints) -> list[str]:
         function = self.call.function
         return self._notes + (function.notes() if isinstance(function, Refit) else [])
 

@@ -2,6 +2,7 @@
 
 It minimises (mean loss) + alpha * |beta|_1, and selects the coefficients that are not 0
 (Tibshirani, 1996; the paper's section 6.3). The family supplies the loss and the solver.
+The elastic net's penalty is alpha * (l1_ratio * |beta|_1 + (1 - l1_ratio) * |beta|^2 / 2).
 """
 
 from collections.abc import Callable
@@ -16,9 +17,11 @@ from flowcarve.core.arrays import (
     Rng,
     standardise,
 )
-from flowcarve.core.checks import check_between, check_whole
+from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.families.base import Family
+from flowcarve.families.model import Design
 from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Setting
+from flowcarve.solvers.base import Penalty
 from flowcarve.solvers.folds import Folds
 
 STATE_SIZE = 200_000  # responses times columns in one pass, which bounds the memory
@@ -30,18 +33,20 @@ class Lasso(Procedure):
 
     It minimises RSS / 2n + alpha * |beta|_1: `alpha` is scikit-learn's alpha and glmnet's lambda.
     `signs` also conditions on the signs, as R's selectiveInference does; intervals get longer.
+    An `l1_ratio` under 1 makes it the elastic net.
     """
 
     alpha: float
     signs: bool = False
     standardize: bool = False
+    l1_ratio: float = 1.0
 
     def _bind(self, setting: Setting) -> Selector:
         check_between("alpha", self.alpha, 0)
         return LassoSupport(
-            setting.inputs.matrix,
-            np.array([float(self.alpha)]),
-            setting.inputs.names,
+            setting.candidates,
+            np.array([float(self.alpha * _checked(self.l1_ratio))]),
+            penalty=Penalty(setting.kept, self.l1_ratio),
             signs=self.signs,
             family=setting.family,
             intercept=setting.intercept,
@@ -49,7 +54,7 @@ class Lasso(Procedure):
         )
 
     def _event(self) -> str:
-        event = f"the lasso at alpha = {self.alpha:g} selecting these terms"
+        event = f"{_name(self.l1_ratio)} at alpha = {self.alpha:g} selecting these terms"
         return f"{event} with these signs" if self.signs else event
 
 
@@ -58,7 +63,9 @@ class LassoCV(Procedure):
     """The lasso at the best of `penalties` values, by cross-validation.
 
     They fall geometrically from the smallest that selects nothing to `eps` times that. `shuffle`
-    is a seed for the folds; None keeps the rows in order.
+    is a seed for the folds; None keeps the rows in order. `rule="1se"` takes the largest penalty
+    whose loss is within a standard error of the least. An `l1_ratio` under 1 makes it the elastic
+    net.
     """
 
     folds: int = 10
@@ -66,15 +73,19 @@ class LassoCV(Procedure):
     eps: float = 0.01
     shuffle: int | None = None
     standardize: bool = True
+    l1_ratio: float = 1.0
+    rule: str = "min"
 
     def _bind(self, setting: Setting) -> Selector:
         folds = setting.folds(self.folds, self.shuffle)
         check_whole("penalties", self.penalties, 2, 1_000)
         check_between("eps", self.eps, 0, 1)
+        check_among("rule", self.rule, ("min", "1se"))
         return LassoSupport(
-            setting.inputs.matrix,
+            setting.candidates,
             np.geomspace(1, self.eps, self.penalties),
-            setting.inputs.names,
+            penalty=Penalty(setting.kept, _checked(self.l1_ratio)),
+            one_error=self.rule == "1se",
             relative=True,
             folds=folds,
             family=setting.family,
@@ -83,7 +94,19 @@ class LassoCV(Procedure):
         )
 
     def _event(self) -> str:
-        return f"the lasso, tuned by {self.folds}-fold cross-validation, selecting these terms"
+        rule = " and the one-standard-error rule" if self.rule == "1se" else ""
+        tuning = f"tuned by {self.folds}-fold cross-validation{rule}"
+        return f"{_name(self.l1_ratio)}, {tuning}, selecting these terms"
+
+
+def _checked(l1_ratio: float) -> float:
+    if l1_ratio != 1:
+        check_between("l1_ratio, unless it is 1,", l1_ratio, 0, 1)
+    return float(l1_ratio)
+
+
+def _name(l1_ratio: float) -> str:
+    return "the lasso" if l1_ratio == 1 else f"the elastic net with l1_ratio = {l1_ratio:g}"
 
 
 @dataclass(frozen=True)
@@ -98,31 +121,44 @@ class Batch:
         return Batch(self.Y[rows], self.scores[rows], self.alphas[rows])
 
 
+def within_one_error(losses: Floats) -> Ints:
+    """From losses (batch, folds, alphas): the first alpha within a standard error of the best."""
+    means, best = losses.mean(axis=1), losses.mean(axis=1).argmin(axis=1)
+    at_best = losses[np.arange(len(best)), :, best]
+    limit = means.min(axis=1) + at_best.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
+    return np.asarray((means <= limit[:, None]).argmax(axis=1))
+
+
 class LassoSupport(ColumnSelector):
     """The non-zero coefficients, and their signs if `signs`.
 
-    `alphas` decrease; without `folds` there is one. If `relative`, they are shares of each
-    response's own smallest alpha that selects nothing.
+    `alphas` multiply |beta|_1, and decrease; without `folds` there is one. If `relative`,
+    they are shares of each response's own smallest alpha that selects nothing.
     """
 
     def __init__(
         self,
-        X: Floats,
+        candidates: Design | Floats,
         alphas: Floats,
-        names: tuple[str, ...] | None = None,
         *,
         family: Family,
+        penalty: Penalty | None = None,
+        one_error: bool = False,
         folds: Folds | None = None,
         relative: bool = False,
         signs: bool = False,
         intercept: bool = True,
         standardize: bool = False,
     ) -> None:
-        super().__init__(X, names)
+        if not isinstance(candidates, Design):
+            candidates = Design(candidates, ())
+        super().__init__(X := candidates.matrix, candidates.names, candidates.terms)
+        penalty = penalty or Penalty(np.empty((len(X), 0)))
+        self.one_error, self.elastic = one_error, penalty.l1_ratio < 1
         self.alphas, self.relative, self.signs = alphas, relative, signs
         self.tuned = folds is not None
         self.solver = family.lasso(
-            standardise(X, intercept) if standardize else X, folds, intercept
+            standardise(X, intercept) if standardize else X, folds, intercept, penalty
         )
         self.at_once, self.costly = self.solver.at_once, self.solver.costly
         self.norms = (self.solver.X**2).mean(axis=0)
@@ -138,6 +174,10 @@ class LassoSupport(ColumnSelector):
     def penalty_index(self, batch: Batch, wanted: int = -1) -> Ints:
         if not self.tuned:
             return np.zeros(len(batch.Y), dtype=int)
+        if self.one_error:
+            return self._in_chunks(
+                batch, lambda b: within_one_error(self.solver.losses(b.Y, b.alphas))
+            )
         return self._in_chunks(batch, lambda part: self.solver.best(part.Y, part.alphas, wanted))
 
     def support(self, batch: Batch, index: Ints) -> Ints:
@@ -154,7 +194,7 @@ class LassoSupport(ColumnSelector):
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Cross-validate only the responses that have this support somewhere on their path."""
-        if not (self.costly and self.tuned and choice.any()):
+        if self.elastic or not (self.costly and self.tuned and choice.any()):
             return super().matches(Y, choice, rng)
         batch, on_path = self.batch(Y), self.solver.on_path
         kept = self._in_chunks(batch, lambda b: on_path(b.Y, b.scores, b.alphas, choice != 0))

@@ -20,6 +20,8 @@ from flowcarve.families.model import Design
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.base import Loss
 
+UNPENALISED = 100.0  # a column on this scale hardly feels the ridge in a logistic fold
+
 
 @dataclass(frozen=True)
 class PCR(Procedure):
@@ -32,11 +34,12 @@ class PCR(Procedure):
     def _bind(self, setting: Setting) -> Selector:
         folds = setting.folds(self.folds, self.shuffle)
         check_whole("max_components", self.max_components, 1, 50)
-        X = standardise(setting.inputs.matrix)
+        X = standardise(setting.candidates.matrix)
         most = max(1, min(self.max_components, np.linalg.matrix_rank(X, rtol=1e-9), len(X) // 3))
         scores = X @ components(X, most)[1]
-        loss = setting.family.nested_loss(scores, folds, setting.intercept)
-        return ComponentCount(scores, range(most + 1), loss)
+        features = np.hstack([UNPENALISED * setting.kept, scores])
+        loss = setting.family.nested_loss(features, folds, setting.intercept)
+        return ComponentCount(scores, range(most + 1), lambda Y: loss(Y)[:, -most - 1 :])
 
     def _event(self) -> str:
         return f"{self.folds}-fold cross-validation choosing this number of principal components"

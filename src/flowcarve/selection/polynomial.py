@@ -39,6 +39,7 @@ class Polynomial(Procedure):
             family=setting.family,
             intercept=setting.intercept,
             name=name,
+            kept=setting.kept,
         )
 
     def _event(self) -> str:
@@ -58,23 +59,26 @@ class Degree(Selector):
         family: Family,
         intercept: bool = True,
         name: str = "x",
+        kept: Floats | None = None,
     ) -> None:
-        if len(np.unique(x)) <= most or len(x) <= most + 1:
+        kept = np.empty((len(x), 0)) if kept is None else kept
+        self.most = most
+        if len(np.unique(x)) <= most or len(x) <= most + 1 + kept.shape[1]:
             raise FlowcarveError(f"{name} has too few distinct values or rows for degree {most}.")
         self.name, self.intercept = name, intercept
         self.powers = x[:, None] ** np.arange(1, most + 1)
         z = x - x.mean() if intercept else x  # the same nested spaces, better conditioned
         powers = (z / np.abs(z).max())[:, None] ** np.arange(1, most + 1)
-        self.basis = np.linalg.qr(with_intercept(powers, intercept))[0]
+        self.basis = np.linalg.qr(with_intercept(np.hstack([kept, powers]), intercept))[0]
         self.tests = family.nested_tests(self.basis, intercept, alpha)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        passed = np.logical_and.accumulate(self.tests(Y) > self.tests.cut, axis=1)
+        passed = np.logical_and.accumulate(self.tests(Y)[:, -self.most :] > self.tests.cut, axis=1)
         return np.asarray(passed.sum(axis=1, keepdims=True))
 
     def design(self, choice: Ints) -> Design:
         names = tuple(f"{self.name}^{k}" if k > 1 else self.name for k in range(1, choice[0] + 1))
-        return Design(self.powers[:, : choice[0]], names)
+        return Design(self.powers[:, : choice[0]], names, (self.name,) * len(names))
 
     def largest(self, choice: Ints) -> Floats:
         return np.asarray(self.basis[:, int(self.intercept) :])

@@ -56,6 +56,7 @@ class Spline(Procedure):
             family=setting.family,
             intercept=setting.intercept,
             name=name,
+            kept=setting.kept,
         )
 
     def _event(self) -> str:
@@ -72,10 +73,12 @@ class KnotCount(Selector):
         folds: Folds,
         intercept: bool = True,
         name: str = "x",
+        kept: Floats | None = None,
     ) -> None:
         self.knots, self.name = np.array(sorted(knots)), name
         self.bases = {int(k): natural_basis(x, k) for k in self.knots}
-        self.loss = family.loss(list(self.bases.values()), folds, intercept)
+        designs = [Z if kept is None else np.hstack([kept, Z]) for Z in self.bases.values()]
+        self.loss = family.loss(designs, folds, intercept)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         best = self.loss(Y).argmin(axis=1)
@@ -83,7 +86,8 @@ class KnotCount(Selector):
 
     def design(self, choice: Ints) -> Design:
         basis = self.bases[int(choice[0])]
-        return Design(basis, tuple(f"ns({self.name}){k + 1}" for k in range(basis.shape[1])))
+        names = tuple(f"ns({self.name}){k + 1}" for k in range(basis.shape[1]))
+        return Design(basis, names, (self.name,) * len(names))
 
     def largest(self, choice: Ints) -> Floats:
         return np.hstack(list(self.bases.values()))

@@ -11,11 +11,15 @@ if TYPE_CHECKING:
     from flowcarve.solvers.lasso_squared import squared_solver as squared_solver
     from flowcarve.solvers.logistic_loss import DevianceDrops as DevianceDrops
     from flowcarve.solvers.logistic_loss import LogisticLoss as LogisticLoss
+    from flowcarve.solvers.stepwise import LogisticSteps as LogisticSteps
+    from flowcarve.solvers.stepwise import SquaredSteps as SquaredSteps
 
 _HOMES = {
     "DevianceDrops": "logistic_loss",
     "LogisticLoss": "logistic_loss",
     "LogisticSolver": "lasso_logistic",
+    "LogisticSteps": "stepwise",
+    "SquaredSteps": "stepwise",
     "squared_solver": "lasso_squared",
 }
 

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
 
 Loss = Callable[[Floats], Floats]  # the cross-validated loss of each model: (batch, models)
 # The coefficients of some columns fitted alone, and for chosen rows the gradient of all columns.
@@ -23,10 +24,44 @@ class NestedTests(Protocol):
         ...
 
 
-class LassoSolver(ABC):
-    """Minimises (mean loss) + alpha * |beta|_1. Each row of `alphas` decreases: (batch, m)."""
+class Stepper(Protocol):
+    """A stepwise search. `costly` says that it takes about a millisecond or more a response."""
 
-    X: Floats  # centred, if there is an intercept
+    costly: bool
+
+    def __call__(self, Y: Floats) -> Bools:
+        """The terms that each search ends with, shape (batch, terms)."""
+        ...
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """`kept` has the columns that are not penalised, as `Setting.kept` gives them."""
+
+    kept: Floats
+    l1_ratio: float = 1.0
+
+    @property
+    def ridge(self) -> float:
+        """The weight of |beta|^2 / 2, for each unit of that of |beta|_1."""
+        return (1 - self.l1_ratio) / self.l1_ratio
+
+    def penalised(self, X: Floats, intercept: bool) -> Floats:
+        """X less what the unpenalised columns fit of it, which changes no coefficient of X."""
+        X = centred(X) if intercept else X
+        if not self.kept.shape[1]:
+            return X
+        rest = project_out(X, self.kept / np.sqrt(len(X)))
+        return np.asarray(rest * (np.linalg.norm(rest, axis=0) > 1e-9 * np.linalg.norm(X, axis=0)))
+
+
+class LassoSolver(ABC):
+    """Minimises (mean loss) + alpha * (|beta|_1 + ridge * |beta|^2 / 2).
+
+    Each row of `alphas` decreases: (batch, m).
+    """
+
+    X: Floats  # see `Penalty.penalised`
     at_once = 64  # this many responses cost about as much as one
     costly: bool  # takes about a millisecond or more a response
     slack: float  # how far the solver's tolerance can put a gradient above its bound
@@ -40,17 +75,21 @@ class LassoSolver(ABC):
         """The fit to all rows, at one alpha for each response."""
 
     @abstractmethod
+    def losses(self, Y: Floats, alphas: Floats) -> Floats:
+        """The mean loss on each fold's test rows, shape (batch, folds, m)."""
+
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
         """The index of each response's best alpha, by cross-validation.
 
         With `wanted`, only whether the index is that one can be relied on.
         """
+        return np.asarray(self.losses(Y, alphas).sum(axis=1).argmin(axis=1))
 
     def on_path(self, Y: Floats, scores: Floats, alphas: Floats, support: Bools) -> Bools:
         """Whether each response has this support at some alpha.
 
         It has if the supported columns, fitted alone, are all used, and no column's gradient is
-        above n * alpha: those are the lasso's optimality conditions.
+        above n * alpha: those are the lasso's optimality conditions. It needs a ridge of 0.
         """
         found, bounds = np.zeros(len(Y), dtype=bool), self.slack * (alphas * len(self.X))
         for m, (beta, gradient) in enumerate(self._restricted_path(Y, scores, alphas, support)):

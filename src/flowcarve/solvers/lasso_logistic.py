@@ -12,13 +12,11 @@ from scipy import special
 from flowcarve.core.arrays import (
     Bools,
     Floats,
-    Ints,
-    centred,
     with_intercept,
 )
 from flowcarve.kernels.descent import logistic_descent
 from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
-from flowcarve.solvers.base import LassoSolver, RestrictedFit
+from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, StratifiedFolds
 
 LOGISTIC_TOLERANCE = 1e-3
@@ -30,13 +28,17 @@ class LogisticSolver(LassoSolver):
     costly = True
     slack = 1.01
 
-    def __init__(self, X: Floats, folds: Folds | None, intercept: bool) -> None:
-        self.X = centred(X) if intercept else X
-        self.Xt = np.ascontiguousarray(with_intercept(self.X, intercept).T, dtype=np.float32)
-        self.intercept, self.free = intercept, int(intercept)
+    def __init__(self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty) -> None:
+        self.X, fixed = penalty.penalised(X, intercept), with_intercept(penalty.kept, intercept)
+        self.Xt = np.ascontiguousarray(np.hstack([fixed, self.X]).T, dtype=np.float32)
+        self.intercept, self.penalty, self.free = intercept, penalty, fixed.shape[1]
         self.folds = folds and StratifiedFolds(len(X), folds.count, folds.shuffle)
 
     def scores(self, Y: Floats) -> Floats:
+        if self.penalty.kept.shape[1]:
+            empty = LogisticSolver(self.X[:, :0], None, self.intercept, self.penalty)
+            _, eta = next(empty.path(Y, np.full((len(Y), 1), 1 / len(self.X))))
+            return np.asarray((Y - special.expit(eta)) @ self.X)
         if self.intercept:
             return Y @ self.X
         return np.asarray(Y @ self.X - self.X.sum(axis=0) / 2)  # the empty model predicts one half
@@ -53,10 +55,10 @@ class LogisticSolver(LassoSolver):
             beta, eta = (from_lanes(np.stack(part), len(Y)) for part in zip(*fits, strict=True))
             yield beta, eta
 
-    def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
+    def losses(self, Y: Floats, alphas: Floats) -> Floats:
         assert self.folds
         labels, grids = to_lanes(self.folds.assign(Y), np.int16), to_lanes(alphas, np.float32)
-        losses = np.zeros(grids.shape)
+        losses = np.zeros((len(grids), self.folds.count, *grids.shape[1:]))
         for y, label, grid, loss in zip(
             to_lanes(Y, np.float32), labels, grids, losses, strict=True
         ):
@@ -69,8 +71,8 @@ class LogisticSolver(LassoSolver):
                     rows = np.log1p(np.exp(np.minimum((1 - 2 * y) * eta, 50)))
                     # The empty model's loss is computed once, so that its ties are exact.
                     found = np.where(beta.any(axis=0) | (m == 0), (rows * share).sum(axis=0), found)
-                    loss[m] += found
-        return np.asarray(from_lanes(losses, len(Y)).argmin(axis=1))
+                    loss[fold, m] = found
+        return np.moveaxis(losses, -1, 1).reshape(-1, *losses.shape[1:3])[: len(Y)]
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
@@ -78,7 +80,8 @@ class LogisticSolver(LassoSolver):
         def gradient(eta: Floats, rows: Bools) -> Floats:
             return np.asarray((Y[rows] - special.expit(eta[rows])) @ self.X)
 
-        for beta, eta in LogisticSolver(self.X[:, support], None, self.intercept).path(Y, alphas):
+        alone = LogisticSolver(self.X[:, support], None, self.intercept, self.penalty)
+        for beta, eta in alone.path(Y, alphas):
             yield beta, partial(gradient, eta)
 
     def _walk(
@@ -86,5 +89,6 @@ class LogisticSolver(LassoSolver):
     ) -> Iterator[tuple[Floats, Floats]]:
         beta, eta = np.zeros((len(self.Xt), LANES), np.float32), np.zeros_like(y)
         for penalty in grid * train.sum(axis=0):
-            logistic_descent(self.Xt, y, train, beta, eta, penalty, tolerance, self.free)
+            ridge = np.float32(self.penalty.ridge) * penalty
+            logistic_descent(self.Xt, y, train, beta, eta, penalty, ridge, tolerance, self.free)
             yield beta[self.free :], eta

@@ -8,22 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from flowcarve.core.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    centred,
-    less_mean,
-)
+from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_intercept
+from flowcarve.errors import FlowcarveError
 from flowcarve.kernels import homotopy, wide
 from flowcarve.kernels.descent import gram_descent
 from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
-from flowcarve.solvers.base import LassoSolver, RestrictedFit
+from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, plain_folds
 
 FOLD_TOLERANCE = 1e-3
 FINAL_TOLERANCE = 1e-8
 MOST_FOR_HOMOTOPY = 80
+MOST_FOR_ELASTIC = 2_000
 MOST_CHEAP_COLUMNS = 30
 MOST_KEPT_VALUES = 25_000_000  # in all folds' copies of a wide X
 
@@ -32,23 +28,44 @@ def _per_lane(alpha: Floats) -> np.ndarray:
     return to_lanes(alpha[:, None], np.float64).reshape(-1, LANES)
 
 
-def squared_solver(X: Floats, folds: Folds | None, intercept: bool) -> LassoSolver:
+def _refit(held: Floats) -> Floats:
+    """From the test rows of an orthonormal basis: see `SquaredSolver`."""
+    values, vectors = np.linalg.eigh(np.eye(held.shape[1]) - held.T @ held)
+    seen = values > 1e-10  # the training rows may miss a rare level
+    return np.asarray(-(vectors[:, seen] / values[seen]) @ (held @ vectors[:, seen]).T)
+
+
+def squared_solver(
+    X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
+) -> LassoSolver:
     n, p = X.shape
     tests = plain_folds(n, folds.count, folds.shuffle) if folds else []
-    if p > max(n, MOST_FOR_HOMOTOPY):
-        return WideSolver(X, tests, intercept)
-    return GramSolver(X, tests, intercept)
+    if penalty.ridge and p > MOST_FOR_ELASTIC:
+        raise FlowcarveError(f"The elastic net takes {MOST_FOR_ELASTIC:,} columns; X has {p:,}.")
+    if p > max(n, MOST_FOR_HOMOTOPY) and not penalty.ridge:
+        return WideSolver(X, tests, intercept, penalty)
+    return GramSolver(X, tests, intercept, penalty)
 
 
 class SquaredSolver(LassoSolver):
-    """`tests` has the test rows of each fold."""
+    """`tests` has the test rows of each fold.
+
+    What is not penalised is fitted first, on each fold's training rows. Its orthonormal basis is
+    `fixed`. A vector v that is orthogonal to that has the coefficients `refits[f] @ v[test]` there.
+    """
 
     slack = 1 + 1e-6
 
-    def __init__(self, X: Floats, tests: list[Ints], intercept: bool) -> None:
-        self.X, self.tests, self.intercept = centred(X) if intercept else X, tests, intercept
+    def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
+        self.X, self.tests, self.ridge = penalty.penalised(X, intercept), tests, penalty.ridge
+        self.fixed = with_intercept(penalty.kept, intercept) / np.sqrt(len(X))
+        self.refits = [_refit(self.fixed[test]) for test in tests]
         self.costly = X.shape[1] > MOST_CHEAP_COLUMNS
         self._crosses: dict[bytes, Floats] = {}  # X_support' X, for each support asked about
+
+    def _adjusted(self, V: Floats, fold: int, rows: Ints) -> Floats:
+        """These rows of V's columns, less the fold's fit of what is not penalised."""
+        return np.asarray(V[rows] - self.fixed[rows] @ (self.refits[fold] @ V[self.tests[fold]]))
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
@@ -69,62 +86,77 @@ class SquaredSolver(LassoSolver):
 class GramSolver(SquaredSolver):
     """Squared loss by Gram matrices: the cost of a fit does not grow with the rows."""
 
-    def __init__(self, X: Floats, tests: list[Ints], intercept: bool) -> None:
-        super().__init__(X, tests, intercept)
+    def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
+        super().__init__(X, tests, intercept, penalty)
         self.gram = self.X.T @ self.X
-        self.few = X.shape[1] <= MOST_FOR_HOMOTOPY
-        self.parts = [self.X[test] for test in tests]
+        self.few = X.shape[1] <= MOST_FOR_HOMOTOPY and not self.ridge
         self.rows = np.array([len(X) - len(test) for test in tests], dtype=float)
-        self.means, grams, test_grams = [], [], []
-        for part, rows in zip(self.parts, self.rows, strict=True):
-            # The mean of the training rows, since X's own is 0.
-            mean = -part.sum(axis=0) / rows if intercept else np.zeros(X.shape[1])
-            gram = self.gram - part.T @ part - rows * np.outer(mean, mean)
+        self.parts = [self._adjusted(self.X, fold, test) for fold, test in enumerate(tests)]
+        grams, test_grams = [], []
+        for part, test in zip(self.parts, tests, strict=True):
+            gram = self.gram - part.T @ self.X[test]
             varies = gram.diagonal() > 1e-10 * self.gram.diagonal()
-            self.means.append(mean)
-            grams.append(gram * np.outer(varies, varies))
-            test_grams.append((part - mean).T @ (part - mean) / len(part))
+            grams.append((gram + gram.T) / 2 * np.outer(varies, varies))
+            test_grams.append(part.T @ part / len(part))
         self.grams, self.test_grams = np.array(grams), np.array(test_grams)
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         if self.few:
             return homotopy.coefficients(self.gram, scores, alpha[:, None] * len(self.X))[:, 0]
-        gradient = to_lanes(scores, np.float64)
+        gradient, penalty = to_lanes(scores, np.float64), _per_lane(alpha * len(self.X))
         beta = np.zeros_like(gradient)
-        gram_descent(self.gram, beta, gradient, _per_lane(alpha * len(self.X)), FINAL_TOLERANCE)
+        gram_descent(self.gram, beta, gradient, penalty, self.ridge * penalty, FINAL_TOLERANCE)
         return from_lanes(beta, len(Y))
 
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
-        scores, targets = self._fold_scores(Y)
-        if self.few:
-            return homotopy.best_penalties(
-                self.grams, self.test_grams, self.rows, scores, targets, alphas, wanted
-            )
-        # Single precision is twice as fast, and far finer than the folds' tolerance.
-        losses, unit = np.zeros_like(alphas), alphas[:, :1]
-        for f, rows in enumerate(self.rows):
-            gradient, target = (to_lanes(a[:, f] / unit, np.float32) for a in (scores, targets))
-            gram, test_gram = (g[f].astype(np.float32) for g in (self.grams, self.test_grams))
-            beta = np.zeros_like(gradient)
-            for m, alpha in enumerate((alphas / unit).T):
-                penalty = _per_lane(alpha * rows).astype(np.float32)
-                gram_descent(gram, beta, gradient, penalty, FOLD_TOLERANCE)
-                loss = (beta * (test_gram @ beta - target)).sum(axis=1, dtype=float)
-                losses[:, m] += loss.ravel()[: len(Y)]
-        return np.asarray(losses.argmin(axis=1))
+        if not self.few:
+            return super().best(Y, alphas)
+        scores, targets = self._fold_scores(project_out(Y.T, self.fixed).T)
+        return homotopy.best_penalties(
+            self.grams, self.test_grams, self.rows, scores, targets, alphas, wanted
+        )
+
+    def losses(self, Y: Floats, alphas: Floats) -> Floats:
+        V = project_out(Y.T, self.fixed)
+        scores, targets = self._fold_scores(V.T)
+        change, losses = self._by_homotopy if self.few else self._by_descent, []
+        for f, test in enumerate(self.tests):
+            empty = (self._adjusted(V, f, test) ** 2).mean(axis=0)
+            losses.append(empty[:, None] + change(f, scores[:, f].copy(), targets[:, f], alphas))
+        return np.stack(losses, axis=1)
+
+    def _by_homotopy(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
+        """The fold's test error at each alpha, less that of the empty model."""
+        beta = homotopy.coefficients(self.grams[fold], scores, alphas * self.rows[fold])
+        return np.asarray((beta * (beta @ self.test_grams[fold] - targets[:, None])).sum(axis=2))
+
+    def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
+        """The same. Single precision is twice as fast, and far finer than the folds' tolerance."""
+        losses, unit, rows = np.zeros_like(alphas), alphas[:, :1], self.rows[fold]
+        gradient, target = (to_lanes(a / unit, np.float32) for a in (scores, targets))
+        gram, test_gram = (g[fold].astype(np.float32) for g in (self.grams, self.test_grams))
+        beta = np.zeros_like(gradient)
+        for m, alpha in enumerate(alphas.T):
+            penalty = _per_lane(alpha / unit[:, 0] * rows).astype(np.float32)
+            ridge = _per_lane(self.ridge * alpha * rows).astype(np.float32)
+            gram_descent(gram, beta, gradient, penalty, ridge, FOLD_TOLERANCE)
+            loss = (beta * (test_gram @ beta - target)).sum(axis=1, dtype=float)
+            losses[:, m] = loss.ravel()[: len(alphas)]
+        return losses * unit**2
 
     def _fold_scores(self, Y: Floats) -> tuple[Floats, Floats]:
-        """X'y on each fold's training rows, and the linear term of its mean test error."""
-        Y = less_mean(Y, self.intercept)
-        pieces = [Y[:, test] for test in self.tests]
-        held = np.stack([y @ part for y, part in zip(pieces, self.parts, strict=True)], axis=1)
-        scores, sizes = held.sum(axis=1, keepdims=True) - held, len(self.X) - self.rows
-        if self.intercept:  # centre both sides on the training rows
-            level = -np.stack([y.sum(axis=1) for y in pieces], axis=1) / self.rows
-            cross = level[:, :, None] * np.array(self.means)
-            scores -= self.rows[:, None] * cross
-            held += (2 * self.rows + sizes)[:, None] * cross
-        return scores, held * (2 / sizes[:, None])
+        """X'y on each fold's training rows, and the linear term of its mean test error.
+
+        The responses are orthogonal to `fixed`.
+        """
+        whole = Y @ self.X
+        scores, targets = np.empty((2, len(Y), len(self.tests), whole.shape[1]))
+        for f, (part, test) in enumerate(zip(self.parts, self.tests, strict=True)):
+            y = Y[:, test]
+            held, level = y @ part, y @ self.refits[f].T
+            scores[:, f] = whole - held
+            targets[:, f] = (held - level @ (self.fixed[test].T @ part)) * (2 / len(test))
+        return scores, targets
 
 
 class WideSolver(SquaredSolver):
@@ -132,13 +164,12 @@ class WideSolver(SquaredSolver):
 
     at_once = 1
 
-    def __init__(self, X: Floats, tests: list[Ints], intercept: bool) -> None:
-        super().__init__(X, tests, intercept)
+    def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
+        super().__init__(X, tests, intercept, penalty)
         self.Xt = np.ascontiguousarray(self.X.T)
         self.trains = [np.delete(np.arange(len(X)), test) for test in tests]
-        self.means = [self.Xt[:, train].mean(axis=1, keepdims=True) for train in self.trains]
         fits_in_memory = len(tests) * X.size <= MOST_KEPT_VALUES
-        self._kept = list(map(self._split, range(len(tests)))) if fits_in_memory else None
+        self._splits = list(map(self._split, range(len(tests)))) if fits_in_memory else None
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         beta, nothing = np.zeros((len(Y), len(self.Xt))), np.empty((len(self.Xt), 0))
@@ -146,19 +177,19 @@ class WideSolver(SquaredSolver):
             wide.path_fits(self.Xt, y, np.array([penalty]), nothing, row)
         return beta
 
-    def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
-        losses = np.zeros_like(alphas)
+    def losses(self, Y: Floats, alphas: Floats) -> Floats:
+        V = project_out(Y.T, self.fixed)
+        losses = np.zeros((len(Y), len(self.tests), alphas.shape[1]))
         for fold, (train, test) in enumerate(zip(self.trains, self.tests, strict=True)):
-            seen, held = self._kept[fold] if self._kept else self._split(fold)
-            for y, grid, loss in zip(Y, alphas, losses, strict=True):
-                if self.intercept:
-                    y = y - y[train].mean()
-                fits = wide.path_fits(seen, y[train], grid * len(train), held, np.zeros(len(seen)))
-                loss += ((y[test] - fits) ** 2).mean(axis=1)
-        return np.asarray(losses.argmin(axis=1))
+            seen, held = self._splits[fold] if self._splits else self._split(fold)
+            taught, tested = (self._adjusted(V, fold, rows).T.copy() for rows in (train, test))
+            for y, target, grid, loss in zip(taught, tested, alphas, losses, strict=True):
+                fits = wide.path_fits(seen, y, grid * len(train), held, np.zeros(len(seen)))
+                loss[fold] = ((target - fits) ** 2).mean(axis=1)
+        return losses
 
     def _split(self, fold: int) -> tuple[Floats, Floats]:
-        """X' on the fold's training rows and on its test rows, centred on the former."""
-        Xt = self.Xt - self.means[fold] if self.intercept else self.Xt
-        train, test = self.trains[fold], self.tests[fold]
-        return np.ascontiguousarray(Xt[:, train]), np.ascontiguousarray(Xt[:, test])
+        """X' on the fold's training rows, and on its test rows."""
+        parts = self.trains[fold], self.tests[fold]
+        seen, held = (self._adjusted(self.X, fold, rows).T.copy() for rows in parts)
+        return seen, held

@@ -20,7 +20,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
 from flowcarve.selection.users.estimators import Refit
-from flowcarve.selection.users.features import Catalogue, Features, Term, design_of
+from flowcarve.selection.users.features import Catalogue, Features, Term
 
 Answer: TypeAlias = Columns | Features | pd.DataFrame
 
@@ -34,6 +34,7 @@ class Call:
     intercept: bool
     batch: bool
     random: bool
+    kept: frozenset[int] = frozenset()  # columns of X that its answers have no say on
     by_label: bool = False  # the whole numbers that it returns are labels of columns
 
     def observe(self, y: Floats, seeds: Ints) -> tuple["Call", Answer]:
@@ -86,8 +87,10 @@ class Call:
         """The selected terms, and notes on them."""
         inputs = self.inputs
         if isinstance(answer, tuple):
-            kept = np.flatnonzero(np.isin(inputs.encoded.sources, answer))
-            return Design(inputs.matrix[:, kept], tuple(inputs.names[j] for j in kept)), []
+            encoded = inputs.encoded
+            terms = tuple(encoded.terms[owner].name for owner in encoded.owners)
+            columns = np.flatnonzero(np.isin(encoded.sources, answer))
+            return Design(inputs.matrix, inputs.names, terms).part(columns), []
         if len(answer.values) != len(inputs.y):
             raise FlowcarveError(
                 f"The selector's features have {len(answer.values)} rows, not {len(inputs.y)}."
@@ -96,22 +99,37 @@ class Call:
             return self._catalogue.design(answer)
         # A function's own names stand, but a name of one of X's columns must mean that column.
         built = encode(answer).clean()
-        terms = [
-            self._catalogue.term(f, name) if name in inputs.names and np.ptp(f) else Term(name, f)
-            for name, f in zip(built.names, built.matrix.T, strict=True)
-        ]
-        return design_of(terms, len(answer))
+        found = []
+        for name, f, owner in zip(built.names, built.matrix.T, built.owners, strict=True):
+            if name in inputs.names and np.ptp(f):
+                found.append(self._catalogue.term(f, name))
+            else:
+                found.append(Term(name, f, group=built.terms[owner].name))
+        return self._catalogue.design_of(found, len(answer))
 
     @cached_property
     def _catalogue(self) -> Catalogue:
-        return Catalogue(self.inputs.encoded, self.intercept)
+        return Catalogue(self.inputs.encoded, self.intercept, self.kept)
 
     def _read(self, returned: Any) -> Answer:
         if not isinstance(returned, np.ndarray | list):
             returned = to_pandas(returned)
-        if isinstance(returned, Features | pd.DataFrame):
+        if isinstance(returned, Features):
             return returned
-        return as_columns(returned, self.inputs.labels, self.by_label)
+        if isinstance(returned, pd.DataFrame):
+            return returned.drop(columns=self._kept_among(returned))
+        columns = as_columns(returned, self.inputs.labels, self.by_label)
+        return tuple(j for j in columns if j not in self.kept)
+
+    def _kept_among(self, frame: pd.DataFrame) -> list[Any]:
+        """The frame's columns that are kept ones of X, unchanged."""
+        kept = self._kept_frame
+        same = (name for name in kept.columns if name in frame.columns)
+        return [name for name in same if np.array_equal(frame[name], kept[name])]
+
+    @cached_property
+    def _kept_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(to_pandas(self.inputs.X)).iloc[:, sorted(self.kept)]
 
     def _ask(self, X: Any, Y: Floats, seeds: Ints, observed: bool) -> list[Any]:
         """The function gets copies, so that nothing it changes can reach another call."""

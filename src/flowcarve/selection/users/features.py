@@ -18,6 +18,10 @@ from flowcarve.families.model import Design
 TOLERANCE = 1e-4  # of a feature's spread; a scaler in single precision stays within it
 MOST_REMEMBERED = 100_000
 UNNAMED = "feature {}"
+REMARKS = {
+    "built": "Built by the selector, and in the units that it gave them: {}.",
+    "filled": "The selector filled in missing values of {}; these are treated as observed.",
+}
 
 
 @dataclass(frozen=True)
@@ -39,31 +43,39 @@ class Match:
 
 @dataclass(frozen=True)
 class Term:
-    """`index` is its column in the catalogue, if it has one, and `remark` says how it differs."""
+    """`index` is its column in the catalogue, if it has one, and `remark` says how it differs.
+
+    `group` names the factor of an indicator that the selector built.
+    """
 
     name: str
     values: Floats
     index: int | None = None
     remark: str = ""
+    group: str = ""
 
 
 class Catalogue:
     """The user's columns, and the indicators of the reference levels, to look features up in."""
 
-    def __init__(self, encoded: Encoded, intercept: bool) -> None:
-        self.encoded, self.intercept = encoded, intercept
+    def __init__(self, encoded: Encoded, intercept: bool, kept: frozenset[int]) -> None:
+        """Features that are the `kept` columns of the user's X are passed over."""
+        self.encoded, self.intercept, self.kept = encoded, intercept, kept
         text = encoded.text_columns
         references = [1 - encoded.matrix[:, encoded.sources == j].sum(axis=1) for j in text]
         self.columns = np.column_stack([encoded.matrix, *references]) if text else encoded.matrix
         self.names = [*encoded.names, *(f"{c.name}[{c.reference}]" for c in text.values())]
         self.sources = [*encoded.sources.tolist(), *text]
+        self.owners = [*encoded.owners.tolist(), *text]
+        self.kept_keys = {b"column %d" % k for k, j in enumerate(self.sources) if j in kept}
         self.spreads = self.columns.std(axis=0)
         self.gappy = [k for k, source in enumerate(self.sources) if source in encoded.known]
         self._keys: dict[bytes, bytes] = {}
 
     def key(self, features: Features) -> bytes:
         """Equal for two sets of features that make the same terms, however scaled or ordered."""
-        return b",".join(sorted({self._key(f) for f in features.values.T if not self._idle(f)}))
+        keys = {self._key(f) for f in features.values.T if not self._idle(f)}
+        return b",".join(sorted(keys - self.kept_keys))
 
     def design(self, features: Features) -> tuple[Design, list[str]]:
         """The terms, and notes on those that are not simply the user's columns."""
@@ -77,7 +89,28 @@ class Catalogue:
         found = list(terms.values())
         if all(term.index is not None for term in found):
             found.sort(key=lambda term: self.sources[term.index or 0])
-        return design_of(found, len(features.values))
+        return self.design_of(found, len(features.values))
+
+    def design_of(self, terms: list[Term], rows: int) -> tuple[Design, list[str]]:
+        names: list[str] = []
+        groups, shown = [], []
+        for term in terms:
+            name = f"{term.name} #{len(names) + 1}" if term.name in names else term.name
+            group = term.group if name == term.name else ""
+            if term.index is not None and term.remark != "built":
+                if self.sources[term.index] in self.kept:
+                    continue
+                group = self.encoded.terms[self.owners[term.index]].name
+            names.append(name)
+            groups.append(group or name)
+            shown.append(term)
+        notes = [
+            text.format(", ".join(listed))
+            for remark, text in REMARKS.items()
+            if (listed := [n for n, t in zip(names, shown, strict=True) if t.remark == remark])
+        ]
+        matrix = np.column_stack([np.empty((rows, 0)), *(term.values for term in shown)])
+        return Design(matrix, tuple(names), tuple(groups)), notes
 
     def term(self, f: Floats, hint: str) -> Term:
         matches = self._matches(f)
@@ -157,20 +190,3 @@ class Catalogue:
             if ((steps >= 0).all() or (steps <= 0).all()) and not steps[ties].any():
                 return f"{name} (transformed)"
         return hint
-
-
-def design_of(terms: list[Term], rows: int) -> tuple[Design, list[str]]:
-    names: list[str] = []
-    for term in terms:
-        names.append(f"{term.name} #{len(names) + 1}" if term.name in names else term.name)
-    remarks = {
-        "built": "Built by the selector, and in the units that it gave them: {}.",
-        "filled": "The selector filled in missing values of {}; these are treated as observed.",
-    }
-    notes = [
-        text.format(", ".join(listed))
-        for remark, text in remarks.items()
-        if (listed := [n for n, term in zip(names, terms, strict=True) if term.remark == remark])
-    ]
-    matrix = np.column_stack([np.empty((rows, 0)), *(term.values for term in terms)])
-    return Design(matrix, tuple(names)), notes

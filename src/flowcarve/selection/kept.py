@@ -1,0 +1,58 @@
+"""Terms that are in every model, beside those that a selector chooses."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from flowcarve.core.arrays import Bools
+from flowcarve.data.inputs import Inputs
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.model import Design
+from flowcarve.selection.base import Setting
+
+
+def kept_columns(keep: Any, inputs: Inputs) -> Bools:
+    """From the user's `keep`, a mask over the columns of the coded X."""
+    encoded = inputs.encoded
+    names = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
+    owners = set() if keep is None else {_owner(name, inputs) for name in names}
+    kept = np.isin(encoded.owners, list(owners))
+    for source in {*encoded.sources[kept].tolist(), *(owners - set(encoded.owners))}:
+        if source in encoded.problems:
+            raise FlowcarveError(encoded.problems[source])
+    for term in (encoded.terms[owner] for owner in owners):
+        for other, parent in encoded.terms.items():
+            if parent.factors < term.factors and other not in owners:
+                raise FlowcarveError(f"To keep {term.name!r}, keep {parent.name!r} too.")
+    if owners and kept.all():
+        raise FlowcarveError("keep names every predictor, so there is nothing to select from.")
+    return kept
+
+
+def with_kept(chosen: Design, setting: Setting) -> Design:
+    """The whole model. Columns of X come in X's order, and then those that the selector built."""
+    if not setting.is_kept.any():
+        return chosen
+    kept = setting.all_columns.part(np.flatnonzero(setting.is_kept))
+    both = Design(
+        np.hstack([kept.matrix, chosen.matrix]),
+        kept.names + chosen.names,
+        kept.terms + (chosen.terms or chosen.names),
+    )
+    place = {name: j for j, name in enumerate(setting.inputs.names)}
+    return both.part(np.argsort([place.get(n, len(place)) for n in both.names], kind="stable"))
+
+
+def _owner(name: Any, inputs: Inputs) -> int:
+    """A term's name; or an array's column, by position. "site" also finds "C(site)"."""
+    terms = {term.name: owner for owner, term in inputs.encoded.terms.items()}
+    spellings = [str(name), f"C({name})"]
+    if isinstance(inputs.X, np.ndarray) and isinstance(name, Integral) and name is not True:
+        spellings = [f"x{name}"]
+    for spelling in spellings:
+        if spelling in terms:
+            return terms[spelling]
+    listed = ", ".join(list(terms)[:20]) + (", ..." if len(terms) > 20 else "")
+    raise FlowcarveError(f"keep names {name!r}, which is not a term of X. The terms are: {listed}.")

@@ -1,0 +1,53 @@
+"""A built-in selector from text such as "stepwise(criterion=bic)". Nothing in it is evaluated."""
+
+import dataclasses
+import re
+from typing import Any
+
+from flowcarve import selection
+from flowcarve.errors import FlowcarveError
+
+CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
+# A name and "=", if any; then a bracketed list, or anything up to the next comma.
+SETTING = re.compile(r"\s*(?:(\w+)\s*=)?\s*([(\[][^()\[\]]*[)\]]|[^,()\[\]=]+)\s*(?:,|$)")
+WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+def from_text(text: str) -> Any:
+    """The procedure, or None if the text does not name a built-in."""
+    call = CALL.fullmatch(text)
+    if not call or not (name := selection.short_names().get(call[1])):
+        return None
+    procedure = selection.procedure_class(name)
+    fields = [field.name for field in dataclasses.fields(procedure)] if call[2] else []
+    settings: dict[str, Any] = {}
+    rest = (call[2] or "").strip()
+    while rest:
+        if not (found := SETTING.match(rest)):
+            raise FlowcarveError(f"Cannot read {rest!r} in {text!r}. Write name=value, name=value.")
+        key, rest = found[1] or fields[0], rest[found.end() :].strip()
+        if key not in fields or key in settings:
+            raise FlowcarveError(
+                f"Cannot set {found[0].strip(' ,')!r}: {call[1]} takes {', '.join(fields)}, each "
+                "once and by name."
+            )
+        settings[key] = _value(found[2])
+    try:
+        return procedure(**settings)
+    except TypeError:  # only a first setting can lack a default
+        first = dataclasses.fields(procedure)[0].name
+        raise FlowcarveError(
+            f'{call[1]} needs a setting: write "{call[1]}({first}=...)".'
+        ) from None
+
+
+def _value(text: str) -> Any:
+    text = text.strip()
+    if text[:1] in ("(", "["):
+        return tuple(_value(part) for part in text[1:-1].split(",") if part.strip())
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return WORDS.get(text.lower(), text.strip("'\""))

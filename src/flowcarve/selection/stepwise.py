@@ -1,0 +1,102 @@
+"""Stepwise regression: add or drop one term at a time, for as long as that improves the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.core.checks import check_among, check_between, check_whole
+from flowcarve.errors import FlowcarveError
+from flowcarve.kernels.steps import Search
+from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.terms import TermSelector
+
+MOST_STEPS = 1_000  # as in R
+MOST_COLUMNS = 5_000
+
+
+@dataclass(frozen=True)
+class Stepwise(Procedure):
+    """What R's `step()` selects: whole terms, and an interaction only with its parents.
+
+    `criterion` is "aic", "bic", or a p-value below which a term enters and above which it leaves.
+    `direction` is "both", "backward" or "forward". `start` is "full" or "empty"; a forward search
+    always starts from the empty model. `steps` is the most that are taken.
+    """
+
+    criterion: str | float = "aic"
+    direction: str = "both"
+    start: str = "full"
+    steps: int | None = None
+
+    def _bind(self, setting: Setting) -> Selector:
+        if isinstance(self.criterion, str):
+            check_among("criterion", self.criterion, ("aic", "bic"))
+        else:
+            check_between("criterion, as a p-value,", self.criterion, 0, 1)
+        check_among("direction", self.direction, ("both", "backward", "forward"))
+        check_among("start", self.start, ("full", "empty"))
+        if self.steps is not None:
+            check_whole("steps", self.steps, 1, 100 * MOST_STEPS)
+        if self.direction == "backward" and self.start == "empty":
+            raise FlowcarveError('direction="backward" cannot be combined with start="empty".')
+        if (count := len(setting.candidates.names)) > MOST_COLUMNS:
+            raise FlowcarveError(f"stepwise takes {MOST_COLUMNS:,} columns; X has {count:,}.")
+        return Steps(self, setting)
+
+    def _event(self) -> str:
+        by = (
+            self.criterion.upper() if isinstance(self.criterion, str) else f"p < {self.criterion:g}"
+        )
+        return f"stepwise selection by {by} ending with these terms"
+
+
+class Steps(TermSelector):
+    def __init__(self, settings: Stepwise, setting: Setting) -> None:
+        rows, fixed = setting.fixed.shape
+        self.too_wide = len(setting.candidates.names) + fixed >= rows
+        self.wants_full = settings.start == "full" and settings.direction != "forward"
+        full = self.wants_full and not self.too_wide
+        super().__init__(setting, jointly=full)
+        # With too few rows, a search that nothing stops goes on to a perfect fit.
+        self.most = max((rows - fixed) // 2, 1) if self.too_wide else self.X.shape[1]
+        factors = [term.factors for term in self.terms]
+        pairs = [
+            (child, parent)
+            for child, own in enumerate(factors)
+            if len(own) > 1
+            for parent, others in enumerate(factors)
+            if others < own
+        ]
+        search = Search(
+            starts=self.starts,
+            pairs=np.array(pairs, dtype=np.int64).reshape(-1, 2),
+            full=full,
+            forward=settings.direction != "backward" or not full,
+            backward=settings.direction != "forward",
+            penalty=float(np.log(rows)) if settings.criterion == "bic" else 2.0,
+            alpha=0.0 if isinstance(settings.criterion, str) else float(settings.criterion),
+            steps=int(settings.steps or MOST_STEPS),
+            most_columns=self.most,
+        )
+        self.stepper = setting.family.stepper(self.X, self.fixed, search)
+        self.costly = self.stepper.costly or self.too_wide
+        self.at_once = 1 if self.costly else 16
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        return self.stepper(Y).view(np.int8)
+
+    def notes(self, choice: Ints) -> list[str]:
+        notes = super().notes(choice)
+        if self.too_wide and self.wants_full:
+            notes.append(
+                "There are too few rows for the full model, so the search started from the empty "
+                "one."
+            )
+        if self.too_wide and self.sizes @ choice + self.sizes.min() > self.most:
+            notes.append(
+                f"The search was stopped at {self.most} columns, half the rows, on its way to a "
+                "perfect fit. Fewer steps, or a small p-value as the criterion, would leave more "
+                "to infer from."
+            )
+        return notes

@@ -1,0 +1,54 @@
+"""Stepwise searches for a batch of responses. Each gives a mask of terms for each response.
+
+`fixed` has orthonormal columns that are in every model. X has unit columns, orthogonal to those.
+"""
+
+import numpy as np
+
+from flowcarve.core.arrays import Bools, Floats, project_out
+from flowcarve.kernels import steps_logistic, steps_squared
+from flowcarve.kernels.steps import Search
+
+
+class SquaredSteps:
+    """The criterion is n log(RSS) + penalty * columns, as R's `extractAIC` has it."""
+
+    costly = False
+
+    def __init__(self, X: Floats, fixed: Floats, search: Search) -> None:
+        self.X, self.fixed, self.search, self.gram = X, fixed, search, X.T @ X
+        self.inverse = np.empty((0, 0))
+        if search.full:
+            self.basis, R = np.linalg.qr(X)
+            self.inverse_root = np.linalg.inv(R)
+            self.inverse = self.inverse_root @ self.inverse_root.T
+
+    def __call__(self, Y: Floats) -> Bools:
+        Y = project_out(Y.T, self.fixed).T
+        errors = np.einsum("bn,bn->b", Y, Y)
+        if self.search.full:
+            fitted = Y @ self.basis
+            starts, whole = fitted @ self.inverse_root.T, errors
+            errors = whole - (fitted**2).sum(axis=1)
+            rough = errors < 1e-4 * whole  # the difference has lost digits
+            errors[rough] = ((Y[rough] - fitted[rough] @ self.basis.T) ** 2).sum(axis=1)
+        else:
+            starts = Y @ self.X
+        rows, fixed = self.fixed.shape
+        return steps_squared.search_all(
+            self.search, self.gram, self.inverse, starts, errors, rows, rows - fixed
+        )
+
+
+class LogisticSteps:
+    """The criterion is deviance + penalty * columns."""
+
+    costly = True
+
+    def __init__(self, X: Floats, fixed: Floats, search: Search) -> None:
+        self.Xt = np.ascontiguousarray(np.sqrt(len(X)) * np.hstack([fixed, X]).T)
+        self.fixed, self.search = fixed.shape[1], search
+
+    def __call__(self, Y: Floats) -> Bools:
+        Y = np.ascontiguousarray(Y, dtype=float)
+        return steps_logistic.search_all(self.search, self.Xt, self.fixed, Y)
