@@ -90,7 +90,7 @@ class LineLaw:
         return self.p_value(shift, "left")
 
     def p_value(self, shift: float, side: str = "two-sided") -> float:
-        odds = self.reported_odds(self.cautious_odds(shift))
+        odds = self.reported_odds(self.monotone_odds(shift))
         if side == "two-sided":
             return float(2 * special.expit(-abs(odds)))
         return float(special.expit({"left": -odds, "right": odds}[side]))
@@ -99,7 +99,7 @@ class LineLaw:
         odds = self._odds_at(level)
         return self._solve(-odds), self._solve(odds)
 
-    def cautious_odds(self, shift: float) -> float:
+    def monotone_odds(self, shift: float) -> float:
         """The log odds, made monotone in the shift. They already are, except in a `StudentLaw`."""
         return self.log_odds(shift)
 

@@ -6,12 +6,14 @@ would be unbounded. Three things prevent that.
 1. Beyond `reach` standard errors, which chance all but never gives, the density ends as a normal's.
 2. That is made up for: a pivot is read as the distance that would give it with no selection, and
    that distance is referred to t. With no selection the answer is exactly t's.
-3. Where the pivot still turns back, the more cautious value stands. An interval runs to the
-   outermost theta that is accepted, and a p-value is the largest of those further out.
+3. Where the pivot still turns back, it keeps the value that it had reached. That is sound, since
+   for any given sigma the evidence against a theta is evidence against all those beyond it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -21,7 +23,7 @@ from flowcarve.inference.law import UNSELECTED, LineLaw, log_normal_mass
 
 LEAST_CURVATURE = 0.01  # a segment must be a piece of a normal
 SEGMENTS = 48  # on each side
-GRID_POINTS = 41  # shifts at which a turn of the pivot is looked for
+GRID_POINTS = 21  # on each side, at which a turn of the pivot is looked for
 
 
 @dataclass(frozen=True)
@@ -77,17 +79,13 @@ class StudentLaw(LineLaw):
         return low, height - np.log(root) + mass
 
     def interval(self, level: float) -> tuple[float, float]:
-        (shifts, odds), limit = self._grid, self._odds_at(level)
-        first = shifts[odds > -limit].min(initial=shifts[-1])
-        last = shifts[odds < limit].max(initial=shifts[0])
-        step = shifts[1] - shifts[0]
-        return self._solve(-limit, first, step), self._solve(limit, last, step)
+        limit = self._odds_at(level)
+        return self._first_crossing(-limit), self._first_crossing(limit)
 
-    def cautious_odds(self, shift: float) -> float:
-        (shifts, odds), own = self._grid, self.log_odds(shift)
-        if own < 0:
-            return min(0.0, float(odds[shifts < shift].max(initial=own)))
-        return max(0.0, float(odds[shifts > shift].min(initial=own)))
+    def monotone_odds(self, shift: float) -> float:
+        passed = np.copysign(self._grid, shift)[self._grid < abs(shift)]
+        odds = [self.log_odds(shift), *map(self._remembered_odds, passed)]
+        return max(odds) if shift > 0 else min(odds)
 
     def reported_odds(self, odds: float) -> float:
         if not np.isfinite(odds):
@@ -98,11 +96,21 @@ class StudentLaw(LineLaw):
     def _odds_at(self, level: float) -> float:
         return self._unselected.log_odds(-special.stdtrit(self.freedom, (1 - level) / 2))
 
+    def _first_crossing(self, odds: float) -> float:
+        sign = 1.0 if self._remembered_odds(0.0) < odds else -1.0
+        for start, following in pairwise(sign * self._grid):
+            if sign * (self._remembered_odds(following) - odds) >= 0:
+                return self._solve(odds, start, self._grid[1])
+        return self._solve(odds, sign * self._grid[-1], self._grid[1])
+
     @cached_property
-    def _grid(self) -> tuple[Floats, Floats]:
-        """Shifts, and the log odds at each. Outside them, the odds only rise with the shift."""
-        shifts = 1.3 * reach(self.freedom) * np.linspace(-1, 1, GRID_POINTS)
-        return shifts, np.array([self.log_odds(shift) for shift in shifts])
+    def _grid(self) -> Floats:
+        """Distances from the estimate. Beyond them, the odds only rise with the shift."""
+        return np.linspace(0, 1.3 * reach(self.freedom), GRID_POINTS)
+
+    @cached_property
+    def _remembered_odds(self) -> Callable[[float], float]:
+        return cache(self.log_odds)
 
     @cached_property
     def _unselected(self) -> LineLaw:
