@@ -59,7 +59,10 @@ def plain_steps(blocks, y, family, settings, keep=()):
         drops = [model - {t} for t in model - set(keep) if settings.direction != "forward"]
         adds = [model | {t} for t in set(blocks) - model if settings.direction != "backward"]
         if isinstance(settings.criterion, str):
-            best = min([model, *drops, *adds], key=lambda m: getattr(fit(m), settings.criterion))
+            best = min(
+                adds if settings.steps else [model, *drops, *adds],
+                key=lambda m: getattr(fit(m), settings.criterion),
+            )
         elif drops := [(p, m) for m in drops if (p := p_value(m, model)) > settings.criterion]:
             best = max(drops)[1]
         else:

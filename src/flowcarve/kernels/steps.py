@@ -22,6 +22,7 @@ class Search(NamedTuple):
     penalty: float  # for each column, on the scale of -2 log likelihood
     alpha: float  # if above 0, p-values against this decide instead
     steps: int
+    forced: bool  # take the best step even if the criterion gets worse
     most_columns: int
 
 
@@ -52,7 +53,7 @@ def best_move(
     A term's worth is read as rows * log(RSS without it / RSS with it), for an F-test. `freedom` is
     that of the present model's residuals.
     """
-    best, least = -1, -LEAST_GAIN
+    best, least = -1, 1e300 if search.forced else -LEAST_GAIN
     for leaving in (True, False):  # in a tie, a term leaves
         sign = 1.0 if leaving else -1.0
         for t in range(len(active)):

@@ -21,7 +21,8 @@ class Stepwise(Procedure):
 
     `criterion` is "aic", "bic", or a p-value below which a term enters and above which it leaves.
     `direction` is "both", "backward" or "forward". `start` is "full" or "empty"; a forward search
-    always starts from the empty model. `steps` is the most that are taken.
+    always starts from the empty model. `steps` is the most that are taken, except that a forward
+    search by AIC or BIC takes exactly that many.
     """
 
     criterion: str | float = "aic"
@@ -44,7 +45,13 @@ class Stepwise(Procedure):
             raise FlowcarveError(f"stepwise takes {MOST_COLUMNS:,} columns; X has {count:,}.")
         return Steps(self, setting)
 
+    @property
+    def _has_fixed_steps(self) -> bool:
+        return bool(self.steps and self.direction == "forward" and isinstance(self.criterion, str))
+
     def _event(self) -> str:
+        if self._has_fixed_steps:
+            return f"{self.steps} forward steps ending with these terms"
         by = (
             self.criterion.upper() if isinstance(self.criterion, str) else f"p < {self.criterion:g}"
         )
@@ -60,6 +67,8 @@ class Steps(TermSelector):
         super().__init__(setting, jointly=full)
         # With too few rows, a search that nothing stops goes on to a perfect fit.
         self.most = max((rows - fixed) // 2, 1) if self.too_wide else self.X.shape[1]
+        if settings._has_fixed_steps:
+            check_whole("steps, in a forward search,", settings.steps, 1, len(self.terms))
         factors = [term.factors for term in self.terms]
         pairs = [
             (child, parent)
@@ -77,6 +86,7 @@ class Steps(TermSelector):
             penalty=float(np.log(rows)) if settings.criterion == "bic" else 2.0,
             alpha=0.0 if isinstance(settings.criterion, str) else float(settings.criterion),
             steps=int(settings.steps or MOST_STEPS),
+            forced=settings._has_fixed_steps,
             most_columns=self.most,
         )
         self.stepper = setting.family.stepper(self.X, self.fixed, search)
