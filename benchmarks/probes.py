@@ -18,7 +18,7 @@ from flowcarve.inference.law import midpoints, through
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import Prober
 from flowcarve.inference.smoothing import Counts
-from flowcarve.inference.table import coefficient_row
+from flowcarve.inference.table import coefficient
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.inference.weights import carrier_law, weigh
 
@@ -47,7 +47,7 @@ def spread() -> Rows:
         problem = real_task(name).problem
         for line in problem.model.lines:
             rows = pd.DataFrame(
-                coefficient_row(problem, line, Precision(), 0.95, seed) for seed in range(SEEDS)
+                coefficient(problem, line, Precision(), 0.95, seed)[0] for seed in range(SEEDS)
             )
             ratios = {
                 answer: rows[answer].std() / np.sqrt((rows[error] ** 2).mean())

@@ -14,6 +14,7 @@ import flowcarve
 from flowcarve import families
 from flowcarve.analysis.inputs import prepare
 from flowcarve.families.linear import Gaussian
+from flowcarve.io.analysis_file import read_analysis
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import ColumnSelector, Setting
 from flowcarve.selection.kept import kept_columns
@@ -33,6 +34,12 @@ def bound(X, y, procedure, family="gaussian", keep=None):
     return procedure._bind(
         Setting(inputs=inputs, family=family, intercept=True, jobs=1, is_kept=kept)
     )
+
+
+def read_x_y(*arguments, **options):
+    """X, y and the notes on a file."""
+    data = read_analysis(*arguments, **options)
+    return data.X.frame, data.y, list(data.X.notes)
 
 
 def real_table(folder, name, response):

@@ -12,6 +12,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.analysis.result import Result as Result
     from flowcarve.analysis.result import load as load
     from flowcarve.api import infer as infer
+    from flowcarve.api import infer_formula as infer_formula
     from flowcarve.errors import FlowcarveError as FlowcarveError
     from flowcarve.selection.custom import Custom as Custom
     from flowcarve.selection.lasso import Lasso as Lasso
@@ -28,6 +29,7 @@ _HOMES = {
     "FlowcarveError": "errors",
     "Result": "analysis.result",
     "infer": "api",
+    "infer_formula": "api",
     "load": "analysis.result",
 }
 __all__ = [*_HOMES, *selection.PROCEDURES]

@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import pandas as pd
+
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_family, as_procedure
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.run import analyse
+from flowcarve.data.formula import Formula
+from flowcarve.data.frames import to_pandas
+from flowcarve.errors import FlowcarveError
 from flowcarve.io.storage import PathLike
 
 
@@ -21,6 +26,8 @@ def infer(
     seed: int = 0,
     *,
     keep: Any = None,
+    robust: bool = False,
+    clusters: Any = None,
     randomize: float = 0.0,
     global_test: bool = False,
     mle: bool = False,
@@ -47,6 +54,8 @@ def infer(
         method: "direct", "flow", or "auto": direct where it is exact, and probes elsewhere.
         seed: Fixes every random draw.
         keep: Names of terms that are in every model, unpenalised, and reported.
+        robust: Allow for unequal variances.
+        clusters: A label for each row. Rows with the same label may be dependent.
         randomize: Select on y plus noise of this variance, as a share of sigma^2.
         global_test: Also test that every selected coefficient is 0.
         mle: Also find the selective MLE, with Wald intervals.
@@ -80,6 +89,8 @@ def infer(
             sampler=sampler,
             recipe=recipe,
             keep=keep,
+            robust=bool(robust),
+            clusters=clusters,
             jobs=jobs,
             progress=progress,
         )
@@ -90,3 +101,26 @@ def infer(
     from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite
 
     return tracked(track, {"family": str(family), "level": str(level), "seed": str(seed)}, run)
+
+
+def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Result:
+    """`infer`, with X and y given by a formula such as "log(y) ~ a * b + C(site)".
+
+    Args:
+        formula: In formulaic's syntax. "." stands for every other column, and "- 1" leaves out the
+            intercept. The selector chooses among its terms.
+        data: A pandas or polars frame.
+        selector: As for `infer`. Your own gets the formula's columns, as a pandas frame.
+        options: The other arguments of `infer`. `clusters` may be the name of a column.
+    """
+    if "intercept" in options:
+        raise FlowcarveError('intercept cannot be combined with a formula. For none, add "- 1".')
+    parsed, data, aside = Formula.of(formula), to_pandas(data), []
+    if not isinstance(data, pd.DataFrame):
+        raise FlowcarveError("data must be a pandas or polars frame.")
+    if isinstance(name := options.get("clusters"), str):
+        if name not in data.columns:
+            raise FlowcarveError(f"clusters names {name!r}, which is not a column of the data.")
+        options["clusters"], aside = data[name], [name]
+    X, y, intercept = parsed.build(data, aside)
+    return infer(X, y, selector, intercept=intercept, **options)

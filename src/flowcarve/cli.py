@@ -25,20 +25,34 @@ PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
 @app.command()
 def infer(
     file: Annotated[Path, Argument(help="A CSV or TSV file, gzipped or not, xlsx or Parquet.")],
-    response: Annotated[str, Option(help="The response's column.")],
     select: Annotated[
-        str, Option(help=f"{', '.join(selection.short_names())}, or module:function.")
+        str,
+        Option(
+            help=f"{', '.join(selection.short_names())}, with any settings in brackets, as in "
+            '"stepwise(criterion=bic)"; or module:function.'
+        ),
     ],
+    response: Annotated[str | None, Option(help="The response's column.")] = None,
+    formula: Annotated[
+        str | None, Option(help='In place of --response and --predictors: "log(y) ~ a * b + c".')
+    ] = None,
     predictors: Annotated[
         list[str] | None,
         Option(help="Columns, separated by spaces or commas. Default: all others."),
+    ] = None,
+    keep: Annotated[
+        list[str] | None, Option(help="Terms that are in every model, listed in the same way.")
+    ] = None,
+    robust: Annotated[bool, Option("--robust", help="Allow for unequal variances.")] = False,
+    clusters: Annotated[
+        str | None, Option(help="A column whose equal values mark dependent rows.")
     ] = None,
     family: Annotated[
         str | None,
         Option(help=f"{' or '.join(families.NAMES)}. Default: binomial for a text response."),
     ] = None,
     out: Annotated[
-        Path, Option(help="The folder for table.csv, report.html and result.zip.")
+        Path, Option(help="The folder for table.csv, terms.csv, report.html and result.zip.")
     ] = Path("flowcarve-out"),
     sigma: Annotated[float | None, Option(help="The noise's standard deviation, if known.")] = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
@@ -73,12 +87,16 @@ def infer(
     nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise FlowcarveError(f"Cannot write to {out}: {nearest} is not a writable folder.")
-    if file.resolve() == (out / "table.csv").resolve():
+    if file.resolve() in [(out / name).resolve() for name in ("table.csv", "terms.csv")]:
         raise FlowcarveError(f"The output would replace {file}. Choose another --out.")
     result = analyse_file(
         file,
         response=response,
         select=select,
+        formula=formula,
+        keep=keep or (),
+        robust=robust,
+        clusters=clusters,
         predictors=predictors or (),
         family=family,
         drop_missing=drop_missing,
@@ -100,7 +118,7 @@ def infer(
     )
     print(result.summary())
     write_outputs(result, out)
-    print(f"\nWrote {out / 'table.csv'} and {out / 'report.html'}.")
+    print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")
 
 
 @app.command(context_settings=PASS_ON)
@@ -180,16 +198,16 @@ def ui(
     raise typer.Exit(server.returncode)
 
 
-def spread_predictors(arguments: list[str]) -> list[str]:
-    """Let `--predictors a b` stand for `--predictors a --predictors b`."""
+def spread_lists(arguments: list[str]) -> list[str]:
+    """Let `--predictors a b` stand for `--predictors a --predictors b`, and so for `--keep`."""
     spread: list[str] = []
     for argument in arguments:
         if (
-            spread[-2:-1] == ["--predictors"]
+            spread[-2:-1] in (["--predictors"], ["--keep"])
             and not argument.startswith("--")
             and not Path(argument).is_file()
         ):
-            spread.append("--predictors")
+            spread.append(spread[-2])
         spread.append(argument)
     return spread
 
@@ -198,7 +216,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(spread_predictors(sys.argv[1:]), prog_name="flowcarve")
+        app(spread_lists(sys.argv[1:]), prog_name="flowcarve")
     except (FlowcarveError, OSError) as error:
         sys.exit(f"flowcarve: {error}")
     except MemoryError:

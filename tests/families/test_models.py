@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 from flowcarve.errors import SeparationError
-from flowcarve.families.binomial import Logistic
 from flowcarve.families.linear import Gaussian, split
+from flowcarve.families.logistic import Logistic
 from flowcarve.families.model import Design
 from flowcarve.inference.coefficients import direct_weight
 from flowcarve.sampling.problem import Problem

@@ -7,7 +7,7 @@ from sklearn.datasets import load_diabetes
 import flowcarve
 from flowcarve.inference import adaptive
 from flowcarve.inference.precision import Precision
-from flowcarve.inference.table import coefficient_row
+from flowcarve.inference.table import coefficient
 
 
 def noisy_threshold():
@@ -25,7 +25,7 @@ def upper_tail(theta):
 
 
 def row_of(problem, precision, seed=0):
-    return coefficient_row(problem, problem.model.lines[0], precision, 0.95, seed)
+    return coefficient(problem, problem.model.lines[0], precision, 0.95, seed)[0]
 
 
 def test_answers_are_unbiased_within_tolerance_and_have_the_errors_that_they_report():

@@ -12,7 +12,7 @@ from flowcarve.inference.coefficients import corrected_weight
 from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test, joint_p_values, joint_rank_p_value
-from flowcarve.inference.table import coefficient_row
+from flowcarve.inference.table import coefficient
 from flowcarve.sampling.proposals import Around, AtNull
 from flowcarve.studies.authors import AuthorsLaw
 
@@ -49,7 +49,7 @@ def test_the_flow_is_close_and_its_correction_exact(hard, rng):
 def test_a_strong_signal_gives_the_naive_answer():
     problem = one_number(25.0, ABOVE, nu2=0.1)
     fit = Task(problem, RECIPES["study"]).fit(0)
-    row = coefficient_row(problem, problem.model.lines[0], Precision(), 0.95, 0, fit)
+    row = coefficient(problem, problem.model.lines[0], Precision(), 0.95, 0, fit)[0]
     assert [row["ci_low"], row["ci_high"]] == pytest.approx(
         [25 - 1.959964, 25 + 1.959964], abs=1e-4
     )
@@ -100,7 +100,7 @@ def test_diagnostics_pass_a_good_flow_and_flag_bad_ones(hard, soft, rng):
     untrained = replace(fit.flow, parameters=fit.flow.architecture.initial(rng))
     for flow in (untrained, soft[1].flow):
         checks = diagnose(flow, fit.train, fit.held_out, problem.model)
-        row = coefficient_row(problem, problem.model.lines[0], Precision(), 0.95, 0, fit, checks)
+        row = coefficient(problem, problem.model.lines[0], Precision(), 0.95, 0, fit, checks)[0]
         assert row["status"] == "check"
         assert 'method="auto"' in row["warning"]
     far = Task(problem, replace(RECIPES["study"], spread=0, steps=1), Around(9.0)).fit(0)

@@ -8,11 +8,10 @@ import unicodedata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY, infer
+from helpers import EVERY, infer, read_x_y
 
 from flowcarve.data import limits
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.columns import read_analysis
 from flowcarve.io.tables import read_cells
 from flowcarve.jobs.table_file import analyse_file
 
@@ -32,7 +31,7 @@ def with_stray(spelling):
 
 @pytest.mark.parametrize("form", ["${}", "{} €", "£ {}", "USD {}", "{}%", "{} %"])
 def test_amounts_and_percentages_are_numbers(tmp_path, form):
-    X, _, notes = read_analysis(saved(tmp_path, [form.format(n // 2 + 0.5) for n in ROWS]), "y")
+    X, _, notes = read_x_y(saved(tmp_path, [form.format(n // 2 + 0.5) for n in ROWS]), "y")
     assert list(X.a) == list(ROWS // 2 + 0.5)
     assert "was read as numbers in" in notes[0]
 
@@ -56,17 +55,17 @@ def test_amounts_and_percentages_are_numbers(tmp_path, form):
 )
 def test_dates_and_units_are_refused_in_files_and_in_frames(tmp_path, column, message):
     with pytest.raises(FlowcarveError, match=f"'a' holds {message}"):
-        read_analysis(saved(tmp_path, column), "y")
+        read_x_y(saved(tmp_path, column), "y")
     with pytest.raises(FlowcarveError, match=f"'a' holds {message}"):
         infer(pd.DataFrame({"a": column}), np.sin(ROWS), EVERY)
 
 
 def test_numbered_labels_are_plain_levels(tmp_path):
     labels = [f"{n + 1}. {name}" for n, name in enumerate(calendar.day_name[:] + TOWNS[:3])]
-    X, _, notes = read_analysis(saved(tmp_path, [*labels, "11. North", "12. South"] * 2), "y")
+    X, _, notes = read_x_y(saved(tmp_path, [*labels, "11. North", "12. South"] * 2), "y")
     assert (X.shape[1], notes) == (11, [])
     wells = [f"{n % 2 + 1}{'ABCDEF'[n // 4]}" for n in ROWS]
-    assert read_analysis(saved(tmp_path, wells), "y")[2] == []
+    assert read_x_y(saved(tmp_path, wells), "y")[2] == []
 
 
 def test_a_few_doses_are_levels_and_the_summary_says_so():
@@ -83,28 +82,28 @@ def test_a_few_doses_are_levels_and_the_summary_says_so():
 def test_other_codes_for_one_spelling_are_one_level(tmp_path, spelling):
     towns = with_stray(spelling)
     towns[0] = unicodedata.normalize("NFD", towns[0])
-    X = read_analysis(saved(tmp_path, towns), "y")[0]
-    assert X.equals(read_analysis(saved(tmp_path, TOWNS), "y")[0])
+    X = read_x_y(saved(tmp_path, towns), "y")[0]
+    assert X.equals(read_x_y(saved(tmp_path, TOWNS), "y")[0])
 
 
 @pytest.mark.parametrize("spelling", ["Medium.", "'Medium'", "Me-dium", "Geneve"])
 def test_a_stray_mark_names_its_line(tmp_path, spelling):
     with pytest.raises(FlowcarveError, match=r"line 24: .* another spelling of"):
-        read_analysis(saved(tmp_path, with_stray(spelling)), "y")
+        read_x_y(saved(tmp_path, with_stray(spelling)), "y")
     frame = pd.DataFrame({"a": with_stray(spelling)})
     assert "two spellings of one" in " ".join(infer(frame, np.sin(ROWS), EVERY).details.notes)
 
 
 @pytest.mark.parametrize("spelling", ["Meduim", "Medum", "<b>Medium</b>", "Gen\ufffdve"])
 def test_a_possible_typing_error_is_noted(tmp_path, spelling):
-    assert spelling in read_analysis(saved(tmp_path, with_stray(spelling)), "y")[2][0]
+    assert spelling in read_x_y(saved(tmp_path, with_stray(spelling)), "y")[2][0]
 
 
 def test_a_stray_byte_does_not_change_the_encoding(tmp_path):
     path = saved(tmp_path, TOWNS)
     path.write_bytes(path.read_bytes().replace("è".encode(), b"\xe8", 1))
     with pytest.raises(FlowcarveError, match=r"is UTF-8, but line 2 has a byte .*0xe8"):
-        read_analysis(path, "y")
+        read_x_y(path, "y")
 
 
 def test_parquet_categories_are_as_in_memory(tmp_path, rng):
@@ -126,9 +125,9 @@ def test_parquet_with_several_levels_of_names(tmp_path):
     columns = pd.MultiIndex.from_tuples([("y", ""), ("dose", "mean")])
     index = pd.MultiIndex.from_product([["u", "v"], [7, 9]], names=["site", "week"])
     pd.DataFrame(np.eye(4, 2), index, columns).to_parquet(tmp_path / "t.parquet")
-    X, _, notes = read_analysis(tmp_path / "t.parquet", "y")
+    X, _, notes = read_x_y(tmp_path / "t.parquet", "y")
     assert (list(X), notes) == (["dose_mean"], ["The index was taken as row names."])
-    assert list(read_analysis(tmp_path / "t.parquet", "y", ["week"])[0].week) == [7, 9, 7, 9]
+    assert list(read_x_y(tmp_path / "t.parquet", "y", ["week"])[0].week) == [7, 9, 7, 9]
 
 
 def test_a_files_gaps_reach_a_pipeline_that_fills_them(tmp_path):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from helpers import read_x_y
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.columns import read_analysis
 
 NAMES = ["age", "größe", "net pay", "a,b", 'the "best"', "x;y", "2020"]
 LEVELS = ["Bern", "Genève", "St. Gallen", "north, upper", 'so-called "new"', "A+", "A-", "<low>"]
@@ -69,7 +69,7 @@ def as_parquet(table, path, draw):
 def test_the_same_table_comes_back(tmp_path_factory, write, table, data):
     path = tmp_path_factory.getbasetemp() / "table"
     write(table, path, data.draw)
-    X, y, _ = read_analysis(path, "y")
+    X, y, _ = read_x_y(path, "y")
     expected = {}
     for name, column in table.drop(columns="y").items():
         if column.dtype == object:
@@ -86,6 +86,6 @@ def test_a_workbook_without_a_dimension_may_end_a_row_with_an_empty_cell(tmp_pat
     table = pd.DataFrame({"y": [1.0, 2, 3], "a": [4.0, 5, 6], "remark": ["x", None, None]})
     choices = iter([0, b""])
     as_workbook(table, tmp_path / "t", lambda strategy: next(choices))
-    assert list(read_analysis(tmp_path / "t", "y", ["a"])[0].a) == [4, 5, 6]
+    assert list(read_x_y(tmp_path / "t", "y", ["a"])[0].a) == [4, 5, 6]
     with pytest.raises(FlowcarveError, match="missing values, first at line 3"):
-        read_analysis(tmp_path / "t", "y")
+        read_x_y(tmp_path / "t", "y")

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import read_x_y
 
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.columns import read_analysis
 
 FRAME = pd.DataFrame(
     {
@@ -33,7 +33,7 @@ SAVED = {
 
 
 def assert_clean(path):
-    X, y, _ = read_analysis(path, "y")
+    X, y, _ = read_x_y(path, "y")
     assert list(X.columns) == ["größe", "town[Genève]", "town[Zug]"]
     assert np.array_equal(X, [[0.5, 0, 0], [1200.75, 1, 0], [3, 0, 0], [4, 0, 1]])
     assert list(y) == list(FRAME.y)
@@ -47,7 +47,7 @@ def test_text_files_as_people_save_them(tmp_path, name):
 
 def test_a_guessed_code_page_is_reported(tmp_path):
     (tmp_path / "t.csv").write_bytes(SAVED["windows"])
-    assert "Windows-1252" in read_analysis(tmp_path / "t.csv", "y")[2][0]
+    assert "Windows-1252" in read_x_y(tmp_path / "t.csv", "y")[2][0]
 
 
 def test_workbooks_and_parquet(tmp_path):
@@ -74,11 +74,11 @@ def test_workbooks_and_parquet(tmp_path):
 def test_ambiguous_files_name_the_cause(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(FlowcarveError, match=message):
-        read_analysis(tmp_path / "t.csv", "y")
+        read_x_y(tmp_path / "t.csv", "y")
 
 
 def test_dropped_rows_are_reported_and_unused_columns_ignored(tmp_path):
     (tmp_path / "t.csv").write_text("y,a,b\n1,2,\n2,,\n3,4,5\n")
-    _, y, notes = read_analysis(tmp_path / "t.csv", "y", ["A"], drop_missing=True)
+    _, y, notes = read_x_y(tmp_path / "t.csv", "y", ["A"], drop_missing=True)
     assert list(y) == [1, 3]
     assert notes == ["1 of 3 rows had missing values and were dropped."]

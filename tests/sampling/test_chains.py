@@ -5,8 +5,8 @@ import pytest
 from helpers import one_number
 from scipy import special, stats
 
-from flowcarve.families.binomial import Logistic
 from flowcarve.families.linear import Gaussian
+from flowcarve.families.logistic import Logistic
 from flowcarve.inference.pullback import plain_rank
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.choice import draw

@@ -4,6 +4,7 @@ rule analyse:
         selector=selector_files,
     output:
         table=f"{OUT}/analyses/{{name}}/table.csv",
+        terms=f"{OUT}/analyses/{{name}}/terms.csv",
         report=report(
             f"{OUT}/analyses/{{name}}/report.html",
             caption="../report/analysis.rst",

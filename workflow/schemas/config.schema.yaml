@@ -73,13 +73,17 @@ properties:
     items:
       type: object
       additionalProperties: false
-      required: [name, file, response, select]
+      required: [name, file, select]
       properties:
         name: {type: string, pattern: '^[\w-]+$'}
         file: {$ref: "#/$defs/text"}
         response: {$ref: "#/$defs/text"}
         select: {$ref: "#/$defs/text"}
         predictors: {type: array, items: {$ref: "#/$defs/text"}}
+        formula: {$ref: "#/$defs/text"}
+        keep: {type: array, items: {$ref: "#/$defs/text"}}
+        robust: {type: boolean}
+        clusters: {$ref: "#/$defs/text"}
         family: {$ref: "#/$defs/text"}
         sigma: {type: number, exclusiveMinimum: 0}
         intercept: {type: boolean}

@@ -7,7 +7,10 @@ import pandas as pd
 from flowcarve.analysis.joint import Joint
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
+from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
+
+TERM_COLUMNS = ["term", "df", "statistic", "p_value", "naive_p_value", "p_error", "status"]
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Details:
     # "rejection" or "chains", for each of "flow", "mle", "global_test" and "joint" that was found.
     samplers: dict[str, str] = field(default_factory=dict, hash=False)
     kept: tuple[str, ...] = ()  # the terms that are in every model
+    robust: str = ""  # what the standard errors allow for, if they are robust
+    clustered: bool = False
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})
@@ -50,3 +55,5 @@ class Findings:
     global_test: GlobalTest | None = None
     mle: pd.DataFrame | None = None
     joint: Joint | None = None
+    terms: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TERM_COLUMNS))
+    _null_laws: dict[str, NullLaw] = field(default_factory=dict)  # of each term and each column

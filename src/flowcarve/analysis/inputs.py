@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from flowcarve.data.encoding import encode
+from flowcarve.core.arrays import Ints
+from flowcarve.data.coded import Coded
+from flowcarve.data.encoding import encode, missing_message
 from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.data.limits import check_size
@@ -15,9 +17,13 @@ from flowcarve.data.response import GivenResponse
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 
+FEWEST_CLUSTERS = 6  # for the 5 degrees of freedom that sigma needs too
+
 
 def prepare(X: Any, y: Any, family: Family) -> Inputs:
     """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
+    if isinstance(X, Coded):
+        return _with_terms(prepare(X.frame, y, family), X)
     X, y = _table(X), _vector(y)
     if len(X.shape) != 2 or len(y.shape) != 1 or len(X) != len(y):
         raise FlowcarveError(
@@ -46,6 +52,40 @@ def prepare(X: Any, y: Any, family: Family) -> Inputs:
         response = replace(response, classes=np.asarray(response.classes, dtype=y.dtype))
     labels = {label: j for j, label in enumerate(frame.columns)}
     return Inputs(X=X, labels=labels, encoded=encoded, response=response, given_y=y)
+
+
+def cluster_labels(clusters: Any, inputs: Inputs) -> Ints:
+    """Each row's cluster, numbered from 0."""
+    if isinstance(clusters, str):
+        raise FlowcarveError(f"clusters takes a label for each row, such as data[{clusters!r}].")
+    if isinstance(clusters, list | tuple):  # or a gap among names would become the text "nan"
+        clusters = pd.Series(clusters, dtype=object).to_numpy()
+    labels, rows = _vector(clusters), len(inputs.y)
+    if labels.shape != (rows,):
+        raise FlowcarveError(f"clusters must have {rows} labels; its shape is {labels.shape}.")
+    for other in (inputs.X, inputs.given_y):
+        indexed = isinstance(labels, pd.Series) and isinstance(other, pd.Series | pd.DataFrame)
+        if indexed and not labels.index.equals(other.index):
+            raise FlowcarveError("clusters and the data have different indexes. Align them first.")
+    column = pd.Series(to_pandas(labels))
+    if (gaps := column.isna().to_numpy()).any():
+        raise FlowcarveError(missing_message(column, gaps, "clusters"))
+    codes, found = pd.factorize(column)
+    if len(found) < FEWEST_CLUSTERS:
+        raise FlowcarveError(f"There are {len(found)} clusters; {FEWEST_CLUSTERS} are needed.")
+    return np.asarray(codes)
+
+
+def _with_terms(inputs: Inputs, coded: Coded) -> Inputs:
+    """A term is numbered by its first column."""
+    first = {term: j for j, term in reversed(list(enumerate(coded.terms)))}
+    encoded = replace(
+        inputs.encoded,
+        owners=np.array([first[coded.terms[j]] for j in inputs.encoded.sources], dtype=int),
+        terms={j: coded.terms[j] for j in sorted(first.values())},
+        notes=coded.notes,
+    )
+    return replace(inputs, encoded=encoded, coded_text=coded.text_columns)
 
 
 def _table(X: Any) -> Any:

@@ -33,6 +33,8 @@ class Options:
     sampler: str = "auto"
     recipe: str = "auto"
     keep: Any = None
+    robust: bool = False
+    clusters: Any = None
     jobs: int = -1
     progress: bool = True
 
@@ -55,6 +57,30 @@ class Options:
             self._check_family_takes("randomize", "randomize")
         if self.method == "direct":
             self._check_family_takes("direct", 'method="direct"')
+        if self.robust_option:
+            self._check_robust()
+
+    @property
+    def robust_option(self) -> str:
+        """The argument that asks for robust standard errors, if any does."""
+        if self.clusters is not None:
+            return "clusters"
+        return "robust" if self.robust else ""
+
+    def _check_robust(self) -> None:
+        """A sandwich says how estimates vary, but not how to simulate a whole response."""
+        self._check_family_takes("robust", self.robust_option)
+        others = {
+            "sigma": self.sigma is not None,
+            "randomize": self.randomize,
+            'method="flow"': self.method == "flow",
+            "global_test": self.global_test,
+            "mle": self.mle,
+            "joint": self.joint,
+        }
+        for other, given in others.items():
+            if given:
+                raise FlowcarveError(f"{self.robust_option} cannot be combined with {other}.")
 
     def _check_family_takes(self, option: str, shown: str) -> None:
         if option not in self.family.options:

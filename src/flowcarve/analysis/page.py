@@ -10,12 +10,17 @@ from matplotlib.figure import Figure
 from flowcarve.analysis import summary
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.plot import findings_plot
+from flowcarve.analysis.term_plot import term_plot
 from flowcarve.io.text_tables import readable
+
+MOST_PICTURES = 60
 
 
 def render(result: Findings) -> str:
     picture = _encoded(findings_plot(result), 160 if len(result.table) < 200 else 80)
     joint = result.joint and len(result.table) > 1 and _encoded(result.joint.plot(0, 1), 110)
+    names = [name for name in result.terms.term if name in result._null_laws]
+    laws = {name: _encoded(term_plot(result, name), 110) for name in names[:MOST_PICTURES]}
     template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         heading=summary.heading(result),
@@ -28,6 +33,9 @@ def render(result: Findings) -> str:
         details=result.details,
         picture=picture,
         joint=joint,
+        terms=summary.terms_table(result.terms) if summary.has_groups(result) else None,
+        laws=laws,
+        more_laws=len(names) - len(laws),
     )
 
 

@@ -12,6 +12,7 @@ from flowcarve.analysis.summary import summary
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
 from flowcarve.inference.joint import JointSet
+from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.io import storage
 from flowcarve.io.storage import PathLike
@@ -19,6 +20,7 @@ from flowcarve.io.storage import PathLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+STORED = (Details, GlobalTest, History, JointSet, NullLaw, TextColumn)
 COARSE_CELLS = (
     "This result was made by flowcarve 0.1.0, whose logistic and randomised intervals and p-values "
     "may be wrong for strong effects. Run the analysis again."
@@ -27,7 +29,10 @@ COARSE_CELLS = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Findings):
-    """`table` has a row for each selected term. The other findings are None unless asked for."""
+    """`table` has a row for each selected column, and `terms` one for each selected term.
+
+    The other findings are None unless asked for.
+    """
 
     def summary(self) -> str:
         """The table, and what was done in plain words."""
@@ -41,6 +46,12 @@ class Result(Findings):
         from flowcarve.analysis.plot import findings_plot  # Matplotlib is slow to import
 
         return findings_plot(self)
+
+    def plot_term(self, name: str) -> "Figure":
+        """The null law of a term or a column with and without selection, and the observed value."""
+        from flowcarve.analysis.term_plot import term_plot  # Matplotlib is slow to import
+
+        return term_plot(self, name)
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page."""
@@ -56,17 +67,23 @@ class Result(Findings):
             "global_test": self.global_test,
             "mle": _plain(self.mle),
             "joint": self.joint and self.joint._set,
+            "terms": _plain(self.terms),
+            "null_laws": self._null_laws,
         }
         storage.save(path, "result", parts)
 
 
 def load(path: PathLike) -> Result:
     """Read what `Result.save` wrote, in any release. A result with a known fault says so."""
-    parts = storage.load(path, "result", Details, GlobalTest, History, TextColumn, JointSet)
+    parts = storage.load(path, "result", *STORED)
     mle = None if parts["mle"] is None else pd.DataFrame(**parts["mle"])
     joint = Joint(parts["joint"]) if parts.get("joint") else None
     table = pd.DataFrame(**parts["table"])
     result = Result(table, parts["details"], parts["global_test"], mle, joint)
+    if "terms" in parts:
+        result = replace(
+            result, terms=pd.DataFrame(**parts["terms"]), _null_laws=parts["null_laws"]
+        )
     details = result.details
     touched = details.family == "binomial" or details.randomize
     if details.version != "0.1.0" or not touched or result.table.empty:

@@ -12,19 +12,22 @@ from threadpoolctl import threadpool_limits
 from flowcarve import __version__
 from flowcarve.analysis.extras import with_extras
 from flowcarve.analysis.findings import Details
+from flowcarve.analysis.inputs import cluster_labels
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.progress import announce, progress_bar
 from flowcarve.analysis.result import Result
+from flowcarve.analysis.terms import with_terms
 from flowcarve.core.arrays import Floats, Ints, stream
 from flowcarve.core.progress import Progress
 from flowcarve.core.threads import in_threads
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Noise
+from flowcarve.families.base import Noise, NoiseOptions
 from flowcarve.flows.fitting import Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
+from flowcarve.inference import null_laws
 from flowcarve.inference.precision import Precision
-from flowcarve.inference.table import COLUMNS, coefficient_row
+from flowcarve.inference.table import COLUMNS, coefficient
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.kept import kept_columns, with_kept
@@ -43,6 +46,7 @@ class Selected:
 
     details: Details
     task: Task | None
+    owners: tuple[str, ...] = ()  # the term of each selected column
 
 
 def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
@@ -58,7 +62,9 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
             flows = (details.method == "flow") + options.joint + options.global_test
             calls += flows * RECIPES["light"].total + options.mle * task.recipe.probes
             announce(calls, selector.seconds_a_call(), joblib.effective_n_jobs(options.jobs))
-        result = with_extras(_table(task, details, options, report), task, options, report)
+        result = _table(task, details, options, report)
+        result = with_terms(result, task, selected.owners, options, report)
+        result = with_extras(result, task, options, report)
         rng, choice = stream(options.seed, "responsive"), task.problem.choice
         if selector.has_changed or ever_changes(selector, choice, inputs.matrix, inputs.y, rng):
             return result
@@ -77,6 +83,8 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
         is_kept=kept_columns(options.keep, inputs),
     )
     selector = procedure._bind(setting)
+    if options.robust_option and selector.random:
+        raise FlowcarveError(f"{options.robust_option} cannot be combined with random=True.")
     choice, noise, seen = _choose(selector, setting, options)
     details = _details(procedure, selector, setting, noise, options)
     details = details.with_notes(*selector.notes(choice), *noise.notes)
@@ -92,7 +100,8 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     # A user's selector may not be safe in threads. It spreads its calls over processes.
     threads = 1 if procedure._is_users else joblib.effective_n_jobs(options.jobs)
     problem = Problem(model, selector, choice, seen)
-    return Selected(details, Task(problem, recipe, sampler=options.sampler, threads=threads))
+    task = Task(problem, recipe, sampler=options.sampler, threads=threads)
+    return Selected(details, task, design.terms or design.names)
 
 
 def _with_fixed_choice(result: Result, doubtful: bool) -> Result:
@@ -101,12 +110,17 @@ def _with_fixed_choice(result: Result, doubtful: bool) -> Result:
     if doubtful:
         warning = [f"{text}; {FIXED_CHOICE}" if text else FIXED_CHOICE for text in table.warning]
         table = table.assign(status="check", warning=warning)
+        result = replace(result, terms=result.terms.assign(status="check"))
     return replace(result, table=table, details=result.details.with_notes(IGNORES_Y))
 
 
 def _choose(selector: Selector, setting: Setting, options: Options) -> tuple[Ints, Noise, Floats]:
     """The choice, the noise, and the response that the choice was made from."""
     rng, y, family = stream(options.seed, "selection"), setting.inputs.y, options.family
+    clusters = (
+        None if options.clusters is None else cluster_labels(options.clusters, setting.inputs)
+    )
+    given = NoiseOptions(options.sigma, options.robust, clusters)
     choice = selector.choose(y, rng)
     selector.check_repeatable(y, choice, rng)
 
@@ -114,7 +128,7 @@ def _choose(selector: Selector, setting: Setting, options: Options) -> tuple[Int
         own = selector.largest(choice)
         return np.hstack([setting.kept, own]) if setting.is_kept.any() else own
 
-    noise = family.noise(y, largest, intercept=options.intercept, sigma=options.sigma)
+    noise = family.noise(y, largest, intercept=options.intercept, given=given)
     if options.randomize:
         y = family.randomised(y, noise, options.randomize, rng)
         choice = selector.choose(y, rng)
@@ -146,7 +160,9 @@ def _details(
         classes=inputs.response.class_names,
         notes=inputs.encoded.notes,
         kept=tuple(dict.fromkeys(setting.all_columns.part(np.flatnonzero(setting.is_kept)).terms)),
-        text_columns=tuple(inputs.encoded.text_columns.values()),
+        text_columns=(*inputs.coded_text, *inputs.encoded.text_columns.values()),
+        robust=noise.robust,
+        clustered=options.clusters is not None,
         version=__version__,
         data_sha256=hashlib.sha256(values.ravel().data).hexdigest(),
     )
@@ -168,7 +184,7 @@ def _table(task: Task, details: Details, options: Options, report: Progress) -> 
         details = details.with_sampler("flow", fit.samples.sampler)
     precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * task.recipe.probes)
     row = partial(
-        coefficient_row,
+        coefficient,
         task.problem,
         precision=precision,
         level=options.level,
@@ -176,9 +192,10 @@ def _table(task: Task, details: Details, options: Options, report: Progress) -> 
         fit=fit,
         checks=checks,
     )
-    rows, lines = [], task.problem.model.lines
+    rows, laws, lines = [], {}, task.problem.model.lines
     report("inference", 0)
-    for found in in_threads(row, lines, task.threads):
+    for line, (found, law) in zip(lines, in_threads(row, lines, task.threads), strict=True):
         rows.append(found)
+        laws[line.name] = null_laws.of_line(task.problem.model, line, law)
         report("inference", len(rows) / len(lines))
-    return Result(pd.DataFrame(rows, columns=COLUMNS), details)
+    return Result(pd.DataFrame(rows, columns=COLUMNS), details, _null_laws=laws)

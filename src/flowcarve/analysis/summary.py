@@ -34,7 +34,9 @@ USES = {
 def heading(result: Findings) -> str:
     details = result.details
     kind = families.named(details.family).words.regression
-    terms = _counted(len(result.table), "selected term")
+    terms = _counted(len(result.terms) or len(result.table), "selected term")
+    if has_groups(result):
+        terms += f" in {len(result.table)} columns"
     return f"{kind} regression, {details.rows:,} rows, {terms}, {100 * details.level:g}% intervals"
 
 
@@ -47,7 +49,9 @@ def facts(result: Findings) -> dict[str, str]:
         found["Conditioned on"] = f"{details.event}, and {held}"
     if details.kept:
         found["In every model"] = ", ".join(details.kept)
-    if details.sigma is not None:
+    if details.robust:
+        found["Standard errors"] = f"robust to {details.robust}"
+    elif details.sigma is not None:
         found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
     if details.classes:
         found["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
@@ -63,6 +67,8 @@ def facts(result: Findings) -> dict[str, str]:
         )
     if not details.exact and len(result.table):
         found["Numerical error"] = _numerical_error(result.table)
+    if has_groups(result):
+        found["Terms of several columns"] = _term_tests(result)
     if test := result.global_test:
         found["All coefficients 0"] = _global_test(test, details.samplers.get("global_test"))
     if result.joint:
@@ -85,6 +91,15 @@ def _global_test(test: GlobalTest, sampler: str | None) -> str:
     if sampler != "chains":  # they give the flow too few draws for chi-squared to hold
         parts.append(f"p {p_text(test.chi2_p_value, '= ')} by chi-squared")
     return "; ".join([*parts, f"naive p {p_text(test.naive_p_value, '= ')}"])
+
+
+def _term_tests(result: Findings) -> str:
+    if result.details.exact:
+        return "tested exactly, along a ray"
+    error = result.terms.p_error[result.terms.df > 1].max()
+    return (
+        f"tested by rank among simulated selections, with a standard error of at most {error:.2g}"
+    )
 
 
 def _numerical_error(table: pd.DataFrame) -> str:
@@ -114,9 +129,34 @@ def paragraph(result: Findings) -> str:
         "intervals can overstate the evidence. The selective ones compare the estimates only "
         f"with responses that lead to the same choice: they condition on {details.event}. Among "
         f"such data sets, {100 * details.level:g}% of the selective intervals hold the "
-        "coefficient of the best fit with these terms. This assumes independent rows"
-        + families.named(details.family).words.assumption
-        + ", and that no other choice was made from this response."
+        f"coefficient of the best fit with these terms. This assumes {_assumption(result)}, and "
+        "that no other choice was made from this response."
+    )
+
+
+def _assumption(result: Findings) -> str:
+    if result.details.robust:
+        units = "clusters" if result.details.clustered else "rows"
+        return f"independent {units}, and enough of them for the estimates to be nearly normal"
+    return f"independent rows{families.named(result.details.family).words.assumption}"
+
+
+def has_groups(result: Findings) -> bool:
+    return bool((result.terms.df > 1).any())
+
+
+def terms_table(terms: pd.DataFrame) -> pd.DataFrame:
+    def shown(p: float) -> str:
+        return "" if pd.isna(p) else p_text(p)
+
+    return pd.DataFrame(
+        {
+            "Term": terms.term,
+            "Columns": terms.df,
+            "Selective p": terms.p_value.map(shown),
+            "Naive p": terms.naive_p_value.map(shown),
+            "Status": terms.status,
+        }
     )
 
 
@@ -138,6 +178,8 @@ def summary(result: Findings) -> str:
         heading(result),
         NOTHING if result.table.empty else readable(result.table, GROUPS).to_string(index=False),
     ]
+    if has_groups(result):
+        parts.append("One test for each term:\n" + terms_table(result.terms).to_string(index=False))
     if result.mle is not None:
         parts.append(mle_table(result.mle).to_string(index=False))
     lines = [f"{name}: {text}." for name, text in facts(result).items()] + warnings(result)

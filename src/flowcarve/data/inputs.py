@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.encoding import Encoded
+from flowcarve.data.encoding import Encoded, TextColumn
 from flowcarve.data.frames import series_like
 from flowcarve.data.response import Response
 
@@ -21,6 +21,7 @@ class Inputs:
     encoded: Encoded
     response: Response
     given_y: Any
+    coded_text: tuple[TextColumn, ...] = ()  # columns that were indicators before X got here
 
     @property
     def y(self) -> Floats:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from math import inf
 from typing import TYPE_CHECKING
 
-from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design, Model
+from flowcarve.families.sandwich import Covariance
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
 
@@ -35,6 +36,17 @@ class Noise:
     source: str = ""
     notes: tuple[str, ...] = ()
     freedom: float = inf  # of its estimate
+    covariance: Covariance | None = None  # if the errors are not independent and alike
+    robust: str = ""  # how that was estimated, in words
+
+
+@dataclass(frozen=True)
+class NoiseOptions:
+    """The user's `sigma`, `robust` and `clusters`, the last as labels from 0."""
+
+    sigma: float | None = None
+    robust: bool = False
+    clusters: Ints | None = None
 
 
 class Family(ABC):
@@ -42,7 +54,8 @@ class Family(ABC):
 
     name: str
     words: Words
-    # The arguments of `infer` that only some families take: "sigma", "randomize", "direct".
+    # The arguments of `infer` that only some families take:
+    # "sigma", "randomize", "direct" and "robust", which covers clusters too.
     options: frozenset[str] = frozenset()
     exact = False  # given what is held fixed, a point on a line determines the whole response
 
@@ -57,9 +70,9 @@ class Family(ABC):
         """The selected model, fitted to y."""
 
     def noise(
-        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, sigma: float | None
+        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, given: NoiseOptions
     ) -> Noise:
-        """`largest` gives features that span every candidate model; `sigma` is the user's."""
+        """`largest` gives features that span every candidate model."""
         return Noise()
 
     def randomised(self, y: Floats, noise: Noise, randomize: float, rng: Rng) -> Floats:

@@ -1,6 +1,7 @@
 """The Gaussian family: a numeric response with normal errors."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,13 +9,15 @@ import numpy as np
 from flowcarve import solvers
 from flowcarve.core.arrays import (
     Floats,
+    Ints,
     Rng,
 )
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Family, Noise, Words
+from flowcarve.families.base import Family, Noise, NoiseOptions, Words
 from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Design
 from flowcarve.families.noise import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
+from flowcarve.families.sandwich import Covariance, Sandwich
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FTests, SquaredError
@@ -34,6 +37,20 @@ UNEQUAL = (
 )
 
 
+def _robust(noise: Noise, residuals: Residuals, clusters: Ints | None) -> Noise:
+    if clusters is None:
+        covariance, freedom, words = (
+            Covariance.of_rows(residuals),
+            residuals.freedom,
+            "unequal variances (HC2)",
+        )
+    else:
+        covariance, freedom = Covariance.of_clusters(residuals, clusters), int(clusters.max())
+        words = f"{freedom + 1:,} clusters (CR3)"
+    words += f", from the residuals of the largest model, on {freedom:,} degrees of freedom"
+    return replace(noise, freedom=freedom, covariance=covariance, robust=words)
+
+
 class GaussianFamily(Family):
     name = "gaussian"
     words = Words(
@@ -42,7 +59,7 @@ class GaussianFamily(Family):
         held_fixed="the residual",
         assumption=" with normal errors of equal variance",
     )
-    options = frozenset({"sigma", "randomize", "direct"})
+    options = frozenset({"sigma", "randomize", "direct", "robust"})
     exact = True
 
     def read(self, given: "GivenResponse") -> "Response":
@@ -52,20 +69,28 @@ class GaussianFamily(Family):
         self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
     ) -> Gaussian:
         assert noise.sigma is not None
+        if noise.covariance:
+            return Sandwich(design, y, noise.covariance, intercept=intercept, freedom=noise.freedom)
         nu2 = randomize * noise.sigma**2
         return Gaussian(design, y, noise.sigma, intercept=intercept, nu2=nu2, freedom=noise.freedom)
 
     def noise(
-        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, sigma: float | None
+        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, given: NoiseOptions
     ) -> Noise:
         Z = largest()
         residuals, source = Residuals.of(Z, y, intercept), "the residuals of the largest model"
         enough_rows = residuals.freedom >= LEAST_FREEDOM
         notes = [TWO_VALUES] if len(np.unique(y)) == 2 else []
-        if enough_rows and not notes and variances_differ(residuals, Z):
+        robust = given.robust or given.clusters is not None
+        if robust and not enough_rows:
+            raise FlowcarveError(
+                f"robust and clusters need the largest model's residuals, and {Z.shape[1]} "
+                f"predictors and {len(y)} rows leave {residuals.freedom} degrees of freedom."
+            )
+        if enough_rows and not (notes or robust) and variances_differ(residuals, Z):
             notes.append(UNEQUAL)
-        if sigma is not None:
-            return Noise(sigma, "given", tuple(notes))
+        if given.sigma is not None:
+            return Noise(given.sigma, "given", tuple(notes))
         if not enough_rows:
             clear = scaled_lasso(Z, y, intercept)
             residuals = Residuals.of(Z[:, clear], y, intercept)
@@ -77,7 +102,8 @@ class GaussianFamily(Family):
                 "them?"
             )
         source = f"estimated from {source}, on {residuals.freedom} degrees of freedom"
-        return Noise(residuals.sigma, source, tuple(notes), residuals.freedom)
+        noise = Noise(residuals.sigma, source, tuple(notes), residuals.freedom)
+        return _robust(noise, residuals, given.clusters) if robust else noise
 
     def randomised(self, y: Floats, noise: Noise, randomize: float, rng: Rng) -> Floats:
         assert noise.sigma is not None

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import linalg, special
 
 from flowcarve.core import lengths
-from flowcarve.core.arrays import Floats, Rng, less_mean
+from flowcarve.core.arrays import Floats, Ints, Rng, less_mean
+from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design, Line, Model, Steps, factorise
 
 
@@ -126,9 +127,31 @@ class Gaussian(Model):
             u += across - np.outer(across @ line.direction, line.direction)
         return self._responses(u, rng), s
 
+    def group(self, columns: Ints) -> Model:
+        """Its design is the part of these columns that the others leave."""
+        own = self.basis @ np.linalg.qr(self.inverse_root[columns].T)[0]
+        design = Design(own, tuple(self.lines[j].name for j in columns))
+        nu2 = (self.randomisation_sd * self.sigma) ** 2
+        return Gaussian(
+            design, self.y, self.sigma, intercept=self.intercept, nu2=nu2, freedom=self.freedom
+        )
+
+    def ray(self, columns: Ints, name: str) -> Line:
+        axes = np.linalg.qr(self.inverse_root[columns].T)[0]
+        covariance, scores = axes.T @ self._score_covariance() @ axes, self.scores @ axes
+        if np.linalg.cond(covariance) > 1e10:
+            raise FlowcarveError("It has more columns than the clusters can tell apart.")
+        weights = np.linalg.solve(covariance, scores)
+        if not (length := float(np.sqrt(weights @ scores))):
+            weights[0] = 1  # the estimates are all 0, and any direction will do
+        return Line(int(columns[0]), name, axes @ weights / np.linalg.norm(weights), length, 1.0)
+
     def target(self, mean: Floats) -> Floats:
         """The post-selection target: the best approximation to `mean` in this model."""
         return np.asarray(self.inverse_root @ (self.basis.T @ mean) / self.sigma)
+
+    def _score_covariance(self) -> Floats:
+        return np.eye(self.dimension)
 
     def _seen(self, Y: Floats) -> Floats:
         """u plus its share of the randomisation."""

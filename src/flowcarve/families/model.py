@@ -136,6 +136,17 @@ class Model(ABC):
         The randomisation's component along the line is left out: see `randomisation_sd`.
         """
 
+    def group(self, columns: Ints) -> "Model":
+        """A model whose null is that these entries of theta are 0, given the others' statistics."""
+        raise FlowcarveError("This family has no test of several coefficients.")
+
+    def ray(self, columns: Ints, name: str) -> Line:
+        """In an `exact` model, the line through the null of these entries and the observed point.
+
+        Its estimate is the length of their whitened statistic, and its error is 1.
+        """
+        raise FlowcarveError("This family has no test of several coefficients.")
+
     def anchors(self, line: Line, shifts: Floats) -> Floats:
         """Contexts with coefficient j at `shifts` and the others at their best fit."""
         return np.outer(shifts, line.direction)
@@ -152,6 +163,9 @@ class Model(ABC):
         return None
 
     def cautions(self) -> list[str]:
+        return []
+
+    def line_cautions(self, line: Line) -> list[str]:
         return []
 
 

@@ -9,7 +9,7 @@ from flowcarve.families.model import Line
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, corrected_weight, direct_weight
-from flowcarve.inference.law import UNSELECTED
+from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Weight
@@ -24,7 +24,7 @@ COLUMNS = (
 END_SLACK = 2.5  # times the tolerance, before the p-value at an end is flagged
 
 
-def coefficient_row(
+def coefficient(
     problem: Problem,
     line: Line,
     precision: Precision,
@@ -32,8 +32,8 @@ def coefficient_row(
     seed: int,
     fit: Fit | None = None,
     checks: Diagnostics | None = None,
-) -> dict[str, Any]:
-    """By the selector alone, or by the flow that it corrects if there is a `fit`.
+) -> tuple[dict[str, Any], LineLaw]:
+    """A row and its law: by the selector alone, or by the flow that it corrects, given a `fit`.
 
     The row then also has the flow's own interval, which is not among COLUMNS.
     """
@@ -47,10 +47,11 @@ def coefficient_row(
         row |= {"flow_p_value": alone.p_value, "flow_ci_low": alone.low, "flow_ci_high": alone.high}
     answer = Answer.of(weight.law, line, level)
     naive = Answer.of(studentised(UNSELECTED, problem.model.freedom), line, level)
-    warnings = problem.model.cautions() + (checks.problems() if checks else [])
+    warnings = problem.model.cautions() + problem.model.line_cautions(line)
+    warnings += checks.problems() if checks else []
     low, high = line.shift(answer.low), line.shift(answer.high)
     warnings += _imprecision(weight, precision, null, [low, high])
-    return (
+    row = (
         row
         | (asdict(checks) if checks else {"in_range": True})
         | {
@@ -72,6 +73,7 @@ def coefficient_row(
             "warning": "; ".join(warnings),
         }
     )
+    return row, weight.law
 
 
 def _imprecision(weight: Weight, precision: Precision, null: float, ends: list[float]) -> list[str]:

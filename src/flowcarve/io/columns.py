@@ -1,18 +1,14 @@
 """From a file's cells to typed columns. What is ambiguous is an error that names the line."""
 
 import re
-from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.data.encoding import MOST_LEVELS, encode
-from flowcarve.data.limits import check_size
+from flowcarve.data.encoding import MOST_LEVELS
 from flowcarve.data.text import CURRENCY, folded, strays, tidy
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.tables import find_name, read_cells
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."}
 GROUPING = "[ \u00a0\u202f'\u2019]"
@@ -24,84 +20,13 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 SIGN = re.compile(rf"(?:^|(?<=^[+-]))\s*{CURRENCY}\s*|\s*(?:{CURRENCY}|%)$")
-ROW_NAMES = ("", "Unnamed: 0", "rownames", "...1")
 NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
-def read_analysis(
-    path: Path,
-    response: str,
-    predictors: Sequence[str] = (),
-    drop_missing: bool = False,
-    keep_missing: bool = False,
-) -> tuple[pd.DataFrame, pd.Series, list[str]]:
-    """Numeric predictors, the response, and notes on what was done to the file.
-
-    `attrs["text_columns"]` of the predictors describes those that became indicators. With
-    `keep_missing`, gaps in the predictors stay as NaN, for a selector that fills them.
-    """
-    cells = read_cells(path, expected=[response])
-    check_size(len(cells), cells.shape[1], str(path))
-    what, notes = f"column of {path}", []
-    response = find_name(response, cells.columns, what)
-    row_names = cells.attrs.get("row_names") or [n for n in cells.columns[:1] if n in ROW_NAMES]
-    listed = [
-        part
-        for name in predictors
-        for part in ([name] if name in cells.columns else name.split(","))
-    ]
-    wanted = {find_name(name, cells.columns, what) for name in listed}
-    if response in wanted:
-        raise FlowcarveError(f"{response!r} is both the response and a predictor.")
-    if cells.attrs.get("encoding") == "cp1252":
-        notes.append(
-            "The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
-            "UTF-8."
-        )
-    if row_names and not wanted:
-        which = "The index" if cells.attrs.get("row_names") else "The first column"
-        notes.append(f"{which} was taken as row names.")
-    names = [
-        name
-        for name in cells.columns
-        if name in wanted or not (wanted or name in (response, *row_names))
-    ]
-    table = _typed(cells[[response, *names]], cells.attrs.get("delimiter", ""), notes)
-    needed = table[[response]] if keep_missing and not drop_missing else table
-    if (gaps := needed.isna().any(axis=1)).any():
-        line = gaps.idxmax()
-        if not drop_missing:
-            raise FlowcarveError(
-                f"{gaps.sum()} rows of {path} have missing values, first at line {line}, column "
-                f"{needed.loc[line].isna().idxmax()!r}. Fill them in, or drop them with "
-                "--drop-missing."
-            )
-        notes.append(f"{gaps.sum()} of {len(table)} rows had missing values and were dropped.")
-        table = table[~gaps]
-    X = _predictors(table[names], notes)
-    y = table[response]
-    if X.isna().any(axis=None):  # an error about these gaps will give the line as the row
-        return X, y, notes
-    return X.reset_index(drop=True), y.reset_index(drop=True), notes
-
-
-def _predictors(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    encoded = encode(table)
-    for j, problem in encoded.problems.items():
-        if j not in encoded.known or j not in encoded.sources:
-            raise FlowcarveError(problem)
-    X = pd.DataFrame(encoded.matrix, table.index, list(encoded.names))
-    for j, known in encoded.known.items():
-        X.iloc[~known, encoded.sources == j] = np.nan
-    X.attrs["text_columns"] = tuple(encoded.text_columns.values())
-    notes += encoded.notes
-    return X
-
-
-def _typed(cells: pd.DataFrame, delimiter: str, notes: list[str]) -> pd.DataFrame:
+def typed(cells: pd.DataFrame, delimiter: str, notes: list[str]) -> pd.DataFrame:
     """Columns that the file itself calls numbers or categories stay so. Adds to `notes`."""
     texts = {
-        name: _without_sign(name, _present(column), notes)
+        name: _without_sign(name, present(column), notes)
         for name, column in cells.items()
         if column.dtype == object
     }
@@ -131,7 +56,7 @@ def _typed(cells: pd.DataFrame, delimiter: str, notes: list[str]) -> pd.DataFram
     return pd.DataFrame(columns)
 
 
-def _present(column: pd.Series) -> pd.Series:
+def present(column: pd.Series) -> pd.Series:
     text = column.astype(str).str.replace("\u2212", "-")
     return text[~text.str.lower().isin(MISSING)]
 

@@ -83,10 +83,14 @@ class Analysis(TypedDict, total=False):
 
     name: Required[str]
     file: Required[str]
-    response: Required[str]
     select: Required[str]
     seed: Required[int]
+    response: str
+    formula: str
     predictors: list[str]
+    keep: list[str]
+    robust: bool
+    clusters: str
     drop_missing: bool
     family: str
     sigma: float

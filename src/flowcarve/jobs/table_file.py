@@ -3,7 +3,6 @@
 import importlib
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,18 @@ from pandas.api import types
 
 from flowcarve.analysis.result import Result
 from flowcarve.api import infer
+from flowcarve.data.formula import Formula
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.columns import read_analysis
+from flowcarve.io.analysis_file import read_analysis
 from flowcarve.io.text_tables import write_csv
+from flowcarve.selection.names import from_text
 
 
 def find_selector(text: str) -> Any:
     """A built-in's name, `module:name` or `path/to/file.py:name`. Importing runs that module."""
     source, _, name = text.rpartition(":")
     if not source:
-        return text
+        return from_text(text) or text
     folder, module = (
         (Path(source).parent, Path(source).stem) if source.endswith(".py") else (Path(), source)
     )
@@ -35,29 +36,46 @@ def find_selector(text: str) -> Any:
 
 def analyse_file(
     file: Path | str,
-    response: str,
     select: str,
+    response: str | None = None,
+    formula: str | None = None,
     predictors: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    clusters: str | None = None,
     family: str | None = None,
+    intercept: bool = True,
     drop_missing: bool = False,
     **options: Any,
 ) -> Result:
     """Without `family`, a text or categorical response is binomial and a numeric one Gaussian."""
+    wanted: str | Formula | None = response
+    if formula is not None:
+        others = {"response": response, "predictors": predictors, "no intercept": not intercept}
+        for other, given in others.items():
+            if given:
+                raise FlowcarveError(f"formula cannot be combined with {other}: say that in it.")
+        wanted = Formula.of(formula)
+    if wanted is None:
+        raise FlowcarveError("Give the response's column (--response), or a formula (--formula).")
     selector = find_selector(select)
-    may_impute = hasattr(selector, "fit")
-    X, y, notes = read_analysis(
-        Path(file), response, predictors, drop_missing=drop_missing, keep_missing=may_impute
+    data = read_analysis(
+        Path(file),
+        wanted,
+        predictors,
+        keep=keep,
+        clusters=clusters,
+        drop_missing=drop_missing,
+        keep_missing=hasattr(selector, "fit"),
     )
-    text_columns = X.attrs.pop("text_columns")
-    family = family or ("gaussian" if types.is_numeric_dtype(y) else "binomial")
-    result = infer(X, y, selector, family, **options)
-    notes += result.details.notes
-    return replace(
-        result, details=replace(result.details, notes=tuple(notes), text_columns=text_columns)
+    family = family or ("gaussian" if types.is_numeric_dtype(data.y) else "binomial")
+    options |= {"keep": data.keep, "clusters": data.clusters}
+    return infer(
+        data.X, data.y, selector, family, intercept=intercept and data.intercept, **options
     )
 
 
 def write_outputs(result: Result, folder: Path) -> None:
     result.save(folder / "result.zip")
     write_csv(folder / "table.csv", result.table)
+    write_csv(folder / "terms.csv", result.terms)
     result.report(folder / "report.html")

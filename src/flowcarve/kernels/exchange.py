@@ -12,17 +12,18 @@ def condition(
     features: np.ndarray,
     gaps: np.ndarray,
     width: float,
-    sweeps: int,
+    flips: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """Metropolis flips of each row of Y, towards Bernoulli(logits) x exp(-|gap|^2 / 2 width^2).
 
     `gaps` (batch, d) is features' y less its wanted value; it and Y are updated in place.
+    Row b tries `flips[b]` of them.
     """
     n, d = features.shape
     squares = (features * features).sum(axis=1)
     for b in range(len(Y)):
-        for _ in range(sweeps * n):
+        for _ in range(flips[b]):
             i = int(rng.random() * n)
             sign = 1.0 - 2.0 * Y[b, i]
             inner = 0.0

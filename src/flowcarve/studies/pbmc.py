@@ -10,13 +10,13 @@ from flowcarve.core.arrays import (
     Rng,
 )
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.binomial import Logistic
+from flowcarve.families.logistic import Logistic
 from flowcarve.flows.fitting import Task, refit_until_calibrated
 from flowcarve.flows.recipes import named
 from flowcarve.inference.coefficients import Answer
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test
-from flowcarve.inference.table import coefficient_row
+from flowcarve.inference.table import coefficient
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.pcr import ComponentCount, components
@@ -78,7 +78,7 @@ class PBMC(Study):
         except FlowcarveError as error:
             overall = {"global_failure": str(error)}
         for line in problem.model.lines:
-            row = coefficient_row(problem, line, Precision(), LEVEL, seed, fit, checks)
+            row = coefficient(problem, line, Precision(), LEVEL, seed, fit, checks)[0]
             if "authors" in tasks:
                 theirs = Answer.of(
                     AuthorsLaw(fits["authors"].flow, problem.model, line), line, LEVEL

@@ -10,7 +10,7 @@ from flowcarve.core.arrays import (
     Rng,
     standardise,
 )
-from flowcarve.families.binomial import Logistic
+from flowcarve.families.logistic import Logistic
 from flowcarve.flows.fitting import Task
 from flowcarve.kernels.lanczos import fold_scores
 from flowcarve.sampling.problem import Problem

@@ -1,0 +1,80 @@
+"""`result.terms`: one test for each term, of all its selected columns given the other terms."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowcarve.analysis.extras import null_task
+from flowcarve.analysis.findings import TERM_COLUMNS
+from flowcarve.analysis.options import Options
+from flowcarve.analysis.result import Result
+from flowcarve.core import lengths
+from flowcarve.core.arrays import Ints, seed_for, stream
+from flowcarve.core.progress import Progress
+from flowcarve.errors import FlowcarveError
+from flowcarve.flows.fitting import Task
+from flowcarve.inference import null_laws
+from flowcarve.inference.null_laws import NullLaw
+from flowcarve.inference.pullback import global_test
+from flowcarve.inference.rays import ray_p_value, ray_pieces
+
+Test = tuple[dict[str, Any], NullLaw]
+
+
+def with_terms(
+    result: Result, task: Task, owners: tuple[str, ...], options: Options, report: Progress
+) -> Result:
+    """`owners` names the term of each row of the table."""
+    model, rows, laws = task.problem.model, [], dict(result._null_laws)
+    for term in dict.fromkeys(owners):
+        (own,) = np.nonzero([owner == term for owner in owners])
+        lines, row = [model.lines[j] for j in own], {"term": term, "df": len(own)}
+        if len(own) == 1:
+            found = result.table.iloc[own[0]]
+            laws[term] = laws[found.term]
+            row |= found[["p_value", "naive_p_value", "p_error", "status"]].to_dict()
+            rows.append(row | {"statistic": lines[0].shift(0.0) ** 2})
+            continue
+        columns, seed = np.array([line.index for line in lines]), seed_for(options.seed, own)
+        try:
+            if task.problem.exact:
+                test, laws[term] = _by_ray(task, columns, term, seed)
+            else:
+                test, laws[term] = _by_rank(task, columns, seed, report)
+        except FlowcarveError as error:
+            note = f"There is no test of the term {term}. {error}"
+            result = replace(result, details=result.details.with_notes(note))
+            rows.append(row | {"status": "check"})
+            continue
+        doubts = model.cautions() or any(model.line_cautions(line) for line in lines)
+        rows.append(row | test | {"status": "check" if doubts else "ok"})
+    return replace(result, terms=pd.DataFrame(rows, columns=TERM_COLUMNS), _null_laws=laws)
+
+
+def _by_ray(task: Task, columns: Ints, term: str, seed: int) -> Test:
+    model, size = task.problem.model, len(columns)
+    ray = model.ray(columns, term)
+    pieces = ray_pieces(task.problem, ray, stream(seed))
+    test = {
+        "statistic": ray.estimate**2 / size,
+        "p_value": ray_p_value(pieces, ray.estimate, size, model.freedom),
+        "naive_p_value": lengths.tail(ray.estimate**2, size, model.freedom),
+        "p_error": 0.0,
+    }
+    return test, null_laws.of_ray(ray, size, model.freedom, pieces)
+
+
+def _by_rank(task: Task, columns: Ints, seed: int, report: Progress) -> Test:
+    model = task.problem.model.group(columns)
+    null, seed = null_task(replace(task, problem=replace(task.problem, model=model)), seed)
+    fit, scores = null.fit(seed, report), model.null_scores()
+    found = global_test(fit, model)
+    test = {
+        "statistic": scores @ scores / len(columns),
+        "p_value": found.p_value,
+        "naive_p_value": found.naive_p_value,
+        "p_error": np.sqrt(found.p_value * (1 - found.p_value) / found.draws),
+    }
+    return test, null_laws.of_draws(fit.samples.statistic, scores, model.freedom)

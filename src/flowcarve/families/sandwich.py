@@ -1,0 +1,98 @@
+"""The linear model when the errors have unequal variances, or come in clusters.
+
+Their covariance S is estimated from the largest model's residuals e and hat matrix H. For single
+rows it is diag(e^2 / (1 - h)), which is HC2 (MacKinnon and White, 1985). For a cluster it is r r',
+with r = (I - H)^-1 e on its rows, which is CR3 (Bell and McCaffrey, 2002).
+
+An estimate eta'y then has variance eta' S eta. Moving y along S eta changes that estimate, and
+nothing that is uncorrelated with it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.linear import Gaussian
+from flowcarve.families.model import Design, Line
+from flowcarve.families.noise import Residuals
+
+FITTED_EXACTLY = 1 - 1e-8  # a leverage
+MOST_UNSEEN = 0.1  # of an estimate's variance, before its row is flagged
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Rows with one label are a cluster. The columns of `unseen` are orthonormal.
+
+    They are the directions within one cluster or row that the largest model fits exactly. The
+    residuals say nothing of those, so they get the average variance.
+    """
+
+    residuals: Floats
+    labels: Ints
+    unseen: Floats
+    sigma: float
+
+    @classmethod
+    def of_rows(cls, fit: Residuals) -> "Covariance":
+        rows, exact = np.arange(len(fit.y)), fit.leverages > FITTED_EXACTLY
+        residuals = ~exact * fit.values / np.sqrt(np.where(exact, 1, 1 - fit.leverages))
+        return cls(residuals, rows, 1.0 * (rows[:, None] == rows[exact]), fit.sigma)
+
+    @classmethod
+    def of_clusters(cls, fit: Residuals, labels: Ints) -> "Covariance":
+        residuals, unseen = fit.values.copy(), []
+        for rows in np.split(np.argsort(labels), np.cumsum(np.bincount(labels))[:-1]):
+            directions, values, _ = np.linalg.svd(fit.basis[rows], full_matrices=False)
+            exact = values**2 > FITTED_EXACTLY
+            seen, leverages = directions[:, ~exact], values[~exact] ** 2
+            residuals[rows] += seen @ (leverages / (1 - leverages) * (fit.values[rows] @ seen))
+            for direction in directions[:, exact].T:
+                unseen.append(np.bincount(rows, direction, len(labels)))
+        directions = np.array(unseen, dtype=float).reshape(-1, len(labels)).T
+        return cls(residuals, labels, directions, fit.sigma)
+
+    def times(self, V: Floats) -> Floats:
+        """S V."""
+        sums = np.column_stack([np.bincount(self.labels, self.residuals * v) for v in V.T])
+        rest = self.sigma**2 * self.unseen @ (self.unseen.T @ V)
+        return np.asarray(self.residuals[:, None] * sums[self.labels] + rest)
+
+
+class Sandwich(Gaussian):
+    """It has lines and rays. It cannot simulate whole responses, so it serves no flow."""
+
+    def __init__(
+        self, design: Design, y: Floats, errors: Covariance, *, intercept: bool, freedom: float
+    ) -> None:
+        super().__init__(design, y, errors.sigma, intercept=intercept, freedom=freedom)
+        self.errors, self.moves = errors, errors.times(self.basis) / errors.sigma
+        self.covariance = self.basis.T @ self.moves / errors.sigma  # of u
+        for j, line in enumerate(self.lines):
+            if not (factor := self._spread(line)) > 1e-7:
+                raise FlowcarveError(
+                    f"The residuals are 0 in the rows that {line.name} rests on, so it has no "
+                    "robust standard error."
+                )
+            self.lines[j] = replace(line, error=line.error * factor)
+
+    def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        return self.y + np.outer(s, self.moves @ line.direction / self._spread(line)), s
+
+    def line_cautions(self, line: Line) -> list[str]:
+        unseen = np.linalg.norm(self.errors.unseen.T @ (self.basis @ line.direction))
+        if (unseen / self._spread(line)) ** 2 <= MOST_UNSEEN:
+            return []
+        return [
+            "it rests on a row or cluster that the largest model fits exactly, so its robust "
+            "error is a guess: merge or drop rare levels"
+        ]
+
+    def _score_covariance(self) -> Floats:
+        return np.asarray(self.covariance)
+
+    def _spread(self, line: Line) -> float:
+        """The robust standard error, as a multiple of the ordinary one."""
+        return float(np.sqrt(np.abs(line.direction @ self.covariance @ line.direction)))

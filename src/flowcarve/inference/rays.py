@@ -1,0 +1,28 @@
+"""The exact test of several coefficients in a linear model (Loftus and Taylor, 2015).
+
+Hold fixed the direction of the group's scores, and all the rest of y. At the null their length is
+chi, or its F form if sigma is estimated, truncated to the part of that ray that selects this model.
+"""
+
+import numpy as np
+
+from flowcarve.core import lengths
+from flowcarve.core.arrays import Rng
+from flowcarve.families.model import Line
+from flowcarve.inference.direct import exact_law
+from flowcarve.inference.law import LineLaw, log_sum
+from flowcarve.sampling.problem import Problem
+
+SCAN_LEVEL = 0.5  # no interval is wanted, so the scan need not reach the ends of a wide one
+
+
+def ray_pieces(problem: Problem, ray: Line, rng: Rng) -> LineLaw:
+    return exact_law(problem, ray, SCAN_LEVEL, rng)
+
+
+def ray_p_value(pieces: LineLaw, length: float, size: int, freedom: float) -> float:
+    """Position s on the ray has the length `length` + s."""
+    r = np.maximum(pieces.edges + length, 0)
+    chosen = np.flatnonzero(np.isfinite(pieces.log_weight) & (r[1:] > r[:-1]))
+    masses = np.array([lengths.log_mass(r[k], r[k + 1], size, freedom) for k in chosen])
+    return float(np.exp(log_sum(masses[pieces.edges[chosen] >= 0]) - log_sum(masses)))

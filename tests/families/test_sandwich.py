@@ -1,0 +1,86 @@
+"""Unequal variances and clusters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import EVERY, infer
+from scipy import stats
+
+import flowcarve
+
+
+@pytest.fixture
+def data(rng):
+    X = pd.DataFrame(rng.standard_normal((120, 2)), columns=["a", "b"])
+    X["site"] = np.resize([*"uvw"], 120)
+    y = X.a + abs(X.a) * rng.standard_normal(120)
+    return X, y, sm.add_constant(pd.get_dummies(X, drop_first=True, dtype=float))
+
+
+def assert_equal(result, fit):
+    for prefix in ("", "naive_"):
+        table = result.table[[f"{prefix}{name}" for name in ("p_value", "ci_low", "ci_high")]]
+        right = np.column_stack([fit.pvalues, fit.conf_int()])[1:]
+        assert table.to_numpy() == pytest.approx(right, abs=1e-6)
+    site, wald = result.terms.iloc[-1], fit.f_test(np.eye(5)[3:])
+    assert [site.statistic, site.p_value] == pytest.approx([wald.fvalue, wald.pvalue], rel=1e-6)
+
+
+def test_with_nothing_to_correct_robust_is_hc2(data):
+    X, y, Z = data
+    result = infer(X, y, EVERY, robust=True)
+    assert_equal(result, sm.OLS(y, Z).fit(cov_type="HC2", use_t=True))
+    assert "robust to unequal variances (HC2)" in result.summary()
+
+
+def test_with_nothing_to_correct_clusters_are_the_jackknife(data, rng):
+    X, y, Z = data
+    labels, fit = rng.integers(12, size=120), sm.OLS(y, Z).fit()
+    left_out = [sm.OLS(y[labels != g], Z[labels != g]).fit().params - fit.params for g in range(12)]
+    fit = sm.OLS(y, Z).fit(cov_type="cluster", cov_kwds={"groups": labels}, use_t=True)
+    fit._results.cov_params_default = np.array(left_out).T @ np.array(left_out)
+    assert_equal(infer(X, y, EVERY, clusters=[f"school {g}" for g in labels]), fit)
+
+
+def test_a_threshold_on_the_estimate_gives_the_truncated_t(data):
+    X, y, _ = data
+    fit = sm.OLS(y, sm.add_constant(X.a)).fit(cov_type="HC2")
+    cut, a = fit.params.a - 0.5 * fit.bse.a, (X.a - X.a.mean()).to_numpy()
+    selector = flowcarve.Custom(lambda X, Y: (Y @ a / (a @ a) > cut)[:, None], batch=True)
+    right = stats.t.sf(fit.tvalues.a, 118) / stats.t.sf(cut / fit.bse.a, 118)
+    assert infer(X[["a"]], y, selector, robust=True).table.p_right[0] == pytest.approx(right, 0.01)
+
+
+def test_an_effect_that_rests_on_one_cluster_is_flagged(data):
+    X, y, _ = data
+    labels = np.arange(120) // 10
+    table = infer(X[["a"]].assign(treated=1.0 * (labels == 0)), y, EVERY, clusters=labels).table
+    assert list(table.status) == ["ok", "check"]
+
+
+def test_unequal_variances_get_a_note_and_heavy_tails_do_not(data, rng):
+    X, y, _ = data
+    result = infer(X, y, "stepwise")
+    assert "robust=True" in result.details.notes[0]
+    assert not result.details.robust
+    assert not infer(X, y, "stepwise", robust=True).details.notes
+    assert not any(infer(X, rng.standard_t(3, 120), "lasso(9)").details.notes for _ in range(50))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"robust": True, "sigma": 1}, "robust cannot be combined with sigma"),
+        ({"clusters": range(120), "joint": True}, "clusters cannot be combined with joint"),
+        ({"robust": True, "family": "binomial"}, "robust is for a Gaussian response"),
+        ({"clusters": "site"}, "a label for each row"),
+        ({"clusters": [1, 2]}, "120 labels"),
+        ({"clusters": np.arange(120) % 3}, "3 clusters"),
+        ({"clusters": [np.nan, *map(str, range(119))]}, "missing"),
+        ({"clusters": pd.Series(range(120), range(1, 121))}, "indexes"),
+    ],
+)
+def test_what_does_not_combine_is_named(data, options, message):
+    with pytest.raises(flowcarve.FlowcarveError, match=message):
+        infer(*data[:2], "stepwise", **options)
