@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
+import pandas as pd
 from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -23,7 +23,6 @@ from flowcarve.api import infer
 from flowcarve.core.arrays import (
     Bools,
     Floats,
-    Rng,
     seed_for,
     standardise,
     stream,
@@ -35,64 +34,13 @@ from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.joint import JointSet
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.lasso import Lasso, LassoCV
-from flowcarve.solvers.logistic_fit import maximise
+from flowcarve.selection.stepwise import Stepwise
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
+from flowcarve.studies.scenarios import FAMILIES, LEVELS, simulate
 
-COLUMNS = 6
 KEPT = 2  # by screening
-MODERATE = 2.0  # standard errors, where the selection is most in doubt
 MOST_ATTEMPTS = 200
-
-
-@dataclass(frozen=True)
-class Shape:
-    rows: int
-    correlation: float = 0.0  # between neighbouring columns
-    ones: float | None = None  # the share of ones, if the predictors are binary
-    events: float = 0.5  # the share of ones in a binary response with no signal
-
-
-@dataclass(frozen=True)
-class Family:
-    """How to simulate a family, and what its inference aims at. `eta` is the linear predictor."""
-
-    shapes: dict[str, Shape]
-    strong: float  # the largest coefficient of a strong signal, on a standardised predictor
-    baseline: Callable[[Shape], float]
-    noise: Callable[[Shape], float]  # a coefficient's standard error, times the root of the rows
-    draw: Callable[[Floats, Rng], Floats]
-    best_fit: Callable[[Floats, Floats], Floats | None]
-    joint: bool = False  # the joint set is checked too
-
-
-SHAPES = {
-    "few_rows": Shape(40),
-    "many_rows": Shape(500),
-    "correlated": Shape(150, correlation=0.8),
-    "binary": Shape(150, ones=0.4),
-}
-FAMILIES = {
-    "gaussian": Family(
-        shapes=SHAPES | {"rare_events": Shape(150, ones=0.05)},
-        strong=5.0,
-        baseline=lambda shape: 0.0,
-        noise=lambda shape: 1.0,
-        draw=lambda eta, rng: eta + rng.standard_normal(len(eta)),
-        best_fit=lambda Z, eta: np.linalg.lstsq(Z, eta)[0],
-        joint=True,
-    ),
-    "binomial": Family(
-        shapes=SHAPES | {"rare_events": Shape(300, events=0.05)},
-        strong=3.0,
-        baseline=lambda shape: special.logit(shape.events),
-        noise=lambda shape: (shape.events * (1 - shape.events)) ** -0.5,
-        draw=lambda eta, rng: (rng.random(len(eta)) < special.expit(eta)).astype(float),
-        best_fit=lambda Z, eta: maximise(
-            Z, special.expit(eta), np.zeros(len(eta)), np.zeros(Z.shape[1])
-        ),
-    ),
-}
 
 
 def screen(X: Floats, Y: Floats, kept: int = KEPT) -> Bools:
@@ -117,6 +65,8 @@ SELECTORS = {
     ),
     "lasso": Selection(lambda: Lasso(0.06, standardize=True), {"recipe": "light"}),
     "lasso_cv": Selection(LassoCV),
+    "stepwise": Selection(Stepwise),
+    "five_steps": Selection(lambda: Stepwise(steps=5)),
     "pipeline": Selection(
         lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),
         twin=lambda: Custom(partial(screen, kept=1), batch=True),
@@ -124,60 +74,64 @@ SELECTORS = {
 }
 
 
-def simulate(cell: Cell, rng: Rng) -> tuple[Floats, Floats, Floats]:
-    """X, y and the linear predictor. Two columns have an effect, one of half the size."""
-    family = FAMILIES[cell.family]
-    shape = family.shapes[cell.shape]
-    lags = np.abs(np.subtract.outer(np.arange(COLUMNS), np.arange(COLUMNS)))
-    X = rng.standard_normal((shape.rows, COLUMNS))
-    X = X @ np.linalg.cholesky(shape.correlation**lags).T
-    if shape.ones:
-        X = (special.ndtr(X) < shape.ones).astype(float)
-    size = {
-        "none": 0.0,
-        "moderate": MODERATE * family.noise(shape) / np.sqrt(shape.rows),
-        "strong": family.strong,
-    }[cell.signal]
-    eta = family.baseline(shape) + size * standardise(X[:, [0, 3]]) @ [1, -0.5]
-    return X, family.draw(eta, rng), eta
-
-
 def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
     """Rows for one data set that gets an answer, and one for each that was refused before it.
 
     A data set that selects nothing has nothing to cover, and gives no row.
     """
-    selection = SELECTORS[cell.selector]
+    selection, shape = SELECTORS[cell.selector], FAMILIES[cell.family].shapes[cell.shape]
     for attempt in range(MOST_ATTEMPTS):
         labels = seed, "calibration", cell.name, index, attempt
         X, y, eta = simulate(cell, stream(*labels))
         which = {"replicate": index, "attempt": attempt}
+        options = {**selection.options, **shape.options}
+        options.update(seed=seed_for(*labels, "infer"), jobs=1)
         try:
-            table = infer(
-                X,
-                y,
-                selection.build(),
-                cell.family,
-                seed=seed_for(*labels, "infer"),
-                jobs=1,
-                progress=False,
-                **selection.options,
-            ).table
+            if shape.factor:
+                table = _factor_test(X, y, selection.build(), cell.family, options)
+            else:
+                table = infer(X, y, selection.build(), cell.family, progress=False, **options).table
+                table = _with_targets(table, X, eta, cell.family, options.get("keep"))
         except FlowcarveError as error:
             yield which | {"status": "refused", "warning": str(error)}
             continue
         if len(table):
-            chosen = [int(term.removeprefix("x")) for term in table.term]
-            fit = FAMILIES[cell.family].best_fit(with_intercept(X[:, chosen], True), eta)
-            table = table.assign(target=np.nan if fit is None else fit[1:], **which)
-            yield from table[ROW_COLUMNS].to_dict("records")
+            yield from table.assign(**which).reindex(columns=ROW_COLUMNS).to_dict("records")
             return
+
+
+def _with_targets(
+    table: pd.DataFrame, X: Floats, eta: Floats, family: str, keep: list[str] | None
+) -> pd.DataFrame:
+    """If terms are kept, only their rows are scored."""
+    if table.empty:
+        return table
+    chosen = [int(term.removeprefix("x")) for term in table.term]
+    fit = FAMILIES[family].best_fit(with_intercept(X[:, chosen], True), eta)
+    table = table.assign(target=np.nan if fit is None else fit[1:])
+    return table[table.term.isin(keep)] if keep else table
+
+
+def _factor_test(
+    X: Floats, y: Floats, selector: Any, family: str, options: dict[str, Any]
+) -> pd.DataFrame:
+    """The factor's row of `terms`, if it is selected."""
+    levels = pd.Categorical(np.arange(len(y)) % LEVELS)
+    frame, given = (
+        pd.DataFrame(X).assign(factor=levels),
+        Options(family=as_family(family), **options),
+    )
+    if "factor" not in select(selector, prepare(frame, y, given.family), given).owners:
+        return pd.DataFrame()
+    terms = infer(frame, y, selector, family, progress=False, **options).terms
+    names = {"p_value": "term_p_value", "naive_p_value": "naive_term_p_value"}
+    return terms[terms.term == "factor"].rename(columns=names)
 
 
 def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]:
     """The rows of these replicates. Each data set's rows also hold its joint set's verdict."""
     rows = [row for index in indices for row in replicate(cell, seed, index)]
-    if not FAMILIES[cell.family].joint:
+    if not cell.joint:
         return rows
     data_sets: dict[tuple[int, int], list[dict[str, Any]]] = {}
     for row in rows:

@@ -8,7 +8,7 @@ MOST_FLAGGED = 0.2
 FEWEST_DATA_SETS = 300
 ROW_COLUMNS = [
     "replicate", "attempt", "term", "target", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high",
-    "status", "warning",
+    "status", "warning", "term_p_value", "naive_term_p_value",
 ]  # fmt: skip
 JOINT_COLUMNS = ["joint_p_value", "naive_joint_p_value", "joint_flagged"]
 
@@ -24,6 +24,10 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
     ok = answered.status == "ok"
     covered = answered.target.between(answered.ci_low, answered.ci_high)
     naive = answered.target.between(answered.naive_ci_low, answered.naive_ci_high)
+    # A row that is a null term's test covers if it does not reject.
+    tests = answered.reindex(columns=["term_p_value", "naive_term_p_value"]).astype(float)
+    covered |= tests.term_p_value > 1 - LEVEL
+    naive |= tests.naive_term_p_value > 1 - LEVEL
     length = (answered.ci_high - answered.ci_low) / (answered.naive_ci_high - answered.naive_ci_low)
     trusted = answered.replicate[ok].nunique()
     joint = answered.drop_duplicates("replicate").reindex(columns=JOINT_COLUMNS).dropna()

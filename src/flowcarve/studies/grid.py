@@ -8,6 +8,7 @@ from flowcarve.errors import FlowcarveError
 
 SIGNALS = ("none", "moderate", "strong")
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
+UNTIDY = ("seven_df", "unequal", "clustered", "treatment")
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,11 @@ class Cell:
     selector: str
     signal: str
     shape: str
+
+    @property
+    def joint(self) -> bool:
+        """Whether the joint set is checked too."""
+        return self.family == "gaussian" and self.shape in SHAPES
 
     @property
     def name(self) -> str:
@@ -28,6 +34,12 @@ _CELLS = [
     *(Cell("gaussian", "lasso_cv", signal, "correlated") for signal in SIGNALS),
     *(Cell("gaussian", "randomised", signal, "correlated") for signal in SIGNALS),
     Cell("gaussian", "pipeline", "moderate", "few_rows"),
+    *(Cell("gaussian", "stepwise", "moderate", shape) for shape in UNTIDY),
+    Cell("gaussian", "stepwise", "strong", "factor"),
+    Cell("gaussian", "five_steps", "moderate", "wide"),
+    Cell("gaussian", "five_steps", "strong", "wide"),
+    *(Cell("gaussian", "lasso_cv", "moderate", shape) for shape in (*UNTIDY, "wide")),
+    Cell("gaussian", "lasso_cv", "strong", "factor"),
     *(Cell("binomial", "screen", "none", shape) for shape in ("few_rows", "rare_events")),
     *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),
     *(Cell("binomial", "screen", "strong", shape) for shape in SHAPES),
