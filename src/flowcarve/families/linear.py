@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from flowcarve.core import lengths
-from flowcarve.core.arrays import Floats, Ints, Rng, less_mean
+from flowcarve.core.arrays import Floats, Ints, Rng, less_mean, project_out
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design, Line, Model, Steps, factorise
 
@@ -90,17 +90,22 @@ class Gaussian(Model):
         which changes a single coefficient or a single score. Those slide along the region's faces,
         where the others must be tiny.
         """
-        gap = Y - self.anchor - context @ (self.sigma * self.basis.T)
+        gap, b = self._seen(Y) - context, steps.sizes[:, None]
+        fall = np.where(steps.mirrored[:, None], -1, 1) * np.sqrt(1 - b**2) - 1
         spread = scales * np.hypot(1, self.randomisation_sd)
-        fresh = self._responses(spread * rng.standard_normal((len(Y), self.dimension)), rng)
-        single, b = steps.kinds[:, None] == 1, steps.sizes[:, None]
-        sign = np.where(steps.mirrored[:, None], -1, 1)
-        change = (sign * np.sqrt(1 - b**2) - 1) * gap + b * (fresh - self.anchor)
+        change = fall * gap + b * spread * rng.standard_normal(gap.shape)
         axes = np.vstack([self.inverse_root, self.root.T])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         axes = axes[rng.integers(len(axes), size=len(Y))]
-        along = axes @ self.basis.T / np.linalg.norm(axes, axis=1, keepdims=True)
-        part = (change * along).sum(axis=1, keepdims=True) * along
-        return np.asarray(Y + np.where(single, part, change))
+        single = steps.kinds == 1
+        change[single] = ((change * axes).sum(axis=1, keepdims=True) * axes)[single]
+        moved = change @ (self.sigma * self.basis.T)
+        moved += Y
+        if self.redrawn_sd:  # what is not held fixed moves in the same way
+            fresh = self.redrawn_sd * rng.standard_normal(Y[~single].shape)
+            rest = fall[~single] * (Y[~single] - self.anchor) + b[~single] * fresh
+            moved[~single] += project_out(rest.T, self.held).T
+        return np.asarray(moved)
 
     def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
         return np.asarray(context + self._unrandomised(self._seen(Y) - context, 1.0, rng))
@@ -155,7 +160,7 @@ class Gaussian(Model):
 
     def _seen(self, Y: Floats) -> Floats:
         """u plus its share of the randomisation."""
-        return np.asarray((Y - self.anchor) @ self.basis / self.sigma)
+        return np.asarray((Y @ self.basis - self.anchor @ self.basis) / self.sigma)
 
     def _unrandomised(self, seen: Floats, scales: Floats | float, rng: Rng) -> Floats:
         """A draw of the statistic, given what the selector saw. Both are less their mean."""

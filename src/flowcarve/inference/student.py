@@ -10,9 +10,8 @@ would be unbounded. Three things prevent that.
    for any given sigma the evidence against a theta is evidence against all those beyond it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -78,13 +77,19 @@ class StudentLaw(LineLaw):
         mass = log_normal_mass(root * (low - mean), root * (high - mean))
         return low, height - np.log(root) + mass
 
+    def log_odds(self, shift: float) -> float:
+        """Remembered, since the grid and the search for an interval come again and again."""
+        if shift not in self._known_odds:
+            self._known_odds[shift] = super().log_odds(shift)
+        return self._known_odds[shift]
+
     def interval(self, level: float) -> tuple[float, float]:
         limit = self._odds_at(level)
         return self._first_crossing(-limit), self._first_crossing(limit)
 
     def monotone_odds(self, shift: float) -> float:
         passed = np.copysign(self._grid, shift)[self._grid < abs(shift)]
-        odds = [self.log_odds(shift), *map(self._remembered_odds, passed)]
+        odds = [self.log_odds(shift), *map(self.log_odds, passed)]
         return max(odds) if shift > 0 else min(odds)
 
     def reported_odds(self, odds: float) -> float:
@@ -97,9 +102,9 @@ class StudentLaw(LineLaw):
         return self._unselected.log_odds(-special.stdtrit(self.freedom, (1 - level) / 2))
 
     def _first_crossing(self, odds: float) -> float:
-        sign = 1.0 if self._remembered_odds(0.0) < odds else -1.0
+        sign = 1.0 if self.log_odds(0.0) < odds else -1.0
         for start, following in pairwise(sign * self._grid):
-            if sign * (self._remembered_odds(following) - odds) >= 0:
+            if sign * (self.log_odds(following) - odds) >= 0:
                 return self._solve(odds, start, self._grid[1])
         return self._solve(odds, sign * self._grid[-1], self._grid[1])
 
@@ -109,8 +114,8 @@ class StudentLaw(LineLaw):
         return np.linspace(0, 1.3 * reach(self.freedom), GRID_POINTS)
 
     @cached_property
-    def _remembered_odds(self) -> Callable[[float], float]:
-        return cache(self.log_odds)
+    def _known_odds(self) -> dict[float, float]:
+        return {}
 
     @cached_property
     def _unselected(self) -> LineLaw:

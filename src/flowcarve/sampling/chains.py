@@ -62,9 +62,11 @@ class Chains:
             proposed = self.proposal.move(self.problem.model, self.Y, contexts, steps, rng)
             changed = (proposed != self.Y).any(axis=1)
             kept = changed.copy()
-            if changed.any():
+            if changed.all():  # a copy of the batch would cost as much as a quick selector
+                kept = self.problem.accepts(proposed, rng)
+            elif changed.any():
                 kept[changed] = self.problem.accepts(proposed[changed], rng)
-            self.Y[kept] = proposed[kept]
+            np.copyto(self.Y, proposed, where=kept[:, None])
             self.asked, self.taken = self.asked + int(changed.sum()), self.taken + int(kept.sum())
             if tune:
                 excess = np.where(steps.mirrored, 0, (kept | ~changed) - WANTED_RATE)

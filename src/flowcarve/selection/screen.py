@@ -36,10 +36,12 @@ class Strongest(TermSelector):
         self.bases = np.hstack([np.linalg.qr(Z)[0] if Z.shape[1] > 1 else Z for Z in blocks])
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        Y = project_out(Y.T, self.fixed).T
         strength = np.add.reduceat((Y @ self.bases) ** 2, self.starts[:-1], axis=1)
-        shares = strength / np.maximum((Y**2).sum(axis=1, keepdims=True), 1e-300)
-        order = self._log_p(shares) if np.ptp(self.sizes) else -shares
+        if np.ptp(self.sizes):
+            total = (project_out(Y.T, self.fixed) ** 2).sum(axis=0)
+            order = self._log_p(strength / np.maximum(total[:, None], 1e-300))
+        else:
+            order = -strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300)
         # Equal terms, as a discrete response has, go by their order and not by rounding.
         best = np.argsort(order.round(12), axis=1, kind="stable")[:, : self.count]
         chosen = np.zeros(order.shape, dtype=np.int8)
