@@ -14,7 +14,6 @@ from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.mle import Source, simulated_mle
 from flowcarve.inference.pullback import global_test
-from flowcarve.studies.calibration import screen
 
 DATA_SETS = 1_000
 STACK = 100  # flows that train together
@@ -24,12 +23,12 @@ CHECK_CALLS = 100_000
 
 def null_tasks(name: str, indices: range) -> Iterator[tuple[Task, int]]:
     family, randomize = NULLS[name]
-    selector = flowcarve.Custom(partial(screen, kept=3), batch=True)
+    selector = flowcarve.Screen(3)
     for index in indices:
         rng, seed = stream("level", name, index), seed_for(0, name, index)
         X = rng.standard_normal((80, 30))
         y = rng.standard_normal(80) if family == "gaussian" else 1 * (rng.random(80) < 0.4)
-        options = {"randomize": randomize, "sampler": "chains", "seed": seed}
+        options = {"randomize": randomize, "sampler": "chains", "recipe": "light", "seed": seed}
         yield null_task(task_of(X, y, family, selector, **options), seed)
 
 

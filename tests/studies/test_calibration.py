@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import infer, runs, snakemake
+from helpers import bound, infer, runs, snakemake
 from scipy import special
 
 from flowcarve.core.arrays import seed_for, stream
@@ -45,7 +45,9 @@ def test_the_grids_joint_set_is_the_one_that_a_user_gets():
 def test_the_pipelines_twin_makes_its_choices(rng):
     X, Y = rng.standard_normal((40, 6)), rng.standard_normal((20, 40))
     chosen = [calibration.SELECTORS["pipeline"].build().fit(X, y)[-1].get_support() for y in Y]
-    assert np.array_equal(calibration.screen(X, Y, kept=1), chosen)
+    twins = (bound(X, Y[0], calibration.SELECTORS[name].twin()) for name in ("pipeline", "screen"))
+    for twin, right in zip(twins, [chosen, calibration.screen(X, Y)], strict=True):
+        assert np.array_equal(twin.select(Y, None), right)
 
 
 def test_scores_count_refusals_and_judge_only_rows_that_say_ok():

@@ -6,7 +6,6 @@ best fit to the true mean with the selected terms, for the X that was drawn.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,8 +31,11 @@ from flowcarve.core.lengths import tail
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.joint import JointSet
+from flowcarve.inference.precision import Precision
+from flowcarve.inference.table import coefficient
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.lasso import Lasso, LassoCV
+from flowcarve.selection.screen import Screen
 from flowcarve.selection.stepwise import Stepwise
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
@@ -43,10 +45,10 @@ KEPT = 2  # by screening
 MOST_ATTEMPTS = 200
 
 
-def screen(X: Floats, Y: Floats, kept: int = KEPT) -> Bools:
-    """For each row of Y, the `kept` columns that are most correlated with it."""
+def screen(X: Floats, Y: Floats) -> Bools:
+    """For each row of Y, the KEPT columns that are most correlated with it."""
     scores = np.abs(Y @ standardise(X))
-    return np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1) < kept
+    return np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1) < KEPT
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Selection:
 
 
 SELECTORS = {
-    "screen": Selection(lambda: Custom(screen, batch=True)),
+    "screen": Selection(lambda: Custom(screen, batch=True), twin=lambda: Screen(KEPT)),
     "randomised": Selection(
         lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "direct"}
     ),
@@ -69,7 +71,7 @@ SELECTORS = {
     "five_steps": Selection(lambda: Stepwise(steps=5)),
     "pipeline": Selection(
         lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),
-        twin=lambda: Custom(partial(screen, kept=1), batch=True),
+        twin=lambda: Screen(1),
     ),
 }
 
@@ -89,6 +91,8 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
         try:
             if shape.factor:
                 table = _factor_test(X, y, selection.build(), cell.family, options)
+            elif shape.one_term:
+                table = _one_term(X, y, eta, selection.build(), cell.family, options)
             else:
                 table = infer(X, y, selection.build(), cell.family, progress=False, **options).table
                 table = _with_targets(table, X, eta, cell.family, options.get("keep"))
@@ -110,6 +114,20 @@ def _with_targets(
     fit = FAMILIES[family].best_fit(with_intercept(X[:, chosen], True), eta)
     table = table.assign(target=np.nan if fit is None else fit[1:])
     return table[table.term.isin(keep)] if keep else table
+
+
+def _one_term(
+    X: Floats, y: Floats, eta: Floats, selector: Any, family: str, options: dict[str, Any]
+) -> pd.DataFrame:
+    """One row of the table that `infer` would give, without the cost of the others."""
+    given = Options(family=as_family(family), **options)
+    if not (task := select(selector, prepare(X, y, given.family), given).task):
+        return pd.DataFrame()
+    lines = task.problem.model.lines
+    names = pd.DataFrame({"term": [line.name for line in lines]})
+    line = lines[stream(given.seed, "term").integers(len(lines))]
+    row = coefficient(task.problem, line, Precision(), LEVEL, given.seed)[0]
+    return pd.DataFrame([row]).merge(_with_targets(names, X, eta, family, None))
 
 
 def _factor_test(

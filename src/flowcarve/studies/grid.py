@@ -8,7 +8,7 @@ from flowcarve.errors import FlowcarveError
 
 SIGNALS = ("none", "moderate", "strong")
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
-UNTIDY = ("seven_df", "unequal", "clustered", "treatment")
+UNTIDY = ("seven_df", "unequal", "clustered", "wide", "treatment")
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,8 @@ _CELLS = [
     Cell("gaussian", "pipeline", "moderate", "few_rows"),
     *(Cell("gaussian", "stepwise", "moderate", shape) for shape in UNTIDY),
     Cell("gaussian", "stepwise", "strong", "factor"),
-    Cell("gaussian", "five_steps", "moderate", "wide"),
     Cell("gaussian", "five_steps", "strong", "wide"),
-    *(Cell("gaussian", "lasso_cv", "moderate", shape) for shape in (*UNTIDY, "wide")),
+    *(Cell("gaussian", "lasso_cv", "moderate", shape) for shape in UNTIDY),
     Cell("gaussian", "lasso_cv", "strong", "factor"),
     *(Cell("binomial", "screen", "none", shape) for shape in ("few_rows", "rare_events")),
     *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),

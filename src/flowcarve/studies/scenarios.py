@@ -26,6 +26,7 @@ class Shape:
     unequal: bool = False  # the noise is proportional to the size of the first predictor
     clustered: bool = False  # half of the variance, of X and of the noise, is between CLUSTERS
     factor: bool = False  # there is also a factor with no effect, and only its test is scored
+    one_term: bool = False  # only one term, drawn at random, is scored: there are many
     options: dict[str, Any] = field(default_factory=dict)  # of `infer`
 
 
@@ -51,7 +52,7 @@ UNTIDY_SHAPES = {
     "seven_df": Shape(20, columns=12),
     "unequal": Shape(150, unequal=True, options={"robust": True}),
     "clustered": Shape(len(CLUSTERS), clustered=True, options={"clusters": CLUSTERS}),
-    "wide": Shape(60, columns=200),
+    "wide": Shape(60, columns=200, one_term=True),
     "treatment": Shape(100, correlation=0.6, columns=10, options={"keep": ["x1"]}),
     "factor": Shape(100, factor=True),
 }
