@@ -1,15 +1,22 @@
-"""`make bench-chains`: the global test and the MLE, where the selection is rare."""
+"""`make bench-chains`: tests of several coefficients by simulation, and the MLE."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import flowcarve
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import TABLES, available, table, task_of
 from flowcarve.analysis.extras import MLE_CALLS, SLOW_CHAINS, null_task
+from flowcarve.analysis.inputs import prepare
+from flowcarve.analysis.options import Options, as_family
+from flowcarve.analysis.run import select
+from flowcarve.analysis.terms import by_rank
 from flowcarve.core.arrays import seed_for, stream
+from flowcarve.core.progress import silent
+from flowcarve.errors import SeparationError
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.mle import Source, simulated_mle
@@ -45,6 +52,43 @@ def level() -> Rows:
             "by chains": np.mean([test.p_value <= 0.05 for test in tests]),
             "standard error": np.sqrt(0.05 * 0.95 / DATA_SETS),
             "naive": np.mean([test.naive_p_value <= 0.05 for test in tests]),
+        }
+
+
+def terms() -> Rows:
+    """Rejections at 5% by a null factor's test, among 500 data sets in which stepwise AIC keeps
+    it. There are 150 rows, five levels, and one strong effect.
+    """
+    for name, sampler in [("binary", "rejection"), ("binary", "chains"), ("randomised", "auto")]:
+        (family, randomize), tests, rng = NULLS[name], [], stream("terms", name, sampler)
+        while len(tests) < DATA_SETS // 2:
+            X = pd.DataFrame(rng.standard_normal((150, 2)), columns=["a", "b"])
+            X["f"] = pd.Categorical((np.argsort(np.argsort(X.a + rng.normal(size=150) * 2))) // 30)
+            y = 1.5 * X.a + rng.logistic(size=150) > 0
+            if family == "gaussian":
+                y = X.a + rng.normal(size=150)
+            options = Options(
+                family=as_family(family),
+                randomize=randomize,
+                sampler=sampler,
+                seed=int(rng.integers(2**62)),
+                recipe="light",
+                tolerance=0.07,
+                jobs=1,
+            )
+            try:
+                found = select(flowcarve.Stepwise(), prepare(X, y, options.family), options)
+            except SeparationError:
+                continue
+            if "f" in found.owners:
+                columns = np.array([line.index for line in found.task.problem.model.lines[-4:]])
+                tests.append(by_rank(found.task, columns, options, options.seed, silent)[0])
+        yield {
+            "response": name,
+            "sampler": sampler,
+            "selective": np.mean([test["p_value"] <= 0.05 for test in tests]),
+            "standard error": np.sqrt(0.05 * 0.95 / len(tests)),
+            "naive": np.mean([test["naive_p_value"] <= 0.05 for test in tests]),
         }
 
 
@@ -86,4 +130,4 @@ def mle() -> Rows:
 
 
 if __name__ == "__main__":
-    main([level, tables, mle])
+    main([level, terms, tables, mle])

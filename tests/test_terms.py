@@ -59,7 +59,14 @@ def test_a_threshold_on_the_length_gives_the_truncated_chi(rng):
     assert infer(X, y, selector, sigma=1).terms.p_value.to_numpy() == pytest.approx(right, rel=1e-6)
 
 
-@pytest.mark.parametrize("options", [{"family": "binomial"}, {"randomize": 0.2}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "binomial"},
+        {"randomize": 0.2},
+        {"randomize": 0.2, "method": "flow", "recipe": "light"},
+    ],
+)
 def test_where_no_ray_is_exact_the_rank_is_near_the_classical_test(data, rng, options):
     X, y = data
     if "family" in options:

@@ -17,9 +17,11 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task
 from flowcarve.inference import null_laws
 from flowcarve.inference.null_laws import NullLaw
-from flowcarve.inference.pullback import global_test
+from flowcarve.inference.pullback import global_test, plain_rank
 from flowcarve.inference.rays import ray_p_value, ray_pieces
+from flowcarve.sampling.rejection import FEWEST
 
+MOST_DRAWS = 100_000
 Test = tuple[dict[str, Any], NullLaw]
 
 
@@ -42,7 +44,7 @@ def with_terms(
             if task.problem.exact:
                 test, laws[term] = _by_ray(task, columns, term, seed)
             else:
-                test, laws[term] = _by_rank(task, columns, seed, report)
+                test, laws[term] = by_rank(task, columns, options, seed, report)
         except FlowcarveError as error:
             note = f"There is no test of the term {term}. {error}"
             result = replace(result, details=result.details.with_notes(note))
@@ -66,15 +68,30 @@ def _by_ray(task: Task, columns: Ints, term: str, seed: int) -> Test:
     return test, null_laws.of_ray(ray, size, model.freedom, pieces)
 
 
-def _by_rank(task: Task, columns: Ints, seed: int, report: Progress) -> Test:
+def by_rank(task: Task, columns: Ints, options: Options, seed: int, report: Progress) -> Test:
+    """Rank the length of the term's scores among simulated selections.
+
+    With method="flow" it is the length of their pullback, which has less power.
+    """
     model = task.problem.model.group(columns)
     null, seed = null_task(replace(task, problem=replace(task.problem, model=model)), seed)
-    fit, scores = null.fit(seed, report), model.null_scores()
-    found = global_test(fit, model)
+    if options.method == "flow":
+        fit = null.fit(seed, report)
+        drawn, p_value, count = (
+            fit.samples,
+            global_test(fit, model).p_value,
+            len(fit.held_out_lengths),
+        )
+    else:
+        wanted = int(np.clip(options.tolerance**-2, FEWEST, MOST_DRAWS))
+        plan = replace(null.recipe, samples=0, validation=0, held_out=wanted)
+        drawn = replace(null, recipe=plan).sample(seed, report)
+        p_value, count = plain_rank(drawn, model), len(drawn.statistic)
+    scores = model.null_scores()
     test = {
         "statistic": scores @ scores / len(columns),
-        "p_value": found.p_value,
-        "naive_p_value": found.naive_p_value,
-        "p_error": np.sqrt(found.p_value * (1 - found.p_value) / found.draws),
+        "p_value": p_value,
+        "naive_p_value": model.naive_global_p(),
+        "p_error": np.sqrt(p_value * (1 - p_value) / count),
     }
-    return test, null_laws.of_draws(fit.samples.statistic, scores, model.freedom)
+    return test, null_laws.of_draws(drawn.statistic, scores, model.freedom)

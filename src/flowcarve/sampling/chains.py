@@ -119,7 +119,7 @@ def sample(
     """Each chain keeps one theta."""
     if isinstance(proposal, AtNull):
         steps, start = plan.chain_steps, hub(problem, plan.chain_steps, rng)
-        shares = (TRAINING_SPOKES, VALIDATION_SPOKES, 1)
+        shares = (TRAINING_SPOKES, VALIDATION_SPOKES, 1) if plan.samples else (0, 0, 1)
         train, validation, held_out = (int(np.ceil(share * plan.spokes)) for share in shares)
     else:
         assert problem.seen is not None
