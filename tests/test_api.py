@@ -169,8 +169,8 @@ def test_more_predictors_than_rows(rng):
     X = rng.standard_normal((40, 60))
     y = 3 * X[:, 0] + rng.standard_normal(40)
     with pytest.raises(FlowcarveError, match="Give sigma"):
-        infer(X, y, "lasso-cv")
-    table = infer(X, y, flowcarve.Lasso(0.6), sigma=1).table
+        infer(X[:9], y[:9], flowcarve.Lasso(0.6))
+    table = infer(X, y, flowcarve.Lasso(0.6)).table
     assert table.term[0] == "x0"
     assert table.ci_low[0] > 1.5
     assert "largest model" in infer(X, y, "pcr").summary()
@@ -202,7 +202,7 @@ def fragile(X, y):
         (lambda X, y: (X, y, lambda X, y: ["z"]), "'z', which is not a column"),
         (lambda X, y: (X, y, lambda X, y: X[["a"]] * y.std()), "features built from y"),
         (lambda X, y: (X, y, RandomForestRegressor(2)), "SelectFromModel"),
-        (lambda X, y: (X, y, "lasso"), "Unknown selector"),
+        (lambda X, y: (X, y, "ridge"), "Unknown selector"),
         (lambda X, y: (X, y, "spline"), "one numeric predictor"),
         (lambda X, y: (X.mask(X > 2), y, top_two), "missing or infinite"),
         (lambda X, y: (X, y[:-1], top_two), "one row for each"),

@@ -40,6 +40,19 @@ def test_the_command_gives_the_apis_table(folder):
     assert "data:image/png;base64" in (folder / "found/report.html").read_text()
 
 
+@pytest.mark.slow
+def test_settings_a_formula_kept_terms_and_the_joint_set(folder):
+    select, formula = "stepwise(criterion=bic)", "log(target) ~ bmi + poly(age, 2) + C(sex) + s6"
+    options = "--formula", formula, "--keep", "sex", "poly(age, 2)", "--joint", "--recipe", "light"
+    done = run(folder, "infer", "diabetes.csv", "--select", select, *options)
+    assert "In every model: poly(age, 2), C(sex)." in done.stdout, done.stderr
+    terms = pd.read_csv(folder / "flowcarve-out/terms.csv")
+    assert list(terms.df[:3]) == [1, 2, 1]
+    result = flowcarve.load(folder / "flowcarve-out/result.zip")
+    assert result.joint.contains(result.table.estimate)
+    assert "Joint confidence set" in (folder / "flowcarve-out/report.html").read_text()
+
+
 @pytest.mark.parametrize(
     ("extra", "message"),
     [

@@ -173,8 +173,11 @@ def test_p_is_small_exactly_when_the_interval_leaves_out_zero(family, name, seed
     X, y = simulate(family, seed, case.columns, effect)
     table = table_of(X, y, case.selector, family)
     assert list(table.p_value < 0.05) == list((table.ci_low > 0) | (table.ci_high < 0))
-    # The sharpest form: at the level 1 - p, one end is 0.
+    # The sharpest form: at the level 1 - p, one end is 0. Under Student's t, the p-value can be
+    # the same over a range of thetas, so sigma is given.
+    known = {"sigma": 1} if family == "gaussian" else {}
+    table = table_of(X, y, case.selector, family, **known) if known else table
     row = table.loc[table.p_value.idxmax()]
     if row.p_value > 1e-8:
-        edge = table_of(X, y, case.selector, family, level=1 - row.p_value).loc[row.name]
+        edge = table_of(X, y, case.selector, family, level=1 - row.p_value, **known).loc[row.name]
         assert abs(edge[ENDS]).min() < 1e-3 * (row.naive_ci_high - row.naive_ci_low)

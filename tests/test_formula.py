@@ -79,10 +79,12 @@ def test_a_file_gives_the_same_with_every_option(data, tmp_path):
     data.to_csv(tmp_path / "t.csv", index=False)
     options = {"keep": ["site"], "clusters": "school"}
     formula, select = "log(y) ~ . - site + C(site) + a:g", "stepwise(criterion=bic)"
-    found = analyse_file(tmp_path / "t.csv", select, formula=formula, progress=False, **options)
+    found = analyse_file(
+        tmp_path / "t.csv", None, select, formula=formula, progress=False, **options
+    )
     assert found.summary() == infer(formula, data, flowcarve.Stepwise("bic"), **options).summary()
     assert list(found.terms.term) == ["a", "g", "C(site)", "a:g"]
-    plain = analyse_file(tmp_path / "t.csv", "screen(1)", "y", keep=["G"], clusters="school")
+    plain = analyse_file(tmp_path / "t.csv", "y", "screen(1)", keep=["G"], clusters="school")
     assert plain.details.kept == ("g",)
     with pytest.raises(flowcarve.FlowcarveError, match="formula cannot be combined with response"):
-        analyse_file(tmp_path / "t.csv", select, "y", formula)
+        analyse_file(tmp_path / "t.csv", "y", select, formula=formula)

@@ -96,7 +96,7 @@ def test_it_survives_saving(unselected, tmp_path):
 def test_a_real_signal_has_a_global_test_by_chains_only(real_data):
     cars = pd.read_csv(real_data / "tables/mtcars.csv", index_col=0)
     data = cars.drop(columns="mpg"), cars.mpg, "lasso-cv"
-    result = infer(*data, global_test=True, recipe="light")
+    result = infer(*data, sigma=2.65, global_test=True, recipe="light")
     assert (result.global_test.p_value, result.global_test.draws) == (1 / 200, 199)
     assert "Markov chains for the global test" in result.summary()
     refused = infer(*data, global_test=True, recipe="light", sampler="rejection")

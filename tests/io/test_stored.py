@@ -34,6 +34,22 @@ def test_version_1():
     assert Record.read(FOLDER / "record-1.json").metrics == [["val_loss", 1.5, 50]]
 
 
+def test_version_3():
+    result = flowcarve.load(FOLDER / "result-3.zip")
+    assert result.joint.p_value(result.table.estimate + 0.15) == pytest.approx(0.7045, abs=1e-3)
+    assert list(result.terms.df) == [1, 2]
+    assert "Markov chains for the global test" in result.summary()
+    assert result.plot_term("site").axes
+
+
+def test_an_older_result_still_makes_its_page_but_has_no_terms(tmp_path):
+    result = flowcarve.load(FOLDER / "result-2.zip")
+    result.report(tmp_path / "page.html")
+    assert result.terms.empty
+    with pytest.raises(flowcarve.FlowcarveError, match="Run the analysis again"):
+        result.plot_term("site")
+
+
 def test_a_logistic_result_of_the_first_release_opens_whole_and_says_what_may_be_wrong(tmp_path):
     with pytest.warns(UserWarning, match="may be wrong for strong effects"):
         result = flowcarve.load(FOLDER / "result-1-binomial.zip")

@@ -197,8 +197,8 @@ def test_a_pipeline_may_fill_gaps_and_drop_what_we_refuse(data):
     X, y = data
     X = X.assign(a=X.a.mask(X.index < 3), id=X.index.map("p{}".format), day=pd.Timestamp(0))
     columns = make_column_transformer((SimpleImputer(strategy="median"), list("abc")))
-    result = infer(X, y, make_pipeline(columns, scaled(LASSO)))
-    expected = infer(X[list("abc")].fillna(X.a.median()), y, OURS, sigma=result.details.sigma)
+    result = infer(X, y, make_pipeline(columns, scaled(LASSO)), sigma=1)
+    expected = infer(X[list("abc")].fillna(X.a.median()), y, OURS, sigma=1)
     pd.testing.assert_frame_equal(result.table[SHOWN], expected.table[SHOWN], atol=1e-5)
     assert "filled in missing values of a" in result.summary()
     for careless in (scaled(LASSO), lambda X, y: ["b"], OURS):

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse, Response
     from flowcarve.kernels.steps import Search
 
+MOST_WORK_FOR_A_NOTE = 2e9  # rows times columns squared
 TWO_VALUES = 'The response has two values: family "binomial" probably suits it better.'
 FEW_EFFECTS = (
     "There are too few rows to fit every predictor, so sigma's estimate assumes that only a few "
@@ -77,10 +78,11 @@ class GaussianFamily(Family):
     def noise(
         self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, given: NoiseOptions
     ) -> Noise:
-        Z = largest()
+        Z, notes = largest(), [TWO_VALUES] if len(np.unique(y)) == 2 else []
+        if given.sigma is not None and Z.size * Z.shape[1] > MOST_WORK_FOR_A_NOTE:
+            return Noise(given.sigma, "given", tuple(notes))
         residuals, source = Residuals.of(Z, y, intercept), "the residuals of the largest model"
         enough_rows = residuals.freedom >= LEAST_FREEDOM
-        notes = [TWO_VALUES] if len(np.unique(y)) == 2 else []
         robust = given.robust or given.clusters is not None
         if robust and not enough_rows:
             raise FlowcarveError(

@@ -13,6 +13,7 @@ from flowcarve.solvers.base import Penalty
 
 LEAST_FREEDOM = 5
 SCALED_LASSO_ROUNDS = 30
+MOST_VALUES = 5_000_000  # beyond this, some of the rows are enough to judge the variances by
 CLEARLY = 0.001  # the level, over all columns together, at which variances are called unequal
 
 
@@ -78,12 +79,12 @@ def variances_differ(residuals: Residuals, Z: Floats) -> bool:
 
     It is Glejser's test on ranks, so heavy tails and outliers do not set it off.
     """
-    usable = residuals.leverages < 1 - 1e-8
-    if usable.sum() < 2 * LEAST_FREEDOM:
+    usable = np.flatnonzero(residuals.leverages < 1 - 1e-8)[:: 1 + Z.size // MOST_VALUES]
+    if len(usable) < 2 * LEAST_FREEDOM:
         return False
     sizes = np.abs(residuals.values[usable]) / np.sqrt(1 - residuals.leverages[usable])
     ranks = standardise(np.argsort(np.argsort(sizes))[:, None].astype(float))[:, 0]
-    columns = np.column_stack([residuals.y - residuals.values, Z])[usable]
+    columns = np.column_stack([(residuals.y - residuals.values)[usable], Z[usable]])
     suspects = np.hstack([columns, np.abs(columns - np.median(columns, axis=0))])
     largest = np.abs(ranks @ standardise(suspects)).max() / np.sqrt(len(ranks))
     return bool(2 * special.ndtr(-largest) * suspects.shape[1] < CLEARLY)

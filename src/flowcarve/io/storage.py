@@ -19,7 +19,8 @@ import numpy as np
 
 from flowcarve.errors import FlowcarveError
 
-# Each version only adds fields. 2: a result's text columns. 3: chains, and the joint set.
+# Each version only adds fields. 2: a result's text columns. 3: chains; a result's joint set,
+# its terms and their null laws.
 FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 

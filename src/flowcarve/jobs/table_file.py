@@ -36,10 +36,11 @@ def find_selector(text: str) -> Any:
 
 def analyse_file(
     file: Path | str,
-    select: str,
     response: str | None = None,
-    formula: str | None = None,
+    select: str = "",
     predictors: Sequence[str] = (),
+    *,
+    formula: str | None = None,
     keep: Sequence[str] = (),
     clusters: str | None = None,
     family: str | None = None,

@@ -20,7 +20,7 @@ def log_result(record: Record, result: Result) -> None:
     details, table = result.details, result.table
     record.params |= {
         name: getattr(details, name)
-        for name in ("method", "event", "sigma", "randomize", "rows", "columns")
+        for name in ("method", "event", "sigma", "randomize", "rows", "columns", "robust")
     }
     record.tags |= {
         "sha256 data": details.data_sha256,

@@ -58,7 +58,9 @@ class Term:
 class Catalogue:
     """The user's columns, and the indicators of the reference levels, to look features up in."""
 
-    def __init__(self, encoded: Encoded, intercept: bool, kept: frozenset[int]) -> None:
+    def __init__(
+        self, encoded: Encoded, intercept: bool, kept: frozenset[int] = frozenset()
+    ) -> None:
         """Features that are the `kept` columns of the user's X are passed over."""
         self.encoded, self.intercept, self.kept = encoded, intercept, kept
         text = encoded.text_columns
