@@ -6,7 +6,7 @@ READY := .venv/installed
 RUN := $(BIN)/snakemake --cores $(CORES)
 
 .PHONY: quick install check test lint paper accuracy publish report ui bench slurm-test
-.PHONY: calibration publish_calibration bench-chains bench-probes pbmc-seeds lowest
+.PHONY: calibration publish_calibration bench-chains bench-noise bench-probes pbmc-seeds lowest
 
 quick: $(READY)
 	$(RUN)
@@ -47,7 +47,7 @@ ui: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-probes: bench-%: $(READY)
+bench-chains bench-noise bench-probes: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)
