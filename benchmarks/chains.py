@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,18 @@ from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import TABLES, available, table, task_of
 from flowcarve.analysis.extras import MLE_CALLS, SLOW_CHAINS, null_task
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_family
-from flowcarve.analysis.run import select
-from flowcarve.analysis.terms import by_rank
+from flowcarve.analysis.options import as_family
 from flowcarve.core.arrays import seed_for, stream
-from flowcarve.core.progress import silent
-from flowcarve.errors import SeparationError
+from flowcarve.families.base import Noise
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.mle import Source, simulated_mle
-from flowcarve.inference.pullback import global_test
+from flowcarve.inference.pullback import global_test, plain_rank
+from flowcarve.sampling.choice import draw
+from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.samples import Plan
+from flowcarve.selection.base import Setting
 
 DATA_SETS = 1_000
 STACK = 100  # flows that train together
@@ -57,39 +60,39 @@ def level() -> Rows:
 
 def terms() -> Rows:
     """Rejections at 5% by a null factor's test, among 500 data sets in which stepwise AIC keeps
-    it. There are 150 rows, five levels, and one strong effect.
+    it. There are 150 rows, five levels, and one strong effect. The rank is among 19 draws.
     """
-    for name, sampler in [("binary", "rejection"), ("binary", "chains"), ("randomised", "auto")]:
-        (family, randomize), tests, rng = NULLS[name], [], stream("terms", name, sampler)
-        while len(tests) < DATA_SETS // 2:
-            X = pd.DataFrame(rng.standard_normal((150, 2)), columns=["a", "b"])
-            X["f"] = pd.Categorical((np.argsort(np.argsort(X.a + rng.normal(size=150) * 2))) // 30)
-            y = 1.5 * X.a + rng.logistic(size=150) > 0
-            if family == "gaussian":
-                y = X.a + rng.normal(size=150)
-            options = Options(
-                family=as_family(family),
-                randomize=randomize,
-                sampler=sampler,
-                seed=int(rng.integers(2**62)),
-                recipe="light",
-                tolerance=0.07,
-                jobs=1,
-            )
-            try:
-                found = select(flowcarve.Stepwise(), prepare(X, y, options.family), options)
-            except SeparationError:
-                continue
-            if "f" in found.owners:
-                columns = np.array([line.index for line in found.task.problem.model.lines[-4:]])
-                tests.append(by_rank(found.task, columns, options, options.seed, silent)[0])
-        yield {
-            "response": name,
-            "sampler": sampler,
-            "selective": np.mean([test["p_value"] <= 0.05 for test in tests]),
-            "standard error": np.sqrt(0.05 * 0.95 / len(tests)),
-            "naive": np.mean([test["naive_p_value"] <= 0.05 for test in tests]),
-        }
+    plan = Plan(samples=0, validation=0, held_out=19, spokes=19, chain_steps=30)
+    for name in ("binary", "randomised"):
+        found: dict[str, list[float]] = {"rejection": [], "chains": [], "naive": []}
+        for seed, problem in enumerate(islice(null_factors(name), DATA_SETS // 2)):
+            found["naive"].append(problem.model.naive_global_p())
+            for sampler in ("rejection", "chains"):
+                drawn = draw(problem, plan, AtNull(), sampler, seed)
+                found[sampler].append(plain_rank(drawn, problem.model))
+        yield {"response": name} | {key: np.mean(np.array(p) <= 0.05) for key, p in found.items()}
+
+
+def null_factors(name: str) -> Iterator[Problem]:
+    """The null of the factor, which is correlated with the effect, whenever it is selected."""
+    (family, randomize), rng = NULLS[name], stream("terms", name)
+    X = pd.DataFrame(rng.standard_normal((150, 2)), columns=["a", "b"])
+    X["f"] = pd.qcut(X.a + 2 * rng.standard_normal(150), 5, labels=list("vwxyz"))
+    family, noise = as_family(family), Noise(1.0)
+    inputs = prepare(X, 1.0 * (X.a > 0), family)
+    none = np.zeros(6, dtype=bool)
+    setting = Setting(inputs=inputs, family=family, intercept=True, jobs=1, is_kept=none)
+    selector = flowcarve.Stepwise()._bind(setting)
+    while True:
+        y = seen = 1.0 * (1.5 * X.a.to_numpy() + rng.logistic(size=150) > 0)
+        if randomize:
+            y = X.a.to_numpy() + rng.standard_normal(150)
+            seen = family.randomised(y, noise, randomize, rng)
+        design = selector.design(choice := selector.choose(seen, rng))
+        if "f" in design.terms:
+            model = family.model(design, y, intercept=True, noise=noise, randomize=randomize)
+            columns = np.array([line.index for line in model.lines[-4:]])
+            yield Problem(model.group(columns), selector, choice, seen)
 
 
 def tables() -> Rows:
