@@ -12,6 +12,7 @@ import flowcarve
 from flowcarve.core import lengths
 from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Design
+from flowcarve.families.sphere import OnSphere
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
 from flowcarve.sampling import chains, rejection
@@ -68,6 +69,22 @@ def test_both_samplers_draw_students_law_at_the_null(rng, nu2):
     assert stats.ks_2samp(rejected, chained).pvalue > 0.001
     if not nu2:
         assert stats.kstest(stats.t.sf(rejected, 5) / stats.t.sf(1.5, 5), "uniform").pvalue > 0.001
+
+
+def test_the_sphere_makes_the_rank_exact_with_five_degrees_of_freedom(rng):
+    """The threshold is on the raw score, so the selection says much about sigma."""
+    X, plan, ranks = np.eye(6)[:, :1], Plan(0, 0, 9, spokes=9, chain_steps=10), []
+    for sampler in [chains, rejection] * 250:
+        y = np.append(stats.truncnorm(1.5, np.inf).rvs(random_state=rng), rng.standard_normal(5))
+        model = OnSphere(Design(X, ("x",)), y, y * (X[:, 0] == 0), intercept=False, freedom=5)
+        Y, u = model.simulate_null(3, rng)
+        assert (Y**2).sum(axis=1) == pytest.approx(y @ y)
+        assert u[:, 0] == pytest.approx(Y[:, 0] / np.sqrt((Y[:, 1:] ** 2).mean(axis=1)))
+        drawn = sampler.sample(
+            Problem(model, Threshold(X, 1.5), np.array([1]), y), plan, AtNull(), rng
+        )
+        ranks.append((drawn.statistic[:, 0] + 1e-4 * rng.standard_normal(9) > model.scores).sum())
+    assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 0.005
 
 
 @pytest.mark.parametrize(("k", "freedom"), [(1, np.inf), (4, np.inf), (3, 9), (3, 5_000)])

@@ -36,6 +36,7 @@ class Noise:
     source: str = ""
     notes: tuple[str, ...] = ()
     freedom: float = inf  # of its estimate
+    residuals: Floats | None = None  # of the largest model, if the estimate is from those
     covariance: Covariance | None = None  # if the errors are not independent and alike
     robust: str = ""  # how that was estimated, in words
 

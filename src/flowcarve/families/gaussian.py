@@ -18,6 +18,7 @@ from flowcarve.families.linear import Gaussian
 from flowcarve.families.model import Design
 from flowcarve.families.noise import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
 from flowcarve.families.sandwich import Covariance, Sandwich
+from flowcarve.families.sphere import OnSphere
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FTests, SquaredError
@@ -72,6 +73,8 @@ class GaussianFamily(Family):
         assert noise.sigma is not None
         if noise.covariance:
             return Sandwich(design, y, noise.covariance, intercept=intercept, freedom=noise.freedom)
+        if noise.residuals is not None and not randomize:
+            return OnSphere(design, y, noise.residuals, intercept=intercept, freedom=noise.freedom)
         nu2 = randomize * noise.sigma**2
         return Gaussian(design, y, noise.sigma, intercept=intercept, nu2=nu2, freedom=noise.freedom)
 
@@ -105,6 +108,8 @@ class GaussianFamily(Family):
             )
         source = f"estimated from {source}, on {residuals.freedom} degrees of freedom"
         noise = Noise(residuals.sigma, source, tuple(notes), residuals.freedom)
+        if enough_rows:
+            noise = replace(noise, residuals=residuals.values)
         return _robust(noise, residuals, given.clusters) if robust else noise
 
     def randomised(self, y: Floats, noise: Noise, randomize: float, rng: Rng) -> Floats:

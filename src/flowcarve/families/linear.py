@@ -21,7 +21,8 @@ class Gaussian(Model):
     observed `noise`; the rest is redrawn, which takes the selected model to be right there.
 
     `freedom` is that of sigma's estimate. At the null, the scores then have Student's law: each
-    draw has a scale of its own, sqrt(freedom / chi-squared).
+    draw has a scale of its own, sqrt(freedom / chi-squared). That is conservative, and `OnSphere`
+    is exact where it can be used.
     """
 
     kinds_of_move = 2
@@ -84,28 +85,30 @@ class Gaussian(Model):
     def _move(
         self, Y: Floats, context: Floats, scales: Floats | float, steps: Steps, rng: Rng
     ) -> Floats:
-        """Y' - mean = +-sqrt(1 - b^2) (Y - mean) + b (a fresh draw - mean).
-
-        That is the move of Cotter et al. (2013). The second kind makes it in one direction only,
-        which changes a single coefficient or a single score. Those slide along the region's faces,
-        where the others must be tiny.
-        """
-        gap, b = self._seen(Y) - context, steps.sizes[:, None]
-        fall = np.where(steps.mirrored[:, None], -1, 1) * np.sqrt(1 - b**2) - 1
-        spread = scales * np.hypot(1, self.randomisation_sd)
-        change = fall * gap + b * spread * rng.standard_normal(gap.shape)
-        axes = np.vstack([self.inverse_root, self.root.T])
-        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-        axes = axes[rng.integers(len(axes), size=len(Y))]
-        single = steps.kinds == 1
-        change[single] = ((change * axes).sum(axis=1, keepdims=True) * axes)[single]
+        change = self._change(self._seen(Y) - context, scales, steps, rng)
         moved = change @ (self.sigma * self.basis.T)
         moved += Y
         if self.redrawn_sd:  # what is not held fixed moves in the same way
-            fresh = self.redrawn_sd * rng.standard_normal(Y[~single].shape)
-            rest = fall[~single] * (Y[~single] - self.anchor) + b[~single] * fresh
-            moved[~single] += project_out(rest.T, self.held).T
+            rows = steps.kinds == 0
+            fresh = steps.sizes[rows, None] * self.redrawn_sd * rng.standard_normal(Y[rows].shape)
+            rest = _fall(steps)[rows] * (Y[rows] - self.anchor) + fresh
+            moved[rows] += project_out(rest.T, self.held).T
         return np.asarray(moved)
+
+    def _change(self, gap: Floats, scales: Floats | float, steps: Steps, rng: Rng) -> Floats:
+        """gap' - gap, where gap' = +-sqrt(1 - b^2) gap + b (a fresh draw of it).
+
+        The gap is the statistic less its mean, and the move is that of Cotter et al. (2013). The
+        second kind makes it in one direction only, which changes a single coefficient or a single
+        score. Those slide along the region's faces, where the others must be tiny.
+        """
+        spread = steps.sizes[:, None] * scales * np.hypot(1, self.randomisation_sd)
+        change = _fall(steps) * gap + spread * rng.standard_normal(gap.shape)
+        axes = np.vstack([self.inverse_root, self.root.T])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        axes = axes[rng.integers(len(axes), size=len(gap))]
+        part = (change * axes).sum(axis=1, keepdims=True) * axes
+        return np.where(steps.kinds[:, None] == 1, part, change)
 
     def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
         return np.asarray(context + self._unrandomised(self._seen(Y) - context, 1.0, rng))
@@ -133,9 +136,7 @@ class Gaussian(Model):
         return self._responses(u, rng), s
 
     def group(self, columns: Ints) -> Model:
-        """Its design is the part of these columns that the others leave."""
-        own = self.basis @ np.linalg.qr(self.inverse_root[columns].T)[0]
-        design = Design(own, tuple(self.lines[j].name for j in columns))
+        design = self._own_part(columns)
         nu2 = (self.randomisation_sd * self.sigma) ** 2
         return Gaussian(
             design, self.y, self.sigma, intercept=self.intercept, nu2=nu2, freedom=self.freedom
@@ -154,6 +155,11 @@ class Gaussian(Model):
     def target(self, mean: Floats) -> Floats:
         """The post-selection target: the best approximation to `mean` in this model."""
         return np.asarray(self.inverse_root @ (self.basis.T @ mean) / self.sigma)
+
+    def _own_part(self, columns: Ints) -> Design:
+        """What the other columns leave of these."""
+        own = self.basis @ np.linalg.qr(self.inverse_root[columns].T)[0]
+        return Design(own, tuple(self.lines[j].name for j in columns))
 
     def _score_covariance(self) -> Floats:
         return np.eye(self.dimension)
@@ -186,6 +192,11 @@ class Gaussian(Model):
             Y += fresh
             Y -= (fresh @ self.held) @ self.held.T
         return np.asarray(Y)
+
+
+def _fall(steps: Steps) -> Floats:
+    """The share of its distance from the mean by which each response moves, before fresh noise."""
+    return np.asarray(np.where(steps.mirrored, -1, 1) * np.sqrt(1 - steps.sizes**2) - 1)[:, None]
 
 
 def split(
