@@ -3,6 +3,7 @@ CORES ?= all
 OUTDIR ?= results/quick
 BIN := .venv/bin
 READY := .venv/installed
+SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
 RUN := $(BIN)/snakemake --cores $(CORES)
 
 .PHONY: quick install check test lint paper accuracy publish report ui bench slurm-test
@@ -15,14 +16,14 @@ install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test,slurm]'
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[test,slurm]'
 	touch $@
 
 check: lint
-	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow'
+	$(BIN)/pytest $(SPREAD) -m 'not slow'
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest $(SPREAD)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -58,7 +59,7 @@ lowest:
 	uv venv --clear --python $(PYTHON) .venv-lowest
 	uv pip install --python .venv-lowest --resolution lowest-direct --editable .
 	uv pip install --python .venv-lowest --editable '.[test]' pip
-	.venv-lowest/bin/pytest -n 2 --dist loadfile
+	.venv-lowest/bin/pytest $(SPREAD)
 
 slurm-test: $(READY)
 	benchmarks/slurm.sh

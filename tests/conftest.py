@@ -12,6 +12,15 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+# The files that take longest start first, so that no worker is left with one at the end.
+LONGEST = ["quick_run", "common", "pbmc", "faults", "cli", "current", "calibration", "extending"]
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}": place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _one_thread():
     from threadpoolctl import threadpool_limits

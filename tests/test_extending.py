@@ -65,7 +65,7 @@ assert flowcarve.Best.__name__ in flowcarve.__all__
 
 @pytest.fixture
 def package(tmp_path):
-    ignored = shutil.ignore_patterns("*.nb?")
+    ignored = shutil.ignore_patterns("__pycache__")
     return shutil.copytree(ROOT / "src/flowcarve", tmp_path / "src/flowcarve", ignore=ignored)
 
 

@@ -37,8 +37,8 @@ def test_the_grids_joint_set_is_the_one_that_a_user_gets():
     rows = pd.DataFrame(calibration.shard(cell, 0, range(2))).query("replicate == 1")
     labels = 0, "calibration", cell.name, 1, 0
     X, y, _ = calibration.simulate(cell, stream(*labels))
-    selector = calibration.SELECTORS["screen"].build()
-    joint = infer(X, y, selector, seed=seed_for(*labels, "infer"), joint=True).joint
+    selector, seed = calibration.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
+    joint = infer(X, y, selector, seed=seed, joint=True, recipe="light").joint
     assert rows.joint_p_value.iloc[0] == pytest.approx(joint.p_value(list(rows.target)), abs=0.01)
 
 

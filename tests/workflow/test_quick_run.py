@@ -107,7 +107,7 @@ def test_only_what_depends_on_a_change_reruns(folder, tmp_path):
         "preprocess": 1,
         "pbmc_table": 1,
     }
-    shutil.copytree(ROOT / "src", tmp_path / "src")
+    shutil.copytree(ROOT / "src", tmp_path / "src", ignore=shutil.ignore_patterns("__pycache__"))
 
     def after_editing(name):
         path = tmp_path / "src/flowcarve" / name
