@@ -6,7 +6,7 @@ READY := .venv/installed
 SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
 RUN := $(BIN)/snakemake --cores $(CORES)
 
-.PHONY: quick install check test lint paper accuracy publish report ui bench slurm-test
+.PHONY: quick install check test test-long lint paper accuracy publish report ui bench slurm-test
 .PHONY: calibration publish_calibration bench-chains bench-noise bench-probes pbmc-seeds lowest
 
 quick: $(READY)
@@ -16,14 +16,17 @@ install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[test,slurm]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test,slurm]'
 	touch $@
 
 check: lint
 	$(BIN)/pytest $(SPREAD) -m 'not slow'
 
 test: $(READY)
-	$(BIN)/pytest $(SPREAD)
+	$(BIN)/pytest $(SPREAD) -m 'not long'
+
+test-long: $(READY)
+	$(BIN)/pytest $(SPREAD) -m long
 
 lint: $(READY)
 	$(BIN)/ruff check .

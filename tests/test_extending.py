@@ -85,6 +85,7 @@ def test_a_family_and_a_selector(package):
     assert refusal == "The lasso is not available for a unit-noise response."
 
 
+@pytest.mark.long
 def test_a_study(package, tmp_path):
     (package / "studies/brief.py").write_text(STUDY)
     config = {"studies": {"brief": {"figure": 9, "replicates": 20, "shard": 20}}}

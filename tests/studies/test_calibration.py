@@ -86,6 +86,7 @@ def test_scores_count_refusals_and_judge_only_rows_that_say_ok():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_target_runs_chosen_cells_in_shards_and_tracks_them(tmp_path):
     name = "gaussian-screen-none-few_rows"
     settings = f"calibration={{replicates: 5, shard: 3, cells: [{name}]}}"

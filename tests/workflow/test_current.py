@@ -25,6 +25,7 @@ def table(slope):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_dates_and_the_working_folder_do_not_decide(tmp_path, rng):
     first, copy = tmp_path / "first", tmp_path / "copy"
     first.mkdir()

@@ -77,6 +77,7 @@ def undisturbed(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_two_outdirs_do_not_disturb_each_other(undisturbed):
     assert (undisturbed / TARGET).read_text() == (
         undisturbed / "other/replicates/polynomial.csv"
@@ -87,6 +88,7 @@ def test_two_outdirs_do_not_disturb_each_other(undisturbed):
     ] == [5, 5]
 
 
+@pytest.mark.long
 def test_kills_and_a_full_disk_lose_no_finished_work(tmp_path, undisturbed):
     finished = {}
     for fault, last in (("sampling", "selected"), ("training", "samples"), ("writing", "flows")):
@@ -126,6 +128,7 @@ def test_a_damaged_intermediate_file_is_named(tmp_path, foreign):
     assert f"{SHARD}/selected.zip {'belongs to another' if foreign else 'is truncated'}" in output
 
 
+@pytest.mark.long
 def test_records_wait_for_a_server_that_is_down(tmp_path):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))

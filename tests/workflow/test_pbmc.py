@@ -77,6 +77,7 @@ def test_downloads_are_checked_and_absent_ones_explained(host, tmp_path):
     assert [path.read_text() for path in paths] == ["counts", "labels"]
 
 
+@pytest.mark.long
 def test_pbmc3k_served_as_the_papers_data(real_data, host, tmp_path):
     where = host(real_data / "pbmc3k/counts.h5", real_data / "pbmc3k/labels_azimuth.csv")
     settings = {

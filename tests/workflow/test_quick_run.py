@@ -138,6 +138,7 @@ def test_report_and_publish(folder):
     assert sum(path.stat().st_size for path in (folder / "published").rglob("*")) < 5e6
 
 
+@pytest.mark.long
 def test_the_shard_size_changes_no_number(folder):
     config = {"outdir": "sharded", "studies": {"polynomial": {"shard": 60}}}
     snakemake(folder, config, "sharded/replicates/polynomial.csv")
@@ -150,6 +151,7 @@ def test_the_shard_size_changes_no_number(folder):
     )
 
 
+@pytest.mark.long
 def test_the_accuracy_target(folder):
     snakemake(folder, CONFIG | {"accuracy": {"replicates": 1}}, "accuracy")
     found = pd.read_csv(folder / "out/tables/accuracy.csv").query(
