@@ -4,14 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design, Model
 from flowcarve.families.sandwich import Covariance
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
+from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener, Stepper
 from flowcarve.solvers.folds import Folds
+from flowcarve.solvers.screening import FScreener
 
 if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.data.response import GivenResponse, Response
@@ -26,11 +27,12 @@ class Words:
     regression: str  # "... regression"
     held_fixed: str  # "conditioned on the selection, and ..."
     assumption: str  # "This assumes independent rows..."
+    ratio: str = ""  # what exp(coefficient) is called, if it is reported
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise's standard deviation, in a family that has one, and where it came from."""
+    """The noise's standard deviation or dispersion, in a family that has one, and its source."""
 
     sigma: float | None = None
     source: str = ""
@@ -39,6 +41,9 @@ class Noise:
     residuals: Floats | None = None  # of the largest model, if the estimate is from those
     covariance: Covariance | None = None  # if the errors are not independent and alike
     robust: str = ""  # how that was estimated, in words
+    dispersion: float | None = None  # of counts
+    adjusted_dispersion: float = 0.0
+    doubts: tuple[str, ...] = ()  # that flag every row
 
 
 @dataclass(frozen=True)
@@ -56,9 +61,10 @@ class Family(ABC):
     name: str
     words: Words
     # The arguments of `infer` that only some families take:
-    # "sigma", "randomize", "direct" and "robust", which covers clusters too.
+    # "sigma", "randomize", "direct", "offset" and "robust", which covers clusters too.
     options: frozenset[str] = frozenset()
     exact = False  # given what is held fixed, a point on a line determines the whole response
+    has_baseline = False  # which takes the place of an intercept, and cannot be left out
 
     @abstractmethod
     def read(self, given: "GivenResponse") -> "Response":
@@ -69,6 +75,14 @@ class Family(ABC):
         self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
     ) -> Model:
         """The selected model, fitted to y."""
+
+    def for_response(self, response: "Response", intercept: bool) -> Self:
+        """The family that selects and models: it may hold the response's offset."""
+        return self
+
+    def observations(self, y: Floats) -> int:
+        """The size of the sample, for BIC. It must be the same for every simulated response."""
+        return len(y)
 
     def noise(
         self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, given: NoiseOptions
@@ -104,6 +118,10 @@ class Family(ABC):
     def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
         """See `solvers.stepwise`."""
         raise self._lacks("Stepwise selection")
+
+    def screener(self, X: Floats, fixed: Floats, starts: Ints) -> Screener:
+        """Term t has columns `starts[t]` to `starts[t + 1]` of X."""
+        return FScreener(X, fixed, starts)
 
     def _lacks(self, what: str) -> FlowcarveError:
         return FlowcarveError(f"{what} is not available for a {self.words.response} response.")

@@ -27,6 +27,7 @@ class BinomialFamily(Family):
         regression="Logistic",
         held_fixed="the other terms' sufficient statistics",
         assumption=", a logistic model",
+        ratio="odds ratio",
     )
 
     def read(self, given: "GivenResponse") -> "Response":

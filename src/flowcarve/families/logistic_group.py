@@ -30,7 +30,7 @@ class LogisticGroup(Logistic):
             raise SeparationError("The model without this term has no finite estimate.")
         self.y, self.rows, self.dimension = whole.y, whole.rows, len(columns)
         self.lines = [line for line in whole.lines if line.index in columns]
-        self.logits, self.null_logits = whole.logits, others @ beta
+        self.eta, self.null_logits = whole.eta, others @ beta
         self.means = special.expit(self.null_logits)
         spread = np.sqrt(self.means * (1 - self.means)).clip(1e-150)[:, None]
         basis = np.linalg.qr(spread * others)[0]

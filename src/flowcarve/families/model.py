@@ -11,7 +11,7 @@ This is the conditioning of the paper's section 5.1.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +19,7 @@ from scipy.linalg import solve_triangular
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
+from flowcarve.families.bend import Bend
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
@@ -51,9 +52,19 @@ class Line:
     direction: Floats
     estimate: float
     error: float
+    bend: Bend | None = None  # if the model is not an exponential family
 
     def shift(self, theta: float) -> float:
-        return (theta - self.estimate) / self.error
+        distance = (theta - self.estimate) / self.error
+        return self.bend.at(distance)[0] if self.bend else distance
+
+    def theta(self, shift: float) -> float:
+        return self.estimate + self.error * (self.bend.distance(shift) if self.bend else shift)
+
+    def unit(self, theta: float) -> float:
+        """How far the coefficient moves for each unit of the shift, there."""
+        distance = (theta - self.estimate) / self.error
+        return self.error / self.bend.at(distance)[1] if self.bend else self.error
 
 
 @dataclass(frozen=True)
@@ -161,6 +172,10 @@ class Model(ABC):
         No mass lies beyond its first and last knots.
         """
         return None
+
+    def classical(self, line: Line) -> Line:
+        """With the estimate and the standard error that the usual analysis reports."""
+        return replace(line, bend=None)
 
     def cautions(self) -> list[str]:
         return []

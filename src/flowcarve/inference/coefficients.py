@@ -49,7 +49,7 @@ class Answer:
                 f"No response on one side of the estimate of {line.name} chose the same model, so "
                 "its p-value cannot be estimated. Lower tolerance, or raise max_probes."
             )
-        low, high = (line.estimate + line.error * end for end in law.interval(level))
+        low, high = map(line.theta, law.interval(level))
         return cls(law.p_value(line.shift(0.0)), low, high)
 
 

@@ -46,7 +46,8 @@ def coefficient(
         alone = Answer.of(own, line, level)
         row |= {"flow_p_value": alone.p_value, "flow_ci_low": alone.low, "flow_ci_high": alone.high}
     answer = Answer.of(weight.law, line, level)
-    naive = Answer.of(studentised(UNSELECTED, problem.model.freedom), line, level)
+    classical = problem.model.classical(line)
+    naive = Answer.of(studentised(UNSELECTED, problem.model.freedom), classical, level)
     warnings = problem.model.cautions() + problem.model.line_cautions(line)
     warnings += checks.problems() if checks else []
     low, high = line.shift(answer.low), line.shift(answer.high)
@@ -56,7 +57,7 @@ def coefficient(
         | (asdict(checks) if checks else {"in_range": True})
         | {
             "term": line.name,
-            "estimate": line.estimate,
+            "estimate": classical.estimate,
             "p_value": answer.p_value,
             "ci_low": answer.low,
             "ci_high": answer.high,
@@ -66,8 +67,8 @@ def coefficient(
             "p_left": weight.law.p_value(null, "left"),
             "p_right": weight.law.p_value(null, "right"),
             "p_error": weight.p_error(null),
-            "ci_low_error": line.error * weight.end_error(low),
-            "ci_high_error": line.error * weight.end_error(high),
+            "ci_low_error": line.unit(answer.low) * weight.end_error(low),
+            "ci_high_error": line.unit(answer.high) * weight.end_error(high),
             "probes": weight.probes,
             "status": "check" if warnings else "ok",
             "warning": "; ".join(warnings),

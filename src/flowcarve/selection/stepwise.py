@@ -60,7 +60,8 @@ class Stepwise(Procedure):
 
 class Steps(TermSelector):
     def __init__(self, settings: Stepwise, setting: Setting) -> None:
-        rows, fixed = setting.fixed.shape
+        rows, fixed = setting.family.observations(setting.inputs.y), setting.fixed.shape[1]
+        self.units = "rows" if rows == len(setting.fixed) else "events"
         self.too_wide = len(setting.candidates.names) + fixed >= rows
         self.wants_full = settings.start == "full" and settings.direction != "forward"
         full = self.wants_full and not self.too_wide
@@ -100,13 +101,13 @@ class Steps(TermSelector):
         notes = super().notes(choice)
         if self.too_wide and self.wants_full:
             notes.append(
-                "There are too few rows for the full model, so the search started from the empty "
-                "one."
+                f"There are too few {self.units} for the full model, so the search started from "
+                "the empty one."
             )
         if self.too_wide and self.sizes @ choice + self.sizes.min() > self.most:
             notes.append(
-                f"The search was stopped at {self.most} columns, half the rows, on its way to a "
-                "perfect fit. Fewer steps, or a small p-value as the criterion, would leave more "
-                "to infer from."
+                f"The search was stopped at {self.most} columns, half the {self.units}, on its way "
+                "to a perfect fit. Fewer steps, or a small p-value as the criterion, would leave "
+                "more to infer from."
             )
         return notes

@@ -10,6 +10,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
 
 Loss = Callable[[Floats], Floats]  # the cross-validated loss of each model: (batch, models)
+Screener = Callable[[Floats], Floats]  # a number for each term, that falls with its p-value
 # The coefficients of some columns fitted alone, and for chosen rows the gradient of all columns.
 RestrictedFit = tuple[Floats, Callable[[Bools], Floats]]
 

@@ -3,40 +3,34 @@
 The estimate is infinite exactly when some b has (2y - 1) z'b >= 0 in every row, and > 0 in one.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import optimize, special
 
-from flowcarve.core.arrays import (
-    Floats,
-    standardise,
-    with_intercept,
-)
+from flowcarve.core.arrays import Floats, standardise, with_intercept
+from flowcarve.solvers import newton
 
 MOST_TERMS_TRIED = 60
 
 
+@dataclass(frozen=True)
+class Bernoulli:
+    """The `LogLikelihood` of a binary response. It needs no compiled kernel."""
+
+    y: Floats
+
+    def value(self, eta: Floats) -> float:
+        return -float(np.logaddexp(0, (1 - 2 * self.y) * eta).sum())
+
+    def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        p = special.expit(eta)
+        return Z.T @ (self.y - p), (Z.T * (p * (1 - p))) @ Z
+
+
 def maximise(Z: Floats, y: Floats, offset: Floats, start: Floats) -> Floats | None:
-    """Newton's method with step halving. None if it does not converge."""
-    beta = start
-
-    def loss(b: Floats) -> float:
-        return float(np.logaddexp(0, (1 - 2 * y) * (offset + Z @ b)).sum())
-
-    for _ in range(60):
-        p = special.expit(offset + Z @ beta)
-        gradient = Z.T @ (y - p)
-        try:
-            step = np.linalg.solve((Z.T * (p * (1 - p))) @ Z, gradient)
-        except np.linalg.LinAlgError:
-            return None
-        if not step.size or np.abs(step).max() < 1e-6:
-            return np.asarray(beta + step)
-        if step @ gradient > 0.5:
-            before = loss(beta)
-            while not loss(beta + step) <= before and np.abs(step).max() > 1e-9:
-                step /= 2
-        beta = beta + step
-    return None
+    """None if Newton's method does not converge."""
+    return newton.maximise(Bernoulli(y), Z, offset, start)
 
 
 def separated(Z: Floats, y: Floats) -> bool:

@@ -6,8 +6,10 @@
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, project_out
-from flowcarve.kernels import steps_logistic, steps_squared
+from flowcarve.kernels import steps_newton, steps_squared
+from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.kernels.steps import Search
+from flowcarve.solvers.likelihood import dense
 
 
 class SquaredSteps:
@@ -40,15 +42,19 @@ class SquaredSteps:
         )
 
 
-class LogisticSteps:
+class NewtonSteps:
     """The criterion is deviance + penalty * columns."""
 
     costly = True
 
-    def __init__(self, X: Floats, fixed: Floats, search: Search) -> None:
-        self.Xt = np.ascontiguousarray(np.sqrt(len(X)) * np.hstack([fixed, X]).T)
-        self.fixed, self.search = fixed.shape[1], search
+    def __init__(self, likelihood: Likelihood, X: Floats, fixed: Floats, search: Search) -> None:
+        self.Xt = dense(np.sqrt(len(X)) * np.hstack([fixed, X]).T)
+        self.likelihood, self.fixed, self.search = likelihood, fixed.shape[1], search
 
     def __call__(self, Y: Floats) -> Bools:
-        Y = np.ascontiguousarray(Y, dtype=float)
-        return steps_logistic.search_all(self.search, self.Xt, self.fixed, Y)
+        return steps_newton.search_all(self.search, self.likelihood, self.Xt, self.fixed, dense(Y))
+
+
+class LogisticSteps(NewtonSteps):
+    def __init__(self, X: Floats, fixed: Floats, search: Search) -> None:
+        super().__init__(Likelihood(LOGISTIC, np.zeros(len(X)), 0.0), X, fixed, search)

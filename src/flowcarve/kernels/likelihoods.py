@@ -1,0 +1,201 @@
+"""Likelihoods of a linear predictor eta, with their derivatives: logistic, counts and Cox.
+
+They share one type, so that each kernel that fits them is compiled once for all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowcarve.kernels.lanes import kernel
+from flowcarve.kernels.risk_sets import (
+    RiskSets,
+    latest_first,
+    risk_sets,
+    sum_at_risk,
+    sum_over_events,
+)
+
+LOGISTIC, COUNTS, COX = range(3)
+FARTHEST = 150.0  # eta counts as no further from 0 than this
+
+
+class Likelihood(NamedTuple):
+    """Counts have the mean m = exp(offset + eta), and the variance m + dispersion * m^2."""
+
+    kind: int
+    offset: np.ndarray
+    dispersion: float
+
+
+class Sample(NamedTuple):
+    """Some rows of one response, in the order `rows`, with room for what `evaluate` finds.
+
+    `residuals` is the log-likelihood's gradient in eta. Minus its Hessian is diag(`weights`), less
+    a term for each event in a Cox model: see `curved`.
+    """
+
+    kind: int
+    dispersion: float
+    rows: np.ndarray
+    y: np.ndarray
+    offset: np.ndarray
+    sets: RiskSets
+    residuals: np.ndarray
+    weights: np.ndarray
+    risks: np.ndarray  # exp(eta), to a common factor
+    inverses: np.ndarray  # of each event's sum of risks
+    running: np.ndarray
+
+
+@kernel
+def sample_of(likelihood: Likelihood, y: np.ndarray, rows: np.ndarray) -> Sample:
+    n, timed = len(rows), likelihood.kind == COX
+    if timed:
+        rows = latest_first(y, rows)
+    own, offset = np.empty(n), np.empty(n)
+    for i in range(n):
+        own[i], offset[i] = y[rows[i]], likelihood.offset[rows[i]]
+    sets = risk_sets(own if timed else own[:0])
+    residuals, weights, risks = np.empty(n), np.empty(n), np.empty(n)
+    inverses, running = np.empty(len(sets.share)), np.empty(n + 1)
+    kind, dispersion = likelihood.kind, likelihood.dispersion
+    return Sample(
+        kind, dispersion, rows, own, offset, sets, residuals, weights, risks, inverses, running
+    )
+
+
+@kernel
+def arranged(Xt: np.ndarray, sample: Sample) -> np.ndarray:
+    """Xt, shape (columns, all rows), for the sample's rows."""
+    if sample.kind != COX and len(sample.rows) == Xt.shape[1]:
+        return Xt
+    found, rows = np.empty((len(Xt), len(sample.rows))), sample.rows
+    for j in range(len(Xt)):
+        for i in range(len(rows)):
+            found[j, i] = Xt[j, rows[i]]
+    return found
+
+
+@kernel
+def evaluate(sample: Sample, eta: np.ndarray) -> float:
+    """-2 log likelihood, up to a constant. It fills in the sample's derivatives."""
+    if sample.kind == LOGISTIC:
+        return _logistic(sample.y, eta, sample.residuals, sample.weights, sample.risks)
+    if sample.kind == COUNTS:
+        return _counts(sample, eta)
+    return _cox(sample, eta)
+
+
+@kernel
+def curved(sample: Sample, Zt: np.ndarray) -> np.ndarray:
+    """Each row of Zt times minus the Hessian in eta, where it was last evaluated.
+
+    Its product with Zt' is the information.
+    """
+    found, n = np.empty_like(Zt), Zt.shape[1]
+    weights, risks, inverses = sample.weights, sample.risks, sample.inverses
+    each_event = np.empty(len(inverses))
+    for a in range(len(Zt)):
+        z, row = Zt[a], found[a]
+        if sample.kind != COX:
+            for i in range(n):
+                row[i] = weights[i] * z[i]
+            continue
+        for i in range(n):
+            row[i] = risks[i] * z[i]
+        sum_at_risk(sample.sets, row, each_event, sample.running)
+        for e in range(len(inverses)):
+            each_event[e] *= inverses[e] ** 2
+        sum_over_events(sample.sets, each_event, row, sample.running)
+        for i in range(n):
+            row[i] = weights[i] * z[i] - risks[i] * row[i]
+    return found
+
+
+@kernel
+def all_residuals(likelihood: Likelihood, Y: np.ndarray, etas: np.ndarray) -> np.ndarray:
+    """For each response, at its own row of `etas`."""
+    found, eta, every = np.empty_like(Y), np.empty(Y.shape[1]), np.arange(Y.shape[1])
+    for b in range(len(Y)):
+        sample = sample_of(likelihood, Y[b], every)
+        for i, row in enumerate(sample.rows):
+            eta[i] = etas[b, row]
+        evaluate(sample, eta)
+        for i, row in enumerate(sample.rows):
+            found[b, row] = sample.residuals[i]
+    return found
+
+
+@kernel
+def exp(x: float) -> float:
+    """To about 1e-13 within FARTHEST of 0, in arithmetic that vectorises. libm's does not."""
+    r = x * (1 / 1024)
+    e = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800))))
+    e = r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * e))))) + 1
+    for _ in range(10):
+        e *= e
+    return e
+
+
+@kernel
+def _sum_of_logs(values: np.ndarray) -> float:
+    """One logarithm serves many values. Each must be within a factor of 1e100 of 1."""
+    total, product = 0.0, 1.0
+    for value in values:
+        product *= value
+        if not 1e-200 < product < 1e200:
+            total, product = total + np.log(product), 1.0
+    return total + np.log(product)
+
+
+@kernel
+def _logistic(
+    y: np.ndarray, eta: np.ndarray, residuals: np.ndarray, weights: np.ndarray, sums: np.ndarray
+) -> float:
+    loss = 0.0
+    for i in range(len(y)):
+        odds = exp(max(-abs(eta[i]), -FARTHEST))
+        sums[i], larger = 1 + odds, 1 / (1 + odds)
+        residuals[i] = y[i] - (1.0 if eta[i] > 0 else odds) * larger
+        weights[i] = odds * larger * larger
+        loss += max(eta[i], 0.0) - y[i] * eta[i]
+    return 2 * (loss + _sum_of_logs(sums))
+
+
+@kernel
+def _counts(sample: Sample, eta: np.ndarray) -> float:
+    y, offset, means, dispersion = sample.y, sample.offset, sample.risks, sample.dispersion
+    residuals, weights, loss, total = sample.residuals, sample.weights, 0.0, 0.0
+    for i in range(len(y)):
+        log_mean = min(offset[i] + eta[i], FARTHEST)
+        means[i] = mean = exp(max(log_mean, -FARTHEST))
+        share = 1 / (1 + dispersion * mean)
+        residuals[i] = (y[i] - mean) * share
+        weights[i] = mean * share * (1 + dispersion * y[i]) * share
+        loss, total = loss - y[i] * log_mean, total + mean
+    if dispersion == 0:
+        return 2 * (loss + total)
+    for i in range(len(y)):
+        loss += (y[i] + 1 / dispersion) * np.log(1 + dispersion * means[i])
+    return 2 * loss
+
+
+@kernel
+def _cox(sample: Sample, eta: np.ndarray) -> float:
+    y, risks, inverses, weights = sample.y, sample.risks, sample.inverses, sample.weights
+    top, loss = -1e300, 0.0
+    for i in range(len(y)):
+        top = max(top, eta[i])
+    for i in range(len(y)):
+        risks[i] = exp(max(eta[i] - top, -FARTHEST))
+        loss += (top - eta[i]) * (y[i] > 0)
+    sum_at_risk(sample.sets, risks, inverses, sample.running)
+    loss += _sum_of_logs(inverses)
+    for e in range(len(inverses)):
+        inverses[e] = 1 / inverses[e]
+    sum_over_events(sample.sets, inverses, weights, sample.running)
+    for i in range(len(y)):
+        weights[i] *= risks[i]
+        sample.residuals[i] = (y[i] > 0) - weights[i]
+    return 2 * loss

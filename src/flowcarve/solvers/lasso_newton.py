@@ -1,0 +1,63 @@
+"""The lasso for any compiled `Likelihood`, as glmnet defines it, with plain folds."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.kernels.lasso_newton import paths
+from flowcarve.kernels.likelihoods import Likelihood
+from flowcarve.solvers.base import LassoSolver, RestrictedFit
+from flowcarve.solvers.folds import Folds
+from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
+
+TOLERANCE = 1e-4
+FOLD_TOLERANCE = 1e-2
+
+
+class NewtonSolver(LassoSolver):
+    """`fixed` has the columns that are not penalised, and X the others."""
+
+    at_once = 1
+    costly = True
+    slack = 1.01
+
+    def __init__(
+        self, likelihood: Likelihood, fixed: Floats, X: Floats, folds: Folds | None, ridge: float
+    ) -> None:
+        self.likelihood, self.fixed, self.X, self.ridge = likelihood, fixed, X, float(ridge)
+        self.Xt, self.free = dense(np.hstack([fixed, X]).T), fixed.shape[1]
+        self.held_out = folds and HeldOut(likelihood, folds)
+
+    def scores(self, Y: Floats) -> Floats:
+        empty = best_predictor(self.likelihood, self.fixed, Y)
+        return residuals(self.likelihood, Y, empty) @ self.X
+
+    def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
+        # A short path keeps the active set small.
+        alphas, every = np.outer(alpha, [8, 4, 2, 1]), np.arange(len(self.X))
+        return self._paths(self.Xt, Y, every, alphas, TOLERANCE)[:, -1, self.free :]
+
+    def losses(self, Y: Floats, alphas: Floats) -> Floats:
+        assert self.held_out
+        deviances = []
+        for fold, train in enumerate(self.held_out.trains):
+            betas = self._paths(self.Xt, Y, train, alphas, FOLD_TOLERANCE)
+            deviances.append(self.held_out.deviance(fold, self.Xt, betas, dense(Y)))
+        return self.held_out.losses(deviances, Y)
+
+    def _restricted_path(
+        self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
+    ) -> Iterator[RestrictedFit]:
+        Xt = self.Xt[np.append(np.ones(self.free, dtype=bool), support)]
+
+        def gradient(beta: Floats, rows: Bools) -> Floats:
+            return residuals(self.likelihood, Y[rows], beta[rows] @ Xt) @ self.X
+
+        for beta in self._paths(Xt, Y, np.arange(len(self.X)), alphas, TOLERANCE).swapaxes(0, 1):
+            yield beta[:, self.free :], partial(gradient, beta)
+
+    def _paths(self, Xt: Floats, Y: Floats, rows: Ints, alphas: Floats, tolerance: float) -> Floats:
+        Y, alphas = dense(Y), dense(alphas)
+        return paths(self.likelihood, Xt, self.free, Y, rows, alphas, self.ridge, tolerance)

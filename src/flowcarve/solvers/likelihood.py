@@ -1,0 +1,114 @@
+"""Fits, losses and tests for any compiled `Likelihood`.
+
+`fixed` has the columns that are in every model. Every column should have a mean square near 1.
+"""
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.kernels import fits, likelihoods
+from flowcarve.kernels.likelihoods import COX, Likelihood
+from flowcarve.kernels.steps import KNOWN_SIGMA, log_f_tails
+from flowcarve.solvers.folds import Folds, plain_folds
+
+
+def dense(values: Floats) -> Floats:
+    """As the kernels take an array. Any other layout would be compiled for separately."""
+    return np.require(values, float, ["C", "W"])
+
+
+def residuals(likelihood: Likelihood, Y: Floats, eta: Floats) -> Floats:
+    """The log-likelihood's gradient in eta, for each response."""
+    return likelihoods.all_residuals(likelihood, dense(Y), dense(np.broadcast_to(eta, Y.shape)))
+
+
+class Observed:
+    """The `LogLikelihood` of one response. Threads may share it."""
+
+    def __init__(self, likelihood: Likelihood, y: Floats) -> None:
+        self.likelihood, self.y = likelihood, dense(y)
+
+    def value(self, eta: Floats) -> float:
+        sample = self._sample()
+        return -likelihoods.evaluate(sample, eta[sample.rows]) / 2
+
+    def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        sample = self._sample()
+        likelihoods.evaluate(sample, eta[sample.rows])
+        Zt = dense(Z[sample.rows].T)
+        return Zt @ sample.residuals, likelihoods.curved(sample, Zt) @ Zt.T
+
+    def _sample(self) -> likelihoods.Sample:
+        return likelihoods.sample_of(self.likelihood, self.y, np.arange(len(self.y)))
+
+
+def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
+    """eta at each response's fit. Where an estimate is infinite, it is merely far out."""
+    sizes, every = np.array([Z.shape[1]]), np.arange(len(Z))
+    return np.asarray(
+        fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0] @ Z.T
+    )
+
+
+class HeldOut:
+    """Cross-validation of any fits, by the deviance for each test row, or each event among them."""
+
+    def __init__(self, likelihood: Likelihood, folds: Folds) -> None:
+        self.likelihood, every = likelihood, np.arange(len(likelihood.offset))
+        self.tests = plain_folds(len(every), folds.count, folds.shuffle)
+        self.trains = [np.setdiff1d(every, test) for test in self.tests]
+
+    def deviance(self, fold: int, Xt: Floats, betas: Floats, Y: Floats) -> Floats:
+        return fits.held_out(self.likelihood, Xt, betas, Y, self.trains[fold], self.tests[fold])
+
+    def losses(self, deviances: list[Floats], Y: Floats) -> Floats:
+        """Shape (batch, folds, models), with the mean and spread of a ratio of sums over folds."""
+        counted = Y > 0 if self.likelihood.kind == COX else np.ones(Y.shape, dtype=bool)
+        counts = np.stack([counted[:, test].sum(axis=1) for test in self.tests], axis=1)[..., None]
+        each = np.stack(deviances, axis=1)
+        mean = each.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
+        return np.asarray(mean + (each - counts * mean) / counts.mean(axis=1, keepdims=True))
+
+
+class NestedLoss:
+    """The cross-validated deviance of the first `sizes[m]` columns of Z."""
+
+    def __init__(self, likelihood: Likelihood, Z: Floats, sizes: Ints, folds: Folds) -> None:
+        self.likelihood, self.Xt, self.sizes = likelihood, dense(Z.T), sizes
+        self.held_out = HeldOut(likelihood, folds)
+
+    def __call__(self, Y: Floats) -> Floats:
+        Y, deviances = dense(Y), []
+        for fold, train in enumerate(self.held_out.trains):
+            betas = fits.nested_fits(self.likelihood, self.Xt, self.sizes, Y, train)[1]
+            deviances.append(self.held_out.deviance(fold, self.Xt, betas, Y))
+        return np.asarray(self.held_out.losses(deviances, Y).mean(axis=1))
+
+
+class LikelihoodRatios:
+    """The fall in deviance as each column of Z is added: chi-squared, with one degree."""
+
+    def __init__(self, likelihood: Likelihood, fixed: Floats, Z: Floats, alpha: float) -> None:
+        self.likelihood, self.Xt = likelihood, dense(np.hstack([fixed, Z]).T)
+        self.sizes = np.arange(fixed.shape[1], len(self.Xt) + 1)
+        self.cut = float(special.chdtri(1, alpha))
+
+    def __call__(self, Y: Floats) -> Floats:
+        every = np.arange(Y.shape[1])
+        deviances = fits.nested_fits(self.likelihood, self.Xt, self.sizes, dense(Y), every)[0]
+        return np.asarray(-np.diff(deviances, axis=1))
+
+
+class ScoreTests:
+    """A `Screener`: the log p-value of each term's score test."""
+
+    def __init__(self, likelihood: Likelihood, fixed: Floats, X: Floats, starts: Ints) -> None:
+        self.likelihood, self.Xt = likelihood, dense(np.hstack([fixed, X]).T)
+        self.starts, self.sizes = starts + fixed.shape[1], np.diff(starts)
+
+    def __call__(self, Y: Floats) -> Floats:
+        scores = fits.score_tests(self.likelihood, self.Xt, self.starts, dense(Y)).clip(0)
+        if np.ptp(self.sizes):
+            return log_f_tails(scores / KNOWN_SIGMA, self.sizes, KNOWN_SIGMA)
+        return np.asarray(-scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300))
