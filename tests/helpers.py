@@ -27,9 +27,10 @@ def infer(*arguments, **options):
     return flowcarve.infer(*arguments, **{"jobs": 1, "progress": False} | options)
 
 
-def bound(X, y, procedure, family="gaussian", keep=None):
+def bound(X, y, procedure, family="gaussian", keep=None, offset=None):
     """The selector that `infer` would use."""
-    inputs = prepare(X, y, family := families.named(family))
+    inputs = prepare(X, y, family := families.named(family), offset)
+    family = family.for_response(inputs.response, True)
     kept = kept_columns(keep, inputs)
     return procedure._bind(
         Setting(inputs=inputs, family=family, intercept=True, jobs=1, is_kept=kept)

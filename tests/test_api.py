@@ -208,7 +208,7 @@ def fragile(X, y):
         (lambda X, y: (X, y[:-1], top_two), "one row for each"),
         (lambda X, y: (X, y[::-1], top_two), "different indexes"),
         (lambda X, y: (X, 0 * y, top_two), "constant"),
-        (lambda X, y: (X, y, top_two, "poisson"), "Unknown family"),
+        (lambda X, y: (X, y, top_two, "probit"), "Unknown family"),
         (lambda X, y: (X, y, top_two, "binomial"), "needs two values"),
         (lambda X, y: (X, y, top_two, "gaussian", -1), "sigma must be"),
         (lambda X, y: (X, y, top_two, "gaussian", None, True, 95), "level must be"),

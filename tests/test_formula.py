@@ -33,7 +33,8 @@ def test_the_fit_is_statsmodels(data, right):
 
 
 def test_an_interaction_comes_only_with_its_parents(data, rng):
-    X, y, _ = Formula.of("log(y) ~ a * g * M.F + C(site)").build(data)
+    built = Formula.of("log(y) ~ a * g * M.F + C(site)").build(data)
+    X, y = built.X, built.y
     Y = X.frame[["a:g[m]", "g[m]"]].sum(axis=1).to_numpy() + rng.standard_normal((200, 90))
     for settings in (flowcarve.Stepwise(), flowcarve.Stepwise(start="empty")):
         selector = bound(X, y, settings)

@@ -28,6 +28,7 @@ def infer(
     keep: Any = None,
     robust: bool = False,
     clusters: Any = None,
+    offset: Any = None,
     randomize: float = 0.0,
     global_test: bool = False,
     mle: bool = False,
@@ -45,17 +46,19 @@ def infer(
     Args:
         X: An array or DataFrame, one row for each observation.
         y: The response. A binomial one has two values; the later in sorted order is coded 1.
+            A survival one has two columns, time and event, or is scikit-survival's array.
         selector: A built-in one, as an object such as `Stepwise("bic")` or as text such as
             "lasso-cv" or "screen(k=3)"; a function `(X, y)`; or a scikit-learn estimator.
-        family: "gaussian" or "binomial".
+        family: "gaussian", "binomial", "poisson", "negative-binomial" or "cox".
         sigma: The noise's standard deviation. By default, the largest model's residual one.
-        intercept: Whether to fit an intercept, which is not reported.
+        intercept: Whether to fit an intercept, which is not reported. Cox models ignore it.
         level: The intervals' coverage.
         method: "direct", "flow", or "auto": direct where it is exact, and probes elsewhere.
         seed: Fixes every random draw.
         keep: Names of terms that are in every model, unpenalised, and reported.
         robust: Allow for unequal variances.
         clusters: A label for each row. Rows with the same label may be dependent.
+        offset: For counts, a number for each row that is added to the log of its mean.
         randomize: Select on y plus noise of this variance, as a share of sigma^2.
         global_test: Also test that every selected coefficient is 0.
         mle: Also find the selective MLE, with Wald intervals.
@@ -73,10 +76,11 @@ def infer(
     """
 
     def run() -> Result:
+        chosen = as_family(family)
         options = Options(
-            family=as_family(family),
+            family=chosen,
             sigma=sigma,
-            intercept=bool(intercept),
+            intercept=bool(intercept) or chosen.has_baseline,
             level=level,
             method=method,
             seed=seed,
@@ -91,10 +95,11 @@ def infer(
             keep=keep,
             robust=bool(robust),
             clusters=clusters,
+            offset=offset,
             jobs=jobs,
             progress=progress,
         )
-        return analyse(as_procedure(selector), prepare(X, y, options.family), options)
+        return analyse(as_procedure(selector), prepare(X, y, chosen, offset), options)
 
     if track is None:
         return run()
@@ -108,19 +113,25 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
 
     Args:
         formula: In formulaic's syntax. "." stands for every other column, and "- 1" leaves out the
-            intercept. The selector chooses among its terms.
+            intercept. The selector chooses among its terms. It may have "Surv(time, event)" on the
+            left, and "offset(log(exposure))" on the right.
         data: A pandas or polars frame.
         selector: As for `infer`. Your own gets the formula's columns, as a pandas frame.
-        options: The other arguments of `infer`. `clusters` may be the name of a column.
+        options: The other arguments of `infer`. `clusters` and `offset` may name columns.
     """
     if "intercept" in options:
         raise FlowcarveError('intercept cannot be combined with a formula. For none, add "- 1".')
-    parsed, data, aside = Formula.of(formula), to_pandas(data), []
+    parsed, data = Formula.of(formula), to_pandas(data)
+    aside: list[str] = []
     if not isinstance(data, pd.DataFrame):
         raise FlowcarveError("data must be a pandas or polars frame.")
-    if isinstance(name := options.get("clusters"), str):
-        if name not in data.columns:
-            raise FlowcarveError(f"clusters names {name!r}, which is not a column of the data.")
-        options["clusters"], aside = data[name], [name]
-    X, y, intercept = parsed.build(data, aside)
-    return infer(X, y, selector, intercept=intercept, **options)
+    for argument in ("clusters", "offset"):
+        if isinstance(name := options.get(argument), str):
+            if name not in data.columns:
+                raise FlowcarveError(
+                    f"{argument} names {name!r}, which is not a column of the data."
+                )
+            options[argument], aside = data[name], [*aside, name]
+    built = parsed.build(data, aside)
+    options["offset"] = built.only_offset(options.get("offset"))
+    return infer(built.X, built.y, selector, intercept=built.intercept, **options)

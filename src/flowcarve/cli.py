@@ -33,6 +33,15 @@ def infer(
         ),
     ],
     response: Annotated[str | None, Option(help="The response's column.")] = None,
+    event: Annotated[
+        str | None, Option(help="With times as the response: 1 for an event, 0 if censored.")
+    ] = None,
+    offset: Annotated[
+        str | None, Option(help="For counts: a column that is added to the log of the mean.")
+    ] = None,
+    exposure: Annotated[
+        str | None, Option(help="For counts: a column whose logarithm is the offset.")
+    ] = None,
     formula: Annotated[
         str | None, Option(help='In place of --response and --predictors: "log(y) ~ a * b + c".')
     ] = None,
@@ -49,7 +58,10 @@ def infer(
     ] = None,
     family: Annotated[
         str | None,
-        Option(help=f"{' or '.join(families.NAMES)}. Default: binomial for a text response."),
+        Option(
+            help=f"{', '.join(families.NAMES)}. Default: cox with an event, binomial for a text "
+            "response, and otherwise gaussian."
+        ),
     ] = None,
     out: Annotated[
         Path, Option(help="The folder for table.csv, terms.csv, report.html and result.zip.")
@@ -94,6 +106,9 @@ def infer(
         response=response,
         select=select,
         formula=formula,
+        event=event,
+        offset=offset,
+        exposure=exposure,
         keep=keep or (),
         robust=robust,
         clusters=clusters,

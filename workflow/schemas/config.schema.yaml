@@ -80,6 +80,9 @@ properties:
         response: {$ref: "#/$defs/text"}
         select: {$ref: "#/$defs/text"}
         predictors: {type: array, items: {$ref: "#/$defs/text"}}
+        event: {$ref: "#/$defs/text"}
+        offset: {$ref: "#/$defs/text"}
+        exposure: {$ref: "#/$defs/text"}
         formula: {$ref: "#/$defs/text"}
         keep: {type: array, items: {$ref: "#/$defs/text"}}
         robust: {type: boolean}

@@ -13,7 +13,7 @@ from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import seed_for, stream
 from flowcarve.core.progress import Progress
 from flowcarve.errors import FlowcarveError
-from flowcarve.flows.fitting import Task, fit_all
+from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.inference.joint import JointSet, ball
 from flowcarve.inference.mle import simulated_mle, wald_rows
@@ -35,7 +35,7 @@ def with_extras(result: Result, task: Task, options: Options, report: Progress) 
         try:
             result = add(result, task, options, report) if wanted else result
         except FlowcarveError as error:
-            result = _noted(result, f"There is no {name}. {error}")
+            result = noted(result, f"There is no {name}. {error}")
     return result
 
 
@@ -62,21 +62,23 @@ def _with_mle(result: Result, task: Task, options: Options, report: Progress) ->
             "Check the selective MLE: the chains mix slowly in this selection's region, so it may "
             "be off by far more than its numerical error."
         )
-        return _noted(result, text + _more_draws(task.recipe))
+        return noted(result, text + _more_draws(task.recipe))
     if (rough := table.numerical_error > ROUGH_MLE * table.std_error).any():
         text = f"The selective MLE of {', '.join(table.term[rough])} has a large numerical error."
-        return _noted(result, text + _more_draws(task.recipe))
+        return noted(result, text + _more_draws(task.recipe))
     return result
 
 
 def _with_global_test(result: Result, task: Task, options: Options, report: Progress) -> Result:
-    (fit,) = fit_all([null_task(task, options.seed)], report)
+    null, seed = null_task(task, options.seed)
+    fit = null.fit(seed, report)
     details = result.details.with_sampler("global_test", fit.samples.sampler)
     return replace(result, global_test=global_test(fit, task.problem.model), details=details)
 
 
 def _with_joint(result: Result, task: Task, options: Options, report: Progress) -> Result:
-    (fit,) = fit_all([joint_task(task, options.level, options.seed)], report)
+    around, seed = joint_task(task, options.level, options.seed)
+    fit = around.fit(seed, report)
     found = JointSet.of(fit, task.problem.model, options.level)
     details = result.details.with_sampler("joint", found.sampler)
     details = replace(details, training=details.training or fit.flow.history)
@@ -86,11 +88,11 @@ def _with_joint(result: Result, task: Task, options: Options, report: Progress) 
             f"Check the joint set: it covers only {found.held_out_coverage:.0%} of held-out "
             "draws, so it may be too small."
         )
-        return _noted(result, text + _more_draws(task.recipe))
+        return noted(result, text + _more_draws(task.recipe))
     return result
 
 
-def _noted(result: Result, note: str) -> Result:
+def noted(result: Result, note: str) -> Result:
     return replace(result, details=result.details.with_notes(note))
 
 

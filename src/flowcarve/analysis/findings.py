@@ -40,6 +40,10 @@ class Details:
     kept: tuple[str, ...] = ()  # the terms that are in every model
     robust: str = ""  # what the standard errors allow for, if they are robust
     clustered: bool = False
+    dispersion: float | None = None  # of counts
+    dispersion_source: str = ""
+    offset: str = ""  # its name, if there is one
+    events: int | None = None  # of a survival response
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 from scipy import sparse
 
 from flowcarve.core.arrays import Ints
@@ -13,19 +14,20 @@ from flowcarve.data.encoding import encode, missing_message
 from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.data.limits import check_size
-from flowcarve.data.response import GivenResponse
+from flowcarve.data.response import GivenResponse, Response
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 
 FEWEST_CLUSTERS = 6  # for the 5 degrees of freedom that sigma needs too
+WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
 
 
-def prepare(X: Any, y: Any, family: Family) -> Inputs:
+def prepare(X: Any, y: Any, family: Family, offset: Any = None) -> Inputs:
     """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
     if isinstance(X, Coded):
-        return _with_terms(prepare(X.frame, y, family), X)
+        return _with_terms(prepare(X.frame, y, family, offset), X)
     X, y = _table(X), _vector(y)
-    if len(X.shape) != 2 or len(y.shape) != 1 or len(X) != len(y):
+    if len(X.shape) != 2 or not y.shape or y.shape[1:] not in ((), (2,)) or len(X) != len(y):
         raise FlowcarveError(
             f"X must have one row for each value of y; their shapes are {X.shape} and {y.shape}."
         )
@@ -34,7 +36,7 @@ def prepare(X: Any, y: Any, family: Family) -> Inputs:
             f"X has {len(X)} rows and {X.shape[1]} columns; at least 3 and 1 are needed."
         )
     check_size(*X.shape)
-    if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series) and not X.index.equals(y.index):
+    if _indexes_differ(X, y):
         raise FlowcarveError(
             "X and y have different indexes, so their rows may not correspond. Align them first."
         )
@@ -47,33 +49,75 @@ def prepare(X: Any, y: Any, family: Family) -> Inputs:
             raise FlowcarveError(
                 f"X has more than one column named {each[each.duplicated()][0]!r}."
             )
-    response = family.read(GivenResponse(pd.Series(to_pandas(y))))
+    response = read_response(y, family)
     if response.classes is not None and isinstance(y, np.ndarray):
         response = replace(response, classes=np.asarray(response.classes, dtype=y.dtype))
+    if offset is not None:
+        response = _with_offset(response, _beside(offset, "offset", X, y))
     labels = {label: j for j, label in enumerate(frame.columns)}
     return Inputs(X=X, labels=labels, encoded=encoded, response=response, given_y=y)
 
 
+def read_response(y: Any, family: Family) -> Response:
+    return family.read(GivenResponse(*_columns(y)))
+
+
 def cluster_labels(clusters: Any, inputs: Inputs) -> Ints:
     """Each row's cluster, numbered from 0."""
-    if isinstance(clusters, str):
-        raise FlowcarveError(f"clusters takes a label for each row, such as data[{clusters!r}].")
-    if isinstance(clusters, list | tuple):  # or a gap among names would become the text "nan"
-        clusters = pd.Series(clusters, dtype=object).to_numpy()
-    labels, rows = _vector(clusters), len(inputs.y)
-    if labels.shape != (rows,):
-        raise FlowcarveError(f"clusters must have {rows} labels; its shape is {labels.shape}.")
-    for other in (inputs.X, inputs.given_y):
-        indexed = isinstance(labels, pd.Series) and isinstance(other, pd.Series | pd.DataFrame)
-        if indexed and not labels.index.equals(other.index):
-            raise FlowcarveError("clusters and the data have different indexes. Align them first.")
-    column = pd.Series(to_pandas(labels))
-    if (gaps := column.isna().to_numpy()).any():
-        raise FlowcarveError(missing_message(column, gaps, "clusters"))
+    column = _beside(clusters, "clusters", inputs.X, inputs.given_y)
     codes, found = pd.factorize(column)
     if len(found) < FEWEST_CLUSTERS:
         raise FlowcarveError(f"There are {len(found)} clusters; {FEWEST_CLUSTERS} are needed.")
     return np.asarray(codes)
+
+
+def _with_offset(response: Response, column: pd.Series) -> Response:
+    if not types.is_numeric_dtype(column):
+        raise FlowcarveError("offset must be numbers.")
+    values = column.to_numpy(float)
+    if np.abs(values - np.median(values)).max() > WIDEST_OFFSET:
+        raise FlowcarveError(
+            f"offset runs from {values.min():g} to {values.max():g}, which is too wide for a "
+            "logarithm. For an exposure, give its logarithm, or use --exposure."
+        )
+    return replace(response, offset=values, offset_name=str(column.name or "given"))
+
+
+def _beside(values: Any, name: str, X: Any, y: Any) -> pd.Series:
+    """An argument that has a value for each row."""
+    if isinstance(values, str):
+        raise FlowcarveError(f"{name} takes a value for each row, such as data[{values!r}].")
+    if isinstance(values, list | tuple):  # or a gap among names would become the text "nan"
+        values = pd.Series(values, dtype=object).to_numpy()
+    values = _vector(values)
+    if values.shape != (len(y),):
+        raise FlowcarveError(f"{name} must have {len(y)} values; its shape is {values.shape}.")
+    if _indexes_differ(values, X) or _indexes_differ(values, y):
+        raise FlowcarveError(f"{name} and the data have different indexes. Align them first.")
+    column = pd.Series(to_pandas(values)).infer_objects()
+    if (gaps := (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()).any():
+        raise FlowcarveError(missing_message(column, gaps, name))
+    return column
+
+
+def _indexes_differ(a: Any, b: Any) -> bool:
+    indexed = all(isinstance(each, pd.Series | pd.DataFrame) for each in (a, b))
+    return indexed and not a.index.equals(b.index)
+
+
+def _columns(y: Any) -> list[pd.Series]:
+    """One; or a time and an event. In a structured array, the event is the boolean field."""
+    if isinstance(y, np.ndarray) and (fields := y.dtype.names):
+        if [y.dtype[name].kind == "b" for name in fields] not in ([True, False], [False, True]):
+            raise FlowcarveError(
+                "A structured y must have two fields: a boolean event, and a time. This has "
+                f"{y.dtype}."
+            )
+        in_order = sorted(fields, key=lambda name: y.dtype[name].kind == "b")
+        return [pd.Series(y[name], name=name) for name in in_order]
+    if len(y.shape) == 1:
+        return [pd.Series(to_pandas(y))]
+    return [column for _, column in pd.DataFrame(to_pandas(y)).items()]
 
 
 def _with_terms(inputs: Inputs, coded: Coded) -> Inputs:
@@ -108,7 +152,7 @@ def _vector(y: Any) -> Any:
         return y.iloc[:, 0]
     if is_polars(y, dimensions=2) and y.shape[1] == 1:
         y = y[to_pandas(y).columns[0]]
-    if isinstance(y, pd.Series) or is_polars(y, dimensions=1):
+    if isinstance(y, pd.Series | pd.DataFrame) or is_polars(y, 1) or is_polars(y, 2):
         return y
     if isinstance(y, pd.Categorical):
         return pd.Series(y)

@@ -35,6 +35,7 @@ class Options:
     keep: Any = None
     robust: bool = False
     clusters: Any = None
+    offset: Any = None
     jobs: int = -1
     progress: bool = True
 
@@ -57,6 +58,8 @@ class Options:
             self._check_family_takes("randomize", "randomize")
         if self.method == "direct":
             self._check_family_takes("direct", 'method="direct"')
+        if self.offset is not None:
+            self._check_family_takes("offset", "offset")
         if self.robust_option:
             self._check_robust()
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from flowcarve.analysis import summary
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.plot import findings_plot
+from flowcarve.analysis.ratios import ratio_name, ratio_table
 from flowcarve.analysis.term_plot import term_plot
 from flowcarve.io.text_tables import readable
 
@@ -28,6 +29,8 @@ def render(result: Findings) -> str:
         warnings=summary.warnings(result),
         facts=summary.facts(result),
         table=readable(result.table, summary.GROUPS),
+        ratio=ratio_name(result),
+        ratios=ratio_table(result) if ratio_name(result) else None,
         mle=None if result.mle is None else summary.mle_table(result.mle),
         first=result.table.iloc[0] if len(result.table) else None,
         details=result.details,

@@ -1,6 +1,7 @@
 """The forest plot: selective intervals beside naive ones."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,22 +9,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flowcarve.analysis.findings import Findings
+from flowcarve.analysis.ratios import as_ratios, ratio_name
 from flowcarve.io.figures import BLUE, GREY, RED, footnote, styled
-from flowcarve.io.text_tables import p_text
+from flowcarve.io.text_tables import interval_text, number_text, p_text
 
 WIDEST = 4  # naive lengths beyond which an interval is cut off, with an arrow
 
 
 def findings_plot(findings: Findings) -> Figure:
-    return forest(findings.table, findings.details.level, "Selected terms")
+    level, ratio = findings.details.level, ratio_name(findings)
+    return forest(findings.table, level, "Selected terms", ratio=ratio)
 
 
 @styled
-def forest(table: pd.DataFrame, level: float, title: str, note: str = "") -> Figure:
-    """Terms whose standard errors differ more than 20-fold are drawn in units of their own."""
-    figure = Figure(
-        (7, 1.9 + 0.42 * max(len(table), 1) if len(table) < 40 else 8 + 0.25 * len(table))
-    )
+def forest(
+    table: pd.DataFrame, level: float, title: str, note: str = "", ratio: str = ""
+) -> Figure:
+    """Terms whose standard errors differ more than 20-fold are drawn in units of their own.
+
+    With the name of a `ratio`, each interval is also written as one.
+    """
+    height = 1.9 + 0.42 * max(len(table), 1) if len(table) < 40 else 8 + 0.25 * len(table)
+    figure = Figure((8.5 if ratio else 7, height))
     axes = figure.subplots()
     axes.set_title(title, parse_math=False, loc="left")
     if table.empty:
@@ -55,22 +62,28 @@ def forest(table: pd.DataFrame, level: float, title: str, note: str = "") -> Fig
     axes.set_ylim(len(table) - 0.5, -0.5)
     scale = ", in half-lengths of its naive interval" if mixed else ""
     axes.set_xlabel(f"Coefficient{scale}, with {100 * level:g}% intervals")
-    for column, offset, colour in (("p_value", -0.16, BLUE), ("naive_p_value", 0.16, RED)):
-        for row, p in zip(rows, table[column], strict=True):
-            axes.text(
-                1.02,
-                row + offset,
-                f"p {p_text(p, '= ')}",
-                color=colour,
-                va="center",
-                size=8,
-                transform=axes.get_yaxis_transform(),
-            )
+    beside: dict[str, Any] = {"va": "center", "size": 8, "transform": axes.get_yaxis_transform()}
+    for prefix, offset, colour in (("", -0.16, BLUE), ("naive_", 0.16, RED)):
+        for row, text in zip(rows, _captions(table, prefix, bool(ratio)), strict=True):
+            axes.text(1.02, row + offset, text, color=colour, **beside)
+    if ratio:
+        axes.text(1.02, 1.01, f"{ratio.capitalize()} (interval)", size=8, transform=axes.transAxes)
     figure.legend(loc="outside upper right", ncols=2)
     warning = "† A diagnostic failed: see the table's warning. " if flagged.any() else ""
     if warning or note:
         footnote(figure, textwrap.fill(warning + note, 115), RED if warning else GREY)
     return figure
+
+
+def _captions(table: pd.DataFrame, prefix: str, with_ratios: bool) -> list[str]:
+    texts = [f"p {p_text(p, '= ')}" for p in table[f"{prefix}p_value"]]
+    if not with_ratios:
+        return texts
+    ratios = as_ratios(table)[["estimate", f"{prefix}ci_low", f"{prefix}ci_high"]]
+    return [
+        f"{number_text(value, high - low)} {interval_text(low, high)}, {text}"
+        for (value, low, high), text in zip(ratios.to_numpy().tolist(), texts, strict=True)
+    ]
 
 
 def _intervals(

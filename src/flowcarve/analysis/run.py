@@ -10,7 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
-from flowcarve.analysis.extras import with_extras
+from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.inputs import cluster_labels
 from flowcarve.analysis.options import Options
@@ -77,7 +77,7 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
         inputs.encoded.clean()
     setting = Setting(
         inputs=inputs,
-        family=options.family,
+        family=options.family.for_response(inputs.response, options.intercept),
         intercept=options.intercept,
         jobs=options.jobs,
         is_kept=kept_columns(options.keep, inputs),
@@ -90,9 +90,10 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     details = details.with_notes(*selector.notes(choice), *noise.notes)
     design = with_kept(selector.design(choice), setting)
     if not design.names:
-        return Selected(details, None)
+        doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)
+        return Selected(details.with_notes(*doubts), None)
     _check_terms(len(design.names), details, options)
-    model = options.family.model(
+    model = setting.family.model(
         design, inputs.y, intercept=options.intercept, noise=noise, randomize=options.randomize
     )
     light = selector.costly or len(inputs.y) > 2_000
@@ -111,12 +112,12 @@ def _with_fixed_choice(result: Result, doubtful: bool) -> Result:
         warning = [f"{text}; {FIXED_CHOICE}" if text else FIXED_CHOICE for text in table.warning]
         table = table.assign(status="check", warning=warning)
         result = replace(result, terms=result.terms.assign(status="check"))
-    return replace(result, table=table, details=result.details.with_notes(IGNORES_Y))
+    return noted(replace(result, table=table), IGNORES_Y)
 
 
 def _choose(selector: Selector, setting: Setting, options: Options) -> tuple[Ints, Noise, Floats]:
     """The choice, the noise, and the response that the choice was made from."""
-    rng, y, family = stream(options.seed, "selection"), setting.inputs.y, options.family
+    rng, y, family = stream(options.seed, "selection"), setting.inputs.y, setting.family
     clusters = (
         None if options.clusters is None else cluster_labels(options.clusters, setting.inputs)
     )
@@ -143,7 +144,9 @@ def _details(
     method = options.method
     if method == "auto":
         method = "direct" if exact else "probes"
-    values = np.column_stack([inputs.y, inputs.matrix])
+    response = inputs.response
+    beside = [part for part in (response.times, response.offset) if part is not None]
+    values = np.column_stack([inputs.y, *beside, inputs.matrix])
     return Details(
         family=options.family.name,
         method=method,
@@ -155,14 +158,18 @@ def _details(
         intercept=options.intercept,
         event=procedure._event(),
         sigma=noise.sigma,
-        sigma_source=noise.source,
+        sigma_source="" if noise.sigma is None else noise.source,
         randomize=options.randomize,
-        classes=inputs.response.class_names,
+        classes=response.class_names,
         notes=inputs.encoded.notes,
-        kept=tuple(dict.fromkeys(setting.all_columns.part(np.flatnonzero(setting.is_kept)).terms)),
+        kept=tuple(dict.fromkeys(setting.kept_columns.terms)),
         text_columns=(*inputs.coded_text, *inputs.encoded.text_columns.values()),
         robust=noise.robust,
         clustered=options.clusters is not None,
+        dispersion=noise.dispersion,
+        dispersion_source="" if noise.dispersion is None else noise.source,
+        offset=response.offset_name,
+        events=None if response.times is None else setting.family.observations(inputs.y),
         version=__version__,
         data_sha256=hashlib.sha256(values.ravel().data).hexdigest(),
     )

@@ -6,6 +6,7 @@ import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis.findings import Findings
+from flowcarve.analysis.ratios import ratio_name, ratio_table
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
 
@@ -37,7 +38,8 @@ def heading(result: Findings) -> str:
     terms = _counted(len(result.terms) or len(result.table), "selected term")
     if has_groups(result):
         terms += f" in {len(result.table)} columns"
-    return f"{kind} regression, {details.rows:,} rows, {terms}, {100 * details.level:g}% intervals"
+    rows = f"{details.rows:,} rows" + (f", {details.events:,} events" if details.events else "")
+    return f"{kind} regression, {rows}, {terms}, {100 * details.level:g}% intervals"
 
 
 def facts(result: Findings) -> dict[str, str]:
@@ -53,6 +55,10 @@ def facts(result: Findings) -> dict[str, str]:
         found["Standard errors"] = f"robust to {details.robust}"
     elif details.sigma is not None:
         found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
+    if details.dispersion is not None:
+        found["Dispersion"] = f"{details.dispersion:.4g}, {details.dispersion_source}"
+    if details.offset:
+        found["Offset"] = details.offset
     if details.classes:
         found["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
     if details.text_columns:
@@ -178,6 +184,8 @@ def summary(result: Findings) -> str:
         heading(result),
         NOTHING if result.table.empty else readable(result.table, GROUPS).to_string(index=False),
     ]
+    if ratio_name(result):
+        parts.append(ratio_table(result).to_string(index=False))
     if has_groups(result):
         parts.append("One test for each term:\n" + terms_table(result.terms).to_string(index=False))
     if result.mle is not None:

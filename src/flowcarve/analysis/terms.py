@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.extras import null_task
+from flowcarve.analysis.extras import noted, null_task
 from flowcarve.analysis.findings import TERM_COLUMNS
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
@@ -37,17 +37,16 @@ def with_terms(
             found = result.table.iloc[own[0]]
             laws[term] = laws[found.term]
             row |= found[["p_value", "naive_p_value", "p_error", "status"]].to_dict()
-            rows.append(row | {"statistic": lines[0].shift(0.0) ** 2})
+            rows.append(row | {"statistic": model.classical(lines[0]).shift(0.0) ** 2})
             continue
         columns, seed = np.array([line.index for line in lines]), seed_for(options.seed, own)
         try:
             if task.problem.exact:
                 test, laws[term] = _by_ray(task, columns, term, seed)
             else:
-                test, laws[term] = by_rank(task, columns, options, seed, report)
+                test, laws[term] = _by_rank(task, columns, options, seed, report)
         except FlowcarveError as error:
-            note = f"There is no test of the term {term}. {error}"
-            result = replace(result, details=result.details.with_notes(note))
+            result = noted(result, f"There is no test of the term {term}. {error}")
             rows.append(row | {"status": "check"})
             continue
         doubts = model.cautions() or any(model.line_cautions(line) for line in lines)
@@ -68,7 +67,7 @@ def _by_ray(task: Task, columns: Ints, term: str, seed: int) -> Test:
     return test, null_laws.of_ray(ray, size, model.freedom, pieces)
 
 
-def by_rank(task: Task, columns: Ints, options: Options, seed: int, report: Progress) -> Test:
+def _by_rank(task: Task, columns: Ints, options: Options, seed: int, report: Progress) -> Test:
     """Rank the length of the term's scores among simulated selections.
 
     With method="flow" it is the length of their pullback, which has less power.

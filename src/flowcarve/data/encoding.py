@@ -55,6 +55,11 @@ class Encoded:
     problems: dict[int, str]
     notes: tuple[str, ...]
 
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        """Of each column."""
+        return tuple(self.terms[owner].name for owner in self.owners)
+
     def clean(self) -> "Encoded":
         for problem in self.problems.values():
             raise FlowcarveError(problem)

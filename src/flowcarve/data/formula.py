@@ -16,9 +16,27 @@ from flowcarve.data.coded import Coded
 from flowcarve.data.encoding import Term, encode, levels_of
 from flowcarve.errors import FlowcarveError
 
-FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}  # beside formulaic's own
+# Beside formulaic's own.
+FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "offset": np.asarray}
+SURVIVAL = re.compile(r"Surv\((.*)\)", re.DOTALL)
 QUOTED = re.compile(r"`([^`]*)`")
 EVERY_OTHER = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+
+
+@dataclass(frozen=True)
+class Built:
+    """What a formula makes of the data. `y` is a frame if it has times and events."""
+
+    X: Coded
+    y: pd.Series | pd.DataFrame
+    intercept: bool = True
+    offset: pd.Series | None = None
+
+    def only_offset(self, other: Any) -> Any:
+        """The formula's own offset, or the one that was given beside it."""
+        if self.offset is not None and other is not None:
+            raise FlowcarveError("There is an offset in the formula, and another beside it.")
+        return other if self.offset is None else self.offset
 
 
 @dataclass(frozen=True)
@@ -28,9 +46,7 @@ class Formula:
 
     @classmethod
     def of(cls, text: Any) -> "Formula":
-        masked = (
-            QUOTED.sub(lambda found: "_" * len(found[0]), text) if isinstance(text, str) else ""
-        )
+        masked = _masked(text) if isinstance(text, str) else ""
         if [bool(side.strip()) for side in masked.split("~")] != [True, True]:
             raise FlowcarveError(f'A formula looks like "y ~ a + b", not {text!r}.')
         cut = masked.index("~")
@@ -54,8 +70,7 @@ class Formula:
             right = [name for name in names if name in right or name not in (*left, *aside)]
         return left, right
 
-    def build(self, data: pd.DataFrame, aside: Iterable[str] = ()) -> tuple[Coded, pd.Series, bool]:
-        """The predictors, the response, and whether there is an intercept."""
+    def build(self, data: pd.DataFrame, aside: Iterable[str] = ()) -> Built:
         data = data.rename(columns=str)
         left, right = self.columns(data.columns, aside)
         used = data.loc[:, data.columns.isin([*left, *right])]
@@ -66,12 +81,17 @@ class Formula:
         text = [column.name for column in encoded.text_columns.values()]
         kinds = {name: pd.CategoricalDtype(levels_of(data[name])) for name in text}
         matrix = _evaluate(self.right, data[right].astype(kinds))
-        columns, terms, intercept = [], [], False
+        columns, terms, intercept, offsets = [], [], False, {}
         for term, own in matrix.model_spec.term_indices.items():
             if term.degree == 0:
                 intercept = True
                 continue
             factors = [factor.expr for factor in term.factors]
+            if any(factor.startswith("offset(") for factor in factors):
+                if len(factors) > 1 or len(own) > 1:
+                    raise FlowcarveError(f"An offset must stand alone, unlike {term}.")
+                offsets[factors[0][len("offset(") : -1]] = np.asarray(matrix, float)[:, own[0]]
+                continue
             columns += own
             terms += [Term(":".join(factors), frozenset(factors))] * len(own)
         if not columns:
@@ -81,19 +101,32 @@ class Formula:
         # Which level is the reference can be set in C(), so only bare text columns are listed.
         bare = {term.name for term in terms} if intercept else set()
         listed = tuple(c for c in encoded.text_columns.values() if c.name in bare)
-        return (
-            Coded(frame, tuple(terms), listed, encoded.notes),
-            self._response(data[left]),
-            intercept,
-        )
+        offset = pd.Series(sum(offsets.values()), data.index, name=" + ".join(offsets))
+        X = Coded(frame, tuple(terms), listed, encoded.notes)
+        return Built(X, self._response(data[left]), intercept, offset if offsets else None)
 
-    def _response(self, data: pd.DataFrame) -> pd.Series:
-        if (name := self.left.strip("`")) in data.columns:
-            return data[name]
-        matrix = _evaluate(f"0 + I({self.left})", data)
-        if matrix.shape[1] != 1:
-            raise FlowcarveError(f"The response, {self.left}, must be one column of numbers.")
-        return pd.Series(np.asarray(matrix, dtype=float)[:, 0], data.index, name=self.left)
+    def _response(self, data: pd.DataFrame) -> pd.Series | pd.DataFrame:
+        if not (found := SURVIVAL.fullmatch(self.left)):
+            return _column(self.left, data)
+        commas = [comma.start() for comma in re.finditer(r",(?![^()]*\))", _masked(found[1]))]
+        if len(commas) != 1:
+            raise FlowcarveError(f"Write Surv(time, event), with those two alone: {self.left}.")
+        time, event = found[1][: commas[0]].strip(), found[1][commas[0] + 1 :].strip()
+        return pd.concat([_column(time, data), _column(event, data)], axis=1)
+
+
+def _masked(text: str) -> str:
+    """With what is in backticks blanked out."""
+    return QUOTED.sub(lambda found: "_" * len(found[0]), text)
+
+
+def _column(text: str, data: pd.DataFrame) -> pd.Series:
+    if (name := text.strip("`")) in data.columns:
+        return data[name]
+    matrix = _evaluate(f"0 + I({text})", data)
+    if matrix.shape[1] != 1:
+        raise FlowcarveError(f"The response, {text}, must be one column of numbers.")
+    return pd.Series(np.asarray(matrix, dtype=float)[:, 0], data.index, name=text)
 
 
 def _plain_name(name: str) -> str:

@@ -26,9 +26,17 @@ def to_pandas(data: Any) -> Any:
 def series_like(given: Any, values: np.ndarray, same_type: bool) -> Any:
     """`values` in a series of the library and with the name of `given`."""
     series = nw.from_native(given, series_only=True)
-    dtype = series.dtype if same_type else nw.Float64()
+    plain = nw.Int64() if values.dtype.kind == "i" else nw.Float64()
+    dtype = series.dtype if same_type else plain
     backend = series.implementation
     return nw.new_series(series.name, values.tolist(), dtype, backend=backend).to_native()
+
+
+def rows_like(given: Any, rows: np.ndarray) -> Any:
+    """These rows of an array or a frame. A pandas frame keeps its index."""
+    if isinstance(given, pd.DataFrame):
+        return given.take(rows).set_axis(given.index)
+    return given[rows]
 
 
 def with_sorted_categories(column: pd.Series) -> pd.Series:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from flowcarve.core.arrays import Floats
 from flowcarve.data.encoding import Encoded, TextColumn
-from flowcarve.data.frames import series_like
+from flowcarve.data.frames import rows_like, series_like
 from flowcarve.data.response import Response
 
 
@@ -37,8 +37,13 @@ class Inputs:
 
     def like_observed(self, y: Floats) -> Any:
         """A simulated response in the form of the user's own."""
+        if self.response.times is not None:
+            order = np.argsort(self.y)
+            return rows_like(self.given_y, order[np.searchsorted(self.y, y, sorter=order)])
         classes = self.response.classes
-        values = y.copy() if classes is None else classes.take(y.astype(int))
+        values = y.astype(np.int64 if self.response.whole else float)
+        if classes is not None:
+            values = classes.take(y.astype(int))
         if isinstance(self.given_y, pd.Series):
             return pd.Series(values, self.given_y.index, name=self.given_y.name)
         if isinstance(self.given_y, np.ndarray):

@@ -3,19 +3,34 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.core.arrays import Floats
+from flowcarve.core.arrays import Bools, Floats
 from flowcarve.data.encoding import levels_of, missing, missing_message
 from flowcarve.data.text import disguised
 from flowcarve.errors import FlowcarveError
+
+MOST_COUNTED = 1e11  # beyond this total, rounding swamps a likelihood ratio
+TWO_COLUMNS = (
+    "y has two columns, where one is needed. If they are survival times and events, set "
+    'family="cox".'
+)
+ONE_COLUMN = (
+    "A survival response has two columns, time and then event. Give a frame of those or a "
+    'structured array, write "Surv(time, event) ~ ..." in a formula, or use --event COLUMN.'
+)
 
 
 @dataclass(frozen=True)
 class Response:
     values: Floats
     classes: Any = None  # the user's values that are coded 0, 1, ..., if it has classes
+    whole: bool = False  # the user's values are counts, in a type for whole numbers
+    times: Floats | None = None  # of a survival response, whose values only code them
+    offset: Floats | None = None
+    offset_name: str = ""
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -23,14 +38,13 @@ class Response:
 
 
 class GivenResponse:
-    """A response that has no gaps and is not constant."""
+    """A response that has no gaps. It has `events` if it came as two columns."""
 
-    def __init__(self, column: pd.Series) -> None:
+    def __init__(self, column: pd.Series, events: pd.Series | None = None) -> None:
         self.column = column = column.infer_objects()
+        self.events = None if events is None else events.infer_objects()
         if (gaps := missing(column, "The response")).any():
             raise FlowcarveError(missing_message(column, gaps, "The response"))
-        if column.nunique() < 2:
-            raise FlowcarveError("The response is constant.")
         self.numeric = types.is_numeric_dtype(column)
         if not self.numeric and column.nunique() > 2 and (kind := disguised(column.unique())):
             example = str(column.iloc[0])
@@ -39,6 +53,7 @@ class GivenResponse:
             )
 
     def as_numbers(self) -> Response:
+        self._check_single()
         if not self.numeric:
             raise FlowcarveError(
                 'The response is text. If it has two values, set family="binomial".'
@@ -47,11 +62,80 @@ class GivenResponse:
 
     def as_two_classes(self) -> Response:
         """The later in sorted order, or in the categories' own, is 1."""
+        self._check_single()
         levels = levels_of(self.column)
         if len(levels) != 2:
-            shown = ", ".join(map(str, levels[:4])) + (", ..." if len(levels) > 4 else "")
             raise FlowcarveError(
-                f"A binomial response needs two values; this has {len(levels)}: {shown}."
+                f"A binomial response needs two values; this has {len(levels)}: {_some(levels)}."
             )
         classes = pd.Series(levels, dtype=self.column.dtype).array
         return Response((self.column == levels[1]).to_numpy(float), classes)
+
+    def as_counts(self) -> Response:
+        if self.numeric and not self.column.any():
+            raise FlowcarveError(f"There are no events: {_named(self.column)} is 0 in every row.")
+        values = self.as_numbers().values
+        _refuse(self.column, values < 0, "Counts cannot be negative")
+        advice = " For a rate, give the count as the response, and log(exposure) as the offset."
+        _refuse(self.column, values != values.round(), "Counts must be whole numbers", advice)
+        if values.sum() > MOST_COUNTED:
+            raise FlowcarveError(
+                f"The counts add up to {values.sum():.3g}; the limit is {MOST_COUNTED:g}. Analyse "
+                "their logarithms as a Gaussian response."
+            )
+        return Response(values, whole=types.is_integer_dtype(self.column))
+
+    def as_survival(self) -> Response:
+        """Each value is the rank of its time, from 1, and is negative if the row is censored."""
+        if self.events is None:
+            raise FlowcarveError(ONE_COLUMN)
+        if not self.numeric:
+            raise FlowcarveError(f"Times must be numbers, and {_named(self.column)} is text.")
+        happened, times = self._happened(self.events), self.column.to_numpy(float)
+        _refuse(self.column, times < 0, "Times cannot be negative")
+        if not np.ptp(times):
+            raise FlowcarveError(f"The times are constant: {_named(self.column)} is {times[0]:g}.")
+        ranks = np.unique(times, return_inverse=True)[1] + 1.0
+        return Response(np.where(happened, ranks, -ranks), times=times)
+
+    def _happened(self, events: pd.Series) -> Bools:
+        name = _named(events, "the second column")
+        if (gaps := missing(events, "The event")).any():
+            raise FlowcarveError(missing_message(events, gaps, "The event"))
+        levels = levels_of(events)
+        if set(levels) <= {0, 1}:
+            if 1 not in levels:
+                raise FlowcarveError(f"There are no events: {name} is 0, censored, in every row.")
+            return np.asarray(events.astype(float) == 1)
+        if set(levels) <= {1, 2}:
+            raise FlowcarveError(
+                f"The events, {name}, are coded 1 and 2, which is ambiguous: R takes 2 as the "
+                "event, and others take 1. Code an event as 1 or True, and a censored row as 0."
+            )
+        swapped = set(self.column.unique()) <= {0, 1, 2}
+        raise FlowcarveError(
+            f"An event must be 1 or True, and a censored row 0 or False; {name} has "
+            f"{_some(levels)}." + (" The time comes first, then the event." if swapped else "")
+        )
+
+    def _check_single(self) -> None:
+        if self.events is not None:
+            raise FlowcarveError(TWO_COLUMNS)
+        if self.column.nunique() < 2:
+            raise FlowcarveError("The response is constant.")
+
+
+def _named(column: pd.Series, otherwise: str = "the response") -> str:
+    return repr(column.name) if isinstance(column.name, str) and column.name else otherwise
+
+
+def _some(levels: list[Any]) -> str:
+    return ", ".join(map(str, levels[:4])) + (", ..." if len(levels) > 4 else "")
+
+
+def _refuse(column: pd.Series, bad: Bools, rule: str, advice: str = "") -> None:
+    if bad.any():
+        raise FlowcarveError(
+            f"{rule}, and {_named(column)} is {column.iloc[bad.argmax()]} at row "
+            f"{column.index[bad.argmax()]}.{advice}"
+        )

@@ -10,9 +10,12 @@ if TYPE_CHECKING:
 NAMES = [
     "gaussian",
     "binomial",
+    "poisson",
+    "negative-binomial",
+    "cox",
 ]
 
 
 def named(name: str) -> "Family":
-    family: Family = importlib.import_module(f"{__name__}.{name}").FAMILY
+    family: Family = importlib.import_module(f"{__name__}.{name.replace('-', '_')}").FAMILY
     return family

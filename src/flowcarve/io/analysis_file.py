@@ -1,4 +1,4 @@
-"""The columns of a table file that an analysis uses: X, y and the clusters."""
+"""The columns of a table file that an analysis uses: X, y, the clusters and the offset."""
 
 import re
 from collections.abc import Sequence
@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from flowcarve.data.coded import Coded
-from flowcarve.data.formula import Formula
+from flowcarve.data.formula import Built, Formula
 from flowcarve.data.limits import check_size
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.columns import present, typed
@@ -23,10 +24,12 @@ class FileData:
     """The notes of `X` say what was done to the file. `keep` is spelt as the file spells it."""
 
     X: Coded
-    y: pd.Series
+    y: pd.Series | pd.DataFrame
     keep: list[str]
     clusters: np.ndarray | None
+    lines: pd.Index  # of the file, for each row
     intercept: bool = True  # a formula may leave it out
+    offset: pd.Series | None = None
 
 
 def read_analysis(
@@ -36,10 +39,15 @@ def read_analysis(
     *,
     keep: Sequence[str] = (),
     clusters: str | None = None,
+    event: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
     drop_missing: bool = False,
     keep_missing: bool = False,
 ) -> FileData:
     """With `keep_missing`, gaps in the predictors stay as NaN, for a selector that fills them."""
+    if offset and exposure:
+        raise FlowcarveError("Give offset or exposure, and not both.")
     expected = response.left_words() if isinstance(response, Formula) else [response]
     cells = read_cells(path, expected=expected)
     check_size(len(cells), cells.shape[1], str(path))
@@ -51,37 +59,62 @@ def read_analysis(
         )
     row_names = cells.attrs.get("row_names") or [n for n in cells.columns[:1] if n in ROW_NAMES]
     cluster = [find_name(clusters, cells.columns, what)] if clusters else []
-    aside, keep = [*row_names, *cluster], _listed(keep, cells.columns)
+    scale = [find_name(name, cells.columns, what) for name in (offset, exposure) if name]
+    aside, keep = [*row_names, *cluster, *scale], _listed(keep, cells.columns)
     if isinstance(response, Formula):
         left, names = response.columns(cells.columns, aside)
     else:
-        left = [find_name(response, cells.columns, what)]
+        left = [find_name(name, cells.columns, what) for name in (response, event) if name]
         keep = [find_name(name, cells.columns, what) for name in keep]
         wanted = {
             find_name(name, cells.columns, what) for name in _listed(predictors, cells.columns)
         }
-        if left[0] in (*wanted, *keep):
-            raise FlowcarveError(f"{left[0]!r} is both the response and a predictor.")
+        for name in set(left) & {*wanted, *keep}:
+            raise FlowcarveError(f"{name!r} is both the response and a predictor.")
         if row_names and not wanted:
             which = "The index" if cells.attrs.get("row_names") else "The first column"
             notes.append(f"{which} was taken as row names.")
         wanted = wanted or set(cells.columns) - {*left, *aside}
         names = [name for name in cells.columns if name in wanted or name in keep]
-    table = typed(cells[list(dict.fromkeys(left + names))], cells.attrs.get("delimiter", ""), notes)
+    if len({*left, *scale}) < len(left + scale):
+        raise FlowcarveError("The response, the event and the offset must be different columns.")
+    used = list(dict.fromkeys(left + scale + names))
+    table = typed(cells[used], cells.attrs.get("delimiter", ""), notes)
     # A cluster's label is only compared with the others, so it stays as it was typed.
     labels = {name: present(cells[name].dropna()).reindex(cells.index) for name in cluster}
     may_have_gaps = keep_missing and not (drop_missing or isinstance(response, Formula))
-    needed = table[left] if may_have_gaps else table
+    needed = table[left + scale] if may_have_gaps else table
     rows = _complete_rows(needed.assign(**labels), path, drop_missing, notes)
-    table, intercept = table[rows], True  # its index is the line, which any error will give
+    table = table[rows]  # its index is the line, which any error will give
     if isinstance(response, Formula):
-        X, y, intercept = response.build(table)
+        built = response.build(table, scale)
     else:
-        X, y = Coded.of(table[names]), table[left[0]]
-    frame, own = X.frame, labels[cluster[0]][rows].to_numpy() if cluster else None
-    if np.isfinite(frame).all(axis=None) and not isinstance(response, Formula):
-        frame, y = frame.reset_index(drop=True), y.reset_index(drop=True)
-    return FileData(replace(X, frame=frame, notes=(*notes, *X.notes)), y, keep, own, intercept)
+        built = Built(Coded.of(table[names]), table[left] if event else table[left[0]])
+    own_offset = built.only_offset(_offset(table[scale[0]], bool(exposure)) if scale else None)
+    may_fail = isinstance(response, Formula) or not np.isfinite(built.X.frame).all(axis=None)
+    index = table.index if may_fail else pd.RangeIndex(len(table))
+    return FileData(
+        X=replace(built.X, frame=built.X.frame.set_axis(index), notes=(*notes, *built.X.notes)),
+        y=built.y.set_axis(index),
+        keep=keep,
+        clusters=labels[cluster[0]][rows].to_numpy() if cluster else None,
+        lines=table.index,
+        intercept=built.intercept,
+        offset=None if own_offset is None else own_offset.set_axis(index),
+    )
+
+
+def _offset(column: pd.Series, is_exposure: bool) -> pd.Series:
+    if not types.is_numeric_dtype(column):
+        raise FlowcarveError(f"An offset or exposure must be numbers; {column.name!r} is text.")
+    if not is_exposure:
+        return column
+    if (bad := column <= 0).any():
+        raise FlowcarveError(
+            f"An exposure must be above 0; {column.name!r} is {column[bad].iloc[0]:g} at line "
+            f"{bad.idxmax()}."
+        )
+    return np.log(column.astype(float)).rename(f"log({column.name})")
 
 
 def _listed(names: Sequence[str], columns: pd.Index) -> list[str]:

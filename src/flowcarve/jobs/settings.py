@@ -86,6 +86,9 @@ class Analysis(TypedDict, total=False):
     select: Required[str]
     seed: Required[int]
     response: str
+    event: str
+    offset: str
+    exposure: str
     formula: str
     predictors: list[str]
     keep: list[str]

@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pandas.api import types
 
+from flowcarve.analysis.inputs import read_response
+from flowcarve.analysis.options import as_family
 from flowcarve.analysis.result import Result
 from flowcarve.api import infer
 from flowcarve.data.formula import Formula
@@ -43,15 +46,18 @@ def analyse_file(
     formula: str | None = None,
     keep: Sequence[str] = (),
     clusters: str | None = None,
+    event: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
     family: str | None = None,
     intercept: bool = True,
     drop_missing: bool = False,
     **options: Any,
 ) -> Result:
-    """Without `family`, a text or categorical response is binomial and a numeric one Gaussian."""
     wanted: str | Formula | None = response
     if formula is not None:
-        others = {"response": response, "predictors": predictors, "no intercept": not intercept}
+        others: dict[str, Any] = {"response": response, "predictors": predictors, "event": event}
+        others["no intercept"] = not intercept
         for other, given in others.items():
             if given:
                 raise FlowcarveError(f"formula cannot be combined with {other}: say that in it.")
@@ -65,14 +71,23 @@ def analyse_file(
         predictors,
         keep=keep,
         clusters=clusters,
+        event=event,
+        offset=offset,
+        exposure=exposure,
         drop_missing=drop_missing,
         keep_missing=hasattr(selector, "fit"),
     )
-    family = family or ("gaussian" if types.is_numeric_dtype(data.y) else "binomial")
-    options |= {"keep": data.keep, "clusters": data.clusters}
-    return infer(
-        data.X, data.y, selector, family, intercept=intercept and data.intercept, **options
-    )
+    options |= {"keep": data.keep, "clusters": data.clusters, "offset": data.offset}
+    X, y = data.X, data.y
+    family = family or _usual_family(y)
+    read_response(y.set_axis(data.lines), as_family(family))  # an error then gives the file's line
+    return infer(X, y, selector, family, intercept=intercept and data.intercept, **options)
+
+
+def _usual_family(y: pd.Series | pd.DataFrame) -> str:
+    if isinstance(y, pd.DataFrame):
+        return "cox"
+    return "gaussian" if types.is_numeric_dtype(y) else "binomial"
 
 
 def write_outputs(result: Result, folder: Path) -> None:

@@ -96,8 +96,7 @@ class Setting:
     @cached_property
     def all_columns(self) -> Design:
         encoded = self.inputs.encoded
-        terms = tuple(encoded.terms[owner].name for owner in encoded.owners)
-        return Design(encoded.matrix, encoded.names, terms)
+        return Design(encoded.matrix, encoded.names, encoded.term_names)
 
     @cached_property
     def candidates(self) -> Design:
@@ -106,9 +105,13 @@ class Setting:
         return self.all_columns.part(np.flatnonzero(~self.is_kept))
 
     @cached_property
+    def kept_columns(self) -> Design:
+        return self.all_columns.part(np.flatnonzero(self.is_kept))
+
+    @cached_property
     def kept(self) -> Floats:
         """A basis of the kept columns, orthogonal to any intercept, with mean square 1."""
-        basis = factorise(self.all_columns.part(np.flatnonzero(self.is_kept)), self.intercept)[0]
+        basis = factorise(self.kept_columns, self.intercept)[0]
         return np.asarray(np.sqrt(len(basis)) * basis)
 
     @cached_property

@@ -35,7 +35,7 @@ def with_kept(chosen: Design, setting: Setting) -> Design:
     """The whole model. Columns of X come in X's order, and then those that the selector built."""
     if not setting.is_kept.any():
         return chosen
-    kept = setting.all_columns.part(np.flatnonzero(setting.is_kept))
+    kept = setting.kept_columns
     both = Design(
         np.hstack([kept.matrix, chosen.matrix]),
         kept.names + chosen.names,

@@ -25,6 +25,11 @@ from flowcarve.selection.users.features import Catalogue, Features, Term
 Answer: TypeAlias = Columns | Features | pd.DataFrame
 
 
+def _plain(response: Any) -> np.ndarray:
+    """A frame of times and events becomes numbers, whatever the type of its events."""
+    return np.asarray(response, dtype=float if len(response.shape) == 2 else None)
+
+
 @dataclass(frozen=True)
 class Call:
     """One function on one data set. Workers get this, and nothing else."""
@@ -87,10 +92,8 @@ class Call:
         """The selected terms, and notes on them."""
         inputs = self.inputs
         if isinstance(answer, tuple):
-            encoded = inputs.encoded
-            terms = tuple(encoded.terms[owner].name for owner in encoded.owners)
-            columns = np.flatnonzero(np.isin(encoded.sources, answer))
-            return Design(inputs.matrix, inputs.names, terms).part(columns), []
+            columns = np.flatnonzero(np.isin(inputs.encoded.sources, answer))
+            return Design(inputs.matrix, inputs.names, inputs.encoded.term_names).part(columns), []
         if len(answer.values) != len(inputs.y):
             raise FlowcarveError(
                 f"The selector's features have {len(answer.values)} rows, not {len(inputs.y)}."
@@ -117,7 +120,7 @@ class Call:
         if isinstance(returned, Features):
             return returned
         if isinstance(returned, pd.DataFrame):
-            return returned.drop(columns=self._kept_among(returned))
+            return returned.drop(columns=self._kept_among(returned)) if self.kept else returned
         columns = as_columns(returned, self.inputs.labels, self.by_label)
         return tuple(j for j in columns if j not in self.kept)
 
@@ -144,7 +147,7 @@ class Call:
 
         try:
             if self.batch:
-                answers = list(call(np.stack([np.asarray(like_observed(y)) for y in Y]), seeds[0]))
+                answers = list(call(np.stack([_plain(like_observed(y)) for y in Y]), seeds[0]))
             else:
                 answers = [call(like_observed(y), seed) for y, seed in zip(Y, seeds, strict=True)]
         except FlowcarveError:

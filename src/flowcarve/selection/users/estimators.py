@@ -33,6 +33,8 @@ WRAPPERS = {
     "VotingClassifier": "estimators_",
     "VotingRegressor": "estimators_",
 }
+# Estimators with a column of coefficients for each penalty, which predict from the last.
+PATHS = {"CoxnetSurvivalAnalysis"}
 # Modules whose predictors have no way of leaving one column out.
 DENSE = (
     "sklearn.discriminant_analysis",
@@ -155,6 +157,8 @@ def _support(fitted: Any) -> Bools | None:
         return np.asarray(fitted.get_support(), dtype=bool)
     if hasattr(fitted, "coef_") and not _is_transformer(fitted):
         coefficients = fitted.coef_.toarray() if sparse.issparse(fitted.coef_) else fitted.coef_
+        if any(kind.__name__ in PATHS for kind in type(fitted).__mro__):
+            coefficients = coefficients[:, -1]
         return np.asarray((np.atleast_2d(coefficients) != 0).any(axis=0))
     return None
 

@@ -1,0 +1,120 @@
+"""What the Poisson and negative binomial families share: a log-linear model of counts.
+
+A count is Poisson, with its mean times a gamma variable of mean 1 and variance `dispersion`.
+"""
+
+import copy
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
+from flowcarve.families.by_likelihood import LikelihoodFamily
+from flowcarve.families.dispersion import CountFit
+from flowcarve.families.estimate import Estimate, estimate
+from flowcarve.families.model import Design, Line
+from flowcarve.families.steered import Respond, Steered
+from flowcarve.kernels.draws import poisson_quantiles
+from flowcarve.kernels.likelihoods import COUNTS, Likelihood
+
+if TYPE_CHECKING:
+    from flowcarve.data.response import GivenResponse, Response
+
+LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision
+
+
+class CountFamily(LikelihoodFamily):
+    options = frozenset({"offset"})
+    y: Floats
+    offset: Floats
+
+    def read(self, given: "GivenResponse") -> "Response":
+        return given.as_counts()
+
+    def for_response(self, response: "Response", intercept: bool) -> Self:
+        """With an intercept, the offset takes in the overall rate, so that fits start near it."""
+        own = copy.copy(self)
+        own.y = response.values
+        own.offset = np.zeros(len(own.y)) if response.offset is None else response.offset.copy()
+        if intercept:
+            own.offset += np.log(own.y.sum()) - special.logsumexp(own.offset)
+        return own
+
+    def fit(self, Z: Floats, intercept: bool) -> CountFit:
+        return CountFit.of(with_intercept(Z, intercept), self.y, self.offset)
+
+    def estimate(self, design: Design, intercept: bool, dispersion: float) -> Estimate:
+        return estimate(
+            Likelihood(COUNTS, self.offset, dispersion),
+            design,
+            self.y,
+            events=self.y.sum(),
+            centre=intercept,
+            intercept=intercept,
+            why_infinite="the counts are all 0 in some level, or on one side of a value",
+        )
+
+
+class Counts(Steered):
+    """`classical` is the usual fit, if that has another dispersion. `doubts` flag every row."""
+
+    def __init__(
+        self, fit: Estimate, design: Design, doubts: list[str], classical: Estimate | None = None
+    ) -> None:
+        self.dispersion, self.doubts = fit.likelihood.dispersion, doubts
+        super().__init__(fit, curved=self.dispersion > 0)
+        self.usual = classical or fit
+        # A column with two values has a sum on a lattice. A flow needs it spread between points.
+        steps = [np.ptp(z) if len(np.unique(z)) == 2 else 0.0 for z in design.matrix.T]
+        steps = [1.0] * (self.dimension - len(steps)) + steps
+        worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))  # of one count
+        self.jitter = worth * np.diag(steps) @ self.inverse_root
+
+    def responder(self, count: int, rng: Rng) -> Respond:
+        normals = rng.standard_normal((count, self.rows))
+        uniforms, factors = special.ndtr(normals), self._factors(np.ones(normals.shape), rng)
+
+        def respond(eta: Floats, rows: Ints) -> Floats:
+            return poisson_quantiles(
+                normals[rows], uniforms[rows], self._means(eta) * factors[rows]
+            )
+
+        return respond
+
+    def draw(self, eta: Floats, rng: Rng) -> Floats:
+        return rng.poisson(self._means(eta) * self._factors(np.ones(eta.shape), rng)).astype(float)
+
+    def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
+        """Keep a random share of each count, and draw the rest afresh (Joe, 1996)."""
+        shares = np.broadcast_to(np.sqrt(1 - sizes**2).clip(1e-9, 1 - 1e-9)[:, None], Y.shape)
+        fresh = rng.poisson(self._means(eta) * self._factors(1 - shares, rng))
+        if self.dispersion:
+            shares = rng.beta(shares / self.dispersion, (1 - shares) / self.dispersion)
+        return np.asarray(rng.binomial(Y.astype(np.int64), shares) + fresh, dtype=float)
+
+    def expected_information(self, Z: Floats, eta: Floats) -> Floats:
+        means = self._means(eta)
+        return np.asarray((Z.T * (means / (1 + self.dispersion * means))) @ Z)
+
+    def jittered(self, u: Floats, rng: Rng) -> Floats:
+        return np.asarray(u + rng.uniform(-0.5, 0.5, u.shape) @ self.jitter)
+
+    def classical(self, line: Line) -> Line:
+        error = np.linalg.norm(
+            np.linalg.solve(self.usual.root.T, np.eye(self.dimension)[line.index])
+        )
+        value = self.usual.theta[line.index]
+        return Line(line.index, line.name, line.direction, float(value), float(error))
+
+    def cautions(self) -> list[str]:
+        return self.doubts + super().cautions()
+
+    def _means(self, eta: Floats) -> Floats:
+        return np.asarray(np.exp(np.minimum(self.likelihood.offset + eta, LARGEST_LOG_MEAN)))
+
+    def _factors(self, shares: Floats, rng: Rng) -> Floats:
+        """These shares of the gamma variable."""
+        if not self.dispersion:
+            return shares
+        return rng.gamma(shares / self.dispersion, self.dispersion)

@@ -1,0 +1,94 @@
+"""The maximum-likelihood fit of the selected terms, or an error that says why there is none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, standardise, with_intercept
+from flowcarve.errors import FlowcarveError, SeparationError
+from flowcarve.families.model import Design, factorise
+from flowcarve.kernels.likelihoods import Likelihood
+from flowcarve.solvers.likelihood import Observed, best_predictor
+from flowcarve.solvers.newton import maximise
+
+FEWEST_EVENTS = 2  # for each column
+FLAT = 1e-6  # the information on a standardised column at which its estimate counts as infinite
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`root` and `features` are as in `Model` and `Profiled`."""
+
+    likelihood: Likelihood
+    y: Floats
+    events: float
+    names: tuple[str, ...]
+    theta: Floats
+    root: Floats
+    eta: Floats
+    features: Floats
+
+
+def estimate(
+    likelihood: Likelihood,
+    design: Design,
+    y: Floats,
+    *,
+    events: float,
+    centre: bool,
+    intercept: bool,
+    why_infinite: str,
+) -> Estimate:
+    """A Cox model's columns are centred, though it has no intercept."""
+    if events < FEWEST_EVENTS * len(design.names):
+        raise FlowcarveError(
+            f"There are too few events for the selected terms: {events:g}, where "
+            f"{_listed(design.names)} need {FEWEST_EVENTS} for each column. Select fewer terms."
+        )
+    basis, R = factorise(design, centre)
+    scale = np.sqrt(len(y))
+    Z, R = with_intercept(scale * basis, intercept), R / scale
+    if intercept:
+        R = np.vstack([np.append(1, design.matrix.mean(axis=0)), np.pad(R, [(0, 0), (1, 0)])])
+    observed = Observed(likelihood, y)
+    if (beta := _finite_fit(observed, Z)) is None:
+        names = [design.names[j] for j in _infinite(observed, design.matrix, centre, intercept)]
+        raise SeparationError(
+            f"The likelihood has no finite maximum in {_listed(names)}: {why_infinite}. So the "
+            "estimate is infinite and has no p-value. Merge rare levels, or leave the term out."
+        )
+    half = np.linalg.cholesky(observed.slopes(Z, Z @ beta)[1]).T
+    return Estimate(
+        likelihood=likelihood,
+        y=y,
+        events=events,
+        names=design.names,
+        theta=np.linalg.solve(R, beta),
+        root=half @ R,
+        eta=Z @ beta,
+        features=Z @ np.linalg.inv(half),
+    )
+
+
+def _finite_fit(observed: Observed, Z: Floats) -> Floats | None:
+    beta = maximise(observed, Z, np.zeros(len(Z)), np.zeros(Z.shape[1]))
+    if beta is None:
+        return None
+    least, *_, most = np.linalg.eigvalsh(observed.slopes(Z, Z @ beta)[1])[[0, -1]]
+    return beta if least > max(FLAT, 1e-14 * most) else None
+
+
+def _infinite(observed: Observed, X: Floats, centre: bool, intercept: bool) -> list[int]:
+    """Each column whose estimate is infinite alone; or else those along which the fit is flat."""
+    X = standardise(X, centre)
+    alone = [_finite_fit(observed, with_intercept(x[:, None], intercept)) is None for x in X.T]
+    if any(alone):
+        return list(np.flatnonzero(alone))
+    Z = with_intercept(X, intercept)
+    eta = best_predictor(observed.likelihood, Z, observed.y[None])[0]
+    flattest = np.abs(np.linalg.eigh(observed.slopes(Z, eta)[1])[1][int(intercept) :, 0])
+    return list(np.flatnonzero(flattest > 0.05 * flattest.max()))
+
+
+def _listed(names: list[str] | tuple[str, ...]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
