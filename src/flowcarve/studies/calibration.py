@@ -1,7 +1,7 @@
 """The calibration grid: how often the public `infer` covers its target, cell by cell.
 
 A cell is a family, a selector, a signal and a shape of table. The target is the coefficient of the
-best fit to the true mean with the selected terms, for the X that was drawn.
+selected terms that maximises the expected log-likelihood, for the X that was drawn.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,14 +19,7 @@ from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_family, as_procedure
 from flowcarve.analysis.run import select
 from flowcarve.api import infer
-from flowcarve.core.arrays import (
-    Bools,
-    Floats,
-    seed_for,
-    standardise,
-    stream,
-    with_intercept,
-)
+from flowcarve.core.arrays import Bools, Floats, seed_for, standardise, stream
 from flowcarve.core.lengths import tail
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
@@ -39,7 +32,8 @@ from flowcarve.selection.screen import Screen
 from flowcarve.selection.stepwise import Stepwise
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
-from flowcarve.studies.scenarios import FAMILIES, LEVELS, simulate
+from flowcarve.studies.scenarios import FAMILIES, Truth, simulate
+from flowcarve.studies.shapes import LEVELS
 
 KEPT = 2  # by screening
 MOST_ATTEMPTS = 200
@@ -62,6 +56,7 @@ class Selection:
 
 SELECTORS = {
     "screen": Selection(lambda: Custom(screen, batch=True), twin=lambda: Screen(KEPT)),
+    "score_test": Selection(lambda: Screen(KEPT)),
     "randomised": Selection(
         lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "direct"}
     ),
@@ -84,18 +79,18 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
     selection, shape = SELECTORS[cell.selector], FAMILIES[cell.family].shapes[cell.shape]
     for attempt in range(MOST_ATTEMPTS):
         labels = seed, "calibration", cell.name, index, attempt
-        X, y, eta = simulate(cell, stream(*labels))
-        which = {"replicate": index, "attempt": attempt}
+        truth, y = simulate(cell, stream(*labels))
+        X, which = truth.X, {"replicate": index, "attempt": attempt}
         options = {**selection.options, **shape.options}
         options.update(seed=seed_for(*labels, "infer"), jobs=1)
         try:
             if shape.factor:
                 table = _factor_test(X, y, selection.build(), cell.family, options)
             elif shape.one_term:
-                table = _one_term(X, y, eta, selection.build(), cell.family, options)
+                table = _one_term(truth, y, selection.build(), cell.family, options)
             else:
                 table = infer(X, y, selection.build(), cell.family, progress=False, **options).table
-                table = _with_targets(table, X, eta, cell.family, options.get("keep"))
+                table = _with_targets(table, truth, cell.family, options.get("keep"))
         except FlowcarveError as error:
             yield which | {"status": "refused", "warning": str(error)}
             continue
@@ -105,29 +100,29 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
 
 
 def _with_targets(
-    table: pd.DataFrame, X: Floats, eta: Floats, family: str, keep: list[str] | None
+    table: pd.DataFrame, truth: Truth, family: str, keep: list[str] | None
 ) -> pd.DataFrame:
     """If terms are kept, only their rows are scored."""
     if table.empty:
         return table
     chosen = [int(term.removeprefix("x")) for term in table.term]
-    fit = FAMILIES[family].best_fit(with_intercept(X[:, chosen], True), eta)
-    table = table.assign(target=np.nan if fit is None else fit[1:])
+    fit = FAMILIES[family].best_fit(truth, truth.X[:, chosen])
+    table = table.assign(target=np.nan if fit is None else fit[-len(chosen) :])
     return table[table.term.isin(keep)] if keep else table
 
 
 def _one_term(
-    X: Floats, y: Floats, eta: Floats, selector: Any, family: str, options: dict[str, Any]
+    truth: Truth, y: Floats, selector: Any, family: str, options: dict[str, Any]
 ) -> pd.DataFrame:
     """One row of the table that `infer` would give, without the cost of the others."""
     given = Options(family=as_family(family), **options)
-    if not (task := select(selector, prepare(X, y, given.family), given).task):
+    if not (task := select(selector, prepare(truth.X, y, given.family), given).task):
         return pd.DataFrame()
     lines = task.problem.model.lines
     names = pd.DataFrame({"term": [line.name for line in lines]})
     line = lines[stream(given.seed, "term").integers(len(lines))]
     row = coefficient(task.problem, line, Precision(), LEVEL, given.seed)[0]
-    return pd.DataFrame([row]).merge(_with_targets(names, X, eta, family, None))
+    return pd.DataFrame([row]).merge(_with_targets(names, truth, family, None))
 
 
 def _factor_test(
@@ -169,7 +164,7 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
 def _joint_task(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Task, int]:
     """The flow that `infer(joint=True, recipe="light")` would train."""
     selection, labels = SELECTORS[cell.selector], (seed, "calibration", cell.name, index, attempt)
-    X, y, _ = simulate(cell, stream(*labels))
+    truth, y = simulate(cell, stream(*labels))
     given: dict[str, Any] = {
         "family": as_family(cell.family),
         "seed": seed_for(*labels, "infer"),
@@ -177,6 +172,6 @@ def _joint_task(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Task, 
     }
     options = replace(Options(**given, **selection.options), recipe="light")
     procedure = as_procedure((selection.twin or selection.build)())
-    task = select(procedure, prepare(X, y, options.family), options).task
+    task = select(procedure, prepare(truth.X, y, options.family), options).task
     assert task
     return joint_task(task, LEVEL, options.seed)

@@ -28,7 +28,30 @@ class Cell:
         return f"{self.family}-{self.selector}-{self.signal}-{self.shape}"
 
 
-# A binomial analysis costs ten or more Gaussian ones, so it has fewer cells.
+def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
+    """For each signal, its shapes, with spaces between them."""
+    return [
+        Cell(family, selector, signal, shape)
+        for signal, listed in shapes.items()
+        for shape in listed.split()
+    ]
+
+
+def _count_cells(family: str) -> list[Cell]:
+    return [
+        *_cells(
+            family,
+            "score_test",
+            none="few_rows small_counts",
+            moderate="correlated binary small_counts exposure",
+            strong="few_rows correlated small_counts",
+        ),
+        *_cells(family, "stepwise", moderate="few_rows", strong="factor"),
+        *_cells(family, "lasso_cv", moderate="few_rows"),
+    ]
+
+
+# Any other analysis costs ten or more Gaussian ones, so the other families have fewer cells.
 _CELLS = [
     *(Cell("gaussian", "screen", *pair) for pair in itertools.product(SIGNALS, SHAPES)),
     *(Cell("gaussian", "lasso_cv", signal, "correlated") for signal in SIGNALS),
@@ -43,6 +66,17 @@ _CELLS = [
     *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),
     *(Cell("binomial", "screen", "strong", shape) for shape in SHAPES),
     Cell("binomial", "lasso", "strong", "correlated"),
+    *_count_cells("poisson"),
+    *_count_cells("negative-binomial"),
+    *_cells(
+        "cox",
+        "score_test",
+        none="censored_30 censored_70",
+        moderate="censored_30 censored_70 tied binary follow_up one_effect",
+        strong="censored_30 censored_70 tied correlated one_effect",
+    ),
+    *_cells("cox", "stepwise", moderate="few_rows", strong="factor"),
+    *_cells("cox", "lasso_cv", moderate="few_rows"),
 ]
 CELLS = {cell.name: cell for cell in _CELLS}
 

@@ -1,85 +1,150 @@
-"""The calibration grid's simulated tables."""
+"""How the calibration grid simulates each family, and what the inference aims at."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, Rng, standardise
-from flowcarve.solvers.logistic_fit import maximise
+from flowcarve.core.arrays import Floats, Rng, standardise, stream, with_intercept
+from flowcarve.kernels.likelihoods import COUNTS, COX, Likelihood
+from flowcarve.solvers import logistic_fit
+from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.newton import maximise
+from flowcarve.studies import shapes
 from flowcarve.studies.grid import Cell
+from flowcarve.studies.shapes import CLUSTERS, Shape
 
 MODERATE = 2.0  # standard errors, where the selection is most in doubt
-CLUSTERS = np.arange(30).repeat(10)
-LEVELS = 5  # of the factor
+DISPERSION = 0.5  # of the negative binomial
+TARGET_DRAWS = 200  # behind a Cox target, whose error is then 0.07 of a standard error
 
 
 @dataclass(frozen=True)
-class Shape:
-    rows: int
-    correlation: float = 0.0  # between neighbouring columns
-    ones: float | None = None  # the share of ones, if the predictors are binary
-    events: float = 0.5  # the share of ones in a binary response with no signal
-    columns: int = 6
-    unequal: bool = False  # the noise is proportional to the size of the first predictor
-    clustered: bool = False  # half of the variance, of X and of the noise, is between CLUSTERS
-    factor: bool = False  # there is also a factor with no effect, and only its test is scored
-    one_term: bool = False  # only one term, drawn at random, is scored: there are many
-    options: dict[str, Any] = field(default_factory=dict)  # of `infer`
+class Truth:
+    """`eta` is the linear predictor, without any offset."""
+
+    shape: Shape
+    X: Floats
+    eta: Floats
+
+    @property
+    def offset(self) -> Floats:
+        return np.asarray(self.shape.options.get("offset", np.zeros(len(self.X))))
 
 
 @dataclass(frozen=True)
 class Family:
-    """How to simulate a family, and what its inference aims at. `eta` is the linear predictor."""
-
     shapes: dict[str, Shape]
     strong: float  # the largest coefficient of a strong signal, on a standardised predictor
     baseline: Callable[[Shape], float]
     noise: Callable[[Shape], float]  # a coefficient's standard error, times the root of the rows
-    draw: Callable[[Floats, Rng], Floats]
-    best_fit: Callable[[Floats, Floats], Floats | None]
+    draw: Callable[[Truth, Rng], Floats]
+    best_fit: Callable[[Truth, Floats], Floats | None]  # for these columns, any intercept first
 
 
-SHAPES = {
-    "few_rows": Shape(40),
-    "many_rows": Shape(500),
-    "correlated": Shape(150, correlation=0.8),
-    "binary": Shape(150, ones=0.4),
-}
-UNTIDY_SHAPES = {
-    "seven_df": Shape(20, columns=12),
-    "unequal": Shape(150, unequal=True, options={"robust": True}),
-    "clustered": Shape(len(CLUSTERS), clustered=True, options={"clusters": CLUSTERS}),
-    "wide": Shape(60, columns=200, one_term=True),
-    "treatment": Shape(100, correlation=0.6, columns=10, options={"keep": ["x1"]}),
-    "factor": Shape(100, factor=True),
-}
+def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
+    noise = rng.standard_normal(len(truth.eta))
+    if truth.shape.unequal:
+        noise *= np.abs(truth.X[:, 0])
+    return truth.eta + (_clustered(noise, rng) if truth.shape.clustered else noise)
+
+
+def _fit_binomial(truth: Truth, X: Floats) -> Floats | None:
+    Z, means = with_intercept(X, True), special.expit(truth.eta)
+    return logistic_fit.maximise(Z, means, np.zeros(len(Z)), np.zeros(Z.shape[1]))
+
+
+def _draw_counts(dispersion: float, truth: Truth, rng: Rng) -> Floats:
+    means = np.exp(truth.offset + truth.eta)
+    if dispersion:
+        means *= rng.gamma(1 / dispersion, dispersion, len(means))
+    return rng.poisson(means).astype(float)
+
+
+def _fit_counts(dispersion: float, truth: Truth, X: Floats) -> Floats | None:
+    Z, likelihood = with_intercept(X, True), Likelihood(COUNTS, truth.offset, dispersion)
+    expected = Observed(likelihood, np.exp(truth.offset + truth.eta))
+    return maximise(expected, Z, np.zeros(len(Z)), np.linalg.lstsq(Z, truth.eta)[0])
+
+
+def _counts(dispersion: float) -> Family:
+    return Family(
+        shapes=shapes.COUNTS,
+        strong=1.0,
+        baseline=lambda shape: np.log(shape.events),
+        noise=lambda shape: np.sqrt(1 / shape.events + dispersion),
+        draw=partial(_draw_counts, dispersion),
+        best_fit=partial(_fit_counts, dispersion),
+    )
+
+
+def _draw_survival(truth: Truth, rng: Rng) -> Floats:
+    """Times and events. Both the event and the censoring come after an exponential wait."""
+    shape, waits = truth.shape, rng.standard_exponential((2, len(truth.eta)))
+    event = waits[0] / (shape.events * np.exp(truth.eta))
+    censoring = waits[1] / ((1 - shape.events) * np.exp(shape.follow_up * truth.X[:, 0]))
+    times = np.minimum(event, censoring)
+    return np.column_stack([np.ceil(3 * times) if shape.tied else times, event < censoring])
+
+
+class _MeanPartialLikelihood:
+    """The `LogLikelihood` that is the mean over many simulated responses."""
+
+    def __init__(self, truth: Truth) -> None:
+        likelihood, rng = Likelihood(COX, truth.offset, 0.0), stream("target")
+        self.each = []
+        for _ in range(TARGET_DRAWS):
+            times, events = _draw_survival(truth, rng).T
+            ranks = np.unique(times, return_inverse=True)[1] + 1.0
+            self.each.append(Observed(likelihood, np.where(events, ranks, -ranks)))
+
+    def value(self, eta: Floats) -> float:
+        return float(np.mean([one.value(eta) for one in self.each]))
+
+    def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        scores, informations = zip(*(one.slopes(Z, eta) for one in self.each), strict=True)
+        return np.mean(scores, axis=0), np.mean(informations, axis=0)
+
+
+def _fit_survival(truth: Truth, X: Floats) -> Floats | None:
+    start = np.linalg.lstsq(with_intercept(X, True), truth.eta)[0][1:]
+    return maximise(_MeanPartialLikelihood(truth), X, np.zeros(len(X)), start)
+
+
 FAMILIES = {
     "gaussian": Family(
-        shapes=SHAPES | {"rare_events": Shape(150, ones=0.05)} | UNTIDY_SHAPES,
+        shapes=shapes.GAUSSIAN,
         strong=5.0,
         baseline=lambda shape: 0.0,
         noise=lambda shape: 1.0,
-        draw=lambda eta, rng: eta + rng.standard_normal(len(eta)),
-        best_fit=lambda Z, eta: np.linalg.lstsq(Z, eta)[0],
+        draw=_draw_gaussian,
+        best_fit=lambda truth, X: np.linalg.lstsq(with_intercept(X, True), truth.eta)[0],
     ),
     "binomial": Family(
-        shapes=SHAPES | {"rare_events": Shape(300, events=0.05)},
+        shapes=shapes.BINOMIAL,
         strong=3.0,
         baseline=lambda shape: special.logit(shape.events),
         noise=lambda shape: (shape.events * (1 - shape.events)) ** -0.5,
-        draw=lambda eta, rng: (rng.random(len(eta)) < special.expit(eta)).astype(float),
-        best_fit=lambda Z, eta: maximise(
-            Z, special.expit(eta), np.zeros(len(eta)), np.zeros(Z.shape[1])
-        ),
+        draw=lambda truth, rng: 1.0 * (rng.random(len(truth.eta)) < special.expit(truth.eta)),
+        best_fit=_fit_binomial,
+    ),
+    "poisson": _counts(0.0),
+    "negative-binomial": _counts(DISPERSION),
+    "cox": Family(
+        shapes=shapes.SURVIVAL,
+        strong=1.5,
+        baseline=lambda shape: 0.0,
+        noise=lambda shape: shape.events**-0.5,
+        draw=_draw_survival,
+        best_fit=_fit_survival,
     ),
 }
 
 
-def simulate(cell: Cell, rng: Rng) -> tuple[Floats, Floats, Floats]:
-    """X, y and the linear predictor. Two columns have an effect, one of half the size."""
+def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
+    """The truth and a response. The first and fourth columns have an effect."""
     family = FAMILIES[cell.family]
     shape = family.shapes[cell.shape]
     lags = np.abs(np.subtract.outer(np.arange(shape.columns), np.arange(shape.columns)))
@@ -94,13 +159,9 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Floats, Floats, Floats]:
         "moderate": MODERATE * family.noise(shape) / np.sqrt(shape.rows),
         "strong": family.strong,
     }[cell.signal]
-    eta = family.baseline(shape) + size * standardise(X[:, [0, 3]]) @ [1, -0.5]
-    y = family.draw(eta, rng)
-    if shape.unequal:
-        y = eta + np.abs(X[:, 0]) * (y - eta)
-    if shape.clustered:
-        y = eta + _clustered(y - eta, rng)
-    return X, y, eta
+    eta = family.baseline(shape) + size * standardise(X[:, [0, 3]]) @ [1, shape.second]
+    truth = Truth(shape, X, eta)
+    return truth, family.draw(truth, rng)
 
 
 def _clustered(values: Floats, rng: Rng) -> Floats:
