@@ -32,26 +32,34 @@ def with_terms(
     model, rows, laws = task.problem.model, [], dict(result._null_laws)
     for term in dict.fromkeys(owners):
         (own,) = np.nonzero([owner == term for owner in owners])
-        lines, row = [model.lines[j] for j in own], {"term": term, "df": len(own)}
+        row = {"term": term, "df": len(own)}
         if len(own) == 1:
             found = result.table.iloc[own[0]]
             laws[term] = laws[found.term]
             row |= found[["p_value", "naive_p_value", "p_error", "status"]].to_dict()
-            rows.append(row | {"statistic": model.classical(lines[0]).shift(0.0) ** 2})
+            rows.append(row | {"statistic": model.classical(model.lines[own[0]]).shift(0.0) ** 2})
             continue
-        columns, seed = np.array([line.index for line in lines]), seed_for(options.seed, own)
         try:
-            if task.problem.exact:
-                test, laws[term] = _by_ray(task, columns, term, seed)
-            else:
-                test, laws[term] = _by_rank(task, columns, options, seed, report)
+            test, laws[term] = group_test(task, own, term, options, report)
         except FlowcarveError as error:
             result = noted(result, f"There is no test of the term {term}. {error}")
             rows.append(row | {"status": "check"})
             continue
-        doubts = model.cautions() or any(model.line_cautions(line) for line in lines)
-        rows.append(row | test | {"status": "check" if doubts else "ok"})
+        rows.append(row | test)
     return replace(result, terms=pd.DataFrame(rows, columns=TERM_COLUMNS), _null_laws=laws)
+
+
+def group_test(task: Task, own: Ints, term: str, options: Options, report: Progress) -> Test:
+    """The test of a term whose columns are the rows `own` of the table."""
+    model, seed = task.problem.model, seed_for(options.seed, own)
+    lines = [model.lines[j] for j in own]
+    columns = np.array([line.index for line in lines])
+    if task.problem.exact:
+        test, law = _by_ray(task, columns, term, seed)
+    else:
+        test, law = _by_rank(task, columns, options, seed, report)
+    doubts = model.cautions() or any(model.line_cautions(line) for line in lines)
+    return test | {"status": "check" if doubts else "ok"}, law
 
 
 def _by_ray(task: Task, columns: Ints, term: str, seed: int) -> Test:

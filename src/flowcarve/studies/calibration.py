@@ -18,9 +18,11 @@ from flowcarve.analysis.extras import joint_task
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_family, as_procedure
 from flowcarve.analysis.run import select
+from flowcarve.analysis.terms import group_test
 from flowcarve.api import infer
 from flowcarve.core.arrays import Bools, Floats, seed_for, standardise, stream
 from flowcarve.core.lengths import tail
+from flowcarve.core.progress import silent
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.joint import JointSet
@@ -76,12 +78,13 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
 
     A data set that selects nothing has nothing to cover, and gives no row.
     """
-    selection, shape = SELECTORS[cell.selector], FAMILIES[cell.family].shapes[cell.shape]
+    selection, family = SELECTORS[cell.selector], FAMILIES[cell.family]
+    shape = family.shapes[cell.shape]
     for attempt in range(MOST_ATTEMPTS):
         labels = seed, "calibration", cell.name, index, attempt
         truth, y = simulate(cell, stream(*labels))
         X, which = truth.X, {"replicate": index, "attempt": attempt}
-        options = {**selection.options, **shape.options}
+        options = {**family.options, **selection.options, **shape.options}
         options.update(seed=seed_for(*labels, "infer"), jobs=1)
         try:
             if shape.factor:
@@ -121,24 +124,23 @@ def _one_term(
     lines = task.problem.model.lines
     names = pd.DataFrame({"term": [line.name for line in lines]})
     line = lines[stream(given.seed, "term").integers(len(lines))]
-    row = coefficient(task.problem, line, Precision(), LEVEL, given.seed)[0]
+    row = coefficient(task.problem, line, Precision(given.tolerance), LEVEL, given.seed)[0]
     return pd.DataFrame([row]).merge(_with_targets(names, truth, family, None))
 
 
 def _factor_test(
     X: Floats, y: Floats, selector: Any, family: str, options: dict[str, Any]
 ) -> pd.DataFrame:
-    """The factor's row of `terms`, if it is selected."""
-    levels = pd.Categorical(np.arange(len(y)) % LEVELS)
-    frame, given = (
-        pd.DataFrame(X).assign(factor=levels),
-        Options(family=as_family(family), **options),
-    )
-    if "factor" not in select(selector, prepare(frame, y, given.family), given).owners:
+    """The factor's row of `terms`, if it is selected, without the cost of the table."""
+    frame = pd.DataFrame(X).assign(factor=pd.Categorical(np.arange(len(y)) % LEVELS))
+    given = Options(family=as_family(family), **options)
+    selected = select(selector, prepare(frame, y, given.family), given)
+    (own,) = np.nonzero([owner == "factor" for owner in selected.owners])
+    if not selected.task or not len(own):
         return pd.DataFrame()
-    terms = infer(frame, y, selector, family, progress=False, **options).terms
+    test = group_test(selected.task, own, "factor", given, silent)[0]
     names = {"p_value": "term_p_value", "naive_p_value": "naive_term_p_value"}
-    return terms[terms.term == "factor"].rename(columns=names)
+    return pd.DataFrame([test]).rename(columns=names).assign(term="factor")
 
 
 def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]:

@@ -38,16 +38,14 @@ def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
 
 
 def _count_cells(family: str) -> list[Cell]:
+    signals = {
+        "none": "small_counts",
+        "moderate": "binary small_counts exposure",
+        "strong": "correlated small_counts",
+    }
     return [
-        *_cells(
-            family,
-            "score_test",
-            none="few_rows small_counts",
-            moderate="correlated binary small_counts exposure",
-            strong="few_rows correlated small_counts",
-        ),
-        *_cells(family, "stepwise", moderate="few_rows", strong="factor"),
-        *_cells(family, "lasso_cv", moderate="few_rows"),
+        *_cells(family, "score_test", **signals),
+        Cell(family, "stepwise", "moderate", "few_rows"),
     ]
 
 
@@ -67,16 +65,16 @@ _CELLS = [
     *(Cell("binomial", "screen", "strong", shape) for shape in SHAPES),
     Cell("binomial", "lasso", "strong", "correlated"),
     *_count_cells("poisson"),
+    Cell("poisson", "lasso_cv", "moderate", "one_term"),
     *_count_cells("negative-binomial"),
     *_cells(
         "cox",
         "score_test",
-        none="censored_30 censored_70",
-        moderate="censored_30 censored_70 tied binary follow_up one_effect",
-        strong="censored_30 censored_70 tied correlated one_effect",
+        none="censored_70",
+        moderate="censored_30 censored_70 tied binary follow_up",
+        strong="censored_30 censored_70 tied one_effect",
     ),
     *_cells("cox", "stepwise", moderate="few_rows", strong="factor"),
-    *_cells("cox", "lasso_cv", moderate="few_rows"),
 ]
 CELLS = {cell.name: cell for cell in _CELLS}
 

@@ -1,8 +1,9 @@
 """How the calibration grid simulates each family, and what the inference aims at."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from flowcarve.studies.shapes import CLUSTERS, Shape
 
 MODERATE = 2.0  # standard errors, where the selection is most in doubt
 DISPERSION = 0.5  # of the negative binomial
+COARSE = {"tolerance": 0.04}  # a quarter of the probes, where they are costly
 TARGET_DRAWS = 200  # behind a Cox target, whose error is then 0.07 of a standard error
 
 
@@ -42,6 +44,7 @@ class Family:
     noise: Callable[[Shape], float]  # a coefficient's standard error, times the root of the rows
     draw: Callable[[Truth, Rng], Floats]
     best_fit: Callable[[Truth, Floats], Floats | None]  # for these columns, any intercept first
+    options: dict[str, Any] = field(default_factory=dict)  # of `infer`
 
 
 def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
@@ -77,6 +80,7 @@ def _counts(dispersion: float) -> Family:
         noise=lambda shape: np.sqrt(1 / shape.events + dispersion),
         draw=partial(_draw_counts, dispersion),
         best_fit=partial(_fit_counts, dispersion),
+        options=COARSE,
     )
 
 
@@ -139,6 +143,7 @@ FAMILIES = {
         noise=lambda shape: shape.events**-0.5,
         draw=_draw_survival,
         best_fit=_fit_survival,
+        options=COARSE,
     ),
 }
 

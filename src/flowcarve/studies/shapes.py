@@ -15,15 +15,13 @@ class Shape:
     rows: int
     correlation: float = 0.0  # between neighbouring columns
     ones: float | None = None  # the share of ones, if the predictors are binary
-    events: float = (
-        0.5  # with no signal: the share of ones or of uncensored rows, or the mean count
-    )
+    events: float = 0.5  # with no signal: the share of ones or of events, or the mean count
     columns: int = 6
     second: float = -0.5  # the fourth column's effect, as a share of the first's
     unequal: bool = False  # the noise is proportional to the size of the first predictor
     clustered: bool = False  # half of the variance, of X and of the noise, is between CLUSTERS
     factor: bool = False  # there is also a factor with no effect, and only its test is scored
-    one_term: bool = False  # only one term, drawn at random, is scored: there are many
+    one_term: bool = False  # only one term, drawn at random, is scored, to save time
     tied: bool = False  # times are rounded up, to about ten values
     follow_up: float = 0.0  # the first predictor's log hazard ratio for being censored
     options: dict[str, Any] = field(default_factory=dict)  # of `infer`
@@ -39,6 +37,7 @@ COMMON = {
     "correlated": Shape(150, correlation=0.8),
     "binary": Shape(150, ones=0.4),
     "factor": Shape(100, factor=True),
+    "one_term": Shape(50, one_term=True),
 }
 GAUSSIAN = COMMON | {
     "rare_events": Shape(150, ones=0.05),
