@@ -63,12 +63,16 @@ class HeldOut:
         return fits.held_out(self.likelihood, Xt, betas, Y, self.trains[fold], self.tests[fold])
 
     def losses(self, deviances: list[Floats], Y: Floats) -> Floats:
-        """Shape (batch, folds, models), with the mean and spread of a ratio of sums over folds."""
+        """Shape (batch, folds, models), with glmnet's weighted mean and spread over the folds."""
         counted = Y > 0 if self.likelihood.kind == COX else np.ones(Y.shape, dtype=bool)
         counts = np.stack([counted[:, test].sum(axis=1) for test in self.tests], axis=1)[..., None]
         each = np.stack(deviances, axis=1)
         mean = each.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
-        return np.asarray(mean + (each - counts * mean) / counts.mean(axis=1, keepdims=True))
+        gaps = (each - counts * mean) / counts.mean(axis=1, keepdims=True)  # they add up to 0
+        squares = np.square(gaps)
+        weighted = squares * counts.mean(axis=1, keepdims=True) / np.maximum(counts, 1)
+        scale = np.sqrt(weighted.sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300))
+        return np.asarray(mean + gaps * scale[:, None])
 
 
 class NestedLoss:
