@@ -13,6 +13,8 @@ from scipy import optimize, special, stats
 import flowcarve
 from flowcarve import families
 from flowcarve.analysis.inputs import prepare
+from flowcarve.analysis.options import Options, as_procedure
+from flowcarve.analysis.run import select
 from flowcarve.families.linear import Gaussian
 from flowcarve.io.analysis_file import read_analysis
 from flowcarve.sampling.problem import Problem
@@ -37,6 +39,13 @@ def bound(X, y, procedure, family="gaussian", keep=None, offset=None):
     )
 
 
+def selected(X, y, selector, family, offset=None, **options):
+    """The terms that `infer` would report."""
+    given = Options(family=families.named(family), jobs=1, **options)
+    found = select(as_procedure(selector), prepare(X, y, given.family, offset), given)
+    return list(dict.fromkeys(found.owners))
+
+
 def read_x_y(*arguments, **options):
     """X, y and the notes on a file."""
     data = read_analysis(*arguments, **options)
@@ -50,23 +59,6 @@ def real_table(folder, name, response):
     if name == "birthwt":
         X = X.assign(race=X.race.astype("category"), ftv=X.ftv.clip(upper=2).astype("category"))
     return X, y
-
-
-def profile_interval(Z, y, j):
-    """The 95% profile-likelihood interval of a logistic coefficient, from statsmodels' fits."""
-    import statsmodels.api as sm
-
-    def fit(Z, offset=None):
-        return sm.GLM(y, Z, sm.families.Binomial(), offset=offset).fit()
-
-    full = fit(Z)
-
-    def gap(value):
-        rest = fit(np.delete(Z, j, axis=1), value * Z[:, j])
-        return rest.deviance - full.deviance - stats.chi2.ppf(0.95, 1)
-
-    best, error = full.params[j], full.bse[j]
-    return [optimize.brentq(gap, best, best + k * error, xtol=1e-6) for k in (-3, 3)]
 
 
 class Pieces(ColumnSelector):

@@ -1,15 +1,15 @@
 """Checks that every family and every built-in selector passes. Add a new one to the lists here."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
-from helpers import EVERY, infer, profile_interval
+from helpers import EVERY, infer
 from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
-from scipy import special
+from responses import Classical, draw
 
 import flowcarve
 from flowcarve import families, selection
@@ -45,18 +45,27 @@ CERTAIN = {
     "spline": flowcarve.Spline((0,), folds=2),
     "function": EVERY,
 }
-FAMILIES = {"gaussian": 1e4, "binomial": 6.0}  # and a huge effect in each
-every_family = pytest.mark.parametrize("family", FAMILIES)
-every_selector = pytest.mark.parametrize("name", SELECTORS)
+# Each has a huge effect here.
+FAMILIES = {"gaussian": 1e4, "binomial": 6.0, "poisson": 3.0, "negative-binomial": 3.0, "cox": 4.0}
+# These share the code of their selectors, so each selector is tried with one of them, in turn.
+BY_LIKELIHOOD = ["poisson", "negative-binomial", "cox"]
+
+
+def with_families(names):
+    pairs = [
+        (family, name)
+        for name, turn in zip(names, itertools.cycle(BY_LIKELIHOOD))
+        for family in FAMILIES
+        if family == turn or family not in BY_LIKELIHOOD
+    ]
+    return pytest.mark.parametrize(("family", "name"), pairs)
 
 
 def simulate(family, seed, columns, effect=1.0, rows=90):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((rows, columns)) + 0.7 * rng.standard_normal((rows, 1))
     X = pd.DataFrame(X / X.std(axis=0), columns=list("abc"[:columns]))
-    if family == "gaussian":
-        return X, effect * X.a + rng.standard_normal(rows)
-    return X, 1 * (rng.random(rows) < special.expit(effect * X.a))
+    return X, draw(family, effect * X.a, rng)
 
 
 def table_of(X, y, selector, family, **options):
@@ -91,21 +100,17 @@ def test_every_family_and_built_in_is_listed():
 
 
 def assert_classical(table, Z, y, family):
-    full = sm.add_constant(Z)
+    usual = Classical(family, Z, y)
     if family == "gaussian":
-        fit = sm.OLS(y, full).fit()
-        ends, share = fit.conf_int()[1:], 1e-4
-        assert table.p_value.to_numpy() == pytest.approx(fit.pvalues[1:], abs=1e-5)
+        ends, share = usual.wald, 1e-4
+        assert table.p_value.to_numpy() == pytest.approx(usual.fit.pvalues[1:], abs=1e-5)
     else:
-        fit = sm.Logit(y, full).fit(disp=0)
-        ends = np.array([profile_interval(full, y, j) for j in range(1, full.shape[1])])
-        share = 0.1
-    assert table.estimate.to_numpy() == pytest.approx(fit.params[1:], rel=1e-5)
+        ends, share = usual.profile(), 0.1
+    assert table.estimate.to_numpy() == pytest.approx(usual.estimates, rel=1e-5)
     assert (abs(table[ENDS].to_numpy() - ends).max(axis=1) <= share * np.ptp(ends, axis=1)).all()
 
 
-@every_family
-@pytest.mark.parametrize("name", CERTAIN)
+@with_families(CERTAIN)
 @FEW
 @given(seed=SEEDS, size=st.floats(0, 1))
 @example(seed=0, size=1.0)
@@ -117,8 +122,7 @@ def test_with_nothing_to_correct_the_answer_is_classical(family, name, seed, siz
     assert_classical(table_of(X, y, CERTAIN[name], family), Z, y.to_numpy(), family)
 
 
-@every_family
-@pytest.mark.parametrize("name", ["lasso-cv", "pcr"])
+@with_families(["lasso-cv", "pcr"])
 def test_a_huge_effect_of_the_only_column_needs_no_correction(family, name):
     """Cross-validation has no setting that makes it certain, but a huge effect does."""
     X, y = simulate(family, 0, 1, FAMILIES[family], rows=400)
@@ -126,8 +130,7 @@ def test_a_huge_effect_of_the_only_column_needs_no_correction(family, name):
     assert_classical(table, X.to_numpy(), y.to_numpy(), family)
 
 
-@every_family
-@every_selector
+@with_families(SELECTORS)
 @FEW
 @given(seed=SEEDS, powers=st.lists(st.floats(-4, 4), min_size=3, max_size=3), data=st.data())
 def test_rescaling_and_reordering_change_only_the_units(family, name, seed, powers, data):
@@ -145,8 +148,7 @@ def test_rescaling_and_reordering_change_only_the_units(family, name, seed, powe
     assert_same(in_units(found, units), expected, family)
 
 
-@every_family
-@every_selector
+@with_families(SELECTORS)
 @FEW
 @given(seed=SEEDS)
 def test_negating_a_column_mirrors_its_interval(family, name, seed):
@@ -164,8 +166,7 @@ def test_negating_a_column_mirrors_its_interval(family, name, seed):
     assert_same(in_units(found, signs), expected, family)
 
 
-@every_family
-@every_selector
+@with_families(SELECTORS)
 @FEW
 @given(seed=SEEDS, effect=st.floats(0.4, 1.5))
 def test_p_is_small_exactly_when_the_interval_leaves_out_zero(family, name, seed, effect):

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import EVERY, infer, one_number, profile_interval, solve
+from helpers import EVERY, infer, one_number, solve
+from responses import Classical
 from scipy import special, stats
 from sklearn.datasets import load_breast_cancer
 
@@ -50,7 +51,7 @@ def test_strong_logistic_effects(rng, rows, effect):
     X = rng.standard_normal((rows, 2))
     y = 1 * (rng.random(rows) < special.expit(X @ [effect, -1]))
     row, Z = infer(X, y, EVERY, "binomial").table.iloc[0], sm.add_constant(X)
-    ends = profile_interval(Z, y, 1)
+    ends = Classical("binomial", X, y).profile()[0]
     allowed = np.ptp(ends) * (0.1 if rows >= 400 else 0.2)
     assert [row.ci_low, row.ci_high] == pytest.approx(ends, abs=allowed)
     assert np.log(row.p_value) == pytest.approx(np.log(r_star_p_value(Z, y, 1)), abs=0.2)

@@ -1,34 +1,45 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from helpers import bound, infer, runs, snakemake
+from responses import Classical
 from scipy import special
 
 from flowcarve.core.arrays import seed_for, stream
 from flowcarve.errors import FlowcarveError
-from flowcarve.studies import calibration, grid
+from flowcarve.studies import calibration, grid, scenarios
 from flowcarve.studies.coverage import cell_scores, verdict
 
 
-def test_every_family_has_every_signal_and_every_shape():
-    for family in calibration.FAMILIES:
-        cheap = [c for c in grid.CELLS.values() if (c.family, c.selector) == (family, "screen")]
-        assert {cell.signal for cell in cheap} == set(grid.SIGNALS)
-        assert {cell.shape for cell in cheap} == set(grid.SHAPES)
+def test_every_family_has_every_signal_and_only_its_own_shapes():
+    for name, family in calibration.FAMILIES.items():
+        cells = [cell for cell in grid.CELLS.values() if cell.family == name]
+        assert {cell.signal for cell in cells} == set(grid.SIGNALS)
+        assert {cell.shape for cell in cells} <= set(family.shapes)
     with pytest.raises(FlowcarveError, match="no cell matches 'probit"):
         grid.matching(["probit-*"])
 
 
-@pytest.mark.parametrize("family", calibration.FAMILIES)
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "negative-binomial"])
 def test_the_target_is_the_best_fit_to_the_true_mean(family):
-    cell = grid.Cell(family, "screen", "strong", "correlated")
+    cell = grid.Cell(family, "score_test", "strong", "correlated")
     rows = pd.DataFrame(calibration.replicate(cell, 0, 0))
-    X, _, eta = calibration.simulate(cell, stream(0, "calibration", cell.name, 0, 0))
-    Z = sm.add_constant(X[:, [int(term[1:]) for term in rows.term]])
-    binomial = sm.GLM(special.expit(eta), Z, sm.families.Binomial())
-    fit = (sm.OLS(eta, Z) if family == "gaussian" else binomial).fit()
-    assert rows.target.to_numpy() == pytest.approx(fit.params[1:])
+    truth, _ = calibration.simulate(cell, stream(0, "calibration", cell.name, 0, 0))
+    mean = {"gaussian": np.asarray, "binomial": special.expit}.get(family, np.exp)(truth.eta)
+    Z = truth.X[:, [int(term[1:]) for term in rows.term]]
+    fit = Classical(family, Z, mean, dispersion=scenarios.DISPERSION)
+    assert rows.target.to_numpy() == pytest.approx(fit.estimates)
+
+
+def test_a_cox_target_is_the_true_effect_and_less_if_a_term_is_left_out(rng):
+    truth, _ = calibration.simulate(grid.CELLS["cox-score_test-strong-censored_30"], rng)
+    best_fit, X = calibration.FAMILIES["cox"].best_fit, truth.X
+    effects = np.array([1.5, -0.75]) / X[:, [0, 3]].std(axis=0)
+    assert best_fit(truth, X[:, [0, 3]]) == pytest.approx(effects, abs=0.05)
+    rest = replace(truth, eta=2 * (X[:, 0] + X[:, 3]))
+    assert 0.5 < best_fit(rest, X[:, [0]])[0] < 1.5
 
 
 @pytest.mark.slow
@@ -36,9 +47,9 @@ def test_the_grids_joint_set_is_the_one_that_a_user_gets():
     cell = grid.CELLS["gaussian-screen-moderate-few_rows"]
     rows = pd.DataFrame(calibration.shard(cell, 0, range(2))).query("replicate == 1")
     labels = 0, "calibration", cell.name, 1, 0
-    X, y, _ = calibration.simulate(cell, stream(*labels))
+    truth, y = calibration.simulate(cell, stream(*labels))
     selector, seed = calibration.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
-    joint = infer(X, y, selector, seed=seed, joint=True, recipe="light").joint
+    joint = infer(truth.X, y, selector, seed=seed, joint=True, recipe="light").joint
     assert rows.joint_p_value.iloc[0] == pytest.approx(joint.p_value(list(rows.target)), abs=0.01)
 
 

@@ -65,6 +65,7 @@ class Counts(Steered):
         self.dispersion, self.doubts = fit.likelihood.dispersion, doubts
         super().__init__(fit, curved=self.dispersion > 0)
         self.usual = classical or fit
+        self.usual_errors = self._usual_errors()
         # A column with two values has a sum on a lattice. A flow needs it spread between points.
         steps = [np.ptp(z) if len(np.unique(z)) == 2 else 0.0 for z in design.matrix.T]
         steps = [1.0] * (self.dimension - len(steps)) + steps
@@ -101,14 +102,18 @@ class Counts(Steered):
         return np.asarray(u + rng.uniform(-0.5, 0.5, u.shape) @ self.jitter)
 
     def classical(self, line: Line) -> Line:
-        error = np.linalg.norm(
-            np.linalg.solve(self.usual.root.T, np.eye(self.dimension)[line.index])
-        )
-        value = self.usual.theta[line.index]
+        value, error = self.usual.theta[line.index], self.usual_errors[line.index]
         return Line(line.index, line.name, line.direction, float(value), float(error))
 
     def cautions(self) -> list[str]:
         return self.doubts + super().cautions()
+
+    def _usual_errors(self) -> Floats:
+        """From the expected information, as R's glm.nb and statsmodels' GLM have them."""
+        fit, means = self.usual, self._means(self.usual.eta)
+        weights = means / (1 + fit.likelihood.dispersion * means)
+        half = np.linalg.cholesky((fit.features.T * weights) @ fit.features).T
+        return np.asarray(np.linalg.norm(np.linalg.solve(fit.root, np.linalg.inv(half)), axis=1))
 
     def _means(self, eta: Floats) -> Floats:
         return np.asarray(np.exp(np.minimum(self.likelihood.offset + eta, LARGEST_LOG_MEAN)))
