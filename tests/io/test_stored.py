@@ -42,6 +42,13 @@ def test_version_3():
     assert result.plot_term("site").axes
 
 
+def test_version_4():
+    result = flowcarve.load(FOLDER / "result-4.zip")
+    assert result.details.dispersion == pytest.approx(0.3709044)
+    assert "Offset: log(years)." in result.summary()
+    assert "1.936       (1.572, 2.4)" in result.summary()
+
+
 def test_an_older_result_still_makes_its_page_but_has_no_terms(tmp_path):
     result = flowcarve.load(FOLDER / "result-2.zip")
     result.report(tmp_path / "page.html")

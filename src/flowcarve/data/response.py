@@ -102,6 +102,8 @@ class GivenResponse:
         name = _named(events, "the second column")
         if (gaps := missing(events, "The event")).any():
             raise FlowcarveError(missing_message(events, gaps, "The event"))
+        if (spelt := events.astype(str).str.lower()).isin(["true", "false"]).all():  # as in a file
+            events = spelt == "true"
         levels = levels_of(events)
         if set(levels) <= {0, 1}:
             if 1 not in levels:

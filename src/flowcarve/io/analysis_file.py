@@ -131,9 +131,10 @@ def _complete_rows(table: pd.DataFrame, path: Path, may_drop: bool, notes: list[
         line = gaps.idxmax()
         if not may_drop:
             raise FlowcarveError(
-                f"{gaps.sum()} rows of {path} have missing values, first at line {line}, column "
-                f"{table.loc[line].isna().idxmax()!r}. Fill them in, or drop them with "
+                f"{path} has missing values in {gaps.sum()} of its rows, first at line {line}, "
+                f"column {table.loc[line].isna().idxmax()!r}. Fill them in, or drop them with "
                 "--drop-missing."
             )
-        notes.append(f"{gaps.sum()} of {len(table)} rows had missing values and were dropped.")
+        verb = "was" if gaps.sum() == 1 else "were"
+        notes.append(f"{gaps.sum()} of {len(table)} rows had missing values and {verb} dropped.")
     return ~gaps
