@@ -7,7 +7,8 @@ SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
 RUN := $(BIN)/snakemake --cores $(CORES)
 
 .PHONY: quick install check test test-long lint paper accuracy publish report ui bench slurm-test
-.PHONY: calibration publish_calibration bench-chains bench-noise bench-probes pbmc-seeds lowest
+.PHONY: calibration publish_calibration pbmc-seeds lowest
+.PHONY: bench-chains bench-families bench-noise bench-probes
 
 quick: $(READY)
 	$(RUN)
@@ -51,7 +52,7 @@ ui: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-noise bench-probes: bench-%: $(READY)
+bench-chains bench-families bench-noise bench-probes: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)

@@ -28,13 +28,17 @@ def available(*names: str) -> list[str]:
     return [name for name in names if name == "diabetes" or "FLOWCARVE_TEST_DATA" in os.environ]
 
 
+def real_file(name: str) -> Path:
+    return Path(os.environ["FLOWCARVE_TEST_DATA"], "tables", f"{name}.csv")
+
+
 def table(name: str) -> tuple[pd.DataFrame, pd.Series, str]:
     """X, y and the family."""
     response, family, others = TABLES[name]
     if name == "diabetes":
         frame = load_diabetes(as_frame=True, scaled=False).frame
     else:
-        frame = pd.read_csv(Path(os.environ["FLOWCARVE_TEST_DATA"], "tables", f"{name}.csv"))
+        frame = pd.read_csv(real_file(name))
     frame = frame.dropna()
     return frame.drop(columns=[response, *others]), frame[response], family
 

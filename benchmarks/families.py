@@ -1,0 +1,87 @@
+"""`make bench-families`: counts and survival times."""
+
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+
+import flowcarve
+from benchmarks.cox_routes import Breslow, NormalCarrier
+from benchmarks.speed import Rows, main, timed
+from benchmarks.tables import available, real_file, task_of
+from flowcarve.core.arrays import stream
+from flowcarve.families.cox import Cox
+from flowcarve.families.estimate import estimate
+from flowcarve.inference.probes import probed_weight
+from flowcarve.sampling.problem import Problem
+from flowcarve.studies.scenarios import FAMILIES, Truth
+
+DATA_SETS = 400
+PROBES = 600
+EFFECT = 1.0
+FORMULAS = {
+    "veteran": ("cox", "Surv(time, status) ~ ."),
+    "insurance": ("poisson", "Claims ~ C(District) + Group + Age + offset(log(Holders))"),
+}
+
+
+def tables() -> Rows:
+    """`stepwise`, once warm."""
+    for name in available(*FORMULAS):
+        (family, formula), frame = FORMULAS[name], pd.read_csv(real_file(name))
+        work = partial(
+            flowcarve.infer_formula, formula, frame, "stepwise", family=family, progress=False
+        )
+        work(tolerance=0.2)
+        result, seconds = timed(work)
+        yield {
+            "table": name,
+            "terms": ", ".join(result.terms.term),
+            "seconds": seconds,
+            "largest p_error": max(result.table.p_error.max(), result.terms.p_error.max()),
+        }
+
+
+def routes() -> Rows:
+    """Coverage of 95% intervals, on the same data sets. Screening keeps 3 of 10 columns, of which
+    one has a log hazard ratio of 1. There are 150 rows, and 30% are censored.
+    """
+    family, covered = FAMILIES["cox"], []
+    shape = family.shapes["one_effect"]
+    for index in range(DATA_SETS):
+        rng = stream("routes", index)
+        X = rng.standard_normal((shape.rows, shape.columns))
+        y = family.draw(Truth(shape, X, EFFECT * X[:, 0]), rng)
+        problem = task_of(X, y, "cox", flowcarve.Screen(3)).problem
+        assert problem.model.lines[0].name == "x0", "without it, the targets would be others"
+        covered += [_covered(problem, j, EFFECT * (j == 0), index) for j in range(3)]
+    for term, rows in pd.DataFrame(covered).groupby("term"):
+        yield {"term": term, "rows": len(rows), **rows.mean(numeric_only=True)}
+
+
+def _covered(problem: Problem, j: int, target: float, seed: int) -> dict[str, object]:
+    ours, design = problem.model, problem.selector.design(problem.choice)
+    fit = estimate(
+        ours.likelihood,
+        design,
+        ours.y,
+        events=ours.events,
+        centre=True,
+        intercept=False,
+        why_infinite="",
+    )
+    line = ours.lines[j]
+    found = {
+        "term": "the effect" if line.name == "x0" else "another",
+        "naive": abs(line.estimate - target) < 1.96 * line.error,
+    }
+    for route in (Breslow, NormalCarrier, Cox):
+        model = ours if route is Cox else route(fit, design.matrix)
+        line, rng = model.lines[j], stream("probes", seed, j)
+        law = probed_weight(replace(problem, model=model), line, PROBES, rng).law
+        found[route.__name__] = law.p_value(line.shift(target)) > 0.05
+    return found
+
+
+if __name__ == "__main__":
+    main([tables, routes])
