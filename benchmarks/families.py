@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from math import nan
 
 import pandas as pd
 
@@ -10,6 +11,7 @@ from benchmarks.cox_routes import Breslow, NormalCarrier
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available, real_file, task_of
 from flowcarve.core.arrays import stream
+from flowcarve.errors import RareSelectionError
 from flowcarve.families.cox import Cox
 from flowcarve.families.estimate import estimate
 from flowcarve.inference.probes import probed_weight
@@ -56,7 +58,9 @@ def routes() -> Rows:
         assert problem.model.lines[0].name == "x0", "without it, the targets would be others"
         covered += [_covered(problem, j, EFFECT * (j == 0), index) for j in range(3)]
     for term, rows in pd.DataFrame(covered).groupby("term"):
-        yield {"term": term, "rows": len(rows), **rows.mean(numeric_only=True)}
+        for route, hits in rows.drop(columns="term").items():
+            counts = {"rows": hits.count(), "too rare to probe": hits.isna().sum()}
+            yield {"term": term, "route": route, "coverage": hits.mean(), **counts}
 
 
 def _covered(problem: Problem, j: int, target: float, seed: int) -> dict[str, object]:
@@ -78,8 +82,11 @@ def _covered(problem: Problem, j: int, target: float, seed: int) -> dict[str, ob
     for route in (Breslow, NormalCarrier, Cox):
         model = ours if route is Cox else route(fit, design.matrix)
         line, rng = model.lines[j], stream("probes", seed, j)
-        law = probed_weight(replace(problem, model=model), line, PROBES, rng).law
-        found[route.__name__] = law.p_value(line.shift(target)) > 0.05
+        try:
+            law = probed_weight(replace(problem, model=model), line, PROBES, rng).law
+            found[route.__name__] = float(law.p_value(line.shift(target)) > 0.05)
+        except RareSelectionError:
+            found[route.__name__] = nan
     return found
 
 
