@@ -8,7 +8,7 @@ RUN := $(BIN)/snakemake --cores $(CORES)
 
 .PHONY: quick install check test test-long lint paper accuracy publish report ui bench slurm-test
 .PHONY: calibration publish_calibration pbmc-seeds lowest
-.PHONY: bench-chains bench-families bench-noise bench-probes
+.PHONY: bench-chains bench-families bench-noise bench-probes bench-scans
 
 quick: $(READY)
 	$(RUN)
@@ -52,7 +52,7 @@ ui: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-families bench-noise bench-probes: bench-%: $(READY)
+bench-chains bench-families bench-noise bench-probes bench-scans: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)

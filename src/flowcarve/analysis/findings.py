@@ -15,7 +15,7 @@ TERM_COLUMNS = ["term", "df", "statistic", "p_value", "naive_p_value", "p_error"
 
 @dataclass(frozen=True)
 class Details:
-    """How a result was made. `exact` says that its p-values have no Monte Carlo error."""
+    """How a result was made. `exact` says that its p-values have no numerical error."""
 
     family: str
     method: str
@@ -44,6 +44,7 @@ class Details:
     dispersion_source: str = ""
     offset: str = ""  # its name, if there is one
     events: int | None = None  # of a survival response
+    coarse: bool = False  # the selector is slow, so its lines were scanned in few calls
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

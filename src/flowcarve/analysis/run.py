@@ -26,6 +26,7 @@ from flowcarve.families.base import Noise, NoiseOptions
 from flowcarve.flows.fitting import Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference import null_laws
+from flowcarve.inference.coarse import MOST_CALLS
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.table import COLUMNS, coefficient
 from flowcarve.sampling.problem import Problem
@@ -58,7 +59,8 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
             return Result(pd.DataFrame(columns=COLUMNS), details)
         selector, lines = task.problem.selector, task.problem.model.lines
         if options.progress:
-            calls = len(lines) * (SCAN_CALLS if details.exact else PROBE_CALLS)
+            scanned = MOST_CALLS if details.coarse else SCAN_CALLS
+            calls = len(lines) * (scanned if task.problem.exact else PROBE_CALLS)
             flows = (details.method == "flow") + options.joint + options.global_test
             calls += flows * RECIPES["light"].total + options.mle * task.recipe.probes
             announce(calls, selector.seconds_a_call(), joblib.effective_n_jobs(options.jobs))
@@ -100,7 +102,7 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     recipe = RECIPES.get(options.recipe, RECIPES["light" if light else "default"])
     # A user's selector may not be safe in threads. It spreads its calls over processes.
     threads = 1 if procedure._is_users else joblib.effective_n_jobs(options.jobs)
-    problem = Problem(model, selector, choice, seen)
+    problem = Problem(model, selector, choice, seen, coarse=details.coarse)
     task = Task(problem, recipe, sampler=options.sampler, threads=threads)
     return Selected(details, task, design.terms or design.names)
 
@@ -144,13 +146,15 @@ def _details(
     method = options.method
     if method == "auto":
         method = "direct" if exact else "probes"
+    coarse = exact and selector.slow and options.tolerance >= Precision().tolerance
     response = inputs.response
     beside = [part for part in (response.times, response.offset) if part is not None]
     values = np.column_stack([inputs.y, *beside, inputs.matrix])
     return Details(
         family=options.family.name,
         method=method,
-        exact=exact,
+        exact=exact and not coarse,
+        coarse=coarse,
         level=options.level,
         seed=options.seed,
         rows=len(inputs.y),

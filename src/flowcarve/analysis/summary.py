@@ -13,6 +13,10 @@ from flowcarve.io.text_tables import interval_text, number_text, p_text, readabl
 GROUPS = {"": "Selective", "naive_": "Naive"}
 NOTHING = "Nothing was selected, so there is nothing to test."
 PROBES = "Monte Carlo, by repeating the selection along each coefficient's line"
+COARSE = (
+    "the selector is slow, so each coefficient's line had a coarse scan, which can miss a narrow "
+    "piece of the selection; tolerance=0.01 gives the fine one"
+)
 # By the method, and whether its answer is exact.
 METHODS = {
     ("direct", True): (
@@ -48,6 +52,8 @@ def facts(result: Findings) -> dict[str, str]:
     if not result.table.empty:
         held = families.named(details.family).words.held_fixed
         found["Method"] = METHODS[details.method, details.exact]
+        if details.coarse:
+            found["Method"] = f"{details.method}: {COARSE}"
         found["Conditioned on"] = f"{details.event}, and {held}"
     if details.kept:
         found["In every model"] = ", ".join(details.kept)
@@ -102,6 +108,8 @@ def _global_test(test: GlobalTest, sampler: str | None) -> str:
 def _term_tests(result: Findings) -> str:
     if result.details.exact:
         return "tested exactly, along a ray"
+    if result.details.coarse:
+        return "tested along a ray"
     error = result.terms.p_error[result.terms.df > 1].max()
     return (
         f"tested by rank among simulated selections, with a standard error of at most {error:.2g}"

@@ -18,7 +18,7 @@ from flowcarve.flows.fitting import Task
 from flowcarve.inference import null_laws
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import global_test, plain_rank
-from flowcarve.inference.rays import ray_p_value, ray_pieces
+from flowcarve.inference.rays import ray_test
 from flowcarve.sampling.rejection import FEWEST
 
 MOST_DRAWS = 100_000
@@ -65,12 +65,12 @@ def group_test(task: Task, own: Ints, term: str, options: Options, report: Progr
 def _by_ray(task: Task, columns: Ints, term: str, seed: int) -> Test:
     model, size = task.problem.model, len(columns)
     ray = model.ray(columns, term)
-    pieces = ray_pieces(task.problem, ray, stream(seed))
+    pieces, p_value, error = ray_test(task.problem, ray, size, stream(seed))
     test = {
         "statistic": ray.estimate**2 / size,
-        "p_value": ray_p_value(pieces, ray.estimate, size, model.freedom),
+        "p_value": p_value,
         "naive_p_value": lengths.tail(ray.estimate**2, size, model.freedom),
-        "p_error": 0.0,
+        "p_error": error,
     }
     return test, null_laws.of_ray(ray, size, model.freedom, pieces)
 

@@ -14,6 +14,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Line
 from flowcarve.inference import probes
 from flowcarve.inference.adaptive import precise_weight
+from flowcarve.inference.coarse import coarse_weight
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, midpoints, through
 from flowcarve.inference.precision import Precision
@@ -65,6 +66,8 @@ def direct_weight(
 
     `budget` is their number, or the precision that they must reach.
     """
+    if problem.exact and problem.coarse:
+        return coarse_weight(problem, line, rng)
     if problem.exact:
         return Weight(exact_law(problem, line, level, rng))
     if isinstance(budget, Precision):

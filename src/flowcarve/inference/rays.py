@@ -9,6 +9,7 @@ import numpy as np
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Rng
 from flowcarve.families.model import Line
+from flowcarve.inference.coarse import coarse_scan
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, log_sum
 from flowcarve.sampling.problem import Problem
@@ -16,8 +17,17 @@ from flowcarve.sampling.problem import Problem
 SCAN_LEVEL = 0.5  # no interval is wanted, so the scan need not reach the ends of a wide one
 
 
-def ray_pieces(problem: Problem, ray: Line, rng: Rng) -> LineLaw:
-    return exact_law(problem, ray, SCAN_LEVEL, rng)
+def ray_test(problem: Problem, ray: Line, size: int, rng: Rng) -> tuple[LineLaw, float, float]:
+    """The pieces of the ray that select the model, the p-value, and its standard error."""
+
+    def p_value(pieces: LineLaw) -> float:
+        return ray_p_value(pieces, ray.estimate, size, problem.model.freedom)
+
+    if problem.coarse:
+        scan = coarse_scan(problem, ray, rng)
+        return scan.law(), p_value(scan.law()), scan.error(p_value)
+    pieces = exact_law(problem, ray, SCAN_LEVEL, rng)
+    return pieces, p_value(pieces), 0.0
 
 
 def ray_p_value(pieces: LineLaw, length: float, size: int, freedom: float) -> float:

@@ -8,6 +8,7 @@ from flowcarve.core.arrays import stream
 from flowcarve.families.model import Line
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Fit
+from flowcarve.inference.coarse import Coarse
 from flowcarve.inference.coefficients import Answer, corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.precision import Precision
@@ -83,10 +84,11 @@ def _imprecision(weight: Weight, precision: Precision, null: float, ends: list[f
     def excess(shift: float) -> float:
         return weight.p_error(shift) / precision.limit(weight.law.p_value(shift))
 
+    error = "the scan's error" if isinstance(weight, Coarse) else "the Monte Carlo error"
     if not excess(null) <= 1:
-        what = "the Monte Carlo error of the p-value is above the tolerance"
+        what = f"{error} of the p-value is above the tolerance"
     elif any(excess(end) > END_SLACK for end in ends if isfinite(end)):
-        what = "the Monte Carlo error of the interval is large"
+        what = f"{error} of the interval is large"
     else:
         return []
     if weight.probes > 0.9 * precision.max_probes:

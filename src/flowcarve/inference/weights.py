@@ -75,7 +75,7 @@ class Weight:
 
     def end_error(self, shift: float) -> float:
         """The standard error of an interval's end: that of the p-value there, over its slope."""
-        if self.changes is None:
+        if not self.probes:
             return 0.0
         if not np.isfinite(shift):
             return np.nan

@@ -21,12 +21,14 @@ class Problem:
     """A selected model, and the event that selected it.
 
     `seen` is the response that the selector saw. Only chains need it, to start from.
+    `coarse` asks for exact lines to be scanned in few calls.
     """
 
     model: Model
     selector: Selector
     choice: Ints
     seen: Floats | None = None
+    coarse: bool = False
 
     @property
     def exact(self) -> bool:

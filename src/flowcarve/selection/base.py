@@ -32,6 +32,7 @@ class Selector(ABC):
     batched = True  # takes a whole batch in one call
     at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
+    slow = False  # takes so long a response that its lines are scanned coarsely
     random = False  # uses the random stream that it is given
     has_changed = False  # some simulated response has made another choice than the observed one
 

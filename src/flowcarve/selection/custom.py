@@ -23,6 +23,7 @@ from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
+SLOW = 0.02  # seconds a response
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class BlackBox(Selector):
     def select(self, Y: Floats, rng: Rng) -> Ints:
         seeds, start = rng.integers(2**62, size=len(Y)), time.perf_counter()
         expected = self.seconds_a_call() * len(Y)
-        worthwhile = expected > 0.05 and self.seconds + expected > WORKERS_AFTER
+        worthwhile = len(Y) > 1 and expected > 0.05 and self.seconds + expected > WORKERS_AFTER
         if self.jobs > 1 and not self.batched and worthwhile and self._workers_agree(Y, seeds):
             return np.array(self._in_workers(Y, seeds))[:, None]
         keys = self.call.keys(Y, seeds)
@@ -109,9 +110,19 @@ class BlackBox(Selector):
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
         """Ask again, about y and about shuffles of it, on which a random selector wavers most."""
         Y = np.stack([y, *(rng.permutation(y) for _ in range(5))])
-        first = self.select(Y, rng)
-        if not self.random and (first[0] != choice or (first != self.select(Y, rng)).any()):
+        first = self._timed(Y, rng)
+        if not self.random and (first[0] != choice or (first != self._timed(Y, rng)).any()):
             raise FlowcarveError(UNREPEATABLE)
+
+    def _timed(self, Y: Floats, rng: Rng) -> Ints:
+        """Finds whether the selector is slow. Its quickest call counts, as load delays the rest."""
+        choices, seconds = [], []
+        for part in [Y] if self.batched else np.split(Y, len(Y)):
+            start = time.perf_counter()
+            choices.append(self.select(part, rng))
+            seconds.append((time.perf_counter() - start) / len(part))
+        self.slow = min(seconds) > SLOW
+        return np.concatenate(choices)
 
     def _in_workers(self, Y: Floats, seeds: Ints) -> list[int]:
         """Each worker has scikit-learn's settings and one thread, as this process has."""

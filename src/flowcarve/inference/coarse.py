@@ -1,0 +1,108 @@
+"""A scan of a line in few calls, for a costly selector.
+
+After a sparse start, each round splits the gaps between answers that could do the most harm to the
+p-value and to the interval's ends. A gap whose two answers differ holds a boundary somewhere. One
+whose answers agree may hide a piece, and the wider it is, the likelier that is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.families.model import Line
+from flowcarve.inference.law import FARTHEST, UNSELECTED, cell_masses, log_sum, scan_points
+from flowcarve.inference.scan import PRECISION, REPEATS, Scan
+from flowcarve.inference.student import studentised
+from flowcarve.inference.weights import Weight
+from flowcarve.sampling.problem import Problem
+
+MOST_CALLS = 150
+ROUND = 6  # calls
+STEP, REACH, GROWTH, FAR = 0.6, 3.6, 1.8, 30.0  # of the start: see `scan_points`
+HIDDEN = 0.05  # the chance of a hidden piece in a gap as wide as a usual piece
+WIDENING = 0.2  # a usual piece is a standard error wide, and this share of its distance more
+# Harm is counted in these units: the mean error of p, and the share of ends that are wrong.
+P_UNIT, END_UNIT = 0.002, 0.05
+WRONG_END = 0.03  # of the length
+HARMLESS = 0.02
+LEVEL = 0.95  # of the ends aimed at. It is fixed, so that no p-value depends on the user's level.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coarse(Weight):
+    """Its errors are those of the boundaries that it found. It knows nothing of hidden pieces."""
+
+    scan: Scan
+
+    def p_error(self, shift: float) -> float:
+        return 2 * self.scan.error(lambda law: law.pivot(shift))
+
+
+def coarse_weight(problem: Problem, line: Line, rng: Rng) -> Coarse:
+    scan = coarse_scan(problem, line, rng)
+    return Coarse(scan.law(), probes=scan.calls, scan=scan)
+
+
+def coarse_scan(problem: Problem, line: Line, rng: Rng) -> Scan:
+    null, most = line.shift(0.0), MOST_CALLS - REPEATS
+    start = scan_points(null, STEP, REACH, GROWTH, FAR)
+    start = start[np.argsort(np.minimum(np.abs(start), np.abs(start - null)))[: most // 2]]
+    scan = _with_room(Scan.start(problem, line).asked(start, rng), rng)
+    while (left := most - scan.calls) > 0:
+        harms, splits = _harms(scan, null), _splits(scan.points)
+        harms[(np.abs(splits) > 4 * FARTHEST) | np.isin(splits, scan.points)] = 0
+        if harms.sum() < HARMLESS:
+            break
+        scan = scan.asked(splits[np.argsort(-harms, kind="stable")[: min(ROUND, left)]], rng)
+    scan.check_answers(rng)
+    return scan
+
+
+def _with_room(scan: Scan, rng: Rng) -> Scan:
+    """Close in on the observed point, until a point on each side of it selects the model too."""
+    while len(others := scan.unchosen_neighbours[np.abs(scan.unchosen_neighbours) > PRECISION]):
+        scan = scan.asked(others / 4, rng)
+    scan.check_room()
+    return scan
+
+
+def _splits(points: Floats) -> Floats:
+    """A point in each gap, the two unbounded ones included."""
+    inner = (points[:-1] + points[1:]) / 2
+    return np.concatenate([3 * points[:1] - 1, inner, 3 * points[-1:] + 1])
+
+
+def _harms(scan: Scan, null: float) -> Floats:
+    """For each gap, the mean harm to the p-value and to both ends."""
+    harms, law = _changes(scan, null) / P_UNIT, scan.law()
+    ends = np.clip(law.interval(LEVEL), -FARTHEST, FARTHEST)
+    moves = WRONG_END * np.ptp(ends) * np.array([-1, 1])
+    for end in ends:
+        slack = min(abs(law.p_value(end + move) - law.p_value(end)) for move in moves)
+        harms += np.minimum(_changes(scan, end) / max(slack, 1e-4), 1) / END_UNIT
+    return np.asarray((_chances(scan) * harms).sum(axis=1))
+
+
+def _chances(scan: Scan) -> Floats:
+    """The share of each half of each gap that the law is expected to have wrong: (gaps, 1)."""
+    edges = np.concatenate([[-np.inf], scan.points, [np.inf]])
+    usual = 1 + WIDENING * np.minimum(np.abs(edges[:-1]), np.abs(edges[1:]))
+    chances = HIDDEN * np.minimum(np.diff(edges) / usual, 1) ** 1.5 / 2
+    chances[scan.changes + 1] = 1 / 4
+    return np.asarray(chances[:, None])
+
+
+def _changes(scan: Scan, shift: float) -> Floats:
+    """How far the p-value moves if one half of one gap has the other answer: (gaps, 2).
+
+    Each point's answer holds to the middle of the gaps beside it.
+    """
+    points, middles = scan.points, _splits(scan.points)
+    edges = np.concatenate([[-np.inf], np.sort(np.append(points, middles)), [np.inf]])
+    chosen, left = np.pad(np.repeat(scan.chosen, 2), 1, "edge"), edges[1:] <= 0
+    log_masses = cell_masses(studentised(UNSELECTED, scan.problem.model.freedom), edges, shift)
+    masses = np.exp(np.minimum(log_masses - log_sum(log_masses[chosen]), 200))
+    below, moved = masses @ (chosen & left), np.where(chosen, -masses, masses)
+    pivots = (below + moved * left) / np.maximum(1 + moved, 1e-300)
+    return np.asarray(2 * np.abs(pivots.clip(0, 1) - below).reshape(-1, 2))

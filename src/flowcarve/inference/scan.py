@@ -1,0 +1,91 @@
+"""The selector's answers at some points of a line, where each point has only one response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.model import Line
+from flowcarve.inference.law import LineLaw
+from flowcarve.inference.student import studentised
+from flowcarve.sampling.problem import Problem
+from flowcarve.selection.base import UNREPEATABLE
+
+PRECISION = 1e-10  # no boundary is placed more closely
+REPEATS = 12  # calls that check a user's selector for randomness
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`points` rise, and include the observed one, 0. Those `chosen` select its model."""
+
+    problem: Problem
+    line: Line
+    points: Floats
+    chosen: Bools
+
+    @classmethod
+    def start(cls, problem: Problem, line: Line) -> "Scan":
+        return cls(problem, line, np.zeros(1), np.ones(1, dtype=bool))
+
+    @property
+    def calls(self) -> int:
+        return len(self.points) - 1
+
+    @property
+    def changes(self) -> Ints:
+        """The points after which the answer changes."""
+        return np.flatnonzero(self.chosen[:-1] != self.chosen[1:])
+
+    @property
+    def unchosen_neighbours(self) -> Floats:
+        """Of the two points beside the observed one, those that select another model."""
+        beside = np.searchsorted(self.points, 0) + np.array([-1, 1])
+        return np.asarray(self.points[beside[~self.chosen[beside]]])
+
+    def asked(self, new: Floats, rng: Rng) -> "Scan":
+        if not len(new := np.setdiff1d(new, self.points)):
+            return self
+        points = np.concatenate([self.points, new])
+        chosen = np.concatenate([self.chosen, self.problem.probe(self.line, new, rng)[0]])
+        order = np.argsort(points)
+        return replace(self, points=points[order], chosen=chosen[order])
+
+    def law(self, lean: int = 0) -> LineLaw:
+        """Each boundary is put in the middle of its gap.
+
+        With a `lean` of 1 it is at the end that gives most mass above 0, and with -1, below.
+        """
+        low, high = self.points[self.changes], self.points[self.changes + 1]
+        upwards = np.where(self.chosen[self.changes] == (low >= 0), lean, -lean)
+        boundaries = (low + high) / 2 + upwards * (high - low) / 2
+        edges = np.concatenate([[-np.inf], boundaries, [np.inf]])
+        law = LineLaw(edges, np.where(self.chosen[np.append(0, self.changes + 1)], 0.0, -np.inf))
+        edges = np.union1d(edges, [0.0])
+        return studentised(LineLaw(edges, law.at(edges[:-1])), self.problem.model.freedom)
+
+    def error(self, answer: Callable[[LineLaw], float]) -> float:
+        """The standard error of an answer, if it may be anywhere that the gaps allow."""
+        return abs(answer(self.law(1)) - answer(self.law(-1))) / 12**0.5
+
+    def check_room(self) -> None:
+        """A boundary that never left the observed point means that nothing lies on that side."""
+        if len(self.unchosen_neighbours):
+            raise FlowcarveError(
+                f"The selection changes as soon as the coefficient of {self.line.name} moves, so "
+                "it has no selective law. Does the selector use randomness, ties, or features "
+                "built from y?"
+            )
+
+    def check_answers(self, rng: Rng) -> None:
+        """Randomness shows most near a boundary: repeat the closest calls that rounding spares."""
+        points, boundaries = self.points, self.points[self.changes]
+        if self.problem.selector.batched or not len(boundaries):
+            return
+        distance = np.abs(points[:, None] - boundaries).min(axis=1)
+        again = np.argsort(np.where(distance > 1e-6 * (1 + np.abs(points)), distance, np.inf))
+        again = again[:REPEATS]
+        if (self.problem.probe(self.line, points[again], rng)[0] != self.chosen[again]).any():
+            raise FlowcarveError(UNREPEATABLE)
