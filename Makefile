@@ -1,10 +1,10 @@
-PYTHON ?= python3.11
 CORES ?= all
 OUTDIR ?= results/quick
 BIN := .venv/bin
 READY := .venv/installed
 SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
-RUN := $(BIN)/snakemake --cores $(CORES)
+RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
+FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint paper accuracy publish report ui bench slurm-test
 .PHONY: calibration publish_calibration pbmc-seeds lowest
@@ -16,7 +16,7 @@ quick: $(READY)
 install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@test -x $(BIN)/python || { python=$$(tools/find-python $(PYTHON)) && "$$python" -m venv .venv; }
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[test,slurm]'
 	touch $@
 
@@ -38,13 +38,14 @@ lint: $(READY)
 	$(BIN)/snakemake --lint
 
 paper: $(READY)
-	$(RUN) --configfile config/paper.yaml $(CONFIG)
+	$(RUN) $(FULL_SIZE)
 
 accuracy calibration publish publish_calibration: $(READY)
-	$(RUN) $@ --configfile config/paper.yaml $(CONFIG)
+	$(RUN) $@ $(FULL_SIZE)
 
 report: quick
-	$(BIN)/snakemake --report results/quick/report.html
+	$(BIN)/snakemake --report results/quick/report.html --quiet all
+	@echo 'Open results/quick/report.html'
 
 ui: $(READY)
 	$(BIN)/flowcarve ui $(OUTDIR)
@@ -60,7 +61,7 @@ pbmc-seeds: $(READY)
 
 # The tests, with the lowest version that pyproject.toml allows of each dependency. It needs uv.
 lowest:
-	uv venv --clear --python $(PYTHON) .venv-lowest
+	uv venv --clear --python "$$(tools/find-python $(PYTHON))" .venv-lowest
 	uv pip install --python .venv-lowest --resolution lowest-direct --editable .
 	uv pip install --python .venv-lowest --editable '.[test]' pip
 	.venv-lowest/bin/pytest $(SPREAD)

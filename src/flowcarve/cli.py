@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from flowcarve import families, selection
+from flowcarve import __version__, families, selection
 from flowcarve.errors import FlowcarveError
 
 app = typer.Typer(
@@ -20,6 +20,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
+# Without this, MLflow opens its GenAI view, which shows no runs.
+TRAINING_VIEW = "#/experiments?workflowType=machine_learning"
+
+
+def show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"flowcarve {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, Option("--version", help="Show the version.", callback=show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -146,23 +163,9 @@ def reproduce(
     cores: Annotated[str, Option(help="Cores to use.")] = "all",
 ) -> None:
     """Run the paper's workflow into ./results. Other arguments go to Snakemake."""
-    package = Path(__file__).parent
-    root = package / "packaged" if (package / "packaged").is_dir() else package.parent.parent
-    configs = [root / "config" / "paper.yaml"] if paper else []
-    configs += configfile or []
-    command = [
-        sys.executable,
-        "-m",
-        "snakemake",
-        *context.args,
-        "--snakefile",
-        root / "Snakefile",
-        "--cores",
-        cores,
-    ]
-    if configs:
-        command += ["--configfile", *configs]
-    raise typer.Exit(subprocess.call([str(part) for part in command]))
+    from flowcarve.jobs.reproduce import run
+
+    raise typer.Exit(run(paper, configfile or [], cores, context.args))
 
 
 @app.command()
@@ -194,7 +197,7 @@ def ui(
     if uri.startswith("http"):
         print(f"Runs are tracked at {without_secrets(uri, uri)}.")
         return
-    print(f'Open http://127.0.0.1:{port} and choose "Model training". Ctrl-C stops it.', flush=True)
+    print(f"Open http://127.0.0.1:{port}/{TRAINING_VIEW} (Ctrl-C stops it).", flush=True)
     command = [sys.executable, "-m", "mlflow", "server", "--port", str(port), "--workers", "1"]
     # Any user of the machine can read a command line, and a URI may hold a password.
     environment = QUIET | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
