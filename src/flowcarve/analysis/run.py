@@ -37,6 +37,7 @@ from flowcarve.selection.responsive import FIXED_CHOICE, IGNORES_Y, ever_changes
 MOST_TERMS = 1_000
 MOST_TERMS_IN_A_FLOW = 50
 SCAN_CALLS = 600  # about what the exact direct method takes for one term
+TWIN_CALLS = 15  # and what confirming a twin takes
 PROBE_CALLS = 3_000  # and the fewest that probing does
 MAX_PROBES = 20  # by default, times the recipe's probes
 
@@ -59,14 +60,15 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
             return Result(pd.DataFrame(columns=COLUMNS), details)
         selector, lines = task.problem.selector, task.problem.model.lines
         if options.progress:
-            scanned = MOST_CALLS if details.coarse else SCAN_CALLS
+            scanned = MOST_CALLS if task.problem.coarse else SCAN_CALLS
+            scanned = TWIN_CALLS if task.problem.twin else scanned
             calls = len(lines) * (scanned if task.problem.exact else PROBE_CALLS)
             flows = (details.method == "flow") + options.joint + options.global_test
             calls += flows * RECIPES["light"].total + options.mle * task.recipe.probes
             announce(calls, selector.seconds_a_call(), joblib.effective_n_jobs(options.jobs))
         result = _table(task, details, options, report)
         result = with_terms(result, task, selected.owners, options, report)
-        result = with_extras(result, task, options, report)
+        result = with_extras(_with_scan(result, task.problem), task, options, report)
         rng, choice = stream(options.seed, "responsive"), task.problem.choice
         if selector.has_changed or ever_changes(selector, choice, inputs.matrix, inputs.y, rng):
             return result
@@ -102,9 +104,23 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     recipe = RECIPES.get(options.recipe, RECIPES["light" if light else "default"])
     # A user's selector may not be safe in threads. It spreads its calls over processes.
     threads = 1 if procedure._is_users else joblib.effective_n_jobs(options.jobs)
-    problem = Problem(model, selector, choice, seen, coarse=details.coarse)
+    problem = Problem(model, selector, choice, seen)
+    if problem.exact:
+        coarse = selector.slow and options.tolerance >= Precision().tolerance
+        problem = replace(problem, coarse=coarse, twin=_twin(selector, choice, seen))
     task = Task(problem, recipe, sampler=options.sampler, threads=threads)
     return Selected(details, task, design.terms or design.names)
+
+
+def _twin(selector: Selector, choice: Ints, y: Floats) -> Selector | None:
+    twin = selector.twin()
+    return twin if twin and (twin.choose(y, stream("twin")) == choice).all() else None
+
+
+def _with_scan(result: Result, problem: Problem) -> Result:
+    if problem.coarse and (problem.twin is None or problem.selector.differs_from_twin):
+        return replace(result, details=replace(result.details, exact=False, coarse=True))
+    return result
 
 
 def _with_fixed_choice(result: Result, doubtful: bool) -> Result:
@@ -146,15 +162,13 @@ def _details(
     method = options.method
     if method == "auto":
         method = "direct" if exact else "probes"
-    coarse = exact and selector.slow and options.tolerance >= Precision().tolerance
     response = inputs.response
     beside = [part for part in (response.times, response.offset) if part is not None]
     values = np.column_stack([inputs.y, *beside, inputs.matrix])
     return Details(
         family=options.family.name,
         method=method,
-        exact=exact and not coarse,
-        coarse=coarse,
+        exact=exact,
         level=options.level,
         seed=options.seed,
         rows=len(inputs.y),

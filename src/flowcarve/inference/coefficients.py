@@ -20,6 +20,7 @@ from flowcarve.inference.law import LineLaw, midpoints, through
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.student import studentised
 from flowcarve.inference.tilting import flow_weight
+from flowcarve.inference.twins import confirmed_law
 from flowcarve.inference.weights import Pilot, Weight
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.samples import Samples
@@ -66,6 +67,8 @@ def direct_weight(
 
     `budget` is their number, or the precision that they must reach.
     """
+    if problem.exact and (law := confirmed_law(problem, line, level, rng)):
+        return Weight(law)
     if problem.exact and problem.coarse:
         return coarse_weight(problem, line, rng)
     if problem.exact:

@@ -47,6 +47,7 @@ def _refined(scan: Scan, rng: Rng) -> Scan:
         low, width = scan.points[scan.changes], np.diff(scan.points)[scan.changes]
         # Far from the estimate, a boundary needs less precision to give the same answers.
         wide = width > PRECISION * np.maximum(1, 100 * np.abs(low))
+        wide &= width > np.minimum(scan.problem.selector.precision, 1e-3 * np.abs(low))
         if wide.sum() > 200:  # a solver's rounding can fray a boundary without end
             wide &= width > 1e-4
         if not wide.any():

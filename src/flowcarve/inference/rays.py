@@ -12,6 +12,7 @@ from flowcarve.families.model import Line
 from flowcarve.inference.coarse import coarse_scan
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, log_sum
+from flowcarve.inference.twins import confirmed_law
 from flowcarve.sampling.problem import Problem
 
 SCAN_LEVEL = 0.5  # no interval is wanted, so the scan need not reach the ends of a wide one
@@ -23,10 +24,11 @@ def ray_test(problem: Problem, ray: Line, size: int, rng: Rng) -> tuple[LineLaw,
     def p_value(pieces: LineLaw) -> float:
         return ray_p_value(pieces, ray.estimate, size, problem.model.freedom)
 
-    if problem.coarse:
+    pieces = confirmed_law(problem, ray, SCAN_LEVEL, rng)
+    if not pieces and problem.coarse:
         scan = coarse_scan(problem, ray, rng)
         return scan.law(), p_value(scan.law()), scan.error(p_value)
-    pieces = exact_law(problem, ray, SCAN_LEVEL, rng)
+    pieces = pieces or exact_law(problem, ray, SCAN_LEVEL, rng)
     return pieces, p_value(pieces), 0.0
 
 

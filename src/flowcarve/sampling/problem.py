@@ -21,7 +21,8 @@ class Problem:
     """A selected model, and the event that selected it.
 
     `seen` is the response that the selector saw. Only chains need it, to start from.
-    `coarse` asks for exact lines to be scanned in few calls.
+    `coarse` asks for exact lines to be scanned in few calls, unless the selector's `twin` can
+    scan them.
     """
 
     model: Model
@@ -29,6 +30,7 @@ class Problem:
     choice: Ints
     seen: Floats | None = None
     coarse: bool = False
+    twin: Selector | None = None
 
     @property
     def exact(self) -> bool:

@@ -34,7 +34,9 @@ class Selector(ABC):
     costly = False  # takes about a millisecond or more a response
     slow = False  # takes so long a response that its lines are scanned coarsely
     random = False  # uses the random stream that it is given
+    precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
     has_changed = False  # some simulated response has made another choice than the observed one
+    differs_from_twin = False  # on some line
 
     @abstractmethod
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -53,6 +55,10 @@ class Selector(ABC):
 
     def choose(self, y: Floats, rng: Rng) -> Ints:
         return np.asarray(self.select(y[None], rng)[0])
+
+    def twin(self) -> "Selector | None":
+        """A quicker selector that should make the same choices, but has to be confirmed."""
+        return None
 
     def seconds_a_call(self) -> float:
         """The measured time for one response, or 0 if it is not worth measuring."""

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import joblib
@@ -20,9 +20,11 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Design
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Call
-from flowcarve.selection.users.estimators import Refit
+from flowcarve.selection.users.estimators import Refit, Stage, answer_for
+from flowcarve.selection.users.twins import Masks, Net, twin_of
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
+NET_PRECISION = 1e-5  # closer to a boundary, the solver's stopping decides what it selects
 SLOW = 0.02  # seconds a response
 
 
@@ -76,7 +78,18 @@ class BlackBox(Selector):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         self.call, answer = self.call.observe(y, rng.integers(2**62, size=1))
         self._design, self._notes = self.call.design(answer)
+        if isinstance(refit := self.call.function, Refit):
+            with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
+                quicker = refit.with_first_steps_done(self.call.inputs.X)
+            self.call = replace(self.call, function=quicker)
         return np.array([self.call.key(answer)])
+
+    def twin(self) -> Selector | None:
+        if not isinstance(refit := self.call.function, Refit):
+            return None
+        stage = refit.start or Stage(self.call.inputs.X)
+        masks = twin_of(refit.rest, stage.values, self.jobs)
+        return Twin(self, stage, masks) if masks else None
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         seeds, start = rng.integers(2**62, size=len(Y)), time.perf_counter()
@@ -149,3 +162,29 @@ class BlackBox(Selector):
                 stacklevel=2,
             )
         return self._workers_checked
+
+
+class Twin(Selector):
+    """Finds the `masks` of the columns of `stage`, and names each as the `original` would."""
+
+    def __init__(self, original: BlackBox, stage: Stage, masks: Masks) -> None:
+        self.original, self.stage, self.masks = original, stage, masks
+        self._keys: dict[bytes, int] = {}
+        if isinstance(masks, Net):
+            self.precision = NET_PRECISION
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        return np.array([[self._key(mask)] for mask in self.masks(Y)])
+
+    def design(self, choice: Ints) -> Design:
+        return self.original.design(choice)
+
+    def largest(self, choice: Ints) -> Floats:
+        return self.original.largest(choice)
+
+    def _key(self, mask: Bools) -> int:
+        if (content := mask.tobytes()) not in self._keys:
+            call = self.original.call
+            answer = answer_for(call.inputs.X, [(self.stage, mask)])
+            self._keys[content] = call.key(call.read(answer))
+        return self._keys[content]

@@ -59,7 +59,7 @@ class Call:
         if not (isinstance(returned, Features | pd.DataFrame) or is_polars(returned, dimensions=2)):
             encoded.clean()  # only a selector that builds its features can have mended X
             call = replace(self, by_label=means_labels(returned, self.inputs.X, ask))
-        return call, call._read(returned)
+        return call, call.read(returned)
 
     def keys(self, Y: Floats, seeds: Ints) -> list[int]:
         # Whatever the function warns of, it has already done so on the observed data.
@@ -72,9 +72,9 @@ class Call:
     def _remembered_key(self, answer: Any, known: dict[tuple[Any, ...], int]) -> int:
         """Reading an array can cost more than the function did, and the same few keep coming."""
         if not isinstance(answer, np.ndarray) or answer.dtype.hasobject:
-            return self.key(self._read(answer))
+            return self.key(self.read(answer))
         if (content := (answer.dtype, answer.shape, answer.tobytes())) not in known:
-            known[content] = self.key(self._read(answer))
+            known[content] = self.key(self.read(answer))
         return known[content]
 
     def key(self, answer: Answer) -> int:
@@ -114,7 +114,7 @@ class Call:
     def _catalogue(self) -> Catalogue:
         return Catalogue(self.inputs.encoded, self.intercept, self.kept)
 
-    def _read(self, returned: Any) -> Answer:
+    def read(self, returned: Any) -> Answer:
         if not isinstance(returned, np.ndarray | list):
             returned = to_pandas(returned)
         if isinstance(returned, Features):

@@ -6,7 +6,7 @@ transformer shows what it keeps by its output, and a predictor by its coefficien
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from sklearn.utils import get_tags
 from flowcarve.core.arrays import Bools, Floats, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.features import UNNAMED, Features
+from flowcarve.selection.users.first_steps import count_without_y, parts
 
 # Wrappers that hand X unchanged to the fitted estimators in this attribute.
 WRAPPERS = {
@@ -72,12 +73,17 @@ class Stage:
 
 @dataclass(frozen=True)
 class Refit:
-    """Fits a fresh clone. Gives a mask of X's columns, or the features if any step changed them."""
+    """Fits a fresh clone. Gives a mask of X's columns, or the features if any step changed them.
+
+    With a `start`, the first `done` steps are not fitted again: it is their output.
+    """
 
     estimator: Any
+    start: Stage | None = None
+    done: int = 0
 
     def __post_init__(self) -> None:
-        for part in _parts(self.estimator):
+        for part in parts(self.estimator):
             if _chose_beforehand(part):
                 raise FlowcarveError(
                     f"The selector holds a frozen or prefitted {_name(part)}, so its choice cannot "
@@ -86,21 +92,32 @@ class Refit:
                 )
 
     def __call__(self, X: Any, y: Any, named: bool = False) -> Bools | Features:
+        start = self.start or Stage(X)
         try:
-            fitted = clone(self.estimator).fit(copy.copy(X), y)
+            fitted = clone(self.rest).fit(copy.copy(start.values), y)
         except Exception as error:
             if "0 feature(s)" in str(error) or _runs_out(self.estimator, X, y):
                 return Features(np.empty((len(X), 0)), [])
             raise
-        used = list(_used(fitted, Stage(X)))
-        if not any(stage.steps for stage, _ in used):
-            return np.any([mask for _, mask in used], axis=0)
-        values = np.hstack([_numbers(stage.values, mask) for stage, mask in used])
-        names = [name for stage, mask in used if named for name in _names(X, stage)[mask]]
-        return Features(values, names)
+        used = _used(fitted, replace(start, values=copy.copy(start.values)))
+        return answer_for(X, list(used), named)
+
+    @property
+    def rest(self) -> Any:
+        return self.estimator[self.done :] if self.done else self.estimator
+
+    def with_first_steps_done(self, X: Any) -> "Refit":
+        """Fit the steps that use X alone, once and for all."""
+        if self.start or not (done := count_without_y(self.estimator)):
+            return self
+        stage = Stage(copy.copy(X))
+        for _, step in self.estimator.steps[:done]:
+            if not _is_skipped(step):
+                stage = stage.after(clone(step).fit(copy.copy(stage.values)))
+        return replace(self, start=stage, done=done)
 
     def notes(self) -> list[str]:
-        for part in _parts(self.estimator):
+        for part in parts(self.estimator):
             if isinstance(part, TransformedTargetRegressor) and (
                 part.func or part.transformer is not None
             ):
@@ -109,6 +126,14 @@ class Refit:
                     "To infer on the other scale, pass the transformed y."
                 ]
         return []
+
+
+def answer_for(X: Any, used: list[tuple[Stage, Bools]], named: bool = False) -> Bools | Features:
+    if not any(stage.steps for stage, _ in used):
+        return np.any([mask for _, mask in used], axis=0)
+    values = np.hstack([_numbers(stage.values, mask) for stage, mask in used])
+    names = [name for stage, mask in used if named for name in _names(X, stage)[mask]]
+    return Features(values, names)
 
 
 def _used(fitted: Any, stage: Stage) -> Iterator[tuple[Stage, Bools]]:
@@ -168,7 +193,7 @@ def _predicts_from(fitted: Any, stage: Stage) -> Bools:
     if type(fitted).__module__.startswith(DENSE):
         return np.ones(stage.width, dtype=bool)
     methods = [m for m in ("decision_function", "predict_proba", "predict") if hasattr(fitted, m)]
-    if not methods or any(map(_is_transformer, _parts(fitted))):
+    if not methods or any(map(_is_transformer, parts(fitted))):
         raise FlowcarveError(f"We cannot tell which features {_name(fitted)} uses. {ADVICE}")
     if len(importances := getattr(fitted, "feature_importances_", ())) == stage.width:
         return np.asarray(np.nan_to_num(importances) != 0)
@@ -244,19 +269,6 @@ def _names(X: Any, stage: Stage) -> np.ndarray:
     return np.array([str(name) for name in names], dtype=object)
 
 
-def _parts(value: Any) -> Iterator[Any]:
-    """Every estimator in a value, those in the grid of a search included."""
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        for item in value:
-            yield from _parts(item)
-    elif hasattr(value, "fit") and not isinstance(value, type):
-        yield value
-        if hasattr(value, "get_params"):
-            yield from _parts(value.get_params(deep=False))
-
-
 def _chose_beforehand(part: Any) -> bool:
     """A frozen scaler is harmless; a frozen step that selects or has seen y is not."""
     if isinstance(part, FrozenEstimator):
@@ -264,7 +276,7 @@ def _chose_beforehand(part: Any) -> bool:
             hasattr(inner, "get_support")
             or not hasattr(inner, "transform")
             or (isinstance(inner, BaseEstimator) and get_tags(inner).target_tags.required)
-            for inner in _parts(part.estimator)
+            for inner in parts(part.estimator)
         )
     return bool(getattr(part, "prefit", False)) or str(getattr(part, "cv", "")) == "prefit"
 

@@ -1,0 +1,114 @@
+"""Batched twins of scikit-learn's common selectors, with the same grids, folds and stopping rules.
+
+A twin is only a guess at what the estimator does. Whoever uses one confirms its answers.
+"""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from sklearn import model_selection
+from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression
+from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV, LinearRegression, Ridge
+from sklearn.pipeline import Pipeline
+
+from flowcarve.core.arrays import Bools, Floats, Ints, standardise
+from flowcarve.core.threads import in_threads
+
+Masks: TypeAlias = Callable[[Floats], Bools]  # from responses (batch, n) to columns (batch, p)
+NETS = (Lasso, ElasticNet, LassoCV, ElasticNetCV)
+KEEP_EVERY_COLUMN = (LinearRegression, Ridge)
+SPLIT_WITHOUT_Y = (
+    model_selection.KFold,
+    model_selection.RepeatedKFold,
+    model_selection.ShuffleSplit,
+    model_selection.TimeSeriesSplit,
+    model_selection.PredefinedSplit,
+)
+MOST_COLUMNS = 300  # for a net, since each fold keeps a Gram matrix
+LASSO_THRESHOLD = 1e-5  # SelectFromModel's default
+
+
+def twin_of(estimator: Any, values: Any, threads: int) -> Masks | None:
+    """`values` is what the estimator is fitted to. A subclass has no twin: it may do anything."""
+    steps = [step for _, step in estimator.steps] if type(estimator) is Pipeline else [estimator]
+    if type(steps[-1]) in KEEP_EVERY_COLUMN and not steps[-1].positive:
+        steps.pop()
+    if len(steps) != 1 or sparse.issparse(values):
+        return None
+    step, threshold = steps[0], 0.0
+    if type(step) is SelectKBest and step.score_func is f_regression and step.k != "all":
+        return MostCorrelated(np.asarray(values, dtype=float), step.k)
+    if type(step) is SelectFromModel and step.importance_getter == "auto" and not step.max_features:
+        step, threshold = step.estimator, step.threshold
+        if threshold is None and type(step) in (Lasso, LassoCV):
+            threshold = LASSO_THRESHOLD
+    if type(step) not in NETS or not isinstance(threshold, Real) or values.shape[1] > MOST_COLUMNS:
+        return None
+    cv = getattr(step, "cv", None)
+    plain_folds = cv is None or isinstance(cv, Integral | list) or type(cv) in SPLIT_WITHOUT_Y
+    if step.positive or step.selection != "cyclic" or not plain_folds:
+        return None
+    return Net(step, np.asarray(values, dtype=float), float(threshold), threads)
+
+
+class MostCorrelated:
+    def __init__(self, X: Floats, count: int) -> None:
+        self.X, self.count = standardise(X), count
+
+    def __call__(self, Y: Floats) -> Bools:
+        order = np.argsort(np.abs(Y @ self.X), axis=1, kind="stable")
+        return np.asarray(order.argsort(axis=1) >= order.shape[1] - self.count)
+
+
+class Net:
+    """The coefficients of a lasso or an elastic net that are larger than `threshold`."""
+
+    def __init__(self, net: Any, X: Floats, threshold: float, threads: int) -> None:
+        from flowcarve.solvers.cyclic import CyclicNet  # it imports numba
+
+        def solver(rows: Ints) -> CyclicNet:
+            return CyclicNet(X, rows, net.fit_intercept, float(net.tol), int(net.max_iter))
+
+        self.net, self.threshold, self.threads = net, threshold, threads
+        self.ratios = np.atleast_1d(np.asarray(getattr(net, "l1_ratio", 1), dtype=float))
+        self.whole = solver(np.arange(len(X)))
+        splits = model_selection.check_cv(net.cv).split(X) if hasattr(net, "cv") else ()
+        self.folds = [(solver(train), test) for train, test in splits]
+
+    def __call__(self, Y: Floats) -> Bools:
+        from flowcarve.solvers.cyclic import blocks
+
+        return np.concatenate([self._masks(block) for block in blocks(Y)])
+
+    def _masks(self, Y: Floats) -> Bools:
+        if self.folds:
+            alphas, ratios = self._tuned(Y)
+        else:
+            alphas, ratios = np.full(len(Y), self.net.alpha), np.full(len(Y), self.ratios[0])
+        coefficients = self.whole.paths(Y, alphas[:, None], ratios)[:, 0]
+        return np.asarray(np.abs(coefficients) > self.threshold)
+
+    def _tuned(self, Y: Floats) -> tuple[Floats, Floats]:
+        """Each response's best alpha and l1_ratio."""
+        grids = [self._grid(Y, ratio) for ratio in self.ratios]
+        errors = [self._errors(Y, *pair) for pair in zip(grids, self.ratios, strict=True)]
+        best = np.hstack(errors).argmin(axis=1)
+        return np.hstack(grids)[np.arange(len(Y)), best], self.ratios[best // grids[0].shape[1]]
+
+    def _errors(self, Y: Floats, alphas: Floats, ratio: float) -> Floats:
+        def of_fold(fold: tuple[Any, Ints]) -> Floats:
+            return np.asarray(fold[0].errors(Y, alphas, np.full(len(Y), ratio), fold[1]))
+
+        return np.asarray(sum(in_threads(of_fold, self.folds, self.threads)))
+
+    def _grid(self, Y: Floats, ratio: float) -> Floats:
+        alphas = self.net.alphas
+        if alphas is None or isinstance(alphas, str):  # before scikit-learn 1.9
+            alphas = self.net.n_alphas if isinstance(self.net.n_alphas, Integral) else 100
+        if not isinstance(alphas, Integral):
+            return np.tile(np.sort(alphas)[::-1], (len(Y), 1))
+        top = np.abs(self.whole.scores(Y)).max(axis=1, keepdims=True) / (Y.shape[1] * ratio)
+        return np.asarray(top * np.geomspace(1, self.net.eps, int(alphas)))

@@ -1,0 +1,96 @@
+"""Twins of scikit-learn's selectors, and first steps that are fitted once."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import bound, infer
+from sklearn.datasets import load_diabetes
+from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression, r_regression
+from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV, LinearRegression
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler, TargetEncoder
+
+import flowcarve
+from flowcarve.selection.users.first_steps import count_without_y
+from flowcarve.selection.users.twins import MostCorrelated, twin_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+X, Y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+
+
+def scaled(*steps):
+    return make_pipeline(StandardScaler(), *steps)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Lasso(20),
+        Lasso(20, fit_intercept=False),
+        Lasso(5, max_iter=3),  # far from the optimum
+        scaled(ElasticNet(5, l1_ratio=0.9)),
+        scaled(LassoCV(alphas=30)),
+        scaled(LassoCV(alphas=[0.1, 10, 3, 1], cv=KFold(3, shuffle=True, random_state=1))),
+        scaled(ElasticNetCV(l1_ratio=[0.9, 1], alphas=10, cv=3)),
+        scaled(SelectFromModel(Lasso(1), threshold=4), LinearRegression()),
+        scaled(PolynomialFeatures(include_bias=False), SelectKBest(f_regression, k=8)),
+    ],
+    ids=str,
+)
+def test_a_twin_chooses_as_its_estimator_does(estimator, rng):
+    selector = bound(X, Y, flowcarve.Custom._refitting(estimator))
+    selector.choose(Y.to_numpy(), rng)
+    responses = Y.to_numpy() + 70 * rng.standard_normal((20, len(Y)))
+    theirs = selector.select(responses, rng)
+    assert len(np.unique(theirs)) > 2
+    assert np.array_equal(selector.twin().select(responses, rng), theirs)
+
+
+class Sly(Lasso):
+    pass
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Sly(),
+        Lasso(positive=True),
+        LassoCV(selection="random", random_state=0),
+        SelectKBest(r_regression),
+        SelectFromModel(Lasso(), max_features=2),
+        SelectFromModel(ElasticNet()),  # its threshold is the mean coefficient
+        make_pipeline(SelectKBest(f_regression), Lasso()),
+    ],
+    ids=str,
+)
+def test_what_may_choose_otherwise_has_no_twin(estimator):
+    assert twin_of(estimator, X, 1) is None
+
+
+def test_only_steps_that_ignore_y_are_fitted_once(monkeypatch):
+    assert count_without_y(scaled(TargetEncoder(), StandardScaler(), Lasso())) == 1
+    assert count_without_y(make_pipeline(scaled(SelectKBest()), Lasso())) == 0
+    fits, real = [], StandardScaler.fit
+    monkeypatch.setattr(StandardScaler, "fit", lambda *given: fits.append(1) or real(*given))
+    infer(X, Y, scaled(SelectKBest(f_regression, k=2)))
+    assert len(fits) == 2  # in the whole pipeline for the observed y, and then alone
+
+
+def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
+    few, estimator = X[["bp", "s3", "s4", "s6"]].to_numpy(), SelectKBest(f_regression, k=2)
+    right = infer(few, Y, estimator).table
+    calls, real = [], MostCorrelated.__call__
+
+    def wrong(self, responses):
+        calls.append(1)
+        return real(self, (responses + Y.to_numpy()) / 2)  # right on the observed data alone
+
+    monkeypatch.setattr(MostCorrelated, "__call__", wrong)
+    pd.testing.assert_frame_equal(infer(few, Y, estimator).table, right, rtol=1e-6)
+    assert len(calls) > 1
+    assert (right.p_value > 100 * right.naive_p_value).any()
+    monkeypatch.setattr("flowcarve.selection.custom.SLOW", 0)
+    assert infer(few, Y, estimator).details.coarse
+    monkeypatch.setattr(MostCorrelated, "__call__", real)
+    assert infer(few, Y, estimator).details.exact
