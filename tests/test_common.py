@@ -49,16 +49,22 @@ CERTAIN = {
 FAMILIES = {"gaussian": 1e4, "binomial": 6.0, "poisson": 3.0, "negative-binomial": 3.0, "cox": 4.0}
 # These share the code of their selectors, so each selector is tried with one of them, in turn.
 BY_LIKELIHOOD = ["poisson", "negative-binomial", "cox"]
+CROSS_VALIDATED = ["lasso-cv", "spline", "pcr"]
 
 
-def with_families(names):
+def with_families(names, long=()):
+    """With a family that needs probes, the selectors in `long` are left to `make test-long`."""
     pairs = [
-        (family, name)
+        pytest.param(family, name, marks=_marks(family != "gaussian" and name in long))
         for name, turn in zip(names, itertools.cycle(BY_LIKELIHOOD))
         for family in FAMILIES
         if family == turn or family not in BY_LIKELIHOOD
     ]
     return pytest.mark.parametrize(("family", "name"), pairs)
+
+
+def _marks(long):
+    return [pytest.mark.slow, pytest.mark.long] if long else []
 
 
 def simulate(family, seed, columns, effect=1.0, rows=90):
@@ -148,7 +154,7 @@ def test_rescaling_and_reordering_change_only_the_units(family, name, seed, powe
     assert_same(in_units(found, units), expected, family)
 
 
-@with_families(SELECTORS)
+@with_families(SELECTORS, long=CROSS_VALIDATED)
 @FEW
 @given(seed=SEEDS)
 def test_negating_a_column_mirrors_its_interval(family, name, seed):
@@ -166,7 +172,7 @@ def test_negating_a_column_mirrors_its_interval(family, name, seed):
     assert_same(in_units(found, signs), expected, family)
 
 
-@with_families(SELECTORS)
+@with_families(SELECTORS, long=CROSS_VALIDATED)
 @FEW
 @given(seed=SEEDS, effect=st.floats(0.4, 1.5))
 def test_p_is_small_exactly_when_the_interval_leaves_out_zero(family, name, seed, effect):
