@@ -6,7 +6,7 @@ SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
 RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
-.PHONY: quick install check test test-long lint paper accuracy publish report ui bench slurm-test
+.PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
 .PHONY: calibration publish_calibration pbmc-seeds lowest
 .PHONY: bench-chains bench-families bench-noise bench-probes bench-scans
 
@@ -36,6 +36,10 @@ lint: $(READY)
 	$(BIN)/lint-imports
 	$(BIN)/snakefmt --check Snakefile workflow
 	$(BIN)/snakemake --lint
+
+docs: $(READY)
+	$(BIN)/mkdocs build --quiet
+	@echo 'Open site/index.html'
 
 paper: $(READY)
 	$(RUN) $(FULL_SIZE)

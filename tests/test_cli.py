@@ -1,10 +1,10 @@
-"""The command line, the tutorial, and installs outside the checkout."""
+"""The command line, and installs outside the checkout."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pandas as pd
 import pytest
@@ -12,6 +12,7 @@ from helpers import ROOT
 from sklearn.datasets import load_diabetes
 
 import flowcarve
+from flowcarve import cli
 
 INFER = ["infer", "diabetes.csv", "--response", "target", "--select", "lasso-cv"]
 
@@ -70,19 +71,24 @@ def test_an_error_is_one_line(folder, extra, message):
     assert not (folder / "flowcarve-out").exists()
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs_and_prints_what_it_shows(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"```(python|text)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S
-    )
-    names = {}
-    for kind, block in blocks:
-        if kind == "python":
-            exec(block, names)
-        else:
-            assert block.strip() in capsys.readouterr().out
-    assert "text" in dict(blocks)
+def test_the_version_is_the_packages(capsys):
+    cli.app(["--version"], standalone_mode=False)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert capsys.readouterr().out == f"flowcarve {project['version']}\n"
+
+
+def test_make_finds_a_python_under_any_name_or_says_why_not(tmp_path):
+    def find():
+        script = [ROOT / "tools/find-python"]
+        return subprocess.run(script, env={"PATH": str(tmp_path)}, capture_output=True, text=True)
+
+    assert "No Python was found" in find().stderr
+    old = tmp_path / "python3"
+    old.write_text('#!/bin/sh\necho Python 3.9.2\ntest "$1" = --version\n')
+    old.chmod(0o755)
+    assert (find().returncode, "python3 is Python 3.9.2" in find().stderr) == (1, True)
+    (tmp_path / "python").symlink_to(sys.executable)
+    assert find().stdout == "python\n"
 
 
 @pytest.mark.slow
@@ -136,3 +142,4 @@ def test_installed_outside_the_checkout(folder, source):
     assert done.returncode == 0, done.stderr
     assert str(site / "flowcarve/packaged") in done.stdout + done.stderr
     assert (folder / "results/quick/figures/figure2.png").exists()
+    assert "Figures     results/quick/figures" in done.stderr

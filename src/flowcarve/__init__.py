@@ -32,7 +32,7 @@ _HOMES = {
     "infer_formula": "api",
     "load": "analysis.result",
 }
-__all__ = [*_HOMES, *selection.PROCEDURES]
+__all__ = [*_HOMES, *selection.PROCEDURES.keys()]  # MkDocs cannot read it without .keys()
 
 
 def __getattr__(name: str) -> Any:

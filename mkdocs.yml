@@ -1,0 +1,45 @@
+site_name: flowcarve
+strict: true
+use_directory_urls: false # so that the built site opens from disk
+hooks: [tools/site_files.py]
+theme: {name: readthedocs, highlightjs: false}
+validation: {anchors: warn, unrecognized_links: warn, omitted_files: warn}
+not_in_nav: results/published/
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            docstring_section_style: list
+
+nav:
+  - README.md
+  - Start:
+      - docs/idea.md
+      - Tutorial: docs/tutorial.md
+      - The guarantee: docs/guarantee.md
+  - Examples:
+      - docs/examples/treatment.md
+      - docs/examples/pipeline.md
+      - docs/examples/survival.md
+      - docs/examples/cells.md
+  - Look up:
+      - docs/api.md
+      - docs/families.md
+      - docs/reference.md
+      - docs/method.md
+      - docs/accuracy.md
+      - docs/speed.md
+  - The paper:
+      - docs/reproduction.md
+      - docs/workflow.md
+      - config/README.md
+      - results/README.md
+  - CONTRIBUTING.md
