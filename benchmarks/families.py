@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from math import nan
 
+import numpy as np
 import pandas as pd
 
 import flowcarve
@@ -15,12 +16,17 @@ from flowcarve.errors import RareSelectionError
 from flowcarve.families.cox import Cox
 from flowcarve.families.estimate import estimate
 from flowcarve.inference.probes import probed_weight
+from flowcarve.inference.pullback import plain_rank
+from flowcarve.sampling.choice import draw
 from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.samples import Plan
 from flowcarve.studies.scenarios import FAMILIES, Truth
 
 DATA_SETS = 400
 PROBES = 600
 EFFECT = 1.0
+NULL_SHAPES = {"poisson": "factor", "negative-binomial": "factor", "cox": "censored_30"}
 FORMULAS = {
     "veteran": ("cox", "Surv(time, status) ~ ."),
     "insurance": ("poisson", "Claims ~ C(District) + Group + Age + offset(log(Holders))"),
@@ -42,6 +48,25 @@ def tables() -> Rows:
             "seconds": seconds,
             "largest p_error": max(result.table.p_error.max(), result.terms.p_error.max()),
         }
+
+
+def level() -> Rows:
+    """Rejections at 5% by the global test's rank, by chains, with no signal, after keeping 3 of 30
+    columns on 100 rows. The rank is among 19 draws, of the statistic's own length.
+    """
+    plan = Plan(samples=0, validation=0, held_out=19, spokes=19, chain_steps=30)
+    for name, kind in NULL_SHAPES.items():
+        family, p_values = FAMILIES[name], []
+        shape = family.shapes[kind]
+        for index in range(DATA_SETS):
+            rng = stream("level", name, index)
+            X = rng.standard_normal((shape.rows, 30))
+            y = family.draw(Truth(shape, X, np.full(shape.rows, family.baseline(shape))), rng)
+            problem = task_of(X, y, name, flowcarve.Screen(3)).problem
+            drawn = draw(problem, plan, AtNull(), "chains", index)
+            p_values.append((plain_rank(drawn, problem.model), problem.model.naive_global_p()))
+        selective, naive = np.mean(np.array(p_values) <= 0.05, axis=0)
+        yield {"family": name, "selective": selective, "naive": naive}
 
 
 def routes() -> Rows:
@@ -91,4 +116,4 @@ def _covered(problem: Problem, j: int, target: float, seed: int) -> dict[str, ob
 
 
 if __name__ == "__main__":
-    main([tables, routes])
+    main([tables, level, routes])
