@@ -3,6 +3,7 @@ strict: true
 use_directory_urls: false # so that the built site opens from disk
 hooks: [tools/site_files.py]
 theme: {name: readthedocs, highlightjs: false}
+extra_css: [docs/site.css]
 validation: {anchors: warn, unrecognized_links: warn, omitted_files: warn}
 not_in_nav: results/published/
 

@@ -35,7 +35,7 @@ def run(paper: bool, configs: list[Path], cores: str, others: list[str]) -> int:
     code = subprocess.call(command)
     outdir = _outdir([root / "config" / "config.yaml", *configs])
     if outdir and not given.intersection(ELSEWHERE) and (lines := signposts(outdir)):
-        heading = "The results are in" if code == 0 else "The run failed. What there is, is in"
+        heading = "The results are in" if code == 0 else "The run failed. Finished results are in"
         print(f"\n{heading} {outdir}:", *lines, sep="\n  ", file=sys.stderr)
     return code
 
