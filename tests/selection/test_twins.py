@@ -94,3 +94,9 @@ def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
     assert infer(few, Y, estimator).details.coarse
     monkeypatch.setattr(MostCorrelated, "__call__", real)
     assert infer(few, Y, estimator).details.exact
+
+
+def test_a_twin_leaves_the_users_random_state_alone():
+    folds = KFold(3, shuffle=True, random_state=np.random.RandomState(0))
+    assert twin_of(LassoCV(cv=folds), X, 1)
+    assert folds.random_state.rand() == np.random.RandomState(0).rand()

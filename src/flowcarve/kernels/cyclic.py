@@ -80,6 +80,8 @@ def _sweep(
             for b in range(LANES):
                 largest_step[b] = max(largest_step[b], abs(step[b]))
                 largest[b] = max(largest[b], abs(new[b]))
+        if not steps.any():
+            continue
         for k in range(p):
             g0, g1, g2, g3 = gram[k, first], gram[k, second], gram[k, third], gram[k, fourth]
             for b in range(LANES):

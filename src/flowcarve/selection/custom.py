@@ -78,7 +78,8 @@ class BlackBox(Selector):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         self.call, answer = self.call.observe(y, rng.integers(2**62, size=1))
         self._design, self._notes = self.call.design(answer)
-        if isinstance(refit := self.call.function, Refit):
+        # If nothing was selected, the first steps may have failed for want of a column.
+        if isinstance(refit := self.call.function, Refit) and self._design.names:
             with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
                 quicker = refit.with_first_steps_done(self.call.inputs.X)
             self.call = replace(self.call, function=quicker)

@@ -94,12 +94,12 @@ class Refit:
     def __call__(self, X: Any, y: Any, named: bool = False) -> Bools | Features:
         start = self.start or Stage(X)
         try:
-            fitted = clone(self.rest).fit(copy.copy(start.values), y)
+            fitted = clone(self.rest).fit(copy.deepcopy(start.values), y)
         except Exception as error:
             if "0 feature(s)" in str(error) or _runs_out(self.estimator, X, y):
                 return Features(np.empty((len(X), 0)), [])
             raise
-        used = _used(fitted, replace(start, values=copy.copy(start.values)))
+        used = _used(fitted, replace(start, values=copy.deepcopy(start.values)))
         return answer_for(X, list(used), named)
 
     @property

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 from sklearn import model_selection
+from sklearn.base import clone
 from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression
 from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV, LinearRegression, Ridge
 from sklearn.pipeline import Pipeline
@@ -27,7 +28,7 @@ SPLIT_WITHOUT_Y = (
     model_selection.TimeSeriesSplit,
     model_selection.PredefinedSplit,
 )
-MOST_COLUMNS = 300  # for a net, since each fold keeps a Gram matrix
+MOST_COLUMNS = 100  # for a net: its sweeps cost the square of their number
 LASSO_THRESHOLD = 1e-5  # SelectFromModel's default
 
 
@@ -51,7 +52,7 @@ def twin_of(estimator: Any, values: Any, threads: int) -> Masks | None:
     plain_folds = cv is None or isinstance(cv, Integral | list) or type(cv) in SPLIT_WITHOUT_Y
     if step.positive or step.selection != "cyclic" or not plain_folds:
         return None
-    return Net(step, np.asarray(values, dtype=float), float(threshold), threads)
+    return Net(clone(step), np.asarray(values, dtype=float), float(threshold), threads)
 
 
 class MostCorrelated:
@@ -74,9 +75,9 @@ class Net:
 
         self.net, self.threshold, self.threads = net, threshold, threads
         self.ratios = np.atleast_1d(np.asarray(getattr(net, "l1_ratio", 1), dtype=float))
-        self.whole = solver(np.arange(len(X)))
+        self.whole = solver(rows := np.arange(len(X)))
         splits = model_selection.check_cv(net.cv).split(X) if hasattr(net, "cv") else ()
-        self.folds = [(solver(train), test) for train, test in splits]
+        self.folds = [(solver(rows[train]), rows[test]) for train, test in splits]
 
     def __call__(self, Y: Floats) -> Bools:
         from flowcarve.solvers.cyclic import blocks
