@@ -19,7 +19,8 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     coverage.axvline(LEVEL, color=GREY, lw=0.8)
     coverage.plot(table.ok_coverage, rows, "o", color=BLUE, ms=5, label="Rows that say ok")
     coverage.plot(table.coverage, rows, "|", color="black", ms=8, label="All rows")
-    coverage.plot(table.joint_coverage, rows, "D", color=GREEN, mfc="none", ms=5, label="Joint set")
+    if (joint := table.joint_coverage).notna().any():
+        coverage.plot(joint, rows, "D", color=GREEN, mfc="none", ms=5, label="Joint set")
     coverage.plot(table.naive_coverage, rows, "X", color=RED, ms=4, label="Naive")
     coverage.set(xlabel="Coverage of 95% intervals", xlim=(None, 1.005))
     flagged.barh(rows, table.flagged, 0.6, color=ORANGE)
@@ -27,7 +28,7 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     flagged.set(xlabel="Flagged or refused", xlim=(0, max(0.3, 1.05 * table.flagged.max())))
     length.plot(table.length_ratio, rows, "o", color=BLUE, ms=4)
     length.axvline(1, color=GREY, lw=0.8)
-    length.set(xlabel="Median length / naive")
+    length.set(xlabel="Median length\nover naive")
     for axes in (coverage, flagged):
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     group = table.family + ", " + table.selector
