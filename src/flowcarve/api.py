@@ -64,6 +64,7 @@ def infer(
         mle: Also find the selective MLE, with Wald intervals.
         joint: Also find the joint confidence set of the selected coefficients.
         tolerance: Probe until a p-value's standard error is under this times sqrt(max(p, 0.05)).
+            Any value under the default also gives a slow selector the fine scan.
         max_probes: The most probes for one term. By default 200,000; 50,000 in the light recipe.
         sampler: "rejection", "chains", or "auto": rejection where it is cheap.
         recipe: "default", "light", "paper", or "auto": light if the selector is costly.
