@@ -5,6 +5,7 @@ import sklearn
 import statsmodels.api as sm
 from scipy import special
 from sklearn import linear_model
+from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 
 import flowcarve
@@ -88,6 +89,49 @@ def test_logistic_lasso_cross_validates_as_scikit_learn(rng):
         assert ours == np.argmax(
             [cross_val_score(m, X, y, cv=5, scoring="neg_log_loss").mean() for m in models]
         )
+
+
+def small_group(rng, rows, columns):
+    """Thirty rows have most of the events, so a full Newton step from no effect overshoots."""
+    X = np.column_stack([np.arange(rows) % (rows // 30) == 0, rng.standard_normal((rows, columns))])
+    return X / X.std(axis=0), (rng.random(rows) < np.where(X[:, 0], 0.8, 0.005)) * 1.0
+
+
+@pytest.mark.parametrize("columns", [4, 20, 60])
+def test_logistic_lasso_is_optimal_when_a_small_group_has_most_events(rng, columns):
+    X, y = small_group(rng, 2_100, columns)
+    selector = bind(flowcarve.Lasso(0.001), X, y, "binomial")
+    beta = selector.solver.coefficients(y[None], None, np.array([0.001]))[0]
+    fit = sm.GLM(y, np.ones(len(y)), sm.families.Binomial(), offset=X @ beta).fit()
+    gradient = (y - fit.mu) @ X / len(y) / 0.001
+    assert beta[0] > 0
+    assert np.abs(gradient).max() < 1.01
+    assert gradient[beta != 0] == pytest.approx(np.sign(beta[beta != 0]), abs=0.01)
+
+
+def test_logistic_losses_are_right_when_a_small_group_has_most_events(rng):
+    X, y = small_group(rng, 2_100, 2)
+    selector = bind(flowcarve.LassoCV(3, 5, standardize=False), X, y, "binomial")
+    grid, Z = selector.batch(y[None]).alphas, sm.add_constant(X)
+    ours = selector.solver.losses(y[None], grid)[0]
+    for found, (train, test) in zip(ours, StratifiedKFold(3).split(X, y), strict=True):
+        for loss, alpha in zip(found, grid[0] * len(train), strict=True):
+            fit = sm.Logit(y[train], Z[train]).fit_regularized(
+                alpha=[0, alpha, alpha, alpha], disp=0, acc=1e-10, qc_tol=1
+            )
+            assert loss == pytest.approx(log_loss(y[test], fit.predict(Z[test])), abs=5e-4)
+    basis = np.linalg.qr(Z)[0]
+    drops = families.named("binomial").nested_tests(basis, True, 0.05)(y[None])[0]
+    fits = [sm.GLM(y, Z[:, :k], sm.families.Binomial()).fit() for k in (1, 2, 3, 4)]
+    assert drops == pytest.approx(-np.diff([fit.deviance for fit in fits]), abs=0.02)
+
+
+def test_a_logistic_lassos_losses_do_not_depend_on_the_rest_of_its_batch(rng):
+    X = rng.standard_normal((80, 20))
+    Y = coins(rng, X[:, 0] - X[:, 1], 64)
+    selector = bind(flowcarve.LassoCV(5), X, Y[0], "binomial")
+    alphas, losses = selector.batch(Y).alphas, selector.solver.losses
+    assert losses(Y[:3], alphas[:3]) == pytest.approx(losses(Y, alphas)[:3], rel=1e-3)
 
 
 def test_binomial_degree_tests_are_likelihood_ratios(rng):

@@ -62,3 +62,13 @@ def sigmoid(x: np.float32) -> np.float32:
     e = e * e
     e = e * e
     return one / (one + e * e)
+
+
+@kernel
+def settle(moving: np.ndarray, worst: np.ndarray, scale: np.ndarray, tolerance: float) -> bool:
+    """Freeze the lanes that have converged; true when all have."""
+    unfinished = False
+    for b in range(LANES):
+        moving[b] *= worst[b] > tolerance * scale[b]
+        unfinished |= moving[b] > 0
+    return not unfinished

@@ -1,4 +1,4 @@
-"""The logistic lasso for a batch of responses, by coordinate descent along warm-started paths.
+"""The logistic lasso for a batch of responses, along warm-started paths.
 
 It minimises mean(log(1 + exp(eta)) - y eta) + alpha * |beta|_1, as glmnet does.
 """
@@ -14,12 +14,14 @@ from flowcarve.core.arrays import (
     Floats,
     with_intercept,
 )
-from flowcarve.kernels.descent import logistic_descent
 from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
+from flowcarve.kernels.lasso_logistic import MANY_COLUMNS, logistic_path
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, StratifiedFolds
 
-LOGISTIC_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
+FOLD_TOLERANCE = 3e-3
+WIDE_FOLD_TOLERANCE = 1e-2  # a descent on the rows pays more for precision
 
 
 class LogisticSolver(LassoSolver):
@@ -32,63 +34,54 @@ class LogisticSolver(LassoSolver):
         self.X, fixed = penalty.penalised(X, intercept), with_intercept(penalty.kept, intercept)
         self.Xt = np.ascontiguousarray(np.hstack([fixed, self.X]).T, dtype=np.float32)
         self.intercept, self.penalty, self.free = intercept, penalty, fixed.shape[1]
+        self.ridge = np.float32(penalty.ridge)
         self.folds = folds and StratifiedFolds(len(X), folds.count, folds.shuffle)
 
     def scores(self, Y: Floats) -> Floats:
         if self.penalty.kept.shape[1]:
-            empty = LogisticSolver(self.X[:, :0], None, self.intercept, self.penalty)
-            _, eta = next(empty.path(Y, np.full((len(Y), 1), 1 / len(self.X))))
-            return np.asarray((Y - special.expit(eta)) @ self.X)
+            fixed = self.Xt[: self.free]
+            beta = self._paths(fixed, Y, np.full((len(Y), 1), 1 / len(self.X)))[0]
+            return np.asarray((Y - special.expit(beta @ fixed)) @ self.X)
         if self.intercept:
             return Y @ self.X
         return np.asarray(Y @ self.X - self.X.sum(axis=0) / 2)  # the empty model predicts one half
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         # A short path keeps the active set small.
-        return list(self.path(Y, np.outer(alpha, [8, 4, 2, 1])))[-1][0]
-
-    def path(self, Y: Floats, alphas: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """On all rows, for each column of `alphas`: the coefficients and the linear predictors."""
-        blocks = zip(to_lanes(Y, np.float32), to_lanes(alphas, np.float32), strict=True)
-        walks = [self._walk(y, np.ones_like(y), grid, LOGISTIC_TOLERANCE) for y, grid in blocks]
-        for fits in zip(*walks, strict=True):
-            beta, eta = (from_lanes(np.stack(part), len(Y)) for part in zip(*fits, strict=True))
-            yield beta, eta
+        return self._paths(self.Xt, Y, np.outer(alpha, [8, 4, 2, 1]))[-1][:, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         assert self.folds
         labels, grids = to_lanes(self.folds.assign(Y), np.int16), to_lanes(alphas, np.float32)
         losses = np.zeros((len(grids), self.folds.count, *grids.shape[1:]))
+        tolerance = FOLD_TOLERANCE if len(self.Xt) <= MANY_COLUMNS else WIDE_FOLD_TOLERANCE
+        no_betas = np.empty((0, 0, LANES), np.float32)
         for y, label, grid, loss in zip(
             to_lanes(Y, np.float32), labels, grids, losses, strict=True
         ):
             for fold in range(self.folds.count):
-                test = (label == fold).astype(np.float32)
-                share, found = test / test.sum(axis=0), np.zeros(LANES)
-                for m, (beta, eta) in enumerate(
-                    self._walk(y, 1 - test, grid, 10 * LOGISTIC_TOLERANCE)
-                ):
-                    rows = np.log1p(np.exp(np.minimum((1 - 2 * y) * eta, 50)))
-                    # The empty model's loss is computed once, so that its ties are exact.
-                    found = np.where(beta.any(axis=0) | (m == 0), (rows * share).sum(axis=0), found)
-                    loss[fold, m] = found
+                train = (label != fold).astype(np.float32)
+                size = train.sum(axis=0)
+                loss[fold] = logistic_path(
+                    self.Xt, self.free, y, train, grid * size, self.ridge, tolerance, no_betas
+                ) / (len(y) - size)
         return np.moveaxis(losses, -1, 1).reshape(-1, *losses.shape[1:3])[: len(Y)]
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
     ) -> Iterator[RestrictedFit]:
-        def gradient(eta: Floats, rows: Bools) -> Floats:
-            return np.asarray((Y[rows] - special.expit(eta[rows])) @ self.X)
+        Xt = self.Xt[np.append(np.ones(self.free, dtype=bool), support)]
 
-        alone = LogisticSolver(self.X[:, support], None, self.intercept, self.penalty)
-        for beta, eta in alone.path(Y, alphas):
-            yield beta, partial(gradient, eta)
+        def gradient(beta: Floats, rows: Bools) -> Floats:
+            return np.asarray((Y[rows] - special.expit(beta[rows] @ Xt)) @ self.X)
 
-    def _walk(
-        self, y: Floats, train: Floats, grid: Floats, tolerance: float
-    ) -> Iterator[tuple[Floats, Floats]]:
-        beta, eta = np.zeros((len(self.Xt), LANES), np.float32), np.zeros_like(y)
-        for penalty in grid * train.sum(axis=0):
-            ridge = np.float32(self.penalty.ridge) * penalty
-            logistic_descent(self.Xt, y, train, beta, eta, penalty, ridge, tolerance, self.free)
-            yield beta[self.free :], eta
+        for beta in self._paths(Xt, Y, alphas):
+            yield beta[:, self.free :], partial(gradient, beta)
+
+    def _paths(self, Xt: Floats, Y: Floats, alphas: Floats) -> list[Floats]:
+        """For each column of `alphas`, the coefficients fitted to all rows: (batch, columns)."""
+        penalties = to_lanes(alphas * len(self.X), np.float32)
+        betas = np.zeros((*penalties.shape[:2], len(Xt), LANES), np.float32)
+        for y, penalty, beta in zip(to_lanes(Y, np.float32), penalties, betas, strict=True):
+            logistic_path(Xt, self.free, y, np.ones_like(y), penalty, self.ridge, TOLERANCE, beta)
+        return [from_lanes(beta, len(Y)) for beta in betas.swapaxes(0, 1)]
