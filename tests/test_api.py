@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 
@@ -115,6 +116,19 @@ def test_a_slow_selector_gets_an_estimate_before_the_work(data, monkeypatch, cap
     monkeypatch.setattr("flowcarve.selection.custom.BlackBox.seconds_a_call", lambda self: 0.5)
     infer(*data, top_two, progress=True)
     assert "1,200 selector calls or more; expect at least 10 minutes" in capsys.readouterr().err
+
+
+def test_the_share_of_the_work_that_is_done_counts_every_terms_probes(data, monkeypatch):
+    reports = []
+    record = contextlib.nullcontext(lambda *report: reports.append(report))
+    monkeypatch.setattr("flowcarve.analysis.run.progress_bar", lambda wanted: record)
+    probes = infer(*data, flowcarve.Screen(3), randomize=0.1).table.probes.to_numpy()
+    done = np.array([share for stage, share in reports if stage == "inference"])
+    assert done[0] == 0
+    assert done[-1] == pytest.approx(1)
+    assert 0.05 < done[1] < 0.4  # the surveys, after which the time left is known
+    assert (np.diff(done[1:]) <= 1.05 * probes / probes.sum()).all()
+    assert (np.diff(done[1:]) >= 0.55 * probes / probes.sum()).all()
 
 
 def test_nothing_selected_is_a_plain_result(data, tmp_path):

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
-from flowcarve.core.progress import Progress, silent
+from flowcarve.core.progress import SURVEY, Progress, silent
 
 PATIENCE = 2.0
 
@@ -16,14 +16,12 @@ PATIENCE = 2.0
 def announce(calls: int, seconds_a_call: float, cores: int) -> None:
     """Before any work, say how long a slow selector will take."""
     if (seconds := calls * seconds_a_call / cores) > 10:
-        span = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
-        print(
-            (
-                f"flowcarve: about {calls:,} selector calls or more; expect at least {span} on "
-                f"{cores} cores"
-            ),
-            file=sys.stderr,
-        )
+        wait = f"expect at least {_span(seconds)} on {cores} cores"
+        print(f"flowcarve: about {calls:,} selector calls or more; {wait}", file=sys.stderr)
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
 
 
 @contextmanager
@@ -45,7 +43,7 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
         disable=not (console.is_terminal or console.is_jupyter),
     )
     stages: dict[str, tuple[bars.TaskID, float]] = {}
-    announced: set[str] = set()
+    announced = {SURVEY}  # which is a small part of the work, and so would mislead
 
     def report(stage: str, done: float) -> None:
         now = time.perf_counter()
@@ -56,9 +54,9 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
         if now - begun > PATIENCE:
             bar.start()
         left = (now - start) * (1 - done) / done if done else 0
-        if now - start > PATIENCE and left > 5 and stage not in announced:
+        if now - start > PATIENCE / 2 and left > 5 and stage not in announced:
             announced.add(stage)
-            console.print(f"flowcarve: {stage}, about {left:.0f} s to go", highlight=False)
+            console.print(f"flowcarve: {stage}, about {_span(left)} to go", highlight=False)
 
     try:
         yield report

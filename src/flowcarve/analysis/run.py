@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from functools import partial
 
 import joblib
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
+from flowcarve.analysis.coefficients import coefficient_table
 from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.inputs import cluster_labels
@@ -18,17 +18,14 @@ from flowcarve.analysis.progress import announce, progress_bar
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.terms import with_terms
 from flowcarve.core.arrays import Floats, Ints, stream
-from flowcarve.core.progress import Progress
-from flowcarve.core.threads import in_threads
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Noise, NoiseOptions
-from flowcarve.flows.fitting import Task, refit_until_calibrated
+from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference import null_laws
 from flowcarve.inference.coarse import MOST_CALLS
 from flowcarve.inference.precision import Precision
-from flowcarve.inference.table import COLUMNS, coefficient
+from flowcarve.inference.table import COLUMNS
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.kept import kept_columns, with_kept
@@ -39,7 +36,6 @@ MOST_TERMS_IN_A_FLOW = 50
 SCAN_CALLS = 600  # about what the exact direct method takes for one term
 TWIN_CALLS = 15  # and what confirming a twin takes
 PROBE_CALLS = 3_000  # and the fewest that probing does
-MAX_PROBES = 20  # by default, times the recipe's probes
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
             flows = (details.method == "flow") + options.joint + options.global_test
             calls += flows * RECIPES["light"].total + options.mle * task.recipe.probes
             announce(calls, selector.seconds_a_call(), joblib.effective_n_jobs(options.jobs))
-        result = _table(task, details, options, report)
+        result = coefficient_table(task, details, options, report)
         result = with_terms(result, task, selected.owners, options, report)
         result = with_extras(_with_scan(result, task.problem), task, options, report)
         rng, choice = stream(options.seed, "responsive"), task.problem.choice
@@ -199,28 +195,3 @@ def _check_terms(count: int, details: Details, options: Options) -> None:
         most, where = MOST_TERMS_IN_A_FLOW, " for a flow, a global test, a joint set or the MLE"
     if count > most:
         raise FlowcarveError(f"{count} terms were selected; the limit is {most}{where}.")
-
-
-def _table(task: Task, details: Details, options: Options, report: Progress) -> Result:
-    fit, checks, seed = None, None, options.seed
-    if details.method == "flow":
-        fit, checks = refit_until_calibrated(task, task.fit(seed, report), seed, report)
-        details = replace(details, training=fit.flow.history)
-        details = details.with_sampler("flow", fit.samples.sampler)
-    precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * task.recipe.probes)
-    row = partial(
-        coefficient,
-        task.problem,
-        precision=precision,
-        level=options.level,
-        seed=seed,
-        fit=fit,
-        checks=checks,
-    )
-    rows, laws, lines = [], {}, task.problem.model.lines
-    report("inference", 0)
-    for line, (found, law) in zip(lines, in_threads(row, lines, task.threads), strict=True):
-        rows.append(found)
-        laws[line.name] = null_laws.of_line(task.problem.model, line, law)
-        report("inference", len(rows) / len(lines))
-    return Result(pd.DataFrame(rows, columns=COLUMNS), details, _null_laws=laws)

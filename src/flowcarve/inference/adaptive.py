@@ -43,24 +43,43 @@ class Allocation:
     count: float
 
 
+@dataclass(frozen=True)
+class Survey:
+    """The first stage: it took `spent` probes, and the second will take `wanted`."""
+
+    prober: Prober
+    spent: int
+    wanted: Allocation
+    rng: Rng
+
+    @classmethod
+    def of(cls, problem: Problem, line: Line, precision: Precision, rng: Rng) -> "Survey":
+        """The tolerance is to hold at the null and at each end, if `max_probes` allows."""
+        prober, most = Prober(problem, line), precision.max_probes
+        counts = prober.ask(FIRST_PROBES, rng)
+        while True:
+            wanted = Allocation(prober.shares, np.inf)
+            if counts.hits_near_estimate >= SURVEY_HITS:
+                law = weigh(problem, line, counts, rng).law
+                wanted = allocate(prober, counts, law, precision)
+            if counts.total >= SURVEY_SHARE * min(wanted.count, most):
+                break
+            counts += prober.ask(counts.total, rng, wanted.shares)
+        count = min(max(wanted.count, FEWEST_PROBES), most - counts.total - prober.rounding)
+        return cls(prober, counts.total, Allocation(wanted.shares, count), rng)
+
+    def weight(self, pilot: Pilot | None = None) -> Weight:
+        """The second stage."""
+        prober = self.prober
+        counts = prober.ask(self.wanted.count, self.rng, self.wanted.shares)
+        prober.check_hits(counts)
+        return weigh(prober.problem, prober.line, counts, self.rng, pilot, spent=self.spent)
+
+
 def precise_weight(
     problem: Problem, line: Line, precision: Precision, rng: Rng, pilot: Pilot | None = None
 ) -> Weight:
-    """The tolerance holds at the null and at each end of the interval, if `max_probes` allows."""
-    prober, most = Prober(problem, line), precision.max_probes
-    survey = prober.ask(FIRST_PROBES, rng)
-    while True:
-        wanted = Allocation(prober.shares, np.inf)
-        if survey.hits_near_estimate >= SURVEY_HITS:
-            law = weigh(problem, line, survey, rng).law
-            wanted = allocate(prober, survey, law, precision)
-        if survey.total >= SURVEY_SHARE * min(wanted.count, most):
-            break
-        survey += prober.ask(survey.total, rng, wanted.shares)
-    left = most - survey.total - prober.rounding
-    counts = prober.ask(min(max(wanted.count, FEWEST_PROBES), left), rng, wanted.shares)
-    prober.check_hits(counts)
-    return weigh(problem, line, counts, rng, pilot, spent=survey.total)
+    return Survey.of(problem, line, precision, rng).weight(pilot)
 
 
 def allocate(prober: Prober, survey: Counts, law: LineLaw, precision: Precision) -> Allocation:

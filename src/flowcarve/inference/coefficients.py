@@ -13,7 +13,7 @@ from flowcarve.core.arrays import Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.model import Line
 from flowcarve.inference import probes
-from flowcarve.inference.adaptive import precise_weight
+from flowcarve.inference.adaptive import Survey, precise_weight
 from flowcarve.inference.coarse import coarse_weight
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, midpoints, through
@@ -58,14 +58,14 @@ class Answer:
 def direct_weight(
     problem: Problem,
     line: Line,
-    budget: int | Precision,
+    budget: int | Precision | Survey,
     level: float,
     rng: Rng,
     pilot: Pilot | None = None,
 ) -> Weight:
     """The weight from the selector: exact if it can be, or else from probes.
 
-    `budget` is their number, or the precision that they must reach.
+    `budget` is their number, the precision that they must reach, or the survey that planned them.
     """
     if problem.exact and (law := confirmed_law(problem, line, level, rng)):
         return Weight(law)
@@ -73,6 +73,8 @@ def direct_weight(
         return coarse_weight(problem, line, rng)
     if problem.exact:
         return Weight(exact_law(problem, line, level, rng))
+    if isinstance(budget, Survey):
+        return budget.weight(pilot)
     if isinstance(budget, Precision):
         return precise_weight(problem, line, budget, rng, pilot)
     return probes.probed_weight(problem, line, budget, rng, pilot)
@@ -83,7 +85,7 @@ def corrected_weight(
     line: Line,
     flow: "Flow",
     train: Samples,
-    budget: int | Precision,
+    budget: int | Precision | Survey,
     level: float,
     rng: Rng,
 ) -> tuple[Weight, LineLaw]:

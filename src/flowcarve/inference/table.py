@@ -8,6 +8,7 @@ from flowcarve.core.arrays import stream
 from flowcarve.families.model import Line
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Fit
+from flowcarve.inference.adaptive import Survey
 from flowcarve.inference.coarse import Coarse
 from flowcarve.inference.coefficients import Answer, corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw
@@ -25,6 +26,11 @@ COLUMNS = (
 END_SLACK = 2.5  # times the tolerance, before the p-value at an end is flagged
 
 
+def survey_of(problem: Problem, line: Line, precision: Precision, seed: int) -> Survey:
+    """What `coefficient` starts with on a line that needs probes. It tells how many."""
+    return Survey.of(problem, line, precision, stream(seed, "probes", line.index))
+
+
 def coefficient(
     problem: Problem,
     line: Line,
@@ -33,6 +39,7 @@ def coefficient(
     seed: int,
     fit: Fit | None = None,
     checks: Diagnostics | None = None,
+    survey: Survey | None = None,
 ) -> tuple[dict[str, Any], LineLaw]:
     """A row and its law: by the selector alone, or by the flow that it corrects, given a `fit`.
 
@@ -40,10 +47,11 @@ def coefficient(
     """
     rng, null = stream(seed, "probes", line.index), line.shift(0.0)
     row: dict[str, Any] = dict.fromkeys(COLUMNS, nan)
+    budget = survey or precision
     if fit is None:
-        weight = direct_weight(problem, line, precision, level, rng)
+        weight = direct_weight(problem, line, budget, level, rng)
     else:
-        weight, own = corrected_weight(problem, line, fit.flow, fit.train, precision, level, rng)
+        weight, own = corrected_weight(problem, line, fit.flow, fit.train, budget, level, rng)
         alone = Answer.of(own, line, level)
         row |= {"flow_p_value": alone.p_value, "flow_ci_low": alone.low, "flow_ci_high": alone.high}
     answer = Answer.of(weight.law, line, level)

@@ -123,8 +123,8 @@ class Batch:
 
 def within_one_error(losses: Floats) -> Ints:
     """From losses (batch, folds, alphas): the first alpha within a standard error of the best."""
-    means, best = losses.mean(axis=1), losses.mean(axis=1).argmin(axis=1)
-    at_best = losses[np.arange(len(best)), :, best]
+    means = losses.mean(axis=1)
+    at_best = losses[np.arange(len(means)), :, means.argmin(axis=1)]
     limit = means.min(axis=1) + at_best.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
     return np.asarray((means <= limit[:, None]).argmax(axis=1))
 
