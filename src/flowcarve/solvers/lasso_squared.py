@@ -140,7 +140,9 @@ class GramSolver(SquaredSolver):
             penalty = _per_lane(alpha / unit[:, 0] * rows).astype(np.float32)
             ridge = _per_lane(self.ridge * alpha * rows).astype(np.float32)
             gram_descent(gram, beta, gradient, penalty, ridge, FOLD_TOLERANCE)
-            loss = (beta * (test_gram @ beta - target)).sum(axis=1, dtype=float)
+            used = np.flatnonzero(beta.any(axis=(0, 2)))
+            own, own_gram = beta[:, used], test_gram[used][:, used]
+            loss = (own * (own_gram @ own - target[:, used])).sum(axis=1, dtype=float)
             losses[:, m] = loss.ravel()[: len(alphas)]
         return losses * unit**2
 
