@@ -96,7 +96,7 @@ def _follow(
 ) -> int:
     """Least-angle steps among all of Xt's columns, in place. Returns how many end up active."""
     p, n = Xt.shape
-    k, rows = np.count_nonzero(signs), np.empty((n + 1, n))
+    k, rows = int(np.count_nonzero(signs)), np.empty((n + 1, n))
     for a in range(k):
         for r in range(n):
             rows[a, r] = Xt[active[a], r]
