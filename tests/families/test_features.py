@@ -1,5 +1,8 @@
 """The count and Cox families, with the rest of `infer` and with the command line's files."""
 
+import re
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +37,16 @@ def test_ratios_are_shown_and_the_table_keeps_its_scale(family, rng, tmp_path):
     for text in (result.summary(), (tmp_path / "page.html").read_text(), drawn):
         assert RATIOS[family] in text.lower()
         assert interval_text(np.exp(row.ci_low), np.exp(row.ci_high)) in text
+
+
+def test_a_ratio_beyond_the_floats_is_not_shown_as_unbounded(rng):
+    dose = rng.standard_normal(80)
+    X, y = pd.DataFrame({"dose": dose / 5_000}), draw("poisson", dose, rng)
+    result = infer(X, y, EVERY, "poisson", **ROUGH)
+    (row,) = result.table.itertuples()
+    value, low, high = (f"{Decimal(v).exp():.3e}" for v in (row.estimate, row.ci_low, row.ci_high))
+    shown = re.findall(r"[\d.]+e\+\d{4}", result.summary())
+    assert list(map(Decimal, shown[:3])) == list(map(Decimal, (value, low, high)))
 
 
 @each_family

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.ratios import as_ratios, ratio_name
+from flowcarve.analysis.ratios import ratio_interval_text, ratio_name, ratio_text
 from flowcarve.io.figures import BLUE, GREY, RED, footnote, styled
-from flowcarve.io.text_tables import interval_text, number_text, p_text
+from flowcarve.io.text_tables import p_text
 
 WIDEST = 4  # naive lengths beyond which an interval is cut off, with an arrow
 
@@ -79,10 +79,10 @@ def _captions(table: pd.DataFrame, prefix: str, with_ratios: bool) -> list[str]:
     texts = [f"p {p_text(p, '= ')}" for p in table[f"{prefix}p_value"]]
     if not with_ratios:
         return texts
-    ratios = as_ratios(table)[["estimate", f"{prefix}ci_low", f"{prefix}ci_high"]]
+    values = table[["estimate", f"{prefix}ci_low", f"{prefix}ci_high"]].to_numpy(float).tolist()
     return [
-        f"{number_text(value, high - low)} {interval_text(low, high)}, {text}"
-        for (value, low, high), text in zip(ratios.to_numpy().tolist(), texts, strict=True)
+        f"{ratio_text(value, low, high)} {ratio_interval_text(low, high)}, {text}"
+        for (value, low, high), text in zip(values, texts, strict=True)
     ]
 
 

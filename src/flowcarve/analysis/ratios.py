@@ -1,13 +1,14 @@
 """Odds, rate and hazard ratios: the exponentials of the coefficients."""
 
-import numpy as np
+from math import exp, floor, inf, log
+
 import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis.findings import Findings
 from flowcarve.io.text_tables import interval_text, number_text
 
-ON_SCALE = ["estimate", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
+LARGEST_EXPONENT = 700  # of e. A float ends near 709.
 
 
 def ratio_name(result: Findings) -> str:
@@ -15,19 +16,35 @@ def ratio_name(result: Findings) -> str:
     return "" if result.table.empty else families.named(result.details.family).words.ratio
 
 
-def as_ratios(table: pd.DataFrame) -> pd.DataFrame:
-    with np.errstate(over="ignore"):
-        return table.assign(**np.exp(table[ON_SCALE].astype(float)))
+def ratio_text(coefficient: float, low: float, high: float) -> str:
+    """The coefficient's ratio, with as many digits as its interval needs."""
+    if abs(coefficient) > LARGEST_EXPONENT:
+        return _power_text(coefficient)
+    span = exp(min(high, LARGEST_EXPONENT)) - exp(min(low, LARGEST_EXPONENT))
+    return number_text(exp(coefficient), span)
+
+
+def ratio_interval_text(low: float, high: float) -> str:
+    if any(LARGEST_EXPONENT < abs(end) < inf for end in (low, high)):
+        return f"({_power_text(low)}, {_power_text(high)})"
+    return interval_text(exp(low), exp(high))
 
 
 def ratio_table(result: Findings) -> pd.DataFrame:
-    ratios = as_ratios(result.table)
-    with np.errstate(invalid="ignore"):
-        spans = ratios.naive_ci_high - ratios.naive_ci_low
+    table = result.table
+    naive = table.naive_ci_low, table.naive_ci_high
     shown = {
-        "Term": ratios.term,
-        ratio_name(result).capitalize(): list(map(number_text, ratios.estimate, spans)),
-        "Selective interval": list(map(interval_text, ratios.ci_low, ratios.ci_high)),
-        "Naive interval": list(map(interval_text, ratios.naive_ci_low, ratios.naive_ci_high)),
+        "Term": table.term,
+        ratio_name(result).capitalize(): list(map(ratio_text, table.estimate, *naive)),
+        "Selective interval": list(map(ratio_interval_text, table.ci_low, table.ci_high)),
+        "Naive interval": list(map(ratio_interval_text, *naive)),
     }
     return pd.DataFrame(shown)
+
+
+def _power_text(exponent: float) -> str:
+    """e to this power, which may be too large or too small for a float."""
+    if not LARGEST_EXPONENT < abs(exponent) < inf:
+        return f"{exp(exponent):.4g}"
+    tens = exponent / log(10)
+    return f"{10 ** (tens - floor(tens)):.4g}e{floor(tens):+d}"
