@@ -9,6 +9,7 @@ from scipy import stats
 
 import flowcarve
 from flowcarve import FlowcarveError
+from flowcarve.inference.widening import checkpoints
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +31,7 @@ def test_with_nothing_to_correct_the_set_is_the_classical_ellipsoid(unselected, 
         assert result.joint.p_value(theta) == pytest.approx(wald_p(fit, theta), abs=0.04)
     assert result.joint.contains(result.table.estimate)
     assert "rejection sampling for the joint set" in result.summary()
+    assert "widened" not in result.summary()
 
 
 def test_the_outline_is_then_the_naive_ellipse(unselected):
@@ -61,6 +63,37 @@ def test_one_thresholded_term_gives_the_truncated_normal(rng):
     for theta in (-1, 0.5, 2, 4.5):
         left = truncated_pivot(2.9, [(2, np.inf)], theta)
         assert result.joint.p_value([theta]) == pytest.approx(2 * min(left, 1 - left), abs=0.06)
+
+
+@pytest.mark.slow
+def test_a_set_of_many_chance_terms_is_widened_to_cover_zero(rng, tmp_path):
+    """Six independent terms, each kept for a z over 1.5. At zero, each z is a truncated normal."""
+    z = np.array([1.6, -1.9, 2.2, 1.7, -1.6, 2.0])
+    rule = flowcarve.Custom(lambda X, Y: abs(Y @ X) > 1.5, batch=True)
+    options = {"sigma": 1, "intercept": False, "joint": True, "recipe": "light"}
+    result = infer(np.eye(9, 6), np.append(z, [1, 0, -1]), rule, **options)
+    result.save(tmp_path / "saved")
+    joint = flowcarve.load(tmp_path / "saved").joint._set
+    null = joint.whiten(np.zeros((1_000, 6)))
+    draws = stats.truncnorm(1.5, np.inf).rvs(null.shape, rng) * rng.choice([-1, 1], null.shape)
+    lengths = (joint._flow.pull(joint.whiten(draws), null)[0] ** 2).sum(axis=1)
+    alone, widened = (stats.chi2.sf(lengths / by, 6) > 0.05 for by in (1, joint.widening.at(null)))
+    assert alone.mean() < 0.9 < widened.mean()
+    assert "the joint set is widened" in result.summary()
+    observed = (joint._flow.pull(np.zeros((1, 6)), null[:1])[0] ** 2).sum()
+    expected = stats.chi2.sf(observed / joint.widening.at(null[0]), 6)
+    assert result.joint.p_value(np.zeros(6)) == pytest.approx(expected)
+
+
+def test_a_checkpoint_is_the_best_fit_without_the_weakest_terms(rng):
+    X = rng.standard_normal((40, 3)) + rng.standard_normal((40, 1))
+    y = X @ [0.1, 5, 0.5] + rng.standard_normal(40)
+    estimate, root = sm.OLS(y, X).fit().params, np.linalg.cholesky(X.T @ X).T
+    points = checkpoints(estimate, root, radius=8)
+    thetas = estimate + np.linalg.solve(root, points.T).T
+    assert thetas[0] == pytest.approx([0, *sm.OLS(y, X[:, 1:]).fit().params])
+    assert thetas[1] == pytest.approx([0, *sm.OLS(y, X[:, 1]).fit().params, 0])
+    assert np.linalg.norm(points[2]) == pytest.approx(8)
 
 
 def test_a_theta_out_of_range_gets_a_bound_and_a_warning(unselected):

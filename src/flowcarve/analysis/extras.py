@@ -79,10 +79,16 @@ def _with_global_test(result: Result, task: Task, options: Options, report: Prog
 def _with_joint(result: Result, task: Task, options: Options, report: Progress) -> Result:
     around, seed = joint_task(task, options.level, options.seed)
     fit = around.fit(seed, report)
-    found = JointSet.of(fit, task.problem.model, options.level)
+    found = JointSet.of(around, fit, options.level, seed)
     details = result.details.with_sampler("joint", found.sampler)
     details = replace(details, training=details.training or fit.flow.history)
     result = replace(result, joint=Joint(found), details=details)
+    if (widening := found.widening) and widening.factors.max() > 1:
+        text = (
+            f"Towards 0 the joint set is widened by up to {widening.factors.max() ** 0.5 - 1:.0%}, "
+            f"since its flow alone covered as little as {widening.coverages.min():.0%} there."
+        )
+        result = noted(result, text)
     if found.is_doubtful:
         text = (
             f"Check the joint set: it covers only {found.held_out_coverage:.0%} of held-out "

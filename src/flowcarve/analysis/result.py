@@ -14,13 +14,14 @@ from flowcarve.flows.history import History
 from flowcarve.inference.joint import JointSet
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
+from flowcarve.inference.widening import Widening
 from flowcarve.io import storage
 from flowcarve.io.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STORED = (Details, GlobalTest, History, JointSet, NullLaw, TextColumn)
+STORED = (Details, GlobalTest, History, JointSet, NullLaw, TextColumn, Widening)
 COARSE_CELLS = (
     "This result was made by flowcarve 0.1.0, whose logistic and randomised intervals and p-values "
     "may be wrong for strong effects. Run the analysis again."

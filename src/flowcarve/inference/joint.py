@@ -2,7 +2,7 @@
 
 A conditional flow pulls the observed statistic back at each theta. The set is where the pullback's
 squared length is below the chi-squared quantile, or F's if sigma is estimated. The flow is trained
-on thetas in a ball around the estimate, and is never evaluated outside it.
+on thetas in a ball around the estimate, and is never evaluated outside it. See also `widening`.
 """
 
 from dataclasses import asdict, dataclass
@@ -15,7 +15,8 @@ from scipy import special
 from flowcarve.core.arrays import Floats
 from flowcarve.core.lengths import quantile, tail
 from flowcarve.families.model import Model
-from flowcarve.flows.fitting import Fit
+from flowcarve.flows.fitting import Fit, Task
+from flowcarve.inference.widening import Widening, checkpoints
 from flowcarve.sampling.proposals import Ball
 
 if TYPE_CHECKING:
@@ -50,22 +51,27 @@ class JointSet:
     held_out_coverage: float
     held_out_draws: int
     freedom: float = np.inf  # of sigma's estimate
+    widening: Widening | None = None  # a set stored before format 4 has none
 
     @classmethod
-    def of(cls, fit: Fit, model: Model, level: float) -> "JointSet":
+    def of(cls, task: Task, fit: Fit, level: float, seed: int) -> "JointSet":
+        model = task.problem.model
         first, lengths = model.dimension - len(model.lines), fit.held_out_lengths
+        estimate, root = model.estimate[first:], model.root[first:, first:]
+        radius = ball(model, level).radius
         return cls(
             terms=tuple(line.name for line in model.lines),
-            estimate=model.estimate[first:],
-            root=model.root[first:, first:],
+            estimate=estimate,
+            root=root,
             nuisances=first,
-            radius=ball(model, level).radius,
+            radius=radius,
             level=level,
             flow=asdict(fit.flow),
             sampler=fit.samples.sampler,
             held_out_coverage=float((lengths <= special.chdtri(model.dimension, 1 - level)).mean()),
             held_out_draws=len(lengths),
             freedom=model.freedom,
+            widening=Widening.of(task, fit, checkpoints(estimate, root, radius), level, seed),
         )
 
     @property
@@ -96,7 +102,11 @@ class JointSet:
         return np.asarray(points * self.radius / np.maximum(lengths, self.radius))
 
     def _pull(self, contexts: Floats) -> Floats:
-        return self._flow.pull(np.zeros_like(contexts), self._within(contexts))[0]
+        contexts = self._within(contexts)
+        z = self._flow.pull(np.zeros_like(contexts), contexts)[0]
+        if self.widening is None:
+            return z
+        return np.asarray(z / np.sqrt(self.widening.at(contexts[:, self.nuisances :]))[:, None])
 
     def _least(self, contexts: Floats, directions: Floats) -> Floats:
         """The least squared length along `directions`, by damped Gauss-Newton steps."""

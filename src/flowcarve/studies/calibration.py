@@ -153,8 +153,8 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
         if row["status"] != "refused":
             data_sets.setdefault((row["replicate"], row["attempt"]), []).append(row)
     tasks = [_joint_task(cell, seed, *which) for which in data_sets]
-    for own, (task, _), fit in zip(data_sets.values(), tasks, fit_all(tasks), strict=True):
-        joint = JointSet.of(fit, task.problem.model, LEVEL)
+    for own, (task, own_seed), fit in zip(data_sets.values(), tasks, fit_all(tasks), strict=True):
+        joint = JointSet.of(task, fit, LEVEL, own_seed)
         point = joint.whiten(np.array([row["target"] for row in own]))
         for row in own:
             row["joint_p_value"] = joint.p_values(point[None])[0]
