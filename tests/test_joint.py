@@ -1,5 +1,7 @@
 """Inference about all the selected terms at once, through the public interface."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy import stats
 
 import flowcarve
 from flowcarve import FlowcarveError
+from flowcarve.analysis.joint import Joint
 from flowcarve.inference.widening import checkpoints
 
 
@@ -83,6 +86,10 @@ def test_a_set_of_many_chance_terms_is_widened_to_cover_zero(rng, tmp_path):
     observed = (joint._flow.pull(np.zeros((1, 6)), null[:1])[0] ** 2).sum()
     expected = stats.chi2.sf(observed / joint.widening.at(null[0]), 6)
     assert result.joint.p_value(np.zeros(6)) == pytest.approx(expected)
+
+    replace(result, joint=Joint(replace(joint, widening=None))).save(tmp_path / "unchecked")
+    with pytest.warns(UserWarning, match="too small near 0"):
+        assert "before flowcarve 0.4.0" in flowcarve.load(tmp_path / "unchecked").summary()
 
 
 def test_a_checkpoint_is_the_best_fit_without_the_weakest_terms(rng):
