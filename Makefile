@@ -55,6 +55,7 @@ ui: $(READY)
 	$(BIN)/flowcarve ui $(OUTDIR)
 
 bench: $(READY)
+	$(BIN)/python -m benchmarks.analyses
 	$(BIN)/python -m benchmarks.speed
 
 bench-chains bench-families bench-noise bench-probes bench-scans: bench-%: $(READY)

@@ -3,7 +3,6 @@
 Run `python -m benchmarks.speed NAME ...` for some sections only. It prints Markdown tables.
 """
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -19,10 +18,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
-from sklearn.linear_model import LassoCV
 from threadpoolctl import threadpool_limits
 
-import flowcarve
 from benchmarks import plain
 from flowcarve.core.arrays import stream
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
@@ -186,28 +183,6 @@ def replicate(name: str, scenario: str, nu2: float) -> Rows:
     }
 
 
-def analyses() -> Rows:
-    """`infer(X, y, "lasso-cv")` once warm, on all cores, beside 100 fits of `LassoCV(cv=10)`."""
-    for rows, columns in ((100, 8), (100, 20), (1_000, 20), (10_000, 20), (10_000, 200)):
-        rng = stream("analysis", rows, columns)
-        X = rng.standard_normal((rows, columns))
-        y = X[:, : max(4, columns // 20)].sum(axis=1) * 5 / np.sqrt(rows) + rng.standard_normal(
-            rows
-        )
-        flowcarve.infer(X, y, flowcarve.LassoCV(penalties=2, eps=0.9), progress=False)
-        result, seconds = timed(partial(flowcarve.infer, X, y, "lasso-cv", progress=False))
-        fits = 10 * sum(timed(partial(LassoCV(cv=10).fit, X, y))[1] for _ in range(10))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-        yield {
-            "rows": rows,
-            "columns": columns,
-            "terms": len(result.table),
-            "seconds": seconds,
-            "100 fits, s": fits,
-            "peak MB so far": peak,
-        }
-
-
 def scaling() -> Rows:
     """The polynomial study through the workflow, on one core, in shards of 100."""
     for count in (100, 1_000):
@@ -299,4 +274,4 @@ def main(sections: list[Callable[[], Rows]]) -> None:
 
 
 if __name__ == "__main__":
-    main([analyses, selectors, replicates, scaling, preprocessing, start_up])
+    main([selectors, replicates, scaling, preprocessing, start_up])
