@@ -36,7 +36,6 @@ def scaled(*steps):
         scaled(SelectFromModel(Lasso(1), threshold=4), LinearRegression()),
         scaled(PolynomialFeatures(include_bias=False), SelectKBest(f_regression, k=8)),
     ],
-    ids=str,
 )
 def test_a_twin_chooses_as_its_estimator_does(estimator, rng):
     selector = bound(X, Y, flowcarve.Custom._refitting(estimator))
@@ -62,7 +61,6 @@ class Sly(Lasso):
         SelectFromModel(ElasticNet()),  # its threshold is the mean coefficient
         make_pipeline(SelectKBest(f_regression), Lasso()),
     ],
-    ids=str,
 )
 def test_what_may_choose_otherwise_has_no_twin(estimator):
     assert twin_of(estimator, X, 1) is None
