@@ -87,5 +87,5 @@ def test_a_workbook_without_a_dimension_may_end_a_row_with_an_empty_cell(tmp_pat
     choices = iter([0, b""])
     as_workbook(table, tmp_path / "t", lambda strategy: next(choices))
     assert list(read_x_y(tmp_path / "t", "y", ["a"])[0].a) == [4, 5, 6]
-    with pytest.raises(FlowcarveError, match="missing values in 1 of its rows, first at line 3"):
+    with pytest.raises(FlowcarveError, match="missing values in 2 of its rows, first at line 3"):
         read_x_y(tmp_path / "t", "y")
