@@ -1,7 +1,8 @@
 """Leading principal components of many row subsets of one matrix, by Lanczos iteration.
 
-Stratified folds differ from one response to the next, so each needs its own decomposition. All
-lanes share X, which makes each Lanczos step two matrix products for the whole block.
+Stratified folds differ from one response to the next, so each needs its own decomposition. A lane's
+covariance is X'X less the part of its few test rows. All lanes share X, which makes each Lanczos
+step two small matrix products for the whole block.
 """
 
 import numpy as np
@@ -12,54 +13,71 @@ from flowcarve.kernels.newton import lane_dot
 f32 = np.float32
 
 
-def fold_scores(
-    X: np.ndarray, train: np.ndarray, start: np.ndarray, steps: int, out: np.ndarray
-) -> None:
-    """Scale and decompose each lane's training rows; write every row's scores to `out`.
-
-    X is (n, p), train (n, LANES), start a unit vector (p,), and out (components, n, LANES).
-    """
-    share = train / train.sum(axis=0)
-    mean = X.T @ share
-    scale = 1 / np.sqrt(np.maximum((X * X).T @ share - mean * mean, 1e-6))
-    _lanczos(X, share, mean, scale, start, steps, out)
-
-
 @kernel
-def _lanczos(
+def fold_scores(
     X: np.ndarray,
-    share: np.ndarray,
-    mean: np.ndarray,
-    scale: np.ndarray,
+    gram: np.ndarray,
+    train: np.ndarray,
     start: np.ndarray,
     steps: int,
     out: np.ndarray,
 ) -> None:
-    n, p = X.shape
-    basis = np.empty((steps + 1, p, LANES), f32)
+    """Scale and decompose each lane's training rows; write every row's scores to `out`.
+
+    X is (n, p) and centred, gram is X'X, train (n, LANES), start a unit vector (p,), and out
+    (components, n, LANES).
+    """
+    p, rows = len(gram), np.flatnonzero(train.sum(axis=1) < LANES)
+    held, test = X[rows], f32(1) - train[rows]
+    share = f32(1) / (f32(len(X)) - test.sum(axis=0))
+    mean, scale = np.dot(held.T, test), np.dot((held * held).T, test)
+    for j in range(p):
+        for b in range(LANES):
+            mean[j, b] *= -share[b]
+            variance = (gram[j, j] - scale[j, b]) * share[b] - mean[j, b] * mean[j, b]
+            scale[j, b] = f32(1) / np.sqrt(max(variance, f32(1e-6)))
+    basis, diagonal, below = _lanczos(np.vstack((gram, held)), test, share, scale, start, steps)
+    vector, offset = np.empty((p, LANES), f32), np.empty(LANES, f32)
+    for k in range(len(out)):
+        mix = _eigenvector(diagonal, below, _eigenvalue(diagonal, below, k, f32(p + 1)))
+        vector[:] = 0
+        for m in range(steps):
+            _add(vector, f32(1), mix[m], basis[m])
+        vector *= scale
+        lane_dot(vector, mean, offset)
+        np.dot(X, vector, out[k])
+        for i in range(len(X)):
+            for b in range(LANES):
+                out[k, i, b] -= offset[b]
+
+
+@kernel
+def _lanczos(
+    stacked: np.ndarray,
+    test: np.ndarray,
+    share: np.ndarray,
+    scale: np.ndarray,
+    start: np.ndarray,
+    steps: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An orthonormal basis, and the two diagonals of the correlation matrix in it."""
+    p = len(start)
+    basis, inner = np.empty((steps + 1, p, LANES), f32), np.empty(LANES, f32)
     diagonal, below = np.zeros((steps, LANES), f32), np.zeros((steps + 1, LANES), f32)
-    work, rows, inner = np.empty((p, LANES), f32), np.empty((n, LANES), f32), np.empty(LANES, f32)
+    products = np.empty((len(stacked), LANES), f32)
     for j in range(p):
         basis[0, j] = start[j]
     for m in range(steps):
-        _project(X, mean, scale, basis[m], work, rows)
-        for i in range(n):
-            for b in range(LANES):
-                rows[i, b] *= share[i, b]
         new = basis[m + 1]
-        np.dot(X.T, rows, new)  # the training scores sum to zero, so no mean is left to remove
-        for j in range(p):
-            for b in range(LANES):
-                new[j, b] *= scale[j, b]
-        for earlier in range(m, -1, -1):
-            old = basis[earlier]
-            lane_dot(new, old, inner)
-            if earlier == m:
-                for b in range(LANES):
-                    diagonal[m, b] = inner[b]
-            for j in range(p):
-                for b in range(LANES):
-                    new[j, b] -= inner[b] * old[j, b]
+        _correlate(stacked, test, share, scale, basis[m], products, new)
+        if m:
+            _add(new, f32(-1), below[m], basis[m - 1])
+        lane_dot(new, basis[m], diagonal[m])
+        _add(new, f32(-1), diagonal[m], basis[m])
+        # Rounding brings back the earlier vectors. Two steps in four are enough to remove them.
+        for earlier in range(m if m % 4 >= 2 else 0):
+            lane_dot(new, basis[earlier], inner)
+            _add(new, f32(-1), inner, basis[earlier])
         lane_dot(new, new, inner)
         for b in range(LANES):
             below[m + 1, b] = np.sqrt(inner[b])
@@ -67,35 +85,44 @@ def _lanczos(
         for j in range(p):
             for b in range(LANES):
                 new[j, b] *= inner[b]
-    vector = np.empty((p, LANES), f32)
-    for k in range(len(out)):
-        mix = _eigenvector(diagonal, below, _eigenvalue(diagonal, below, k, f32(p + 1)))
-        vector[:] = 0
-        for m in range(steps):
-            for j in range(p):
-                for b in range(LANES):
-                    vector[j, b] += mix[m, b] * basis[m, j, b]
-        _project(X, mean, scale, vector, work, out[k])
+    return basis, diagonal, below
 
 
 @kernel
-def _project(
-    X: np.ndarray,
-    mean: np.ndarray,
+def _correlate(
+    stacked: np.ndarray,
+    test: np.ndarray,
+    share: np.ndarray,
     scale: np.ndarray,
     vector: np.ndarray,
-    work: np.ndarray,
+    products: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    offset = np.zeros(LANES, f32)
-    for j in range(len(vector)):
+    """The training rows' correlation matrix times `vector`.
+
+    `stacked` is X'X above the rows that any lane tests, and `share` is 1 / (training rows).
+    """
+    p, total = len(vector), np.empty(LANES, f32)
+    for j in range(p):
         for b in range(LANES):
-            work[j, b] = vector[j, b] * scale[j, b]
-            offset[b] += work[j, b] * mean[j, b]
-    np.dot(X, work, out)
-    for i in range(len(out)):
+            out[j, b] = vector[j, b] * scale[j, b]
+    np.dot(stacked, out, products)
+    held = products[p:]
+    lane_dot(held, test, total)  # the training rows' sum is minus this, since X is centred
+    for i in range(len(held)):
         for b in range(LANES):
-            out[i, b] -= offset[b]
+            held[i, b] = test[i, b] * (held[i, b] + share[b] * total[b])
+    np.dot(stacked[p:].T, held, out)
+    for j in range(p):
+        for b in range(LANES):
+            out[j, b] = (products[j, b] - out[j, b]) * share[b] * scale[j, b]
+
+
+@kernel
+def _add(total: np.ndarray, sign: np.float32, sizes: np.ndarray, vectors: np.ndarray) -> None:
+    for j in range(len(total)):
+        for b in range(LANES):
+            total[j, b] += sign * sizes[b] * vectors[j, b]
 
 
 @kernel

@@ -34,12 +34,12 @@ def nested_losses(
     d, n = Z.shape[:2]
     beta = np.zeros((d, LANES), f32)
     eta = np.zeros((n, LANES), f32)
-    losses = np.zeros((len(sizes), LANES))
+    losses, tested = np.zeros((len(sizes), LANES)), np.flatnonzero(test.sum(axis=1))
     for m in range(len(sizes)):
         if sizes[m] > 0:
             _fit(Z, pairs, y, train, ridge, sizes[m], beta, eta)
         likelihood = np.ones(LANES)
-        for i in range(n):
+        for count, i in enumerate(tested, 1):
             if accuracy:
                 for b in range(LANES):
                     losses[m, b] += test[i, b] * ((eta[i, b] > 0) != (y[i, b] > 0))
@@ -47,7 +47,7 @@ def nested_losses(
             for b in range(LANES):
                 p = sigmoid((f32(2) * y[i, b] - f32(1)) * eta[i, b])
                 likelihood[b] *= p if test[i, b] > 0 else f32(1)
-            if i % 32 == 31 or i == n - 1:  # one logarithm for 32 rows cannot underflow
+            if count % 32 == 0 or count == len(tested):  # 32 chances cannot underflow
                 for b in range(LANES):
                     losses[m, b] -= np.log(likelihood[b])
                     likelihood[b] = 1

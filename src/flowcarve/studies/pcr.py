@@ -22,6 +22,17 @@ from flowcarve.studies.base import ROWS, Fits, Replicate, Row, Study, correlated
 from flowcarve.studies.scoring import flow_intervals, flow_tests, intervals, verdict
 
 CORRELATIONS = {"rho=0.3": 0.3, "rho=0.6": 0.6, "rho=0.9": 0.9}
+LANCZOS_DEPTH = 20  # with 16, close eigenvalues change up to 2% of the choices
+
+
+def lanczos_steps(eigenvalues: Floats, most: int) -> int:
+    """Enough to find `most` components: fewer if they stand clear of the later ones.
+
+    The error falls as a Chebyshev polynomial grows, at a rate that this gap sets (Saad, 1980).
+    """
+    later = eigenvalues[min(2 * most, len(eigenvalues)) - 1]
+    rate = np.arccosh(2 * eigenvalues[most - 1] / later - 1)
+    return int(min(most + np.ceil(LANCZOS_DEPTH / max(rate, 1)), len(eigenvalues)))
 
 
 class RefittedLoss(LogisticLoss):
@@ -34,12 +45,12 @@ class RefittedLoss(LogisticLoss):
         super().__init__(self.scores, np.arange(most + 1), folds, True, C)
         self.X = np.ascontiguousarray(X, dtype=np.float32)
         self.start = (loadings.sum(axis=1) / np.sqrt(most)).astype(np.float32)
-        # With four fewer steps, close eigenvalues change 2% of the study's choices.
-        self.steps = min(X.shape[1], 2 * most + 16)
+        self.gram = (gram := X.T @ X).astype(np.float32)
+        self.steps = lanczos_steps(np.linalg.eigvalsh(gram)[::-1], most)
 
     def features(self, shared: np.ndarray, train: np.ndarray) -> np.ndarray:
         own = np.ones((len(shared), *train.shape), np.float32)
-        fold_scores(self.X, train, self.start, self.steps, own[1:])
+        fold_scores(self.X, self.gram, train, self.start, self.steps, own[1:])
         return own
 
 
