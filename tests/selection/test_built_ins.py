@@ -109,6 +109,15 @@ def test_logistic_lasso_is_optimal_when_a_small_group_has_most_events(rng, colum
     assert gradient[beta != 0] == pytest.approx(np.sign(beta[beta != 0]), abs=0.01)
 
 
+@pytest.mark.parametrize("columns", [3, 60])
+def test_a_logistic_lasso_with_almost_no_penalty_is_the_plain_fit(rng, columns):
+    X = rng.standard_normal((600, columns)) + rng.standard_normal((600, 1))
+    y = coins(rng, X[:, 0] - X[:, 1], 1)
+    beta = bind(flowcarve.Lasso(1e-9), X, y[0], "binomial").solver.coefficients(y, None, [1e-9])
+    plain = sm.Logit(y[0], sm.add_constant(X)).fit(disp=0)
+    assert np.abs((beta[0] - plain.params[1:]) / plain.bse[1:]).max() < 0.01
+
+
 def test_logistic_losses_are_right_when_a_small_group_has_most_events(rng):
     X, y = small_group(rng, 2_100, 2)
     selector = bind(flowcarve.LassoCV(3, 5, standardize=False), X, y, "binomial")

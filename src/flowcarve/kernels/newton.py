@@ -84,7 +84,7 @@ def _fit(
             for b in range(LANES):
                 gradient[j, b] -= ridge[j] * beta[j, b]
                 hessian[j, j, b] += ridge[j] + f32(1e-4)
-        _solve(hessian, gradient, step)
+        solve(hessian, gradient, step)
         lane_dot(step, gradient, total)  # the Newton decrement: twice the loss still to be gained
         for b in range(LANES):
             # Far from the optimum a full step can overshoot; this damps it.
@@ -159,7 +159,7 @@ def lane_dot(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _solve(matrix: np.ndarray, rhs: np.ndarray, out: np.ndarray) -> None:
+def solve(matrix: np.ndarray, rhs: np.ndarray, out: np.ndarray) -> None:
     """Solve by Cholesky, overwriting the lower triangle of `matrix`."""
     k = len(rhs)
     for j in range(k):

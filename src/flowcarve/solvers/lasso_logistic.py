@@ -15,13 +15,12 @@ from flowcarve.core.arrays import (
     with_intercept,
 )
 from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
-from flowcarve.kernels.lasso_logistic import MANY_COLUMNS, logistic_path
+from flowcarve.kernels.lasso_logistic import logistic_path
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, StratifiedFolds
 
 TOLERANCE = 1e-3
-FOLD_TOLERANCE = 3e-3
-WIDE_FOLD_TOLERANCE = 1e-2  # a descent on the rows pays more for precision
+FOLD_TOLERANCE = 1e-2
 
 
 class LogisticSolver(LassoSolver):
@@ -54,7 +53,6 @@ class LogisticSolver(LassoSolver):
         assert self.folds
         labels, grids = to_lanes(self.folds.assign(Y), np.int16), to_lanes(alphas, np.float32)
         losses = np.zeros((len(grids), self.folds.count, *grids.shape[1:]))
-        tolerance = FOLD_TOLERANCE if len(self.Xt) <= MANY_COLUMNS else WIDE_FOLD_TOLERANCE
         no_betas = np.empty((0, 0, LANES), np.float32)
         for y, label, grid, loss in zip(
             to_lanes(Y, np.float32), labels, grids, losses, strict=True
@@ -63,7 +61,7 @@ class LogisticSolver(LassoSolver):
                 train = (label != fold).astype(np.float32)
                 size = train.sum(axis=0)
                 loss[fold] = logistic_path(
-                    self.Xt, self.free, y, train, grid * size, self.ridge, tolerance, no_betas
+                    self.Xt, self.free, y, train, grid * size, self.ridge, FOLD_TOLERANCE, no_betas
                 ) / (len(y) - size)
         return np.moveaxis(losses, -1, 1).reshape(-1, *losses.shape[1:3])[: len(Y)]
 
