@@ -11,7 +11,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_intercept
 from flowcarve.errors import FlowcarveError
 from flowcarve.kernels import homotopy, wide
-from flowcarve.kernels.descent import gram_descent
+from flowcarve.kernels.descent import gram_descent, path_losses
 from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, plain_folds
@@ -103,10 +103,11 @@ class GramSolver(SquaredSolver):
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         if self.few:
             return homotopy.coefficients(self.gram, scores, alpha[:, None] * len(self.X))[:, 0]
-        gradient, penalty = to_lanes(scores, np.float64), _per_lane(alpha * len(self.X))
-        beta = np.zeros_like(gradient)
-        gram_descent(self.gram, beta, gradient, penalty, self.ridge * penalty, FINAL_TOLERANCE)
-        return from_lanes(beta, len(Y))
+        gradients, penalties = to_lanes(scores, np.float64), _per_lane(alpha * len(self.X))
+        betas = np.zeros_like(gradients)
+        for beta, gradient, penalty in zip(betas, gradients, penalties, strict=True):
+            gram_descent(self.gram, beta, gradient, penalty, self.ridge * penalty, FINAL_TOLERANCE)
+        return from_lanes(betas, len(Y))
 
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
         if not self.few:
@@ -132,19 +133,16 @@ class GramSolver(SquaredSolver):
 
     def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
         """The same. Single precision is twice as fast, and far finer than the folds' tolerance."""
-        losses, unit, rows = np.zeros_like(alphas), alphas[:, :1], self.rows[fold]
+        unit, rows = alphas[:, :1], self.rows[fold]
         gradient, target = (to_lanes(a / unit, np.float32) for a in (scores, targets))
         gram, test_gram = (g[fold].astype(np.float32) for g in (self.grams, self.test_grams))
-        beta = np.zeros_like(gradient)
-        for m, alpha in enumerate(alphas.T):
-            penalty = _per_lane(alpha / unit[:, 0] * rows).astype(np.float32)
-            ridge = _per_lane(self.ridge * alpha * rows).astype(np.float32)
-            gram_descent(gram, beta, gradient, penalty, ridge, FOLD_TOLERANCE)
-            used = np.flatnonzero(beta.any(axis=(0, 2)))
-            own, own_gram = beta[:, used], test_gram[used][:, used]
-            loss = (own * (own_gram @ own - target[:, used])).sum(axis=1, dtype=float)
-            losses[:, m] = loss.ravel()[: len(alphas)]
-        return losses * unit**2
+        penalties = to_lanes(rows * alphas / unit, np.float32)
+        ridges = to_lanes(rows * alphas * self.ridge, np.float32)
+        losses = [
+            path_losses(gram, test_gram, *block, FOLD_TOLERANCE)
+            for block in zip(gradient, target, penalties, ridges, strict=True)
+        ]
+        return np.asarray(from_lanes(np.stack(losses), len(alphas)) * unit**2)
 
     def _fold_scores(self, Y: Floats) -> tuple[Floats, Floats]:
         """X'y on each fold's training rows, and the linear term of its mean test error.
