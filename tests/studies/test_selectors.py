@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 import sklearn
 from scipy import special
+from sklearn.decomposition import PCA
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from benchmarks import plain
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
@@ -67,6 +70,18 @@ def test_refitted_components(rng):
     assert_agree(
         pcr.refitted_pcr(X).select(Y, rng)[:, 0], [plain.refitted_components(X, y) for y in Y]
     )
+
+
+@pytest.mark.parametrize("rho", [0.3, 0.6, 0.9])
+def test_refitted_scores_are_those_of_an_exact_decomposition(rng, rho):
+    loss = pcr.refitted_pcr(correlated(rng, 50, rho)).loss
+    trains = loss.folds.assign(rng.integers(2, size=(64, 100)).astype(float)) != 2
+    found = loss.features(np.empty((5, 100)), np.ascontiguousarray(trains.T, dtype=np.float32))
+    errors = []
+    for ours, train in zip(found[1:].T, trains, strict=True):
+        theirs = make_pipeline(StandardScaler(), PCA(4)).fit(loss.X[train]).transform(loss.X)
+        errors.append(np.abs(np.abs(ours) - np.abs(theirs)).max())
+    assert np.median(errors) < 0.01  # the scores have standard deviations of 1.5 to 4
 
 
 def test_single_cell_components(rng):

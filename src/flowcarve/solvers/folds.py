@@ -44,14 +44,11 @@ class StratifiedFolds:
     """StratifiedKFold for a batch of binary responses.
 
     The folds depend on y, but only through the size of the class that appears first and each
-    row's rank within its class. So scikit-learn is asked once for each size.
+    row's rank within its class. So they are made once for each size.
     """
 
     def __init__(self, n: int, count: int, shuffle: int | None = None) -> None:
-        from sklearn.model_selection import StratifiedKFold
-
-        self.n, self.count = n, count
-        self._splitter = StratifiedKFold(count, shuffle=shuffle is not None, random_state=shuffle)
+        self.n, self.count, self.shuffle = n, count, shuffle
         self._by_size: dict[int, Ints] = {}
 
     def assign(self, Y: Floats) -> Ints:
@@ -65,12 +62,23 @@ class StratifiedFolds:
 
     def _sorted(self, size: int) -> Ints:
         if size not in self._by_size:
-            folds = np.empty(self.n, dtype=np.int16)
-            # scikit-learn warns of a class smaller than `count`, as a simulated one may be.
-            with _WARNINGS, warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                splits = self._splitter.split(folds, np.arange(self.n) >= size)
-                for fold, (_, test) in enumerate(splits):
-                    folds[test] = fold
-            self._by_size[size] = folds
+            made = self._in_order(size) if self.shuffle is None else self._shuffled(size)
+            self._by_size[size] = made
         return self._by_size[size]
+
+    def _in_order(self, size: int) -> Ints:
+        """Dealing out the rows in turn gives each fold's share of a class, which it takes whole."""
+        dealt = (np.arange(self.n) % self.count).astype(np.int16)
+        return np.concatenate([np.sort(dealt[:size]), np.sort(dealt[size:])])
+
+    def _shuffled(self, size: int) -> Ints:
+        from sklearn.model_selection import StratifiedKFold
+
+        splitter = StratifiedKFold(self.count, shuffle=True, random_state=self.shuffle)
+        folds = np.empty(self.n, dtype=np.int16)
+        # scikit-learn warns of a class smaller than `count`, as a simulated one may be.
+        with _WARNINGS, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for fold, (_, test) in enumerate(splitter.split(folds, np.arange(self.n) >= size)):
+                folds[test] = fold
+        return folds
