@@ -11,6 +11,8 @@ from rich.console import Console
 from flowcarve.core.progress import SURVEY, Progress, silent
 
 PATIENCE = 2.0
+LONG_SURVEY = 60.0  # seconds. After a shorter one, the time of the whole table is soon known.
+AFTER_SURVEY = "; the table will take several times as long"
 
 
 def announce(calls: int, seconds_a_call: float, cores: int) -> None:
@@ -43,7 +45,7 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
         disable=not (console.is_terminal or console.is_jupyter),
     )
     stages: dict[str, tuple[bars.TaskID, float]] = {}
-    announced = {SURVEY}  # which is a small part of the work, and so would mislead
+    announced: set[str] = set()
 
     def report(stage: str, done: float) -> None:
         now = time.perf_counter()
@@ -54,9 +56,11 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
         if now - begun > PATIENCE:
             bar.start()
         left = (now - start) * (1 - done) / done if done else 0
-        if now - start > PATIENCE / 2 and left > 5 and stage not in announced:
+        least, more = (LONG_SURVEY, AFTER_SURVEY) if stage == SURVEY else (5, "")
+        if now - start > PATIENCE / 2 and left > least and stage not in announced:
             announced.add(stage)
-            console.print(f"flowcarve: {stage}, about {_span(left)} to go", highlight=False)
+            message = f"flowcarve: {stage}, about {_span(left)} to go{more}"
+            console.print(message, highlight=False, soft_wrap=True)
 
     try:
         yield report

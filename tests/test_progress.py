@@ -1,0 +1,25 @@
+import pytest
+
+from flowcarve.analysis import progress
+from flowcarve.core.progress import SURVEY
+
+
+@pytest.mark.parametrize(
+    ("stage", "seconds", "said"),
+    [
+        (SURVEY, 2, ""),
+        (SURVEY, 60, "flowcarve: survey, about 9 minutes to go; the table will take several times"),
+        ("inference", 2, "flowcarve: inference, about 18 s to go"),
+    ],
+)
+def test_the_time_left_is_said_unless_a_short_survey_would_mislead(
+    monkeypatch, capsys, stage, seconds, said
+):
+    monkeypatch.setattr(progress.time, "perf_counter", iter([0, 0, seconds]).__next__)
+    with progress.progress_bar(True) as report:
+        report(stage, 0)
+        report(stage, 0.1)
+        monkeypatch.undo()
+    printed = capsys.readouterr().err.strip()
+    assert printed.startswith(said)
+    assert bool(printed) == bool(said)
