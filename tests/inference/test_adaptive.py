@@ -73,3 +73,15 @@ def test_randomised_diabetes_meets_the_tolerance_without_a_flow():
 def test_bad_settings_are_named(rng, option):
     with pytest.raises(flowcarve.FlowcarveError, match=next(iter(option))):
         infer(rng.standard_normal((30, 2)), rng.standard_normal(30), "lasso-cv", **option)
+
+
+def test_a_selection_that_never_repeats_is_refused_after_one_survey(rng):
+    X, y, calls = rng.standard_normal((200, 80)), rng.integers(2, size=200), []
+
+    def erratic(X, Y):
+        calls.append(len(Y))
+        return np.argsort(np.sin(Y @ X))[:, :10]
+
+    with pytest.raises(flowcarve.FlowcarveError, match=r"none of 600 responses.*same 10 columns"):
+        infer(X, y, flowcarve.Custom(erratic, batch=True), "binomial", max_probes=6_000)
+    assert sum(calls) < 700

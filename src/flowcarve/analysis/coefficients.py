@@ -9,7 +9,7 @@ import pandas as pd
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
-from flowcarve.core.arrays import Floats
+from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.progress import SURVEY, Progress
 from flowcarve.core.threads import in_threads
 from flowcarve.flows.fitting import Task, refit_until_calibrated
@@ -17,18 +17,21 @@ from flowcarve.inference import null_laws
 from flowcarve.inference.adaptive import Survey
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.table import COLUMNS, coefficient, survey_of
+from flowcarve.inference.trial import check_not_too_rare
 
 MAX_PROBES = 20  # by default, times the recipe's probes
 
 
 def coefficient_table(task: Task, details: Details, options: Options, report: Progress) -> Result:
     fit, checks, seed = None, None, options.seed
+    precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * task.recipe.probes)
+    problem, lines = task.problem, task.problem.model.lines
+    if not problem.exact:
+        check_not_too_rare(problem, precision.max_probes, stream(seed, "trial"))
     if details.method == "flow":
         fit, checks = refit_until_calibrated(task, task.fit(seed, report), seed, report)
         details = replace(details, training=fit.flow.history)
         details = details.with_sampler("flow", fit.samples.sampler)
-    precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * task.recipe.probes)
-    problem, lines = task.problem, task.problem.model.lines
     report("inference", 0)
     surveys = _surveys(task, precision, seed, report)
     done = _shares_done(surveys, len(lines))
@@ -54,6 +57,8 @@ def _surveys(task: Task, precision: Precision, seed: int, report: Progress) -> d
     lines = () if task.problem.exact else task.problem.model.lines
     survey = partial(survey_of, task.problem, precision=precision, seed=seed)
     surveys = {}
+    if lines:
+        report(SURVEY, 0)
     for j, found in enumerate(in_threads(survey, lines, task.threads)):
         surveys[j] = found
         report(SURVEY, len(surveys) / len(lines))
