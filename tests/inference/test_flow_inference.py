@@ -1,10 +1,12 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import one_number, truncated_pivot
 from scipy import optimize, stats
 
+from flowcarve.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
@@ -116,3 +118,11 @@ def test_a_failing_flow_is_refitted_with_twice_the_samples(hard, rng):
     better, checks = refit_until_calibrated(task, bad, 0)
     assert len(better.train.statistic) == 2 * len(fit.train.statistic)
     assert not checks.problems()
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_infinite_mle_is_refused_without_a_flood_of_warnings(rng):
+    flow = SimpleNamespace(sample=lambda context, rng: 1 + rng.exponential(size=context.shape))
+    train, model = SimpleNamespace(context=rng.normal(size=(50, 2))), SimpleNamespace(dimension=2)
+    with pytest.raises(FlowcarveError, match="not finite"):
+        flow_mle(flow, train, model, rng, draws=400)

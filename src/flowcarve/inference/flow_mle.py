@@ -31,10 +31,12 @@ def flow_mle(flow: "Flow", train: Samples, model: Model, rng: Rng, draws: int = 
     anchor = np.zeros(model.dimension)
     for count in (draws // 4, draws // 4, draws):
         u = flow.sample(np.tile(anchor, (count, 1)), rng)
-        tilt = optimize.minimize(_cumulant, np.zeros_like(anchor), (u,), "BFGS", jac=True).x
-        estimate = anchor + tilt
-        anchor = centre + (estimate - centre) * min(1, radius / np.linalg.norm(estimate - centre))
-    weights = special.softmax(u @ tilt)
+        # If no draws lie around the statistic, the tilt runs off. That is refused below.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            tilt = optimize.minimize(_cumulant, np.zeros_like(anchor), (u,), "BFGS", jac=True).x
+            estimate, weights = anchor + tilt, special.softmax(u @ tilt)
+            offset = estimate - centre
+            anchor = centre + offset * min(1, radius / np.linalg.norm(offset))
     if not 1 / (weights @ weights) > 2 * model.dimension:
         raise FlowcarveError(
             "The selective MLE is not finite: the statistic lies at the edge of the selection "
