@@ -8,6 +8,7 @@ from itertools import cycle
 from flowcarve.core.arrays import Rng
 from flowcarve.errors import RareSelectionError
 from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE
+from flowcarve.inference.probes import ESTIMATE_VARIANCE
 from flowcarve.sampling.problem import Problem
 
 FIRST_ROUND = 16
@@ -19,7 +20,7 @@ def check_not_too_rare(problem: Problem, max_probes: int, rng: Rng) -> None:
     lines = cycle(problem.model.lines)
     while asked < most:
         count = min(max(asked, FIRST_ROUND), problem.batch, most - asked)
-        if problem.probe(next(lines), rng.standard_normal(count), rng)[0].any():
+        if problem.probe(next(lines), rng.normal(0, ESTIMATE_VARIANCE**0.5, count), rng)[0].any():
             return
         asked += count
     raise RareSelectionError(
