@@ -143,6 +143,17 @@ def test_a_logistic_lassos_losses_do_not_depend_on_the_rest_of_its_batch(rng):
     assert losses(Y[:3], alphas[:3]) == pytest.approx(losses(Y, alphas)[:3], rel=1e-3)
 
 
+@pytest.mark.parametrize(("rows", "columns", "folds"), [(60, 3, 2), (150, 12, 10), (90, 55, 5)])
+@pytest.mark.parametrize("signal", [0, 0.5, 3])
+@pytest.mark.parametrize("l1_ratio", [1, 0.3])
+def test_penalties_left_untried_are_never_the_best(rng, rows, columns, folds, signal, l1_ratio):
+    X = rng.standard_normal((rows, columns)) + rng.standard_normal((rows, 1))
+    Y = coins(rng, signal * (X[:, 0] - X[:, 1] + X[:, 2]) - 0.5, 32)
+    selector = bind(flowcarve.LassoCV(folds, eps=0.03, l1_ratio=l1_ratio), X, Y[0], "binomial")
+    alphas, solver = selector.batch(Y).alphas, selector.solver
+    assert (solver.best(Y, alphas) == solver.losses(Y, alphas).sum(axis=1).argmin(axis=1)).all()
+
+
 def test_binomial_degree_tests_are_likelihood_ratios(rng):
     x = rng.standard_normal(200)
     Y = coins(rng, x - 0.4 * x**2, 3)

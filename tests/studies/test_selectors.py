@@ -1,4 +1,4 @@
-"""Each study's selector against plain scikit-learn or statsmodels, on 500 responses."""
+"""Each study's selector against plain scikit-learn or statsmodels."""
 
 import numpy as np
 import pytest
@@ -10,13 +10,13 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks import plain
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
+from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.selection.polynomial import Degree
 from flowcarve.selection.spline import KnotCount
 from flowcarve.solvers.folds import Folds
 from flowcarve.studies import lasso, pbmc, pcr
 from flowcarve.studies.base import correlated
 
-RESPONSES = 500
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
@@ -30,27 +30,32 @@ def _without_scikit_learns_input_checks():
         yield
 
 
+@pytest.fixture(params=[200, pytest.param(500, marks=pytest.mark.long)])
+def responses(request):
+    return request.param
+
+
 def assert_agree(ours, theirs):
     assert len(set(theirs)) > 2
     assert np.mean(np.array(ours) == np.array(theirs)) >= 0.99
 
 
-def test_polynomial(rng):
+def test_polynomial(rng, responses):
     x = rng.standard_normal(100)
-    Y = 0.03 * (x**3 + x**4) + 0.1 * x + rng.standard_normal((RESPONSES, 100))
+    Y = 0.03 * (x**3 + x**4) + 0.1 * x + rng.standard_normal((responses, 100))
     assert_agree(Degree(x, family=GAUSSIAN).select(Y, rng)[:, 0], [plain.degree(x, y) for y in Y])
 
 
-def test_spline(rng):
-    x, Y = rng.random(100), rng.standard_normal((RESPONSES, 100))
+def test_spline(rng, responses):
+    x, Y = rng.random(100), rng.standard_normal((responses, 100))
     assert_agree(
         KnotCount(x, family=GAUSSIAN, folds=Folds(10)).select(Y, rng)[:, 0],
         [plain.knots(x, y) for y in Y],
     )
 
 
-def test_lasso(rng):
-    X, Y = correlated(rng, 20, 0.9), rng.standard_normal((RESPONSES, 100))
+def test_lasso(rng, responses):
+    X, Y = correlated(rng, 20, 0.9), rng.standard_normal((responses, 100))
     X = (X - X.mean(axis=0)) / X.std(axis=0) / 10
     selector = lasso.selector(X)
     batch = selector.batch(Y)
@@ -64,9 +69,9 @@ def test_lasso(rng):
         assert ((selector.penalty_index(batch, wanted) == wanted) == (index == wanted)).all()
 
 
-def test_refitted_components(rng):
+def test_refitted_components(rng, responses):
     X = correlated(rng, 50, 0.3)  # the closest eigenvalues, so the hardest for Lanczos
-    Y = rng.integers(2, size=(RESPONSES, 100)).astype(float)
+    Y = rng.integers(2, size=(responses, 100)).astype(float)
     assert_agree(
         pcr.refitted_pcr(X).select(Y, rng)[:, 0], [plain.refitted_components(X, y) for y in Y]
     )
@@ -76,19 +81,19 @@ def test_refitted_components(rng):
 def test_refitted_scores_are_those_of_an_exact_decomposition(rng, rho):
     loss = pcr.refitted_pcr(correlated(rng, 50, rho)).loss
     trains = loss.folds.assign(rng.integers(2, size=(64, 100)).astype(float)) != 2
-    found = loss.features(np.empty((5, 100)), np.ascontiguousarray(trains.T, dtype=np.float32))
+    found = from_lanes(loss.features(np.empty((5, 100)), to_lanes(~trains, np.float32)), 64)
     errors = []
-    for ours, train in zip(found[1:].T, trains, strict=True):
+    for ours, train in zip(found[:, 1:].swapaxes(1, 2), trains, strict=True):
         theirs = make_pipeline(StandardScaler(), PCA(4)).fit(loss.X[train]).transform(loss.X)
         errors.append(np.abs(np.abs(ours) - np.abs(theirs)).max())
     assert np.median(errors) < 0.01  # the scores have standard deviations of 1.5 to 4
 
 
-def test_single_cell_components(rng):
+def test_single_cell_components(rng, responses):
     """At its default tolerance L-BFGS stops early enough to flip a few cells, so it is tighter."""
     scores = rng.standard_normal((305, 8))
     chance = special.expit(scores @ [2.5, 1.9, 0.8, 0.3, 1, 0.4, 0, 0])
-    Y = (rng.random((RESPONSES, 305)) < chance).astype(float)
+    Y = (rng.random((responses, 305)) < chance).astype(float)
     assert_agree(
         pbmc.single_cell_pcr(scores).select(Y, rng)[:, 0],
         [plain.fixed_components(scores, y, 1e-7) for y in Y],

@@ -109,16 +109,13 @@ class Logistic(Profiled):
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         """Responses whose other statistics are within a fraction of a standard error of ours."""
-        from flowcarve.kernels.exchange import condition  # numba is slow to import
-
         profile = self.profile(line)
         contexts = self.anchors(line, np.interp(s, profile.positions, profile.shifts))
-        logits = self.eta + contexts @ self.features.T
-        Y = self._draw(logits, rng)
-        across = self.features - np.outer(self.features @ line.direction, line.direction)
         if self.dimension > 1:
-            width, flips = closeness(self.variances, across), np.full(len(Y), SWEEPS * self.rows)
-            condition(Y, logits, across, (Y - self.y) @ across, width, flips, rng)
+            across = self.features - np.outer(self.features @ line.direction, line.direction)
+            Y = self._conditioned(contexts, across / closeness(self.variances, across), rng)
+        else:
+            Y = self._draw(self.eta + contexts @ self.features.T, rng)
         return Y, self._statistic(Y, rng) @ line.direction
 
     def cautions(self) -> list[str]:
@@ -128,6 +125,22 @@ class Logistic(Profiled):
             "the classes are nearly separated, so the answers are rough: use more rows or fewer "
             "terms"
         ]
+
+    def _conditioned(self, contexts: Floats, held: Floats, rng: Rng) -> Floats:
+        """Draws at these contexts, whose sums of `held`'s columns are within about 1 of ours."""
+        from flowcarve.kernels.exchange import conditioned_draws  # numba is slow to import
+        from flowcarve.kernels.lanes import from_lanes, to_lanes
+
+        eta, features, held, y = (
+            np.ascontiguousarray(part, np.float32)
+            for part in (self.eta, self.features, held, self.y)
+        )
+        logits = features @ to_lanes(contexts, np.float32) + eta[:, None]
+        Y, flips = rng.random(logits.shape, np.float32), SWEEPS * self.rows
+        visits = rng.integers(self.rows, size=(len(Y), flips), dtype=np.uint32)
+        limits = rng.standard_exponential((flips, Y.shape[2]), np.float32)
+        conditioned_draws(logits, Y, held, y, visits, limits)
+        return from_lanes(Y, len(contexts)).astype(float)
 
     def _null_logits(self) -> Floats | float:
         return float(special.logit(self._null_mean()))

@@ -1,36 +1,35 @@
 """Coordinate descent for the Gaussian lasso, a block of responses at a time.
 
-It minimises loss + penalty * |beta|_1 + ridge * |beta|^2 / 2, with a penalty and a ridge for each
-lane, and stops a lane when no coordinate breaks its optimality condition by more than
-`tolerance * penalty`.
+It minimises |y - X beta|^2 / 2 + penalty * |beta|_1 + ridge * |beta|^2 / 2, from the Gram matrix
+and the scores X'y, with a penalty and a ridge for each lane.
 """
 
 import numpy as np
 
-from flowcarve.kernels.lanes import LANES, kernel, settle
+from flowcarve.kernels.algebra import four_from, four_sums, shrunk, used
+from flowcarve.kernels.lanes import inner, kernel
+from flowcarve.kernels.packs import LANES, Pack, Packs, double, pack, packs, some, where
 
 MOST_SWEEPS = 5_000
-GROUP = 24  # coordinates whose steps reach the gradient in one matrix product
 
 
 @kernel
 def gram_descent(
     gram: np.ndarray,
-    beta: np.ndarray,
-    gradient: np.ndarray,
-    penalty: np.ndarray,
-    ridge: np.ndarray,
+    scores: np.ndarray,
+    penalties: np.ndarray,
+    ridge: float,
     tolerance: float,
-) -> None:
-    """Squared loss from its Gram matrix (p, p). Updates beta and gradient = X'(y - X beta).
+) -> np.ndarray:
+    """Coefficients shaped like `scores`, (blocks, p, LANES), for penalties (blocks, LANES).
 
-    Both are (p, LANES); penalty and ridge are (LANES,).
+    `ridge` is a multiple of the penalty.
     """
-    worst, moving = np.empty_like(penalty), np.ones_like(penalty)
-    for _ in range(MOST_SWEEPS):
-        _sweep(gram, beta, gradient, penalty, ridge, moving, worst)
-        if settle(moving, worst, penalty, tolerance):
-            return
+    betas = np.zeros_like(scores)
+    for b in range(len(scores)):
+        penalty = packs(penalties)[b]
+        _descend(gram, packs(scores)[b], packs(betas)[b], penalty, ridge * penalty, tolerance)
+    return betas
 
 
 @kernel
@@ -43,77 +42,78 @@ def path_losses(
     ridges: np.ndarray,
     tolerance: float,
 ) -> np.ndarray:
-    """beta' test_gram beta - beta' targets, at each of the falling `penalties`: (m, LANES).
+    """beta' test_gram beta - beta' targets, at each of the falling `penalties`: (blocks, m, LANES).
 
     The path is nearly straight, so each descent starts on the line through the last two solutions.
     """
-    beta, gradient, losses = np.zeros_like(scores), scores.copy(), np.zeros(penalties.shape)
-    last_beta, last_gradient = beta.copy(), gradient.copy()
-    for m, penalty in enumerate(penalties):
-        share = np.zeros_like(penalty)
-        if m > 1:
-            for b in range(LANES):
-                earlier = penalties[m - 2, b] - penalties[m - 1, b]
-                share[b] = min((penalties[m - 1, b] - penalty[b]) / max(earlier, 1e-20), 1)
-        _extend(beta, last_beta, share)
-        _extend(gradient, last_gradient, share)
-        gram_descent(gram, beta, gradient, penalty, ridges[m], tolerance)
-        used = np.flatnonzero(np.dot(np.abs(beta), np.ones_like(penalty)))
-        fitted = np.dot(test_gram[used].T, beta[used])
-        for j in used:
-            for b in range(LANES):
-                losses[m, b] += beta[j, b] * (fitted[j, b] - targets[j, b])
+    losses = np.zeros(penalties.shape)
+    for b in range(len(scores)):
+        both, penalty = packs(np.zeros((2, len(gram), LANES), np.float32)), packs(penalties)[b]
+        beta, last = both[0], both[1]
+        for m in range(len(penalty)):
+            share = penalty[m] * 0
+            if m > 1:
+                earlier = max(penalty[m - 2] - penalty[m - 1], 1e-20)
+                share = min((penalty[m - 1] - penalty[m]) / earlier, 1)
+            for j in range(len(beta)):
+                beta[j], last[j] = beta[j] + share * (beta[j] - last[j]), beta[j]
+            _descend(gram, packs(scores)[b], beta, penalty[m], packs(ridges)[b, m], tolerance)
+            packs(losses)[b, m] = _loss(test_gram, packs(targets)[b], beta)
     return losses
 
 
-@kernel
-def _extend(values: np.ndarray, last: np.ndarray, share: np.ndarray) -> None:
-    """Go on by a share of the step from `last`, which then takes the present values."""
-    for j in range(len(values)):
-        for b in range(LANES):
-            now = values[j, b]
-            values[j, b], last[j, b] = now + share[b] * (now - last[j, b]), now
+@inner
+def _loss(test_gram: np.ndarray, targets: Packs, beta: Packs) -> Pack:
+    """The matrix is symmetric, so only its lower triangle is read."""
+    total, active = pack(0.0), used(beta)
+    for first in range(0, len(active), 4):
+        a, b, c, d = four_from(first, len(active))
+        rows = active[a], active[b], active[c], active[d]
+        before = four_sums(test_gram, rows, active[:first], beta)
+        for r in range(d - a + 1):
+            j, lower = rows[r], before[r]
+            for k in range(r):
+                lower += test_gram[j, rows[k]] * beta[rows[k]]
+            total += double(beta[j] * (2 * lower + test_gram[j, j] * beta[j] - targets[j]))
+    return total
 
 
-@kernel
-def _sweep(
-    gram: np.ndarray,
-    x: np.ndarray,
-    gradient: np.ndarray,
-    bound: np.ndarray,
-    ridge: np.ndarray,
-    moving: np.ndarray,
-    worst: np.ndarray,
+@inner
+def _descend(
+    gram: np.ndarray, scores: Packs, beta: Packs, penalty: Pack, ridge: Pack, tolerance: float
 ) -> None:
-    """Update each coordinate once. Those that moved wait in `steps`, with their rows of `gram`."""
-    p, pull, change = len(gram), np.empty_like(bound), np.empty_like(gradient)
-    steps, rows = np.empty((GROUP, LANES), gram.dtype), np.empty((GROUP, p), gram.dtype)
-    worst[:] = 0
-    for first in range(0, p, GROUP):
-        waiting = 0
-        for j in range(first, min(first + GROUP, p)):
-            curvature = gram[j, j]
-            if curvature <= 0:
-                continue
-            for b in range(LANES):
-                pull[b] = gradient[j, b] + curvature * x[j, b]
-            for a in range(waiting):
-                entry = rows[a, j]
-                for b in range(LANES):
-                    pull[b] -= entry * steps[a, b]
-            changed = False
-            for b in range(LANES):
-                shrunk = pull[b] - min(max(pull[b], -bound[b]), bound[b])
-                step = moving[b] * (shrunk / (curvature + ridge[b]) - x[j, b])
-                x[j, b] += step
-                steps[waiting, b], worst[b] = step, max(worst[b], abs(step) * curvature)
-                changed |= step != 0
-            if changed:
-                for k in range(p):
-                    rows[waiting, k] = gram[j, k]
-                waiting += 1
-        if waiting:
-            np.dot(rows[:waiting].T, steps[:waiting], change)
-            for k in range(p):
-                for b in range(LANES):
-                    gradient[k, b] -= change[k, b]
+    """A lane stops when no optimality condition is broken by more than `tolerance * penalty`."""
+    moving = penalty * 0 + 1
+    for _ in range(MOST_SWEEPS):
+        moving *= sweep(gram, scores, beta, penalty, ridge, moving)[0] > tolerance * penalty
+        if not some(moving):
+            return
+
+
+@inner
+def sweep(
+    gram: np.ndarray, scores: Packs, beta: Packs, penalty: Pack, ridge: Pack, moving: Pack
+) -> tuple[Pack, Pack]:
+    """Update each coefficient once, in order, in the lanes that are `moving`.
+
+    Returns the largest step times its curvature, and the largest step.
+    """
+    p, active, worst, longest = len(gram), used(beta), moving * 0, moving * 0
+    for first in range(0, p, 4):
+        rows = four_from(first, p)
+        fit, second, third, fourth = four_sums(gram, rows, active, beta)
+        entered = False
+        for j in range(first, rows[3] + 1):
+            old, curvature, step = beta[j], gram[j, j], moving * 0
+            if curvature > 0:
+                pull = scores[j] - fit + curvature * old
+                beta[j] = new = where(moving, shrunk(pull, penalty) / (curvature + ridge), old)
+                step, entered = new - old, entered or (some(new) and not some(old))
+                worst, longest = max(worst, abs(step) * curvature), max(longest, abs(step))
+            # The rows after this one feel its step.
+            _, a, b, c = four_from(j, p)
+            fit, second = second + gram[j, a] * step, third + gram[j, b] * step
+            third = fourth + gram[j, c] * step
+        if entered:
+            active = used(beta)
+    return worst, longest

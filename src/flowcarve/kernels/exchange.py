@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from flowcarve.kernels.algebra import product, vector
 from flowcarve.kernels.lanes import kernel
+from flowcarve.kernels.logit import sigmoid
+from flowcarve.kernels.packs import packs, zero
 
 
 @kernel
@@ -34,3 +37,40 @@ def condition(
                 Y[b, i] += sign
                 for k in range(d):
                     gaps[b, k] += sign * features[i, k]
+
+
+@kernel
+def conditioned_draws(
+    logits: np.ndarray,
+    Y: np.ndarray,
+    features: np.ndarray,
+    observed: np.ndarray,
+    visits: np.ndarray,
+    limits: np.ndarray,
+) -> None:
+    """Draw from Bernoulli(logits), and then flip as `condition` does, a block at a time.
+
+    `logits` and Y are (blocks, n, LANES), and Y comes as uniform numbers. The `features` have been
+    divided by the width. A block's lanes all try the rows in its entry of `visits`. Each lane takes
+    a flip that costs less than its entry of `limits`, (flips, LANES), which are exponential. Every
+    block starts at another place among them.
+    """
+    (n, d), flips = features.shape, len(limits)
+    halves, transposed = (features * features).sum(axis=1) / 2, features.T.copy()
+    change, gaps, allowed = vector(n), vector(d), packs(limits)
+    for b in range(len(Y)):
+        y, own = packs(Y)[b], packs(logits)[b]
+        for i in range(n):
+            y[i] = y[i] < sigmoid(own[i])
+            change[i] = y[i] - observed[i]
+        product(transposed, change, gaps)
+        place = b * flips // len(Y)
+        for i in visits[b]:
+            sign, inner = 1 - 2 * y[i], zero() - own[i]
+            for k in range(d):
+                inner += gaps[k] * features[i, k]
+            step = sign * (sign * inner + halves[i] < allowed[place])
+            y[i] += step
+            for k in range(d):
+                gaps[k] += step * features[i, k]
+            place = place + 1 if place + 1 < flips else 0

@@ -5,168 +5,165 @@ covariance is X'X less the part of its few test rows. All lanes share X, which m
 step two small matrix products for the whole block.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from flowcarve.kernels.lanes import LANES, kernel
-from flowcarve.kernels.newton import lane_dot
+from flowcarve.kernels.algebra import (
+    add_multiple,
+    dot,
+    four_from,
+    four_sums,
+    matrix,
+    product,
+    used,
+    vector,
+)
+from flowcarve.kernels.lanes import inner, kernel
+from flowcarve.kernels.packs import Pack, Packs, packs, where, zero
 
-f32 = np.float32
+BISECTIONS = 22
+
+
+class Fold(NamedTuple):
+    test: Packs  # 0 or 1, for each row
+    tested: np.ndarray  # the rows that any lane tests
+    share: Pack  # 1 / (training rows)
+    mean: Packs  # of each column on the training rows
+    scale: Packs  # and 1 / its standard deviation
 
 
 @kernel
 def fold_scores(
     X: np.ndarray,
     gram: np.ndarray,
-    train: np.ndarray,
+    tests: np.ndarray,
     start: np.ndarray,
     steps: int,
     out: np.ndarray,
 ) -> None:
     """Scale and decompose each lane's training rows; write every row's scores to `out`.
 
-    X is (n, p) and centred, gram is X'X, train (n, LANES), start a unit vector (p,), and out
-    (components, n, LANES).
+    X is (n, p) and centred, gram is X'X, tests (blocks, n, LANES), and start a unit vector (p,).
+    `out` is (blocks, 1 + components, n, LANES), and starts with a column of ones.
     """
-    p, rows = len(gram), np.flatnonzero(train.sum(axis=1) < LANES)
-    held, test = X[rows], f32(1) - train[rows]
-    share = f32(1) / (f32(len(X)) - test.sum(axis=0))
-    mean, scale = np.dot(held.T, test), np.dot((held * held).T, test)
-    for j in range(p):
-        for b in range(LANES):
-            mean[j, b] *= -share[b]
-            variance = (gram[j, j] - scale[j, b]) * share[b] - mean[j, b] * mean[j, b]
-            scale[j, b] = f32(1) / np.sqrt(max(variance, f32(1e-6)))
-    basis, diagonal, below = _lanczos(np.vstack((gram, held)), test, share, scale, start, steps)
-    vector, offset = np.empty((p, LANES), f32), np.empty(LANES, f32)
-    for k in range(len(out)):
-        mix = _eigenvector(diagonal, below, _eigenvalue(diagonal, below, k, f32(p + 1)))
-        vector[:] = 0
-        for m in range(steps):
-            _add(vector, f32(1), mix[m], basis[m])
-        vector *= scale
-        lane_dot(vector, mean, offset)
-        np.dot(X, vector, out[k])
+    for block in range(len(tests)):
+        fold, scores = _fold(X, gram, packs(tests)[block]), packs(out)[block]
+        basis, diagonal, below = _lanczos(X, gram, fold, start, steps)
+        values = _eigenvalues(diagonal, below, len(scores) - 1, len(gram) + 1)
         for i in range(len(X)):
-            for b in range(LANES):
-                out[k, i, b] -= offset[b]
+            scores[0, i] = 1
+        for k in range(len(values)):
+            mix, loading = _eigenvector(diagonal, below, values[k]), vector(len(gram))
+            for m in range(steps):
+                add_multiple(loading, mix[m], basis[m])
+            for j in range(len(gram)):
+                loading[j] *= fold.scale[j]
+            product(X, loading, scores[k + 1])
+            offset = dot(loading, fold.mean)
+            for i in range(len(X)):
+                scores[k + 1, i] -= offset
 
 
-@kernel
+@inner
+def _fold(X: np.ndarray, gram: np.ndarray, test: Packs) -> Fold:
+    (n, p), tested, count = X.shape, used(test), zero()
+    mean, scale = vector(p), vector(p)
+    for i in tested:
+        count += test[i]
+    share = 1 / (n - count)
+    for j in range(p):
+        total, squares = zero(), zero()
+        for i in tested:
+            total += X[i, j] * test[i]
+            squares += X[i, j] * X[i, j] * test[i]
+        mean[j] = -share * total
+        scale[j] = 1 / np.sqrt(max((gram[j, j] - squares) * share - mean[j] * mean[j], 1e-6))
+    return Fold(test, tested, share, mean, scale)
+
+
+@inner
 def _lanczos(
-    stacked: np.ndarray,
-    test: np.ndarray,
-    share: np.ndarray,
-    scale: np.ndarray,
-    start: np.ndarray,
-    steps: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    X: np.ndarray, gram: np.ndarray, fold: Fold, start: np.ndarray, steps: int
+) -> tuple[Packs, Packs, Packs]:
     """An orthonormal basis, and the two diagonals of the correlation matrix in it."""
     p = len(start)
-    basis, inner = np.empty((steps + 1, p, LANES), f32), np.empty(LANES, f32)
-    diagonal, below = np.zeros((steps, LANES), f32), np.zeros((steps + 1, LANES), f32)
-    products = np.empty((len(stacked), LANES), f32)
+    basis, diagonal, below = matrix(steps + 1, p), vector(steps), vector(steps + 1)
+    scaled, fitted = vector(p), vector(len(X))
     for j in range(p):
         basis[0, j] = start[j]
     for m in range(steps):
-        new = basis[m + 1]
-        _correlate(stacked, test, share, scale, basis[m], products, new)
+        old, new = basis[m], basis[m + 1]
+        for j in range(p):
+            scaled[j] = old[j] * fold.scale[j]
+        _correlate(X, gram, fold, scaled, fitted, new)
         if m:
-            _add(new, f32(-1), below[m], basis[m - 1])
-        lane_dot(new, basis[m], diagonal[m])
-        _add(new, f32(-1), diagonal[m], basis[m])
+            add_multiple(new, -below[m], basis[m - 1])
+        diagonal[m] = dot(new, old)
+        add_multiple(new, -diagonal[m], old)
         # Rounding brings back the earlier vectors. Two steps in four are enough to remove them.
         for earlier in range(m if m % 4 >= 2 else 0):
-            lane_dot(new, basis[earlier], inner)
-            _add(new, f32(-1), inner, basis[earlier])
-        lane_dot(new, new, inner)
-        for b in range(LANES):
-            below[m + 1, b] = np.sqrt(inner[b])
-            inner[b] = f32(1) / max(below[m + 1, b], f32(1e-12))
+            add_multiple(new, -dot(new, basis[earlier]), basis[earlier])
+        below[m + 1] = np.sqrt(dot(new, new))
+        inverse = 1 / max(below[m + 1], 1e-12)
         for j in range(p):
-            for b in range(LANES):
-                new[j, b] *= inner[b]
+            new[j] *= inverse
     return basis, diagonal, below
 
 
-@kernel
+@inner
 def _correlate(
-    stacked: np.ndarray,
-    test: np.ndarray,
-    share: np.ndarray,
-    scale: np.ndarray,
-    vector: np.ndarray,
-    products: np.ndarray,
-    out: np.ndarray,
+    X: np.ndarray, gram: np.ndarray, fold: Fold, scaled: Packs, fitted: Packs, out: Packs
 ) -> None:
-    """The training rows' correlation matrix times `vector`.
-
-    `stacked` is X'X above the rows that any lane tests, and `share` is 1 / (training rows).
-    """
-    p, total = len(vector), np.empty(LANES, f32)
-    for j in range(p):
-        for b in range(LANES):
-            out[j, b] = vector[j, b] * scale[j, b]
-    np.dot(stacked, out, products)
-    held = products[p:]
-    lane_dot(held, test, total)  # the training rows' sum is minus this, since X is centred
-    for i in range(len(held)):
-        for b in range(LANES):
-            held[i, b] = test[i, b] * (held[i, b] + share[b] * total[b])
-    np.dot(stacked[p:].T, held, out)
-    for j in range(p):
-        for b in range(LANES):
-            out[j, b] = (products[j, b] - out[j, b]) * share[b] * scale[j, b]
+    """The training rows' correlation matrix times a vector that has been `scaled` already."""
+    test, tested, share, mean, scale = fold
+    p, centre = len(gram), dot(scaled, mean)
+    for first in range(0, len(tested), 4):
+        a, b, c, d = four_from(first, len(tested))
+        rows = tested[a], tested[b], tested[c], tested[d]
+        for i, value in zip(rows, four_sums(X, rows, range(p), scaled)):  # noqa: B905
+            fitted[i] = test[i] * (value - centre)
+    product(gram, scaled, out)
+    for first in range(0, p, 4):
+        rows = four_from(first, p)
+        held = four_sums(X.T, rows, tested, fitted)
+        for j in range(first, min(first + 4, p)):
+            out[j] = (out[j] - held[j - first]) * share * scale[j]
 
 
-@kernel
-def _add(total: np.ndarray, sign: np.float32, sizes: np.ndarray, vectors: np.ndarray) -> None:
-    for j in range(len(total)):
-        for b in range(LANES):
-            total[j, b] += sign * sizes[b] * vectors[j, b]
-
-
-@kernel
-def _eigenvalue(diagonal: np.ndarray, below: np.ndarray, k: int, bound: np.float32) -> np.ndarray:
-    """The (k + 1)-th largest eigenvalue of each lane's tridiagonal matrix, by Sturm bisection."""
-    low, pivot, above = np.zeros(LANES, f32), np.empty(LANES, f32), np.empty(LANES, f32)
-    width = bound
-    for _ in range(22):
-        width *= f32(0.5)
-        pivot[:], above[:] = 1, 0
+@inner
+def _eigenvalues(diagonal: Packs, below: Packs, count: int, bound: int) -> Packs:
+    """The largest of each lane's tridiagonal matrix, in falling order, by Sturm bisection."""
+    low, pivot, above, width = vector(count), vector(count), vector(count), float(bound)
+    for _ in range(BISECTIONS):
+        width /= 2
+        for k in range(count):
+            pivot[k], above[k] = 1, 0
         for m in range(len(diagonal)):
-            for b in range(LANES):
-                q = diagonal[m, b] - low[b] - width - below[m, b] * below[m, b] / pivot[b]
-                pivot[b] = q if abs(q) > f32(1e-9) else f32(-1e-9)
-                above[b] += f32(q > 0)
-        for b in range(LANES):
-            low[b] += width * f32(above[b] > k)
+            for k in range(count):
+                q = diagonal[m] - low[k] - width - below[m] * below[m] / pivot[k]
+                pivot[k] = where(abs(q) > 1e-9, q, -1e-9)
+                above[k] += q > 0
+        for k in range(count):
+            low[k] += width * (above[k] > k)
     return low
 
 
-@kernel
-def _eigenvector(diagonal: np.ndarray, below: np.ndarray, value: np.ndarray) -> np.ndarray:
+@inner
+def _eigenvector(diagonal: Packs, below: Packs, value: Pack) -> Packs:
     """Two steps of inverse iteration."""
     steps = len(diagonal)
-    pivot, x, norm = (
-        np.ones((steps + 1, LANES), f32),
-        np.ones((steps, LANES), f32),
-        np.empty(LANES, f32),
-    )
+    inverse, x = vector(steps + 1), vector(steps)  # of each pivot
     for m in range(steps):
-        for b in range(LANES):
-            q = diagonal[m, b] - value[b] - below[m, b] * below[m, b] / pivot[m, b]
-            pivot[m + 1, b] = q if abs(q) > f32(1e-7) else f32(1e-7)
+        q = diagonal[m] - value - below[m] * below[m] * inverse[m]
+        inverse[m + 1], x[m] = 1 / where(abs(q) > 1e-7, q, 1e-7), 1
     for _ in range(2):
         for m in range(1, steps):
-            for b in range(LANES):
-                x[m, b] -= below[m, b] / pivot[m, b] * x[m - 1, b]
-        for b in range(LANES):
-            x[steps - 1, b] /= pivot[steps, b]
+            x[m] -= below[m] * inverse[m] * x[m - 1]
+        x[steps - 1] *= inverse[steps]
         for m in range(steps - 2, -1, -1):
-            for b in range(LANES):
-                x[m, b] = (x[m, b] - below[m + 1, b] * x[m + 1, b]) / pivot[m + 1, b]
-        lane_dot(x, x, norm)
+            x[m] = (x[m] - below[m + 1] * x[m + 1]) * inverse[m + 1]
+        unit = 1 / np.sqrt(dot(x, x))
         for m in range(steps):
-            for b in range(LANES):
-                x[m, b] /= np.sqrt(norm[b])
+            x[m] *= unit
     return x

@@ -1,4 +1,4 @@
-"""A lasso with quadratic loss, where each lane has its own matrix. Shapes end in LANES.
+"""A lasso with quadratic loss, where each lane has its own matrix.
 
 It minimises the loss + bound * (|beta| + ridge * beta^2 / 2), summed over the coefficients. `pulls`
 is minus the loss's gradient. Coordinate descent finds the signs, but crawls among correlated
@@ -7,102 +7,68 @@ columns, so each sweep is followed by a Newton step that keeps those signs.
 
 import numpy as np
 
-from flowcarve.kernels.lanes import LANES, kernel, settle
-from flowcarve.kernels.newton import solve
+from flowcarve.kernels.algebra import add_multiple, matrix, shrunk, solve, used
+from flowcarve.kernels.lanes import inline, inner
+from flowcarve.kernels.packs import Pack, Packs, some, where, zero
 
 MOST_ROUNDS = 100
 ROUNDING = 1e-8  # a step that gains less than this is single precision's noise
-f32 = np.float32
 
 
-@kernel
+@inner
 def minimise(
-    gram: np.ndarray,
-    beta: np.ndarray,
-    pulls: np.ndarray,
-    bound: np.ndarray,
-    ridge: np.float32,
-    moving: np.ndarray,
-    enough: np.ndarray,
+    gram: Packs, beta: Packs, pulls: Packs, bound: Packs, ridge: float, moving: Pack, enough: Pack
 ) -> None:
     """Update `beta` and `pulls`, until no optimality condition is broken by more than `enough`."""
-    step, worst = np.empty(LANES, f32), np.empty(LANES, f32)
     for _ in range(MOST_ROUNDS):
         _newton_step(gram, beta, pulls, bound, ridge, moving)
-        worst[:] = 0
+        worst = zero()
         for j in range(len(beta)):
-            if coordinate(beta[j], pulls[j], gram[j, j], bound[j], ridge, moving, step, worst):
-                _follow(gram[j], step, pulls)
-        if settle(moving, worst, enough, 1.0):
+            step, breach = coordinate(beta[j], pulls[j], gram[j, j], bound[j], ridge, moving)
+            if some(step):
+                beta[j] += step
+                worst = max(worst, breach)
+                add_multiple(pulls, -step, gram[j])
+        moving *= worst > enough
+        if not some(moving):
             return
 
 
-@kernel
+@inline
 def coordinate(
-    beta: np.ndarray,
-    pulls: np.ndarray,
-    curvature: np.ndarray,
-    bounds: np.ndarray,
-    ridge: np.float32,
-    moving: np.ndarray,
-    step: np.ndarray,
-    worst: np.ndarray,
-) -> bool:
-    """Move one coefficient to its best value, by `step`. True if it changed in any lane."""
-    changed = False
-    for b in range(LANES):
-        bound, bend = bounds[b], max(curvature[b], f32(1e-20))
-        pull = pulls[b] + bend * beta[b]
-        target = (pull - min(max(pull, -bound), bound)) / (bend + ridge * bound)
-        step[b] = moving[b] * (target - beta[b])
-        beta[b] += step[b]
-        breach = abs(step[b]) * bend
-        worst[b] = max(worst[b], breach * f32(breach * abs(step[b]) > f32(ROUNDING)))
-        changed |= step[b] != 0
-    return changed
+    beta: Pack, pull: Pack, curvature: Pack, bound: Pack, ridge: float, moving: Pack
+) -> tuple[Pack, Pack]:
+    """The step to one coefficient's best value, and how far its condition was broken."""
+    bend = max(curvature, 1e-20)
+    step = moving * (shrunk(pull + bend * beta, bound) / (bend + ridge * bound) - beta)
+    breach = abs(step) * bend
+    return step, breach * (breach * abs(step) > ROUNDING)
 
 
-@kernel
-def _follow(column: np.ndarray, step: np.ndarray, pulls: np.ndarray) -> None:
-    for k in range(len(pulls)):
-        for b in range(LANES):
-            pulls[k, b] -= column[k, b] * step[b]
-
-
-@kernel
+@inner
 def _newton_step(
-    gram: np.ndarray,
-    beta: np.ndarray,
-    pulls: np.ndarray,
-    bound: np.ndarray,
-    ridge: np.float32,
-    moving: np.ndarray,
+    gram: Packs, beta: Packs, pulls: Packs, bound: Packs, ridge: float, moving: Pack
 ) -> None:
     """Go towards the best values of the non-zero coefficients, until one of them reaches 0."""
-    columns = np.flatnonzero(np.dot(np.abs(beta), moving))
-    k, one = len(columns), f32(1)
-    matrix, parts = np.empty((k, k, LANES), f32), np.empty((3, k, LANES), f32)
-    units, slopes, steps = parts[0], parts[1], parts[2]
+    columns = used(beta)
+    k = len(columns)
+    room = matrix(k + 3, k)
+    units, steps, shares = room[k], room[k + 1], room[k + 2]
     for a, j in enumerate(columns):  # In these units the matrix has a diagonal of ones.
-        for b in range(LANES):
-            x, shrink = beta[j, b], ridge * bound[j, b]
-            units[a, b] = moving[b] * f32(x != 0) / np.sqrt(max(gram[j, j, b] + shrink, f32(1e-20)))
-            slope = pulls[j, b] - shrink * x - (bound[j, b] if x > 0 else -bound[j, b])
-            slopes[a, b], matrix[a, a, b] = units[a, b] * slope, f32(1 + 1e-5)
+        x, shrink = beta[j], ridge * bound[j]
+        units[a] = moving * (x != 0) / np.sqrt(max(gram[j, j] + shrink, 1e-20))
+        steps[a] = units[a] * (pulls[j] - shrink * x - where(x > 0, bound[j], -bound[j]))
+        room[a, a] = 1 + 1e-5
         for c in range(a):
-            other = columns[c]
-            for b in range(LANES):
-                matrix[a, c, b] = gram[j, other, b] * units[a, b] * units[c, b]
-    solve(matrix, slopes, steps)
-    share, step = np.ones(LANES, f32), np.empty(LANES, f32)
+            room[a, c] = gram[j, columns[c]] * units[a] * units[c]
+    solve(room, steps, k)
+    share = zero() + 1
     for a, j in enumerate(columns):
-        for b in range(LANES):
-            steps[a, b] *= units[a, b]
-            crosses = (beta[j, b] * (beta[j, b] + steps[a, b]) < 0) & (bound[j, b] > 0)
-            slopes[a, b] = -beta[j, b] / steps[a, b] if crosses else f32(2)  # the share that does
-            share[b] = min(share[b], slopes[a, b])
+        steps[a] *= units[a]
+        crosses = (beta[j] * (beta[j] + steps[a]) < 0) * (bound[j] > 0)
+        shares[a] = where(crosses, -beta[j] / where(crosses, steps[a], 1), 2)  # the share that does
+        share = min(share, shares[a])
     for a, j in enumerate(columns):
-        for b in range(LANES):
-            step[b] = -beta[j, b] if slopes[a, b] <= share[b] else min(share[b], one) * steps[a, b]
-            beta[j, b] += step[b]
-        _follow(gram[j], step, pulls)
+        step = where(shares[a] <= share, -beta[j], share * steps[a])
+        beta[j] += step
+        add_multiple(pulls, -step, gram[j])

@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.kernels.cyclic import cyclic_path
-from flowcarve.kernels.lanes import LANES, to_lanes
+from flowcarve.kernels.lanes import from_lanes, to_lanes
 
 
 @dataclass(frozen=True)
@@ -24,20 +24,19 @@ class CyclicNet:
         return np.asarray(self._centred(Y)[:, self.train] @ self._X[self.train])
 
     def paths(self, Y: Floats, alphas: Floats, l1_ratios: Floats) -> Floats:
-        """Coefficients (batch, m, p), for at most LANES responses, each with its own l1_ratio."""
+        """Coefficients (batch, m, p). Each response has its own l1_ratio."""
         squares = (self._centred(Y)[:, self.train] ** 2).sum(axis=1, keepdims=True)
         total, share = len(self.train) * alphas, l1_ratios[:, None]
         parts = self.scores(Y), squares, total * share, total * (1 - share)
-        scores, squares, penalties, ridges = (to_lanes(part, np.float64)[0] for part in parts)
+        scores, squares, penalties, ridges = (to_lanes(part, np.float64) for part in parts)
         found = cyclic_path(
-            self._gram, scores, squares[0], penalties, ridges, self.tolerance, self.most_sweeps
+            self._gram, scores, squares, penalties, ridges, self.tolerance, self.most_sweeps
         )
-        return np.asarray(found.transpose(2, 0, 1)[: len(Y)])
+        return from_lanes(found, len(Y))
 
     def errors(self, Y: Floats, alphas: Floats, l1_ratios: Floats, test: Ints) -> Floats:
         """The mean squared error on the rows `test`: (batch, m)."""
         w, X, held_out = self.paths(Y, alphas, l1_ratios), self._X[test], self._centred(Y)[:, test]
-        w = np.ascontiguousarray(w)
         changes = ((w @ (X.T @ X) - 2 * (held_out @ X)[:, None]) * w).sum(axis=2)
         return np.asarray(((held_out**2).sum(axis=1, keepdims=True) + changes) / len(test))
 
@@ -52,7 +51,3 @@ class CyclicNet:
     def _gram(self) -> Floats:
         rows = self._X[self.train]
         return np.asarray(rows.T @ rows)
-
-
-def blocks(Y: Floats) -> list[Floats]:
-    return np.split(Y, range(LANES, len(Y), LANES))

@@ -9,77 +9,88 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import (
-    Bools,
-    Floats,
-    with_intercept,
-)
-from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
-from flowcarve.kernels.lasso_logistic import logistic_path
+from flowcarve.core.arrays import Bools, Floats, Ints, with_intercept
+from flowcarve.kernels.lanes import from_lanes, to_lanes
+from flowcarve.kernels.logistic_paths import fold_losses, paths
+from flowcarve.kernels.logistic_rows import Columns
+from flowcarve.kernels.newton import shared_features
+from flowcarve.kernels.packs import LANES
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, StratifiedFolds
 
 TOLERANCE = 1e-3
 FOLD_TOLERANCE = 1e-2
+# Beyond either of these, Newton's steps run on the rows and not on an information matrix.
+MOST_NARROW_COLUMNS = 48
+MOST_PRODUCTS = 50_000_000  # rows times pairs of columns
+
+
+def columns_of(X: Floats, free: int, ridge: float) -> Columns:
+    n, p = X.shape
+    is_narrow = p <= MOST_NARROW_COLUMNS and n * p * (p + 1) // 2 <= MOST_PRODUCTS
+    pairs = shared_features(X if is_narrow else X[:, :0])[1]
+    X, Xt = (np.ascontiguousarray(each, dtype=np.float32) for each in (X, X.T))
+    lengths = np.linalg.norm(X, axis=0)
+    largest, longest = float(np.abs(X).max(initial=0)), float(lengths.max(initial=0))
+    return Columns(X, Xt, pairs, free, float(ridge), largest, lengths, longest)
 
 
 class LogisticSolver(LassoSolver):
     """Log loss, in single precision, with stratified folds drawn for each response."""
 
+    at_once = LANES
     costly = True
     slack = 1.01
 
     def __init__(self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty) -> None:
         self.X, fixed = penalty.penalised(X, intercept), with_intercept(penalty.kept, intercept)
-        self.Xt = np.ascontiguousarray(np.hstack([fixed, self.X]).T, dtype=np.float32)
         self.intercept, self.penalty, self.free = intercept, penalty, fixed.shape[1]
-        self.ridge = np.float32(penalty.ridge)
+        self.columns = columns_of(np.hstack([fixed, self.X]), self.free, penalty.ridge)
         self.folds = folds and StratifiedFolds(len(X), folds.count, folds.shuffle)
 
     def scores(self, Y: Floats) -> Floats:
         if self.penalty.kept.shape[1]:
-            fixed = self.Xt[: self.free]
-            beta = self._paths(fixed, Y, np.full((len(Y), 1), 1 / len(self.X)))[0]
-            return np.asarray((Y - special.expit(beta @ fixed)) @ self.X)
+            fixed = self._with_only(np.zeros(self.X.shape[1], dtype=bool))
+            beta = self._paths(fixed, Y, np.full((len(Y), 1), 1 / len(self.X)))[:, 0]
+            return np.asarray((Y - special.expit(beta @ fixed.Xt)) @ self.X)
         if self.intercept:
             return Y @ self.X
         return np.asarray(Y @ self.X - self.X.sum(axis=0) / 2)  # the empty model predicts one half
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         # A short path keeps the active set small.
-        return self._paths(self.Xt, Y, np.outer(alpha, [8, 4, 2, 1]))[-1][:, self.free :]
+        return self._paths(self.columns, Y, np.outer(alpha, [8, 4, 2, 1]))[:, -1, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
+        return self._losses(Y, alphas, only_best=False)
+
+    def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
+        return np.asarray(self._losses(Y, alphas, only_best=True).sum(axis=1).argmin(axis=1))
+
+    def _losses(self, Y: Floats, alphas: Floats, only_best: bool) -> Floats:
         assert self.folds
-        labels, grids = to_lanes(self.folds.assign(Y), np.int16), to_lanes(alphas, np.float32)
-        losses = np.zeros((len(grids), self.folds.count, *grids.shape[1:]))
-        no_betas = np.empty((0, 0, LANES), np.float32)
-        for y, label, grid, loss in zip(
-            to_lanes(Y, np.float32), labels, grids, losses, strict=True
-        ):
-            for fold in range(self.folds.count):
-                train = (label != fold).astype(np.float32)
-                size = train.sum(axis=0)
-                loss[fold] = logistic_path(
-                    self.Xt, self.free, y, train, grid * size, self.ridge, FOLD_TOLERANCE, no_betas
-                ) / (len(y) - size)
-        return np.moveaxis(losses, -1, 1).reshape(-1, *losses.shape[1:3])[: len(Y)]
+        y, folds, grids = (to_lanes(a, np.float32) for a in (Y, self.folds.assign(Y), alphas))
+        count = self.folds.count
+        losses = fold_losses(self.columns, y, folds, count, grids, FOLD_TOLERANCE, only_best)
+        return from_lanes(losses, len(Y))
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
     ) -> Iterator[RestrictedFit]:
-        Xt = self.Xt[np.append(np.ones(self.free, dtype=bool), support)]
+        columns = self._with_only(support)
 
         def gradient(beta: Floats, rows: Bools) -> Floats:
-            return np.asarray((Y[rows] - special.expit(beta[rows] @ Xt)) @ self.X)
+            return np.asarray((Y[rows] - special.expit(beta[rows] @ columns.Xt)) @ self.X)
 
-        for beta in self._paths(Xt, Y, alphas):
+        for beta in self._paths(columns, Y, alphas).swapaxes(0, 1):
             yield beta[:, self.free :], partial(gradient, beta)
 
-    def _paths(self, Xt: Floats, Y: Floats, alphas: Floats) -> list[Floats]:
-        """For each column of `alphas`, the coefficients fitted to all rows: (batch, columns)."""
-        penalties = to_lanes(alphas * len(self.X), np.float32)
-        betas = np.zeros((*penalties.shape[:2], len(Xt), LANES), np.float32)
-        for y, penalty, beta in zip(to_lanes(Y, np.float32), penalties, betas, strict=True):
-            logistic_path(Xt, self.free, y, np.ones_like(y), penalty, self.ridge, TOLERANCE, beta)
-        return [from_lanes(beta, len(Y)) for beta in betas.swapaxes(0, 1)]
+    def _with_only(self, support: Bools) -> Columns:
+        kept = np.append(np.ones(self.free, dtype=bool), support)
+        return columns_of(self.columns.X[:, kept], self.free, self.penalty.ridge)
+
+    @staticmethod
+    def _paths(columns: Columns, Y: Floats, alphas: Floats) -> Floats:
+        """The coefficients fitted to all rows: (batch, alphas, columns)."""
+        betas = paths(columns, to_lanes(Y, np.float32), to_lanes(alphas, np.float32), TOLERANCE)
+        return from_lanes(betas, len(Y))

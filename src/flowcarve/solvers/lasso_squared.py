@@ -12,7 +12,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_interce
 from flowcarve.errors import FlowcarveError
 from flowcarve.kernels import homotopy, wide
 from flowcarve.kernels.descent import gram_descent, path_losses
-from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
+from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, plain_folds
 
@@ -22,10 +22,6 @@ MOST_FOR_HOMOTOPY = 80
 MOST_FOR_ELASTIC = 2_000
 MOST_CHEAP_COLUMNS = 30
 MOST_KEPT_VALUES = 25_000_000  # in all folds' copies of a wide X
-
-
-def _per_lane(alpha: Floats) -> np.ndarray:
-    return to_lanes(alpha[:, None], np.float64).reshape(-1, LANES)
 
 
 def _refit(held: Floats) -> Floats:
@@ -103,10 +99,9 @@ class GramSolver(SquaredSolver):
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         if self.few:
             return homotopy.coefficients(self.gram, scores, alpha[:, None] * len(self.X))[:, 0]
-        gradients, penalties = to_lanes(scores, np.float64), _per_lane(alpha * len(self.X))
-        betas = np.zeros_like(gradients)
-        for beta, gradient, penalty in zip(betas, gradients, penalties, strict=True):
-            gram_descent(self.gram, beta, gradient, penalty, self.ridge * penalty, FINAL_TOLERANCE)
+        penalties = to_lanes(alpha[:, None] * len(self.X), np.float64)[:, 0]
+        lanes = to_lanes(scores, np.float64)
+        betas = gram_descent(self.gram, lanes, penalties, self.ridge, FINAL_TOLERANCE)
         return from_lanes(betas, len(Y))
 
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
@@ -138,11 +133,8 @@ class GramSolver(SquaredSolver):
         gram, test_gram = (g[fold].astype(np.float32) for g in (self.grams, self.test_grams))
         penalties = to_lanes(rows * alphas / unit, np.float32)
         ridges = to_lanes(rows * alphas * self.ridge, np.float32)
-        losses = [
-            path_losses(gram, test_gram, *block, FOLD_TOLERANCE)
-            for block in zip(gradient, target, penalties, ridges, strict=True)
-        ]
-        return np.asarray(from_lanes(np.stack(losses), len(alphas)) * unit**2)
+        losses = path_losses(gram, test_gram, gradient, target, penalties, ridges, FOLD_TOLERANCE)
+        return np.asarray(from_lanes(losses, len(alphas)) * unit**2)
 
     def _fold_scores(self, Y: Floats) -> tuple[Floats, Floats]:
         """X'y on each fold's training rows, and the linear term of its mean test error.

@@ -11,9 +11,11 @@ from flowcarve.core.arrays import (
     Ints,
     with_intercept,
 )
-from flowcarve.kernels.lanes import LANES, from_lanes, to_lanes
+from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.kernels.newton import nested_losses, shared_features
 from flowcarve.solvers.folds import StratifiedFolds
+
+AT_ONCE = 256  # responses, so that their features stay in the cache
 
 
 class LogisticLoss:
@@ -36,33 +38,28 @@ class LogisticLoss:
         self.ridge = np.full(self.Z.shape[1], 1 / C, dtype=np.float32)
         self.ridge[: int(intercept)] = 0
 
-    def features(self, shared: np.ndarray, train: np.ndarray) -> np.ndarray:
+    def features(self, shared: np.ndarray, test: np.ndarray) -> np.ndarray:
         """A subclass whose features depend on the training rows returns each lane's own."""
         return shared
 
     def __call__(self, Y: Floats) -> Floats:
-        shared, pairs = shared_features(self.Z)
-        responses = to_lanes(Y, np.float32)
-        losses = np.zeros((len(responses), len(self.sizes), LANES))
-        for y, labels, loss in zip(
-            responses, to_lanes(self.folds.assign(Y), np.int16), losses, strict=True
-        ):
-            for fold in range(self.folds.count):
-                test = (labels == fold).astype(np.float32)
-                train = 1 - test
-                found = nested_losses(
-                    self.features(shared, train),
-                    pairs,
-                    y,
-                    train,
-                    test,
-                    self.sizes,
-                    self.ridge,
-                    self.accuracy,
-                )
-                loss += found / test.sum(axis=0)
+        features = shared_features(self.Z)
+        parts = np.split(Y, range(AT_ONCE, len(Y), AT_ONCE))
+        losses = np.concatenate([self._summed(part, *features) for part in parts])
         # Equal error rates must tie exactly, whatever the order in which folds were added.
-        return from_lanes(losses, len(Y)).round(9) / self.folds.count
+        return losses.round(9) / self.folds.count
+
+    def _summed(self, Y: Floats, shared: np.ndarray, pairs: np.ndarray) -> Floats:
+        y, labels = to_lanes(Y, np.float32), to_lanes(self.folds.assign(Y), np.int16)
+        losses = []
+        for fold in range(self.folds.count):
+            test = (labels == fold).astype(np.float32)
+            Z = self.features(shared, test)
+            found = nested_losses(
+                Z, pairs, y, 1 - test, test, self.sizes, self.ridge, self.accuracy
+            )
+            losses.append(found / test.sum(axis=1, keepdims=True))
+        return from_lanes(np.sum(losses, axis=0), len(Y))
 
 
 class DevianceDrops:
@@ -71,15 +68,12 @@ class DevianceDrops:
     def __init__(self, basis: Floats, intercept: bool, alpha: float) -> None:
         n, d = basis.shape
         self.Z, self.pairs = shared_features(np.sqrt(n) * basis)
-        self.rows, self.ridge = np.ones((n, LANES), np.float32), np.zeros(d, np.float32)
+        self.ridge = np.zeros(d, np.float32)
         self.sizes = np.arange(int(intercept), d + 1)
         self.cut = float(special.chdtri(1, alpha))
 
     def __call__(self, Y: Floats) -> Floats:
-        losses = [
-            nested_losses(
-                self.Z, self.pairs, y, self.rows, self.rows, self.sizes, self.ridge, False
-            )
-            for y in to_lanes(Y, np.float32)
-        ]
-        return np.asarray(-2 * np.diff(from_lanes(np.stack(losses), len(Y)), axis=1))
+        y = to_lanes(Y, np.float32)
+        rows = np.ones_like(y)
+        losses = nested_losses(self.Z, self.pairs, y, rows, rows, self.sizes, self.ridge, False)
+        return np.asarray(-2 * np.diff(from_lanes(losses, len(Y)), axis=1))

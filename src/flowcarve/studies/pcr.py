@@ -48,9 +48,9 @@ class RefittedLoss(LogisticLoss):
         self.gram = (gram := X.T @ X).astype(np.float32)
         self.steps = lanczos_steps(np.linalg.eigvalsh(gram)[::-1], most)
 
-    def features(self, shared: np.ndarray, train: np.ndarray) -> np.ndarray:
-        own = np.ones((len(shared), *train.shape), np.float32)
-        fold_scores(self.X, self.gram, train, self.start, self.steps, own[1:])
+    def features(self, shared: np.ndarray, test: np.ndarray) -> np.ndarray:
+        own = np.empty((len(test), len(shared), *test.shape[1:]), np.float32)
+        fold_scores(self.X, self.gram, test, self.start, self.steps, own)
         return own
 
 

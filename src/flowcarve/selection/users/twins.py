@@ -29,6 +29,7 @@ SPLIT_WITHOUT_Y = (
     model_selection.PredefinedSplit,
 )
 MOST_COLUMNS = 100  # for a net: its sweeps cost the square of their number
+AT_ONCE = 128  # responses, which bounds the memory of their paths
 LASSO_THRESHOLD = 1e-5  # SelectFromModel's default
 
 
@@ -80,9 +81,8 @@ class Net:
         self.folds = [(solver(rows[train]), rows[test]) for train, test in splits]
 
     def __call__(self, Y: Floats) -> Bools:
-        from flowcarve.solvers.cyclic import blocks
-
-        return np.concatenate([self._masks(block) for block in blocks(Y)])
+        parts = np.split(Y, range(AT_ONCE, len(Y), AT_ONCE))
+        return np.concatenate([self._masks(part) for part in parts])
 
     def _masks(self, Y: Floats) -> Bools:
         if self.folds:

@@ -1,0 +1,105 @@
+"""Small pieces of linear algebra on packs."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from flowcarve.kernels.lanes import inline, inner
+from flowcarve.kernels.packs import LANES, Pack, Packs, pack, packs, some
+
+
+@inner
+def vector(size: int) -> Packs:
+    """Zeros, in single precision."""
+    return packs(np.zeros((size, LANES), np.float32))
+
+
+@inner
+def matrix(rows: int, columns: int) -> Packs:
+    return packs(np.zeros((rows, columns, LANES), np.float32))
+
+
+@inline
+def four_sums(
+    A: np.ndarray, rows: tuple[int, int, int, int], columns: Iterable[int], x: Packs
+) -> tuple[Pack, Pack, Pack, Pack]:
+    """Four entries of A x, where x is 0 outside `columns`. Four at once keep the processor busy."""
+    a = b = c = d = pack(A.dtype.type(0))
+    for k in columns:
+        at = np.uintp(k)  # spares the test for a negative index
+        value = x[at]
+        a += A[rows[0], at] * value
+        b += A[rows[1], at] * value
+        c += A[rows[2], at] * value
+        d += A[rows[3], at] * value
+    return a, b, c, d
+
+
+@inline
+def four_from(first: int, size: int) -> tuple[int, int, int, int]:
+    """The last index is repeated if they run out."""
+    return first, min(first + 1, size - 1), min(first + 2, size - 1), min(first + 3, size - 1)
+
+
+@inner
+def product(A: np.ndarray, x: Packs, out: Packs) -> None:
+    """A x, for a matrix of plain numbers. `x` and `out` may be longer than is needed."""
+    for first in range(0, len(A), 4):
+        a, b, c, d = rows = four_from(first, len(A))
+        out[a], out[b], out[c], out[d] = four_sums(A, rows, range(A.shape[1]), x)
+
+
+@inner
+def dot(left: Packs, right: Packs) -> Pack:
+    n = len(left)
+    a = b = c = left[0] * 0
+    for third in range(n // 3):
+        i = 3 * third
+        a += left[i] * right[i]
+        b += left[i + 1] * right[i + 1]
+        c += left[i + 2] * right[i + 2]
+    for i in range(n - n % 3, n):
+        a += left[i] * right[i]
+    return a + b + c
+
+
+@inner
+def add_multiple(total: Packs, size: Pack, x: Packs) -> None:
+    for i in range(len(total)):
+        total[i] += size * x[i]
+
+
+@inner
+def solve(A: Packs, x: Packs, k: int) -> None:
+    """Solve the first k equations by Cholesky, overwriting `x` and the lower triangle of A."""
+    for r in range(k):
+        for c in range(r + 1):
+            rest = A[r, c]
+            for j in range(c):
+                rest -= A[r, j] * A[c, j]
+            # The diagonal holds its own inverse.
+            A[r, c] = rest * A[c, c] if c < r else 1 / np.sqrt(max(rest, 1e-6))
+        rest = x[r]
+        for j in range(r):
+            rest -= A[r, j] * x[j]
+        x[r] = rest * A[r, r]
+    for r in range(k - 1, -1, -1):
+        x[r] = found = x[r] * A[r, r]
+        for j in range(r):
+            x[j] -= A[r, j] * found
+
+
+@inline
+def shrunk(value: Pack, bound: Pack) -> Pack:
+    """`value` moved towards 0 by `bound`, but not past it."""
+    return value - min(max(value, -bound), bound)
+
+
+@inner
+def used(x: Packs) -> np.ndarray:
+    """The indices at which any lane is not 0."""
+    found, count = np.empty(len(x), np.int64), 0
+    for i in range(len(x)):
+        found[count] = i
+        count += some(x[i])
+    return found[:count]

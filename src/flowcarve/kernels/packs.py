@@ -1,0 +1,194 @@
+"""A number type for the kernels that holds one value for each of LANES responses: a pack.
+
+Arithmetic on packs compiles to SIMD instructions, and a pack stays in registers. So code that reads
+as if for one response works on LANES at once. A plain number counts as the same value in each lane.
+A comparison gives a pack of 0s and 1s, to multiply by or to give to `where` or `some`.
+
+This file is the only one that speaks to the compiler. The others use its public functions, the
+operators, `abs`, `min`, `max`, `np.sqrt`, `np.rint` and `np.log`. Start a sum from `pack(0.0)` or
+`zero()`, not from a plain 0, so that it has one type throughout.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
+
+LANES = 16
+Pack: TypeAlias = Any
+Packs: TypeAlias = Any  # an array of them
+
+
+class PackType(types.Type):
+    def __init__(self, number: Any) -> None:
+        self.number = number
+        super().__init__(f"pack({number})")
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Number) else None
+
+
+@register_model(PackType)
+class _Vector(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: PackType) -> None:
+        number = manager.lookup(kind.number).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(number, LANES))
+
+
+@lower_cast(types.Number, PackType)
+def _spread(context: Any, builder: Any, source: Any, kind: PackType, value: Any) -> Any:
+    empty, start = context.get_value_type(kind)(None), ir.IntType(32)(0)
+    first = builder.insert_element(empty, context.cast(builder, value, source, kind.number), start)
+    return builder.shuffle_vector(first, empty, ir.VectorType(start.type, LANES)(None))
+
+
+@intrinsic
+def pack(_: Any, value: Any) -> Any:
+    """The same float in every lane."""
+    kind = PackType(value)
+    return kind(kind), lambda context, builder, signature, values: values[0]
+
+
+@intrinsic
+def zero(_: Any) -> Any:
+    """In single precision."""
+    kind = PackType(types.float32)
+    return kind(), lambda context, *_: context.get_value_type(kind)(None)
+
+
+@intrinsic
+def double(_: Any, single: Any) -> Any:
+    """A pack of single precision, in double."""
+    kind = PackType(types.float64)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.fpext(values[0], context.get_value_type(kind))
+
+    return kind(single), build
+
+
+@intrinsic
+def power_of_two(_: Any, whole: Any) -> Any:
+    """For whole numbers from -126 to 127, in single precision. It writes the exponent's bits."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(32), LANES)
+        exponent = builder.add(builder.fptosi(values[0], integers), integers([127] * LANES))
+        return builder.bitcast(builder.shl(exponent, integers([23] * LANES)), values[0].type)
+
+    return whole(whole), build
+
+
+@intrinsic
+def packs(_: Any, array: Any) -> Any:
+    """A view of a contiguous array of floats, whose last axis, of length LANES, becomes a pack."""
+    if array.layout != "C":
+        return None
+    view = types.Array(PackType(array.dtype), array.ndim - 1, "C", aligned=False)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        old = context.make_array(array)(context, builder, values[0])
+        new = context.make_array(view)(context, builder)
+        context.populate_array(
+            new,
+            data=builder.bitcast(old.data, new.data.type),
+            shape=cgutils.unpack_tuple(builder, old.shape)[:-1],
+            strides=cgutils.unpack_tuple(builder, old.strides)[:-1],
+            itemsize=builder.mul(old.itemsize, old.itemsize.type(LANES)),
+            meminfo=old.meminfo,
+        )
+        context.nrt.incref(builder, view, new._getvalue())
+        return new._getvalue()
+
+    return view(array), build
+
+
+@intrinsic
+def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+    """In each lane, `yes` unless the mask is 0."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.select(_is_set(builder, values[0]), values[1], values[2])
+
+    return mask(mask, mask, mask), build
+
+
+@intrinsic
+def some(_: Any, mask: Any) -> Any:
+    """Whether any lane is not 0."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = builder.bitcast(_is_set(builder, values[0]), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), build
+
+
+def _is_set(builder: Any, mask: Any) -> Any:
+    return builder.fcmp_ordered("!=", mask, mask.type(None))
+
+
+def _define(function: Any, count: int, build: Callable[..., Any]) -> None:
+    """Teach the compiler a function of one or two arguments, of which any is a pack."""
+
+    def result(*given: Any) -> Any:
+        known = all(isinstance(each, PackType | types.Number) for each in given)
+        found = {each for each in given if isinstance(each, PackType)}
+        return found.pop() if known and len(found) == 1 else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return build(builder, *(context.cast(builder, *p, signature.return_type) for p in pairs))
+
+    typer = (lambda a: result(a)) if count == 1 else (lambda a, b: result(a, b))
+    type_callable(function)(lambda _: typer)
+    lower_builtin(function, *[PackType] * count)(lower)
+    if count == 2:
+        lower_builtin(function, PackType, types.Number)(lower)
+        lower_builtin(function, types.Number, PackType)(lower)
+
+
+def _compared(sign: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(
+        builder.fcmp_ordered(sign, a, b), a.type([1.0] * LANES), a.type(None)
+    )
+
+
+def _chosen(sign: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b)
+
+
+def _called(name: str) -> Callable[..., Any]:
+    def build(builder: Any, a: Any) -> Any:
+        whole_name = f"llvm.{name}.v{LANES}{a.type.element.intrinsic_name}"
+        kind = ir.FunctionType(a.type, [a.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, whole_name), [a])
+
+    return build
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), 2, getattr(ir.IRBuilder, _instruction))
+    _define(getattr(operator, f"i{_name}"), 2, getattr(ir.IRBuilder, _instruction))
+for _name, _sign in {"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "gt": ">", "ge": ">="}.items():
+    _define(getattr(operator, _name), 2, _compared(_sign))
+_define(min, 2, _chosen("<"))
+_define(max, 2, _chosen(">"))
+_define(operator.neg, 1, ir.IRBuilder.fneg)
+_define(abs, 1, _called("fabs"))
+_define(np.sqrt, 1, _called("sqrt"))
+_define(np.rint, 1, _called("rint"))
+_define(np.log, 1, _called("log"))
