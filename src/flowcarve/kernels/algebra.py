@@ -4,17 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from flowcarve.kernels.lanes import inline, inner
+from flowcarve.kernels.lanes import inline, internal
 from flowcarve.kernels.packs import LANES, Pack, Packs, pack, packs, some
 
 
-@inner
+@internal
 def vector(size: int) -> Packs:
     """Zeros, in single precision."""
     return packs(np.zeros((size, LANES), np.float32))
 
 
-@inner
+@internal
 def matrix(rows: int, columns: int) -> Packs:
     return packs(np.zeros((rows, columns, LANES), np.float32))
 
@@ -25,13 +25,21 @@ def four_sums(
 ) -> tuple[Pack, Pack, Pack, Pack]:
     """Four entries of A x, where x is 0 outside `columns`. Four at once keep the processor busy."""
     a = b = c = d = pack(A.dtype.type(0))
+    is_double = isinstance(
+        A.dtype.type(0), np.float64
+    )  # then the registers hold only two of the sums
     for k in columns:
         at = np.uintp(k)  # spares the test for a negative index
-        value = x[at]
-        a += A[rows[0], at] * value
-        b += A[rows[1], at] * value
-        c += A[rows[2], at] * value
-        d += A[rows[3], at] * value
+        a += A[rows[0], at] * x[at]
+        b += A[rows[1], at] * x[at]
+        if not is_double:
+            c += A[rows[2], at] * x[at]
+            d += A[rows[3], at] * x[at]
+    if is_double:
+        for k in columns:
+            at = np.uintp(k)
+            c += A[rows[2], at] * x[at]
+            d += A[rows[3], at] * x[at]
     return a, b, c, d
 
 
@@ -41,7 +49,7 @@ def four_from(first: int, size: int) -> tuple[int, int, int, int]:
     return first, min(first + 1, size - 1), min(first + 2, size - 1), min(first + 3, size - 1)
 
 
-@inner
+@internal
 def product(A: np.ndarray, x: Packs, out: Packs) -> None:
     """A x, for a matrix of plain numbers. `x` and `out` may be longer than is needed."""
     for first in range(0, len(A), 4):
@@ -49,7 +57,7 @@ def product(A: np.ndarray, x: Packs, out: Packs) -> None:
         out[a], out[b], out[c], out[d] = four_sums(A, rows, range(A.shape[1]), x)
 
 
-@inner
+@internal
 def dot(left: Packs, right: Packs) -> Pack:
     n = len(left)
     a = b = c = left[0] * 0
@@ -63,13 +71,13 @@ def dot(left: Packs, right: Packs) -> Pack:
     return a + b + c
 
 
-@inner
+@internal
 def add_multiple(total: Packs, size: Pack, x: Packs) -> None:
     for i in range(len(total)):
         total[i] += size * x[i]
 
 
-@inner
+@internal
 def solve(A: Packs, x: Packs, k: int) -> None:
     """Solve the first k equations by Cholesky, overwriting `x` and the lower triangle of A."""
     for r in range(k):
@@ -95,7 +103,7 @@ def shrunk(value: Pack, bound: Pack) -> Pack:
     return value - min(max(value, -bound), bound)
 
 
-@inner
+@internal
 def used(x: Packs) -> np.ndarray:
     """The indices at which any lane is not 0."""
     found, count = np.empty(len(x), np.int64), 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from flowcarve.kernels.algebra import product
 from flowcarve.kernels.descent import sweep
-from flowcarve.kernels.lanes import inner, kernel
+from flowcarve.kernels.lanes import internal, kernel
 from flowcarve.kernels.packs import LANES, Pack, Packs, pack, packs, some
 
 
@@ -54,7 +54,7 @@ def cyclic_path(
     return paths
 
 
-@inner
+@internal
 def _gap(w: Packs, fitted: Packs, scores: Packs, square: Pack, penalty: Pack, ridge: Pack) -> Pack:
     """The duality gap, at the residual shrunk until it is feasible. `fitted` is X'X w."""
     largest = size = explained = left = pack(0.0)

@@ -7,7 +7,7 @@ and the scores X'y, with a penalty and a ridge for each lane.
 import numpy as np
 
 from flowcarve.kernels.algebra import four_from, four_sums, shrunk, used
-from flowcarve.kernels.lanes import inner, kernel
+from flowcarve.kernels.lanes import internal, kernel
 from flowcarve.kernels.packs import LANES, Pack, Packs, double, pack, packs, some, where
 
 MOST_SWEEPS = 5_000
@@ -62,7 +62,7 @@ def path_losses(
     return losses
 
 
-@inner
+@internal
 def _loss(test_gram: np.ndarray, targets: Packs, beta: Packs) -> Pack:
     """The matrix is symmetric, so only its lower triangle is read."""
     total, active = pack(0.0), used(beta)
@@ -78,7 +78,7 @@ def _loss(test_gram: np.ndarray, targets: Packs, beta: Packs) -> Pack:
     return total
 
 
-@inner
+@internal
 def _descend(
     gram: np.ndarray, scores: Packs, beta: Packs, penalty: Pack, ridge: Pack, tolerance: float
 ) -> None:
@@ -90,7 +90,7 @@ def _descend(
             return
 
 
-@inner
+@internal
 def sweep(
     gram: np.ndarray, scores: Packs, beta: Packs, penalty: Pack, ridge: Pack, moving: Pack
 ) -> tuple[Pack, Pack]:

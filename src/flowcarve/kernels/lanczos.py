@@ -19,7 +19,7 @@ from flowcarve.kernels.algebra import (
     used,
     vector,
 )
-from flowcarve.kernels.lanes import inner, kernel
+from flowcarve.kernels.lanes import internal, kernel
 from flowcarve.kernels.packs import Pack, Packs, packs, where, zero
 
 BISECTIONS = 22
@@ -65,7 +65,7 @@ def fold_scores(
                 scores[k + 1, i] -= offset
 
 
-@inner
+@internal
 def _fold(X: np.ndarray, gram: np.ndarray, test: Packs) -> Fold:
     (n, p), tested, count = X.shape, used(test), zero()
     mean, scale = vector(p), vector(p)
@@ -82,7 +82,7 @@ def _fold(X: np.ndarray, gram: np.ndarray, test: Packs) -> Fold:
     return Fold(test, tested, share, mean, scale)
 
 
-@inner
+@internal
 def _lanczos(
     X: np.ndarray, gram: np.ndarray, fold: Fold, start: np.ndarray, steps: int
 ) -> tuple[Packs, Packs, Packs]:
@@ -111,7 +111,7 @@ def _lanczos(
     return basis, diagonal, below
 
 
-@inner
+@internal
 def _correlate(
     X: np.ndarray, gram: np.ndarray, fold: Fold, scaled: Packs, fitted: Packs, out: Packs
 ) -> None:
@@ -131,7 +131,7 @@ def _correlate(
             out[j] = (out[j] - held[j - first]) * share * scale[j]
 
 
-@inner
+@internal
 def _eigenvalues(diagonal: Packs, below: Packs, count: int, bound: int) -> Packs:
     """The largest of each lane's tridiagonal matrix, in falling order, by Sturm bisection."""
     low, pivot, above, width = vector(count), vector(count), vector(count), float(bound)
@@ -149,7 +149,7 @@ def _eigenvalues(diagonal: Packs, below: Packs, count: int, bound: int) -> Packs
     return low
 
 
-@inner
+@internal
 def _eigenvector(diagonal: Packs, below: Packs, value: Pack) -> Packs:
     """Two steps of inverse iteration."""
     steps = len(diagonal)

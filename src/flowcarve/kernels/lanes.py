@@ -31,13 +31,13 @@ def kernel(function: F) -> F:
         return _jit(cache=False)(function)
 
 
-def inner(function: F) -> F:
+def internal(function: F) -> F:
     """For a function that only kernels call. It may take and return packs."""
     return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def inline(function: F) -> F:
-    """An `inner` function so short that a call would cost more than its work."""
+    """An `internal` function so short that a call would cost more than its work."""
     return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)(function)
 
 

@@ -8,7 +8,7 @@ the matrix would cost more than it saves, so it runs on the rows of the columns 
 import numpy as np
 
 from flowcarve.kernels.algebra import used, vector
-from flowcarve.kernels.lanes import inner
+from flowcarve.kernels.lanes import internal
 from flowcarve.kernels.logistic_rows import Block, Columns, Fit, evaluate, move_anchor, new_fit
 from flowcarve.kernels.newton import pair_sums
 from flowcarve.kernels.packs import Pack, Packs, some, where, zero
@@ -22,7 +22,7 @@ LEAST_SQUARED_STEP = 1e-6  # in standard errors
 LEAST_BREACH = 1e-5  # times a column's length
 
 
-@inner
+@internal
 def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
     fit = new_fit(columns, block, fold, start)
     pair_sums(columns.pairs, block.weight, zero() + 1, fit.gram)
@@ -31,7 +31,7 @@ def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
     return fit
 
 
-@inner
+@internal
 def solve_at(columns: Columns, block: Block, fit: Fit, penalty: Pack, tolerance: float) -> None:
     """Move the fit until each optimality condition holds to within about `tolerance * penalty`.
 
@@ -46,7 +46,7 @@ def solve_at(columns: Columns, block: Block, fit: Fit, penalty: Pack, tolerance:
         _solve_wide(columns, block, fit, bound, allowed)
 
 
-@inner
+@internal
 def _solve_narrow(columns: Columns, block: Block, fit: Fit, bound: Packs, allowed: Pack) -> None:
     """The logistic function's second derivative is never above its first.
 
@@ -74,7 +74,7 @@ def _solve_narrow(columns: Columns, block: Block, fit: Fit, bound: Packs, allowe
             fit.pulls[j] = where(moving, fit.gradient[j], fit.pulls[j])
 
 
-@inner
+@internal
 def _solve_wide(columns: Columns, block: Block, fit: Fit, bound: Packs, allowed: Pack) -> None:
     moving, admitted = zero() + 1, vector(len(bound))
     evaluate(columns, block, fit)
@@ -94,7 +94,7 @@ def _solve_wide(columns: Columns, block: Block, fit: Fit, bound: Packs, allowed:
         move_anchor(columns, block, fit, bound, moving)
 
 
-@inner
+@internal
 def _descend_on_rows(
     columns: Columns,
     block: Block,

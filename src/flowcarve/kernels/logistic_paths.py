@@ -7,7 +7,7 @@ number of training rows.
 import numpy as np
 
 from flowcarve.kernels.algebra import matrix, used, vector
-from flowcarve.kernels.lanes import inner, kernel
+from flowcarve.kernels.lanes import internal, kernel
 from flowcarve.kernels.lasso_logistic import solve_at, start_fit
 from flowcarve.kernels.logistic_rows import Block, Columns, new_block, tested_loss
 from flowcarve.kernels.packs import LANES, Pack, Packs, double, pack, packs, some, where, zero
@@ -53,7 +53,7 @@ def fold_losses(
     return losses
 
 
-@inner
+@internal
 def _path(columns: Columns, block: Block, alphas: Packs, tolerance: float, betas: Packs) -> None:
     fit = start_fit(columns, block, NO_FOLD, betas[0])
     for m in range(len(alphas)):
@@ -62,7 +62,7 @@ def _path(columns: Columns, block: Block, alphas: Packs, tolerance: float, betas
             betas[m, j] = fit.beta[j]
 
 
-@inner
+@internal
 def _cross_validate(
     columns: Columns,
     block: Block,
@@ -103,7 +103,7 @@ def _cross_validate(
         best = min(best, total * n / count)
 
 
-@inner
+@internal
 def _size(columns: Columns, beta: Packs) -> Pack:
     """What the penalty multiplies."""
     total = zero()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowcarve.kernels.algebra import four_from, four_sums, matrix, product, used, vector
-from flowcarve.kernels.lanes import inner
+from flowcarve.kernels.lanes import internal
 from flowcarve.kernels.logit import log_loss, sigmoid
 from flowcarve.kernels.packs import Pack, Packs, some, where, zero
 
@@ -47,12 +47,12 @@ class Fit(NamedTuple):
     drift: Packs  # just one: how far the anchor has moved since then, in standard errors
 
 
-@inner
+@internal
 def new_block(y: Packs, folds: Packs) -> Block:
     return Block(y, folds, vector(len(y)), vector(len(y)))
 
 
-@inner
+@internal
 def new_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
     p = len(start)
     size = p if len(columns.pairs) else 0
@@ -63,7 +63,7 @@ def new_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
     return fit
 
 
-@inner
+@internal
 def evaluate(columns: Columns, block: Block, fit: Fit) -> None:
     """Find the rows' residuals and weights at the anchor, and the gradient there."""
     y, folds, residual, weight = block
@@ -76,7 +76,7 @@ def evaluate(columns: Columns, block: Block, fit: Fit) -> None:
     product(columns.Xt, residual, fit.gradient)
 
 
-@inner
+@internal
 def move_anchor(columns: Columns, block: Block, fit: Fit, bound: Packs, moving: Pack) -> None:
     """Bring these lanes' anchor to beta. If that overshoots, both come part of the way back.
 
@@ -102,7 +102,7 @@ def move_anchor(columns: Columns, block: Block, fit: Fit, bound: Packs, moving: 
         beta[j] = where(moving, anchor[j], beta[j])
 
 
-@inner
+@internal
 def tested_loss(columns: Columns, block: Block, beta: Packs, test: Packs, rows: np.ndarray) -> Pack:
     """The log loss of the rows that each lane tests, which are among `rows`."""
     logits, active = block.residual, used(beta)

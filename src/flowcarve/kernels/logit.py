@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flowcarve.kernels.lanes import inline, inner
+from flowcarve.kernels.lanes import inline, internal
 from flowcarve.kernels.packs import Pack, Packs, double, pack, power_of_two, where
 
 LOG_2 = float(np.log(2))
@@ -18,7 +18,7 @@ def sigmoid(x: Pack) -> Pack:
     return 1 / (1 + power_of_two(whole) * series)
 
 
-@inner
+@internal
 def log_loss(logits: Packs, y: Packs, test: Packs, rows: np.ndarray) -> Pack:
     """The sum over those of `rows` that each lane tests, in double precision."""
     loss, chances = pack(0.0), pack(1.0)

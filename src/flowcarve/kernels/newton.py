@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowcarve.kernels.algebra import add_multiple, dot, matrix, product, solve, used, vector
-from flowcarve.kernels.lanes import inner, kernel
+from flowcarve.kernels.lanes import internal, kernel
 from flowcarve.kernels.logit import log_loss, sigmoid
 from flowcarve.kernels.packs import LANES, Pack, Packs, double, packs, some, where, zero
 
@@ -52,7 +52,7 @@ def nested_losses(
     return found
 
 
-@inner
+@internal
 def _fit(
     Z: np.ndarray,
     pairs: np.ndarray,
@@ -94,7 +94,7 @@ def _fit(
             return
 
 
-@inner
+@internal
 def pair_sums(pairs: np.ndarray, weight: Packs, lanes: Pack, out: Packs) -> None:
     """Z' diag(weight) Z in these lanes, for as many of the first features as `out` has room for."""
     k = len(out)
@@ -105,7 +105,7 @@ def pair_sums(pairs: np.ndarray, weight: Packs, lanes: Pack, out: Packs) -> None
             out[j, c] = out[c, j] = where(lanes, packed[j * (j + 1) // 2 + c], out[j, c])
 
 
-@inner
+@internal
 def _own_derivatives(
     Z: Packs, weight: Packs, residual: Packs, gradient: Packs, hessian: Packs
 ) -> None:

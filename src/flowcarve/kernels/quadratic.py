@@ -8,14 +8,14 @@ columns, so each sweep is followed by a Newton step that keeps those signs.
 import numpy as np
 
 from flowcarve.kernels.algebra import add_multiple, matrix, shrunk, solve, used
-from flowcarve.kernels.lanes import inline, inner
+from flowcarve.kernels.lanes import inline, internal
 from flowcarve.kernels.packs import Pack, Packs, some, where, zero
 
 MOST_ROUNDS = 100
 ROUNDING = 1e-8  # a step that gains less than this is single precision's noise
 
 
-@inner
+@internal
 def minimise(
     gram: Packs, beta: Packs, pulls: Packs, bound: Packs, ridge: float, moving: Pack, enough: Pack
 ) -> None:
@@ -45,7 +45,7 @@ def coordinate(
     return step, breach * (breach * abs(step) > ROUNDING)
 
 
-@inner
+@internal
 def _newton_step(
     gram: Packs, beta: Packs, pulls: Packs, bound: Packs, ridge: float, moving: Pack
 ) -> None:
