@@ -154,6 +154,18 @@ def test_penalties_left_untried_are_never_the_best(rng, rows, columns, folds, si
     assert (solver.best(Y, alphas) == solver.losses(Y, alphas).sum(axis=1).argmin(axis=1)).all()
 
 
+@pytest.mark.parametrize("copy", [1, -3])
+def test_of_two_equal_columns_the_logistic_lasso_takes_the_first(rng, copy):
+    X = rng.standard_normal((200, 4))
+    Y = coins(rng, X[:, 0] + X[:, 1], 20)
+    alone, beside = (
+        bind(flowcarve.LassoCV(), columns, Y[0], "binomial").select(Y, rng)
+        for columns in (X, np.column_stack([X, copy * X[:, 0]]))
+    )
+    assert alone[:, 0].all()
+    assert np.array_equal(beside, np.pad(alone, [(0, 0), (0, 1)]))
+
+
 def test_binomial_degree_tests_are_likelihood_ratios(rng):
     x = rng.standard_normal(200)
     Y = coins(rng, x - 0.4 * x**2, 3)

@@ -35,6 +35,17 @@ def columns_of(X: Floats, free: int, ridge: float) -> Columns:
     return Columns(X, Xt, pairs, free, float(ridge), largest, lengths, longest)
 
 
+def without_copies(X: Floats) -> Floats:
+    """Of columns that are equal or opposite, all but the first become 0.
+
+    The lasso fits as well with any of them, and Newton's steps would share the effect among all.
+    """
+    mixes = np.random.default_rng(0).standard_normal((2, len(X)))
+    marks = np.abs(mixes @ X).T.astype(np.float32)  # only such columns have the same two
+    is_first = np.isin(np.arange(len(marks)), np.unique(marks, axis=0, return_index=True)[1])
+    return X if is_first.all() else X * is_first
+
+
 class LogisticSolver(LassoSolver):
     """Log loss, in single precision, with stratified folds drawn for each response."""
 
@@ -44,6 +55,8 @@ class LogisticSolver(LassoSolver):
 
     def __init__(self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty) -> None:
         self.X, fixed = penalty.penalised(X, intercept), with_intercept(penalty.kept, intercept)
+        if not penalty.ridge:
+            self.X = without_copies(self.X)
         self.intercept, self.penalty, self.free = intercept, penalty, fixed.shape[1]
         self.columns = columns_of(np.hstack([fixed, self.X]), self.free, penalty.ridge)
         self.folds = folds and StratifiedFolds(len(X), folds.count, folds.shuffle)
