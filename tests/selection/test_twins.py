@@ -1,9 +1,11 @@
 """Twins of scikit-learn's selectors, and first steps that are fitted once."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import bound, infer
+from helpers import bound, infer, one_number, truncated_pivot
 from sklearn.datasets import load_diabetes
 from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression, r_regression
 from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV, LinearRegression
@@ -12,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler, TargetEncoder
 
 import flowcarve
+from flowcarve.inference.twins import confirmed_law
 from flowcarve.selection.users.first_steps import count_without_y
 from flowcarve.selection.users.twins import MostCorrelated, twin_of
 
@@ -92,6 +95,17 @@ def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
     assert infer(few, Y, estimator).details.coarse
     monkeypatch.setattr(MostCorrelated, "__call__", real)
     assert infer(few, Y, estimator).details.exact
+
+
+@pytest.mark.parametrize(("wrong", "is_used"), [((1.0, 1.5), False), ((-7.0, -6.5), True)])
+def test_a_twin_is_dropped_for_a_wrong_piece_that_could_change_the_answer(wrong, is_used, rng):
+    problem, twin = one_number(5.0, [(2, np.inf)]), one_number(5.0, [wrong, (2, np.inf)]).selector
+    line = problem.model.lines[0]
+    law = confirmed_law(replace(problem, twin=twin), line, 0.95, rng)
+    assert (law is not None) == is_used
+    if is_used:
+        right = truncated_pivot(5.0, [(2, np.inf)], 0.0)
+        assert law.pivot(line.shift(0.0)) == pytest.approx(right, rel=1e-6)
 
 
 def test_a_twin_leaves_the_users_random_state_alone():

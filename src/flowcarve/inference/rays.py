@@ -24,7 +24,7 @@ def ray_test(problem: Problem, ray: Line, size: int, rng: Rng) -> tuple[LineLaw,
     def p_value(pieces: LineLaw) -> float:
         return ray_p_value(pieces, ray.estimate, size, problem.model.freedom)
 
-    pieces = confirmed_law(problem, ray, SCAN_LEVEL, rng)
+    pieces = confirmed_law(problem, ray, SCAN_LEVEL, rng, every_piece=True)
     if not pieces and problem.coarse:
         scan = coarse_scan(problem, ray, rng)
         return scan.law(), p_value(scan.law()), scan.error(p_value)

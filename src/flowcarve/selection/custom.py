@@ -24,7 +24,7 @@ from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
-NET_PRECISION = 1e-5  # closer to a boundary, the solver's stopping decides what it selects
+NET_PRECISION = 1e-4  # closer to a boundary, the solver's stopping decides what it selects
 SLOW = 0.02  # seconds a response
 
 
@@ -172,7 +172,7 @@ class Twin(Selector):
         self.original, self.stage, self.masks = original, stage, masks
         self._keys: dict[bytes, int] = {}
         if isinstance(masks, Net):
-            self.precision = NET_PRECISION
+            self.at_once, self.precision = masks.at_once, NET_PRECISION
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return np.array([[self._key(mask)] for mask in self.masks(Y)])

@@ -8,6 +8,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.kernels.cyclic import cyclic_path
 from flowcarve.kernels.lanes import from_lanes, to_lanes
+from flowcarve.kernels.packs import LANES
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class CyclicNet:
     intercept: bool
     tolerance: float
     most_sweeps: int
+    at_once = LANES  # this many responses cost about as much as one
 
     def scores(self, Y: Floats) -> Floats:
         return np.asarray(self._centred(Y)[:, self.train] @ self._X[self.train])

@@ -29,7 +29,7 @@ SPLIT_WITHOUT_Y = (
     model_selection.PredefinedSplit,
 )
 MOST_COLUMNS = 100  # for a net: its sweeps cost the square of their number
-AT_ONCE = 128  # responses, which bounds the memory of their paths
+MOST_RESPONSES = 128  # in one pass, which bounds the memory of their paths
 LASSO_THRESHOLD = 1e-5  # SelectFromModel's default
 
 
@@ -75,13 +75,14 @@ class Net:
             return CyclicNet(X, rows, net.fit_intercept, float(net.tol), int(net.max_iter))
 
         self.net, self.threshold, self.threads = net, threshold, threads
+        self.at_once = CyclicNet.at_once
         self.ratios = np.atleast_1d(np.asarray(getattr(net, "l1_ratio", 1), dtype=float))
         self.whole = solver(rows := np.arange(len(X)))
         splits = model_selection.check_cv(net.cv).split(X) if hasattr(net, "cv") else ()
         self.folds = [(solver(rows[train]), rows[test]) for train, test in splits]
 
     def __call__(self, Y: Floats) -> Bools:
-        parts = np.split(Y, range(AT_ONCE, len(Y), AT_ONCE))
+        parts = np.split(Y, range(MOST_RESPONSES, len(Y), MOST_RESPONSES))
         return np.concatenate([self._masks(part) for part in parts])
 
     def _masks(self, Y: Floats) -> Bools:
