@@ -52,7 +52,7 @@ def test_a_slow_selector_gets_it_unless_the_tolerance_is_lowered(tmp_path):
     coarse, spent = infer(X, y, top_three), len(calls)
     fine = infer(X, y, top_three, tolerance=0.01)
     assert list(coarse.terms.df) == [1, 1, 3]
-    assert spent <= 150 * 6 + 13  # five columns and a ray; and the checks on the observed data
+    assert spent <= 120 * 6 + 13  # five columns and a ray; and the checks on the observed data
     assert (fine.details.exact, fine.details.coarse) == (True, False)
     assert (coarse.details.exact, coarse.details.coarse) == (False, True)
     assert "coarse scan" in coarse.summary()

@@ -12,18 +12,19 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.families.model import Line
 from flowcarve.inference.law import FARTHEST, UNSELECTED, cell_masses, log_sum, scan_points
-from flowcarve.inference.scan import PRECISION, REPEATS, Scan
+from flowcarve.inference.scan import PRECISION, Scan
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Weight
 from flowcarve.sampling.problem import Problem
 
-MOST_CALLS = 150
+MOST_CALLS = 120
+REPEATS = 6  # of those calls check the selector for randomness
 ROUND = 6  # calls
 STEP, REACH, GROWTH, FAR = 0.6, 3.6, 1.8, 30.0  # of the start: see `scan_points`
 HIDDEN = 0.05  # the chance of a hidden piece in a gap as wide as a usual piece
 WIDENING = 0.2  # a usual piece is a standard error wide, and this share of its distance more
 # Harm is counted in these units: the mean error of p, and the share of ends that are wrong.
-P_UNIT, END_UNIT = 0.002, 0.05
+P_UNIT, END_UNIT = 0.002, 0.15
 WRONG_END = 0.03  # of the length
 HARMLESS = 0.02
 LEVEL = 0.95  # of the ends aimed at. It is fixed, so that no p-value depends on the user's level.
@@ -55,7 +56,7 @@ def coarse_scan(problem: Problem, line: Line, rng: Rng) -> Scan:
         if harms.sum() < HARMLESS:
             break
         scan = scan.asked(splits[np.argsort(-harms, kind="stable")[: min(ROUND, left)]], rng)
-    scan.check_answers(rng)
+    scan.check_answers(rng, REPEATS)
     return scan
 
 

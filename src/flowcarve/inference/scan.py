@@ -79,13 +79,13 @@ class Scan:
                 "built from y?"
             )
 
-    def check_answers(self, rng: Rng) -> None:
+    def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:
         """Randomness shows most near a boundary: repeat the closest calls that rounding spares."""
         points, boundaries = self.points, self.points[self.changes]
         if self.problem.selector.batched or not len(boundaries):
             return
         distance = np.abs(points[:, None] - boundaries).min(axis=1)
         again = np.argsort(np.where(distance > 1e-6 * (1 + np.abs(points)), distance, np.inf))
-        again = again[:REPEATS]
+        again = again[:repeats]
         if (self.problem.probe(self.line, points[again], rng)[0] != self.chosen[again]).any():
             raise FlowcarveError(UNREPEATABLE)
