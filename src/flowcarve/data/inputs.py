@@ -40,12 +40,25 @@ class Inputs:
         if self.response.times is not None:
             order = np.argsort(self.y)
             return rows_like(self.given_y, order[np.searchsorted(self.y, y, sorter=order)])
-        classes = self.response.classes
-        values = y.astype(np.int64 if self.response.whole else float)
-        if classes is not None:
-            values = classes.take(y.astype(int))
+        values = self._as_given(y)
         if isinstance(self.given_y, pd.Series):
             return pd.Series(values, self.given_y.index, name=self.given_y.name)
         if isinstance(self.given_y, np.ndarray):
             return values
-        return series_like(self.given_y, np.asarray(values), same_type=classes is not None)
+        has_classes = self.response.classes is not None
+        return series_like(self.given_y, np.asarray(values), same_type=has_classes)
+
+    def all_like_observed(self, Y: Floats) -> np.ndarray:
+        """An array with a row for each. Times and events become numbers, whatever their type."""
+        if self.response.times is None and isinstance(self.given_y, np.ndarray):
+            return np.asarray(self._as_given(Y.ravel())).reshape(Y.shape)
+        return np.stack([_plain(self.like_observed(y)) for y in Y])
+
+    def _as_given(self, y: Floats) -> Any:
+        if (classes := self.response.classes) is not None:
+            return classes.take(y.astype(int))
+        return y.astype(np.int64 if self.response.whole else float)
+
+
+def _plain(response: Any) -> np.ndarray:
+    return np.asarray(response, dtype=float if len(response.shape) == 2 else None)

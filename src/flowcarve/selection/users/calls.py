@@ -25,11 +25,6 @@ from flowcarve.selection.users.features import Catalogue, Features, Term
 Answer: TypeAlias = Columns | Features | pd.DataFrame
 
 
-def _plain(response: Any) -> np.ndarray:
-    """A frame of times and events becomes numbers, whatever the type of its events."""
-    return np.asarray(response, dtype=float if len(response.shape) == 2 else None)
-
-
 @dataclass(frozen=True)
 class Call:
     """One function on one data set. Workers get this, and nothing else."""
@@ -147,7 +142,7 @@ class Call:
 
         try:
             if self.batch:
-                answers = list(call(np.stack([_plain(like_observed(y)) for y in Y]), seeds[0]))
+                answers = list(call(self.inputs.all_like_observed(Y), seeds[0]))
             else:
                 answers = [call(like_observed(y), seed) for y, seed in zip(Y, seeds, strict=True)]
         except FlowcarveError:
