@@ -34,21 +34,27 @@ def coefficient_table(task: Task, details: Details, options: Options, report: Pr
         details = details.with_sampler("flow", fit.samples.sampler)
     report("inference", 0)
     surveys = _surveys(task, precision, seed, report)
-    done = _shares_done(surveys, len(lines))
+    # The longest start first, so that no thread is left with one at the end.
+    order = sorted(range(len(lines)), key=lambda j: -surveys[j].wanted.count if surveys else j)
+    done = _shares_done([surveys[j] for j in order if surveys], len(lines))
     if surveys:
         report("inference", done[0])
     answers = in_threads(
         lambda j: coefficient(
             problem, lines[j], precision, options.level, seed, fit, checks, surveys.get(j)
         ),
-        range(len(lines)),
+        order,
         task.threads,
     )
-    rows, laws = [], {}
-    for line, (row, law) in zip(lines, answers, strict=True):
-        rows.append(row)
-        laws[line.name] = null_laws.of_line(problem.model, line, law)
-        report("inference", done[len(rows)])
+    found = {}
+    for j, answer in zip(order, answers, strict=True):
+        found[j] = answer
+        report("inference", done[len(found)])
+    rows = [found[j][0] for j in range(len(lines))]
+    laws = {
+        line.name: null_laws.of_line(problem.model, line, found[j][1])
+        for j, line in enumerate(lines)
+    }
     return Result(pd.DataFrame(rows, columns=COLUMNS), details, _null_laws=laws)
 
 
@@ -65,8 +71,8 @@ def _surveys(task: Task, precision: Precision, seed: int, report: Progress) -> d
     return surveys
 
 
-def _shares_done(surveys: dict[int, Survey], count: int) -> Floats:
+def _shares_done(surveys: list[Survey], count: int) -> Floats:
     """Of the selector's calls: after the surveys, and then after each row."""
-    later = [survey.wanted.count for survey in surveys.values()] or [1] * count
-    calls = np.cumsum([sum(survey.spent for survey in surveys.values()), *later])
+    later = [survey.wanted.count for survey in surveys] or [1] * count
+    calls = np.cumsum([sum(survey.spent for survey in surveys), *later])
     return np.asarray(calls / calls[-1])
