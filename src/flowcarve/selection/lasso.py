@@ -24,6 +24,7 @@ from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Settin
 from flowcarve.solvers.base import Penalty
 from flowcarve.solvers.folds import Folds
 
+COSTLY_PRECISION = 1e-7  # in standard errors, of a boundary that takes many cross-validations
 STATE_SIZE = 200_000  # responses times columns in one pass, which bounds the memory
 
 
@@ -161,6 +162,8 @@ class LassoSupport(ColumnSelector):
             standardise(X, intercept) if standardize else X, folds, intercept, penalty
         )
         self.at_once, self.costly = self.solver.at_once, self.solver.costly
+        if self.costly and self.tuned:
+            self.precision = COSTLY_PRECISION
         self.norms = (self.solver.X**2).mean(axis=0)
         self.chunk = int(np.clip(STATE_SIZE // X.shape[1] // 64, 1, 16)) * 64
 

@@ -13,6 +13,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.kernels import homotopy, wide
 from flowcarve.kernels.descent import gram_descent, path_losses
 from flowcarve.kernels.lanes import from_lanes, to_lanes
+from flowcarve.kernels.packs import LANES
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, plain_folds
 
@@ -86,8 +87,13 @@ class GramSolver(SquaredSolver):
         super().__init__(X, tests, intercept, penalty)
         self.gram = self.X.T @ self.X
         self.few = X.shape[1] <= MOST_FOR_HOMOTOPY and not self.ridge
+        if self.costly:
+            self.at_once = LANES
         self.rows = np.array([len(X) - len(test) for test in tests], dtype=float)
         self.parts = [self._adjusted(self.X, fold, test) for fold, test in enumerate(tests)]
+        # For each fold: the fit of `fixed` that its `part` is without, and their inner products.
+        self.taken = [refit @ self.X[test] for refit, test in zip(self.refits, tests, strict=True)]
+        self.overlaps = [self.fixed[t].T @ part for t, part in zip(tests, self.parts, strict=True)]
         grams, test_grams = [], []
         for part, test in zip(self.parts, tests, strict=True):
             gram = self.gram - part.T @ self.X[test]
@@ -141,13 +147,15 @@ class GramSolver(SquaredSolver):
 
         The responses are orthogonal to `fixed`.
         """
-        whole = Y @ self.X
-        scores, targets = np.empty((2, len(Y), len(self.tests), whole.shape[1]))
+        scores, targets = np.empty((2, len(Y), len(self.tests), self.X.shape[1]))
+        whole = np.zeros_like(scores[:, 0])
         for f, (part, test) in enumerate(zip(self.parts, self.tests, strict=True)):
             y = Y[:, test]
             held, level = y @ part, y @ self.refits[f].T
-            scores[:, f] = whole - held
-            targets[:, f] = (held - level @ (self.fixed[test].T @ part)) * (2 / len(test))
+            scores[:, f] = -held
+            targets[:, f] = (held - level @ self.overlaps[f]) * (2 / len(test))
+            whole += held + (y @ self.fixed[test]) @ self.taken[f]  # y @ X[test], in less time
+        scores += whole[:, None]
         return scores, targets
 
 
