@@ -39,6 +39,9 @@ def coefficient_table(task: Task, details: Details, options: Options, report: Pr
     done = _shares_done([surveys[j] for j in order if surveys], len(lines))
     if surveys:
         report("inference", done[0])
+    elif not problem.selector.batched and len(lines) > 2:
+        # The first term also starts the workers, so the time to go is judged without it.
+        done = np.append(0, np.linspace(0, 1, len(lines)))
     answers = in_threads(
         lambda j: coefficient(
             problem, lines[j], precision, options.level, seed, fit, checks, surveys.get(j)

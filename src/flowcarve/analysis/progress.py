@@ -50,9 +50,9 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
     def report(stage: str, done: float) -> None:
         now = time.perf_counter()
         if stage not in stages or done == 0:
-            stages[stage] = bar.add_task(stage, total=1), now
+            stages[stage] = stages[stage][0] if stage in stages else bar.add_task(stage), now
         task, start = stages[stage]
-        bar.update(task, completed=done)
+        bar.update(task, completed=done, total=1)
         if now - begun > PATIENCE:
             bar.start()
         left = (now - start) * (1 - done) / done if done else 0
