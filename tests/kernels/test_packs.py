@@ -38,6 +38,11 @@ def singles(rng, *shape):
     return rng.standard_normal((*shape, LANES), np.float32)
 
 
+def test_a_users_own_compiled_code_is_left_alone():
+    plain = numba.njit(lambda x: max(x[0], x[1], 0.5) + min(x) + abs(-x[0]) + np.sqrt(x).sum())
+    assert plain(np.array([1.0, 4.0])) == 4 + 1 + 1 + 3
+
+
 def test_operators(rng):
     a, b, found = singles(rng, 1), singles(rng, 1), singles(rng, 9)
     assert elementwise(a, b, found) == (False, True)
