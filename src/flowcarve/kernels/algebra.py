@@ -25,9 +25,8 @@ def four_sums(
 ) -> tuple[Pack, Pack, Pack, Pack]:
     """Four entries of A x, where x is 0 outside `columns`. Four at once keep the processor busy."""
     a = b = c = d = pack(A.dtype.type(0))
-    is_double = isinstance(
-        A.dtype.type(0), np.float64
-    )  # then the registers hold only two of the sums
+    # In double precision the registers hold only two of the sums.
+    is_double = isinstance(A.dtype.type(0), np.float64)
     for k in columns:
         at = np.uintp(k)  # spares the test for a negative index
         a += A[rows[0], at] * x[at]
