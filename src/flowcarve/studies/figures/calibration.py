@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
 from flowcarve.studies.coverage import LEVEL, MOST_FLAGGED
@@ -28,7 +28,10 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     flagged.set(xlabel="Flagged or refused", xlim=(0, max(0.3, 1.05 * table.flagged.max())))
     length.plot(table.length_ratio, rows, "o", color=BLUE, ms=4)
     length.axvline(1, color=GREY, lw=0.8)
-    length.set(xlabel="Median length\nover naive")
+    ends = 0.7 * min(1, table.length_ratio.min()), 1.4 * max(10, table.length_ratio.max())
+    length.set(xlabel="Median length\nover naive", xscale="log", xlim=ends)
+    length.xaxis.set_major_formatter("{x:g}")
+    length.xaxis.set_minor_formatter(NullFormatter())
     for axes in (coverage, flagged):
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     group = table.family + ", " + table.selector
