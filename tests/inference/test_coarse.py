@@ -1,5 +1,7 @@
 """The coarse scan of a slow selector, against closed forms and the fine scan."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from sklearn.datasets import load_diabetes
 
 import flowcarve
 from flowcarve.inference.coarse import coarse_weight
+from flowcarve.selection.custom import SLOW
 
 
 @pytest.mark.parametrize(
@@ -31,6 +34,23 @@ def test_it_comes_close_to_the_truncated_normal(t, pieces, rng):
     ends = solve(lambda theta: truncated_pivot(t, pieces, theta), t)
     found = list(map(line.theta, weight.law.interval(0.95)))
     assert found == pytest.approx(ends, abs=0.05 * np.ptp(ends))
+
+
+@pytest.mark.parametrize(
+    ("seconds", "is_slow"), [([0.03], True), ([0.01], False), ([1.0, 1.0, 0.01], False)]
+)
+def test_a_selector_is_slow_if_even_its_quickest_call_is(seconds, is_slow, monkeypatch, rng):
+    spent = [0.0]
+
+    def first(X, y):
+        spent.append(spent[-1] + seconds[len(spent) % len(seconds)])
+        return [0]
+
+    clock = SimpleNamespace(perf_counter=lambda: spent[-1])
+    monkeypatch.setattr("flowcarve.selection.custom.time", clock)
+    monkeypatch.setattr("flowcarve.selection.custom.SLOW", SLOW)
+    result = infer(rng.standard_normal((30, 2)), rng.standard_normal(30), first)
+    assert result.details.coarse == is_slow
 
 
 @pytest.fixture
