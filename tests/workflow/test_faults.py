@@ -31,6 +31,9 @@ if sys.orig_argv[-1].endswith("job.py"):
     if fault == "sampling":
         import flowcarve.sampling.problem
         flowcarve.sampling.problem.Problem.accepts = kill
+    if fault == "memory":  # the system kills the job alone
+        import flowcarve.sampling.problem
+        flowcarve.sampling.problem.Problem.accepts = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     if fault == "training":
         def hook(event, args):
             if event == "tempfile.mkdtemp" and "flowcarve.flows.module" in sys.modules:
@@ -45,9 +48,9 @@ if sys.orig_argv[-1].endswith("job.py"):
 """
 
 
-def start(folder, config, target, **env):
+def start(folder, config, *arguments, **env):
     return subprocess.Popen(
-        command(folder, config, target),
+        command(folder, config, *arguments),
         cwd=folder,
         env=os.environ | env,
         start_new_session=True,
@@ -57,9 +60,9 @@ def start(folder, config, target, **env):
     )
 
 
-def sabotaged(folder, fault):
+def sabotaged(folder, fault, *options):
     (folder / "sitecustomize.py").write_text(SABOTAGE)
-    process = start(folder, CONFIG, TARGET, FAULT=fault, PYTHONPATH=str(folder))
+    process = start(folder, CONFIG, TARGET, *options, FAULT=fault, PYTHONPATH=str(folder))
     return process.communicate()[0], process.returncode
 
 
@@ -107,6 +110,13 @@ def test_kills_and_a_full_disk_lose_no_finished_work(tmp_path, undisturbed):
     assert not list(tmp_path.rglob("*.part*"))
     statuses = sorted(run.info.status for run in runs(f"sqlite:///{tmp_path}/out/mlflow.db")[1])
     assert statuses == ["FINISHED"] * 5 + ["KILLED"] * 3
+
+
+def test_the_progress_display_says_that_a_job_was_killed(tmp_path):
+    output, code = sabotaged(tmp_path, "memory", "--logger", "rich")
+    assert code == 1
+    assert "interrupted or killed" in output
+    assert "Traceback" not in output
 
 
 @pytest.mark.parametrize("foreign", [False, True])

@@ -15,6 +15,9 @@ from flowcarve.jobs.stamps import Stamp
 from flowcarve.tracking.records import Record, recording
 
 MOST_HASHES = 40
+UNFINISHED = (
+    "This job is still running, or it was interrupted or killed, perhaps for lack of memory."
+)
 Settings = TypeVar("Settings", covariant=True)
 
 
@@ -67,6 +70,7 @@ def run(snakemake: Any) -> None:
     }
     record = Record(described["study"], name, {"seed": snakemake.config["seed"]} | settings, tags)
     log = Path(snakemake.log[0])
+    _note(log, UNFINISHED)  # a job that is killed gets no later chance to say so
     try:
         with recording(outdir, record):
             stamp = Stamp.of(outdir, described, snakemake.input, snakemake.output)
