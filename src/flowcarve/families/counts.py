@@ -13,6 +13,7 @@ from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.families.by_likelihood import LikelihoodFamily
 from flowcarve.families.dispersion import CountFit
 from flowcarve.families.estimate import Estimate, estimate
+from flowcarve.families.lattice import lattice_steps
 from flowcarve.families.model import Design, Line
 from flowcarve.families.steered import Respond, Steered
 from flowcarve.kernels.draws import poisson_quantiles
@@ -66,11 +67,9 @@ class Counts(Steered):
         super().__init__(fit, curved=self.dispersion > 0)
         self.usual = classical or fit
         self.usual_errors = self._usual_errors()
-        # A column with two values has a sum on a lattice. A flow needs it spread between points.
-        steps = [np.ptp(z) if len(np.unique(z)) == 2 else 0.0 for z in design.matrix.T]
-        steps = [1.0] * (self.dimension - len(steps)) + steps
+        Z = with_intercept(design.matrix, self.dimension > len(design.names))
         worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))  # of one count
-        self.jitter = worth * np.diag(steps) @ self.inverse_root
+        self.lattice = worth * lattice_steps(Z, self.root)
 
     def responder(self, count: int, rng: Rng) -> Respond:
         normals = rng.standard_normal((count, self.rows))
@@ -97,9 +96,6 @@ class Counts(Steered):
     def expected_information(self, Z: Floats, eta: Floats) -> Floats:
         means = self._means(eta)
         return np.asarray((Z.T * (means / (1 + self.dispersion * means))) @ Z)
-
-    def jittered(self, u: Floats, rng: Rng) -> Floats:
-        return np.asarray(u + rng.uniform(-0.5, 0.5, u.shape) @ self.jitter)
 
     def classical(self, line: Line) -> Line:
         value, error = self.usual.theta[line.index], self.usual_errors[line.index]

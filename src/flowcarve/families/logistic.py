@@ -11,6 +11,7 @@ from flowcarve.core.arrays import (
     with_intercept,
 )
 from flowcarve.errors import SeparationError
+from flowcarve.families.lattice import lattice_steps
 from flowcarve.families.model import Design, Line, Model, Steps, factorise
 from flowcarve.families.profiled import Profiled
 from flowcarve.solvers.logistic_fit import Bernoulli, maximise, separated, separating_columns
@@ -51,13 +52,11 @@ class Logistic(Profiled):
         half = np.linalg.cholesky((Q.T * self.variances) @ Q).T
         super().__init__(design.names, np.linalg.solve(R, np.sqrt(n) * beta), half @ R, n)
         self.features = Q @ np.linalg.inv(half)  # u = features' (y - observed y)
-        # A column with two values has a sum on a lattice. A flow needs it spread between points.
-        steps = [np.ptp(z) if len(np.unique(z)) == 2 else 0.0 for z in Z.T]
-        self.jitter = np.diag([1.0, *steps[1:]] if intercept else steps) @ self.inverse_root
+        self.lattice = lattice_steps(Z, self.root)
 
     def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
         Y = self._draw(self.eta + context @ self.features.T, rng)
-        return Y, self._statistic(Y, rng)
+        return Y, self.jittered(self.statistics(Y, context, rng), rng)
 
     def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
         """With an intercept, permutations of y: conditioning on its sum removes the intercept."""
@@ -91,9 +90,6 @@ class Logistic(Profiled):
     def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
         return self._scores(Y)
 
-    def jittered(self, u: Floats, rng: Rng) -> Floats:
-        return np.asarray(u + rng.uniform(-0.5, 0.5, u.shape) @ self.jitter)
-
     def naive_global_p(self) -> float:
         """The likelihood-ratio test."""
         null = self._null_logits()
@@ -116,7 +112,7 @@ class Logistic(Profiled):
             Y = self._conditioned(contexts, across / closeness(self.variances, across), rng)
         else:
             Y = self._draw(self.eta + contexts @ self.features.T, rng)
-        return Y, self._statistic(Y, rng) @ line.direction
+        return Y, self.position(line, self.statistics(Y, contexts, rng), rng)
 
     def cautions(self) -> list[str]:
         if not any([self.is_near_edge(line) for line in self.lines]):
@@ -151,9 +147,6 @@ class Logistic(Profiled):
     def _scores(self, Y: Floats) -> Floats:
         mean = self._null_mean()
         return np.asarray((Y - mean) @ self.basis / np.sqrt(mean * (1 - mean)))
-
-    def _statistic(self, Y: Floats, rng: Rng) -> Floats:
-        return self.jittered((Y - self.y) @ self.features, rng)
 
     def _some_rows(self, steps: Steps, rng: Rng) -> Bools:
         shares = np.maximum(1 - np.sqrt(1 - steps.sizes**2), FEWEST_ROWS_MOVED / self.rows)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate
 
-from flowcarve.core.arrays import Floats
+from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
 from flowcarve.families.model import Line, Model
 from flowcarve.solvers.newton import LogLikelihood, maximise
@@ -40,11 +40,24 @@ class Profiled(Model):
     observed: LogLikelihood
     eta: Floats
     features: Floats
+    lattice: Floats | None = None  # see `lattice_steps`
     no_profile: str  # the error for a likelihood that is flat beside the estimate of a term, {}
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
         super().__init__(names, estimate, root, rows)
         self._profiles: dict[int, Profile] = {}
+
+    def jittered(self, u: Floats, rng: Rng) -> Floats:
+        if self.lattice is None:
+            return u
+        return np.asarray(u + rng.uniform(-0.5, 0.5, u.shape) @ self.lattice)
+
+    def position(self, line: Line, u: Floats, rng: Rng) -> Floats:
+        """Where these statistics lie along a line, spread over one step of its own lattice."""
+        s = u @ line.direction
+        if self.lattice is None:
+            return s
+        return s + rng.uniform(-0.5, 0.5, len(s)) * (self.lattice[line.index] @ line.direction)
 
     def anchors(self, line: Line, shifts: Floats) -> Floats:
         profile = self.profile(line)

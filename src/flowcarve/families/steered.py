@@ -84,7 +84,7 @@ class Steered(Profiled):
         nearest = np.interp(s, profile.positions, np.arange(len(profile.shifts))).round()
         eta, inverses = self.eta + contexts @ self.features.T, self._inverses_along(line)
         Y, scores = self.steer(eta, self.features, inverses, nearest.astype(int), rng)
-        return Y, s + self.jittered(scores, rng) @ line.direction
+        return Y, s + self.position(line, scores, rng)
 
     def steer(
         self, eta: Floats, Z: Floats, inverses: Floats, which: Ints, rng: Rng
