@@ -5,6 +5,7 @@ Each may fail without costing the table. A note then says why.
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.joint import Joint
@@ -23,6 +24,10 @@ from flowcarve.sampling.proposals import AtNull
 MLE_CALLS = 4  # times the recipe's probes
 SLOW_CHAINS = 0.5  # a correlation between their first and last draws above this is flagged
 ROUGH_MLE = 0.25  # a numerical error above this share of the standard error is flagged
+UNFIT = (
+    "Check the {}: it takes the selected terms to fit the response, and they do not. Select more "
+    "generously."
+)
 
 
 def with_extras(result: Result, task: Task, options: Options, report: Progress) -> Result:
@@ -36,6 +41,9 @@ def with_extras(result: Result, task: Task, options: Options, report: Progress) 
             result = add(result, task, options, report) if wanted else result
         except FlowcarveError as error:
             result = noted(result, f"There is no {name}. {error}")
+    if (left_out := task.problem.model.left_out) and left_out.matters:
+        for name, found in (("selective MLE", result.mle), ("joint set", result.joint)):
+            result = result if found is None else noted(result, UNFIT.format(name))
     return result
 
 
@@ -70,10 +78,12 @@ def _with_mle(result: Result, task: Task, options: Options, report: Progress) ->
 
 
 def _with_global_test(result: Result, task: Task, options: Options, report: Progress) -> Result:
-    null, seed = null_task(task, options.seed)
+    if (model := task.problem.model).left_out:  # only a group's null allows for that
+        model = model.group(np.array([line.index for line in model.lines]))
+    null, seed = null_task(replace(task, problem=replace(task.problem, model=model)), options.seed)
     fit = null.fit(seed, report)
     details = result.details.with_sampler("global_test", fit.samples.sampler)
-    return replace(result, global_test=global_test(fit, task.problem.model), details=details)
+    return replace(result, global_test=global_test(fit, model), details=details)
 
 
 def _with_joint(result: Result, task: Task, options: Options, report: Progress) -> Result:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 import joblib
 import numpy as np
@@ -36,6 +37,10 @@ MOST_TERMS_IN_A_FLOW = 50
 SCAN_CALLS = 600  # about what the exact direct method takes for one term
 TWIN_CALLS = 15  # and what confirming a twin takes
 PROBE_CALLS = 3_000  # and the fewest that probing does
+LEFT_OUT = (
+    "The selected terms alone do not fit the response, so the inference also conditions on the "
+    "scores of {} of the columns that were left out. The coefficients are not adjusted for those."
+)
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,9 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     model = setting.family.model(
         design, inputs.y, intercept=options.intercept, noise=noise, randomize=options.randomize
     )
+    model.allow_for(partial(_largest, selector, choice, setting), options.intercept)
+    if model.left_out and model.left_out.matters and model.left_out.count:
+        details = details.with_notes(LEFT_OUT.format(model.left_out.count))
     light = selector.costly or len(inputs.y) > 2_000
     recipe = RECIPES.get(options.recipe, RECIPES["light" if light else "default"])
     # A user's selector may not be safe in threads. It spreads its calls over processes.
@@ -138,16 +146,17 @@ def _choose(selector: Selector, setting: Setting, options: Options) -> tuple[Int
     given = NoiseOptions(options.sigma, options.robust, clusters)
     choice = selector.choose(y, rng)
     selector.check_repeatable(y, choice, rng)
-
-    def largest() -> Floats:
-        own = selector.largest(choice)
-        return np.hstack([setting.kept, own]) if setting.is_kept.any() else own
-
+    largest = partial(_largest, selector, choice, setting)
     noise = family.noise(y, largest, intercept=options.intercept, given=given)
     if options.randomize:
         y = family.randomised(y, noise, options.randomize, rng)
         choice = selector.choose(y, rng)
     return choice, noise, y
+
+
+def _largest(selector: Selector, choice: Ints, setting: Setting) -> Floats:
+    own = selector.largest(choice)
+    return np.hstack([setting.kept, own]) if setting.is_kept.any() else own
 
 
 def _details(

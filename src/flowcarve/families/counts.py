@@ -93,9 +93,9 @@ class Counts(Steered):
             shares = rng.beta(shares / self.dispersion, (1 - shares) / self.dispersion)
         return np.asarray(rng.binomial(Y.astype(np.int64), shares) + fresh, dtype=float)
 
-    def expected_information(self, Z: Floats, eta: Floats) -> Floats:
-        means = self._means(eta)
-        return np.asarray((Z.T * (means / (1 + self.dispersion * means))) @ Z)
+    def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
+        weights = self._means(eta + gap) / (1 + self.dispersion * self._means(eta))
+        return np.asarray((Z.T * weights) @ Z)
 
     def classical(self, line: Line) -> Line:
         value, error = self.usual.theta[line.index], self.usual_errors[line.index]

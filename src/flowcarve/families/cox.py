@@ -119,7 +119,8 @@ class Cox(Steered):
             orders.append(np.take_along_axis(order, np.argsort(clocks), axis=1))
         return deal(self.codes, *orders)
 
-    def expected_information(self, Z: Floats, eta: Floats) -> Floats:
+    def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
+        eta = eta + gap
         Y = self.draw(np.tile(eta, (INFORMATION_DRAWS, 1)), stream("information"))
         return np.asarray(np.mean([Observed(self.likelihood, y).slopes(Z, eta)[1] for y in Y], 0))
 

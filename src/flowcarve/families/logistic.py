@@ -34,6 +34,7 @@ class Logistic(Profiled):
     def __init__(self, design: Design, y: Floats, *, intercept: bool = True) -> None:
         n = len(y)
         self.y, self.intercept, self.observed = y, intercept, Bernoulli(y)
+        self.events = float(min(y.sum(), n - y.sum()))
         self.basis = factorise(design, intercept)[0]
         Z = with_intercept(design.matrix, intercept)
         Q, R = np.linalg.qr(Z)
@@ -101,35 +102,41 @@ class Logistic(Profiled):
     def group(self, columns: Ints) -> Model:
         from flowcarve.families.logistic_group import LogisticGroup  # numba is slow to import
 
-        return self if len(columns) == len(self.lines) else LogisticGroup(self, columns)
+        is_whole = len(columns) == len(self.lines) and not self.left_out
+        return self if is_whole else LogisticGroup(self, columns)
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         """Responses whose other statistics are within a fraction of a standard error of ours."""
         profile = self.profile(line)
         contexts = self.anchors(line, np.interp(s, profile.positions, profile.shifts))
-        if self.dimension > 1:
-            across = self.features - np.outer(self.features @ line.direction, line.direction)
-            Y = self._conditioned(contexts, across / closeness(self.variances, across), rng)
+        along, eta = self.features @ line.direction, self.eta
+        held = self.features - np.outer(along, line.direction)
+        if self.left_out:
+            eta, held = eta + self.left_out.gap, np.hstack([held, self.left_out.features])
+            # A better fit leaves the responses less variance, so they need a stronger tilt.
+            contexts = contexts / max(special.expit(eta) * special.expit(-eta) @ along**2, 0.1)
+        if held.shape[1] > 1:
+            Y = self._conditioned(eta, contexts, held / closeness(self.variances, held), rng)
         else:
-            Y = self._draw(self.eta + contexts @ self.features.T, rng)
+            Y = self._draw(eta + contexts @ self.features.T, rng)
         return Y, self.position(line, self.statistics(Y, contexts, rng), rng)
 
     def cautions(self) -> list[str]:
         if not any([self.is_near_edge(line) for line in self.lines]):
-            return []
+            return super().cautions()
         return [
             "the classes are nearly separated, so the answers are rough: use more rows or fewer "
-            "terms"
+            "terms",
+            *super().cautions(),
         ]
 
-    def _conditioned(self, contexts: Floats, held: Floats, rng: Rng) -> Floats:
+    def _conditioned(self, eta: Floats, contexts: Floats, held: Floats, rng: Rng) -> Floats:
         """Draws at these contexts, whose sums of `held`'s columns are within about 1 of ours."""
         from flowcarve.kernels.exchange import conditioned_draws  # numba is slow to import
         from flowcarve.kernels.lanes import from_lanes, to_lanes
 
         eta, features, held, y = (
-            np.ascontiguousarray(part, np.float32)
-            for part in (self.eta, self.features, held, self.y)
+            np.ascontiguousarray(part, np.float32) for part in (eta, self.features, held, self.y)
         )
         logits = features @ to_lanes(contexts, np.float32) + eta[:, None]
         Y, flips = rng.random(logits.shape, np.float32), SWEEPS * self.rows

@@ -30,7 +30,9 @@ class LogisticGroup(Logistic):
             raise SeparationError("The model without this term has no finite estimate.")
         self.y, self.rows, self.dimension = whole.y, whole.rows, len(columns)
         self.lines = [line for line in whole.lines if line.index in columns]
-        self.eta, self.null_logits = whole.eta, others @ beta
+        self.eta, self.plain_logits, self.null_logits = whole.eta, others @ beta, others @ beta
+        if whole.left_out:
+            others, self.null_logits = whole.left_out.refit(whole.observed, others, others @ beta)
         self.means = special.expit(self.null_logits)
         spread = np.sqrt(self.means * (1 - self.means)).clip(1e-150)[:, None]
         basis = np.linalg.qr(spread * others)[0]
@@ -48,7 +50,7 @@ class LogisticGroup(Logistic):
         return self._flipped(Y.copy(), flips.astype(int), rng)
 
     def _null_logits(self) -> Floats | float:
-        return np.asarray(self.null_logits)
+        return np.asarray(self.plain_logits)
 
     def _scores(self, Y: Floats) -> Floats:
         return np.asarray((Y - self.means) @ self.efficient)

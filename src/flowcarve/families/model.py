@@ -11,6 +11,7 @@ This is the conditioning of the paper's section 5.1.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ from scipy.linalg import solve_triangular
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.bend import Bend
+from flowcarve.families.left_out import LeftOut
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
@@ -86,6 +88,7 @@ class Model(ABC):
     exact = False  # given what is held fixed, a point on a line determines the selector's input
     freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
+    left_out: LeftOut | None = None  # what probes and the nulls of `group` allow for
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
         """`estimate` may start with nuisance entries; `names` are for the rest."""
@@ -103,6 +106,12 @@ class Model(ABC):
 
     def theta(self, context: Floats) -> Floats:
         return np.asarray(self.estimate + context @ self.inverse_root.T)
+
+    def allow_for(self, candidates: Callable[[], Floats], intercept: bool) -> None:  # noqa: B027
+        """Set `left_out`, from features that span every candidate model.
+
+        A model that holds the whole residual fixed has no need to.
+        """
 
     @abstractmethod
     def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ saddlepoint approximation (Skovgaard, 1987) to the carrier is
 where s = -dl / d shift, which in an exponential family is the statistic's mean at that fit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +16,18 @@ from scipy import interpolate
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
+from flowcarve.families.left_out import find_left_out
 from flowcarve.families.model import Line, Model
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
 WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors
 WALK_BEYOND = 10.0  # standard errors
 MOST_WALK_STEPS = 300
+FEW_EVENTS = 5  # for each column
+UNFIT = (
+    "the selected terms clearly do not fit, and too much was left out to allow for, so the "
+    "correction may be wrong: select more generously"
+)
 Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's fields
 
 
@@ -40,12 +47,22 @@ class Profiled(Model):
     observed: LogLikelihood
     eta: Floats
     features: Floats
+    events: float
     lattice: Floats | None = None  # see `lattice_steps`
     no_profile: str  # the error for a likelihood that is flat beside the estimate of a term, {}
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
         super().__init__(names, estimate, root, rows)
         self._profiles: dict[int, Profile] = {}
+
+    def allow_for(self, candidates: Callable[[], Floats], intercept: bool) -> None:
+        room = int(min(self.events, self.rows) / FEW_EVENTS)
+        self.left_out = find_left_out(
+            self.observed, self.eta, self.features, candidates(), intercept=intercept, room=room
+        )
+
+    def cautions(self) -> list[str]:
+        return [UNFIT] if self.left_out and self.left_out.unfit else []
 
     def jittered(self, u: Floats, rng: Rng) -> Floats:
         if self.lattice is None:

@@ -20,7 +20,7 @@ from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.families.bend import MOST_CURVATURE, Bend
 from flowcarve.families.estimate import Estimate
 from flowcarve.families.model import Line, Model, Steps
-from flowcarve.families.profiled import Profiled
+from flowcarve.families.profiled import FEW_EVENTS, Profiled
 from flowcarve.solvers.likelihood import Observed, residuals
 from flowcarve.solvers.newton import maximise
 
@@ -30,7 +30,6 @@ LONGEST_PUSH = 3.0  # standard errors, beyond the usual length of a score
 WIDTH = 0.25  # standard errors within which a chain keeps the other terms' statistics
 MOST_SMALL_MOVES = 12  # in one step of such a chain
 BEND_DRAWS = 400
-FEW_EVENTS = 5  # for each column; with fewer, the rows are flagged
 Respond = Callable[[Floats, Ints], Floats]  # given linear predictors, these responses of a batch
 
 
@@ -62,7 +61,8 @@ class Steered(Profiled):
         """A change to each response that is reversible at its own row of `eta`."""
 
     @abstractmethod
-    def expected_information(self, Z: Floats, eta: Floats) -> Floats: ...
+    def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
+        """How the mean of the scores at `eta` moves with the responses' predictor, eta + gap."""
 
     def draw(self, eta: Floats, rng: Rng) -> Floats:
         return self.responder(len(eta), rng)(eta, np.arange(len(eta)))
@@ -83,24 +83,33 @@ class Steered(Profiled):
         contexts = self.anchors(line, np.interp(s, profile.positions, profile.shifts))
         nearest = np.interp(s, profile.positions, np.arange(len(profile.shifts))).round()
         eta, inverses = self.eta + contexts @ self.features.T, self._inverses_along(line)
-        Y, scores = self.steer(eta, self.features, inverses, nearest.astype(int), rng)
-        return Y, s + self.position(line, scores, rng)
+        Z, gap = self._steered_along()
+        wanted = residuals(self.likelihood, self.y[None], self.eta)[0] @ Z
+        Y, scores = self.steer(eta, Z, inverses, nearest.astype(int), rng, gap, wanted)
+        return Y, s + self.position(line, scores[:, : self.dimension], rng)
 
     def steer(
-        self, eta: Floats, Z: Floats, inverses: Floats, which: Ints, rng: Rng
+        self,
+        eta: Floats,
+        Z: Floats,
+        inverses: Floats,
+        which: Ints,
+        rng: Rng,
+        start: Floats | float = 0.0,
+        wanted: Floats | float = 0.0,
     ) -> tuple[Floats, Floats]:
-        """A response for each row of `eta`, whose scores for Z are near 0 there; and those scores.
+        """A response for each row of `eta`, whose scores for Z are near `wanted`; and their misses.
 
-        `inverses[which]` is about the inverse information of each. A discrete response cannot be
-        brought to 0 exactly, so the nearest that is met is kept.
+        The search begins at eta + start. `inverses[which]` is about the inverse information of
+        each. A discrete response cannot hit exactly, so the nearest that is met is kept.
         """
         count, longest = len(eta), np.sqrt(Z.shape[1]) + LONGEST_PUSH
         respond, rows = self.responder(count, rng), np.arange(count)
         Y, scores, gaps = np.empty_like(eta), np.empty((count, Z.shape[1])), np.full(count, np.inf)
         pushes, last, damping = np.zeros_like(scores), np.zeros_like(scores), np.ones(count)
         for _ in range(ROUNDS):
-            tried = respond(eta[rows] + pushes[rows] @ Z.T, rows)
-            found = residuals(self.likelihood, tried, eta[rows]) @ Z
+            tried = respond(eta[rows] + start + pushes[rows] @ Z.T, rows)
+            found = residuals(self.likelihood, tried, eta[rows]) @ Z - wanted
             step = _each_times(inverses, which[rows], found)
             gap = np.sqrt(np.abs((found * step).sum(axis=1)))
             better = gap < gaps[rows]
@@ -139,15 +148,16 @@ class Steered(Profiled):
 
     def naive_global_p(self) -> float:
         """The likelihood-ratio test."""
-        gain = self.observed.value(self.eta) - self.observed.value(self.null.eta)
+        gain = self.observed.value(self.eta) - self.observed.value(self.null.plain_eta)
         return float(special.chdtrc(len(self.lines), max(2 * gain, 0)))
 
     def cautions(self) -> list[str]:
         if self.events >= FEW_EVENTS * len(self.lines):
-            return []
+            return super().cautions()
         return [
             f"there are only {self.events:g} events for {len(self.lines)} columns, so the answers "
-            "are rough: use more rows or fewer terms"
+            "are rough: use more rows or fewer terms",
+            *super().cautions(),
         ]
 
     def line_cautions(self, line: Line) -> list[str]:
@@ -155,13 +165,18 @@ class Steered(Profiled):
             return []
         return ["this estimate rests on one or two events, so the answer is rough"]
 
-    def inverse_information(self, Z: Floats, eta: Floats) -> Floats:
-        return np.linalg.inv(self.expected_information(Z, eta) + 1e-6 * np.eye(Z.shape[1]))
+    def _steered_along(self) -> tuple[Floats, Floats | float]:
+        """The features whose scores a probe holds, and what is added to its linear predictor."""
+        if not self.left_out:
+            return self.features, 0.0
+        return np.hstack([self.features, self.left_out.features]), self.left_out.gap
 
     def _inverses_along(self, line: Line) -> Floats:
         if line.index not in self._inverses:
+            Z, gap = self._steered_along()
             etas = self.eta + self.profile(line).contexts @ self.features.T
-            found = np.stack([self.inverse_information(self.features, eta) for eta in etas])
+            informations = np.stack([self.expected_information(Z, eta, gap) for eta in etas])
+            found = np.linalg.inv(informations + 1e-6 * np.eye(Z.shape[1]))
             self._inverses = {line.index: found} | dict(list(self._inverses.items())[:7])
             return found
         return self._inverses[line.index]
@@ -199,7 +214,9 @@ class Null:
         beta = maximise(model.observed, others, np.zeros(model.rows), np.zeros(others.shape[1]))
         if beta is None:
             raise SeparationError("The model without this term has no finite estimate.")
-        self.model, self.eta = model, others @ beta
+        self.model, self.plain_eta, self.eta = model, others @ beta, others @ beta
+        if model.left_out:
+            others, self.eta = model.left_out.refit(model.observed, others, self.eta)
         Z = np.hstack([others, own])
         try:
             root = np.linalg.cholesky(model.expected_information(Z, self.eta))

@@ -1,0 +1,128 @@
+"""Candidates that were not selected, but without which the selected model does not fit.
+
+A selector compares its winners with what it leaves out. Responses drawn from the selected model
+give those no effect, so if they have one, the chance of the same selection comes out wrong.
+They are therefore added to the model that responses are drawn from, and their scores are held at
+the observed values, as a linear model's residual is. The target and its carrier do not change.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats, project_out, standardise
+from flowcarve.errors import SeparationError
+from flowcarve.solvers.newton import LogLikelihood, maximise
+
+LEVEL = 0.05  # of the test of fit. Holding a column needlessly costs some length, and no coverage.
+CLEARLY = 0.001  # the level at which a lack of fit that could not be mended is flagged
+MOST_COLUMNS = 30
+BLOCK = 200  # columns whose information is found at once. More are only tested one by one.
+RIDGE = 0.16  # on a standardised column, so that a level with no events has a finite fit
+SPANNED = 1e-10  # the share of a column's variance that is left, if others span it
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """`features` are whitened, and their scores are uncorrelated with the selected model's.
+
+    `gap` is what they add to the fitted linear predictor. `matters` says that they improve the fit
+    by more than chance would, and `unfit` that even with them it is clearly poor.
+    """
+
+    features: Floats
+    gap: Floats
+    matters: bool
+    unfit: bool
+
+    @property
+    def count(self) -> int:
+        return int(self.features.shape[1])
+
+    def refit(self, observed: LogLikelihood, others: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """From the whitened columns of a null model and its fit, the same with these added."""
+        Z = np.hstack([others, self.features])
+        beta = maximise(observed, Z, eta, np.zeros(Z.shape[1]), ridge=1e-4)
+        if beta is None:
+            raise SeparationError("The model without this term has no finite estimate.")
+        return Z, eta + Z @ beta
+
+
+def find_left_out(
+    observed: LogLikelihood,
+    eta: Floats,
+    selected: Floats,
+    candidates: Floats,
+    *,
+    intercept: bool,
+    room: int,
+) -> LeftOut | None:
+    """Add the candidate with the largest score, up to `room` times, until the model fits.
+
+    `eta` is the fit of the whitened columns `selected`. With an indicator for each group and no
+    intercept, that model puts every other group at 0. So there the constant is always added.
+    """
+    X, rows = standardise(candidates, intercept), len(eta)
+    added, fitted, ones = X[:, :0], eta, np.ones((rows, 1))
+    needs_constant = not intercept and _spans(X, ones) and not _spans(selected, ones)
+    while True:
+        Z = np.hstack([selected, added])
+        p_value, column = (0.0, ones) if needs_constant else _lack_of_fit(observed, fitted, Z, X)
+        if p_value > LEVEL or (added.shape[1] >= min(room, MOST_COLUMNS) and not needs_constant):
+            break
+        more = np.hstack([added, standardise(project_out(column, np.linalg.qr(Z)[0]), False)])
+        wider = np.hstack([1e3 * selected, more])  # so scaled, those do not feel the ridge
+        beta = maximise(observed, wider, eta, np.zeros(wider.shape[1]), RIDGE)
+        if beta is None:
+            break
+        added, fitted, needs_constant = more, eta + wider @ beta, False
+    if not added.size:
+        return LeftOut(added, 0 * eta, matters=True, unfit=True) if p_value < CLEARLY else None
+    Z = np.hstack([selected, added])
+    root = np.linalg.cholesky(observed.slopes(Z, eta)[1] + SPANNED * np.eye(Z.shape[1]))
+    gain = observed.value(fitted) - observed.value(eta)
+    return LeftOut(
+        features=np.linalg.solve(root, Z.T)[selected.shape[1] :].T,
+        gap=fitted - eta,
+        matters=bool(special.chdtrc(added.shape[1], max(2 * gain, 0)) < LEVEL),
+        unfit=bool(p_value < CLEARLY),
+    )
+
+
+def _spans(X: Floats, column: Floats) -> bool:
+    return bool(np.mean((column - X @ np.linalg.lstsq(X, column)[0]) ** 2) < SPANNED)
+
+
+def _lack_of_fit(
+    observed: LogLikelihood, eta: Floats, Z: Floats, X: Floats
+) -> tuple[float, Floats]:
+    """The p-value of the fit `eta` of Z against the columns of X, and the column most to blame.
+
+    It is the smaller of two score tests' p-values: of the largest score, and of all together.
+    """
+    sizes, count, together = [], 0, 1.0
+    for block in np.split(X, range(BLOCK, X.shape[1], BLOCK), axis=1):
+        scores, correlations = _scores(observed, eta, Z, block)
+        sizes.append(np.abs(scores))
+        count += round(np.trace(correlations))
+    if not count:
+        return 1.0, X[:, :1]
+    if X.shape[1] <= min(BLOCK, len(X) // 2):
+        values, axes = np.linalg.eigh(correlations)
+        used = values > 1e-6
+        together = special.chdtrc(used.sum(), ((scores @ axes[:, used]) ** 2 / values[used]).sum())
+    each = np.concatenate(sizes)
+    return float(min(2 * count * special.ndtr(-each.max()), together)), X[:, [each.argmax()]]
+
+
+def _scores(observed: LogLikelihood, eta: Floats, Z: Floats, X: Floats) -> tuple[Floats, Floats]:
+    """Each column's standardised score given Z, and their correlations. Both are 0 if Z spans it."""
+    d = Z.shape[1]
+    score, information = observed.slopes(np.hstack([Z, X]), eta)
+    slopes = np.linalg.lstsq(information[:d, :d], information[:d, d:])[0]
+    covariance = information[d:, d:] - information[d:, :d] @ slopes
+    variances = covariance.diagonal()
+    is_new = variances > SPANNED * np.maximum(information.diagonal()[d:], 1)
+    scale = is_new / np.sqrt(np.where(is_new, variances, 1))
+    return scale * (score[d:] - score[:d] @ slopes), scale[:, None] * covariance * scale
