@@ -66,3 +66,5 @@ use rule publish as publish_calibration with:
         receipt=f"{OUT}/calibration-provenance.json",
     log:
         f"{OUT}/logs/publish_calibration.log",
+    params:
+        job=stamped(job("calibration:publish_cells", "summary", config=config)),

@@ -1,13 +1,17 @@
 """The calibration grid's table and figure."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pandas as pd
 
 from flowcarve.io import figures, storage
 from flowcarve.io.text_tables import markdown, write_csv
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.settings import Cell, NoSettings
+from flowcarve.jobs.publish import current_commit, publish
+from flowcarve.jobs.settings import Cell, NoSettings, Publication
 from flowcarve.studies.coverage import JOINT_COLUMNS, ROW_COLUMNS, cell_scores, verdict
 from flowcarve.studies.figures.calibration import calibration_figure
 from flowcarve.studies.grid import CELLS
@@ -28,13 +32,38 @@ def cell(job: Job[Cell]) -> None:
 
 def grid(job: Job[NoSettings]) -> None:
     table = pd.concat(map(pd.read_csv, job.inputs["cells"]), ignore_index=True)
-    shown = table.map(lambda value: f"{value:.3f}" if isinstance(value, float) else value)
-    shown = shown.mask(table.isna(), "")
-    write_csv(job.outputs["csv"], table)
-    storage.write_text(
-        job.outputs["markdown"],
-        markdown(shown, ["docs/accuracy.md defines the cells and columns."]),
-    )
-    figures.save(calibration_figure(table), job.outputs["png"], job.outputs["pdf"])
+    _write(table, job.outputs)
     job.record.log({"cells": len(table), "passing": (table.verdict == "passes").sum()})
     job.show_outputs()
+
+
+def publish_cells(job: Job[Publication]) -> None:
+    """Published cells that this run left out keep their lines. Each line names its commit."""
+    config, files = job.settings.config, {path.suffix: path for path in job.inputs["files"]}
+    names = {suffix: str(path.relative_to(config["outdir"])) for suffix, path in files.items()}
+    table = pd.read_csv(files[".csv"]).assign(commit=current_commit(short=True))
+    if (earlier := Path(config["published"], names[".csv"])).exists():
+        table = with_other_cells(table, pd.read_csv(earlier, dtype={"commit": str}))
+    with TemporaryDirectory() as folder:
+        made = {suffix: Path(folder, path.name) for suffix, path in files.items()}
+        kinds = {"csv": ".csv", "markdown": ".md", "png": ".png", "pdf": ".pdf"}
+        _write(table, {kind: made[suffix] for kind, suffix in kinds.items()})
+        publish(job, {names[suffix]: path for suffix, path in made.items()})
+
+
+def with_other_cells(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
+    """In the grid's order, and without cells that it no longer has."""
+    both = pd.concat([new, old])
+    both.index = pd.Index(both[["family", "selector", "signal", "shape"]].agg("-".join, axis=1))
+    both = both[~both.index.duplicated()]
+    return both.loc[[name for name in CELLS if name in both.index]].reset_index(drop=True)
+
+
+def _write(table: pd.DataFrame, paths: Mapping[str, Path]) -> None:
+    shown = table.map(lambda value: f"{value:.3f}" if isinstance(value, float) else value)
+    text = markdown(
+        shown.mask(table.isna(), ""), ["docs/accuracy.md defines the cells and columns."]
+    )
+    write_csv(paths["csv"], table)
+    storage.write_text(paths["markdown"], text)
+    figures.save(calibration_figure(table), paths["png"], paths["pdf"])

@@ -29,10 +29,14 @@ PACKAGES = (
 
 
 def run(job: Job[Publication]) -> None:
-    """The provenance gets the name of the rule's receipt."""
+    outdir = Path(job.settings.config["outdir"])
+    publish(job, {str(path.relative_to(outdir)): path for path in job.inputs["files"]})
+
+
+def publish(job: Job[Publication], files: dict[str, Path]) -> None:
+    """`files` go by their published names. The provenance gets the name of the rule's receipt."""
     config = job.settings.config
     outdir, published = Path(config["outdir"]), Path(config["published"])
-    files = {str(path.relative_to(outdir)): path for path in job.inputs["files"]}
     records = [
         Record.read(path) for state in ("pending", "delivered") for path in listed(outdir, state)
     ]
@@ -40,7 +44,7 @@ def run(job: Job[Publication]) -> None:
     provenance = {
         "format_version": storage.FORMAT_VERSION,
         "flowcarve": __version__,
-        "commit": _commit(),
+        "commit": current_commit(),
         "published": datetime.now(UTC).date().isoformat(),
         "machine": {
             "system": platform.system(),
@@ -64,7 +68,7 @@ def run(job: Job[Publication]) -> None:
     job.show_outputs()
 
 
-def _commit() -> str | None:
+def current_commit(short: bool = False) -> str | None:
     """The commit that this code is from, marked if it has been edited; None outside a checkout."""
     root = Path(__file__).parents[3]
     if not (root / ".git").exists() or not shutil.which("git"):
@@ -75,4 +79,4 @@ def _commit() -> str | None:
         return done.stdout.strip()
 
     edited = git("status", "--porcelain", "src", "workflow", "Snakefile")
-    return git("rev-parse", "HEAD") + ("-edited" if edited else "")
+    return git("rev-parse", "HEAD")[: 7 if short else None] + ("-edited" if edited else "")
