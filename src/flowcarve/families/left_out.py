@@ -117,7 +117,7 @@ def _lack_of_fit(
 
 
 def _scores(observed: LogLikelihood, eta: Floats, Z: Floats, X: Floats) -> tuple[Floats, Floats]:
-    """Each column's standardised score given Z, and their correlations. Both are 0 if Z spans it."""
+    """Each column's standardised score given Z, and their correlations; 0 if Z spans it."""
     d = Z.shape[1]
     score, information = observed.slopes(np.hstack([Z, X]), eta)
     slopes = np.linalg.lstsq(information[:d, :d], information[:d, d:])[0]

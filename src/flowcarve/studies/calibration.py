@@ -34,7 +34,7 @@ from flowcarve.selection.screen import Screen
 from flowcarve.selection.stepwise import Stepwise
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
-from flowcarve.studies.scenarios import FAMILIES, Truth, simulate
+from flowcarve.studies.scenarios import COARSE, FAMILIES, Truth, simulate
 from flowcarve.studies.shapes import LEVELS
 
 KEPT = 2  # by screening
@@ -59,6 +59,8 @@ class Selection:
 SELECTORS = {
     "screen": Selection(lambda: Custom(screen, batch=True), twin=lambda: Screen(KEPT)),
     "score_test": Selection(lambda: Screen(KEPT)),
+    "best": Selection(lambda: Screen(1)),
+    "winner": Selection(lambda: Screen(1), {"intercept": False, **COARSE}),
     "randomised": Selection(
         lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "direct"}
     ),
@@ -109,6 +111,8 @@ def _with_targets(
     if table.empty:
         return table
     chosen = [int(term.removeprefix("x")) for term in table.term]
+    if truth.shape.arms:  # with no intercept, an arm's coefficient is its own linear predictor
+        return table.assign(target=truth.eta[truth.X[:, chosen].argmax(axis=0)])
     fit = FAMILIES[family].best_fit(truth, truth.X[:, chosen])
     table = table.assign(target=np.nan if fit is None else fit[-len(chosen) :])
     return table[table.term.isin(keep)] if keep else table

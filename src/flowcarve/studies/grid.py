@@ -37,6 +37,13 @@ def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
     ]
 
 
+def _real_cells(family: str) -> list[Cell]:
+    return [
+        Cell(family, "best", "none", "diabetes"),
+        Cell(family, "score_test", "strong", "diabetes"),
+    ]
+
+
 def _count_cells(family: str) -> list[Cell]:
     signals = {
         "none": "small_counts",
@@ -45,6 +52,8 @@ def _count_cells(family: str) -> list[Cell]:
     }
     return [
         *_cells(family, "score_test", **signals),
+        *_real_cells(family),
+        Cell(family, "winner", "none", "arms"),
         Cell(family, "stepwise", "moderate", "few_rows"),
     ]
 
@@ -52,6 +61,7 @@ def _count_cells(family: str) -> list[Cell]:
 # Any other analysis costs ten or more Gaussian ones, so the other families have fewer cells.
 _CELLS = [
     *(Cell("gaussian", "screen", *pair) for pair in itertools.product(SIGNALS, SHAPES)),
+    *_real_cells("gaussian"),
     *(Cell("gaussian", "lasso_cv", signal, "correlated") for signal in SIGNALS),
     *(Cell("gaussian", "randomised", signal, "correlated") for signal in SIGNALS),
     Cell("gaussian", "pipeline", "moderate", "few_rows"),
@@ -63,6 +73,8 @@ _CELLS = [
     *(Cell("binomial", "screen", "none", shape) for shape in ("few_rows", "rare_events")),
     *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),
     *(Cell("binomial", "screen", "strong", shape) for shape in SHAPES),
+    *_real_cells("binomial"),
+    Cell("binomial", "winner", "none", "arms"),
     Cell("binomial", "lasso", "strong", "correlated"),
     *_count_cells("poisson"),
     Cell("poisson", "lasso_cv", "moderate", "one_term"),
@@ -74,6 +86,7 @@ _CELLS = [
         moderate="censored_30 censored_70 tied binary follow_up",
         strong="censored_30 censored_70 tied one_effect",
     ),
+    *_real_cells("cox"),
     *_cells("cox", "stepwise", moderate="few_rows", strong="factor"),
 ]
 CELLS = {cell.name: cell for cell in _CELLS}

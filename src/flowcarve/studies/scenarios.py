@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import special
+from sklearn.datasets import load_diabetes
 
 from flowcarve.core.arrays import Floats, Rng, standardise, stream, with_intercept
 from flowcarve.kernels.likelihoods import COUNTS, COX, Likelihood
@@ -152,13 +153,7 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
     """The truth and a response. The first and fourth columns have an effect."""
     family = FAMILIES[cell.family]
     shape = family.shapes[cell.shape]
-    lags = np.abs(np.subtract.outer(np.arange(shape.columns), np.arange(shape.columns)))
-    X: Floats = rng.standard_normal((shape.rows, shape.columns))
-    if shape.clustered:
-        X = _clustered(X, rng)
-    X = X @ np.linalg.cholesky(shape.correlation**lags).T
-    if shape.ones:
-        X = (special.ndtr(X) < shape.ones).astype(float)
+    X = _predictors(shape, rng)
     size = {
         "none": 0.0,
         "moderate": MODERATE * family.noise(shape) / np.sqrt(shape.rows),
@@ -167,6 +162,25 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
     eta = family.baseline(shape) + size * standardise(X[:, [0, 3]]) @ [1, shape.second]
     truth = Truth(shape, X, eta)
     return truth, family.draw(truth, rng)
+
+
+def _predictors(shape: Shape, rng: Rng) -> Floats:
+    if shape.real:
+        return _diabetes()[: shape.rows]
+    if shape.arms:
+        return np.eye(shape.columns).repeat(shape.rows // shape.columns, axis=0)
+    lags = np.abs(np.subtract.outer(np.arange(shape.columns), np.arange(shape.columns)))
+    X: Floats = rng.standard_normal((shape.rows, shape.columns))
+    if shape.clustered:
+        X = _clustered(X, rng)
+    X = X @ np.linalg.cholesky(shape.correlation**lags).T
+    return (special.ndtr(X) < shape.ones).astype(float) if shape.ones else X
+
+
+@cache
+def _diabetes() -> Floats:
+    """Efron, Hastie, Johnstone and Tibshirani's (2004): ages, sex as 1 or 2, blood measures."""
+    return np.asarray(load_diabetes(scaled=False).data)
 
 
 def _clustered(values: Floats, rng: Rng) -> Floats:

@@ -24,6 +24,8 @@ class Shape:
     one_term: bool = False  # only one term, drawn at random, is scored, to save time
     tied: bool = False  # times are rounded up, to about ten values
     follow_up: float = 0.0  # the first predictor's log hazard ratio for being censored
+    real: bool = False  # X is the first rows of the diabetes table, in its own units
+    arms: bool = False  # X has an indicator for each of `columns` equal groups
     options: dict[str, Any] = field(default_factory=dict)  # of `infer`
 
 
@@ -38,6 +40,7 @@ COMMON = {
     "binary": Shape(150, ones=0.4),
     "factor": Shape(100, factor=True),
     "one_term": Shape(50, one_term=True),
+    "diabetes": Shape(100, columns=10, real=True),
 }
 GAUSSIAN = COMMON | {
     "rare_events": Shape(150, ones=0.05),
@@ -47,9 +50,13 @@ GAUSSIAN = COMMON | {
     "wide": Shape(60, columns=200, one_term=True),
     "treatment": Shape(100, correlation=0.6, columns=10, options={"keep": ["x1"]}),
 }
-BINOMIAL = COMMON | {"rare_events": Shape(300, events=0.05)}
+BINOMIAL = COMMON | {
+    "rare_events": Shape(300, events=0.05),
+    "arms": Shape(1_200, events=0.7, columns=20, arms=True),
+}
 COUNTS = _with_events(5.0, COMMON) | {
     "small_counts": Shape(100, events=0.3),
+    "arms": Shape(200, events=5.0, columns=20, arms=True),
     "exposure": Shape(len(LOG_EXPOSURES), events=1.0, options={"offset": LOG_EXPOSURES}),
 }
 SURVIVAL = _with_events(0.7, COMMON) | {
