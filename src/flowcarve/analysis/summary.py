@@ -106,6 +106,8 @@ def _global_test(test: GlobalTest, sampler: str | None) -> str:
 
 
 def _term_tests(result: Findings) -> str:
+    if result.details.robust:
+        return "tested along a ray, by Hotelling's T-squared"
     if result.details.exact:
         return "tested exactly, along a ray"
     if result.details.coarse:

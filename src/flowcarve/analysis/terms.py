@@ -63,16 +63,16 @@ def group_test(task: Task, own: Ints, term: str, options: Options, report: Progr
 
 
 def _by_ray(task: Task, columns: Ints, term: str, seed: int) -> Test:
-    model, size = task.problem.model, len(columns)
-    ray = model.ray(columns, term)
-    pieces, p_value, error = ray_test(task.problem, ray, size, stream(seed))
+    ray = task.problem.model.ray(columns, term)
+    pieces, p_value, error = ray_test(task.problem, ray, stream(seed))
+    squared = float(ray.length()) ** 2
     test = {
-        "statistic": ray.estimate**2 / size,
+        "statistic": squared / ray.size,
         "p_value": p_value,
-        "naive_p_value": lengths.tail(ray.estimate**2, size, model.freedom),
+        "naive_p_value": lengths.tail(squared, ray.size, ray.freedom),
         "p_error": error,
     }
-    return test, null_laws.of_ray(ray, size, model.freedom, pieces)
+    return test, null_laws.of_ray(ray, pieces)
 
 
 def _by_rank(task: Task, columns: Ints, options: Options, seed: int, report: Progress) -> Test:

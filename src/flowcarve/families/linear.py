@@ -10,7 +10,12 @@ from scipy import linalg, special
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats, Ints, Rng, less_mean, project_out
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design, Line, Model, Steps, factorise
+from flowcarve.families.model import Design, Line, Model, Ray, Steps, factorise
+
+TOO_MANY_COLUMNS = (
+    "It has more columns than the clusters, or the rows of its rare levels, can tell apart. Merge "
+    "some levels."
+)
 
 
 class Gaussian(Model):
@@ -142,15 +147,18 @@ class Gaussian(Model):
             design, self.y, self.sigma, intercept=self.intercept, nu2=nu2, freedom=self.freedom
         )
 
-    def ray(self, columns: Ints, name: str) -> Line:
+    def ray(self, columns: Ints, name: str) -> Ray:
         axes = np.linalg.qr(self.inverse_root[columns].T)[0]
         covariance, scores = axes.T @ self._score_covariance() @ axes, self.scores @ axes
         if np.linalg.cond(covariance) > 1e10:
-            raise FlowcarveError("It has more columns than the clusters can tell apart.")
+            raise FlowcarveError(TOO_MANY_COLUMNS)
         weights = np.linalg.solve(covariance, scores)
         if not (length := float(np.sqrt(weights @ scores))):
             weights[0] = 1  # the estimates are all 0, and any direction will do
-        return Line(int(columns[0]), name, axes @ weights / np.linalg.norm(weights), length, 1.0)
+        direction = axes @ weights / np.linalg.norm(weights)
+        return Ray(
+            int(columns[0]), name, direction, length, 1.0, size=len(columns), freedom=self.freedom
+        )
 
     def target(self, mean: Floats) -> Floats:
         """The post-selection target: the best approximation to `mean` in this model."""

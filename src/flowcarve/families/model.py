@@ -69,6 +69,23 @@ class Line:
         return self.error / self.bend.at(distance)[1] if self.bend else self.error
 
 
+@dataclass(frozen=True, kw_only=True)
+class Ray(Line):
+    """The line through the null of `size` coefficients and the observed point.
+
+    Its estimate is the length of their whitened statistic, and its error is 1. At the null, `scale`
+    times that length has the law in `core.lengths`, with `freedom` degrees of freedom.
+    """
+
+    size: int
+    freedom: float
+    scale: float = 1.0
+
+    def length(self, s: Floats | float = 0.0) -> Floats:
+        """At these positions, scaled."""
+        return np.asarray(self.scale * np.maximum(self.estimate + s, 0))
+
+
 @dataclass(frozen=True)
 class Steps:
     """For each response, which of the model's kinds of move to make, and how large.
@@ -160,11 +177,8 @@ class Model(ABC):
         """A model whose null is that these entries of theta are 0, given the others' statistics."""
         raise FlowcarveError("This family has no test of several coefficients.")
 
-    def ray(self, columns: Ints, name: str) -> Line:
-        """In an `exact` model, the line through the null of these entries and the observed point.
-
-        Its estimate is the length of their whitened statistic, and its error is 1.
-        """
+    def ray(self, columns: Ints, name: str) -> Ray:
+        """In an `exact` model, the ray of these entries of theta."""
         raise FlowcarveError("This family has no test of several coefficients.")
 
     def anchors(self, line: Line, shifts: Floats) -> Floats:

@@ -8,17 +8,21 @@ An estimate eta'y then has variance eta' S eta. Moving y along S eta changes tha
 nothing that is uncorrelated with it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Design, Line
+from flowcarve.families.hotelling import wishart_freedom
+from flowcarve.families.linear import TOO_MANY_COLUMNS, Gaussian
+from flowcarve.families.model import Design, Line, Ray
 from flowcarve.families.noise import Residuals
 
 FITTED_EXACTLY = 1 - 1e-8  # a leverage
+LEAST_FREEDOM = 1.0  # of a test of several columns
 MOST_UNSEEN = 0.1  # of an estimate's variance, before its row is flagged
 
 
@@ -30,29 +34,48 @@ class Covariance:
     residuals say nothing of those, so they get the average variance.
     """
 
-    residuals: Floats
+    fit: Residuals
     labels: Ints
+    inflate: Callable[[Floats], Floats]  # undoes what the fit takes from columns of residuals
     unseen: Floats
-    sigma: float
 
     @classmethod
     def of_rows(cls, fit: Residuals) -> "Covariance":
         rows, exact = np.arange(len(fit.y)), fit.leverages > FITTED_EXACTLY
-        residuals = ~exact * fit.values / np.sqrt(np.where(exact, 1, 1 - fit.leverages))
-        return cls(residuals, rows, 1.0 * (rows[:, None] == rows[exact]), fit.sigma)
+        factors = ~exact / np.sqrt(np.where(exact, 1, 1 - fit.leverages))
+        return cls(fit, rows, lambda V: factors[:, None] * V, 1.0 * (rows[:, None] == rows[exact]))
 
     @classmethod
     def of_clusters(cls, fit: Residuals, labels: Ints) -> "Covariance":
-        residuals, unseen = fit.values.copy(), []
+        parts, unseen = [], []
         for rows in np.split(np.argsort(labels), np.cumsum(np.bincount(labels))[:-1]):
             directions, values, _ = np.linalg.svd(fit.basis[rows], full_matrices=False)
             exact = values**2 > FITTED_EXACTLY
-            seen, leverages = directions[:, ~exact], values[~exact] ** 2
-            residuals[rows] += seen @ (leverages / (1 - leverages) * (fit.values[rows] @ seen))
+            leverages = values[~exact] ** 2
+            parts.append((rows, directions[:, ~exact], leverages / (1 - leverages)))
             for direction in directions[:, exact].T:
                 unseen.append(np.bincount(rows, direction, len(labels)))
-        directions = np.array(unseen, dtype=float).reshape(-1, len(labels)).T
-        return cls(residuals, labels, directions, fit.sigma)
+
+        def inflate(V: Floats) -> Floats:
+            inflated = V.copy()
+            for rows, seen, gains in parts:
+                inflated[rows] += (seen * gains) @ (seen.T @ V[rows])
+            return inflated
+
+        return cls(fit, labels, inflate, np.array(unseen, dtype=float).reshape(-1, len(labels)).T)
+
+    @property
+    def sigma(self) -> float:
+        return self.fit.sigma
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self.inflate(self.fit.values[:, None])[:, 0]
+
+    def freedom(self, V: Floats) -> float:
+        """The degrees of freedom of V' S V."""
+        unseen = self.unseen.T @ V
+        return wishart_freedom(self.inflate(V), self.fit.basis, self.labels, unseen.T @ unseen)
 
     def times(self, V: Floats) -> Floats:
         """S V."""
@@ -80,6 +103,14 @@ class Sandwich(Gaussian):
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         return self.y + np.outer(s, self.moves @ line.direction / self._spread(line)), s
+
+    def ray(self, columns: Ints, name: str) -> Ray:
+        """With the law of Hotelling's T^2: see `families.hotelling`."""
+        ray, own = super().ray(columns, name), self._own_part(columns).matrix
+        whole = min(self.errors.freedom(own), self.freedom)
+        if (freedom := whole - len(columns) + 1) < LEAST_FREEDOM:
+            raise FlowcarveError(TOO_MANY_COLUMNS)
+        return replace(ray, freedom=freedom, scale=float(np.sqrt(freedom / whole)))
 
     def line_cautions(self, line: Line) -> list[str]:
         unseen = np.linalg.norm(self.errors.unseen.T @ (self.basis @ line.direction))

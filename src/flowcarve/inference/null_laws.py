@@ -8,7 +8,7 @@ from scipy import special
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats
-from flowcarve.families.model import Line, Model
+from flowcarve.families.model import Line, Model, Ray
 from flowcarve.inference.law import LineLaw, cell_masses
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import carrier_law
@@ -49,13 +49,14 @@ def of_line(model: Model, line: Line, law: LineLaw) -> NullLaw:
     return NullLaw(s - centre, before, after, chance.astype(np.float32), -centre, signed=True)
 
 
-def of_ray(ray: Line, size: int, freedom: float, law: LineLaw) -> NullLaw:
+def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
     """`law` has the pieces of the ray that select the same model."""
-    r = _edges(-ray.estimate, _reach(ray.estimate, size) - ray.estimate, law) + ray.estimate
-    chance = np.exp(law.at((r[:-1] + r[1:]) / 2 - ray.estimate)).astype(np.float32)
-    masses = _masses(lambda middles: lengths.log_density(middles, size, freedom), r)
+    observed = float(ray.length())
+    s = _edges(-ray.estimate, _reach(observed, ray.size) / ray.scale - ray.estimate, law)
+    r, chance = ray.length(s), np.exp(law.at((s[:-1] + s[1:]) / 2)).astype(np.float32)
+    masses = _masses(lambda middles: lengths.log_density(middles, ray.size, ray.freedom), r)
     after = _peaked(np.where(chance > 0, masses, -np.inf), r)
-    return NullLaw(r, _peaked(masses, r), after, chance, ray.estimate, signed=False)
+    return NullLaw(r, _peaked(masses, r), after, chance, observed, signed=False)
 
 
 def of_draws(scores: Floats, observed: Floats, freedom: float) -> NullLaw:

@@ -8,7 +8,7 @@ import numpy as np
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Rng
-from flowcarve.families.model import Line
+from flowcarve.families.model import Ray
 from flowcarve.inference.coarse import coarse_scan
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, log_sum
@@ -18,11 +18,11 @@ from flowcarve.sampling.problem import Problem
 SCAN_LEVEL = 0.5  # no interval is wanted, so the scan need not reach the ends of a wide one
 
 
-def ray_test(problem: Problem, ray: Line, size: int, rng: Rng) -> tuple[LineLaw, float, float]:
+def ray_test(problem: Problem, ray: Ray, rng: Rng) -> tuple[LineLaw, float, float]:
     """The pieces of the ray that select the model, the p-value, and its standard error."""
 
     def p_value(pieces: LineLaw) -> float:
-        return ray_p_value(pieces, ray.estimate, size, problem.model.freedom)
+        return ray_p_value(pieces, ray)
 
     pieces = confirmed_law(problem, ray, SCAN_LEVEL, rng, every_piece=True)
     if not pieces and problem.coarse:
@@ -32,9 +32,8 @@ def ray_test(problem: Problem, ray: Line, size: int, rng: Rng) -> tuple[LineLaw,
     return pieces, p_value(pieces), 0.0
 
 
-def ray_p_value(pieces: LineLaw, length: float, size: int, freedom: float) -> float:
-    """Position s on the ray has the length `length` + s."""
-    r = np.maximum(pieces.edges + length, 0)
+def ray_p_value(pieces: LineLaw, ray: Ray) -> float:
+    r = ray.length(pieces.edges)
     chosen = np.flatnonzero(np.isfinite(pieces.log_weight) & (r[1:] > r[:-1]))
-    masses = np.array([lengths.log_mass(r[k], r[k + 1], size, freedom) for k in chosen])
+    masses = np.array([lengths.log_mass(r[k], r[k + 1], ray.size, ray.freedom) for k in chosen])
     return float(np.exp(log_sum(masses[pieces.edges[chosen] >= 0]) - log_sum(masses)))
