@@ -93,6 +93,8 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     choice, noise, seen = _choose(selector, setting, options)
     details = _details(procedure, selector, setting, noise, options)
     details = details.with_notes(*selector.notes(choice), *noise.notes)
+    if selector.largest_note and noise.source and options.sigma is None:
+        details = details.with_notes(selector.largest_note)
     design = with_kept(selector.design(choice), setting)
     if not design.names:
         doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)

@@ -15,7 +15,7 @@ from flowcarve.core.arrays import (
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise, NoiseOptions, Words
 from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Design
+from flowcarve.families.model import Design, factorise
 from flowcarve.families.noise import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
 from flowcarve.families.sandwich import Covariance, Sandwich
 from flowcarve.families.sphere import OnSphere
@@ -53,6 +53,13 @@ def _robust(noise: Noise, residuals: Residuals, clusters: Ints | None) -> Noise:
     return replace(noise, freedom=freedom, covariance=covariance, robust=words)
 
 
+def _is_inside(design: Design, noise: Noise, intercept: bool) -> bool:
+    """Whether the model that left the residuals has the selected one in it."""
+    assert noise.residuals is not None
+    overlaps = noise.residuals @ factorise(design, intercept)[0]
+    return bool(np.linalg.norm(overlaps) < 1e-4 * np.linalg.norm(noise.residuals))
+
+
 class GaussianFamily(Family):
     name = "gaussian"
     words = Words(
@@ -73,7 +80,7 @@ class GaussianFamily(Family):
         assert noise.sigma is not None
         if noise.covariance:
             return Sandwich(design, y, noise.covariance, intercept=intercept, freedom=noise.freedom)
-        if noise.residuals is not None and not randomize:
+        if noise.residuals is not None and not randomize and _is_inside(design, noise, intercept):
             return OnSphere(design, y, noise.residuals, intercept=intercept, freedom=noise.freedom)
         nu2 = randomize * noise.sigma**2
         return Gaussian(design, y, noise.sigma, intercept=intercept, nu2=nu2, freedom=noise.freedom)

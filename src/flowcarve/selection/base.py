@@ -37,6 +37,7 @@ class Selector(ABC):
     precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
     has_changed = False  # some simulated response has made another choice than the observed one
     differs_from_twin = False  # on some line
+    largest_note = ""  # what `largest` had to leave out
 
     @abstractmethod
     def select(self, Y: Floats, rng: Rng) -> Ints:

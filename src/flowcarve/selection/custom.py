@@ -21,6 +21,7 @@ from flowcarve.families.model import Design
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
+from flowcarve.selection.users.largest import largest_model
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
@@ -78,6 +79,7 @@ class BlackBox(Selector):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         self.call, answer = self.call.observe(y, rng.integers(2**62, size=1))
         self._design, self._notes = self.call.design(answer)
+        self._largest: Floats | None = None
         # If nothing was selected, the first steps may have failed for want of a column.
         if isinstance(refit := self.call.function, Refit) and self._design.names:
             with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
@@ -115,7 +117,9 @@ class BlackBox(Selector):
         return self._design
 
     def largest(self, choice: Ints) -> Floats:
-        return np.hstack([self.call.inputs.matrix, self._design.matrix])
+        if self._largest is None:
+            self._largest, self.largest_note = largest_model(self.call, self._design.matrix)
+        return self._largest
 
     def notes(self, choice: Ints) -> list[str]:
         function = self.call.function

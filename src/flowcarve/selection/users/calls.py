@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from sklearn import config_context
 
-from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.data.encoding import encode
 from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
@@ -57,12 +57,29 @@ class Call:
         return call, call.read(returned)
 
     def keys(self, Y: Floats, seeds: Ints) -> list[int]:
-        # Whatever the function warns of, it has already done so on the observed data.
+        known: dict[tuple[Any, ...], int] = {}
+        return [self._remembered_key(answer, known) for answer in self._ask_quietly(Y, seeds)]
+
+    def built_for(self, Y: Floats, seeds: Ints) -> list[Floats]:
+        """For each response, the features that the function built."""
+        found, none = [], np.empty((Y.shape[1], 0))
+        for answer in map(self.read, self._ask_quietly(Y, seeds)):
+            if isinstance(answer, pd.DataFrame):
+                features = encode(answer).clean().matrix
+            else:
+                features = answer.values if isinstance(answer, Features) else none
+            features = features if features.size else none
+            found.append(features[:, self.is_built(features)])
+        return found
+
+    def is_built(self, features: Floats) -> Bools:
+        return np.array([self._catalogue.is_built(f) for f in features.T], dtype=bool)
+
+    def _ask_quietly(self, Y: Floats, seeds: Ints) -> list[Any]:
+        """Whatever the function warns of, it has already done so on the observed data."""
         with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
             warnings.simplefilter("ignore")
-            answers = self._ask(self.inputs.X, Y, seeds, observed=False)
-            known: dict[tuple[Any, ...], int] = {}
-            return [self._remembered_key(answer, known) for answer in answers]
+            return self._ask(self.inputs.X, Y, seeds, observed=False)
 
     def _remembered_key(self, answer: Any, known: dict[tuple[Any, ...], int]) -> int:
         """Reading an array can cost more than the function did, and the same few keep coming."""

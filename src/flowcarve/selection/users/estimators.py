@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.base import ClassifierMixin, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import get_tags
 
 from flowcarve.core.arrays import Bools, Floats, stream
+from flowcarve.data.limits import MOST_VALUES
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.features import UNNAMED, Features
 from flowcarve.selection.users.first_steps import count_without_y, parts
+from flowcarve.selection.users.frozen import check_not_frozen
 
 # Wrappers that hand X unchanged to the fitted estimators in this attribute.
 WRAPPERS = {
@@ -83,13 +84,7 @@ class Refit:
     done: int = 0
 
     def __post_init__(self) -> None:
-        for part in parts(self.estimator):
-            if _chose_beforehand(part):
-                raise FlowcarveError(
-                    f"The selector holds a frozen or prefitted {_name(part)}, so its choice cannot "
-                    "be repeated on other responses. Pass it unfitted, without FrozenEstimator or "
-                    "prefit."
-                )
+        check_not_frozen(self.estimator)
 
     def __call__(self, X: Any, y: Any, named: bool = False) -> Bools | Features:
         start = self.start or Stage(X)
@@ -115,6 +110,15 @@ class Refit:
             if not _is_skipped(step):
                 stage = stage.after(clone(step).fit(copy.copy(stage.values)))
         return replace(self, start=stage, done=done)
+
+    def prepared(self, rows: int) -> Floats:
+        """The features that the first steps make, among which the rest choose."""
+        try:
+            if self.start and rows * self.start.width <= MOST_VALUES:
+                return _numbers(self.start.values, np.ones(self.start.width, dtype=bool))
+        except FlowcarveError:  # a later step encodes or fills them
+            pass
+        return np.empty((rows, 0))
 
     def notes(self) -> list[str]:
         for part in parts(self.estimator):
@@ -155,6 +159,12 @@ def _used(fitted: Any, stage: Stage) -> Iterator[tuple[Stage, Bools]]:
                 f"we cannot tell which it uses. {ADVICE}"
             )
         yield stage, mask
+    elif not stage.steps and _is_transformer(fitted):
+        raise FlowcarveError(
+            f"{_name(fitted)} has no get_support(), so we cannot tell from it alone what it "
+            "selects. Put it in a pipeline with a model after it, as in make_pipeline(selector, "
+            "LinearRegression()), or write a function."
+        )
     elif not stage.steps:
         raise FlowcarveError(
             f"{_name(fitted)} has neither get_support() nor coef_, so we cannot tell what it "
@@ -267,18 +277,6 @@ def _names(X: Any, stage: Stage) -> np.ndarray:
         if len(names) != width:
             names = [UNNAMED.format(j) for j in range(width)]
     return np.array([str(name) for name in names], dtype=object)
-
-
-def _chose_beforehand(part: Any) -> bool:
-    """A frozen scaler is harmless; a frozen step that selects or has seen y is not."""
-    if isinstance(part, FrozenEstimator):
-        return any(
-            hasattr(inner, "get_support")
-            or not hasattr(inner, "transform")
-            or (isinstance(inner, BaseEstimator) and get_tags(inner).target_tags.required)
-            for inner in parts(part.estimator)
-        )
-    return bool(getattr(part, "prefit", False)) or str(getattr(part, "cv", "")) == "prefit"
 
 
 def _is_transformer(step: Any) -> bool:

@@ -137,6 +137,10 @@ class Catalogue:
             return Term(name, filled, k, "filled")
         return Term(name, column, k)
 
+    def is_built(self, f: Floats) -> bool:
+        """Whether it is anything but a constant or one of the user's columns."""
+        return not self._idle(f) and all(map(self._shifted, self._matches(f)))
+
     def _idle(self, f: Floats) -> bool:
         """A column of zeros, or a constant beside the intercept, adds nothing to a model."""
         return bool(np.ptp(f) == 0 and (self.intercept or f[0] == 0))

@@ -19,12 +19,12 @@ def count_without_y(estimator: Any) -> int:
     if type(estimator) is not Pipeline:
         return 0
     for count, (_, step) in enumerate(estimator.steps[:-1]):
-        if not all(map(_ignores_y, parts(step))):
+        if not all(map(ignores_y, parts(step))):
             return count
     return len(estimator.steps) - 1
 
 
-def _ignores_y(part: Any) -> bool:
+def ignores_y(part: Any) -> bool:
     return type(part).__module__.startswith("sklearn.") and type(part).__name__ in USE_X_ALONE
 
 

@@ -1,0 +1,73 @@
+"""The largest model of a selector that builds its own features.
+
+The features that it returned are winners, so their residuals are too small to estimate the noise.
+It is therefore asked about shuffles of y too. If it keeps building the same few features, the
+largest model has them all. Otherwise it has those that stand out from what the shuffles gave.
+"""
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, less_mean, project_out, standardise, stream
+from flowcarve.families.noise import LEAST_FREEDOM, Residuals
+from flowcarve.selection.users.calls import Call
+from flowcarve.selection.users.estimators import Refit
+
+SHUFFLES = 30
+SPANNED = 1e-7  # what is left of a standardised feature that adds nothing
+ONLY_CLEAR = (
+    "The selector chooses among many features of its own, so the largest model has X and only the "
+    "{} of them with a clear effect. Weaker effects count as noise, and lengthen the intervals."
+)
+
+
+def largest_model(call: Call, selected: Floats) -> tuple[Floats, str]:
+    """Its features, and a note if some of the `selected` ones are not among them."""
+    is_built, y, intercept = call.is_built(selected), call.inputs.y, call.intercept
+    fixed = np.hstack([call.inputs.matrix, selected[:, ~is_built]])
+    if not is_built.any():
+        return fixed, ""
+    if isinstance(call.function, Refit):
+        fixed = np.hstack([fixed, call.function.prepared(len(y))])
+    base = Residuals.of(fixed, y, intercept)
+    if base.freedom < 2 * LEAST_FREEDOM:
+        base = Residuals.of(fixed[:, :0], y, intercept)
+
+    def beyond_base(features: Floats) -> Floats:
+        return project_out(standardise(features, intercept), base.basis)
+
+    built = selected[:, is_built]
+    if not _rank(beyond_base(built)):
+        return np.hstack([fixed, built]), ""
+    rng = stream("largest")
+    Y = np.stack([rng.permutation(y) for _ in range(SHUFFLES)])
+    found = call.built_for(Y, rng.integers(2**62, size=SHUFFLES))
+    early, every = (np.hstack([built, *found[:count]]) for count in (SHUFFLES // 2, SHUFFLES))
+    if _rank(beyond_base(early)) == _rank(beyond_base(every)) <= base.freedom / 2:
+        return np.hstack([fixed, _distinct(every)]), ""
+
+    def strengths(features: Floats, y: Floats) -> Floats:
+        rest = project_out(less_mean(y, intercept), base.basis)
+        return _t_squared(beyond_base(features), rest, base.freedom)
+
+    by_chance = max(strengths(*pair).max(initial=0) for pair in zip(found, Y, strict=True))
+    clear = built
+    while clear.size and (own := strengths(clear, y)).min() <= by_chance:
+        clear = np.delete(clear, own.argmin(), axis=1)
+    note = ONLY_CLEAR.format(clear.shape[1]) if clear.shape != built.shape else ""
+    return np.hstack([fixed, clear]), note
+
+
+def _rank(Z: Floats) -> int:
+    return int(np.linalg.matrix_rank(Z, SPANNED * np.sqrt(len(Z)))) if Z.size else 0
+
+
+def _distinct(Z: Floats) -> Floats:
+    return np.column_stack(list({z.tobytes(): z for z in Z.T}.values()))
+
+
+def _t_squared(Z: Floats, y: Floats, freedom: int) -> Floats:
+    """Of each column in the fit of all. A slight ridge makes it 0 for one that the others span."""
+    inverse = np.linalg.inv(Z.T @ Z + SPANNED * len(Z) * np.eye(Z.shape[1]))
+    beta = inverse @ (Z.T @ y)
+    variance = ((y - Z @ beta) ** 2).sum() / max(freedom - Z.shape[1], 1)
+    return np.asarray(beta**2 / inverse.diagonal() / max(variance, 1e-300))
