@@ -55,8 +55,9 @@ def coefficient_table(task: Task, details: Details, options: Options, report: Pr
         report("inference", done[len(found)])
     rows = [found[j][0] for j in range(len(lines))]
     laws = {
-        line.name: null_laws.of_line(problem.model, line, found[j][1])
+        line.name: null_laws.of_line(problem.model, line, law)
         for j, line in enumerate(lines)
+        if (law := found[j][1])
     }
     return Result(pd.DataFrame(rows, columns=COLUMNS), details, _null_laws=laws)
 

@@ -1,6 +1,8 @@
 """What an analysis found, as plain values. The summary, the plot and the page are made from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
@@ -11,6 +13,15 @@ from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
 
 TERM_COLUMNS = ["term", "df", "statistic", "p_value", "naive_p_value", "p_error", "status"]
+NOT_FLOATS = {
+    "term": str, "status": str, "warning": str, "in_range": bool, "probes": int, "df": int,
+}  # fmt: skip
+
+
+def table_of(data: list[Any], columns: Sequence[str]) -> pd.DataFrame:
+    """Even with no rows, each column has its type."""
+    table = pd.DataFrame(data, columns=columns)
+    return table if data else table.astype({name: NOT_FLOATS.get(name, float) for name in columns})
 
 
 @dataclass(frozen=True)
@@ -60,5 +71,5 @@ class Findings:
     global_test: GlobalTest | None = None
     mle: pd.DataFrame | None = None
     joint: Joint | None = None
-    terms: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TERM_COLUMNS))
+    terms: pd.DataFrame = field(default_factory=lambda: table_of([], TERM_COLUMNS))
     _null_laws: dict[str, NullLaw] = field(default_factory=dict)  # of each term and each column

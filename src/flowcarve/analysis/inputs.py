@@ -27,9 +27,14 @@ def prepare(X: Any, y: Any, family: Family, offset: Any = None) -> Inputs:
     if isinstance(X, Coded):
         return _with_terms(prepare(X.frame, y, family, offset), X)
     X, y = _table(X), _vector(y)
-    if len(X.shape) != 2 or not y.shape or y.shape[1:] not in ((), (2,)) or len(X) != len(y):
+    if len(X.shape) != 2 or len(y.shape) not in (1, 2) or len(X) != len(y):
         raise FlowcarveError(
             f"X must have one row for each value of y; their shapes are {X.shape} and {y.shape}."
+        )
+    if y.shape[1:] not in ((), (2,)):
+        raise FlowcarveError(
+            f"y has {y.shape[1]} columns. A response has one, and a survival response has two, "
+            "time and event. Start and stop times are not supported."
         )
     if len(X) < 3 or not X.shape[1]:
         raise FlowcarveError(

@@ -5,6 +5,7 @@ from typing import Any
 
 from flowcarve import families, selection
 from flowcarve.core.checks import check_among, check_between, check_whole
+from flowcarve.data.limits import check_scale
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.sampling.choice import SAMPLERS
@@ -52,9 +53,11 @@ class Options:
             check_whole("jobs", self.jobs, 1, 4_096)
         if self.sigma is not None:
             check_between("sigma", self.sigma, 0)
+            check_scale(self.sigma, "sigma")
             self._check_family_takes("sigma", "sigma")
         if self.randomize != 0:
             check_between("randomize", self.randomize, 0)
+            check_scale(self.randomize, "randomize")
             self._check_family_takes("randomize", "randomize")
         if self.method == "direct":
             self._check_family_takes("direct", 'method="direct"')

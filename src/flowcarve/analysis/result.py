@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from flowcarve.analysis.findings import Details, Findings
+from flowcarve.analysis.findings import Details, Findings, table_of
 from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.summary import summary
 from flowcarve.data.encoding import TextColumn
@@ -83,14 +83,12 @@ class Result(Findings):
 def load(path: PathLike) -> Result:
     """Read what `Result.save` wrote, in any release. A result with a known fault says so."""
     parts = storage.load(path, "result", *STORED)
-    mle = None if parts["mle"] is None else pd.DataFrame(**parts["mle"])
+    mle = None if parts["mle"] is None else table_of(**parts["mle"])
     joint = Joint(parts["joint"]) if parts.get("joint") else None
-    table = pd.DataFrame(**parts["table"])
+    table = table_of(**parts["table"])
     result = Result(table, parts["details"], parts["global_test"], mle, joint)
     if "terms" in parts:
-        result = replace(
-            result, terms=pd.DataFrame(**parts["terms"]), _null_laws=parts["null_laws"]
-        )
+        result = replace(result, terms=table_of(**parts["terms"]), _null_laws=parts["null_laws"])
     for fault in _known_faults(result):
         warnings.warn(f"{path}: {fault}", stacklevel=2)
         if fault not in result.details.notes:

@@ -6,13 +6,12 @@ from functools import partial
 
 import joblib
 import numpy as np
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
 from flowcarve.analysis.coefficients import coefficient_table
 from flowcarve.analysis.extras import noted, with_extras
-from flowcarve.analysis.findings import Details
+from flowcarve.analysis.findings import Details, table_of
 from flowcarve.analysis.inputs import cluster_labels
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.progress import announce, progress_bar
@@ -58,7 +57,7 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
         selected = select(procedure, inputs, options)
         details, task = selected.details, selected.task
         if task is None:
-            return Result(pd.DataFrame(columns=COLUMNS), details)
+            return Result(table_of([], COLUMNS), details)
         selector, lines = task.problem.selector, task.problem.model.lines
         if options.progress:
             scanned = MOST_CALLS if task.problem.coarse else SCAN_CALLS

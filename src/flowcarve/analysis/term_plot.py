@@ -17,8 +17,10 @@ TOP = 1.08
 @styled
 def term_plot(findings: Findings, name: str) -> Figure:
     laws = findings._null_laws
-    if not laws and len(findings.table):
+    if findings.terms.empty and len(findings.table):
         raise FlowcarveError("This result is from before release 0.3.0. Run the analysis again.")
+    if name not in laws and name in {*findings.terms.term, *findings.table.term}:
+        raise FlowcarveError(f"{name!r} has no null law to draw. The summary says why.")
     if name not in laws:
         raise FlowcarveError(f"{name!r} is not a tested term. They are: {', '.join(laws)}.")
     law, figure = laws[name], Figure((4.6, 2.9))

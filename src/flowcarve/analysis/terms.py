@@ -13,10 +13,11 @@ from flowcarve.analysis.result import Result
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Ints, seed_for, stream
 from flowcarve.core.progress import Progress
-from flowcarve.errors import FlowcarveError
+from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.flows.fitting import Task
 from flowcarve.inference import null_laws
 from flowcarve.inference.null_laws import NullLaw
+from flowcarve.inference.precision import FINEST
 from flowcarve.inference.pullback import global_test, plain_rank
 from flowcarve.inference.rays import ray_test
 from flowcarve.sampling.rejection import FEWEST
@@ -35,12 +36,17 @@ def with_terms(
         row = {"term": term, "df": len(own)}
         if len(own) == 1:
             found = result.table.iloc[own[0]]
-            laws[term] = laws[found.term]
+            if found.term in laws:  # it has none after a tie
+                laws[term] = laws[found.term]
             row |= found[["p_value", "naive_p_value", "p_error", "status"]].to_dict()
             rows.append(row | {"statistic": model.classical(model.lines[own[0]]).shift(0.0) ** 2})
             continue
         try:
             test, laws[term] = group_test(task, own, term, options, report)
+        except TieError as tie:
+            result = noted(result, f"Check the term {term}: {tie}.")
+            rows.append(row | {"p_value": 1.0, "p_error": 0.0, "status": "check"})
+            continue
         except FlowcarveError as error:
             result = noted(result, f"There is no test of the term {term}. {error}")
             rows.append(row | {"status": "check"})
@@ -90,7 +96,7 @@ def _by_rank(task: Task, columns: Ints, options: Options, seed: int, report: Pro
             len(fit.held_out_lengths),
         )
     else:
-        wanted = int(np.clip(options.tolerance**-2, FEWEST, MOST_DRAWS))
+        wanted = int(np.clip(max(options.tolerance, FINEST) ** -2, FEWEST, MOST_DRAWS))
         plan = replace(null.recipe, samples=0, validation=0, held_out=wanted)
         drawn = replace(null, recipe=plan).sample(seed, report)
         p_value, count = plain_rank(drawn, model), len(drawn.statistic)

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints
-from flowcarve.data.limits import check_size
+from flowcarve.data.limits import check_scale, check_size
 from flowcarve.data.text import disguised, strays
 from flowcarve.errors import FlowcarveError
 
@@ -82,6 +82,8 @@ def encode(frame: pd.DataFrame) -> Encoded:
                 levels, doubts = _categories(column[~gaps], str(name))
                 text_columns[j] = TextColumn(str(name), len(levels), str(levels[0]))
                 notes += doubts
+            else:
+                check_scale(np.abs(column.to_numpy(float, na_value=np.nan)[~gaps]).max(), what)
             usable[j] = column, levels
         except FlowcarveError as error:
             problems.setdefault(j, str(error))

@@ -6,6 +6,7 @@ MOST_ROWS = 200_000
 MOST_COLUMNS = 50_000
 MOST_VALUES = 100_000_000
 MOST_BYTES = 1_000_000_000  # of a file, unpacked
+WIDEST = 1e75  # no column's largest size is beyond this or its inverse, so squared ratios fit
 MOST_ABOVE = 50  # rows of a file that may be its title and its header
 
 
@@ -17,6 +18,15 @@ def check_size(rows: int, columns: int, what: str = "X") -> None:
     ):
         if count > most:
             raise FlowcarveError(f"{what} has {count:,} {unit}; the limit is {most:,}.")
+
+
+def check_scale(size: float, what: str) -> None:
+    """`size` is the largest absolute value."""
+    if size > WIDEST or 0 < size < 1 / WIDEST:
+        raise FlowcarveError(
+            f"{what} has a size of {size:.3g}; the limits are {1 / WIDEST:g} and {WIDEST:g}. "
+            "Change its units."
+        )
 
 
 def check_bytes(size: int, what: object) -> None:

@@ -9,10 +9,16 @@ from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats
 from flowcarve.data.encoding import levels_of, missing, missing_message
+from flowcarve.data.limits import check_scale
 from flowcarve.data.text import disguised
 from flowcarve.errors import FlowcarveError
 
 MOST_COUNTED = 1e11  # beyond this total, rounding swamps a likelihood ratio
+ROUNDING = 1.5e-8  # as a share of a time: the square root of double precision
+TRIALS = (
+    "A binomial response has one trial in each row, so it cannot be given as counts of successes "
+    "and failures. Write a row for each trial, with 1 for a success and 0 for a failure."
+)
 TWO_COLUMNS = (
     "y has two columns, where one is needed. If they are survival times and events, set "
     'family="cox".'
@@ -58,10 +64,14 @@ class GivenResponse:
             raise FlowcarveError(
                 'The response is text. If it has two values, set family="binomial".'
             )
-        return Response(self.column.to_numpy(float))
+        values = self.column.to_numpy(float)
+        check_scale(np.abs(values).max(), "The response")
+        return Response(values)
 
     def as_two_classes(self) -> Response:
         """The later in sorted order, or in the categories' own, is 1."""
+        if self.events is not None:
+            raise FlowcarveError(f"y has two columns. {TRIALS}")
         self._check_single()
         levels = levels_of(self.column)
         if len(levels) != 2:
@@ -93,9 +103,8 @@ class GivenResponse:
             raise FlowcarveError(f"Times must be numbers, and {_named(self.column)} is text.")
         happened, times = self._happened(self.events), self.column.to_numpy(float)
         _refuse(self.column, times < 0, "Times cannot be negative")
-        if not np.ptp(times):
+        if (ranks := _ranks(times)).max() == 1:
             raise FlowcarveError(f"The times are constant: {_named(self.column)} is {times[0]:g}.")
-        ranks = np.unique(times, return_inverse=True)[1] + 1.0
         return Response(np.where(happened, ranks, -ranks), times=times)
 
     def _happened(self, events: pd.Series) -> Bools:
@@ -125,6 +134,13 @@ class GivenResponse:
             raise FlowcarveError(TWO_COLUMNS)
         if self.column.nunique() < 2:
             raise FlowcarveError("The response is constant.")
+
+
+def _ranks(times: Floats) -> Floats:
+    """From 1. Times that differ only by rounding are tied, as they are in R's `coxph`."""
+    distinct, which = np.unique(times, return_inverse=True)
+    is_later = np.diff(distinct) > ROUNDING * np.maximum(distinct[1:], np.median(distinct) / 1e3)
+    return np.asarray(np.append(1.0, 1 + np.cumsum(is_later))[which])
 
 
 def _named(column: pd.Series, otherwise: str = "the response") -> str:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 SMALLEST_P = 0.05  # below this, the error allowed no longer shrinks
+FINEST = 1e-9  # no number of probes reaches this tolerance, and a finer one would overflow
 
 
 @dataclass(frozen=True)
@@ -14,4 +15,4 @@ class Precision:
 
     def limit(self, p_value: float) -> float:
         """The largest standard error allowed."""
-        return float(self.tolerance * max(p_value, SMALLEST_P) ** 0.5)
+        return float(max(self.tolerance, FINEST) * max(p_value, SMALLEST_P) ** 0.5)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.families.model import Line
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
@@ -14,6 +14,7 @@ from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import UNREPEATABLE
 
 PRECISION = 1e-10  # no boundary is placed more closely
+TIED = 1e-7  # one this near the observed point passes through it, but for rounding
 REPEATS = 12  # calls that check a user's selector for randomness
 
 
@@ -71,12 +72,18 @@ class Scan:
         return abs(answer(self.law(1)) - answer(self.law(-1))) / 12**0.5
 
     def check_room(self) -> None:
-        """A boundary that never left the observed point means that nothing lies on that side."""
-        if len(self.unchosen_neighbours):
+        """A boundary at the observed point is a tie. One on each side leaves no region at all."""
+        closed = np.unique(np.sign(self.points[~self.chosen & (np.abs(self.points) < TIED)]))
+        if len(closed) == 2 and self.problem.selector.may_build_from_y:
             raise FlowcarveError(
                 f"The selection changes as soon as the coefficient of {self.line.name} moves, so "
                 "it has no selective law. Does the selector use randomness, ties, or features "
                 "built from y?"
+            )
+        if len(closed):
+            raise TieError(
+                "a tie decided the selection, and given that the data say nothing of this: select "
+                "the tied terms too, or use randomize"
             )
 
     def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:

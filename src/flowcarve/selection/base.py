@@ -33,6 +33,7 @@ class Selector(ABC):
     at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
     slow = False  # takes so long a response that its lines are scanned coarsely
+    may_build_from_y = False  # nothing stops its features from depending on the response
     random = False  # uses the random stream that it is given
     precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
     has_changed = False  # some simulated response has made another choice than the observed one
@@ -136,10 +137,13 @@ class Setting:
         return self.candidates.matrix[:, 0], names[0]
 
     def folds(self, count: int, shuffle: int | None) -> Folds:
-        """Refuses a count that these data cannot be split into."""
+        """Refuses a count that these data cannot be split into. False is not the seed 0."""
         check_whole("folds", count, 2, len(self.inputs.y))
         self.family.check_folds(self.inputs.response, count)
-        return Folds(count, shuffle)
+        if shuffle is None or (isinstance(shuffle, bool | np.bool_) and not shuffle):
+            return Folds(count)
+        check_whole("shuffle, as a seed,", shuffle, 0, 2**32 - 1)
+        return Folds(count, int(shuffle))
 
 
 class Procedure(ABC):

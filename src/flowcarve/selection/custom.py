@@ -67,7 +67,7 @@ class Custom(Procedure):
 class BlackBox(Selector):
     """A choice is a hash of the selected columns, or of the features that the function built."""
 
-    costly = True
+    costly = may_build_from_y = True
 
     def __init__(self, call: Call, jobs: int) -> None:
         self.call, self.jobs = call, joblib.effective_n_jobs(jobs)

@@ -38,7 +38,9 @@ class Strongest(TermSelector):
     def select(self, Y: Floats, rng: Rng) -> Ints:
         order = self.screener(Y)
         # Equal terms, as a discrete response has, go by their order and not by rounding.
-        best = np.argsort(order.round(12), axis=1, kind="stable")[:, : self.count]
+        last = np.partition(order, self.count - 1, axis=1)[:, [self.count - 1]]
+        order = np.where(np.isclose(order, last, rtol=1e-9, atol=1e-20), last, order)
+        best = np.argsort(order, axis=1, kind="stable")[:, : self.count]
         chosen = np.zeros(order.shape, dtype=np.int8)
         np.put_along_axis(chosen, best, 1, axis=1)
         return chosen
