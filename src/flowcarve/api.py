@@ -132,7 +132,9 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
                 raise FlowcarveError(
                     f"{argument} names {name!r}, which is not a column of the data."
                 )
-            options[argument], aside = data[name], [*aside, name]
+            options[argument] = data[name]
+            aside.append(name)
+    parsed.check_family(options.get("family"))
     built = parsed.build(data, aside)
     options["offset"] = built.only_offset(options.get("offset"))
     return infer(built.X, built.y, selector, intercept=built.intercept, **options)

@@ -10,11 +10,12 @@ from scipy import sparse
 
 from flowcarve.core.arrays import Ints
 from flowcarve.data.coded import Coded
-from flowcarve.data.encoding import encode, missing_message
+from flowcarve.data.encoding import encode, missing, missing_message
 from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.data.limits import check_size
 from flowcarve.data.response import GivenResponse, Response
+from flowcarve.data.suspects import missing_codes, suspects
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 
@@ -25,7 +26,21 @@ WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
 def prepare(X: Any, y: Any, family: Family, offset: Any = None) -> Inputs:
     """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
     if isinstance(X, Coded):
-        return _with_terms(prepare(X.frame, y, family, offset), X)
+        inputs = _with_terms(_checked(X.frame, y, family, offset), X)
+        notes = []
+    else:
+        inputs = _checked(X, y, family, offset)
+        notes = suspects(_frame(inputs.X))
+    response = inputs.response
+    notes += missing_codes(inputs.y if response.times is None else response.times, "The response")
+    return replace(inputs, encoded=replace(inputs.encoded, notes=(*inputs.encoded.notes, *notes)))
+
+
+def _frame(X: Any) -> pd.DataFrame:
+    return pd.DataFrame(X).add_prefix("x") if isinstance(X, np.ndarray) else to_pandas(X)
+
+
+def _checked(X: Any, y: Any, family: Family, offset: Any) -> Inputs:
     X, y = _table(X), _vector(y)
     if len(X.shape) != 2 or len(y.shape) not in (1, 2) or len(X) != len(y):
         raise FlowcarveError(
@@ -45,7 +60,7 @@ def prepare(X: Any, y: Any, family: Family, offset: Any = None) -> Inputs:
         raise FlowcarveError(
             "X and y have different indexes, so their rows may not correspond. Align them first."
         )
-    frame = pd.DataFrame(X).add_prefix("x") if isinstance(X, np.ndarray) else to_pandas(X)
+    frame = _frame(X)
     encoded = encode(frame)
     if not encoded.names and not encoded.problems:
         raise FlowcarveError("Every predictor is a text column with one value.")
@@ -100,7 +115,8 @@ def _beside(values: Any, name: str, X: Any, y: Any) -> pd.Series:
     if _indexes_differ(values, X) or _indexes_differ(values, y):
         raise FlowcarveError(f"{name} and the data have different indexes. Align them first.")
     column = pd.Series(to_pandas(values)).infer_objects()
-    if (gaps := (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()).any():
+    gaps = column.isna() | column.isin([np.inf, -np.inf])
+    if (gaps := gaps.to_numpy() | (column.dtype.kind == "O" and missing(column, name))).any():
         raise FlowcarveError(missing_message(column, gaps, name))
     return column
 

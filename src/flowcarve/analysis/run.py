@@ -1,7 +1,7 @@
 """One analysis of a user's data, through the same stages as the studies."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import joblib
@@ -13,6 +13,7 @@ from flowcarve.analysis.coefficients import coefficient_table
 from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import Details, table_of
 from flowcarve.analysis.inputs import cluster_labels
+from flowcarve.analysis.meaning import Meaning
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.progress import announce, progress_bar
 from flowcarve.analysis.result import Result
@@ -49,6 +50,7 @@ class Selected:
     details: Details
     task: Task | None
     owners: tuple[str, ...] = ()  # the term of each selected column
+    warnings: dict[str, str] = field(default_factory=dict)  # for some of those columns
 
 
 def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
@@ -66,7 +68,7 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
             flows = (details.method == "flow") + options.joint + options.global_test
             calls += flows * RECIPES["light"].total + options.mle * task.recipe.probes
             announce(calls, selector.seconds_a_call(), joblib.effective_n_jobs(options.jobs))
-        result = coefficient_table(task, details, options, report)
+        result = _flagged(coefficient_table(task, details, options, report), selected.warnings)
         result = with_terms(result, task, selected.owners, options, report)
         result = with_extras(_with_scan(result, task.problem), task, options, report)
         rng, choice = stream(options.seed, "responsive"), task.problem.choice
@@ -114,7 +116,9 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
         coarse = selector.slow and options.tolerance >= Precision().tolerance
         problem = replace(problem, coarse=coarse, twin=_twin(selector, choice, seen))
     task = Task(problem, recipe, sampler=options.sampler, threads=threads)
-    return Selected(details, task, design.terms or design.names)
+    meaning = Meaning.of(design, setting)
+    details = details.with_notes(*meaning.notes)
+    return Selected(details, task, design.terms or design.names, meaning.warnings)
 
 
 def _twin(selector: Selector, choice: Ints, y: Floats) -> Selector | None:
@@ -130,12 +134,19 @@ def _with_scan(result: Result, problem: Problem) -> Result:
 
 def _with_fixed_choice(result: Result, doubtful: bool) -> Result:
     """Keeping every column is no choice. A fixed part of them may have been chosen from y."""
-    table = result.table
     if doubtful:
-        warning = [f"{text}; {FIXED_CHOICE}" if text else FIXED_CHOICE for text in table.warning]
-        table = table.assign(status="check", warning=warning)
+        result = _flagged(result, dict.fromkeys(result.table.term, FIXED_CHOICE))
         result = replace(result, terms=result.terms.assign(status="check"))
-    return noted(replace(result, table=table), IGNORES_Y)
+    return noted(result, IGNORES_Y)
+
+
+def _flagged(result: Result, warnings: dict[str, str]) -> Result:
+    """With a further warning for each of these rows of the table."""
+    table = result.table.copy()
+    for row in table[table.term.isin(warnings)].itertuples():
+        text = "; ".join(filter(None, [row.warning, warnings[row.term]]))
+        table.loc[row.Index, ["status", "warning"]] = "check", text
+    return replace(result, table=table)
 
 
 def _choose(selector: Selector, setting: Setting, options: Options) -> tuple[Ints, Noise, Floats]:

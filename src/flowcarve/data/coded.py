@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.data.encoding import Term, TextColumn, encode
+from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 
 
@@ -29,4 +30,5 @@ class Coded:
         for j, known in encoded.known.items():
             frame.iloc[~known, encoded.sources == j] = np.nan
         terms = tuple(encoded.terms[j] for j in encoded.sources)
-        return cls(frame, terms, tuple(encoded.text_columns.values()), encoded.notes)
+        notes = (*encoded.notes, *suspects(table))
+        return cls(frame, terms, tuple(encoded.text_columns.values()), notes)

@@ -1,5 +1,6 @@
 """A frame's columns as numbers. Text becomes an indicator for each level but the first."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.data.limits import check_scale, check_size
-from flowcarve.data.text import disguised, strays
+from flowcarve.data.text import MISSING, NO_VALUE, disguised, strays
 from flowcarve.errors import FlowcarveError
 
 MOST_LEVELS = 100
@@ -25,10 +26,14 @@ class TextColumn:
 
 @dataclass(frozen=True)
 class Term:
-    """Columns that belong together. An interaction has several `factors`; other terms have one."""
+    """Columns that belong together. An interaction has several `factors`; other terms have one.
+
+    It `needs` the terms, other than its parents, without which its coding lacks a column.
+    """
 
     name: str
     factors: frozenset[str]
+    needs: frozenset[str] = frozenset()
 
     @classmethod
     def plain(cls, name: object) -> "Term":
@@ -66,8 +71,8 @@ class Encoded:
         return self
 
 
-def encode(frame: pd.DataFrame) -> Encoded:
-    """Indicators are named "column[level]"."""
+def encode(frame: pd.DataFrame, declared: Collection[str] = ()) -> Encoded:
+    """Indicators are named "column[level]". Text in the columns `declared` is levels for sure."""
     usable: dict[int, tuple[pd.Series, list[Any] | None]] = {}
     known, problems, notes, text_columns = {}, {}, [], {}
     for j, (name, column) in enumerate(frame.items()):
@@ -79,7 +84,7 @@ def encode(frame: pd.DataFrame) -> Encoded:
                 continue
             levels = None
             if not types.is_numeric_dtype(column):
-                levels, doubts = _categories(column[~gaps], str(name))
+                levels, doubts = _categories(column[~gaps], str(name), name in declared)
                 text_columns[j] = TextColumn(str(name), len(levels), str(levels[0]))
                 notes += doubts
             else:
@@ -108,21 +113,30 @@ def encode(frame: pd.DataFrame) -> Encoded:
 
 
 def missing(column: pd.Series, what: str) -> Bools:
-    """The rows that are missing or infinite. Refuses a type that has no real values."""
+    """The rows that are missing, blank or infinite. Refuses a type that has no real values."""
     if column.dtype.kind in "mMc":
         raise FlowcarveError(
             f"{what} holds dates, durations or complex numbers. Make it real numbers."
         )
     if types.is_numeric_dtype(column):
         return np.asarray(~np.isfinite(column.to_numpy(float, na_value=np.nan)))
-    return np.asarray(column.isna())
+    return np.asarray(column.isna() | column.isin(_blanks(column)))
+
+
+def _blanks(column: pd.Series) -> list[str]:
+    try:
+        return [v for v in column.unique() if isinstance(v, str) and NO_VALUE.fullmatch(v)]
+    except TypeError:  # it holds lists, and is refused for that
+        return []
 
 
 def missing_message(column: pd.Series, gaps: Bools, what: str) -> str:
+    first = column.iloc[gaps.argmax()]
+    holds = f", which holds {first!r}" if isinstance(first, str) else ""
     return (
         f"{what} is missing or infinite in {gaps.sum()} rows, first at row "
-        f"{column.index[gaps.argmax()]}. Rows are never dropped silently: drop them, or fill "
-        "them in, first."
+        f"{column.index[gaps.argmax()]}{holds}. Rows are never dropped silently: drop them, or "
+        "fill them in, first."
     )
 
 
@@ -136,19 +150,19 @@ def levels_of(column: pd.Series) -> list[Any]:
     )
 
 
-def _categories(column: pd.Series, name: str) -> tuple[list[Any], list[str]]:
+def _categories(column: pd.Series, name: str, declared: bool) -> tuple[list[Any], list[str]]:
     """The levels, and doubts about them. A column declared categorical is taken at its word."""
     try:
         levels = levels_of(column)
     except TypeError:
         raise FlowcarveError(f"Column {name!r} holds lists, or values of mixed kinds.") from None
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    declared = declared or isinstance(column.dtype, pd.CategoricalDtype)
     kind = None if declared else disguised(levels)
     example = f"such as {str(levels[-1])!r}"
     if kind and len(levels) > FEW_LEVELS:
         raise FlowcarveError(
             f"Column {name!r} holds {kind}, {example}. Make it plain numbers, or leave it out. If "
-            f"its {len(levels)} values are categories, make it categorical, or give them names."
+            f"its {len(levels)} values are categories, make it categorical, with C() or --text."
         )
     if len(levels) > MOST_LEVELS or len(levels) == len(column):
         raise FlowcarveError(
@@ -159,6 +173,11 @@ def _categories(column: pd.Series, name: str) -> tuple[list[Any], list[str]]:
         f"In column {name!r}, {stray.rare!r} and {stray.common!r} are different levels. If they "
         "are two spellings of one, correct the data."
         for stray in strays(column.astype(object).value_counts())
+    ]
+    doubts += [
+        f"In column {name!r}, {level!r} was taken as a level. If it means missing, empty its cells."
+        for level in levels
+        if isinstance(level, str) and MISSING.fullmatch(level)
     ]
     if kind:
         doubts.append(

@@ -1,26 +1,29 @@
-"""From a formula such as "log(y) ~ a * b + C(site)" to a response and coded predictors.
-
-formulaic evaluates the formula's own expressions. A column's name is only ever looked up.
-"""
+"""From a formula such as "log(y) ~ a * b + C(site)" to a response and coded predictors."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from flowcarve.data.coded import Coded
-from flowcarve.data.encoding import Term, encode, levels_of
+from flowcarve.data.encoding import encode, missing, missing_message
+from flowcarve.data.formula_matrix import evaluate
+from flowcarve.data.formula_text import (
+    EVERY_OTHER,
+    QUOTED,
+    arguments,
+    made_factors,
+    masked,
+    named,
+    terms_only,
+)
+from flowcarve.data.response import TRIALS
+from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 
-# Beside formulaic's own.
-FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p, "offset": np.asarray}
 SURVIVAL = re.compile(r"Surv\((.*)\)", re.DOTALL)
-QUOTED = re.compile(r"`([^`]*)`")
-EVERY_OTHER = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 
 
 @dataclass(frozen=True)
@@ -46,29 +49,34 @@ class Formula:
 
     @classmethod
     def of(cls, text: Any) -> "Formula":
-        masked = _masked(text) if isinstance(text, str) else ""
-        if [bool(side.strip()) for side in masked.split("~")] != [True, True]:
+        plain = masked(text) if isinstance(text, str) else ""
+        if [bool(side.strip()) for side in plain.split("~")] != [True, True]:
             raise FlowcarveError(f'A formula looks like "y ~ a + b", not {text!r}.')
-        cut = masked.index("~")
+        cut = plain.index("~")
         return cls(text[:cut].strip(), text[cut + 1 :].strip())
 
     def left_words(self) -> list[str]:
         """What may be the name of the response's column."""
         return [*QUOTED.findall(self.left), *re.findall(r"[\w.]+", self.left)[::-1], self.left]
 
+    def check_family(self, family: object) -> None:
+        """statsmodels reads "s + f ~" as successes and failures, where R reads their sum."""
+        is_sum = family == "binomial" and "+" in terms_only(self.left)
+        if is_sum or arguments(self.left, "cbind"):
+            raise FlowcarveError(f"The response, {self.left}, seems to be two counts. {TRIALS}")
+
     def columns(
         self, names: Iterable[Any], aside: Iterable[str] = ()
     ) -> tuple[list[str], list[str]]:
-        """Those that each side uses. A "." stands for all but the left's and those set `aside`."""
+        """Those that each side uses."""
         names = [name for name in names if isinstance(name, str)]
-        left, right = _named(self.left, names), _named(self.right, names)
+        left, right = named(self.left, names), named(self.right, names)
         if not left:
             raise FlowcarveError(f"The formula's response, {self.left}, names no column.")
         if set(left) <= set(right):
             raise FlowcarveError(f"{left[0]!r} is both the response and a predictor.")
-        if EVERY_OTHER.search(QUOTED.sub("_", self.right)):
-            right = [name for name in names if name in right or name not in (*left, *aside)]
-        return left, right
+        used = {*right, *self._others(names, aside)}
+        return left, [name for name in names if name in used]
 
     def build(self, data: pd.DataFrame, aside: Iterable[str] = ()) -> Built:
         data = data.rename(columns=str)
@@ -77,92 +85,56 @@ class Formula:
         if used.columns.has_duplicates:
             name = used.columns[used.columns.duplicated()][0]
             raise FlowcarveError(f"The data have more than one column named {name!r}.")
-        encoded = encode(data[right]).clean()
-        text = [column.name for column in encoded.text_columns.values()]
-        kinds = {name: pd.CategoricalDtype(levels_of(data[name])) for name in text}
-        matrix = _evaluate(self.right, data[right].astype(kinds))
-        columns, terms, intercept, offsets = [], [], False, {}
-        for term, own in matrix.model_spec.term_indices.items():
-            if term.degree == 0:
-                intercept = True
-                continue
-            factors = [factor.expr for factor in term.factors]
-            if any(factor.startswith("offset(") for factor in factors):
-                if len(factors) > 1 or len(own) > 1:
-                    raise FlowcarveError(f"An offset must stand alone, unlike {term}.")
-                offsets[factors[0][len("offset(") : -1]] = np.asarray(matrix, float)[:, own[0]]
-                continue
-            columns += own
-            terms += [Term(":".join(factors), frozenset(factors))] * len(own)
+        factors = made_factors(self.right, right)
+        encoded = encode(data[right], declared=factors).clean()
+        matrix = evaluate(self.right, data[right], self._others(list(data.columns), aside))
+        offsets, columns = {}, []
+        for j, term in enumerate(matrix.terms):
+            if not any(factor.startswith("offset(") for factor in term.factors):
+                columns.append(j)
+            elif len(term.factors) > 1 or matrix.terms.count(term) > 1:
+                raise FlowcarveError(f"An offset must stand alone, unlike {term.name}.")
+            else:
+                offsets[term.name[len("offset(") : -1]] = matrix.values[:, j]
         if not columns:
             raise FlowcarveError(f"The formula's right side, {self.right}, has no predictors.")
-        frame = pd.DataFrame(np.asarray(matrix, dtype=float)[:, columns], data.index)
-        frame.columns = [_plain_name(matrix.columns[j]) for j in columns]
+        frame = pd.DataFrame(matrix.values[:, columns], data.index)
+        frame.columns = [matrix.names[j] for j in columns]
+        terms = tuple(matrix.terms[j] for j in columns)
         # Which level is the reference can be set in C(), so only bare text columns are listed.
-        bare = {term.name for term in terms} if intercept else set()
+        bare = {term.name for term in terms} if matrix.intercept else set()
         listed = tuple(c for c in encoded.text_columns.values() if c.name in bare)
         offset = pd.Series(sum(offsets.values()), data.index, name=" + ".join(offsets))
-        X = Coded(frame, tuple(terms), listed, encoded.notes)
-        return Built(X, self._response(data[left]), intercept, offset if offsets else None)
+        X = Coded(frame, terms, listed, (*encoded.notes, *suspects(data[right], factors)))
+        return Built(X, self._response(data[left]), matrix.intercept, offset if offsets else None)
+
+    def _others(self, names: list[str], aside: Iterable[str]) -> list[str]:
+        """What a "." stands for: all but the response, the offset and the columns set `aside`."""
+        if not EVERY_OTHER.search(terms_only(self.right)):
+            return []
+        taken = {*aside, *named(" ".join([self.left, *arguments(self.right, "offset")]), names)}
+        return [name for name in names if name not in taken]
 
     def _response(self, data: pd.DataFrame) -> pd.Series | pd.DataFrame:
         if not (found := SURVIVAL.fullmatch(self.left)):
             return _column(self.left, data)
-        commas = [comma.start() for comma in re.finditer(r",(?![^()]*\))", _masked(found[1]))]
+        commas = [comma.start() for comma in re.finditer(",", terms_only(found[1]))]
         if len(commas) != 1:
-            raise FlowcarveError(f"Write Surv(time, event), with those two alone: {self.left}.")
+            raise FlowcarveError(
+                f"Write Surv(time, event), with those two alone: {self.left}. Start and stop times "
+                "are not supported."
+            )
         time, event = found[1][: commas[0]].strip(), found[1][commas[0] + 1 :].strip()
         return pd.concat([_column(time, data), _column(event, data)], axis=1)
-
-
-def _masked(text: str) -> str:
-    """With what is in backticks blanked out."""
-    return QUOTED.sub(lambda found: "_" * len(found[0]), text)
 
 
 def _column(text: str, data: pd.DataFrame) -> pd.Series:
     if (name := text.strip("`")) in data.columns:
         return data[name]
-    matrix = _evaluate(f"0 + I({text})", data)
-    if matrix.shape[1] != 1:
+    for name, column in data.items():  # a comparison would turn a gap into False
+        if (gaps := missing(column, "The response")).any():
+            raise FlowcarveError(missing_message(column, gaps, f"The response's {name!r}"))
+    values = evaluate(f"0 + I({text})", data).values
+    if values.shape[1] != 1:
         raise FlowcarveError(f"The response, {text}, must be one column of numbers.")
-    return pd.Series(np.asarray(matrix, dtype=float)[:, 0], data.index, name=text)
-
-
-def _plain_name(name: str) -> str:
-    """A name such as "site[T.2.0]" becomes "site[2]", as for a frame."""
-    return re.sub(r"\[(-?\d+)\.0\]", r"[\1]", name.replace("[T.", "["))
-
-
-def _named(side: str, names: list[str]) -> list[str]:
-    """The columns that this side of a formula names."""
-    quoted, bare, found = set(QUOTED.findall(side)), QUOTED.sub(" ", side), []
-    for name in filter(str.strip, names):
-        if name in quoted:
-            found.append(name)
-        elif name in bare and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", bare):
-            if not re.fullmatch(r"[\w.]+", name):
-                raise FlowcarveError(
-                    f"{name!r} in the formula could be an expression, or the column of that name. "
-                    f"For the column, write `{name}`, in backticks. Otherwise rename the column."
-                )
-            if not re.fullmatch(r"[\d.]+", name):
-                found.append(name)
-    return found
-
-
-def _evaluate(side: str, data: pd.DataFrame) -> Any:
-    """No row is dropped: a value that is not finite is refused later, with its row."""
-    import formulaic  # only formulas need it
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            matrix = formulaic.model_matrix(side, data, context=FUNCTIONS, na_action="ignore")
-    except Exception as error:  # an expression can raise anything
-        reason = re.sub(r"\x1b\[[\d;]*m", "", " ".join(str(error).split()))
-        raise FlowcarveError(f"The formula cannot be evaluated at {side!r}: {reason}") from error
-    if not isinstance(matrix, formulaic.ModelMatrix):
-        raise FlowcarveError(f"The formula must have one right side, with no '|': {side!r}.")
-    return matrix
+    return pd.Series(values[:, 0], data.index, name=text)

@@ -33,6 +33,10 @@ WITH_UNIT = re.compile(
     rf"[-+\u2212<>~(]? ?(?:{CURRENCY} ?)?[-\u2212]?{_DIGITS}"
     rf"(?:{CURRENCY}|[%\u2030'\"-]|°?[^\W\d_][\w/^]{{0,11}}\.?(?: [a-z]+)?|°)?\)?"
 )
+# Blank text, or a spreadsheet's error. Neither is ever a level.
+NO_VALUE = re.compile(r"\s*|#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)|Err:\d{3}")
+# How programs write a missing value, Stata's and SAS's ".a" among them. A level may be spelt so.
+MISSING = re.compile(r"na|#?n/a|nan|null|<na>|\.[a-z_]?", re.IGNORECASE)
 DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 SAMPLE = 500
 RARE = 5  # a possible typing error has at most a fifth as many rows as the level that it is near

@@ -62,6 +62,7 @@ def analyse_file(
             if given:
                 raise FlowcarveError(f"formula cannot be combined with {other}: say that in it.")
         wanted = Formula.of(formula)
+        wanted.check_family(family)
     if wanted is None:
         raise FlowcarveError("Give the response's column (--response), or a formula (--formula).")
     selector = find_selector(select)

@@ -1,5 +1,6 @@
 """Terms that are in every model, beside those that a selector chooses."""
 
+import re
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -54,5 +55,13 @@ def _owner(name: Any, inputs: Inputs) -> int:
     for spelling in spellings:
         if spelling in terms:
             return terms[spelling]
+    for term, owner in terms.items():
+        if term.endswith(")") and _squeezed(term) == _squeezed(str(name)):
+            return owner
     listed = ", ".join(list(terms)[:20]) + (", ..." if len(terms) > 20 else "")
     raise FlowcarveError(f"keep names {name!r}, which is not a term of X. The terms are: {listed}.")
+
+
+def _squeezed(call: str) -> str:
+    """A formula's call is named as Python writes it, which may not be as it was typed."""
+    return re.sub(r"[\s`]", "", call).replace("^", "**")

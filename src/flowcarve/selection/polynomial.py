@@ -17,7 +17,7 @@ from flowcarve.core.arrays import (
 from flowcarve.core.checks import check_between, check_whole
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
-from flowcarve.families.model import Design
+from flowcarve.families.model import Design, factorise
 from flowcarve.selection.base import Procedure, Selector, Setting
 
 
@@ -78,7 +78,16 @@ class Degree(Selector):
 
     def design(self, choice: Ints) -> Design:
         names = tuple(f"{self.name}^{k}" if k > 1 else self.name for k in range(1, choice[0] + 1))
-        return Design(self.powers[:, : choice[0]], names, (self.name,) * len(names))
+        design = Design(self.powers[:, : choice[0]], names, (self.name,) * len(names))
+        try:
+            factorise(design, self.intercept)
+        except FlowcarveError:
+            raise FlowcarveError(
+                f"Degree {choice[0]} was chosen, and {self.name} is so far from 0 that rounding "
+                f"hides the difference between its powers. Subtract {self.powers[:, 0].mean():.4g} "
+                "from it."
+            ) from None
+        return design
 
     def largest(self, choice: Ints) -> Floats:
         return np.asarray(self.basis[:, int(self.intercept) :])

@@ -65,7 +65,7 @@ class Steps(TermSelector):
         self.too_wide = len(setting.candidates.names) + fixed >= rows
         self.wants_full = settings.start == "full" and settings.direction != "forward"
         full = self.wants_full and not self.too_wide
-        super().__init__(setting, jointly=full)
+        super().__init__(setting, jointly=full, nested=True)
         # With too few rows, a search that nothing stops goes on to a perfect fit.
         self.most = max((rows - fixed) // 2, 1) if self.too_wide else self.X.shape[1]
         if settings._has_fixed_steps:

@@ -1,0 +1,120 @@
+"""Coefficients that do not mean what their names suggest, because of what was left out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, standardise
+from flowcarve.data.encoding import Term
+from flowcarve.families.model import Design
+from flowcarve.selection.base import Setting
+
+SPANNED = 1e-7  # what is left of a standardised column that the model spans
+MOST_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """`notes` say what a coefficient means now. `warnings` are for those with no plain meaning."""
+
+    notes: tuple[str, ...]
+    warnings: dict[str, str]
+
+    @classmethod
+    def of(cls, design: Design, setting: Setting) -> "Meaning":
+        inputs, owners = setting.inputs, np.array(design.terms or design.names, dtype=object)
+        terms = inputs.encoded.terms
+        text = (*inputs.coded_text, *inputs.encoded.text_columns.values())
+        references = {column.name: repr(column.reference) for column in text}
+        present = set(owners)
+        notes: list[str] = []
+        warnings: dict[str, str] = {}
+        for owner, term in ((k, term) for k, term in terms.items() if term.name in present):
+            own = design.part(np.flatnonzero(owners == term.name))
+            whole = setting.all_columns.part(np.flatnonzero(inputs.encoded.owners == owner))
+            if len(term.factors) > 1:
+                notes += _lost_parents(term, [t for t in terms.values() if t.name not in present])
+            for name in sorted(term.needs - present):
+                lost = f"{name} was left out, which fixes one level of {term.name} at 0: keep it"
+                warnings |= dict.fromkeys(own.names, lost)
+            if term.name in references and not (setting.intercept or _has_constant(design)):
+                notes.append(
+                    f"With no intercept, level {references[term.name]} of {term.name} is fixed at "
+                    f'0. A formula with "0 + {term.name}" gives each level a coefficient.'
+                )
+            if len(whole.names) > 1 and own.names != whole.names:
+                warnings |= _confounded(whole, design, setting.intercept)
+                if not warnings.keys() & set(own.names):
+                    notes += _partly(own, whole, references, setting.intercept)
+        return cls(tuple(notes), warnings)
+
+
+def _lost_parents(term: Term, absent: list[Term]) -> Iterator[str]:
+    if parents := [other.name for other in absent if other.factors < term.factors]:
+        yield (
+            f"{term.name} was selected without {_listed(parents)}. So it is not a contrast beside "
+            "those, and it depends on the reference levels and on where each predictor has its 0."
+        )
+
+
+def _partly(
+    own: Design, whole: Design, references: dict[str, str], intercept: bool
+) -> Iterator[str]:
+    """A term of which only `own` was selected."""
+    term, Z = whole.terms[0], whole.matrix
+    if not (_is_factor(Z) and _is_factor(own.matrix)):
+        used = whole.part(np.flatnonzero(Z.any(axis=0)))
+        if lost := [name for name in used.names if name not in own.names]:
+            yield (
+                f"Of the term {term}, {_listed(lost)} was left out, and so is fixed at 0. The "
+                "other coefficients are not those of the whole term."
+            )
+        return
+    rest = ~own.matrix.any(axis=1)
+    if pooled := [_level(whole.names[j], term) for j in np.flatnonzero(Z[rest].any(axis=0))]:
+        if not Z[rest].any(axis=1).all():
+            pooled.insert(0, references.get(term, "the reference level"))
+        together = " together" if len(pooled) > 1 else ""
+        yield (
+            f"Only some levels of {term} were selected, so each is compared with "
+            f"{_listed(pooled)}{together}."
+            if intercept
+            else f"Only some levels of {term} were selected. The others are {_listed(pooled)}."
+        )
+
+
+def _confounded(whole: Design, design: Design, intercept: bool) -> dict[str, str]:
+    """If other terms stand in for a column of this one, no coefficient among them is its own."""
+    term, Z = whole.terms[0], standardise(design.matrix, intercept)
+    lost = whole.part(np.flatnonzero(~np.isin(whole.names, design.names)))
+    columns = standardise(lost.matrix, intercept)
+    weights = np.linalg.lstsq(Z, columns)[0]
+    is_spanned = np.sqrt(((columns - Z @ weights) ** 2).mean(axis=0)) < SPANNED
+    mixed = design.part(np.flatnonzero((np.abs(weights[:, is_spanned]) > 1e-5).any(axis=1)))
+    if not (others := [name for name in dict.fromkeys(mixed.terms) if name != term]):
+        return {}
+    text = (
+        f"the data cannot tell {term} from {_listed(others)}, so this coefficient is a mixture of "
+        "their effects: leave one out, or merge levels"
+    )
+    return dict.fromkeys(mixed.names, text)
+
+
+def _is_factor(Z: Floats) -> bool:
+    return bool(np.isin(Z, (0, 1)).all() and Z.sum(axis=1).max() <= 1)
+
+
+def _has_constant(design: Design) -> bool:
+    Z = standardise(design.matrix, centre=False)
+    return bool(np.abs(Z @ np.linalg.lstsq(Z, np.ones(len(Z)))[0] - 1).max() < SPANNED)
+
+
+def _level(column: str, term: str) -> str:
+    return repr(column[len(term) + 1 : -1]) if column.startswith(f"{term}[") else column
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > MOST_LISTED:
+        names = [*names[: MOST_LISTED - 1], f"{len(names) - MOST_LISTED + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
