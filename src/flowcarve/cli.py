@@ -69,6 +69,10 @@ def infer(
     keep: Annotated[
         list[str] | None, Option(help="Terms that are in every model, listed in the same way.")
     ] = None,
+    text: Annotated[
+        list[str] | None,
+        Option(help="Columns to take as levels, exactly as written, listed in the same way."),
+    ] = None,
     robust: Annotated[bool, Option("--robust", help="Allow for unequal variances.")] = False,
     clusters: Annotated[
         str | None, Option(help="A column whose equal values mark dependent rows.")
@@ -127,6 +131,7 @@ def infer(
         offset=offset,
         exposure=exposure,
         keep=keep or (),
+        text=text or (),
         robust=robust,
         clusters=clusters,
         predictors=predictors or (),
@@ -217,11 +222,11 @@ def ui(
 
 
 def spread_lists(arguments: list[str]) -> list[str]:
-    """Let `--predictors a b` stand for `--predictors a --predictors b`, and so for `--keep`."""
+    """Let `--keep a b` stand for `--keep a --keep b`, and so for the other lists of columns."""
     spread: list[str] = []
     for argument in arguments:
         if (
-            spread[-2:-1] in (["--predictors"], ["--keep"])
+            spread[-2:-1] in (["--predictors"], ["--keep"], ["--text"])
             and not argument.startswith("--")
             and not Path(argument).is_file()
         ):

@@ -85,6 +85,7 @@ properties:
         exposure: {$ref: "#/$defs/text"}
         formula: {$ref: "#/$defs/text"}
         keep: {type: array, items: {$ref: "#/$defs/text"}}
+        text: {type: array, items: {$ref: "#/$defs/text"}}
         robust: {type: boolean}
         clusters: {$ref: "#/$defs/text"}
         family: {$ref: "#/$defs/text"}

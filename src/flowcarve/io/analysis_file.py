@@ -11,12 +11,15 @@ from pandas.api import types
 
 from flowcarve.data.coded import Coded
 from flowcarve.data.formula import Built, Formula
+from flowcarve.data.formula_text import made_factors
 from flowcarve.data.limits import check_size
+from flowcarve.data.text import MISSING
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.columns import present, typed
+from flowcarve.io.columns import Roles, present, typed, written
 from flowcarve.io.tables import find_name, read_cells
 
 ROW_NAMES = ("", "Unnamed: 0", "rownames", "...1")
+FEWEST_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ def read_analysis(
     predictors: Sequence[str] = (),
     *,
     keep: Sequence[str] = (),
+    text: Sequence[str] = (),
     clusters: str | None = None,
     event: str | None = None,
     offset: str | None = None,
@@ -45,7 +49,10 @@ def read_analysis(
     drop_missing: bool = False,
     keep_missing: bool = False,
 ) -> FileData:
-    """With `keep_missing`, gaps in the predictors stay as NaN, for a selector that fills them."""
+    """The columns in `text` are taken as written.
+
+    With `keep_missing`, gaps in the predictors stay as NaN, for a selector that fills them.
+    """
     if offset and exposure:
         raise FlowcarveError("Give offset or exposure, and not both.")
     expected = response.left_words() if isinstance(response, Formula) else [response]
@@ -79,12 +86,20 @@ def read_analysis(
     if len({*left, *scale}) < len(left + scale):
         raise FlowcarveError("The response, the event and the offset must be different columns.")
     used = list(dict.fromkeys(left + scale + names))
-    table = typed(cells[used], cells.attrs.get("delimiter", ""), notes)
+    roles = Roles(
+        text=[find_name(name, cells.columns, what) for name in _listed(text, cells.columns)],
+        factors=made_factors(response.right, names) if isinstance(response, Formula) else (),
+        quantities=left + scale,
+    )
+    table = typed(cells[used], cells.attrs.get("delimiter", ""), notes, roles)
     # A cluster's label is only compared with the others, so it stays as it was typed.
-    labels = {name: present(cells[name].dropna()).reindex(cells.index) for name in cluster}
+    labels = {
+        name: (written if name in roles.text else present)(cells[name]).reindex(cells.index)
+        for name in cluster
+    }
     may_have_gaps = keep_missing and not (drop_missing or isinstance(response, Formula))
     needed = table[left + scale] if may_have_gaps else table
-    rows = _complete_rows(needed.assign(**labels), path, drop_missing, notes)
+    rows = _complete_rows(needed.assign(**labels), cells, path, drop_missing, notes)
     table = table[rows]  # its index is the line, which any error will give
     if isinstance(response, Formula):
         built = response.build(table, scale)
@@ -126,15 +141,46 @@ def _listed(names: Sequence[str], columns: pd.Index) -> list[str]:
     ]
 
 
-def _complete_rows(table: pd.DataFrame, path: Path, may_drop: bool, notes: list[str]) -> pd.Series:
-    if (gaps := table.isna().any(axis=1)).any():
-        line = gaps.idxmax()
-        if not may_drop:
-            raise FlowcarveError(
-                f"{path} has missing values in {gaps.sum()} of its rows, first at line {line}, "
-                f"column {table.loc[line].isna().idxmax()!r}. Fill them in, or drop them with "
-                "--drop-missing."
-            )
-        verb = "was" if gaps.sum() == 1 else "were"
-        notes.append(f"{gaps.sum()} of {len(table)} rows had missing values and {verb} dropped.")
-    return ~gaps
+def _complete_rows(
+    table: pd.DataFrame, cells: pd.DataFrame, path: Path, may_drop: bool, notes: list[str]
+) -> pd.Series:
+    gaps = table.isna()
+    if not (lost := gaps.any(axis=1)).any():
+        return ~lost
+    if gaps.all().any():
+        raise FlowcarveError(
+            f"Column {gaps.all().idxmax()!r} of {path} has no values, so no row is complete. Leave "
+            "it out, with --predictors or a formula."
+        )
+    readings = {name: _reading(table[name], cells[name]) for name in table.columns[gaps.any()]}
+    if not may_drop:
+        line = lost.idxmax()
+        name = gaps.loc[line].idxmax()
+        raise FlowcarveError(
+            f"{path} has missing values in {lost.sum()} of its rows, first at line {line}, column "
+            f"{name!r}. Fill them in, or drop them with --drop-missing. {readings[name]}".strip()
+        )
+    if (~lost).sum() < FEWEST_ROWS:
+        counts = gaps.sum().nlargest(3)
+        raise FlowcarveError(
+            f"Only {(~lost).sum()} rows of {path} are complete. The most gaps are in "
+            f"{', '.join(f'{name!r} ({count})' for name, count in counts[counts > 0].items())}."
+        )
+    verb = "was" if lost.sum() == 1 else "were"
+    notes.append(f"{lost.sum()} of {len(table)} rows had missing values and {verb} dropped.")
+    notes += [text for name, text in readings.items() if text and table[name].dtype.kind == "O"]
+    return ~lost
+
+
+def _reading(column: pd.Series, cells: pd.Series) -> str:
+    """What was read as missing, other than an empty cell."""
+    spellings = [
+        text for text in cells[column.isna()].dropna().astype(str).unique() if text.strip()
+    ]
+    if not spellings:
+        return ""
+    may_be_level = column.dtype.kind == "O" and any(map(MISSING.fullmatch, spellings))
+    return (
+        f"In column {column.name!r}, {', '.join(map(repr, spellings[:5]))} was read as missing."
+        + (" If it is a level, name the column in --text." if may_be_level else "")
+    )

@@ -1,16 +1,18 @@
 """From a file's cells to typed columns. What is ambiguous is an error that names the line."""
 
 import re
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.data.encoding import MOST_LEVELS
-from flowcarve.data.text import CURRENCY, folded, strays, tidy
+from flowcarve.data.text import CURRENCY, MISSING, NO_VALUE
 from flowcarve.errors import FlowcarveError
+from flowcarve.io.levels import as_written, levels, padded_code
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."}
 GROUPING = "[ \u00a0\u202f'\u2019]"
 
 
@@ -23,12 +25,21 @@ SIGN = re.compile(rf"(?:^|(?<=^[+-]))\s*{CURRENCY}\s*|\s*(?:{CURRENCY}|%)$")
 NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
-def typed(cells: pd.DataFrame, delimiter: str, notes: list[str]) -> pd.DataFrame:
+@dataclass(frozen=True)
+class Roles:
+    """What the user has said of some columns."""
+
+    text: Collection[str] = ()  # to be taken as written
+    factors: Collection[str] = ()  # in C(): the same, unless they are numbers that all differ
+    quantities: Collection[str] = ()  # the response and the offset, whose digits are no codes
+
+
+def typed(cells: pd.DataFrame, delimiter: str, notes: list[str], roles: Roles) -> pd.DataFrame:
     """Columns that the file itself calls numbers or categories stay so. Adds to `notes`."""
     texts = {
         name: _without_sign(name, present(column), notes)
         for name, column in cells.items()
-        if column.dtype == object
+        if column.dtype == object and name not in roles.text
     }
     fits = {
         name: {mark: text.str.fullmatch(NUMBER[mark]) for mark in NUMBER}
@@ -41,24 +52,57 @@ def typed(cells: pd.DataFrame, delimiter: str, notes: list[str]) -> pd.DataFrame
         for mark in NUMBER
         if fit[mark].all() and not fit[_other(mark)].all()
     }
-    columns = {}
-    for name, column in cells.items():
-        if name not in texts:
-            columns[name] = column.astype(float) if types.is_numeric_dtype(column) else column
-        elif (fits[name]["."] | fits[name][","]).mean() > 0.5:
-            columns[name] = _numbers(name, texts[name], fits[name], seen, delimiter).reindex(
-                cells.index
+
+    def read(name: str, column: pd.Series) -> pd.Series:
+        if column.dtype != object:
+            return _of_own_type(column, name in roles.text)
+        if name in roles.text:
+            return as_written(written(column))
+        text, fit = texts[name], fits[name]
+        share = (fit["."] | fit[","]).mean()
+        if name in roles.factors:
+            if share < 1:
+                return as_written(written(column))
+            with suppress(FlowcarveError):
+                numbers = _numbers(name, text, fit, seen, delimiter)
+                if numbers.nunique() == text.nunique() and not padded_code(text):
+                    return numbers
+            return as_written(written(column)[text.index])
+        if share == 1 and name not in roles.quantities and (code := padded_code(text)):
+            notes.append(
+                f"Column {name!r} holds codes such as {code!r}, and was taken as levels. If it is "
+                "a quantity, remove the leading zeros."
             )
-        else:
-            columns[name] = _levels(name, column.astype(str)[texts[name].index], notes).reindex(
-                cells.index
-            )
-    return pd.DataFrame(columns)
+            return as_written(text)
+        if share > 0.5:
+            return _numbers(name, text, fit, seen, delimiter)
+        return levels(name, written(column)[text.index], notes)
+
+    found = {name: read(name, column).reindex(cells.index) for name, column in cells.items()}
+    return pd.DataFrame(found, cells.index)
+
+
+def written(column: pd.Series) -> pd.Series:
+    """The text of the cells that are not empty, and hold no spreadsheet's error."""
+    return _without(column.dropna().astype(str).astype(object), NO_VALUE)
 
 
 def present(column: pd.Series) -> pd.Series:
-    text = column.astype(str).str.replace("\u2212", "-")
-    return text[~text.str.lower().isin(MISSING)]
+    """Of those, the ones that do not say that the value is missing."""
+    return _without(written(column), MISSING).str.replace("\u2212", "-")
+
+
+def _without(text: pd.Series, pattern: re.Pattern[str]) -> pd.Series:
+    return text[~text.isin(list(filter(pattern.fullmatch, text.unique())))]
+
+
+def _of_own_type(column: pd.Series, is_text: bool) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.where(column.index.isin(written(column).index))
+    if is_text:
+        return as_written(written(column).str.removesuffix(".0"))
+    exact = types.is_integer_dtype(column) and not column.hasnans
+    return column if exact else column.astype(float)
 
 
 def _without_sign(name: str, text: pd.Series, notes: list[str]) -> pd.Series:
@@ -87,7 +131,8 @@ def _numbers(
         line = (~max(fit.values(), key=np.sum)).idxmax()
         raise FlowcarveError(
             f"Column {name!r} is mostly numbers, but line {line} holds {text[line]!r}. "
-            "Correct it, or leave the cell empty if it is missing."
+            "Correct it, or leave the cell empty if it is missing. If the values are levels, name "
+            "the column in --text."
         )
     if len(marks) == 2 and (marked := text.str.contains("[.,]")).any():
         commas = text.str.contains(",").any()
@@ -106,24 +151,3 @@ def _numbers(
             )
     plain = text.str.replace(f"{GROUPING}|[{_other(marks[0])}]", "", regex=True)
     return plain.str.replace(",", ".").astype(float)
-
-
-def _levels(name: str, text: pd.Series, notes: list[str]) -> pd.Series:
-    """Spellings that differ only in case, spacing or encoding are one level, the commonest."""
-    text = text.map({spelling: tidy(spelling) for spelling in text.unique()})
-    spellings = text.value_counts().index
-    commonest = {folded(spelling): spelling for spelling in spellings[::-1]}
-    levels = {spelling: commonest[folded(spelling)] for spelling in spellings}
-    if merged := [f"{old!r} as {new!r}" for old, new in levels.items() if old != new]:
-        notes.append(f"In column {name!r} we read {', '.join(merged[:5])}.")
-    text = text.map(levels)
-    if len(commonest) > MOST_LEVELS:  # it is refused for that
-        return text
-    for stray in strays(text.value_counts()):
-        if stray.likely:
-            raise FlowcarveError(
-                f"Column {name!r}, line {(text == stray.rare).idxmax()}: {stray.rare!r} looks like "
-                f"another spelling of {stray.common!r}. Correct it, or if it is a level of its "
-                "own, give it a clearly different name."
-            )
-    return text

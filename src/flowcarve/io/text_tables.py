@@ -53,7 +53,7 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
             f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
         )
 
-    safe = table.assign(**{name: table[name].map(inert) for name in table.select_dtypes(object)})
+    safe = table.assign(**{name: c.map(inert) for name, c in table.items() if c.dtype.kind == "O"})
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 

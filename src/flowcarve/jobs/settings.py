@@ -92,6 +92,7 @@ class Analysis(TypedDict, total=False):
     formula: str
     predictors: list[str]
     keep: list[str]
+    text: list[str]
     robust: bool
     clusters: str
     drop_missing: bool
