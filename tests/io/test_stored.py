@@ -1,5 +1,6 @@
 """Files written with each released format version. They must open for ever; never rewrite them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import flowcarve
 from flowcarve.analysis.findings import Details
+from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.flow import STORED
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
@@ -43,14 +45,17 @@ def test_version_3():
 
 
 def test_version_4():
-    result = flowcarve.load(FOLDER / "result-4.zip")
+    with pytest.warns(UserWarning, match="far from 0"):
+        result = flowcarve.load(FOLDER / "result-4.zip")
     assert result.details.dispersion == pytest.approx(0.3709044)
     assert "Offset: log(years)." in result.summary()
     assert "1.936       (1.572, 2.4)" in result.summary()
 
 
 def test_an_older_result_still_makes_its_page_but_has_no_terms(tmp_path):
-    result = flowcarve.load(FOLDER / "result-2.zip")
+    with pytest.warns(UserWarning, match="far from 0"):
+        result = flowcarve.load(FOLDER / "result-2.zip")
+    assert "site has 3 levels, with reference 'u'" in result.summary()
     result.report(tmp_path / "page.html")
     assert result.terms.empty
     with pytest.raises(flowcarve.FlowcarveError, match="Run the analysis again"):
@@ -58,19 +63,43 @@ def test_an_older_result_still_makes_its_page_but_has_no_terms(tmp_path):
 
 
 def test_a_logistic_result_of_the_first_release_opens_whole_and_says_what_may_be_wrong(tmp_path):
-    with pytest.warns(UserWarning, match="may be wrong for strong effects"):
+    with pytest.warns(UserWarning, match="may be wrong for strong effects|far from 0"):
         result = flowcarve.load(FOLDER / "result-1-binomial.zip")
     stored = storage.load(FOLDER / "result-1-binomial.zip", "result", Details, History)
     assert result.table.to_numpy(object).tolist() == stored["table"]["data"]
     assert "made by flowcarve 0.1.0" in result.summary()
     result.save(tmp_path / "again")
-    with pytest.warns(UserWarning, match="may be wrong"):
+    with pytest.warns(UserWarning, match="may be wrong|far from 0"):
         assert flowcarve.load(tmp_path / "again").summary() == result.summary()
 
 
 @pytest.mark.filterwarnings("error")
 def test_results_that_the_fault_never_touched_load_quietly():
     assert flowcarve.load(FOLDER / "result-1-exact.zip").details.notes == ()
-    result = flowcarve.load(FOLDER / "result-2.zip")
-    assert result.details.notes == ()
+    result = flowcarve.load(FOLDER / "result-3.zip")
+    assert not any("Run the analysis again" in note for note in result.details.notes)
     assert "site has 3 levels, with reference 'u'" in result.summary()
+
+
+@pytest.mark.parametrize(
+    ("details", "terms", "fault"),
+    [
+        ({"family": "poisson"}, {}, "a predictor far from 0"),
+        ({"family": "cox"}, {}, "tied times"),
+        ({"robust": "12 clusters (CR3)"}, {}, "rejected too often"),
+        ({"event": "your selector (best) choosing these terms"}, {}, "builds its own features"),
+        ({}, {"a": "I(age ^ 2)"}, "a formula could"),
+        ({}, {"a": "age:school"}, "a formula could"),
+        ({"notes": ("In column 'snp' we read 'aa' as 'AA'.",)}, {}, "levels could be merged"),
+        ({"text_columns": (TextColumn("site", 3, "#REF!"),)}, {}, "taken as a level"),
+        ({"text_columns": (TextColumn("site", 4, "u"),)}, {}, "lost a level"),
+    ],
+)
+def test_a_result_that_a_fault_before_0_5_may_have_spoiled_says_so(tmp_path, details, terms, fault):
+    result, path = flowcarve.load(FOLDER / "result-3.zip"), tmp_path / "saved"
+    result = replace(result, table=result.table.replace({"term": terms}))
+    replace(result, details=replace(result.details, version="0.4.1", **details)).save(path)
+    with pytest.warns(UserWarning, match=fault):
+        assert flowcarve.load(path).table.equals(result.table)
+    replace(result, details=replace(result.details, version="0.5.0", **details)).save(path)
+    assert flowcarve.load(path).details.notes == details.get("notes", result.details.notes)

@@ -1,12 +1,12 @@
 """What `infer` returns: it prints, plots, saves and loads."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from flowcarve.analysis.faults import known_faults
 from flowcarve.analysis.findings import Details, Findings, table_of
 from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.summary import summary
@@ -23,15 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STORED = (Details, GlobalTest, History, JointSet, NullLaw, TextColumn, Widening)
-COARSE_CELLS = (
-    "This result was made by flowcarve 0.1.0, whose logistic and randomised intervals and p-values "
-    "may be wrong for strong effects. Run the analysis again."
-)
-UNCHECKED_SET = (
-    "This joint set was made before flowcarve 0.4.0, and with so many terms it may be much too "
-    "small near 0. Run the analysis again."
-)
-MOST_SAFE_TERMS = 3  # in a joint set that was not checked near 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,20 +80,11 @@ def load(path: PathLike) -> Result:
     result = Result(table, parts["details"], parts["global_test"], mle, joint)
     if "terms" in parts:
         result = replace(result, terms=table_of(**parts["terms"]), _null_laws=parts["null_laws"])
-    for fault in _known_faults(result):
+    for fault in known_faults(result):
         warnings.warn(f"{path}: {fault}", stacklevel=2)
         if fault not in result.details.notes:
             result = replace(result, details=result.details.with_notes(fault))
     return result
-
-
-def _known_faults(result: Result) -> Iterator[str]:
-    details, joint = result.details, result.joint and result.joint._set
-    touched = details.family == "binomial" or details.randomize
-    if details.version == "0.1.0" and touched and not result.table.empty:
-        yield COARSE_CELLS
-    if joint and joint.widening is None and len(joint.terms) > MOST_SAFE_TERMS:
-        yield UNCHECKED_SET
 
 
 def _plain(table: pd.DataFrame | None) -> dict[str, Any] | None:
