@@ -67,9 +67,10 @@ def evaluate(side: str, data: pd.DataFrame, others: Sequence[str] = ()) -> Matri
         owners = {j: term for term, own in matrix.model_spec.term_indices.items() for j in own}
         columns = [j for j, term in owners.items() if term.degree]
         values = np.asarray(matrix, dtype=float)[:, columns]
+    levels = {v for name in data.select_dtypes("category") for v in data[name].cat.categories}
     return Matrix(
         values=values,
-        names=[_plain_name(matrix.columns[j]) for j in columns],
+        names=[_plain_name(matrix.columns[j], levels) for j in columns],
         terms=[terms[owners[j]] for j in columns],
         intercept=any(not term.degree for term in formula),
     )
@@ -162,6 +163,10 @@ def _explained(side: str) -> Iterator[None]:
         raise FlowcarveError(f"The formula cannot be evaluated at {side!r}: {reason}") from error
 
 
-def _plain_name(name: str) -> str:
-    """A name such as "site[T.2.0]" becomes "site[2]", as for a frame."""
-    return re.sub(r"(\[(?:[A-Z]\.)?-?\d+)\.0\]", r"\1]", name.replace("[T.", "["))
+def _plain_name(name: str, levels: set[Any]) -> str:
+    """A name such as "site[T.2.0]" becomes "site[2]", unless "2.0" is one of the text `levels`."""
+    return re.sub(
+        r"(\[(?:[A-Z]\.)?)(-?\d+)\.0\]",
+        lambda found: found[0] if f"{found[2]}.0" in levels else f"{found[1]}{found[2]}]",
+        name.replace("[T.", "["),
+    )

@@ -111,8 +111,7 @@ class GivenResponse:
         name = _named(events, "the second column")
         if (gaps := missing(events, "The event")).any():
             raise FlowcarveError(missing_message(events, gaps, "The event"))
-        if (spelt := events.astype(str).str.lower()).isin(["true", "false"]).all():  # as in a file
-            events = spelt == "true"
+        events = as_truth(events)
         levels = levels_of(events)
         if set(levels) <= {0, 1}:
             if 1 not in levels:
@@ -134,6 +133,12 @@ class GivenResponse:
             raise FlowcarveError(TWO_COLUMNS)
         if self.column.nunique() < 2:
             raise FlowcarveError("The response is constant.")
+
+
+def as_truth(column: pd.Series) -> pd.Series:
+    """Text that is all "true" and "false", as in a file, becomes that. Anything else stays."""
+    spelt = column.astype(str).str.lower()
+    return spelt == "true" if spelt.isin(["true", "false"]).all() else column
 
 
 def _ranks(times: Floats) -> Floats:

@@ -13,6 +13,7 @@ from flowcarve.data.coded import Coded
 from flowcarve.data.formula import Built, Formula
 from flowcarve.data.formula_text import made_factors
 from flowcarve.data.limits import check_size
+from flowcarve.data.response import as_truth
 from flowcarve.data.text import MISSING
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.columns import Roles, present, typed, written
@@ -105,6 +106,8 @@ def read_analysis(
         built = response.build(table, scale)
     else:
         built = Built(Coded.of(table[names]), table[left] if event else table[left[0]])
+    if isinstance(built.y, pd.DataFrame):  # a user's selector gets the events too
+        built = replace(built, y=built.y.apply(as_truth))
     own_offset = built.only_offset(_offset(table[scale[0]], bool(exposure)) if scale else None)
     may_fail = isinstance(response, Formula) or not np.isfinite(built.X.frame).all(axis=None)
     index = table.index if may_fail else pd.RangeIndex(len(table))

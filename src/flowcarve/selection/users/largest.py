@@ -5,6 +5,8 @@ It is therefore asked about shuffles of y too. If it keeps building the same few
 largest model has them all. Otherwise it has those that stand out from what the shuffles gave.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from flowcarve.core.arrays import Floats, less_mean, project_out, standardise, stream
@@ -45,14 +47,17 @@ def largest_model(call: Call, selected: Floats) -> tuple[Floats, str]:
     if _rank(beyond_base(early)) == _rank(beyond_base(every)) <= base.freedom / 2:
         return np.hstack([fixed, _distinct(every)]), ""
 
-    def strengths(features: Floats, y: Floats) -> Floats:
+    def eliminated(features: Floats, y: Floats) -> Iterator[tuple[Floats, float]]:
+        """Fewer and fewer features, with the t^2 of the weakest, which is the next to go."""
         rest = project_out(less_mean(y, intercept), base.basis)
-        return _t_squared(beyond_base(features), rest, base.freedom)
+        while features.size:
+            strengths = _t_squared(beyond_base(features), rest, base.freedom)
+            yield features, strengths.min()
+            features = np.delete(features, strengths.argmin(), axis=1)
 
-    by_chance = max(strengths(*pair).max(initial=0) for pair in zip(found, Y, strict=True))
-    clear = built
-    while clear.size and (own := strengths(clear, y)).min() <= by_chance:
-        clear = np.delete(clear, own.argmin(), axis=1)
+    shuffled = (t for pair in zip(found, Y, strict=True) for _, t in eliminated(*pair))
+    by_chance = max(shuffled, default=0)
+    clear = next((kept for kept, t in eliminated(built, y) if t > by_chance), built[:, :0])
     note = ONLY_CLEAR.format(clear.shape[1]) if clear.shape != built.shape else ""
     return np.hstack([fixed, clear]), note
 
