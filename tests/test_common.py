@@ -1,11 +1,11 @@
-"""Checks that every family and every built-in selector passes. Add a new one to the lists here."""
+"""Checks that every family and every built-in selector passes. `common.py` lists them."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pytest
+from common import CROSS_VALIDATED, ENDS, FAMILIES, SELECTORS, assert_same
 from helpers import EVERY, infer
 from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
@@ -17,25 +17,6 @@ from flowcarve.errors import SeparationError
 
 FEW = settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
 SEEDS = st.integers(0, 2**32)
-ENDS = ["ci_low", "ci_high"]
-
-
-@dataclass(frozen=True)
-class Case:
-    selector: object
-    columns: int
-    terms: str  # "columns" of X, "powers" of its one column, or a "basis" with no units
-
-
-SELECTORS = {
-    "stepwise": Case(flowcarve.Stepwise(), 3, "columns"),
-    "screen": Case(flowcarve.Screen(2), 3, "columns"),
-    "lasso": Case(flowcarve.Lasso(0.05, standardize=True), 3, "columns"),
-    "lasso-cv": Case(flowcarve.LassoCV(folds=3, penalties=5, eps=0.1), 3, "columns"),
-    "polynomial": Case(flowcarve.Polynomial(3), 1, "powers"),
-    "spline": Case(flowcarve.Spline((0, 1), folds=3), 1, "basis"),
-    "pcr": Case(flowcarve.PCR(2, folds=3), 3, "basis"),
-}
 # Settings under which each makes the same choice for all but a negligible share of responses.
 CERTAIN = {
     "stepwise": flowcarve.Stepwise(1 - 1e-9),
@@ -45,11 +26,8 @@ CERTAIN = {
     "spline": flowcarve.Spline((0,), folds=2),
     "function": EVERY,
 }
-# Each has a huge effect here.
-FAMILIES = {"gaussian": 1e4, "binomial": 6.0, "poisson": 3.0, "negative-binomial": 3.0, "cox": 4.0}
 # These share the code of their selectors, so each selector is tried with one of them, in turn.
 BY_LIKELIHOOD = ["poisson", "negative-binomial", "cox"]
-CROSS_VALIDATED = ["lasso-cv", "spline", "pcr"]
 
 
 def with_families(names, long=()):
@@ -81,17 +59,6 @@ def table_of(X, y, selector, family, **options):
         assume(False)
     assume(len(table))
     return table.set_index("term")
-
-
-def assert_same(found, expected, family):
-    """Exactly for a Gaussian response; otherwise within the Monte Carlo error."""
-    assert list(found.index) == list(expected.index)
-    assert found.estimate.to_numpy() == pytest.approx(expected.estimate.to_numpy(), rel=1e-5)
-    allowed = 1e-4 + 4 * np.hypot(found.p_error, expected.p_error)
-    assert (abs(found.p_value - expected.p_value) <= allowed).all()
-    share = 1e-3 if family == "gaussian" else 0.2
-    gaps = abs(found[ENDS] - expected[ENDS]).max(axis=1)
-    assert (gaps <= share * (expected.ci_high - expected.ci_low)).all()
 
 
 def in_units(table, scales):

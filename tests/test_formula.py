@@ -89,3 +89,90 @@ def test_a_file_gives_the_same_with_every_option(data, tmp_path):
     assert plain.details.kept == ("g",)
     with pytest.raises(flowcarve.FlowcarveError, match="formula cannot be combined with response"):
         analyse_file(tmp_path / "t.csv", "y", select, formula=formula)
+
+
+@pytest.fixture
+def people(rng):
+    frame = pd.DataFrame({"age": rng.integers(20, 80, 90), "school": rng.integers(8, 20, 90)})
+    frame = frame.assign(ill=rng.random(90) < 0.5, poor=rng.random(90) < 0.5)
+    return frame.assign(y=rng.standard_normal(90), **{"blood.sugar": rng.uniform(4, 9, 90)})
+
+
+@pytest.mark.parametrize("kind", ["int8", "uint8", "Int8", "float16", object])
+@pytest.mark.parametrize(
+    ("right", "values"),
+    [
+        ("age:school", lambda d: d.age * d.school),
+        ("I(age^2)", lambda d: d.age**2),
+        ("I(school + age^-1)", lambda d: d.school + 1 / d.age),
+        ("{age^(1/2)}", lambda d: d.age**0.5),
+        ("I(school - age)", lambda d: d.school - d.age),
+        ("log(age)", lambda d: np.log(d.age)),
+        ("exp10(school / 9)", lambda d: 10 ** (d.school / 9)),
+        ("I(ill + poor)", lambda d: 1 * d.ill + d.poor),
+        ("I(ill & poor)", lambda d: d.ill & d.poor),
+        ("log(blood.sugar)", lambda d: np.log(d["blood.sugar"])),
+        ("school", lambda d: d.school),
+    ],
+)
+def test_an_expression_has_the_value_that_its_writer_means(people, kind, right, values):
+    built = Formula.of(f"y ~ {right}").build(people.astype({"age": kind, "school": kind}))
+    assert built.X.frame.to_numpy() == pytest.approx(values(people).to_numpy(float)[:, None])
+
+
+def test_so_has_the_response_and_a_kept_power_is_found_as_it_was_typed(people):
+    assert list(Formula.of("age^2 ~ y").build(people.astype({"age": "int8"})).y) == list(
+        people.age**2
+    )
+    result = infer("y ~ I(age^2) + school", people, "stepwise", keep=["I(age^2)"])
+    assert result.details.kept == ("I(age ** 2)",)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ age + age**2", r"write I\(age \*\* 2\)"),
+        ("y ~ age + log(age)^3", r"write I\(log\(age\) \*\* 3\)"),
+        ("y ~ age + age:age", r"write I\(age \*\* 2\)"),
+        ("y ~ I(age^school)", "a power or exclusive or"),
+        ("y ~ I((age > 50) + (school > 12))", r"write 1 \* \(age > 50\)"),
+        ("y ~ C(np.where(school < 18, school // 4, np.nan))", "is missing or infinite in"),
+        ("y ~ np.where(ill, 'a', None)", "is missing or infinite in"),
+        ("age + school ~ y", "successes and failures"),
+        ("cbind(age, school) ~ y", "successes and failures"),
+        ("Surv(age, school, ill) ~ y", "Start and stop times"),
+    ],
+)
+def test_what_would_be_misread_is_refused_with_what_to_write(people, formula, message):
+    with pytest.raises(flowcarve.FlowcarveError, match=message):
+        infer(formula, people, "stepwise", family="binomial")
+
+
+def test_powers_of_several_terms_still_cross_them(people):
+    for right in ("(age + school)^2", "(age + school)**2", ".^2"):
+        built = Formula.of(f"y ~ {right}").build(people[["y", "age", "school"]])
+        assert list(built.X.frame) == ["age", "school", "age:school"]
+
+
+def test_a_gap_in_the_response_is_not_hidden_by_a_comparison(people):
+    with pytest.raises(flowcarve.FlowcarveError, match="'age' is missing"):
+        infer("age > 50 ~ y", people.mask(people > 75), "stepwise", family="binomial")
+
+
+def test_a_dot_leaves_out_the_offsets_column_unless_it_is_named(people):
+    table = people[["school", "y", "age"]]
+    for right, names in {".": ["y"], ". + age": ["y", "age"]}.items():
+        built = Formula.of(f"school ~ {right} + offset(log(age))").build(table)
+        assert list(built.X.frame) == names
+        assert list(built.offset) == pytest.approx(list(np.log(table.age)))
+
+
+@pytest.mark.parametrize(
+    "right", ["C(age) * C(school)", "C(school):bs(age, df=9) + ill", "0 + C(age)"]
+)
+def test_a_formula_is_measured_before_it_is_built(people, right, monkeypatch):
+    values = Formula.of(f"y ~ {right}").build(people).X.frame.size
+    monkeypatch.setattr("flowcarve.data.limits.MOST_VALUES", values - 2 * len(people))
+    monkeypatch.setattr("formulaic.model_matrix", None)
+    with pytest.raises(flowcarve.FlowcarveError, match="as the formula codes it, has"):
+        infer(f"y ~ {right}", people, "stepwise")

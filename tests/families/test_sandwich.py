@@ -23,8 +23,6 @@ def assert_equal(result, fit):
         table = result.table[[f"{prefix}{name}" for name in ("p_value", "ci_low", "ci_high")]]
         right = np.column_stack([fit.pvalues, fit.conf_int()])[1:]
         assert table.to_numpy() == pytest.approx(right, abs=1e-6)
-    site, wald = result.terms.iloc[-1], fit.f_test(np.eye(5)[3:])
-    assert [site.statistic, site.p_value] == pytest.approx([wald.fvalue, wald.pvalue], rel=1e-6)
 
 
 def test_with_nothing_to_correct_robust_is_hc2(data):
@@ -41,6 +39,49 @@ def test_with_nothing_to_correct_clusters_are_the_jackknife(data, rng):
     fit = sm.OLS(y, Z).fit(cov_type="cluster", cov_kwds={"groups": labels}, use_t=True)
     fit._results.cov_params_default = np.array(left_out).T @ np.array(left_out)
     assert_equal(infer(X, y, EVERY, clusters=[f"school {g}" for g in labels]), fit)
+
+
+def frozen_table():
+    """RandomState's numbers never change. The clusters and the levels are of very unequal sizes."""
+    rng = np.random.RandomState(0)
+    X = pd.DataFrame({"a": rng.normal(size=90)})
+    X["site"] = rng.choice([*"uvwx"], 90, p=[0.5, 0.25, 0.15, 0.1])
+    return X, rng.geometric(0.15, 90).clip(max=12), rng.normal(size=90)
+
+
+@pytest.mark.parametrize(
+    ("clustered", "right"),
+    [(True, [0.743340726, 0.577078367]), (False, [0.992916609, 0.412835798])],
+)
+def test_a_factors_test_is_that_of_rs_clubsandwich(clustered, right):
+    """Wald_test(test="HTZ") in version 0.5.8: with CR3, and with CR2 on single rows."""
+    X, labels, y = frozen_table()
+    result = infer(X, y, EVERY, robust=True, clusters=labels if clustered else None)
+    site = result.terms.iloc[-1]
+    assert [site.statistic, site.p_value, site.naive_p_value] == pytest.approx([*right, right[1]])
+    assert result._null_laws["site"].observed == pytest.approx((3 * right[0]) ** 0.5)
+
+
+def test_in_a_balanced_design_it_is_hotellings_test_and_selection_truncates_it(rng):
+    X = pd.DataFrame({"site": np.resize([*"uvwx"], 32)})
+    y, labels = rng.standard_normal(32) + 2 * (X.site == "x"), np.arange(32) // 4
+    gaps = np.diff(y.to_numpy().reshape(8, 4))
+    squared = 8 * gaps.mean(axis=0) @ np.linalg.solve(np.cov(gaps.T), gaps.mean(axis=0))
+    statistic = 7 / 8 * squared * 5 / (3 * 7)  # CR3 is 8 / 7 times the usual covariance
+    cut = 0.64 * y.groupby(X.site).mean().var()
+    spread = flowcarve.Custom(
+        lambda X, Y: (Y.reshape(-1, 8, 4).mean(axis=1).var(axis=1, ddof=1) > cut)[:, None], True
+    )
+    site = infer(X, y, spread, clusters=labels).terms.iloc[0]
+    assert site.naive_p_value == pytest.approx(stats.f.sf(statistic, 3, 5))
+    assert site.p_value == pytest.approx(site.naive_p_value / stats.f.sf(0.64 * statistic, 3, 5))
+
+
+def test_a_factor_with_as_many_levels_as_there_are_clusters_has_no_test(rng):
+    X = pd.DataFrame({"site": rng.choice([*"abcdefghij"], 200)})
+    result = infer(X, rng.standard_normal(200), EVERY, clusters=np.arange(200) % 10)
+    assert (result.terms.status[0], np.isnan(result.terms.p_value[0])) == ("check", True)
+    assert "more columns than the clusters" in result.details.notes[0]
 
 
 def test_a_threshold_on_the_estimate_gives_the_truncated_t(data):

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import special
 
 from flowcarve.core.arrays import seed_for, stream
 from flowcarve.errors import FlowcarveError
+from flowcarve.jobs.calibration import with_other_cells
 from flowcarve.studies import calibration, grid, scenarios
 from flowcarve.studies.coverage import cell_scores, verdict
 
@@ -31,6 +32,21 @@ def test_the_target_is_the_best_fit_to_the_true_mean(family):
     Z = truth.X[:, [int(term[1:]) for term in rows.term]]
     fit = Classical(family, Z, mean, dispersion=scenarios.DISPERSION)
     assert rows.target.to_numpy() == pytest.approx(fit.estimates)
+
+
+def test_a_winners_target_is_its_arms_rate_and_a_real_table_is_not_centred(rng):
+    (row,) = calibration.replicate(grid.CELLS["binomial-winner-none-arms"], 0, 0)
+    assert row["target"] == pytest.approx(special.logit(0.7))
+    truth, _ = calibration.simulate(grid.CELLS["cox-best-none-diabetes"], rng)
+    assert list(truth.X[0, :4]) == [59, 2, 32.1, 101]
+
+
+def test_publishing_some_cells_keeps_the_others_in_the_grids_order():
+    first, second, third = (asdict(cell) for cell in list(grid.CELLS.values())[:3])
+    old = pd.DataFrame([first, third, first | {"shape": "retired"}]).assign(commit="old")
+    both = with_other_cells(pd.DataFrame([third, second]).assign(commit="new"), old)
+    assert list(both.commit) == ["old", "new", "new"]
+    assert list(both["shape"]) == [cell["shape"] for cell in (first, second, third)]
 
 
 def test_a_cox_target_is_the_true_effect_and_less_if_a_term_is_left_out(rng):
