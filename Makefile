@@ -3,11 +3,12 @@ OUTDIR ?= results/quick
 BIN := .venv/bin
 READY := .venv/installed
 SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
+TABLE_TESTS := tests/io tests/test_formula.py tests/test_meaning.py tests/test_edges.py
 RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
-.PHONY: calibration publish_calibration pbmc-seeds lowest
+.PHONY: calibration publish_calibration pbmc-seeds lowest test-pandas3
 .PHONY: bench-chains bench-families bench-noise bench-probes bench-scans
 
 quick: $(READY)
@@ -28,6 +29,11 @@ test: $(READY)
 
 test-long: $(READY)
 	$(BIN)/pytest $(SPREAD) -m long
+
+# The tests that read and code tables, again under pandas 3. Later releases of anndata exclude it.
+test-pandas3: $(READY)
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .venv/pandas3 pandas==3.1.2 anndata==0.12.6
+	PYTHONPATH=.venv/pandas3 $(BIN)/pytest $(SPREAD) -m 'not slow' $(TABLE_TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -13,7 +13,10 @@ settings.load_profile("seeded")
 
 
 # The files that take longest start first, so that no worker is left with one at the end.
-LONGEST = ["quick_run", "common", "pbmc", "faults", "cli", "current", "calibration", "extending"]
+LONGEST = [
+    "quick_run", "common", "columns_as_they_come", "pbmc", "faults", "cli", "current",
+    "calibration", "extending",
+]  # fmt: skip
 
 
 def pytest_collection_modifyitems(items):

@@ -61,6 +61,16 @@ def real_table(folder, name, response):
     return X, y
 
 
+def write_h5ad(cells, path):
+    """The releases of anndata that allow pandas 3 on Python 3.11 cannot write its type of text."""
+    with pd.option_context("future.infer_string", False):
+        for frame in (cells.obs, cells.var, *([cells.raw.var] if cells.raw else [])):
+            frame.index = frame.index.astype(object)
+            for name in frame.columns[[kind.kind == "O" for kind in frame.dtypes]]:
+                frame[name] = frame[name].astype(object)
+        cells.write_h5ad(path)
+
+
 class Pieces(ColumnSelector):
     """Selects its one column when y lies in one of the pieces."""
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
+from helpers import write_h5ad
 from scipy import io, sparse
 
 from flowcarve.errors import FlowcarveError
@@ -84,13 +85,13 @@ def by_symbol(stored):
 )
 def test_h5ad_files(tmp_path, change):
     stored = AnnData(sparse.csr_matrix(COUNTS), pd.DataFrame(index=BARCODES), FEATURES.copy())
-    change(stored).write_h5ad(tmp_path / "cells.h5ad")
+    write_h5ad(change(stored), tmp_path / "cells.h5ad")
     assert np.allclose(prepared(tmp_path / "cells.h5ad").expression, expected(), atol=1e-3)
 
 
 def test_without_symbols_the_skipped_filter_is_reported(tmp_path):
     var = pd.DataFrame({"feature_type": "protein_coding"}, IDS[:300])
-    AnnData(COUNTS[:, :300], pd.DataFrame(index=BARCODES), var).write_h5ad(tmp_path / "c.h5ad")
+    write_h5ad(AnnData(COUNTS[:, :300], pd.DataFrame(index=BARCODES), var), tmp_path / "c.h5ad")
     data = prepared(tmp_path / "c.h5ad")
     assert data.expression.shape == (30, 300)
     assert "No mitochondrial gene" in data.notes[0]

@@ -72,7 +72,7 @@ def test_the_same_table_comes_back(tmp_path_factory, write, table, data):
     X, y, _ = read_x_y(path, "y")
     expected = {}
     for name, column in table.drop(columns="y").items():
-        if column.dtype == object:
+        if column.dtype.kind == "O":
             for level in sorted(set(column), key=str.casefold)[1:]:
                 expected[f"{name}[{level}]"] = column == level
         else:

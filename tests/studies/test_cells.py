@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import write_h5ad
 
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.counts import read_counts
@@ -65,7 +66,7 @@ def test_normalised_values_are_not_normalised_again():
 )
 def test_the_three_formats_agree(real_data, tmp_path, h5, folder):
     first = read_counts(real_data / "tenx" / h5)
-    first.write_h5ad(tmp_path / "cells.h5ad")
+    write_h5ad(first, tmp_path / "cells.h5ad")
     for path in (real_data / "tenx" / folder, tmp_path / "cells.h5ad"):
         assert np.array_equal(read_counts(path).X.toarray(), first.X.toarray())
 

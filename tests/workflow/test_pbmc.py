@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from helpers import runs, snakemake
+from helpers import runs, snakemake, write_h5ad
 
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import download, storage
@@ -168,8 +168,9 @@ def test_pbmc3k_served_as_the_authors_scaled_matrix(real_data, host, tmp_path):
 def test_bad_input_names_the_cause_and_writes_no_table(tmp_path, rng, change, message):
     kinds = np.array(["a"] * 30 + ["b"] * 30 + ["few"] * 3)
     values = rng.standard_normal((63, 20)) + 9 * (kinds == "b")[:, None]
-    AnnData(values, pd.DataFrame({"kind": kinds}, [f"c{i}" for i in range(63)])).write_h5ad(
-        tmp_path / "cells.h5ad"
+    write_h5ad(
+        AnnData(values, pd.DataFrame({"kind": kinds}, [f"c{i}" for i in range(63)])),
+        tmp_path / "cells.h5ad",
     )
     settings = {"counts": "cells.h5ad", "label_column": "kind", "classes": ["a", "b"]}
     output = snakemake(tmp_path, {"pbmc": settings | change}, "pbmc", ok=False)
