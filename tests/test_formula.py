@@ -148,6 +148,11 @@ def test_what_would_be_misread_is_refused_with_what_to_write(people, formula, me
         infer(formula, people, "stepwise", family="binomial")
 
 
+def test_a_sum_as_any_other_response_gets_a_note_unless_it_is_in_a_call(people):
+    assert "is the sum age + school" in infer("age + school ~ y", people, EVERY).details.notes[0]
+    assert not Formula.of("I(age + school) ~ y").build(people).X.notes
+
+
 def test_powers_of_several_terms_still_cross_them(people):
     for right in ("(age + school)^2", "(age + school)**2", ".^2"):
         built = Formula.of(f"y ~ {right}").build(people[["y", "age", "school"]])

@@ -61,8 +61,7 @@ class Formula:
 
     def check_family(self, family: object) -> None:
         """statsmodels reads "s + f ~" as successes and failures, where R reads their sum."""
-        is_sum = family == "binomial" and "+" in terms_only(self.left)
-        if is_sum or arguments(self.left, "cbind"):
+        if (family == "binomial" and self._adds) or arguments(self.left, "cbind"):
             raise FlowcarveError(f"The response, {self.left}, seems to be two counts. {TRIALS}")
 
     def columns(
@@ -105,8 +104,15 @@ class Formula:
         bare = {term.name for term in terms} if matrix.intercept else set()
         listed = tuple(c for c in encoded.text_columns.values() if c.name in bare)
         offset = pd.Series(sum(offsets.values()), data.index, name=" + ".join(offsets))
-        X = Coded(frame, terms, listed, (*encoded.notes, *suspects(data[right], factors)))
+        notes = [*encoded.notes, *suspects(data[right], factors)]
+        if self._adds and len(left) > 1:
+            notes.append(f"The response is the sum {self.left}, and not successes and failures.")
+        X = Coded(frame, terms, listed, tuple(notes))
         return Built(X, self._response(data[left]), matrix.intercept, offset if offsets else None)
+
+    @property
+    def _adds(self) -> bool:
+        return "+" in terms_only(self.left)
 
     def _others(self, names: list[str], aside: Iterable[str]) -> list[str]:
         """What a "." stands for: all but the response, the offset and the columns set `aside`."""

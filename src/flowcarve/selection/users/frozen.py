@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 
 from flowcarve.core.arrays import stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.first_steps import ignores_y, parts
 
-TRIAL_ROWS = 200
+TRIAL_ROWS, TRIAL_COLUMNS = 200, 50
 
 
 def check_not_frozen(estimator: Any) -> None:
@@ -33,17 +33,19 @@ def check_not_frozen(estimator: Any) -> None:
 
 
 def _is_its_own_clone(part: Any) -> bool:
-    return hasattr(part, "__sklearn_clone__") and part.__sklearn_clone__() is part
+    usual = BaseEstimator.__sklearn_clone__
+    return getattr(type(part), "__sklearn_clone__", usual) is not usual and clone(part) is part
 
 
 def _uses_x_alone(step: Any) -> bool:
     """Tags are no guide: those of PLS say that it needs no y. So an unknown step is tried."""
-    if isinstance(step, FrozenEstimator) or ignores_y(step):
+    reads_text = type(step).__module__.startswith("sklearn.feature_extraction")
+    if isinstance(step, FrozenEstimator) or ignores_y(step) or reads_text:
         return True
     if hasattr(step, "get_support") or not hasattr(step, "transform"):
         return False
     names, y = getattr(step, "feature_names_in_", None), _Tripwire()
-    width = getattr(step, "n_features_in_", 1)
+    width = getattr(step, "n_features_in_", TRIAL_COLUMNS)
     X = stream("frozen").uniform(1, 2, (max(TRIAL_ROWS, min(width + 1, 1_000)), width))
     try:
         with warnings.catch_warnings(action="ignore"):
