@@ -36,13 +36,18 @@ def wishart_freedom(weights: Floats, basis: Floats, labels: Ints, known: Floats)
         fitted = sums(clusters, basis, weights)
         return np.asarray(sums(clusters, weights, weights) - fitted.transpose(0, 2, 1) @ fitted)
 
-    size = max(MOST_VALUES // (q * max(q, basis.shape[1])), 1)
-    batches = [slice(first, first + size) for first in range(0, count, size)]
-    mean = known + sum(own_parts(batch, weights).sum(axis=0) for batch in batches)
-    weights = np.linalg.solve(np.linalg.cholesky(mean), weights.T).T
-    variance = sum(_variance(own_parts(batch, weights)) for batch in batches)
+    if count == len(labels):  # each M_gg is a row's own outer product
+        own = weights * np.sqrt((1 - (basis**2).sum(axis=1, keepdims=True)).clip(0))
+        whitener = np.linalg.inv(np.linalg.cholesky(known + own.T @ own)).T
+        variance = 2 * (((own @ whitener) ** 2).sum(axis=1) ** 2).sum()
+    else:
+        size = max(MOST_VALUES // (q * max(q, basis.shape[1])), 1)
+        batches = [slice(first, first + size) for first in range(0, count, size)]
+        mean = known + sum(own_parts(batch, weights).sum(axis=0) for batch in batches)
+        whitener = np.linalg.inv(np.linalg.cholesky(mean)).T
+        variance = sum(_variance(whitener.T @ own_parts(b, weights) @ whitener) for b in batches)
     if (count * q) ** 2 * (basis.shape[1] + 20) <= MOST_WORK:
-        fitted = sums(slice(None), basis, weights)
+        fitted = sums(slice(None), basis, weights @ whitener)
         variance += 2 * sum(_variance(fitted[g].T @ fitted[:g]) for g in range(count))
     return float(q * (q + 1) / max(variance, 1e-12))
 

@@ -82,8 +82,8 @@ class Scan:
             )
         if len(closed):
             raise TieError(
-                "a tie decided the selection, and given that the data say nothing of this: select "
-                "the tied terms too, or use randomize"
+                "a tie decided the selection, which leaves no evidence on this term: select the "
+                "tied terms too, or use randomize"
             )
 
     def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:
