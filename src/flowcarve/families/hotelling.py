@@ -36,6 +36,7 @@ def wishart_freedom(weights: Floats, basis: Floats, labels: Ints, known: Floats)
         fitted = sums(clusters, basis, weights)
         return np.asarray(sums(clusters, weights, weights) - fitted.transpose(0, 2, 1) @ fitted)
 
+    whitener: Floats
     if count == len(labels):  # each M_gg is a row's own outer product
         own = weights * np.sqrt((1 - (basis**2).sum(axis=1, keepdims=True)).clip(0))
         whitener = np.linalg.inv(np.linalg.cholesky(known + own.T @ own)).T
