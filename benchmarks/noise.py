@@ -1,16 +1,23 @@
-"""`make bench-noise`: two estimates of sigma, where there are more columns than rows."""
+"""`make bench-noise`: sigma beside wide tables and built features, and a clustered factor."""
 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 import flowcarve
 from benchmarks.speed import Rows, main
 from benchmarks.tables import task_of
-from flowcarve.core.arrays import stream
+from flowcarve.analysis.inputs import prepare
+from flowcarve.analysis.options import Options, as_family
+from flowcarve.analysis.run import select
+from flowcarve.analysis.terms import group_test
+from flowcarve.core.arrays import Floats, Ints, Rng, stream
+from flowcarve.core.progress import silent
 from flowcarve.families.linear import Gaussian
 from flowcarve.families.noise import Residuals
 from flowcarve.inference.direct import exact_law
+from flowcarve.selection.base import ColumnSelector
 
 DATA_SETS = 300
 SELECTORS = {"screen": flowcarve.Screen(5), "stepwise": flowcarve.Stepwise(steps=5)}
@@ -44,5 +51,64 @@ def wide() -> Rows:
             yield row
 
 
+class BestFive(ColumnSelector):
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        scores = np.abs((Y - Y.mean(axis=1, keepdims=True)) @ self.X)
+        return 1 * (np.argsort(np.argsort(-scores, axis=1), axis=1) < 5)
+
+
+def built_features() -> Rows:
+    """A function returns the best 5 of the 190 products of 20 columns, on 60 rows. Sigma is 1.
+
+    For one term of each data set: the median estimate of sigma, and the coverage of 95% intervals.
+    """
+    left, right = np.triu_indices(20, 1)
+
+    def best_products(X: Floats, y: Floats) -> pd.DataFrame:
+        products = BestFive(X[:, left] * X[:, right])
+        design = products.design(products.choose(y, stream()))
+        return pd.DataFrame(design.matrix, columns=design.names).add_prefix("product ")
+
+    for effect in (0, 0.6, 3):
+        rng, rows = stream("built", effect), []
+        for _ in range(DATA_SETS):
+            X = rng.standard_normal((60, 20))
+            mean = effect * X[:, 0] * X[:, 1]
+            y, j = mean + rng.standard_normal(60), rng.integers(5)
+            problem = task_of(X, y, "gaussian", flowcarve.Custom(best_products)).problem
+            batched = BestFive(X[:, left] * X[:, right])  # the same choices, sooner
+            problem = replace(problem, selector=batched, choice=batched.choose(y, rng))
+            model, line = problem.model, problem.model.lines[j]
+            law = exact_law(problem, line, 0.95, rng)
+            rows.append((model.sigma, law.p_value(line.shift(model.target(mean)[j])) > 0.05))
+        sigmas, covered = np.transpose(rows)
+        yield {"effect": effect, "sigma": np.median(sigmas), "covers": covered.mean()}
+
+
+def clustered_factor() -> Rows:
+    """A factor on 200 rows, with a fifth of the variance between clusters: rejections at 5%.
+
+    With an effect, one level is higher by one standard deviation of a row's own noise.
+    """
+    settings = [(12, 10, "kept"), (20, 10, "kept"), (10, 5, "kept"), (12, 5, "stepwise")]
+    for clusters, levels, how in settings:
+        row = {"clusters": clusters, "levels": levels, "factor": how}
+        labels, keep = np.arange(200) % clusters, ["f"] if how == "kept" else None
+        options = Options(family=as_family("gaussian"), jobs=1, keep=keep, clusters=labels)
+        for effect in (0, 1):
+            rng, p_values = stream("factor", clusters, levels, effect), []
+            while len(p_values) < DATA_SETS:
+                codes = rng.integers(levels, size=200)
+                X = pd.DataFrame({"f": pd.Categorical(codes), "a": rng.standard_normal(200)})
+                y = rng.standard_normal(200) + 0.5 * rng.standard_normal(clusters)[labels]
+                y += effect * (codes == 0)
+                found = select(flowcarve.Stepwise(), prepare(X, y, options.family), options)
+                if "f" in found.owners:
+                    test = group_test(found.task, np.arange(levels - 1), "f", options, silent)[0]
+                    p_values.append(test["p_value"])
+            row["power" if effect else "level"] = np.mean(np.less(p_values, 0.05))
+        yield row
+
+
 if __name__ == "__main__":
-    main([wide])
+    main([wide, built_features, clustered_factor])
