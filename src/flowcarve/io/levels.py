@@ -1,16 +1,17 @@
-"""The levels of a file's text column. Two spellings are merged only if they cannot differ."""
+"""The levels of a file's text column. Two spellings are merged only if they are plainly one."""
 
 import re
 import unicodedata
 
 import pandas as pd
 
-from flowcarve.data.encoding import MOST_LEVELS
+from flowcarve.data.encoding import MOST_LEVELS, levels_of
 from flowcarve.data.text import folded, strays, tidy
 from flowcarve.errors import FlowcarveError
 
 # Any other text this short may be a code, in which case matters: genotypes, ratings, units.
 SHORT_WORDS = {"no", "yes", "low", "mid", "new", "old", "off", "red", "man", "men", "boy"}
+PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)
 PADDED = re.compile(r"0\d{2,}", re.ASCII)
 
 
@@ -39,13 +40,11 @@ def levels(name: str, text: pd.Series, notes: list[str]) -> pd.Series:
 
 
 def as_written(text: pd.Series) -> pd.Series:
-    """Every spelling is a level. Those that start with a number come in the numbers' order."""
-
-    def place(level: str) -> tuple[float, str, str]:
-        number = re.match(r"-?\d+(?:\.\d+)?", level)
-        return float(number[0]) if number else float("inf"), level.casefold(), level
-
-    return text.astype(pd.CategoricalDtype(sorted(text.unique(), key=place)))
+    """Every spelling is a level. They are sorted as in a frame, or as numbers if all are those."""
+    found = levels_of(text)
+    if all(map(PLAIN_NUMBER.fullmatch, found)):
+        found.sort(key=float)
+    return text.astype(pd.CategoricalDtype(found))
 
 
 def padded_code(text: pd.Series) -> str | None:
