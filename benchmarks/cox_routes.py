@@ -3,9 +3,9 @@
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.families.cox import Cox
-from flowcarve.families.model import Line
-from flowcarve.families.steered import Respond
+from flowcarve.models.base import Line
+from flowcarve.models.cox import Cox
+from flowcarve.models.steered import Respond
 from flowcarve.solvers.likelihood import residuals
 
 ROUNDS = 4

@@ -13,10 +13,10 @@ from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available, real_file, task_of
 from flowcarve.core.arrays import stream
 from flowcarve.errors import RareSelectionError
-from flowcarve.families.cox import Cox
-from flowcarve.families.estimate import estimate
 from flowcarve.inference.probes import probed_weight
 from flowcarve.inference.pullback import plain_rank
+from flowcarve.models.cox import Cox
+from flowcarve.models.estimate import estimate
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull

@@ -14,9 +14,9 @@ from flowcarve.analysis.run import select
 from flowcarve.analysis.terms import group_test
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.progress import silent
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.noise import Residuals
 from flowcarve.inference.direct import exact_law
+from flowcarve.models.linear import Gaussian
+from flowcarve.models.residuals import Residuals
 from flowcarve.selection.base import ColumnSelector
 
 DATA_SETS = 300

@@ -10,7 +10,6 @@ import flowcarve
 from benchmarks.speed import Rows, main
 from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
-from flowcarve.families.linear import Gaussian
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.adaptive import FIRST_PROBES, allocate, precise_weight
@@ -21,6 +20,7 @@ from flowcarve.inference.smoothing import Counts
 from flowcarve.inference.table import coefficient
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.inference.weights import carrier_law, weigh
+from flowcarve.models.linear import Gaussian
 
 SEEDS = 20
 RUNS = 400

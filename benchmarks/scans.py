@@ -6,9 +6,9 @@ import pandas as pd
 from benchmarks.speed import Rows, main
 from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
-from flowcarve.families.model import Line
 from flowcarve.inference.coarse import coarse_weight
 from flowcarve.inference.direct import exact_law
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 
 GAUSSIAN = ("diabetes", "boston", "uscrime", "mtcars", "hitters")

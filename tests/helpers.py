@@ -15,8 +15,8 @@ from flowcarve import families
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_procedure
 from flowcarve.analysis.run import select
-from flowcarve.families.linear import Gaussian
 from flowcarve.io.analysis_file import read_analysis
+from flowcarve.models.linear import Gaussian
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import ColumnSelector, Setting
 from flowcarve.selection.kept import kept_columns

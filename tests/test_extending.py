@@ -12,7 +12,7 @@ from helpers import ROOT, snakemake
 pytestmark = pytest.mark.slow
 FAMILY = """
 from flowcarve.families.base import Family, Words
-from flowcarve.families.linear import Gaussian
+from flowcarve.models.linear import Gaussian
 
 class UnitNoise(Family):
     name, exact = "unit", True

@@ -13,8 +13,8 @@ from sklearn.preprocessing import OneHotEncoder
 
 import flowcarve
 from flowcarve.analysis.options import as_procedure
-from flowcarve.families.logistic import Logistic
-from flowcarve.families.model import Design
+from flowcarve.data.design import Design
+from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull

@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 
 import flowcarve
 from flowcarve.errors import FlowcarveError, SeparationError
-from flowcarve.families.dispersion import CountFit
 from flowcarve.kernels.draws import poisson_quantiles
+from flowcarve.models.dispersion import CountFit
 
 ENDS = ["ci_low", "ci_high"]
 ROUGH = {"tolerance": 0.1}

@@ -5,11 +5,11 @@ import pytest
 import statsmodels.api as sm
 from scipy import special, stats
 
+from flowcarve.data.design import Design
 from flowcarve.errors import SeparationError
-from flowcarve.families.linear import Gaussian, split
-from flowcarve.families.logistic import Logistic
-from flowcarve.families.model import Design
 from flowcarve.inference.coefficients import direct_weight
+from flowcarve.models.linear import Gaussian, split
+from flowcarve.models.logistic import Logistic
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import ColumnSelector
 

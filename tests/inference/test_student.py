@@ -10,11 +10,11 @@ from scipy import stats
 
 import flowcarve
 from flowcarve.core import lengths
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Design
-from flowcarve.families.sphere import OnSphere
+from flowcarve.data.design import Design
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
+from flowcarve.models.linear import Gaussian
+from flowcarve.models.sphere import OnSphere
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull

@@ -5,9 +5,9 @@ import pytest
 from helpers import one_number
 from scipy import special, stats
 
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.logistic import Logistic
 from flowcarve.inference.pullback import plain_rank
+from flowcarve.models.linear import Gaussian
+from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.problem import Problem

@@ -19,7 +19,7 @@ from flowcarve import families
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_procedure
 from flowcarve.analysis.run import select
-from flowcarve.families.sphere import OnSphere
+from flowcarve.models.sphere import OnSphere
 
 LEFT, RIGHT = np.triu_indices(20, 1)
 

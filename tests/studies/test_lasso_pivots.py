@@ -6,9 +6,9 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 
 import flowcarve
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Design
+from flowcarve.data.design import Design
 from flowcarve.inference.coefficients import Answer
+from flowcarve.models.linear import Gaussian
 from flowcarve.studies.lasso_pivots import LassoEvent
 
 # R's selectiveInference::fixedLassoInf, which finds the ends on a grid.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, standardise
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
-from flowcarve.families.model import Design
 from flowcarve.selection.base import Setting
 
 SPANNED = 1e-7  # what is left of a standardised column that the model spans

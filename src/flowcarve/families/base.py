@@ -7,9 +7,10 @@ from math import inf
 from typing import TYPE_CHECKING, Self
 
 from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design, Model
-from flowcarve.families.sandwich import Covariance
+from flowcarve.models.base import Model
+from flowcarve.models.sandwich import Covariance
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener, Stepper
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.screening import FScreener

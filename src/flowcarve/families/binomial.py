@@ -9,9 +9,9 @@ from flowcarve import solvers
 from flowcarve.core.arrays import (
     Floats,
 )
+from flowcarve.data.design import Design
 from flowcarve.families.base import Family, Noise, Words
-from flowcarve.families.logistic import Logistic
-from flowcarve.families.model import Design
+from flowcarve.models.logistic import Logistic
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
 

@@ -1,35 +1,19 @@
-"""The Cox family: censored survival times with proportional hazards.
-
-A simulated response has the observed times, events and ties, dealt out to other rows. Going
-forwards in time, each event goes to one of the rows still at risk, with chances in proportion to
-exp(eta). The partial likelihood is then the exact likelihood, and no baseline hazard is needed
-(Pierce and Bellio, 2015). Each censoring goes to a row in the same way, by a Cox model of its own
-on the same terms, since follow-up often depends on them.
-
-To deal them out, each row gets two exponential clocks, whose rates are its two risks.
-"""
+"""The Cox family: censored survival times with proportional hazards."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
+from flowcarve.core.arrays import Floats
+from flowcarve.data.design import Design, factorise
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily
-from flowcarve.families.estimate import Estimate, estimate
-from flowcarve.families.model import Design, factorise
-from flowcarve.families.steered import Respond, Steered
-from flowcarve.kernels.draws import deal
 from flowcarve.kernels.likelihoods import COX, Likelihood
-from flowcarve.solvers.likelihood import Observed
-from flowcarve.solvers.newton import maximise
+from flowcarve.models.cox import Cox
+from flowcarve.models.estimate import estimate
 
 if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse, Response
-
-CENSORING_RIDGE = 1.0  # on standardised columns: a few censored rows still give a finite fit
-INFORMATION_DRAWS = 6
-FEWEST_ROWS_MOVED = 1.5  # on average, by a chain's smallest step
 
 
 class CoxFamily(LikelihoodFamily):
@@ -56,7 +40,7 @@ class CoxFamily(LikelihoodFamily):
 
     def model(
         self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
-    ) -> "Cox":
+    ) -> Cox:
         fit = estimate(
             self.likelihood(design.matrix),
             design,
@@ -67,96 +51,6 @@ class CoxFamily(LikelihoodFamily):
             why_infinite="some level has no events, or its values put the events in order",
         )
         return Cox(fit, np.sqrt(len(y)) * factorise(design, True)[0])
-
-
-def _places(Y: Floats) -> Floats:
-    """They rise with time. At one time, events come before censoring."""
-    return 2 * np.abs(Y) + (Y < 0)
-
-
-def _censoring_predictor(fit: Estimate, Z: Floats) -> Floats:
-    """Who is censored after the last event makes no difference, so those rows are not fitted."""
-    places = _places(fit.y)
-    ranks = np.unique(places, return_inverse=True)[1] + 1.0
-    censored = (fit.y < 0) & (places < places[fit.y > 0].max())
-    observed = Observed(fit.likelihood, np.where(censored, ranks, -ranks))
-    beta = maximise(observed, Z, np.zeros(len(Z)), np.zeros(Z.shape[1]), CENSORING_RIDGE)
-    return np.zeros(len(Z)) if beta is None else Z @ beta
-
-
-class Cox(Steered):
-    def __init__(self, fit: Estimate, standardised: Floats) -> None:
-        self.codes = fit.y[np.argsort(_places(fit.y))]
-        self.censoring = _censoring_predictor(fit, standardised)
-        # For each code, the first that is tied with it, and the first that is later.
-        places = _places(self.codes)
-        self.tie_starts = np.searchsorted(places, places)
-        self.tie_stops = np.searchsorted(places, places, side="right")
-        super().__init__(fit, curved=True)
-
-    def responder(self, count: int, rng: Rng) -> Respond:
-        events = np.log(rng.standard_exponential((count, self.rows)))
-        censoring = rng.standard_exponential((count, self.rows)) / _risks(self.censoring)
-        censoring_orders = np.argsort(censoring)
-
-        def respond(eta: Floats, rows: Ints) -> Floats:
-            return deal(self.codes, np.argsort(events[rows] - eta), censoring_orders[rows])
-
-        return respond
-
-    def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """Draw clocks that would have given each response, and then some rows' clocks afresh."""
-        shares = np.maximum(1 - np.sqrt(1 - sizes**2), FEWEST_ROWS_MOVED / self.rows)
-        fresh, is_event = rng.random(Y.shape) < shares[:, None], self.codes > 0
-        event_risks, censoring_risks = _risks(eta), np.broadcast_to(_risks(self.censoring), Y.shape)
-        order = self._order_of_leaving(Y, event_risks, censoring_risks, rng)
-        orders = []
-        for risks, rings in ((event_risks, is_event), (censoring_risks, ~is_event)):
-            own = np.take_along_axis(risks, order, axis=1)
-            clocks = np.where(
-                fresh, rng.standard_exponential(Y.shape) / own, _clocks(own, rings, rng)
-            )
-            orders.append(np.take_along_axis(order, np.argsort(clocks), axis=1))
-        return deal(self.codes, *orders)
-
-    def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
-        eta = eta + gap
-        Y = self.draw(np.tile(eta, (INFORMATION_DRAWS, 1)), stream("information"))
-        return np.asarray(np.mean([Observed(self.likelihood, y).slopes(Z, eta)[1] for y in Y], 0))
-
-    def _order_of_leaving(self, Y: Floats, events: Floats, censoring: Floats, rng: Rng) -> Ints:
-        """The rows in time's order. Tied rows' clocks all rang before that of any row left.
-
-        So each is an exponential cut off at that time, for which its expected value stands in.
-        """
-        order, sizes = np.argsort(_places(Y)), self.tie_stops - self.tie_starts
-        if sizes.max() == 1:
-            return order
-        both = [np.take_along_axis(risks, order, axis=1) for risks in (events, censoring)]
-        left = [np.pad(_from_here(risks), [(0, 0), (0, 1)]) for risks in both]
-        own = np.where(self.codes > 0, *both)
-        before = np.where(self.codes > 0, *(sums[:, self.tie_starts] for sums in left))
-        after = np.where(self.codes > 0, *(sums[:, self.tie_stops] for sums in left)) + 1e-200
-        tied = np.maximum(before - after, own)
-        span = sizes / tied * np.log1p(tied / after) + 1 / after
-        clocks = -np.log1p(rng.random(Y.shape) * np.expm1(-own * span)) / own
-        within = clocks / (clocks + sizes / before)  # in the same order, and under 1
-        return np.take_along_axis(order, np.argsort(self.tie_starts + 0.9 * within), axis=1)
-
-
-def _risks(eta: Floats) -> Floats:
-    return np.asarray(np.exp(np.maximum(eta - eta.max(axis=-1, keepdims=True), -150)))
-
-
-def _from_here(values: Floats) -> Floats:
-    return np.asarray(values[:, ::-1].cumsum(axis=1)[:, ::-1])
-
-
-def _clocks(risks: Floats, rings: Bools, rng: Rng) -> Floats:
-    """For rows in the order of leaving. One whose clock did not ring has a fresh wait left."""
-    waits = rng.standard_exponential(risks.shape)
-    now = np.where(rings, waits / _from_here(risks), 0).cumsum(axis=1)
-    return np.where(rings, now, now + waits / risks)
 
 
 FAMILY = CoxFamily()

@@ -12,13 +12,13 @@ from flowcarve.core.arrays import (
     Ints,
     Rng,
 )
+from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise, NoiseOptions, Words
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Design, factorise
-from flowcarve.families.noise import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
-from flowcarve.families.sandwich import Covariance, Sandwich
-from flowcarve.families.sphere import OnSphere
+from flowcarve.models.linear import Gaussian
+from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
+from flowcarve.models.sandwich import Covariance, Sandwich
+from flowcarve.models.sphere import OnSphere
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FTests, SquaredError

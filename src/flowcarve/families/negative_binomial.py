@@ -8,12 +8,13 @@ is too small when there are few rows, so the selective law uses the adjusted one
 from collections.abc import Callable
 
 from flowcarve.core.arrays import Floats
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Noise, NoiseOptions, Words
-from flowcarve.families.counts import CountFamily, Counts
-from flowcarve.families.dispersion import CountFit
-from flowcarve.families.model import Design
+from flowcarve.families.counts import CountFamily
 from flowcarve.kernels.likelihoods import COUNTS, Likelihood
+from flowcarve.models.counts import Counts
+from flowcarve.models.dispersion import CountFit
 
 LEAST_FREEDOM = 5
 FEW_FREEDOM = 20  # with fewer, the rows are flagged

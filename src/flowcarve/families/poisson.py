@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 from flowcarve.core.arrays import Floats
+from flowcarve.data.design import Design
 from flowcarve.families.base import Noise, NoiseOptions, Words
-from flowcarve.families.counts import CountFamily, Counts
-from flowcarve.families.dispersion import CountFit
-from flowcarve.families.model import Design
+from flowcarve.families.counts import CountFamily
 from flowcarve.kernels.likelihoods import COUNTS, Likelihood
+from flowcarve.models.counts import Counts
+from flowcarve.models.dispersion import CountFit
 
 LEAST_FREEDOM = 10  # of the largest model; with fewer, the selected one's residuals are tested
 MOST_WORK = 2e10  # rows times columns squared, beyond which they are too

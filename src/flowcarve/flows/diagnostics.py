@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats
-from flowcarve.families.model import Model
+from flowcarve.models.base import Model
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:

@@ -15,13 +15,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.families.model import Line
 from flowcarve.inference.law import UNSELECTED, LineLaw, cell_masses, log_sum, midpoints
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import Prober
 from flowcarve.inference.smoothing import Counts, kernel, normal_blur
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Pilot, Weight, carrier_law, weigh
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 
 FIRST_PROBES = 600

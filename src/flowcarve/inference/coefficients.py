@@ -11,7 +11,6 @@ import numpy as np
 
 from flowcarve.core.arrays import Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Line
 from flowcarve.inference import probes
 from flowcarve.inference.adaptive import Survey, precise_weight
 from flowcarve.inference.coarse import coarse_weight
@@ -22,6 +21,7 @@ from flowcarve.inference.student import studentised
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.inference.twins import confirmed_law
 from flowcarve.inference.weights import Pilot, Weight
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.samples import Samples
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Line
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
 from flowcarve.inference.scan import PRECISION, Scan
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null

@@ -11,8 +11,8 @@ from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Model
 from flowcarve.inference.mle import Mle
+from flowcarve.models.base import Model
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats
 from flowcarve.core.lengths import quantile, tail
-from flowcarve.families.model import Model
 from flowcarve.flows.fitting import Fit, Task
 from flowcarve.inference.widening import Widening, checkpoints
+from flowcarve.models.base import Model
 from flowcarve.sampling.proposals import Ball
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from scipy import special
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError, RareSelectionError
-from flowcarve.families.model import Model
+from flowcarve.models.base import Model
 from flowcarve.sampling import chains
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import At

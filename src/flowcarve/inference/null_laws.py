@@ -8,10 +8,10 @@ from scipy import special
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats
-from flowcarve.families.model import Line, Model, Ray
 from flowcarve.inference.law import LineLaw, cell_masses
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import carrier_law
+from flowcarve.models.base import Line, Model, Ray
 
 BINS = 240
 HISTOGRAM_BINS = 36

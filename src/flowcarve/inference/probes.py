@@ -9,13 +9,13 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import RareSelectionError
-from flowcarve.families.model import Line
 from flowcarve.inference.law import (
     midpoints,
     scan_points,
 )
 from flowcarve.inference.smoothing import STEP, Counts, normal_blur
 from flowcarve.inference.weights import Pilot, Weight, weigh
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 
 REACH = 6.0

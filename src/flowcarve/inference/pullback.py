@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.families.model import Model
 from flowcarve.flows.diagnostics import inside
 from flowcarve.flows.fitting import Fit
+from flowcarve.models.base import Model
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import At
 from flowcarve.sampling.rejection import sample

@@ -8,11 +8,11 @@ import numpy as np
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Rng
-from flowcarve.families.model import Ray
 from flowcarve.inference.coarse import coarse_scan
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, log_sum
 from flowcarve.inference.twins import confirmed_law
+from flowcarve.models.base import Ray
 from flowcarve.sampling.problem import Problem
 
 SCAN_LEVEL = 0.5  # no interval is wanted, so the scan need not reach the ends of a wide one

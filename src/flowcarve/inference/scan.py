@@ -7,9 +7,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError, TieError
-from flowcarve.families.model import Line
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import UNREPEATABLE
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from flowcarve.core.arrays import stream
 from flowcarve.errors import TieError
-from flowcarve.families.model import Line
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Fit
 from flowcarve.inference.adaptive import Survey
@@ -16,6 +15,7 @@ from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Weight
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 
 COLUMNS = (

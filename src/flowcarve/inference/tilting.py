@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats
-from flowcarve.families.model import Line, Model
 from flowcarve.inference.law import midpoints
+from flowcarve.models.base import Line, Model
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Line
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import FARTHEST, UNSELECTED, LineLaw, cell_masses, log_sum
 from flowcarve.inference.student import studentised
+from flowcarve.models.base import Line
 from flowcarve.sampling.problem import Problem
 
 NARROWEST = 0.002  # in standard errors. A narrower piece is not checked, unless it is the observed.

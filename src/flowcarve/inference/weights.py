@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Rng
-from flowcarve.families.model import Line, Model
 from flowcarve.inference.law import (
     UNSELECTED,
     LineLaw,
@@ -23,6 +22,7 @@ from flowcarve.inference.law import (
 )
 from flowcarve.inference.smoothing import STEP, Counts, Smoother, kernel
 from flowcarve.inference.student import studentised
+from flowcarve.models.base import Line, Model
 from flowcarve.sampling.problem import Problem
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.core.progress import Progress, silent
 from flowcarve.core.threads import in_threads
-from flowcarve.families.model import Model, Steps
+from flowcarve.models.base import Model, Steps
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull, Proposal
 from flowcarve.sampling.samples import Plan, Samples

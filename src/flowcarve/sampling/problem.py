@@ -10,7 +10,7 @@ from flowcarve.core.arrays import (
     Ints,
     Rng,
 )
-from flowcarve.families.model import Line, Model
+from flowcarve.models.base import Line, Model
 from flowcarve.selection.base import Selector
 
 BATCH_VALUES = 2_000_000  # numbers in one batch of responses

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.families.model import Model, Steps
+from flowcarve.models.base import Model, Steps
 from flowcarve.sampling.samples import Plan
 
 COVERING_TRIES = 20
 
 
 class Proposal(ABC):
-    """Theta is given as a context: see `families.model`."""
+    """Theta is given as a context: see `models.base`."""
 
     # Rejection drops a theta at which the selection is rare. This share of them must be left.
     least_share_kept = 0.0

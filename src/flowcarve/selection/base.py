@@ -12,9 +12,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, with_intercept
 from flowcarve.core.checks import check_whole
+from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
-from flowcarve.families.model import Design, factorise
 from flowcarve.solvers.folds import Folds
 
 if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without

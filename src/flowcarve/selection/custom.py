@@ -16,8 +16,8 @@ from flowcarve.core.arrays import (
     Ints,
     Rng,
 )
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Bools
+from flowcarve.data.design import Design
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design
 from flowcarve.selection.base import Setting
 
 

@@ -18,8 +18,8 @@ from flowcarve.core.arrays import (
     standardise,
 )
 from flowcarve.core.checks import check_among, check_between, check_whole
+from flowcarve.data.design import Design
 from flowcarve.families.base import Family
-from flowcarve.families.model import Design
 from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Setting
 from flowcarve.solvers.base import Penalty
 from flowcarve.solvers.folds import Folds

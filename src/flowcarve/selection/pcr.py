@@ -15,8 +15,8 @@ from flowcarve.core.arrays import (
     standardise,
 )
 from flowcarve.core.checks import check_whole
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.base import Loss
 

@@ -15,9 +15,9 @@ from flowcarve.core.arrays import (
     with_intercept,
 )
 from flowcarve.core.checks import check_between, check_whole
+from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
-from flowcarve.families.model import Design, factorise
 from flowcarve.selection.base import Procedure, Selector, Setting
 
 

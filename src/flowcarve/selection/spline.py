@@ -15,9 +15,9 @@ from flowcarve.core.arrays import (
     Rng,
 )
 from flowcarve.core.checks import check_whole
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
-from flowcarve.families.model import Design
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.folds import Folds
 

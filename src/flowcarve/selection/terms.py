@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design
 from flowcarve.selection.base import Selector, Setting
 
 COLLINEAR = 1e-5  # what is left of a unit column

@@ -10,14 +10,14 @@ from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Line
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.coefficients import corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
 from flowcarve.inference.precision import Precision
+from flowcarve.models.base import Line
+from flowcarve.models.linear import Gaussian
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import Around
 from flowcarve.selection.base import ColumnSelector, Selector

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flowcarve.core.arrays import Floats
-from flowcarve.families.model import Line, Model
 from flowcarve.inference.law import UNSELECTED, LineLaw, midpoints
 from flowcarve.inference.tilting import line_density
+from flowcarve.models.base import Line, Model
 
 if TYPE_CHECKING:
     from flowcarve.flows.flow import Flow

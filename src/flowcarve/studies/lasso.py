@@ -12,9 +12,9 @@ from flowcarve.core.arrays import (
     Rng,
 )
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.families.linear import Gaussian, split
 from flowcarve.flows.fitting import Task
 from flowcarve.inference.law import LineLaw
+from flowcarve.models.linear import Gaussian, split
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.lasso import LassoSupport

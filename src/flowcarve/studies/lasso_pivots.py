@@ -9,9 +9,9 @@ from scipy import interpolate, special
 from scipy.stats import qmc
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Line
 from flowcarve.inference.law import LineLaw, log_normal_mass, scan_points, smooth, truncated
+from flowcarve.models.base import Line
+from flowcarve.models.linear import Gaussian
 
 SOBOL_POINTS = 512
 

@@ -10,13 +10,13 @@ from flowcarve.core.arrays import (
     Rng,
 )
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.logistic import Logistic
 from flowcarve.flows.fitting import Task, refit_until_calibrated
 from flowcarve.flows.recipes import named
 from flowcarve.inference.coefficients import Answer
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import coefficient
+from flowcarve.models.logistic import Logistic
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.pcr import ComponentCount, components

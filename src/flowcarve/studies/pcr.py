@@ -10,9 +10,9 @@ from flowcarve.core.arrays import (
     Rng,
     standardise,
 )
-from flowcarve.families.logistic import Logistic
 from flowcarve.flows.fitting import Task
 from flowcarve.kernels.lanczos import fold_scores
+from flowcarve.models.logistic import Logistic
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.pcr import ComponentCount, components

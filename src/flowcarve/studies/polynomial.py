@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from flowcarve.core.arrays import Rng, standardise, stream
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.families.linear import Gaussian, split
-from flowcarve.families.model import Design
 from flowcarve.flows.fitting import Task
 from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.mle import wald_rows
 from flowcarve.inference.pullback import joint_p_values, joint_rank_p_value
+from flowcarve.models.linear import Gaussian, split
 from flowcarve.sampling.problem import Problem
 from flowcarve.selection.polynomial import Degree
 from flowcarve.studies.base import (

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Model
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import Fit
 from flowcarve.inference.coefficients import Answer, corrected_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.pullback import global_test, plain_rank
+from flowcarve.models.base import Model
 from flowcarve.sampling.problem import Problem
 from flowcarve.studies.base import LEVEL, Fits, Row
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.families.linear import Gaussian, split
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import named
+from flowcarve.models.linear import Gaussian, split
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.selection.spline import KnotCount, natural_basis

@@ -13,11 +13,11 @@ import pandas as pd
 from sklearn import config_context
 
 from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import encode
 from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
 from flowcarve.selection.users.estimators import Refit
 from flowcarve.selection.users.features import Catalogue, Features, Term

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, standardise
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import Encoded
-from flowcarve.families.model import Design
 
 TOLERANCE = 1e-4  # of a feature's spread; a scaler in single precision stays within it
 MOST_REMEMBERED = 100_000

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from flowcarve.core.arrays import Floats, less_mean, project_out, standardise, stream
-from flowcarve.families.noise import LEAST_FREEDOM, Residuals
+from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
 from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit
 

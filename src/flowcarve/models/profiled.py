@@ -16,8 +16,8 @@ from scipy import interpolate
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
-from flowcarve.families.left_out import find_left_out
-from flowcarve.families.model import Line, Model
+from flowcarve.models.base import Line, Model
+from flowcarve.models.left_out import find_left_out
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
 WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors

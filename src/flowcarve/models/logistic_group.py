@@ -10,9 +10,9 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, project_out
 from flowcarve.errors import SeparationError
-from flowcarve.families.logistic import SWEEPS, Logistic, closeness
-from flowcarve.families.model import Steps
 from flowcarve.kernels.exchange import condition
+from flowcarve.models.base import Steps
+from flowcarve.models.logistic import SWEEPS, Logistic, closeness
 from flowcarve.solvers.logistic_fit import maximise
 
 LEAST_FLIPS = 20  # tried in a chain's step

@@ -10,10 +10,11 @@ from flowcarve.core.arrays import (
     Rng,
     with_intercept,
 )
+from flowcarve.data.design import Design, factorise
 from flowcarve.errors import SeparationError
-from flowcarve.families.lattice import lattice_steps
-from flowcarve.families.model import Design, Line, Model, Steps, factorise
-from flowcarve.families.profiled import Profiled
+from flowcarve.models.base import Line, Model, Steps
+from flowcarve.models.lattice import lattice_steps
+from flowcarve.models.profiled import Profiled
 from flowcarve.solvers.logistic_fit import Bernoulli, maximise, separated, separating_columns
 
 SWEEPS = 8
@@ -100,7 +101,7 @@ class Logistic(Profiled):
         return float(special.chdtrc(len(self.lines), max(2 * gain.sum(), 0)))
 
     def group(self, columns: Ints) -> Model:
-        from flowcarve.families.logistic_group import LogisticGroup  # numba is slow to import
+        from flowcarve.models.logistic_group import LogisticGroup  # numba is slow to import
 
         is_whole = len(columns) == len(self.lines) and not self.left_out
         return self if is_whole else LogisticGroup(self, columns)

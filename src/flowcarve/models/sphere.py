@@ -8,8 +8,9 @@ have Student's law, and they determine the response: it lies on a sphere through
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.families.linear import Gaussian
-from flowcarve.families.model import Design, Model, Steps
+from flowcarve.data.design import Design
+from flowcarve.models.base import Model, Steps
+from flowcarve.models.linear import Gaussian
 
 
 class OnSphere(Gaussian):

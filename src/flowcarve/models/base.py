@@ -20,31 +20,11 @@ from scipy.linalg import solve_triangular
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.bend import Bend
-from flowcarve.families.left_out import LeftOut
+from flowcarve.models.bend import Bend
+from flowcarve.models.left_out import LeftOut
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicSpline
-
-
-@dataclass(frozen=True)
-class Design:
-    """The selected model's features, shape (n, d), without the intercept.
-
-    `terms` names the term of each column. Without it, each column is a term of its own.
-    """
-
-    matrix: Floats
-    names: tuple[str, ...]
-    terms: tuple[str, ...] = ()
-
-    def part(self, columns: Ints) -> "Design":
-        terms = self.terms or self.names
-        return Design(
-            self.matrix[:, columns],
-            tuple(self.names[j] for j in columns),
-            tuple(terms[j] for j in columns),
-        )
 
 
 @dataclass(frozen=True)
@@ -205,29 +185,3 @@ class Model(ABC):
 
     def line_cautions(self, line: Line) -> list[str]:
         return []
-
-
-def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
-    """QR of the features, centred if there is an intercept. Refuses collinear ones by name."""
-    Z = design.matrix
-    if Z.shape[1] + intercept > len(Z):
-        raise FlowcarveError(f"{Z.shape[1]} terms were selected: too many to fit to {len(Z)} rows.")
-    centred = Z - Z.mean(axis=0) if intercept else Z
-    Q, R = np.linalg.qr(centred)
-    lengths = np.linalg.norm(centred, axis=0)
-    flat = lengths <= 1e-13 * np.linalg.norm(Z, axis=0)
-    if flat.any():
-        raise FlowcarveError(
-            f"The selected term {design.names[flat.argmax()]!r} is constant. Remove it."
-        )
-    dependent = np.abs(R.diagonal()) < 1e-10 * lengths
-    if dependent.any():
-        j = int(dependent.argmax())
-        shares = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * lengths[:j] / lengths[j]
-        others = ", ".join(repr(design.names[k]) for k in np.flatnonzero(shares > 1e-6))
-        raise FlowcarveError(
-            f"The selected term {design.names[j]!r} is a duplicate of, or collinear with, "
-            f"{others}, so their coefficients are not defined. Remove one of them."
-        )
-    signs = np.sign(R.diagonal())
-    return Q * signs, R * signs[:, None]

@@ -17,10 +17,10 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.errors import FlowcarveError, SeparationError
-from flowcarve.families.bend import MOST_CURVATURE, Bend
-from flowcarve.families.estimate import Estimate
-from flowcarve.families.model import Line, Model, Steps
-from flowcarve.families.profiled import FEW_EVENTS, Profiled
+from flowcarve.models.base import Line, Model, Steps
+from flowcarve.models.bend import MOST_CURVATURE, Bend
+from flowcarve.models.estimate import Estimate
+from flowcarve.models.profiled import FEW_EVENTS, Profiled
 from flowcarve.solvers.likelihood import Observed, residuals
 from flowcarve.solvers.newton import maximise
 

@@ -9,8 +9,9 @@ from scipy import linalg, special
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats, Ints, Rng, less_mean, project_out
+from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.model import Design, Line, Model, Ray, Steps, factorise
+from flowcarve.models.base import Line, Model, Ray, Steps
 
 TOO_MANY_COLUMNS = (
     "It has more columns than the clusters, or the rows of its rare levels, can tell apart. Merge "

@@ -15,11 +15,12 @@ from functools import cached_property
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.hotelling import wishart_freedom
-from flowcarve.families.linear import TOO_MANY_COLUMNS, Gaussian
-from flowcarve.families.model import Design, Line, Ray
-from flowcarve.families.noise import Residuals
+from flowcarve.models.base import Line, Ray
+from flowcarve.models.hotelling import wishart_freedom
+from flowcarve.models.linear import TOO_MANY_COLUMNS, Gaussian
+from flowcarve.models.residuals import Residuals
 
 FITTED_EXACTLY = 1 - 1e-8  # a leverage
 LEAST_FREEDOM = 1.0  # of a test of several columns
@@ -105,7 +106,7 @@ class Sandwich(Gaussian):
         return self.y + np.outer(s, self.moves @ line.direction / self._spread(line)), s
 
     def ray(self, columns: Ints, name: str) -> Ray:
-        """With the law of Hotelling's T^2: see `families.hotelling`."""
+        """With the law of Hotelling's T^2: see `models.hotelling`."""
         ray, own = super().ray(columns, name), self._own_part(columns).matrix
         whole = min(self.errors.freedom(own), self.freedom)
         if (freedom := whole - len(columns) + 1) < LEAST_FREEDOM:

@@ -1,0 +1,1 @@
+"""What is fitted and simulated. `base` has the coordinates that every model shares."""

@@ -1,0 +1,81 @@
+"""A log-linear model of counts.
+
+A count is Poisson, with its mean times a gamma variable of mean 1 and variance `dispersion`.
+"""
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
+from flowcarve.data.design import Design
+from flowcarve.kernels.draws import poisson_quantiles
+from flowcarve.models.base import Line
+from flowcarve.models.estimate import Estimate
+from flowcarve.models.lattice import lattice_steps
+from flowcarve.models.steered import Respond, Steered
+
+LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision
+
+
+class Counts(Steered):
+    """`classical` is the usual fit, if that has another dispersion. `doubts` flag every row."""
+
+    def __init__(
+        self, fit: Estimate, design: Design, doubts: list[str], classical: Estimate | None = None
+    ) -> None:
+        self.dispersion, self.doubts = fit.likelihood.dispersion, doubts
+        super().__init__(fit, curved=self.dispersion > 0)
+        self.usual = classical or fit
+        self.usual_errors = self._usual_errors()
+        Z = with_intercept(design.matrix, self.dimension > len(design.names))
+        worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))  # of one count
+        self.lattice = worth * lattice_steps(Z, self.root)
+
+    def responder(self, count: int, rng: Rng) -> Respond:
+        normals = rng.standard_normal((count, self.rows))
+        uniforms, factors = special.ndtr(normals), self._factors(np.ones(normals.shape), rng)
+
+        def respond(eta: Floats, rows: Ints) -> Floats:
+            return poisson_quantiles(
+                normals[rows], uniforms[rows], self._means(eta) * factors[rows]
+            )
+
+        return respond
+
+    def draw(self, eta: Floats, rng: Rng) -> Floats:
+        return rng.poisson(self._means(eta) * self._factors(np.ones(eta.shape), rng)).astype(float)
+
+    def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
+        """Keep a random share of each count, and draw the rest afresh (Joe, 1996)."""
+        shares = np.broadcast_to(np.sqrt(1 - sizes**2).clip(1e-9, 1 - 1e-9)[:, None], Y.shape)
+        fresh = rng.poisson(self._means(eta) * self._factors(1 - shares, rng))
+        if self.dispersion:
+            shares = rng.beta(shares / self.dispersion, (1 - shares) / self.dispersion)
+        return np.asarray(rng.binomial(Y.astype(np.int64), shares) + fresh, dtype=float)
+
+    def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
+        weights = self._means(eta + gap) / (1 + self.dispersion * self._means(eta))
+        return np.asarray((Z.T * weights) @ Z)
+
+    def classical(self, line: Line) -> Line:
+        value, error = self.usual.theta[line.index], self.usual_errors[line.index]
+        return Line(line.index, line.name, line.direction, float(value), float(error))
+
+    def cautions(self) -> list[str]:
+        return self.doubts + super().cautions()
+
+    def _usual_errors(self) -> Floats:
+        """From the expected information, as R's glm.nb and statsmodels' GLM have them."""
+        fit, means = self.usual, self._means(self.usual.eta)
+        weights = means / (1 + fit.likelihood.dispersion * means)
+        half = np.linalg.cholesky((fit.features.T * weights) @ fit.features).T
+        return np.asarray(np.linalg.norm(np.linalg.solve(fit.root, np.linalg.inv(half)), axis=1))
+
+    def _means(self, eta: Floats) -> Floats:
+        return np.asarray(np.exp(np.minimum(self.likelihood.offset + eta, LARGEST_LOG_MEAN)))
+
+    def _factors(self, shares: Floats, rng: Rng) -> Floats:
+        """These shares of the gamma variable."""
+        if not self.dispersion:
+            return shares
+        return rng.gamma(shares / self.dispersion, self.dispersion)
