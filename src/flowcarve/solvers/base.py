@@ -48,12 +48,19 @@ class Penalty:
         return (1 - self.l1_ratio) / self.l1_ratio
 
     def penalised(self, X: Floats, intercept: bool) -> Floats:
-        """X less what the unpenalised columns fit of it, which changes no coefficient of X."""
+        """X less what the unpenalised columns fit of it, which changes no coefficient of X.
+
+        Of columns that are equal or opposite, the lasso fits as well with any, and some solvers
+        would share the effect among all. So without a ridge, all but the first become 0.
+        """
         X = centred(X) if intercept else X
-        if not self.kept.shape[1]:
-            return X
-        rest = project_out(X, self.kept / np.sqrt(len(X)))
-        return np.asarray(rest * (np.linalg.norm(rest, axis=0) > 1e-9 * np.linalg.norm(X, axis=0)))
+        if self.kept.shape[1]:
+            rest = project_out(X, self.kept / np.sqrt(len(X)))
+            X = rest * (np.linalg.norm(rest, axis=0) > 1e-9 * np.linalg.norm(X, axis=0))
+        mixes = np.random.default_rng(0).standard_normal((2, len(X)))
+        marks = np.round(np.log(np.abs(mixes @ X).T + 1e-300), 9)  # only such columns have the same
+        is_first = np.isin(np.arange(len(marks)), np.unique(marks, axis=0, return_index=True)[1])
+        return X if self.ridge or is_first.all() else X * is_first
 
 
 class LassoSolver(ABC):
@@ -63,6 +70,7 @@ class LassoSolver(ABC):
     """
 
     X: Floats  # see `Penalty.penalised`
+    ridge: float
     at_once = 64  # this many responses cost about as much as one
     costly: bool  # takes about a millisecond or more a response
     slack: float  # how far the solver's tolerance can put a gradient above its bound

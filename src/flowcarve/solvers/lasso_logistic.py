@@ -35,17 +35,6 @@ def columns_of(X: Floats, free: int, ridge: float) -> Columns:
     return Columns(X, Xt, pairs, free, float(ridge), largest, lengths, longest)
 
 
-def without_copies(X: Floats) -> Floats:
-    """Of columns that are equal or opposite, all but the first become 0.
-
-    The lasso fits as well with any of them, and Newton's steps would share the effect among all.
-    """
-    mixes = np.random.default_rng(0).standard_normal((2, len(X)))
-    marks = np.abs(mixes @ X).T.astype(np.float32)  # only such columns have the same two
-    is_first = np.isin(np.arange(len(marks)), np.unique(marks, axis=0, return_index=True)[1])
-    return X if is_first.all() else X * is_first
-
-
 class LogisticSolver(LassoSolver):
     """Log loss, in single precision, with stratified folds drawn for each response."""
 
@@ -55,14 +44,13 @@ class LogisticSolver(LassoSolver):
 
     def __init__(self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty) -> None:
         self.X, fixed = penalty.penalised(X, intercept), with_intercept(penalty.kept, intercept)
-        if not penalty.ridge:
-            self.X = without_copies(self.X)
-        self.intercept, self.penalty, self.free = intercept, penalty, fixed.shape[1]
-        self.columns = columns_of(np.hstack([fixed, self.X]), self.free, penalty.ridge)
+        self.intercept, self.ridge, self.free = intercept, penalty.ridge, fixed.shape[1]
+        self.columns = columns_of(np.hstack([fixed, self.X]), self.free, self.ridge)
+        self._parts: dict[bytes, Columns] = {}  # for each support that was asked about
         self.folds = folds and StratifiedFolds(len(X), folds.count, folds.shuffle)
 
     def scores(self, Y: Floats) -> Floats:
-        if self.penalty.kept.shape[1]:
+        if self.free > self.intercept:
             fixed = self._with_only(np.zeros(self.X.shape[1], dtype=bool))
             beta = self._paths(fixed, Y, np.full((len(Y), 1), 1 / len(self.X)))[:, 0]
             return np.asarray((Y - special.expit(beta @ fixed.Xt)) @ self.X)
@@ -99,8 +87,10 @@ class LogisticSolver(LassoSolver):
             yield beta[:, self.free :], partial(gradient, beta)
 
     def _with_only(self, support: Bools) -> Columns:
-        kept = np.append(np.ones(self.free, dtype=bool), support)
-        return columns_of(self.columns.X[:, kept], self.free, self.penalty.ridge)
+        if (key := support.tobytes()) not in self._parts:
+            kept = np.append(np.ones(self.free, dtype=bool), support)
+            self._parts[key] = columns_of(self.columns.X[:, kept], self.free, self.ridge)
+        return self._parts[key]
 
     @staticmethod
     def _paths(columns: Columns, Y: Floats, alphas: Floats) -> Floats:
