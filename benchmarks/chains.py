@@ -10,20 +10,23 @@ import pandas as pd
 import flowcarve
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import TABLES, available, table, task_of
-from flowcarve.analysis.extras import MLE_CALLS, SLOW_CHAINS, null_task
+from flowcarve.analysis.choosing import bind
+from flowcarve.analysis.extras import MLE_CALLS, SLOW_CHAINS
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import as_family
+from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import seed_for, stream
-from flowcarve.families.base import Noise
 from flowcarve.flows.fitting import Task, fit_all
-from flowcarve.inference.flow_mle import flow_mle
 from flowcarve.inference.mle import Source, simulated_mle
-from flowcarve.inference.pullback import global_test, plain_rank
+from flowcarve.inference.pullback import global_test, null_task, plain_rank
+from flowcarve.models.gaussian import Gaussian
+from flowcarve.models.logistic import Logistic
+from flowcarve.models.protocols import Null
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Plan
-from flowcarve.selection.base import Setting
+from flowcarve.selection.event import Event
+from flowcarve.studies.flow_mle import flow_mle
 
 DATA_SETS = 1_000
 STACK = 100  # flows that train together
@@ -39,7 +42,8 @@ def null_tasks(name: str, indices: range) -> Iterator[tuple[Task, int]]:
         X = rng.standard_normal((80, 30))
         y = rng.standard_normal(80) if family == "gaussian" else 1 * (rng.random(80) < 0.4)
         options = {"randomize": randomize, "sampler": "chains", "recipe": "light", "seed": seed}
-        yield null_task(task_of(X, y, family, selector, **options), seed)
+        model = (task := task_of(X, y, family, selector, **options)).problem.model
+        yield null_task(task, model.null(model.targets), seed)
 
 
 def level() -> Rows:
@@ -49,7 +53,7 @@ def level() -> Rows:
         for first in range(0, DATA_SETS, STACK):
             tasks = list(null_tasks(name, range(first, first + STACK)))
             for (task, _), fit in zip(tasks, fit_all(tasks), strict=True):
-                tests.append(global_test(fit, task.problem.model))
+                tests.append(global_test(fit, task.proposal.null))
         yield {
             "response": name,
             "by chains": np.mean([test.p_value <= 0.05 for test in tests]),
@@ -65,34 +69,30 @@ def terms() -> Rows:
     plan = Plan(samples=0, validation=0, held_out=19, spokes=19, chain_steps=30)
     for name in ("binary", "randomised"):
         found: dict[str, list[float]] = {"rejection": [], "chains": [], "naive": []}
-        for seed, problem in enumerate(islice(null_factors(name), DATA_SETS // 2)):
-            found["naive"].append(problem.model.naive_global_p())
+        for seed, (problem, null) in enumerate(islice(null_factors(name), DATA_SETS // 2)):
+            found["naive"].append(null.naive_p_value)
             for sampler in ("rejection", "chains"):
-                drawn = draw(problem, plan, AtNull(), sampler, seed)
-                found[sampler].append(plain_rank(drawn, problem.model))
+                drawn = draw(problem, plan, AtNull(null), sampler, seed)
+                found[sampler].append(plain_rank(drawn, null))
         yield {"response": name} | {key: np.mean(np.array(p) <= 0.05) for key, p in found.items()}
 
 
-def null_factors(name: str) -> Iterator[Problem]:
+def null_factors(name: str) -> Iterator[tuple[Problem, Null]]:
     """The null of the factor, which is correlated with the effect, whenever it is selected."""
     (family, randomize), rng = NULLS[name], stream("terms", name)
     X = pd.DataFrame(rng.standard_normal((150, 2)), columns=["a", "b"])
     X["f"] = pd.qcut(X.a + 2 * rng.standard_normal(150), 5, labels=list("vwxyz"))
-    family, noise = as_family(family), Noise(1.0)
-    inputs = prepare(X, 1.0 * (X.a > 0), family)
-    none = np.zeros(6, dtype=bool)
-    setting = Setting(inputs=inputs, family=family, intercept=True, jobs=1, is_kept=none)
-    selector = flowcarve.Stepwise()._bind(setting)
+    options = Options(family=family, randomize=randomize)
+    selector = flowcarve.Stepwise()._bind(bind(prepare(X, 1.0 * (X.a > 0), options), options))
     while True:
         y = seen = 1.0 * (1.5 * X.a.to_numpy() + rng.logistic(size=150) > 0)
         if randomize:
             y = X.a.to_numpy() + rng.standard_normal(150)
-            seen = family.randomised(y, noise, randomize, rng)
+            seen = y + np.sqrt(randomize) * rng.standard_normal(150)
         design = selector.design(choice := selector.choose(seen, rng))
         if "f" in design.terms:
-            model = family.model(design, y, intercept=True, noise=noise, randomize=randomize)
-            columns = np.array([line.index for line in model.lines[-4:]])
-            yield Problem(model.group(columns), selector, choice, seen)
+            model = Gaussian(design, y, 1.0, nu2=randomize) if randomize else Logistic(design, y)
+            yield Problem(model, Event(selector, choice), seen), model.null(model.targets[-4:])
 
 
 def tables() -> Rows:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.models.base import Line
+from flowcarve.models.base import Line, Model
 from flowcarve.models.cox import Cox
 from flowcarve.models.steered import Respond
 from flowcarve.solvers.likelihood import residuals
@@ -14,14 +14,7 @@ ROUNDS = 4
 class NormalCarrier(Cox):
     """The score at the estimate is taken to be normal, with the variance that it has there."""
 
-    def _bent_lines(self) -> list[Line]:
-        return self.lines
-
-    def carrier(self, line: Line) -> None:
-        return None
-
-    def centre(self, line: Line, shift: float) -> float:
-        return shift
+    line = Model.line
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         wanted, respond = np.outer(s, line.direction), self.responder(len(s), rng)

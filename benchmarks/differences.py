@@ -5,15 +5,14 @@ from scipy import stats
 
 from benchmarks.speed import Rows, main
 from flowcarve.core.arrays import standardise, stream
-from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.selection.polynomial import Degree
+from flowcarve.studies import linear, polynomial
 from flowcarve.studies.base import StudySettings, load_study
 
 
 def selection_rates() -> Rows:
     """The share of replicates with a degree above 0, over 1,000 draws of the fixed x."""
     rng = stream("differences")
-    selectors = [Degree(rng.standard_normal(100), family=GAUSSIAN) for _ in range(1_000)]
+    selectors = [polynomial.selector(rng.standard_normal(100)) for _ in range(1_000)]
     for c in (0.1, 0.2):
         # Only the first F-test matters, and its power has a closed form.
         shifts = [
@@ -33,7 +32,7 @@ def naive_spline_test() -> Rows:
         drawn = (study.draw("c=0", nu2, i, rng) for i in range(20_000))
         yield {
             "nu2": nu2,
-            "error": np.mean([study.model(r.y, r.choice, nu2).f_test() < 0.05 for r in drawn]),
+            "error": np.mean([linear.f_test(study.model(r, r.y)) < 0.05 for r in drawn]),
         }
 
 

@@ -1,6 +1,5 @@
 """`make bench-families`: counts and survival times."""
 
-from dataclasses import replace
 from functools import partial
 from math import nan
 
@@ -13,14 +12,13 @@ from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available, real_file, task_of
 from flowcarve.core.arrays import stream
 from flowcarve.errors import RareSelectionError
-from flowcarve.inference.probes import probed_weight
 from flowcarve.inference.pullback import plain_rank
 from flowcarve.models.cox import Cox
-from flowcarve.models.estimate import estimate
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Plan
+from flowcarve.studies.probing import Rounds
 from flowcarve.studies.scenarios import FAMILIES, Truth
 
 DATA_SETS = 400
@@ -63,8 +61,9 @@ def level() -> Rows:
             X = rng.standard_normal((shape.rows, 30))
             y = family.draw(Truth(shape, X, np.full(shape.rows, family.baseline(shape))), rng)
             problem = task_of(X, y, name, flowcarve.Screen(3)).problem
-            drawn = draw(problem, plan, AtNull(), "chains", index)
-            p_values.append((plain_rank(drawn, problem.model), problem.model.naive_global_p()))
+            null = problem.model.null(problem.model.targets)
+            drawn = draw(problem, plan, AtNull(null), "chains", index)
+            p_values.append((plain_rank(drawn, null), null.naive_p_value))
         selective, naive = np.mean(np.array(p_values) <= 0.05, axis=0)
         yield {"family": name, "selective": selective, "naive": naive}
 
@@ -89,26 +88,17 @@ def routes() -> Rows:
 
 
 def _covered(problem: Problem, j: int, target: float, seed: int) -> dict[str, object]:
-    ours, design = problem.model, problem.selector.design(problem.choice)
-    fit = estimate(
-        ours.likelihood,
-        design,
-        ours.y,
-        events=ours.events,
-        centre=True,
-        intercept=False,
-        why_infinite="",
-    )
+    ours, event = problem.model, problem.event
     line = ours.lines[j]
     found = {
         "term": "the effect" if line.name == "x0" else "another",
         "naive": abs(line.estimate - target) < 1.96 * line.error,
     }
     for route in (Breslow, NormalCarrier, Cox):
-        model = ours if route is Cox else route(fit, design.matrix)
+        model = ours if route is Cox else route(event.selector.design(event.choice), ours.y)
         line, rng = model.lines[j], stream("probes", seed, j)
         try:
-            law = probed_weight(replace(problem, model=model), line, PROBES, rng).law
+            law = Rounds(event, budget=PROBES).weight(line, 0.95, rng).law
             found[route.__name__] = float(law.p_value(line.shift(target)) > 0.05)
         except RareSelectionError:
             found[route.__name__] = nan

@@ -1,26 +1,31 @@
 """`make bench-noise`: sigma beside wide tables and built features, and a clustered factor."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 import flowcarve
 from benchmarks.speed import Rows, main
 from benchmarks.tables import task_of
+from flowcarve.analysis.choosing import select
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_family
-from flowcarve.analysis.run import select
+from flowcarve.analysis.options import Options
 from flowcarve.analysis.terms import group_test
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.progress import silent
 from flowcarve.inference.direct import exact_law
-from flowcarve.models.linear import Gaussian
+from flowcarve.models.gaussian import Gaussian, linear_model
 from flowcarve.models.residuals import Residuals
 from flowcarve.selection.base import ColumnSelector
+from flowcarve.selection.event import Event
+from flowcarve.studies.linear import best_fit
 
 DATA_SETS = 300
 SELECTORS = {"screen": flowcarve.Screen(5), "stepwise": flowcarve.Stepwise(steps=5)}
+
+
+def covers(event: Event, model: Gaussian, j: int, mean: Floats, rng: Rng) -> bool:
+    line = model.lines[j]
+    return exact_law(event, line, 0.95, rng).p_value(line.shift(best_fit(model, mean)[j])) > 0.05
 
 
 def wide() -> Rows:
@@ -35,15 +40,11 @@ def wide() -> Rows:
                 mean = X[:, :effects].sum(axis=1)
                 y = mean + rng.standard_normal(60)
                 ours, j = task_of(X, y, "gaussian", selector).problem, rng.integers(5)
-                design = ours.selector.design(ours.choice)
+                design = ours.model.design
                 own = Residuals.of(design.matrix, y, True)
-                other = replace(ours, model=Gaussian(design, y, own.sigma, freedom=own.freedom))
-                for rows, problem in zip(found.values(), (ours, other), strict=True):
-                    model, line = problem.model, problem.model.lines[j]
-                    law = exact_law(problem, line, 0.95, rng)
-                    rows.append(
-                        (model.sigma, law.p_value(line.shift(model.target(mean)[j])) > 0.05)
-                    )
+                other = linear_model(design, y, own.sigma, freedom=own.freedom)
+                for rows, model in zip(found.values(), (ours.model, other), strict=True):
+                    rows.append((model.sigma, covers(ours.event, model, j, mean, rng)))
             row = {"selector": name, "effects": effects}
             for method, rows in found.items():
                 sigmas, covered = np.transpose(rows)
@@ -75,12 +76,10 @@ def built_features() -> Rows:
             X = rng.standard_normal((60, 20))
             mean = effect * X[:, 0] * X[:, 1]
             y, j = mean + rng.standard_normal(60), rng.integers(5)
-            problem = task_of(X, y, "gaussian", flowcarve.Custom(best_products)).problem
+            model = task_of(X, y, "gaussian", flowcarve.Custom(best_products)).problem.model
             batched = BestFive(X[:, left] * X[:, right])  # the same choices, sooner
-            problem = replace(problem, selector=batched, choice=batched.choose(y, rng))
-            model, line = problem.model, problem.model.lines[j]
-            law = exact_law(problem, line, 0.95, rng)
-            rows.append((model.sigma, law.p_value(line.shift(model.target(mean)[j])) > 0.05))
+            event = Event(batched, batched.choose(y, rng))
+            rows.append((model.sigma, covers(event, model, j, mean, rng)))
         sigmas, covered = np.transpose(rows)
         yield {"effect": effect, "sigma": np.median(sigmas), "covers": covered.mean()}
 
@@ -94,7 +93,7 @@ def clustered_factor() -> Rows:
     for clusters, levels, how in settings:
         row = {"clusters": clusters, "levels": levels, "factor": how}
         labels, keep = np.arange(200) % clusters, ["f"] if how == "kept" else None
-        options = Options(family=as_family("gaussian"), jobs=1, keep=keep, clusters=labels)
+        options = Options(jobs=1, keep=keep, clusters=labels)
         for effect in (0, 1):
             rng, p_values = stream("factor", clusters, levels, effect), []
             while len(p_values) < DATA_SETS:
@@ -102,9 +101,9 @@ def clustered_factor() -> Rows:
                 X = pd.DataFrame({"f": pd.Categorical(codes), "a": rng.standard_normal(200)})
                 y = rng.standard_normal(200) + 0.5 * rng.standard_normal(clusters)[labels]
                 y += effect * (codes == 0)
-                found = select(flowcarve.Stepwise(), prepare(X, y, options.family), options)
-                if "f" in found.owners:
-                    test = group_test(found.task, np.arange(levels - 1), "f", options, silent)[0]
+                found = select(flowcarve.Stepwise(), prepare(X, y, options), options)
+                if "f" in found.design.terms:
+                    test = group_test(found.approach, np.arange(levels - 1), "f", 0, silent)[0]
                     p_values.append(test["p_value"])
             row["power" if effect else "level"] = np.mean(np.less(p_values, 0.05))
         yield row

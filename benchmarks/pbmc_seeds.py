@@ -9,14 +9,15 @@ import pandas as pd
 
 from benchmarks.speed import Rows, main
 from flowcarve.core.arrays import stream
-from flowcarve.flows.fitting import Fit
-from flowcarve.inference.coefficients import Answer, direct_weight
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.io import labels
 from flowcarve.io.counts import read_counts
-from flowcarve.solvers.logistic_fit import maximise
+from flowcarve.solvers.logistic_fit import Bernoulli
+from flowcarve.solvers.newton import maximise
 from flowcarve.studies import cells
 from flowcarve.studies.base import Fits, Replicate, StudySettings, load_study
 from flowcarve.studies.pbmc import PBMC
+from flowcarve.studies.probing import method_for
 
 
 def pbmc3k() -> tuple[PBMC, Replicate]:
@@ -28,7 +29,7 @@ def pbmc3k() -> tuple[PBMC, Replicate]:
 
 
 def one_seed(study: PBMC, replicate: Replicate, seed: int) -> pd.DataFrame:
-    fits: dict[str, Fit | str] = {
+    fits: dict[str, FittedFlow | str] = {
         "flow": study.tasks(replicate)["flow"].fit(seed),
         "null": "unused",
     }
@@ -44,14 +45,14 @@ def seeds() -> Rows:
     table = pd.concat(
         joblib.Parallel(-1)(joblib.delayed(one_seed)(study, replicate, s) for s in range(10))
     )
-    problem, rng = study.problem(replicate), stream("monte carlo")
-    for line in problem.model.lines:
+    problem, rng = study.problem(replicate)[0], stream("monte carlo")
+    for j, line in enumerate(problem.model.lines):
         rows = table[table.term == line.name]
-        law = direct_weight(problem, line, 20_000, 0.95, rng).law
+        law = method_for(problem, 20_000).weight(line, 0.95, rng).law
         Y = problem.model.simulate(
-            np.repeat(problem.model.anchors(line, np.array([line.shift(0)])), 20_000, 0), rng
+            np.repeat(line.anchors(np.array([line.shift(0)])), 20_000, 0), rng
         )[0]
-        kept = Y[problem.accepts(Y, rng)]
+        kept = Y[problem.event.occurs(Y, rng)]
         yield {
             "term": line.name,
             "least p": rows.p_value.min(),
@@ -59,10 +60,8 @@ def seeds() -> Rows:
             "sd": rows.p_value.std(),
             "reported error": rows.p_error.mean(),
             "sd, flow alone": rows.flow_p_value.std(),
-            "conditional Monte Carlo": Answer.of(law, line, 0.95).p_value,
-            "score test": score_test(
-                replicate.X[:, : replicate.choice[0]], replicate.y, kept, line.index
-            ),
+            "conditional Monte Carlo": law.p_value(line.shift(0.0)),
+            "score test": score_test(replicate.X[:, : replicate.choice[0]], replicate.y, kept, j),
         }
 
 
@@ -71,7 +70,7 @@ def score_test(Z: np.ndarray, y: np.ndarray, kept: np.ndarray, j: int) -> float:
     rest = np.delete(Z, j, axis=1)
 
     def score(y: np.ndarray) -> float:
-        beta = maximise(rest, y, np.zeros(len(y)), np.zeros(rest.shape[1]))
+        beta = maximise(Bernoulli(y), rest)
         p = 1 / (1 + np.exp(-rest @ beta))
         return Z[:, j] @ (y - p) * np.sqrt(np.linalg.inv((Z.T * (p * (1 - p))) @ Z)[j, j])
 

@@ -12,15 +12,16 @@ from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.adaptive import FIRST_PROBES, allocate, precise_weight
+from flowcarve.inference.adaptive import FIRST_PROBES, allocate
 from flowcarve.inference.law import midpoints, through
+from flowcarve.inference.methods import Probing
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import Prober
-from flowcarve.inference.smoothing import Counts
-from flowcarve.inference.table import coefficient
+from flowcarve.inference.smoothing import Tally
+from flowcarve.inference.table import row_of
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.inference.weights import carrier_law, weigh
-from flowcarve.models.linear import Gaussian
+from flowcarve.models.gaussian import linear_model
 
 SEEDS = 20
 RUNS = 400
@@ -47,7 +48,7 @@ def spread() -> Rows:
         problem = real_task(name).problem
         for line in problem.model.lines:
             rows = pd.DataFrame(
-                coefficient(problem, line, Precision(), 0.95, seed)[0] for seed in range(SEEDS)
+                row_of(Probing(problem.event), line, 0.95, seed)[0] for seed in range(SEEDS)
             )
             ratios = {
                 answer: rows[answer].std() / np.sqrt((rows[error] ** 2).mean())
@@ -78,21 +79,17 @@ def stopping() -> Rows:
     X, selector = np.eye(3)[:, :1], flowcarve.Custom(keep, batch=True, random=True)
     chosen = task_of(X, np.array([9.0, 0, 1]), "gaussian", selector, sigma=1, intercept=False)
     for observed in (2.3, 3.0):
-        model = Gaussian(
-            chosen.problem.selector.design(chosen.problem.choice),
-            np.array([observed, 0, 1]),
-            1.0,
-            intercept=False,
-        )
-        problem, line, rng = replace(chosen.problem, model=model), model.lines[0], stream("stop")
-        stopped = [precise_weight(problem, line, Precision(), rng) for _ in range(RUNS)]
-        count, prober = np.mean([weight.probes for weight in stopped]), Prober(problem, line)
+        event, y = chosen.problem.event, np.array([observed, 0, 1])
+        line = linear_model(event.selector.design(event.choice), y, 1.0, intercept=False).lines[0]
+        rng = stream("stop")
+        stopped = [Probing(event).weight(line, 0.95, rng) for _ in range(RUNS)]
+        count, prober = np.mean([weight.probes for weight in stopped]), Prober(event, line)
         fixed = []
         for _ in range(RUNS):
             survey = prober.ask(FIRST_PROBES, rng)
-            wanted = allocate(prober, survey, weigh(problem, line, survey, rng).law, Precision())
+            wanted = allocate(prober, survey, weigh(line, survey, rng).law, Precision())
             counts = prober.ask(count - survey.total, rng, wanted.shares)
-            fixed.append(weigh(problem, line, counts, rng))
+            fixed.append(weigh(line, counts, rng))
         row = {"y": observed, "exact": f"{2 * integrate.quad(density, observed, 15)[0]:.5f}"}
         for method, weights in (("stopped", stopped), ("fixed", fixed)):
             p = np.array([weight.law.p_value(line.shift(0.0)) for weight in weights])
@@ -109,22 +106,23 @@ def guides() -> Rows:
         problem, fit, rng = task.problem, task.fit(0), stream("guides", name)
         found: dict[str, list[float]] = {"no guide": [], "survey": [], "flow": []}
         for line in sorted(problem.model.lines, key=lambda line: abs(line.shift(0.0)))[:2]:
-            prober = Prober(problem, line)
+            prober = Prober(problem.event, line)
             prober.ask(1, rng)  # to learn how far from their aim the probes land
             s = midpoints(prober.edges)
-            own, bulk = flow_weight(fit.flow, fit.train, problem.model, line, prober.edges)
-            log_rate = own - np.maximum(carrier_law(problem.model, line).at(s), -700)
+            pilot = flow_weight(fit.flow, fit.train, line, prober.edges)
+            own, bulk = pilot.log_weight, pilot.bulk
+            log_rate = own - np.maximum(carrier_law(line).at(s), -700)
             rate = np.exp(np.minimum(log_rate - log_rate[bulk].max(), 0))
-            guess = Counts(prober.edges, np.ones(len(s)), rate * fit.samples.acceptance_rate)
+            guess = Tally(prober.edges, np.ones(len(s)), rate * fit.samples.acceptance_rate)
             by_flow = allocate(prober, guess, through(s, own), Precision()).shares
             p = []
             for _ in range(SEEDS):
                 survey = prober.ask(SURVEY_CALLS, rng)
-                law = weigh(problem, line, survey, rng).law
+                law = weigh(line, survey, rng).law
                 by_survey = allocate(prober, survey, law, Precision()).shares
                 ways = [(CALLS, None), (CALLS - SURVEY_CALLS, by_survey), (CALLS, by_flow)]
                 asked = [prober.ask(count, rng, shares) for count, shares in ways]
-                p.append([weigh(problem, line, c, rng).law.p_value(line.shift(0.0)) for c in asked])
+                p.append([weigh(line, c, rng).law.p_value(line.shift(0.0)) for c in asked])
             for errors, error in zip(found.values(), np.std(p, axis=0, ddof=1), strict=True):
                 errors.append(error)
         means = {guide: np.mean(errors) for guide, errors in found.items()}

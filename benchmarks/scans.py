@@ -36,7 +36,10 @@ def scans() -> Rows:
 
 def compared(problem: Problem, line: Line) -> dict[str, float]:
     rng, null = stream("scans"), line.shift(0.0)
-    fine, coarse = exact_law(problem, line, 0.95, rng), coarse_weight(problem, line, rng)
+    fine, coarse = (
+        exact_law(problem.event, line, 0.95, rng),
+        coarse_weight(problem.event, line, rng),
+    )
     ends, found = np.array(fine.interval(0.95)), np.array(coarse.law.interval(0.95))
     return {
         "calls": coarse.probes,

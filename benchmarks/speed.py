@@ -22,17 +22,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import plain
 from flowcarve.core.arrays import stream
-from flowcarve.families.gaussian import FAMILY as GAUSSIAN
-from flowcarve.flows.fitting import Fit
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.coefficients import corrected_weight, direct_weight
 from flowcarve.io.text_tables import markdown
-from flowcarve.selection.polynomial import Degree
-from flowcarve.selection.spline import KnotCount
-from flowcarve.solvers.folds import Folds
-from flowcarve.studies import lasso, pbmc, pcr
+from flowcarve.studies import lasso, pbmc, pcr, polynomial, spline
 from flowcarve.studies.authors import AuthorsLaw
 from flowcarve.studies.base import Fits, StudySettings, correlated, load_study
+from flowcarve.studies.linear import best_fit
+from flowcarve.studies.probing import method_for
 from flowcarve.tracking.records import Record, listed
 
 Rows = Iterator[dict[str, Any]]
@@ -57,18 +54,16 @@ def pairs() -> dict[str, tuple[Callable, Callable, np.ndarray]]:
     X, wide = correlated(rng, 20, 0.9) / 10, correlated(rng, 50, 0.6)
     cells = rng.random((4_096, 305)) < special.expit(scores @ [2.5, 1.9, 0.8, 0.3, 1, 0.4, 0, 0])
 
+    tuned = lasso.selector(X)
+
     def batch(selector: Any) -> Callable:
         return lambda Y: selector.select(Y, rng)[:, 0]
 
     return {
-        "polynomial": (batch(Degree(x, family=GAUSSIAN)), partial(plain.degree, x), Y + 0.2 * x),
-        "spline": (
-            batch(KnotCount(x, family=GAUSSIAN, folds=Folds(10))),
-            partial(plain.knots, x),
-            Y,
-        ),
+        "polynomial": (batch(polynomial.selector(x)), partial(plain.degree, x), Y + 0.2 * x),
+        "spline": (batch(spline.selector(x)), partial(plain.knots, x), Y),
         "lasso": (
-            batch(lasso.LassoPenalty(lasso.selector(X))),
+            lambda Y: tuned.penalty_index(tuned.batch(Y)),
             lambda y: plain.lasso(X, y, lasso.ALPHAS)[0],
             Y,
         ),
@@ -139,7 +134,7 @@ def replicate(name: str, scenario: str, nu2: float) -> Rows:
     train([replace(training_sets[0], recipe=replace(training_sets[0].recipe, steps=1))])
     flows, training = timed(lambda: train(training_sets))
     fits = {
-        key: Fit(each.samples, flow, each.recipe)
+        key: FittedFlow(each.samples, flow, each.recipe)
         for key, each, flow in zip(tasks, training_sets, flows, strict=True)
     }
     _, inference = timed(lambda: [list(study.infer(each, Fits(fits), rng)) for each in chosen])
@@ -153,20 +148,19 @@ def replicate(name: str, scenario: str, nu2: float) -> Rows:
     for each, flow in zip(compared, train(slow), strict=True):
         problem, fit = tasks[each.key].problem, fits[each.key]
         target = (
-            problem.model.target(each.mean)
+            best_fit(problem.model, each.mean)
             if name == "polynomial"
             else np.zeros(problem.model.dimension)
         )
         for line in problem.model.lines:
-            ours = corrected_weight(
-                problem, line, fit.flow, fit.train, fit.recipe.probes, 0.95, rng
-            )[0].law
             laws = (
-                AuthorsLaw(flow, problem.model, line),
-                ours,
-                direct_weight(problem, line, 30_000, 0.95, rng).law,
+                AuthorsLaw(flow, line),
+                method_for(problem, fit.recipe.probes).corrected(line, fit, 0.95, rng)[0].law,
+                method_for(problem, 30_000).weight(line, 0.95, rng).law,
             )
-            pivots = np.array([law.pivot(line.shift(target[line.index])) for law in laws])
+            pivots = np.array(
+                [law.pivot(line.shift(line.target.contrast @ target)) for law in laws]
+            )
             errors.append(np.abs(pivots[:2] - pivots[2]))
     calls = np.mean([each.samples.draws for each in slow]) * plain_calls(*pairs()[name][1:])[1]
     baseline, fitting = calls + steps * paper.steps / 300, (sampling, training, inference)

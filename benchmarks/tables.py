@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from sklearn.datasets import load_diabetes
 
+from flowcarve.analysis.choosing import select
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_family, as_procedure
-from flowcarve.analysis.run import select
+from flowcarve.analysis.options import Options, as_procedure
 from flowcarve.flows.fitting import Task
 
 # The response, its family, and the columns that are no predictors.
@@ -45,7 +45,7 @@ def table(name: str) -> tuple[pd.DataFrame, pd.Series, str]:
 
 def task_of(X: Any, y: Any, family: str, selector: Any, **given: Any) -> Task:
     """What `infer` goes on with, once it has selected."""
-    options = Options(family=as_family(family), jobs=1, **given)
-    task = select(as_procedure(selector), prepare(X, y, options.family), options).task
-    assert task, "nothing was selected"
-    return task
+    options = Options(family=family, jobs=1, **given)
+    approach = select(as_procedure(selector), prepare(X, y, options), options).approach
+    assert approach, "nothing was selected"
+    return approach.task

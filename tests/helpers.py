@@ -11,15 +11,16 @@ import yaml
 from scipy import optimize, special, stats
 
 import flowcarve
-from flowcarve import families
+from flowcarve.analysis.choosing import bind, select
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_procedure
-from flowcarve.analysis.run import select
 from flowcarve.io.analysis_file import read_analysis
-from flowcarve.models.linear import Gaussian
+from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling.problem import Problem
-from flowcarve.selection.base import ColumnSelector, Setting
-from flowcarve.selection.kept import kept_columns
+from flowcarve.sampling.proposals import AtNull
+from flowcarve.selection.base import ColumnSelector
+from flowcarve.selection.event import Event
+from flowcarve.studies.probing import method_for
 
 ROOT = Path(__file__).parent.parent
 EVERY = flowcarve.Custom(lambda X, Y: np.ones((len(Y), X.shape[1]), bool), batch=True)
@@ -29,21 +30,21 @@ def infer(*arguments, **options):
     return flowcarve.infer(*arguments, **{"jobs": 1, "progress": False} | options)
 
 
-def bound(X, y, procedure, family="gaussian", keep=None, offset=None):
+def bound(X, y, procedure, family="gaussian", keep=None, **given):
     """The selector that `infer` would use."""
-    inputs = prepare(X, y, family := families.named(family), offset)
-    family = family.for_response(inputs.response, True)
-    kept = kept_columns(keep, inputs)
-    return procedure._bind(
-        Setting(inputs=inputs, family=family, intercept=True, jobs=1, is_kept=kept)
-    )
+    options = Options(family=family, jobs=1, keep=keep, **given)
+    return procedure._bind(bind(prepare(X, y, options), options))
 
 
-def selected(X, y, selector, family, offset=None, **options):
+def chosen(X, y, selector, family="gaussian", **given):
+    """What `infer` would go on with, once it has selected."""
+    options = Options(family=family, jobs=1, **given)
+    return select(as_procedure(selector), prepare(X, y, options), options)
+
+
+def selected(*arguments, **options):
     """The terms that `infer` would report."""
-    given = Options(family=families.named(family), jobs=1, **options)
-    found = select(as_procedure(selector), prepare(X, y, given.family, offset), given)
-    return list(dict.fromkeys(found.owners))
+    return list(dict.fromkeys(chosen(*arguments, **options).design.terms))
 
 
 def read_x_y(*arguments, **options):
@@ -82,10 +83,45 @@ class Pieces(ColumnSelector):
         return sum(((low < Y) & (high > Y)).astype(int) for low, high in self.pieces)
 
 
+class Above(ColumnSelector):
+    """Selects each column whose score is above the cut."""
+
+    def __init__(self, X, cut):
+        super().__init__(X)
+        self.cut = cut
+
+    def select(self, Y, rng):
+        return (self.cut < Y @ self.X).astype(int)
+
+
+def problem_of(model, selector, seen=None):
+    """The problem of a selector that has chosen its one column."""
+    return Problem(model, Event(selector, np.array([1])), seen)
+
+
 def one_number(t, pieces, nu2=0.0):
-    selector, choice = Pieces(pieces), np.array([1])
-    model = Gaussian(selector.design(choice), np.array([t]), 1.0, intercept=False, nu2=nu2)
-    return Problem(model, selector, choice)
+    y, selector = np.array([t]), Pieces(pieces)
+    return problem_of(linear_model(selector.columns, y, 1.0, intercept=False, nu2=nu2), selector, y)
+
+
+def noisy_threshold():
+    """2.3 is observed, and is selected if it is above 2 after noise of 0.7."""
+    problem = one_number(2.3, [])
+    problem.event.selector.random = True
+    problem.event.selector.select = lambda Y, rng: 1 * (Y + 0.7 * rng.standard_normal(Y.shape) > 2)
+    return problem
+
+
+def whole_null(model):
+    return model.null(model.targets)
+
+
+def at_null(problem):
+    return AtNull(whole_null(problem.model))
+
+
+def direct_weight(problem, line, budget, level, rng):
+    return method_for(problem, budget).weight(line, level, rng)
 
 
 def truncated_pivot(t, pieces, theta):

@@ -12,19 +12,19 @@ from helpers import ROOT, snakemake
 pytestmark = pytest.mark.slow
 FAMILY = """
 from flowcarve.families.base import Family, Words
-from flowcarve.models.linear import Gaussian
+from flowcarve.models.gaussian import linear_model
 
 class UnitNoise(Family):
-    name, exact = "unit", True
     words = Words("unit-noise", "Unit-noise", "the residual", " with errors of variance 1")
 
-    def read(self, given):
+    @staticmethod
+    def read(given):
         return given.as_numbers()
 
-    def model(self, design, y, *, intercept, noise, randomize):
-        return Gaussian(design, y, 1.0, intercept=intercept)
+    def model(self, design, noise, largest):
+        return linear_model(design, self.data.y, 1.0, self.intercept)
 
-FAMILY = UnitNoise()
+FAMILY = UnitNoise
 """
 SELECTOR = """
 import numpy as np
@@ -32,7 +32,7 @@ from flowcarve.selection.base import ColumnSelector, Procedure
 
 class Best(Procedure):
     def _bind(self, setting):
-        return Largest(setting.inputs.matrix, setting.inputs.names)
+        return Largest(setting.candidates.matrix, setting.candidates.names)
 
     def _event(self):
         return "this column having the largest score"
@@ -42,9 +42,9 @@ class Largest(ColumnSelector):
         return np.eye(self.X.shape[1], dtype=int)[abs(Y @ self.X).argmax(axis=1)]
 """
 STUDY = """
-from flowcarve.studies.polynomial import Polynomial
+from flowcarve.studies.polynomial import PolynomialStudy
 
-class Brief(Polynomial):
+class Brief(PolynomialStudy):
     cells = (("c=0.2", 0.0),)
 
 STUDY = Brief
@@ -70,7 +70,7 @@ def package(tmp_path):
 
 
 def register(path, after, line):
-    path.write_text(path.read_text().replace(f"{after}\n", f"{after}\n{line}\n", 1))
+    path.write_text(path.read_text().replace(after, after + line, 1))
 
 
 def test_a_family_and_a_selector(package):

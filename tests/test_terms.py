@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import EVERY, bound, infer, real_table
+from helpers import EVERY, Above, bound, infer, problem_of, real_table
 from scipy import special, stats
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
@@ -16,10 +16,8 @@ from flowcarve.analysis.options import as_procedure
 from flowcarve.data.design import Design
 from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
-from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Plan
-from flowcarve.studies.threshold import Threshold
 
 BIRTHWT = {"ui": 0.0002, "race": 0.0013, "smoke": 0.0012, "ht": 0.0061, "lwt": 0.0211}
 
@@ -85,11 +83,11 @@ def test_where_no_ray_is_exact_the_rank_is_near_the_classical_test(data, rng, op
 def test_a_logistic_group_has_the_same_null_by_both_samplers(rng):
     Z = rng.standard_normal((120, 3))
     y = 1.0 * (rng.random(120) < special.expit(Z @ [1, 0.6, 0]))
-    model = Logistic(Design(Z, tuple("abc")), y).group(np.array([2, 3]))
-    problem = Problem(model, Threshold(Z[:, 1:2], y @ Z[:, 1] - 9), np.array([1]), y)
-    plan = Plan(4, 4, 1_500, spokes=600)
-    chained = chains.sample(problem, plan, AtNull(), rng).split(plan)[2].statistic
-    rejected = rejection.sample(problem, plan, AtNull(), rng).statistic
+    model = Logistic(Design(Z, tuple("abc")), y)
+    problem = problem_of(model, Above(Z[:, 1:2], y @ Z[:, 1] - 9), y)
+    plan, null = Plan(4, 4, 1_500, spokes=600), AtNull(model.null(model.targets[1:]))
+    chained = chains.sample(problem, plan, null, rng).split(plan)[2].statistic
+    rejected = rejection.sample(problem, plan, null, rng).statistic
     assert stats.ks_2samp(chained, rejected).pvalue.min() > 0.001
 
 

@@ -1,11 +1,12 @@
 """Selective inference in one call."""
 
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_family, as_procedure
+from flowcarve.analysis.options import Options, as_procedure
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.run import analyse
 from flowcarve.data.formula import Formula
@@ -75,32 +76,11 @@ def infer(
     Raises:
         FlowcarveError: The input is bad or the analysis cannot be done; the message says why.
     """
+    arguments = locals().copy()
 
     def run() -> Result:
-        chosen = as_family(family)
-        options = Options(
-            family=chosen,
-            sigma=sigma,
-            intercept=bool(intercept) or chosen.has_baseline,
-            level=level,
-            method=method,
-            seed=seed,
-            randomize=randomize,
-            global_test=global_test,
-            mle=mle,
-            joint=joint,
-            tolerance=tolerance,
-            max_probes=max_probes,
-            sampler=sampler,
-            recipe=recipe,
-            keep=keep,
-            robust=bool(robust),
-            clusters=clusters,
-            offset=offset,
-            jobs=jobs,
-            progress=progress,
-        )
-        return analyse(as_procedure(selector), prepare(X, y, chosen, offset), options)
+        options = Options(**{each.name: arguments[each.name] for each in fields(Options)})
+        return analyse(as_procedure(selector), prepare(X, y, options), options)
 
     if track is None:
         return run()

@@ -115,6 +115,7 @@ def infer(
     ] = False,
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
+    arguments = {name: value for name, value in locals().items() if value is not None}
     from flowcarve.jobs.table_file import analyse_file, write_outputs
 
     nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
@@ -122,37 +123,9 @@ def infer(
         raise FlowcarveError(f"Cannot write to {out}: {nearest} is not a writable folder.")
     if file.resolve() in [(out / name).resolve() for name in ("table.csv", "terms.csv")]:
         raise FlowcarveError(f"The output would replace {file}. Choose another --out.")
-    result = analyse_file(
-        file,
-        response=response,
-        select=select,
-        formula=formula,
-        event=event,
-        offset=offset,
-        exposure=exposure,
-        keep=keep or (),
-        text=text or (),
-        robust=robust,
-        clusters=clusters,
-        predictors=predictors or (),
-        family=family,
-        drop_missing=drop_missing,
-        sigma=sigma,
-        intercept=intercept,
-        level=level,
-        method=method,
-        seed=seed,
-        randomize=randomize,
-        global_test=global_test,
-        mle=mle,
-        joint=joint,
-        tolerance=tolerance,
-        max_probes=max_probes,
-        sampler=sampler,
-        recipe=recipe,
-        jobs=jobs,
-        track=out if track else None,
-    )
+    del arguments["out"]
+    arguments["track"] = out if track else None
+    result = analyse_file(**arguments)
     print(result.summary())
     write_outputs(result, out)
     print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")

@@ -6,23 +6,18 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import EVERY, infer
+from helpers import EVERY, chosen, infer, whole_null
 from responses import Classical, frozen
 from scipy import stats
 
 import flowcarve
-from flowcarve import families
-from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options
-from flowcarve.analysis.run import select
 from flowcarve.errors import FlowcarveError, SeparationError
 
 ROUGH = {"tolerance": 0.1}
 
 
 def model_of(X, y):
-    options = Options(family=families.named("cox"))
-    return select(EVERY, prepare(X, y, options.family), options).task.problem.model
+    return chosen(X, y, EVERY, "cox").approach.model
 
 
 def assert_as_in_r(table, estimates, errors):
@@ -38,7 +33,7 @@ def test_with_many_ties_the_answer_is_coxphs():
     X, y = X[["a", "d", "g"]], y.assign(time=np.ceil(4 * y.time))
     estimates = [0.3468109191, -0.3268419587, 0.2083518500]
     assert_as_in_r(infer(X, y, EVERY, "cox").table, estimates, [0.12045326, 0.10281727, 0.08400161])
-    assert model_of(X, y).naive_global_p() == pytest.approx(7.724921748e-05)
+    assert whole_null(model_of(X, y)).naive_p_value == pytest.approx(7.724921748e-05)
     assert Classical("cox", X, y).estimates == pytest.approx(estimates, abs=1e-6)
 
 

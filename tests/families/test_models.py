@@ -3,15 +3,14 @@ import itertools
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from helpers import Above, direct_weight, problem_of, whole_null
 from scipy import special, stats
 
 from flowcarve.data.design import Design
 from flowcarve.errors import SeparationError
-from flowcarve.inference.coefficients import direct_weight
-from flowcarve.models.linear import Gaussian, split
+from flowcarve.models.gaussian import Gaussian
 from flowcarve.models.logistic import Logistic
-from flowcarve.sampling.problem import Problem
-from flowcarve.selection.base import ColumnSelector
+from flowcarve.studies.linear import GivenScores, f_test, split
 
 
 def design(Z):
@@ -28,9 +27,9 @@ def test_naive_fits_are_statsmodels(rng, intercept):
     for model, fit in ((gaussian, linear), (logistic, logit)):
         assert [line.estimate for line in model.lines] == pytest.approx(fit.params[-3:])
         assert [line.error for line in model.lines] == pytest.approx(fit.bse[-3:])
-    assert gaussian.f_test() == pytest.approx(linear.f_pvalue)
+    assert f_test(gaussian) == pytest.approx(linear.f_pvalue)
     if intercept:
-        assert logistic.naive_global_p() == pytest.approx(logit.llr_pvalue)
+        assert whole_null(logistic).naive_p_value == pytest.approx(logit.llr_pvalue)
 
 
 def test_simulation_holds_what_is_given_and_redraws_the_rest(rng):
@@ -39,10 +38,8 @@ def test_simulation_holds_what_is_given_and_redraws_the_rest(rng):
     contexts = np.zeros((20_000, 2))
     Y, u = (model := Gaussian(design(X[:, :2]), y, 2.0, intercept=False)).simulate(contexts, rng)
     assert np.abs((Y - y) @ rest).max() < 1e-12
-    assert np.allclose(Y @ np.linalg.pinv(X[:, :2]).T, model.theta(u))
-    model = Gaussian(
-        design(X[:, :2]), y, 2.0, intercept=False, nu2=1.0, given=X[:, 2:], noise=noise
-    )
+    assert np.allclose(Y @ np.linalg.pinv(X[:, :2]).T, model.estimate + u @ model.inverse_root.T)
+    model = GivenScores(design(X[:, :2]), y, X[:, 2:], noise, nu2=4.0, intercept=False)
     Y, u = model.simulate(contexts, rng)
     assert np.abs((Y - y - noise) @ rest @ X[:, 2:]).max() < 1e-10
     assert np.var(Y @ np.linalg.svd(X)[0][:, -1]) == pytest.approx(5, rel=0.05)
@@ -53,7 +50,7 @@ def test_simulation_holds_what_is_given_and_redraws_the_rest(rng):
 def test_the_split_is_independent_of_what_selected(rng):
     y, noise = 2 * rng.standard_normal((3_000, 1)), 0.7 * rng.standard_normal((3_000, 1))
     lines = [
-        split(design(np.ones((1, 1))), a, b, 2.0, 0.49, False).lines[0]
+        split(Gaussian(design(np.ones((1, 1))), a, 2.0, False, nu2=0.49), b).lines[0]
         for a, b in zip(y, noise, strict=True)
     ]
     held = np.array([line.estimate for line in lines])
@@ -69,15 +66,6 @@ def test_separation_is_refused(rng, quasi):
         Logistic(design((x > 1)[:, None] * 1.0 if quasi else x[:, None]), y * 1.0)
 
 
-class Above(ColumnSelector):
-    def __init__(self, X, cut):
-        super().__init__(X)
-        self.cut = cut
-
-    def select(self, Y, rng):
-        return (self.cut < Y @ self.X).astype(int)
-
-
 @pytest.mark.parametrize("cut", [-np.inf, 4.5])
 def test_logistic_line_matches_the_exact_permutation_law(rng, cut):
     """Given the number of ones, the null law of x'y is that of a random permutation."""
@@ -88,9 +76,7 @@ def test_logistic_line_matches_the_exact_permutation_law(rng, cut):
     y = shuffles[np.abs(sums - 8).argmin()] * 1.0
     model = Logistic(design(x[:, None]), y)
     line = model.lines[0]
-    law = direct_weight(
-        Problem(model, Above(x[:, None], cut), np.array([1])), line, 20_000, 0.95, rng
-    ).law
+    law = direct_weight(problem_of(model, Above(x[:, None], cut)), line, 20_000, 0.95, rng).law
     assert law.p_value(line.shift(0), "right") == pytest.approx(
         np.mean(sums[sums > cut] > x @ y), rel=0.08
     )
@@ -101,9 +87,7 @@ def test_logistic_line_of_a_binary_predictor_gives_fishers_mid_p(rng):
     x, y = np.array([cell for cell, count in cells for _ in range(count)], dtype=float).T
     model = Logistic(design(x[:, None]), y)
     line = model.lines[0]
-    law = direct_weight(
-        Problem(model, Above(x[:, None], -1), np.array([1])), line, 1_000, 0.95, rng
-    ).law
+    law = direct_weight(problem_of(model, Above(x[:, None], -1)), line, 1_000, 0.95, rng).law
     exact = stats.hypergeom(100, 48, 50)
     assert law.p_value(line.shift(0), "right") == pytest.approx(
         exact.sf(30) + exact.pmf(30) / 2, rel=0.12

@@ -1,20 +1,14 @@
 import numpy as np
 import pytest
-from helpers import infer, one_number
+from helpers import infer, noisy_threshold
 from scipy import integrate, optimize, stats
 from sklearn.datasets import load_diabetes
 
 import flowcarve
 from flowcarve.inference import adaptive
+from flowcarve.inference.methods import Probing
 from flowcarve.inference.precision import Precision
-from flowcarve.inference.table import coefficient
-
-
-def noisy_threshold():
-    problem = one_number(2.3, [])
-    problem.selector.random = True
-    problem.selector.select = lambda Y, rng: 1 * (Y + 0.7 * rng.standard_normal(Y.shape) > 2)
-    return problem
+from flowcarve.inference.table import row_of
 
 
 def upper_tail(theta):
@@ -24,12 +18,12 @@ def upper_tail(theta):
     return integrate.quad(density, 2.3, 15)[0] / stats.norm.sf((2 - theta) / np.sqrt(1.49))
 
 
-def row_of(problem, precision, seed=0):
-    return coefficient(problem, problem.model.lines[0], precision, 0.95, seed)[0]
+def probed(problem, precision, seed=0):
+    return row_of(Probing(problem.event, precision), problem.model.lines[0], 0.95, seed)[0]
 
 
 def test_answers_are_unbiased_within_tolerance_and_have_the_errors_that_they_report():
-    rows = [row_of(noisy_threshold(), Precision(), seed) for seed in range(60)]
+    rows = [probed(noisy_threshold(), Precision(), seed) for seed in range(60)]
     ends = (optimize.brentq(lambda t, q=q: upper_tail(t) - q, -5, 6) for q in (0.025, 0.975))
     right = dict(zip(["p_value", "ci_low", "ci_high"], [2 * upper_tail(0), *ends], strict=True))
     for name, error in zip(right, ["p_error", "ci_low_error", "ci_high_error"], strict=True):
@@ -43,15 +37,15 @@ def test_the_answer_uses_no_probe_that_decided_when_to_stop(monkeypatch, rng):
     batches, used = [], []
     ask, weigh = adaptive.Prober.ask, adaptive.weigh
     monkeypatch.setattr(adaptive.Prober, "ask", lambda *a: batches.append(ask(*a)) or batches[-1])
-    monkeypatch.setattr(adaptive, "weigh", lambda *a, **k: used.append(a[2]) or weigh(*a, **k))
+    monkeypatch.setattr(adaptive, "weigh", lambda *a, **k: used.append(a[1]) or weigh(*a, **k))
     problem = noisy_threshold()
-    weight = adaptive.precise_weight(problem, problem.model.lines[0], Precision(0.01), rng)
+    weight = Probing(problem.event, Precision(0.01)).weight(problem.model.lines[0], 0.95, rng)
     assert [counts is batches[-1] for counts in used] == [False] * (len(used) - 1) + [True]
     assert weight.probes == sum(batch.total for batch in batches)
 
 
 def test_the_budget_holds_and_the_advice_helps():
-    short, enough = (row_of(noisy_threshold(), Precision(0.005, most)) for most in (3_000, 10**6))
+    short, enough = (probed(noisy_threshold(), Precision(0.005, most)) for most in (3_000, 10**6))
     assert short["probes"] <= 3_000
     assert (short["status"], enough["status"]) == ("check", "ok")
     assert "raise max_probes, which is 3,000" in short["warning"]

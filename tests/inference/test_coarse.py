@@ -26,13 +26,13 @@ from flowcarve.selection.custom import SLOW
 def test_it_comes_close_to_the_truncated_normal(t, pieces, rng):
     problem = one_number(t, pieces)
     line = problem.model.lines[0]
-    weight, null = coarse_weight(problem, line, rng), line.shift(0.0)
+    weight, null = coarse_weight(problem.event, line, rng), line.shift(0.0)
     pivot = truncated_pivot(t, pieces, 0.0)
     error = abs(weight.law.p_value(null) - 2 * min(pivot, 1 - pivot))
     assert error < 0.002
     assert error <= 2 * weight.p_error(null) + 1e-9
     ends = solve(lambda theta: truncated_pivot(t, pieces, theta), t)
-    found = list(map(line.theta, weight.law.interval(0.95)))
+    found = list(map(line.value, weight.law.interval(0.95)))
     assert found == pytest.approx(ends, abs=0.05 * np.ptp(ends))
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from helpers import one_number, solve, truncated_pivot
+from helpers import direct_weight, noisy_threshold, one_number, solve, truncated_pivot
 from scipy import integrate, stats
 
-from flowcarve.inference.coefficients import Answer, direct_weight
 from flowcarve.inference.law import LineLaw, truncated
+from flowcarve.inference.table import answer
 
 INF = np.inf
 CASES = [
@@ -24,12 +24,12 @@ def check(rng, t, pieces, level):
     problem = one_number(t, pieces)
     line = problem.model.lines[0]
     law = direct_weight(problem, line, 0, level, rng).law
-    left, answer = truncated_pivot(t, pieces, 0.0), Answer.of(law, line, level)
+    left, found = truncated_pivot(t, pieces, 0.0), answer(law, line, level)
     assert law.p_value(-t, "left") == pytest.approx(left, abs=1e-6)
     assert law.p_value(-t, "right") == pytest.approx(1 - left, abs=1e-6)
-    assert answer.p_value == pytest.approx(2 * min(left, 1 - left), abs=1e-6)
+    assert found["p_value"] == pytest.approx(2 * min(left, 1 - left), abs=1e-6)
     ends = solve(lambda theta: truncated_pivot(t, pieces, theta), t, level)
-    assert [answer.low, answer.high] == pytest.approx(ends, abs=1e-4)
+    assert [found["ci_low"], found["ci_high"]] == pytest.approx(ends, abs=1e-4)
 
 
 @pytest.mark.parametrize(("t", "pieces"), CASES)
@@ -71,17 +71,15 @@ def test_randomised_threshold_against_quadrature(rng, t):
 
     problem = one_number(t, [(2, INF)], nu2=0.25)
     line = problem.model.lines[0]
-    answer = Answer.of(direct_weight(problem, line, 10_000, 0.95, rng).law, line, 0.95)
-    assert answer.p_value == pytest.approx(2 * min(pivot(0), 1 - pivot(0)), abs=3e-3)
-    assert [pivot(answer.low), pivot(answer.high)] == pytest.approx([0.975, 0.025], abs=2e-3)
+    found = answer(direct_weight(problem, line, 10_000, 0.95, rng).law, line, 0.95)
+    assert found["p_value"] == pytest.approx(2 * min(pivot(0), 1 - pivot(0)), abs=3e-3)
+    assert [pivot(found["ci_low"]), pivot(found["ci_high"])] == pytest.approx(
+        [0.975, 0.025], abs=2e-3
+    )
 
 
 def test_the_monte_carlo_error_is_the_real_one(rng):
-    problem = one_number(2.3, [])
-    problem.selector.random = True
-    problem.selector.select = lambda Y, rng: (Y + 0.7 * rng.standard_normal(Y.shape) > 2).astype(
-        int
-    )
+    problem = noisy_threshold()
     weights = [direct_weight(problem, problem.model.lines[0], 4_000, 0.95, rng) for _ in range(40)]
     p = [weight.law.p_value(-2.3) for weight in weights]
     tail = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.cdf((x - 2) / 0.7), 2.3, 12)[0]

@@ -3,20 +3,20 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import one_number, truncated_pivot
+from helpers import at_null, one_number, truncated_pivot, whole_null
 from scipy import optimize, stats
 
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
-from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
+from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.coefficients import corrected_weight
-from flowcarve.inference.flow_mle import flow_mle
-from flowcarve.inference.precision import Precision
-from flowcarve.inference.pullback import global_test, joint_p_values, joint_rank_p_value
-from flowcarve.inference.table import coefficient
-from flowcarve.sampling.proposals import Around, AtNull
+from flowcarve.inference.pullback import global_test
+from flowcarve.inference.table import row_of
+from flowcarve.sampling.proposals import Around
 from flowcarve.studies.authors import AuthorsLaw
+from flowcarve.studies.flow_mle import flow_mle
+from flowcarve.studies.polynomial import joint_chi2, joint_rank
+from flowcarve.studies.probing import method_for
 
 RECIPE = replace(RECIPES["default"], samples=10_000, steps=400)
 ABOVE = [(2, np.inf)]
@@ -38,20 +38,18 @@ def soft():
 def test_the_flow_is_close_and_its_correction_exact(hard, rng):
     problem, fit = hard
     line = problem.model.lines[0]
-    weight, own = corrected_weight(problem, line, fit.flow, fit.train, 0, 0.95, rng)
+    weight, own = method_for(problem).corrected(line, fit, 0.95, rng)
     for theta in (1.0, 2.0, 3.0):
         exact = truncated_pivot(2.5, BOTH, theta)
         assert weight.law.pivot(theta - 2.5) == pytest.approx(exact, abs=1e-6)
         assert own.pivot(theta - 2.5) == pytest.approx(exact, abs=0.04)
-        assert AuthorsLaw(fit.flow, problem.model, line).pivot(theta - 2.5) == pytest.approx(
-            exact, abs=0.06
-        )
+        assert AuthorsLaw(fit.flow, line).pivot(theta - 2.5) == pytest.approx(exact, abs=0.06)
 
 
 def test_a_strong_signal_gives_the_naive_answer():
     problem = one_number(25.0, ABOVE, nu2=0.1)
     fit = Task(problem, RECIPES["study"]).fit(0)
-    row = coefficient(problem, problem.model.lines[0], Precision(), 0.95, 0, fit)[0]
+    row = row_of(method_for(problem), problem.model.lines[0], 0.95, 0, fit)[0]
     assert [row["ci_low"], row["ci_high"]] == pytest.approx(
         [25 - 1.959964, 25 + 1.959964], abs=1e-4
     )
@@ -72,26 +70,26 @@ def test_selective_mle_against_the_closed_form(soft, rng):
 
 
 def test_the_joint_set_inverts_the_pullback_and_does_not_extrapolate(hard, rng):
-    p = joint_p_values(hard[1], np.array([[0.0], [1.5], [30.0]]))
+    p = [joint_chi2(hard[1], np.array([context])) for context in (0.0, 1.5)]
     left = np.array([truncated_pivot(2.5, BOTH, theta) for theta in (2.5, 4.0)])
-    assert p[:2] == pytest.approx(2 * np.minimum(left, 1 - left), abs=0.06)
-    assert np.isnan(p[2])
-    ranked = joint_rank_p_value(*hard, np.array([1.5]), rng, 5_000)
+    assert p == pytest.approx(2 * np.minimum(left, 1 - left), abs=0.06)
+    with pytest.raises(FlowcarveError, match="outside the flow's training data"):
+        joint_chi2(hard[1], np.array([30.0]))
+    ranked = joint_rank(*hard, np.array([1.5]), rng, 5_000)
     assert ranked == pytest.approx(2 * left[1], abs=0.03)
 
 
 def test_the_rank_test_is_valid_with_a_useless_flow(rng):
-    task = Task(
-        one_number(2.5, ABOVE), replace(RECIPE, samples=500, validation=100, steps=1), AtNull()
-    )
+    problem = one_number(2.5, ABOVE)
+    task = Task(problem, replace(RECIPE, samples=500, validation=100, steps=1), at_null(problem))
     fit = task.fit(0)
-    useless = Fit(
+    useless = FittedFlow(
         fit.samples,
         replace(fit.flow, parameters=fit.flow.architecture.initial(rng)),
         fit.recipe,
     )
     draws = stats.truncnorm(2, np.inf).rvs(1_000, random_state=rng)
-    tests = [global_test(useless, one_number(t, ABOVE).model) for t in draws]
+    tests = [global_test(useless, whole_null(one_number(t, ABOVE).model)) for t in draws]
     assert np.mean([test.chi2_p_value < 0.05 for test in tests]) > 0.9
     assert np.mean([test.p_value <= 0.05 for test in tests]) == pytest.approx(0.05, abs=0.025)
 
@@ -102,7 +100,7 @@ def test_diagnostics_pass_a_good_flow_and_flag_bad_ones(hard, soft, rng):
     untrained = replace(fit.flow, parameters=fit.flow.architecture.initial(rng))
     for flow in (untrained, soft[1].flow):
         checks = diagnose(flow, fit.train, fit.held_out, problem.model)
-        row = coefficient(problem, problem.model.lines[0], Precision(), 0.95, 0, fit, checks)[0]
+        row = row_of(method_for(problem), problem.model.lines[0], 0.95, 0, fit, checks)[0]
         assert row["status"] == "check"
         assert 'method="auto"' in row["warning"]
     far = Task(problem, replace(RECIPES["study"], spread=0, steps=1), Around(9.0)).fit(0)

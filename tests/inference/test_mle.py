@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -13,7 +11,7 @@ from flowcarve.inference.mle import simulated_mle
 @pytest.mark.parametrize("sampler", ["auto", "chains"])
 @pytest.mark.parametrize(("t", "nu2"), [(3.0, 1.0), (2.8, 0.0), (2.25, 0.0)])
 def test_the_estimate_and_its_errors_against_the_closed_form(rng, sampler, t, nu2):
-    problem = replace(one_number(t, [(2, np.inf)], nu2), seen=np.array([t]))
+    problem = one_number(t, [(2, np.inf)], nu2)
 
     def loss(theta):
         return (t - theta) ** 2 / 2 + stats.norm.logcdf((theta - 2) / np.sqrt(1 + nu2))

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import EVERY, infer, one_number, solve
+from helpers import EVERY, direct_weight, infer, one_number, solve
 from responses import Classical
 from scipy import special, stats
 from sklearn.datasets import load_breast_cancer
 
 from flowcarve.errors import SeparationError
-from flowcarve.inference.coefficients import Answer, direct_weight
 from flowcarve.inference.law import smooth, through
-from flowcarve.studies.lasso_pivots import LassoEvent
+from flowcarve.inference.table import answer
+from flowcarve.studies.lasso_pivots import LassoPivots
 
 
 def r_star_p_value(Z, y, j):
@@ -69,16 +69,18 @@ def randomised_pivot(t, cut, blur, theta):
 def test_randomisation_that_is_sharp_or_far_from_the_null(rng, t, cut, blur):
     problem = one_number(t, [(cut, np.inf)], nu2=blur**2)
     line = problem.model.lines[0]
-    event = LassoEvent(problem.model, np.array([1]), cut, np.array([0.1]))
+    event = LassoPivots(problem.model, np.array([1]), cut, np.array([0.1]))
     laws = {"bivnormal": event.bivnormal(line), "sov": event.sov(line, rng)}
     if t - cut < 6:  # the probes resolve an edge only near the estimate or the null
         laws["probes"] = direct_weight(problem, line, 2_000, 0.95, rng).law
     p_value = 2 * min(randomised_pivot(t, cut, blur, 0))
     ends = solve(lambda theta: randomised_pivot(t, cut, blur, theta)[0], t)
     for name, law in laws.items():
-        answer = Answer.of(law, line, 0.95)
-        assert answer.p_value == pytest.approx(p_value, rel=0.02, abs=0), name
-        assert [answer.low, answer.high] == pytest.approx(ends, abs=0.01 * np.ptp(ends)), name
+        found = answer(law, line, 0.95)
+        assert found["p_value"] == pytest.approx(p_value, rel=0.02, abs=0), name
+        assert [found["ci_low"], found["ci_high"]] == pytest.approx(
+            ends, abs=0.01 * np.ptp(ends)
+        ), name
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import EVERY, infer
+from helpers import EVERY, Above, at_null, infer, problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -13,13 +13,9 @@ from flowcarve.core import lengths
 from flowcarve.data.design import Design
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
-from flowcarve.models.linear import Gaussian
-from flowcarve.models.sphere import OnSphere
+from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling import chains, rejection
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Plan
-from flowcarve.studies.threshold import Threshold
 
 
 def outside(low, high, freedom):
@@ -62,10 +58,10 @@ def test_the_interval_is_finite_and_holds_the_shifts_that_are_not_rejected(freed
 @pytest.mark.parametrize("nu2", [0, 0.3])
 def test_both_samplers_draw_students_law_at_the_null(rng, nu2):
     X, y, plan = np.eye(4)[:, :1], np.array([2.5, 0, 1, 0]), Plan(4, 4, 4_000, spokes=1_500)
-    model = Gaussian(Design(X, ("x",)), y, 1.0, intercept=False, nu2=nu2, freedom=5)
-    problem = Problem(model, Threshold(X, 1.5), np.array([1]), y)
-    rejected = rejection.sample(problem, plan, AtNull(), rng).statistic[:, 0]
-    chained = chains.sample(problem, plan, AtNull(), rng).split(plan)[2].statistic[:, 0]
+    model = linear_model(Design(X, ("x",)), y, 1.0, intercept=False, nu2=nu2, freedom=5)
+    problem = problem_of(model, Above(X, 1.5), y)
+    rejected = rejection.sample(problem, plan, at_null(problem), rng).statistic[:, 0]
+    chained = chains.sample(problem, plan, at_null(problem), rng).split(plan)[2].statistic[:, 0]
     assert stats.ks_2samp(rejected, chained).pvalue > 0.001
     if not nu2:
         assert stats.kstest(stats.t.sf(rejected, 5) / stats.t.sf(1.5, 5), "uniform").pvalue > 0.001
@@ -76,13 +72,15 @@ def test_the_sphere_makes_the_rank_exact_with_five_degrees_of_freedom(rng):
     X, plan, ranks = np.eye(6)[:, :1], Plan(0, 0, 9, spokes=9, chain_steps=10), []
     for sampler in [chains, rejection] * 250:
         y = np.append(stats.truncnorm(1.5, np.inf).rvs(random_state=rng), rng.standard_normal(5))
-        model = OnSphere(Design(X, ("x",)), y, y * (X[:, 0] == 0), intercept=False, freedom=5)
-        Y, u = model.simulate_null(3, rng)
+        residuals = y * (X[:, 0] == 0)
+        model = linear_model(
+            Design(X), y, np.sqrt(residuals @ residuals / 5), False, 5, 0, residuals
+        )
+        null = at_null(problem := problem_of(model, Above(X, 1.5), y))
+        Y, u = null.null.simulate(3, rng)
         assert (Y**2).sum(axis=1) == pytest.approx(y @ y)
         assert u[:, 0] == pytest.approx(Y[:, 0] / np.sqrt((Y[:, 1:] ** 2).mean(axis=1)))
-        drawn = sampler.sample(
-            Problem(model, Threshold(X, 1.5), np.array([1]), y), plan, AtNull(), rng
-        )
+        drawn = sampler.sample(problem, plan, null, rng)
         ranks.append((drawn.statistic[:, 0] + 1e-4 * rng.standard_normal(9) > model.scores).sum())
     assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 0.005
 

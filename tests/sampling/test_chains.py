@@ -1,19 +1,18 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from helpers import one_number
+from helpers import at_null, one_number
 from scipy import special, stats
 
 from flowcarve.inference.pullback import plain_rank
-from flowcarve.models.linear import Gaussian
+from flowcarve.models.gaussian import linear_model
 from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import Around, At, AtNull, Ball
+from flowcarve.sampling.proposals import Around, At, Ball
 from flowcarve.sampling.samples import Plan
 from flowcarve.selection.base import ColumnSelector
+from flowcarve.selection.event import Event
 
 HELD_OUT = Plan(samples=4, validation=4, held_out=4_000, spokes=1_000)
 
@@ -35,8 +34,8 @@ def screened(rng, kind, effect=0.0, columns=4):
     if kind.startswith("binary"):
         model = Logistic(selector.design(choice), y, intercept=kind == "binary")
     else:
-        model = Gaussian(selector.design(choice), y, 1.0, nu2=0.49 * (kind == "randomised"))
-    return Problem(model, selector, choice, seen)
+        model = linear_model(selector.design(choice), y, 1.0, nu2=0.49 * (kind == "randomised"))
+    return Problem(model, Event(selector, choice), seen)
 
 
 KINDS = ["gaussian", "randomised", "binary", "binary without an intercept"]
@@ -46,7 +45,7 @@ KINDS = ["gaussian", "randomised", "binary", "binary without an intercept"]
 @pytest.mark.parametrize("where", ["null", "near"])
 def test_chains_and_rejection_give_the_same_law(rng, kind, where):
     problem = screened(rng, kind, effect=0.4)
-    proposal = AtNull() if where == "null" else At(np.full(problem.model.dimension, -0.4))
+    proposal = at_null(problem) if where == "null" else At(np.full(problem.model.dimension, -0.4))
     ours = chains.sample(problem, HELD_OUT, proposal, rng).split(HELD_OUT)[2].statistic
     theirs = rejection.sample(problem, HELD_OUT, proposal, rng).statistic
     assert len(ours) == 1_000
@@ -55,7 +54,7 @@ def test_chains_and_rejection_give_the_same_law(rng, kind, where):
 
 
 def test_each_chain_follows_the_truncated_normal_of_its_own_theta(rng):
-    problem = replace(one_number(2.5, [(2, np.inf)]), seen=np.array([2.5]))
+    problem = one_number(2.5, [(2, np.inf)])
     drawn = chains.sample(problem, HELD_OUT, Ball(6.0), rng).split(HELD_OUT)[2]
     u, c = drawn.statistic[:, 0].astype(float), drawn.context[:, 0].astype(float)
     assert stats.kstest(stats.truncnorm(-0.5 - c, np.inf).cdf(u - c), "uniform").pvalue > 0.01
@@ -66,12 +65,13 @@ def test_the_rank_is_uniform_though_the_chains_barely_move(rng, kind):
     plan, ranks = Plan(chain_steps=10, spokes=9), []
     for _ in range(300):
         problem = screened(rng, kind, columns=12)
-        ends = chains.sample(problem, plan, AtNull(), rng).split(plan)[2]
-        u = np.vstack([problem.model.null_scores(), ends.statistic])
+        proposal = at_null(problem)
+        ends = chains.sample(problem, plan, proposal, rng).split(plan)[2]
+        u = np.vstack([proposal.null.observed, ends.statistic])
         # A chain that never moved ties with the observed response: break such ties at random.
         lengths = (u**2).sum(axis=1) + 1e-4 * rng.random(len(u))
         ranks.append((lengths > lengths[0]).sum())
-        assert plain_rank(ends, problem.model) >= (1 + (lengths > lengths[0] + 1e-3).sum()) / 10
+        assert plain_rank(ends, proposal.null) >= (1 + (lengths > lengths[0] + 1e-3).sum()) / 10
     assert stats.chisquare(np.bincount(ranks, minlength=10)).pvalue > 0.005
 
 
@@ -88,20 +88,21 @@ def test_no_chain_is_split_and_threads_change_nothing(rng):
 @pytest.mark.parametrize(
     ("cut", "proposal", "sampler"),
     [
-        (1, AtNull(), "rejection"),
-        (7, AtNull(), "chains"),
+        (1, None, "rejection"),
+        (7, None, "chains"),
         (7, Around(), "rejection"),
         (7, Ball(5.0), "chains"),  # most thetas are cheap, but those below the cut would be lost
         (-7, Ball(5.0), "rejection"),
     ],
 )
 def test_auto_keeps_rejection_where_it_is_cheap(cut, proposal, sampler):
-    problem = replace(one_number(8.0, [(cut, np.inf)]), seen=np.array([8.0]))
+    problem = one_number(8.0, [(cut, np.inf)])
+    proposal = proposal or at_null(problem)
     assert draw(problem, Plan(400, 100, 100), proposal, "auto", 0).sampler == sampler
 
 
 def test_chains_cross_to_the_piece_on_the_far_side_of_the_null(rng):
-    problem = replace(one_number(4.2, [(-np.inf, -4), (4, np.inf)]), seen=np.array([4.2]))
-    for proposal, zero in ((AtNull(), 0), (At(np.array([-4.2])), -4.2)):
+    problem = one_number(4.2, [(-np.inf, -4), (4, np.inf)])
+    for proposal, zero in ((at_null(problem), 0), (At(np.array([-4.2])), -4.2)):
         ends = chains.sample(problem, HELD_OUT, proposal, rng).split(HELD_OUT)[2].statistic
         assert stats.binomtest(int((ends > zero).sum()), len(ends)).pvalue > 0.001

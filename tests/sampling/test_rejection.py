@@ -2,19 +2,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import one_number
+from helpers import at_null, one_number
 from scipy import stats
 
 from flowcarve.errors import RareSelectionError
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.sampling.proposals import Around, AtNull
+from flowcarve.sampling.proposals import Around
 from flowcarve.sampling.rejection import sample
 
 RECIPE = replace(RECIPES["study"], samples=10_000)
 
 
+def at_its_null(problem, rng):
+    return sample(problem, RECIPE, at_null(problem), rng)
+
+
 def test_null_draws_are_truncated_normal(rng):
-    drawn = sample(one_number(2.0, [(1, np.inf)]), RECIPE, AtNull(), rng)
+    drawn = at_its_null(one_number(2.0, [(1, np.inf)]), rng)
     assert len(drawn.statistic) == RECIPE.total
     assert drawn.acceptance_rate == pytest.approx(stats.norm.sf(1), rel=0.03)
     assert stats.kstest(drawn.statistic[:, 0], stats.truncnorm(1, np.inf).cdf).pvalue > 0.01
@@ -28,7 +32,7 @@ def test_draws_follow_the_selective_law_of_their_own_theta(rng, tries):
 
 
 def test_randomised_draws_have_the_closed_form_mean(rng):
-    drawn = sample(one_number(2.0, [(1, np.inf)], nu2=1.0), RECIPE, AtNull(), rng)
+    drawn = at_its_null(one_number(2.0, [(1, np.inf)], nu2=1.0), rng)
     cut = 1 / np.sqrt(2)
     assert drawn.statistic.mean() == pytest.approx(
         stats.norm.pdf(cut) / stats.norm.sf(cut) / np.sqrt(2), abs=0.03
@@ -37,4 +41,4 @@ def test_randomised_draws_have_the_closed_form_mean(rng):
 
 def test_a_hopeless_rate_stops_early_with_advice(rng):
     with pytest.raises(RareSelectionError, match=r'0 of \d,\d{3} .*sampler="chains'):
-        sample(one_number(8.0, [(7, np.inf)]), RECIPE, AtNull(), rng)
+        at_its_null(one_number(8.0, [(7, np.inf)]), rng)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import infer
+from helpers import chosen, infer, whole_null
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.cross_decomposition import CCA, PLSSVD, PLSRegression
 from sklearn.decomposition import FastICA, TruncatedSVD
@@ -15,11 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 import flowcarve
-from flowcarve import families
-from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_procedure
-from flowcarve.analysis.run import select
-from flowcarve.models.sphere import OnSphere
+from flowcarve.models.gaussian import OnSphere
 
 LEFT, RIGHT = np.triu_indices(20, 1)
 
@@ -28,11 +24,6 @@ def best_products(X, y):
     products = X[:, LEFT] * X[:, RIGHT]
     best = np.sort(np.argsort(-abs((y - y.mean()) @ products))[:5])
     return pd.DataFrame(products[:, best], columns=[f"product{j}" for j in best])
-
-
-def chosen(X, y, selector, family="gaussian"):
-    options = Options(family=families.named(family), jobs=1)
-    return select(as_procedure(selector), prepare(X, y, options.family), options)
 
 
 def details(*arguments):
@@ -86,10 +77,10 @@ def test_nor_do_winners_shrink_a_dispersion(rng):
 def test_the_null_is_simulated_on_a_sphere_only_if_the_residuals_allow_it(rng):
     X, y = rng.standard_normal((60, 20)), rng.standard_normal(60)
     for selector in (best_products, "screen(k=5)"):
-        model = chosen(X, y, selector).task.problem.model
-        Y, scores = model.simulate_null(5, rng)
-        assert model.null_statistics(Y, rng) == pytest.approx(scores)
-        assert isinstance(model, OnSphere) == (selector != best_products)
+        model = chosen(X, y, selector).approach.model
+        Y, scores = (null := whole_null(model)).simulate(5, rng)
+        assert null.scores(Y, rng) == pytest.approx(scores)
+        assert isinstance(null, OnSphere) == (selector != best_products)
 
 
 class Projection(TransformerMixin, BaseEstimator):

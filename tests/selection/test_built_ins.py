@@ -1,3 +1,4 @@
+import helpers
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,25 +10,17 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 
 import flowcarve
-from flowcarve import families
-from flowcarve.analysis.inputs import prepare
 from flowcarve.selection import pcr
-from flowcarve.selection.base import Setting
-from flowcarve.selection.polynomial import Degree
 from flowcarve.selection.spline import natural_basis
 from flowcarve.solvers.folds import StratifiedFolds, plain_folds
+from flowcarve.solvers.logistic_loss import DevianceDrops
 
 # From 1.8, scikit-learn takes the kind of penalty from l1_ratio.
 L1 = {"penalty": "l1"} if sklearn.__version__.startswith("1.7.") else {"l1_ratio": 1}
 
 
 def bind(procedure, X, y, family="gaussian", intercept=True):
-    family = families.named(family)
-    inputs = prepare(X, y, family)
-    none = np.zeros(len(inputs.names), bool)
-    return procedure._bind(
-        Setting(inputs=inputs, family=family, intercept=intercept, jobs=1, is_kept=none)
-    )
+    return helpers.bound(X, y, procedure, family, intercept=intercept)
 
 
 def coins(rng, logits, count):
@@ -130,7 +123,7 @@ def test_logistic_losses_are_right_when_a_small_group_has_most_events(rng):
             )
             assert loss == pytest.approx(log_loss(y[test], fit.predict(Z[test])), abs=5e-4)
     basis = np.linalg.qr(Z)[0]
-    drops = families.named("binomial").nested_tests(basis, True, 0.05)(y[None])[0]
+    drops = DevianceDrops(basis, True, 0.05)(y[None])[0]
     fits = [sm.GLM(y, Z[:, :k], sm.families.Binomial()).fit() for k in (1, 2, 3, 4)]
     assert drops == pytest.approx(-np.diff([fit.deviance for fit in fits]), abs=0.02)
 
@@ -169,7 +162,9 @@ def test_of_two_equal_columns_the_logistic_lasso_takes_the_first(rng, copy):
 def test_binomial_degree_tests_are_likelihood_ratios(rng):
     x = rng.standard_normal(200)
     Y = coins(rng, x - 0.4 * x**2, 3)
-    for y, ours in zip(Y, Degree(x, 3, family=families.named("binomial")).tests(Y), strict=True):
+    for y, ours in zip(
+        Y, helpers.bound(x, Y[0], flowcarve.Polynomial(3), "binomial").tests(Y), strict=True
+    ):
         fits = [sm.Logit(y, np.vander(x, k + 1)).fit(disp=0).llf for k in range(4)]
         assert ours == pytest.approx(2 * np.diff(fits), abs=2e-3)
 
@@ -217,7 +212,7 @@ def test_component_signs_follow_the_largest_loading(rng):
 
 def test_wage_f_tests_are_the_books(real_data, rng):
     wage = pd.read_csv(real_data / "tables" / "wage.csv")
-    statistics = Degree(wage.age.to_numpy(float), 5, family=families.named("gaussian")).tests(
+    statistics = helpers.bound(wage.age, wage.wage, flowcarve.Polynomial(5)).tests(
         wage.wage.to_numpy()[None]
     )[0]
     assert statistics[1:] == pytest.approx([143.593107, 9.888756, 3.809813, 0.804976], abs=1e-6)

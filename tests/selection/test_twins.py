@@ -1,7 +1,5 @@
 """Twins of scikit-learn's selectors, and first steps that are fitted once."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,9 +97,9 @@ def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
 
 @pytest.mark.parametrize(("wrong", "is_used"), [((1.0, 1.5), False), ((-7.0, -6.5), True)])
 def test_a_twin_is_dropped_for_a_wrong_piece_that_could_change_the_answer(wrong, is_used, rng):
-    problem, twin = one_number(5.0, [(2, np.inf)]), one_number(5.0, [wrong, (2, np.inf)]).selector
+    problem, twin = one_number(5.0, [(2, np.inf)]), one_number(5.0, [wrong, (2, np.inf)]).event
     line = problem.model.lines[0]
-    law = confirmed_law(replace(problem, twin=twin), line, 0.95, rng)
+    law = confirmed_law(problem.event, twin, line, 0.95, rng)
     assert (law is not None) == is_used
     if is_used:
         right = truncated_pivot(5.0, [(2, np.inf)], 0.0)

@@ -7,9 +7,9 @@ from sklearn.linear_model import Lasso
 
 import flowcarve
 from flowcarve.data.design import Design
-from flowcarve.inference.coefficients import Answer
-from flowcarve.models.linear import Gaussian
-from flowcarve.studies.lasso_pivots import LassoEvent
+from flowcarve.inference.table import answer
+from flowcarve.models.gaussian import Gaussian
+from flowcarve.studies.lasso_pivots import LassoPivots
 
 # R's selectiveInference::fixedLassoInf, which finds the ends on a grid.
 R_ESTIMATES = [26.442081, 12.841549, -9.235849, 23.094188]
@@ -25,7 +25,7 @@ def event(X, y, noise, penalty, sigma, nu2):
     )
     design = Design(X[:, beta != 0], tuple(map(str, np.flatnonzero(beta))))
     model = Gaussian(design, y, sigma, intercept=False, nu2=nu2)
-    return beta, model, LassoEvent(model, np.sign(beta[beta != 0]), penalty, noise)
+    return beta, model, LassoPivots(model, np.sign(beta[beta != 0]), penalty, noise)
 
 
 def test_diabetes_matches_r_by_formula_and_by_black_box():
@@ -34,8 +34,8 @@ def test_diabetes_matches_r_by_formula_and_by_black_box():
     _, model, lasso = event(
         X.to_numpy(), (y - y.mean()).to_numpy(), np.zeros(442), 7.71041 * 442, 54.154, 0
     )
-    answers = [Answer.of(lasso.polyhedral(line), line, 0.95) for line in model.lines]
-    ends = np.array([[answer.low, answer.high] for answer in answers])
+    answers = [answer(lasso.polyhedral(line), line, 0.95) for line in model.lines]
+    ends = np.array([[a["ci_low"], a["ci_high"]] for a in answers])
     assert ends == pytest.approx(R_ENDS, abs=0.1)
     table = flowcarve.infer(X, y, flowcarve.Lasso(7.71041, signs=True), sigma=54.154).table
     assert list(table.term) == ["bmi", "bp", "s3", "s5"]
@@ -68,11 +68,11 @@ def test_bivnormal_matches_lassoinf(randomised):
         Sigma=1.5**2 * Q,
         scalar_noise=0.36 / 1.5**2,
     ).summary_
-    ours = [Answer.of(lasso.bivnormal(line), line, 0.95) for line in model.lines]
+    ours = [answer(lasso.bivnormal(line), line, 0.95) for line in model.lines]
     assert len(ours) > 2
-    assert [a.p_value for a in ours] == pytest.approx(list(theirs["p_value"]), abs=2e-4)
-    assert [a.low for a in ours] == pytest.approx(list(theirs["lower_conf"]), abs=2e-3)
-    assert [a.high for a in ours] == pytest.approx(list(theirs["upper_conf"]), abs=2e-3)
+    assert [a["p_value"] for a in ours] == pytest.approx(list(theirs["p_value"]), abs=2e-4)
+    assert [a["ci_low"] for a in ours] == pytest.approx(list(theirs["lower_conf"]), abs=2e-3)
+    assert [a["ci_high"] for a in ours] == pytest.approx(list(theirs["upper_conf"]), abs=2e-3)
 
 
 def test_sov_is_the_orthant_probability(randomised, rng):
@@ -81,7 +81,8 @@ def test_sov_is_the_orthant_probability(randomised, rng):
     for line in model.lines:
         law = lasso.sov(line, rng)
         for s in np.array([-2, -1, 0, 1]) + 0.00625:
-            mean = signs * (model.theta(s * line.direction) - 12 * inverse @ signs)
+            theta = model.estimate + model.inverse_root @ (s * line.direction)
+            mean = signs * (theta - 12 * inverse @ signs)
             covariance = 0.36 * inverse * np.outer(signs, signs)
             exact = stats.multivariate_normal(cov=covariance, seed=rng).cdf(mean)
             assert np.exp(law.at(np.array([s])))[0] == pytest.approx(exact, abs=3e-3)

@@ -9,12 +9,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks import plain
-from flowcarve.families.gaussian import FAMILY as GAUSSIAN
 from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.selection.polynomial import Degree
-from flowcarve.selection.spline import KnotCount
-from flowcarve.solvers.folds import Folds
-from flowcarve.studies import lasso, pbmc, pcr
+from flowcarve.studies import lasso, pbmc, pcr, polynomial, spline
 from flowcarve.studies.base import correlated
 
 pytestmark = [
@@ -43,13 +39,13 @@ def assert_agree(ours, theirs):
 def test_polynomial(rng, responses):
     x = rng.standard_normal(100)
     Y = 0.03 * (x**3 + x**4) + 0.1 * x + rng.standard_normal((responses, 100))
-    assert_agree(Degree(x, family=GAUSSIAN).select(Y, rng)[:, 0], [plain.degree(x, y) for y in Y])
+    assert_agree(polynomial.selector(x).select(Y, rng)[:, 0], [plain.degree(x, y) for y in Y])
 
 
 def test_spline(rng, responses):
     x, Y = rng.random(100), rng.standard_normal((responses, 100))
     assert_agree(
-        KnotCount(x, family=GAUSSIAN, folds=Folds(10)).select(Y, rng)[:, 0],
+        spline.selector(x).select(Y, rng)[:, 0],
         [plain.knots(x, y) for y in Y],
     )
 

@@ -6,6 +6,7 @@ from flowcarve.core.arrays import stream
 from flowcarve.studies import summary
 from flowcarve.studies.base import StudySettings, load_study
 from flowcarve.studies.claims import Cells, claims
+from flowcarve.studies.linear import best_fit
 
 CELL = {"scenario": "s", "nu2": 0.0, "method": "flow"}
 
@@ -63,5 +64,5 @@ def test_the_target_is_the_best_fit_in_the_selected_model():
     drawn = (study.draw("c=0.2", 0.0, i, stream(i)) for i in range(100))
     replicate = next(each for each in drawn if each and each.choice[0] == 2)
     expected = np.linalg.lstsq(np.column_stack([np.ones(100), replicate.X]), replicate.mean)[0][1:]
-    assert study.model(replicate).target(replicate.mean) == pytest.approx(expected)
+    assert best_fit(study.model(replicate), replicate.mean) == pytest.approx(expected)
     assert np.abs(expected).min() > 0.01  # while the generating coefficients of x and x^2 are 0

@@ -28,12 +28,9 @@ def kill(*args, **kwargs):
 
 if sys.orig_argv[-1].endswith("job.py"):
     fault, replace = os.environ["FAULT"], os.replace
-    if fault == "sampling":
-        import flowcarve.sampling.problem
-        flowcarve.sampling.problem.Problem.accepts = kill
-    if fault == "memory":  # the system kills the job alone
-        import flowcarve.sampling.problem
-        flowcarve.sampling.problem.Problem.accepts = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+    if fault in ("sampling", "memory"):  # short of memory, the system kills the job alone
+        from flowcarve.selection.event import Event
+        Event.occurs = kill if fault == "sampling" else lambda *_: signal.raise_signal(9)
     if fault == "training":
         def hook(event, args):
             if event == "tempfile.mkdtemp" and "flowcarve.flows.module" in sys.modules:

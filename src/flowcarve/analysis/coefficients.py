@@ -7,76 +7,39 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.findings import Details
+from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
-from flowcarve.core.arrays import Floats, stream
-from flowcarve.core.progress import SURVEY, Progress
+from flowcarve.core.progress import Progress
 from flowcarve.core.threads import in_threads
-from flowcarve.flows.fitting import Task, refit_until_calibrated
+from flowcarve.flows.fitting import refit_until_calibrated
 from flowcarve.inference import null_laws
-from flowcarve.inference.adaptive import Survey
-from flowcarve.inference.precision import Precision
-from flowcarve.inference.table import COLUMNS, coefficient, survey_of
-from flowcarve.inference.trial import check_not_too_rare
-
-MAX_PROBES = 20  # by default, times the recipe's probes
+from flowcarve.inference.table import COLUMNS, row_of
 
 
-def coefficient_table(task: Task, details: Details, options: Options, report: Progress) -> Result:
-    fit, checks, seed = None, None, options.seed
-    precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * task.recipe.probes)
-    problem, lines = task.problem, task.problem.model.lines
-    if not problem.exact:
-        check_not_too_rare(problem, precision.max_probes, stream(seed, "trial"))
-    if details.method == "flow":
-        fit, checks = refit_until_calibrated(task, task.fit(seed, report), seed, report)
+def coefficient_table(
+    how: Approach, details: Details, options: Options, report: Progress
+) -> Result:
+    fit, checks, seed, lines = None, None, options.seed, how.model.lines
+    how.method.check(lines, seed)
+    if how.task and options.method == "flow":
+        fit, checks = refit_until_calibrated(how.task, how.task.fit(seed, report), seed, report)
         details = replace(details, training=fit.flow.history)
         details = details.with_sampler("flow", fit.samples.sampler)
     report("inference", 0)
-    surveys = _surveys(task, precision, seed, report)
+    method = how.method.planned(lines, seed, how.threads, report)
     # The longest start first, so that no thread is left with one at the end.
-    order = sorted(range(len(lines)), key=lambda j: -surveys[j].wanted.count if surveys else j)
-    done = _shares_done([surveys[j] for j in order if surveys], len(lines))
-    if surveys:
-        report("inference", done[0])
-    elif not problem.selector.batched and len(lines) > 2:
-        # The first term also starts the workers, so the time to go is judged without it.
-        done = np.append(0, np.linspace(0, 1, len(lines)))
-    answers = in_threads(
-        lambda j: coefficient(
-            problem, lines[j], precision, options.level, seed, fit, checks, surveys.get(j)
-        ),
-        order,
-        task.threads,
-    )
-    found = {}
-    for j, answer in zip(order, answers, strict=True):
-        found[j] = answer
-        report("inference", done[len(found)])
-    rows = [found[j][0] for j in range(len(lines))]
-    laws = {
-        line.name: null_laws.of_line(problem.model, line, law)
-        for j, line in enumerate(lines)
-        if (law := found[j][1])
-    }
-    return Result(pd.DataFrame(rows, columns=COLUMNS), details, _null_laws=laws)
-
-
-def _surveys(task: Task, precision: Precision, seed: int, report: Progress) -> dict[int, Survey]:
-    """All come first, since one term can need ten times the probes of another."""
-    lines = () if task.problem.exact else task.problem.model.lines
-    survey = partial(survey_of, task.problem, precision=precision, seed=seed)
-    surveys = {}
-    if lines:
-        report(SURVEY, 0)
-    for j, found in enumerate(in_threads(survey, lines, task.threads)):
-        surveys[j] = found
-        report(SURVEY, len(surveys) / len(lines))
-    return surveys
-
-
-def _shares_done(surveys: list[Survey], count: int) -> Floats:
-    """Of the selector's calls: after the surveys, and then after each row."""
-    later = [survey.wanted.count for survey in surveys] or [1] * count
-    calls = np.cumsum([sum(survey.spent for survey in surveys), *later])
-    return np.asarray(calls / calls[-1])
+    order = sorted(lines, key=lambda line: -method.calls(line)[1])
+    spent, to_go = np.array([method.calls(line) for line in order], dtype=float).T
+    if not (spent.any() or method.event.selector.batched) and len(lines) > 2:
+        to_go[0] = 0  # the first line also starts the workers, so the clock starts again after it
+    done = np.cumsum([spent.sum(), *to_go]) / (spent.sum() + to_go.sum())
+    report("inference", done[0])
+    work = partial(row_of, method, level=options.level, seed=seed, fit=fit, checks=checks)
+    rows, laws = {}, {}
+    for line, (row, law) in zip(order, in_threads(work, order, how.threads), strict=True):
+        rows[line], laws[line] = row, law
+        report("inference", done[len(rows)])
+    pictures = {line.name: null_laws.of_line(line, law) for line in lines if (law := laws[line])}
+    table = pd.DataFrame([rows[line] for line in lines], columns=COLUMNS)
+    return Result(table, details, _null_laws=pictures)

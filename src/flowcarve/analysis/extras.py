@@ -5,21 +5,20 @@ Each may fail without costing the table. A note then says why.
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
-from flowcarve.core.arrays import seed_for, stream
+from flowcarve.core.arrays import stream
 from flowcarve.core.progress import Progress
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES, Recipe
-from flowcarve.inference.joint import JointSet, ball
-from flowcarve.inference.mle import simulated_mle, wald_rows
-from flowcarve.inference.pullback import global_test
-from flowcarve.sampling.proposals import AtNull
+from flowcarve.inference.joint import JointSet, joint_task
+from flowcarve.inference.mle import simulated_mle
+from flowcarve.inference.pullback import global_test, null_task
+from flowcarve.models.protocols import Nulls
 
 MLE_CALLS = 4  # times the recipe's probes
 SLOW_CHAINS = 0.5  # a correlation between their first and last draws above this is flagged
@@ -47,23 +46,12 @@ def with_extras(result: Result, task: Task, options: Options, report: Progress) 
     return result
 
 
-def null_task(task: Task, seed: int) -> tuple[Task, int]:
-    """The global test's flow, and its seed."""
-    null = replace(task, recipe=_null_recipe(task.recipe), proposal=AtNull())
-    return null, seed_for(seed, "null")
-
-
-def joint_task(task: Task, level: float, seed: int) -> tuple[Task, int]:
-    """The joint set's flow, and its seed."""
-    return replace(task, proposal=ball(task.problem.model, level)), seed_for(seed, "joint")
-
-
 def _with_mle(result: Result, task: Task, options: Options, report: Progress) -> Result:
     report("MLE", 0)
     calls, rng = MLE_CALLS * task.recipe.probes, stream(options.seed, "mle")
     mle = simulated_mle(task.problem, calls, task.sampler, rng, task.threads)
     report("MLE", 1)
-    table = pd.DataFrame(wald_rows(mle, task.problem.model, options.level))
+    table = pd.DataFrame(mle.columns(task.problem.model, options.level))
     result = replace(result, mle=table, details=result.details.with_sampler("mle", mle.sampler))
     if mle.memory > SLOW_CHAINS:
         text = (
@@ -78,12 +66,13 @@ def _with_mle(result: Result, task: Task, options: Options, report: Progress) ->
 
 
 def _with_global_test(result: Result, task: Task, options: Options, report: Progress) -> Result:
-    if (model := task.problem.model).left_out:  # only a group's null allows for that
-        model = model.group(np.array([line.index for line in model.lines]))
-    null, seed = null_task(replace(task, problem=replace(task.problem, model=model)), options.seed)
-    fit = null.fit(seed, report)
+    model = task.problem.model
+    assert isinstance(model, Nulls)
+    null = model.null(model.targets)
+    at_null, seed = null_task(task, null, options.seed)
+    fit = at_null.fit(seed, report)
     details = result.details.with_sampler("global_test", fit.samples.sampler)
-    return replace(result, global_test=global_test(fit, model), details=details)
+    return replace(result, global_test=global_test(fit, null), details=details)
 
 
 def _with_joint(result: Result, task: Task, options: Options, report: Progress) -> Result:
@@ -116,16 +105,3 @@ def _more_draws(recipe: Recipe) -> str:
     if recipe.samples < RECIPES["default"].samples:
         return ' recipe="default" draws more.'
     return " A selector that keeps fewer terms would help."
-
-
-def _null_recipe(recipe: Recipe) -> Recipe:
-    """Ranking makes the global test valid whatever the flow, so few draws go to training."""
-    if recipe == RECIPES["paper"]:
-        return recipe
-    return replace(
-        RECIPES["light"],
-        held_out=recipe.held_out,
-        max_draws=recipe.max_draws,
-        chain_steps=recipe.chain_steps,
-        spokes=recipe.spokes,
-    )

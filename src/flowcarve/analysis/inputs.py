@@ -8,13 +8,15 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from flowcarve.core.arrays import Ints
+from flowcarve.analysis.options import Options
+from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.coded import Coded
-from flowcarve.data.encoding import encode, missing, missing_message
+from flowcarve.data.dataset import Data, Response
+from flowcarve.data.encoding import Encoded, check_labels, encode
 from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.data.limits import check_size
-from flowcarve.data.response import GivenResponse, Response
+from flowcarve.data.response import GivenResponse
 from flowcarve.data.suspects import missing_codes, suspects
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
@@ -23,25 +25,28 @@ FEWEST_CLUSTERS = 6  # for the 5 degrees of freedom that sigma needs too
 WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
 
 
-def prepare(X: Any, y: Any, family: Family, offset: Any = None) -> Inputs:
+def prepare(X: Any, y: Any, options: Options) -> Inputs:
     """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
-    if isinstance(X, Coded):
-        inputs = _with_terms(_checked(X.frame, y, family, offset), X)
-        notes = []
-    else:
-        inputs = _checked(X, y, family, offset)
-        notes = suspects(_frame(inputs.X))
-    response = inputs.response
-    notes += missing_codes(inputs.y if response.times is None else response.times, "The response")
-    return replace(inputs, encoded=replace(inputs.encoded, notes=(*inputs.encoded.notes, *notes)))
+    coded = X if isinstance(X, Coded) else None
+    X, y = _table(coded.frame if coded else X), _vector(y)
+    _check_shapes(X, y)
+    frame = pd.DataFrame(X).add_prefix("x") if isinstance(X, np.ndarray) else to_pandas(X)
+    encoded = _encoded(frame, coded)
+    response = _response(y, options.kind, coded.lines if coded else None)
+    numbers = response.values if response.times is None else response.times
+    encoded = replace(encoded, notes=(*encoded.notes, *missing_codes(numbers, "The response")))
+    data = Data(encoded.design, response)
+    if options.offset is not None:
+        column = _beside(options.offset, "offset", X, y)
+        data = replace(data, offset=_offset(column), offset_name=str(column.name or "given"))
+    if options.clusters is not None:
+        data = replace(data, clusters=_cluster_labels(_beside(options.clusters, "clusters", X, y)))
+    labels = {label: j for j, label in enumerate(frame.columns)}
+    text = (*(coded.text_columns if coded else ()), *encoded.text_columns.values())
+    return Inputs(data, X, y, labels, encoded, text)
 
 
-def _frame(X: Any) -> pd.DataFrame:
-    return pd.DataFrame(X).add_prefix("x") if isinstance(X, np.ndarray) else to_pandas(X)
-
-
-def _checked(X: Any, y: Any, family: Family, offset: Any) -> Inputs:
-    X, y = _table(X), _vector(y)
+def _check_shapes(X: Any, y: Any) -> None:
     if len(X.shape) != 2 or len(y.shape) not in (1, 2) or len(X) != len(y):
         raise FlowcarveError(
             f"X must have one row for each value of y; their shapes are {X.shape} and {y.shape}."
@@ -60,7 +65,9 @@ def _checked(X: Any, y: Any, family: Family, offset: Any) -> Inputs:
         raise FlowcarveError(
             "X and y have different indexes, so their rows may not correspond. Align them first."
         )
-    frame = _frame(X)
+
+
+def _encoded(frame: pd.DataFrame, coded: Coded | None) -> Encoded:
     encoded = encode(frame)
     if not encoded.names and not encoded.problems:
         raise FlowcarveError("Every predictor is a text column with one value.")
@@ -69,29 +76,30 @@ def _checked(X: Any, y: Any, family: Family, offset: Any) -> Inputs:
             raise FlowcarveError(
                 f"X has more than one column named {each[each.duplicated()][0]!r}."
             )
-    response = read_response(y, family)
+    if not coded:
+        return replace(encoded, notes=(*encoded.notes, *suspects(frame)))
+    # A term is numbered by its first column.
+    first = {term: j for j, term in reversed(list(enumerate(coded.terms)))}
+    owners = np.array([first[coded.terms[j]] for j in encoded.sources], dtype=int)
+    terms = {j: coded.terms[j] for j in sorted(first.values())}
+    return replace(encoded, owners=owners, terms=terms, notes=coded.notes)
+
+
+def _response(y: Any, family: type[Family], lines: pd.Index | None) -> Response:
+    response = family.read(GivenResponse(*_columns(y if lines is None else y.set_axis(lines))))
     if response.classes is not None and isinstance(y, np.ndarray):
-        response = replace(response, classes=np.asarray(response.classes, dtype=y.dtype))
-    if offset is not None:
-        response = _with_offset(response, _beside(offset, "offset", X, y))
-    labels = {label: j for j, label in enumerate(frame.columns)}
-    return Inputs(X=X, labels=labels, encoded=encoded, response=response, given_y=y)
+        return replace(response, classes=np.asarray(response.classes, dtype=y.dtype))
+    return response
 
 
-def read_response(y: Any, family: Family) -> Response:
-    return family.read(GivenResponse(*_columns(y)))
-
-
-def cluster_labels(clusters: Any, inputs: Inputs) -> Ints:
-    """Each row's cluster, numbered from 0."""
-    column = _beside(clusters, "clusters", inputs.X, inputs.given_y)
+def _cluster_labels(column: pd.Series) -> Ints:
     codes, found = pd.factorize(column)
     if len(found) < FEWEST_CLUSTERS:
         raise FlowcarveError(f"There are {len(found)} clusters; {FEWEST_CLUSTERS} are needed.")
     return np.asarray(codes)
 
 
-def _with_offset(response: Response, column: pd.Series) -> Response:
+def _offset(column: pd.Series) -> Floats:
     if not types.is_numeric_dtype(column):
         raise FlowcarveError("offset must be numbers.")
     values = column.to_numpy(float)
@@ -100,7 +108,7 @@ def _with_offset(response: Response, column: pd.Series) -> Response:
             f"offset runs from {values.min():g} to {values.max():g}, which is too wide for a "
             "logarithm. For an exposure, give its logarithm, or use --exposure."
         )
-    return replace(response, offset=values, offset_name=str(column.name or "given"))
+    return values
 
 
 def _beside(values: Any, name: str, X: Any, y: Any) -> pd.Series:
@@ -115,9 +123,7 @@ def _beside(values: Any, name: str, X: Any, y: Any) -> pd.Series:
     if _indexes_differ(values, X) or _indexes_differ(values, y):
         raise FlowcarveError(f"{name} and the data have different indexes. Align them first.")
     column = pd.Series(to_pandas(values)).infer_objects()
-    gaps = column.isna() | column.isin([np.inf, -np.inf])
-    if (gaps := gaps.to_numpy() | (column.dtype.kind == "O" and missing(column, name))).any():
-        raise FlowcarveError(missing_message(column, gaps, name))
+    check_labels(column, name)
     return column
 
 
@@ -141,27 +147,13 @@ def _columns(y: Any) -> list[pd.Series]:
     return [column for _, column in pd.DataFrame(to_pandas(y)).items()]
 
 
-def _with_terms(inputs: Inputs, coded: Coded) -> Inputs:
-    """A term is numbered by its first column."""
-    first = {term: j for j, term in reversed(list(enumerate(coded.terms)))}
-    encoded = replace(
-        inputs.encoded,
-        owners=np.array([first[coded.terms[j]] for j in inputs.encoded.sources], dtype=int),
-        terms={j: coded.terms[j] for j in sorted(first.values())},
-        notes=coded.notes,
-    )
-    return replace(inputs, encoded=encoded, coded_text=coded.text_columns)
-
-
 def _table(X: Any) -> Any:
     if sparse.issparse(X):
         raise FlowcarveError("X is a sparse matrix. Pass X.toarray().")
-    if isinstance(X, pd.Series):
+    if isinstance(X, pd.Series) or is_polars(X, dimensions=1):
         return X.to_frame(X.name or "x0")
     if isinstance(X, pd.DataFrame) or is_polars(X, dimensions=2):
         return X
-    if is_polars(X, dimensions=1):
-        return X.to_frame(X.name or "x0")
     if hasattr(X, "collect"):
         raise FlowcarveError("X is a lazy frame. Pass X.collect().")
     X = _array(X, "X")

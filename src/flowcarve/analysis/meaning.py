@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, standardise
+from flowcarve.core.arrays import Floats, spans, standardise
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
 from flowcarve.selection.base import Setting
@@ -23,30 +23,31 @@ class Meaning:
 
     @classmethod
     def of(cls, design: Design, setting: Setting) -> "Meaning":
-        inputs, owners = setting.inputs, np.array(design.terms or design.names, dtype=object)
+        inputs, intercept = setting.inputs, setting.family.intercept
+        owners = np.array(design.terms, dtype=object)
         terms = inputs.encoded.terms
-        text = (*inputs.coded_text, *inputs.encoded.text_columns.values())
-        references = {column.name: repr(column.reference) for column in text}
-        present = set(owners)
+        references = {column.name: repr(column.reference) for column in inputs.text_columns}
+        present, ones = set(owners), np.ones(len(design.matrix))
+        has_constant = intercept or spans(standardise(design.matrix, centre=False), ones)
         notes: list[str] = []
         warnings: dict[str, str] = {}
         for owner, term in ((k, term) for k, term in terms.items() if term.name in present):
             own = design.part(np.flatnonzero(owners == term.name))
-            whole = setting.all_columns.part(np.flatnonzero(inputs.encoded.owners == owner))
+            whole = inputs.data.X.part(np.flatnonzero(inputs.encoded.owners == owner))
             if len(term.factors) > 1:
                 notes += _lost_parents(term, [t for t in terms.values() if t.name not in present])
             for name in sorted(term.needs - present):
                 lost = f"{name} was left out, which fixes one level of {term.name} at 0: keep it"
                 warnings |= dict.fromkeys(own.names, lost)
-            if term.name in references and not (setting.intercept or _has_constant(design)):
+            if term.name in references and not has_constant:
                 notes.append(
                     f"With no intercept, level {references[term.name]} of {term.name} is fixed at "
                     f'0. A formula with "0 + {term.name}" gives each level a coefficient.'
                 )
             if len(whole.names) > 1 and own.names != whole.names:
-                warnings |= _confounded(whole, design, setting.intercept)
+                warnings |= _confounded(whole, design, intercept)
                 if not warnings.keys() & set(own.names):
-                    notes += _partly(own, whole, references, setting.intercept)
+                    notes += _partly(own, whole, references, intercept)
         return cls(tuple(notes), warnings)
 
 
@@ -103,11 +104,6 @@ def _confounded(whole: Design, design: Design, intercept: bool) -> dict[str, str
 
 def _is_factor(Z: Floats) -> bool:
     return bool(np.isin(Z, (0, 1)).all() and Z.sum(axis=1).max() <= 1)
-
-
-def _has_constant(design: Design) -> bool:
-    Z = standardise(design.matrix, centre=False)
-    return bool(np.abs(Z @ np.linalg.lstsq(Z, np.ones(len(Z)))[0] - 1).max() < SPANNED)
 
 
 def _level(column: str, term: str) -> str:

@@ -1,7 +1,15 @@
-"""The arguments of `infer`, checked."""
+"""The arguments of `infer`, each declared once: its default, its check and its conflicts.
 
-from dataclasses import dataclass
+The signature of `infer`, the command's flags and the config's schema repeat the names, and
+tests/test_options.py holds them to this file.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
 from typing import Any
+
+import numpy as np
 
 from flowcarve import families, selection
 from flowcarve.core.checks import check_among, check_between, check_whole
@@ -12,113 +20,117 @@ from flowcarve.sampling.choice import SAMPLERS
 from flowcarve.selection.base import Procedure
 from flowcarve.selection.names import from_text
 
-LEAST_MAX_PROBES, MOST_MAX_PROBES = 3_000, 20_000_000
+Check = Callable[[str, Any], None]
+# A sandwich says how estimates vary, but not how to simulate a whole response.
+SIMULATED = "sigma", "randomize", 'method="flow"', "global_test", "mle", "joint", "random=True"
+
+
+def option(
+    default: Any, check: Check | None = None, not_with: tuple[str, ...] = (), by_family: str = ""
+) -> Any:
+    """None of these applies to the default. Options are spelt as in `Options.given`.
+
+    If `by_family` is given, a family must list it among its own `options`.
+    """
+    return field(default=default, metadata={"rules": (check, not_with, by_family)})
+
+
+def among(*allowed: str) -> Check:
+    return partial(check_among, allowed=allowed)
+
+
+def whole(least: int, most: int) -> Check:
+    return partial(check_whole, least=least, most=most)
+
+
+def share(name: str, value: Any) -> None:
+    check_between(name, value, 0, 1)
+
+
+def positive(name: str, value: Any) -> None:
+    check_between(name, value, 0)
+    check_scale(value, name)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The defaults are those of `infer`."""
-
-    family: Family
-    sigma: float | None = None
-    intercept: bool = True
-    level: float = 0.95
-    method: str = "auto"
-    seed: int = 0
-    randomize: float = 0.0
-    global_test: bool = False
-    mle: bool = False
-    joint: bool = False
-    tolerance: float = 0.02
-    max_probes: int | None = None
-    sampler: str = "auto"
-    recipe: str = "auto"
-    keep: Any = None
-    robust: bool = False
-    clusters: Any = None
-    offset: Any = None
-    jobs: int = -1
-    progress: bool = True
+    family: str = option("gaussian", partial(check_among, allowed=families.NAMES))
+    sigma: float | None = option(None, positive, by_family="sigma")
+    intercept: bool = option(True)
+    level: float = option(0.95, share)
+    method: str = option("auto", among("auto", "direct", "flow"), by_family='method="direct"')
+    seed: int = option(0, whole(-(2**64), 2**64))
+    keep: Any = option(None)
+    clusters: Any = option(None, not_with=SIMULATED, by_family="clusters")
+    robust: bool = option(False, not_with=SIMULATED, by_family="robust")
+    offset: Any = option(None, by_family="offset")
+    randomize: float = option(0.0, positive, by_family="randomize")
+    global_test: bool = option(False)
+    mle: bool = option(False)
+    joint: bool = option(False)
+    tolerance: float = option(0.02, share)
+    max_probes: int | None = option(None, whole(3_000, 20_000_000))
+    sampler: str = option("auto", among(*SAMPLERS))
+    recipe: str = option("auto", among("auto", "default", "light", "paper"))
+    jobs: int = option(-1, whole(1, 4_096))
+    progress: bool = option(True)
 
     def __post_init__(self) -> None:
-        check_among("method", self.method, ("auto", "direct", "flow"))
-        check_among("recipe", self.recipe, ("auto", "default", "light", "paper"))
-        check_among("sampler", self.sampler, SAMPLERS)
-        check_between("tolerance", self.tolerance, 0, 1)
-        if self.max_probes is not None:
-            check_whole("max_probes", self.max_probes, LEAST_MAX_PROBES, MOST_MAX_PROBES)
-        check_between("level", self.level, 0, 1)
-        check_whole("seed", self.seed, -(2**64), 2**64)
-        if self.jobs != -1:
-            check_whole("jobs", self.jobs, 1, 4_096)
-        if self.sigma is not None:
-            check_between("sigma", self.sigma, 0)
-            check_scale(self.sigma, "sigma")
-            self._check_family_takes("sigma", "sigma")
-        if self.randomize != 0:
-            check_between("randomize", self.randomize, 0)
-            check_scale(self.randomize, "randomize")
-            self._check_family_takes("randomize", "randomize")
-        if self.method == "direct":
-            self._check_family_takes("direct", 'method="direct"')
-        if self.offset is not None:
-            self._check_family_takes("offset", "offset")
-        if self.robust_option:
-            self._check_robust()
+        for name, (check, _, by_family) in self._rules.items():
+            if check:
+                check(name, getattr(self, name))
+            if by_family in self.given and by_family not in self.kind.options:
+                kinds = map(families.named, families.NAMES)
+                takers = [kind.words.response for kind in kinds if by_family in kind.options]
+                raise FlowcarveError(f"{by_family} is for a {' or '.join(takers)} response only.")
+        for other in self.given:
+            self.check_against(other)
+
+    def check_against(self, other: str) -> None:
+        for name, (_, not_with, _) in self._rules.items():
+            if other in not_with:
+                raise FlowcarveError(f"{name} cannot be combined with {other}.")
 
     @property
-    def robust_option(self) -> str:
-        """The argument that asks for robust standard errors, if any does."""
-        if self.clusters is not None:
-            return "clusters"
-        return "robust" if self.robust else ""
+    def kind(self) -> type[Family]:
+        return families.named(self.family)
 
-    def _check_robust(self) -> None:
-        """A sandwich says how estimates vary, but not how to simulate a whole response."""
-        self._check_family_takes("robust", self.robust_option)
-        others = {
-            "sigma": self.sigma is not None,
-            "randomize": self.randomize,
-            'method="flow"': self.method == "flow",
-            "global_test": self.global_test,
-            "mle": self.mle,
-            "joint": self.joint,
-        }
-        for other, given in others.items():
-            if given:
-                raise FlowcarveError(f"{self.robust_option} cannot be combined with {other}.")
+    @cached_property
+    def given(self) -> list[str]:
+        """The options that differ from their defaults: by name, and as name="value" if text."""
+        values = {name: getattr(self, name) for name in self._rules}
+        return [*values, *(f'{name}="{v}"' for name, v in values.items() if isinstance(v, str))]
 
-    def _check_family_takes(self, option: str, shown: str) -> None:
-        if option not in self.family.options:
-            others = map(families.named, families.NAMES)
-            takers = [family.words.response for family in others if option in family.options]
-            raise FlowcarveError(f"{shown} is for a {' or '.join(takers)} response only.")
+    @cached_property
+    def _rules(self) -> dict[str, tuple[Check | None, tuple[str, ...], str]]:
+        """Of those that are given."""
+        changed = (
+            each for each in fields(self) if _differs(getattr(self, each.name), each.default)
+        )
+        return {each.name: each.metadata["rules"] for each in changed}
 
 
-def as_family(name: str) -> Family:
-    check_among("family", name, families.NAMES)
-    return families.named(name)
+def _differs(value: Any, default: Any) -> bool:
+    if isinstance(default, bool):
+        return bool(value) != default
+    return value is not default and not (np.isscalar(value) and value == default)
 
 
 def as_procedure(selector: Any) -> Procedure:
     """From a procedure, a built-in's short name, a scikit-learn estimator or a function."""
-    procedure: Procedure
-    short_names = selection.short_names()
     if isinstance(selector, Procedure):
-        procedure = selector
-    elif isinstance(selector, str) and (named := from_text(selector)):
-        procedure = named
-    elif isinstance(selector, type):
+        return selector
+    if isinstance(selector, str) and (named := from_text(selector)):
+        return named
+    if isinstance(selector, type):
         raise FlowcarveError(
             f"The selector is the class {selector.__name__}. Pass an instance of it."
         )
-    elif hasattr(selector, "fit"):
-        procedure = selection.procedure_class("Custom")._refitting(selector)
-    elif callable(selector):
-        procedure = selection.procedure_class("Custom")(selector)
-    else:
-        raise FlowcarveError(
-            f"Unknown selector {selector!r}. Use {', '.join(short_names)}, a function (X, y), or a "
-            "scikit-learn estimator."
-        )
-    return procedure
+    if hasattr(selector, "fit"):
+        return selection.procedure_class("Custom")._refitting(selector)
+    if callable(selector):
+        return selection.procedure_class("Custom")(selector)
+    raise FlowcarveError(
+        f"Unknown selector {selector!r}. Use {', '.join(selection.short_names())}, a function "
+        "(X, y), or a scikit-learn estimator."
+    )

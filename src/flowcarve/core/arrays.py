@@ -41,6 +41,15 @@ def standardise(X: Floats, centre: bool = True) -> Floats:
     return np.asarray(X / np.where(spread > 0, spread, 1))
 
 
+def spans(X: Floats, column: Floats) -> bool:
+    """Whether a column of mean square 1 is a combination of those of X."""
+    return bool(np.mean((column - X @ np.linalg.lstsq(X, column)[0]) ** 2) < 1e-10)
+
+
+def batches(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.split(rows, range(size, len(rows), size))
+
+
 def seed_for(*labels: object) -> int:
     """A 63-bit seed that depends on the labels alone, never on the order of work."""
     digest = hashlib.blake2b("/".join(map(str, labels)).encode(), digest_size=8).digest()

@@ -18,6 +18,7 @@ class Coded:
     terms: tuple[Term, ...]
     text_columns: tuple[TextColumn, ...] = ()
     notes: tuple[str, ...] = ()
+    lines: pd.Index | None = None  # of a file, for each row: an error in the response gives them
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Coded":

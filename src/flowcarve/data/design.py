@@ -11,22 +11,23 @@ from flowcarve.errors import FlowcarveError
 
 @dataclass(frozen=True)
 class Design:
-    """The selected model's features, shape (n, d), without the intercept.
+    """Features, shape (n, d), without the intercept.
 
-    `terms` names the term of each column. Without it, each column is a term of its own.
+    By default they are named x0, x1 and so on, and each is a term of its own.
     """
 
     matrix: Floats
-    names: tuple[str, ...]
-    terms: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()  # of each column
+
+    def __post_init__(self) -> None:
+        names = self.names or tuple(f"x{j}" for j in range(self.matrix.shape[1]))
+        object.__setattr__(self, "names", names)
+        object.__setattr__(self, "terms", self.terms or names)
 
     def part(self, columns: Ints) -> "Design":
-        terms = self.terms or self.names
-        return Design(
-            self.matrix[:, columns],
-            tuple(self.names[j] for j in columns),
-            tuple(terms[j] for j in columns),
-        )
+        names, terms = (tuple(each[j] for j in columns) for each in (self.names, self.terms))
+        return Design(self.matrix[:, columns], names, terms)
 
 
 def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.data.design import Design
 from flowcarve.data.limits import check_scale, check_size
 from flowcarve.data.text import MISSING, NO_VALUE, disguised, strays
 from flowcarve.errors import FlowcarveError
@@ -61,9 +62,8 @@ class Encoded:
     notes: tuple[str, ...]
 
     @property
-    def term_names(self) -> tuple[str, ...]:
-        """Of each column."""
-        return tuple(self.terms[owner].name for owner in self.owners)
+    def design(self) -> Design:
+        return Design(self.matrix, self.names, tuple(self.terms[j].name for j in self.owners))
 
     def clean(self) -> "Encoded":
         for problem in self.problems.values():
@@ -128,6 +128,18 @@ def _blanks(column: pd.Series) -> list[str]:
         return [v for v in column.unique() if isinstance(v, str) and NO_VALUE.fullmatch(v)]
     except TypeError:  # it holds lists, and is refused for that
         return []
+
+
+def check_complete(column: pd.Series, what: str) -> None:
+    if (gaps := missing(column, what)).any():
+        raise FlowcarveError(missing_message(column, gaps, what))
+
+
+def check_labels(column: pd.Series, what: str) -> None:
+    """The same for values that are only compared with each other, and so may be of any type."""
+    gaps = (column.isna() | column.isin([np.inf, -np.inf, *_blanks(column)])).to_numpy()
+    if gaps.any():
+        raise FlowcarveError(missing_message(column, gaps, what))
 
 
 def missing_message(column: pd.Series, gaps: Bools, what: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from flowcarve.data.coded import Coded
-from flowcarve.data.encoding import encode, missing, missing_message
+from flowcarve.data.encoding import check_complete, encode
 from flowcarve.data.formula_matrix import evaluate
 from flowcarve.data.formula_text import (
     EVERY_OTHER,
@@ -138,8 +138,7 @@ def _column(text: str, data: pd.DataFrame) -> pd.Series:
     if (name := text.strip("`")) in data.columns:
         return data[name]
     for name, column in data.items():  # a comparison would turn a gap into False
-        if (gaps := missing(column, "The response")).any():
-            raise FlowcarveError(missing_message(column, gaps, f"The response's {name!r}"))
+        check_complete(column, f"The response's {name!r}")
     values = evaluate(f"0 + I({text})", data).values
     if values.shape[1] != 1:
         raise FlowcarveError(f"The response, {text}, must be one column of numbers.")

@@ -17,7 +17,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.encoding import Term, levels_of, missing_message
+from flowcarve.data.encoding import Term, check_labels, levels_of
 from flowcarve.data.formula_text import as_python, is_operand
 from flowcarve.data.limits import check_size
 from flowcarve.errors import FlowcarveError
@@ -142,8 +142,7 @@ def _factor(factor: Any, data: pd.DataFrame) -> Factor:
     is_declared = metadata is not None and metadata.kind.value == "categorical"
     if not is_declared and types.is_numeric_dtype(getattr(values, "dtype", column.dtype)):
         return Factor(1, False)
-    if (gaps := (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()).any():
-        raise FlowcarveError(missing_message(column, gaps, factor.expr))
+    check_labels(column, factor.expr)
     return Factor(column.nunique() - 1, True)
 
 

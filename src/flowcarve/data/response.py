@@ -1,6 +1,5 @@
 """The user's y, and the ways in which a family can read it."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats
-from flowcarve.data.encoding import levels_of, missing, missing_message
+from flowcarve.data.dataset import Response
+from flowcarve.data.encoding import check_complete, levels_of
 from flowcarve.data.limits import check_scale
 from flowcarve.data.text import disguised
 from flowcarve.errors import FlowcarveError
@@ -29,28 +29,13 @@ ONE_COLUMN = (
 )
 
 
-@dataclass(frozen=True)
-class Response:
-    values: Floats
-    classes: Any = None  # the user's values that are coded 0, 1, ..., if it has classes
-    whole: bool = False  # the user's values are counts, in a type for whole numbers
-    times: Floats | None = None  # of a survival response, whose values only code them
-    offset: Floats | None = None
-    offset_name: str = ""
-
-    @property
-    def class_names(self) -> tuple[str, ...]:
-        return () if self.classes is None else tuple(map(str, self.classes))
-
-
 class GivenResponse:
     """A response that has no gaps. It has `events` if it came as two columns."""
 
     def __init__(self, column: pd.Series, events: pd.Series | None = None) -> None:
         self.column = column = column.infer_objects()
         self.events = None if events is None else events.infer_objects()
-        if (gaps := missing(column, "The response")).any():
-            raise FlowcarveError(missing_message(column, gaps, "The response"))
+        check_complete(column, "The response")
         self.numeric = types.is_numeric_dtype(column)
         if not self.numeric and column.nunique() > 2 and (kind := disguised(column.unique())):
             example = str(column.iloc[0])
@@ -109,8 +94,7 @@ class GivenResponse:
 
     def _happened(self, events: pd.Series) -> Bools:
         name = _named(events, "the second column")
-        if (gaps := missing(events, "The event")).any():
-            raise FlowcarveError(missing_message(events, gaps, "The event"))
+        check_complete(events, "The event")
         events = as_truth(events)
         levels = levels_of(events)
         if set(levels) <= {0, 1}:

@@ -1,4 +1,4 @@
-"""Families of responses, one file each. A file is imported when its family is first asked for."""
+"""What a response is: a file for each family, which is imported when it is first asked for."""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -6,16 +6,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from flowcarve.families.base import Family
 
-# To add a family, write <name>.py with a `Family` called FAMILY, and add its name here.
-NAMES = [
-    "gaussian",
-    "binomial",
-    "poisson",
-    "negative-binomial",
-    "cox",
-]
+# To add a family, write <name>.py with a subclass of `Family` called FAMILY, and add its name here.
+NAMES = ["gaussian", "binomial", "poisson", "negative-binomial", "cox"]
 
 
-def named(name: str) -> "Family":
-    family: Family = importlib.import_module(f"{__name__}.{name.replace('-', '_')}").FAMILY
-    return family
+def named(name: str) -> "type[Family]":
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}").FAMILY

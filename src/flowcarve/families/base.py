@@ -1,12 +1,13 @@
 """What a family of responses provides: how to read, model and describe one, and its losses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, ClassVar
 
-from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.data.dataset import Data, Response
 from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
@@ -16,7 +17,7 @@ from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.screening import FScreener
 
 if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
-    from flowcarve.data.response import GivenResponse, Response
+    from flowcarve.data.response import GivenResponse
     from flowcarve.kernels.steps import Search
 
 
@@ -48,71 +49,55 @@ class Noise:
 
 
 @dataclass(frozen=True)
-class NoiseOptions:
-    """The user's `sigma`, `robust` and `clusters`, the last as labels from 0."""
+class Family(ABC):
+    """A family with its data, and with the arguments of `infer` that say how to model them.
 
+    `read` and `model` are enough for users' own selectors. Each built-in one needs a loss.
+    Wherever it is an argument, `largest` has features that span every candidate model.
+    """
+
+    data: Data
+    intercept: bool = True
     sigma: float | None = None
     robust: bool = False
-    clusters: Ints | None = None
+    randomize: float = 0.0
 
+    words: ClassVar[Words]
+    options: ClassVar[tuple[str, ...]] = ()  # of those that only some families take
+    has_baseline: ClassVar[bool] = False  # which takes the place of an intercept, and must stay
 
-class Family(ABC):
-    """`read` and `model` are enough for users' own selectors. Each built-in one needs a loss."""
-
-    name: str
-    words: Words
-    # The arguments of `infer` that only some families take:
-    # "sigma", "randomize", "direct", "offset" and "robust", which covers clusters too.
-    options: frozenset[str] = frozenset()
-    exact = False  # given what is held fixed, a point on a line determines the whole response
-    has_baseline = False  # which takes the place of an intercept, and cannot be left out
-
+    @staticmethod
     @abstractmethod
-    def read(self, given: "GivenResponse") -> "Response":
+    def read(given: "GivenResponse") -> Response:
         """The user's y as numbers, or an error that says why it is not of this family."""
 
     @abstractmethod
-    def model(
-        self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
-    ) -> Model:
+    def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         """The selected model, fitted to y."""
 
-    def for_response(self, response: "Response", intercept: bool) -> Self:
-        """The family that selects and models: it may hold the response's offset."""
-        return self
-
-    def observations(self, y: Floats) -> int:
-        """The size of the sample, for BIC. It must be the same for every simulated response."""
-        return len(y)
-
-    def noise(
-        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, given: NoiseOptions
-    ) -> Noise:
-        """`largest` gives features that span every candidate model."""
+    def noise(self, largest: Floats) -> Noise:
         return Noise()
 
-    def randomised(self, y: Floats, noise: Noise, randomize: float, rng: Rng) -> Floats:
-        """What the selector sees in place of y."""
-        raise self._lacks("Randomisation")
+    def observations(self) -> int:
+        """The size of the sample, for BIC. It must be the same for every simulated response."""
+        return len(self.data.y)
 
-    def check_folds(self, response: "Response", count: int) -> None:  # noqa: B027
+    def check_folds(self, count: int) -> None:  # noqa: B027
         """Raise if the response cannot be split into this many folds."""
 
-    def loss(self, designs: Sequence[Floats], folds: Folds, intercept: bool) -> Loss:
+    def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
         """The cross-validated loss of an unpenalised fit to each design."""
         raise self._lacks("Cross-validation")
 
-    def nested_loss(self, Z: Floats, folds: Folds, intercept: bool) -> Loss:
+    def nested_loss(self, Z: Floats, folds: Folds) -> Loss:
         """The same for the first 0, 1, ... columns of Z."""
-        return self.loss([Z[:, :k] for k in range(Z.shape[1] + 1)], folds, intercept)
+        return self.loss([Z[:, :k] for k in range(Z.shape[1] + 1)], folds)
 
-    def nested_tests(self, basis: Floats, intercept: bool, alpha: float) -> NestedTests:
+    def nested_tests(self, basis: Floats, alpha: float) -> NestedTests:
         """Tests at level `alpha` of each orthonormal column, given those before it."""
         raise self._lacks("Sequential testing")
 
-    def lasso(
-        self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
-    ) -> LassoSolver:
+    def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
         """Without `folds`, the solver is never asked to cross-validate."""
         raise self._lacks("The lasso")
 

@@ -5,23 +5,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowcarve import solvers
-from flowcarve.core.arrays import (
-    Floats,
-)
+from flowcarve.core.arrays import Floats
+from flowcarve.data.dataset import Response
 from flowcarve.data.design import Design
 from flowcarve.families.base import Family, Noise, Words
+from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
+from flowcarve.kernels.steps import Search
 from flowcarve.models.logistic import Logistic
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
+from flowcarve.solvers.lasso_logistic import LogisticSolver
+from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
+from flowcarve.solvers.stepwise import NewtonSteps
 
 if TYPE_CHECKING:
-    from flowcarve.data.response import GivenResponse, Response
-    from flowcarve.kernels.steps import Search
+    from flowcarve.data.response import GivenResponse
 
 
 class BinomialFamily(Family):
-    name = "binomial"
     words = Words(
         response="binomial",
         regression="Logistic",
@@ -30,39 +31,34 @@ class BinomialFamily(Family):
         ratio="odds ratio",
     )
 
-    def read(self, given: "GivenResponse") -> "Response":
+    @staticmethod
+    def read(given: "GivenResponse") -> Response:
         return given.as_two_classes()
 
-    def model(
-        self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
-    ) -> Logistic:
-        model = Logistic(design, y, intercept=intercept)
-        model.cautions()  # finds near separation now, before any sampling
-        return model
+    def model(self, design: Design, noise: Noise, largest: Floats) -> Logistic:
+        return Logistic(design, self.data.y, self.intercept, largest)
 
-    def check_folds(self, response: "Response", count: int) -> None:
-        check_class_sizes(response.values, count, response.class_names)
+    def check_folds(self, count: int) -> None:
+        check_class_sizes(self.data.y, count, self.data.response.class_names)
 
-    def loss(self, designs: Sequence[Floats], folds: Folds, intercept: bool) -> Loss:
-        splits = StratifiedFolds(len(designs[0]), folds.count, folds.shuffle)
-        each = [solvers.LogisticLoss(Z, np.array([Z.shape[1]]), splits, intercept) for Z in designs]
+    def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
+        splits = StratifiedFolds(len(self.data.y), folds.count, folds.shuffle)
+        each = [LogisticLoss(Z, np.array([Z.shape[1]]), splits, self.intercept) for Z in designs]
         return lambda Y: np.hstack([loss(Y) for loss in each])
 
-    def nested_loss(self, Z: Floats, folds: Folds, intercept: bool) -> Loss:
+    def nested_loss(self, Z: Floats, folds: Folds) -> Loss:
         """With scikit-learn's default ridge penalty, as in the paper's study of components."""
         splits = StratifiedFolds(len(Z), folds.count, folds.shuffle)
-        return solvers.LogisticLoss(Z, np.arange(Z.shape[1] + 1), splits, intercept, C=1.0)
+        return LogisticLoss(Z, np.arange(Z.shape[1] + 1), splits, self.intercept, C=1.0)
 
-    def nested_tests(self, basis: Floats, intercept: bool, alpha: float) -> NestedTests:
-        return solvers.DevianceDrops(basis, intercept, alpha)
+    def nested_tests(self, basis: Floats, alpha: float) -> NestedTests:
+        return DevianceDrops(basis, self.intercept, alpha)
 
-    def lasso(
-        self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
-    ) -> LassoSolver:
-        return solvers.LogisticSolver(X, folds, intercept, penalty)
+    def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
+        return LogisticSolver(X, folds, self.intercept, penalty)
 
-    def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
-        return solvers.LogisticSteps(X, fixed, search)
+    def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:
+        return NewtonSteps(Likelihood(LOGISTIC, np.zeros(len(X)), 0.0), X, fixed, search)
 
 
-FAMILY = BinomialFamily()
+FAMILY = BinomialFamily

@@ -5,15 +5,13 @@ The estimates and the naive columns use its maximum-likelihood estimate, as othe
 is too small when there are few rows, so the selective law uses the adjusted one.
 """
 
-from collections.abc import Callable
-
 from flowcarve.core.arrays import Floats
 from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Noise, NoiseOptions, Words
+from flowcarve.families.base import Noise, Words
 from flowcarve.families.counts import CountFamily
-from flowcarve.kernels.likelihoods import COUNTS, Likelihood
-from flowcarve.models.counts import Counts
+from flowcarve.kernels.likelihoods import Likelihood
+from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import CountFit
 
 LEAST_FREEDOM = 5
@@ -31,7 +29,6 @@ def _with_enough_rows(fit: CountFit) -> CountFit:
 
 
 class NegativeBinomialFamily(CountFamily):
-    name = "negative-binomial"
     words = Words(
         response="negative binomial",
         regression="Negative binomial",
@@ -41,13 +38,10 @@ class NegativeBinomialFamily(CountFamily):
     )
 
     def likelihood(self, largest: Floats) -> Likelihood:
-        fit = _with_enough_rows(self.fit(largest, intercept=False))
-        return Likelihood(COUNTS, self.offset, fit.dispersion())
+        return self.counts(_with_enough_rows(self.fit(largest, intercept=False)).dispersion())
 
-    def noise(
-        self, y: Floats, largest: Callable[[], Floats], *, intercept: bool, given: NoiseOptions
-    ) -> Noise:
-        fit = _with_enough_rows(self.fit(largest(), intercept))
+    def noise(self, largest: Floats) -> Noise:
+        fit = _with_enough_rows(self.fit(largest, self.intercept))
         adjusted = fit.dispersion(adjusted=True)
         source = (
             "in variance = mean + dispersion * mean^2, by maximum likelihood from the largest "
@@ -65,13 +59,12 @@ class NegativeBinomialFamily(CountFamily):
             doubts=(few,) if fit.freedom < FEW_FREEDOM else (),
         )
 
-    def model(
-        self, design: Design, y: Floats, *, intercept: bool, noise: Noise, randomize: float
-    ) -> Counts:
+    def model(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
         assert noise.dispersion is not None
-        classical = self.estimate(design, intercept, noise.dispersion)
-        adjusted = self.estimate(design, intercept, noise.adjusted_dispersion)
-        return Counts(adjusted, design, list(noise.doubts), classical)
+        adjusted, usual = self.counts(noise.adjusted_dispersion), self.counts(noise.dispersion)
+        return LogLinear(
+            design, self.data.y, adjusted, self.intercept, largest, noise.doubts, usual
+        )
 
 
-FAMILY = NegativeBinomialFamily()
+FAMILY = NegativeBinomialFamily

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from flowcarve.core.arrays import Floats, seed_for
 from flowcarve.core.progress import Progress, silent
 from flowcarve.flows.diagnostics import Diagnostics, diagnose
@@ -35,7 +33,7 @@ class Task:
             self.problem, self.recipe, self.proposal, self.sampler, seed, progress, self.threads
         )
 
-    def fit(self, seed: int, progress: Progress = silent) -> "Fit":
+    def fit(self, seed: int, progress: Progress = silent) -> "FittedFlow":
         return fit_all([(self, seed)], progress)[0]
 
     def _training_recipe(self, samples: Samples) -> Recipe:
@@ -46,7 +44,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedFlow:
     samples: Samples
     flow: "Flow"
     recipe: Recipe
@@ -62,12 +60,10 @@ class Fit:
 
     @cached_property
     def held_out_lengths(self) -> Floats:
-        """The squared length of each held-out draw's pullback."""
-        z = self.flow.pull(self.held_out.statistic, self.held_out.context)[0]
-        return np.asarray((z**2).sum(axis=1))
+        return self.flow.lengths(self.held_out.statistic, self.held_out.context)
 
 
-def fit_all(seeded: Sequence[tuple[Task, int]], progress: Progress = silent) -> list[Fit]:
+def fit_all(seeded: Sequence[tuple[Task, int]], progress: Progress = silent) -> list[FittedFlow]:
     """Each task's fit, with its seed. Flows train faster together, and each as it would alone."""
     drawn = [task.sample(seed, progress) for task, seed in seeded]
     progress("training", 0)
@@ -79,12 +75,14 @@ def fit_all(seeded: Sequence[tuple[Task, int]], progress: Progress = silent) -> 
     ]
     flows = train(sets)
     progress("training", 1)
-    return [Fit(each.samples, flow, each.recipe) for each, flow in zip(sets, flows, strict=True)]
+    return [
+        FittedFlow(each.samples, flow, each.recipe) for each, flow in zip(sets, flows, strict=True)
+    ]
 
 
 def refit_until_calibrated(
-    task: Task, fit: Fit, seed: int, progress: Progress = silent
-) -> tuple[Fit, Diagnostics]:
+    task: Task, fit: FittedFlow, seed: int, progress: Progress = silent
+) -> tuple[FittedFlow, Diagnostics]:
     """Diagnose the flow; while it is near failing, start again with twice the samples.
 
     The rule is fixed in advance and sees only held-out draws. The last fit stands, good or bad.

@@ -91,6 +91,10 @@ class Flow:
         u = x * self.scaling.scale + self.scaling.mean
         return u, log_determinant + np.log(self.scaling.scale).sum()
 
+    def lengths(self, u: Floats, context: Floats) -> Floats:
+        """The pullbacks' squared lengths, which are chi-squared if the flow is right."""
+        return (self.pull(u, context)[0] ** 2).sum(axis=1)
+
     def log_density(self, u: Floats, context: Floats) -> Floats:
         """The selective density: the paper's equation for q*."""
         z, log_determinant = self.pull(u, context)

@@ -18,11 +18,11 @@ from flowcarve.core.arrays import Floats, Rng
 from flowcarve.inference.law import UNSELECTED, LineLaw, cell_masses, log_sum, midpoints
 from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import Prober
-from flowcarve.inference.smoothing import Counts, kernel, normal_blur
+from flowcarve.inference.smoothing import Tally, kernel, normal_blur
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Pilot, Weight, carrier_law, weigh
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
+from flowcarve.selection.event import Event
 
 FIRST_PROBES = 600
 FEWEST_PROBES = 1_500  # in the second stage
@@ -53,14 +53,14 @@ class Survey:
     rng: Rng
 
     @classmethod
-    def of(cls, problem: Problem, line: Line, precision: Precision, rng: Rng) -> "Survey":
+    def of(cls, event: Event, line: Line, precision: Precision, rng: Rng) -> "Survey":
         """The tolerance is to hold at the null and at each end, if `max_probes` allows."""
-        prober, most = Prober(problem, line), precision.max_probes
+        prober, most = Prober(event, line), precision.max_probes
         counts = prober.ask(FIRST_PROBES, rng)
         while True:
             wanted = Allocation(prober.shares, np.inf)
             if counts.hits_near_estimate >= SURVEY_HITS:
-                law = weigh(problem, line, counts, rng).law
+                law = weigh(line, counts, rng).law
                 wanted = allocate(prober, counts, law, precision)
             if counts.total >= SURVEY_SHARE * min(wanted.count, most):
                 break
@@ -73,16 +73,10 @@ class Survey:
         prober = self.prober
         counts = prober.ask(self.wanted.count, self.rng, self.wanted.shares)
         prober.check_hits(counts)
-        return weigh(prober.problem, prober.line, counts, self.rng, pilot, spent=self.spent)
+        return weigh(prober.line, counts, self.rng, pilot, spent=self.spent)
 
 
-def precise_weight(
-    problem: Problem, line: Line, precision: Precision, rng: Rng, pilot: Pilot | None = None
-) -> Weight:
-    return Survey.of(problem, line, precision, rng).weight(pilot)
-
-
-def allocate(prober: Prober, survey: Counts, law: LineLaw, precision: Precision) -> Allocation:
+def allocate(prober: Prober, survey: Tally, law: LineLaw, precision: Precision) -> Allocation:
     s = midpoints(survey.edges)
     nearby = kernel(s, SURVEY_BANDWIDTH)
     rate = nearby @ survey.hits / np.maximum(nearby @ survey.asked, 1e-9)
@@ -100,11 +94,11 @@ def allocate(prober: Prober, survey: Counts, law: LineLaw, precision: Precision)
 
 def _gains(prober: Prober, rate: Floats, shifts: list[float]) -> Floats:
     """The derivative of the p-value at each shift (rows) in each cell's rate (columns)."""
-    edges, model = prober.edges, prober.problem.model
+    edges, model = prober.edges, prober.line.model
     s = midpoints(edges)
     # Row j says which cells the selector sees a statistic of cell j in.
     seen = normal_blur(edges, model.randomisation_sd) if model.randomisation_sd else np.eye(len(s))
-    weight, carrier = seen @ rate, carrier_law(model, prober.line).at(s)
+    weight, carrier = seen @ rate, carrier_law(prober.line).at(s)
     gains = np.zeros((len(shifts), len(s)))
     for gain, shift in zip(gains, shifts, strict=True):
         log_mass = carrier + cell_masses(studentised(UNSELECTED, model.freedom), edges, shift)

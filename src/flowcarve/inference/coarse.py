@@ -15,7 +15,7 @@ from flowcarve.inference.scan import PRECISION, Scan
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Weight
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
+from flowcarve.selection.event import Event
 
 MOST_CALLS = 120
 REPEATS = 6  # of those calls check the selector for randomness
@@ -40,16 +40,11 @@ class Coarse(Weight):
         return 2 * self.scan.error(lambda law: law.pivot(shift))
 
 
-def coarse_weight(problem: Problem, line: Line, rng: Rng) -> Coarse:
-    scan = coarse_scan(problem, line, rng)
-    return Coarse(scan.law(), probes=scan.calls, scan=scan)
-
-
-def coarse_scan(problem: Problem, line: Line, rng: Rng) -> Scan:
+def coarse_weight(event: Event, line: Line, rng: Rng) -> Coarse:
     null, most = line.shift(0.0), MOST_CALLS - REPEATS
     start = scan_points(null, STEP, REACH, GROWTH, FAR)
     start = start[np.argsort(np.minimum(np.abs(start), np.abs(start - null)))[: most // 2]]
-    scan = _with_room(Scan.start(problem, line).asked(start, rng), rng)
+    scan = _with_room(Scan.start(event, line).asked(start, rng), rng)
     while (left := most - scan.calls) > 0:
         harms, splits = _harms(scan, null), _splits(scan.points)
         harms[(np.abs(splits) > 4 * FARTHEST) | np.isin(splits, scan.points)] = 0
@@ -57,7 +52,7 @@ def coarse_scan(problem: Problem, line: Line, rng: Rng) -> Scan:
             break
         scan = scan.asked(splits[np.argsort(-harms, kind="stable")[: min(ROUND, left)]], rng)
     scan.check_answers(rng, REPEATS)
-    return scan
+    return Coarse(scan.law(), probes=scan.calls, scan=scan)
 
 
 def _with_room(scan: Scan, rng: Rng) -> Scan:
@@ -102,7 +97,7 @@ def _changes(scan: Scan, shift: float) -> Floats:
     points, middles = scan.points, _splits(scan.points)
     edges = np.concatenate([[-np.inf], np.sort(np.append(points, middles)), [np.inf]])
     chosen, left = np.pad(np.repeat(scan.chosen, 2), 1, "edge"), edges[1:] <= 0
-    log_masses = cell_masses(studentised(UNSELECTED, scan.problem.model.freedom), edges, shift)
+    log_masses = cell_masses(studentised(UNSELECTED, scan.line.model.freedom), edges, shift)
     masses = np.exp(np.minimum(log_masses - log_sum(log_masses[chosen]), 200))
     below, moved = masses @ (chosen & left), np.where(chosen, -masses, masses)
     pivots = (below + moved * left) / np.maximum(1 + moved, 1e-300)

@@ -13,7 +13,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
 from flowcarve.inference.scan import PRECISION, Scan
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
+from flowcarve.selection.event import Event
 
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null
 REACH = 8.0
@@ -21,11 +21,11 @@ GROWTH = 1.05  # further out, none wider than 5% of its distance
 NEGLIGIBLE = np.log(1e-10)
 
 
-def exact_law(problem: Problem, line: Line, level: float, rng: Rng) -> LineLaw:
+def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
     """Scan, refine each boundary, and widen until nothing outside could change the answer."""
     null = line.shift(0.0)
     everything = scan_points(null, STEP, REACH, GROWTH, 4 * FARTHEST)
-    scan = Scan.start(problem, line)
+    scan = Scan.start(event, line)
     low, high = min(null, 0) - 1.25 * REACH, max(null, 0) + 1.25 * REACH
     while True:
         wanted = everything[(everything >= low) & (everything <= high)]
@@ -47,7 +47,7 @@ def _refined(scan: Scan, rng: Rng) -> Scan:
         low, width = scan.points[scan.changes], np.diff(scan.points)[scan.changes]
         # Far from the estimate, a boundary needs less precision to give the same answers.
         wide = width > PRECISION * np.maximum(1, 100 * np.abs(low))
-        wide &= width > np.minimum(scan.problem.selector.precision, 1e-3 * np.abs(low))
+        wide &= width > np.minimum(scan.event.selector.precision, 1e-3 * np.abs(low))
         if wide.sum() > 200:  # a solver's rounding can fray a boundary without end
             wide &= width > 1e-4
         if not wide.any():
@@ -56,7 +56,7 @@ def _refined(scan: Scan, rng: Rng) -> Scan:
             raise FlowcarveError(
                 f"The selector's answer changes erratically along {scan.line.name}. Is it random?"
             )
-        cuts = max(1, scan.problem.selector.at_once // int(wide.sum()))
+        cuts = max(1, scan.event.selector.at_once // int(wide.sum()))
         new = low[wide, None] + width[wide, None] * np.arange(1, cuts + 1) / (cuts + 1)
         scan = scan.asked(new.ravel(), rng)
     return scan

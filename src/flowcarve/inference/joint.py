@@ -5,16 +5,16 @@ squared length is below the chi-squared quantile, or F's if sigma is estimated. 
 on thetas in a ball around the estimate, and is never evaluated outside it. See also `widening`.
 """
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats
+from flowcarve.core.arrays import Floats, seed_for
 from flowcarve.core.lengths import quantile, tail
-from flowcarve.flows.fitting import Fit, Task
+from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.inference.widening import Widening, checkpoints
 from flowcarve.models.base import Model
 from flowcarve.sampling.proposals import Ball
@@ -28,8 +28,14 @@ NUDGE = 0.02  # for a derivative; the flow has single precision
 SHORTFALL = 0.02  # of held-out coverage, beyond 3 standard errors, that is flagged
 
 
-def ball(model: Model, level: float) -> Ball:
-    return Ball(float(quantile(min(1 - level, 0.05), model.dimension, model.freedom) + BEYOND))
+def joint_task(task: Task, level: float, seed: int) -> tuple[Task, int]:
+    """The joint set's flow, and its seed."""
+    ball = Ball(_radius(task.problem.model, level))
+    return replace(task, proposal=ball), seed_for(seed, "joint")
+
+
+def _radius(model: Model, level: float) -> float:
+    return float(quantile(min(1 - level, 0.05), model.dimension, model.freedom) + BEYOND)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +60,11 @@ class JointSet:
     widening: Widening | None = None  # a set stored before format 4 has none
 
     @classmethod
-    def of(cls, task: Task, fit: Fit, level: float, seed: int) -> "JointSet":
+    def of(cls, task: Task, fit: FittedFlow, level: float, seed: int) -> "JointSet":
         model = task.problem.model
         first, lengths = model.dimension - len(model.lines), fit.held_out_lengths
         estimate, root = model.estimate[first:], model.root[first:, first:]
-        radius = ball(model, level).radius
+        radius = _radius(model, level)
         return cls(
             terms=tuple(line.name for line in model.lines),
             estimate=estimate,

@@ -32,7 +32,7 @@ DRAWS_A_TERM = 10  # the fewest accepted draws that give a usable covariance
 
 @dataclass(frozen=True)
 class Mle:
-    """For every entry of theta: the estimate, its standard error, and its Monte Carlo error."""
+    """For each target: the estimate, its standard error, and its Monte Carlo error."""
 
     estimate: Floats
     std_error: Floats
@@ -40,20 +40,26 @@ class Mle:
     sampler: str = ""
     memory: float = 0.0  # see `_memory`
 
+    @classmethod
+    def of(cls, model: Model, context: Floats, information: Floats, noise: Floats) -> "Mle":
+        """From the same in the model's coordinates. `noise` is the covariance of `context`."""
+        gradients = np.stack([line.error * line.direction for line in model.lines])
+        return cls(
+            estimate=[line.estimate for line in model.lines] + gradients @ context,
+            std_error=np.sqrt((gradients @ np.linalg.solve(information, gradients.T)).diagonal()),
+            numerical_error=np.sqrt((gradients @ noise @ gradients.T).diagonal()),
+        )
 
-def wald_rows(mle: Mle, model: Model, level: float) -> list[dict[str, Any]]:
-    half = lengths.quantile(1 - level, 1, model.freedom) * mle.std_error
-    columns = {
-        "estimate": mle.estimate,
-        "std_error": mle.std_error,
-        "ci_low": mle.estimate - half,
-        "ci_high": mle.estimate + half,
-        "numerical_error": mle.numerical_error,
-    }
-    return [
-        {"term": line.name} | {name: values[line.index] for name, values in columns.items()}
-        for line in model.lines
-    ]
+    def columns(self, model: Model, level: float) -> dict[str, Any]:
+        half = lengths.quantile(1 - level, 1, model.freedom) * self.std_error
+        return {
+            "term": [line.name for line in model.lines],
+            "estimate": self.estimate,
+            "std_error": self.std_error,
+            "ci_low": self.estimate - half,
+            "ci_high": self.estimate + half,
+            "numerical_error": self.numerical_error,
+        }
 
 
 def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads: int = 1) -> Mle:
@@ -66,14 +72,14 @@ def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads:
         length = float(np.sqrt(step @ information @ step))
         short = bool(length < SHORT_STEP + 2 * np.sqrt(np.trace(information @ noise)))
         if last and not source.has_refused:  # there is nothing to correct
-            return _in_units(model, 0 * context, np.eye(len(step)), noise / len(u), source.name)
+            found = Mle.of(model, 0 * context, np.eye(len(step)), noise / len(u))
+            return replace(found, sampler=source.name)
         if last and short:
             for _ in range(3):
                 step, information, noise = _newton(u, step)
             memory = _memory(u)
-            noise /= (1 - memory) ** 2
-            found = _in_units(model, context + step, information, noise, source.name)
-            return replace(found, memory=memory)
+            found = Mle.of(model, context + step, information, noise / (1 - memory) ** 2)
+            return replace(found, sampler=source.name, memory=memory)
         context, last = context + step * LONGEST_STEP / max(length, LONGEST_STEP), short
     raise FlowcarveError(
         "The search did not settle: the statistic lies at the edge of the selection region, where "
@@ -111,7 +117,7 @@ class Source:
 
         def run(piece: slice, rng: Rng) -> Floats:
             Y = model.simulate(np.tile(context, (piece.stop - piece.start, 1)), rng)[0]
-            return model.statistics(Y[self.problem.accepts(Y, rng)], context, rng)
+            return model.statistics(Y[self.problem.event.occurs(Y, rng)], context, rng)
 
         return np.vstack(list(chains.in_groups(run, self.problem, calls, rng, self.threads)))
 
@@ -119,9 +125,8 @@ class Source:
         """The chains go on from where the last round left them."""
 
         def run(piece: slice, rng: Rng) -> Floats:
-            assert self.problem.seen is not None
             contexts, draws = np.tile(context, (piece.stop - piece.start, 1)), []
-            fresh = chains.Chains(self.problem, At(context), self.problem.seen, len(contexts))
+            fresh = chains.Chains(self.problem, At(context), len(contexts))
             group = self.groups.setdefault(piece.start, fresh)
             group.run(contexts, burn_in := int(BURN_IN * steps), rng, tune=True)
             for _ in range(steps - burn_in):
@@ -156,11 +161,3 @@ def _memory(u: Floats) -> float:
     first, last = (part - part.mean(axis=0) for part in (u[:, 0], u[:, -1]))
     correlation = (first * last).sum() / np.linalg.norm(first) / np.linalg.norm(last)
     return float(np.clip(correlation, 0, 0.99))
-
-
-def _in_units(model: Model, context: Floats, information: Floats, noise: Floats, name: str) -> Mle:
-    errors = (
-        np.sqrt((model.inverse_root @ covariance @ model.inverse_root.T).diagonal())
-        for covariance in (np.linalg.inv(information), noise)
-    )
-    return Mle(model.theta(context), next(errors), next(errors), name)

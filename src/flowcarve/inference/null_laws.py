@@ -11,7 +11,8 @@ from flowcarve.core.arrays import Floats
 from flowcarve.inference.law import LineLaw, cell_masses
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import carrier_law
-from flowcarve.models.base import Line, Model, Ray
+from flowcarve.models.base import Line
+from flowcarve.models.protocols import Ray
 
 BINS = 240
 HISTOGRAM_BINS = 36
@@ -35,15 +36,15 @@ class NullLaw:
     signed: bool
 
 
-def of_line(model: Model, line: Line, law: LineLaw) -> NullLaw:
+def of_line(line: Line, law: LineLaw) -> NullLaw:
     null = line.shift(0.0)
-    centre, carrier = model.centre(line, null), carrier_law(model, line)
+    centre, carrier = line.centre(null), carrier_law(line)
     reach = max(abs(centre), 1) + MARGIN
     s = _edges(centre - reach, centre + reach, law)
     cells, middles = np.concatenate([[-np.inf], s, [np.inf]]), (s[:-1] + s[1:]) / 2
     before, after = (
         _peaked(cell_masses(each, cells, null)[1:-1], s)
-        for each in (studentised(carrier, model.freedom), law)
+        for each in (studentised(carrier, line.model.freedom), law)
     )
     chance = np.exp(np.minimum(law.at(middles) - np.maximum(carrier.at(middles), -1e300), 0))
     return NullLaw(s - centre, before, after, chance.astype(np.float32), -centre, signed=True)

@@ -16,3 +16,8 @@ class Precision:
     def limit(self, p_value: float) -> float:
         """The largest standard error allowed."""
         return float(max(self.tolerance, FINEST) * max(p_value, SMALLEST_P) ** 0.5)
+
+    @property
+    def draws(self) -> float:
+        """Among this many, a rank has about that error."""
+        return self.limit(1.0) ** -2

@@ -13,24 +13,21 @@ from flowcarve.inference.law import (
     midpoints,
     scan_points,
 )
-from flowcarve.inference.smoothing import STEP, Counts, normal_blur
-from flowcarve.inference.weights import Pilot, Weight, weigh
+from flowcarve.inference.smoothing import STEP, Tally, normal_blur
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
+from flowcarve.selection.event import Event
 
 REACH = 6.0
 ESTIMATE_VARIANCE = 3  # of the probes around the estimate
 NULL_VARIANCE = 2
 NULL_SHARE = 0.5  # the density of probes at the null, beside 1 at the estimate
 FLOOR_SHARE = 0.02  # and everywhere else
-HITS_PER_PROBE = 1 / 20  # probing repeats, up to MOST_ROUNDS, until this share of a round has hit
-MOST_ROUNDS = 6
 FEWEST_HITS = 5
 WIDE_CELL_PROBES = 2  # extra: a far cell is wide, and one probe would say too little
 
 
-def grid(problem: Problem, line: Line) -> Floats:
-    null = problem.model.centre(line, line.shift(0.0))
+def grid(line: Line) -> Floats:
+    null = line.centre(line.shift(0.0))
     return np.concatenate([[-np.inf], scan_points(null, STEP, REACH, 1.2, 200), [np.inf]])
 
 
@@ -41,9 +38,9 @@ class Prober:
     the estimate, and the p-value on that near the null.
     """
 
-    def __init__(self, problem: Problem, line: Line) -> None:
-        self.problem, self.line, self.edges = problem, line, grid(problem, line)
-        s, null = midpoints(self.edges), problem.model.centre(line, line.shift(0.0))
+    def __init__(self, event: Event, line: Line) -> None:
+        self.event, self.line, self.edges = event, line, grid(line)
+        s, null = midpoints(self.edges), line.centre(line.shift(0.0))
         near_estimate = np.exp(-(s**2) / (2 * ESTIMATE_VARIANCE))
         near_null = np.exp(-((s - null) ** 2) / (2 * NULL_VARIANCE))
         shares = near_estimate + NULL_SHARE * near_null + FLOOR_SHARE
@@ -53,16 +50,16 @@ class Prober:
         self.rounding = len(s) + int(self.extra.sum())  # the most that `ask` adds to its count
         self.miss = 0.0  # how far a probe typically lands from where it was aimed
 
-    def ask(self, count: float, rng: Rng, shares: Floats | None = None) -> Counts:
+    def ask(self, count: float, rng: Rng, shares: Floats | None = None) -> Tally:
         s = midpoints(self.edges)
         each = np.ceil(count * (self.shares if shares is None else shares)).astype(int)
         cell = np.repeat(np.arange(len(s)), each + self.extra)
         aimed = s[cell] + self.widths[cell] * rng.uniform(-0.5, 0.5, len(cell))
-        answers, reached = self.problem.probe(self.line, aimed, rng)
+        answers, reached = self.event.along(self.line, aimed, rng)
         self.miss = float(np.median(np.abs(reached - aimed)))
         cell = np.searchsorted(self.edges, reached) - 1
         asked, hits = np.bincount(cell, minlength=len(s)), np.bincount(cell, answers, len(s))
-        return Counts(self.edges, asked.astype(float), hits.astype(float))
+        return Tally(self.edges, asked.astype(float), hits.astype(float))
 
     def landing(self, shares: Floats) -> Floats:
         """The share that lands in each cell, of probes that are aimed by `shares`."""
@@ -71,24 +68,10 @@ class Prober:
         sd = self.miss / 0.6745  # of a normal with that median size
         return np.asarray(np.maximum(shares @ normal_blur(self.edges, sd), 1e-12))
 
-    def check_hits(self, counts: Counts) -> None:
+    def check_hits(self, counts: Tally) -> None:
         if counts.hits_near_estimate < FEWEST_HITS:
             raise RareSelectionError(
                 f"The selection is too rare to sample: {counts.hits_near_estimate} of "
                 f"{counts.total:,} responses near the estimate of {self.line.name} chose the same "
                 "model. Raise max_probes, select fewer terms, or lower randomize."
             )
-
-
-def probed_weight(
-    problem: Problem, line: Line, budget: int, rng: Rng, pilot: Pilot | None = None
-) -> Weight:
-    """Probe in rounds of `budget` calls while hits are scarce, and at most MOST_ROUNDS times."""
-    prober = Prober(problem, line)
-    counts = prober.ask(budget, rng)
-    for _ in range(MOST_ROUNDS - 1):
-        if counts.hits_near_estimate >= max(HITS_PER_PROBE * budget, FEWEST_HITS):
-            break
-        counts += prober.ask(budget, rng)
-    prober.check_hits(counts)
-    return weigh(problem, line, counts, rng, pilot)

@@ -1,4 +1,4 @@
-"""Tests and joint confidence sets from the pullback (the paper's sections 3.1 and 3.2).
+"""The test of a null by the pullback (the paper's section 3.1).
 
 The pullback z of the statistic is N(0, I) at the true theta, so |z|^2 is chi-squared. If k of B
 other draws have a larger |z|^2, then (1 + k) / (1 + B) is a p-value whatever the flow.
@@ -9,13 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, Rng
-from flowcarve.flows.diagnostics import inside
-from flowcarve.flows.fitting import Fit
-from flowcarve.models.base import Model
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import At
-from flowcarve.sampling.rejection import sample
+from flowcarve.core.arrays import Floats, seed_for
+from flowcarve.flows.fitting import FittedFlow, Task
+from flowcarve.flows.recipes import RECIPES
+from flowcarve.models.protocols import Null
+from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Samples
 
 
@@ -34,44 +32,28 @@ class GlobalTest:
     draws: int
 
 
-def global_test(fit: Fit, model: Model) -> GlobalTest:
-    """`fit` is an unconditional flow at the null."""
-    scores, reference = model.null_scores(), fit.held_out_lengths
-    statistic = float((fit.flow.pull(scores[None], np.empty((1, 0)))[0] ** 2).sum())
-    chi2 = float(special.chdtrc(len(scores), statistic))
+def null_task(task: Task, null: Null, seed: int) -> tuple[Task, int]:
+    """The flow at a null, and its seed. A rank is valid whatever the flow, so it trains little."""
+    recipe = task.recipe
+    if recipe != RECIPES["paper"]:
+        kept = "held_out", "max_draws", "chain_steps", "spokes"
+        recipe = replace(RECIPES["light"], **{name: getattr(recipe, name) for name in kept})
+    return replace(task, recipe=recipe, proposal=AtNull(null)), seed_for(seed, "null")
+
+
+def global_test(fit: FittedFlow, null: Null) -> GlobalTest:
+    statistic = float(fit.flow.lengths(null.observed[None], np.empty((1, 0)))[0])
+    chi2, reference = float(special.chdtrc(len(null.observed), statistic)), fit.held_out_lengths
     return GlobalTest(
-        statistic, _rank(statistic, reference), chi2, model.naive_global_p(), len(reference)
+        statistic, rank(statistic, reference), chi2, null.naive_p_value, len(reference)
     )
 
 
-def plain_rank(null_draws: Samples, model: Model) -> float:
-    """The global test with no flow: the rank of the whitened statistic's own length."""
-    scores = model.null_scores()
-    return _rank(float(scores @ scores), (null_draws.statistic**2).sum(axis=1))
+def plain_rank(draws: Samples, null: Null) -> float:
+    """The same with no flow: the rank of the scores' own length."""
+    return rank(float(null.observed @ null.observed), (draws.statistic**2).sum(axis=1))
 
 
-def joint_p_values(fit: Fit, contexts: Floats) -> Floats:
-    """The pullback's chi-squared test of each theta, given as a context.
-
-    Those above alpha form the paper's joint confidence set. NaN marks a theta outside the flow's
-    training data, about which the flow knows nothing.
-    """
-    z = fit.flow.pull(np.zeros_like(contexts), contexts)[0]
-    p = special.chdtrc(z.shape[1], (z**2).sum(axis=1))
-    return np.where(inside(fit.train.context, contexts), p, np.nan)
-
-
-def joint_rank_p_value(
-    problem: Problem, fit: Fit, context: Floats, rng: Rng, draws: int = 399
-) -> float:
-    """The same statistic, ranked among fresh draws at that theta: valid whatever the flow."""
-    recipe = replace(fit.recipe, samples=draws, validation=0, held_out=0)
-    fresh = sample(problem, recipe, At(context), rng).statistic
-    u = np.vstack([np.zeros_like(context), fresh])
-    lengths = (fit.flow.pull(u, np.tile(context, (len(u), 1)))[0] ** 2).sum(axis=1)
-    return _rank(lengths[0], lengths[1:])
-
-
-def _rank(statistic: float, reference: Floats) -> float:
+def rank(statistic: float, reference: Floats) -> float:
     # Ties, as a discrete response has, and anything not finite count against rejecting.
     return float((1 + (~(reference < statistic * (1 - 1e-4))).sum()) / (1 + len(reference)))

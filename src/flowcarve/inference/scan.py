@@ -10,8 +10,8 @@ from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
 from flowcarve.selection.base import UNREPEATABLE
+from flowcarve.selection.event import Event
 
 PRECISION = 1e-10  # no boundary is placed more closely
 TIED = 1e-7  # one this near the observed point passes through it, but for rounding
@@ -22,14 +22,14 @@ REPEATS = 12  # calls that check a user's selector for randomness
 class Scan:
     """`points` rise, and include the observed one, 0. Those `chosen` select its model."""
 
-    problem: Problem
+    event: Event
     line: Line
     points: Floats
     chosen: Bools
 
     @classmethod
-    def start(cls, problem: Problem, line: Line) -> "Scan":
-        return cls(problem, line, np.zeros(1), np.ones(1, dtype=bool))
+    def start(cls, event: Event, line: Line) -> "Scan":
+        return cls(event, line, np.zeros(1), np.ones(1, dtype=bool))
 
     @property
     def calls(self) -> int:
@@ -50,7 +50,7 @@ class Scan:
         if not len(new := np.setdiff1d(new, self.points)):
             return self
         points = np.concatenate([self.points, new])
-        chosen = np.concatenate([self.chosen, self.problem.probe(self.line, new, rng)[0]])
+        chosen = np.concatenate([self.chosen, self.event.along(self.line, new, rng)[0]])
         order = np.argsort(points)
         return replace(self, points=points[order], chosen=chosen[order])
 
@@ -65,7 +65,7 @@ class Scan:
         edges = np.concatenate([[-np.inf], boundaries, [np.inf]])
         law = LineLaw(edges, np.where(self.chosen[np.append(0, self.changes + 1)], 0.0, -np.inf))
         edges = np.union1d(edges, [0.0])
-        return studentised(LineLaw(edges, law.at(edges[:-1])), self.problem.model.freedom)
+        return studentised(LineLaw(edges, law.at(edges[:-1])), self.line.model.freedom)
 
     def error(self, answer: Callable[[LineLaw], float]) -> float:
         """The standard error of an answer, if it may be anywhere that the gaps allow."""
@@ -74,7 +74,7 @@ class Scan:
     def check_room(self) -> None:
         """A boundary at the observed point is a tie. One on each side leaves no region at all."""
         closed = np.unique(np.sign(self.points[~self.chosen & (np.abs(self.points) < TIED)]))
-        if len(closed) == 2 and self.problem.selector.may_build_from_y:
+        if len(closed) == 2 and self.event.selector.may_build_from_y:
             raise FlowcarveError(
                 f"The selection changes as soon as the coefficient of {self.line.name} moves, so "
                 "it has no selective law. Does the selector use randomness, ties, or features "
@@ -89,10 +89,10 @@ class Scan:
     def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:
         """Randomness shows most near a boundary: repeat the closest calls that rounding spares."""
         points, boundaries = self.points, self.points[self.changes]
-        if self.problem.selector.batched or not len(boundaries):
+        if self.event.selector.batched or not len(boundaries):
             return
         distance = np.abs(points[:, None] - boundaries).min(axis=1)
         again = np.argsort(np.where(distance > 1e-6 * (1 + np.abs(points)), distance, np.inf))
         again = again[:repeats]
-        if (self.problem.probe(self.line, points[again], rng)[0] != self.chosen[again]).any():
+        if (self.event.along(self.line, points[again], rng)[0] != self.chosen[again]).any():
             raise FlowcarveError(UNREPEATABLE)

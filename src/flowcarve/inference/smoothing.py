@@ -15,7 +15,9 @@ NEAR = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
-class Counts:
+class Tally:
+    """The probes that landed in each cell between `edges`, and those that hit the event."""
+
     edges: Floats
     asked: Floats
     hits: Floats
@@ -28,8 +30,8 @@ class Counts:
     def hits_near_estimate(self) -> int:
         return int(self.hits[np.abs(midpoints(self.edges)) < NEAR].sum())
 
-    def __add__(self, other: "Counts") -> "Counts":
-        return Counts(self.edges, self.asked + other.asked, self.hits + other.hits)
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.edges, self.asked + other.asked, self.hits + other.hits)
 
 
 class Smoother:
@@ -40,7 +42,7 @@ class Smoother:
     multiplicative pass takes out most of the smoothing's bias.
     """
 
-    def __init__(self, counts: Counts, randomisation_sd: float) -> None:
+    def __init__(self, counts: Tally, randomisation_sd: float) -> None:
         self.asked, self.randomisation_sd = counts.asked[:, None], randomisation_sd
         s = midpoints(counts.edges)
         if randomisation_sd:
@@ -81,7 +83,7 @@ def kernel(s: Floats, bandwidth: float) -> Floats:
     return np.asarray(closeness * closeness * closeness)
 
 
-def _left_out(nearby: Floats, counts: Counts) -> float:
+def _left_out(nearby: Floats, counts: Tally) -> float:
     hits, others = nearby @ counts.hits, nearby @ counts.asked - 1
     mean = counts.hits.sum() / counts.asked.sum()
     total = np.maximum(others, 0) + 0.1

@@ -1,22 +1,23 @@
-"""One analysis as rows of a table: selective results, naive ones, and diagnostics."""
+"""From a target's law to its row of the table: selective results, naive ones, and diagnostics.
+
+With F(value) = P(S < 0) under the selective law, the p-value is 2 min(F(0), 1 - F(0)), and the
+interval is where F lies between (1 - level) / 2 and (1 + level) / 2 (the paper's section 3.3).
+"""
 
 from dataclasses import asdict
 from math import inf, isfinite, nan
-from typing import Any
+from typing import Any, Protocol
 
-from flowcarve.core.arrays import stream
-from flowcarve.errors import TieError
+from flowcarve.core import lengths
+from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.flows.diagnostics import Diagnostics
-from flowcarve.flows.fitting import Fit
-from flowcarve.inference.adaptive import Survey
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.coarse import Coarse
-from flowcarve.inference.coefficients import Answer, corrected_weight, direct_weight
-from flowcarve.inference.law import UNSELECTED, LineLaw
+from flowcarve.inference.law import LineLaw
+from flowcarve.inference.methods import Method, line_stream
 from flowcarve.inference.precision import Precision
-from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Weight
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
 
 COLUMNS = (
     "term", "estimate", "p_value", "ci_low", "ci_high", "naive_p_value", "naive_ci_low",
@@ -31,62 +32,74 @@ UNINFORMATIVE = {
 END_SLACK = 2.5  # times the tolerance, before the p-value at an end is flagged
 
 
-def survey_of(problem: Problem, line: Line, precision: Precision, seed: int) -> Survey:
-    """What `coefficient` starts with on a line that needs probes. It tells how many."""
-    return Survey.of(problem, line, precision, stream(seed, "probes", line.index))
+class Pivot(Protocol):
+    """What an answer needs of a law. Shifts are in standard errors from the estimate."""
+
+    def p_value(self, shift: float) -> float: ...
+
+    def interval(self, level: float) -> tuple[float, float]: ...
 
 
-def coefficient(
-    problem: Problem,
+def answer(law: Pivot, line: Line, level: float, prefix: str = "") -> dict[str, float]:
+    """The two-sided test of 0 and the interval, in the target's own units, as named columns."""
+    if isinstance(law, LineLaw) and not isfinite(law.log_odds(0.0)):
+        raise FlowcarveError(
+            f"No response on one side of the estimate of {line.name} chose the same model, so "
+            "its p-value cannot be estimated. Lower tolerance, or raise max_probes."
+        )
+    low, high = map(line.value, law.interval(level))
+    p_value = law.p_value(line.shift(0.0))
+    return {f"{prefix}p_value": p_value, f"{prefix}ci_low": low, f"{prefix}ci_high": high}
+
+
+def row_of(
+    method: Method,
     line: Line,
-    precision: Precision,
     level: float,
     seed: int,
-    fit: Fit | None = None,
+    fit: FittedFlow | None = None,
     checks: Diagnostics | None = None,
-    survey: Survey | None = None,
 ) -> tuple[dict[str, Any], LineLaw | None]:
     """A row and its law: by the selector alone, or by the flow that it corrects, given a `fit`.
 
     The row then also has the flow's own interval, which is not among COLUMNS. After a tie there is
     no law, and the row rules nothing out.
     """
-    rng, model, budget = stream(seed, "probes", line.index), problem.model, survey or precision
-    classical = model.classical(line)
-    naive = Answer.of(studentised(UNSELECTED, model.freedom), classical, level)
-    row: dict[str, Any] = dict.fromkeys(COLUMNS, nan) | {
-        "term": line.name,
-        "estimate": classical.estimate,
-        "naive_p_value": naive.p_value,
-        "naive_ci_low": naive.low,
-        "naive_ci_high": naive.high,
-    }
+    row = dict.fromkeys(COLUMNS, nan) | _naive(line, level)
     row |= asdict(checks) if checks else {"in_range": True}
-    warnings = model.cautions() + model.line_cautions(line) + (checks.problems() if checks else [])
+    warnings = line.model.cautions(line) + (checks.problems() if checks else [])
     try:
         if fit is None:
-            weight = direct_weight(problem, line, budget, level, rng)
+            weight = method.weight(line, level, line_stream(seed, line))
         else:
-            weight, own = corrected_weight(problem, line, fit.flow, fit.train, budget, level, rng)
-            alone = Answer.of(own, line, level)
-            row |= {"flow_ci_low": alone.low, "flow_ci_high": alone.high}
-            row["flow_p_value"] = alone.p_value
+            weight, alone = method.corrected(line, fit, level, line_stream(seed, line))
+            row |= answer(alone, line, level, "flow_")
     except TieError as tie:
         return row | UNINFORMATIVE | _status([*warnings, str(tie)]), None
-    answer, null = Answer.of(weight.law, line, level), line.shift(0.0)
-    low, high = line.shift(answer.low), line.shift(answer.high)
+    row |= answer(weight.law, line, level)
+    null, low, high = map(line.shift, (0.0, row["ci_low"], row["ci_high"]))
     row |= {
-        "p_value": answer.p_value,
-        "ci_low": answer.low,
-        "ci_high": answer.high,
         "p_left": weight.law.p_value(null, "left"),
         "p_right": weight.law.p_value(null, "right"),
         "p_error": weight.p_error(null),
-        "ci_low_error": line.unit(answer.low) * weight.end_error(low),
-        "ci_high_error": line.unit(answer.high) * weight.end_error(high),
+        "ci_low_error": line.unit(row["ci_low"]) * weight.end_error(low),
+        "ci_high_error": line.unit(row["ci_high"]) * weight.end_error(high),
         "probes": weight.probes,
     }
-    return row | _status(warnings + _imprecision(weight, precision, null, [low, high])), weight.law
+    warnings += _imprecision(weight, method.precision, null, [low, high])
+    return row | _status(warnings), weight.law
+
+
+def _naive(line: Line, level: float) -> dict[str, Any]:
+    (estimate, error), freedom = line.model.classical(line), line.model.freedom
+    half = error * float(lengths.quantile(1 - level, 1, freedom))
+    return {
+        "term": line.name,
+        "estimate": estimate,
+        "naive_p_value": float(lengths.tail((estimate / error) ** 2, 1, freedom)),
+        "naive_ci_low": estimate - half,
+        "naive_ci_high": estimate + half,
+    }
 
 
 def _status(warnings: list[str]) -> dict[str, str]:

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats
+from flowcarve.core.arrays import Floats
 from flowcarve.inference.law import midpoints
-from flowcarve.models.base import Line, Model
+from flowcarve.inference.weights import Pilot
+from flowcarve.models.base import Line
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:
@@ -33,14 +34,11 @@ def log_total(values: Floats, axis: int) -> Floats:
     return np.asarray(top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True)))
 
 
-def flow_weight(
-    flow: "Flow", train: Samples, model: Model, line: Line, edges: Floats
-) -> tuple[Floats, Bools]:
-    """log(density / normal) on each cell, up to a constant; and the cells in the flow's bulk."""
+def flow_weight(flow: "Flow", train: Samples, line: Line, edges: Floats) -> Pilot:
     s = midpoints(edges)
     log_width = np.log(np.nan_to_num(np.diff(edges), posinf=1.0))
     first, last = np.quantile(train.context @ line.direction, [0.04, 0.96])
-    contexts = model.anchors(line, np.linspace(first, last, ANCHORS))
+    contexts = line.anchors(np.linspace(first, last, ANCHORS))
     density = line_density(flow, line, contexts, s)
     density -= log_total(density + log_width, 1)
     pooled, tilt = log_total(density, 0), np.outer(contexts @ line.direction, s)
@@ -50,4 +48,4 @@ def flow_weight(
         carrier = pooled - log_total(tilt - normaliser, 0)
         normaliser = log_total(carrier + tilt + log_width, 1)
     low, high = np.quantile(train.statistic @ line.direction, [0.02, 0.98])
-    return carrier[0] + s**2 / 2, (s > low) & (s < high)
+    return Pilot(carrier[0] + s**2 / 2, (s > low) & (s < high))

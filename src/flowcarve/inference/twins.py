@@ -1,6 +1,6 @@
 """Scan a line with a selector's quick twin, and let the selector itself confirm what it found."""
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,27 +10,22 @@ from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import FARTHEST, UNSELECTED, LineLaw, cell_masses, log_sum
 from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
+from flowcarve.selection.event import Event
 
 NARROWEST = 0.002  # in standard errors. A narrower piece is not checked, unless it is the observed.
 SLIGHT = np.log(1e-4)  # nor is one that could move no tail of the law by this share
 
 
 def confirmed_law(
-    problem: Problem, line: Line, level: float, rng: Rng, *, every_piece: bool = False
+    event: Event, twin: Event, line: Line, level: float, rng: Rng, every_piece: bool = False
 ) -> LineLaw | None:
-    """None if there is no twin, or if the selector differs from it on this line."""
-    if problem.twin is None:
-        return None
-    try:
-        law = exact_law(replace(problem, selector=problem.twin), line, level, rng)
+    """None if the selector differs from its twin on this line."""
+    with suppress(FlowcarveError):  # if it is the selector's fault, its own scan raises it again
+        law = exact_law(twin, line, level, rng)
         shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
-        points = _checkpoints(law.edges, every_piece | _weighty(law, shifts, problem.model.freedom))
-        if (problem.probe(line, points, rng)[0] == np.isfinite(law.at(points))).all():
+        points = _checkpoints(law.edges, every_piece | _weighty(law, shifts, line.model.freedom))
+        if (event.along(line, points, rng)[0] == np.isfinite(law.at(points))).all():
             return law
-    except FlowcarveError:  # if it is the selector's fault, its own scan will raise it again
-        pass
-    problem.selector.differs_from_twin = True
     return None
 
 

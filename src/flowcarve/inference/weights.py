@@ -20,10 +20,9 @@ from flowcarve.inference.law import (
     through,
     truncated,
 )
-from flowcarve.inference.smoothing import STEP, Counts, Smoother, kernel
+from flowcarve.inference.smoothing import STEP, Smoother, Tally, kernel
 from flowcarve.inference.student import studentised
-from flowcarve.models.base import Line, Model
-from flowcarve.sampling.problem import Problem
+from flowcarve.models.base import Line
 
 
 @dataclass(frozen=True)
@@ -85,51 +84,40 @@ class Weight:
 
 
 def weigh(
-    problem: Problem,
-    line: Line,
-    counts: Counts,
-    rng: Rng,
-    pilot: Pilot | None = None,
-    spent: int = 0,
+    line: Line, counts: Tally, rng: Rng, pilot: Pilot | None = None, spent: int = 0
 ) -> Weight:
     """Smooth the counts into a weight, and shrink it towards the pilot.
 
     `spent` counts other probes that were made on this line.
     """
-    s, randomisation_sd = midpoints(counts.edges), problem.model.randomisation_sd
-    smoother, carrier = Smoother(counts, randomisation_sd), carrier_law(problem.model, line)
+    s, randomisation_sd = midpoints(counts.edges), line.model.randomisation_sd
+    smoother, carrier = Smoother(counts, randomisation_sd), carrier_law(line)
     rate = smoother(counts.hits[:, None])[:, 0]
     redrawn = smoother(smoother.redraw(rng))
     shrunk = rate
     if pilot is not None:
-        height = carrier.at(s)
-        shrunk = _shrink(
-            rate,
-            redrawn.var(axis=1),
-            kernel(s, 0.2) @ counts.hits,
-            pilot.log_weight - height,
-            pilot.bulk & np.isfinite(height),
-        )
+        height, hits = carrier.at(s), kernel(s, 0.2) @ counts.hits
+        trust = (pilot.bulk & np.isfinite(height)) * hits / (hits + 10)
+        shrunk = _shrink(rate, redrawn.var(axis=1), pilot.log_weight - height, trust)
     if randomisation_sd:
-        weight = _randomised(counts, randomisation_sd).times(
-            through(s, np.log(_relative(shrunk, rate)))
-        )
+        shrinkage = through(s, np.log(_relative(shrunk, rate)))
+        weight = _randomised(counts, randomisation_sd).times(shrinkage)
     else:
         with np.errstate(divide="ignore"):
             weight = LineLaw(counts.edges, np.log(shrunk))
     changes = _relative(redrawn, redrawn.mean(axis=1, keepdims=True))
-    law = studentised(weight.times(carrier), problem.model.freedom)
+    law = studentised(weight.times(carrier), line.model.freedom)
     return Weight(law, counts.edges, changes, spent + counts.total)
 
 
-def carrier_law(model: Model, line: Line) -> LineLaw:
+def carrier_law(line: Line) -> LineLaw:
     """The law on the line before selection."""
-    if (carrier := model.carrier(line)) is None:
+    if (carrier := line.carrier()) is None:
         return UNSELECTED
     return smooth(carrier, carrier.x).times(truncated(carrier.x[0], carrier.x[-1]))
 
 
-def _randomised(counts: Counts, randomisation_sd: float) -> LineLaw:
+def _randomised(counts: Tally, randomisation_sd: float) -> LineLaw:
     """weight(s) = the sum over cells of rate * P(s + sd Z lies in the cell)."""
     rate = counts.hits / counts.asked
     first = np.flatnonzero(np.diff(rate, prepend=-1))  # of each run of cells with one rate
@@ -137,16 +125,12 @@ def _randomised(counts: Counts, randomisation_sd: float) -> LineLaw:
     low, high, log_rate = edges[:-1][rate > 0], edges[1:][rate > 0], np.log(rate[rate > 0])
 
     def log_weight(s: Floats) -> Floats:
-        chances = log_normal_mass(
-            (low - s[:, None]) / randomisation_sd, (high - s[:, None]) / randomisation_sd
-        )
-        return np.asarray(special.logsumexp(log_rate + chances, axis=1))
+        near, far = (low - s[:, None]) / randomisation_sd, (high - s[:, None]) / randomisation_sd
+        return special.logsumexp(log_rate + log_normal_mass(near, far), axis=1)
 
     # The weight has no detail finer than the randomisation, so closer nodes would show no more.
-    finite = counts.edges[1:-1]
-    return smooth(
-        log_weight, np.append(finite[:: max(1, int(randomisation_sd / STEP))], finite[-1])
-    )
+    finite, stride = counts.edges[1:-1], max(1, int(randomisation_sd / STEP))
+    return smooth(log_weight, np.append(finite[::stride], finite[-1]))
 
 
 def _relative(new: Floats, old: Floats) -> Floats:
@@ -154,12 +138,11 @@ def _relative(new: Floats, old: Floats) -> Floats:
     return np.asarray(np.divide(new, old, out=np.ones_like(new), where=old > 1e-250))
 
 
-def _shrink(rate: Floats, variance: Floats, hits: Floats, pilot: Floats, bulk: Bools) -> Floats:
+def _shrink(rate: Floats, variance: Floats, pilot: Floats, trust: Floats) -> Floats:
     """James-Stein: the flow counts as far as its gap from the probes is only their noise.
 
     It has no say outside its bulk or where the probes hardly hit, for there its density is a leak.
     """
-    trust = bulk * hits / (hits + 10)
     if not trust.any():
         return rate
     flow = np.exp(np.where(trust > 0, pilot - pilot[trust > 0].max(), -np.inf))

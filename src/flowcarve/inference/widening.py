@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, seed_for
-from flowcarve.flows.fitting import Fit, Task
+from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.sampling.proposals import At
 
 MOST_CHECKPOINTS = 4
@@ -30,7 +30,7 @@ class Widening:
     factors: Floats
 
     @classmethod
-    def of(cls, task: Task, fit: Fit, points: Floats, level: float, seed: int) -> "Widening":
+    def of(cls, task: Task, fit: FittedFlow, points: Floats, level: float, seed: int) -> "Widening":
         """A factor is 1 unless the coverage is short by more than two standard errors."""
         dimension = task.problem.model.dimension
         plan = replace(task.recipe, samples=task.recipe.held_out, validation=0, held_out=0)
@@ -39,7 +39,7 @@ class Widening:
             there = At(np.pad(point, (dimension - len(point), 0)))
             check = replace(task, recipe=plan, proposal=there, sampler="auto")
             draws = check.sample(seed_for(seed, "checkpoint", k))
-            lengths = (fit.flow.pull(draws.statistic, draws.context)[0] ** 2).sum(axis=1)
+            lengths = fit.flow.lengths(draws.statistic, draws.context)
             coverages.append((lengths <= limit).mean())
             error = np.sqrt(DEPENDENCE * level * (1 - level) / len(lengths))
             short = coverages[-1] < level - 2 * error

@@ -31,7 +31,6 @@ class FileData:
     y: pd.Series | pd.DataFrame
     keep: list[str]
     clusters: np.ndarray | None
-    lines: pd.Index  # of the file, for each row
     intercept: bool = True  # a formula may leave it out
     offset: pd.Series | None = None
 
@@ -111,12 +110,12 @@ def read_analysis(
     own_offset = built.only_offset(_offset(table[scale[0]], bool(exposure)) if scale else None)
     may_fail = isinstance(response, Formula) or not np.isfinite(built.X.frame).all(axis=None)
     index = table.index if may_fail else pd.RangeIndex(len(table))
+    X = replace(built.X, frame=built.X.frame.set_axis(index), lines=table.index)
     return FileData(
-        X=replace(built.X, frame=built.X.frame.set_axis(index), notes=(*notes, *built.X.notes)),
+        X=replace(X, notes=(*notes, *X.notes)),
         y=built.y.set_axis(index),
         keep=keep,
         clusters=labels[cluster[0]][rows].to_numpy() if cluster else None,
-        lines=table.index,
         intercept=built.intercept,
         offset=None if own_offset is None else own_offset.set_axis(index),
     )

@@ -1,17 +1,12 @@
-"""One entry of the config's `analyses`."""
-
-from typing import Any
+"""One entry of the config's `analyses`. What it leaves out keeps the default of `infer`."""
 
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.settings import Analysis
 from flowcarve.jobs.table_file import analyse_file, write_outputs
 from flowcarve.tracking.analyses import log_result
 
 
-def run(job: Job[Analysis]) -> None:
-    options: dict[str, Any] = {
-        name: value for name, value in job.settings.items() if name != "name"
-    }
+def run(job: Job[dict]) -> None:
+    options = {name: value for name, value in job.settings.items() if name != "name"}
     result = analyse_file(**options, jobs=job.threads, progress=False)
     write_outputs(result, job.outputs["table"].parent)
     log_result(job.record, result)

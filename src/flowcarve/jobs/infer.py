@@ -1,7 +1,7 @@
 """Inference for each replicate of a shard."""
 
 from flowcarve.core.arrays import stream
-from flowcarve.flows.fitting import Fit
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.flows.flow import STORED
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Shard
@@ -12,20 +12,18 @@ from flowcarve.studies.base import Fits
 def run(job: Job[Shard]) -> None:
     study, replicates = open_shard(job)
     flows = job.load("flows", *STORED)
-    fits: dict[str, Fit | str] = {}
+    fits = Fits()
     for key, each in load_samples(job).items():
         if isinstance(each.samples, str):
             fits[key] = each.samples
         else:
             flow, seconds = flows[key]
-            fits[key] = Fit(each.samples, flow, each.recipe, each.seconds + seconds)
-    rows = [
-        {"scenario": replicate.scenario, "nu2": replicate.nu2, "replicate": replicate.index} | row
-        for replicate in replicates
-        for row in study.infer(
-            replicate, Fits(fits), stream(study.seed, job.settings.study, replicate.key, "infer")
-        )
-    ]
+            fits[key] = FittedFlow(each.samples, flow, each.recipe, each.seconds + seconds)
+    rows = []
+    for replicate in replicates:
+        rng = stream(study.seed, job.settings.study, replicate.key, "infer")
+        which = {"scenario": replicate.scenario, "nu2": replicate.nu2, "replicate": replicate.index}
+        rows += [which | row for row in study.infer(replicate, fits, rng)]
     job.save("rows", rows)
     job.record.log(
         {

@@ -1,7 +1,7 @@
 """The settings of each kind of job. A job's annotation, `Job[Kind]`, says which it takes."""
 
 from dataclasses import dataclass
-from typing import Any, Required, TypedDict
+from typing import Any, TypedDict
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,36 +76,3 @@ class Claims:
 @dataclass(frozen=True, kw_only=True)
 class Publication:
     config: dict[str, Any]  # recorded whole
-
-
-class Analysis(TypedDict, total=False):
-    """An entry of the config's `analyses`. What it leaves out keeps the default of `infer`."""
-
-    name: Required[str]
-    file: Required[str]
-    select: Required[str]
-    seed: Required[int]
-    response: str
-    event: str
-    offset: str
-    exposure: str
-    formula: str
-    predictors: list[str]
-    keep: list[str]
-    text: list[str]
-    robust: bool
-    clusters: str
-    drop_missing: bool
-    family: str
-    sigma: float
-    intercept: bool
-    level: float
-    method: str
-    randomize: float
-    global_test: bool
-    mle: bool
-    joint: bool
-    tolerance: float
-    max_probes: int
-    sampler: str
-    recipe: str

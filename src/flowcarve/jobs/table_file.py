@@ -9,8 +9,6 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.analysis.inputs import read_response
-from flowcarve.analysis.options import as_family
 from flowcarve.analysis.result import Result
 from flowcarve.api import infer
 from flowcarve.data.formula import Formula
@@ -81,10 +79,8 @@ def analyse_file(
         keep_missing=hasattr(selector, "fit"),
     )
     options |= {"keep": data.keep, "clusters": data.clusters, "offset": data.offset}
-    X, y = data.X, data.y
-    family = family or _usual_family(y)
-    read_response(y.set_axis(data.lines), as_family(family))  # an error then gives the file's line
-    return infer(X, y, selector, family, intercept=intercept and data.intercept, **options)
+    options["intercept"] = intercept and data.intercept
+    return infer(data.X, data.y, selector, family or _usual_family(data.y), **options)
 
 
 def _usual_family(y: pd.Series | pd.DataFrame) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from flowcarve.kernels.algebra import used, vector
 from flowcarve.kernels.lanes import internal
-from flowcarve.kernels.logistic_rows import Block, Columns, Fit, evaluate, move_anchor, new_fit
+from flowcarve.kernels.logistic_rows import Block, Columns, FoldFit, evaluate, move_anchor, new_fit
 from flowcarve.kernels.newton import pair_sums
 from flowcarve.kernels.packs import Pack, Packs, some, where, zero
 from flowcarve.kernels.quadratic import coordinate, minimise
@@ -23,7 +23,7 @@ LEAST_BREACH = 1e-5  # times a column's length
 
 
 @internal
-def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
+def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> FoldFit:
     fit = new_fit(columns, block, fold, start)
     pair_sums(columns.pairs, block.weight, zero() + 1, fit.gram)
     for j in range(len(start)):
@@ -32,7 +32,7 @@ def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
 
 
 @internal
-def solve_at(columns: Columns, block: Block, fit: Fit, penalty: Pack, tolerance: float) -> None:
+def solve_at(columns: Columns, block: Block, fit: FoldFit, penalty: Pack, tolerance: float) -> None:
     """Move the fit until each optimality condition holds to within about `tolerance * penalty`.
 
     A penalty counts for no more than the longest column, or a strong effect would excuse errors.
@@ -47,7 +47,9 @@ def solve_at(columns: Columns, block: Block, fit: Fit, penalty: Pack, tolerance:
 
 
 @internal
-def _solve_narrow(columns: Columns, block: Block, fit: Fit, bound: Packs, allowed: Pack) -> None:
+def _solve_narrow(
+    columns: Columns, block: Block, fit: FoldFit, bound: Packs, allowed: Pack
+) -> None:
     """The logistic function's second derivative is never above its first.
 
     So at a short step of length d from the anchor, the quadratic's gradient is off by at most
@@ -75,7 +77,7 @@ def _solve_narrow(columns: Columns, block: Block, fit: Fit, bound: Packs, allowe
 
 
 @internal
-def _solve_wide(columns: Columns, block: Block, fit: Fit, bound: Packs, allowed: Pack) -> None:
+def _solve_wide(columns: Columns, block: Block, fit: FoldFit, bound: Packs, allowed: Pack) -> None:
     moving, admitted = zero() + 1, vector(len(bound))
     evaluate(columns, block, fit)
     for _ in range(MOST_STEPS):

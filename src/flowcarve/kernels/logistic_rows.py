@@ -35,7 +35,7 @@ class Block(NamedTuple):
     weight: Packs
 
 
-class Fit(NamedTuple):
+class FoldFit(NamedTuple):
     """A fit to the rows outside one fold. Each vector has a pack for each column."""
 
     fold: int
@@ -53,10 +53,10 @@ def new_block(y: Packs, folds: Packs) -> Block:
 
 
 @internal
-def new_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
+def new_fit(columns: Columns, block: Block, fold: int, start: Packs) -> FoldFit:
     p = len(start)
     size = p if len(columns.pairs) else 0
-    fit = Fit(fold, vector(p), vector(p), vector(p), vector(p), matrix(size, size), vector(1))
+    fit = FoldFit(fold, vector(p), vector(p), vector(p), vector(p), matrix(size, size), vector(1))
     for j in range(p):
         fit.beta[j] = fit.anchor[j] = start[j]
     evaluate(columns, block, fit)
@@ -64,7 +64,7 @@ def new_fit(columns: Columns, block: Block, fold: int, start: Packs) -> Fit:
 
 
 @internal
-def evaluate(columns: Columns, block: Block, fit: Fit) -> None:
+def evaluate(columns: Columns, block: Block, fit: FoldFit) -> None:
     """Find the rows' residuals and weights at the anchor, and the gradient there."""
     y, folds, residual, weight = block
     product(columns.X, fit.anchor, residual)
@@ -77,7 +77,7 @@ def evaluate(columns: Columns, block: Block, fit: Fit) -> None:
 
 
 @internal
-def move_anchor(columns: Columns, block: Block, fit: Fit, bound: Packs, moving: Pack) -> None:
+def move_anchor(columns: Columns, block: Block, fit: FoldFit, bound: Packs, moving: Pack) -> None:
     """Bring these lanes' anchor to beta. If that overshoots, both come part of the way back.
 
     Newton's step overshoots where the curvature grows, as for a small group with many events.

@@ -14,7 +14,7 @@ from flowcarve.kernels.steps import Search, best_move, open_moves, quadratic_for
 COLLINEAR = 1e-11  # what is left of a unit column, squared
 
 
-class Fit(NamedTuple):
+class Sweep(NamedTuple):
     """The columns in the model have the first slots, in no order."""
 
     columns: np.ndarray  # the column in each slot
@@ -44,7 +44,7 @@ def search_all(
     p, most, terms = len(gram), search.most_columns, len(search.starts) - 1
     whole = np.zeros(most, np.int64), np.zeros(p, np.int64)
     squares = np.zeros((most, most)), np.zeros((most, p))
-    fit = Fit(*whole, *squares, np.zeros(most), np.zeros(p), np.zeros(p))
+    fit = Sweep(*whole, *squares, np.zeros(most), np.zeros(p), np.zeros(p))
     chosen = np.full((len(starts), terms), search.full)
     allowed, worth = np.zeros(terms, np.bool_), np.zeros(terms)
     widest = np.diff(search.starts).max()
@@ -74,7 +74,7 @@ def search_all(
 
 
 @kernel
-def _start(fit: Fit, full: bool, inverse: np.ndarray, start: np.ndarray) -> int:
+def _start(fit: Sweep, full: bool, inverse: np.ndarray, start: np.ndarray) -> int:
     p = len(start)
     for j in range(p):
         fit.scores[j], fit.rests[j] = (0.0, 0.0) if full else (start[j], 1.0)
@@ -89,7 +89,7 @@ def _start(fit: Fit, full: bool, inverse: np.ndarray, start: np.ndarray) -> int:
 
 @kernel
 def _change(
-    fit: Fit,
+    fit: Sweep,
     gram: np.ndarray,
     count: int,
     first: int,
@@ -115,7 +115,7 @@ def _change(
 
 
 @kernel
-def _add(fit: Fit, gram: np.ndarray, count: int, j: int) -> float:
+def _add(fit: Sweep, gram: np.ndarray, count: int, j: int) -> float:
     """Column j takes slot `count`. Returns the fall in the RSS."""
     p, row, own = len(gram), fit.mixes[count], fit.inverse[count]
     for k in range(p):
@@ -144,7 +144,7 @@ def _add(fit: Fit, gram: np.ndarray, count: int, j: int) -> float:
 
 
 @kernel
-def _drop(fit: Fit, count: int, j: int) -> float:
+def _drop(fit: Sweep, count: int, j: int) -> float:
     """The last slot's column takes j's place. Returns the rise in the RSS."""
     slot, last, p = fit.slots[j], count - 1, len(fit.scores)
     row, own, slope = fit.mixes[slot], fit.inverse[slot], fit.beta[slot]

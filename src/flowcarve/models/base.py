@@ -1,150 +1,101 @@
-"""The coordinates that every model shares.
+"""The coordinates that every model shares, and the line of a contrast in them.
 
-With R'R the Fisher information at the estimate, parameters become c = R (theta - estimate), and
-the statistic becomes u, whitened and measured from its observed value. A model is then an
-exponential family, density(u) = h(u) exp(c'u - A(c)), with u about N(c, I) before selection and
-the observed u at 0.
+With R'R the Fisher information at the estimate, parameters become c = R (theta - estimate), which
+is called the context, and the statistic becomes u, whitened and measured from its observed value.
+A model is then an exponential family, density(u) = h(u) exp(c'u - A(c)), with u about N(c, I)
+before selection and the observed u at 0.
 
-Coefficient j has a line u = s * direction, along which the other sufficient statistics are fixed.
-On it the law of s depends on theta_j alone, through shift = (theta_j - estimate_j) / error_j.
-This is the conditioning of the paper's section 5.1.
+A contrast of theta has a line u = s * direction, along which the other sufficient statistics are
+fixed. On it the law of s depends on that contrast alone, through its shift, which is its distance
+from its estimate in standard errors. This is the conditioning of the paper's section 5.1.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_triangular
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng
-from flowcarve.errors import FlowcarveError
-from flowcarve.models.bend import Bend
+from flowcarve.core.arrays import Floats, Rng
 from flowcarve.models.left_out import LeftOut
 
-if TYPE_CHECKING:
-    from scipy.interpolate import CubicSpline
+BATCH_VALUES = 2_000_000  # numbers in one batch of responses
 
 
-@dataclass(frozen=True)
-class Line:
-    index: int
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is inferred: `contrast` @ theta."""
+
     name: str
+    contrast: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """A target's line in a model. The methods here are those of a normal statistic."""
+
+    model: "Model"
+    target: Target
     direction: Floats
     estimate: float
     error: float
-    bend: Bend | None = None  # if the model is not an exponential family
 
-    def shift(self, theta: float) -> float:
-        distance = (theta - self.estimate) / self.error
-        return self.bend.at(distance)[0] if self.bend else distance
+    @property
+    def name(self) -> str:
+        return self.target.name
 
-    def theta(self, shift: float) -> float:
-        return self.estimate + self.error * (self.bend.distance(shift) if self.bend else shift)
+    def shift(self, value: float) -> float:
+        return (value - self.estimate) / self.error
 
-    def unit(self, theta: float) -> float:
-        """How far the coefficient moves for each unit of the shift, there."""
-        distance = (theta - self.estimate) / self.error
-        return self.error / self.bend.at(distance)[1] if self.bend else self.error
+    def value(self, shift: float) -> float:
+        return self.estimate + self.error * shift
 
+    def unit(self, value: float) -> float:
+        """How far the target moves for each unit of the shift, there."""
+        return self.error
 
-@dataclass(frozen=True, kw_only=True)
-class Ray(Line):
-    """The line through the null of `size` coefficients and the observed point.
+    def anchors(self, shifts: Floats) -> Floats:
+        """Contexts with the target at `shifts`, and the rest of theta at its best fit."""
+        return np.outer(shifts, self.direction)
 
-    Its estimate is the length of their whitened statistic, and its error is 1. At the null, `scale`
-    times that length has the law in `core.lengths`, with `freedom` degrees of freedom.
-    """
+    def centre(self, shift: float) -> float:
+        """The mean of s before selection."""
+        return shift
 
-    size: int
-    freedom: float
-    scale: float = 1.0
+    def carrier(self) -> CubicSpline | None:
+        """log(h / standard normal density) on the line, up to a constant; None if h is normal.
 
-    def length(self, s: Floats | float = 0.0) -> Floats:
-        """At these positions, scaled."""
-        return np.asarray(self.scale * np.maximum(self.estimate + s, 0))
-
-
-@dataclass(frozen=True)
-class Steps:
-    """For each response, which of the model's kinds of move to make, and how large.
-
-    A size b leaves a correlation of about sqrt(1 - b^2) in what is moved, so 1 draws it afresh.
-    A `mirrored` step also reflects in the mean, if the model's law is symmetric: a region often
-    has a piece on each side of the null.
-    """
-
-    kinds: Ints
-    sizes: Floats
-    mirrored: Bools
+        No mass lies beyond its first and last knots.
+        """
+        return None
 
 
 class Model(ABC):
-    kinds_of_move = 1
-    exact = False  # given what is held fixed, a point on a line determines the selector's input
+    """Every model has lines. `models.protocols` lists what more one may offer."""
+
     freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
-    left_out: LeftOut | None = None  # what probes and the nulls of `group` allow for
+    left_out: LeftOut | None = None  # what probes and nulls allow for
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
-        """`estimate` may start with nuisance entries; `names` are for the rest."""
-        self.estimate, self.root, self.rows = estimate, root, rows
-        self.dimension = len(estimate)
-        self.inverse_root = solve_triangular(root, np.eye(self.dimension))
-        errors = np.linalg.norm(self.inverse_root, axis=1)
-        self.lines = [
-            Line(j, name, self.inverse_root[j] / errors[j], float(estimate[j]), float(errors[j]))
-            for j, name in enumerate(names, start=self.dimension - len(names))
-        ]
+        """`estimate` may start with nuisance entries. The rest have `names`, and are `targets`."""
+        self.estimate, self.root, self.rows, self.dimension = estimate, root, rows, len(estimate)
+        identity = np.eye(self.dimension)
+        self.inverse_root = solve_triangular(root, identity)
+        self.targets = list(map(Target, names, identity[self.dimension - len(names) :]))
+        self.batch = 64 * int(np.clip(BATCH_VALUES // rows // 64, 1, 32))  # responses at once
 
-    def context(self, theta: Floats) -> Floats:
-        return np.asarray((theta - self.estimate) @ self.root.T)
+    @cached_property
+    def lines(self) -> list[Line]:
+        return [self.line(target) for target in self.targets]
 
-    def theta(self, context: Floats) -> Floats:
-        return np.asarray(self.estimate + context @ self.inverse_root.T)
-
-    def allow_for(self, candidates: Callable[[], Floats], intercept: bool) -> None:  # noqa: B027
-        """Set `left_out`, from features that span every candidate model.
-
-        A model that holds the whole residual fixed has no need to.
-        """
-
-    @abstractmethod
-    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        """For each row of `context`, the response that the selector sees, and u."""
-
-    @abstractmethod
-    def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
-        """Responses when every coefficient is 0, and their scores, about N(0, I)."""
-
-    @abstractmethod
-    def null_scores(self) -> Floats:
-        """The observed value of the scores that `simulate_null` returns."""
-
-    @abstractmethod
-    def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
-        """A random change to each response, that is reversible for the law of `simulate`."""
-
-    @abstractmethod
-    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
-        """The same, for `simulate_null`."""
-
-    @abstractmethod
-    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
-        """The u that goes with each response. With randomisation it is a draw, given Y."""
-
-    @abstractmethod
-    def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
-        """The scores that go with each response of `simulate_null`."""
-
-    def jittered(self, u: Floats, rng: Rng) -> Floats:
-        """The statistic as a flow learns it: spread out, if it lies on a lattice."""
-        return u
-
-    @abstractmethod
-    def naive_global_p(self) -> float:
-        """The classical test that every coefficient is 0."""
+    def line(self, target: Target) -> Line:
+        gradient = self._gradient(target)
+        error = float(np.linalg.norm(gradient))
+        return Line(self, target, gradient / error, float(target.contrast @ self.estimate), error)
 
     @abstractmethod
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
@@ -153,35 +104,22 @@ class Model(ABC):
         The randomisation's component along the line is left out: see `randomisation_sd`.
         """
 
-    def group(self, columns: Ints) -> "Model":
-        """A model whose null is that these entries of theta are 0, given the others' statistics."""
-        raise FlowcarveError("This family has no test of several coefficients.")
+    def classical(self, line: Line) -> tuple[float, float]:
+        """The estimate and the standard error that the usual analysis reports."""
+        return line.estimate, line.error
 
-    def ray(self, columns: Ints, name: str) -> Ray:
-        """In an `exact` model, the ray of these entries of theta."""
-        raise FlowcarveError("This family has no test of several coefficients.")
-
-    def anchors(self, line: Line, shifts: Floats) -> Floats:
-        """Contexts with coefficient j at `shifts` and the others at their best fit."""
-        return np.outer(shifts, line.direction)
-
-    def centre(self, line: Line, shift: float) -> float:
-        """The mean of s before selection."""
-        return shift
-
-    def carrier(self, line: Line) -> "CubicSpline | None":
-        """log(h / standard normal density) on the line, up to a constant; None if h is normal.
-
-        No mass lies beyond its first and last knots.
-        """
-        return None
-
-    def classical(self, line: Line) -> Line:
-        """With the estimate and the standard error that the usual analysis reports."""
-        return replace(line, bend=None)
-
-    def cautions(self) -> list[str]:
+    def cautions(self, line: Line) -> list[str]:
         return []
 
-    def line_cautions(self, line: Line) -> list[str]:
-        return []
+    def context(self, theta: Floats) -> Floats:
+        return (theta - self.estimate) @ self.root.T
+
+    def axes(self, targets: Sequence[Target]) -> tuple[Floats, Floats]:
+        """Orthonormal columns: those along which u measures these targets, and the others."""
+        gradients = np.column_stack([self._gradient(target) for target in targets])
+        axes = np.linalg.qr(gradients, mode="complete")[0]
+        return axes[:, : len(targets)], axes[:, len(targets) :]
+
+    def _gradient(self, target: Target) -> Floats:
+        used = np.flatnonzero(target.contrast)
+        return target.contrast[used] @ self.inverse_root[used]

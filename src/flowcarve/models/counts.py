@@ -9,27 +9,40 @@ from scipy import special
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.design import Design
 from flowcarve.kernels.draws import poisson_quantiles
+from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.base import Line
-from flowcarve.models.estimate import Estimate
+from flowcarve.models.estimate import Estimate, estimate
 from flowcarve.models.lattice import lattice_steps
 from flowcarve.models.steered import Respond, Steered
+from flowcarve.solvers.likelihood import Observed
 
+WHY_INFINITE = "the counts are all 0 in some level, or on one side of a value"
 LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision
 
 
-class Counts(Steered):
-    """`classical` is the usual fit, if that has another dispersion. `doubts` flag every row."""
+class LogLinear(Steered):
+    """`usual` is for the naive answers, if they have another dispersion. `doubts` flag each row."""
 
     def __init__(
-        self, fit: Estimate, design: Design, doubts: list[str], classical: Estimate | None = None
+        self,
+        design: Design,
+        y: Floats,
+        likelihood: Likelihood,
+        intercept: bool = True,
+        candidates: Floats | None = None,
+        doubts: tuple[str, ...] = (),
+        usual: Likelihood | None = None,
     ) -> None:
-        self.dispersion, self.doubts = fit.likelihood.dispersion, doubts
-        super().__init__(fit, curved=self.dispersion > 0)
-        self.usual = classical or fit
-        self.usual_errors = self._usual_errors()
-        Z = with_intercept(design.matrix, self.dimension > len(design.names))
+        def fitted(each: Likelihood) -> Estimate:
+            return estimate(Observed(each, y), design, y.sum(), intercept, intercept, WHY_INFINITE)
+
+        self.dispersion, self.doubts = likelihood.dispersion, doubts
+        self.is_curved = self.dispersion > 0
+        super().__init__(likelihood, fitted(likelihood), candidates)
+        self.usual = fitted(usual) if usual else self.fit
+        self.usual_gradients = self._usual_gradients((usual or likelihood).dispersion)
         worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))  # of one count
-        self.lattice = worth * lattice_steps(Z, self.root)
+        self.lattice = worth * lattice_steps(with_intercept(design.matrix, intercept), self.root)
 
     def responder(self, count: int, rng: Rng) -> Respond:
         normals = rng.standard_normal((count, self.rows))
@@ -57,19 +70,20 @@ class Counts(Steered):
         weights = self._means(eta + gap) / (1 + self.dispersion * self._means(eta))
         return np.asarray((Z.T * weights) @ Z)
 
-    def classical(self, line: Line) -> Line:
-        value, error = self.usual.theta[line.index], self.usual_errors[line.index]
-        return Line(line.index, line.name, line.direction, float(value), float(error))
+    def classical(self, line: Line) -> tuple[float, float]:
+        contrast = line.target.contrast
+        error = np.linalg.norm(contrast @ self.usual_gradients)
+        return float(contrast @ self.usual.theta), float(error)
 
-    def cautions(self) -> list[str]:
-        return self.doubts + super().cautions()
+    def cautions(self, line: Line) -> list[str]:
+        return [*self.doubts, *super().cautions(line)]
 
-    def _usual_errors(self) -> Floats:
-        """From the expected information, as R's glm.nb and statsmodels' GLM have them."""
+    def _usual_gradients(self, dispersion: float) -> Floats:
+        """From the expected information, as R's glm.nb and statsmodels' GLM have it."""
         fit, means = self.usual, self._means(self.usual.eta)
-        weights = means / (1 + fit.likelihood.dispersion * means)
+        weights = means / (1 + dispersion * means)
         half = np.linalg.cholesky((fit.features.T * weights) @ fit.features).T
-        return np.asarray(np.linalg.norm(np.linalg.solve(fit.root, np.linalg.inv(half)), axis=1))
+        return np.linalg.solve(fit.root, np.linalg.inv(half))
 
     def _means(self, eta: Floats) -> Floats:
         return np.asarray(np.exp(np.minimum(self.likelihood.offset + eta, LARGEST_LOG_MEAN)))

@@ -12,12 +12,15 @@ To deal them out, each row gets two exponential clocks, whose rates are its two 
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
+from flowcarve.data.design import Design, factorise
 from flowcarve.kernels.draws import deal
-from flowcarve.models.estimate import Estimate
+from flowcarve.kernels.likelihoods import COX, Likelihood
+from flowcarve.models.estimate import estimate
 from flowcarve.models.steered import Respond, Steered
 from flowcarve.solvers.likelihood import Observed
 from flowcarve.solvers.newton import maximise
 
+WHY_INFINITE = "some level has no events, or its values put the events in order"
 CENSORING_RIDGE = 1.0  # on standardised columns: a few censored rows still give a finite fit
 INFORMATION_DRAWS = 6
 FEWEST_ROWS_MOVED = 1.5  # on average, by a chain's smallest step
@@ -28,25 +31,29 @@ def _places(Y: Floats) -> Floats:
     return 2 * np.abs(Y) + (Y < 0)
 
 
-def _censoring_predictor(fit: Estimate, Z: Floats) -> Floats:
+def _censoring_predictor(likelihood: Likelihood, y: Floats, Z: Floats) -> Floats:
     """Who is censored after the last event makes no difference, so those rows are not fitted."""
-    places = _places(fit.y)
+    places = _places(y)
     ranks = np.unique(places, return_inverse=True)[1] + 1.0
-    censored = (fit.y < 0) & (places < places[fit.y > 0].max())
-    observed = Observed(fit.likelihood, np.where(censored, ranks, -ranks))
-    beta = maximise(observed, Z, np.zeros(len(Z)), np.zeros(Z.shape[1]), CENSORING_RIDGE)
+    censored = (y < 0) & (places < places[y > 0].max())
+    observed = Observed(likelihood, np.where(censored, ranks, -ranks))
+    beta = maximise(observed, Z, ridge=CENSORING_RIDGE)
     return np.zeros(len(Z)) if beta is None else Z @ beta
 
 
 class Cox(Steered):
-    def __init__(self, fit: Estimate, standardised: Floats) -> None:
-        self.codes = fit.y[np.argsort(_places(fit.y))]
-        self.censoring = _censoring_predictor(fit, standardised)
+    def __init__(self, design: Design, y: Floats, candidates: Floats | None = None) -> None:
+        likelihood, events = Likelihood(COX, np.zeros(len(y)), 0.0), (y > 0).sum()
+        observed = Observed(likelihood, y)
+        fit = estimate(observed, design, events, centre=True, intercept=False, why=WHY_INFINITE)
+        super().__init__(likelihood, fit, candidates)
+        standardised = np.sqrt(len(y)) * factorise(design, True)[0]
+        self.censoring = _censoring_predictor(likelihood, y, standardised)
+        self.codes = y[np.argsort(_places(y))]
         # For each code, the first that is tied with it, and the first that is later.
         places = _places(self.codes)
         self.tie_starts = np.searchsorted(places, places)
         self.tie_stops = np.searchsorted(places, places, side="right")
-        super().__init__(fit, curved=True)
 
     def responder(self, count: int, rng: Rng) -> Respond:
         events = np.log(rng.standard_exponential((count, self.rows)))

@@ -93,7 +93,7 @@ class CountFit:
         Z = np.sqrt(len(Z)) * Z
         eta = best_predictor(likelihood, Z, self.y[None])[0]
         # The ridge is only there to stop an infinite estimate, as a level with no counts has.
-        rest = maximise(Observed(likelihood, self.y), Z, eta, np.zeros(Z.shape[1]), ridge=1e-3)
+        rest = maximise(Observed(likelihood, self.y), Z, eta, ridge=1e-3)
         means = np.exp(self.offset + eta + (0 if rest is None else Z @ rest)).clip(1e-100)
         spread = np.sqrt(means / (1 + dispersion * means))
         return means, (np.linalg.qr(spread[:, None] * Z)[0] ** 2).sum(axis=1)

@@ -7,9 +7,8 @@ import numpy as np
 from flowcarve.core.arrays import Floats, standardise, with_intercept
 from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError, SeparationError
-from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import Observed, best_predictor
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.newton import LogLikelihood, maximise
 
 FEWEST_EVENTS = 2  # for each column
 FLAT = 1e-6  # the information on a standardised column at which its estimate counts as infinite
@@ -17,12 +16,13 @@ FLAT = 1e-6  # the information on a standardised column at which its estimate co
 
 @dataclass(frozen=True)
 class Estimate:
-    """`root` and `features` are as in `Model` and `Profiled`."""
+    """`root` is as in `Model`. At a context c, the linear predictor is `eta + features @ c`."""
 
-    likelihood: Likelihood
+    observed: LogLikelihood
     y: Floats
     events: float
     names: tuple[str, ...]
+    centred: bool  # there is an intercept, or a baseline in its place
     theta: Floats
     root: Floats
     eta: Floats
@@ -30,52 +30,38 @@ class Estimate:
 
 
 def estimate(
-    likelihood: Likelihood,
-    design: Design,
-    y: Floats,
-    *,
-    events: float,
-    centre: bool,
-    intercept: bool,
-    why_infinite: str,
+    observed: Observed, design: Design, events: float, centre: bool, intercept: bool, why: str
 ) -> Estimate:
-    """A Cox model's columns are centred, though it has no intercept."""
+    """A Cox model's columns are centred, with no intercept. `why` explains an infinite estimate."""
     if events < FEWEST_EVENTS * len(design.names):
         raise FlowcarveError(
             f"There are too few events for the selected terms: {events:g}, where "
             f"{_listed(design.names)} need {FEWEST_EVENTS} for each column. Select fewer terms."
         )
     basis, R = factorise(design, centre)
-    scale = np.sqrt(len(y))
+    scale = np.sqrt(len(observed.y))
     Z, R = with_intercept(scale * basis, intercept), R / scale
     if intercept:
         R = np.vstack([np.append(1, design.matrix.mean(axis=0)), np.pad(R, [(0, 0), (1, 0)])])
-    observed = Observed(likelihood, y)
     if (beta := _finite_fit(observed, Z)) is None:
         names = [design.names[j] for j in _infinite(observed, design.matrix, centre, intercept)]
         raise SeparationError(
-            f"The likelihood has no finite maximum in {_listed(names)}: {why_infinite}. So the "
+            f"The likelihood has no finite maximum in {_listed(names)}: {why}. So the "
             "estimate is infinite and has no p-value. Merge rare levels, or leave the term out."
         )
     half = np.linalg.cholesky(observed.slopes(Z, Z @ beta)[1]).T
+    theta, eta, features = np.linalg.solve(R, beta), Z @ beta, Z @ np.linalg.inv(half)
     return Estimate(
-        likelihood=likelihood,
-        y=y,
-        events=events,
-        names=design.names,
-        theta=np.linalg.solve(R, beta),
-        root=half @ R,
-        eta=Z @ beta,
-        features=Z @ np.linalg.inv(half),
+        observed, observed.y, events, design.names, centre, theta, half @ R, eta, features
     )
 
 
 def _finite_fit(observed: Observed, Z: Floats) -> Floats | None:
-    beta = maximise(observed, Z, np.zeros(len(Z)), np.zeros(Z.shape[1]))
+    beta = maximise(observed, Z)
     if beta is None:
         return None
-    least, *_, most = np.linalg.eigvalsh(observed.slopes(Z, Z @ beta)[1])[[0, -1]]
-    return beta if least > max(FLAT, 1e-14 * most) else None
+    values = np.linalg.eigvalsh(observed.slopes(Z, Z @ beta)[1])
+    return beta if values[0] > max(FLAT, 1e-14 * values[-1]) else None
 
 
 def _infinite(observed: Observed, X: Floats, centre: bool, intercept: bool) -> list[int]:

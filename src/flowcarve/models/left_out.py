@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, project_out, standardise
-from flowcarve.errors import SeparationError
+from flowcarve.core.arrays import Floats, batches, project_out, spans, standardise
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
 LEVEL = 0.05  # of the test of fit. Holding a column needlessly costs some length, and no coverage.
@@ -40,32 +39,18 @@ class LeftOut:
     def count(self) -> int:
         return int(self.features.shape[1])
 
-    def refit(self, observed: LogLikelihood, others: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """From the whitened columns of a null model and its fit, the same with these added."""
-        Z = np.hstack([others, self.features])
-        beta = maximise(observed, Z, eta, np.zeros(Z.shape[1]), ridge=1e-4)
-        if beta is None:
-            raise SeparationError("The model without this term has no finite estimate.")
-        return Z, eta + Z @ beta
-
 
 def find_left_out(
-    observed: LogLikelihood,
-    eta: Floats,
-    selected: Floats,
-    candidates: Floats,
-    *,
-    intercept: bool,
-    room: int,
+    observed: LogLikelihood, eta: Floats, selected: Floats, X: Floats, intercept: bool, room: int
 ) -> LeftOut | None:
-    """Add the candidate with the largest score, up to `room` times, until the model fits.
+    """Add the column of X with the largest score, up to `room` times, until the model fits.
 
     `eta` is the fit of the whitened columns `selected`. With an indicator for each group and no
     intercept, that model puts every other group at 0. So there the constant is always added.
     """
-    X, rows = standardise(candidates, intercept), len(eta)
+    X, rows = standardise(X, intercept), len(eta)
     added, fitted, ones = X[:, :0], eta, np.ones((rows, 1))
-    needs_constant = not intercept and _spans(X, ones) and not _spans(selected, ones)
+    needs_constant = not intercept and spans(X, ones) and not spans(selected, ones)
     while True:
         Z = np.hstack([selected, added])
         p_value, column = (0.0, ones) if needs_constant else _lack_of_fit(observed, fitted, Z, X)
@@ -73,7 +58,7 @@ def find_left_out(
             break
         more = np.hstack([added, standardise(project_out(column, np.linalg.qr(Z)[0]), False)])
         wider = np.hstack([1e3 * selected, more])  # so scaled, those do not feel the ridge
-        beta = maximise(observed, wider, eta, np.zeros(wider.shape[1]), RIDGE)
+        beta = maximise(observed, wider, eta, ridge=RIDGE)
         if beta is None:
             break
         added, fitted, needs_constant = more, eta + wider @ beta, False
@@ -90,10 +75,6 @@ def find_left_out(
     )
 
 
-def _spans(X: Floats, column: Floats) -> bool:
-    return bool(np.mean((column - X @ np.linalg.lstsq(X, column)[0]) ** 2) < SPANNED)
-
-
 def _lack_of_fit(
     observed: LogLikelihood, eta: Floats, Z: Floats, X: Floats
 ) -> tuple[float, Floats]:
@@ -102,8 +83,8 @@ def _lack_of_fit(
     It is the smaller of two score tests' p-values: of the largest score, and of all together.
     """
     sizes, count, together = [], 0, 1.0
-    for block in np.split(X, range(BLOCK, X.shape[1], BLOCK), axis=1):
-        scores, correlations = _scores(observed, eta, Z, block)
+    for block in batches(X.T, BLOCK):
+        scores, correlations = _scores(observed, eta, Z, block.T)
         sizes.append(np.abs(scores))
         count += round(np.trace(correlations))
     if not count:

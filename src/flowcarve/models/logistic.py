@@ -1,141 +1,103 @@
 """The logistic model of the binomial family, whose statistic is the sufficient one, Z'y."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Rng,
-    with_intercept,
-)
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, project_out, with_intercept
 from flowcarve.data.design import Design, factorise
 from flowcarve.errors import SeparationError
-from flowcarve.models.base import Line, Model, Steps
+from flowcarve.kernels.exchange import condition, conditioned_draws
+from flowcarve.kernels.lanes import from_lanes, to_lanes
+from flowcarve.models.base import Line, Target
+from flowcarve.models.estimate import Estimate
 from flowcarve.models.lattice import lattice_steps
-from flowcarve.models.profiled import Profiled
-from flowcarve.solvers.logistic_fit import Bernoulli, maximise, separated, separating_columns
+from flowcarve.models.profiled import Profiled, Reduced
+from flowcarve.models.profiles import ProfiledLine
+from flowcarve.models.protocols import Moves, Null
+from flowcarve.solvers.logistic_fit import Bernoulli, separated, separating_columns
+from flowcarve.solvers.newton import maximise
 
 SWEEPS = 8
 FEWEST_ROWS_MOVED = 3  # on average, by a chain's smallest step
-
-
-def closeness(variances: Floats, features: Floats) -> float:
-    """How near to their wanted values flips can keep these whitened sums, and still move."""
-    flip = np.sqrt(variances @ (features**2).sum(axis=1) / variances.sum())
-    return float(max(0.1, 0.45 * flip))
+LEAST_FLIPS = 20  # tried in a chain's step
+NEARLY_SEPARATED = (
+    "the classes are nearly separated, so the answers are rough: use more rows or fewer terms"
+)
 
 
 class Logistic(Profiled):
-    """The intercept, if any, is the first entry of theta."""
+    """`candidates` span every model that could have been selected: see `models.left_out`."""
 
-    no_profile = "The classes are all but separated along {}."
+    if_flat = "The classes are all but separated along {}."
 
-    def __init__(self, design: Design, y: Floats, *, intercept: bool = True) -> None:
-        n = len(y)
-        self.y, self.intercept, self.observed = y, intercept, Bernoulli(y)
-        self.events = float(min(y.sum(), n - y.sum()))
-        self.basis = factorise(design, intercept)[0]
+    def __init__(
+        self, design: Design, y: Floats, intercept: bool = True, candidates: Floats | None = None
+    ) -> None:
+        self.basis, observed = factorise(design, intercept)[0], Bernoulli(y)
         Z = with_intercept(design.matrix, intercept)
-        Q, R = np.linalg.qr(Z)
-        scaled = np.sqrt(n) * Q
-        beta = maximise(scaled, y, np.zeros(n), np.zeros(Z.shape[1]))
-        if beta is None or (np.abs(scaled @ beta).max() > 15 and separated(scaled, y)):
+        (Q, R), scale = np.linalg.qr(Z), np.sqrt(len(y))
+        beta = maximise(observed, scale * Q)
+        if beta is None or (np.abs(scale * Q @ beta).max() > 15 and separated(scale * Q, y)):
             columns = separating_columns(design.matrix, y, intercept)
             terms = ", ".join(design.names[j] for j in columns)
             raise SeparationError(
                 f"Perfect or quasi-complete separation: the classes are split by {terms}, so the "
                 "logistic estimate is infinite and has no p-value."
             )
-        self.eta = scaled @ beta
-        p = special.expit(self.eta)
-        self.variances = p * (1 - p)
-        half = np.linalg.cholesky((Q.T * self.variances) @ Q).T
-        super().__init__(design.names, np.linalg.solve(R, np.sqrt(n) * beta), half @ R, n)
-        self.features = Q @ np.linalg.inv(half)  # u = features' (y - observed y)
+        eta, events = scale * Q @ beta, float(min(y.sum(), len(y) - y.sum()))
+        half = np.linalg.cholesky(observed.slopes(Q, eta)[1]).T
+        theta, features = np.linalg.solve(R, scale * beta), Q @ np.linalg.inv(half)
+        super().__init__(
+            Estimate(observed, y, events, design.names, intercept, theta, half @ R, eta, features)
+        )
         self.lattice = lattice_steps(Z, self.root)
+        if candidates is not None:
+            self.cautions(self.lines[0])  # it refuses classes that are all but separated
+        self._allow_for(candidates)
 
-    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        Y = self._draw(self.eta + context @ self.features.T, rng)
-        return Y, self.jittered(self.statistics(Y, context, rng), rng)
+    def draw(self, eta: Floats, rng: Rng) -> Floats:
+        odds = np.exp(np.clip(-eta, -60, 60).astype(np.float32))
+        return (rng.random(eta.shape, dtype=np.float32) * (1 + odds) < 1).astype(float)
 
-    def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
-        """With an intercept, permutations of y: conditioning on its sum removes the intercept."""
-        if self.intercept:
-            Y = rng.permuted(np.tile(self.y, (count, 1)), axis=1)
-        else:
-            Y = self._draw(np.zeros((count, self.rows)), rng)
-        return Y, self._scores(Y)
-
-    def null_scores(self) -> Floats:
-        return self._scores(self.y)
-
-    def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
+    def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
         """Draw some of the rows again."""
-        fresh = self._draw(self.eta + context @ self.features.T, rng)
-        return np.where(self._some_rows(steps, rng), fresh, Y)
-
-    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
-        """With an intercept, shuffle some of the rows among themselves."""
-        moved = self._some_rows(steps, rng)
-        if not self.intercept:
-            return np.where(moved, self._draw(np.zeros(Y.shape), rng), Y)
-        response, _ = np.nonzero(moved)
-        shuffled = Y.copy()
-        shuffled[moved] = Y[moved][np.argsort(response + rng.random(len(response)) / 2)]
-        return shuffled
+        fresh = self.draw(eta, rng)
+        return np.where(_some_rows(Y, sizes, rng), fresh, Y)
 
     def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
-        return np.asarray((Y - self.y) @ self.features)
+        return (Y - self.y) @ self.features
 
-    def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
-        return self._scores(Y)
-
-    def naive_global_p(self) -> float:
-        """The likelihood-ratio test."""
-        null = self._null_logits()
-        gain = np.logaddexp(0, (1 - 2 * self.y) * null) - np.logaddexp(
-            0, (1 - 2 * self.y) * self.eta
-        )
-        return float(special.chdtrc(len(self.lines), max(2 * gain.sum(), 0)))
-
-    def group(self, columns: Ints) -> Model:
-        from flowcarve.models.logistic_group import LogisticGroup  # numba is slow to import
-
-        is_whole = len(columns) == len(self.lines) and not self.left_out
-        return self if is_whole else LogisticGroup(self, columns)
+    def null(self, targets: Sequence[Target]) -> Null:
+        is_whole = len(targets) == len(self.targets) and not self.left_out
+        return (Shuffled if is_whole else Flipped)(self, self.reduced(targets))
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         """Responses whose other statistics are within a fraction of a standard error of ours."""
-        profile = self.profile(line)
-        contexts = self.anchors(line, np.interp(s, profile.positions, profile.shifts))
-        along, eta = self.features @ line.direction, self.eta
+        assert isinstance(line, ProfiledLine)
+        contexts, eta, along = line.contexts_at(s), self.eta, self.features @ line.direction
         held = self.features - np.outer(along, line.direction)
         if self.left_out:
             eta, held = eta + self.left_out.gap, np.hstack([held, self.left_out.features])
             # A better fit leaves the responses less variance, so they need a stronger tilt.
-            contexts = contexts / max(special.expit(eta) * special.expit(-eta) @ along**2, 0.1)
+            contexts = contexts / max(float(_variances(eta) @ along**2), 0.1)
         if held.shape[1] > 1:
-            Y = self._conditioned(eta, contexts, held / closeness(self.variances, held), rng)
+            Y = self._conditioned(eta, contexts, held / _closeness(self.eta, held), rng)
         else:
-            Y = self._draw(eta + contexts @ self.features.T, rng)
-        return Y, self.position(line, self.statistics(Y, contexts, rng), rng)
+            Y = self.draw(eta + contexts @ self.features.T, rng)
+        return Y, self._position(line, self.statistics(Y, contexts, rng), rng)
 
-    def cautions(self) -> list[str]:
-        if not any([self.is_near_edge(line) for line in self.lines]):
-            return super().cautions()
-        return [
-            "the classes are nearly separated, so the answers are rough: use more rows or fewer "
-            "terms",
-            *super().cautions(),
-        ]
+    def cautions(self, line: Line) -> list[str]:
+        return [NEARLY_SEPARATED] * self._is_near_edge + super().cautions(line)
+
+    @cached_property
+    def _is_near_edge(self) -> bool:
+        return any([isinstance(line, ProfiledLine) and line.is_near_edge for line in self.lines])
 
     def _conditioned(self, eta: Floats, contexts: Floats, held: Floats, rng: Rng) -> Floats:
         """Draws at these contexts, whose sums of `held`'s columns are within about 1 of ours."""
-        from flowcarve.kernels.exchange import conditioned_draws  # numba is slow to import
-        from flowcarve.kernels.lanes import from_lanes, to_lanes
-
         eta, features, held, y = (
             np.ascontiguousarray(part, np.float32) for part in (eta, self.features, held, self.y)
         )
@@ -146,21 +108,78 @@ class Logistic(Profiled):
         conditioned_draws(logits, Y, held, y, visits, limits)
         return from_lanes(Y, len(contexts)).astype(float)
 
-    def _null_logits(self) -> Floats | float:
-        return float(special.logit(self._null_mean()))
 
-    def _null_mean(self) -> float:
-        return float(self.y.mean()) if self.intercept else 0.5
+class Shuffled(Null):
+    """Every coefficient is 0. Given its sum, y is then a permutation, free of any intercept."""
 
-    def _scores(self, Y: Floats) -> Floats:
-        mean = self._null_mean()
-        return np.asarray((Y - mean) @ self.basis / np.sqrt(mean * (1 - mean)))
+    def __init__(self, model: Logistic, fit: Reduced) -> None:
+        self.model, self.naive_p_value = model, fit.naive_p_value
+        self.mean = model.y.mean() if model.fit.centred else 0.5
+        self.weights = model.basis / np.sqrt(self.mean * (1 - self.mean))
+        self.observed = (model.y - self.mean) @ self.weights
 
-    def _some_rows(self, steps: Steps, rng: Rng) -> Bools:
-        shares = np.maximum(1 - np.sqrt(1 - steps.sizes**2), FEWEST_ROWS_MOVED / self.rows)
-        return np.asarray(rng.random((len(shares), self.rows), dtype=np.float32) < shares[:, None])
+    def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
+        Y = np.tile(self.model.y, (count, 1))
+        Y = rng.permuted(Y, axis=1) if self.model.fit.centred else self.model.draw(0 * Y, rng)
+        return Y, self.scores(Y, rng)
 
-    @staticmethod
-    def _draw(logits: Floats, rng: Rng) -> Floats:
-        odds = np.exp(np.clip(-logits, -60, 60).astype(np.float32))
-        return np.asarray(rng.random(logits.shape, dtype=np.float32) * (1 + odds) < 1, dtype=float)
+    def scores(self, Y: Floats, rng: Rng) -> Floats:
+        return (Y - self.mean) @ self.weights
+
+    def move(self, Y: Floats, moves: Moves, rng: Rng) -> Floats:
+        """Shuffle some of the rows among themselves."""
+        if not self.model.fit.centred:
+            return self.model.moved(Y, 0 * Y, moves.sizes, rng)
+        moved, shuffled = _some_rows(Y, moves.sizes, rng), Y.copy()
+        response, _ = np.nonzero(moved)
+        shuffled[moved] = Y[moved][np.argsort(response + rng.random(len(response)) / 2)]
+        return shuffled
+
+
+class Flipped(Null):
+    """Responses are drawn at the fit without the targets, and the scores are the efficient ones.
+
+    Metropolis flips then bring the other columns' sums to within a fraction of a standard error of
+    the observed ones, which frees the law from their coefficients.
+    """
+
+    def __init__(self, model: Logistic, fit: Reduced) -> None:
+        self.model, self.eta, self.naive_p_value = model, fit.eta, fit.naive_p_value
+        spread = np.sqrt(_variances(fit.eta)).clip(1e-150)[:, None]
+        basis = np.linalg.qr(spread * fit.others)[0]
+        self.others, self.means = basis / spread, special.expit(fit.eta)
+        self.efficient = np.linalg.qr(project_out(spread * fit.own, basis))[0] / spread
+        self.observed = (model.y - self.means) @ self.efficient
+        self.width = _closeness(fit.eta, self.others)
+
+    def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
+        Y = self.model.draw(np.tile(self.eta, (count, 1)), rng)
+        Y = self._flipped(Y, np.full(count, SWEEPS * len(self.eta)), rng)
+        return Y, self.scores(Y, rng)
+
+    def scores(self, Y: Floats, rng: Rng) -> Floats:
+        return (Y - self.means) @ self.efficient
+
+    def move(self, Y: Floats, moves: Moves, rng: Rng) -> Floats:
+        flips = np.maximum(SWEEPS * len(self.eta) * moves.sizes**2, LEAST_FLIPS)
+        return self._flipped(Y.copy(), flips.astype(int), rng)
+
+    def _flipped(self, Y: Floats, flips: Ints, rng: Rng) -> Floats:
+        logits, gaps = np.tile(self.eta, (len(Y), 1)), (Y - self.model.y) @ self.others
+        condition(Y, logits, self.others, gaps, self.width, flips, rng)
+        return Y
+
+
+def _variances(eta: Floats) -> Floats:
+    return special.expit(eta) * special.expit(-eta)
+
+
+def _closeness(eta: Floats, features: Floats) -> float:
+    """How near to their wanted values flips can keep these whitened sums, and still move."""
+    flip = np.sqrt(np.average((features**2).sum(axis=1), weights=_variances(eta)))
+    return float(max(0.1, 0.45 * flip))
+
+
+def _some_rows(Y: Floats, sizes: Floats, rng: Rng) -> Bools:
+    shares = np.maximum(1 - np.sqrt(1 - sizes**2), FEWEST_ROWS_MOVED / Y.shape[1])
+    return rng.random(Y.shape, dtype=np.float32) < shares[:, None]

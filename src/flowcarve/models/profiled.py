@@ -1,151 +1,98 @@
-"""A model whose law on a line comes from its profile likelihood.
+"""What the models that are fitted by maximum likelihood share."""
 
-With l the log-likelihood and I the information at the best fit that has this shift, the double
-saddlepoint approximation (Skovgaard, 1987) to the carrier is
-
-    log h(s) = l(estimate) - l(best fit) - shift * s - log det(I) / 2,
-
-where s = -dl / d shift, which in an exponential family is the statistic's mean at that fit.
-"""
-
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate
+from scipy import special
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
-from flowcarve.models.base import Line, Model
+from flowcarve.models.base import Line, Target
+from flowcarve.models.estimate import Estimate
 from flowcarve.models.left_out import find_left_out
-from flowcarve.solvers.newton import LogLikelihood, maximise
+from flowcarve.models.profiles import ProfiledLine
+from flowcarve.models.protocols import Mover, Moves, Nulls
+from flowcarve.solvers.newton import maximise
 
-WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors
-WALK_BEYOND = 10.0  # standard errors
-MOST_WALK_STEPS = 300
 FEW_EVENTS = 5  # for each column
 UNFIT = (
     "the selected terms clearly do not fit, and too much was left out to allow for, so the "
     "correction may be wrong: select more generously"
 )
-Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's fields
 
 
 @dataclass(frozen=True)
-class Profile:
-    """Best fits along a line: their shifts, contexts, mean positions and log(h / normal)."""
+class Reduced:
+    """The best fit with some targets at 0. `others` span that model, and `own` what they add."""
 
-    shifts: Floats
-    contexts: Floats
-    positions: Floats
-    log_carrier: Floats
-
-
-class Profiled(Model):
-    """At a context c, the linear predictor is `eta + features @ c`."""
-
-    observed: LogLikelihood
+    own: Floats
+    others: Floats
     eta: Floats
-    features: Floats
-    events: float
+    naive_p_value: float  # of the likelihood-ratio test
+
+
+class Profiled(Mover, Nulls):
+    """Any intercept is the first entry of theta."""
+
     lattice: Floats | None = None  # see `lattice_steps`
-    no_profile: str  # the error for a likelihood that is flat beside the estimate of a term, {}
+    if_flat = "The likelihood is all but flat along {}, so its estimate is all but infinite."
 
-    def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
-        super().__init__(names, estimate, root, rows)
-        self._profiles: dict[int, Profile] = {}
+    def __init__(self, fit: Estimate) -> None:
+        super().__init__(fit.names, fit.theta, fit.root, len(fit.y))
+        self.fit, self.y, self.eta, self.features = fit, fit.y, fit.eta, fit.features
 
-    def allow_for(self, candidates: Callable[[], Floats], intercept: bool) -> None:
-        room = int(min(self.events, self.rows) / FEW_EVENTS)
-        self.left_out = find_left_out(
-            self.observed, self.eta, self.features, candidates(), intercept=intercept, room=room
-        )
+    @abstractmethod
+    def draw(self, eta: Floats, rng: Rng) -> Floats:
+        """A response for each row of linear predictors."""
 
-    def cautions(self) -> list[str]:
-        return [UNFIT] if self.left_out and self.left_out.unfit else []
+    @abstractmethod
+    def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
+        """A change to each response that is reversible at its own row of `eta`."""
+
+    def line(self, target: Target) -> ProfiledLine:
+        return ProfiledLine(**vars(super().line(target)), fit=self.fit, if_flat=self.if_flat)
+
+    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        Y = self.draw(self.eta + context @ self.features.T, rng)
+        return Y, self.jittered(self.statistics(Y, context, rng), rng)
+
+    def move(self, Y: Floats, context: Floats, moves: Moves, rng: Rng) -> Floats:
+        return self.moved(Y, self.eta + context @ self.features.T, moves.sizes, rng)
 
     def jittered(self, u: Floats, rng: Rng) -> Floats:
-        if self.lattice is None:
-            return u
-        return np.asarray(u + rng.uniform(-0.5, 0.5, u.shape) @ self.lattice)
+        return u if self.lattice is None else u + rng.uniform(-0.5, 0.5, u.shape) @ self.lattice
 
-    def position(self, line: Line, u: Floats, rng: Rng) -> Floats:
+    def cautions(self, line: Line) -> list[str]:
+        return [UNFIT] if self.left_out and self.left_out.unfit else []
+
+    def reduced(self, targets: Sequence[Target]) -> Reduced:
+        """What was left out is added to the fit, after the naive test has been made."""
+        own, others = (self.features @ axes for axes in self.axes(targets))
+        eta, observed = self._best_fit(others, 0.0, ridge=0.0), self.fit.observed
+        gain = observed.value(self.eta) - observed.value(eta)
+        if self.left_out:
+            others = np.hstack([others, self.left_out.features])
+            eta = self._best_fit(others, eta, ridge=1e-4)
+        return Reduced(own, others, eta, float(special.chdtrc(len(targets), max(2 * gain, 0))))
+
+    def _best_fit(self, Z: Floats, offset: Floats | float, ridge: float) -> Floats:
+        if (beta := maximise(self.fit.observed, Z, offset, ridge=ridge)) is None:
+            raise SeparationError("The model without this term has no finite estimate.")
+        return offset + Z @ beta
+
+    def _allow_for(self, candidates: Floats | None) -> None:
+        if candidates is not None:
+            fit, room = self.fit, int(min(self.fit.events, self.rows) / FEW_EVENTS)
+            self.left_out = find_left_out(
+                fit.observed, fit.eta, fit.features, candidates, fit.centred, room
+            )
+
+    def _position(self, line: Line, u: Floats, rng: Rng) -> Floats:
         """Where these statistics lie along a line, spread over one step of its own lattice."""
         s = u @ line.direction
         if self.lattice is None:
             return s
-        return s + rng.uniform(-0.5, 0.5, len(s)) * (self.lattice[line.index] @ line.direction)
-
-    def anchors(self, line: Line, shifts: Floats) -> Floats:
-        profile = self.profile(line)
-        return np.column_stack([np.interp(shifts, profile.shifts, c) for c in profile.contexts.T])
-
-    def centre(self, line: Line, shift: float) -> float:
-        profile = self.profile(line)
-        return float(np.interp(shift, profile.shifts, profile.positions))
-
-    def carrier(self, line: Line) -> interpolate.CubicSpline:
-        profile = self.profile(line)
-        return interpolate.CubicSpline(profile.positions, profile.log_carrier)
-
-    def is_near_edge(self, line: Line) -> bool:
-        """Whether the estimate is within a standard error of being infinite."""
-        positions = self.profile(line).positions
-        return bool(min(-positions[0], positions[-1]) <= 1)
-
-    def profile(self, line: Line) -> Profile:
-        if line.index not in self._profiles:
-            low = self._walk(line, -1)
-            points = low[:0:-1] + self._walk(line, 1)
-            if len(low) < 2 or len(points) == len(low):
-                raise SeparationError(self.no_profile.format(line.name))
-            self._profiles[line.index] = Profile(*map(np.array, zip(*points, strict=True)))
-        return self._profiles[line.index]
-
-    def _walk(self, line: Line, sign: int) -> list[Point]:
-        """Follow the best fit from the estimate, down or up, until the support's edge is near.
-
-        Steps are in the local standard error, which a strong effect makes far smaller at the null
-        than at the estimate. The walk passes the estimate's mirror image in the null, since a
-        selection region often has a second piece there.
-        """
-        others = np.linalg.svd(line.direction[None])[2][1:].T
-        along, across = self.features @ line.direction, self.features @ others
-        points: list[Point] = [(0.0, np.zeros(self.dimension), 0.0, 0.0)]
-        beta: Floats = np.zeros(self.dimension - 1)
-        null, slope = -line.estimate / line.error, np.inf
-        end = max(2 * sign * null, 0) + WALK_BEYOND
-        distance, spread, last, drift = 0.0, 1.0, 0.0, np.zeros_like(beta)
-        while abs(distance) < end and len(points) < MOST_WALK_STEPS:
-            away = min(abs(distance), abs(distance - null))
-            step = sign * max(WALK_STEP / max(spread, 1), away / 8)
-            distance += step
-            found = maximise(
-                self.observed, across, self.eta + distance * along, beta + step * drift
-            )
-            if found is None:
-                break
-            drift, beta = (found - beta) / step, found
-            context = distance * line.direction + others @ beta
-            shift, s, log_h = self._saddlepoint(line, distance, context)
-            gap = sign * (s - points[-1][2])
-            # The approximation turns upwards at the edge of the support, where it is wrong.
-            if not (gap >= 1e-3 and np.isfinite(log_h)) or (log_h - last) / gap > slope + 0.5:
-                break
-            slope, last, spread = (log_h - last) / gap, log_h, np.sqrt(gap / abs(step))
-            points.append((shift, context, s, log_h + s * s / 2))
-        return points
-
-    def _saddlepoint(self, line: Line, distance: float, context: Floats) -> tuple[float, ...]:
-        """The shift, s and log h at a best fit, `distance` standard errors from the estimate."""
-        eta = self.eta + self.features @ context
-        score, information = self.observed.slopes(self.features, eta)
-        s, log_det = -float(score @ line.direction), np.linalg.slogdet(information)[1]
-        shift = distance
-        if line.bend:  # the same derivatives, but with respect to the shift
-            shift, rate, change = line.bend.at(distance)
-            variance = line.direction @ np.linalg.pinv(information) @ line.direction
-            factor = (1 - s * variance * change / rate) / rate**2
-            s, log_det = s / rate, log_det + (np.log(factor) if factor > 0 else np.nan)
-        drop = self.observed.value(self.eta) - self.observed.value(eta)
-        return shift, s, drop - shift * s - log_det / 2
+        step = np.abs(self.lattice[line.target.contrast != 0] @ line.direction).sum()
+        return s + step * rng.uniform(-0.5, 0.5, len(s))

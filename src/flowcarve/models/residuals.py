@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from flowcarve import solvers
 from flowcarve.core.arrays import Floats, Ints, less_mean, standardise, with_intercept
 from flowcarve.errors import FlowcarveError
 from flowcarve.solvers.base import Penalty
@@ -53,6 +52,8 @@ def scaled_lasso(X: Floats, y: Floats, intercept: bool) -> Ints:
     The penalty is sigma sqrt(2 log(p) / n), which noise alone seldom passes, and sigma is in turn
     the size of that lasso's residuals. It starts from the whole spread of y and only falls.
     """
+    from flowcarve.solvers.lasso_squared import squared_solver  # numba is slow to import
+
     X, y = standardise(X, intercept), less_mean(y, intercept)
     n, p = X.shape
     if n - intercept < 2 * LEAST_FREEDOM:
@@ -60,7 +61,7 @@ def scaled_lasso(X: Floats, y: Floats, intercept: bool) -> Ints:
             f"sigma cannot be estimated from {n} rows and {p} predictors. Give sigma, from outside "
             "these data."
         )
-    solver = solvers.squared_solver(X, None, intercept, Penalty(X[:, :0]))
+    solver = squared_solver(X, None, intercept, Penalty(X[:, :0]))
     sigma, chosen = y.std() if intercept else np.sqrt(y @ y / n), np.empty(0, dtype=int)
     for _ in range(SCALED_LASSO_ROUNDS):
         alpha = np.array([sigma * np.sqrt(2 * np.log(p) / n)])

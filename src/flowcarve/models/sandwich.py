@@ -8,23 +8,28 @@ An estimate eta'y then has variance eta' S eta. Moving y along S eta changes tha
 nothing that is uncorrelated with it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.models.base import Line, Ray
+from flowcarve.models.base import Line, Target
 from flowcarve.models.hotelling import wishart_freedom
-from flowcarve.models.linear import TOO_MANY_COLUMNS, Gaussian
+from flowcarve.models.linear import TOO_MANY_COLUMNS, Straight
+from flowcarve.models.protocols import Ray
 from flowcarve.models.residuals import Residuals
 
 FITTED_EXACTLY = 1 - 1e-8  # a leverage
 LEAST_FREEDOM = 1.0  # of a test of several columns
 MOST_UNSEEN = 0.1  # of an estimate's variance, before its row is flagged
+UNSEEN = (
+    "it rests on a row or cluster that the largest model fits exactly, so its robust error is a "
+    "guess: merge or drop rare levels"
+)
 
 
 @dataclass(frozen=True)
@@ -65,10 +70,6 @@ class Covariance:
 
         return cls(fit, labels, inflate, np.array(unseen, dtype=float).reshape(-1, len(labels)).T)
 
-    @property
-    def sigma(self) -> float:
-        return self.fit.sigma
-
     @cached_property
     def residuals(self) -> Floats:
         return self.inflate(self.fit.values[:, None])[:, 0]
@@ -81,50 +82,47 @@ class Covariance:
     def times(self, V: Floats) -> Floats:
         """S V."""
         sums = np.column_stack([np.bincount(self.labels, self.residuals * v) for v in V.T])
-        rest = self.sigma**2 * self.unseen @ (self.unseen.T @ V)
+        rest = self.fit.sigma**2 * self.unseen @ (self.unseen.T @ V)
         return np.asarray(self.residuals[:, None] * sums[self.labels] + rest)
 
 
-class Sandwich(Gaussian):
-    """It has lines and rays. It cannot simulate whole responses, so it serves no flow."""
+class Sandwich(Straight):
+    """It says how estimates vary, but not how to simulate a whole response."""
 
     def __init__(
-        self, design: Design, y: Floats, errors: Covariance, *, intercept: bool, freedom: float
+        self, design: Design, y: Floats, errors: Covariance, intercept: bool, freedom: float
     ) -> None:
-        super().__init__(design, y, errors.sigma, intercept=intercept, freedom=freedom)
-        self.errors, self.moves = errors, errors.times(self.basis) / errors.sigma
-        self.covariance = self.basis.T @ self.moves / errors.sigma  # of u
-        for j, line in enumerate(self.lines):
-            if not (factor := self._spread(line)) > 1e-7:
-                raise FlowcarveError(
-                    f"The residuals are 0 in the rows that {line.name} rests on, so it has no "
-                    "robust standard error."
-                )
-            self.lines[j] = replace(line, error=line.error * factor)
+        super().__init__(design, y, errors.fit.sigma, intercept, freedom)
+        self.errors, self.paces = errors, errors.times(self.basis) / self.sigma
+        self.covariance = self.basis.T @ self.paces / self.sigma  # of u
 
-    def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        return self.y + np.outer(s, self.moves @ line.direction / self._spread(line)), s
+    def line(self, target: Target) -> Line:
+        line = super().line(target)
+        if not (factor := self._spread(line.direction)) > 1e-7:
+            raise FlowcarveError(
+                f"The residuals are 0 in the rows that {line.name} rests on, so it has no robust "
+                "standard error."
+            )
+        return replace(line, error=line.error * factor)
 
-    def ray(self, columns: Ints, name: str) -> Ray:
+    def ray(self, name: str, targets: Sequence[Target]) -> Ray:
         """With the law of Hotelling's T^2: see `models.hotelling`."""
-        ray, own = super().ray(columns, name), self._own_part(columns).matrix
-        whole = min(self.errors.freedom(own), self.freedom)
-        if (freedom := whole - len(columns) + 1) < LEAST_FREEDOM:
+        ray = super().ray(name, targets)
+        whole = min(self.errors.freedom(self.basis @ self.axes(targets)[0]), self.freedom)
+        if (freedom := whole - len(targets) + 1) < LEAST_FREEDOM:
             raise FlowcarveError(TOO_MANY_COLUMNS)
         return replace(ray, freedom=freedom, scale=float(np.sqrt(freedom / whole)))
 
-    def line_cautions(self, line: Line) -> list[str]:
+    def cautions(self, line: Line) -> list[str]:
         unseen = np.linalg.norm(self.errors.unseen.T @ (self.basis @ line.direction))
-        if (unseen / self._spread(line)) ** 2 <= MOST_UNSEEN:
-            return []
-        return [
-            "it rests on a row or cluster that the largest model fits exactly, so its robust "
-            "error is a guess: merge or drop rare levels"
-        ]
+        return [UNSEEN] if (unseen / self._spread(line.direction)) ** 2 > MOST_UNSEEN else []
 
-    def _score_covariance(self) -> Floats:
-        return np.asarray(self.covariance)
+    def _pace(self, direction: Floats) -> Floats:
+        return self.paces @ direction / self._spread(direction)
 
-    def _spread(self, line: Line) -> float:
+    def _covariance(self, axes: Floats) -> Floats:
+        return axes.T @ self.covariance @ axes
+
+    def _spread(self, direction: Floats) -> float:
         """The robust standard error, as a multiple of the ordinary one."""
-        return float(np.sqrt(np.abs(line.direction @ self.covariance @ line.direction)))
+        return float(np.sqrt(np.abs(direction @ self.covariance @ direction)))

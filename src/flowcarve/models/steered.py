@@ -6,23 +6,23 @@ estimate. A response lies at position s of a line if its own estimate is the bes
 its mean position. In an exponential family, that is to say that u = s * direction.
 """
 
-import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
-from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
-from flowcarve.errors import FlowcarveError, SeparationError
-from flowcarve.models.base import Line, Model, Steps
+from flowcarve.errors import FlowcarveError
+from flowcarve.kernels.likelihoods import Likelihood
+from flowcarve.models.base import Line, Target
 from flowcarve.models.bend import MOST_CURVATURE, Bend
 from flowcarve.models.estimate import Estimate
-from flowcarve.models.profiled import FEW_EVENTS, Profiled
-from flowcarve.solvers.likelihood import Observed, residuals
-from flowcarve.solvers.newton import maximise
+from flowcarve.models.profiled import FEW_EVENTS, Profiled, Reduced
+from flowcarve.models.profiles import ProfiledLine
+from flowcarve.models.protocols import Moves, Null
+from flowcarve.solvers.likelihood import residuals
 
 ROUNDS = 6  # of steering
 CLOSE = 0.05  # standard errors from the wanted statistics, at which steering stops
@@ -30,35 +30,28 @@ LONGEST_PUSH = 3.0  # standard errors, beyond the usual length of a score
 WIDTH = 0.25  # standard errors within which a chain keeps the other terms' statistics
 MOST_SMALL_MOVES = 12  # in one step of such a chain
 BEND_DRAWS = 400
+TOO_FEW = (
+    "there are only {:g} events for {} columns, so the answers are rough: use more rows or fewer "
+    "terms"
+)
 Respond = Callable[[Floats, Ints], Floats]  # given linear predictors, these responses of a batch
 
 
 class Steered(Profiled):
-    """Any intercept is the first entry of theta."""
+    is_curved = True  # it is not an exponential family
 
-    no_profile = "The likelihood is all but flat along {}, so its estimate is all but infinite."
-
-    def __init__(self, fit: Estimate, *, curved: bool) -> None:
-        """`curved` says that the model is not an exponential family."""
-        super().__init__(fit.names, fit.theta, fit.root, len(fit.y))
-        self.likelihood, self.y, self.eta, self.features = (
-            fit.likelihood,
-            fit.y,
-            fit.eta,
-            fit.features,
-        )
-        self.observed, self.events = Observed(fit.likelihood, fit.y), fit.events
-        self._inverses: dict[int, Floats] = {}
-        if curved:
-            self.lines = self._bent_lines()
+    def __init__(self, likelihood: Likelihood, fit: Estimate, candidates: Floats | None) -> None:
+        super().__init__(fit)
+        self._allow_for(candidates)
+        # A probe holds the scores of these features, and has `gap` added to its linear predictor.
+        self.likelihood, self.held, self.gap = likelihood, self.features, 0 * self.eta
+        if left_out := self.left_out:
+            self.held, self.gap = np.hstack([self.features, left_out.features]), left_out.gap
+        self._inverses = lru_cache(maxsize=8)(self._inverses_along)
 
     @abstractmethod
     def responder(self, count: int, rng: Rng) -> Respond:
         """Draw the random numbers of `count` responses."""
-
-    @abstractmethod
-    def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """A change to each response that is reversible at its own row of `eta`."""
 
     @abstractmethod
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
@@ -67,26 +60,22 @@ class Steered(Profiled):
     def draw(self, eta: Floats, rng: Rng) -> Floats:
         return self.responder(len(eta), rng)(eta, np.arange(len(eta)))
 
-    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        Y = self.draw(self.eta + context @ self.features.T, rng)
-        return Y, self.jittered(self.statistics(Y, context, rng), rng)
-
-    def move(self, Y: Floats, context: Floats, steps: Steps, rng: Rng) -> Floats:
-        return self.moved(Y, self.eta + context @ self.features.T, steps.sizes, rng)
-
     def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
         return residuals(self.likelihood, Y, self.eta) @ self.features
 
+    def line(self, target: Target) -> ProfiledLine:
+        line = super().line(target)
+        return replace(line, bend=self._bend(line.direction)) if self.is_curved else line
+
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        profile = self.profile(line)
-        s = s.clip(profile.positions[0], profile.positions[-1])
-        contexts = self.anchors(line, np.interp(s, profile.positions, profile.shifts))
-        nearest = np.interp(s, profile.positions, np.arange(len(profile.shifts))).round()
-        eta, inverses = self.eta + contexts @ self.features.T, self._inverses_along(line)
-        Z, gap = self._steered_along()
-        wanted = residuals(self.likelihood, self.y[None], self.eta)[0] @ Z
-        Y, scores = self.steer(eta, Z, inverses, nearest.astype(int), rng, gap, wanted)
-        return Y, s + self.position(line, scores[:, : self.dimension], rng)
+        assert isinstance(line, ProfiledLine)
+        positions = line.profile.positions
+        s = s.clip(positions[0], positions[-1])
+        eta, inverses = self.eta + line.contexts_at(s) @ self.features.T, self._inverses(line)
+        nearest = np.interp(s, positions, np.arange(len(positions))).round().astype(int)
+        wanted = residuals(self.likelihood, self.y[None], self.eta)[0] @ self.held
+        Y, scores = self.steer(eta, self.held, inverses, nearest, rng, self.gap, wanted)
+        return Y, s + self._position(line, scores[:, : self.dimension], rng)
 
     def steer(
         self,
@@ -123,78 +112,34 @@ class Steered(Profiled):
                 break
         return Y, scores
 
-    def group(self, columns: Ints) -> Model:
-        part = copy.copy(self)
-        part.null = Null(self, columns)
-        part.lines = [line for line in self.lines if line.index in columns]
-        return part
+    def null(self, targets: Sequence[Target]) -> Null:
+        return SteeredNull(self, self.reduced(targets))
 
-    @cached_property
-    def null(self) -> "Null":
-        return Null(self, np.array([line.index for line in self.lines]))
+    def cautions(self, line: Line) -> list[str]:
+        found, events, count = super().cautions(line), self.fit.events, len(self.targets)
+        if events < FEW_EVENTS * count:
+            found.insert(0, TOO_FEW.format(events, count))
+        if isinstance(line, ProfiledLine) and line.is_near_edge:
+            found.append("this estimate rests on one or two events, so the answer is rough")
+        return found
 
-    def simulate_null(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
-        Y = self.null.draw(count, rng)
-        return Y, self.null.scores(Y)
+    def _inverses_along(self, line: ProfiledLine) -> Floats:
+        """Of the information, at each point of the line's profile."""
+        etas = self.eta + line.profile.contexts @ self.features.T
+        informations = [self.expected_information(self.held, eta, self.gap) for eta in etas]
+        return np.linalg.inv(np.stack(informations) + 1e-6 * np.eye(self.held.shape[1]))
 
-    def null_scores(self) -> Floats:
-        return np.asarray(self.null.scores(self.y[None])[0])
-
-    def move_null(self, Y: Floats, steps: Steps, rng: Rng) -> Floats:
-        return self.null.move(Y, steps.sizes, rng)
-
-    def null_statistics(self, Y: Floats, rng: Rng) -> Floats:
-        return self.null.scores(Y)
-
-    def naive_global_p(self) -> float:
-        """The likelihood-ratio test."""
-        gain = self.observed.value(self.eta) - self.observed.value(self.null.plain_eta)
-        return float(special.chdtrc(len(self.lines), max(2 * gain, 0)))
-
-    def cautions(self) -> list[str]:
-        if self.events >= FEW_EVENTS * len(self.lines):
-            return super().cautions()
-        return [
-            f"there are only {self.events:g} events for {len(self.lines)} columns, so the answers "
-            "are rough: use more rows or fewer terms",
-            *super().cautions(),
-        ]
-
-    def line_cautions(self, line: Line) -> list[str]:
-        if not self.is_near_edge(line):
-            return []
-        return ["this estimate rests on one or two events, so the answer is rough"]
-
-    def _steered_along(self) -> tuple[Floats, Floats | float]:
-        """The features whose scores a probe holds, and what is added to its linear predictor."""
-        if not self.left_out:
-            return self.features, 0.0
-        return np.hstack([self.features, self.left_out.features]), self.left_out.gap
-
-    def _inverses_along(self, line: Line) -> Floats:
-        if line.index not in self._inverses:
-            Z, gap = self._steered_along()
-            etas = self.eta + self.profile(line).contexts @ self.features.T
-            informations = np.stack([self.expected_information(Z, eta, gap) for eta in etas])
-            found = np.linalg.inv(informations + 1e-6 * np.eye(Z.shape[1]))
-            self._inverses = {line.index: found} | dict(list(self._inverses.items())[:7])
-            return found
-        return self._inverses[line.index]
-
-    def _bent_lines(self) -> list[Line]:
-        """Each line's curvature is a regression, among responses simulated at the estimate."""
-        count = int(np.clip(2_000_000 // self.rows, 20, BEND_DRAWS))
-        Y, lines = self.draw(np.tile(self.eta, (count, 1)), stream("bend")), []
-        for line in self.lines:
-            along, nudge = self.features @ line.direction, 0.05
-            down, up = (
-                residuals(self.likelihood, Y, self.eta + sign * nudge * along) @ along
-                for sign in (-1, 1)
-            )
-            slope = np.polyfit((down + up) / 2, (down - up) / (2 * nudge), 1)[0]
-            curvature = float(np.clip(-slope, -MOST_CURVATURE, MOST_CURVATURE))
-            lines.append(replace(line, bend=Bend(curvature)))
-        return lines
+    def _bend(self, direction: Floats) -> Bend:
+        """The curvature is a regression, among responses simulated at the estimate."""
+        count, nudge = int(np.clip(2_000_000 // self.rows, 20, BEND_DRAWS)), 0.05
+        Y, along = (
+            self.draw(np.tile(self.eta, (count, 1)), stream("bend")),
+            self.features @ direction,
+        )
+        down = residuals(self.likelihood, Y, self.eta - nudge * along) @ along
+        up = residuals(self.likelihood, Y, self.eta + nudge * along) @ along
+        slope = np.polyfit((down + up) / 2, (down - up) / (2 * nudge), 1)[0]
+        return Bend(float(np.clip(-slope, -MOST_CURVATURE, MOST_CURVATURE)))
 
 
 def _each_times(matrices: Floats, which: Ints, vectors: Floats) -> Floats:
@@ -204,39 +149,33 @@ def _each_times(matrices: Floats, which: Ints, vectors: Floats) -> Floats:
     return found
 
 
-class Null:
-    """That some entries of theta are 0, given the others' scores at the best such fit."""
+class SteeredNull(Null):
+    """The other columns' scores are held near 0, at the best fit without the targets."""
 
-    def __init__(self, model: Steered, columns: Ints) -> None:
-        # These span what the group adds to the model, and the model without it.
-        axes = np.linalg.qr(model.inverse_root[columns].T, mode="complete")[0]
-        own, others = np.hsplit(model.features @ axes, [len(columns)])
-        beta = maximise(model.observed, others, np.zeros(model.rows), np.zeros(others.shape[1]))
-        if beta is None:
-            raise SeparationError("The model without this term has no finite estimate.")
-        self.model, self.plain_eta, self.eta = model, others @ beta, others @ beta
-        if model.left_out:
-            others, self.eta = model.left_out.refit(model.observed, others, self.eta)
-        Z = np.hstack([others, own])
+    def __init__(self, model: Steered, fit: Reduced) -> None:
+        self.model, self.eta, self.naive_p_value = model, fit.eta, fit.naive_p_value
+        Z = np.hstack([fit.others, fit.own])
         try:
             root = np.linalg.cholesky(model.expected_information(Z, self.eta))
         except np.linalg.LinAlgError:
             raise FlowcarveError("The data carry no information on it at the null.") from None
-        self.others, self.efficient = np.hsplit(np.linalg.solve(root, Z.T).T, [others.shape[1]])
+        self.others, self.efficient = np.hsplit(np.linalg.solve(root, Z.T).T, [fit.others.shape[1]])
+        self.observed = residuals(model.likelihood, model.y[None], self.eta)[0] @ self.efficient
 
-    def scores(self, Y: Floats) -> Floats:
+    def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
+        eta, identity = np.tile(self.eta, (count, 1)), np.eye(self.others.shape[1])[None]
+        Y = self.model.steer(eta, self.others, identity, np.zeros(count, dtype=int), rng)[0]
+        return Y, self.scores(Y, rng)
+
+    def scores(self, Y: Floats, rng: Rng) -> Floats:
         return residuals(self.model.likelihood, Y, self.eta) @ self.efficient
 
-    def draw(self, count: int, rng: Rng) -> Floats:
-        eta, identity = np.tile(self.eta, (count, 1)), np.eye(self.others.shape[1])[None]
-        return self.model.steer(eta, self.others, identity, np.zeros(count, dtype=int), rng)[0]
-
-    def move(self, Y: Floats, sizes: Floats, rng: Rng) -> Floats:
+    def move(self, Y: Floats, moves: Moves, rng: Rng) -> Floats:
         """Metropolis steps for the null law times exp(-|others' scores|^2 / 2 WIDTH^2).
 
         A large move would be refused, so it is made as several small ones.
         """
-        eta, held = np.tile(self.eta, (len(Y), 1)), self.others.shape[1]
+        eta, held, sizes = np.tile(self.eta, (len(Y), 1)), self.others.shape[1], moves.sizes
         small = np.minimum(sizes, 2 * WIDTH / np.sqrt(held)) if held else sizes
         counts = np.minimum(np.ceil((sizes / small) ** 2), MOST_SMALL_MOVES)
         Y, costs = Y.copy(), self._costs(Y)

@@ -19,7 +19,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.core.progress import Progress, silent
 from flowcarve.core.threads import in_threads
-from flowcarve.models.base import Model, Steps
+from flowcarve.models.protocols import Mover, Moves, Null
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull, Proposal
 from flowcarve.sampling.samples import Plan, Samples
@@ -39,70 +39,67 @@ TUNING_GAIN = 0.6
 SIZE_SPREAD = 0.4  # of the logarithm, around a chain's tuned size
 
 
-def untuned_steps(model: Model, count: int, rng: Rng) -> Steps:
+def untuned_moves(model: Mover, count: int, rng: Rng) -> Moves:
     """Sizes are log-uniform, but a fifth are 1."""
     sizes = np.minimum(LEAST_SIZE ** rng.uniform(-0.25, 1, count), 1)
     kinds = rng.integers(model.kinds_of_move, size=count)
-    return Steps(kinds, sizes, mirrored=rng.random(count) < MIRRORED_SHARE)
+    return Moves(kinds, sizes, mirrored=rng.random(count) < MIRRORED_SHARE)
 
 
 class Chains:
-    """Responses `Y`, one a row, that move as a batch. All begin at `start`."""
+    """Responses `Y`, one a row, that move as a batch. All begin at `problem.seen`."""
 
-    def __init__(self, problem: Problem, proposal: Proposal, start: Floats, count: int) -> None:
-        self.problem, self.proposal, self.Y = problem, proposal, np.tile(start, (count, 1))
-        self.log_sizes = np.full((count, problem.model.kinds_of_move), np.log(FIRST_SIZE))
+    def __init__(self, problem: Problem, proposal: Proposal, count: int) -> None:
+        assert isinstance(problem.model, Mover)
+        assert problem.seen is not None
+        self.model, self.event, self.proposal = problem.model, problem.event, proposal
+        self.Y = np.tile(problem.seen, (count, 1))
+        self.log_sizes = np.full((count, self.model.kinds_of_move), np.log(FIRST_SIZE))
         self.asked = self.taken = 0
 
     def run(self, contexts: Floats, count: int, rng: Rng, tune: bool = False) -> None:
         """Take `count` steps, each chain at its own context."""
         rows = np.arange(len(self.Y))
         for _ in range(count):
-            steps = self._steps(rng)
-            proposed = self.proposal.move(self.problem.model, self.Y, contexts, steps, rng)
+            moves = untuned_moves(self.model, len(rows), rng)
+            if not isinstance(self.proposal, AtNull):
+                sizes = rng.lognormal(self.log_sizes[rows, moves.kinds], SIZE_SPREAD)
+                moves = replace(moves, sizes=np.minimum(sizes, 1))
+            proposed = self.proposal.move(self.model, self.Y, contexts, moves, rng)
             changed = (proposed != self.Y).any(axis=1)
             kept = changed.copy()
             if changed.all():  # a copy of the batch would cost as much as a quick selector
-                kept = self.problem.accepts(proposed, rng)
+                kept = self.event.occurs(proposed, rng)
             elif changed.any():
-                kept[changed] = self.problem.accepts(proposed[changed], rng)
+                kept[changed] = self.event.occurs(proposed[changed], rng)
             np.copyto(self.Y, proposed, where=kept[:, None])
             self.asked, self.taken = self.asked + int(changed.sum()), self.taken + int(kept.sum())
             if tune:
-                excess = np.where(steps.mirrored, 0, (kept | ~changed) - WANTED_RATE)
-                self.log_sizes[rows, steps.kinds] += TUNING_GAIN * excess
+                excess = np.where(moves.mirrored, 0, (kept | ~changed) - WANTED_RATE)
+                self.log_sizes[rows, moves.kinds] += TUNING_GAIN * excess
                 self.log_sizes = np.minimum(self.log_sizes, SIZE_SPREAD)
 
-    def _steps(self, rng: Rng) -> Steps:
-        steps = untuned_steps(self.problem.model, len(self.Y), rng)
-        if isinstance(self.proposal, AtNull):
-            return steps
-        tuned = self.log_sizes[np.arange(len(self.Y)), steps.kinds]
-        return replace(steps, sizes=np.minimum(rng.lognormal(tuned, SIZE_SPREAD), 1))
+    def hub(self, null: Null, steps: int, rng: Rng) -> Floats:
+        """The end of the first chain, at the null.
 
-
-def hub(problem: Problem, steps: int, rng: Rng) -> Floats:
-    """The end of one chain at the null.
-
-    A refused step leaves it in place, so a batch of proposals serves up to the first that is taken.
-    """
-    assert problem.seen is not None
-    y = problem.seen
-    while steps:
-        count = min(steps, problem.selector.at_once)
-        moves = untuned_steps(problem.model, count, rng)
-        proposed = problem.model.move_null(np.tile(y, (count, 1)), moves, rng)
-        if len(taken := np.flatnonzero(problem.accepts(proposed, rng))):
-            y, count = proposed[taken[0]], int(taken[0]) + 1
-        steps -= count
-    return y
+        A refused step leaves it in place, so a batch serves up to the first step that is taken.
+        """
+        y = self.Y[0]
+        while steps:
+            count = min(steps, self.event.selector.at_once)
+            moves = untuned_moves(self.model, count, rng)
+            proposed = null.move(np.tile(y, (count, 1)), moves, rng)
+            if len(taken := np.flatnonzero(self.event.occurs(proposed, rng))):
+                y, count = proposed[taken[0]], int(taken[0]) + 1
+            steps -= count
+        return y
 
 
 def in_groups(
     work: Callable[[slice, Rng], T], problem: Problem, count: int, rng: Rng, threads: int
 ) -> Iterator[T]:
     """Do `work` on groups of `count` rows. The answer does not depend on `threads`."""
-    size = min(GROUP, problem.batch)
+    size = min(GROUP, problem.model.batch)
     pieces = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     seeded = zip(pieces, rng.spawn(len(pieces)), strict=True)
     return in_threads(lambda pair: work(*pair), seeded, threads)
@@ -118,12 +115,12 @@ def sample(
 ) -> Samples:
     """Each chain keeps one theta."""
     if isinstance(proposal, AtNull):
-        steps, start = plan.chain_steps, hub(problem, plan.chain_steps, rng)
+        steps = plan.chain_steps
+        problem = replace(problem, seen=Chains(problem, proposal, 1).hub(proposal.null, steps, rng))
         shares = (TRAINING_SPOKES, VALIDATION_SPOKES, 1) if plan.samples else (0, 0, 1)
         train, validation, held_out = (int(np.ceil(share * plan.spokes)) for share in shares)
     else:
-        assert problem.seen is not None
-        steps, start = AROUND_STEPS, problem.seen
+        steps = AROUND_STEPS
         train, validation, held_out = (
             -(-size // DRAWS) for size in (plan.samples, plan.validation, plan.held_out)
         )
@@ -132,7 +129,7 @@ def sample(
 
     def run(piece: slice, rng: Rng) -> tuple[Floats, int, int]:
         own = contexts[piece]
-        chains, draws = Chains(problem, proposal, start, len(own)), []
+        chains, draws = Chains(problem, proposal, len(own)), []
         chains.run(own, steps - DRAWS * gap, rng, tune=True)
         for _ in range(DRAWS):
             chains.run(own, gap, rng)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.models.base import Model, Steps
+from flowcarve.models.protocols import Mover, Moves, Null, Simulator
 from flowcarve.sampling.samples import Plan
 
 COVERING_TRIES = 20
@@ -19,38 +19,40 @@ class Proposal(ABC):
     least_share_kept = 0.0
 
     @abstractmethod
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats: ...
+    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats: ...
 
     def tries(self, plan: Plan) -> int:
         """Responses drawn for each theta, until one is accepted."""
         return 1
 
-    def simulate(self, model: Model, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
+    def simulate(self, model: Simulator, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
         return model.simulate(contexts, rng)
 
-    def move(self, model: Model, Y: Floats, contexts: Floats, steps: Steps, rng: Rng) -> Floats:
-        return model.move(Y, contexts, steps, rng)
+    def move(self, model: Mover, Y: Floats, contexts: Floats, moves: Moves, rng: Rng) -> Floats:
+        return model.move(Y, contexts, moves, rng)
 
-    def statistics(self, model: Model, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
+    def statistics(self, model: Simulator, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
         """What `simulate` would have returned beside these responses."""
         return model.jittered(model.statistics(Y, contexts, rng), rng)
 
 
 @dataclass(frozen=True)
 class AtNull(Proposal):
-    """Every coefficient is 0. The contexts have no columns."""
+    """The contexts have no columns."""
 
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+    null: Null
+
+    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
         return np.empty((count, 0))
 
-    def simulate(self, model: Model, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        return model.simulate_null(len(contexts), rng)
+    def simulate(self, model: Simulator, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        return self.null.simulate(len(contexts), rng)
 
-    def move(self, model: Model, Y: Floats, contexts: Floats, steps: Steps, rng: Rng) -> Floats:
-        return model.move_null(Y, steps, rng)
+    def move(self, model: Mover, Y: Floats, contexts: Floats, moves: Moves, rng: Rng) -> Floats:
+        return self.null.move(Y, moves, rng)
 
-    def statistics(self, model: Model, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
-        return model.null_statistics(Y, rng)
+    def statistics(self, model: Simulator, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
+        return self.null.scores(Y, rng)
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class At(Proposal):
 
     context: Floats
 
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
         return np.tile(self.context, (count, 1))
 
 
@@ -69,7 +71,7 @@ class Around(Proposal):
 
     centre: Floats | float = 0.0  # the estimate
 
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
         directions = np.stack([line.direction for line in model.lines])
         along = directions[rng.integers(len(directions), size=count)]
         near = rng.standard_normal(along.shape)
@@ -86,7 +88,7 @@ class Ball(Proposal):
     radius: float
     least_share_kept = 0.98
 
-    def contexts(self, model: Model, count: int, plan: Plan, rng: Rng) -> Floats:
+    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
         directions = rng.standard_normal((count, model.dimension))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         # Even over a disc. Even over a ball of many dimensions would leave its middle empty.

@@ -6,7 +6,7 @@ model. Given theta, a kept statistic has exactly the selective law.
 
 import numpy as np
 
-from flowcarve.core.arrays import Rng
+from flowcarve.core.arrays import Rng, batches
 from flowcarve.core.progress import Progress, silent
 from flowcarve.errors import RareSelectionError
 from flowcarve.sampling.problem import Problem
@@ -23,8 +23,8 @@ def is_cheap(problem: Problem, plan: Plan, proposal: Proposal, least_rate: float
     pending, draws = proposal.contexts(problem.model, count, plan, rng), 0
     for _ in range(proposal.tries(plan)):
         kept = [
-            problem.accepts(proposal.simulate(problem.model, part, rng)[0], rng)
-            for part in np.split(pending, range(problem.batch, len(pending), problem.batch))
+            problem.event.occurs(proposal.simulate(problem.model, part, rng)[0], rng)
+            for part in batches(pending, problem.model.batch)
         ]
         draws, pending = draws + len(pending), pending[~np.concatenate(kept)]
         if not len(pending):
@@ -38,7 +38,7 @@ def sample(
 ) -> Samples:
     """Draw `plan.total` samples, or as many as `plan.max_draws` selector calls yield."""
     model, wanted = problem.model, plan.total
-    largest_batch = min(problem.batch, 2_048 if problem.selector.batched else 512)
+    largest_batch = min(model.batch, 2_048 if problem.event.selector.batched else 512)
     statistics, contexts = [], []
     draws = proposed = accepted = 0
     while accepted < wanted and draws < plan.max_draws:
@@ -48,7 +48,7 @@ def sample(
         proposed += count
         for _ in range(proposal.tries(plan)):
             Y, u = proposal.simulate(model, pending, rng)
-            kept = problem.accepts(Y, rng)
+            kept = problem.event.occurs(Y, rng)
             statistics.append(u[kept])
             contexts.append(pending[kept])
             draws, accepted, pending = draws + len(Y), accepted + int(kept.sum()), pending[~kept]

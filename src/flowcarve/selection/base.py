@@ -34,11 +34,9 @@ class Selector(ABC):
     costly = False  # takes about a millisecond or more a response
     slow = False  # takes so long a response that its lines are scanned coarsely
     may_build_from_y = False  # nothing stops its features from depending on the response
+    is_thread_safe = True
     random = False  # uses the random stream that it is given
     precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
-    has_changed = False  # some simulated response has made another choice than the observed one
-    differs_from_twin = False  # on some line
-    largest_note = ""  # what `largest` had to leave out
 
     @abstractmethod
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -50,6 +48,10 @@ class Selector(ABC):
     @abstractmethod
     def largest(self, choice: Ints) -> Floats:
         """Features that span every candidate model; their residual estimates sigma."""
+
+    def largest_notes(self, choice: Ints) -> list[str]:
+        """On what those had to leave out."""
+        return []
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Which rows select `choice`. Subclasses may stop early on rows that cannot."""
@@ -78,17 +80,16 @@ class ColumnSelector(Selector):
     """A selector whose choice is a 0/1 mask over the columns of X, perhaps with signs."""
 
     def __init__(self, X: Floats, names: tuple[str, ...] = (), terms: tuple[str, ...] = ()) -> None:
-        self.X, self.terms = X, terms
-        self.names = names or tuple(f"x{j}" for j in range(X.shape[1]))
+        self.X, self.columns = X, Design(X, names, terms)
 
     def design(self, choice: Ints) -> Design:
-        return Design(self.X, self.names, self.terms).part(np.flatnonzero(choice))
+        return self.columns.part(np.flatnonzero(choice))
 
     def largest(self, choice: Ints) -> Floats:
         return self.X
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Setting:
     """The data and the options that a procedure is bound to.
 
@@ -98,35 +99,30 @@ class Setting:
 
     inputs: "Inputs"
     family: Family
-    intercept: bool
     jobs: int
     is_kept: Bools
 
     @cached_property
-    def all_columns(self) -> Design:
-        encoded = self.inputs.encoded
-        return Design(encoded.matrix, encoded.names, encoded.term_names)
-
-    @cached_property
     def candidates(self) -> Design:
-        if not self.is_kept.any():
-            return self.all_columns
-        return self.all_columns.part(np.flatnonzero(~self.is_kept))
+        X = self.inputs.data.X
+        return X.part(np.flatnonzero(~self.is_kept)) if self.is_kept.any() else X
 
     @cached_property
     def kept_columns(self) -> Design:
-        return self.all_columns.part(np.flatnonzero(self.is_kept))
+        return self.inputs.data.X.part(np.flatnonzero(self.is_kept))
 
     @cached_property
     def kept(self) -> Floats:
         """A basis of the kept columns, orthogonal to any intercept, with mean square 1."""
-        basis = factorise(self.kept_columns, self.intercept)[0]
+        basis = factorise(self.kept_columns, self.family.intercept)[0]
         return np.asarray(np.sqrt(len(basis)) * basis)
 
     @cached_property
     def fixed(self) -> Floats:
         """An orthonormal basis of what is in every model: any intercept, then the kept columns."""
-        return np.asarray(with_intercept(self.kept, self.intercept) / np.sqrt(len(self.kept)))
+        return np.asarray(
+            with_intercept(self.kept, self.family.intercept) / np.sqrt(len(self.kept))
+        )
 
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
         if len(names := self.candidates.names) != 1:
@@ -138,8 +134,8 @@ class Setting:
 
     def folds(self, count: int, shuffle: int | None) -> Folds:
         """Refuses a count that these data cannot be split into. False is not the seed 0."""
-        check_whole("folds", count, 2, len(self.inputs.y))
-        self.family.check_folds(self.inputs.response, count)
+        check_whole("folds", count, 2, len(self.inputs.data.y))
+        self.family.check_folds(count)
         if shuffle is None or (isinstance(shuffle, bool | np.bool_) and not shuffle):
             return Folds(count)
         check_whole("shuffle, as a seed,", shuffle, 0, 2**32 - 1)

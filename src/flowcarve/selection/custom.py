@@ -50,7 +50,7 @@ class Custom(Procedure):
         call = Call(
             self.function,
             setting.inputs,
-            intercept=setting.intercept,
+            intercept=setting.family.intercept,
             batch=self.batch,
             random=self.random,
             kept=frozenset(setting.inputs.encoded.sources[setting.is_kept].tolist()),
@@ -68,6 +68,7 @@ class BlackBox(Selector):
     """A choice is a hash of the selected columns, or of the features that the function built."""
 
     costly = may_build_from_y = True
+    is_thread_safe = False  # it spreads its calls over processes
 
     def __init__(self, call: Call, jobs: int) -> None:
         self.call, self.jobs = call, joblib.effective_n_jobs(jobs)
@@ -79,7 +80,7 @@ class BlackBox(Selector):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         self.call, answer = self.call.observe(y, rng.integers(2**62, size=1))
         self._design, self._notes = self.call.design(answer)
-        self._largest: Floats | None = None
+        self._largest: tuple[Floats, list[str]] | None = None
         # If nothing was selected, the first steps may have failed for want of a column.
         if isinstance(refit := self.call.function, Refit) and self._design.names:
             with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
@@ -117,8 +118,13 @@ class BlackBox(Selector):
         return self._design
 
     def largest(self, choice: Ints) -> Floats:
-        if self._largest is None:
-            self._largest, self.largest_note = largest_model(self.call, self._design.matrix)
+        return self._largest_model()[0]
+
+    def largest_notes(self, choice: Ints) -> list[str]:
+        return self._largest_model()[1]
+
+    def _largest_model(self) -> tuple[Floats, list[str]]:
+        self._largest = self._largest or largest_model(self.call, self._design.matrix)
         return self._largest
 
     def notes(self, choice: Ints) -> list[str]:
@@ -154,7 +160,7 @@ class BlackBox(Selector):
         if self._workers_checked:
             return True
         some = np.linspace(0, len(Y) - 1, min(len(Y), 15)).astype(int)
-        Y, seeds = np.vstack([self.call.inputs.y, Y[some]]), np.append(seeds[0], seeds[some])
+        Y, seeds = np.vstack([self.call.inputs.data.y, Y[some]]), np.append(seeds[0], seeds[some])
         here = self.call.keys(Y, seeds)
         try:
             self._workers_checked = self._in_workers(Y, seeds) == here

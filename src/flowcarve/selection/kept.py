@@ -40,9 +40,9 @@ def with_kept(chosen: Design, setting: Setting) -> Design:
     both = Design(
         np.hstack([kept.matrix, chosen.matrix]),
         kept.names + chosen.names,
-        kept.terms + (chosen.terms or chosen.names),
+        kept.terms + chosen.terms,
     )
-    place = {name: j for j, name in enumerate(setting.inputs.names)}
+    place = {name: j for j, name in enumerate(setting.inputs.data.X.names)}
     return both.part(np.argsort([place.get(n, len(place)) for n in both.names], kind="stable"))
 
 

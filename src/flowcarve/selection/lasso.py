@@ -19,9 +19,8 @@ from flowcarve.core.arrays import (
 )
 from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.data.design import Design
-from flowcarve.families.base import Family
 from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Setting
-from flowcarve.solvers.base import Penalty
+from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds
 
 COSTLY_PRECISION = 1e-7  # in standard errors, of a boundary that takes many cross-validations
@@ -44,15 +43,9 @@ class Lasso(Procedure):
 
     def _bind(self, setting: Setting) -> Selector:
         check_between("alpha", self.alpha, 0)
-        return LassoSupport(
-            setting.candidates,
-            np.array([float(self.alpha * _checked(self.l1_ratio))]),
-            penalty=Penalty(setting.kept, self.l1_ratio),
-            signs=self.signs,
-            family=setting.family,
-            intercept=setting.intercept,
-            standardize=self.standardize,
-        )
+        alphas = np.array([float(self.alpha * _checked(self.l1_ratio))])
+        solver = _solver(self, setting, None)
+        return LassoSupport(setting.candidates, solver, alphas, signs=self.signs)
 
     def _event(self) -> str:
         event = f"{_name(self.l1_ratio)} at alpha = {self.alpha:g} selecting these terms"
@@ -82,22 +75,20 @@ class LassoCV(Procedure):
         check_whole("penalties", self.penalties, 2, 1_000)
         check_between("eps", self.eps, 0, 1)
         check_among("rule", self.rule, ("min", "1se"))
-        return LassoSupport(
-            setting.candidates,
-            np.geomspace(1, self.eps, self.penalties),
-            penalty=Penalty(setting.kept, _checked(self.l1_ratio)),
-            one_error=self.rule == "1se",
-            relative=True,
-            folds=folds,
-            family=setting.family,
-            intercept=setting.intercept,
-            standardize=self.standardize,
-        )
+        shares, solver = np.geomspace(1, self.eps, self.penalties), _solver(self, setting, folds)
+        one_error = self.rule == "1se"
+        return LassoSupport(setting.candidates, solver, shares, relative=True, one_error=one_error)
 
     def _event(self) -> str:
         rule = " and the one-standard-error rule" if self.rule == "1se" else ""
         tuning = f"tuned by {self.folds}-fold cross-validation{rule}"
         return f"{_name(self.l1_ratio)}, {tuning}, selecting these terms"
+
+
+def _solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) -> LassoSolver:
+    X, family = setting.candidates.matrix, setting.family
+    X = standardise(X, family.intercept) if lasso.standardize else X
+    return family.lasso(X, folds, Penalty(setting.kept, _checked(lasso.l1_ratio)))
 
 
 def _checked(l1_ratio: float) -> float:
@@ -133,35 +124,24 @@ def within_one_error(losses: Floats) -> Ints:
 class LassoSupport(ColumnSelector):
     """The non-zero coefficients, and their signs if `signs`.
 
-    `alphas` multiply |beta|_1, and decrease; without `folds` there is one. If `relative`,
+    `alphas` multiply |beta|_1, and decrease; of several, cross-validation takes one. If `relative`,
     they are shares of each response's own smallest alpha that selects nothing.
     """
 
     def __init__(
         self,
-        candidates: Design | Floats,
+        candidates: Design,
+        solver: LassoSolver,
         alphas: Floats,
         *,
-        family: Family,
-        penalty: Penalty | None = None,
-        one_error: bool = False,
-        folds: Folds | None = None,
         relative: bool = False,
+        one_error: bool = False,
         signs: bool = False,
-        intercept: bool = True,
-        standardize: bool = False,
     ) -> None:
-        if not isinstance(candidates, Design):
-            candidates = Design(candidates, ())
         super().__init__(X := candidates.matrix, candidates.names, candidates.terms)
-        penalty = penalty or Penalty(np.empty((len(X), 0)))
-        self.one_error, self.elastic = one_error, penalty.l1_ratio < 1
-        self.alphas, self.relative, self.signs = alphas, relative, signs
-        self.tuned = folds is not None
-        self.solver = family.lasso(
-            standardise(X, intercept) if standardize else X, folds, intercept, penalty
-        )
-        self.at_once, self.costly = self.solver.at_once, self.solver.costly
+        self.solver, self.alphas, self.tuned = solver, alphas, len(alphas) > 1
+        self.relative, self.one_error, self.signs = relative, one_error, signs
+        self.at_once, self.costly = solver.at_once, solver.costly
         if self.costly and self.tuned:
             self.precision = COSTLY_PRECISION
         self.norms = (self.solver.X**2).mean(axis=0)
@@ -197,7 +177,7 @@ class LassoSupport(ColumnSelector):
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Cross-validate only the responses that have this support somewhere on their path."""
-        if self.elastic or not (self.costly and self.tuned and choice.any()):
+        if self.solver.ridge or not (self.costly and self.tuned and choice.any()):
             return super().matches(Y, choice, rng)
         batch, on_path = self.batch(Y), self.solver.on_path
         kept = self._in_chunks(batch, lambda b: on_path(b.Y, b.scores, b.alphas, choice != 0))

@@ -38,7 +38,7 @@ class PCR(Procedure):
         most = max(1, min(self.max_components, np.linalg.matrix_rank(X, rtol=1e-9), len(X) // 3))
         scores = X @ components(X, most)[1]
         features = np.hstack([UNPENALISED * setting.kept, scores])
-        loss = setting.family.nested_loss(features, folds, setting.intercept)
+        loss = setting.family.nested_loss(features, folds)
         return ComponentCount(scores, range(most + 1), lambda Y: loss(Y)[:, -most - 1 :])
 
     def _event(self) -> str:

@@ -32,15 +32,7 @@ class Polynomial(Procedure):
         check_whole("max_degree", self.max_degree, 1, 10)
         check_between("alpha", self.alpha, 0, 1)
         x, name = setting.only_predictor("polynomial")
-        return Degree(
-            x,
-            self.max_degree,
-            self.alpha,
-            family=setting.family,
-            intercept=setting.intercept,
-            name=name,
-            kept=setting.kept,
-        )
+        return Degree(x, setting.family, self.max_degree, self.alpha, name, setting.kept)
 
     def _event(self) -> str:
         return (
@@ -51,26 +43,16 @@ class Polynomial(Procedure):
 
 class Degree(Selector):
     def __init__(
-        self,
-        x: Floats,
-        most: int = 4,
-        alpha: float = 0.05,
-        *,
-        family: Family,
-        intercept: bool = True,
-        name: str = "x",
-        kept: Floats | None = None,
+        self, x: Floats, family: Family, most: int, alpha: float, name: str, kept: Floats
     ) -> None:
-        kept = np.empty((len(x), 0)) if kept is None else kept
-        self.most = most
         if len(np.unique(x)) <= most or len(x) <= most + 1 + kept.shape[1]:
             raise FlowcarveError(f"{name} has too few distinct values or rows for degree {most}.")
-        self.name, self.intercept = name, intercept
+        self.most, self.name, self.intercept = most, name, family.intercept
         self.powers = x[:, None] ** np.arange(1, most + 1)
-        z = x - x.mean() if intercept else x  # the same nested spaces, better conditioned
+        z = x - x.mean() if self.intercept else x  # the same nested spaces, better conditioned
         powers = (z / np.abs(z).max())[:, None] ** np.arange(1, most + 1)
-        self.basis = np.linalg.qr(with_intercept(np.hstack([kept, powers]), intercept))[0]
-        self.tests = family.nested_tests(self.basis, intercept, alpha)
+        self.basis = np.linalg.qr(with_intercept(np.hstack([kept, powers]), self.intercept))[0]
+        self.tests = family.nested_tests(self.basis, alpha)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         passed = np.logical_and.accumulate(self.tests(Y)[:, -self.most :] > self.tests.cut, axis=1)

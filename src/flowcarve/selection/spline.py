@@ -47,17 +47,9 @@ class Spline(Procedure):
         if not len(knots := list(self.knots)):
             raise FlowcarveError("knots must hold at least one number of knots.")
         for count in knots:
-            check_whole("each number of knots", count, 0, min(30, len(setting.inputs.y) - 3))
+            check_whole("each number of knots", count, 0, min(30, len(setting.inputs.data.y) - 3))
         x, name = setting.only_predictor("spline")
-        return KnotCount(
-            x,
-            knots,
-            folds=folds,
-            family=setting.family,
-            intercept=setting.intercept,
-            name=name,
-            kept=setting.kept,
-        )
+        return KnotCount(x, setting.family, knots, folds, name, setting.kept)
 
     def _event(self) -> str:
         return f"{self.folds}-fold cross-validation choosing this number of knots"
@@ -65,24 +57,14 @@ class Spline(Procedure):
 
 class KnotCount(Selector):
     def __init__(
-        self,
-        x: Floats,
-        knots: Sequence[int] = (2, 3, 4, 5),
-        *,
-        family: Family,
-        folds: Folds,
-        intercept: bool = True,
-        name: str = "x",
-        kept: Floats | None = None,
+        self, x: Floats, family: Family, knots: Sequence[int], folds: Folds, name: str, kept: Floats
     ) -> None:
         self.knots, self.name = np.array(sorted(knots)), name
         self.bases = {int(k): natural_basis(x, k) for k in self.knots}
-        designs = [Z if kept is None else np.hstack([kept, Z]) for Z in self.bases.values()]
-        self.loss = family.loss(designs, folds, intercept)
+        self.loss = family.loss([np.hstack([kept, Z]) for Z in self.bases.values()], folds)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        best = self.loss(Y).argmin(axis=1)
-        return np.asarray(self.knots[best, None])
+        return self.knots[self.loss(Y).argmin(axis=1), None]
 
     def design(self, choice: Ints) -> Design:
         basis = self.bases[int(choice[0])]

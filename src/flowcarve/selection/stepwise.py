@@ -43,7 +43,7 @@ class Stepwise(Procedure):
             raise FlowcarveError('direction="backward" cannot be combined with start="empty".')
         if (count := len(setting.candidates.names)) > MOST_COLUMNS:
             raise FlowcarveError(f"stepwise takes {MOST_COLUMNS:,} columns; X has {count:,}.")
-        return Steps(self, setting)
+        return StepwiseTerms(self, setting)
 
     @property
     def _has_fixed_steps(self) -> bool:
@@ -58,9 +58,9 @@ class Stepwise(Procedure):
         return f"stepwise selection by {by} ending with these terms"
 
 
-class Steps(TermSelector):
+class StepwiseTerms(TermSelector):
     def __init__(self, settings: Stepwise, setting: Setting) -> None:
-        rows, fixed = setting.family.observations(setting.inputs.y), setting.fixed.shape[1]
+        rows, fixed = setting.family.observations(), setting.fixed.shape[1]
         self.units = "rows" if rows == len(setting.fixed) else "events"
         self.too_wide = len(setting.candidates.names) + fixed >= rows
         self.wants_full = settings.start == "full" and settings.direction != "forward"

@@ -26,7 +26,7 @@ class TermSelector(Selector):
 
     def __init__(self, setting: Setting, jointly: bool = False, nested: bool = False) -> None:
         self.all, self.fixed = setting.candidates, setting.fixed
-        X = centred(self.all.matrix) if setting.intercept else self.all.matrix
+        X = centred(self.all.matrix) if setting.family.intercept else self.all.matrix
         X = project_out(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), self.fixed)
         owners = setting.inputs.encoded.owners[~setting.is_kept]
         if not len(owners):

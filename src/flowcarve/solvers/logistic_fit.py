@@ -9,7 +9,6 @@ import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, standardise, with_intercept
-from flowcarve.solvers import newton
 
 MOST_TERMS_TRIED = 60
 
@@ -26,11 +25,6 @@ class Bernoulli:
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
         p = special.expit(eta)
         return Z.T @ (self.y - p), (Z.T * (p * (1 - p))) @ Z
-
-
-def maximise(Z: Floats, y: Floats, offset: Floats, start: Floats) -> Floats | None:
-    """None if Newton's method does not converge."""
-    return newton.maximise(Bernoulli(y), Z, offset, start)
 
 
 def separated(Z: Floats, y: Floats) -> bool:

@@ -9,6 +9,7 @@ from scipy import special
 from flowcarve.core.arrays import (
     Floats,
     Ints,
+    batches,
     with_intercept,
 )
 from flowcarve.kernels.lanes import from_lanes, to_lanes
@@ -44,7 +45,7 @@ class LogisticLoss:
 
     def __call__(self, Y: Floats) -> Floats:
         features = shared_features(self.Z)
-        parts = np.split(Y, range(AT_ONCE, len(Y), AT_ONCE))
+        parts = batches(Y, AT_ONCE)
         losses = np.concatenate([self._summed(part, *features) for part in parts])
         # Equal error rates must tie exactly, whatever the order in which folds were added.
         return losses.round(9) / self.folds.count

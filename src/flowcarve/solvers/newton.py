@@ -18,13 +18,17 @@ class LogLikelihood(Protocol):
 
 
 def maximise(
-    likelihood: LogLikelihood, Z: Floats, offset: Floats, start: Floats, ridge: float = 0.0
+    likelihood: LogLikelihood,
+    Z: Floats,
+    offset: Floats | float = 0.0,
+    start: Floats | None = None,
+    ridge: float = 0.0,
 ) -> Floats | None:
     """Newton's method with step halving. None if it does not converge.
 
     It maximises the log-likelihood at offset + Z beta, less ridge * |beta|^2 / 2.
     """
-    beta = start
+    beta = np.zeros(Z.shape[1]) if start is None else start
 
     def height(b: Floats) -> float:
         return likelihood.value(offset + Z @ b) - ridge * float(b @ b) / 2

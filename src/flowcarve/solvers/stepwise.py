@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, project_out
 from flowcarve.kernels import steps_newton, steps_squared
-from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
+from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.kernels.steps import Search
 from flowcarve.solvers.likelihood import dense
 
@@ -53,8 +53,3 @@ class NewtonSteps:
 
     def __call__(self, Y: Floats) -> Bools:
         return steps_newton.search_all(self.search, self.likelihood, self.Xt, self.fixed, dense(Y))
-
-
-class LogisticSteps(NewtonSteps):
-    def __init__(self, X: Floats, fixed: Floats, search: Search) -> None:
-        super().__init__(Likelihood(LOGISTIC, np.zeros(len(X)), 0.0), X, fixed, search)

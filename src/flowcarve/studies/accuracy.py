@@ -1,7 +1,7 @@
 """The flow against exact inference, with the same conditioning on both sides."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,260 +11,208 @@ from scipy import special
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
-from flowcarve.flows.fitting import Fit, Task, refit_until_calibrated
+from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.coefficients import corrected_weight, direct_weight
 from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
-from flowcarve.inference.precision import Precision
 from flowcarve.models.base import Line
-from flowcarve.models.linear import Gaussian
+from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import Around
-from flowcarve.selection.base import ColumnSelector, Selector
+from flowcarve.selection.base import ColumnSelector
+from flowcarve.selection.event import Event
 from flowcarve.studies.authors import AuthorsLaw
-from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study, StudySettings, respond
-from flowcarve.studies.lasso import Lasso, LassoPenalty, Steps
-from flowcarve.studies.polynomial import Polynomial
-from flowcarve.studies.threshold import Threshold
+from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study, StudySettings
+from flowcarve.studies.lasso import LassoStudy, SamePenalty, Stages
+from flowcarve.studies.linear import best_fit, respond
+from flowcarve.studies.polynomial import PolynomialStudy
+from flowcarve.studies.probing import method_for
 
 CUT, EFFECT = 2.0, 1.0  # thresholding: y ~ N(EFFECT, 1) is selected beyond CUT
 REFERENCE_PROBES = 40_000
 TERMS = 2  # coefficients compared in each data set
 BAD_FLOWS = 20  # data sets in each cell that also train deliberately bad flows
+Laws = Sequence[LineLaw | AuthorsLaw]
+NOISE = {"polynomial": 0.1, "lasso": 0.1, "one-sided": 0.0, "two-sided": 0.0, "randomised": 0.25}
+
+
+class Threshold(ColumnSelector):
+    """Keep the one column if y, or its size if `two_sided`, exceeds CUT."""
+
+    def __init__(self, two_sided: bool) -> None:
+        super().__init__(np.ones((1, 1)))
+        self.two_sided = two_sided
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        return ((np.abs(Y) if self.two_sided else Y) > CUT).astype(np.int8)
 
 
 @dataclass(frozen=True)
-class Case:
-    """A problem, its true theta, and each line's known weight, which multiplies a method's."""
+class Otherwise(Event):
+    """That the event `other` does not occur."""
 
-    problem: Problem
-    target: Floats
-    known: list[LineLaw]
+    other: Event
 
-
-class Otherwise(ColumnSelector):
-    """Another event: that the selector chooses anything else."""
-
-    def __init__(self, selector: Selector) -> None:
-        self.selector = selector
-
-    def select(self, Y: Floats, rng: Rng) -> Ints:
-        return self.selector.select(Y, rng)
-
-    def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
-        return ~self.selector.matches(Y, choice, rng)
+    def occurs(self, Y: Floats, rng: Rng) -> Bools:
+        return ~self.other.occurs(Y, rng)
 
 
 class Accuracy(Study):
     """Polynomial and lasso data sets alternate between nu2 = 0 and 0.1."""
 
-    cells = (
-        ("polynomial", 0.1),
-        ("lasso", 0.1),
-        ("one-sided", 0.0),
-        ("two-sided", 0.0),
-        ("randomised", 0.25),
-    )
+    cells = tuple(NOISE.items())
 
     def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
-        self.polynomial, self.lasso = Polynomial(settings), Lasso(settings)
+        self.polynomial, self.lasso = PolynomialStudy(settings), LassoStudy(settings)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        draws = {
-            "polynomial": lambda: self.polynomial.draw("c=0.1", nu2 * (index % 2), index, rng),
-            "lasso": lambda: self.lasso.draw(scenario, nu2 * (index % 2), index, rng),
-        }
-        while True:
-            found = draws.get(scenario, lambda: _threshold_draw(scenario, nu2, index, rng))()
-            if found:
-                return replace(found, scenario=scenario)
+        found = None
+        while not found:
+            if scenario == "polynomial":
+                found = self.polynomial.draw("c=0.1", nu2 * (index % 2), index, rng)
+            elif scenario == "lasso":
+                found = self.lasso.draw(scenario, nu2 * (index % 2), index, rng)
+            else:
+                y, noise = respond(mean := np.array([EFFECT]), nu2, rng)
+                if (choice := Threshold(scenario == "two-sided").choose(y + noise, rng))[0]:
+                    found = Replicate(scenario, nu2, index, np.empty(0), y, noise, mean, choice)
+        return replace(found, scenario=scenario)
 
-    def case(self, replicate: Replicate, rng: Rng) -> Case:
+    def case(self, replicate: Replicate, rng: Rng) -> tuple[Problem, Floats, list[LineLaw]]:
+        """The problem, its true theta, and each line's known weight, to multiply a method's by."""
         if replicate.scenario == "lasso":
-            steps = Steps.of(replicate)
-            known = list(steps.known(rng).values())[-1]
-            return Case(steps.problem, steps.model.target(replicate.mean), known)
-        selector: Selector = self.polynomial.selector
+            stages = Stages(replicate)
+            known = list(stages.known(rng).values())[-1]
+            return stages.problem, best_fit(stages.model, replicate.mean), known
         if replicate.scenario == "polynomial":
+            event = Event(self.polynomial.selector, replicate.choice)
             model = self.polynomial.model(replicate)
         else:
-            selector = _threshold(replicate.scenario)
-            model = Gaussian(
-                selector.design(replicate.choice),
-                replicate.y,
-                1.0,
-                intercept=False,
-                nu2=replicate.nu2,
-            )
-        problem = Problem(model, selector, replicate.choice)
-        return Case(problem, model.target(replicate.mean), [UNSELECTED] * model.dimension)
+            event = Event(Threshold(replicate.scenario == "two-sided"), replicate.choice)
+            design = event.selector.design(event.choice)
+            model = linear_model(design, replicate.y, 1.0, intercept=False, nu2=replicate.nu2)
+        return Problem(model, event), best_fit(model, replicate.mean), [UNSELECTED] * TERMS
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        problem, light = self.case(replicate, np.random.default_rng(0)).problem, RECIPES["study"]
+        problem, light = self.case(replicate, np.random.default_rng(0))[0], RECIPES["study"]
         tasks = {name: Task(problem, RECIPES[name]) for name in ("study", "default")}
         if replicate.index < self.settings.paper_replicates:
             tasks["paper"] = Task(problem, RECIPES["paper"])
         if replicate.index < BAD_FLOWS:
-            line = problem.model.lines[0]
-            away = 7 * np.sign(line.estimate) * line.direction
-            tasks["other_event"] = Task(
-                replace(problem, selector=Otherwise(problem.selector)), light
-            )
-            tasks["out_of_range"] = Task(problem, replace(light, spread=0.0), Around(away))
+            event, line = problem.event, problem.model.lines[0]
+            other = Problem(problem.model, Otherwise(event.selector, event.choice, event))
+            away = Around(7 * np.sign(line.estimate) * line.direction)
+            tasks["other_event"] = Task(other, light)
+            tasks["out_of_range"] = Task(problem, replace(light, spread=0.0), away)
         return {f"{replicate.key}/{name}": task for name, task in tasks.items()}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        own = Fits({key.rsplit("/", 1)[1]: fits[key] for key in self.tasks(replicate)})
         try:
-            yield from self._compare(replicate, fits, rng)
+            yield from Comparison(replicate.scenario, *self.case(replicate, rng), rng).rows(own)
         except FlowcarveError as error:  # too rare to find an exact answer to compare with
             yield {"method": "no_reference", "failure": str(error)}
 
-    def _compare(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        case = self.case(replicate, rng)
-        problem, lines = case.problem, case.problem.model.lines[:TERMS]
-        tasks = {key.rsplit("/", 1)[1]: key for key in self.tasks(replicate)}
-        exact = [
-            _exact(replicate, problem, line, rng).times(case.known[line.index]) for line in lines
-        ]
 
-        def compare(
-            method: str, laws: list[Any], truth: list[LineLaw] = exact, **extra: object
-        ) -> Iterator[Row]:
-            for line, law, right in zip(lines, laws, truth, strict=True):
-                yield (
-                    {"method": method} | _errors(law, right, line, case.target[line.index]) | extra
-                )
+class Comparison:
+    """Each method's errors on one data set."""
 
-        yield from compare("naive", [UNSELECTED] * len(lines))
-        for name in ("study", "default", "paper"):
+    def __init__(
+        self, scenario: str, problem: Problem, theta: Floats, known: list[LineLaw], rng: Rng
+    ) -> None:
+        self.problem, self.theta, self.known, self.rng = problem, theta, known, rng
+        self.lines = problem.model.lines[:TERMS]
+        self.exact = self._with_known([self._exact(scenario, line) for line in self.lines])
+
+    def rows(self, fits: Fits) -> Iterator[Row]:
+        problem, event = self.problem, self.problem.event
+        yield from self._errors("naive", [UNSELECTED] * len(self.lines))
+        for name in (name for name in fits if name in RECIPES):
             try:
-                if name in tasks:
-                    for method, laws, extra in _flow_methods(
-                        name, case, lines, fits[tasks[name]], rng
-                    ):
-                        yield from compare(method, laws, **extra)
+                yield from self._by_flow(name, fits.fitted(name))
             except FlowcarveError as error:
                 yield {"method": name, "failure": str(error)}
-        if replicate.scenario == "lasso" and replicate.nu2:
-            both = replace(
-                problem, selector=LassoPenalty(Steps.of(replicate).lasso, replicate.choice[1:])
-            )
-            joint = [direct_weight(both, line, REFERENCE_PROBES, LEVEL, rng).law for line in lines]
-            yield from compare("product", exact, joint)
-        if "other_event" in tasks:
-            yield from _bad_flows(
-                problem, {name: fits.fits[key] for name, key in tasks.items()}, rng
-            )
-        for method, budget in _budgets(problem, {n: fits.fits[k] for n, k in tasks.items()}):
+        if isinstance(event, SamePenalty) and problem.model.randomisation_sd:
+            both = replace(problem, event=replace(event, and_signs=True))
+            yield from self._errors("product", self.exact, self._direct(both, REFERENCE_PROBES))
+        flows = {name: fit for name, fit in fits.items() if not isinstance(fit, str)}
+        if "other_event" in fits and "default" in flows:
+            yield from self._bad_flows(flows)
+        # With no flow: a recipe's probes plus a line's share of its flow's calls; then `auto`.
+        budgets = {
+            f"{name}_probes": fit.recipe.probes + fit.samples.draws // len(problem.model.lines)
+            for name, fit in flows.items()
+            if name in ("study", "default")
+        }
+        for method, budget in [*budgets.items(), ("auto", None)]:
             start = time.perf_counter()
             try:
-                weights = [direct_weight(problem, line, budget, LEVEL, rng) for line in lines]
+                laws = self._with_known(self._direct(problem, budget))
+                yield from self._errors(method, laws, seconds=time.perf_counter() - start)
             except FlowcarveError as error:
                 yield {"method": method, "failure": str(error)}
-                continue
-            seconds = time.perf_counter() - start
-            laws = [w.law.times(k) for w, k in zip(weights, case.known, strict=False)]
-            yield from compare(method, laws, seconds=seconds)
 
+    def _by_flow(self, name: str, fit: FittedFlow) -> Iterator[Row]:
+        start, seed = time.perf_counter() - fit.seconds, int(self.rng.integers(2**62))
+        fit, checks = refit_until_calibrated(Task(self.problem, fit.recipe), fit, seed)
+        cost: Row = {"samples": len(fit.samples.statistic), "flagged": bool(checks.problems())}
+        cost["seconds"] = time.perf_counter() - start
+        if name == "paper":
+            laws = [
+                AuthorsLaw(fit.flow, *pair) for pair in zip(self.lines, self.known, strict=False)
+            ]
+            yield from self._errors(name, laws, **cost)
+            return
+        method = method_for(self.problem, fit.recipe.probes)
+        pairs = [method.corrected(line, fit, LEVEL, self.rng) for line in self.lines]
+        in_all: Row = cost | {"seconds": time.perf_counter() - start}
+        yield from self._errors(name, self._with_known([each.law for each, _ in pairs]), **in_all)
+        yield from self._errors(f"{name}_alone", self._with_known([a for _, a in pairs]), **cost)
 
-def _budgets(problem: Problem, fits: dict[str, Fit | str]) -> Iterator[tuple[str, int | Precision]]:
-    """With no flow: a recipe's probes plus a line's share of its flow's calls; then `auto`."""
-    for name in ("study", "default"):
-        if not isinstance(fit := fits[name], str):
-            share = fit.samples.draws // len(problem.model.lines)
-            yield f"{name}_probes", fit.recipe.probes + share
-    yield "auto", Precision()
+    def _bad_flows(self, fits: dict[str, FittedFlow]) -> Iterator[Row]:
+        """Diagnose each as a single analysis would, on held-out draws of the right event."""
+        good = fits["default"]
+        untrained = replace(good.flow, parameters=good.flow.architecture.initial(self.rng))
+        for name, fit in {"untrained": replace(good, flow=untrained), **fits}.items():
+            if name not in RECIPES:
+                checks = diagnose(fit.flow, fit.train, good.held_out, self.problem.model)
+                yield {"method": name, "flagged": bool(checks.problems())}
 
+    def _errors(self, method: str, laws: Laws, rights: Laws = (), **extra: Any) -> Iterator[Row]:
+        for line, law, exact in zip(self.lines, laws, rights or self.exact, strict=True):
+            truth, null = line.shift(float(line.target.contrast @ self.theta)), line.shift(0.0)
+            ends, right = np.array(law.interval(LEVEL)), np.array(exact.interval(LEVEL))
+            low, high = np.nan_to_num(ends).clip(-1e6, 1e6)  # an empty interval has level 0
+            with np.errstate(invalid="ignore"):
+                gap = np.where(ends == right, 0, np.abs(ends - right)).max() / np.ptp(right)
+            yield {
+                "method": method,
+                "term": line.name,
+                "pivot_error": abs(law.pivot(truth) - exact.pivot(truth)),
+                "p_error": abs(law.p_value(null) - exact.p_value(null)),
+                "exact_level": exact.pivot(low) - exact.pivot(high),
+                "end_error": float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf)),
+            } | extra
 
-def _flow_methods(
-    name: str, case: Case, lines: list[Line], fit: Fit, rng: Rng
-) -> Iterator[tuple[str, list[Any], Row]]:
-    problem, start = case.problem, time.perf_counter()
-    seconds = fit.seconds
-    fit, checks = refit_until_calibrated(Task(problem, fit.recipe), fit, int(rng.integers(2**62)))
-    extra = {"samples": len(fit.samples.statistic), "flagged": bool(checks.problems())}
-    seconds += time.perf_counter() - start
-    if name == "paper":
-        laws = [AuthorsLaw(fit.flow, problem.model, line, case.known[line.index]) for line in lines]
-        yield name, laws, extra | {"seconds": seconds}
-        return
-    start = time.perf_counter()
-    pairs = [
-        corrected_weight(problem, line, fit.flow, fit.train, fit.recipe.probes, LEVEL, rng)
-        for line in lines
-    ]
-    probing = time.perf_counter() - start
-    yield (
-        name,
-        [w.law.times(k) for (w, _), k in zip(pairs, case.known, strict=False)],
-        extra | {"seconds": seconds + probing},
-    )
-    yield (
-        f"{name}_alone",
-        [own.times(k) for (_, own), k in zip(pairs, case.known, strict=False)],
-        extra | {"seconds": seconds},
-    )
+    def _with_known(self, laws: list[LineLaw]) -> list[LineLaw]:
+        return list(map(LineLaw.times, laws, self.known))
 
+    def _direct(self, problem: Problem, budget: int | None) -> list[LineLaw]:
+        method = method_for(problem, budget)
+        return [method.weight(line, LEVEL, self.rng).law for line in self.lines]
 
-def _bad_flows(problem: Problem, fits: dict[str, Fit | str], rng: Rng) -> Iterator[Row]:
-    """Diagnose each bad flow as a single analysis would, on held-out draws of the right event."""
-    good = fits["default"]
-    if isinstance(good, str):
-        return
-    untrained = replace(good.flow, parameters=good.flow.architecture.initial(rng))
-    suspects = {"untrained": (untrained, good.train)}
-    for name in ("other_event", "out_of_range"):
-        if not isinstance(fit := fits[name], str):
-            suspects[name] = fit.flow, fit.train
-    for name, (flow, train) in suspects.items():
-        yield {
-            "method": name,
-            "flagged": bool(diagnose(flow, train, good.held_out, problem.model).problems()),
-        }
-
-
-def _errors(law: LineLaw | AuthorsLaw, exact: LineLaw, line: Line, theta: float) -> Row:
-    truth, null = line.shift(theta), line.shift(0.0)
-    ends, right = np.array(law.interval(LEVEL)), np.array(exact.interval(LEVEL))
-    low, high = np.nan_to_num(ends).clip(-1e6, 1e6)  # an empty interval has level 0
-    with np.errstate(invalid="ignore"):
-        gap = np.where(ends == right, 0, np.abs(ends - right)).max() / (right[1] - right[0])
-    return {
-        "term": line.name,
-        "pivot_error": abs(law.pivot(truth) - exact.pivot(truth)),
-        "p_error": abs(law.p_value(null) - exact.p_value(null)),
-        "exact_level": exact.pivot(low) - exact.pivot(high),
-        "end_error": float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf)),
-    }
-
-
-def _exact(replicate: Replicate, problem: Problem, line: Line, rng: Rng) -> LineLaw:
-    """A closed form for thresholding; the direct method otherwise."""
-    if replicate.scenario == "one-sided":
-        return truncated(CUT - line.estimate, np.inf)
-    if replicate.scenario == "two-sided":
-        edges = np.sort([-np.inf, -CUT - line.estimate, CUT - line.estimate, 0, np.inf])
-        return LineLaw(edges, np.where(edges[:-1] == -CUT - line.estimate, -np.inf, 0))
-    if replicate.scenario == "randomised":
-        return smooth(
-            lambda s: special.log_ndtr((line.estimate + s - CUT) / problem.model.randomisation_sd),
-            scan_points(0, 0.01, 10, 1.01, 100),
-        )
-    return direct_weight(problem, line, REFERENCE_PROBES, LEVEL, rng).law
-
-
-def _threshold(scenario: str) -> Threshold:
-    return Threshold(np.ones((1, 1)), CUT, two_sided=scenario == "two-sided")
-
-
-def _threshold_draw(scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-    mean = np.array([EFFECT])
-    y, noise = respond(mean, nu2, rng)
-    choice = _threshold(scenario).choose(y + noise, rng)
-    return (
-        Replicate(scenario, nu2, index, np.empty(0), y, noise, mean, choice) if choice[0] else None
-    )
+    def _exact(self, scenario: str, line: Line) -> LineLaw:
+        """A closed form for thresholding; the direct method otherwise."""
+        gap, sd = line.estimate - CUT, line.model.randomisation_sd
+        if scenario == "one-sided":
+            return truncated(-gap, np.inf)
+        if scenario == "two-sided":
+            edges = np.sort([-np.inf, -CUT - line.estimate, -gap, 0, np.inf])
+            return LineLaw(edges, np.where(edges[:-1] == -CUT - line.estimate, -np.inf, 0))
+        if scenario == "randomised":
+            nodes = scan_points(0, 0.01, 10, 1.01, 100)
+            return smooth(lambda s: special.log_ndtr((gap + s) / sd), nodes)
+        return method_for(self.problem, REFERENCE_PROBES).weight(line, LEVEL, self.rng).law
 
 
 STUDY = Accuracy

@@ -11,7 +11,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats
 from flowcarve.inference.law import UNSELECTED, LineLaw, midpoints
 from flowcarve.inference.tilting import line_density
-from flowcarve.models.base import Line, Model
+from flowcarve.models.base import Line
 
 if TYPE_CHECKING:
     from flowcarve.flows.flow import Flow
@@ -22,20 +22,17 @@ REACH = 20.0
 class AuthorsLaw:
     """Has LineLaw's `pivot`, `p_value` and `interval`. `known` is a further, known weight."""
 
-    def __init__(self, flow: "Flow", model: Model, line: Line, known: LineLaw = UNSELECTED) -> None:
-        self.flow, self.model, self.line = flow, model, line
-        edges = np.union1d(
-            np.linspace(-REACH, REACH, 801).round(9), known.edges.clip(-REACH, REACH)
-        )
+    def __init__(self, flow: "Flow", line: Line, known: LineLaw = UNSELECTED) -> None:
+        self.flow, self.line = flow, line
+        even = np.linspace(-REACH, REACH, 801).round(9)
+        edges = np.union1d(even, known.edges.clip(-REACH, REACH))
         self.s = midpoints(edges)[1:-1]
         self.log_width = (np.log(np.diff(edges)) + known.at(midpoints(edges)))[1:-1]
 
     def pivots(self, shifts: Floats) -> Floats:
-        theta = np.zeros((len(shifts), self.model.dimension))
-        theta[:, self.line.index] = self.line.estimate + shifts * self.line.error
-        mass = (
-            line_density(self.flow, self.line, self.model.context(theta), self.s) + self.log_width
-        )
+        line = self.line
+        theta = np.outer(line.estimate + shifts * line.error, line.target.contrast)
+        mass = line_density(self.flow, line, line.model.context(theta), self.s) + self.log_width
         mass = np.exp(mass - mass.max(axis=1, keepdims=True))
         return np.asarray(mass[:, self.s < 0].sum(axis=1) / mass.sum(axis=1))
 
@@ -52,9 +49,9 @@ class AuthorsLaw:
         kept = np.flatnonzero(margin >= 0)
         if not len(kept):
             return np.nan, np.nan
-        a, b = kept[0], kept[-1]
-        low = np.interp(0, margin[[a - 1, a]], shifts[[a - 1, a]]) if a else -np.inf
-        high = (
-            np.interp(0, margin[[b + 1, b]], shifts[[b + 1, b]]) if b + 1 < len(shifts) else np.inf
-        )
+        a, b, low, high = kept[0], kept[-1], -np.inf, np.inf
+        if a > 0:
+            low = np.interp(0, margin[[a - 1, a]], shifts[[a - 1, a]])
+        if b + 1 < len(shifts):
+            high = np.interp(0, margin[[b + 1, b]], shifts[[b + 1, b]])
         return float(low), float(high)

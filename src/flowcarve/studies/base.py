@@ -2,7 +2,7 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,11 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
-from flowcarve.flows.fitting import Fit, Task
+from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.flows.recipes import for_studies
 
 LEVEL = 0.95
 ROWS = 100
-NOISE_LEVELS = (0.0, 0.1)
 
 Row = dict[str, Any]
 
@@ -65,15 +64,11 @@ class StudySettings:
     data: Cells | None = None
 
 
-class Fits:
-    """Fitted flows by their task's key. Asking for one that failed raises its error."""
+class Fits(dict[str, FittedFlow | str]):
+    """Fitted flows by their task's key, or why there is none."""
 
-    def __init__(self, fits: Mapping[str, Fit | str]) -> None:
-        self.fits = fits
-
-    def __getitem__(self, key: str) -> Fit:
-        fit = self.fits[key]
-        if isinstance(fit, str):
+    def fitted(self, key: str) -> FittedFlow:
+        if isinstance(fit := self[key], str):
             raise FlowcarveError(fit)
         return fit
 
@@ -106,8 +101,3 @@ def correlated(rng: Rng, columns: int, rho: float) -> Floats:
     """Rows from N(0, Sigma) with Sigma_jk = rho^|j - k|."""
     lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
     return np.asarray(rng.standard_normal((ROWS, columns)) @ np.linalg.cholesky(rho**lags).T)
-
-
-def respond(mean: Floats, nu2: float, rng: Rng) -> tuple[Floats, Floats]:
-    """y with unit noise, and the randomisation W."""
-    return mean + rng.standard_normal(len(mean)), np.sqrt(nu2) * rng.standard_normal(len(mean))

@@ -14,10 +14,9 @@ from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from flowcarve.analysis.extras import joint_task
+from flowcarve.analysis.choosing import Selected, select
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_family, as_procedure
-from flowcarve.analysis.run import select
+from flowcarve.analysis.options import Options, as_procedure
 from flowcarve.analysis.terms import group_test
 from flowcarve.api import infer
 from flowcarve.core.arrays import Bools, Floats, seed_for, standardise, stream
@@ -25,9 +24,9 @@ from flowcarve.core.lengths import tail
 from flowcarve.core.progress import silent
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
-from flowcarve.inference.joint import JointSet
+from flowcarve.inference.joint import JointSet, joint_task
 from flowcarve.inference.precision import Precision
-from flowcarve.inference.table import coefficient
+from flowcarve.inference.table import row_of
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.lasso import Lasso, LassoCV
 from flowcarve.selection.screen import Screen
@@ -39,6 +38,7 @@ from flowcarve.studies.shapes import LEVELS
 
 KEPT = 2  # by screening
 MOST_ATTEMPTS = 200
+Given = dict[str, Any]  # options of `infer`
 
 
 def screen(X: Floats, Y: Floats) -> Bools:
@@ -52,7 +52,7 @@ class Selection:
     """`twin` makes the same choices faster. It serves the joint set, which needs many calls."""
 
     build: Callable[[], Any]
-    options: dict[str, Any] = field(default_factory=dict)
+    options: Given = field(default_factory=dict)
     twin: Callable[[], Any] | None = None
 
 
@@ -80,22 +80,17 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
 
     A data set that selects nothing has nothing to cover, and gives no row.
     """
-    selection, family = SELECTORS[cell.selector], FAMILIES[cell.family]
-    shape = family.shapes[cell.shape]
     for attempt in range(MOST_ATTEMPTS):
-        labels = seed, "calibration", cell.name, index, attempt
-        truth, y = simulate(cell, stream(*labels))
-        X, which = truth.X, {"replicate": index, "attempt": attempt}
-        options = {**family.options, **selection.options, **shape.options}
-        options.update(seed=seed_for(*labels, "infer"), jobs=1)
+        truth, y, options = _data_set(cell, seed, index, attempt)
+        selector, which = SELECTORS[cell.selector].build(), {"replicate": index, "attempt": attempt}
         try:
-            if shape.factor:
-                table = _factor_test(X, y, selection.build(), cell.family, options)
-            elif shape.one_term:
-                table = _one_term(truth, y, selection.build(), cell.family, options)
+            if truth.shape.factor:
+                table = _factor_test(truth.X, y, selector, options)
+            elif truth.shape.one_term:
+                table = _one_term(truth, y, selector, options)
             else:
-                table = infer(X, y, selection.build(), cell.family, progress=False, **options).table
-                table = _with_targets(table, truth, cell.family, options.get("keep"))
+                table = infer(truth.X, y, selector, progress=False, **options).table
+                table = _with_targets(table, truth, options)
         except FlowcarveError as error:
             yield which | {"status": "refused", "warning": str(error)}
             continue
@@ -104,45 +99,54 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
             return
 
 
-def _with_targets(
-    table: pd.DataFrame, truth: Truth, family: str, keep: list[str] | None
-) -> pd.DataFrame:
+def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, Floats, Given]:
+    """The truth, a response, and the options of `infer`."""
+    labels = seed, "calibration", cell.name, index, attempt
+    truth, y = simulate(cell, stream(*labels))
+    options = FAMILIES[cell.family].options | SELECTORS[cell.selector].options | truth.shape.options
+    return (
+        truth,
+        y,
+        options | {"family": cell.family, "seed": seed_for(*labels, "infer"), "jobs": 1},
+    )
+
+
+def _selected(X: Any, y: Floats, selector: Any, given: Given) -> Selected:
+    options = Options(**given)
+    return select(as_procedure(selector), prepare(X, y, options), options)
+
+
+def _with_targets(table: pd.DataFrame, truth: Truth, options: Given) -> pd.DataFrame:
     """If terms are kept, only their rows are scored."""
     if table.empty:
         return table
     chosen = [int(term.removeprefix("x")) for term in table.term]
     if truth.shape.arms:  # with no intercept, an arm's coefficient is its own linear predictor
         return table.assign(target=truth.eta[truth.X[:, chosen].argmax(axis=0)])
-    fit = FAMILIES[family].best_fit(truth, truth.X[:, chosen])
+    fit = FAMILIES[options["family"]].best_fit(truth, truth.X[:, chosen])
     table = table.assign(target=np.nan if fit is None else fit[-len(chosen) :])
-    return table[table.term.isin(keep)] if keep else table
+    return table[table.term.isin(options.get("keep", table.term))]
 
 
-def _one_term(
-    truth: Truth, y: Floats, selector: Any, family: str, options: dict[str, Any]
-) -> pd.DataFrame:
+def _one_term(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
     """One row of the table that `infer` would give, without the cost of the others."""
-    given = Options(family=as_family(family), **options)
-    if not (task := select(selector, prepare(truth.X, y, given.family), given).task):
+    if not (how := _selected(truth.X, y, selector, options).approach):
         return pd.DataFrame()
-    lines = task.problem.model.lines
+    lines, seed = how.model.lines, options["seed"]
+    method = replace(how.method, precision=Precision(how.method.precision.tolerance))
+    row = row_of(method, lines[stream(seed, "term").integers(len(lines))], LEVEL, seed)[0]
     names = pd.DataFrame({"term": [line.name for line in lines]})
-    line = lines[stream(given.seed, "term").integers(len(lines))]
-    row = coefficient(task.problem, line, Precision(given.tolerance), LEVEL, given.seed)[0]
-    return pd.DataFrame([row]).merge(_with_targets(names, truth, family, None))
+    return pd.DataFrame([row]).merge(_with_targets(names, truth, options))
 
 
-def _factor_test(
-    X: Floats, y: Floats, selector: Any, family: str, options: dict[str, Any]
-) -> pd.DataFrame:
+def _factor_test(X: Floats, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
     """The factor's row of `terms`, if it is selected, without the cost of the table."""
     frame = pd.DataFrame(X).assign(factor=pd.Categorical(np.arange(len(y)) % LEVELS))
-    given = Options(family=as_family(family), **options)
-    selected = select(selector, prepare(frame, y, given.family), given)
-    (own,) = np.nonzero([owner == "factor" for owner in selected.owners])
-    if not selected.task or not len(own):
+    selected = _selected(frame, y, selector, options)
+    (own,) = np.nonzero([term == "factor" for term in selected.design.terms])
+    if not selected.approach or not len(own):
         return pd.DataFrame()
-    test = group_test(selected.task, own, "factor", given, silent)[0]
+    test = group_test(selected.approach, own, "factor", options["seed"], silent)[0]
     names = {"p_value": "term_p_value", "naive_p_value": "naive_term_p_value"}
     return pd.DataFrame([test]).rename(columns=names).assign(term="factor")
 
@@ -169,15 +173,9 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
 
 def _joint_task(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Task, int]:
     """The flow that `infer(joint=True, recipe="light")` would train."""
-    selection, labels = SELECTORS[cell.selector], (seed, "calibration", cell.name, index, attempt)
-    truth, y = simulate(cell, stream(*labels))
-    given: dict[str, Any] = {
-        "family": as_family(cell.family),
-        "seed": seed_for(*labels, "infer"),
-        "jobs": 1,
-    }
-    options = replace(Options(**given, **selection.options), recipe="light")
-    procedure = as_procedure((selection.twin or selection.build)())
-    task = select(procedure, prepare(truth.X, y, options.family), options).task
-    assert task
-    return joint_task(task, LEVEL, options.seed)
+    truth, y, options = _data_set(cell, seed, index, attempt)
+    build = SELECTORS[cell.selector].twin or SELECTORS[cell.selector].build
+    how = _selected(truth.X, y, build(), options | {"recipe": "light"}).approach
+    assert how
+    assert how.task
+    return joint_task(how.task, LEVEL, options["seed"])

@@ -8,13 +8,13 @@ import numpy as np
 from flowcarve.core.arrays import Rng
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import named
-from flowcarve.inference.coefficients import corrected_weight
 from flowcarve.inference.law import LineLaw
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row
-from flowcarve.studies.lasso import Lasso, Steps
+from flowcarve.studies.lasso import LassoStudy, Stages
+from flowcarve.studies.probing import method_for
 
 
-class LassoExample(Lasso):
+class LassoExample(LassoStudy):
     """The first all-noise data set in which SOV, ignoring the tuning, rejects for the first term.
 
     The rule does not look at the adjusted result.
@@ -25,22 +25,21 @@ class LassoExample(Lasso):
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         for attempt in itertools.count():
             if replicate := super().draw(scenario, nu2, attempt, rng):
-                steps = Steps.of(replicate)
-                line = steps.model.lines[0]
-                if steps.event.sov(line, rng).p_value(line.shift(0.0)) < 1 - LEVEL:
+                stages = Stages(replicate)
+                line = stages.model.lines[0]
+                if stages.pivots.sov(line, rng).p_value(line.shift(0.0)) < 1 - LEVEL:
                     break
         return replicate
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        return {"flow": Task(Steps.of(replicate).problem, named(self.settings.recipe))}
+        return {"flow": Task(Stages(replicate).problem, named(self.settings.recipe))}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        steps, fit = Steps.of(replicate), fits["flow"]
-        line = steps.model.lines[0]
-        null, chance = line.shift(0.0), steps.event.sov(line, rng)
-        learnt = corrected_weight(
-            steps.problem, line, fit.flow, fit.train, 5 * fit.recipe.probes, LEVEL, rng
-        )[0].law
+        stages, fit = Stages(replicate), fits.fitted("flow")
+        line = stages.model.lines[0]
+        null, chance = line.shift(0.0), stages.pivots.sov(line, rng)
+        method = method_for(stages.problem, 5 * fit.recipe.probes)
+        learnt = method.corrected(line, fit, LEVEL, rng)[0].law
         s = np.arange(np.floor(min(null, 0)) - 4, max(null, 0) + 4, 0.05) + 0.025
 
         def density(law: LineLaw | None) -> np.ndarray:

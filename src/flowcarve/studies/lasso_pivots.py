@@ -11,12 +11,12 @@ from scipy.stats import qmc
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.inference.law import LineLaw, log_normal_mass, scan_points, smooth, truncated
 from flowcarve.models.base import Line
-from flowcarve.models.linear import Gaussian
+from flowcarve.models.gaussian import Gaussian
 
 SOBOL_POINTS = 512
 
 
-class LassoEvent:
+class LassoPivots:
     """`penalty` multiplies |beta|_1 beside half the residual sum of squares."""
 
     def __init__(self, model: Gaussian, signs: Ints, penalty: float, noise: Floats) -> None:
@@ -34,21 +34,16 @@ class LassoEvent:
     def bivnormal(self, line: Line) -> LineLaw:
         """Panigrahi, Fry and Taylor (2024): given W across the line, averaged over W along it."""
         low, high = np.array(self._limits(line)) + self.noise @ line.direction
-        return smooth(
-            lambda s: log_normal_mass(
-                (low - s) / self.randomisation_sd, (high - s) / self.randomisation_sd
-            ),
-            self._nodes(line),
-        )
+        sd = self.randomisation_sd
+        return smooth(lambda s: log_normal_mass((low - s) / sd, (high - s) / sd), self._nodes(line))
 
     def sov(self, line: Line, rng: Rng) -> LineLaw:
         """Liu (2023): averaged over all of W, by separation of variables on Sobol points."""
         nodes = self._nodes(line)
         bounds = self.margin + np.outer(nodes, self.slopes @ line.direction)
         order = np.argsort(self.margin / np.linalg.norm(self.slopes, axis=1))  # tightest first
-        root = self.randomisation_sd * np.linalg.cholesky(
-            (self.slopes @ self.slopes.T)[np.ix_(order, order)]
-        )
+        slopes = self.slopes[order]
+        root = self.randomisation_sd * np.linalg.cholesky(slopes @ slopes.T)
         d = len(order)
         uniforms = np.log(qmc.Sobol(d, seed=rng).random(SOBOL_POINTS if d > 1 else 1))
         draws = np.zeros((len(nodes), len(uniforms), d))
@@ -59,9 +54,8 @@ class LassoEvent:
             total += log_chance
             if k < d - 1:
                 draws[..., k] = special.ndtri_exp(log_chance + uniforms[:, k])
-        curve = interpolate.CubicSpline(
-            nodes, special.logsumexp(total, axis=1) - np.log(len(uniforms))
-        )
+        log_chances = special.logsumexp(total, axis=1) - np.log(len(uniforms))
+        curve = interpolate.CubicSpline(nodes, log_chances)
         return smooth(lambda s: np.minimum(curve(s), 0), nodes)
 
     def _limits(self, line: Line) -> tuple[float, float]:

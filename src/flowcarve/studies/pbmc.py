@@ -12,18 +12,19 @@ from flowcarve.core.arrays import (
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, refit_until_calibrated
 from flowcarve.flows.recipes import named
-from flowcarve.inference.coefficients import Answer
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test
-from flowcarve.inference.table import coefficient
+from flowcarve.inference.table import answer, row_of
 from flowcarve.models.logistic import Logistic
+from flowcarve.models.protocols import Null
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
+from flowcarve.selection.event import Event
 from flowcarve.selection.pcr import ComponentCount, components
 from flowcarve.solvers.folds import StratifiedFolds, check_class_sizes
 from flowcarve.solvers.logistic_loss import LogisticLoss
 from flowcarve.studies.authors import AuthorsLaw
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study
+from flowcarve.studies.probing import method_for
 
 MOST_COMPONENTS = 8
 FOLDS = 5
@@ -48,46 +49,38 @@ class PBMC(Study):
         scores = np.sqrt(len(y)) * components(X, min(MOST_COMPONENTS, *X.shape))[0]
         choice = single_cell_pcr(scores, FOLDS).choose(y, rng)
         replicate = Replicate(scenario, nu2, index, scores, y, np.empty(0), np.empty(0), choice)
-        self.problem(replicate).model.cautions()  # separation is found now, before any sampling
+        model = self.problem(replicate)[0].model
+        model.cautions(model.lines[0])  # separation is found now, before any sampling
         return replicate
 
-    def problem(self, replicate: Replicate) -> Problem:
+    def problem(self, replicate: Replicate) -> tuple[Problem, Null]:
         selector = single_cell_pcr(replicate.X, FOLDS)
         model = Logistic(selector.design(replicate.choice), replicate.y, intercept=False)
-        return Problem(model, selector, replicate.choice)
+        return Problem(model, Event(selector, replicate.choice)), model.null(model.targets)
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        problem, recipe = self.problem(replicate), named(self.settings.recipe)
-        tasks = {
-            "flow": Task(problem, recipe),
-            "null": Task(problem, replace(self.recipe, held_out=999), AtNull()),
-        }
-        return tasks | (
-            {"authors": Task(problem, named("paper"))} if self.settings.authors_way else {}
-        )
+        problem, null = self.problem(replicate)
+        tasks = {"flow": Task(problem, named(self.settings.recipe))}
+        tasks["null"] = Task(problem, replace(self.recipe, held_out=999), AtNull(null))
+        if self.settings.authors_way:
+            tasks["authors"] = Task(problem, named("paper"))
+        return tasks
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        tasks, seed = self.tasks(replicate), int(rng.integers(2**62))
-        problem = tasks["flow"].problem
-        fit, checks = refit_until_calibrated(tasks["flow"], fits["flow"], seed)
+        (problem, null), seed = self.problem(replicate), int(rng.integers(2**62))
+        fit = fits.fitted("flow")
+        fit, checks = refit_until_calibrated(Task(problem, fit.recipe), fit, seed)
         try:
-            overall = {
-                f"global_{k}": v
-                for k, v in asdict(global_test(fits["null"], problem.model)).items()
-            }
+            test = asdict(global_test(fits.fitted("null"), null))
         except FlowcarveError as error:
-            overall = {"global_failure": str(error)}
+            test = {"failure": str(error)}
+        overall = {f"global_{name}": value for name, value in test.items()}
         for line in problem.model.lines:
-            row = coefficient(problem, line, Precision(), LEVEL, seed, fit, checks)[0]
-            if "authors" in tasks:
-                theirs = Answer.of(
-                    AuthorsLaw(fits["authors"].flow, problem.model, line), line, LEVEL
+            row = row_of(method_for(problem), line, LEVEL, seed, fit, checks)[0]
+            if self.settings.authors_way:
+                row |= answer(
+                    AuthorsLaw(fits.fitted("authors").flow, line), line, LEVEL, "authors_"
                 )
-                row |= {
-                    "authors_p_value": theirs.p_value,
-                    "authors_ci_low": theirs.low,
-                    "authors_ci_high": theirs.high,
-                }
             yield row | overall | {"training_samples": len(fit.train.statistic)}
 
 

@@ -13,8 +13,10 @@ from flowcarve.core.arrays import (
 from flowcarve.flows.fitting import Task
 from flowcarve.kernels.lanczos import fold_scores
 from flowcarve.models.logistic import Logistic
+from flowcarve.models.protocols import Null
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
+from flowcarve.selection.event import Event
 from flowcarve.selection.pcr import ComponentCount, components
 from flowcarve.solvers.folds import StratifiedFolds
 from flowcarve.solvers.logistic_loss import LogisticLoss
@@ -60,53 +62,42 @@ def refitted_pcr(X: Floats, most: int = 4, folds: int = 5, C: float = 1.0) -> Co
     return ComponentCount(loss.scores, range(most + 1), loss)
 
 
-class PCR(Study):
+class PCRStudy(Study):
     cells = tuple((scenario, 0.0) for scenario in CORRELATIONS)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         X, y = correlated(rng, 50, CORRELATIONS[scenario]), rng.integers(2, size=ROWS).astype(float)
-        choice = refitted_pcr(X).choose(y, rng)
-        return (
-            Replicate(scenario, nu2, index, X, y, np.empty(0), np.full(ROWS, 0.5), choice)
-            if choice[0]
-            else None
-        )
+        if not (choice := refitted_pcr(X).choose(y, rng))[0]:
+            return None
+        return Replicate(scenario, nu2, index, X, y, np.empty(0), np.full(ROWS, 0.5), choice)
 
-    def problem(self, replicate: Replicate) -> Problem:
+    def problem(self, replicate: Replicate) -> tuple[Problem, Null]:
         selector = refitted_pcr(replicate.X)
-        return Problem(
-            Logistic(selector.design(replicate.choice), replicate.y), selector, replicate.choice
-        )
+        model = Logistic(selector.design(replicate.choice), replicate.y)
+        return Problem(model, Event(selector, replicate.choice)), model.null(model.targets)
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        problem, recipe, null = self.problem(replicate), self.recipe, self.recipe
+        (problem, null), recipe, at_null = self.problem(replicate), self.recipe, self.recipe
         if self.settings.recipe == "default":  # this selector is the dearest, so draw less
             recipe = replace(
-                recipe,
-                samples=1_000,
-                validation=250,
-                held_out=100,
-                tries=2,
-                spread=1.0,
-                steps=150,
-                check_every=15,
-                learning_rate=1e-2,
+                recipe, samples=1_000, validation=250, held_out=100, tries=2, spread=1.0
             )
-            null = replace(
+            recipe = replace(recipe, steps=150, check_every=15, learning_rate=1e-2)
+            at_null = replace(
                 recipe, samples=200, validation=60, held_out=119, steps=30, reference="normal"
             )
         return {
             replicate.key: Task(problem, recipe),
-            f"{replicate.key}/null": Task(problem, null, AtNull()),
+            f"{replicate.key}/null": Task(problem, at_null, AtNull(null)),
         }
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        problem = self.problem(replicate)
-        target = np.zeros(problem.model.dimension)  # y is a fair coin, so every best fit is 0
-        yield from intervals("naive", problem.model, target)
-        yield verdict("naive", "null", problem.model.naive_global_p())
-        yield from flow_intervals(problem, fits, replicate.key, target, rng)
-        yield from flow_tests(problem.model, fits, f"{replicate.key}/null", "null")
+        problem, null = self.problem(replicate)
+        theta = np.zeros(problem.model.dimension)  # y is a fair coin, so every best fit is 0
+        yield from intervals("naive", problem.model, theta)
+        yield verdict("naive", "null", lambda: null.naive_p_value)
+        yield from flow_intervals(problem, fits, replicate.key, theta, rng)
+        yield from flow_tests(null, fits, f"{replicate.key}/null", "null")
 
 
-STUDY = PCR
+STUDY = PCRStudy

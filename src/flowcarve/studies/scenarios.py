@@ -11,8 +11,8 @@ from sklearn.datasets import load_diabetes
 
 from flowcarve.core.arrays import Floats, Rng, standardise, stream, with_intercept
 from flowcarve.kernels.likelihoods import COUNTS, COX, Likelihood
-from flowcarve.solvers import logistic_fit
 from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.logistic_fit import Bernoulli
 from flowcarve.solvers.newton import maximise
 from flowcarve.studies import shapes
 from flowcarve.studies.grid import Cell
@@ -38,7 +38,7 @@ class Truth:
 
 
 @dataclass(frozen=True)
-class Family:
+class Simulation:
     shapes: dict[str, Shape]
     strong: float  # the largest coefficient of a strong signal, on a standardised predictor
     baseline: Callable[[Shape], float]
@@ -56,8 +56,7 @@ def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
 
 
 def _fit_binomial(truth: Truth, X: Floats) -> Floats | None:
-    Z, means = with_intercept(X, True), special.expit(truth.eta)
-    return logistic_fit.maximise(Z, means, np.zeros(len(Z)), np.zeros(Z.shape[1]))
+    return maximise(Bernoulli(special.expit(truth.eta)), with_intercept(X, True))
 
 
 def _draw_counts(dispersion: float, truth: Truth, rng: Rng) -> Floats:
@@ -70,11 +69,11 @@ def _draw_counts(dispersion: float, truth: Truth, rng: Rng) -> Floats:
 def _fit_counts(dispersion: float, truth: Truth, X: Floats) -> Floats | None:
     Z, likelihood = with_intercept(X, True), Likelihood(COUNTS, truth.offset, dispersion)
     expected = Observed(likelihood, np.exp(truth.offset + truth.eta))
-    return maximise(expected, Z, np.zeros(len(Z)), np.linalg.lstsq(Z, truth.eta)[0])
+    return maximise(expected, Z, start=np.linalg.lstsq(Z, truth.eta)[0])
 
 
-def _counts(dispersion: float) -> Family:
-    return Family(
+def _counts(dispersion: float) -> Simulation:
+    return Simulation(
         shapes=shapes.COUNTS,
         strong=1.0,
         baseline=lambda shape: np.log(shape.events),
@@ -115,11 +114,11 @@ class _MeanPartialLikelihood:
 
 def _fit_survival(truth: Truth, X: Floats) -> Floats | None:
     start = np.linalg.lstsq(with_intercept(X, True), truth.eta)[0][1:]
-    return maximise(_MeanPartialLikelihood(truth), X, np.zeros(len(X)), start)
+    return maximise(_MeanPartialLikelihood(truth), X, start=start)
 
 
 FAMILIES = {
-    "gaussian": Family(
+    "gaussian": Simulation(
         shapes=shapes.GAUSSIAN,
         strong=5.0,
         baseline=lambda shape: 0.0,
@@ -127,7 +126,7 @@ FAMILIES = {
         draw=_draw_gaussian,
         best_fit=lambda truth, X: np.linalg.lstsq(with_intercept(X, True), truth.eta)[0],
     ),
-    "binomial": Family(
+    "binomial": Simulation(
         shapes=shapes.BINOMIAL,
         strong=3.0,
         baseline=lambda shape: special.logit(shape.events),
@@ -137,7 +136,7 @@ FAMILIES = {
     ),
     "poisson": _counts(0.0),
     "negative-binomial": _counts(DISPERSION),
-    "cox": Family(
+    "cox": Simulation(
         shapes=shapes.SURVIVAL,
         strong=1.5,
         baseline=lambda shape: 0.0,

@@ -1,17 +1,20 @@
 """Rows of per-replicate results. A method that fails gives a row that says so."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
-from flowcarve.flows.fitting import Fit
-from flowcarve.inference.coefficients import Answer, corrected_weight
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import UNSELECTED, LineLaw
-from flowcarve.inference.pullback import global_test, plain_rank
+from flowcarve.inference.pullback import global_test
+from flowcarve.inference.table import answer
 from flowcarve.models.base import Model
+from flowcarve.models.protocols import Null
 from flowcarve.sampling.problem import Problem
 from flowcarve.studies.base import LEVEL, Fits, Row
+from flowcarve.studies.probing import method_for
 
 
 def guarded(methods: Sequence[str], kind: str, rows: Callable[[], Iterator[Row]]) -> list[Row]:
@@ -23,62 +26,47 @@ def guarded(methods: Sequence[str], kind: str, rows: Callable[[], Iterator[Row]]
 
 
 def intervals(
-    method: str, model: Model, target: Floats, laws: Sequence[LineLaw] = (), **extra: object
+    method: str, model: Model, theta: Floats, laws: Sequence[LineLaw] = (), **extra: object
 ) -> list[Row]:
-    """One row for each coefficient. Without `laws`, the model's naive inference."""
+    """One row for each coefficient of the true `theta`. Without `laws`, the naive inference."""
 
     def rows() -> Iterator[Row]:
         for line, law in zip(model.lines, laws or [UNSELECTED] * len(model.lines), strict=True):
-            answer = Answer.of(law, line, LEVEL)
-            yield {
-                "method": method,
-                "kind": "interval",
-                "term": line.name,
-                "estimate": line.estimate,
-                "target": target[line.index],
-                "p_value": answer.p_value,
-                "ci_low": answer.low,
-                "ci_high": answer.high,
-            } | extra
+            row = {"method": method, "kind": "interval", "term": line.name}
+            values = {"estimate": line.estimate, "target": line.target.contrast @ theta}
+            yield row | values | answer(law, line, LEVEL) | extra
 
     return guarded([method], "interval", rows)
 
 
-def flow_laws(problem: Problem, fit: Fit, rng: Rng) -> tuple[list[LineLaw], list[LineLaw], bool]:
+def flow_laws(
+    problem: Problem, fit: FittedFlow, rng: Rng
+) -> tuple[list[LineLaw], list[LineLaw], bool]:
     """The corrected laws, the flow's own, and whether the diagnostics flag the flow."""
-    pairs = [
-        corrected_weight(problem, line, fit.flow, fit.train, fit.recipe.probes, LEVEL, rng)
-        for line in problem.model.lines
-    ]
+    method = method_for(problem, fit.recipe.probes)
+    pairs = [method.corrected(line, fit, LEVEL, rng) for line in problem.model.lines]
     flagged = bool(diagnose(fit.flow, fit.train, fit.held_out, problem.model).problems())
     return [weight.law for weight, _ in pairs], [own for _, own in pairs], flagged
 
 
-def flow_intervals(problem: Problem, fits: Fits, key: str, target: Floats, rng: Rng) -> list[Row]:
+def flow_intervals(problem: Problem, fits: Fits, key: str, theta: Floats, rng: Rng) -> list[Row]:
     def rows() -> Iterator[Row]:
-        corrected, own, flagged = flow_laws(problem, fits[key], rng)
-        yield from intervals("flow", problem.model, target, corrected, flagged=flagged)
-        yield from intervals("flow_alone", problem.model, target, own)
+        corrected, own, flagged = flow_laws(problem, fits.fitted(key), rng)
+        yield from intervals("flow", problem.model, theta, corrected, flagged=flagged)
+        yield from intervals("flow_alone", problem.model, theta, own)
 
     return guarded(["flow", "flow_alone"], "interval", rows)
 
 
-def verdict(method: str, kind: str, p_value: float) -> Row:
+def verdict(method: str, kind: str, p_value: Callable[[], float]) -> Row:
     """`kind` is "null" or "alternative" for a global test, and "set" for a test of the target."""
-    return {"method": method, "kind": kind, "p_value": p_value}
+    try:
+        return {"method": method, "kind": kind, "p_value": p_value()}
+    except FlowcarveError as error:
+        return {"method": method, "kind": kind, "failure": str(error)}
 
 
-def flow_tests(model: Model, fits: Fits, key: str, kind: str) -> list[Row]:
-    def rows() -> Iterator[Row]:
-        test = global_test(fits[key], model)
-        yield verdict("flow", kind, test.p_value)
-        yield verdict("flow_chi2", kind, test.chi2_p_value)
-
-    return guarded(["flow", "flow_chi2"], kind, rows)
-
-
-def plain_test(model: Model, fits: Fits, key: str, kind: str) -> list[Row]:
-    def rows() -> Iterator[Row]:
-        yield verdict("plain_rank", kind, plain_rank(fits[key].held_out, model))
-
-    return guarded(["plain_rank"], kind, rows)
+def flow_tests(null: Null, fits: Fits, key: str, kind: str) -> Iterator[Row]:
+    test = cache(lambda: global_test(fits.fitted(key), null))
+    yield verdict("flow", kind, lambda: test().p_value)
+    yield verdict("flow_chi2", kind, lambda: test().chi2_p_value)

@@ -5,39 +5,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Ints, Rng, stream
-from flowcarve.families.gaussian import FAMILY as GAUSSIAN
+from flowcarve.core.arrays import Floats, Rng, stream
 from flowcarve.flows.fitting import Task
-from flowcarve.flows.recipes import named
-from flowcarve.models.linear import Gaussian, split
+from flowcarve.flows.recipes import Recipe, named
+from flowcarve.inference.pullback import plain_rank
+from flowcarve.models.gaussian import Gaussian
 from flowcarve.sampling.problem import Problem
 from flowcarve.sampling.proposals import AtNull
+from flowcarve.selection.event import Event
 from flowcarve.selection.spline import KnotCount, natural_basis
 from flowcarve.solvers.folds import Folds
-from flowcarve.studies.base import (
-    NOISE_LEVELS,
-    ROWS,
-    Fits,
-    Replicate,
-    Row,
-    Study,
-    StudySettings,
-    respond,
-)
-from flowcarve.studies.scoring import flow_tests, plain_test, verdict
+from flowcarve.studies import linear
+from flowcarve.studies.base import ROWS, Fits, Replicate, Row, Study, StudySettings
+from flowcarve.studies.scoring import flow_tests, verdict
 
 SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2, "c=0.3": 0.3}
 
 
-class Spline(Study):
+def selector(x: Floats) -> KnotCount:
+    nothing = np.empty((len(x), 0))
+    return KnotCount(x, linear.family(x[:, None]), (2, 3, 4, 5), Folds(10), "x", nothing)
+
+
+class SplineStudy(Study):
     """The null law depends on the knots and nu2 alone, so eight flows serve every replicate."""
 
-    cells = tuple((scenario, nu2) for nu2 in NOISE_LEVELS for scenario in SIGNALS)
+    cells = tuple((scenario, nu2) for nu2 in linear.NOISE_LEVELS for scenario in SIGNALS)
 
     def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
         self.x = stream(self.seed, "spline", "x").random(ROWS)
-        self.selector = KnotCount(self.x, family=GAUSSIAN, folds=Folds(10))
+        self.selector = selector(self.x)
         basis = natural_basis(self.x, 3)
         self.curve = basis / basis.std(axis=0) @ np.array([1, 1, -1, 1])
         # Each flow serves many tests, whose errors do not average out: a real run needs many draws.
@@ -46,36 +44,36 @@ class Spline(Study):
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         mean = SIGNALS[scenario] * self.curve
-        y, noise = respond(mean, nu2, rng)
-        return Replicate(
-            scenario, nu2, index, np.empty(0), y, noise, mean, self.selector.choose(y + noise, rng)
-        )
+        y, noise = linear.respond(mean, nu2, rng)
+        choice = self.selector.choose(y + noise, rng)
+        return Replicate(scenario, nu2, index, np.empty(0), y, noise, mean, choice)
 
-    def model(self, y: Floats, choice: Ints, nu2: float) -> Gaussian:
-        return Gaussian(self.selector.design(choice), y, 1.0, nu2=nu2, given=np.empty((ROWS, 0)))
+    def model(self, replicate: Replicate, y: Floats) -> Gaussian:
+        design, nothing = self.selector.design(replicate.choice), np.empty((ROWS, 0))
+        return linear.GivenScores(design, y, nothing, np.zeros(ROWS), replicate.nu2, True)
+
+    def null_task(self, replicate: Replicate, recipe: Recipe) -> Task:
+        model = self.model(replicate, np.zeros(ROWS))
+        problem = Problem(model, Event(self.selector, replicate.choice))
+        return Task(problem, recipe, AtNull(model.null(model.targets)))
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        model = self.model(np.zeros(ROWS), replicate.choice, replicate.nu2)
-        return {
-            _key(replicate): Task(
-                Problem(model, self.selector, replicate.choice), self.recipe, AtNull()
-            )
-        }
+        return {_key(replicate): self.null_task(replicate, self.recipe)}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         kind = "alternative" if SIGNALS[replicate.scenario] else "null"
-        model = self.model(replicate.y, replicate.choice, replicate.nu2)
-        yield verdict("naive", kind, model.f_test())
+        model, key = self.model(replicate, replicate.y), _key(replicate)
+        null = model.null(model.targets)
+        yield verdict("naive", kind, lambda: linear.f_test(model))
         if replicate.nu2:
-            design = self.selector.design(replicate.choice)
-            held = split(design, replicate.y, replicate.noise, 1.0, replicate.nu2, True)
-            yield verdict("splitting", kind, held.f_test())
-        yield from flow_tests(model, fits, _key(replicate), kind)
-        yield from plain_test(model, fits, _key(replicate), kind)
+            held_out = linear.split(model, replicate.noise)
+            yield verdict("splitting", kind, lambda: linear.f_test(held_out))
+        yield from flow_tests(null, fits, key, kind)
+        yield verdict("plain_rank", kind, lambda: plain_rank(fits.fitted(key).held_out, null))
 
 
 def _key(replicate: Replicate) -> str:
     return f"{replicate.choice[0]} knots/{replicate.nu2}"
 
 
-STUDY = Spline
+STUDY = SplineStudy

@@ -9,16 +9,14 @@ from scipy import special
 from flowcarve.core.arrays import Rng
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import Recipe, named
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.rejection import sample
 from flowcarve.studies.base import LEVEL, ROWS, Fits, Replicate, Row
-from flowcarve.studies.spline import Spline
+from flowcarve.studies.spline import SplineStudy
 
 FRESH = Recipe(samples=20_000, validation=0, held_out=0)
 
 
-class SplineExample(Spline):
+class SplineExample(SplineStudy):
     cells = (("c=0", 0.0),)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
@@ -26,19 +24,16 @@ class SplineExample(Spline):
         return Replicate(scenario, nu2, index, np.empty(0), zero, zero, zero, np.array([5]))
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        problem = Problem(
-            self.model(replicate.y, replicate.choice, 0.0), self.selector, replicate.choice
-        )
         recipe = named(self.settings.recipe)
         if recipe.coupling == "spline":
             recipe = replace(recipe, samples=40_000, validation=4_000, held_out=0, layers=4)
-        return {"flow": Task(problem, recipe, AtNull())}
+        return {"flow": self.null_task(replicate, recipe)}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        problem = self.tasks(replicate)["flow"].problem
-        fresh = sample(problem, FRESH, AtNull(), rng)
-        pulled = fits["flow"].flow.pull(fresh.statistic, fresh.context)[0]
-        directions = np.stack([line.direction for line in problem.model.lines])
+        task = self.tasks(replicate)["flow"]
+        fresh = sample(task.problem, FRESH, task.proposal, rng)
+        pulled = fits.fitted("flow").flow.pull(fresh.statistic, fresh.context)[0]
+        directions = np.stack([line.direction for line in task.problem.model.lines])
         cut = special.chdtri(len(directions), 1 - LEVEL)
         yield {
             "before": fresh.statistic @ directions.T,

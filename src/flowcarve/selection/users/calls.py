@@ -105,10 +105,10 @@ class Call:
         inputs = self.inputs
         if isinstance(answer, tuple):
             columns = np.flatnonzero(np.isin(inputs.encoded.sources, answer))
-            return Design(inputs.matrix, inputs.names, inputs.encoded.term_names).part(columns), []
-        if len(answer.values) != len(inputs.y):
+            return inputs.data.X.part(columns), []
+        if len(answer.values) != len(inputs.data.y):
             raise FlowcarveError(
-                f"The selector's features have {len(answer.values)} rows, not {len(inputs.y)}."
+                f"The selector's features have {len(answer.values)} rows, not {len(inputs.data.y)}."
             )
         if isinstance(answer, Features):
             return self._catalogue.design(answer)
@@ -116,7 +116,7 @@ class Call:
         built = encode(answer).clean()
         found = []
         for name, f, owner in zip(built.names, built.matrix.T, built.owners, strict=True):
-            if name in inputs.names and np.ptp(f):
+            if name in inputs.data.X.names and np.ptp(f):
                 found.append(self._catalogue.term(f, name))
             else:
                 found.append(Term(name, f, group=built.terms[owner].name))

@@ -22,12 +22,12 @@ ONLY_CLEAR = (
 )
 
 
-def largest_model(call: Call, selected: Floats) -> tuple[Floats, str]:
+def largest_model(call: Call, selected: Floats) -> tuple[Floats, list[str]]:
     """Its features, and a note if some of the `selected` ones are not among them."""
-    is_built, y, intercept = call.is_built(selected), call.inputs.y, call.intercept
-    fixed = np.hstack([call.inputs.matrix, selected[:, ~is_built]])
+    is_built, y, intercept = call.is_built(selected), call.inputs.data.y, call.intercept
+    fixed = np.hstack([call.inputs.data.X.matrix, selected[:, ~is_built]])
     if not is_built.any():
-        return fixed, ""
+        return fixed, []
     if isinstance(call.function, Refit):
         fixed = np.hstack([fixed, call.function.prepared(len(y))])
     base = Residuals.of(fixed, y, intercept)
@@ -39,13 +39,13 @@ def largest_model(call: Call, selected: Floats) -> tuple[Floats, str]:
 
     built = selected[:, is_built]
     if not _rank(beyond_base(built)):
-        return np.hstack([fixed, built]), ""
+        return np.hstack([fixed, built]), []
     rng = stream("largest")
     Y = np.stack([rng.permutation(y) for _ in range(SHUFFLES)])
     found = call.built_for(Y, rng.integers(2**62, size=SHUFFLES))
     early, every = (np.hstack([built, *found[:count]]) for count in (SHUFFLES // 2, SHUFFLES))
     if _rank(beyond_base(early)) == _rank(beyond_base(every)) <= base.freedom / 2:
-        return np.hstack([fixed, _distinct(every)]), ""
+        return np.hstack([fixed, _distinct(every)]), []
 
     def eliminated(features: Floats, y: Floats) -> Iterator[tuple[Floats, float]]:
         """Fewer and fewer features, with the t^2 of the weakest, which is the next to go."""
@@ -58,8 +58,8 @@ def largest_model(call: Call, selected: Floats) -> tuple[Floats, str]:
     shuffled = (t for pair in zip(found, Y, strict=True) for _, t in eliminated(*pair))
     by_chance = max(shuffled, default=0)
     clear = next((kept for kept, t in eliminated(built, y) if t > by_chance), built[:, :0])
-    note = ONLY_CLEAR.format(clear.shape[1]) if clear.shape != built.shape else ""
-    return np.hstack([fixed, clear]), note
+    notes = [ONLY_CLEAR.format(clear.shape[1])] if clear.shape != built.shape else []
+    return np.hstack([fixed, clear]), notes
 
 
 def _rank(Z: Floats) -> int:

@@ -15,7 +15,7 @@ from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression
 from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV, LinearRegression, Ridge
 from sklearn.pipeline import Pipeline
 
-from flowcarve.core.arrays import Bools, Floats, Ints, standardise
+from flowcarve.core.arrays import Bools, Floats, Ints, batches, standardise
 from flowcarve.core.threads import in_threads
 
 Masks: TypeAlias = Callable[[Floats], Bools]  # from responses (batch, n) to columns (batch, p)
@@ -82,8 +82,7 @@ class Net:
         self.folds = [(solver(rows[train]), rows[test]) for train, test in splits]
 
     def __call__(self, Y: Floats) -> Bools:
-        parts = np.split(Y, range(MOST_RESPONSES, len(Y), MOST_RESPONSES))
-        return np.concatenate([self._masks(part) for part in parts])
+        return np.concatenate([self._masks(part) for part in batches(Y, MOST_RESPONSES)])
 
     def _masks(self, Y: Floats) -> Bools:
         if self.folds:

@@ -15,7 +15,7 @@ TEST = [
     SELECT,
     (
         "3  Learn",
-        r"Fit a flow $\hat\tau^{-1}$ that takes the",
+        r"FittedFlow a flow $\hat\tau^{-1}$ that takes the",
         r"kept statistics $T$ to $N(0, I)$.",
     ),
     ("4  Test", r"Pull back the observed $T$ and", r"test $\|\hat\tau^{-1}(T)\|^2$ as usual."),
@@ -29,7 +29,7 @@ INTERVALS = [
     SELECT,
     (
         "3  Learn",
-        r"Fit one conditional flow $\hat\tau_\theta^{-1}$",
+        r"FittedFlow one conditional flow $\hat\tau_\theta^{-1}$",
         r"to the kept pairs $(T, \theta)$.",
     ),
     (

@@ -42,8 +42,7 @@ def flow_mle(flow: "Flow", train: Samples, model: Model, rng: Rng, draws: int = 
             "The selective MLE is not finite: the statistic lies at the edge of the selection "
             "region."
         )
-    covariance = model.inverse_root @ np.linalg.solve((u.T * weights) @ u, model.inverse_root.T)
-    return Mle(model.theta(estimate), np.sqrt(covariance.diagonal()), np.full_like(tilt, np.nan))
+    return Mle.of(model, estimate, (u.T * weights) @ u, np.full((len(tilt),) * 2, np.nan))
 
 
 def _cumulant(tilt: Floats, u: Floats) -> tuple[float, Floats]:

@@ -1,0 +1,125 @@
+"""The first half of an analysis: select, fit the selected model, and say how that was done."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flowcarve import __version__
+from flowcarve.analysis.findings import Details
+from flowcarve.analysis.meaning import Meaning
+from flowcarve.analysis.methods import Approach, approach_for
+from flowcarve.analysis.options import Options
+from flowcarve.core.arrays import stream
+from flowcarve.data.design import Design
+from flowcarve.data.inputs import Inputs
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Noise
+from flowcarve.inference.methods import Scanning
+from flowcarve.selection.base import Procedure, Setting
+from flowcarve.selection.kept import kept_columns, with_kept
+from flowcarve.selection.responsive import Watched
+
+MOST_TERMS = 1_000
+MOST_TERMS_IN_A_FLOW = 50
+LEFT_OUT = (
+    "The selected terms alone do not fit the response, so the inference also conditions on the "
+    "scores of {} of the columns that were left out. The coefficients are not adjusted for those."
+)
+
+
+@dataclass(frozen=True)
+class Selected:
+    """What the selection leaves to infer from. There is no `approach` if nothing was selected."""
+
+    details: Details
+    design: Design
+    event: Watched
+    approach: Approach | None = None
+    warnings: dict[str, str] = field(default_factory=dict)  # for some of the design's columns
+
+
+def bind(inputs: Inputs, options: Options) -> Setting:
+    intercept = bool(options.intercept) or options.kind.has_baseline
+    family = options.kind(inputs.data, intercept, options.sigma, options.robust, options.randomize)
+    return Setting(inputs, family, options.jobs, kept_columns(options.keep, inputs))
+
+
+def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
+    if not procedure._is_users:
+        inputs.encoded.clean()
+    setting, rng = bind(inputs, options), stream(options.seed, "selection")
+    selector, family, seen = procedure._bind(setting), setting.family, inputs.data.y
+    if selector.random:
+        options.check_against("random=True")
+    choice = selector.choose(seen, rng)
+    selector.check_repeatable(seen, choice, rng)
+    largest, largest_notes = selector.largest(choice), selector.largest_notes(choice)
+    if setting.is_kept.any():
+        largest = np.hstack([setting.kept, largest])
+    noise = family.noise(largest)
+    if options.randomize and noise.sigma:
+        seen = seen + noise.sigma * np.sqrt(options.randomize) * rng.standard_normal(len(seen))
+        choice = selector.choose(seen, rng)
+    notes = [*selector.notes(choice), *noise.notes]
+    if noise.source and options.sigma is None:
+        notes += largest_notes
+    details = _details(procedure, setting, noise, options).with_notes(*notes)
+    design, event = with_kept(selector.design(choice), setting), Watched(selector, choice)
+    if not design.names:
+        doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)
+        would_scan = "scan" in family.options and not (options.randomize or selector.random)
+        return Selected(_by(details, would_scan).with_notes(*doubts), design, event)
+    _check_terms(len(design.names), options)
+    model, meaning = family.model(design, noise, largest), Meaning.of(design, setting)
+    if model.left_out and model.left_out.matters and model.left_out.count:
+        details = details.with_notes(LEFT_OUT.format(model.left_out.count))
+    approach = approach_for(model, event, seen, options)
+    details = _by(details, isinstance(approach.method, Scanning)).with_notes(*meaning.notes)
+    return Selected(details, design, event, approach, meaning.warnings)
+
+
+def _by(details: Details, scanning: bool) -> Details:
+    """With the name of the method that "auto" stood for."""
+    auto = "direct" if scanning else "probes"
+    return replace(details, exact=scanning, method=details.method.replace("auto", auto))
+
+
+def _details(procedure: Procedure, setting: Setting, noise: Noise, options: Options) -> Details:
+    inputs, data = setting.inputs, setting.inputs.data
+    beside = [part for part in (data.response.times, data.offset) if part is not None]
+    values = np.column_stack([data.y, *beside, data.X.matrix])
+    return Details(
+        family=options.family,
+        method=options.method,
+        exact=False,
+        level=options.level,
+        seed=options.seed,
+        rows=len(data.y),
+        columns=len(data.X.names),
+        intercept=setting.family.intercept,
+        event=procedure._event(),
+        sigma=noise.sigma,
+        sigma_source="" if noise.sigma is None else noise.source,
+        randomize=options.randomize,
+        classes=data.response.class_names,
+        notes=inputs.encoded.notes,
+        kept=tuple(dict.fromkeys(setting.kept_columns.terms)),
+        text_columns=inputs.text_columns,
+        robust=noise.robust,
+        clustered=data.clusters is not None,
+        dispersion=noise.dispersion,
+        dispersion_source="" if noise.dispersion is None else noise.source,
+        offset=data.offset_name,
+        events=None if data.response.times is None else setting.family.observations(),
+        version=__version__,
+        data_sha256=hashlib.sha256(values.ravel().data).hexdigest(),
+    )
+
+
+def _check_terms(count: int, options: Options) -> None:
+    most, where = MOST_TERMS, ""
+    if options.method == "flow" or options.global_test or options.mle or options.joint:
+        most, where = MOST_TERMS_IN_A_FLOW, " for a flow, a global test, a joint set or the MLE"
+    if count > most:
+        raise FlowcarveError(f"{count} terms were selected; the limit is {most}{where}.")

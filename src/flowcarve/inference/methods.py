@@ -1,0 +1,141 @@
+"""The two ways to find the weight on a line: by a scan, or by probes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from itertools import cycle
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from flowcarve.core.arrays import Rng, stream
+from flowcarve.core.progress import SURVEY, Progress
+from flowcarve.core.threads import in_threads
+from flowcarve.errors import RareSelectionError
+from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Survey
+from flowcarve.inference.coarse import MOST_CALLS, coarse_weight
+from flowcarve.inference.direct import exact_law
+from flowcarve.inference.law import LineLaw, midpoints, through
+from flowcarve.inference.precision import Precision
+from flowcarve.inference.probes import ESTIMATE_VARIANCE, grid
+from flowcarve.inference.student import studentised
+from flowcarve.inference.tilting import flow_weight
+from flowcarve.inference.twins import confirmed_law
+from flowcarve.inference.weights import Pilot, Weight
+from flowcarve.models.base import Line, Model
+from flowcarve.models.protocols import Exact, Ray
+from flowcarve.selection.event import Event
+
+if TYPE_CHECKING:
+    from flowcarve.flows.fitting import FittedFlow
+
+SCAN_CALLS = 600  # about what the fine scan takes for one line
+TWIN_CALLS = 15  # and what confirming a twin takes
+PROBE_CALLS = 3_000  # and the fewest that probing does
+FIRST_ROUND = 16
+
+
+def can_scan(model: Model, event: Event) -> bool:
+    """Whether the event is certain to occur, or certain not to, at each point of a line."""
+    return isinstance(model, Exact) and not event.selector.random
+
+
+def line_stream(seed: int, line: Line) -> Rng:
+    return stream(seed, "probes", *np.flatnonzero(line.target.contrast))
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    event: Event
+    precision: Precision = field(default_factory=Precision)
+
+    @abstractmethod
+    def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
+        """It serves intervals up to this `level`. A flow's weight may help, as the `pilot`."""
+
+    def corrected(
+        self, line: Line, fit: "FittedFlow", level: float, rng: Rng
+    ) -> tuple[Weight, LineLaw]:
+        """The flow's weight once the selector has corrected it, and the flow's own law.
+
+        A scan's correction is total: its answer does not depend on the flow.
+        """
+        pilot = flow_weight(fit.flow, fit.train, line, edges := grid(line))
+        alone = studentised(through(midpoints(edges), pilot.log_weight), line.model.freedom)
+        return self.weight(line, level, rng, pilot), alone
+
+    def check(self, lines: list[Line], seed: int) -> None:  # noqa: B027
+        """Refuse now what would fail after long work."""
+
+    def planned(self, lines: list[Line], seed: int, threads: int, report: Progress) -> Self:
+        """The same method, once it has found out how many calls each line needs."""
+        return self
+
+    def calls(self, line: Line) -> tuple[float, float]:
+        """Of the selector on this line: those that were made in planning, and about the rest."""
+        return 0, PROBE_CALLS
+
+
+@dataclass(frozen=True)
+class Scanning(Method):
+    """A `twin` is the same event by a quicker selector. It scans, and this one confirms it."""
+
+    coarse: bool = False
+    twin: Event | None = None
+
+    def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
+        every_piece = isinstance(line, Ray)  # whose law is not the normal one that weighs them
+        if self.twin and (
+            law := confirmed_law(self.event, self.twin, line, level, rng, every_piece)
+        ):
+            return Weight(law)
+        if self.coarse:
+            return coarse_weight(self.event, line, rng)
+        return Weight(exact_law(self.event, line, level, rng))
+
+    def calls(self, line: Line) -> tuple[float, float]:
+        if self.twin:
+            return 0, TWIN_CALLS
+        return 0, MOST_CALLS if self.coarse else SCAN_CALLS
+
+
+@dataclass(frozen=True)
+class Probing(Method):
+    surveys: dict[Line, Survey] = field(default_factory=dict)
+
+    def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
+        survey = self.surveys.get(line) or Survey.of(self.event, line, self.precision, rng)
+        return survey.weight(pilot)
+
+    def check(self, lines: list[Line], seed: int) -> None:
+        """All lines cross at the estimate, so an event that no probe there hits is rare on each."""
+        most, asked = max(FIRST_PROBES, int(SURVEY_SHARE * self.precision.max_probes)), 0
+        in_turn, rng = cycle(lines), stream(seed, "trial")
+        while asked < most:
+            count = min(max(asked, FIRST_ROUND), lines[0].model.batch, most - asked)
+            s = rng.normal(0, ESTIMATE_VARIANCE**0.5, count)
+            if self.event.along(next(in_turn), s, rng)[0].any():
+                return
+            asked += count
+        raise RareSelectionError(
+            f"The selection is too rare to sample: none of {asked:,} responses near the estimate "
+            f"chose the same {len(lines)} columns. Many were probably chosen by chance. Raise "
+            'max_probes, lower randomize, or select fewer, as "lasso-cv(rule=1se)" and '
+            '"stepwise(criterion=bic)" do.'
+        )
+
+    def planned(self, lines: list[Line], seed: int, threads: int, report: Progress) -> Self:
+        """All surveys come first, since one line can need ten times the probes of another."""
+
+        def survey(line: Line) -> Survey:
+            return Survey.of(self.event, line, self.precision, line_stream(seed, line))
+
+        surveys = {}
+        report(SURVEY, 0)
+        for line, found in zip(lines, in_threads(survey, lines, threads), strict=True):
+            surveys[line] = found
+            report(SURVEY, len(surveys) / len(lines))
+        return replace(self, surveys=surveys)
+
+    def calls(self, line: Line) -> tuple[float, float]:
+        survey = self.surveys.get(line)
+        return (survey.spent, survey.wanted.count) if survey else super().calls(line)

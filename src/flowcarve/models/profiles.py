@@ -1,0 +1,125 @@
+"""A line whose law before selection comes from the profile likelihood.
+
+With l the log-likelihood and I the information at the best fit that has this shift, the double
+saddlepoint approximation (Skovgaard, 1987) to the carrier is
+
+    log h(s) = l(estimate) - l(best fit) - shift * s - log det(I) / 2,
+
+where s = -dl / d shift, which in an exponential family is the statistic's mean at that fit.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from flowcarve.core.arrays import Floats
+from flowcarve.errors import SeparationError
+from flowcarve.models.base import Line
+from flowcarve.models.bend import Bend
+from flowcarve.models.estimate import Estimate
+from flowcarve.solvers.newton import maximise
+
+WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors
+WALK_BEYOND = 10.0  # standard errors
+MOST_WALK_STEPS = 300
+Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's fields
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Best fits along a line: their shifts, contexts, mean positions and log(h / normal)."""
+
+    shifts: Floats
+    contexts: Floats
+    positions: Floats
+    log_carrier: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ProfiledLine(Line):
+    fit: Estimate
+    if_flat: str  # the error for a likelihood that is flat beside the estimate of a target, {}
+    bend: Bend | None = None  # if the model is not an exponential family
+
+    def shift(self, value: float) -> float:
+        return self.bend.at(super().shift(value))[0] if self.bend else super().shift(value)
+
+    def value(self, shift: float) -> float:
+        return super().value(self.bend.distance(shift) if self.bend else shift)
+
+    def unit(self, value: float) -> float:
+        return self.error / self.bend.at(super().shift(value))[1] if self.bend else self.error
+
+    def anchors(self, shifts: Floats) -> Floats:
+        profile = self.profile
+        return np.column_stack([np.interp(shifts, profile.shifts, c) for c in profile.contexts.T])
+
+    def centre(self, shift: float) -> float:
+        return float(np.interp(shift, self.profile.shifts, self.profile.positions))
+
+    def carrier(self) -> CubicSpline:
+        return CubicSpline(self.profile.positions, self.profile.log_carrier)
+
+    def contexts_at(self, s: Floats) -> Floats:
+        """The best fits that have these mean positions."""
+        return self.anchors(np.interp(s, self.profile.positions, self.profile.shifts))
+
+    @property
+    def is_near_edge(self) -> bool:
+        """Whether the estimate is within a standard error of being infinite."""
+        return bool(min(-self.profile.positions[0], self.profile.positions[-1]) <= 1)
+
+    @cached_property
+    def profile(self) -> Profile:
+        low, high = self._walk(-1), self._walk(1)
+        if len(low) < 2 or len(high) < 2:
+            raise SeparationError(self.if_flat.format(self.name))
+        return Profile(*map(np.array, zip(*low[:0:-1], *high, strict=True)))
+
+    def _walk(self, sign: int) -> list[Point]:
+        """Follow the best fit from the estimate, down or up, until the support's edge is near.
+
+        Steps are in the local standard error, which a strong effect makes far smaller at the null
+        than at the estimate. The walk passes the estimate's mirror image in the null, since a
+        selection region often has a second piece there.
+        """
+        fit, others = self.fit, np.linalg.svd(self.direction[None])[2][1:].T
+        along, across = fit.features @ self.direction, fit.features @ others
+        points: list[Point] = [(0.0, np.zeros(len(others)), 0.0, 0.0)]
+        beta: Floats = np.zeros(len(others) - 1)
+        null, slope = -self.estimate / self.error, np.inf
+        end = max(2 * sign * null, 0) + WALK_BEYOND
+        distance, spread, last, drift = 0.0, 1.0, 0.0, np.zeros_like(beta)
+        while abs(distance) < end and len(points) < MOST_WALK_STEPS:
+            away = min(abs(distance), abs(distance - null))
+            step = sign * max(WALK_STEP / max(spread, 1), away / 8)
+            distance += step
+            found = maximise(fit.observed, across, fit.eta + distance * along, beta + step * drift)
+            if found is None:
+                break
+            drift, beta = (found - beta) / step, found
+            context = distance * self.direction + others @ beta
+            shift, s, log_h = self._saddlepoint(distance, context)
+            gap = sign * (s - points[-1][2])
+            # The approximation turns upwards at the edge of the support, where it is wrong.
+            if not (gap >= 1e-3 and np.isfinite(log_h)) or (log_h - last) / gap > slope + 0.5:
+                break
+            slope, last, spread = (log_h - last) / gap, log_h, np.sqrt(gap / abs(step))
+            points.append((shift, context, s, log_h + s * s / 2))
+        return points
+
+    def _saddlepoint(self, distance: float, context: Floats) -> tuple[float, ...]:
+        """The shift, s and log h at a best fit, `distance` standard errors from the estimate."""
+        fit, shift = self.fit, distance
+        eta = fit.eta + fit.features @ context
+        score, information = fit.observed.slopes(fit.features, eta)
+        s, log_det = -float(score @ self.direction), np.linalg.slogdet(information)[1]
+        if self.bend:  # the same derivatives, but with respect to the shift
+            shift, rate, change = self.bend.at(distance)
+            variance = self.direction @ np.linalg.pinv(information) @ self.direction
+            factor = (1 - s * variance * change / rate) / rate**2
+            s, log_det = s / rate, log_det + (np.log(factor) if factor > 0 else np.nan)
+        drop = fit.observed.value(fit.eta) - fit.observed.value(eta)
+        return shift, s, drop - shift * s - log_det / 2
