@@ -9,7 +9,7 @@ FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
 .PHONY: calibration publish_calibration pbmc-seeds lowest test-pandas3
-.PHONY: bench-chains bench-families bench-noise bench-probes bench-scans
+.PHONY: bench-chains bench-families bench-lassos bench-noise bench-probes bench-scans
 
 quick: $(READY)
 	$(RUN)
@@ -64,7 +64,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.analyses
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-families bench-noise bench-probes bench-scans: bench-%: $(READY)
+bench-chains bench-families bench-lassos bench-noise bench-probes bench-scans: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)
