@@ -32,14 +32,6 @@ def _one_thread():
         yield
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _no_selector_is_slow():
-    """Else a busy machine gets the coarse scan, with its other digits. Its tests ask for it."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("flowcarve.selection.custom.SLOW", np.inf)
-        yield
-
-
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -36,6 +36,7 @@ def infer(
     joint: bool = False,
     tolerance: float = 0.02,
     max_probes: int | None = None,
+    scan: str = "auto",
     sampler: str = "auto",
     recipe: str = "auto",
     jobs: int = -1,
@@ -65,8 +66,10 @@ def infer(
         mle: Also find the selective MLE, with Wald intervals.
         joint: Also find the joint confidence set of the selected coefficients.
         tolerance: Probe until a p-value's standard error is under this times sqrt(max(p, 0.05)).
-            Any value under the default also gives a slow selector the fine scan.
         max_probes: The most probes for one term. By default 200,000; 50,000 in the light recipe.
+        scan: Of a Gaussian response's lines: "fine", which is exact; "coarse", in a fifth of the
+            calls; or "auto": fine, unless the selector is a slow estimator and `tolerance` is not
+            under its default.
         sampler: "rejection", "chains", or "auto": rejection where it is cheap.
         recipe: "default", "light", "paper", or "auto": light if the selector is costly.
         jobs: Cores to use; -1 is all. The answer does not depend on it.

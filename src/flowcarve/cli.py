@@ -104,6 +104,7 @@ def infer(
         float, Option(help="A p-value's Monte Carlo error, as a share of its square root.")
     ] = 0.02,
     max_probes: Annotated[int | None, Option(help="The most probes for one term.")] = None,
+    scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
     sampler: Annotated[str, Option(help="auto, rejection or chains.")] = "auto",
     recipe: Annotated[str, Option(help="auto, default, light or paper.")] = "auto",
     drop_missing: Annotated[

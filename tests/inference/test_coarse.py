@@ -5,12 +5,17 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import infer, one_number, solve, truncated_pivot
+from helpers import chosen, infer, one_number, solve, truncated_pivot
 from sklearn.datasets import load_diabetes
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SelectKBest
+from sklearn.linear_model import Lasso, LassoCV, LinearRegression, RidgeCV
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
 
 import flowcarve
 from flowcarve.inference.coarse import coarse_weight
-from flowcarve.selection.custom import SLOW
+from flowcarve.selection.users.parts import is_slow
 
 
 @pytest.mark.parametrize(
@@ -37,29 +42,53 @@ def test_it_comes_close_to_the_truncated_normal(t, pieces, rng):
 
 
 @pytest.mark.parametrize(
-    ("seconds", "is_slow"), [([0.03], True), ([0.01], False), ([1.0, 1.0, 0.01], False)]
+    ("estimator", "shape", "slow"),
+    [
+        (make_pipeline(SelectKBest(k=2), RidgeCV()), (442, 10), False),
+        (Lasso(), (20_000, 50), False),
+        (Lasso(), (100_000, 50), True),
+        (RFE(LinearRegression()), (442, 10), False),
+        (RFE(LinearRegression()), (442, 50), True),
+        (RFECV(LinearRegression()), (50, 3), True),
+        (make_pipeline(SelectKBest(k=2), LassoCV()), (50, 3), True),
+        (GridSearchCV(Lasso(), {"alpha": [1, 2]}), (50, 3), True),
+        (SelectFromModel(RandomForestRegressor(20)), (50, 3), True),
+    ],
 )
-def test_a_selector_is_slow_if_even_its_quickest_call_is(seconds, is_slow, monkeypatch, rng):
-    spent = [0.0]
-
-    def first(X, y):
-        spent.append(spent[-1] + seconds[len(spent) % len(seconds)])
-        return [0]
-
-    clock = SimpleNamespace(perf_counter=lambda: spent[-1])
-    monkeypatch.setattr("flowcarve.selection.custom.time", clock)
-    monkeypatch.setattr("flowcarve.selection.custom.SLOW", SLOW)
-    result = infer(rng.standard_normal((30, 2)), rng.standard_normal(30), first)
-    assert result.details.coarse == is_slow
+def test_an_estimator_is_slow_by_its_parts_and_the_size_of_the_table(estimator, shape, slow):
+    assert is_slow(estimator, *shape) == slow
 
 
-@pytest.fixture
-def always_slow(monkeypatch):
-    monkeypatch.setattr("flowcarve.selection.custom.SLOW", 0)
+def test_auto_is_coarse_for_a_slow_estimator_unless_the_tolerance_is_tight(monkeypatch, rng):
+    monkeypatch.setattr("flowcarve.selection.users.parts.MOST_QUICK_FITS", 0)
+    X, y, estimator = rng.standard_normal((30, 2)), rng.standard_normal(30), RFE(LinearRegression())
+    methods = [
+        chosen(X, y, estimator, **options).approach.method
+        for options in ({}, {"tolerance": 0.01}, {"scan": "fine"})
+    ]
+    assert [method.coarse for method in methods] == [True, False, False]
 
 
-@pytest.mark.usefixtures("always_slow")
-def test_a_slow_selector_gets_it_unless_the_tolerance_is_lowered(tmp_path):
+@pytest.mark.parametrize("scan", ["auto", "coarse"])
+def test_the_clock_only_says_how_long_a_function_will_take(scan, monkeypatch, capsys, rng):
+    X, y, spent = rng.standard_normal((30, 2)), rng.standard_normal(30), [0.0]
+
+    def best(X, y):
+        spent[0] += 1
+        return [abs(y @ X).argmax()]
+
+    quick = infer(X, y, best, scan=scan)
+    monkeypatch.setattr(
+        "flowcarve.selection.custom.time", SimpleNamespace(perf_counter=lambda: spent[0])
+    )
+    slow, said = infer(X, y, best, scan=scan, progress=True), capsys.readouterr().err
+    assert slow.table.equals(quick.table)
+    assert slow.details.exact == (scan == "auto")
+    assert "expect at least" in said
+    assert ('scan="coarse"' in said) == (scan == "auto")
+
+
+def test_it_agrees_with_the_fine_scan_on_a_real_table(tmp_path):
     X, y = load_diabetes(return_X_y=True, as_frame=True)
     X = X[["age", "bp", "s1", "s6"]].assign(hdl=pd.qcut(X.s3, 4, list("abcd")))
     numbers, calls = X.assign(hdl=X.hdl.cat.codes).to_numpy(float), []
@@ -69,8 +98,8 @@ def test_a_slow_selector_gets_it_unless_the_tolerance_is_lowered(tmp_path):
         calls.append(1)
         return np.argsort(-np.abs(np.asarray(y) @ numbers))[:3]
 
-    coarse, spent = infer(X, y, top_three), len(calls)
-    fine = infer(X, y, top_three, tolerance=0.01)
+    coarse, spent = infer(X, y, top_three, scan="coarse"), len(calls)
+    fine = infer(X, y, top_three)
     assert list(coarse.terms.df) == [1, 1, 3]
     assert spent <= 120 * 6 + 13  # five columns and a ray; and the checks on the observed data
     assert (fine.details.exact, fine.details.coarse) == (True, False)
@@ -84,8 +113,7 @@ def test_a_slow_selector_gets_it_unless_the_tolerance_is_lowered(tmp_path):
     assert flowcarve.load(tmp_path / "saved").summary() == coarse.summary()
 
 
-@pytest.mark.usefixtures("always_slow")
 def test_it_refuses_features_that_are_built_from_y(rng):
     X, y = pd.DataFrame(rng.standard_normal((50, 2))), rng.standard_normal(50)
     with pytest.raises(flowcarve.FlowcarveError, match="changes as soon as"):
-        infer(X, y, lambda X, y: pd.DataFrame({"leak": X[0] + np.tanh(y)}))
+        infer(X, y, lambda X, y: pd.DataFrame({"leak": X[0] + np.tanh(y)}), scan="coarse")

@@ -13,7 +13,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler, TargetEnco
 
 import flowcarve
 from flowcarve.inference.twins import confirmed_law
-from flowcarve.selection.users.first_steps import count_without_y
+from flowcarve.selection.users.parts import count_without_y
 from flowcarve.selection.users.twins import MostCorrelated, twin_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -89,10 +89,9 @@ def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
     pd.testing.assert_frame_equal(infer(few, Y, estimator).table, right, rtol=1e-6)
     assert len(calls) > 1
     assert (right.p_value > 100 * right.naive_p_value).any()
-    monkeypatch.setattr("flowcarve.selection.custom.SLOW", 0)
-    assert infer(few, Y, estimator).details.coarse
+    assert infer(few, Y, estimator, scan="coarse").details.coarse
     monkeypatch.setattr(MostCorrelated, "__call__", real)
-    assert infer(few, Y, estimator).details.exact
+    assert infer(few, Y, estimator, scan="coarse").details.exact
 
 
 @pytest.mark.parametrize(("wrong", "is_used"), [((1.0, 1.5), False), ((-7.0, -6.5), True)])

@@ -99,6 +99,7 @@ properties:
         joint: {type: boolean}
         tolerance: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
         max_probes: {$ref: "#/$defs/count"}
+        scan: {enum: [auto, fine, coarse]}
         sampler: {enum: [auto, rejection, chains]}
         recipe: {enum: [auto, default, light, paper]}
         drop_missing: {type: boolean}

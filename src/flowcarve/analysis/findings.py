@@ -55,7 +55,7 @@ class Details:
     dispersion_source: str = ""
     offset: str = ""  # its name, if there is one
     events: int | None = None  # of a survival response
-    coarse: bool = False  # the selector is slow, so its lines were scanned in few calls
+    coarse: bool = False  # the lines were scanned in few calls
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

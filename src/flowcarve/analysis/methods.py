@@ -48,7 +48,8 @@ def approach_for(model: Model, event: Event, seen: Floats, options: Options) -> 
         sampler = options.sampler if isinstance(model, Mover) else "rejection"
         task = Task(Problem(model, event, seen), recipe, sampler=sampler, threads=threads)
     if isinstance(model, Exact) and can_scan(model, event):
-        coarse = selector.slow and options.tolerance >= Precision().tolerance
+        is_slow = options.scan == "auto" and selector.slow and not options.is_tight
+        coarse = options.scan == "coarse" or is_slow
         scanning = Scanning(event, precision, coarse, _twin(event, seen))
         return Approach(model, scanning, RayTest(model, scanning), task, threads)
     test = None

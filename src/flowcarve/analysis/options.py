@@ -23,6 +23,7 @@ from flowcarve.selection.names import from_text
 Check = Callable[[str, Any], None]
 # A sandwich says how estimates vary, but not how to simulate a whole response.
 SIMULATED = "sigma", "randomize", 'method="flow"', "global_test", "mle", "joint", "random=True"
+NOT_SCANNED = "randomize", "random=True"
 
 
 def option(
@@ -70,6 +71,7 @@ class Options:
     joint: bool = option(False)
     tolerance: float = option(0.02, share)
     max_probes: int | None = option(None, whole(3_000, 20_000_000))
+    scan: str = option("auto", among("auto", "fine", "coarse"), NOT_SCANNED, by_family="scan")
     sampler: str = option("auto", among(*SAMPLERS))
     recipe: str = option("auto", among("auto", "default", "light", "paper"))
     jobs: int = option(-1, whole(1, 4_096))
@@ -85,11 +87,17 @@ class Options:
                 raise FlowcarveError(f"{by_family} is for a {' or '.join(takers)} response only.")
         for other in self.given:
             self.check_against(other)
+        if self.scan == "coarse" and self.is_tight:
+            raise FlowcarveError('scan="coarse" cannot be combined with a tolerance under 0.02.')
 
     def check_against(self, other: str) -> None:
         for name, (_, not_with, _) in self._rules.items():
             if other in not_with:
                 raise FlowcarveError(f"{name} cannot be combined with {other}.")
+
+    @property
+    def is_tight(self) -> bool:
+        return self.tolerance < Options.tolerance
 
     @property
     def kind(self) -> type[Family]:

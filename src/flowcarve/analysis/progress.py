@@ -15,10 +15,10 @@ LONG_SURVEY = 60.0  # seconds. After a shorter one, the time of the whole table 
 AFTER_SURVEY = "; the table will take several times as long"
 
 
-def announce(calls: int, seconds_a_call: float, cores: int) -> None:
+def announce(calls: int, seconds_a_call: float, cores: int, advice: str) -> None:
     """Before any work, say how long a slow selector will take."""
     if (seconds := calls * seconds_a_call / cores) > 10:
-        wait = f"expect at least {_span(seconds)} on {cores} cores"
+        wait = f"expect at least {_span(seconds)} on {cores} cores{advice}"
         print(f"flowcarve: about {calls:,} selector calls or more; {wait}", file=sys.stderr)
 
 

@@ -55,7 +55,7 @@ def _announce(how: Approach, options: Options) -> None:
     if options.mle and how.task:
         calls += how.task.recipe.probes
     seconds_a_call = how.method.event.selector.seconds_a_call()
-    announce(int(calls), seconds_a_call, joblib.effective_n_jobs(options.jobs))
+    announce(int(calls), seconds_a_call, joblib.effective_n_jobs(options.jobs), how.method.advice)
 
 
 def _flagged(result: Result, warnings: dict[str, str]) -> Result:

@@ -14,8 +14,8 @@ GROUPS = {"": "Selective", "naive_": "Naive"}
 NOTHING = "Nothing was selected, so there is nothing to test."
 PROBES = "Monte Carlo, by repeating the selection along each coefficient's line"
 COARSE = (
-    "the selector is slow, so each coefficient's line had a coarse scan, which can miss a narrow "
-    "piece of the selection; tolerance=0.01 gives the fine one"
+    "each coefficient's line had a coarse scan, which can miss a narrow piece of the selection; "
+    'scan="fine" gives the exact answer'
 )
 # By the method, and whether its answer is exact.
 METHODS = {

@@ -74,6 +74,11 @@ class Method(ABC):
         """Of the selector on this line: those that were made in planning, and about the rest."""
         return 0, PROBE_CALLS
 
+    @property
+    def advice(self) -> str:
+        """On how to take fewer calls."""
+        return ""
+
 
 @dataclass(frozen=True)
 class Scanning(Method):
@@ -96,6 +101,10 @@ class Scanning(Method):
         if self.twin:
             return 0, TWIN_CALLS
         return 0, MOST_CALLS if self.coarse else SCAN_CALLS
+
+    @property
+    def advice(self) -> str:
+        return "" if self.twin or self.coarse else '. scan="coarse" takes a fifth of the calls'
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,8 @@ def _imprecision(weight: Weight, precision: Precision, null: float, ends: list[f
         what = f"{error} of the interval is large"
     else:
         return []
+    if isinstance(weight, Coarse):
+        return [f'{what}: use scan="fine"']
     if weight.probes > 0.9 * precision.max_probes:
         return [f"{what}: raise max_probes, which is {precision.max_probes:,}"]
     return [f"{what}: lower tolerance, which is {precision.tolerance:g}, to probe more"]

@@ -32,7 +32,7 @@ class Selector(ABC):
     batched = True  # takes a whole batch in one call
     at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
-    slow = False  # takes so long a response that its lines are scanned coarsely
+    slow = False  # is known to take so long a response that scan="auto" is coarse
     may_build_from_y = False  # nothing stops its features from depending on the response
     is_thread_safe = True
     random = False  # uses the random stream that it is given

@@ -22,11 +22,11 @@ from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.largest import largest_model
+from flowcarve.selection.users.parts import is_slow
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
 NET_PRECISION = 1e-4  # closer to a boundary, the solver's stopping decides what it selects
-SLOW = 0.02  # seconds a response
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,8 @@ class BlackBox(Selector):
         self.call, self.jobs = call, joblib.effective_n_jobs(jobs)
         self.batched, self.random = call.batch, call.random
         self.at_once = 64 if call.batch else 1
+        if isinstance(call.function, Refit):  # the cost of any other function is not known
+            self.slow = is_slow(call.function.estimator, *call.inputs.data.X.matrix.shape)
         self.calls, self.seconds = 0, 0.0
         self._workers_checked = False
 
@@ -134,19 +136,9 @@ class BlackBox(Selector):
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
         """Ask again, about y and about shuffles of it, on which a random selector wavers most."""
         Y = np.stack([y, *(rng.permutation(y) for _ in range(5))])
-        first = self._timed(Y, rng)
-        if not self.random and (first[0] != choice or (first != self._timed(Y, rng)).any()):
+        first = self.select(Y, rng)
+        if not self.random and (first[0] != choice or (first != self.select(Y, rng)).any()):
             raise FlowcarveError(UNREPEATABLE)
-
-    def _timed(self, Y: Floats, rng: Rng) -> Ints:
-        """Finds whether the selector is slow. Its quickest call counts, as load delays the rest."""
-        choices, seconds = [], []
-        for part in [Y] if self.batched else np.split(Y, len(Y)):
-            start = time.perf_counter()
-            choices.append(self.select(part, rng))
-            seconds.append((time.perf_counter() - start) / len(part))
-        self.slow = min(seconds) > SLOW
-        return np.concatenate(choices)
 
     def _in_workers(self, Y: Floats, seeds: Ints) -> list[int]:
         """Each worker has scikit-learn's settings and one thread, as this process has."""

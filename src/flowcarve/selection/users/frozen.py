@@ -10,7 +10,7 @@ from sklearn.frozen import FrozenEstimator
 
 from flowcarve.core.arrays import stream
 from flowcarve.errors import FlowcarveError
-from flowcarve.selection.users.first_steps import ignores_y, parts
+from flowcarve.selection.users.parts import ignores_y, parts
 
 TRIAL_ROWS, TRIAL_COLUMNS = 200, 50
 

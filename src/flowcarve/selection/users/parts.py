@@ -1,6 +1,8 @@
-"""Which of a pipeline's first steps use X alone, so that one fit serves every response."""
+"""What the parts of an estimator say of it, before it is fitted: what uses y, and what is slow."""
 
+import re
 from collections.abc import Iterator
+from math import inf
 from typing import Any
 
 from sklearn.pipeline import Pipeline
@@ -12,6 +14,12 @@ USE_X_ALONE = {
     "PCA", "Pipeline", "PolynomialFeatures", "PowerTransformer", "QuantileTransformer",
     "RobustScaler", "SimpleImputer", "SplineTransformer", "StandardScaler", "VarianceThreshold",
 }  # fmt: skip
+# Each of these fits many models, or trains for long.
+SLOW = re.compile(
+    r"^(?!Ridge).*CV$|SequentialFeatureSelector|HistGradientBoosting|MLP|GaussianProcess"
+)
+MOST_QUICK_FITS = 15  # of about a millisecond each, on a small table
+VALUES_A_FIT = 100_000  # a table takes as long as one fit more for each so many values
 
 
 def count_without_y(estimator: Any) -> int:
@@ -26,6 +34,17 @@ def count_without_y(estimator: Any) -> int:
 
 def ignores_y(part: Any) -> bool:
     return type(part).__module__.startswith("sklearn.") and type(part).__name__ in USE_X_ALONE
+
+
+def is_slow(estimator: Any, rows: int, columns: int) -> bool:
+    """Whether one fit should take over some 20 ms. The clock has no say, so the answer is fixed."""
+
+    def fits(part: Any) -> float:
+        if SLOW.search(name := type(part).__name__):
+            return inf
+        return columns / 2 if name == "RFE" else getattr(part, "n_estimators", 1) or inf
+
+    return max(map(fits, parts(estimator))) * (1 + rows * columns / VALUES_A_FIT) > MOST_QUICK_FITS
 
 
 def parts(value: Any) -> Iterator[Any]:

@@ -1,0 +1,125 @@
+"""Each option is declared once, in `Options`. Whatever repeats one is held to that here."""
+
+import inspect
+import itertools
+from dataclasses import fields
+from functools import partial
+
+import numpy as np
+import pytest
+import yaml
+from helpers import ROOT, chosen, infer
+
+import flowcarve
+from flowcarve import cli, families
+from flowcarve.analysis.options import Options
+
+DEFAULTS = {each.name: each.default for each in fields(Options)}
+RNG = np.random.default_rng(0)
+X = RNG.standard_normal((40, 3))
+Y = X[:, 0] + RNG.standard_normal(40)
+# Every value that a rule tells apart, other than the default. A new option must be listed.
+VALUES = {
+    "family": ["poisson"],
+    "sigma": [1.0],
+    "intercept": [False],
+    "level": [0.9],
+    "method": ["direct", "flow"],
+    "seed": [1],
+    "keep": [["x1"]],
+    "clusters": [np.arange(40) % 8],
+    "robust": [True],
+    "offset": [np.linspace(0, 1, 40)],
+    "randomize": [0.5],
+    "global_test": [True],
+    "mle": [True],
+    "joint": [True],
+    "tolerance": [0.01, 0.2],
+    "max_probes": [3_000],
+    "scan": ["fine", "coarse"],
+    "sampler": ["rejection", "chains"],
+    "recipe": ["light"],
+}
+TRAINS_A_FLOW = {"global_test", "joint", "flow"}
+
+
+def defaults_of(function):
+    return {name: p.default for name, p in inspect.signature(function).parameters.items()}
+
+
+def test_infer_has_each_option_with_its_default_and_describes_it():
+    found = defaults_of(flowcarve.infer)
+    assert all(f"\n        {name}: " in flowcarve.infer.__doc__ for name in found)
+    assert {
+        name: found[name] for name in found.keys() - {"X", "y", "selector", "track"}
+    } == DEFAULTS
+
+
+def test_the_command_has_each_option_with_its_default():
+    found = defaults_of(cli.infer) | {"family": "gaussian"}  # which it takes from the response
+    assert {name: found.get(name) for name in DEFAULTS} == DEFAULTS | {"progress": None}
+
+
+def test_the_config_has_each_flag_of_the_command_and_its_choices():
+    schema = yaml.safe_load((ROOT / "workflow/schemas/config.schema.yaml").read_text())
+    keys = schema["properties"]["analyses"]["items"]["properties"]
+    assert keys.keys() - {"name"} == defaults_of(cli.infer).keys() - {
+        "out",
+        "seed",
+        "jobs",
+        "track",
+    }
+    for name, rule in keys.items():
+        if "enum" in rule:
+            with pytest.raises(flowcarve.FlowcarveError, match="Choose one of") as refusal:
+                Options(**{name: "?"})
+            assert set(str(refusal.value).split(": ")[-1][:-1].split(", ")) == set(rule["enum"])
+
+
+def test_conflicts_and_families_name_only_options_that_exist():
+    spelt = {*DEFAULTS, 'method="direct"', 'method="flow"', "random=True"}
+    rules = [each.metadata["rules"] for each in fields(Options)]
+    assert {other for _, not_with, _ in rules for other in not_with} <= spelt
+    taken = {option for name in families.NAMES for option in families.named(name).options}
+    assert {by_family for _, _, by_family in rules if by_family} == taken
+
+
+def pairs():
+    assert VALUES.keys() == DEFAULTS.keys() - {"jobs", "progress"}
+    for a, b in itertools.combinations(VALUES, 2):
+        for first, second in itertools.product(VALUES[a], VALUES[b]):
+            yield {a: first, b: second}
+
+
+def attempt(run, pair):
+    """The result, or None if the pair is refused by name."""
+    options = {"family": "poisson" if "offset" in pair else "gaussian"} | pair
+    y = np.round(np.exp(Y / 2)) if options["family"] == "poisson" else Y
+    try:
+        return run(X, y, "screen(k=1)", **options)
+    except flowcarve.FlowcarveError as error:
+        named = [name for name in pair if name in str(error)]
+    assert len(named) == 2 or (options["family"] == "poisson" and named), pair
+    return None
+
+
+def test_each_pair_of_options_selects_or_is_refused_by_name():
+    found = [attempt(chosen, pair) for pair in pairs()]
+    assert all(each.approach for each in found if each)
+    assert 20 < found.count(None) < 60
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flows", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_each_pair_that_is_not_refused_gives_an_answer(flows):
+    for pair in pairs():
+        if any(word in TRAINS_A_FLOW for word in [*pair, str(pair.get("method"))]) == flows:
+            result = attempt(partial(infer, recipe="light", tolerance=0.2), pair)
+            assert result is None or result.table.p_value.between(0, 1).all(), pair
+
+
+@pytest.mark.parametrize("option", [{"scan": "fine"}, {"robust": True}])
+def test_a_random_selector_is_refused_by_name(option):
+    random = flowcarve.Custom(lambda X, y, rng: [0], random=True)
+    with pytest.raises(flowcarve.FlowcarveError, match=f"{next(iter(option))} .* random=True"):
+        infer(X, Y, random, **option)
