@@ -14,7 +14,7 @@ Rng = np.random.Generator
 
 def centred(X: Floats) -> Floats:
     """Less its column means. A constant column becomes exactly 0, not rounding error."""
-    return np.asarray((X - X.mean(axis=0)) * (X[0] != X).any(axis=0))
+    return (X - X.mean(axis=0)) * (X[0] != X).any(axis=0)
 
 
 def less_mean(y: Floats, intercept: bool) -> Floats:
@@ -38,7 +38,7 @@ def standardise(X: Floats, centre: bool = True) -> Floats:
     """Columns with mean square 1, or 0 if they are constant."""
     X = centred(X) if centre else X
     spread = np.sqrt((X**2).mean(axis=0))
-    return np.asarray(X / np.where(spread > 0, spread, 1))
+    return X / np.where(spread > 0, spread, 1)
 
 
 def spans(X: Floats, column: Floats) -> bool:

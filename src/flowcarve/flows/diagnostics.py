@@ -61,9 +61,9 @@ def inside(training: Floats, points: Floats) -> np.ndarray:
     precision = np.linalg.pinv(np.atleast_2d(np.cov(training.T)))
 
     def distance(rows: Floats) -> Floats:
-        return np.asarray((((rows - centre) @ precision) * (rows - centre)).sum(axis=1))
+        return (((rows - centre) @ precision) * (rows - centre)).sum(axis=1)
 
-    return np.asarray(distance(points) <= distance(training).max())
+    return distance(points) <= distance(training).max()
 
 
 def held_out_pivots(flow: "Flow", held_out: Samples, direction: Floats) -> Floats:
@@ -74,7 +74,7 @@ def held_out_pivots(flow: "Flow", held_out: Samples, direction: Floats) -> Float
     u = (held_out.statistic[:, None] + s[:, None] * direction).reshape(count * len(s), -1)
     mass = flow.log_density(u, np.repeat(held_out.context, len(s), axis=0)).reshape(count, -1)
     mass = np.exp(mass - mass.max(axis=1, keepdims=True)) * np.diff(edges)
-    return np.asarray(mass[:, s < 0].sum(axis=1) / mass.sum(axis=1))
+    return mass[:, s < 0].sum(axis=1) / mass.sum(axis=1)
 
 
 def diagnose(flow: "Flow", train: Samples, held_out: Samples, model: Model) -> Diagnostics:

@@ -53,10 +53,10 @@ class Scaling:
         return cls(u.mean(axis=0), np.maximum(u.std(axis=0), 1e-6), c.mean(axis=0), c.std(axis=0))
 
     def statistic(self, u: Floats) -> Floats:
-        return np.asarray((u - self.mean) / self.scale)
+        return (u - self.mean) / self.scale
 
     def context(self, context: Floats) -> Floats:
-        return np.asarray((context - self.context_mean) / self.context_scale)
+        return (context - self.context_mean) / self.context_scale
 
 
 def as_stack(rows: Floats) -> torch.Tensor:
@@ -98,7 +98,7 @@ class Flow:
     def log_density(self, u: Floats, context: Floats) -> Floats:
         """The selective density: the paper's equation for q*."""
         z, log_determinant = self.pull(u, context)
-        return np.asarray(log_determinant - 0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=1))
+        return log_determinant - 0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=1)
 
     def sample(self, context: Floats, rng: Rng) -> Floats:
         z = rng.standard_normal((len(context), self.architecture.features))

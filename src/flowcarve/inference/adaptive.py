@@ -106,4 +106,4 @@ def _gains(prober: Prober, rate: Floats, shifts: list[float]) -> Floats:
         mass = np.exp(np.minimum(log_mass - total, 300))
         below = mass @ (weight * (s < 0))
         gain[:] = 2 * (mass * ((s < 0) - below)) @ seen
-    return np.asarray(gains.clip(-np.exp(LARGEST_LOG_GAIN), np.exp(LARGEST_LOG_GAIN)))
+    return gains.clip(-np.exp(LARGEST_LOG_GAIN), np.exp(LARGEST_LOG_GAIN))

@@ -77,7 +77,7 @@ def _harms(scan: Scan, null: float) -> Floats:
     for end in ends:
         slack = min(abs(law.p_value(end + move) - law.p_value(end)) for move in moves)
         harms += np.minimum(_changes(scan, end) / max(slack, 1e-4), 1) / END_UNIT
-    return np.asarray((_chances(scan) * harms).sum(axis=1))
+    return (_chances(scan) * harms).sum(axis=1)
 
 
 def _chances(scan: Scan) -> Floats:
@@ -86,7 +86,7 @@ def _chances(scan: Scan) -> Floats:
     usual = 1 + WIDENING * np.minimum(np.abs(edges[:-1]), np.abs(edges[1:]))
     chances = HIDDEN * np.minimum(np.diff(edges) / usual, 1) ** 1.5 / 2
     chances[scan.changes + 1] = 1 / 4
-    return np.asarray(chances[:, None])
+    return chances[:, None]
 
 
 def _changes(scan: Scan, shift: float) -> Floats:
@@ -101,4 +101,4 @@ def _changes(scan: Scan, shift: float) -> Floats:
     masses = np.exp(np.minimum(log_masses - log_sum(log_masses[chosen]), 200))
     below, moved = masses @ (chosen & left), np.where(chosen, -masses, masses)
     pivots = (below + moved * left) / np.maximum(1 + moved, 1e-300)
-    return np.asarray(2 * np.abs(pivots.clip(0, 1) - below).reshape(-1, 2))
+    return 2 * np.abs(pivots.clip(0, 1) - below).reshape(-1, 2)

@@ -86,7 +86,7 @@ class JointSet:
         return bool(self.held_out_coverage < self.level - SHORTFALL - 3 * error)
 
     def whiten(self, theta: Floats) -> Floats:
-        return np.asarray((theta - self.estimate) @ self.root.T)
+        return (theta - self.estimate) @ self.root.T
 
     def p_values(self, points: Floats, free: Floats | None = None) -> Floats:
         """With `free`, orthonormal rows, the largest p-value that moving along them can reach."""
@@ -94,7 +94,7 @@ class JointSet:
         directions = np.eye(contexts.shape[1])[: self.nuisances]
         if free is not None:
             directions = np.vstack([directions, np.pad(free, [(0, 0), (self.nuisances, 0)])])
-        return np.asarray(tail(self._least(contexts, directions), len(self.terms), self.freedom))
+        return tail(self._least(contexts, directions), len(self.terms), self.freedom)
 
     @cached_property
     def _flow(self) -> "Flow":
@@ -105,14 +105,14 @@ class JointSet:
     def _within(self, points: Floats) -> Floats:
         """A point outside the ball goes straight back to its edge."""
         lengths = np.linalg.norm(points, axis=-1, keepdims=True)
-        return np.asarray(points * self.radius / np.maximum(lengths, self.radius))
+        return points * self.radius / np.maximum(lengths, self.radius)
 
     def _pull(self, contexts: Floats) -> Floats:
         contexts = self._within(contexts)
         z = self._flow.pull(np.zeros_like(contexts), contexts)[0]
         if self.widening is None:
             return z
-        return np.asarray(z / np.sqrt(self.widening.at(contexts[:, self.nuisances :]))[:, None])
+        return z / np.sqrt(self.widening.at(contexts[:, self.nuisances :]))[:, None]
 
     def _least(self, contexts: Floats, directions: Floats) -> Floats:
         """The least squared length along `directions`, by damped Gauss-Newton steps."""
@@ -127,4 +127,4 @@ class JointSet:
             better = (inside & ((found**2).sum(axis=1) < (z**2).sum(axis=1)))[:, None]
             contexts, z = np.where(better, tried, contexts), np.where(better, found, z)
             damping *= np.where(better, 0.5, 8)[..., None]
-        return np.asarray((z**2).sum(axis=1))
+        return (z**2).sum(axis=1)

@@ -33,7 +33,7 @@ def log_normal_mass(low: Floats, high: Floats) -> Floats:
     near = special.log_ndtr(np.where(flip, -low, high))
     far = special.log_ndtr(np.where(flip, -high, low))
     with np.errstate(divide="ignore"):
-        return np.asarray(near + np.log(-np.expm1(np.minimum(far - near, 0))))
+        return near + np.log(-np.expm1(np.minimum(far - near, 0)))
 
 
 def log_sum(values: Floats) -> float:
@@ -138,7 +138,7 @@ class LineLaw:
     def at(self, s: Floats) -> Floats:
         """The log weight at each position."""
         cell = self._cell(s)
-        return np.asarray(self.log_weight[cell] + self._slopes[cell] * np.nan_to_num(s))
+        return self.log_weight[cell] + self._slopes[cell] * np.nan_to_num(s)
 
     def _cell(self, s: Floats) -> Ints:
         return np.searchsorted(self.edges, s, side="right") - 1
@@ -225,4 +225,4 @@ def scan_points(null: float, step: float, reach: float, growth: float, far: floa
 def midpoints(edges: Floats) -> Floats:
     """A position for each cell. The two unbounded cells take one just past their finite edge."""
     finite = np.concatenate([edges[1:2] - 2, edges[1:-1], edges[-2:-1] + 2])
-    return np.asarray((finite[:-1] + finite[1:]) / 2)
+    return (finite[:-1] + finite[1:]) / 2

@@ -82,7 +82,7 @@ def _edges(low: float, high: float, law: LineLaw) -> Floats:
 
 def _masses(log_density: Callable[[Floats], Floats], edges: Floats) -> Floats:
     widths = np.diff(edges).clip(1e-300)
-    return np.asarray(log_density(edges[:-1] + widths / 2) + np.log(widths))
+    return log_density(edges[:-1] + widths / 2) + np.log(widths)
 
 
 def _peaked(log_masses: Floats, edges: Floats) -> Floats:

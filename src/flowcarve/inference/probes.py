@@ -9,10 +9,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import RareSelectionError
-from flowcarve.inference.law import (
-    midpoints,
-    scan_points,
-)
+from flowcarve.inference.law import midpoints, scan_points
 from flowcarve.inference.smoothing import STEP, Tally, normal_blur
 from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
@@ -66,7 +63,7 @@ class Prober:
         if not self.miss:
             return shares
         sd = self.miss / 0.6745  # of a normal with that median size
-        return np.asarray(np.maximum(shares @ normal_blur(self.edges, sd), 1e-12))
+        return np.maximum(shares @ normal_blur(self.edges, sd), 1e-12)
 
     def check_hits(self, counts: Tally) -> None:
         if counts.hits_near_estimate < FEWEST_HITS:

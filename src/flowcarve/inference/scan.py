@@ -44,7 +44,7 @@ class Scan:
     def unchosen_neighbours(self) -> Floats:
         """Of the two points beside the observed one, those that select another model."""
         beside = np.searchsorted(self.points, 0) + np.array([-1, 1])
-        return np.asarray(self.points[beside[~self.chosen[beside]]])
+        return self.points[beside[~self.chosen[beside]]]
 
     def asked(self, new: Floats, rng: Rng) -> "Scan":
         if not len(new := np.setdiff1d(new, self.points)):

@@ -62,7 +62,7 @@ class Smoother:
 
     def __call__(self, hits: Floats) -> Floats:
         if self.randomisation_sd:
-            return np.asarray(self.convolution @ (hits / self.asked))
+            return self.convolution @ (hits / self.asked)
         first = self._ratio(hits, self.asked)
         rate = first * self._ratio(hits, self.asked * first)
         # Cells that no probe came near copy the nearest one that a probe did.
@@ -70,17 +70,17 @@ class Smoother:
         nearest = (
             np.interp(np.arange(len(rate)), reached, np.arange(len(reached))).round().astype(int)
         )
-        return np.asarray(rate[reached[nearest]])
+        return rate[reached[nearest]]
 
     def _ratio(self, top: Floats, bottom: Floats) -> Floats:
-        return np.asarray(self.kernel @ top / np.maximum(self.kernel @ bottom, 1e-300))
+        return self.kernel @ top / np.maximum(self.kernel @ bottom, 1e-300)
 
 
 def kernel(s: Floats, bandwidth: float) -> Floats:
     """Triweight, with this standard deviation. It ends, so no weight leaks far past an edge."""
     reach = 3 * np.maximum(bandwidth, 0.75 * (np.gradient(s) - STEP))
     closeness = np.maximum(1 - ((s[:, None] - s) / reach[:, None]) ** 2, 0)
-    return np.asarray(closeness * closeness * closeness)
+    return closeness * closeness * closeness
 
 
 def _left_out(nearby: Floats, counts: Tally) -> float:
@@ -99,6 +99,4 @@ def normal_blur(edges: Floats, sd: float) -> Floats:
     s = midpoints(edges)
     low, high = ((e[None] - s[:, None]) / sd for e in (edges[:-1], edges[1:]))
     flip = low > -high
-    return np.asarray(
-        special.ndtr(np.where(flip, -low, high)) - special.ndtr(np.where(flip, -high, low))
-    )
+    return special.ndtr(np.where(flip, -low, high)) - special.ndtr(np.where(flip, -high, low))

@@ -31,7 +31,7 @@ def line_density(flow: "Flow", line: Line, contexts: Floats, s: Floats) -> Float
 
 def log_total(values: Floats, axis: int) -> Floats:
     top = values.max(axis=axis, keepdims=True)
-    return np.asarray(top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True)))
+    return top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True))
 
 
 def flow_weight(flow: "Flow", train: Samples, line: Line, edges: Floats) -> Pilot:

@@ -135,7 +135,7 @@ def _randomised(counts: Tally, randomisation_sd: float) -> LineLaw:
 
 def _relative(new: Floats, old: Floats) -> Floats:
     """new / old, or 1 where `old` is too small to divide by."""
-    return np.asarray(np.divide(new, old, out=np.ones_like(new), where=old > 1e-250))
+    return np.divide(new, old, out=np.ones_like(new), where=old > 1e-250)
 
 
 def _shrink(rate: Floats, variance: Floats, pilot: Floats, trust: Floats) -> Floats:
@@ -148,4 +148,4 @@ def _shrink(rate: Floats, variance: Floats, pilot: Floats, trust: Floats) -> Flo
     flow = np.exp(np.where(trust > 0, pilot - pilot[trust > 0].max(), -np.inf))
     flow *= (trust @ rate) / (trust @ flow)
     share = min(0.8, float(trust @ variance) / max(float(trust @ (flow - rate) ** 2), 1e-12))
-    return np.asarray(rate + share * trust * (flow - rate))
+    return rate + share * trust * (flow - rate)

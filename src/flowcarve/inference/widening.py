@@ -49,7 +49,7 @@ class Widening:
     def at(self, points: Floats) -> Floats:
         """The largest of the factors, each of which grows from 1 at the estimate to its point."""
         way = points @ self.points.T / np.maximum((self.points**2).sum(axis=1), 1e-12)
-        return np.asarray(1 + ((self.factors - 1) * way.clip(0, 1)).max(axis=-1))
+        return 1 + ((self.factors - 1) * way.clip(0, 1)).max(axis=-1)
 
 
 def checkpoints(estimate: Floats, root: Floats, radius: float) -> Floats:

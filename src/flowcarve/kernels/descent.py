@@ -15,11 +15,7 @@ MOST_SWEEPS = 5_000
 
 @kernel
 def gram_descent(
-    gram: np.ndarray,
-    scores: np.ndarray,
-    penalties: np.ndarray,
-    ridge: float,
-    tolerance: float,
+    gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray, ridge: float, tolerance: float
 ) -> np.ndarray:
     """Coefficients shaped like `scores`, (blocks, p, LANES), for penalties (blocks, LANES).
 

@@ -37,11 +37,11 @@ class Bend:
         return float(t + (shift - inside) / self._rate(np.array(t)))
 
     def _rate(self, t: Floats) -> Floats:
-        return np.asarray(np.exp(self.curvature * FADE * np.tanh(t / FADE)))
+        return np.exp(self.curvature * FADE * np.tanh(t / FADE))
 
     @cached_property
     def _shifts(self) -> Floats:
         totals = np.append(
             0, np.cumsum(self._rate(NODES[:-1] + np.diff(NODES) / 2) * np.diff(NODES))
         )
-        return np.asarray(totals - totals[len(NODES) // 2])
+        return totals - totals[len(NODES) // 2]

@@ -68,7 +68,7 @@ class LogLinear(Steered):
 
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
         weights = self._means(eta + gap) / (1 + self.dispersion * self._means(eta))
-        return np.asarray((Z.T * weights) @ Z)
+        return (Z.T * weights) @ Z
 
     def classical(self, line: Line) -> tuple[float, float]:
         contrast = line.target.contrast
@@ -86,7 +86,7 @@ class LogLinear(Steered):
         return np.linalg.solve(fit.root, np.linalg.inv(half))
 
     def _means(self, eta: Floats) -> Floats:
-        return np.asarray(np.exp(np.minimum(self.likelihood.offset + eta, LARGEST_LOG_MEAN)))
+        return np.exp(np.minimum(self.likelihood.offset + eta, LARGEST_LOG_MEAN))
 
     def _factors(self, shares: Floats, rng: Rng) -> Floats:
         """These shares of the gamma variable."""

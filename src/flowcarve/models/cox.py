@@ -83,7 +83,7 @@ class Cox(Steered):
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
         eta = eta + gap
         Y = self.draw(np.tile(eta, (INFORMATION_DRAWS, 1)), stream("information"))
-        return np.asarray(np.mean([Observed(self.likelihood, y).slopes(Z, eta)[1] for y in Y], 0))
+        return np.mean([Observed(self.likelihood, y).slopes(Z, eta)[1] for y in Y], 0)
 
     def _order_of_leaving(self, Y: Floats, events: Floats, censoring: Floats, rng: Rng) -> Ints:
         """The rows in time's order. Tied rows' clocks all rang before that of any row left.
@@ -106,11 +106,11 @@ class Cox(Steered):
 
 
 def _risks(eta: Floats) -> Floats:
-    return np.asarray(np.exp(np.maximum(eta - eta.max(axis=-1, keepdims=True), -150)))
+    return np.exp(np.maximum(eta - eta.max(axis=-1, keepdims=True), -150))
 
 
 def _from_here(values: Floats) -> Floats:
-    return np.asarray(values[:, ::-1].cumsum(axis=1)[:, ::-1])
+    return values[:, ::-1].cumsum(axis=1)[:, ::-1]
 
 
 def _clocks(risks: Floats, rings: Bools, rng: Rng) -> Floats:

@@ -34,7 +34,7 @@ def wishart_freedom(weights: Floats, basis: Floats, labels: Ints, known: Floats)
 
     def own_parts(clusters: slice, weights: Floats) -> Floats:
         fitted = sums(clusters, basis, weights)
-        return np.asarray(sums(clusters, weights, weights) - fitted.transpose(0, 2, 1) @ fitted)
+        return sums(clusters, weights, weights) - fitted.transpose(0, 2, 1) @ fitted
 
     whitener: Floats
     if count == len(labels):  # each M_gg is a row's own outer product

@@ -31,11 +31,11 @@ class Residuals:
 
     @cached_property
     def values(self) -> Floats:
-        return np.asarray(self.y - self.basis @ (self.basis.T @ self.y))
+        return self.y - self.basis @ (self.basis.T @ self.y)
 
     @cached_property
     def leverages(self) -> Floats:
-        return np.asarray((self.basis**2).sum(axis=1))
+        return (self.basis**2).sum(axis=1)
 
     @property
     def freedom(self) -> int:

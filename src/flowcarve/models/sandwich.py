@@ -83,7 +83,7 @@ class Covariance:
         """S V."""
         sums = np.column_stack([np.bincount(self.labels, self.residuals * v) for v in V.T])
         rest = self.fit.sigma**2 * self.unseen @ (self.unseen.T @ V)
-        return np.asarray(self.residuals[:, None] * sums[self.labels] + rest)
+        return self.residuals[:, None] * sums[self.labels] + rest
 
 
 class Sandwich(Straight):

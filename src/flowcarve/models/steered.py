@@ -189,4 +189,4 @@ class SteeredNull(Null):
 
     def _costs(self, Y: Floats) -> Floats:
         gaps = residuals(self.model.likelihood, Y, self.eta) @ self.others
-        return np.asarray((gaps**2).sum(axis=1) / (2 * WIDTH**2))
+        return (gaps**2).sum(axis=1) / (2 * WIDTH**2)

@@ -93,7 +93,7 @@ class Ball(Proposal):
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         # Even over a disc. Even over a ball of many dimensions would leave its middle empty.
         lengths = rng.random((count, 1)) ** (1 / min(model.dimension, 2))
-        return np.asarray(self.radius * lengths * directions)
+        return self.radius * lengths * directions
 
     def tries(self, plan: Plan) -> int:
         return COVERING_TRIES

@@ -55,10 +55,10 @@ class Selector(ABC):
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Which rows select `choice`. Subclasses may stop early on rows that cannot."""
-        return np.asarray((self.select(Y, rng) == choice).all(axis=1))
+        return (self.select(Y, rng) == choice).all(axis=1)
 
     def choose(self, y: Floats, rng: Rng) -> Ints:
-        return np.asarray(self.select(y[None], rng)[0])
+        return self.select(y[None], rng)[0]
 
     def twin(self) -> "Selector | None":
         """A quicker selector that should make the same choices, but has to be confirmed."""
@@ -115,14 +115,12 @@ class Setting:
     def kept(self) -> Floats:
         """A basis of the kept columns, orthogonal to any intercept, with mean square 1."""
         basis = factorise(self.kept_columns, self.family.intercept)[0]
-        return np.asarray(np.sqrt(len(basis)) * basis)
+        return np.sqrt(len(basis)) * basis
 
     @cached_property
     def fixed(self) -> Floats:
         """An orthonormal basis of what is in every model: any intercept, then the kept columns."""
-        return np.asarray(
-            with_intercept(self.kept, self.family.intercept) / np.sqrt(len(self.kept))
-        )
+        return with_intercept(self.kept, self.family.intercept) / np.sqrt(len(self.kept))
 
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
         if len(names := self.candidates.names) != 1:

@@ -10,12 +10,7 @@ import joblib
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
-from flowcarve.core.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Rng,
-)
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
@@ -111,7 +106,7 @@ class BlackBox(Selector):
         found = np.ptp(Y, axis=1) > 0  # no selector is asked about a response with one class
         if found.any():
             found[found] = self.select(Y[found], rng)[:, 0] == choice[0]
-        return np.asarray(found)
+        return found
 
     def seconds_a_call(self) -> float:
         return self.seconds / max(self.calls, 1)

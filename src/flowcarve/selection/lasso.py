@@ -10,13 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.core.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Rng,
-    standardise,
-)
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.data.design import Design
 from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Setting
@@ -118,7 +112,7 @@ def within_one_error(losses: Floats) -> Ints:
     means = losses.mean(axis=1)
     at_best = losses[np.arange(len(means)), :, means.argmin(axis=1)]
     limit = means.min(axis=1) + at_best.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
-    return np.asarray((means <= limit[:, None]).argmax(axis=1))
+    return (means <= limit[:, None]).argmax(axis=1)
 
 
 class LassoSupport(ColumnSelector):

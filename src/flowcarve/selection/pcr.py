@@ -8,12 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.core.arrays import (
-    Floats,
-    Ints,
-    Rng,
-    standardise,
-)
+from flowcarve.core.arrays import Floats, Ints, Rng, standardise
 from flowcarve.core.checks import check_whole
 from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
@@ -66,7 +61,7 @@ class ComponentCount(Selector):
         self.scores, self.counts, self.loss = scores, np.array(counts), loss
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        return np.asarray(self.counts[self.loss(Y).argmin(axis=1), None])
+        return self.counts[self.loss(Y).argmin(axis=1), None]
 
     def design(self, choice: Ints) -> Design:
         return Design(self.scores[:, : choice[0]], tuple(f"PC{k + 1}" for k in range(choice[0])))

@@ -8,12 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.core.arrays import (
-    Floats,
-    Ints,
-    Rng,
-    with_intercept,
-)
+from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.core.checks import check_between, check_whole
 from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError
@@ -56,7 +51,7 @@ class Degree(Selector):
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         passed = np.logical_and.accumulate(self.tests(Y)[:, -self.most :] > self.tests.cut, axis=1)
-        return np.asarray(passed.sum(axis=1, keepdims=True))
+        return passed.sum(axis=1, keepdims=True)
 
     def design(self, choice: Ints) -> Design:
         names = tuple(f"{self.name}^{k}" if k > 1 else self.name for k in range(1, choice[0] + 1))
@@ -72,4 +67,4 @@ class Degree(Selector):
         return design
 
     def largest(self, choice: Ints) -> Floats:
-        return np.asarray(self.basis[:, int(self.intercept) :])
+        return self.basis[:, int(self.intercept) :]

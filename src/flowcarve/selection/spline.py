@@ -9,11 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from flowcarve.core.arrays import (
-    Floats,
-    Ints,
-    Rng,
-)
+from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.checks import check_whole
 from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
@@ -31,7 +27,7 @@ def natural_basis(x: Floats, interior: int) -> Floats:
     knots = np.quantile(x, np.linspace(0, 1, interior + 2))
     if (np.diff(knots) <= 0).any():
         raise FlowcarveError(f"The predictor has too many ties for {interior} distinct knots.")
-    return np.asarray(CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")(x))
+    return CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")(x)
 
 
 @dataclass(frozen=True)

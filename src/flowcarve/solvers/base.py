@@ -92,7 +92,7 @@ class LassoSolver(ABC):
 
         With `wanted`, only whether the index is that one can be relied on.
         """
-        return np.asarray(self.losses(Y, alphas).sum(axis=1).argmin(axis=1))
+        return self.losses(Y, alphas).sum(axis=1).argmin(axis=1)
 
     def on_path(self, Y: Floats, scores: Floats, alphas: Floats, support: Bools) -> Bools:
         """Whether each response has this support at some alpha.

@@ -23,7 +23,7 @@ class CyclicNet:
     at_once = LANES  # this many responses cost about as much as one
 
     def scores(self, Y: Floats) -> Floats:
-        return np.asarray(self._centred(Y)[:, self.train] @ self._X[self.train])
+        return self._centred(Y)[:, self.train] @ self._X[self.train]
 
     def paths(self, Y: Floats, alphas: Floats, l1_ratios: Floats) -> Floats:
         """Coefficients (batch, m, p). Each response has its own l1_ratio."""
@@ -40,7 +40,7 @@ class CyclicNet:
         """The mean squared error on the rows `test`: (batch, m)."""
         w, X, held_out = self.paths(Y, alphas, l1_ratios), self._X[test], self._centred(Y)[:, test]
         changes = ((w @ (X.T @ X) - 2 * (held_out @ X)[:, None]) * w).sum(axis=2)
-        return np.asarray(((held_out**2).sum(axis=1, keepdims=True) + changes) / len(test))
+        return ((held_out**2).sum(axis=1, keepdims=True) + changes) / len(test)
 
     def _centred(self, Y: Floats) -> Floats:
         return Y - Y[:, self.train].mean(axis=1, keepdims=True) if self.intercept else Y
@@ -52,4 +52,4 @@ class CyclicNet:
     @cached_property
     def _gram(self) -> Floats:
         rows = self._X[self.train]
-        return np.asarray(rows.T @ rows)
+        return rows.T @ rows

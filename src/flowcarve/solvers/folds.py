@@ -58,7 +58,7 @@ class StratifiedFolds:
         position = np.where(first, rank - 1, rank[:, -1:] + np.arange(self.n) - rank)
         sizes, which = np.unique(rank[:, -1], return_inverse=True)
         table = np.stack([self._sorted(int(size)) for size in sizes])
-        return np.asarray(table[which[:, None], position])
+        return table[which[:, None], position]
 
     def _sorted(self, size: int) -> Ints:
         if size not in self._by_size:

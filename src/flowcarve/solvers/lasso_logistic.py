@@ -53,10 +53,10 @@ class LogisticSolver(LassoSolver):
         if self.free > self.intercept:
             fixed = self._with_only(np.zeros(self.X.shape[1], dtype=bool))
             beta = self._paths(fixed, Y, np.full((len(Y), 1), 1 / len(self.X)))[:, 0]
-            return np.asarray((Y - special.expit(beta @ fixed.Xt)) @ self.X)
+            return (Y - special.expit(beta @ fixed.Xt)) @ self.X
         if self.intercept:
             return Y @ self.X
-        return np.asarray(Y @ self.X - self.X.sum(axis=0) / 2)  # the empty model predicts one half
+        return Y @ self.X - self.X.sum(axis=0) / 2  # the empty model predicts one half
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         # A short path keeps the active set small.
@@ -66,7 +66,7 @@ class LogisticSolver(LassoSolver):
         return self._losses(Y, alphas, only_best=False)
 
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
-        return np.asarray(self._losses(Y, alphas, only_best=True).sum(axis=1).argmin(axis=1))
+        return self._losses(Y, alphas, only_best=True).sum(axis=1).argmin(axis=1)
 
     def _losses(self, Y: Floats, alphas: Floats, only_best: bool) -> Floats:
         assert self.folds
@@ -81,7 +81,7 @@ class LogisticSolver(LassoSolver):
         columns = self._with_only(support)
 
         def gradient(beta: Floats, rows: Bools) -> Floats:
-            return np.asarray((Y[rows] - special.expit(beta[rows] @ columns.Xt)) @ self.X)
+            return (Y[rows] - special.expit(beta[rows] @ columns.Xt)) @ self.X
 
         for beta in self._paths(columns, Y, alphas).swapaxes(0, 1):
             yield beta[:, self.free :], partial(gradient, beta)

@@ -29,7 +29,7 @@ def _refit(held: Floats) -> Floats:
     """From the test rows of an orthonormal basis: see `SquaredSolver`."""
     values, vectors = np.linalg.eigh(np.eye(held.shape[1]) - held.T @ held)
     seen = values > 1e-10  # the training rows may miss a rare level
-    return np.asarray(-(vectors[:, seen] / values[seen]) @ (held @ vectors[:, seen]).T)
+    return -(vectors[:, seen] / values[seen]) @ (held @ vectors[:, seen]).T
 
 
 def squared_solver(
@@ -62,7 +62,7 @@ class SquaredSolver(LassoSolver):
 
     def _adjusted(self, V: Floats, fold: int, rows: Ints) -> Floats:
         """These rows of V's columns, less the fold's fit of what is not penalised."""
-        return np.asarray(V[rows] - self.fixed[rows] @ (self.refits[fold] @ V[self.tests[fold]]))
+        return V[rows] - self.fixed[rows] @ (self.refits[fold] @ V[self.tests[fold]])
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
@@ -72,7 +72,7 @@ class SquaredSolver(LassoSolver):
         cross = self._crosses[support.tobytes()]
 
         def gradient(beta: Floats, rows: Bools) -> Floats:
-            return np.asarray(scores[rows] - beta[rows] @ cross)
+            return scores[rows] - beta[rows] @ cross
 
         gram, own_scores = cross[:, support].copy(), scores[:, support].copy()
         path = homotopy.coefficients(gram, own_scores, alphas * len(self.X))
@@ -130,7 +130,7 @@ class GramSolver(SquaredSolver):
     def _by_homotopy(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
         """The fold's test error at each alpha, less that of the empty model."""
         beta = homotopy.coefficients(self.grams[fold], scores, alphas * self.rows[fold])
-        return np.asarray((beta * (beta @ self.test_grams[fold] - targets[:, None])).sum(axis=2))
+        return (beta * (beta @ self.test_grams[fold] - targets[:, None])).sum(axis=2)
 
     def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
         """The same. Single precision is twice as fast, and far finer than the folds' tolerance."""
@@ -140,7 +140,7 @@ class GramSolver(SquaredSolver):
         penalties = to_lanes(rows * alphas / unit, np.float32)
         ridges = to_lanes(rows * alphas * self.ridge, np.float32)
         losses = path_losses(gram, test_gram, gradient, target, penalties, ridges, FOLD_TOLERANCE)
-        return np.asarray(from_lanes(losses, len(alphas)) * unit**2)
+        return from_lanes(losses, len(alphas)) * unit**2
 
     def _fold_scores(self, Y: Floats) -> tuple[Floats, Floats]:
         """X'y on each fold's training rows, and the linear term of its mean test error.

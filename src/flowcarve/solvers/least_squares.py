@@ -9,11 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import (
-    Floats,
-    less_mean,
-    with_intercept,
-)
+from flowcarve.core.arrays import Floats, less_mean, with_intercept
 from flowcarve.solvers.folds import Folds, plain_folds
 
 
@@ -54,4 +50,4 @@ class FTests:
         scores = Y @ self.basis
         residual = Y - scores @ self.basis.T
         variance = np.einsum("bn,bn->b", residual, residual) / self.freedom
-        return np.asarray(scores[:, self.first :] ** 2 / variance[:, None])
+        return scores[:, self.first :] ** 2 / variance[:, None]

@@ -46,9 +46,7 @@ class Observed:
 def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
     """eta at each response's fit. Where an estimate is infinite, it is merely far out."""
     sizes, every = np.array([Z.shape[1]]), np.arange(len(Z))
-    return np.asarray(
-        fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0] @ Z.T
-    )
+    return fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0] @ Z.T
 
 
 class HeldOut:
@@ -72,7 +70,7 @@ class HeldOut:
         squares = np.square(gaps)
         weighted = squares * counts.mean(axis=1, keepdims=True) / np.maximum(counts, 1)
         scale = np.sqrt(weighted.sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300))
-        return np.asarray(mean + gaps * scale[:, None])
+        return mean + gaps * scale[:, None]
 
 
 class NestedLoss:
@@ -87,7 +85,7 @@ class NestedLoss:
         for fold, train in enumerate(self.held_out.trains):
             betas = fits.nested_fits(self.likelihood, self.Xt, self.sizes, Y, train)[1]
             deviances.append(self.held_out.deviance(fold, self.Xt, betas, Y))
-        return np.asarray(self.held_out.losses(deviances, Y).mean(axis=1))
+        return self.held_out.losses(deviances, Y).mean(axis=1)
 
 
 class LikelihoodRatios:
@@ -101,7 +99,7 @@ class LikelihoodRatios:
     def __call__(self, Y: Floats) -> Floats:
         every = np.arange(Y.shape[1])
         deviances = fits.nested_fits(self.likelihood, self.Xt, self.sizes, dense(Y), every)[0]
-        return np.asarray(-np.diff(deviances, axis=1))
+        return -np.diff(deviances, axis=1)
 
 
 class ScoreTests:
@@ -115,4 +113,4 @@ class ScoreTests:
         scores = fits.score_tests(self.likelihood, self.Xt, self.starts, dense(Y)).clip(0)
         if np.ptp(self.sizes):
             return log_f_tails(scores / KNOWN_SIGMA, self.sizes, KNOWN_SIGMA)
-        return np.asarray(-scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300))
+        return -scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300)

@@ -6,12 +6,7 @@ A fit minimises sum(log(1 + exp(eta)) - y eta) + |beta|^2 / 2C, as scikit-learn'
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import (
-    Floats,
-    Ints,
-    batches,
-    with_intercept,
-)
+from flowcarve.core.arrays import Floats, Ints, batches, with_intercept
 from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.kernels.newton import nested_losses, shared_features
 from flowcarve.solvers.folds import StratifiedFolds
@@ -77,4 +72,4 @@ class DevianceDrops:
         y = to_lanes(Y, np.float32)
         rows = np.ones_like(y)
         losses = nested_losses(self.Z, self.pairs, y, rows, rows, self.sizes, self.ridge, False)
-        return np.asarray(-2 * np.diff(from_lanes(losses, len(Y)), axis=1))
+        return -2 * np.diff(from_lanes(losses, len(Y)), axis=1)

@@ -44,7 +44,7 @@ def maximise(
         if not np.isfinite(step).all():
             return None
         if not step.size or np.abs(step).max() < 1e-6:
-            return np.asarray(beta + step)
+            return beta + step
         if step @ gradient > 0.5:
             before = height(beta)
             while not height(beta + step) >= before and np.abs(step).max() > 1e-9:

@@ -16,7 +16,7 @@ class FScreener:
     def __call__(self, Y: Floats) -> Floats:
         strength = np.add.reduceat((Y @ self.bases) ** 2, self.starts[:-1], axis=1)
         if not np.ptp(self.sizes):
-            return np.asarray(-strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300))
+            return -strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300)
         from flowcarve.kernels.steps import log_f_tails  # numba is slow to import
 
         total = (project_out(Y.T, self.fixed) ** 2).sum(axis=0)

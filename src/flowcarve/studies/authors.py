@@ -34,7 +34,7 @@ class AuthorsLaw:
         theta = np.outer(line.estimate + shifts * line.error, line.target.contrast)
         mass = line_density(self.flow, line, line.model.context(theta), self.s) + self.log_width
         mass = np.exp(mass - mass.max(axis=1, keepdims=True))
-        return np.asarray(mass[:, self.s < 0].sum(axis=1) / mass.sum(axis=1))
+        return mass[:, self.s < 0].sum(axis=1) / mass.sum(axis=1)
 
     def pivot(self, shift: float) -> float:
         return float(self.pivots(np.array([shift]))[0])

@@ -100,4 +100,4 @@ def load_study(name: str, settings: StudySettings) -> Study:
 def correlated(rng: Rng, columns: int, rho: float) -> Floats:
     """Rows from N(0, Sigma) with Sigma_jk = rho^|j - k|."""
     lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
-    return np.asarray(rng.standard_normal((ROWS, columns)) @ np.linalg.cholesky(rho**lags).T)
+    return rng.standard_normal((ROWS, columns)) @ np.linalg.cholesky(rho**lags).T

@@ -44,7 +44,7 @@ class LassoExample(LassoStudy):
 
         def density(law: LineLaw | None) -> np.ndarray:
             height = np.exp(-((s - null) ** 2) / 2 + (law.at(s) if law else 0))
-            return np.asarray(height / np.trapezoid(height, s * line.error))
+            return height / np.trapezoid(height, s * line.error)
 
         yield {
             "term": line.name,

@@ -5,11 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcarve.core.arrays import (
-    Floats,
-    Rng,
-    standardise,
-)
+from flowcarve.core.arrays import Floats, Rng, standardise
 from flowcarve.flows.fitting import Task
 from flowcarve.kernels.lanczos import fold_scores
 from flowcarve.models.logistic import Logistic

@@ -184,4 +184,4 @@ def _diabetes() -> Floats:
 
 def _clustered(values: Floats, rng: Rng) -> Floats:
     shared = rng.standard_normal((CLUSTERS[-1] + 1, *values.shape[1:]))
-    return np.asarray((values + shared[CLUSTERS]) / np.sqrt(2))
+    return (values + shared[CLUSTERS]) / np.sqrt(2)

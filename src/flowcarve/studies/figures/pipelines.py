@@ -32,11 +32,7 @@ INTERVALS = [
         r"FittedFlow one conditional flow $\hat\tau_\theta^{-1}$",
         r"to the kept pairs $(T, \theta)$.",
     ),
-    (
-        "4  Invert",
-        r"Report every $\theta$ whose law",
-        r"does not reject the observed $T$.",
-    ),
+    ("4  Invert", r"Report every $\theta$ whose law", r"does not reject the observed $T$."),
 ]
 
 
