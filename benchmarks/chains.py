@@ -122,7 +122,7 @@ def mle() -> Rows:
         ours = simulated_mle(problem, MLE_CALLS * task.recipe.probes, "auto", rng)
         row = {"table": name, "flagged": ours.memory > SLOW_CHAINS}
         try:
-            estimates = {"flow alone": flow_mle(fit.flow, fit.train, problem.model, rng).estimate}
+            estimates = {"flow alone": flow_mle(fit, problem.model, rng).estimate}
         except flowcarve.FlowcarveError:
             estimates = {}
         for method, estimate in (estimates | {"simulated": ours.estimate}).items():

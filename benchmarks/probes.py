@@ -109,7 +109,7 @@ def guides() -> Rows:
             prober = Prober(problem.event, line)
             prober.ask(1, rng)  # to learn how far from their aim the probes land
             s = midpoints(prober.edges)
-            pilot = flow_weight(fit.flow, fit.train, line, prober.edges)
+            pilot = flow_weight(fit, line, prober.edges)
             own, bulk = pilot.log_weight, pilot.bulk
             log_rate = own - np.maximum(carrier_law(line).at(s), -700)
             rate = np.exp(np.minimum(log_rate - log_rate[bulk].max(), 0))

@@ -154,7 +154,7 @@ def replicate(name: str, scenario: str, nu2: float) -> Rows:
         )
         for line in problem.model.lines:
             laws = (
-                AuthorsLaw(flow, line),
+                AuthorsLaw(replace(fit, flow=flow), line),
                 method_for(problem, fit.recipe.probes).corrected(line, fit, 0.95, rng)[0].law,
                 method_for(problem, 30_000).weight(line, 0.95, rng).law,
             )

@@ -43,7 +43,7 @@ def test_the_flow_is_close_and_its_correction_exact(hard, rng):
         exact = truncated_pivot(2.5, BOTH, theta)
         assert weight.law.pivot(theta - 2.5) == pytest.approx(exact, abs=1e-6)
         assert own.pivot(theta - 2.5) == pytest.approx(exact, abs=0.04)
-        assert AuthorsLaw(fit.flow, line).pivot(theta - 2.5) == pytest.approx(exact, abs=0.06)
+        assert AuthorsLaw(fit, line).pivot(theta - 2.5) == pytest.approx(exact, abs=0.06)
 
 
 def test_a_strong_signal_gives_the_naive_answer():
@@ -64,7 +64,7 @@ def test_selective_mle_against_the_closed_form(soft, rng):
 
     best = optimize.minimize_scalar(loss).x
     information = (loss(best + 0.01) - 2 * loss(best) + loss(best - 0.01)) / 1e-4
-    mle = flow_mle(fit.flow, fit.train, problem.model, rng)
+    mle = flow_mle(fit, problem.model, rng)
     assert mle.estimate[0] == pytest.approx(best, abs=0.08)
     assert mle.std_error[0] == pytest.approx(information**-0.5, rel=0.06)
 
@@ -123,4 +123,4 @@ def test_an_infinite_mle_is_refused_without_a_flood_of_warnings(rng):
     flow = SimpleNamespace(sample=lambda context, rng: 1 + rng.exponential(size=context.shape))
     train, model = SimpleNamespace(context=rng.normal(size=(50, 2))), SimpleNamespace(dimension=2)
     with pytest.raises(FlowcarveError, match="not finite"):
-        flow_mle(flow, train, model, rng, draws=400)
+        flow_mle(SimpleNamespace(flow=flow, train=train), model, rng, draws=400)

@@ -5,7 +5,7 @@ import pytest
 from flowcarve.core.arrays import stream
 from flowcarve.studies import summary
 from flowcarve.studies.base import StudySettings, load_study
-from flowcarve.studies.claims import Cells, claims
+from flowcarve.studies.claims import Evidence, claims
 from flowcarve.studies.linear import best_fit
 
 CELL = {"scenario": "s", "nu2": 0.0, "method": "flow"}
@@ -43,7 +43,7 @@ def test_failures_are_misses_and_unbounded_intervals_are_counted():
 @pytest.mark.parametrize(("coverage", "valid"), [(0.99, "yes"), (0.92, "yes"), (0.91, "no")])
 def test_a_claim_of_validity_uses_three_binomial_errors(coverage, valid):
     rows = pd.DataFrame([CELL | {"metric": "coverage", "value": coverage, "n": 400}])
-    assert Cells(rows, 1_000).level("", "coverage", True, "flow")[3] == valid
+    assert Evidence(rows, 1_000).holds("", "coverage", "flow")[3] == valid
 
 
 def test_claims_about_the_flow_are_judged_alone_and_corrected():

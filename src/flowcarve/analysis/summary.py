@@ -127,13 +127,13 @@ def _numerical_error(table: pd.DataFrame) -> str:
     return f"{text} (one standard error)"
 
 
+def flags(table: pd.DataFrame) -> list[str]:
+    flagged = table[table.warning != ""].groupby("warning")
+    return [f"Check {', '.join(rows.term)}: {text}." for text, rows in flagged]
+
+
 def warnings(result: Findings) -> list[str]:
-    flagged = [
-        f"Check {', '.join(part.term)}: {text}."
-        for text, part in result.table.groupby("warning")
-        if text
-    ]
-    return [*flagged, *result.details.notes]
+    return [*flags(result.table), *result.details.notes]
 
 
 def paragraph(result: Findings) -> str:

@@ -68,7 +68,7 @@ class Family(ABC):
 
     @staticmethod
     @abstractmethod
-    def read(given: "GivenResponse") -> Response:
+    def read(given: "GivenResponse", /) -> Response:
         """The user's y as numbers, or an error that says why it is not of this family."""
 
     @abstractmethod

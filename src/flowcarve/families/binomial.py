@@ -1,13 +1,12 @@
 """The binomial family: a response with two classes."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.dataset import Response
 from flowcarve.data.design import Design
+from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.kernels.steps import Search
@@ -18,9 +17,6 @@ from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
 from flowcarve.solvers.stepwise import NewtonSteps
 
-if TYPE_CHECKING:
-    from flowcarve.data.response import GivenResponse
-
 
 class BinomialFamily(Family):
     words = Words(
@@ -30,10 +26,7 @@ class BinomialFamily(Family):
         assumption=", a logistic model",
         ratio="odds ratio",
     )
-
-    @staticmethod
-    def read(given: "GivenResponse") -> Response:
-        return given.as_two_classes()
+    read = staticmethod(GivenResponse.as_two_classes)
 
     def model(self, design: Design, noise: Noise, largest: Floats) -> Logistic:
         return Logistic(design, self.data.y, self.intercept, largest)

@@ -1,27 +1,20 @@
 """What the Poisson and negative binomial families share."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, with_intercept
-from flowcarve.data.dataset import Response
+from flowcarve.data.response import GivenResponse
 from flowcarve.families.by_likelihood import LikelihoodFamily
 from flowcarve.kernels.likelihoods import COUNTS, Likelihood
 from flowcarve.models.dispersion import CountFit
 
-if TYPE_CHECKING:
-    from flowcarve.data.response import GivenResponse
-
 
 class CountFamily(LikelihoodFamily):
     options = ("offset",)
-
-    @staticmethod
-    def read(given: "GivenResponse") -> Response:
-        return given.as_counts()
+    read = staticmethod(GivenResponse.as_counts)
 
     @cached_property
     def offset(self) -> Floats:

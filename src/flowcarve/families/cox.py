@@ -1,19 +1,14 @@
 """The Cox family: censored survival times with proportional hazards."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.dataset import Response
 from flowcarve.data.design import Design
+from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily
 from flowcarve.kernels.likelihoods import COX, Likelihood
 from flowcarve.models.cox import Cox
-
-if TYPE_CHECKING:
-    from flowcarve.data.response import GivenResponse
 
 
 class CoxFamily(LikelihoodFamily):
@@ -27,10 +22,7 @@ class CoxFamily(LikelihoodFamily):
         ratio="hazard ratio",
     )
     has_baseline = True
-
-    @staticmethod
-    def read(given: "GivenResponse") -> Response:
-        return given.as_survival()
+    read = staticmethod(GivenResponse.as_survival)
 
     def observations(self) -> int:
         return int((self.data.y > 0).sum())

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats
-from flowcarve.models.base import Model
+from flowcarve.models.base import Line, Model
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:
@@ -38,15 +38,12 @@ class Diagnostics:
         return not max(self.calibration, self.normality) < NEAR * self.limit
 
     def problems(self) -> list[str]:
-        found = []
-        advice = 'method="auto" needs no flow'
-        if not self.calibration <= self.limit:
-            found.append(f"the flow's pivots are not uniform on held-out draws: {advice}")
-        if not self.normality <= self.limit:
-            found.append(f"the flow's pullback is not normal on held-out draws: {advice}")
-        if not self.in_range:
-            found.append("the observed statistic lies outside the flow's training data: " + advice)
-        return found
+        checks = {
+            "the flow's pivots are not uniform on held-out draws": self.calibration <= self.limit,
+            "the flow's pullback is not normal on held-out draws": self.normality <= self.limit,
+            "the observed statistic lies outside the flow's training data": self.in_range,
+        }
+        return [f'{text}: method="auto" needs no flow' for text, ok in checks.items() if not ok]
 
 
 def kolmogorov(values: Floats) -> float:
@@ -66,12 +63,12 @@ def inside(training: Floats, points: Floats) -> np.ndarray:
     return distance(points) <= distance(training).max()
 
 
-def held_out_pivots(flow: "Flow", held_out: Samples, direction: Floats) -> Floats:
+def held_out_pivots(flow: "Flow", held_out: Samples, line: Line) -> Floats:
     """Each draw's pivot on its own line at its own theta: uniform if the flow is right."""
     half = np.geomspace(0.02, 7, 19)
     edges = np.concatenate([-half[::-1], [0], half])
     s, count = (edges[1:] + edges[:-1]) / 2, len(held_out.statistic)
-    u = (held_out.statistic[:, None] + s[:, None] * direction).reshape(count * len(s), -1)
+    u = (held_out.statistic[:, None] + s[:, None] * line.direction).reshape(count * len(s), -1)
     mass = flow.log_density(u, np.repeat(held_out.context, len(s), axis=0)).reshape(count, -1)
     mass = np.exp(mass - mass.max(axis=1, keepdims=True)) * np.diff(edges)
     return mass[:, s < 0].sum(axis=1) / mass.sum(axis=1)
@@ -80,9 +77,7 @@ def held_out_pivots(flow: "Flow", held_out: Samples, direction: Floats) -> Float
 def diagnose(flow: "Flow", train: Samples, held_out: Samples, model: Model) -> Diagnostics:
     z = flow.pull(held_out.statistic, held_out.context)[0]
     uniforms = np.column_stack([special.ndtr(z), special.chdtr(z.shape[1], (z**2).sum(axis=1))])
-    pivots = np.column_stack(
-        [held_out_pivots(flow, held_out, line.direction) for line in model.lines]
-    )
+    pivots = np.column_stack([held_out_pivots(flow, held_out, line) for line in model.lines])
     calibration = kolmogorov(pivots)
     # Errors at different thetas can cancel, so each quarter of theta's range is checked alone too.
     for line, column in zip(model.lines, pivots.T, strict=True):
@@ -91,6 +86,5 @@ def diagnose(flow: "Flow", train: Samples, held_out: Samples, model: Model) -> D
     tests = uniforms.shape[1] + (1 + STRATA) * pivots.shape[1]
     limit = TOLERANCE + np.sqrt(np.log(2 * tests / FALSE_ALARMS) / (2 * len(z)))
     in_range = bool(inside(train.statistic, np.zeros((1, model.dimension)))[0])
-    return Diagnostics(
-        calibration, kolmogorov(uniforms), float(limit), in_range, train.acceptance_rate
-    )
+    normality = kolmogorov(uniforms)
+    return Diagnostics(calibration, normality, float(limit), in_range, train.acceptance_rate)

@@ -29,9 +29,8 @@ class Task:
     threads: int = 1
 
     def sample(self, seed: int, progress: Progress = silent) -> Samples:
-        return draw(
-            self.problem, self.recipe, self.proposal, self.sampler, seed, progress, self.threads
-        )
+        problem, recipe = self.problem, self.recipe
+        return draw(problem, recipe, self.proposal, self.sampler, seed, progress, self.threads)
 
     def fit(self, seed: int, progress: Progress = silent) -> "FittedFlow":
         return fit_all([(self, seed)], progress)[0]

@@ -8,12 +8,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.arrays import Floats, Rng, batches
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.stack import Architecture
@@ -73,12 +74,8 @@ class Flow:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Flow":
         """The inverse of `dataclasses.asdict`."""
-        return cls(
-            Architecture(**fields["architecture"]),
-            Scaling(**fields["scaling"]),
-            fields["parameters"],
-            History(**fields["history"]),
-        )
+        architecture, scaling = Architecture(**fields["architecture"]), Scaling(**fields["scaling"])
+        return cls(architecture, scaling, fields["parameters"], History(**fields["history"]))
 
     def pull(self, u: Floats, context: Floats) -> tuple[Floats, Floats]:
         """The pullback, centred so that it is N(0, I), and its log-determinant."""
@@ -111,13 +108,9 @@ class Flow:
         transform = self.architecture.push if inverse else self.architecture.pull
         parameters, context = torch.tensor(self.parameters)[None], self.scaling.context(context)
         with one_thread(), torch.inference_mode():
-            parts = [
-                transform(parameters, as_stack(x[i : i + CHUNK]), as_stack(context[i : i + CHUNK]))
-                for i in range(0, len(x), CHUNK)
-            ]
-            image, log_determinant = (
-                torch.cat(each, dim=-1)[0] for each in zip(*parts, strict=True)
-            )
+            chunks = (map(as_stack, batches(rows, CHUNK)) for rows in (x, context))
+            images, slopes = zip(*map(partial(transform, parameters), *chunks), strict=True)
+            image, log_determinant = torch.cat(images, dim=-1)[0], torch.cat(slopes, dim=-1)[0]
         return image.numpy().T.astype(float), log_determinant.numpy().astype(float)
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from flowcarve.errors import FlowcarveError
 from flowcarve.sampling.samples import Plan
 
 
@@ -86,14 +85,3 @@ RECIPES = {
         retries=0,
     ),
 }
-
-
-def for_studies(name: str) -> Recipe:
-    """The studies train thousands of flows, so their default is the lighter recipe."""
-    return named("study" if name == "default" else name)
-
-
-def named(name: str) -> Recipe:
-    if name not in RECIPES:
-        raise FlowcarveError(f"Unknown recipe {name!r}. Choose one of: {', '.join(RECIPES)}.")
-    return RECIPES[name]

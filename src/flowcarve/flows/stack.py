@@ -99,9 +99,8 @@ class Architecture:
 
     def _network(self, weights: list[Tensor], inputs: Tensor) -> Tensor:
         hidden = torch.baddbmm(weights[1], weights[0], inputs)
-        return torch.baddbmm(
-            weights[3], weights[2], silu(hidden) if self.kind == "spline" else relu(hidden)
-        )
+        activation = silu if self.kind == "spline" else relu
+        return torch.baddbmm(weights[3], weights[2], activation(hidden))
 
     def _couple(
         self, weights: list[Tensor], inputs: Tensor, x: Tensor, inverse: bool
@@ -109,9 +108,9 @@ class Architecture:
         raw = self._network(weights, inputs)
         if self.kind == "affine":
             scale, shift = softplus(raw + UNIT), self._network(weights[4:], inputs)
-            return (
-                ((x - shift) / scale, -scale.log()) if inverse else (scale * x + shift, scale.log())
-            )
+            if inverse:
+                return (x - shift) / scale, -scale.log()
+            return scale * x + shift, scale.log()
         raw = raw.unflatten(1, (x.shape[1], -1))
         if self.kind == "bare":
             return spline(x, raw, inverse)

@@ -1,12 +1,12 @@
 """Train many flows under a Lightning Trainer, in stacks of one architecture."""
 
 import logging
-import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
@@ -51,43 +51,29 @@ class Minibatches:
             yield x[:, :, start : start + size], context[:, :, start : start + size]
 
 
-def train(training_sets: Sequence[TrainingSet], accelerator: str = "cpu") -> list[Flow]:
-    """One flow for each training_set, at its own least validation loss."""
+def train(sets: Sequence[TrainingSet], accelerator: str = "cpu") -> list[Flow]:
+    """One flow for each set, at its own least validation loss."""
     groups: dict[tuple[Architecture, Recipe], list[int]] = defaultdict(list)
-    for i, training_set in enumerate(training_sets):
-        shape = training_set.samples.statistic.shape[1], training_set.samples.context.shape[1]
-        groups[Architecture.of(training_set.recipe, *shape), training_set.recipe].append(i)
+    for i, each in enumerate(sets):
+        shape = each.samples.statistic.shape[1], each.samples.context.shape[1]
+        groups[Architecture.of(each.recipe, *shape), each.recipe].append(i)
     flows: dict[int, Flow] = {}
     for (architecture, recipe), members in groups.items():
         load = len(members) * recipe.batch * (architecture.features - architecture.kept)
         for stack in np.array_split(members, min(len(members), -(-load // STACK_VALUES))):
-            trained = _train_stack(
-                architecture, recipe, [training_sets[i] for i in stack], accelerator
-            )
+            trained = _train_stack(architecture, recipe, [sets[i] for i in stack], accelerator)
             flows.update(zip(stack, trained, strict=True))
-    return [flows[i] for i in range(len(training_sets))]
+    return [flows[i] for i in range(len(sets))]
 
 
 def _train_stack(
-    architecture: Architecture, recipe: Recipe, training_sets: list[TrainingSet], accelerator: str
+    architecture: Architecture, recipe: Recipe, sets: list[TrainingSet], accelerator: str
 ) -> list[Flow]:
-    trains, validations, _ = zip(
-        *(training_set.samples.split(recipe) for training_set in training_sets), strict=True
-    )
+    trains, validations, _ = zip(*(each.samples.split(recipe) for each in sets), strict=True)
     scalings = [Scaling.fit(part, recipe) for part in trains]
-    initial = np.stack(
-        [
-            architecture.initial(stream(training_set.seed, "weights"))
-            for training_set in training_sets
-        ]
-    )
+    initial = np.stack([architecture.initial(stream(each.seed, "weights")) for each in sets])
     module = FlowStack(architecture, recipe, torch.from_numpy(initial))
-    with (
-        one_thread(),
-        _quiet(),
-        callers_signals() as signals,
-        tempfile.TemporaryDirectory() as root,
-    ):
+    with one_thread(), _quiet(), callers_signals() as signals, TemporaryDirectory() as root:
         trainer = Trainer(
             accelerator=accelerator,
             devices=1,
@@ -105,14 +91,10 @@ def _train_stack(
         )
         batches = Minibatches(_tensors(trains, scalings, recipe.samples), recipe)
         whole = replace(recipe, steps=1, batch=recipe.validation)
-        trainer.fit(
-            module, batches, Minibatches(_tensors(validations, scalings, whole.batch), whole)
-        )
+        checks = Minibatches(_tensors(validations, scalings, whole.batch), whole)
+        trainer.fit(module, batches, checks)
     best = module.best.cpu().numpy()
-    return [
-        Flow(architecture, scaling, best[i], module.history(i))
-        for i, scaling in enumerate(scalings)
-    ]
+    return [Flow(architecture, each, best[i], module.history(i)) for i, each in enumerate(scalings)]
 
 
 def _tensors(parts: Sequence[Samples], scalings: list[Scaling], size: int) -> Batch:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from itertools import cycle
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from flowcarve.core.arrays import Rng, stream
 from flowcarve.core.progress import SURVEY, Progress
 from flowcarve.core.threads import in_threads
 from flowcarve.errors import RareSelectionError
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Survey
 from flowcarve.inference.coarse import MOST_CALLS, coarse_weight
 from flowcarve.inference.direct import exact_law
@@ -24,9 +25,6 @@ from flowcarve.inference.weights import Pilot, Weight
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Exact, Ray
 from flowcarve.selection.event import Event
-
-if TYPE_CHECKING:
-    from flowcarve.flows.fitting import FittedFlow
 
 SCAN_CALLS = 600  # about what the fine scan takes for one line
 TWIN_CALLS = 15  # and what confirming a twin takes
@@ -53,13 +51,13 @@ class Method(ABC):
         """It serves intervals up to this `level`. A flow's weight may help, as the `pilot`."""
 
     def corrected(
-        self, line: Line, fit: "FittedFlow", level: float, rng: Rng
+        self, line: Line, fit: FittedFlow, level: float, rng: Rng
     ) -> tuple[Weight, LineLaw]:
         """The flow's weight once the selector has corrected it, and the flow's own law.
 
         A scan's correction is total: its answer does not depend on the flow.
         """
-        pilot = flow_weight(fit.flow, fit.train, line, edges := grid(line))
+        pilot = flow_weight(fit, line, edges := grid(line))
         alone = studentised(through(midpoints(edges), pilot.log_weight), line.model.freedom)
         return self.weight(line, level, rng, pilot), alone
 

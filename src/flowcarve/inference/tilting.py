@@ -7,26 +7,21 @@ by the multiple-histogram equations (Ferrenberg and Swendsen, 1989):
     g(s) = sum_k q(s | t_k) / sum_k (exp(t_k s) / Z(t_k)).
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from flowcarve.core.arrays import Floats
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import midpoints
 from flowcarve.inference.weights import Pilot
 from flowcarve.models.base import Line
-from flowcarve.sampling.samples import Samples
-
-if TYPE_CHECKING:
-    from flowcarve.flows.flow import Flow
 
 ANCHORS = 7
 
 
-def line_density(flow: "Flow", line: Line, contexts: Floats, s: Floats) -> Floats:
+def line_density(fit: FittedFlow, line: Line, contexts: Floats, s: Floats) -> Floats:
     """The flow's log density at each context (rows) and position (columns)."""
     u = np.tile(np.outer(s, line.direction), (len(contexts), 1))
-    return flow.log_density(u, np.repeat(contexts, len(s), axis=0)).reshape(len(contexts), len(s))
+    return fit.flow.log_density(u, contexts.repeat(len(s), axis=0)).reshape(len(contexts), len(s))
 
 
 def log_total(values: Floats, axis: int) -> Floats:
@@ -34,12 +29,12 @@ def log_total(values: Floats, axis: int) -> Floats:
     return top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True))
 
 
-def flow_weight(flow: "Flow", train: Samples, line: Line, edges: Floats) -> Pilot:
+def flow_weight(fit: FittedFlow, line: Line, edges: Floats) -> Pilot:
     s = midpoints(edges)
     log_width = np.log(np.nan_to_num(np.diff(edges), posinf=1.0))
-    first, last = np.quantile(train.context @ line.direction, [0.04, 0.96])
+    first, last = np.quantile(fit.train.context @ line.direction, [0.04, 0.96])
     contexts = line.anchors(np.linspace(first, last, ANCHORS))
-    density = line_density(flow, line, contexts, s)
+    density = line_density(fit, line, contexts, s)
     density -= log_total(density + log_width, 1)
     pooled, tilt = log_total(density, 0), np.outer(contexts @ line.direction, s)
     # The multiple-histogram equations: each anchor's normaliser follows from the pooled weight.
@@ -47,5 +42,5 @@ def flow_weight(flow: "Flow", train: Samples, line: Line, edges: Floats) -> Pilo
     for _ in range(60):
         carrier = pooled - log_total(tilt - normaliser, 0)
         normaliser = log_total(carrier + tilt + log_width, 1)
-    low, high = np.quantile(train.statistic @ line.direction, [0.02, 0.98])
+    low, high = np.quantile(fit.train.statistic @ line.direction, [0.02, 0.98])
     return Pilot(carrier[0] + s**2 / 2, (s > low) & (s < high))

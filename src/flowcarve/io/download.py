@@ -1,7 +1,6 @@
 """The paper's own single-cell data: raw from 10x Genomics, or as its authors processed it."""
 
 import hashlib
-import shutil
 import tarfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from pathlib import Path
 import pooch
 
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.storage import atomic
+from flowcarve.io.storage import PathLike, atomic
 
 SAMPLE = "5k_Human_Donor1_PBMC_3p_gem-x_5k_Human_Donor1_PBMC_3p_gem-x"
 COUNTS = f"{SAMPLE}_count_sample_filtered_feature_bc_matrix.h5"
@@ -30,15 +29,15 @@ class Wanted:
     check: Callable[[Path, str], None] = lambda path, name: None
 
 
-def fetch(url: str, folder: Path, counts_sha256: str, labels_sha256: str) -> tuple[Path, Path]:
+def fetch(url: str, folder: PathLike, counts_sha256: str, labels_sha256: str) -> tuple[Path, Path]:
     """The counts and the labels in `folder`: downloaded if absent, and always checked."""
-    counts = Wanted(f"{url}/{COUNTS}", folder / COUNTS, partial(_check, counts_sha256))
+    counts = Wanted(f"{url}/{COUNTS}", Path(folder, COUNTS), partial(_check, counts_sha256))
     _download([counts, *_labels_archive(url, folder)])
     return counts.path, fetch_labels(url, folder, labels_sha256)
 
 
-def fetch_labels(url: str, folder: Path, sha256: str) -> Path:
-    labels, archive = folder / LABELS, folder / ARCHIVE
+def fetch_labels(url: str, folder: PathLike, sha256: str) -> Path:
+    labels, archive = Path(folder, LABELS), Path(folder, ARCHIVE)
     _download(_labels_archive(url, folder))
     if not labels.exists():
         with atomic(labels) as scratch:
@@ -48,15 +47,16 @@ def fetch_labels(url: str, folder: Path, sha256: str) -> Path:
     return labels
 
 
-def fetch_authors(url: str, folder: Path, git_blob: str) -> Path:
+def fetch_authors(url: str, folder: PathLike, git_blob: str) -> Path:
     """The authors' scaled matrix, checked by the hash that their git repository has for it."""
-    matrix = Wanted(url, folder / AUTHORS, partial(_check_blob, git_blob))
+    matrix = Wanted(url, Path(folder, AUTHORS), partial(_check_blob, git_blob))
     _download([matrix])
     return matrix.path
 
 
-def _labels_archive(url: str, folder: Path) -> list[Wanted]:
-    return [] if (folder / LABELS).exists() else [Wanted(f"{url}/{ARCHIVE}", folder / ARCHIVE)]
+def _labels_archive(url: str, folder: PathLike) -> list[Wanted]:
+    archive = Wanted(f"{url}/{ARCHIVE}", Path(folder, ARCHIVE))
+    return [] if Path(folder, LABELS).exists() else [archive]
 
 
 def _download(files: list[Wanted]) -> None:
@@ -73,12 +73,10 @@ def _download(files: list[Wanted]) -> None:
                 get(file.url, str(scratch), None)
                 file.check(scratch, f"The download of {file.path.name}")
         except OSError as error:
-            steps = "".join(
-                f"\n  download {f.url}\n  and save it as {f.path}" for f in absent[done:]
-            )
+            steps = [f"\n  download {f.url}\n  and save it as {f.path}" for f in absent[done:]]
             raise FlowcarveError(
                 f"The paper's data could not be downloaded ({type(error).__name__}). On a "
-                f"connected machine,{steps}"
+                f"connected machine,{''.join(steps)}"
             ) from None
 
 
@@ -88,8 +86,7 @@ def _extract(archive: Path, target: Path) -> None:
             member = next(m for m in bundle if m.isfile() and m.name.removeprefix("./") == MEMBER)
             source = bundle.extractfile(member)
             assert source is not None
-            with open(target, "wb") as handle:
-                shutil.copyfileobj(source, handle)
+            target.write_bytes(source.read())
     except (tarfile.TarError, EOFError, StopIteration):
         raise FlowcarveError(
             f"{archive} is damaged or has no {MEMBER}. Delete it and run again."

@@ -34,13 +34,13 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return inside
 
 
-def footnote(figure: Figure, text: str, colour: str = GREY) -> None:
+def footnote(figure: Figure, text: str, colour: str = GREY) -> Figure:
     figure.supxlabel(text, fontsize=8, color=colour, parse_math=False, wrap=True)
+    return figure
 
 
 def save(figure: Figure, *paths: Path) -> None:
     for path in paths:
+        undated = {"CreationDate": None} if path.suffix == ".pdf" else None
         with atomic(path) as scratch, matplotlib.rc_context(SETTINGS):
-            figure.savefig(
-                scratch, dpi=200, metadata={"CreationDate": None} if path.suffix == ".pdf" else None
-            )
+            figure.savefig(scratch, dpi=200, metadata=undated)

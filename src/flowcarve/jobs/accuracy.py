@@ -9,33 +9,17 @@ from flowcarve.jobs.settings import NoSettings
 from flowcarve.studies.figures.accuracy import accuracy_figure
 from flowcarve.studies.summary import accuracy_scores, summarise
 
-SHOWN = [
-    "pivot_error",
-    "p_error",
-    "exact_level",
-    "median_end_error",
-    "flagged",
-    "failed",
-    "seconds",
-]
+SHOWN = "pivot_error p_error exact_level median_end_error flagged failed seconds"
+NOTE = "docs/accuracy.md defines the methods and the columns."
 
 
 def run(job: Job[NoSettings]) -> None:
-    parts = (
-        accuracy_scores(pd.DataFrame(job.load("rows", part=i)))
-        for i in range(len(job.inputs["rows"]))
-    )
-    summary = summarise("accuracy", parts)
+    summary = summarise("accuracy", (accuracy_scores(pd.DataFrame(rows)) for rows in job.shards()))
     pooled = summary[summary.nu2 == "all"]
-    wide = pooled.pivot(
-        index=["scenario", "method", "n"], columns="metric", values="value"
-    ).reindex(columns=SHOWN)
-    shown = wide.map(lambda value: "" if pd.isna(value) else f"{value:.3f}").reset_index()
+    wide = pooled.pivot(index=["scenario", "method", "n"], columns="metric", values="value")
+    shown = wide.reindex(columns=SHOWN.split()).map(lambda v: "" if pd.isna(v) else f"{v:.3f}")
     write_csv(job.outputs["csv"], summary)
-    storage.write_text(
-        job.outputs["markdown"],
-        markdown(shown, ["docs/accuracy.md defines the methods and the columns."]),
-    )
+    storage.write_text(job.outputs["markdown"], markdown(shown.reset_index(), [NOTE]))
     figures.save(accuracy_figure(summary), job.outputs["png"], job.outputs["pdf"])
     job.record.log({f"{r.metric} {r.method} {r.scenario}": r.value for r in pooled.itertuples()})
     job.show_outputs()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,17 +12,14 @@ from flowcarve.io import figures, storage
 from flowcarve.io.text_tables import markdown, write_csv
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.publish import current_commit, publish
-from flowcarve.jobs.settings import Cell, NoSettings, Publication
+from flowcarve.jobs.settings import CellName, NoSettings, Publication
 from flowcarve.studies.coverage import JOINT_COLUMNS, ROW_COLUMNS, cell_scores, verdict
 from flowcarve.studies.figures.calibration import calibration_figure
 from flowcarve.studies.grid import CELLS
 
 
-def cell(job: Job[Cell]) -> None:
-    parts = (job.load("rows", part=part) for part in range(len(job.inputs["rows"])))
-    rows = pd.DataFrame(
-        [row for part in parts for row in part], columns=ROW_COLUMNS + JOINT_COLUMNS
-    )
+def cell(job: Job[CellName]) -> None:
+    rows = pd.DataFrame(chain.from_iterable(job.shards()), columns=ROW_COLUMNS + JOINT_COLUMNS)
     scores = cell_scores(rows)
     line = asdict(CELLS[job.settings.cell]) | scores | {"verdict": verdict(scores)}
     write_csv(job.outputs["scores"], pd.DataFrame([line]))
@@ -61,9 +59,7 @@ def with_other_cells(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
 
 def _write(table: pd.DataFrame, paths: Mapping[str, Path]) -> None:
     shown = table.map(lambda value: f"{value:.3f}" if isinstance(value, float) else value)
-    text = markdown(
-        shown.mask(table.isna(), ""), ["docs/accuracy.md defines the cells and columns."]
-    )
+    notes = ["docs/accuracy.md defines the cells and columns."]
     write_csv(paths["csv"], table)
-    storage.write_text(paths["markdown"], text)
+    storage.write_text(paths["markdown"], markdown(shown.mask(table.isna(), ""), notes))
     figures.save(calibration_figure(table), paths["png"], paths["pdf"])

@@ -23,11 +23,9 @@ def check_config(config: dict[str, Any], schema_file: Path) -> None:
     validator = jsonschema.Draft202012Validator(schema)
     if error := jsonschema.exceptions.best_match(validator.iter_errors(config)):
         where = ".".join(map(str, error.absolute_path)) or "the top level"
-        known = (
-            f" Known keys: {', '.join(error.schema['properties'])}."
-            if error.validator == "additionalProperties"
-            else ""
-        )
+        known = ""
+        if error.validator == "additionalProperties":
+            known = f" Known keys: {', '.join(error.schema['properties'])}."
         raise FlowcarveError(f"Bad config at {where}: {error.message}.{known}")
     names = [analysis["name"] for analysis in config["analyses"]]
     if len(set(names)) < len(names):

@@ -4,7 +4,7 @@ import pandas as pd
 
 from flowcarve.io import figures, storage
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.settings import Figure
+from flowcarve.jobs.settings import Drawing
 from flowcarve.studies.figures import examples, pipelines
 from flowcarve.studies.figures.studies import study_figure
 from flowcarve.studies.summary import COLUMNS
@@ -16,7 +16,7 @@ PIPELINES = {
 }
 
 
-def figure(job: Job[Figure]) -> None:
+def figure(job: Job[Drawing]) -> None:
     number = job.settings.number
     if number in PIPELINES:
         drawn = pipelines.pipeline(*PIPELINES[number])
@@ -26,8 +26,7 @@ def figure(job: Job[Figure]) -> None:
         job.record.log({name: value for name, value in row.items() if isinstance(value, float)})
     else:
         summary = pd.DataFrame(storage.load(job.input("data"), "summary"), columns=COLUMNS)
-        drawn = study_figure(
-            summary.astype({"value": float}), str(job.settings.study), job.settings.replicates
-        )
+        study, replicates = str(job.settings.study), job.settings.replicates
+        drawn = study_figure(summary.astype({"value": float}), study, replicates)
     figures.save(drawn, *job.outputs.values())
     job.show_outputs()

@@ -25,10 +25,6 @@ def run(job: Job[Shard]) -> None:
         which = {"scenario": replicate.scenario, "nu2": replicate.nu2, "replicate": replicate.index}
         rows += [which | row for row in study.infer(replicate, fits, rng)]
     job.save("rows", rows)
-    job.record.log(
-        {
-            "rows": len(rows),
-            "failed": sum("failure" in row for row in rows),
-            "flagged": sum(bool(row.get("flagged") or row.get("warning")) for row in rows),
-        }
-    )
+    flagged = sum(bool(row.get("flagged") or row.get("warning")) for row in rows)
+    failed = sum("failure" in row for row in rows)
+    job.record.log({"rows": len(rows), "failed": failed, "flagged": flagged})

@@ -4,6 +4,8 @@ import importlib
 import resource
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar, get_args
@@ -44,8 +46,12 @@ class Job(Generic[Settings]):
     def save(self, kind: str, content: Any) -> None:
         storage.save(self.outputs[kind], kind, content, self.origin)
 
-    def load(self, kind: str, *classes: type, part: int = 0) -> Any:
-        return storage.load(self.inputs[kind][part], kind, *classes, origin=self.origin)
+    def load(self, kind: str, *classes: type) -> Any:
+        return storage.load(self.input(kind), kind, *classes, origin=self.origin)
+
+    def shards(self) -> Iterator[list[dict[str, Any]]]:
+        """The rows of each, read one at a time."""
+        return (storage.load(path, "rows", origin=self.origin) for path in self.inputs["rows"])
 
     def show_outputs(self) -> None:
         """Attach the outputs to the MLflow run."""
@@ -62,34 +68,30 @@ def run(snakemake: Any) -> None:
     }
     outputs = {name: Path(path) for name, path in snakemake.output.items()}
     name = " ".join([snakemake.rule, *map(str, snakemake.wildcards)])
-    tags = {
-        "stage": snakemake.rule,
-        "outdir": str(outdir),
-        "version": __version__,
-        "code": described["code"],
-    }
-    record = Record(described["study"], name, {"seed": snakemake.config["seed"]} | settings, tags)
+    tags = {"stage": snakemake.rule, "outdir": str(outdir), "version": __version__}
+    params = {"seed": snakemake.config["seed"]} | settings
+    record = Record(described["study"], name, params, tags | {"code": described["code"]})
     log = Path(snakemake.log[0])
     _note(log, UNFINISHED)  # a job that is killed gets no later chance to say so
     try:
         with recording(outdir, record):
             stamp = Stamp.of(outdir, described, snakemake.input, snakemake.output)
             stamp.path.unlink(missing_ok=True)  # a job that is cut short leaves nothing current
-            hashes = list(zip(map(Path, snakemake.input), stamp.inputs, strict=True))
-            record.tags |= {
-                f"sha256 {path.parent.name} {path.name}": str(sha256)
-                for path, sha256 in hashes[:MOST_HASHES]
-            }
+            hashes = zip(map(Path, snakemake.input), stamp.inputs[:MOST_HASHES], strict=False)
+            for path, sha256 in hashes:
+                record.tags[f"sha256 {path.parent.name} {path.name}"] = str(sha256)
             module, function = described["call"].split(":")
             work = getattr(importlib.import_module(f"flowcarve.jobs.{module}"), function)
             (kind,) = get_args(work.__annotations__["job"])
             work(Job(inputs, outputs, kind(**settings), record, snakemake.threads))
             stamp.write()
-            record.log({"peak_memory_mb": _peak_memory()})
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            record.log({"peak_memory_mb": peak / (2**20 if sys.platform == "darwin" else 2**10)})
+    except KeyboardInterrupt:  # Snakemake says that the run was stopped, and the log says enough
+        sys.exit(130)
     except Exception as error:
-        message = (
-            str(error) if isinstance(error, FlowcarveError | OSError) else traceback.format_exc()
-        )
+        is_plain = isinstance(error, FlowcarveError | OSError)
+        message = str(error) if is_plain else traceback.format_exc()
         print(f"flowcarve: {message}", file=sys.stderr)
         _note(log, message)
         sys.exit(1)
@@ -97,13 +99,5 @@ def run(snakemake: Any) -> None:
 
 
 def _note(log: Path, text: str) -> None:
-    try:
+    with suppress(OSError):  # a full disk must not turn finished work into a failure
         storage.write_text(log, text + "\n")
-    except OSError:  # a full disk must not turn finished work into a failure
-        return
-
-
-def _peak_memory() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )

@@ -3,11 +3,14 @@
 import pandas as pd
 
 from flowcarve.analysis.plot import forest
+from flowcarve.analysis.summary import flags
 from flowcarve.io import figures, storage, text_tables
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import NoSettings
 from flowcarve.studies.base import Cells
+from flowcarve.tracking.analyses import log_table
 
+ANSWER = "p_value", "ci_low", "ci_high"
 # Table 1 of Liu and Panigrahi (2025), as printed. It is shown; nothing is computed from it.
 PRINTED = pd.DataFrame(
     [
@@ -18,10 +21,7 @@ PRINTED = pd.DataFrame(
         ("PC5", 0.588, -0.379, 0.668, 0.264, -0.353, 1.175),
         ("PC6", 0.136, -0.162, 1.186, 0.889, -4.660, 1.323),
     ],
-    columns=[
-        "term",
-        *(f"printed_{m}{c}" for m in ("naive_", "") for c in ("p_value", "ci_low", "ci_high")),
-    ],
+    columns=["term", *(f"printed_{m}{c}" for m in ("naive_", "") for c in ANSWER)],
 )
 GROUPS = {
     "": "Selective",
@@ -53,30 +53,18 @@ def table(job: Job[NoSettings]) -> None:
         rows = rows.merge(PRINTED, how="left", on="term")
     rows = rows.assign(cells=len(data.labels), data=data.source)
     notes = _notes(data, rows)
-    shown = text_tables.readable(
-        rows, {prefix: name for prefix, name in GROUPS.items() if f"{prefix}p_value" in rows}
-    )
+    groups = {prefix: name for prefix, name in GROUPS.items() if f"{prefix}p_value" in rows}
+    shown = text_tables.readable(rows, groups)
     title = "{1} against {0}".format(*data.classes)
     figure = forest(rows, 0.95, title, f"Data: {data.source}. {len(data.labels)} cells.")
     figures.save(figure, job.outputs["png"], job.outputs["pdf"])
     text_tables.write_csv(job.outputs["csv"], rows)
     storage.write_text(job.outputs["markdown"], text_tables.markdown(shown, notes))
     storage.write_text(job.outputs["latex"], text_tables.latex(shown, notes))
-    job.record.log(
-        {
-            f"{r.term} {name}": getattr(r, name)
-            for r in rows.itertuples()
-            for name in ("estimate", "p_value", "p_error", "ci_low", "ci_high")
-        }
-    )
-    job.record.log(
-        {"components": len(rows), "flagged": (rows.status != "ok").sum()}
-        | rows.iloc[0][["calibration", "normality", "acceptance_rate"]].to_dict()
-    )
-    job.record.tags |= {
-        "data": data.source,
-        "warning": "; ".join(dict.fromkeys(filter(None, rows.warning))) or "none",
-    }
+    job.record.log({"components": len(rows)})
+    log_table(job.record, rows, ("estimate", "p_error", *ANSWER))
+    warning = "; ".join(dict.fromkeys(filter(None, rows.warning)))
+    job.record.tags |= {"data": data.source, "warning": warning or "none"}
     job.show_outputs()
 
 
@@ -108,11 +96,7 @@ def _notes(data: Cells, rows: pd.DataFrame) -> list[str]:
             f"All coefficients 0: p {by_rank} by rank among {first.global_draws} null draws; "
             f"p {by_chi2} by the pullback's chi-squared test."
         )
-    notes += [
-        f"Check {', '.join(part.term)}: {warning}."
-        for warning, part in rows.groupby("warning")
-        if warning
-    ]
+    notes += flags(rows)
     if "authors_p_value" in rows:
         notes.append(AUTHORS)
     if data.is_papers:

@@ -13,7 +13,7 @@ from flowcarve.io.labels import read_labels
 from flowcarve.io.scaled import is_scaled_table, read_scaled
 from flowcarve.io.tables import find_name
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.settings import Counts
+from flowcarve.jobs.settings import CellFiles
 from flowcarve.studies import cells
 from flowcarve.tracking.records import digest
 
@@ -24,7 +24,7 @@ PAPERS = {
 }
 
 
-def run(job: Job[Counts]) -> None:
+def run(job: Job[CellFiles]) -> None:
     settings = job.settings
     path, labels = _files(settings)
     if path and labels and settings.counts in PAPERS:
@@ -42,23 +42,16 @@ def run(job: Job[Counts]) -> None:
     job.record.tags |= {"data": source, "warning": " ".join(data.notes) or "none"}
     for note in data.notes:
         print(f"flowcarve: {note}", file=sys.stderr)
-    job.record.log(
-        {
-            "cells": len(data.labels),
-            "genes": data.expression.shape[1],
-            "unlabelled": data.unlabelled,
-        }
-    )
+    rows, genes = data.expression.shape
+    job.record.log({"cells": rows, "genes": genes, "unlabelled": data.unlabelled})
 
 
-def _files(settings: Counts) -> tuple[Path | None, Path | None]:
+def _files(settings: CellFiles) -> tuple[Path | None, Path | None]:
     """The expression, unless it is the stand-in, and the labels, unless it holds them."""
     labels, tenx = Path(settings.labels) if settings.labels else None, settings.download
     if settings.counts == "paper":
         assert tenx  # the schema requires it
-        return download.fetch(
-            tenx["url"], Path(tenx["folder"]), tenx["counts_sha256"], tenx["labels_sha256"]
-        )
+        return download.fetch(**tenx)
     if settings.counts == "authors":
         where = settings.authors
         assert where  # the default config has it
@@ -67,14 +60,14 @@ def _files(settings: Counts) -> tuple[Path | None, Path | None]:
                 "The authors' matrix holds no labels: use config/paper.yaml, which downloads them, "
                 "or set pbmc.labels."
             )
-        matrix = download.fetch_authors(where["url"], Path(where["folder"]), where["git_blob"])
+        matrix = download.fetch_authors(**where)
         if tenx and not labels:
-            labels = download.fetch_labels(tenx["url"], Path(tenx["folder"]), tenx["labels_sha256"])
+            labels = download.fetch_labels(tenx["url"], tenx["folder"], tenx["labels_sha256"])
         return matrix, labels
     return None if settings.counts == "stand-in" else Path(settings.counts), labels
 
 
-def _labels(settings: Counts, file: Path | None, annotations: pd.DataFrame) -> pd.Series:
+def _labels(settings: CellFiles, file: Path | None, annotations: pd.DataFrame) -> pd.Series:
     if file:
         return read_labels(file, settings.label_column)
     if not annotations.shape[1]:

@@ -2,12 +2,12 @@
 
 import json
 import os
-import platform
 import shutil
 import subprocess
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
+from platform import python_version, system
 
 from flowcarve import __version__
 from flowcarve.io import storage
@@ -15,17 +15,7 @@ from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Publication
 from flowcarve.tracking.records import Record, digest, listed
 
-PACKAGES = (
-    "numpy",
-    "scipy",
-    "numba",
-    "scikit-learn",
-    "torch",
-    "pytorch-lightning",
-    "scanpy",
-    "snakemake",
-    "mlflow",
-)
+PACKAGES = "numpy scipy numba scikit-learn torch pytorch-lightning scanpy snakemake mlflow"
 
 
 def run(job: Job[Publication]) -> None:
@@ -37,21 +27,16 @@ def publish(job: Job[Publication], files: dict[str, Path]) -> None:
     """`files` go by their published names. The provenance gets the name of the rule's receipt."""
     config = job.settings.config
     outdir, published = Path(config["outdir"]), Path(config["published"])
-    records = [
-        Record.read(path) for state in ("pending", "delivered") for path in listed(outdir, state)
-    ]
+    records = map(Record.read, listed(outdir, "pending", "delivered"))
     latest = {r.name: r for r in sorted(records, key=lambda r: r.ended) if r.status == "FINISHED"}
+    machine = {"system": system(), "cores": os.cpu_count(), "python": python_version()}
     provenance = {
         "format_version": storage.FORMAT_VERSION,
         "flowcarve": __version__,
         "commit": current_commit(),
         "published": datetime.now(UTC).date().isoformat(),
-        "machine": {
-            "system": platform.system(),
-            "cores": os.cpu_count(),
-            "python": platform.python_version(),
-        },
-        "packages": {name: metadata.version(name) for name in PACKAGES},
+        "machine": machine,
+        "packages": {name: metadata.version(name) for name in PACKAGES.split()},
         "config": config,
         "sha256": {name: digest(path) for name, path in files.items()},
         "jobs": {

@@ -1,7 +1,7 @@
 """The settings of each kind of job. A job's annotation, `Job[Kind]`, says which it takes."""
 
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,44 +25,31 @@ class Shard:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cell:
+class CellName:
     cell: str
 
 
 @dataclass(frozen=True, kw_only=True)
-class CellShard(Cell):
+class CellShard(CellName):
     first: int
     stop: int
     seed: int
 
 
-class Download(TypedDict):
-    url: str
-    folder: str
-    counts_sha256: str
-    labels_sha256: str
-
-
-class AuthorsDownload(TypedDict):
-    url: str
-    folder: str
-    git_blob: str
-
-
 @dataclass(frozen=True, kw_only=True)
-class Counts:
+class CellFiles:
     """The config's `pbmc`."""
 
     counts: str
     labels: str | None
     label_column: str
     classes: list[str | int]
-    download: Download | None = None
-    authors: AuthorsDownload | None = None
+    download: dict[str, str] | None = None
+    authors: dict[str, str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Figure:
+class Drawing:
     number: int
     study: str | None
     replicates: int = 0

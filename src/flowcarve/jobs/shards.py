@@ -1,7 +1,7 @@
 """The first two stages of a shard of replicates: simulate and select, then sample."""
 
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
@@ -26,15 +26,8 @@ class Sampled:
 
 
 def _study(shard: Shard, data: Cells | None = None) -> Study:
-    settings = StudySettings(
-        seed=shard.seed,
-        recipe=shard.recipe,
-        replicates=shard.replicates,
-        paper_replicates=shard.paper_replicates,
-        authors_way=shard.authors_way,
-        data=data,
-    )
-    return load_study(shard.study, settings)
+    shared = {f.name: getattr(shard, f.name) for f in fields(StudySettings) if f.name != "data"}
+    return load_study(shard.study, StudySettings(**shared, data=data))
 
 
 def open_shard(job: Job[Shard]) -> tuple[Study, list[Replicate]]:
@@ -75,12 +68,8 @@ def sample(job: Job[Shard]) -> None:
             results[key] = Sampled(samples, task.recipe, seed, time.perf_counter() - start)
     job.save("samples", results)
     done = [each.samples for each in results.values() if isinstance(each.samples, Samples)]
-    job.record.log(
-        {"failed": len(results) - len(done), "selector_calls": sum(s.draws for s in done)}
-    )
-    if done:
-        rates = [samples.acceptance_rate for samples in done]
-        job.record.log(
-            {"acceptance_rate": float(np.mean(rates)), "least_acceptance_rate": min(rates)}
-        )
+    calls = sum(samples.draws for samples in done)
+    job.record.log({"failed": len(results) - len(done), "selector_calls": calls})
+    if rates := [samples.acceptance_rate for samples in done]:
+        job.record.log({"acceptance_rate": np.mean(rates), "least_acceptance_rate": min(rates)})
         job.record.params |= asdict(next(iter(results.values())).recipe)

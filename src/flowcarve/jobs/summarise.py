@@ -31,19 +31,16 @@ HEADINGS = {
 def study(job: Job[NoSettings]) -> None:
     """Reads one shard at a time, and keeps only a line of scores for each replicate."""
     parts = []
-    with (
-        storage.atomic(job.outputs["replicates"]) as scratch,
-        open(scratch, "w", encoding="utf-8") as handle,
-    ):
-        for number in range(len(job.inputs["rows"])):
-            rows = pd.DataFrame(job.load("rows", part=number), columns=summary.ROW_COLUMNS)
+    path = job.outputs["replicates"]
+    with storage.atomic(path) as scratch, open(scratch, "w", encoding="utf-8") as handle:
+        for number, shard in enumerate(job.shards()):
+            rows = pd.DataFrame(shard, columns=summary.ROW_COLUMNS)
             handle.write(csv_text(rows, header=not number))
             parts.append(summary.scores(rows))
     table = summary.summarise(job.record.study, parts)
     job.save("summary", table.to_dict("records"))
-    job.record.log(
-        {f"{r.metric} {r.method} {r.scenario} nu2 {r.nu2:g}": r.value for r in table.itertuples()}
-    )
+    for r in table.itertuples():
+        job.record.log({f"{r.metric} {r.method} {r.scenario} nu2 {r.nu2:g}": r.value})
 
 
 def combine(job: Job[Claims]) -> None:

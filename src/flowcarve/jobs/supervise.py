@@ -41,7 +41,7 @@ class Supervisor:
         if problem := courier.finish(self.courier):
             print(f"flowcarve: {problem}", file=sys.stderr)
         self.lock.release()
-        paths = listed(self.outdir, "pending") + listed(self.outdir, "delivered")
+        paths = listed(self.outdir, "pending", "delivered")
         for record in (Record.read(path) for path in paths if path.stat().st_mtime >= self.started):
             if record.status == "FAILED":
                 print(f"\nflowcarve: {record.name} failed: {record.tags['error']}", file=sys.stderr)

@@ -17,15 +17,17 @@ from flowcarve.io.analysis_file import read_analysis
 from flowcarve.io.text_tables import write_csv
 from flowcarve.selection.names import from_text
 
+READING = "keep", "text", "clusters", "event", "offset", "exposure", "drop_missing"
+
 
 def find_selector(text: str) -> Any:
     """A built-in's name, `module:name` or `path/to/file.py:name`. Importing runs that module."""
     source, _, name = text.rpartition(":")
     if not source:
         return from_text(text) or text
-    folder, module = (
-        (Path(source).parent, Path(source).stem) if source.endswith(".py") else (Path(), source)
-    )
+    folder, module = Path(), source
+    if source.endswith(".py"):
+        folder, module = Path(source).parent, Path(source).stem
     sys.path.insert(0, str(folder.resolve()))  # stays, for the workers import the module too
     try:
         return getattr(importlib.import_module(module), name)
@@ -42,21 +44,16 @@ def analyse_file(
     predictors: Sequence[str] = (),
     *,
     formula: str | None = None,
-    keep: Sequence[str] = (),
-    text: Sequence[str] = (),
-    clusters: str | None = None,
-    event: str | None = None,
-    offset: str | None = None,
-    exposure: str | None = None,
     family: str | None = None,
     intercept: bool = True,
-    drop_missing: bool = False,
     **options: Any,
 ) -> Result:
+    """`options` are those of `infer`, and those of `read_analysis`, which name columns."""
+    reading = {name: options.pop(name) for name in READING if name in options}
     wanted: str | Formula | None = response
     if formula is not None:
-        others: dict[str, Any] = {"response": response, "predictors": predictors, "event": event}
-        others["no intercept"] = not intercept
+        others: dict[str, Any] = {"response": response, "predictors": predictors}
+        others |= {"event": reading.get("event"), "no intercept": not intercept}
         for other, given in others.items():
             if given:
                 raise FlowcarveError(f"formula cannot be combined with {other}: say that in it.")
@@ -65,19 +62,8 @@ def analyse_file(
     if wanted is None:
         raise FlowcarveError("Give the response's column (--response), or a formula (--formula).")
     selector = find_selector(select)
-    data = read_analysis(
-        Path(file),
-        wanted,
-        predictors,
-        keep=keep,
-        text=text,
-        clusters=clusters,
-        event=event,
-        offset=offset,
-        exposure=exposure,
-        drop_missing=drop_missing,
-        keep_missing=hasattr(selector, "fit"),
-    )
+    fills_gaps = hasattr(selector, "fit")
+    data = read_analysis(Path(file), wanted, predictors, keep_missing=fills_gaps, **reading)
     options |= {"keep": data.keep, "clusters": data.clusters, "offset": data.offset}
     options["intercept"] = intercept and data.intercept
     return infer(data.X, data.y, selector, family or _usual_family(data.y), **options)

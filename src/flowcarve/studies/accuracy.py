@@ -158,9 +158,7 @@ class Comparison:
         cost: Row = {"samples": len(fit.samples.statistic), "flagged": bool(checks.problems())}
         cost["seconds"] = time.perf_counter() - start
         if name == "paper":
-            laws = [
-                AuthorsLaw(fit.flow, *pair) for pair in zip(self.lines, self.known, strict=False)
-            ]
+            laws = [AuthorsLaw(fit, *pair) for pair in zip(self.lines, self.known, strict=False)]
             yield from self._errors(name, laws, **cost)
             return
         method = method_for(self.problem, fit.recipe.probes)

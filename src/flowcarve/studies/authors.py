@@ -4,17 +4,13 @@ It sets the other coefficients to 0 and evaluates the flow there. The exact law 
 depend on them, but a flow trained near the estimate has to extrapolate.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from flowcarve.core.arrays import Floats
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import UNSELECTED, LineLaw, midpoints
 from flowcarve.inference.tilting import line_density
 from flowcarve.models.base import Line
-
-if TYPE_CHECKING:
-    from flowcarve.flows.flow import Flow
 
 REACH = 20.0
 
@@ -22,8 +18,8 @@ REACH = 20.0
 class AuthorsLaw:
     """Has LineLaw's `pivot`, `p_value` and `interval`. `known` is a further, known weight."""
 
-    def __init__(self, flow: "Flow", line: Line, known: LineLaw = UNSELECTED) -> None:
-        self.flow, self.line = flow, line
+    def __init__(self, fit: FittedFlow, line: Line, known: LineLaw = UNSELECTED) -> None:
+        self.fit, self.line = fit, line
         even = np.linspace(-REACH, REACH, 801).round(9)
         edges = np.union1d(even, known.edges.clip(-REACH, REACH))
         self.s = midpoints(edges)[1:-1]
@@ -32,7 +28,7 @@ class AuthorsLaw:
     def pivots(self, shifts: Floats) -> Floats:
         line = self.line
         theta = np.outer(line.estimate + shifts * line.error, line.target.contrast)
-        mass = line_density(self.flow, line, line.model.context(theta), self.s) + self.log_width
+        mass = line_density(self.fit, line, line.model.context(theta), self.s) + self.log_width
         mass = np.exp(mass - mass.max(axis=1, keepdims=True))
         return mass[:, self.s < 0].sum(axis=1) / mass.sum(axis=1)
 

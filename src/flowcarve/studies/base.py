@@ -11,7 +11,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import FittedFlow, Task
-from flowcarve.flows.recipes import for_studies
+from flowcarve.flows.recipes import RECIPES
 
 LEVEL = 0.95
 ROWS = 100
@@ -78,7 +78,8 @@ class Study(ABC):
 
     def __init__(self, settings: StudySettings) -> None:
         self.settings, self.seed = settings, settings.seed
-        self.recipe = for_studies(settings.recipe)
+        # The studies train thousands of flows, so their default is a lighter recipe.
+        self.recipe = RECIPES["study" if settings.recipe == "default" else settings.recipe]
 
     @abstractmethod
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:

@@ -1,6 +1,6 @@
 """The quantitative statements of the paper's section 6, each held against the summary."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ def verdict(holds: object, leans: object = False) -> str:
 
 
 @dataclass(frozen=True)
-class Cells:
+class Evidence:
     """One study's summary."""
 
     rows: pd.DataFrame
@@ -40,43 +40,33 @@ class Cells:
         found = self.rows[(self.rows.metric == metric) & self.rows.method.isin(methods)]
         return found.set_index(["nu2", "scenario"])
 
-    def level(self, claim: str, metric: str, valid: bool, *methods: str) -> Finding:
+    def holds(self, claim: str, metric: str, *methods: str, valid: bool = True) -> Finding:
+        """That these methods keep their level."""
         cells = self.get(metric, *methods)
         errors = 1 - cells.value if metric == "coverage" else cells.value
         within = errors <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / cells.n)
-        return Finding(
-            claim,
-            span(cells.value),
-            VALID if valid else INVALID,
-            verdict(len(cells) and (within == valid).all(), not valid and errors.min() > 0.05),
-            methods,
-        )
+        found = verdict(len(cells) and (within == valid).all(), not valid and errors.min() > 0.05)
+        return Finding(claim, span(cells.value), VALID if valid else INVALID, found, methods)
+
+    def fails(self, claim: str, metric: str, *methods: str) -> Finding:
+        return self.holds(claim, metric, *methods, valid=False)
 
     def ratio(
-        self, claim: str, metric: str, top: str, bottom: str, low: float, high: float = np.inf
+        self, claim: str, metric: str, top: str, bottom: str, low: float = 1, high: float = np.inf
     ) -> Finding:
         ratios = (self.get(metric, top).value / self.get(metric, bottom).value).dropna()
         bounds = f"above {low:g}" if np.isinf(high) else f"between {low:g} and {high:g}"
-        holds = len(ratios) and ((ratios > low) & (ratios <= high)).all()
-        return Finding(
-            claim,
-            span(ratios, 2),
-            f"{metric} of {top} over {bottom}: {bounds} in every cell",
-            verdict(holds, ratios.min() > 1),
-            (top, bottom),
-        )
+        found = verdict(len(ratios) and ratios.between(low, high, "right").all(), ratios.min() > 1)
+        rule = f"{metric} of {top} over {bottom}: {bounds} in every cell"
+        return Finding(claim, span(ratios, 2), rule, found, (top, bottom))
 
     def share(self, claim: str, low: float, high: float, scenario: str | None = None) -> Finding:
         cells = self.get("coverage", "naive").reset_index()
         shares = cells.n[(cells.scenario == scenario) | (scenario is None)] / self.replicates
         slack = 3 * np.sqrt(high * (1 - high) / self.replicates)
-        holds = len(shares) and shares.between(low - slack, high + slack).all()
-        return Finding(
-            claim,
-            span(shares),
-            "share selected: within 3 binomial standard errors in every cell",
-            verdict(holds),
-        )
+        found = verdict(len(shares) and shares.between(low - slack, high + slack).all())
+        rule = "share selected: within 3 binomial standard errors in every cell"
+        return Finding(claim, span(shares), rule, found)
 
 
 def span(values: pd.Series, digits: int = 3) -> str:
@@ -84,101 +74,62 @@ def span(values: pd.Series, digits: int = 3) -> str:
     return " to ".join(ends) if len(values) else "no replicates"
 
 
-def polynomial(cells: Cells) -> Iterator[Finding]:
-    yield cells.share(
-        "A degree above 0 in about 100 of 2,000 replicates at c = 0", 0.05, 0.05, "c=0"
-    )
-    yield cells.share(
-        "A degree above 0 in about 400 of 2,000 replicates at c = 0.2", 0.2, 0.2, "c=0.2"
-    )
-    yield cells.level("Naive intervals under-cover", "coverage", False, "naive")
-    yield cells.level("Flow intervals cover 95%", "coverage", True, "flow")
-    yield cells.ratio(
-        "Splitting intervals are 1.5 to 2 times as long as the flow's",
-        "length",
-        "splitting",
-        "flow",
-        1.5,
-        2,
-    )
+def polynomial(our: Evidence) -> Iterator[Finding]:
+    claim = "A degree above 0 in about {} of 2,000 replicates at c = {}"
+    yield our.share(claim.format(100, 0), 0.05, 0.05, "c=0")
+    yield our.share(claim.format(400, 0.2), 0.2, 0.2, "c=0.2")
+    yield our.fails("Naive intervals under-cover", "coverage", "naive")
+    yield our.holds("Flow intervals cover 95%", "coverage", "flow")
+    claim = "Splitting intervals are 1.5 to 2 times as long as the flow's"
+    yield our.ratio(claim, "length", "splitting", "flow", 1.5, 2)
 
 
-def spline(cells: Cells) -> Iterator[Finding]:
-    yield cells.level(
-        "The naive F-test does not control the type I error", "type1_error", False, "naive"
-    )
-    yield cells.level("The flow controls the type I error", "type1_error", True, "flow")
-    yield cells.ratio("The flow has more power than splitting", "power", "flow", "splitting", 1)
+def spline(our: Evidence) -> Iterator[Finding]:
+    yield our.fails("The naive F-test does not control the type I error", "type1_error", "naive")
+    yield our.holds("The flow controls the type I error", "type1_error", "flow")
+    yield our.ratio("The flow has more power than splitting", "power", "flow", "splitting")
 
 
-def lasso(cells: Cells) -> Iterator[Finding]:
-    yield cells.share("About 270 of 1,000 models are not empty", 0.27, 0.27)
-    yield cells.level("Naive intervals under-cover", "coverage", False, "naive")
-    yield cells.level(
-        "Methods that ignore the tuning under-cover",
-        "coverage",
-        False,
-        "polyhedral",
-        "bivnormal",
-        "sov",
-    )
-    yield cells.level("Adjusted methods cover 95%", "coverage", True, *ADJUSTED)
-    for method in ADJUSTED:
-        plain = method.removeprefix("adj_")
-        yield cells.ratio(
-            f"{method} intervals are wider than {plain}'s", "median_length", method, plain, 1
-        )
+def lasso(our: Evidence) -> Iterator[Finding]:
+    plain = [method.removeprefix("adj_") for method in ADJUSTED]
+    yield our.share("About 270 of 1,000 models are not empty", 0.27, 0.27)
+    yield our.fails("Naive intervals under-cover", "coverage", "naive")
+    yield our.fails("Methods that ignore the tuning under-cover", "coverage", *plain)
+    yield our.holds("Adjusted methods cover 95%", "coverage", *ADJUSTED)
+    for pair in zip(ADJUSTED, plain, strict=True):
+        yield our.ratio("{} intervals are wider than {}'s".format(*pair), "median_length", *pair)
     for method in ADJUSTED[1:]:
-        yield cells.ratio(
-            f"{method} intervals are shorter than splitting's", "length", "splitting", method, 1
-        )
+        shorter = f"{method} intervals are shorter than"
+        yield our.ratio(f"{shorter} splitting's", "length", "splitting", method)
         # Polyhedral intervals exist only without randomisation, so this crosses cells.
-        lengths = [cells.get("median_length", m).value.mean() for m in ("adj_polyhedral", method)]
-        rule = f"median_length of adj_polyhedral over {method}: above 1"
-        yield Finding(
-            f"{method} intervals are shorter than adj_polyhedral's",
-            f"{lengths[0] / lengths[1]:.2f}",
-            rule,
-            verdict(lengths[0] > lengths[1]),
-            (method,),
+        longer, own = (our.get("median_length", m).value.mean() for m in (ADJUSTED[0], method))
+        rule, found = (
+            f"median_length of adj_polyhedral over {method}: above 1",
+            verdict(longer > own),
         )
+        yield Finding(f"{shorter} adj_polyhedral's", f"{longer / own:.2f}", rule, found, (method,))
 
 
-def pcr(cells: Cells) -> Iterator[Finding]:
-    yield cells.share("300 to 400 of 1,000 replicates select K > 0", 0.3, 0.4)
-    yield cells.level("Naive Wald intervals under-cover", "coverage", False, "naive")
-    yield cells.level(
-        "The naive likelihood-ratio test does not control the type I error",
-        "type1_error",
-        False,
-        "naive",
-    )
-    yield cells.level("Flow intervals cover 95%", "coverage", True, "flow")
-    yield cells.level(
-        "The flow's global test controls the type I error", "type1_error", True, "flow"
-    )
-    yield cells.ratio(
-        "Flow intervals are only slightly longer than naive ones",
-        "length",
-        "flow",
-        "naive",
-        1,
-        1.25,
-    )
-
-
-CLAIMS: dict[str, Callable[[Cells], Iterator[Finding]]] = {
-    f.__name__: f for f in (polynomial, spline, lasso, pcr)
-}
+def pcr(our: Evidence) -> Iterator[Finding]:
+    yield our.share("300 to 400 of 1,000 replicates select K > 0", 0.3, 0.4)
+    yield our.fails("Naive Wald intervals under-cover", "coverage", "naive")
+    claim = "The naive likelihood-ratio test does not control the type I error"
+    yield our.fails(claim, "type1_error", "naive")
+    yield our.holds("Flow intervals cover 95%", "coverage", "flow")
+    yield our.holds("The flow's global test controls the type I error", "type1_error", "flow")
+    claim = "Flow intervals are only slightly longer than naive ones"
+    yield our.ratio(claim, "length", "flow", "naive", 1, 1.25)
 
 
 def claims(summary: pd.DataFrame, replicates: dict[str, int]) -> pd.DataFrame:
     """Each claim by the corrected flow; and one about the flow, by the flow alone as well."""
     alone = summary[~summary.method.isin(ALONE.values())].replace({"method": ALONE})
     rows = []
-    for study, findings in CLAIMS.items():
-        count = replicates[study]
-        both = (findings(Cells(table[table.study == study], count)) for table in (summary, alone))
+    for findings in (polynomial, spline, lasso, pcr):
+        study, count = findings.__name__, replicates[findings.__name__]
+        both = (
+            findings(Evidence(table[table.study == study], count)) for table in (summary, alone)
+        )
         for ours, papers in zip(*both, strict=True):
             shown = [[each.ours, each.verdict] for each in (ours, papers)]
             if count < FEWEST_REPLICATES:

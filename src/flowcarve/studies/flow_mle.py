@@ -4,33 +4,28 @@ The selective law is q(u | c) = q(u | a) exp((c - a)'u - K(c - a)), for any anch
 cumulant function at a. The observed u is 0, so the estimate minimises K. The information is K''.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
+from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.mle import Mle
 from flowcarve.models.base import Model
-from flowcarve.sampling.samples import Samples
-
-if TYPE_CHECKING:
-    from flowcarve.flows.flow import Flow
 
 
-def flow_mle(flow: "Flow", train: Samples, model: Model, rng: Rng, draws: int = 20_000) -> Mle:
+def flow_mle(fit: FittedFlow, model: Model, rng: Rng, draws: int = 20_000) -> Mle:
     """The numerical error is the flow's own, which is not known.
 
     The selective law is an exponential family, so the MLE makes the statistic's mean equal its
     observed value, and the information is its covariance. Both come from the flow's draws at an
     anchor inside the training data, tilted: a flow's own Hessian in theta is far too rough.
     """
-    centre = train.context.mean(axis=0)
-    radius = np.quantile(np.linalg.norm(train.context - centre, axis=1), 0.9)
+    centre = fit.train.context.mean(axis=0)
+    radius = np.quantile(np.linalg.norm(fit.train.context - centre, axis=1), 0.9)
     anchor = np.zeros(model.dimension)
     for count in (draws // 4, draws // 4, draws):
-        u = flow.sample(np.tile(anchor, (count, 1)), rng)
+        u = fit.flow.sample(np.tile(anchor, (count, 1)), rng)
         # If no draws lie around the statistic, the tilt runs off. That is refused below.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             tilt = optimize.minimize(_cumulant, np.zeros_like(anchor), (u,), "BFGS", jac=True).x

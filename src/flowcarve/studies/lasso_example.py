@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Rng
 from flowcarve.flows.fitting import Task
-from flowcarve.flows.recipes import named
+from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.law import LineLaw
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row
 from flowcarve.studies.lasso import LassoStudy, Stages
@@ -32,7 +32,7 @@ class LassoExample(LassoStudy):
         return replicate
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        return {"flow": Task(Stages(replicate).problem, named(self.settings.recipe))}
+        return {"flow": Task(Stages(replicate).problem, RECIPES[self.settings.recipe])}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         stages, fit = Stages(replicate), fits.fitted("flow")

@@ -8,7 +8,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, refit_until_calibrated
-from flowcarve.flows.recipes import named
+from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import answer, row_of
 from flowcarve.models.logistic import Logistic
@@ -57,10 +57,10 @@ class PBMC(Study):
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         problem, null = self.problem(replicate)
-        tasks = {"flow": Task(problem, named(self.settings.recipe))}
+        tasks = {"flow": Task(problem, RECIPES[self.settings.recipe])}
         tasks["null"] = Task(problem, replace(self.recipe, held_out=999), AtNull(null))
         if self.settings.authors_way:
-            tasks["authors"] = Task(problem, named("paper"))
+            tasks["authors"] = Task(problem, RECIPES["paper"])
         return tasks
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
@@ -75,9 +75,7 @@ class PBMC(Study):
         for line in problem.model.lines:
             row = row_of(method_for(problem), line, LEVEL, seed, fit, checks)[0]
             if self.settings.authors_way:
-                row |= answer(
-                    AuthorsLaw(fits.fitted("authors").flow, line), line, LEVEL, "authors_"
-                )
+                row |= answer(AuthorsLaw(fits.fitted("authors"), line), line, LEVEL, "authors_")
             yield row | overall | {"training_samples": len(fit.train.statistic)}
 
 

@@ -85,7 +85,7 @@ class PolynomialStudy(Study):
 
         def wald() -> Iterator[Row]:
             fit = fits.fitted(key)
-            columns = flow_mle(fit.flow, fit.train, model, rng, draws=4_000).columns(model, LEVEL)
+            columns = flow_mle(fit, model, rng, draws=4_000).columns(model, LEVEL)
             for j, truth in enumerate(theta):
                 row = {name: values[j] for name, values in columns.items()}
                 yield row | {"method": "mle", "kind": "interval", "target": truth}

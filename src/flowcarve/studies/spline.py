@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng, stream
 from flowcarve.flows.fitting import Task
-from flowcarve.flows.recipes import Recipe, named
+from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.inference.pullback import plain_rank
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.sampling.problem import Problem
@@ -40,7 +40,7 @@ class SplineStudy(Study):
         self.curve = basis / basis.std(axis=0) @ np.array([1, 1, -1, 1])
         # Each flow serves many tests, whose errors do not average out: a real run needs many draws.
         if settings.recipe == "default" and settings.replicates >= 100:
-            self.recipe = replace(named("default"), held_out=10_000)
+            self.recipe = replace(RECIPES["default"], held_out=10_000)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         mean = SIGNALS[scenario] * self.curve

@@ -8,7 +8,7 @@ from scipy import special
 
 from flowcarve.core.arrays import Rng
 from flowcarve.flows.fitting import Task
-from flowcarve.flows.recipes import Recipe, named
+from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.sampling.rejection import sample
 from flowcarve.studies.base import LEVEL, ROWS, Fits, Replicate, Row
 from flowcarve.studies.spline import SplineStudy
@@ -24,7 +24,7 @@ class SplineExample(SplineStudy):
         return Replicate(scenario, nu2, index, np.empty(0), zero, zero, zero, np.array([5]))
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        recipe = named(self.settings.recipe)
+        recipe = RECIPES[self.settings.recipe]
         if recipe.coupling == "spline":
             recipe = replace(recipe, samples=40_000, validation=4_000, held_out=0, layers=4)
         return {"flow": self.null_task(replicate, recipe)}

@@ -12,6 +12,7 @@ ROW_COLUMNS = [
     "p_value", "ci_low", "ci_high", "flagged", "failure",
 ]  # fmt: skip
 COLUMNS = ["study", *CELL, "metric", "value", "std_error", "n"]
+ACCURACY = ["pivot_error", "p_error", "exact_level", "end_error", "flagged", "samples", "seconds"]
 
 
 def scores(rows: pd.DataFrame) -> pd.DataFrame:
@@ -60,22 +61,9 @@ def summarise(study: str, parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
 
 def accuracy_scores(rows: pd.DataFrame) -> pd.DataFrame:
     """As `scores`, for the accuracy study. Each scenario is also pooled over nu2, as "all"."""
-    metrics = [
-        "pivot_error",
-        "p_error",
-        "exact_level",
-        "end_error",
-        "flagged",
-        "samples",
-        "seconds",
-    ]
-    table = rows.reindex(columns=[*CELL, "replicate", *metrics]).astype(
-        dict.fromkeys(metrics, float)
-    )
-    table = table.assign(
-        failed=rows.reindex(columns=["failure"]).failure.notna().astype(float),
-        nu2=table.nu2.map("{:g}".format),
-    )
+    table = rows.reindex(columns=[*CELL, "replicate", *ACCURACY, "failure"])
+    table["failed"] = table.pop("failure").notna().astype(float)
+    table = table.astype(dict.fromkeys(ACCURACY, float)).assign(nu2=table.nu2.map("{:g}".format))
     table = table.rename(columns={"end_error": "median_end_error"})
     table = table.groupby([*CELL, "replicate"], sort=False).mean().reset_index()
     return pd.concat([table, table.assign(nu2="all"), table.assign(scenario="all", nu2="all")])

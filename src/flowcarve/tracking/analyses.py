@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from flowcarve import __version__
 from flowcarve.analysis import summary
 from flowcarve.analysis.result import Result
@@ -15,29 +17,25 @@ from flowcarve.tracking.courier import deliver
 from flowcarve.tracking.curves import log_curves
 from flowcarve.tracking.records import Record, recording
 
+PARAMS = "method", "event", "sigma", "randomize", "rows", "columns", "robust"
+
+
+def log_table(record: Record, table: pd.DataFrame, columns: tuple[str, ...]) -> None:
+    record.log({"flagged": (table.status != "ok").sum()})
+    for row in table.head(100).to_dict("records"):
+        record.log({f"{row['term']} {name}": row[name] for name in columns})
+    if table.limit.notna().any():  # a flow was checked
+        record.log(table.iloc[0][["calibration", "normality", "acceptance_rate"]].to_dict())
+
 
 def log_result(record: Record, result: Result) -> None:
-    details, table = result.details, result.table
-    record.params |= {
-        name: getattr(details, name)
-        for name in ("method", "event", "sigma", "randomize", "rows", "columns", "robust")
-    }
-    record.tags |= {
-        "sha256 data": details.data_sha256,
-        "warning": " ".join(summary.warnings(result)) or "none",
-    }
-    record.log({"terms": len(table), "flagged": (table.status != "ok").sum()})
-    for row in table.head(100).itertuples():
-        record.log(
-            {
-                f"{row.term} {name}": getattr(row, name)
-                for name in ("estimate", "p_value", "p_error")
-            }
-        )
+    details, warning = result.details, " ".join(summary.warnings(result))
+    record.params |= {name: getattr(details, name) for name in PARAMS}
+    record.tags |= {"sha256 data": details.data_sha256, "warning": warning or "none"}
+    record.log({"terms": len(result.table)})
+    log_table(record, result.table, ("estimate", "p_value", "p_error"))
     if details.training:
         log_curves(record, [details.training])
-    if details.method == "flow" and len(table):
-        record.log(table.iloc[0][["calibration", "normality", "acceptance_rate"]].to_dict())
 
 
 def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], Result]) -> Result:

@@ -95,20 +95,13 @@ def _send(client: Any, record: Record, files: Path, artifacts: str | None) -> No
     experiment = _experiment(client, record.study, artifacts)
     # A delivery that was cut short left a run behind: finish that one.
     runs = client.search_runs([experiment], f"tags.record = '{record.id}'")
-    tags = {_key(name): value[:4_000] for name, value in record.tags.items()} | {
-        "record": record.id
-    }
-    run = (
-        runs[0]
-        if runs
-        else client.create_run(experiment, int(1000 * record.started), tags, record.name)
-    )
-    ended = int(1000 * record.ended)
-    client.log_batch(
-        run.info.run_id,
-        metrics=[Metric(_key(name), value, ended, step) for name, value, step in record.metrics],
-        params=[Param(_key(name), str(value)[:4_000]) for name, value in record.params.items()],
-    )
+    tags = {_key(name): value[:4_000] for name, value in record.tags.items()}
+    tags["record"] = record.id
+    started, ended = int(1000 * record.started), int(1000 * record.ended)
+    run = runs[0] if runs else client.create_run(experiment, started, tags, record.name)
+    metrics = [Metric(_key(name), value, ended, step) for name, value, step in record.metrics]
+    params = [Param(_key(name), str(value)[:4_000]) for name, value in record.params.items()]
+    client.log_batch(run.info.run_id, metrics=metrics, params=params)
     if files.is_dir():
         client.log_artifacts(run.info.run_id, str(files))
     client.set_terminated(run.info.run_id, record.status, ended)

@@ -15,12 +15,6 @@ def log_curves(record: Record, histories: Sequence[History], prefix: str = "") -
         for step, loss in zip(histories[0].steps, curve, strict=True):
             if step or name == "val_loss":  # nothing has been trained on at step 0
                 record.log({prefix + name: loss}, step)
-    record.log(
-        {
-            prefix + "best_step": float(np.mean([history.best_step for history in histories])),
-            prefix + "best_val_loss": float(
-                np.mean([np.nanmin(history.val_loss) for history in histories])
-            ),
-            prefix + "divergences": sum(len(history.divergences) for history in histories),
-        }
-    )
+    record.log({prefix + "best_step": np.mean([each.best_step for each in histories])})
+    record.log({prefix + "best_val_loss": np.mean([np.nanmin(h.val_loss) for h in histories])})
+    record.log({prefix + "divergences": sum(len(each.divergences) for each in histories)})

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsFloat
 
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.storage import FORMAT_VERSION, write_text
@@ -34,7 +34,7 @@ class Record:
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     format_version: int = FORMAT_VERSION
 
-    def log(self, values: Mapping[str, float], step: int = 0) -> None:
+    def log(self, values: Mapping[str, SupportsFloat], step: int = 0) -> None:
         self.metrics += [(name, float(value), step) for name, value in values.items()]
 
     def write(self, folder: Path) -> None:
@@ -52,16 +52,14 @@ def folder(outdir: str | Path, state: str) -> Path:
     return Path(outdir) / "records" / state
 
 
-def listed(outdir: str | Path, state: str) -> list[Path]:
-    return sorted(folder(outdir, state).glob("[!.]*.json"))
+def listed(outdir: str | Path, *states: str) -> list[Path]:
+    return [path for state in states for path in sorted(folder(outdir, state).glob("[!.]*.json"))]
 
 
 def digest(path: Path) -> str:
     """SHA-256 of a file, or of the digests of a folder's files."""
     if path.is_dir():
-        return hashlib.sha256(
-            "".join(digest(p) for p in sorted(path.iterdir())).encode()
-        ).hexdigest()
+        return hashlib.sha256("".join(map(digest, sorted(path.iterdir()))).encode()).hexdigest()
     with open(path, "rb") as handle:
         return hashlib.file_digest(handle, "sha256").hexdigest()
 
@@ -93,10 +91,9 @@ def recording(outdir: str | Path, record: Record) -> Iterator[Record]:
 
 def close_abandoned(outdir: str | Path) -> None:
     """Mark as killed the jobs that never ended. Call only while no job of `outdir` is running."""
+    ended = {path.name for path in listed(outdir, "pending", "delivered")}
     for path in listed(outdir, "running"):
-        if not any(
-            (folder(outdir, state) / path.name).exists() for state in ("pending", "delivered")
-        ):
+        if path.name not in ended:
             record = Record.read(path)
             record.status, record.ended = "KILLED", record.started
             record.write(folder(outdir, "pending"))

@@ -1,5 +1,6 @@
 """The flow's error against the samples and the time that it took."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -12,6 +13,11 @@ SERIES = [
     ("auto", ["auto"], "black", "*"),
     ("Paper's recipe and evaluation", ["paper"], ORANGE, "D"),
 ]
+COSTS = {"samples": "The flow's samples", "seconds": "Seconds"}
+NOTE = (
+    "Against exact inference, at the true theta. Bars: 2 standard errors. Errors under 0.0001 are "
+    "drawn at 0.0001."
+)
 
 
 @styled
@@ -20,28 +26,16 @@ def accuracy_figure(summary: pd.DataFrame) -> Figure:
     figure = Figure((11.5, 5.2))
     grid = figure.subplots(2, pooled.scenario.nunique(), sharey=True, sharex="row", squeeze=False)
     for column, (scenario, rows) in zip(grid.T, pooled.groupby("scenario"), strict=True):
-        value, error = (
-            rows.pivot(index="method", columns="metric", values=v) for v in ("value", "std_error")
-        )
+        value = rows.pivot(index="method", columns="metric", values="value")
+        bars = 2 * rows.pivot(index="method", columns="metric", values="std_error").pivot_error
         for name in ("study", "default"):
             if {name, f"{name}_probes"} <= set(value.index):
                 value.loc[f"{name}_probes", "samples"] = value.samples[name]
-        for axes, cost, name in zip(
-            column, ("samples", "seconds"), ("The flow's samples", "Seconds"), strict=True
-        ):
+        for axes, (cost, name) in zip(column, COSTS.items(), strict=True):
             for label, methods, colour, style in SERIES:
-                found = [method for method in methods if method in value.index]
-                errors = value.pivot_error[found].clip(lower=1e-4)
-                axes.errorbar(
-                    value[cost][found].to_numpy(),
-                    errors.to_numpy(),
-                    2 * error.pivot_error[found].to_numpy(),
-                    fmt=style,
-                    color=colour,
-                    ms=4,
-                    lw=1,
-                    label=label,
-                )
+                found = value.loc[[method for method in methods if method in value.index]]
+                points = np.array([found[cost], found.pivot_error.clip(1e-4), bars[found.index]])
+                axes.errorbar(*points, fmt=style, color=colour, ms=4, lw=1, label=label)
             axes.axhline(value.pivot_error["naive"], color=RED, ls=":", label="Naive")
             axes.set(xscale="log", yscale="log", xlabel=name, ylim=(7e-5, 1))
             axes.tick_params(which="minor", labelbottom=False)
@@ -50,11 +44,4 @@ def accuracy_figure(summary: pd.DataFrame) -> Figure:
     for axes in grid[:, 0]:
         axes.set_ylabel("Mean error of the pivot")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
-    footnote(
-        figure,
-        (
-            "Against exact inference, at the true theta. Bars: 2 standard errors. Errors under "
-            "0.0001 are drawn at 0.0001."
-        ),
-    )
-    return figure
+    return footnote(figure, NOTE)

@@ -43,9 +43,5 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     coverage.set_yticks(rows, names, fontsize=8)
     coverage.set_ylim(len(table) - 0.5, -0.5)
     figure.legend(*coverage.get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    footnote(
-        figure,
-        f"Simulated data. Each cell has at least {table.data_sets.min()} data sets that got an "
-        "answer from flowcarve.infer.",
-    )
-    return figure
+    least = f"at least {table.data_sets.min()} data sets that got an answer from flowcarve.infer"
+    return footnote(figure, f"Simulated data. Each cell has {least}.")

@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from flowcarve.io.figures import BLUE, GREY, RED, footnote, styled
-from flowcarve.studies.figures.methods import METHODS
+from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
+
+HISTOGRAMS = [
+    ("before", RED, "selection", r"$\hat\beta_j/\sigma_j$"),
+    ("after", BLUE, "pullback", r"$\hat\tau^{-1}(\hat\beta)_j$"),
+]
 
 
 @styled
@@ -14,54 +18,36 @@ def pullback_histograms(row: dict[str, Any]) -> Figure:
     draws, columns = row["before"].shape
     figure = Figure((10, 4.1))
     grid, z = figure.subplots(2, columns, sharex=True, sharey=True), np.linspace(-4.5, 4.5, 200)
-    for panels, name, colour in zip(grid, ("before", "after"), (RED, BLUE), strict=True):
+    bins = np.linspace(-4.5, 4.5, 46).tolist()
+    for panels, (name, colour, stage, symbol) in zip(grid, HISTOGRAMS, strict=True):
         for j, axes in enumerate(panels):
-            axes.hist(
-                row[name][:, j],
-                np.linspace(-4.5, 4.5, 46).tolist(),
-                density=True,
-                color=colour,
-                alpha=0.65,
-            )
+            axes.hist(row[name][:, j], bins, density=True, color=colour, alpha=0.65)
             axes.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), "--", color="black", lw=1)
-            axes.set_xlabel(
-                rf"$\hat\beta_{j + 1}/\sigma_{j + 1}$"
-                if name == "before"
-                else rf"$\hat\tau^{{-1}}(\hat\beta)_{j + 1}$"
-            )
-        panels[0].set_ylabel(
-            "Density after selection" if name == "before" else "Density after pullback"
-        )
+            axes.set_xlabel(symbol.replace("j", str(j + 1)))
+        panels[0].set_ylabel(f"Density after {stage}")
     figure.suptitle(
         "Spline coefficients under the global null, given that cross-validation chose 5 knots"
     )
-    footnote(
-        figure,
-        (
-            f"Dashed: N(0, 1). On these {draws:,} fresh draws, a 5% chi-squared test rejects "
-            f"{row['naive_rejection_rate']:.1%} before the pullback and "
-            f"{row['rejection_rate']:.1%} after it."
-        ),
+    note = (
+        f"Dashed: N(0, 1). On these {draws:,} fresh draws, a 5% chi-squared test rejects "
+        f"{row['naive_rejection_rate']:.1%} before the pullback and {row['rejection_rate']:.1%} "
+        "after it."
     )
-    return figure
+    return footnote(figure, note)
 
 
 @styled
 def lasso_factors(row: dict[str, Any]) -> Figure:
     figure = Figure((10, 3.4))
     first, second, third = panels = figure.subplots(1, 3, sharex=True)
-    t, plain, adjusted = row["t"], METHODS["sov"][1], METHODS["adj_sov"][1]
+    t, plain, adjusted = row["t"], row["unadjusted_p_value"], row["adjusted_p_value"]
     first.plot(t, row["before"], "--", color=RED, label="Before selection")
     first.plot(t, row["given_penalty"], color=BLUE, label=r"Given $\hat\lambda$ (learnt)")
     first.set(title=r"(I) Density given $\hat\lambda$", ylabel="Density")
-    second.plot(t, row["chance"], color=plain)
+    second.plot(t, row["chance"], color=ORANGE)
     second.set(title="(II) Lasso selection probability", ylabel="Probability")
-    third.plot(
-        t, row["unadjusted"], "--", color=plain, label=f"SOV, p = {row['unadjusted_p_value']:.3f}"
-    )
-    third.plot(
-        t, row["adjusted"], color=adjusted, label=f"Adj-SOV, p = {row['adjusted_p_value']:.3f}"
-    )
+    third.plot(t, row["unadjusted"], "--", color=ORANGE, label=f"SOV, p = {plain:.3f}")
+    third.plot(t, row["adjusted"], color=BLUE, label=f"Adj-SOV, p = {adjusted:.3f}")
     third.set(title=r"(I) $\times$ (II), normalised", ylabel="Density")
     for axes in panels:
         axes.axvline(row["estimate"], color=GREY, ls=":")
@@ -69,12 +55,8 @@ def lasso_factors(row: dict[str, Any]) -> Figure:
     for axes in (first, third):
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
         axes.legend(loc="upper left" if row["estimate"] > 0 else "upper right")
-    footnote(
-        figure,
-        (
-            "Densities when the coefficient is 0, as it truly is. Dotted: the observed value. "
-            "The data set is the first in which unadjusted SOV rejects at 5% for the first "
-            "selected term."
-        ),
+    note = (
+        "Densities when the coefficient is 0, as it truly is. Dotted: the observed value. The data "
+        "set is the first in which unadjusted SOV rejects at 5% for the first selected term."
     )
-    return figure
+    return footnote(figure, note)

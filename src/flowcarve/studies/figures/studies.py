@@ -1,5 +1,7 @@
 """Figures 5 to 8: a panel for each metric and level of randomisation, drawn from the summary."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -21,6 +23,7 @@ METRICS = {
     "power": "Power",
 }
 NOMINAL = {"coverage": 0.95, "type1_error": 0.05}
+SPACING: dict[str, Any] = {"title_fontsize": 11, "columnspacing": 1.2, "handletextpad": 0.2}
 FEW = 500  # replicates below which a figure says that it is a quick run
 
 
@@ -35,23 +38,11 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
         axes = figure.add_subplot(1, len(panels), k + 1, sharey=shared)
         _panel(axes, summary[summary.nu2 == nu2], metric)
         axes.set_title(rf"$\nu^2 = {nu2:g}$" if summary.nu2.nunique() > 1 else "")
-    handles = {
-        label: h
-        for a in figure.axes
-        for h, label in zip(*a.get_legend_handles_labels(), strict=True)
-    }
-    labels = list(dict.fromkeys(label for label, _, _ in METHODS.values() if label in handles))
-    if labels:
-        figure.legend(
-            [handles[label] for label in labels],
-            labels,
-            loc="outside upper center",
-            ncols=len(labels) if len(labels) < 6 else 4,
-            title=TITLES.get(study, study),
-            title_fontsize=11,
-            columnspacing=1.2,
-            handletextpad=0.2,
-        )
+    drawn = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    handles = {label: handle for pairs in drawn for handle, label in pairs}
+    if shown := {label: handles[label] for label, _, _ in METHODS.values() if label in handles}:
+        style = SPACING | {"title": TITLES.get(study, study), "loc": "outside upper center"}
+        figure.legend(shown.values(), shown, ncols=len(shown) if len(shown) < 6 else 4, **style)
     note = (
         f"{replicates:,} replicates a scenario, before selection. Bars: 2 Monte Carlo standard "
         "errors. Dashed: the nominal level."
@@ -61,10 +52,8 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
     if study in CORRECTIONS:
         note += f"\n{CORRECTIONS[study]}"
     if replicates < FEW:
-        footnote(figure, f"QUICK RUN, too few replicates to judge by. {note}", RED)
-    else:
-        footnote(figure, note)
-    return figure
+        return footnote(figure, f"QUICK RUN, too few replicates to judge by. {note}", RED)
+    return footnote(figure, note)
 
 
 def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
@@ -84,31 +73,17 @@ def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
             error = 2 * part.std_error.fillna(0).to_numpy()
             below = np.minimum(error, (0.9 if metric == "length" else 1) * part.value)
             above = error if metric == "length" else np.minimum(error, 1 - part.value)
+            y, bars = part.value.to_numpy(), np.array([below, above])
             axes.errorbar(
-                x,
-                part.value.to_numpy(),
-                np.array([below, above]),
-                fmt=marker,
-                color=colour,
-                ms=5,
-                lw=1.1,
-                capsize=2,
-                label=label,
+                x, y, bars, fmt=marker, color=colour, ms=5, lw=1.1, capsize=2, label=label
             )
     if len(scenarios) == 1:
-        axes.set_xticks(
-            range(len(methods)),
-            [METHODS[m][0] for m in methods],
-            rotation=45,
-            ha="right",
-            rotation_mode="anchor",
-        )
+        names = [METHODS[method][0] for method in methods]
+        axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
     else:
-        axes.set_xticks(
-            range(len(scenarios)),
-            [s.replace("rho", "\N{GREEK SMALL LETTER RHO}").replace("=", " = ") for s in scenarios],
-        )
-    axes.set_xlim(-0.5, max(len(methods) if len(scenarios) == 1 else len(scenarios), 1) - 0.5)
+        names = [name.replace("rho", "\N{GREEK SMALL LETTER RHO}") for name in scenarios]
+        axes.set_xticks(range(len(names)), [name.replace("=", " = ") for name in names])
+    axes.set_xlim(-0.5, max(len(names), 1) - 0.5)
     axes.set_ylabel(METRICS[metric])
     axes.grid(axis="y", lw=0.4, alpha=0.5)
     if metric in NOMINAL:
