@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -22,6 +22,19 @@ app = typer.Typer(
 PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
 # Without this, MLflow opens its GenAI view, which shows no runs.
 TRAINING_VIEW = "#/experiments?workflowType=machine_learning"
+SELECT_HELP = (
+    f"{', '.join(selection.short_names())}, with any settings in brackets, as in "
+    '"stepwise(criterion=bic)"; or module:function.'
+)
+FAMILY_HELP = (
+    f"{', '.join(families.NAMES)}. Default: cox with an event, binomial for a text response, and "
+    "otherwise gaussian."
+)
+FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
+PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
+OUT_HELP = "The folder for table.csv, terms.csv, report.html and result.zip."
+Text = str | None
+Names = list[str] | None
 
 
 def show_version(wanted: bool) -> None:
@@ -42,78 +55,36 @@ def options(
 @app.command()
 def infer(
     file: Annotated[Path, Argument(help="A CSV or TSV file, gzipped or not, xlsx or Parquet.")],
-    select: Annotated[
-        str,
-        Option(
-            help=f"{', '.join(selection.short_names())}, with any settings in brackets, as in "
-            '"stepwise(criterion=bic)"; or module:function.'
-        ),
-    ],
-    response: Annotated[str | None, Option(help="The response's column.")] = None,
-    event: Annotated[
-        str | None, Option(help="With times as the response: 1 for an event, 0 if censored.")
-    ] = None,
-    offset: Annotated[
-        str | None, Option(help="For counts: a column that is added to the log of the mean.")
-    ] = None,
-    exposure: Annotated[
-        str | None, Option(help="For counts: a column whose logarithm is the offset.")
-    ] = None,
-    formula: Annotated[
-        str | None, Option(help='In place of --response and --predictors: "log(y) ~ a * b + c".')
-    ] = None,
-    predictors: Annotated[
-        list[str] | None,
-        Option(help="Columns, separated by spaces or commas. Default: all others."),
-    ] = None,
-    keep: Annotated[
-        list[str] | None, Option(help="Terms that are in every model, listed in the same way.")
-    ] = None,
-    text: Annotated[
-        list[str] | None,
-        Option(help="Columns to take as levels, exactly as written, listed in the same way."),
-    ] = None,
+    select: Annotated[str, Option(help=SELECT_HELP)],
+    response: Annotated[Text, Option(help="The response's column.")] = None,
+    event: Annotated[Text, Option(help="With times: 1 for an event, 0 if censored.")] = None,
+    offset: Annotated[Text, Option(help="For counts: a column added to the log mean.")] = None,
+    exposure: Annotated[Text, Option(help="For counts: a column whose log is the offset.")] = None,
+    formula: Annotated[Text, Option(help=FORMULA_HELP)] = None,
+    predictors: Annotated[Names, Option(help=PREDICTORS_HELP)] = None,
+    keep: Annotated[Names, Option(help="Terms that are in every model, listed so too.")] = None,
+    text: Annotated[Names, Option(help="Columns to take as levels, exactly as written.")] = None,
     robust: Annotated[bool, Option("--robust", help="Allow for unequal variances.")] = False,
-    clusters: Annotated[
-        str | None, Option(help="A column whose equal values mark dependent rows.")
-    ] = None,
-    family: Annotated[
-        str | None,
-        Option(
-            help=f"{', '.join(families.NAMES)}. Default: cox with an event, binomial for a text "
-            "response, and otherwise gaussian."
-        ),
-    ] = None,
-    out: Annotated[
-        Path, Option(help="The folder for table.csv, terms.csv, report.html and result.zip.")
-    ] = Path("flowcarve-out"),
+    clusters: Annotated[Text, Option(help="A column whose values group dependent rows.")] = None,
+    family: Annotated[Text, Option(help=FAMILY_HELP)] = None,
+    out: Annotated[Path, Option(help=OUT_HELP)] = Path("flowcarve-out"),
     sigma: Annotated[float | None, Option(help="The noise's standard deviation, if known.")] = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
     level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
     method: Annotated[str, Option(help="auto, direct or flow.")] = "auto",
     seed: Annotated[int, Option(help="Fixes every random draw.")] = 0,
-    randomize: Annotated[
-        float, Option(help="Select on y plus noise of this share of sigma^2.")
-    ] = 0.0,
-    global_test: Annotated[
-        bool, Option("--global-test", help="Test that every coefficient is 0.")
-    ] = False,
+    randomize: Annotated[float, Option(help="Select with noise of this times sigma^2.")] = 0.0,
+    global_test: Annotated[bool, Option("--global-test", help="Test all terms at once.")] = False,
     mle: Annotated[bool, Option("--mle", help="Find the selective MLE.")] = False,
     joint: Annotated[bool, Option("--joint", help="Find the joint confidence set.")] = False,
-    tolerance: Annotated[
-        float, Option(help="A p-value's Monte Carlo error, as a share of its square root.")
-    ] = 0.02,
+    tolerance: Annotated[float, Option(help="The Monte Carlo error of p, over its root.")] = 0.02,
     max_probes: Annotated[int | None, Option(help="The most probes for one term.")] = None,
     scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
     sampler: Annotated[str, Option(help="auto, rejection or chains.")] = "auto",
     recipe: Annotated[str, Option(help="auto, default, light or paper.")] = "auto",
-    drop_missing: Annotated[
-        bool, Option("--drop-missing", help="Drop rows with missing values.")
-    ] = False,
+    drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
     jobs: Annotated[int, Option(help="Cores to use; -1 is all.")] = -1,
-    track: Annotated[
-        bool, Option("--track", help="Log an MLflow run, kept in the output folder.")
-    ] = False,
+    track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
     arguments = {name: value for name, value in locals().items() if value is not None}
@@ -136,9 +107,7 @@ def infer(
 def reproduce(
     context: typer.Context,
     paper: Annotated[bool, Option("--paper", help="Full size, with the paper's data.")] = False,
-    configfile: Annotated[
-        list[Path] | None, Option(help="Your own keys, on top. May be repeated.")
-    ] = None,
+    configfile: Annotated[list[Path] | None, Option(help="Your own keys; may be repeated.")] = None,
     cores: Annotated[str, Option(help="Cores to use.")] = "all",
 ) -> None:
     """Run the paper's workflow into ./results. Other arguments go to Snakemake."""
@@ -181,15 +150,8 @@ def ui(
     # Any user of the machine can read a command line, and a URI may hold a password.
     environment = QUIET | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
     environment["MLFLOW_BACKEND_STORE_URI"] = uri
-    with subprocess.Popen(
-        command,
-        cwd=working,
-        env=environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        errors="replace",
-    ) as server:
+    merged: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
+    with subprocess.Popen(command, cwd=working, env=environment, **merged) as server:
         for line in server.stdout or ():
             print(without_secrets(line, uri), end="", file=sys.stderr)
     raise typer.Exit(server.returncode)
@@ -199,11 +161,8 @@ def spread_lists(arguments: list[str]) -> list[str]:
     """Let `--keep a b` stand for `--keep a --keep b`, and so for the other lists of columns."""
     spread: list[str] = []
     for argument in arguments:
-        if (
-            spread[-2:-1] in (["--predictors"], ["--keep"], ["--text"])
-            and not argument.startswith("--")
-            and not Path(argument).is_file()
-        ):
+        is_in_list = spread[-2:-1] in (["--predictors"], ["--keep"], ["--text"])
+        if is_in_list and not argument.startswith("--") and not Path(argument).is_file():
             spread.append(spread[-2])
         spread.append(argument)
     return spread

@@ -77,12 +77,10 @@ def _partly(
         if not Z[rest].any(axis=1).all():
             pooled.insert(0, references.get(term, "the reference level"))
         together = " together" if len(pooled) > 1 else ""
-        yield (
-            f"Only some levels of {term} were selected, so each is compared with "
-            f"{_listed(pooled)}{together}."
-            if intercept
-            else f"Only some levels of {term} were selected. The others are {_listed(pooled)}."
-        )
+        others = f", so each is compared with {_listed(pooled)}{together}"
+        if not intercept:
+            others = f". The others are {_listed(pooled)}"
+        yield f"Only some levels of {term} were selected{others}."
 
 
 def _confounded(whole: Design, design: Design, intercept: bool) -> dict[str, str]:

@@ -112,10 +112,8 @@ class Options:
     @cached_property
     def _rules(self) -> dict[str, tuple[Check | None, tuple[str, ...], str]]:
         """Of those that are given."""
-        changed = (
-            each for each in fields(self) if _differs(getattr(self, each.name), each.default)
-        )
-        return {each.name: each.metadata["rules"] for each in changed}
+        given = [each for each in fields(self) if _differs(getattr(self, each.name), each.default)]
+        return {each.name: each.metadata["rules"] for each in given}
 
 
 def _differs(value: Any, default: Any) -> bool:

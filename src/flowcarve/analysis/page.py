@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 
 from flowcarve.analysis import summary
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.plot import findings_plot
+from flowcarve.analysis.plot import findings_plot, term_plot
 from flowcarve.analysis.ratios import ratio_name, ratio_table
-from flowcarve.analysis.term_plot import term_plot
 from flowcarve.io.text_tables import readable
 
 MOST_PICTURES = 60

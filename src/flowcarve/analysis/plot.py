@@ -1,19 +1,24 @@
-"""The forest plot: selective intervals beside naive ones."""
+"""A result's pictures: the forest plot, and one term's null law with and without selection."""
 
 import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.ratios import ratio_interval_text, ratio_name, ratio_text
+from flowcarve.errors import FlowcarveError
 from flowcarve.io.figures import BLUE, GREY, RED, footnote, styled
 from flowcarve.io.text_tables import p_text
 
+KINDS = [("Selective", BLUE, "o", -0.14), ("Naive", RED, "X", 0.14)]
 WIDEST = 4  # naive lengths beyond which an interval is cut off, with an arrow
+REGION = "#E2E2E2"
+TOP = 1.08
 
 
 def findings_plot(findings: Findings) -> Figure:
@@ -41,23 +46,20 @@ def forest(
     mixed = length.max() > 20 * length.min()
     unit = length / 2 if mixed else np.ones(len(table))
     ends = table[["ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]].to_numpy() / unit[:, None]
-    estimate, rows, reach = (
-        table.estimate.to_numpy() / unit,
-        np.arange(len(table)),
-        WIDEST * (length / unit).max(),
-    )
-    limits = (
-        min(0, max(ends.min(), estimate.min() - reach)),
-        max(0, min(ends.max(), estimate.max() + reach)),
-    )
-    _intervals(axes, rows - 0.14, estimate, ends[:, :2], limits, BLUE, "o", "Selective")
-    _intervals(axes, rows + 0.14, estimate, ends[:, 2:], limits, RED, "X", "Naive")
+    estimate, rows = table.estimate.to_numpy() / unit, np.arange(len(table))
+    reach = WIDEST * (length / unit).max()
+    low, high = max(ends.min(), estimate.min() - reach), min(ends.max(), estimate.max() + reach)
+    limits = min(0, low), max(0, high)
+    for (name, colour, marker, y), pairs in zip(KINDS, np.hsplit(ends, 2), strict=True):
+        shown = pairs.clip(*limits)
+        axes.hlines(rows + y, shown[:, 0], shown[:, 1], colour, lw=1.6)
+        axes.plot(estimate, rows + y, marker, color=colour, ms=5, label=name)
+        for side, arrow in enumerate("<>"):
+            cut = shown[:, side] != pairs[:, side]
+            axes.plot(shown[cut, side], rows[cut] + y, arrow, color=colour, ms=5)
     axes.axvline(0, color=GREY, lw=0.8, ls="--", zorder=0)
-    flagged = (table.status != "ok").to_numpy()
-    names = [
-        (t if len(t) <= 32 else f"{t[:31]}…") + (" †" if bad else "")
-        for t, bad in zip(table.term, flagged, strict=True)
-    ]
+    flagged = (table.status != "ok").tolist()
+    names = [_short(name, 32) + " †" * bad for name, bad in zip(table.term, flagged, strict=True)]
     axes.set_yticks(rows, names, parse_math=False)
     axes.set_ylim(len(table) - 0.5, -0.5)
     scale = ", in half-lengths of its naive interval" if mixed else ""
@@ -69,7 +71,7 @@ def forest(
     if ratio:
         axes.text(1.02, 1.01, f"{ratio.capitalize()} (interval)", size=8, transform=axes.transAxes)
     figure.legend(loc="outside upper right", ncols=2)
-    warning = "† A diagnostic failed: see the table's warning. " if flagged.any() else ""
+    warning = "† A diagnostic failed: see the table's warning. " if any(flagged) else ""
     if warning or note:
         footnote(figure, textwrap.fill(warning + note, 115), RED if warning else GREY)
     return figure
@@ -86,19 +88,43 @@ def _captions(table: pd.DataFrame, prefix: str, with_ratios: bool) -> list[str]:
     ]
 
 
-def _intervals(
-    axes: Axes,
-    rows: np.ndarray,
-    estimate: np.ndarray,
-    ends: np.ndarray,
-    limits: tuple[float, float],
-    colour: str,
-    marker: str,
-    label: str,
-) -> None:
-    shown = ends.clip(*limits)
-    axes.hlines(rows, shown[:, 0], shown[:, 1], colour, lw=1.6)
-    axes.plot(estimate, rows, marker, color=colour, ms=5, label=label)
-    for side, arrow in enumerate("<>"):
-        cut = shown[:, side] != ends[:, side]
-        axes.plot(shown[cut, side], rows[cut], arrow, color=colour, ms=5)
+def _short(name: str, most: int) -> str:
+    return name if len(name) <= most else f"{name[: most - 1]}…"
+
+
+@styled
+def term_plot(findings: Findings, name: str) -> Figure:
+    laws = findings._null_laws
+    if findings.terms.empty and len(findings.table):
+        raise FlowcarveError("This result is from before release 0.3.0. Run the analysis again.")
+    if name not in laws and name in {*findings.terms.term, *findings.table.term}:
+        raise FlowcarveError(f"{name!r} has no null law to draw. The summary says why.")
+    if name not in laws:
+        raise FlowcarveError(f"{name!r} is not a tested term. They are: {', '.join(laws)}.")
+    law, figure = laws[name], Figure((4.6, 2.9))
+    table = findings.terms if name in set(findings.terms.term) else findings.table
+    row, axes = table[table.term == name].iloc[0], figure.subplots()
+    middles = (law.edges[:-1] + law.edges[1:]) / 2
+    if len(law.chance):
+        axes.stairs(TOP * law.chance, law.edges, color=REGION, fill=True, lw=0)
+        axes.fill_between(middles, law.after, color=BLUE, alpha=0.3, lw=0)
+        axes.plot(middles, np.where(law.chance > 0, law.after, np.nan), color=BLUE, lw=1.4)
+    else:
+        axes.stairs(law.after, law.edges, facecolor=(BLUE, 0.3), edgecolor=BLUE, fill=True, lw=1)
+    handles = [
+        *axes.plot(middles, law.before, color=RED, ls="--", lw=1.2, label="Null, no selection"),
+        Patch(facecolor=(BLUE, 0.3), edgecolor=BLUE, label="Null, given the selection"),
+        Line2D([], [], color="black", lw=1.4, label="Observed"),
+    ]
+    if len(law.chance):
+        always = np.isin(law.chance, [0, 1]).all()
+        handles.append(Patch(color=REGION, label="Same model" if always else "Its chance"))
+    axes.axvline(law.observed, color="black", lw=1.4)
+    label = "Statistic" if law.signed else "Length of the term's statistics"
+    axes.set(xlim=law.edges[[0, -1]], ylim=(0, TOP), yticks=[])
+    axes.set(xlabel=f"{label}, in standard errors", ylabel="Density, scaled to its peak")
+    shown = _short(name, 22)
+    title = f"{shown}: p {p_text(row.p_value, '= ')} (naive p {p_text(row.naive_p_value, '= ')})"
+    axes.set_title(title, loc="left", parse_math=False)
+    figure.legend(handles=handles, loc="outside lower center", ncols=2, fontsize=8)
+    return figure

@@ -32,18 +32,10 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
         yield silent
         return
     console, begun = Console(stderr=True), time.perf_counter()
-    columns = (
-        bars.TextColumn("{task.description}"),
-        bars.BarColumn(),
-        bars.TaskProgressColumn(),
-        bars.TimeRemainingColumn(),
-    )
-    bar = bars.Progress(
-        *columns,
-        console=console,
-        transient=True,
-        disable=not (console.is_terminal or console.is_jupyter),
-    )
+    name, share = bars.TextColumn("{task.description}"), bars.TaskProgressColumn()
+    columns = name, bars.BarColumn(), share, bars.TimeRemainingColumn()
+    is_hidden = not (console.is_terminal or console.is_jupyter)
+    bar = bars.Progress(*columns, console=console, transient=True, disable=is_hidden)
     stages: dict[str, tuple[bars.TaskID, float]] = {}
     announced: set[str] = set()
 

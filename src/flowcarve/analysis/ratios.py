@@ -33,13 +33,11 @@ def ratio_interval_text(low: float, high: float) -> str:
 def ratio_table(result: Findings) -> pd.DataFrame:
     table = result.table
     naive = table.naive_ci_low, table.naive_ci_high
-    shown = {
-        "Term": table.term,
-        ratio_name(result).capitalize(): list(map(ratio_text, table.estimate, *naive)),
-        "Selective interval": list(map(ratio_interval_text, table.ci_low, table.ci_high)),
-        "Naive interval": list(map(ratio_interval_text, *naive)),
-    }
-    return pd.DataFrame(shown)
+    shown = pd.DataFrame({"Term": table.term})
+    shown[ratio_name(result).capitalize()] = list(map(ratio_text, table.estimate, *naive))
+    shown["Selective interval"] = list(map(ratio_interval_text, table.ci_low, table.ci_high))
+    shown["Naive interval"] = list(map(ratio_interval_text, *naive))
+    return shown
 
 
 def _power_text(exponent: float) -> str:

@@ -47,7 +47,7 @@ class Result(Findings):
 
     def plot_term(self, name: str) -> "Figure":
         """The null law of a term or a column with and without selection, and the observed value."""
-        from flowcarve.analysis.term_plot import term_plot  # Matplotlib is slow to import
+        from flowcarve.analysis.plot import term_plot  # Matplotlib is slow to import
 
         return term_plot(self, name)
 

@@ -12,28 +12,22 @@ from flowcarve.io.text_tables import interval_text, number_text, p_text, readabl
 
 GROUPS = {"": "Selective", "naive_": "Naive"}
 NOTHING = "Nothing was selected, so there is nothing to test."
-PROBES = "Monte Carlo, by repeating the selection along each coefficient's line"
+ALONG = "along each coefficient's line"
+PROBES = f"Monte Carlo, by repeating the selection {ALONG}"
 COARSE = (
     "each coefficient's line had a coarse scan, which can miss a narrow piece of the selection; "
     'scan="fine" gives the exact answer'
 )
 # By the method, and whether its answer is exact.
 METHODS = {
-    ("direct", True): (
-        "direct: exact, by finding where the selection changes along each coefficient's line"
-    ),
+    ("direct", True): f"direct: exact, by finding where the selection changes {ALONG}",
     ("direct", False): f"direct: {PROBES}",
     ("probes", False): f"probes: {PROBES}",
     ("flow", True): "flow, corrected by calling the selector; here that correction is exact",
     ("flow", False): "flow, learnt from simulated selections and corrected by calling the selector",
 }
 SAMPLERS = {"rejection": "rejection sampling", "chains": "Markov chains"}
-USES = {
-    "flow": "the flow",
-    "mle": "the MLE",
-    "global_test": "the global test",
-    "joint": "the joint set",
-}
+USES = {"mle": "MLE", "global_test": "global test", "joint": "joint set"}
 
 
 def heading(result: Findings) -> str:
@@ -74,9 +68,8 @@ def facts(result: Findings) -> dict[str, str]:
             for column in details.text_columns
         )
     if details.randomize:
-        found["Randomisation"] = (
-            f"the selector saw y plus noise of variance {details.randomize:g} sigma^2"
-        )
+        variance = f"{details.randomize:g} sigma^2"
+        found["Randomisation"] = f"the selector saw y plus noise of variance {variance}"
     if not details.exact and len(result.table):
         found["Numerical error"] = _numerical_error(result.table)
     if has_groups(result):
@@ -90,9 +83,10 @@ def facts(result: Findings) -> dict[str, str]:
             f"{joint.held_out_coverage:.1%} of {joint.held_out_draws:,} held-out draws"
         )
     if details.samplers:
-        found["Sampling"] = "; ".join(
-            f"{SAMPLERS[sampler]} for {USES[use]}" for use, sampler in details.samplers.items()
+        uses = (
+            f"{SAMPLERS[by]} for the {USES.get(use, use)}" for use, by in details.samplers.items()
         )
+        found["Sampling"] = "; ".join(uses)
     return found
 
 
@@ -162,38 +156,24 @@ def has_groups(result: Findings) -> bool:
 
 
 def terms_table(terms: pd.DataFrame) -> pd.DataFrame:
-    def shown(p: float) -> str:
-        return "" if pd.isna(p) else p_text(p)
-
-    return pd.DataFrame(
-        {
-            "Term": terms.term,
-            "Columns": terms.df,
-            "Selective p": terms.p_value.map(shown),
-            "Naive p": terms.naive_p_value.map(shown),
-            "Status": terms.status,
-        }
-    )
+    shown = pd.DataFrame({"Term": terms.term, "Columns": terms.df})
+    for prefix, name in GROUPS.items():
+        shown[f"{name} p"] = ["" if pd.isna(p) else p_text(p) for p in terms[f"{prefix}p_value"]]
+    return shown.assign(Status=terms.status)
 
 
 def mle_table(mle: pd.DataFrame) -> pd.DataFrame:
-    shown = pd.DataFrame(
-        {
-            "Term": mle.term,
-            "Selective MLE": list(map(number_text, mle.estimate, mle.std_error)),
-            "Wald interval": list(map(interval_text, mle.ci_low, mle.ci_high)),
-        }
-    )
+    shown = pd.DataFrame({"Term": mle.term})
+    shown["Selective MLE"] = list(map(number_text, mle.estimate, mle.std_error))
+    shown["Wald interval"] = list(map(interval_text, mle.ci_low, mle.ci_high))
     if "numerical_error" in mle:  # results from before release 0.3.0 lack it
         shown["Numerical error"] = mle.numerical_error.map("{:.2g}".format)
     return shown
 
 
 def summary(result: Findings) -> str:
-    parts = [
-        heading(result),
-        NOTHING if result.table.empty else readable(result.table, GROUPS).to_string(index=False),
-    ]
+    table = NOTHING if result.table.empty else readable(result.table, GROUPS).to_string(index=False)
+    parts = [heading(result), table]
     if ratio_name(result):
         parts.append(ratio_table(result).to_string(index=False))
     if has_groups(result):
@@ -201,13 +181,8 @@ def summary(result: Findings) -> str:
     if result.mle is not None:
         parts.append(mle_table(result.mle).to_string(index=False))
     lines = [f"{name}: {text}." for name, text in facts(result).items()] + warnings(result)
-    parts.append(
-        "\n".join(
-            textwrap.fill(line, 100, subsequent_indent="  ", break_on_hyphens=False)
-            for line in lines
-        )
-    )
-    return "\n\n".join(parts)
+    wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n\n".join([*parts, "\n".join(map(wrapper.fill, lines))])
 
 
 def _counted(count: int, noun: str) -> str:

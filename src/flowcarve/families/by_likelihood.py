@@ -37,10 +37,8 @@ class LikelihoodFamily(Family):
         return LikelihoodRatios(self.likelihood(basis), self._needed(fixed), Z, alpha)
 
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
-        X, fixed = (
-            penalty.penalised(X, self.intercept),
-            with_intercept(penalty.kept, self.intercept),
-        )
+        X = penalty.penalised(X, self.intercept)
+        fixed = with_intercept(penalty.kept, self.intercept)
         likelihood = self.likelihood(np.hstack([fixed, X]))
         return NewtonSolver(likelihood, self._needed(fixed), X, folds, penalty.ridge)
 

@@ -62,9 +62,8 @@ class NegativeBinomialFamily(CountFamily):
     def model(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
         assert noise.dispersion is not None
         adjusted, usual = self.counts(noise.adjusted_dispersion), self.counts(noise.dispersion)
-        return LogLinear(
-            design, self.data.y, adjusted, self.intercept, largest, noise.doubts, usual
-        )
+        y, doubts = self.data.y, noise.doubts
+        return LogLinear(design, y, adjusted, self.intercept, largest, doubts, usual)
 
 
 FAMILY = NegativeBinomialFamily

@@ -64,19 +64,14 @@ class FittedFlow:
 
 def fit_all(seeded: Sequence[tuple[Task, int]], progress: Progress = silent) -> list[FittedFlow]:
     """Each task's fit, with its seed. Flows train faster together, and each as it would alone."""
-    drawn = [task.sample(seed, progress) for task, seed in seeded]
+    drawn = [(task, task.sample(seed, progress), seed) for task, seed in seeded]
     progress("training", 0)
     from flowcarve.flows.training import TrainingSet, train  # torch is slow to import
 
-    sets = [
-        TrainingSet(samples, task._training_recipe(samples), seed)
-        for (task, seed), samples in zip(seeded, drawn, strict=True)
-    ]
+    sets = [TrainingSet(each, task._training_recipe(each), seed) for task, each, seed in drawn]
     flows = train(sets)
     progress("training", 1)
-    return [
-        FittedFlow(each.samples, flow, each.recipe) for each, flow in zip(sets, flows, strict=True)
-    ]
+    return [FittedFlow(s.samples, flow, s.recipe) for s, flow in zip(sets, flows, strict=True)]
 
 
 def refit_until_calibrated(

@@ -93,10 +93,6 @@ class FlowStack(LightningModule):
 
     def history(self, row: int) -> History:
         steps, train, validation = zip(*self.checks, strict=True)
-        return History(
-            steps=list(steps),
-            train_loss=[losses[row] for losses in train],
-            val_loss=[losses[row] for losses in validation],
-            best_step=int(self.best_step[row]),
-            divergences=self.divergences[row],
-        )
+        own_train, own_validation = [x[row] for x in train], [x[row] for x in validation]
+        best_step = int(self.best_step[row])
+        return History(list(steps), own_train, own_validation, best_step, self.divergences[row])

@@ -26,14 +26,8 @@ class Recipe(Plan):
     retries: int = 2  # doublings of the sample when the diagnostics are near failing
 
     def doubled(self) -> "Recipe":
-        return replace(
-            self,
-            samples=2 * self.samples,
-            max_draws=2 * self.max_draws,
-            steps=2 * self.steps,
-            layers=self.layers + 1,
-            retries=self.retries - 1,
-        )
+        twice = {name: 2 * getattr(self, name) for name in ("samples", "max_draws", "steps")}
+        return replace(self, layers=self.layers + 1, retries=self.retries - 1, **twice)
 
 
 RECIPES = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -42,15 +43,12 @@ class RayTest:
         def p_value(pieces: LineLaw) -> float:
             r = ray.length(pieces.edges)
             chosen = np.flatnonzero(np.isfinite(pieces.log_weight) & (r[1:] > r[:-1]))
-            masses = np.array(
-                [lengths.log_mass(r[k], r[k + 1], ray.size, ray.freedom) for k in chosen]
-            )
+            log_mass = partial(lengths.log_mass, k=ray.size, freedom=ray.freedom)
+            masses = np.array([log_mass(r[k], r[k + 1]) for k in chosen])
             return float(np.exp(log_sum(masses[pieces.edges[chosen] >= 0]) - log_sum(masses)))
 
-        weight, squared = (
-            self.method.weight(ray, SCAN_LEVEL, stream(seed)),
-            float(ray.length()) ** 2,
-        )
+        weight = self.method.weight(ray, SCAN_LEVEL, stream(seed))
+        squared = float(ray.length()) ** 2
         test = {
             "statistic": squared / ray.size,
             "p_value": p_value(weight.law),

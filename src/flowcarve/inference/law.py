@@ -65,12 +65,8 @@ class LineLaw:
                 "The selection is too rare to sample: no response on this term's line chose the "
                 "same model."
             )
-        return (
-            self.edges[:-1][kept],
-            self.edges[1:][kept],
-            self.log_weight[kept],
-            self._slopes[kept],
-        )
+        low, high = self.edges[:-1][kept], self.edges[1:][kept]
+        return low, high, self.log_weight[kept], self._slopes[kept]
 
     def log_masses(self, shift: float) -> tuple[Floats, Floats]:
         """The lower edge and the unnormalised log mass of each cell that has any weight."""
@@ -129,11 +125,8 @@ class LineLaw:
         """The law whose weight is the product of the two."""
         edges = np.union1d(self.edges, other.edges)
         ours, theirs = self._cell(edges[:-1]), other._cell(edges[:-1])
-        return LineLaw(
-            edges,
-            self.log_weight[ours] + other.log_weight[theirs],
-            self._slopes[ours] + other._slopes[theirs],
-        )
+        log_weight = self.log_weight[ours] + other.log_weight[theirs]
+        return LineLaw(edges, log_weight, self._slopes[ours] + other._slopes[theirs])
 
     def at(self, s: Floats) -> Floats:
         """The log weight at each position."""
@@ -190,9 +183,8 @@ def smooth(log_weight: Callable[[Floats], Floats], nodes: Floats) -> LineLaw:
     # Each chord is raised by its mean gap from a parabola through the cell's three values.
     starts = heights[:-1] + 2 / 3 * (middles - (heights[:-1] + heights[1:]) / 2)
     slope = np.diff(heights) / np.diff(nodes)
-    return _from_lines(
-        nodes, np.concatenate([heights[:1], starts, heights[-1:]]), np.pad(slope, 1, "edge")
-    )
+    heights = np.concatenate([heights[:1], starts, heights[-1:]])
+    return _from_lines(nodes, heights, np.pad(slope, 1, "edge"))
 
 
 def _from_lines(nodes: Floats, heights: Floats, slope: Floats) -> LineLaw:
@@ -210,16 +202,12 @@ def truncated(low: float, high: float) -> LineLaw:
 def scan_points(null: float, step: float, reach: float, growth: float, far: float) -> Floats:
     """Points `step` apart within `reach` of 0 and of `null`, then further and further apart."""
     count = int(np.log(max(far, abs(null), 2 * reach) / reach) / np.log(growth)) + 1
-    half = np.concatenate(
-        [np.arange(0, reach - step / 2, step), reach * growth ** np.arange(count + 1)]
-    )
+    half = np.append(np.arange(0, reach - step / 2, step), reach * growth ** np.arange(count + 1))
     around = np.concatenate([-half[:0:-1], half])
     moved = around + np.round(null / step) * step
     # Each point belongs to the nearer of the two centres.
-    points = np.concatenate(
-        [around[abs(around) <= abs(around - null)], moved[abs(moved - null) < abs(moved)], [0]]
-    )
-    return np.unique(points.round(9))
+    around, moved = around[abs(around) <= abs(around - null)], moved[abs(moved - null) < abs(moved)]
+    return np.unique(np.concatenate([around, moved, [0]]).round(9))
 
 
 def midpoints(edges: Floats) -> Floats:

@@ -44,9 +44,8 @@ def null_task(task: Task, null: Null, seed: int) -> tuple[Task, int]:
 def global_test(fit: FittedFlow, null: Null) -> GlobalTest:
     statistic = float(fit.flow.lengths(null.observed[None], np.empty((1, 0)))[0])
     chi2, reference = float(special.chdtrc(len(null.observed), statistic)), fit.held_out_lengths
-    return GlobalTest(
-        statistic, rank(statistic, reference), chi2, null.naive_p_value, len(reference)
-    )
+    p_value = rank(statistic, reference)
+    return GlobalTest(statistic, p_value, chi2, null.naive_p_value, len(reference))
 
 
 def plain_rank(draws: Samples, null: Null) -> float:

@@ -67,10 +67,8 @@ class Smoother:
         rate = first * self._ratio(hits, self.asked * first)
         # Cells that no probe came near copy the nearest one that a probe did.
         reached = np.flatnonzero(self.kernel @ self.asked[:, 0] > 0.1)
-        nearest = (
-            np.interp(np.arange(len(rate)), reached, np.arange(len(reached))).round().astype(int)
-        )
-        return rate[reached[nearest]]
+        nearest = np.interp(np.arange(len(rate)), reached, np.arange(len(reached)))
+        return rate[reached[nearest.round().astype(int)]]
 
     def _ratio(self, top: Floats, bottom: Floats) -> Floats:
         return self.kernel @ top / np.maximum(self.kernel @ bottom, 1e-300)
@@ -89,9 +87,8 @@ def _left_out(nearby: Floats, counts: Tally) -> float:
     total = np.maximum(others, 0) + 0.1
     hit = np.maximum(hits - 1, 0) + 0.1 * mean
     miss = np.maximum(others - hits, 0) + 0.1 * (1 - mean) + 1e-12
-    return float(
-        counts.hits @ np.log(hit / total) + (counts.asked - counts.hits) @ np.log(miss / total)
-    )
+    misses = counts.asked - counts.hits
+    return float(counts.hits @ np.log(hit / total) + misses @ np.log(miss / total))
 
 
 def normal_blur(edges: Floats, sd: float) -> Floats:

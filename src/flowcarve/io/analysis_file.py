@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -58,24 +59,23 @@ def read_analysis(
     expected = response.left_words() if isinstance(response, Formula) else [response]
     cells = read_cells(path, expected=expected)
     check_size(len(cells), cells.shape[1], str(path))
-    what, notes = f"column of {path}", []
+    notes = []
     if cells.attrs.get("encoding") == "cp1252":
         notes.append(
             "The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
             "UTF-8."
         )
+    find = partial(find_name, names=cells.columns, what=f"column of {path}")
     row_names = cells.attrs.get("row_names") or [n for n in cells.columns[:1] if n in ROW_NAMES]
-    cluster = [find_name(clusters, cells.columns, what)] if clusters else []
-    scale = [find_name(name, cells.columns, what) for name in (offset, exposure) if name]
+    cluster = [find(clusters)] if clusters else []
+    scale = [find(name) for name in (offset, exposure) if name]
     aside, keep = [*row_names, *cluster, *scale], _listed(keep, cells.columns)
     if isinstance(response, Formula):
         left, names = response.columns(cells.columns, aside)
     else:
-        left = [find_name(name, cells.columns, what) for name in (response, event) if name]
-        keep = [find_name(name, cells.columns, what) for name in keep]
-        wanted = {
-            find_name(name, cells.columns, what) for name in _listed(predictors, cells.columns)
-        }
+        left = [find(name) for name in (response, event) if name]
+        keep = [find(name) for name in keep]
+        wanted = set(map(find, _listed(predictors, cells.columns)))
         for name in set(left) & {*wanted, *keep}:
             raise FlowcarveError(f"{name!r} is both the response and a predictor.")
         if row_names and not wanted:
@@ -87,7 +87,7 @@ def read_analysis(
         raise FlowcarveError("The response, the event and the offset must be different columns.")
     used = list(dict.fromkeys(left + scale + names))
     roles = Roles(
-        text=[find_name(name, cells.columns, what) for name in _listed(text, cells.columns)],
+        text=[find(name) for name in _listed(text, cells.columns)],
         factors=made_factors(response.right, names) if isinstance(response, Formula) else (),
         quantities=left + scale,
     )
@@ -136,11 +136,8 @@ def _offset(column: pd.Series, is_exposure: bool) -> pd.Series:
 
 def _listed(names: Sequence[str], columns: pd.Index) -> list[str]:
     """A comma separates names, unless it is part of a column's, or within a term's brackets."""
-    return [
-        part
-        for name in names
-        for part in ([name] if name in columns else re.split(r",(?![^()]*\))", name))
-    ]
+    parts = ([name] if name in columns else re.split(r",(?![^()]*\))", name) for name in names)
+    return [name for part in parts for name in part]
 
 
 def _complete_rows(
@@ -176,9 +173,7 @@ def _complete_rows(
 
 def _reading(column: pd.Series, cells: pd.Series) -> str:
     """What was read as missing, other than an empty cell."""
-    spellings = [
-        text for text in cells[column.isna()].dropna().astype(str).unique() if text.strip()
-    ]
+    spellings = list(filter(str.strip, cells[column.isna()].dropna().astype(str).unique()))
     if not spellings:
         return ""
     may_be_level = column.dtype.kind == "O" and any(map(MISSING.fullmatch, spellings))

@@ -14,12 +14,8 @@ MOST_CELLS = 5_000_000
 def read_labels(path: Path, column: str) -> pd.Series:
     """One column of a table whose first column holds barcodes."""
     table = read_cells(path, expected=[column], most_rows=MOST_CELLS)
-    first = table.iloc[:, 0]
-    if (
-        table.shape[1] > 2
-        and first.astype(str).str.fullmatch(r"\d+").all()
-        and not table.columns[0]
-    ):
+    is_numbered = table.iloc[:, 0].astype(str).str.fullmatch(r"\d+").all()
+    if table.shape[1] > 2 and is_numbered and not table.columns[0]:
         table = table.iloc[:, 1:]  # R's row numbers
     name = find_name(column, table.columns[1:], f"column of {path}")
     return pd.Series(table[name].to_numpy(), index=table.iloc[:, 0].astype(str))
@@ -30,16 +26,12 @@ def match_labels(barcodes: pd.Index, labels: pd.Series, classes: tuple[str, str]
     labels = labels.dropna().astype(str)
     labels = labels[labels != ""]
     spellings = labels.drop_duplicates()
-    names = [
-        find_name(name, spellings[~spellings.str.casefold().duplicated()], "class").casefold()
-        for name in classes
-    ]
+    distinct = spellings[~spellings.str.casefold().duplicated()]
+    names = [find_name(name, distinct, "class").casefold() for name in classes]
     if names[0] == names[1]:
         raise FlowcarveError(f"The two classes are the same: {classes[0]!r}.")
     folded = labels.str.casefold()
-    codes = pd.Series(
-        np.select([folded == names[0], folded == names[1]], [0, 1], -1), _plain(labels.index)
-    )
+    codes = pd.Series(np.select([folded == n for n in names], [0, 1], -1), _plain(labels.index))
     if (clashes := codes.groupby(level=0).nunique() > 1).any():
         raise FlowcarveError(f"The barcode {clashes.idxmax()} has two different labels.")
     keys = _plain(barcodes)

@@ -55,12 +55,8 @@ def under_header(rows: Rows, path: Path, expected: Sequence[str]) -> pd.DataFram
     check_values(len(body), width, path)
     if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
         raise FlowcarveError(f"{path} has more than one column named {repeated[0]!r}.")
-    table = pd.DataFrame(
-        [(row + [""] * width)[:width] for _, row in body],
-        [n for n, _ in body],
-        header[:width],
-        dtype=object,
-    )
+    cells = [(row + [""] * width)[:width] for _, row in body]
+    table = pd.DataFrame(cells, [number for number, _ in body], header[:width], dtype=object)
     blank = [not name and (table.iloc[:, j] == "").all() for j, name in enumerate(table.columns)]
     table = table.loc[:, [not each for each in blank]]
     if "" in table.columns[1:]:

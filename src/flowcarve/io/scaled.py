@@ -62,12 +62,8 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
         return
     with zipfile.ZipFile(path) as archive:
         # macOS adds a hidden twin, ._name, of each file that it packs.
-        tables = [
-            member
-            for member in archive.infolist()
-            if member.filename.lower().endswith(".csv")
-            and not Path(member.filename).name.startswith(".")
-        ]
+        shown = (m for m in archive.infolist() if not Path(m.filename).name.startswith("."))
+        tables = [each for each in shown if each.filename.lower().endswith(".csv")]
         if len(tables) != 1:
             raise FlowcarveError(f"{path} must hold one CSV file, but holds {len(tables)}.")
         check_bytes(tables[0].file_size, path)

@@ -48,12 +48,8 @@ def write_text(path: PathLike, text: str) -> None:
 def save(path: PathLike, kind: str, content: Any, origin: dict[str, Any] | None = None) -> None:
     """Store a tree of dataclasses, dicts, lists, numbers, strings and numeric arrays."""
     blob = bytearray()
-    index = {
-        "format_version": FORMAT_VERSION,
-        "kind": kind,
-        "origin": origin or {},
-        "content": _encode(content, blob),
-    }
+    index = {"format_version": FORMAT_VERSION, "kind": kind, "origin": origin or {}}
+    index["content"] = _encode(content, blob)
     with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         # A bare ZipInfo has a fixed date, so equal content gives equal bytes.
         archive.writestr(zipfile.ZipInfo("index.json"), json.dumps(index))

@@ -16,7 +16,7 @@ LATEX = {
     "|": r"\textbar{}",
     "[": "{[}",
     "*": "{*}",
-}
+} | {letter: f"\\{letter}" for letter in "&%$#_{}"}
 
 
 def p_text(p: float, equals: str = "") -> str:
@@ -39,9 +39,8 @@ def readable(table: pd.DataFrame, groups: dict[str, str]) -> pd.DataFrame:
     shown = {"Term": list(table.term), "Estimate": list(map(number_text, table.estimate, spans))}
     for prefix, name in groups.items():
         shown[f"{name} p"] = list(map(p_text, table[f"{prefix}p_value"]))
-        shown[f"{name} interval"] = list(
-            map(interval_text, table[f"{prefix}ci_low"], table[f"{prefix}ci_high"])
-        )
+        ends = table[f"{prefix}ci_low"], table[f"{prefix}ci_high"]
+        shown[f"{name} interval"] = list(map(interval_text, *ends))
     return pd.DataFrame(shown | {"Status": list(table.status)})
 
 
@@ -49,9 +48,8 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     """A spreadsheet would run text that starts like a formula, so it gets a leading apostrophe."""
 
     def inert(cell: object) -> object:
-        return (
-            f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
-        )
+        is_formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
+        return f"'{cell}" if is_formula else cell
 
     safe = table.assign(**{name: c.map(inert) for name, c in table.items() if c.dtype.kind == "O"})
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
@@ -72,16 +70,12 @@ def markdown(table: pd.DataFrame, notes: list[str]) -> str:
 
 
 def latex_text(text: object) -> str:
-    return "".join(
-        LATEX.get(c, f"\\{c}" if c in "&%$#_{}" else c) for c in " ".join(str(text).split())
-    )
+    return "".join(LATEX.get(letter, letter) for letter in " ".join(str(text).split()))
 
 
 def latex(table: pd.DataFrame, notes: list[str]) -> str:
-    head, *body = (
-        " & ".join(map(latex_text, row)) + r" \\"
-        for row in [list(table.columns), *table.to_numpy().tolist()]
-    )
+    rows = [list(table.columns), *table.to_numpy().tolist()]
+    head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
     lines = [
         r"% Needs \usepackage{booktabs,adjustbox}",
         r"\begin{table}",

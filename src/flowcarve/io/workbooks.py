@@ -28,20 +28,14 @@ def _read(handle: IO[bytes], path: Path, expected: Sequence[str], most_rows: int
     # openpyxl is slow, and may go through a whole sheet just to open it, so sizes come first.
     with zipfile.ZipFile(handle) as archive:
         check_bytes(sum(member.file_size for member in archive.infolist()), path)
-        counts = {
-            name: _count_rows(archive, name, most_rows + MOST_ABOVE)
-            for name in archive.namelist()
-            if "worksheets/" in name and name.endswith(".xml")
-        }
+        names = [n for n in archive.namelist() if "worksheets/" in n and n.endswith(".xml")]
+        counts = {name: _count_rows(archive, name, most_rows + MOST_ABOVE) for name in names}
     too_long = {name for name, count in counts.items() if count > most_rows + MOST_ABOVE}
     if too_long and all(name in too_long or count < 2 for name, count in counts.items()):
         raise too_many_rows(most_rows, path)
     sheets = openpyxl.load_workbook(handle, read_only=True, data_only=True).worksheets
-    holding = [
-        sheet
-        for sheet in sheets
-        if any(has_name(row, expected) for _, row in islice(_rows(sheet), MOST_ABOVE))
-    ]
+    tops = {sheet: islice(_rows(sheet), MOST_ABOVE) for sheet in sheets}
+    holding = [sheet for sheet in sheets if any(has_name(row, expected) for _, row in tops[sheet])]
     if len(holding) > 1:
         raise FlowcarveError(
             f"The sheets {', '.join(sheet.title for sheet in holding)} of {path} all have a "

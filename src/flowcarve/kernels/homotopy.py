@@ -14,11 +14,8 @@ from flowcarve.kernels.lanes import kernel
 def coefficients(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray) -> np.ndarray:
     """The solution for each row of `scores` = X'y, at each of its decreasing `penalties`."""
     count, p = scores.shape
-    beta, tableau, signs = (
-        np.zeros((count, penalties.shape[1], p)),
-        np.empty((1, p + 2, p)),
-        np.empty((1, p)),
-    )
+    beta = np.zeros((count, penalties.shape[1], p))
+    tableau, signs = np.empty((1, p + 2, p)), np.empty((1, p))
     column, grams = np.empty(p), gram.reshape(1, p, p)
     for b in range(count):
         _start(tableau, signs, grams, scores[b].reshape(1, p))

@@ -41,7 +41,6 @@ class Bend:
 
     @cached_property
     def _shifts(self) -> Floats:
-        totals = np.append(
-            0, np.cumsum(self._rate(NODES[:-1] + np.diff(NODES) / 2) * np.diff(NODES))
-        )
+        middles = NODES[:-1] + np.diff(NODES) / 2
+        totals = np.append(0, np.cumsum(self._rate(middles) * np.diff(NODES)))
         return totals - totals[len(NODES) // 2]

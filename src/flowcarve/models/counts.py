@@ -49,9 +49,8 @@ class LogLinear(Steered):
         uniforms, factors = special.ndtr(normals), self._factors(np.ones(normals.shape), rng)
 
         def respond(eta: Floats, rows: Ints) -> Floats:
-            return poisson_quantiles(
-                normals[rows], uniforms[rows], self._means(eta) * factors[rows]
-            )
+            means = self._means(eta) * factors[rows]
+            return poisson_quantiles(normals[rows], uniforms[rows], means)
 
         return respond
 

@@ -74,9 +74,8 @@ class Cox(Steered):
         orders = []
         for risks, rings in ((event_risks, is_event), (censoring_risks, ~is_event)):
             own = np.take_along_axis(risks, order, axis=1)
-            clocks = np.where(
-                fresh, rng.standard_exponential(Y.shape) / own, _clocks(own, rings, rng)
-            )
+            afresh = rng.standard_exponential(Y.shape) / own
+            clocks = np.where(fresh, afresh, _clocks(own, rings, rng))
             orders.append(np.take_along_axis(order, np.argsort(clocks), axis=1))
         return deal(self.codes, *orders)
 

@@ -51,9 +51,8 @@ def estimate(
         )
     half = np.linalg.cholesky(observed.slopes(Z, Z @ beta)[1]).T
     theta, eta, features = np.linalg.solve(R, beta), Z @ beta, Z @ np.linalg.inv(half)
-    return Estimate(
-        observed, observed.y, events, design.names, centre, theta, half @ R, eta, features
-    )
+    y, root = observed.y, half @ R
+    return Estimate(observed, y, events, design.names, centre, theta, root, eta, features)
 
 
 def _finite_fit(observed: Observed, Z: Floats) -> Floats | None:

@@ -179,9 +179,8 @@ class OnSphere(Studentised):
         self.residuals = residuals
 
     def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
-        u = self._scales(np.empty((count, 0)), rng) * rng.standard_normal(
-            (count, len(self.observed))
-        )
+        scales = self._scales(np.empty((count, 0)), rng)
+        u = scales * rng.standard_normal((count, self.model.dimension))
         return self._responses(u), u
 
     def scores(self, Y: Floats, rng: Rng) -> Floats:

@@ -1,7 +1,7 @@
 """The logistic model of the binomial family, whose statistic is the sufficient one, Z'y."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -50,9 +50,8 @@ class Logistic(Profiled):
         eta, events = scale * Q @ beta, float(min(y.sum(), len(y) - y.sum()))
         half = np.linalg.cholesky(observed.slopes(Q, eta)[1]).T
         theta, features = np.linalg.solve(R, scale * beta), Q @ np.linalg.inv(half)
-        super().__init__(
-            Estimate(observed, y, events, design.names, intercept, theta, half @ R, eta, features)
-        )
+        fit = Estimate(observed, y, events, design.names, intercept, theta, half @ R, eta, features)
+        super().__init__(fit)
         self.lattice = lattice_steps(Z, self.root)
         if candidates is not None:
             self.cautions(self.lines[0])  # it refuses classes that are all but separated
@@ -98,9 +97,8 @@ class Logistic(Profiled):
 
     def _conditioned(self, eta: Floats, contexts: Floats, held: Floats, rng: Rng) -> Floats:
         """Draws at these contexts, whose sums of `held`'s columns are within about 1 of ours."""
-        eta, features, held, y = (
-            np.ascontiguousarray(part, np.float32) for part in (eta, self.features, held, self.y)
-        )
+        single = partial(np.ascontiguousarray, dtype=np.float32)
+        eta, features, held, y = map(single, (eta, self.features, held, self.y))
         logits = features @ to_lanes(contexts, np.float32) + eta[:, None]
         Y, flips = rng.random(logits.shape, np.float32), SWEEPS * self.rows
         visits = rng.integers(self.rows, size=(len(Y), flips), dtype=np.uint32)

@@ -132,10 +132,8 @@ class Steered(Profiled):
     def _bend(self, direction: Floats) -> Bend:
         """The curvature is a regression, among responses simulated at the estimate."""
         count, nudge = int(np.clip(2_000_000 // self.rows, 20, BEND_DRAWS)), 0.05
-        Y, along = (
-            self.draw(np.tile(self.eta, (count, 1)), stream("bend")),
-            self.features @ direction,
-        )
+        Y = self.draw(np.tile(self.eta, (count, 1)), stream("bend"))
+        along = self.features @ direction
         down = residuals(self.likelihood, Y, self.eta - nudge * along) @ along
         up = residuals(self.likelihood, Y, self.eta + nudge * along) @ along
         slope = np.polyfit((down + up) / 2, (down - up) / (2 * nudge), 1)[0]

@@ -121,9 +121,8 @@ def sample(
         train, validation, held_out = (int(np.ceil(share * plan.spokes)) for share in shares)
     else:
         steps = AROUND_STEPS
-        train, validation, held_out = (
-            -(-size // DRAWS) for size in (plan.samples, plan.validation, plan.held_out)
-        )
+        sizes = plan.samples, plan.validation, plan.held_out
+        train, validation, held_out = (int(np.ceil(size / DRAWS)) for size in sizes)
     contexts = proposal.contexts(problem.model, train + validation + held_out, plan, rng)
     gap = int(THINNING * steps)
 
@@ -142,10 +141,6 @@ def sample(
         progress("chains", sum(len(u) for u, _, _ in parts) / len(contexts))
     statistics, asked, taken = zip(*parts, strict=True)
     u, taught = np.concatenate(statistics), train + validation
-    return Samples(
-        np.vstack([*u[:taught], u[taught:, -1]]).astype(np.float32),
-        np.vstack([contexts[:taught].repeat(DRAWS, axis=0), contexts[taught:]]).astype(np.float32),
-        draws=max(sum(asked), 1),
-        accepted=sum(taken),
-        cuts=(DRAWS * train, DRAWS * taught),
-    )
+    u = np.vstack([*u[:taught], u[taught:, -1]]).astype(np.float32)
+    c = np.vstack([contexts[:taught].repeat(DRAWS, axis=0), contexts[taught:]]).astype(np.float32)
+    return Samples(u, c, max(sum(asked), 1), sum(taken), cuts=(DRAWS * train, DRAWS * taught))

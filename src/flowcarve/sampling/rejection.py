@@ -19,13 +19,11 @@ TRIAL_THETAS = 256
 
 def is_cheap(problem: Problem, plan: Plan, proposal: Proposal, least_rate: float, rng: Rng) -> bool:
     """Whether a trial accepts `least_rate` of its draws, and keeps enough of its thetas."""
-    count = max(TRIAL_THETAS, int(5 / least_rate))
-    pending, draws = proposal.contexts(problem.model, count, plan, rng), 0
+    model, count = problem.model, max(TRIAL_THETAS, int(5 / least_rate))
+    pending, draws = proposal.contexts(model, count, plan, rng), 0
     for _ in range(proposal.tries(plan)):
-        kept = [
-            problem.event.occurs(proposal.simulate(problem.model, part, rng)[0], rng)
-            for part in batches(pending, problem.model.batch)
-        ]
+        drawn = (proposal.simulate(model, part, rng)[0] for part in batches(pending, model.batch))
+        kept = [problem.event.occurs(Y, rng) for Y in drawn]
         draws, pending = draws + len(pending), pending[~np.concatenate(kept)]
         if not len(pending):
             break

@@ -49,14 +49,11 @@ class Samples:
     def acceptance_rate(self) -> float:
         return self.accepted / self.draws
 
-    def split(self, plan: Plan) -> tuple["Samples", "Samples", "Samples"]:
+    def split(self, plan: Plan) -> list["Samples"]:
         """Training, validation and held-out draws, by default in the plan's proportions."""
         cuts = np.cumsum([0, plan.samples, plan.validation, plan.held_out])
         cuts = cuts * len(self.statistic) // plan.total
         if self.cuts:
             cuts[1:3] = self.cuts
-        train, validation, held_out = (
-            Samples(self.statistic[a:b], self.context[a:b], self.draws, self.accepted)
-            for a, b in pairwise(cuts)
-        )
-        return train, validation, held_out
+        u, c, parts = self.statistic, self.context, [slice(*pair) for pair in pairwise(cuts)]
+        return [Samples(u[part], c[part], self.draws, self.accepted) for part in parts]

@@ -21,6 +21,7 @@ from flowcarve.selection.users.parts import is_slow
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
+ONE_CORE = "The selector does not work the same in other processes, so it runs on one core."
 NET_PRECISION = 1e-4  # closer to a boundary, the solver's stopping decides what it selects
 
 
@@ -42,14 +43,9 @@ class Custom(Procedure):
         return cls(Refit(estimator))
 
     def _bind(self, setting: Setting) -> Selector:
-        call = Call(
-            self.function,
-            setting.inputs,
-            intercept=setting.family.intercept,
-            batch=self.batch,
-            random=self.random,
-            kept=frozenset(setting.inputs.encoded.sources[setting.is_kept].tolist()),
-        )
+        inputs, intercept = setting.inputs, setting.family.intercept
+        kept = frozenset(inputs.encoded.sources[setting.is_kept].tolist())
+        call = Call(self.function, inputs, intercept, self.batch, self.random, kept)
         return BlackBox(call, setting.jobs)
 
     def _event(self) -> str:
@@ -155,10 +151,7 @@ class BlackBox(Selector):
             self._workers_checked = False
         if not self._workers_checked:
             self.jobs = 1
-            warnings.warn(
-                "The selector does not work the same in other processes, so it runs on one core.",
-                stacklevel=2,
-            )
+            warnings.warn(ONE_CORE, stacklevel=2)
         return self._workers_checked
 
 

@@ -37,11 +37,8 @@ def with_kept(chosen: Design, setting: Setting) -> Design:
     if not setting.is_kept.any():
         return chosen
     kept = setting.kept_columns
-    both = Design(
-        np.hstack([kept.matrix, chosen.matrix]),
-        kept.names + chosen.names,
-        kept.terms + chosen.terms,
-    )
+    names, terms = kept.names + chosen.names, kept.terms + chosen.terms
+    both = Design(np.hstack([kept.matrix, chosen.matrix]), names, terms)
     place = {name: j for j, name in enumerate(setting.inputs.data.X.names)}
     return both.part(np.argsort([place.get(n, len(place)) for n in both.names], kind="stable"))
 

@@ -152,9 +152,8 @@ class LassoSupport(ColumnSelector):
         if not self.tuned:
             return np.zeros(len(batch.Y), dtype=int)
         if self.one_error:
-            return self._in_chunks(
-                batch, lambda b: within_one_error(self.solver.losses(b.Y, b.alphas))
-            )
+            losses = self.solver.losses
+            return self._in_chunks(batch, lambda b: within_one_error(losses(b.Y, b.alphas)))
         return self._in_chunks(batch, lambda part: self.solver.best(part.Y, part.alphas, wanted))
 
     def support(self, batch: Batch, index: Ints) -> Ints:

@@ -52,9 +52,8 @@ class Stepwise(Procedure):
     def _event(self) -> str:
         if self._has_fixed_steps:
             return f"{self.steps} forward steps ending with these terms"
-        by = (
-            self.criterion.upper() if isinstance(self.criterion, str) else f"p < {self.criterion:g}"
-        )
+        rule = self.criterion
+        by = rule.upper() if isinstance(rule, str) else f"p < {rule:g}"
         return f"stepwise selection by {by} ending with these terms"
 
 
@@ -71,13 +70,8 @@ class StepwiseTerms(TermSelector):
         if settings._has_fixed_steps:
             check_whole("steps, in a forward search,", settings.steps, 1, len(self.terms))
         factors = [term.factors for term in self.terms]
-        pairs = [
-            (child, parent)
-            for child, own in enumerate(factors)
-            if len(own) > 1
-            for parent, others in enumerate(factors)
-            if others < own
-        ]
+        children = [t for t, own in enumerate(factors) if len(own) > 1]
+        pairs = [(t, k) for t in children for k, other in enumerate(factors) if other < factors[t]]
         search = Search(
             starts=self.starts,
             pairs=np.array(pairs, dtype=np.int64).reshape(-1, 2),

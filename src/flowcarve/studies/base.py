@@ -37,7 +37,7 @@ class Replicate:
         return f"{self.scenario}/{self.nu2}/{self.index}"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Cells:
     """The scaled expression of two classes of cells. It is stored as a dictionary of its fields."""
 

@@ -75,14 +75,9 @@ def moments(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
 def from_scaled(table: pd.DataFrame, labels: pd.Series, classes: tuple[str, str]) -> Cells:
     """Keep the two classes' rows, and change no value."""
     codes = match_labels(table.index, labels, classes)
-    return Cells(
-        expression=table.to_numpy(np.float32)[codes >= 0],
-        labels=codes[codes >= 0],
-        classes=classes,
-        raw_counts=False,
-        already_scaled=True,
-        unlabelled=int((codes == -2).sum()),
-    )
+    X, known = table.to_numpy(np.float32)[codes >= 0], codes[codes >= 0]
+    unlabelled = int((codes == -2).sum())
+    return Cells(X, known, classes, raw_counts=False, unlabelled=unlabelled, already_scaled=True)
 
 
 def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> Cells:
@@ -106,11 +101,5 @@ def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> Cell
     matrix, codes = sparse.csr_matrix(cells.X[:, genes]), cells.obs["code"].to_numpy()
     mean, spread = moments(matrix)
     scaled = (matrix[codes >= 0].toarray() - mean) / np.where(spread > 0, spread, 1)
-    return Cells(
-        expression=np.minimum(scaled, CLIP).astype(np.float32),
-        labels=codes[codes >= 0],
-        classes=classes,
-        raw_counts=raw,
-        notes=notes,
-        unlabelled=int((codes == -2).sum()),
-    )
+    X, unlabelled = np.minimum(scaled, CLIP).astype(np.float32), int((codes == -2).sum())
+    return Cells(X, codes[codes >= 0], classes, raw_counts=raw, unlabelled=unlabelled, notes=notes)

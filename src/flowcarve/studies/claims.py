@@ -103,10 +103,8 @@ def lasso(our: Evidence) -> Iterator[Finding]:
         yield our.ratio(f"{shorter} splitting's", "length", "splitting", method)
         # Polyhedral intervals exist only without randomisation, so this crosses cells.
         longer, own = (our.get("median_length", m).value.mean() for m in (ADJUSTED[0], method))
-        rule, found = (
-            f"median_length of adj_polyhedral over {method}: above 1",
-            verdict(longer > own),
-        )
+        rule = f"median_length of adj_polyhedral over {method}: above 1"
+        found = verdict(longer > own)
         yield Finding(f"{shorter} adj_polyhedral's", f"{longer / own:.2f}", rule, found, (method,))
 
 
@@ -127,9 +125,7 @@ def claims(summary: pd.DataFrame, replicates: dict[str, int]) -> pd.DataFrame:
     rows = []
     for findings in (polynomial, spline, lasso, pcr):
         study, count = findings.__name__, replicates[findings.__name__]
-        both = (
-            findings(Evidence(table[table.study == study], count)) for table in (summary, alone)
-        )
+        both = [findings(Evidence(each[each.study == study], count)) for each in (summary, alone)]
         for ours, papers in zip(*both, strict=True):
             shown = [[each.ours, each.verdict] for each in (ours, papers)]
             if count < FEWEST_REPLICATES:

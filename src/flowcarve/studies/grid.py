@@ -45,13 +45,9 @@ def _real_cells(family: str) -> list[Cell]:
 
 
 def _count_cells(family: str) -> list[Cell]:
-    signals = {
-        "none": "small_counts",
-        "moderate": "binary small_counts exposure",
-        "strong": "correlated small_counts",
-    }
+    moderate, strong = "binary small_counts exposure", "correlated small_counts"
     return [
-        *_cells(family, "score_test", **signals),
+        *_cells(family, "score_test", none="small_counts", moderate=moderate, strong=strong),
         *_real_cells(family),
         Cell(family, "winner", "none", "arms"),
         Cell(family, "stepwise", "moderate", "few_rows"),

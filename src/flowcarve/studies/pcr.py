@@ -75,13 +75,10 @@ class PCRStudy(Study):
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         (problem, null), recipe, at_null = self.problem(replicate), self.recipe, self.recipe
         if self.settings.recipe == "default":  # this selector is the dearest, so draw less
-            recipe = replace(
-                recipe, samples=1_000, validation=250, held_out=100, tries=2, spread=1.0
-            )
-            recipe = replace(recipe, steps=150, check_every=15, learning_rate=1e-2)
-            at_null = replace(
-                recipe, samples=200, validation=60, held_out=119, steps=30, reference="normal"
-            )
+            recipe = replace(recipe, samples=1_000, validation=250, held_out=100, tries=2)
+            recipe = replace(recipe, spread=1.0, steps=150, check_every=15, learning_rate=1e-2)
+            at_null = replace(recipe, samples=200, validation=60, held_out=119, steps=30)
+            at_null = replace(at_null, reference="normal")
         return {
             replicate.key: Task(problem, recipe),
             f"{replicate.key}/null": Task(problem, at_null, AtNull(null)),

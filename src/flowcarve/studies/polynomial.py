@@ -33,9 +33,8 @@ def joint_chi2(fit: FittedFlow, context: Floats) -> float:
     """The pullback's test of one theta. Those that pass form the paper's joint confidence set."""
     if not inside(fit.train.context, context[None])[0]:
         raise FlowcarveError("The true theta is outside the flow's training data.")
-    return float(
-        special.chdtrc(len(context), fit.flow.lengths(0 * context[None], context[None])[0])
-    )
+    length = fit.flow.lengths(0 * context[None], context[None])[0]
+    return float(special.chdtrc(len(context), length))
 
 
 def joint_rank(
@@ -74,10 +73,8 @@ class PolynomialStudy(Study):
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         model, key = self.model(replicate), replicate.key
         theta = linear.best_fit(model, replicate.mean)
-        problem, context = (
-            Problem(model, Event(self.selector, replicate.choice)),
-            model.context(theta),
-        )
+        problem = Problem(model, Event(self.selector, replicate.choice))
+        context = model.context(theta)
         yield from intervals("naive", model, theta)
         if replicate.nu2:
             yield from intervals("splitting", linear.split(model, replicate.noise), theta)

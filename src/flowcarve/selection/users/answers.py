@@ -80,9 +80,8 @@ def means_labels(answer: Any, X: Any, ask: Callable[[pd.DataFrame], Any]) -> boo
             return None
 
     offset = len(labels) + 2 * max(abs(int(v)) for v in labels if isinstance(v, Integral))
-    renamed = answer_for(
-        X.rename(columns=lambda v: int(v) + offset if isinstance(v, Integral) else v)
-    )
+    shifted = X.rename(columns=lambda v: int(v) + offset if isinstance(v, Integral) else v)
+    renamed = answer_for(shifted)
     if renamed in (chosen, {value + offset for value in chosen}):
         return renamed != chosen
     moved = answer_for(X.iloc[:, np.roll(np.arange(len(labels)), 1)])
@@ -106,7 +105,5 @@ def _values(answer: Any) -> np.ndarray:
 
 
 def _is_mask(values: np.ndarray, count: int) -> bool:
-    zeros_and_ones = (
-        values.dtype.kind in "iu" and len(values) == count > 2 and set(values) <= {0, 1}
-    )
-    return values.dtype.kind == "b" or zeros_and_ones
+    is_whole = values.dtype.kind in "iu" and len(values) == count > 2
+    return values.dtype.kind == "b" or (is_whole and set(values) <= {0, 1})

@@ -20,7 +20,7 @@ from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
 from flowcarve.selection.users.estimators import Refit
-from flowcarve.selection.users.features import Catalogue, Features, Term
+from flowcarve.selection.users.features import Catalogue, Features, Reading
 
 Answer: TypeAlias = Columns | Features | pd.DataFrame
 
@@ -119,7 +119,7 @@ class Call:
             if name in inputs.data.X.names and np.ptp(f):
                 found.append(self._catalogue.term(f, name))
             else:
-                found.append(Term(name, f, group=built.terms[owner].name))
+                found.append(Reading(name, f, group=built.terms[owner].name))
         return self._catalogue.design_of(found, len(answer))
 
     @cached_property

@@ -247,11 +247,8 @@ def _flat(estimator: Any) -> Iterator[Any]:
 
 
 def _numbers(values: Any, mask: Bools) -> Floats:
-    kept = (
-        values.tocsc()[:, mask].toarray()
-        if sparse.issparse(values)
-        else np.asarray(values)[:, mask]
-    )
+    is_sparse = sparse.issparse(values)
+    kept = values.tocsc()[:, mask].toarray() if is_sparse else np.asarray(values)[:, mask]
     try:
         numbers = np.asarray(kept, dtype=float)
     except (TypeError, ValueError):

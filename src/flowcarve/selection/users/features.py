@@ -42,7 +42,7 @@ class Match:
 
 
 @dataclass(frozen=True)
-class Term:
+class Reading:
     """`index` is its column in the catalogue, if it has one, and `remark` says how it differs.
 
     `group` names the factor of an indicator that the selector built.
@@ -81,7 +81,7 @@ class Catalogue:
 
     def design(self, features: Features) -> tuple[Design, list[str]]:
         """The terms, and notes on those that are not simply the user's columns."""
-        terms: dict[object, Term] = {}
+        terms: dict[object, Reading] = {}
         for f, hint in zip(features.values.T, features.names, strict=True):
             if not self._idle(f):
                 term = self.term(f, hint)
@@ -93,7 +93,7 @@ class Catalogue:
             found.sort(key=lambda term: self.sources[term.index or 0])
         return self.design_of(found, len(features.values))
 
-    def design_of(self, terms: list[Term], rows: int) -> tuple[Design, list[str]]:
+    def design_of(self, terms: list[Reading], rows: int) -> tuple[Design, list[str]]:
         names: list[str] = []
         groups, shown = [], []
         for term in terms:
@@ -114,10 +114,10 @@ class Catalogue:
         matrix = np.column_stack([np.empty((rows, 0)), *(term.values for term in shown)])
         return Design(matrix, tuple(names), tuple(groups)), notes
 
-    def term(self, f: Floats, hint: str) -> Term:
+    def term(self, f: Floats, hint: str) -> Reading:
         matches = self._matches(f)
         if not matches:
-            return Term(self._own_name(f, hint), f, remark="built")
+            return Reading(self._own_name(f, hint), f, remark="built")
         # Among duplicate columns the name decides. Between opposite indicators, the sign does if
         # the feature keeps its name; otherwise the first is the one that the user's column has.
         named = not self._needs_name(hint)
@@ -129,13 +129,12 @@ class Catalogue:
         if self.sources[k] in self.encoded.text_columns and named:
             name = hint
         if self._shifted(match):
-            return Term(f"{name} (shifted)", f / match.slope, k, "built")
+            return Reading(f"{name} (shifted)", f / match.slope, k, "built")
         if k in self.gappy:
-            filled = np.where(
-                self.encoded.known[self.sources[k]], column, f / match.slope - match.shift
-            )
-            return Term(name, filled, k, "filled")
-        return Term(name, column, k)
+            known = self.encoded.known[self.sources[k]]
+            filled = np.where(known, column, f / match.slope - match.shift)
+            return Reading(name, filled, k, "filled")
+        return Reading(name, column, k)
 
     def is_built(self, f: Floats) -> bool:
         """Whether it is anything but a constant or one of the user's columns."""
@@ -179,9 +178,7 @@ class Catalogue:
         return [match for error, match in fits if error <= 2 * least + 1e-10]
 
     def _needs_name(self, hint: str) -> bool:
-        taken = hint in self.names or any(
-            hint == column.name for column in self.encoded.text_columns.values()
-        )
+        taken = hint in [*self.names, *(text.name for text in self.encoded.text_columns.values())]
         return taken or bool(re.fullmatch(UNNAMED.format(r"\d+"), hint))
 
     def _own_name(self, f: Floats, hint: str) -> str:

@@ -23,7 +23,7 @@ METRICS = {
     "power": "Power",
 }
 NOMINAL = {"coverage": 0.95, "type1_error": 0.05}
-SPACING: dict[str, Any] = {"title_fontsize": 11, "columnspacing": 1.2, "handletextpad": 0.2}
+SPACING = {"title_fontsize": 11, "columnspacing": 1.2, "handletextpad": 0.2}
 FEW = 500  # replicates below which a figure says that it is a quick run
 
 
@@ -41,7 +41,7 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
     drawn = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     handles = {label: handle for pairs in drawn for handle, label in pairs}
     if shown := {label: handles[label] for label, _, _ in METHODS.values() if label in handles}:
-        style = SPACING | {"title": TITLES.get(study, study), "loc": "outside upper center"}
+        style: Any = SPACING | {"title": TITLES.get(study, study), "loc": "outside upper center"}
         figure.legend(shown.values(), shown, ncols=len(shown) if len(shown) < 6 else 4, **style)
     note = (
         f"{replicates:,} replicates a scenario, before selection. Bars: 2 Monte Carlo standard "
@@ -74,9 +74,7 @@ def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
             below = np.minimum(error, (0.9 if metric == "length" else 1) * part.value)
             above = error if metric == "length" else np.minimum(error, 1 - part.value)
             y, bars = part.value.to_numpy(), np.array([below, above])
-            axes.errorbar(
-                x, y, bars, fmt=marker, color=colour, ms=5, lw=1.1, capsize=2, label=label
-            )
+            axes.errorbar(x, y, bars, fmt=marker, c=colour, ms=5, lw=1.1, capsize=2, label=label)
     if len(scenarios) == 1:
         names = [METHODS[method][0] for method in methods]
         axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
