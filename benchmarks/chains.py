@@ -22,8 +22,7 @@ from flowcarve.models.gaussian import Gaussian
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.protocols import Null
 from flowcarve.sampling.choice import draw
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.sampling.samples import Plan
 from flowcarve.selection.event import Event
 from flowcarve.studies.flow_mle import flow_mle

@@ -15,11 +15,10 @@ from flowcarve.errors import RareSelectionError
 from flowcarve.inference.pullback import plain_rank
 from flowcarve.models.cox import Cox
 from flowcarve.sampling.choice import draw
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.sampling.samples import Plan
-from flowcarve.studies.probing import Rounds
 from flowcarve.studies.scenarios import FAMILIES, Truth
+from flowcarve.studies.scoring import Rounds
 
 DATA_SETS = 400
 PROBES = 600

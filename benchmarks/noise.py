@@ -9,7 +9,7 @@ from benchmarks.tables import task_of
 from flowcarve.analysis.choosing import select
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.terms import group_test
+from flowcarve.analysis.tables import group_test
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.progress import silent
 from flowcarve.inference.direct import exact_law

@@ -17,7 +17,7 @@ from flowcarve.solvers.newton import maximise
 from flowcarve.studies import cells
 from flowcarve.studies.base import Fits, Replicate, StudySettings, load_study
 from flowcarve.studies.pbmc import PBMC
-from flowcarve.studies.probing import method_for
+from flowcarve.studies.scoring import method_for
 
 
 def pbmc3k() -> tuple[PBMC, Replicate]:

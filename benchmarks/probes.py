@@ -12,10 +12,9 @@ from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.adaptive import FIRST_PROBES, allocate
+from flowcarve.inference.adaptive import FIRST_PROBES, Precision, allocate
 from flowcarve.inference.law import midpoints, through
 from flowcarve.inference.methods import Probing
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import Prober
 from flowcarve.inference.smoothing import Tally
 from flowcarve.inference.table import row_of

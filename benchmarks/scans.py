@@ -9,7 +9,7 @@ from flowcarve.core.arrays import stream
 from flowcarve.inference.coarse import coarse_weight
 from flowcarve.inference.direct import exact_law
 from flowcarve.models.base import Line
-from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import Problem
 
 GAUSSIAN = ("diabetes", "boston", "uscrime", "mtcars", "hitters")
 SELECTORS = ("lasso-cv", "lasso-cv(folds=5, penalties=100, eps=0.001)", "stepwise", "screen(k=4)")

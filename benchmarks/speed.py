@@ -29,7 +29,7 @@ from flowcarve.studies import lasso, pbmc, pcr, polynomial, spline
 from flowcarve.studies.authors import AuthorsLaw
 from flowcarve.studies.base import Fits, StudySettings, correlated, load_study
 from flowcarve.studies.linear import best_fit
-from flowcarve.studies.probing import method_for
+from flowcarve.studies.scoring import method_for
 from flowcarve.tracking.records import Record, listed
 
 Rows = Iterator[dict[str, Any]]

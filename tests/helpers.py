@@ -16,11 +16,10 @@ from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_procedure
 from flowcarve.io.analysis_file import read_analysis
 from flowcarve.models.gaussian import linear_model
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
-from flowcarve.studies.probing import method_for
+from flowcarve.studies.scoring import method_for
 
 ROOT = Path(__file__).parent.parent
 EVERY = flowcarve.Custom(lambda X, Y: np.ones((len(Y), X.shape[1]), bool), batch=True)

@@ -12,7 +12,7 @@ from scipy import stats
 import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.analysis.joint import Joint
-from flowcarve.inference.widening import checkpoints
+from flowcarve.inference.joint import checkpoints
 
 
 @pytest.fixture(scope="module")

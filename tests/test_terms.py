@@ -13,7 +13,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 import flowcarve
 from flowcarve.analysis.options import as_procedure
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.proposals import AtNull

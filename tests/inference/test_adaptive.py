@@ -6,8 +6,8 @@ from sklearn.datasets import load_diabetes
 
 import flowcarve
 from flowcarve.inference import adaptive
+from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.methods import Probing
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.table import row_of
 
 

@@ -16,7 +16,7 @@ from flowcarve.sampling.proposals import Around
 from flowcarve.studies.authors import AuthorsLaw
 from flowcarve.studies.flow_mle import flow_mle
 from flowcarve.studies.polynomial import joint_chi2, joint_rank
-from flowcarve.studies.probing import method_for
+from flowcarve.studies.scoring import method_for
 
 RECIPE = replace(RECIPES["default"], samples=10_000, steps=400)
 ABOVE = [(2, np.inf)]

@@ -10,7 +10,7 @@ from scipy import stats
 
 import flowcarve
 from flowcarve.core import lengths
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
 from flowcarve.models.gaussian import linear_model

@@ -6,8 +6,8 @@ import pytest
 from scipy import special
 
 from flowcarve.kernels import algebra
+from flowcarve.kernels.algebra import log_loss, sigmoid
 from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.kernels.logit import log_loss, sigmoid
 from flowcarve.kernels.packs import LANES, packs, some, where
 
 

@@ -8,8 +8,7 @@ from flowcarve.models.gaussian import linear_model
 from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.choice import draw
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import Around, At, Ball
+from flowcarve.sampling.proposals import Around, At, Ball, Problem
 from flowcarve.sampling.samples import Plan
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event

@@ -39,7 +39,6 @@ AFTER_TRAINING = (
     "studies.authors",
     "studies.flow_mle",
     "studies.lasso_pivots",
-    "studies.probing",
     "studies.scoring",
     "tracking",
     "jobs.job",

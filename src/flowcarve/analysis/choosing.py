@@ -11,14 +11,14 @@ from flowcarve.analysis.meaning import Meaning
 from flowcarve.analysis.methods import Approach, approach_for
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import stream
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Noise
 from flowcarve.inference.methods import Scanning
 from flowcarve.selection.base import Procedure, Setting
+from flowcarve.selection.event import Watched
 from flowcarve.selection.kept import kept_columns, with_kept
-from flowcarve.selection.responsive import Watched
 
 MOST_TERMS = 1_000
 MOST_TERMS_IN_A_FLOW = 50

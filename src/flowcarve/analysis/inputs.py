@@ -10,11 +10,10 @@ from scipy import sparse
 
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.data.coded import Coded
 from flowcarve.data.dataset import Data, Response
 from flowcarve.data.encoding import Encoded, check_labels, encode
 from flowcarve.data.frames import is_polars, to_pandas
-from flowcarve.data.inputs import Inputs
+from flowcarve.data.inputs import Coded, Inputs
 from flowcarve.data.limits import check_size
 from flowcarve.data.response import GivenResponse
 from flowcarve.data.suspects import missing_codes, suspects

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, spans, standardise
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.data.encoding import Term
 from flowcarve.selection.base import Setting
 

@@ -9,12 +9,12 @@ from flowcarve.core.arrays import Floats, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
+from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.groups import RankTest, RayTest
 from flowcarve.inference.methods import Method, Probing, Scanning, can_scan
-from flowcarve.inference.precision import Precision
 from flowcarve.models.base import Model
 from flowcarve.models.protocols import Exact, Mover, Nulls, Simulator
-from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.event import Event
 
 MAX_PROBES = 20  # by default, times the recipe's probes

@@ -12,10 +12,9 @@ from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.summary import summary
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
-from flowcarve.inference.joint import JointSet
+from flowcarve.inference.joint import JointSet, Widening
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
-from flowcarve.inference.widening import Widening
 from flowcarve.io import storage
 from flowcarve.io.storage import PathLike
 

@@ -6,20 +6,19 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from flowcarve.analysis.choosing import select
-from flowcarve.analysis.coefficients import coefficient_table
 from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import table_of
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.progress import announce, progress_bar
 from flowcarve.analysis.result import Result
-from flowcarve.analysis.terms import with_terms
+from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import stream
 from flowcarve.data.inputs import Inputs
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.table import COLUMNS
 from flowcarve.selection.base import Procedure
-from flowcarve.selection.responsive import FIXED_CHOICE, IGNORES_Y
+from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
 
 
 def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:

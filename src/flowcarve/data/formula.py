@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from flowcarve.data.coded import Coded
 from flowcarve.data.encoding import check_complete, encode
 from flowcarve.data.formula_matrix import evaluate
 from flowcarve.data.formula_text import (
@@ -19,6 +18,7 @@ from flowcarve.data.formula_text import (
     named,
     terms_only,
 )
+from flowcarve.data.inputs import Coded
 from flowcarve.data.response import TRIALS
 from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError

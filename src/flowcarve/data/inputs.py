@@ -8,8 +8,10 @@ import pandas as pd
 
 from flowcarve.core.arrays import Floats
 from flowcarve.data.dataset import Data
-from flowcarve.data.encoding import Encoded, TextColumn
+from flowcarve.data.encoding import Encoded, Term, TextColumn, encode
 from flowcarve.data.frames import rows_like, series_like
+from flowcarve.data.suspects import suspects
+from flowcarve.errors import FlowcarveError
 
 
 @dataclass(frozen=True)
@@ -50,3 +52,28 @@ class Inputs:
 
 def _plain(response: Any) -> np.ndarray:
     return np.asarray(response, dtype=float if len(response.shape) == 2 else None)
+
+
+@dataclass(frozen=True)
+class Coded:
+    """`terms` has an entry for each column of `frame`, which is what a user's selector gets."""
+
+    frame: pd.DataFrame
+    terms: tuple[Term, ...]
+    text_columns: tuple[TextColumn, ...] = ()
+    notes: tuple[str, ...] = ()
+    lines: pd.Index | None = None  # of a file, for each row: an error in the response gives them
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Coded":
+        """Text becomes indicators. Missing values stay, for a selector that fills them."""
+        encoded = encode(table)
+        for j, problem in encoded.problems.items():
+            if j not in encoded.known or j not in encoded.sources:
+                raise FlowcarveError(problem)
+        frame = pd.DataFrame(encoded.matrix, table.index, list(encoded.names))
+        for j, known in encoded.known.items():
+            frame.iloc[~known, encoded.sources == j] = np.nan
+        terms = tuple(encoded.terms[j] for j in encoded.sources)
+        notes = (*encoded.notes, *suspects(table))
+        return cls(frame, terms, tuple(encoded.text_columns.values()), notes)

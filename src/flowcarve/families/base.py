@@ -7,14 +7,13 @@ from math import inf
 from typing import TYPE_CHECKING, ClassVar
 
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.data.dataset import Data, Response
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Data, Design, Response
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 from flowcarve.models.sandwich import Covariance
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener, Stepper
 from flowcarve.solvers.folds import Folds
-from flowcarve.solvers.screening import FScreener
+from flowcarve.solvers.least_squares import FScreener
 
 if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.data.response import GivenResponse

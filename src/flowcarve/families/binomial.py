@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.dataset import Response
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design, Response
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.models.base import Model

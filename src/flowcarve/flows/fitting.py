@@ -10,8 +10,7 @@ from flowcarve.core.progress import Progress, silent
 from flowcarve.flows.diagnostics import Diagnostics, diagnose
 from flowcarve.flows.recipes import Recipe
 from flowcarve.sampling.choice import draw
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import Around, AtNull, Proposal
+from flowcarve.sampling.proposals import Around, AtNull, Problem, Proposal
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:

@@ -1,6 +1,8 @@
 """Train many flows under a Lightning Trainer, in stacks of one architecture."""
 
 import logging
+import signal
+import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,14 +12,13 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
-from pytorch_lightning import Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from flowcarve.core.arrays import stream
 from flowcarve.flows.flow import Flow, Scaling, as_stack, one_thread
 from flowcarve.flows.module import Batch, FlowStack
 from flowcarve.flows.recipes import Recipe
-from flowcarve.flows.signals import callers_signals
 from flowcarve.flows.stack import Architecture
 from flowcarve.sampling.samples import Samples
 
@@ -121,3 +122,38 @@ def _quiet() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+class CallersSignals(Callback):
+    """Puts the caller's handlers back as soon as the Trainer has installed its own, which would
+    turn SIGTERM into an exit with status 0, and leave Ctrl-C ignored after its first use.
+    """
+
+    def __init__(self) -> None:
+        in_main = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGTERM, signal.SIGINT) if in_main else ()
+        self.handlers = {number: signal.getsignal(number) for number in numbers}
+
+    def restore(self) -> None:
+        for number, handler in self.handlers.items():
+            if handler is not None:
+                signal.signal(number, handler)
+
+    def on_sanity_check_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.restore()
+        if trainer.received_sigterm:  # in the moment that Lightning's handler was in place
+            signal.raise_signal(signal.SIGTERM)
+
+
+@contextmanager
+def callers_signals() -> Iterator[CallersSignals]:
+    """Give the callback to a Trainer that is fitted inside the block."""
+    signals = CallersSignals()
+    try:
+        yield signals
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise stop.__context__ from None
+        raise
+    finally:
+        signals.restore()

@@ -16,7 +16,6 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.inference.law import UNSELECTED, LineLaw, cell_masses, log_sum, midpoints
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import Prober
 from flowcarve.inference.smoothing import Tally, kernel, normal_blur
 from flowcarve.inference.student import studentised
@@ -24,6 +23,8 @@ from flowcarve.inference.weights import Pilot, Weight, carrier_law, weigh
 from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
 
+SMALLEST_P = 0.05  # below this, the error allowed no longer shrinks
+FINEST = 1e-9  # no number of probes reaches this tolerance, and a finer one would overflow
 FIRST_PROBES = 600
 FEWEST_PROBES = 1_500  # in the second stage
 SURVEY_HITS = 30  # near the estimate, before a survey is believed
@@ -33,6 +34,23 @@ EVEN_SHARE = 0.35  # of the probes go where they would without a survey, which c
 SURVEY_BANDWIDTH = 0.2
 LARGEST_LOG_GAIN = 15.0
 LEVEL = 0.95  # of the ends aimed at. It is fixed, so that no p-value depends on the user's level.
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The arguments of `infer` that have these names."""
+
+    tolerance: float = 0.02
+    max_probes: int = 200_000  # for one term
+
+    def limit(self, p_value: float) -> float:
+        """The largest standard error allowed."""
+        return float(max(self.tolerance, FINEST) * max(p_value, SMALLEST_P) ** 0.5)
+
+    @property
+    def draws(self) -> float:
+        """Among this many, a rank has about that error."""
+        return self.limit(1.0) ** -2
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
+from flowcarve.inference.direct import PRECISION, Scan
 from flowcarve.inference.law import FARTHEST, UNSELECTED, cell_masses, log_sum, scan_points
-from flowcarve.inference.scan import PRECISION, Scan
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import Weight
 from flowcarve.models.base import Line

@@ -4,21 +4,106 @@ Given the residual and the other coefficients, the estimate is a normal truncate
 (Lee, Sun, Sun and Taylor, 2016). They are found by calling the selector, so any selector will do.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
-from flowcarve.inference.scan import PRECISION, Scan
+from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
+from flowcarve.selection.base import UNREPEATABLE
 from flowcarve.selection.event import Event
 
+PRECISION = 1e-10  # no boundary is placed more closely
+TIED = 1e-7  # one this near the observed point passes through it, but for rounding
+REPEATS = 12  # calls that check a user's selector for randomness
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null
 REACH = 8.0
 GROWTH = 1.05  # further out, none wider than 5% of its distance
 NEGLIGIBLE = np.log(1e-10)
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`points` rise, and include the observed one, 0. Those `chosen` select its model."""
+
+    event: Event
+    line: Line
+    points: Floats
+    chosen: Bools
+
+    @classmethod
+    def start(cls, event: Event, line: Line) -> "Scan":
+        return cls(event, line, np.zeros(1), np.ones(1, dtype=bool))
+
+    @property
+    def calls(self) -> int:
+        return len(self.points) - 1
+
+    @property
+    def changes(self) -> Ints:
+        """The points after which the answer changes."""
+        return np.flatnonzero(self.chosen[:-1] != self.chosen[1:])
+
+    @property
+    def unchosen_neighbours(self) -> Floats:
+        """Of the two points beside the observed one, those that select another model."""
+        beside = np.searchsorted(self.points, 0) + np.array([-1, 1])
+        return self.points[beside[~self.chosen[beside]]]
+
+    def asked(self, new: Floats, rng: Rng) -> "Scan":
+        if not len(new := np.setdiff1d(new, self.points)):
+            return self
+        points = np.concatenate([self.points, new])
+        chosen = np.concatenate([self.chosen, self.event.along(self.line, new, rng)[0]])
+        order = np.argsort(points)
+        return replace(self, points=points[order], chosen=chosen[order])
+
+    def law(self, lean: int = 0) -> LineLaw:
+        """Each boundary is put in the middle of its gap.
+
+        With a `lean` of 1 it is at the end that gives most mass above 0, and with -1, below.
+        """
+        low, high = self.points[self.changes], self.points[self.changes + 1]
+        upwards = np.where(self.chosen[self.changes] == (low >= 0), lean, -lean)
+        boundaries = (low + high) / 2 + upwards * (high - low) / 2
+        edges = np.concatenate([[-np.inf], boundaries, [np.inf]])
+        law = LineLaw(edges, np.where(self.chosen[np.append(0, self.changes + 1)], 0.0, -np.inf))
+        edges = np.union1d(edges, [0.0])
+        return studentised(LineLaw(edges, law.at(edges[:-1])), self.line.model.freedom)
+
+    def error(self, answer: Callable[[LineLaw], float]) -> float:
+        """The standard error of an answer, if it may be anywhere that the gaps allow."""
+        return abs(answer(self.law(1)) - answer(self.law(-1))) / 12**0.5
+
+    def check_room(self) -> None:
+        """A boundary at the observed point is a tie. One on each side leaves no region at all."""
+        closed = np.unique(np.sign(self.points[~self.chosen & (np.abs(self.points) < TIED)]))
+        if len(closed) == 2 and self.event.selector.may_build_from_y:
+            raise FlowcarveError(
+                f"The selection changes as soon as the coefficient of {self.line.name} moves, so "
+                "it has no selective law. Does the selector use randomness, ties, or features "
+                "built from y?"
+            )
+        if len(closed):
+            raise TieError(
+                "a tie decided the selection, which leaves no evidence on this term: select the "
+                "tied terms too, or use randomize"
+            )
+
+    def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:
+        """Randomness shows most near a boundary: repeat the closest calls that rounding spares."""
+        points, boundaries = self.points, self.points[self.changes]
+        if self.event.selector.batched or not len(boundaries):
+            return
+        distance = np.abs(points[:, None] - boundaries).min(axis=1)
+        again = np.argsort(np.where(distance > 1e-6 * (1 + np.abs(points)), distance, np.inf))
+        again = again[:repeats]
+        if (self.event.along(self.line, points[again], rng)[0] != self.chosen[again]).any():
+            raise FlowcarveError(UNREPEATABLE)
 
 
 def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:

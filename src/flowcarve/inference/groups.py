@@ -11,11 +11,11 @@ from flowcarve.core.arrays import stream
 from flowcarve.core.progress import Progress
 from flowcarve.flows.fitting import Task
 from flowcarve.inference import null_laws
+from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.coarse import Coarse
 from flowcarve.inference.law import LineLaw, log_sum
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.null_laws import NullLaw
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.pullback import global_test, null_task, plain_rank
 from flowcarve.models.base import Target
 from flowcarve.models.protocols import Exact, Nulls

@@ -12,11 +12,10 @@ from flowcarve.core.progress import SURVEY, Progress
 from flowcarve.core.threads import in_threads
 from flowcarve.errors import RareSelectionError
 from flowcarve.flows.fitting import FittedFlow
-from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Survey
+from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Precision, Survey
 from flowcarve.inference.coarse import MOST_CALLS, coarse_weight
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import LineLaw, midpoints, through
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.probes import ESTIMATE_VARIANCE, grid
 from flowcarve.inference.student import studentised
 from flowcarve.inference.tilting import flow_weight

@@ -16,8 +16,7 @@ from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import FlowcarveError, RareSelectionError
 from flowcarve.models.base import Model
 from flowcarve.sampling import chains
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import At
+from flowcarve.sampling.proposals import At, Problem
 
 MOST_ROUNDS = 25
 SEARCH_SHARE = 0.25  # of the last round's selector calls, in each round before it

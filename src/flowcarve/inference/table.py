@@ -12,10 +12,10 @@ from flowcarve.core import lengths
 from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import FittedFlow
+from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.coarse import Coarse
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.methods import Method, line_stream
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.weights import Weight
 from flowcarve.models.base import Line
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.data.coded import Coded
 from flowcarve.data.formula import Built, Formula
 from flowcarve.data.formula_text import made_factors
+from flowcarve.data.inputs import Coded
 from flowcarve.data.limits import check_size
 from flowcarve.data.response import as_truth
 from flowcarve.data.text import MISSING

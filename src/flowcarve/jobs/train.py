@@ -14,7 +14,7 @@ from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Shard
 from flowcarve.jobs.shards import load_samples
 from flowcarve.sampling.samples import Samples
-from flowcarve.tracking.curves import log_curves
+from flowcarve.tracking.records import log_curves
 
 
 def run(job: Job[Shard]) -> None:

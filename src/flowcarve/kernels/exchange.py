@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from flowcarve.kernels.algebra import product, vector
+from flowcarve.kernels.algebra import product, sigmoid, vector
 from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.logit import sigmoid
 from flowcarve.kernels.packs import packs, zero
 
 

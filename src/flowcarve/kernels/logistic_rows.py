@@ -4,9 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.kernels.algebra import four_from, four_sums, matrix, product, used, vector
+from flowcarve.kernels.algebra import (
+    four_from,
+    four_sums,
+    log_loss,
+    matrix,
+    product,
+    sigmoid,
+    used,
+    vector,
+)
 from flowcarve.kernels.lanes import internal
-from flowcarve.kernels.logit import log_loss, sigmoid
 from flowcarve.kernels.packs import Pack, Packs, some, where, zero
 
 MOST_HALVINGS = 20

@@ -2,9 +2,18 @@
 
 import numpy as np
 
-from flowcarve.kernels.algebra import add_multiple, dot, matrix, product, solve, used, vector
+from flowcarve.kernels.algebra import (
+    add_multiple,
+    dot,
+    log_loss,
+    matrix,
+    product,
+    sigmoid,
+    solve,
+    used,
+    vector,
+)
 from flowcarve.kernels.lanes import internal, kernel
-from flowcarve.kernels.logit import log_loss, sigmoid
 from flowcarve.kernels.packs import LANES, Pack, Packs, double, packs, some, where, zero
 
 MOST_STEPS = 40

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.kernels.draws import poisson_quantiles
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.base import Line
 from flowcarve.models.estimate import Estimate, estimate
-from flowcarve.models.lattice import lattice_steps
+from flowcarve.models.profiled import lattice_steps
 from flowcarve.models.steered import Respond, Steered
 from flowcarve.solvers.likelihood import Observed
 

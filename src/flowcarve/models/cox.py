@@ -12,7 +12,7 @@ To deal them out, each row gets two exponential clocks, whose rates are its two 
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
-from flowcarve.data.design import Design, factorise
+from flowcarve.data.dataset import Design, factorise
 from flowcarve.kernels.draws import deal
 from flowcarve.kernels.likelihoods import COX, Likelihood
 from flowcarve.models.estimate import estimate

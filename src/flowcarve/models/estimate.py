@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, standardise, with_intercept
-from flowcarve.data.design import Design, factorise
+from flowcarve.data.dataset import Design, factorise
 from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.solvers.likelihood import Observed, best_predictor
 from flowcarve.solvers.newton import LogLikelihood, maximise

@@ -7,14 +7,13 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, project_out, with_intercept
-from flowcarve.data.design import Design, factorise
+from flowcarve.data.dataset import Design, factorise
 from flowcarve.errors import SeparationError
 from flowcarve.kernels.exchange import condition, conditioned_draws
 from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
-from flowcarve.models.lattice import lattice_steps
-from flowcarve.models.profiled import Profiled, Reduced
+from flowcarve.models.profiled import Profiled, Reduced, lattice_steps
 from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.protocols import Moves, Null
 from flowcarve.solvers.logistic_fit import Bernoulli, separated, separating_columns

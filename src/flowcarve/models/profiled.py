@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+from scipy.linalg import solve_triangular
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
@@ -96,3 +97,23 @@ class Profiled(Mover, Nulls):
             return s
         step = np.abs(self.lattice[line.target.contrast != 0] @ line.direction).sum()
         return s + step * rng.uniform(-0.5, 0.5, len(s))
+
+
+def lattice_steps(Z: Floats, root: Floats) -> Floats:
+    """Row j is the change in the whitened statistic for one step of column j's sum, or else 0.
+
+    Z includes any intercept, and `root` is as in `Model`. The sum of a discrete response, and its
+    sum in each of a column's two groups, lie on a lattice. A flow needs them spread between its
+    points, and so does the smoothing of probes. No step may depend on a column's origin. So a step
+    in one of those sums takes the other columns' statistics with it, by their regression on the
+    sums, and a step in the total takes them all.
+    """
+    low, high = Z.min(axis=0), Z.max(axis=0)
+    on_lattice = ((low == Z) | (high == Z)).all(axis=0)
+    steps = np.zeros_like(root)
+    if on_lattice.any():
+        Q, R = np.linalg.qr(root[:, on_lattice])
+        steps[on_lattice] = (high - low)[on_lattice, None] * solve_triangular(R, Q.T)
+    for j in np.flatnonzero(low == high):
+        steps[j] = high[j] * root[:, j] / (root[:, j] @ root[:, j])
+    return steps

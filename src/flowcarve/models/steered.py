@@ -17,10 +17,9 @@ from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.base import Line, Target
-from flowcarve.models.bend import MOST_CURVATURE, Bend
 from flowcarve.models.estimate import Estimate
 from flowcarve.models.profiled import FEW_EVENTS, Profiled, Reduced
-from flowcarve.models.profiles import ProfiledLine
+from flowcarve.models.profiles import MOST_CURVATURE, Bend, ProfiledLine
 from flowcarve.models.protocols import Moves, Null
 from flowcarve.solvers.likelihood import residuals
 

@@ -20,8 +20,7 @@ from flowcarve.core.arrays import Floats, Rng
 from flowcarve.core.progress import Progress, silent
 from flowcarve.core.threads import in_threads
 from flowcarve.models.protocols import Mover, Moves, Null
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull, Proposal
+from flowcarve.sampling.proposals import AtNull, Problem, Proposal
 from flowcarve.sampling.samples import Plan, Samples
 
 T = TypeVar("T")

@@ -4,8 +4,7 @@ from flowcarve.core.arrays import stream
 from flowcarve.core.progress import Progress, silent
 from flowcarve.errors import RareSelectionError
 from flowcarve.sampling import chains, rejection
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import Proposal
+from flowcarve.sampling.proposals import Problem, Proposal
 from flowcarve.sampling.samples import Plan, Samples
 
 SAMPLERS = ("auto", "rejection", "chains")

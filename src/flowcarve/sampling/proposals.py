@@ -1,4 +1,4 @@
-"""Where theta comes from, and the law of a response at it before any selection."""
+"""What is sampled: where theta comes from, a response's law at it, and the event."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,8 +8,18 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.models.protocols import Mover, Moves, Null, Simulator
 from flowcarve.sampling.samples import Plan
+from flowcarve.selection.event import Event
 
 COVERING_TRIES = 20
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`seen` is the response that the selector saw. Only chains need it, to start from."""
+
+    model: Simulator
+    event: Event
+    seen: Floats | None = None
 
 
 class Proposal(ABC):

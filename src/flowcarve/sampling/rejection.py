@@ -9,8 +9,7 @@ import numpy as np
 from flowcarve.core.arrays import Rng, batches
 from flowcarve.core.progress import Progress, silent
 from flowcarve.errors import RareSelectionError
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import Proposal
+from flowcarve.sampling.proposals import Problem, Proposal
 from flowcarve.sampling.samples import Plan, Samples
 
 FEWEST = 200  # accepted draws below which no flow is trained

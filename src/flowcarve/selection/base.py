@@ -12,7 +12,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, with_intercept
 from flowcarve.core.checks import check_whole
-from flowcarve.data.design import Design, factorise
+from flowcarve.data.dataset import Design, factorise
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.solvers.folds import Folds

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Call

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Bools
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Setting

@@ -12,7 +12,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.checks import check_among, check_between, check_whole
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Setting
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds

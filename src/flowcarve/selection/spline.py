@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.checks import check_whole
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.selection.base import Procedure, Selector, Setting

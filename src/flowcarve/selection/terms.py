@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.data.encoding import Term
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Selector, Setting

@@ -1,4 +1,4 @@
-"""Cross-validated errors and F-tests of least squares, for a batch of responses.
+"""Cross-validated errors, F-tests and screening by least squares, for a batch of responses.
 
 With Q an orthonormal basis, s_f = Q_f' y_f the scores of fold f and G_f = Q_f' Q_f, the fit to the
 other folds is b = (I - G_f)^-1 (s - s_f). Its test error is |y_f|^2 + b' G_f b - 2 b' s_f.
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, less_mean, with_intercept
+from flowcarve.core.arrays import Floats, Ints, less_mean, project_out, with_intercept
 from flowcarve.solvers.folds import Folds, plain_folds
 
 
@@ -51,3 +51,23 @@ class FTests:
         residual = Y - scores @ self.basis.T
         variance = np.einsum("bn,bn->b", residual, residual) / self.freedom
         return scores[:, self.first :] ** 2 / variance[:, None]
+
+
+class FScreener:
+    """A `Screener`: the F-test of each term. The columns are as in `solvers.stepwise`."""
+
+    def __init__(self, X: Floats, fixed: Floats, starts: Ints) -> None:
+        self.fixed, self.starts, self.sizes = fixed, starts, np.diff(starts)
+        blocks = np.split(X, starts[1:-1], axis=1)
+        self.bases = np.hstack([np.linalg.qr(Z)[0] if Z.shape[1] > 1 else Z for Z in blocks])
+
+    def __call__(self, Y: Floats) -> Floats:
+        strength = np.add.reduceat((Y @ self.bases) ** 2, self.starts[:-1], axis=1)
+        if not np.ptp(self.sizes):
+            return -strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300)
+        from flowcarve.kernels.steps import log_f_tails  # numba is slow to import
+
+        total = (project_out(Y.T, self.fixed) ** 2).sum(axis=0)
+        shares = np.minimum(strength / np.maximum(total[:, None], 1e-300), 1 - 1e-15)
+        freedom = max(len(self.fixed) - self.fixed.shape[1], self.sizes.max() + 1)
+        return log_f_tails(-np.log1p(-shares), self.sizes, float(freedom))

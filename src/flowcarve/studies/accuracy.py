@@ -16,8 +16,7 @@ from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
 from flowcarve.models.base import Line
 from flowcarve.models.gaussian import linear_model
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import Around
+from flowcarve.sampling.proposals import Around, Problem
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
 from flowcarve.studies.authors import AuthorsLaw
@@ -25,7 +24,7 @@ from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study, StudySett
 from flowcarve.studies.lasso import LassoStudy, SamePenalty, Stages
 from flowcarve.studies.linear import best_fit, respond
 from flowcarve.studies.polynomial import PolynomialStudy
-from flowcarve.studies.probing import method_for
+from flowcarve.studies.scoring import method_for
 
 CUT, EFFECT = 2.0, 1.0  # thresholding: y ~ N(EFFECT, 1) is selected beyond CUT
 REFERENCE_PROBES = 40_000

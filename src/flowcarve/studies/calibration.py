@@ -17,15 +17,15 @@ from sklearn.preprocessing import StandardScaler
 from flowcarve.analysis.choosing import Selected, select
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_procedure
-from flowcarve.analysis.terms import group_test
+from flowcarve.analysis.tables import group_test
 from flowcarve.api import infer
 from flowcarve.core.arrays import Bools, Floats, seed_for, standardise, stream
 from flowcarve.core.lengths import tail
 from flowcarve.core.progress import silent
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
+from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.joint import JointSet, joint_task
-from flowcarve.inference.precision import Precision
 from flowcarve.inference.table import row_of
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.lasso import Lasso, LassoCV

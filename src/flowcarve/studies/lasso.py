@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Rng
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.flows.fitting import Task
 from flowcarve.inference.law import LineLaw
-from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.event import Event
 from flowcarve.selection.lasso import LassoSupport
 from flowcarve.solvers.base import Penalty

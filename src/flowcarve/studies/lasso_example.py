@@ -11,7 +11,7 @@ from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.law import LineLaw
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row
 from flowcarve.studies.lasso import LassoStudy, Stages
-from flowcarve.studies.probing import method_for
+from flowcarve.studies.scoring import method_for
 
 
 class LassoExample(LassoStudy):

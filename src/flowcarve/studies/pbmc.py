@@ -13,15 +13,14 @@ from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import answer, row_of
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.protocols import Null
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.event import Event
 from flowcarve.selection.pcr import ComponentCount, components
 from flowcarve.solvers.folds import StratifiedFolds, check_class_sizes
 from flowcarve.solvers.logistic_loss import LogisticLoss
 from flowcarve.studies.authors import AuthorsLaw
 from flowcarve.studies.base import LEVEL, Fits, Replicate, Row, Study
-from flowcarve.studies.probing import method_for
+from flowcarve.studies.scoring import method_for
 
 MOST_COMPONENTS = 8
 FOLDS = 5

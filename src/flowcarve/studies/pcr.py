@@ -10,8 +10,7 @@ from flowcarve.flows.fitting import Task
 from flowcarve.kernels.lanczos import fold_scores
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.protocols import Null
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.event import Event
 from flowcarve.selection.pcr import ComponentCount, components
 from flowcarve.solvers.folds import StratifiedFolds

@@ -12,8 +12,7 @@ from flowcarve.flows.diagnostics import inside
 from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.inference.pullback import rank
 from flowcarve.models.gaussian import Gaussian, linear_model
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import At
+from flowcarve.sampling.proposals import At, Problem
 from flowcarve.sampling.rejection import sample
 from flowcarve.selection.event import Event
 from flowcarve.selection.polynomial import Degree

@@ -1,6 +1,7 @@
 """Rows of per-replicate results. A method that fails gives a row that says so."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
 
 from flowcarve.core.arrays import Floats, Rng
@@ -8,13 +9,42 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import UNSELECTED, LineLaw
+from flowcarve.inference.methods import Method, Probing, Scanning, can_scan
+from flowcarve.inference.probes import FEWEST_HITS, Prober
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import answer
-from flowcarve.models.base import Model
+from flowcarve.inference.weights import Pilot, Weight, weigh
+from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Null
-from flowcarve.sampling.problem import Problem
+from flowcarve.sampling.proposals import Problem
 from flowcarve.studies.base import LEVEL, Fits, Row
-from flowcarve.studies.probing import method_for
+
+HITS_PER_PROBE = 1 / 20
+MOST_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Rounds(Method):
+    """Rounds of `budget` calls until HITS_PER_PROBE of a round have hit, and not to a tolerance."""
+
+    budget: int = 0
+
+    def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
+        prober = Prober(self.event, line)
+        counts = prober.ask(self.budget, rng)
+        for _ in range(MOST_ROUNDS - 1):
+            if counts.hits_near_estimate >= max(HITS_PER_PROBE * self.budget, FEWEST_HITS):
+                break
+            counts += prober.ask(self.budget, rng)
+        prober.check_hits(counts)
+        return weigh(line, counts, rng, pilot)
+
+
+def method_for(problem: Problem, budget: int | None = None) -> Method:
+    """A scan where it is exact. Without a `budget`, probes reach the default tolerance."""
+    if can_scan(problem.model, problem.event):
+        return Scanning(problem.event)
+    return Probing(problem.event) if budget is None else Rounds(problem.event, budget=budget)
 
 
 def guarded(methods: Sequence[str], kind: str, rows: Callable[[], Iterator[Row]]) -> list[Row]:

@@ -10,8 +10,7 @@ from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.inference.pullback import plain_rank
 from flowcarve.models.gaussian import Gaussian
-from flowcarve.sampling.problem import Problem
-from flowcarve.sampling.proposals import AtNull
+from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.event import Event
 from flowcarve.selection.spline import KnotCount, natural_basis
 from flowcarve.solvers.folds import Folds

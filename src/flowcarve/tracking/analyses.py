@@ -14,8 +14,7 @@ from flowcarve.analysis.result import Result
 from flowcarve.io.storage import PathLike
 from flowcarve.io.text_tables import write_csv
 from flowcarve.tracking.courier import deliver
-from flowcarve.tracking.curves import log_curves
-from flowcarve.tracking.records import Record, recording
+from flowcarve.tracking.records import Record, log_curves, recording
 
 PARAMS = "method", "event", "sigma", "randomize", "rows", "columns", "robust"
 

@@ -10,13 +10,16 @@ import shutil
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, SupportsFloat
 
+import numpy as np
+
 from flowcarve.errors import FlowcarveError
+from flowcarve.flows.history import History
 from flowcarve.io.storage import FORMAT_VERSION, write_text
 
 
@@ -106,3 +109,15 @@ def _best_effort() -> Iterator[None]:
         yield
     except OSError as error:
         print(f"flowcarve: this job's record could not be written: {error}", file=sys.stderr)
+
+
+def log_curves(record: Record, histories: Sequence[History], prefix: str = "") -> None:
+    """The mean curves and checkpoint of flows that share a schedule."""
+    for name in ("train_loss", "val_loss"):
+        curve = np.mean([getattr(history, name) for history in histories], axis=0)
+        for step, loss in zip(histories[0].steps, curve, strict=True):
+            if step or name == "val_loss":  # nothing has been trained on at step 0
+                record.log({prefix + name: loss}, step)
+    record.log({prefix + "best_step": np.mean([each.best_step for each in histories])})
+    record.log({prefix + "best_val_loss": np.mean([np.nanmin(h.val_loss) for h in histories])})
+    record.log({prefix + "divergences": sum(len(each.divergences) for each in histories)})

@@ -13,7 +13,7 @@ import pandas as pd
 from sklearn import config_context
 
 from flowcarve.core.arrays import Bools, Floats, Ints
-from flowcarve.data.design import Design
+from flowcarve.data.dataset import Design
 from flowcarve.data.encoding import encode
 from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs

@@ -20,8 +20,7 @@ from flowcarve.core.arrays import Bools, Floats, stream
 from flowcarve.data.limits import MOST_VALUES
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.features import UNNAMED, Features
-from flowcarve.selection.users.frozen import check_not_frozen
-from flowcarve.selection.users.parts import count_without_y, parts
+from flowcarve.selection.users.parts import check_not_frozen, count_without_y, parts
 
 # Wrappers that hand X unchanged to the fitted estimators in this attribute.
 WRAPPERS = {
