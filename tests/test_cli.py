@@ -142,4 +142,5 @@ def test_installed_outside_the_checkout(folder, source):
     assert done.returncode == 0, done.stderr
     assert str(site / "flowcarve/packaged") in done.stdout + done.stderr
     assert (folder / "results/quick/figures/figure2.png").exists()
+    assert "1 of 1 steps (100%) done" in done.stderr  # progress shows in a file too
     assert "Figures     results/quick/figures" in done.stderr

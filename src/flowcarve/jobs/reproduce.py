@@ -28,7 +28,7 @@ def run(paper: bool, configs: list[Path], cores: str, others: list[str]) -> int:
     given = {argument.partition("=")[0] for argument in others}
     command = [sys.executable, "-m", "snakemake", *others]
     command += ["--snakefile", str(root / "Snakefile"), "--cores", cores]
-    if "--logger" not in given:
+    if "--logger" not in given and sys.stderr.isatty():  # in a file, its bars would show nothing
         command += ["--logger", "rich"]
     if configs:
         command += ["--configfile", *map(str, configs)]
