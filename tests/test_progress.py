@@ -23,3 +23,12 @@ def test_the_time_left_is_said_unless_a_short_survey_would_mislead(
     printed = capsys.readouterr().err.strip()
     assert printed.startswith(said)
     assert bool(printed) == bool(said)
+
+
+def test_a_stage_that_starts_again_starts_its_clock_again(monkeypatch, capsys):
+    monkeypatch.setattr(progress.time, "perf_counter", iter([0, 0, 100, 102]).__next__)
+    with progress.progress_bar(True) as report:
+        for done in (0, 0, 0.1):
+            report("inference", done)
+        monkeypatch.undo()
+    assert "about 18 s to go" in capsys.readouterr().err

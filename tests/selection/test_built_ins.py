@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 import sklearn
 import statsmodels.api as sm
+from responses import draw
 from scipy import special
 from sklearn import linear_model
 from sklearn.metrics import log_loss
@@ -241,3 +242,13 @@ def test_the_largest_penalty_selects_nothing(rng):
     X, Y = rng.standard_normal((60, 8)), coins(rng, np.full(60, 0.5), 64)
     selector = bind(flowcarve.LassoCV(5), X, Y[0], "binomial")
     assert not selector.support(selector.batch(Y), np.zeros(64, int)).any()
+
+
+@pytest.mark.parametrize(
+    ("family", "columns"), [("gaussian", 4), ("gaussian", 90), ("binomial", 4), ("poisson", 4)]
+)
+def test_of_equal_or_opposite_columns_every_lasso_solver_takes_the_first(rng, family, columns):
+    X = rng.standard_normal((120, columns))
+    X[:, 1], X[:, 2] = X[:, 0], -X[:, 0]
+    terms = helpers.selected(X, draw(family, X[:, 0], rng), flowcarve.Lasso(0.1), family)
+    assert {"x0", "x1", "x2"} & set(terms) == {"x0"}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -31,6 +32,9 @@ if sys.orig_argv[-1].endswith("job.py"):
     if fault in ("sampling", "memory"):  # short of memory, the system kills the job alone
         from flowcarve.selection.event import Event
         Event.occurs = kill if fault == "sampling" else lambda *_: signal.raise_signal(9)
+    if fault == "interrupt":
+        from flowcarve.selection.event import Event
+        Event.occurs = lambda *_: signal.raise_signal(signal.SIGINT)
     if fault == "training":
         def hook(event, args):
             if event == "tempfile.mkdtemp" and "flowcarve.flows.module" in sys.modules:
@@ -109,29 +113,48 @@ def test_kills_and_a_full_disk_lose_no_finished_work(tmp_path, undisturbed):
     assert statuses == ["FINISHED"] * 5 + ["KILLED"] * 3
 
 
-def test_the_progress_display_says_that_a_job_was_killed(tmp_path):
-    output, code = sabotaged(tmp_path, "memory", "--logger", "rich")
+@pytest.fixture(scope="module")
+def _selected_once(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("selected")
+    snakemake(folder, CONFIG, f"{SHARD}/selected.zip")
+    return folder
+
+
+@pytest.fixture
+def selected(_selected_once, tmp_path):
+    """A copy of a run that has finished its first job."""
+    return shutil.copytree(_selected_once, tmp_path / "run")
+
+
+def test_a_killed_run_resumes_and_repeats_no_finished_job(selected):
+    output, code = sabotaged(selected, "writing")
+    assert code == -signal.SIGKILL, output
+    paths = [selected / SHARD / f"{name}.zip" for name in ("selected", "samples", "flows")]
+    finished = [path.stat().st_mtime_ns for path in paths]
+    assert not (selected / SHARD / "rows.zip").exists()
+    snakemake(selected, CONFIG, TARGET)
+    assert (selected / TARGET).read_text().count("flow") > 3
+    assert [path.stat().st_mtime_ns for path in paths] == finished
+    assert not list(selected.rglob("*.part*"))
+    statuses = sorted(run.info.status for run in runs(f"sqlite:///{selected}/out/mlflow.db")[1])
+    assert statuses == ["FINISHED"] * 5 + ["KILLED"]
+
+
+@pytest.mark.parametrize("fault", ["memory", "interrupt"])
+def test_the_progress_display_says_that_a_job_was_stopped(selected, fault):
+    output, code = sabotaged(selected, fault, "--logger", "rich")
     assert code == 1
     assert "interrupted or killed" in output
     assert "Traceback" not in output
 
 
 @pytest.mark.parametrize("foreign", [False, True])
-def test_a_damaged_intermediate_file_is_named(tmp_path, foreign):
-    snakemake(tmp_path, CONFIG, f"{SHARD}/selected.zip")
-    path = tmp_path / SHARD / "selected.zip"
+def test_a_damaged_intermediate_file_is_named(selected, foreign):
+    path, other = selected / SHARD / "selected.zip", "other/work/polynomial/0/selected.zip"
     if foreign:  # a sound file of the right kind, from a run with another seed
-        snakemake(
-            tmp_path,
-            CONFIG | {"outdir": "other", "seed": 1},
-            "other/work/polynomial/0/selected.zip",
-        )
-    path.write_bytes(
-        (tmp_path / "other/work/polynomial/0/selected.zip").read_bytes()
-        if foreign
-        else path.read_bytes()[:200]
-    )
-    output = snakemake(tmp_path, CONFIG, TARGET, ok=False)
+        snakemake(selected, CONFIG | {"outdir": "other", "seed": 1}, other)
+    path.write_bytes((selected / other).read_bytes() if foreign else path.read_bytes()[:200])
+    output = snakemake(selected, CONFIG, TARGET, ok=False)
     assert f"{SHARD}/selected.zip {'belongs to another' if foreign else 'is truncated'}" in output
 
 
