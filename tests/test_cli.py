@@ -128,8 +128,9 @@ def test_installed_outside_the_checkout(folder, source):
         check=True,
     )
     shutil.rmtree(copy)
+    selector = "lasso-cv" if source == "wheel" else "screen(k=1)"  # compile in one of them
     env, program = os.environ | {"PYTHONPATH": str(site)}, [site / "bin/flowcarve"]
-    assert "bmi" in run(folder, *INFER, program=program, env=env).stdout
+    assert "bmi" in run(folder, *INFER[:-1], selector, program=program, env=env).stdout
     done = run(
         folder,
         "reproduce",

@@ -7,12 +7,11 @@ from helpers import one_number
 from scipy import stats
 from zuko.transforms import MonotonicRQSTransform
 
-from flowcarve.flows import spline
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.flow import STORED, Flow, Scaling
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.flows.stack import Architecture
+from flowcarve.flows.stack import BOUND, NARROWEST, UNIT, Architecture, spline
 from flowcarve.flows.training import TrainingSet, train
 from flowcarve.io import storage
 from flowcarve.sampling.samples import Samples
@@ -57,15 +56,15 @@ def test_every_flow(rng, tmp_path, name, features, conditional, reference):
 
 def test_spline_is_zukos(rng):
     raw, x = torch.tensor(rng.standard_normal(23)), torch.linspace(-5, 5, 101).double()
-    oracle = MonotonicRQSTransform(raw[:8], raw[8:16], raw[16:], bound=spline.BOUND)
-    sizes = raw[:16].view(2, 8).softmax(1) * (1 - 8 * spline.NARROWEST) + spline.NARROWEST
-    oracle.horizontal, oracle.vertical = spline.BOUND * (
+    oracle = MonotonicRQSTransform(raw[:8], raw[8:16], raw[16:], bound=BOUND)
+    sizes = raw[:16].view(2, 8).softmax(1) * (1 - 8 * NARROWEST) + NARROWEST
+    oracle.horizontal, oracle.vertical = BOUND * (
         2 * torch.nn.functional.pad(sizes.cumsum(1), (1, 0)) - 1
     )
     oracle.derivatives = torch.nn.functional.softplus(
-        torch.nn.functional.pad(raw[16:], (1, 1)) + spline.UNIT
+        torch.nn.functional.pad(raw[16:], (1, 1)) + UNIT
     )
-    ours = spline.spline(x[None, None], raw[None, None, :, None].expand(1, 1, 23, 101))
+    ours = spline(x[None, None], raw[None, None, :, None].expand(1, 1, 23, 101))
     for mine, theirs in zip(ours, oracle.call_and_ladj(x), strict=True):
         assert torch.allclose(mine[0, 0], theirs, atol=1e-9)
 

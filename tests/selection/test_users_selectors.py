@@ -98,7 +98,8 @@ def test_one_lasso_in_many_wrappers(data, name):
     expected = infer(*data, OURS).table
     assert list(expected.term) == ["a", "c"]
     assert expected.p_value[1] > 2 * expected.naive_p_value[1]
-    pd.testing.assert_frame_equal(infer(*data, WAYS[name]).table[SHOWN], expected[SHOWN], atol=1e-5)
+    found = infer(*data, WAYS[name], scan="fine").table
+    pd.testing.assert_frame_equal(found[SHOWN], expected[SHOWN], atol=1e-5)
 
 
 def test_a_tree_uses_the_columns_that_it_splits_on(data):

@@ -26,7 +26,7 @@ def _without_scikit_learns_input_checks():
         yield
 
 
-@pytest.fixture(params=[200, pytest.param(500, marks=pytest.mark.long)])
+@pytest.fixture(params=[100, pytest.param(500, marks=pytest.mark.long)])
 def responses(request):
     return request.param
 

@@ -19,7 +19,7 @@ from flowcarve.io import download, storage
 from flowcarve.io.counts import read_counts
 from flowcarve.jobs import pbmc, preprocess
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.settings import Counts, NoSettings
+from flowcarve.jobs.settings import CellFiles, NoSettings
 from flowcarve.studies import cells
 from flowcarve.tracking.records import Record
 
@@ -143,7 +143,7 @@ def test_pbmc3k_served_as_the_authors_scaled_matrix(real_data, host, tmp_path):
         "label_column": "predicted.celltype.l2",
         "classes": ["B naive", "B memory"],
     }
-    wrong = Counts(**settings | {"authors": authors | {"git_blob": "0" * 40}})
+    wrong = CellFiles(**settings | {"authors": authors | {"git_blob": "0" * 40}})
     with pytest.raises(FlowcarveError, match="not the authors' file"):
         preprocess.run(Job({}, {}, wrong, Record("", ""), 1))
     assert not list((tmp_path / "got").iterdir())
