@@ -49,6 +49,7 @@ def search_all(
     allowed, worth = np.zeros(terms, np.bool_), np.zeros(terms)
     widest = np.diff(search.starts).max()
     block, vector = np.empty((widest, widest)), np.empty(widest)
+    _, slots, own_inverse, _, beta, scores, rests = fit
     for b in range(len(starts)):
         count, active, rss = _start(fit, search.full, inverse, starts[b]), chosen[b], errors[b]
         floor = 1e-14 * rss + 1e-300
@@ -57,7 +58,13 @@ def search_all(
             for t in range(terms):
                 if allowed[t]:
                     first, stop = search.starts[t], search.starts[t + 1]
-                    change = _change(fit, gram, count, first, stop, active[t], block, vector)
+                    if stop - first > 1:
+                        change = _change(fit, gram, count, first, stop, active[t], block, vector)
+                    else:  # the same, without the cost of a call
+                        a = slots[first]
+                        top = beta[a] if active[t] else scores[first]
+                        bottom = own_inverse[a, a] if active[t] else rests[first]
+                        change = top**2 / bottom if bottom > COLLINEAR else -1.0
                     allowed[t] = change >= 0
                     smaller = max(rss if active[t] else rss - change, floor)
                     worth[t] = rows * np.log1p(max(change, 0.0) / smaller)
