@@ -20,7 +20,7 @@ from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.selection.lasso import LassoSupport
 from flowcarve.selection.users.twins import twin_of
 from flowcarve.solvers.base import LassoSolver, Penalty
-from flowcarve.solvers.folds import Folds, plain_folds
+from flowcarve.solvers.folds import Folds, StratifiedFolds, plain_folds
 from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.lasso_squared import GramSolver, squared_solver
@@ -76,7 +76,7 @@ def logistic() -> Rows:
     for job, X, y in [*map(real, available("pima", "birthwt")), cancer, *wide]:
         X, ones = standardise(X), np.ones((len(X), 1))
         Y = np.abs(y - (stream("flips").random((64, len(y))) < 0.02))
-        special = LogisticSolver(X, Folds(10), True, Penalty(X[:, :0]))
+        special = LogisticSolver(X, StratifiedFolds(len(X), 10), True, Penalty(X[:, :0]))
         general = NewtonSolver(Likelihood(LOGISTIC, 0 * ones[:, 0], 0.0), ones, X, Folds(10), 0)
         solver = "logistic, " + ("by matrices" if len(special.columns.pairs) else "by rows")
         yield row(job, solver, Y, choices(X, special), choices(X, general))

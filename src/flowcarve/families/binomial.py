@@ -35,23 +35,27 @@ class BinomialFamily(Family):
         check_class_sizes(self.data.y, count, self.data.response.class_names)
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
-        splits = StratifiedFolds(len(self.data.y), folds.count, folds.shuffle)
+        splits = self._stratified(folds)
         each = [LogisticLoss(Z, np.array([Z.shape[1]]), splits, self.intercept) for Z in designs]
         return lambda Y: np.hstack([loss(Y) for loss in each])
 
     def nested_loss(self, Z: Floats, folds: Folds) -> Loss:
         """With scikit-learn's default ridge penalty, as in the paper's study of components."""
-        splits = StratifiedFolds(len(Z), folds.count, folds.shuffle)
+        splits = self._stratified(folds)
         return LogisticLoss(Z, np.arange(Z.shape[1] + 1), splits, self.intercept, C=1.0)
 
     def nested_tests(self, basis: Floats, alpha: float) -> NestedTests:
         return DevianceDrops(basis, self.intercept, alpha)
 
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
-        return LogisticSolver(X, folds, self.intercept, penalty)
+        splits = self._stratified(folds) if folds else None
+        return LogisticSolver(X, splits, self.intercept, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:
         return NewtonSteps(Likelihood(LOGISTIC, np.zeros(len(X)), 0.0), X, fixed, search)
+
+    def _stratified(self, folds: Folds) -> StratifiedFolds:
+        return StratifiedFolds(len(self.data.y), folds.count, folds.shuffle, self.data.y)
 
 
 FAMILY = BinomialFamily

@@ -15,6 +15,7 @@ from flowcarve.kernels.packs import (
     power_of_two,
     some,
     where,
+    zero,
 )
 
 LOG_2 = float(np.log(2))
@@ -137,9 +138,11 @@ def sigmoid(x: Pack) -> Pack:
 @internal
 def log_loss(logits: Packs, y: Packs, test: Packs, rows: np.ndarray) -> Pack:
     """The sum over those of `rows` that each lane tests, in double precision."""
-    loss, chances = pack(0.0), pack(1.0)
+    loss, chances, tilted = pack(0.0), pack(1.0), zero()
     for count, i in enumerate(rows):
-        chances *= double(where(test[i], sigmoid((2 * y[i] - 1) * logits[i]), 1))
+        nearest = y[i] > 0.5  # a tilted response is not 0 or 1
+        chances *= double(where(test[i], sigmoid((2 * nearest - 1) * logits[i]), 1))
+        tilted += where(test[i], (y[i] - nearest) * logits[i], 0)
         if count % 32 == 31:  # a logarithm is dear, and 32 chances cannot underflow
             loss, chances = loss - np.log(chances), pack(1.0)
-    return loss - np.log(chances)
+    return loss - np.log(chances) - double(tilted)

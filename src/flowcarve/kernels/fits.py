@@ -5,7 +5,6 @@ import numpy as np
 from flowcarve.kernels.lanes import kernel
 from flowcarve.kernels.likelihoods import (
     COUNTS,
-    COX,
     Likelihood,
     Sample,
     arranged,
@@ -115,30 +114,19 @@ def nested_fits(
 
 
 @kernel
-def held_out(
-    likelihood: Likelihood,
-    Xt: np.ndarray,
-    betas: np.ndarray,
-    Y: np.ndarray,
-    train: np.ndarray,
-    test: np.ndarray,
+def deviances_at(
+    likelihood: Likelihood, Xt: np.ndarray, betas: np.ndarray, Y: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """The test rows' deviance at `betas`, shape (responses, models, columns).
-
-    A Cox model's is that of all rows less that of the training rows (Verweij and van Houwelingen,
-    1993), since a few rows alone make poor risk sets.
-    """
-    found, timed = np.empty(betas.shape[:2]), likelihood.kind == COX
+    """Of these rows, at `betas` of shape (responses, models, columns)."""
+    found = np.empty(betas.shape[:2])
     for b in range(len(Y)):
-        scored = sample_of(likelihood, Y[b], np.arange(Y.shape[1]) if timed else test)
-        trained = sample_of(likelihood, Y[b], train if timed else train[:0])
-        own, others, least = arranged(Xt, scored), arranged(Xt, trained), 0.0
+        sample, least = sample_of(likelihood, Y[b], rows), 0.0
+        own = arranged(Xt, sample)
         if likelihood.kind == COUNTS:
-            least = evaluate(scored, np.log(np.maximum(scored.y, 1e-30)) - scored.offset)
+            whole = sample_of(likelihood, np.maximum(Y[b], 0.0), rows)
+            least = evaluate(whole, np.log(np.maximum(whole.y, 1e-30)) - whole.offset)
         for m in range(betas.shape[1]):
-            if timed:
-                least = evaluate(trained, predictor(others, betas[b, m]))
-            found[b, m] = evaluate(scored, predictor(own, betas[b, m])) - least
+            found[b, m] = evaluate(sample, predictor(own, betas[b, m])) - least
     return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from flowcarve.kernels.algebra import add_multiple, matrix, shrunk, solve, used, vector
 from flowcarve.kernels.lanes import inline, internal
-from flowcarve.kernels.logistic_rows import Block, Columns, FoldFit, evaluate, move_anchor, new_fit
+from flowcarve.kernels.logistic_rows import Block, Columns, FoldFit, move_anchor, new_fit, read_rows
 from flowcarve.kernels.newton import pair_sums
 from flowcarve.kernels.packs import Pack, Packs, some, where, zero
 
@@ -80,7 +80,7 @@ def _solve_narrow(
 @internal
 def _solve_wide(columns: Columns, block: Block, fit: FoldFit, bound: Packs, allowed: Pack) -> None:
     moving, admitted = zero() + 1, vector(len(bound))
-    evaluate(columns, block, fit)
+    read_rows(columns, block, fit)  # the block may hold another fold's
     for _ in range(MOST_STEPS):
         worst = zero()
         for j in range(len(bound)):

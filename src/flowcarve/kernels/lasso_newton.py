@@ -12,6 +12,8 @@ from flowcarve.kernels.likelihoods import Likelihood, Sample, arranged, curved, 
 
 MOST_STEPS = 60  # at one penalty
 MOST_SWEEPS = 1_000
+# A new matrix also takes the columns whose gradient is this near its bound, or all if they are few.
+NEAR, FEW = 0.6, 40
 GOOD_STEP = 0.3  # of the worst violation is left after a step whose matrix still serves
 
 
@@ -25,18 +27,18 @@ def paths(
     alphas: np.ndarray,
     ridge: float,
     tolerance: float,
-) -> np.ndarray:
-    """Coefficients fitted to `rows`, shape (responses, alphas, features).
+) -> tuple[np.ndarray, np.ndarray]:
+    """The deviances and the coefficients of fits to `rows`: (responses, alphas[, features]).
 
     They minimise -mean(log likelihood) + alpha * (|beta|_1 + ridge * |beta|^2 / 2), to within
     `tolerance * alpha` in each optimality condition. The first `free` features are not penalised.
     """
-    betas = np.zeros((len(Y), alphas.shape[1], len(features)))
+    deviances, betas = np.empty(alphas.shape), np.zeros((len(Y), alphas.shape[1], len(features)))
     for b in range(len(Y)):
         sample = sample_of(likelihood, Y[b], rows)
         Xt = arranged(features, sample)
-        _path(sample, Xt, free, alphas[b] * len(rows), ridge, tolerance, betas[b])
-    return betas
+        _path(sample, Xt, free, alphas[b] * len(rows), ridge, tolerance, deviances[b], betas[b])
+    return deviances, betas
 
 
 @kernel
@@ -47,6 +49,7 @@ def _path(
     penalties: np.ndarray,
     ridge: float,
     tolerance: float,
+    deviances: np.ndarray,
     betas: np.ndarray,
 ) -> None:
     p = len(Xt)
@@ -62,6 +65,7 @@ def _path(
                 stale |= grew
                 break
             if stale or grew or worst > GOOD_STEP * last:
+                admitted |= np.abs(gradient) > (NEAR * penalty if p > FEW else -1.0)
                 columns = np.flatnonzero(admitted)
                 Zt = rows_of(Xt, columns)
                 gram, stale = np.dot(curved(sample, Zt), Zt.T), False
@@ -74,6 +78,7 @@ def _path(
                     break
                 new = (new + beta) / 2
             beta, gradient = new, np.dot(Xt, sample.residuals)
+        deviances[m] = 2 * loss
         for j in range(p):
             betas[m, j] = beta[j]
 

@@ -1,6 +1,10 @@
 """Likelihoods of a linear predictor eta, with their derivatives: logistic, counts and Cox.
 
 They share one type, so that each kernel that fits them is compiled once for all.
+
+A response may be tilted: see `models.tilted`. A tilted 0 can be negative, and a fit that isolates
+such rows, as of a rare level, would then gain without end. So the pull of what lies outside the
+response's range fades, once the row's mean is under 1 / MOST_PULL of it.
 """
 
 from typing import NamedTuple
@@ -17,6 +21,9 @@ from flowcarve.kernels.risk_sets import (
 )
 
 LOGISTIC, COUNTS, COX = range(3)
+MOST_PULL = 30.0
+FADING = 2.0  # the stretch of eta over which the pull fades
+TILT_UNIT = 2.0**-12  # a survival response is tilted by adding this much of the tilt to its code
 FARTHEST = 150.0  # eta counts as no further from 0 than this
 
 
@@ -38,8 +45,10 @@ class Sample(NamedTuple):
     kind: int
     dispersion: float
     rows: np.ndarray
-    y: np.ndarray
+    y: np.ndarray  # in a Cox model, 1 for an event and else 0, plus any tilt
     offset: np.ndarray
+    excess: np.ndarray  # of y, beyond its range. It is empty if no row has any.
+    limits: np.ndarray  # on the log mean, in the direction of the excess
     sets: RiskSets
     residuals: np.ndarray
     weights: np.ndarray
@@ -51,18 +60,29 @@ class Sample(NamedTuple):
 @kernel
 def sample_of(likelihood: Likelihood, y: np.ndarray, rows: np.ndarray) -> Sample:
     n, timed = len(rows), likelihood.kind == COX
+    codes = np.rint(y) if timed else y
     if timed:
-        rows = latest_first(y, rows)
+        rows = latest_first(codes, rows)
     own, offset = np.empty(n), np.empty(n)
     for i in range(n):
-        own[i], offset[i] = y[rows[i]], likelihood.offset[rows[i]]
+        own[i], offset[i] = codes[rows[i]], likelihood.offset[rows[i]]
     sets = risk_sets(own if timed else own[:0])
+    for i in range(n if timed else 0):
+        own[i] = (own[i] > 0) + (y[rows[i]] - own[i]) / TILT_UNIT
+    excess, limits = _outside(own, 1.0 if likelihood.kind == LOGISTIC else 1e300)
+    given = likelihood.kind, likelihood.dispersion, rows, own, offset, excess, limits, sets
     residuals, weights, risks = np.empty(n), np.empty(n), np.empty(n)
-    inverses, running = np.empty(len(sets.share)), np.empty(n + 1)
-    kind, dispersion = likelihood.kind, likelihood.dispersion
-    return Sample(
-        kind, dispersion, rows, own, offset, sets, residuals, weights, risks, inverses, running
-    )
+    return Sample(*given, residuals, weights, risks, np.empty(len(sets.share)), np.empty(n + 1))
+
+
+@kernel
+def _outside(y: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
+    excess, limits, count = np.zeros(len(y)), np.zeros(len(y)), 0
+    for i in range(len(y)):
+        if not 0 <= y[i] <= most:
+            excess[i] = y[i] if y[i] < 0 else y[i] - most
+            limits[i], count = np.log(MOST_PULL / abs(excess[i])), len(y)
+    return excess[:count], limits[:count]
 
 
 @kernel
@@ -81,10 +101,12 @@ def arranged(Xt: np.ndarray, sample: Sample) -> np.ndarray:
 def evaluate(sample: Sample, eta: np.ndarray) -> float:
     """-2 log likelihood, up to a constant. It fills in the sample's derivatives."""
     if sample.kind == LOGISTIC:
-        return _logistic(sample.y, eta, sample.residuals, sample.weights, sample.risks)
-    if sample.kind == COUNTS:
-        return _counts(sample, eta)
-    return _cox(sample, eta)
+        loss = _logistic(sample.y, eta, sample.residuals, sample.weights, sample.risks)
+    elif sample.kind == COUNTS:
+        loss = _counts(sample, eta)
+    else:
+        loss = _cox(sample, eta)
+    return loss + _fade(sample, eta)
 
 
 @kernel
@@ -111,6 +133,16 @@ def curved(sample: Sample, Zt: np.ndarray) -> np.ndarray:
         for i in range(n):
             row[i] = weights[i] * z[i] - risks[i] * row[i]
     return found
+
+
+@kernel
+def derivatives(
+    likelihood: Likelihood, y: np.ndarray, Zt: np.ndarray, eta: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The log-likelihood of all rows, and the score and the information of the rows of Zt."""
+    sample = sample_of(likelihood, y, np.arange(len(y)))
+    value, own = -evaluate(sample, eta[sample.rows]) / 2, arranged(Zt, sample)
+    return value, np.dot(own, sample.residuals), np.dot(curved(sample, own), own.T)
 
 
 @kernel
@@ -147,6 +179,21 @@ def _sum_of_logs(values: np.ndarray) -> float:
         if not 1e-200 < product < 1e200:
             total, product = total + np.log(product), 1.0
     return total + np.log(product)
+
+
+@kernel
+def _fade(sample: Sample, eta: np.ndarray) -> float:
+    """Take back the pull of each excess that has carried its row past the limit."""
+    excess, limits, offset = sample.excess, sample.limits, sample.offset
+    residuals, weights, loss = sample.residuals, sample.weights, 0.0
+    for i in range(len(excess)):
+        sign = 1.0 if excess[i] > 0 else -1.0
+        past = max(sign * (offset[i] + eta[i]) - limits[i], 0.0)
+        faded = min(past / FADING, 1.0)
+        residuals[i] -= excess[i] * faded
+        weights[i] += abs(excess[i]) / FADING * (past > 0) * (past < FADING)
+        loss += abs(excess[i]) * faded * (past - faded * FADING / 2)
+    return 2 * loss
 
 
 @kernel
@@ -189,13 +236,13 @@ def _cox(sample: Sample, eta: np.ndarray) -> float:
         top = max(top, eta[i])
     for i in range(len(y)):
         risks[i] = exp(max(eta[i] - top, -FARTHEST))
-        loss += (top - eta[i]) * (y[i] > 0)
+        loss -= y[i] * eta[i]
     sum_at_risk(sample.sets, risks, inverses, sample.running)
-    loss += _sum_of_logs(inverses)
+    loss += _sum_of_logs(inverses) + top * len(inverses)
     for e in range(len(inverses)):
         inverses[e] = 1 / inverses[e]
     sum_over_events(sample.sets, inverses, weights, sample.running)
     for i in range(len(y)):
         weights[i] *= risks[i]
-        sample.residuals[i] = (y[i] > 0) - weights[i]
+        sample.residuals[i] = y[i] - weights[i]
     return 2 * loss

@@ -14,6 +14,7 @@ from flowcarve.kernels.packs import LANES, Pack, Packs, double, pack, packs, som
 
 NO_FOLD = -1
 HOPELESS = 1e30  # the loss of a penalty that was not tried
+OVERFIT = 15.0  # in the summed log loss: see `_last_hopeful`
 SLACK = 2.0  # in the summed log loss: see `fold_losses`
 
 
@@ -72,7 +73,7 @@ def _cross_validate(
     only_best: bool,
     losses: Packs,
 ) -> None:
-    (count, last), n = (len(losses), len(alphas) - 1), len(block.y)
+    count, n = len(losses), len(block.y)
     tests, sizes, every = matrix(count, n), vector(count), vector(n)
     for i in range(n):
         every[i] = 1
@@ -80,6 +81,7 @@ def _cross_validate(
             tests[f, i] = block.folds[i] == f
             sizes[f] += tests[f, i]
     tested = [used(tests[f]) for f in range(count)]
+    last = _last_hopeful(columns, block, betas, every) if only_best else len(alphas) - 1
     fits = [start_fit(columns, block, f, betas[last]) for f in range(count)]
     # The loss of the fit to all rows is at least this.
     floor = tested_loss(columns, block, betas[last], every, used(every))
@@ -101,6 +103,25 @@ def _cross_validate(
             losses[f, m], was_empty[f] = where(going, loss, HOPELESS), is_empty
             total += losses[f, m]
         best = min(best, total * n / count)
+
+
+@internal
+def _last_hopeful(columns: Columns, block: Block, betas: Packs, every: Packs) -> int:
+    """The smallest penalty that could win in some lane, if there are many columns and no ridge.
+
+    Each column in the fit adds about 1 to the held-out log loss. So a penalty has no hope if its
+    fit to all rows, plus three quarters of that, is worse than another's by OVERFIT.
+    """
+    last, best = 0, pack(HOPELESS)
+    if len(columns.pairs) or columns.ridge:
+        return len(betas) - 1
+    for m in range(len(betas)):
+        guess = tested_loss(columns, block, betas[m], every, used(every))
+        for j in range(betas.shape[1]):
+            guess += 0.75 * double(betas[m, j] != 0)
+        best = min(best, guess)
+        last = m if some(guess < best + OVERFIT) else last
+    return last
 
 
 @internal

@@ -15,6 +15,7 @@ from flowcarve.kernels.algebra import (
     vector,
 )
 from flowcarve.kernels.lanes import internal
+from flowcarve.kernels.likelihoods import MOST_PULL
 from flowcarve.kernels.packs import Pack, Packs, some, where, zero
 
 MOST_HALVINGS = 20
@@ -74,14 +75,23 @@ def new_fit(columns: Columns, block: Block, fold: int, start: Packs) -> FoldFit:
 @internal
 def evaluate(columns: Columns, block: Block, fit: FoldFit) -> None:
     """Find the rows' residuals and weights at the anchor, and the gradient there."""
+    read_rows(columns, block, fit)
+    product(columns.Xt, block.residual, fit.gradient)
+
+
+@internal
+def read_rows(columns: Columns, block: Block, fit: FoldFit) -> None:
+    """The same without the gradient."""
     y, folds, residual, weight = block
-    product(columns.X, fit.anchor, residual)
+    _predict(columns, fit.anchor, np.arange(len(y)), residual)
     fold = np.float32(fit.fold)
     for i in range(len(y)):
         chance, train = sigmoid(residual[i]), folds[i] != fold
-        residual[i] = where(train, y[i] - chance, 0)
-        weight[i] = where(train, max(chance - chance * chance, LEAST_WEIGHT), 0)
-    product(columns.Xt, residual, fit.gradient)
+        # Only a tilted response can pull so hard: see `kernels.likelihoods`.
+        pull = min(max(y[i] - chance, -MOST_PULL * chance), MOST_PULL * (1 - chance))
+        bend = where(abs(pull) < abs(y[i] - chance), abs(pull), chance - chance * chance)
+        residual[i] = where(train, pull, 0)
+        weight[i] = where(train, max(bend, LEAST_WEIGHT), 0)
 
 
 @internal
@@ -113,9 +123,14 @@ def move_anchor(columns: Columns, block: Block, fit: FoldFit, bound: Packs, movi
 @internal
 def tested_loss(columns: Columns, block: Block, beta: Packs, test: Packs, rows: np.ndarray) -> Pack:
     """The log loss of the rows that each lane tests, which are among `rows`."""
-    logits, active = block.residual, used(beta)
+    _predict(columns, beta, rows, block.residual)
+    return log_loss(block.residual, block.y, test, rows)
+
+
+@internal
+def _predict(columns: Columns, beta: Packs, rows: np.ndarray, logits: Packs) -> None:
+    active = used(beta)
     for first in range(0, len(rows), 4):
         a, b, c, d = four_from(first, len(rows))
         a, b, c, d = four = rows[a], rows[b], rows[c], rows[d]
         logits[a], logits[b], logits[c], logits[d] = four_sums(columns.X, four, active, beta)
-    return log_loss(logits, block.y, test, rows)

@@ -44,15 +44,20 @@ class StratifiedFolds:
     """StratifiedKFold for a batch of binary responses.
 
     The folds depend on y, but only through the size of the class that appears first and each
-    row's rank within its class. So they are made once for each size.
+    row's rank within its class. So they are made once for each size. A tilted response has no
+    classes, and keeps the folds of the `observed` one.
     """
 
-    def __init__(self, n: int, count: int, shuffle: int | None = None) -> None:
-        self.n, self.count, self.shuffle = n, count, shuffle
+    def __init__(
+        self, n: int, count: int, shuffle: int | None = None, observed: Floats | None = None
+    ) -> None:
+        self.n, self.count, self.shuffle, self.observed = n, count, shuffle, observed
         self._by_size: dict[int, Ints] = {}
 
     def assign(self, Y: Floats) -> Ints:
         """Each row's test fold, shape (batch, n)."""
+        if self.observed is not None:
+            Y = np.where(((Y == 0) | (Y == 1)).all(axis=1, keepdims=True), Y, self.observed)
         first = Y[:, :1] == Y
         rank = first.cumsum(axis=1, dtype=np.int32)
         position = np.where(first, rank - 1, rank[:, -1:] + np.arange(self.n) - rank)

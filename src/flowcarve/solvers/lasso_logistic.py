@@ -16,7 +16,7 @@ from flowcarve.kernels.logistic_rows import Columns
 from flowcarve.kernels.newton import shared_features
 from flowcarve.kernels.packs import LANES
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
-from flowcarve.solvers.folds import Folds, StratifiedFolds
+from flowcarve.solvers.folds import StratifiedFolds
 
 TOLERANCE = 1e-3
 FOLD_TOLERANCE = 1e-2
@@ -42,12 +42,14 @@ class LogisticSolver(LassoSolver):
     costly = True
     slack = 1.01
 
-    def __init__(self, X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty) -> None:
+    def __init__(
+        self, X: Floats, folds: StratifiedFolds | None, intercept: bool, penalty: Penalty
+    ) -> None:
         self.X, fixed = penalty.penalised(X, intercept), with_intercept(penalty.kept, intercept)
         self.intercept, self.ridge, self.free = intercept, penalty.ridge, fixed.shape[1]
         self.columns = columns_of(np.hstack([fixed, self.X]), self.free, self.ridge)
         self._parts: dict[bytes, Columns] = {}  # for each support that was asked about
-        self.folds = folds and StratifiedFolds(len(X), folds.count, folds.shuffle)
+        self.folds = folds
 
     def scores(self, Y: Floats) -> Floats:
         if self.free > self.intercept:

@@ -37,14 +37,14 @@ class NewtonSolver(LassoSolver):
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         # A short path keeps the active set small.
         alphas, every = np.outer(alpha, [8, 4, 2, 1]), np.arange(len(self.X))
-        return self._paths(self.Xt, Y, every, alphas, TOLERANCE)[:, -1, self.free :]
+        return self._paths(self.Xt, Y, every, alphas, TOLERANCE)[1][:, -1, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         assert self.held_out
         deviances = []
         for fold, train in enumerate(self.held_out.trains):
-            betas = self._paths(self.Xt, Y, train, alphas, FOLD_TOLERANCE)
-            deviances.append(self.held_out.deviance(fold, self.Xt, betas, dense(Y)))
+            fit = self._paths(self.Xt, Y, train, alphas, FOLD_TOLERANCE)
+            deviances.append(self.held_out.deviance(fold, self.Xt, fit, dense(Y)))
         return self.held_out.losses(deviances, Y)
 
     def _restricted_path(
@@ -55,9 +55,12 @@ class NewtonSolver(LassoSolver):
         def gradient(beta: Floats, rows: Bools) -> Floats:
             return residuals(self.likelihood, Y[rows], beta[rows] @ Xt) @ self.X
 
-        for beta in self._paths(Xt, Y, np.arange(len(self.X)), alphas, TOLERANCE).swapaxes(0, 1):
+        betas = self._paths(Xt, Y, np.arange(len(self.X)), alphas, TOLERANCE)[1]
+        for beta in betas.swapaxes(0, 1):
             yield beta[:, self.free :], partial(gradient, beta)
 
-    def _paths(self, Xt: Floats, Y: Floats, rows: Ints, alphas: Floats, tolerance: float) -> Floats:
+    def _paths(
+        self, Xt: Floats, Y: Floats, rows: Ints, alphas: Floats, tolerance: float
+    ) -> tuple[Floats, Floats]:
         Y, alphas = dense(Y), dense(alphas)
         return paths(self.likelihood, Xt, self.free, Y, rows, alphas, self.ridge, tolerance)

@@ -15,7 +15,8 @@ from flowcarve.solvers.folds import Folds, plain_folds
 
 def dense(values: Floats) -> Floats:
     """As the kernels take an array. Any other layout would be compiled for separately."""
-    return np.require(values, float, ["C", "W"])
+    values = np.ascontiguousarray(values, float)
+    return values if values.flags.writeable else values.copy()
 
 
 def residuals(likelihood: Likelihood, Y: Floats, eta: Floats) -> Floats:
@@ -30,17 +31,11 @@ class Observed:
         self.likelihood, self.y = likelihood, dense(y)
 
     def value(self, eta: Floats) -> float:
-        sample = self._sample()
-        return -likelihoods.evaluate(sample, eta[sample.rows]) / 2
+        no_columns = np.empty((0, len(eta)))
+        return likelihoods.derivatives(self.likelihood, self.y, no_columns, dense(eta))[0]
 
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        sample = self._sample()
-        likelihoods.evaluate(sample, eta[sample.rows])
-        Zt = dense(Z[sample.rows].T)
-        return Zt @ sample.residuals, likelihoods.curved(sample, Zt) @ Zt.T
-
-    def _sample(self) -> likelihoods.Sample:
-        return likelihoods.sample_of(self.likelihood, self.y, np.arange(len(self.y)))
+        return likelihoods.derivatives(self.likelihood, self.y, dense(Z.T), dense(eta))[1:]
 
 
 def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
@@ -57,8 +52,16 @@ class HeldOut:
         self.tests = plain_folds(len(every), folds.count, folds.shuffle)
         self.trains = [np.setdiff1d(every, test) for test in self.tests]
 
-    def deviance(self, fold: int, Xt: Floats, betas: Floats, Y: Floats) -> Floats:
-        return fits.held_out(self.likelihood, Xt, betas, Y, self.trains[fold], self.tests[fold])
+    def deviance(self, fold: int, Xt: Floats, fit: tuple[Floats, Floats], Y: Floats) -> Floats:
+        """Of the test rows. `fit` has the training rows' deviances, and the coefficients.
+
+        A Cox model's is that of all rows less that of the training rows (Verweij and van
+        Houwelingen, 1993), since a few rows alone make poor risk sets.
+        """
+        trained, betas = fit
+        if self.likelihood.kind == COX:
+            return fits.deviances_at(self.likelihood, Xt, betas, Y, np.arange(Y.shape[1])) - trained
+        return fits.deviances_at(self.likelihood, Xt, betas, Y, self.tests[fold])
 
     def losses(self, deviances: list[Floats], Y: Floats) -> Floats:
         """Shape (batch, folds, models), with glmnet's weighted mean and spread over the folds."""
@@ -83,8 +86,8 @@ class NestedLoss:
     def __call__(self, Y: Floats) -> Floats:
         Y, deviances = dense(Y), []
         for fold, train in enumerate(self.held_out.trains):
-            betas = fits.nested_fits(self.likelihood, self.Xt, self.sizes, Y, train)[1]
-            deviances.append(self.held_out.deviance(fold, self.Xt, betas, Y))
+            fit = fits.nested_fits(self.likelihood, self.Xt, self.sizes, Y, train)
+            deviances.append(self.held_out.deviance(fold, self.Xt, fit, Y))
         return self.held_out.losses(deviances, Y).mean(axis=1)
 
 
