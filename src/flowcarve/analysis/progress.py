@@ -1,6 +1,7 @@
 """A progress bar on standard error, which appears only if the work turns out to be slow."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from rich.console import Console
 from flowcarve.core.progress import SURVEY, Progress, silent
 
 PATIENCE = 2.0
+SILENCE = 4.0  # seconds after which something is said, even if no time left is known
 LONG_SURVEY = 60.0  # seconds. After a shorter one, the time of the whole table is soon known.
 AFTER_SURVEY = "; the table will take several times as long"
 
@@ -50,11 +52,23 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
         left = (now - start) * (1 - done) / done if done else 0
         least, more = (LONG_SURVEY, AFTER_SURVEY) if stage == SURVEY else (5, "")
         if now - start > PATIENCE / 2 and left > least and stage not in announced:
-            announced.add(stage)
-            message = f"flowcarve: {stage}, about {_span(left)} to go{more}"
-            console.print(message, highlight=False, soft_wrap=True)
+            say(stage, f"about {_span(left)} to go{more}")
 
+    def say(stage: str, text: str) -> None:
+        announced.add(stage)
+        console.print(f"flowcarve: {stage}, {text}", highlight=False, soft_wrap=True)
+
+    def break_silence() -> None:
+        if not announced and stages:
+            stage = list(stages)[-1]
+            say(stage, "still at work; the analysis may take over 20 s")
+            announced.remove(stage)  # its time is still to be said
+
+    timer = threading.Timer(SILENCE, break_silence)
+    timer.daemon = True
+    timer.start()
     try:
         yield report
     finally:
+        timer.cancel()
         bar.stop()
