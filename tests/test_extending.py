@@ -16,6 +16,7 @@ from flowcarve.models.gaussian import linear_model
 
 class UnitNoise(Family):
     words = Words("unit-noise", "Unit-noise", "the residual", " with errors of variance 1")
+    is_linear = True
 
     @staticmethod
     def read(given):

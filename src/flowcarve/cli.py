@@ -71,7 +71,7 @@ def infer(
     sigma: Annotated[float | None, Option(help="The noise's standard deviation, if known.")] = None,
     intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
     level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
-    method: Annotated[str, Option(help="auto, direct or flow.")] = "auto",
+    method: Annotated[str, Option(help="auto, direct, probes or flow.")] = "auto",
     seed: Annotated[int, Option(help="Fixes every random draw.")] = 0,
     randomize: Annotated[float, Option(help="Select with noise of this times sigma^2.")] = 0.0,
     global_test: Annotated[bool, Option("--global-test", help="Test all terms at once.")] = False,

@@ -54,4 +54,4 @@ def test_what_a_model_does_not_offer_is_refused_by_name(rng):
     X, y = rng.standard_normal((30, 2)), rng.standard_normal(30)
     selected = chosen(X, y, EVERY, robust=True)
     with pytest.raises(FlowcarveError, match="mle is not available"):
-        approach_for(selected.approach.model, selected.event, y, Options(mle=True))
+        approach_for(selected.approach.model, selected.event, y, Options(mle=True), "fine")

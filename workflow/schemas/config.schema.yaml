@@ -92,7 +92,7 @@ properties:
         sigma: {type: number, exclusiveMinimum: 0}
         intercept: {type: boolean}
         level: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
-        method: {enum: [auto, flow, direct]}
+        method: {enum: [auto, direct, probes, flow]}
         randomize: {type: number, minimum: 0}
         global_test: {type: boolean}
         mle: {type: boolean}

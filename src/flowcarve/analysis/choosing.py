@@ -8,13 +8,13 @@ import numpy as np
 from flowcarve import __version__
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import Meaning
-from flowcarve.analysis.methods import Approach, approach_for
+from flowcarve.analysis.methods import Approach, approach_for, scan_for
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import stream
 from flowcarve.data.dataset import Design
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Noise
+from flowcarve.families.base import Family, Noise
 from flowcarve.inference.methods import Scanning
 from flowcarve.selection.base import Procedure, Setting
 from flowcarve.selection.event import Watched
@@ -50,8 +50,7 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
         inputs.encoded.clean()
     setting, rng = bind(inputs, options), stream(options.seed, "selection")
     selector, family, seen = procedure._bind(setting), setting.family, inputs.data.y
-    if selector.random:
-        options.check_against("random=True")
+    scan = scan_for(family, selector, options)
     choice = selector.choose(seen, rng)
     selector.check_repeatable(seen, choice, rng)
     largest, largest_notes = selector.largest(choice), selector.largest_notes(choice)
@@ -68,21 +67,21 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     design, event = with_kept(selector.design(choice), setting), Watched(selector, choice)
     if not design.names:
         doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)
-        would_scan = "scan" in family.options and not (options.randomize or selector.random)
-        return Selected(_by(details, would_scan).with_notes(*doubts), design, event)
+        return Selected(_by(details, bool(scan), family).with_notes(*doubts), design, event)
     _check_terms(len(design.names), options)
     model, meaning = family.model(design, noise, largest), Meaning.of(design, setting)
-    if model.left_out and model.left_out.matters and model.left_out.count:
-        details = details.with_notes(LEFT_OUT.format(model.left_out.count))
-    approach = approach_for(model, event, seen, options)
-    details = _by(details, isinstance(approach.method, Scanning)).with_notes(*meaning.notes)
-    return Selected(details, design, event, approach, meaning.warnings)
+    approach = approach_for(model, event, seen, options, scan)
+    left_out = (model if options.global_test else approach.model).left_out
+    if left_out and left_out.matters and left_out.count:
+        details = details.with_notes(LEFT_OUT.format(left_out.count))
+    details = _by(details, isinstance(approach.method, Scanning), family)
+    return Selected(details.with_notes(*meaning.notes), design, event, approach, meaning.warnings)
 
 
-def _by(details: Details, scanning: bool) -> Details:
+def _by(details: Details, scanning: bool, family: Family) -> Details:
     """With the name of the method that "auto" stood for."""
-    auto = "direct" if scanning else "probes"
-    return replace(details, exact=scanning, method=details.method.replace("auto", auto))
+    method = details.method.replace("auto", "direct" if scanning else "probes")
+    return replace(details, exact=scanning and family.is_linear, method=method)
 
 
 def _details(procedure: Procedure, setting: Setting, noise: Noise, options: Options) -> Details:

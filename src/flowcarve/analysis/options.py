@@ -22,8 +22,8 @@ from flowcarve.selection.names import from_text
 
 Check = Callable[[str, Any], None]
 # A sandwich says how estimates vary, but not how to simulate a whole response.
-SIMULATED = "sigma", "randomize", 'method="flow"', "global_test", "mle", "joint", "random=True"
-NOT_SCANNED = "randomize", "random=True"
+NOT_SCANNED = "randomize", "random=True", 'method="probes"'
+SIMULATED = "sigma", *NOT_SCANNED, 'method="flow"', "global_test", "mle", "joint"
 
 
 def option(
@@ -59,7 +59,7 @@ class Options:
     sigma: float | None = option(None, positive, by_family="sigma")
     intercept: bool = option(True)
     level: float = option(0.95, share)
-    method: str = option("auto", among("auto", "direct", "flow"), by_family='method="direct"')
+    method: str = option("auto", among("auto", "direct", "probes", "flow"))
     seed: int = option(0, whole(-(2**64), 2**64))
     keep: Any = option(None)
     clusters: Any = option(None, not_with=SIMULATED, by_family="clusters")
@@ -71,7 +71,7 @@ class Options:
     joint: bool = option(False)
     tolerance: float = option(0.02, share)
     max_probes: int | None = option(None, whole(3_000, 20_000_000))
-    scan: str = option("auto", among("auto", "fine", "coarse"), NOT_SCANNED, by_family="scan")
+    scan: str = option("auto", among("auto", "fine", "coarse"), NOT_SCANNED)
     sampler: str = option("auto", among(*SAMPLERS))
     recipe: str = option("auto", among("auto", "default", "light", "paper"))
     jobs: int = option(-1, whole(1, 4_096))

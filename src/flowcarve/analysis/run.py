@@ -15,7 +15,9 @@ from flowcarve.analysis.result import Result
 from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import stream
 from flowcarve.data.inputs import Inputs
+from flowcarve.errors import RareSelectionError
 from flowcarve.flows.recipes import RECIPES
+from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import COLUMNS
 from flowcarve.selection.base import Procedure
 from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
@@ -24,16 +26,22 @@ from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
 def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
     # Small matrix products lose by threads; the cores go to whole lines or responses instead.
     with threadpool_limits(1), progress_bar(options.progress) as report:
+        report("selection", 0)
         selected = select(procedure, inputs, options)
+        report("selection", 1)
         if not (how := selected.approach):
             return Result(table_of([], COLUMNS), selected.details)
         if options.progress:
             _announce(how, options)
-        result = coefficient_table(how, selected.details, options, report)
+        try:
+            result = coefficient_table(how, selected.details, options, report)
+        except RareSelectionError as error:
+            raise RareSelectionError(f"{error}{_never_rare(how, options)}") from None
         result = _flagged(result, selected.warnings)
         result = with_terms(result, how, selected.design.terms, options.seed, report)
         # Only a coarse scan leaves an error. If a twin did all the scanning, none was needed.
-        if result.details.exact and (result.table.probes.any() or result.terms.p_error.any()):
+        is_rough = result.table.probes.any() or result.terms.p_error.any()
+        if is_rough and isinstance(how.method, Scanning):
             result = replace(result, details=replace(result.details, exact=False, coarse=True))
         if how.task:
             result = with_extras(result, how.task, options, report)
@@ -55,6 +63,15 @@ def _announce(how: Approach, options: Options) -> None:
         calls += how.task.recipe.probes
     seconds_a_call = how.method.event.selector.seconds_a_call()
     announce(int(calls), seconds_a_call, joblib.effective_n_jobs(options.jobs), how.method.advice)
+
+
+def _never_rare(how: Approach, options: Options) -> str:
+    selector = how.method.event.selector
+    if options.randomize or selector.random:
+        return ""
+    if selector.takes_tilts:
+        return ' method="direct" is never too rare.'
+    return f" A built-in selector is never too rare: use {selector.built_in_like()}."
 
 
 def _flagged(result: Result, warnings: dict[str, str]) -> Result:

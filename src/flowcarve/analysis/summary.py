@@ -5,7 +5,7 @@ import textwrap
 import pandas as pd
 
 from flowcarve import families
-from flowcarve.analysis.findings import Findings
+from flowcarve.analysis.findings import Details, Findings
 from flowcarve.analysis.ratios import ratio_name, ratio_table
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
@@ -16,7 +16,11 @@ ALONG = "along each coefficient's line"
 PROBES = f"Monte Carlo, by repeating the selection {ALONG}"
 COARSE = (
     "each coefficient's line had a coarse scan, which can miss a narrow piece of the selection; "
-    'scan="fine" gives the exact answer'
+    'scan="fine" looks closer'
+)
+TILTED = (
+    f"direct: a scan of the tilted likelihood {ALONG}. It is a large-sample method; "
+    'method="probes" simulates responses instead'
 )
 # By the method, and whether its answer is exact.
 METHODS = {
@@ -44,10 +48,7 @@ def facts(result: Findings) -> dict[str, str]:
     details = result.details
     found = {}
     if not result.table.empty:
-        held = families.named(details.family).words.held_fixed
-        found["Method"] = METHODS[details.method, details.exact]
-        if details.coarse:
-            found["Method"] = f"{details.method}: {COARSE}"
+        found["Method"], held = _method(details)
         found["Conditioned on"] = f"{details.event}, and {held}"
     if details.kept:
         found["In every model"] = ", ".join(details.kept)
@@ -70,7 +71,7 @@ def facts(result: Findings) -> dict[str, str]:
     if details.randomize:
         variance = f"{details.randomize:g} sigma^2"
         found["Randomisation"] = f"the selector saw y plus noise of variance {variance}"
-    if not details.exact and len(result.table):
+    if len(result.table) and (details.coarse or not (details.exact or is_tilted(details))):
         found["Numerical error"] = _numerical_error(result.table)
     if has_groups(result):
         found["Terms of several columns"] = _term_tests(result)
@@ -90,6 +91,20 @@ def facts(result: Findings) -> dict[str, str]:
     return found
 
 
+def is_tilted(details: Details) -> bool:
+    return details.method == "direct" and not families.named(details.family).is_linear
+
+
+def _method(details: Details) -> tuple[str, str]:
+    """In words, and what it holds fixed beside the selection."""
+    if is_tilted(details):
+        text = f"{TILTED}. Here {COARSE}" if details.coarse else TILTED
+        return text, "the other terms' estimates and the residuals"
+    text = METHODS[details.method, details.exact]
+    held = families.named(details.family).words.held_fixed
+    return f"{details.method}: {COARSE}" if details.coarse else text, held
+
+
 def _global_test(test: GlobalTest, sampler: str | None) -> str:
     parts = [f"p {p_text(test.p_value, '= ')} by rank among {test.draws:,} simulated selections"]
     if test.p_value * (test.draws + 1) < 1.5:
@@ -104,7 +119,7 @@ def _term_tests(result: Findings) -> str:
         return "tested along a ray, by Hotelling's T-squared"
     if result.details.exact:
         return "tested exactly, along a ray"
-    if result.details.coarse:
+    if result.details.coarse or is_tilted(result.details):
         return "tested along a ray"
     error = result.terms.p_error[result.terms.df > 1].max()
     return (

@@ -17,6 +17,7 @@ from flowcarve.core.threads import in_threads
 from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.flows.fitting import refit_until_calibrated
 from flowcarve.inference import null_laws
+from flowcarve.inference.groups import RayTest
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.table import COLUMNS, row_of
 
@@ -53,27 +54,38 @@ def with_terms(
     result: Result, how: Approach, owners: tuple[str, ...], seed: int, report: Progress
 ) -> Result:
     """`owners` names the term of each row of the table."""
-    rows, laws, notes = [], dict(result._null_laws), []
-    for term in dict.fromkeys(owners):
+
+    def tested(term: str) -> tuple[dict[str, Any], NullLaw | None, str]:
+        """Its row, its law and any note."""
         (own,) = np.nonzero([owner == term for owner in owners])
+        named = {"term": term, "df": len(own)}
         if len(own) == 1:
             found = result.table.iloc[own[0]]
-            if found.term in laws:  # it has none after a tie
-                laws[term] = laws[found.term]
             estimate, error = how.model.classical(how.model.lines[own[0]])
-            test = found.to_dict() | {"statistic": (estimate / error) ** 2}
-        else:
-            try:
-                test, laws[term] = group_test(how, own, term, seed, report)
-            except TieError as tie:
-                notes.append(f"Check the term {term}: {tie}.")
-                test = {"p_value": 1.0, "p_error": 0.0, "status": "check"}
-            except FlowcarveError as error:
-                notes.append(f"There is no test of the term {term}. {error}")
-                test = {"status": "check"}
-        rows.append(test | {"term": term, "df": len(own)})
-    terms = pd.DataFrame(rows, columns=TERM_COLUMNS)
-    return replace(result, details=result.details.with_notes(*notes), terms=terms, _null_laws=laws)
+            row = found.to_dict() | {"statistic": (estimate / error) ** 2} | named
+            return row, result._null_laws.get(found.term), ""  # it has no law after a tie
+        try:
+            row, law = group_test(how, own, term, seed, report)
+        except TieError as tie:
+            row = {"p_value": 1.0, "p_error": 0.0, "status": "check"}
+            return row | named, None, f"Check the term {term}: {tie}."
+        except FlowcarveError as error:
+            return (
+                {"status": "check"} | named,
+                None,
+                f"There is no test of the term {term}. {error}",
+            )
+        return row | named, law, ""
+
+    threads = how.threads if isinstance(how.test, RayTest) else 1  # a rank spreads its own draws
+    rows, laws, notes = zip(*in_threads(tested, dict.fromkeys(owners), threads), strict=True)
+    return replace(
+        result,
+        details=result.details.with_notes(*filter(None, notes)),
+        terms=pd.DataFrame(list(rows), columns=TERM_COLUMNS),
+        _null_laws=result._null_laws
+        | {r["term"]: law for r, law in zip(rows, laws, strict=True) if law},
+    )
 
 
 def group_test(

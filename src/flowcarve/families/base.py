@@ -63,6 +63,7 @@ class Family(ABC):
 
     words: ClassVar[Words]
     options: ClassVar[tuple[str, ...]] = ()  # of those that only some families take
+    is_linear: ClassVar[bool] = False  # its lines are straight, so any selector can be scanned
     has_baseline: ClassVar[bool] = False  # which takes the place of an intercept, and must stay
 
     @staticmethod

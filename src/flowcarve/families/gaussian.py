@@ -37,7 +37,8 @@ UNEQUAL = (
 
 class GaussianFamily(Family):
     words = Words("Gaussian", "Linear", "the residual", " with normal errors of equal variance")
-    options = ("sigma", "randomize", 'method="direct"', "robust", "clusters", "scan")
+    options = ("sigma", "randomize", "robust", "clusters")
+    is_linear = True
 
     @staticmethod
     def read(given: "GivenResponse") -> Response:

@@ -11,15 +11,14 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.inference.direct import PRECISION, Scan
-from flowcarve.inference.law import FARTHEST, UNSELECTED, cell_masses, log_sum, scan_points
-from flowcarve.inference.student import studentised
+from flowcarve.inference.law import FARTHEST, cell_masses, log_sum, scan_points
 from flowcarve.inference.weights import Weight
 from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
 
 MOST_CALLS = 120
 REPEATS = 6  # of those calls check the selector for randomness
-ROUND = 6  # calls
+ROUND, LARGE_ROUND = 6, 16  # calls. The second is for a selector that takes many at once.
 STEP, REACH, GROWTH, FAR = 0.6, 3.6, 1.8, 30.0  # of the start: see `scan_points`
 HIDDEN = 0.05  # the chance of a hidden piece in a gap as wide as a usual piece
 WIDENING = 0.2  # a usual piece is a standard error wide, and this share of its distance more
@@ -27,6 +26,7 @@ WIDENING = 0.2  # a usual piece is a standard error wide, and this share of its 
 P_UNIT, END_UNIT = 0.002, 0.15
 WRONG_END = 0.03  # of the length
 HARMLESS = 0.02
+ROUGHLY_HARMLESS = 2.0  # in its place, where the law itself is approximate
 LEVEL = 0.95  # of the ends aimed at. It is fixed, so that no p-value depends on the user's level.
 
 
@@ -42,15 +42,18 @@ class Coarse(Weight):
 
 def coarse_weight(event: Event, line: Line, rng: Rng) -> Coarse:
     null, most = line.shift(0.0), MOST_CALLS - REPEATS
-    start = scan_points(null, STEP, REACH, GROWTH, FAR)
-    start = start[np.argsort(np.minimum(np.abs(start), np.abs(start - null)))[: most // 2]]
+    start = scan_points(centre := line.centre(null), STEP, REACH, GROWTH, FAR)
+    start = start[np.argsort(np.minimum(np.abs(start), np.abs(start - centre)))[: most // 2]]
     scan = _with_room(Scan.start(event, line).asked(start, rng), rng)
+    each, most_in_a_gap = (
+        (LARGE_ROUND, LARGE_ROUND // 3) if event.selector.at_once > 1 else (ROUND, 1)
+    )
     while (left := most - scan.calls) > 0:
-        harms, splits = _harms(scan, null), _splits(scan.points)
+        harms, splits = _harms(scan, null), _splits(scan.points).clip(*line.ends)
         harms[(np.abs(splits) > 4 * FARTHEST) | np.isin(splits, scan.points)] = 0
-        if harms.sum() < HARMLESS:
+        if harms.sum() < (ROUGHLY_HARMLESS if line.model.precision else HARMLESS):
             break
-        scan = scan.asked(splits[np.argsort(-harms, kind="stable")[: min(ROUND, left)]], rng)
+        scan = scan.asked(_cuts(scan.points, harms, min(each, left), most_in_a_gap), rng)
     scan.check_answers(rng, REPEATS)
     return Coarse(scan.law(), probes=scan.calls, scan=scan)
 
@@ -67,6 +70,15 @@ def _splits(points: Floats) -> Floats:
     """A point in each gap, the two unbounded ones included."""
     inner = (points[:-1] + points[1:]) / 2
     return np.concatenate([3 * points[:1] - 1, inner, 3 * points[-1:] + 1])
+
+
+def _cuts(points: Floats, harms: Floats, count: int, most_in_a_gap: int) -> Floats:
+    """The points that do most good. With c evenly spaced in it, a gap does 1 / (c + 1) the harm."""
+    c = np.arange(1, most_in_a_gap + 1)
+    best = np.argsort(-np.outer(harms, 1 / (c * (c + 1))), axis=None, kind="stable")[:count]
+    edges = np.concatenate([5 * points[:1] - 2, points, 5 * points[-1:] + 2])  # as in `_splits`
+    gaps = zip(*np.unique(best // most_in_a_gap, return_counts=True), strict=True)
+    return np.concatenate([np.linspace(edges[k], edges[k + 1], n + 2)[1:-1] for k, n in gaps])
 
 
 def _harms(scan: Scan, null: float) -> Floats:
@@ -97,7 +109,7 @@ def _changes(scan: Scan, shift: float) -> Floats:
     points, middles = scan.points, _splits(scan.points)
     edges = np.concatenate([[-np.inf], np.sort(np.append(points, middles)), [np.inf]])
     chosen, left = np.pad(np.repeat(scan.chosen, 2), 1, "edge"), edges[1:] <= 0
-    log_masses = cell_masses(studentised(UNSELECTED, scan.line.model.freedom), edges, shift)
+    log_masses = cell_masses(scan.before, edges, shift)
     masses = np.exp(np.minimum(log_masses - log_sum(log_masses[chosen]), 200))
     below, moved = masses @ (chosen & left), np.where(chosen, -masses, masses)
     pivots = (below + moved * left) / np.maximum(1 + moved, 1e-300)

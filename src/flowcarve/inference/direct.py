@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
 from flowcarve.inference.student import studentised
+from flowcarve.inference.weights import carrier_law
 from flowcarve.models.base import Line
 from flowcarve.selection.base import UNREPEATABLE
 from flowcarve.selection.event import Event
@@ -22,22 +23,28 @@ TIED = 1e-7  # one this near the observed point passes through it, but for round
 REPEATS = 12  # calls that check a user's selector for randomness
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null
 REACH = 8.0
+ROUGH_REACH = 4.0  # in its place, where the law itself is approximate
 GROWTH = 1.05  # further out, none wider than 5% of its distance
 NEGLIGIBLE = np.log(1e-10)
 
 
 @dataclass(frozen=True)
 class Scan:
-    """`points` rise, and include the observed one, 0. Those `chosen` select its model."""
+    """`points` rise, and include the observed one, 0. Those `chosen` select its model.
+
+    `before` is the law on the line before selection.
+    """
 
     event: Event
     line: Line
+    before: LineLaw
     points: Floats
     chosen: Bools
 
     @classmethod
     def start(cls, event: Event, line: Line) -> "Scan":
-        return cls(event, line, np.zeros(1), np.ones(1, dtype=bool))
+        before = studentised(carrier_law(line), line.model.freedom)
+        return cls(event, line, before, np.zeros(1), np.ones(1, dtype=bool))
 
     @property
     def calls(self) -> int:
@@ -55,7 +62,7 @@ class Scan:
         return self.points[beside[~self.chosen[beside]]]
 
     def asked(self, new: Floats, rng: Rng) -> "Scan":
-        if not len(new := np.setdiff1d(new, self.points)):
+        if not len(new := np.setdiff1d(new.clip(*self.line.ends), self.points)):
             return self
         points = np.concatenate([self.points, new])
         chosen = np.concatenate([self.chosen, self.event.along(self.line, new, rng)[0]])
@@ -72,8 +79,7 @@ class Scan:
         boundaries = (low + high) / 2 + upwards * (high - low) / 2
         edges = np.concatenate([[-np.inf], boundaries, [np.inf]])
         law = LineLaw(edges, np.where(self.chosen[np.append(0, self.changes + 1)], 0.0, -np.inf))
-        edges = np.union1d(edges, [0.0])
-        return studentised(LineLaw(edges, law.at(edges[:-1])), self.line.model.freedom)
+        return studentised(law.times(self.before), self.line.model.freedom)
 
     def error(self, answer: Callable[[LineLaw], float]) -> float:
         """The standard error of an answer, if it may be anywhere that the gaps allow."""
@@ -106,10 +112,16 @@ class Scan:
             raise FlowcarveError(UNREPEATABLE)
 
 
+def has_tie(event: Event, lines: list[Line]) -> bool:
+    """Whether the least step along one of the lines changes the selection."""
+    steps, rng = np.array([-10 * TIED, 10 * TIED]), stream("tie")
+    return not all(event.along(line, steps, rng)[0].all() for line in lines)
+
+
 def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
     """Scan, refine each boundary, and widen until nothing outside could change the answer."""
-    null = line.shift(0.0)
-    everything = scan_points(null, STEP, REACH, GROWTH, 4 * FARTHEST)
+    null, reach = line.centre(line.shift(0.0)), ROUGH_REACH if line.model.precision else REACH
+    everything = scan_points(null, STEP, reach, GROWTH, 4 * FARTHEST).clip(*line.ends)
     scan = Scan.start(event, line)
     low, high = min(null, 0) - 1.25 * REACH, max(null, 0) + 1.25 * REACH
     while True:
@@ -117,8 +129,8 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
         scan = _refined(scan.asked(wanted, rng), rng)
         scan.check_room()
         law, (first, last) = scan.law(), scan.points[[0, -1]]
-        shifts = np.clip([null, *law.interval(level)], -FARTHEST, FARTHEST)
-        left, right = _unsettled(law, first, last, shifts)
+        shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
+        left, right = _unsettled(scan.before, law, first, last, shifts)
         left, right = left and first > everything[0], right and last < everything[-1]
         if not (left or right):
             scan.check_answers(rng)
@@ -128,11 +140,12 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
 
 def _refined(scan: Scan, rng: Rng) -> Scan:
     """Narrow every bracket in which the answer changes. A batched selector splits it many ways."""
+    enough = max(scan.event.selector.precision, scan.line.model.precision)
     for _ in range(60):
         low, width = scan.points[scan.changes], np.diff(scan.points)[scan.changes]
         # Far from the estimate, a boundary needs less precision to give the same answers.
         wide = width > PRECISION * np.maximum(1, 100 * np.abs(low))
-        wide &= width > np.minimum(scan.event.selector.precision, 1e-3 * np.abs(low))
+        wide &= width > np.minimum(enough, 1e-3 * np.abs(low))
         if wide.sum() > 200:  # a solver's rounding can fray a boundary without end
             wide &= width > 1e-4
         if not wide.any():
@@ -147,13 +160,14 @@ def _refined(scan: Scan, rng: Rng) -> Scan:
     return scan
 
 
-def _unsettled(law: LineLaw, first: float, last: float, shifts: Floats) -> tuple[bool, bool]:
+def _unsettled(
+    before: LineLaw, law: LineLaw, first: float, last: float, shifts: Floats
+) -> tuple[bool, bool]:
     """Whether the part not yet scanned, on each side, could hold a share of the mass."""
     left = right = False
     outside = np.array([-np.inf, first, last, np.inf])
-    everywhere = replace(law, log_weight=np.zeros_like(law.log_weight))
     for shift in shifts:
         total = log_sum(law.log_masses(shift)[1])
-        tails = cell_masses(everywhere, outside, shift)[[0, 2]]
+        tails = cell_masses(before, outside, shift)[[0, 2]]
         left, right = left or tails[0] > total + NEGLIGIBLE, right or tails[1] > total + NEGLIGIBLE
     return bool(left), bool(right)

@@ -65,6 +65,11 @@ class Line:
         """The mean of s before selection."""
         return shift
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The positions beyond which there is nothing to scan."""
+        return -np.inf, np.inf
+
     def carrier(self) -> CubicSpline | None:
         """log(h / standard normal density) on the line, up to a constant; None if h is normal.
 
@@ -78,7 +83,7 @@ class Model(ABC):
 
     freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
-    left_out: LeftOut | None = None  # what probes and nulls allow for
+    precision = 0.0  # in standard errors: it does not pay to place a boundary more closely
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
         """`estimate` may start with nuisance entries. The rest have `names`, and are `targets`."""
@@ -87,6 +92,11 @@ class Model(ABC):
         self.inverse_root = solve_triangular(root, identity)
         self.targets = list(map(Target, names, identity[self.dimension - len(names) :]))
         self.batch = 64 * int(np.clip(BATCH_VALUES // rows // 64, 1, 32))  # responses at once
+
+    @cached_property
+    def left_out(self) -> LeftOut | None:
+        """What probes and nulls allow for."""
+        return None
 
     @cached_property
     def lines(self) -> list[Line]:

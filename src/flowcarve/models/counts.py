@@ -74,8 +74,12 @@ class LogLinear(Steered):
         error = np.linalg.norm(contrast @ self.usual_gradients)
         return float(contrast @ self.usual.theta), float(error)
 
-    def cautions(self, line: Line) -> list[str]:
-        return [*self.doubts, *super().cautions(line)]
+    def tilts(self, changes: Floats) -> Floats:
+        before, after = self._means(self.eta), self._means(self.eta + changes)
+        return (after - before) * (1 + self.dispersion * self.y) / (1 + self.dispersion * before)
+
+    def doubts_of(self, line: Line) -> list[str]:
+        return [*self.doubts, *super().doubts_of(line)]
 
     def _usual_gradients(self, dispersion: float) -> Floats:
         """From the expected information, as R's glm.nb and statsmodels' GLM have it."""

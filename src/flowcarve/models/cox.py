@@ -14,10 +14,10 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.data.dataset import Design, factorise
 from flowcarve.kernels.draws import deal
-from flowcarve.kernels.likelihoods import COX, Likelihood
+from flowcarve.kernels.likelihoods import COX, TILT_UNIT, Likelihood
 from flowcarve.models.estimate import estimate
 from flowcarve.models.steered import Respond, Steered
-from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.likelihood import Observed, residuals
 from flowcarve.solvers.newton import maximise
 
 WHY_INFINITE = "some level has no events, or its values put the events in order"
@@ -78,6 +78,11 @@ class Cox(Steered):
             clocks = np.where(fresh, afresh, _clocks(own, rings, rng))
             orders.append(np.take_along_axis(order, np.argsort(clocks), axis=1))
         return deal(self.codes, *orders)
+
+    def tilts(self, changes: Floats) -> Floats:
+        before = residuals(self.likelihood, self.y[None], self.eta)
+        after = residuals(self.likelihood, np.tile(self.y, (len(changes), 1)), self.eta + changes)
+        return TILT_UNIT * (before - after).clip(-0.4 / TILT_UNIT, 0.4 / TILT_UNIT)
 
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
         eta = eta + gap

@@ -1,6 +1,7 @@
 """The maximum-likelihood fit of the selected terms, or an error that says why there is none."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,8 +11,12 @@ from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.solvers.likelihood import Observed, best_predictor
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
-FEWEST_EVENTS = 2  # for each column
+FEWEST_EVENTS, FEW_EVENTS = 2, 5  # for each column. With fewer, it is refused, or flagged.
 FLAT = 1e-6  # the information on a standardised column at which its estimate counts as infinite
+TOO_FEW = (
+    "there are only {:g} events for {} columns, so the answers are rough: use more rows or fewer "
+    "terms"
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,16 @@ class Estimate:
     root: Floats
     eta: Floats
     features: Floats
+
+    @cached_property
+    def peak(self) -> float:
+        """The log-likelihood at the estimate."""
+        return self.observed.value(self.eta)
+
+    def too_few_events(self) -> list[str]:
+        """A warning, or none."""
+        count = len(self.names)
+        return [TOO_FEW.format(self.events, count)] if self.events < FEW_EVENTS * count else []
 
 
 def estimate(

@@ -1,7 +1,7 @@
 """The logistic model of the binomial family, whose statistic is the sufficient one, Z'y."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -28,8 +28,6 @@ NEARLY_SEPARATED = (
 
 
 class Logistic(Profiled):
-    """`candidates` span every model that could have been selected: see `models.left_out`."""
-
     if_flat = "The classes are all but separated along {}."
 
     def __init__(
@@ -50,11 +48,8 @@ class Logistic(Profiled):
         half = np.linalg.cholesky(observed.slopes(Q, eta)[1]).T
         theta, features = np.linalg.solve(R, scale * beta), Q @ np.linalg.inv(half)
         fit = Estimate(observed, y, events, design.names, intercept, theta, half @ R, eta, features)
-        super().__init__(fit)
+        super().__init__(fit, candidates)
         self.lattice = lattice_steps(Z, self.root)
-        if candidates is not None:
-            self.cautions(self.lines[0])  # it refuses classes that are all but separated
-        self._allow_for(candidates)
 
     def draw(self, eta: Floats, rng: Rng) -> Floats:
         odds = np.exp(np.clip(-eta, -60, 60).astype(np.float32))
@@ -87,12 +82,12 @@ class Logistic(Profiled):
             Y = self.draw(eta + contexts @ self.features.T, rng)
         return Y, self._position(line, self.statistics(Y, contexts, rng), rng)
 
-    def cautions(self, line: Line) -> list[str]:
-        return [NEARLY_SEPARATED] * self._is_near_edge + super().cautions(line)
+    def tilts(self, changes: Floats) -> Floats:
+        return special.expit(self.eta + changes) - special.expit(self.eta)
 
-    @cached_property
-    def _is_near_edge(self) -> bool:
-        return any([isinstance(line, ProfiledLine) and line.is_near_edge for line in self.lines])
+    def doubts_of(self, line: Line) -> list[str]:
+        near = [isinstance(each, ProfiledLine) and each.is_near_edge for each in line.model.lines]
+        return [NEARLY_SEPARATED] if any(near) else []
 
     def _conditioned(self, eta: Floats, contexts: Floats, held: Floats, rng: Rng) -> Floats:
         """Draws at these contexts, whose sums of `held`'s columns are within about 1 of ours."""

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -11,13 +12,13 @@ from scipy.linalg import solve_triangular
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
 from flowcarve.models.base import Line, Target
-from flowcarve.models.estimate import Estimate
-from flowcarve.models.left_out import find_left_out
+from flowcarve.models.estimate import FEW_EVENTS, Estimate
+from flowcarve.models.left_out import LeftOut, find_left_out
 from flowcarve.models.profiles import ProfiledLine
-from flowcarve.models.protocols import Mover, Moves, Nulls
+from flowcarve.models.protocols import Mover, Moves, Nulls, Tiltable
+from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.newton import maximise
 
-FEW_EVENTS = 5  # for each column
 UNFIT = (
     "the selected terms clearly do not fit, and too much was left out to allow for, so the "
     "correction may be wrong: select more generously"
@@ -34,15 +35,27 @@ class Reduced:
     naive_p_value: float  # of the likelihood-ratio test
 
 
-class Profiled(Mover, Nulls):
+class Profiled(Mover, Nulls, Tiltable):
     """Any intercept is the first entry of theta."""
 
     lattice: Floats | None = None  # see `lattice_steps`
     if_flat = "The likelihood is all but flat along {}, so its estimate is all but infinite."
 
-    def __init__(self, fit: Estimate) -> None:
+    def __init__(self, fit: Estimate, candidates: Floats | None) -> None:
+        """`candidates` span every model that could have been selected: see `models.left_out`."""
         super().__init__(fit.names, fit.theta, fit.root, len(fit.y))
         self.fit, self.y, self.eta, self.features = fit, fit.y, fit.eta, fit.features
+        self.candidates = candidates
+
+    @cached_property
+    def left_out(self) -> LeftOut | None:
+        if self.candidates is None:
+            return None
+        self.doubts_of(self.lines[0])  # it refuses an estimate that is all but infinite
+        fit, room = self.fit, int(min(self.fit.events, self.rows) / FEW_EVENTS)
+        return find_left_out(
+            fit.observed, fit.eta, fit.features, self.candidates, fit.centred, room
+        )
 
     @abstractmethod
     def draw(self, eta: Floats, rng: Rng) -> Floats:
@@ -51,6 +64,17 @@ class Profiled(Mover, Nulls):
     @abstractmethod
     def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
         """A change to each response that is reversible at its own row of `eta`."""
+
+    @abstractmethod
+    def tilts(self, changes: Floats) -> Floats:
+        """What to add to y, so that it has the same residuals after each change to `eta`."""
+
+    @abstractmethod
+    def doubts_of(self, line: Line) -> list[str]:
+        """The cautions that hold whether or not responses are simulated."""
+
+    def tilted(self) -> Tilted:
+        return Tilted(self)
 
     def line(self, target: Target) -> ProfiledLine:
         return ProfiledLine(**vars(super().line(target)), fit=self.fit, if_flat=self.if_flat)
@@ -66,13 +90,13 @@ class Profiled(Mover, Nulls):
         return u if self.lattice is None else u + rng.uniform(-0.5, 0.5, u.shape) @ self.lattice
 
     def cautions(self, line: Line) -> list[str]:
-        return [UNFIT] if self.left_out and self.left_out.unfit else []
+        return self.doubts_of(line) + ([UNFIT] if self.left_out and self.left_out.unfit else [])
 
     def reduced(self, targets: Sequence[Target]) -> Reduced:
         """What was left out is added to the fit, after the naive test has been made."""
         own, others = (self.features @ axes for axes in self.axes(targets))
-        eta, observed = self._best_fit(others, 0.0, ridge=0.0), self.fit.observed
-        gain = observed.value(self.eta) - observed.value(eta)
+        eta = self._best_fit(others, 0.0, ridge=0.0)
+        gain = self.fit.peak - self.fit.observed.value(eta)
         if self.left_out:
             others = np.hstack([others, self.left_out.features])
             eta = self._best_fit(others, eta, ridge=1e-4)
@@ -82,13 +106,6 @@ class Profiled(Mover, Nulls):
         if (beta := maximise(self.fit.observed, Z, offset, ridge=ridge)) is None:
             raise SeparationError("The model without this term has no finite estimate.")
         return offset + Z @ beta
-
-    def _allow_for(self, candidates: Floats | None) -> None:
-        if candidates is not None:
-            fit, room = self.fit, int(min(self.fit.events, self.rows) / FEW_EVENTS)
-            self.left_out = find_left_out(
-                fit.observed, fit.eta, fit.features, candidates, fit.centred, room
-            )
 
     def _position(self, line: Line, u: Floats, rng: Rng) -> Floats:
         """Where these statistics lie along a line, spread over one step of its own lattice."""

@@ -98,6 +98,10 @@ class ProfiledLine(Line):
     def carrier(self) -> CubicSpline:
         return CubicSpline(self.profile.positions, self.profile.log_carrier)
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.profile.positions[0], self.profile.positions[-1]
+
     def contexts_at(self, s: Floats) -> Floats:
         """The best fits that have these mean positions."""
         return self.anchors(np.interp(s, self.profile.positions, self.profile.shifts))
@@ -154,8 +158,8 @@ class ProfiledLine(Line):
         s, log_det = -float(score @ self.direction), np.linalg.slogdet(information)[1]
         if self.bend:  # the same derivatives, but with respect to the shift
             shift, rate, change = self.bend.at(distance)
-            variance = self.direction @ np.linalg.pinv(information) @ self.direction
+            variance = self.direction @ np.linalg.lstsq(information, self.direction)[0]
             factor = (1 - s * variance * change / rate) / rate**2
             s, log_det = s / rate, log_det + (np.log(factor) if factor > 0 else np.nan)
-        drop = fit.observed.value(fit.eta) - fit.observed.value(eta)
+        drop = fit.peak - fit.observed.value(eta)
         return shift, s, drop - shift * s - log_det / 2

@@ -37,6 +37,14 @@ class Exact(Model):
     def ray(self, name: str, targets: Sequence[Target]) -> Ray: ...
 
 
+class Tiltable(Model):
+    """It serves the scan of a selector that sees y only through a likelihood."""
+
+    @abstractmethod
+    def tilted(self) -> Exact:
+        """The same fit, with one response at each point of a line."""
+
+
 class Simulator(Model):
     """It serves rejection sampling, and so flows, the joint set and the MLE."""
 

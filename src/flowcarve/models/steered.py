@@ -9,7 +9,7 @@ its mean position. In an exponential family, that is to say that u = s * directi
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
-from flowcarve.models.profiled import FEW_EVENTS, Profiled, Reduced
+from flowcarve.models.profiled import Profiled, Reduced
 from flowcarve.models.profiles import MOST_CURVATURE, Bend, ProfiledLine
 from flowcarve.models.protocols import Moves, Null
 from flowcarve.solvers.likelihood import residuals
@@ -29,10 +29,6 @@ LONGEST_PUSH = 3.0  # standard errors, beyond the usual length of a score
 WIDTH = 0.25  # standard errors within which a chain keeps the other terms' statistics
 MOST_SMALL_MOVES = 12  # in one step of such a chain
 BEND_DRAWS = 400
-TOO_FEW = (
-    "there are only {:g} events for {} columns, so the answers are rough: use more rows or fewer "
-    "terms"
-)
 Respond = Callable[[Floats, Ints], Floats]  # given linear predictors, these responses of a batch
 
 
@@ -40,13 +36,21 @@ class Steered(Profiled):
     is_curved = True  # it is not an exponential family
 
     def __init__(self, likelihood: Likelihood, fit: Estimate, candidates: Floats | None) -> None:
-        super().__init__(fit)
-        self._allow_for(candidates)
-        # A probe holds the scores of these features, and has `gap` added to its linear predictor.
-        self.likelihood, self.held, self.gap = likelihood, self.features, 0 * self.eta
-        if left_out := self.left_out:
-            self.held, self.gap = np.hstack([self.features, left_out.features]), left_out.gap
+        super().__init__(fit, candidates)
+        self.likelihood = likelihood
         self._inverses = lru_cache(maxsize=8)(self._inverses_along)
+
+    @cached_property
+    def held(self) -> Floats:
+        """A probe holds the scores of these features."""
+        return (
+            np.hstack([self.features, self.left_out.features]) if self.left_out else self.features
+        )
+
+    @property
+    def gap(self) -> Floats | float:
+        """It is added to a probe's linear predictor."""
+        return self.left_out.gap if self.left_out else 0.0
 
     @abstractmethod
     def responder(self, count: int, rng: Rng) -> Respond:
@@ -114,10 +118,8 @@ class Steered(Profiled):
     def null(self, targets: Sequence[Target]) -> Null:
         return SteeredNull(self, self.reduced(targets))
 
-    def cautions(self, line: Line) -> list[str]:
-        found, events, count = super().cautions(line), self.fit.events, len(self.targets)
-        if events < FEW_EVENTS * count:
-            found.insert(0, TOO_FEW.format(events, count))
+    def doubts_of(self, line: Line) -> list[str]:
+        found = self.fit.too_few_events()
         if isinstance(line, ProfiledLine) and line.is_near_edge:
             found.append("this estimate rests on one or two events, so the answer is rough")
         return found

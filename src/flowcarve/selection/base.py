@@ -33,7 +33,9 @@ class Selector(ABC):
     at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
     slow = False  # is known to take so long a response that scan="auto" is coarse
+    fits = 1  # about how many fits of a likelihood a response takes
     may_build_from_y = False  # nothing stops its features from depending on the response
+    takes_tilts = True  # it sees y only through the family's likelihood
     is_thread_safe = True
     random = False  # uses the random stream that it is given
     precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
@@ -67,6 +69,10 @@ class Selector(ABC):
     def seconds_a_call(self) -> float:
         """The measured time for one response, or 0 if it is not worth measuring."""
         return 0.0
+
+    def built_in_like(self) -> str:
+        """What to suggest in the place of a user's selector."""
+        return '"lasso-cv", "stepwise" or "screen(k=...)"'
 
     def notes(self, choice: Ints) -> list[str]:
         """What the user should know about the terms of the observed choice."""

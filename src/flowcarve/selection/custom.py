@@ -17,7 +17,7 @@ from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.largest import largest_model
-from flowcarve.selection.users.parts import is_slow
+from flowcarve.selection.users.parts import built_in_like, is_slow
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
@@ -59,6 +59,7 @@ class BlackBox(Selector):
     """A choice is a hash of the selected columns, or of the features that the function built."""
 
     costly = may_build_from_y = True
+    takes_tilts = False
     is_thread_safe = False  # it spreads its calls over processes
 
     def __init__(self, call: Call, jobs: int) -> None:
@@ -106,6 +107,11 @@ class BlackBox(Selector):
 
     def seconds_a_call(self) -> float:
         return self.seconds / max(self.calls, 1)
+
+    def built_in_like(self) -> str:
+        function = self.call.function
+        found = isinstance(function, Refit) and built_in_like(function.estimator)
+        return found or super().built_in_like()
 
     def design(self, choice: Ints) -> Design:
         return self._design

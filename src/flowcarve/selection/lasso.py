@@ -71,7 +71,9 @@ class LassoCV(Procedure):
         check_among("rule", self.rule, ("min", "1se"))
         shares, solver = np.geomspace(1, self.eps, self.penalties), _solver(self, setting, folds)
         one_error = self.rule == "1se"
-        return LassoSupport(setting.candidates, solver, shares, relative=True, one_error=one_error)
+        lasso = LassoSupport(setting.candidates, solver, shares, relative=True, one_error=one_error)
+        lasso.fits = self.folds * self.penalties // solver.at_once
+        return lasso
 
     def _event(self) -> str:
         rule = " and the one-standard-error rule" if self.rule == "1se" else ""

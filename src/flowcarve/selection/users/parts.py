@@ -26,6 +26,14 @@ USE_X_ALONE = {
 SLOW = re.compile(
     r"^(?!Ridge).*CV$|SequentialFeatureSelector|HistGradientBoosting|MLP|GaussianProcess"
 )
+# The nearest built-in selector, for a part whose class has such a name. The first that fits counts.
+BUILT_INS = {
+    "SequentialFeatureSelector|RFE": '"stepwise"',
+    "Select(KBest|Percentile|F(pr|dr|we))": '"screen(k=...)"',
+    "PCA": '"pcr"',
+    "CV$|Coxnet": '"lasso-cv"',
+    "LogisticRegression|Lasso|ElasticNet": '"lasso(alpha=...)"',
+}
 MOST_QUICK_FITS = 15  # of about a millisecond each, on a small table
 VALUES_A_FIT = 100_000  # a table takes as long as one fit more for each so many values
 TRIAL_ROWS, TRIAL_COLUMNS = 200, 50
@@ -54,6 +62,12 @@ def is_slow(estimator: Any, rows: int, columns: int) -> bool:
         return columns / 2 if name == "RFE" else getattr(part, "n_estimators", 1) or inf
 
     return max(map(fits, parts(estimator))) * (1 + rows * columns / VALUES_A_FIT) > MOST_QUICK_FITS
+
+
+def built_in_like(estimator: Any) -> str:
+    names = [type(part).__name__ for part in parts(estimator)]
+    fitting = (like for kind, like in BUILT_INS.items() if any(map(re.compile(kind).search, names)))
+    return next(fitting, "")
 
 
 def parts(value: Any) -> Iterator[Any]:

@@ -1,0 +1,123 @@
+"""One response at each point of a line, in any model that is fitted by maximum likelihood.
+
+A built-in selector sees y only through a log-likelihood, so that is tilted, and nothing is
+simulated (Taylor and Tibshirani, 2018). At each point the response keeps its observed residuals,
+but about the best fit that has this position. That moves the target's score, and to first order
+leaves fixed all that is uncorrelated with it, so it is a large-sample method.
+
+The path follows the fitted means. Its tangent would carry a strong effect's responses far outside
+their range on the way to the null.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.errors import SeparationError
+from flowcarve.models.base import Line, Target
+from flowcarve.models.estimate import Estimate
+from flowcarve.models.profiles import WALK_BEYOND, WALK_STEP, ProfiledLine
+from flowcarve.models.protocols import Exact, Ray
+from flowcarve.solvers.newton import maximise
+
+MOST_RAY_STEPS = 60  # between the estimate and the null
+
+
+class Fitted(Protocol):
+    """What is needed of a model: see `Profiled`."""
+
+    fit: Estimate
+
+    def line(self, target: Target) -> ProfiledLine: ...
+
+    def classical(self, line: Line) -> tuple[float, float]: ...
+
+    def doubts_of(self, line: Line) -> list[str]: ...
+
+    def tilts(self, changes: Floats) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Path:
+    """Best fits, by their rising positions."""
+
+    positions: Floats
+    contexts: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TiltedRay(Ray):
+    """Its length is the root of the likelihood-ratio statistic."""
+
+    path: Path
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.path.positions[0], self.path.positions[-1]
+
+
+class Tilted(Exact):
+    precision = 2e-3
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.fit = fitted, fitted.fit
+        super().__init__(self.fit.names, self.fit.theta, self.fit.root, len(self.fit.y))
+
+    def line(self, target: Target) -> Line:
+        return replace(self.fitted.line(target), model=self)
+
+    def classical(self, line: Line) -> tuple[float, float]:
+        return self.fitted.classical(line)
+
+    def cautions(self, line: Line) -> list[str]:
+        return list(dict.fromkeys(self.fit.too_few_events() + self.fitted.doubts_of(line)))
+
+    def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        """Between two best fits the response moves in a straight line, as its scores must."""
+        assert isinstance(line, ProfiledLine | TiltedRay)
+        path = line.path if isinstance(line, TiltedRay) else line.profile
+        place = np.interp(s, path.positions, np.arange(len(path.positions)))
+        before = np.minimum(place.astype(int), len(path.positions) - 2)
+        needed, which = np.unique([before, before + 1], return_inverse=True)
+        moves = self.fitted.tilts(path.contexts[needed] @ self.fit.features.T)
+        (low, high), share = which.reshape(2, -1), (place - before)[:, None]
+        return self.fit.y + (1 - share) * moves[low] + share * moves[high], s
+
+    def ray(self, name: str, targets: Sequence[Target]) -> Ray:
+        """The targets keep the proportions of their estimates, and the rest is at its best fit."""
+        own, others = self.axes(targets)
+        whitened = own.T @ self.root @ self.estimate
+        if not (distance := float(np.linalg.norm(whitened))):
+            whitened[0] = 1  # the estimates are all 0, and any direction will do
+        direction = own @ whitened / np.linalg.norm(whitened)
+        count = int(np.clip(np.ceil(distance / WALK_STEP), 1, MOST_RAY_STEPS))
+        inner = self._walk(direction, others, np.linspace(0, -distance, count + 1)[1:])
+        if len(inner) < count:
+            raise SeparationError("The model without this term has no finite estimate.")
+        outer = self._walk(direction, others, np.arange(WALK_STEP, WALK_BEYOND, WALK_STEP))
+        contexts = np.array([*inner[::-1], 0 * direction, *outer])
+        lengths = np.array([self._length(context, contexts[0]) for context in contexts])
+        path = Path(np.maximum.accumulate(lengths) - lengths[count], contexts)
+        target, size = Target(name, direction @ self.root), len(targets)
+        return TiltedRay(self, target, direction, lengths[count], 1.0, size, np.inf, path=path)
+
+    def _walk(self, direction: Floats, others: Floats, distances: Floats) -> list[Floats]:
+        """The best fits at these distances, as far as they are finite."""
+        fit, contexts, beta = self.fit, [], None
+        along, across = fit.features @ direction, fit.features @ others
+        for distance in distances:
+            if (beta := maximise(fit.observed, across, fit.eta + distance * along, beta)) is None:
+                break
+            contexts.append(distance * direction + others @ beta)
+        return contexts
+
+    def _length(self, context: Floats, null: Floats) -> float:
+        """Of the likelihood that is tilted to have its peak at `context`."""
+        fit = self.fit
+        peak, at_null = (fit.eta + fit.features @ each for each in (context, null))
+        tilt = -fit.observed.slopes(fit.features, peak)[0]
+        gain = fit.observed.value(peak) - fit.observed.value(at_null) + tilt @ (context - null)
+        return max(2 * float(gain), 0.0) ** 0.5
