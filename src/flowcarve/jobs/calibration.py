@@ -1,7 +1,7 @@
 """The calibration grid's table and figure."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,7 +15,7 @@ from flowcarve.jobs.publish import current_commit, publish
 from flowcarve.jobs.settings import CellName, NoSettings, Publication
 from flowcarve.studies.coverage import JOINT_COLUMNS, ROW_COLUMNS, cell_scores, verdict
 from flowcarve.studies.figures.calibration import calibration_figure
-from flowcarve.studies.grid import CELLS
+from flowcarve.studies.grid import CELLS, Cell
 
 
 def cell(job: Job[CellName]) -> None:
@@ -51,8 +51,11 @@ def publish_cells(job: Job[Publication]) -> None:
 
 def with_other_cells(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
     """In the grid's order, and without cells that it no longer has."""
+    if "method" not in old:  # it is from before release 0.7.0
+        old = old.assign(method=old.family.map(lambda f: "auto" if f == "gaussian" else "probes"))
     both = pd.concat([new, old])
-    both.index = pd.Index(both[["family", "selector", "signal", "shape"]].agg("-".join, axis=1))
+    parts = both[[each.name for each in fields(Cell)]].to_numpy()
+    both.index = pd.Index([Cell(*each).name for each in parts])
     both = both[~both.index.duplicated()]
     return both.loc[[name for name in CELLS if name in both.index]].reset_index(drop=True)
 

@@ -29,7 +29,10 @@ from flowcarve.inference.joint import JointSet, joint_task
 from flowcarve.inference.table import row_of
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.lasso import Lasso, LassoCV
+from flowcarve.selection.pcr import PCR
+from flowcarve.selection.polynomial import Polynomial
 from flowcarve.selection.screen import Screen
+from flowcarve.selection.spline import Spline
 from flowcarve.selection.stepwise import Stepwise
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
@@ -49,11 +52,18 @@ def screen(X: Floats, Y: Floats) -> Bools:
 
 @dataclass(frozen=True)
 class Selection:
-    """`twin` makes the same choices faster. It serves the joint set, which needs many calls."""
+    """`twin` is a built-in selector that makes the same choices, for joint sets and tilted scans.
+
+    A selector with `one_predictor` gets only the first column.
+    """
 
     build: Callable[[], Any]
     options: Given = field(default_factory=dict)
     twin: Callable[[], Any] | None = None
+    one_predictor: bool = False
+
+    def built_in(self) -> Any:
+        return (self.twin or self.build)()
 
 
 SELECTORS = {
@@ -68,6 +78,9 @@ SELECTORS = {
     "lasso_cv": Selection(LassoCV),
     "stepwise": Selection(Stepwise),
     "five_steps": Selection(lambda: Stepwise(steps=5)),
+    "polynomial": Selection(Polynomial, one_predictor=True),
+    "spline": Selection(lambda: Spline((0, 1, 2), folds=5), one_predictor=True),
+    "pcr": Selection(PCR),
     "pipeline": Selection(
         lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),
         twin=lambda: Screen(1),
@@ -82,7 +95,8 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
     """
     for attempt in range(MOST_ATTEMPTS):
         truth, y, options = _data_set(cell, seed, index, attempt)
-        selector, which = SELECTORS[cell.selector].build(), {"replicate": index, "attempt": attempt}
+        selection, which = SELECTORS[cell.selector], {"replicate": index, "attempt": attempt}
+        selector = selection.built_in() if cell.method == "direct" else selection.build()
         try:
             if truth.shape.factor:
                 table = _factor_test(truth.X, y, selector, options)
@@ -101,14 +115,12 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
 
 def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, Floats, Given]:
     """The truth, a response, and the options of `infer`."""
-    labels = seed, "calibration", cell.name, index, attempt
+    labels = seed, "calibration", cell.setting, index, attempt
     truth, y = simulate(cell, stream(*labels))
-    options = FAMILIES[cell.family].options | SELECTORS[cell.selector].options | truth.shape.options
-    return (
-        truth,
-        y,
-        options | {"family": cell.family, "seed": seed_for(*labels, "infer"), "jobs": 1},
-    )
+    selection = SELECTORS[cell.selector]
+    options = {"family": cell.family, "method": cell.method, "seed": seed_for(*labels, "infer")}
+    options |= FAMILIES[cell.family].options | selection.options | truth.shape.options | {"jobs": 1}
+    return replace(truth, X=truth.X[:, :1]) if selection.one_predictor else truth, y, options
 
 
 def _selected(X: Any, y: Floats, selector: Any, given: Given) -> Selected:
@@ -123,20 +135,24 @@ def _with_targets(table: pd.DataFrame, truth: Truth, options: Given) -> pd.DataF
     chosen = [int(term.removeprefix("x")) for term in table.term]
     if truth.shape.arms:  # with no intercept, an arm's coefficient is its own linear predictor
         return table.assign(target=truth.eta[truth.X[:, chosen].argmax(axis=0)])
-    fit = FAMILIES[options["family"]].best_fit(truth, truth.X[:, chosen])
-    table = table.assign(target=np.nan if fit is None else fit[-len(chosen) :])
+    table = table.assign(target=_targets(truth, truth.X[:, chosen], options))
     return table[table.term.isin(options.get("keep", table.term))]
+
+
+def _targets(truth: Truth, Z: Floats, options: Given) -> Floats:
+    fit = FAMILIES[options["family"]].best_fit(truth, Z)
+    return np.full(Z.shape[1], np.nan) if fit is None else fit[-Z.shape[1] :]
 
 
 def _one_term(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
     """One row of the table that `infer` would give, without the cost of the others."""
-    if not (how := _selected(truth.X, y, selector, options).approach):
+    selected = _selected(truth.X, y, selector, options)
+    if not (how := selected.approach):
         return pd.DataFrame()
     lines, seed = how.model.lines, options["seed"]
     method = replace(how.method, precision=Precision(how.method.precision.tolerance))
-    row = row_of(method, lines[stream(seed, "term").integers(len(lines))], LEVEL, seed)[0]
-    names = pd.DataFrame({"term": [line.name for line in lines]})
-    return pd.DataFrame([row]).merge(_with_targets(names, truth, options))
+    row = row_of(method, lines[j := stream(seed, "term").integers(len(lines))], LEVEL, seed)[0]
+    return pd.DataFrame([row]).assign(target=_targets(truth, selected.design.matrix, options)[j])
 
 
 def _factor_test(X: Floats, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
@@ -174,8 +190,9 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
 def _joint_task(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Task, int]:
     """The flow that `infer(joint=True, recipe="light")` would train."""
     truth, y, options = _data_set(cell, seed, index, attempt)
-    build = SELECTORS[cell.selector].twin or SELECTORS[cell.selector].build
-    how = _selected(truth.X, y, build(), options | {"recipe": "light"}).approach
+    how = _selected(
+        truth.X, y, SELECTORS[cell.selector].built_in(), options | {"recipe": "light"}
+    ).approach
     assert how
     assert how.task
     return joint_task(how.task, LEVEL, options["seed"])

@@ -1,7 +1,7 @@
 """The cells of the calibration grid, by name. The Snakefile reads this, so it imports little."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from flowcarve.errors import FlowcarveError
@@ -9,6 +9,7 @@ from flowcarve.errors import FlowcarveError
 SIGNALS = ("none", "moderate", "strong")
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
 UNTIDY = ("seven_df", "unequal", "clustered", "wide", "treatment")
+SCAN_SIZE = 2
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Cell:
     selector: str
     signal: str
     shape: str
+    method: str = "auto"
 
     @property
     def joint(self) -> bool:
@@ -24,8 +26,18 @@ class Cell:
         return self.family == "gaussian" and self.shape in SHAPES
 
     @property
-    def name(self) -> str:
+    def setting(self) -> str:
+        """It seeds the data, so two methods get the same."""
         return f"{self.family}-{self.selector}-{self.signal}-{self.shape}"
+
+    @property
+    def name(self) -> str:
+        return f"{self.setting}-direct" if self.method == "direct" else self.setting
+
+    @property
+    def size(self) -> int:
+        """Its replicates and its shards, as a multiple of those in the config."""
+        return SCAN_SIZE if self.method == "direct" else 1
 
 
 def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
@@ -54,8 +66,7 @@ def _count_cells(family: str) -> list[Cell]:
     ]
 
 
-# Any other analysis costs ten or more Gaussian ones, so the other families have fewer cells.
-_CELLS = [
+_GAUSSIAN = [
     *(Cell("gaussian", "screen", *pair) for pair in itertools.product(SIGNALS, SHAPES)),
     *_real_cells("gaussian"),
     *(Cell("gaussian", "lasso_cv", signal, "correlated") for signal in SIGNALS),
@@ -66,6 +77,9 @@ _CELLS = [
     Cell("gaussian", "five_steps", "strong", "wide"),
     *(Cell("gaussian", "lasso_cv", "moderate", shape) for shape in UNTIDY),
     Cell("gaussian", "lasso_cv", "strong", "factor"),
+]
+# These are run by probes and by the scan. Probes are dear, so further cells have only the scan.
+_BOTH_WAYS = [
     *(Cell("binomial", "screen", "none", shape) for shape in ("few_rows", "rare_events")),
     *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),
     *(Cell("binomial", "screen", "strong", shape) for shape in SHAPES),
@@ -85,7 +99,30 @@ _CELLS = [
     *_real_cells("cox"),
     *_cells("cox", "stepwise", moderate="few_rows", strong="factor"),
 ]
-CELLS = {cell.name: cell for cell in _CELLS}
+OTHER_FAMILIES = ("binomial", "poisson", "negative-binomial", "cox")
+
+
+def _scanned_cells(family: str, *bases: str) -> list[Cell]:
+    """Every family has the lasso and stepwise. Selectors of `bases` share code, and take turns."""
+    return [
+        *_cells(family, "stepwise", moderate="few_rows rare_levels", strong="factor"),
+        *_cells(family, "lasso_cv", moderate="one_term"),
+        *(Cell(family, selector, "moderate", "one_term") for selector in bases),
+    ]
+
+
+_SCANNED = [
+    *_scanned_cells("binomial", "polynomial", "spline", "pcr"),
+    *_scanned_cells("poisson", "polynomial"),
+    *_scanned_cells("negative-binomial", "pcr"),
+    *_scanned_cells("cox", "spline"),
+]
+_OTHERS = [
+    replace(cell, method=method)
+    for cell in sorted(_BOTH_WAYS + _SCANNED, key=lambda cell: OTHER_FAMILIES.index(cell.family))
+    for method in (["probes", "direct"] if cell in _BOTH_WAYS else ["direct"])
+]
+CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS}
 
 
 def matching(patterns: list[str]) -> list[str]:

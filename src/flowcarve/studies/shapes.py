@@ -40,6 +40,7 @@ COMMON = {
     "binary": Shape(150, ones=0.4),
     "factor": Shape(100, factor=True),
     "one_term": Shape(50, one_term=True),
+    "rare_levels": Shape(150, ones=0.05, one_term=True),
     "diabetes": Shape(100, columns=10, real=True),
 }
 GAUSSIAN = COMMON | {
