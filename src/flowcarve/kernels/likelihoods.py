@@ -67,12 +67,27 @@ def sample_of(likelihood: Likelihood, y: np.ndarray, rows: np.ndarray) -> Sample
     for i in range(n):
         own[i], offset[i] = codes[rows[i]], likelihood.offset[rows[i]]
     sets = risk_sets(own if timed else own[:0])
-    for i in range(n if timed else 0):
-        own[i] = (own[i] > 0) + (y[rows[i]] - own[i]) / TILT_UNIT
+    if timed:
+        _decode(y, rows, own)
     excess, limits = _outside(own, 1.0 if likelihood.kind == LOGISTIC else 1e300)
     given = likelihood.kind, likelihood.dispersion, rows, own, offset, excess, limits, sets
     residuals, weights, risks = np.empty(n), np.empty(n), np.empty(n)
     return Sample(*given, residuals, weights, risks, np.empty(len(sets.share)), np.empty(n + 1))
+
+
+@kernel
+def _decode(y: np.ndarray, rows: np.ndarray, own: np.ndarray) -> None:
+    """Turn a survival sample's codes into its events, plus their tilts.
+
+    Adding a constant to eta must change nothing, so the events take back the tilts' total.
+    """
+    is_event, events = np.zeros(len(rows)), 0.0
+    for i in range(len(rows)):
+        is_event[i] = own[i] > 0
+        own[i], events = (y[rows[i]] - own[i]) / TILT_UNIT, events + is_event[i]
+    share = own.sum() / max(events, 1.0)
+    for i in range(len(rows)):
+        own[i] = own[i] + is_event[i] * (1 - share) if events else 0.0
 
 
 @kernel
