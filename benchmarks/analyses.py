@@ -1,4 +1,4 @@
-"""Part of `make bench`: whole analyses on all cores, as multiples of one cross-validated fit.
+"""Part of `make bench`: whole Gaussian analyses on all cores, as multiples of a peer's fit.
 
 Run `python -m benchmarks.analyses NAME ...` for some sections only.
 """
@@ -7,17 +7,15 @@ import resource
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.datasets import load_breast_cancer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.feature_selection import RFECV, SelectFromModel, SequentialFeatureSelector
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegressionCV
+from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 
@@ -29,19 +27,11 @@ from flowcarve.core.arrays import stream
 Case = tuple[str, np.ndarray, np.ndarray]  # a label, X and y
 
 SIZES = ((100, 8), (100, 20), (1_000, 20), (64, 4_088), (10_000, 20), (10_000, 200))
-PEERS = {
-    "gaussian": LassoCV(cv=10, alphas=20, eps=0.01),
-    "binomial": LogisticRegressionCV(
-        Cs=np.geomspace(0.01, 1, 20), cv=10, l1_ratios=[1], solver="saga", scoring="neg_log_loss"
-    ),
-}
+PEER = LassoCV(cv=10, alphas=20, eps=0.01)
 GLMNET = """
 suppressMessages(library(glmnet))
-given <- commandArgs(TRUE)
-data <- as.matrix(read.table(given[1]))
-fit <- function() {
-  cv.glmnet(data[, -1], data[, 1], family = given[2], nlambda = 20, lambda.min.ratio = 0.01)
-}
+data <- as.matrix(read.table(commandArgs(TRUE)[1]))
+fit <- function() cv.glmnet(data[, -1], data[, 1], nlambda = 20, lambda.min.ratio = 0.01)
 cat(min(replicate(3, system.time(fit())[["elapsed"]])))
 """
 FOREST = RandomForestRegressor(20, max_depth=4, random_state=0)
@@ -72,7 +62,7 @@ def least_seconds(estimator: Any, X: np.ndarray, y: np.ndarray) -> float:
     return min(timed(partial(estimator.fit, X, y))[1] for _ in range(3))
 
 
-def glmnet_seconds(X: np.ndarray, y: np.ndarray, family: str) -> float:
+def glmnet_seconds(X: np.ndarray, y: np.ndarray) -> float:
     """Not a number where R or its glmnet package is missing."""
     if not shutil.which("Rscript"):
         return np.nan
@@ -80,12 +70,12 @@ def glmnet_seconds(X: np.ndarray, y: np.ndarray, family: str) -> float:
         script, data = Path(folder, "peer.R"), Path(folder, "data.txt")
         script.write_text(GLMNET)
         np.savetxt(data, np.column_stack([y, X]), "%.9g")
-        done = subprocess.run(["Rscript", script, data, family], capture_output=True, check=False)
+        done = subprocess.run(["Rscript", script, data], capture_output=True, check=False)
     return np.nan if done.returncode else float(done.stdout)
 
 
-def analysis(X: np.ndarray, y: np.ndarray, selector: Any, family: str) -> dict[str, Any]:
-    result, seconds = timed(partial(flowcarve.infer, X, y, selector, family, progress=False))
+def analysis(X: np.ndarray, y: np.ndarray, selector: Any) -> dict[str, Any]:
+    result, seconds = timed(partial(flowcarve.infer, X, y, selector, progress=False))
     return {
         "terms": len(result.table),
         "flagged": (result.table.status != "ok").sum(),
@@ -95,29 +85,18 @@ def analysis(X: np.ndarray, y: np.ndarray, selector: Any, family: str) -> dict[s
     }
 
 
-def lassos(cases: Iterable[Case], family: str) -> Rows:
-    for label, X, y in cases:
-        warm_up = flowcarve.LassoCV(penalties=2, eps=0.9)
-        flowcarve.infer(X[:500], y[:500], warm_up, family, tolerance=0.2, progress=False)
-        row = analysis(X, y, "lasso-cv", family)
+def gaussian() -> Rows:
+    """`lasso-cv` once warm. Each peer has 10 folds and 20 penalties, as it has."""
+    for label, X, y in (simulated(*size) for size in SIZES):
+        flowcarve.infer(X[:500], y[:500], flowcarve.LassoCV(penalties=2, eps=0.9), progress=False)
+        row = analysis(X, y, "lasso-cv")
         yield {
             "data": label,
             **row,
-            "in scikit-learn fits": row["seconds"] / least_seconds(PEERS[family], scale(X), y),
-            "in cv.glmnet fits": row["seconds"] / glmnet_seconds(X, y, family),
+            "in scikit-learn fits": row["seconds"] / least_seconds(PEER, scale(X), y),
+            "in cv.glmnet fits": row["seconds"] / glmnet_seconds(X, y),
             "peak MB so far": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10,
         }
-
-
-def gaussian() -> Rows:
-    """`lasso-cv` once warm. Each peer has 10 folds and 20 penalties, as it has."""
-    return lassos((simulated(*size) for size in SIZES), "gaussian")
-
-
-def binomial() -> Rows:
-    """`lasso-cv` once warm. Each peer has 10 folds and 20 penalties, as it has."""
-    cancer = ("breast cancer", *load_breast_cancer(return_X_y=True))
-    return lassos([*map(real, available("pima", "birthwt")), cancer], "binomial")
 
 
 def estimators() -> Rows:
@@ -125,10 +104,10 @@ def estimators() -> Rows:
     for label, (name, estimator) in ESTIMATORS.items():
         if available(name):
             _, X, y = real(name)
-            row = analysis(X, y, estimator, "gaussian")
+            row = analysis(X, y, estimator)
             fits = row["seconds"] / least_seconds(estimator, X, y)
             yield {"estimator": label, "data": name, **row, "in its own fits": fits}
 
 
 if __name__ == "__main__":
-    main([gaussian, binomial, estimators])
+    main([gaussian, estimators])

@@ -1,13 +1,10 @@
-"""`make bench-families`: counts and survival times."""
-
-from functools import partial
+"""`make bench-families`: the global test, for counts and survival times."""
 
 import numpy as np
-import pandas as pd
 
 import flowcarve
-from benchmarks.speed import Rows, main, timed
-from benchmarks.tables import available, real_file, task_of
+from benchmarks.speed import Rows, main
+from benchmarks.tables import task_of
 from flowcarve.core.arrays import stream
 from flowcarve.inference.pullback import plain_rank
 from flowcarve.sampling.choice import draw
@@ -17,27 +14,6 @@ from flowcarve.studies.scenarios import FAMILIES, Truth
 
 DATA_SETS = 400
 NULL_SHAPES = {"poisson": "factor", "negative-binomial": "factor", "cox": "censored_30"}
-FORMULAS = {
-    "veteran": ("cox", "Surv(time, status) ~ ."),
-    "insurance": ("poisson", "Claims ~ C(District) + Group + Age + offset(log(Holders))"),
-}
-
-
-def tables() -> Rows:
-    """`stepwise`, once warm."""
-    for name in available(*FORMULAS):
-        (family, formula), frame = FORMULAS[name], pd.read_csv(real_file(name))
-        work = partial(
-            flowcarve.infer_formula, formula, frame, "stepwise", family=family, progress=False
-        )
-        work(tolerance=0.2)
-        result, seconds = timed(work)
-        yield {
-            "table": name,
-            "terms": ", ".join(result.terms.term),
-            "seconds": seconds,
-            "largest p_error": max(result.table.p_error.max(), result.terms.p_error.max()),
-        }
 
 
 def level() -> Rows:
@@ -61,4 +37,4 @@ def level() -> Rows:
 
 
 if __name__ == "__main__":
-    main([tables, level])
+    main([level])
