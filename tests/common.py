@@ -28,7 +28,6 @@ SELECTORS = {
 }
 # Each has a huge effect here.
 FAMILIES = {"gaussian": 1e4, "binomial": 6.0, "poisson": 3.0, "negative-binomial": 3.0, "cox": 4.0}
-CROSS_VALIDATED = ["lasso-cv", "spline", "pcr"]
 
 
 def assert_same(found, expected, family):

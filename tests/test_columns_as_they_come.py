@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from common import CROSS_VALIDATED, FAMILIES, SELECTORS, Case, assert_same
+from common import FAMILIES, SELECTORS, Case, assert_same
 from helpers import EVERY, bound, infer
 from responses import draw
 from scipy import special, stats
@@ -26,6 +26,7 @@ def best_two(X, Y):
     return scores > scores.min(axis=1, keepdims=True)
 
 
+CROSS_VALIDATED = ["lasso-cv", "spline", "pcr"]
 CASES = SELECTORS | {"function": Case(flowcarve.Custom(best_two, batch=True), 3, "columns")}
 every_pair = pytest.mark.parametrize(
     ("family", "name"), [(family, name) for family in FAMILIES for name in CASES]

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from common import CROSS_VALIDATED, ENDS, FAMILIES, SELECTORS, assert_same
+from common import ENDS, FAMILIES, SELECTORS, assert_same
 from helpers import EVERY, infer
 from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
@@ -30,19 +30,14 @@ CERTAIN = {
 BY_LIKELIHOOD = ["poisson", "negative-binomial", "cox"]
 
 
-def with_families(names, long=()):
-    """With a family that needs probes, the selectors in `long` are left to `make test-long`."""
+def with_families(names):
     pairs = [
-        pytest.param(family, name, marks=_marks(family != "gaussian" and name in long))
+        (family, name)
         for name, turn in zip(names, itertools.cycle(BY_LIKELIHOOD))
         for family in FAMILIES
         if family == turn or family not in BY_LIKELIHOOD
     ]
     return pytest.mark.parametrize(("family", "name"), pairs)
-
-
-def _marks(long):
-    return [pytest.mark.slow, pytest.mark.long] if long else []
 
 
 def simulate(family, seed, columns, effect=1.0, rows=90):
@@ -121,7 +116,7 @@ def test_rescaling_and_reordering_change_only_the_units(family, name, seed, powe
     assert_same(in_units(found, units), expected, family)
 
 
-@with_families(SELECTORS, long=CROSS_VALIDATED)
+@with_families(SELECTORS)
 @FEW
 @given(seed=SEEDS)
 def test_negating_a_column_mirrors_its_interval(family, name, seed):
@@ -139,7 +134,7 @@ def test_negating_a_column_mirrors_its_interval(family, name, seed):
     assert_same(in_units(found, signs), expected, family)
 
 
-@with_families(SELECTORS, long=CROSS_VALIDATED)
+@with_families(SELECTORS)
 @FEW
 @given(seed=SEEDS, effect=st.floats(0.4, 1.5))
 def test_p_is_small_exactly_when_the_interval_leaves_out_zero(family, name, seed, effect):

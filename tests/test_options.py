@@ -24,7 +24,7 @@ VALUES = {
     "sigma": [1.0],
     "intercept": [False],
     "level": [0.9],
-    "method": ["direct", "flow"],
+    "method": ["direct", "probes", "flow"],
     "seed": [1],
     "keep": [["x1"]],
     "clusters": [np.arange(40) % 8],
@@ -77,7 +77,7 @@ def test_the_config_has_each_flag_of_the_command_and_its_choices():
 
 
 def test_conflicts_and_families_name_only_options_that_exist():
-    spelt = {*DEFAULTS, 'method="direct"', 'method="flow"', "random=True"}
+    spelt = {*DEFAULTS, *(f'method="{name}"' for name in VALUES["method"]), "random=True"}
     rules = [each.metadata["rules"] for each in fields(Options)]
     assert {other for _, not_with, _ in rules for other in not_with} <= spelt
     taken = {option for name in families.NAMES for option in families.named(name).options}

@@ -32,3 +32,13 @@ def test_a_stage_that_starts_again_starts_its_clock_again(monkeypatch, capsys):
             report("inference", done)
         monkeypatch.undo()
     assert "about 18 s to go" in capsys.readouterr().err
+
+
+def test_a_silence_is_broken_even_if_no_time_left_is_known(monkeypatch, capsys):
+    timers = []
+    monkeypatch.setattr(progress.threading.Timer, "start", lambda timer: timers.append(timer))
+    with progress.progress_bar(True) as report:
+        report("selection", 0)
+        timers[0].function()
+    assert timers[0].interval < 5
+    assert "selection, still at work" in capsys.readouterr().err

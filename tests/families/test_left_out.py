@@ -1,4 +1,4 @@
-"""Effects that the selected model leaves out."""
+"""Effects that the selected model leaves out, and that simulated responses must have."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy import special, stats
 import flowcarve
 
 ARMS = np.eye(8).repeat(150, axis=0)
+PROBES = {"method": "probes", "tolerance": 0.1, "max_probes": 6_000}
 BEST = flowcarve.Custom(lambda X, Y: (Y @ X).argmax(axis=1), batch=True)
 
 
@@ -21,7 +22,9 @@ def with_totals(totals):
 def test_a_binary_winner_among_equal_rates_has_the_exact_conditional_answer(selector):
     """Given the losers' total, their best is known in law. The first arm wins ties."""
     totals = [115, 108, 104, 103, 107, 100, 105, 106]
-    result = infer(ARMS, with_totals(totals), selector, "binomial", intercept=False)
+    result = infer(
+        ARMS, with_totals(totals), selector, "binomial", intercept=False, method="probes"
+    )
     others = np.random.default_rng(0).multivariate_hypergeometric([150] * 7, 733, 100_000)
     k = np.arange(151)
     weight = (others.max(axis=1)[:, None] <= k).mean(axis=0)
@@ -61,17 +64,17 @@ def test_a_strong_rival_truncates_the_winner(family, rng):
     """The rival is as strong, so the null is out of reach and p is far above the naive one."""
     X = pd.DataFrame(rng.standard_normal((300, 4)), columns=list("abcd"))
     y = draw(family, (0.7 if family == "binomial" else 0.4) * (X.a + X.b), rng)
-    result = infer(X, y, "screen(k=1)", family, tolerance=0.1, max_probes=6_000)
+    result = infer(X, y, "screen(k=1)", family, **PROBES)
     row = result.table.iloc[0]
     assert "the scores of 1 of the columns" in result.details.notes[-1]
     assert row.p_value > 100 * row.naive_p_value
-    assert not infer(X, y, "screen(k=2)", family, tolerance=0.1).details.notes
+    assert not infer(X, y, "screen(k=2)", family, **PROBES).details.notes
 
 
 def test_a_model_that_cannot_be_mended_is_flagged(rng):
     X = np.eye(100).repeat(10, axis=0)
     y = rng.poisson(X @ rng.gamma(2, 10, 100))
-    table = infer(X, y, "screen(k=1)", "poisson", tolerance=0.1, max_probes=6_000).table
+    table = infer(X, y, "screen(k=1)", "poisson", **PROBES).table
     assert table.status[0] == "check"
     assert "clearly do not fit" in table.warning[0]
 
