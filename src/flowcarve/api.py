@@ -55,7 +55,8 @@ def infer(
         sigma: The noise's standard deviation. By default, the largest model's residual one.
         intercept: Whether to fit an intercept, which is not reported. Cox models ignore it.
         level: The intervals' coverage.
-        method: "direct", "flow", or "auto": direct where it is exact, and probes elsewhere.
+        method: "direct" scans each coefficient's line; "probes" simulates responses along it;
+            "flow" also trains the paper's flow; "auto" scans wherever it can.
         seed: Fixes every random draw.
         keep: Names of terms that are in every model, unpenalised, and reported.
         robust: Allow for unequal variances.
@@ -67,9 +68,8 @@ def infer(
         joint: Also find the joint confidence set of the selected coefficients.
         tolerance: Probe until a p-value's standard error is under this times sqrt(max(p, 0.05)).
         max_probes: The most probes for one term. By default 200,000; 50,000 in the light recipe.
-        scan: Of a Gaussian response's lines: "fine", which is exact; "coarse", in a fifth of the
-            calls; or "auto": fine, unless the selector is a slow estimator and `tolerance` is not
-            under its default.
+        scan: "fine"; "coarse", in a fifth of the calls; or "auto": fine, unless the selector is
+            slow on a table of this size and `tolerance` is not under its default.
         sampler: "rejection", "chains", or "auto": rejection where it is cheap.
         recipe: "default", "light", "paper", or "auto": light if the selector is costly.
         jobs: Cores to use; -1 is all. The answer does not depend on it.
