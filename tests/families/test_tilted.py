@@ -111,9 +111,24 @@ def test_a_kept_factors_test_is_the_likelihood_ratio_test(family, rng):
     Z, dispersion = pd.get_dummies(X[["a", "site"]], drop_first=True), result.details.dispersion
     whole, rest = (Classical(family, each, y, 0, dispersion).fit.llf for each in (Z * 1, Z[["a"]]))
     site = result.terms.set_index("term").loc["site"]
-    # The negative binomial's selective law has the adjusted dispersion.
+    right = stats.chi2.sf(2 * (whole - rest), 2)
+    # The negative binomial's selective law has the adjusted dispersion, and F for chi-squared.
     share = 0.1 if family == "negative-binomial" else 1e-3
-    assert site.p_value == pytest.approx(stats.chi2.sf(2 * (whole - rest), 2), rel=share)
+    assert [site.p_value, site.naive_p_value] == pytest.approx([right, right], rel=share)
+
+
+def test_a_negative_binomial_interval_allows_for_an_effect_that_is_left_out(rng):
+    """The sandwich with the true variances gives the standard error."""
+    X = rng.standard_normal((4_000, 2))
+    y = draw("negative-binomial", eta := X @ [0.9, 0.7], rng)
+    result = infer(X, y, "screen(k=1)", "negative-binomial")
+    fit, Z = Classical("negative-binomial", X[:, :1], y, 0, 0.5).fit, sm.add_constant(X[:, :1])
+    true, share = np.exp(1 + eta), 1 / (1 + 0.5 * fit.mu.ravel()) ** 2
+    bread = np.linalg.inv((Z.T * share * fit.mu * (1 + 0.5 * true)) @ Z)
+    error = np.sqrt((bread @ (Z.T * share * true * (1 + 0.5 * true)) @ Z @ bread)[1, 1])
+    row = result.table.iloc[0]
+    assert row.ci_high - row.ci_low == pytest.approx(3.92 * error, rel=0.05)
+    assert row.naive_ci_high - row.naive_ci_low < 0.9 * 3.92 * error
 
 
 @pytest.mark.parametrize("selector", ["stepwise", "lasso-cv(folds=3)"])

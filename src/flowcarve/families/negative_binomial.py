@@ -63,7 +63,8 @@ class NegativeBinomialFamily(CountFamily):
         assert noise.dispersion is not None
         adjusted, usual = self.counts(noise.adjusted_dispersion), self.counts(noise.dispersion)
         y, doubts = self.data.y, noise.doubts
-        return LogLinear(design, y, adjusted, self.intercept, largest, doubts, usual)
+        fit = self.fit(largest, self.intercept).fitted(noise.adjusted_dispersion)
+        return LogLinear(design, y, adjusted, self.intercept, largest, doubts, usual, fit)
 
 
 FAMILY = NegativeBinomialFamily

@@ -51,7 +51,7 @@ def coarse_weight(event: Event, line: Line, rng: Rng) -> Coarse:
     while (left := most - scan.calls) > 0:
         harms, splits = _harms(scan, null), _splits(scan.points).clip(*line.ends)
         harms[(np.abs(splits) > 4 * FARTHEST) | np.isin(splits, scan.points)] = 0
-        if harms.sum() < (ROUGHLY_HARMLESS if line.model.precision else HARMLESS):
+        if harms.sum() < (ROUGHLY_HARMLESS if line.model.is_tilted else HARMLESS):
             break
         scan = scan.asked(_cuts(scan.points, harms, min(each, left), most_in_a_gap), rng)
     scan.check_answers(rng, REPEATS)

@@ -48,11 +48,10 @@ class RayTest:
             return float(np.exp(log_sum(masses[pieces.edges[chosen] >= 0]) - log_sum(masses)))
 
         weight = self.method.weight(ray, SCAN_LEVEL, stream(seed))
-        squared = float(ray.length()) ** 2
         test = {
-            "statistic": squared / ray.size,
+            "statistic": float(ray.length()) ** 2 / ray.size,
             "p_value": p_value(weight.law),
-            "naive_p_value": lengths.tail(squared, ray.size, ray.freedom),
+            "naive_p_value": ray.naive_p_value,
             "p_error": weight.scan.error(p_value) if isinstance(weight, Coarse) else 0.0,
         }
         return test, null_laws.of_ray(ray, weight.law)

@@ -92,7 +92,7 @@ class LineLaw:
         return float(special.expit({"left": -odds, "right": odds}[side]))
 
     def interval(self, level: float) -> tuple[float, float]:
-        odds = self._odds_at(level)
+        odds = self.odds_at(1 - level)
         return self._solve(-odds), self._solve(odds)
 
     def monotone_odds(self, shift: float) -> float:
@@ -100,12 +100,12 @@ class LineLaw:
         return self.log_odds(shift)
 
     def reported_odds(self, odds: float) -> float:
-        """The log odds that a p-value is made from. They differ only in a `StudentLaw`."""
+        """The log odds that a p-value is made from. They differ only in a `ReferredLaw`."""
         return odds
 
-    def _odds_at(self, level: float) -> float:
-        """The log odds at an interval's upper end."""
-        return float(special.logit((1 + level) / 2))
+    def odds_at(self, p_value: float) -> float:
+        """The positive log odds that give this two-sided p-value."""
+        return -float(special.logit(p_value / 2))
 
     def _solve(self, odds: float, start: float = 0.0, step: float = 2.5) -> float:
         """The shift with these log odds, searching outwards from `start`."""

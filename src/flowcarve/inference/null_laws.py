@@ -44,7 +44,7 @@ def of_line(line: Line, law: LineLaw) -> NullLaw:
     cells, middles = np.concatenate([[-np.inf], s, [np.inf]]), (s[:-1] + s[1:]) / 2
     before, after = (
         _peaked(cell_masses(each, cells, null)[1:-1], s)
-        for each in (studentised(carrier, line.model.freedom), law)
+        for each in (studentised(carrier, line.model.freedom, line.model.is_tilted), law)
     )
     chance = np.exp(np.minimum(law.at(middles) - np.maximum(carrier.at(middles), -1e300), 0))
     return NullLaw(s - centre, before, after, chance.astype(np.float32), -centre, signed=True)

@@ -58,9 +58,27 @@ def bell(freedom: float) -> Bell:
 
 
 @dataclass(frozen=True)
-class StudentLaw(LineLaw):
+class ReferredLaw(LineLaw):
+    """Only the second step: the law stays normal. It is for a weight with smooth factors."""
+
     freedom: float = 1.0
 
+    def reported_odds(self, odds: float) -> float:
+        if not np.isfinite(odds):
+            return odds
+        distance = self._unselected._solve(min(abs(odds), 1e8))
+        return float(-np.sign(odds) * special.logit(special.stdtr(self.freedom, -distance)))
+
+    def odds_at(self, p_value: float) -> float:
+        return self._unselected.log_odds(-special.stdtrit(self.freedom, p_value / 2))
+
+    @cached_property
+    def _unselected(self) -> LineLaw:
+        return UNSELECTED
+
+
+@dataclass(frozen=True)
+class StudentLaw(ReferredLaw):
     def log_masses(self, shift: float) -> tuple[Floats, Floats]:
         shape = bell(self.freedom)
         moved = shift + shape.edges
@@ -84,22 +102,13 @@ class StudentLaw(LineLaw):
         return self._known_odds[shift]
 
     def interval(self, level: float) -> tuple[float, float]:
-        limit = self._odds_at(level)
+        limit = self.odds_at(1 - level)
         return self._first_crossing(-limit), self._first_crossing(limit)
 
     def monotone_odds(self, shift: float) -> float:
         passed = np.copysign(self._grid, shift)[self._grid < abs(shift)]
         odds = [self.log_odds(shift), *map(self.log_odds, passed)]
         return max(odds) if shift > 0 else min(odds)
-
-    def reported_odds(self, odds: float) -> float:
-        if not np.isfinite(odds):
-            return odds
-        distance = self._unselected._solve(min(abs(odds), 1e8))
-        return float(-np.sign(odds) * special.logit(special.stdtr(self.freedom, -distance)))
-
-    def _odds_at(self, level: float) -> float:
-        return self._unselected.log_odds(-special.stdtrit(self.freedom, (1 - level) / 2))
 
     def _first_crossing(self, odds: float) -> float:
         sign = 1.0 if self.log_odds(0.0) < odds else -1.0
@@ -122,8 +131,9 @@ class StudentLaw(LineLaw):
         return studentised(UNSELECTED, self.freedom)
 
 
-def studentised(law: LineLaw, freedom: float) -> LineLaw:
+def studentised(law: LineLaw, freedom: float, is_smooth: bool = False) -> LineLaw:
     """`freedom` is that of sigma's estimate, and infinite if sigma is known."""
     if np.isinf(freedom):
         return law
-    return StudentLaw(law.edges, law.log_weight, law.slope, freedom)
+    kind = ReferredLaw if is_smooth else StudentLaw
+    return kind(law.edges, law.log_weight, law.slope, freedom)

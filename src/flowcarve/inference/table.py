@@ -91,7 +91,8 @@ def row_of(
 
 
 def _naive(line: Line, level: float) -> dict[str, Any]:
-    (estimate, error), freedom = line.model.classical(line), line.model.freedom
+    estimate, error = line.model.classical(line)
+    freedom = inf if line.model.is_tilted else line.model.freedom  # the usual test is Wald's
     half = error * float(lengths.quantile(1 - level, 1, freedom))
     return {
         "term": line.name,

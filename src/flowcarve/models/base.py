@@ -83,7 +83,7 @@ class Model(ABC):
 
     freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
-    precision = 0.0  # in standard errors: it does not pay to place a boundary more closely
+    is_tilted = False  # see `models.tilted`
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
         """`estimate` may start with nuisance entries. The rest have `names`, and are `targets`."""

@@ -11,9 +11,11 @@ from flowcarve.data.dataset import Design
 from flowcarve.kernels.draws import poisson_quantiles
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.base import Line
+from flowcarve.models.dispersion import LargestFit
 from flowcarve.models.estimate import Estimate, estimate
 from flowcarve.models.profiled import lattice_steps
 from flowcarve.models.steered import Respond, Steered
+from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.likelihood import Observed
 
 WHY_INFINITE = "the counts are all 0 in some level, or on one side of a value"
@@ -21,7 +23,10 @@ LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision
 
 
 class LogLinear(Steered):
-    """`usual` is for the naive answers, if they have another dispersion. `doubts` flag each row."""
+    """`doubts` flag each row. The last two arguments are given if the dispersion is estimated.
+
+    `usual` is for the naive answers, and `largest` is the fit that the estimate came from.
+    """
 
     def __init__(
         self,
@@ -32,11 +37,12 @@ class LogLinear(Steered):
         candidates: Floats | None = None,
         doubts: tuple[str, ...] = (),
         usual: Likelihood | None = None,
+        largest: LargestFit | None = None,
     ) -> None:
         def fitted(each: Likelihood) -> Estimate:
             return estimate(Observed(each, y), design, y.sum(), intercept, intercept, WHY_INFINITE)
 
-        self.dispersion, self.doubts = likelihood.dispersion, doubts
+        self.dispersion, self.doubts, self.largest = likelihood.dispersion, doubts, largest
         self.is_curved = self.dispersion > 0
         super().__init__(likelihood, fitted(likelihood), candidates)
         self.usual = fitted(usual) if usual else self.fit
@@ -73,6 +79,16 @@ class LogLinear(Steered):
         contrast = line.target.contrast
         error = np.linalg.norm(contrast @ self.usual_gradients)
         return float(contrast @ self.usual.theta), float(error)
+
+    def tilted(self) -> Tilted:
+        """An effect that is left out adds to the variance of a negative binomial's scores."""
+        if not self.largest:
+            return super().tilted()
+        a, ours, theirs = self.dispersion, self._means(self.eta), self.largest.means
+        weights = (1 + a * theirs) / (1 + a * ours) ** 2
+        by_chance = a * (self.rows - self.dimension - self.largest.freedom) / self.rows
+        inflation = (weights @ theirs) / (weights @ ours) - max(by_chance, 0)
+        return Tilted(self, max(float(inflation), 1.0), self.largest.freedom)
 
     def tilts(self, changes: Floats) -> Floats:
         before, after = self._means(self.eta), self._means(self.eta + changes)

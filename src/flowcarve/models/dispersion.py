@@ -21,6 +21,12 @@ MOST_DISPERSION = 1e3
 
 
 @dataclass(frozen=True)
+class LargestFit:
+    means: Floats
+    freedom: int
+
+
+@dataclass(frozen=True)
 class CountFit:
     """Counts, and an orthonormal basis of a model for them, with any intercept."""
 
@@ -39,6 +45,9 @@ class CountFit:
     @property
     def freedom(self) -> int:
         return len(self.y) - self.basis.shape[1]
+
+    def fitted(self, dispersion: float) -> LargestFit:
+        return LargestFit(self._fit(dispersion)[0], self.freedom)
 
     def pearson(self) -> float:
         """The Poisson fit's Pearson statistic, over its degrees of freedom."""

@@ -1,6 +1,6 @@
 """The maximum-likelihood fit of the selected terms, or an error that says why there is none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,21 @@ TOO_FEW = (
     "there are only {:g} events for {} columns, so the answers are rough: use more rows or fewer "
     "terms"
 )
+
+
+@dataclass(frozen=True)
+class Quasi:
+    """A log-likelihood divided by the factor by which it understates the variance."""
+
+    plain: LogLikelihood
+    factor: float
+
+    def value(self, eta: Floats) -> float:
+        return self.plain.value(eta) / self.factor
+
+    def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        score, information = self.plain.slopes(Z, eta)
+        return score / self.factor, information / self.factor
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,11 @@ class Estimate:
     def peak(self) -> float:
         """The log-likelihood at the estimate."""
         return self.observed.value(self.eta)
+
+    def inflated(self, factor: float) -> "Estimate":
+        """The same fit, with this many times the variance."""
+        root, features = self.root / factor**0.5, self.features * factor**0.5
+        return replace(self, observed=Quasi(self.observed, factor), root=root, features=features)
 
     def too_few_events(self) -> list[str]:
         """A warning, or none."""

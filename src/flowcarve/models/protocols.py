@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flowcarve.core import lengths
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.models.base import Line, Model, Target
 
@@ -28,6 +29,10 @@ class Ray(Line):
     def length(self, s: Floats | float = 0.0) -> Floats:
         """At these positions, scaled."""
         return self.scale * np.maximum(self.estimate + s, 0)
+
+    @property
+    def naive_p_value(self) -> float:
+        return float(lengths.tail(self.length() ** 2, self.size, self.freedom))
 
 
 class Exact(Model):

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from scipy import special
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
@@ -53,6 +54,11 @@ class TiltedRay(Ray):
     """Its length is the root of the likelihood-ratio statistic."""
 
     path: Path
+    inflation: float
+
+    @property
+    def naive_p_value(self) -> float:
+        return float(special.chdtrc(self.size, self.inflation * self.estimate**2))
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -60,14 +66,18 @@ class TiltedRay(Ray):
 
 
 class Tilted(Exact):
-    precision = 2e-3
+    """The scores' variance is `inflation` times the information. `freedom` is of its estimate."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.fit = fitted, fitted.fit
+    is_tilted = True
+
+    def __init__(self, fitted: Fitted, inflation: float = 1.0, freedom: float = np.inf) -> None:
+        self.fitted, self.inflation, self.freedom = fitted, inflation, freedom
+        self.fit = fitted.fit.inflated(inflation)
         super().__init__(self.fit.names, self.fit.theta, self.fit.root, len(self.fit.y))
 
     def line(self, target: Target) -> Line:
-        return replace(self.fitted.line(target), model=self)
+        line = self.fitted.line(target)
+        return replace(line, model=self, fit=self.fit, error=line.error * self.inflation**0.5)
 
     def classical(self, line: Line) -> tuple[float, float]:
         return self.fitted.classical(line)
@@ -102,7 +112,8 @@ class Tilted(Exact):
         lengths = np.array([self._length(context, contexts[0]) for context in contexts])
         path = Path(np.maximum.accumulate(lengths) - lengths[count], contexts)
         target, size = Target(name, direction @ self.root), len(targets)
-        return TiltedRay(self, target, direction, lengths[count], 1.0, size, np.inf, path=path)
+        ray = Ray(self, target, direction, lengths[count], 1.0, size, self.freedom)
+        return TiltedRay(**vars(ray), path=path, inflation=self.inflation)
 
     def _walk(self, direction: Floats, others: Floats, distances: Floats) -> list[Floats]:
         """The best fits at these distances, as far as they are finite."""
