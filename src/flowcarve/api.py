@@ -30,7 +30,9 @@ def infer(
     robust: bool = False,
     clusters: Any = None,
     offset: Any = None,
+    target: str = "selected",
     randomize: float = 0.0,
+    hybrid: bool = False,
     global_test: bool = False,
     mle: bool = False,
     joint: bool = False,
@@ -62,7 +64,10 @@ def infer(
         robust: Allow for unequal variances.
         clusters: A label for each row. Rows with the same label may be dependent.
         offset: For counts, a number for each row that is added to the log of its mean.
-        randomize: Select on y plus noise of this variance, as a share of sigma^2.
+        target: Which coefficient a selected term gets: that in the "selected" model, that in the
+            "full" one with every candidate, or the "marginal" one beside the kept terms alone.
+        randomize: Select on y plus noise of this variance, as a share of that of y's own noise.
+        hybrid: Bound the intervals' length. They then cover on average over selections.
         global_test: Also test that every selected coefficient is 0.
         mle: Also find the selective MLE, with Wald intervals.
         joint: Also find the joint confidence set of the selected coefficients.

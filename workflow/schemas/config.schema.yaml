@@ -93,7 +93,9 @@ properties:
         intercept: {type: boolean}
         level: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
         method: {enum: [auto, direct, probes, flow]}
+        target: {enum: [selected, full, marginal]}
         randomize: {type: number, minimum: 0}
+        hybrid: {type: boolean}
         global_test: {type: boolean}
         mle: {type: boolean}
         joint: {type: boolean}

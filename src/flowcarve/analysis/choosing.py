@@ -2,20 +2,23 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from flowcarve import __version__
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import Meaning
-from flowcarve.analysis.methods import Approach, approach_for, scan_for
+from flowcarve.analysis.methods import Approach, Seen, approach_for, scan_for
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.targets import about_each, about_selected, bounds_for, check_target
 from flowcarve.core.arrays import stream
 from flowcarve.data.dataset import Design
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.inference.methods import Scanning
+from flowcarve.models.randomisation import Randomisation
 from flowcarve.selection.base import Procedure, Setting
 from flowcarve.selection.event import Watched
 from flowcarve.selection.kept import kept_columns, with_kept
@@ -49,17 +52,21 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     if not procedure._is_users:
         inputs.encoded.clean()
     setting, rng = bind(inputs, options), stream(options.seed, "selection")
-    selector, family, seen = procedure._bind(setting), setting.family, inputs.data.y
+    selector, family, y = procedure._bind(setting), setting.family, inputs.data.y
     scan = scan_for(family, selector, options)
-    choice = selector.choose(seen, rng)
-    selector.check_repeatable(seen, choice, rng)
+    choice = selector.choose(y, rng)
+    selector.check_repeatable(y, choice, rng)
     largest, largest_notes = selector.largest(choice), selector.largest_notes(choice)
     if setting.is_kept.any():
         largest = np.hstack([setting.kept, largest])
     noise = family.noise(largest)
-    if options.randomize and noise.sigma:
-        seen = seen + noise.sigma * np.sqrt(options.randomize) * rng.standard_normal(len(seen))
-        choice = selector.choose(seen, rng)
+    seen = Seen(y)
+    if options.randomize:
+        added = Randomisation.drawn(family.spread(noise, largest), options.randomize, rng)
+        seen = Seen(y + added.values, added)
+        choice = selector.choose(seen.y, rng)
+    if options.target != "selected":
+        check_target(options.target, setting, selector.candidates)
     notes = [*selector.notes(choice), *noise.notes]
     if noise.source and options.sigma is None:
         notes += largest_notes
@@ -69,13 +76,22 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
         doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)
         return Selected(_by(details, bool(scan), family).with_notes(*doubts), design, event)
     _check_terms(len(design.names), options)
-    model, meaning = family.model(design, noise, largest), Meaning.of(design, setting)
-    approach = approach_for(model, event, seen, options, scan)
-    left_out = (model if options.global_test else approach.model).left_out
-    if left_out and left_out.matters and left_out.count:
+    fit = partial(family.model, noise=noise, largest=largest)
+    if options.target == "selected":
+        asked, meaning = about_selected(design, event, fit), Meaning.of(design, setting)
+    else:
+        asked = about_each(options.target, setting, event, selector.members(choice), fit)
+        meaning = Meaning.of_target(options.target, asked.design, setting)
+    bounds = {}
+    if options.hybrid:
+        columns = len(y) if largest_notes else largest.shape[1] - int(setting.is_kept.sum())
+        bounds = bounds_for(asked, setting, columns, noise.covariance is not None)
+    approach = approach_for(asked, seen, options, scan, bounds)
+    left_out = (asked.models[0] if options.global_test else approach.model).left_out
+    if options.target == "selected" and left_out and left_out.matters and left_out.count:
         details = details.with_notes(LEFT_OUT.format(left_out.count))
-    details = _by(details, isinstance(approach.method, Scanning), family)
-    return Selected(details.with_notes(*meaning.notes), design, event, approach, meaning.warnings)
+    details = _by(details, isinstance(approach.method, Scanning), family).with_notes(*meaning.notes)
+    return Selected(details, asked.design, event, approach, meaning.warnings)
 
 
 def _by(details: Details, scanning: bool, family: Family) -> Details:
@@ -111,6 +127,8 @@ def _details(procedure: Procedure, setting: Setting, noise: Noise, options: Opti
         dispersion_source="" if noise.dispersion is None else noise.source,
         offset=data.offset_name,
         events=None if data.response.times is None else setting.family.observations(),
+        target=options.target,
+        hybrid=bool(options.hybrid),
         version=__version__,
         data_sha256=hashlib.sha256(values.ravel().data).hexdigest(),
     )

@@ -56,6 +56,8 @@ class Details:
     offset: str = ""  # its name, if there is one
     events: int | None = None  # of a survival response
     coarse: bool = False  # the lines were scanned in few calls
+    target: str = "selected"
+    hybrid: bool = False
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

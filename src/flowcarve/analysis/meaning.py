@@ -50,6 +50,22 @@ class Meaning:
                     notes += _partly(own, whole, references, intercept)
         return cls(tuple(notes), warnings)
 
+    @classmethod
+    def of_target(cls, target: str, design: Design, setting: Setting) -> "Meaning":
+        """The full model leaves nothing out. A marginal one leaves out all that is not kept."""
+        terms, warnings = setting.inputs.encoded.terms.values(), {}
+        absent = [term for term in terms if term.name not in setting.kept_columns.terms]
+        for term in absent if target == "marginal" else ():
+            needs = [t.name for t in absent if t.factors < term.factors or t.name in term.needs]
+            if needs:
+                text = (
+                    f"it is not adjusted for {_listed(needs)}, so it depends on the reference "
+                    'levels and on where each predictor has its 0: use target="full"'
+                )
+                pairs = zip(design.names, design.terms, strict=True)
+                warnings |= {name: text for name, owner in pairs if owner == term.name}
+        return cls((), warnings)
+
 
 def _lost_parents(term: Term, absent: list[Term]) -> Iterator[str]:
     if parents := [other.name for other in absent if other.factors < term.factors]:

@@ -1,10 +1,12 @@
-"""The one place that asks what a model offers, and picks how to infer from it."""
+"""Choose how to infer. This is the one place that asks which protocols a model offers."""
 
 from dataclasses import dataclass, replace
 
 import joblib
+import numpy as np
 
-from flowcarve.analysis.options import Options
+from flowcarve.analysis.options import WHOLE_MODEL, Options
+from flowcarve.analysis.targets import Questions
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
@@ -13,9 +15,11 @@ from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.direct import has_tie
 from flowcarve.inference.groups import RankTest, RayTest
+from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Method, Probing, Scanning
-from flowcarve.models.base import Model
-from flowcarve.models.protocols import Exact, Mover, Nulls, Simulator, Tiltable
+from flowcarve.models.base import Line, Model
+from flowcarve.models.protocols import Exact, Mover, Nulls, Scannable, Simulator
+from flowcarve.models.randomisation import Randomisation
 from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.base import Selector
 from flowcarve.selection.event import Event
@@ -23,56 +27,81 @@ from flowcarve.selection.event import Event
 MAX_PROBES = 20  # by default, times the recipe's probes
 MOST_ROWS_IN_FULL = 2_000  # with more, the recipe is the light one
 MOST_QUICK_WORK = 1_000_000  # fits times rows times columns. With more, a tilted scan is coarse.
+MOST_TILTED_NOISE = 10.0
 # What each of these options needs of the model.
 NEEDS = {'method="flow"': Simulator, "mle": Simulator, "joint": Simulator, "global_test": Nulls}
 SCANS = {'method="direct"', "scan"}
 
 
 @dataclass(frozen=True)
+class Seen:
+    """The response that the selector saw, and any noise that is in it."""
+
+    y: Floats
+    randomisation: Randomisation | None = None
+
+
+@dataclass(frozen=True)
 class Approach:
-    """`method` weighs a line, `test` tests several targets, and `task` samples whole responses."""
+    """`method` gives each of the `lines` its row. Each of the `terms` has lines that `test` tests.
+
+    `task` draws whole responses. `model` is that of every line, unless the target is marginal.
+    """
 
     model: Model
+    lines: list[Line]
+    terms: dict[str, list[Line]]
     method: Method
     test: RayTest | RankTest | None
     task: Task | None
     threads: int
 
 
-def approach_for(model: Model, event: Event, seen: Floats, options: Options, scan: str) -> Approach:
-    """`seen` is the response that the selector saw, and `scan` is from `scan_for`."""
+def approach_for(
+    asked: Questions, seen: Seen, options: Options, scan: str, bounds: dict[str, Bound]
+) -> Approach:
+    """`scan` is from `scan_for`."""
+    models, event, model = asked.models, asked.event, asked.models[0]
     for option in options.given:
         if not isinstance(model, NEEDS.get(option, Model)):
             raise FlowcarveError(f"{option} is not available for this family.")
     selector, task = event.selector, None
-    light = selector.costly or model.rows > MOST_ROWS_IN_FULL
-    recipe = RECIPES.get(options.recipe, RECIPES["light" if light else "default"])
-    precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * recipe.probes)
     threads = joblib.effective_n_jobs(options.jobs) if selector.is_thread_safe else 1
+    costly = selector.costly or model.rows > MOST_ROWS_IN_FULL
+    recipe = RECIPES[options.recipe.replace("auto", "light" if costly else "default")]
+    precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * recipe.probes)
     if isinstance(model, Simulator):
         sampler = options.sampler if isinstance(model, Mover) else "rejection"
-        task = Task(Problem(model, event, seen), recipe, sampler=sampler, threads=threads)
-    if scan and isinstance(model, Tiltable):
-        tilted = model.tilted()
+        task = Task(Problem(model, event, seen.y), recipe, sampler=sampler, threads=threads)
+    if scan:
+        exact: list[Model] = [m.scanned() if isinstance(m, Scannable) else m for m in models]
         # A discrete response can tie two terms. Probes allow for that, where a scan finds no room.
-        if SCANS & set(options.given) or not has_tie(event, tilted.lines):
-            model = tilted
-    if scan and isinstance(model, Exact):
-        scanning = Scanning(event, precision, scan == "coarse", _twin(event, seen))
-        return Approach(model, scanning, RayTest(model, scanning), task, threads)
-    test = None
-    if isinstance(model, Nulls) and task:
-        test = RankTest(model, task, precision, by_flow=options.method == "flow")
-    return Approach(model, Probing(event, precision), test, task, threads)
+        may_probe = exact[0].is_tilted and not {*SCANS, "randomize"} & set(options.given)
+        models = models if may_probe and has_tie(event, _lines(exact, asked)[0]) else exact
+    method: Method = Probing(event, precision, bounds=bounds)
+    test: RayTest | RankTest | None = None
+    if scan and isinstance(models[0], Exact):
+        twin, coarse = _twin(event, seen.y), scan == "coarse"
+        method = Scanning(event, precision, coarse, twin, seen.randomisation, bounds=bounds)
+        test = RayTest(method)
+    elif isinstance(model, Nulls) and task:
+        test = RankTest(method, task, by_flow=options.method == "flow")
+    return Approach(models[0], *_lines(models, asked), method, test, task, threads)
 
 
 def scan_for(family: Family, selector: Selector, options: Options) -> str:
     """It is "fine", "coarse", or "" for probes. A scan that cannot be made is refused."""
     if selector.random:
         options.check_against("random=True")
-    if options.method == "probes" or options.randomize or selector.random:
+    if options.randomize and not family.is_linear:
+        _check_tilted_noise(selector, options)
+    if options.method == "probes" or selector.random:
         return ""
     is_slow = selector.slow
+    if options.method == "flow" and options.randomize:
+        if "scan" in options.given:
+            raise FlowcarveError('scan cannot be combined with both randomize and method="flow".')
+        return ""
     if not family.is_linear:
         if options.method == "flow" or not selector.takes_tilts:
             other = 'method="flow"' if selector.takes_tilts else "your own selector"
@@ -83,7 +112,27 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
     return options.scan.replace("auto", "coarse" if is_slow and not options.is_tight else "fine")
 
 
+def _check_tilted_noise(selector: Selector, options: Options) -> None:
+    """Such noise is a tilt, which only a scan of a built-in selector can take."""
+    others = [name for name in ('method="probes"', *WHOLE_MODEL) if name in options.given]
+    if not selector.takes_tilts:
+        others.append("your own selector")
+    if options.randomize > MOST_TILTED_NOISE:
+        others.append(f"a value over {MOST_TILTED_NOISE:g}")
+    if others:
+        raise FlowcarveError(f"randomize goes with {others[0]} for a Gaussian response only.")
+
+
+def _lines(models: list[Model], asked: Questions) -> tuple[list[Line], dict[str, list[Line]]]:
+    """Those of the table's rows, and those of each term."""
+    named, tested = {line.name: line for model in models for line in model.lines}, asked.tested
+    terms: dict[str, list[Line]] = {}
+    for name, term in zip(tested.names, tested.terms, strict=True):
+        terms.setdefault(term, []).append(named[name])
+    return [named[name] for name in asked.design.names], terms
+
+
 def _twin(event: Event, y: Floats) -> Event | None:
     twin = event.selector.twin()
-    agrees = twin and (twin.choose(y, stream("twin")) == event.choice).all()
+    agrees = twin and np.array_equal(twin.choose(y, stream("twin")), event.choice)
     return replace(event, selector=twin) if twin and agrees else None

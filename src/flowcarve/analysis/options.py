@@ -22,8 +22,9 @@ from flowcarve.selection.names import from_text
 
 Check = Callable[[str, Any], None]
 # A sandwich says how estimates vary, but not how to simulate a whole response.
-NOT_SCANNED = "randomize", "random=True", 'method="probes"'
-SIMULATED = "sigma", *NOT_SCANNED, 'method="flow"', "global_test", "mle", "joint"
+NOT_SCANNED = "random=True", 'method="probes"'
+WHOLE_MODEL = 'method="flow"', "global_test", "mle", "joint"
+SIMULATED = "sigma", *NOT_SCANNED, *WHOLE_MODEL
 
 
 def option(
@@ -65,7 +66,9 @@ class Options:
     clusters: Any = option(None, not_with=SIMULATED, by_family="clusters")
     robust: bool = option(False, not_with=SIMULATED, by_family="robust")
     offset: Any = option(None, by_family="offset")
-    randomize: float = option(0.0, positive, by_family="randomize")
+    target: str = option("selected", among("selected", "full", "marginal"), WHOLE_MODEL)
+    randomize: float = option(0.0, positive)
+    hybrid: bool = option(False)
     global_test: bool = option(False)
     mle: bool = option(False)
     joint: bool = option(False)

@@ -55,7 +55,7 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
 
 
 def _announce(how: Approach, options: Options) -> None:
-    calls = sum(how.method.calls(line)[1] for line in how.model.lines)
+    calls = sum(how.method.calls(line)[1] for line in how.lines)
     for wanted in (options.method == "flow", options.joint, options.global_test):
         if wanted:
             calls += RECIPES["light"].total
@@ -67,9 +67,9 @@ def _announce(how: Approach, options: Options) -> None:
 
 def _never_rare(how: Approach, options: Options) -> str:
     selector = how.method.event.selector
-    if options.randomize or selector.random:
+    if selector.random:
         return ""
-    if selector.takes_tilts:
+    if selector.takes_tilts or options.kind.is_linear:
         return ' method="direct" is never too rare.'
     return f" A built-in selector is never too rare: use {selector.built_in_like()}."
 

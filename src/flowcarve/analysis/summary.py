@@ -30,6 +30,15 @@ METHODS = {
     ("flow", True): "flow, corrected by calling the selector; here that correction is exact",
     ("flow", False): "flow, learnt from simulated selections and corrected by calling the selector",
 }
+TARGETS = {
+    "selected": "that of the best fit with the selected terms",
+    "full": "that of the best fit with every candidate, selected or not",
+    "marginal": "that of its term alone, adjusted for the kept terms and for no other",
+}
+HYBRID = (
+    "hybrid. The intervals hold their level on average over the selections that could have been "
+    "made, and not given this one"
+)
 SAMPLERS = {"rejection": "rejection sampling", "chains": "Markov chains"}
 USES = {"mle": "MLE", "global_test": "global test", "joint": "joint set"}
 
@@ -49,7 +58,10 @@ def facts(result: Findings) -> dict[str, str]:
     found = {}
     if not result.table.empty:
         found["Method"], held = _method(details)
-        found["Conditioned on"] = f"{details.event}, and {held}"
+        found["Conditioned on"] = f"{_event(details)}, and {held}"
+        found["Coefficients"] = f"each is {TARGETS[details.target]}"
+        if details.hybrid:
+            found["Guarantee"] = HYBRID
     if details.kept:
         found["In every model"] = ", ".join(details.kept)
     if details.robust:
@@ -70,6 +82,8 @@ def facts(result: Findings) -> dict[str, str]:
         )
     if details.randomize:
         variance = f"{details.randomize:g} sigma^2"
+        if details.robust or details.sigma is None:
+            variance = f"{details.randomize:g} times that of y"
         found["Randomisation"] = f"the selector saw y plus noise of variance {variance}"
     if len(result.table) and (details.coarse or not (details.exact or is_tilted(details))):
         found["Numerical error"] = _numerical_error(result.table)
@@ -93,6 +107,12 @@ def facts(result: Findings) -> dict[str, str]:
 
 def is_tilted(details: Details) -> bool:
     return details.method == "direct" and not families.named(details.family).is_linear
+
+
+def _event(details: Details) -> str:
+    if details.target == "selected":
+        return details.event
+    return f"only each term's own selection, in {details.event}"
 
 
 def _method(details: Details) -> tuple[str, str]:
@@ -149,13 +169,14 @@ def paragraph(result: Findings) -> str:
     details = result.details
     if result.table.empty:
         return NOTHING
+    among = "On average over selections" if details.hybrid else "Among such data sets"
     return (
         "These terms were chosen by looking at the response, so the usual (naive) p-values and "
         "intervals can overstate the evidence. The selective ones compare the estimates only "
-        f"with responses that lead to the same choice: they condition on {details.event}. Among "
-        f"such data sets, {100 * details.level:g}% of the selective intervals hold the "
-        f"coefficient of the best fit with these terms. This assumes {_assumption(result)}, and "
-        "that no other choice was made from this response."
+        f"with responses that lead to the same choice: they condition on {_event(details)}. "
+        f"{among}, {100 * details.level:g}% of the selective intervals hold their coefficient, "
+        f"which is {TARGETS[details.target]}. This assumes {_assumption(result)}, and that no "
+        "other choice was made from this response."
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.findings import TERM_COLUMNS, Details
+from flowcarve.analysis.long_intervals import why_long
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
@@ -25,7 +26,7 @@ from flowcarve.inference.table import COLUMNS, row_of
 def coefficient_table(
     how: Approach, details: Details, options: Options, report: Progress
 ) -> Result:
-    fit, checks, seed, lines = None, None, options.seed, how.model.lines
+    fit, checks, seed, lines = None, None, options.seed, how.lines
     how.method.check(lines, seed)
     if how.task and options.method == "flow":
         fit, checks = refit_until_calibrated(how.task, how.task.fit(seed, report), seed, report)
@@ -47,6 +48,7 @@ def coefficient_table(
         report("inference", done[len(rows)])
     pictures = {line.name: null_laws.of_line(line, law) for line in lines if (law := laws[line])}
     table = pd.DataFrame([rows[line] for line in lines], columns=COLUMNS)
+    details = details.with_notes(*why_long(how, table, [laws[line] for line in lines]))
     return Result(table, details, _null_laws=pictures)
 
 
@@ -58,10 +60,11 @@ def with_terms(
     def tested(term: str) -> tuple[dict[str, Any], NullLaw | None, str]:
         """Its row, its law and any note."""
         (own,) = np.nonzero([owner == term for owner in owners])
-        named = {"term": term, "df": len(own)}
-        if len(own) == 1:
+        named = {"term": term, "df": len(how.terms[term])}
+        if named["df"] == 1:
             found = result.table.iloc[own[0]]
-            estimate, error = how.model.classical(how.model.lines[own[0]])
+            (line,) = how.terms[term]
+            estimate, error = line.model.classical(line)
             row = found.to_dict() | {"statistic": (estimate / error) ** 2} | named
             return row, result._null_laws.get(found.term), ""  # it has no law after a tie
         try:
@@ -91,9 +94,10 @@ def with_terms(
 def group_test(
     how: Approach, own: Ints, term: str, seed: int, report: Progress
 ) -> tuple[dict[str, Any], NullLaw]:
-    """The test of a term whose columns are the rows `own` of the table."""
+    """The test of a term that has the rows `own` of the table."""
     if not how.test:
         raise FlowcarveError("This family has no test of several coefficients.")
-    lines = [how.model.lines[j] for j in own]
-    test, law = how.test(term, [line.target for line in lines], seed_for(seed, own), report)
-    return {**test, "status": "check" if any(map(how.model.cautions, lines)) else "ok"}, law
+    lines = how.terms[term]
+    test, law = how.test(term, lines, seed_for(seed, own), report)
+    is_doubtful = any(line.model.cautions(line) for line in lines)
+    return {**test, "status": "check" if is_doubtful else "ok"}, law

@@ -30,6 +30,10 @@ class Design:
         names, terms = (tuple(each[j] for j in columns) for each in (self.names, self.terms))
         return Design(self.matrix[:, columns], names, terms)
 
+    def beside(self, other: "Design") -> "Design":
+        names, terms = self.names + other.names, self.terms + other.terms
+        return Design(np.hstack([self.matrix, other.matrix]), names, terms)
+
 
 def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
     """QR of the features, centred if there is an intercept. Refuses collinear ones by name."""

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from math import inf
 from typing import TYPE_CHECKING, ClassVar
 
+from scipy import sparse
+
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.dataset import Data, Design, Response
 from flowcarve.errors import FlowcarveError
@@ -77,6 +79,10 @@ class Family(ABC):
 
     def noise(self, largest: Floats) -> Noise:
         return Noise()
+
+    def spread(self, noise: Noise, largest: Floats) -> sparse.sparray:
+        """Orthogonal columns whose outer products add up to about the covariance of y."""
+        raise self._lacks("randomize")
 
     def observations(self) -> int:
         """The size of the sample, for BIC. It must be the same for every simulated response."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse, special
 
 from flowcarve.core.arrays import Floats
 from flowcarve.data.dataset import Design
@@ -14,6 +15,8 @@ from flowcarve.models.logistic import Logistic
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
 from flowcarve.solvers.lasso_logistic import LogisticSolver
+from flowcarve.solvers.likelihood import steady_predictor
+from flowcarve.solvers.logistic_fit import Bernoulli
 from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
 from flowcarve.solvers.stepwise import NewtonSteps
 
@@ -30,6 +33,11 @@ class BinomialFamily(Family):
 
     def model(self, design: Design, noise: Noise, largest: Floats) -> Logistic:
         return Logistic(design, self.data.y, self.intercept, largest)
+
+    def spread(self, noise: Noise, largest: Floats) -> sparse.sparray:
+        y, ones = self.data.y, np.ones((len(largest), 1))
+        eta = steady_predictor(Bernoulli(y), ones, largest, min(y.sum(), len(y) - y.sum()))
+        return sparse.diags_array(np.sqrt(special.expit(eta) * special.expit(-eta)))
 
     def check_folds(self, count: int) -> None:
         check_class_sizes(self.data.y, count, self.data.response.class_names)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from flowcarve.core.arrays import Floats
 from flowcarve.data.dataset import Design, Response
@@ -37,7 +38,7 @@ UNEQUAL = (
 
 class GaussianFamily(Family):
     words = Words("Gaussian", "Linear", "the residual", " with normal errors of equal variance")
-    options = ("sigma", "randomize", "robust", "clusters")
+    options = ("sigma", "robust", "clusters")
     is_linear = True
 
     @staticmethod
@@ -79,6 +80,11 @@ class GaussianFamily(Family):
         source = f"estimated from the residuals of {source}, on {freedom} degrees of freedom"
         noise = Noise(residuals.sigma, source, tuple(notes), freedom, values)
         return self._with_sandwich(noise, residuals) if robust else noise
+
+    def spread(self, noise: Noise, largest: Floats) -> sparse.sparray:
+        if noise.covariance:
+            return noise.covariance.root()
+        return noise.sigma * sparse.eye_array(len(largest))
 
     def _with_sandwich(self, noise: Noise, residuals: Residuals) -> Noise:
         if (clusters := self.data.clusters) is None:

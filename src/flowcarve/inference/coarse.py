@@ -5,13 +5,15 @@ p-value and to the interval's ends. A gap whose two answers differ holds a bound
 whose answers agree may hide a piece, and the wider it is, the likelier that is.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.inference.direct import PRECISION, Scan
-from flowcarve.inference.law import FARTHEST, cell_masses, log_sum, scan_points
+from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
 from flowcarve.inference.weights import Weight
 from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
@@ -35,9 +37,16 @@ class Coarse(Weight):
     """Its errors are those of the boundaries that it found. It knows nothing of hidden pieces."""
 
     scan: Scan
+    finish: Callable[[LineLaw], LineLaw] = lambda law: law  # from the scan's law to this one
+
+    def then(self, change: Callable[[LineLaw], LineLaw]) -> Self:
+        return replace(self, law=change(self.law), finish=lambda law: change(self.finish(law)))
+
+    def error(self, answer: Callable[[LineLaw], float]) -> float:
+        return self.scan.error(lambda law: answer(self.finish(law)))
 
     def p_error(self, shift: float) -> float:
-        return 2 * self.scan.error(lambda law: law.pivot(shift))
+        return 2 * self.error(lambda law: law.pivot(shift))
 
 
 def coarse_weight(event: Event, line: Line, rng: Rng) -> Coarse:

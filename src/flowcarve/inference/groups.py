@@ -11,18 +11,18 @@ from flowcarve.core.arrays import stream
 from flowcarve.core.progress import Progress
 from flowcarve.flows.fitting import Task
 from flowcarve.inference import null_laws
-from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.coarse import Coarse
 from flowcarve.inference.law import LineLaw, log_sum
-from flowcarve.inference.methods import Scanning
+from flowcarve.inference.methods import Method, Scanning
 from flowcarve.inference.null_laws import NullLaw
-from flowcarve.inference.pullback import global_test, null_task, plain_rank
-from flowcarve.models.base import Target
-from flowcarve.models.protocols import Exact, Nulls
+from flowcarve.inference.pullback import global_test, null_task, rank
+from flowcarve.models.base import Line
+from flowcarve.models.protocols import Exact, Nulls, Ray
 from flowcarve.sampling.rejection import FEWEST
 
 SCAN_LEVEL = 0.5  # no interval is wanted, so the scan need not reach the ends of a wide one
 MOST_DRAWS = 100_000
+STEPS = 1_000
 Outcome = tuple[dict[str, float], NullLaw]  # some columns of `result.terms`, and the law to draw
 
 
@@ -34,27 +34,45 @@ class RayTest:
     is chi, or its F form if sigma is estimated, truncated to where on that ray the event occurs.
     """
 
-    model: Exact
     method: Scanning
 
-    def __call__(self, name: str, targets: Sequence[Target], seed: int, _: Progress) -> Outcome:
-        ray = self.model.ray(name, targets)
+    def __call__(self, name: str, lines: Sequence[Line], seed: int, _: Progress) -> Outcome:
+        model = lines[0].model
+        assert isinstance(model, Exact)
+        ray, bound = model.ray(name, [line.target for line in lines]), self.method.bounds.get(name)
 
-        def p_value(pieces: LineLaw) -> float:
-            r = ray.length(pieces.edges)
-            chosen = np.flatnonzero(np.isfinite(pieces.log_weight) & (r[1:] > r[:-1]))
-            log_mass = partial(lengths.log_mass, k=ray.size, freedom=ray.freedom)
-            masses = np.array([log_mass(r[k], r[k + 1]) for k in chosen])
-            return float(np.exp(log_sum(masses[pieces.edges[chosen] >= 0]) - log_sum(masses)))
+        def p_value(law: LineLaw) -> float:
+            if not bound:
+                return _tail(ray, law)
+            return bound.at(ray).test(float(ray.length()), partial(_tail, ray, law))
 
         weight = self.method.weight(ray, SCAN_LEVEL, stream(seed))
         test = {
             "statistic": float(ray.length()) ** 2 / ray.size,
             "p_value": p_value(weight.law),
             "naive_p_value": ray.naive_p_value,
-            "p_error": weight.scan.error(p_value) if isinstance(weight, Coarse) else 0.0,
+            "p_error": weight.error(p_value) if isinstance(weight, Coarse) else 0.0,
         }
         return test, null_laws.of_ray(ray, weight.law)
+
+
+def _tail(ray: Ray, law: LineLaw, longest: float = np.inf) -> float:
+    """The chance of a greater length at the null, given the weight and none over `longest`."""
+    first, last = -ray.estimate, longest / ray.scale - ray.estimate
+    is_smooth = np.any(law.slope)  # and so has to be integrated by small steps
+    steps = np.append(np.linspace(first, 0, STEPS), np.sinh(np.linspace(0, 9, 4 * STEPS)))
+    edges = np.union1d(np.append(law.edges, steps if is_smooth else []).clip(first, last), [0])
+    edges = edges[np.isfinite(edges)] if is_smooth else edges
+    r, middles = ray.length(edges), (edges[:-1] + edges[1:]) / 2
+    masses = law.at(middles if is_smooth else edges[:-1])
+    if is_smooth:
+        masses += lengths.log_density(ray.length(middles), ray.size, ray.freedom)
+        masses += np.log(np.diff(edges))
+    else:
+        masses[r[1:] == r[:-1]] = -np.inf
+        for k in np.flatnonzero(np.isfinite(masses)):
+            masses[k] = lengths.log_mass(r[k], r[k + 1], ray.size, ray.freedom)
+    return float(np.exp(log_sum(masses[edges[:-1] >= 0]) - log_sum(masses)))
 
 
 @dataclass(frozen=True)
@@ -64,27 +82,33 @@ class RankTest:
     `by_flow`, it is the length of their pullback, which has less power.
     """
 
-    model: Nulls
+    method: Method
     task: Task
-    precision: Precision
     by_flow: bool
 
-    def __call__(self, _: str, targets: Sequence[Target], seed: int, report: Progress) -> Outcome:
-        null = self.model.null(targets)
-        task, seed = null_task(self.task, null, seed)
+    def __call__(self, name: str, lines: Sequence[Line], seed: int, report: Progress) -> Outcome:
+        model, targets = lines[0].model, [line.target for line in lines]
+        assert isinstance(model, Nulls)
+        null, problem = model.null(targets), self.task.problem
+        problem = replace(problem, model=model, event=problem.event.of(name))
+        task, seed = null_task(replace(self.task, problem=problem), null, seed)
         if self.by_flow:
             fit = task.fit(seed, report)
-            drawn, found = fit.samples, global_test(fit, null)
-            p_value, count = found.p_value, found.draws
+            drawn, squared = fit.samples, global_test(fit, null).statistic
+            reference = fit.held_out_lengths
         else:
-            wanted = int(np.clip(self.precision.draws, FEWEST, MOST_DRAWS))
+            wanted = int(np.clip(self.method.precision.draws, FEWEST, MOST_DRAWS))
             plan = replace(task.recipe, samples=0, validation=0, held_out=wanted)
             drawn = replace(task, recipe=plan).sample(seed, report)
-            p_value, count = plain_rank(drawn, null), len(drawn.statistic)
+            squared, reference = null.observed @ null.observed, (drawn.statistic**2).sum(axis=1)
+        p_value, count = rank(squared, reference), len(reference)
+        if bound := self.method.bounds.get(name):
+            own = bound.at(lines[0], len(lines))
+            p_value = own.test(squared**0.5, lambda c: rank(squared, reference[reference < c**2]))
         test = {
             "statistic": float(null.observed @ null.observed) / len(targets),
             "p_value": p_value,
             "naive_p_value": null.naive_p_value,
             "p_error": np.sqrt(p_value * (1 - p_value) / count),
         }
-        return test, null_laws.of_draws(drawn.statistic, null.observed, self.model.freedom)
+        return test, null_laws.of_draws(drawn.statistic, null.observed, model.freedom)

@@ -68,6 +68,12 @@ class LineLaw:
         low, high = self.edges[:-1][kept], self.edges[1:][kept]
         return low, high, self.log_weight[kept], self._slopes[kept]
 
+    @property
+    def pieces(self) -> tuple[Floats, Floats]:
+        """Where each stretch that has any weight begins, and where it ends."""
+        changes = np.diff(np.isfinite(self.log_weight), prepend=False, append=False)
+        return self.edges[changes][::2], self.edges[changes][1::2]
+
     def log_masses(self, shift: float) -> tuple[Floats, Floats]:
         """The lower edge and the unnormalised log mass of each cell that has any weight."""
         low, high, log_weight, slope = self._support

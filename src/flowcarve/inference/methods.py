@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import cycle
 from typing import Self
 
@@ -13,8 +14,10 @@ from flowcarve.core.threads import in_threads
 from flowcarve.errors import RareSelectionError
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Precision, Survey
+from flowcarve.inference.carving import carved
 from flowcarve.inference.coarse import MOST_CALLS, coarse_weight
 from flowcarve.inference.direct import exact_law
+from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.law import LineLaw, midpoints, through
 from flowcarve.inference.probes import ESTIMATE_VARIANCE, grid
 from flowcarve.inference.student import studentised
@@ -23,6 +26,7 @@ from flowcarve.inference.twins import confirmed_law
 from flowcarve.inference.weights import Pilot, Weight
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Exact, Ray
+from flowcarve.models.randomisation import Randomisation, SeenLine
 from flowcarve.selection.event import Event
 
 SCAN_CALLS = 600  # about what the fine scan takes for one line
@@ -42,8 +46,11 @@ def line_stream(seed: int, line: Line) -> Rng:
 
 @dataclass(frozen=True)
 class Method(ABC):
+    """For hybrid inference, `bounds` has that of each column and each term."""
+
     event: Event
     precision: Precision = field(default_factory=Precision)
+    bounds: dict[str, Bound] = field(default_factory=dict, kw_only=True)
 
     @abstractmethod
     def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
@@ -83,9 +90,18 @@ class Scanning(Method):
 
     coarse: bool = False
     twin: Event | None = None
+    randomisation: Randomisation | None = None
+
+    def seen(self, line: Line) -> Line:
+        """The line that the selector is asked along."""
+        return self.randomisation.seen(line) if self.randomisation else line
 
     def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
         every_piece = isinstance(line, Ray)  # whose law is not the normal one that weighs them
+        found = self._scanned(seen := self.seen(line), level, rng, every_piece)
+        return found.then(partial(carved, seen)) if isinstance(seen, SeenLine) else found
+
+    def _scanned(self, line: Line, level: float, rng: Rng, every_piece: bool) -> Weight:
         if self.twin and (
             law := confirmed_law(self.event, self.twin, line, level, rng, every_piece)
         ):
@@ -125,7 +141,7 @@ class Probing(Method):
         raise RareSelectionError(
             f"The selection is too rare to sample: none of {asked:,} responses near the estimate "
             f"chose the same {len(lines)} columns. Many were probably chosen by chance. Raise "
-            'max_probes, lower randomize, or select fewer, as "lasso-cv(rule=1se)" and '
+            'max_probes, or select fewer, as "lasso-cv(rule=1se)" and '
             '"stepwise(criterion=bic)" do.'
         )
 

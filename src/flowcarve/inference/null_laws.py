@@ -51,12 +51,12 @@ def of_line(line: Line, law: LineLaw) -> NullLaw:
 
 
 def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
-    """`law` has the pieces of the ray that select the same model."""
+    """`law` has the chance of the same selection along the ray."""
     observed = float(ray.length())
     s = _edges(-ray.estimate, _reach(observed, ray.size) / ray.scale - ray.estimate, law)
     r, chance = ray.length(s), np.exp(law.at((s[:-1] + s[1:]) / 2)).astype(np.float32)
     masses = _masses(lambda middles: lengths.log_density(middles, ray.size, ray.freedom), r)
-    after = _peaked(np.where(chance > 0, masses, -np.inf), r)
+    after = _peaked(masses + special.xlogy(1, chance), r)
     return NullLaw(r, _peaked(masses, r), after, chance, observed, signed=False)
 
 

@@ -70,5 +70,5 @@ class Prober:
             raise RareSelectionError(
                 f"The selection is too rare to sample: {counts.hits_near_estimate} of "
                 f"{counts.total:,} responses near the estimate of {self.line.name} chose the same "
-                "model. Raise max_probes, select fewer terms, or lower randomize."
+                "model. Raise max_probes, or select fewer terms."
             )

@@ -5,6 +5,7 @@ interval is where F lies between (1 - level) / 2 and (1 + level) / 2 (the paper'
 """
 
 from dataclasses import asdict
+from functools import partial
 from math import inf, isfinite, nan
 from typing import Any, Protocol
 
@@ -14,6 +15,7 @@ from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.coarse import Coarse
+from flowcarve.inference.hybrid import HybridLaw
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.methods import Method, line_stream
 from flowcarve.inference.weights import Weight
@@ -63,11 +65,12 @@ def row_of(
     """A row and its law: by the selector alone, or by the flow that it corrects, given a `fit`.
 
     The row then also has the flow's own interval, which is not among COLUMNS. After a tie there is
-    no law, and the row rules nothing out.
+    no law, and the row rules nothing out but by a hybrid's bound.
     """
     row = dict.fromkeys(COLUMNS, nan) | _naive(line, level)
     row |= asdict(checks) if checks else {"in_range": True}
     warnings = line.model.cautions(line) + (checks.problems() if checks else [])
+    bound = method.bounds.get(line.name)
     try:
         if fit is None:
             weight = method.weight(line, level, line_stream(seed, line))
@@ -75,7 +78,11 @@ def row_of(
             weight, alone = method.corrected(line, fit, level, line_stream(seed, line))
             row |= answer(alone, line, level, "flow_")
     except TieError as tie:
-        return row | UNINFORMATIVE | _status([*warnings, str(tie)]), None
+        row |= UNINFORMATIVE | _status([*warnings, str(tie)])
+        return row | (answer(HybridLaw.of(line, bound, None), line, level) if bound else {}), None
+    given = weight.law
+    if bound:
+        weight = weight.then(partial(HybridLaw.of, line, bound))
     row |= answer(weight.law, line, level)
     null, low, high = map(line.shift, (0.0, row["ci_low"], row["ci_high"]))
     row |= {
@@ -87,7 +94,7 @@ def row_of(
         "probes": weight.probes,
     }
     warnings += _imprecision(weight, method.precision, null, [low, high])
-    return row | _status(warnings), weight.law
+    return row | _status(warnings), given
 
 
 def _naive(line: Line, level: float) -> dict[str, Any]:
@@ -114,6 +121,8 @@ def _imprecision(weight: Weight, precision: Precision, null: float, ends: list[f
         return weight.p_error(shift) / precision.limit(weight.law.p_value(shift))
 
     error = "the scan's error" if isinstance(weight, Coarse) else "the Monte Carlo error"
+    if not weight.probes:
+        return []
     if not excess(null) <= 1:
         what = f"{error} of the p-value is above the tolerance"
     elif any(excess(end) > END_SLACK for end in ends if isfinite(end)):

@@ -4,7 +4,9 @@ The weight is a kernel average of hits / probes. With randomisation of standard 
 their convolution with N(0, r^2) instead, which is exact. The error comes from redrawing the hits.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -45,6 +47,10 @@ class Weight:
     edges: Floats | None = None
     changes: Floats | None = None
     probes: int = 0
+
+    def then(self, change: Callable[[LineLaw], LineLaw]) -> Self:
+        """With its law changed. Its errors are then those of the new law's answers."""
+        return replace(self, law=change(self.law))
 
     def p_error(self, shift: float) -> float:
         """The standard error of the p-value at this shift.
@@ -117,20 +123,24 @@ def carrier_law(line: Line) -> LineLaw:
     return smooth(carrier, carrier.x).times(truncated(carrier.x[0], carrier.x[-1]))
 
 
-def _randomised(counts: Tally, randomisation_sd: float) -> LineLaw:
-    """weight(s) = the sum over cells of rate * P(s + sd Z lies in the cell)."""
+def blurred(low: Floats, high: Floats, log_rate: Floats, sd: float, nodes: Floats) -> LineLaw:
+    """weight(s) = the sum over pieces of rate * P(low < s + sd Z < high)."""
+
+    def log_weight(s: Floats) -> Floats:
+        near, far = (low - s[:, None]) / sd, (high - s[:, None]) / sd
+        return special.logsumexp(log_rate + log_normal_mass(near, far), axis=1)
+
+    return smooth(log_weight, nodes)
+
+
+def _randomised(counts: Tally, sd: float) -> LineLaw:
     rate = counts.hits / counts.asked
     first = np.flatnonzero(np.diff(rate, prepend=-1))  # of each run of cells with one rate
     edges, rate = np.append(counts.edges[first], np.inf), rate[first]
-    low, high, log_rate = edges[:-1][rate > 0], edges[1:][rate > 0], np.log(rate[rate > 0])
-
-    def log_weight(s: Floats) -> Floats:
-        near, far = (low - s[:, None]) / randomisation_sd, (high - s[:, None]) / randomisation_sd
-        return special.logsumexp(log_rate + log_normal_mass(near, far), axis=1)
-
     # The weight has no detail finer than the randomisation, so closer nodes would show no more.
-    finite, stride = counts.edges[1:-1], max(1, int(randomisation_sd / STEP))
-    return smooth(log_weight, np.append(finite[::stride], finite[-1]))
+    finite, stride, hit = counts.edges[1:-1], max(1, int(sd / STEP)), rate > 0
+    nodes = np.append(finite[::stride], finite[-1])
+    return blurred(edges[:-1][hit], edges[1:][hit], np.log(rate[hit]), sd, nodes)
 
 
 def _relative(new: Floats, old: Floats) -> Floats:

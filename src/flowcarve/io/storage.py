@@ -20,8 +20,9 @@ import numpy as np
 from flowcarve.errors import FlowcarveError
 
 # Each version only adds fields. 2: a result's text columns. 3: chains; a result's joint set,
-# its terms and their null laws. 4: a result's dispersion, offset and events.
-FORMAT_VERSION = 4
+# its terms and their null laws. 4: a result's dispersion, offset and events. 5: its target,
+# and whether it is hybrid.
+FORMAT_VERSION = 5
 PathLike = str | os.PathLike[str]
 
 

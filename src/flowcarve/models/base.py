@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -70,6 +71,14 @@ class Line:
         """The positions beyond which there is nothing to scan."""
         return -np.inf, np.inf
 
+    def window(self, shift: float, c: float) -> tuple[float, float]:
+        """The positions whose naive statistic for this shift is within c of 0."""
+        return shift - c, shift + c
+
+    def responses(self, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        """See `Model.on_line`."""
+        return self.model.on_line(self, s, rng)
+
     def carrier(self) -> CubicSpline | None:
         """log(h / standard normal density) on the line, up to a constant; None if h is normal.
 
@@ -101,6 +110,11 @@ class Model(ABC):
     @cached_property
     def lines(self) -> list[Line]:
         return [self.line(target) for target in self.targets]
+
+    def only(self, names: Sequence[str]) -> Self:
+        """Make the other coefficients nuisance ones. It is for a model that has just been built."""
+        self.targets = [target for target in self.targets if target.name in names]
+        return self
 
     def line(self, target: Target) -> Line:
         gradient = self._gradient(target)

@@ -80,10 +80,10 @@ class LogLinear(Steered):
         error = np.linalg.norm(contrast @ self.usual_gradients)
         return float(contrast @ self.usual.theta), float(error)
 
-    def tilted(self) -> Tilted:
+    def scanned(self) -> Tilted:
         """An effect that is left out adds to the variance of a negative binomial's scores."""
         if not self.largest:
-            return super().tilted()
+            return super().scanned()
         a, ours, theirs = self.dispersion, self._means(self.eta), self.largest.means
         weights = (1 + a * theirs) / (1 + a * ours) ** 2
         by_chance = a * (self.rows - self.dimension - self.largest.freedom) / self.rows

@@ -12,7 +12,7 @@ from flowcarve.core.arrays import Floats, Rng, project_out
 from flowcarve.data.dataset import Design
 from flowcarve.models.base import Line, Target
 from flowcarve.models.linear import LeastSquares, Straight
-from flowcarve.models.protocols import Mover, Moves, Null, Nulls
+from flowcarve.models.protocols import Exact, Mover, Moves, Null, Nulls, Scannable
 
 
 def linear_model(
@@ -30,7 +30,7 @@ def linear_model(
     return ExactGaussian(design, y, sigma, intercept, freedom, residuals=residuals)
 
 
-class Gaussian(LeastSquares, Mover, Nulls):
+class Gaussian(LeastSquares, Mover, Nulls, Scannable):
     """The statistic is least squares on y. The selector sees y + W, with W ~ N(0, nu2 I).
 
     A simulated response is `anchor`, plus its u and W along the basis, plus noise of `redrawn_sd`
@@ -52,6 +52,12 @@ class Gaussian(LeastSquares, Mover, Nulls):
         super().__init__(design, y, sigma, intercept, freedom)
         self.nu2, self.randomisation_sd, self.residuals = nu2, nu2**0.5 / sigma, residuals
         self.held, self.anchor, self.redrawn_sd = self.basis, y, nu2**0.5
+
+    def scanned(self) -> Exact:
+        if isinstance(self, Exact):
+            return self
+        exact = ExactGaussian(self.design, self.y, self.sigma, self.intercept, self.freedom)
+        return exact.only([target.name for target in self.targets])
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         u = np.outer(s, line.direction)

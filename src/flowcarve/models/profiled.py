@@ -15,7 +15,7 @@ from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import FEW_EVENTS, Estimate
 from flowcarve.models.left_out import LeftOut, find_left_out
 from flowcarve.models.profiles import ProfiledLine
-from flowcarve.models.protocols import Mover, Moves, Nulls, Tiltable
+from flowcarve.models.protocols import Mover, Moves, Nulls, Scannable
 from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.newton import maximise
 
@@ -35,7 +35,7 @@ class Reduced:
     naive_p_value: float  # of the likelihood-ratio test
 
 
-class Profiled(Mover, Nulls, Tiltable):
+class Profiled(Mover, Nulls, Scannable):
     """Any intercept is the first entry of theta."""
 
     lattice: Floats | None = None  # see `lattice_steps`
@@ -73,7 +73,7 @@ class Profiled(Mover, Nulls, Tiltable):
     def doubts_of(self, line: Line) -> list[str]:
         """The cautions that hold whether or not responses are simulated."""
 
-    def tilted(self) -> Tilted:
+    def scanned(self) -> Tilted:
         return Tilted(self)
 
     def line(self, target: Target) -> ProfiledLine:

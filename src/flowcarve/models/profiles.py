@@ -95,6 +95,18 @@ class ProfiledLine(Line):
     def centre(self, shift: float) -> float:
         return float(np.interp(shift, self.profile.shifts, self.profile.positions))
 
+    def window(self, shift: float, c: float) -> tuple[float, float]:
+        """By the root of the likelihood ratio, which is twice the area under the mean position."""
+        shifts, positions = self.profile.shifts, self.profile.positions
+        middles = (positions[:-1] + positions[1:]) / 2
+        areas = np.append(0, np.cumsum(middles * np.diff(shifts)))
+        k = int(np.clip(np.searchsorted(shifts, shift), 1, len(shifts)) - 1)
+        area = areas[k] + (shift - shifts[k]) * (positions[k] + self.centre(shift)) / 2
+        gains = (shifts - shift) * positions - (areas - area)
+        roots = np.sign(shifts - shift) * np.sqrt(2 * gains.clip(0))
+        low, high = np.interp([-c, c], roots, positions)
+        return float(low), float(high)
+
     def carrier(self) -> CubicSpline:
         return CubicSpline(self.profile.positions, self.profile.log_carrier)
 

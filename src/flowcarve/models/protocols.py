@@ -42,12 +42,12 @@ class Exact(Model):
     def ray(self, name: str, targets: Sequence[Target]) -> Ray: ...
 
 
-class Tiltable(Model):
-    """It serves the scan of a selector that sees y only through a likelihood."""
+class Scannable(Model):
+    """It simulates, and so is not `Exact`, but the same fit can be scanned."""
 
     @abstractmethod
-    def tilted(self) -> Exact:
-        """The same fit, with one response at each point of a line."""
+    def scanned(self) -> Exact:
+        """With one response at each point of a line, and no randomisation."""
 
 
 class Simulator(Model):

@@ -81,6 +81,11 @@ class Covariance:
         unseen = self.unseen.T @ V
         return wishart_freedom(self.inflate(V), self.fit.basis, self.labels, unseen.T @ unseen)
 
+    def root(self) -> sparse.sparray:
+        """Orthogonal columns whose outer products add up to S."""
+        own = sparse.csc_array((self.residuals, (np.arange(len(self.labels)), self.labels)))
+        return sparse.hstack([own, sparse.csc_array(self.fit.sigma * self.unseen)])
+
     def times(self, V: Floats) -> Floats:
         """S V."""
         sums = np.column_stack([np.bincount(self.labels, self.residuals * v) for v in V.T])

@@ -31,6 +31,7 @@ class Fitted(Protocol):
     """What is needed of a model: see `Profiled`."""
 
     fit: Estimate
+    targets: list[Target]
 
     def line(self, target: Target) -> ProfiledLine: ...
 
@@ -74,6 +75,7 @@ class Tilted(Exact):
         self.fitted, self.inflation, self.freedom = fitted, inflation, freedom
         self.fit = fitted.fit.inflated(inflation)
         super().__init__(self.fit.names, self.fit.theta, self.fit.root, len(self.fit.y))
+        self.targets = fitted.targets
 
     def line(self, target: Target) -> Line:
         line = self.fitted.line(target)

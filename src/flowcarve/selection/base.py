@@ -38,6 +38,7 @@ class Selector(ABC):
     takes_tilts = True  # it sees y only through the family's likelihood
     is_thread_safe = True
     random = False  # uses the random stream that it is given
+    candidates: Design | None = None  # the columns that it chooses among, if they are fixed
     precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
 
     @abstractmethod
@@ -58,6 +59,21 @@ class Selector(ABC):
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Which rows select `choice`. Subclasses may stop early on rows that cannot."""
         return (self.select(Y, rng) == choice).all(axis=1)
+
+    def members(self, choices: Ints) -> Bools:
+        """Which of the `candidates` each choice has, along the last axis."""
+        return choices != 0
+
+    def membership(self, Y: Floats, rng: Rng) -> Bools:
+        """The same for the choice of each row of `Y`."""
+        return self.members(self.select(Y, rng))
+
+    def possible(self, columns: int) -> tuple[float, int]:
+        """At most: the logarithm of the number of its choices, and the columns of one.
+
+        The largest model has this many `columns`.
+        """
+        return columns * np.log(2), columns
 
     def choose(self, y: Floats, rng: Rng) -> Ints:
         return self.select(y[None], rng)[0]
@@ -87,6 +103,7 @@ class ColumnSelector(Selector):
 
     def __init__(self, X: Floats, names: tuple[str, ...] = (), terms: tuple[str, ...] = ()) -> None:
         self.X, self.columns = X, Design(X, names, terms)
+        self.candidates = self.columns
 
     def design(self, choice: Ints) -> Design:
         return self.columns.part(np.flatnonzero(choice))

@@ -10,16 +10,17 @@ import joblib
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
-from flowcarve.selection.users.calls import Call
+from flowcarve.selection.users.calls import Answer, Call
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.largest import largest_model
 from flowcarve.selection.users.parts import built_in_like, is_slow
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
+Ask = Callable[[Floats, Ints], list[Any]]  # responses and seeds in, an answer for each out
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
 ONE_CORE = "The selector does not work the same in other processes, so it runs on one core."
 NET_PRECISION = 1e-4  # closer to a boundary, the solver's stopping decides what it selects
@@ -74,6 +75,7 @@ class BlackBox(Selector):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         self.call, answer = self.call.observe(y, rng.integers(2**62, size=1))
         self._design, self._notes = self.call.design(answer)
+        self._find_candidates(answer)
         self._largest: tuple[Floats, list[str]] | None = None
         # If nothing was selected, the first steps may have failed for want of a column.
         if isinstance(refit := self.call.function, Refit) and self._design.names:
@@ -90,14 +92,20 @@ class BlackBox(Selector):
         return Twin(self, stage, masks) if masks else None
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        seeds, start = rng.integers(2**62, size=len(Y)), time.perf_counter()
-        expected = self.seconds_a_call() * len(Y)
-        worthwhile = len(Y) > 1 and expected > 0.05 and self.seconds + expected > WORKERS_AFTER
-        if self.jobs > 1 and not self.batched and worthwhile and self._workers_agree(Y, seeds):
-            return np.array(self._in_workers(Y, seeds))[:, None]
-        keys = self.call.keys(Y, seeds)
-        self.calls, self.seconds = self.calls + len(Y), self.seconds + time.perf_counter() - start
-        return np.array(keys)[:, None]
+        return np.array(self._answers(self.call.keys, Y, rng))[:, None]
+
+    def members(self, choices: Ints) -> Bools:
+        """Only those of the observed choice are known."""
+        return self._members
+
+    def membership(self, Y: Floats, rng: Rng) -> Bools:
+        found, varies = np.zeros((len(Y), len(self.usable)), dtype=bool), np.ptp(Y, axis=1) > 0
+        if varies.any():
+            found[varies] = self._answers(self.call.memberships, Y[varies], rng)
+        return found[:, self.usable]
+
+    def possible(self, columns: int) -> tuple[float, int]:
+        return super().possible(columns) if self.candidates else (np.inf, columns)
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         found = np.ptp(Y, axis=1) > 0  # no selector is asked about a response with one class
@@ -137,12 +145,31 @@ class BlackBox(Selector):
         if not self.random and (first[0] != choice or (first != self.select(Y, rng)).any()):
             raise FlowcarveError(UNREPEATABLE)
 
-    def _in_workers(self, Y: Floats, seeds: Ints) -> list[int]:
+    def _find_candidates(self, answer: Answer) -> None:
+        """It has none if it built features, or mended X."""
+        X, encoded = self.call.inputs.data.X, self.call.inputs.encoded
+        self.candidates, is_free = None, ~np.isin(encoded.sources, list(self.call.kept))
+        if not encoded.problems and set(self._design.terms) <= set(X.terms):
+            self.usable = is_free & standardise(X.matrix, self.call.intercept).any(axis=0)
+            self.candidates = X.part(np.flatnonzero(self.usable))
+            self._members = self.call.members(answer)[self.usable]
+
+    def _answers(self, ask: Ask, Y: Floats, rng: Rng) -> list[Any]:
+        seeds, start = rng.integers(2**62, size=len(Y)), time.perf_counter()
+        expected = self.seconds_a_call() * len(Y)
+        worthwhile = len(Y) > 1 and expected > 0.05 and self.seconds + expected > WORKERS_AFTER
+        if self.jobs > 1 and not self.batched and worthwhile and self._workers_agree(Y, seeds):
+            return self._in_workers(ask, Y, seeds)
+        found = ask(Y, seeds)
+        self.calls, self.seconds = self.calls + len(Y), self.seconds + time.perf_counter() - start
+        return found
+
+    def _in_workers(self, ask: Ask, Y: Floats, seeds: Ints) -> list[Any]:
         """Each worker has scikit-learn's settings and one thread, as this process has."""
         parts = np.array_split(np.arange(len(Y)), min(len(Y), self.jobs))
         with joblib.parallel_config("loky", inner_max_num_threads=1):
-            found = Parallel(self.jobs)(delayed(self.call.keys)(Y[p], seeds[p]) for p in parts)
-        return [key for keys in found for key in keys]
+            found = Parallel(self.jobs)(delayed(ask)(Y[p], seeds[p]) for p in parts)
+        return [answer for answers in found for answer in answers]
 
     def _workers_agree(self, Y: Floats, seeds: Ints) -> bool:
         """Other processes lack whatever the user set up in this one, so they are tried first."""
@@ -152,7 +179,7 @@ class BlackBox(Selector):
         Y, seeds = np.vstack([self.call.inputs.data.y, Y[some]]), np.append(seeds[0], seeds[some])
         here = self.call.keys(Y, seeds)
         try:
-            self._workers_checked = self._in_workers(Y, seeds) == here
+            self._workers_checked = self._in_workers(self.call.keys, Y, seeds) == here
         except Exception:  # pickling, importing and the function itself each raise their own kinds
             self._workers_checked = False
         if not self._workers_checked:
@@ -173,6 +200,11 @@ class Twin(Selector):
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return np.array([[self._key(mask)] for mask in self.masks(Y)])
 
+    def membership(self, Y: Floats, rng: Rng) -> Bools:
+        masks, which = np.unique(self.masks(Y), axis=0, return_inverse=True)
+        found = np.array([self.original.call.members(self._answer(mask)) for mask in masks])
+        return found[which.ravel()][:, self.original.usable]
+
     def design(self, choice: Ints) -> Design:
         return self.original.design(choice)
 
@@ -181,7 +213,9 @@ class Twin(Selector):
 
     def _key(self, mask: Bools) -> int:
         if (content := mask.tobytes()) not in self._keys:
-            call = self.original.call
-            answer = answer_for(call.inputs.X, [(self.stage, mask)])
-            self._keys[content] = call.key(call.read(answer))
+            self._keys[content] = self.original.call.key(self._answer(mask))
         return self._keys[content]
+
+    def _answer(self, mask: Bools) -> Answer:
+        call = self.original.call
+        return call.read(answer_for(call.inputs.X, [(self.stage, mask)]))

@@ -31,14 +31,59 @@ class Event:
         """For each row of Y."""
         return self.selector.matches(Y, self.choice, rng)
 
+    def of(self, name: str) -> "Event":
+        """The event for the column or the term of this name."""
+        return self
+
+    def watches(self, candidates: int) -> Bools:
+        """The candidates whose entering or leaving can end it."""
+        return np.ones(candidates, dtype=bool)
+
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         """Whether it occurs at or near each position `s`, and the positions that were reached."""
         answers, positions = [], []
         for part in batches(s, line.model.batch):
-            Y, reached = line.model.on_line(line, part, rng)
+            Y, reached = line.responses(part, rng)
             answers.append(self.occurs(Y, rng))
             positions.append(reached)
         return np.concatenate(answers), np.concatenate(positions)
+
+
+@dataclass(frozen=True)
+class AnyOf(Event):
+    """That the selector chooses at least one of these `columns` among its candidates."""
+
+    columns: Ints
+
+    def occurs(self, Y: Floats, rng: Rng) -> Bools:
+        return self.selector.membership(Y, rng)[:, self.columns].any(axis=1)
+
+    def watches(self, candidates: int) -> Bools:
+        return np.isin(np.arange(candidates), self.columns)
+
+
+@dataclass(frozen=True)
+class Certain(Event):
+    def occurs(self, Y: Floats, rng: Rng) -> Bools:
+        return np.ones(len(Y), dtype=bool)
+
+    def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
+        return np.ones(len(s), dtype=bool), s
+
+
+@dataclass(frozen=True)
+class EachTerm(Event):
+    """On each line, only that its own column or term is selected. Kept ones have no `columns`."""
+
+    columns: dict[str, Ints]
+
+    def of(self, name: str) -> Event:
+        if name not in self.columns:
+            return Certain(self.selector, self.choice)
+        return AnyOf(self.selector, self.choice, self.columns[name])
+
+    def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
+        return self.of(line.name).along(line, s, rng)
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,7 @@ def with_kept(chosen: Design, setting: Setting) -> Design:
     """The whole model. Columns of X come in X's order, and then those that the selector built."""
     if not setting.is_kept.any():
         return chosen
-    kept = setting.kept_columns
-    names, terms = kept.names + chosen.names, kept.terms + chosen.terms
-    both = Design(np.hstack([kept.matrix, chosen.matrix]), names, terms)
+    both = setting.kept_columns.beside(chosen)
     place = {name: j for j, name in enumerate(setting.inputs.data.X.names)}
     return both.part(np.argsort([place.get(n, len(place)) for n in both.names], kind="stable"))
 

@@ -141,6 +141,8 @@ class LassoSupport(ColumnSelector):
         if self.costly and self.tuned:
             self.precision = COSTLY_PRECISION
         self.norms = (self.solver.X**2).mean(axis=0)
+        if not self.norms.all():
+            self.candidates = candidates.part(np.flatnonzero(self.norms))
         self.chunk = int(np.clip(STATE_SIZE // X.shape[1] // 64, 1, 16)) * 64
 
     def batch(self, Y: Floats) -> Batch:
@@ -169,6 +171,9 @@ class LassoSupport(ColumnSelector):
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return self._choices(self.batch(Y))
+
+    def members(self, choices: Ints) -> Bools:
+        return choices[..., self.norms > 0] != 0
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Cross-validate only the responses that have this support somewhere on their path."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Ints, Rng, standardise
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.checks import check_whole
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
@@ -59,12 +59,20 @@ class ComponentCount(Selector):
 
     def __init__(self, scores: Floats, counts: Sequence[int], loss: Loss) -> None:
         self.scores, self.counts, self.loss = scores, np.array(counts), loss
+        self.candidates = self.design(np.array(scores.shape[1:]))
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return self.counts[self.loss(Y).argmin(axis=1), None]
 
     def design(self, choice: Ints) -> Design:
         return Design(self.scores[:, : choice[0]], tuple(f"PC{k + 1}" for k in range(choice[0])))
+
+    def members(self, choices: Ints) -> Bools:
+        return np.arange(self.scores.shape[1]) < choices
+
+    def possible(self, columns: int) -> tuple[float, int]:
+        """The components are orthogonal, so a Gaussian response has fewer targets still."""
+        return np.log(len(self.counts)), columns
 
     def largest(self, choice: Ints) -> Floats:
         return self.scores

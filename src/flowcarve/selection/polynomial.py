@@ -66,5 +66,8 @@ class Degree(Selector):
             ) from None
         return design
 
+    def possible(self, columns: int) -> tuple[float, int]:
+        return np.log(self.most), self.most
+
     def largest(self, choice: Ints) -> Floats:
         return self.basis[:, int(self.intercept) :]

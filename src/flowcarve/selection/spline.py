@@ -68,5 +68,8 @@ class KnotCount(Selector):
         names = tuple(f"ns({self.name}){k + 1}" for k in range(basis.shape[1]))
         return Design(basis, names, (self.name,) * len(names))
 
+    def possible(self, columns: int) -> tuple[float, int]:
+        return np.log(len(self.knots)), int(self.knots.max()) + 1
+
     def largest(self, choice: Ints) -> Floats:
         return np.hstack(list(self.bases.values()))

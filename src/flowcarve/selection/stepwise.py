@@ -69,6 +69,9 @@ class StepwiseTerms(TermSelector):
         self.most = max((rows - fixed) // 2, 1) if self.too_wide else self.X.shape[1]
         if settings._has_fixed_steps:
             check_whole("steps, in a forward search,", settings.steps, 1, len(self.terms))
+            self.count = (
+                0 if self.too_wide and self.sizes.max() > 1 else min(settings.steps or 0, self.most)
+            )
         factors = [term.factors for term in self.terms]
         children = [t for t, own in enumerate(factors) if len(own) > 1]
         pairs = [(t, k) for t in children for k, other in enumerate(factors) if other < factors[t]]

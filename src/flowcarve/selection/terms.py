@@ -1,6 +1,7 @@
 """Selectors that take or leave whole terms, such as all the indicators of a factor."""
 
 from collections.abc import Sequence
+from math import comb, log
 
 import numpy as np
 from scipy import linalg
@@ -42,16 +43,26 @@ class TermSelector(Selector):
             blocks = [np.concatenate([blocks[t] for t in order])]
         self.usable = np.zeros(len(owners), dtype=bool)
         for own in blocks:
-            self.usable[own] = _independent(X[:, own])
+            self.usable[own] = independent(X[:, own])
         if not self.usable.any():
             raise FlowcarveError(NOTHING_VARIES)
         self.X = X[:, self.usable] / np.linalg.norm(X[:, self.usable], axis=0)
         present, self.sizes = np.unique(owners[self.usable], return_counts=True)
         self.terms = [setting.inputs.encoded.terms[owner] for owner in present]
         self.starts = np.append(0, np.cumsum(self.sizes))
+        self.candidates = self.all if self.usable.all() else self.design(np.ones(len(present), int))
+        self.count = 0  # of the terms in every choice, if that is fixed
 
     def design(self, choice: Ints) -> Design:
-        return self.all.part(np.flatnonzero(self.usable)[np.repeat(choice != 0, self.sizes)])
+        return self.all.part(np.flatnonzero(self.usable)[self.members(choice)])
+
+    def members(self, choices: Ints) -> Bools:
+        return np.repeat(choices != 0, self.sizes, axis=-1)
+
+    def possible(self, columns: int) -> tuple[float, int]:
+        if not self.count:
+            return len(self.terms) * np.log(2), columns
+        return log(comb(len(self.terms), self.count)), int(np.sort(self.sizes)[-self.count :].sum())
 
     def largest(self, choice: Ints) -> Floats:
         return self.all.matrix
@@ -89,8 +100,8 @@ def _beyond_parents(X: Floats, terms: list[Term], blocks: Sequence[Ints]) -> Flo
     return X
 
 
-def _independent(X: Floats) -> Bools:
-    """The columns that those before them do not span."""
+def independent(X: Floats) -> Bools:
+    """Of these unit columns, those that the ones before them do not span."""
     basis, found, count = np.empty((min(X.shape), len(X))), np.zeros(X.shape[1], dtype=bool), 0
     for j, column in enumerate(X.T):
         rest = project_out(project_out(column, basis[:count].T), basis[:count].T)

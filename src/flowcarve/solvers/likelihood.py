@@ -6,11 +6,14 @@
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.arrays import Floats, Ints, standardise
 from flowcarve.kernels import fits, likelihoods
 from flowcarve.kernels.likelihoods import COX, Likelihood
 from flowcarve.kernels.steps import KNOWN_SIGMA, log_f_tails
 from flowcarve.solvers.folds import Folds, plain_folds
+from flowcarve.solvers.newton import LogLikelihood, maximise
+
+STEADY_EVENTS = 5  # for each column
 
 
 def dense(values: Floats) -> Floats:
@@ -42,6 +45,14 @@ def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
     """eta at each response's fit. Where an estimate is infinite, it is merely far out."""
     sizes, every = np.array([Z.shape[1]]), np.arange(len(Z))
     return fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0] @ Z.T
+
+
+def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: float) -> Floats:
+    """A fit that is always finite, and leaves out Z if the events are too few to fit it well."""
+    if events >= STEADY_EVENTS * Z.shape[1]:
+        fixed = np.hstack([fixed, standardise(Z, bool(fixed.size))])
+    beta = maximise(observed, fixed, ridge=1.0)
+    return np.zeros(len(Z)) if beta is None else fixed @ beta
 
 
 class HeldOut:

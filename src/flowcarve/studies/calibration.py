@@ -72,7 +72,7 @@ SELECTORS = {
     "best": Selection(lambda: Screen(1)),
     "winner": Selection(lambda: Screen(1), {"intercept": False, **COARSE}),
     "randomised": Selection(
-        lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "direct"}
+        lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "probes"}
     ),
     "lasso": Selection(lambda: Lasso(0.06, standardize=True), {"recipe": "light"}),
     "lasso_cv": Selection(LassoCV),
@@ -149,7 +149,7 @@ def _one_term(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.Data
     selected = _selected(truth.X, y, selector, options)
     if not (how := selected.approach):
         return pd.DataFrame()
-    lines, seed = how.model.lines, options["seed"]
+    lines, seed = how.lines, options["seed"]
     method = replace(how.method, precision=Precision(how.method.precision.tolerance))
     row = row_of(method, lines[j := stream(seed, "term").integers(len(lines))], LEVEL, seed)[0]
     return pd.DataFrame([row]).assign(target=_targets(truth, selected.design.matrix, options)[j])

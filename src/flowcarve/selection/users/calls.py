@@ -60,6 +60,21 @@ class Call:
         known: dict[tuple[Any, ...], int] = {}
         return [self._remembered_key(answer, known) for answer in self._ask_quietly(Y, seeds)]
 
+    def memberships(self, Y: Floats, seeds: Ints) -> list[Bools]:
+        return [self.members(self.read(answer)) for answer in self._ask_quietly(Y, seeds)]
+
+    def members(self, answer: Answer) -> Bools:
+        """Which columns of the coded X it has. A factor that was coded again counts whole."""
+        if isinstance(answer, tuple):
+            return np.isin(self.inputs.encoded.sources, answer)
+        if (key := self.key(answer)) not in self._members:
+            X, design = self.inputs.data.X, self.design(answer)[0]
+            recoded = [
+                t for name, t in zip(design.names, design.terms, strict=True) if name not in X.names
+            ]
+            self._members[key] = np.isin(X.names, design.names) | np.isin(X.terms, recoded)
+        return self._members[key]
+
     def built_for(self, Y: Floats, seeds: Ints) -> list[Floats]:
         """For each response, the features that the function built."""
         found, none = [], np.empty((Y.shape[1], 0))
@@ -121,6 +136,10 @@ class Call:
             else:
                 found.append(Reading(name, f, group=built.terms[owner].name))
         return self._catalogue.design_of(found, len(answer))
+
+    @cached_property
+    def _members(self) -> dict[int, Bools]:
+        return {}
 
     @cached_property
     def _catalogue(self) -> Catalogue:

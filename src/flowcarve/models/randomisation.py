@@ -1,0 +1,77 @@
+"""The noise W that is added to y for the selector, and the line through y + W.
+
+Hold all of y and of W fixed, but for one component of each along a target's line. What the
+selector sees then moves along one straight line, so one scan serves every value of both.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from flowcarve.core.arrays import Floats, Rng, stream
+from flowcarve.models.base import Line
+
+TANGENT = 0.1  # standard errors on each side, over which a line's pace is measured
+BEYOND = 10.0  # standard deviations of W, past the ends of a line
+
+
+@dataclass(frozen=True)
+class Randomisation:
+    """W = `root` @ `draws`. The draws are standard normal, and root's columns are orthogonal."""
+
+    root: sparse.sparray
+    draws: Floats
+
+    @classmethod
+    def drawn(cls, root: sparse.sparray, share: float, rng: Rng) -> "Randomisation":
+        """With this share of the covariance root @ root.T."""
+        return cls(np.sqrt(share) * root, rng.standard_normal(root.shape[1]))
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.root @ self.draws
+
+    def seen(self, line: Line) -> "SeenLine":
+        """It is right whether or not W's covariance is a multiple of y's."""
+        steps = np.clip([-TANGENT, TANGENT], *line.ends)
+        before, after = line.responses(steps, stream("pace"))[0]
+        pace, sizes = (after - before) / np.ptp(steps), self.root.power(2).sum(axis=0)
+        draws_a_step = self.root.T @ pace / np.where(sizes > 0, sizes, np.inf)
+        sd = float(1 / np.linalg.norm(draws_a_step))
+        offset = float(draws_a_step @ self.draws) * sd**2
+        estimate = offset - line.centre(line.shift(0.0))
+        plain = line.model, line.target, line.direction, estimate, float(np.hypot(1, sd))
+        return SeenLine(*plain, line, self.values, pace, offset, sd)
+
+
+@dataclass(frozen=True, eq=False)
+class SeenLine(Line):
+    """The line of y + W, in its own standard errors: `error` of those of `unrandomised`.
+
+    Along it, W has the standard deviation `sd` and the observed value `offset`, and y moves by
+    `pace`, all for one standard error of `unrandomised`.
+    """
+
+    unrandomised: Line
+    noise: Floats
+    pace: Floats
+    offset: float
+    sd: float
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        (low, high), beyond = self.unrandomised.ends, BEYOND * self.sd
+        return (low - beyond) / self.error, (high + beyond) / self.error
+
+    def responses(self, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        """W can carry a response past the end of its own line. It then goes straight on."""
+        moves = self.error * s
+        inside = moves.clip(*self.unrandomised.ends)
+        Y = self.unrandomised.responses(inside, rng)[0] + self.noise
+        return Y if (inside == moves).all() else Y + np.outer(moves - inside, self.pace), s
+
+    def sums(self, s: Floats) -> Floats:
+        """At these positions, that of y on its own line plus that of W."""
+        return self.offset + self.error * s
