@@ -77,7 +77,9 @@ def logistic() -> Rows:
         X, ones = standardise(X), np.ones((len(X), 1))
         Y = np.abs(y - (stream("flips").random((64, len(y))) < 0.02))
         special = LogisticSolver(X, StratifiedFolds(len(X), 10), True, Penalty(X[:, :0]))
-        general = NewtonSolver(Likelihood(LOGISTIC, 0 * ones[:, 0], 0.0), ones, X, Folds(10), 0)
+        general = NewtonSolver(
+            Likelihood(LOGISTIC, 0 * ones[:, 0], 0.0), ones, X, Folds(10), Penalty(X[:, :0])
+        )
         solver = "logistic, " + ("by matrices" if len(special.columns.pairs) else "by rows")
         yield row(job, solver, Y, choices(X, special), choices(X, general))
 

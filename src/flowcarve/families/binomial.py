@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse, special
 
-from flowcarve.core.arrays import Floats
+from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.data.dataset import Design
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Family, Noise, Words
@@ -15,6 +15,7 @@ from flowcarve.models.logistic import Logistic
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
 from flowcarve.solvers.lasso_logistic import LogisticSolver
+from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.likelihood import steady_predictor
 from flowcarve.solvers.logistic_fit import Bernoulli
 from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
@@ -56,6 +57,12 @@ class BinomialFamily(Family):
         return DevianceDrops(basis, self.intercept, alpha)
 
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
+        if penalty.groups is not None:
+            likelihood = Likelihood(LOGISTIC, np.zeros(len(X)), 0.0)
+            fixed = with_intercept(penalty.kept, self.intercept)
+            return NewtonSolver(
+                likelihood, fixed, penalty.penalised(X, self.intercept), folds, penalty
+            )
         splits = self._stratified(folds) if folds else None
         return LogisticSolver(X, splits, self.intercept, penalty)
 

@@ -40,7 +40,7 @@ class LikelihoodFamily(Family):
         X = penalty.penalised(X, self.intercept)
         fixed = with_intercept(penalty.kept, self.intercept)
         likelihood = self.likelihood(np.hstack([fixed, X]))
-        return NewtonSolver(likelihood, self._needed(fixed), X, folds, penalty.ridge)
+        return NewtonSolver(likelihood, self._needed(fixed), X, folds, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:
         return NewtonSteps(self.likelihood(np.hstack([fixed, X])), X, self._needed(fixed), search)

@@ -22,6 +22,7 @@ def paths(
     likelihood: Likelihood,
     features: np.ndarray,
     free: int,
+    sizes: np.ndarray,
     Y: np.ndarray,
     rows: np.ndarray,
     alphas: np.ndarray,
@@ -32,13 +33,42 @@ def paths(
 
     They minimise -mean(log likelihood) + alpha * (|beta|_1 + ridge * |beta|^2 / 2), to within
     `tolerance * alpha` in each optimality condition. The first `free` features are not penalised.
+    `sizes` has that of each feature's group, which counts in |beta|_1 as its length times the root
+    of its size.
     """
     deviances, betas = np.empty(alphas.shape), np.zeros((len(Y), alphas.shape[1], len(features)))
     for b in range(len(Y)):
         sample = sample_of(likelihood, Y[b], rows)
         Xt = arranged(features, sample)
-        _path(sample, Xt, free, alphas[b] * len(rows), ridge, tolerance, deviances[b], betas[b])
+        penalties = alphas[b] * len(rows)
+        _path(sample, Xt, free, sizes, penalties, ridge, tolerance, deviances[b], betas[b])
     return deviances, betas
+
+
+@kernel
+def quadratic_paths(
+    gram: np.ndarray,
+    sizes: np.ndarray,
+    scores: np.ndarray,
+    penalties: np.ndarray,
+    ridge: float,
+    tolerance: float,
+) -> np.ndarray:
+    """The same for squared error, from X'X and each response's X'y."""
+    p, betas = len(gram), np.zeros((len(scores), penalties.shape[1], len(gram)))
+    every, admitted = np.arange(p), np.ones(p, np.bool_)
+    for b in range(len(scores)):
+        beta, gradient = np.zeros(p), scores[b].copy()
+        for m, penalty in enumerate(penalties[b]):
+            enough = tolerance * penalty
+            for _ in range(MOST_STEPS):
+                if _admit(beta, gradient, 0, sizes, penalty, ridge, admitted)[0] <= enough:
+                    break
+                beta = _descend(gram, every, beta, gradient, 0, sizes, penalty, ridge, 0.3 * enough)
+                gradient = scores[b] - np.dot(gram, beta)
+            for j in range(p):
+                betas[b, m, j] = beta[j]
+    return betas
 
 
 @kernel
@@ -46,6 +76,7 @@ def _path(
     sample: Sample,
     Xt: np.ndarray,
     free: int,
+    sizes: np.ndarray,
     penalties: np.ndarray,
     ridge: float,
     tolerance: float,
@@ -60,21 +91,22 @@ def _path(
     for m, penalty in enumerate(penalties):
         last = 1e300
         for _ in range(MOST_STEPS):
-            worst, grew = _admit(beta, gradient, free, penalty, ridge, admitted)
+            worst, grew = _admit(beta, gradient, free, sizes, penalty, ridge, admitted)
             if worst <= tolerance * penalty:
                 stale |= grew
                 break
             if stale or grew or worst > GOOD_STEP * last:
-                admitted |= np.abs(gradient) > (NEAR * penalty if p > FEW else -1.0)
+                admitted |= _strengths(gradient, sizes) > (NEAR * penalty if p > FEW else -1.0)
                 columns = np.flatnonzero(admitted)
                 Zt = rows_of(Xt, columns)
                 gram, stale = np.dot(curved(sample, Zt), Zt.T), False
             last, enough = worst, max(0.02 * worst, 0.3 * tolerance * penalty)
-            new = _descend(gram, columns, beta, gradient, free, penalty, ridge, enough)
-            before = loss + penalty * _size(beta[free:], ridge)
+            new = _descend(gram, columns, beta, gradient, free, sizes, penalty, ridge, enough)
+            before = loss + penalty * _size(beta[free:], sizes[free:], ridge)
             for _ in range(60):
                 loss = evaluate(sample, predictor(Xt, new)) / 2
-                if loss + penalty * _size(new[free:], ridge) <= before + 1e-11 * abs(before):
+                after = loss + penalty * _size(new[free:], sizes[free:], ridge)
+                if after <= before + 1e-11 * abs(before):
                     break
                 new = (new + beta) / 2
             beta, gradient = new, np.dot(Xt, sample.residuals)
@@ -84,11 +116,22 @@ def _path(
 
 
 @kernel
-def _size(beta: np.ndarray, ridge: float) -> float:
-    total = ridge * inner(beta, beta) / 2
-    for value in beta:
-        total += abs(value)
-    return total
+def _strengths(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each entry, the root mean square of its group."""
+    found, first = np.empty(len(values)), 0
+    while first < len(values):
+        stop, total = first + sizes[first], 0.0
+        for j in range(first, stop):
+            total += values[j] ** 2
+        for j in range(first, stop):
+            found[j] = np.sqrt(total / sizes[first])
+        first = stop
+    return found
+
+
+@kernel
+def _size(beta: np.ndarray, sizes: np.ndarray, ridge: float) -> float:
+    return ridge * inner(beta, beta) / 2 + _strengths(beta, sizes).sum()
 
 
 @kernel
@@ -96,19 +139,19 @@ def _admit(
     beta: np.ndarray,
     gradient: np.ndarray,
     free: int,
+    sizes: np.ndarray,
     penalty: float,
     ridge: float,
     admitted: np.ndarray,
 ) -> tuple[float, bool]:
     """Admit the columns that break their condition. Gives the worst breach, and if any is new."""
+    strengths, rests = _strengths(beta, sizes), gradient.copy()
+    for j in range(free, len(beta)):
+        if strengths[j]:
+            rests[j] -= penalty * (beta[j] / strengths[j] + ridge * beta[j])
     worst, grew = 0.0, False
-    for j in range(len(beta)):
-        if j < free:
-            breach = abs(gradient[j])
-        elif beta[j] == 0:
-            breach = abs(gradient[j]) - penalty
-        else:
-            breach = abs(gradient[j] - penalty * (np.sign(beta[j]) + ridge * beta[j]))
+    for j, rest in enumerate(_strengths(rests, sizes)):
+        breach = rest - penalty if j >= free and not strengths[j] else rest
         if breach > 0 and not admitted[j]:
             admitted[j] = grew = True
         worst = max(worst, breach)
@@ -122,23 +165,47 @@ def _descend(
     start: np.ndarray,
     gradient: np.ndarray,
     free: int,
+    sizes: np.ndarray,
     penalty: float,
     ridge: float,
     enough: float,
 ) -> np.ndarray:
-    """The quadratic problem's solution."""
-    beta, pulls = start.copy(), gradient[columns]
+    """The quadratic problem's solution, a group at a time."""
+    beta, pulls, bends = start.copy(), gradient[columns], _bends(gram, sizes[columns])
+    targets = np.empty(len(columns))
     for _ in range(MOST_SWEEPS):
-        worst = 0.0
-        for a, j in enumerate(columns):
-            bound, bend = penalty if j >= free else 0.0, max(gram[a, a], RIDGE)
-            pull = pulls[a] + bend * beta[j]
-            target = (pull - min(max(pull, -bound), bound)) / (bend + ridge * bound)
-            step = target - beta[j]
-            if step != 0:
-                beta[j], worst = target, max(worst, abs(step) * bend)
-                for c in range(len(pulls)):
-                    pulls[c] -= gram[a, c] * step
+        worst, a = 0.0, 0
+        while a < len(columns):
+            j, bend, squares = columns[a], bends[a], 0.0
+            size, bound = sizes[j], penalty if j >= free else 0.0
+            for k in range(size):
+                squares += (pulls[a + k] + bend * beta[j + k]) ** 2
+            share = 0.0
+            if squares > size * bound**2:
+                share = (1 - bound * np.sqrt(size / squares)) / (bend + ridge * bound)
+            for k in range(size):
+                targets[k] = share * (pulls[a + k] + bend * beta[j + k])
+            for k in range(size):
+                step = targets[k] - beta[j + k]
+                if step != 0:
+                    beta[j + k], worst = targets[k], max(worst, abs(step) * bend)
+                    for c in range(len(pulls)):
+                        pulls[c] -= gram[a + k, c] * step
+            a += size
         if worst <= enough:
             break
     return beta
+
+
+@kernel
+def _bends(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """At each group's first column, Gershgorin's bound on its curvature."""
+    bends, a = np.full(len(sizes), RIDGE), 0
+    while a < len(sizes):
+        for b in range(a, a + sizes[a]):
+            total = 0.0
+            for c in range(a, a + sizes[a]):
+                total += abs(gram[b, c])
+            bends[a] = max(bends[a], total)
+        a += sizes[a]
+    return bends

@@ -33,6 +33,7 @@ class Selector(ABC):
     at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
     slow = False  # is known to take so long a response that scan="auto" is coarse
+    slow_to_finish = False  # it would be `slow`, but `matches` can stop early
     fits = 1  # about how many fits of a likelihood a response takes
     may_build_from_y = False  # nothing stops its features from depending on the response
     takes_tilts = True  # it sees y only through the family's likelihood

@@ -3,21 +3,26 @@
 It minimises (mean loss) + alpha * |beta|_1, and selects the coefficients that are not 0
 (Tibshirani, 1996; the paper's section 6.3). The family supplies the loss and the solver.
 The elastic net's penalty is alpha * (l1_ratio * |beta|_1 + (1 - l1_ratio) * |beta|^2 / 2).
+In the group lasso (Yuan and Lin, 2006), a term counts as its length times the root of its size.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.data.dataset import Design
+from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Setting
+from flowcarve.selection.terms import independent
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds
 
 COSTLY_PRECISION = 1e-7  # in standard errors, of a boundary that takes many cross-validations
+MOST_QUICK_COLUMNS = 30
 STATE_SIZE = 200_000  # responses times columns in one pass, which bounds the memory
 
 
@@ -27,22 +32,26 @@ class Lasso(Procedure):
 
     It minimises RSS / 2n + alpha * |beta|_1: `alpha` is scikit-learn's alpha and glmnet's lambda.
     `signs` also conditions on the signs, as R's selectiveInference does; intervals get longer.
-    An `l1_ratio` under 1 makes it the elastic net.
+    An `l1_ratio` under 1 makes it the elastic net. With `groups`, it takes a term such as a factor
+    in or out whole.
     """
 
     alpha: float
     signs: bool = False
     standardize: bool = False
     l1_ratio: float = 1.0
+    groups: bool = False
 
     def _bind(self, setting: Setting) -> Selector:
         check_between("alpha", self.alpha, 0)
+        if self.groups and self.signs:
+            raise FlowcarveError("groups cannot be combined with signs.")
         alphas = np.array([float(self.alpha * _checked(self.l1_ratio))])
         solver = _solver(self, setting, None)
         return LassoSupport(setting.candidates, solver, alphas, signs=self.signs)
 
     def _event(self) -> str:
-        event = f"{_name(self.l1_ratio)} at alpha = {self.alpha:g} selecting these terms"
+        event = f"{_name(self)} at alpha = {self.alpha:g} selecting these terms"
         return f"{event} with these signs" if self.signs else event
 
 
@@ -53,7 +62,7 @@ class LassoCV(Procedure):
     They fall geometrically from the smallest that selects nothing to `eps` times that. `shuffle`
     is a seed for the folds; None keeps the rows in order. `rule="1se"` takes the largest penalty
     whose loss is within a standard error of the least. An `l1_ratio` under 1 makes it the elastic
-    net.
+    net. With `groups`, it takes a term such as a factor in or out whole.
     """
 
     folds: int = 10
@@ -63,6 +72,7 @@ class LassoCV(Procedure):
     standardize: bool = True
     l1_ratio: float = 1.0
     rule: str = "min"
+    groups: bool = False
 
     def _bind(self, setting: Setting) -> Selector:
         folds = setting.folds(self.folds, self.shuffle)
@@ -78,13 +88,26 @@ class LassoCV(Procedure):
     def _event(self) -> str:
         rule = " and the one-standard-error rule" if self.rule == "1se" else ""
         tuning = f"tuned by {self.folds}-fold cross-validation{rule}"
-        return f"{_name(self.l1_ratio)}, {tuning}, selecting these terms"
+        return f"{_name(self)}, {tuning}, selecting these terms"
 
 
 def _solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) -> LassoSolver:
     X, family = setting.candidates.matrix, setting.family
+    groups = np.array([len(list(own)) for _, own in groupby(setting.candidates.terms)])
+    penalty = Penalty(setting.kept, _checked(lasso.l1_ratio))
     X = standardise(X, family.intercept) if lasso.standardize else X
-    return family.lasso(X, folds, Penalty(setting.kept, _checked(lasso.l1_ratio)))
+    if lasso.groups and groups.max(initial=1) > 1:
+        penalty = replace(penalty, groups=groups)
+        if lasso.standardize:
+            X = np.hstack(list(map(_orthonormal, np.hsplit(X, np.cumsum(groups)[:-1]))))
+    return family.lasso(X, folds, penalty)
+
+
+def _orthonormal(Z: Floats) -> Floats:
+    """So that a factor's reference level changes nothing. A column that adds nothing becomes 0."""
+    found, used = np.zeros_like(Z), independent(Z / np.sqrt(len(Z)))
+    found[:, used] = np.sqrt(len(Z)) * np.linalg.qr(Z[:, used])[0]
+    return found
 
 
 def _checked(l1_ratio: float) -> float:
@@ -93,8 +116,9 @@ def _checked(l1_ratio: float) -> float:
     return float(l1_ratio)
 
 
-def _name(l1_ratio: float) -> str:
-    return "the lasso" if l1_ratio == 1 else f"the elastic net with l1_ratio = {l1_ratio:g}"
+def _name(lasso: Lasso | LassoCV) -> str:
+    the, ratio = "the group" if lasso.groups else "the", lasso.l1_ratio
+    return f"{the} lasso" if ratio == 1 else f"{the} elastic net with l1_ratio = {ratio:g}"
 
 
 @dataclass(frozen=True)
@@ -140,6 +164,7 @@ class LassoSupport(ColumnSelector):
         self.at_once, self.costly = solver.at_once, solver.costly
         if self.costly and self.tuned:
             self.precision = COSTLY_PRECISION
+            self.slow_to_finish = X.shape[1] > MOST_QUICK_COLUMNS
         self.norms = (self.solver.X**2).mean(axis=0)
         if not self.norms.all():
             self.candidates = candidates.part(np.flatnonzero(self.norms))
@@ -149,7 +174,7 @@ class LassoSupport(ColumnSelector):
         scores = self.solver.scores(Y)
         top = np.ones((len(Y), 1))
         if self.relative:
-            top = np.abs(scores).max(axis=1, keepdims=True) / Y.shape[1]
+            top = self.solver.strengths(scores).max(axis=1, keepdims=True) / Y.shape[1]
         return Batch(Y, scores, top * self.alphas)
 
     def penalty_index(self, batch: Batch, wanted: int = -1) -> Ints:
@@ -164,7 +189,7 @@ class LassoSupport(ColumnSelector):
         alpha = batch.alphas[np.arange(len(index)), index]
         beta = self.solver.coefficients(batch.Y, batch.scores, alpha)
         # What is left below this is the solver's rounding, as on the twin of a duplicate column.
-        active = np.abs(beta) * self.norms > 1e-9 * alpha[:, None]
+        active = self.solver.strengths(beta) * self.norms > 1e-9 * alpha[:, None]
         if self.relative:  # the first alpha selects nothing, whatever the solver's tolerance
             active[index == 0] = False
         return np.asarray(active * np.sign(beta) if self.signs else active, dtype=np.int8)
@@ -177,7 +202,8 @@ class LassoSupport(ColumnSelector):
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Cross-validate only the responses that have this support somewhere on their path."""
-        if self.solver.ridge or not (self.costly and self.tuned and choice.any()):
+        is_plain = not self.solver.ridge and self.solver.groups is None
+        if not (is_plain and self.costly and self.tuned and choice.any()):
             return super().matches(Y, choice, rng)
         batch, on_path = self.batch(Y), self.solver.on_path
         kept = self._in_chunks(batch, lambda b: on_path(b.Y, b.scores, b.alphas, choice != 0))

@@ -37,10 +37,14 @@ class Stepper(Protocol):
 
 @dataclass(frozen=True)
 class Penalty:
-    """`kept` has the columns that are not penalised, as `Setting.kept` gives them."""
+    """`kept` has the columns that are not penalised, as `Setting.kept` gives them.
+
+    For a group lasso, `groups` has the number of columns in each group, in order.
+    """
 
     kept: Floats
     l1_ratio: float = 1.0
+    groups: Ints | None = None
 
     @property
     def ridge(self) -> float:
@@ -71,9 +75,17 @@ class LassoSolver(ABC):
 
     X: Floats  # see `Penalty.penalised`
     ridge: float
+    groups: Ints | None = None  # see `Penalty`
     at_once = 64  # this many responses cost about as much as one
     costly: bool  # takes about a millisecond or more a response
     slack: float  # how far the solver's tolerance can put a gradient above its bound
+
+    def strengths(self, values: Floats) -> Floats:
+        """For each column, along the last axis: its size, or the root mean square of its group."""
+        if (groups := self.groups) is None:
+            return np.abs(values)
+        totals = np.add.reduceat(values**2, np.cumsum(groups) - groups, axis=-1)
+        return np.repeat(np.sqrt(totals / groups), groups, axis=-1)
 
     def scores(self, Y: Floats) -> Floats:
         """Minus the gradient of the summed loss at the empty model, shape (batch, p)."""
@@ -98,7 +110,7 @@ class LassoSolver(ABC):
         """Whether each response has this support at some alpha.
 
         It has if the supported columns, fitted alone, are all used, and no column's gradient is
-        above n * alpha: those are the lasso's optimality conditions. It needs a ridge of 0.
+        above n * alpha: those are the lasso's optimality conditions. It takes no ridge or groups.
         """
         found, bounds = np.zeros(len(Y), dtype=bool), self.slack * (alphas * len(self.X))
         for m, (beta, gradient) in enumerate(self._restricted_path(Y, scores, alphas, support)):

@@ -8,7 +8,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.kernels.lasso_newton import paths
 from flowcarve.kernels.likelihoods import Likelihood
-from flowcarve.solvers.base import LassoSolver, RestrictedFit
+from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
 
@@ -24,9 +24,15 @@ class NewtonSolver(LassoSolver):
     slack = 1.01
 
     def __init__(
-        self, likelihood: Likelihood, fixed: Floats, X: Floats, folds: Folds | None, ridge: float
+        self,
+        likelihood: Likelihood,
+        fixed: Floats,
+        X: Floats,
+        folds: Folds | None,
+        penalty: Penalty,
     ) -> None:
-        self.likelihood, self.fixed, self.X, self.ridge = likelihood, fixed, X, float(ridge)
+        self.likelihood, self.fixed, self.X = likelihood, fixed, X
+        self.ridge, self.groups = float(penalty.ridge), penalty.groups
         self.Xt, self.free = dense(np.hstack([fixed, X]).T), fixed.shape[1]
         self.held_out = folds and HeldOut(likelihood, folds)
 
@@ -62,5 +68,7 @@ class NewtonSolver(LassoSolver):
     def _paths(
         self, Xt: Floats, Y: Floats, rows: Ints, alphas: Floats, tolerance: float
     ) -> tuple[Floats, Floats]:
-        Y, alphas = dense(Y), dense(alphas)
-        return paths(self.likelihood, Xt, self.free, Y, rows, alphas, self.ridge, tolerance)
+        Y, alphas, sizes = dense(Y), dense(alphas), np.ones(len(Xt), dtype=np.int64)
+        if self.groups is not None:
+            sizes[self.free :] = np.repeat(self.groups, self.groups)
+        return paths(self.likelihood, Xt, self.free, sizes, Y, rows, alphas, self.ridge, tolerance)

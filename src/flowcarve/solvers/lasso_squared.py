@@ -13,6 +13,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.kernels import homotopy, wide
 from flowcarve.kernels.descent import gram_descent, path_losses
 from flowcarve.kernels.lanes import from_lanes, to_lanes
+from flowcarve.kernels.lasso_newton import quadratic_paths
 from flowcarve.kernels.packs import LANES
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, plain_folds
@@ -37,8 +38,11 @@ def squared_solver(
 ) -> LassoSolver:
     n, p = X.shape
     tests = plain_folds(n, folds.count, folds.shuffle) if folds else []
-    if penalty.ridge and p > MOST_FOR_ELASTIC:
-        raise FlowcarveError(f"The elastic net takes {MOST_FOR_ELASTIC:,} columns; X has {p:,}.")
+    if (penalty.ridge or penalty.groups is not None) and p > MOST_FOR_ELASTIC:
+        kind = "elastic net" if penalty.ridge else "group lasso"
+        raise FlowcarveError(f"The {kind} takes {MOST_FOR_ELASTIC:,} columns; X has {p:,}.")
+    if penalty.groups is not None:
+        return GroupSolver(X, tests, intercept, penalty)
     if p > max(n, MOST_FOR_HOMOTOPY) and not penalty.ridge:
         return WideSolver(X, tests, intercept, penalty)
     return GramSolver(X, tests, intercept, penalty)
@@ -130,6 +134,9 @@ class GramSolver(SquaredSolver):
     def _by_homotopy(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
         """The fold's test error at each alpha, less that of the empty model."""
         beta = homotopy.coefficients(self.grams[fold], scores, alphas * self.rows[fold])
+        return self._change(fold, beta, targets)
+
+    def _change(self, fold: int, beta: Floats, targets: Floats) -> Floats:
         return (beta * (beta @ self.test_grams[fold] - targets[:, None])).sum(axis=2)
 
     def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
@@ -157,6 +164,25 @@ class GramSolver(SquaredSolver):
             whole += held + (y @ self.fixed[test]) @ self.taken[f]  # y @ X[test], in less time
         scores += whole[:, None]
         return scores, targets
+
+
+class GroupSolver(GramSolver):
+    def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
+        super().__init__(X, tests, intercept, penalty)
+        assert penalty.groups is not None
+        self.groups, self.sizes = penalty.groups, np.repeat(penalty.groups, penalty.groups)
+        self.few, self.costly, self.at_once = False, True, 1
+
+    def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
+        return self._paths(self.gram, scores, alpha[:, None] * len(self.X), FINAL_TOLERANCE)[:, 0]
+
+    def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
+        beta = self._paths(self.grams[fold], scores, alphas * self.rows[fold], FOLD_TOLERANCE)
+        return self._change(fold, beta, targets)
+
+    def _paths(self, gram: Floats, scores: Floats, penalties: Floats, tolerance: float) -> Floats:
+        scores, penalties = np.ascontiguousarray(scores), np.ascontiguousarray(penalties)
+        return quadratic_paths(gram, self.sizes, scores, penalties, float(self.ridge), tolerance)
 
 
 class WideSolver(SquaredSolver):
