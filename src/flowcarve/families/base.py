@@ -20,6 +20,7 @@ from flowcarve.solvers.least_squares import FScreener
 if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.data.response import GivenResponse
     from flowcarve.kernels.steps import Search
+    from flowcarve.models.dispersion import LargestFit
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Noise:
     robust: str = ""  # how that was estimated, in words
     dispersion: float | None = None  # of counts
     adjusted_dispersion: float = 0.0
+    largest: "LargestFit | None" = None  # which the dispersion is estimated from
     doubts: tuple[str, ...] = ()  # that flag every row
 
 

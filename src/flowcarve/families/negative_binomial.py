@@ -55,6 +55,7 @@ class NegativeBinomialFamily(CountFamily):
         return Noise(
             dispersion=fit.dispersion(),
             adjusted_dispersion=adjusted,
+            largest=fit.fitted(adjusted),
             source=source,
             doubts=(few,) if fit.freedom < FEW_FREEDOM else (),
         )
@@ -63,8 +64,7 @@ class NegativeBinomialFamily(CountFamily):
         assert noise.dispersion is not None
         adjusted, usual = self.counts(noise.adjusted_dispersion), self.counts(noise.dispersion)
         y, doubts = self.data.y, noise.doubts
-        fit = self.fit(largest, self.intercept).fitted(noise.adjusted_dispersion)
-        return LogLinear(design, y, adjusted, self.intercept, largest, doubts, usual, fit)
+        return LogLinear(design, y, adjusted, self.intercept, largest, doubts, usual, noise.largest)
 
 
 FAMILY = NegativeBinomialFamily

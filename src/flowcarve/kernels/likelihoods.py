@@ -234,7 +234,7 @@ def _counts(sample: Sample, eta: np.ndarray) -> float:
         means[i] = mean = exp(max(log_mean, -FARTHEST))
         share = 1 / (1 + dispersion * mean)
         residuals[i] = (y[i] - mean) * share
-        weights[i] = mean * share * (1 + dispersion * y[i]) * share
+        weights[i] = mean * share * max(1 + dispersion * y[i], 0.1) * share  # y may be tilted
         loss, total = loss - y[i] * log_mean, total + mean
     if dispersion == 0:
         return 2 * (loss + total)
