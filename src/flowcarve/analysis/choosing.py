@@ -84,7 +84,9 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
         meaning = Meaning.of_target(options.target, asked.design, setting)
     bounds = {}
     if options.hybrid:
-        columns = len(y) if largest_notes else largest.shape[1] - int(setting.is_kept.sum())
+        # A selector that builds more features than its largest model has may span every row.
+        spanning = selector.candidates.matrix if selector.candidates else selector.largest(choice)
+        columns = len(y) if largest_notes else spanning.shape[1]
         bounds = bounds_for(asked, setting, columns, noise.covariance is not None)
     approach = approach_for(asked, seen, options, scan, bounds)
     left_out = (asked.models[0] if options.global_test else approach.model).left_out

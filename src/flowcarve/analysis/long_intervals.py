@@ -47,7 +47,7 @@ def _reason(how: Approach, line: Line, law: LineLaw, side: int) -> str:
 
 
 def _changes(how: Approach, line: Line, s: float) -> list[str]:
-    """Such as "age would enter". It is [""] if the selection changes in a way that has no such name."""
+    """Such as "age would enter". It is [""] if the selection changes in some other way."""
     event, rng = how.method.event.of(line.name), stream("long", line.name, s)
     Y: Floats = line.responses(np.array([s]), rng)[0]
     if event.occurs(Y, rng)[0]:

@@ -53,7 +53,8 @@ class Meaning:
     @classmethod
     def of_target(cls, target: str, design: Design, setting: Setting) -> "Meaning":
         """The full model leaves nothing out. A marginal one leaves out all that is not kept."""
-        terms, warnings = setting.inputs.encoded.terms.values(), {}
+        terms = setting.inputs.encoded.terms.values()
+        warnings: dict[str, str] = {}
         absent = [term for term in terms if term.name not in setting.kept_columns.terms]
         for term in absent if target == "marginal" else ():
             needs = [t.name for t in absent if t.factors < term.factors or t.name in term.needs]

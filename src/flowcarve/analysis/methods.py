@@ -97,7 +97,7 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
         _check_tilted_noise(selector, options)
     if options.method == "probes" or selector.random:
         return ""
-    is_slow = selector.slow
+    is_slow = selector.slow or (selector.slow_to_finish and options.target != "selected")
     if options.method == "flow" and options.randomize:
         if "scan" in options.given:
             raise FlowcarveError('scan cannot be combined with both randomize and method="flow".')
@@ -108,7 +108,7 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
             if asked := sorted(SCANS & set(options.given)):
                 raise FlowcarveError(f"{asked[0]} goes with {other} for a Gaussian response only.")
             return ""
-        is_slow = selector.fits * family.data.X.matrix.size > MOST_QUICK_WORK
+        is_slow |= selector.fits * family.data.X.matrix.size > MOST_QUICK_WORK
     return options.scan.replace("auto", "coarse" if is_slow and not options.is_tight else "fine")
 
 

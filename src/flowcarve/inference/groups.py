@@ -100,7 +100,8 @@ class RankTest:
             wanted = int(np.clip(self.method.precision.draws, FEWEST, MOST_DRAWS))
             plan = replace(task.recipe, samples=0, validation=0, held_out=wanted)
             drawn = replace(task, recipe=plan).sample(seed, report)
-            squared, reference = null.observed @ null.observed, (drawn.statistic**2).sum(axis=1)
+            squared = float(null.observed @ null.observed)
+            reference = (drawn.statistic**2).sum(axis=1)
         p_value, count = rank(squared, reference), len(reference)
         if bound := self.method.bounds.get(name):
             own = bound.at(lines[0], len(lines))

@@ -56,7 +56,7 @@ class AnyOf(Event):
     columns: Ints
 
     def occurs(self, Y: Floats, rng: Rng) -> Bools:
-        return self.selector.membership(Y, rng)[:, self.columns].any(axis=1)
+        return self.selector.membership(Y, rng)[:, self.columns].sum(axis=1) > 0
 
     def watches(self, candidates: int) -> Bools:
         return np.isin(np.arange(candidates), self.columns)

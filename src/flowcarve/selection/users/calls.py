@@ -64,16 +64,11 @@ class Call:
         return [self.members(self.read(answer)) for answer in self._ask_quietly(Y, seeds)]
 
     def members(self, answer: Answer) -> Bools:
-        """Which columns of the coded X it has. A factor that was coded again counts whole."""
-        if isinstance(answer, tuple):
-            return np.isin(self.inputs.encoded.sources, answer)
-        if (key := self.key(answer)) not in self._members:
-            X, design = self.inputs.data.X, self.design(answer)[0]
-            recoded = [
-                t for name, t in zip(design.names, design.terms, strict=True) if name not in X.names
-            ]
-            self._members[key] = np.isin(X.names, design.names) | np.isin(X.terms, recoded)
-        return self._members[key]
+        """Which columns of the coded X it has. One level of a factor stands for them all."""
+        if isinstance(answer, pd.DataFrame):
+            return np.isin(self.inputs.data.X.terms, self.design(answer)[0].terms)
+        columns = self._catalogue.sources_of(answer) if isinstance(answer, Features) else answer
+        return np.isin(self.inputs.encoded.sources, columns)
 
     def built_for(self, Y: Floats, seeds: Ints) -> list[Floats]:
         """For each response, the features that the function built."""
@@ -136,10 +131,6 @@ class Call:
             else:
                 found.append(Reading(name, f, group=built.terms[owner].name))
         return self._catalogue.design_of(found, len(answer))
-
-    @cached_property
-    def _members(self) -> dict[int, Bools]:
-        return {}
 
     @cached_property
     def _catalogue(self) -> Catalogue:

@@ -79,6 +79,11 @@ class Catalogue:
         keys = {self._key(f) for f in features.values.T if not self._idle(f)}
         return b",".join(sorted(keys - self.kept_keys))
 
+    def sources_of(self, features: Features) -> tuple[int, ...]:
+        """The user's columns that are among them."""
+        keys = (self._key(f).partition(b"column ") for f in features.values.T if not self._idle(f))
+        return tuple(self.sources[int(index)] for _, is_column, index in keys if is_column)
+
     def design(self, features: Features) -> tuple[Design, list[str]]:
         """The terms, and notes on those that are not simply the user's columns."""
         terms: dict[object, Reading] = {}
