@@ -1,4 +1,4 @@
-# The calibration grid: shards of each cell, a line for each cell, then the table and the figure.
+# The calibration grid: shards of each cell, a line for each cell, then the table and the figures.
 rule calibrate:
     output:
         rows=f"{OUT}/work/cells/{{cell}}/{{shard}}/rows.zip",
@@ -46,6 +46,8 @@ rule calibration:
         markdown=f"{OUT}/tables/calibration.md",
         png=f"{OUT}/figures/calibration.png",
         pdf=f"{OUT}/figures/calibration.pdf",
+        power_png=f"{OUT}/figures/power.png",
+        power_pdf=f"{OUT}/figures/power.pdf",
     log:
         f"{OUT}/logs/calibration.log",
     conda:

@@ -1,4 +1,4 @@
-"""The calibration grid's table and figure."""
+"""The calibration grid's table and figures."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, fields
@@ -15,7 +15,13 @@ from flowcarve.jobs.publish import current_commit, publish
 from flowcarve.jobs.settings import CellName, NoSettings, Publication
 from flowcarve.studies.coverage import JOINT_COLUMNS, ROW_COLUMNS, cell_scores, verdict
 from flowcarve.studies.figures.calibration import calibration_figure
+from flowcarve.studies.figures.power import power_figure
 from flowcarve.studies.grid import CELLS, Cell
+
+FILES = {
+    "csv": "calibration.csv", "markdown": "calibration.md", "png": "calibration.png",
+    "pdf": "calibration.pdf", "power_png": "power.png", "power_pdf": "power.pdf",
+}  # fmt: skip
 
 
 def cell(job: Job[CellName]) -> None:
@@ -37,23 +43,21 @@ def grid(job: Job[NoSettings]) -> None:
 
 def publish_cells(job: Job[Publication]) -> None:
     """Published cells that this run left out keep their lines. Each line names its commit."""
-    config, files = job.settings.config, {path.suffix: path for path in job.inputs["files"]}
-    names = {suffix: str(path.relative_to(config["outdir"])) for suffix, path in files.items()}
-    table = pd.read_csv(files[".csv"]).assign(commit=current_commit(short=True))
-    if (earlier := Path(config["published"], names[".csv"])).exists():
+    config, files = job.settings.config, {path.name: path for path in job.inputs["files"]}
+    names = {name: str(path.relative_to(config["outdir"])) for name, path in files.items()}
+    table = pd.read_csv(files[FILES["csv"]]).assign(commit=current_commit(short=True))
+    if (earlier := Path(config["published"], names[FILES["csv"]])).exists():
         table = with_other_cells(table, pd.read_csv(earlier, dtype={"commit": str}))
     with TemporaryDirectory() as folder:
-        made = {suffix: Path(folder, path.name) for suffix, path in files.items()}
-        kinds = {"csv": ".csv", "markdown": ".md", "png": ".png", "pdf": ".pdf"}
-        _write(table, {kind: made[suffix] for kind, suffix in kinds.items()})
-        publish(job, {names[suffix]: path for suffix, path in made.items()})
+        _write(table, {kind: Path(folder, name) for kind, name in FILES.items()})
+        publish(job, {names[name]: Path(folder, name) for name in files})
 
 
 def with_other_cells(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
     """In the grid's order, and without cells that it no longer has."""
     if "method" not in old:  # it is from before release 0.7.0
         old = old.assign(method=old.family.map(lambda f: "auto" if f == "gaussian" else "probes"))
-    both = pd.concat([new, old])
+    both = pd.concat([new, old]).fillna({"remedy": "none"})  # which came with 0.8.0
     parts = both[[each.name for each in fields(Cell)]].to_numpy()
     both.index = pd.Index([Cell(*each).name for each in parts])
     both = both[~both.index.duplicated()]
@@ -66,3 +70,4 @@ def _write(table: pd.DataFrame, paths: Mapping[str, Path]) -> None:
     write_csv(paths["csv"], table)
     storage.write_text(paths["markdown"], markdown(shown.mask(table.isna(), ""), notes))
     figures.save(calibration_figure(table), paths["png"], paths["pdf"])
+    figures.save(power_figure(table), paths["power_png"], paths["power_pdf"])

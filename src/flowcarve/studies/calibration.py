@@ -6,10 +6,12 @@ selected terms that maximises the expected log-likelihood, for the X that was dr
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -27,6 +29,7 @@ from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.joint import JointSet, joint_task
 from flowcarve.inference.table import row_of
+from flowcarve.models.base import Line
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.lasso import Lasso, LassoCV
 from flowcarve.selection.pcr import PCR
@@ -34,6 +37,7 @@ from flowcarve.selection.polynomial import Polynomial
 from flowcarve.selection.screen import Screen
 from flowcarve.selection.spline import Spline
 from flowcarve.selection.stepwise import Stepwise
+from flowcarve.studies import splitting
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
 from flowcarve.studies.scenarios import COARSE, FAMILIES, Truth, simulate
@@ -100,8 +104,8 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
         try:
             if truth.shape.factor:
                 table = _factor_test(truth.X, y, selector, options)
-            elif truth.shape.one_term:
-                table = _one_term(truth, y, selector, options)
+            elif truth.shape.one_term or cell.remedy != "none":
+                table = _one_term(cell, truth, y, selector, options)
             else:
                 table = infer(truth.X, y, selector, progress=False, **options).table
                 table = _with_targets(table, truth, options)
@@ -120,6 +124,14 @@ def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, F
     selection = SELECTORS[cell.selector]
     options = {"family": cell.family, "method": cell.method, "seed": seed_for(*labels, "infer")}
     options |= FAMILIES[cell.family].options | selection.options | truth.shape.options | {"jobs": 1}
+    remedies: dict[str, Given] = {
+        "full": {"target": "full"},
+        "marginal": {"target": "marginal"},
+        "carving": {"randomize": truth.shape.noise},
+        "hybrid": {"hybrid": True},
+        "split": {"randomize": 1.0 * (cell.family == "gaussian")},
+    }
+    options |= remedies.get(cell.remedy, {})
     return replace(truth, X=truth.X[:, :1]) if selection.one_predictor else truth, y, options
 
 
@@ -144,15 +156,60 @@ def _targets(truth: Truth, Z: Floats, options: Given) -> Floats:
     return np.full(Z.shape[1], np.nan) if fit is None else fit[-Z.shape[1] :]
 
 
-def _one_term(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """One row of the table that `infer` would give, without the cost of the others."""
-    selected = _selected(truth.X, y, selector, options)
+def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
+    """One row of the table that `infer` would give, without the cost of the others.
+
+    It is a kept term's, or else is drawn at random. With a clear signal it also has the share of
+    the real effects that were found.
+    """
+    in_halves, half = cell.remedy == "split" and not options["randomize"], len(y) // 2
+    first, second = (slice(half), slice(half, None)) if in_halves else (slice(None),) * 2
+    selected = _selected(truth.X[first], y[first], selector, options)
     if not (how := selected.approach):
         return pd.DataFrame()
-    lines, seed = how.lines, options["seed"]
+    names, lines, seed = selected.design.names, how.lines, options["seed"]
     method = replace(how.method, precision=Precision(how.method.precision.tolerance))
-    row = row_of(method, lines[j := stream(seed, "term").integers(len(lines))], LEVEL, seed)[0]
-    return pd.DataFrame([row]).assign(target=_targets(truth, selected.design.matrix, options)[j])
+    Z = selected.design.matrix
+    if in_halves:
+        Z = truth.X[:, [int(name.removeprefix("x")) for name in names]]
+        lines = _unselected_lines(Z[second], y[second], options)
+
+    @cache
+    def row(j: int) -> dict[str, Any]:
+        if cell.remedy != "split":
+            return row_of(method, lines[j], LEVEL, seed)[0]
+        found = splitting.by_rows(lines[j]) if in_halves else splitting.by_noise(method, lines[j])
+        return found | {"term": names[j], "status": "ok"}
+
+    kept = options.get("keep")
+    j = names.index(kept[0]) if kept else int(stream(seed, "term").integers(len(lines)))
+    tested = replace(truth, X=truth.X[second], eta=truth.eta[second])
+    more = {"target": _target(tested, Z[second], names, j, options)}
+    if cell.remedy in ("full", "marginal", "split"):
+        line = _unselected_lines(Z, y, options)[j]
+        more["usual_length"] = 2 * line.model.classical(line)[1] * special.ndtri((1 + LEVEL) / 2)
+    if cell.signal == "clear":
+        real = kept or [f"x{k}" for k in truth.shape.real_columns]
+        p_values = [row(names.index(name))["p_value"] for name in real if name in names]
+        more["found"] = sum(p < 1 - LEVEL for p in p_values) / len(real)
+    return pd.DataFrame([row(j) | more])
+
+
+def _target(truth: Truth, Z: Floats, names: tuple[str, ...], j: int, options: Given) -> float:
+    """Of column j of the selected ones, Z."""
+    if options.get("target") == "full":
+        return float(_targets(truth, truth.X, options)[int(names[j].removeprefix("x"))])
+    if options.get("target") == "marginal":  # only a kept term is scored, if there is one
+        Z, j = Z[:, [j]], 0
+    return float(_targets(truth, Z, options)[j])
+
+
+def _unselected_lines(Z: Floats, y: Floats, options: Given) -> list[Line]:
+    """Of the model with these columns, and no other."""
+    plain = {name: options[name] for name in options.keys() - {"keep", "target", "randomize"}}
+    how = _selected(Z, y, Screen(Z.shape[1]), plain).approach
+    assert how
+    return how.lines
 
 
 def _factor_test(X: Floats, y: Floats, selector: Any, options: Given) -> pd.DataFrame:

@@ -8,7 +8,7 @@ MOST_FLAGGED = 0.2
 FEWEST_DATA_SETS = 300
 ROW_COLUMNS = [
     "replicate", "attempt", "term", "target", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high",
-    "status", "warning", "term_p_value", "naive_term_p_value",
+    "status", "warning", "term_p_value", "naive_term_p_value", "usual_length", "found",
 ]  # fmt: skip
 JOINT_COLUMNS = ["joint_p_value", "naive_joint_p_value", "joint_flagged"]
 
@@ -28,7 +28,11 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
     tests = answered.reindex(columns=["term_p_value", "naive_term_p_value"]).astype(float)
     covered |= tests.term_p_value > 1 - LEVEL
     naive |= tests.naive_term_p_value > 1 - LEVEL
-    length = (answered.ci_high - answered.ci_low) / (answered.naive_ci_high - answered.naive_ci_low)
+    given = answered.reindex(columns=["usual_length", "found"]).astype(float)
+    usual = given.usual_length.fillna(answered.naive_ci_high - answered.naive_ci_low)
+    length = ((answered.ci_high - answered.ci_low) / usual).astype(float)
+    # Power also counts the data sets that were refused, or in which nothing was selected.
+    drawn = (rows.reindex(columns=["attempt"]).groupby(rows.replicate).attempt.max() + 1).sum()
     trusted = answered.replicate[ok].nunique()
     joint = answered.drop_duplicates("replicate").reindex(columns=JOINT_COLUMNS).dropna()
     return {
@@ -40,7 +44,9 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
         "std_error": np.sqrt(LEVEL * (1 - LEVEL) / trusted) if trusted else np.nan,
         "flagged": (rows.status != "ok").mean(),
         "naive_coverage": naive.mean(),
-        "length_ratio": length.median(),
+        "length_ratio": length.dropna().median(),
+        "length_95": length.quantile(0.95, interpolation="higher"),
+        "found": given.found.sum(min_count=1) / drawn if drawn else np.nan,
         "joint_coverage": (joint.joint_p_value > 1 - LEVEL).mean(),
         "naive_joint_coverage": (joint.naive_joint_p_value > 1 - LEVEL).mean(),
         "joint_flagged": joint.joint_flagged.mean(),

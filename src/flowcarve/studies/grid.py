@@ -10,6 +10,8 @@ SIGNALS = ("none", "moderate", "strong")
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
 UNTIDY = ("seven_df", "unequal", "clustered", "wide", "treatment")
 SCAN_SIZE = 2
+SETTING = ["family", "selector", "signal", "shape"]
+REMEDIES = ("full", "marginal", "carving", "hybrid")
 
 
 @dataclass(frozen=True)
@@ -19,20 +21,22 @@ class Cell:
     signal: str
     shape: str
     method: str = "auto"
+    remedy: str = "none"  # one of REMEDIES, or "split"
 
     @property
     def joint(self) -> bool:
         """Whether the joint set is checked too."""
-        return self.family == "gaussian" and self.shape in SHAPES
+        return self.family == "gaussian" and self.shape in SHAPES and self.remedy == "none"
 
     @property
     def setting(self) -> str:
-        """It seeds the data, so two methods get the same."""
+        """It seeds the data, so each method and remedy gets the same."""
         return f"{self.family}-{self.selector}-{self.signal}-{self.shape}"
 
     @property
     def name(self) -> str:
-        return f"{self.setting}-direct" if self.method == "direct" else self.setting
+        ending = "direct" if self.method == "direct" else self.remedy
+        return self.setting if ending == "none" else f"{self.setting}-{ending}"
 
     @property
     def size(self) -> int:
@@ -122,7 +126,40 @@ _OTHERS = [
     for cell in sorted(_BOTH_WAYS + _SCANNED, key=lambda cell: OTHER_FAMILIES.index(cell.family))
     for method in (["probes", "direct"] if cell in _BOTH_WAYS else ["direct"])
 ]
-CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS}
+
+
+def _with(remedies: tuple[str, ...], cells: list[Cell]) -> list[Cell]:
+    """A wide table has no full model, and that of a binary one on 100 rows is always flagged."""
+    no_full = ("gaussian", "four_wide"), ("binomial", "diabetes")
+    return [
+        replace(cell, remedy=remedy)
+        for cell in cells
+        for remedy in remedies
+        if not (remedy == "full" and (cell.family, cell.shape) in no_full)
+    ]
+
+
+def _remedy_cells(family: str) -> list[Cell]:
+    """Power is measured where the signal is clear. The others are hard cases for coverage."""
+    factor, every = _cells(family, "stepwise", none="long_factor"), ("none", *REMEDIES, "split")
+    if family == "gaussian":
+        compared = _cells(family, "stepwise", clear="four_effects four_unequal four_clustered")
+        shapes = "four_effects four_correlated four_wide real_treatment"
+        compared += _cells(family, "lasso_cv", clear=shapes)
+        hard = _cells(family, "stepwise", none="one_term", moderate="seven_df")
+        return _with(every, compared) + _with(REMEDIES, hard + factor)
+    carved = _cells(family, "lasso_cv", moderate="one_term")
+    carved += _cells(family, "stepwise", moderate="rare_levels")
+    return [
+        *_with(every, _cells(family, "stepwise", clear="two_effects")),
+        *_with(REMEDIES, _cells(family, "score_test", strong="diabetes")),
+        *_with(REMEDIES if family == "binomial" else ("carving",), factor),
+        *_with(("carving",), carved),
+    ]
+
+
+_REMEDIED = [cell for family in ("gaussian", *OTHER_FAMILIES) for cell in _remedy_cells(family)]
+CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS + _REMEDIED}
 
 
 def matching(patterns: list[str]) -> list[str]:

@@ -19,6 +19,7 @@ from flowcarve.studies.grid import Cell
 from flowcarve.studies.shapes import CLUSTERS, Shape
 
 MODERATE = 2.0  # standard errors, where the selection is most in doubt
+CLEAR = 4.0
 DISPERSION = 0.5  # of the negative binomial
 COARSE = {"tolerance": 0.04}  # a quarter of the probes, where they are costly
 TARGET_DRAWS = 200  # behind a Cox target, whose error is then 0.07 of a standard error
@@ -149,16 +150,18 @@ FAMILIES = {
 
 
 def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
-    """The truth and a response. The first and fourth columns have an effect."""
+    """The truth and a response."""
     family = FAMILIES[cell.family]
     shape = family.shapes[cell.shape]
     X = _predictors(shape, rng)
+    error = family.noise(shape) / np.sqrt(shape.rows)
     size = {
         "none": 0.0,
-        "moderate": MODERATE * family.noise(shape) / np.sqrt(shape.rows),
+        "moderate": MODERATE * error,
+        "clear": CLEAR * error,
         "strong": family.strong,
     }[cell.signal]
-    eta = family.baseline(shape) + size * standardise(X[:, [0, 3]]) @ [1, shape.second]
+    eta = family.baseline(shape) + size * standardise(X[:, shape.real_columns]) @ shape.effects
     truth = Truth(shape, X, eta)
     return truth, family.draw(truth, rng)
 

@@ -17,7 +17,7 @@ class Shape:
     ones: float | None = None  # the share of ones, if the predictors are binary
     events: float = 0.5  # with no signal: the share of ones or of events, or the mean count
     columns: int = 6
-    second: float = -0.5  # the fourth column's effect, as a share of the first's
+    effects: tuple[float, ...] = (1, -0.5)  # of every third column, as shares of the signal
     unequal: bool = False  # the noise is proportional to the size of the first predictor
     clustered: bool = False  # half of the variance, of X and of the noise, is between CLUSTERS
     factor: bool = False  # there is also a factor with no effect, and only its test is scored
@@ -26,7 +26,12 @@ class Shape:
     follow_up: float = 0.0  # the first predictor's log hazard ratio for being censored
     real: bool = False  # X is the first rows of the diabetes table, in its own units
     arms: bool = False  # X has an indicator for each of `columns` equal groups
+    noise: float = 0.5  # `randomize`, in its cells of carving
     options: dict[str, Any] = field(default_factory=dict)  # of `infer`
+
+    @property
+    def real_columns(self) -> list[int]:
+        return list(range(0, 3 * len(self.effects), 3))
 
 
 def _with_events(events: float, shapes: dict[str, Shape]) -> dict[str, Shape]:
@@ -42,8 +47,24 @@ COMMON = {
     "one_term": Shape(50, one_term=True),
     "rare_levels": Shape(150, ones=0.05, one_term=True),
     "diabetes": Shape(100, columns=10, real=True),
+    "two_effects": Shape(150, 0.5, effects=(1, -1), one_term=True),
+    "long_factor": Shape(200, columns=4, factor=True),
 }
+_FOUR = Shape(150, 0.5, columns=15, effects=(1, -1, 1, -1), one_term=True, options={"sigma": 1.0})
 GAUSSIAN = COMMON | {
+    "four_effects": _FOUR,
+    "four_correlated": replace(_FOUR, correlation=0.8, options={}),
+    "four_wide": replace(_FOUR, rows=60, columns=200, effects=(1.5, -1.5, 1.5, -1.5), noise=1.0),
+    "four_unequal": replace(_FOUR, unequal=True, options={"robust": True}),
+    "four_clustered": replace(
+        _FOUR,
+        rows=len(CLUSTERS),
+        columns=10,
+        effects=(2, -2, 2, -2),
+        clustered=True,
+        options={"clusters": CLUSTERS},
+    ),
+    "real_treatment": replace(_FOUR, options={"keep": ["x3"]}),
     "rare_events": Shape(150, ones=0.05),
     "seven_df": Shape(20, columns=12),
     "unequal": Shape(150, unequal=True, options={"robust": True}),
@@ -65,5 +86,5 @@ SURVIVAL = _with_events(0.7, COMMON) | {
     "censored_70": Shape(100, events=0.3),
     "tied": Shape(100, events=0.7, tied=True),
     "follow_up": Shape(100, events=0.5, follow_up=1.0),
-    "one_effect": Shape(150, events=0.7, columns=10, second=0.0),
+    "one_effect": Shape(150, events=0.7, columns=10, effects=(1, 0)),
 }

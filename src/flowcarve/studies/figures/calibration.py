@@ -9,19 +9,21 @@ from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
 from flowcarve.studies.coverage import LEVEL, MOST_FLAGGED
-
-SETTING = ["family", "selector", "signal", "shape"]
+from flowcarve.studies.grid import SETTING
 
 
 def _with_probes_beside(table: pd.DataFrame) -> pd.DataFrame:
     """One line for each setting. If it was run both ways, the probes' columns get a suffix."""
-    is_second = (table.method == "probes") & table.duplicated(SETTING, keep=False)
-    return table[~is_second].merge(table[is_second], "left", SETTING, suffixes=("", "_probes"))
+    keys = [*SETTING, "remedy"]
+    is_second = (table.method == "probes") & table.duplicated(keys, keep=False)
+    return table[~is_second].merge(table[is_second], "left", keys, suffixes=("", "_probes"))
 
 
 @styled
 def calibration_figure(table: pd.DataFrame) -> Figure:
-    table = _with_probes_beside(table)
+    """The remedies' cells are left to the figure of power, unless there are no others."""
+    is_plain = (table.remedy == "none") & table.found.isna()
+    table = _with_probes_beside(table[is_plain] if is_plain.any() else table)
     figure = Figure((10, 2 + 0.22 * len(table)))
     coverage, flagged, length = figure.subplots(1, 3, sharey=True, width_ratios=[3, 1, 1])
     rows = np.arange(len(table))

@@ -1,0 +1,58 @@
+"""Each remedy beside the default and an even split: effects found, length and coverage."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, PercentFormatter
+
+from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
+from flowcarve.studies.coverage import LEVEL
+from flowcarve.studies.grid import SETTING
+
+LOOKS = {
+    "none": ("Default", GREY, "o"),
+    "full": ('target="full"', BLUE, "s"),
+    "marginal": ('target="marginal"', "#CC79A7", "v"),
+    "carving": ("randomize", GREEN, "D"),
+    "hybrid": ("hybrid", ORANGE, "^"),
+    "split": ("Even split", RED, "X"),
+}
+LONGEST = 30.0
+
+
+@styled
+def power_figure(table: pd.DataFrame) -> Figure:
+    """Only the settings in which power is measured are drawn."""
+    table = table[table.found.notna()]
+    names = table[SETTING].drop(columns="signal").astype(str).agg(", ".join, axis=1)
+    places, labels = pd.factorize(names.str.replace("_", " ") if len(table) else np.empty(0))
+    figure = Figure((10, 2.2 + 0.62 * len(labels)))
+    found, length, coverage = figure.subplots(1, 3, sharey=True, width_ratios=[3, 3, 2])
+    for k, (remedy, (label, colour, marker)) in enumerate(LOOKS.items()):
+        own, y = table[table.remedy == remedy], places[table.remedy == remedy] + (k - 2.5) / 7.5
+        found.plot(own.found, y, marker, color=colour, ms=5, label=label)
+        length.hlines(y, own.length_ratio, own.length_95.clip(upper=LONGEST), colour, lw=1)
+        length.plot(own.length_ratio.clip(upper=LONGEST), y, marker, color=colour, ms=5)
+        coverage.plot(own.ok_coverage, y, marker, color=colour, ms=5)
+    band = 3 * np.nan_to_num(table.std_error.median())
+    coverage.axvspan(LEVEL - band, min(LEVEL + band, 1), color="#E4E4E4", lw=0)
+    coverage.axvline(LEVEL, color=GREY, lw=0.8, zorder=1)
+    coverage.set(xlabel="Coverage, with 3 standard errors")
+    found.set(xlabel="Share of real effects found", xlim=(0, 1.02))
+    length.set(xscale="log", xlim=(0.8, 1.1 * LONGEST))
+    length.set_xlabel("Length / naive length: median to 95th percentile")
+    length.set_xticks([1, 1.5, 2, 4, 10, LONGEST], ["1", "1.5", "2", "4", "10", "30+"])
+    length.xaxis.set_minor_formatter(NullFormatter())
+    for axes in (found, coverage):
+        axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    for axes in (found, length, coverage):
+        for edge in range(1, len(labels)):
+            axes.axhline(edge - 0.5, color=GREY, lw=0.5)
+    found.set_yticks(range(len(labels)), labels, fontsize=8)
+    found.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+    figure.legend(*found.get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    return footnote(
+        figure,
+        "Simulated data. An effect is found if it is selected and has p < 0.05. Each remedy is "
+        "scored for its own target. The naive interval is the selected model's.",
+    )

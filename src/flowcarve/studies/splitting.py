@@ -1,0 +1,34 @@
+"""An even split of one data set: what the remedies of the calibration grid are compared with."""
+
+from typing import Any
+
+import numpy as np
+
+from flowcarve.core import lengths
+from flowcarve.inference.methods import Method, Scanning
+from flowcarve.models.base import Line
+from flowcarve.models.randomisation import SeenLine
+from flowcarve.studies.coverage import LEVEL
+
+
+def by_noise(method: Method, line: Line) -> dict[str, Any]:
+    """Select on y + W, and infer from y - W, which is independent of it (the paper's UV method).
+
+    The selection must have been made with `randomize=1`.
+    """
+    assert isinstance(method, Scanning)
+    seen = method.seen(line)
+    assert isinstance(seen, SeenLine)
+    estimate = line.estimate - seen.offset * line.error
+    return _usual(estimate, np.sqrt(2) * line.error, line.model.freedom)
+
+
+def by_rows(line: Line) -> dict[str, Any]:
+    """`line` is in the model of the rows that the selector did not see."""
+    return _usual(*line.model.classical(line), np.inf)
+
+
+def _usual(estimate: float, error: float, freedom: float) -> dict[str, Any]:
+    half = error * float(lengths.quantile(1 - LEVEL, 1, freedom))
+    p_value = float(lengths.tail((estimate / error) ** 2, 1, freedom))
+    return {"p_value": p_value, "ci_low": estimate - half, "ci_high": estimate + half}
