@@ -105,16 +105,30 @@ def test_a_small_tilt_barely_moves_the_losses_if_a_fold_lacks_a_level(family, ke
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_kept_factors_test_is_the_likelihood_ratio_test(family, rng):
+def test_a_kept_factors_test_is_close_to_the_likelihood_ratio_test(family, rng):
     X, y = simulate(family, rng)
     result = infer(X[["a", "site"]], y, "screen(k=1)", family, keep=["site"])
     Z, dispersion = pd.get_dummies(X[["a", "site"]], drop_first=True), result.details.dispersion
     whole, rest = (Classical(family, each, y, 0, dispersion).fit.llf for each in (Z * 1, Z[["a"]]))
     site = result.terms.set_index("term").loc["site"]
     right = stats.chi2.sf(2 * (whole - rest), 2)
-    # The negative binomial's selective law has the adjusted dispersion, and F for chi-squared.
+    # The negative binomial's scan has the adjusted dispersion.
     share = 0.1 if family == "negative-binomial" else 1e-3
-    assert [site.p_value, site.naive_p_value] == pytest.approx([right, right], rel=share)
+    assert site.naive_p_value == pytest.approx(right, rel=share)
+    assert site.p_value == pytest.approx(right, rel=0.15)
+
+
+def test_a_factors_test_has_the_exact_conditional_answer_where_the_likelihood_ratio_has_not(rng):
+    """Each of 40 strata has one row of each level. Given a stratum's total, its rows are alike."""
+    stratum, level = np.arange(40).repeat(4), np.tile(np.arange(4), 40)
+    X = pd.DataFrame({"stratum": pd.Categorical(stratum), "level": pd.Categorical(level)})
+    weights = np.array([0.4, 0, 0, -0.4]) + rng.gumbel(size=(40, 4))
+    Y = np.argsort(np.argsort(weights, axis=1), axis=1) >= 2
+    shuffled = rng.permuted(np.broadcast_to(Y, (20_000, 40, 4)), axis=2).sum(axis=1).var(axis=1)
+    right = (1 + np.sign(shuffled - Y.sum(axis=0).var())).mean() / 2
+    row = infer(X, Y.ravel(), "screen(k=1)", "binomial", keep=["stratum"]).terms.iloc[1]
+    assert row.p_value == pytest.approx(right, rel=0.15)
+    assert row.naive_p_value < 0.6 * right
 
 
 def test_a_negative_binomial_interval_allows_for_an_effect_that_is_left_out(rng):

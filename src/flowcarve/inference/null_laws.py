@@ -54,8 +54,10 @@ def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
     """`law` has the chance of the same selection along the ray."""
     observed = float(ray.length())
     s = _edges(-ray.estimate, _reach(observed, ray.size) / ray.scale - ray.estimate, law)
-    r, chance = ray.length(s), np.exp(law.at((s[:-1] + s[1:]) / 2)).astype(np.float32)
-    masses = _masses(lambda middles: lengths.log_density(middles, ray.size, ray.freedom), r)
+    r, middles = ray.length(s), (s[:-1] + s[1:]) / 2
+    carrier = carrier_law(ray).at(middles)
+    chance = np.exp(np.minimum(law.at(middles) - np.maximum(carrier, -1e300), 0)).astype(np.float32)
+    masses = carrier + _masses(lambda at: lengths.log_density(at, ray.size, ray.freedom), r)
     after = _peaked(masses + special.xlogy(1, chance), r)
     return NullLaw(r, _peaked(masses, r), after, chance, observed, signed=False)
 

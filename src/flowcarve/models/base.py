@@ -17,7 +17,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import PPoly
 from scipy.linalg import solve_triangular
 
 from flowcarve.core.arrays import Floats, Rng
@@ -79,7 +79,7 @@ class Line:
         """See `Model.on_line`."""
         return self.model.on_line(self, s, rng)
 
-    def carrier(self) -> CubicSpline | None:
+    def carrier(self) -> PPoly | None:
         """log(h / standard normal density) on the line, up to a constant; None if h is normal.
 
         No mass lies beyond its first and last knots.

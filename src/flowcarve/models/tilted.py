@@ -15,6 +15,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import PchipInterpolator, PPoly
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
@@ -25,6 +26,7 @@ from flowcarve.models.protocols import Exact, Ray
 from flowcarve.solvers.newton import maximise
 
 MOST_RAY_STEPS = 60  # between the estimate and the null
+FLAT = 0.1  # the growth of a ray's length, for each standard error, at which the data are separated
 
 
 class Fitted(Protocol):
@@ -52,10 +54,18 @@ class Path:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TiltedRay(Ray):
-    """Its length is the root of the likelihood-ratio statistic."""
+    """Its length is the root of the likelihood-ratio statistic.
+
+    That is only roughly chi, and too long with strong effects on few rows. The carrier corrects it,
+    as in the directional tests of Davison, Fraser, Reid and Sartori (2014).
+    """
 
     path: Path
     inflation: float
+    log_carrier: PPoly
+
+    def carrier(self) -> PPoly:
+        return self.log_carrier
 
     @property
     def naive_p_value(self) -> float:
@@ -113,9 +123,10 @@ class Tilted(Exact):
         contexts = np.array([*inner[::-1], 0 * direction, *outer])
         lengths = np.array([self._length(context, contexts[0]) for context in contexts])
         path = Path(np.maximum.accumulate(lengths) - lengths[count], contexts)
+        carrier = self._carrier(path, direction, others)
         target, size = Target(name, direction @ self.root), len(targets)
         ray = Ray(self, target, direction, lengths[count], 1.0, size, self.freedom)
-        return TiltedRay(**vars(ray), path=path, inflation=self.inflation)
+        return TiltedRay(**vars(ray), path=path, inflation=self.inflation, log_carrier=carrier)
 
     def _walk(self, direction: Floats, others: Floats, distances: Floats) -> list[Floats]:
         """The best fits at these distances, as far as they are finite."""
@@ -126,6 +137,29 @@ class Tilted(Exact):
                 break
             contexts.append(distance * direction + others @ beta)
         return contexts
+
+    def _carrier(self, path: Path, direction: Floats, others: Floats) -> PPoly:
+        """log(the saddlepoint density of the length r / that of chi), and level beyond the path.
+
+        At a distance d from the null, the density is d^(k - 1) exp(-r^2 / 2) |I|^(1/2) / |N|, where
+        I is the information, and N that of the other coefficients.
+        """
+        fit, r = self.fit, path.positions - path.positions[0]
+        d = (path.contexts - path.contexts[0]) @ direction
+        rising = np.append(True, np.diff(r) > FLAT * np.diff(d) + 1e-6)
+        r, d, heights = r[rising], d[rising], []
+        for context in path.contexts[rising]:
+            information = fit.observed.slopes(fit.features, fit.eta + fit.features @ context)[1]
+            whole, rest = map(np.linalg.slogdet, (information, others.T @ information @ others))
+            heights.append(whole.logabsdet / 2 - rest.logabsdet)
+        log_carrier = np.zeros(len(r))
+        if len(r) > 2:
+            slopes, size = np.gradient(d, r), len(direction) - others.shape[1]
+            ratios = np.append(slopes[0], d[1:] / r[1:])
+            log_carrier = heights + np.log(slopes) + (size - 1) * np.log(ratios)
+        knots = np.append(r, max(r[-1], -path.positions[0]) + WALK_BEYOND) + path.positions[0]
+        levels = np.append(log_carrier, log_carrier[-1])
+        return PchipInterpolator(knots, levels - np.interp(0, knots, levels))
 
     def _length(self, context: Floats, null: Floats) -> float:
         """Of the likelihood that is tilted to have its peak at `context`."""
