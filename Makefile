@@ -63,6 +63,7 @@ ui: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.analyses
 	$(BIN)/python -m benchmarks.tilted
+	$(BIN)/python -m benchmarks.remedies
 	$(BIN)/python -m benchmarks.speed
 
 bench-chains bench-families bench-lassos bench-noise bench-probes bench-scans: bench-%: $(READY)

@@ -122,7 +122,9 @@ def test_the_share_of_the_work_that_is_done_counts_every_terms_probes(data, monk
     reports = []
     record = contextlib.nullcontext(lambda *report: reports.append(report))
     monkeypatch.setattr("flowcarve.analysis.run.progress_bar", lambda wanted: record)
-    probes = infer(*data, flowcarve.Screen(3), randomize=0.1).table.probes.to_numpy()
+    probes = infer(
+        *data, flowcarve.Screen(3), randomize=0.1, method="probes"
+    ).table.probes.to_numpy()
     done = np.array([share for stage, share in reports if stage == "inference"])
     assert done[0] == 0
     assert done[-1] == pytest.approx(1)
@@ -250,7 +252,7 @@ def test_probes_answer_a_selection_too_rare_for_rejection(rng):
     signs = np.sign(y @ X)
     rule = flowcarve.Custom(lambda X, Y: np.sign(Y @ X) == signs, batch=True)
     y = y + X @ np.linalg.solve(X.T @ X, 5 * signs - X.T @ y)  # every score is near its cut
-    result = infer(X, y, rule, sigma=1, randomize=0.001)
+    result = infer(X, y, rule, sigma=1, randomize=0.001, method="probes")
     assert result.details.method == "probes"
     exact = infer(X, y, rule, sigma=1).table
     assert result.table.p_value.to_numpy() == pytest.approx(exact.p_value.to_numpy(), abs=0.03)

@@ -52,7 +52,7 @@ def test_sizes_within_the_limits_change_nothing_and_others_are_named(data, size)
 
 
 def test_a_tolerance_that_cannot_be_met_is_flagged(data):
-    table = infer(*data, "screen(k=2)", randomize=0.1, tolerance=1e-300, max_probes=3_000).table
+    table = infer(*data, "screen(k=2)", method="probes", tolerance=1e-300, max_probes=3_000).table
     assert "raise max_probes" in table.warning[1]
 
 

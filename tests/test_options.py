@@ -30,7 +30,9 @@ VALUES = {
     "clusters": [np.arange(40) % 8],
     "robust": [True],
     "offset": [np.linspace(0, 1, 40)],
+    "target": ["full", "marginal"],
     "randomize": [0.5],
+    "hybrid": [True],
     "global_test": [True],
     "mle": [True],
     "joint": [True],
@@ -106,7 +108,7 @@ def attempt(run, pair):
 def test_each_pair_of_options_selects_or_is_refused_by_name():
     found = [attempt(chosen, pair) for pair in pairs()]
     assert all(each.approach for each in found if each)
-    assert 20 < found.count(None) < 60
+    assert 30 < found.count(None) < 70
 
 
 @pytest.mark.slow

@@ -62,6 +62,7 @@ def test_a_threshold_on_the_length_gives_the_truncated_chi(rng):
     [
         {"family": "binomial"},
         {"randomize": 0.2},
+        {"randomize": 0.2, "method": "probes"},
         {"randomize": 0.2, "method": "flow", "recipe": "light"},
     ],
 )

@@ -54,7 +54,7 @@ def test_the_budget_holds_and_the_advice_helps():
 
 def test_randomised_diabetes_meets_the_tolerance_without_a_flow():
     X, y = load_diabetes(return_X_y=True, as_frame=True)
-    result = infer(X, y, "lasso-cv", randomize=0.1)
+    result = infer(X, y, "lasso-cv", randomize=0.1, method="probes")
     table = result.table
     assert (result.details.method, result.details.training) == ("probes", None)
     assert (table.p_error <= 0.02 * np.sqrt(table.p_value.clip(lower=0.05))).all()

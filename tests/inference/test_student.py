@@ -24,7 +24,9 @@ def outside(low, high, freedom):
 
 
 @pytest.mark.parametrize("effect", [0, 3, 300])
-@pytest.mark.parametrize("options", [{}, {"randomize": 0.1}])
+@pytest.mark.parametrize(
+    "options", [{}, {"randomize": 0.1}, {"randomize": 0.1, "method": "probes"}]
+)
 def test_with_nothing_to_correct_it_is_the_t_test(rng, effect, options):
     X = rng.standard_normal((12, 3))
     y = effect * X[:, 0] + rng.standard_normal(12)

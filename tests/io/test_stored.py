@@ -52,6 +52,13 @@ def test_version_4():
     assert "1.936       (1.572, 2.4)" in result.summary()
 
 
+def test_version_5():
+    result = flowcarve.load(FOLDER / "result-5.zip")
+    assert (result.details.target, result.details.hybrid) == ("full", True)
+    assert "every candidate" in result.summary()
+    assert flowcarve.load(FOLDER / "result-3.zip").details.target == "selected"
+
+
 def test_an_older_result_still_makes_its_page_but_has_no_terms(tmp_path):
     with pytest.warns(UserWarning, match="far from 0"):
         result = flowcarve.load(FOLDER / "result-2.zip")

@@ -3,7 +3,7 @@ from dataclasses import asdict, replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import bound, infer, runs, snakemake
+from helpers import bound, chosen, infer, runs, snakemake
 from responses import Classical
 from scipy import special
 
@@ -17,7 +17,7 @@ from flowcarve.studies.coverage import cell_scores, verdict
 def test_every_family_has_every_signal_and_only_its_own_shapes():
     for name, family in calibration.FAMILIES.items():
         cells = [cell for cell in grid.CELLS.values() if cell.family == name]
-        assert {cell.signal for cell in cells} == set(grid.SIGNALS)
+        assert {cell.signal for cell in cells} == {*grid.SIGNALS, "clear"}
         assert {cell.shape for cell in cells} <= set(family.shapes)
     with pytest.raises(FlowcarveError, match="no cell matches 'probit"):
         grid.matching(["probit-*"])
@@ -39,6 +39,45 @@ def test_a_winners_target_is_its_arms_rate_and_a_real_table_is_not_centred(rng):
     assert row["target"] == pytest.approx(special.logit(0.7))
     truth, _ = calibration.simulate(grid.CELLS["cox-best-none-diabetes"], rng)
     assert list(truth.X[0, :4]) == [59, 2, 32.1, 101]
+
+
+@pytest.mark.parametrize("remedy", ["none", *grid.REMEDIES])
+def test_a_remedys_row_and_its_power_are_those_that_a_user_gets(remedy):
+    cell = grid.Cell("gaussian", "stepwise", "clear", "four_effects", remedy=remedy)
+    (row,) = calibration.replicate(grid.CELLS[cell.name], 0, 0)
+    truth, y, options = calibration._data_set(cell, 0, 0, 0)
+    table = infer(truth.X, y, "stepwise", **options).table.set_index("term")
+    assert row["ci_low"] == pytest.approx(table.ci_low[row["term"]])
+    assert row["found"] == (table.p_value.reindex(["x0", "x3", "x6", "x9"]) < 0.05).mean()
+    terms = {"full": [f"x{j}" for j in range(15)], "marginal": [row["term"]]}
+    terms = terms.get(remedy, list(table.index))
+    fit = Classical("gaussian", truth.X[:, [int(term[1:]) for term in terms]], truth.eta)
+    assert row["target"] == pytest.approx(fit.estimates[terms.index(row["term"])], abs=1e-9)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_split_infers_from_what_the_selector_did_not_see(family):
+    shape = "four_effects" if family == "gaussian" else "two_effects"
+    cell = grid.CELLS[f"{family}-stepwise-clear-{shape}-split"]
+    (row,) = calibration.replicate(cell, 0, 0)
+    truth, y, options = calibration._data_set(cell, 0, 0, 0)
+    if family == "gaussian":
+        first = chosen(truth.X, y, "stepwise", sigma=1, randomize=1, seed=options["seed"])
+        X, y = truth.X, y - first.approach.method.randomisation.values
+    else:
+        first, X, y = chosen(truth.X[:75], y[:75], "stepwise", family), truth.X[75:], y[75:]
+    fit = Classical(family, X[:, [int(name[1:]) for name in first.design.names]], y)
+    right = fit.estimates[first.design.names.index(row["term"])]
+    assert (row["ci_low"] + row["ci_high"]) / 2 == pytest.approx(right)
+
+
+def test_power_counts_the_data_sets_in_which_nothing_was_selected():
+    rows = pd.DataFrame({"replicate": [0, 1], "attempt": [0, 2], "found": [0.5, 1.0]})
+    rows = rows.assign(
+        status="ok", target=0, ci_low=-2, ci_high=2, naive_ci_low=-1, naive_ci_high=1
+    )
+    scores = cell_scores(rows.assign(usual_length=[np.nan, 1]))
+    assert (scores["found"], scores["length_ratio"], scores["length_95"]) == (1.5 / 4, 3, 4)
 
 
 def test_publishing_some_cells_keeps_the_others_in_the_grids_order():
@@ -71,9 +110,9 @@ def test_the_grids_joint_set_is_the_one_that_a_user_gets():
 
 def test_the_pipelines_twin_makes_its_choices(rng):
     X, Y = rng.standard_normal((40, 6)), rng.standard_normal((20, 40))
-    chosen = [calibration.SELECTORS["pipeline"].build().fit(X, y)[-1].get_support() for y in Y]
+    masks = [calibration.SELECTORS["pipeline"].build().fit(X, y)[-1].get_support() for y in Y]
     twins = (bound(X, Y[0], calibration.SELECTORS[name].twin()) for name in ("pipeline", "screen"))
-    for twin, right in zip(twins, [chosen, calibration.screen(X, Y)], strict=True):
+    for twin, right in zip(twins, [masks, calibration.screen(X, Y)], strict=True):
         assert np.array_equal(twin.select(Y, None), right)
 
 
