@@ -50,9 +50,10 @@ class LogLinear(Steered):
         worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))  # of one count
         self.lattice = worth * lattice_steps(with_intercept(design.matrix, intercept), self.root)
 
-    def responder(self, count: int, rng: Rng) -> Respond:
-        normals = rng.standard_normal((count, self.rows))
-        uniforms, factors = special.ndtr(normals), self._factors(np.ones(normals.shape), rng)
+    def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
+        normals = rng.standard_normal((count, self.rows))[:, order]
+        uniforms = special.ndtr(normals)
+        factors = self._factors(np.ones(normals.shape), rng)[:, order]
 
         def respond(eta: Floats, rows: Ints) -> Floats:
             means = self._means(eta) * factors[rows]

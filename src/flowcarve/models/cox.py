@@ -55,9 +55,9 @@ class Cox(Steered):
         self.tie_starts = np.searchsorted(places, places)
         self.tie_stops = np.searchsorted(places, places, side="right")
 
-    def responder(self, count: int, rng: Rng) -> Respond:
-        events = np.log(rng.standard_exponential((count, self.rows)))
-        censoring = rng.standard_exponential((count, self.rows)) / _risks(self.censoring)
+    def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
+        events = np.log(rng.standard_exponential((count, self.rows))[:, order])
+        censoring = rng.standard_exponential((count, self.rows))[:, order] / _risks(self.censoring)
         censoring_orders = np.argsort(censoring)
 
         def respond(eta: Floats, rows: Ints) -> Floats:

@@ -53,8 +53,8 @@ class Steered(Profiled):
         return self.left_out.gap if self.left_out else 0.0
 
     @abstractmethod
-    def responder(self, count: int, rng: Rng) -> Respond:
-        """Draw the random numbers of `count` responses."""
+    def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
+        """Draw the random numbers of `count` responses. The rows take them in this `order`."""
 
     @abstractmethod
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
@@ -131,9 +131,14 @@ class Steered(Profiled):
         return np.linalg.inv(np.stack(informations) + 1e-6 * np.eye(self.held.shape[1]))
 
     def _bend(self, direction: Floats) -> Bend:
-        """The curvature is a regression, among responses simulated at the estimate."""
+        """The curvature is a regression, among responses simulated at the estimate.
+
+        The rows get their random numbers by their fitted values, so their order changes nothing.
+        """
         count, nudge = int(np.clip(2_000_000 // self.rows, 20, BEND_DRAWS)), 0.05
-        Y = self.draw(np.tile(self.eta, (count, 1)), stream("bend"))
+        ranks = np.argsort(np.argsort(self.likelihood.offset + self.eta))
+        respond = self.responder(count, stream("bend"), ranks)
+        Y = respond(np.tile(self.eta, (count, 1)), np.arange(count))
         along = self.features @ direction
         down = residuals(self.likelihood, Y, self.eta - nudge * along) @ along
         up = residuals(self.likelihood, Y, self.eta + nudge * along) @ along
