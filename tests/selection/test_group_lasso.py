@@ -77,3 +77,16 @@ def test_with_no_factor_it_is_the_lasso_and_signs_are_refused(rng):
     assert plain == grouped
     with pytest.raises(FlowcarveError, match="groups cannot be combined with signs"):
         infer(X, y, Lasso(0.1, signs=True, groups=True))
+
+
+def test_a_binary_response_that_is_sorted_gets_stratified_folds(rng):
+    """With groups of one column, the losses are twice those of the plain logistic lasso."""
+    X, y = simulate("binomial", rng)
+    X, y = X.iloc[np.argsort(y)], np.sort(y).astype(float)
+    plain, grouped = (bound(X, y, LassoCV(4, 6, groups=g), "binomial") for g in (False, True))
+    grouped.solver.groups, grouped.solver.Xt[1:] = np.ones(7, int), plain.solver.X.T
+    Y = np.stack([y, rng.permutation(y)])
+    alphas = plain.batch(Y).alphas
+    assert grouped.solver.losses(Y, alphas).mean(axis=1) == pytest.approx(
+        2 * plain.solver.losses(Y, alphas).mean(axis=1), rel=5e-3
+    )

@@ -57,14 +57,15 @@ class BinomialFamily(Family):
         return DevianceDrops(basis, self.intercept, alpha)
 
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
-        if penalty.groups is not None:
-            likelihood = Likelihood(LOGISTIC, np.zeros(len(X)), 0.0)
-            fixed = with_intercept(penalty.kept, self.intercept)
-            return NewtonSolver(
-                likelihood, fixed, penalty.penalised(X, self.intercept), folds, penalty
-            )
         splits = self._stratified(folds) if folds else None
-        return LogisticSolver(X, splits, self.intercept, penalty)
+        if penalty.groups is None:
+            return LogisticSolver(X, splits, self.intercept, penalty)
+        likelihood = Likelihood(LOGISTIC, np.zeros(len(X)), 0.0)
+        fixed, X = (
+            with_intercept(penalty.kept, self.intercept),
+            penalty.penalised(X, self.intercept),
+        )
+        return NewtonSolver(likelihood, fixed, X, splits, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:
         return NewtonSteps(Likelihood(LOGISTIC, np.zeros(len(X)), 0.0), X, fixed, search)

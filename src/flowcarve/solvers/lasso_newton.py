@@ -1,4 +1,4 @@
-"""The lasso for any compiled `Likelihood`, as glmnet defines it, with plain folds."""
+"""The lasso for any compiled `Likelihood`, as glmnet defines it."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,7 +9,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.kernels.lasso_newton import paths
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
-from flowcarve.solvers.folds import Folds
+from flowcarve.solvers.folds import Folds, StratifiedFolds, plain_folds
 from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
 
 TOLERANCE = 1e-4
@@ -28,13 +28,15 @@ class NewtonSolver(LassoSolver):
         likelihood: Likelihood,
         fixed: Floats,
         X: Floats,
-        folds: Folds | None,
+        folds: Folds | StratifiedFolds | None,
         penalty: Penalty,
     ) -> None:
         self.likelihood, self.fixed, self.X = likelihood, fixed, X
         self.ridge, self.groups = float(penalty.ridge), penalty.groups
         self.Xt, self.free = dense(np.hstack([fixed, X]).T), fixed.shape[1]
-        self.held_out = folds and HeldOut(likelihood, folds)
+        self.folds, self.held_out = folds, None
+        if isinstance(folds, Folds):
+            self.held_out = HeldOut(likelihood, plain_folds(len(X), folds.count, folds.shuffle))
 
     def scores(self, Y: Floats) -> Floats:
         empty = best_predictor(self.likelihood, self.fixed, Y)
@@ -46,12 +48,22 @@ class NewtonSolver(LassoSolver):
         return self._paths(self.Xt, Y, every, alphas, TOLERANCE)[1][:, -1, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
-        assert self.held_out
+        if self.held_out:
+            return self._losses(self.held_out, Y, alphas)
+        assert isinstance(self.folds, StratifiedFolds)
+        found = np.empty((len(Y), self.folds.count, alphas.shape[1]))
+        splits, which = np.unique(self.folds.assign(Y), axis=0, return_inverse=True)
+        for k, split in enumerate(splits):
+            own, tests = which.ravel() == k, [np.flatnonzero(split == f) for f in np.unique(split)]
+            found[own] = self._losses(HeldOut(self.likelihood, tests), Y[own], alphas[own])
+        return found
+
+    def _losses(self, held_out: HeldOut, Y: Floats, alphas: Floats) -> Floats:
         deviances = []
-        for fold, train in enumerate(self.held_out.trains):
+        for fold, train in enumerate(held_out.trains):
             fit = self._paths(self.Xt, Y, train, alphas, FOLD_TOLERANCE)
-            deviances.append(self.held_out.deviance(fold, self.Xt, fit, dense(Y)))
-        return self.held_out.losses(deviances, Y)
+            deviances.append(held_out.deviance(fold, self.Xt, fit, dense(Y)))
+        return held_out.losses(deviances, Y)
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools

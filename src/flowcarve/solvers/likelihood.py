@@ -58,9 +58,8 @@ def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: 
 class HeldOut:
     """Cross-validation of any fits, by the deviance for each test row, or each event among them."""
 
-    def __init__(self, likelihood: Likelihood, folds: Folds) -> None:
-        self.likelihood, every = likelihood, np.arange(len(likelihood.offset))
-        self.tests = plain_folds(len(every), folds.count, folds.shuffle)
+    def __init__(self, likelihood: Likelihood, tests: list[Ints]) -> None:
+        self.likelihood, self.tests, every = likelihood, tests, np.arange(len(likelihood.offset))
         self.trains = [np.setdiff1d(every, test) for test in self.tests]
 
     def deviance(self, fold: int, Xt: Floats, fit: tuple[Floats, Floats], Y: Floats) -> Floats:
@@ -92,7 +91,7 @@ class NestedLoss:
 
     def __init__(self, likelihood: Likelihood, Z: Floats, sizes: Ints, folds: Folds) -> None:
         self.likelihood, self.Xt, self.sizes = likelihood, dense(Z.T), sizes
-        self.held_out = HeldOut(likelihood, folds)
+        self.held_out = HeldOut(likelihood, plain_folds(len(Z), folds.count, folds.shuffle))
 
     def __call__(self, Y: Floats) -> Floats:
         Y, deviances = dense(Y), []
