@@ -14,7 +14,6 @@ from flowcarve.core.arrays import Floats, Rng, stream
 from flowcarve.models.base import Line
 
 TANGENT = 0.1  # standard errors on each side, over which a line's pace is measured
-BEYOND = 10.0  # standard deviations of W, past the ends of a line
 
 
 @dataclass(frozen=True)
@@ -62,8 +61,11 @@ class SeenLine(Line):
 
     @property
     def ends(self) -> tuple[float, float]:
-        (low, high), beyond = self.unrandomised.ends, BEYOND * self.sd
-        return (low - beyond) / self.error, (high + beyond) / self.error
+        """They are well past the estimate and the null. Further out, a fit may be infinite."""
+        line, least = self.unrandomised, 2 + 2 * self.sd
+        (low, high), null = line.ends, line.centre(line.shift(0.0))
+        low, high = min(low, -least, null - least), max(high, least, null + least)
+        return low / self.error, high / self.error
 
     def responses(self, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         """W can carry a response past the end of its own line. It then goes straight on."""
