@@ -199,3 +199,9 @@ def test_probes_that_are_too_rare_name_what_would_answer(rng):
     with pytest.raises(FlowcarveError, match=r'too rare.* method="direct" is never'):
         infer(X, y, "screen(k=15)", "binomial", method="probes", max_probes=3_000)
     assert infer(X, y, "screen(k=15)", "binomial").table.p_value.between(0, 1).all()
+
+
+def test_rows_that_the_selected_model_does_not_use_add_no_variance(rng):
+    y = draw("negative-binomial", ARMS @ [2.0, 1, 1, 1], rng)
+    row = infer(ARMS, y, "screen(k=1)", "negative-binomial", intercept=False).table.iloc[0]
+    assert row.ci_high - row.ci_low == pytest.approx(row.naive_ci_high - row.naive_ci_low, rel=0.05)

@@ -86,7 +86,8 @@ class LogLinear(Steered):
         if not self.largest:
             return super().scanned()
         a, ours, theirs = self.dispersion, self._means(self.eta), self.largest.means
-        weights = (1 + a * theirs) / (1 + a * ours) ** 2
+        counted = (self.features**2).sum(axis=1) > 1e-20  # with no intercept, some rows say nothing
+        weights = counted * (1 + a * theirs) / (1 + a * ours) ** 2
         by_chance = a * (self.rows - self.dimension - self.largest.freedom) / self.rows
         inflation = (weights @ theirs) / (weights @ ours) - max(by_chance, 0)
         return Tilted(self, max(float(inflation), 1.0), self.largest.freedom)
