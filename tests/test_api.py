@@ -308,7 +308,7 @@ def test_built_ins_in_both_families(rng, name, family):
     )
     table = result.table
     assert ((table.ci_low < table.ci_high) & table.p_value.between(0, 1)).all()
-    assert table.p_value.min() < 0.05
+    assert result.terms.p_value.min() < 0.05
     assert ("'yes' is 1" in result.summary()) == (family == "binomial")
 
 
