@@ -25,6 +25,7 @@ nav:
   - Start:
       - docs/idea.md
       - Tutorial: docs/tutorial.md
+      - docs/choose.md
       - The guarantee: docs/guarantee.md
   - Examples:
       - docs/examples/treatment.md
