@@ -37,10 +37,10 @@ def power_figure(table: pd.DataFrame) -> Figure:
     band = 3 * np.nan_to_num(table.std_error.median())
     coverage.axvspan(LEVEL - band, min(LEVEL + band, 1), color="#E4E4E4", lw=0)
     coverage.axvline(LEVEL, color=GREY, lw=0.8, zorder=1)
-    coverage.set(xlabel="Coverage, with 3 standard errors")
+    coverage.set(xlabel="Coverage,\nwith 3 standard errors")
     found.set(xlabel="Share of real effects found", xlim=(0, 1.02))
     length.set(xscale="log", xlim=(0.8, 1.1 * LONGEST))
-    length.set_xlabel("Length / naive length: median to 95th percentile")
+    length.set_xlabel("Length over naive:\nmedian to 95th percentile")
     length.set_xticks([1, 1.5, 2, 4, 10, LONGEST], ["1", "1.5", "2", "4", "10", "30+"])
     length.xaxis.set_minor_formatter(NullFormatter())
     for axes in (found, coverage):
