@@ -39,7 +39,7 @@ def power_figure(table: pd.DataFrame) -> Figure:
     coverage.axvline(LEVEL, color=GREY, lw=0.8, zorder=1)
     coverage.set(xlabel="Coverage,\nwith 3 standard errors")
     found.set(xlabel="Share of real effects found", xlim=(0, 1.02))
-    length.set(xscale="log", xlim=(0.8, 1.1 * LONGEST))
+    length.set(xscale="log", xlim=(0.6, 1.1 * LONGEST))
     length.set_xlabel("Length over naive:\nmedian to 95th percentile")
     length.set_xticks([1, 1.5, 2, 4, 10, LONGEST], ["1", "1.5", "2", "4", "10", "30+"])
     length.xaxis.set_minor_formatter(NullFormatter())
