@@ -3,6 +3,8 @@
 `fixed` has the columns that are in every model. Every column should have a mean square near 1.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
@@ -58,7 +60,7 @@ def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: 
 class HeldOut:
     """Cross-validation of any fits, by the deviance for each test row, or each event among them."""
 
-    def __init__(self, likelihood: Likelihood, tests: list[Ints]) -> None:
+    def __init__(self, likelihood: Likelihood, tests: Sequence[Ints]) -> None:
         self.likelihood, self.tests, every = likelihood, tests, np.arange(len(likelihood.offset))
         self.trains = [np.setdiff1d(every, test) for test in self.tests]
 
