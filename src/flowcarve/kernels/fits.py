@@ -5,6 +5,7 @@ import numpy as np
 from flowcarve.kernels.lanes import kernel
 from flowcarve.kernels.likelihoods import (
     COUNTS,
+    LOGISTIC,
     Likelihood,
     Sample,
     arranged,
@@ -125,6 +126,9 @@ def deviances_at(
         if likelihood.kind == COUNTS:
             whole = sample_of(likelihood, np.maximum(Y[b], 0.0), rows)
             least = evaluate(whole, np.log(np.maximum(whole.y, 1e-30)) - whole.offset)
+        elif likelihood.kind == LOGISTIC and len(likelihood.weights):
+            whole = sample_of(likelihood, np.minimum(np.maximum(Y[b], 1e-15), 1 - 1e-15), rows)
+            least = evaluate(whole, np.log(whole.y / (1 - whole.y)))
         for m in range(betas.shape[1]):
             found[b, m] = evaluate(sample, predictor(own, betas[b, m])) - least
     return found

@@ -40,7 +40,7 @@ def paths(
     for b in range(len(Y)):
         sample = sample_of(likelihood, Y[b], rows)
         Xt = arranged(features, sample)
-        penalties = alphas[b] * len(rows)
+        penalties = alphas[b] * sample.prior.sum()
         _path(sample, Xt, free, sizes, penalties, ridge, tolerance, deviances[b], betas[b])
     return deviances, betas
 

@@ -15,6 +15,7 @@ from flowcarve.kernels.lanes import kernel
 from flowcarve.kernels.risk_sets import (
     RiskSets,
     latest_first,
+    mean_over_ties,
     risk_sets,
     sum_at_risk,
     sum_over_events,
@@ -28,11 +29,23 @@ FARTHEST = 150.0  # eta counts as no further from 0 than this
 
 
 class Likelihood(NamedTuple):
-    """Counts have the mean m = exp(offset + eta), and the variance m + dispersion * m^2."""
+    """Counts have the mean m = exp(offset + eta), and the variance m + dispersion * m^2.
+
+    The last three are empty, or have an entry for each row. A row counts `weights` times. A
+    logistic response is its share of successes. See `kernels.risk_sets` for the others.
+    """
 
     kind: int
     offset: np.ndarray
     dispersion: float
+    weights: np.ndarray = np.empty(0)
+    strata: np.ndarray = np.empty(0, np.int64)
+    entries: np.ndarray = np.empty(0, np.int64)
+
+
+def weights_of(likelihood: Likelihood) -> np.ndarray:
+    """For each row, even if none were given."""
+    return likelihood.weights if len(likelihood.weights) else np.ones(len(likelihood.offset))
 
 
 class Sample(NamedTuple):
@@ -47,47 +60,68 @@ class Sample(NamedTuple):
     rows: np.ndarray
     y: np.ndarray  # in a Cox model, 1 for an event and else 0, plus any tilt
     offset: np.ndarray
+    prior: np.ndarray  # the rows' own weights
+    log_weights: np.ndarray  # of the logarithms in the loss. It is empty if they are all 1.
     excess: np.ndarray  # of y, beyond its range. It is empty if no row has any.
     limits: np.ndarray  # on the log mean, in the direction of the excess
     sets: RiskSets
     residuals: np.ndarray
     weights: np.ndarray
-    risks: np.ndarray  # exp(eta), to a common factor
+    risks: np.ndarray  # the row's weight times exp(eta), to a common factor
     inverses: np.ndarray  # of each event's sum of risks
+    hazards: np.ndarray  # the same, times the event's weight
     running: np.ndarray
 
 
 @kernel
 def sample_of(likelihood: Likelihood, y: np.ndarray, rows: np.ndarray) -> Sample:
-    n, timed = len(rows), likelihood.kind == COX
+    n, timed, is_weighted = len(rows), likelihood.kind == COX, len(likelihood.weights) > 0
     codes = np.rint(y) if timed else y
     if timed:
-        rows = latest_first(codes, rows)
-    own, offset = np.empty(n), np.empty(n)
+        rows = latest_first(codes, likelihood.strata, rows)
+    own, offset, prior = np.empty(n), np.empty(n), np.empty(n)
     for i in range(n):
         own[i], offset[i] = codes[rows[i]], likelihood.offset[rows[i]]
-    sets = risk_sets(own if timed else own[:0])
+        prior[i] = likelihood.weights[rows[i]] if is_weighted else 1.0
+    sets = _risk_sets(likelihood, own if timed else own[:0], rows)
+    log_weights = prior if is_weighted else prior[:0]
     if timed:
-        _decode(y, rows, own)
+        _decode(y, rows, prior, sets.first_rows, own)
+        log_weights = mean_over_ties(sets, prior) if is_weighted else log_weights
     excess, limits = _outside(own, 1.0 if likelihood.kind == LOGISTIC else 1e300)
-    given = likelihood.kind, likelihood.dispersion, rows, own, offset, excess, limits, sets
-    residuals, weights, risks = np.empty(n), np.empty(n), np.empty(n)
-    return Sample(*given, residuals, weights, risks, np.empty(len(sets.share)), np.empty(n + 1))
+    given = likelihood.kind, likelihood.dispersion, rows, own, offset, prior, log_weights
+    each_row, events = (np.empty(n), np.empty(n), np.empty(n)), len(sets.share)
+    each_event = np.empty(events), np.empty(events)
+    return Sample(*given, excess, limits, sets, *each_row, *each_event, np.empty(n + 1))
 
 
 @kernel
-def _decode(y: np.ndarray, rows: np.ndarray, own: np.ndarray) -> None:
+def _risk_sets(likelihood: Likelihood, codes: np.ndarray, rows: np.ndarray) -> RiskSets:
+    strata, entries = np.zeros(len(codes), np.int64), np.zeros(len(codes), np.int64)
+    for i in range(len(codes) if len(likelihood.strata) else 0):
+        strata[i] = likelihood.strata[rows[i]]
+    for i in range(len(codes) if len(likelihood.entries) else 0):
+        entries[i] = min(likelihood.entries[rows[i]], int(abs(codes[i])) - 1)  # y may be shuffled
+    return risk_sets(codes, strata, entries)
+
+
+@kernel
+def _decode(
+    y: np.ndarray, rows: np.ndarray, prior: np.ndarray, first_rows: np.ndarray, own: np.ndarray
+) -> None:
     """Turn a survival sample's codes into its events, plus their tilts.
 
-    Adding a constant to eta must change nothing, so the events take back the tilts' total.
+    Adding a constant to a stratum's eta must change nothing, so its events take back the tilts.
     """
-    is_event, events = np.zeros(len(rows)), 0.0
-    for i in range(len(rows)):
-        is_event[i] = own[i] > 0
-        own[i], events = (y[rows[i]] - own[i]) / TILT_UNIT, events + is_event[i]
-    share = own.sum() / max(events, 1.0)
-    for i in range(len(rows)):
-        own[i] = own[i] + is_event[i] * (1 - share) if events else 0.0
+    is_event = np.zeros(len(rows))
+    for block in range(len(first_rows) - 1):
+        events = tilts = 0.0
+        for i in range(first_rows[block], first_rows[block + 1]):
+            is_event[i], own[i] = own[i] > 0, (y[rows[i]] - own[i]) / TILT_UNIT
+            events, tilts = events + prior[i] * is_event[i], tilts + prior[i] * own[i]
+        share = tilts / max(events, 1e-300)
+        for i in range(first_rows[block], first_rows[block + 1]):
+            own[i] = own[i] + is_event[i] * (1 - share) if events else 0.0
 
 
 @kernel
@@ -116,7 +150,7 @@ def arranged(Xt: np.ndarray, sample: Sample) -> np.ndarray:
 def evaluate(sample: Sample, eta: np.ndarray) -> float:
     """-2 log likelihood, up to a constant. It fills in the sample's derivatives."""
     if sample.kind == LOGISTIC:
-        loss = _logistic(sample.y, eta, sample.residuals, sample.weights, sample.risks)
+        loss = _logistic(sample, eta)
     elif sample.kind == COUNTS:
         loss = _counts(sample, eta)
     else:
@@ -132,7 +166,7 @@ def curved(sample: Sample, Zt: np.ndarray) -> np.ndarray:
     """
     found, n = np.empty_like(Zt), Zt.shape[1]
     weights, risks, inverses = sample.weights, sample.risks, sample.inverses
-    each_event = np.empty(len(inverses))
+    each_event, hazards = np.empty(len(inverses)), sample.hazards
     for a in range(len(Zt)):
         z, row = Zt[a], found[a]
         if sample.kind != COX:
@@ -143,7 +177,7 @@ def curved(sample: Sample, Zt: np.ndarray) -> np.ndarray:
             row[i] = risks[i] * z[i]
         sum_at_risk(sample.sets, row, each_event, sample.running)
         for e in range(len(inverses)):
-            each_event[e] *= inverses[e] ** 2
+            each_event[e] *= inverses[e] * hazards[e]
         sum_over_events(sample.sets, each_event, row, sample.running)
         for i in range(n):
             row[i] = weights[i] * z[i] - risks[i] * row[i]
@@ -186,9 +220,13 @@ def exp(x: float) -> float:
 
 
 @kernel
-def _sum_of_logs(values: np.ndarray) -> float:
-    """One logarithm serves many values. Each must be within a factor of 1e100 of 1."""
+def _sum_of_logs(values: np.ndarray, weights: np.ndarray) -> float:
+    """With no weights, one logarithm serves many values. Each must be within 1e100 times of 1."""
     total, product = 0.0, 1.0
+    if len(weights):
+        for i in range(len(values)):
+            total += weights[i] * np.log(values[i])
+        return total
     for value in values:
         product *= value
         if not 1e-200 < product < 1e200:
@@ -199,65 +237,71 @@ def _sum_of_logs(values: np.ndarray) -> float:
 @kernel
 def _fade(sample: Sample, eta: np.ndarray) -> float:
     """Take back the pull of each excess that has carried its row past the limit."""
-    excess, limits, offset = sample.excess, sample.limits, sample.offset
+    excess, limits, offset, prior = sample.excess, sample.limits, sample.offset, sample.prior
     residuals, weights, loss = sample.residuals, sample.weights, 0.0
     for i in range(len(excess)):
         sign = 1.0 if excess[i] > 0 else -1.0
         past = max(sign * (offset[i] + eta[i]) - limits[i], 0.0)
-        faded = min(past / FADING, 1.0)
-        residuals[i] -= excess[i] * faded
-        weights[i] += abs(excess[i]) / FADING * (past > 0) * (past < FADING)
-        loss += abs(excess[i]) * faded * (past - faded * FADING / 2)
+        faded, pull = min(past / FADING, 1.0), prior[i] * excess[i]
+        residuals[i] -= pull * faded
+        weights[i] += abs(pull) / FADING * (past > 0) * (past < FADING)
+        loss += abs(pull) * faded * (past - faded * FADING / 2)
     return 2 * loss
 
 
 @kernel
-def _logistic(
-    y: np.ndarray, eta: np.ndarray, residuals: np.ndarray, weights: np.ndarray, sums: np.ndarray
-) -> float:
-    loss = 0.0
+def _logistic(sample: Sample, eta: np.ndarray) -> float:
+    y, prior, sums = sample.y, sample.prior, sample.risks
+    residuals, weights, loss = sample.residuals, sample.weights, 0.0
     for i in range(len(y)):
         odds = exp(max(-abs(eta[i]), -FARTHEST))
         sums[i], larger = 1 + odds, 1 / (1 + odds)
-        residuals[i] = y[i] - (1.0 if eta[i] > 0 else odds) * larger
-        weights[i] = odds * larger * larger
-        loss += max(eta[i], 0.0) - y[i] * eta[i]
-    return 2 * (loss + _sum_of_logs(sums))
+        residuals[i] = prior[i] * (y[i] - (1.0 if eta[i] > 0 else odds) * larger)
+        weights[i] = prior[i] * odds * larger * larger
+        loss += prior[i] * (max(eta[i], 0.0) - y[i] * eta[i])
+    return 2 * (loss + _sum_of_logs(sums, sample.log_weights))
 
 
 @kernel
 def _counts(sample: Sample, eta: np.ndarray) -> float:
     y, offset, means, dispersion = sample.y, sample.offset, sample.risks, sample.dispersion
-    residuals, weights, loss, total = sample.residuals, sample.weights, 0.0, 0.0
+    residuals, weights, prior = sample.residuals, sample.weights, sample.prior
+    loss = total = 0.0
     for i in range(len(y)):
         log_mean = min(offset[i] + eta[i], FARTHEST)
         means[i] = mean = exp(max(log_mean, -FARTHEST))
-        share = 1 / (1 + dispersion * mean)
-        residuals[i] = (y[i] - mean) * share
-        weights[i] = mean * share * max(1 + dispersion * y[i], 0.1) * share  # y may be tilted
-        loss, total = loss - y[i] * log_mean, total + mean
+        share, curvature = 1 / (1 + dispersion * mean), max(1 + dispersion * y[i], 0.1)  # if tilted
+        residuals[i] = prior[i] * (y[i] - mean) * share
+        weights[i] = prior[i] * mean * share * curvature * share
+        loss, total = loss - prior[i] * y[i] * log_mean, total + prior[i] * mean
     if dispersion == 0:
         return 2 * (loss + total)
     for i in range(len(y)):
-        loss += (y[i] + 1 / dispersion) * np.log(1 + dispersion * means[i])
+        loss += prior[i] * (y[i] + 1 / dispersion) * np.log(1 + dispersion * means[i])
     return 2 * loss
 
 
 @kernel
 def _cox(sample: Sample, eta: np.ndarray) -> float:
     y, risks, inverses, weights = sample.y, sample.risks, sample.inverses, sample.weights
-    top, loss = -1e300, 0.0
+    prior, hazards, sets, residuals = sample.prior, sample.hazards, sample.sets, sample.residuals
+    top, loss, event_weights = -1e300, 0.0, sample.log_weights
     for i in range(len(y)):
         top = max(top, eta[i])
     for i in range(len(y)):
-        risks[i] = exp(max(eta[i] - top, -FARTHEST))
-        loss -= y[i] * eta[i]
-    sum_at_risk(sample.sets, risks, inverses, sample.running)
-    loss += _sum_of_logs(inverses) + top * len(inverses)
+        risks[i] = prior[i] * exp(max(eta[i] - top, -FARTHEST))
+        loss -= prior[i] * y[i] * (eta[i] - top)
+    sum_at_risk(sets, risks, inverses, sample.running)
+    shares, without = sets.share, sets.without
+    for e in range(len(inverses)):  # taking off the rows that have not entered can lose every digit
+        inverses[e] = max(inverses[e], shares[e] * risks[without[e]])
+    loss += _sum_of_logs(inverses, event_weights)
     for e in range(len(inverses)):
-        inverses[e] = 1 / inverses[e]
-    sum_over_events(sample.sets, inverses, weights, sample.running)
+        hazards[e] = inverses[e] = 1 / inverses[e]
+    for e in range(len(event_weights)):
+        hazards[e] *= event_weights[e]
+    sum_over_events(sets, hazards, weights, sample.running)
     for i in range(len(y)):
         weights[i] *= risks[i]
-        sample.residuals[i] = y[i] - weights[i]
+        residuals[i] = prior[i] * y[i] - weights[i]
     return 2 * loss
