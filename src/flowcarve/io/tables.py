@@ -1,4 +1,4 @@
-"""Tables as people save them: CSV, TSV, xlsx and Parquet, read into cells with a header."""
+"""Tables as people save them: text, xlsx, Parquet and statistical programs' files, as cells."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -48,7 +48,11 @@ def read_cells(
     for mark, problem in REFUSED.items():
         if start.startswith(mark):
             raise FlowcarveError(f"{path} {problem}.")
-    # pyarrow's reader and openpyxl are slow to import.
+    # These readers are slow to import.
+    if path.suffix.lower() in (".dta", ".sav", ".zsav", ".sas7bdat", ".xpt"):
+        from flowcarve.io.statistical import read_statistical
+
+        return read_statistical(path, most_rows)
     if start.startswith(b"PAR1"):
         from flowcarve.io.parquet import read_parquet
 
