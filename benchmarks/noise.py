@@ -12,6 +12,7 @@ from flowcarve.analysis.options import Options
 from flowcarve.analysis.tables import group_test
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.progress import silent
+from flowcarve.core.whitening import Whitening
 from flowcarve.inference.direct import exact_law
 from flowcarve.models.gaussian import Gaussian, linear_model
 from flowcarve.models.residuals import Residuals
@@ -41,7 +42,7 @@ def wide() -> Rows:
                 y = mean + rng.standard_normal(60)
                 ours, j = task_of(X, y, "gaussian", selector).problem, rng.integers(5)
                 design = ours.model.design
-                own = Residuals.of(design.matrix, y, True)
+                own = Residuals.of(design.matrix, y, Whitening(intercept=True))
                 other = linear_model(design, y, own.sigma, freedom=own.freedom)
                 for rows, model in zip(found.values(), (ours.model, other), strict=True):
                     rows.append((model.sigma, covers(ours.event, model, j, mean, rng)))

@@ -90,7 +90,11 @@ def test_times_that_differ_by_rounding_are_tied(data, rng, unit):
 
 @pytest.mark.parametrize(
     ("columns", "family", "message"),
-    [(2, "binomial", "successes and failures"), (3, "cox", "Start and stop times")],
+    [
+        (2, "poisson", "successes and failures"),
+        (3, "binomial", "three columns"),
+        (4, "cox", "4 columns"),
+    ],
 )
 def test_a_response_of_several_columns_is_refused_for_the_right_cause(
     data, rng, columns, family, message

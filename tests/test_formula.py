@@ -64,7 +64,7 @@ def test_a_columns_name_is_never_run(data, tmp_path):
         ("y ~ a + log(y)", {}, "both the response"),
         ("y ~ log(a)", {}, r"'log\(a\)' is missing or infinite"),
         ("log(a) ~ g", {}, "missing or infinite"),
-        ("y ~ a | g", {}, "one right side"),
+        ("y ~ a | g | b", {}, "may only come once"),
         ("y ~ a", {"intercept": False}, "intercept cannot be combined with a formula"),
         ("y ~ a * g", {"keep": "a:g"}, "keep 'a' too"),
         ("y ~ a", {"clusters": "school"}, "'school', which is not a column"),
@@ -138,9 +138,6 @@ def test_so_has_the_response_and_a_kept_power_is_found_as_it_was_typed(people):
         ("y ~ I((age > 50) + (school > 12))", r"write 1 \* \(age > 50\)"),
         ("y ~ C(np.where(school < 18, school // 4, np.nan))", "is missing or infinite in"),
         ("y ~ np.where(ill, 'a', None)", "is missing or infinite in"),
-        ("age + school ~ y", "successes and failures"),
-        ("cbind(age, school) ~ y", "successes and failures"),
-        ("Surv(age, school, ill) ~ y", "Start and stop times"),
     ],
 )
 def test_what_would_be_misread_is_refused_with_what_to_write(people, formula, message):

@@ -20,7 +20,7 @@ X = RNG.standard_normal((40, 3))
 Y = X[:, 0] + RNG.standard_normal(40)
 # Every value that a rule tells apart, other than the default. A new option must be listed.
 VALUES = {
-    "family": ["poisson"],
+    "family": ["poisson", "binomial", "cox"],
     "sigma": [1.0],
     "intercept": [False],
     "level": [0.9],
@@ -30,6 +30,10 @@ VALUES = {
     "clusters": [np.arange(40) % 8],
     "robust": [True],
     "offset": [np.linspace(0, 1, 40)],
+    "weights": [1 + np.arange(40) % 3],
+    "strata": [np.arange(40) % 2],
+    "absorb": [np.arange(40) % 5],
+    "drop_missing": [True],
     "target": ["full", "marginal"],
     "randomize": [0.5],
     "hybrid": [True],
@@ -41,6 +45,15 @@ VALUES = {
     "scan": ["fine", "coarse"],
     "sampler": ["rejection", "chains"],
     "recipe": ["light"],
+}
+OWN_FAMILY = {"offset": "poisson", "strata": "cox"}
+RESPONSES = {
+    "gaussian": Y,
+    "poisson": np.round(np.exp(Y / 2)),
+    "binomial": np.column_stack([np.round(Y).clip(-2, 2) + 2, 2 - np.round(Y).clip(-2, 2)]),
+    "cox": np.column_stack(
+        [np.exp(-Y) / 10, np.exp(-Y) + np.arange(40) / 40, np.arange(40) % 5 > 0]
+    ),
 }
 TRAINS_A_FLOW = {"global_test", "joint", "flow"}
 
@@ -95,20 +108,23 @@ def pairs():
 
 def attempt(run, pair):
     """The result, or None if the pair is refused by name."""
-    options = {"family": "poisson" if "offset" in pair else "gaussian"} | pair
-    y = np.round(np.exp(Y / 2)) if options["family"] == "poisson" else Y
+    family = next((own for name, own in OWN_FAMILY.items() if name in pair), "gaussian")
+    options = {"family": family} | pair
+    y = RESPONSES[options["family"]]
+    if options["family"] == "cox" and "family" not in pair:  # without start times
+        y = y[:, 1:]
     try:
         return run(X, y, "screen(k=1)", **options)
     except flowcarve.FlowcarveError as error:
         named = [name for name in pair if name in str(error)]
-    assert len(named) == 2 or (options["family"] == "poisson" and named), pair
+    assert len(named) == 2 or (options["family"] != "gaussian" and named), pair
     return None
 
 
 def test_each_pair_of_options_selects_or_is_refused_by_name():
     found = [attempt(chosen, pair) for pair in pairs()]
     assert all(each.approach for each in found if each)
-    assert 20 < found.count(None) < 60
+    assert 20 < found.count(None) < 140
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.selection.spline import Spline as Spline
     from flowcarve.selection.stepwise import Stepwise as Stepwise
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 _HOMES = {
     "FlowcarveError": "errors",

@@ -1,10 +1,11 @@
 """Selective inference in one call."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
 
+from flowcarve.analysis.by_name import complete_rows, with_columns
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options, as_procedure
 from flowcarve.analysis.result import Result
@@ -30,6 +31,10 @@ def infer(
     robust: bool = False,
     clusters: Any = None,
     offset: Any = None,
+    weights: Any = None,
+    strata: Any = None,
+    absorb: Any = None,
+    drop_missing: bool = False,
     target: str = "selected",
     randomize: float = 0.0,
     hybrid: bool = False,
@@ -49,8 +54,9 @@ def infer(
 
     Args:
         X: An array or DataFrame, one row for each observation.
-        y: The response. A binomial one has two values; the later in sorted order is coded 1.
-            A survival one has two columns, time and event, or is scikit-survival's array.
+        y: The response. A binomial one has two values, of which the later in sorted order is coded
+            1; or two columns, successes and failures. A survival one has the columns time and
+            event, or start, stop and event, or is scikit-survival's array.
         selector: A built-in one, as an object such as `Stepwise("bic")` or as text such as
             "lasso-cv" or "screen(k=3)"; a function `(X, y)`; or a scikit-learn estimator.
         family: "gaussian", "binomial", "poisson", "negative-binomial" or "cox".
@@ -61,9 +67,15 @@ def infer(
             "flow" also trains the paper's flow; "auto" scans wherever it can.
         seed: Fixes every random draw.
         keep: Names of terms that are in every model, unpenalised, and reported.
-        robust: Allow for unequal variances.
+        robust: Allow for variances other than the model's, by a sandwich.
         clusters: A label for each row. Rows with the same label may be dependent.
         offset: For counts, a number for each row that is added to the log of its mean.
+        weights: A number for each row. Alone they are precision weights, as in R's `lm` and `glm`.
+            With `robust` or `clusters` they are sampling weights.
+        strata: For survival times, a label for each row. Each stratum has its own baseline hazard.
+        absorb: For a Gaussian response, a label for each row, or a frame of several. Each label
+            has a fixed effect in every model, which is not reported.
+        drop_missing: Drop the rows that have a missing value, and count them in the summary.
         target: Which coefficient a selected term gets: that in the "selected" model, that in the
             "full" one with every candidate, or the "marginal" one beside the kept terms alone.
         randomize: Select on y plus noise of this variance, as a share of that of y's own noise.
@@ -102,27 +114,25 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
 
     Args:
         formula: In formulaic's syntax. "." stands for every other column, and "- 1" leaves out the
-            intercept. The selector chooses among its terms. It may have "Surv(time, event)" on the
-            left, and "offset(log(exposure))" on the right.
+            intercept. The selector chooses among its terms. On the left it may have
+            "Surv(time, event)", "Surv(start, stop, event)" or "cbind(successes, failures)". On the
+            right it may have "offset(log(exposure))", "strata(site)", "cluster(id)", and at the end
+            "| firm + year" to absorb those.
         data: A pandas or polars frame.
         selector: As for `infer`. Your own gets the formula's columns, as a pandas frame.
-        options: The other arguments of `infer`. `clusters` and `offset` may name columns.
+        options: The other arguments of `infer`. `weights`, `offset`, `clusters`, `strata` and
+            `absorb` may name columns.
     """
     if "intercept" in options:
         raise FlowcarveError('intercept cannot be combined with a formula. For none, add "- 1".')
-    parsed, data = Formula.of(formula), to_pandas(data)
-    aside: list[str] = []
+    parsed, data = Formula.of(formula).for_family(options.get("family")), to_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise FlowcarveError("data must be a pandas or polars frame.")
-    for argument in ("clusters", "offset"):
-        if isinstance(name := options.get(argument), str):
-            if name not in data.columns:
-                raise FlowcarveError(
-                    f"{argument} names {name!r}, which is not a column of the data."
-                )
-            options[argument] = data[name]
-            aside.append(name)
-    parsed.check_family(options.get("family"))
+    options, aside = with_columns(parsed.with_groupings(options), data)
+    notes: list[str] = []
+    if options.pop("drop_missing", False):
+        data, options, notes = complete_rows(parsed, data, aside, options)
     built = parsed.build(data, aside)
     options["offset"] = built.only_offset(options.get("offset"))
-    return infer(built.X, built.y, selector, intercept=built.intercept, **options)
+    X = replace(built.X, notes=(*notes, *built.X.notes))
+    return infer(X, built.y, selector, intercept=built.intercept, **options)

@@ -27,12 +27,14 @@ SELECT_HELP = (
     '"stepwise(criterion=bic)"; or module:function.'
 )
 FAMILY_HELP = (
-    f"{', '.join(families.NAMES)}. Default: cox with an event, binomial for a text response, and "
-    "otherwise gaussian."
+    f"{', '.join(families.NAMES)}. Default: cox with an event, binomial with trials or a text "
+    "response, and otherwise gaussian."
 )
 FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
 PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
 OUT_HELP = "The folder for table.csv, terms.csv, report.html and result.zip."
+LISTS = "--predictors", "--keep", "--text", "--strata", "--absorb"
+
 Text = str | None
 Names = list[str] | None
 
@@ -54,17 +56,22 @@ def options(
 
 @app.command()
 def infer(
-    file: Annotated[Path, Argument(help="A CSV or TSV file, gzipped or not, xlsx or Parquet.")],
+    file: Annotated[Path, Argument(help="CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")],
     select: Annotated[str, Option(help=SELECT_HELP)],
     response: Annotated[Text, Option(help="The response's column.")] = None,
     event: Annotated[Text, Option(help="With times: 1 for an event, 0 if censored.")] = None,
+    entry: Annotated[Text, Option(help="With times: when each row comes to be at risk.")] = None,
+    trials: Annotated[Text, Option(help="With successes: the number of trials.")] = None,
+    weights: Annotated[Text, Option(help="A column of precision or sampling weights.")] = None,
+    strata: Annotated[Names, Option(help="With times: columns that make the strata.")] = None,
+    absorb: Annotated[Names, Option(help="Columns whose values have fixed effects.")] = None,
     offset: Annotated[Text, Option(help="For counts: a column added to the log mean.")] = None,
     exposure: Annotated[Text, Option(help="For counts: a column whose log is the offset.")] = None,
     formula: Annotated[Text, Option(help=FORMULA_HELP)] = None,
     predictors: Annotated[Names, Option(help=PREDICTORS_HELP)] = None,
     keep: Annotated[Names, Option(help="Terms that are in every model, listed so too.")] = None,
     text: Annotated[Names, Option(help="Columns to take as levels, exactly as written.")] = None,
-    robust: Annotated[bool, Option("--robust", help="Allow for unequal variances.")] = False,
+    robust: Annotated[bool, Option("--robust", help="Use a sandwich's errors.")] = False,
     clusters: Annotated[Text, Option(help="A column whose values group dependent rows.")] = None,
     family: Annotated[Text, Option(help=FAMILY_HELP)] = None,
     out: Annotated[Path, Option(help=OUT_HELP)] = Path("flowcarve-out"),
@@ -163,7 +170,7 @@ def spread_lists(arguments: list[str]) -> list[str]:
     """Let `--keep a b` stand for `--keep a --keep b`, and so for the other lists of columns."""
     spread: list[str] = []
     for argument in arguments:
-        is_in_list = spread[-2:-1] in (["--predictors"], ["--keep"], ["--text"])
+        is_in_list = len(spread) > 1 and spread[-2] in LISTS
         if is_in_list and not argument.startswith("--") and not Path(argument).is_file():
             spread.append(spread[-2])
         spread.append(argument)

@@ -10,7 +10,8 @@ from scipy import optimize, special, stats
 import flowcarve
 from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.kernels.draws import poisson_quantiles
-from flowcarve.models.dispersion import CountFit
+from flowcarve.kernels.likelihoods import COUNTS, Likelihood
+from flowcarve.models.dispersion import CountFit, basis_of
 
 ENDS = ["ci_low", "ci_high"]
 ROUGH = {"tolerance": 0.1}
@@ -64,7 +65,10 @@ def test_overdispersion_is_found_and_seldom_imagined(rng):
     Z = np.column_stack([np.ones(100), rng.standard_normal((100, 4))])
 
     def share_flagged(family, eta):
-        fits = (CountFit.of(Z, 1.0 * draw(family, eta, rng).values, 0 * eta) for _ in range(200))
+        poisson = Likelihood(COUNTS, 0 * eta, 0.0)
+        fits = (
+            CountFit(1.0 * draw(family, eta, rng).values, poisson, basis_of(Z)) for _ in range(200)
+        )
         return np.mean([fit.is_overdispersed() for fit in fits])
 
     assert share_flagged("negative-binomial", 0.5 * Z[:, 1]) > 0.95

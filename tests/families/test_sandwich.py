@@ -114,7 +114,6 @@ def test_unequal_variances_get_a_note_and_heavy_tails_do_not(data, rng):
     [
         ({"robust": True, "sigma": 1}, "robust cannot be combined with sigma"),
         ({"clusters": range(120), "joint": True}, "clusters cannot be combined with joint"),
-        ({"robust": True, "family": "binomial"}, "robust is for a Gaussian response"),
         ({"clusters": "site"}, "a value for each row"),
         ({"clusters": [1, 2]}, "120 values"),
         ({"clusters": np.arange(120) % 3}, "3 clusters"),

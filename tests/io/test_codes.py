@@ -78,7 +78,7 @@ def test_the_command_keeps_a_level_spelt_na_when_told_to(tmp_path):
     flags = ["infer", str(path), "--response", "y", "--select", "screen(1)", "--out", str(out)]
     with pytest.raises(FlowcarveError, match=r"'NA' was read as missing.*--text"):
         app(flags, standalone_mode=False)
-    assert "--text" in read_x_y(path, "y", drop_missing=True)[2][1]
+    assert "--text" in read_x_y(path, "y", drop_missing=True)[2][-1]
     app(spread_lists([*flags, "--text", "a"]), standalone_mode=False)
     result = flowcarve.load(out / "result.zip")
     assert levels(result.table.term) == ["EU", "NA"]

@@ -81,4 +81,4 @@ def test_dropped_rows_are_reported_and_unused_columns_ignored(tmp_path):
     (tmp_path / "t.csv").write_text("y,a,b\n1,2,\n2,,\n3,4,5\n")
     _, y, notes = read_x_y(tmp_path / "t.csv", "y", ["A"], drop_missing=True)
     assert list(y) == [1, 3]
-    assert notes == ["1 of 3 rows had missing values and was dropped."]
+    assert notes == ["1 of 3 rows had missing values and was dropped.", "The gaps were in 'a' (1)."]

@@ -86,6 +86,11 @@ properties:
         formula: {$ref: "#/$defs/text"}
         keep: {type: array, items: {$ref: "#/$defs/text"}}
         text: {type: array, items: {$ref: "#/$defs/text"}}
+        entry: {$ref: "#/$defs/text"}
+        trials: {$ref: "#/$defs/text"}
+        weights: {$ref: "#/$defs/text"}
+        strata: {type: array, items: {$ref: "#/$defs/text"}}
+        absorb: {type: array, items: {$ref: "#/$defs/text"}}
         robust: {type: boolean}
         clusters: {$ref: "#/$defs/text"}
         family: {$ref: "#/$defs/text"}

@@ -45,6 +45,7 @@ class Selected:
 def bind(inputs: Inputs, options: Options) -> Setting:
     intercept = bool(options.intercept) or options.kind.has_baseline
     family = options.kind(inputs.data, intercept, options.sigma, options.robust, options.randomize)
+    family.check_predictors()
     return Setting(inputs, family, options.jobs, kept_columns(options.keep, inputs))
 
 
@@ -104,7 +105,12 @@ def _by(details: Details, scanning: bool, family: Family) -> Details:
 
 def _details(procedure: Procedure, setting: Setting, noise: Noise, options: Options) -> Details:
     inputs, data = setting.inputs, setting.inputs.data
-    beside = [part for part in (data.response.times, data.offset) if part is not None]
+    response, weights, sigma = data.response, data.weights, noise.sigma
+    design = response.entries, response.trials, weights, data.strata, *data.absorbed.values()
+    beside = [part for part in (response.times, data.offset, *design) if part is not None]
+    kind = "sampling" if setting.family.is_sandwich else "precision"
+    if sigma and weights is not None:  # for a weight of 1, and not for the average one
+        sigma *= float(weights.mean()) ** 0.5
     values = np.column_stack([data.y, *beside, data.X.matrix])
     return Details(
         family=options.family,
@@ -116,7 +122,7 @@ def _details(procedure: Procedure, setting: Setting, noise: Noise, options: Opti
         columns=len(data.X.names),
         intercept=setting.family.intercept,
         event=procedure._event(),
-        sigma=noise.sigma,
+        sigma=options.sigma or sigma,
         sigma_source="" if noise.sigma is None else noise.source,
         randomize=options.randomize,
         classes=data.response.class_names,
@@ -131,6 +137,11 @@ def _details(procedure: Procedure, setting: Setting, noise: Noise, options: Opti
         events=None if data.response.times is None else setting.family.observations(),
         target=options.target,
         hybrid=bool(options.hybrid),
+        weights="" if weights is None else kind,
+        trials=None if response.trials is None else int(response.trials.sum()),
+        strata=None if data.strata is None else int(data.strata.max()) + 1,
+        late_entry=response.entries is not None,
+        absorbed={name: int(labels.max()) + 1 for name, labels in data.absorbed.items()},
         version=__version__,
         data_sha256=hashlib.sha256(values.ravel().data).hexdigest(),
     )

@@ -58,6 +58,11 @@ class Details:
     coarse: bool = False  # the lines were scanned in few calls
     target: str = "selected"
     hybrid: bool = False
+    weights: str = ""  # "precision" or "sampling", if there are any
+    trials: int | None = None  # in all, of a grouped binomial response
+    strata: int | None = None
+    late_entry: bool = False  # the rows have start times
+    absorbed: dict[str, int] = field(default_factory=dict, hash=False)  # each factor's levels
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

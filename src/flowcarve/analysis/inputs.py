@@ -1,69 +1,55 @@
-"""From the X and y that a user passes, in any form, to checked inputs."""
+"""From the data that a user passes, in any form, to checked inputs."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from scipy import sparse
 
+from flowcarve.analysis.given import Given
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.data.dataset import Data, Response
+from flowcarve.data.dataset import Data
 from flowcarve.data.encoding import Encoded, check_labels, encode
-from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Coded, Inputs
-from flowcarve.data.limits import check_size
-from flowcarve.data.response import GivenResponse
+from flowcarve.data.labels import numbered
+from flowcarve.data.limits import check_scale
+from flowcarve.data.response import GivenResponse, refuse_rows
 from flowcarve.data.suspects import missing_codes, suspects
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Family
 
 FEWEST_CLUSTERS = 6  # for the 5 degrees of freedom that sigma needs too
 WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
+WIDEST_WEIGHTS = 1e12  # the largest over the smallest
 
 
 def prepare(X: Any, y: Any, options: Options) -> Inputs:
     """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
-    coded = X if isinstance(X, Coded) else None
-    X, y = _table(coded.frame if coded else X), _vector(y)
-    _check_shapes(X, y)
-    frame = pd.DataFrame(X).add_prefix("x") if isinstance(X, np.ndarray) else to_pandas(X)
+    given = Given.of(X, y, vars(options))
+    if options.drop_missing:
+        given = given.complete()
+    if "weights" in given.beside:
+        counts = _weights(_column(given, "weights")) > 0
+        given = given.take(counts, f"Rows with a weight of 0 were left out: {(~counts).sum():,}.")
+    response = options.kind.read(GivenResponse(*given.responses))
+    if response.trials is not None and not (counts := response.trials > 0).all():
+        given = given.take(counts, f"Rows with no trials were left out: {(~counts).sum():,}.")
+        response = options.kind.read(GivenResponse(*given.responses))
+    if response.classes is not None and isinstance(given.y, np.ndarray):
+        response = replace(response, classes=np.asarray(response.classes, dtype=given.y.dtype))
+    frame, coded = given.frame, given.coded
     encoded = _encoded(frame, coded)
-    response = _response(y, options.kind, coded.lines if coded else None)
+    data = _with_design(Data(encoded.design, response), given)
     numbers = response.values if response.times is None else response.times
-    encoded = replace(encoded, notes=(*encoded.notes, *missing_codes(numbers, "The response")))
-    data = Data(encoded.design, response)
-    if options.offset is not None:
-        column = _beside(options.offset, "offset", X, y)
-        data = replace(data, offset=_offset(column), offset_name=str(column.name or "given"))
-    if options.clusters is not None:
-        data = replace(data, clusters=_cluster_labels(_beside(options.clusters, "clusters", X, y)))
+    notes = *given.notes, *encoded.notes, *missing_codes(numbers, "The response"), *_notes(data)
+    if options.kind.is_linear and data.weights is not None:
+        scales = np.sqrt(data.weights / data.weights.mean())
+        data = replace(data, response=replace(response, values=data.y * scales, scales=scales))
     labels = {label: j for j, label in enumerate(frame.columns)}
     text = (*(coded.text_columns if coded else ()), *encoded.text_columns.values())
-    return Inputs(data, X, y, labels, encoded, text)
-
-
-def _check_shapes(X: Any, y: Any) -> None:
-    if len(X.shape) != 2 or len(y.shape) not in (1, 2) or len(X) != len(y):
-        raise FlowcarveError(
-            f"X must have one row for each value of y; their shapes are {X.shape} and {y.shape}."
-        )
-    if y.shape[1:] not in ((), (2,)):
-        raise FlowcarveError(
-            f"y has {y.shape[1]} columns. A response has one, and a survival response has two, "
-            "time and event. Start and stop times are not supported."
-        )
-    if len(X) < 3 or not X.shape[1]:
-        raise FlowcarveError(
-            f"X has {len(X)} rows and {X.shape[1]} columns; at least 3 and 1 are needed."
-        )
-    check_size(*X.shape)
-    if _indexes_differ(X, y):
-        raise FlowcarveError(
-            "X and y have different indexes, so their rows may not correspond. Align them first."
-        )
+    return Inputs(data, given.X, given.y, labels, replace(encoded, notes=notes), text)
 
 
 def _encoded(frame: pd.DataFrame, coded: Coded | None) -> Encoded:
@@ -84,23 +70,61 @@ def _encoded(frame: pd.DataFrame, coded: Coded | None) -> Encoded:
     return replace(encoded, owners=owners, terms=terms, notes=coded.notes)
 
 
-def _response(y: Any, family: type[Family], lines: pd.Index | None) -> Response:
-    response = family.read(GivenResponse(*_columns(y if lines is None else y.set_axis(lines))))
-    if response.classes is not None and isinstance(y, np.ndarray):
-        return replace(response, classes=np.asarray(response.classes, dtype=y.dtype))
-    return response
+def _with_design(data: Data, given: Given) -> Data:
+    if "offset" in given.beside:
+        name = (column := _column(given, "offset")).name
+        data = replace(
+            data, offset=_offset(column), offset_name="given" if name == "offset" else name
+        )
+    if "weights" in given.beside:
+        data = replace(data, weights=_weights(_column(given, "weights")))
+    if "clusters" in given.beside:
+        data = replace(data, clusters=_cluster_labels(_checked(given, "clusters")))
+    if "strata" in given.beside:
+        data = replace(data, strata=numbered(_checked(given, "strata")))
+    if "absorb" in given.beside:
+        factors = _checked(given, "absorb")
+        is_named = factors.columns.is_unique
+        names = [name if is_named else f"{name} {k + 1}" for k, name in enumerate(factors.columns)]
+        data = replace(
+            data, absorbed={name: numbered(factors.iloc[:, [k]]) for k, name in enumerate(names)}
+        )
+    return data
 
 
-def _cluster_labels(column: pd.Series) -> Ints:
-    codes, found = pd.factorize(column)
-    if len(found) < FEWEST_CLUSTERS:
-        raise FlowcarveError(f"There are {len(found)} clusters; {FEWEST_CLUSTERS} are needed.")
-    return np.asarray(codes)
+def _checked(given: Given, option: str) -> pd.DataFrame:
+    frame = given.labelled(given.beside[option])
+    for name, column in frame.items():
+        check_labels(column, option if name == option else f"{option}, {name!r},")
+    return frame
+
+
+def _column(given: Given, option: str) -> pd.Series:
+    column = _checked(given, option).iloc[:, 0]
+    if not types.is_numeric_dtype(column) or column.dtype.kind == "c":
+        raise FlowcarveError(f"{option} must be numbers.")
+    return column
+
+
+def _weights(column: pd.Series) -> Floats:
+    values = column.to_numpy(float)
+    refuse_rows(column, values < 0, "Weights cannot be negative")
+    if not values.any():
+        raise FlowcarveError("The weights are all 0.")
+    check_scale(values.max(), "The largest weight")
+    rule = f"A weight must be 0, or at least {1 / WIDEST_WEIGHTS:g} of the largest"
+    refuse_rows(column, (values > 0) & (values < values.max() / WIDEST_WEIGHTS), rule)
+    return values
+
+
+def _cluster_labels(frame: pd.DataFrame) -> Ints:
+    codes = numbered(frame)
+    if (count := codes.max() + 1) < FEWEST_CLUSTERS:
+        raise FlowcarveError(f"There are {count} clusters; {FEWEST_CLUSTERS} are needed.")
+    return codes
 
 
 def _offset(column: pd.Series) -> Floats:
-    if not types.is_numeric_dtype(column):
-        raise FlowcarveError("offset must be numbers.")
     values = column.to_numpy(float)
     if np.abs(values - np.median(values)).max() > WIDEST_OFFSET:
         raise FlowcarveError(
@@ -110,72 +134,14 @@ def _offset(column: pd.Series) -> Floats:
     return values
 
 
-def _beside(values: Any, name: str, X: Any, y: Any) -> pd.Series:
-    """An argument that has a value for each row."""
-    if isinstance(values, str):
-        raise FlowcarveError(f"{name} takes a value for each row, such as data[{values!r}].")
-    if isinstance(values, list | tuple):  # or a gap among names would become the text "nan"
-        values = pd.Series(values, dtype=object).to_numpy()
-    values = _vector(values)
-    if values.shape != (len(y),):
-        raise FlowcarveError(f"{name} must have {len(y)} values; its shape is {values.shape}.")
-    if _indexes_differ(values, X) or _indexes_differ(values, y):
-        raise FlowcarveError(f"{name} and the data have different indexes. Align them first.")
-    column = pd.Series(to_pandas(values)).infer_objects()
-    check_labels(column, name)
-    return column
-
-
-def _indexes_differ(a: Any, b: Any) -> bool:
-    indexed = all(isinstance(each, pd.Series | pd.DataFrame) for each in (a, b))
-    return indexed and not a.index.equals(b.index)
-
-
-def _columns(y: Any) -> list[pd.Series]:
-    """One; or a time and an event. In a structured array, the event is the boolean field."""
-    if isinstance(y, np.ndarray) and (fields := y.dtype.names):
-        if [y.dtype[name].kind == "b" for name in fields] not in ([True, False], [False, True]):
-            raise FlowcarveError(
-                "A structured y must have two fields: a boolean event, and a time. This has "
-                f"{y.dtype}."
-            )
-        in_order = sorted(fields, key=lambda name: y.dtype[name].kind == "b")
-        return [pd.Series(y[name], name=name) for name in in_order]
-    if len(y.shape) == 1:
-        return [pd.Series(to_pandas(y))]
-    return [column for _, column in pd.DataFrame(to_pandas(y)).items()]
-
-
-def _table(X: Any) -> Any:
-    if sparse.issparse(X):
-        raise FlowcarveError("X is a sparse matrix. Pass X.toarray().")
-    if isinstance(X, pd.Series) or is_polars(X, dimensions=1):
-        return X.to_frame(X.name or "x0")
-    if isinstance(X, pd.DataFrame) or is_polars(X, dimensions=2):
-        return X
-    if hasattr(X, "collect"):
-        raise FlowcarveError("X is a lazy frame. Pass X.collect().")
-    X = _array(X, "X")
-    return X[:, None] if X.ndim == 1 else X
-
-
-def _vector(y: Any) -> Any:
-    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
-        return y.iloc[:, 0]
-    if is_polars(y, dimensions=2) and y.shape[1] == 1:
-        y = y[to_pandas(y).columns[0]]
-    if isinstance(y, pd.Series | pd.DataFrame) or is_polars(y, 1) or is_polars(y, 2):
-        return y
-    if isinstance(y, pd.Categorical):
-        return pd.Series(y)
-    y = _array(y, "y")
-    return y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
-
-
-def _array(values: Any, name: str) -> np.ndarray:
-    if np.ma.is_masked(values):
-        raise FlowcarveError(f"{name} has masked values. Drop those rows, or fill them in, first.")
-    try:
-        return np.asarray(values)
-    except ValueError:
-        raise FlowcarveError(f"The rows of {name} differ in length.") from None
+def _notes(data: Data) -> Iterator[str]:
+    """On groups that say nothing of any coefficient."""
+    for name, labels in data.absorbed.items():
+        if single := int((np.bincount(labels) == 1).sum()):
+            yield f"Groups of {name} with one row add nothing: {single:,}."
+    if data.strata is not None:
+        sizes, events = np.bincount(data.strata), np.bincount(data.strata, data.y > 0)
+        if empty := int((events == 0).sum()):
+            yield f"Strata with no events add nothing: {empty:,} of {len(sizes):,}."
+        if single := int((sizes == 1).sum()):
+            yield f"Strata of one row add nothing: {single:,} of {len(sizes):,}."

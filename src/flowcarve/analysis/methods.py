@@ -76,7 +76,7 @@ def approach_for(
     if scan:
         exact: list[Model] = [m.scanned() if isinstance(m, Scannable) else m for m in models]
         # A discrete response can tie two terms. Probes allow for that, where a scan finds no room.
-        may_probe = exact[0].is_tilted and not {*SCANS, "randomize"} & set(options.given)
+        may_probe = task and exact[0].is_tilted and not {*SCANS, "randomize"} & set(options.given)
         models = models if may_probe and has_tie(event, _lines(exact, asked)[0]) else exact
     method: Method = Probing(event, precision, bounds=bounds)
     test: RayTest | RankTest | None = None
@@ -93,8 +93,13 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
     """It is "fine", "coarse", or "" for probes. A scan that cannot be made is refused."""
     if selector.random:
         options.check_against("random=True")
-    if options.randomize and not family.is_linear:
-        _check_tilted_noise(selector, options)
+    if options.randomize > MOST_TILTED_NOISE and not family.is_linear:
+        other = f"a value over {MOST_TILTED_NOISE:g}"
+        raise FlowcarveError(f"randomize goes with {other} for a Gaussian response only.")
+    if not family.is_linear and (
+        cause := family.unsimulated or (options.randomize and "randomize")
+    ):
+        _check_only_tilts(cause, selector, options)
     if options.method == "probes" or selector.random:
         return ""
     is_slow = selector.slow or (selector.slow_to_finish and options.target != "selected")
@@ -112,15 +117,15 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
     return options.scan.replace("auto", "coarse" if is_slow and not options.is_tight else "fine")
 
 
-def _check_tilted_noise(selector: Selector, options: Options) -> None:
-    """Such noise is a tilt, which only a scan of a built-in selector can take."""
+def _check_only_tilts(cause: str, selector: Selector, options: Options) -> None:
+    """`cause` leaves no way to simulate a response, so only a built-in selector's scan will do."""
     others = [name for name in ('method="probes"', *WHOLE_MODEL) if name in options.given]
     if not selector.takes_tilts:
         others.append("your own selector")
-    if options.randomize > MOST_TILTED_NOISE:
-        others.append(f"a value over {MOST_TILTED_NOISE:g}")
+    if others and cause == "late entry":
+        raise FlowcarveError(f"{cause} cannot be combined with {others[0]}.")
     if others:
-        raise FlowcarveError(f"randomize goes with {others[0]} for a Gaussian response only.")
+        raise FlowcarveError(f"{cause} goes with {others[0]} for a Gaussian response only.")
 
 
 def _lines(models: list[Model], asked: Questions) -> tuple[list[Line], dict[str, list[Line]]]:

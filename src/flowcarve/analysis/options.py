@@ -66,6 +66,10 @@ class Options:
     clusters: Any = option(None, not_with=SIMULATED, by_family="clusters")
     robust: bool = option(False, not_with=SIMULATED, by_family="robust")
     offset: Any = option(None, by_family="offset")
+    weights: Any = option(None, by_family="weights")
+    strata: Any = option(None, by_family="strata")
+    absorb: Any = option(None, not_with=("intercept",), by_family="absorb")
+    drop_missing: bool = option(False)
     target: str = option("selected", among("selected", "full", "marginal"), WHOLE_MODEL)
     randomize: float = option(0.0, positive)
     hybrid: bool = option(False)
@@ -96,7 +100,8 @@ class Options:
     def check_against(self, other: str) -> None:
         for name, (_, not_with, _) in self._rules.items():
             if other in not_with:
-                raise FlowcarveError(f"{name} cannot be combined with {other}.")
+                spelt = "intercept=False" if other == "intercept" else other
+                raise FlowcarveError(f"{name} cannot be combined with {spelt}.")
 
     @property
     def is_tight(self) -> bool:

@@ -18,10 +18,7 @@ COARSE = (
     "each coefficient's line had a coarse scan, which can miss a narrow piece of the selection; "
     'scan="fine" looks closer'
 )
-TILTED = (
-    f"direct: a scan of the tilted likelihood {ALONG}. It is a large-sample method; "
-    'method="probes" simulates responses instead'
-)
+TILTED = f"direct: a scan of the tilted likelihood {ALONG}. It is a large-sample method"
 # By the method, and whether its answer is exact.
 METHODS = {
     ("direct", True): f"direct: exact, by finding where the selection changes {ALONG}",
@@ -50,6 +47,7 @@ def heading(result: Findings) -> str:
     if has_groups(result):
         terms += f" in {len(result.table)} columns"
     rows = f"{details.rows:,} rows" + (f", {details.events:,} events" if details.events else "")
+    rows += f", {details.trials:,} trials" if details.trials else ""
     return f"{kind} regression, {rows}, {terms}, {100 * details.level:g}% intervals"
 
 
@@ -64,8 +62,10 @@ def facts(result: Findings) -> dict[str, str]:
             found["Guarantee"] = HYBRID
     if details.kept:
         found["In every model"] = ", ".join(details.kept)
+    found |= _design(details)
     if details.robust:
-        found["Standard errors"] = f"robust to {details.robust}"
+        naive = "; the naive columns have the selected model's plain sandwich" * is_tilted(details)
+        found["Standard errors"] = f"robust to {details.robust}{naive}"
     elif details.sigma is not None:
         found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
     if details.dispersion is not None:
@@ -105,6 +105,27 @@ def facts(result: Findings) -> dict[str, str]:
     return found
 
 
+def _design(details: Details) -> dict[str, str]:
+    found = {}
+    if details.absorbed:
+        each = (f"{name} ({_counted(count, 'level')})" for name, count in details.absorbed.items())
+        found["Absorbed effects"] = ", ".join(each)
+    if details.strata:
+        found["Strata"] = f"{details.strata:,}, each with its own baseline hazard"
+    if details.late_entry:
+        found["At risk"] = "each row from its start to its stop"
+    if details.trials:
+        found["Response"] = "successes in its first column, and failures in its second"
+    if details.weights == "sampling":
+        found["Weights"] = "sampling weights, whose scale makes no difference"
+    elif details.weights:
+        found["Weights"] = (
+            "precision weights: a row of weight w says as much as w rows. For sampling weights, "
+            "add robust=True or clusters"
+        )
+    return found
+
+
 def is_tilted(details: Details) -> bool:
     return details.method == "direct" and not families.named(details.family).is_linear
 
@@ -118,7 +139,11 @@ def _event(details: Details) -> str:
 def _method(details: Details) -> tuple[str, str]:
     """In words, and what it holds fixed beside the selection."""
     if is_tilted(details):
-        text = f"{TILTED}. Here {COARSE}" if details.coarse else TILTED
+        can_probe = not (
+            details.robust or details.weights or details.late_entry or details.randomize
+        )
+        text = TILTED + '; method="probes" simulates responses instead' * can_probe
+        text = f"{text}. Here {COARSE}" if details.coarse else text
         return text, "the other terms' estimates and the residuals"
     text = METHODS[details.method, details.exact]
     held = families.named(details.family).words.held_fixed
@@ -184,6 +209,8 @@ def _assumption(result: Findings) -> str:
     if result.details.robust:
         units = "clusters" if result.details.clustered else "rows"
         return f"independent {units}, and enough of them for the estimates to be nearly normal"
+    if result.details.weights and families.named(result.details.family).is_linear:
+        return "independent rows with normal errors whose variances are sigma^2 over their weights"
     return f"independent rows{families.named(result.details.family).words.assumption}"
 
 

@@ -74,6 +74,7 @@ def check_target(target: str, setting: Setting, candidates: Design | None) -> No
             "builds its own. randomize and hybrid work with it."
         )
     rows, columns = len(setting.fixed), len(candidates.names) + int(setting.is_kept.sum())
+    columns += setting.family.whitening.absorbed
     if target == "full" and rows - columns - setting.family.intercept < LEAST_FREEDOM:
         raise FlowcarveError(NEEDS_FULL.format(f"{rows} rows are too few for {columns} columns."))
 
@@ -86,7 +87,7 @@ def bounds_for(
     A kept column has one target for each choice, and any other is one of that choice's columns.
     """
     log_choices, widest = asked.event.selector.possible(columns)
-    dimension = min(columns, len(setting.fixed) - setting.fixed.shape[1])
+    dimension = min(columns, len(setting.fixed) - setting.fitted)
     if isinstance(asked.event, EachTerm):
         log_choices, widest = 0.0, columns
     bounds, kept = {}, Counter(setting.kept_columns.terms)
@@ -99,7 +100,8 @@ def bounds_for(
 
 def _full(tested: Design, others: Design, setting: Setting, fit: Fit) -> Model:
     """The others are only adjusted for, so they may be collinear among themselves."""
-    unit = standardise(others.matrix, setting.family.intercept) / np.sqrt(len(others.matrix))
+    centred = setting.family.whitening.centred(others.matrix)
+    unit = standardise(centred, centre=False) / np.sqrt(len(centred))
     try:
         return fit(others.part(np.flatnonzero(independent(unit))).beside(tested)).only(tested.names)
     except FlowcarveError as error:

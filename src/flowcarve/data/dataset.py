@@ -1,12 +1,13 @@
 """All that has one entry a row, as numbers. `analysis.inputs` builds and checks it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.arrays import Floats, Ints, centred
+from flowcarve.core.whitening import Whitening
 from flowcarve.errors import FlowcarveError
 
 
@@ -61,6 +62,19 @@ def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
     return Q * signs, R * signs[:, None]
 
 
+def refuse_spanned(X: Design, whitening: Whitening, effects: str) -> None:
+    """A predictor that `effects` fit exactly has no coefficient in any model."""
+    assert whitening.roots is not None
+    before = np.linalg.norm(whitening.roots[:, None] * centred(X.matrix), axis=0)
+    spanned = np.linalg.norm(whitening.columns(X.matrix), axis=0) < 1e-7 * before
+    if spanned.any():
+        names = ", ".join(repr(X.names[j]) for j in np.flatnonzero(spanned)[:8])
+        raise FlowcarveError(
+            f"{effects} span {names}, so no coefficient can be found for that. Leave it out of the "
+            "predictors."
+        )
+
+
 @dataclass(frozen=True)
 class Response:
     """y as a family has read it."""
@@ -69,6 +83,9 @@ class Response:
     classes: Any = None  # the user's values that are coded 0, 1, ..., if it has classes
     whole: bool = False  # the user's values are counts, in a type for whole numbers
     times: Floats | None = None  # of a survival response, whose values only code them
+    entries: Ints | None = None  # if it has start times: the rank of the last time up to each
+    trials: Floats | None = None  # of a binomial response, whose values are shares of successes
+    scales: Floats | None = None  # which a linear response was multiplied by, to weight it
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -77,12 +94,25 @@ class Response:
 
 @dataclass(frozen=True)
 class Data:
+    """Labels are numbered from 0."""
+
     X: Design
     response: Response
     offset: Floats | None = None
     offset_name: str = ""
-    clusters: Ints | None = None  # numbered from 0
+    clusters: Ints | None = None
+    weights: Floats | None = None  # as they were given, and all above 0
+    strata: Ints | None = None
+    absorbed: dict[str, Ints] = field(default_factory=dict)
 
     @property
     def y(self) -> Floats:
         return self.response.values
+
+    def whitening(self, intercept: bool) -> Whitening:
+        """Its weights count any trials, and have a mean of 1."""
+        parts = [each for each in (self.weights, self.response.trials) if each is not None]
+        if not parts and not self.absorbed:
+            return Whitening(intercept)
+        weights = np.prod([np.ones(len(self.y)), *parts], axis=0)
+        return Whitening(intercept, np.sqrt(weights / weights.mean()), (*self.absorbed.values(),))

@@ -120,7 +120,15 @@ def missing(column: pd.Series, what: str) -> Bools:
         )
     if types.is_numeric_dtype(column):
         return np.asarray(~np.isfinite(column.to_numpy(float, na_value=np.nan)))
-    return np.asarray(column.isna() | column.isin(_blanks(column)))
+    return is_empty(column)
+
+
+def is_empty(column: pd.Series) -> Bools:
+    """The rows that have no value, in a column of any type. An infinite one is a value."""
+    gaps = column.isna()
+    return np.asarray(
+        gaps if types.is_numeric_dtype(column) else gaps | column.isin(_blanks(column))
+    )
 
 
 def _blanks(column: pd.Series) -> list[str]:
@@ -148,7 +156,7 @@ def missing_message(column: pd.Series, gaps: Bools, what: str) -> str:
     return (
         f"{what} is missing or infinite in {gaps.sum()} rows, first at row "
         f"{column.index[gaps.argmax()]}{holds}. Rows are never dropped silently: drop them, or "
-        "fill them in, first."
+        "fill them in, first. drop_missing=True drops those with a missing value."
     )
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -16,19 +16,25 @@ from flowcarve.data.formula_text import (
     made_factors,
     masked,
     named,
+    split_at,
     terms_only,
 )
 from flowcarve.data.inputs import Coded
-from flowcarve.data.response import TRIALS
 from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 
-SURVIVAL = re.compile(r"Surv\((.*)\)", re.DOTALL)
+CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
+# The calls that make a response of several columns: their family, and how they are written.
+RESPONSES = {
+    "Surv": ("cox", "Surv(time, event) or Surv(start, stop, event)"),
+    "cbind": ("binomial", "cbind(successes, failures)"),
+}
+GROUPING_CALLS = {"strata": "strata", "cluster": "clusters"}  # and the option that each stands for
 
 
 @dataclass(frozen=True)
 class Built:
-    """What a formula makes of the data. `y` is a frame if it has times and events."""
+    """What a formula makes of the data. `y` is a frame if it has several columns."""
 
     X: Coded
     y: pd.Series | pd.DataFrame
@@ -44,8 +50,11 @@ class Built:
 
 @dataclass(frozen=True)
 class Formula:
+    """`groupings` has what it names as "clusters", "strata" or "absorb". `right` lacks those."""
+
     left: str
     right: str
+    groupings: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, text: Any) -> "Formula":
@@ -53,16 +62,39 @@ class Formula:
         if [bool(side.strip()) for side in plain.split("~")] != [True, True]:
             raise FlowcarveError(f'A formula looks like "y ~ a + b", not {text!r}.')
         cut = plain.index("~")
-        return cls(text[:cut].strip(), text[cut + 1 :].strip())
+        return cls(text[:cut].strip(), *_without_groupings(text[cut + 1 :].strip()))
 
     def left_words(self) -> list[str]:
         """What may be the name of the response's column."""
         return [*QUOTED.findall(self.left), *re.findall(r"[\w.]+", self.left)[::-1], self.left]
 
-    def check_family(self, family: object) -> None:
-        """statsmodels reads "s + f ~" as successes and failures, where R reads their sum."""
-        if (family == "binomial" and self._adds) or arguments(self.left, "cbind"):
-            raise FlowcarveError(f"The response, {self.left}, seems to be two counts. {TRIALS}")
+    @property
+    def family(self) -> str | None:
+        """That of its response, if it shows one."""
+        call = CALL.fullmatch(self.left)
+        return RESPONSES[call[1]][0] if call and call[1] in RESPONSES else None
+
+    def for_family(self, family: object) -> "Formula":
+        """statsmodels reads a binomial "s + f ~" as successes and failures, and R as their sum."""
+        if self.family and family not in (None, self.family):
+            raise FlowcarveError(f'The response {self.left} is for family="{self.family}".')
+        if family != "binomial" or not self._adds:
+            return self
+        if len(counts := split_at(self.left, "+")) != 2 or len(split_at(self.left, "-<>=")) > 1:
+            raise FlowcarveError(
+                f"The response, {self.left}, could be one column or two. For successes and "
+                "failures, write cbind(s, f). For one column, write it within I()."
+            )
+        return replace(self, left=f"cbind({', '.join(counts)})")
+
+    def with_groupings(self, options: dict[str, Any]) -> dict[str, Any]:
+        """These options, and those that it stands for."""
+        for name in self.groupings:
+            if options.get(name) is not None:
+                raise FlowcarveError(
+                    f"The formula gives {name}, and so does an argument beside it."
+                )
+        return options | self.groupings
 
     def columns(
         self, names: Iterable[Any], aside: Iterable[str] = ()
@@ -122,16 +154,40 @@ class Formula:
         return [name for name in names if name not in taken]
 
     def _response(self, data: pd.DataFrame) -> pd.Series | pd.DataFrame:
-        if not (found := SURVIVAL.fullmatch(self.left)):
+        if not (self.family and (call := CALL.fullmatch(self.left))):
             return _column(self.left, data)
-        commas = [comma.start() for comma in re.finditer(",", terms_only(found[1]))]
-        if len(commas) != 1:
-            raise FlowcarveError(
-                f"Write Surv(time, event), with those two alone: {self.left}. Start and stop times "
-                "are not supported."
-            )
-        time, event = found[1][: commas[0]].strip(), found[1][commas[0] + 1 :].strip()
-        return pd.concat([_column(time, data), _column(event, data)], axis=1)
+        parts = split_at(call[2], ",")
+        if len(parts) != 2 and (call[1], len(parts)) != ("Surv", 3):
+            raise FlowcarveError(f"Write {RESPONSES[call[1]][1]}, and not {self.left}.")
+        return pd.concat([_column(part, data) for part in parts], axis=1)
+
+
+def _without_groupings(right: str) -> tuple[str, dict[str, list[str]]]:
+    groupings: dict[str, list[str]] = {}
+    if len(sides := split_at(right, "|")) == 2:
+        right, groupings["absorb"] = sides[0], split_at(sides[1], "+")
+    if "|" in terms_only(right):
+        raise FlowcarveError(
+            f"In {right!r}, '|' may only come once, before the absorbed factors, as in "
+            "y ~ x | firm + year. Random effects are not supported."
+        )
+    if not any(arguments(right, call) for call in GROUPING_CALLS):
+        return right, groupings
+    rest = []
+    for term in split_at(right, "+"):
+        first = split_at(term, "-")[0]
+        if (
+            (call := CALL.fullmatch(first))
+            and call[1] in GROUPING_CALLS
+            and len(split_at(first, ":*/")) == 1
+        ):
+            groupings.setdefault(GROUPING_CALLS[call[1]], []).extend(split_at(call[2], ","))
+            rest += [f"1{term[len(first) :]}"] * (term != first)
+        elif any(arguments(term, name) for name in GROUPING_CALLS):
+            raise FlowcarveError(f"strata() and cluster() must stand alone, unlike {term}.")
+        else:
+            rest.append(term)
+    return " + ".join(rest) or "1", groupings
 
 
 def _column(text: str, data: pd.DataFrame) -> pd.Series:

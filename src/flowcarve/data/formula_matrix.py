@@ -60,8 +60,6 @@ def evaluate(side: str, data: pd.DataFrame, others: Sequence[str] = ()) -> Matri
     with _explained(side):
         context = {"__formulaic_variables_available__": others}
         formula = formulaic.Formula.from_spec(text, context=context)
-        if not isinstance(formula, formulaic.SimpleFormula):
-            raise FlowcarveError(f"The formula must have one right side, with no '|': {side!r}.")
         terms = _terms(formula, data)
         matrix = formulaic.model_matrix(formula, data, context=FUNCTIONS, na_action="ignore")
         owners = {j: term for term, own in matrix.model_spec.term_indices.items() for j in own}

@@ -5,6 +5,7 @@ Within a call or braces the text is Python, and elsewhere it is the algebra of t
 
 import re
 from collections.abc import Iterable
+from itertools import pairwise
 
 from flowcarve.errors import FlowcarveError
 
@@ -33,6 +34,16 @@ def terms_only(side: str) -> str:
         if letter in ")]}" and len(in_python) > 1:
             in_python.pop()
     return "".join(found)
+
+
+def split_at(text: str, marks: str) -> list[str]:
+    """The parts between these marks, where they stand outside any brackets or quotes."""
+    depth, cuts = 0, [-1]
+    for place, letter in enumerate(masked(text)):
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter in marks and not depth:
+            cuts.append(place)
+    return [text[start + 1 : stop].strip() for start, stop in pairwise([*cuts, len(text)])]
 
 
 def named(side: str, names: list[str]) -> list[str]:

@@ -32,6 +32,16 @@ def series_like(given: Any, values: np.ndarray, same_type: bool) -> Any:
     return nw.new_series(series.name, values.tolist(), dtype, backend=backend).to_native()
 
 
+def columns_like(given: Any, values: np.ndarray) -> Any:
+    """A matrix as an array, or as a frame of the library and with the labels of `given`."""
+    if isinstance(given, np.ndarray):
+        return values
+    if isinstance(given, pd.DataFrame):
+        return pd.DataFrame(values, given.index, given.columns)
+    frame = nw.from_native(given, eager_only=True)
+    return nw.from_numpy(values, frame.columns, backend=frame.implementation).to_native()
+
+
 def rows_like(given: Any, rows: np.ndarray) -> Any:
     """These rows of an array or a frame. A pandas frame keeps its index."""
     if isinstance(given, pd.DataFrame):

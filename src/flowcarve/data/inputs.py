@@ -9,7 +9,7 @@ import pandas as pd
 from flowcarve.core.arrays import Floats
 from flowcarve.data.dataset import Data
 from flowcarve.data.encoding import Encoded, Term, TextColumn, encode
-from flowcarve.data.frames import rows_like, series_like
+from flowcarve.data.frames import columns_like, rows_like, series_like
 from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 
@@ -30,6 +30,11 @@ class Inputs:
         if self.data.response.times is not None:
             order = np.argsort(self.data.y)
             return rows_like(self.y, order[np.searchsorted(self.data.y, y, sorter=order)])
+        if (trials := self.data.response.trials) is not None:
+            successes = np.rint(y * trials)
+            return columns_like(
+                self.y, np.column_stack([successes, trials - successes]).astype(int)
+            )
         values = self._as_given(y)
         if isinstance(self.y, pd.Series):
             return pd.Series(values, self.y.index, name=self.y.name)
@@ -40,13 +45,15 @@ class Inputs:
 
     def all_like_observed(self, Y: Floats) -> np.ndarray:
         """An array with a row for each. Times and events become numbers, whatever their type."""
-        if self.data.response.times is None and isinstance(self.y, np.ndarray):
-            return np.asarray(self._as_given(Y.ravel())).reshape(Y.shape)
+        if isinstance(self.y, np.ndarray) and self.y.ndim == 1 and not self.y.dtype.names:
+            return np.asarray(self._as_given(Y))
         return np.stack([_plain(self.like_observed(y)) for y in Y])
 
     def _as_given(self, y: Floats) -> Any:
         if (classes := self.data.response.classes) is not None:
             return classes.take(y.astype(int))
+        if (scales := self.data.response.scales) is not None:
+            return y / scales
         return y.astype(np.int64 if self.data.response.whole else float)
 
 

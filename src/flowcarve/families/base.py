@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 from typing import TYPE_CHECKING, ClassVar
 
-from scipy import sparse
-
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.data.dataset import Data, Design, Response
+from flowcarve.core.whitening import Whitening
+from flowcarve.data.dataset import Data, Design, Response, refuse_spanned
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
+from flowcarve.models.randomisation import Spread
+from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
 from flowcarve.models.sandwich import Covariance
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener, Stepper
 from flowcarve.solvers.folds import Folds
@@ -21,6 +23,7 @@ if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.data.response import GivenResponse
     from flowcarve.kernels.steps import Search
     from flowcarve.models.dispersion import LargestFit
+    from flowcarve.models.score_covariance import ScoreCovariance
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class Noise:
     notes: tuple[str, ...] = ()
     freedom: float = inf  # of its estimate
     residuals: Floats | None = None  # of the largest model, if the estimate is from those
-    covariance: Covariance | None = None  # if the errors are not independent and alike
+    covariance: "Covariance | ScoreCovariance | None" = (
+        None  # if the errors are not independent and alike
+    )
     robust: str = ""  # how that was estimated, in words
     dispersion: float | None = None  # of counts
     adjusted_dispersion: float = 0.0
@@ -79,19 +84,47 @@ class Family(ABC):
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         """The selected model, fitted to y."""
 
+    @property
+    def is_sandwich(self) -> bool:
+        return bool(self.robust) or self.data.clusters is not None
+
+    @property
+    def unsimulated(self) -> str:
+        """What in these data leaves no way to simulate a response, if only a tilt is left."""
+        return ""
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        return self.data.whitening(self.intercept)
+
+    def check_predictors(self) -> None:
+        """Raise if one of them can have no coefficient in any model."""
+        if names := " and ".join(self.data.absorbed):
+            refuse_spanned(self.data.X, self.whitening, f"The absorbed effects of {names}")
+
     def noise(self, largest: Floats) -> Noise:
         return Noise()
 
-    def spread(self, noise: Noise, largest: Floats) -> sparse.sparray:
-        """Orthogonal columns whose outer products add up to about the covariance of y."""
+    def spread(self, noise: Noise, largest: Floats) -> Spread:
+        """Columns whose outer products add up to about the covariance of y.
+
+        They are orthogonal, unless the model has `draws_for`.
+        """
         raise self._lacks("randomize")
 
     def observations(self) -> int:
         """The size of the sample, for BIC. It must be the same for every simulated response."""
         return len(self.data.y)
 
-    def check_folds(self, count: int) -> None:  # noqa: B027
-        """Raise if the response cannot be split into this many folds."""
+    def folds(self, count: int, shuffle: int | None) -> Folds:
+        """Raises if the data cannot be split into this many."""
+        clusters = self.data.clusters
+        if clusters is not None and count > clusters.max() + 1:
+            raise FlowcarveError(
+                f"A cluster's rows stay in one fold, so {clusters.max() + 1} clusters are too few "
+                f"for {count} folds. Set folds."
+            )
+        return Folds(count, shuffle, clusters)
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
         """The cross-validated loss of an unpenalised fit to each design."""
@@ -115,7 +148,23 @@ class Family(ABC):
 
     def screener(self, X: Floats, fixed: Floats, starts: Ints) -> Screener:
         """Term t has columns `starts[t]` to `starts[t + 1]` of X."""
-        return FScreener(X, fixed, starts)
+        return FScreener(X, fixed, starts, self.whitening)
+
+    def _with_sandwich(self, noise: Noise, residuals: Residuals, columns: int) -> Noise:
+        """From the `residuals` of the largest model, which has this many `columns`."""
+        if residuals.freedom < LEAST_FREEDOM:
+            raise FlowcarveError(
+                f"robust and clusters need the largest model's residuals, and {columns} predictors "
+                f"and {len(residuals.y)} rows leave {residuals.freedom} degrees of freedom."
+            )
+        if (clusters := self.data.clusters) is None:
+            covariance, freedom = Covariance.of_rows(residuals), residuals.freedom
+            words = "unequal variances (HC2)"
+        else:
+            covariance, freedom = Covariance.of_clusters(residuals, clusters), int(clusters.max())
+            words = f"{freedom + 1:,} clusters (CR3)"
+        words += f", from the residuals of the largest model, on {freedom:,} degrees of freedom"
+        return replace(noise, freedom=freedom, covariance=covariance, robust=words)
 
     def _lacks(self, what: str) -> FlowcarveError:
         return FlowcarveError(f"{what} is not available for a {self.words.response} response.")

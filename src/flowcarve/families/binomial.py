@@ -1,28 +1,36 @@
-"""The binomial family: a response with two classes."""
+"""The binomial family: a response with two classes, or numbers of successes and failures.
+
+Without weights or trials, batched kernels make the selectors' fits, and the folds are stratified.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from flowcarve.core.arrays import Floats, with_intercept
+from flowcarve.core.arrays import Floats, Ints, with_intercept
 from flowcarve.data.dataset import Design
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Family, Noise, Words
-from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
-from flowcarve.kernels.steps import Search
+from flowcarve.families.by_likelihood import LikelihoodFamily
+from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood, weights_of
+from flowcarve.models.base import Model
+from flowcarve.models.dispersion import MOST_WORK, basis_of, trials_dispersion
 from flowcarve.models.logistic import Logistic
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
+from flowcarve.models.trials import Trials
+from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
 from flowcarve.solvers.lasso_logistic import LogisticSolver
-from flowcarve.solvers.lasso_newton import NewtonSolver
-from flowcarve.solvers.likelihood import steady_predictor
-from flowcarve.solvers.logistic_fit import Bernoulli
+from flowcarve.solvers.likelihood import Observed, steady_predictor
 from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
-from flowcarve.solvers.stepwise import NewtonSteps
+
+OVERDISPERSED = (
+    "the successes are overdispersed (Pearson dispersion {:.4g}), so a binomial answer is too "
+    "sure: use robust=True"
+)
 
 
-class BinomialFamily(Family):
+class BinomialFamily(LikelihoodFamily):
     words = Words(
         response="binomial",
         regression="Logistic",
@@ -30,47 +38,82 @@ class BinomialFamily(Family):
         assumption=", a logistic model",
         ratio="odds ratio",
     )
+
     read = staticmethod(GivenResponse.as_two_classes)
 
-    def model(self, design: Design, noise: Noise, largest: Floats) -> Logistic:
+    def likelihood(self, largest: Floats) -> Likelihood:
+        return Likelihood(LOGISTIC, np.zeros(len(self.data.y)), 0.0, self.weights)
+
+    def events(self) -> float:
+        trials = self.data.response.trials
+        counts = self.copies if trials is None else self.copies * trials
+        return float(np.round(min(counts @ self.data.y, counts @ (1 - self.data.y)), 6))
+
+    def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
+        if len(self.weights) or self.is_sandwich:
+            return super().model(design, noise, largest)
         return Logistic(design, self.data.y, self.intercept, largest)
 
-    def spread(self, noise: Noise, largest: Floats) -> sparse.sparray:
-        y, ones = self.data.y, np.ones((len(largest), 1))
-        eta = steady_predictor(Bernoulli(y), ones, largest, min(y.sum(), len(y) - y.sum()))
-        return sparse.diags_array(np.sqrt(special.expit(eta) * special.expit(-eta)))
+    def fitted(self, design: Design, noise: Noise, largest: Floats) -> Trials:
+        observed = Observed(self.likelihood(largest), self.data.y)
+        return Trials(design, observed, self.events(), self.intercept, largest, noise.doubts)
 
-    def check_folds(self, count: int) -> None:
-        check_class_sizes(self.data.y, count, self.data.response.class_names)
+    def own_noise(self, largest: Floats) -> Noise:
+        trials = self.data.response.trials
+        if trials is None or largest.size * min(largest.shape) > MOST_WORK:
+            return Noise()
+        basis = basis_of(with_intercept(largest, self.intercept))
+        pearson, is_high = trials_dispersion(self.likelihood(largest), self.data.y, trials, basis)
+        return Noise(doubts=(OVERDISPERSED.format(pearson),) if is_high else ())
+
+    def own_spread(self, noise: Noise, largest: Floats) -> Floats:
+        likelihood, ones = self.likelihood(largest), np.ones((len(largest), 1))
+        eta = steady_predictor(Observed(likelihood, self.data.y), ones, largest, self.events())
+        return np.sqrt(special.expit(eta) * special.expit(-eta) / weights_of(likelihood))
+
+    def folds(self, count: int, shuffle: int | None) -> Folds:
+        if self._is_stratified:
+            check_class_sizes(self.data.y, count, self.data.response.class_names)
+        return super().folds(count, shuffle)
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
+        if not self._is_stratified:
+            return super().loss(designs, folds)
         splits = self._stratified(folds)
         each = [LogisticLoss(Z, np.array([Z.shape[1]]), splits, self.intercept) for Z in designs]
         return lambda Y: np.hstack([loss(Y) for loss in each])
 
     def nested_loss(self, Z: Floats, folds: Folds) -> Loss:
-        """With scikit-learn's default ridge penalty, as in the paper's study of components."""
+        """Stratified folds have scikit-learn's ridge penalty, as in the paper's study."""
+        if not self._is_stratified:
+            return super().nested_loss(Z, folds)
         splits = self._stratified(folds)
         return LogisticLoss(Z, np.arange(Z.shape[1] + 1), splits, self.intercept, C=1.0)
 
     def nested_tests(self, basis: Floats, alpha: float) -> NestedTests:
+        if len(self.weights):
+            return super().nested_tests(basis, alpha)
         return DevianceDrops(basis, self.intercept, alpha)
 
-    def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
+    def lasso(
+        self, X: Floats, folds: Folds | StratifiedFolds | None, penalty: Penalty
+    ) -> LassoSolver:
+        if len(self.weights) or (folds and not self._is_stratified):
+            return super().lasso(X, folds, penalty)
         splits = self._stratified(folds) if folds else None
         if penalty.groups is None:
             return LogisticSolver(X, splits, self.intercept, penalty)
-        likelihood = Likelihood(LOGISTIC, np.zeros(len(X)), 0.0)
-        fixed, X = (
-            with_intercept(penalty.kept, self.intercept),
-            penalty.penalised(X, self.intercept),
-        )
-        return NewtonSolver(likelihood, fixed, X, splits, penalty)
+        return super().lasso(X, splits, penalty)
 
-    def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:
-        return NewtonSteps(Likelihood(LOGISTIC, np.zeros(len(X)), 0.0), X, fixed, search)
+    def screener(self, X: Floats, fixed: Floats, starts: Ints) -> Screener:
+        kind = LikelihoodFamily if len(self.weights) else Family
+        return kind.screener(self, X, fixed, starts)
 
-    def _stratified(self, folds: Folds) -> StratifiedFolds:
+    @property
+    def _is_stratified(self) -> bool:
+        return not len(self.weights) and self.data.clusters is None
+
+    def _stratified(self, folds: Folds | StratifiedFolds) -> StratifiedFolds:
         return StratifiedFolds(len(self.data.y), folds.count, folds.shuffle, self.data.y)
 
 

@@ -2,24 +2,137 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from flowcarve.core.arrays import Floats, Ints, standardise, with_intercept
-from flowcarve.families.base import Family
+from flowcarve.data.dataset import Design
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family, Noise
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.kernels.steps import Search
+from flowcarve.models.base import Model
+from flowcarve.models.dispersion import basis_of
+from flowcarve.models.estimate import FEW_EVENTS, FEWEST_EVENTS
+from flowcarve.models.randomisation import Spread
+from flowcarve.models.sandwich import Covariance
+from flowcarve.models.score_covariance import RowScores, ScoreCovariance
+from flowcarve.models.steered import Steered
+from flowcarve.models.tilted_sandwich import TiltedSandwich
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener, Stepper
-from flowcarve.solvers.folds import Folds
+from flowcarve.solvers.folds import Folds, StratifiedFolds
 from flowcarve.solvers.lasso_newton import NewtonSolver
-from flowcarve.solvers.likelihood import LikelihoodRatios, NestedLoss, ScoreTests
+from flowcarve.solvers.likelihood import (
+    LikelihoodRatios,
+    NestedLoss,
+    Observed,
+    ScoreTests,
+    finite_predictor,
+)
 from flowcarve.solvers.stepwise import NewtonSteps
+
+NOT_WHOLE = (
+    "the weights are not whole numbers, yet each was taken as a number of rows: for sampling "
+    "weights, use robust=True"
+)
+FEW_FOR_A_SANDWICH = (
+    "the sandwich comes from the largest model, which has only {:g} events for {} columns, so it "
+    "is rough: use more rows or fewer predictors"
+)
 
 
 class LikelihoodFamily(Family):
+    options: ClassVar[tuple[str, ...]] = ("robust", "clusters", "weights")
+
     @abstractmethod
     def likelihood(self, largest: Floats) -> Likelihood:
         """What a selector fits. `largest` spans its candidate models, and any intercept."""
+
+    @abstractmethod
+    def fitted(self, design: Design, noise: Noise, largest: Floats) -> Steered:
+        """The selected model, as if its likelihood were right."""
+
+    @abstractmethod
+    def events(self) -> float:
+        """What the information grows with. Each row has `copies`."""
+
+    @abstractmethod
+    def own_spread(self, noise: Noise, largest: Floats) -> Floats:
+        """About the standard deviation of each row's response, if the likelihood is right."""
+
+    def own_noise(self, largest: Floats) -> Noise:
+        return Noise()
+
+    @cached_property
+    def weights(self) -> Floats:
+        """As a `Likelihood` takes them. Those for a sandwich have no units, so their mean is 1."""
+        weights, trials = self.data.weights, self.data.response.trials
+        if weights is None:
+            return np.empty(0) if trials is None else trials
+        weights = weights / (np.average(weights, weights=trials) if self.is_sandwich else 1)
+        return weights if trials is None else weights * trials
+
+    @property
+    def copies(self) -> Floats:
+        """How many independent rows each one stands for."""
+        weights = self.data.weights
+        return np.ones(len(self.data.y)) if weights is None or self.is_sandwich else weights
+
+    @property
+    def unsimulated(self) -> str:
+        causes = {
+            "clusters": self.data.clusters is not None,
+            "robust": self.robust,
+            "weights": self.data.weights is not None,
+            "late entry": self.data.response.entries is not None,
+        }
+        return next((name for name, is_given in causes.items() if is_given), "")
+
+    def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
+        fitted = self.fitted(design, noise, largest)
+        if isinstance(noise.covariance, ScoreCovariance):
+            return TiltedSandwich(fitted.unbent(), noise.covariance, noise.freedom)
+        return fitted.unbent().scanned() if self.unsimulated else fitted
+
+    def noise(self, largest: Floats) -> Noise:
+        if self.is_sandwich:
+            return self._sandwich(largest)
+        noise, is_whole = self.own_noise(largest), (self.copies == self.copies.round()).all()
+        return noise if is_whole else replace(noise, doubts=(NOT_WHOLE,))
+
+    def spread(self, noise: Noise, largest: Floats) -> Spread:
+        if noise.covariance:
+            return noise.covariance.root()
+        return sparse.diags_array(self.own_spread(noise, largest))
+
+    def _sandwich(self, largest: Floats) -> Noise:
+        whole, events = with_intercept(largest, self.intercept), self.events()
+        basis = basis_of(whole)
+        if events < FEWEST_EVENTS * (columns := basis.shape[1] - self.intercept):
+            raise FlowcarveError(
+                f"robust and clusters need the largest model's residuals, and {events:g} events "
+                f"are too few for its {columns} columns. Give fewer predictors."
+            )
+        likelihood, y = self.likelihood(whole), self.data.y
+        if self.has_baseline:
+            basis = basis_of(standardise(largest))
+        scores = RowScores(Observed(likelihood, y), finite_predictor(likelihood, basis, y))
+        residuals = scores.linearised(standardise(largest, self.intercept), self.intercept)
+        noise = self._with_sandwich(Noise(), residuals, columns)
+        assert isinstance(noise.covariance, Covariance)
+        doubts = [FEW_FOR_A_SANDWICH.format(events, columns)] * int(events < FEW_EVENTS * columns)
+        return replace(
+            noise,
+            covariance=ScoreCovariance(scores, noise.covariance),
+            doubts=(*noise.doubts, *doubts),
+            dispersion=likelihood.dispersion or None,
+            source="by maximum likelihood from the largest model",
+            adjusted_dispersion=likelihood.dispersion,
+        )
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
         likelihood = self.likelihood(with_intercept(np.hstack(designs), self.intercept))
@@ -36,10 +149,14 @@ class LikelihoodFamily(Family):
         fixed, Z = np.hsplit(np.sqrt(len(basis)) * basis, [int(self.intercept)])
         return LikelihoodRatios(self.likelihood(basis), self._needed(fixed), Z, alpha)
 
-    def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
+    def lasso(
+        self, X: Floats, folds: Folds | StratifiedFolds | None, penalty: Penalty
+    ) -> LassoSolver:
         X = penalty.penalised(X, self.intercept)
         fixed = with_intercept(penalty.kept, self.intercept)
         likelihood = self.likelihood(np.hstack([fixed, X]))
+        if len(weights := likelihood.weights):
+            likelihood = likelihood._replace(weights=weights / weights.mean())
         return NewtonSolver(likelihood, self._needed(fixed), X, folds, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:

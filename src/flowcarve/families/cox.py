@@ -1,14 +1,17 @@
 """The Cox family: censored survival times with proportional hazards."""
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
-from scipy import sparse
 
 from flowcarve.core.arrays import Floats, centred
-from flowcarve.data.dataset import Design
+from flowcarve.core.whitening import Whitening
+from flowcarve.data.dataset import Design, refuse_spanned
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily
-from flowcarve.kernels.likelihoods import COX, TILT_UNIT, Likelihood
+from flowcarve.kernels.likelihoods import COX, TILT_UNIT, Likelihood, weights_of
 from flowcarve.models.cox import Cox
 from flowcarve.solvers.likelihood import Observed, residuals, steady_predictor
 
@@ -23,25 +26,43 @@ class CoxFamily(LikelihoodFamily):
         assumption=", proportional hazards, censoring that says nothing more of a row's risk",
         ratio="hazard ratio",
     )
+    options = (*LikelihoodFamily.options, "strata")
     has_baseline = True
     read = staticmethod(GivenResponse.as_survival)
 
     def observations(self) -> int:
         return int((self.data.y > 0).sum())
 
-    def spread(self, noise: Noise, largest: Floats) -> sparse.sparray:
+    def events(self) -> float:
+        return float(self.copies @ (self.data.y > 0))
+
+    def check_predictors(self) -> None:
+        if self.data.strata is not None:
+            refuse_spanned(self.data.X, self._within_strata, "The strata")
+
+    def own_spread(self, noise: Noise, largest: Floats) -> Floats:
         """A row's variance is its expected number of events."""
         y, likelihood = self.data.y, self.likelihood(largest)
-        observed, events = Observed(likelihood, y), self.observations()
-        eta = steady_predictor(observed, largest[:, :0], centred(largest), events)
-        expected = (y > 0) - residuals(likelihood, y[None], eta)[0]
-        return sparse.diags_array(TILT_UNIT * np.sqrt(expected.clip(0)))
+        observed, weights = Observed(likelihood, y), weights_of(likelihood)
+        eta = steady_predictor(observed, largest[:, :0], centred(largest), self.events())
+        expected = weights * (y > 0) - residuals(likelihood, y[None], eta)[0]
+        return TILT_UNIT * np.sqrt(expected.clip(0)) / weights
 
     def likelihood(self, largest: Floats) -> Likelihood:
-        return Likelihood(COX, np.zeros(len(largest)), 0.0)
+        given = self.data.strata, self.data.response.entries
+        strata, entries = (np.array([] if each is None else each, np.int64) for each in given)
+        return Likelihood(COX, np.zeros(len(largest)), 0.0, self.weights, strata, entries)
 
-    def model(self, design: Design, noise: Noise, largest: Floats) -> Cox:
-        return Cox(design, self.data.y, largest)
+    def fitted(self, design: Design, noise: Noise, largest: Floats) -> Cox:
+        observed = Observed(self.likelihood(largest), self.data.y)
+        design = replace(design, matrix=self._within_strata.columns(design.matrix))
+        return Cox(design, observed, self.events(), largest, noise.doubts)
+
+    @cached_property
+    def _within_strata(self) -> Whitening:
+        if (strata := self.data.strata) is None:
+            return Whitening(intercept=True)
+        return Whitening(True, np.ones(len(strata)), (strata,))
 
 
 FAMILY = CoxFamily

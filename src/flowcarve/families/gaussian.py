@@ -1,4 +1,8 @@
-"""The Gaussian family: a numeric response with normal errors."""
+"""The Gaussian family: a numeric response with normal errors.
+
+With weights, the response comes multiplied by the root of each row's, over that of their mean. Its
+noise is then alike in every row, and has the sigma of a row of average weight.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,12 +11,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from flowcarve.core.arrays import Floats
+from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.data.dataset import Design, Response
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.models.base import Model
 from flowcarve.models.gaussian import linear_model
+from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
 from flowcarve.models.sandwich import Covariance, Sandwich
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
@@ -38,7 +43,7 @@ UNEQUAL = (
 
 class GaussianFamily(Family):
     words = Words("Gaussian", "Linear", "the residual", " with normal errors of equal variance")
-    options = ("sigma", "robust", "clusters")
+    options = ("sigma", "robust", "clusters", "weights", "absorb")
     is_linear = True
 
     @staticmethod
@@ -48,69 +53,70 @@ class GaussianFamily(Family):
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         assert noise.sigma is not None
         y, intercept, freedom = self.data.y, self.intercept, noise.freedom
-        if noise.covariance:
+        if not self.whitening.is_plain:
+            design, intercept = replace(design, matrix=self.whitening.columns(design.matrix)), False
+        if isinstance(noise.covariance, Covariance):
             return Sandwich(design, y, noise.covariance, intercept, freedom)
         nu2 = self.randomize * noise.sigma**2
         return linear_model(design, y, noise.sigma, intercept, freedom, nu2, noise.residuals)
 
     def noise(self, largest: Floats) -> Noise:
-        y, robust = self.data.y, self.robust or self.data.clusters is not None
-        notes = [TWO_VALUES] if len(np.unique(y)) == 2 else []
-        if self.sigma is not None and largest.size * largest.shape[1] > MOST_WORK_FOR_A_NOTE:
-            return Noise(self.sigma, "given", tuple(notes))
-        residuals, source = Residuals.of(largest, y, self.intercept), "the largest model"
+        y, whitening, weights = self.data.y, self.whitening, self.data.weights
+        given = y if whitening.roots is None else (y / whitening.roots).round(12)
+        notes = [TWO_VALUES] if len(np.unique(given)) == 2 else []
+        sigma = self.sigma and self.sigma / (1 if weights is None else weights.mean() ** 0.5)
+        if sigma and largest.size * largest.shape[1] > MOST_WORK_FOR_A_NOTE:
+            return Noise(sigma, "given", tuple(notes))
+        residuals, source = Residuals.of(largest, y, whitening), "the largest model"
         enough_rows = residuals.freedom >= LEAST_FREEDOM
-        if robust and not enough_rows:
-            raise FlowcarveError(
-                f"robust and clusters need the largest model's residuals, and {largest.shape[1]} "
-                f"predictors and {len(y)} rows leave {residuals.freedom} degrees of freedom."
-            )
-        if enough_rows and not (notes or robust) and variances_differ(residuals, largest):
+        if self.is_sandwich:
+            sandwich = self._with_sandwich(Noise(), residuals, largest.shape[1])
+        elif enough_rows and not notes and variances_differ(residuals, largest):
             notes.append(UNEQUAL)
-        if self.sigma is not None:
-            return Noise(self.sigma, "given", tuple(notes))
+        if sigma:
+            return Noise(sigma, "given", tuple(notes))
         if not enough_rows:
-            clear = scaled_lasso(largest, y, self.intercept)
-            residuals = Residuals.of(largest[:, clear], y, self.intercept)
+            clear = scaled_lasso(largest, y, whitening)
+            residuals = Residuals.of(largest[:, clear], y, whitening)
             source = f"the {len(clear)} columns that a scaled lasso finds"
             notes.append(FEW_EFFECTS)
         if residuals.sigma <= 1e-12 * np.abs(y).max():
             raise FlowcarveError(EXACT_FIT)
         freedom, values = residuals.freedom, residuals.values if enough_rows else None
         source = f"estimated from the residuals of {source}, on {freedom} degrees of freedom"
-        noise = Noise(residuals.sigma, source, tuple(notes), freedom, values)
-        return self._with_sandwich(noise, residuals) if robust else noise
+        noise = sandwich if self.is_sandwich else Noise(freedom=freedom)
+        return replace(
+            noise, sigma=residuals.sigma, source=source, notes=tuple(notes), residuals=values
+        )
 
-    def spread(self, noise: Noise, largest: Floats) -> sparse.sparray:
+    def spread(self, noise: Noise, largest: Floats) -> Spread:
         if noise.covariance:
             return noise.covariance.root()
         return noise.sigma * sparse.eye_array(len(largest))
 
-    def _with_sandwich(self, noise: Noise, residuals: Residuals) -> Noise:
-        if (clusters := self.data.clusters) is None:
-            covariance, freedom = Covariance.of_rows(residuals), residuals.freedom
-            words = "unequal variances (HC2)"
-        else:
-            covariance, freedom = Covariance.of_clusters(residuals, clusters), int(clusters.max())
-            words = f"{freedom + 1:,} clusters (CR3)"
-        words += f", from the residuals of the largest model, on {freedom:,} degrees of freedom"
-        return replace(noise, freedom=freedom, covariance=covariance, robust=words)
+    def folds(self, count: int, shuffle: int | None) -> Folds:
+        """With clusters alone, the folds go by rows: users' released results depend on that."""
+        return Folds(count, shuffle) if self.whitening.is_plain else super().folds(count, shuffle)
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
-        return SquaredError(designs, folds, self.intercept)
+        return SquaredError(designs, folds, self.whitening)
 
     def nested_tests(self, basis: Floats, alpha: float) -> NestedTests:
-        return FTests(basis, self.intercept, alpha)
+        return FTests(basis, self.whitening, alpha)
 
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
         from flowcarve.solvers.lasso_squared import squared_solver  # numba is slow to import
 
-        return squared_solver(X, folds, self.intercept, penalty)
+        if (whitening := self.whitening).is_plain:
+            return squared_solver(X, folds, self.intercept, penalty)
+        kept = np.sqrt(len(X)) * whitening.basis(with_intercept(penalty.kept, self.intercept))
+        penalty = replace(penalty, kept=kept, whitening=whitening)
+        return squared_solver(whitening.columns(X), folds, False, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
         from flowcarve.solvers.stepwise import SquaredSteps  # numba is slow to import
 
-        return SquaredSteps(X, fixed, search)
+        return SquaredSteps(X, fixed, search, self.whitening)
 
 
 FAMILY = GaussianFamily

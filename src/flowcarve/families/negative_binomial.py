@@ -40,7 +40,7 @@ class NegativeBinomialFamily(CountFamily):
     def likelihood(self, largest: Floats) -> Likelihood:
         return self.counts(_with_enough_rows(self.fit(largest, intercept=False)).dispersion())
 
-    def noise(self, largest: Floats) -> Noise:
+    def own_noise(self, largest: Floats) -> Noise:
         fit = _with_enough_rows(self.fit(largest, self.intercept))
         adjusted = fit.dispersion(adjusted=True)
         source = (
@@ -60,11 +60,13 @@ class NegativeBinomialFamily(CountFamily):
             doubts=(few,) if fit.freedom < FEW_FREEDOM else (),
         )
 
-    def model(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
-        assert noise.dispersion is not None
-        adjusted, usual = self.counts(noise.adjusted_dispersion), self.counts(noise.dispersion)
-        y, doubts = self.data.y, noise.doubts
-        return LogLinear(design, y, adjusted, self.intercept, largest, doubts, usual, noise.largest)
+    def fitted(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
+        adjusted, usual = (
+            self.counts(noise.adjusted_dispersion),
+            self.counts(noise.dispersion or 0.0),
+        )
+        given = design, self.data.y, adjusted, self.intercept, largest, noise.doubts
+        return LogLinear(*given, usual, noise.largest, self.events())
 
 
 FAMILY = NegativeBinomialFamily

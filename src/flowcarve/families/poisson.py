@@ -6,18 +6,17 @@ from flowcarve.families.base import Noise, Words
 from flowcarve.families.counts import CountFamily
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.counts import LogLinear
-from flowcarve.models.dispersion import CountFit
+from flowcarve.models.dispersion import MOST_WORK, CountFit
 
 LEAST_FREEDOM = 10  # of the largest model; with fewer, the selected one's residuals are tested
-MOST_WORK = 2e10  # rows times columns squared, beyond which they are too
 
 
 def _doubts(fit: CountFit) -> tuple[str, ...]:
-    if not fit.freedom or not fit.is_overdispersed():
+    if fit.freedom < 1 or not fit.is_overdispersed():
         return ()
     return (
         f"the counts are overdispersed (Pearson dispersion {fit.pearson():.4g}), so a Poisson "
-        'answer is too sure: use family="negative-binomial"',
+        'answer is too sure: use family="negative-binomial", or robust=True',
     )
 
 
@@ -33,7 +32,7 @@ class PoissonFamily(CountFamily):
     def likelihood(self, largest: Floats) -> Likelihood:
         return self.counts(0.0)
 
-    def noise(self, largest: Floats) -> Noise:
+    def own_noise(self, largest: Floats) -> Noise:
         if largest.size * min(largest.shape) > MOST_WORK:
             return Noise()
         if (fit := self.fit(largest, self.intercept)).freedom < LEAST_FREEDOM:
@@ -44,11 +43,12 @@ class PoissonFamily(CountFamily):
         )
         return Noise(dispersion=fit.pearson(), source=source, doubts=_doubts(fit))
 
-    def model(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
+    def fitted(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
         doubts = noise.doubts
-        if noise.dispersion is None:
+        if noise.dispersion is None and not (doubts or self.is_sandwich):
             doubts = _doubts(self.fit(design.matrix, self.intercept))
-        return LogLinear(design, self.data.y, self.counts(0.0), self.intercept, largest, doubts)
+        y, poisson = self.data.y, self.counts(0.0)
+        return LogLinear(design, y, poisson, self.intercept, largest, doubts, events=self.events())
 
 
 FAMILY = PoissonFamily

@@ -3,21 +3,21 @@
 import importlib
 import sys
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from pandas.api import types
 
 from flowcarve.analysis.result import Result
 from flowcarve.api import infer
 from flowcarve.data.formula import Formula
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.analysis_file import read_analysis
+from flowcarve.io.analysis_file import Named, read_analysis
 from flowcarve.io.text_tables import write_csv
 from flowcarve.selection.names import from_text
 
-READING = "keep", "text", "clusters", "event", "offset", "exposure", "drop_missing"
+READING = *(each.name for each in fields(Named)), "drop_missing"
 
 
 def find_selector(text: str) -> Any:
@@ -53,26 +53,26 @@ def analyse_file(
     wanted: str | Formula | None = response
     if formula is not None:
         others: dict[str, Any] = {"response": response, "predictors": predictors}
-        others |= {"event": reading.get("event"), "no intercept": not intercept}
+        others |= {name: reading.get(name) for name in ("event", "entry", "trials")}
+        others["no intercept"] = not intercept
         for other, given in others.items():
             if given:
                 raise FlowcarveError(f"formula cannot be combined with {other}: say that in it.")
-        wanted = Formula.of(formula)
-        wanted.check_family(family)
+        wanted = Formula.of(formula).for_family(family)
+        family = family or wanted.family
+    for name, own in (("event", "cox"), ("trials", "binomial")):
+        if reading.get(name) and (family := family or own) != own:
+            raise FlowcarveError(f'{name} is for family="{own}", and not for "{family}".')
     if wanted is None:
         raise FlowcarveError("Give the response's column (--response), or a formula (--formula).")
     selector = find_selector(select)
     fills_gaps = hasattr(selector, "fit")
-    data = read_analysis(Path(file), wanted, predictors, keep_missing=fills_gaps, **reading)
-    options |= {"keep": data.keep, "clusters": data.clusters, "offset": data.offset}
-    options["intercept"] = intercept and data.intercept
-    return infer(data.X, data.y, selector, family or _usual_family(data.y), **options)
-
-
-def _usual_family(y: pd.Series | pd.DataFrame) -> str:
-    if isinstance(y, pd.DataFrame):
-        return "cox"
-    return "gaussian" if types.is_numeric_dtype(y) else "binomial"
+    data = read_analysis(
+        Path(file), wanted, predictors, keep_missing=fills_gaps, family=family, **reading
+    )
+    options |= data.options | {"intercept": intercept and data.intercept}
+    family = family or ("gaussian" if types.is_numeric_dtype(data.y) else "binomial")
+    return infer(data.X, data.y, selector, family, **options)
 
 
 def write_outputs(result: Result, folder: Path) -> None:

@@ -132,6 +132,13 @@ class Model(ABC):
         """The estimate and the standard error that the usual analysis reports."""
         return line.estimate, line.error
 
+    def draws_for(self, line: Line, pace: Floats) -> Floats | None:
+        """The draws of the family's `spread` that move y by this pace along the line.
+
+        It is needed only if the columns of that are not orthogonal.
+        """
+        return None
+
     def cautions(self, line: Line) -> list[str]:
         return []
 

@@ -9,7 +9,7 @@ from scipy import special
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.dataset import Design
 from flowcarve.kernels.draws import poisson_quantiles
-from flowcarve.kernels.likelihoods import Likelihood
+from flowcarve.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.models.base import Line
 from flowcarve.models.dispersion import LargestFit
 from flowcarve.models.estimate import Estimate, estimate
@@ -23,9 +23,9 @@ LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision
 
 
 class LogLinear(Steered):
-    """`doubts` flag each row. The last two arguments are given if the dispersion is estimated.
+    """`usual` and `largest` are given if the dispersion is estimated.
 
-    `usual` is for the naive answers, and `largest` is the fit that the estimate came from.
+    The first is for the naive answers, and the second is the fit that the estimate came from.
     """
 
     def __init__(
@@ -38,13 +38,16 @@ class LogLinear(Steered):
         doubts: tuple[str, ...] = (),
         usual: Likelihood | None = None,
         largest: LargestFit | None = None,
+        events: float | None = None,
     ) -> None:
-        def fitted(each: Likelihood) -> Estimate:
-            return estimate(Observed(each, y), design, y.sum(), intercept, intercept, WHY_INFINITE)
+        total = y.sum() if events is None else events
 
-        self.dispersion, self.doubts, self.largest = likelihood.dispersion, doubts, largest
+        def fitted(each: Likelihood) -> Estimate:
+            return estimate(Observed(each, y), design, total, intercept, intercept, WHY_INFINITE)
+
+        self.dispersion, self.largest = likelihood.dispersion, largest
         self.is_curved = self.dispersion > 0
-        super().__init__(likelihood, fitted(likelihood), candidates)
+        super().__init__(likelihood, fitted(likelihood), candidates, doubts)
         self.usual = fitted(usual) if usual else self.fit
         self.usual_gradients = self._usual_gradients((usual or likelihood).dispersion)
         worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))  # of one count
@@ -87,8 +90,9 @@ class LogLinear(Steered):
             return super().scanned()
         a, ours, theirs = self.dispersion, self._means(self.eta), self.largest.means
         counted = (self.features**2).sum(axis=1) > 1e-20  # with no intercept, some rows say nothing
-        weights = counted * (1 + a * theirs) / (1 + a * ours) ** 2
-        by_chance = a * (self.rows - self.dimension - self.largest.freedom) / self.rows
+        prior = weights_of(self.likelihood)
+        weights = counted * prior * (1 + a * theirs) / (1 + a * ours) ** 2
+        by_chance = a * (prior.sum() - self.dimension - self.largest.freedom) / prior.sum()
         inflation = (weights @ theirs) / (weights @ ours) - max(by_chance, 0)
         return Tilted(self, max(float(inflation), 1.0), self.largest.freedom)
 
@@ -96,13 +100,10 @@ class LogLinear(Steered):
         before, after = self._means(self.eta), self._means(self.eta + changes)
         return (after - before) * (1 + self.dispersion * self.y) / (1 + self.dispersion * before)
 
-    def doubts_of(self, line: Line) -> list[str]:
-        return [*self.doubts, *super().doubts_of(line)]
-
     def _usual_gradients(self, dispersion: float) -> Floats:
         """From the expected information, as R's glm.nb and statsmodels' GLM have it."""
         fit, means = self.usual, self._means(self.usual.eta)
-        weights = means / (1 + dispersion * means)
+        weights = weights_of(self.likelihood) * means / (1 + dispersion * means)
         half = np.linalg.cholesky((fit.features.T * weights) @ fit.features).T
         return np.linalg.solve(fit.root, np.linalg.inv(half))
 

@@ -6,15 +6,18 @@ exp(eta). The partial likelihood is then the exact likelihood, and no baseline h
 (Pierce and Bellio, 2015). Each censoring goes to a row in the same way, by a Cox model of its own
 on the same terms, since follow-up often depends on them.
 
-To deal them out, each row gets two exponential clocks, whose rates are its two risks.
+To deal them out, each row gets two exponential clocks, whose rates are its two risks. A stratum's
+times stay within it. Rows with weights or start times are never simulated.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.data.dataset import Design, factorise
 from flowcarve.kernels.draws import deal
-from flowcarve.kernels.likelihoods import COX, TILT_UNIT, Likelihood
+from flowcarve.kernels.likelihoods import TILT_UNIT, Likelihood, weights_of
 from flowcarve.models.estimate import estimate
 from flowcarve.models.steered import Respond, Steered
 from flowcarve.solvers.likelihood import Observed, residuals
@@ -42,26 +45,42 @@ def _censoring_predictor(likelihood: Likelihood, y: Floats, Z: Floats) -> Floats
 
 
 class Cox(Steered):
-    def __init__(self, design: Design, y: Floats, candidates: Floats | None = None) -> None:
-        likelihood, events = Likelihood(COX, np.zeros(len(y)), 0.0), (y > 0).sum()
-        observed = Observed(likelihood, y)
+    def __init__(
+        self,
+        design: Design,
+        observed: Observed,
+        events: float,
+        candidates: Floats | None = None,
+        doubts: tuple[str, ...] = (),
+    ) -> None:
+        likelihood, y = observed.likelihood, observed.y
         fit = estimate(observed, design, events, centre=True, intercept=False, why=WHY_INFINITE)
-        super().__init__(likelihood, fit, candidates)
-        standardised = np.sqrt(len(y)) * factorise(design, True)[0]
-        self.censoring = _censoring_predictor(likelihood, y, standardised)
-        self.codes = y[np.argsort(_places(y))]
-        # For each code, the first that is tied with it, and the first that is later.
-        places = _places(self.codes)
+        super().__init__(likelihood, fit, candidates, doubts)
+        self.design = design
+        self.strata = likelihood.strata if len(likelihood.strata) else np.zeros(len(y), dtype=int)
+        order = self._in_strata(np.argsort(_places(y)))
+        self.codes, strata = y[order], self.strata[order]
+        # For each code: the first that is tied with it, the first that is later, and the same two
+        # for its whole stratum.
+        places = _places(self.codes) + (2 * len(y) + 2) * strata
         self.tie_starts = np.searchsorted(places, places)
         self.tie_stops = np.searchsorted(places, places, side="right")
+        self.starts = np.searchsorted(strata, strata)
+        self.stops = np.searchsorted(strata, strata, side="right")
+
+    @cached_property
+    def censoring(self) -> Floats:
+        standardised = np.sqrt(self.rows) * factorise(self.design, True)[0]
+        return _censoring_predictor(self.likelihood, self.y, standardised)
 
     def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
         events = np.log(rng.standard_exponential((count, self.rows))[:, order])
         censoring = rng.standard_exponential((count, self.rows))[:, order] / _risks(self.censoring)
-        censoring_orders = np.argsort(censoring)
+        censoring_orders = self._in_strata(np.argsort(censoring))
 
         def respond(eta: Floats, rows: Ints) -> Floats:
-            return deal(self.codes, np.argsort(events[rows] - eta), censoring_orders[rows])
+            event_orders = self._in_strata(np.argsort(events[rows] - eta))
+            return deal(self.codes, event_orders, censoring_orders[rows])
 
         return respond
 
@@ -75,14 +94,14 @@ class Cox(Steered):
         for risks, rings in ((event_risks, is_event), (censoring_risks, ~is_event)):
             own = np.take_along_axis(risks, order, axis=1)
             afresh = rng.standard_exponential(Y.shape) / own
-            clocks = np.where(fresh, afresh, _clocks(own, rings, rng))
-            orders.append(np.take_along_axis(order, np.argsort(clocks), axis=1))
+            clocks = np.where(fresh, afresh, self._clocks(own, rings, rng))
+            orders.append(self._in_strata(np.take_along_axis(order, np.argsort(clocks), axis=1)))
         return deal(self.codes, *orders)
 
     def tilts(self, changes: Floats) -> Floats:
         before = residuals(self.likelihood, self.y[None], self.eta)
         after = residuals(self.likelihood, np.tile(self.y, (len(changes), 1)), self.eta + changes)
-        return TILT_UNIT * (before - after).clip(-0.4 / TILT_UNIT, 0.4 / TILT_UNIT)
+        return (TILT_UNIT * (before - after) / weights_of(self.likelihood)).clip(-0.4, 0.4)
 
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
         eta = eta + gap
@@ -94,31 +113,39 @@ class Cox(Steered):
 
         So each is an exponential cut off at that time, for which its expected value stands in.
         """
-        order, sizes = np.argsort(_places(Y)), self.tie_stops - self.tie_starts
+        order, sizes = self._in_strata(np.argsort(_places(Y))), self.tie_stops - self.tie_starts
         if sizes.max() == 1:
             return order
         both = [np.take_along_axis(risks, order, axis=1) for risks in (events, censoring)]
-        left = [np.pad(_from_here(risks), [(0, 0), (0, 1)]) for risks in both]
         own = np.where(self.codes > 0, *both)
-        before = np.where(self.codes > 0, *(sums[:, self.tie_starts] for sums in left))
-        after = np.where(self.codes > 0, *(sums[:, self.tie_stops] for sums in left)) + 1e-200
-        tied = np.maximum(before - after, own)
+        before = np.where(self.codes > 0, *(self._left(each, self.tie_starts) for each in both))
+        after = np.where(self.codes > 0, *(self._left(each, self.tie_stops) for each in both))
+        after += 1e-200
+        tied, before = np.maximum(before - after, own), np.maximum(before, own)
         span = sizes / tied * np.log1p(tied / after) + 1 / after
         clocks = -np.log1p(rng.random(Y.shape) * np.expm1(-own * span)) / own
         within = clocks / (clocks + sizes / before)  # in the same order, and under 1
         return np.take_along_axis(order, np.argsort(self.tie_starts + 0.9 * within), axis=1)
 
+    def _in_strata(self, orders: Ints) -> Ints:
+        """Each order of the rows, but with one stratum after another."""
+        if not len(self.likelihood.strata):
+            return orders
+        return np.take_along_axis(orders, np.argsort(self.strata[orders], kind="stable"), axis=-1)
+
+    def _left(self, risks: Floats, places: Ints) -> Floats:
+        """For rows in the order of leaving: the risk in each one's stratum, from its place on."""
+        sums = np.pad(risks[:, ::-1].cumsum(axis=1)[:, ::-1], [(0, 0), (0, 1)])
+        return (sums[:, places] - sums[:, self.stops]).clip(0)
+
+    def _clocks(self, risks: Floats, rings: Bools, rng: Rng) -> Floats:
+        """For rows in the order of leaving. One whose clock did not ring has a fresh wait left."""
+        waits = rng.standard_exponential(risks.shape)
+        left = np.maximum(self._left(risks, np.arange(self.rows)), risks)
+        sums = np.pad(np.where(rings, waits / left, 0).cumsum(axis=1), [(0, 0), (1, 0)])
+        now = sums[:, 1:] - sums[:, self.starts]
+        return np.where(rings, now, now + waits / risks)
+
 
 def _risks(eta: Floats) -> Floats:
     return np.exp(np.maximum(eta - eta.max(axis=-1, keepdims=True), -150))
-
-
-def _from_here(values: Floats) -> Floats:
-    return values[:, ::-1].cumsum(axis=1)[:, ::-1]
-
-
-def _clocks(risks: Floats, rings: Bools, rng: Rng) -> Floats:
-    """For rows in the order of leaving. One whose clock did not ring has a fresh wait left."""
-    waits = rng.standard_exponential(risks.shape)
-    now = np.where(rings, waits / _from_here(risks), 0).cumsum(axis=1)
-    return np.where(rings, now, now + waits / risks)

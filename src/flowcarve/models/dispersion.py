@@ -1,6 +1,7 @@
-"""How far counts vary about their fitted means.
+"""How far counts, or numbers of successes, vary about their fitted means.
 
-The negative binomial's variance is m + dispersion * m^2, so a dispersion of 0 is Poisson's.
+The negative binomial's variance is m + dispersion * m^2, so a dispersion of 0 is Poisson's. A row
+with a weight counts as that many rows.
 """
 
 from dataclasses import dataclass
@@ -10,14 +11,14 @@ import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, standardise
-from flowcarve.kernels.likelihoods import COUNTS, Likelihood
-from flowcarve.solvers.likelihood import Observed, best_predictor
-from flowcarve.solvers.newton import maximise
+from flowcarve.kernels.likelihoods import Likelihood, weights_of
+from flowcarve.solvers.likelihood import finite_predictor
 
 LEVEL = 0.01  # of the test for overdispersion
 HARMLESS = 1.1  # a variance this many times Poisson's leaves 95% intervals covering 94%
 NEGLIGIBLE = 1e-3  # times Poisson's variance: an excess that counts as none
 MOST_DISPERSION = 1e3
+MOST_WORK = 2e10  # rows times columns squared, beyond which the largest model is not tested
 
 
 @dataclass(frozen=True)
@@ -26,25 +27,67 @@ class LargestFit:
     freedom: int
 
 
+def basis_of(Z: Floats) -> Floats:
+    """Orthogonal columns of mean square 1 that span those of Z."""
+    constant = np.ptp(Z, axis=0) == 0
+    if Z[0, constant].any():
+        Z = np.column_stack([np.ones(len(Z)), standardise(Z)])
+    left, values, _ = np.linalg.svd(standardise(Z, centre=False), full_matrices=False)
+    return np.sqrt(len(Z)) * left[:, values > 1e-11 * values.max(initial=0)]
+
+
+def _leverages(Z: Floats, variances: Floats) -> Floats:
+    return (np.linalg.qr(np.sqrt(variances)[:, None] * Z)[0] ** 2).sum(axis=1)
+
+
+def _is_excessive(
+    excess: Floats, variances: Floats, free: Floats, spreads: Floats, freedom: float
+) -> bool:
+    """By Dean and Lawless's (1989) adjusted test, with and without more weight on large variances.
+
+    Each row's squared residual is `excess` over its expected value, `variances` * `free`, and the
+    variance of that is 2 `spreads`. Pearson's statistic is far from chi-squared if some are small.
+    """
+    for weights in (np.ones(len(excess)), 1 / (1 + variances)):
+        expected = weights @ (variances * free)
+        ratio = 1 + weights @ excess / expected
+        own = min(float(expected) ** 2 / float(weights**2 @ spreads), freedom)
+        if ratio > HARMLESS and special.chdtrc(own, own * ratio) < LEVEL / 2:
+            return True
+    return False
+
+
+def trials_dispersion(
+    likelihood: Likelihood, y: Floats, trials: Floats, basis: Floats
+) -> tuple[float, bool]:
+    """Pearson's dispersion of the successes, and whether it is clearly over 1."""
+    chances = special.expit(finite_predictor(likelihood, basis, y)).clip(1e-12, 1 - 1e-12)
+    copies, variances = weights_of(likelihood) / trials, trials * chances * (1 - chances)
+    gaps, free = trials * (y - chances), copies - _leverages(basis, copies * variances)
+    freedom, several = float(free.sum()), trials > 1  # one trial says nothing of it
+    if freedom < 1 or free[several].sum() < 1:
+        return 1.0, False
+    excess = copies * (gaps**2 - (1 - 2 * chances) * gaps) - free * variances
+    spreads = (variances * free) ** 2 / copies * (1 - 1 / trials)
+    pearson = float(copies @ (gaps**2 / variances)) / freedom
+    return pearson, _is_excessive(excess * several, variances, free * several, spreads, freedom)
+
+
 @dataclass(frozen=True)
 class CountFit:
-    """Counts, and an orthonormal basis of a model for them, with any intercept."""
+    """Counts, their Poisson likelihood, and the `basis_of` a model, with any intercept."""
 
     y: Floats
-    offset: Floats
+    poisson: Likelihood
     basis: Floats
 
-    @classmethod
-    def of(cls, Z: Floats, y: Floats, offset: Floats) -> "CountFit":
-        constant = np.ptp(Z, axis=0) == 0
-        if Z[0, constant].any():
-            Z = np.column_stack([np.ones(len(Z)), standardise(Z)])
-        left, values, _ = np.linalg.svd(standardise(Z, centre=False), full_matrices=False)
-        return cls(y, offset, left[:, values > 1e-11 * values.max(initial=0)])
+    @property
+    def weights(self) -> Floats:
+        return weights_of(self.poisson)
 
     @property
     def freedom(self) -> int:
-        return len(self.y) - self.basis.shape[1]
+        return round(self.weights.sum()) - self.basis.shape[1]
 
     def fitted(self, dispersion: float) -> LargestFit:
         return LargestFit(self._fit(dispersion)[0], self.freedom)
@@ -52,23 +95,13 @@ class CountFit:
     def pearson(self) -> float:
         """The Poisson fit's Pearson statistic, over its degrees of freedom."""
         means = self._fit(0.0)[0]
-        return float(((self.y - means) ** 2 / means).sum() / self.freedom)
+        return float(self.weights @ ((self.y - means) ** 2 / means) / self.freedom)
 
     def is_overdispersed(self) -> bool:
-        """By Dean and Lawless's (1989) adjusted test, with and without more weight on large means.
-
-        Pearson's statistic is far from chi-squared if some means are small.
-        """
         means, leverages = self._fit(0.0)
-        excess = (self.y - means) ** 2 - self.y + leverages * means
-        for weights in (np.ones(len(means)), 1 / (1 + means)):
-            expected = weights @ (means * (1 - leverages))
-            ratio = 1 + weights @ excess / expected
-            variance = float((weights * means) ** 2 @ (1 - leverages) ** 2)
-            freedom = min(float(expected) ** 2 / variance, self.freedom)
-            if ratio > HARMLESS and special.chdtrc(freedom, freedom * ratio) < LEVEL / 2:
-                return True
-        return False
+        copies, free = self.weights, self.weights - leverages
+        excess = copies * ((self.y - means) ** 2 - self.y) + leverages * means
+        return _is_excessive(excess, means, free, (means * free) ** 2 / copies, self.freedom)
 
     def dispersion(self, adjusted: bool = False) -> float:
         """By maximum likelihood, which is too small when there are many columns.
@@ -83,7 +116,7 @@ class CountFit:
             size = np.exp(-log_dispersion)
             means, leverages = self._fit(1 / size)
             each = special.digamma(y + size) - special.digamma(size) - np.log1p(means / size)
-            each += (means - y) / (size + means)
+            each = self.weights * (each + (means - y) / (size + means))
             if adjusted:
                 each -= leverages * means / (2 * size * (size + means))
             return float(each.sum())
@@ -98,11 +131,7 @@ class CountFit:
 
     def _fit(self, dispersion: float) -> tuple[Floats, Floats]:
         """The means and the leverages."""
-        likelihood, Z = Likelihood(COUNTS, self.offset, float(dispersion)), self.basis
-        Z = np.sqrt(len(Z)) * Z
-        eta = best_predictor(likelihood, Z, self.y[None])[0]
-        # The ridge is only there to stop an infinite estimate, as a level with no counts has.
-        rest = maximise(Observed(likelihood, self.y), Z, eta, ridge=1e-3)
-        means = np.exp(self.offset + eta + (0 if rest is None else Z @ rest)).clip(1e-100)
-        spread = np.sqrt(means / (1 + dispersion * means))
-        return means, (np.linalg.qr(spread[:, None] * Z)[0] ** 2).sum(axis=1)
+        likelihood = self.poisson._replace(dispersion=float(dispersion))
+        eta = finite_predictor(likelihood, self.basis, self.y)
+        means = np.exp(likelihood.offset + eta).clip(1e-100)
+        return means, _leverages(self.basis, self.weights * means / (1 + dispersion * means))

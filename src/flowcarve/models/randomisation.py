@@ -6,43 +6,56 @@ selector sees then moves along one straight line, so one scan serves every value
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from flowcarve.core.arrays import Floats, Rng, stream
 from flowcarve.models.base import Line
 
 TANGENT = 0.1  # standard errors on each side, over which a line's pace is measured
 
+Spread: TypeAlias = sparse.sparray | LinearOperator
+
 
 @dataclass(frozen=True)
 class Randomisation:
-    """W = `root` @ `draws`. The draws are standard normal, and root's columns are orthogonal."""
+    """W = `size` * `root` @ `draws`. The draws are standard normal."""
 
-    root: sparse.sparray
+    root: Spread
+    size: float
     draws: Floats
 
     @classmethod
-    def drawn(cls, root: sparse.sparray, share: float, rng: Rng) -> "Randomisation":
+    def drawn(cls, root: Spread, share: float, rng: Rng) -> "Randomisation":
         """With this share of the covariance root @ root.T."""
-        return cls(np.sqrt(share) * root, rng.standard_normal(root.shape[1]))
+        return cls(root, float(np.sqrt(share)), rng.standard_normal(root.shape[1]))
 
     @cached_property
     def values(self) -> Floats:
-        return self.root @ self.draws
+        return self.size * (self.root @ self.draws)
 
     def seen(self, line: Line) -> "SeenLine":
         """It is right whether or not W's covariance is a multiple of y's."""
         steps = np.clip([-TANGENT, TANGENT], *line.ends)
         before, after = line.responses(steps, stream("pace"))[0]
-        pace, sizes = (after - before) / np.ptp(steps), self.root.power(2).sum(axis=0)
-        draws_a_step = self.root.T @ pace / np.where(sizes > 0, sizes, np.inf)
+        pace = (after - before) / np.ptp(steps)
+        if (draws_a_step := line.model.draws_for(line, pace)) is None:
+            draws_a_step = self.root.T @ pace / self._squares
+        draws_a_step = draws_a_step / self.size
         sd = float(1 / np.linalg.norm(draws_a_step))
         offset = float(draws_a_step @ self.draws) * sd**2
         estimate = offset - line.centre(line.shift(0.0))
         plain = line.model, line.target, line.direction, estimate, float(np.hypot(1, sd))
         return SeenLine(*plain, line, self.values, pace, offset, sd)
+
+    @cached_property
+    def _squares(self) -> Floats:
+        """Of the lengths of root's columns, which are then orthogonal."""
+        squares = self.root.power(2).sum(axis=0)
+        return np.where(squares > 0, squares, np.inf)
 
 
 @dataclass(frozen=True, eq=False)

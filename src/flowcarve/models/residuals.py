@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, less_mean, standardise, with_intercept
+from flowcarve.core.whitening import PLAIN, Whitening
 from flowcarve.errors import FlowcarveError
 from flowcarve.solvers.base import Penalty
 
@@ -18,16 +19,22 @@ CLEARLY = 0.001  # the level, over all columns together, at which variances are 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Of least squares. `basis` is orthonormal, and spans the columns and any intercept."""
+    """Of least squares. `basis` is orthonormal, and spans what `whitening` has not taken out."""
 
     y: Floats
     basis: Floats
+    whitening: Whitening = PLAIN
 
     @classmethod
-    def of(cls, Z: Floats, y: Floats, intercept: bool) -> "Residuals":
-        left, values, _ = np.linalg.svd(standardise(Z, intercept), full_matrices=False)
-        basis = with_intercept(left[:, values > 1e-11 * values.max(initial=0)], intercept)
-        return cls(less_mean(y, intercept), basis / np.linalg.norm(basis, axis=0))
+    def of(cls, Z: Floats, y: Floats, whitening: Whitening) -> "Residuals":
+        """y is already weighted, and Z is not."""
+        intercept = whitening.intercept and whitening.is_plain
+        Z = standardise(whitening.columns(Z), intercept)
+        left, values, _ = np.linalg.svd(Z, full_matrices=False)
+        least = (1e-11 if whitening.is_plain else 1e-9) * values.max(initial=0)
+        basis = with_intercept(left[:, values > least], intercept)
+        y = whitening.rest(less_mean(y, intercept))
+        return cls(y, basis / np.linalg.norm(basis, axis=0), whitening)
 
     @cached_property
     def values(self) -> Floats:
@@ -35,18 +42,23 @@ class Residuals:
 
     @cached_property
     def leverages(self) -> Floats:
-        return (self.basis**2).sum(axis=1)
+        """Those of several absorbed factors are exact if they are balanced."""
+        rows, own = np.arange(len(self.y)), (self.basis**2).sum(axis=1)
+        outside = [(cells != 0).T @ shares for cells, shares in self.whitening.left_in(rows)]
+        return own + (1 - np.prod(outside, axis=0))
 
     @property
     def freedom(self) -> int:
-        return len(self.y) - self.basis.shape[1]
+        whitening = self.whitening
+        taken = whitening.absorbed + (whitening.intercept and not whitening.is_plain)
+        return len(self.y) - self.basis.shape[1] - taken
 
     @property
     def sigma(self) -> float:
         return float(np.linalg.norm(self.values) / np.sqrt(self.freedom))
 
 
-def scaled_lasso(X: Floats, y: Floats, intercept: bool) -> Ints:
+def scaled_lasso(X: Floats, y: Floats, whitening: Whitening) -> Ints:
     """The columns with clear effects (Sun and Zhang, 2012).
 
     The penalty is sigma sqrt(2 log(p) / n), which noise alone seldom passes, and sigma is in turn
@@ -54,29 +66,31 @@ def scaled_lasso(X: Floats, y: Floats, intercept: bool) -> Ints:
     """
     from flowcarve.solvers.lasso_squared import squared_solver  # numba is slow to import
 
-    X, y = standardise(X, intercept), less_mean(y, intercept)
-    n, p = X.shape
-    if n - intercept < 2 * LEAST_FREEDOM:
+    intercept = whitening.intercept and whitening.is_plain
+    X, y = standardise(whitening.columns(X), intercept), whitening.rest(less_mean(y, intercept))
+    (n, p), free = X.shape, len(X) - whitening.absorbed
+    if free - whitening.intercept < 2 * LEAST_FREEDOM:
         raise FlowcarveError(
             f"sigma cannot be estimated from {n} rows and {p} predictors. Give sigma, from outside "
             "these data."
         )
     solver = squared_solver(X, None, intercept, Penalty(X[:, :0]))
-    sigma, chosen = y.std() if intercept else np.sqrt(y @ y / n), np.empty(0, dtype=int)
+    sigma, chosen = np.sqrt(y @ y / free), np.empty(0, dtype=int)
     for _ in range(SCALED_LASSO_ROUNDS):
         alpha = np.array([sigma * np.sqrt(2 * np.log(p) / n)])
         beta = solver.coefficients(y[None], solver.scores(y[None]), alpha)[0]
-        if np.count_nonzero(beta) > (n - intercept) / 2:
+        if np.count_nonzero(beta) > (free - whitening.intercept) / 2:
             break
         before, chosen = sigma, np.flatnonzero(beta)
-        sigma = np.linalg.norm(y - X @ beta) / np.sqrt(n)
+        sigma = np.linalg.norm(y - X @ beta) / np.sqrt(free)
         if sigma > 0.999 * before:
             break
     return chosen
 
 
 def variances_differ(residuals: Residuals, Z: Floats) -> bool:
-    """Whether the residuals' sizes follow the fit, a column of Z, or the distance from its middle.
+    """Whether the residuals' sizes follow the fit, the weights or a column of Z, or rise with the
+    distance from the middle of one.
 
     It is Glejser's test on ranks, so heavy tails and outliers do not set it off.
     """
@@ -85,7 +99,9 @@ def variances_differ(residuals: Residuals, Z: Floats) -> bool:
         return False
     sizes = np.abs(residuals.values[usable]) / np.sqrt(1 - residuals.leverages[usable])
     ranks = standardise(np.argsort(np.argsort(sizes))[:, None].astype(float))[:, 0]
-    columns = np.column_stack([(residuals.y - residuals.values)[usable], Z[usable]])
+    fitted, roots = residuals.y - residuals.values, residuals.whitening.roots
+    own = [fitted] if roots is None else [fitted / roots, roots]
+    columns = np.column_stack([*own, Z])[usable]
     suspects = np.hstack([columns, np.abs(columns - np.median(columns, axis=0))])
     largest = np.abs(ranks @ standardise(suspects)).max() / np.sqrt(len(ranks))
     return bool(2 * special.ndtr(-largest) * suspects.shape[1] < CLEARLY)

@@ -6,6 +6,9 @@ with r = (I - H)^-1 e on its rows, which is CR3 (Bell and McCaffrey, 2002).
 
 An estimate eta'y then has variance eta' S eta. Moving y along S eta changes that estimate, and
 nothing that is uncorrelated with it.
+
+Absorbed factors are never columns, so each one's part of I - H is undone by itself. That is exact
+for one factor, and for several that are balanced. One that is nested in the clusters needs nothing.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.dataset import Design
@@ -24,11 +27,17 @@ from flowcarve.models.protocols import Ray
 from flowcarve.models.residuals import Residuals
 
 FITTED_EXACTLY = 1 - 1e-8  # a leverage
+NEARLY_EXACTLY = 0.9  # the same in a cluster, if several factors make the leverages approximate
 LEAST_FREEDOM = 1.0  # of a test of several columns
 MOST_UNSEEN = 0.1  # of an estimate's variance, before its row is flagged
 UNSEEN = (
     "it rests on a row or cluster that the largest model fits exactly, so its robust error is a "
     "guess: merge or drop rare levels"
+)
+MOST_SHORTFALL = 1.25  # of t's quantile. Four treated clusters of 40 pass it, and cover 91%.
+FEW_CARRY = (
+    "it rests on only about {:.0f} of the {}, so its interval may be too short: merge rare levels, "
+    "or use more data"
 )
 MOST_WORK = 2e9  # beyond this, the clusters are so many that the terms with g != h are negligible
 MOST_VALUES = 2_000_000  # held at once
@@ -51,26 +60,31 @@ class Covariance:
     def of_rows(cls, fit: Residuals) -> "Covariance":
         rows, exact = np.arange(len(fit.y)), fit.leverages > FITTED_EXACTLY
         factors = ~exact / np.sqrt(np.where(exact, 1, 1 - fit.leverages))
-        return cls(fit, rows, lambda V: factors[:, None] * V, 1.0 * (rows[:, None] == rows[exact]))
+        unseen = rows[exact & ((fit.basis**2).sum(axis=1) > 1e-12)]  # no target rests on the others
+        return cls(fit, rows, lambda V: factors[:, None] * V, 1.0 * (rows[:, None] == unseen))
 
     @classmethod
     def of_clusters(cls, fit: Residuals, labels: Ints) -> "Covariance":
-        parts, unseen = [], []
+        parts, unseen, factors = [], [], fit.whitening.left_in(labels)
+        basis, most = _undone(factors, fit.basis), FITTED_EXACTLY
+        if len(factors) > 1:
+            most = NEARLY_EXACTLY
         for rows in np.split(np.argsort(labels), np.cumsum(np.bincount(labels))[:-1]):
-            directions, values, _ = np.linalg.svd(fit.basis[rows], full_matrices=False)
-            exact = values**2 > FITTED_EXACTLY
+            directions, values, _ = np.linalg.svd(basis[rows], full_matrices=False)
+            exact = values**2 > most
             leverages = values[~exact] ** 2
             parts.append((rows, directions[:, ~exact], leverages / (1 - leverages)))
             for direction in directions[:, exact].T:
                 unseen.append(np.bincount(rows, direction, len(labels)))
 
         def inflate(V: Floats) -> Floats:
-            inflated = V.copy()
+            inflated = _undone(factors, V).copy()
             for rows, seen, gains in parts:
-                inflated[rows] += (seen * gains) @ (seen.T @ V[rows])
-            return inflated
+                inflated[rows] += (seen * gains) @ (seen.T @ inflated[rows])
+            return _undone(factors[::-1], inflated)
 
-        return cls(fit, labels, inflate, np.array(unseen, dtype=float).reshape(-1, len(labels)).T)
+        hidden = _undone(factors[::-1], np.array(unseen, dtype=float).reshape(-1, len(labels)).T)
+        return cls(fit, labels, inflate, hidden / np.linalg.norm(hidden, axis=0))
 
     @cached_property
     def residuals(self) -> Floats:
@@ -80,6 +94,20 @@ class Covariance:
         """The degrees of freedom of V' S V."""
         unseen = self.unseen.T @ V
         return wishart_freedom(self.inflate(V), self.fit.basis, self.labels, unseen.T @ unseen)
+
+    def cautions(self, weights: Floats, unseen: float) -> list[str]:
+        """For the estimate `weights` @ y, of whose variance the share `unseen` is a guess.
+
+        A few clusters may carry it (Carter, Schnepel and Steigerwald, 2017), and t's degrees of
+        freedom are then too many.
+        """
+        if unseen > MOST_UNSEEN:
+            return [UNSEEN]
+        shares = np.bincount(self.labels, weights**2)
+        effective = shares.sum() ** 2 / (shares @ shares)
+        needed, used = special.stdtrit([effective, len(shares) - 1], 0.975)
+        units = "rows" if len(shares) == len(weights) else "clusters"
+        return [FEW_CARRY.format(effective, units)] if needed > MOST_SHORTFALL * used else []
 
     def root(self) -> sparse.sparray:
         """Orthogonal columns whose outer products add up to S."""
@@ -91,6 +119,27 @@ class Covariance:
         sums = np.column_stack([np.bincount(self.labels, self.residuals * v) for v in V.T])
         rest = self.fit.sigma**2 * self.unseen @ (self.unseen.T @ V)
         return self.residuals[:, None] * sums[self.labels] + rest
+
+
+def _undone(factors: list[tuple[sparse.csr_array, Floats]], V: Floats) -> Floats:
+    """(I - H)^(-1/2) V within each cluster, for each factor in turn: see `Whitening.left_in`."""
+    for cells, outside in factors:
+        gains = np.where(outside > 1 - FITTED_EXACTLY, outside, 1) ** -0.5 - 1
+        V = V + cells.T @ (gains[:, None] * (cells @ V))
+    return V
+
+
+def by_hotelling(ray: Ray, whole: float) -> tuple[float, float]:
+    """The `freedom` and the `scale` of a ray whose covariance has `whole` degrees of freedom."""
+    if (freedom := whole - ray.size + 1) < LEAST_FREEDOM:
+        raise FlowcarveError(TOO_MANY_COLUMNS)
+    return freedom, float(np.sqrt(freedom / whole))
+
+
+def no_error(name: str) -> FlowcarveError:
+    return FlowcarveError(
+        f"The residuals are 0 in the rows that {name} rests on, so it has no robust standard error."
+    )
 
 
 class Sandwich(Straight):
@@ -106,23 +155,20 @@ class Sandwich(Straight):
     def line(self, target: Target) -> Line:
         line = super().line(target)
         if not (factor := self._spread(line.direction)) > 1e-7:
-            raise FlowcarveError(
-                f"The residuals are 0 in the rows that {line.name} rests on, so it has no robust "
-                "standard error."
-            )
+            raise no_error(line.name)
         return replace(line, error=line.error * factor)
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
         """With the law of Hotelling's T^2: see `wishart_freedom`."""
         ray = super().ray(name, targets)
         whole = min(self.errors.freedom(self.basis @ self.axes(targets)[0]), self.freedom)
-        if (freedom := whole - len(targets) + 1) < LEAST_FREEDOM:
-            raise FlowcarveError(TOO_MANY_COLUMNS)
-        return replace(ray, freedom=freedom, scale=float(np.sqrt(freedom / whole)))
+        freedom, scale = by_hotelling(ray, whole)
+        return replace(ray, freedom=freedom, scale=scale)
 
     def cautions(self, line: Line) -> list[str]:
-        unseen = np.linalg.norm(self.errors.unseen.T @ (self.basis @ line.direction))
-        return [UNSEEN] if (unseen / self._spread(line.direction)) ** 2 > MOST_UNSEEN else []
+        weights = self.basis @ line.direction
+        unseen = np.linalg.norm(self.errors.unseen.T @ weights) / self._spread(line.direction)
+        return self.errors.cautions(weights, float(unseen) ** 2)
 
     def _pace(self, direction: Floats) -> Floats:
         return self.paces @ direction / self._spread(direction)

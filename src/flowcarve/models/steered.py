@@ -10,6 +10,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -35,9 +36,16 @@ Respond = Callable[[Floats, Ints], Floats]  # given linear predictors, these res
 class Steered(Profiled):
     is_curved = True  # it is not an exponential family
 
-    def __init__(self, likelihood: Likelihood, fit: Estimate, candidates: Floats | None) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        fit: Estimate,
+        candidates: Floats | None,
+        doubts: tuple[str, ...],
+    ) -> None:
+        """`doubts` flag each row."""
         super().__init__(fit, candidates)
-        self.likelihood = likelihood
+        self.likelihood, self.doubts = likelihood, doubts
         self._inverses = lru_cache(maxsize=8)(self._inverses_along)
 
     @cached_property
@@ -59,6 +67,11 @@ class Steered(Profiled):
     @abstractmethod
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
         """How the mean of the scores at `eta` moves with the responses' predictor, eta + gap."""
+
+    def unbent(self) -> Self:
+        """For a model that has just been built, and cannot simulate its data to find a `Bend`."""
+        self.is_curved = False
+        return self
 
     def draw(self, eta: Floats, rng: Rng) -> Floats:
         return self.responder(len(eta), rng)(eta, np.arange(len(eta)))
@@ -119,7 +132,7 @@ class Steered(Profiled):
         return SteeredNull(self, self.reduced(targets))
 
     def doubts_of(self, line: Line) -> list[str]:
-        found = self.fit.too_few_events()
+        found = [*self.doubts, *self.fit.too_few_events()]
         if isinstance(line, ProfiledLine) and line.is_near_edge:
             found.append("this estimate rests on one or two events, so the answer is rough")
         return found

@@ -60,8 +60,10 @@ class TiltedRay(Ray):
     as in the directional tests of Davison, Fraser, Reid and Sartori (2014).
     """
 
+    fit: Estimate  # inflated
+    axes: Floats  # of its targets: see `Model.axes`
     path: Path
-    inflation: float
+    usual_p_value: float
     log_carrier: PPoly
 
     def carrier(self) -> PPoly:
@@ -69,7 +71,7 @@ class TiltedRay(Ray):
 
     @property
     def naive_p_value(self) -> float:
-        return float(special.chdtrc(self.size, self.inflation * self.estimate**2))
+        return self.usual_p_value
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -82,14 +84,24 @@ class Tilted(Exact):
     is_tilted = True
 
     def __init__(self, fitted: Fitted, inflation: float = 1.0, freedom: float = np.inf) -> None:
-        self.fitted, self.inflation, self.freedom = fitted, inflation, freedom
-        self.fit = fitted.fit.inflated(inflation)
+        self.fitted, self.fit, self.freedom, self._inflation = (
+            fitted,
+            fitted.fit,
+            freedom,
+            inflation,
+        )
         super().__init__(self.fit.names, self.fit.theta, self.fit.root, len(self.fit.y))
         self.targets = fitted.targets
 
+    def inflation(self, name: str, axes: Floats, direction: Floats) -> float:
+        """For the length of the statistics on these axes, which is measured in this direction."""
+        return self._inflation
+
     def line(self, target: Target) -> Line:
         line = self.fitted.line(target)
-        return replace(line, model=self, fit=self.fit, error=line.error * self.inflation**0.5)
+        factor = self.inflation(line.name, line.direction[:, None], line.direction)
+        fit, error = self.fit.inflated(factor), line.error * factor**0.5
+        return replace(line, model=self, fit=fit, error=error)
 
     def classical(self, line: Line) -> tuple[float, float]:
         return self.fitted.classical(line)
@@ -104,67 +116,76 @@ class Tilted(Exact):
         place = np.interp(s, path.positions, np.arange(len(path.positions)))
         before = np.minimum(place.astype(int), len(path.positions) - 2)
         needed, which = np.unique([before, before + 1], return_inverse=True)
-        moves = self.fitted.tilts(path.contexts[needed] @ self.fit.features.T)
+        moves = self.fitted.tilts(path.contexts[needed] @ line.fit.features.T)
         (low, high), share = which.reshape(2, -1), (place - before)[:, None]
         return self.fit.y + (1 - share) * moves[low] + share * moves[high], s
 
-    def ray(self, name: str, targets: Sequence[Target]) -> Ray:
+    def ray(self, name: str, targets: Sequence[Target]) -> TiltedRay:
         """The targets keep the proportions of their estimates, and the rest is at its best fit."""
         own, others = self.axes(targets)
         whitened = own.T @ self.root @ self.estimate
         if not (distance := float(np.linalg.norm(whitened))):
             whitened[0] = 1  # the estimates are all 0, and any direction will do
         direction = own @ whitened / np.linalg.norm(whitened)
+        factor = self.inflation(name, own, direction)
+        fit, distance = self.fit.inflated(factor), distance / factor**0.5
         count = int(np.clip(np.ceil(distance / WALK_STEP), 1, MOST_RAY_STEPS))
-        inner = self._walk(direction, others, np.linspace(0, -distance, count + 1)[1:])
+        inner = _walk(fit, direction, others, np.linspace(0, -distance, count + 1)[1:])
         if len(inner) < count:
             raise SeparationError("The model without this term has no finite estimate.")
-        outer = self._walk(direction, others, np.arange(WALK_STEP, WALK_BEYOND, WALK_STEP))
+        outer = _walk(fit, direction, others, np.arange(WALK_STEP, WALK_BEYOND, WALK_STEP))
         contexts = np.array([*inner[::-1], 0 * direction, *outer])
-        lengths = np.array([self._length(context, contexts[0]) for context in contexts])
+        lengths = np.array([_length(fit, context, contexts[0]) for context in contexts])
         path = Path(np.maximum.accumulate(lengths) - lengths[count], contexts)
-        carrier = self._carrier(path, direction, others)
-        target, size = Target(name, direction @ self.root), len(targets)
-        ray = Ray(self, target, direction, lengths[count], 1.0, size, self.freedom)
-        return TiltedRay(**vars(ray), path=path, inflation=self.inflation, log_carrier=carrier)
+        target, size = Target(name, direction @ fit.root), len(targets)
+        return TiltedRay(
+            **vars(Ray(self, target, direction, lengths[count], 1.0, size, self.freedom)),
+            fit=fit,
+            axes=own,
+            path=path,
+            usual_p_value=float(special.chdtrc(size, factor * lengths[count] ** 2)),
+            log_carrier=_carrier(fit, path, direction, others),
+        )
 
-    def _walk(self, direction: Floats, others: Floats, distances: Floats) -> list[Floats]:
-        """The best fits at these distances, as far as they are finite."""
-        fit, contexts, beta = self.fit, [], None
-        along, across = fit.features @ direction, fit.features @ others
-        for distance in distances:
-            if (beta := maximise(fit.observed, across, fit.eta + distance * along, beta)) is None:
-                break
-            contexts.append(distance * direction + others @ beta)
-        return contexts
 
-    def _carrier(self, path: Path, direction: Floats, others: Floats) -> PPoly:
-        """log(the saddlepoint density of the length r / that of chi), and level beyond the path.
+def _walk(fit: Estimate, direction: Floats, others: Floats, distances: Floats) -> list[Floats]:
+    """The best fits at these distances, as far as they are finite."""
+    contexts, beta = [], None
+    along, across = fit.features @ direction, fit.features @ others
+    for distance in distances:
+        if (beta := maximise(fit.observed, across, fit.eta + distance * along, beta)) is None:
+            break
+        contexts.append(distance * direction + others @ beta)
+    return contexts
 
-        At a distance d from the null, the density is d^(k - 1) exp(-r^2 / 2) |I|^(1/2) / |N|, where
-        I is the information, and N that of the other coefficients.
-        """
-        fit, r = self.fit, path.positions - path.positions[0]
-        d = (path.contexts - path.contexts[0]) @ direction
-        rising = np.append(True, np.diff(r) > FLAT * np.diff(d) + 1e-6)
-        r, d, heights = r[rising], d[rising], []
-        for context in path.contexts[rising]:
-            information = fit.observed.slopes(fit.features, fit.eta + fit.features @ context)[1]
-            whole, rest = map(np.linalg.slogdet, (information, others.T @ information @ others))
-            heights.append(whole.logabsdet / 2 - rest.logabsdet)
-        log_carrier = np.zeros(len(r))
-        if len(r) > 2:
-            slopes, size = np.gradient(d, r), len(direction) - others.shape[1]
-            ratios = np.append(slopes[0], d[1:] / r[1:])
-            log_carrier = heights + np.log(slopes) + (size - 1) * np.log(ratios)
-        knots = np.append(r, max(r[-1], -path.positions[0]) + WALK_BEYOND) + path.positions[0]
-        levels = np.append(log_carrier, log_carrier[-1])
-        return PchipInterpolator(knots, levels - np.interp(0, knots, levels))
 
-    def _length(self, context: Floats, null: Floats) -> float:
-        """Of the likelihood that is tilted to have its peak at `context`."""
-        fit = self.fit
-        peak, at_null = (fit.eta + fit.features @ each for each in (context, null))
-        tilt = -fit.observed.slopes(fit.features, peak)[0]
-        gain = fit.observed.value(peak) - fit.observed.value(at_null) + tilt @ (context - null)
-        return max(2 * float(gain), 0.0) ** 0.5
+def _carrier(fit: Estimate, path: Path, direction: Floats, others: Floats) -> PPoly:
+    """log(the saddlepoint density of the length r / that of chi), and level beyond the path.
+
+    At a distance d from the null, the density is d^(k - 1) exp(-r^2 / 2) |I|^(1/2) / |N|, where
+    I is the information, and N that of the other coefficients.
+    """
+    r = path.positions - path.positions[0]
+    d = (path.contexts - path.contexts[0]) @ direction
+    rising = np.append(True, np.diff(r) > FLAT * np.diff(d) + 1e-6)
+    r, d, heights = r[rising], d[rising], []
+    for context in path.contexts[rising]:
+        information = fit.observed.slopes(fit.features, fit.eta + fit.features @ context)[1]
+        whole, rest = map(np.linalg.slogdet, (information, others.T @ information @ others))
+        heights.append(whole.logabsdet / 2 - rest.logabsdet)
+    log_carrier = np.zeros(len(r))
+    if len(r) > 2:
+        slopes, size = np.gradient(d, r), len(direction) - others.shape[1]
+        ratios = np.append(slopes[0], d[1:] / r[1:])
+        log_carrier = heights + np.log(slopes) + (size - 1) * np.log(ratios)
+    knots = np.append(r, max(r[-1], -path.positions[0]) + WALK_BEYOND) + path.positions[0]
+    levels = np.append(log_carrier, log_carrier[-1])
+    return PchipInterpolator(knots, levels - np.interp(0, knots, levels))
+
+
+def _length(fit: Estimate, context: Floats, null: Floats) -> float:
+    """Of the likelihood that is tilted to have its peak at `context`."""
+    peak, at_null = (fit.eta + fit.features @ each for each in (context, null))
+    tilt = -fit.observed.slopes(fit.features, peak)[0]
+    gain = fit.observed.value(peak) - fit.observed.value(at_null) + tilt @ (context - null)
+    return max(2 * float(gain), 0.0) ** 0.5

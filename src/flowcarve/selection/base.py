@@ -4,7 +4,7 @@ The selector is the paper's M-hat (section 2.1): a function from a response to a
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -138,13 +138,21 @@ class Setting:
     @cached_property
     def kept(self) -> Floats:
         """A basis of the kept columns, orthogonal to any intercept, with mean square 1."""
-        basis = factorise(self.kept_columns, self.family.intercept)[0]
+        columns, whitening = self.kept_columns, self.family.whitening
+        if whitening.factors:
+            columns = replace(columns, matrix=whitening.centred(columns.matrix))
+        basis = factorise(columns, self.family.intercept)[0]
         return np.sqrt(len(basis)) * basis
 
     @cached_property
     def fixed(self) -> Floats:
         """An orthonormal basis of what is in every model: any intercept, then the kept columns."""
         return with_intercept(self.kept, self.family.intercept) / np.sqrt(len(self.kept))
+
+    @property
+    def fitted(self) -> int:
+        """The degrees of freedom of what is in every model, absorbed effects included."""
+        return self.fixed.shape[1] + self.family.whitening.absorbed
 
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
         if len(names := self.candidates.names) != 1:
@@ -157,11 +165,10 @@ class Setting:
     def folds(self, count: int, shuffle: int | None) -> Folds:
         """Refuses a count that these data cannot be split into. False is not the seed 0."""
         check_whole("folds", count, 2, len(self.inputs.data.y))
-        self.family.check_folds(count)
         if shuffle is None or (isinstance(shuffle, bool | np.bool_) and not shuffle):
-            return Folds(count)
+            return self.family.folds(count, None)
         check_whole("shuffle, as a seed,", shuffle, 0, 2**32 - 1)
-        return Folds(count, int(shuffle))
+        return self.family.folds(count, int(shuffle))
 
 
 class Procedure(ABC):

@@ -11,10 +11,12 @@ import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
+from flowcarve.core.whitening import Whitening
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Answer, Call
+from flowcarve.selection.users.design import unseen_notes
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.largest import largest_model
 from flowcarve.selection.users.parts import built_in_like, is_slow
@@ -32,6 +34,7 @@ class Custom(Procedure):
 
     With `batch` it takes responses of shape (batch, n) and returns one answer for each. With
     `random` it takes a NumPy Generator as a third argument, and its randomness is averaged over.
+    If it has an argument named `weights`, `strata` or `absorb`, it gets those as an array.
     """
 
     function: Callable[..., Any]
@@ -47,7 +50,7 @@ class Custom(Procedure):
         inputs, intercept = setting.inputs, setting.family.intercept
         kept = frozenset(inputs.encoded.sources[setting.is_kept].tolist())
         call = Call(self.function, inputs, intercept, self.batch, self.random, kept)
-        return BlackBox(call, setting.jobs)
+        return BlackBox(call, setting.jobs, setting.family.whitening)
 
     def _event(self) -> str:
         owner = getattr(self.function, "estimator", self.function)
@@ -63,8 +66,8 @@ class BlackBox(Selector):
     takes_tilts = False
     is_thread_safe = False  # it spreads its calls over processes
 
-    def __init__(self, call: Call, jobs: int) -> None:
-        self.call, self.jobs = call, joblib.effective_n_jobs(jobs)
+    def __init__(self, call: Call, jobs: int, whitening: Whitening) -> None:
+        self.call, self.jobs, self.whitening = call, joblib.effective_n_jobs(jobs), whitening
         self.batched, self.random = call.batch, call.random
         self.at_once = 64 if call.batch else 1
         if isinstance(call.function, Refit):  # the cost of any other function is not known
@@ -85,7 +88,8 @@ class BlackBox(Selector):
         return np.array([self.call.key(answer)])
 
     def twin(self) -> Selector | None:
-        if not isinstance(refit := self.call.function, Refit):
+        refit = self.call.function
+        if not isinstance(refit, Refit) or self.call.inputs.data.weights is not None:
             return None
         stage = refit.start or Stage(self.call.inputs.X)
         masks = twin_of(refit.rest, stage.values, self.jobs)
@@ -131,12 +135,14 @@ class BlackBox(Selector):
         return self._largest_model()[1]
 
     def _largest_model(self) -> tuple[Floats, list[str]]:
-        self._largest = self._largest or largest_model(self.call, self._design.matrix)
+        if not self._largest:
+            self._largest = largest_model(self.call, self._design.matrix, self.whitening)
         return self._largest
 
     def notes(self, choice: Ints) -> list[str]:
         function = self.call.function
-        return self._notes + (function.notes() if isinstance(function, Refit) else [])
+        own = function.notes() if isinstance(function, Refit) else []
+        return self._notes + own + unseen_notes(function, self.call.inputs.data)
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
         """Ask again, about y and about shuffles of it, on which a random selector wavers most."""

@@ -12,7 +12,7 @@ from itertools import groupby
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
@@ -95,11 +95,13 @@ def _solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) -> La
     X, family = setting.candidates.matrix, setting.family
     groups = np.array([len(list(own)) for _, own in groupby(setting.candidates.terms)])
     penalty = Penalty(setting.kept, _checked(lasso.l1_ratio))
-    X = standardise(X, family.intercept) if lasso.standardize else X
+    X = family.whitening.standardised(X) if lasso.standardize else X
     if lasso.groups and groups.max(initial=1) > 1:
         penalty = replace(penalty, groups=groups)
         if lasso.standardize:
-            X = np.hstack(list(map(_orthonormal, np.hsplit(X, np.cumsum(groups)[:-1]))))
+            roots = 1 if family.whitening.roots is None else family.whitening.roots[:, None]
+            blocks = np.hsplit(roots * X, np.cumsum(groups)[:-1])
+            X = np.hstack(list(map(_orthonormal, blocks))) / roots
     return family.lasso(X, folds, penalty)
 
 

@@ -15,7 +15,8 @@ class Screen(Procedure):
     """The `k` terms with the smallest p-values in a test of each alone, beside any kept ones.
 
     For a Gaussian or binomial response it is the F-test: among single columns, that takes those
-    most correlated with y, of either sign. For counts and survival times it is the score test.
+    most correlated with y, of either sign. For counts, survival times, and a binomial response
+    with weights or trials, it is the score test.
     """
 
     k: int

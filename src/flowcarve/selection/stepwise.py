@@ -59,7 +59,7 @@ class Stepwise(Procedure):
 
 class StepwiseTerms(TermSelector):
     def __init__(self, settings: Stepwise, setting: Setting) -> None:
-        rows, fixed = setting.family.observations(), setting.fixed.shape[1]
+        rows, fixed = setting.family.observations(), setting.fitted
         self.units = "rows" if rows == len(setting.fixed) else "events"
         self.too_wide = len(setting.candidates.names) + fixed >= rows
         self.wants_full = settings.start == "full" and settings.direction != "forward"

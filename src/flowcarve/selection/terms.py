@@ -6,7 +6,7 @@ from math import comb, log
 import numpy as np
 from scipy import linalg
 
-from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
+from flowcarve.core.arrays import Bools, Floats, Ints, project_out
 from flowcarve.data.dataset import Design
 from flowcarve.data.encoding import Term
 from flowcarve.errors import FlowcarveError
@@ -27,7 +27,7 @@ class TermSelector(Selector):
 
     def __init__(self, setting: Setting, jointly: bool = False, nested: bool = False) -> None:
         self.all, self.fixed = setting.candidates, setting.fixed
-        X = centred(self.all.matrix) if setting.family.intercept else self.all.matrix
+        X = setting.family.whitening.centred(self.all.matrix)
         X = project_out(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), self.fixed)
         owners = setting.inputs.encoded.owners[~setting.is_kept]
         if not len(owners):

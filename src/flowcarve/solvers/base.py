@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
+from flowcarve.core.whitening import PLAIN, Whitening
 
 Loss = Callable[[Floats], Floats]  # the cross-validated loss of each model: (batch, models)
 Screener = Callable[[Floats], Floats]  # a number for each term, that falls with its p-value
@@ -39,12 +40,14 @@ class Stepper(Protocol):
 class Penalty:
     """`kept` has the columns that are not penalised, as `Setting.kept` gives them.
 
-    For a group lasso, `groups` has the number of columns in each group, in order.
+    For a group lasso, `groups` has the number of columns in each group, in order. Squared loss has
+    the weights and the absorbed effects of `whitening`, and its columns come whitened.
     """
 
     kept: Floats
     l1_ratio: float = 1.0
     groups: Ints | None = None
+    whitening: Whitening = PLAIN
 
     @property
     def ridge(self) -> float:

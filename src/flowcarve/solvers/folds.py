@@ -12,12 +12,36 @@ from flowcarve.errors import FlowcarveError
 _WARNINGS = threading.Lock()  # the warning filters are shared by all threads
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Folds:
-    """`shuffle` is scikit-learn's `random_state`; None keeps the rows in order."""
+    """`shuffle` is scikit-learn's `random_state`; None keeps the rows in order.
+
+    With `clusters`, which label the rows from 0, it is those that are split into folds.
+    """
 
     count: int
     shuffle: int | None = None
+    clusters: Ints | None = None
+
+    def tests(self, rows: int) -> list[Ints]:
+        """The test rows of each fold."""
+        if self.clusters is None:
+            return plain_folds(rows, self.count, self.shuffle)
+        parts = plain_folds(int(self.clusters.max()) + 1, self.count, self.shuffle)
+        return [np.flatnonzero(np.isin(self.clusters, part)) for part in parts]
+
+
+def pooled(totals: Floats, counts: Floats) -> Floats:
+    """From the summed losses of unequal folds, ones with glmnet's weighted mean and spread.
+
+    `totals` and the answer have the shape (batch, folds, models); `counts`, (batch or 1, folds, 1).
+    """
+    mean = totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
+    gaps = (totals - counts * mean) / counts.mean(axis=1, keepdims=True)  # they add up to 0
+    squares = np.square(gaps)
+    weighted = squares * counts.mean(axis=1, keepdims=True) / np.where(counts > 0, counts, 1)
+    scale = np.sqrt(weighted.sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300))
+    return mean + gaps * scale[:, None]
 
 
 def plain_folds(n: int, count: int, shuffle: int | None = None) -> list[Ints]:

@@ -9,7 +9,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.kernels.lasso_newton import paths
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
-from flowcarve.solvers.folds import Folds, StratifiedFolds, plain_folds
+from flowcarve.solvers.folds import Folds, StratifiedFolds
 from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
 
 TOLERANCE = 1e-4
@@ -17,7 +17,10 @@ FOLD_TOLERANCE = 1e-2
 
 
 class NewtonSolver(LassoSolver):
-    """`fixed` has the columns that are not penalised, and X the others."""
+    """`fixed` has the columns that are not penalised, and X the others.
+
+    Any weights must have a mean of 1.
+    """
 
     at_once = 1
     costly = True
@@ -36,7 +39,7 @@ class NewtonSolver(LassoSolver):
         self.Xt, self.free = dense(np.hstack([fixed, X]).T), fixed.shape[1]
         self.folds, self.held_out = folds, None
         if isinstance(folds, Folds):
-            self.held_out = HeldOut(likelihood, plain_folds(len(X), folds.count, folds.shuffle))
+            self.held_out = HeldOut(likelihood, folds.tests(len(X)))
 
     def scores(self, Y: Floats) -> Floats:
         empty = best_predictor(self.likelihood, self.fixed, Y)

@@ -16,7 +16,7 @@ from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.kernels.lasso_newton import quadratic_paths
 from flowcarve.kernels.packs import LANES
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
-from flowcarve.solvers.folds import Folds, plain_folds
+from flowcarve.solvers.folds import Folds, pooled
 
 FOLD_TOLERANCE = 1e-3
 FINAL_TOLERANCE = 1e-8
@@ -37,7 +37,7 @@ def squared_solver(
     X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
 ) -> LassoSolver:
     n, p = X.shape
-    tests = plain_folds(n, folds.count, folds.shuffle) if folds else []
+    tests = folds.tests(n) if folds else []
     if (penalty.ridge or penalty.groups is not None) and p > MOST_FOR_ELASTIC:
         kind = "elastic net" if penalty.ridge else "group lasso"
         raise FlowcarveError(f"The {kind} takes {MOST_FOR_ELASTIC:,} columns; X has {p:,}.")
@@ -62,7 +62,24 @@ class SquaredSolver(LassoSolver):
         self.fixed = with_intercept(penalty.kept, intercept) / np.sqrt(len(X))
         self.refits = [_refit(self.fixed[test]) for test in tests]
         self.costly = X.shape[1] > MOST_CHEAP_COLUMNS
+        self.whitening, roots = penalty.whitening, penalty.whitening.roots
+        sizes = [len(test) if roots is None else roots[test] @ roots[test] for test in tests]
+        self.sizes_of_tests = np.array(sizes, dtype=float)
+        self.rows = len(X) - self.sizes_of_tests  # the weight of each fold's training rows
+        # Over these, the folds' summed errors add up to a multiple of their weighted mean.
+        self.divisors = self.sizes_of_tests if roots is None else np.ones(len(tests))
         self._crosses: dict[bytes, Floats] = {}  # X_support' X, for each support asked about
+
+    def _rest(self, Y: Floats) -> Floats:
+        """What is left of the responses, as columns, once all that is not penalised is fitted."""
+        return project_out(self.whitening.rest(Y.T), self.fixed)
+
+    def _pooled(self, losses: Floats) -> Floats:
+        return (
+            losses
+            if self.whitening.is_plain
+            else pooled(losses, self.sizes_of_tests[None, :, None])
+        )
 
     def _adjusted(self, V: Floats, fold: int, rows: Ints) -> Floats:
         """These rows of V's columns, less the fold's fit of what is not penalised."""
@@ -93,17 +110,16 @@ class GramSolver(SquaredSolver):
         self.few = X.shape[1] <= MOST_FOR_HOMOTOPY and not self.ridge
         if self.costly:
             self.at_once = LANES
-        self.rows = np.array([len(X) - len(test) for test in tests], dtype=float)
         self.parts = [self._adjusted(self.X, fold, test) for fold, test in enumerate(tests)]
         # For each fold: the fit of `fixed` that its `part` is without, and their inner products.
         self.taken = [refit @ self.X[test] for refit, test in zip(self.refits, tests, strict=True)]
         self.overlaps = [self.fixed[t].T @ part for t, part in zip(tests, self.parts, strict=True)]
         grams, test_grams = [], []
-        for part, test in zip(self.parts, tests, strict=True):
+        for part, test, divisor in zip(self.parts, tests, self.divisors, strict=True):
             gram = self.gram - part.T @ self.X[test]
             varies = gram.diagonal() > 1e-10 * self.gram.diagonal()
             grams.append((gram + gram.T) / 2 * np.outer(varies, varies))
-            test_grams.append(part.T @ part / len(part))
+            test_grams.append(part.T @ part / divisor)
         self.grams, self.test_grams = np.array(grams), np.array(test_grams)
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
@@ -117,19 +133,19 @@ class GramSolver(SquaredSolver):
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
         if not self.few:
             return super().best(Y, alphas)
-        scores, targets = self._fold_scores(project_out(Y.T, self.fixed).T)
+        scores, targets = self._fold_scores(self._rest(Y).T)
         return homotopy.best_penalties(
             self.grams, self.test_grams, self.rows, scores, targets, alphas, wanted
         )
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
-        V = project_out(Y.T, self.fixed)
+        V = self._rest(Y)
         scores, targets = self._fold_scores(V.T)
         change, losses = self._by_homotopy if self.few else self._by_descent, []
         for f, test in enumerate(self.tests):
-            empty = (self._adjusted(V, f, test) ** 2).mean(axis=0)
+            empty = (self._adjusted(V, f, test) ** 2).sum(axis=0) / self.divisors[f]
             losses.append(empty[:, None] + change(f, scores[:, f].copy(), targets[:, f], alphas))
-        return np.stack(losses, axis=1)
+        return self._pooled(np.stack(losses, axis=1))
 
     def _by_homotopy(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
         """The fold's test error at each alpha, less that of the empty model."""
@@ -160,7 +176,7 @@ class GramSolver(SquaredSolver):
             y = Y[:, test]
             held, level = y @ part, y @ self.refits[f].T
             scores[:, f] = -held
-            targets[:, f] = (held - level @ self.overlaps[f]) * (2 / len(test))
+            targets[:, f] = (held - level @ self.overlaps[f]) * (2 / self.divisors[f])
             whole += held + (y @ self.fixed[test]) @ self.taken[f]  # y @ X[test], in less time
         scores += whole[:, None]
         return scores, targets
@@ -204,15 +220,15 @@ class WideSolver(SquaredSolver):
         return beta
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
-        V = project_out(Y.T, self.fixed)
+        V = self._rest(Y)
         losses = np.zeros((len(Y), len(self.tests), alphas.shape[1]))
         for fold, (train, test) in enumerate(zip(self.trains, self.tests, strict=True)):
             seen, held = self._splits[fold] if self._splits else self._split(fold)
             taught, tested = (self._adjusted(V, fold, rows).T.copy() for rows in (train, test))
             for y, target, grid, loss in zip(taught, tested, alphas, losses, strict=True):
-                fits = wide.path_fits(seen, y, grid * len(train), held, np.zeros(len(seen)))
-                loss[fold] = ((target - fits) ** 2).mean(axis=1)
-        return losses
+                fits = wide.path_fits(seen, y, grid * self.rows[fold], held, np.zeros(len(seen)))
+                loss[fold] = ((target - fits) ** 2).sum(axis=1) / self.divisors[fold]
+        return self._pooled(losses)
 
     def _split(self, fold: int) -> tuple[Floats, Floats]:
         """X' on the fold's training rows, and on its test rows."""

@@ -10,7 +10,9 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, less_mean, project_out, with_intercept
-from flowcarve.solvers.folds import Folds, plain_folds
+from flowcarve.core.whitening import Whitening
+from flowcarve.errors import FlowcarveError
+from flowcarve.solvers.folds import Folds
 
 
 class SquaredError:
@@ -19,17 +21,20 @@ class SquaredError:
     That is a quadratic form in the folds' scores Z_f' y_f, so nothing is refitted.
     """
 
-    def __init__(self, designs: Sequence[Floats], folds: Folds, intercept: bool) -> None:
-        self.intercept = intercept
-        self.tests = plain_folds(len(designs[0]), folds.count, folds.shuffle)
-        self.bases = [np.linalg.qr(with_intercept(Z, intercept))[0] for Z in designs]
+    def __init__(self, designs: Sequence[Floats], folds: Folds, whitening: Whitening) -> None:
+        self.whitening, self.tests = whitening, folds.tests(len(designs[0]))
+        whole = (with_intercept(Z, whitening.intercept) for Z in designs)
+        self.bases = [
+            np.linalg.qr(Z)[0] if whitening.is_plain else whitening.basis(Z) for Z in whole
+        ]
         self.grams = [np.stack([Q[t].T @ Q[t] for t in self.tests]) for Q in self.bases]
         self.inverses = [np.linalg.pinv(np.eye(G.shape[1]) - G, 1e-13, True) for G in self.grams]
 
     def __call__(self, Y: Floats) -> Floats:
-        Y = less_mean(Y, self.intercept)
+        whitening, is_plain = self.whitening, self.whitening.is_plain
+        Y = less_mean(Y, whitening.intercept) if is_plain else whitening.rest(Y.T).T
         parts = [Y[:, test] for test in self.tests]
-        shares = 1 / np.array([len(test) for test in self.tests])
+        shares = 1 / np.array([len(test) if is_plain else 1 for test in self.tests])
         losses = []
         for Q, grams, inverses in zip(self.bases, self.grams, self.inverses, strict=True):
             scores = np.stack([part @ Q[t] for part, t in zip(parts, self.tests, strict=True)])
@@ -41,12 +46,15 @@ class SquaredError:
 class FTests:
     """F_k = (q_k' y)^2 / s^2, with s^2 the largest model's residual variance, as in `anova_lm`."""
 
-    def __init__(self, basis: Floats, intercept: bool, alpha: float) -> None:
-        self.basis, self.first = basis, int(intercept)
-        self.freedom = len(basis) - basis.shape[1]
+    def __init__(self, basis: Floats, whitening: Whitening, alpha: float) -> None:
+        self.basis, self.first = whitening.basis(basis), int(whitening.intercept)
+        self.whitening, self.freedom = whitening, len(basis) - basis.shape[1] - whitening.absorbed
+        if self.freedom < 1:
+            raise FlowcarveError("The absorbed effects leave too few rows for these tests.")
         self.cut = float(special.fdtri(1, self.freedom, 1 - alpha))
 
     def __call__(self, Y: Floats) -> Floats:
+        Y = self.whitening.rest(Y.T).T
         scores = Y @ self.basis
         residual = Y - scores @ self.basis.T
         variance = np.einsum("bn,bn->b", residual, residual) / self.freedom
@@ -56,8 +64,9 @@ class FTests:
 class FScreener:
     """A `Screener`: the F-test of each term. The columns are as in `solvers.stepwise`."""
 
-    def __init__(self, X: Floats, fixed: Floats, starts: Ints) -> None:
-        self.fixed, self.starts, self.sizes = fixed, starts, np.diff(starts)
+    def __init__(self, X: Floats, fixed: Floats, starts: Ints, whitening: Whitening) -> None:
+        X, self.fixed = whitening.units(X, fixed)
+        self.whitening, self.starts, self.sizes = whitening, starts, np.diff(starts)
         blocks = np.split(X, starts[1:-1], axis=1)
         self.bases = np.hstack([np.linalg.qr(Z)[0] if Z.shape[1] > 1 else Z for Z in blocks])
 
@@ -67,7 +76,8 @@ class FScreener:
             return -strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300)
         from flowcarve.kernels.steps import log_f_tails  # numba is slow to import
 
-        total = (project_out(Y.T, self.fixed) ** 2).sum(axis=0)
+        total = (project_out(self.whitening.rest(Y.T), self.fixed) ** 2).sum(axis=0)
         shares = np.minimum(strength / np.maximum(total[:, None], 1e-300), 1 - 1e-15)
-        freedom = max(len(self.fixed) - self.fixed.shape[1], self.sizes.max() + 1)
+        fitted = self.fixed.shape[1] + self.whitening.absorbed
+        freedom = max(len(self.fixed) - fitted, self.sizes.max() + 1)
         return log_f_tails(-np.log1p(-shares), self.sizes, float(freedom))

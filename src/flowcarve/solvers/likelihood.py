@@ -10,9 +10,9 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, standardise
 from flowcarve.kernels import fits, likelihoods
-from flowcarve.kernels.likelihoods import COX, Likelihood
+from flowcarve.kernels.likelihoods import COUNTS, COX, TILT_UNIT, Likelihood, weights_of
 from flowcarve.kernels.steps import KNOWN_SIGMA, log_f_tails
-from flowcarve.solvers.folds import Folds, plain_folds
+from flowcarve.solvers.folds import Folds, pooled
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
 STEADY_EVENTS = 5  # for each column
@@ -49,6 +49,21 @@ def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
     return fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0] @ Z.T
 
 
+def finite_predictor(likelihood: Likelihood, Z: Floats, y: Floats) -> Floats:
+    """The same for one response, to full precision. A slight ridge stops an infinite estimate."""
+    eta = best_predictor(likelihood, Z, y[None])[0]
+    rest = maximise(Observed(likelihood, y), Z, eta, ridge=1e-3)
+    return eta if rest is None else eta + Z @ rest
+
+
+def sensitivities(likelihood: Likelihood, eta: Floats) -> Floats:
+    """The derivative of each row's residual in its response."""
+    weights = weights_of(likelihood)
+    if likelihood.kind == COUNTS:
+        return weights / (1 + likelihood.dispersion * np.exp(likelihood.offset + eta))
+    return weights / TILT_UNIT if likelihood.kind == COX else weights
+
+
 def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: float) -> Floats:
     """A fit that is always finite, and leaves out Z if the events are too few to fit it well."""
     if events >= STEADY_EVENTS * Z.shape[1]:
@@ -77,15 +92,10 @@ class HeldOut:
 
     def losses(self, deviances: list[Floats], Y: Floats) -> Floats:
         """Shape (batch, folds, models), with glmnet's weighted mean and spread over the folds."""
-        counted = Y > 0 if self.likelihood.kind == COX else np.ones(Y.shape, dtype=bool)
-        counts = np.stack([counted[:, test].sum(axis=1) for test in self.tests], axis=1)[..., None]
-        each = np.stack(deviances, axis=1)
-        mean = each.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
-        gaps = (each - counts * mean) / counts.mean(axis=1, keepdims=True)  # they add up to 0
-        squares = np.square(gaps)
-        weighted = squares * counts.mean(axis=1, keepdims=True) / np.maximum(counts, 1)
-        scale = np.sqrt(weighted.sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300))
-        return mean + gaps * scale[:, None]
+        is_counted = Y > 0 if self.likelihood.kind == COX else np.ones(Y.shape, dtype=bool)
+        counted = is_counted * weights_of(self.likelihood)
+        counts = np.stack([counted[:, test].sum(axis=1) for test in self.tests], axis=1)
+        return pooled(np.stack(deviances, axis=1), counts[..., None])
 
 
 class NestedLoss:
@@ -93,7 +103,7 @@ class NestedLoss:
 
     def __init__(self, likelihood: Likelihood, Z: Floats, sizes: Ints, folds: Folds) -> None:
         self.likelihood, self.Xt, self.sizes = likelihood, dense(Z.T), sizes
-        self.held_out = HeldOut(likelihood, plain_folds(len(Z), folds.count, folds.shuffle))
+        self.held_out = HeldOut(likelihood, folds.tests(len(Z)))
 
     def __call__(self, Y: Floats) -> Floats:
         Y, deviances = dense(Y), []

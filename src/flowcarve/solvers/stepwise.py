@@ -6,6 +6,7 @@
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, project_out
+from flowcarve.core.whitening import Whitening
 from flowcarve.kernels import steps_newton, steps_squared
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.kernels.steps import Search
@@ -17,8 +18,10 @@ class SquaredSteps:
 
     costly = False
 
-    def __init__(self, X: Floats, fixed: Floats, search: Search) -> None:
+    def __init__(self, X: Floats, fixed: Floats, search: Search, whitening: Whitening) -> None:
+        X, fixed = whitening.units(X, fixed)
         self.X, self.fixed, self.search, self.gram = X, fixed, search, X.T @ X
+        self.whitening = whitening
         self.inverse = np.empty((0, 0))
         if search.full:
             self.basis, R = np.linalg.qr(X)
@@ -26,7 +29,7 @@ class SquaredSteps:
             self.inverse = self.inverse_root @ self.inverse_root.T
 
     def __call__(self, Y: Floats) -> Bools:
-        Y = project_out(Y.T, self.fixed).T
+        Y = project_out(self.whitening.rest(Y.T), self.fixed).T
         errors = np.einsum("bn,bn->b", Y, Y)
         if self.search.full:
             fitted = Y @ self.basis
@@ -36,7 +39,7 @@ class SquaredSteps:
             errors[rough] = ((Y[rough] - fitted[rough] @ self.basis.T) ** 2).sum(axis=1)
         else:
             starts = Y @ self.X
-        rows, fixed = self.fixed.shape
+        rows, fixed = len(self.fixed), self.fixed.shape[1] + self.whitening.absorbed
         return steps_squared.search_all(
             self.search, self.gram, self.inverse, starts, errors, rows, rows - fixed
         )

@@ -16,7 +16,10 @@ from flowcarve.io.text_tables import write_csv
 from flowcarve.tracking.courier import deliver
 from flowcarve.tracking.records import Record, log_curves, recording
 
-PARAMS = "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid"
+PARAMS = (
+    "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid",
+    "weights", "strata", "absorbed",
+)  # fmt: skip
 
 
 def log_table(record: Record, table: pd.DataFrame, columns: tuple[str, ...]) -> None:

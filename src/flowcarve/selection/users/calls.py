@@ -19,6 +19,7 @@ from flowcarve.data.frames import is_polars, to_pandas
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
+from flowcarve.selection.users.design import design_arguments
 from flowcarve.selection.users.estimators import Refit
 from flowcarve.selection.users.features import Catalogue, Features, Reading
 
@@ -156,16 +157,21 @@ class Call:
     def _kept_frame(self) -> pd.DataFrame:
         return pd.DataFrame(to_pandas(self.inputs.X)).iloc[:, sorted(self.kept)]
 
+    @cached_property
+    def _design_arguments(self) -> dict[str, np.ndarray]:
+        return design_arguments(self.function, self.inputs.data)
+
     def _ask(self, X: Any, Y: Floats, seeds: Ints, observed: bool) -> list[Any]:
         """The function gets copies, so that nothing it changes can reach another call."""
         like_observed = self.inputs.like_observed
 
         def call(response: Any, seed: int) -> Any:
+            design = {name: values.copy() for name, values in self._design_arguments.items()}
             if self.random:
-                return self.function(copy.copy(X), response, np.random.default_rng(seed))
+                return self.function(copy.copy(X), response, np.random.default_rng(seed), **design)
             if observed and isinstance(self.function, Refit):
-                return self.function(copy.copy(X), response, named=True)
-            return self.function(copy.copy(X), response)
+                return self.function(copy.copy(X), response, named=True, **design)
+            return self.function(copy.copy(X), response, **design)
 
         try:
             if self.batch:

@@ -7,6 +7,7 @@ transformer shows what it keeps by its output, and a predictor by its coefficien
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from flowcarve.core.arrays import Bools, Floats, stream
 from flowcarve.data.limits import MOST_VALUES
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.features import UNNAMED, Features
-from flowcarve.selection.users.parts import check_not_frozen, count_without_y, parts
+from flowcarve.selection.users.parts import check_not_frozen, count_without_y, parts, weight_names
 
 # Wrappers that hand X unchanged to the fitted estimators in this attribute.
 WRAPPERS = {
@@ -85,16 +86,24 @@ class Refit:
     def __post_init__(self) -> None:
         check_not_frozen(self.estimator)
 
-    def __call__(self, X: Any, y: Any, named: bool = False) -> Bools | Features:
+    def __call__(
+        self, X: Any, y: Any, named: bool = False, weights: Any = None
+    ) -> Bools | Features:
         start = self.start or Stage(X)
+        given = {} if weights is None else dict.fromkeys(self.weight_names, weights)
         try:
-            fitted = clone(self.rest).fit(copy.deepcopy(start.values), y)
+            fitted = clone(self.rest).fit(copy.deepcopy(start.values), y, **given)
         except Exception as error:
             if "0 feature(s)" in str(error) or _runs_out(self.estimator, X, y):
                 return Features(np.empty((len(X), 0)), [])
             raise
         used = _used(fitted, replace(start, values=copy.deepcopy(start.values)))
         return answer_for(X, list(used), named)
+
+    @cached_property
+    def weight_names(self) -> list[str]:
+        """The arguments of `fit` that take weights. First steps that use X alone get none."""
+        return weight_names(self.estimator, count_without_y(self.estimator))
 
     @property
     def rest(self) -> Any:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from flowcarve.core.arrays import Floats, less_mean, project_out, standardise, stream
+from flowcarve.core.whitening import Whitening
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
 from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit
@@ -22,20 +23,26 @@ ONLY_CLEAR = (
 )
 
 
-def largest_model(call: Call, selected: Floats) -> tuple[Floats, list[str]]:
+def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[Floats, list[str]]:
     """Its features, and a note if some of the `selected` ones are not among them."""
-    is_built, y, intercept = call.is_built(selected), call.inputs.data.y, call.intercept
+    is_built, response = call.is_built(selected), call.inputs.data.response
+    y, intercept = response.values, whitening.intercept and whitening.is_plain
     fixed = np.hstack([call.inputs.data.X.matrix, selected[:, ~is_built]])
     if not is_built.any():
         return fixed, []
+
+    def weighted(y: Floats) -> Floats:
+        """A linear response comes so already."""
+        return y if whitening.roots is None or response.scales is not None else whitening.roots * y
+
     if isinstance(call.function, Refit):
         fixed = np.hstack([fixed, call.function.prepared(len(y))])
-    base = Residuals.of(fixed, y, intercept)
+    base = Residuals.of(fixed, weighted(y), whitening)
     if base.freedom < 2 * LEAST_FREEDOM:
-        base = Residuals.of(fixed[:, :0], y, intercept)
+        base = Residuals.of(fixed[:, :0], weighted(y), whitening)
 
     def beyond_base(features: Floats) -> Floats:
-        return project_out(standardise(features, intercept), base.basis)
+        return project_out(standardise(whitening.columns(features), intercept), base.basis)
 
     built = selected[:, is_built]
     if not _rank(beyond_base(built)):
@@ -49,7 +56,7 @@ def largest_model(call: Call, selected: Floats) -> tuple[Floats, list[str]]:
 
     def eliminated(features: Floats, y: Floats) -> Iterator[tuple[Floats, float]]:
         """Fewer and fewer features, with the t^2 of the weakest, which is the next to go."""
-        rest = project_out(less_mean(y, intercept), base.basis)
+        rest = project_out(whitening.rest(less_mean(weighted(y), intercept)), base.basis)
         while features.size:
             strengths = _t_squared(beyond_base(features), rest, base.freedom)
             yield features, strengths.min()

@@ -1,0 +1,84 @@
+"""The tilted scan with robust or clustered errors.
+
+Each line divides the likelihood by its own factor: the sandwich's variance of its score, over the
+model's. The response follows the fitted means, as in `models.tilted`, plus a straight drift that
+turns its direction into S h, where h'y is the score. As in `models.sandwich`, that leaves fixed all
+that is uncorrelated with the score.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.errors import FlowcarveError
+from flowcarve.models.base import Line, Target
+from flowcarve.models.linear import TOO_MANY_COLUMNS
+from flowcarve.models.sandwich import by_hotelling, no_error
+from flowcarve.models.score_covariance import RowScores, ScoreCovariance
+from flowcarve.models.steered import Steered
+from flowcarve.models.tilted import Tilted, TiltedRay
+from flowcarve.solvers.likelihood import Observed, sensitivities
+
+NUDGE = 1e-3  # standard errors, over which the path's own direction is measured
+
+
+class TiltedSandwich(Tilted):
+    """The naive answers have the plain sandwich of the selected model, as other programs do."""
+
+    def __init__(self, fitted: Steered, errors: ScoreCovariance, freedom: float) -> None:
+        super().__init__(fitted, freedom=freedom)
+        fit, self.errors = self.fit, errors
+        # The whitened score changes by (the change in y) @ gradients.
+        self.gradients = sensitivities(fitted.likelihood, fit.eta)[:, None] * fit.features
+        self.half = errors.draws(self.gradients)  # its covariance is half.T @ half
+        self.own_scores = RowScores(Observed(fitted.likelihood, fit.y), fit.eta)
+        self.usual_half = self.own_scores.by_cluster(fit.features, errors.linear.labels)
+
+    def inflation(self, name: str, axes: Floats, direction: Floats) -> float:
+        values = np.linalg.svd(self.half @ axes, compute_uv=False)
+        if not values[0] > 1e-7:
+            raise no_error(name)
+        if len(values) < axes.shape[1] or values[-1] < 1e-5 * values[0]:
+            raise FlowcarveError(TOO_MANY_COLUMNS)
+        draws = self._draws(axes, direction)
+        return float(1 / (draws @ draws))
+
+    def classical(self, line: Line) -> tuple[float, float]:
+        return line.estimate, float(np.linalg.norm(self.usual_half @ self._gradient(line.target)))
+
+    def cautions(self, line: Line) -> list[str]:
+        squares = (self.half @ line.direction) ** 2
+        unseen = squares[self.errors.clusters :].sum() / squares.sum()
+        weights = self.own_scores.whitened(self.fit.features @ line.direction[:, None])[:, 0]
+        return super().cautions(line) + self.errors.linear.cautions(weights, unseen)
+
+    def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        Y = super().on_line(line, s, rng)[0]
+        nudges = np.outer([NUDGE, -NUDGE], self.fit.features @ line.direction)
+        ahead, behind = self.fitted.tilts(nudges)
+        drift = self.errors.moves(self._draws_of(line)) - (ahead - behind) / (2 * NUDGE)
+        return Y + np.outer((Y - self.fit.y) @ (self.gradients @ line.direction), drift), s
+
+    def draws_for(self, line: Line, pace: Floats) -> Floats:
+        return float(pace @ self.gradients @ line.direction) * self._draws_of(line)
+
+    def ray(self, name: str, targets: Sequence[Target]) -> TiltedRay:
+        """With the law of Hotelling's T^2. The naive test is Wald's."""
+        ray = super().ray(name, targets)
+        whole = min(self.errors.freedom(self.gradients @ ray.axes), self.freedom)
+        freedom, scale = by_hotelling(ray, whole)
+        whitened = ray.axes.T @ self.root @ self.estimate
+        wald = np.linalg.lstsq((self.usual_half @ ray.axes).T, whitened)[0]
+        usual = float(special.chdtrc(ray.size, wald @ wald))
+        return replace(ray, freedom=freedom, scale=scale, usual_p_value=usual)
+
+    def _draws_of(self, line: Line) -> Floats:
+        axes = line.axes if isinstance(line, TiltedRay) else line.direction[:, None]
+        return self._draws(axes, line.direction)
+
+    def _draws(self, axes: Floats, direction: Floats) -> Floats:
+        """The shortest draws that move the scores on these axes by `direction`."""
+        return np.linalg.lstsq((self.half @ axes).T, axes.T @ direction)[0]

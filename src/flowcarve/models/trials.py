@@ -1,0 +1,67 @@
+"""A logistic model whose rows have weights, such as their numbers of trials.
+
+The response is each row's share of successes. It is simulated only if the weights are the trials.
+"""
+
+import numpy as np
+from scipy import special
+
+from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
+from flowcarve.data.dataset import Design
+from flowcarve.kernels.draws import binomial_quantiles
+from flowcarve.kernels.likelihoods import Likelihood, weights_of
+from flowcarve.models.estimate import estimate
+from flowcarve.models.profiled import lattice_steps
+from flowcarve.models.steered import Respond, Steered
+from flowcarve.solvers.likelihood import Observed
+
+WHY_INFINITE = "the classes are separated, as when a level has no successes or no failures"
+MOST_TRIALS_MOVED = 10**9 - 1  # NumPy's limit for a hypergeometric draw
+
+
+class Trials(Steered):
+    is_curved = False
+    if_flat = "The classes are all but separated along {}."
+
+    def __init__(
+        self,
+        design: Design,
+        observed: Observed,
+        events: float,
+        intercept: bool,
+        candidates: Floats | None = None,
+        doubts: tuple[str, ...] = (),
+    ) -> None:
+        likelihood: Likelihood = observed.likelihood
+        fit = estimate(observed, design, events, intercept, intercept, WHY_INFINITE)
+        super().__init__(likelihood, fit, candidates, doubts)
+        self.trials = weights_of(likelihood)
+        self.lattice = lattice_steps(with_intercept(design.matrix, intercept), self.root)
+
+    def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
+        normals = rng.standard_normal((count, self.rows))[:, order]
+        uniforms = special.ndtr(normals)
+
+        def respond(eta: Floats, rows: Ints) -> Floats:
+            chances = special.expit(eta)
+            return (
+                binomial_quantiles(normals[rows], uniforms[rows], self.trials, chances)
+                / self.trials
+            )
+
+        return respond
+
+    def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
+        """Draw some of each row's trials again. A row with a great many stays as it is."""
+        trials = self.trials.astype(np.int64) * (self.trials <= MOST_TRIALS_MOVED)
+        successes = np.rint(Y * trials).astype(np.int64)
+        again = rng.binomial(trials, (1 - np.sqrt(1 - sizes**2))[:, None])
+        lost = rng.hypergeometric(successes, trials - successes, again)
+        changes = rng.binomial(again, special.expit(eta)) - lost
+        return (np.rint(Y * self.trials) + changes) / self.trials
+
+    def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
+        return self.fit.observed.slopes(Z, eta + gap)[1]
+
+    def tilts(self, changes: Floats) -> Floats:
+        return special.expit(self.eta + changes) - special.expit(self.eta)
