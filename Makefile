@@ -3,13 +3,13 @@ OUTDIR ?= results/quick
 BIN := .venv/bin
 READY := .venv/installed
 SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
-TABLE_TESTS := tests/io tests/test_formula.py tests/test_meaning.py tests/test_edges.py
+TABLE_TESTS := tests/io tests/designs/test_design_inputs.py tests/test_formula.py tests/test_meaning.py tests/test_edges.py
 RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
 .PHONY: calibration publish_calibration pbmc-seeds lowest test-pandas3
-.PHONY: bench-chains bench-families bench-lassos bench-noise bench-probes bench-scans
+.PHONY: bench-chains bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans
 
 quick: $(READY)
 	$(RUN)
@@ -64,9 +64,10 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.analyses
 	$(BIN)/python -m benchmarks.tilted
 	$(BIN)/python -m benchmarks.remedies
+	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-families bench-lassos bench-noise bench-probes bench-scans: bench-%: $(READY)
+bench-chains bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)

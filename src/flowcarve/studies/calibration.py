@@ -103,7 +103,7 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
         selector = selection.built_in() if cell.method == "direct" else selection.build()
         try:
             if truth.shape.factor:
-                table = _factor_test(truth.X, y, selector, options)
+                table = _factor_test(truth, y, selector, options)
             elif truth.shape.one_term or cell.remedy != "none":
                 table = _one_term(cell, truth, y, selector, options)
             else:
@@ -212,9 +212,10 @@ def _unselected_lines(Z: Floats, y: Floats, options: Given) -> list[Line]:
     return how.lines
 
 
-def _factor_test(X: Floats, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
+def _factor_test(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
     """The factor's row of `terms`, if it is selected, without the cost of the table."""
-    frame = pd.DataFrame(X).assign(factor=pd.Categorical(np.arange(len(y)) % LEVELS))
+    units = np.arange(len(y)) if truth.shape.groups is None else truth.shape.groups
+    frame = pd.DataFrame(truth.X).assign(factor=pd.Categorical(units % LEVELS))
     selected = _selected(frame, y, selector, options)
     (own,) = np.nonzero([term == "factor" for term in selected.design.terms])
     if not selected.approach or not len(own):

@@ -159,7 +159,34 @@ def _remedy_cells(family: str) -> list[Cell]:
 
 
 _REMEDIED = [cell for family in ("gaussian", *OTHER_FAMILIES) for cell in _remedy_cells(family)]
-CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS + _REMEDIED}
+
+
+def _design_cells(family: str, own: str, lasso: str = "") -> list[Cell]:
+    """The last of the family's `own` shapes is also carved. `lasso` lists those for the lasso."""
+    shared = "survey ten_clusters forty_clusters"
+    return [
+        *_cells(family, "stepwise", moderate=f"{own} {shared}", none="clustered_factor"),
+        *_cells(family, "score_test", strong="forty_clusters"),
+        *_cells(family, "lasso_cv", moderate=lasso),
+        *_with(("carving",), _cells(family, "stepwise", moderate=own.split()[-1] if own else "")),
+    ]
+
+
+_DESIGNS = [
+    *_design_cells(
+        "gaussian", "weighted panel robust_panel weighted_panel", "weighted weighted_panel"
+    ),
+    *_design_cells("binomial", "trials", "trials"),
+    *_design_cells("poisson", "overdispersed"),
+    *_design_cells("negative-binomial", ""),
+    *_design_cells("cox", "late_entry strata"),
+    *_with(REMEDIES, _cells("binomial", "stepwise", moderate="forty_clusters")),
+    *_with(("carving",), _cells("cox", "stepwise", moderate="forty_clusters")),
+    Cell("binomial", "score_test", "moderate", "trials", "probes"),
+    Cell("cox", "score_test", "moderate", "strata", "probes"),
+]
+
+CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS + _REMEDIED + _DESIGNS}
 
 
 def matching(patterns: list[str]) -> list[str]:
