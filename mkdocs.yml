@@ -30,11 +30,14 @@ nav:
   - Examples:
       - docs/examples/treatment.md
       - docs/examples/pipeline.md
+      - docs/examples/panel.md
       - docs/examples/survival.md
+      - docs/examples/strata.md
       - docs/examples/cells.md
   - Look up:
       - docs/api.md
       - docs/families.md
+      - Designs: docs/designs.md
       - docs/reference.md
       - docs/method.md
       - docs/accuracy.md
