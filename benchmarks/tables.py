@@ -9,8 +9,9 @@ from sklearn.datasets import load_diabetes
 
 from flowcarve.analysis.choosing import select
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_procedure
+from flowcarve.analysis.options import Options
 from flowcarve.flows.fitting import Task
+from flowcarve.selection.names import as_procedure
 
 # The response, its family, and the columns that are no predictors.
 TABLES = {

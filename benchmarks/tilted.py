@@ -22,12 +22,13 @@ from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available, real_file
 from flowcarve.analysis.choosing import select
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_procedure
+from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import standardise, stream
 from flowcarve.core.threads import in_threads
 from flowcarve.data.formula import Formula
 from flowcarve.inference.direct import Scan, exact_law
 from flowcarve.inference.table import answer
+from flowcarve.selection.names import as_procedure
 
 STEP = 0.01  # of the finer scan, in standard errors
 RIGHT_END = 0.05  # of the interval's length

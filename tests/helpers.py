@@ -13,12 +13,13 @@ from scipy import optimize, special, stats
 import flowcarve
 from flowcarve.analysis.choosing import bind, select
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_procedure
+from flowcarve.analysis.options import Options
 from flowcarve.io.analysis_file import read_analysis
 from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
+from flowcarve.selection.names import as_procedure
 from flowcarve.studies.scoring import method_for
 
 ROOT = Path(__file__).parent.parent

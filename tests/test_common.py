@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from common import ENDS, FAMILIES, SELECTORS, assert_same
+from common import ENDS, FAMILIES, OTHER_SELECTORS, SELECTORS, assert_same
 from helpers import EVERY, infer
 from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
@@ -63,7 +63,7 @@ def in_units(table, scales):
 
 def test_every_family_and_built_in_is_listed():
     listed = {type(case.selector).__name__ for case in SELECTORS.values()}
-    assert listed == set(selection.PROCEDURES) - {"Custom"}
+    assert listed == set(selection.PROCEDURES) - OTHER_SELECTORS
     assert set(FAMILIES) == set(families.NAMES)
 
 

@@ -13,6 +13,7 @@ from helpers import ROOT, chosen, infer
 import flowcarve
 from flowcarve import cli, families
 from flowcarve.analysis.options import Options
+from flowcarve.jobs.asking import Asked
 
 DEFAULTS = {each.name: each.default for each in fields(Options)}
 RNG = np.random.default_rng(0)
@@ -83,7 +84,7 @@ def test_the_config_has_each_flag_of_the_command_and_its_choices():
         "seed",
         "jobs",
         "track",
-    }
+    } - {each.name for each in fields(Asked)}
     for name, rule in keys.items():
         if "enum" in rule:
             with pytest.raises(flowcarve.FlowcarveError, match="Choose one of") as refusal:

@@ -15,13 +15,17 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.api import infer_formula as infer_formula
     from flowcarve.errors import FlowcarveError as FlowcarveError
     from flowcarve.selection.custom import Custom as Custom
+    from flowcarve.selection.cutpoint import Cutpoint as Cutpoint
     from flowcarve.selection.lasso import Lasso as Lasso
     from flowcarve.selection.lasso import LassoCV as LassoCV
+    from flowcarve.selection.outliers import Outliers as Outliers
     from flowcarve.selection.pcr import PCR as PCR
     from flowcarve.selection.polynomial import Polynomial as Polynomial
     from flowcarve.selection.screen import Screen as Screen
     from flowcarve.selection.spline import Spline as Spline
     from flowcarve.selection.stepwise import Stepwise as Stepwise
+    from flowcarve.selection.subgroup import Subgroup as Subgroup
+    from flowcarve.selection.winner import Winner as Winner
 
 __version__ = "0.9.0"
 

@@ -7,13 +7,14 @@ import pandas as pd
 
 from flowcarve.analysis.by_name import complete_rows, with_columns
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_procedure
+from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.run import analyse
 from flowcarve.data.formula import Formula
 from flowcarve.data.frames import to_pandas
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.storage import PathLike
+from flowcarve.selection.names import as_procedure
 
 
 def infer(

@@ -4,6 +4,7 @@ import io
 import os
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,6 +33,7 @@ FAMILY_HELP = (
 )
 FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
 PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
+EXPORT_HELP = "Also write the table for a paper: a file that ends in md, tex, docx, xlsx or csv."
 OUT_HELP = "The folder for table.csv, terms.csv, report.html and result.zip."
 LISTS = "--predictors", "--keep", "--text", "--strata", "--absorb"
 
@@ -91,25 +93,48 @@ def infer(
     scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
     sampler: Annotated[str, Option(help="auto, rejection or chains.")] = "auto",
     recipe: Annotated[str, Option(help="auto, default, light or paper.")] = "auto",
+    contrast: Annotated[Names, Option(help='Also test a combination: "a - 2 * b = 1".')] = None,
+    compare: Annotated[Names, Option(help="Also compare each two levels of a factor.")] = None,
+    curve: Annotated[Names, Option(help="Also draw the fitted curve of a predictor.")] = None,
+    at: Annotated[Names, Option(help='For --compare and --curve: "sex=F,M".')] = None,
+    adjust: Annotated[Text, Option(help="For --compare: holm.")] = None,
+    predict: Annotated[Path | None, Option(help="Also predict the rows of this file.")] = None,
+    reference: Annotated[
+        Path | None, Option(help="A file with a row to compare those with.")
+    ] = None,
+    scale: Annotated[Text, Option(help="For --predict and --curve: response or link.")] = None,
+    export: Annotated[list[Path] | None, Option(help=EXPORT_HELP)] = None,
     drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
     jobs: Annotated[int, Option(help="Cores to use; -1 is all.")] = -1,
     track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
     arguments = {name: value for name, value in locals().items() if value is not None}
+    from flowcarve.jobs.asking import Asked
     from flowcarve.jobs.table_file import analyse_file, write_outputs
 
     nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise FlowcarveError(f"Cannot write to {out}: {nearest} is not a writable folder.")
-    if file.resolve() in [(out / name).resolve() for name in ("table.csv", "terms.csv")]:
-        raise FlowcarveError(f"The output would replace {file}. Choose another --out.")
+    asked = Asked(**{f.name: arguments.pop(f.name) for f in fields(Asked) if f.name in arguments})
+    outputs = [
+        path.resolve() for path in (out / "table.csv", out / "terms.csv", *asked.outputs(out))
+    ]
+    for given in filter(None, (file, predict, reference)):
+        if given.resolve() in outputs:
+            raise FlowcarveError(
+                f"The output would replace {given}. Choose another --out or --export."
+            )
+    if len(set(outputs)) < len(outputs):
+        raise FlowcarveError("Two outputs would have the same name. Choose another --export.")
     del arguments["out"]
     arguments["track"] = out if track else None
     result = analyse_file(**arguments)
     print(result.summary())
     write_outputs(result, out)
     print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")
+    if errors := asked.answer(result, out):
+        raise FlowcarveError(" ".join(errors))
 
 
 @app.command(context_settings=PASS_ON)

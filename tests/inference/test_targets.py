@@ -39,7 +39,7 @@ def test_a_contrast_is_a_coefficient_of_other_columns(rng, family):
 
 @dataclass(frozen=True)
 class MeanAboveOne(Event):
-    def occurs(self, Y, rng):
+    def _chooses(self, Y, rng):
         return Y.mean(axis=1) > 1
 
 

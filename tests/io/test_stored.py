@@ -110,3 +110,12 @@ def test_a_result_that_a_fault_before_0_5_may_have_spoiled_says_so(tmp_path, det
         assert flowcarve.load(path).table.equals(result.table)
     replace(result, details=replace(result.details, version="0.5.0", **details)).save(path)
     assert flowcarve.load(path).details.notes == details.get("notes", result.details.notes)
+
+
+def test_version_6(tmp_path):
+    result = flowcarve.load(FOLDER / "result-6.zip")
+    details = result.details
+    assert (details.weights, details.absorbed) == ("precision", {"firm": 12})
+    assert (details.references, details.dropped_rows[0]) == ({"site": ("a",)}, 0)
+    flowcarve.load(FOLDER / "result-3.zip").export(tmp_path / "old.md")
+    assert "| Reference |" in (tmp_path / "old.md").read_text()

@@ -63,6 +63,14 @@ class Details:
     strata: int | None = None
     late_entry: bool = False  # the rows have start times
     absorbed: dict[str, int] = field(default_factory=dict, hash=False)  # each factor's levels
+    selector: str = ""  # its class
+    dropped_rows: tuple[Any, ...] | None = None  # the labels of the outliers, if any were sought
+    cut: float | None = None
+    meaning: str = ""  # what each coefficient is, if `target` does not say
+    are_means: bool = False  # the selected rows are levels' own means, and not differences
+    # For each factor in the table, the levels that the others are compared with.
+    references: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
+    owners: tuple[str, ...] = ()  # the term of each row of the table
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from flowcarve.core.arrays import Bools
-from flowcarve.data.frames import is_polars, to_pandas
+from flowcarve.data.frames import is_polars, taken, to_pandas
 from flowcarve.data.gaps import dropped_notes, gaps_of
 from flowcarve.data.inputs import Coded
 from flowcarve.data.limits import check_size
@@ -62,15 +62,11 @@ class Given:
         if kept.all():
             return self
         places, rows = np.flatnonzero(kept), self.frame.index if self.rows is None else self.rows
-        X, y = (
-            each.iloc[places] if hasattr(each, "iloc") else each[places]
-            for each in (self.X, self.y)
-        )
+        X, y = taken(self.X, places), taken(self.y, places)
         _check_shapes(X, y)
         others = {name: frame.iloc[places] for name, frame in self.beside.items()}
-        return replace(
-            self, X=X, y=y, beside=others, rows=rows[places], notes=(*self.notes, *notes)
-        )
+        coded = self.coded and replace(self.coded, source=self.coded.source.take(places))
+        return Given(X, y, others, coded, rows[places], (*self.notes, *notes))
 
 
 def beside(options: dict[str, Any], *data: Any) -> dict[str, pd.DataFrame]:

@@ -17,11 +17,13 @@ from flowcarve.data.inputs import Coded, Inputs
 from flowcarve.data.labels import numbered
 from flowcarve.data.limits import check_scale
 from flowcarve.data.response import GivenResponse, refuse_rows
+from flowcarve.data.source import Predictors
 from flowcarve.data.suspects import missing_codes, suspects
 from flowcarve.errors import FlowcarveError
 
 FEWEST_CLUSTERS = 6  # for the 5 degrees of freedom that sigma needs too
 WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
+MOST_COPIED = 10_000_000  # values
 WIDEST_WEIGHTS = 1e12  # the largest over the smallest
 
 
@@ -44,12 +46,14 @@ def prepare(X: Any, y: Any, options: Options) -> Inputs:
     data = _with_design(Data(encoded.design, response), given)
     numbers = response.values if response.times is None else response.times
     notes = *given.notes, *encoded.notes, *missing_codes(numbers, "The response"), *_notes(data)
-    if options.kind.is_linear and data.weights is not None:
-        scales = np.sqrt(data.weights / data.weights.mean())
-        data = replace(data, response=replace(response, values=data.y * scales, scales=scales))
+    data = data.weighted() if options.kind.is_linear else data
     labels = {label: j for j, label in enumerate(frame.columns)}
     text = (*(coded.text_columns if coded else ()), *encoded.text_columns.values())
-    return Inputs(data, given.X, given.y, labels, replace(encoded, notes=notes), text)
+    # A result answers questions later, by when the user may have changed a frame.
+    table = frame.copy(deep=not coded and frame.size < MOST_COPIED)
+    table.columns = table.columns.map(str)
+    source = coded.source if coded else Predictors(table)
+    return Inputs(data, given.X, given.y, labels, replace(encoded, notes=notes), text, source)
 
 
 def _encoded(frame: pd.DataFrame, coded: Coded | None) -> Encoded:
@@ -107,7 +111,7 @@ def _column(given: Given, option: str) -> pd.Series:
 
 
 def _weights(column: pd.Series) -> Floats:
-    values = column.to_numpy(float)
+    values = column.to_numpy(float, copy=True)
     refuse_rows(column, values < 0, "Weights cannot be negative")
     if not values.any():
         raise FlowcarveError("The weights are all 0.")
@@ -125,7 +129,7 @@ def _cluster_labels(frame: pd.DataFrame) -> Ints:
 
 
 def _offset(column: pd.Series) -> Floats:
-    values = column.to_numpy(float)
+    values = column.to_numpy(float, copy=True)
     if np.abs(values - np.median(values)).max() > WIDEST_OFFSET:
         raise FlowcarveError(
             f"offset runs from {values.min():g} to {values.max():g}, which is too wide for a "

@@ -81,7 +81,7 @@ def _partly(
 ) -> Iterator[str]:
     """A term of which only `own` was selected."""
     term, Z = whole.terms[0], whole.matrix
-    if not (_is_factor(Z) and _is_factor(own.matrix)):
+    if not (is_factor(Z) and is_factor(own.matrix)):
         used = whole.part(np.flatnonzero(Z.any(axis=0)))
         if lost := [name for name in used.names if name not in own.names]:
             yield (
@@ -117,7 +117,7 @@ def _confounded(whole: Design, design: Design, intercept: bool) -> dict[str, str
     return dict.fromkeys(mixed.names, text)
 
 
-def _is_factor(Z: Floats) -> bool:
+def is_factor(Z: Floats) -> bool:
     return bool(np.isin(Z, (0, 1)).all() and Z.sum(axis=1).max() <= 1)
 
 

@@ -45,16 +45,20 @@ class Seen:
 class Approach:
     """`method` gives each of the `lines` its row. Each of the `terms` has lines that `test` tests.
 
-    `task` draws whole responses. `model` is that of every line, unless the target is marginal.
+    `task` draws whole responses. There is one of the `models`, unless the target is marginal.
     """
 
-    model: Model
+    models: list[Model]
     lines: list[Line]
     terms: dict[str, list[Line]]
     method: Method
     test: RayTest | RankTest | None
     task: Task | None
     threads: int
+
+    @property
+    def model(self) -> Model:
+        return self.models[0]
 
 
 def approach_for(
@@ -86,7 +90,7 @@ def approach_for(
         test = RayTest(method)
     elif isinstance(model, Nulls) and task:
         test = RankTest(method, task, by_flow=options.method == "flow")
-    return Approach(models[0], *_lines(models, asked), method, test, task, threads)
+    return Approach(models, *_lines(models, asked), method, test, task, threads)
 
 
 def scan_for(family: Family, selector: Selector, options: Options) -> str:

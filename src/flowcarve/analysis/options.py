@@ -11,14 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from flowcarve import families, selection
+from flowcarve import families
 from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.data.limits import check_scale
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.sampling.choice import SAMPLERS
-from flowcarve.selection.base import Procedure
-from flowcarve.selection.names import from_text
 
 Check = Callable[[str, Any], None]
 # A sandwich says how estimates vary, but not how to simulate a whole response.
@@ -100,8 +98,12 @@ class Options:
     def check_against(self, other: str) -> None:
         for name, (_, not_with, _) in self._rules.items():
             if other in not_with:
-                spelt = "intercept=False" if other == "intercept" else other
-                raise FlowcarveError(f"{name} cannot be combined with {spelt}.")
+                raise _conflict(name, other)
+
+    def check_selector(self, name: str, not_with: tuple[str, ...]) -> None:
+        for other in self.given:
+            if other in not_with:
+                raise _conflict(name, other)
 
     @property
     def is_tight(self) -> bool:
@@ -124,27 +126,12 @@ class Options:
         return {each.name: each.metadata["rules"] for each in given}
 
 
+def _conflict(name: str, other: str) -> FlowcarveError:
+    spelt = "intercept=False" if other == "intercept" else other
+    return FlowcarveError(f"{name} cannot be combined with {spelt}.")
+
+
 def _differs(value: Any, default: Any) -> bool:
     if isinstance(default, bool):
         return bool(value) != default
     return value is not default and not (np.isscalar(value) and value == default)
-
-
-def as_procedure(selector: Any) -> Procedure:
-    """From a procedure, a built-in's short name, a scikit-learn estimator or a function."""
-    if isinstance(selector, Procedure):
-        return selector
-    if isinstance(selector, str) and (named := from_text(selector)):
-        return named
-    if isinstance(selector, type):
-        raise FlowcarveError(
-            f"The selector is the class {selector.__name__}. Pass an instance of it."
-        )
-    if hasattr(selector, "fit"):
-        return selection.procedure_class("Custom")._refitting(selector)
-    if callable(selector):
-        return selection.procedure_class("Custom")(selector)
-    raise FlowcarveError(
-        f"Unknown selector {selector!r}. Use {', '.join(selection.short_names())}, a function "
-        "(X, y), or a scikit-learn estimator."
-    )

@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 
 from flowcarve.analysis import summary
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.plot import findings_plot, term_plot
+from flowcarve.analysis.forest import findings_plot
+from flowcarve.analysis.phrases import methods
+from flowcarve.analysis.plot import term_plot
 from flowcarve.analysis.ratios import ratio_name, ratio_table
 from flowcarve.io.text_tables import readable
 
@@ -33,6 +35,7 @@ def render(result: Findings) -> str:
         mle=None if result.mle is None else summary.mle_table(result.mle),
         first=result.table.iloc[0] if len(result.table) else None,
         details=result.details,
+        methods=methods(result.details),
         picture=picture,
         joint=joint,
         terms=summary.terms_table(result.terms) if summary.has_groups(result) else None,

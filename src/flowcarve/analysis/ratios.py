@@ -13,20 +13,25 @@ LARGEST_EXPONENT = 700  # of e. A float ends near 709.
 
 def ratio_name(result: Findings) -> str:
     """Such as "hazard ratio". It is empty if the family has none, or nothing was selected."""
-    return "" if result.table.empty else families.named(result.details.family).words.ratio
+    details, words = result.details, families.named(result.details.family).words
+    if result.table.empty or not words.ratio:
+        return ""
+    if details.are_means:
+        return f"{words.level}, or {words.ratio}" if details.kept else words.level
+    return words.ratio
 
 
 def ratio_text(coefficient: float, low: float, high: float) -> str:
     """The coefficient's ratio, with as many digits as its interval needs."""
     if abs(coefficient) > LARGEST_EXPONENT:
-        return _power_text(coefficient)
+        return power_text(coefficient)
     span = exp(min(high, LARGEST_EXPONENT)) - exp(min(low, LARGEST_EXPONENT))
     return number_text(exp(coefficient), span)
 
 
 def ratio_interval_text(low: float, high: float) -> str:
     if any(LARGEST_EXPONENT < abs(end) < inf for end in (low, high)):
-        return f"({_power_text(low)}, {_power_text(high)})"
+        return f"({power_text(low)}, {power_text(high)})"
     return interval_text(exp(low), exp(high))
 
 
@@ -40,7 +45,7 @@ def ratio_table(result: Findings) -> pd.DataFrame:
     return shown
 
 
-def _power_text(exponent: float) -> str:
+def power_text(exponent: float) -> str:
     """e to this power, which may be too large or too small for a float."""
     if not LARGEST_EXPONENT < abs(exponent) < inf:
         return f"{exp(exponent):.4g}"

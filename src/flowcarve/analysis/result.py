@@ -1,4 +1,4 @@
-"""What `infer` returns: it prints, plots, saves and loads."""
+"""What `infer` returns: it answers questions, prints, plots, saves and loads."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -6,11 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from flowcarve.analysis.export import export
 from flowcarve.analysis.faults import known_faults
 from flowcarve.analysis.findings import Details, Findings, table_of
 from flowcarve.analysis.joint import Joint
+from flowcarve.analysis.questions.asker import Asker
+from flowcarve.analysis.questions.comparisons import comparison_table
+from flowcarve.analysis.questions.contrasts import contrast_table
+from flowcarve.analysis.questions.predictions import curves, prediction_table
 from flowcarve.analysis.summary import summary
 from flowcarve.data.encoding import TextColumn
+from flowcarve.errors import FlowcarveError
 from flowcarve.flows.history import History
 from flowcarve.inference.joint import JointSet, Widening
 from flowcarve.inference.null_laws import NullLaw
@@ -31,6 +37,88 @@ class Result(Findings):
     The other findings are None unless asked for.
     """
 
+    _asker: Asker | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled result, like a saved one, holds neither the selector nor the data."""
+        return vars(self) | {"_asker": None}
+
+    def contrast(self, weights: Any, null: Any = None) -> pd.DataFrame:
+        """A linear combination of the coefficients, as a row like those of `table`.
+
+        Args:
+            weights: A dict such as `{"a": 1, "b": -1}`, or text such as "a - 2 * b = 1". For
+                several, a list of those, or a dict of them by name.
+            null: The value that is tested, by default 0; or a dict of those by name.
+        """
+        return contrast_table(self._asking(), weights, null)
+
+    def compare(self, factor: str, at: Any = None, adjust: str | None = None) -> pd.DataFrame:
+        """The difference between each two levels of a predictor, on the scale of `table`.
+
+        Args:
+            factor: The name of a column of your data.
+            at: Values of what it interacts with, such as `{"sex": ["F", "M"]}`. Over any other
+                predictors, the difference is averaged.
+            adjust: "holm" adjusts the p-values for the number of pairs, but not the intervals.
+        """
+        return comparison_table(self._asking(), factor, at, adjust)
+
+    def predict(
+        self, new_rows: Any, scale: str = "response", reference: Any = None, offset: Any = None
+    ) -> pd.DataFrame:
+        """The fitted mean at each new row, and its interval. The test is of 0 on the link's scale.
+
+        Args:
+            new_rows: A frame or a dict with the predictors that the model uses, or an array like X.
+            scale: "response", or "link".
+            reference: A row to compare with: the answer is then a difference, or a ratio. For a Cox
+                model it is by default the average row. With `absorb` it is needed.
+            offset: The new rows' offset, unless the formula finds it from their columns.
+        """
+        return prediction_table(self._asking(), new_rows, scale, reference, offset)
+
+    def curve(
+        self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
+    ) -> pd.DataFrame:
+        """The numbers behind `plot_curve`. The last two columns are `value` and `curve`."""
+        return curves(self._asking(), predictor, at, points, scale).table
+
+    def plot_curve(
+        self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
+    ) -> "Figure":
+        """The fitted mean along one predictor, with pointwise selective and naive bands.
+
+        For a Cox model, or with `absorb`, it is measured from the predictor's median.
+
+        Args:
+            predictor: The name of a numeric column of your data.
+            at: Values of other predictors, with a curve for each combination. By default, those of
+                the first that it interacts with. The rest are at their means or commonest levels.
+            points: How many, on each curve.
+            scale: "response", or "link".
+        """
+        from flowcarve.analysis.curve_plot import curve_plot  # Matplotlib is slow to import
+
+        return curve_plot(curves(self._asking(), predictor, at, points, scale), self.details.level)
+
+    def export(self, path: PathLike, table: pd.DataFrame | None = None) -> None:
+        """Write a table for a paper: .md, .tex, .docx, .xlsx or .csv, by the file's ending.
+
+        Args:
+            path: The file.
+            table: One that `contrast`, `compare` or `predict` gave, in place of the result's own.
+        """
+        export(self, path, table)
+
+    def _asking(self) -> Asker:
+        if self._asker is None:
+            raise FlowcarveError(
+                "A question needs the selector and the data, and a saved result holds neither. Run "
+                "the analysis again, and ask its result."
+            )
+        return self._asker
+
     def summary(self) -> str:
         """The table, and what was done in plain words."""
         return summary(self)
@@ -40,7 +128,7 @@ class Result(Findings):
 
     def plot(self) -> "Figure":
         """A forest plot. Save it with `.savefig(path)`."""
-        from flowcarve.analysis.plot import findings_plot  # Matplotlib is slow to import
+        from flowcarve.analysis.forest import findings_plot  # Matplotlib is slow to import
 
         return findings_plot(self)
 

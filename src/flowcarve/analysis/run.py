@@ -11,6 +11,7 @@ from flowcarve.analysis.findings import table_of
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.progress import announce, progress_bar
+from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import stream
@@ -30,7 +31,7 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
         selected = select(procedure, inputs, options)
         report("selection", 1)
         if not (how := selected.approach):
-            return Result(table_of([], COLUMNS), selected.details)
+            return Result(table_of([], COLUMNS), selected.details, _asker=Asker(selected, options))
         if options.progress:
             _announce(how, options)
         try:
@@ -45,13 +46,16 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
             result = replace(result, details=replace(result.details, exact=False, coarse=True))
         if how.task:
             result = with_extras(result, how.task, options, report)
-        if selected.event.ever_changes(inputs.data, stream(options.seed, "responsive")):
-            return result
-        # Keeping every column is no choice. A fixed part of them may have been chosen from y.
-        if procedure._is_users and not set(inputs.data.X.names) <= set(selected.design.names):
-            result = _flagged(result, dict.fromkeys(result.table.term, FIXED_CHOICE))
-            result = replace(result, terms=result.terms.assign(status="check"))
-        return noted(result, IGNORES_Y)
+        if not selected.event.ever_changes(
+            selected.setting.inputs.data, stream(options.seed, "responsive")
+        ):
+            result = noted(result, IGNORES_Y)
+            # Keeping every column is no choice. A fixed part of them may have been chosen from y.
+            if procedure._is_users and not set(inputs.data.X.names) <= set(selected.design.names):
+                result = _flagged(result, fixed := dict.fromkeys(result.table.term, FIXED_CHOICE))
+                result = replace(result, terms=result.terms.assign(status="check"))
+                selected = replace(selected, warnings=selected.warnings | fixed)
+        return replace(result, _asker=Asker(selected, options))
 
 
 def _announce(how: Approach, options: Options) -> None:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis.findings import Details, Findings
+from flowcarve.analysis.phrases import assumption, event, is_tilted, meaning, methods
 from flowcarve.analysis.ratios import ratio_name, ratio_table
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
@@ -27,15 +28,11 @@ METHODS = {
     ("flow", True): "flow, corrected by calling the selector; here that correction is exact",
     ("flow", False): "flow, learnt from simulated selections and corrected by calling the selector",
 }
-TARGETS = {
-    "selected": "that of the best fit with the selected terms",
-    "full": "that of the best fit with every candidate, selected or not",
-    "marginal": "that of its term alone, adjusted for the kept terms and for no other",
-}
 HYBRID = (
     "hybrid. The intervals hold their level on average over the selections that could have been "
     "made, and not given this one"
 )
+MOST_LISTED = 20
 SAMPLERS = {"rejection": "rejection sampling", "chains": "Markov chains"}
 USES = {"mle": "MLE", "global_test": "global test", "joint": "joint set"}
 
@@ -56,12 +53,15 @@ def facts(result: Findings) -> dict[str, str]:
     found = {}
     if not result.table.empty:
         found["Method"], held = _method(details)
-        found["Conditioned on"] = f"{_event(details)}, and {held}"
-        found["Coefficients"] = f"each is {TARGETS[details.target]}"
+        found["Conditioned on"] = f"{event(details)}, and {held}"
+        found["Coefficients"] = f"each is {meaning(details)}"
         if details.hybrid:
             found["Guarantee"] = HYBRID
     if details.kept:
         found["In every model"] = ", ".join(details.kept)
+    if (dropped := details.dropped_rows) is not None:
+        listed = ", ".join(map(str, dropped[:MOST_LISTED])) + ", ..." * (len(dropped) > MOST_LISTED)
+        found["Dropped"] = _counted(len(dropped), "row") + f", labelled {listed}" * bool(dropped)
     found |= _design(details)
     if details.robust:
         naive = "; the naive columns have the selected model's plain sandwich" * is_tilted(details)
@@ -126,16 +126,6 @@ def _design(details: Details) -> dict[str, str]:
     return found
 
 
-def is_tilted(details: Details) -> bool:
-    return details.method == "direct" and not families.named(details.family).is_linear
-
-
-def _event(details: Details) -> str:
-    if details.target == "selected":
-        return details.event
-    return f"only each term's own selection, in {details.event}"
-
-
 def _method(details: Details) -> tuple[str, str]:
     """In words, and what it holds fixed beside the selection."""
     if is_tilted(details):
@@ -198,20 +188,11 @@ def paragraph(result: Findings) -> str:
     return (
         "These terms were chosen by looking at the response, so the usual (naive) p-values and "
         "intervals can overstate the evidence. The selective ones compare the estimates only "
-        f"with responses that lead to the same choice: they condition on {_event(details)}. "
+        f"with responses that lead to the same choice: they condition on {event(details)}. "
         f"{among}, {100 * details.level:g}% of the selective intervals hold their coefficient, "
-        f"which is {TARGETS[details.target]}. This assumes {_assumption(result)}, and that no "
+        f"which is {meaning(details)}. This assumes {assumption(details)}, and that no "
         "other choice was made from this response."
     )
-
-
-def _assumption(result: Findings) -> str:
-    if result.details.robust:
-        units = "clusters" if result.details.clustered else "rows"
-        return f"independent {units}, and enough of them for the estimates to be nearly normal"
-    if result.details.weights and families.named(result.details.family).is_linear:
-        return "independent rows with normal errors whose variances are sigma^2 over their weights"
-    return f"independent rows{families.named(result.details.family).words.assumption}"
 
 
 def has_groups(result: Findings) -> bool:
@@ -245,7 +226,14 @@ def summary(result: Findings) -> str:
         parts.append(mle_table(result.mle).to_string(index=False))
     lines = [f"{name}: {text}." for name, text in facts(result).items()] + warnings(result)
     wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
-    return "\n\n".join([*parts, "\n".join(map(wrapper.fill, lines))])
+    parts.append("\n".join(map(wrapper.fill, lines)))
+    if not result.table.empty:
+        parts.append(
+            textwrap.fill(
+                f"For a methods section: {methods(result.details)}", 100, break_on_hyphens=False
+            )
+        )
+    return "\n\n".join(parts)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -62,9 +62,8 @@ def about_each(target: str, setting: Setting, event: Event, chosen: Bools, fit: 
         models += [fit(setting.kept_columns)] if setting.is_kept.any() else []
     columns: dict[str, Ints] = {candidates.names[j]: np.array([j]) for j in np.flatnonzero(chosen)}
     design = with_kept(candidates.part(np.flatnonzero(chosen)), setting)
-    return Questions(
-        design, tested, models, EachTerm(event.selector, event.choice, columns | terms)
-    )
+    each = EachTerm(event.selector, event.choice, columns | terms, rows_recur=event.rows_recur)
+    return Questions(design, tested, models, each)
 
 
 def check_target(target: str, setting: Setting, candidates: Design | None) -> None:
@@ -79,13 +78,12 @@ def check_target(target: str, setting: Setting, candidates: Design | None) -> No
         raise FlowcarveError(NEEDS_FULL.format(f"{rows} rows are too few for {columns} columns."))
 
 
-def bounds_for(
-    asked: Questions, setting: Setting, columns: int, is_sandwich: bool
-) -> dict[str, Bound]:
-    """For each column and each term. The candidates span this many `columns`.
+def bounds_for(asked: Questions, setting: Setting, is_sandwich: bool) -> dict[str, Bound]:
+    """For each column and each term.
 
     A kept column has one target for each choice, and any other is one of that choice's columns.
     """
+    columns = asked.event.selector.dimension(asked.event.choice)
     log_choices, widest = asked.event.selector.possible(columns)
     dimension = min(columns, len(setting.fixed) - setting.fitted)
     if isinstance(asked.event, EachTerm):
@@ -96,6 +94,14 @@ def bounds_for(
         bounds[name] = Bound(log_targets, dimension + (term in kept), is_sandwich)
         bounds[term] = Bound(log_targets, dimension + kept[term], is_sandwich)
     return bounds
+
+
+def bound_of_a_question(event: Event, setting: Setting, is_sandwich: bool) -> Bound:
+    """Each choice has its own, which may draw on every coefficient and on the intercept."""
+    columns = event.selector.dimension(event.choice)
+    log_choices, widest = event.selector.possible(columns)
+    dimension = min(columns + setting.fixed.shape[1], len(setting.fixed))
+    return Bound(log_choices or widest * np.log(2), dimension, is_sandwich)
 
 
 def _full(tested: Design, others: Design, setting: Setting, fit: Fit) -> Model:

@@ -64,6 +64,12 @@ class Whitening:
             return Z
         return self.rest(self.roots[:, None] * (centred(Z) if self.intercept else Z))
 
+    def means(self, Z: Floats) -> Floats:
+        """Of the columns, by the weights."""
+        return (
+            Z.mean(axis=0) if self.roots is None else self.roots**2 @ Z / (self.roots @ self.roots)
+        )
+
     def centred(self, Z: Floats) -> Floats:
         """Less the effects and any intercept, but not weighted."""
         if self.roots is None:

@@ -1,6 +1,6 @@
 """All that has one entry a row, as numbers. `analysis.inputs` builds and checks it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ class Design:
         names = self.names or tuple(f"x{j}" for j in range(self.matrix.shape[1]))
         object.__setattr__(self, "names", names)
         object.__setattr__(self, "terms", self.terms or names)
+
+    def column(self, name: str) -> Floats:
+        return self.matrix[:, self.names.index(name)]
 
     def part(self, columns: Ints) -> "Design":
         names, terms = (tuple(each[j] for j in columns) for each in (self.names, self.terms))
@@ -108,6 +111,25 @@ class Data:
     @property
     def y(self) -> Floats:
         return self.response.values
+
+    def weighted(self) -> "Data":
+        """With a linear response multiplied by the roots of the weights, whose mean is made 1."""
+        if self.weights is None:
+            return self
+        scales = np.sqrt(self.weights / self.weights.mean())
+        return replace(self, response=Response(self.y * scales, scales=scales))
+
+    def take(self, rows: Ints) -> "Data":
+        """For a linear response with no clusters."""
+        scales, weights = self.response.scales, self.weights
+        return Data(
+            X=replace(self.X, matrix=self.X.matrix[rows]),
+            response=Response((self.y if scales is None else self.y / scales)[rows]),
+            weights=None if weights is None else weights[rows],
+            absorbed={
+                k: np.unique(v[rows], return_inverse=True)[1] for k, v in self.absorbed.items()
+            },
+        ).weighted()
 
     def whitening(self, intercept: bool) -> Whitening:
         """Its weights count any trials, and have a mean of 1."""

@@ -20,6 +20,7 @@ from flowcarve.data.formula_text import (
     terms_only,
 )
 from flowcarve.data.inputs import Coded
+from flowcarve.data.source import Predictors
 from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 
@@ -139,7 +140,10 @@ class Formula:
         notes = [*encoded.notes, *suspects(data[right], factors)]
         if self._adds and len(left) > 1:
             notes.append(f"The response is the sum {self.left}, and not successes and failures.")
-        X = Coded(frame, terms, listed, tuple(notes))
+        source = Predictors(
+            data[right], replace(matrix, values=matrix.values[:0].copy()), tuple(factors)
+        )
+        X = Coded(frame, terms, source, listed, tuple(notes))
         return Built(X, self._response(data[left]), matrix.intercept, offset if offsets else None)
 
     @property

@@ -41,6 +41,16 @@ class Matrix:
     names: list[str]
     terms: list[Term]
     intercept: bool
+    side: str
+    spec: Any  # formulaic's, which remembers the levels, knots and so on
+    columns: list[int]  # of formulaic's matrix
+
+    def again(self, data: pd.DataFrame) -> Floats:
+        """The same columns for other rows."""
+        with _explained(self.side):
+            data = _all_computable(data, as_python(self.side, data.columns))
+            matrix = self.spec.get_model_matrix(data, context=FUNCTIONS)
+        return np.asarray(matrix, dtype=float)[:, self.columns]
 
 
 @dataclass(frozen=True)
@@ -56,7 +66,7 @@ def evaluate(side: str, data: pd.DataFrame, others: Sequence[str] = ()) -> Matri
     import formulaic  # only formulas need it
 
     text = as_python(side, data.columns)
-    data = pd.DataFrame({name: _computable(data[name], text) for name in data}, data.index)
+    data = _all_computable(data, text)
     with _explained(side):
         context = {"__formulaic_variables_available__": others}
         formula = formulaic.Formula.from_spec(text, context=context)
@@ -71,7 +81,14 @@ def evaluate(side: str, data: pd.DataFrame, others: Sequence[str] = ()) -> Matri
         names=[_plain_name(matrix.columns[j], levels) for j in columns],
         terms=[terms[owners[j]] for j in columns],
         intercept=any(not term.degree for term in formula),
+        side=side,
+        spec=matrix.model_spec,
+        columns=columns,
     )
+
+
+def _all_computable(data: pd.DataFrame, side: str) -> pd.DataFrame:
+    return pd.DataFrame({name: _computable(data[name], side) for name in data}, data.index)
 
 
 def _computable(column: pd.Series, side: str) -> pd.Series:

@@ -42,6 +42,11 @@ def columns_like(given: Any, values: np.ndarray) -> Any:
     return nw.from_numpy(values, frame.columns, backend=frame.implementation).to_native()
 
 
+def taken(given: Any, rows: np.ndarray) -> Any:
+    """These rows of an array, a series or a frame, with their own labels."""
+    return given.iloc[rows] if isinstance(given, pd.Series | pd.DataFrame) else given[rows]
+
+
 def rows_like(given: Any, rows: np.ndarray) -> Any:
     """These rows of an array or a frame. A pandas frame keeps its index."""
     if isinstance(given, pd.DataFrame):

@@ -1,15 +1,16 @@
 """The user's X and y: checked, coded as numbers, and handed back to a selector as they came."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flowcarve.core.arrays import Floats
+from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.dataset import Data
 from flowcarve.data.encoding import Encoded, Term, TextColumn, encode
-from flowcarve.data.frames import columns_like, rows_like, series_like
+from flowcarve.data.frames import columns_like, rows_like, series_like, taken
+from flowcarve.data.source import Predictors
 from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 
@@ -24,6 +25,14 @@ class Inputs:
     labels: dict[Any, int]
     encoded: Encoded
     text_columns: tuple[TextColumn, ...]  # also those that were indicators before X got here
+    source: Predictors
+
+    def take(self, rows: Ints) -> "Inputs":
+        """For a linear response."""
+        encoded, known = self.encoded, {j: each[rows] for j, each in self.encoded.known.items()}
+        encoded = replace(encoded, matrix=encoded.matrix[rows], known=known)
+        X, y, source = taken(self.X, rows), taken(self.y, rows), self.source.take(rows)
+        return replace(self, data=self.data.take(rows), X=X, y=y, encoded=encoded, source=source)
 
     def like_observed(self, y: Floats) -> Any:
         """A simulated response in the form of the user's own."""
@@ -67,6 +76,7 @@ class Coded:
 
     frame: pd.DataFrame
     terms: tuple[Term, ...]
+    source: Predictors
     text_columns: tuple[TextColumn, ...] = ()
     notes: tuple[str, ...] = ()
     lines: pd.Index | None = None  # of a file, for each row: an error in the response gives them
@@ -83,4 +93,4 @@ class Coded:
             frame.iloc[~known, encoded.sources == j] = np.nan
         terms = tuple(encoded.terms[j] for j in encoded.sources)
         notes = (*encoded.notes, *suspects(table))
-        return cls(frame, terms, tuple(encoded.text_columns.values()), notes)
+        return cls(frame, terms, Predictors(table), tuple(encoded.text_columns.values()), notes)

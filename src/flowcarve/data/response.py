@@ -47,7 +47,7 @@ class GivenResponse:
             raise FlowcarveError(
                 'The response is text. If it has two values, set family="binomial".'
             )
-        values = self.column.to_numpy(float)
+        values = self.column.to_numpy(float, copy=True)
         check_scale(np.abs(values).max(), "The response")
         return Response(values)
 

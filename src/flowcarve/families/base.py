@@ -15,7 +15,15 @@ from flowcarve.models.base import Model
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
 from flowcarve.models.sandwich import Covariance
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener, Stepper
+from flowcarve.solvers.base import (
+    Estimator,
+    LassoSolver,
+    Loss,
+    NestedTests,
+    Penalty,
+    Screener,
+    Stepper,
+)
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FScreener
 
@@ -35,6 +43,8 @@ class Words:
     held_fixed: str  # "conditioned on the selection, and ..."
     assumption: str  # "This assumes independent rows..."
     ratio: str = ""  # what exp(coefficient) is called, if it is reported
+    level: str = "mean"  # and exp(linear predictor), or that itself if there are no ratios
+    mean: str = "mean"  # and `Family.mean`
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,18 @@ class Noise:
     adjusted_dispersion: float = 0.0
     largest: "LargestFit | None" = None  # which the dispersion is estimated from
     doubts: tuple[str, ...] = ()  # that flag every row
+
+
+@dataclass(frozen=True)
+class LinearPredictor:
+    """At the features z, the linear predictor is `constant` + theta @ (1, z - `origin`).
+
+    Without an intercept, theta has no entry for the 1. Any offset comes on top.
+    """
+
+    model: Model
+    origin: Floats | float = 0.0
+    constant: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -112,6 +134,16 @@ class Family(ABC):
         """
         raise self._lacks("randomize")
 
+    def predictor(
+        self, model: Model, design: Design, noise: Noise, largest: Floats
+    ) -> LinearPredictor:
+        """`model` is the fit of this design."""
+        return LinearPredictor(model)
+
+    def mean(self, eta: Floats) -> Floats:
+        """On the response's scale."""
+        return eta
+
     def observations(self) -> int:
         """The size of the sample, for BIC. It must be the same for every simulated response."""
         return len(self.data.y)
@@ -146,9 +178,13 @@ class Family(ABC):
         """See `solvers.stepwise`."""
         raise self._lacks("Stepwise selection")
 
-    def screener(self, X: Floats, fixed: Floats, starts: Ints) -> Screener:
+    def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:
         """Term t has columns `starts[t]` to `starts[t + 1]` of X."""
         return FScreener(X, fixed, starts, self.whitening)
+
+    def estimator(self, Z: Floats, largest: Floats) -> Estimator:
+        """Of the coefficients of these columns, beside any intercept."""
+        raise self._lacks("Choosing the largest estimate")
 
     def _with_sandwich(self, noise: Noise, residuals: Residuals, columns: int) -> Noise:
         """From the `residuals` of the largest model, which has this many `columns`."""

@@ -37,6 +37,8 @@ class BinomialFamily(LikelihoodFamily):
         held_fixed="the other terms' sufficient statistics",
         assumption=", a logistic model",
         ratio="odds ratio",
+        level="odds",
+        mean="probability",
     )
 
     read = staticmethod(GivenResponse.as_two_classes)
@@ -57,6 +59,9 @@ class BinomialFamily(LikelihoodFamily):
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> Trials:
         observed = Observed(self.likelihood(largest), self.data.y)
         return Trials(design, observed, self.events(), self.intercept, largest, noise.doubts)
+
+    def mean(self, eta: Floats) -> Floats:
+        return special.expit(eta)
 
     def own_noise(self, largest: Floats) -> Noise:
         trials = self.data.response.trials
@@ -105,9 +110,9 @@ class BinomialFamily(LikelihoodFamily):
             return LogisticSolver(X, splits, self.intercept, penalty)
         return super().lasso(X, splits, penalty)
 
-    def screener(self, X: Floats, fixed: Floats, starts: Ints) -> Screener:
+    def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:
         kind = LikelihoodFamily if len(self.weights) else Family
-        return kind.screener(self, X, fixed, starts)
+        return kind.screener(self, X, fixed, starts, largest)
 
     @property
     def _is_stratified(self) -> bool:

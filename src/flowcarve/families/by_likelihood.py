@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from flowcarve.core.arrays import Floats, Ints, standardise, with_intercept
+from flowcarve.core.arrays import Floats, Ints, less_mean, standardise, with_intercept
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
@@ -23,7 +23,15 @@ from flowcarve.models.sandwich import Covariance
 from flowcarve.models.score_covariance import RowScores, ScoreCovariance
 from flowcarve.models.steered import Steered
 from flowcarve.models.tilted_sandwich import TiltedSandwich
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener, Stepper
+from flowcarve.solvers.base import (
+    Estimator,
+    LassoSolver,
+    Loss,
+    NestedTests,
+    Penalty,
+    Screener,
+    Stepper,
+)
 from flowcarve.solvers.folds import Folds, StratifiedFolds
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.likelihood import (
@@ -31,6 +39,7 @@ from flowcarve.solvers.likelihood import (
     NestedLoss,
     Observed,
     ScoreTests,
+    coefficients,
     finite_predictor,
 )
 from flowcarve.solvers.stepwise import NewtonSteps
@@ -63,6 +72,10 @@ class LikelihoodFamily(Family):
     @abstractmethod
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
         """About the standard deviation of each row's response, if the likelihood is right."""
+
+    def mean(self, eta: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(eta)
 
     def own_noise(self, largest: Floats) -> Noise:
         return Noise()
@@ -162,8 +175,13 @@ class LikelihoodFamily(Family):
     def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:
         return NewtonSteps(self.likelihood(np.hstack([fixed, X])), X, self._needed(fixed), search)
 
-    def screener(self, X: Floats, fixed: Floats, starts: Ints) -> Screener:
-        likelihood, scale = self.likelihood(np.hstack([fixed, X])), np.sqrt(len(X))
+    def estimator(self, Z: Floats, largest: Floats) -> Estimator:
+        likelihood = self.likelihood(with_intercept(largest, self.intercept))
+        whole, spreads = self._fitted(Z), (less_mean(Z.T, self.intercept) ** 2).mean(axis=1) ** 0.5
+        return lambda Y: coefficients(likelihood, whole, Y)[:, -Z.shape[1] :] / spreads
+
+    def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:
+        likelihood, scale = self.likelihood(np.hstack([fixed, largest])), np.sqrt(len(X))
         return ScoreTests(likelihood, scale * self._needed(fixed), scale * X, starts)
 
     def _fitted(self, Z: Floats) -> Floats:

@@ -6,10 +6,12 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, with_intercept
+from flowcarve.data.dataset import Design
 from flowcarve.data.response import GivenResponse
-from flowcarve.families.base import Noise
+from flowcarve.families.base import LinearPredictor, Noise
 from flowcarve.families.by_likelihood import LikelihoodFamily
 from flowcarve.kernels.likelihoods import COUNTS, Likelihood, weights_of
+from flowcarve.models.base import Model
 from flowcarve.models.dispersion import CountFit, basis_of
 from flowcarve.solvers.likelihood import Observed, steady_predictor
 
@@ -24,6 +26,12 @@ class CountFamily(LikelihoodFamily):
         y, given = self.data.y, self.data.offset
         offset = np.zeros(len(y)) if given is None else given.copy()
         return offset + (np.log(y.sum()) - special.logsumexp(offset)) if self.intercept else offset
+
+    def predictor(
+        self, model: Model, design: Design, noise: Noise, largest: Floats
+    ) -> LinearPredictor:
+        given = 0.0 if self.data.offset is None else self.data.offset[0]
+        return LinearPredictor(model, constant=float(self.offset[0] - given))
 
     def events(self) -> float:
         return float(self.copies @ self.data.y)

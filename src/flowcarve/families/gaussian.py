@@ -14,13 +14,13 @@ from scipy import sparse
 from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.data.dataset import Design, Response
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Family, Noise, Words
+from flowcarve.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.base import Model
 from flowcarve.models.gaussian import linear_model
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
 from flowcarve.models.sandwich import Covariance, Sandwich
-from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Stepper
+from flowcarve.solvers.base import Estimator, LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
 from flowcarve.solvers.least_squares import FTests, SquaredError
 
@@ -59,6 +59,17 @@ class GaussianFamily(Family):
             return Sandwich(design, y, noise.covariance, intercept, freedom)
         nu2 = self.randomize * noise.sigma**2
         return linear_model(design, y, noise.sigma, intercept, freedom, nu2, noise.residuals)
+
+    def predictor(
+        self, model: Model, design: Design, noise: Noise, largest: Floats
+    ) -> LinearPredictor:
+        """The model has projected its intercept out, so it is refitted with that as a column."""
+        if not self.intercept:
+            return LinearPredictor(model)
+        origin = design.matrix.mean(axis=0)
+        ones = Design(np.ones((len(design.matrix), 1)), ("the intercept",))
+        whole = ones.beside(replace(design, matrix=design.matrix - origin))
+        return LinearPredictor(replace(self, intercept=False).model(whole, noise, largest), origin)
 
     def noise(self, largest: Floats) -> Noise:
         y, whitening, weights = self.data.y, self.whitening, self.data.weights
@@ -100,6 +111,12 @@ class GaussianFamily(Family):
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
         return SquaredError(designs, folds, self.whitening)
+
+    def estimator(self, Z: Floats, largest: Floats) -> Estimator:
+        whitening = self.whitening
+        Q, R = np.linalg.qr(whitening.centred(Z) if whitening.is_plain else whitening.columns(Z))
+        weights = np.linalg.solve(R, Q.T).T
+        return lambda Y: Y @ weights
 
     def nested_tests(self, basis: Floats, alpha: float) -> NestedTests:
         return FTests(basis, self.whitening, alpha)

@@ -35,6 +35,7 @@ class NegativeBinomialFamily(CountFamily):
         held_fixed="the other terms' estimates",
         assumption=", a negative binomial model",
         ratio="rate ratio",
+        level="rate",
     )
 
     def likelihood(self, largest: Floats) -> Likelihood:

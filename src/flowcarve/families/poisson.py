@@ -27,6 +27,7 @@ class PoissonFamily(CountFamily):
         held_fixed="the other terms' sufficient statistics",
         assumption=", a Poisson model",
         ratio="rate ratio",
+        level="rate",
     )
 
     def likelihood(self, largest: Floats) -> Likelihood:

@@ -6,6 +6,9 @@ from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flowcarve.io.storage import atomic
@@ -37,6 +40,28 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 def footnote(figure: Figure, text: str, colour: str = GREY) -> Figure:
     figure.supxlabel(text, fontsize=8, color=colour, parse_math=False, wrap=True)
     return figure
+
+
+def shortened(name: str, most: int) -> str:
+    name = "".join(filter(str.isprintable, " ".join(name.split())))
+    return name if len(name) <= most else f"{name[: most - 1]}…"
+
+
+def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
+    """For ratios, with a few round numbers however narrow or wide their range."""
+    axes.set(**{f"{which}scale": "log"})
+    axes.set(**{f"{which}lim": (low, high)})
+    ticks = np.array(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+    if (decades := np.log10(high / low)) > 0.7:
+        step, within = np.ceil(decades / 5), [1, 2, 5] if decades < 2 else [1]
+        powers = step * np.arange(np.floor(np.log10(low) / step), np.log10(high) / step + 1)
+        ticks = np.outer(10.0**powers, within).ravel()
+    ticks = ticks[(low <= ticks) & (ticks <= high)]
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_ticks(
+        ticks, [f"{tick:.10g}" if 1e-4 <= tick < 1e5 else f"{tick:.0e}" for tick in ticks]
+    )
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def save(figure: Figure, *paths: Path) -> None:

@@ -1,6 +1,7 @@
 """Tables as CSV, Markdown and LaTeX."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +17,8 @@ LATEX = {
     "|": r"\textbar{}",
     "[": "{[}",
     "*": "{*}",
+    "∞": r"$\infty$",
+    "†": r"\dag{}",
 } | {letter: f"\\{letter}" for letter in "&%$#_{}"}
 
 
@@ -63,17 +66,27 @@ def markdown_text(text: object) -> str:
     return re.sub(r"([\\`*\[\]|$&]|<(?! )|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(text).split()))
 
 
-def markdown(table: pd.DataFrame, notes: list[str]) -> str:
+def _indented(lines: list[str], indented: Sequence[bool], start: str, space: str) -> list[str]:
+    """The last lines are those that `indented` is about. Each begins with `start`."""
+    wanted = [False] * (len(lines) - len(indented)) + list(indented)
+    return [
+        start + space * each + line[len(start) :] for line, each in zip(lines, wanted, strict=True)
+    ]
+
+
+def markdown(table: pd.DataFrame, notes: list[str], indented: Sequence[bool] = ()) -> str:
     rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     lines = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in rows]
+    lines = _indented(lines, indented, "| ", "&emsp;")
     return "\n\n".join(["\n".join(lines), *map(markdown_text, notes)]) + "\n"
 
 
 def latex_text(text: object) -> str:
-    return "".join(LATEX.get(letter, letter) for letter in " ".join(str(text).split()))
+    escaped = "".join(LATEX.get(letter, letter) for letter in " ".join(str(text).split()))
+    return re.sub(r"(?<![^( ])-(?=\d|\$)", "$-$", escaped.replace("--", "-{}-"))
 
 
-def latex(table: pd.DataFrame, notes: list[str]) -> str:
+def latex(table: pd.DataFrame, notes: list[str], indented: Sequence[bool] = ()) -> str:
     rows = [list(table.columns), *table.to_numpy().tolist()]
     head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
     lines = [
@@ -85,7 +98,7 @@ def latex(table: pd.DataFrame, notes: list[str]) -> str:
         r"\toprule",
         head,
         r"\midrule",
-        *body,
+        *_indented(body, indented, "", r"\quad "),
         r"\bottomrule",
         r"\end{tabular}",
         r"\end{adjustbox}",

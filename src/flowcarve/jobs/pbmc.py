@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from flowcarve.analysis.plot import forest
+from flowcarve.analysis.forest import forest
 from flowcarve.analysis.summary import flags
 from flowcarve.io import figures, storage, text_tables
 from flowcarve.jobs.job import Job

@@ -28,10 +28,11 @@ BATCH_VALUES = 2_000_000  # numbers in one batch of responses
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What is inferred: `contrast` @ theta."""
+    """What is inferred: `contrast` @ theta, less its value at the `null`."""
 
     name: str
     contrast: Floats
+    null: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ class Model(ABC):
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
         """`estimate` may start with nuisance entries. The rest have `names`, and are `targets`."""
         self.estimate, self.root, self.rows, self.dimension = estimate, root, rows, len(estimate)
-        identity = np.eye(self.dimension)
+        self.names, identity = names, np.eye(self.dimension)
         self.inverse_root = solve_triangular(root, identity)
         self.targets = list(map(Target, names, identity[self.dimension - len(names) :]))
         self.batch = 64 * int(np.clip(BATCH_VALUES // rows // 64, 1, 32))  # responses at once
@@ -119,7 +120,8 @@ class Model(ABC):
     def line(self, target: Target) -> Line:
         gradient = self._gradient(target)
         error = float(np.linalg.norm(gradient))
-        return Line(self, target, gradient / error, float(target.contrast @ self.estimate), error)
+        estimate = float(target.contrast @ self.estimate) - target.null
+        return Line(self, target, gradient / error, estimate, error)
 
     @abstractmethod
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:

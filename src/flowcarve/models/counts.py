@@ -82,7 +82,7 @@ class LogLinear(Steered):
     def classical(self, line: Line) -> tuple[float, float]:
         contrast = line.target.contrast
         error = np.linalg.norm(contrast @ self.usual_gradients)
-        return float(contrast @ self.usual.theta), float(error)
+        return float(contrast @ self.usual.theta) - line.target.null, float(error)
 
     def scanned(self) -> Tilted:
         """An effect that is left out adds to the variance of a negative binomial's scores."""

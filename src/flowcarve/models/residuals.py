@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, Ints, less_mean, standardise, with_intercept
+from flowcarve.core.arrays import Floats, Ints, less_mean, project_out, standardise, with_intercept
 from flowcarve.core.whitening import PLAIN, Whitening
 from flowcarve.errors import FlowcarveError
 from flowcarve.solvers.base import Penalty
@@ -46,6 +46,13 @@ class Residuals:
         rows, own = np.arange(len(self.y)), (self.basis**2).sum(axis=1)
         outside = [(cells != 0).T @ shares for cells, shares in self.whitening.left_in(rows)]
         return own + (1 - np.prod(outside, axis=0))
+
+    def studentised(self, Y: Floats) -> Floats:
+        """The internally studentised residuals of responses; 0 in a row that is fitted exactly."""
+        values = project_out(self.whitening.rest(Y.T), self.basis).T
+        variances = np.einsum("bn,bn->b", values, values)[:, None] / self.freedom
+        left = np.where(self.leverages < 1 - 1e-8, 1 - self.leverages, np.inf)
+        return values / np.sqrt(np.maximum(variances, 1e-300) * left)
 
     @property
     def freedom(self) -> int:

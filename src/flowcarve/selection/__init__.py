@@ -21,6 +21,10 @@ PROCEDURES = {
     "Polynomial": Entry("polynomial", "polynomial"),
     "Spline": Entry("spline", "spline"),
     "PCR": Entry("pcr", "pcr"),
+    "Outliers": Entry("outliers", "outliers"),
+    "Cutpoint": Entry("cutpoint", "cutpoint"),
+    "Winner": Entry("winner", "winner"),
+    "Subgroup": Entry("subgroup", "subgroup"),
     "Custom": Entry("custom"),
 }
 

@@ -4,9 +4,10 @@ The selector is the paper's M-hat (section 2.1): a function from a response to a
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from flowcarve.core.arrays import Bools, Floats, Ints, Rng, with_intercept
 from flowcarve.core.checks import check_whole
 from flowcarve.data.dataset import Design, factorise
 from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Family
+from flowcarve.families.base import Family, Noise
+from flowcarve.models.base import Model
 from flowcarve.solvers.folds import Folds
 
 if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without
@@ -40,6 +42,7 @@ class Selector(ABC):
     is_thread_safe = True
     random = False  # uses the random stream that it is given
     candidates: Design | None = None  # the columns that it chooses among, if they are fixed
+    predicts = True  # its model is a regression on the predictors, so new rows have a place in it
     precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
 
     @abstractmethod
@@ -52,6 +55,26 @@ class Selector(ABC):
     @abstractmethod
     def largest(self, choice: Ints) -> Floats:
         """Features that span every candidate model; their residual estimates sigma."""
+
+    def model(
+        self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
+    ) -> Model:
+        """Its targets are the columns of `design`. A subclass may fit others beside them."""
+        return family.model(design, noise, largest)
+
+    def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
+        """Its own features, by name, at new rows of the coded X. A NaN must carry through."""
+        return {}
+
+    def facts(self, choice: Ints) -> dict[str, Any]:
+        """Fields of the result's `details`."""
+        return {}
+
+    def dimension(self, choice: Ints) -> int:
+        """At most, that of the span of every model that it could choose."""
+        if self.largest_notes(choice):  # its features may then span every row
+            return len(self.largest(choice))
+        return (self.candidates.matrix if self.candidates else self.largest(choice)).shape[1]
 
     def largest_notes(self, choice: Ints) -> list[str]:
         """On what those had to leave out."""
@@ -154,6 +177,17 @@ class Setting:
         """The degrees of freedom of what is in every model, absorbed effects included."""
         return self.fixed.shape[1] + self.family.whitening.absorbed
 
+    def take(self, rows: Ints) -> "Setting":
+        inputs = self.inputs.take(rows)
+        return replace(self, inputs=inputs, family=replace(self.family, data=inputs.data))
+
+    @cached_property
+    def free_predictors(self) -> list[str]:
+        """The user's own columns that the candidates come from."""
+        encoded = self.inputs.encoded
+        terms = (encoded.terms[owner] for owner in dict.fromkeys(encoded.owners[~self.is_kept]))
+        return list(dict.fromkeys(name for t in terms for name in self.inputs.source.used_by(t)))
+
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
         if len(names := self.candidates.names) != 1:
             raise FlowcarveError(
@@ -171,10 +205,30 @@ class Setting:
         return self.family.folds(count, int(shuffle))
 
 
+@dataclass(frozen=True)
+class RowChoice:
+    """What a choice of rows leaves: the `setting` of those that stay, and their `noise`.
+
+    `recurs` says of each response of those rows whether the same others would be dropped.
+    """
+
+    setting: Setting
+    recurs: Callable[[Floats], Bools]
+    noise: Noise
+    draws: Floats  # of any randomisation, which that choice has seen too
+    dropped: tuple[Any, ...]  # their labels
+
+
 class Procedure(ABC):
     """The settings that a user gives. Its methods are not public, hence their underscores."""
 
     _is_users = False  # it runs the user's code, which gets X as it came and may mend it
+    _chooses_columns = True  # of X, and builds none of its own
+    _not_with: tuple[str, ...] = ()  # options, spelt as in `Options.given`
+
+    def _choose_rows(self, setting: Setting, rng: Rng) -> RowChoice | None:
+        """If it does, it is then bound to the rows that stay."""
+        return None
 
     @abstractmethod
     def _bind(self, setting: Setting) -> Selector: ...

@@ -1,5 +1,6 @@
 """A user's own selection function as a selector, spread over processes when that pays."""
 
+import copy
 import time
 import warnings
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from flowcarve.selection.users.calls import Answer, Call
 from flowcarve.selection.users.design import unseen_notes
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.largest import largest_model
+from flowcarve.selection.users.linear import linear_features
 from flowcarve.selection.users.parts import built_in_like, is_slow
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
@@ -49,6 +51,8 @@ class Custom(Procedure):
     def _bind(self, setting: Setting) -> Selector:
         inputs, intercept = setting.inputs, setting.family.intercept
         kept = frozenset(inputs.encoded.sources[setting.is_kept].tolist())
+        # A result answers questions later, by when the user may have changed these.
+        inputs = replace(inputs, X=copy.copy(inputs.X), y=copy.copy(inputs.y))
         call = Call(self.function, inputs, intercept, self.batch, self.random, kept)
         return BlackBox(call, setting.jobs, setting.family.whitening)
 
@@ -127,6 +131,9 @@ class BlackBox(Selector):
 
     def design(self, choice: Ints) -> Design:
         return self._design
+
+    def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
+        return linear_features(self._design, self.call.inputs.data.X, X)
 
     def largest(self, choice: Ints) -> Floats:
         return self._largest_model()[0]

@@ -1,6 +1,7 @@
 """The event that inference conditions on: M-hat = M in the paper's section 2.1."""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -22,14 +23,29 @@ FIXED_CHOICE = "no response changes this choice; if y led to it, make it inside 
 
 @dataclass(frozen=True)
 class Event:
-    """That the selector makes `choice` again. Another kind of event overrides `occurs`."""
+    """That the selector makes `choice` again. Another kind of event overrides `_chooses`.
+
+    If rows were chosen first, `rows_recur` says for which responses they would be again.
+    """
 
     selector: Selector
     choice: Ints
+    rows_recur: Callable[[Floats], Bools] | None = field(default=None, kw_only=True)
 
     def occurs(self, Y: Floats, rng: Rng) -> Bools:
         """For each row of Y."""
+        if self.rows_recur is None:
+            return self._chooses(Y, rng)
+        if (found := self.rows_recur(Y)).any():
+            found[found] = self._chooses(Y[found], rng)
+        return found
+
+    def _chooses(self, Y: Floats, rng: Rng) -> Bools:
         return self.selector.matches(Y, self.choice, rng)
+
+    def selecting(self, *groups: Ints) -> "Event":
+        """Only that the selector chooses from each of these groups of its candidates."""
+        return FromEach(self.selector, self.choice, groups, rows_recur=self.rows_recur)
 
     def of(self, name: str) -> "Event":
         """The event for the column or the term of this name."""
@@ -50,24 +66,23 @@ class Event:
 
 
 @dataclass(frozen=True)
-class AnyOf(Event):
-    """That the selector chooses at least one of these `columns` among its candidates."""
+class FromEach(Event):
+    """See `Event.selecting`. With no `groups`, the selector need not be asked."""
 
-    columns: Ints
+    groups: tuple[Ints, ...]
 
-    def occurs(self, Y: Floats, rng: Rng) -> Bools:
-        return self.selector.membership(Y, rng)[:, self.columns].sum(axis=1) > 0
+    def _chooses(self, Y: Floats, rng: Rng) -> Bools:
+        if not self.groups:
+            return np.ones(len(Y), dtype=bool)
+        members = self.selector.membership(Y, rng)
+        return np.all([members[:, columns].any(axis=1) for columns in self.groups], axis=0)
 
     def watches(self, candidates: int) -> Bools:
-        return np.isin(np.arange(candidates), self.columns)
-
-
-@dataclass(frozen=True)
-class Certain(Event):
-    def occurs(self, Y: Floats, rng: Rng) -> Bools:
-        return np.ones(len(Y), dtype=bool)
+        return np.isin(np.arange(candidates), [j for columns in self.groups for j in columns])
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
+        if self.groups or self.rows_recur:
+            return super().along(line, s, rng)
         return np.ones(len(s), dtype=bool), s
 
 
@@ -78,9 +93,7 @@ class EachTerm(Event):
     columns: dict[str, Ints]
 
     def of(self, name: str) -> Event:
-        if name not in self.columns:
-            return Certain(self.selector, self.choice)
-        return AnyOf(self.selector, self.choice, self.columns[name])
+        return self.selecting(self.columns[name]) if name in self.columns else self.selecting()
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         return self.of(line.name).along(line, s, rng)

@@ -1,4 +1,4 @@
-"""A built-in selector from text such as "stepwise(criterion=bic)". Nothing in it is evaluated."""
+"""A procedure from what the user gave. Text such as "stepwise(criterion=bic)" is never run."""
 
 import dataclasses
 import re
@@ -6,10 +6,13 @@ from typing import Any
 
 from flowcarve import selection
 from flowcarve.errors import FlowcarveError
+from flowcarve.selection.base import Procedure
 
 CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
-# A name and "=", if any; then a bracketed list, or anything up to the next comma.
-SETTING = re.compile(r"\s*(?:(\w+)\s*=)?\s*([(\[][^()\[\]]*[)\]]|[^,()\[\]=]+)\s*(?:,|$)")
+# A name and "=", if any; then a bracketed list, another selector, or anything up to the next comma.
+SETTING = re.compile(
+    r"\s*(?:(\w+)\s*=)?\s*([(\[][^()\[\]]*[)\]]|[\w-]+\([^()]*\)|[^,()\[\]=]+)\s*(?:,|$)"
+)
 WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -31,6 +34,8 @@ def from_text(text: str) -> Any:
                 f"Cannot set {found[0].strip(' ,')!r}: {call[1]} takes {', '.join(fields)}, each "
                 "once and by name."
             )
+        if key != "then" and re.match(r"[\w-]+\(", found[2]):
+            raise FlowcarveError(f"Cannot read {found[2]!r} in {text!r}. Nothing in it is run.")
         settings[key] = _value(found[2])
     try:
         return procedure(**settings)
@@ -51,3 +56,23 @@ def _value(text: str) -> Any:
         except ValueError:
             continue
     return WORDS.get(text.lower(), text.strip("'\""))
+
+
+def as_procedure(selector: Any) -> Procedure:
+    """From a procedure, a built-in's short name, a scikit-learn estimator or a function."""
+    if isinstance(selector, Procedure):
+        return selector
+    if isinstance(selector, str) and (named := from_text(selector)):
+        return named
+    if isinstance(selector, type):
+        raise FlowcarveError(
+            f"The selector is the class {selector.__name__}. Pass an instance of it."
+        )
+    if hasattr(selector, "fit"):
+        return selection.procedure_class("Custom")._refitting(selector)
+    if callable(selector):
+        return selection.procedure_class("Custom")(selector)
+    raise FlowcarveError(
+        f"Unknown selector {selector!r}. Use {', '.join(selection.short_names())}, a function "
+        "(X, y), or a scikit-learn estimator."
+    )

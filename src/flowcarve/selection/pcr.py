@@ -26,15 +26,17 @@ class PCR(Procedure):
     folds: int = 5
     shuffle: int | None = None
 
+    _chooses_columns = False
+
     def _bind(self, setting: Setting) -> Selector:
         folds = setting.folds(self.folds, self.shuffle)
         check_whole("max_components", self.max_components, 1, 50)
         X = standardise(setting.candidates.matrix)
         most = max(1, min(self.max_components, np.linalg.matrix_rank(X, rtol=1e-9), len(X) // 3))
-        scores = X @ components(X, most)[1]
+        scores = X @ (loadings := components(X, most)[1])
         features = np.hstack([UNPENALISED * setting.kept, scores])
         loss = setting.family.nested_loss(features, folds)
-        return ComponentCount(scores, range(most + 1), lambda Y: loss(Y)[:, -most - 1 :])
+        return Components(setting.candidates, loadings, scores, lambda Y: loss(Y)[:, -most - 1 :])
 
     def _event(self) -> str:
         return f"{self.folds}-fold cross-validation choosing this number of principal components"
@@ -76,3 +78,20 @@ class ComponentCount(Selector):
 
     def largest(self, choice: Ints) -> Floats:
         return self.scores
+
+
+class Components(ComponentCount):
+    """Those of the standardised `columns`."""
+
+    def __init__(self, columns: Design, loadings: Floats, scores: Floats, loss: Loss) -> None:
+        super().__init__(scores, range(scores.shape[1] + 1), loss)
+        self.columns, self.loadings = columns, loadings
+
+    def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
+        assert self.candidates
+        own, varies = self.columns.matrix, np.ptp(self.columns.matrix, axis=0) > 0
+        new = X.matrix[:, np.isin(X.names, self.columns.names)]
+        standardised = (new - own.mean(axis=0))[:, varies] / own.std(axis=0)[varies]
+        return dict(
+            zip(self.candidates.names, (standardised @ self.loadings[varies]).T, strict=True)
+        )

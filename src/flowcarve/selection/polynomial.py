@@ -23,6 +23,8 @@ class Polynomial(Procedure):
     max_degree: int = 5
     alpha: float = 0.05
 
+    _chooses_columns = False
+
     def _bind(self, setting: Setting) -> Selector:
         check_whole("max_degree", self.max_degree, 1, 10)
         check_between("alpha", self.alpha, 0, 1)
@@ -43,6 +45,7 @@ class Degree(Selector):
         if len(np.unique(x)) <= most or len(x) <= most + 1 + kept.shape[1]:
             raise FlowcarveError(f"{name} has too few distinct values or rows for degree {most}.")
         self.most, self.name, self.intercept = most, name, family.intercept
+        self._names = tuple(f"{name}^{k}" if k > 1 else name for k in range(1, most + 1))
         self.powers = x[:, None] ** np.arange(1, most + 1)
         z = x - x.mean() if self.intercept else x  # the same nested spaces, better conditioned
         powers = (z / np.abs(z).max())[:, None] ** np.arange(1, most + 1)
@@ -54,7 +57,7 @@ class Degree(Selector):
         return passed.sum(axis=1, keepdims=True)
 
     def design(self, choice: Ints) -> Design:
-        names = tuple(f"{self.name}^{k}" if k > 1 else self.name for k in range(1, choice[0] + 1))
+        names = self._names[: choice[0]]
         design = Design(self.powers[:, : choice[0]], names, (self.name,) * len(names))
         try:
             factorise(design, self.intercept)
@@ -65,6 +68,9 @@ class Degree(Selector):
                 "from it."
             ) from None
         return design
+
+    def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
+        return {name: X.column(self.name) ** (k + 1) for k, name in enumerate(self._names)}
 
     def possible(self, columns: int) -> tuple[float, int]:
         return np.log(self.most), self.most

@@ -34,14 +34,25 @@ class Strongest(TermSelector):
         super().__init__(setting)
         check_whole("k", count, 1, len(self.terms))
         self.count = count
-        self.screener = setting.family.screener(self.X, self.fixed, self.starts)
+        self.screener = setting.family.screener(self.X, self.fixed, self.starts, self.X)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        order = self.screener(Y)
-        # Equal terms, as a discrete response has, go by their order and not by rounding.
-        last = np.partition(order, self.count - 1, axis=1)[:, [self.count - 1]]
-        order = np.where(np.isclose(order, last, rtol=1e-9, atol=1e-20), last, order)
-        best = np.argsort(order, axis=1, kind="stable")[:, : self.count]
-        chosen = np.zeros(order.shape, dtype=np.int8)
-        np.put_along_axis(chosen, best, 1, axis=1)
-        return chosen
+        return smallest(self.screener(Y), self.count)
+
+
+def smallest(order: Floats, count: int, rounding: float = 1e-20) -> Ints:
+    """A mask of each row's `count` smallest numbers.
+
+    Equal ones, as a discrete response has, go by their places and not by their `rounding`.
+    """
+    last = np.partition(order, count - 1, axis=1)[:, [count - 1]]
+    order = np.where(np.isclose(order, last, rtol=1e-9, atol=rounding), last, order)
+    chosen = np.zeros(order.shape, dtype=np.int8)
+    np.put_along_axis(chosen, np.argsort(order, axis=1, kind="stable")[:, :count], 1, axis=1)
+    return chosen
+
+
+def most_extreme(estimates: Floats, count: int, lowest: bool) -> Ints:
+    """The same for the highest or the lowest estimates, whatever their units."""
+    sizes = np.maximum(np.abs(estimates).max(axis=1, keepdims=True), 1e-300)
+    return smallest((1 if lowest else -1) * estimates / sizes, count, rounding=1e-8)

@@ -18,16 +18,22 @@ from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.folds import Folds
 
 
-def natural_basis(x: Floats, interior: int) -> Floats:
+def natural_basis(x: Floats, interior: int, at: Floats | None = None) -> Floats:
     """The `interior` + 1 cardinal natural splines of all knots but the first.
 
     Knots stand at the ends of x and its equally spaced quantiles. Beside an intercept, a column's
-    coefficient is the curve's value at its knot less the value at the smallest x.
+    coefficient is the curve's value at its knot less the value at the smallest x. They are
+    found at x, or `at` other points. Beyond the ends they go straight on.
     """
     knots = np.quantile(x, np.linspace(0, 1, interior + 2))
     if (np.diff(knots) <= 0).any():
         raise FlowcarveError(f"The predictor has too many ties for {interior} distinct knots.")
-    return CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")(x)
+    splines, at = (
+        CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural"),
+        x if at is None else at,
+    )
+    inside = at.clip(knots[0], knots[-1])
+    return splines(inside) + (at - inside)[:, None] * splines(inside, 1)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Spline(Procedure):
     knots: Sequence[int] = (2, 3, 4, 5)
     folds: int = 10
     shuffle: int | None = None
+
+    _chooses_columns = False
 
     def _bind(self, setting: Setting) -> Selector:
         folds = setting.folds(self.folds, self.shuffle)
@@ -55,7 +63,7 @@ class KnotCount(Selector):
     def __init__(
         self, x: Floats, family: Family, knots: Sequence[int], folds: Folds, name: str, kept: Floats
     ) -> None:
-        self.knots, self.name = np.array(sorted(knots)), name
+        self.x, self.knots, self.name = x, np.array(sorted(knots)), name
         self.bases = {int(k): natural_basis(x, k) for k in self.knots}
         self.loss = family.loss([np.hstack([kept, Z]) for Z in self.bases.values()], folds)
         self.fits = 10 * folds.count * len(self.knots)  # each has several columns, where X has one
@@ -67,6 +75,10 @@ class KnotCount(Selector):
         basis = self.bases[int(choice[0])]
         names = tuple(f"ns({self.name}){k + 1}" for k in range(basis.shape[1]))
         return Design(basis, names, (self.name,) * len(names))
+
+    def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
+        basis = natural_basis(self.x, int(choice[0]), X.column(self.name))
+        return dict(zip(self.design(choice).names, basis.T, strict=True))
 
     def possible(self, columns: int) -> tuple[float, int]:
         return np.log(len(self.knots)), int(self.knots.max()) + 1

@@ -11,6 +11,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
 from flowcarve.core.whitening import PLAIN, Whitening
 
 Loss = Callable[[Floats], Floats]  # the cross-validated loss of each model: (batch, models)
+Estimator = Callable[[Floats], Floats]  # the coefficients of one model: (batch, columns)
 Screener = Callable[[Floats], Floats]  # a number for each term, that falls with its p-value
 # The coefficients of some columns fitted alone, and for chosen rows the gradient of all columns.
 RestrictedFit = tuple[Floats, Callable[[Bools], Floats]]

@@ -43,10 +43,15 @@ class Observed:
         return likelihoods.derivatives(self.likelihood, self.y, dense(Z.T), dense(eta))[1:]
 
 
-def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
-    """eta at each response's fit. Where an estimate is infinite, it is merely far out."""
+def coefficients(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
+    """Of each response's fit. Where an estimate is infinite, it is merely far out."""
     sizes, every = np.array([Z.shape[1]]), np.arange(len(Z))
-    return fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0] @ Z.T
+    return fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0]
+
+
+def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
+    """eta at that fit."""
+    return coefficients(likelihood, Z, Y) @ Z.T
 
 
 def finite_predictor(likelihood: Likelihood, Z: Floats, y: Floats) -> Floats:

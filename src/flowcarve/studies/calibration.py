@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 from flowcarve.analysis.choosing import Selected, select
 from flowcarve.analysis.inputs import prepare
-from flowcarve.analysis.options import Options, as_procedure
+from flowcarve.analysis.options import Options
 from flowcarve.analysis.tables import group_test
 from flowcarve.api import infer
 from flowcarve.core.arrays import Bools, Floats, seed_for, standardise, stream
@@ -31,13 +31,19 @@ from flowcarve.inference.joint import JointSet, joint_task
 from flowcarve.inference.table import row_of
 from flowcarve.models.base import Line
 from flowcarve.selection.custom import Custom
+from flowcarve.selection.cutpoint import Cutpoint
 from flowcarve.selection.lasso import Lasso, LassoCV
+from flowcarve.selection.names import as_procedure
+from flowcarve.selection.outliers import Outliers
 from flowcarve.selection.pcr import PCR
 from flowcarve.selection.polynomial import Polynomial
 from flowcarve.selection.screen import Screen
 from flowcarve.selection.spline import Spline
 from flowcarve.selection.stepwise import Stepwise
-from flowcarve.studies import splitting
+from flowcarve.selection.subgroup import Subgroup
+from flowcarve.selection.winner import Winner
+from flowcarve.studies import choices, splitting
+from flowcarve.studies.choices import Given
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.studies.grid import Cell
 from flowcarve.studies.scenarios import COARSE, FAMILIES, Truth, simulate
@@ -45,7 +51,6 @@ from flowcarve.studies.shapes import LEVELS
 
 KEPT = 2  # by screening
 MOST_ATTEMPTS = 200
-Given = dict[str, Any]  # options of `infer`
 
 
 def screen(X: Floats, Y: Floats) -> Bools:
@@ -58,13 +63,15 @@ def screen(X: Floats, Y: Floats) -> Bools:
 class Selection:
     """`twin` is a built-in selector that makes the same choices, for joint sets and tilted scans.
 
-    A selector with `one_predictor` gets only the first column.
+    A selector with `one_predictor` gets only the first column. `score` finds its rows, if they
+    are not the coefficients of the selected columns on all the rows.
     """
 
     build: Callable[[], Any]
     options: Given = field(default_factory=dict)
     twin: Callable[[], Any] | None = None
     one_predictor: bool = False
+    score: choices.Score | None = None
 
     def built_in(self) -> Any:
         return (self.twin or self.build)()
@@ -85,6 +92,13 @@ SELECTORS = {
     "polynomial": Selection(Polynomial, one_predictor=True),
     "spline": Selection(lambda: Spline((0, 1, 2), folds=5), one_predictor=True),
     "pcr": Selection(PCR),
+    "outliers": Selection(Outliers, score=choices.after_outliers),
+    "outliers_stepwise": Selection(lambda: Outliers(then="stepwise"), score=choices.after_outliers),
+    "cutpoint": Selection(Cutpoint, one_predictor=True),
+    "best_level": Selection(Winner, score=choices.after_winner),
+    "over_control": Selection(lambda: Winner(2, control=0), score=choices.after_winner),
+    "subgroup": Selection(lambda: Subgroup("x0"), score=choices.after_subgroup),
+    "predicted": Selection(lambda: Screen(KEPT), score=choices.prediction),
     "pipeline": Selection(
         lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),
         twin=lambda: Screen(1),
@@ -102,7 +116,9 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
         selection, which = SELECTORS[cell.selector], {"replicate": index, "attempt": attempt}
         selector = selection.built_in() if cell.method == "direct" else selection.build()
         try:
-            if truth.shape.factor:
+            if selection.score:
+                table = selection.score(truth, y, selector, options)
+            elif truth.shape.factor:
                 table = _factor_test(truth, y, selector, options)
             elif truth.shape.one_term or cell.remedy != "none":
                 table = _one_term(cell, truth, y, selector, options)
@@ -152,8 +168,7 @@ def _with_targets(table: pd.DataFrame, truth: Truth, options: Given) -> pd.DataF
 
 
 def _targets(truth: Truth, Z: Floats, options: Given) -> Floats:
-    fit = FAMILIES[options["family"]].best_fit(truth, Z)
-    return np.full(Z.shape[1], np.nan) if fit is None else fit[-Z.shape[1] :]
+    return choices.best_fit(truth, Z, options)[-Z.shape[1] :]
 
 
 def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:

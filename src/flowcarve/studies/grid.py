@@ -186,7 +186,32 @@ _DESIGNS = [
     Cell("cox", "score_test", "moderate", "strata", "probes"),
 ]
 
-CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS + _REMEDIED + _DESIGNS}
+
+def _choice_cells(family: str) -> list[Cell]:
+    """A Cox model's levels have no means of their own."""
+    winner = "over_control" if family in ("cox", "negative-binomial") else "best_level"
+    return [
+        Cell(family, "cutpoint", "none", "marker"),
+        Cell(family, winner, "none", "six_arms"),
+        Cell(family, "subgroup", "moderate", "trial"),
+        Cell(family, "predicted", "moderate", "marker"),
+    ]
+
+
+_CHOSEN = [
+    Cell("gaussian", "cutpoint", "moderate", "marker"),
+    Cell("gaussian", "over_control", "moderate", "six_arms"),
+    Cell("gaussian", "subgroup", "none", "trial"),
+]
+_CHOICES = [
+    *_cells("gaussian", "outliers", moderate="few_rows contaminated", strong="diabetes"),
+    *_cells("gaussian", "outliers_stepwise", moderate="contaminated"),
+    *_with(("carving",), _cells("gaussian", "outliers_stepwise", moderate="contaminated")),
+    *_with(("none", "hybrid", "carving"), _CHOSEN),
+    *(cell for family in ("gaussian", *OTHER_FAMILIES) for cell in _choice_cells(family)),
+]
+
+CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS + _REMEDIED + _DESIGNS + _CHOICES}
 
 
 def matching(patterns: list[str]) -> list[str]:

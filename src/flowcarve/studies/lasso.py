@@ -39,7 +39,7 @@ class SamePenalty(Event):
     index: int
     and_signs: bool = False
 
-    def occurs(self, Y: Floats, rng: Rng) -> Bools:
+    def _chooses(self, Y: Floats, rng: Rng) -> Bools:
         lasso, kept = self.selector, np.ones(len(Y), dtype=bool)
         batch = lasso.batch(Y)
         if self.and_signs:

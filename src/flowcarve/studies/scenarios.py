@@ -19,6 +19,7 @@ from flowcarve.studies.shapes import Shape
 
 MODERATE = 2.0  # standard errors, where the selection is most in doubt
 CLEAR = 4.0
+OUTLYING = 5.0
 DISPERSION = 0.5  # of the negative binomial
 COARSE = {"tolerance": 0.04}  # a quarter of the probes, where they are costly
 TARGET_DRAWS = 200  # behind a Cox target, whose error is then 0.07 of a standard error
@@ -215,6 +216,7 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
     if shape.groups is not None and {"strata", "absorb"} & shape.options.keys():
         # Each group's effect is its mean of a predictor, which would confound a plain fit.
         eta += (np.bincount(shape.groups, X[:, 0]) / np.bincount(shape.groups))[shape.groups]
+    eta[: shape.outliers] += OUTLYING
     truth = Truth(shape, X, eta)
     return truth, family.draw(truth, rng)
 

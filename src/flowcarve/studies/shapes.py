@@ -36,6 +36,7 @@ class Shape:
     follow_up: float = 0.0  # the first predictor's log hazard ratio for being censored
     real: bool = False  # X is the first rows of the diabetes table, in its own units
     arms: bool = False  # X has an indicator for each of `columns` equal groups
+    outliers: int = 0  # rows whose mean is 5 sigma higher
     noise: float = 0.5  # `randomize`, in its cells of carving
     options: dict[str, Any] = field(default_factory=dict)  # of `infer`
 
@@ -68,6 +69,9 @@ _PANEL = Shape(len(_FIRMS), groups=_FIRMS, one_term=True)
 _BOTH = {"absorb": np.column_stack([_FIRMS, _YEARS])}
 _STRATA = np.arange(15).repeat(10)
 COMMON = {
+    "marker": Shape(120, one_term=True),
+    "six_arms": Shape(240, arms=True),
+    "trial": Shape(300, ones=0.5),
     "ten_clusters": in_clusters(10, Shape(300, one_term=True)),
     "forty_clusters": in_clusters(40, Shape(300, one_term=True)),
     "clustered_factor": in_clusters(40, Shape(300, columns=4, factor=True)),
@@ -98,6 +102,7 @@ GAUSSIAN = COMMON | {
         options={"clusters": CLUSTERS},
     ),
     "real_treatment": replace(_FOUR, options={"keep": ["x3"]}),
+    "contaminated": Shape(80, outliers=4),
     "weighted": Shape(100, one_term=True, options={"weights": _weights(100)}),
     "panel": replace(_PANEL, options=_BOTH),
     "robust_panel": replace(_PANEL, unequal=True, options=_BOTH | {"robust": True}),

@@ -1,0 +1,100 @@
+"""A result's table, or that of a question, as a file for a paper."""
+
+import re
+from decimal import Decimal
+from pathlib import Path
+
+import pandas as pd
+
+from flowcarve import families
+from flowcarve.analysis import phrases
+from flowcarve.analysis.findings import Findings
+from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks
+from flowcarve.analysis.ratios import ratio_name
+from flowcarve.analysis.summary import NOTHING, flags
+from flowcarve.errors import FlowcarveError
+from flowcarve.inference.table import COLUMNS
+from flowcarve.io import storage, text_tables
+
+ENDINGS = ".md", ".tex", ".docx", ".xlsx", ".csv"
+PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+
+
+def check_ending(path: storage.PathLike) -> str:
+    if (ending := Path(path).suffix.lower()) not in ENDINGS:
+        raise FlowcarveError(
+            f"Cannot export to {path}: it must end in one of {', '.join(ENDINGS)}."
+        )
+    return ending
+
+
+def export(result: Findings, path: storage.PathLike, table: pd.DataFrame | None) -> None:
+    ending, path, details = check_ending(path), Path(path), result.details
+    if table is None:
+        blocks, name = blocks_of(result), ratio_name(result)
+        as_ratio, name = (
+            bool(name),
+            name or ("mean" if details.are_means and not details.kept else "estimate"),
+        )
+    elif isinstance(table, pd.DataFrame) and set(COLUMNS[:8]) | {"status", "warning"} <= set(table):
+        blocks, name = plain_blocks(table), table.attrs.get("estimate", "estimate")
+        ratio = families.named(details.family).words.ratio
+        if as_ratio := bool(ratio) and name == f"log {ratio}":
+            name = ratio
+    else:
+        raise FlowcarveError("table must be one that contrast(), compare() or predict() gave.")
+    entries, interval = (
+        [entry for block in blocks for entry in block],
+        f"{100 * details.level:g}% CI",
+    )
+    heads = [
+        "Term",
+        name.capitalize(),
+        f"Selective {interval}",
+        "Selective p",
+        f"Naive {interval}",
+        "Naive p",
+    ]
+    rows = [[entry.label + " †" * entry.is_flagged, *cells(entry, as_ratio)] for entry in entries]
+    shown, indented = pd.DataFrame(rows, columns=heads, dtype=object), [e.is_level for e in entries]
+    notes = _notes(result, result.table if table is None else table, entries)
+    if ending in (".xlsx", ".csv"):
+        shown[heads[1:]] = shown[heads[1:]].map(
+            lambda c: Decimal(c) if PLAIN_NUMBER.fullmatch(c) else c
+        )
+    if ending == ".csv":  # which cannot indent, so each level has its factor's name
+        shown["Term"] = [
+            f"{b[0].label}: " * e.is_level + e.label + " †" * e.is_flagged
+            for b in blocks
+            for e in b
+        ]
+        text_tables.write_csv(path, pd.concat([shown, pd.DataFrame({"Term": ["", *notes]})]))
+    elif ending in (".md", ".tex"):
+        write = text_tables.markdown if ending == ".md" else text_tables.latex
+        storage.write_text(path, write(shown, notes, indented))
+    else:
+        from flowcarve.io import office  # its libraries are slow to import
+
+        (office.write_xlsx if ending == ".xlsx" else office.write_docx)(
+            path, shown, notes, indented
+        )
+
+
+def _notes(result: Findings, table: pd.DataFrame, entries: list[TableLine]) -> list[str]:
+    if not entries:
+        return [NOTHING]
+    details = result.details
+    text = (
+        "Selective p-values and confidence intervals (CI) are conditional on "
+        f"{phrases.event(details)}; "
+        f"naive ones ignore that. Each coefficient is {phrases.meaning(details)}. "
+        f"{phrases.guarantee(details)}."
+    )
+    if any(entry.test for entry in entries):
+        text += " The p-value beside a factor's name tests all its levels together."
+    if table.attrs.get("adjusted"):
+        text += " The p-values, but not the intervals, have Holm's adjustment."
+    flagged = flags(table) + [
+        f"Check the test of {e.label}." for e in entries if e.test and e.is_flagged
+    ]
+    return [text, *([f"† {' '.join(flagged)}"] if flagged else [])]

@@ -1,0 +1,127 @@
+"""What was conditioned on and assumed, in words; and a paragraph of that for a paper."""
+
+from flowcarve import families
+from flowcarve.analysis.findings import Details
+
+TARGETS = {
+    "selected": "that of the best fit with the selected terms",
+    "full": "that of the best fit with every candidate, selected or not",
+    "marginal": "that of its term alone, adjusted for the kept terms and for no other",
+}
+# By who wrote it, the year and where it is.
+WORKS = {
+    "flow": ("Liu and Panigrahi", 2025, "arXiv:2506.01150"),
+    "exact": ("Lee, Sun, Sun and Taylor", 2016, "Annals of Statistics 44, 907-927"),
+    "tilted": ("Taylor and Tibshirani", 2018, "Canadian Journal of Statistics 46, 41-61"),
+    "each": ("Liu, Markovic and Tibshirani", 2018, "arXiv:1801.09037"),
+    "carving": ("Panigrahi, Fry and Taylor", 2024, "Biometrika 111, 1109-1127"),
+    "hybrid": ("McCloskey", 2024, "Biometrika 111, 109-127"),
+    "Outliers": (
+        "Chen and Bien",
+        2020,
+        "Journal of Computational and Graphical Statistics 29, 323-334",
+    ),
+    "Winner": (
+        "Andrews, Kitagawa and McCloskey",
+        2024,
+        "Quarterly Journal of Economics 139, 305-358",
+    ),
+}
+
+
+def is_tilted(details: Details) -> bool:
+    return details.method == "direct" and not families.named(details.family).is_linear
+
+
+def event(details: Details) -> str:
+    if details.target == "selected":
+        return details.event
+    return f"only each term's own selection, in {details.event}"
+
+
+def assumption(details: Details) -> str:
+    if details.robust:
+        units = "clusters" if details.clustered else "rows"
+        return f"independent {units}, and enough of them for the estimates to be nearly normal"
+    if details.weights and families.named(details.family).is_linear:
+        return "independent rows with normal errors whose variances are sigma^2 over their weights"
+    return f"independent rows{families.named(details.family).words.assumption}"
+
+
+def meaning(details: Details) -> str:
+    """Of each coefficient."""
+    return details.meaning or TARGETS[details.target]
+
+
+def guarantee(details: Details) -> str:
+    among = "among data sets that lead to the same selection"
+    if details.target != "selected":
+        among = "among data sets in which its term is selected"
+    if details.hybrid:
+        among = "on average over the selections that could have been made"
+    about = "" if details.exact and details.sigma_source == "given" else "about "
+    return f"Each interval covers {about}{100 * details.level:g}% of the time {among}"
+
+
+def methods(details: Details) -> str:
+    cited: list[str] = []
+
+    def cite(key: str) -> str:
+        authors, year, where = WORKS[key]
+        cited.append(f"{authors} ({year}), {where}.")
+        return f" ({authors}, {year})"
+
+    own = cite(details.selector) if details.selector in WORKS else ""
+    own += cite("each") if details.target != "selected" else ""
+    sentences = [
+        f"We fitted {_model(details)}{_design(details)}",
+        f"P-values and {100 * details.level:g}% confidence intervals allow for the choices that "
+        f"were made from the data, by conditioning on {event(details)}{own}",
+    ]
+    if details.randomize:
+        sentences.append(
+            f"The selection was made on the response plus noise of {details.randomize:g} times its "
+            f"variance{cite('carving')}"
+        )
+    if details.hybrid:
+        sentences.append(f"The intervals' length is bounded by the hybrid method{cite('hybrid')}")
+    how, scan = "repeating the selection on simulated responses", "scan of the selection region"
+    if is_tilted(details):
+        how = f"a large-sample {scan}{cite('tilted')}"
+    elif details.method == "direct" and (details.exact or details.coarse):
+        how = f"a {'coarse ' * details.coarse}{scan}{cite('exact')}"
+    elif details.method == "flow":
+        how += ", with a normalizing flow"
+    sentences += [
+        f"Each coefficient is {meaning(details)}",
+        f"{guarantee(details)}, assuming {assumption(details)}",
+        f"They were found by {how}, with seed {details.seed} in flowcarve {details.version}, which "
+        f"implements flexible selective inference{cite('flow')}",
+    ]
+    return f"{'. '.join(sentences)}. References: {' '.join(sorted(cited))}"
+
+
+def _model(details: Details) -> str:
+    name = families.named(details.family).words.regression
+    text = f"a {name if name in ('Poisson', 'Cox') else name.lower()} regression to "
+    text += f"{details.rows:,} observations"
+    counts = {"events": details.events, "trials": details.trials}
+    text += "".join(f" ({count:,} {units})" for units, count in counts.items() if count)
+    if details.dropped_rows is not None:
+        text += f", after dropping {len(details.dropped_rows):,} as outlying"
+    return text
+
+
+def _design(details: Details) -> str:
+    errors = "cluster-robust (CR3)" if details.clustered else "robust (HC2)"
+    parts = {
+        f"{', '.join(details.kept)} in every model": details.kept,
+        f"fixed effects of {' and '.join(details.absorbed)}": details.absorbed,
+        f"{details.strata} strata": details.strata,
+        "delayed entry": details.late_entry,
+        "an offset": details.offset,
+        f"{details.weights} weights": details.weights,
+        f"{errors} standard errors": details.robust,
+    }
+    *first, last = [text for text, is_given in parts.items() if is_given] or [""]
+    return last and f", with {' and '.join(filter(None, [', '.join(first), last]))}"

@@ -1,0 +1,63 @@
+"""The difference between each two levels of a factor."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowcarve.analysis.questions.asker import VALUES, Asker, Question, in_theta
+from flowcarve.analysis.questions.features import ModelColumns, described, differences
+from flowcarve.core.arrays import Floats
+from flowcarve.core.checks import check_among
+from flowcarve.data.source import spelt
+from flowcarve.errors import FlowcarveError
+
+MOST_NUMBERS = 10  # different ones, in a quantity whose values are compared
+POOLED = "the selected model does not tell these two levels apart"
+
+
+def comparison_table(asker: Asker, factor: str, at: Any, adjust: str | None) -> pd.DataFrame:
+    """Each is the later level less the earlier, averaged over the rows' other predictors."""
+    if adjust is not None:
+        check_among("adjust", adjust, ("holm",))
+    columns = ModelColumns(asker)
+    own, source = columns.selected_for(factor := str(factor)), columns.source
+    if len(levels := source.levels(factor)) > MOST_NUMBERS and not source.is_factor(factor):
+        raise FlowcarveError(f"{factor} is a quantity, and not a factor. Use curve() or predict().")
+    model, questions = asker.model_of(own), []
+    partners, whitening = columns.partners(factor, model), asker.selected.setting.family.whitening
+    # Any other predictor cancels, so one value of it will do.
+    rows = source.table[partners].reset_index(drop=True).iloc[: None if partners else 1]
+
+    def mean_at(setting: dict[str, Any]) -> Floats:
+        coded = source.coded(rows.assign(**setting), columns.observed)[0]
+        Z = columns.of(coded, model.names)
+        return whitening.means(Z) if partners else Z[0]
+
+    for setting in columns.settings(at, factor):
+        means = {level: mean_at(setting | {factor: level}) for level in levels}
+        where = f" | {described(setting)}" if setting else ""
+        for earlier, later in combinations(levels, 2):
+            contrast = in_theta(model, differences(means[later], means[earlier]))
+            questions.append(Question(f"{spelt(later)} - {spelt(earlier)}{where}", contrast))
+    table = asker.table(model, asker.event_of(own, every=False), questions)
+    is_pooled = table.p_value.isna()
+    table.loc[is_pooled, VALUES[1:]] = np.nan
+    table.loc[is_pooled, ["status", "warning"]] = "check", POOLED
+    table.attrs |= {"adjusted": bool(adjust), "estimate": asker.name_of(True, "link")}
+    return _with_holm(table) if adjust else table
+
+
+def _with_holm(table: pd.DataFrame) -> pd.DataFrame:
+    """Each column of p-values is adjusted. The intervals are not."""
+    adjusted = {
+        name: holm(table[name]) for name in ("p_value", "naive_p_value", "p_left", "p_right")
+    }
+    factors = (adjusted["p_value"] / table.p_value).fillna(1).clip(upper=len(table))
+    return table.assign(**adjusted, p_error=table.p_error * factors)
+
+
+def holm(p_values: pd.Series) -> pd.Series:
+    rising = p_values.dropna().sort_values()
+    return (rising * np.arange(len(rising), 0, -1)).cummax().clip(upper=1).reindex(p_values.index)

@@ -1,0 +1,120 @@
+"""The fitted model's columns at new values of the user's own predictors."""
+
+import itertools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowcarve.analysis.questions.asker import Asker
+from flowcarve.core.arrays import Floats
+from flowcarve.data.dataset import Design
+from flowcarve.data.source import Predictors, spelt
+from flowcarve.errors import FlowcarveError
+from flowcarve.models.base import Model
+
+
+@dataclass(frozen=True)
+class ModelColumns:
+    asker: Asker
+
+    def __post_init__(self) -> None:
+        if self.asker.approach and not self.asker.selected.event.selector.predicts:
+            raise FlowcarveError(
+                "This selector's model is not one of the predictors, so only contrast() can ask "
+                "about it."
+            )
+
+    @property
+    def source(self) -> Predictors:
+        return self.asker.selected.setting.inputs.source
+
+    @property
+    def observed(self) -> Design:
+        """The coded X."""
+        return self.asker.selected.setting.inputs.data.X
+
+    def at(self, rows: pd.DataFrame, model: Model) -> tuple[Floats, Floats]:
+        """The model's named columns, and the formula's offset. Refuses rows that lack too much."""
+        absent = [name for name in self.source.table.columns if name not in rows.columns]
+        if self.depending_on(absent, model.names):
+            name = next(name for name in absent if self.depending_on([name], model.names))
+            raise FlowcarveError(f"The new rows lack {name!r}, which the model uses.")
+        X, offset = self.source.coded(rows, self.observed)
+        return self.of(X, model.names), offset
+
+    def of(self, X: Floats, names: Collection[str]) -> Floats:
+        """These columns, from the coded X."""
+        event, coded = self.asker.selected.event, replace(self.observed, matrix=X)
+        found = dict(zip(coded.names, X.T, strict=True)) | event.selector.built(event.choice, coded)
+        if unknown := [name for name in names if name not in found]:
+            raise FlowcarveError(
+                f"Your selector built {unknown[0]!r}, which cannot be found for new rows. Write "
+                "such terms in a formula, or ask with contrast()."
+            )
+        return np.column_stack([found[name] for name in names])
+
+    def depending_on(self, predictors: Collection[str], names: Collection[str]) -> list[str]:
+        """Those of these columns that change with any of the predictors."""
+        is_used = [not used.isdisjoint(predictors) for used in self._uses]
+        row = np.where(is_used, np.nan, self.observed.matrix[0])
+        found = self.of(row[None], names)[0]
+        return [name for name, value in zip(names, found, strict=True) if np.isnan(value)]
+
+    def selected_for(self, predictor: str) -> list[str]:
+        """The selected columns that it is in. There must be one."""
+        self.source.column(predictor)
+        if not (columns := self.depending_on([predictor], self.asker.tested)):
+            terms = ", ".join(self.asker.approach.terms)
+            raise FlowcarveError(
+                f"{predictor!r} was not selected, so there is no inference on it. The selected "
+                f"terms are: {terms}."
+            )
+        return columns
+
+    def partners(self, predictor: str, model: Model) -> list[str]:
+        """The other predictors that it interacts with."""
+        own = [
+            used
+            for name, used in zip(self.observed.names, self._uses, strict=True)
+            if name in model.names and predictor in used
+        ]
+        return [
+            name
+            for name in self.source.table
+            if name != predictor and any(name in used for used in own)
+        ]
+
+    def settings(self, at: Any, varied: str) -> list[dict[str, Any]]:
+        """Each combination of the values in `at`."""
+        if not isinstance(at := {} if at is None else at, Mapping):
+            raise FlowcarveError('at must be a dict such as {"sex": ["F", "M"], "age": 50}.')
+        lists = {
+            str(name): list(values) if np.ndim(values) else [values] for name, values in at.items()
+        }
+        for name, values in lists.items():
+            self.source.column(name)
+            if name == varied or not values:
+                raise FlowcarveError(f"at must give values of predictors other than {varied!r}.")
+        return [dict(zip(lists, each, strict=True)) for each in itertools.product(*lists.values())]
+
+    @cached_property
+    def _uses(self) -> list[frozenset[str]]:
+        """The predictors in each column of the coded X."""
+        encoded = self.asker.selected.setting.inputs.encoded
+        used = {
+            owner: frozenset(self.source.used_by(term)) for owner, term in encoded.terms.items()
+        }
+        return [used[owner] for owner in encoded.owners]
+
+
+def described(setting: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {spelt(value)}" for name, value in setting.items())
+
+
+def differences(first: Floats, second: Floats) -> Floats:
+    """Exactly 0 where they differ only by rounding."""
+    return np.where(np.isclose(first, second, rtol=1e-11, atol=0), 0.0, first - second)

@@ -1,0 +1,135 @@
+"""The questions that the command asks of its result, and the files of their answers."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from flowcarve.analysis.curve_plot import curve_plot
+from flowcarve.analysis.export import check_ending
+from flowcarve.analysis.questions.predictions import curves
+from flowcarve.analysis.result import Result
+from flowcarve.analysis.summary import GROUPS, flags
+from flowcarve.core.checks import check_among
+from flowcarve.errors import FlowcarveError
+from flowcarve.io import figures
+from flowcarve.io.columns import Roles, typed
+from flowcarve.io.tables import read_cells
+from flowcarve.io.text_tables import readable, write_csv
+
+MOST_PRINTED = 30  # rows of an answer
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The flags of those names. They are checked before the analysis, as far as they can be."""
+
+    contrast: Sequence[str] = ()
+    compare: Sequence[str] = ()
+    curve: Sequence[str] = ()
+    predict: Path | None = None
+    reference: Path | None = None
+    at: Sequence[str] = ()
+    adjust: str | None = None
+    scale: str = "response"
+    export: Sequence[Path] = ()
+
+    def __post_init__(self) -> None:
+        for name, needs in (
+            ("at", "compare curve"),
+            ("adjust", "compare"),
+            ("reference", "predict"),
+        ):
+            if getattr(self, name) and not any(getattr(self, other) for other in needs.split()):
+                raise FlowcarveError(f"--{name} goes with --{needs.replace(' ', ' or --')}.")
+        for setting in self.at:
+            if not re.fullmatch(r".+=.+", setting):
+                raise FlowcarveError(
+                    f'--at takes a name and values, as in "sex=F,M", not {setting!r}.'
+                )
+        check_among("scale", self.scale, ("response", "link"))
+        check_among("adjust", self.adjust or "holm", ("holm",))
+        for path in self.export:
+            check_ending(path)
+        for path in filter(None, (self.predict, self.reference)):
+            read_cells(path)
+
+    def outputs(self, folder: Path) -> list[Path]:
+        return [*self.export, *(path for path, _ in self._questions(folder))]
+
+    def answer(self, result: Result, folder: Path) -> list[str]:
+        """Print and write each answer. Gives the errors of those that have none."""
+        errors = []
+        for path in self.export:
+            result.export(path)
+            print(f"Wrote {path}.")
+        for path, ask in self._questions(folder):
+            try:
+                table = ask(result)
+            except FlowcarveError as error:
+                path.unlink(missing_ok=True)  # it would pass for this run's
+                errors.append(str(error))
+                continue
+            write_csv(path, table)
+            if len(table) <= MOST_PRINTED:
+                print(
+                    f"\n{readable(table, GROUPS).to_string(index=False)}", *flags(table), sep="\n"
+                )
+            print(f"Wrote {path}.")
+        return errors
+
+    def _questions(self, folder: Path) -> Iterator[tuple[Path, Callable[[Result], pd.DataFrame]]]:
+        pairs = (setting.partition("=") for setting in self.at)
+        at = {
+            name.strip(): [v.strip() for v in values.split(",")] for name, _, values in pairs
+        } or None
+        if self.contrast:
+            yield folder / "contrasts.csv", partial(Result.contrast, weights=self.contrast)
+        for name in self.compare:
+            yield (
+                _path(folder, "compare", name),
+                partial(Result.compare, factor=name, at=at, adjust=self.adjust),
+            )
+        if self.predict:
+            yield folder / "predictions.csv", self._predictions
+        for name in self.curve:
+            path = _path(folder, "curve", name)
+            yield (
+                path,
+                partial(self._curve, predictor=name, at=at, picture=path.with_suffix(".png")),
+            )
+
+    def _predictions(self, result: Result) -> pd.DataFrame:
+        source, offset = result._asking().selected.setting.inputs.source, result.details.offset
+        text = [name for name in source.table if source.column(name).dtype.kind == "O"]
+
+        def rows_of(path: Path) -> pd.DataFrame:
+            cells = read_cells(path, expected=list(source.table))
+            used = cells[[name for name in cells if name in source.table]]
+            return typed(used, cells.attrs.get("delimiter", ""), [], Roles(text=text))
+
+        assert self.predict
+        if self.reference:
+            return result.predict(rows_of(self.predict), self.scale, rows_of(self.reference))
+        if offset and not source.formula:
+            raise FlowcarveError(
+                "--predict needs the offset in a formula, as + offset(log(years))."
+            )
+        return result.predict(rows_of(self.predict), self.scale)
+
+    def _curve(
+        self, result: Result, predictor: str, at: dict[str, list[str]] | None, picture: Path
+    ) -> pd.DataFrame:
+        picture.unlink(missing_ok=True)
+        found = curves(result._asking(), predictor, at, 50, self.scale)
+        figures.save(curve_plot(found, result.details.level), picture)
+        return found.table
+
+
+def _path(folder: Path, kind: str, name: str) -> Path:
+    """A column's name may hold any sign, and a file's may not."""
+    safe = re.sub(r"[^\w-]", lambda found: f"%{ord(found[0]):02X}", name)
+    return folder / f"{kind}-{safe[:100]}.csv"

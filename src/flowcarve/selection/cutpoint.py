@@ -1,0 +1,99 @@
+"""The best split of a marker: the maximally selected statistic (Lausen and Schumacher, 1992)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Ints, Rng, project_out
+from flowcarve.data.dataset import Design
+from flowcarve.errors import FlowcarveError
+from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.screen import smallest
+from flowcarve.selection.terms import COLLINEAR
+
+MOST_CUTS, MOST_VALUES = 1_000, 10_000_000  # the second is of cuts times rows
+STEPS = 4  # in the largest model, beside the chosen one
+
+
+@dataclass(frozen=True)
+class Cutpoint(Procedure):
+    """Split one predictor in two, at the value between these `quantiles` with the strongest test.
+
+    The test is that of `Screen`. The coefficient compares the rows above the cut with the rest.
+    """
+
+    quantiles: Sequence[float] = (0.1, 0.9)
+
+    _chooses_columns = False
+
+    def _bind(self, setting: Setting) -> Selector:
+        ends = np.asarray(self.quantiles)
+        if ends.shape != (2,) or ends.dtype.kind not in "fi" or not 0 <= ends[0] < ends[1] <= 1:
+            raise FlowcarveError(
+                f"quantiles must be two rising numbers from 0 to 1, not {self.quantiles!r}."
+            )
+        return BestCut(setting, ends)
+
+    def _event(self) -> str:
+        low, high = (f"{100 * q:g}%" for q in self.quantiles)
+        return f"this cut being the best between the {low} and {high} quantiles"
+
+
+class BestCut(Selector):
+    """A choice is the place of the cut among `cuts`."""
+
+    def __init__(self, setting: Setting, quantiles: Floats) -> None:
+        self.x, self.name = x, name = setting.only_predictor("cutpoint")
+        cuts = np.unique(x)[:-1]
+        low, high = np.quantile(x, quantiles, method="inverted_cdf")
+        cuts = cuts[(low <= cuts) & (cuts <= high)]
+        self.possible_cuts, most = len(cuts), min(MOST_CUTS, MOST_VALUES // len(x))
+        cuts = _spread(cuts, most)
+        steps = setting.family.whitening.centred(1.0 * (x[:, None] > cuts))
+        lengths = np.linalg.norm(X := project_out(steps, setting.fixed), axis=0)
+        if not (usable := lengths > COLLINEAR).any():
+            raise FlowcarveError(
+                f"{name} has no cut between those quantiles, {low:g} and {high:g}."
+            )
+        self.cuts, X = cuts[usable], X[:, usable] / lengths[usable]
+        self.coarse = 1.0 * (x[:, None] > _spread(self.cuts, STEPS))
+        starts = np.arange(len(self.cuts) + 1)
+        self.screener = setting.family.screener(X, setting.fixed, starts, self.coarse)
+        self.fits, self.is_thinned = len(self.cuts), len(cuts) < self.possible_cuts
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        return smallest(self.screener(Y), 1).argmax(axis=1)[:, None]
+
+    def design(self, choice: Ints) -> Design:
+        cut = self.cuts[choice[0]]
+        return Design(1.0 * (self.x[:, None] > cut), (f"{self.name} > {cut:.10g}",))
+
+    def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
+        x = X.column(self.name)
+        return {self.design(choice).names[0]: np.heaviside(x - self.cuts[choice[0]], 0)}
+
+    def largest(self, choice: Ints) -> Floats:
+        """All the cuts together would leave next to no residuals."""
+        return np.hstack([self.coarse, self.design(choice).matrix])
+
+    def dimension(self, choice: Ints) -> int:
+        return len(self.cuts)
+
+    def possible(self, columns: int) -> tuple[float, int]:
+        return np.log(len(self.cuts)), 1
+
+    def facts(self, choice: Ints) -> dict[str, Any]:
+        return {"cut": float(self.cuts[choice[0]])}
+
+    def notes(self, choice: Ints) -> list[str]:
+        tried = f"Of the {self.possible_cuts:,} cuts, {len(self.cuts):,} were tried, evenly spread."
+        return [tried] if self.is_thinned else []
+
+
+def _spread(values: Floats, most: int) -> Floats:
+    """At most this many, at the middles of equal runs."""
+    if len(values) <= most:
+        return values
+    return values[((np.arange(most) + 0.5) * len(values) / most).astype(int)]

@@ -1,0 +1,192 @@
+"""Rows that are dropped as outliers of a linear model (Chen and Bien, 2020).
+
+The dropped rows keep their observed values. The others move along a line, and the event is that
+the rule then drops just the same rows.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.checks import check_among, check_between
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Noise
+from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
+from flowcarve.selection.base import UNREPEATABLE, Procedure, RowChoice, Selector, Setting
+from flowcarve.selection.names import as_procedure
+from flowcarve.selection.terms import TermSelector
+
+COOK, STUDENTISED = 4.0, 3.0  # the usual cutoffs; the first is over the number of rows
+CLEAR = 0.05  # the level, over all rows together, at which one is left out of sigma's estimate
+MOST_TESTED = 100  # rows, one after another. Beyond that, several go at a time.
+Rule = Callable[[Floats], Bools]  # from responses, the rows to drop: both (batch, n)
+
+
+@dataclass(frozen=True)
+class Outliers(Procedure):
+    """Drop rows of a Gaussian response, and fit every term to those that stay.
+
+    With `rule="cook"`, a row goes if its Cook's distance is over `cutoff`, by default 4 / n. With
+    "studentised", if the size of its externally studentised residual is, by default 3. Both are
+    from the model with every predictor. `rule` may also be a function `(X, y)` that returns a mask
+    or the positions of the rows to drop. `then` is a selector of columns, for the rows that stay.
+    """
+
+    rule: str | Callable[..., Any] = "cook"
+    cutoff: float | None = None
+    then: Any = None
+
+    _chooses_columns = False
+    _not_with = "robust", "clusters", "hybrid"
+
+    def _choose_rows(self, setting: Setting, rng: Rng) -> RowChoice:
+        family, y = setting.family, setting.inputs.data.y
+        if not family.is_linear:
+            raise FlowcarveError("outliers is for a Gaussian response only.")
+        rule = self._rule(setting)
+        is_dropped = rule(y[None])[0]
+        if (is_dropped != rule(y[None])[0]).any():
+            raise FlowcarveError(UNREPEATABLE)
+        noise, draws = _noise(setting, is_dropped), rng.standard_normal(len(y))
+        assert noise.sigma
+        if family.randomize:
+            y = y + np.sqrt(family.randomize) * noise.sigma * draws
+            is_dropped = rule(y[None])[0]
+        if len(rows := np.flatnonzero(~is_dropped)) < setting.fitted + 2:
+            raise FlowcarveError(f"The rule drops {is_dropped.sum()} of the {len(y)} rows.")
+        rest = setting.take(rows)
+        rest.family.check_predictors()
+        scale = _root_of_mean_weight(rest) / _root_of_mean_weight(setting)
+
+        def recurs(Y: Floats) -> Bools:
+            whole = np.tile(y, (len(Y), 1))
+            whole[:, rows] = scale * Y
+            return (rule(whole) == is_dropped).all(axis=1)
+
+        labels = setting.inputs.source.table.index[is_dropped].tolist()
+        dropped = tuple(label if isinstance(label, int) else str(label) for label in labels)
+        return RowChoice(
+            rest, recurs, replace(noise, sigma=noise.sigma / scale), draws[rows], dropped
+        )
+
+    def _bind(self, setting: Setting) -> Selector:
+        if self.then is None:
+            return EveryTerm(setting, jointly=True)
+        then = as_procedure(self.then)
+        if not then._chooses_columns:
+            raise FlowcarveError(
+                "then must choose among the columns of X, since the outliers are those of a model "
+                "of these columns. For a curve, write its terms in a formula."
+            )
+        return then._bind(setting)
+
+    def _event(self) -> str:
+        if callable(self.rule):
+            rows = "your rule dropping these rows"
+        elif self.rule == "cook":
+            limit = f"{self.cutoff:g}" if self.cutoff else f"{COOK:g} / n"
+            rows = f"the dropped rows being those whose Cook's distance is over {limit}"
+        else:
+            limit = f"{self.cutoff or STUDENTISED:g}"
+            rows = f"the dropped rows being those whose studentised residual is beyond {limit}"
+        return rows if self.then is None else f"{rows}, and then {as_procedure(self.then)._event()}"
+
+    def _rule(self, setting: Setting) -> Rule:
+        fit = _fit(setting)
+        if fit.freedom < LEAST_FREEDOM:
+            raise FlowcarveError(
+                f"outliers needs the model with every predictor, which leaves {fit.freedom} "
+                f"degrees of freedom; {LEAST_FREEDOM} are needed."
+            )
+        if callable(self.rule):
+            if self.cutoff is not None:
+                raise FlowcarveError("cutoff cannot be combined with your own rule.")
+            return _users_rule(self.rule, setting)
+        check_among("rule", str(self.rule).replace("ized", "ised"), ("cook", "studentised"))
+        if self.cutoff is not None:
+            check_between("cutoff", self.cutoff, 0)
+        rows, h = len(fit.y), fit.leverages.clip(1e-300, 1 - 1e-12)
+        # Each rule is a limit on the square of the row's internally studentised residual.
+        if self.rule == "cook":
+            limits = (self.cutoff or COOK / rows) * (rows - fit.freedom) * (1 - h) / h
+        else:
+            limits = np.full(rows, _internal(self.cutoff or STUDENTISED, fit.freedom))
+        return lambda Y: fit.studentised(Y) ** 2 > limits
+
+
+class EveryTerm(TermSelector):
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        return np.ones((len(Y), len(self.terms)), dtype=np.int8)
+
+
+def _fit(setting: Setting) -> Residuals:
+    data = setting.inputs.data
+    return Residuals.of(data.X.matrix, data.y, setting.family.whitening)
+
+
+def _internal(t: float, freedom: int) -> float:
+    """The squared internally studentised residual whose external one is t."""
+    return freedom * t**2 / (freedom - 1 + t**2)
+
+
+def _root_of_mean_weight(setting: Setting) -> float:
+    """The unit of its response: see `Data.weighted`."""
+    weights = setting.inputs.data.weights
+    return 1.0 if weights is None else float(weights.mean()) ** 0.5
+
+
+def _noise(whole: Setting, is_dropped: Bools) -> Noise:
+    """The rows that stay were chosen for their small residuals, so sigma comes from more.
+
+    It lacks only the dropped rows that are clear outliers, by Rosner's (1983) test: take out the
+    worst in turn, and stop after the last whose residual passes Bonferroni's bound.
+    """
+    if whole.family.sigma is not None:
+        return whole.family.noise(whole.inputs.data.X.matrix)
+    used = rows = np.arange(len(is_dropped))
+    at_once = -(-int(is_dropped.sum()) // MOST_TESTED)
+    while is_dropped[rows].any() and (fit := _fit(whole.take(rows))).freedom > LEAST_FREEDOM:
+        squares = np.where(is_dropped[rows], fit.studentised(fit.y[None])[0] ** 2, -1)
+        limit = _internal(special.stdtrit(fit.freedom - 1, CLEAR / 2 / len(rows)), fit.freedom)
+        worst = np.argsort(-squares)[: min(at_once, int(is_dropped[rows].sum()))]
+        if len(clear := worst[squares[worst] > limit]):
+            used = np.delete(rows, clear)
+        rows = np.delete(rows, worst)
+    wider = whole.take(used)
+    noise = wider.family.noise(wider.inputs.data.X.matrix)
+    assert noise.sigma
+    source = f"{noise.source}, in all rows"
+    if left := len(is_dropped) - len(used):
+        source += f" but {left} that clearly stand{'s' * (left == 1)} out"
+    sigma = noise.sigma * _root_of_mean_weight(wider) / _root_of_mean_weight(whole)
+    return replace(noise, sigma=sigma, source=source, residuals=None)
+
+
+def _users_rule(function: Callable[..., Any], setting: Setting) -> Rule:
+    inputs = replace(setting.inputs, X=copy.copy(setting.inputs.X))
+    rows = len(inputs.data.y)
+
+    def dropped(y: Floats) -> Bools:
+        try:
+            returned = function(copy.copy(inputs.X), inputs.like_observed(y))
+        except Exception as error:
+            raise FlowcarveError(f"The rule raised {type(error).__name__} ({error}).") from error
+        if isinstance(returned, pd.Index):  # of labels, and not positions
+            return np.asarray(inputs.source.table.index.isin(returned))
+        if (answer := np.asarray(returned)).dtype.kind == "b" and answer.shape == (rows,):
+            return answer
+        is_whole = answer.dtype.kind in "iu" and answer.ndim == 1 and len(answer) < rows
+        if answer.size and not (is_whole and 0 <= answer.min() <= answer.max() < rows):
+            raise FlowcarveError(
+                f"The rule must return a boolean mask of the {rows} rows, or the positions of "
+                "those to drop."
+            )
+        return np.isin(np.arange(rows), answer)
+
+    return lambda Y: np.array([dropped(y) for y in Y])

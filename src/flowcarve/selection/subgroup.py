@@ -1,0 +1,155 @@
+"""The subgroup in which a treatment has the largest estimated effect.
+
+Each subgroup has a model of its own: the kept terms, the subgroup's indicator, and the treatment's
+effect inside it and outside it.
+"""
+
+import operator
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, project_out
+from flowcarve.data.dataset import Design
+from flowcarve.data.source import Predictors, spelt
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family, Noise
+from flowcarve.models.base import Model
+from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.screen import most_extreme
+from flowcarve.selection.terms import independent
+
+MOST_LEVELS, MOST_SUBGROUPS = 10, 200  # the first is of a numeric column
+CONDITION = re.compile(r"(.+?)\s*(<=|>=|==|!=|<|>|=)\s*(.+)", re.DOTALL)
+ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+@dataclass(frozen=True)
+class Subgroup(Procedure):
+    """The subgroup in which `treatment` has the highest estimated effect, or the `lowest`.
+
+    `treatment` is a predictor with two values, of which the later is compared with the earlier.
+    Each entry of `among` is a predictor, whose every level is a subgroup, or a condition such as
+    "age > 50" or "sex = F & age <= 50". By default it is all other predictors that are not kept.
+    """
+
+    treatment: str
+    among: Sequence[str] = ()
+    lowest: bool = False
+
+    _chooses_columns = False
+    _not_with = ("intercept",)
+
+    def _bind(self, setting: Setting) -> Selector:
+        return BestSubgroup(self, setting)
+
+    def _event(self) -> str:
+        end = "lowest" if self.lowest else "highest"
+        return (
+            f"this subgroup, of those listed, having the {end} estimated effect of {self.treatment}"
+        )
+
+
+class BestSubgroup(Selector):
+    """A choice is the place of the subgroup. The last column of its model is its effect."""
+
+    predicts = False
+
+    def __init__(self, settings: Subgroup, setting: Setting) -> None:
+        source, treatment = setting.inputs.source, str(settings.treatment)
+        if len(arms := source.levels(treatment)) != 2:
+            raise FlowcarveError(
+                f"The treatment must have two values; {treatment} has {len(arms)}."
+            )
+        if treatment not in setting.free_predictors:
+            raise FlowcarveError(f"subgroup fits {treatment} itself, so leave that out of keep.")
+        treated = np.asarray(source.column(treatment) == arms[1], dtype=bool)
+        among = [settings.among] if isinstance(settings.among, str) else list(settings.among)
+        among = among or [name for name in setting.free_predictors if name != treatment]
+        groups = dict(pair for text in among for pair in _subgroups(str(text), source))
+        if not 1 <= len(groups) <= MOST_SUBGROUPS:
+            raise FlowcarveError(
+                f"subgroup takes 1 to {MOST_SUBGROUPS} subgroups; there are {len(groups)}."
+            )
+        effect = treatment if arms == [0, 1] else f"{treatment}[{spelt(arms[1])}]"
+        self.models = [_columns(effect, treated, *group, setting) for group in groups.items()]
+        self.kept, self.lowest, self.names = setting.kept_columns, settings.lowest, list(groups)
+        largest = np.hstack([setting.kept, self.largest(np.zeros(1, dtype=int))])
+        wholes = (np.hstack([setting.kept, own.matrix]) for own in self.models)
+        self.estimators = [setting.family.estimator(Z, largest) for Z in wholes]
+        self.fits = 3 * len(groups)
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        effects = np.column_stack([estimator(Y)[:, -1] for estimator in self.estimators])
+        return most_extreme(effects, 1, self.lowest).argmax(axis=1)[:, None]
+
+    def design(self, choice: Ints) -> Design:
+        return self.models[choice[0]].part(np.array([-1]))
+
+    def model(
+        self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
+    ) -> Model:
+        return family.model(self.kept.beside(self.models[choice[0]]), noise, largest).only(
+            design.names
+        )
+
+    def largest(self, choice: Ints) -> Floats:
+        return np.hstack([own.matrix for own in self.models])
+
+    def possible(self, columns: int) -> tuple[float, int]:
+        return np.log(len(self.models)), 1
+
+    def facts(self, choice: Ints) -> dict[str, Any]:
+        kept = ", adjusted for the kept terms; or a kept term's own coefficient" * bool(
+            self.kept.names
+        )
+        return {"meaning": f"the treatment's effect in its subgroup{kept}"}
+
+    def notes(self, choice: Ints) -> list[str]:
+        return [f"The {len(self.names)} subgroups were: {'; '.join(self.names)}."]
+
+
+def _columns(effect: str, treated: Bools, name: str, inside: Bools, setting: Setting) -> Design:
+    """Without those that the kept terms span, or that are 0 since it has every row."""
+    if len(set(treated[inside])) < 2:
+        raise FlowcarveError(f"The subgroup {name} needs both treated and untreated rows.")
+    matrix = np.column_stack([inside, treated & ~inside, treated & inside]).astype(float)
+    design = Design(
+        matrix, (f"the subgroup {name}", f"{effect} outside {name}", f"{effect} | {name}")
+    )
+    rest = project_out(setting.family.whitening.centred(matrix), setting.fixed)
+    if not (used := independent(rest / np.sqrt(len(rest))))[-1]:
+        raise FlowcarveError(f"The kept terms span the treatment's effect in the subgroup {name}.")
+    return design.part(np.flatnonzero(used))
+
+
+def _subgroups(text: str, source: Predictors) -> Iterator[tuple[str, Bools]]:
+    if text in source.table.columns or not CONDITION.fullmatch(text):
+        levels, column = source.levels(text), source.column(text)
+        if types.is_numeric_dtype(column) and len(levels) > MOST_LEVELS:
+            raise FlowcarveError(
+                f"{text} has {len(levels)} values. List its subgroups in among, as in "
+                f'"{text} > {column.median():g}".'
+            )
+        yield from ((f"{text} = {spelt(v)}", np.asarray(column == v, dtype=bool)) for v in levels)
+    else:
+        yield text, np.all([_meets(part.strip(), source) for part in text.split("&")], axis=0)
+
+
+def _meets(condition: str, source: Predictors) -> pd.Series:
+    if not (found := CONDITION.fullmatch(condition)):
+        raise FlowcarveError(f'A condition looks like "age > 50" or "sex = F", not {condition!r}.')
+    name, sign, value = found[1], found[2], found[3].strip("'\"")
+    column = source.column(name)
+    if sign not in ORDERS:
+        return (column == source.level(name, value)) == (sign != "!=")
+    if not types.is_numeric_dtype(column) or pd.isna(
+        number := pd.to_numeric(value, errors="coerce")
+    ):
+        raise FlowcarveError(f"{condition!r} must compare a numeric column with a number.")
+    return ORDERS[sign](column, number)

@@ -1,0 +1,122 @@
+"""The levels of a factor with the best estimates (Andrews, Kitagawa and McCloskey, 2024)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.core.checks import check_whole
+from flowcarve.data.dataset import Design, factorise
+from flowcarve.data.encoding import MOST_LEVELS
+from flowcarve.data.source import spelt
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family, Noise
+from flowcarve.models.base import Model
+from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.screen import most_extreme
+
+
+@dataclass(frozen=True)
+class Winner(Procedure):
+    """The `k` levels of one factor that have the highest estimates, or the `lowest`.
+
+    It reports their means, on the link's scale. If one level is the `control`, it does not compete,
+    and their differences from it are reported. Estimates are adjusted for any kept terms.
+    """
+
+    k: int = 1
+    lowest: bool = False
+    control: Any = None
+
+    _chooses_columns = False
+    _not_with = ('target="marginal"',)
+
+    def _bind(self, setting: Setting) -> Selector:
+        return BestLevels(self, setting)
+
+    def _event(self) -> str:
+        which = "this level" if self.k == 1 else f"these {self.k} levels"
+        end = "lowest" if self.lowest else "highest"
+        return f"{which} having the {end} estimate{'s' * (self.k != 1)}"
+
+
+class BestLevels(Selector):
+    """A choice is a mask over the levels that compete."""
+
+    predicts = False
+
+    def __init__(self, settings: Winner, setting: Setting) -> None:
+        source, family = setting.inputs.source, replace(setting.family, intercept=True)
+        if len(names := setting.free_predictors) != 1:
+            raise FlowcarveError(
+                f"winner takes one factor; X has {len(names)} predictors. Choose one, and drop or "
+                "keep the others."
+            )
+        levels = source.levels(name := names[0])
+        if not 2 <= len(levels) <= min(MOST_LEVELS, len(setting.fixed) - 1):
+            raise FlowcarveError(f"winner takes a factor, and {name} has {len(levels)} values.")
+        # A baseline or absorbed effects leave the levels only their differences.
+        self.has_origin = not (family.has_baseline or family.data.absorbed)
+        if settings.control is None and not self.has_origin:
+            raise FlowcarveError("winner needs a control, for a Cox model or with absorb.")
+        matrix = np.column_stack([source.column(name) == level for level in levels])
+        self.levels = Design(matrix.astype(float), tuple(f"{name}[{spelt(v)}]" for v in levels))
+        self.competes = np.ones(len(levels), dtype=bool)
+        self.control = None if settings.control is None else source.level(name, settings.control)
+        if self.control is not None:
+            self.competes[levels.index(self.control)] = False
+        self.candidates = self.levels.part(np.flatnonzero(self.competes))
+        check_whole("k", settings.k, 1, int(self.competes.sum()))
+        self.settings, self.kept, self.words = settings, setting.kept_columns, family.words
+        self.others = tuple(each for each in setting.inputs.text_columns if each.name != name)
+        whole = self.kept.beside(self.levels.part(np.arange(1, len(levels))))
+        factorise(replace(whole, matrix=family.whitening.centred(whole.matrix)), True)
+        self.estimator = family.estimator(whole.matrix, whole.matrix)
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        estimates = np.pad(self.estimator(Y)[:, len(self.kept.names) :], [(0, 0), (1, 0)])
+        return most_extreme(estimates[:, self.competes], self.settings.k, self.settings.lowest)
+
+    def design(self, choice: Ints) -> Design:
+        assert self.candidates
+        return self.candidates.part(np.flatnonzero(choice))
+
+    def model(
+        self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
+    ) -> Model:
+        """Every level has its own mean, and the kept terms are at their own means.
+
+        The losers are left out if they say nothing of the rest, since one with no events would
+        have an infinite estimate.
+        """
+        assert self.candidates
+        winners, losers = self.design(choice), self.design(1 - choice)
+        if self.has_origin and not self.kept.names:
+            losers = losers.part(np.arange(0))
+        kept = replace(
+            self.kept, matrix=self.kept.matrix - family.whitening.means(self.kept.matrix)
+        )
+        whole = losers.beside(kept).beside(winners)
+        if self.has_origin and self.control is not None:
+            control = self.levels.part(np.flatnonzero(~self.competes))
+            both = control.matrix + winners.matrix.sum(axis=1, keepdims=True)
+            whole = replace(control, matrix=both).beside(whole)
+        if self.has_origin:
+            family = replace(family, intercept=False)
+        return family.model(whole, noise, largest).only(design.names)
+
+    def largest(self, choice: Ints) -> Floats:
+        return self.levels.matrix
+
+    def possible(self, columns: int) -> tuple[float, int]:
+        """A level's target is the same in every choice."""
+        return 0.0, int(self.competes.sum())
+
+    def facts(self, choice: Ints) -> dict[str, Any]:
+        meaning = f"its level's {'log ' * bool(self.words.ratio)}{self.words.level}"
+        if self.control is not None:
+            meaning = f"its level's difference from the control, {spelt(self.control)}"
+        if self.kept.names:
+            meaning += ", adjusted for the kept terms; or a kept term's own coefficient"
+        return {"meaning": meaning, "are_means": self.control is None, "text_columns": self.others}
