@@ -10,7 +10,8 @@ import pytest
 from helpers import ROOT
 
 pytestmark = pytest.mark.slow
-PAGES = [ROOT / "README.md", ROOT / "docs/idea.md", ROOT / "docs/tutorial.md"]
+PAGES = [ROOT / "README.md"]
+PAGES += [ROOT / f"docs/{name}.md" for name in ("idea", "tutorial", "questions", "choices")]
 PAGES += [page for page in sorted(ROOT.glob("docs/examples/*.md")) if page.stem != "cells"]
 PAGES += [pytest.param(ROOT / "docs/examples/cells.md", marks=pytest.mark.long)]
 

@@ -34,9 +34,11 @@ def test_ratios_are_shown_and_the_table_keeps_its_scale(family, rng, tmp_path):
     assert [row.estimate] == pytest.approx(Classical(family, X, y).estimates, abs=1e-6)
     result.report(tmp_path / "page.html")
     drawn = " ".join(text.get_text() for text in result.plot().axes[0].texts)
-    for text in (result.summary(), (tmp_path / "page.html").read_text(), drawn):
+    for text in (result.summary(), (tmp_path / "page.html").read_text()):
         assert RATIOS[family] in text.lower()
         assert interval_text(np.exp(row.ci_low), np.exp(row.ci_high)) in text
+    assert f"({np.exp(row.ci_low):.2f}, {np.exp(row.ci_high):.2f})" in drawn
+    assert RATIOS[family] in drawn.lower()
 
 
 def test_a_ratio_beyond_the_floats_is_not_shown_as_unbounded(rng):
