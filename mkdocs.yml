@@ -26,6 +26,8 @@ nav:
       - docs/idea.md
       - Tutorial: docs/tutorial.md
       - docs/choose.md
+      - docs/questions.md
+      - docs/choices.md
       - The guarantee: docs/guarantee.md
   - Examples:
       - docs/examples/treatment.md
