@@ -132,3 +132,14 @@ def test_a_marginal_interaction_is_flagged(rng):
     data = X.assign(y=y + (X.a - 10) * (X.b - 10))
     table = flowcarve.infer_formula("y ~ a * b", data, "stepwise", target="marginal").table
     assert list(table.status) == ["ok", "ok", "check"]
+
+
+def test_a_lone_factors_test_by_probes_allows_for_the_rest_of_the_full_model():
+    """The factor goes with x, which alone has an effect. Shuffling y would find the factor's."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"site": list("abc") * 80})
+    X["x"] = 1.5 * (X.site == "c") + rng.standard_normal(240)
+    y = rng.random(240) < 1 / (1 + np.exp(-2 * X.x))
+    terms = infer(X, y, lambda X, y: ["site"], "binomial", target="full", tolerance=0.1).terms
+    assert terms.p_value[0] == pytest.approx(terms.naive_p_value[0], abs=0.15)
+    assert terms.statistic[0] < 3

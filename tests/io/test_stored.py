@@ -119,3 +119,11 @@ def test_version_6(tmp_path):
     assert (details.references, details.dropped_rows[0]) == ({"site": ("a",)}, 0)
     flowcarve.load(FOLDER / "result-3.zip").export(tmp_path / "old.md")
     assert "| Reference |" in (tmp_path / "old.md").read_text()
+
+
+def test_a_factors_test_by_the_probes_of_0_8_0_is_warned_of(tmp_path):
+    result = flowcarve.load(FOLDER / "result-3.zip")
+    faulty = {"version": "0.8.0", "family": "binomial", "method": "probes", "target": "full"}
+    replace(result, details=replace(result.details, **faulty)).save(tmp_path / "result.zip")
+    with pytest.warns(UserWarning, match="test of a factor"):
+        flowcarve.load(tmp_path / "result.zip")

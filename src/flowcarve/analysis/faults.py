@@ -15,6 +15,10 @@ UNCHECKED_SET = (
     "This joint set was made before flowcarve 0.4.0, and with so many terms it may be much too "
     "small near 0. Run the analysis again."
 )
+LONE_FACTOR = (
+    "This result was made by flowcarve 0.8.0, whose test of a factor, by probes and with this "
+    "target, could take in other terms' effects. Run the analysis again."
+)
 MOST_SAFE_TERMS = 3  # in a joint set that was not checked near 0
 BEFORE_0_5 = "This result was made before flowcarve 0.5.0, when {}. Run the analysis again."
 
@@ -26,6 +30,11 @@ def known_faults(result: Findings) -> Iterator[str]:
         yield COARSE_CELLS
     if joint and joint.widening is None and len(joint.terms) > MOST_SAFE_TERMS:
         yield UNCHECKED_SET
+    by_rank = (
+        details.family == "binomial" and details.method == "probes" and (result.terms.df > 1).any()
+    )
+    if details.version == "0.8.0" and by_rank and details.target != "selected":
+        yield LONE_FACTOR
     release = tuple(map(int, re.findall(r"\d+", details.version)))
     if release < (0, 5) and (reasons := list(_before_0_5(result))):
         yield BEFORE_0_5.format("; and ".join(reasons))

@@ -64,7 +64,7 @@ class Logistic(Profiled):
         return (Y - self.y) @ self.features
 
     def null(self, targets: Sequence[Target]) -> Null:
-        is_whole = len(targets) == len(self.targets) and not self.left_out
+        is_whole = len(targets) == len(self.names) and not self.left_out
         return (Shuffled if is_whole else Flipped)(self, self.reduced(targets))
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
