@@ -225,3 +225,9 @@ def test_actg175s_best_subgroup_and_its_saved_result(real_data, tmp_path):
     assert row.ci_high > row.naive_ci_high
     result.save(tmp_path / "result.zip")
     assert flowcarve.load(tmp_path / "result.zip").summary() == result.summary()
+
+
+def test_a_winners_mle_allows_for_the_losers_own_means(rng):
+    y = draw("binomial", 2.0 * (DATA.arm == "c") - 2.5, rng)
+    result = infer(DATA[["arm"]], y, "winner", "binomial", mle=True, recipe="light")
+    assert result.mle.estimate[0] == pytest.approx(result.table.estimate[0], abs=0.1)

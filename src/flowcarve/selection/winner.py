@@ -85,26 +85,25 @@ class BestLevels(Selector):
     def model(
         self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
     ) -> Model:
-        """Every level has its own mean, and the kept terms are at their own means.
-
-        The losers are left out if they say nothing of the rest, since one with no events would
-        have an infinite estimate.
-        """
-        assert self.candidates
-        winners, losers = self.design(choice), self.design(1 - choice)
-        if self.has_origin and not self.kept.names:
-            losers = losers.part(np.arange(0))
-        kept = replace(
-            self.kept, matrix=self.kept.matrix - family.whitening.means(self.kept.matrix)
+        """Every level has its own mean, and the kept terms are at their own means."""
+        winners, losers, kept = self.design(choice), self.design(1 - choice), self.kept
+        own = replace(kept, matrix=kept.matrix - family.whitening.means(kept.matrix)).beside(
+            winners
         )
-        whole = losers.beside(kept).beside(winners)
         if self.has_origin and self.control is not None:
             control = self.levels.part(np.flatnonzero(~self.competes))
             both = control.matrix + winners.matrix.sum(axis=1, keepdims=True)
-            whole = replace(control, matrix=both).beside(whole)
+            own = replace(control, matrix=both).beside(own)
         if self.has_origin:
             family = replace(family, intercept=False)
-        return family.model(whole, noise, largest).only(design.names)
+        try:
+            model = family.model(losers.beside(own), noise, largest)
+        except FlowcarveError:
+            if kept.names or not self.has_origin:
+                raise
+            # A loser may have no events. The losers then go, for they say nothing of the rest.
+            model = family.model(own, noise, largest)
+        return model.only(design.names)
 
     def largest(self, choice: Ints) -> Floats:
         return self.levels.matrix
