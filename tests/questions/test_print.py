@@ -120,3 +120,9 @@ def test_an_interval_that_runs_off_gets_an_arrow():
         0,
         0,
     ]
+
+
+@pytest.mark.parametrize("ending", ["md", "tex", "docx", "xlsx", "csv"])
+def test_an_empty_table_says_so(tmp_path, ending):
+    result = infer(np.arange(20.0), np.arange(20) % 3, "lasso(1e6)")
+    assert "Nothing was selected" in str(exported(result, tmp_path, ending))

@@ -112,15 +112,14 @@ def _heads(axes: Axes, heads: list[str], edges: Floats, top: float, inches: Tran
 def _panels(blocks: list[list[TableLine]]) -> list[list[TableLine]]:
     """A factor stays whole, and the terms keep their order on each axis."""
     ends = [[(e.row.naive_ci_low, e.row.naive_ci_high) for e in block if e.row] for block in blocks]
-    sizes, spread = np.array([np.abs(each).max() for each in ends]), MOST_SPREAD
-    while True:
-        groups = np.full(len(sizes), -1)
-        while (free := groups < 0).any():
-            groups[free & ~(sizes * spread < sizes[free].max())] = groups.max() + 1
-        if groups.max() < MOST_PANELS:
-            own = (np.flatnonzero(groups == group) for group in dict.fromkeys(groups))
-            return [[entry for k in places for entry in blocks[k]] for places in own]
-        spread *= 2
+    sizes = np.log([max(np.abs(each).max(), 1e-300) for each in ends])
+    groups = [np.argsort(sizes)]
+    while len(groups) < MOST_PANELS:  # split the widest group at its widest gap
+        groups.sort(key=lambda group: np.ptp(sizes[group]))
+        if np.ptp(sizes[groups[-1]]) <= np.log(MOST_SPREAD):
+            break
+        groups[-1:] = np.split(groups[-1], [np.diff(sizes[groups[-1]]).argmax() + 1])
+    return [[entry for k in sorted(own) for entry in blocks[k]] for own in sorted(groups, key=min)]
 
 
 def _intervals(axes: Axes, entries: list[TableLine], scale: Scale) -> None:
@@ -161,7 +160,9 @@ def _intervals(axes: Axes, entries: list[TableLine], scale: Scale) -> None:
     else:
         axes.set_xlim(low - room, high + room)
         axes.locator_params("x", nbins=5)
-        axes.xaxis.set_major_formatter(lambda value, _: _minus(f"{round(value, 14):.10g}"))
+        axes.xaxis.set_major_formatter(
+            lambda value, _: _minus(f"{value if abs(value) > room / 1e6 else 0:.10g}")
+        )
 
 
 def _words(

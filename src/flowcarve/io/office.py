@@ -68,7 +68,7 @@ def write_docx(
     grid = document.add_table(len(rows), table.shape[1])
     grid.autofit = False
     sizes = [
-        3 + min(max(7, *(len(str(value)) for value in column[1:])), 30)
+        3 + min(max([7, *(len(str(value)) for value in column[1:])]), 30)
         for column in zip(*rows, strict=True)
     ]
     widths = [Inches(PAGE * size / sum(sizes)) for size in sizes]
