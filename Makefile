@@ -66,6 +66,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.remedies
 	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.questions
+	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.speed
 
 bench-chains bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans: bench-%: $(READY)

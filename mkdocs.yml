@@ -28,6 +28,7 @@ nav:
       - docs/choose.md
       - docs/questions.md
       - docs/choices.md
+      - docs/estimates.md
       - The guarantee: docs/guarantee.md
   - Examples:
       - docs/examples/treatment.md

@@ -11,7 +11,9 @@ from helpers import ROOT
 
 pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md"]
-PAGES += [ROOT / f"docs/{name}.md" for name in ("idea", "tutorial", "questions", "choices")]
+PAGES += [
+    ROOT / f"docs/{name}.md" for name in ("idea", "tutorial", "questions", "choices", "estimates")
+]
 PAGES += [page for page in sorted(ROOT.glob("docs/examples/*.md")) if page.stem != "cells"]
 PAGES += [pytest.param(ROOT / "docs/examples/cells.md", marks=pytest.mark.long)]
 

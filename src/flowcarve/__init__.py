@@ -12,10 +12,13 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.analysis.result import Result as Result
     from flowcarve.analysis.result import load as load
     from flowcarve.api import infer as infer
+    from flowcarve.api import infer_estimates as infer_estimates
     from flowcarve.api import infer_formula as infer_formula
     from flowcarve.errors import FlowcarveError as FlowcarveError
     from flowcarve.selection.custom import Custom as Custom
     from flowcarve.selection.cutpoint import Cutpoint as Cutpoint
+    from flowcarve.selection.estimates.rules import Significant as Significant
+    from flowcarve.selection.estimates.rules import Top as Top
     from flowcarve.selection.lasso import Lasso as Lasso
     from flowcarve.selection.lasso import LassoCV as LassoCV
     from flowcarve.selection.outliers import Outliers as Outliers
@@ -32,7 +35,10 @@ __version__ = "0.9.0"
 _HOMES = {
     "FlowcarveError": "errors",
     "Result": "analysis.result",
+    "Significant": "selection.estimates.rules",
+    "Top": "selection.estimates.rules",
     "infer": "api",
+    "infer_estimates": "api",
     "infer_formula": "api",
     "load": "analysis.result",
 }

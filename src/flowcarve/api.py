@@ -1,15 +1,20 @@
 """Selective inference in one call."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
+from math import inf
 from typing import Any
 
 import pandas as pd
 
 from flowcarve.analysis.by_name import complete_rows, with_columns
 from flowcarve.analysis.inputs import prepare
+from flowcarve.analysis.of_estimates import analyse_estimates
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.run import analyse
+from flowcarve.core.checks import check_between
+from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
 from flowcarve.data.formula import Formula
 from flowcarve.data.frames import to_pandas
 from flowcarve.errors import FlowcarveError
@@ -103,11 +108,7 @@ def infer(
         options = Options(**{each.name: arguments[each.name] for each in fields(Options)})
         return analyse(as_procedure(selector), prepare(X, y, options), options)
 
-    if track is None:
-        return run()
-    from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite
-
-    return tracked(track, {"family": str(family), "level": str(level), "seed": str(seed)}, run)
+    return _run(run, track, family=family, level=level, seed=seed)
 
 
 def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Result:
@@ -137,3 +138,72 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
     options["offset"] = built.only_offset(options.get("offset"))
     X = replace(built.X, notes=(*notes, *built.X.notes))
     return infer(X, built.y, selector, intercept=built.intercept, **options)
+
+
+def infer_estimates(
+    estimates: Any,
+    covariance: Any = None,
+    selector: Any = None,
+    *,
+    freedom: float | None = None,
+    level: float = 0.95,
+    randomize: float = 0.0,
+    hybrid: bool = False,
+    seed: int = 0,
+    scan: str = "auto",
+    jobs: int = -1,
+    progress: bool = True,
+    track: PathLike | None = None,
+) -> Result:
+    """Select among estimates that are about normal, then bound each given that it was selected.
+
+    Args:
+        estimates: A vector, a Series or a dict; or a fitted statsmodels result, which brings its
+            own covariance and degrees of freedom, and whose intercept is left out.
+        covariance: Their matrix; or a vector of variances, which are the squared standard errors.
+        selector: `Top` or `Significant`, as an object or as text such as "top(k=3)"; or a function
+            of the estimates that returns positions, names, a mask, or contrasts.
+        freedom: The degrees of freedom of the covariance's scale, if that is estimated.
+        level: The intervals' coverage.
+        randomize: Select on the estimates plus noise with this share of their covariance.
+        hybrid: Bound the intervals' length. They then cover on average over selections.
+        seed: Fixes that noise.
+        scan: "coarse" calls the selector a fifth as often, and can miss a narrow piece.
+        jobs: Cores to use; -1 is all. Your own function runs on one.
+        progress: Show a progress bar if the work is slow.
+        track: A folder in which to keep an MLflow run of this call.
+
+    Raises:
+        FlowcarveError: The input is bad; the message says why.
+    """
+
+    def run() -> Result:
+        options = Options(
+            level=level,
+            randomize=randomize,
+            hybrid=hybrid,
+            seed=seed,
+            scan=scan,
+            jobs=jobs,
+            progress=progress,
+        )
+        given, own = [estimates, covariance], inf
+        if is_fitted(estimates):
+            if covariance is not None:
+                raise FlowcarveError(
+                    "A fitted model has its own covariance. Give the selector as selector=."
+                )
+            *given, own = of_fitted(estimates)
+        if freedom is not None and freedom != inf:
+            check_between("freedom", freedom, 1)
+        return analyse_estimates(Estimates.of(*given), selector, freedom or own, options)
+
+    return _run(run, track, level=level, seed=seed)
+
+
+def _run(run: Callable[[], Result], track: PathLike | None, **params: object) -> Result:
+    if track is None:
+        return run()
+    from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite
+
+    return tracked(track, {name: str(value) for name, value in params.items()}, run)

@@ -6,13 +6,17 @@ import subprocess
 import sys
 from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from flowcarve import __version__, families, selection
 from flowcarve.errors import FlowcarveError
+
+if TYPE_CHECKING:
+    from flowcarve.analysis.result import Result
+    from flowcarve.jobs.asking import Asked
 
 app = typer.Typer(
     help="P-values and intervals that account for model selection.",
@@ -111,25 +115,48 @@ def infer(
     """Select terms from a table, and infer their coefficients."""
     arguments = {name: value for name, value in locals().items() if value is not None}
     from flowcarve.jobs.asking import Asked
-    from flowcarve.jobs.table_file import analyse_file, write_outputs
+    from flowcarve.jobs.table_file import analyse_file, check_outputs
 
-    nearest = next(folder for folder in (out, *out.resolve().parents) if folder.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise FlowcarveError(f"Cannot write to {out}: {nearest} is not a writable folder.")
     asked = Asked(**{f.name: arguments.pop(f.name) for f in fields(Asked) if f.name in arguments})
-    outputs = [
-        path.resolve() for path in (out / "table.csv", out / "terms.csv", *asked.outputs(out))
-    ]
-    for given in filter(None, (file, predict, reference)):
-        if given.resolve() in outputs:
-            raise FlowcarveError(
-                f"The output would replace {given}. Choose another --out or --export."
-            )
-    if len(set(outputs)) < len(outputs):
-        raise FlowcarveError("Two outputs would have the same name. Choose another --export.")
+    check_outputs(out, asked.outputs(out), [file, predict, reference])
     del arguments["out"]
     arguments["track"] = out if track else None
-    result = analyse_file(**arguments)
+    _finish(analyse_file(**arguments), out, asked)
+
+
+@app.command()
+def estimates(
+    file: Annotated[Path, Argument(help="A table with a row for each independent estimate.")],
+    estimate: Annotated[str, Option(help="The estimates' column.")],
+    error: Annotated[str, Option(help="The column of their standard errors.")],
+    select: Annotated[str, Option(help='"top(k=5)", "significant(0.05)", or module:function.')],
+    name: Annotated[Text, Option(help="The column of their names.")] = None,
+    out: Annotated[Path, Option(help=OUT_HELP)] = Path("flowcarve-out"),
+    freedom: Annotated[float | None, Option(help="The errors' degrees of freedom.")] = None,
+    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
+    randomize: Annotated[float, Option(help="Select with noise of this share of variance.")] = 0.0,
+    hybrid: Annotated[bool, Option("--hybrid", help="Bound the intervals' length.")] = False,
+    seed: Annotated[int, Option(help="Fixes that noise.")] = 0,
+    scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
+    drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
+    export: Annotated[list[Path] | None, Option(help=EXPORT_HELP)] = None,
+    jobs: Annotated[int, Option(help="Cores to use; -1 is all.")] = -1,
+    track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
+) -> None:
+    """Select among estimates from another program, and bound those that are selected."""
+    arguments = locals().copy()
+    from flowcarve.jobs.asking import Asked
+    from flowcarve.jobs.table_file import analyse_estimates_file, check_outputs
+
+    asked = Asked(export=arguments.pop("export") or ())
+    check_outputs(arguments.pop("out"), asked.outputs(out), [file])
+    arguments["track"] = out if track else None
+    _finish(analyse_estimates_file(**arguments), out, asked)
+
+
+def _finish(result: "Result", out: Path, asked: "Asked") -> None:
+    from flowcarve.jobs.table_file import write_outputs
+
     print(result.summary())
     write_outputs(result, out)
     print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")

@@ -63,6 +63,7 @@ class Details:
     strata: int | None = None
     late_entry: bool = False  # the rows have start times
     absorbed: dict[str, int] = field(default_factory=dict, hash=False)  # each factor's levels
+    kind: str = "regression"  # or "estimates", which then count as the `rows`
     selector: str = ""  # its class
     dropped_rows: tuple[Any, ...] | None = None  # the labels of the outliers, if any were sought
     cut: float | None = None

@@ -44,7 +44,8 @@ class Scale:
 def findings_plot(findings: Findings) -> Figure:
     details, ratio = findings.details, ratio_name(findings)
     has_null = not details.are_means or bool(details.kept)
-    scale = Scale(ratio or ("coefficient" if has_null else "mean"), bool(ratio), has_null)
+    name = "estimate" if details.kind == "estimates" else "coefficient" if has_null else "mean"
+    scale = Scale(ratio or name, bool(ratio), has_null)
     return _drawn(blocks_of(findings), details.level, scale)
 
 

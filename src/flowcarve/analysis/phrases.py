@@ -40,6 +40,8 @@ def event(details: Details) -> str:
 
 
 def assumption(details: Details) -> str:
+    if details.kind == "estimates":
+        return "estimates that are normal and unbiased, with the covariance that was given"
     if details.robust:
         units = "clusters" if details.clustered else "rows"
         return f"independent {units}, and enough of them for the estimates to be nearly normal"
@@ -55,11 +57,17 @@ def meaning(details: Details) -> str:
 
 def guarantee(details: Details) -> str:
     among = "among data sets that lead to the same selection"
-    if details.target != "selected":
+    if details.target != "selected" or details.kind == "estimates":
         among = "among data sets in which its term is selected"
     if details.hybrid:
         among = "on average over the selections that could have been made"
-    about = "" if details.exact and details.sigma_source == "given" else "about "
+    about = (
+        ""
+        if details.exact
+        and details.sigma_source.startswith("given")
+        and "freedom" not in details.sigma_source
+        else "about "
+    )
     return f"Each interval covers {about}{100 * details.level:g}% of the time {among}"
 
 
@@ -74,13 +82,15 @@ def methods(details: Details) -> str:
     own = cite(details.selector) if details.selector in WORKS else ""
     own += cite("each") if details.target != "selected" else ""
     sentences = [
-        f"We fitted {_model(details)}{_design(details)}",
+        f"We selected among {details.rows:,} estimates"
+        if details.kind == "estimates"
+        else f"We fitted {_model(details)}{_design(details)}",
         f"P-values and {100 * details.level:g}% confidence intervals allow for the choices that "
         f"were made from the data, by conditioning on {event(details)}{own}",
     ]
     if details.randomize:
         sentences.append(
-            f"The selection was made on the response plus noise of {details.randomize:g} times its "
+            f"The selection was made on the data plus noise of {details.randomize:g} times their "
             f"variance{cite('carving')}"
         )
     if details.hybrid:

@@ -112,6 +112,10 @@ class Result(Findings):
         export(self, path, table)
 
     def _asking(self) -> Asker:
+        if self.details.kind == "estimates":
+            raise FlowcarveError(
+                "Questions are for a regression. Let your selector return the contrast."
+            )
         if self._asker is None:
             raise FlowcarveError(
                 "A question needs the selector and the data, and a saved result holds neither. Run "

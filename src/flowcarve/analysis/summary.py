@@ -39,13 +39,16 @@ USES = {"mle": "MLE", "global_test": "global test", "joint": "joint set"}
 
 def heading(result: Findings) -> str:
     details = result.details
+    intervals = f"{100 * details.level:g}% intervals"
+    if details.kind == "estimates":
+        return f"{details.rows:,} estimates, {len(result.table)} reported, {intervals}"
     kind = families.named(details.family).words.regression
     terms = _counted(len(result.terms) or len(result.table), "selected term")
     if has_groups(result):
         terms += f" in {len(result.table)} columns"
     rows = f"{details.rows:,} rows" + (f", {details.events:,} events" if details.events else "")
     rows += f", {details.trials:,} trials" if details.trials else ""
-    return f"{kind} regression, {rows}, {terms}, {100 * details.level:g}% intervals"
+    return f"{kind} regression, {rows}, {terms}, {intervals}"
 
 
 def facts(result: Findings) -> dict[str, str]:
@@ -66,6 +69,8 @@ def facts(result: Findings) -> dict[str, str]:
     if details.robust:
         naive = "; the naive columns have the selected model's plain sandwich" * is_tilted(details)
         found["Standard errors"] = f"robust to {details.robust}{naive}"
+    elif details.kind == "estimates":
+        found["Variances"] = details.sigma_source
     elif details.sigma is not None:
         found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
     if details.dispersion is not None:
@@ -85,6 +90,10 @@ def facts(result: Findings) -> dict[str, str]:
         if details.robust or details.sigma is None:
             variance = f"{details.randomize:g} times that of y"
         found["Randomisation"] = f"the selector saw y plus noise of variance {variance}"
+        if details.kind == "estimates":
+            found["Randomisation"] = (
+                f"the selector saw noise of {details.randomize:g} times their covariance too"
+            )
     if len(result.table) and (details.coarse or not (details.exact or is_tilted(details))):
         found["Numerical error"] = _numerical_error(result.table)
     if has_groups(result):
@@ -137,6 +146,8 @@ def _method(details: Details) -> tuple[str, str]:
         return text, "the other terms' estimates and the residuals"
     text = METHODS[details.method, details.exact]
     held = families.named(details.family).words.held_fixed
+    if details.kind == "estimates":
+        held = "all that is uncorrelated with it"
     return f"{details.method}: {COARSE}" if details.coarse else text, held
 
 
@@ -182,16 +193,17 @@ def warnings(result: Findings) -> list[str]:
 
 def paragraph(result: Findings) -> str:
     details = result.details
+    data = "estimates" if details.kind == "estimates" else "response"
     if result.table.empty:
         return NOTHING
     among = "On average over selections" if details.hybrid else "Among such data sets"
     return (
-        "These terms were chosen by looking at the response, so the usual (naive) p-values and "
+        f"These terms were chosen by looking at the {data}, so the usual (naive) p-values and "
         "intervals can overstate the evidence. The selective ones compare the estimates only "
-        f"with responses that lead to the same choice: they condition on {event(details)}. "
+        f"with data that lead to the same choice: they condition on {event(details)}. "
         f"{among}, {100 * details.level:g}% of the selective intervals hold their coefficient, "
         f"which is {meaning(details)}. This assumes {assumption(details)}, and that no "
-        "other choice was made from this response."
+        f"other choice was made from the {data}."
     )
 
 

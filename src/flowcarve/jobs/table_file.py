@@ -1,19 +1,21 @@
 """The analysis of a table file, as the command line and the workflow both run it."""
 
 import importlib
+import os
 import sys
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from pandas.api import types
 
 from flowcarve.analysis.result import Result
-from flowcarve.api import infer
+from flowcarve.api import infer, infer_estimates
 from flowcarve.data.formula import Formula
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.analysis_file import Named, read_analysis
+from flowcarve.io.estimates_file import read_estimates
 from flowcarve.io.text_tables import write_csv
 from flowcarve.selection.names import from_text
 
@@ -73,6 +75,38 @@ def analyse_file(
     options |= data.options | {"intercept": intercept and data.intercept}
     family = family or ("gaussian" if types.is_numeric_dtype(data.y) else "binomial")
     return infer(data.X, data.y, selector, family, **options)
+
+
+def analyse_estimates_file(
+    file: Path,
+    estimate: str,
+    error: str,
+    select: str,
+    name: str | None,
+    drop_missing: bool,
+    **options: Any,
+) -> Result:
+    """`options` are those of `infer_estimates`."""
+    selector = find_selector(select) if ":" in select else select
+    estimates, variances, notes = read_estimates(file, estimate, error, name, drop_missing)
+    result = infer_estimates(estimates, variances, selector, **options)
+    return replace(result, details=result.details.with_notes(*notes))
+
+
+def check_outputs(folder: Path, others: Sequence[Path], inputs: Sequence[Path | None]) -> None:
+    """Before any work: each output can be written, and replaces no input and no other output."""
+    outputs = [path.resolve() for path in (folder / "table.csv", folder / "terms.csv", *others)]
+    for place in (folder, *(path.parent for path in others)):
+        nearest = next(each for each in (place, *place.resolve().parents) if each.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise FlowcarveError(f"Cannot write to {place}: {nearest} is not a writable folder.")
+    for given in filter(None, inputs):
+        if given.resolve() in outputs:
+            raise FlowcarveError(
+                f"The output would replace {given}. Choose another --out or --export."
+            )
+    if len(set(outputs)) < len(outputs):
+        raise FlowcarveError("Two outputs would have the same name. Choose another --export.")
 
 
 def write_outputs(result: Result, folder: Path) -> None:

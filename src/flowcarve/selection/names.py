@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from flowcarve import selection
@@ -16,12 +17,12 @@ SETTING = re.compile(
 WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
-def from_text(text: str) -> Any:
-    """The procedure, or None if the text does not name a built-in."""
-    call = CALL.fullmatch(text)
-    if not call or not (name := selection.short_names().get(call[1])):
+def from_text(text: str, classes: Mapping[str, Any] | None = None) -> Any:
+    """The procedure, or None if the text names none. `classes` replace the built-in ones."""
+    call, names = CALL.fullmatch(text), selection.short_names()
+    if not call or call[1] not in (classes or names):
         return None
-    procedure = selection.procedure_class(name)
+    procedure = classes[call[1]] if classes else selection.procedure_class(names[call[1]])
     fields = [field.name for field in dataclasses.fields(procedure)] if call[2] else []
     settings: dict[str, Any] = {}
     rest = (call[2] or "").strip()

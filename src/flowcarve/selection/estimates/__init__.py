@@ -1,0 +1,1 @@
+"""Selectors among estimates. Each target is conditioned only on being reported itself."""
