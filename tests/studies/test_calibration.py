@@ -10,7 +10,7 @@ from scipy import special
 from flowcarve.core.arrays import seed_for, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.jobs.calibration import with_other_cells
-from flowcarve.studies import calibration, grid, scenarios
+from flowcarve.studies import calibration, grid, scenarios, selections
 from flowcarve.studies.coverage import cell_scores, verdict
 
 
@@ -103,16 +103,16 @@ def test_the_grids_joint_set_is_the_one_that_a_user_gets():
     rows = pd.DataFrame(calibration.shard(cell, 0, range(2))).query("replicate == 1")
     labels = 0, "calibration", cell.name, 1, 0
     truth, y = calibration.simulate(cell, stream(*labels))
-    selector, seed = calibration.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
+    selector, seed = selections.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
     joint = infer(truth.X, y, selector, seed=seed, joint=True, recipe="light").joint
     assert rows.joint_p_value.iloc[0] == pytest.approx(joint.p_value(list(rows.target)), abs=0.01)
 
 
 def test_the_pipelines_twin_makes_its_choices(rng):
     X, Y = rng.standard_normal((40, 6)), rng.standard_normal((20, 40))
-    masks = [calibration.SELECTORS["pipeline"].build().fit(X, y)[-1].get_support() for y in Y]
-    twins = (bound(X, Y[0], calibration.SELECTORS[name].twin()) for name in ("pipeline", "screen"))
-    for twin, right in zip(twins, [masks, calibration.screen(X, Y)], strict=True):
+    masks = [selections.SELECTORS["pipeline"].build().fit(X, y)[-1].get_support() for y in Y]
+    twins = (bound(X, Y[0], selections.SELECTORS[name].twin()) for name in ("pipeline", "screen"))
+    for twin, right in zip(twins, [masks, selections.screen(X, Y)], strict=True):
         assert np.array_equal(twin.select(Y, None), right)
 
 
