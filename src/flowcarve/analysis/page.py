@@ -8,6 +8,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from flowcarve.analysis import summary
+from flowcarve.analysis.facts import facts, has_groups
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.forest import findings_plot
 from flowcarve.analysis.phrases import methods
@@ -28,7 +29,7 @@ def render(result: Findings) -> str:
         heading=summary.heading(result),
         paragraph=summary.paragraph(result),
         warnings=summary.warnings(result),
-        facts=summary.facts(result),
+        facts=facts(result),
         table=readable(result.table, summary.GROUPS),
         ratio=ratio_name(result),
         ratios=ratio_table(result) if ratio_name(result) else None,
@@ -38,7 +39,7 @@ def render(result: Findings) -> str:
         methods=methods(result.details),
         picture=picture,
         joint=joint,
-        terms=summary.terms_table(result.terms) if summary.has_groups(result) else None,
+        terms=summary.terms_table(result.terms) if has_groups(result) else None,
         laws=laws,
         more_laws=len(names) - len(laws),
     )
