@@ -17,7 +17,7 @@ from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.kernels.steps import Search
 from flowcarve.models.base import Model
 from flowcarve.models.dispersion import basis_of
-from flowcarve.models.estimate import FEW_EVENTS, FEWEST_EVENTS
+from flowcarve.models.estimate import FEWEST_EVENTS
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.sandwich import Covariance
 from flowcarve.models.score_covariance import RowScores, ScoreCovariance
@@ -35,6 +35,7 @@ from flowcarve.solvers.base import (
 from flowcarve.solvers.folds import Folds, StratifiedFolds
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.likelihood import (
+    FEW_EVENTS,
     LikelihoodRatios,
     NestedLoss,
     Observed,

@@ -8,10 +8,10 @@ import numpy as np
 from flowcarve.core.arrays import Floats, standardise, with_intercept
 from flowcarve.data.dataset import Design, factorise
 from flowcarve.errors import FlowcarveError, SeparationError
-from flowcarve.solvers.likelihood import Observed, best_predictor
+from flowcarve.solvers.likelihood import FEW_EVENTS, Observed, best_predictor
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
-FEWEST_EVENTS, FEW_EVENTS = 2, 5  # for each column. With fewer, it is refused, or flagged.
+FEWEST_EVENTS = 2  # for each column. With fewer it is refused, and with under FEW_EVENTS, flagged.
 FLAT = 1e-6  # the information on a standardised column at which its estimate counts as infinite
 TOO_FEW = (
     "there are only {:g} events for {} columns, so the answers are rough: use more rows or fewer "

@@ -12,11 +12,12 @@ from scipy.linalg import solve_triangular
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.errors import SeparationError
 from flowcarve.models.base import Line, Target
-from flowcarve.models.estimate import FEW_EVENTS, Estimate
+from flowcarve.models.estimate import Estimate
 from flowcarve.models.left_out import LeftOut, find_left_out
 from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.protocols import Mover, Moves, Nulls, Scannable
 from flowcarve.models.tilted import Tilted
+from flowcarve.solvers.likelihood import FEW_EVENTS
 from flowcarve.solvers.newton import maximise
 
 UNFIT = (

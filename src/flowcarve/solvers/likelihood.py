@@ -15,7 +15,7 @@ from flowcarve.kernels.steps import KNOWN_SIGMA, log_f_tails
 from flowcarve.solvers.folds import Folds, pooled
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
-STEADY_EVENTS = 5  # for each column
+FEW_EVENTS = 5  # for each column
 
 
 def dense(values: Floats) -> Floats:
@@ -71,7 +71,7 @@ def sensitivities(likelihood: Likelihood, eta: Floats) -> Floats:
 
 def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: float) -> Floats:
     """A fit that is always finite, and leaves out Z if the events are too few to fit it well."""
-    if events >= STEADY_EVENTS * Z.shape[1]:
+    if events >= FEW_EVENTS * Z.shape[1]:
         fixed = np.hstack([fixed, standardise(Z, bool(fixed.size))])
     beta = maximise(observed, fixed, ridge=1.0)
     return np.zeros(len(Z)) if beta is None else fixed @ beta
