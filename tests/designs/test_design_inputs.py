@@ -280,3 +280,9 @@ def test_an_estimate_that_rests_on_few_of_the_clusters_is_flagged(family, treate
     row = infer(*given, keep=["treated"], clusters=clusters).table.iloc[-1]
     assert row.status == status
     assert ("rests on only about" in row.warning) == (status == "check")
+
+
+@pytest.mark.parametrize("option", ["clusters", "absorb"])
+def test_a_group_that_may_be_misspelt_gets_a_note(option):
+    notes = by_formula("y ~ a + b", changed("firm", "F1."), **{option: "firm"}).details.notes
+    assert f"In {option}, 'f1' and 'F1.' are different groups." in notes[0]

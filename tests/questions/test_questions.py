@@ -249,7 +249,7 @@ def test_what_cannot_be_found_for_new_rows_is_refused():
 def test_the_command_asks_in_the_same_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("data.csv", index=False)
-    NEW.to_csv("new.csv", index=False)
+    NEW.rename(columns=str.upper).to_csv("new.csv", index=False)
     start = [
         "infer",
         "data.csv",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.dataset import Data
 from flowcarve.data.encoding import Encoded, check_labels, encode
 from flowcarve.data.inputs import Coded, Inputs
-from flowcarve.data.labels import numbered
+from flowcarve.data.labels import GROUPINGS, numbered
 from flowcarve.data.limits import check_scale
 from flowcarve.data.response import GivenResponse, refuse_rows
 from flowcarve.data.source import Predictors
 from flowcarve.data.suspects import missing_codes, suspects
+from flowcarve.data.text import lookalikes
 from flowcarve.errors import FlowcarveError
 
 FEWEST_CLUSTERS = 6  # for the 5 degrees of freedom that sigma needs too
@@ -45,7 +47,12 @@ def prepare(X: Any, y: Any, options: Options) -> Inputs:
     encoded = _encoded(frame, coded)
     data = _with_design(Data(encoded.design, response), given)
     numbers = response.values if response.times is None else response.times
-    notes = *given.notes, *encoded.notes, *missing_codes(numbers, "The response"), *_notes(data)
+    notes = (
+        *given.notes,
+        *encoded.notes,
+        *missing_codes(numbers, "The response"),
+        *_notes(data, given),
+    )
     data = data.weighted() if options.kind.is_linear else data
     labels = {label: j for j, label in enumerate(frame.columns)}
     text = (*(coded.text_columns if coded else ()), *encoded.text_columns.values())
@@ -138,8 +145,15 @@ def _offset(column: pd.Series) -> Floats:
     return values
 
 
-def _notes(data: Data) -> Iterator[str]:
-    """On groups that say nothing of any coefficient."""
+def _notes(data: Data, given: Given) -> Iterator[str]:
+    """On groups that may be misspelt, or that say nothing of any coefficient."""
+    for option in (name for name in GROUPINGS if name in given.beside):
+        for _, column in given.beside[option].items():
+            for first, second in islice(lookalikes(column.unique()), 1):
+                yield (
+                    f"In {option}, {first!r} and {second!r} are different groups. If they are two "
+                    "spellings of one, correct the data."
+                )
     for name, labels in data.absorbed.items():
         if single := int((np.bincount(labels) == 1).sum()):
             yield f"Groups of {name} with one row add nothing: {single:,}."

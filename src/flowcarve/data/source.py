@@ -10,7 +10,7 @@ from pandas.api import types
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.dataset import Design
-from flowcarve.data.encoding import Term, check_complete, levels_of
+from flowcarve.data.encoding import Term, levels_of, missing
 from flowcarve.data.formula_matrix import Matrix
 from flowcarve.data.formula_text import named
 from flowcarve.data.frames import to_pandas
@@ -127,7 +127,10 @@ class Predictors:
         own = self.column(name)
         if name not in rows.columns:
             return own.iloc[np.full(len(rows), own.notna().argmax())].reset_index(drop=True)
-        check_complete(values := rows[name], f"The new rows' column {name!r}")
+        if (gaps := missing(values := rows[name], f"The new rows' column {name!r}")).any():
+            raise FlowcarveError(
+                f"{name!r} is missing or infinite at the new row {rows.index[gaps.argmax()]}."
+            )
         if name in self.factors or not types.is_numeric_dtype(own) or types.is_bool_dtype(own):
             levels = {value: self.level(name, value) for value in values.unique()}
             return pd.Series([levels[value] for value in values], dtype=own.dtype)

@@ -4,7 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -87,6 +87,14 @@ def strays(counts: pd.Series) -> Iterator[Stray]:
             yield Stray(rare, common, True)
         elif counts[rare] <= min(3, counts[common] / RARE) and _slip(bare[rare], bare[common]):
             yield Stray(rare, common, False)
+
+
+def lookalikes(labels: Iterable[Any]) -> Iterator[tuple[str, str]]:
+    """Pairs that differ only in case, punctuation, accents or a final ".0". There may be many."""
+    seen: dict[str, str] = {}
+    for label in (each for each in labels if isinstance(each, str)):
+        if (first := seen.setdefault(_bare(label).removesuffix(".0"), label)) != label:
+            yield first, label
 
 
 def _bare(level: str) -> str:

@@ -14,10 +14,11 @@ from flowcarve.analysis.questions.predictions import curves
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.summary import GROUPS, flags
 from flowcarve.core.checks import check_among
+from flowcarve.data.text import folded
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import figures
 from flowcarve.io.columns import Roles, typed
-from flowcarve.io.tables import read_cells
+from flowcarve.io.tables import find_name, read_cells
 from flowcarve.io.text_tables import readable, write_csv
 
 MOST_PRINTED = 30  # rows of an answer
@@ -108,7 +109,10 @@ class Asked:
 
         def rows_of(path: Path) -> pd.DataFrame:
             cells = read_cells(path, expected=list(source.table))
-            used = cells[[name for name in cells if name in source.table]]
+            given = {folded(name) for name in cells}
+            names = [name for name in source.table if folded(name) in given]
+            used = cells[[find_name(name, cells.columns, f"column of {path}") for name in names]]
+            used = used.set_axis(names, axis=1)
             return typed(used, cells.attrs.get("delimiter", ""), [], Roles(text=text))
 
         assert self.predict
