@@ -19,21 +19,13 @@ import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.normality import log_normal_mass
 from flowcarve.errors import RareSelectionError
 
 FARTHEST = 1e6  # an interval's end beyond this many standard errors is reported as infinite
 BEND = 2e-3  # near the estimate, the most that a smooth log weight may depart from a cell's line
 FAINT = 50.0  # a log weight this far below the estimate's needs only its leading digits
 MOST_HALVINGS = 30
-
-
-def log_normal_mass(low: Floats, high: Floats) -> Floats:
-    """log P(low < Z < high)."""
-    flip = low > -high
-    near = special.log_ndtr(np.where(flip, -low, high))
-    far = special.log_ndtr(np.where(flip, -high, low))
-    with np.errstate(divide="ignore"):
-        return near + np.log(-np.expm1(np.minimum(far - near, 0)))
 
 
 def log_sum(values: Floats) -> float:

@@ -18,7 +18,8 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats
-from flowcarve.inference.law import UNSELECTED, LineLaw, log_normal_mass
+from flowcarve.core.normality import log_normal_mass
+from flowcarve.inference.law import UNSELECTED, LineLaw
 
 LEAST_CURVATURE = 0.01  # a segment must be a piece of a normal
 SEGMENTS = 48  # on each side

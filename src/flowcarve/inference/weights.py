@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Rng
+from flowcarve.core.normality import log_normal_mass
 from flowcarve.inference.law import (
     UNSELECTED,
     LineLaw,
-    log_normal_mass,
     log_sum,
     midpoints,
     smooth,

@@ -9,7 +9,8 @@ from scipy import interpolate, special
 from scipy.stats import qmc
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.inference.law import LineLaw, log_normal_mass, scan_points, smooth, truncated
+from flowcarve.core.normality import log_normal_mass
+from flowcarve.inference.law import LineLaw, scan_points, smooth, truncated
 from flowcarve.models.base import Line
 from flowcarve.models.gaussian import Gaussian
 
