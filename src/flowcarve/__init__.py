@@ -14,6 +14,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.api import infer as infer
     from flowcarve.api import infer_estimates as infer_estimates
     from flowcarve.api import infer_formula as infer_formula
+    from flowcarve.api import infer_simulated as infer_simulated
     from flowcarve.errors import FlowcarveError as FlowcarveError
     from flowcarve.selection.custom import Custom as Custom
     from flowcarve.selection.cutpoint import Cutpoint as Cutpoint
@@ -40,6 +41,7 @@ _HOMES = {
     "infer": "api",
     "infer_estimates": "api",
     "infer_formula": "api",
+    "infer_simulated": "api",
     "load": "analysis.result",
 }
 __all__ = [*_HOMES, *selection.PROCEDURES.keys()]  # MkDocs cannot read it without .keys()

@@ -13,10 +13,12 @@ from flowcarve.analysis.of_estimates import analyse_estimates
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.run import analyse
-from flowcarve.core.checks import check_between
+from flowcarve.core.checks import check_between, check_whole
 from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
+from flowcarve.data.experiment import Experiment
 from flowcarve.data.formula import Formula
 from flowcarve.data.frames import to_pandas
+from flowcarve.data.ranges import Ranges
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.storage import PathLike
 from flowcarve.selection.names import as_procedure
@@ -197,6 +199,59 @@ def infer_estimates(
         if freedom is not None and freedom != inf:
             check_between("freedom", freedom, 1)
         return analyse_estimates(Estimates.of(*given), selector, freedom or own, options)
+
+    return _run(run, track, level=level, seed=seed)
+
+
+def infer_simulated(
+    simulate: Callable[[Any, Any], Any],
+    statistic: Callable[[Any], Any],
+    selection: Callable[[Any], Any],
+    observed: Any,
+    bounds: Any,
+    *,
+    nuisance: Any = (),
+    null: Any = 0.0,
+    level: float = 0.95,
+    joint: bool = True,
+    simulations: int = 100_000,
+    batched: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+    track: PathLike | None = None,
+) -> Result:
+    """Test and bound the parameters of any model that can be simulated, given a selection.
+
+    Args:
+        simulate: A function `(theta, rng)` that returns one data set. `rng` is NumPy's Generator.
+        statistic: A function of a data set that returns at least as many numbers as there are
+            parameters. Their estimates are the best choice.
+        selection: A function of a data set that returns the choice that was made from it.
+        observed: Your data, in the form that `simulate` returns.
+        bounds: `(low, high)`, if theta is a number. If it is a vector, a list of those, or a dict
+            of them by name.
+        nuisance: Names of the parameters that are not reported.
+        null: The value that is tested, or a dict of those by name.
+        level: The intervals' coverage.
+        joint: Also find the joint confidence set, if several parameters are reported.
+        simulations: How many, for each reported parameter.
+        batched: Each function takes and returns many at once, along the first axis of an array.
+        seed: Fixes every random draw.
+        progress: Show a progress bar if the work is slow.
+        track: A folder in which to keep an MLflow run of this call.
+
+    Raises:
+        FlowcarveError: The input is bad, or the selection is too rare; the message says why.
+    """
+
+    def run() -> Result:
+        options = Options(level=level, joint=joint, seed=seed, progress=progress)
+        check_whole("simulations", simulations, 5_000, 5_000_000)
+        ranges = Ranges.of(bounds, nuisance)
+        experiment = Experiment(simulate, statistic, selection, observed, ranges, batched)
+        from flowcarve.analysis.of_simulations import analyse_simulations  # torch is slow to import
+
+        return analyse_simulations(experiment, null, simulations, options)
 
     return _run(run, track, level=level, seed=seed)
 

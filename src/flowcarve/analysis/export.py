@@ -8,6 +8,7 @@ import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis import phrases
+from flowcarve.analysis.facts import facts
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks
 from flowcarve.analysis.ratios import ratio_name
@@ -92,6 +93,8 @@ def _notes(result: Findings, table: pd.DataFrame, entries: list[TableLine]) -> l
     )
     if any(entry.test for entry in entries):
         text += " The p-value beside a factor's name tests all its levels together."
+    if any(details.nulls.values()):
+        text += f" The tests are of {facts(result)['Tested']}."
     if table.attrs.get("adjusted"):
         text += " The p-values, but not the intervals, have Holm's adjustment."
     flagged = flags(table) + [

@@ -1,9 +1,12 @@
 """The facts of an analysis, each in a line: its method, its design, its errors."""
 
+from math import inf
+
 import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis.findings import Details, Findings
+from flowcarve.analysis.kinds import KINDS
 from flowcarve.analysis.phrases import event, is_tilted, meaning
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.io.text_tables import p_text
@@ -41,6 +44,10 @@ def facts(result: Findings) -> dict[str, str]:
         found["Coefficients"] = f"each is {meaning(details)}"
         if details.hybrid:
             found["Guarantee"] = HYBRID
+    if details.nuisances:
+        found["Nuisance parameters"] = ", ".join(details.nuisances)
+    if any(details.nulls.values()):
+        found["Tested"] = ", ".join(f"{name} = {value:g}" for name, value in details.nulls.items())
     if details.kept:
         found["In every model"] = ", ".join(details.kept)
     if (dropped := details.dropped_rows) is not None:
@@ -127,8 +134,9 @@ def _method(details: Details) -> tuple[str, str]:
         return text, "the other terms' estimates and the residuals"
     text = METHODS[details.method, details.exact]
     held = families.named(details.family).words.held_fixed
-    if details.kind == "estimates":
-        held = "all that is uncorrelated with it"
+    held = KINDS[details.kind].held_fixed if details.kind in KINDS else held
+    if details.kind == "simulated":
+        return "flow, learnt from the simulations alone", held
     return f"{details.method}: {COARSE}" if details.coarse else text, held
 
 
@@ -155,12 +163,13 @@ def _term_tests(result: Findings) -> str:
 
 
 def _numerical_error(table: pd.DataFrame) -> str:
-    text = f"at most {table.p_error.max():.2g} for a p-value"
+    parts = [f"{table.p_error.max():.2g} for a p-value"] * int(table.p_error.notna().any())
     if "ci_low_error" in table:  # results from before release 0.3.0 lack it
         errors = table[["ci_low_error", "ci_high_error"]].max(axis=1)
-        text += f", and {(errors / (table.ci_high - table.ci_low)).max():.1%} of its length for an "
-        text += "interval's end"
-    return f"{text} (one standard error)"
+        lengths = table.ci_high - table.ci_low
+        if (shares := (errors / lengths)[lengths < inf]).notna().any():
+            parts.append(f"{shares.max():.1%} of its length for an interval's end")
+    return f"at most {', and '.join(parts)} (one standard error)" if parts else "not known"
 
 
 def has_groups(result: Findings) -> bool:

@@ -63,7 +63,7 @@ class Details:
     strata: int | None = None
     late_entry: bool = False  # the rows have start times
     absorbed: dict[str, int] = field(default_factory=dict, hash=False)  # each factor's levels
-    kind: str = "regression"  # or "estimates", which then count as the `rows`
+    kind: str = "regression"  # or "estimates" or "simulated": `rows` then counts those
     selector: str = ""  # its class
     dropped_rows: tuple[Any, ...] | None = None  # the labels of the outliers, if any were sought
     cut: float | None = None
@@ -72,6 +72,8 @@ class Details:
     # For each factor in the table, the levels that the others are compared with.
     references: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
     owners: tuple[str, ...] = ()  # the term of each row of the table
+    nuisances: tuple[str, ...] = ()  # of a simulated model
+    nulls: dict[str, float] = field(default_factory=dict, hash=False)  # and the values tested
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

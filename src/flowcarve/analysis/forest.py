@@ -44,7 +44,12 @@ class Scale:
 def findings_plot(findings: Findings) -> Figure:
     details, ratio = findings.details, ratio_name(findings)
     has_null = not details.are_means or bool(details.kept)
-    name = "estimate" if details.kind == "estimates" else "coefficient" if has_null else "mean"
+    name = "coefficient" if has_null else "mean"
+    if details.kind != "regression":
+        name, has_null = (
+            "estimate",
+            not (any(details.nulls.values()) or findings.table.p_value.isna().any()),
+        )
     scale = Scale(ratio or name, bool(ratio), has_null)
     return _drawn(blocks_of(findings), details.level, scale)
 

@@ -68,7 +68,7 @@ def cells(entry: TableLine, as_ratio: bool) -> list[str]:
         p_values = (
             ["", ""]
             if entry.test is None
-            else map(_p, (entry.test.p_value, entry.test.naive_p_value))
+            else map(p_text, (entry.test.p_value, entry.test.naive_p_value))
         )
         first, second = p_values
         return ["Reference" * entry.is_level, "", first, "", second]
@@ -82,12 +82,8 @@ def cells(entry: TableLine, as_ratio: bool) -> list[str]:
     def interval(low: float, high: float) -> str:
         return "" if isnan(low) else f"({text(low)}, {text(high)})"
 
-    naive = interval(row.naive_ci_low, row.naive_ci_high), _p(row.naive_p_value)
-    return [text(row.estimate), interval(row.ci_low, row.ci_high), _p(row.p_value), *naive]
-
-
-def _p(value: float) -> str:
-    return "" if isnan(value) else p_text(value)
+    naive = interval(row.naive_ci_low, row.naive_ci_high), p_text(row.naive_p_value)
+    return [text(row.estimate), interval(row.ci_low, row.ci_high), p_text(row.p_value), *naive]
 
 
 def _decimals(row: Any, as_ratio: bool) -> int:

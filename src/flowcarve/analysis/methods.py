@@ -18,7 +18,7 @@ from flowcarve.inference.groups import RankTest, RayTest
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Method, Probing, Scanning
 from flowcarve.models.base import Line, Model
-from flowcarve.models.protocols import Exact, Mover, Nulls, Scannable, Simulator
+from flowcarve.models.protocols import Exact, Nulls, Scannable, Simulator
 from flowcarve.models.randomisation import Randomisation
 from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.base import Selector
@@ -75,8 +75,7 @@ def approach_for(
     recipe = RECIPES[options.recipe.replace("auto", "light" if costly else "default")]
     precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * recipe.probes)
     if isinstance(model, Simulator):
-        sampler = options.sampler if isinstance(model, Mover) else "rejection"
-        task = Task(Problem(model, event, seen.y), recipe, sampler=sampler, threads=threads)
+        task = Task(Problem(model, event, seen.y), recipe, sampler=options.sampler, threads=threads)
     if scan:
         exact: list[Model] = [m.scanned() if isinstance(m, Scannable) else m for m in models]
         # A discrete response can tie two terms. Probes allow for that, where a scan finds no room.

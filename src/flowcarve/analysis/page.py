@@ -5,6 +5,7 @@ import io
 from pathlib import Path
 
 import jinja2
+import pandas as pd
 from matplotlib.figure import Figure
 
 from flowcarve.analysis import summary
@@ -35,6 +36,7 @@ def render(result: Findings) -> str:
         ratios=ratio_table(result) if ratio_name(result) else None,
         mle=None if result.mle is None else summary.mle_table(result.mle),
         first=result.table.iloc[0] if len(result.table) else None,
+        checks=_checks(result.table) if result.details.kind == "simulated" else None,
         details=result.details,
         methods=methods(result.details),
         picture=picture,
@@ -42,6 +44,13 @@ def render(result: Findings) -> str:
         terms=summary.terms_table(result.terms) if has_groups(result) else None,
         laws=laws,
         more_laws=len(names) - len(laws),
+    )
+
+
+def _checks(table: pd.DataFrame) -> pd.DataFrame:
+    shown = table[["calibration", "normality", "limit", "acceptance_rate"]].map("{:.3f}".format)
+    return pd.concat([table.term, shown], axis=1).rename(
+        columns=lambda name: name.replace("_", " ").capitalize()
     )
 
 

@@ -2,6 +2,7 @@
 
 from flowcarve import families
 from flowcarve.analysis.findings import Details
+from flowcarve.analysis.kinds import KINDS
 
 TARGETS = {
     "selected": "that of the best fit with the selected terms",
@@ -40,8 +41,8 @@ def event(details: Details) -> str:
 
 
 def assumption(details: Details) -> str:
-    if details.kind == "estimates":
-        return "estimates that are normal and unbiased, with the covariance that was given"
+    if details.kind in KINDS:
+        return KINDS[details.kind].assumption
     if details.robust:
         units = "clusters" if details.clustered else "rows"
         return f"independent {units}, and enough of them for the estimates to be nearly normal"
@@ -82,8 +83,8 @@ def methods(details: Details) -> str:
     own = cite(details.selector) if details.selector in WORKS else ""
     own += cite("each") if details.target != "selected" else ""
     sentences = [
-        f"We selected among {details.rows:,} estimates"
-        if details.kind == "estimates"
+        KINDS[details.kind].opening.format(details.rows)
+        if details.kind in KINDS
         else f"We fitted {_model(details)}{_design(details)}",
         f"P-values and {100 * details.level:g}% confidence intervals allow for the choices that "
         f"were made from the data, by conditioning on {event(details)}{own}",

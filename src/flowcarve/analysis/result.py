@@ -10,6 +10,7 @@ from flowcarve.analysis.export import export
 from flowcarve.analysis.faults import known_faults
 from flowcarve.analysis.findings import Details, Findings, table_of
 from flowcarve.analysis.joint import Joint
+from flowcarve.analysis.kinds import KINDS
 from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.questions.comparisons import comparison_table
 from flowcarve.analysis.questions.contrasts import contrast_table
@@ -112,10 +113,8 @@ class Result(Findings):
         export(self, path, table)
 
     def _asking(self) -> Asker:
-        if self.details.kind == "estimates":
-            raise FlowcarveError(
-                "Questions are for a regression. Let your selector return the contrast."
-            )
+        if kind := KINDS.get(self.details.kind):
+            raise FlowcarveError(f"Questions are for a regression. {kind.no_questions}")
         if self._asker is None:
             raise FlowcarveError(
                 "A question needs the selector and the data, and a saved result holds neither. Run "

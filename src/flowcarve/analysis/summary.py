@@ -7,6 +7,7 @@ import pandas as pd
 from flowcarve import families
 from flowcarve.analysis.facts import counted, facts, has_groups
 from flowcarve.analysis.findings import Findings
+from flowcarve.analysis.kinds import KINDS
 from flowcarve.analysis.phrases import assumption, event, meaning, methods
 from flowcarve.analysis.ratios import ratio_name, ratio_table
 from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
@@ -18,8 +19,9 @@ NOTHING = "Nothing was selected, so there is nothing to test."
 def heading(result: Findings) -> str:
     details = result.details
     intervals = f"{100 * details.level:g}% intervals"
-    if details.kind == "estimates":
-        return f"{details.rows:,} estimates, {len(result.table)} reported, {intervals}"
+    if details.kind in KINDS:
+        start = KINDS[details.kind].heading.format(details.rows)
+        return f"{start}, {len(result.table)} reported, {intervals}"
     kind = families.named(details.family).words.regression
     terms = counted(len(result.terms) or len(result.table), "selected term")
     if has_groups(result):
@@ -40,7 +42,7 @@ def warnings(result: Findings) -> list[str]:
 
 def paragraph(result: Findings) -> str:
     details = result.details
-    data = "estimates" if details.kind == "estimates" else "response"
+    data = KINDS[details.kind].chosen_from if details.kind in KINDS else "response"
     if result.table.empty:
         return NOTHING
     among = "On average over selections" if details.hybrid else "Among such data sets"
@@ -57,7 +59,7 @@ def paragraph(result: Findings) -> str:
 def terms_table(terms: pd.DataFrame) -> pd.DataFrame:
     shown = pd.DataFrame({"Term": terms.term, "Columns": terms.df})
     for prefix, name in GROUPS.items():
-        shown[f"{name} p"] = ["" if pd.isna(p) else p_text(p) for p in terms[f"{prefix}p_value"]]
+        shown[f"{name} p"] = list(map(p_text, terms[f"{prefix}p_value"]))
     return shown.assign(Status=terms.status)
 
 

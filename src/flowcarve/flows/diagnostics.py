@@ -37,13 +37,13 @@ class Diagnostics:
     def near_failing(self) -> bool:
         return not max(self.calibration, self.normality) < NEAR * self.limit
 
-    def problems(self) -> list[str]:
+    def problems(self, advice: str = 'method="auto" needs no flow') -> list[str]:
         checks = {
             "the flow's pivots are not uniform on held-out draws": self.calibration <= self.limit,
             "the flow's pullback is not normal on held-out draws": self.normality <= self.limit,
             "the observed statistic lies outside the flow's training data": self.in_range,
         }
-        return [f'{text}: method="auto" needs no flow' for text, ok in checks.items() if not ok]
+        return [f"{text}: {advice}" for text, ok in checks.items() if not ok]
 
 
 def kolmogorov(values: Floats) -> float:

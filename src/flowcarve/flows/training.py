@@ -30,6 +30,7 @@ class TrainingSet:
     samples: Samples
     recipe: Recipe
     seed: int
+    architecture: Architecture | None = None  # in place of the recipe's
 
 
 class Minibatches:
@@ -57,7 +58,7 @@ def train(sets: Sequence[TrainingSet], accelerator: str = "cpu") -> list[Flow]:
     groups: dict[tuple[Architecture, Recipe], list[int]] = defaultdict(list)
     for i, each in enumerate(sets):
         shape = each.samples.statistic.shape[1], each.samples.context.shape[1]
-        groups[Architecture.of(each.recipe, *shape), each.recipe].append(i)
+        groups[each.architecture or Architecture.of(each.recipe, *shape), each.recipe].append(i)
     flows: dict[int, Flow] = {}
     for (architecture, recipe), members in groups.items():
         load = len(members) * recipe.batch * (architecture.features - architecture.kept)

@@ -78,7 +78,7 @@ def row_of(
             weight, alone = method.corrected(line, fit, level, line_stream(seed, line))
             row |= answer(alone, line, level, "flow_")
     except TieError as tie:
-        row |= UNINFORMATIVE | _status([*warnings, str(tie)])
+        row |= UNINFORMATIVE | status([*warnings, str(tie)])
         return row | (answer(HybridLaw.of(line, bound, None), line, level) if bound else {}), None
     given = weight.law
     if bound:
@@ -94,7 +94,7 @@ def row_of(
         "probes": weight.probes,
     }
     warnings += _imprecision(weight, method.precision, null, [low, high])
-    return row | _status(warnings), given
+    return row | status(warnings), given
 
 
 def _naive(line: Line, level: float) -> dict[str, Any]:
@@ -110,7 +110,7 @@ def _naive(line: Line, level: float) -> dict[str, Any]:
     }
 
 
-def _status(warnings: list[str]) -> dict[str, str]:
+def status(warnings: list[str]) -> dict[str, str]:
     return {"status": "check" if warnings else "ok", "warning": "; ".join(warnings)}
 
 

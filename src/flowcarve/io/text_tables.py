@@ -23,6 +23,8 @@ LATEX = {
 
 
 def p_text(p: float, equals: str = "") -> str:
+    if pd.isna(p):
+        return ""
     return "< 0.001" if p < 0.001 else f"{equals}{p:.3f}"
 
 

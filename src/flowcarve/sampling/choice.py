@@ -3,6 +3,7 @@
 from flowcarve.core.arrays import stream
 from flowcarve.core.progress import Progress, silent
 from flowcarve.errors import RareSelectionError
+from flowcarve.models.protocols import Mover
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.proposals import Problem, Proposal
 from flowcarve.sampling.samples import Plan, Samples
@@ -20,8 +21,11 @@ def draw(
     progress: Progress = silent,
     threads: int = 1,
 ) -> Samples:
-    """`auto` chooses by a trial on simulated responses, so it cannot affect a test's level."""
-    if sampler == "rejection":
+    """`auto` chooses by a trial on simulated responses, so it cannot affect a test's level.
+
+    Chains need a model that has moves.
+    """
+    if sampler == "rejection" or not isinstance(problem.model, Mover):
         return rejection.sample(problem, plan, proposal, stream(seed, "sampling"), progress)
     trial = stream(seed, "trial")
     if sampler == "auto" and rejection.is_cheap(problem, plan, proposal, CHEAP_RATE, trial):

@@ -1,0 +1,141 @@
+"""A user's simulator, statistic and selection, as one call from thetas to numbers."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flowcarve.core.arrays import Bools, Floats, Rng, batches, stream
+from flowcarve.data.ranges import Ranges
+from flowcarve.errors import FlowcarveError
+
+BATCH = 1_000
+REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """If `batched`, each function takes and returns many at once, along the first axis."""
+
+    simulate: Callable[[Any, Rng], Any]
+    statistic: Callable[[Any], Any]
+    selection: Callable[[Any], Any]
+    data: Any
+    ranges: Ranges
+    batched: bool = False
+
+    def check(self) -> None:
+        for name in ("simulate", "statistic", "selection"):
+            if not callable(getattr(self, name)):
+                raise FlowcarveError(f"{name} must be a function.")
+        if len(self.observed) < len(self.ranges.names):
+            raise FlowcarveError(
+                f"The statistic has {len(self.observed)} entries for {len(self.ranges.names)} "
+                "parameters. It needs one for each, nuisances too, such as their estimates."
+            )
+        if any(not _same(self._of_observed("selection"), self.choice) for _ in range(REPEATS)):
+            raise FlowcarveError(
+                "selection answers differently for the same data. Draw what is random in simulate, "
+                "and make it part of the data."
+            )
+        middle = np.tile((self.ranges.low + self.ranges.high) / 2, (REPEATS, 1))
+        first, second = (self.run(middle, stream("repeat"))[0] for _ in range(2))
+        if not np.array_equal(first, second, equal_nan=True):
+            raise FlowcarveError(
+                "The same seed gave other statistics. simulate must draw only from the rng that it "
+                "is given."
+            )
+
+    @cached_property
+    def observed(self) -> Floats:
+        values = _numbers(self._of_observed("statistic"))
+        if not (len(values) and np.isfinite(values).all()):
+            raise FlowcarveError(f"The observed statistic must be finite numbers, not {values}.")
+        return values
+
+    @cached_property
+    def choice(self) -> Any:
+        if (choice := self._of_observed("selection")) is None:
+            raise FlowcarveError("selection returned None for the observed data.")
+        return choice
+
+    def run(self, thetas: Floats, rng: Rng) -> tuple[Floats, Bools]:
+        """For each row, the statistic of one simulation, and whether it made the observed choice.
+
+        Where it did not, the statistic may be undefined. It is then NaN.
+        """
+        given = self.ranges.as_given(thetas)
+        if self.batched:
+            found = [self._batch(part, rng) for part in batches(given, BATCH)]
+        else:
+            found = [self._one(theta, rng) for theta in given]
+        statistics, selected = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        undefined = ~np.isfinite(statistics).all(axis=1)
+        if (bad := undefined & selected).any():
+            raise FlowcarveError(
+                f"At theta = {given[bad][0]}, data that make the observed choice have the "
+                f"statistic {statistics[bad][0]}. It must be {len(self.observed)} finite numbers."
+            )
+        return np.where(undefined[:, None], np.nan, statistics), selected
+
+    def _one(self, theta: Any, rng: Rng) -> tuple[Floats, Bools]:
+        data = self._call("simulate", theta, theta, rng)
+        selected = _same(self._call("selection", theta, data), self.choice)
+        try:
+            values = _numbers(self._call("statistic", theta, data))
+        except FlowcarveError:
+            if selected:
+                raise
+            values = np.empty(0)
+        if values.shape != self.observed.shape:
+            values = np.full_like(self.observed, np.nan)
+        return values[None], np.array([selected])
+
+    def _batch(self, thetas: Floats, rng: Rng) -> tuple[Floats, Bools]:
+        data = self._call("simulate", "several values", thetas, rng)
+        choices = np.asarray(self._call("selection", "several values", data))
+        values = _numbers(self._call("statistic", "several values", data))
+        count = len(thetas)
+        if choices.shape[:1] != (count,) or len(values) != count * len(self.observed):
+            raise FlowcarveError(
+                f"With batched=True, {count} thetas must give {count} statistics and choices, "
+                "along the first axis."
+            )
+        return values.reshape(count, -1), (choices == self.choice).reshape(count, -1).all(axis=1)
+
+    def _of_observed(self, name: str) -> Any:
+        data = copy.deepcopy(self.data)  # the function may change it
+        if not self.batched:
+            return self._call(name, None, data)
+        if np.shape(found := self._call(name, None, np.asarray(data)[None]))[:1] != (1,):
+            raise FlowcarveError(f"With batched=True, {name} must return a row for each data set.")
+        return np.asarray(found)[0]
+
+    def _call(self, name: str, theta: Any, *arguments: Any) -> Any:
+        try:
+            return getattr(self, name)(*arguments)
+        except Exception as error:
+            where = "on the observed data" if theta is None else f"at theta = {theta}"
+            raise FlowcarveError(
+                f"{name} raised {type(error).__name__} ({error}) {where}."
+            ) from error
+
+
+def _numbers(value: Any) -> Floats:
+    try:
+        return np.asarray(
+            list(value.values()) if isinstance(value, Mapping) else value, float
+        ).ravel()
+    except (TypeError, ValueError):
+        raise FlowcarveError(f"statistic must return numbers, not {str(value)[:60]!r}.") from None
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    return bool(a == b) if np.isscalar(a) and np.isscalar(b) else np.array_equal(a, b)

@@ -1,0 +1,59 @@
+"""A flow of one feature: the CDF of a mixture of normals, then the normal quantile.
+
+It is the map of Ho et al. (2019, arXiv:1902.00275). Its density is smooth, and so has truer tails
+than a spline's, and the tails are what a selection keeps.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import log_ndtr, ndtri
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.flows.stack import Architecture
+
+LEAST_SD = 0.1
+
+
+@dataclass(frozen=True)
+class Mixture(Architecture):
+    """`bins` counts the normals. A network of the context gives their weights, means and sds."""
+
+    def networks(self) -> list[list[tuple[int, int]]]:
+        h, outputs = self.hidden, 3 * self.bins
+        return [[(h, self.context), (h, 1), (outputs, h), (outputs, 1)]]
+
+    def initial(self, rng: Rng) -> Floats:
+        """Close to the identity."""
+        parameters = super().initial(rng)
+        parameters[-2 * self.bins : -self.bins] = np.linspace(-0.8, 0.8, self.bins)
+        parameters[-self.bins :] = -0.3
+        return parameters
+
+    def _parts(
+        self, parameters: Tensor, x: Tensor, context: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For each normal: the log of its weight, x in its standard units, and its sd."""
+        (w,) = self._layers(parameters)
+        raw = torch.baddbmm(w[3], w[2], torch.baddbmm(w[1], w[0], context).tanh())
+        logits, means, log_sds = raw.chunk(3, dim=1)
+        sds = LEAST_SD + log_sds.exp()
+        return logits.log_softmax(dim=1), (x - means) / sds, sds
+
+    def log_density(self, parameters: Tensor, x: Tensor, context: Tensor) -> Tensor:
+        log_weights, z, sds = self._parts(parameters, x, context)
+        terms = (log_weights - z * z / 2 - sds.log()).clamp_min(-60)  # exp is slow further down
+        return terms.logsumexp(dim=1) - math.log(2 * math.pi) / 2
+
+    def pull(self, parameters: Tensor, x: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        log_weights, z, _ = (each.double() for each in self._parts(parameters, x, context))
+        below, above = ((log_weights + log_ndtr(sign * z)).logsumexp(dim=1) for sign in (1, -1))
+        image = (above - below).sign() * ndtri(below.minimum(above).clamp_min(-700).exp())
+        log_normal = -(image**2 + math.log(2 * math.pi)) / 2
+        return image[:, None], self.log_density(parameters, x, context) - log_normal
+
+    def push(self, parameters: Tensor, z: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError("The map has no inverse in closed form, and nothing needs one.")
