@@ -8,7 +8,7 @@ RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
-.PHONY: calibration publish_calibration pbmc-seeds lowest test-pandas3
+.PHONY: accuracy_simulated calibration publish_calibration pbmc-seeds lowest test-pandas3
 .PHONY: bench-chains bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans
 
 quick: $(READY)
@@ -50,7 +50,7 @@ docs: $(READY)
 paper: $(READY)
 	$(RUN) $(FULL_SIZE)
 
-accuracy calibration publish publish_calibration: $(READY)
+accuracy accuracy_simulated calibration publish publish_calibration: $(READY)
 	$(RUN) $@ $(FULL_SIZE)
 
 report: quick

@@ -25,6 +25,7 @@ ANALYSES = {analysis["name"]: analysis for analysis in config["analyses"]}
 ONE = {"replicates": 1, "shard": 1}
 RUNS = STUDIES | {
     "accuracy": config["accuracy"],
+    "simulated": config["accuracy"],
     "spline_example": ONE,
     "lasso_example": ONE,
     "pbmc": ONE | {"authors_way": config["pbmc"]["authors_way"]},
@@ -152,9 +153,10 @@ def selector_files(wildcards):
     return local_sources(ANALYSES[wildcards.name]["select"].rpartition(":")[0])
 
 
-def finished_accuracy():
-    """The accuracy benchmark is published only with a run that has made it."""
-    return rules.accuracy.output if Path(rules.accuracy.output.csv).exists() else []
+def finished_benchmarks():
+    """A benchmark is published only with a run that has made it."""
+    outputs = rules.accuracy.output, rules.accuracy_simulated.output
+    return [path for files in outputs if Path(files.csv).exists() for path in files]
 
 
 def undelivered():

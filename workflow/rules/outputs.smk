@@ -39,7 +39,7 @@ rule publish:
             *rules.pbmc_table.output,
             *rules.figures.input,
             *rules.claims.output,
-            *finished_accuracy(),
+            *finished_benchmarks(),
         ],
     output:
         receipt=f"{OUT}/provenance.json",

@@ -14,6 +14,7 @@ from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
+from flowcarve.inference.learnt import LearntLaw
 from flowcarve.models.base import Line
 from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling.proposals import Around, Problem
@@ -30,7 +31,7 @@ CUT, EFFECT = 2.0, 1.0  # thresholding: y ~ N(EFFECT, 1) is selected beyond CUT
 REFERENCE_PROBES = 40_000
 TERMS = 2  # coefficients compared in each data set
 BAD_FLOWS = 20  # data sets in each cell that also train deliberately bad flows
-Laws = Sequence[LineLaw | AuthorsLaw]
+Laws = Sequence[LineLaw | AuthorsLaw | LearntLaw]
 NOISE = {"polynomial": 0.1, "lasso": 0.1, "one-sided": 0.0, "two-sided": 0.0, "randomised": 0.25}
 
 
@@ -125,7 +126,7 @@ class Comparison:
 
     def rows(self, fits: Fits) -> Iterator[Row]:
         problem, event = self.problem, self.problem.event
-        yield from self._errors("naive", [UNSELECTED] * len(self.lines))
+        yield from self.errors("naive", [UNSELECTED] * len(self.lines))
         for name in (name for name in fits if name in RECIPES):
             try:
                 yield from self._by_flow(name, fits.fitted(name))
@@ -133,7 +134,7 @@ class Comparison:
                 yield {"method": name, "failure": str(error)}
         if isinstance(event, SamePenalty) and problem.model.randomisation_sd:
             both = replace(problem, event=replace(event, and_signs=True))
-            yield from self._errors("product", self.exact, self._direct(both, REFERENCE_PROBES))
+            yield from self.errors("product", self.exact, self._direct(both, REFERENCE_PROBES))
         flows = {name: fit for name, fit in fits.items() if not isinstance(fit, str)}
         if "other_event" in fits and "default" in flows:
             yield from self._bad_flows(flows)
@@ -147,7 +148,7 @@ class Comparison:
             start = time.perf_counter()
             try:
                 laws = self._with_known(self._direct(problem, budget))
-                yield from self._errors(method, laws, seconds=time.perf_counter() - start)
+                yield from self.errors(method, laws, seconds=time.perf_counter() - start)
             except FlowcarveError as error:
                 yield {"method": method, "failure": str(error)}
 
@@ -158,13 +159,13 @@ class Comparison:
         cost["seconds"] = time.perf_counter() - start
         if name == "paper":
             laws = [AuthorsLaw(fit, *pair) for pair in zip(self.lines, self.known, strict=False)]
-            yield from self._errors(name, laws, **cost)
+            yield from self.errors(name, laws, **cost)
             return
         method = method_for(self.problem, fit.recipe.probes)
         pairs = [method.corrected(line, fit, LEVEL, self.rng) for line in self.lines]
         in_all: Row = cost | {"seconds": time.perf_counter() - start}
-        yield from self._errors(name, self._with_known([each.law for each, _ in pairs]), **in_all)
-        yield from self._errors(f"{name}_alone", self._with_known([a for _, a in pairs]), **cost)
+        yield from self.errors(name, self._with_known([each.law for each, _ in pairs]), **in_all)
+        yield from self.errors(f"{name}_alone", self._with_known([a for _, a in pairs]), **cost)
 
     def _bad_flows(self, fits: dict[str, FittedFlow]) -> Iterator[Row]:
         """Diagnose each as a single analysis would, on held-out draws of the right event."""
@@ -175,7 +176,7 @@ class Comparison:
                 checks = diagnose(fit.flow, fit.train, good.held_out, self.problem.model)
                 yield {"method": name, "flagged": bool(checks.problems())}
 
-    def _errors(self, method: str, laws: Laws, rights: Laws = (), **extra: Any) -> Iterator[Row]:
+    def errors(self, method: str, laws: Laws, rights: Laws = (), **extra: Any) -> Iterator[Row]:
         for line, law, exact in zip(self.lines, laws, rights or self.exact, strict=True):
             truth, null = line.shift(float(line.target.contrast @ self.theta)), line.shift(0.0)
             ends, right = np.array(law.interval(LEVEL)), np.array(exact.interval(LEVEL))

@@ -12,7 +12,9 @@ ROW_COLUMNS = [
     "p_value", "ci_low", "ci_high", "flagged", "failure",
 ]  # fmt: skip
 COLUMNS = ["study", *CELL, "metric", "value", "std_error", "n"]
-ACCURACY = ["pivot_error", "p_error", "exact_level", "end_error", "flagged", "samples", "seconds"]
+ACCURACY = [
+    "pivot_error", "p_error", "exact_level", "end_error", "open", "flagged", "samples", "seconds",
+]  # fmt: skip
 
 
 def scores(rows: pd.DataFrame) -> pd.DataFrame:
