@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 from flowcarve import selection
 
 if TYPE_CHECKING:  # for editors and type checkers, to which any other name is Any
+    from flowcarve.analysis.clusters.result import ClusterResult as ClusterResult
     from flowcarve.analysis.result import Result as Result
     from flowcarve.analysis.result import load as load
     from flowcarve.api import infer as infer
+    from flowcarve.api import infer_clusters as infer_clusters
     from flowcarve.api import infer_estimates as infer_estimates
     from flowcarve.api import infer_formula as infer_formula
     from flowcarve.api import infer_simulated as infer_simulated
@@ -34,11 +36,13 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
 __version__ = "0.9.0"
 
 _HOMES = {
+    "ClusterResult": "analysis.clusters.result",
     "FlowcarveError": "errors",
     "Result": "analysis.result",
     "Significant": "selection.estimates.rules",
     "Top": "selection.estimates.rules",
     "infer": "api",
+    "infer_clusters": "api",
     "infer_estimates": "api",
     "infer_formula": "api",
     "infer_simulated": "api",

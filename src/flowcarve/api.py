@@ -6,18 +6,23 @@ from math import inf
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from flowcarve.analysis.by_name import complete_rows, with_columns
+from flowcarve.analysis.clusters.result import ClusterResult
+from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.of_estimates import analyse_estimates
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.result import Result
+from flowcarve.analysis.result import Found, Result
 from flowcarve.analysis.run import analyse
 from flowcarve.core.checks import check_between, check_whole
+from flowcarve.data.annotated import genes_of, is_annotated
 from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
 from flowcarve.data.experiment import Experiment
 from flowcarve.data.formula import Formula
 from flowcarve.data.frames import to_pandas
+from flowcarve.data.points import Features, Points
 from flowcarve.data.ranges import Ranges
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.storage import PathLike
@@ -203,6 +208,54 @@ def infer_estimates(
     return _run(run, track, level=level, seed=seed)
 
 
+def infer_clusters(
+    X: Any,
+    clusterer: Any,
+    sigma: Any = None,
+    *,
+    components: int | None = None,
+    level: float = 0.95,
+    randomize: float = 0.0,
+    seed: int = 0,
+    scan: str = "auto",
+    jobs: int = -1,
+    progress: bool = True,
+    track: PathLike | None = None,
+) -> ClusterResult:
+    """Cluster the rows of X, then test the differences between the clusters given that clustering.
+
+    Args:
+        X: An array, a frame or AnnData. Its columns are the features that can be tested.
+        clusterer: "ward(k=3)", "average(k=3)" or "kmeans(k=3)"; a function from a matrix to a label
+            for each row; or a scikit-learn estimator.
+        sigma: The noise's standard deviation in every feature, or its covariance matrix. By default
+            the total covariance of the rows, which is conservative.
+        components: Cluster on this many principal components. For AnnData the default is 10.
+        level: The intervals' coverage.
+        randomize: Cluster the data plus noise with this share of their covariance.
+        seed: Fixes that noise, and the starts of k-means.
+        scan: "fine"; "coarse", in a fifth of the calls; or "auto": coarse for the features, if
+            there are over 50 and the clusterer is your own.
+        jobs: Cores to use; -1 is all. Your own clusterer runs on one.
+        progress: Show a progress bar if the work is slow.
+        track: A folder in which to keep an MLflow run of this call.
+
+    Raises:
+        FlowcarveError: The input is bad; the message says why.
+    """
+
+    def run() -> ClusterResult:
+        options = Options(
+            level=level, randomize=randomize, seed=seed, scan=scan, jobs=jobs, progress=progress
+        )
+        features, usual = genes_of(X) if is_annotated(X) else (Features.of(X), None)
+        with threadpool_limits(1):
+            points = Points.of(features, sigma, usual if components is None else components)
+        return analyse_clusters(points, clusterer, options)
+
+    return _run(run, track, level=level, seed=seed)
+
+
 def infer_simulated(
     simulate: Callable[[Any, Any], Any],
     statistic: Callable[[Any], Any],
@@ -256,7 +309,7 @@ def infer_simulated(
     return _run(run, track, level=level, seed=seed)
 
 
-def _run(run: Callable[[], Result], track: PathLike | None, **params: object) -> Result:
+def _run(run: Callable[[], Found], track: PathLike | None, **params: object) -> Found:
     if track is None:
         return run()
     from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite

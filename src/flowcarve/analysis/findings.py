@@ -24,6 +24,13 @@ def table_of(data: list[Any], columns: Sequence[str]) -> pd.DataFrame:
     return table if data else table.astype({name: NOT_FLOATS.get(name, float) for name in columns})
 
 
+def plain_table(table: pd.DataFrame | None) -> dict[str, Any] | None:
+    """The arguments of `table_of`."""
+    if table is None:
+        return None
+    return {"columns": list(table.columns), "data": table.to_numpy(object).tolist()}
+
+
 @dataclass(frozen=True)
 class Details:
     """How a result was made. `exact` says that its p-values have no numerical error."""

@@ -54,8 +54,10 @@ def findings_plot(findings: Findings) -> Figure:
     return _drawn(blocks_of(findings), details.level, scale)
 
 
-def forest(table: pd.DataFrame, level: float, title: str, note: str = "") -> Figure:
-    return _drawn(plain_blocks(table), level, Scale(), title, note)
+def forest(
+    table: pd.DataFrame, level: float, title: str, note: str = "", scale: Scale | None = None
+) -> Figure:
+    return _drawn(plain_blocks(table), level, scale or Scale(), title, note)
 
 
 @styled

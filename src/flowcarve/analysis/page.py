@@ -21,12 +21,12 @@ MOST_PICTURES = 60
 
 
 def render(result: Findings) -> str:
-    picture = _encoded(findings_plot(result), 160 if len(result.table) < 200 else 80)
-    joint = result.joint and len(result.table) > 1 and _encoded(result.joint.plot(0, 1), 110)
+    picture = encoded(findings_plot(result), 160 if len(result.table) < 200 else 80)
+    joint = result.joint and len(result.table) > 1 and encoded(result.joint.plot(0, 1), 110)
     names = [name for name in result.terms.term if name in result._null_laws]
-    laws = {name: _encoded(term_plot(result, name), 110) for name in names[:MOST_PICTURES]}
-    template = Path(__file__).with_suffix(".html").read_text(encoding="utf-8")
-    return jinja2.Template(template, autoescape=True).render(
+    laws = {name: encoded(term_plot(result, name), 110) for name in names[:MOST_PICTURES]}
+    return filled(
+        "page.html",
         heading=summary.heading(result),
         paragraph=summary.paragraph(result),
         warnings=summary.warnings(result),
@@ -38,7 +38,7 @@ def render(result: Findings) -> str:
         first=result.table.iloc[0] if len(result.table) else None,
         checks=_checks(result.table) if result.details.kind == "simulated" else None,
         details=result.details,
-        methods=methods(result.details),
+        methods=methods(result.details) if len(result.table) else "",
         picture=picture,
         joint=joint,
         terms=summary.terms_table(result.terms) if has_groups(result) else None,
@@ -54,7 +54,12 @@ def _checks(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _encoded(figure: Figure, dpi: int) -> str:
+def filled(template: str, **values: object) -> str:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    return jinja2.Environment(loader=loader, autoescape=True).get_template(template).render(values)
+
+
+def encoded(figure: Figure, dpi: int) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=dpi)
     return base64.b64encode(picture.getvalue()).decode()

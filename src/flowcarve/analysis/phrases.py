@@ -17,6 +17,12 @@ WORKS = {
     "each": ("Liu, Markovic and Tibshirani", 2018, "arXiv:1801.09037"),
     "carving": ("Panigrahi, Fry and Taylor", 2024, "Biometrika 111, 1109-1127"),
     "hybrid": ("McCloskey", 2024, "Biometrika 111, 109-127"),
+    "pairs": (
+        "Gao, Bien and Witten",
+        2024,
+        "Journal of the American Statistical Association 119, 332-342",
+    ),
+    "features": ("Chen and Gao", 2025, "Biostatistics 26, kxae046"),
     "Outliers": (
         "Chen and Bien",
         2020,
@@ -72,14 +78,23 @@ def guarantee(details: Details) -> str:
     return f"Each interval covers {about}{100 * details.level:g}% of the time {among}"
 
 
-def methods(details: Details) -> str:
-    cited: list[str] = []
+class Citations:
+    """Called with a key of `WORKS`, it gives the citation, and keeps the reference."""
 
-    def cite(key: str) -> str:
+    def __init__(self) -> None:
+        self.references: list[str] = []
+
+    def __call__(self, key: str) -> str:
         authors, year, where = WORKS[key]
-        cited.append(f"{authors} ({year}), {where}.")
+        self.references.append(f"{authors} ({year}), {where}.")
         return f" ({authors}, {year})"
 
+    def paragraph(self, *sentences: str) -> str:
+        return f"{'. '.join(sentences)}. References: {' '.join(sorted(self.references))}"
+
+
+def methods(details: Details) -> str:
+    cite = Citations()
     own = cite(details.selector) if details.selector in WORKS else ""
     own += cite("each") if details.target != "selected" else ""
     sentences = [
@@ -109,7 +124,7 @@ def methods(details: Details) -> str:
         f"They were found by {how}, with seed {details.seed} in flowcarve {details.version}, which "
         f"implements flexible selective inference{cite('flow')}",
     ]
-    return f"{'. '.join(sentences)}. References: {' '.join(sorted(cited))}"
+    return cite.paragraph(*sentences)
 
 
 def _model(details: Details) -> str:

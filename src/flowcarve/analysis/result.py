@@ -2,13 +2,15 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from flowcarve.analysis.clusters.findings import ClusterDetails
+from flowcarve.analysis.clusters.result import ClusterResult, from_parts
 from flowcarve.analysis.export import export
 from flowcarve.analysis.faults import known_faults
-from flowcarve.analysis.findings import Details, Findings, table_of
+from flowcarve.analysis.findings import Details, Findings, plain_table, table_of
 from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.kinds import KINDS
 from flowcarve.analysis.questions.asker import Asker
@@ -28,7 +30,7 @@ from flowcarve.io.storage import PathLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STORED = (Details, GlobalTest, History, JointSet, NullLaw, TextColumn, Widening)
+STORED = (ClusterDetails, Details, GlobalTest, History, JointSet, NullLaw, TextColumn, Widening)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,20 +152,25 @@ class Result(Findings):
     def save(self, path: PathLike) -> None:
         """Write a file that `flowcarve.load` reads."""
         parts = {
-            "table": _plain(self.table),
+            "table": plain_table(self.table),
             "details": self.details,
             "global_test": self.global_test,
-            "mle": _plain(self.mle),
+            "mle": plain_table(self.mle),
             "joint": self.joint and self.joint._set,
-            "terms": _plain(self.terms),
+            "terms": plain_table(self.terms),
             "null_laws": self._null_laws,
         }
         storage.save(path, "result", parts)
 
 
-def load(path: PathLike) -> Result:
-    """Read what `Result.save` wrote, in any release. A result with a known fault says so."""
+Found = TypeVar("Found", Result, ClusterResult)
+
+
+def load(path: PathLike) -> Any:
+    """Read a `Result` or a `ClusterResult`, from any release. One with a known fault says so."""
     parts = storage.load(path, "result", *STORED)
+    if isinstance(parts["details"], ClusterDetails):
+        return from_parts(parts)
     mle = None if parts["mle"] is None else table_of(**parts["mle"])
     joint = Joint(parts["joint"]) if parts.get("joint") else None
     table = table_of(**parts["table"])
@@ -175,9 +182,3 @@ def load(path: PathLike) -> Result:
         if fault not in result.details.notes:
             result = replace(result, details=result.details.with_notes(fault))
     return result
-
-
-def _plain(table: pd.DataFrame | None) -> dict[str, Any] | None:
-    if table is None:
-        return None
-    return {"columns": list(table.columns), "data": table.to_numpy(object).tolist()}

@@ -81,13 +81,14 @@ def summary(result: Findings) -> str:
         parts.append("One test for each term:\n" + terms_table(result.terms).to_string(index=False))
     if result.mle is not None:
         parts.append(mle_table(result.mle).to_string(index=False))
-    lines = [f"{name}: {text}." for name, text in facts(result).items()] + warnings(result)
+    paragraph = "" if result.table.empty else methods(result.details)
+    return assembled(parts, facts(result), warnings(result), paragraph)
+
+
+def assembled(parts: list[str], facts: dict[str, str], notes: list[str], methods: str) -> str:
+    lines = [f"{name}: {text}." for name, text in facts.items()] + notes
     wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
-    parts.append("\n".join(map(wrapper.fill, lines)))
-    if not result.table.empty:
-        parts.append(
-            textwrap.fill(
-                f"For a methods section: {methods(result.details)}", 100, break_on_hyphens=False
-            )
-        )
-    return "\n\n".join(parts)
+    last = methods and textwrap.fill(
+        f"For a methods section: {methods}", 100, break_on_hyphens=False
+    )
+    return "\n\n".join(filter(None, [*parts, "\n".join(map(wrapper.fill, lines)), last]))

@@ -26,6 +26,11 @@ REACH = 8.0
 ROUGH_REACH, ROUGH_PRECISION = 4.0, 2e-3  # in a tilted model, whose law is itself approximate
 GROWTH = 1.05  # further out, none wider than 5% of its distance
 NEGLIGIBLE = np.log(1e-10)
+EVEN_STEP, EVEN_REACH, EVEN_GROWTH, EVEN_FAR = 0.2, 4.0, 1.3, 30.0
+TIE = (
+    "a tie decided the selection, which leaves no evidence on this term: select the tied terms "
+    "too, or use randomize"
+)
 
 
 @dataclass(frozen=True)
@@ -96,10 +101,7 @@ class Scan:
                 "built from y?"
             )
         if len(closed):
-            raise TieError(
-                "a tie decided the selection, which leaves no evidence on this term: select the "
-                "tied terms too, or use randomize"
-            )
+            raise TieError(TIE)
 
     def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:
         """Randomness shows most near a boundary: repeat the closest calls that rounding spares."""
@@ -117,6 +119,25 @@ def has_tie(event: Event, lines: list[Line]) -> bool:
     """Whether the least step along one of the lines changes the selection."""
     steps, rng = np.array([-10 * TIED, 10 * TIED]), stream("tie")
     return not all(event.along(line, steps, rng)[0].all() for line in lines)
+
+
+def known_law(low: Floats, high: Floats) -> LineLaw:
+    """A normal law on these pieces."""
+    if not ((low < -TIED) & (high > TIED)).any():
+        raise TieError(TIE)
+    edges = np.unique(np.concatenate([[-np.inf, 0, np.inf], low, high]))
+    piece = np.searchsorted(low, edges[:-1], side="right") - 1
+    return LineLaw(edges, np.where((piece >= 0) & (edges[:-1] < high[piece]), 0.0, -np.inf))
+
+
+def even_law(event: Event, line: Line, rng: Rng) -> LineLaw:
+    """A scan with even steps and no refinement, for the line that a randomised selector saw.
+
+    It amounts to conditioning on the seen position's being on this lattice. The randomisation
+    smooths the law over the steps, so it is right however frayed the region is.
+    """
+    points = scan_points(line.centre(line.shift(0.0)), EVEN_STEP, EVEN_REACH, EVEN_GROWTH, EVEN_FAR)
+    return Scan.start(event, line).asked(points, rng).law()
 
 
 def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:

@@ -16,7 +16,7 @@ from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Precision, Survey
 from flowcarve.inference.carving import carved
 from flowcarve.inference.coarse import MOST_CALLS, coarse_weight
-from flowcarve.inference.direct import exact_law
+from flowcarve.inference.direct import even_law, exact_law, known_law
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.law import LineLaw, midpoints, through
 from flowcarve.inference.probes import ESTIMATE_VARIANCE, grid
@@ -91,6 +91,7 @@ class Scanning(Method):
     coarse: bool = False
     twin: Event | None = None
     randomisation: Randomisation | None = None
+    even: bool = False  # see `even_law`
 
     def seen(self, line: Line) -> Line:
         """The line that the selector is asked along."""
@@ -102,6 +103,10 @@ class Scanning(Method):
         return found.then(partial(carved, seen)) if isinstance(seen, SeenLine) else found
 
     def _scanned(self, line: Line, level: float, rng: Rng, every_piece: bool) -> Weight:
+        if pieces := self.event.pieces(line):
+            return Weight(known_law(*pieces))
+        if self.even:
+            return Weight(even_law(self.event, line, rng))
         if self.twin and (
             law := confirmed_law(self.event, self.twin, line, level, rng, every_piece)
         ):

@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import io, sparse
 
+from flowcarve.data.annotated import are_counts
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.delimited import open_bytes
 
@@ -35,13 +35,6 @@ def read_counts(path: Path) -> AnnData:
         ) from None
     cells.var_names_make_unique()
     return cells
-
-
-def are_counts(matrix: Any) -> bool:
-    if matrix is None:
-        return False
-    values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
-    return bool((values >= 0).all() and (values == np.round(values)).all())
 
 
 def _read(path: Path) -> AnnData:

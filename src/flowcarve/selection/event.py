@@ -55,6 +55,10 @@ class Event:
         """The candidates whose entering or leaving can end it."""
         return np.ones(candidates, dtype=bool)
 
+    def pieces(self, line: Line) -> tuple[Floats, Floats] | None:
+        """Where each stretch on which it occurs begins and ends, if that needs no scan."""
+        return None
+
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         """Whether it occurs at or near each position `s`, and the positions that were reached."""
         answers, positions = [], []

@@ -10,7 +10,9 @@ import pandas as pd
 
 from flowcarve import __version__
 from flowcarve.analysis import summary
-from flowcarve.analysis.result import Result
+from flowcarve.analysis.clusters import summary as cluster_summary
+from flowcarve.analysis.clusters.result import ClusterResult
+from flowcarve.analysis.result import Found, Result
 from flowcarve.io.storage import PathLike
 from flowcarve.io.text_tables import write_csv
 from flowcarve.tracking.courier import deliver
@@ -20,6 +22,7 @@ PARAMS = (
     "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid",
     "weights", "strata", "absorbed",
 )  # fmt: skip
+CLUSTER_PARAMS = "clusterer", "components", "sigma", "randomize", "rows", "columns"
 
 
 def log_table(record: Record, table: pd.DataFrame, columns: tuple[str, ...]) -> None:
@@ -40,12 +43,25 @@ def log_result(record: Record, result: Result) -> None:
         log_curves(record, [details.training])
 
 
-def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], Result]) -> Result:
+def log_clusters(record: Record, result: ClusterResult) -> None:
+    details, warning = result.details, " ".join(cluster_summary.warnings(result))
+    record.params |= {name: getattr(details, name) for name in CLUSTER_PARAMS}
+    record.tags |= {"sha256 data": details.data_sha256, "warning": warning or "none"}
+    record.log({"clusters": len(result.names), "flagged": (result.pairs.status != "ok").sum()})
+    record.log(
+        {f"{row.a} and {row.b} p_value": row.p_value for row in result.pairs.head(100).itertuples()}
+    )
+
+
+def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], Found]) -> Found:
     record = Record("analyses", "infer", params, {"version": __version__})
     try:
         with tempfile.TemporaryDirectory() as scratch, recording(Path(folder), record):
             result = run()
-            log_result(record, result)
+            if isinstance(result, ClusterResult):
+                log_clusters(record, result)
+            else:
+                log_result(record, result)
             table, page = Path(scratch, "table.csv"), Path(scratch, "report.html")
             write_csv(table, result.table)
             result.report(page)

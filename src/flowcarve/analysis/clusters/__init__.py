@@ -1,0 +1,1 @@
+"""Tests between clusters that were found in the same data."""

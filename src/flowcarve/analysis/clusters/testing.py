@@ -1,0 +1,179 @@
+"""The tests of one clustering: of each pair of clusters, and of each feature for a pair."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from math import nan
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from flowcarve.analysis.options import Options
+from flowcarve.analysis.progress import progress_bar
+from flowcarve.core.arrays import Floats, Ints, standardise, stream
+from flowcarve.core.progress import silent
+from flowcarve.core.threads import in_threads
+from flowcarve.data.points import Points
+from flowcarve.errors import TieError
+from flowcarve.inference.direct import TIE
+from flowcarve.inference.groups import RayTest
+from flowcarve.inference.law import UNSELECTED
+from flowcarve.inference.symmetric import SymmetricScanning
+from flowcarve.inference.table import answer, row_of, status
+from flowcarve.models.clusters import MeanDifference
+from flowcarve.models.randomisation import Randomisation
+from flowcarve.selection.clustering.base import Clusterer
+
+PAIR_COLUMNS = [
+    "a",
+    "b",
+    "size_a",
+    "size_b",
+    "distance",
+    "p_value",
+    "naive_p_value",
+    "status",
+    "warning",
+]
+FEATURE_COLUMNS = [
+    "term", "estimate", "p_value", "ci_low", "ci_high", "fdr", "naive_p_value", "naive_ci_low",
+    "naive_ci_high", "status", "warning",
+]  # fmt: skip
+FEWEST = 5  # rows in a cluster
+MOST_SKEW = 0.5  # of a difference of means
+MOST_FINE = 50  # features, above which a user's clusterer gets the coarse scan
+NEARBY = np.linspace(-0.3, 0.3, 31)  # standard errors
+MOST_CHANGES = 2
+TIED = "a tie decided the clusters, which leaves no evidence: use randomize"
+SMALL = f"a cluster has under {FEWEST} rows, so an outlier would count as a difference"
+FRAYED = "tiny changes of the data undo the clusters, which leaves little power: use randomize"
+SKEWED = "the values are so skewed that the difference of means is far from normal"
+
+
+@dataclass(frozen=True, eq=False)
+class Tester:
+    """`codes` give each row's place among the `names` of the clusters, or -1 if it is in none."""
+
+    points: Points
+    clusterer: Clusterer
+    noise: Randomisation | None
+    seen: Floats  # by the clusterer, with any noise
+    codes: Ints
+    names: tuple[Any, ...]
+    options: Options
+
+    def pairs(self) -> pd.DataFrame:
+        every = list(combinations(range(len(self.names)), 2))
+        return pd.DataFrame(self._each(self.pair, every, "pairs"), columns=PAIR_COLUMNS)
+
+    def features(self, a: int, b: int, places: Ints) -> pd.DataFrame:
+        """The mean of cluster a, less that of b."""
+        is_many = len(self.points.features.names) > MOST_FINE and not self.clusterer.batched
+        nu, method = self._nu(a, b), self._method(a, b, is_many)
+        common = self._cautions(a, b, method)
+
+        def work(place: int) -> dict[str, Any]:
+            return self._feature(method, nu, place, common)
+
+        table = pd.DataFrame(self._each(work, list(places), "features"), columns=FEATURE_COLUMNS)
+        if (tested := table.p_value.notna()).any():
+            table.loc[tested, "fdr"] = stats.false_discovery_control(table.p_value[tested])
+        if self.points.sigma is None:
+            for name, values in self._t_tests(nu, places).items():
+                table[name] = values
+        return table
+
+    def _each(self, work: Any, items: list[Any], stage: str) -> list[dict[str, Any]]:
+        threads = joblib.effective_n_jobs(self.options.jobs) if self.clusterer.is_thread_safe else 1
+        rows = []
+        with threadpool_limits(1), progress_bar(self.options.progress) as report:
+            report(stage, 0)
+            for row in in_threads(work, items, threads):
+                rows.append(row)
+                report(stage, len(rows) / len(items))
+        return rows
+
+    def _nu(self, a: int, b: int) -> Floats:
+        first, second = self.codes == a, self.codes == b
+        return first / first.sum() - second / second.sum()
+
+    def _method(self, a: int, b: int, prefers_coarse: bool = False) -> SymmetricScanning:
+        scan = self.options.scan
+        return SymmetricScanning(
+            self.clusterer.event(self.seen, self.codes == a, self.codes == b),
+            coarse=prefers_coarse if scan == "auto" else scan == "coarse",
+            even=bool(self.noise),
+            randomisation=self.noise,
+            whole_tails=self.points.sigma is None and not self.noise,
+        )
+
+    def pair(self, pair: tuple[int, int]) -> dict[str, Any]:
+        nu, method = self._nu(*pair), self._method(*pair)
+        model = MeanDifference.of_all(self.points, nu, "the distance between the clusters")
+        warnings = self._cautions(*pair, method)
+        try:
+            p_value = RayTest(method)(model.names[0], model.lines, 0, silent)[0]["p_value"]
+        except TieError:
+            p_value, warnings = 1.0, [*warnings, TIED]
+        a, b = (self.names[k] for k in pair)
+        return {
+            "a": a,
+            "b": b,
+            "size_a": int((nu > 0).sum()),
+            "size_b": int((nu < 0).sum()),
+            "distance": float(np.linalg.norm(nu @ self.points.seen)),
+            "p_value": p_value,
+            "naive_p_value": model.ray("", model.targets).naive_p_value,
+        } | status(warnings)
+
+    def _cautions(self, a: int, b: int, method: SymmetricScanning) -> list[str]:
+        """Those that hold for every test of this pair."""
+        nu, found = self._nu(a, b), []
+        if self.points.sigma is None and min((nu > 0).sum(), (nu < 0).sum()) < FEWEST:
+            found.append(SMALL)
+        if not (self.noise or self.clusterer.batched):
+            (line,) = MeanDifference.of_all(self.points, nu, "").lines
+            same = method.event.along(line, NEARBY, stream("unused"))[0]
+            found += [FRAYED] * int(np.diff(same).sum() > MOST_CHANGES)
+        return found
+
+    def _feature(
+        self, method: SymmetricScanning, nu: Floats, place: int, common: list[str]
+    ) -> dict[str, Any]:
+        points, level = self.points, self.options.level
+        values, name = points.features.values[:, place], points.features.names[place]
+        if points.sigma is None and not np.ptp(values):
+            return {"term": name, "estimate": 0.0} | status(["it is constant"])
+        model = MeanDifference.of_feature(points, nu, place)
+        (line,) = model.lines
+        if np.linalg.norm(points.roots[1] @ model.step) > 1e-8 * np.linalg.norm(nu):
+            row = row_of(method, line, level, self.options.seed)[0]
+        else:  # its line leaves what is clustered as it is
+            row = answer(UNSELECTED, line, level) | answer(UNSELECTED, line, level, "naive_")
+            row |= {"term": name, "estimate": line.estimate, "warning": ""}
+        skew = np.mean(standardise(values) ** 3) * (nu**3).sum() / (nu @ nu) ** 1.5
+        is_skewed = points.sigma is None and abs(skew) > MOST_SKEW
+        own = [row["warning"].replace(TIE, TIED), SKEWED * bool(is_skewed)]
+        return row | {"fdr": nan} | status([*common, *filter(None, own)])
+
+    def _t_tests(self, nu: Floats, places: Ints) -> dict[str, Floats]:
+        """The usual two-sample ones, with a pooled variance."""
+        groups = [self.points.features.values[np.ix_(rows, places)] for rows in (nu > 0, nu < 0)]
+        freedom, estimates = (
+            np.count_nonzero(nu) - 2,
+            groups[0].mean(axis=0) - groups[1].mean(axis=0),
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = np.sqrt(
+                sum(len(each) * each.var(axis=0) for each in groups) / freedom * (nu @ nu)
+            )
+            p_values = 2 * stats.t.sf(np.abs(estimates / errors), freedom)
+        half = errors * stats.t.isf((1 - self.options.level) / 2, freedom)
+        return {
+            "naive_p_value": p_values,
+            "naive_ci_low": estimates - half,
+            "naive_ci_high": estimates + half,
+        }

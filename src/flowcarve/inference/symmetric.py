@@ -1,0 +1,75 @@
+"""Tests by the distance from the null, P(|S - shift| >= |shift|), and the intervals that they give.
+
+An equal-tailed test rejects whenever the data lie just inside an edge of the region, on either
+side. That is as rare as it should be, but features of one clustering share their edges: after a
+near tie, it rejects for most of them at once. This test, that of Chen and Gao (2025), seldom does.
+
+With `whole_tails` it never does. The tails then count in full, as if nothing were cut from them.
+That can only raise a p-value, and leaves it no smaller than the naive one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.normality import log_normal_mass
+from flowcarve.inference.law import FARTHEST, LineLaw
+from flowcarve.inference.methods import Scanning
+from flowcarve.inference.weights import Pilot, Weight
+from flowcarve.models.base import Line
+from flowcarve.models.protocols import Ray
+
+TRIED = np.concatenate(
+    [np.arange(0, 6, 0.25), np.geomspace(6, 60, 16), np.geomspace(100, FARTHEST, 5)]
+)
+
+
+@dataclass(frozen=True)
+class SymmetricLaw(LineLaw):
+    whole_tails: bool = False
+
+    def p_value(self, shift: float, side: str = "two-sided") -> float:
+        if side != "two-sided":
+            return super().p_value(shift, side)
+        return float(np.exp(self._log_p(np.array([shift]))[0]))
+
+    def interval(self, level: float) -> tuple[float, float]:
+        """Out to the farthest shift on each side that is not rejected."""
+        return self._end(-TRIED, np.log1p(-level)), self._end(TRIED, np.log1p(-level))
+
+    def _end(self, shifts: Floats, least: float) -> float:
+        last = np.flatnonzero(self._log_p(shifts) > least)[-1]
+        if last == len(shifts) - 1:
+            return float(shifts[-1] * np.inf)
+
+        def gap(shift: float) -> float:
+            return float(max(self._log_p(np.array([shift]))[0], -1e9) - least)
+
+        return float(optimize.brentq(gap, shifts[last], shifts[last + 1], xtol=1e-6))
+
+    def _log_p(self, shifts: Floats) -> Floats:
+        (low, high, log_weight, slope), shift = self._support, shifts[:, None]
+        mean, height = shift + slope, log_weight + slope * (shift + slope / 2)
+        first, last = (np.clip(shift + sign * np.abs(shift), low, high) for sign in (-1, 1))
+        edges = np.stack(np.broadcast_arrays(low, first, last, high)) - mean
+        below, within, above = np.logaddexp.reduce(
+            height + log_normal_mass(edges[:-1], edges[1:]), axis=2
+        )
+        if self.whole_tails:
+            below = above = special.log_ndtr(-np.abs(shifts))
+        return special.log_expit(np.logaddexp(below, above) - within)
+
+
+@dataclass(frozen=True)
+class SymmetricScanning(Scanning):
+    whole_tails: bool = False
+
+    def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
+        found = super().weight(line, level, rng)
+        if isinstance(line, Ray):
+            return found
+        return found.then(
+            lambda law: SymmetricLaw(law.edges, law.log_weight, law.slope, self.whole_tails)
+        )

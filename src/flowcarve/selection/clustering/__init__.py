@@ -1,0 +1,1 @@
+"""Clusterers, and the event that two of their clusters come out again."""

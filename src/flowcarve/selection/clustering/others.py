@@ -1,0 +1,87 @@
+"""The clusterers whose regions have to be scanned: k-means, and a user's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowcarve.core.arrays import Floats, Ints, Rng, stream
+from flowcarve.data.points import Points
+from flowcarve.errors import FlowcarveError
+from flowcarve.selection.clustering.base import NOISE, Clusterer
+
+REPEATS = 3
+UNREPEATABLE = "The clusterer answers differently for the same data. Fix its seed."
+
+
+class Lloyd(Clusterer):
+    precision = 1e-3
+
+    def __init__(self, shape: tuple[int, ...], k: int, starts: int, seed: int) -> None:
+        super().__init__(shape, f"k-means with {k} clusters, the best of {starts} k-means++ starts")
+        self.draws = stream(seed, "k-means").random((starts, k))
+        self.at_once = 1
+
+    def labels(self, Z: Floats) -> Ints:
+        return self.select(Z.reshape(1, -1), stream("unused"))[0]
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        from flowcarve.kernels.kmeans import kmeans  # numba is slow to import
+
+        return kmeans(np.ascontiguousarray(Y), self.shape[1], self.draws)
+
+
+class UsersClusterer(Clusterer):
+    """A function of a matrix, or a scikit-learn estimator. A label of -1 is no cluster."""
+
+    batched = is_thread_safe = False
+    at_once = 1
+
+    def __init__(self, given: Any, points: Points, seed: int) -> None:
+        is_estimator = hasattr(given, "fit_predict")
+        name = type(given).__name__ if is_estimator else "a function of the user's"
+        super().__init__(points.seen.shape, name)
+        self.function = _refitting(given, seed) if is_estimator else given
+        self.points, self.precision = points, 1e-6
+
+    def labels(self, Z: Floats) -> Ints:
+        return self._coded(Z, "other data; it must answer for any")[0]
+
+    def observed(self, Z: Floats) -> list[object]:
+        codes, names = self._coded(Z, "your data")
+        if any((self._coded(Z, "your data")[0] != codes).any() for _ in range(REPEATS)):
+            raise FlowcarveError(UNREPEATABLE)
+        return [None if code == NOISE else names[code] for code in codes]
+
+    def _coded(self, Z: Floats, what: str) -> tuple[Ints, list[object]]:
+        features, given = self.points.features, Z.copy()
+        if features.frame and not self.points.components:
+            given = pd.DataFrame(given, features.index, list(features.names))
+        try:
+            answer = np.asarray(self.function(given))
+        except Exception as error:
+            raise FlowcarveError(
+                f"The clusterer raised {type(error).__name__} ({error}) on {what}."
+            ) from error
+        if answer.shape not in ((len(Z),), (len(Z), 1)):
+            raise FlowcarveError(
+                f"The clusterer must return a label for each of the {len(Z):,} rows; its answer "
+                f"has the shape {answer.shape}."
+            )
+        codes, names = pd.factorize(answer.ravel())
+        if answer.dtype.kind in "ifO":
+            codes[answer.ravel() == NOISE] = NOISE
+        return codes, [
+            name if isinstance(name, int | float) else str(name) for name in names.tolist()
+        ]
+
+
+def _refitting(estimator: Any, seed: int) -> Callable[[Any], Any]:
+    """With its random_state fixed, wherever the user left it open."""
+    from sklearn.base import clone  # scikit-learn is slow to import
+
+    own = clone(estimator)
+    open_ = [k for k, v in own.get_params().items() if k.endswith("random_state") and v is None]
+    own.set_params(**dict.fromkeys(open_, seed % 2**32))
+    return lambda Z: clone(own).fit_predict(Z)
