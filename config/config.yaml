@@ -16,6 +16,18 @@ pbmc:
     folder: results/downloads
     git_blob: 9622a3ef56a4c9b69a1bc981e5729caac58a74b8
 
+markers:
+  counts: stand-in
+  genes_in: null
+  min_genes: 200
+  max_genes: null
+  max_mitochondrial: 0.2
+  genes: 2000
+  components: 10
+  clusterer: ward(k=4)
+  randomize: 0
+  level: 0.95
+
 studies:
   polynomial: {figure: 5, replicates: 100, shard: 500}
   spline: {figure: 6, replicates: 50, shard: 5000}

@@ -125,13 +125,18 @@ def study_data(wildcards):
     return {"pbmc": [f"{OUT}/work/pbmc/cells.zip"]}.get(wildcards.study, [])
 
 
-def cell_files():
+def count_files(counts):
     """The user's own files. The named data sets need none."""
+    if counts in ("stand-in", "paper", "authors"):
+        return []
+    if Path(counts).is_dir():
+        return sorted(str(path) for path in Path(counts).iterdir() if path.is_file())
+    return [counts]
+
+
+def cell_files():
     pbmc = config["pbmc"]
-    counts = [] if pbmc["counts"] in ("stand-in", "paper", "authors") else [pbmc["counts"]]
-    if counts and Path(counts[0]).is_dir():
-        counts = sorted(str(path) for path in Path(counts[0]).iterdir() if path.is_file())
-    return counts + ([pbmc["labels"]] if pbmc["labels"] else [])
+    return count_files(pbmc["counts"]) + ([pbmc["labels"]] if pbmc["labels"] else [])
 
 
 def figure_data(wildcards):

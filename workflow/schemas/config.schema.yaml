@@ -44,6 +44,20 @@ properties:
           git_blob: {type: string, pattern: "^[0-9a-f]{40}$"}
     if: {properties: {counts: {const: paper}}}
     then: {required: [download]}
+  markers:
+    type: object
+    additionalProperties: false
+    properties:
+      counts: {$ref: "#/$defs/text"}
+      genes_in: {enum: [rows, columns, null]}
+      min_genes: {type: integer, minimum: 0}
+      max_genes: {type: [integer, "null"], minimum: 1}
+      max_mitochondrial: {type: number, exclusiveMinimum: 0, maximum: 1}
+      genes: {$ref: "#/$defs/count"}
+      components: {$ref: "#/$defs/count"}
+      clusterer: {$ref: "#/$defs/text"}
+      randomize: {type: number, minimum: 0}
+      level: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
   studies:
     type: object
     additionalProperties:

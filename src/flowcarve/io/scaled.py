@@ -1,4 +1,4 @@
-"""A table of expression that is already scaled: cells by genes, as CSV, gzipped or zipped."""
+"""A table of expression, as CSV, gzipped or zipped."""
 
 import io
 import zipfile
@@ -19,12 +19,22 @@ ENDINGS = (".csv", ".csv.gz", ".zip")
 ROWS_AT_ONCE = 500
 
 
-def is_scaled_table(path: Path) -> bool:
+def is_table(path: Path) -> bool:
     return path.name.lower().endswith(ENDINGS) and not path.is_dir()
 
 
 def read_scaled(path: Path) -> pd.DataFrame:
-    """Barcodes are the first column, named or not, and become the index."""
+    """Cells by genes."""
+    if ((table := read_numbers(path)).to_numpy() >= 0).all():
+        raise FlowcarveError(
+            f"{path} has no negative value, so it is not scaled. A table is used as it is: give "
+            "counts or normalised values as a 10x or h5ad file."
+        )
+    return table
+
+
+def read_numbers(path: Path) -> pd.DataFrame:
+    """The first column, named or not, becomes the index."""
     if not path.exists():
         raise FlowcarveError(f"The table {path} does not exist.")
     parts, cells = [], 0
@@ -41,15 +51,10 @@ def read_scaled(path: Path) -> pd.DataFrame:
         raise FlowcarveError(f"{path} cannot be read as a CSV table: {error}") from None
     if not cells or not parts[0].shape[1]:
         raise FlowcarveError(
-            f"{path} holds no values. It needs a row for each cell: the barcode, then a number for "
-            "each gene, separated by commas."
+            f"{path} holds no values. Each row needs a name, such as a cell's barcode, and then "
+            "numbers, separated by commas."
         )
     table = pd.concat(parts)
-    if (table.to_numpy() >= 0).all():
-        raise FlowcarveError(
-            f"{path} has no negative value, so it is not scaled. A table is used as it is: give "
-            "counts or normalised values as a 10x or h5ad file."
-        )
     return table.set_axis(table.index.astype(str))
 
 
@@ -78,7 +83,7 @@ def _numbers(part: pd.DataFrame, path: Path) -> pd.DataFrame:
     if len(bad := np.argwhere(~np.isfinite(values))):
         row, column = bad[0]
         raise FlowcarveError(
-            f"{path}: cell {part.index[row]} has {str(part.iat[row, column])!r} for "
+            f"{path}: {part.index[row]} has {str(part.iat[row, column])!r} for "
             f"{part.columns[column]}, where a number is needed."
         )
     return pd.DataFrame(values, part.index, part.columns)

@@ -10,7 +10,7 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.io import download, storage
 from flowcarve.io.counts import read_counts
 from flowcarve.io.labels import read_labels
-from flowcarve.io.scaled import is_scaled_table, read_scaled
+from flowcarve.io.scaled import is_table, read_scaled
 from flowcarve.io.tables import find_name
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import CellFiles
@@ -30,7 +30,7 @@ def run(job: Job[CellFiles]) -> None:
     if path and labels and settings.counts in PAPERS:
         job.record.tags |= {"sha256 counts": digest(path), "sha256 labels": digest(labels)}
     first, second = map(str, settings.classes)
-    if path and is_scaled_table(path):
+    if path and is_table(path):
         column = _labels(settings, labels, pd.DataFrame())
         data = cells.from_scaled(read_scaled(path), column, (first, second))
     else:

@@ -14,7 +14,9 @@ RESULTS = {
     "Claims": "tables/claims.md",
     "Accuracy": "tables/accuracy.md",
     "Calibration": "tables/calibration.md",
+    "Simulated": "tables/simulated.md",
     "Analyses": "analyses",
+    "Markers": "markers",
 }
 # With these of Snakemake's options, the config files no longer say where the results are.
 ELSEWHERE = ("--config", "-C", "--directory", "-d")

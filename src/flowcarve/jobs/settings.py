@@ -49,6 +49,29 @@ class CellFiles:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MarkerCells:
+    """The keys of the config's `markers` that say how to preprocess."""
+
+    counts: str
+    genes_in: str | None
+    min_genes: int
+    max_genes: int | None
+    max_mitochondrial: float
+    genes: int
+    components: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarkerTests:
+    """The rest of them, and the seed."""
+
+    clusterer: str
+    randomize: float
+    level: float
+    seed: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Drawing:
     number: int
     study: str | None

@@ -8,8 +8,8 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
+from flowcarve.data.annotated import are_counts
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.counts import are_counts
 from flowcarve.io.labels import match_labels
 from flowcarve.studies.base import Cells
 
@@ -39,29 +39,30 @@ def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
     return np.zeros(len(var), dtype=bool)
 
 
-def quality_control(cells: AnnData) -> AnnData:
-    """Genes in at least 3 cells; cells with 200 < genes < 5,000 and under 5% MT- counts."""
+def quality_control(
+    cells: AnnData, fewest: float = 200, most: float = 5_000, mitochondrial_share: float = 0.05
+) -> AnnData:
+    """Genes in at least 3 cells; cells whose genes and MT- counts are within these limits."""
     counts = sparse.csr_matrix(cells.X, dtype=np.float32)
     counts.eliminate_zeros()
     genes = counts.getnnz(axis=0) >= 3
     counts, names = counts[:, genes], cells.var_names[genes]
     mitochondrial = counts @ mitochondrial_genes(cells.var)[genes].astype(np.float32)
     detected, total = counts.getnnz(axis=1), counts @ np.ones(len(names), np.float32)
-    kept = (detected > 200) & (detected < 5_000) & (mitochondrial < 0.05 * total)
+    kept = (detected > fewest) & (detected < most) & (mitochondrial < mitochondrial_share * total)
     if not kept.any():
         raise FlowcarveError(
-            "No cell passes quality control (200 to 5,000 genes, under 5% mitochondrial counts)."
+            f"No cell passes quality control ({fewest:,} to {most:,} genes, under "
+            f"{mitochondrial_share:.0%} mitochondrial counts)."
         )
     return AnnData(counts[kept], obs=cells.obs[kept], var=pd.DataFrame(index=names))
 
 
-def variable_genes(cells: AnnData) -> np.ndarray:
+def variable_genes(cells: AnnData, count: int = VARIABLE_GENES) -> np.ndarray:
     """A mask of the genes that Seurat's vst method picks from raw counts."""
-    if cells.n_vars <= VARIABLE_GENES:
+    if cells.n_vars <= count:
         return np.ones(cells.n_vars, dtype=bool)
-    found = sc.pp.highly_variable_genes(
-        cells, flavor="seurat_v3", n_top_genes=VARIABLE_GENES, inplace=False
-    )
+    found = sc.pp.highly_variable_genes(cells, flavor="seurat_v3", n_top_genes=count, inplace=False)
     return np.asarray(found["highly_variable"])
 
 
@@ -80,26 +81,36 @@ def from_scaled(table: pd.DataFrame, labels: pd.Series, classes: tuple[str, str]
     return Cells(X, known, classes, raw_counts=False, unlabelled=unlabelled, already_scaled=True)
 
 
-def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> Cells:
-    """Values that are not counts are taken as normalised, and are only scaled."""
+def normalised(
+    cells: AnnData, genes: int = VARIABLE_GENES, **limits: float
+) -> tuple[AnnData, list[str]]:
+    """The most variable genes of the cells that pass, and notes. `limits` are for quality control.
+
+    Values that are not counts are taken as normalised, and every cell passes.
+    """
     if not np.isfinite(cells.X.data if sparse.issparse(cells.X) else cells.X).all():
         raise FlowcarveError("The expression matrix holds missing or infinite values.")
-    codes = match_labels(cells.obs_names, labels, classes)
-    notes, cut_down = [], cells.uns.get("cut_down")
-    cells = AnnData(cells.X, obs=pd.DataFrame({"code": codes}, cells.obs_names), var=cells.var)
-    if raw := are_counts(cells.X):
-        if not mitochondrial_genes(cells.var).any():
-            notes.append(NO_MITOCHONDRIAL_GENES)
-        if cut_down:
-            notes.append(CUT_DOWN)
-        cells = quality_control(cells)
-        genes = variable_genes(cells)
-        sc.pp.normalize_total(cells, target_sum=1e4)
-        sc.pp.log1p(cells)
-    else:
-        genes = np.sort(np.argsort(-moments(cells.X)[1], kind="stable")[:VARIABLE_GENES])
-    matrix, codes = sparse.csr_matrix(cells.X[:, genes]), cells.obs["code"].to_numpy()
-    mean, spread = moments(matrix)
-    scaled = (matrix[codes >= 0].toarray() - mean) / np.where(spread > 0, spread, 1)
-    X, unlabelled = np.minimum(scaled, CLIP).astype(np.float32), int((codes == -2).sum())
+    if not are_counts(cells.X):
+        return cells[:, np.sort(np.argsort(-moments(cells.X)[1], kind="stable")[:genes])], []
+    notes = [NO_MITOCHONDRIAL_GENES] * (not mitochondrial_genes(cells.var).any())
+    notes += [CUT_DOWN] * bool(cells.uns.get("cut_down"))
+    cells = quality_control(cells, **limits)
+    chosen = variable_genes(cells, genes)
+    sc.pp.normalize_total(cells, target_sum=1e4)
+    sc.pp.log1p(cells)
+    return cells[:, chosen], notes
+
+
+def scaled(matrix: Any, rows: Any = slice(None)) -> np.ndarray:
+    """These rows, by the means and standard deviations of all."""
+    mean, spread = moments(matrix := sparse.csr_matrix(matrix))
+    return np.minimum((matrix[rows].toarray() - mean) / np.where(spread > 0, spread, 1), CLIP)
+
+
+def prepare(cells: AnnData, labels: pd.Series, classes: tuple[str, str]) -> Cells:
+    obs = pd.DataFrame({"code": match_labels(cells.obs_names, labels, classes)}, cells.obs_names)
+    raw, own = are_counts(cells.X), {"cut_down": cells.uns.get("cut_down")}
+    cells, notes = normalised(AnnData(cells.X, obs=obs, var=cells.var, uns=own))
+    codes = cells.obs["code"].to_numpy()
+    X, unlabelled = scaled(cells.X, codes >= 0).astype(np.float32), int((codes == -2).sum())
     return Cells(X, codes[codes >= 0], classes, raw_counts=raw, unlabelled=unlabelled, notes=notes)

@@ -1,0 +1,41 @@
+"""The target `markers`, from a table of counts to its genes, figure and MLflow runs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import runs, snakemake
+from sklearn.metrics import adjusted_rand_score
+
+import flowcarve
+
+pytestmark = pytest.mark.slow
+
+
+def test_markers_of_a_users_own_cells(tmp_path, rng):
+    rates = np.tile(rng.lognormal(1.5, 0.5, (300, 1)), 61)
+    rates[:30, :30] *= 8
+    rates[:, 60] = 0.01  # an empty well
+    counts = pd.DataFrame(rng.poisson(rates)).add_prefix("cell").add_prefix("=gene", axis=0)
+    counts.to_csv(tmp_path / "counts.csv")
+    own = {"counts": "counts.csv", "clusterer": "ward(k=2)", "components": 3}
+    failed = snakemake(tmp_path, {"markers": own}, "markers", ok=False)
+    assert "Set markers.genes_in" in failed
+    snakemake(tmp_path, {"markers": own | {"genes_in": "rows"}}, "markers")
+    out = tmp_path / "out/markers"
+    labels, genes = (pd.read_csv(out / name) for name in ("clusters.csv", "genes.csv"))
+    assert adjusted_rand_score(labels.cluster, np.arange(60) < 30) == 1
+    assert (genes.gene[0], len(genes)) == ("'=gene0", 300)
+    assert (genes.fdr[:30] < 0.05).all()
+    assert (genes.estimate[:30] > 1).all()
+    assert list(flowcarve.load(out / "result.zip").features().p_value) == pytest.approx(
+        genes.p_value
+    )
+    assert "60 of 61 cells passed" in (out / "markers.md").read_text()
+    assert (out / "markers.png").stat().st_size > 10_000
+    finished = [
+        run
+        for run in runs(f"sqlite:///{tmp_path}/out/mlflow.db")[1]
+        if run.info.status == "FINISHED"
+    ]
+    stages = {run.data.tags["stage"] for run in finished}
+    assert stages == {"marker_cells", "marker_clusters", "marker_tests", "marker_table"}
