@@ -9,7 +9,7 @@ FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
 .PHONY: accuracy_simulated calibration publish_calibration pbmc-seeds lowest test-pandas3
-.PHONY: bench-chains bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans
+.PHONY: bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated
 
 quick: $(READY)
 	$(RUN)
@@ -69,7 +69,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans: bench-%: $(READY)
+bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)
