@@ -25,29 +25,32 @@ nav:
   - Start:
       - docs/idea.md
       - Tutorial: docs/tutorial.md
-      - docs/choose.md
-      - docs/questions.md
-      - docs/choices.md
-      - docs/estimates.md
       - The guarantee: docs/guarantee.md
-  - Examples:
-      - docs/examples/treatment.md
+  - Your question:
+      - Which predictors matter?: docs/choose.md
+      - What is a treatment's effect?: docs/examples/treatment.md
+      - A contrast, a prediction or a curve: docs/questions.md
+      - Outliers, a cut point, the best arm: docs/choices.md
+      - The best of many estimates: docs/estimates.md
+      - docs/clusters.md
+      - docs/simulated.md
+  - Your data:
+      - Responses: docs/families.md
+      - Weights, clusters and strata: docs/designs.md
       - docs/examples/pipeline.md
       - docs/examples/panel.md
       - docs/examples/survival.md
       - docs/examples/strata.md
       - docs/examples/cells.md
-  - Look up:
-      - docs/api.md
-      - docs/families.md
-      - Designs: docs/designs.md
-      - docs/reference.md
-      - docs/method.md
-      - docs/accuracy.md
-      - docs/speed.md
   - The paper:
       - docs/reproduction.md
       - docs/workflow.md
       - config/README.md
       - results/README.md
+  - Look up:
+      - docs/api.md
+      - docs/reference.md
+      - docs/method.md
+      - docs/accuracy.md
+      - docs/speed.md
   - CONTRIBUTING.md

@@ -77,7 +77,7 @@ def one(setting: str, name: str, randomize: float, index: int) -> dict[str, floa
         "covers": row.ci_low <= truth <= row.ci_high,
         "naive covers": row.naive_ci_low <= truth <= row.naive_ci_high,
         "flagged": pair["status"] != "ok",
-        "length": (row.ci_high - row.ci_low) / (row.naive_ci_high - row.naive_ci_low),
+        "length": (row.ci_high - row.ci_low) / max(row.naive_ci_high - row.naive_ci_low, 1e-9),
     }
 
 

@@ -11,9 +11,8 @@ from helpers import ROOT
 
 pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md"]
-PAGES += [
-    ROOT / f"docs/{name}.md" for name in ("idea", "tutorial", "questions", "choices", "estimates")
-]
+TASKS = "idea", "tutorial", "questions", "choices", "estimates", "clusters", "simulated"
+PAGES += [ROOT / f"docs/{name}.md" for name in TASKS]
 PAGES += [page for page in sorted(ROOT.glob("docs/examples/*.md")) if page.stem != "cells"]
 PAGES += [pytest.param(ROOT / "docs/examples/cells.md", marks=pytest.mark.long)]
 
