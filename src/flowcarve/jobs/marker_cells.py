@@ -14,7 +14,7 @@ from flowcarve.data.points import ROWS_A_COLUMN, principal_components
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import storage
 from flowcarve.io.counts import read_counts
-from flowcarve.io.scaled import is_table, read_numbers
+from flowcarve.io.scaled import is_table, read_named
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.preprocess import STAND_IN
 from flowcarve.jobs.settings import MarkerCells
@@ -62,9 +62,4 @@ def _read(path: Path, genes_in: str | None) -> AnnData:
             f"{path} is a table, which does not say which way round it is. Set markers.genes_in to "
             "rows or columns."
         )
-    table = read_numbers(path)
-    table = table.T if genes_in == "rows" else table
-    for names, what in ((table.index, "cells"), (table.columns, "genes")):
-        if names.has_duplicates:
-            raise FlowcarveError(f"{path} has two {what} named {names[names.duplicated()][0]}.")
-    return AnnData(table.rename_axis(index=None, columns=None))
+    return AnnData(read_named(path, genes_in))
