@@ -80,36 +80,36 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
         notes += largest_notes
     facts: dict[str, Any] = {"dropped_rows": rows.dropped if rows else None}
     facts |= selector.facts(choice)
-    details = replace(details_of(procedure, inputs, setting, noise, options), **facts).with_notes(
-        *notes
-    )
+    details = replace(details_of(procedure, inputs, setting, noise, options), **facts)
     design = with_kept(selector.design(choice), setting)
     event = Watched(selector, choice, rows_recur=rows.recurs if rows else None)
-    found = Selected(_by(details, bool(scan), family), design, event, setting, noise, largest)
-    if not design.names:
-        doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)
-        return replace(found, details=found.details.with_notes(*doubts))
+    found = Selected(details.with_notes(*notes), design, event, setting, noise, largest)
+    if design.names:
+        return _with_approach(found, seen, scan, options)
+    doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)
+    return replace(found, details=_by(found.details, bool(scan), family).with_notes(*doubts))
+
+
+def _with_approach(found: Selected, seen: Seen, scan: str, options: Options) -> Selected:
+    """With the models that the target asks for, and the method that will infer from them."""
+    design, event, setting, noise = found.design, found.event, found.setting, found.noise
+    selector, choice, family = event.selector, event.choice, setting.family
     _check_terms(len(design.names), options)
-    fit = partial(selector.model, choice=choice, family=family, noise=noise, largest=largest)
-    if options.target == "selected":
+    fit = partial(selector.model, choice=choice, family=family, noise=noise, largest=found.largest)
+    if is_selected := options.target == "selected":
         asked, meaning = about_selected(design, event, fit), Meaning.of(design, setting)
     else:
         asked = about_each(options.target, setting, event, selector.members(choice), fit)
         meaning = Meaning.of_target(options.target, asked.design, setting)
     bounds = bounds_for(asked, setting, noise.covariance is not None) if options.hybrid else {}
     approach = approach_for(asked, seen, options, scan, bounds)
+    details = _by(found.details, isinstance(approach.method, Scanning), family)
     left_out = (asked.models[0] if options.global_test else approach.model).left_out
-    if (
-        options.target == "selected"
-        and selector.predicts
-        and left_out
-        and left_out.matters
-        and left_out.count
-    ):
+    if is_selected and selector.predicts and left_out and left_out.matters and left_out.count:
         details = details.with_notes(LEFT_OUT.format(left_out.count))
-    details = _by(details, isinstance(approach.method, Scanning), family).with_notes(*meaning.notes)
-    reported = asked.design if options.target == "selected" else asked.tested
+    reported = asked.design if is_selected else asked.tested
     details = replace(details, references=references(reported, setting), owners=asked.design.terms)
+    details = details.with_notes(*meaning.notes)
     return replace(
         found, details=details, design=asked.design, approach=approach, warnings=meaning.warnings
     )

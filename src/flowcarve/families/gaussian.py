@@ -73,6 +73,7 @@ class GaussianFamily(Family):
 
     def noise(self, largest: Floats) -> Noise:
         y, whitening, weights = self.data.y, self.whitening, self.data.weights
+        # Taking the weights out again leaves rounding errors, which would count as values.
         given = y if whitening.roots is None else (y / whitening.roots).round(12)
         notes = [TWO_VALUES] if len(np.unique(given)) == 2 else []
         sigma = self.sigma and self.sigma / (1 if weights is None else weights.mean() ** 0.5)
@@ -80,8 +81,9 @@ class GaussianFamily(Family):
             return Noise(sigma, "given", tuple(notes))
         residuals, source = Residuals.of(largest, y, whitening), "the largest model"
         enough_rows = residuals.freedom >= LEAST_FREEDOM
+        noise = Noise()
         if self.is_sandwich:
-            sandwich = self._with_sandwich(Noise(), residuals, largest.shape[1])
+            noise = self._with_sandwich(noise, residuals, largest.shape[1])
         elif enough_rows and not notes and variances_differ(residuals, largest):
             notes.append(UNEQUAL)
         if sigma:
@@ -95,7 +97,8 @@ class GaussianFamily(Family):
             raise FlowcarveError(EXACT_FIT)
         freedom, values = residuals.freedom, residuals.values if enough_rows else None
         source = f"estimated from the residuals of {source}, on {freedom} degrees of freedom"
-        noise = sandwich if self.is_sandwich else Noise(freedom=freedom)
+        if not self.is_sandwich:
+            noise = replace(noise, freedom=freedom)
         return replace(
             noise, sigma=residuals.sigma, source=source, notes=tuple(notes), residuals=values
         )

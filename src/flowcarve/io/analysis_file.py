@@ -63,6 +63,20 @@ class FileData:
     intercept: bool = True  # a formula may leave it out
 
 
+@dataclass(frozen=True)
+class FileParts:
+    """The file's own names of the columns that play each part."""
+
+    left: list[str]  # of the response
+    names: list[str]  # of the predictors
+    scale: list[str]  # the offset or the exposure, if any
+    weights: list[str]
+    keep: list[str]
+    grouping: list[str]  # all those in `groupings`
+    groupings: dict[str, list[list[str]]]
+    roles: Roles
+
+
 def read_analysis(
     path: Path,
     response: str | Formula,
@@ -81,6 +95,69 @@ def read_analysis(
     cells = read_cells(path, expected=formula.left_words() if formula else [str(response)])
     check_size(len(cells), cells.shape[1], str(path))
     notes = [NOT_UTF8] if cells.attrs.get("encoding") == "cp1252" else []
+    parts = _parts(cells, path, response, predictors, named, notes)
+    left, names, scale, weights, roles = (
+        parts.left,
+        parts.names,
+        parts.scale,
+        parts.weights,
+        parts.roles,
+    )
+    by_label = formula and re.search("[\"']", formula.left)
+    is_class = len(left) == 1 and (
+        family == "binomial" or (not family and cells[left[0]].nunique() == 2)
+    )
+    cells = _with_codes(cells, scale + weights + ([] if by_label or is_class else left))
+    used = list(dict.fromkeys(left + scale + weights + names))
+    notes += [
+        text
+        for name, text in cells.attrs.get("notes", {}).items()
+        if name in used and name not in {*roles.text, *roles.factors}
+    ]
+    table = typed(cells[used], cells.attrs.get("delimiter", ""), notes, roles)
+    # A group's label is only compared with the others, so it stays as it was typed.
+    labels = pd.DataFrame(
+        {
+            name: (written if name in roles.text else present)(cells[name])
+            for name in parts.grouping
+        },
+        cells.index,
+    )
+    may_have_gaps = keep_missing and not (drop_missing or formula)
+    needed = table[list(dict.fromkeys(roles.quantities))] if may_have_gaps else table
+    rows = complete_rows(needed.assign(**labels), cells, path, drop_missing, notes)
+    table, labels = table[rows], labels[rows]  # their index is the line, which any error will give
+    if formula:
+        built = formula.build(table, scale + [name for name in weights if name not in names])
+    else:
+        built = Built(Coded.of(table[names]), _response(table[left], bool(named.trials)))
+    if isinstance(built.y, pd.DataFrame):  # a user's selector gets the events too
+        built = replace(built, y=built.y.apply(as_truth))
+    beside = {
+        "offset": built.only_offset(
+            _offset(table[scale[0]], bool(named.exposure)) if scale else None
+        ),
+        "weights": table[weights[0]] if weights else None,
+    }
+    for option, groups in parts.groupings.items():
+        beside[option] = pd.concat([combined(labels, names) for names in groups], axis=1)
+    may_fail = formula or not np.isfinite(built.X.frame).all(axis=None)
+    index = table.index if may_fail else pd.RangeIndex(len(table))
+    X = replace(built.X, frame=built.X.frame.set_axis(index), lines=table.index)
+    options = {name: each.set_axis(index) for name, each in beside.items() if each is not None}
+    X = replace(X, notes=(*notes, *X.notes))
+    return FileData(X, built.y.set_axis(index), options | {"keep": parts.keep}, built.intercept)
+
+
+def _parts(
+    cells: pd.DataFrame,
+    path: Path,
+    response: str | Formula,
+    predictors: Sequence[str],
+    named: Named,
+    notes: list[str],
+) -> FileParts:
+    formula = response if isinstance(response, Formula) else None
     find = partial(find_name, names=cells.columns, what=f"column of {path}")
     row_names = cells.attrs.get("row_names") or [n for n in cells.columns[:1] if n in ROW_NAMES]
     groupings = _groupings(named, formula, cells.columns, find)
@@ -109,47 +186,7 @@ def read_analysis(
         factors=made_factors(formula.right, names) if formula else (),
         quantities=left + scale + weights,
     )
-    by_label = formula and re.search("[\"']", formula.left)
-    is_class = len(left) == 1 and (
-        family == "binomial" or (not family and cells[left[0]].nunique() == 2)
-    )
-    cells = _with_codes(cells, scale + weights + ([] if by_label or is_class else left))
-    used = list(dict.fromkeys(left + scale + weights + names))
-    notes += [
-        text
-        for name, text in cells.attrs.get("notes", {}).items()
-        if name in used and name not in {*roles.text, *roles.factors}
-    ]
-    table = typed(cells[used], cells.attrs.get("delimiter", ""), notes, roles)
-    # A group's label is only compared with the others, so it stays as it was typed.
-    labels = pd.DataFrame(
-        {name: (written if name in roles.text else present)(cells[name]) for name in grouping},
-        cells.index,
-    )
-    may_have_gaps = keep_missing and not (drop_missing or formula)
-    needed = table[list(dict.fromkeys(roles.quantities))] if may_have_gaps else table
-    rows = complete_rows(needed.assign(**labels), cells, path, drop_missing, notes)
-    table, labels = table[rows], labels[rows]  # their index is the line, which any error will give
-    if formula:
-        built = formula.build(table, scale + [name for name in weights if name not in names])
-    else:
-        built = Built(Coded.of(table[names]), _response(table[left], bool(named.trials)))
-    if isinstance(built.y, pd.DataFrame):  # a user's selector gets the events too
-        built = replace(built, y=built.y.apply(as_truth))
-    beside = {
-        "offset": built.only_offset(
-            _offset(table[scale[0]], bool(named.exposure)) if scale else None
-        ),
-        "weights": table[weights[0]] if weights else None,
-    }
-    for option, groups in groupings.items():
-        beside[option] = pd.concat([combined(labels, names) for names in groups], axis=1)
-    may_fail = formula or not np.isfinite(built.X.frame).all(axis=None)
-    index = table.index if may_fail else pd.RangeIndex(len(table))
-    X = replace(built.X, frame=built.X.frame.set_axis(index), lines=table.index)
-    options = {name: each.set_axis(index) for name, each in beside.items() if each is not None}
-    X = replace(X, notes=(*notes, *X.notes))
-    return FileData(X, built.y.set_axis(index), options | {"keep": keep}, built.intercept)
+    return FileParts(left, names, scale, weights, keep, grouping, groupings, roles)
 
 
 def _groupings(
