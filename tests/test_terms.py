@@ -12,12 +12,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import flowcarve
-from flowcarve.analysis.options import as_procedure
 from flowcarve.data.dataset import Design
 from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Plan
+from flowcarve.selection.names import as_procedure
 
 BIRTHWT = {"ui": 0.0002, "race": 0.0013, "smoke": 0.0012, "ht": 0.0061, "lwt": 0.0211}
 
