@@ -23,7 +23,7 @@ import flowcarve
 from flowcarve.analysis.clusters.run import clustered
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, stream
-from flowcarve.data.points import Features, Points
+from flowcarve.data.points import Measurements, Points
 
 DATA_SETS, ROWS, NEIGHBOURS = 300, 60, 10
 SETTINGS = "known sigma", "no clusters", "counts", "one split", "three clusters"
@@ -43,7 +43,7 @@ def simulated(setting: str, rng: np.random.Generator) -> tuple[Points, Floats]:
     """And the true means. Real clusters are 6 standard deviations apart."""
     if setting == "counts":
         X = np.log1p(rng.negative_binomial(2, 2 / (2 + np.geomspace(0.3, 30, 200)), (ROWS, 200)))
-        return Points.of(Features.of(X), None, 5), np.zeros(X.shape)
+        return Points.of(Measurements.of(X), None, 5), np.zeros(X.shape)
     means, noise = np.zeros((ROWS, 5)), rng.standard_normal((ROWS, 5))
     if setting == "one split":
         means[: ROWS // 3, 0] = 6
@@ -52,7 +52,7 @@ def simulated(setting: str, rng: np.random.Generator) -> tuple[Points, Floats]:
     if setting == "no clusters":
         noise += rng.standard_normal((ROWS, 1))
     sigma = 1.0 if setting == "known sigma" else None
-    return Points.of(Features.of(100 + means + noise), sigma, None), means
+    return Points.of(Measurements.of(100 + means + noise), sigma, None), means
 
 
 def one(setting: str, name: str, randomize: float, index: int) -> dict[str, float]:

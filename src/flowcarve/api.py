@@ -22,7 +22,7 @@ from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
 from flowcarve.data.experiment import Experiment
 from flowcarve.data.formula import Formula
 from flowcarve.data.frames import to_pandas
-from flowcarve.data.points import Features, Points
+from flowcarve.data.points import Measurements, Points
 from flowcarve.data.ranges import Ranges
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.storage import PathLike
@@ -248,7 +248,7 @@ def infer_clusters(
         options = Options(
             level=level, randomize=randomize, seed=seed, scan=scan, jobs=jobs, progress=progress
         )
-        features, usual = genes_of(X) if is_annotated(X) else (Features.of(X), None)
+        features, usual = genes_of(X) if is_annotated(X) else (Measurements.of(X), None)
         with threadpool_limits(1):
             points = Points.of(features, sigma, usual if components is None else components)
         return analyse_clusters(points, clusterer, options)

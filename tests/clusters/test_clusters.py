@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import flowcarve
 from flowcarve.analysis.clusters.run import clustered
 from flowcarve.analysis.options import Options
-from flowcarve.data.points import Features, Points
+from flowcarve.data.points import Measurements, Points
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import row_of
 from flowcarve.models.clusters import MeanDifference
@@ -58,7 +58,7 @@ def test_the_penguins_have_clusterpvals_and_cadets_values(penguins, clusterer):
 @pytest.mark.parametrize("randomize", [0, 0.3])
 @pytest.mark.parametrize("method", ["ward", "average"])
 def test_a_linkages_closed_form_is_where_the_clusters_come_out_again(rng, method, randomize):
-    points = Points.of(Features.of(blobs(rng, 2.0, 30)), None, None)
+    points = Points.of(Measurements.of(blobs(rng, 2.0, 30)), None, None)
     tester = clustered(points, f"{method}(k=3)", Options(randomize=randomize))
     scanning, nu = tester._method(0, 1), tester._nu(0, 1)
     for feature in range(2):
@@ -116,7 +116,7 @@ def test_without_sigma_the_naive_test_is_students(rng):
 def test_p_values_are_uniform_without_clusters(rng, clusterer, randomize):
     found = []
     for seed in range(120):
-        points = Points.of(Features.of(rng.standard_normal((20, 2))), 1.0, None)
+        points = Points.of(Measurements.of(rng.standard_normal((20, 2))), 1.0, None)
         options = Options(randomize=randomize, seed=seed, jobs=1, progress=False)
         tester = clustered(points, clusterer, options)
         row = tester._feature(tester._method(0, 1), tester._nu(0, 1), 0, [])
@@ -129,13 +129,15 @@ def test_p_values_are_uniform_without_clusters(rng, clusterer, randomize):
 def test_a_near_tie_does_not_make_every_feature_significant(rng):
     """The data are moved to just inside an edge of their own region."""
     X = rng.standard_normal((60, 30))
-    points = Points.of(Features.of(X), None, 3)
+    points = Points.of(Measurements.of(X), None, 3)
     tester = clustered(points, "ward(k=2)", Options())
     nu, event = tester._nu(0, 1), tester._method(0, 1).event
     (line,) = MeanDifference.of_all(points, nu, "").lines
     low = event.pieces(line)[0]
     Z = line.responses(np.array([low[low < 0].max() + 1e-5]), rng)[0].reshape(60, 3)
-    points = Points.of(Features(X, points.features.names, points.features.index, scores=Z), None, 3)
+    points = Points.of(
+        Measurements(X, points.features.names, points.features.index, scores=Z), None, 3
+    )
     tester = clustered(points, "ward(k=2)", Options(jobs=1, progress=False))
     equal_tailed = Scanning(tester._method(0, 1).event)
     lines = [MeanDifference.of_feature(points, nu, j).lines[0] for j in range(30)]

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from flowcarve.data.limits import check_size
-from flowcarve.data.points import ROWS_A_COLUMN, Features
+from flowcarve.data.points import ROWS_A_COLUMN, Measurements
 from flowcarve.errors import FlowcarveError
 
 COMPONENTS = 10
@@ -30,20 +30,20 @@ def are_counts(matrix: Any) -> bool:
     return bool((values >= 0).all() and (values == np.round(values)).all())
 
 
-def genes_of(cells: Any) -> tuple[Features, int]:
+def genes_of(cells: Any) -> tuple[Measurements, int]:
     """And the number of components to use, unless the user gives one."""
     check_size(*cells.shape)
     if (matrix := cells.to_memory().X if cells.isbacked else cells.X) is None:
         raise FlowcarveError("The AnnData has no X.")
     values = np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
-    genes = Features.of(pd.DataFrame(values, cells.obs_names, cells.var_names))
+    genes = Measurements.of(pd.DataFrame(values, cells.obs_names, cells.var_names))
     if are_counts(genes.values):
         if not (totals := genes.values.sum(axis=1, keepdims=True)).all():
             raise FlowcarveError(f"The cell {genes.index[totals.argmin()]} has no counts. Drop it.")
         genes = replace(genes, values=np.log1p(TOTAL / totals * genes.values), notes=(NORMALISED,))
     most = len(genes.names)
     if "X_pca" in cells.obsm:
-        scores = Features.of(np.asarray(cells.obsm["X_pca"])).values
+        scores = Measurements.of(np.asarray(cells.obsm["X_pca"])).values
         genes, most = (
             replace(genes, scores=scores, notes=(*genes.notes, OWN_COMPONENTS)),
             scores.shape[1],

@@ -22,7 +22,7 @@ ROUNDING = 1e-10  # of the eigenvalues of a correlation matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class Measurements:
     """A matrix of finite numbers, with its names. `scores` are its own principal components."""
 
     values: Floats
@@ -33,7 +33,7 @@ class Features:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, X: Any) -> "Features":
+    def of(cls, X: Any) -> "Measurements":
         if np.ndim(X := to_pandas(X)) == 1:
             X = X.to_frame() if isinstance(X, pd.Series) else np.asarray(X)[:, None]
         if np.ndim(X) != 2:
@@ -75,13 +75,13 @@ class Points:
     `sigma` is a standard deviation, a covariance, or None for the total covariance of the rows.
     """
 
-    features: Features
+    features: Measurements
     seen: Floats
     components: int
     sigma: float | Floats | None
 
     @classmethod
-    def of(cls, features: Features, sigma: Any, components: int | None) -> "Points":
+    def of(cls, features: Measurements, sigma: Any, components: int | None) -> "Points":
         (rows, columns), seen = features.values.shape, features.values
         if not np.ptp(seen, axis=0).any():
             raise FlowcarveError("All the rows of X are the same.")
@@ -155,7 +155,7 @@ def principal_components(X: Floats, count: int) -> Floats:
     return scores * np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(count)])
 
 
-def _checked(sigma: Any, features: Features) -> float | Floats | None:
+def _checked(sigma: Any, features: Measurements) -> float | Floats | None:
     if sigma is None:
         return None
     if isinstance(sigma, Real):

@@ -9,7 +9,7 @@ from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.clusters.testing import FEATURE_COLUMNS
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import load
-from flowcarve.data.points import Features, Points
+from flowcarve.data.points import Measurements, Points
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import figures, storage
 from flowcarve.io.text_tables import markdown, markdown_text, write_csv
@@ -63,7 +63,7 @@ def table(job: Job[NoSettings]) -> None:
 
 def _clustered(job: Job[MarkerTests]) -> ClusterResult:
     own, cells = job.settings, storage.load(job.input("data"), "marker cells")
-    genes = Features(
+    genes = Measurements(
         cells["values"].astype(float),
         tuple(cells["genes"]),
         pd.Index(cells["cells"]),
