@@ -100,12 +100,13 @@ def test_a_cox_target_is_the_true_effect_and_less_if_a_term_is_left_out(rng):
 @pytest.mark.slow
 def test_the_grids_joint_set_is_the_one_that_a_user_gets():
     cell = grid.CELLS["gaussian-screen-moderate-few_rows"]
-    rows = pd.DataFrame(calibration.shard(cell, 0, range(2))).query("replicate == 1")
+    # One data set, since flows that train together round differently.
+    rows = pd.DataFrame(calibration.shard(cell, 0, [1]))
     labels = 0, "calibration", cell.name, 1, 0
     truth, y = calibration.simulate(cell, stream(*labels))
     selector, seed = selections.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
     joint = infer(truth.X, y, selector, seed=seed, joint=True, recipe="light").joint
-    assert rows.joint_p_value.iloc[0] == pytest.approx(joint.p_value(list(rows.target)), abs=0.01)
+    assert rows.joint_p_value.iloc[0] == pytest.approx(joint.p_value(list(rows.target)), abs=1e-6)
 
 
 def test_the_pipelines_twin_makes_its_choices(rng):
