@@ -19,6 +19,15 @@ CONFIG = {
 }
 
 
+@pytest.fixture(scope="module", autouse=True)
+def one_instruction_set():
+    """Training magnifies rounding, so a seed repeats a flow only with the same instructions."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ATEN_CPU_CAPABILITY", "avx2")
+        patch.setenv("MKL_ENABLE_INSTRUCTIONS", "AVX2")
+        yield
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("quick")
