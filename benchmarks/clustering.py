@@ -9,17 +9,18 @@ import os
 import random
 import sys
 import time
+from functools import cache
 from itertools import product
 from pathlib import Path
 
 import igraph
-import joblib
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy.spatial.distance import cdist
 
 import flowcarve
+from benchmarks.resumable import run_cases
 from flowcarve.analysis.clusters.run import clustered
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, stream
@@ -81,20 +82,19 @@ def one(setting: str, name: str, randomize: float, index: int) -> dict[str, floa
     }
 
 
-def cell(setting: str, name: str, randomize: float) -> str:
-    found = (one(setting, name, randomize, index) for index in range(DATA_SETS))
+def cell(setting: str, clusterer: str, randomize: float) -> dict[str, float]:
+    found = (one(setting, clusterer, randomize, index) for index in range(DATA_SETS))
     rows = pd.DataFrame(filter(None, found), dtype=float)
-    shares = ", ".join(f"{key} {share:.1%}" for key, share in rows.mean().drop("length").items())
-    which = f"{setting}, {name}, randomize={randomize}, {len(rows)} sets"
-    return f"{which}: {shares}, length {rows.length.median():.2f}"
+    return rows.mean().to_dict() | {"length": rows.length.median(), "sets": len(rows)}
 
 
 def levels() -> None:
-    cells = product(SETTINGS, CLUSTERERS, (0.0, 0.1))
-    for line in joblib.Parallel(-1, return_as="generator")(joblib.delayed(cell)(*c) for c in cells):
-        print(line, flush=True)
+    names, cases = ("setting", "clusterer", "randomize"), product(SETTINGS, CLUSTERERS, (0.0, 0.1))
+    table = run_cases("clustering", cell, (dict(zip(names, c, strict=True)) for c in cases))
+    print(table.round(3).to_string(index=False))
 
 
+@cache
 def cell_lines() -> dict[str, pd.DataFrame]:
     """The counts of the three lines together, of each alone, and of each RNA mixture."""
     folder, found = Path(os.environ["FLOWCARVE_TEST_DATA"], "cell_lines"), {}
@@ -114,21 +114,28 @@ def variable(counts: pd.DataFrame) -> AnnData:
     return AnnData(values[values.var().nlargest(2_000).index])
 
 
+def first_pair(cells: str, clusterer: str, randomize: float) -> dict[str, float]:
+    """The first two clusters' p-value, and the share of genes with p < 0.05.
+
+    The genes are 200 drawn at random, or 30 for Leiden, which is slow.
+    """
+    X, k = variable(cell_lines()[cells]), 3 if cells == "three lines" else 2
+    genes = stream("genes").choice(X.var_names, 200, replace=False)
+    given, scan = (leiden, "coarse") if clusterer == "leiden" else (f"{clusterer}(k={k})", "auto")
+    options = {"randomize": randomize, "scan": scan, "jobs": 1, "progress": False}
+    result = flowcarve.infer_clusters(X, given, **options)
+    pair = result.pairs.iloc[0]
+    table = result.features(pair.a, pair.b, genes[:30] if clusterer == "leiden" else genes)
+    own, by_t = (table[["p_value", "naive_p_value"]] < 0.05).mean()
+    found = {"size a": pair.size_a, "size b": pair.size_b, "p": pair.p_value}
+    return found | {"flagged": pair.status != "ok", "genes": own, "by t": by_t}
+
+
 def cells() -> None:
-    """Of the first two clusters: the pair's p, and the share of 200 genes with p < 0.05."""
-    for name, counts in cell_lines().items():
-        X, k = variable(counts), 3 if name == "three lines" else 2
-        genes = stream("genes").choice(X.var_names, 200, replace=False)
-        for method, randomize in product(("ward", "kmeans", "leiden"), (0.0, 0.1)):
-            given, scan = (leiden, "coarse") if method == "leiden" else (f"{method}(k={k})", "auto")
-            result = flowcarve.infer_clusters(
-                X, given, randomize=randomize, scan=scan, progress=False
-            )
-            pair = result.pairs.iloc[0]
-            table = result.features(pair.a, pair.b, genes[:30] if method == "leiden" else genes)
-            own, by_t = (table[["p_value", "naive_p_value"]] < 0.05).mean()
-            which = f"{name}, {method}, randomize={randomize}: p {pair.p_value:.1g} ({pair.status})"
-            print(f"{which}, genes {own:.1%}, by t {by_t:.1%}", flush=True)
+    names = "cells", "clusterer", "randomize"
+    cases = product(cell_lines(), ("ward", "kmeans", "leiden"), (0.0, 0.1))
+    table = run_cases("cell_lines", first_pair, (dict(zip(names, c, strict=True)) for c in cases))
+    print(table.round(3).to_string(index=False))
 
 
 def speed() -> None:

@@ -1,14 +1,12 @@
 """`infer_simulated` where the statistic is not normal: coverage, and errors of p."""
 
-from collections.abc import Callable
 from typing import Any
 
-import joblib
 import numpy as np
-import pandas as pd
 from scipy import integrate, stats
 
 import flowcarve
+from benchmarks.resumable import run_cases
 from flowcarve.core.arrays import Floats, Rng, stream
 
 ARM, CUT = 60, 2.178  # patients an arm at each of two looks, and Pocock's boundary
@@ -77,8 +75,12 @@ def second_look(rng: Rng) -> dict[str, Any]:
     return {"given": given, "options": {}, "truth": 1.5, "pivot": pivot}
 
 
-def one(setting: Callable[[Rng], dict[str, Any]], index: int) -> dict[str, float]:
-    case = setting(stream("simulated", setting.__name__, index))
+SETTINGS = {"skewed": (skewed, 20), "second_look": (second_look, 20)}
+SETTINGS["stopped_early"] = stopped_early, 120
+
+
+def one(setting: str, index: int) -> dict[str, float]:
+    case = SETTINGS[setting][0](stream("simulated", setting, index))
     options = {"batched": True, "seed": index, "progress": False} | case["options"]
     row, truth = flowcarve.infer_simulated(*case["given"], **options).table.iloc[0], case["truth"]
     found = {
@@ -87,6 +89,10 @@ def one(setting: Callable[[Rng], dict[str, Any]], index: int) -> dict[str, float
         "open": np.isinf([row.ci_low, row.ci_high]).any(),
         "power": row.p_value < 0.05,
         "flagged": row.status != "ok",
+        "low": row.ci_low,
+        "high": row.ci_high,
+        "naive low": row.naive_ci_low,
+        "naive high": row.naive_ci_high,
     }
     if pivot := case.get("pivot"):
         exact = pivot(options.get("null", 0.0))
@@ -97,7 +103,7 @@ def one(setting: Callable[[Rng], dict[str, Any]], index: int) -> dict[str, float
 
 
 if __name__ == "__main__":
-    for setting, count in ((stopped_early, 120), (skewed, 20), (second_look, 20)):
-        rows = joblib.Parallel(-1)(joblib.delayed(one)(setting, k) for k in range(count))
-        means = pd.DataFrame(rows, dtype=float).mean().round(3).to_dict()
-        print(f"{setting.__name__}, {count} data sets: {means}", flush=True)
+    cases = [{"setting": name, "index": k} for name, (_, n) in SETTINGS.items() for k in range(n)]
+    rows = run_cases("simulated", one, cases).drop(columns="index").set_index("setting")
+    ends, by_setting = ["low", "high", "naive low", "naive high"], rows.groupby("setting")
+    print(by_setting.mean().drop(columns=ends).join(by_setting[ends].median()).round(3).to_string())
