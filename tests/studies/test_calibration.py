@@ -98,10 +98,11 @@ def test_a_cox_target_is_the_true_effect_and_less_if_a_term_is_left_out(rng):
 
 
 @pytest.mark.slow
-def test_the_grids_joint_set_is_the_one_that_a_user_gets():
+def test_the_grids_joint_set_is_the_one_that_a_user_gets(monkeypatch):
     cell = grid.CELLS["gaussian-screen-moderate-few_rows"]
-    # One data set, since flows that train together round differently.
-    rows = pd.DataFrame(calibration.shard(cell, 0, [1]))
+    # Each flow trains alone, since flows that train together round differently.
+    monkeypatch.setattr(calibration, "fit_all", lambda tasks: [t.fit(seed) for t, seed in tasks])
+    rows = pd.DataFrame(calibration.shard(cell, 0, [0, 1])).query("replicate == 1")
     labels = 0, "calibration", cell.name, 1, 0
     truth, y = calibration.simulate(cell, stream(*labels))
     selector, seed = selections.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
