@@ -25,6 +25,13 @@ def quantile(p: Any, k: int, freedom: float) -> Any:
     return np.sqrt(freedom * (1 / special.betaincinv(freedom / 2, k / 2, p) - 1))
 
 
+def wald(estimate: float, error: float, freedom: float, level: float) -> dict[str, float]:
+    """The usual test of 0, and the usual interval."""
+    half = error * float(quantile(1 - level, 1, freedom))
+    p_value = float(tail((estimate / error) ** 2, 1, freedom))
+    return {"p_value": p_value, "ci_low": estimate - half, "ci_high": estimate + half}
+
+
 def log_density(r: Any, k: int, freedom: float) -> Any:
     common = special.xlogy(k - 1, r) + np.log(2) - special.gammaln(k / 2)
     if np.isinf(freedom):

@@ -100,14 +100,8 @@ def row_of(
 def _naive(line: Line, level: float) -> dict[str, Any]:
     estimate, error = line.model.classical(line)
     freedom = inf if line.model.is_tilted else line.model.freedom  # the usual test is Wald's
-    half = error * float(lengths.quantile(1 - level, 1, freedom))
-    return {
-        "term": line.name,
-        "estimate": estimate,
-        "naive_p_value": float(lengths.tail((estimate / error) ** 2, 1, freedom)),
-        "naive_ci_low": estimate - half,
-        "naive_ci_high": estimate + half,
-    }
+    usual = lengths.wald(estimate, error, freedom, level)
+    return {"term": line.name, "estimate": estimate} | {f"naive_{k}": v for k, v in usual.items()}
 
 
 def status(warnings: list[str]) -> dict[str, str]:

@@ -20,15 +20,9 @@ def by_noise(method: Method, line: Line) -> dict[str, Any]:
     seen = method.seen(line)
     assert isinstance(seen, SeenLine)
     estimate = line.estimate - seen.offset * line.error
-    return _usual(estimate, np.sqrt(2) * line.error, line.model.freedom)
+    return lengths.wald(estimate, np.sqrt(2) * line.error, line.model.freedom, LEVEL)
 
 
 def by_rows(line: Line) -> dict[str, Any]:
     """`line` is in the model of the rows that the selector did not see."""
-    return _usual(*line.model.classical(line), np.inf)
-
-
-def _usual(estimate: float, error: float, freedom: float) -> dict[str, Any]:
-    half = error * float(lengths.quantile(1 - LEVEL, 1, freedom))
-    p_value = float(lengths.tail((estimate / error) ** 2, 1, freedom))
-    return {"p_value": p_value, "ci_low": estimate - half, "ci_high": estimate + half}
+    return lengths.wald(*line.model.classical(line), np.inf, LEVEL)
