@@ -46,8 +46,8 @@ def of_line(line: Line, law: LineLaw) -> NullLaw:
         _peaked(cell_masses(each, cells, null)[1:-1], s)
         for each in (studentised(carrier, line.model.freedom, line.model.is_tilted), law)
     )
-    chance = np.exp(np.minimum(law.at(middles) - np.maximum(carrier.at(middles), -1e300), 0))
-    return NullLaw(s - centre, before, after, chance.astype(np.float32), -centre, signed=True)
+    chance = _chance(law.at(middles), carrier.at(middles))
+    return NullLaw(s - centre, before, after, chance, -centre, signed=True)
 
 
 def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
@@ -56,7 +56,7 @@ def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
     s = _edges(-ray.estimate, _reach(observed, ray.size) / ray.scale - ray.estimate, law)
     r, middles = ray.length(s), (s[:-1] + s[1:]) / 2
     carrier = carrier_law(ray).at(middles)
-    chance = np.exp(np.minimum(law.at(middles) - np.maximum(carrier, -1e300), 0)).astype(np.float32)
+    chance = _chance(law.at(middles), carrier)
     masses = carrier + _masses(lambda at: lengths.log_density(at, ray.size, ray.freedom), r)
     after = _peaked(masses + special.xlogy(1, chance), r)
     return NullLaw(r, _peaked(masses, r), after, chance, observed, signed=False)
@@ -69,6 +69,11 @@ def of_draws(scores: Floats, observed: Floats, freedom: float) -> NullLaw:
     before = _peaked(_masses(lambda middles: lengths.log_density(middles, size, freedom), r), r)
     after = _peaked(special.xlogy(1, np.histogram(np.linalg.norm(scores, axis=1), r)[0]), r)
     return NullLaw(r, before, after, np.empty(0), length, signed=False)
+
+
+def _chance(log_weight: Floats, log_carrier: Floats) -> Floats:
+    """Of the same selection: the weight without its carrier."""
+    return np.exp(np.minimum(log_weight - np.maximum(log_carrier, -1e300), 0)).astype(np.float32)
 
 
 def _reach(length: float, size: int) -> float:
