@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from flowcarve.core import lengths
-from flowcarve.core.arrays import stream
+from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.progress import Progress
 from flowcarve.flows.fitting import Task
 from flowcarve.inference import null_laws
@@ -15,7 +15,7 @@ from flowcarve.inference.coarse import Coarse
 from flowcarve.inference.law import LineLaw, log_sum
 from flowcarve.inference.methods import Method, Scanning
 from flowcarve.inference.null_laws import NullLaw
-from flowcarve.inference.pullback import global_test, null_task, rank
+from flowcarve.inference.pullback import null_task, plain_lengths, pulled_lengths, rank
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Exact, Nulls, Ray
 from flowcarve.sampling.rejection import FEWEST
@@ -59,20 +59,29 @@ class RayTest:
 def _tail(ray: Ray, law: LineLaw, longest: float = np.inf) -> float:
     """The chance of a greater length at the null, given the weight and none over `longest`."""
     first, last = -ray.estimate, longest / ray.scale - ray.estimate
-    is_smooth = np.any(law.slope)  # and so has to be integrated by small steps
-    steps = np.append(np.linspace(first, 0, STEPS), np.sinh(np.linspace(0, 9, 4 * STEPS)))
-    edges = np.union1d(np.append(law.edges, steps if is_smooth else []).clip(first, last), [0])
-    edges = edges[np.isfinite(edges)] if is_smooth else edges
-    r, middles = ray.length(edges), (edges[:-1] + edges[1:]) / 2
-    masses = law.at(middles if is_smooth else edges[:-1])
-    if is_smooth:
-        masses += lengths.log_density(ray.length(middles), ray.size, ray.freedom)
-        masses += np.log(np.diff(edges))
-    else:
-        masses[r[1:] == r[:-1]] = -np.inf
-        for k in np.flatnonzero(np.isfinite(masses)):
-            masses[k] = lengths.log_mass(r[k], r[k + 1], ray.size, ray.freedom)
+    integrate = _by_steps if np.any(law.slope) else _by_pieces
+    edges, masses = integrate(ray, law, first, last)
     return float(np.exp(log_sum(masses[edges[:-1] >= 0]) - log_sum(masses)))
+
+
+def _by_pieces(ray: Ray, law: LineLaw, first: float, last: float) -> tuple[Floats, Floats]:
+    """Edges, and the log masses between them, for a weight that is only 0 or 1."""
+    edges = np.union1d(law.edges.clip(first, last), [0])
+    r, masses = ray.length(edges), law.at(edges[:-1])
+    masses[r[1:] == r[:-1]] = -np.inf
+    for k in np.flatnonzero(np.isfinite(masses)):
+        masses[k] = lengths.log_mass(r[k], r[k + 1], ray.size, ray.freedom)
+    return edges, masses
+
+
+def _by_steps(ray: Ray, law: LineLaw, first: float, last: float) -> tuple[Floats, Floats]:
+    """The same for a smooth weight, which has to be integrated by small steps."""
+    steps = np.append(np.linspace(first, 0, STEPS), np.sinh(np.linspace(0, 9, 4 * STEPS)))
+    edges = np.union1d(np.append(law.edges, steps).clip(first, last), [0])
+    edges = edges[np.isfinite(edges)]
+    middles = (edges[:-1] + edges[1:]) / 2
+    densities = law.at(middles) + lengths.log_density(ray.length(middles), ray.size, ray.freedom)
+    return edges, densities + np.log(np.diff(edges))
 
 
 @dataclass(frozen=True)
@@ -94,14 +103,12 @@ class RankTest:
         task, seed = null_task(replace(self.task, problem=problem), null, seed)
         if self.by_flow:
             fit = task.fit(seed, report)
-            drawn, squared = fit.samples, global_test(fit, null).statistic
-            reference = fit.held_out_lengths
+            drawn, (squared, reference) = fit.samples, pulled_lengths(fit, null)
         else:
             wanted = int(np.clip(self.method.precision.draws, FEWEST, MOST_DRAWS))
             plan = replace(task.recipe, samples=0, validation=0, held_out=wanted)
             drawn = replace(task, recipe=plan).sample(seed, report)
-            squared = float(null.observed @ null.observed)
-            reference = (drawn.statistic**2).sum(axis=1)
+            squared, reference = plain_lengths(drawn, null)
         p_value, count = rank(squared, reference), len(reference)
         if bound := self.method.bounds.get(name):
             own = bound.at(lines[0], len(lines))

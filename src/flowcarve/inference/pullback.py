@@ -42,15 +42,23 @@ def null_task(task: Task, null: Null, seed: int) -> tuple[Task, int]:
 
 
 def global_test(fit: FittedFlow, null: Null) -> GlobalTest:
-    statistic = float(fit.flow.lengths(null.observed[None], np.empty((1, 0)))[0])
-    chi2, reference = float(special.chdtrc(len(null.observed), statistic)), fit.held_out_lengths
-    p_value = rank(statistic, reference)
+    statistic, reference = pulled_lengths(fit, null)
+    chi2, p_value = float(special.chdtrc(len(null.observed), statistic)), rank(statistic, reference)
     return GlobalTest(statistic, p_value, chi2, null.naive_p_value, len(reference))
 
 
+def pulled_lengths(fit: FittedFlow, null: Null) -> tuple[float, Floats]:
+    """The squared length of the observed pullback, and those of the held-out draws."""
+    return float(fit.flow.lengths(null.observed[None], np.empty((1, 0)))[0]), fit.held_out_lengths
+
+
+def plain_lengths(draws: Samples, null: Null) -> tuple[float, Floats]:
+    """The same with no flow: of the scores themselves."""
+    return float(null.observed @ null.observed), (draws.statistic**2).sum(axis=1)
+
+
 def plain_rank(draws: Samples, null: Null) -> float:
-    """The same with no flow: the rank of the scores' own length."""
-    return rank(float(null.observed @ null.observed), (draws.statistic**2).sum(axis=1))
+    return rank(*plain_lengths(draws, null))
 
 
 def rank(statistic: float, reference: Floats) -> float:
