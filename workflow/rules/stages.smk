@@ -1,4 +1,5 @@
 # The four stages of every study, one shard of replicates at a time.
+# Earlier stages have priority, so that no core waits at the end for one shard's whole chain.
 SHARD = f"{OUT}/work/{{study}}/{{shard}}"
 
 
@@ -9,6 +10,7 @@ rule select:
         selected=f"{SHARD}/selected.zip",
     log:
         f"{OUT}/logs/select/{{study}}-{{shard}}.log",
+    priority: 4
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -27,6 +29,7 @@ rule sample:
         samples=f"{SHARD}/samples.zip",
     log:
         f"{OUT}/logs/sample/{{study}}-{{shard}}.log",
+    priority: 3
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -46,6 +49,7 @@ rule train:
         checkpoints=f"{SHARD}/checkpoints.csv",
     log:
         f"{OUT}/logs/train/{{study}}-{{shard}}.log",
+    priority: 2
     conda:
         "../envs/flowcarve.yaml"
     resources:
@@ -66,6 +70,7 @@ rule infer:
         rows=f"{SHARD}/rows.zip",
     log:
         f"{OUT}/logs/infer/{{study}}-{{shard}}.log",
+    priority: 1
     conda:
         "../envs/flowcarve.yaml"
     resources:
