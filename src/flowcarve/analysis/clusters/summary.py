@@ -42,8 +42,8 @@ def features_heading(pair: tuple[Any, Any], features: pd.DataFrame) -> str:
     counts = (features[["p_value", "naive_p_value", "fdr"]] < 0.05).sum()
     return (
         f"Cluster {pair[0]} less cluster {pair[1]}: of {len(features):,} features, "
-        f"{counts.p_value:,} have p < 0.05 (naive, {counts.naive_p_value:,}), and {counts.fdr:,} "
-        "FDR < 0.05"
+        f"p < 0.05 for {counts.p_value:,} (naive, {counts.naive_p_value:,}), "
+        f"and FDR < 0.05 for {counts.fdr:,}"
     )
 
 
