@@ -9,7 +9,8 @@ import os
 import random
 import sys
 import time
-from functools import cache
+from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -88,13 +89,17 @@ def cell(setting: str, clusterer: str, randomize: float) -> dict[str, float]:
     return rows.mean().to_dict() | {"length": rows.length.median(), "sets": len(rows)}
 
 
+def print_grid(name: str, measure: Callable[..., dict], **axes: Iterable) -> None:
+    """Every combination of the axes, without noise and with it."""
+    axes["randomize"] = 0.0, 0.1
+    cases = (dict(zip(axes, values, strict=True)) for values in product(*axes.values()))
+    print(run_cases(name, measure, cases).round(3).to_string(index=False))
+
+
 def levels() -> None:
-    names, cases = ("setting", "clusterer", "randomize"), product(SETTINGS, CLUSTERERS, (0.0, 0.1))
-    table = run_cases("clustering", cell, (dict(zip(names, c, strict=True)) for c in cases))
-    print(table.round(3).to_string(index=False))
+    print_grid("clustering", cell, setting=SETTINGS, clusterer=CLUSTERERS)
 
 
-@cache
 def cell_lines() -> dict[str, pd.DataFrame]:
     """The counts of the three lines together, of each alone, and of each RNA mixture."""
     folder, found = Path(os.environ["FLOWCARVE_TEST_DATA"], "cell_lines"), {}
@@ -114,12 +119,12 @@ def variable(counts: pd.DataFrame) -> AnnData:
     return AnnData(values[values.var().nlargest(2_000).index])
 
 
-def first_pair(cells: str, clusterer: str, randomize: float) -> dict[str, float]:
+def first_pair(tables: dict[str, AnnData], cells: str, clusterer: str, randomize: float) -> dict:
     """The first two clusters' p-value, and the share of genes with p < 0.05.
 
     The genes are 200 drawn at random, or 30 for Leiden, which is slow.
     """
-    X, k = variable(cell_lines()[cells]), 3 if cells == "three lines" else 2
+    X, k = tables[cells], 3 if cells == "three lines" else 2
     genes = stream("genes").choice(X.var_names, 200, replace=False)
     given, scan = (leiden, "coarse") if clusterer == "leiden" else (f"{clusterer}(k={k})", "auto")
     options = {"randomize": randomize, "scan": scan, "jobs": 1, "progress": False}
@@ -132,10 +137,9 @@ def first_pair(cells: str, clusterer: str, randomize: float) -> dict[str, float]
 
 
 def cells() -> None:
-    names = "cells", "clusterer", "randomize"
-    cases = product(cell_lines(), ("ward", "kmeans", "leiden"), (0.0, 0.1))
-    table = run_cases("cell_lines", first_pair, (dict(zip(names, c, strict=True)) for c in cases))
-    print(table.round(3).to_string(index=False))
+    tables = {name: variable(counts) for name, counts in cell_lines().items()}
+    measure = partial(first_pair, tables)
+    print_grid("cell_lines", measure, cells=tables, clusterer=("ward", "kmeans", "leiden"))
 
 
 def speed() -> None:
