@@ -75,8 +75,11 @@ def second_look(rng: Rng) -> dict[str, Any]:
     return {"given": given, "options": {}, "truth": 1.5, "pivot": pivot}
 
 
-SETTINGS = {"skewed": (skewed, 20), "second_look": (second_look, 20)}
-SETTINGS["stopped_early"] = stopped_early, 120
+SETTINGS = {  # each with its number of data sets
+    "skewed": (skewed, 20),
+    "second_look": (second_look, 20),
+    "stopped_early": (stopped_early, 120),
+}
 
 
 def one(setting: str, index: int) -> dict[str, float]:
