@@ -104,15 +104,14 @@ def stage(call, later=("tracking", "jobs.job"), **extra):
 
 
 def calibration_shard(wildcards):
-    size = grid.CELLS[wildcards.cell].size
     first = int(wildcards.shard) * CALIBRATION["shard"]
     return job(
         "calibrate:run",
         "calibration",
         cell=wildcards.cell,
         seed=config["seed"],
-        first=size * first,
-        stop=size * min(first + CALIBRATION["shard"], CALIBRATION["replicates"]),
+        first=first,
+        stop=min(first + CALIBRATION["shard"], CALIBRATION["replicates"]),
     )
 
 

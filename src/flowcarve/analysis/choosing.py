@@ -1,25 +1,31 @@
 """The first half of an analysis: select, fit the selected model, and say how that was done."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from flowcarve.analysis.describing import details_of, references
+from flowcarve.analysis import defaults
+from flowcarve.analysis.describing import details_of, with_models
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import Meaning
 from flowcarve.analysis.methods import Approach, Seen, approach_for, scan_for
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.targets import about_each, about_selected, bounds_for, check_target
-from flowcarve.core.arrays import Floats, stream
+from flowcarve.analysis.targets.base import TermFit
+from flowcarve.analysis.targets.questions import (
+    TERM_MODELS,
+    Questions,
+    about_each,
+    hybrid_bounds,
+    simultaneous_bounds,
+)
+from flowcarve.core.arrays import Floats, Ints, stream
 from flowcarve.data.dataset import Design
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
-from flowcarve.inference.methods import Scanning
+from flowcarve.inference.methods import Bounds, Scanning
 from flowcarve.models.randomisation import Randomisation
-from flowcarve.selection.base import Procedure, Setting
+from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.event import Watched
 from flowcarve.selection.kept import kept_columns, with_kept
 
@@ -29,11 +35,15 @@ LEFT_OUT = (
     "The selected terms alone do not fit the response, so the inference also conditions on the "
     "scores of {} of the columns that were left out. The coefficients are not adjusted for those."
 )
+FEWER_FOLDS = "A cluster's rows stay in one fold, so there were {} folds, one for each cluster."
 
 
 @dataclass(frozen=True)
 class Selected:
-    """What the selection leaves to infer from. There is no `approach` if nothing was selected."""
+    """What the selection leaves to infer from.
+
+    If nothing was selected, there is no `approach` and nothing is `asked`.
+    """
 
     details: Details
     design: Design
@@ -42,12 +52,12 @@ class Selected:
     noise: Noise
     largest: Floats
     approach: Approach | None = None
+    asked: Questions | None = None
     warnings: dict[str, str] = field(default_factory=dict)  # for some of the design's columns
 
 
-def bind(inputs: Inputs, options: Options) -> Setting:
-    intercept = bool(options.intercept) or options.kind.has_baseline
-    family = options.kind(inputs.data, intercept, options.sigma, options.robust, options.randomize)
+def bind(procedure: Procedure, inputs: Inputs, options: Options) -> Setting:
+    family = defaults.family_for(procedure, inputs.data, options)
     family.check_predictors()
     return Setting(inputs, family, options.jobs, kept_columns(options.keep, inputs))
 
@@ -56,31 +66,41 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     if not procedure._is_users:
         inputs.encoded.clean()
     options.check_selector(type(procedure).__name__.lower(), procedure._not_with)
-    setting, rng = bind(inputs, options), stream(options.seed, "selection")
+    setting, rng = bind(procedure, inputs, options), stream(options.seed, "selection")
     if rows := procedure._choose_rows(setting, rng):
         setting = rows.setting
-    selector, family, y = procedure._bind(setting), setting.family, setting.inputs.data.y
-    scan = scan_for(family, selector, options)
+    selector, y = procedure._bind(setting), setting.inputs.data.y
+    scan = scan_for(setting.family, selector, options)
     choice = selector.choose(y, rng)
     selector.check_repeatable(y, choice, rng)
     largest, largest_notes = selector.largest(choice), selector.largest_notes(choice)
     if setting.is_kept.any():
         largest = np.hstack([setting.kept, largest])
+    target = defaults.target_for(procedure, selector, setting, options)
+    setting = defaults.for_few_rows(setting, largest, target, options)
+    family = setting.family
     noise = rows.noise if rows else family.noise(largest)
+    if target == "adjusted":  # each model has its own sandwich, and its own notes
+        noise = replace(noise, covariance=None, notes=(), doubts=())
     seen = Seen(y)
     if options.randomize:
         added = Randomisation.drawn(family.spread(noise, largest), options.randomize, rng)
         added = replace(added, draws=rows.draws) if rows else added
         seen = Seen(y + added.values, added)
         choice = selector.choose(seen.y, rng)
-    if options.target != "selected":
-        check_target(options.target, setting, selector.candidates)
-    notes = [*selector.notes(choice), *noise.notes]
+        if selector.candidates is None:  # a user's selector may only now have built its own
+            target = defaults.target_for(procedure, selector, setting, options)
+    notes = [*_selection_notes(procedure, selector, choice, setting), *noise.notes]
     if noise.source and options.sigma is None:
         notes += largest_notes
-    facts: dict[str, Any] = {"dropped_rows": rows.dropped if rows else None}
-    facts |= selector.facts(choice)
-    details = replace(details_of(procedure, inputs, setting, noise, options), **facts)
+    details = replace(
+        details_of(procedure, inputs, setting, noise, options),
+        target=target,
+        hybrid=defaults.is_hybrid(procedure, selector, setting, target, options),
+        simultaneous=selector.by_eye,
+        dropped_rows=rows.dropped if rows else None,
+        **selector.facts(choice),
+    )
     design = with_kept(selector.design(choice), setting)
     event = Watched(selector, choice, rows_recur=rows.recurs if rows else None)
     found = Selected(details.with_notes(*notes), design, event, setting, noise, largest)
@@ -90,29 +110,50 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     return replace(found, details=_by(found.details, bool(scan), family).with_notes(*doubts))
 
 
+def _selection_notes(
+    procedure: Procedure, selector: Selector, choice: Ints, setting: Setting
+) -> list[str]:
+    notes, clusters = list(selector.notes(choice)), setting.inputs.data.clusters
+    if clusters is not None and getattr(procedure, "folds", 0) > clusters.max() + 1:
+        notes.append(FEWER_FOLDS.format(clusters.max() + 1))
+    if setting.family.obstacle == defaults.NO_RESIDUALS:
+        notes.append(defaults.NO_SANDWICH)
+    return notes
+
+
 def _with_approach(found: Selected, seen: Seen, scan: str, options: Options) -> Selected:
     """With the models that the target asks for, and the method that will infer from them."""
-    design, event, setting, noise = found.design, found.event, found.setting, found.noise
-    selector, choice, family = event.selector, event.choice, setting.family
-    _check_terms(len(design.names), options)
-    fit = partial(selector.model, choice=choice, family=family, noise=noise, largest=found.largest)
-    if is_selected := options.target == "selected":
-        asked, meaning = about_selected(design, event, fit), Meaning.of(design, setting)
-    else:
-        asked = about_each(options.target, setting, event, selector.members(choice), fit)
-        meaning = Meaning.of_target(options.target, asked.design, setting)
-    bounds = bounds_for(asked, setting, noise.covariance is not None) if options.hybrid else {}
+    setting, target, selector = found.setting, found.details.target, found.event.selector
+    _check_terms(len(found.design.names), options)
+    asked = _questions(found, seen)
+    bounds: Bounds = {}
+    if selector.by_eye:
+        bounds = simultaneous_bounds(asked, setting)
+    elif found.details.hybrid:
+        bounds = hybrid_bounds(asked, setting)
     approach = approach_for(asked, seen, options, scan, bounds)
-    details = _by(found.details, isinstance(approach.method, Scanning), family)
-    left_out = (asked.models[0] if options.global_test else approach.model).left_out
-    if is_selected and selector.predicts and left_out and left_out.matters and left_out.count:
-        details = details.with_notes(LEFT_OUT.format(left_out.count))
-    reported = asked.design if is_selected else asked.tested
-    details = replace(details, references=references(reported, setting), owners=asked.design.terms)
-    details = details.with_notes(*meaning.notes)
+    details = _by(found.details, isinstance(approach.method, Scanning), setting.family)
+    if target == "selected" and selector.predicts:
+        left_out = (asked.models[0] if options.global_test else approach.model).left_out
+        if left_out and left_out.matters and left_out.count:
+            details = details.with_notes(LEFT_OUT.format(left_out.count))
+    meaning = Meaning.of_questions(target, asked, setting)
     return replace(
-        found, details=details, design=asked.design, approach=approach, warnings=meaning.warnings
+        found,
+        details=with_models(details, asked, setting).with_notes(*meaning.notes),
+        design=asked.design,
+        approach=approach,
+        asked=asked,
+        warnings=meaning.warnings,
     )
+
+
+def _questions(found: Selected, seen: Seen) -> Questions:
+    design, event, noise, largest = found.design, found.event, found.noise, found.largest
+    if models := TERM_MODELS.get(found.details.target):
+        return about_each(models(found.setting, event, seen.y, noise, largest))
+    model = event.selector.model(design, event.choice, found.setting.family, noise, largest)
+    return Questions(design, design, [TermFit(model, design, noise, largest)], event)
 
 
 def _by(details: Details, scanning: bool, family: Family) -> Details:

@@ -1,6 +1,7 @@
 """A result's `Details`: what was analysed, and how."""
 
 import hashlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,12 +9,19 @@ from flowcarve import __version__
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import is_factor
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.targets.questions import Questions
 from flowcarve.data.dataset import Design
 from flowcarve.data.encoding import levels_of
 from flowcarve.data.inputs import Inputs
 from flowcarve.data.source import spelt
 from flowcarve.families.base import Noise
 from flowcarve.selection.base import Procedure, Setting
+
+OWN_MODEL = "each term's own model"
+TYPE_TWO = (
+    "adjusted for every candidate, selected or not, except the unselected terms that contain it, "
+    "such as its square or its interactions"
+)
 
 
 def details_of(
@@ -51,8 +59,6 @@ def details_of(
         dispersion_source="" if noise.dispersion is None else noise.source,
         offset=data.offset_name,
         events=None if data.response.times is None else setting.family.observations(),
-        target=options.target,
-        hybrid=bool(options.hybrid),
         weights="" if weights is None else kind,
         trials=None if response.trials is None else int(response.trials.sum()),
         strata=None if data.strata is None else int(data.strata.max()) + 1,
@@ -64,7 +70,39 @@ def details_of(
     )
 
 
-def references(design: Design, setting: Setting) -> dict[str, tuple[str, ...]]:
+def with_models(details: Details, asked: Questions, setting: Setting) -> Details:
+    """Return the details with what each coefficient is compared with and adjusted for."""
+    reported = asked.design if details.target == "selected" else asked.tested
+    details = replace(details, references=_references(reported, setting), owners=asked.design.terms)
+    if details.target == "adjusted":
+        return _with_own_models(details, asked)
+    if details.target != "full" or details.meaning:
+        return details
+    assert asked.term_models
+    every = set(asked.term_models.candidates.terms)
+    if all(every <= set(fit.design.terms) for fit in asked.fits):
+        return details
+    return replace(details, meaning=TYPE_TWO)
+
+
+def _with_own_models(details: Details, asked: Questions) -> Details:
+    """The adjusted target has a model for each term, and estimates the noise in each."""
+    adjusted_for = {}
+    for term, fit in zip(dict.fromkeys(asked.design.terms), asked.fits, strict=True):
+        pairs = zip(fit.design.names, fit.design.terms, strict=True)
+        adjusted_for[term] = tuple(name for name, owner in pairs if owner != term)
+    own = f"from the residuals of {OWN_MODEL}"
+    details = replace(details, adjusted_for=adjusted_for, dispersion=None, dispersion_source="")
+    if details.robust:
+        kind, _, freedom = details.robust.partition(", from")
+        return replace(details, robust=f"{kind}, {own},{freedom.rpartition(',')[2]}")
+    if details.sigma_source.startswith("estimated"):
+        source = f"{details.sigma_source}; but each standard error comes {own}"
+        return replace(details, sigma_source=source)
+    return details
+
+
+def _references(design: Design, setting: Setting) -> dict[str, tuple[str, ...]]:
     """For each factor among these columns, the levels that have none."""
     source, owners, found = setting.inputs.source, np.array(design.terms, dtype=object), {}
     present = set(design.terms)

@@ -74,13 +74,16 @@ class Details:
     selector: str = ""  # its class
     dropped_rows: tuple[Any, ...] | None = None  # the labels of the outliers, if any were sought
     cut: float | None = None
-    meaning: str = ""  # what each coefficient is, if `target` does not say
+    meaning: str = ""  # what each coefficient is, if the name of the `target` does not say it all
     are_means: bool = False  # the selected rows are levels' own means, and not differences
     # For each factor in the table, the levels that the others are compared with.
     references: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
     owners: tuple[str, ...] = ()  # the term of each row of the table
     nuisances: tuple[str, ...] = ()  # of a simulated model
     nulls: dict[str, float] = field(default_factory=dict, hash=False)  # and the values tested
+    simultaneous: bool = False  # the terms were chosen by eye
+    # With the adjusted target: for each term, the columns of the other terms in its model.
+    adjusted_for: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         return replace(self, samplers=self.samplers | {use: sampler})

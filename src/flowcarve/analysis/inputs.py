@@ -22,8 +22,8 @@ from flowcarve.data.source import Predictors
 from flowcarve.data.suspects import missing_codes, suspects
 from flowcarve.data.text import lookalikes
 from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import FEWEST_CLUSTERS
 
-FEWEST_CLUSTERS = 6  # for the 5 degrees of freedom that sigma needs too
 WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
 MOST_COPIED = 10_000_000  # values
 WIDEST_WEIGHTS = 1e12  # the largest over the smallest

@@ -9,15 +9,14 @@ from flowcarve.analysis.methods import Approach
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.methods import Scanning
+from flowcarve.inference.table import LONG
 from flowcarve.models.base import Line
 
-LONG = 4  # times the naive interval
 PAST = np.array([1.01, 1.1, 1.5, 3.0])  # times a boundary's distance, where it is looked behind
 NEARBY = np.linspace(0.05, 1, 20)  # standard errors, if no boundary is known
 NOTE = (
     "Some intervals are over {} times the naive ones, since a small change to the estimate would "
-    "change the selection. Distances are in standard errors. {} hybrid=True bounds the length, but "
-    "choose it before you see the results."
+    "change the selection. Distances are in standard errors. {}"
 )
 
 
@@ -25,7 +24,7 @@ def why_long(how: Approach, table: pd.DataFrame, laws: list[LineLaw | None]) -> 
     """One note, or none. `laws` are those of the table's rows."""
     reasons = []
     for line, row, law in zip(how.lines, table.itertuples(), laws, strict=True):
-        if law and row.ci_high - row.ci_low > LONG * (row.naive_ci_high - row.naive_ci_low):
+        if law and row.status == "uninformative":
             side = -1 if row.estimate - row.ci_low > row.ci_high - row.estimate else 1
             reasons.append(_reason(how, line, law, side))
     return [NOTE.format(LONG, " ".join(reasons))] if reasons else []

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flowcarve.analysis.targets.base import TermFit
+from flowcarve.analysis.targets.questions import Questions
 from flowcarve.core.arrays import Floats, spans, standardise
 from flowcarve.data.dataset import Design
 from flowcarve.data.encoding import Term
@@ -51,12 +53,28 @@ class Meaning:
         return cls(tuple(notes), warnings)
 
     @classmethod
-    def of_target(cls, target: str, design: Design, setting: Setting) -> "Meaning":
-        """The full model leaves nothing out. A marginal one leaves out all that is not kept."""
+    def of_questions(cls, target: str, asked: Questions, setting: Setting) -> "Meaning":
+        if target == "selected":
+            return cls.of(asked.design, setting)
+        notes = list(_lost_columns(asked.fits))
+        warnings = cls._of_marginal(asked.design, setting) if target == "marginal" else {}
+        for fit in asked.fits:
+            names = [each.name for each in fit.model.targets]
+            notes += fit.noise.notes if target == "adjusted" else ()
+            warnings |= dict.fromkeys(names if fit.warning else (), fit.warning)
+            if fit.lost.names and not np.any(fit.limit):
+                model = fit.design.part(np.flatnonzero(np.isin(fit.design.names, fit.model.names)))
+                mixed = cls.of(model, setting).warnings
+                warnings |= {name: mixed[name] for name in names if name in mixed}
+        return cls(tuple(dict.fromkeys(notes)), warnings)
+
+    @staticmethod
+    def _of_marginal(design: Design, setting: Setting) -> dict[str, str]:
+        """Return warnings for the terms whose marginal model leaves out their parents."""
         terms = setting.inputs.encoded.terms.values()
         warnings: dict[str, str] = {}
         absent = [term for term in terms if term.name not in setting.kept_columns.terms]
-        for term in absent if target == "marginal" else ():
+        for term in absent:
             needs = [t.name for t in absent if t.factors < term.factors or t.name in term.needs]
             if needs:
                 text = (
@@ -65,7 +83,26 @@ class Meaning:
                 )
                 pairs = zip(design.names, design.terms, strict=True)
                 warnings |= {name: text for name, owner in pairs if owner == term.name}
-        return cls((), warnings)
+        return warnings
+
+
+def _lost_columns(fits: list[TermFit]) -> Iterator[str]:
+    """Yield a note for each set of columns that some models lack."""
+    tested: dict[tuple[tuple[str, ...], bool], list[str]] = {}
+    for fit in (fit for fit in fits if fit.lost.names):
+        own = tested.setdefault((fit.lost.names, bool(np.any(fit.limit))), [])
+        own += [target.name for target in fit.model.targets]
+    for (lost, is_separated), names in tested.items():
+        if is_separated:
+            yield (
+                f"There is no finite estimate of {_listed(list(lost))}, as when a level has no "
+                "events. The rows that this separates say nothing of the other coefficients."
+            )
+        else:
+            yield (
+                f"The model of {_listed(names)} leaves out {_listed(list(lost))}, which its other "
+                "columns span."
+            )
 
 
 def _lost_parents(term: Term, absent: list[Term]) -> Iterator[str]:

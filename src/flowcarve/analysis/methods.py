@@ -6,7 +6,7 @@ import joblib
 import numpy as np
 
 from flowcarve.analysis.options import WHOLE_MODEL, Options
-from flowcarve.analysis.targets import Questions
+from flowcarve.analysis.targets.questions import Questions
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
@@ -15,8 +15,7 @@ from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.direct import has_tie
 from flowcarve.inference.groups import RankTest, RayTest
-from flowcarve.inference.hybrid import Bound
-from flowcarve.inference.methods import Method, Probing, Scanning
+from flowcarve.inference.methods import Bounds, Method, Probing, Scanning
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Exact, Nulls, Scannable, Simulator
 from flowcarve.models.randomisation import Randomisation
@@ -26,7 +25,6 @@ from flowcarve.selection.event import Event
 
 MAX_PROBES = 20  # by default, times the recipe's probes
 MOST_ROWS_IN_FULL = 2_000  # with more, the recipe is the light one
-MOST_QUICK_WORK = 1_000_000  # fits times rows times columns. With more, a tilted scan is coarse.
 MOST_TILTED_NOISE = 10.0
 # What each of these options needs of the model.
 NEEDS = {'method="flow"': Simulator, "mle": Simulator, "joint": Simulator, "global_test": Nulls}
@@ -45,7 +43,7 @@ class Seen:
 class Approach:
     """`method` gives each of the `lines` its row. Each of the `terms` has lines that `test` tests.
 
-    `task` draws whole responses. There is one of the `models`, unless the target is marginal.
+    `task` draws whole responses. The selected target has just one of the `models`.
     """
 
     models: list[Model]
@@ -62,7 +60,7 @@ class Approach:
 
 
 def approach_for(
-    asked: Questions, seen: Seen, options: Options, scan: str, bounds: dict[str, Bound]
+    asked: Questions, seen: Seen, options: Options, scan: str, bounds: Bounds
 ) -> Approach:
     """`scan` is from `scan_for`."""
     models, event, model = asked.models, asked.event, asked.models[0]
@@ -105,19 +103,16 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
         _check_only_tilts(cause, selector, options)
     if options.method == "probes" or selector.random:
         return ""
-    is_slow = selector.slow or (selector.slow_to_finish and options.target != "selected")
     if options.method == "flow" and options.randomize:
         if "scan" in options.given:
             raise FlowcarveError('scan cannot be combined with both randomize and method="flow".')
         return ""
-    if not family.is_linear:
-        if options.method == "flow" or not selector.takes_tilts:
-            other = 'method="flow"' if selector.takes_tilts else "your own selector"
-            if asked := sorted(SCANS & set(options.given)):
-                raise FlowcarveError(f"{asked[0]} goes with {other} for a Gaussian response only.")
-            return ""
-        is_slow |= selector.fits * family.data.X.matrix.size > MOST_QUICK_WORK
-    return options.scan.replace("auto", "coarse" if is_slow and not options.is_tight else "fine")
+    if not family.is_linear and (options.method == "flow" or not selector.takes_tilts):
+        other = 'method="flow"' if selector.takes_tilts else "your own selector"
+        if asked := sorted(SCANS & set(options.given)):
+            raise FlowcarveError(f"{asked[0]} goes with {other} for a Gaussian response only.")
+        return ""
+    return options.scan.replace("auto", "fine")
 
 
 def _check_only_tilts(cause: str, selector: Selector, options: Options) -> None:

@@ -26,7 +26,7 @@ from flowcarve.models.base import Model
 from flowcarve.models.normal import NormalContrast
 from flowcarve.models.randomisation import Randomisation
 from flowcarve.selection.estimates.reported import ByFunction, ByRule, Reporter
-from flowcarve.selection.estimates.rules import RULES, Rule
+from flowcarve.selection.estimates.rules import RULES, Rule, Top
 from flowcarve.selection.event import EachTerm
 from flowcarve.selection.names import from_text
 
@@ -37,7 +37,10 @@ def analyse_estimates(data: Estimates, selector: Any, freedom: float, options: O
         added = Randomisation.drawn(data.root, options.randomize, stream(options.seed, "selection"))
         seen = seen + added.values
     reporter, event = _reporter(selector, data, seen, freedom)
-    details, names = _details(data, event, freedom, options), tuple(reporter.reported)
+    is_top = isinstance(reporter, ByRule) and isinstance(reporter.rule, Top)
+    is_hybrid = (is_top and not options.randomize) if options.hybrid is None else options.hybrid
+    details = replace(_details(data, event, freedom, options), hybrid=bool(is_hybrid))
+    names = tuple(reporter.reported)
     if not names:
         return Result(table_of([], COLUMNS), details)
     if len(names) > MOST_TERMS:
@@ -57,7 +60,7 @@ def analyse_estimates(data: Estimates, selector: Any, freedom: float, options: O
         EachTerm(reporter, np.ones(len(names), dtype=int), own),
         coarse=options.scan == "coarse",
         randomisation=added,
-        bounds=dict.fromkeys(names, bound) if options.hybrid else {},
+        bounds=dict.fromkeys(names, bound) if is_hybrid else {},
     )
     lines = {model.names[0]: model.lines for model in models}
     threads = joblib.effective_n_jobs(options.jobs) if reporter.is_thread_safe else 1
@@ -98,7 +101,6 @@ def _details(data: Estimates, event: str, freedom: float, options: Options) -> D
         sigma=None,
         sigma_source=source + f", on {freedom:g} degrees of freedom" * bool(np.isfinite(freedom)),
         randomize=options.randomize,
-        hybrid=bool(options.hybrid),
         meaning="the true value behind its estimate",
         classes=(),
         notes=(),

@@ -5,7 +5,7 @@ tests/test_options.py holds them to this file.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,16 +23,23 @@ Check = Callable[[str, Any], None]
 NOT_SCANNED = "random=True", 'method="probes"'
 WHOLE_MODEL = 'method="flow"', "global_test", "mle", "joint"
 SIMULATED = "sigma", *NOT_SCANNED, *WHOLE_MODEL
+TARGETS = "auto", "full", "adjusted", "selected", "marginal"
 
 
 def option(
-    default: Any, check: Check | None = None, not_with: tuple[str, ...] = (), by_family: str = ""
+    default: Any,
+    check: Check | None = None,
+    not_with: tuple[str, ...] = (),
+    by_family: str = "",
+    harmless: Any = None,
 ) -> Any:
-    """None of these applies to the default. Options are spelt as in `Options.given`.
+    """Declare an option. No rule applies to its default, or to its `harmless` value.
 
-    If `by_family` is given, a family must list it among its own `options`.
+    `not_with` spells options as `Options.given` does. If `by_family` is given, a family must list
+    it among its own `options`.
     """
-    return field(default=default, metadata={"rules": (check, not_with, by_family)})
+    metadata = {"rules": (check, not_with, by_family), "harmless": harmless}
+    return field(default=default, metadata=metadata)
 
 
 def among(*allowed: str) -> Check:
@@ -62,15 +69,16 @@ class Options:
     seed: int = option(0, whole(-(2**64), 2**64))
     keep: Any = option(None)
     clusters: Any = option(None, not_with=SIMULATED, by_family="clusters")
-    robust: bool = option(False, not_with=SIMULATED, by_family="robust")
+    robust: bool | None = option(None, not_with=SIMULATED, by_family="robust", harmless=False)
     offset: Any = option(None, by_family="offset")
     weights: Any = option(None, by_family="weights")
+    frequency_weights: Any = option(None)
     strata: Any = option(None, by_family="strata")
     absorb: Any = option(None, not_with=("intercept",), by_family="absorb")
     drop_missing: bool = option(False)
-    target: str = option("selected", among("selected", "full", "marginal"), WHOLE_MODEL)
+    target: str = option("auto", among(*TARGETS), WHOLE_MODEL, harmless="selected")
     randomize: float = option(0.0, positive)
-    hybrid: bool = option(False)
+    hybrid: bool | None = option(None, harmless=False)
     global_test: bool = option(False)
     mle: bool = option(False)
     joint: bool = option(False)
@@ -92,7 +100,7 @@ class Options:
                 raise FlowcarveError(f"{by_family} is for a {' or '.join(takers)} response only.")
         for other in self.given:
             self.check_against(other)
-        if self.scan == "coarse" and self.is_tight:
+        if self.scan == "coarse" and self.tolerance < Options.tolerance:
             raise FlowcarveError('scan="coarse" cannot be combined with a tolerance under 0.02.')
 
     def check_against(self, other: str) -> None:
@@ -106,24 +114,28 @@ class Options:
                 raise _conflict(name, other)
 
     @property
-    def is_tight(self) -> bool:
-        return self.tolerance < Options.tolerance
-
-    @property
     def kind(self) -> type[Family]:
         return families.named(self.family)
 
     @cached_property
     def given(self) -> list[str]:
         """The options that differ from their defaults: by name, and as name="value" if text."""
-        values = {name: getattr(self, name) for name in self._rules}
-        return [*values, *(f'{name}="{v}"' for name, v in values.items() if isinstance(v, str))]
+        values = {each.name: getattr(self, each.name) for each in self._changed}
+        spelt = [f'{name}="{value}"' for name, value in values.items() if isinstance(value, str)]
+        return [*self._rules, *spelt]
+
+    @cached_property
+    def _changed(self) -> list[Field[Any]]:
+        return [each for each in fields(self) if _differs(getattr(self, each.name), each.default)]
 
     @cached_property
     def _rules(self) -> dict[str, tuple[Check | None, tuple[str, ...], str]]:
-        """Of those that are given."""
-        given = [each for each in fields(self) if _differs(getattr(self, each.name), each.default)]
-        return {each.name: each.metadata["rules"] for each in given}
+        """The rules of each option whose value is neither the default nor harmless."""
+        return {
+            each.name: each.metadata["rules"]
+            for each in self._changed
+            if _differs(getattr(self, each.name), each.metadata["harmless"])
+        }
 
 
 def _conflict(name: str, other: str) -> FlowcarveError:

@@ -19,7 +19,7 @@ from flowcarve.data.inputs import Inputs
 from flowcarve.errors import RareSelectionError
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.methods import Scanning
-from flowcarve.inference.table import COLUMNS
+from flowcarve.inference.table import COLUMNS, with_status
 from flowcarve.selection.base import Procedure
 from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
 
@@ -46,7 +46,7 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
             result = replace(result, details=replace(result.details, exact=False, coarse=True))
         if how.task:
             result = with_extras(result, how.task, options, report)
-        if not selected.event.ever_changes(
+        if not selected.details.simultaneous and not selected.event.ever_changes(
             selected.setting.inputs.data, stream(options.seed, "responsive")
         ):
             result = noted(result, IGNORES_Y)
@@ -82,6 +82,6 @@ def _flagged(result: Result, warnings: dict[str, str]) -> Result:
     """With a further warning for each of these rows of the table."""
     table = result.table.copy()
     for row in table[table.term.isin(warnings)].itertuples():
-        text = "; ".join(filter(None, [row.warning, warnings[row.term]]))
-        table.loc[row.Index, ["status", "warning"]] = "check", text
+        new = with_status(row._asdict(), [row.warning, warnings[row.term]])
+        table.loc[row.Index, ["status", "warning"]] = new["status"], new["warning"]
     return replace(result, table=table)

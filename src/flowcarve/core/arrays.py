@@ -10,6 +10,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Rng = np.random.Generator
+COLLINEAR = 1e-5  # what is left of a unit column that others span
 
 
 def centred(X: Floats) -> Floats:
@@ -44,6 +45,18 @@ def standardise(X: Floats, centre: bool = True) -> Floats:
 def spans(X: Floats, column: Floats) -> bool:
     """Whether a column of mean square 1 is a combination of those of X."""
     return bool(np.mean((column - X @ np.linalg.lstsq(X, column)[0]) ** 2) < 1e-10)
+
+
+def independent(X: Floats, least: float = COLLINEAR) -> Bools:
+    """Return a mask of the columns of which the earlier ones leave a length over `least`."""
+    if len(X) > 2 * X.shape[1] > 0:
+        X = np.linalg.qr(X, mode="r")  # it has the same lengths and angles, in fewer rows
+    basis, found, count = np.empty((min(X.shape), len(X))), np.zeros(X.shape[1], dtype=bool), 0
+    for j, column in enumerate(X.T):
+        rest = project_out(project_out(column, basis[:count].T), basis[:count].T)
+        if (length := np.linalg.norm(rest)) > least:
+            basis[count], found[j], count = rest / length, True, count + 1
+    return found
 
 
 def batches(rows: np.ndarray, size: int) -> list[np.ndarray]:

@@ -16,11 +16,15 @@ class Design:
     """Features, shape (n, d), without the intercept.
 
     By default they are named x0, x1 and so on, and each is a term of its own.
+
+    A `limit` is a fixed part of the linear predictor. It stands in for columns whose estimates are
+    infinite: it is far out in the rows that they separate, and 0 in the others.
     """
 
     matrix: Floats
     names: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()  # of each column
+    limit: Floats | float = 0.0
 
     def __post_init__(self) -> None:
         names = self.names or tuple(f"x{j}" for j in range(self.matrix.shape[1]))

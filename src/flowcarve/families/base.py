@@ -1,20 +1,22 @@
 """What a family of responses provides: how to read, model and describe one, and its losses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 from typing import TYPE_CHECKING, ClassVar
 
-from flowcarve.core.arrays import Floats, Ints
+import numpy as np
+
+from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.core.whitening import Whitening
 from flowcarve.data.dataset import Data, Design, Response, refuse_spanned
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 from flowcarve.models.randomisation import Spread
-from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
-from flowcarve.models.sandwich import Covariance
+from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, scaled_lasso
+from flowcarve.models.sandwich import FITTED_EXACTLY, Covariance
 from flowcarve.solvers.base import (
     Estimator,
     LassoSolver,
@@ -32,6 +34,14 @@ if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.kernels.steps import Search
     from flowcarve.models.dispersion import LargestFit
     from flowcarve.models.score_covariance import ScoreCovariance
+
+
+FEWEST_CLUSTERS = LEAST_FREEDOM + 1
+ROWS_A_COLUMN = 2  # the fewest in a useful model
+CONTRADICTED = (
+    "{problem}, so the model's own standard errors would be wrong. A sandwich allows for that, but "
+    "cannot be used {obstacle}. {remedy}"
+)
 
 
 @dataclass(frozen=True)
@@ -79,11 +89,25 @@ class LinearPredictor:
 
 
 @dataclass(frozen=True)
+class Linearised:
+    """A least squares problem that stands in for the family's fit, near the model with no terms.
+
+    `responses` turns a batch of the family's responses into those of this problem.
+    """
+
+    whitening: Whitening
+    responses: Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
 class Family(ABC):
     """A family with its data, and with the arguments of `infer` that say how to model them.
 
     `read` and `model` are enough for users' own selectors. Each built-in one needs a loss.
     Wherever it is an argument, `largest` has features that span every candidate model.
+
+    An `obstacle` says what keeps a family from the sandwich that it has by default. Data that
+    plainly contradict the model's variance are then refused.
     """
 
     data: Data
@@ -91,6 +115,8 @@ class Family(ABC):
     sigma: float | None = None
     robust: bool = False
     randomize: float = 0.0
+    obstacle: str = ""
+    steers: bool = True  # see `Covariance`
 
     words: ClassVar[Words]
     options: ClassVar[tuple[str, ...]] = ()  # of those that only some families take
@@ -109,6 +135,35 @@ class Family(ABC):
     @property
     def is_sandwich(self) -> bool:
         return bool(self.robust) or self.data.clusters is not None
+
+    @property
+    def prefers_sandwich(self) -> bool:
+        """Whether the sandwich is the default for these data."""
+        return "robust" in self.options and self.data.weights is not None
+
+    def most_columns(self, fitted: int) -> float:
+        """Return the most columns for a useful full model, beside `fitted` in every model."""
+        return self.room(fitted)
+
+    def room(self, fitted: int) -> float:
+        """Return the most columns for a model that must estimate its own noise too."""
+        return (len(self.data.y) - fitted) / ROWS_A_COLUMN
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        return Linearised(self.whitening, lambda Y: Y)
+
+    def clear_columns(self, X: Floats) -> Ints:
+        """Return the places of the columns of X that have clear effects, by a scaled lasso."""
+        y = self.linearised.responses(self.data.y[None])[0]
+        return scaled_lasso(X, y, self.linearised.whitening)
+
+    def at_limit(self, design: Design, is_needed: Bools) -> Design:
+        """Return the design without the unneeded columns that have infinite estimates.
+
+        Their part of the fit becomes the design's `limit`.
+        """
+        return design
 
     @property
     def unsimulated(self) -> str:
@@ -149,13 +204,10 @@ class Family(ABC):
         return len(self.data.y)
 
     def folds(self, count: int, shuffle: int | None) -> Folds:
-        """Raises if the data cannot be split into this many."""
+        """A cluster's rows stay in one fold, so there are no more folds than clusters."""
         clusters = self.data.clusters
-        if clusters is not None and count > clusters.max() + 1:
-            raise FlowcarveError(
-                f"A cluster's rows stay in one fold, so {clusters.max() + 1} clusters are too few "
-                f"for {count} folds. Set folds."
-            )
+        if clusters is not None:
+            count = min(count, int(clusters.max()) + 1)
         return Folds(count, shuffle, clusters)
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
@@ -186,21 +238,42 @@ class Family(ABC):
         """Of the coefficients of these columns, beside any intercept."""
         raise self._lacks("Choosing the largest estimate")
 
-    def _with_sandwich(self, noise: Noise, residuals: Residuals, columns: int) -> Noise:
-        """From the `residuals` of the largest model, which has this many `columns`."""
+    def _with_sandwich(self, noise: Noise, residuals: Residuals, model: str) -> Noise:
+        """Return the noise with a covariance from these residuals. `model` names their model."""
         if residuals.freedom < LEAST_FREEDOM:
             raise FlowcarveError(
-                f"robust and clusters need the largest model's residuals, and {columns} predictors "
-                f"and {len(residuals.y)} rows leave {residuals.freedom} degrees of freedom."
+                f"A sandwich needs {LEAST_FREEDOM} residual degrees of freedom, and {model} leaves "
+                f"{residuals.freedom} of {len(residuals.y)} rows. Give fewer predictors."
             )
         if (clusters := self.data.clusters) is None:
             covariance, freedom = Covariance.of_rows(residuals), residuals.freedom
             words = "unequal variances (HC2)"
         else:
-            covariance, freedom = Covariance.of_clusters(residuals, clusters), int(clusters.max())
-            words = f"{freedom + 1:,} clusters (CR3)"
-        words += f", from the residuals of the largest model, on {freedom:,} degrees of freedom"
+            # A row that is fitted exactly, as by an effect of its own, says nothing of the noise.
+            count = len(np.unique(clusters[residuals.leverages < FITTED_EXACTLY]))
+            if count < FEWEST_CLUSTERS:
+                raise FlowcarveError(
+                    f"There are {count} clusters that their own effects do not absorb; "
+                    f"{FEWEST_CLUSTERS} are needed."
+                )
+            covariance, freedom = Covariance.of_clusters(residuals, clusters), count - 1
+            words = f"{count:,} clusters (CR3)"
+        degrees = "Satterthwaite's" if self.robust else f"{freedom:,}"
+        words += f", from the residuals of {model}, on {degrees} degrees of freedom"
+        covariance = replace(covariance, satterthwaite=self.robust, steers=self.steers)
         return replace(noise, freedom=freedom, covariance=covariance, robust=words)
+
+    def _contradiction(self, problem: str, remedy: str) -> str:
+        """Refuse data that contradict the model's variance, unless the user chose that variance.
+
+        If they did, return a warning for them.
+        """
+        if self.obstacle:
+            stated = problem[0].upper() + problem[1:]
+            raise FlowcarveError(
+                CONTRADICTED.format(problem=stated, obstacle=self.obstacle, remedy=remedy)
+            )
+        return f"{problem}, so the intervals may be too short; the default analysis allows for that"
 
     def _lacks(self, what: str) -> FlowcarveError:
         return FlowcarveError(f"{what} is not available for a {self.words.response} response.")

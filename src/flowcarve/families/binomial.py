@@ -24,10 +24,8 @@ from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.likelihood import Observed, steady_predictor
 from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
 
-OVERDISPERSED = (
-    "the successes are overdispersed (Pearson dispersion {:.4g}), so a binomial answer is too "
-    "sure: use robust=True"
-)
+OVERDISPERSED = "the successes are overdispersed (Pearson dispersion {:.4g})"
+REMEDY = "Change that, or add the terms that the model lacks. robust=False overrides this check."
 
 
 class BinomialFamily(LikelihoodFamily):
@@ -42,6 +40,10 @@ class BinomialFamily(LikelihoodFamily):
     )
 
     read = staticmethod(GivenResponse.as_two_classes)
+
+    @property
+    def prefers_sandwich(self) -> bool:
+        return super().prefers_sandwich or self.data.response.trials is not None
 
     def likelihood(self, largest: Floats) -> Likelihood:
         return Likelihood(LOGISTIC, np.zeros(len(self.data.y)), 0.0, self.weights)
@@ -69,7 +71,9 @@ class BinomialFamily(LikelihoodFamily):
             return Noise()
         basis = basis_of(with_intercept(largest, self.intercept))
         pearson, is_high = trials_dispersion(self.likelihood(largest), self.data.y, trials, basis)
-        return Noise(doubts=(OVERDISPERSED.format(pearson),) if is_high else ())
+        if not is_high:
+            return Noise()
+        return Noise(doubts=(self._contradiction(OVERDISPERSED.format(pearson), REMEDY),))
 
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
         likelihood, ones = self.likelihood(largest), np.ones((len(largest), 1))

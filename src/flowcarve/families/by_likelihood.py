@@ -9,16 +9,16 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from flowcarve.core.arrays import Floats, Ints, less_mean, standardise, with_intercept
+from flowcarve.core.arrays import Bools, Floats, Ints, less_mean, standardise, with_intercept
 from flowcarve.data.dataset import Design
-from flowcarve.errors import FlowcarveError
-from flowcarve.families.base import Family, Noise
+from flowcarve.families.base import Family, Linearised, Noise
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.kernels.steps import Search
 from flowcarve.models.base import Model
 from flowcarve.models.dispersion import basis_of
-from flowcarve.models.estimate import FEWEST_EVENTS
+from flowcarve.models.estimate import EVENTS_A_COLUMN, FEWEST_EVENTS, infinite_part
 from flowcarve.models.randomisation import Spread
+from flowcarve.models.residuals import LEAST_FREEDOM
 from flowcarve.models.sandwich import Covariance
 from flowcarve.models.score_covariance import RowScores, ScoreCovariance
 from flowcarve.models.steered import Steered
@@ -42,15 +42,16 @@ from flowcarve.solvers.likelihood import (
     ScoreTests,
     coefficients,
     finite_predictor,
+    residuals,
 )
 from flowcarve.solvers.stepwise import NewtonSteps
 
 NOT_WHOLE = (
     "the weights are not whole numbers, yet each was taken as a number of rows: for sampling "
-    "weights, use robust=True"
+    "weights, leave out robust=False"
 )
 FEW_FOR_A_SANDWICH = (
-    "the sandwich comes from the largest model, which has only {:g} events for {} columns, so it "
+    "the sandwich comes from a model that has only {:g} events for {} columns, so it "
     "is rough: use more rows or fewer predictors"
 )
 
@@ -73,6 +74,37 @@ class LikelihoodFamily(Family):
     @abstractmethod
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
         """About the standard deviation of each row's response, if the likelihood is right."""
+
+    def most_columns(self, fitted: int) -> float:
+        """A row of several trials counts by its events, so such rows need only span the columns."""
+        by_rows = super().room(fitted)
+        if self.data.response.trials is not None:
+            by_rows = len(self.data.y) - fitted
+        return min(by_rows, self.events() / EVENTS_A_COLUMN - (fitted - self.intercept))
+
+    def room(self, fitted: int) -> float:
+        return min(super().room(fitted), self.events() / FEW_EVENTS - (fitted - self.intercept))
+
+    def plain_likelihood(self) -> Likelihood:
+        """Return a likelihood that needs no model to estimate a dispersion from."""
+        return self.likelihood(np.empty((len(self.data.y), 0)))
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        likelihood, y = self.plain_likelihood(), self.data.y
+        constant = self._fitted(np.empty((len(y), 0)))
+        eta = finite_predictor(likelihood, constant, y) if constant.size else np.zeros(len(y))
+        scores = RowScores(Observed(likelihood, y), eta)
+        whitening = scores.whitening(self.intercept)
+        return Linearised(whitening, lambda Y: residuals(likelihood, Y, eta) / scores.roots)
+
+    def at_limit(self, design: Design, is_needed: Bools) -> Design:
+        observed = Observed(self.plain_likelihood(), self.data.y)
+        spare = np.flatnonzero(~is_needed)
+        Z = self._fitted(design.matrix[:, spare])
+        is_infinite, limit = infinite_part(observed, Z)
+        lost = spare[is_infinite[Z.shape[1] - len(spare) :]]
+        return replace(design.part(np.setdiff1d(np.arange(len(is_needed)), lost)), limit=limit)
 
     def mean(self, eta: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -125,18 +157,18 @@ class LikelihoodFamily(Family):
 
     def _sandwich(self, largest: Floats) -> Noise:
         whole, events = with_intercept(largest, self.intercept), self.events()
-        basis = basis_of(whole)
-        if events < FEWEST_EVENTS * (columns := basis.shape[1] - self.intercept):
-            raise FlowcarveError(
-                f"robust and clusters need the largest model's residuals, and {events:g} events "
-                f"are too few for its {columns} columns. Give fewer predictors."
-            )
+        basis, model = basis_of(whole), "the largest model"
+        columns = basis.shape[1] - self.intercept
+        if events < FEWEST_EVENTS * columns or len(whole) - basis.shape[1] < LEAST_FREEDOM:
+            largest = largest[:, self.clear_columns(largest)]
+            whole, columns = with_intercept(largest, self.intercept), largest.shape[1]
+            basis, model = basis_of(whole), f"the {columns} columns that a scaled lasso finds"
         likelihood, y = self.likelihood(whole), self.data.y
         if self.has_baseline:
             basis = basis_of(standardise(largest))
         scores = RowScores(Observed(likelihood, y), finite_predictor(likelihood, basis, y))
-        residuals = scores.linearised(standardise(largest, self.intercept), self.intercept)
-        noise = self._with_sandwich(Noise(), residuals, columns)
+        fit = scores.linearised(standardise(largest, self.intercept), self.intercept)
+        noise = self._with_sandwich(Noise(), fit, model)
         assert isinstance(noise.covariance, Covariance)
         doubts = [FEW_FOR_A_SANDWICH.format(events, columns)] * int(events < FEW_EVENTS * columns)
         return replace(
@@ -144,7 +176,7 @@ class LikelihoodFamily(Family):
             covariance=ScoreCovariance(scores, noise.covariance),
             doubts=(*noise.doubts, *doubts),
             dispersion=likelihood.dispersion or None,
-            source="by maximum likelihood from the largest model",
+            source=f"by maximum likelihood from {model}",
             adjusted_dispersion=likelihood.dispersion,
         )
 

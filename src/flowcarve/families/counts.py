@@ -45,6 +45,9 @@ class CountFamily(LikelihoodFamily):
         )
         return (1 + a * y) * np.sqrt(means / (1 + a * means) / weights_of(likelihood))
 
+    def plain_likelihood(self) -> Likelihood:
+        return self.counts(0.0)
+
     def counts(self, dispersion: float) -> Likelihood:
         return Likelihood(COUNTS, self.offset, dispersion, self.weights)
 

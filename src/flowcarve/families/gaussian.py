@@ -18,7 +18,7 @@ from flowcarve.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.base import Model
 from flowcarve.models.gaussian import linear_model
 from flowcarve.models.randomisation import Spread
-from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, scaled_lasso, variances_differ
+from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, variances_differ
 from flowcarve.models.sandwich import Covariance, Sandwich
 from flowcarve.solvers.base import Estimator, LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
@@ -35,10 +35,8 @@ FEW_EFFECTS = (
     "There are too few rows to fit every predictor, so sigma's estimate assumes that only a few "
     "have an effect. Effects too small to be found count as noise, and lengthen the intervals."
 )
-UNEQUAL = (
-    "The residuals have clearly unequal variances, so these intervals may be too short. "
-    "robust=True (--robust) allows for that."
-)
+UNEQUAL = "the residuals have clearly unequal variances"
+UNEQUAL_REMEDY = "Leave that out, or transform the response. robust=False overrides this check."
 
 
 class GaussianFamily(Family):
@@ -49,6 +47,10 @@ class GaussianFamily(Family):
     @staticmethod
     def read(given: "GivenResponse") -> Response:
         return given.as_numbers()
+
+    @property
+    def prefers_sandwich(self) -> bool:
+        return self.sigma is None
 
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         assert noise.sigma is not None
@@ -79,38 +81,34 @@ class GaussianFamily(Family):
         sigma = self.sigma and self.sigma / (1 if weights is None else weights.mean() ** 0.5)
         if sigma and largest.size * largest.shape[1] > MOST_WORK_FOR_A_NOTE:
             return Noise(sigma, "given", tuple(notes))
-        residuals, source = Residuals.of(largest, y, whitening), "the largest model"
+        residuals, model = Residuals.of(largest, y, whitening), "the largest model"
         enough_rows = residuals.freedom >= LEAST_FREEDOM
-        noise = Noise()
-        if self.is_sandwich:
-            noise = self._with_sandwich(noise, residuals, largest.shape[1])
-        elif enough_rows and not notes and variances_differ(residuals, largest):
-            notes.append(UNEQUAL)
+        is_checked = enough_rows and not (notes or self.is_sandwich)
+        if is_checked and variances_differ(residuals, largest):
+            notes.append(f"Check the variance: {self._contradiction(UNEQUAL, UNEQUAL_REMEDY)}.")
         if sigma:
             return Noise(sigma, "given", tuple(notes))
         if not enough_rows:
-            clear = scaled_lasso(largest, y, whitening)
+            clear = self.clear_columns(largest)
             residuals = Residuals.of(largest[:, clear], y, whitening)
-            source = f"the {len(clear)} columns that a scaled lasso finds"
+            model = f"the {len(clear)} columns that a scaled lasso finds"
             notes.append(FEW_EFFECTS)
         if residuals.sigma <= 1e-12 * np.abs(y).max():
             raise FlowcarveError(EXACT_FIT)
-        freedom, values = residuals.freedom, residuals.values if enough_rows else None
-        source = f"estimated from the residuals of {source}, on {freedom} degrees of freedom"
-        if not self.is_sandwich:
-            noise = replace(noise, freedom=freedom)
-        return replace(
-            noise, sigma=residuals.sigma, source=source, notes=tuple(notes), residuals=values
+        freedom = residuals.freedom
+        noise = Noise(
+            sigma=residuals.sigma,
+            source=f"estimated from the residuals of {model}, on {freedom} degrees of freedom",
+            notes=tuple(notes),
+            freedom=freedom,
+            residuals=residuals.values if enough_rows else None,
         )
+        return self._with_sandwich(noise, residuals, model) if self.is_sandwich else noise
 
     def spread(self, noise: Noise, largest: Floats) -> Spread:
         if noise.covariance:
             return noise.covariance.root()
         return noise.sigma * sparse.eye_array(len(largest))
-
-    def folds(self, count: int, shuffle: int | None) -> Folds:
-        """With clusters alone, the folds go by rows: users' released results depend on that."""
-        return Folds(count, shuffle) if self.whitening.is_plain else super().folds(count, shuffle)
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
         return SquaredError(designs, folds, self.whitening)

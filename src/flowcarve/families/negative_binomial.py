@@ -7,7 +7,6 @@ is too small when there are few rows, so the selective law uses the adjusted one
 
 from flowcarve.core.arrays import Floats
 from flowcarve.data.dataset import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.counts import CountFamily
 from flowcarve.kernels.likelihoods import Likelihood
@@ -16,16 +15,6 @@ from flowcarve.models.dispersion import CountFit
 
 LEAST_FREEDOM = 5
 FEW_FREEDOM = 20  # with fewer, the rows are flagged
-
-
-def _with_enough_rows(fit: CountFit) -> CountFit:
-    if fit.freedom < LEAST_FREEDOM:
-        raise FlowcarveError(
-            "The negative binomial's dispersion is estimated from the largest model, which leaves "
-            f"{fit.freedom} degrees of freedom of {len(fit.y)} rows; {LEAST_FREEDOM} are needed. "
-            "Give fewer predictors."
-        )
-    return fit
 
 
 class NegativeBinomialFamily(CountFamily):
@@ -39,10 +28,10 @@ class NegativeBinomialFamily(CountFamily):
     )
 
     def likelihood(self, largest: Floats) -> Likelihood:
-        return self.counts(_with_enough_rows(self.fit(largest, intercept=False)).dispersion())
+        return self.counts(self._largest_fit(largest, intercept=False).dispersion())
 
     def own_noise(self, largest: Floats) -> Noise:
-        fit = _with_enough_rows(self.fit(largest, self.intercept))
+        fit = self._largest_fit(largest, self.intercept)
         adjusted = fit.dispersion(adjusted=True)
         source = (
             "in variance = mean + dispersion * mean^2, by maximum likelihood from the largest "
@@ -68,6 +57,13 @@ class NegativeBinomialFamily(CountFamily):
         )
         given = design, self.data.y, adjusted, self.intercept, largest, noise.doubts
         return LogLinear(*given, usual, noise.largest, self.events())
+
+    def _largest_fit(self, largest: Floats, intercept: bool) -> CountFit:
+        """With too few rows for the largest model, it is the fit of that model's clear effects."""
+        fit = self.fit(largest, intercept)
+        if fit.freedom < LEAST_FREEDOM:
+            return self.fit(largest[:, self.clear_columns(largest)], self.intercept)
+        return fit
 
 
 FAMILY = NegativeBinomialFamily

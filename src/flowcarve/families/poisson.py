@@ -9,15 +9,8 @@ from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import MOST_WORK, CountFit
 
 LEAST_FREEDOM = 10  # of the largest model; with fewer, the selected one's residuals are tested
-
-
-def _doubts(fit: CountFit) -> tuple[str, ...]:
-    if fit.freedom < 1 or not fit.is_overdispersed():
-        return ()
-    return (
-        f"the counts are overdispersed (Pearson dispersion {fit.pearson():.4g}), so a Poisson "
-        'answer is too sure: use family="negative-binomial", or robust=True',
-    )
+OVERDISPERSED = "the counts are overdispersed (Pearson dispersion {:.4g})"
+REMEDY = 'Use family="negative-binomial". robust=False overrides this check.'
 
 
 class PoissonFamily(CountFamily):
@@ -29,6 +22,10 @@ class PoissonFamily(CountFamily):
         ratio="rate ratio",
         level="rate",
     )
+
+    @property
+    def prefers_sandwich(self) -> bool:
+        return True
 
     def likelihood(self, largest: Floats) -> Likelihood:
         return self.counts(0.0)
@@ -42,14 +39,19 @@ class PoissonFamily(CountFamily):
             "Pearson's, which Poisson counts keep near 1, from the largest model, on "
             f"{fit.freedom:,} degrees of freedom"
         )
-        return Noise(dispersion=fit.pearson(), source=source, doubts=_doubts(fit))
+        return Noise(dispersion=fit.pearson(), source=source, doubts=self._doubts(fit))
 
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
         doubts = noise.doubts
         if noise.dispersion is None and not (doubts or self.is_sandwich):
-            doubts = _doubts(self.fit(design.matrix, self.intercept))
+            doubts = self._doubts(self.fit(design.matrix, self.intercept))
         y, poisson = self.data.y, self.counts(0.0)
         return LogLinear(design, y, poisson, self.intercept, largest, doubts, events=self.events())
+
+    def _doubts(self, fit: CountFit) -> tuple[str, ...]:
+        if fit.freedom < 1 or not fit.is_overdispersed():
+            return ()
+        return (self._contradiction(OVERDISPERSED.format(fit.pearson()), REMEDY),)
 
 
 FAMILY = PoissonFamily

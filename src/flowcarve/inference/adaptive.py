@@ -117,9 +117,10 @@ def _gains(prober: Prober, rate: Floats, shifts: list[float]) -> Floats:
     # Row j says which cells the selector sees a statistic of cell j in.
     seen = normal_blur(edges, model.randomisation_sd) if model.randomisation_sd else np.eye(len(s))
     weight, carrier = seen @ rate, carrier_law(prober.line).at(s)
+    unselected = studentised(UNSELECTED, model.freedom)
     gains = np.zeros((len(shifts), len(s)))
     for gain, shift in zip(gains, shifts, strict=True):
-        log_mass = carrier + cell_masses(studentised(UNSELECTED, model.freedom), edges, shift)
+        log_mass = carrier + cell_masses(unselected, edges, shift)
         total = log_sum(log_mass[weight > 0] + np.log(weight[weight > 0]))
         mass = np.exp(np.minimum(log_mass - total, 300))
         below = mass @ (weight * (s < 0))

@@ -7,7 +7,7 @@ P(a < s + W < b). That is the pivot of Panigrahi, Fry and Taylor (2024), for any
 import numpy as np
 
 from flowcarve.inference.law import LineLaw, scan_points
-from flowcarve.inference.student import studentised
+from flowcarve.inference.student import studentised_on
 from flowcarve.inference.weights import blurred, carrier_law
 from flowcarve.models.randomisation import SeenLine
 
@@ -21,4 +21,4 @@ def carved(seen: SeenLine, scanned: LineLaw) -> LineLaw:
     nodes = scan_points(line.centre(line.shift(0.0)), STEP, REACH, GROWTH, FAR)
     nodes = np.append(nodes, ends[np.abs(ends) < FAR])
     weight = blurred(low, high, np.zeros(len(low)), seen.sd, nodes)
-    return studentised(weight.times(carrier_law(line)), line.model.freedom, is_smooth=True)
+    return studentised_on(line, weight.times(carrier_law(line)), is_smooth=True)

@@ -12,7 +12,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
-from flowcarve.inference.student import studentised
+from flowcarve.inference.student import studentised_on
 from flowcarve.inference.weights import carrier_law
 from flowcarve.models.base import Line
 from flowcarve.selection.base import UNREPEATABLE
@@ -23,7 +23,7 @@ TIED = 1e-7  # one this near the observed point passes through it, but for round
 REPEATS = 12  # calls that check a user's selector for randomness
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null
 REACH = 8.0
-ROUGH_REACH, ROUGH_PRECISION = 4.0, 2e-3  # in a tilted model, whose law is itself approximate
+ROUGH_REACH, ROUGH_PRECISION = 4.0, 2e-3  # in a model whose law is itself approximate
 GROWTH = 1.05  # further out, none wider than 5% of its distance
 NEGLIGIBLE = np.log(1e-10)
 EVEN_STEP, EVEN_REACH, EVEN_GROWTH, EVEN_FAR = 0.2, 4.0, 1.3, 30.0
@@ -48,7 +48,7 @@ class Scan:
 
     @classmethod
     def start(cls, event: Event, line: Line) -> "Scan":
-        before = studentised(carrier_law(line), line.model.freedom, line.model.is_tilted)
+        before = studentised_on(line, carrier_law(line), line.model.is_tilted)
         return cls(event, line, before, np.zeros(1), np.ones(1, dtype=bool))
 
     @property
@@ -84,8 +84,7 @@ class Scan:
         boundaries = (low + high) / 2 + upwards * (high - low) / 2
         edges = np.concatenate([[-np.inf], boundaries, [np.inf]])
         law = LineLaw(edges, np.where(self.chosen[np.append(0, self.changes + 1)], 0.0, -np.inf))
-        model = self.line.model
-        return studentised(law.times(self.before), model.freedom, model.is_tilted)
+        return studentised_on(self.line, law.times(self.before), self.line.model.is_tilted)
 
     def error(self, answer: Callable[[LineLaw], float]) -> float:
         """The standard error of an answer, if it may be anywhere that the gaps allow."""
@@ -142,7 +141,7 @@ def even_law(event: Event, line: Line, rng: Rng) -> LineLaw:
 
 def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
     """Scan, refine each boundary, and widen until nothing outside could change the answer."""
-    null, reach = line.centre(line.shift(0.0)), ROUGH_REACH if line.model.is_tilted else REACH
+    null, reach = line.centre(line.shift(0.0)), ROUGH_REACH if line.model.is_rough else REACH
     everything = scan_points(null, STEP, reach, GROWTH, 4 * FARTHEST).clip(*line.ends)
     scan = Scan.start(event, line)
     low, high = min(null, 0) - 1.25 * REACH, max(null, 0) + 1.25 * REACH
@@ -162,7 +161,7 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
 
 def _refined(scan: Scan, rng: Rng) -> Scan:
     """Narrow every bracket in which the answer changes. A batched selector splits it many ways."""
-    enough = max(scan.event.selector.precision, ROUGH_PRECISION * scan.line.model.is_tilted)
+    enough = max(scan.event.selector.precision, ROUGH_PRECISION * scan.line.model.is_rough)
     for _ in range(60):
         low, width = scan.points[scan.changes], np.diff(scan.points)[scan.changes]
         # Far from the estimate, a boundary needs less precision to give the same answers.

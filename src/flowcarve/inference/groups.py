@@ -44,7 +44,8 @@ class RayTest:
         def p_value(law: LineLaw) -> float:
             if not bound:
                 return _tail(ray, law)
-            return bound.at(ray).test(float(ray.length()), partial(_tail, ray, law))
+            found = bound.term_p_value(ray, ray.size, float(ray.length()), partial(_tail, ray, law))
+            return max(found, ray.naive_p_value)
 
         weight = self.method.weight(ray, SCAN_LEVEL, stream(seed))
         test = {
@@ -111,8 +112,12 @@ class RankTest:
             squared, reference = plain_lengths(drawn, null)
         p_value, count = rank(squared, reference), len(reference)
         if bound := self.method.bounds.get(name):
-            own = bound.at(lines[0], len(lines))
-            p_value = own.test(squared**0.5, lambda c: rank(squared, reference[reference < c**2]))
+
+            def within(c: float) -> float:
+                return rank(squared, reference[reference < c**2])
+
+            p_value = bound.term_p_value(lines[0], len(lines), squared**0.5, within)
+            p_value = max(p_value, null.naive_p_value)
         test = {
             "statistic": float(null.observed @ null.observed) / len(targets),
             "p_value": p_value,

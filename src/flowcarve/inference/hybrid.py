@@ -4,10 +4,13 @@ With a chance of 1 - beta, no target that could have been reported is over c sta
 its estimate. So reject a value that is further than c. Test any other given the selection and
 given that distance, at the level (alpha - beta) / (1 - beta). On average over selections, the two
 steps together have the level alpha. Here beta is alpha / 10, so each c has its own alpha.
+
+After a narrow win such an interval can be tiny, and lie far from the estimate. So
+`inference.table` widens it to hold the naive one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -42,9 +45,20 @@ class Bound:
 
     def at(self, line: Line, size: int = 1) -> "Bound":
         """For the length of this many of the model's statistics, or for that of a ray."""
-        freedom = line.model.freedom
-        own = (line.size, line.freedom, line.scale) if isinstance(line, Ray) else (size, freedom)
-        return Bound(self.log_targets, self.dimension, self.is_sandwich, freedom, *own)
+        size, scale = (line.size, line.scale) if isinstance(line, Ray) else (size, 1.0)
+        return replace(
+            self, freedom=line.model.freedom, size=size, own_freedom=line.freedom, scale=scale
+        )
+
+    def law(self, line: Line, given: LineLaw | None) -> LineLaw:
+        """Return the hybrid law on a line. `given` is the selective one, or None after a tie."""
+        return HybridLaw.of(line, self, given)
+
+    def term_p_value(
+        self, line: Line, size: int, length: float, given: Callable[[float], float]
+    ) -> float:
+        """Return the p-value of a term of this `size`: see `test`."""
+        return self.at(line, size).test(length, given)
 
     def beta(self, c: float) -> float:
         """The lesser of Sidak's and Scheffe's bounds on the chance that some target is beyond c."""

@@ -1,6 +1,7 @@
 """The two ways to find the weight on a line: by a scan, or by probes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import cycle
@@ -20,6 +21,7 @@ from flowcarve.inference.direct import even_law, exact_law, known_law
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.law import LineLaw, midpoints, through
 from flowcarve.inference.probes import ESTIMATE_VARIANCE, grid
+from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.inference.student import studentised
 from flowcarve.inference.tilting import flow_weight
 from flowcarve.inference.twins import confirmed_law
@@ -33,6 +35,7 @@ SCAN_CALLS = 600  # about what the fine scan takes for one line
 TWIN_CALLS = 15  # and what confirming a twin takes
 PROBE_CALLS = 3_000  # and the fewest that probing does
 FIRST_ROUND = 16
+Bounds = Mapping[str, Bound | Simultaneous]
 
 
 def can_scan(model: Model, event: Event) -> bool:
@@ -46,11 +49,11 @@ def line_stream(seed: int, line: Line) -> Rng:
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """For hybrid inference, `bounds` has that of each column and each term."""
+    """For hybrid or simultaneous inference, `bounds` has that of each column and each term."""
 
     event: Event
     precision: Precision = field(default_factory=Precision)
-    bounds: dict[str, Bound] = field(default_factory=dict, kw_only=True)
+    bounds: Bounds = field(default_factory=dict, kw_only=True)
 
     @abstractmethod
     def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:

@@ -8,9 +8,12 @@ would be unbounded. Three things prevent that.
    that distance is referred to t. With no selection the answer is exactly t's.
 3. Where the pivot still turns back, it keeps the value that it had reached. That is sound, since
    for any given sigma the evidence against a theta is evidence against all those beyond it.
+
+A sandwich gives each line fewer degrees of freedom than the residuals have. The selector does not
+see that extra noise, so it enters only in the second step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 
@@ -20,6 +23,7 @@ from scipy import special
 from flowcarve.core.arrays import Floats
 from flowcarve.core.normality import log_normal_mass
 from flowcarve.inference.law import UNSELECTED, LineLaw
+from flowcarve.models.base import Line
 
 LEAST_CURVATURE = 0.01  # a segment must be a piece of a normal
 SEGMENTS = 48  # on each side
@@ -80,8 +84,12 @@ class ReferredLaw(LineLaw):
 
 @dataclass(frozen=True)
 class StudentLaw(ReferredLaw):
+    """The density is that of t on `residual_freedom` degrees of freedom."""
+
+    residual_freedom: float = 1.0
+
     def log_masses(self, shift: float) -> tuple[Floats, Floats]:
-        shape = bell(self.freedom)
+        shape = bell(self.residual_freedom)
         moved = shift + shape.edges
         edges = np.union1d(self.edges, moved)
         cell = self._cell(edges[:-1])
@@ -121,7 +129,7 @@ class StudentLaw(ReferredLaw):
     @cached_property
     def _grid(self) -> Floats:
         """Distances from the estimate. Beyond them, the odds only rise with the shift."""
-        return np.linspace(0, 1.3 * reach(self.freedom), GRID_POINTS)
+        return np.linspace(0, 1.3 * reach(self.residual_freedom), GRID_POINTS)
 
     @cached_property
     def _known_odds(self) -> dict[float, float]:
@@ -129,12 +137,18 @@ class StudentLaw(ReferredLaw):
 
     @cached_property
     def _unselected(self) -> LineLaw:
-        return studentised(UNSELECTED, self.freedom)
+        return studentised(UNSELECTED, self.residual_freedom)
 
 
 def studentised(law: LineLaw, freedom: float, is_smooth: bool = False) -> LineLaw:
     """`freedom` is that of sigma's estimate, and infinite if sigma is known."""
     if np.isinf(freedom):
         return law
-    kind = ReferredLaw if is_smooth else StudentLaw
-    return kind(law.edges, law.log_weight, law.slope, freedom)
+    cells = law.edges, law.log_weight, law.slope
+    return ReferredLaw(*cells, freedom) if is_smooth else StudentLaw(*cells, freedom, freedom)
+
+
+def studentised_on(line: Line, law: LineLaw, is_smooth: bool = False) -> LineLaw:
+    """Return the law with the degrees of freedom of this line and of its model."""
+    found = studentised(law, line.model.freedom, is_smooth)
+    return replace(found, freedom=line.freedom) if isinstance(found, ReferredLaw) else found

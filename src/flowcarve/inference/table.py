@@ -9,28 +9,38 @@ from functools import partial
 from math import inf, isfinite, nan
 from typing import Any, Protocol
 
+import numpy as np
+
 from flowcarve.core import lengths
+from flowcarve.core.arrays import stream
 from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.adaptive import Precision
+from flowcarve.inference.bias import bias_of, corrected_shift
 from flowcarve.inference.coarse import Coarse
-from flowcarve.inference.hybrid import HybridLaw
-from flowcarve.inference.law import LineLaw
+from flowcarve.inference.direct import TIED
+from flowcarve.inference.law import LineLaw, truncated
 from flowcarve.inference.methods import Method, line_stream
-from flowcarve.inference.weights import Weight
+from flowcarve.inference.simultaneous import Simultaneous
+from flowcarve.inference.weights import Weight, carrier_law
 from flowcarve.models.base import Line
 
 COLUMNS = (
     "term", "estimate", "p_value", "ci_low", "ci_high", "naive_p_value", "naive_ci_low",
     "naive_ci_high", "p_left", "p_right", "p_error", "flow_p_value", "calibration", "normality",
     "limit", "in_range", "acceptance_rate", "status", "warning", "ci_low_error", "ci_high_error",
-    "probes",
+    "probes", "std_error", "corrected_estimate",
 )  # fmt: skip
-UNINFORMATIVE = {
+NO_EVIDENCE = {
     "p_value": 1.0, "p_left": 1.0, "p_right": 1.0, "ci_low": -inf, "ci_high": inf, "p_error": 0.0,
     "ci_low_error": 0.0, "ci_high_error": 0.0, "probes": 0,
 }  # fmt: skip
+LONG = 4  # times the naive interval, beyond which a row is uninformative
+UNINFORMATIVE = (
+    f"its interval is over {LONG} times the naive one, so it says little, and a large p-value is "
+    "no evidence against an effect"
+)
 END_SLACK = 2.5  # times the tolerance, before the p-value at an end is flagged
 
 
@@ -78,34 +88,81 @@ def row_of(
             weight, alone = method.corrected(line, fit, level, line_stream(seed, line))
             row |= answer(alone, line, level, "flow_")
     except TieError as tie:
-        row |= UNINFORMATIVE | status([*warnings, str(tie)])
-        return row | (answer(HybridLaw.of(line, bound, None), line, level) if bound else {}), None
+        row |= NO_EVIDENCE | _corrected(line, _beside_a_tie(method, line))
+        if bound:
+            law = bound.law(line, None)
+            row = _widened(row | answer(law, line, level) | _sides(law, line))
+        return with_status(row, [*warnings, str(tie)]), None
     given = weight.law
+    if not isinstance(bound, Simultaneous):  # the bias of a choice by eye cannot be known
+        row |= _corrected(line, given)
     if bound:
-        weight = weight.then(partial(HybridLaw.of, line, bound))
+        weight = weight.then(partial(bound.law, line))
     row |= answer(weight.law, line, level)
     null, low, high = map(line.shift, (0.0, row["ci_low"], row["ci_high"]))
-    row |= {
-        "p_left": weight.law.p_value(null, "left"),
-        "p_right": weight.law.p_value(null, "right"),
+    row |= _sides(weight.law, line) | {
         "p_error": weight.p_error(null),
         "ci_low_error": line.unit(row["ci_low"]) * weight.end_error(low),
         "ci_high_error": line.unit(row["ci_high"]) * weight.end_error(high),
         "probes": weight.probes,
     }
     warnings += _imprecision(weight, method.precision, null, [low, high])
-    return row | status(warnings), given
+    return with_status(_widened(row) if bound else row, warnings), given
+
+
+def _sides(law: LineLaw, line: Line) -> dict[str, float]:
+    return {f"p_{side}": law.p_value(line.shift(0.0), side) for side in ("left", "right")}
+
+
+def _widened(row: dict[str, Any]) -> dict[str, Any]:
+    """Return the row with an interval that holds the naive one, and with p-values to match."""
+    tail = row["naive_p_value"] / 2
+    naive_left, naive_right = (tail, 1 - tail) if row["estimate"] < 0 else (1 - tail, tail)
+    left, right = max(row["p_left"], naive_left), max(row["p_right"], naive_right)
+    return row | {
+        "ci_low": min(row["ci_low"], row["naive_ci_low"]),
+        "ci_high": max(row["ci_high"], row["naive_ci_high"]),
+        "p_left": left,
+        "p_right": right,
+        "p_value": min(2 * left, 2 * right, 1.0),
+    }
+
+
+def _corrected(line: Line, law: LineLaw) -> dict[str, float]:
+    shift = corrected_shift(bias_of(law, carrier_law(line)))
+    change = line.value(shift) - line.value(0.0)
+    return {"corrected_estimate": line.model.classical(line)[0] + change}
+
+
+def _beside_a_tie(method: Method, line: Line) -> LineLaw:
+    """Return the law of a selection that occurs on just one side of the estimate, if it does."""
+    steps = np.array([-10 * TIED, 10 * TIED])
+    below, above = method.event.along(line, steps, stream("tie"))[0]
+    if below == above:
+        return carrier_law(line)
+    return carrier_law(line).times(truncated(-inf, 0) if below else truncated(0, inf))
 
 
 def _naive(line: Line, level: float) -> dict[str, Any]:
     estimate, error = line.model.classical(line)
-    freedom = inf if line.model.is_tilted else line.model.freedom  # the usual test is Wald's
+    freedom = inf if line.model.is_tilted else line.freedom  # the usual test is Wald's
     usual = lengths.wald(estimate, error, freedom, level)
-    return {"term": line.name, "estimate": estimate} | {f"naive_{k}": v for k, v in usual.items()}
+    naive = {f"naive_{name}": value for name, value in usual.items()}
+    return {"term": line.name, "estimate": estimate, "std_error": error} | naive
 
 
 def status(warnings: list[str]) -> dict[str, str]:
     return {"status": "check" if warnings else "ok", "warning": "; ".join(warnings)}
+
+
+def with_status(row: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    """Return the row with these warnings. A very long interval makes it uninformative."""
+    warnings = [text for text in dict.fromkeys(warnings) if text]
+    if not row["ci_high"] - row["ci_low"] > LONG * (row["naive_ci_high"] - row["naive_ci_low"]):
+        return row | status(warnings)
+    if not any(UNINFORMATIVE in text for text in warnings):
+        warnings.append(UNINFORMATIVE)
+    return row | status(warnings) | {"status": "uninformative"}
 
 
 def _imprecision(weight: Weight, precision: Precision, null: float, ends: list[float]) -> list[str]:

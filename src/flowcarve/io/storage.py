@@ -22,8 +22,9 @@ from flowcarve.errors import FlowcarveError
 # Each version only adds fields. 2: a result's text columns. 3: chains; a result's joint set,
 # its terms and their null laws. 4: a result's dispersion, offset and events. 5: its target,
 # and whether it is hybrid. 6: its kind, its design, its selector, and what that chose; results
-# of clusters.
-FORMAT_VERSION = 6
+# of clusters. 7: standard errors and corrected estimates; what each term is adjusted for; and
+# whether the intervals are simultaneous.
+FORMAT_VERSION = 7
 PathLike = str | os.PathLike[str]
 
 

@@ -55,9 +55,7 @@ def publish_cells(job: Job[Publication]) -> None:
 
 def with_other_cells(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
     """In the grid's order, and without cells that it no longer has."""
-    if "method" not in old:  # it is from before release 0.7.0
-        old = old.assign(method=old.family.map(lambda f: "auto" if f == "gaussian" else "probes"))
-    both = pd.concat([new, old]).fillna({"remedy": "none"})  # which came with 0.8.0
+    both = pd.concat([new, old])
     parts = both[[each.name for each in fields(Cell)]].to_numpy()
     both.index = pd.Index([Cell(*each).name for each in parts])
     both = both[~both.index.duplicated()]

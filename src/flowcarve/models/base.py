@@ -12,7 +12,7 @@ from its estimate in standard errors. This is the conditioning of the paper's se
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -37,17 +37,26 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A target's line in a model. The methods here are those of a normal statistic."""
+    """A target's line in a model. The methods here are those of a normal statistic.
+
+    `freedom` is the degrees of freedom of the standard error, and is infinite if that is known.
+    """
 
     model: "Model"
     target: Target
     direction: Floats
     estimate: float
     error: float
+    freedom: float = field(default=np.inf, kw_only=True)
 
     @property
     def name(self) -> str:
         return self.target.name
+
+    @property
+    def own_axes(self) -> Floats:
+        """Orthonormal columns, along which u measures what this line tests."""
+        return self.direction[:, None]
 
     def shift(self, value: float) -> float:
         return (value - self.estimate) / self.error
@@ -94,6 +103,7 @@ class Model(ABC):
     freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
     is_tilted = False  # see `models.tilted`
+    is_rough = False  # its law is approximate, so a scan need not place boundaries exactly
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
         """`estimate` may start with nuisance entries. The rest have `names`, and are `targets`."""
@@ -121,7 +131,7 @@ class Model(ABC):
         gradient = self._gradient(target)
         error = float(np.linalg.norm(gradient))
         estimate = float(target.contrast @ self.estimate) - target.null
-        return Line(self, target, gradient / error, estimate, error)
+        return Line(self, target, gradient / error, estimate, error, freedom=self.freedom)
 
     @abstractmethod
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
@@ -134,15 +144,27 @@ class Model(ABC):
         """The estimate and the standard error that the usual analysis reports."""
         return line.estimate, line.error
 
-    def draws_for(self, line: Line, pace: Floats) -> Floats | None:
+    def draws_for(self, line: Line, pace: Floats) -> Floats:
         """The draws of the family's `spread` that move y by this pace along the line.
 
         It is needed only if the columns of that are not orthogonal.
         """
-        return None
+        raise NotImplementedError
 
     def cautions(self, line: Line) -> list[str]:
         return []
+
+    def correlations(self, names: Sequence[str]) -> Floats:
+        """Return the correlation matrix of the estimates of these columns."""
+        first = self.dimension - len(self.names)
+        gradients = self.inverse_root[[first + self.names.index(name) for name in names]].T
+        covariance = self._covariance(gradients)
+        errors = np.sqrt(covariance.diagonal().clip(1e-300))
+        return covariance / np.outer(errors, errors)
+
+    def _covariance(self, axes: Floats) -> Floats:
+        """Return the covariance of u along these axes."""
+        return axes.T @ axes
 
     def context(self, theta: Floats) -> Floats:
         return (theta - self.estimate) @ self.root.T

@@ -51,7 +51,7 @@ class MeanDifference(Exact):
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
         (line,), rank = self.lines, self.points.roots[0].shape[1]
-        return Ray(self, line.target, line.direction, line.estimate, 1.0, rank, np.inf)
+        return Ray(self, line.target, line.direction, line.estimate, 1.0, line.own_axes, rank)
 
     def draws_for(self, line: Line, pace: Floats) -> Floats:
         return np.outer(self.nu / (self.nu @ self.nu), self.points.roots[1] @ self.step).ravel()

@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, standardise, with_intercept
+from flowcarve.core.arrays import Bools, Floats, independent, standardise, with_intercept
 from flowcarve.data.dataset import Design, factorise
 from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.solvers.likelihood import FEW_EVENTS, Observed, best_predictor
 from flowcarve.solvers.newton import LogLikelihood, maximise
 
-FEWEST_EVENTS = 2  # for each column. With fewer it is refused, and with under FEW_EVENTS, flagged.
+FEWEST_EVENTS = 2  # for each column. With fewer, the fit is refused.
+EVENTS_A_COLUMN = 3  # the fewest in a useful model
 FLAT = 1e-6  # the information on a standardised column at which its estimate counts as infinite
+TINY_RIDGE = 1e-7
+NO_INFORMATION = 1e-3  # on a standardised column, at a fit with that ridge
 TOO_FEW = (
     "there are only {:g} events for {} columns, so the answers are rough: use more rows or fewer "
     "terms"
@@ -47,6 +50,7 @@ class Estimate:
     root: Floats
     eta: Floats
     features: Floats
+    limit: Floats | float = 0.0  # see `Design`
 
     @cached_property
     def peak(self) -> float:
@@ -58,10 +62,11 @@ class Estimate:
         root, features = self.root / factor**0.5, self.features * factor**0.5
         return replace(self, observed=Quasi(self.observed, factor), root=root, features=features)
 
-    def too_few_events(self) -> list[str]:
-        """A warning, or none."""
+    def too_few_events(self, tested: int) -> list[str]:
+        """Return a warning, or none. A column that is only adjusted for needs fewer events."""
         count = len(self.names)
-        return [TOO_FEW.format(self.events, count)] if self.events < FEW_EVENTS * count else []
+        is_few = self.events < max(FEW_EVENTS * tested, EVENTS_A_COLUMN * count)
+        return [TOO_FEW.format(self.events, count)] if is_few else []
 
 
 def estimate(
@@ -78,23 +83,40 @@ def estimate(
     Z, R = with_intercept(scale * basis, intercept), R / scale
     if intercept:
         R = np.vstack([np.append(1, design.matrix.mean(axis=0)), np.pad(R, [(0, 0), (1, 0)])])
-    if (beta := _finite_fit(observed, Z)) is None:
+    if (beta := _finite_fit(observed, Z, design.limit)) is None:
         names = [design.names[j] for j in _infinite(observed, design.matrix, centre, intercept)]
         raise SeparationError(
             f"The likelihood has no finite maximum in {_listed(names)}: {why}. So the "
             "estimate is infinite and has no p-value. Merge rare levels, or leave the term out."
         )
-    half = np.linalg.cholesky(observed.slopes(Z, Z @ beta)[1]).T
-    theta, eta, features = np.linalg.solve(R, beta), Z @ beta, Z @ np.linalg.inv(half)
-    y, root = observed.y, half @ R
-    return Estimate(observed, y, events, design.names, centre, theta, root, eta, features)
+    eta = design.limit + Z @ beta
+    half = np.linalg.cholesky(observed.slopes(Z, eta)[1]).T
+    theta, features = np.linalg.solve(R, beta), Z @ np.linalg.inv(half)
+    y, root, names = observed.y, half @ R, design.names
+    return Estimate(observed, y, events, names, centre, theta, root, eta, features, design.limit)
 
 
-def _finite_fit(observed: Observed, Z: Floats) -> Floats | None:
-    beta = maximise(observed, Z)
+def infinite_part(observed: Observed, Z: Floats) -> tuple[Bools, Floats | float]:
+    """Return a mask of columns of Z whose estimates are infinite, and the limit that they reach.
+
+    A tiny ridge stops the fit near its limit. A column is masked if it has no information there
+    beside the earlier ones, and those take over its part in the rows that still have some.
+    """
+    beta = maximise(observed, Z, ridge=TINY_RIDGE)
+    if beta is None or not beta.size:
+        return np.zeros(Z.shape[1], dtype=bool), 0.0
+    values, vectors = np.linalg.eigh(observed.slopes(Z, Z @ beta)[1])
+    root = np.sqrt(values.clip(0))[:, None] * vectors.T
+    is_lost = ~independent(root, least=NO_INFORMATION**0.5)
+    shares = np.linalg.lstsq(root[:, ~is_lost], root[:, is_lost])[0]
+    return is_lost, (Z[:, is_lost] - Z[:, ~is_lost] @ shares) @ beta[is_lost]
+
+
+def _finite_fit(observed: Observed, Z: Floats, limit: Floats | float = 0.0) -> Floats | None:
+    beta = maximise(observed, Z, limit)
     if beta is None:
         return None
-    values = np.linalg.eigvalsh(observed.slopes(Z, Z @ beta)[1])
+    values = np.linalg.eigvalsh(observed.slopes(Z, limit + Z @ beta)[1])
     return beta if values[0] > max(FLAT, 1e-14 * values[-1]) else None
 
 

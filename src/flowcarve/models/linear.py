@@ -38,7 +38,7 @@ class Straight(LeastSquares, Exact):
     """The whole residual is held fixed, so a line is a straight one through y."""
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        Y = np.outer(s, self._pace(line.direction))
+        Y = np.outer(s, self._pace(line))
         Y += self.y
         return Y, s
 
@@ -52,12 +52,8 @@ class Straight(LeastSquares, Exact):
             weights[0] = 1  # the estimates are all 0, and any direction will do
         gradient = axes @ weights / np.sqrt(weights @ covariance @ weights)
         target, direction = Target(name, gradient @ self.root), gradient / np.linalg.norm(gradient)
-        return Ray(self, target, direction, length, 1.0, len(targets), self.freedom)
+        return Ray(self, target, direction, length, 1.0, axes, len(targets), freedom=self.freedom)
 
-    def _pace(self, direction: Floats) -> Floats:
+    def _pace(self, line: Line) -> Floats:
         """How y changes for each standard error along a line."""
-        return self.basis @ (self.sigma * direction)
-
-    def _covariance(self, axes: Floats) -> Floats:
-        """Of u along these orthonormal axes."""
-        return np.eye(axes.shape[1])
+        return self.basis @ (self.sigma * line.direction)

@@ -1,6 +1,7 @@
 """The logistic model of the binomial family, whose statistic is the sufficient one, Z'y."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -36,7 +37,7 @@ class Logistic(Profiled):
         self.basis, observed = factorise(design, intercept)[0], Bernoulli(y)
         Z = with_intercept(design.matrix, intercept)
         (Q, R), scale = np.linalg.qr(Z), np.sqrt(len(y))
-        beta = maximise(observed, scale * Q)
+        beta = maximise(observed, scale * Q, design.limit)
         if beta is None or (np.abs(scale * Q @ beta).max() > 15 and separated(scale * Q, y)):
             columns = separating_columns(design.matrix, y, intercept)
             terms = ", ".join(design.names[j] for j in columns)
@@ -44,11 +45,11 @@ class Logistic(Profiled):
                 f"Perfect or quasi-complete separation: the classes are split by {terms}, so the "
                 "logistic estimate is infinite and has no p-value."
             )
-        eta, events = scale * Q @ beta, float(min(y.sum(), len(y) - y.sum()))
+        eta, events = design.limit + scale * Q @ beta, float(min(y.sum(), len(y) - y.sum()))
         half = np.linalg.cholesky(observed.slopes(Q, eta)[1]).T
         theta, features = np.linalg.solve(R, scale * beta), Q @ np.linalg.inv(half)
         fit = Estimate(observed, y, events, design.names, intercept, theta, half @ R, eta, features)
-        super().__init__(fit, candidates)
+        super().__init__(replace(fit, limit=design.limit), candidates)
         self.lattice = lattice_steps(Z, self.root)
 
     def draw(self, eta: Floats, rng: Rng) -> Floats:

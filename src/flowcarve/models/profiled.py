@@ -96,7 +96,7 @@ class Profiled(Mover, Nulls, Scannable):
     def reduced(self, targets: Sequence[Target]) -> Reduced:
         """What was left out is added to the fit, after the naive test has been made."""
         own, others = (self.features @ axes for axes in self.axes(targets))
-        eta = self._best_fit(others, 0.0, ridge=0.0)
+        eta = self._best_fit(others, self.fit.limit, ridge=0.0)
         gain = self.fit.peak - self.fit.observed.value(eta)
         if self.left_out:
             others = np.hstack([others, self.left_out.features])

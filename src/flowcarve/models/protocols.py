@@ -22,9 +22,13 @@ class Ray(Line):
     times that length has the law in `core.lengths`, with `freedom` degrees of freedom.
     """
 
+    axes: Floats  # of its targets: see `Model.axes`
     size: int
-    freedom: float
     scale: float = 1.0
+
+    @property
+    def own_axes(self) -> Floats:
+        return self.axes
 
     def length(self, s: Floats | float = 0.0) -> Floats:
         """At these positions, scaled."""

@@ -22,7 +22,10 @@ Spread: TypeAlias = sparse.sparray | LinearOperator
 
 @dataclass(frozen=True)
 class Randomisation:
-    """W = `size` * `root` @ `draws`. The draws are standard normal."""
+    """W = `size` * `root` @ `draws`. The draws are standard normal.
+
+    A sparse root has orthogonal columns. With any other, the model must have `draws_for`.
+    """
 
     root: Spread
     size: float
@@ -42,14 +45,16 @@ class Randomisation:
         steps = np.clip([-TANGENT, TANGENT], *line.ends)
         before, after = line.responses(steps, stream("pace"))[0]
         pace = (after - before) / np.ptp(steps)
-        if (draws_a_step := line.model.draws_for(line, pace)) is None:
+        if sparse.issparse(self.root):
             draws_a_step = self.root.T @ pace / self._squares
+        else:
+            draws_a_step = line.model.draws_for(line, pace)
         draws_a_step = draws_a_step / self.size
         sd = float(1 / np.linalg.norm(draws_a_step))
         offset = float(draws_a_step @ self.draws) * sd**2
         estimate = offset - line.centre(line.shift(0.0))
         plain = line.model, line.target, line.direction, estimate, float(np.hypot(1, sd))
-        return SeenLine(*plain, line, self.values, pace, offset, sd)
+        return SeenLine(*plain, line, self.values, pace, offset, sd, freedom=line.freedom)
 
     @cached_property
     def _squares(self) -> Floats:

@@ -6,12 +6,20 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, Ints, less_mean, project_out, standardise, with_intercept
+from flowcarve.core.arrays import (
+    Floats,
+    Ints,
+    less_mean,
+    project_out,
+    standardise,
+    with_intercept,
+)
 from flowcarve.core.whitening import PLAIN, Whitening
 from flowcarve.errors import FlowcarveError
 from flowcarve.solvers.base import Penalty
 
 LEAST_FREEDOM = 5
+FEWEST_ROWS = 2 * LEAST_FREEDOM  # for a scaled lasso, beyond those that the fixed effects take
 SCALED_LASSO_ROUNDS = 30
 MOST_VALUES = 5_000_000  # beyond this, some of the rows are enough to judge the variances by
 CLEARLY = 0.001  # the level, over all columns together, at which variances are called unequal
@@ -76,10 +84,10 @@ def scaled_lasso(X: Floats, y: Floats, whitening: Whitening) -> Ints:
     intercept = whitening.intercept and whitening.is_plain
     X, y = standardise(whitening.columns(X), intercept), whitening.rest(less_mean(y, intercept))
     (n, p), free = X.shape, len(X) - whitening.absorbed
-    if free - whitening.intercept < 2 * LEAST_FREEDOM:
+    if free - whitening.intercept < FEWEST_ROWS:
         raise FlowcarveError(
-            f"sigma cannot be estimated from {n} rows and {p} predictors. Give sigma, from outside "
-            "these data."
+            f"The noise cannot be estimated from {n} rows and {p} predictors. Give fewer "
+            "predictors or, for a Gaussian response, give sigma from outside these data."
         )
     solver = squared_solver(X, None, intercept, Penalty(X[:, :0]))
     sigma, chosen = np.sqrt(y @ y / free), np.empty(0, dtype=int)

@@ -5,7 +5,8 @@ rows it is diag(e^2 / (1 - h)), which is HC2 (MacKinnon and White, 1985). For a 
 with r = (I - H)^-1 e on its rows, which is CR3 (Bell and McCaffrey, 2002).
 
 An estimate eta'y then has variance eta' S eta. Moving y along S eta changes that estimate, and
-nothing that is uncorrelated with it.
+nothing that is uncorrelated with it. That variance may rest on only a few rows, so each estimate
+has Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002).
 
 Absorbed factors are never columns, so each one's part of I - H is undone by itself. That is exact
 for one factor, and for several that are balanced. One that is nested in the clusters needs nothing.
@@ -36,11 +37,12 @@ UNSEEN = (
 )
 MOST_SHORTFALL = 1.25  # of t's quantile. Four treated clusters of 40 pass it, and cover 91%.
 FEW_CARRY = (
-    "it rests on only about {:.0f} of the {}, so its interval may be too short: merge rare levels, "
-    "or use more data"
+    "it rests on only about {:.0f} of the clusters, so its interval may be too short: leave out "
+    "robust=False"
 )
-MOST_WORK = 2e9  # beyond this, the clusters are so many that the terms with g != h are negligible
+MOST_WORK = 2e9  # beyond this, the clusters are so many that the pairs of them are negligible
 MOST_VALUES = 2_000_000  # held at once
+MOST_SIDE = 4_000  # of the square matrix of products between pairs
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,17 @@ class Covariance:
 
     They are the directions within one cluster or row that the largest model fits exactly. The
     residuals say nothing of those, so they get the average variance.
+
+    Without `satterthwaite`, every coefficient has the degrees of freedom of the whole model.
+    Without `steers`, it gives only the standard errors, and a line keeps its usual direction.
     """
 
     fit: Residuals
     labels: Ints
     inflate: Callable[[Floats], Floats]  # undoes what the fit takes from columns of residuals
     unseen: Floats
+    satterthwaite: bool = True
+    steers: bool = True
 
     @classmethod
     def of_rows(cls, fit: Residuals) -> "Covariance":
@@ -90,6 +97,11 @@ class Covariance:
     def residuals(self) -> Floats:
         return self.inflate(self.fit.values[:, None])[:, 0]
 
+    @property
+    def sigma(self) -> float:
+        """The root of the noise's average variance."""
+        return self.fit.sigma
+
     def freedom(self, V: Floats) -> float:
         """The degrees of freedom of V' S V."""
         unseen = self.unseen.T @ V
@@ -98,16 +110,17 @@ class Covariance:
     def cautions(self, weights: Floats, unseen: float) -> list[str]:
         """For the estimate `weights` @ y, of whose variance the share `unseen` is a guess.
 
-        A few clusters may carry it (Carter, Schnepel and Steigerwald, 2017), and t's degrees of
-        freedom are then too many.
+        A few clusters may carry it (Carter, Schnepel and Steigerwald, 2017). The whole model's
+        degrees of freedom are then too many.
         """
         if unseen > MOST_UNSEEN:
             return [UNSEEN]
+        if self.satterthwaite:
+            return []
         shares = np.bincount(self.labels, weights**2)
         effective = shares.sum() ** 2 / (shares @ shares)
         needed, used = special.stdtrit([effective, len(shares) - 1], 0.975)
-        units = "rows" if len(shares) == len(weights) else "clusters"
-        return [FEW_CARRY.format(effective, units)] if needed > MOST_SHORTFALL * used else []
+        return [FEW_CARRY.format(effective)] if needed > MOST_SHORTFALL * used else []
 
     def root(self) -> sparse.sparray:
         """Orthogonal columns whose outer products add up to S."""
@@ -138,7 +151,8 @@ def by_hotelling(ray: Ray, whole: float) -> tuple[float, float]:
 
 def no_error(name: str) -> FlowcarveError:
     return FlowcarveError(
-        f"The residuals are 0 in the rows that {name} rests on, so it has no robust standard error."
+        f"The residuals are 0 in the rows that {name} rests on, so it has no robust standard "
+        "error. Merge rare levels, or use the model's own variance with robust=False."
     )
 
 
@@ -148,7 +162,7 @@ class Sandwich(Straight):
     def __init__(
         self, design: Design, y: Floats, errors: Covariance, intercept: bool, freedom: float
     ) -> None:
-        super().__init__(design, y, errors.fit.sigma, intercept, freedom)
+        super().__init__(design, y, errors.sigma, intercept, freedom)
         self.errors, self.paces = errors, errors.times(self.basis) / self.sigma
         self.covariance = self.basis.T @ self.paces / self.sigma  # of u
 
@@ -156,7 +170,10 @@ class Sandwich(Straight):
         line = super().line(target)
         if not (factor := self._spread(line.direction)) > 1e-7:
             raise no_error(line.name)
-        return replace(line, error=line.error * factor)
+        freedom = self.freedom
+        if self.errors.satterthwaite:
+            freedom = min(self.errors.freedom(self.basis @ line.direction[:, None]), freedom)
+        return replace(line, error=line.error * factor, freedom=freedom)
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
         """With the law of Hotelling's T^2: see `wishart_freedom`."""
@@ -170,8 +187,13 @@ class Sandwich(Straight):
         unseen = np.linalg.norm(self.errors.unseen.T @ weights) / self._spread(line.direction)
         return self.errors.cautions(weights, float(unseen) ** 2)
 
-    def _pace(self, direction: Floats) -> Floats:
-        return self.paces @ direction / self._spread(direction)
+    def _pace(self, line: Line) -> Floats:
+        if self.errors.steers:
+            return self.paces @ line.direction / self._spread(line.direction)
+        # Only the line's own estimates move. A ray's move straight towards their null.
+        own = line.own_axes
+        change = own @ (own.T @ self.covariance @ line.direction) / self._spread(line.direction)
+        return self.basis @ (self.sigma * change)
 
     def _covariance(self, axes: Floats) -> Floats:
         return axes.T @ self.covariance @ axes
@@ -195,7 +217,7 @@ def wishart_freedom(weights: Floats, basis: Floats, labels: Ints, known: Floats)
     `basis` spans the model that left the residuals, and `known` (q, q) is a part of the covariance
     that is not estimated from them.
     """
-    q, count = weights.shape[1], int(labels.max()) + 1
+    q, count, k = weights.shape[1], int(labels.max()) + 1, basis.shape[1]
     members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
 
     def sums(clusters: slice, left: Floats, right: Floats) -> Floats:
@@ -214,15 +236,28 @@ def wishart_freedom(weights: Floats, basis: Floats, labels: Ints, known: Floats)
         whitener = np.linalg.inv(np.linalg.cholesky(known + own.T @ own)).T
         variance = 2 * (((own @ whitener) ** 2).sum(axis=1) ** 2).sum()
     else:
-        size = max(MOST_VALUES // (q * max(q, basis.shape[1])), 1)
+        size = max(MOST_VALUES // (q * max(q, k)), 1)
         batches = [slice(first, first + size) for first in range(0, count, size)]
         mean = known + sum(own_parts(batch, weights).sum(axis=0) for batch in batches)
         whitener = np.linalg.inv(np.linalg.cholesky(mean)).T
         variance = sum(_variance(whitener.T @ own_parts(b, weights) @ whitener) for b in batches)
-    if (count * q) ** 2 * (basis.shape[1] + 20) <= MOST_WORK:
-        fitted = sums(slice(None), basis, weights @ whitener)
-        variance += 2 * sum(_variance(fitted[g].T @ fitted[:g]) for g in range(count))
+    if count * k * q**2 * min(count, k) <= MOST_WORK and q * min(count, k) <= MOST_SIDE:
+        variance += _variance_of_pairs(sums(slice(None), basis, weights @ whitener))
     return float(q * (q + 1) / max(variance, 1e-12))
+
+
+def _variance_of_pairs(fitted: Floats) -> float:
+    """Return the part of the total variance that comes from pairs of different clusters.
+
+    `fitted` has the shape (clusters, k, q), and M_gh is -fitted[g]' fitted[h]. The sum over all
+    pairs can run over the clusters or over the k columns, so it runs over the fewer.
+    """
+    own = _variance(fitted.transpose(0, 2, 1) @ fitted)
+    by_columns = fitted.shape[1] < len(fitted)
+    summed = 0 if by_columns else 1
+    products = np.tensordot(fitted, fitted, axes=(summed, summed))
+    traces = products if by_columns else np.trace(products, axis1=1, axis2=3)
+    return float((products * products.transpose(0, 3, 2, 1)).sum() + (traces**2).sum() - own)
 
 
 def _variance(M: Floats) -> float:

@@ -43,13 +43,16 @@ class RowScores:
     def whitened(self, Z: Floats) -> Floats:
         return self.times(CURVED, Z) / self.roots[:, None]
 
+    def whitening(self, intercept: bool) -> Whitening:
+        strata = self.observed.likelihood.strata
+        return Whitening(intercept, self.roots, (strata,) if len(strata) else ())
+
     def linearised(self, Z: Floats, intercept: bool) -> Residuals:
         """Z has the fit's columns, without the intercept."""
         likelihood, roots = self.observed.likelihood, self.roots
-        strata = (likelihood.strata,) if len(likelihood.strata) else ()
         working = residuals(likelihood, self.observed.y[None], self.eta)[0] / roots
         features = self.whitened(Z) / roots[:, None]
-        return Residuals.of(features, working, Whitening(intercept, roots, strata))
+        return Residuals.of(features, working, self.whitening(intercept))
 
 
 @dataclass(frozen=True)

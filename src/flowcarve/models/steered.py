@@ -132,7 +132,7 @@ class Steered(Profiled):
         return SteeredNull(self, self.reduced(targets))
 
     def doubts_of(self, line: Line) -> list[str]:
-        found = [*self.doubts, *self.fit.too_few_events()]
+        found = [*self.doubts, *self.fit.too_few_events(len(self.targets))]
         if isinstance(line, ProfiledLine) and line.is_near_edge:
             found.append("this estimate rests on one or two events, so the answer is rough")
         return found

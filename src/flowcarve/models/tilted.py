@@ -61,7 +61,6 @@ class TiltedRay(Ray):
     """
 
     fit: Estimate  # inflated
-    axes: Floats  # of its targets: see `Model.axes`
     path: Path
     usual_p_value: float
     log_carrier: PPoly
@@ -81,7 +80,7 @@ class TiltedRay(Ray):
 class Tilted(Exact):
     """The scores' variance is `inflation` times the information. `freedom` is of its estimate."""
 
-    is_tilted = True
+    is_tilted = is_rough = True
 
     def __init__(self, fitted: Fitted, inflation: float = 1.0, freedom: float = np.inf) -> None:
         self.fitted, self.fit, self.freedom, self._inflation = (
@@ -101,13 +100,14 @@ class Tilted(Exact):
         line = self.fitted.line(target)
         factor = self.inflation(line.name, line.direction[:, None], line.direction)
         fit, error = self.fit.inflated(factor), line.error * factor**0.5
-        return replace(line, model=self, fit=fit, error=error)
+        return replace(line, model=self, fit=fit, error=error, freedom=self.freedom)
 
     def classical(self, line: Line) -> tuple[float, float]:
         return self.fitted.classical(line)
 
     def cautions(self, line: Line) -> list[str]:
-        return list(dict.fromkeys(self.fit.too_few_events() + self.fitted.doubts_of(line)))
+        few = self.fit.too_few_events(len(self.targets))
+        return list(dict.fromkeys(few + self.fitted.doubts_of(line)))
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         """Between two best fits the response moves in a straight line, as its scores must."""
@@ -139,9 +139,10 @@ class Tilted(Exact):
         path = Path(np.maximum.accumulate(lengths) - lengths[count], contexts)
         target, size = Target(name, direction @ fit.root), len(targets)
         return TiltedRay(
-            **vars(Ray(self, target, direction, lengths[count], 1.0, size, self.freedom)),
+            **vars(
+                Ray(self, target, direction, lengths[count], 1.0, own, size, freedom=self.freedom)
+            ),
             fit=fit,
-            axes=own,
             path=path,
             usual_p_value=float(special.chdtrc(size, factor * lengths[count] ** 2)),
             log_carrier=_carrier(fit, path, direction, others),

@@ -37,6 +37,13 @@ class TiltedSandwich(Tilted):
         self.own_scores = RowScores(Observed(fitted.likelihood, fit.y), fit.eta)
         self.usual_half = self.own_scores.by_cluster(fit.features, errors.linear.labels)
 
+    def line(self, target: Target) -> Line:
+        line = super().line(target)
+        if not self.errors.linear.satterthwaite:
+            return line
+        freedom = self.errors.freedom(self.gradients @ line.direction[:, None])
+        return replace(line, freedom=min(freedom, self.freedom))
+
     def inflation(self, name: str, axes: Floats, direction: Floats) -> float:
         values = np.linalg.svd(self.half @ axes, compute_uv=False)
         if not values[0] > 1e-7:
@@ -57,6 +64,8 @@ class TiltedSandwich(Tilted):
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         Y = super().on_line(line, s, rng)[0]
+        if not self.errors.linear.steers:
+            return Y, s
         nudges = np.outer([NUDGE, -NUDGE], self.fit.features @ line.direction)
         ahead, behind = self.fitted.tilts(nudges)
         drift = self.errors.moves(self._draws_of(line)) - (ahead - behind) / (2 * NUDGE)
@@ -75,9 +84,12 @@ class TiltedSandwich(Tilted):
         usual = float(special.chdtrc(ray.size, wald @ wald))
         return replace(ray, freedom=freedom, scale=scale, usual_p_value=usual)
 
+    def _covariance(self, axes: Floats) -> Floats:
+        half = self.half @ axes
+        return half.T @ half
+
     def _draws_of(self, line: Line) -> Floats:
-        axes = line.axes if isinstance(line, TiltedRay) else line.direction[:, None]
-        return self._draws(axes, line.direction)
+        return self._draws(line.own_axes, line.direction)
 
     def _draws(self, axes: Floats, direction: Floats) -> Floats:
         """The shortest draws that move the scores on these axes by `direction`."""

@@ -25,6 +25,7 @@ PROCEDURES = {
     "Cutpoint": Entry("cutpoint", "cutpoint"),
     "Winner": Entry("winner", "winner"),
     "Subgroup": Entry("subgroup", "subgroup"),
+    "ByEye": Entry("by_eye", "by-eye"),
     "Custom": Entry("custom"),
 }
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng, with_intercept
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, standardise, with_intercept
 from flowcarve.core.checks import check_whole
 from flowcarve.data.dataset import Design, factorise
 from flowcarve.errors import FlowcarveError
@@ -34,15 +34,13 @@ class Selector(ABC):
     batched = True  # takes a whole batch in one call
     at_once = 64  # this many responses cost about as much as one
     costly = False  # takes about a millisecond or more a response
-    slow = False  # is known to take so long a response that scan="auto" is coarse
-    slow_to_finish = False  # it would be `slow`, but `matches` can stop early
-    fits = 1  # about how many fits of a likelihood a response takes
     may_build_from_y = False  # nothing stops its features from depending on the response
     takes_tilts = True  # it sees y only through the family's likelihood
     is_thread_safe = True
     random = False  # uses the random stream that it is given
     candidates: Design | None = None  # the columns that it chooses among, if they are fixed
     predicts = True  # its model is a regression on the predictors, so new rows have a place in it
+    by_eye = False  # its choice was made by looking at the data, and cannot be repeated
     precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
 
     @abstractmethod
@@ -177,6 +175,12 @@ class Setting:
         """The degrees of freedom of what is in every model, absorbed effects included."""
         return self.fixed.shape[1] + self.family.whitening.absorbed
 
+    def independent(self, columns: Floats) -> Bools:
+        """Return a mask of those columns that the earlier ones and the kept ones do not span."""
+        Z = self.family.whitening.centred(np.hstack([self.kept_columns.matrix, columns]))
+        unit = standardise(Z, centre=False) / np.sqrt(len(Z))
+        return independent(unit)[len(self.kept_columns.names) :]
+
     def take(self, rows: Ints) -> "Setting":
         inputs = self.inputs.take(rows)
         return replace(self, inputs=inputs, family=replace(self.family, data=inputs.data))
@@ -219,12 +223,26 @@ class RowChoice:
     dropped: tuple[Any, ...]  # their labels
 
 
+@dataclass(frozen=True)
+class Defaults:
+    """A procedure's own defaults for these options. "auto" and None leave them to the rules."""
+
+    target: str = "auto"
+    hybrid: bool | None = None
+
+
 class Procedure(ABC):
     """The settings that a user gives. Its methods are not public, hence their underscores."""
 
     _is_users = False  # it runs the user's code, which gets X as it came and may mend it
     _chooses_columns = True  # of X, and builds none of its own
     _not_with: tuple[str, ...] = ()  # options, spelt as in `Options.given`
+
+    def _defaults(self) -> Defaults:
+        return Defaults()
+
+    def _is_random(self) -> bool:
+        return False
 
     def _choose_rows(self, setting: Setting, rng: Rng) -> RowChoice | None:
         """If it does, it is then bound to the rows that stay."""

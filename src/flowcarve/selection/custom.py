@@ -21,7 +21,7 @@ from flowcarve.selection.users.design import unseen_notes
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.largest import largest_model
 from flowcarve.selection.users.linear import linear_features
-from flowcarve.selection.users.parts import built_in_like, is_slow
+from flowcarve.selection.users.parts import built_in_like
 from flowcarve.selection.users.twins import Masks, Net, twin_of
 
 Ask = Callable[[Floats, Ints], list[Any]]  # responses and seeds in, an answer for each out
@@ -47,6 +47,9 @@ class Custom(Procedure):
     @classmethod
     def _refitting(cls, estimator: Any) -> "Custom":
         return cls(Refit(estimator))
+
+    def _is_random(self) -> bool:
+        return self.random
 
     def _bind(self, setting: Setting) -> Selector:
         inputs, intercept = setting.inputs, setting.family.intercept
@@ -74,8 +77,6 @@ class BlackBox(Selector):
         self.call, self.jobs, self.whitening = call, joblib.effective_n_jobs(jobs), whitening
         self.batched, self.random = call.batch, call.random
         self.at_once = 64 if call.batch else 1
-        if isinstance(call.function, Refit):  # the cost of any other function is not known
-            self.slow = is_slow(call.function.estimator, *call.inputs.data.X.matrix.shape)
         self.calls, self.seconds = 0, 0.0
         self._workers_checked = False
 

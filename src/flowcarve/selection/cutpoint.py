@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Ints, Rng, project_out
+from flowcarve.core.arrays import COLLINEAR, Floats, Ints, Rng, project_out
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import smallest
-from flowcarve.selection.terms import COLLINEAR
 
 MOST_CUTS, MOST_VALUES = 1_000, 10_000_000  # the second is of cuts times rows
 STEPS = 4  # in the largest model, beside the chosen one
@@ -27,6 +26,9 @@ class Cutpoint(Procedure):
     quantiles: Sequence[float] = (0.1, 0.9)
 
     _chooses_columns = False
+
+    def _defaults(self) -> Defaults:
+        return Defaults("selected", hybrid=True)
 
     def _bind(self, setting: Setting) -> Selector:
         ends = np.asarray(self.quantiles)
@@ -61,7 +63,7 @@ class BestCut(Selector):
         self.coarse = 1.0 * (x[:, None] > _spread(self.cuts, STEPS))
         starts = np.arange(len(self.cuts) + 1)
         self.screener = setting.family.screener(X, setting.fixed, starts, self.coarse)
-        self.fits, self.is_thinned = len(self.cuts), len(cuts) < self.possible_cuts
+        self.is_thinned = len(cuts) < self.possible_cuts
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return smallest(self.screener(Y), 1).argmax(axis=1)[:, None]

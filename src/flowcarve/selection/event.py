@@ -18,7 +18,12 @@ IGNORES_Y = (
     "The selector does not seem to use y: no simulated response changed its choice, so these are "
     "the classical answers. They are right only if the terms were fixed without looking at y."
 )
-FIXED_CHOICE = "no response changes this choice; if y led to it, make it inside the selector"
+FIXED_CHOICE = (
+    "no response changes this choice; if y led to it, make it inside the selector, or give a list "
+    "of the terms' names as the selector"
+)
+# Given responses and the masks of the candidates that each selects, it says which keep the model.
+Condition = Callable[[Floats, Bools], Bools]
 
 
 @dataclass(frozen=True)
@@ -43,9 +48,9 @@ class Event:
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
         return self.selector.matches(Y, self.choice, rng)
 
-    def selecting(self, *groups: Ints) -> "Event":
-        """Only that the selector chooses from each of these groups of its candidates."""
-        return FromEach(self.selector, self.choice, groups, rows_recur=self.rows_recur)
+    def selecting(self, *groups: Ints, condition: Condition | None = None) -> "Event":
+        """Only that the selector chooses from each of these groups, and any `condition` holds."""
+        return FromEach(self.selector, self.choice, groups, condition, rows_recur=self.rows_recur)
 
     def of(self, name: str) -> "Event":
         """The event for the column or the term of this name."""
@@ -71,33 +76,45 @@ class Event:
 
 @dataclass(frozen=True)
 class FromEach(Event):
-    """See `Event.selecting`. With no `groups`, the selector need not be asked."""
+    """See `Event.selecting`. With no groups and no condition, the selector need not be asked."""
 
     groups: tuple[Ints, ...]
+    condition: Condition | None = None
 
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
-        if not self.groups:
-            return np.ones(len(Y), dtype=bool)
+        found = np.ones(len(Y), dtype=bool)
+        if not (self.groups or self.condition):
+            return found
         members = self.selector.membership(Y, rng)
-        return np.all([members[:, columns].any(axis=1) for columns in self.groups], axis=0)
+        for columns in self.groups:
+            found &= members[:, columns].any(axis=1)
+        if self.condition and found.any():
+            found[found] = self.condition(Y[found], members[found])
+        return found
 
     def watches(self, candidates: int) -> Bools:
         return np.isin(np.arange(candidates), [j for columns in self.groups for j in columns])
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
-        if self.groups or self.rows_recur:
+        if self.groups or self.condition or self.rows_recur:
             return super().along(line, s, rng)
         return np.ones(len(s), dtype=bool), s
 
 
 @dataclass(frozen=True)
 class EachTerm(Event):
-    """On each line, only that its own column or term is selected. Kept ones have no `columns`."""
+    """On each line, only that its own column or term is selected, and keeps its model.
+
+    Both dicts go by the name of a column or a term. A kept one has no `columns`. One whose model
+    does not depend on the selection has no `conditions`.
+    """
 
     columns: dict[str, Ints]
+    conditions: dict[str, Condition | None] = field(default_factory=dict)
 
     def of(self, name: str) -> Event:
-        return self.selecting(self.columns[name]) if name in self.columns else self.selecting()
+        groups = [self.columns[name]] if name in self.columns else []
+        return self.selecting(*groups, condition=self.conditions.get(name))
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         return self.of(line.name).along(line, s, rng)

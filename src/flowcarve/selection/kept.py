@@ -18,7 +18,7 @@ def kept_columns(keep: Any, inputs: Inputs) -> Bools:
     """From the user's `keep`, a mask over the columns of the coded X."""
     encoded = inputs.encoded
     names = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
-    owners = set() if keep is None else {_owner(name, inputs) for name in names}
+    owners = set() if keep is None else {owner_of(name, inputs) for name in names}
     kept = np.isin(encoded.owners, list(owners))
     for source in {*encoded.sources[kept].tolist(), *(owners - set(encoded.owners))}:
         if source in encoded.problems:
@@ -41,8 +41,11 @@ def with_kept(chosen: Design, setting: Setting) -> Design:
     return both.part(np.argsort([place.get(n, len(place)) for n in both.names], kind="stable"))
 
 
-def _owner(name: Any, inputs: Inputs) -> int:
-    """A term's name; or an array's column, by position. "site" also finds "C(site)"."""
+def owner_of(name: Any, inputs: Inputs, argument: str = "keep") -> int:
+    """Return the number of the term with this name, or of an array's column at this position.
+
+    "site" also finds "C(site)". An error names the `argument` that the name came from.
+    """
     terms = {term.name: owner for owner, term in inputs.encoded.terms.items()}
     spellings = [str(name), f"C({name})"]
     if isinstance(inputs.X, np.ndarray) and isinstance(name, Integral) and name is not True:
@@ -54,7 +57,9 @@ def _owner(name: Any, inputs: Inputs) -> int:
         if term.endswith(")") and _squeezed(term) == _squeezed(str(name)):
             return owner
     listed = ", ".join(list(terms)[:20]) + (", ..." if len(terms) > 20 else "")
-    raise FlowcarveError(f"keep names {name!r}, which is not a term of X. The terms are: {listed}.")
+    raise FlowcarveError(
+        f"{argument} names {name!r}, which is not a term of X. The terms are: {listed}."
+    )
 
 
 def _squeezed(call: str) -> str:

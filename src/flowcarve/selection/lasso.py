@@ -12,17 +12,15 @@ from itertools import groupby
 
 import numpy as np
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent
 from flowcarve.core.checks import check_among, check_between, check_whole
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.selection.base import ColumnSelector, Procedure, Selector, Setting
-from flowcarve.selection.terms import independent
+from flowcarve.selection.base import ColumnSelector, Defaults, Procedure, Selector, Setting
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds
 
 COSTLY_PRECISION = 1e-7  # in standard errors, of a boundary that takes many cross-validations
-MOST_QUICK_COLUMNS = 30
 STATE_SIZE = 200_000  # responses times columns in one pass, which bounds the memory
 
 
@@ -41,6 +39,10 @@ class Lasso(Procedure):
     standardize: bool = False
     l1_ratio: float = 1.0
     groups: bool = False
+
+    def _defaults(self) -> Defaults:
+        """The signs belong to the selected model, and R's answer for it is not a hybrid."""
+        return Defaults("selected", hybrid=False) if self.signs else Defaults()
 
     def _bind(self, setting: Setting) -> Selector:
         check_between("alpha", self.alpha, 0)
@@ -81,9 +83,7 @@ class LassoCV(Procedure):
         check_among("rule", self.rule, ("min", "1se"))
         shares, solver = np.geomspace(1, self.eps, self.penalties), _solver(self, setting, folds)
         one_error = self.rule == "1se"
-        lasso = LassoSupport(setting.candidates, solver, shares, relative=True, one_error=one_error)
-        lasso.fits = self.folds * self.penalties // solver.at_once
-        return lasso
+        return LassoSupport(setting.candidates, solver, shares, relative=True, one_error=one_error)
 
     def _event(self) -> str:
         rule = " and the one-standard-error rule" if self.rule == "1se" else ""
@@ -166,7 +166,6 @@ class LassoSupport(ColumnSelector):
         self.at_once, self.costly = solver.at_once, solver.costly
         if self.costly and self.tuned:
             self.precision = COSTLY_PRECISION
-            self.slow_to_finish = X.shape[1] > MOST_QUICK_COLUMNS
         self.norms = (self.solver.X**2).mean(axis=0)
         if not self.norms.all():
             self.candidates = candidates.part(np.flatnonzero(self.norms))

@@ -60,11 +60,13 @@ def _value(text: str) -> Any:
 
 
 def as_procedure(selector: Any) -> Procedure:
-    """From a procedure, a built-in's short name, a scikit-learn estimator or a function."""
+    """From a procedure, a built-in's short name, a list of terms, an estimator or a function."""
     if isinstance(selector, Procedure):
         return selector
     if isinstance(selector, str) and (named := from_text(selector)):
         return named
+    if isinstance(selector, list | tuple | set) or getattr(selector, "ndim", 0) == 1:
+        return selection.procedure_class("ByEye")(tuple(selector))
     if isinstance(selector, type):
         raise FlowcarveError(
             f"The selector is the class {selector.__name__}. Pass an instance of it."
@@ -75,5 +77,5 @@ def as_procedure(selector: Any) -> Procedure:
         return selection.procedure_class("Custom")(selector)
     raise FlowcarveError(
         f"Unknown selector {selector!r}. Use {', '.join(selection.short_names())}, a function "
-        "(X, y), or a scikit-learn estimator."
+        "(X, y), a scikit-learn estimator, or a list of the terms that you chose by eye."
     )

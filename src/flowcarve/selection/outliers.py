@@ -18,7 +18,9 @@ from flowcarve.core.checks import check_among, check_between
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Noise
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
-from flowcarve.selection.base import UNREPEATABLE, Procedure, RowChoice, Selector, Setting
+from flowcarve.models.sandwich import Covariance
+from flowcarve.models.trimmed import TrimmedCovariance
+from flowcarve.selection.base import UNREPEATABLE, Defaults, Procedure, RowChoice, Selector, Setting
 from flowcarve.selection.names import as_procedure
 from flowcarve.selection.terms import TermSelector
 
@@ -43,7 +45,13 @@ class Outliers(Procedure):
     then: Any = None
 
     _chooses_columns = False
-    _not_with = "robust", "clusters", "hybrid"
+    _not_with = "clusters", "hybrid", 'target="adjusted"'
+
+    def _defaults(self) -> Defaults:
+        return Defaults("full", hybrid=False)
+
+    def _is_random(self) -> bool:
+        return self.then is not None and as_procedure(self.then)._is_random()
 
     def _choose_rows(self, setting: Setting, rng: Rng) -> RowChoice:
         family, y = setting.family, setting.inputs.data.y
@@ -53,7 +61,8 @@ class Outliers(Procedure):
         is_dropped = rule(y[None])[0]
         if (is_dropped != rule(y[None])[0]).any():
             raise FlowcarveError(UNREPEATABLE)
-        noise, draws = _noise(setting, is_dropped), rng.standard_normal(len(y))
+        noise, used = _noise(setting, is_dropped)
+        draws = rng.standard_normal(len(y))
         assert noise.sigma
         if family.randomize:
             y = y + np.sqrt(family.randomize) * noise.sigma * draws
@@ -71,9 +80,12 @@ class Outliers(Procedure):
 
         labels = setting.inputs.source.table.index[is_dropped].tolist()
         dropped = tuple(label if isinstance(label, int) else str(label) for label in labels)
-        return RowChoice(
-            rest, recurs, replace(noise, sigma=noise.sigma / scale), draws[rows], dropped
-        )
+        noise = replace(noise, sigma=noise.sigma / scale)
+        if isinstance(noise.covariance, Covariance):
+            assert noise.sigma
+            trimmed = TrimmedCovariance.of(_fit(rest), rows, noise.covariance, used, noise.sigma)
+            noise = replace(noise, covariance=trimmed)
+        return RowChoice(rest, recurs, noise, draws[rows], dropped)
 
     def _bind(self, setting: Setting) -> Selector:
         if self.then is None:
@@ -141,15 +153,16 @@ def _root_of_mean_weight(setting: Setting) -> float:
     return 1.0 if weights is None else float(weights.mean()) ** 0.5
 
 
-def _noise(whole: Setting, is_dropped: Bools) -> Noise:
-    """The rows that stay were chosen for their small residuals, so sigma comes from more.
+def _noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
+    """Return the noise, and the rows that it is estimated from.
 
+    The rows that stay were chosen for their small residuals, so the estimate uses more.
     It lacks only the dropped rows that are clear outliers, by Rosner's (1983) test: take out the
     worst in turn, and stop after the last whose residual passes Bonferroni's bound.
     """
-    if whole.family.sigma is not None:
-        return whole.family.noise(whole.inputs.data.X.matrix)
     used = rows = np.arange(len(is_dropped))
+    if whole.family.sigma is not None:
+        return whole.family.noise(whole.inputs.data.X.matrix), used
     at_once = -(-int(is_dropped.sum()) // MOST_TESTED)
     while is_dropped[rows].any() and (fit := _fit(whole.take(rows))).freedom > LEAST_FREEDOM:
         squares = np.where(is_dropped[rows], fit.studentised(fit.y[None])[0] ** 2, -1)
@@ -161,11 +174,12 @@ def _noise(whole: Setting, is_dropped: Bools) -> Noise:
     wider = whole.take(used)
     noise = wider.family.noise(wider.inputs.data.X.matrix)
     assert noise.sigma
-    source = f"{noise.source}, in all rows"
+    where = ", in all rows"
     if left := len(is_dropped) - len(used):
-        source += f" but {left} that clearly stand{'s' * (left == 1)} out"
+        where += f" but {left} that clearly stand{'s' * (left == 1)} out"
+    source, robust = noise.source + where, noise.robust and noise.robust + where
     sigma = noise.sigma * _root_of_mean_weight(wider) / _root_of_mean_weight(whole)
-    return replace(noise, sigma=sigma, source=source, residuals=None)
+    return replace(noise, sigma=sigma, source=source, robust=robust, residuals=None), used
 
 
 def _users_rule(function: Callable[..., Any], setting: Setting) -> Rule:

@@ -66,7 +66,6 @@ class KnotCount(Selector):
         self.x, self.knots, self.name = x, np.array(sorted(knots)), name
         self.bases = {int(k): natural_basis(x, k) for k in self.knots}
         self.loss = family.loss([np.hstack([kept, Z]) for Z in self.bases.values()], folds)
-        self.fits = 10 * folds.count * len(self.knots)  # each has several columns, where X has one
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return self.knots[self.loss(Y).argmin(axis=1), None]

@@ -89,7 +89,7 @@ class StepwiseTerms(TermSelector):
         )
         self.stepper = setting.family.stepper(self.X, self.fixed, search)
         self.costly = self.stepper.costly or self.too_wide
-        self.at_once, self.fits = 1 if self.costly else 16, 3 * len(self.terms)
+        self.at_once = 1 if self.costly else 16
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return self.stepper(Y).view(np.int8)

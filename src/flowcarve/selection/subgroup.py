@@ -14,15 +14,14 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.core.arrays import Bools, Floats, Ints, Rng, project_out
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, project_out
 from flowcarve.data.dataset import Design
 from flowcarve.data.source import Predictors, spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
-from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
-from flowcarve.selection.terms import independent
 
 MOST_LEVELS, MOST_SUBGROUPS = 10, 200  # the first is of a numeric column
 CONDITION = re.compile(r"(.+?)\s*(<=|>=|==|!=|<|>|=)\s*(.+)", re.DOTALL)
@@ -44,6 +43,9 @@ class Subgroup(Procedure):
 
     _chooses_columns = False
     _not_with = ("intercept",)
+
+    def _defaults(self) -> Defaults:
+        return Defaults("selected", hybrid=True)
 
     def _bind(self, setting: Setting) -> Selector:
         return BestSubgroup(self, setting)
@@ -82,7 +84,6 @@ class BestSubgroup(Selector):
         largest = np.hstack([setting.kept, self.largest(np.zeros(1, dtype=int))])
         wholes = (np.hstack([setting.kept, own.matrix]) for own in self.models)
         self.estimators = [setting.family.estimator(Z, largest) for Z in wholes]
-        self.fits = 3 * len(groups)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         effects = np.column_stack([estimator(Y)[:, -1] for estimator in self.estimators])

@@ -6,13 +6,12 @@ from math import comb, log
 import numpy as np
 from scipy import linalg
 
-from flowcarve.core.arrays import Bools, Floats, Ints, project_out
+from flowcarve.core.arrays import Bools, Floats, Ints, independent, project_out
 from flowcarve.data.dataset import Design
 from flowcarve.data.encoding import Term
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Selector, Setting
 
-COLLINEAR = 1e-5  # what is left of a unit column
 ROUNDING = 1e-11
 NOTHING_VARIES = "There is nothing to select from: no predictor varies."
 
@@ -98,13 +97,3 @@ def _beyond_parents(X: Floats, terms: list[Term], blocks: Sequence[Ints]) -> Flo
             lengths = np.linalg.norm(rest, axis=0)
             X[:, blocks[t]] = rest / np.where(lengths > ROUNDING, lengths, np.inf)
     return X
-
-
-def independent(X: Floats) -> Bools:
-    """Of these unit columns, those that the ones before them do not span."""
-    basis, found, count = np.empty((min(X.shape), len(X))), np.zeros(X.shape[1], dtype=bool), 0
-    for j, column in enumerate(X.T):
-        rest = project_out(project_out(column, basis[:count].T), basis[:count].T)
-        if (length := np.linalg.norm(rest)) > COLLINEAR:
-            basis[count], found[j], count = rest / length, True, count + 1
-    return found

@@ -13,7 +13,7 @@ from flowcarve.data.source import spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
-from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
 
 
@@ -30,7 +30,10 @@ class Winner(Procedure):
     control: Any = None
 
     _chooses_columns = False
-    _not_with = ('target="marginal"',)
+    _not_with = 'target="marginal"', 'target="adjusted"'
+
+    def _defaults(self) -> Defaults:
+        return Defaults("selected", hybrid=True)
 
     def _bind(self, setting: Setting) -> Selector:
         return BestLevels(self, setting)

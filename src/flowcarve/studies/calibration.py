@@ -1,7 +1,7 @@
 """The calibration grid: how often the public `infer` covers its target, cell by cell.
 
-A cell is a family, a selector, a signal and a shape of table. The target is the coefficient of the
-selected terms that maximises the expected log-likelihood, for the X that was drawn.
+A cell is a family, a selector, a signal and a shape of table. A row's target is its coefficient in
+the best fit of its own model to the true mean, for the X that was drawn.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from flowcarve.analysis.choosing import Selected, select
 from flowcarve.analysis.inputs import prepare
@@ -25,19 +24,20 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.joint import JointSet, joint_task
-from flowcarve.inference.table import row_of
+from flowcarve.inference.table import row_of, with_status
 from flowcarve.models.base import Line
 from flowcarve.selection.names import as_procedure
 from flowcarve.selection.screen import Screen
 from flowcarve.studies import choices, splitting
 from flowcarve.studies.choices import Given
 from flowcarve.studies.coverage import LEVEL, ROW_COLUMNS
-from flowcarve.studies.grid import Cell
+from flowcarve.studies.grid import VARIANTS, Cell
 from flowcarve.studies.scenarios import FAMILIES, Truth, simulate
 from flowcarve.studies.selections import SELECTORS
 from flowcarve.studies.shapes import LEVELS
 
 MOST_ATTEMPTS = 200
+MOST_TESTED = 2  # of the nulls in each data set
 
 
 def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
@@ -48,13 +48,13 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
     for attempt in range(MOST_ATTEMPTS):
         truth, y, options = _data_set(cell, seed, index, attempt)
         selection, which = SELECTORS[cell.selector], {"replicate": index, "attempt": attempt}
-        selector = selection.built_in() if cell.method == "direct" else selection.build()
+        selector = selection.build() if cell.variant == "selected" else selection.built_in()
         try:
             if selection.score:
                 table = selection.score(truth, y, selector, options)
             elif truth.shape.factor:
                 table = _factor_test(truth, y, selector, options)
-            elif truth.shape.one_term or cell.remedy != "none":
+            elif truth.shape.one_term or cell.variant != "selected":
                 table = _one_term(cell, truth, y, selector, options)
             else:
                 table = infer(truth.X, y, selector, progress=False, **options).table
@@ -73,15 +73,11 @@ def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, F
     truth, y = simulate(cell, stream(*labels))
     selection = SELECTORS[cell.selector]
     options = {"family": cell.family, "method": cell.method, "seed": seed_for(*labels, "infer")}
-    options |= FAMILIES[cell.family].options | selection.options | truth.shape.options | {"jobs": 1}
-    remedies: dict[str, Given] = {
-        "full": {"target": "full"},
-        "marginal": {"target": "marginal"},
-        "carving": {"randomize": truth.shape.noise},
-        "hybrid": {"hybrid": True},
-        "split": {"randomize": 1.0 * (cell.family == "gaussian")},
-    }
-    options |= remedies.get(cell.remedy, {})
+    options |= selection.options | truth.shape.options | VARIANTS[cell.variant] | {"jobs": 1}
+    if cell.method == "probes":
+        options |= FAMILIES[cell.family].when_probed | selection.when_probed
+    if cell.variant.startswith("split") and cell.family == "gaussian":
+        options["randomize"] = 1.0
     return replace(truth, X=truth.X[:, :1]) if selection.one_predictor else truth, y, options
 
 
@@ -109,54 +105,67 @@ def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given
     """One row of the table that `infer` would give, without the cost of the others.
 
     It is a kept term's, or else is drawn at random. With a clear signal it also has the share of
-    the real effects that were found.
+    the real effects that were found, and the tests of a few selected terms that have no effect.
     """
-    in_halves, half = cell.remedy == "split" and not options["randomize"], len(y) // 2
+    is_split = cell.variant.startswith("split")
+    in_halves, half = is_split and "randomize" not in options, len(y) // 2
     first, second = (slice(half), slice(half, None)) if in_halves else (slice(None),) * 2
     selected = _selected(truth.X[first], y[first], selector, options)
     if not (how := selected.approach):
         return pd.DataFrame()
     names, lines, seed = selected.design.names, how.lines, options["seed"]
     method = replace(how.method, precision=Precision(how.method.precision.tolerance))
-    Z = selected.design.matrix
     if in_halves:
         Z = truth.X[:, [int(name.removeprefix("x")) for name in names]]
         lines = _unselected_lines(Z[second], y[second], options)
 
     @cache
     def row(j: int) -> dict[str, Any]:
-        if cell.remedy != "split":
-            return row_of(method, lines[j], LEVEL, seed)[0]
+        if not is_split:
+            found = row_of(method, lines[j], LEVEL, seed)[0]
+            return with_status(found, [found["warning"], selected.warnings.get(names[j], "")])
         found = splitting.by_rows(lines[j]) if in_halves else splitting.by_noise(method, lines[j])
         return found | {"term": names[j], "status": "ok"}
 
     kept = options.get("keep")
     j = names.index(kept[0]) if kept else int(stream(seed, "term").integers(len(lines)))
-    tested = replace(truth, X=truth.X[second], eta=truth.eta[second])
-    more = {"target": _target(tested, Z[second], names, j, options)}
-    if cell.remedy in ("full", "marginal", "split"):
-        line = _unselected_lines(Z, y, options)[j]
-        more["usual_length"] = 2 * line.model.classical(line)[1] * special.ndtri((1 + LEVEL) / 2)
+    if in_halves:
+        tested = replace(truth, X=truth.X[second], eta=truth.eta[second])
+        more = {"target": float(_targets(tested, Z[second], options)[j])}
+    else:
+        more = {"target": _target(truth, selected, names[j], options)}
+    if is_split:
+        more["usual_length"] = (row(j)["ci_high"] - row(j)["ci_low"]) / np.sqrt(2)
     if cell.signal == "clear":
-        real = kept or [f"x{k}" for k in truth.shape.real_columns]
-        p_values = [row(names.index(name))["p_value"] for name in real if name in names]
-        more["found"] = sum(p < 1 - LEVEL for p in p_values) / len(real)
+        real = [f"x{k}" for k in truth.shape.real_columns]
+        sought = kept or real
+        if selected.details.target == "adjusted":  # its lines are dear, so only some are tested
+            sought = list(stream(seed, "real").permutation(sought)[:MOST_TESTED])
+        p_values = [row(names.index(name))["p_value"] for name in sought if name in names]
+        more["found"] = sum(p < 1 - LEVEL for p in p_values) / len(sought)
+        others = stream(seed, "nulls").permutation(len(names))
+        nulls = [k for k in dict.fromkeys([j, *others]) if names[k] not in real][:MOST_TESTED]
+        more["nulls"] = len(nulls)
+        more["false"] = sum(row(k)["p_value"] < 1 - LEVEL for k in nulls)
     return pd.DataFrame([row(j) | more])
 
 
-def _target(truth: Truth, Z: Floats, names: tuple[str, ...], j: int, options: Given) -> float:
-    """Of column j of the selected ones, Z."""
-    if options.get("target") == "full":
-        return float(_targets(truth, truth.X, options)[int(names[j].removeprefix("x"))])
-    if options.get("target") == "marginal":  # only a kept term is scored, if there is one
-        Z, j = Z[:, [j]], 0
-    return float(_targets(truth, Z, options)[j])
+def _target(truth: Truth, selected: Selected, name: str, options: Given) -> float:
+    """Return the target of a selected column. A confounded treatment's is its true effect."""
+    if truth.shape.extra:
+        return 0.0
+    if truth.shape.arms:  # with no intercept, an arm's coefficient is its own linear predictor
+        return float(truth.eta[truth.X[:, int(name.removeprefix("x"))].argmax()])
+    assert selected.asked
+    fit = next(f for f in selected.asked.fits if name in [each.name for each in f.model.targets])
+    columns = fit.design.names if np.any(fit.limit) else fit.model.names
+    Z = np.column_stack([fit.design.column(each) for each in columns])
+    return float(_targets(truth, Z, options)[columns.index(name)])
 
 
 def _unselected_lines(Z: Floats, y: Floats, options: Given) -> list[Line]:
     """Of the model with these columns, and no other."""
-    plain = {name: options[name] for name in options.keys() - {"keep", "target", "randomize"}}
-    how = _selected(Z, y, Screen(Z.shape[1]), plain).approach
+    how = _selected(Z, y, Screen(Z.shape[1]), options).approach
     assert how
     return how.lines
 

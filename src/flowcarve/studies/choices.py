@@ -1,6 +1,6 @@
-"""The calibration grid's rows for outliers, a winner, a subgroup or a prediction.
+"""The calibration grid's rows for the choices that are not of columns by a selector.
 
-Each runs `infer`, and adds the target of each row.
+Each runs the public function, and adds the target of each row.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.result import Result
-from flowcarve.api import infer
+from flowcarve.api import infer, infer_clusters
 from flowcarve.core.arrays import Floats
+from flowcarve.selection.screen import Screen
 from flowcarve.studies.scenarios import FAMILIES, Truth
 
 Given = dict[str, Any]  # options of `infer`
@@ -33,7 +34,7 @@ def after_outliers(truth: Truth, y: Floats, selector: Any, options: Given) -> pd
     result = infer(truth.X, y, selector, progress=False, **options)
     rows = np.delete(np.arange(len(y)), np.array(result.details.dropped_rows, dtype=int))
     rest = replace(truth, X=truth.X[rows], eta=truth.eta[rows])
-    return result.table.assign(target=best_fit(rest, rest.X[:, columns_of(result)], options)[1:])
+    return result.table.assign(target=best_fit(rest, rest.X, options)[1:][columns_of(result)])
 
 
 def after_winner(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
@@ -59,6 +60,23 @@ def prediction(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.Dat
     result = infer(truth.X, y, selector, progress=False, **options)
     if result.table.empty:
         return result.table
-    Z = truth.X[:, columns_of(result)]
-    fit, table = best_fit(truth, Z, options), result.predict(np.ones(truth.X.shape[1]), "link")
+    Z = truth.X
+    fit, table = best_fit(truth, Z, options), result.predict(np.ones(Z.shape[1]), "link")
     return table.assign(target=(1 - Z.mean(axis=0)) @ fit if len(fit) == Z.shape[1] else fit.sum())
+
+
+def after_looking(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
+    """The eye takes the term whose usual p-value in the full model is the least."""
+    every = infer(truth.X, y, Screen(truth.X.shape[1]), progress=False, **options).table
+    result = infer(
+        truth.X, y, [every.term[every.naive_p_value.idxmin()]], progress=False, **options
+    )
+    return result.table.assign(target=best_fit(truth, truth.X, options)[1:][columns_of(result)])
+
+
+def after_clustering(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
+    """The rows of X are one population, so the test of its two clusters should not reject."""
+    pairs = infer_clusters(truth.X, selector, seed=options["seed"], jobs=1, progress=False).pairs
+    return pairs.assign(
+        term="pair", term_p_value=pairs.p_value, naive_term_p_value=pairs.naive_p_value
+    )

@@ -8,7 +8,8 @@ MOST_FLAGGED = 0.2
 FEWEST_DATA_SETS = 300
 ROW_COLUMNS = [
     "replicate", "attempt", "term", "target", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high",
-    "status", "warning", "term_p_value", "naive_term_p_value", "usual_length", "found",
+    "status", "warning", "term_p_value", "naive_term_p_value", "usual_length", "found", "nulls",
+    "false",
 ]  # fmt: skip
 JOINT_COLUMNS = ["joint_p_value", "naive_joint_p_value", "joint_flagged"]
 
@@ -17,7 +18,7 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
     """`rows` has one row for each interval, and one for each data set that was refused.
 
     A refusal counts as one flagged row. `std_error` is that of a share of 95% among the data sets
-    that have a row that says ok. It ignores that a data set gives several rows, so it errs high.
+    that got an answer. It ignores that a data set may give several rows, so it errs high.
     """
     refused = rows.status == "refused"
     answered = rows[~refused]
@@ -28,25 +29,26 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
     tests = answered.reindex(columns=["term_p_value", "naive_term_p_value"]).astype(float)
     covered |= tests.term_p_value > 1 - LEVEL
     naive |= tests.naive_term_p_value > 1 - LEVEL
-    given = answered.reindex(columns=["usual_length", "found"]).astype(float)
+    given = answered.reindex(columns=["usual_length", "found", "nulls", "false"]).astype(float)
     usual = given.usual_length.fillna(answered.naive_ci_high - answered.naive_ci_low)
     length = ((answered.ci_high - answered.ci_low) / usual).astype(float)
     # Power also counts the data sets that were refused, or in which nothing was selected.
     drawn = (rows.reindex(columns=["attempt"]).groupby(rows.replicate).attempt.max() + 1).sum()
-    trusted = answered.replicate[ok].nunique()
+    data_sets = answered.replicate.nunique()
     joint = answered.drop_duplicates("replicate").reindex(columns=JOINT_COLUMNS).dropna()
     return {
-        "data_sets": answered.replicate.nunique(),
+        "data_sets": data_sets,
         "refused": int(refused.sum()),
         "rows": len(answered),
         "coverage": covered.mean(),
         "ok_coverage": covered[ok].mean(),
-        "std_error": np.sqrt(LEVEL * (1 - LEVEL) / trusted) if trusted else np.nan,
+        "std_error": np.sqrt(LEVEL * (1 - LEVEL) / data_sets) if data_sets else np.nan,
         "flagged": (rows.status != "ok").mean(),
         "naive_coverage": naive.mean(),
         "length_ratio": length.dropna().median(),
         "length_95": length.quantile(0.95, interpolation="higher"),
         "found": given.found.sum(min_count=1) / drawn if drawn else np.nan,
+        "false": given.false.sum() / given.nulls.sum() if given.nulls.any() else np.nan,
         "joint_coverage": (joint.joint_p_value > 1 - LEVEL).mean(),
         "naive_joint_coverage": (joint.naive_joint_p_value > 1 - LEVEL).mean(),
         "joint_flagged": joint.joint_flagged.mean(),
@@ -56,7 +58,7 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
 def verdict(scores: dict[str, float]) -> str:
     if scores["data_sets"] < FEWEST_DATA_SETS:
         return "too few data sets"
-    if not scores["ok_coverage"] >= LEVEL - 3 * scores["std_error"]:
+    if not scores["coverage"] >= LEVEL - 3 * scores["std_error"]:
         return "covers too little"
     if scores["joint_coverage"] < LEVEL - 3 * np.sqrt(LEVEL * (1 - LEVEL) / scores["data_sets"]):
         return "the joint set covers too little"

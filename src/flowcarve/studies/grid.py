@@ -3,15 +3,25 @@
 import itertools
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from typing import Any
 
 from flowcarve.errors import FlowcarveError
 
 SIGNALS = ("none", "moderate", "strong")
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
-UNTIDY = ("seven_df", "unequal", "clustered", "wide", "treatment")
-SCAN_SIZE = 2
+UNTIDY = ("seven_df", "unequal", "clustered", "treatment")
 SETTING = ["family", "selector", "signal", "shape"]
-REMEDIES = ("full", "marginal", "carving", "hybrid")
+OTHER_FAMILIES = ("binomial", "poisson", "negative-binomial", "cox")
+# The options of each variant of a cell. An even split is what the default's power is compared with.
+VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "selected": {"target": "selected", "robust": False, "hybrid": False},
+    "marginal": {"target": "marginal"},
+    "carving": {"randomize": 0.5},
+    "hybrid": {"target": "selected", "hybrid": True},
+    "split": {"target": "selected"},
+    "split_with_sigma": {"target": "selected", "sigma": 1.0},
+}
 
 
 @dataclass(frozen=True)
@@ -21,27 +31,22 @@ class Cell:
     signal: str
     shape: str
     method: str = "auto"
-    remedy: str = "none"  # one of REMEDIES, or "split"
+    variant: str = "default"
 
     @property
     def joint(self) -> bool:
         """Whether the joint set is checked too."""
-        return self.family == "gaussian" and self.shape in SHAPES and self.remedy == "none"
+        return self.family == "gaussian" and self.shape in SHAPES and self.variant == "selected"
 
     @property
     def setting(self) -> str:
-        """It seeds the data, so each method and remedy gets the same."""
+        """It seeds the data, so each method and variant gets the same."""
         return f"{self.family}-{self.selector}-{self.signal}-{self.shape}"
 
     @property
     def name(self) -> str:
-        ending = "direct" if self.method == "direct" else self.remedy
-        return self.setting if ending == "none" else f"{self.setting}-{ending}"
-
-    @property
-    def size(self) -> int:
-        """Its replicates and its shards, as a multiple of those in the config."""
-        return SCAN_SIZE if self.method == "direct" else 1
+        ending = self.variant if self.method == "auto" else self.method
+        return f"{self.setting}-{ending}"
 
 
 def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
@@ -70,20 +75,26 @@ def _count_cells(family: str) -> list[Cell]:
     ]
 
 
-_GAUSSIAN = [
+def _as(variant: str, cells: list[Cell], method: str = "auto") -> list[Cell]:
+    return [replace(cell, variant=variant, method=method) for cell in cells]
+
+
+_TIDY = [
     *(Cell("gaussian", "screen", *pair) for pair in itertools.product(SIGNALS, SHAPES)),
-    *_real_cells("gaussian"),
     *(Cell("gaussian", "lasso_cv", signal, "correlated") for signal in SIGNALS),
-    *(Cell("gaussian", "randomised", signal, "correlated") for signal in SIGNALS),
     Cell("gaussian", "pipeline", "moderate", "few_rows"),
-    *(Cell("gaussian", "stepwise", "moderate", shape) for shape in UNTIDY),
-    Cell("gaussian", "stepwise", "strong", "factor"),
-    Cell("gaussian", "five_steps", "strong", "wide"),
-    *(Cell("gaussian", "lasso_cv", "moderate", shape) for shape in UNTIDY),
-    Cell("gaussian", "lasso_cv", "strong", "factor"),
 ]
-# These are run by probes and by the scan. Probes are dear, so further cells have only the scan.
-_BOTH_WAYS = [
+_GAUSSIAN = [
+    *_TIDY,
+    *_real_cells("gaussian"),
+    *(Cell("gaussian", "stepwise", "moderate", shape) for shape in UNTIDY),
+    *(Cell("gaussian", "lasso_cv", "moderate", shape) for shape in UNTIDY),
+    *_cells("gaussian", "stepwise", none="long_factor", moderate="squares", strong="factor"),
+    *_cells("gaussian", "lasso_cv", moderate="collinear", strong="factor"),
+    *_cells("gaussian", "polynomial", moderate="one_term"),
+]
+# These are run by probes too.
+_SIMULATED = [
     *(Cell("binomial", "screen", "none", shape) for shape in ("few_rows", "rare_events")),
     *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),
     *(Cell("binomial", "screen", "strong", shape) for shape in SHAPES),
@@ -103,88 +114,25 @@ _BOTH_WAYS = [
     *_real_cells("cox"),
     *_cells("cox", "stepwise", moderate="few_rows", strong="factor"),
 ]
-OTHER_FAMILIES = ("binomial", "poisson", "negative-binomial", "cox")
 
 
-def _scanned_cells(family: str, *bases: str) -> list[Cell]:
+def _other_cells(family: str, *bases: str) -> list[Cell]:
     """Every family has the lasso and stepwise. Selectors of `bases` share code, and take turns."""
     return [
+        *(cell for cell in _SIMULATED if cell.family == family),
         *_cells(family, "stepwise", moderate="few_rows rare_levels", strong="factor"),
         *_cells(family, "lasso_cv", moderate="one_term"),
         *(Cell(family, selector, "moderate", "one_term") for selector in bases),
     ]
 
 
-_SCANNED = [
-    *_scanned_cells("binomial", "polynomial", "spline", "pcr"),
-    *_scanned_cells("poisson", "polynomial"),
-    *_scanned_cells("negative-binomial", "pcr"),
-    *_scanned_cells("cox", "spline"),
-]
-_OTHERS = [
-    replace(cell, method=method)
-    for cell in sorted(_BOTH_WAYS + _SCANNED, key=lambda cell: OTHER_FAMILIES.index(cell.family))
-    for method in (["probes", "direct"] if cell in _BOTH_WAYS else ["direct"])
-]
-
-
-def _with(remedies: tuple[str, ...], cells: list[Cell]) -> list[Cell]:
-    """A wide table has no full model, and that of a binary one on 100 rows is always flagged."""
-    no_full = ("gaussian", "four_wide"), ("binomial", "diabetes")
-    return [
-        replace(cell, remedy=remedy)
-        for cell in cells
-        for remedy in remedies
-        if not (remedy == "full" and (cell.family, cell.shape) in no_full)
-    ]
-
-
-def _remedy_cells(family: str) -> list[Cell]:
-    """Power is measured where the signal is clear. The others are hard cases for coverage."""
-    factor, every = _cells(family, "stepwise", none="long_factor"), ("none", *REMEDIES, "split")
-    if family == "gaussian":
-        compared = _cells(family, "stepwise", clear="four_effects four_unequal four_clustered")
-        shapes = "four_effects four_correlated four_wide real_treatment"
-        compared += _cells(family, "lasso_cv", clear=shapes)
-        hard = _cells(family, "stepwise", none="one_term", moderate="seven_df")
-        return _with(every, compared) + _with(REMEDIES, hard + factor)
-    carved = _cells(family, "lasso_cv", moderate="one_term")
-    carved += _cells(family, "stepwise", moderate="rare_levels")
-    return [
-        *_with(every, _cells(family, "stepwise", clear="two_effects")),
-        *_with(REMEDIES, _cells(family, "score_test", strong="diabetes")),
-        *_with(REMEDIES if family == "binomial" else ("carving",), factor),
-        *_with(("carving",), carved),
-    ]
-
-
-_REMEDIED = [cell for family in ("gaussian", *OTHER_FAMILIES) for cell in _remedy_cells(family)]
-
-
 def _design_cells(family: str, own: str, lasso: str = "") -> list[Cell]:
-    """The last of the family's `own` shapes is also carved. `lasso` lists those for the lasso."""
+    """`own` lists the shapes that only this family has, and `lasso` those for the lasso."""
     shared = "survey ten_clusters forty_clusters"
     return [
         *_cells(family, "stepwise", moderate=f"{own} {shared}", none="clustered_factor"),
-        *_cells(family, "score_test", strong="forty_clusters"),
         *_cells(family, "lasso_cv", moderate=lasso),
-        *_with(("carving",), _cells(family, "stepwise", moderate=own.split()[-1] if own else "")),
     ]
-
-
-_DESIGNS = [
-    *_design_cells(
-        "gaussian", "weighted panel robust_panel weighted_panel", "weighted weighted_panel"
-    ),
-    *_design_cells("binomial", "trials", "trials"),
-    *_design_cells("poisson", "overdispersed"),
-    *_design_cells("negative-binomial", ""),
-    *_design_cells("cox", "late_entry strata"),
-    *_with(REMEDIES, _cells("binomial", "stepwise", moderate="forty_clusters")),
-    *_with(("carving",), _cells("cox", "stepwise", moderate="forty_clusters")),
-    Cell("binomial", "score_test", "moderate", "trials", "probes"),
-    Cell("cox", "score_test", "moderate", "strata", "probes"),
-]
 
 
 def _choice_cells(family: str) -> list[Cell]:
@@ -198,20 +146,61 @@ def _choice_cells(family: str) -> list[Cell]:
     ]
 
 
-_CHOSEN = [
-    Cell("gaussian", "cutpoint", "moderate", "marker"),
-    Cell("gaussian", "over_control", "moderate", "six_arms"),
-    Cell("gaussian", "subgroup", "none", "trial"),
+_WIDE = [
+    *_cells("gaussian", "five_steps", strong="wide"),
+    *_cells("gaussian", "strict_lasso", moderate="wide wide_unequal wide_clustered"),
+    Cell("gaussian", "strict_lasso", "none", "confounded"),
+    *(Cell(family, "six_best", "moderate", "wide") for family in OTHER_FAMILIES),
+    *_cells("poisson", "six_best", moderate="wide_overdispersed"),
+    *(Cell(family, "six_best", "moderate", "few_events") for family in ("binomial", "cox")),
 ]
 _CHOICES = [
-    *_cells("gaussian", "outliers", moderate="few_rows contaminated", strong="diabetes"),
+    *_cells("gaussian", "outliers", moderate="few_rows contaminated unequal", strong="diabetes"),
     *_cells("gaussian", "outliers_stepwise", moderate="contaminated"),
-    *_with(("carving",), _cells("gaussian", "outliers_stepwise", moderate="contaminated")),
-    *_with(("none", "hybrid", "carving"), _CHOSEN),
+    *_cells("gaussian", "best_level", none="noisy_arms"),
+    *_cells("gaussian", "cutpoint", moderate="unequal"),
+    *_cells("gaussian", "by_eye", none="correlated", moderate="unequal"),
+    *_cells("gaussian", "ward", none="lognormal"),
+    *_cells("gaussian", "kmeans", none="lognormal"),
     *(cell for family in ("gaussian", *OTHER_FAMILIES) for cell in _choice_cells(family)),
 ]
-
-CELLS = {cell.name: cell for cell in _GAUSSIAN + _OTHERS + _REMEDIED + _DESIGNS + _CHOICES}
+# Power is measured where the signal is clear.
+_KNOWN_NOISE = _cells("gaussian", "lasso_cv", clear="four_effects four_wide")
+_POWER = [
+    *_KNOWN_NOISE,
+    *_cells("gaussian", "lasso_cv", clear="four_correlated real_treatment"),
+    *_cells("gaussian", "stepwise", clear="four_effects four_unequal four_clustered"),
+    *(Cell(family, "stepwise", "clear", "two_effects") for family in OTHER_FAMILIES),
+]
+_DEFAULTS = [
+    *_GAUSSIAN,
+    *_other_cells("binomial", "polynomial", "spline", "pcr"),
+    *_other_cells("poisson", "polynomial"),
+    *_other_cells("negative-binomial", "pcr"),
+    *_other_cells("cox", "spline"),
+    *_design_cells("gaussian", "weighted panel robust_panel weighted_panel", "weighted_panel"),
+    *_design_cells("binomial", "trials overdispersed_trials whole_survey"),
+    *_design_cells("poisson", "overdispersed"),
+    *_design_cells("negative-binomial", ""),
+    *_design_cells("cox", "late_entry strata"),
+    *_WIDE,
+    *_CHOICES,
+    *_POWER,
+]
+_HARD = [
+    *_cells("gaussian", "stepwise", moderate="unequal"),
+    *_cells("binomial", "stepwise", moderate="forty_clusters"),
+]
+_RANDOMISED = [Cell("gaussian", "randomised", signal, "correlated") for signal in SIGNALS]
+_WITH_OPTIONS = [
+    *_as("split", _POWER),
+    *_as("split_with_sigma", _KNOWN_NOISE),
+    *(cell for variant in ("marginal", "carving", "hybrid") for cell in _as(variant, _HARD)),
+    *_as("carving", _cells("gaussian", "strict_lasso", moderate="wide")),
+    *_as("selected", _TIDY + _RANDOMISED),
+    *_as("selected", _SIMULATED, "probes"),
+]
+CELLS = {cell.name: cell for cell in _DEFAULTS + _WITH_OPTIONS}
 
 
 def matching(patterns: list[str]) -> list[str]:

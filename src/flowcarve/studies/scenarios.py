@@ -21,6 +21,7 @@ MODERATE = 2.0  # standard errors, where the selection is most in doubt
 CLEAR = 4.0
 OUTLYING = 5.0
 DISPERSION = 0.5  # of the negative binomial
+BETA_SIZE = 9.0  # two trials of one row are then correlated 0.1
 COARSE = {"tolerance": 0.04}  # a quarter of the probes, where they are costly
 TARGET_DRAWS = 200  # behind a Cox target, whose error is then 0.07 of a standard error
 
@@ -60,15 +61,17 @@ class Simulation:
     noise: Callable[[Shape], float]  # a coefficient's standard error, times the root of the rows
     draw: Callable[[Truth, Rng], Floats]
     best_fit: Callable[[Truth, Floats], Floats | None]  # for these columns, any intercept first
-    options: dict[str, Any] = field(default_factory=dict)  # of `infer`
+    when_probed: dict[str, Any] = field(default_factory=dict)  # options of `infer`
 
 
 def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
     noise = rng.standard_normal(len(truth.eta))
     if truth.shape.unequal:
         noise *= np.abs(truth.X[:, 0])
-    if len(truth.weights) and not {"robust", "clusters"} & truth.shape.options.keys():
+    if truth.shape.precise:
         noise /= np.sqrt(truth.weights)
+    if truth.shape.spreads is not None:
+        noise *= truth.shape.spreads
     return truth.eta + (_clustered(noise, truth.shape, rng) if truth.is_clustered else noise)
 
 
@@ -81,6 +84,8 @@ def _fit_gaussian(truth: Truth, X: Floats) -> Floats:
 
 def _draw_binomial(truth: Truth, rng: Rng) -> Floats:
     chances, trials = special.expit(truth.eta), truth.shape.trials
+    if truth.shape.overdispersed:
+        chances = rng.beta(BETA_SIZE * chances, BETA_SIZE * (1 - chances))
     if trials is not None:
         successes = rng.binomial(trials.astype(int), chances)
         return np.column_stack([successes, trials - successes])
@@ -124,7 +129,7 @@ def _counts(dispersion: float) -> Simulation:
         noise=lambda shape: np.sqrt(1 / shape.events + dispersion),
         draw=partial(_draw_counts, dispersion),
         best_fit=partial(_fit_counts, dispersion),
-        options=COARSE,
+        when_probed=COARSE,
     )
 
 
@@ -163,7 +168,11 @@ class _MeanPartialLikelihood:
 
 
 def _fit_survival(truth: Truth, X: Floats) -> Floats | None:
-    start = np.linalg.lstsq(with_intercept(X, True), truth.eta)[0][1:]
+    Z = with_intercept(X, True)
+    linear = np.linalg.lstsq(Z, truth.eta)[0]
+    if not truth.shape.tied and np.allclose(Z @ linear, truth.eta):  # the model is the true one
+        return linear[1:]
+    start = linear[1:]
     return maximise(_MeanPartialLikelihood(truth), X, start=start)
 
 
@@ -193,7 +202,7 @@ FAMILIES = {
         noise=lambda shape: shape.events**-0.5,
         draw=_draw_survival,
         best_fit=_fit_survival,
-        options=COARSE,
+        when_probed=COARSE,
     ),
 }
 
@@ -203,6 +212,7 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
     family = FAMILIES[cell.family]
     shape = family.shapes[cell.shape]
     X = _predictors(shape, rng)
+    X = shape.rebuilt(X) if shape.rebuilt else X
     error = family.noise(shape) / np.sqrt(
         shape.rows if shape.trials is None else shape.trials.sum()
     )
@@ -216,6 +226,8 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
     if shape.groups is not None and {"strata", "absorb"} & shape.options.keys():
         # Each group's effect is its mean of a predictor, which would confound a plain fit.
         eta += (np.bincount(shape.groups, X[:, 0]) / np.bincount(shape.groups))[shape.groups]
+    if shape.extra:
+        eta += shape.extra(X)
     eta[: shape.outliers] += OUTLYING
     truth = Truth(shape, X, eta)
     return truth, family.draw(truth, rng)

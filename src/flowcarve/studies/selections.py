@@ -36,7 +36,7 @@ def screen(X: Floats, Y: Floats) -> Bools:
 
 @dataclass(frozen=True)
 class Selection:
-    """`twin` is a built-in selector that makes the same choices, for joint sets and tilted scans.
+    """`twin` is a built-in selector that makes the same choices, for all but the selected target.
 
     A selector with `one_predictor` gets only the first column. `score` finds its rows, if they
     are not the coefficients of the selected columns on all the rows.
@@ -47,6 +47,7 @@ class Selection:
     twin: Callable[[], Any] | None = None
     one_predictor: bool = False
     score: choices.Score | None = None
+    when_probed: Given = field(default_factory=dict)  # further options, with method="probes"
 
     def built_in(self) -> Any:
         return (self.twin or self.build)()
@@ -56,11 +57,13 @@ SELECTORS = {
     "screen": Selection(lambda: Custom(screen, batch=True), twin=lambda: Screen(KEPT)),
     "score_test": Selection(lambda: Screen(KEPT)),
     "best": Selection(lambda: Screen(1)),
-    "winner": Selection(lambda: Screen(1), {"intercept": False, **COARSE}),
+    "six_best": Selection(lambda: Screen(6)),
+    "winner": Selection(lambda: Screen(1), {"intercept": False}, when_probed=COARSE),
     "randomised": Selection(
         lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "probes"}
     ),
-    "lasso": Selection(lambda: Lasso(0.06, standardize=True), {"recipe": "light"}),
+    "lasso": Selection(lambda: Lasso(0.06, standardize=True), when_probed={"recipe": "light"}),
+    "strict_lasso": Selection(lambda: Lasso(0.25)),
     "lasso_cv": Selection(LassoCV),
     "stepwise": Selection(Stepwise),
     "five_steps": Selection(lambda: Stepwise(steps=5)),
@@ -73,6 +76,9 @@ SELECTORS = {
     "best_level": Selection(Winner, score=choices.after_winner),
     "over_control": Selection(lambda: Winner(2, control=0), score=choices.after_winner),
     "subgroup": Selection(lambda: Subgroup("x0"), score=choices.after_subgroup),
+    "by_eye": Selection(lambda: None, score=choices.after_looking),
+    "ward": Selection(lambda: "ward(k=2)", score=choices.after_clustering),
+    "kmeans": Selection(lambda: "kmeans(k=2)", score=choices.after_clustering),
     "predicted": Selection(lambda: Screen(KEPT), score=choices.prediction),
     "pipeline": Selection(
         lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),

@@ -1,5 +1,6 @@
 """The shapes of the calibration grid's tables, for each family."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ LOG_EXPOSURES = np.linspace(-2, 2, 150)
 class Shape:
     """With `clusters` among the options, half of the noise's variance is between the `groups`.
 
-    With `strata` or `absorb`, those have effects. Only precision weights change the noise.
+    With `strata` or `absorb`, those have effects. `options` only describe the design.
     """
 
     rows: int
@@ -27,17 +28,20 @@ class Shape:
     effects: tuple[float, ...] = (1, -0.5)  # of every third column, as shares of the signal
     unequal: bool = False  # the noise is proportional to the size of the first predictor
     groups: Ints | None = None  # half of the variance of X is between these groups of rows
-    overdispersed: bool = False  # counts are negative binomial, whatever the family
+    overdispersed: bool = False  # counts are negative binomial, and successes beta-binomial
     trials: Floats | None = None
     starts: Floats | None = None  # of survival times
     factor: bool = False  # there is also a factor with no effect, and only its test is scored
-    one_term: bool = False  # only one term, drawn at random, is scored, to save time
+    one_term: bool = False  # the selected target too scores only one term, to save time
+    precise: bool = False  # a row's variance is 1 over its weight
+    rebuilt: Callable[[Floats], Floats] | None = None  # makes the final X from the one drawn
+    spreads: Floats | None = None  # of each row's noise
+    extra: Callable[[Floats], Floats] | None = None  # from X, a further part of the mean
     tied: bool = False  # times are rounded up, to about ten values
     follow_up: float = 0.0  # the first predictor's log hazard ratio for being censored
     real: bool = False  # X is the first rows of the diabetes table, in its own units
     arms: bool = False  # X has an indicator for each of `columns` equal groups
     outliers: int = 0  # rows whose mean is 5 sigma higher
-    noise: float = 0.5  # `randomize`, in its cells of carving
     options: dict[str, Any] = field(default_factory=dict)  # of `infer`
 
     @property
@@ -61,6 +65,23 @@ def _weights(rows: int) -> Floats:
     return stream("weights").lognormal(0, 0.7, rows)
 
 
+def _with_squares(X: Floats) -> Floats:
+    """The last two columns become the square and the product of the first ones, far from 0."""
+    first, second = X[:, 0] + 4, X[:, 1] + 4
+    return np.column_stack([first, second, X[:, 2:-2], first**2, first * second])
+
+
+def _with_a_sum(X: Floats) -> Floats:
+    return np.column_stack([X[:, :-1], X[:, 0] + X[:, 1]])
+
+
+def _confounded(X: Floats) -> Floats:
+    """The first column is a treatment, which the next two drive."""
+    return np.column_stack([X[:, :3].sum(axis=1), X[:, 1:]])
+
+
+_ARMS = np.arange(6).repeat([100, 100, 100, 8, 8, 8])
+_WIDE = Shape(100, 0.5, columns=200, effects=(2, -2, 1))
 _FIRMS, _YEARS = (
     np.arange(50).repeat(6)[_SEEN := np.arange(300) % 7 > 0],
     (np.arange(300) % 6)[_SEEN],
@@ -75,7 +96,7 @@ COMMON = {
     "ten_clusters": in_clusters(10, Shape(300, one_term=True)),
     "forty_clusters": in_clusters(40, Shape(300, one_term=True)),
     "clustered_factor": in_clusters(40, Shape(300, columns=4, factor=True)),
-    "survey": Shape(300, one_term=True, options={"weights": _weights(300), "robust": True}),
+    "survey": Shape(300, one_term=True, options={"weights": _weights(300)}),
     "few_rows": Shape(40),
     "many_rows": Shape(500),
     "correlated": Shape(150, correlation=0.8),
@@ -85,14 +106,15 @@ COMMON = {
     "rare_levels": Shape(150, ones=0.05, one_term=True),
     "diabetes": Shape(100, columns=10, real=True),
     "two_effects": Shape(150, 0.5, effects=(1, -1), one_term=True),
+    "wide": _WIDE,
     "long_factor": Shape(200, columns=4, factor=True),
 }
-_FOUR = Shape(150, 0.5, columns=15, effects=(1, -1, 1, -1), one_term=True, options={"sigma": 1.0})
+_FOUR = Shape(150, 0.5, columns=15, effects=(1, -1, 1, -1), one_term=True)
 GAUSSIAN = COMMON | {
     "four_effects": _FOUR,
-    "four_correlated": replace(_FOUR, correlation=0.8, options={}),
-    "four_wide": replace(_FOUR, rows=60, columns=200, effects=(1.5, -1.5, 1.5, -1.5), noise=1.0),
-    "four_unequal": replace(_FOUR, unequal=True, options={"robust": True}),
+    "four_correlated": replace(_FOUR, correlation=0.8),
+    "four_wide": replace(_FOUR, rows=60, columns=200, effects=(1.5, -1.5, 1.5, -1.5)),
+    "four_unequal": replace(_FOUR, unequal=True),
     "four_clustered": replace(
         _FOUR,
         rows=len(CLUSTERS),
@@ -103,28 +125,45 @@ GAUSSIAN = COMMON | {
     ),
     "real_treatment": replace(_FOUR, options={"keep": ["x3"]}),
     "contaminated": Shape(80, outliers=4),
-    "weighted": Shape(100, one_term=True, options={"weights": _weights(100)}),
+    "weighted": Shape(100, precise=True, options={"weights": _weights(100)}),
     "panel": replace(_PANEL, options=_BOTH),
-    "robust_panel": replace(_PANEL, unequal=True, options=_BOTH | {"robust": True}),
+    "robust_panel": replace(_PANEL, unequal=True, options=_BOTH),
     "weighted_panel": replace(
         _PANEL, options=_BOTH | {"clusters": _FIRMS, "weights": _weights(50)[_FIRMS]}
     ),
     "rare_events": Shape(150, ones=0.05),
     "seven_df": Shape(20, columns=12),
-    "unequal": Shape(150, unequal=True, options={"robust": True}),
+    "unequal": Shape(150, unequal=True),
     "clustered": Shape(len(CLUSTERS), groups=CLUSTERS, options={"clusters": CLUSTERS}),
-    "wide": Shape(60, columns=200, one_term=True),
+    "wide": replace(_WIDE, rows=60),
+    "wide_unequal": replace(_WIDE, rows=60, unequal=True),
+    "wide_clustered": in_clusters(30, replace(_WIDE, rows=120)),
+    "confounded": Shape(
+        100,
+        columns=106,
+        rebuilt=_confounded,
+        extra=lambda X: X[:, 1:4] @ [0.3, 0.3, 1],
+        options={"keep": ["x0"]},
+    ),
+    "squares": Shape(150, rebuilt=_with_squares),
+    "collinear": Shape(150, rebuilt=_with_a_sum),
+    "noisy_arms": Shape(
+        len(_ARMS), arms=True, rebuilt=lambda X: np.eye(6)[_ARMS], spreads=1.0 + (_ARMS > 2)
+    ),
+    "lognormal": Shape(200, columns=3, effects=(), rebuilt=np.exp),
     "treatment": Shape(100, correlation=0.6, columns=10, options={"keep": ["x1"]}),
 }
 BINOMIAL = COMMON | {
     "trials": Shape(40, events=0.2, one_term=True, trials=1.0 + np.arange(40) % 20),
+    "overdispersed_trials": Shape(60, events=0.3, overdispersed=True, trials=np.full(60, 20.0)),
+    "whole_survey": Shape(300, options={"weights": np.ceil(50 * _weights(300))}),
+    "few_events": Shape(300, 0.5, events=0.08, columns=20),
     "rare_events": Shape(300, events=0.05),
     "arms": Shape(1_200, events=0.7, columns=20, arms=True),
 }
 COUNTS = _with_events(5.0, COMMON) | {
-    "overdispersed": Shape(
-        150, events=5.0, one_term=True, overdispersed=True, options={"robust": True}
-    ),
+    "overdispersed": Shape(150, events=5.0, overdispersed=True),
+    "wide_overdispersed": replace(_WIDE, events=5.0, overdispersed=True),
     "small_counts": Shape(100, events=0.3),
     "arms": Shape(200, events=5.0, columns=20, arms=True),
     "exposure": Shape(len(LOG_EXPOSURES), events=1.0, options={"offset": LOG_EXPOSURES}),
@@ -132,6 +171,7 @@ COUNTS = _with_events(5.0, COMMON) | {
 SURVIVAL = _with_events(0.7, COMMON) | {
     "strata": Shape(150, events=0.7, groups=_STRATA, one_term=True, options={"strata": _STRATA}),
     "late_entry": Shape(150, events=0.7, one_term=True, starts=np.linspace(0, 2, 150)),
+    "few_events": Shape(300, 0.5, events=0.08, columns=20),
     "censored_30": Shape(100, events=0.7),
     "censored_70": Shape(100, events=0.3),
     "tied": Shape(100, events=0.7, tied=True),

@@ -1,4 +1,4 @@
-"""An even split of one data set: what the remedies of the calibration grid are compared with."""
+"""An even split of one data set: what the default is compared with."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def by_noise(method: Method, line: Line) -> dict[str, Any]:
     seen = method.seen(line)
     assert isinstance(seen, SeenLine)
     estimate = line.estimate - seen.offset * line.error
-    return lengths.wald(estimate, np.sqrt(2) * line.error, line.model.freedom, LEVEL)
+    return lengths.wald(estimate, np.sqrt(2) * line.error, line.freedom, LEVEL)
 
 
 def by_rows(line: Line) -> dict[str, Any]:

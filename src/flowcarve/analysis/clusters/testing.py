@@ -44,7 +44,6 @@ FEATURE_COLUMNS = [
 ]  # fmt: skip
 FEWEST = 5  # rows in a cluster
 MOST_SKEW = 0.5  # of a difference of means
-MOST_FINE = 50  # features, above which a user's clusterer gets the coarse scan
 NEARBY = np.linspace(-0.3, 0.3, 31)  # standard errors
 MOST_CHANGES = 2
 TIED = "a tie decided the clusters, which leaves no evidence: use randomize"
@@ -71,8 +70,7 @@ class Tester:
 
     def features(self, a: int, b: int, places: Ints) -> pd.DataFrame:
         """The mean of cluster a, less that of b."""
-        is_many = len(self.points.features.names) > MOST_FINE and not self.clusterer.batched
-        nu, method = self._nu(a, b), self._method(a, b, is_many)
+        nu, method = self._nu(a, b), self._method(a, b)
         common = self._cautions(a, b, method)
 
         def work(place: int) -> dict[str, Any]:
@@ -100,11 +98,10 @@ class Tester:
         first, second = self.codes == a, self.codes == b
         return first / first.sum() - second / second.sum()
 
-    def _method(self, a: int, b: int, prefers_coarse: bool = False) -> SymmetricScanning:
-        scan = self.options.scan
+    def _method(self, a: int, b: int) -> SymmetricScanning:
         return SymmetricScanning(
             self.clusterer.event(self.seen, self.codes == a, self.codes == b),
-            coarse=prefers_coarse if scan == "auto" else scan == "coarse",
+            coarse=self.options.scan == "coarse",
             even=bool(self.noise),
             randomisation=self.noise,
             whole_tails=self.points.sigma is None and not self.noise,

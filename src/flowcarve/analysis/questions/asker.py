@@ -12,19 +12,27 @@ from flowcarve.analysis.choosing import Selected
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.progress import progress_bar
-from flowcarve.analysis.targets import bound_of_a_question
+from flowcarve.analysis.targets.base import TermFit
+from flowcarve.analysis.targets.questions import bound_of_a_question
 from flowcarve.core.arrays import Floats
 from flowcarve.core.threads import in_threads
 from flowcarve.errors import FlowcarveError
+from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Method, Scanning
-from flowcarve.inference.table import COLUMNS, row_of
+from flowcarve.inference.simultaneous import Simultaneous
+from flowcarve.inference.table import COLUMNS, row_of, status, with_status
 from flowcarve.models.base import Model, Target
+from flowcarve.models.protocols import Scannable
 from flowcarve.selection.event import EachTerm, Event
 
-VALUES = ["estimate", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
+ENDS = ["ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
+VALUES = ["estimate", "corrected_estimate", *ENDS]
 MOST_QUESTIONS = 2_000
 NO_CONTRAST = {"in_range": True, "probes": 0, "status": "ok", "warning": ""} | dict.fromkeys(
-    [*VALUES, "p_error", "ci_low_error", "ci_high_error"], 0.0
+    [*VALUES, "std_error", "p_error", "ci_low_error", "ci_high_error"], 0.0
+)
+NO_ESTIMATE = (
+    "the data give it no finite estimate, since it rests on a separated or collinear level"
 )
 
 
@@ -36,6 +44,20 @@ class Question:
     weights: Floats
     constant: float = 0.0
     null: float = 0.0
+    is_estimable: bool = True
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The `columns` that some questions are about, their fit, and the event that they are given."""
+
+    columns: Collection[str]
+    fit: TermFit
+    event: Event
+
+    @property
+    def model(self) -> Model:
+        return self.fit.model
 
 
 @dataclass(frozen=True)
@@ -54,45 +76,54 @@ class Asker:
         """The term of each column that can be asked about."""
         return {line.name: term for term, lines in self.approach.terms.items() for line in lines}
 
-    def model_of(self, columns: Collection[str]) -> Model:
-        """The smallest that has these columns."""
-        models = [model for model in self.approach.models if set(columns) <= set(model.names)]
-        if not models:
+    def about(self, columns: Collection[str], every: bool) -> Subject:
+        """Return the model that the target gives these columns together, and their event.
+
+        That is that `every` one of them is selected, or else that some one is, and that they keep
+        this model. Under the selected target it is the whole selection.
+        """
+        event, asked = self.approach.method.event, self.selected.asked
+        assert asked
+        if not (asked.term_models and isinstance(event, EachTerm)):
+            return Subject(columns, replace(asked.fits[0], model=self.approach.model), event)
+        terms = {self.tested[name] for name in columns}
+        details = self.selected.details
+        if details.target == "marginal" and len(terms - set(details.kept)) > 1:
             raise FlowcarveError(
                 'With target="marginal" each term has a model of its own, and this question needs '
-                'several terms in one. Use target="full".'
+                "several terms in one. Leave out target."
             )
-        return min(models, key=lambda model: model.dimension)
-
-    def event_of(self, columns: Collection[str], every: bool) -> Event:
-        """That `every` one of these columns is selected, or else that some one of them is.
-
-        That is enough if their coefficients do not depend on what else was selected.
-        """
-        if not isinstance(event := self.approach.method.event, EachTerm):
-            return event
+        fit = asked.term_models.fit(terms)
+        fit = replace(fit, model=self.as_inferred(fit.model))
         names = [name if every and name in event.columns else self.tested[name] for name in columns]
         groups = [event.columns[name] for name in names if name in event.columns]
-        if every:
-            return event.selecting(*groups)
-        is_certain = len(groups) < len(names) or not groups
-        return event.selecting() if is_certain else event.selecting(np.concatenate(groups))
+        if not every:
+            is_certain = len(groups) < len(names) or not groups
+            groups = [] if is_certain else [np.concatenate(groups)]
+        return Subject(columns, fit, event.selecting(*groups, condition=fit.condition))
 
-    def table(self, model: Model, event: Event, questions: Sequence[Question]) -> pd.DataFrame:
+    def as_inferred(self, model: Model) -> Model:
+        """Return a new fit in the form that the analysis's method takes."""
+        if isinstance(self.approach.method, Scanning) and isinstance(model, Scannable):
+            return model.scanned()
+        return model
+
+    def table(self, subject: Subject, questions: Sequence[Question]) -> pd.DataFrame:
         """A row for each. One that no coefficient bears on has no p-value."""
         if len(questions) > MOST_QUESTIONS:
             raise FlowcarveError(
                 f"That is {len(questions):,} rows; the limit is {MOST_QUESTIONS:,}."
             )
-        method, options = self._method(event), self.options
+        method, options = self._method(subject.event), self.options
 
-        def key(question: Question) -> tuple[bytes, float]:
-            return question.weights.tobytes(), question.null - question.constant
+        def key(question: Question) -> tuple[bytes, float, bool]:
+            null = question.null - question.constant
+            return question.weights.tobytes(), null, question.is_estimable
 
         distinct, rows = {key(question): question for question in questions}, {}
         with threadpool_limits(1), progress_bar(options.progress) as report:
             found = in_threads(
-                lambda q: self._row(method, model, q), distinct.values(), self.approach.threads
+                lambda q: self._row(method, subject, q), distinct.values(), self.approach.threads
             )
             for each, row in zip(distinct, found, strict=True):
                 rows[each] = row
@@ -116,24 +147,31 @@ class Asker:
             method = replace(method, twin=replace(event, selector=method.twin.selector))
         return replace(method, event=event)
 
-    def _row(self, method: Method, model: Model, question: Question) -> dict[str, Any]:
+    def _row(self, method: Method, subject: Subject, question: Question) -> dict[str, Any]:
         """Its values are measured from the null."""
-        null, own = question.null - question.constant, question.weights[-len(model.names) :]
+        model, null = subject.model, question.null - question.constant
+        if not question.is_estimable:
+            return {"in_range": True, "probes": 0} | status([NO_ESTIMATE])
         if not question.weights.any():
             return NO_CONTRAST | dict.fromkeys(VALUES, -null)
+        own = question.weights[model.dimension - len(model.names) :]
         used = [model.names[j] for j in np.flatnonzero(own)]
-        if method.bounds:
-            selected, is_plain = self.selected, np.count_nonzero(question.weights) == len(used) == 1
-            bound = bound_of_a_question(
-                method.event, selected.setting, bool(selected.noise.covariance)
-            )
-            bound = method.bounds.get(used[0], bound) if is_plain else bound
-            method = replace(method, bounds={question.label: bound})
+        is_plain = np.count_nonzero(question.weights) == len(used) == 1
+        bound = (is_plain and method.bounds.get(used[0])) or self._bound(method, subject)
+        method = replace(method, bounds={question.label: bound} if bound else {})
         line = model.line(Target(question.label, question.weights, null))
         row = row_of(method, line, self.options.level, self.options.seed)[0]
-        warnings = [row["warning"], *(self.selected.warnings.get(name, "") for name in used)]
-        text = "; ".join(filter(None, dict.fromkeys(warnings)))
-        return row | {"status": "check" if text else "ok", "warning": text}
+        warnings = [self.selected.warnings.get(name, "") for name in used]
+        return with_status(row, [row["warning"], subject.fit.warning, *warnings])
+
+    def _bound(self, method: Method, subject: Subject) -> Bound | Simultaneous | None:
+        """Return the bound of a question that draws on several coefficients, if it needs one."""
+        if self.selected.details.hybrid:
+            return bound_of_a_question(method.event, self.selected.setting)
+        for name in subject.columns:
+            if isinstance(bound := method.bounds.get(name), Simultaneous):
+                return replace(bound, any_contrast=True)
+        return None
 
 
 def in_theta(model: Model, weights: Floats, intercept: float = 0.0) -> Floats:

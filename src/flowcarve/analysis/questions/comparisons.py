@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.questions.asker import VALUES, Asker, Question, in_theta
-from flowcarve.analysis.questions.features import ModelColumns, described, differences
+from flowcarve.analysis.questions.asker import ENDS, Asker, Question, in_theta
+from flowcarve.analysis.questions.features import Estimable, ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.checks import check_among
 from flowcarve.data.source import spelt
@@ -25,25 +25,28 @@ def comparison_table(asker: Asker, factor: str, at: Any, adjust: str | None) -> 
     own, source = columns.selected_for(factor := str(factor)), columns.source
     if len(levels := source.levels(factor)) > MOST_NUMBERS and not source.is_factor(factor):
         raise FlowcarveError(f"{factor} is a quantity, and not a factor. Use curve() or predict().")
-    model, questions = asker.model_of(own), []
-    partners, whitening = columns.partners(factor, model), asker.selected.setting.family.whitening
+    subject, questions = asker.about(own, every=False), []
+    fit, whitening = subject.fit, asker.selected.setting.family.whitening
+    partners, estimable = columns.partners(factor, fit.model), Estimable(fit)
     # Any other predictor cancels, so one value of it will do.
     rows = source.table[partners].reset_index(drop=True).iloc[: None if partners else 1]
 
     def mean_at(setting: dict[str, Any]) -> Floats:
         coded = source.coded(rows.assign(**setting), columns.observed)[0]
-        Z = columns.of(coded, model.names)
+        Z = columns.of(coded, estimable.names)
         return whitening.means(Z) if partners else Z[0]
 
     for setting in columns.settings(at, factor):
         means = {level: mean_at(setting | {factor: level}) for level in levels}
         where = f" | {described(setting)}" if setting else ""
         for earlier, later in combinations(levels, 2):
-            contrast = in_theta(model, differences(means[later], means[earlier]))
-            questions.append(Question(f"{spelt(later)} - {spelt(earlier)}{where}", contrast))
-    table = asker.table(model, asker.event_of(own, every=False), questions)
-    is_pooled = table.p_value.isna()
-    table.loc[is_pooled, VALUES[1:]] = np.nan
+            change = differences(means[later], means[earlier])
+            label = f"{spelt(later)} - {spelt(earlier)}{where}"
+            weights = in_theta(fit.model, estimable.fitted(change))
+            questions.append(Question(label, weights, is_estimable=estimable.has(change, 0)))
+    table = asker.table(subject, questions)
+    is_pooled = table.p_value.isna() & table.estimate.notna()
+    table.loc[is_pooled, [*ENDS, "std_error", "corrected_estimate"]] = np.nan
     table.loc[is_pooled, ["status", "warning"]] = "check", POOLED
     table.attrs |= {"adjusted": bool(adjust), "estimate": asker.name_of(True, "link")}
     return _with_holm(table) if adjust else table

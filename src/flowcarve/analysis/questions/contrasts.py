@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.questions.asker import Asker, Question, in_theta
+from flowcarve.analysis.questions.asker import Asker, Question, Subject, in_theta
 from flowcarve.errors import FlowcarveError
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -48,11 +48,10 @@ def contrast_table(asker: Asker, contrasts: Any, null: Any) -> pd.DataFrame:
         raise FlowcarveError(
             f"null names {sorted(unknown)[0]!r}, which is not one of the contrasts."
         )
-    tables = [
-        asker.table(asker.model_of(columns), asker.event_of(columns, every=True), [question])
-        for columns, question in asked
-    ]
+    tables = [asker.table(subject, [question]) for subject, question in asked]
     table = pd.concat(tables, ignore_index=True)
+    if any(nulls := [question.null for _, question in asked]):
+        table["null"] = nulls
     is_ratio = asker.selected.setting.family.words.ratio and not asker.selected.details.are_means
     table.attrs["estimate"] = asker.name_of(True, "link") if is_ratio else "estimate"
     return table
@@ -60,16 +59,15 @@ def contrast_table(asker: Asker, contrasts: Any, null: Any) -> pd.DataFrame:
 
 def _question(
     asker: Asker, label: str, weights: dict[str, float], null: float
-) -> tuple[list[str], Question]:
-    """And the columns that it uses."""
+) -> tuple[Subject, Question]:
     for name in weights:
         if name not in asker.tested:
             raise _not_tested(asker, name)
     if not (columns := [name for name, weight in weights.items() if weight]):
         raise FlowcarveError(f"The weights of the contrast {label!r} are all 0.")
-    model = asker.model_of(columns)
-    vector = np.array([weights.get(name, 0.0) for name in model.names])
-    return columns, Question(label, in_theta(model, vector), null=null)
+    subject = asker.about(columns, every=True)
+    vector = np.array([weights.get(name, 0.0) for name in subject.model.names])
+    return subject, Question(label, in_theta(subject.model, vector), null=null)
 
 
 def _not_tested(asker: Asker, name: str) -> FlowcarveError:

@@ -1,16 +1,18 @@
 """The fitted model's columns at new values of the user's own predictors."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from flowcarve.analysis.questions.asker import Asker
-from flowcarve.core.arrays import Floats
+from flowcarve.analysis.targets.base import TermFit
+from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.data.dataset import Design
 from flowcarve.data.source import Predictors, spelt
 from flowcarve.errors import FlowcarveError
@@ -37,14 +39,23 @@ class ModelColumns:
         """The coded X."""
         return self.asker.selected.setting.inputs.data.X
 
-    def at(self, rows: pd.DataFrame, model: Model) -> tuple[Floats, Floats]:
-        """The model's named columns, and the formula's offset. Refuses rows that lack too much."""
+    def at(self, rows: pd.DataFrame, names: Sequence[str]) -> tuple[Floats, Floats]:
+        """Return these columns at the rows, and the formula's offset.
+
+        The rows must have each predictor of the selected terms. A column of any other that they
+        lack is at its mean.
+        """
         absent = [name for name in self.source.table.columns if name not in rows.columns]
-        if self.depending_on(absent, model.names):
-            name = next(name for name in absent if self.depending_on([name], model.names))
+        needed = [name for name in names if name in self.asker.tested]
+        if needed and self.depending_on(absent, needed):
+            name = next(name for name in absent if self.depending_on([name], needed))
             raise FlowcarveError(f"The new rows lack {name!r}, which the model uses.")
         X, offset = self.source.coded(rows, self.observed)
-        return self.of(X, model.names), offset
+        Z = self.of(X, names)
+        if unknown := self.depending_on(absent, names):
+            whitening = self.asker.selected.setting.family.whitening
+            Z[:, np.isin(names, unknown)] = whitening.means(self.of(self.observed.matrix, unknown))
+        return Z, offset
 
     def of(self, X: Floats, names: Collection[str]) -> Floats:
         """These columns, from the coded X."""
@@ -109,6 +120,39 @@ class ModelColumns:
             owner: frozenset(self.source.used_by(term)) for owner, term in encoded.terms.items()
         }
         return [used[owner] for owner in encoded.owners]
+
+
+@dataclass(frozen=True)
+class Estimable:
+    """Which combinations of a fit's columns the data can estimate, if the model lost some."""
+
+    fit: TermFit
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The model's columns, and then those that it lost."""
+        return [*self.fit.model.names, *self.fit.lost.names]
+
+    def fitted(self, values: Floats) -> Floats:
+        """Return the values of the model's own columns, from those of `names`."""
+        return values[..., : len(self.fit.model.names)]
+
+    def has(self, values: Floats, constant: float) -> bool:
+        """Whether a row, with a `constant` of 1, or a difference, with 0, can be estimated."""
+        if not self.fit.lost.names:
+            return True
+        means, spreads, unseen = self._unseen
+        point = np.append(constant, (values - constant * means) / spreads)
+        return bool(np.abs(point @ unseen).max(initial=0) < 1e-6 * (1 + np.abs(point).max()))
+
+    @cached_property
+    def _unseen(self) -> tuple[Floats, Floats, Floats]:
+        """The columns' means and spreads, and the directions that no informative row has."""
+        Z = np.column_stack([self.fit.design.column(name) for name in self.names])
+        means, spreads = Z.mean(axis=0), np.where(np.ptp(Z, axis=0) > 0, Z.std(axis=0), 1)
+        limit = np.broadcast_to(self.fit.limit, len(Z))
+        rows = with_intercept((Z - means) / spreads, True)[np.abs(limit) < 1]
+        return means, spreads, linalg.null_space(np.linalg.qr(rows, mode="r"), 1e-7)
 
 
 def described(setting: Mapping[str, Any]) -> str:

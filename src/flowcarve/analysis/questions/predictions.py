@@ -1,24 +1,25 @@
 """The fitted mean at new rows, and along one predictor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.questions.asker import VALUES, Asker, Question, in_theta
-from flowcarve.analysis.questions.features import ModelColumns, described, differences
+from flowcarve.analysis.questions.asker import VALUES, Asker, Question, Subject, in_theta
+from flowcarve.analysis.questions.features import Estimable, ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.checks import check_among, check_whole
 from flowcarve.data.dataset import Design
 from flowcarve.errors import FlowcarveError
-from flowcarve.inference.methods import Scanning
 from flowcarve.models.base import Model
-from flowcarve.models.protocols import Scannable
-from flowcarve.selection.event import Event
 
 SCALES = "response", "link"
 MOST_CURVES = 12
+STEP = 1e-4  # standard errors, over which the slope of the link is measured
+FROM_FULL_MODEL = "from the model with every candidate, selected or not"
+AT_THEIR_MEANS = ", with the predictors that the new rows lack at their means"
+FROM_CLEAR_EFFECTS = "from the model with any kept terms and the clear effects, which are {}"
 QUANTILES = 0.1, 0.5, 0.9  # of a quantity that the curve's predictor interacts with
 
 
@@ -27,25 +28,33 @@ def prediction_table(
 ) -> pd.DataFrame:
     check_among("scale", scale, SCALES)
     columns, family = ModelColumns(asker), asker.selected.setting.family
-    if asker.options.target == "marginal":
-        raise FlowcarveError(
-            'predict cannot be combined with target="marginal". Use target="full".'
-        )
-    model, rows = asker.approach.model, columns.source.given(new, "The new rows")
-    (Z, own_offset), base = columns.at(rows, model), None
+    if (target := asker.selected.details.target) == "marginal":
+        raise FlowcarveError('predict cannot be combined with target="marginal". Leave out target.')
+    rows = columns.source.given(new, "The new rows")
+    absent = [name for name in columns.source.table.columns if name not in rows.columns]
+    # Rows that lack the unselected predictors ask a question that the selection has shaped.
+    is_shaped = target == "full" and columns.depending_on(absent, columns.observed.names)
+    subject = asker.about(asker.selected.design.names if is_shaped else [], every=True)
+    names = Estimable(subject.fit).names
+    (Z, own_offset), base = columns.at(rows, names), None
     if reference is not None:
         if len(given := columns.source.given(reference, "reference")) not in (1, len(rows)):
             raise FlowcarveError("reference must have one row, or one for each of the new rows.")
-        base = columns.at(given, model)[0]
+        base = columns.at(given, names)[0]
     elif family.data.absorbed:
         raise FlowcarveError("The absorbed effects are not estimated, so give a reference row.")
     elif family.has_baseline:
-        base = family.whitening.means(columns.of(columns.observed.matrix, model.names))
+        base = family.whitening.means(columns.of(columns.observed.matrix, names))
     if offset is not None and (base is not None or family.data.offset is None):
         raise FlowcarveError("offset is for the mean of a model that has one, and not for a ratio.")
     offsets = _offsets(columns, rows, own_offset, offset) if base is None else own_offset
     labels = [str(label) for label in rows.index]
-    return _answers(columns, model, asker.event_of([], every=True), labels, Z, base, offsets, scale)
+    table = _answers(columns, subject, labels, Z, base, offsets, scale)
+    if target == "adjusted":
+        table.attrs["meaning"] = FROM_CLEAR_EFFECTS.format(", ".join(subject.model.names))
+    elif target == "full":
+        table.attrs["meaning"] = FROM_FULL_MODEL + AT_THEIR_MEANS * bool(is_shaped)
+    return table
 
 
 def _offsets(columns: ModelColumns, rows: pd.DataFrame, own: Floats, given: Any) -> Floats:
@@ -87,7 +96,8 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
     own, source = columns.selected_for(predictor := str(predictor)), columns.source
     if source.is_factor(predictor):
         raise FlowcarveError(f"{predictor} is a factor, and has no curve. Use compare().")
-    model, x = asker.model_of(own), source.column(predictor).astype(float)
+    subject, x = asker.about(own, every=False), source.column(predictor).astype(float)
+    model, wanted = subject.model, Estimable(subject.fit).names
     settings = columns.settings(
         _usual_settings(columns, predictor, model) if at is None else at, predictor
     )
@@ -95,7 +105,8 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
         raise FlowcarveError(
             f"That is {len(settings)} curves; the limit is {MOST_CURVES}. Give at."
         )
-    used = [name for name in source.table if columns.depending_on([name], model.names)]
+    reported = [name for name in model.names if name in asker.tested]
+    used = [name for name in source.table if columns.depending_on([name], reported)]
     typical = {name: source.typical(name) for name in used}
     grid = np.linspace(x.min(), x.max(), points)
     rows = pd.DataFrame(
@@ -104,10 +115,10 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
     names = np.repeat([described(each) for each in settings], points)
     base, reference = None, settings[0] | {predictor: float(x.median())}
     if family.has_baseline or family.data.absorbed:
-        base = columns.at(pd.DataFrame([typical | reference]), model)[0]
+        base = columns.at(pd.DataFrame([typical | reference]), wanted)[0]
     labels = [described({predictor: float(f"{v:.6g}")} | each) for each in settings for v in grid]
-    event, Z = asker.event_of(own, every=False), columns.at(rows, model)[0]
-    table = _answers(columns, model, event, labels, Z, base, np.zeros(len(rows)), scale)
+    Z = columns.at(rows, wanted)[0]
+    table = _answers(columns, subject, labels, Z, base, np.zeros(len(rows)), scale)
     held = {name: value for name, value in typical.items() if name not in reference}
     what, is_relative = table.attrs["estimate"], base is not None
     if family.is_linear and isinstance(
@@ -120,7 +131,9 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
         what += ", at an offset of 0"
     table = table.assign(value=np.tile(grid, len(settings)), curve=names)
     is_ratio = is_relative and bool(family.words.ratio) and scale == "response"
-    return Curves(table, predictor, what, is_relative, is_ratio, described(_rounded(held)))
+    at_means = ["the means of the unselected predictors"] * (len(reported) < len(model.names))
+    where = ", and ".join(filter(None, [described(_rounded(held)), *at_means]))
+    return Curves(table, predictor, what, is_relative, is_ratio, where)
 
 
 def _rounded(values: dict[str, Any]) -> dict[str, Any]:
@@ -139,27 +152,33 @@ def _usual_settings(columns: ModelColumns, predictor: str, model: Model) -> dict
 
 def _answers(
     columns: ModelColumns,
-    model: Model,
-    event: Event,
+    subject: Subject,
     labels: list[str],
     Z: Floats,
     base: Floats | None,
     offsets: Floats,
     scale: str,
 ) -> pd.DataFrame:
-    """At the rows of the model's columns Z: the linear predictor, or its change from `base`."""
-    asker, selected = columns.asker, columns.asker.selected
-    family = selected.setting.family
+    """Return the linear predictor at each row of Z, or its change from `base`.
+
+    Z has the columns that `Estimable` names.
+    """
+    asker, fit, estimable = columns.asker, subject.fit, Estimable(subject.fit)
+    family, model = asker.selected.setting.family, subject.model
     if base is None:
         design = Design(columns.of(columns.observed.matrix, model.names), model.names)
-        fit = family.predictor(model, design, selected.noise, selected.largest)
-        model, constants = fit.model, fit.constant + offsets
-        if isinstance(asker.approach.method, Scanning) and isinstance(model, Scannable):
-            model = model.scanned()
-        weights = [np.append([1.0] * family.intercept, z) for z in Z - fit.origin]
+        predictor = family.predictor(model, design, fit.noise, fit.largest)
+        subject = replace(subject, fit=replace(fit, model=asker.as_inferred(predictor.model)))
+        rows, constants = estimable.fitted(Z) - predictor.origin, predictor.constant + offsets
+        weights = [np.append([1.0] * family.intercept, z) for z in rows]
     else:
-        weights, constants = [in_theta(model, z) for z in differences(Z, base)], 0 * offsets
-    table = asker.table(model, event, list(map(Question, labels, weights, constants)))
+        Z, constants = differences(Z, base), 0 * offsets
+        weights = [in_theta(model, z) for z in estimable.fitted(Z)]
+    questions = [
+        Question(label, own, constant, is_estimable=estimable.has(z, float(base is None)))
+        for label, own, constant, z in zip(labels, weights, constants, Z, strict=True)
+    ]
+    table = asker.table(subject, questions)
     if scale == "response" and family.words.ratio:
         change = family.mean if base is None else _ratio
         for end in ("ci_low", "ci_high"):
@@ -168,6 +187,10 @@ def _answers(
                 table[f"{end}_error"] = np.where(
                     errors > 0, change(ends + errors) - change(ends), errors
                 )
+        low, high = (
+            change((table.estimate + k * STEP * table.std_error).to_numpy()) for k in (-1, 1)
+        )
+        table["std_error"] = (high - low) / (2 * STEP)  # by the delta method
         table[VALUES] = change(table[VALUES].to_numpy())
     table.attrs["estimate"] = asker.name_of(base is not None, scale)
     return table

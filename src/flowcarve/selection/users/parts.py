@@ -1,9 +1,8 @@
-"""What an estimator's parts say before it is fitted: what uses y, is slow, or is frozen."""
+"""What an estimator's parts say before it is fitted: what uses y, and what is frozen."""
 
 import re
 import warnings
 from collections.abc import Iterator
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -25,10 +24,6 @@ USE_X_ALONE = {
     "PCA", "Pipeline", "PolynomialFeatures", "PowerTransformer", "QuantileTransformer",
     "RobustScaler", "SimpleImputer", "SplineTransformer", "StandardScaler", "VarianceThreshold",
 }  # fmt: skip
-# Each of these fits many models, or trains for long.
-SLOW = re.compile(
-    r"^(?!Ridge).*CV$|SequentialFeatureSelector|HistGradientBoosting|MLP|GaussianProcess"
-)
 # The nearest built-in selector, for a part whose class has such a name. The first that fits counts.
 BUILT_INS = {
     "SequentialFeatureSelector|RFE": '"stepwise"',
@@ -37,8 +32,6 @@ BUILT_INS = {
     "CV$|Coxnet": '"lasso-cv"',
     "LogisticRegression|Lasso|ElasticNet": '"lasso(alpha=...)"',
 }
-MOST_QUICK_FITS = 15  # of about a millisecond each, on a small table
-VALUES_A_FIT = 100_000  # a table takes as long as one fit more for each so many values
 TRIAL_ROWS, TRIAL_COLUMNS = 200, 50
 
 
@@ -54,17 +47,6 @@ def count_without_y(estimator: Any) -> int:
 
 def ignores_y(part: Any) -> bool:
     return type(part).__module__.startswith("sklearn.") and type(part).__name__ in USE_X_ALONE
-
-
-def is_slow(estimator: Any, rows: int, columns: int) -> bool:
-    """Whether one fit should take over some 20 ms. The clock has no say, so the answer is fixed."""
-
-    def fits(part: Any) -> float:
-        if SLOW.search(name := type(part).__name__):
-            return inf
-        return columns / 2 if name == "RFE" else getattr(part, "n_estimators", 1) or inf
-
-    return max(map(fits, parts(estimator))) * (1 + rows * columns / VALUES_A_FIT) > MOST_QUICK_FITS
 
 
 def built_in_like(estimator: Any) -> str:

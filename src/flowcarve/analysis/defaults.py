@@ -1,0 +1,127 @@
+"""What the options that were left open stand for: the target, the variance and the hybrid.
+
+Each rule goes by the table's shape, the selector and the other options. None tests the response,
+since that would be one more selection.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flowcarve.analysis.options import NOT_SCANNED, WHOLE_MODEL, Options
+from flowcarve.analysis.targets.full import NEEDS_FULL
+from flowcarve.core.arrays import Floats, standardise
+from flowcarve.data.dataset import Data
+from flowcarve.errors import FlowcarveError
+from flowcarve.families.base import Family
+from flowcarve.models.residuals import FEWEST_ROWS, LEAST_FREEDOM
+from flowcarve.selection.base import Procedure, Selector, Setting
+
+NO_RESIDUALS = "with so few rows for the largest model"
+NO_SANDWICH = (
+    "The largest model leaves too few rows for a sandwich, so the standard errors are the model's "
+    "own. They do not allow for overdispersion."
+)
+
+
+def family_for(procedure: Procedure, data: Data, options: Options) -> Family:
+    """Return the family, with a sandwich if that is asked for, or is its default and can be had."""
+    intercept = bool(options.intercept) or options.kind.has_baseline
+    family = options.kind(data, intercept, options.sigma, bool(options.robust), options.randomize)
+    if options.robust is not None or not (family.prefers_sandwich or family.is_sandwich):
+        return family
+    obstacles = [name for name in (*NOT_SCANNED, *WHOLE_MODEL) if name in options.given]
+    if procedure._is_random():
+        obstacles.append("a random selector")
+    if procedure._is_users and not family.is_linear:
+        obstacles.append("your own selector")
+    if obstacles and not family.is_sandwich:
+        return replace(family, obstacle=f"with {obstacles[0]}")
+    return replace(family, robust=True)
+
+
+def for_few_rows(setting: Setting, largest: Floats, target: str, options: Options) -> Setting:
+    """Return the setting without its default sandwich, if grouped data leave no residuals for one.
+
+    A table with a row for each arm is such data. Its counts still say how large their noise is.
+    """
+    family, data = setting.family, setting.inputs.data
+    is_default = family.robust and options.robust is None
+    is_grouped = not family.is_linear and data.weights is None and data.clusters is None
+    if not (is_default and is_grouped) or target == "adjusted":
+        return setting
+    rows, columns = largest.shape
+    if rows - columns > LEAST_FREEDOM or (columns > rows > FEWEST_ROWS):
+        return setting
+    rank = np.linalg.matrix_rank(standardise(largest, family.intercept)) + family.intercept
+    if rows - rank >= LEAST_FREEDOM:
+        return setting
+    return replace(setting, family=replace(family, robust=False, obstacle=NO_RESIDUALS))
+
+
+def target_for(procedure: Procedure, selector: Selector, setting: Setting, options: Options) -> str:
+    """Return the target that was asked for, once it is checked, or the one that "auto" means."""
+    if options.target != "auto":
+        _check_target(options.target, selector, setting)
+        return options.target
+    if selector.candidates is None or set(WHOLE_MODEL) & set(options.given):
+        return "selected"
+    if (own := procedure._defaults().target) != "auto":
+        _check_target(own, selector, setting)
+        return own
+    family, columns = setting.family, len(selector.candidates.names)
+    if columns <= family.most_columns(setting.fitted):
+        return "full"
+    rows_left = len(setting.fixed) - setting.fitted
+    if rows_left >= FEWEST_ROWS or family.sigma:
+        return "adjusted"
+    return "full" if _has_full_model(columns, setting) else "selected"
+
+
+def is_hybrid(
+    procedure: Procedure, selector: Selector, setting: Setting, target: str, options: Options
+) -> bool:
+    """By default, the hybrid bounds the intervals that nothing else would keep short.
+
+    Those are the selected target's, and the full target's among collinear columns. There one
+    column can take another's place, so a term is selected on only a short stretch of its line.
+    """
+    if options.hybrid is not None:
+        return bool(options.hybrid)
+    if options.randomize:
+        return False
+    if (own := procedure._defaults().hybrid) is not None:
+        return own
+    if options.target != "auto":
+        return False
+    if target == "full" and selector.candidates:
+        return not setting.independent(selector.candidates.matrix).all()
+    return target == "selected"
+
+
+def _check_target(target: str, selector: Selector, setting: Setting) -> None:
+    if target == "selected":
+        return
+    if selector.candidates is None:
+        raise FlowcarveError(
+            f'target="{target}" is for a selector that chooses among fixed columns, and this one '
+            "builds its own. Leave out target."
+        )
+    columns = len(selector.candidates.names)
+    if target != "full" or _has_full_model(columns, setting):
+        return
+    rows, columns = len(setting.fixed), columns + setting.fitted - setting.family.intercept
+    problem = f"{rows} rows are too few for {columns} columns."
+    if selector.by_eye:
+        raise FlowcarveError(
+            f"A choice by eye needs the model with every candidate, and {problem} Let a selector "
+            'such as "lasso-cv" choose, or put terms that were fixed in advance in keep.'
+        )
+    raise FlowcarveError(NEEDS_FULL.format(problem))
+
+
+def _has_full_model(columns: int, setting: Setting) -> bool:
+    """An estimated sigma needs residuals too."""
+    family = setting.family
+    needed = LEAST_FREEDOM if family.is_linear and not family.sigma else 0
+    return len(setting.fixed) - setting.fitted - columns >= needed

@@ -1,0 +1,98 @@
+"""Inference that holds for all the coefficients of one model at once, whichever are reported.
+
+A choice made by eye cannot be repeated, so it cannot be conditioned on. But it was a choice among
+the coefficients of the full model, and the law of their largest statistic allows for any such one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from flowcarve.core import lengths
+from flowcarve.core.arrays import Floats, Ints, stream
+from flowcarve.inference.law import LineLaw
+from flowcarve.models.base import Line
+
+MOST_VALUES, MOST_DRAWS = 2_000_000, 20_000  # the first is of draws times coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Simultaneous:
+    """The coefficients' estimates have these `correlations`, and belong to this many `terms`.
+
+    With `any_contrast`, it holds for every combination of them too, by Scheffe's bound.
+    """
+
+    correlations: Floats
+    terms: int
+    any_contrast: bool = False
+    _levels: dict[float, float] = field(default_factory=dict, init=False)
+
+    def law(self, line: Line, given: LineLaw | None) -> LineLaw:
+        assert given, "nothing is conditioned on, so nothing can tie"
+        return SimultaneousLaw(given.edges, given.log_weight, given.slope, own=given, bound=self)
+
+    def term_p_value(
+        self, line: Line, size: int, length: float, given: Callable[[float], float]
+    ) -> float:
+        """Return the p-value of a term of several columns, by Sidak's bound over the terms."""
+        return float(-np.expm1(special.xlog1py(self.terms, -given(np.inf))))
+
+    def adjusted(self, p_value: float) -> float:
+        """Return the chance that some coefficient has a two-sided p-value as small as this.
+
+        It is the sum of their chances, times the mean of 1 over the number that are so small
+        given that one is (Owen, Maximov and Chertkov, 2019). That is precise far out too.
+        """
+        count = len(self.correlations)
+        if not 1e-300 < p_value < 1:
+            return min(count * p_value, 1.0)
+        size = -special.ndtri(p_value / 2)
+        if self.any_contrast:
+            return float(lengths.tail(size**2, count, np.inf))
+        rests, which, uniforms = self._draws
+        beyond = -special.ndtri(uniforms * p_value / 2)
+        statistics = rests + beyond[:, None] * self.correlations[which]
+        shares = 1 / np.maximum((np.abs(statistics) >= size).sum(axis=1), 1)
+        return float(np.clip(count * p_value * shares.mean(), p_value, 1))
+
+    def each_alpha(self, alpha: float) -> float:
+        """Return the level of each coefficient's own test that gives `alpha` for them all."""
+        if self.any_contrast:
+            return float(2 * special.ndtr(-lengths.quantile(alpha, len(self.correlations), np.inf)))
+        if alpha not in self._levels:
+            least = alpha / len(self.correlations) / 2
+            found = optimize.brentq(lambda p: self.adjusted(p) - alpha, least, alpha, rtol=1e-6)
+            self._levels[alpha] = float(found)
+        return self._levels[alpha]
+
+    @cached_property
+    def _draws(self) -> tuple[Floats, Ints, Floats]:
+        """Normal statistics less their regression on one of them, its place, and a uniform."""
+        rng, count = stream("simultaneous"), len(self.correlations)
+        draws = int(np.clip(MOST_VALUES // count, count, MOST_DRAWS))
+        values, vectors = np.linalg.eigh(self.correlations)
+        statistics = rng.standard_normal((draws, count)) @ (vectors * np.sqrt(values.clip(0))).T
+        which = np.arange(draws) % count
+        own = statistics[np.arange(draws), which]
+        return statistics - own[:, None] * self.correlations[which], which, 1 - rng.random(draws)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimultaneousLaw(LineLaw):
+    """One coefficient's own law, with its p-values and intervals made to hold for them all."""
+
+    own: LineLaw
+    bound: Simultaneous
+
+    def p_value(self, shift: float, side: str = "two-sided") -> float:
+        two_sided = self.bound.adjusted(self.own.p_value(shift))
+        if side == "two-sided":
+            return two_sided
+        return two_sided / 2 if self.own.p_value(shift, side) < 0.5 else 1 - two_sided / 2
+
+    def interval(self, level: float) -> tuple[float, float]:
+        return self.own.interval(1 - self.bound.each_alpha(1 - level))

@@ -1,0 +1,58 @@
+"""The sandwich for the rows that stay after outliers were dropped.
+
+Those rows were chosen for their small residuals, so their own sandwich is too small. A wider set of
+rows, which lacks only the clear outliers, gives an honest one. Each combination of the predictors
+is a direction in both sets of rows, and it takes its variance from the wider set.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.models.residuals import Residuals
+from flowcarve.models.sandwich import Covariance
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrimmedCovariance(Covariance):
+    """The fields of `Covariance` are those of the rows that stay.
+
+    Column j of `matched` is the direction in the `wider` rows that matches column j of the basis.
+    `excess` is what the wider sandwich adds to the covariance of the basis.
+    """
+
+    wider: Covariance
+    matched: Floats
+    excess: Floats
+    wider_sigma: float
+
+    @classmethod
+    def of(
+        cls, fit: Residuals, rows: Ints, wider: Covariance, wider_rows: Ints, sigma: float
+    ) -> "TrimmedCovariance":
+        """`fit` is of the `rows` that stay. `sigma` is the wider rows', in the fit's units."""
+        own = Covariance.of_rows(fit)
+        _, here, there = np.intersect1d(rows, wider_rows, return_indices=True)
+        overlap = wider.fit.basis[there].T @ fit.basis[here]
+        left, _, right = np.linalg.svd(overlap, full_matrices=False)
+        matched = wider.fit.basis @ left @ right  # the rotation that best aligns the two bases
+        honest = (sigma / wider.sigma) ** 2 * matched.T @ wider.times(matched)
+        excess = honest - fit.basis.T @ own.times(fit.basis)
+        parts = own.fit, own.labels, own.inflate, own.unseen
+        return cls(*parts, wider=wider, matched=matched, excess=excess, wider_sigma=sigma)
+
+    @property
+    def sigma(self) -> float:
+        return self.wider_sigma
+
+    def times(self, V: Floats) -> Floats:
+        return super().times(V) + self.fit.basis @ (self.excess @ (self.fit.basis.T @ V))
+
+    def freedom(self, V: Floats) -> float:
+        return self.wider.freedom(self.matched @ (self.fit.basis.T @ V))
+
+    def root(self) -> sparse.sparray:
+        """The rows were chosen on noise that is alike in each, so any randomisation must be too."""
+        return self.sigma * sparse.eye_array(len(self.labels))
