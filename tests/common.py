@@ -27,7 +27,7 @@ SELECTORS = {
     "pcr": Case(flowcarve.PCR(2, folds=3), 3, "basis"),
 }
 # These take data of their own kind, and tests/choices checks them.
-OTHER_SELECTORS = {"Outliers", "Cutpoint", "Winner", "Subgroup", "Custom"}
+OTHER_SELECTORS = {"Outliers", "Cutpoint", "Winner", "Subgroup", "ByEye", "Custom"}
 # Each has a huge effect here.
 FAMILIES = {"gaussian": 1e4, "binomial": 6.0, "poisson": 3.0, "negative-binomial": 3.0, "cox": 4.0}
 

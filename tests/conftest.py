@@ -3,12 +3,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 os.environ.pop("MLFLOW_TRACKING_URI", None)
-settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+# An example is mostly a seed, so shrinking a failure takes minutes and makes it no simpler.
+PHASES = Phase.explicit, Phase.generate
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, phases=PHASES)
 settings.load_profile("seeded")
 
 

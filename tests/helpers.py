@@ -33,7 +33,7 @@ def infer(*arguments, **options):
 def bound(X, y, procedure, family="gaussian", keep=None, **given):
     """The selector that `infer` would use."""
     options = Options(family=family, jobs=1, keep=keep, **given)
-    return procedure._bind(bind(prepare(X, y, options), options))
+    return procedure._bind(bind(procedure, prepare(X, y, options), options))
 
 
 def chosen(X, y, selector, family="gaussian", **given):

@@ -33,7 +33,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.selection.subgroup import Subgroup as Subgroup
     from flowcarve.selection.winner import Winner as Winner
 
-__version__ = "0.9.0"
+__version__ = "0.10.0.dev0"
 
 _HOMES = {
     "ClusterResult": "analysis.clusters.result",

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.by_name import complete_rows, with_columns
+from flowcarve.analysis.by_name import complete_rows, with_columns, with_repeated_rows
 from flowcarve.analysis.clusters.result import ClusterResult
 from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.inputs import prepare
@@ -72,35 +72,43 @@ def infer(
             1; or two columns, successes and failures. A survival one has the columns time and
             event, or start, stop and event, or is scikit-survival's array.
         selector: A built-in one, as an object such as `Stepwise("bic")` or as text such as
-            "lasso-cv" or "screen(k=3)"; a function `(X, y)`; or a scikit-learn estimator.
+            "lasso-cv" or "screen(k=3)"; a function `(X, y)`; a scikit-learn estimator; or a
+            list of the names of terms that you chose by eye.
         family: "gaussian", "binomial", "poisson", "negative-binomial" or "cox".
-        sigma: The noise's standard deviation. By default, the largest model's residual one.
+        sigma: The noise's standard deviation, if it is known and is the same in every row.
         intercept: Whether to fit an intercept, which is not reported. Cox models ignore it.
         level: The intervals' coverage.
         method: "direct" scans each coefficient's line; "probes" simulates responses along it;
             "flow" also trains the paper's flow; "auto" scans wherever it can.
         seed: Fixes every random draw.
         keep: Names of terms that are in every model, unpenalised, and reported.
-        robust: Allow for variances other than the model's, by a sandwich.
+        robust: Whether the standard errors come from a sandwich, which allows for variances other
+            than the model's. By default they do for a Gaussian response, Poisson counts, successes
+            out of trials, and any weights.
         clusters: A label for each row. Rows with the same label may be dependent.
         offset: For counts, a number for each row that is added to the log of its mean.
-        weights: A number for each row. Alone they are precision weights, as in R's `lm` and `glm`.
-            With `robust` or `clusters` they are sampling weights.
+        weights: A sampling weight for each row. With `robust=False` or `sigma` they are precision
+            weights, as in R's `lm` and `glm`.
+        frequency_weights: A whole number for each row, which stands for that many equal rows.
         strata: For survival times, a label for each row. Each stratum has its own baseline hazard.
         absorb: For a Gaussian response, a label for each row, or a frame of several. Each label
             has a fixed effect in every model, which is not reported.
         drop_missing: Drop the rows that have a missing value, and count them in the summary.
-        target: Which coefficient a selected term gets: that in the "selected" model, that in the
-            "full" one with every candidate, or the "marginal" one beside the kept terms alone.
+        target: What each coefficient is adjusted for. "full" is every candidate. "adjusted" is the
+            columns that predict its term, and the clear effects. "selected" is the other selected
+            terms, and "marginal" the kept terms alone. "auto" is full if the rows and the events
+            are enough, and otherwise adjusted; but selected if the selector builds its own columns.
         randomize: Select on y plus noise of this variance, as a share of that of y's own noise.
-        hybrid: Bound the intervals' length. They then cover on average over selections.
+        hybrid: Whether to bound the intervals' length. They then cover on average over selections.
+            By default they are bounded for a winner, a subgroup, a cut point, collinear columns,
+            and wherever "auto" takes the selected target.
         global_test: Also test that every selected coefficient is 0.
         mle: Also find the selective MLE, with Wald intervals.
         joint: Also find the joint confidence set of the selected coefficients.
         tolerance: Probe until a p-value's standard error is under this times sqrt(max(p, 0.05)).
         max_probes: The most probes for one term. By default 200,000; 50,000 in the light recipe.
-        scan: "fine"; "coarse", in a fifth of the calls; or "auto": fine, unless the selector is
-            slow on a table of this size and `tolerance` is not under its default.
+        scan: "coarse" calls the selector a fifth as often as "fine" and "auto", which are the same.
+            It can miss a narrow piece of the selection.
         sampler: "rejection", "chains", or "auto": rejection where it is cheap.
         recipe: "default", "light", "paper", or "auto": light if the selector is costly.
         jobs: Cores to use; -1 is all. The answer does not depend on it.
@@ -130,8 +138,8 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
             "| firm + year" to absorb those.
         data: A pandas or polars frame.
         selector: As for `infer`. Your own gets the formula's columns, as a pandas frame.
-        options: The other arguments of `infer`. `weights`, `offset`, `clusters`, `strata` and
-            `absorb` may name columns.
+        options: The other arguments of `infer`. `weights`, `frequency_weights`, `offset`,
+            `clusters`, `strata` and `absorb` may name columns.
     """
     if "intercept" in options:
         raise FlowcarveError('intercept cannot be combined with a formula. For none, add "- 1".')
@@ -142,6 +150,9 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
     notes: list[str] = []
     if options.pop("drop_missing", False):
         data, options, notes = complete_rows(parsed, data, aside, options)
+    if options.get("frequency_weights") is not None:
+        data, options, note = with_repeated_rows(data, options)
+        notes.append(note)
     built = parsed.build(data, aside)
     options["offset"] = built.only_offset(options.get("offset"))
     X = replace(built.X, notes=(*notes, *built.X.notes))
@@ -174,7 +185,8 @@ def infer_estimates(
         freedom: The degrees of freedom of the covariance's scale, if that is estimated.
         level: The intervals' coverage.
         randomize: Select on the estimates plus noise with this share of their covariance.
-        hybrid: Bound the intervals' length. They then cover on average over selections.
+        hybrid: Whether to bound the intervals' length. They then cover on average over selections.
+            By default they are bounded for `Top`.
         seed: Fixes that noise.
         scan: "coarse" calls the selector a fifth as often, and can miss a narrow piece.
         jobs: Cores to use; -1 is all. Your own function runs on one.
@@ -235,8 +247,7 @@ def infer_clusters(
         level: The intervals' coverage.
         randomize: Cluster the data plus noise with this share of their covariance.
         seed: Fixes that noise, and the starts of k-means.
-        scan: "fine"; "coarse", in a fifth of the calls; or "auto": coarse for the features, if
-            there are over 50 and the clusterer is your own.
+        scan: "coarse" calls the clusterer a fifth as often, and can miss a narrow piece.
         jobs: Cores to use; -1 is all. Your own clusterer runs on one.
         progress: Show a progress bar if the work is slow.
         track: A folder in which to keep an MLflow run of this call.

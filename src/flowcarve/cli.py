@@ -29,12 +29,15 @@ PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
 TRAINING_VIEW = "#/experiments?workflowType=machine_learning"
 SELECT_HELP = (
     f"{', '.join(selection.short_names())}, with any settings in brackets, as in "
-    '"stepwise(criterion=bic)"; or module:function.'
+    '"stepwise(criterion=bic)"; or module:function. "by-eye([a, b])" names terms that you chose '
+    "by looking."
 )
 FAMILY_HELP = (
     f"{', '.join(families.NAMES)}. Default: cox with an event, binomial with trials or a text "
     "response, and otherwise gaussian."
 )
+ROBUST_HELP = "Use a sandwich's errors. Default: for numbers, Poisson counts, trials and weights."
+HYBRID_HELP = "Bound the intervals' length. Default: where nothing else keeps them short."
 FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
 PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
 EXPORT_HELP = "Also write the table for a paper: a file that ends in md, tex, docx, xlsx or csv."
@@ -68,7 +71,10 @@ def infer(
     event: Annotated[Text, Option(help="With times: 1 for an event, 0 if censored.")] = None,
     entry: Annotated[Text, Option(help="With times: when each row comes to be at risk.")] = None,
     trials: Annotated[Text, Option(help="With successes: the number of trials.")] = None,
-    weights: Annotated[Text, Option(help="A column of precision or sampling weights.")] = None,
+    weights: Annotated[Text, Option(help="A column of sampling weights.")] = None,
+    frequency_weights: Annotated[
+        Text, Option(help="A column of the number of equal rows that each stands for.")
+    ] = None,
     strata: Annotated[Names, Option(help="With times: columns that make the strata.")] = None,
     absorb: Annotated[Names, Option(help="Columns whose values have fixed effects.")] = None,
     offset: Annotated[Text, Option(help="For counts: a column added to the log mean.")] = None,
@@ -77,7 +83,7 @@ def infer(
     predictors: Annotated[Names, Option(help=PREDICTORS_HELP)] = None,
     keep: Annotated[Names, Option(help="Terms that are in every model, listed so too.")] = None,
     text: Annotated[Names, Option(help="Columns to take as levels, exactly as written.")] = None,
-    robust: Annotated[bool, Option("--robust", help="Use a sandwich's errors.")] = False,
+    robust: Annotated[bool | None, Option(help=ROBUST_HELP)] = None,
     clusters: Annotated[Text, Option(help="A column whose values group dependent rows.")] = None,
     family: Annotated[Text, Option(help=FAMILY_HELP)] = None,
     out: Annotated[Path, Option(help=OUT_HELP)] = Path("flowcarve-out"),
@@ -86,9 +92,9 @@ def infer(
     level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
     method: Annotated[str, Option(help="auto, direct, probes or flow.")] = "auto",
     seed: Annotated[int, Option(help="Fixes every random draw.")] = 0,
-    target: Annotated[str, Option(help="selected, full or marginal.")] = "selected",
+    target: Annotated[str, Option(help="auto, full, adjusted, selected or marginal.")] = "auto",
     randomize: Annotated[float, Option(help="Select with noise of this times sigma^2.")] = 0.0,
-    hybrid: Annotated[bool, Option("--hybrid", help="Bound the intervals' length.")] = False,
+    hybrid: Annotated[bool | None, Option(help=HYBRID_HELP)] = None,
     global_test: Annotated[bool, Option("--global-test", help="Test all terms at once.")] = False,
     mle: Annotated[bool, Option("--mle", help="Find the selective MLE.")] = False,
     joint: Annotated[bool, Option("--joint", help="Find the joint confidence set.")] = False,
@@ -135,7 +141,7 @@ def estimates(
     freedom: Annotated[float | None, Option(help="The errors' degrees of freedom.")] = None,
     level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
     randomize: Annotated[float, Option(help="Select with noise of this share of variance.")] = 0.0,
-    hybrid: Annotated[bool, Option("--hybrid", help="Bound the intervals' length.")] = False,
+    hybrid: Annotated[bool | None, Option(help=HYBRID_HELP)] = None,
     seed: Annotated[int, Option(help="Fixes that noise.")] = 0,
     scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
     drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,

@@ -7,15 +7,11 @@ import pandas as pd
 import pytest
 from helpers import chosen, infer, one_number, solve, truncated_pivot
 from sklearn.datasets import load_diabetes
-from sklearn.ensemble import RandomForestRegressor
-from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SelectKBest
-from sklearn.linear_model import Lasso, LassoCV, LinearRegression, RidgeCV
-from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
+from sklearn.feature_selection import RFECV
+from sklearn.linear_model import LinearRegression
 
 import flowcarve
 from flowcarve.inference.coarse import coarse_weight
-from flowcarve.selection.users.parts import is_slow
 
 
 @pytest.mark.parametrize(
@@ -41,32 +37,12 @@ def test_it_comes_close_to_the_truncated_normal(t, pieces, rng):
     assert found == pytest.approx(ends, abs=0.05 * np.ptp(ends))
 
 
-@pytest.mark.parametrize(
-    ("estimator", "shape", "slow"),
-    [
-        (make_pipeline(SelectKBest(k=2), RidgeCV()), (442, 10), False),
-        (Lasso(), (20_000, 50), False),
-        (Lasso(), (100_000, 50), True),
-        (RFE(LinearRegression()), (442, 10), False),
-        (RFE(LinearRegression()), (442, 50), True),
-        (RFECV(LinearRegression()), (50, 3), True),
-        (make_pipeline(SelectKBest(k=2), LassoCV()), (50, 3), True),
-        (GridSearchCV(Lasso(), {"alpha": [1, 2]}), (50, 3), True),
-        (SelectFromModel(RandomForestRegressor(20)), (50, 3), True),
-    ],
-)
-def test_an_estimator_is_slow_by_its_parts_and_the_size_of_the_table(estimator, shape, slow):
-    assert is_slow(estimator, *shape) == slow
-
-
-def test_auto_is_coarse_for_a_slow_estimator_unless_the_tolerance_is_tight(monkeypatch, rng):
-    monkeypatch.setattr("flowcarve.selection.users.parts.MOST_QUICK_FITS", 0)
-    X, y, estimator = rng.standard_normal((30, 2)), rng.standard_normal(30), RFE(LinearRegression())
-    methods = [
-        chosen(X, y, estimator, **options).approach.method
-        for options in ({}, {"tolerance": 0.01}, {"scan": "fine"})
-    ]
-    assert [method.coarse for method in methods] == [True, False, False]
+@pytest.mark.parametrize("selector", [RFECV(LinearRegression(), cv=2), "lasso-cv"])
+def test_the_scan_is_fine_unless_a_coarse_one_is_asked_for(selector, rng):
+    X = rng.standard_normal((40, 32 if selector == "lasso-cv" else 2))
+    y = 2 * X[:, 0] + rng.standard_normal(40)
+    assert not chosen(X, y, selector).approach.method.coarse
+    assert chosen(X, y, selector, scan="coarse").approach.method.coarse
 
 
 @pytest.mark.parametrize("scan", ["auto", "coarse"])

@@ -12,7 +12,6 @@ from scipy import stats
 from flowcarve import FlowcarveError
 from flowcarve.analysis.methods import Seen, approach_for
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.targets import about_selected
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import row_of
 from flowcarve.models.base import Target
@@ -54,6 +53,5 @@ def test_an_event_of_another_kind_gives_its_truncated_normal():
 def test_what_a_model_does_not_offer_is_refused_by_name(rng):
     X, y = rng.standard_normal((30, 2)), rng.standard_normal(30)
     selected = chosen(X, y, EVERY, robust=True)
-    asked = about_selected(selected.design, selected.event, lambda _: selected.approach.model)
     with pytest.raises(FlowcarveError, match="mle is not available"):
-        approach_for(asked, Seen(y), Options(mle=True), "fine", {})
+        approach_for(selected.asked, Seen(y), Options(mle=True), "fine", {})

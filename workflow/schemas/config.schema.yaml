@@ -103,6 +103,7 @@ properties:
         entry: {$ref: "#/$defs/text"}
         trials: {$ref: "#/$defs/text"}
         weights: {$ref: "#/$defs/text"}
+        frequency_weights: {$ref: "#/$defs/text"}
         strata: {type: array, items: {$ref: "#/$defs/text"}}
         absorb: {type: array, items: {$ref: "#/$defs/text"}}
         robust: {type: boolean}
@@ -112,7 +113,7 @@ properties:
         intercept: {type: boolean}
         level: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
         method: {enum: [auto, direct, probes, flow]}
-        target: {enum: [selected, full, marginal]}
+        target: {enum: [auto, full, adjusted, selected, marginal]}
         randomize: {type: number, minimum: 0}
         hybrid: {type: boolean}
         global_test: {type: boolean}

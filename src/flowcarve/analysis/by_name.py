@@ -6,8 +6,10 @@ import pandas as pd
 
 from flowcarve.analysis.given import BESIDE, beside
 from flowcarve.data.formula import Formula
+from flowcarve.data.frequencies import repeated_rows
 from flowcarve.data.gaps import dropped_notes, gaps_of
 from flowcarve.data.labels import GROUPINGS, ONE_WAY, combined, names_in
+from flowcarve.data.limits import check_size
 from flowcarve.errors import FlowcarveError
 
 Given = dict[str, Any]  # options of `infer`
@@ -43,3 +45,15 @@ def complete_rows(
     kept = ~gaps.any(axis=1).to_numpy()
     frames = {name: frame.set_axis(data.index)[kept] for name, frame in frames.items()}
     return data[kept], options | frames, dropped_notes(gaps)
+
+
+def with_repeated_rows(data: pd.DataFrame, options: Given) -> tuple[pd.DataFrame, Given, str]:
+    """Return the data and the options with each row as often as its frequency, and a note.
+
+    That comes before a formula is built, since its knots and its means depend on every row.
+    """
+    frames = {name: frame.set_axis(data.index) for name, frame in beside(options, data).items()}
+    places, note = repeated_rows(frames.pop("frequency_weights").iloc[:, 0])
+    check_size(len(places), data.shape[1])
+    frames = {name: frame.iloc[places] for name, frame in frames.items()}
+    return data.iloc[places], options | frames | {"frequency_weights": None}, note

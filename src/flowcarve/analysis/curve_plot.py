@@ -5,8 +5,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from flowcarve.analysis.facts import caption
+from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.questions.predictions import Curves
-from flowcarve.io.figures import BLUE, GREY, RED, footnote, log_axis, shortened, styled
+from flowcarve.io.figures import BLUE, GREY, RED, log_axis, shortened, styled, with_caption
 
 WIDEST = 1.0  # times the naive bands' range, beyond which the selective one runs off the picture
 MOST_ACROSS = 3
@@ -14,8 +16,9 @@ FARTHEST = 1e-30, 1e30  # for a ratio
 
 
 @styled
-def curve_plot(curves: Curves, level: float) -> Figure:
+def curve_plot(curves: Curves, result: Findings) -> Figure:
     """Each curve has a panel, and they share their axes."""
+    level = result.details.level
     parts = list(curves.table.groupby("curve", sort=False))
     across = min(len(parts), MOST_ACROSS if len(parts) != 4 else 2)
     down = -(-len(parts) // across)
@@ -53,8 +56,10 @@ def curve_plot(curves: Curves, level: float) -> Figure:
     notes += ["The selective band runs off the picture."] * bool(
         ((table.ci_low < low) | (table.ci_high > high)).any()
     )
-    notes += ["A diagnostic failed: see curve()'s warnings."] * bool((table.status != "ok").any())
-    return footnote(figure, " ".join(notes)) if notes else figure
+    notes += ["Some points are flagged: see curve()'s warnings."] * bool(
+        (table.status != "ok").any()
+    )
+    return with_caption(figure, " ".join([*notes, caption(result, of_rows=False)]))
 
 
 def _limits(curves: Curves) -> tuple[float, float]:

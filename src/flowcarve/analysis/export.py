@@ -8,9 +8,9 @@ import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis import phrases
-from flowcarve.analysis.facts import facts
+from flowcarve.analysis.facts import caveats
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks
+from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks, value_text
 from flowcarve.analysis.ratios import ratio_name
 from flowcarve.analysis.summary import NOTHING, flags
 from flowcarve.errors import FlowcarveError
@@ -58,9 +58,15 @@ def export(result: Findings, path: storage.PathLike, table: pd.DataFrame | None)
     ]
     rows = [[entry.label + " †" * entry.is_flagged, *cells(entry, as_ratio)] for entry in entries]
     shown, indented = pd.DataFrame(rows, columns=heads, dtype=object), [e.is_level for e in entries]
-    notes = _notes(result, result.table if table is None else table, entries)
+    table = result.table if table is None else table
+    if text_tables.has_corrections(table):
+        shown[f"Corrected {name}"] = [
+            value_text(e.row, as_ratio, e.row.corrected_estimate) if e.row else "" for e in entries
+        ]
+    notes = _notes(result, table, entries)
     if ending in (".xlsx", ".csv"):
-        shown[heads[1:]] = shown[heads[1:]].map(
+        numbers = shown.columns[1:]
+        shown[numbers] = shown[numbers].map(
             lambda c: Decimal(c) if PLAIN_NUMBER.fullmatch(c) else c
         )
     if ending == ".csv":  # which cannot indent, so each level has its factor's name
@@ -83,21 +89,28 @@ def export(result: Findings, path: storage.PathLike, table: pd.DataFrame | None)
 
 def _notes(result: Findings, table: pd.DataFrame, entries: list[TableLine]) -> list[str]:
     if not entries:
-        return [NOTHING]
+        return [NOTHING, *caveats(result)]
     details = result.details
-    text = (
+    how = (
         "Selective p-values and confidence intervals (CI) are conditional on "
-        f"{phrases.event(details)}; "
-        f"naive ones ignore that. Each coefficient is {phrases.meaning(details)}. "
-        f"{phrases.guarantee(details)}."
+        f"{phrases.event(details)}"
     )
+    sentences = [
+        f"{phrases.BY_EYE if details.simultaneous else how}; naive ones ignore that.",
+        table.attrs.get("meaning") or f"Each coefficient is {phrases.meaning(details)}.",
+        f"{phrases.guarantee(details)}.",
+    ]
     if any(entry.test for entry in entries):
-        text += " The p-value beside a factor's name tests all its levels together."
-    if any(details.nulls.values()):
-        text += f" The tests are of {facts(result)['Tested']}."
+        sentences.append("The p-value beside a factor's name tests all its levels together.")
+    if "null" in table:
+        tested = (f"{row.term} = {row.null:.10g}" for row in table.itertuples())
+        sentences.append(f"The tests are of {', '.join(tested)}.")
     if table.attrs.get("adjusted"):
-        text += " The p-values, but not the intervals, have Holm's adjustment."
+        sentences.append("The p-values, but not the intervals, have Holm's adjustment.")
+    if text_tables.has_corrections(table):
+        sentences.append(f"A corrected value is {phrases.CORRECTED}.")
     flagged = flags(table) + [
         f"Check the test of {e.label}." for e in entries if e.test and e.is_flagged
     ]
-    return [text, *([f"† {' '.join(flagged)}"] if flagged else [])]
+    notes = [" ".join(sentences), " ".join(caveats(result, of_rows=table is result.table))]
+    return [*filter(None, notes), *([f"† {' '.join(flagged)}"] if flagged else [])]

@@ -1,15 +1,16 @@
 """The facts of an analysis, each in a line: its method, its design, its errors."""
 
 from math import inf
+from textwrap import shorten
 
 import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis.findings import Details, Findings
 from flowcarve.analysis.kinds import KINDS
-from flowcarve.analysis.phrases import event, is_tilted, meaning
+from flowcarve.analysis.phrases import BY_EYE, CORRECTED, event, guarantee, is_tilted, meaning
 from flowcarve.inference.pullback import GlobalTest
-from flowcarve.io.text_tables import p_text
+from flowcarve.io.text_tables import has_corrections, p_text
 
 ALONG = "along each coefficient's line"
 PROBES = f"Monte Carlo, by repeating the selection {ALONG}"
@@ -31,6 +32,8 @@ HYBRID = (
     "made, and not given this one"
 )
 MOST_LISTED = 20
+LONGEST_CAVEAT = 300  # letters, in a figure
+ALWAYS_SHOWN = "Adjusted for", "Tested", "Dropped", "Randomisation"
 SAMPLERS = {"rejection": "rejection sampling", "chains": "Markov chains"}
 USES = {"mle": "MLE", "global_test": "global test", "joint": "joint set"}
 
@@ -41,7 +44,13 @@ def facts(result: Findings) -> dict[str, str]:
     if not result.table.empty:
         found["Method"], held = _method(details)
         found["Conditioned on"] = f"{event(details)}, and {held}"
+        if details.simultaneous:
+            found = {"Method": BY_EYE[0].lower() + BY_EYE[1:]}
         found["Coefficients"] = f"each is {meaning(details)}"
+        if details.adjusted_for:
+            found["Adjusted for"] = _adjusted_for(result)
+        if has_corrections(result.table):
+            found["Corrected"] = CORRECTED
         if details.hybrid:
             found["Guarantee"] = HYBRID
     if details.nuisances:
@@ -102,6 +111,50 @@ def facts(result: Findings) -> dict[str, str]:
     return found
 
 
+def caveats(result: Findings, of_rows: bool = True) -> list[str]:
+    """Return each fact, beside the target, that changes what the numbers mean, as a sentence.
+
+    An export or a figure is read without the summary, so it carries these. One that shows a
+    question, and so is not `of_rows` of the table, leaves out what those are adjusted for.
+    """
+    found = facts(result)
+    if not of_rows:
+        found.pop("Adjusted for", None)
+    lines = [f"{name}: {found[name]}." for name in ALWAYS_SHOWN if name in found]
+    return [*lines, *result.details.notes]
+
+
+def caption(result: Findings, of_rows: bool = True) -> str:
+    """Return the target and the `caveats`, for the foot of a figure."""
+    details = result.details
+    sentences = [f"Each coefficient is {meaning(details)}.", *caveats(result, of_rows)]
+    if details.simultaneous:
+        sentences.insert(0, f"{BY_EYE}.")
+    elif details.hybrid:
+        sentences.insert(1, f"{guarantee(details)}.")
+    return " ".join(shorten(text, LONGEST_CAVEAT, placeholder=" ...") for text in sentences)
+
+
+def _adjusted_for(result: Findings) -> str:
+    """The columns that every model has come first, and then the others of each term."""
+    details = result.details
+    owners = dict(zip(result.table.term, details.owners, strict=True))
+    named = dict.fromkeys(name for names in details.adjusted_for.values() for name in names)
+    shared = [
+        name
+        for name in named
+        if all(
+            name in names or owners.get(name) == term
+            for term, names in details.adjusted_for.items()
+        )
+    ]
+    parts = [f"{', '.join(shared)} in every model"] * bool(shared)
+    for term, names in details.adjusted_for.items():
+        if others := [name for name in names if name not in shared]:
+            parts.append(f"{', '.join(others)} in that of {term}")
+    return "; ".join(parts) or "no other column, since none met those rules"
+
+
 def _design(details: Details) -> dict[str, str]:
     found = {}
     if details.absorbed:
@@ -117,8 +170,8 @@ def _design(details: Details) -> dict[str, str]:
         found["Weights"] = "sampling weights, whose scale makes no difference"
     elif details.weights:
         found["Weights"] = (
-            "precision weights: a row of weight w says as much as w rows. For sampling weights, "
-            "add robust=True or clusters"
+            "precision weights: a row of weight w says as much as w rows. A sandwich would take "
+            "them as sampling weights"
         )
     return found
 

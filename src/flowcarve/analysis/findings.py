@@ -81,6 +81,7 @@ class Details:
     owners: tuple[str, ...] = ()  # the term of each row of the table
     nuisances: tuple[str, ...] = ()  # of a simulated model
     nulls: dict[str, float] = field(default_factory=dict, hash=False)  # and the values tested
+    widened: bool = False  # each hybrid interval holds its naive one
     simultaneous: bool = False  # the terms were chosen by eye
     # With the adjusted target: for each term, the columns of the other terms in its model.
     adjusted_for: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)

@@ -17,6 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.textpath import TextToPath
 from matplotlib.transforms import Affine2D, Transform
 
+from flowcarve.analysis.facts import caption
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks
 from flowcarve.analysis.ratios import ratio_name
@@ -30,6 +31,10 @@ MOST_SPREAD, MOST_PANELS = 15.0, 6  # the first is the ratio of sizes on one axi
 SIZE = 8.5  # of the text. The rest are in inches.
 AXIS, ROW, GAP, BELOW, ABOVE, MARGIN = 2.7, 0.23, 0.17, 0.38, 0.58, 0.12
 INDENT = "   "
+FLAGS = {
+    " †": "A diagnostic failed: see the table's warning.",
+    " ‡": "Uninformative: its interval is so long that it is no evidence against an effect.",
+}
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ def findings_plot(findings: Findings) -> Figure:
             not (any(details.nulls.values()) or findings.table.p_value.isna().any()),
         )
     scale = Scale(ratio or name, bool(ratio), has_null)
-    return _drawn(blocks_of(findings), details.level, scale)
+    return _drawn(blocks_of(findings), details.level, scale, note=caption(findings))
 
 
 def forest(
@@ -76,10 +81,7 @@ def _drawn(
     widths = [GAP + max(map(_width, column)) for column in texts]
     left = MARGIN + max(_width(_label(entry)) for entry in entries) + GAP
     width, edges = left + AXIS + sum(widths) + MARGIN, list(accumulate(widths))
-    warning = "† A diagnostic failed: see the table's warning. " * any(
-        e.is_flagged for e in entries
-    )
-    footer = textwrap.wrap(warning + note, int(15 * width))
+    footer = textwrap.wrap(_key_to_flags(entries) + note, int(15 * width))
     heights = [ROW * (len(panel) + 0.3) for panel in panels]
     top = sum(heights) + BELOW * len(panels) + 0.2 + 0.16 * len(footer)
     figure = Figure((width, top + ABOVE + 0.25 * bool(title)))
@@ -100,6 +102,17 @@ def _drawn(
     _heads(figure.axes[0], heads, left + AXIS + np.array(edges), top, inches)
     axes.set_xlabel(scale.name.capitalize() + " (log scale)" * scale.is_ratio, size=SIZE)
     return figure
+
+
+def _key_to_flags(entries: list[TableLine]) -> str:
+    marks = {_mark(entry) for entry in entries}
+    return "".join(f"{mark.strip()} {text} " for mark, text in FLAGS.items() if mark in marks)
+
+
+def _mark(entry: TableLine) -> str:
+    if entry.row is not None and entry.row.status == "uninformative":
+        return " ‡"
+    return " †" * entry.is_flagged
 
 
 def _heads(axes: Axes, heads: list[str], edges: Floats, top: float, inches: Transform) -> None:
@@ -193,7 +206,7 @@ def _words(
 
 
 def _label(entry: TableLine) -> str:
-    return INDENT * entry.is_level + shortened(entry.label, 36) + " †" * entry.is_flagged
+    return INDENT * entry.is_level + shortened(entry.label, 36) + _mark(entry)
 
 
 def _signed(entry: TableLine, scale: Scale) -> list[str]:

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from flowcarve.core.arrays import Bools
+from flowcarve.core.arrays import Bools, Ints
 from flowcarve.data.frames import is_polars, taken, to_pandas
+from flowcarve.data.frequencies import repeated_rows
 from flowcarve.data.gaps import dropped_notes, gaps_of
 from flowcarve.data.inputs import Coded
 from flowcarve.data.limits import check_size
 from flowcarve.errors import FlowcarveError
 
-BESIDE = "offset", "weights", "clusters", "strata", "absorb"
+BESIDE = "offset", "weights", "frequency_weights", "clusters", "strata", "absorb"
 SEVERAL_COLUMNS = "strata", "absorb"
 
 
@@ -59,9 +60,17 @@ class Given:
         return self.take(~gaps.any(axis=1).to_numpy(), *dropped_notes(gaps))
 
     def take(self, kept: Bools, *notes: str) -> "Given":
-        if kept.all():
-            return self
-        places, rows = np.flatnonzero(kept), self.frame.index if self.rows is None else self.rows
+        return self if kept.all() else self._at(np.flatnonzero(kept), *notes)
+
+    def repeated(self) -> "Given":
+        """With each row as often as its frequency weight says."""
+        others = dict(self.beside)
+        places, note = repeated_rows(self.labelled(others.pop("frequency_weights")).iloc[:, 0])
+        check_size(len(places), self.X.shape[1])
+        return replace(self, beside=others)._at(places, note)
+
+    def _at(self, places: Ints, *notes: str) -> "Given":
+        rows = self.frame.index if self.rows is None else self.rows
         X, y = taken(self.X, places), taken(self.y, places)
         _check_shapes(X, y)
         others = {name: frame.iloc[places] for name, frame in self.beside.items()}

@@ -34,6 +34,8 @@ def prepare(X: Any, y: Any, options: Options) -> Inputs:
     given = Given.of(X, y, vars(options))
     if options.drop_missing:
         given = given.complete()
+    if "frequency_weights" in given.beside:
+        given = given.repeated()
     if "weights" in given.beside:
         counts = _weights(_column(given, "weights")) > 0
         given = given.take(counts, f"Rows with a weight of 0 were left out: {(~counts).sum():,}.")

@@ -21,6 +21,7 @@ class Joint:
     """`theta` has a value for each term: in the table's order, or as a dict or Series by name."""
 
     _set: JointSet
+    _caption: str = ""  # for its plot
 
     def __repr__(self) -> str:
         return f"{100 * self._set.level:g}% joint confidence set for {', '.join(self._set.terms)}"
@@ -48,7 +49,7 @@ class Joint:
         first, second = self._position(a), self._position(b)
         if first == second:
             raise FlowcarveError(f"The plot needs two different terms; both are {a!r}.")
-        return outline(self._set, first, second)
+        return outline(self._set, first, second, self._caption)
 
     def _p_value(self, theta: Any) -> float:
         point = self._point(theta)

@@ -7,13 +7,13 @@ from scipy import linalg
 
 from flowcarve.core.lengths import quantile
 from flowcarve.inference.joint import JointSet
-from flowcarve.io.figures import BLUE, GREY, RED, footnote, styled
+from flowcarve.io.figures import BLUE, GREY, RED, styled, with_caption
 
 RINGS, RAYS = 32, 91
 
 
 @styled
-def outline(joint: JointSet, a: int, b: int) -> Figure:
+def outline(joint: JointSet, a: int, b: int, caption: str) -> Figure:
     inverse_root = np.linalg.inv(joint.root)[[a, b]]
     # Whitened points in `plane` move the two coefficients. Along `others`, both stay as they are.
     plane, others = linalg.qr(inverse_root.T)[0].T[:2], linalg.qr(inverse_root.T)[0].T[2:]
@@ -53,6 +53,4 @@ def outline(joint: JointSet, a: int, b: int) -> Figure:
         notes.append("Where the set reaches the end of the flow's range, take it to go on.")
     if joint.is_doubtful:
         notes.append("The flow failed its check: see the summary.")
-    if notes:
-        footnote(figure, " ".join(notes), RED if joint.is_doubtful else GREY)
-    return figure
+    return with_caption(figure, " ".join([*notes, caption]), RED if joint.is_doubtful else GREY)

@@ -1,6 +1,7 @@
 """A table as a paper shows it: levels under their factor's name, and only useful digits."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import exp, floor, inf, isfinite, isnan, log10
 from typing import Any
 
@@ -72,18 +73,22 @@ def cells(entry: TableLine, as_ratio: bool) -> list[str]:
         )
         first, second = p_values
         return ["Reference" * entry.is_level, "", first, "", second]
-    decimals = _decimals(row, as_ratio)
-
-    def text(value: float) -> str:
-        if as_ratio and LARGEST_EXPONENT < abs(value) < inf:
-            return power_text(value)
-        return _number(exp(value) if as_ratio else value, decimals, as_ratio)
+    text = partial(value_text, row, as_ratio)
 
     def interval(low: float, high: float) -> str:
         return "" if isnan(low) else f"({text(low)}, {text(high)})"
 
     naive = interval(row.naive_ci_low, row.naive_ci_high), p_text(row.naive_p_value)
     return [text(row.estimate), interval(row.ci_low, row.ci_high), p_text(row.p_value), *naive]
+
+
+def value_text(row: Any, as_ratio: bool, value: float) -> str:
+    """Return a value with the digits that suit its row, or nothing if it is missing."""
+    if isnan(value):
+        return ""
+    if as_ratio and LARGEST_EXPONENT < abs(value) < inf:
+        return power_text(value)
+    return _number(exp(value) if as_ratio else value, _decimals(row, as_ratio), as_ratio)
 
 
 def _decimals(row: Any, as_ratio: bool) -> int:

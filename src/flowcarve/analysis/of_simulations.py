@@ -1,6 +1,7 @@
 """One analysis of a model that can only be simulated: sample, train, and infer from the flow."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import chain
 from math import isfinite, nan
@@ -11,7 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
-from flowcarve.analysis.extras import with_extras
+from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import TERM_COLUMNS, Details
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.progress import progress_bar
@@ -19,14 +20,19 @@ from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.progress import Progress, silent
 from flowcarve.data.experiment import Experiment
+from flowcarve.data.ranges import Ranges
+from flowcarve.errors import FlowcarveError
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.flows.selective import Member, learn
+from flowcarve.inference.bias import corrected_shift
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.learnt import LearntLaw, check
-from flowcarve.inference.table import COLUMNS, status
+from flowcarve.inference.table import COLUMNS, ENDS, with_status
+from flowcarve.io.text_tables import interval_text
 from flowcarve.models.base import Line
+from flowcarve.models.local_fit import best_fits
 from flowcarve.models.simulated import SimulatedModel
 from flowcarve.sampling.along import LineDraws, along
 from flowcarve.sampling.proposals import Problem
@@ -39,6 +45,13 @@ ADVICE = "raise simulations, or use a statistic that is nearer to normal"
 SIDES = "below", "above"
 OPEN = "The interval of {} is open {}: no value is rejected as far as {:.3g}, {}."
 UPPER_BOUND = "The p-value of {} is an upper bound, since the simulations can show none smaller."
+MOST_PARTS = 4  # of the range, each with a theta that fits as well as the others
+TOO_MANY_FITS = (
+    f"Over {MOST_PARTS} separate values of theta give a statistic like the observed one. Narrow "
+    "the bounds, or add an entry to the statistic that tells those values apart."
+)
+PIECES = "The confidence set of {} has these pieces, and its interval spans them: {}."
+NO_JOINT_SET = "There is no joint set, since several values of theta fit equally well."
 NO_TEST = "There is no test of {}, since its null, {:g}, is outside its bounds. Give another null."
 
 
@@ -80,46 +93,74 @@ def learn_lines(
 
 
 def analyse_simulations(experiment: Experiment, null: Any, count: int, options: Options) -> Result:
-    nulls, seed = experiment.ranges.nulls(null), options.seed
+    """If several thetas fit equally well, each has a part of the range, which is learnt alone."""
+    nulls, seed, ranges = experiment.ranges.nulls(null), options.seed, experiment.ranges
     experiment.check()
     with threadpool_limits(1), progress_bar(options.progress) as report:
         report("finding the estimate", 0)
-        model = SimulatedModel(experiment, stream(seed, "estimate"))
+        if len(parts := ranges.split(best_fits(experiment, stream(seed, "fits")))) > MOST_PARTS:
+            raise FlowcarveError(TOO_MANY_FITS)
+        models = [
+            SimulatedModel(replace(experiment, ranges=part), stream(seed, "estimate"))
+            for part in parts
+        ]
         report("finding the estimate", 1)
-        lines = [model.line(replace(each, null=nulls[each.name])) for each in model.targets]
-        learnt = learn_lines(model, lines, count, seed, report)
-        rows, notes = zip(
-            *(row_and_notes(each, model, options.level) for each in learnt), strict=True
-        )
-        details = _details(model, nulls, count, options).with_notes(*chain(*notes))
-        table = pd.DataFrame(rows, columns=COLUMNS)
+        answers = []
+        for model in models:
+            lines = [model.line(replace(each, null=nulls[each.name])) for each in model.targets]
+            learnt = learn_lines(model, lines, count, seed, report)
+            answers.append([answer_of(each, model, ranges, options.level) for each in learnt])
+        joined = [_joined(own, ranges) for own in zip(*answers, strict=True)]
+        details = _details(model, nulls, count, options)
+        details = details.with_notes(*chain.from_iterable(each.notes for each in joined))
+        table = pd.DataFrame([each.row for each in joined], columns=COLUMNS)
         terms = table.assign(df=1, statistic=[line.shift(0.0) ** 2 for line in lines])
         details = replace(details, training=learnt[0].members[0].deciding.history)
         result = Result(table, details, terms=terms[TERM_COLUMNS])
         if len(lines) < 2:
             return result
+        if len(models) > 1:
+            return noted(result, NO_JOINT_SET) if options.joint else result
         problem = Problem(model, Event(Accepted(np.ones((1, 1))), np.ones(1, dtype=int)))
         recipe = replace(RECIPES["default"], max_draws=4 * count)
         return with_extras(result, Task(problem, recipe), options, report)
 
 
-def row_and_notes(
-    learnt: Learnt, model: SimulatedModel, level: float
-) -> tuple[dict[str, Any], list[str]]:
+@dataclass(frozen=True)
+class Answer:
+    """One parameter's row, without its status, and what is to be said of it."""
+
+    row: dict[str, Any]
+    null: float
+    warnings: list[str]
+    notes: list[str]
+
+
+def answer_of(learnt: Learnt, model: SimulatedModel, whole: Ranges, level: float) -> Answer:
+    """Return the answer within the model's part of the `whole` range.
+
+    An interval that reaches a cut between two parts ends there.
+    """
     line, (law, before) = learnt.line, learnt.laws()
     null, bounds, ends = line.shift(0.0), model.shifts(line), law.interval(level)
+    place, part = whole.names.index(line.name), model.experiment.ranges
+    limits = part.low[place], part.high[place]
+    is_cut = limits[0] > whole.low[place], limits[1] < whole.high[place]
 
     def value(shift: float) -> float:
         return line.value(shift) + line.target.null
 
     row = dict.fromkeys(COLUMNS, nan) | asdict(learnt.checks) | {"term": line.name, "probes": 0}
-    row["estimate"] = value(before.median())
-    row["ci_low"], row["ci_high"] = map(value, ends)
-    row["naive_ci_low"], row["naive_ci_high"] = map(value, before.interval(level))
+    row["estimate"], row["std_error"] = value(before.median()), line.error
+    corrected = row["estimate"] + line.error * corrected_shift(law.bias)
+    row["corrected_estimate"] = float(np.clip(corrected, *limits))
+    for prefix, own in (("", ends), ("naive_", before.interval(level))):
+        for side, end, limit, cut in zip(("low", "high"), own, limits, is_cut, strict=True):
+            row[f"{prefix}ci_{side}"] = limit if cut and not isfinite(end) else value(end)
     row["ci_low_error"], row["ci_high_error"] = (line.error * law.end_error(end) for end in ends)
-    notes, judged = [], list(filter(isfinite, ends))
-    for side, end, edge, bound in zip(SIDES, ends, law.shifts[[0, -1]], bounds, strict=True):
-        if not isfinite(end):
+    notes, judged, edges = [], list(filter(isfinite, ends)), law.shifts[[0, -1]]
+    for side, end, edge, bound in zip(SIDES, ("ci_low", "ci_high"), edges, bounds, strict=True):
+        if not isfinite(row[end]):
             at_bound = abs(edge - bound) < 0.01
             why = "its bound" if at_bound else "beyond which simulations cannot judge"
             notes.append(OPEN.format(line.name, side, value(edge), why))
@@ -129,12 +170,35 @@ def row_and_notes(
         row |= {"p_error": law.p_error(null), "naive_p_value": before.p_value(null)}
         notes += [UPPER_BOUND.format(line.name)] * law.is_bound(null)
         judged.append(null)
-    else:
-        notes.append(NO_TEST.format(line.name, line.target.null))
     warnings = learnt.checks.problems(ADVICE)
     if any(law.p_error(at) > ROUGH * max(law.p_value(at), 0.05) ** 0.5 for at in judged):
         warnings.append("the flow's numerical error is large: raise simulations")
-    return row | status(warnings), notes
+    return Answer(row, line.target.null, warnings, notes)
+
+
+def _joined(answers: Sequence[Answer], ranges: Ranges) -> Answer:
+    """Return one parameter's answer over all the parts of the range, with its status.
+
+    The intervals span every part's. The test is that of the part that rejects the null least.
+    """
+    rows = pd.DataFrame([each.row for each in answers])
+    row, null = dict(answers[int(rows.p_value.fillna(-1).argmax())].row), answers[0].null
+    warnings = [text for each in answers for text in each.warnings]
+    notes = list(dict.fromkeys(text for each in answers for text in each.notes))
+    if rows.p_value.isna().all():
+        notes.append(NO_TEST.format(row["term"], null))
+    row |= rows[["ci_low", "naive_ci_low"]].min().to_dict()
+    row |= rows[["ci_high", "naive_ci_high", "naive_p_value"]].max().to_dict()
+    if len(answers) > 1:
+        pieces = rows.sort_values("estimate").itertuples()
+        each = (f"{interval_text(p.ci_low, p.ci_high)} about {p.estimate:.4g}" for p in pieces)
+        notes.append(PIECES.format(row["term"], " and ".join(each)))
+        warnings.append("several values fit equally well, and the estimate is only one of them")
+    # An open end reaches no further than its bound, so that is where its length is measured.
+    place = ranges.names.index(row["term"])
+    within = {end: np.clip(row[end], ranges.low[place], ranges.high[place]) for end in ENDS}
+    judged = with_status(within, warnings)
+    return Answer(row | {name: judged[name] for name in ("status", "warning")}, null, [], notes)
 
 
 def _details(

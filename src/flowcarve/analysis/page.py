@@ -24,7 +24,11 @@ def render(result: Findings) -> str:
     picture = encoded(findings_plot(result), 160 if len(result.table) < 200 else 80)
     joint = result.joint and len(result.table) > 1 and encoded(result.joint.plot(0, 1), 110)
     names = [name for name in result.terms.term if name in result._null_laws]
-    laws = {name: encoded(term_plot(result, name), 110) for name in names[:MOST_PICTURES]}
+    names *= not result.details.simultaneous  # a choice by eye has no law to draw
+    laws = {
+        name: encoded(term_plot(result, name, captioned=False), 110)
+        for name in names[:MOST_PICTURES]
+    }
     return filled(
         "page.html",
         heading=summary.heading(result),

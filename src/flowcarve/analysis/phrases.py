@@ -5,16 +5,33 @@ from flowcarve.analysis.findings import Details
 from flowcarve.analysis.kinds import KINDS
 
 TARGETS = {
-    "selected": "that of the best fit with the selected terms",
-    "full": "that of the best fit with every candidate, selected or not",
-    "marginal": "that of its term alone, adjusted for the kept terms and for no other",
+    "selected": "adjusted for the other selected terms, and for no other",
+    "full": "adjusted for every candidate, selected or not",
+    "adjusted": (
+        "adjusted for any kept terms, for the columns that predict its own term, and for the "
+        "selected columns that have clear effects"
+    ),
+    "marginal": "adjusted for the kept terms, and for no other",
 }
+BY_EYE = (
+    "The terms were chosen by eye, so the p-values and intervals are simultaneous over all the "
+    "coefficients of the model with every candidate"
+)
+CORRECTED = (
+    "the estimate less its selection bias, which is taken at the value that a first such "
+    "correction gives"
+)
 # By who wrote it, the year and where it is.
 WORKS = {
     "flow": ("Liu and Panigrahi", 2025, "arXiv:2506.01150"),
     "exact": ("Lee, Sun, Sun and Taylor", 2016, "Annals of Statistics 44, 907-927"),
     "tilted": ("Taylor and Tibshirani", 2018, "Canadian Journal of Statistics 46, 41-61"),
     "each": ("Liu, Markovic and Tibshirani", 2018, "arXiv:1801.09037"),
+    "adjusted": (
+        "Belloni, Chernozhukov and Hansen",
+        2014,
+        "Review of Economic Studies 81, 608-650",
+    ),
     "carving": ("Panigrahi, Fry and Taylor", 2024, "Biometrika 111, 1109-1127"),
     "hybrid": ("McCloskey", 2024, "Biometrika 111, 109-127"),
     "pairs": (
@@ -43,6 +60,8 @@ def is_tilted(details: Details) -> bool:
 def event(details: Details) -> str:
     if details.target == "selected":
         return details.event
+    if details.target == "adjusted":
+        return f"only each term's own selection and the same clear effects, in {details.event}"
     return f"only each term's own selection, in {details.event}"
 
 
@@ -63,6 +82,8 @@ def meaning(details: Details) -> str:
 
 
 def guarantee(details: Details) -> str:
+    if details.simultaneous:
+        return f"All the intervals cover together about {100 * details.level:g}% of the time"
     among = "among data sets that lead to the same selection"
     if details.target != "selected" or details.kind == "estimates":
         among = "among data sets in which its term is selected"
@@ -94,13 +115,19 @@ class Citations:
 
 
 def methods(details: Details) -> str:
+    opening = f"We fitted {_model(details)}{_design(details)}"
+    if details.kind in KINDS:
+        opening = KINDS[details.kind].opening.format(details.rows)
+    if details.simultaneous:
+        return (
+            f"{opening}. {BY_EYE}. Each coefficient is {meaning(details)}. {guarantee(details)}, "
+            f"assuming {assumption(details)}. They were found in flowcarve {details.version}."
+        )
     cite = Citations()
     own = cite(details.selector) if details.selector in WORKS else ""
     own += cite("each") if details.target != "selected" else ""
     sentences = [
-        KINDS[details.kind].opening.format(details.rows)
-        if details.kind in KINDS
-        else f"We fitted {_model(details)}{_design(details)}",
+        opening,
         f"P-values and {100 * details.level:g}% confidence intervals allow for the choices that "
         f"were made from the data, by conditioning on {event(details)}{own}",
     ]
@@ -110,7 +137,10 @@ def methods(details: Details) -> str:
             f"variance{cite('carving')}"
         )
     if details.hybrid:
-        sentences.append(f"The intervals' length is bounded by the hybrid method{cite('hybrid')}")
+        widened = ", and each is widened to hold the naive one" * details.widened
+        sentences.append(
+            f"The intervals' length is bounded by the hybrid method{cite('hybrid')}{widened}"
+        )
     how, scan = "repeating the selection on simulated responses", "scan of the selection region"
     if is_tilted(details):
         how = f"a large-sample {scan}{cite('tilted')}"
@@ -119,7 +149,8 @@ def methods(details: Details) -> str:
     elif details.method == "flow":
         how += ", with a normalizing flow"
     sentences += [
-        f"Each coefficient is {meaning(details)}",
+        f"Each coefficient is {meaning(details)}"
+        + (cite("adjusted") if details.target == "adjusted" else ""),
         f"{guarantee(details)}, assuming {assumption(details)}",
         f"They were found by {how}, with seed {details.seed} in flowcarve {details.version}, which "
         f"implements flexible selective inference{cite('flow')}",

@@ -5,9 +5,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from flowcarve.analysis.facts import caption
 from flowcarve.analysis.findings import Findings
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.figures import BLUE, RED, shortened, styled
+from flowcarve.io.figures import BLUE, RED, shortened, styled, with_caption
 from flowcarve.io.text_tables import p_text
 
 REGION = "#E2E2E2"
@@ -15,7 +16,8 @@ TOP = 1.08
 
 
 @styled
-def term_plot(findings: Findings, name: str) -> Figure:
+def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
+    """A page says once what the caption would say under each of its pictures."""
     laws = findings._null_laws
     if findings.terms.empty and len(findings.table):
         raise FlowcarveError("This result is from before release 0.3.0. Run the analysis again.")
@@ -48,5 +50,8 @@ def term_plot(findings: Findings, name: str) -> Figure:
     shown = shortened(name, 22)
     title = f"{shown}: p {p_text(row.p_value, '= ')} (naive p {p_text(row.naive_p_value, '= ')})"
     axes.set_title(title, loc="left", parse_math=False)
-    figure.legend(handles=handles, loc="outside lower center", ncols=2, fontsize=8)
-    return figure
+    figure.legend(handles=handles, loc="outside upper center", ncols=2, fontsize=8)
+    if not captioned:
+        return figure
+    flag = f"Its status is {row.status}: see the table's warning. " * (row.status != "ok")
+    return with_caption(figure, flag + caption(findings))

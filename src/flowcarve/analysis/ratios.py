@@ -6,7 +6,7 @@ import pandas as pd
 
 from flowcarve import families
 from flowcarve.analysis.findings import Findings
-from flowcarve.io.text_tables import interval_text, number_text
+from flowcarve.io.text_tables import has_corrections, interval_text, number_text
 
 LARGEST_EXPONENT = 700  # of e. A float ends near 709.
 
@@ -40,6 +40,8 @@ def ratio_table(result: Findings) -> pd.DataFrame:
     naive = table.naive_ci_low, table.naive_ci_high
     shown = pd.DataFrame({"Term": table.term})
     shown[ratio_name(result).capitalize()] = list(map(ratio_text, table.estimate, *naive))
+    if has_corrections(table):
+        shown["Corrected"] = list(map(ratio_text, table.corrected_estimate, *naive))
     shown["Selective interval"] = list(map(ratio_interval_text, table.ci_low, table.ci_high))
     shown["Naive interval"] = list(map(ratio_interval_text, *naive))
     return shown

@@ -9,6 +9,7 @@ import pandas as pd
 from flowcarve.analysis.clusters.findings import ClusterDetails
 from flowcarve.analysis.clusters.result import ClusterResult, from_parts
 from flowcarve.analysis.export import export
+from flowcarve.analysis.facts import caption
 from flowcarve.analysis.faults import known_faults
 from flowcarve.analysis.findings import Details, Findings, plain_table, table_of
 from flowcarve.analysis.joint import Joint
@@ -41,6 +42,10 @@ class Result(Findings):
     """
 
     _asker: Asker | None = None
+
+    def __post_init__(self) -> None:
+        if self.joint:
+            object.__setattr__(self, "joint", Joint(self.joint._set, caption(self)))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled result, like a saved one, holds neither the selector nor the data."""
@@ -103,7 +108,7 @@ class Result(Findings):
         """
         from flowcarve.analysis.curve_plot import curve_plot  # Matplotlib is slow to import
 
-        return curve_plot(curves(self._asking(), predictor, at, points, scale), self.details.level)
+        return curve_plot(curves(self._asking(), predictor, at, points, scale), self)
 
     def export(self, path: PathLike, table: pd.DataFrame | None = None) -> None:
         """Write a table for a paper: .md, .tex, .docx, .xlsx or .csv, by the file's ending.

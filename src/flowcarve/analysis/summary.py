@@ -8,7 +8,7 @@ from flowcarve import families
 from flowcarve.analysis.facts import counted, facts, has_groups
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.kinds import KINDS
-from flowcarve.analysis.phrases import assumption, event, meaning, methods
+from flowcarve.analysis.phrases import BY_EYE, assumption, event, guarantee, meaning, methods
 from flowcarve.analysis.ratios import ratio_name, ratio_table
 from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
 
@@ -45,6 +45,11 @@ def paragraph(result: Findings) -> str:
     data = KINDS[details.kind].chosen_from if details.kind in KINDS else "response"
     if result.table.empty:
         return NOTHING
+    if details.simultaneous:
+        return (
+            f"{BY_EYE}. Each coefficient is {meaning(details)}. {guarantee(details)}. This assumes "
+            f"{assumption(details)}."
+        )
     among = "On average over selections" if details.hybrid else "Among such data sets"
     return (
         f"These terms were chosen by looking at the {data}, so the usual (naive) p-values and "

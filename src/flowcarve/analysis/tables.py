@@ -49,6 +49,7 @@ def coefficient_table(
     pictures = {line.name: null_laws.of_line(line, law) for line in lines if (law := laws[line])}
     table = pd.DataFrame([rows[line] for line in lines], columns=COLUMNS)
     details = details.with_notes(*why_long(how, table, [laws[line] for line in lines]))
+    details = replace(details, widened=details.hybrid)
     return Result(table, details, _null_laws=pictures)
 
 

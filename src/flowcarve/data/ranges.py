@@ -1,7 +1,7 @@
 """The parameters of a user's own model: their names, and the range of each."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -67,6 +67,19 @@ class Ranges:
         ):
             raise FlowcarveError(f"null must be a number, or a dict of them by name; not {null!r}.")
         return {name: float(given.get(name, 0)) for name in self.reported}
+
+    def split(self, thetas: list[Floats]) -> list["Ranges"]:
+        """Return a part of the range for each theta, by cutting the widest gaps in half."""
+        if len(thetas) < 2:
+            return [self]
+        values = np.sort(thetas, axis=0)
+        gaps = np.diff(values, axis=0) / (self.high - self.low)
+        k, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        cut, is_cut = values[k : k + 2, j].mean(), np.arange(len(self.low)) == j
+        lower = replace(self, high=np.where(is_cut, cut, self.high))
+        upper = replace(self, low=np.where(is_cut, cut, self.low))
+        below, above = [t for t in thetas if t[j] < cut], [t for t in thetas if t[j] > cut]
+        return lower.split(below) + upper.split(above)
 
     def as_given(self, thetas: Floats) -> Floats:
         """Each row within the range, in the form that the user's function takes."""

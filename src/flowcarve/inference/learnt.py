@@ -25,6 +25,7 @@ from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.sampling.along import LineDraws
 
 SHIFTS = 161
+TURN = 2.0  # in log odds, by which they must fall back to count as having turned
 FEWEST_ACCEPTED = (
     60  # a shift is trusted if all the draws, were they made there, would give so many
 )
@@ -36,17 +37,28 @@ def _odds(log_masses: Floats, left: int) -> Floats:
     return (special.logsumexp(above, axis=-1) - special.logsumexp(below, axis=-1)).clip(-700, 700)
 
 
+def _turns(odds: Floats) -> tuple[bool, bool]:
+    """These odds are before selection, and would rise all the way if the statistic never turned."""
+    rising = odds.mean(axis=0)
+    first, last = rising[[0, -1]]
+    return bool(first > max(rising.min() + TURN, 0)), bool(last < min(rising.max() - TURN, 0))
+
+
 @dataclass(frozen=True)
 class LearntLaw:
     """`odds` is (members, shifts): log P(S > 0) - log P(S < 0). It is straight between shifts.
 
     Each pivot rests on about `counts` draws. No tail is reported as less than `least`.
+    `biases` are what the selection adds to the statistic's mean. `turns` says for each end whether
+    the statistic has turned back by there, as that of theta^2 does, and passed the observed one.
     """
 
     shifts: Floats
     odds: Floats
     counts: Floats
     least: float
+    biases: Floats
+    turns: tuple[bool, bool]
 
     @classmethod
     def both(
@@ -54,16 +66,22 @@ class LearntLaw:
     ) -> tuple["LearntLaw", "LearntLaw"]:
         """Given the selection, and before it. `known` is any factor that was not simulated."""
         low, high = draws.shift.min(), draws.shift.max()
-        shifts = np.union1d(np.linspace(low, high, SHIFTS), np.clip(null, low, high))
+        shifts = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), SHIFTS))
+        shifts = np.union1d(shifts, np.clip(null, low, high))
         far = np.geomspace(6, max(np.abs(draws.s).max(), 7), 40)
         half = np.concatenate([np.geomspace(1e-3, 0.3, 30), np.arange(0.32, 6, 0.02), far])
         edges = np.union1d(np.concatenate([-half, [0], half]), np.clip(known.pieces, -6, 6))
         at = np.tile(edges, (len(shifts), 1)), np.zeros((len(shifts), draws.rest.shape[1])), shifts
         before = np.array([each.before.log_masses(*at) for each in members])
         after, left = np.array([each.log_masses(*at) for each in members]), int((edges <= 0).sum())
-        odds, least = _odds(after + known.at(middles(edges[None])[0]), left), 1 / len(draws)
+        positions = middles(edges[None])[0]
+        selective, least = after + known.at(positions), 1 / len(draws)
+        odds = _odds(selective, left)
+        change = special.softmax(selective, axis=-1) - special.softmax(before, axis=-1)
+        biases = (change @ positions).mean(axis=0)
         rate, counts = np.exp(after).sum(axis=-1).mean(axis=0), np.full(len(shifts), np.inf)
-        plain = cls(shifts, _odds(before, left), counts, least)
+        plain_odds = _odds(before, left)
+        plain = cls(shifts, plain_odds, counts, least, 0 * biases, _turns(plain_odds))
         if members[0].after:  # which cannot reach beyond its own draws
             first, last = np.quantile(draws.shift[draws.selected], [0.003, 0.997])
             rate[(shifts < first) | (shifts > last)] = 0
@@ -72,7 +90,8 @@ class LearntLaw:
             counts = ends[1] - ends[0] + 1.0
         (enough,) = np.nonzero(rate >= min(FEWEST_ACCEPTED * least, rate.max()))
         trusted = slice(enough[0], enough[-1] + 1)
-        return cls(shifts[trusted], odds[:, trusted], counts[trusted], least), plain
+        parts = shifts[trusted], odds[:, trusted], counts[trusted], least, biases[trusted]
+        return cls(*parts, _turns(plain_odds[:, trusted])), plain
 
     def pivot(self, shift: float) -> float:
         """P(S < 0), at the nearest trusted shift."""
@@ -105,7 +124,17 @@ class LearntLaw:
         return self._first(-odds), self._last(odds)
 
     def median(self) -> float:
-        return float(np.clip(self._first(0.0), *self.shifts[[0, -1]]))
+        """Return the shift nearest to 0 with a pivot of one half, or else with the closest one."""
+        pooled = self._pooled()
+        (before,) = np.nonzero(np.diff(np.sign(pooled)))
+        if not len(before):
+            return float(self.shifts[np.abs(pooled).argmin()])
+        slopes = np.diff(pooled)[before] / np.diff(self.shifts)[before]
+        return float(min(self.shifts[before] - pooled[before] / slopes, key=abs))
+
+    def bias(self, shift: float) -> float:
+        """Return the bias at the nearest trusted shift."""
+        return float(np.interp(shift, self.shifts, self.biases))
 
     def end_error(self, shift: float) -> float:
         """The standard error of an interval's end: that of the pivot there, over its slope."""
@@ -125,14 +154,15 @@ class LearntLaw:
         return above - below
 
     def _first(self, odds: float) -> float:
-        pooled = self._pooled()
+        pooled = -self._pooled() if self.turns[0] else self._pooled()
         if pooled[0] >= odds:
             return -np.inf
         k = int(np.argmax(pooled >= odds)) or len(pooled)
         return float(np.interp(odds, pooled[k - 1 : k + 1], self.shifts[k - 1 : k + 1]))
 
     def _last(self, odds: float) -> float:
-        return -replace(self, shifts=-self.shifts[::-1], odds=-self.odds[:, ::-1])._first(-odds)
+        shifts, turns = -self.shifts[::-1], self.turns[::-1]
+        return -replace(self, shifts=shifts, odds=-self.odds[:, ::-1], turns=turns)._first(-odds)
 
 
 def check(

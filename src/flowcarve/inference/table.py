@@ -32,6 +32,7 @@ COLUMNS = (
     "limit", "in_range", "acceptance_rate", "status", "warning", "ci_low_error", "ci_high_error",
     "probes", "std_error", "corrected_estimate",
 )  # fmt: skip
+ENDS = ["ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
 NO_EVIDENCE = {
     "p_value": 1.0, "p_left": 1.0, "p_right": 1.0, "ci_low": -inf, "ci_high": inf, "p_error": 0.0,
     "ci_low_error": 0.0, "ci_high_error": 0.0, "probes": 0,

@@ -13,6 +13,7 @@ from pandas.api import types
 
 from flowcarve.data.formula import Built, Formula
 from flowcarve.data.formula_text import made_factors
+from flowcarve.data.frequencies import repeated_rows
 from flowcarve.data.inputs import Coded
 from flowcarve.data.labels import ONE_WAY, combined, names_in
 from flowcarve.data.limits import check_size
@@ -40,6 +41,7 @@ class Named:
     offset: str | None = None
     exposure: str | None = None
     weights: str | None = None
+    frequency_weights: str | None = None
     clusters: str | None = None
     strata: Sequence[str] = ()
     absorb: Sequence[str] = ()
@@ -70,7 +72,7 @@ class FileParts:
     left: list[str]  # of the response
     names: list[str]  # of the predictors
     scale: list[str]  # the offset or the exposure, if any
-    weights: list[str]
+    weights: list[str]  # of either kind
     keep: list[str]
     grouping: list[str]  # all those in `groupings`
     groupings: dict[str, list[list[str]]]
@@ -127,6 +129,11 @@ def read_analysis(
     needed = table[list(dict.fromkeys(roles.quantities))] if may_have_gaps else table
     rows = complete_rows(needed.assign(**labels), cells, path, drop_missing, notes)
     table, labels = table[rows], labels[rows]  # their index is the line, which any error will give
+    if named.frequency_weights:
+        places, note = repeated_rows(table[weights[-1]])
+        check_size(len(places), table.shape[1], str(path))
+        table, labels = table.iloc[places], labels.iloc[places]
+        notes.append(note)
     if formula:
         built = formula.build(table, scale + [name for name in weights if name not in names])
     else:
@@ -137,7 +144,7 @@ def read_analysis(
         "offset": built.only_offset(
             _offset(table[scale[0]], bool(named.exposure)) if scale else None
         ),
-        "weights": table[weights[0]] if weights else None,
+        "weights": table[weights[0]] if named.weights else None,
     }
     for option, groups in parts.groupings.items():
         beside[option] = pd.concat([combined(labels, names) for names in groups], axis=1)
@@ -163,7 +170,7 @@ def _parts(
     groupings = _groupings(named, formula, cells.columns, find)
     grouping = [name for groups in groupings.values() for names in groups for name in names]
     scale = [find(name) for name in (named.offset, named.exposure) if name]
-    weights = [find(named.weights)] if named.weights else []
+    weights = [find(name) for name in (named.weights, named.frequency_weights) if name]
     aside, keep = [*row_names, *grouping, *scale, *weights], _listed(named.keep, cells.columns)
     if formula:
         left, names = formula.columns(cells.columns, aside)

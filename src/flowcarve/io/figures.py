@@ -1,5 +1,6 @@
 """One look for every figure, and how one is saved."""
 
+import textwrap
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -17,6 +18,7 @@ P = ParamSpec("P")
 
 # Okabe and Ito's palette.
 BLUE, RED, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#555555"
+LETTERS_AN_INCH, LINE_HEIGHT = 15, 0.14  # of a caption; the second is in inches
 SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -39,6 +41,15 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 def footnote(figure: Figure, text: str, colour: str = GREY) -> Figure:
     figure.supxlabel(text, fontsize=8, color=colour, parse_math=False, wrap=True)
+    return figure
+
+
+def with_caption(figure: Figure, text: str, colour: str = GREY) -> Figure:
+    """Return the figure with this text at its foot, and made taller by the room that takes."""
+    width, height = figure.get_size_inches()
+    lines = textwrap.wrap(text, int(LETTERS_AN_INCH * width))
+    figure.set_size_inches(width, height + LINE_HEIGHT * len(lines))
+    figure.supxlabel("\n".join(lines), fontsize=8, color=colour, parse_math=False)
     return figure
 
 

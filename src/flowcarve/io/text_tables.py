@@ -38,10 +38,17 @@ def number_text(value: float, span: float) -> str:
     return f"{value:.{min(15, max(4, len(str(int(ratio))) + 2))}g}" if ratio == ratio else "nan"
 
 
+def has_corrections(table: pd.DataFrame) -> bool:
+    """A choice by eye has no corrected estimates, and nor has a result of format 6 or earlier."""
+    return "corrected_estimate" in table and bool(table.corrected_estimate.notna().any())
+
+
 def readable(table: pd.DataFrame, groups: dict[str, str]) -> pd.DataFrame:
-    """Term and estimate, then a p-value and an interval for each column prefix in `groups`."""
+    """Term and estimates, then a p-value and an interval for each column prefix in `groups`."""
     spans = table.naive_ci_high - table.naive_ci_low
     shown = {"Term": list(table.term), "Estimate": list(map(number_text, table.estimate, spans))}
+    if has_corrections(table):
+        shown["Corrected"] = list(map(number_text, table.corrected_estimate, spans))
     for prefix, name in groups.items():
         shown[f"{name} p"] = list(map(p_text, table[f"{prefix}p_value"]))
         ends = table[f"{prefix}ci_low"], table[f"{prefix}ci_high"]

@@ -129,7 +129,7 @@ class Asked:
     ) -> pd.DataFrame:
         picture.unlink(missing_ok=True)
         found = curves(result._asking(), predictor, at, 50, self.scale)
-        figures.save(curve_plot(found, result.details.level), picture)
+        figures.save(curve_plot(found, result), picture)
         return found.table
 
 

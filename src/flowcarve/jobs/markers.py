@@ -54,7 +54,7 @@ def table(job: Job[NoSettings]) -> None:
         shown = summary.features_table(each, summary.SHOWN)
         parts += [markdown_text(summary.features_heading(pair, each)) + "\n", markdown(shown, [])]
     storage.write_text(job.outputs["markdown"], "\n".join(parts))
-    figure = clusters_plot(result, result.details.notes[0])  # which names the data
+    figure = clusters_plot(result)
     figures.save(figure, job.outputs["png"], job.outputs["pdf"])
     result.report(job.outputs["report"])
     job.record.log({"tests": len(every), "discoveries": (every.fdr < 0.05).sum()})

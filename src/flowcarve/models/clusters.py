@@ -3,6 +3,9 @@
 With nu the contrast of rows, the matrix moves along nu times a direction d. For one feature, d is
 its column of the covariance (Chen and Gao, 2025). For the test of all, d is the observed difference
 (Gao, Bien and Witten, 2024). The response is the matrix that is clustered, flattened.
+
+A clusterer cuts the long tail off a skewed population, and under a normal law that tail is far too
+distant to be chance. So an estimated variance is raised where a cluster looks like such a tail.
 """
 
 from collections.abc import Sequence
@@ -30,7 +33,10 @@ class MeanDifference(Exact):
     @classmethod
     def of_feature(cls, points: Points, nu: Floats, feature: int) -> "MeanDifference":
         (variance, covariance), name = points.moments(feature), points.features.names[feature]
-        error, estimate = np.sqrt(variance * (nu @ nu)), nu @ points.features.values[:, feature]
+        values = points.features.values[:, feature]
+        error, estimate = np.sqrt(variance * (nu @ nu)), nu @ values
+        if points.sigma is None:
+            error *= _tail_factor(values / np.sqrt(variance), nu)
         return cls(name, points, nu, float(estimate), float(error), covariance * error / variance)
 
     @classmethod
@@ -44,6 +50,18 @@ class MeanDifference(Exact):
         )
         return cls(name, points, nu, length, 1.0, step)
 
+    def allowing_for_tails(self) -> "MeanDifference":
+        """Return the test of all the features, with its variance raised along their difference."""
+        points, (distance,) = self.points, self.estimate
+        if points.sigma is not None or not distance:
+            return self
+        inverse = points.roots[1]
+        direction = inverse @ self.step
+        values = points.seen @ (inverse.T @ direction) / np.linalg.norm(direction)
+        factor = _tail_factor(values, self.nu)
+        step = factor * self.step
+        return MeanDifference(self.names[0], points, self.nu, distance / factor, 1.0, step)
+
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         Y = np.outer(s, np.outer(self.nu / (self.nu @ self.nu), self.step))
         Y += self.points.seen.ravel()
@@ -55,6 +73,20 @@ class MeanDifference(Exact):
 
     def draws_for(self, line: Line, pace: Floats) -> Floats:
         return np.outer(self.nu / (self.nu @ self.nu), self.points.roots[1] @ self.step).ravel()
+
+
+def _tail_factor(values: Floats, nu: Floats) -> float:
+    """Return the factor, at least 1, for the standard error of nu @ values, whose variance is 1.
+
+    An exponential tail with spread w, at a distance d from the mean, falls as fast as a normal of
+    variance d w does there. So that is each cluster's variance. Its spread counts the mean as one
+    more of its rows, so that a lone outlier is no evidence.
+    """
+    variance, values = 0.0, values - values.mean()
+    for own in (values[nu > 0], values[nu < 0]):
+        spread = np.sqrt(own.var() + own.mean() ** 2 / len(own))
+        variance += np.sqrt(np.mean(own**2)) * spread / len(own)
+    return float(np.sqrt(max(variance / (nu @ nu), 1)))
 
 
 def row_noise(points: Points, share: float, rng: Rng) -> Randomisation:

@@ -1,97 +1,22 @@
 """A model that is known only by its simulations, in the coordinates of `models.base`.
 
-Near the observed statistic, its mean is about linear in theta. A regression on simulations gives
-that slope J and the covariance V of the rest. The information is J' V^-1 J, and u is the change in
-the weighted least-squares estimate of theta, whitened. The approximation only chooses coordinates:
+`models.local_fit` finds the estimate and its information. The statistic u is the change in the
+weighted least-squares estimate of theta, whitened. That approximation only chooses coordinates:
 the law of u is learnt, and is not taken to be normal.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg
 
-from flowcarve.core.arrays import Bools, Floats, Rng, with_intercept
+from flowcarve.core.arrays import Bools, Floats, Rng
 from flowcarve.core.normality import look_normal
 from flowcarve.data.experiment import Experiment
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Line
+from flowcarve.models.local_fit import local_fit
 from flowcarve.models.protocols import Simulator
 
-FIRST_DRAWS, ROUND_DRAWS, LAST_DRAWS = 1_000, 400, 4_000
-MOST_ROUNDS = 30
-SPREAD = 2.0  # standard errors of theta, over which the slope is measured
 MOST_OUTSIDE = 4.0  # standard errors by which an estimate may lie beyond its range
-
-
-@dataclass(frozen=True)
-class LocalFit:
-    """`weights` turn a change of the statistic into one of the estimate."""
-
-    thetas: Floats
-    statistics: Floats
-    estimate: Floats
-    information: Floats
-    weights: Floats
-
-    @classmethod
-    def of(cls, experiment: Experiment, thetas: Floats, rng: Rng) -> "LocalFit":
-        thetas, statistics = _defined(experiment, thetas, rng)
-        centre, unit = thetas.mean(axis=0), thetas.std(axis=0)
-        design = with_intercept((thetas - centre) / unit, True)
-        coefficients = np.linalg.lstsq(design, statistics - experiment.observed)[0]
-        residuals = statistics - experiment.observed - design @ coefficients
-        scale = residuals.std(axis=0)
-        if (fixed := ~(scale > 1e-9 * statistics.std(axis=0)) | (np.ptp(statistics, 0) == 0)).any():
-            raise FlowcarveError(
-                f"Entry {fixed.argmax()} of the statistic does not vary between simulations near "
-                f"theta = {experiment.ranges.as_given(centre[None])[0]}."
-            )
-        gap, slope = coefficients[0] / scale, coefficients[1:] / scale
-        weighted = slope @ np.linalg.pinv(np.atleast_2d(np.cov((residuals / scale).T)), 1e-10)
-        information = weighted @ slope.T + 1e-9 * np.eye(len(unit))
-        weights = unit[:, None] * np.linalg.solve(information, weighted)
-        estimate = centre - weights @ gap
-        return cls(
-            thetas, statistics, estimate, information / np.outer(unit, unit), weights / scale
-        )
-
-
-def _defined(experiment: Experiment, thetas: Floats, rng: Rng) -> tuple[Floats, Floats]:
-    """The draws that have a statistic. If those are few, the rest are tried again."""
-    statistics = experiment.run(thetas, rng)[0]
-    for _ in range(20):
-        if (missing := np.isnan(statistics[:, 0])).mean() < 0.5:
-            break
-        statistics[missing] = experiment.run(thetas[missing], rng)[0]
-    if (kept := ~np.isnan(statistics[:, 0])).sum() < 20 + 3 * statistics.shape[1]:
-        raise FlowcarveError(f"Only {kept.sum()} of {len(kept):,} simulations have a statistic.")
-    return thetas[kept], statistics[kept]
-
-
-def local_fit(experiment: Experiment, rng: Rng) -> LocalFit:
-    """Start among the simulations that are most like the data, and close in by regressions."""
-    low, width = experiment.ranges.low, experiment.ranges.high - experiment.ranges.low
-    thetas: Floats = low + width * rng.random((FIRST_DRAWS, len(low)))
-    thetas, statistics = _defined(experiment, thetas, rng)
-    ranks = stats.rankdata(np.vstack([experiment.observed, statistics]), axis=0)
-    nearest = thetas[np.argsort(((ranks[1:] - ranks[0]) ** 2).sum(axis=1))[: len(thetas) // 5 + 2]]
-    centre, root = nearest.mean(axis=0), np.diag(1 / nearest.std(axis=0))
-
-    def around(count: int) -> Floats:
-        steps = linalg.solve_triangular(root, rng.standard_normal((len(low), count))).T
-        shares = (centre + steps - low) / width
-        return low + width * np.abs((shares + 1) % 2 - 1)  # reflected into the range
-
-    for _ in range(MOST_ROUNDS):
-        fit = LocalFit.of(experiment, around(ROUND_DRAWS + 20 * statistics.shape[1]), rng)
-        step = fit.estimate.clip(low, low + width) - centre
-        centre = centre + step / max(1, np.linalg.norm(root @ step) / 3)
-        old, root = root, linalg.cholesky(fit.information / SPREAD**2 + np.diag(12 / width**2))
-        change = np.abs(np.log(np.diag(root) / np.diag(old))).max()
-        if change < 0.3 and np.linalg.norm(root @ step) < 0.5:
-            break
-    return LocalFit.of(experiment, around(LAST_DRAWS), rng)
 
 
 class SimulatedModel(Simulator):

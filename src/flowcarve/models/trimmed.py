@@ -20,12 +20,11 @@ class TrimmedCovariance(Covariance):
     """The fields of `Covariance` are those of the rows that stay.
 
     Column j of `matched` is the direction in the `wider` rows that matches column j of the basis.
-    `excess` is what the wider sandwich adds to the covariance of the basis.
+    A line does not follow this covariance, since that would move the residuals that chose the rows.
     """
 
     wider: Covariance
     matched: Floats
-    excess: Floats
     wider_sigma: float
 
     @classmethod
@@ -38,17 +37,17 @@ class TrimmedCovariance(Covariance):
         overlap = wider.fit.basis[there].T @ fit.basis[here]
         left, _, right = np.linalg.svd(overlap, full_matrices=False)
         matched = wider.fit.basis @ left @ right  # the rotation that best aligns the two bases
-        honest = (sigma / wider.sigma) ** 2 * matched.T @ wider.times(matched)
-        excess = honest - fit.basis.T @ own.times(fit.basis)
         parts = own.fit, own.labels, own.inflate, own.unseen
-        return cls(*parts, wider=wider, matched=matched, excess=excess, wider_sigma=sigma)
+        return cls(*parts, steers=False, wider=wider, matched=matched, wider_sigma=sigma)
 
     @property
     def sigma(self) -> float:
         return self.wider_sigma
 
     def times(self, V: Floats) -> Floats:
-        return super().times(V) + self.fit.basis @ (self.excess @ (self.fit.basis.T @ V))
+        """V has combinations of the predictors, and only that part of S V is returned."""
+        product = self.matched.T @ self.wider.times(self.matched @ (self.fit.basis.T @ V))
+        return (self.sigma / self.wider.sigma) ** 2 * self.fit.basis @ product
 
     def freedom(self, V: Floats) -> float:
         return self.wider.freedom(self.matched @ (self.fit.basis.T @ V))

@@ -11,7 +11,7 @@ from flowcarve.models.base import Line
 from flowcarve.models.simulated import SimulatedModel
 from flowcarve.sampling.rejection import FEWEST
 
-STOPS = 4, 6, 9, 13, 20, 30  # shifts at which the reach may end
+STOPS = 4, 6, 9, 13, 20, 30, 50, 100, 200, 500  # shifts at which the reach may end
 TRIAL = 300
 EVEN = 3.0  # beyond about this shift the draws thin out
 AT_NULL = 0.35  # share of the draws

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcarve.analysis.of_simulations import learn_lines, row_and_notes
+from flowcarve.analysis.of_simulations import answer_of, learn_lines
 from flowcarve.core.arrays import Floats, Rng, stream
 from flowcarve.data.experiment import Experiment
 from flowcarve.data.ranges import Ranges
@@ -62,7 +62,9 @@ def _rows(method: str, exact: Comparison, seen: Floats, rng: Rng) -> list[Row]:
     start, seed = time.perf_counter(), int(rng.integers(2**62))
     model = SimulatedModel(_experiment(exact.problem, seen), stream(seed, "estimate"))
     learnt = learn_lines(model, model.lines[:TERMS], SIMULATIONS, seed)
-    flags = [row_and_notes(each, model, LEVEL)[0]["status"] != "ok" for each in learnt]
+    flags = [
+        bool(answer_of(each, model, model.experiment.ranges, LEVEL).warnings) for each in learnt
+    ]
     cost: Row = {"samples": SIMULATIONS, "seconds": time.perf_counter() - start}
     laws = []
     for each, line, known in zip(learnt, exact.lines, exact.known, strict=False):

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flowcarve.analysis.clusters import summary
-from flowcarve.analysis.clusters.findings import ClusterFindings, strongest
+from flowcarve.analysis.clusters.findings import ClusterDetails, ClusterFindings, strongest
 from flowcarve.analysis.forest import Scale, forest
 from flowcarve.analysis.page import encoded, filled
-from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, shortened, styled
+from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, shortened, styled, with_caption
 from flowcarve.io.text_tables import p_text
 
 COLOURS = [
@@ -30,7 +30,7 @@ SMALLEST = 1e-10  # p-value that is drawn
 
 
 @styled
-def clusters_plot(result: ClusterFindings, note: str = "") -> Figure:
+def clusters_plot(result: ClusterFindings) -> Figure:
     figure = Figure((9, 4.2))
     scatter, tests = figure.subplots(1, 2, width_ratios=[3, 2])
     codes = result.labels.cat.codes.to_numpy()
@@ -58,7 +58,8 @@ def clusters_plot(result: ClusterFindings, note: str = "") -> Figure:
     scatter.set_ylabel(shortened(result._axes[1], 50), parse_math=False)
     scatter.set_title("The clusters")
     _pairs(tests, result.pairs)
-    return footnote(figure, note) if note else figure
+    note = summary.caption(result.details)
+    return with_caption(figure, note) if note else figure
 
 
 def _pairs(axes: Axes, pairs: pd.DataFrame) -> None:
@@ -88,13 +89,12 @@ def _pairs(axes: Axes, pairs: pd.DataFrame) -> None:
     axes.legend(loc="upper left", ncols=2, borderaxespad=0, handletextpad=0.1, columnspacing=0.8)
 
 
-def features_plot(pair: tuple[Any, Any], features: pd.DataFrame, level: float) -> Figure:
+def features_plot(pair: tuple[Any, Any], features: pd.DataFrame, details: ClusterDetails) -> Figure:
     tested = features.dropna(subset=["p_value", "naive_ci_low"])
     title = f"Cluster {shortened(str(pair[0]), 30)} less cluster {shortened(str(pair[1]), 30)}"
     note = f"The {SHOWN} smallest p-values of {len(tested):,}; the intervals ignore that choice."
-    return forest(
-        strongest(tested, SHOWN), level, title, note * (len(tested) > SHOWN), Scale("difference")
-    )
+    note = f"{note * (len(tested) > SHOWN)} {summary.caption(details)}".strip()
+    return forest(strongest(tested, SHOWN), details.level, title, note, Scale("difference"))
 
 
 def render(result: ClusterFindings) -> str:
@@ -103,7 +103,7 @@ def render(result: ClusterFindings) -> str:
         (
             summary.features_heading(pair, features),
             summary.features_table(features, SHOWN),
-            encoded(features_plot(pair, features, details.level), 110),
+            encoded(features_plot(pair, features, details), 110),
         )
         for pair, features in result._asked.items()
     ]

@@ -79,7 +79,7 @@ class ClusterResult(ClusterFindings):
 
         pair = self._pair(a, b)
         table = self._asked[pair] if pair in self._asked else self.features(*pair)
-        return features_plot(pair, table, self.details.level)
+        return features_plot(pair, table, self.details)
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page."""

@@ -18,7 +18,10 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.models.clusters import row_noise
 from flowcarve.selection.clustering.names import MOST_CLUSTERS, as_clusterer
 
-ESTIMATED = "estimated from all the rows together, and so is conservative if the clusters are real"
+ESTIMATED = (
+    "estimated from all the rows together, and raised for a cluster that looks like a long tail, "
+    "so it is conservative if the clusters are real"
+)
 
 
 def analyse_clusters(points: Points, given: Any, options: Options) -> ClusterResult:

@@ -73,6 +73,12 @@ def facts(details: ClusterDetails) -> dict[str, str]:
     return found
 
 
+def caption(details: ClusterDetails) -> str:
+    """Return the facts that a figure must carry: any added noise, and the notes."""
+    noise = facts(details).get("Randomisation")
+    return " ".join([*([f"Randomisation: {noise}."] if noise else []), *details.notes])
+
+
 def warnings(result: ClusterFindings) -> list[str]:
     found = [
         f"Check {', '.join(f'the pair {row.a} and {row.b}' for row in rows.itertuples())}: {text}."

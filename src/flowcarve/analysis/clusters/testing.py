@@ -22,7 +22,7 @@ from flowcarve.inference.direct import TIE
 from flowcarve.inference.groups import RayTest
 from flowcarve.inference.law import UNSELECTED
 from flowcarve.inference.symmetric import SymmetricScanning
-from flowcarve.inference.table import answer, row_of, status
+from flowcarve.inference.table import answer, row_of, status, with_status
 from flowcarve.models.clusters import MeanDifference
 from flowcarve.models.randomisation import Randomisation
 from flowcarve.selection.clustering.base import Clusterer
@@ -112,7 +112,8 @@ class Tester:
         model = MeanDifference.of_all(self.points, nu, "the distance between the clusters")
         warnings = self._cautions(*pair, method)
         try:
-            p_value = RayTest(method)(model.names[0], model.lines, 0, silent)[0]["p_value"]
+            lines = model.allowing_for_tails().lines
+            p_value = RayTest(method)(model.names[0], lines, 0, silent)[0]["p_value"]
         except TieError:
             p_value, warnings = 1.0, [*warnings, TIED]
         a, b = (self.names[k] for k in pair)
@@ -154,7 +155,7 @@ class Tester:
         skew = np.mean(standardise(values) ** 3) * (nu**3).sum() / (nu @ nu) ** 1.5
         is_skewed = points.sigma is None and abs(skew) > MOST_SKEW
         own = [row["warning"].replace(TIE, TIED), SKEWED * bool(is_skewed)]
-        return row | {"fdr": nan} | status([*common, *filter(None, own)])
+        return with_status(row | {"fdr": nan}, [*common, *own])
 
     def _t_tests(self, nu: Floats, places: Ints) -> dict[str, Floats]:
         """The usual two-sample ones, with a pooled variance."""

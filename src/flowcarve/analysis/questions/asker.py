@@ -20,12 +20,11 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Method, Scanning
 from flowcarve.inference.simultaneous import Simultaneous
-from flowcarve.inference.table import COLUMNS, row_of, status, with_status
+from flowcarve.inference.table import COLUMNS, ENDS, row_of, status, with_status
 from flowcarve.models.base import Model, Target
 from flowcarve.models.protocols import Scannable
 from flowcarve.selection.event import EachTerm, Event
 
-ENDS = ["ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
 VALUES = ["estimate", "corrected_estimate", *ENDS]
 MOST_QUESTIONS = 2_000
 NO_CONTRAST = {"in_range": True, "probes": 0, "status": "ok", "warning": ""} | dict.fromkeys(

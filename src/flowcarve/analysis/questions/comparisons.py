@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.questions.asker import ENDS, Asker, Question, in_theta
+from flowcarve.analysis.questions.asker import Asker, Question, in_theta
 from flowcarve.analysis.questions.features import Estimable, ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.checks import check_among
 from flowcarve.data.source import spelt
 from flowcarve.errors import FlowcarveError
+from flowcarve.inference.table import ENDS
 
 MOST_NUMBERS = 10  # different ones, in a quantity whose values are compared
 POOLED = "the selected model does not tell these two levels apart"

@@ -17,9 +17,11 @@ from flowcarve.models.base import Model
 SCALES = "response", "link"
 MOST_CURVES = 12
 STEP = 1e-4  # standard errors, over which the slope of the link is measured
-FROM_FULL_MODEL = "from the model with every candidate, selected or not"
-AT_THEIR_MEANS = ", with the predictors that the new rows lack at their means"
-FROM_CLEAR_EFFECTS = "from the model with any kept terms and the clear effects, which are {}"
+FROM_FULL_MODEL = "Each prediction is from the model with every candidate, selected or not."
+AT_THEIR_MEANS = " The predictors that the new rows lack are at their means."
+FROM_CLEAR_EFFECTS = (
+    "Each prediction is from the model of any kept terms and the clear effects: {}."
+)
 QUANTILES = 0.1, 0.5, 0.9  # of a quantity that the curve's predictor interacts with
 
 

@@ -20,7 +20,7 @@ from scipy import linalg
 from flowcarve.analysis.targets.base import TermFit, TermModels
 from flowcarve.analysis.targets.hierarchy import containing_terms
 from flowcarve.core.arrays import Bools, Floats, project_out, standardise
-from flowcarve.core.whitening import Whitening
+from flowcarve.core.whitening import Whitening, indicators
 from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.models.residuals import Residuals
 from flowcarve.solvers.elimination import neighbours, survivors
@@ -109,7 +109,16 @@ class Adjusted(TermModels):
             return self.noise.sigma * (1 + family.randomize) ** 0.5
         y, whitening = family.linearised.responses(self.seen[None])[0], family.linearised.whitening
         clear = self.largest[:, family.clear_columns(self.largest)]
-        return Residuals.of(np.hstack([self.setting.kept, clear]), y, whitening).sigma
+        fit = Residuals.of(np.hstack([self.setting.kept, clear]), y, whitening)
+        if family.data.clusters is None and family.data.weights is None:
+            return fit.sigma
+        # Clusters and sampling weights make a column's score vary more than sigma says.
+        labels = np.arange(len(y)) if family.data.clusters is None else family.data.clusters
+        scores = indicators(labels, np.ones(len(y))) @ (
+            fit.values[:, None] * self._linearised_columns[1]
+        )
+        variance = (np.bincount(labels) @ scores**2).mean() * len(y) / fit.freedom
+        return max(fit.sigma, float(variance**0.5))
 
     @cached_property
     def _threshold(self) -> float:

@@ -12,6 +12,16 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.selection.clustering.base import NOISE, Clusterer
 
 REPEATS = 3
+SHUFFLES = 20
+STORED = (
+    "The clusterer returns the same labels whatever the data, so it would get the naive p-values. "
+    "Give one that clusters the matrix that it is handed. If the groups were not found from these "
+    "data, an ordinary test will do."
+)
+FITTED = (
+    "The clusterer is the predict method of a fitted model, whose clusters stay where they are. "
+    "Give the estimator itself, so that it can be fitted again."
+)
 UNREPEATABLE = "The clusterer answers differently for the same data. Fix its seed."
 
 
@@ -39,6 +49,8 @@ class UsersClusterer(Clusterer):
     at_once = 1
 
     def __init__(self, given: Any, points: Points, seed: int) -> None:
+        if getattr(given, "__name__", "") == "predict" and hasattr(given, "__self__"):
+            raise FlowcarveError(FITTED)
         is_estimator = hasattr(given, "fit_predict")
         name = type(given).__name__ if is_estimator else "a function of the user's"
         super().__init__(points.seen.shape, name)
@@ -52,7 +64,18 @@ class UsersClusterer(Clusterer):
         codes, names = self._coded(Z, "your data")
         if any((self._coded(Z, "your data")[0] != codes).any() for _ in range(REPEATS)):
             raise FlowcarveError(UNREPEATABLE)
+        if len(names) > 1 and self._ignores_the_data(Z, codes):
+            raise FlowcarveError(STORED)
         return [None if code == NOISE else names[code] for code in codes]
+
+    def _ignores_the_data(self, Z: Floats, codes: Ints) -> bool:
+        """Whether each row keeps its label, however the rows' values are dealt out among them."""
+        rng = stream("stored labels")
+        for _ in range(SHUFFLES):
+            shuffled = self._coded(rng.permutation(Z), "its rows in another order")[0]
+            if (shuffled != codes).any():
+                return False
+        return True
 
     def _coded(self, Z: Floats, what: str) -> tuple[Ints, list[object]]:
         features, given = self.points.features, Z.copy()

@@ -1,0 +1,30 @@
+"""Frequency weights: a row of weight w stands for w equal rows, and is repeated that often."""
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from flowcarve.core.arrays import Ints
+from flowcarve.data.limits import MOST_ROWS
+from flowcarve.data.response import refuse_rows
+from flowcarve.errors import FlowcarveError
+
+
+def repeated_rows(frequencies: pd.Series) -> tuple[Ints, str]:
+    """Return the place of each row, as often as its frequency says, and a note on that."""
+    if not types.is_numeric_dtype(frequencies) or frequencies.dtype.kind == "c":
+        raise FlowcarveError("frequency_weights must be numbers.")
+    counts = frequencies.to_numpy(float, na_value=np.nan)
+    is_count = np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))
+    rule = "frequency_weights count rows, so each must be a whole number of 0 or more"
+    refuse_rows(frequencies, ~is_count, rule)
+    if not (total := counts.sum()):
+        raise FlowcarveError("The frequency_weights are all 0.")
+    if total > MOST_ROWS:
+        raise FlowcarveError(
+            f"The frequency_weights add up to {total:,.0f} rows; the limit is {MOST_ROWS:,}. For a "
+            "binomial or Poisson response, weights with robust=False count rows too, and have no "
+            "such limit."
+        )
+    note = f"The {len(counts):,} rows were repeated by their frequencies, to make {total:,.0f}."
+    return np.repeat(np.arange(len(counts)), counts.astype(int)), note
