@@ -9,7 +9,7 @@ FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
 .PHONY: accuracy_simulated calibration publish_calibration pbmc-seeds lowest test-pandas3
-.PHONY: bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated
+.PHONY: bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated bench-targets
 
 quick: $(READY)
 	$(RUN)
@@ -63,13 +63,13 @@ ui: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.analyses
 	$(BIN)/python -m benchmarks.tilted
-	$(BIN)/python -m benchmarks.remedies
+	$(BIN)/python -m benchmarks.real_defaults
 	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.questions
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated: bench-%: $(READY)
+bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated bench-targets: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)

@@ -53,4 +53,5 @@ nav:
       - docs/method.md
       - docs/accuracy.md
       - docs/speed.md
+  - CHANGELOG.md
   - CONTRIBUTING.md

@@ -21,7 +21,7 @@ from sklearn.preprocessing import StandardScaler, scale
 
 import flowcarve
 from benchmarks.speed import Rows, main, timed
-from benchmarks.tables import available, table
+from benchmarks.tables import TEXTBOOK, available, table
 from flowcarve.core.arrays import stream
 
 Case = tuple[str, np.ndarray, np.ndarray]  # a label, X and y
@@ -75,7 +75,8 @@ def glmnet_seconds(X: np.ndarray, y: np.ndarray) -> float:
 
 
 def analysis(X: np.ndarray, y: np.ndarray, selector: Any) -> dict[str, Any]:
-    result, seconds = timed(partial(flowcarve.infer, X, y, selector, progress=False))
+    options = TEXTBOOK | {"scan": "coarse" if hasattr(selector, "fit") else "fine"}
+    result, seconds = timed(partial(flowcarve.infer, X, y, selector, progress=False, **options))
     return {
         "terms": len(result.table),
         "flagged": (result.table.status != "ok").sum(),

@@ -9,7 +9,7 @@ import pandas as pd
 
 import flowcarve
 from benchmarks.speed import Rows, main, timed
-from benchmarks.tables import TABLES, available, table, task_of
+from benchmarks.tables import TABLES, TEXTBOOK, available, table, task_of
 from flowcarve.analysis.choosing import bind
 from flowcarve.analysis.extras import MLE_CALLS, SLOW_CHAINS
 from flowcarve.analysis.inputs import prepare
@@ -81,8 +81,11 @@ def null_factors(name: str) -> Iterator[tuple[Problem, Null]]:
     (family, randomize), rng = NULLS[name], stream("terms", name)
     X = pd.DataFrame(rng.standard_normal((150, 2)), columns=["a", "b"])
     X["f"] = pd.qcut(X.a + 2 * rng.standard_normal(150), 5, labels=list("vwxyz"))
-    options = Options(family=family, randomize=randomize)
-    selector = flowcarve.Stepwise()._bind(bind(prepare(X, 1.0 * (X.a > 0), options), options))
+    options, stepwise = (
+        Options(family=family, randomize=randomize, **TEXTBOOK),
+        flowcarve.Stepwise(),
+    )
+    selector = stepwise._bind(bind(stepwise, prepare(X, 1.0 * (X.a > 0), options), options))
     while True:
         y = seen = 1.0 * (1.5 * X.a.to_numpy() + rng.logistic(size=150) > 0)
         if randomize:
@@ -100,7 +103,9 @@ def tables() -> Rows:
     flowcarve.infer(X, y, "lasso-cv", global_test=True, progress=False)
     for name in available(*TABLES):
         X, y, family = table(name)
-        work = partial(flowcarve.infer, X, y, "lasso-cv", family, global_test=True, progress=False)
+        work = partial(
+            flowcarve.infer, X, y, "lasso-cv", family, global_test=True, progress=False, **TEXTBOOK
+        )
         result, seconds = timed(work)
         yield {
             "table": name,

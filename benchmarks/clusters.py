@@ -1,7 +1,6 @@
 """How few clusters a sandwich can do with: python -m benchmarks.clusters [replicates].
 
-Each table has 300 rows in clusters of unequal size. Two of 6 columns are selected by a score test,
-and the target is the full one, whose intervals are short enough to show a poor sandwich.
+Each table has 300 rows in clusters of unequal size. Two of 6 columns are selected by a score test.
 
 Then only a few of 40 equal clusters get a treatment, which has no effect, and is kept.
 """
@@ -28,7 +27,7 @@ COUNTS, TREATED = (6, 10, 20), (2, 3, 4, 5, 8)
 def scores(family: str, clusters: int, replicates: int) -> dict[str, object]:
     shapes, name = scenarios.FAMILIES[family].shapes, f"{clusters} clusters"
     shapes[name] = in_clusters(clusters, shapes["ten_clusters"])
-    cell = Cell(family, "score_test", "moderate", name, remedy="full")
+    cell = Cell(family, "score_test", "moderate", name)
     rows = pd.DataFrame(calibration.shard(cell, 0, range(replicates)), columns=ROW_COLUMNS)
     found = cell_scores(rows)
     wanted = "coverage", "naive_coverage", "length_ratio", "flagged"
@@ -44,7 +43,7 @@ def few_treated(family: str, treated: int, replicates: int) -> dict[str, object]
         y = simulation.draw(
             scenarios.Truth(shape, X, np.full(400, simulation.baseline(shape))), rng
         )
-        options = {"keep": [0], "clusters": groups, "target": "full", "jobs": 1, "progress": False}
+        options = {"keep": [0], "clusters": groups, "jobs": 1, "progress": False}
         with suppress(flowcarve.FlowcarveError):  # the treated rows may all be of one class
             rows.append(flowcarve.infer(X, y, "lasso(alpha=1e6)", family, **options).table.iloc[0])
     found = pd.DataFrame(rows)

@@ -9,7 +9,7 @@ import pandas as pd
 import flowcarve
 from flowcarve.core.arrays import stream
 
-REMEDIES = {"default": {}, "hybrid": {"hybrid": True}, "randomize=0.5": {"randomize": 0.5}}
+REMEDIES = {"default": {}, "hybrid=False": {"hybrid": False}, "randomize=0.5": {"randomize": 0.5}}
 COUNT, REPLICATES = 50, 400
 
 

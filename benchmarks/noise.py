@@ -5,7 +5,7 @@ import pandas as pd
 
 import flowcarve
 from benchmarks.speed import Rows, main
-from benchmarks.tables import task_of
+from benchmarks.tables import TEXTBOOK, task_of
 from flowcarve.analysis.choosing import select
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options
@@ -94,7 +94,7 @@ def clustered_factor() -> Rows:
     for clusters, levels, how in settings:
         row = {"clusters": clusters, "levels": levels, "factor": how}
         labels, keep = np.arange(200) % clusters, ["f"] if how == "kept" else None
-        options = Options(jobs=1, keep=keep, clusters=labels)
+        options = Options(jobs=1, keep=keep, clusters=labels, **TEXTBOOK)
         for effect in (0, 1):
             rng, p_values = stream("factor", clusters, levels, effect), []
             while len(p_values) < DATA_SETS:

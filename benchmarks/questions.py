@@ -6,7 +6,7 @@ import pandas as pd
 
 import flowcarve
 from benchmarks.speed import timed
-from benchmarks.tables import available, real_file
+from benchmarks.tables import TEXTBOOK, available, real_file
 
 ANALYSES = {
     "polynomial": "wage ~ age",
@@ -17,7 +17,9 @@ ANALYSES = {
 
 
 def measured(selector: str, data: pd.DataFrame) -> dict[str, object]:
-    infer = partial(flowcarve.infer_formula, ANALYSES[selector], data, selector, progress=False)
+    infer = partial(
+        flowcarve.infer_formula, ANALYSES[selector], data, selector, progress=False, **TEXTBOOK
+    )
     infer()  # so that compiling is not timed
     result, seconds = infer(jobs=1), timed(partial(infer, jobs=1))[1]
     first, *_, last = result.table.term

@@ -1,4 +1,4 @@
-"""`make bench-real_defaults`: the analysis with no options, on every real table."""
+"""Part of `make bench`: the analysis with no options, on every real table."""
 
 from collections.abc import Iterator
 from functools import partial

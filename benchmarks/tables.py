@@ -13,6 +13,8 @@ from flowcarve.analysis.options import Options
 from flowcarve.flows.fitting import Task
 from flowcarve.selection.names import as_procedure
 
+# The paper's setting: the selected model, with its own variance.
+TEXTBOOK: dict[str, Any] = {"target": "selected", "robust": False, "hybrid": False}
 # The response, its family, and the columns that are no predictors.
 TABLES = {
     "diabetes": ("target", "gaussian", []),
@@ -45,8 +47,8 @@ def table(name: str) -> tuple[pd.DataFrame, pd.Series, str]:
 
 
 def task_of(X: Any, y: Any, family: str, selector: Any, **given: Any) -> Task:
-    """What `infer` goes on with, once it has selected."""
-    options = Options(family=family, jobs=1, **given)
+    """What `infer` goes on with for the selected target, once it has selected."""
+    options = Options(family=family, jobs=1, **TEXTBOOK | given)
     approach = select(as_procedure(selector), prepare(X, y, options), options).approach
     assert approach, "nothing was selected"
     return approach.task

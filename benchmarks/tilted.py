@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import flowcarve
 from benchmarks.analyses import simulated
 from benchmarks.speed import Rows, main, timed
-from benchmarks.tables import available, real_file
+from benchmarks.tables import TEXTBOOK, available, real_file
 from flowcarve.analysis.choosing import select
 from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options
@@ -46,6 +46,7 @@ REAL = [
     ("actg175", ACTG, "cox", "lasso-cv"),
     ("quine", "Days ~ Eth * Sex * Age * Lrn", "negative-binomial", "stepwise"),
 ]
+SLOW = "nhefs", "actg175", "10,000 x 200"  # which are timed by the coarse scan
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Case:
     checked: int = 6
 
     def infer(self, **options: Any) -> flowcarve.Result:
+        options = TEXTBOOK | {"scan": "coarse" if self.name in SLOW else "fine"} | options
         return flowcarve.infer(
             self.X, self.y, self.selector, self.family, progress=False, **options
         )
@@ -90,7 +92,7 @@ def peer_fit(case: Case) -> Callable[[], Any]:
 
 def finer(case: Case, rows: np.ndarray) -> pd.DataFrame:
     """The fine scan, and then a call every STEP within 6 standard errors of the estimate or 0."""
-    options = Options(family=case.family, scan="fine")
+    options = Options(family=case.family, **TEXTBOOK)
     how = select(as_procedure(case.selector), prepare(case.X, case.y, options), options).approach
     assert how
 

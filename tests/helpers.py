@@ -30,6 +30,20 @@ def infer(*arguments, **options):
     return flowcarve.infer(*arguments, **{"jobs": 1, "progress": False} | options)
 
 
+def infer_formula(*arguments, **options):
+    return flowcarve.infer_formula(*arguments, **{"jobs": 1, "progress": False} | options)
+
+
+def rows_of(result):
+    """A result's table, or a question's, by the names of its rows."""
+    return getattr(result, "table", result).set_index("term")
+
+
+def over_naive(result):
+    table = result.table
+    return (table.ci_high - table.ci_low) / (table.naive_ci_high - table.naive_ci_low)
+
+
 def bound(X, y, procedure, family="gaussian", keep=None, **given):
     """The selector that `infer` would use."""
     options = Options(family=family, jobs=1, keep=keep, **given)

@@ -18,6 +18,7 @@ from flowcarve.data.ranges import Ranges
 from flowcarve.flows.mixture import Mixture
 from flowcarve.flows.selective import looks_sufficient
 from flowcarve.inference.learnt import check
+from flowcarve.models.local_fit import best_fits
 from flowcarve.models.simulated import SimulatedModel
 from flowcarve.sampling.along import along
 
@@ -215,3 +216,42 @@ def test_a_choice_may_be_of_any_kind(rng, choice):
 def test_bad_input_is_named(given, message):
     with pytest.raises(FlowcarveError, match=message):
         simulated(**given)
+
+
+def always(data):
+    return np.ones(len(data), dtype=bool)
+
+
+@pytest.mark.slow
+def test_a_skewed_statistic_within_wide_bounds_gets_the_exact_ends():
+    def draw(theta, rng):
+        return theta * rng.chisquare(5, np.shape(theta)) / 5
+
+    given = {"selection": always, "observed": 4.0, "bounds": (0.01, 1e5), "null": 1.0}
+    row = simulated(simulate=draw, **given).table.iloc[0]
+    chances = stats.chi2.cdf(20 / np.array([row.ci_low, row.ci_high]), 5)
+    assert chances == pytest.approx([0.975, 0.025], abs=0.015)
+
+
+def squared(theta, rng):
+    return rng.normal(theta**2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("observed", [9.0, 1.5])
+def test_the_interval_holds_both_values_that_fit_equally_well(observed):
+    result = simulated(simulate=squared, selection=always, observed=observed, bounds=(-5, 5))
+    row, end = result.table.iloc[0], np.sqrt(observed + 1.96)
+    assert [row.ci_low, row.ci_high] == pytest.approx([-end, end], abs=0.06)
+    assert any("pieces" in note for note in result.details.notes) == (observed == 9)
+
+
+def test_separate_fits_are_found_and_a_skewed_statistic_has_only_one(rng):
+    def fits(simulate, observed, bounds):
+        experiment = Experiment(simulate, np.copy, always, observed, Ranges.of(bounds), True)
+        return sorted(np.ravel(best_fits(experiment, rng)))
+
+    assert fits(squared, 9.0, (-5, 5)) == pytest.approx([-3, 3], abs=0.1)
+    assert len(fits(lambda theta, rng: rng.lognormal(theta), 5.0, (-30, 30))) == 1
+    with pytest.raises(FlowcarveError, match="separate values of theta"):
+        simulated(simulate=lambda theta, rng: rng.normal(np.sin(theta), 0.1), observed=0.3)

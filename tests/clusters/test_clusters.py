@@ -167,3 +167,32 @@ def test_genes_differ_between_cell_lines_and_not_within_a_mixture(real_data, mon
         table = clusters(X, f"ward(k={k})").features(1, 2, X.var_names[::10])
         own, by_t = (table[["p_value", "naive_p_value"]] < 0.05).mean()
         assert own > 0.8 * by_t > 0.4 if k == 3 else own <= 0.07 < by_t
+
+
+@pytest.mark.parametrize("law", ["lognormal", "exponential"])
+def test_one_skewed_population_is_seldom_called_two_clusters(law):
+    data_sets = (getattr(np.random.default_rng(seed), law)(size=(150, 3)) for seed in range(80))
+    results = (flowcarve.infer_clusters(X, "ward(k=2)", jobs=1) for X in data_sets)
+    rejected = sum(result.pairs.p_value[0] < 0.05 for result in results)
+    assert rejected <= stats.binom.ppf(0.99, 80, 0.05)
+
+
+def test_a_small_tight_cluster_is_still_found_and_a_lone_outlier_is_not(rng):
+    X = rng.normal(size=(200, 3))
+    X[:15, 0] += 9
+    assert flowcarve.infer_clusters(X, "ward(k=2)").pairs.p_value[0] < 0.01
+    X[0, 0] = 200
+    result = flowcarve.infer_clusters(X, "ward(k=2)")
+    assert result.pairs.p_value[0] > 0.3
+    assert result.features(1, 2).p_value[0] > 0.2
+
+
+def test_a_clusterer_that_does_not_cluster_again_is_refused(rng):
+    X = pd.DataFrame(rng.normal(size=(60, 2)))
+    fitted = KMeans(2, n_init=1, random_state=0).fit(X.to_numpy())
+    stored = pd.Series(fitted.labels_)
+    for clusterer in (lambda X: fitted.labels_, lambda X: stored[X.index]):
+        with pytest.raises(flowcarve.FlowcarveError, match="same labels whatever the data"):
+            flowcarve.infer_clusters(X, clusterer)
+    with pytest.raises(flowcarve.FlowcarveError, match="Give the estimator itself"):
+        flowcarve.infer_clusters(X, fitted.predict)

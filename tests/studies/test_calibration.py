@@ -27,30 +27,37 @@ def test_every_family_has_every_signal_and_only_its_own_shapes():
 def test_the_target_is_the_best_fit_to_the_true_mean(family):
     cell = grid.Cell(family, "score_test", "strong", "correlated")
     rows = pd.DataFrame(calibration.replicate(cell, 0, 0))
-    truth, _ = calibration.simulate(cell, stream(0, "calibration", cell.name, 0, 0))
+    truth, _ = calibration.simulate(cell, stream(0, "calibration", cell.setting, 0, 0))
     mean = {"gaussian": np.asarray, "binomial": special.expit}.get(family, np.exp)(truth.eta)
-    Z = truth.X[:, [int(term[1:]) for term in rows.term]]
-    fit = Classical(family, Z, mean, dispersion=scenarios.DISPERSION)
-    assert rows.target.to_numpy() == pytest.approx(fit.estimates)
+    fit = Classical(family, truth.X, mean, dispersion=scenarios.DISPERSION)
+    assert rows.target[0] == pytest.approx(fit.estimates[int(rows.term[0][1:])], abs=1e-7)
 
 
 def test_a_winners_target_is_its_arms_rate_and_a_real_table_is_not_centred(rng):
-    (row,) = calibration.replicate(grid.CELLS["binomial-winner-none-arms"], 0, 0)
+    (row,) = calibration.replicate(grid.CELLS["binomial-winner-none-arms-default"], 0, 0)
     assert row["target"] == pytest.approx(special.logit(0.7))
-    truth, _ = calibration.simulate(grid.CELLS["cox-best-none-diabetes"], rng)
+    truth, _ = calibration.simulate(grid.CELLS["cox-best-none-diabetes-default"], rng)
     assert list(truth.X[0, :4]) == [59, 2, 32.1, 101]
 
 
-@pytest.mark.parametrize("remedy", ["none", *grid.REMEDIES])
-def test_a_remedys_row_and_its_power_are_those_that_a_user_gets(remedy):
-    cell = grid.Cell("gaussian", "stepwise", "clear", "four_effects", remedy=remedy)
-    (row,) = calibration.replicate(grid.CELLS[cell.name], 0, 0)
+def test_a_default_cell_sets_no_option_but_its_design():
+    design = {"keep", "clusters", "weights", "offset", "strata", "absorb", "intercept"}
+    for cell in (cell for cell in grid.CELLS.values() if cell.variant == "default"):
+        options = calibration._data_set(cell, 0, 0, 0)[2]
+        assert options["method"] == "auto"
+        assert options.keys() <= design | {"family", "method", "seed", "jobs"}
+
+
+@pytest.mark.parametrize("variant", ["default", "marginal", "carving", "hybrid"])
+def test_a_cells_row_and_its_power_are_those_that_a_user_gets(variant):
+    cell = grid.Cell("gaussian", "stepwise", "clear", "four_effects", variant=variant)
+    (row,) = calibration.replicate(cell, 0, 0)
     truth, y, options = calibration._data_set(cell, 0, 0, 0)
     table = infer(truth.X, y, "stepwise", **options).table.set_index("term")
     assert row["ci_low"] == pytest.approx(table.ci_low[row["term"]])
     assert row["found"] == (table.p_value.reindex(["x0", "x3", "x6", "x9"]) < 0.05).mean()
-    terms = {"full": [f"x{j}" for j in range(15)], "marginal": [row["term"]]}
-    terms = terms.get(remedy, list(table.index))
+    terms = {"hybrid": list(table.index), "marginal": [row["term"]]}
+    terms = terms.get(variant, [f"x{j}" for j in range(15)])
     fit = Classical("gaussian", truth.X[:, [int(term[1:]) for term in terms]], truth.eta)
     assert row["target"] == pytest.approx(fit.estimates[terms.index(row["term"])], abs=1e-9)
 
@@ -62,7 +69,7 @@ def test_a_split_infers_from_what_the_selector_did_not_see(family):
     (row,) = calibration.replicate(cell, 0, 0)
     truth, y, options = calibration._data_set(cell, 0, 0, 0)
     if family == "gaussian":
-        first = chosen(truth.X, y, "stepwise", sigma=1, randomize=1, seed=options["seed"])
+        first = chosen(truth.X, y, "stepwise", randomize=1, seed=options["seed"])
         X, y = truth.X, y - first.approach.method.randomisation.values
     else:
         first, X, y = chosen(truth.X[:75], y[:75], "stepwise", family), truth.X[75:], y[75:]
@@ -89,7 +96,7 @@ def test_publishing_some_cells_keeps_the_others_in_the_grids_order():
 
 
 def test_a_cox_target_is_the_true_effect_and_less_if_a_term_is_left_out(rng):
-    truth, _ = calibration.simulate(grid.CELLS["cox-score_test-strong-censored_30"], rng)
+    truth, _ = calibration.simulate(grid.CELLS["cox-score_test-strong-censored_30-default"], rng)
     best_fit, X = calibration.FAMILIES["cox"].best_fit, truth.X
     effects = np.array([1.5, -0.75]) / X[:, [0, 3]].std(axis=0)
     assert best_fit(truth, X[:, [0, 3]]) == pytest.approx(effects, abs=0.05)
@@ -99,11 +106,11 @@ def test_a_cox_target_is_the_true_effect_and_less_if_a_term_is_left_out(rng):
 
 @pytest.mark.slow
 def test_the_grids_joint_set_is_the_one_that_a_user_gets(monkeypatch):
-    cell = grid.CELLS["gaussian-screen-moderate-few_rows"]
+    cell = grid.CELLS["gaussian-screen-moderate-few_rows-selected"]
     # Each flow trains alone, since flows that train together round differently.
     monkeypatch.setattr(calibration, "fit_all", lambda tasks: [t.fit(seed) for t, seed in tasks])
     rows = pd.DataFrame(calibration.shard(cell, 0, [0, 1])).query("replicate == 1")
-    labels = 0, "calibration", cell.name, 1, 0
+    labels = 0, "calibration", cell.setting, 1, 0
     truth, y = calibration.simulate(cell, stream(*labels))
     selector, seed = selections.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
     joint = infer(truth.X, y, selector, seed=seed, joint=True, recipe="light").joint
@@ -118,7 +125,7 @@ def test_the_pipelines_twin_makes_its_choices(rng):
         assert np.array_equal(twin.select(Y, None), right)
 
 
-def test_scores_count_refusals_and_judge_only_rows_that_say_ok():
+def test_scores_count_refusals_and_judge_flagged_rows_too():
     rows = pd.DataFrame(
         {
             "replicate": [0, 0, 1, 1],
@@ -136,11 +143,11 @@ def test_scores_count_refusals_and_judge_only_rows_that_say_ok():
         )
     )
     assert (joint["joint_coverage"], joint["naive_joint_coverage"]) == (0.5, 0)
-    full = scores | {"data_sets": 300, "std_error": 0.0126}
+    full = scores | {"data_sets": 300, "std_error": 0.0126, "coverage": 0.95}
     changes = [
         {},
         {"flagged": 0.1},
-        {"ok_coverage": 0.91},
+        {"coverage": 0.91},
         {"data_sets": 299},
         {"joint_coverage": 0.91},
     ]
@@ -156,7 +163,7 @@ def test_scores_count_refusals_and_judge_only_rows_that_say_ok():
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_target_runs_chosen_cells_in_shards_and_tracks_them(tmp_path):
-    name = "gaussian-screen-none-few_rows"
+    name = "gaussian-screen-none-few_rows-selected"
     settings = f"calibration={{replicates: 5, shard: 3, cells: [{name}]}}"
     snakemake(tmp_path, {"published": "published"}, "publish_calibration", "--config", settings)
     (line,) = pd.read_csv(tmp_path / "published/tables/calibration.csv").itertuples()

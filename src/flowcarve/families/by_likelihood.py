@@ -170,7 +170,9 @@ class LikelihoodFamily(Family):
         fit = scores.linearised(standardise(largest, self.intercept), self.intercept)
         noise = self._with_sandwich(Noise(), fit, model)
         assert isinstance(noise.covariance, Covariance)
-        doubts = [FEW_FOR_A_SANDWICH.format(events, columns)] * int(events < FEW_EVENTS * columns)
+        is_plain = self.data.weights is None and self.data.clusters is None
+        is_few = events < (EVENTS_A_COLUMN if is_plain else FEW_EVENTS) * columns
+        doubts = [FEW_FOR_A_SANDWICH.format(events, columns)] if is_few else []
         return replace(
             noise,
             covariance=ScoreCovariance(scores, noise.covariance),

@@ -1,6 +1,6 @@
 """The first layer of a line's flow: the statistic less its mean, over its standard deviation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline

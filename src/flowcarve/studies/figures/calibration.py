@@ -1,43 +1,26 @@
 """The calibration grid: a row for each cell, with its coverage, share flagged and length."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
-from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
+from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 from flowcarve.studies.coverage import LEVEL, MOST_FLAGGED
-from flowcarve.studies.grid import SETTING
-
-
-def _with_probes_beside(table: pd.DataFrame) -> pd.DataFrame:
-    """One line for each setting. If it was run both ways, the probes' columns get a suffix."""
-    keys = [*SETTING, "remedy"]
-    is_second = (table.method == "probes") & table.duplicated(keys, keep=False)
-    return table[~is_second].merge(table[is_second], "left", keys, suffixes=("", "_probes"))
 
 
 @styled
 def calibration_figure(table: pd.DataFrame) -> Figure:
-    """The remedies' cells are left to the figure of power, unless there are no others."""
-    is_plain = (table.remedy == "none") & table.found.isna()
-    table = _with_probes_beside(table[is_plain] if is_plain.any() else table)
-    figure = Figure((10, 2 + 0.22 * len(table)))
+    """It has the default's cells, or all the cells if there are none of those."""
+    is_default = table.variant == "default"
+    table = table[is_default] if is_default.any() else table
+    figure = Figure((10, 2 + 0.17 * len(table)))
     coverage, flagged, length = figure.subplots(1, 3, sharey=True, width_ratios=[3, 1, 1])
     rows = np.arange(len(table))
     band = 3 * table.std_error
     coverage.barh(rows, 2 * band, 1, LEVEL - band, color="#E4E4E4", label="3 standard errors")
     coverage.axvline(LEVEL, color=GREY, lw=0.8)
-    coverage.plot(table.ok_coverage, rows, "o", color=BLUE, ms=5, label="Rows that say ok")
-    if table.ok_coverage_probes.notna().any():
-        hollow: dict[str, Any] = {"color": BLUE, "mfc": "none", "ms": 7, "mew": 0.7}
-        coverage.plot(table.ok_coverage_probes, rows, "o", **hollow, label="The same, by probes")
-        length.plot(table.length_ratio_probes, rows, "o", **hollow)
-    coverage.plot(table.coverage, rows, "|", color="black", ms=8, label="All rows")
-    if (joint := table.joint_coverage).notna().any():
-        coverage.plot(joint, rows, "D", color=GREEN, mfc="none", ms=5, label="Joint set")
+    coverage.plot(table.coverage, rows, "o", color=BLUE, ms=5, label="Selective, flagged rows too")
     coverage.plot(table.naive_coverage, rows, "X", color=RED, ms=4, label="Naive")
     coverage.set(xlabel="Coverage of 95% intervals", xlim=(None, 1.005))
     flagged.barh(rows, table.flagged, 0.6, color=ORANGE)
@@ -60,5 +43,5 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     coverage.set_yticks(rows, names, fontsize=8)
     coverage.set_ylim(len(table) - 0.5, -0.5)
     figure.legend(*coverage.get_legend_handles_labels(), loc="outside upper center", ncols=6)
-    least = f"at least {table.data_sets.min()} data sets that got an answer from flowcarve.infer"
+    least = f"at least {table.data_sets.min()} data sets that got an answer"
     return footnote(figure, f"Simulated data. Each cell has {least}.")
