@@ -44,3 +44,10 @@ def real_data():
     if "FLOWCARVE_TEST_DATA" not in os.environ:
         pytest.skip("FLOWCARVE_TEST_DATA is not set")
     return Path(os.environ["FLOWCARVE_TEST_DATA"]).resolve()
+
+
+@pytest.fixture
+def fixed_labels_allowed(monkeypatch):
+    """Labels that ignore the data are refused, but they are the case that has a closed form."""
+    where = "flowcarve.selection.clustering.others.UsersClusterer._ignores_the_data"
+    monkeypatch.setattr(where, lambda *_: False)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import textbook
 from helpers import infer, runs, solve, truncated_pivot
 from scipy import special, stats
 from sklearn import linear_model
@@ -146,7 +147,7 @@ def test_nothing_selected_is_a_plain_result(data, tmp_path):
 def test_everything_always_selected_is_least_squares(data):
     X, y = data
     table, fit = (
-        infer(X, y, lambda X, y: range(5), level=0.9).table,
+        textbook.infer(X, y, lambda X, y: range(5), level=0.9).table,
         sm.OLS(y, sm.add_constant(X)).fit(),
     )
     assert table.p_value.to_numpy() == pytest.approx(fit.pvalues[1:].to_numpy())
@@ -184,7 +185,7 @@ def test_duplicate_and_constant_columns_that_the_lasso_passes_over(data):
 def test_more_predictors_than_rows(rng):
     X = rng.standard_normal((40, 60))
     y = 3 * X[:, 0] + rng.standard_normal(40)
-    with pytest.raises(FlowcarveError, match="Give sigma"):
+    with pytest.raises(FlowcarveError, match="give sigma"):
         infer(X[:9], y[:9], flowcarve.Lasso(0.6))
     table = infer(X, y, flowcarve.Lasso(0.6)).table
     assert table.term[0] == "x0"

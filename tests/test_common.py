@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import textbook
 from common import ENDS, FAMILIES, OTHER_SELECTORS, SELECTORS, assert_same
 from helpers import EVERY, infer
 from hypothesis import HealthCheck, assume, example, given, settings
@@ -87,14 +88,15 @@ def test_with_nothing_to_correct_the_answer_is_classical(family, name, seed, siz
     Z = X.to_numpy()
     if name == "spline":  # its one coefficient is the rise over the whole range
         Z = Z / np.ptp(Z)
-    assert_classical(table_of(X, y, CERTAIN[name], family), Z, y.to_numpy(), family)
+    table = table_of(X, y, CERTAIN[name], family, **textbook.SETTINGS)
+    assert_classical(table, Z, y.to_numpy(), family)
 
 
 @with_families(["lasso-cv", "pcr"])
 def test_a_huge_effect_of_the_only_column_needs_no_correction(family, name):
     """Cross-validation has no setting that makes it certain, but a huge effect does."""
     X, y = simulate(family, 0, 1, FAMILIES[family], rows=400)
-    table = infer(X, y, SELECTORS[name].selector, family, recipe="light").table
+    table = textbook.infer(X, y, SELECTORS[name].selector, family, recipe="light").table
     assert_classical(table, X.to_numpy(), y.to_numpy(), family)
 
 

@@ -26,7 +26,8 @@ def test_a_term_that_won_by_a_tie_rules_nothing_out(selector, shift, tmp_path):
     result = infer(DESIGN + shift, y, selector)
     clear, tied = result.table.itertuples()
     assert (clear.status, clear.p_value < 1e-4) == ("ok", True)
-    assert (tied.p_value, tied.ci_low, tied.ci_high, tied.status) == (1, -np.inf, np.inf, "check")
+    assert (tied.p_value, tied.ci_low, tied.ci_high) == (1, -np.inf, np.inf)
+    assert tied.status == "uninformative"
     assert "a tie decided" in tied.warning
     result.report(tmp_path / "page.html")
     result.save(tmp_path / "saved")

@@ -33,10 +33,10 @@ def assert_same(found, expected):
     "selector", ["top", np.argmax, lambda e: e == e.max(), lambda e: [e.idxmax()]]
 )
 def test_the_winner(covariance, selector):
-    table = inferred(NAMED, covariance, selector).table
+    table = inferred(NAMED, covariance, selector, hybrid=False).table
     assert (table.term[0], *table[ENDS].iloc[0]) == pytest.approx(("a", -15.9903, 3.9574), abs=1e-4)
     table = inferred(NAMED, covariance, selector, hybrid=True).table
-    assert list(table[ENDS].iloc[0]) == pytest.approx([-0.7834, 4.0174], abs=1e-4)
+    assert list(table[ENDS].iloc[0]) == pytest.approx([-0.7834, 2.5 + 1.959964], abs=1e-4)
 
 
 def test_a_significant_estimate_is_a_normal_with_its_middle_cut_out():
@@ -86,8 +86,8 @@ def test_correlated_estimates_give_the_regression_that_they_come_from(rng):
     X = rng.standard_normal((50, 4)) + rng.standard_normal((50, 1))
     data = pd.DataFrame(X, columns=list("abcd")).assign(y=X[:, 0] / 3 + rng.standard_normal(50))
     fit, inverse = smf.ols("y ~ a + b + c + d", data).fit(), np.linalg.pinv(X - X.mean(axis=0))
-    expected = infer(X, data.y.values, lambda X, y: np.argsort(inverse @ y)[-2:], target="full")
-    assert_same(found := inferred(fit, selector="top(k=2)"), expected)
+    expected = infer(X, data.y.values, lambda X, y: np.argsort(inverse @ y)[-2:], robust=False)
+    assert_same(found := inferred(fit, selector="top(k=2)", hybrid=False), expected)
     assert list(found.table.naive_p_value) == pytest.approx(list(fit.pvalues[found.table.term]))
 
 
@@ -98,7 +98,7 @@ def test_a_mixed_model_gives_its_fixed_effects_alone(rng):
     fit = smf.mixedlm(
         "I(y + sin + 50) ~ a + b", data.assign(sin=3 * np.sin(data.g)), groups="g"
     ).fit()
-    table = inferred(fit, selector="top(k=2)").table
+    table = inferred(fit, selector="top(k=2)", hybrid=False).table
     assert list(table.term) == ["a", "b"]
     assert table[ENDS].to_numpy() == pytest.approx(fit.conf_int().loc[["a", "b"]].to_numpy())
 

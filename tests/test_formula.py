@@ -24,12 +24,13 @@ def data(rng):
 @pytest.mark.parametrize("right", ["a * g + C(site)", "I(a**2) + g - 1"])
 def test_the_fit_is_statsmodels(data, right):
     result, fit = (
-        infer(f"log(y) ~ {right}", data, EVERY),
+        infer(f"log(y) ~ {right}", data, EVERY, robust=False),
         smf.ols(f"np.log(y) ~ {right}", data).fit(),
     )
     expected = fit.pvalues.drop("Intercept", errors="ignore").sort_values()
     assert sorted(result.table.p_value) == pytest.approx(list(expected), rel=1e-5)
-    assert infer(f"log(y) ~ {right}", pl.from_pandas(data), EVERY).table.equals(result.table)
+    again = infer(f"log(y) ~ {right}", pl.from_pandas(data), EVERY, robust=False)
+    assert again.table.equals(result.table)
 
 
 def test_an_interaction_comes_only_with_its_parents(data, rng):

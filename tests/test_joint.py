@@ -34,7 +34,7 @@ def test_with_nothing_to_correct_the_set_is_the_classical_ellipsoid(unselected, 
         assert result.joint.p_value(theta) == pytest.approx(wald_p(fit, theta), abs=0.04)
     assert result.joint.contains(result.table.estimate)
     assert "rejection sampling for the joint set" in result.summary()
-    assert "widened" not in result.summary()
+    assert "joint set is widened" not in result.summary()
 
 
 def test_the_outline_is_then_the_naive_ellipse(unselected):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import textbook
 from helpers import EVERY, infer
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Lasso
@@ -30,18 +31,18 @@ def data(rng):
 
 
 def test_a_lasso_that_drops_levels_says_what_the_others_are_compared_with(data):
-    result = infer(data[["x", "site"]], data.y, flowcarve.Lasso(0.2))
+    result = textbook.infer(data[["x", "site"]], data.y, flowcarve.Lasso(0.2))
     right = smf.ols("y ~ x + I(site == 'c')", data).fit().params.iloc[1]
     assert result.table.set_index("term").estimate["site[c]"] == pytest.approx(right)
     assert "compared with 'a', 'b' and 'd' together" in result.details.notes[0]
-    coded = formula("y ~ x + C(site)", data, flowcarve.Lasso(0.2))
+    coded = textbook.infer_formula("y ~ x + C(site)", data, flowcarve.Lasso(0.2))
     assert "the reference level, 'b' and 'd' together" in coded.details.notes[0]
-    assert not infer(data[["x", "site"]], data.y, "stepwise").details.notes
+    assert not textbook.infer(data[["x", "site"]], data.y, "stepwise").details.notes
 
 
 def test_so_does_a_pipeline_with_its_own_indicators(data):
     coder = make_column_transformer((OneHotEncoder(), ["site"]), remainder="passthrough")
-    result = infer(data[["x", "site"]], data.y, make_pipeline(coder, Lasso(0.2)))
+    result = textbook.infer(data[["x", "site"]], data.y, make_pipeline(coder, Lasso(0.2)))
     assert "compared with 'a', 'b' and 'd' together" in " ".join(result.details.notes)
 
 
@@ -67,17 +68,21 @@ def test_if_that_covariate_is_kept_both_are_flagged(data):
 )
 def test_a_term_whose_coding_rests_on_another_cannot_lose_it(data, right, cure):
     with pytest.raises(flowcarve.FlowcarveError, match=cure):
-        formula(f"y ~ {right}", data, "stepwise")
+        textbook.infer_formula(f"y ~ {right}", data, "stepwise")
     first = right.split(" + ")[-2]
-    assert (formula(f"y ~ {right}", data, "stepwise", keep=[first]).table.status == "ok").all()
-    lone = formula(f"y ~ {right}", data, lambda X, y: [X.shape[1] - 1]).table
+    assert (
+        textbook.infer_formula(f"y ~ {right}", data, "stepwise", keep=[first]).table.status == "ok"
+    ).all()
+    lone = textbook.infer_formula(f"y ~ {right}", data, lambda X, y: [X.shape[1] - 1]).table
     assert f"{first} was left out" in lone.warning[0]
 
 
 def test_an_interaction_without_its_parent_or_a_part_of_a_basis_gets_a_note(data):
-    notes = formula("y ~ x * arm", data, choosing("x:arm[q]", "arm[q]")).details.notes
+    notes = textbook.infer_formula(
+        "y ~ x * arm", data, choosing("x:arm[q]", "arm[q]")
+    ).details.notes
     assert "x:arm was selected without x." in notes[0]
-    notes = formula("y ~ poly(x, 2)", data, choosing("poly(x, 2)[1]")).details.notes
+    notes = textbook.infer_formula("y ~ poly(x, 2)", data, choosing("poly(x, 2)[1]")).details.notes
     assert "poly(x, 2)[2] was left out" in notes[0]
 
 

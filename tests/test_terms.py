@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import EVERY, Above, bound, infer, problem_of, real_table
+from helpers import EVERY, Above, problem_of, real_table
 from scipy import special, stats
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
+from textbook import bound, infer
 
 import flowcarve
 from flowcarve.data.dataset import Design

@@ -94,6 +94,7 @@ def test_one_cluster_has_nothing_to_test(tmp_path):
     assert "nothing to test" in flowcarve.load(tmp_path / "result.zip").summary()
 
 
+@pytest.mark.usefixtures("fixed_labels_allowed")
 def test_what_cannot_be_trusted_is_flagged():
     table = FRAME.assign(same=3, rare=[0] * 29 + [1])
     found = clusters(table, lambda Z: np.arange(30) < 5).features().set_index("term")

@@ -84,6 +84,7 @@ def test_kmeans_finds_scikit_learns_clusters(rng):
     assert adjusted_rand_score(labels, KMeans(3, n_init=20, random_state=0).fit_predict(X)) == 1
 
 
+@pytest.mark.usefixtures("fixed_labels_allowed")
 @pytest.mark.parametrize("randomize", [0, 0.5])
 def test_fixed_labels_give_the_classical_answers(rng, randomize):
     root = rng.standard_normal((3, 3))

@@ -175,9 +175,9 @@ def test_groups_that_say_nothing_get_a_note():
 
 
 def test_doubtful_weights_and_trials_are_flagged():
-    result = by_formula("died ~ a + b", family="binomial", weights=DATA.w / 2)
-    assert result.table.warning.str.contains("sampling weights, use robust=True").all()
-    result = by_formula("cbind(10 * s, 10 * (n - s)) ~ a + b", family="binomial")
+    result = by_formula("died ~ a + b", family="binomial", weights=DATA.w / 2, robust=False)
+    assert result.table.warning.str.contains("sampling weights, leave out robust=False").all()
+    result = by_formula("cbind(10 * s, 10 * (n - s)) ~ a + b", family="binomial", robust=False)
     assert result.table.warning.str.contains("overdispersed").all()
     assert (by_formula("cbind(s, n - s) ~ a + b", family="binomial").table.status == "ok").all()
 
@@ -277,7 +277,7 @@ def test_a_function_gets_the_strata_and_is_refused_where_nothing_can_be_simulate
 def test_an_estimate_that_rests_on_few_of_the_clusters_is_flagged(family, treated, status):
     clusters = np.arange(90) // 3
     given = X.assign(treated=1.0 * (clusters < treated)), DATA.s, "screen(k=1)", family
-    row = infer(*given, keep=["treated"], clusters=clusters).table.iloc[-1]
+    row = infer(*given, keep=["treated"], clusters=clusters, robust=False).table.iloc[-1]
     assert row.status == status
     assert ("rests on only about" in row.warning) == (status == "check")
 

@@ -6,8 +6,8 @@ They are from lm, glm, MASS's glm.nb, survival's coxph, sandwich and glmnet 4.1.
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import chosen, selected
 from scipy import stats
+from textbook import chosen, infer_formula, selected
 
 import flowcarve
 from flowcarve import Lasso, LassoCV
@@ -29,7 +29,7 @@ def usual(result, term, freedom=np.inf):
 
 
 def fit(formula, data, selector, **options):
-    return flowcarve.infer_formula(formula, data, selector, jobs=1, progress=False, **options)
+    return infer_formula(formula, data, selector, **options)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,9 @@ def test_castle(real_data, weights, estimate, errors, sigma, terms):
     options = {"keep": ["post"], "target": "full", "weights": weights}
     for robust, error in zip((False, True), errors, strict=True):
         result = fit(formula, data, "stepwise", robust=robust, **options)
-        assert usual(result, "post", 477) == pytest.approx((estimate, error), rel=1e-7)
+        assert (result.table.estimate[0], result.table.std_error[0]) == pytest.approx(
+            (estimate, error), rel=1e-7
+        )
     assert result.details.sigma == pytest.approx(sigma)
     assert list(result.terms.term) == ["post", "blackm_15_24", *terms.split()]
     assert "Absorbed effects: sid (50 levels), year (11 levels)." in result.summary()

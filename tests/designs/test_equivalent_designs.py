@@ -42,7 +42,7 @@ def test_weights_of_one_change_nothing(rng, family, name):
     X = predictors(rng, SELECTORS[name].columns)
     y, selector = draw(family, 0.6 * X.a, rng), SELECTORS[name].selector
     found = infer(X, y, selector, family, weights=np.ones(ROWS))
-    assert_equal(found, infer(X, y, selector, family), 1e-5 if family != "cox" else 0.05)
+    assert_equal(found, infer(X, y, selector, family, robust=True))
 
 
 @pytest.mark.parametrize("name", NOT_BY_FOLDS)
@@ -50,9 +50,10 @@ def test_weights_of_one_change_nothing(rng, family, name):
 def test_a_weight_is_so_many_rows(rng, family, name):
     X, weights = predictors(rng, SELECTORS[name].columns), rng.integers(0, 4, ROWS)
     y, selector = draw(family, 0.6 * X.a, rng), SELECTORS[name].selector
-    rows, found = np.arange(ROWS).repeat(weights), infer(X, y, selector, family, weights=weights)
+    rows = np.arange(ROWS).repeat(weights)
+    found = infer(X, y, selector, family, weights=weights, robust=False)
     # Binomial screening with weights is by the score test, and a bend needs simulation.
-    assert_equal(found, infer(X.iloc[rows], y.iloc[rows], selector, family), 0.05)
+    assert_equal(found, infer(X.iloc[rows], y.iloc[rows], selector, family, robust=False), 0.05)
     assert f"Rows with a weight of 0 were left out: {(weights == 0).sum()}." in found.details.notes
 
 
@@ -60,7 +61,7 @@ def test_a_weight_is_so_many_rows(rng, family, name):
 def test_grouped_trials_are_a_row_for_each(rng, name):
     X, trials = predictors(rng, SELECTORS[name].columns), rng.integers(0, 6, ROWS)
     wins, selector = rng.binomial(trials, special.expit(0.5 * X.a - 1)), SELECTORS[name].selector
-    found = infer(X, np.column_stack([wins, trials - wins]), selector, "binomial")
+    found = infer(X, np.column_stack([wins, trials - wins]), selector, "binomial", robust=False)
     each = np.concatenate([np.arange(n) < s for s, n in zip(wins, trials, strict=True)])
     assert_equal(
         found, infer(X.iloc[np.arange(ROWS).repeat(trials)], each, selector, "binomial"), 0.02
@@ -166,7 +167,7 @@ def test_a_clusters_rows_stay_in_one_fold(rng, family):
     X, clusters = predictors(rng), np.arange(ROWS) % 12
     options = Options(family=family, clusters=clusters, weights=np.ones(ROWS))
     y = draw(family, X.a, rng)
-    tests = bind(prepare(X, y, options), options).folds(4, 3).tests(ROWS)
+    tests = bind(LassoCV(), prepare(X, y, options), options).folds(4, 3).tests(ROWS)
     assert [len(set(clusters[test])) for test in tests] == [3] * 4
     assert len(infer(X, y, LassoCV(4, 5), family, clusters=clusters, weights=np.ones(ROWS)).table)
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY, infer
+from helpers import EVERY
 from responses import Classical, draw, frozen
 from scipy import optimize, special, stats
+from textbook import infer, infer_formula
 
 import flowcarve
 from flowcarve.errors import FlowcarveError, SeparationError
@@ -80,7 +81,7 @@ def test_overdispersed_counts_flag_every_poisson_row():
     X, y = frozen("negative-binomial", 0)
     result = infer(X, y, flowcarve.Screen(1), "poisson", **ROUGH)
     assert set(result.table.status) == set(result.terms.status) == {"check"}
-    assert 'use family="negative-binomial"' in result.table.warning[0]
+    assert "the default analysis allows for that" in result.table.warning[0]
     empty = infer(X, y, flowcarve.Lasso(100), "poisson")
     assert "overdispersed" in empty.summary()
 
@@ -105,7 +106,7 @@ def test_a_formulas_offset_is_the_argument(rng):
     frame = pd.DataFrame({"x": rng.standard_normal(50), "years": rng.uniform(1, 9, 50)})
     frame["y"] = draw("poisson", np.log(frame.years), rng)
     options = {"family": "poisson", "progress": False, **ROUGH}
-    found = flowcarve.infer_formula("y ~ x + offset(log(years))", frame, "screen(k=1)", **options)
+    found = infer_formula("y ~ x + offset(log(years))", frame, "screen(k=1)", **options)
     expected = infer(frame[["x"]], frame.y, "screen(k=1)", offset=np.log(frame.years), **options)
     pd.testing.assert_frame_equal(found.table, expected.table)
 

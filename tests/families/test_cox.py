@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import textbook
 from helpers import EVERY, chosen, infer, whole_null
 from responses import Classical, frozen
 from scipy import stats
@@ -81,7 +82,7 @@ def test_a_users_selector_gets_y_as_it_was_given(form):
         seen.append(y)
         return ["a"]
 
-    table = infer(X, given, selector, "cox", **ROUGH).table
+    table = textbook.infer(X, given, selector, "cox", **ROUGH).table
     assert table.estimate.to_numpy() == pytest.approx(Classical("cox", X.a, y).estimates, abs=1e-6)
     first, last = (np.asarray(each).tolist() for each in (given, seen[-1]))
     assert (type(seen[-1]), np.asarray(seen[-1]).dtype) == (type(given), np.asarray(given).dtype)

@@ -6,8 +6,9 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EVERY, infer
+from helpers import EVERY
 from responses import Classical, draw, frozen
+from textbook import infer
 
 import flowcarve
 from flowcarve.errors import FlowcarveError

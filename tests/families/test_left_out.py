@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import infer, solve
+from helpers import solve
 from responses import draw
 from scipy import special, stats
+from textbook import infer
 
 import flowcarve
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import EVERY, infer
-from scipy import stats
+from scipy import special, stats
 
 import flowcarve
 
@@ -18,17 +18,13 @@ def data(rng):
     return X, y, sm.add_constant(pd.get_dummies(X, drop_first=True, dtype=float))
 
 
-def assert_equal(result, fit):
-    for prefix in ("", "naive_"):
-        table = result.table[[f"{prefix}{name}" for name in ("p_value", "ci_low", "ci_high")]]
-        right = np.column_stack([fit.pvalues, fit.conf_int()])[1:]
-        assert table.to_numpy() == pytest.approx(right, abs=1e-6)
-
-
-def test_with_nothing_to_correct_robust_is_hc2(data):
+def test_with_nothing_to_correct_the_errors_are_hc2(data):
     X, y, Z = data
-    result = infer(X, y, EVERY, robust=True)
-    assert_equal(result, sm.OLS(y, Z).fit(cov_type="HC2", use_t=True))
+    result = infer(X, y, EVERY)
+    table, fit = result.table, sm.OLS(y, Z).fit(cov_type="HC2")
+    assert list(table.std_error) == pytest.approx(list(fit.bse[1:]))
+    for name in ("p_value", "ci_low", "ci_high"):
+        assert list(table[name]) == pytest.approx(list(table[f"naive_{name}"]), abs=1e-6)
     assert "robust to unequal variances (HC2)" in result.summary()
 
 
@@ -38,7 +34,11 @@ def test_with_nothing_to_correct_clusters_are_the_jackknife(data, rng):
     left_out = [sm.OLS(y[labels != g], Z[labels != g]).fit().params - fit.params for g in range(12)]
     fit = sm.OLS(y, Z).fit(cov_type="cluster", cov_kwds={"groups": labels}, use_t=True)
     fit._results.cov_params_default = np.array(left_out).T @ np.array(left_out)
-    assert_equal(infer(X, y, EVERY, clusters=[f"school {g}" for g in labels]), fit)
+    table = infer(X, y, EVERY, clusters=[f"school {g}" for g in labels], robust=False).table
+    right = np.column_stack([fit.pvalues, fit.conf_int()])[1:]
+    for prefix in ("", "naive_"):
+        found = table[[f"{prefix}{name}" for name in ("p_value", "ci_low", "ci_high")]]
+        assert found.to_numpy() == pytest.approx(right, abs=1e-6)
 
 
 def frozen_table():
@@ -89,8 +89,10 @@ def test_a_threshold_on_the_estimate_gives_the_truncated_t(data):
     fit = sm.OLS(y, sm.add_constant(X.a)).fit(cov_type="HC2")
     cut, a = fit.params.a - 0.5 * fit.bse.a, (X.a - X.a.mean()).to_numpy()
     selector = flowcarve.Custom(lambda X, Y: (Y @ a / (a @ a) > cut)[:, None], batch=True)
-    right = stats.t.sf(fit.tvalues.a, 118) / stats.t.sf(cut / fit.bse.a, 118)
-    assert infer(X[["a"]], y, selector, robust=True).table.p_right[0] == pytest.approx(right, 0.01)
+    row = infer(X[["a"]], y, selector).table.iloc[0]
+    reach = (row.naive_ci_high - row.estimate) / fit.bse.a
+    law = stats.t(special.stdtridf(0.975, reach))  # with the naive interval's degrees of freedom
+    assert row.p_right == pytest.approx(law.sf(fit.tvalues.a) / law.sf(cut / fit.bse.a), 0.01)
 
 
 def test_an_effect_that_rests_on_one_cluster_is_flagged(data):
@@ -102,11 +104,12 @@ def test_an_effect_that_rests_on_one_cluster_is_flagged(data):
 
 def test_unequal_variances_get_a_note_and_heavy_tails_do_not(data, rng):
     X, y, _ = data
-    result = infer(X, y, "stepwise")
-    assert "robust=True" in result.details.notes[0]
+    result = infer(X, y, "stepwise", robust=False)
+    assert "clearly unequal variances" in result.details.notes[0]
     assert not result.details.robust
-    assert not infer(X, y, "stepwise", robust=True).details.notes
-    assert not any(infer(X, rng.standard_t(3, 120), "lasso(9)").details.notes for _ in range(50))
+    assert not infer(X, y, "stepwise").details.notes
+    for _ in range(50):
+        assert not infer(X, rng.standard_t(3, 120), "lasso(9)", robust=False).details.notes
 
 
 @pytest.mark.parametrize(

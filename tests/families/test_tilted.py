@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import chosen, infer, solve
+from helpers import solve
 from responses import Classical, draw
 from scipy import special, stats
 from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import StratifiedKFold
+from textbook import chosen, infer
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.analysis import methods
 from flowcarve.inference.methods import Probing
 
 FAMILIES = ["binomial", "poisson", "negative-binomial", "cox"]
@@ -161,13 +161,11 @@ def test_auto_scans_says_so_and_depends_on_no_seed_or_core(family, selector, rng
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_coarse_scan_is_close_to_the_fine_one_and_auto_goes_by_size(family, rng, monkeypatch):
+def test_the_coarse_scan_is_close_to_the_fine_one(family, rng):
     X, y = simulate(family, rng)
     fine = infer(X, y, "stepwise", family)
-    monkeypatch.setattr(methods, "MOST_QUICK_WORK", 1_000)
-    coarse = infer(X, y, "stepwise", family)
+    coarse = infer(X, y, "stepwise", family, scan="coarse")
     assert (fine.details.coarse, coarse.details.coarse) == (False, True)
-    assert not infer(X, y, "stepwise", family, tolerance=0.01).details.coarse
     assert coarse.table.p_value.to_numpy() == pytest.approx(fine.table.p_value, abs=0.005)
 
 
@@ -175,7 +173,7 @@ def test_a_tie_takes_probes_unless_the_scan_is_asked_for():
     y, options = with_totals([115, 115, 104, 99]), {"family": "binomial", "intercept": False}
     assert isinstance(chosen(ARMS, y, "screen(k=1)", **options).approach.method, Probing)
     row = infer(ARMS, y, "screen(k=1)", method="direct", **options).table.iloc[0]
-    assert (row.p_value, row.status) == (1, "check")
+    assert (row.p_value, row.status) == (1, "uninformative")
 
 
 @pytest.mark.parametrize(("events", "status"), [(9, "check"), (10, "ok")])

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from helpers import infer, noisy_threshold
+from helpers import noisy_threshold
 from scipy import integrate, optimize, stats
 from sklearn.datasets import load_diabetes
+from textbook import infer
 
 import flowcarve
 from flowcarve.inference import adaptive

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import FAMILIES
-from helpers import EVERY, chosen, infer, real_table
+from helpers import EVERY, real_table
 from responses import draw
 from scipy import integrate, sparse, stats
 from sklearn.linear_model import Lasso
+from textbook import chosen, infer
 
 import flowcarve
 from flowcarve import FlowcarveError

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import EVERY, Above, at_null, infer, problem_of
+from helpers import EVERY, Above, at_null, problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from textbook import infer
 
 import flowcarve
 from flowcarve.core import lengths

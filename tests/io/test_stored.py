@@ -124,6 +124,7 @@ def test_version_6(tmp_path):
 def test_a_factors_test_by_the_probes_of_0_8_0_is_warned_of(tmp_path):
     result = flowcarve.load(FOLDER / "result-3.zip")
     faulty = {"version": "0.8.0", "family": "binomial", "method": "probes", "target": "full"}
+    faulty["exact"] = False
     replace(result, details=replace(result.details, **faulty)).save(tmp_path / "result.zip")
     with pytest.warns(UserWarning, match="test of a factor"):
         flowcarve.load(tmp_path / "result.zip")

@@ -46,7 +46,7 @@ def test_a_table_has_ratios_reference_levels_and_a_footnote(result, tmp_path, en
     assert [row[:2] for row in rows[2:4]] == [["site", ""], ["a", "Reference"]]
     assert float(rows[6][1]) == pytest.approx(1.001, abs=5e-4)
     assert float(rows[6][1]) != 1
-    assert "conditional on stepwise selection by AIC" in rows[-1][0]
+    assert "stepwise selection by AIC" in rows[-1][0]
 
 
 def test_users_text_stays_text(result, tmp_path):
@@ -87,7 +87,7 @@ def test_the_summary_and_the_page_end_with_a_methods_paragraph(result, tmp_path)
     for words in (
         "logistic regression",
         "stepwise selection by AIC",
-        "best fit",
+        "adjusted for",
         "95%",
         "arXiv:2506.01150",
     ):
@@ -113,7 +113,7 @@ def test_the_forest_is_in_the_readers_units(result):
 
 def test_an_interval_that_runs_off_gets_an_arrow():
     X, y = pd.DataFrame({"arm": np.repeat(list("ab"), 4)}), np.repeat([2.5, 2.4], 4)
-    (axes,) = infer(X, y, "winner", sigma=2).plot().axes
+    (axes,) = infer(X, y, "winner", sigma=2, hybrid=False).plot().axes
     assert [len(line.get_xdata()) for line in axes.lines if line.get_marker() in "<>"] == [
         1,
         0,

@@ -8,12 +8,13 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from common import ENDS, FAMILIES, SELECTORS
-from helpers import infer, solve, truncated_pivot
+from helpers import solve, truncated_pivot
 from responses import draw
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from statsmodels.stats.multitest import multipletests
+from textbook import infer, infer_formula
 
 import flowcarve
 from flowcarve import FlowcarveError
@@ -38,7 +39,7 @@ ALL = flowcarve.Stepwise(1 - 1e-9)
 
 
 def fit(formula, selector=ALL, data=DATA, **options):
-    return flowcarve.infer_formula(formula, data, selector, jobs=1, progress=False, **options)
+    return infer_formula(formula, data, selector, **options)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import chosen, infer, whole_null
+from helpers import whole_null
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.cross_decomposition import CCA, PLSSVD, PLSRegression
 from sklearn.decomposition import FastICA, TruncatedSVD
@@ -13,6 +13,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Lasso
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from textbook import chosen, infer
 
 import flowcarve
 from flowcarve.models.gaussian import OnSphere

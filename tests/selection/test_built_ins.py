@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 import sklearn
 import statsmodels.api as sm
+import textbook
 from responses import draw
 from scipy import special
 from sklearn import linear_model
@@ -217,7 +218,7 @@ def test_wage_f_tests_are_the_books(real_data, rng):
         wage.wage.to_numpy()[None]
     )[0]
     assert statistics[1:] == pytest.approx([143.593107, 9.888756, 3.809813, 0.804976], abs=1e-6)
-    table = flowcarve.infer(wage[["age"]], wage.wage, "polynomial").table
+    table = textbook.infer(wage[["age"]], wage.wage, "polynomial").table
     assert list(table.term) == ["age", "age^2", "age^3"]
     # The cubic term is a normal truncated to its own rejection region, up to t against z.
     assert table.p_value[2] == pytest.approx(0.001679 / 0.05, rel=0.02)

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 import sklearn
 import statsmodels.api as sm
+import textbook
 from helpers import EVERY, infer
 from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
@@ -184,7 +185,7 @@ def best(X, y):
 )
 def test_a_feature_is_what_its_values_say(data, selector, name, change):
     X, y = data
-    (row,) = infer(X, y, selector).table.itertuples()
+    (row,) = textbook.infer(X, y, selector).table.itertuples()
     assert (row.term, row.estimate) == (name, pytest.approx(np.polyfit(change(X.a), y, 1)[0]))
 
 
@@ -198,13 +199,13 @@ def test_a_pipeline_may_fill_gaps_and_drop_what_we_refuse(data):
     X, y = data
     X = X.assign(a=X.a.mask(X.index < 3), id=X.index.map("p{}".format), day=pd.Timestamp(0))
     columns = make_column_transformer((SimpleImputer(strategy="median"), list("abc")))
-    result = infer(X, y, make_pipeline(columns, scaled(LASSO)), sigma=1)
-    expected = infer(X[list("abc")].fillna(X.a.median()), y, OURS, sigma=1)
+    result = textbook.infer(X, y, make_pipeline(columns, scaled(LASSO)), sigma=1)
+    expected = textbook.infer(X[list("abc")].fillna(X.a.median()), y, OURS, sigma=1)
     pd.testing.assert_frame_equal(result.table[SHOWN], expected.table[SHOWN], atol=1e-5)
     assert "filled in missing values of a" in result.summary()
     for careless in (scaled(LASSO), lambda X, y: ["b"], OURS):
         with pytest.raises(FlowcarveError, match="'a' is missing or infinite in 3 rows"):
-            infer(X[list("abc")], y, careless)
+            textbook.infer(X[list("abc")], y, careless)
 
 
 def test_the_way_that_gaps_are_filled_is_part_of_the_choice():

@@ -10,7 +10,7 @@ from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import Meaning
 from flowcarve.analysis.methods import Approach, Seen, approach_for, scan_for
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.targets.base import TermFit
+from flowcarve.analysis.targets.base import Marginal, TermFit
 from flowcarve.analysis.targets.questions import (
     TERM_MODELS,
     Questions,
@@ -19,7 +19,7 @@ from flowcarve.analysis.targets.questions import (
     simultaneous_bounds,
 )
 from flowcarve.core.arrays import Floats, Ints, stream
-from flowcarve.data.dataset import Design
+from flowcarve.data.dataset import Design, factorise
 from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
@@ -151,6 +151,8 @@ def _with_approach(found: Selected, seen: Seen, scan: str, options: Options) -> 
 def _questions(found: Selected, seen: Seen) -> Questions:
     design, event, noise, largest = found.design, found.event, found.noise, found.largest
     if models := TERM_MODELS.get(found.details.target):
+        if models is not Marginal and len(design.names) < len(design.matrix):
+            factorise(design, found.setting.family.intercept)  # which refuses collinear terms
         return about_each(models(found.setting, event, seen.y, noise, largest))
     model = event.selector.model(design, event.choice, found.setting.family, noise, largest)
     return Questions(design, design, [TermFit(model, design, noise, largest)], event)

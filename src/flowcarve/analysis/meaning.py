@@ -62,10 +62,11 @@ class Meaning:
             names = [each.name for each in fit.model.targets]
             notes += fit.noise.notes if target == "adjusted" else ()
             warnings |= dict.fromkeys(names if fit.warning else (), fit.warning)
-            if fit.lost.names and not np.any(fit.limit):
+            if target != "marginal" and not np.any(fit.limit):
                 model = fit.design.part(np.flatnonzero(np.isin(fit.design.names, fit.model.names)))
-                mixed = cls.of(model, setting).warnings
-                warnings |= {name: mixed[name] for name in names if name in mixed}
+                own = cls.of(model, setting)
+                notes += () if fit.lost.names else own.notes
+                warnings |= {name: own.warnings[name] for name in names if name in own.warnings}
         return cls(tuple(dict.fromkeys(notes)), warnings)
 
     @staticmethod
