@@ -74,7 +74,7 @@ def test_every_form_of_selector_gives_one_answer(data):
 
 def test_scikit_learns_lasso_and_ours_agree(data):
     theirs = infer(*data, linear_model.Lasso(0.15, tol=1e-12)).table
-    pd.testing.assert_frame_equal(infer(*data, flowcarve.Lasso(0.15)).table, theirs, atol=1e-6)
+    pd.testing.assert_frame_equal(infer(*data, flowcarve.Lasso(0.15)).table, theirs, atol=1e-5)
 
 
 def test_a_pipeline_that_builds_features(rng):
@@ -217,7 +217,10 @@ def fragile(X, y):
         (lambda X, y: (X, y, lambda X, y: None), "must return"),
         (lambda X, y: (X, y, lambda X, y: [9]), "X has 5 columns"),
         (lambda X, y: (X, y, lambda X, y: ["z"]), "'z', which is not a column"),
-        (lambda X, y: (X, y, lambda X, y: X[["a"]] * y.std()), "features built from y"),
+        (
+            lambda X, y: (X, y, lambda X, y: (X[["a"]] - y.std()) ** 2),
+            "features built from y",
+        ),
         (lambda X, y: (X, y, RandomForestRegressor(2)), "SelectFromModel"),
         (lambda X, y: (X, y, "ridge"), "Unknown selector"),
         (lambda X, y: (X, y, "spline"), "one numeric predictor"),

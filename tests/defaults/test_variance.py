@@ -94,7 +94,7 @@ def test_the_scale_of_the_weights_changes_nothing(rng):
 
 def test_a_table_with_a_row_for_each_arm_keeps_the_binomial_variance():
     arms = pd.DataFrame({"arm": list("abcdef"), "yes": [20, 25, 22, 45, 19, 21]})
-    result = infer_formula("cbind(yes, 100 - yes) ~ arm", arms, "winner", family="binomial")
+    result = infer_formula("cbind(yes, 100 - yes) ~ C(arm)", arms, "winner", family="binomial")
     assert result.table.std_error[0] == pytest.approx(np.sqrt(1 / 45 + 1 / 55))
     assert "too few rows for a sandwich" in " ".join(result.details.notes)
 
@@ -191,7 +191,8 @@ def test_frequency_weights_must_count_rows(first, message, counted):
         infer(counted[["a"]], counted.y, ONE, frequency_weights=frequencies)
 
 
-def test_a_level_of_six_rows_has_about_welchs_p_value(rng):
+def test_a_level_of_six_rows_has_about_welchs_interval(rng):
     y, level = rng.normal(size=200) + (np.arange(200) < 6), np.arange(200) < 6
     welch = stats.ttest_ind(y[level], y[~level], equal_var=False)
-    assert infer(1.0 * level, y, ONE).table.p_value[0] == pytest.approx(welch.pvalue, rel=0.2)
+    row = infer(1.0 * level, y, ONE).table.iloc[0]
+    assert row.ci_high - row.ci_low == pytest.approx(np.ptp(welch.confidence_interval()), rel=0.05)

@@ -16,6 +16,8 @@ from flowcarve.kernels.row_scores import SCORES, TRANSPOSED, by_rows
 from flowcarve.solvers.likelihood import Observed
 
 ROWS = 120
+# Satterthwaite's degrees of freedom ignore what is absorbed, which moves an end by this share.
+BY_FREEDOM = 3e-3
 NOT_BY_FOLDS = ["stepwise", "screen", "lasso", "polynomial"]
 
 
@@ -31,6 +33,7 @@ def assert_equal(found, expected, share=1e-5):
     ]
     assert list(found.index) == list(expected.index) != []
     assert found.estimate.to_numpy() == pytest.approx(expected.estimate.to_numpy(), rel=1e-5)
+    assert list(found.std_error) == pytest.approx(list(expected.std_error), rel=share)
     for ends in (ENDS, [f"naive_{end}" for end in ENDS]):
         gaps = abs(found[ends] - expected[ends]).max(axis=1)
         assert (gaps <= share * (expected.ci_high - expected.ci_low)).all()
@@ -42,7 +45,7 @@ def test_weights_of_one_change_nothing(rng, family, name):
     X = predictors(rng, SELECTORS[name].columns)
     y, selector = draw(family, 0.6 * X.a, rng), SELECTORS[name].selector
     found = infer(X, y, selector, family, weights=np.ones(ROWS))
-    assert_equal(found, infer(X, y, selector, family, robust=True))
+    assert_equal(found, infer(X, y, selector, family, robust=True), BY_FREEDOM)
 
 
 @pytest.mark.parametrize("name", NOT_BY_FOLDS)
@@ -82,7 +85,8 @@ def test_absorbed_effects_are_kept_indicators(rng, name, errors):
     if name == "lasso":  # which would standardise the columns before the effects, or after them
         selector = type(selector)(0.05)
     found = infer(X, y, selector, absorb=factors, **options)
-    assert_equal(found, infer(X.join(factors), y, selector, keep=list(factors), **options))
+    expected = infer(X.join(factors), y, selector, keep=list(factors), **options)
+    assert_equal(found, expected, BY_FREEDOM if errors == "robust" else 1e-5)
 
 
 def test_unbalanced_effects_have_nearly_the_sandwich_of_their_indicators(rng):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from helpers import EVERY
 from responses import Classical, draw, frozen
-from textbook import infer
+from textbook import SETTINGS, infer
 
 import flowcarve
 from flowcarve.errors import FlowcarveError
@@ -47,9 +47,9 @@ def test_a_ratio_beyond_the_floats_is_not_shown_as_unbounded(rng):
     X, y = pd.DataFrame({"dose": dose / 5_000}), draw("poisson", dose, rng)
     result = infer(X, y, EVERY, "poisson", **ROUGH)
     (row,) = result.table.itertuples()
-    value, low, high = (f"{Decimal(v).exp():.3e}" for v in (row.estimate, row.ci_low, row.ci_high))
+    logs = row.estimate, row.corrected_estimate, row.ci_low, row.ci_high
     shown = re.findall(r"[\d.]+e\+\d{4}", result.summary())
-    assert list(map(Decimal, shown[:3])) == list(map(Decimal, (value, low, high)))
+    assert list(map(Decimal, shown[:4])) == [Decimal(f"{Decimal(v).exp():.3e}") for v in logs]
 
 
 @each_family
@@ -75,7 +75,9 @@ def test_the_global_test_of_a_winner_is_sidaks(family, rng):
 
 def analysed(frame, folder, **options):
     frame.to_csv(folder / "data.csv", index=False)
-    return analyse_file(folder / "data.csv", select="screen(k=1)", jobs=1, **ROUGH, **options)
+    return analyse_file(
+        folder / "data.csv", select="screen(k=1)", jobs=1, **ROUGH | SETTINGS | options
+    )
 
 
 def test_an_event_column_makes_a_cox_model(tmp_path):

@@ -111,8 +111,8 @@ def test_a_binary_response_and_a_users_selector_take_probes(rng):
 
 def test_what_has_no_such_coefficient_is_refused_with_what_would_work(rng):
     X, y = simulate("gaussian", rng)
-    with pytest.raises(FlowcarveError, match=r'9 rows are too few for 4 .* target="adjusted"'):
-        infer(X[:9], y[:9], "screen(k=1)", sigma=1, target="full")
+    with pytest.raises(FlowcarveError, match=r'8 rows are too few for 4 .* target="adjusted"'):
+        infer(X[:8], y[:8], "screen(k=1)", target="full")
     with pytest.raises(FlowcarveError, match="is a duplicate of, or collinear with"):
         infer(X.assign(e=X.a + X.d + X.c), y, lambda X, y: list("acde"), target="full")
     for selector in ("spline", lambda X, y: X.assign(square=X.a**2)):

@@ -264,7 +264,7 @@ def test_the_command_asks_in_the_same_run(tmp_path, monkeypatch):
     flags = "--compare arm --at sex=F,M --adjust holm --curve age --predict new.csv --export t.md"
     with pytest.raises(FlowcarveError, match="'noise' was not selected"):
         app([*start, *flags.split(), "--contrast", "noise"], standalone_mode=False)
-    result = fit("y ~ age + arm * sex + noise", "stepwise(bic)")
+    result = flowcarve.infer_formula("y ~ age + arm * sex + noise", DATA, "stepwise(bic)")
     for name, expected in {
         "compare-arm": result.compare("arm", {"sex": ["F", "M"]}, "holm"),
         "predictions": result.predict(NEW),

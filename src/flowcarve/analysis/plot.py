@@ -42,7 +42,7 @@ def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
     ]
     if len(law.chance):
         always = np.isin(law.chance, [0, 1]).all()
-        handles.append(Patch(color=REGION, label="Same model" if always else "Its chance"))
+        handles.append(Patch(color=REGION, label="Same choice" if always else "Its chance"))
     axes.axvline(law.observed, color="black", lw=1.4)
     label = "Statistic" if law.signed else "Length of the term's statistics"
     axes.set(xlim=law.edges[[0, -1]], ylim=(0, TOP), yticks=[])

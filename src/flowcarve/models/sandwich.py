@@ -10,6 +10,8 @@ has Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002).
 
 Absorbed factors are never columns, so each one's part of I - H is undone by itself. That is exact
 for one factor, and for several that are balanced. One that is nested in the clusters needs nothing.
+Satterthwaite's degrees of freedom ignore the little that those factors, or a weighted intercept,
+correlate the residuals.
 """
 
 from collections.abc import Callable, Sequence

@@ -110,15 +110,16 @@ class Adjusted(TermModels):
         y, whitening = family.linearised.responses(self.seen[None])[0], family.linearised.whitening
         clear = self.largest[:, family.clear_columns(self.largest)]
         fit = Residuals.of(np.hstack([self.setting.kept, clear]), y, whitening)
-        if family.data.clusters is None and family.data.weights is None:
+        if family.data.clusters is None and family.data.weights is None and not family.has_baseline:
             return fit.sigma
-        # Clusters and sampling weights make a column's score vary more than sigma says.
+        # Clusters and sampling weights make a column's score vary more than sigma says. In a Cox
+        # model it varies less, since an early event has a huge residual and hardly any weight.
         labels = np.arange(len(y)) if family.data.clusters is None else family.data.clusters
         scores = indicators(labels, np.ones(len(y))) @ (
             fit.values[:, None] * self._linearised_columns[1]
         )
         variance = (np.bincount(labels) @ scores**2).mean() * len(y) / fit.freedom
-        return max(fit.sigma, float(variance**0.5))
+        return float(variance**0.5 if family.has_baseline else max(fit.sigma, variance**0.5))
 
     @cached_property
     def _threshold(self) -> float:
