@@ -191,8 +191,9 @@ def test_frequency_weights_must_count_rows(first, message, counted):
         infer(counted[["a"]], counted.y, ONE, frequency_weights=frequencies)
 
 
-def test_a_level_of_six_rows_has_about_welchs_interval(rng):
+def test_a_level_of_six_rows_has_welchs_error_on_about_five_degrees_of_freedom(rng):
     y, level = rng.normal(size=200) + (np.arange(200) < 6), np.arange(200) < 6
     welch = stats.ttest_ind(y[level], y[~level], equal_var=False)
     row = infer(1.0 * level, y, ONE).table.iloc[0]
-    assert row.ci_high - row.ci_low == pytest.approx(np.ptp(welch.confidence_interval()), rel=0.05)
+    assert row.estimate / row.std_error == pytest.approx(welch.statistic)
+    assert 5 < freedom_of(row) < 5.5

@@ -150,7 +150,8 @@ def answer_of(learnt: Learnt, model: SimulatedModel, whole: Ranges, level: float
     def value(shift: float) -> float:
         return line.value(shift) + line.target.null
 
-    row = dict.fromkeys(COLUMNS, nan) | asdict(learnt.checks) | {"term": line.name, "probes": 0}
+    row: dict[str, Any] = dict.fromkeys(COLUMNS, nan) | asdict(learnt.checks)
+    row |= {"term": line.name, "probes": 0}
     row["estimate"], row["std_error"] = value(before.median()), line.error
     corrected = row["estimate"] + line.error * corrected_shift(law.bias)
     row["corrected_estimate"] = float(np.clip(corrected, *limits))
@@ -159,8 +160,8 @@ def answer_of(learnt: Learnt, model: SimulatedModel, whole: Ranges, level: float
             row[f"{prefix}ci_{side}"] = limit if cut and not isfinite(end) else value(end)
     row["ci_low_error"], row["ci_high_error"] = (line.error * law.end_error(end) for end in ends)
     notes, judged, edges = [], list(filter(isfinite, ends)), law.shifts[[0, -1]]
-    for side, end, edge, bound in zip(SIDES, ("ci_low", "ci_high"), edges, bounds, strict=True):
-        if not isfinite(row[end]):
+    for side, name, edge, bound in zip(SIDES, ("ci_low", "ci_high"), edges, bounds, strict=True):
+        if not isfinite(row[name]):
             at_bound = abs(edge - bound) < 0.01
             why = "its bound" if at_bound else "beyond which simulations cannot judge"
             notes.append(OPEN.format(line.name, side, value(edge), why))

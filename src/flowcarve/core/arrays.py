@@ -50,7 +50,7 @@ def spans(X: Floats, column: Floats) -> bool:
 def independent(X: Floats, least: float = COLLINEAR) -> Bools:
     """Return a mask of the columns of which the earlier ones leave a length over `least`."""
     if len(X) > 2 * X.shape[1] > 0:
-        X = np.linalg.qr(X, mode="r")  # it has the same lengths and angles, in fewer rows
+        X = np.asarray(np.linalg.qr(X, mode="r"))  # the same lengths and angles, in fewer rows
     basis, found, count = np.empty((min(X.shape), len(X))), np.zeros(X.shape[1], dtype=bool), 0
     for j, column in enumerate(X.T):
         rest = project_out(project_out(column, basis[:count].T), basis[:count].T)

@@ -184,10 +184,11 @@ def _categories(column: pd.Series, name: str, declared: bool) -> tuple[list[Any]
             f"Column {name!r} holds {kind}, {example}. Make it plain numbers, or leave it out. If "
             f"its {len(levels)} values are categories, make it categorical, with C() or --text."
         )
-    if len(levels) > MOST_LEVELS or len(levels) == len(column):
+    if len(levels) > MOST_LEVELS or (len(levels) == len(column) and not declared):
         raise FlowcarveError(
             f"The text column {name!r} has {len(levels)} different values, {example}, like an "
-            "identifier or a date. Leave it out of the predictors, or make it numeric."
+            "identifier or a date. Leave it out of the predictors, or make it numeric. If each "
+            "row is one arm of a trial, make it categorical, with C() or --text."
         )
     doubts = [
         f"In column {name!r}, {stray.rare!r} and {stray.common!r} are different levels. If they "

@@ -86,7 +86,7 @@ def _tail_factor(values: Floats, nu: Floats) -> float:
     for own in (values[nu > 0], values[nu < 0]):
         spread = np.sqrt(own.var() + own.mean() ** 2 / len(own))
         variance += np.sqrt(np.mean(own**2)) * spread / len(own)
-    return float(np.sqrt(max(variance / (nu @ nu), 1)))
+    return max(float(np.sqrt(variance / (nu @ nu))), 1.0)
 
 
 def row_noise(points: Points, share: float, rng: Rng) -> Randomisation:

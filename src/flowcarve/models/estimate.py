@@ -84,9 +84,9 @@ def estimate(
     if intercept:
         R = np.vstack([np.append(1, design.matrix.mean(axis=0)), np.pad(R, [(0, 0), (1, 0)])])
     if (beta := _finite_fit(observed, Z, design.limit)) is None:
-        names = [design.names[j] for j in _infinite(observed, design.matrix, centre, intercept)]
+        lost = [design.names[j] for j in _infinite(observed, design.matrix, centre, intercept)]
         raise SeparationError(
-            f"The likelihood has no finite maximum in {_listed(names)}: {why}. So the "
+            f"The likelihood has no finite maximum in {_listed(lost)}: {why}. So the "
             "estimate is infinite and has no p-value. Merge rare levels, or leave the term out."
         )
     eta = design.limit + Z @ beta

@@ -57,7 +57,8 @@ class BestLevels(Selector):
                 "keep the others."
             )
         levels = source.levels(name := names[0])
-        if not 2 <= len(levels) <= min(MOST_LEVELS, len(setting.fixed) - 1):
+        most = len(setting.fixed) - (family.data.response.trials is None)  # a row may be an arm
+        if not 2 <= len(levels) <= min(MOST_LEVELS, most):
             raise FlowcarveError(f"winner takes a factor, and {name} has {len(levels)} values.")
         # A baseline or absorbed effects leave the levels only their differences.
         self.has_origin = not (family.has_baseline or family.data.absorbed)

@@ -14,7 +14,7 @@ from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.models.base import Model
 from flowcarve.selection.base import Setting
-from flowcarve.selection.event import EachTerm, Event
+from flowcarve.selection.event import Condition, EachTerm, Event
 
 TERM_MODELS: dict[str, type[TermModels]] = {
     "full": Full,
@@ -47,7 +47,8 @@ def about_each(models: TermModels) -> Questions:
     candidates, event = models.candidates, models.event
     design = models.design_of(models.chosen)
     terms = list(dict.fromkeys(design.terms))
-    fits, conditions = [], {}
+    fits = []
+    conditions: dict[str, Condition | None] = {}
     for group in models.groups(terms):
         fits.append(fit := models.fit(group))
         conditions |= dict.fromkeys([*group, *(t.name for t in fit.model.targets)], fit.condition)
