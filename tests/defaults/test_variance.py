@@ -197,3 +197,10 @@ def test_a_level_of_six_rows_has_welchs_error_on_about_five_degrees_of_freedom(r
     row = infer(1.0 * level, y, ONE).table.iloc[0]
     assert row.estimate / row.std_error == pytest.approx(welch.statistic)
     assert 5 < freedom_of(row) < 5.5
+
+
+@pytest.mark.parametrize("events", [17, 18])
+def test_a_column_that_is_only_adjusted_for_needs_three_events(events, rng):
+    X, y = rng.normal(size=(100, 6)), 1 * (np.arange(100) < events)
+    result = infer(X, y, ONE, "poisson", target="full")
+    assert result.table.warning.str.contains("events for 6 columns")[0] == (events < 3 * 6)

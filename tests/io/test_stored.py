@@ -121,6 +121,24 @@ def test_version_6(tmp_path):
     assert "| Reference |" in (tmp_path / "old.md").read_text()
 
 
+def test_version_7():
+    result = flowcarve.load(FOLDER / "result-7.zip")
+    assert result.details.adjusted_for == {"x0": ("x1",), "x1": ("x0",)}
+    row = result.table.iloc[0]
+    assert (row.std_error, row.corrected_estimate) == pytest.approx((0.937435, 1.92385))
+    assert "the columns that predict its own term" in " ".join(result.summary().split())
+
+
+def test_an_older_result_keeps_the_meaning_that_it_was_saved_with(tmp_path):
+    hybrid, weighted = (flowcarve.load(FOLDER / f"result-{version}.zip") for version in (5, 6))
+    assert "widened" not in hybrid.summary()
+    assert "precision weights" in " ".join(weighted.summary().split())
+    weighted.export(tmp_path / "old.md")
+    for text in (weighted.summary(), (tmp_path / "old.md").read_text()):
+        assert "Corrected" not in text
+        assert "Satterthwaite" not in text
+
+
 def test_a_factors_test_by_the_probes_of_0_8_0_is_warned_of(tmp_path):
     result = flowcarve.load(FOLDER / "result-3.zip")
     faulty = {"version": "0.8.0", "family": "binomial", "method": "probes", "target": "full"}

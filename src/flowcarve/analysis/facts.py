@@ -64,7 +64,7 @@ def facts(result: Findings) -> dict[str, str]:
         found["Dropped"] = counted(len(dropped), "row") + f", labelled {listed}" * bool(dropped)
     found |= _design(details)
     if details.robust:
-        naive = "; the naive columns have the selected model's plain sandwich" * is_tilted(details)
+        naive = "; the naive columns have the fitted model's plain sandwich" * is_tilted(details)
         found["Standard errors"] = f"robust to {details.robust}{naive}"
     elif details.kind == "estimates":
         found["Variances"] = details.sigma_source

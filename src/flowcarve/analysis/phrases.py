@@ -60,9 +60,8 @@ def is_tilted(details: Details) -> bool:
 def event(details: Details) -> str:
     if details.target == "selected":
         return details.event
-    if details.target == "adjusted":
-        return f"only each term's own selection and the same clear effects, in {details.event}"
-    return f"only each term's own selection, in {details.event}"
+    also = ", and the same effects being clear" * (details.target == "adjusted")
+    return f"{details.event}, one term at a time{also}"
 
 
 def assumption(details: Details) -> str:

@@ -11,7 +11,7 @@ their range on the way to the null.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import special
@@ -91,6 +91,10 @@ class Tilted(Exact):
         )
         super().__init__(self.fit.names, self.fit.theta, self.fit.root, len(self.fit.y))
         self.targets = fitted.targets
+
+    def only(self, names: Sequence[str]) -> Self:
+        self.fitted.targets = super().only(names).targets
+        return self
 
     def inflation(self, name: str, axes: Floats, direction: Floats) -> float:
         """For the length of the statistics on these axes, which is measured in this direction."""

@@ -31,7 +31,7 @@ def maximise(
     beta = np.zeros(Z.shape[1]) if start is None else start
 
     def height(b: Floats) -> float:
-        return likelihood.value(offset + Z @ b) - ridge * float(b @ b) / 2
+        return likelihood.value(offset + Z @ b) - (ridge * float(b @ b) / 2 if ridge else 0.0)
 
     for _ in range(60):
         gradient, information = likelihood.slopes(Z, offset + Z @ beta)
