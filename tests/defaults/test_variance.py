@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import chosen, infer, infer_formula, rows_of
+from helpers import chosen, infer, infer_formula, over_naive, rows_of
 from scipy import special, stats
 
 import flowcarve
@@ -204,3 +204,10 @@ def test_a_column_that_is_only_adjusted_for_needs_three_events(events, rng):
     X, y = rng.normal(size=(100, 6)), 1 * (np.arange(100) < events)
     result = infer(X, y, ONE, "poisson", target="full")
     assert result.table.warning.str.contains("events for 6 columns")[0] == (events < 3 * 6)
+
+
+def test_fewer_clusters_than_columns_do_not_lengthen_the_intervals(real_data):
+    """A line that followed the sandwich of these 9 clusters gave 7 times the naive length."""
+    boston = pd.read_csv(real_data / "tables/boston.csv")
+    result = infer_formula("medv ~ .", boston, "lasso-cv", clusters="rad")
+    assert over_naive(result).max() < 2.5

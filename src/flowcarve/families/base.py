@@ -245,6 +245,7 @@ class Family(ABC):
                 f"A sandwich needs {LEAST_FREEDOM} residual degrees of freedom, and {model} leaves "
                 f"{residuals.freedom} of {len(residuals.y)} rows. Give fewer predictors."
             )
+        steers = self.steers
         if (clusters := self.data.clusters) is None:
             covariance, freedom = Covariance.of_rows(residuals), residuals.freedom
             words = "unequal variances (HC2)"
@@ -258,9 +259,13 @@ class Family(ABC):
                 )
             covariance, freedom = Covariance.of_clusters(residuals, clusters), count - 1
             words = f"{count:,} clusters (CR3)"
+            # With fewer clusters than columns, it cannot say how the columns' scores vary together.
+            # Added noise is drawn from it, though, and so needs a line that follows it.
+            if count < residuals.basis.shape[1] and self.robust and not self.randomize:
+                steers = False
         degrees = "Satterthwaite's" if self.robust else f"{freedom:,}"
         words += f", from the residuals of {model}, on {degrees} degrees of freedom"
-        covariance = replace(covariance, satterthwaite=self.robust, steers=self.steers)
+        covariance = replace(covariance, satterthwaite=self.robust, steers=steers)
         return replace(noise, freedom=freedom, covariance=covariance, robust=words)
 
     def _contradiction(self, problem: str, remedy: str) -> str:

@@ -93,6 +93,7 @@ COMMON = {
     "marker": Shape(120, one_term=True),
     "six_arms": Shape(240, arms=True),
     "trial": Shape(300, ones=0.5),
+    "eight_clusters": in_clusters(8, Shape(240, 0.5, columns=12)),
     "ten_clusters": in_clusters(10, Shape(300, one_term=True)),
     "forty_clusters": in_clusters(40, Shape(300, one_term=True)),
     "clustered_factor": in_clusters(40, Shape(300, columns=4, factor=True)),
