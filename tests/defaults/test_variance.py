@@ -211,3 +211,14 @@ def test_fewer_clusters_than_columns_do_not_lengthen_the_intervals(real_data):
     boston = pd.read_csv(real_data / "tables/boston.csv")
     result = infer_formula("medv ~ .", boston, "lasso-cv", clusters="rad")
     assert over_naive(result).max() < 2.5
+
+
+@pytest.mark.parametrize("method", ["direct", "probes"])
+def test_a_cox_interval_allows_for_the_columns_that_it_is_adjusted_for(method, rng):
+    """With 15 columns and 50 events, the likelihood ratio of a true null averages about 1.4."""
+    X = rng.normal(size=(100, 15))
+    y = np.column_stack([rng.exponential(size=100), np.arange(100) < 50])
+    result = infer(X, y, "lasso(1e6)", "cox", keep=[0], method=method)
+    usual = sm.PHReg(y[:, 0], X, y[:, 1]).fit()
+    assert result.table.std_error[0] == pytest.approx(usual.bse[0], rel=1e-4)
+    assert over_naive(result)[0] == pytest.approx(np.sqrt(50 / 36), rel=0.05)

@@ -117,6 +117,7 @@ class Family(ABC):
     randomize: float = 0.0
     obstacle: str = ""
     steers: bool = True  # see `Covariance`
+    fits_each_term: bool = False  # in a model of its own, as every target but the selected one does
 
     words: ClassVar[Words]
     options: ClassVar[tuple[str, ...]] = ()  # of those that only some families take

@@ -56,7 +56,8 @@ class CoxFamily(LikelihoodFamily):
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> Cox:
         observed = Observed(self.likelihood(largest), self.data.y)
         design = replace(design, matrix=self._within_strata.columns(design.matrix))
-        return Cox(design, observed, self.events(), largest, noise.doubts)
+        counts_columns = self.fits_each_term and not self.is_sandwich  # which has its own allowance
+        return Cox(design, observed, self.events(), largest, noise.doubts, counts_columns)
 
     @cached_property
     def _within_strata(self) -> Whitening:

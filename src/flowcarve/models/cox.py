@@ -8,8 +8,13 @@ on the same terms, since follow-up often depends on them.
 
 To deal them out, each row gets two exponential clocks, whose rates are its two risks. A stratum's
 times stay within it. Rows with weights or start times are never simulated.
+
+Each column that a coefficient is adjusted for makes its estimate vary more than the information
+says, and the saddlepoint does not see that. With k such columns and d events, the variance is about
+d / (d - k) times as large. A model that `counts_columns` divides its likelihood by that factor.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,8 +23,11 @@ from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.data.dataset import Design, factorise
 from flowcarve.kernels.draws import deal
 from flowcarve.kernels.likelihoods import TILT_UNIT, Likelihood, weights_of
+from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import estimate
+from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.steered import Respond, Steered
+from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.likelihood import Observed, residuals
 from flowcarve.solvers.newton import maximise
 
@@ -52,11 +60,13 @@ class Cox(Steered):
         events: float,
         candidates: Floats | None = None,
         doubts: tuple[str, ...] = (),
+        counts_columns: bool = False,
     ) -> None:
         likelihood, y = observed.likelihood, observed.y
         fit = estimate(observed, design, events, centre=True, intercept=False, why=WHY_INFINITE)
         super().__init__(likelihood, fit, candidates, doubts)
         self.design = design
+        self.inflation = events / (events - len(design.names) + 1) if counts_columns else 1.0
         self.strata = likelihood.strata if len(likelihood.strata) else np.zeros(len(y), dtype=int)
         order = self._in_strata(np.argsort(_places(y)))
         self.codes, strata = y[order], self.strata[order]
@@ -67,6 +77,16 @@ class Cox(Steered):
         self.tie_stops = np.searchsorted(places, places, side="right")
         self.starts = np.searchsorted(strata, strata)
         self.stops = np.searchsorted(strata, strata, side="right")
+
+    def line(self, target: Target) -> ProfiledLine:
+        line, fit = super().line(target), self.fit.inflated(self.inflation)
+        return replace(line, fit=fit, error=line.error * self.inflation**0.5)
+
+    def classical(self, line: Line) -> tuple[float, float]:
+        return line.estimate, float(np.linalg.norm(self._gradient(line.target)))
+
+    def scanned(self) -> Tilted:
+        return Tilted(self, self.inflation)
 
     @cached_property
     def censoring(self) -> Floats:

@@ -87,7 +87,7 @@ class Steered(Profiled):
         assert isinstance(line, ProfiledLine)
         positions = line.profile.positions
         s = s.clip(positions[0], positions[-1])
-        eta, inverses = self.eta + line.contexts_at(s) @ self.features.T, self._inverses(line)
+        eta, inverses = self.eta + line.contexts_at(s) @ line.fit.features.T, self._inverses(line)
         nearest = np.interp(s, positions, np.arange(len(positions))).round().astype(int)
         wanted = residuals(self.likelihood, self.y[None], self.eta)[0] @ self.held
         Y, scores = self.steer(eta, self.held, inverses, nearest, rng, self.gap, wanted)
@@ -139,7 +139,7 @@ class Steered(Profiled):
 
     def _inverses_along(self, line: ProfiledLine) -> Floats:
         """Of the information, at each point of the line's profile."""
-        etas = self.eta + line.profile.contexts @ self.features.T
+        etas = self.eta + line.profile.contexts @ line.fit.features.T
         informations = [self.expected_information(self.held, eta, self.gap) for eta in etas]
         return np.linalg.inv(np.stack(informations) + 1e-6 * np.eye(self.held.shape[1]))
 

@@ -103,7 +103,7 @@ class Tilted(Exact):
     def line(self, target: Target) -> Line:
         line = self.fitted.line(target)
         factor = self.inflation(line.name, line.direction[:, None], line.direction)
-        fit, error = self.fit.inflated(factor), line.error * factor**0.5
+        fit, error = self.fit.inflated(factor), super().line(target).error * factor**0.5
         return replace(line, model=self, fit=fit, error=error, freedom=self.freedom)
 
     def classical(self, line: Line) -> tuple[float, float]:

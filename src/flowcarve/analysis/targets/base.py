@@ -6,7 +6,7 @@ the term's being selected and on its keeping that model (Liu, Markovic and Tibsh
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -104,7 +104,7 @@ class TermModels(ABC):
         The columns that are not reported may have infinite estimates.
         """
         design = self.design_of(columns)
-        family, event = self.setting.family, self.event
+        family, event = replace(self.setting.family, fits_each_term=True), self.event
         try:
             model = event.selector.model(design, event.choice, family, noise, largest)
         except SeparationError:
