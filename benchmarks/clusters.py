@@ -52,7 +52,7 @@ def few_treated(family: str, treated: int, replicates: int) -> dict[str, object]
 
 
 if __name__ == "__main__":
-    replicates = int(sys.argv[1]) if sys.argv[1:] else 600
+    replicates = int(sys.argv[1]) if sys.argv[1:] else 300
     four = [name for name in scenarios.FAMILIES if name != "negative-binomial"]
     for measure, *axes in ((scores, scenarios.FAMILIES, COUNTS), (few_treated, four, TREATED)):
         jobs = (delayed(measure)(*pair, replicates) for pair in product(*axes))

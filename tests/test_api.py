@@ -268,7 +268,7 @@ def test_flow_and_direct_agree_under_randomisation_and_the_result_is_kept(data, 
     result = infer(
         *data, flowcarve.Lasso(0.15), **options, global_test=True, mle=True, track=tmp_path
     )
-    direct = infer(*data, flowcarve.Lasso(0.15), randomize=0.2, method="direct")
+    direct = textbook.infer(*data, flowcarve.Lasso(0.15), randomize=0.2, method="direct")
     assert (result.details.method, direct.details.method) == ("flow", "direct")
     assert result.table[NUMBERS].to_numpy() == pytest.approx(
         direct.table[NUMBERS].to_numpy(), abs=0.05

@@ -45,7 +45,7 @@ def test_the_command_gives_the_apis_table(folder):
 def test_settings_a_formula_kept_terms_and_the_joint_set(folder):
     select, formula = "stepwise(criterion=bic)", "log(target) ~ bmi + poly(age, 2) + C(sex) + s6"
     options = "--formula", formula, "--keep", "sex", "poly(age, 2)", "--joint", "--recipe", "light"
-    done = run(folder, "infer", "diabetes.csv", "--select", select, *options)
+    done = run(folder, "infer", "diabetes.csv", "--select", select, "--no-robust", *options)
     assert "In every model: poly(age, 2), C(sex)." in done.stdout, done.stderr
     terms = pd.read_csv(folder / "flowcarve-out/terms.csv")
     assert list(terms.df[:3]) == [1, 2, 1]

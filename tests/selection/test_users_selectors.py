@@ -159,7 +159,8 @@ def test_columns_keep_their_units_and_indicators_their_names(data):
     parts = (MinMaxScaler(), ["b", "a"]), (OneHotEncoder(sparse_output=False), ["site"])
     columns = make_column_transformer(*parts, verbose_feature_names_out=False)
     pipeline = make_pipeline(columns, StandardScaler(), Lasso(0.25, tol=1e-8))
-    table = infer(X, y, pipeline).table
+    assert list(infer(X, y, pipeline).table.term) == ["a", "site[v]", "site[w]"]
+    table = textbook.infer(X, y, pipeline).table
     assert list(table.term) == ["a", "site_u"]
     fit = sm.OLS(y, sm.add_constant(np.column_stack([X.a, X.site == "u"]))).fit()
     assert table.estimate.to_numpy() == pytest.approx(fit.params[1:].to_numpy())
