@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import chosen, infer, infer_formula, over_naive, rows_of
 from scipy import special, stats
+from sklearn.datasets import load_diabetes
 
 import flowcarve
 from flowcarve import FlowcarveError
@@ -222,3 +223,11 @@ def test_a_cox_interval_allows_for_the_columns_that_it_is_adjusted_for(method, r
     usual = sm.PHReg(y[:, 0], X, y[:, 1]).fit()
     assert result.table.std_error[0] == pytest.approx(usual.bse[0], rel=1e-4)
     assert over_naive(result)[0] == pytest.approx(np.sqrt(50 / 36), rel=0.05)
+
+
+def test_unequal_variances_that_move_no_standard_error_are_not_refused():
+    X, y = load_diabetes(return_X_y=True)
+    usual = sm.OLS(y, sm.add_constant(X)).fit()
+    assert (usual.HC2_se < 1.1 * usual.bse).all()
+    assert "unequal variances" in chosen(X, y, "stepwise", robust=False).details.notes[0]
+    assert not chosen(X, y, "stepwise", joint=True).details.notes

@@ -18,7 +18,12 @@ from flowcarve.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.base import Model
 from flowcarve.models.gaussian import linear_model
 from flowcarve.models.randomisation import Spread
-from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, variances_differ
+from flowcarve.models.residuals import (
+    LEAST_FREEDOM,
+    Residuals,
+    errors_are_too_small,
+    variances_differ,
+)
 from flowcarve.models.sandwich import Covariance, Sandwich
 from flowcarve.solvers.base import Estimator, LassoSolver, Loss, NestedTests, Penalty, Stepper
 from flowcarve.solvers.folds import Folds
@@ -84,6 +89,8 @@ class GaussianFamily(Family):
         residuals, model = Residuals.of(largest, y, whitening), "the largest model"
         enough_rows = residuals.freedom >= LEAST_FREEDOM
         is_checked = enough_rows and not (notes or self.is_sandwich)
+        if is_checked and self.obstacle:  # variances that do no harm are no reason to refuse
+            is_checked = errors_are_too_small(residuals, largest)
         if is_checked and variances_differ(residuals, largest):
             notes.append(f"Check the variance: {self._contradiction(UNEQUAL, UNEQUAL_REMEDY)}.")
         if sigma:

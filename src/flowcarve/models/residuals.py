@@ -23,6 +23,7 @@ FEWEST_ROWS = 2 * LEAST_FREEDOM  # for a scaled lasso, beyond those that the fix
 SCALED_LASSO_ROUNDS = 30
 MOST_VALUES = 5_000_000  # beyond this, some of the rows are enough to judge the variances by
 CLEARLY = 0.001  # the level, over all columns together, at which variances are called unequal
+MATERIALLY = 1.1  # the factor by which a standard error may be too small
 
 
 @dataclass(frozen=True)
@@ -120,3 +121,16 @@ def variances_differ(residuals: Residuals, Z: Floats) -> bool:
     suspects = np.hstack([columns, np.abs(columns - np.median(columns, axis=0))])
     largest = np.abs(ranks @ standardise(suspects)).max() / np.sqrt(len(ranks))
     return bool(2 * special.ndtr(-largest) * suspects.shape[1] < CLEARLY)
+
+
+def errors_are_too_small(residuals: Residuals, Z: Floats) -> bool:
+    """Whether a sandwich gives some column of Z a materially larger standard error.
+
+    Each column is judged alone, and beside all the others.
+    """
+    whitening, basis = residuals.whitening, residuals.basis
+    alone = basis.T @ standardise(whitening.columns(Z), whitening.intercept and whitening.is_plain)
+    weights = basis @ np.hstack([alone, np.linalg.pinv(alone, 1e-9).T])
+    variances = residuals.values**2 / (1 - residuals.leverages).clip(1e-8)
+    usual = residuals.sigma**2 * (weights**2).sum(axis=0)
+    return bool((variances @ weights**2 > MATERIALLY**2 * usual).any())
