@@ -198,6 +198,7 @@ _WITH_OPTIONS = [
     *_as("split_with_sigma", _KNOWN_NOISE),
     *(cell for variant in ("marginal", "carving", "hybrid") for cell in _as(variant, _HARD)),
     *_as("carving", _cells("gaussian", "strict_lasso", moderate="wide")),
+    *_as("carving", _cells("gaussian", "outliers", moderate="few_rows unequal")),
     *_as("selected", _TIDY + _RANDOMISED),
     *_as("selected", _SIMULATED, "probes"),
 ]
