@@ -33,7 +33,8 @@ def assert_equal(found, expected, share=1e-5):
     ]
     assert list(found.index) == list(expected.index) != []
     assert found.estimate.to_numpy() == pytest.approx(expected.estimate.to_numpy(), rel=1e-5)
-    assert list(found.std_error) == pytest.approx(list(expected.std_error), rel=share)
+    # The share is of an interval's whole length, and an end is half that from the estimate.
+    assert list(found.std_error) == pytest.approx(list(expected.std_error), rel=2 * share)
     for ends in (ENDS, [f"naive_{end}" for end in ENDS]):
         gaps = abs(found[ends] - expected[ends]).max(axis=1)
         assert (gaps <= share * (expected.ci_high - expected.ci_low)).all()
