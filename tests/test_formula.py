@@ -4,14 +4,11 @@ import polars as pl
 import pytest
 import statsmodels.formula.api as smf
 from helpers import EVERY, bound
+from helpers import infer_formula as infer
 
 import flowcarve
 from flowcarve.data.formula import Formula
 from flowcarve.jobs.table_file import analyse_file
-
-
-def infer(*arguments, **options):
-    return flowcarve.infer_formula(*arguments, jobs=1, progress=False, **options)
 
 
 @pytest.fixture

@@ -5,17 +5,13 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import textbook
-from helpers import EVERY, infer
+from helpers import EVERY, infer, infer_formula
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import Lasso
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 
 import flowcarve
-
-
-def formula(*arguments, **options):
-    return flowcarve.infer_formula(*arguments, jobs=1, progress=False, **options)
 
 
 def choosing(*names):
@@ -48,14 +44,14 @@ def test_so_does_a_pipeline_with_its_own_indicators(data):
 
 @pytest.mark.parametrize("right", ["alt + site + x", "site + x + alt"])
 def test_stepwise_keeps_a_factor_whole_and_leaves_out_a_covariate_that_it_spans(data, right):
-    result = formula(f"y ~ {right}", data, "stepwise")
+    result = infer_formula(f"y ~ {right}", data, "stepwise")
     expected = smf.ols("y ~ site + x", data).fit().params.iloc[1:]
     assert list(result.table.estimate) == pytest.approx(list(expected))
     assert "collinear with other columns: alt." in result.details.notes[0]
 
 
 def test_if_that_covariate_is_kept_both_are_flagged(data):
-    result = formula("y ~ alt + site + x", data, "stepwise", keep=["alt"])
+    result = infer_formula("y ~ alt + site + x", data, "stepwise", keep=["alt"])
     table = result.table.set_index("term")
     assert list(table.index[table.status == "ok"]) == ["x"]
     assert "cannot tell site from alt" in table.warning["site[b]"]

@@ -46,7 +46,8 @@ def test_weights_of_one_change_nothing(rng, family, name):
     X = predictors(rng, SELECTORS[name].columns)
     y, selector = draw(family, 0.6 * X.a, rng), SELECTORS[name].selector
     found = infer(X, y, selector, family, weights=np.ones(ROWS))
-    assert_equal(found, infer(X, y, selector, family, robust=True), BY_FREEDOM)
+    share = BY_FREEDOM if family == "gaussian" else 1e-5
+    assert_equal(found, infer(X, y, selector, family, robust=True), share)
 
 
 @pytest.mark.parametrize("name", NOT_BY_FOLDS)

@@ -22,7 +22,7 @@ from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks
 from flowcarve.analysis.ratios import ratio_name
 from flowcarve.core.arrays import Floats
-from flowcarve.io.figures import BLUE, GREY, RED, log_axis, shortened, styled
+from flowcarve.io.figures import BLUE, GREY, LETTERS_AN_INCH, RED, log_axis, shortened, styled
 
 KINDS = [("Selective", BLUE, 2.0, -0.13), ("Naive", RED, 1.0, 0.17)]
 WIDEST = 1.5  # naive lengths, beyond the naive intervals, at which one is cut off with an arrow
@@ -81,7 +81,7 @@ def _drawn(
     widths = [GAP + max(map(_width, column)) for column in texts]
     left = MARGIN + max(_width(_label(entry)) for entry in entries) + GAP
     width, edges = left + AXIS + sum(widths) + MARGIN, list(accumulate(widths))
-    footer = textwrap.wrap(_key_to_flags(entries) + note, int(15 * width))
+    footer = textwrap.wrap(_key_to_flags(entries) + note, int(LETTERS_AN_INCH * width))
     heights = [ROW * (len(panel) + 0.3) for panel in panels]
     top = sum(heights) + BELOW * len(panels) + 0.2 + 0.16 * len(footer)
     figure = Figure((width, top + ABOVE + 0.25 * bool(title)))

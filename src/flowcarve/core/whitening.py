@@ -64,6 +64,10 @@ class Whitening:
             return Z
         return self.rest(self.roots[:, None] * (centred(Z) if self.intercept else Z))
 
+    def scaled(self, Z: Floats) -> Floats:
+        """Return the columns weighted, less the effects and any intercept, of mean square 1."""
+        return standardise(self.columns(Z), self.intercept and self.is_plain)
+
     def means(self, Z: Floats) -> Floats:
         """Of the columns, by the weights."""
         return (

@@ -6,14 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import (
-    Floats,
-    Ints,
-    less_mean,
-    project_out,
-    standardise,
-    with_intercept,
-)
+from flowcarve.core.arrays import Floats, Ints, less_mean, project_out, standardise, with_intercept
 from flowcarve.core.whitening import PLAIN, Whitening
 from flowcarve.errors import FlowcarveError
 from flowcarve.solvers.base import Penalty
@@ -38,7 +31,7 @@ class Residuals:
     def of(cls, Z: Floats, y: Floats, whitening: Whitening) -> "Residuals":
         """y is already weighted, and Z is not."""
         intercept = whitening.intercept and whitening.is_plain
-        Z = standardise(whitening.columns(Z), intercept)
+        Z = whitening.scaled(Z)
         left, values, _ = np.linalg.svd(Z, full_matrices=False)
         least = (1e-11 if whitening.is_plain else 1e-9) * values.max(initial=0)
         basis = with_intercept(left[:, values > least], intercept)
@@ -83,7 +76,7 @@ def scaled_lasso(X: Floats, y: Floats, whitening: Whitening) -> Ints:
     from flowcarve.solvers.lasso_squared import squared_solver  # numba is slow to import
 
     intercept = whitening.intercept and whitening.is_plain
-    X, y = standardise(whitening.columns(X), intercept), whitening.rest(less_mean(y, intercept))
+    X, y = whitening.scaled(X), whitening.rest(less_mean(y, intercept))
     (n, p), free = X.shape, len(X) - whitening.absorbed
     if free - whitening.intercept < FEWEST_ROWS:
         raise FlowcarveError(
@@ -128,8 +121,8 @@ def errors_are_too_small(residuals: Residuals, Z: Floats) -> bool:
 
     Each column is judged alone, and beside all the others.
     """
-    whitening, basis = residuals.whitening, residuals.basis
-    alone = basis.T @ standardise(whitening.columns(Z), whitening.intercept and whitening.is_plain)
+    basis = residuals.basis
+    alone = basis.T @ residuals.whitening.scaled(Z)
     weights = basis @ np.hstack([alone, np.linalg.pinv(alone, 1e-9).T])
     variances = residuals.values**2 / (1 - residuals.leverages).clip(1e-8)
     usual = residuals.sigma**2 * (weights**2).sum(axis=0)

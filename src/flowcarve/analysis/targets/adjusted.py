@@ -18,10 +18,10 @@ import numpy as np
 from scipy import linalg
 
 from flowcarve.analysis.targets.base import TermFit, TermModels
-from flowcarve.analysis.targets.hierarchy import containing_terms
-from flowcarve.core.arrays import Bools, Floats, project_out, standardise
+from flowcarve.core.arrays import Bools, Floats, project_out
 from flowcarve.core.whitening import Whitening, indicators
 from flowcarve.errors import FlowcarveError, SeparationError
+from flowcarve.families.base import Family
 from flowcarve.models.residuals import Residuals
 from flowcarve.solvers.elimination import neighbours, survivors
 
@@ -63,7 +63,7 @@ class Adjusted(TermModels):
         line that followed their sandwich would upset the selection by chance, so it does not.
         """
         design = self.design_of(wanted)
-        noise = replace(self.setting.family, steers=False).noise(design.matrix)
+        noise = self._unsteered.noise(design.matrix)
         columns = self.without_collinear(wanted, own)
         model, limit = self.fitted(columns, terms, noise, design.matrix)
         model.is_rough = not self.setting.family.sigma
@@ -73,16 +73,15 @@ class Adjusted(TermModels):
 
     def _own(self, terms: Collection[str]) -> Bools:
         """Return the columns of these terms, and of the terms that they contain."""
-        inner = [term for term, outer in self._containing.items() if outer & set(terms)]
+        inner = [term for term, outer in self.containing.items() if outer & set(terms)]
         return self.columns_of({*terms, *inner})
 
     def _with_neighbours(self, own: Bools, terms: Collection[str]) -> Bools:
         """A term that contains one of these is no neighbour, since it would change its meaning."""
         kept, X = self._unit_columns
-        outer = set().union(*(self._containing.get(term, ()) for term in terms))
         is_tested = np.isin(self.setting.kept_columns.terms, list(terms))
         is_tested = np.append(is_tested, self.columns_of(terms)[own])
-        (others,) = np.nonzero(~own & ~self.columns_of(outer))
+        (others,) = np.nonzero(~own & ~self.columns_of(self.containers(terms)))
         rows = len(X) - self.setting.fitted + kept.shape[1]
         model, most = np.hstack([kept, X[:, own]]), int(self._room / 2)
         found = neighbours(model, is_tested, X[:, others], rows, self._threshold, most)
@@ -122,6 +121,10 @@ class Adjusted(TermModels):
         return float(variance**0.5 if family.has_baseline else max(fit.sigma, variance**0.5))
 
     @cached_property
+    def _unsteered(self) -> Family:
+        return replace(self.setting.family, steers=False)
+
+    @cached_property
     def _threshold(self) -> float:
         """The squared z that noise alone seldom passes, in any of the candidates."""
         return 2 * float(np.log(max(len(self.chosen), 2)))
@@ -129,10 +132,6 @@ class Adjusted(TermModels):
     @cached_property
     def _room(self) -> float:
         return max(self.setting.family.room(self.setting.fitted), 2)
-
-    @cached_property
-    def _containing(self) -> dict[str, set[str]]:
-        return containing_terms(self.setting)
 
     @cached_property
     def _unit_columns(self) -> list[Floats]:
@@ -144,6 +143,5 @@ class Adjusted(TermModels):
 
     def _whitened(self, whitening: Whitening) -> list[Floats]:
         """Return the kept columns and the candidates, less any intercept, each of length 1."""
-        centre = whitening.intercept and whitening.is_plain
         parts = self.setting.kept_columns.matrix, self.candidates.matrix
-        return [standardise(whitening.columns(Z), centre) / len(Z) ** 0.5 for Z in parts]
+        return [whitening.scaled(Z) / len(Z) ** 0.5 for Z in parts]

@@ -11,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
+from flowcarve.analysis.targets.hierarchy import containing_terms
 from flowcarve.core.arrays import Bools, Floats
 from flowcarve.data.dataset import Design
 from flowcarve.errors import SeparationError
-from flowcarve.families.base import Noise
+from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
 from flowcarve.selection.base import Setting
 from flowcarve.selection.event import Condition, Event
@@ -37,7 +38,7 @@ class TermFit:
     limit: Floats | float = 0.0
     warning: str = ""  # for each of its rows
 
-    @property
+    @cached_property
     def lost(self) -> Design:
         """The wanted columns that the model lacks."""
         return self.design.part(np.flatnonzero(~np.isin(self.design.names, self.model.names)))
@@ -78,6 +79,24 @@ class TermModels(ABC):
         """Which candidates were selected."""
         return self.event.selector.members(self.event.choice)
 
+    @cached_property
+    def containing(self) -> dict[str, set[str]]:
+        """The terms that contain each term.
+
+        A choice by eye cannot be conditioned on, so it must not change the model, and has none.
+        """
+        return {} if self.event.selector.by_eye else containing_terms(self.setting)
+
+    @cached_property
+    def _family(self) -> Family:
+        """One copy serves every term, so that what it caches is computed once."""
+        return replace(self.setting.family, fits_each_term=True)
+
+    def containers(self, terms: Collection[str]) -> set[str]:
+        """Return the candidate terms that contain any of these."""
+        found = set().union(*(self.containing.get(term, ()) for term in terms))
+        return found & set(self.candidates.terms)
+
     def columns_of(self, terms: Collection[str]) -> Bools:
         """Return a mask of the candidates that belong to these terms."""
         return np.array([term in terms for term in self.candidates.terms])
@@ -104,7 +123,7 @@ class TermModels(ABC):
         The columns that are not reported may have infinite estimates.
         """
         design = self.design_of(columns)
-        family, event = replace(self.setting.family, fits_each_term=True), self.event
+        family, event = self._family, self.event
         try:
             model = event.selector.model(design, event.choice, family, noise, largest)
         except SeparationError:

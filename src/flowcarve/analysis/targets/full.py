@@ -5,12 +5,10 @@ As in a Type II test, a term's model leaves out the unselected terms that contai
 
 from collections import defaultdict
 from collections.abc import Collection
-from functools import cached_property
 
 import numpy as np
 
 from flowcarve.analysis.targets.base import TermFit, TermModels
-from flowcarve.analysis.targets.hierarchy import containing_terms
 from flowcarve.core.arrays import Bools, Floats
 from flowcarve.errors import FlowcarveError
 
@@ -19,7 +17,7 @@ NEEDS_FULL = 'The full target needs the model with every candidate. {} target="a
 
 class Full(TermModels):
     def fit(self, terms: Collection[str]) -> TermFit:
-        containers = self._containers(terms)
+        containers = self.containers(terms)
         owners = np.array(self.candidates.terms, dtype=object)
         selected = set(owners[self.chosen])
         wanted = ~self.columns_of(containers - selected)
@@ -44,18 +42,8 @@ class Full(TermModels):
             return super().groups(terms)  # which column goes depends on which term is tested
         sharing = defaultdict(list)
         for term in terms:
-            sharing[frozenset(self._containers([term]))].append(term)
+            sharing[frozenset(self.containers([term]))].append(term)
         return list(sharing.values())
 
     def log_models(self) -> float:
-        return max(map(len, self._containing.values()), default=0) * np.log(2)
-
-    def _containers(self, terms: Collection[str]) -> set[str]:
-        """Return the candidate terms that contain any of these."""
-        found = set().union(*(self._containing.get(term, ()) for term in terms))
-        return found & set(self.candidates.terms)
-
-    @cached_property
-    def _containing(self) -> dict[str, set[str]]:
-        """A choice by eye cannot be conditioned on, so it must not change the model."""
-        return {} if self.event.selector.by_eye else containing_terms(self.setting)
+        return max(map(len, self.containing.values()), default=0) * np.log(2)
