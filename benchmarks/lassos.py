@@ -15,7 +15,7 @@ from benchmarks.analyses import real, simulated
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available
 from flowcarve.core.arrays import standardise, stream
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.selection.lasso import LassoSupport
 from flowcarve.selection.users.twins import twin_of

@@ -12,8 +12,8 @@ from scipy import optimize, special, stats
 
 import flowcarve
 from flowcarve.analysis.choosing import bind, select
-from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.prepare import prepare
 from flowcarve.io.analysis_file import read_analysis
 from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling.proposals import AtNull, Problem

@@ -13,7 +13,7 @@ from sklearn.preprocessing import OneHotEncoder
 from textbook import bound, infer
 
 import flowcarve
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.proposals import AtNull

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from flowcarve.analysis.by_name import complete_rows, with_columns, with_repeated_rows
 from flowcarve.analysis.clusters.result import ClusterResult
 from flowcarve.analysis.clusters.run import analyse_clusters
-from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.of_estimates import analyse_estimates
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.result import Found, Result
 from flowcarve.analysis.run import analyse
 from flowcarve.core.checks import check_between, check_whole

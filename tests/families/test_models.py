@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from helpers import Above, direct_weight, problem_of, whole_null
 from scipy import special, stats
 
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.errors import SeparationError
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.models.logistic import Logistic

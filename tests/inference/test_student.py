@@ -11,7 +11,7 @@ from textbook import infer
 
 import flowcarve
 from flowcarve.core import lengths
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.student import studentised
 from flowcarve.models.gaussian import linear_model

@@ -6,7 +6,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 
 import flowcarve
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.inference.table import answer
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.studies.lasso_pivots import LassoPivots

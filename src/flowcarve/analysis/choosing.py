@@ -19,8 +19,8 @@ from flowcarve.analysis.targets.questions import (
     simultaneous_bounds,
 )
 from flowcarve.core.arrays import Floats, Ints, stream
-from flowcarve.data.dataset import Design, factorise
-from flowcarve.data.inputs import Inputs
+from flowcarve.data.dataset import Dataset
+from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.inference.methods import Bounds, Scanning
@@ -56,20 +56,20 @@ class Selected:
     warnings: dict[str, str] = field(default_factory=dict)  # for some of the design's columns
 
 
-def bind(procedure: Procedure, inputs: Inputs, options: Options) -> Setting:
-    family = defaults.family_for(procedure, inputs.data, options)
+def bind(procedure: Procedure, dataset: Dataset, options: Options) -> Setting:
+    family = defaults.family_for(procedure, dataset.data, options)
     family.check_predictors()
-    return Setting(inputs, family, options.jobs, kept_columns(options.keep, inputs))
+    return Setting(dataset, family, options.jobs, kept_columns(options.keep, dataset))
 
 
-def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
+def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selected:
     if not procedure._is_users:
-        inputs.encoded.clean()
+        dataset.encoded.clean()
     options.check_selector(type(procedure).__name__.lower(), procedure._not_with)
-    setting, rng = bind(procedure, inputs, options), stream(options.seed, "selection")
+    setting, rng = bind(procedure, dataset, options), stream(options.seed, "selection")
     if rows := procedure._choose_rows(setting, rng):
         setting = rows.setting
-    selector, y = procedure._bind(setting), setting.inputs.data.y
+    selector, y = procedure._bind(setting), setting.dataset.data.y
     scan = scan_for(setting.family, selector, options)
     choice = selector.choose(y, rng)
     selector.check_repeatable(y, choice, rng)
@@ -94,7 +94,7 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
     if noise.source and options.sigma is None:
         notes += largest_notes
     details = replace(
-        details_of(procedure, inputs, setting, noise, options),
+        details_of(procedure, dataset, setting, noise, options),
         target=target,
         hybrid=defaults.is_hybrid(procedure, selector, setting, target, options),
         simultaneous=selector.by_eye,
@@ -113,7 +113,7 @@ def select(procedure: Procedure, inputs: Inputs, options: Options) -> Selected:
 def _selection_notes(
     procedure: Procedure, selector: Selector, choice: Ints, setting: Setting
 ) -> list[str]:
-    notes, clusters = list(selector.notes(choice)), setting.inputs.data.clusters
+    notes, clusters = list(selector.notes(choice)), setting.dataset.data.clusters
     if clusters is not None and getattr(procedure, "folds", 0) > clusters.max() + 1:
         notes.append(FEWER_FOLDS.format(clusters.max() + 1))
     if setting.family.obstacle == defaults.NO_RESIDUALS:

@@ -11,7 +11,7 @@ import numpy as np
 from flowcarve.analysis.options import NOT_SCANNED, WHOLE_MODEL, Options
 from flowcarve.analysis.targets.full import NEEDS_FULL
 from flowcarve.core.arrays import Floats, standardise
-from flowcarve.data.dataset import Data
+from flowcarve.data.design import Data
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.models.residuals import FEWEST_ROWS, LEAST_FREEDOM
@@ -45,7 +45,7 @@ def for_few_rows(setting: Setting, largest: Floats, target: str, options: Option
 
     A table with a row for each arm is such data. Its counts still say how large their noise is.
     """
-    family, data = setting.family, setting.inputs.data
+    family, data = setting.family, setting.dataset.data
     is_default = family.robust and options.robust is None
     is_grouped = not family.is_linear and data.weights is None and data.clusters is None
     if not (is_default and is_grouped) or target == "adjusted":

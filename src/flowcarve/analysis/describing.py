@@ -10,10 +10,10 @@ from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import is_factor
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.targets.questions import Questions
-from flowcarve.data.dataset import Design
+from flowcarve.data.dataset import Dataset
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import levels_of
-from flowcarve.data.inputs import Inputs
-from flowcarve.data.source import spelt
+from flowcarve.data.predictors import spelt
 from flowcarve.families.base import Noise
 from flowcarve.selection.base import Procedure, Setting
 
@@ -25,10 +25,10 @@ TYPE_TWO = (
 
 
 def details_of(
-    procedure: Procedure, inputs: Inputs, setting: Setting, noise: Noise, options: Options
+    procedure: Procedure, dataset: Dataset, setting: Setting, noise: Noise, options: Options
 ) -> Details:
-    """`setting` lacks any of the rows of `inputs` that the procedure dropped."""
-    data, own_weights = inputs.data, setting.inputs.data.weights
+    """`setting` lacks any of the rows of `dataset` that the procedure dropped."""
+    data, own_weights = dataset.data, setting.dataset.data.weights
     response, weights, sigma = data.response, data.weights, noise.sigma
     design = response.entries, response.trials, weights, data.strata, *data.absorbed.values()
     beside = [part for part in (response.times, data.offset, *design) if part is not None]
@@ -50,9 +50,9 @@ def details_of(
         sigma_source="" if noise.sigma is None else noise.source,
         randomize=options.randomize,
         classes=data.response.class_names,
-        notes=inputs.encoded.notes,
+        notes=dataset.encoded.notes,
         kept=tuple(dict.fromkeys(setting.kept_columns.terms)),
-        text_columns=inputs.text_columns,
+        text_columns=dataset.text_columns,
         robust=noise.robust,
         clustered=data.clusters is not None,
         dispersion=noise.dispersion,
@@ -104,14 +104,14 @@ def _with_own_models(details: Details, asked: Questions) -> Details:
 
 def _references(design: Design, setting: Setting) -> dict[str, tuple[str, ...]]:
     """For each factor among these columns, the levels that have none."""
-    source, owners, found = setting.inputs.source, np.array(design.terms, dtype=object), {}
+    predictors, owners, found = setting.dataset.predictors, np.array(design.terms, dtype=object), {}
     present = set(design.terms)
-    for term in (t for t in setting.inputs.encoded.terms.values() if t.name in present):
+    for term in (t for t in setting.dataset.encoded.terms.values() if t.name in present):
         own = design.part(np.flatnonzero(owners == term.name))
         if own.names[0].startswith(f"{term.name}[") and is_factor(own.matrix):
-            names, rest = source.used_by(term), ~own.matrix.any(axis=1)
-            if len(names) == 1 and rest.any() and source.is_factor(names[0]):
+            names, rest = predictors.used_by(term), ~own.matrix.any(axis=1)
+            if len(names) == 1 and rest.any() and predictors.is_factor(names[0]):
                 found[term.name] = tuple(
-                    map(spelt, levels_of(source.column(names[0])[rest].dropna()))
+                    map(spelt, levels_of(predictors.column(names[0])[rest].dropna()))
                 )
     return found

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from flowcarve.core.arrays import Bools, Ints
+from flowcarve.data.dataset import Coded
 from flowcarve.data.frames import is_polars, taken, to_pandas
 from flowcarve.data.frequencies import repeated_rows
 from flowcarve.data.gaps import dropped_notes, gaps_of
-from flowcarve.data.inputs import Coded
 from flowcarve.data.limits import check_size
 from flowcarve.errors import FlowcarveError
 

@@ -8,7 +8,7 @@ import numpy as np
 from flowcarve.analysis.targets.base import TermFit
 from flowcarve.analysis.targets.questions import Questions
 from flowcarve.core.arrays import Floats, spans, standardise
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
 from flowcarve.selection.base import Setting
 
@@ -25,17 +25,17 @@ class Meaning:
 
     @classmethod
     def of(cls, design: Design, setting: Setting) -> "Meaning":
-        inputs, intercept = setting.inputs, setting.family.intercept
+        dataset, intercept = setting.dataset, setting.family.intercept
         owners = np.array(design.terms, dtype=object)
-        terms = inputs.encoded.terms
-        references = {column.name: repr(column.reference) for column in inputs.text_columns}
+        terms = dataset.encoded.terms
+        references = {column.name: repr(column.reference) for column in dataset.text_columns}
         present, ones = set(owners), np.ones(len(design.matrix))
         has_constant = intercept or spans(standardise(design.matrix, centre=False), ones)
         notes: list[str] = []
         warnings: dict[str, str] = {}
         for owner, term in ((k, term) for k, term in terms.items() if term.name in present):
             own = design.part(np.flatnonzero(owners == term.name))
-            whole = inputs.data.X.part(np.flatnonzero(inputs.encoded.owners == owner))
+            whole = dataset.data.X.part(np.flatnonzero(dataset.encoded.owners == owner))
             if len(term.factors) > 1:
                 notes += _lost_parents(term, [t for t in terms.values() if t.name not in present])
             for name in sorted(term.needs - present):
@@ -72,7 +72,7 @@ class Meaning:
     @staticmethod
     def _of_marginal(design: Design, setting: Setting) -> dict[str, str]:
         """Return warnings for the terms whose marginal model leaves out their parents."""
-        terms = setting.inputs.encoded.terms.values()
+        terms = setting.dataset.encoded.terms.values()
         warnings: dict[str, str] = {}
         absent = [term for term in terms if term.name not in setting.kept_columns.terms]
         for term in absent:

@@ -15,7 +15,7 @@ from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import stream
-from flowcarve.data.inputs import Inputs
+from flowcarve.data.dataset import Dataset
 from flowcarve.errors import RareSelectionError
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.methods import Scanning
@@ -24,11 +24,11 @@ from flowcarve.selection.base import Procedure
 from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
 
 
-def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
+def analyse(procedure: Procedure, dataset: Dataset, options: Options) -> Result:
     # Small matrix products lose by threads; the cores go to whole lines or responses instead.
     with threadpool_limits(1), progress_bar(options.progress) as report:
         report("selection", 0)
-        selected = select(procedure, inputs, options)
+        selected = select(procedure, dataset, options)
         report("selection", 1)
         if not (how := selected.approach):
             return Result(table_of([], COLUMNS), selected.details, _asker=Asker(selected, options))
@@ -47,11 +47,11 @@ def analyse(procedure: Procedure, inputs: Inputs, options: Options) -> Result:
         if how.task:
             result = with_extras(result, how.task, options, report)
         if not selected.details.simultaneous and not selected.event.ever_changes(
-            selected.setting.inputs.data, stream(options.seed, "responsive")
+            selected.setting.dataset.data, stream(options.seed, "responsive")
         ):
             result = noted(result, IGNORES_Y)
             # Keeping every column is no choice. A fixed part of them may have been chosen from y.
-            if procedure._is_users and not set(inputs.data.X.names) <= set(selected.design.names):
+            if procedure._is_users and not set(dataset.data.X.names) <= set(selected.design.names):
                 result = _flagged(result, fixed := dict.fromkeys(result.table.term, FIXED_CHOICE))
                 result = replace(result, terms=result.terms.assign(status="check"))
                 selected = replace(selected, warnings=selected.warnings | fixed)

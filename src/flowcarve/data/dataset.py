@@ -1,144 +1,98 @@
-"""All that has one entry a row, as numbers. `analysis.inputs` builds and checks it."""
+"""The user's X and y: checked, coded as numbers, and handed back to a selector as they came."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import pandas as pd
 
-from flowcarve.core.arrays import Floats, Ints, centred
-from flowcarve.core.whitening import Whitening
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.data.design import Data
+from flowcarve.data.encoding import Encoded, Term, TextColumn, encode
+from flowcarve.data.frames import columns_like, rows_like, series_like, taken
+from flowcarve.data.predictors import Predictors
+from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 
 
 @dataclass(frozen=True)
-class Design:
-    """Features, shape (n, d), without the intercept.
+class Dataset:
+    """`X` and `y` are as given, and `labels` has the position of each column of X."""
 
-    By default they are named x0, x1 and so on, and each is a term of its own.
+    data: Data
+    X: Any
+    y: Any
+    labels: dict[Any, int]
+    encoded: Encoded
+    text_columns: tuple[TextColumn, ...]  # also those that were indicators before X got here
+    predictors: Predictors
 
-    A `limit` is a fixed part of the linear predictor. It stands in for columns whose estimates are
-    infinite: it is far out in the rows that they separate, and 0 in the others.
-    """
-
-    matrix: Floats
-    names: tuple[str, ...] = ()
-    terms: tuple[str, ...] = ()  # of each column
-    limit: Floats | float = 0.0
-
-    def __post_init__(self) -> None:
-        names = self.names or tuple(f"x{j}" for j in range(self.matrix.shape[1]))
-        object.__setattr__(self, "names", names)
-        object.__setattr__(self, "terms", self.terms or names)
-
-    def column(self, name: str) -> Floats:
-        return self.matrix[:, self.names.index(name)]
-
-    def part(self, columns: Ints) -> "Design":
-        names, terms = (tuple(each[j] for j in columns) for each in (self.names, self.terms))
-        return Design(self.matrix[:, columns], names, terms)
-
-    def beside(self, other: "Design") -> "Design":
-        names, terms = self.names + other.names, self.terms + other.terms
-        return Design(np.hstack([self.matrix, other.matrix]), names, terms)
-
-
-def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
-    """QR of the features, centred if there is an intercept. Refuses collinear ones by name."""
-    Z = design.matrix
-    if Z.shape[1] + intercept > len(Z):
-        raise FlowcarveError(f"{Z.shape[1]} terms were selected: too many to fit to {len(Z)} rows.")
-    centred = Z - Z.mean(axis=0) if intercept else Z
-    Q, R = np.linalg.qr(centred)
-    lengths = np.linalg.norm(centred, axis=0)
-    flat = lengths <= 1e-13 * np.linalg.norm(Z, axis=0)
-    if flat.any():
-        raise FlowcarveError(
-            f"The selected term {design.names[flat.argmax()]!r} is constant. Remove it."
+    def take(self, rows: Ints) -> "Dataset":
+        """For a linear response."""
+        encoded, known = self.encoded, {j: each[rows] for j, each in self.encoded.known.items()}
+        encoded = replace(encoded, matrix=encoded.matrix[rows], known=known)
+        X, y, source = taken(self.X, rows), taken(self.y, rows), self.predictors.take(rows)
+        return replace(
+            self, data=self.data.take(rows), X=X, y=y, encoded=encoded, predictors=source
         )
-    dependent = np.abs(R.diagonal()) < 1e-10 * lengths
-    if dependent.any():
-        j = int(dependent.argmax())
-        shares = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * lengths[:j] / lengths[j]
-        others = ", ".join(repr(design.names[k]) for k in np.flatnonzero(shares > 1e-6))
-        raise FlowcarveError(
-            f"The selected term {design.names[j]!r} is a duplicate of, or collinear with, "
-            f"{others}, so their coefficients are not defined. Remove one of them."
-        )
-    signs = np.sign(R.diagonal())
-    return Q * signs, R * signs[:, None]
+
+    def like_observed(self, y: Floats) -> Any:
+        """A simulated response in the form of the user's own."""
+        if self.data.response.times is not None:
+            order = np.argsort(self.data.y)
+            return rows_like(self.y, order[np.searchsorted(self.data.y, y, sorter=order)])
+        if (trials := self.data.response.trials) is not None:
+            successes = np.rint(y * trials)
+            return columns_like(
+                self.y, np.column_stack([successes, trials - successes]).astype(int)
+            )
+        values = self._as_given(y)
+        if isinstance(self.y, pd.Series):
+            return pd.Series(values, self.y.index, name=self.y.name)
+        if isinstance(self.y, np.ndarray):
+            return values
+        has_classes = self.data.response.classes is not None
+        return series_like(self.y, np.asarray(values), same_type=has_classes)
+
+    def all_like_observed(self, Y: Floats) -> np.ndarray:
+        """An array with a row for each. Times and events become numbers, whatever their type."""
+        if isinstance(self.y, np.ndarray) and self.y.ndim == 1 and not self.y.dtype.names:
+            return np.asarray(self._as_given(Y))
+        return np.stack([_plain(self.like_observed(y)) for y in Y])
+
+    def _as_given(self, y: Floats) -> Any:
+        if (classes := self.data.response.classes) is not None:
+            return classes.take(y.astype(int))
+        if (scales := self.data.response.scales) is not None:
+            return y / scales
+        return y.astype(np.int64 if self.data.response.whole else float)
 
 
-def refuse_spanned(X: Design, whitening: Whitening, effects: str) -> None:
-    """A predictor that `effects` fit exactly has no coefficient in any model."""
-    assert whitening.roots is not None
-    before = np.linalg.norm(whitening.roots[:, None] * centred(X.matrix), axis=0)
-    spanned = np.linalg.norm(whitening.columns(X.matrix), axis=0) < 1e-7 * before
-    if spanned.any():
-        names = ", ".join(repr(X.names[j]) for j in np.flatnonzero(spanned)[:8])
-        raise FlowcarveError(
-            f"{effects} span {names}, so no coefficient can be found for that. Leave it out of the "
-            "predictors."
-        )
+def _plain(response: Any) -> np.ndarray:
+    return np.asarray(response, dtype=float if len(response.shape) == 2 else None)
 
 
 @dataclass(frozen=True)
-class Response:
-    """y as a family has read it."""
+class Coded:
+    """`terms` has an entry for each column of `frame`, which is what a user's selector gets."""
 
-    values: Floats
-    classes: Any = None  # the user's values that are coded 0, 1, ..., if it has classes
-    whole: bool = False  # the user's values are counts, in a type for whole numbers
-    times: Floats | None = None  # of a survival response, whose values only code them
-    entries: Ints | None = None  # if it has start times: the rank of the last time up to each
-    trials: Floats | None = None  # of a binomial response, whose values are shares of successes
-    scales: Floats | None = None  # which a linear response was multiplied by, to weight it
+    frame: pd.DataFrame
+    terms: tuple[Term, ...]
+    source: Predictors
+    text_columns: tuple[TextColumn, ...] = ()
+    notes: tuple[str, ...] = ()
+    lines: pd.Index | None = None  # of a file, for each row: an error in the response gives them
 
-    @property
-    def class_names(self) -> tuple[str, ...]:
-        return () if self.classes is None else tuple(map(str, self.classes))
-
-
-@dataclass(frozen=True)
-class Data:
-    """Labels are numbered from 0."""
-
-    X: Design
-    response: Response
-    offset: Floats | None = None
-    offset_name: str = ""
-    clusters: Ints | None = None
-    weights: Floats | None = None  # as they were given, and all above 0
-    strata: Ints | None = None
-    absorbed: dict[str, Ints] = field(default_factory=dict)
-
-    @property
-    def y(self) -> Floats:
-        return self.response.values
-
-    def weighted(self) -> "Data":
-        """With a linear response multiplied by the roots of the weights, whose mean is made 1."""
-        if self.weights is None:
-            return self
-        scales = np.sqrt(self.weights / self.weights.mean())
-        return replace(self, response=Response(self.y * scales, scales=scales))
-
-    def take(self, rows: Ints) -> "Data":
-        """For a linear response with no clusters."""
-        scales, weights = self.response.scales, self.weights
-        return Data(
-            X=replace(self.X, matrix=self.X.matrix[rows]),
-            response=Response((self.y if scales is None else self.y / scales)[rows]),
-            weights=None if weights is None else weights[rows],
-            absorbed={
-                k: np.unique(v[rows], return_inverse=True)[1] for k, v in self.absorbed.items()
-            },
-        ).weighted()
-
-    def whitening(self, intercept: bool) -> Whitening:
-        """Its weights count any trials, and have a mean of 1."""
-        parts = [each for each in (self.weights, self.response.trials) if each is not None]
-        if not parts and not self.absorbed:
-            return Whitening(intercept)
-        weights = np.prod([np.ones(len(self.y)), *parts], axis=0)
-        return Whitening(intercept, np.sqrt(weights / weights.mean()), (*self.absorbed.values(),))
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "Coded":
+        """Text becomes indicators. Missing values stay, for a selector that fills them."""
+        encoded = encode(table)
+        for j, problem in encoded.problems.items():
+            if j not in encoded.known or j not in encoded.sources:
+                raise FlowcarveError(problem)
+        frame = pd.DataFrame(encoded.matrix, table.index, list(encoded.names))
+        for j, known in encoded.known.items():
+            frame.iloc[~known, encoded.sources == j] = np.nan
+        terms = tuple(encoded.terms[j] for j in encoded.sources)
+        notes = (*encoded.notes, *suspects(table))
+        return cls(frame, terms, Predictors(table), tuple(encoded.text_columns.values()), notes)

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.data.limits import check_scale, check_size
 from flowcarve.data.text import MISSING, NO_VALUE, disguised, strays
 from flowcarve.errors import FlowcarveError

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from flowcarve.data.dataset import Coded
 from flowcarve.data.encoding import check_complete, encode
 from flowcarve.data.formula_matrix import evaluate
 from flowcarve.data.formula_text import (
@@ -19,8 +20,7 @@ from flowcarve.data.formula_text import (
     split_at,
     terms_only,
 )
-from flowcarve.data.inputs import Coded
-from flowcarve.data.source import Predictors
+from flowcarve.data.predictors import Predictors
 from flowcarve.data.suspects import suspects
 from flowcarve.errors import FlowcarveError
 

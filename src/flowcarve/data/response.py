@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats
-from flowcarve.data.dataset import Response
+from flowcarve.data.design import Response
 from flowcarve.data.encoding import check_complete, levels_of
 from flowcarve.data.limits import check_scale
 from flowcarve.data.text import disguised

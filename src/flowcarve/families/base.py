@@ -11,7 +11,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.core.whitening import Whitening
-from flowcarve.data.dataset import Data, Design, Response, refuse_spanned
+from flowcarve.data.design import Data, Design, Response, refuse_spanned
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 from flowcarve.models.randomisation import Spread

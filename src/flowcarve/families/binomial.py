@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, with_intercept
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily

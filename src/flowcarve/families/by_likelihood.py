@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from flowcarve.core.arrays import Bools, Floats, Ints, less_mean, standardise, with_intercept
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.families.base import Family, Linearised, Noise
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.kernels.steps import Search

@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, centred
 from flowcarve.core.whitening import Whitening
-from flowcarve.data.dataset import Design, refuse_spanned
+from flowcarve.data.design import Design, refuse_spanned
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily

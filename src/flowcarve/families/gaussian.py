@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from flowcarve.core.arrays import Floats, with_intercept
-from flowcarve.data.dataset import Design, Response
+from flowcarve.data.design import Design, Response
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.base import Model

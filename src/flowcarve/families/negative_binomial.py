@@ -6,7 +6,7 @@ is too small when there are few rows, so the selective law uses the adjusted one
 """
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.counts import CountFamily
 from flowcarve.kernels.likelihoods import Likelihood

@@ -1,7 +1,7 @@
 """The Poisson family: counts whose variance is their mean."""
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.counts import CountFamily
 from flowcarve.kernels.likelihoods import Likelihood

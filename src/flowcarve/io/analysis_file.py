@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from flowcarve.data.dataset import Coded
 from flowcarve.data.formula import Built, Formula
 from flowcarve.data.formula_text import made_factors
 from flowcarve.data.frequencies import repeated_rows
-from flowcarve.data.inputs import Coded
 from flowcarve.data.labels import ONE_WAY, combined, names_in
 from flowcarve.data.limits import check_size
 from flowcarve.data.response import as_truth

@@ -104,13 +104,16 @@ class Asked:
             )
 
     def _predictions(self, result: Result) -> pd.DataFrame:
-        source, offset = result._asking().selected.setting.inputs.source, result.details.offset
-        text = [name for name in source.table if source.column(name).dtype.kind == "O"]
+        predictors, offset = (
+            result._asking().selected.setting.dataset.predictors,
+            result.details.offset,
+        )
+        text = [name for name in predictors.table if predictors.column(name).dtype.kind == "O"]
 
         def rows_of(path: Path) -> pd.DataFrame:
-            cells = read_cells(path, expected=list(source.table))
+            cells = read_cells(path, expected=list(predictors.table))
             given = {folded(name) for name in cells}
-            names = [name for name in source.table if folded(name) in given]
+            names = [name for name in predictors.table if folded(name) in given]
             used = cells[[find_name(name, cells.columns, f"column of {path}") for name in names]]
             used = used.set_axis(names, axis=1)
             return typed(used, cells.attrs.get("delimiter", ""), [], Roles(text=text))
@@ -118,7 +121,7 @@ class Asked:
         assert self.predict
         if self.reference:
             return result.predict(rows_of(self.predict), self.scale, rows_of(self.reference))
-        if offset and not source.formula:
+        if offset and not predictors.formula:
             raise FlowcarveError(
                 "--predict needs the offset in a formula, as + offset(log(years))."
             )

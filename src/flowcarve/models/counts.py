@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.kernels.draws import poisson_quantiles
 from flowcarve.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.models.base import Line

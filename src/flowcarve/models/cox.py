@@ -20,7 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
-from flowcarve.data.dataset import Design, factorise
+from flowcarve.data.design import Design, factorise
 from flowcarve.kernels.draws import deal
 from flowcarve.kernels.likelihoods import TILT_UNIT, Likelihood, weights_of
 from flowcarve.models.base import Line, Target

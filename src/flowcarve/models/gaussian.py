@@ -9,7 +9,7 @@ import numpy as np
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats, Rng, project_out
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.models.base import Line, Target
 from flowcarve.models.linear import LeastSquares, Straight
 from flowcarve.models.protocols import Exact, Mover, Moves, Null, Nulls, Scannable

@@ -13,14 +13,14 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, standardise, with_intercept
 from flowcarve.core.checks import check_whole
-from flowcarve.data.dataset import Design, factorise
+from flowcarve.data.design import Design, factorise
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
 from flowcarve.solvers.folds import Folds
 
 if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without
-    from flowcarve.data.inputs import Inputs
+    from flowcarve.data.dataset import Dataset
 
 UNREPEATABLE = (
     "The selector answers differently for the same data. Fix its random_state, or declare it as "
@@ -142,19 +142,19 @@ class Setting:
     those out.
     """
 
-    inputs: "Inputs"
+    dataset: "Dataset"
     family: Family
     jobs: int
     is_kept: Bools
 
     @cached_property
     def candidates(self) -> Design:
-        X = self.inputs.data.X
+        X = self.dataset.data.X
         return X.part(np.flatnonzero(~self.is_kept)) if self.is_kept.any() else X
 
     @cached_property
     def kept_columns(self) -> Design:
-        return self.inputs.data.X.part(np.flatnonzero(self.is_kept))
+        return self.dataset.data.X.part(np.flatnonzero(self.is_kept))
 
     @cached_property
     def kept(self) -> Floats:
@@ -182,15 +182,17 @@ class Setting:
         return independent(unit)[len(self.kept_columns.names) :]
 
     def take(self, rows: Ints) -> "Setting":
-        inputs = self.inputs.take(rows)
-        return replace(self, inputs=inputs, family=replace(self.family, data=inputs.data))
+        dataset = self.dataset.take(rows)
+        return replace(self, dataset=dataset, family=replace(self.family, data=dataset.data))
 
     @cached_property
     def free_predictors(self) -> list[str]:
         """The user's own columns that the candidates come from."""
-        encoded = self.inputs.encoded
+        encoded = self.dataset.encoded
         terms = (encoded.terms[owner] for owner in dict.fromkeys(encoded.owners[~self.is_kept]))
-        return list(dict.fromkeys(name for t in terms for name in self.inputs.source.used_by(t)))
+        return list(
+            dict.fromkeys(name for t in terms for name in self.dataset.predictors.used_by(t))
+        )
 
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
         if len(names := self.candidates.names) != 1:
@@ -202,7 +204,7 @@ class Setting:
 
     def folds(self, count: int, shuffle: int | None) -> Folds:
         """Refuses a count that these data cannot be split into. False is not the seed 0."""
-        check_whole("folds", count, 2, len(self.inputs.data.y))
+        check_whole("folds", count, 2, len(self.dataset.data.y))
         if shuffle is None or (isinstance(shuffle, bool | np.bool_) and not shuffle):
             return self.family.folds(count, None)
         check_whole("shuffle, as a seed,", shuffle, 0, 2**32 - 1)

@@ -33,10 +33,10 @@ class ByEye(Procedure):
 
     def _bind(self, setting: Setting) -> Selector:
         names = [self.names] if isinstance(self.names, str) else self.names
-        owners = [owner_of(name, setting.inputs, "The selector") for name in names]
-        is_named = np.isin(setting.inputs.encoded.owners, owners)
+        owners = [owner_of(name, setting.dataset, "The selector") for name in names]
+        is_named = np.isin(setting.dataset.encoded.owners, owners)
         if (is_named & setting.is_kept).any():
-            both = setting.inputs.data.X.terms[int(np.argmax(is_named & setting.is_kept))]
+            both = setting.dataset.data.X.terms[int(np.argmax(is_named & setting.is_kept))]
             raise FlowcarveError(
                 f"{both!r} is in keep and in the selector's list. Leave it in keep only if it was "
                 "fixed before you saw the data."

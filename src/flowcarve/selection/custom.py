@@ -13,7 +13,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.whitening import Whitening
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Answer, Call
@@ -52,11 +52,11 @@ class Custom(Procedure):
         return self.random
 
     def _bind(self, setting: Setting) -> Selector:
-        inputs, intercept = setting.inputs, setting.family.intercept
-        kept = frozenset(inputs.encoded.sources[setting.is_kept].tolist())
+        dataset, intercept = setting.dataset, setting.family.intercept
+        kept = frozenset(dataset.encoded.sources[setting.is_kept].tolist())
         # A result answers questions later, by when the user may have changed these.
-        inputs = replace(inputs, X=copy.copy(inputs.X), y=copy.copy(inputs.y))
-        call = Call(self.function, inputs, intercept, self.batch, self.random, kept)
+        dataset = replace(dataset, X=copy.copy(dataset.X), y=copy.copy(dataset.y))
+        call = Call(self.function, dataset, intercept, self.batch, self.random, kept)
         return BlackBox(call, setting.jobs, setting.family.whitening)
 
     def _event(self) -> str:
@@ -88,15 +88,15 @@ class BlackBox(Selector):
         # If nothing was selected, the first steps may have failed for want of a column.
         if isinstance(refit := self.call.function, Refit) and self._design.names:
             with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
-                quicker = refit.with_first_steps_done(self.call.inputs.X)
+                quicker = refit.with_first_steps_done(self.call.dataset.X)
             self.call = replace(self.call, function=quicker)
         return np.array([self.call.key(answer)])
 
     def twin(self) -> Selector | None:
         refit = self.call.function
-        if not isinstance(refit, Refit) or self.call.inputs.data.weights is not None:
+        if not isinstance(refit, Refit) or self.call.dataset.data.weights is not None:
             return None
-        stage = refit.start or Stage(self.call.inputs.X)
+        stage = refit.start or Stage(self.call.dataset.X)
         masks = twin_of(refit.rest, stage.values, self.jobs)
         return Twin(self, stage, masks) if masks else None
 
@@ -134,7 +134,7 @@ class BlackBox(Selector):
         return self._design
 
     def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
-        return linear_features(self._design, self.call.inputs.data.X, X)
+        return linear_features(self._design, self.call.dataset.data.X, X)
 
     def largest(self, choice: Ints) -> Floats:
         return self._largest_model()[0]
@@ -150,7 +150,7 @@ class BlackBox(Selector):
     def notes(self, choice: Ints) -> list[str]:
         function = self.call.function
         own = function.notes() if isinstance(function, Refit) else []
-        return self._notes + own + unseen_notes(function, self.call.inputs.data)
+        return self._notes + own + unseen_notes(function, self.call.dataset.data)
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
         """Ask again, about y and about shuffles of it, on which a random selector wavers most."""
@@ -161,7 +161,7 @@ class BlackBox(Selector):
 
     def _find_candidates(self, answer: Answer) -> None:
         """It has none if it built features, or mended X."""
-        X, encoded = self.call.inputs.data.X, self.call.inputs.encoded
+        X, encoded = self.call.dataset.data.X, self.call.dataset.encoded
         self.candidates, is_free = None, ~np.isin(encoded.sources, list(self.call.kept))
         if not encoded.problems and set(self._design.terms) <= set(X.terms):
             self.usable = is_free & standardise(X.matrix, self.call.intercept).any(axis=0)
@@ -190,7 +190,7 @@ class BlackBox(Selector):
         if self._workers_checked:
             return True
         some = np.linspace(0, len(Y) - 1, min(len(Y), 15)).astype(int)
-        Y, seeds = np.vstack([self.call.inputs.data.y, Y[some]]), np.append(seeds[0], seeds[some])
+        Y, seeds = np.vstack([self.call.dataset.data.y, Y[some]]), np.append(seeds[0], seeds[some])
         here = self.call.keys(Y, seeds)
         try:
             self._workers_checked = self._in_workers(self.call.keys, Y, seeds) == here
@@ -232,4 +232,4 @@ class Twin(Selector):
 
     def _answer(self, mask: Bools) -> Answer:
         call = self.original.call
-        return call.read(answer_for(call.inputs.X, [(self.stage, mask)]))
+        return call.read(answer_for(call.dataset.X, [(self.stage, mask)]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import COLLINEAR, Floats, Ints, Rng, project_out
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import smallest

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, batches
-from flowcarve.data.dataset import Data
+from flowcarve.data.design import Data
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Line
 from flowcarve.selection.base import Selector

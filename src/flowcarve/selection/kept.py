@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Bools
-from flowcarve.data.dataset import Design
-from flowcarve.data.inputs import Inputs
+from flowcarve.data.dataset import Dataset
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Setting
 
 
-def kept_columns(keep: Any, inputs: Inputs) -> Bools:
+def kept_columns(keep: Any, dataset: Dataset) -> Bools:
     """From the user's `keep`, a mask over the columns of the coded X."""
-    encoded = inputs.encoded
+    encoded = dataset.encoded
     names = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
-    owners = set() if keep is None else {owner_of(name, inputs) for name in names}
+    owners = set() if keep is None else {owner_of(name, dataset) for name in names}
     kept = np.isin(encoded.owners, list(owners))
     for source in {*encoded.sources[kept].tolist(), *(owners - set(encoded.owners))}:
         if source in encoded.problems:
@@ -37,18 +37,18 @@ def with_kept(chosen: Design, setting: Setting) -> Design:
     if not setting.is_kept.any():
         return chosen
     both = setting.kept_columns.beside(chosen)
-    place = {name: j for j, name in enumerate(setting.inputs.data.X.names)}
+    place = {name: j for j, name in enumerate(setting.dataset.data.X.names)}
     return both.part(np.argsort([place.get(n, len(place)) for n in both.names], kind="stable"))
 
 
-def owner_of(name: Any, inputs: Inputs, argument: str = "keep") -> int:
+def owner_of(name: Any, dataset: Dataset, argument: str = "keep") -> int:
     """Return the number of the term with this name, or of an array's column at this position.
 
     "site" also finds "C(site)". An error names the `argument` that the name came from.
     """
-    terms = {term.name: owner for owner, term in inputs.encoded.terms.items()}
+    terms = {term.name: owner for owner, term in dataset.encoded.terms.items()}
     spellings = [str(name), f"C({name})"]
-    if isinstance(inputs.X, np.ndarray) and isinstance(name, Integral) and name is not True:
+    if isinstance(dataset.X, np.ndarray) and isinstance(name, Integral) and name is not True:
         spellings = [f"x{name}"]
     for spelling in spellings:
         if spelling in terms:

@@ -54,7 +54,7 @@ class Outliers(Procedure):
         return self.then is not None and as_procedure(self.then)._is_random()
 
     def _choose_rows(self, setting: Setting, rng: Rng) -> RowChoice:
-        family, y = setting.family, setting.inputs.data.y
+        family, y = setting.family, setting.dataset.data.y
         if not family.is_linear:
             raise FlowcarveError("outliers is for a Gaussian response only.")
         rule = self._rule(setting)
@@ -78,7 +78,7 @@ class Outliers(Procedure):
             whole[:, rows] = scale * Y
             return (rule(whole) == is_dropped).all(axis=1)
 
-        labels = setting.inputs.source.table.index[is_dropped].tolist()
+        labels = setting.dataset.predictors.table.index[is_dropped].tolist()
         dropped = tuple(label if isinstance(label, int) else str(label) for label in labels)
         noise = replace(noise, sigma=noise.sigma / scale)
         if isinstance(noise.covariance, Covariance):
@@ -138,7 +138,7 @@ class EveryTerm(TermSelector):
 
 
 def _fit(setting: Setting) -> Residuals:
-    data = setting.inputs.data
+    data = setting.dataset.data
     return Residuals.of(data.X.matrix, data.y, setting.family.whitening)
 
 
@@ -149,7 +149,7 @@ def _internal(t: float, freedom: int) -> float:
 
 def _root_of_mean_weight(setting: Setting) -> float:
     """The unit of its response: see `Data.weighted`."""
-    weights = setting.inputs.data.weights
+    weights = setting.dataset.data.weights
     return 1.0 if weights is None else float(weights.mean()) ** 0.5
 
 
@@ -162,7 +162,7 @@ def _noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
     """
     used = rows = np.arange(len(is_dropped))
     if whole.family.sigma is not None:
-        return whole.family.noise(whole.inputs.data.X.matrix), used
+        return whole.family.noise(whole.dataset.data.X.matrix), used
     at_once = -(-int(is_dropped.sum()) // MOST_TESTED)
     while is_dropped[rows].any() and (fit := _fit(whole.take(rows))).freedom > LEAST_FREEDOM:
         squares = np.where(is_dropped[rows], fit.studentised(fit.y[None])[0] ** 2, -1)
@@ -172,7 +172,7 @@ def _noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
             used = np.delete(rows, clear)
         rows = np.delete(rows, worst)
     wider = whole.take(used)
-    noise = wider.family.noise(wider.inputs.data.X.matrix)
+    noise = wider.family.noise(wider.dataset.data.X.matrix)
     assert noise.sigma
     where = ", in all rows"
     if left := len(is_dropped) - len(used):
@@ -183,16 +183,16 @@ def _noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
 
 
 def _users_rule(function: Callable[..., Any], setting: Setting) -> Rule:
-    inputs = replace(setting.inputs, X=copy.copy(setting.inputs.X))
-    rows = len(inputs.data.y)
+    dataset = replace(setting.dataset, X=copy.copy(setting.dataset.X))
+    rows = len(dataset.data.y)
 
     def dropped(y: Floats) -> Bools:
         try:
-            returned = function(copy.copy(inputs.X), inputs.like_observed(y))
+            returned = function(copy.copy(dataset.X), dataset.like_observed(y))
         except Exception as error:
             raise FlowcarveError(f"The rule raised {type(error).__name__} ({error}).") from error
         if isinstance(returned, pd.Index):  # of labels, and not positions
-            return np.asarray(inputs.source.table.index.isin(returned))
+            return np.asarray(dataset.predictors.table.index.isin(returned))
         if (answer := np.asarray(returned)).dtype.kind == "b" and answer.shape == (rows,):
             return answer
         is_whole = answer.dtype.kind in "iu" and answer.ndim == 1 and len(answer) < rows

@@ -10,7 +10,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.checks import check_whole
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.base import Loss

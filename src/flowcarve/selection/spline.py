@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.checks import check_whole
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.selection.base import Procedure, Selector, Setting
@@ -51,7 +51,7 @@ class Spline(Procedure):
         if not len(knots := list(self.knots)):
             raise FlowcarveError("knots must hold at least one number of knots.")
         for count in knots:
-            check_whole("each number of knots", count, 0, min(30, len(setting.inputs.data.y) - 3))
+            check_whole("each number of knots", count, 0, min(30, len(setting.dataset.data.y) - 3))
         x, name = setting.only_predictor("spline")
         return KnotCount(x, setting.family, knots, folds, name, setting.kept)
 

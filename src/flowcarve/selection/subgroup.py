@@ -15,8 +15,8 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, project_out
-from flowcarve.data.dataset import Design
-from flowcarve.data.source import Predictors, spelt
+from flowcarve.data.design import Design
+from flowcarve.data.predictors import Predictors, spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
@@ -63,17 +63,17 @@ class BestSubgroup(Selector):
     predicts = False
 
     def __init__(self, settings: Subgroup, setting: Setting) -> None:
-        source, treatment = setting.inputs.source, str(settings.treatment)
-        if len(arms := source.levels(treatment)) != 2:
+        predictors, treatment = setting.dataset.predictors, str(settings.treatment)
+        if len(arms := predictors.levels(treatment)) != 2:
             raise FlowcarveError(
                 f"The treatment must have two values; {treatment} has {len(arms)}."
             )
         if treatment not in setting.free_predictors:
             raise FlowcarveError(f"subgroup fits {treatment} itself, so leave that out of keep.")
-        treated = np.asarray(source.column(treatment) == arms[1], dtype=bool)
+        treated = np.asarray(predictors.column(treatment) == arms[1], dtype=bool)
         among = [settings.among] if isinstance(settings.among, str) else list(settings.among)
         among = among or [name for name in setting.free_predictors if name != treatment]
-        groups = dict(pair for text in among for pair in _subgroups(str(text), source))
+        groups = dict(pair for text in among for pair in _subgroups(str(text), predictors))
         if not 1 <= len(groups) <= MOST_SUBGROUPS:
             raise FlowcarveError(
                 f"subgroup takes 1 to {MOST_SUBGROUPS} subgroups; there are {len(groups)}."
@@ -129,9 +129,9 @@ def _columns(effect: str, treated: Bools, name: str, inside: Bools, setting: Set
     return design.part(np.flatnonzero(used))
 
 
-def _subgroups(text: str, source: Predictors) -> Iterator[tuple[str, Bools]]:
-    if text in source.table.columns or not CONDITION.fullmatch(text):
-        levels, column = source.levels(text), source.column(text)
+def _subgroups(text: str, predictors: Predictors) -> Iterator[tuple[str, Bools]]:
+    if text in predictors.table.columns or not CONDITION.fullmatch(text):
+        levels, column = predictors.levels(text), predictors.column(text)
         if types.is_numeric_dtype(column) and len(levels) > MOST_LEVELS:
             raise FlowcarveError(
                 f"{text} has {len(levels)} values. List its subgroups in among, as in "
@@ -139,16 +139,16 @@ def _subgroups(text: str, source: Predictors) -> Iterator[tuple[str, Bools]]:
             )
         yield from ((f"{text} = {spelt(v)}", np.asarray(column == v, dtype=bool)) for v in levels)
     else:
-        yield text, np.all([_meets(part.strip(), source) for part in text.split("&")], axis=0)
+        yield text, np.all([_meets(part.strip(), predictors) for part in text.split("&")], axis=0)
 
 
-def _meets(condition: str, source: Predictors) -> pd.Series:
+def _meets(condition: str, predictors: Predictors) -> pd.Series:
     if not (found := CONDITION.fullmatch(condition)):
         raise FlowcarveError(f'A condition looks like "age > 50" or "sex = F", not {condition!r}.')
     name, sign, value = found[1], found[2], found[3].strip("'\"")
-    column = source.column(name)
+    column = predictors.column(name)
     if sign not in ORDERS:
-        return (column == source.level(name, value)) == (sign != "!=")
+        return (column == predictors.level(name, value)) == (sign != "!=")
     if not types.is_numeric_dtype(column) or pd.isna(
         number := pd.to_numeric(value, errors="coerce")
     ):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from flowcarve.core.arrays import Bools, Floats, Ints, independent, project_out
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Selector, Setting
@@ -28,11 +28,11 @@ class TermSelector(Selector):
         self.all, self.fixed = setting.candidates, setting.fixed
         X = setting.family.whitening.centred(self.all.matrix)
         X = project_out(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), self.fixed)
-        owners = setting.inputs.encoded.owners[~setting.is_kept]
+        owners = setting.dataset.encoded.owners[~setting.is_kept]
         if not len(owners):
             raise FlowcarveError(NOTHING_VARIES)
         blocks = np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1)
-        terms = [setting.inputs.encoded.terms[owners[own[0]]] for own in blocks]
+        terms = [setting.dataset.encoded.terms[owners[own[0]]] for own in blocks]
         _check_codings(terms)
         if nested and any(len(term.factors) > 1 for term in terms):
             X = _beyond_parents(X, terms, blocks)
@@ -47,7 +47,7 @@ class TermSelector(Selector):
             raise FlowcarveError(NOTHING_VARIES)
         self.X = X[:, self.usable] / np.linalg.norm(X[:, self.usable], axis=0)
         present, self.sizes = np.unique(owners[self.usable], return_counts=True)
-        self.terms = [setting.inputs.encoded.terms[owner] for owner in present]
+        self.terms = [setting.dataset.encoded.terms[owner] for owner in present]
         self.starts = np.append(0, np.cumsum(self.sizes))
         self.candidates = self.all if self.usable.all() else self.design(np.ones(len(present), int))
         self.count = 0  # of the terms in every choice, if that is fixed

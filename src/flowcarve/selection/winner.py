@@ -7,9 +7,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.checks import check_whole
-from flowcarve.data.dataset import Design, factorise
+from flowcarve.data.design import Design, factorise
 from flowcarve.data.encoding import MOST_LEVELS
-from flowcarve.data.source import spelt
+from flowcarve.data.predictors import spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
@@ -50,13 +50,13 @@ class BestLevels(Selector):
     predicts = False
 
     def __init__(self, settings: Winner, setting: Setting) -> None:
-        source, family = setting.inputs.source, replace(setting.family, intercept=True)
+        predictors, family = setting.dataset.predictors, replace(setting.family, intercept=True)
         if len(names := setting.free_predictors) != 1:
             raise FlowcarveError(
                 f"winner takes one factor; X has {len(names)} predictors. Choose one, and drop or "
                 "keep the others."
             )
-        levels = source.levels(name := names[0])
+        levels = predictors.levels(name := names[0])
         most = len(setting.fixed) - (family.data.response.trials is None)  # a row may be an arm
         if not 2 <= len(levels) <= min(MOST_LEVELS, most):
             raise FlowcarveError(f"winner takes a factor, and {name} has {len(levels)} values.")
@@ -64,16 +64,18 @@ class BestLevels(Selector):
         self.has_origin = not (family.has_baseline or family.data.absorbed)
         if settings.control is None and not self.has_origin:
             raise FlowcarveError("winner needs a control, for a Cox model or with absorb.")
-        matrix = np.column_stack([source.column(name) == level for level in levels])
+        matrix = np.column_stack([predictors.column(name) == level for level in levels])
         self.levels = Design(matrix.astype(float), tuple(f"{name}[{spelt(v)}]" for v in levels))
         self.competes = np.ones(len(levels), dtype=bool)
-        self.control = None if settings.control is None else source.level(name, settings.control)
+        self.control = (
+            None if settings.control is None else predictors.level(name, settings.control)
+        )
         if self.control is not None:
             self.competes[levels.index(self.control)] = False
         self.candidates = self.levels.part(np.flatnonzero(self.competes))
         check_whole("k", settings.k, 1, int(self.competes.sum()))
         self.settings, self.kept, self.words = settings, setting.kept_columns, family.words
-        self.others = tuple(each for each in setting.inputs.text_columns if each.name != name)
+        self.others = tuple(each for each in setting.dataset.text_columns if each.name != name)
         whole = self.kept.beside(self.levels.part(np.arange(1, len(levels))))
         factorise(replace(whole, matrix=family.whitening.centred(whole.matrix)), True)
         self.estimator = family.estimator(whole.matrix, whole.matrix)

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.choosing import Selected, select
-from flowcarve.analysis.inputs import prepare
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.tables import group_test
 from flowcarve.api import infer
 from flowcarve.core.arrays import Floats, seed_for, stream

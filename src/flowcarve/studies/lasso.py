@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Rng
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.flows.fitting import Task
 from flowcarve.inference.law import LineLaw
 from flowcarve.sampling.proposals import Problem

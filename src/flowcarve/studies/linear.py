@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, special
 
 from flowcarve.core.arrays import Floats, Rng, less_mean, project_out, with_intercept
-from flowcarve.data.dataset import Data, Design, Response
+from flowcarve.data.design import Data, Design, Response
 from flowcarve.families.gaussian import GaussianFamily
 from flowcarve.models.gaussian import Gaussian
 

@@ -10,7 +10,7 @@ from flowcarve.analysis.questions.asker import Asker, Question, in_theta
 from flowcarve.analysis.questions.features import Estimable, ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.checks import check_among
-from flowcarve.data.source import spelt
+from flowcarve.data.predictors import spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.inference.table import ENDS
 
@@ -23,17 +23,17 @@ def comparison_table(asker: Asker, factor: str, at: Any, adjust: str | None) -> 
     if adjust is not None:
         check_among("adjust", adjust, ("holm",))
     columns = ModelColumns(asker)
-    own, source = columns.selected_for(factor := str(factor)), columns.source
-    if len(levels := source.levels(factor)) > MOST_NUMBERS and not source.is_factor(factor):
+    own, predictors = columns.selected_for(factor := str(factor)), columns.predictors
+    if len(levels := predictors.levels(factor)) > MOST_NUMBERS and not predictors.is_factor(factor):
         raise FlowcarveError(f"{factor} is a quantity, and not a factor. Use curve() or predict().")
     subject, questions = asker.about(own, every=False), []
     fit, whitening = subject.fit, asker.selected.setting.family.whitening
     partners, estimable = columns.partners(factor, fit.model), Estimable(fit)
     # Any other predictor cancels, so one value of it will do.
-    rows = source.table[partners].reset_index(drop=True).iloc[: None if partners else 1]
+    rows = predictors.table[partners].reset_index(drop=True).iloc[: None if partners else 1]
 
     def mean_at(setting: dict[str, Any]) -> Floats:
-        coded = source.coded(rows.assign(**setting), columns.observed)[0]
+        coded = predictors.coded(rows.assign(**setting), columns.observed)[0]
         Z = columns.of(coded, estimable.names)
         return whitening.means(Z) if partners else Z[0]
 

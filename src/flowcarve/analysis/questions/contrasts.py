@@ -31,7 +31,7 @@ def contrast_table(asker: Asker, contrasts: Any, null: Any) -> pd.DataFrame:
         ]
     if not named:
         raise FlowcarveError(f"{FORMS}. This is empty.")
-    known = [*asker.tested, *asker.selected.setting.inputs.data.X.names]
+    known = [*asker.tested, *asker.selected.setting.dataset.data.X.names]
     asked = []
     for label, each in named:
         weights, own_null = (
@@ -71,7 +71,7 @@ def _question(
 
 
 def _not_tested(asker: Asker, name: str) -> FlowcarveError:
-    X, tested = asker.selected.setting.inputs.data.X, asker.tested
+    X, tested = asker.selected.setting.dataset.data.X, asker.tested
     if name in tested.values():
         problem = "is a term, and not one of its columns; compare() takes a factor's levels"
     elif name in X.names or name in X.terms:

@@ -13,8 +13,8 @@ from scipy import linalg
 from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.targets.base import TermFit
 from flowcarve.core.arrays import Floats, with_intercept
-from flowcarve.data.dataset import Design
-from flowcarve.data.source import Predictors, spelt
+from flowcarve.data.design import Design
+from flowcarve.data.predictors import Predictors, spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 
@@ -31,13 +31,13 @@ class ModelColumns:
             )
 
     @property
-    def source(self) -> Predictors:
-        return self.asker.selected.setting.inputs.source
+    def predictors(self) -> Predictors:
+        return self.asker.selected.setting.dataset.predictors
 
     @property
     def observed(self) -> Design:
         """The coded X."""
-        return self.asker.selected.setting.inputs.data.X
+        return self.asker.selected.setting.dataset.data.X
 
     def at(self, rows: pd.DataFrame, names: Sequence[str]) -> tuple[Floats, Floats]:
         """Return these columns at the rows, and the formula's offset.
@@ -45,12 +45,12 @@ class ModelColumns:
         The rows must have each predictor of the selected terms. A column of any other that they
         lack is at its mean.
         """
-        absent = [name for name in self.source.table.columns if name not in rows.columns]
+        absent = [name for name in self.predictors.table.columns if name not in rows.columns]
         needed = [name for name in names if name in self.asker.tested]
         if needed and self.depending_on(absent, needed):
             name = next(name for name in absent if self.depending_on([name], needed))
             raise FlowcarveError(f"The new rows lack {name!r}, which the model uses.")
-        X, offset = self.source.coded(rows, self.observed)
+        X, offset = self.predictors.coded(rows, self.observed)
         Z = self.of(X, names)
         if unknown := self.depending_on(absent, names):
             whitening = self.asker.selected.setting.family.whitening
@@ -68,16 +68,16 @@ class ModelColumns:
             )
         return np.column_stack([found[name] for name in names])
 
-    def depending_on(self, predictors: Collection[str], names: Collection[str]) -> list[str]:
-        """Those of these columns that change with any of the predictors."""
-        is_used = [not used.isdisjoint(predictors) for used in self._uses]
+    def depending_on(self, varied: Collection[str], names: Collection[str]) -> list[str]:
+        """Return those of these columns that change with any of the `varied` predictors."""
+        is_used = [not used.isdisjoint(varied) for used in self._uses]
         row = np.where(is_used, np.nan, self.observed.matrix[0])
         found = self.of(row[None], names)[0]
         return [name for name, value in zip(names, found, strict=True) if np.isnan(value)]
 
     def selected_for(self, predictor: str) -> list[str]:
         """The selected columns that it is in. There must be one."""
-        self.source.column(predictor)
+        self.predictors.column(predictor)
         if not (columns := self.depending_on([predictor], self.asker.tested)):
             terms = ", ".join(self.asker.approach.terms)
             raise FlowcarveError(
@@ -95,7 +95,7 @@ class ModelColumns:
         ]
         return [
             name
-            for name in self.source.table
+            for name in self.predictors.table
             if name != predictor and any(name in used for used in own)
         ]
 
@@ -107,7 +107,7 @@ class ModelColumns:
             str(name): list(values) if np.ndim(values) else [values] for name, values in at.items()
         }
         for name, values in lists.items():
-            self.source.column(name)
+            self.predictors.column(name)
             if name == varied or not values:
                 raise FlowcarveError(f"at must give values of predictors other than {varied!r}.")
         return [dict(zip(lists, each, strict=True)) for each in itertools.product(*lists.values())]
@@ -115,9 +115,9 @@ class ModelColumns:
     @cached_property
     def _uses(self) -> list[frozenset[str]]:
         """The predictors in each column of the coded X."""
-        encoded = self.asker.selected.setting.inputs.encoded
+        encoded = self.asker.selected.setting.dataset.encoded
         used = {
-            owner: frozenset(self.source.used_by(term)) for owner, term in encoded.terms.items()
+            owner: frozenset(self.predictors.used_by(term)) for owner, term in encoded.terms.items()
         }
         return [used[owner] for owner in encoded.owners]
 

@@ -10,7 +10,7 @@ from flowcarve.analysis.questions.asker import VALUES, Asker, Question, Subject,
 from flowcarve.analysis.questions.features import Estimable, ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.checks import check_among, check_whole
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 
@@ -32,15 +32,15 @@ def prediction_table(
     columns, family = ModelColumns(asker), asker.selected.setting.family
     if (target := asker.selected.details.target) == "marginal":
         raise FlowcarveError('predict cannot be combined with target="marginal". Leave out target.')
-    rows = columns.source.given(new, "The new rows")
-    absent = [name for name in columns.source.table.columns if name not in rows.columns]
+    rows = columns.predictors.given(new, "The new rows")
+    absent = [name for name in columns.predictors.table.columns if name not in rows.columns]
     # Rows that lack the unselected predictors ask a question that the selection has shaped.
     is_shaped = target == "full" and columns.depending_on(absent, columns.observed.names)
     subject = asker.about(asker.selected.design.names if is_shaped else [], every=True)
     names = Estimable(subject.fit).names
     (Z, own_offset), base = columns.at(rows, names), None
     if reference is not None:
-        if len(given := columns.source.given(reference, "reference")) not in (1, len(rows)):
+        if len(given := columns.predictors.given(reference, "reference")) not in (1, len(rows)):
             raise FlowcarveError("reference must have one row, or one for each of the new rows.")
         base = columns.at(given, names)[0]
     elif family.data.absorbed:
@@ -65,11 +65,13 @@ def _offsets(columns: ModelColumns, rows: pd.DataFrame, own: Floats, given: Any)
         if len(values) not in (1, len(rows)) or not np.isfinite(values).all():
             raise FlowcarveError("offset must be one number, or one for each of the new rows.")
         return np.broadcast_to(values, len(rows))
-    source = columns.source
+    predictors = columns.predictors
     terms = (
-        [t for t in source.formula.terms if t.name.startswith("offset(")] if source.formula else []
+        [t for t in predictors.formula.terms if t.name.startswith("offset(")]
+        if predictors.formula
+        else []
     )
-    needed = {name for term in terms for name in source.used_by(term)}
+    needed = {name for term in terms for name in predictors.used_by(term)}
     if columns.asker.selected.setting.family.data.offset is not None and not (
         terms and needed <= set(rows)
     ):
@@ -95,10 +97,10 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
     check_among("scale", scale, SCALES)
     check_whole("points", points, 2, 500)
     columns, family = ModelColumns(asker), asker.selected.setting.family
-    own, source = columns.selected_for(predictor := str(predictor)), columns.source
-    if source.is_factor(predictor):
+    own, predictors = columns.selected_for(predictor := str(predictor)), columns.predictors
+    if predictors.is_factor(predictor):
         raise FlowcarveError(f"{predictor} is a factor, and has no curve. Use compare().")
-    subject, x = asker.about(own, every=False), source.column(predictor).astype(float)
+    subject, x = asker.about(own, every=False), predictors.column(predictor).astype(float)
     model, wanted = subject.model, Estimable(subject.fit).names
     settings = columns.settings(
         _usual_settings(columns, predictor, model) if at is None else at, predictor
@@ -108,8 +110,8 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
             f"That is {len(settings)} curves; the limit is {MOST_CURVES}. Give at."
         )
     reported = [name for name in model.names if name in asker.tested]
-    used = [name for name in source.table if columns.depending_on([name], reported)]
-    typical = {name: source.typical(name) for name in used}
+    used = [name for name in predictors.table if columns.depending_on([name], reported)]
+    typical = {name: predictors.typical(name) for name in used}
     grid = np.linspace(x.min(), x.max(), points)
     rows = pd.DataFrame(
         [typical | each | {predictor: value} for each in settings for value in grid]
@@ -124,7 +126,7 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
     held = {name: value for name, value in typical.items() if name not in reference}
     what, is_relative = table.attrs["estimate"], base is not None
     if family.is_linear and isinstance(
-        name := getattr(asker.selected.setting.inputs.y, "name", None), str
+        name := getattr(asker.selected.setting.dataset.y, "name", None), str
     ):
         what += f" {'in' if is_relative else 'of'} {name}"
     if is_relative:
@@ -144,11 +146,11 @@ def _rounded(values: dict[str, Any]) -> dict[str, Any]:
 
 def _usual_settings(columns: ModelColumns, predictor: str, model: Model) -> dict[str, list[Any]]:
     """The levels, or a low, a middle and a high value, of the first that it interacts with."""
-    source = columns.source
+    predictors = columns.predictors
     for name in columns.partners(predictor, model)[:1]:
-        if source.is_factor(name):
-            return {name: source.levels(name)}
-        return {name: source.column(name).quantile(QUANTILES, "nearest").unique().tolist()}
+        if predictors.is_factor(name):
+            return {name: predictors.levels(name)}
+        return {name: predictors.column(name).quantile(QUANTILES, "nearest").unique().tolist()}
     return {}
 
 

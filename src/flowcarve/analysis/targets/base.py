@@ -13,7 +13,7 @@ import numpy as np
 
 from flowcarve.analysis.targets.hierarchy import containing_terms
 from flowcarve.core.arrays import Bools, Floats
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.errors import SeparationError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model

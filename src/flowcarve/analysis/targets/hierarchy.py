@@ -17,12 +17,12 @@ DIGITS = 7  # to which the marks of a product and of a column must agree
 
 def containing_terms(setting: Setting) -> dict[str, set[str]]:
     """Return the names of the terms that contain each term, directly or through others."""
-    inputs, found = setting.inputs, defaultdict(set)
-    X = inputs.data.X
-    if inputs.source.formula:
-        terms = list(inputs.encoded.terms.values())
+    dataset, found = setting.dataset, defaultdict(set)
+    X = dataset.data.X
+    if dataset.predictors.formula:
+        terms = list(dataset.encoded.terms.values())
         for outer in terms:
-            used = inputs.source.used_by(outer)
+            used = dataset.predictors.used_by(outer)
             for inner in terms:
                 is_column = all(factor.strip("`") in used for factor in inner.factors)
                 if inner.factors < outer.factors or (is_column and inner != outer):

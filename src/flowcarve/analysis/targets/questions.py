@@ -9,7 +9,7 @@ from flowcarve.analysis.targets.adjusted import Adjusted
 from flowcarve.analysis.targets.base import Marginal, TermFit, TermModels
 from flowcarve.analysis.targets.full import Full
 from flowcarve.core.arrays import Ints
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.models.base import Model

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.selection.base import Selector
 from flowcarve.selection.event import Event
 

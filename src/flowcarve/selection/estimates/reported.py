@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.data.estimates import Estimates
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Selector

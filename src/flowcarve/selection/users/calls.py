@@ -13,10 +13,10 @@ import pandas as pd
 from sklearn import config_context
 
 from flowcarve.core.arrays import Bools, Floats, Ints
-from flowcarve.data.dataset import Design
+from flowcarve.data.dataset import Dataset
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import encode
 from flowcarve.data.frames import is_polars, to_pandas
-from flowcarve.data.inputs import Inputs
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
 from flowcarve.selection.users.design import design_arguments
@@ -31,7 +31,7 @@ class Call:
     """One function on one data set. Workers get this, and nothing else."""
 
     function: Callable[..., Any]
-    inputs: Inputs
+    dataset: Dataset
     intercept: bool
     batch: bool
     random: bool
@@ -40,13 +40,13 @@ class Call:
 
     def observe(self, y: Floats, seeds: Ints) -> tuple["Call", Answer]:
         """The answer for the user's data, and this call with what that answer taught about it."""
-        encoded = self.inputs.encoded
+        encoded = self.dataset.encoded
 
         def ask(X: Any) -> Any:
             return self._ask(X, y[None], seeds, observed=True)[0]
 
         try:
-            returned = ask(self.inputs.X)
+            returned = ask(self.dataset.X)
         except FlowcarveError as error:
             for problem in encoded.problems.values():
                 raise FlowcarveError(f"{problem} {error}") from error
@@ -54,7 +54,7 @@ class Call:
         call = self
         if not (isinstance(returned, Features | pd.DataFrame) or is_polars(returned, dimensions=2)):
             encoded.clean()  # only a selector that builds its features can have mended X
-            call = replace(self, by_label=means_labels(returned, self.inputs.X, ask))
+            call = replace(self, by_label=means_labels(returned, self.dataset.X, ask))
         return call, call.read(returned)
 
     def keys(self, Y: Floats, seeds: Ints) -> list[int]:
@@ -67,9 +67,9 @@ class Call:
     def members(self, answer: Answer) -> Bools:
         """Which columns of the coded X it has. One level of a factor stands for them all."""
         if isinstance(answer, pd.DataFrame):
-            return np.isin(self.inputs.data.X.terms, self.design(answer)[0].terms)
+            return np.isin(self.dataset.data.X.terms, self.design(answer)[0].terms)
         columns = self._catalogue.sources_of(answer) if isinstance(answer, Features) else answer
-        return np.isin(self.inputs.encoded.sources, columns)
+        return np.isin(self.dataset.encoded.sources, columns)
 
     def built_for(self, Y: Floats, seeds: Ints) -> list[Floats]:
         """For each response, the features that the function built."""
@@ -90,7 +90,7 @@ class Call:
         """Whatever the function warns of, it has already done so on the observed data."""
         with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
             warnings.simplefilter("ignore")
-            return self._ask(self.inputs.X, Y, seeds, observed=False)
+            return self._ask(self.dataset.X, Y, seeds, observed=False)
 
     def _remembered_key(self, answer: Any, known: dict[tuple[Any, ...], int]) -> int:
         """Reading an array can cost more than the function did, and the same few keep coming."""
@@ -113,13 +113,14 @@ class Call:
 
     def design(self, answer: Answer) -> tuple[Design, list[str]]:
         """The selected terms, and notes on them."""
-        inputs = self.inputs
+        dataset = self.dataset
         if isinstance(answer, tuple):
-            columns = np.flatnonzero(np.isin(inputs.encoded.sources, answer))
-            return inputs.data.X.part(columns), []
-        if len(answer.values) != len(inputs.data.y):
+            columns = np.flatnonzero(np.isin(dataset.encoded.sources, answer))
+            return dataset.data.X.part(columns), []
+        if len(answer.values) != len(dataset.data.y):
+            rows = len(answer.values)
             raise FlowcarveError(
-                f"The selector's features have {len(answer.values)} rows, not {len(inputs.data.y)}."
+                f"The selector's features have {rows} rows, not {len(dataset.data.y)}."
             )
         if isinstance(answer, Features):
             return self._catalogue.design(answer)
@@ -127,7 +128,7 @@ class Call:
         built = encode(answer).clean()
         found = []
         for name, f, owner in zip(built.names, built.matrix.T, built.owners, strict=True):
-            if name in inputs.data.X.names and np.ptp(f):
+            if name in dataset.data.X.names and np.ptp(f):
                 found.append(self._catalogue.term(f, name))
             else:
                 found.append(Reading(name, f, group=built.terms[owner].name))
@@ -135,7 +136,7 @@ class Call:
 
     @cached_property
     def _catalogue(self) -> Catalogue:
-        return Catalogue(self.inputs.encoded, self.intercept, self.kept)
+        return Catalogue(self.dataset.encoded, self.intercept, self.kept)
 
     def read(self, returned: Any) -> Answer:
         if not isinstance(returned, np.ndarray | list):
@@ -144,7 +145,7 @@ class Call:
             return returned
         if isinstance(returned, pd.DataFrame):
             return returned.drop(columns=self._kept_among(returned)) if self.kept else returned
-        columns = as_columns(returned, self.inputs.labels, self.by_label)
+        columns = as_columns(returned, self.dataset.labels, self.by_label)
         return tuple(j for j in columns if j not in self.kept)
 
     def _kept_among(self, frame: pd.DataFrame) -> list[Any]:
@@ -155,15 +156,15 @@ class Call:
 
     @cached_property
     def _kept_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(to_pandas(self.inputs.X)).iloc[:, sorted(self.kept)]
+        return pd.DataFrame(to_pandas(self.dataset.X)).iloc[:, sorted(self.kept)]
 
     @cached_property
     def _design_arguments(self) -> dict[str, np.ndarray]:
-        return design_arguments(self.function, self.inputs.data)
+        return design_arguments(self.function, self.dataset.data)
 
     def _ask(self, X: Any, Y: Floats, seeds: Ints, observed: bool) -> list[Any]:
         """The function gets copies, so that nothing it changes can reach another call."""
-        like_observed = self.inputs.like_observed
+        like_observed = self.dataset.like_observed
 
         def call(response: Any, seed: int) -> Any:
             design = {name: values.copy() for name, values in self._design_arguments.items()}
@@ -175,7 +176,7 @@ class Call:
 
         try:
             if self.batch:
-                answers = list(call(self.inputs.all_like_observed(Y), seeds[0]))
+                answers = list(call(self.dataset.all_like_observed(Y), seeds[0]))
             else:
                 answers = [call(like_observed(y), seed) for y, seed in zip(Y, seeds, strict=True)]
         except FlowcarveError:

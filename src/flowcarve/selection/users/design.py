@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flowcarve.data.dataset import Data
+from flowcarve.data.design import Data
 from flowcarve.selection.users.estimators import Refit
 
 SHAPE_THE_FIT = {"weights": "the weights", "strata": "the strata", "absorb": "the absorbed effects"}

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, standardise
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import Encoded
 
 TOLERANCE = 1e-4  # of a feature's spread; a scaler in single precision stays within it

@@ -25,9 +25,9 @@ ONLY_CLEAR = (
 
 def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[Floats, list[str]]:
     """Its features, and a note if some of the `selected` ones are not among them."""
-    is_built, response = call.is_built(selected), call.inputs.data.response
+    is_built, response = call.is_built(selected), call.dataset.data.response
     y, intercept = response.values, whitening.intercept and whitening.is_plain
-    fixed = np.hstack([call.inputs.data.X.matrix, selected[:, ~is_built]])
+    fixed = np.hstack([call.dataset.data.X.matrix, selected[:, ~is_built]])
     if not is_built.any():
         return fixed, []
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowcarve.core.arrays import Floats
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.models.residuals import LEAST_FREEDOM
 
 EXACT = 1e-6  # of a feature's spread

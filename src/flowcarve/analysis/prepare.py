@@ -1,4 +1,4 @@
-"""From the data that a user passes, in any form, to checked inputs."""
+"""From the data that a user passes, in any form, to checked dataset."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,13 +12,13 @@ from pandas.api import types
 from flowcarve.analysis.given import Given
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.data.dataset import Data
+from flowcarve.data.dataset import Coded, Dataset
+from flowcarve.data.design import Data
 from flowcarve.data.encoding import Encoded, check_labels, encode
-from flowcarve.data.inputs import Coded, Inputs
 from flowcarve.data.labels import GROUPINGS, numbered
 from flowcarve.data.limits import check_scale
+from flowcarve.data.predictors import Predictors
 from flowcarve.data.response import GivenResponse, refuse_rows
-from flowcarve.data.source import Predictors
 from flowcarve.data.suspects import missing_codes, suspects
 from flowcarve.data.text import lookalikes
 from flowcarve.errors import FlowcarveError
@@ -29,7 +29,7 @@ MOST_COPIED = 10_000_000  # values
 WIDEST_WEIGHTS = 1e12  # the largest over the smallest
 
 
-def prepare(X: Any, y: Any, options: Options) -> Inputs:
+def prepare(X: Any, y: Any, options: Options) -> Dataset:
     """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
     given = Given.of(X, y, vars(options))
     if options.drop_missing:
@@ -62,7 +62,7 @@ def prepare(X: Any, y: Any, options: Options) -> Inputs:
     table = frame.copy(deep=not coded and frame.size < MOST_COPIED)
     table.columns = table.columns.map(str)
     source = coded.source if coded else Predictors(table)
-    return Inputs(data, given.X, given.y, labels, replace(encoded, notes=notes), text, source)
+    return Dataset(data, given.X, given.y, labels, replace(encoded, notes=notes), text, source)
 
 
 def _encoded(frame: pd.DataFrame, coded: Coded | None) -> Encoded:

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.data.dataset import Design
+from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term, levels_of, missing
 from flowcarve.data.formula_matrix import Matrix
 from flowcarve.data.formula_text import named
