@@ -3,7 +3,7 @@ OUTDIR ?= results/quick
 BIN := .venv/bin
 READY := .venv/installed
 SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
-TABLE_TESTS := tests/io tests/designs/test_design_inputs.py tests/test_formula.py tests/test_meaning.py tests/test_edges.py
+TABLE_TESTS := tests/io tests/inputs tests/designs/test_design_inputs.py tests/test_formula.py tests/test_meaning.py tests/test_edges.py
 RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 

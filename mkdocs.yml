@@ -35,6 +35,7 @@ nav:
       - docs/clusters.md
       - docs/simulated.md
   - Your data:
+      - docs/data.md
       - Responses: docs/families.md
       - Weights, clusters and strata: docs/designs.md
       - docs/examples/pipeline.md

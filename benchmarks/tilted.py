@@ -26,6 +26,7 @@ from flowcarve.analysis.prepare import prepare
 from flowcarve.core.arrays import standardise, stream
 from flowcarve.core.threads import in_threads
 from flowcarve.data.formula import Formula
+from flowcarve.data.table import Specification, Table
 from flowcarve.inference.direct import Scan, exact_law
 from flowcarve.inference.table import answer
 from flowcarve.selection.names import as_procedure
@@ -75,8 +76,7 @@ def real_cases() -> Iterator[Case]:
             frame = pd.read_csv(real_file(name)).dropna()
         else:
             continue
-        built = Formula.of(formula).build(frame, [])
-        yield Case(name, built.X, built.y, family, selector)
+        yield Case(name, Table.of(frame), Specification(Formula.of(formula)), family, selector)
 
 
 def peer_fit(case: Case) -> Callable[[], Any]:

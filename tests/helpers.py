@@ -14,7 +14,9 @@ import flowcarve
 from flowcarve.analysis.choosing import bind, select
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
-from flowcarve.io.analysis_file import read_analysis
+from flowcarve.data.formula import Formula
+from flowcarve.data.table import Specification, Table
+from flowcarve.jobs.table_file import analyse_file, read_arguments
 from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.base import ColumnSelector
@@ -32,6 +34,11 @@ def infer(*arguments, **options):
 
 def infer_formula(*arguments, **options):
     return flowcarve.infer_formula(*arguments, **{"jobs": 1, "progress": False} | options)
+
+
+def infer_file(path, select, **flags):
+    """What the command would find."""
+    return analyse_file(path, select=select, **{"jobs": 1, "progress": False} | flags)
 
 
 def rows_of(result):
@@ -61,10 +68,28 @@ def selected(*arguments, **options):
     return list(dict.fromkeys(chosen(*arguments, **options).design.terms))
 
 
-def read_x_y(*arguments, **options):
+def from_file(*arguments, **flags):
+    """The dataset that the command would analyse."""
+    table, wanted, options = read_arguments(*arguments, **flags)
+    return prepare(table, wanted, Options(**options))
+
+
+def read_x_y(*arguments, **flags):
     """X, y and the notes on a file."""
-    data = read_analysis(*arguments, **options)
-    return data.X.frame, data.y, list(data.X.notes)
+    dataset = from_file(*arguments, **flags)
+    dataset.encoded.clean()
+    return dataset.X, dataset.y, list(dataset.notes)
+
+
+def by_formula(text, data, family=None):
+    """What `prepare` takes in place of X and y."""
+    return Table.of(data), Specification(Formula.of(text, family))
+
+
+def from_formula(text, data, **options):
+    """The dataset that `infer_formula` would analyse."""
+    table, wanted = by_formula(text, data, options.get("family"))
+    return prepare(table, wanted, Options(**wanted.formula.with_options(options)))
 
 
 def real_table(folder, name, response):

@@ -55,16 +55,16 @@ def test_settings_a_formula_kept_terms_and_the_joint_set(folder):
 
 
 @pytest.mark.parametrize(
-    ("extra", "message"),
+    ("flags", "message"),
     [
-        (["--response", "nope"], "No column"),
-        (["--select", "absent:f"], "cannot be imported"),
-        (["--out", "diabetes.csv/x"], "Cannot write"),
+        ("--response nope --select stepwise", "not a column"),
+        ("--response target --select absent:f", "cannot be imported"),
+        ("--response target --select stepwise --out diabetes.csv/x", "Cannot write"),
     ],
 )
 @pytest.mark.slow
-def test_an_error_is_one_line(folder, extra, message):
-    done = run(folder, *INFER, *extra)
+def test_an_error_is_one_line(folder, flags, message):
+    done = run(folder, "infer", "diabetes.csv", *flags.split())
     assert done.returncode == 1
     assert message in done.stderr
     assert len(done.stderr.splitlines()) == 1

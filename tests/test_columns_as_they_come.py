@@ -8,12 +8,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from common import FAMILIES, SELECTORS, Case, assert_same
-from helpers import EVERY, bound, infer
+from helpers import EVERY, bound, by_formula, infer
 from responses import draw
 from scipy import special, stats
 
 import flowcarve
-from flowcarve.data.formula import Formula
 from flowcarve.jobs.table_file import analyse_file
 
 QUICK = {"tolerance": 0.1, "recipe": "light", "jobs": 1, "progress": False}
@@ -111,8 +110,8 @@ def test_an_interaction_with_an_uncentred_predictor_has_its_closed_form(family):
 def test_stepwise_chooses_the_same_interactions_far_from_zero(family, rng):
     X = pd.DataFrame(rng.standard_normal((150, 3)), columns=list("abc"))
     Y = np.stack([draw(family, 0.3 * X.a * X.b * X.c, rng) for _ in range(100)]).astype(float)
-    built = (Formula.of("y ~ a * b * c").build((X + m).assign(y=Y[0])) for m in (0, 2000))
-    near, far = (bound(b.X, b.y, flowcarve.Stepwise(), family).select(Y, rng) for b in built)
+    built = (by_formula("y ~ a * b * c", (X + m).assign(y=Y[0])) for m in (0, 2000))
+    near, far = (bound(*b, flowcarve.Stepwise(), family).select(Y, rng) for b in built)
     assert 10 < near[:, -1].sum() < 100
     assert np.array_equal(near, far)
 

@@ -3,11 +3,10 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
-from helpers import EVERY, bound
+from helpers import EVERY, bound, by_formula, from_formula
 from helpers import infer_formula as infer
 
 import flowcarve
-from flowcarve.data.formula import Formula
 from flowcarve.jobs.table_file import analyse_file
 
 
@@ -31,9 +30,11 @@ def test_the_fit_is_statsmodels(data, right):
 
 
 def test_an_interaction_comes_only_with_its_parents(data, rng):
-    built = Formula.of("log(y) ~ a * g * M.F + C(site)").build(data)
-    X, y = built.X, built.y
-    Y = X.frame[["a:g[m]", "g[m]"]].sum(axis=1).to_numpy() + rng.standard_normal((200, 90))
+    formula = "log(y) ~ a * g * M.F + C(site)"
+    X, y = by_formula(formula, data)
+    Y = from_formula(formula, data).X[["a:g[m]", "g[m]"]].sum(
+        axis=1
+    ).to_numpy() + rng.standard_normal((200, 90))
     for settings in (flowcarve.Stepwise(), flowcarve.Stepwise(start="empty")):
         selector = bound(X, y, settings)
         models = [set(selector.design(choice).terms) for choice in selector.select(Y, rng)]
@@ -47,7 +48,7 @@ def test_a_columns_name_is_never_run(data, tmp_path):
     frame = data.rename(columns={"a": name, "g": "`+{1/0}+`", "site": "log"})
     for formula in ("log(y) ~ .", f"y ~ `{name}`", f"y ~ I(`{name}` ** 2)"):
         assert any(name in term for term in infer(formula, frame, EVERY).terms.term)
-    with pytest.raises(flowcarve.FlowcarveError, match="in backticks"):
+    with pytest.raises(flowcarve.FlowcarveError, match=r"cannot be read|in backticks"):
         infer(f"y ~ {name}", frame, EVERY)
     assert not list(tmp_path.iterdir())
 
@@ -111,17 +112,21 @@ def people(rng):
         ("I(ill & poor)", lambda d: d.ill & d.poor),
         ("log(blood.sugar)", lambda d: np.log(d["blood.sugar"])),
         ("school", lambda d: d.school),
+        ("I((age > 50) + (school > 12))", lambda d: 1 * (d.age > 50) + (d.school > 12)),
+        ("I(age > 50 & school < 12)", lambda d: (d.age > 50) & (d.school < 12)),
+        ("I(ill | age > 50 & !poor)", lambda d: d.ill | ((d.age > 50) & ~d.poor)),
+        ("I(school - 8 & ill)", lambda d: (d.school != 8) & d.ill),
+        ("ifelse(ill == TRUE, age, 0)", lambda d: d.age * d.ill),
+        ("I((age - mean(age)) / sd(age))", lambda d: (d.age - d.age.mean()) / d.age.std()),
     ],
 )
 def test_an_expression_has_the_value_that_its_writer_means(people, kind, right, values):
-    built = Formula.of(f"y ~ {right}").build(people.astype({"age": kind, "school": kind}))
-    assert built.X.frame.to_numpy() == pytest.approx(values(people).to_numpy(float)[:, None])
+    built = from_formula(f"y ~ {right}", people.astype({"age": kind, "school": kind}))
+    assert built.X.to_numpy() == pytest.approx(values(people).to_numpy(float)[:, None])
 
 
 def test_so_has_the_response_and_a_kept_power_is_found_as_it_was_typed(people):
-    assert list(Formula.of("age^2 ~ y").build(people.astype({"age": "int8"})).y) == list(
-        people.age**2
-    )
+    assert list(from_formula("age^2 ~ y", people.astype({"age": "int8"})).y) == list(people.age**2)
     result = infer("y ~ I(age^2) + school", people, "stepwise", keep=["I(age^2)"])
     assert result.details.kept == ("I(age ** 2)",)
 
@@ -132,26 +137,29 @@ def test_so_has_the_response_and_a_kept_power_is_found_as_it_was_typed(people):
         ("y ~ age + age**2", r"write I\(age \*\* 2\)"),
         ("y ~ age + log(age)^3", r"write I\(log\(age\) \*\* 3\)"),
         ("y ~ age + age:age", r"write I\(age \*\* 2\)"),
+        ("y ~ I(school %in% c(8, 9))", "isin"),
+        ("y ~ I(school == 8 | 9)", "join two conditions"),
+        ("y ~ relevel(factor(school), ref=9)", "contr.treatment"),
+        ("y ~ age > 50 | ill", "cannot be read"),
         ("y ~ I(age^school)", "a power or exclusive or"),
-        ("y ~ I((age > 50) + (school > 12))", r"write 1 \* \(age > 50\)"),
         ("y ~ C(np.where(school < 18, school // 4, np.nan))", "is missing or infinite in"),
         ("y ~ np.where(ill, 'a', None)", "is missing or infinite in"),
     ],
 )
 def test_what_would_be_misread_is_refused_with_what_to_write(people, formula, message):
     with pytest.raises(flowcarve.FlowcarveError, match=message):
-        infer(formula, people, "stepwise", family="binomial")
+        infer(formula, people, "stepwise")
 
 
 def test_a_sum_as_any_other_response_gets_a_note_unless_it_is_in_a_call(people):
     assert "is the sum age + school" in infer("age + school ~ y", people, EVERY).details.notes[0]
-    assert not Formula.of("I(age + school) ~ y").build(people).X.notes
+    assert not from_formula("I(age + school) ~ y", people).notes
 
 
 def test_powers_of_several_terms_still_cross_them(people):
     for right in ("(age + school)^2", "(age + school)**2", ".^2"):
-        built = Formula.of(f"y ~ {right}").build(people[["y", "age", "school"]])
-        assert list(built.X.frame) == ["age", "school", "age:school"]
+        built = from_formula(f"y ~ {right}", people[["y", "age", "school"]])
+        assert list(built.X) == ["age", "school", "age:school"]
 
 
 def test_a_gap_in_the_response_is_not_hidden_by_a_comparison(people):
@@ -162,17 +170,17 @@ def test_a_gap_in_the_response_is_not_hidden_by_a_comparison(people):
 def test_a_dot_leaves_out_the_offsets_column_unless_it_is_named(people):
     table = people[["school", "y", "age"]]
     for right, names in {".": ["y"], ". + age": ["y", "age"]}.items():
-        built = Formula.of(f"school ~ {right} + offset(log(age))").build(table)
-        assert list(built.X.frame) == names
-        assert list(built.offset) == pytest.approx(list(np.log(table.age)))
+        built = from_formula(f"school ~ {right} + offset(log(age))", table, family="poisson")
+        assert list(built.X) == names
+        assert list(built.data.offset) == pytest.approx(list(np.log(table.age)))
 
 
 @pytest.mark.parametrize(
     "right", ["C(age) * C(school)", "C(school):bs(age, df=9) + ill", "0 + C(age)"]
 )
 def test_a_formula_is_measured_before_it_is_built(people, right, monkeypatch):
-    values = Formula.of(f"y ~ {right}").build(people).X.frame.size
+    values = from_formula(f"y ~ {right}", people).X.size
     monkeypatch.setattr("flowcarve.data.limits.MOST_VALUES", values - 2 * len(people))
-    monkeypatch.setattr("formulaic.model_matrix", None)
+    monkeypatch.setattr("formulaic.SimpleFormula.get_model_matrix", None)
     with pytest.raises(flowcarve.FlowcarveError, match="as the formula codes it, has"):
         infer(f"y ~ {right}", people, "stepwise")

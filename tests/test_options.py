@@ -36,6 +36,8 @@ VALUES = {
     "strata": [np.arange(40) % 2],
     "absorb": [np.arange(40) % 5],
     "drop_missing": [True],
+    "missing_values": [[-99]],
+    "real_values": [{"x0": "all"}],
     "target": ["full", "adjusted", "selected", "marginal"],
     "randomize": [0.5],
     "hybrid": [True, False],

@@ -1,14 +1,12 @@
 """Selective inference in one call."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import fields
 from math import inf
 from typing import Any
 
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.by_name import complete_rows, with_columns, with_repeated_rows
 from flowcarve.analysis.clusters.result import ClusterResult
 from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.of_estimates import analyse_estimates
@@ -18,12 +16,13 @@ from flowcarve.analysis.result import Found, Result
 from flowcarve.analysis.run import analyse
 from flowcarve.core.checks import check_between, check_whole
 from flowcarve.data.annotated import genes_of, is_annotated
+from flowcarve.data.cleaning import refuse_what_is_not_data
 from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
 from flowcarve.data.experiment import Experiment
 from flowcarve.data.formula import Formula
-from flowcarve.data.frames import to_pandas
 from flowcarve.data.points import Measurements, Points
 from flowcarve.data.ranges import Ranges
+from flowcarve.data.table import Specification, Table
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.storage import PathLike
 from flowcarve.selection.names import as_procedure
@@ -49,6 +48,8 @@ def infer(
     strata: Any = None,
     absorb: Any = None,
     drop_missing: bool = False,
+    missing_values: Any = None,
+    real_values: Any = None,
     target: str = "auto",
     randomize: float = 0.0,
     hybrid: bool | None = None,
@@ -94,6 +95,10 @@ def infer(
         absorb: For a Gaussian response, a label for each row, or a frame of several. Each label
             has a fixed effect in every model, which is not reported.
         drop_missing: Drop the rows that have a missing value, and count them in the summary.
+        missing_values: Values that stand for a missing one, such as `[-99, "Refused"]`; or a dict
+            of such lists by column, such as `{"age": [999]}`.
+        real_values: Values that look like a code or a total but are real, in the same forms.
+            "all" stands for every value.
         target: What each coefficient is adjusted for. "full" is every candidate. "adjusted" is the
             columns that predict its term, and the clear effects. "selected" is the other selected
             terms, and "marginal" the kept terms alone. "auto" is full if the rows and the events
@@ -135,28 +140,14 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
             intercept. The selector chooses among its terms. On the left it may have
             "Surv(time, event)", "Surv(start, stop, event)" or "cbind(successes, failures)". On the
             right it may have "offset(log(exposure))", "strata(site)", "cluster(id)", and at the end
-            "| firm + year" to absorb those.
+            "| firm + year" to absorb those. "Surv" and "cbind" set the family.
         data: A pandas or polars frame.
         selector: As for `infer`. Your own gets the formula's columns, as a pandas frame.
         options: The other arguments of `infer`. `weights`, `frequency_weights`, `offset`,
             `clusters`, `strata` and `absorb` may name columns.
     """
-    if "intercept" in options:
-        raise FlowcarveError('intercept cannot be combined with a formula. For none, add "- 1".')
-    parsed, data = Formula.of(formula).for_family(options.get("family")), to_pandas(data)
-    if not isinstance(data, pd.DataFrame):
-        raise FlowcarveError("data must be a pandas or polars frame.")
-    options, aside = with_columns(parsed.with_groupings(options), data)
-    notes: list[str] = []
-    if options.pop("drop_missing", False):
-        data, options, notes = complete_rows(parsed, data, aside, options)
-    if options.get("frequency_weights") is not None:
-        data, options, note = with_repeated_rows(data, options)
-        notes.append(note)
-    built = parsed.build(data, aside)
-    options["offset"] = built.only_offset(options.get("offset"))
-    X = replace(built.X, notes=(*notes, *built.X.notes))
-    return infer(X, built.y, selector, intercept=built.intercept, **options)
+    parsed = Formula.of(formula, options.get("family"))
+    return infer(Table.of(data), Specification(parsed), selector, **parsed.with_options(options))
 
 
 def infer_estimates(
@@ -165,6 +156,7 @@ def infer_estimates(
     selector: Any = None,
     *,
     freedom: float | None = None,
+    real_values: Any = None,
     level: float = 0.95,
     randomize: float = 0.0,
     hybrid: bool | None = None,
@@ -183,6 +175,8 @@ def infer_estimates(
         selector: `Top` or `Significant`, as an object or as text such as "top(k=3)"; or a function
             of the estimates that returns positions, names, a mask, or contrasts.
         freedom: The degrees of freedom of the covariance's scale, if that is estimated.
+        real_values: Values or names that look like a code for a missing value or like a total,
+            such as -99 or "Overall", but are real. "all" stands for every one.
         level: The intervals' coverage.
         randomize: Select on the estimates plus noise with this share of their covariance.
         hybrid: Whether to bound the intervals' length. They then cover on average over selections.
@@ -216,7 +210,10 @@ def infer_estimates(
             *given, own = of_fitted(estimates)
         if freedom is not None and freedom != inf:
             check_between("freedom", freedom, 1)
-        return analyse_estimates(Estimates.of(*given), selector, freedom or own, options)
+        data = Estimates.of(*given)
+        if not is_fitted(estimates):
+            refuse_what_is_not_data(data.table(), real_values)
+        return analyse_estimates(data, selector, freedom or own, options)
 
     return _run(run, track, level=level, seed=seed)
 
@@ -227,6 +224,7 @@ def infer_clusters(
     sigma: Any = None,
     *,
     components: int | None = None,
+    real_values: Any = None,
     level: float = 0.95,
     randomize: float = 0.0,
     seed: int = 0,
@@ -244,6 +242,8 @@ def infer_clusters(
         sigma: The noise's standard deviation in every feature, or its covariance matrix. By default
             the total covariance of the rows, which is conservative.
         components: Cluster on this many principal components. For AnnData the default is 10.
+        real_values: Values that look like a code for a missing value or like a total, such as -99,
+            but are real; or a dict of those by column. "all" stands for every value.
         level: The intervals' coverage.
         randomize: Cluster the data plus noise with this share of their covariance.
         seed: Fixes that noise, and the starts of k-means.
@@ -261,6 +261,8 @@ def infer_clusters(
             level=level, randomize=randomize, seed=seed, scan=scan, jobs=jobs, progress=progress
         )
         features, usual = genes_of(X) if is_annotated(X) else (Measurements.of(X), None)
+        if not is_annotated(X):
+            refuse_what_is_not_data(features.table(), real_values)
         with threadpool_limits(1):
             points = Points.of(features, sigma, usual if components is None else components)
         return analyse_clusters(points, clusterer, options)

@@ -4,12 +4,14 @@ import io
 import os
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from flowcarve import __version__, families, selection
 from flowcarve.errors import FlowcarveError
@@ -17,6 +19,7 @@ from flowcarve.errors import FlowcarveError
 if TYPE_CHECKING:
     from flowcarve.analysis.result import Result
     from flowcarve.jobs.asking import Asked
+    from flowcarve.jobs.outputs import OutputFolder
 
 app = typer.Typer(
     help="P-values and intervals that account for model selection.",
@@ -42,10 +45,28 @@ FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
 PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
 EXPORT_HELP = "Also write the table for a paper: a file that ends in md, tex, docx, xlsx or csv."
 OUT_HELP = "The folder for table.csv, terms.csv, report.html and result.zip."
-LISTS = "--predictors", "--keep", "--text", "--strata", "--absorb"
+MISSING_HELP = 'Values that stand for a missing one: -99 for every column, or "age=998,999".'
+REAL_HELP = 'Values that look like a code or a total but are real, listed so too; or "age=all".'
+LISTS = (
+    "--predictors", "--keep", "--text", "--strata", "--absorb", "--missing-values", "--real-values",
+)  # fmt: skip
 
 Text = str | None
 Names = list[str] | None
+
+
+class OnceEach(TyperCommand):
+    """A command that refuses a flag of one value if it is given twice. The last would win."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        for flag, count in given.items():
+            if count > 1 and not flag.multiple:
+                name = " or ".join([*flag.opts, *flag.secondary_opts])
+                raise FlowcarveError(
+                    f"{name} is given {count} times, and takes one value. Keep one."
+                )
+        return super().parse_args(ctx, args)
 
 
 def show_version(wanted: bool) -> None:
@@ -63,7 +84,7 @@ def options(
     pass
 
 
-@app.command()
+@app.command(cls=OnceEach)
 def infer(
     file: Annotated[Path, Argument(help="CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")],
     select: Annotated[str, Option(help=SELECT_HELP)],
@@ -115,22 +136,25 @@ def infer(
     scale: Annotated[Text, Option(help="For --predict and --curve: response or link.")] = None,
     export: Annotated[list[Path] | None, Option(help=EXPORT_HELP)] = None,
     drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
+    missing_values: Annotated[Names, Option(help=MISSING_HELP)] = None,
+    real_values: Annotated[Names, Option(help=REAL_HELP)] = None,
     jobs: Annotated[int, Option(help="Cores to use; -1 is all.")] = -1,
     track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
     arguments = {name: value for name, value in locals().items() if value is not None}
     from flowcarve.jobs.asking import Asked
-    from flowcarve.jobs.table_file import analyse_file, check_outputs
+    from flowcarve.jobs.outputs import OutputFolder
+    from flowcarve.jobs.table_file import analyse_file
 
     asked = Asked(**{f.name: arguments.pop(f.name) for f in fields(Asked) if f.name in arguments})
-    check_outputs(out, asked.outputs(out), [file, predict, reference])
+    folder = OutputFolder.checked(out, asked.answers(out), asked.export, [file, predict, reference])
     del arguments["out"]
     arguments["track"] = out if track else None
-    _finish(analyse_file(**arguments), out, asked)
+    _finish(analyse_file(**arguments), folder, asked)
 
 
-@app.command()
+@app.command(cls=OnceEach)
 def estimates(
     file: Annotated[Path, Argument(help="A table with a row for each independent estimate.")],
     estimate: Annotated[str, Option(help="The estimates' column.")],
@@ -145,6 +169,8 @@ def estimates(
     seed: Annotated[int, Option(help="Fixes that noise.")] = 0,
     scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
     drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
+    missing_values: Annotated[Names, Option(help=MISSING_HELP)] = None,
+    real_values: Annotated[Names, Option(help=REAL_HELP)] = None,
     export: Annotated[list[Path] | None, Option(help=EXPORT_HELP)] = None,
     jobs: Annotated[int, Option(help="Cores to use; -1 is all.")] = -1,
     track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
@@ -152,25 +178,29 @@ def estimates(
     """Select among estimates from another program, and bound those that are selected."""
     arguments = locals().copy()
     from flowcarve.jobs.asking import Asked
-    from flowcarve.jobs.table_file import analyse_estimates_file, check_outputs
+    from flowcarve.jobs.outputs import OutputFolder
+    from flowcarve.jobs.table_file import analyse_estimates_file
 
     asked = Asked(export=arguments.pop("export") or ())
-    check_outputs(arguments.pop("out"), asked.outputs(out), [file])
+    folder = OutputFolder.checked(arguments.pop("out"), [], asked.export, [file])
     arguments["track"] = out if track else None
-    _finish(analyse_estimates_file(**arguments), out, asked)
+    _finish(analyse_estimates_file(**arguments), folder, asked)
 
 
-def _finish(result: "Result", out: Path, asked: "Asked") -> None:
-    from flowcarve.jobs.table_file import write_outputs
+def _finish(result: "Result", folder: "OutputFolder", asked: "Asked") -> None:
+    from flowcarve.jobs.outputs import write_outputs
 
     print(result.summary())
-    write_outputs(result, out)
-    print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")
-    if errors := asked.answer(result, out):
+    out = folder.path
+    with folder.replacing_last_run():
+        write_outputs(result, out)
+        print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")
+        errors = asked.answer(result, out)
+    if errors:
         raise FlowcarveError(" ".join(errors))
 
 
-@app.command(context_settings=PASS_ON)
+@app.command(cls=OnceEach, context_settings=PASS_ON)
 def reproduce(
     context: typer.Context,
     paper: Annotated[bool, Option("--paper", help="Full size, with the paper's data.")] = False,
@@ -183,7 +213,7 @@ def reproduce(
     raise typer.Exit(run(paper, configfile or [], cores, context.args))
 
 
-@app.command()
+@app.command(cls=OnceEach)
 def track(outdir: Annotated[Path, Argument(help="A run's folder.")]) -> None:
     """Send a run's waiting records to MLflow."""
     from flowcarve.tracking.courier import deliver
@@ -194,7 +224,7 @@ def track(outdir: Annotated[Path, Argument(help="A run's folder.")]) -> None:
         raise FlowcarveError(problem)
 
 
-@app.command()
+@app.command(cls=OnceEach)
 def ui(
     outdir: Annotated[Path, Argument(help="A run's folder.")] = Path("results/quick"),
     port: Annotated[int, Option(help="The local port.")] = 5000,

@@ -184,7 +184,7 @@ def test_a_formula_and_a_file_repeat_the_rows_before_the_knots_are_placed(counte
 
 @pytest.mark.parametrize(
     ("first", "message"),
-    [(1.5, "whole number"), (-1, "whole number"), (np.nan, "whole number"), (1e6, "the limit is")],
+    [(1.5, "whole number"), (-1, "whole number"), (np.nan, "is missing"), (1e6, "the limit is")],
 )
 def test_frequency_weights_must_count_rows(first, message, counted):
     frequencies = np.append(first, counted.n[1:])

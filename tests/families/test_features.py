@@ -101,7 +101,7 @@ def test_an_offset_column_is_no_predictor(flag, rng, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"exposure": "years"}, "above 0; 'years' is 0 at line 3"),
+        ({"exposure": "years"}, "above 0, and 'years' is 0 at line 3"),
         ({"exposure": "years", "offset": "x"}, "not both"),
         ({"offset": "n"}, "must be different columns"),
         ({"offset": "site"}, "'site' is text"),

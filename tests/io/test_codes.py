@@ -1,4 +1,4 @@
-"""Levels that must stay apart, and codes that are no data."""
+"""Levels that must stay apart, and cells that hold no value."""
 
 import numpy as np
 import openpyxl
@@ -8,7 +8,6 @@ from helpers import EVERY, infer, read_x_y
 
 import flowcarve
 from flowcarve.cli import app, spread_lists
-from flowcarve.data.formula import Formula
 from flowcarve.errors import FlowcarveError
 
 Y = np.sin(np.arange(36))
@@ -32,6 +31,7 @@ def levels(X):
         ["AABBCC", "Aabbcc", "aabbcc"],
         ["AAA", "Aaa", "BBB"],
         ["1 mM", "1 mm", "none"],
+        ["1 mW", "1 MW", "none"],
         ["TP53", "Tp53", "wild"],
         ["x102", "x10²", "x103"],
     ],
@@ -40,6 +40,12 @@ def test_codes_that_may_differ_stay_apart_as_in_a_frame(tmp_path, values):
     X = read_x_y(saved(tmp_path, values), "y")[0]
     assert levels(X) == levels(infer(pd.DataFrame({"a": values * 12}), Y, EVERY).table.term)
     assert X.shape[1] == 2
+
+
+@pytest.mark.parametrize("word", ["ja", "Oui", "tak", "да"])
+def test_a_short_word_of_any_language_in_another_case_is_one_level(tmp_path, word):
+    path = saved(tmp_path, [word, word.upper(), word, "#1"])
+    assert levels(read_x_y(path, "y")[0]) == [word]
 
 
 def test_a_word_in_another_case_is_one_level_unless_it_is_taken_as_written(tmp_path):
@@ -64,13 +70,13 @@ def test_a_word_in_another_case_is_one_level_unless_it_is_taken_as_written(tmp_p
 )
 def test_c_and_text_take_a_column_as_written(tmp_path, values):
     path = saved(tmp_path, values[::-1])
-    assert levels(read_x_y(path, Formula.of("y ~ C(a)"))[0]) == values[1:]
+    assert levels(read_x_y(path, formula="y ~ C(a)")[0]) == values[1:]
     assert levels(read_x_y(path, "y", text=["a"])[0]) == values[1:]
 
 
 def test_na_among_numbers_is_still_missing_inside_c(tmp_path):
     with pytest.raises(FlowcarveError, match="'NA' was read as missing"):
-        read_x_y(saved(tmp_path, ["1", "2", "NA"]), Formula.of("y ~ C(a)"))
+        read_x_y(saved(tmp_path, ["1", "2", "NA"]), formula="y ~ C(a)")
 
 
 def test_the_command_keeps_a_level_spelt_na_when_told_to(tmp_path):
@@ -97,7 +103,7 @@ def test_digits_with_a_leading_zero_are_codes_unless_they_are_the_response(tmp_p
 @pytest.mark.parametrize("code", ["#REF!", "#DIV/0!", ".a", "", " ", None])
 def test_what_says_missing_is_never_the_reference_level(tmp_path, name, code):
     path = saved(tmp_path, ["no", "yes", code], name)
-    with pytest.raises(FlowcarveError, match="missing values in 12 of its rows"):
+    with pytest.raises(FlowcarveError, match="missing or infinite in 12 rows"):
         read_x_y(path, "y")
     X = read_x_y(path, "y", drop_missing=True)[0]
     assert (levels(X), len(X)) == (["yes"], 24)
@@ -108,7 +114,7 @@ def test_nor_is_a_workbooks_error_or_a_blank_category(tmp_path):
     for row in [["y", "a"], [1, "p"], [2, "#REF!"], [3, "q"]]:
         book.active.append(row)
     book.save(tmp_path / "t.xlsx")
-    with pytest.raises(FlowcarveError, match="'#REF!' was read as missing"):
+    with pytest.raises(FlowcarveError, match=r"'a' is missing .* line 3"):
         read_x_y(tmp_path / "t.xlsx", "y", text=["a"])
     frame = pd.DataFrame({"y": Y, "a": pd.Categorical(["", "p", "q"] * 12)})
     frame.to_parquet(tmp_path / "t.parquet")
@@ -123,31 +129,3 @@ def test_nor_is_a_workbooks_error_or_a_blank_category(tmp_path):
 def test_an_empty_column_is_named_before_it_drops_every_row(tmp_path):
     with pytest.raises(FlowcarveError, match=r"Column 'a' .* has no values"):
         read_x_y(saved(tmp_path, [""]), "y", drop_missing=True)
-
-
-@pytest.mark.parametrize(
-    ("name", "values", "note"),
-    [
-        ("age", [-99, 31, 45, 60], "'age' is -99 in 9 rows, and otherwise from 31 to 60"),
-        ("income", [-9, 300, 4500, 60000], "'income' is -9 in"),
-        ("weight", [9999, 9998, 61, 80], "is 9998 or 9999 in 18 rows"),
-        ("smokes", [0, 1, 1, 9], "'smokes' is 9 in"),
-        ("record", range(101, 137), "'record' numbers the rows"),
-        ("ZipCode", [10027, 60637, 94305], "'ZipCode' is named like a code"),
-        ("age", [31, 45, 80, 99], None),
-        ("change", [-1, 0, 1], None),
-        ("lipid", [3, 5, 6], None),
-    ],
-)
-def test_likely_codes_get_one_note_by_every_way_in(tmp_path, name, values, note):
-    frame = pd.DataFrame({name: np.resize(values, 36), "y": Y})
-    frame.to_csv(tmp_path / "t.csv", index=False)
-    notes = infer(frame[[name]], Y, "lasso(9)").details.notes
-    notes = tuple(text for text in notes if text.startswith("Column"))
-    assert [note in text for text in notes] == ([True] if note else [])
-    assert flowcarve.infer_formula("y ~ .", frame, "lasso(9)").details.notes[:1] == notes
-    assert tuple(read_x_y(tmp_path / "t.csv", "y")[2]) == notes
-
-
-def test_so_does_one_in_the_response():
-    assert "The response is -999 in 1 " in infer(Y, np.append(-999, Y[:-1]), EVERY).details.notes[0]

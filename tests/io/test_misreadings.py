@@ -12,7 +12,7 @@ from helpers import EVERY, infer, read_x_y
 
 from flowcarve.data import limits
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.tables import read_cells
+from flowcarve.io.tables import read_table
 from flowcarve.jobs.table_file import analyse_file
 
 ROWS = np.arange(24)
@@ -99,11 +99,13 @@ def test_a_possible_typing_error_is_noted(tmp_path, spelling):
     assert spelling in read_x_y(saved(tmp_path, with_stray(spelling)), "y")[2][0]
 
 
-def test_a_stray_byte_does_not_change_the_encoding(tmp_path):
+def test_a_stray_byte_changes_no_other_cell(tmp_path):
     path = saved(tmp_path, TOWNS)
+    clean = read_x_y(path, "y")[0]
     path.write_bytes(path.read_bytes().replace("è".encode(), b"\xe8", 1))
-    with pytest.raises(FlowcarveError, match=r"is UTF-8, but line 2 has a byte .*0xe8"):
-        read_x_y(path, "y")
+    X, _, notes = read_x_y(path, "y")
+    pd.testing.assert_frame_equal(X, clean)
+    assert "not all UTF-8" in notes[0]
 
 
 def test_parquet_categories_are_as_in_memory(tmp_path, rng):
@@ -126,7 +128,8 @@ def test_parquet_with_several_levels_of_names(tmp_path):
     index = pd.MultiIndex.from_product([["u", "v"], [7, 9]], names=["site", "week"])
     pd.DataFrame(np.eye(4, 2), index, columns).to_parquet(tmp_path / "t.parquet")
     X, _, notes = read_x_y(tmp_path / "t.parquet", "y")
-    assert (list(X), notes) == (["dose_mean"], ["The index was taken as row names."])
+    assert list(X) == ["dose_mean"]
+    assert notes == ["The index was taken as row names."]
     assert list(read_x_y(tmp_path / "t.parquet", "y", ["week"])[0].week) == [7, 9, 7, 9]
 
 
@@ -139,7 +142,7 @@ def test_a_files_gaps_reach_a_pipeline_that_fills_them(tmp_path):
     path = saved(tmp_path, np.where(ROWS == 2, np.nan, ROWS))
     found = analyse_file(path, "y", f"{tmp_path}/filling.py:filling", jobs=1, progress=False)
     assert "filled in missing values of a" in found.summary()
-    with pytest.raises(FlowcarveError, match=r"'a' is missing .* first at row 4"):
+    with pytest.raises(FlowcarveError, match=r"'a' is missing .* first at line 4"):
         analyse_file(path, "y", f"{tmp_path}/filling.py:bare")
 
 
@@ -148,13 +151,13 @@ def test_every_format_stops_at_the_limit_on_rows(tmp_path, suffix, monkeypatch):
     path, table = tmp_path / f"t.{suffix}", pd.DataFrame({"y": range(300), "a": "two\nlines"})
     writer = {"xlsx": "to_excel", "parquet": "to_parquet"}.get(suffix, "to_csv")
     getattr(table, writer)(path, index=False)
-    assert len(read_cells(path, ["y"], most_rows=300)) == 300
+    assert len(read_table(path, ["y"], most_rows=300).cells) == 300
     # It is refused before the step that would hold it in memory.
-    for step in ("flowcarve.io.delimited._decode", "openpyxl.load_workbook"):
+    for step in ("flowcarve.io.delimited._rows", "pandas.read_excel"):
         monkeypatch.setattr(step, None)
     monkeypatch.setattr("pyarrow.parquet.ParquetFile.read", None)
     with pytest.raises(FlowcarveError, match="more than 200 rows"):
-        read_cells(path, ["y"], most_rows=200)
+        read_table(path, ["y"], most_rows=200)
 
 
 @pytest.mark.parametrize(
@@ -170,4 +173,4 @@ def test_packed_files_that_are_refused(tmp_path, monkeypatch, content, message):
     monkeypatch.setattr(limits, "MOST_BYTES", 10_000)
     (tmp_path / "t").write_bytes(content)
     with pytest.raises(FlowcarveError, match=message):
-        read_cells(tmp_path / "t")
+        read_table(tmp_path / "t")

@@ -4,7 +4,6 @@ import gzip
 import re
 import zipfile
 
-import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -12,7 +11,9 @@ from helpers import read_x_y
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flowcarve.data.table import Roles
 from flowcarve.errors import FlowcarveError
+from flowcarve.io.tables import read_table
 
 NAMES = ["age", "größe", "net pay", "a,b", 'the "best"', "x;y", "2020"]
 LEVELS = ["Bern", "Genève", "St. Gallen", "north, upper", 'so-called "new"', "A+", "A-", "<low>"]
@@ -69,17 +70,8 @@ def as_parquet(table, path, draw):
 def test_the_same_table_comes_back(tmp_path_factory, write, table, data):
     path = tmp_path_factory.getbasetemp() / "table"
     write(table, path, data.draw)
-    X, y, _ = read_x_y(path, "y")
-    expected = {}
-    for name, column in table.drop(columns="y").items():
-        if column.dtype.kind == "O":
-            for level in sorted(set(column), key=str.casefold)[1:]:
-                expected[f"{name}[{level}]"] = column == level
-        else:
-            expected[name] = column
-    assert list(X.columns) == list(expected)
-    assert np.array_equal(X, pd.DataFrame(expected, table.index).astype(float))
-    assert np.array_equal(y, table.y)
+    found = read_table(path, ["y"]).read(list(table), Roles()).frame
+    assert found.to_numpy().tolist() == table.to_numpy().tolist()
 
 
 def test_a_workbook_without_a_dimension_may_end_a_row_with_an_empty_cell(tmp_path):
@@ -87,5 +79,5 @@ def test_a_workbook_without_a_dimension_may_end_a_row_with_an_empty_cell(tmp_pat
     choices = iter([0, b""])
     as_workbook(table, tmp_path / "t", lambda strategy: next(choices))
     assert list(read_x_y(tmp_path / "t", "y", ["a"])[0].a) == [4, 5, 6]
-    with pytest.raises(FlowcarveError, match="missing values in 2 of its rows, first at line 3"):
+    with pytest.raises(FlowcarveError, match="in 2 rows, first at line 3"):
         read_x_y(tmp_path / "t", "y")

@@ -28,6 +28,12 @@ SAVED = {
     "case": CLEAN.replace("y,", "Y,", 1).replace("3.0,Bern", "3.0,BERN").encode(),
     "write.csv": FRAME.to_csv().encode(),
     "write.table": FRAME.to_csv(index_label=False).encode(),
+    "spaces between": FRAME.to_csv(index=False, sep=" ").encode(),
+    "aligned": FRAME.to_string(index=False).encode(),
+    "aligned, under a title": f"Survey, wave 2\n\n{FRAME.to_string(index=False)}".encode(),
+    "write.table's defaults": FRAME.to_csv(sep=" ", index_label=False, quoting=2).encode(),
+    "utf-16, big end first": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
     "trailing commas": CLEAN.replace("\n", ",\n").encode(),
 }
 
@@ -61,12 +67,13 @@ def test_workbooks_and_parquet(tmp_path):
     ("text", "message"),
     [
         ("", "no rows"),
-        ("a,b\n1,2\n", "No column .* is named 'y'. There are: 'a', 'b'"),
-        ("y,a\n1,2\n2,NA\n3,4\n", "line 3, column 'a'.*--drop-missing"),
+        ("a,b\n1,2\n", "'y', which is not a column .* There are: 'a', 'b'"),
+        ("y,a\n1,2\n2,NA\n3,4\n", "'a' is missing .* line 3.*--drop-missing"),
         ("y,a\n1,2\n2,<5\n3,4\n", "line 3 holds '<5'"),
         ('y,a\n1,"1,234"\n2,5\n', "decimal mark or a thousands"),
         ("y;a\n1,5;1.234\n2,5;5\n", "decimal mark or a thousands"),
         ("y,a\n1,2\n2,3,4\n3,4\n", "line 3, has 3 fields"),
+        ("y\n1,5\n2,25\n", "line 2: '1,5' could be a number with a decimal comma"),
         ("y,a,a\n1,2,3\n", "more than one column named 'a'"),
         ("y,id\n1,p\n2,q\n3,r\n", "identifier"),
     ],
@@ -78,7 +85,7 @@ def test_ambiguous_files_name_the_cause(tmp_path, text, message):
 
 
 def test_dropped_rows_are_reported_and_unused_columns_ignored(tmp_path):
-    (tmp_path / "t.csv").write_text("y,a,b\n1,2,\n2,,\n3,4,5\n")
+    (tmp_path / "t.csv").write_text("y,a,b\n1,2,\n2,,\n3,4,5\n4,4,5\n")
     _, y, notes = read_x_y(tmp_path / "t.csv", "y", ["A"], drop_missing=True)
-    assert list(y) == [1, 3]
-    assert notes == ["1 of 3 rows had missing values and was dropped.", "The gaps were in 'a' (1)."]
+    assert list(y) == [1, 3, 4]
+    assert notes == ["1 of 4 rows had missing values and was dropped.", "The gaps were in 'a' (1)."]

@@ -239,8 +239,6 @@ def test_a_bad_question_is_named(ask, message):
 
 
 def test_what_cannot_be_found_for_new_rows_is_refused():
-    with pytest.raises(FlowcarveError, match="depends on all the rows"):
-        fit("y ~ I(age - age.mean())").predict(NEW)
     with pytest.raises(FlowcarveError, match="built 'log'"):
         infer(DATA[["age"]], DATA.y, lambda X, y: pd.DataFrame({"log": np.log(X.age)})).predict(NEW)
     with pytest.raises(FlowcarveError, match="model of its own"):

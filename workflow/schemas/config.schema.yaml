@@ -2,6 +2,10 @@ $schema: https://json-schema.org/draft/2020-12/schema
 type: object
 additionalProperties: false
 $defs:
+  values: # a list for every column, or lists by column
+    type: [array, object]
+    items: {type: [string, number]}
+    additionalProperties: {type: [array, string, number], items: {type: [string, number]}}
   text: {type: string, minLength: 1}
   count: {type: integer, minimum: 1}
   sha256: {type: string, pattern: "^[0-9a-f]{64}$"}
@@ -125,3 +129,5 @@ properties:
         sampler: {enum: [auto, rejection, chains]}
         recipe: {enum: [auto, default, light, paper]}
         drop_missing: {type: boolean}
+        missing_values: {$ref: "#/$defs/values"}
+        real_values: {$ref: "#/$defs/values"}

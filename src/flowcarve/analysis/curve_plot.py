@@ -8,6 +8,7 @@ from matplotlib.patches import Patch
 from flowcarve.analysis.facts import caption
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.questions.predictions import Curves
+from flowcarve.errors import FlowcarveError
 from flowcarve.io.figures import BLUE, GREY, RED, log_axis, shortened, styled, with_caption
 
 WIDEST = 1.0  # times the naive bands' range, beyond which the selective one runs off the picture
@@ -63,7 +64,9 @@ def curve_plot(curves: Curves, result: Findings) -> Figure:
 
 
 def _limits(curves: Curves) -> tuple[float, float]:
-    ends = curves.table[["naive_ci_low", "naive_ci_high", "ci_low", "ci_high"]].to_numpy()
+    ends = curves.table[["naive_ci_low", "naive_ci_high", "ci_low", "ci_high"]].dropna().to_numpy()
+    if not len(ends):
+        raise FlowcarveError(f"No point of the curve has an estimate: {curves.table.warning[0]}.")
     naive, selective = np.hsplit(np.log(ends.clip(*FARTHEST)) if curves.is_ratio else ends, 2)
     reach = WIDEST * np.ptp(naive)
     wanted = np.append(naive, selective.clip(naive.min() - reach, naive.max() + reach))

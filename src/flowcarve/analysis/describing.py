@@ -13,7 +13,7 @@ from flowcarve.analysis.targets.questions import Questions
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import levels_of
-from flowcarve.data.predictors import spelt
+from flowcarve.data.text import spelt
 from flowcarve.families.base import Noise
 from flowcarve.selection.base import Procedure, Setting
 
@@ -50,7 +50,7 @@ def details_of(
         sigma_source="" if noise.sigma is None else noise.source,
         randomize=options.randomize,
         classes=data.response.class_names,
-        notes=dataset.encoded.notes,
+        notes=dataset.notes,
         kept=tuple(dict.fromkeys(setting.kept_columns.terms)),
         text_columns=dataset.text_columns,
         robust=noise.robust,
@@ -109,7 +109,7 @@ def _references(design: Design, setting: Setting) -> dict[str, tuple[str, ...]]:
     for term in (t for t in setting.dataset.encoded.terms.values() if t.name in present):
         own = design.part(np.flatnonzero(owners == term.name))
         if own.names[0].startswith(f"{term.name}[") and is_factor(own.matrix):
-            names, rest = predictors.used_by(term), ~own.matrix.any(axis=1)
+            names, rest = term.predictors, ~own.matrix.any(axis=1)
             if len(names) == 1 and rest.any() and predictors.is_factor(names[0]):
                 found[term.name] = tuple(
                     map(spelt, levels_of(predictors.column(names[0])[rest].dropna()))

@@ -76,6 +76,8 @@ class Options:
     strata: Any = option(None, by_family="strata")
     absorb: Any = option(None, not_with=("intercept",), by_family="absorb")
     drop_missing: bool = option(False)
+    missing_values: Any = option(None)
+    real_values: Any = option(None)
     target: str = option("auto", among(*TARGETS), WHOLE_MODEL, harmless="selected")
     randomize: float = option(0.0, positive)
     hybrid: bool | None = option(None, harmless=False)
@@ -94,14 +96,18 @@ class Options:
         for name, (check, _, by_family) in self._rules.items():
             if check:
                 check(name, getattr(self, name))
-            if by_family in self.given and by_family not in self.kind.options:
-                kinds = map(families.named, families.NAMES)
-                takers = [kind.words.response for kind in kinds if by_family in kind.options]
-                raise FlowcarveError(f"{by_family} is for a {' or '.join(takers)} response only.")
+            if by_family in self.given:
+                self.check_family_takes(by_family)
         for other in self.given:
             self.check_against(other)
         if self.scan == "coarse" and self.tolerance < Options.tolerance:
             raise FlowcarveError('scan="coarse" cannot be combined with a tolerance under 0.02.')
+
+    def check_family_takes(self, name: str) -> None:
+        if name not in self.kind.options:
+            kinds = map(families.named, families.NAMES)
+            takers = [kind.words.response for kind in kinds if name in kind.options]
+            raise FlowcarveError(f"{name} is for a {' or '.join(takers)} response only.")
 
     def check_against(self, other: str) -> None:
         for name, (_, not_with, _) in self._rules.items():

@@ -1,4 +1,4 @@
-"""From the data that a user passes, in any form, to checked dataset."""
+"""The first step of a regression: from the user's data, in any form, to a `Dataset`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,117 +9,305 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.analysis.given import Given
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.data.dataset import Coded, Dataset
-from flowcarve.data.design import Data
-from flowcarve.data.encoding import Encoded, check_labels, encode
-from flowcarve.data.labels import GROUPINGS, numbered
-from flowcarve.data.limits import check_scale
+from flowcarve.data.cleaning import cleaned, refuse_gaps
+from flowcarve.data.dataset import Dataset
+from flowcarve.data.design import Data, Response
+from flowcarve.data.encoding import (
+    Encoded,
+    TextColumn,
+    check_complete,
+    check_labels,
+    checked_levels,
+    encode,
+)
+from flowcarve.data.expressions import Learned
+from flowcarve.data.formula_matrix import fit_formula, numbers_of
+from flowcarve.data.frames import row_name
+from flowcarve.data.frequencies import repeated_rows
+from flowcarve.data.groups import GROUPINGS, numbered
+from flowcarve.data.identifiers import is_code_of_groups, is_named_like_a_code, notes_on_identifiers
+from flowcarve.data.limits import check_scale, check_size
+from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.predictors import Predictors
-from flowcarve.data.response import GivenResponse, refuse_rows
-from flowcarve.data.suspects import missing_codes, suspects
+from flowcarve.data.raw import RawData
+from flowcarve.data.response import GivenResponse, as_truth, refuse_rows
 from flowcarve.data.text import lookalikes
+from flowcarve.data.value_labels import ValueLabels
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import FEWEST_CLUSTERS
 
 WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
 MOST_COPIED = 10_000_000  # values
 WIDEST_WEIGHTS = 1e12  # the largest over the smallest
+MOST_NOTES = 10  # on identifiers
 
 
 def prepare(X: Any, y: Any, options: Options) -> Dataset:
-    """Unusable columns are not refused yet, since a user's selector may mend or drop them."""
-    given = Given.of(X, y, vars(options))
-    if options.drop_missing:
-        given = given.complete()
-    if "frequency_weights" in given.beside:
-        given = given.repeated()
-    if "weights" in given.beside:
-        counts = _weights(_column(given, "weights")) > 0
-        given = given.take(counts, f"Rows with a weight of 0 were left out: {(~counts).sum():,}.")
-    response = options.kind.read(GivenResponse(*given.responses))
-    if response.trials is not None and not (counts := response.trials > 0).all():
-        given = given.take(counts, f"Rows with no trials were left out: {(~counts).sum():,}.")
-        response = options.kind.read(GivenResponse(*given.responses))
-    if response.classes is not None and isinstance(given.y, np.ndarray):
-        response = replace(response, classes=np.asarray(response.classes, dtype=given.y.dtype))
-    frame, coded = given.frame, given.coded
-    encoded = _encoded(frame, coded)
-    data = _with_design(Data(encoded.design, response), given)
-    numbers = response.values if response.times is None else response.times
-    notes = (
-        *given.notes,
-        *encoded.notes,
-        *missing_codes(numbers, "The response"),
-        *_notes(data, given),
-    )
-    data = data.weighted() if options.kind.is_linear else data
-    labels = {label: j for j, label in enumerate(frame.columns)}
-    text = (*(coded.text_columns if coded else ()), *encoded.text_columns.values())
+    """Resolve names, drop rows and encode the predictors, each once.
+
+    X and y are arrays or frames, or a `Table` and the `Specification` of its columns. An unusable
+    column of X is not refused yet, since a user's selector may mend it or drop it.
+    """
+    raw = RawData.of(X, y, vars(options))
+    raw = cleaned(raw, options.missing_values, options.real_values, options.drop_missing)
+    _check_names(raw.predictors.columns.map(str))
+    _check_complete(raw)
+    raw = _rows_that_count(raw, options)
+    columns = _response_columns(raw, options)
+    response = _response(columns, raw, options)
+    raw = _with_codes_as_levels(raw, response, options)
+    predictors, encoded = _encode(raw)
+    data = _data(raw, predictors, encoded, response, options)
+    notes = (*raw.notes, *encoded.notes, *_notes_on_groups(raw, data))
+    if raw.X is not None:
+        return Dataset(data, predictors, encoded, raw.X, raw.y, notes)
+    # Where the data came by name, a user's selector gets the encoded columns.
+    encoded, index = encoded.as_own_frame(), raw.table.selector_index(raw.rows)
+    own_y = columns.iloc[:, 0] if columns.shape[1] == 1 else columns.apply(as_truth)
+    return Dataset(data, predictors, encoded, encoded.frame(index), own_y.set_axis(index), notes)
+
+
+# The rows
+
+
+def _check_complete(raw: RawData) -> None:
+    """Refuse a missing value wherever no selector could fill it in."""
+    in_formula = raw.predictors.items() if raw.model else ()
+    named = [(column, f"Column {name!r}") for name, column in in_formula]
+    if raw.X is None:  # otherwise the family checks the response, as it reads it
+        named += [(column, f"The response's {name!r}") for name, column in raw.response.items()]
+    for option, factors in raw.per_row.items():
+        for name, column in (item for frame in factors for item in frame.items()):
+            named.append((column, option if name == option else f"{option}, {name!r},"))
+    for column, what in named:
+        refuse_gaps(column, what, raw)
+
+
+def _rows_that_count(raw: RawData, options: Options) -> RawData:
+    """Return each row as often as its frequency says, and none that has no weight or no trials.
+
+    That comes before a formula is evaluated, since its knots and its means depend on every row.
+    """
+    if "frequency_weights" in raw.per_row:
+        places, note = repeated_rows(_numbers(raw, "frequency_weights"))
+        check_size(len(places), raw.predictors.shape[1])
+        raw = raw.take(places).noted(note)
+    if "weights" in raw.per_row:
+        raw = _only(raw, _weights(raw) > 0, "Rows with a weight of 0")
+    if options.family == "binomial" and (columns := _response_columns(raw, options)).shape[1] == 2:
+        trials = _response(columns, raw, options).trials
+        assert trials is not None
+        raw = _only(raw, trials > 0, "Rows with no trials")
+        fewest = 2  # each row may be one arm of a trial
+    else:
+        fewest = 3
+    if len(raw.rows) < fewest or not raw.predictors.shape[1]:
+        raise FlowcarveError(
+            f"X has {len(raw.rows)} rows and {raw.predictors.shape[1]} columns; at least {fewest} "
+            "and 1 are needed."
+        )
+    return raw
+
+
+def _only(raw: RawData, counts: np.ndarray, others: str) -> RawData:
+    if counts.all():
+        return raw
+    return raw.take(np.flatnonzero(counts)).noted(f"{others} were left out: {(~counts).sum():,}.")
+
+
+# The response
+
+
+def _response_columns(raw: RawData, options: Options) -> pd.DataFrame:
+    """Return the columns of y. A labelled response of two classes has its labels, and not codes."""
+    labelled = Predictors.of(raw.response, raw.value_labels)
+    expressions = raw.model.response if raw.model else ()
+    if any(each.column is None for each in expressions):
+        variables = labelled.variables(labelled.table)
+        columns = [
+            pd.Series(numbers_of(each, variables, Learned()), name=each.name)
+            if each.column is None
+            else raw.response[each.column].reset_index(drop=True)
+            for each in expressions
+        ]
+        return pd.concat(columns, axis=1).set_axis(raw.rows)
+    if expressions and len(expressions) > 1:
+        return raw.response[[each.column for each in expressions]]
+    if raw.specification.trials:
+        return _successes_and_failures(raw.response)
+    is_class = options.family == "binomial" and raw.response.shape[1] == 1
+    return labelled.table if is_class else raw.response
+
+
+def _successes_and_failures(columns: pd.DataFrame) -> pd.DataFrame:
+    successes, trials = (column for _, column in columns.items())
+    for column in (successes, trials):
+        if not types.is_numeric_dtype(column):
+            raise FlowcarveError(f"Successes and trials must be numbers; {column.name!r} is text.")
+    if (bad := (successes > trials).to_numpy()).any():
+        row = bad.argmax()
+        raise FlowcarveError(
+            f"There are more successes than trials at {row_name(columns.index, row)}: "
+            f"{successes.name!r} is {successes.iloc[row]:g}, and {trials.name!r} is "
+            f"{trials.iloc[row]:g}."
+        )
+    failures = trials.to_numpy(float) - successes.to_numpy(float)
+    return successes.to_frame().assign(**{f"{trials.name} - {successes.name}": failures})
+
+
+def _response(columns: pd.DataFrame, raw: RawData, options: Options) -> Response:
+    response = options.kind.read(GivenResponse(*(column for _, column in columns.items())))
+    if response.classes is not None and isinstance(raw.y, np.ndarray):
+        return replace(response, classes=np.asarray(response.classes, dtype=raw.y.dtype))
+    is_one_time = response.times is not None and np.abs(response.values).max() == 1
+    if is_one_time and response.entries is None and "strata" not in raw.per_row:
+        raise FlowcarveError(
+            f"The times are constant: {columns.columns[0]!r} is {columns.iat[0, 0]:g}. For matched "
+            "sets, give the sets as strata."
+        )
+    return response
+
+
+# The predictors
+
+
+def _with_codes_as_levels(raw: RawData, response: Response, options: Options) -> RawData:
+    """Return the data with zip codes, IDs of groups and names of arms declared to be levels."""
+    real = ListedValues.of(options.real_values, "real_values", raw.names)
+    plain = [each.column for each in raw.model.factors] if raw.model else raw.predictors.columns
+    labels, notes = dict(raw.value_labels), []
+    for name in filter(is_named_like_a_code, plain):
+        if str(name) in labels or real.has_all(name):
+            continue
+        if is_code_of_groups(raw.predictors[name]):
+            labels[str(name)] = ValueLabels(declared="levels")
+            notes.append(
+                f"Column {name!r} is named like a code, so its numbers were taken as levels. If it "
+                f'is a quantity, give real_values={{{name!r}: "all"}}.'
+            )
+    # Text that differs in every row is an identifier, unless each row sums up one arm.
+    is_grouped = response.trials is not None or "offset" in raw.per_row or bool(_offsets(raw))
+    if is_grouped and len(plain) == 1 and plain[0] in raw.predictors.columns:
+        arms = raw.predictors[plain[0]]
+        if types.is_string_dtype(arms) and arms.is_unique and not arms.hasnans:
+            labels.setdefault(str(arms.name), ValueLabels(declared="levels"))
+    return replace(raw, value_labels=labels).noted(*notes)
+
+
+def _offsets(raw: RawData) -> list[str]:
+    """Return what a formula has within each offset()."""
+    return [each.arguments()[0][1].name for each in raw.model.offsets] if raw.model else []
+
+
+def _encode(raw: RawData) -> tuple[Predictors, Encoded]:
     # A result answers questions later, by when the user may have changed a frame.
-    table = frame.copy(deep=not coded and frame.size < MOST_COPIED)
-    table.columns = table.columns.map(str)
-    source = coded.source if coded else Predictors(table)
-    return Dataset(data, given.X, given.y, labels, replace(encoded, notes=notes), text, source)
-
-
-def _encoded(frame: pd.DataFrame, coded: Coded | None) -> Encoded:
-    encoded = encode(frame)
+    table = raw.predictors.copy(deep=raw.predictors.size < MOST_COPIED)
+    predictors = Predictors.of(table, raw.value_labels)
+    if raw.model:
+        predictors, encoded = _encode_formula(raw, predictors)
+        declared = raw.model.factor_columns
+    else:
+        encoded, declared = encode(predictors.table), []
+        problems = {
+            j: raw.explained(problem, table.columns[j]) for j, problem in encoded.problems.items()
+        }
+        encoded = replace(encoded, problems=problems)
     if not encoded.names and not encoded.problems:
         raise FlowcarveError("Every predictor is a text column with one value.")
-    for each in (pd.Index(encoded.names), frame.columns):
-        if each.has_duplicates:
-            raise FlowcarveError(
-                f"X has more than one column named {each[each.duplicated()][0]!r}."
-            )
-    if not coded:
-        return replace(encoded, notes=(*encoded.notes, *suspects(frame)))
-    # A term is numbered by its first column.
-    first = {term: j for j, term in reversed(list(enumerate(coded.terms)))}
-    owners = np.array([first[coded.terms[j]] for j in encoded.sources], dtype=int)
-    terms = {j: coded.terms[j] for j in sorted(first.values())}
-    return replace(encoded, owners=owners, terms=terms, notes=coded.notes)
+    _check_names(pd.Index(encoded.names))
+    quantities = predictors.table.drop(columns=declared) if declared else predictors.table
+    notes = (*encoded.notes, *islice(notes_on_identifiers(quantities), MOST_NOTES))
+    return predictors, replace(encoded, notes=notes)
 
 
-def _with_design(data: Data, given: Given) -> Data:
-    if "offset" in given.beside:
-        name = (column := _column(given, "offset")).name
-        data = replace(
-            data, offset=_offset(column), offset_name="given" if name == "offset" else name
-        )
-    if "weights" in given.beside:
-        data = replace(data, weights=_weights(_column(given, "weights")))
-    if "clusters" in given.beside:
-        data = replace(data, clusters=_cluster_labels(_checked(given, "clusters")))
-    if "strata" in given.beside:
-        data = replace(data, strata=numbered(_checked(given, "strata")))
-    if "absorb" in given.beside:
-        factors = _checked(given, "absorb")
-        is_named = factors.columns.is_unique
-        names = [name if is_named else f"{name} {k + 1}" for k, name in enumerate(factors.columns)]
-        data = replace(
-            data, absorbed={name: numbered(factors.iloc[:, [k]]) for k, name in enumerate(names)}
-        )
-    return data
+def _encode_formula(raw: RawData, predictors: Predictors) -> tuple[Predictors, Encoded]:
+    assert raw.model
+    model, table = raw.model, predictors.table
+    notes, text_columns = [], {}
+    for j, (name, column) in enumerate(table.infer_objects().items()):
+        check_complete(column, f"Column {name!r}")
+        if not types.is_numeric_dtype(column):
+            levels, doubts = checked_levels(column, declared=name in model.factor_columns)
+            notes += doubts
+            # C() may set another reference level, so only plain columns are listed.
+            is_plain = any(len(term) == 1 and term[0].column == name for term in model.terms)
+            if is_plain and model.intercept and len(levels) > 1:
+                text_columns[j] = TextColumn(name, len(levels), str(levels[0]))
+    groups = [numbered([frame]) for frame in raw.per_row.get("absorb", ())]
+    groups += [numbered(raw.per_row["strata"])] if "strata" in raw.per_row else []
+    encoder, matrix, factors = fit_formula(model, predictors.variables(table), raw.rows, groups)
+    derived = {
+        each.name: values
+        for each, values in factors.items()
+        if each.column is None and each.factor_of is None
+    }
+    encoded = Encoded.of_matrix(matrix, encoder.names, encoder.terms)
+    encoded = replace(encoded, text_columns=text_columns, notes=tuple(notes))
+    return replace(predictors, formula=encoder, derived=derived), encoded
 
 
-def _checked(given: Given, option: str) -> pd.DataFrame:
-    frame = given.labelled(given.beside[option])
-    for name, column in frame.items():
-        check_labels(column, option if name == option else f"{option}, {name!r},")
-    return frame
+def _check_names(names: pd.Index) -> None:
+    for name in names[names.duplicated()]:
+        raise FlowcarveError(f"X has more than one column named {name!r}.")
 
 
-def _column(given: Given, option: str) -> pd.Series:
-    column = _checked(given, option).iloc[:, 0]
+# The offset, the weights and the groups
+
+
+def _data(
+    raw: RawData, predictors: Predictors, encoded: Encoded, response: Response, options: Options
+) -> Data:
+    offset = _offset(raw, predictors, options)
+    per_row = raw.per_row
+    data = Data(
+        X=encoded.design,
+        response=response,
+        offset=None if offset is None else offset.to_numpy(float, copy=True),
+        offset_name="" if offset is None else "given" if offset.name == "offset" else offset.name,
+        clusters=_clusters(raw) if "clusters" in per_row else None,
+        weights=_weights(raw) if "weights" in per_row else None,
+        strata=numbered(per_row["strata"]) if "strata" in per_row else None,
+        absorbed=_absorbed(per_row.get("absorb", [])),
+    )
+    return data.weighted() if options.kind.is_linear else data
+
+
+def _numbers(raw: RawData, option: str) -> pd.Series:
+    column = raw.per_row[option][0].iloc[:, 0].infer_objects()
     if not types.is_numeric_dtype(column) or column.dtype.kind == "c":
-        raise FlowcarveError(f"{option} must be numbers.")
+        raise FlowcarveError(f"{option} must be numbers, and {column.name!r} is text.")
     return column
 
 
-def _weights(column: pd.Series) -> Floats:
+def _offset(raw: RawData, predictors: Predictors, options: Options) -> pd.Series | None:
+    if parts := _offsets(raw):
+        if "offset" in raw.per_row:
+            raise FlowcarveError("There is an offset in the formula, and another beside it.")
+        options.check_family_takes("offset")
+        assert predictors.formula
+        values = predictors.formula.offset(predictors.variables(predictors.table), len(raw.rows))
+        offset = pd.Series(values, raw.rows, name=" + ".join(parts))
+        check_labels(offset, f"offset, {offset.name!r},")
+    elif "offset" not in raw.per_row:
+        return None
+    elif raw.specification.is_exposure:
+        exposure = _numbers(raw, "offset")
+        refuse_rows(exposure, (exposure <= 0).to_numpy(), "An exposure must be above 0")
+        offset = np.log(exposure.astype(float)).rename(f"log({exposure.name})")
+    else:
+        offset = _numbers(raw, "offset").astype(float)
+    if (offset - offset.median()).abs().max() > WIDEST_OFFSET:
+        raise FlowcarveError(
+            f"offset runs from {offset.min():g} to {offset.max():g}, which is too wide for a "
+            "logarithm. For an exposure, give its logarithm, or use --exposure."
+        )
+    return offset
+
+
+def _weights(raw: RawData) -> Floats:
+    column = _numbers(raw, "weights")
     values = column.to_numpy(float, copy=True)
     refuse_rows(column, values < 0, "Weights cannot be negative")
     if not values.any():
@@ -130,27 +318,24 @@ def _weights(column: pd.Series) -> Floats:
     return values
 
 
-def _cluster_labels(frame: pd.DataFrame) -> Ints:
-    codes = numbered(frame)
-    if (count := codes.max() + 1) < FEWEST_CLUSTERS:
+def _clusters(raw: RawData) -> Ints:
+    labels = numbered(raw.per_row["clusters"])
+    if (count := labels.max() + 1) < FEWEST_CLUSTERS:
         raise FlowcarveError(f"There are {count} clusters; {FEWEST_CLUSTERS} are needed.")
-    return codes
+    return labels
 
 
-def _offset(column: pd.Series) -> Floats:
-    values = column.to_numpy(float, copy=True)
-    if np.abs(values - np.median(values)).max() > WIDEST_OFFSET:
-        raise FlowcarveError(
-            f"offset runs from {values.min():g} to {values.max():g}, which is too wide for a "
-            "logarithm. For an exposure, give its logarithm, or use --exposure."
-        )
-    return values
+def _absorbed(factors: list[pd.DataFrame]) -> dict[str, Ints]:
+    names = [":".join(frame.columns) for frame in factors]
+    if len(set(names)) < len(names):
+        names = [f"{name} {k + 1}" for k, name in enumerate(names)]
+    return {name: numbered([frame]) for name, frame in zip(names, factors, strict=True)}
 
 
-def _notes(data: Data, given: Given) -> Iterator[str]:
-    """On groups that may be misspelt, or that say nothing of any coefficient."""
-    for option in (name for name in GROUPINGS if name in given.beside):
-        for _, column in given.beside[option].items():
+def _notes_on_groups(raw: RawData, data: Data) -> Iterator[str]:
+    """Yield notes on groups that may be misspelt, or that say nothing of any coefficient."""
+    for option in GROUPINGS:
+        for _, column in (item for frame in raw.per_row.get(option, ()) for item in frame.items()):
             for first, second in islice(lookalikes(column.unique()), 1):
                 yield (
                     f"In {option}, {first!r} and {second!r} are different groups. If they are two "
@@ -159,9 +344,15 @@ def _notes(data: Data, given: Given) -> Iterator[str]:
     for name, labels in data.absorbed.items():
         if single := int((np.bincount(labels) == 1).sum()):
             yield f"Groups of {name} with one row add nothing: {single:,}."
-    if data.strata is not None:
-        sizes, events = np.bincount(data.strata), np.bincount(data.strata, data.y > 0)
-        if empty := int((events == 0).sum()):
-            yield f"Strata with no events add nothing: {empty:,} of {len(sizes):,}."
-        if single := int((sizes == 1).sum()):
-            yield f"Strata of one row add nothing: {single:,} of {len(sizes):,}."
+    if data.strata is None:
+        return
+    sizes, events = np.bincount(data.strata), np.bincount(data.strata, data.y > 0)
+    if empty := int((events == 0).sum()):
+        yield f"Strata with no events add nothing: {empty:,} of {len(sizes):,}."
+    if single := int((sizes == 1).sum()):
+        yield f"Strata of one row add nothing: {single:,} of {len(sizes):,}."
+    if np.abs(data.y).max() == 1 and events.max() > 1:
+        yield (
+            "Some matched sets have several cases. They are fitted by Efron's approximation, as in "
+            "R's coxph, which pulls the estimates towards 0."
+        )

@@ -13,6 +13,8 @@ from flowcarve.errors import FlowcarveError
 
 COMPONENTS = 10
 TOTAL = 1e4
+LARGEST_LOGARITHM = 20  # of counts per million, to base 2
+SAME_TOTALS = 0.01  # their standard deviation over their mean
 NORMALISED = (
     "X held counts. They were scaled to 10,000 a cell, and differences are of log(1 + that)."
 )
@@ -24,14 +26,32 @@ def is_annotated(X: Any) -> bool:
 
 
 def are_counts(matrix: Any) -> bool:
+    """Return whether cells by genes hold counts, and not normalised values.
+
+    Counts may be fractional, as they are once ambient RNA is removed or reads are shared among
+    genes. Unlike normalised values, they add up to another total in each cell. Unlike logarithms,
+    they run high, or are mostly whole multiples of their commonest value.
+    """
     if matrix is None:
         return False
     values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
-    return bool((values >= 0).all() and (values == np.round(values)).all())
+    if not (values >= 0).all():
+        return False
+    if (values == np.round(values)).all():
+        return True
+    totals = np.asarray(matrix.sum(axis=1), dtype=float)
+    if not np.isfinite(totals).all() or totals.std() < SAME_TOTALS * totals.mean():
+        return False
+    some = values[values > 0][:1_000_000]
+    distinct, counts = np.unique(some, return_counts=True)
+    multiples = some / distinct[counts.argmax()]
+    is_multiple = np.isclose(multiples, multiples.round(), rtol=1e-5, atol=0)
+    above_one = is_multiple[multiples > 1.01]  # the logarithm of a count of 1 is common too
+    return bool(values.max() > LARGEST_LOGARITHM or (len(above_one) and above_one.mean() > 0.5))
 
 
 def genes_of(cells: Any) -> tuple[Measurements, int]:
-    """And the number of components to use, unless the user gives one."""
+    """Return the gene expression and the default number of principal components."""
     check_size(*cells.shape)
     if (matrix := cells.to_memory().X if cells.isbacked else cells.X) is None:
         raise FlowcarveError("The AnnData has no X.")

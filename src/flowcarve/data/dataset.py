@@ -1,6 +1,7 @@
-"""The user's X and y: checked, coded as numbers, and handed back to a selector as they came."""
+"""The prepared data of a regression, whichever way they came in."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,32 +9,58 @@ import pandas as pd
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.data.design import Data
-from flowcarve.data.encoding import Encoded, Term, TextColumn, encode
+from flowcarve.data.encoding import Encoded, TextColumn
 from flowcarve.data.frames import columns_like, rows_like, series_like, taken
 from flowcarve.data.predictors import Predictors
-from flowcarve.data.suspects import suspects
-from flowcarve.errors import FlowcarveError
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """`X` and `y` are as given, and `labels` has the position of each column of X."""
+    """The rows that are analysed, in each form in which they are needed.
+
+    Attributes:
+        data: The numbers that the statistics work on.
+        predictors: The user's own columns, and the encoder of new rows like them.
+        encoded: How the predictors became the columns of `data.X`, and which have missing values.
+        X: The predictors as a user's selector gets them.
+        y: The response as a user's selector gets it.
+        notes: What the user should know about how the data were read.
+    """
 
     data: Data
+    predictors: Predictors
+    encoded: Encoded
     X: Any
     y: Any
-    labels: dict[Any, int]
-    encoded: Encoded
-    text_columns: tuple[TextColumn, ...]  # also those that were indicators before X got here
-    predictors: Predictors
+    notes: tuple[str, ...]
+
+    @cached_property
+    def positions(self) -> dict[Any, int]:
+        """The position of each column of `X`, by its name."""
+        is_array = isinstance(self.X, np.ndarray)
+        names = self.predictors.table.columns if is_array else self.X.columns
+        return {name: position for position, name in enumerate(names)}
+
+    @property
+    def index(self) -> pd.Index:
+        """The index of the rows that a user's function gets. An array's is its positions."""
+        given = (each for each in (self.X, self.y) if isinstance(each, pd.Series | pd.DataFrame))
+        return next((each.index for each in given), pd.RangeIndex(len(self.data.y)))
+
+    @property
+    def text_columns(self) -> tuple[TextColumn, ...]:
+        return tuple(self.encoded.text_columns.values())
 
     def take(self, rows: Ints) -> "Dataset":
-        """For a linear response."""
-        encoded, known = self.encoded, {j: each[rows] for j, each in self.encoded.known.items()}
-        encoded = replace(encoded, matrix=encoded.matrix[rows], known=known)
-        X, y, source = taken(self.X, rows), taken(self.y, rows), self.predictors.take(rows)
-        return replace(
-            self, data=self.data.take(rows), X=X, y=y, encoded=encoded, predictors=source
+        """Return these rows of everything that has an entry for each row."""
+        known = {source: mask[rows] for source, mask in self.encoded.known.items()}
+        return Dataset(
+            data=self.data.take(rows),
+            predictors=self.predictors.take(rows),
+            encoded=replace(self.encoded, matrix=self.encoded.matrix[rows], known=known),
+            X=taken(self.X, rows),
+            y=taken(self.y, rows),
+            notes=self.notes,
         )
 
     def like_observed(self, y: Floats) -> Any:
@@ -70,29 +97,3 @@ class Dataset:
 
 def _plain(response: Any) -> np.ndarray:
     return np.asarray(response, dtype=float if len(response.shape) == 2 else None)
-
-
-@dataclass(frozen=True)
-class Coded:
-    """`terms` has an entry for each column of `frame`, which is what a user's selector gets."""
-
-    frame: pd.DataFrame
-    terms: tuple[Term, ...]
-    source: Predictors
-    text_columns: tuple[TextColumn, ...] = ()
-    notes: tuple[str, ...] = ()
-    lines: pd.Index | None = None  # of a file, for each row: an error in the response gives them
-
-    @classmethod
-    def of(cls, table: pd.DataFrame) -> "Coded":
-        """Text becomes indicators. Missing values stay, for a selector that fills them."""
-        encoded = encode(table)
-        for j, problem in encoded.problems.items():
-            if j not in encoded.known or j not in encoded.sources:
-                raise FlowcarveError(problem)
-        frame = pd.DataFrame(encoded.matrix, table.index, list(encoded.names))
-        for j, known in encoded.known.items():
-            frame.iloc[~known, encoded.sources == j] = np.nan
-        terms = tuple(encoded.terms[j] for j in encoded.sources)
-        notes = (*encoded.notes, *suspects(table))
-        return cls(frame, terms, Predictors(table), tuple(encoded.text_columns.values()), notes)

@@ -98,6 +98,17 @@ class Response:
     def class_names(self) -> tuple[str, ...]:
         return () if self.classes is None else tuple(map(str, self.classes))
 
+    def take(self, rows: Ints) -> "Response":
+        """Return these rows, with any weighting undone. Survival times are ranked afresh."""
+        values = (self.values if self.scales is None else self.values / self.scales)[rows]
+        entries = _taken(self.entries, rows)
+        if self.times is not None:
+            stops, ranks = np.unique(np.abs(values), return_inverse=True)
+            values = np.copysign(ranks + 1.0, values)
+            entries = None if entries is None else np.searchsorted(stops, entries, side="right")
+        times, trials = _taken(self.times, rows), _taken(self.trials, rows)
+        return Response(values, self.classes, self.whole, times, entries, trials)
+
 
 @dataclass(frozen=True)
 class Data:
@@ -124,16 +135,19 @@ class Data:
         return replace(self, response=Response(self.y * scales, scales=scales))
 
     def take(self, rows: Ints) -> "Data":
-        """For a linear response with no clusters."""
-        scales, weights = self.response.scales, self.weights
-        return Data(
-            X=replace(self.X, matrix=self.X.matrix[rows]),
-            response=Response((self.y if scales is None else self.y / scales)[rows]),
-            weights=None if weights is None else weights[rows],
-            absorbed={
-                k: np.unique(v[rows], return_inverse=True)[1] for k, v in self.absorbed.items()
-            },
-        ).weighted()
+        """Return these rows of every field. Labels are numbered from 0 again."""
+        limit = self.X.limit[rows] if isinstance(self.X.limit, np.ndarray) else self.X.limit
+        taken = Data(
+            X=replace(self.X, matrix=self.X.matrix[rows], limit=limit),
+            response=self.response.take(rows),
+            offset=_taken(self.offset, rows),
+            offset_name=self.offset_name,
+            clusters=_renumbered(self.clusters, rows),
+            weights=_taken(self.weights, rows),
+            strata=_renumbered(self.strata, rows),
+            absorbed={name: _renumbered(labels, rows) for name, labels in self.absorbed.items()},
+        )
+        return taken if self.response.scales is None else taken.weighted()
 
     def whitening(self, intercept: bool) -> Whitening:
         """Its weights count any trials, and have a mean of 1."""
@@ -142,3 +156,11 @@ class Data:
             return Whitening(intercept)
         weights = np.prod([np.ones(len(self.y)), *parts], axis=0)
         return Whitening(intercept, np.sqrt(weights / weights.mean()), (*self.absorbed.values(),))
+
+
+def _taken(values: Any, rows: Ints) -> Any:
+    return None if values is None else values[rows]
+
+
+def _renumbered(labels: Any, rows: Ints) -> Any:
+    return None if labels is None else np.unique(labels[rows], return_inverse=True)[1]

@@ -1,7 +1,7 @@
 """A frame's columns as numbers. Text becomes an indicator for each level but the first."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.data.design import Design
+from flowcarve.data.frames import row_name
 from flowcarve.data.limits import check_scale, check_size
-from flowcarve.data.text import MISSING, NO_VALUE, disguised, strays
+from flowcarve.data.text import DECLINED, MISSING, NO_VALUE, disguised, says, strays
 from flowcarve.errors import FlowcarveError
 
 MOST_LEVELS = 100
@@ -29,23 +30,25 @@ class TextColumn:
 class Term:
     """Columns that belong together. An interaction has several `factors`; other terms have one.
 
-    It `needs` the terms, other than its parents, without which its coding lacks a column.
+    It `needs` the terms, other than its parents, without which its coding lacks a column. It is
+    made from the user's `predictors`.
     """
 
     name: str
     factors: frozenset[str]
     needs: frozenset[str] = frozenset()
+    predictors: tuple[str, ...] = ()
 
     @classmethod
     def plain(cls, name: object) -> "Term":
-        return cls(str(name), frozenset([str(name)]))
+        return cls(str(name), frozenset([str(name)]), predictors=(str(name),))
 
 
 @dataclass(frozen=True)
 class Encoded:
     """Column j of `matrix` comes from the frame's column `sources[j]`, and is of term `owners[j]`.
 
-    The two are the same, unless the frame was coded beforehand.
+    The two are the same, unless a user's selector gets the matrix itself as its frame.
 
     `problems` says why each unusable column is so. One with missing values is still in the matrix,
     with its mean in their place, and `known` has its other rows. The rest are left out.
@@ -70,9 +73,39 @@ class Encoded:
             raise FlowcarveError(problem)
         return self
 
+    @classmethod
+    def of_matrix(cls, matrix: Floats, names: Sequence[str], terms: Sequence[Term]) -> "Encoded":
+        """Take columns that are numbers already, with the term of each."""
+        first: dict[Term, int] = {}  # a term is numbered by its first column
+        owners = np.array([first.setdefault(term, j) for j, term in enumerate(terms)], dtype=int)
+        by_owner = {owner: term for term, owner in first.items()}
+        return cls(matrix, tuple(names), np.arange(len(names)), owners, by_owner, {}, {}, {}, ())
 
-def encode(frame: pd.DataFrame, declared: Collection[str] = ()) -> Encoded:
-    """Indicators are named "column[level]". Text in the columns `declared` is levels for sure."""
+    def as_own_frame(self) -> "Encoded":
+        """Return the same encoding, for a selector that gets the matrix in place of the frame."""
+        for source, problem in self.problems.items():
+            if source not in self.known or source not in self.sources:
+                raise FlowcarveError(problem)
+        own = Encoded.of_matrix(self.matrix, self.names, [self.terms[j] for j in self.owners])
+        with_gaps = [(j, source) for j, source in enumerate(self.sources) if source in self.known]
+        return replace(
+            own,
+            text_columns=self.text_columns,
+            known={j: self.known[source] for j, source in with_gaps},
+            problems={j: self.problems[source] for j, source in with_gaps},
+            notes=self.notes,
+        )
+
+    def frame(self, index: pd.Index) -> pd.DataFrame:
+        """Return the matrix with its names, and with its missing values back in place."""
+        matrix = self.matrix.copy()
+        for source, known in self.known.items():
+            matrix[np.ix_(~known, self.sources == source)] = np.nan
+        return pd.DataFrame(matrix, index, list(self.names), copy=False)
+
+
+def encode(frame: pd.DataFrame) -> Encoded:
+    """Return the frame as numbers. Indicators are named "column[level]"."""
     usable: dict[int, tuple[pd.Series, list[Any] | None]] = {}
     known, problems, notes, text_columns = {}, {}, [], {}
     for j, (name, column) in enumerate(frame.items()):
@@ -84,7 +117,7 @@ def encode(frame: pd.DataFrame, declared: Collection[str] = ()) -> Encoded:
                 continue
             levels = None
             if not types.is_numeric_dtype(column):
-                levels, doubts = _categories(column[~gaps], str(name), name in declared)
+                levels, doubts = checked_levels(column[~gaps])
                 text_columns[j] = TextColumn(str(name), len(levels), str(levels[0]))
                 notes += doubts
             else:
@@ -154,9 +187,9 @@ def missing_message(column: pd.Series, gaps: Bools, what: str) -> str:
     first = column.iloc[gaps.argmax()]
     holds = f", which holds {first!r}" if isinstance(first, str) else ""
     return (
-        f"{what} is missing or infinite in {gaps.sum()} rows, first at row "
-        f"{column.index[gaps.argmax()]}{holds}. Rows are never dropped silently: drop them, or "
-        "fill them in, first. drop_missing=True drops those with a missing value."
+        f"{what} is missing or infinite in {gaps.sum()} row{'s' * int(gaps.sum() > 1)}, first at "
+        f"{row_name(column.index, gaps.argmax())}{holds}. Rows are never dropped silently. Fill "
+        "them in, or drop those that have a missing value with drop_missing=True (--drop-missing)."
     )
 
 
@@ -170,8 +203,12 @@ def levels_of(column: pd.Series) -> list[Any]:
     )
 
 
-def _categories(column: pd.Series, name: str, declared: bool) -> tuple[list[Any], list[str]]:
-    """The levels, and doubts about them. A column declared categorical is taken at its word."""
+def checked_levels(column: pd.Series, declared: bool = False) -> tuple[list[Any], list[str]]:
+    """Return the levels of a text column, and notes on any that are doubtful.
+
+    Refuses dates, numbers and identifiers, unless the column is categorical or `declared` a factor.
+    """
+    name = str(column.name)
     try:
         levels = levels_of(column)
     except TypeError:
@@ -188,7 +225,7 @@ def _categories(column: pd.Series, name: str, declared: bool) -> tuple[list[Any]
         raise FlowcarveError(
             f"The text column {name!r} has {len(levels)} different values, {example}, like an "
             "identifier or a date. Leave it out of the predictors, or make it numeric. If each "
-            "row is one arm of a trial, make it categorical, with C() or --text."
+            "row is a level of its own, make it categorical, with C() or --text."
         )
     doubts = [
         f"In column {name!r}, {stray.rare!r} and {stray.common!r} are different levels. If they "
@@ -196,9 +233,10 @@ def _categories(column: pd.Series, name: str, declared: bool) -> tuple[list[Any]
         for stray in strays(column.astype(object).value_counts())
     ]
     doubts += [
-        f"In column {name!r}, {level!r} was taken as a level. If it means missing, empty its cells."
+        f"In column {name!r}, {level!r} was taken as a level. If it means missing, list it in "
+        "missing_values."
         for level in levels
-        if isinstance(level, str) and MISSING.fullmatch(level)
+        if isinstance(level, str) and (MISSING.fullmatch(level) or says(level, DECLINED))
     ]
     if kind:
         doubts.append(

@@ -16,7 +16,6 @@ from flowcarve.errors import FlowcarveError
 MOST_INDEPENDENT, MOST_CORRELATED = 10_000_000, 5_000
 MOST_ERRORS = 1e9  # from 0. Beyond that, rounding hides a step along an estimate's line.
 ROUNDING = 1e-6  # of a correlation
-INTERCEPTS = "const", "Intercept"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +48,8 @@ class Estimates:
         labels = estimates.index if isinstance(estimates, pd.Series) else pd.RangeIndex(count)
         if labels.has_duplicates:
             raise FlowcarveError(f"Two estimates are named {labels[labels.duplicated()][0]!r}.")
-        is_named, axes = isinstance(estimates, pd.Series), getattr(covariance, "axes", ())
-        if is_named and not all(labels.equals(axis) for axis in axes):
+        is_named, axes = isinstance(estimates, pd.Series), list(getattr(covariance, "axes", []))
+        if not all(axis.equals(labels if is_named else axes[0]) for axis in axes):
             raise FlowcarveError(
                 "estimates and covariance have different indexes. Align them first."
             )
@@ -83,6 +82,9 @@ class Estimates:
                 "covariance gives some contrast a negative variance. Was it rounded?"
             )
         return self.errors[:, None] * vectors * np.sqrt(values.clip(0))
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": self.values, "error": self.errors}, self.labels)
 
     def times(self, weights: Floats) -> Floats:
         return self.covariance * weights if self.is_independent else self.covariance @ weights
@@ -132,23 +134,46 @@ def is_fitted(given: Any) -> bool:
 
 
 def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
-    """A statsmodels result's coefficients, covariance and degrees of freedom.
+    """Return a statsmodels result's coefficients, their covariance and the degrees of freedom.
 
-    They lack the intercept, and any variance or dispersion that comes after the coefficients.
+    They are those of its predictors. They lack the intercept, and any other parameter, such as a
+    variance, a threshold or the coefficient of a zero inflation.
     """
     if np.ndim(fit.params) != 1:
         raise FlowcarveError("This model has several equations. Pass its estimates and covariance.")
-    count = len(fit.fe_params) if hasattr(fit, "fe_params") else fit.model.exog.shape[1]
-    extra = len(fit.params) - count - int(getattr(fit.model, "k_extra", 0))
-    if extra and not hasattr(fit, "fe_params"):
+    exog = getattr(fit.model, "exog", None)
+    first, others = _other_parameters(fit)
+    if exog is None or len(fit.params) != exog.shape[1] + others:
         raise FlowcarveError(
-            "This model has further parameters. Pass its estimates and covariance."
+            "This model has parameters that we cannot tell from its coefficients. Pass the "
+            "estimates that you want, and their covariance."
         )
-    names = pd.Index(fit.model.exog_names[:count])
-    used = np.flatnonzero(~names.isin(INTERCEPTS))
-    covariance = np.asarray(fit.cov_params())[np.ix_(used, used)]
+    data = fit.model.data
+    varies = np.ptp(np.asarray(data.exog).reshape(len(data.exog), -1), axis=0) > 0
+    own_names = fit.model.exog_names[first : first + len(varies)]
+    names = pd.Index(getattr(data.orig_exog, "columns", own_names))[varies]
+    used = first + np.flatnonzero(varies)
+    try:
+        covariance = np.asarray(fit.cov_params())[np.ix_(used, used)]
+    except ValueError:
+        raise FlowcarveError("This fit has no covariance. Did it converge?") from None
     freedom = np.inf
     if getattr(fit, "use_t", False):
         freedom = float(getattr(fit, "df_resid_inference", fit.df_resid))
-    estimates = pd.Series(np.asarray(fit.params)[used], names[used])
-    return estimates, pd.DataFrame(covariance, names[used], names[used]), freedom
+    estimates = pd.Series(np.asarray(fit.params)[used], names)
+    return estimates, pd.DataFrame(covariance, names, names), freedom
+
+
+def _other_parameters(fit: Any) -> tuple[int, int]:
+    """Return how many parameters come before the predictors' coefficients, and how many in all."""
+    model = fit.model
+    if hasattr(fit, "fe_params"):  # a mixed model, whose variances come last
+        return 0, len(fit.params) - len(fit.fe_params)
+    if hasattr(model, "exog_infl"):  # a zero-inflated model, which may end with a dispersion
+        return model.k_inflate, model.k_extra
+    if hasattr(model, "exog_precision"):  # a beta regression
+        return 0, model.exog_precision.shape[1]
+    if hasattr(model, "k_extra1"):  # a hurdle model, whose model of the zeros comes first
+        first = len(fit.results_zero.params)
+        return first, len(fit.params) - model.exog.shape[1]
+    return 0, int(getattr(model, "k_extra", 0))

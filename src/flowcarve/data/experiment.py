@@ -82,10 +82,10 @@ class Experiment:
         return np.where(undefined[:, None], np.nan, statistics), selected
 
     def _one(self, theta: Any, rng: Rng) -> tuple[Floats, Bools]:
-        data = self._call("simulate", theta, theta, rng)
-        selected = _same(self._call("selection", theta, data), self.choice)
+        data = self._call("simulate", theta, _copied(theta), rng)
+        selected = _same(self._call("selection", theta, _copied(data)), self.choice)
         try:
-            values = _numbers(self._call("statistic", theta, data))
+            values = _numbers(self._call("statistic", theta, _copied(data)))
         except FlowcarveError:
             if selected:
                 raise
@@ -95,9 +95,9 @@ class Experiment:
         return values[None], np.array([selected])
 
     def _batch(self, thetas: Floats, rng: Rng) -> tuple[Floats, Bools]:
-        data = self._call("simulate", "several values", thetas, rng)
-        choices = np.asarray(self._call("selection", "several values", data))
-        values = _numbers(self._call("statistic", "several values", data))
+        data = self._call("simulate", "several values", _copied(thetas), rng)
+        choices = np.asarray(self._call("selection", "several values", _copied(data)))
+        values = _numbers(self._call("statistic", "several values", _copied(data)))
         count = len(thetas)
         if choices.shape[:1] != (count,) or len(values) != count * len(self.observed):
             raise FlowcarveError(
@@ -107,7 +107,7 @@ class Experiment:
         return values.reshape(count, -1), (choices == self.choice).reshape(count, -1).all(axis=1)
 
     def _of_observed(self, name: str) -> Any:
-        data = copy.deepcopy(self.data)  # the function may change it
+        data = _copied(self.data)
         if not self.batched:
             return self._call(name, None, data)
         if np.shape(found := self._call(name, None, np.asarray(data)[None]))[:1] != (1,):
@@ -122,6 +122,12 @@ class Experiment:
             raise FlowcarveError(
                 f"{name} raised {type(error).__name__} ({error}) {where}."
             ) from error
+
+
+def _copied(value: Any) -> Any:
+    """Each function gets a copy, since it may change what it is given."""
+    is_plain = isinstance(value, np.ndarray) and not value.dtype.hasobject
+    return value.copy() if is_plain else copy.deepcopy(value)
 
 
 def _numbers(value: Any) -> Floats:

@@ -1,205 +1,222 @@
-"""From a formula such as "log(y) ~ a * b + C(site)" to a response and coded predictors."""
+"""What a formula such as "log(y) ~ a * b + C(site) | firm" asks for, before any row is read."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import pandas as pd
-
-from flowcarve.data.dataset import Coded
-from flowcarve.data.encoding import check_complete, encode
-from flowcarve.data.formula_matrix import evaluate
-from flowcarve.data.formula_text import (
-    EVERY_OTHER,
-    QUOTED,
-    arguments,
-    made_factors,
-    masked,
-    named,
-    split_at,
-    terms_only,
-)
-from flowcarve.data.predictors import Predictors
-from flowcarve.data.suspects import suspects
+from flowcarve.data.expressions import Expression
+from flowcarve.data.formula_text import check_unambiguous, factor_of, split_at, terms_of, tokens_of
 from flowcarve.errors import FlowcarveError
 
-CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
 # The calls that make a response of several columns: their family, and how they are written.
 RESPONSES = {
     "Surv": ("cox", "Surv(time, event) or Surv(start, stop, event)"),
     "cbind": ("binomial", "cbind(successes, failures)"),
 }
+SURV_ARGUMENTS = "time", "time2", "event"  # as R names them, in order
 GROUPING_CALLS = {"strata": "strata", "cluster": "clusters"}  # and the option that each stands for
+CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
+OUTER_COMMA = re.compile(r",(?![^()]*\))(?=(?:[^`]*`[^`]*`)*[^`]*$)")
 
 
 @dataclass(frozen=True)
-class Built:
-    """What a formula makes of the data. `y` is a frame if it has several columns."""
+class ModelTerms:
+    """A formula whose names have been found among the columns of a table."""
 
-    X: Coded
-    y: pd.Series | pd.DataFrame
-    intercept: bool = True
-    offset: pd.Series | None = None
+    response: tuple[Expression, ...]  # one for each of its columns
+    terms: tuple[tuple[Expression, ...], ...]  # the factors of each
+    offsets: tuple[Expression, ...]
+    intercept: bool
+    notes: tuple[str, ...] = ()
 
-    def only_offset(self, other: Any) -> Any:
-        """The formula's own offset, or the one that was given beside it."""
-        if self.offset is not None and other is not None:
-            raise FlowcarveError("There is an offset in the formula, and another beside it.")
-        return other if self.offset is None else self.offset
+    @property
+    def factors(self) -> list[Expression]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def response_columns(self) -> list[str]:
+        return _columns(self.response)
+
+    @property
+    def predictor_columns(self) -> list[str]:
+        return _columns([*self.factors, *self.offsets])
+
+    @property
+    def factor_columns(self) -> list[str]:
+        """The columns that C() makes into factors."""
+        return [name for factor in self.factors if (name := factor.factor_of) is not None]
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`groupings` has what it names as "clusters", "strata" or "absorb". `right` lacks those."""
+    """`groupings` has what it names as "clusters", "strata" or "absorb"."""
 
     left: str
     right: str
-    groupings: dict[str, list[str]] = field(default_factory=dict)
+    family: str | None = None
+    intercept: bool = True
+    groupings: Mapping[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, text: Any) -> "Formula":
-        plain = masked(text) if isinstance(text, str) else ""
-        if [bool(side.strip()) for side in plain.split("~")] != [True, True]:
+    def of(cls, text: Any, family: str | None = None) -> "Formula":
+        """Read a formula. Its family is the one given, or else the one that its response shows."""
+        sides = split_at(text, "~") if isinstance(text, str) else []
+        if len(sides) != 2 or not all(sides):
             raise FlowcarveError(f'A formula looks like "y ~ a + b", not {text!r}.')
-        cut = plain.index("~")
-        return cls(text[:cut].strip(), *_without_groupings(text[cut + 1 :].strip()))
+        left, (right, groupings) = sides[0], _absorbed(sides[1])
+        if (call := CALL.fullmatch(left)) and call[1] in RESPONSES:
+            if family not in (None, own := RESPONSES[call[1]][0]):
+                raise FlowcarveError(f'The response {left} is for family="{own}".')
+            family = own
+        terms = terms_of(right, lambda token: token.text, others=["."])
+        for factors in terms.factors:
+            calls = [found for found in map(CALL.fullmatch, factors) if found]
+            for call in (call for call in calls if call[1] in GROUPING_CALLS):
+                if len(factors) > 1:
+                    raise FlowcarveError(
+                        f"strata() and cluster() must stand alone, unlike {':'.join(factors)}."
+                    )
+                named = groupings.setdefault(GROUPING_CALLS[call[1]], [])
+                named += [part.strip() for part in OUTER_COMMA.split(call[2])]
+        return cls(left, right, family, terms.intercept, groupings)
 
     def left_words(self) -> list[str]:
-        """What may be the name of the response's column."""
-        return [*QUOTED.findall(self.left), *re.findall(r"[\w.]+", self.left)[::-1], self.left]
+        """Return the words that may be the name of the response's column."""
+        return [*re.findall("`([^`]*)`", self.left), *re.findall(r"[\w.]+", self.left)[::-1]]
 
-    @property
-    def family(self) -> str | None:
-        """That of its response, if it shows one."""
-        call = CALL.fullmatch(self.left)
-        return RESPONSES[call[1]][0] if call and call[1] in RESPONSES else None
-
-    def for_family(self, family: object) -> "Formula":
-        """statsmodels reads a binomial "s + f ~" as successes and failures, and R as their sum."""
-        if self.family and family not in (None, self.family):
-            raise FlowcarveError(f'The response {self.left} is for family="{self.family}".')
-        if family != "binomial" or not self._adds:
-            return self
-        if len(counts := split_at(self.left, "+")) != 2 or len(split_at(self.left, "-<>=")) > 1:
+    def with_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return these options of `infer`, with those that the formula stands for."""
+        if "intercept" in options:
             raise FlowcarveError(
-                f"The response, {self.left}, could be one column or two. For successes and "
-                "failures, write cbind(s, f). For one column, write it within I()."
+                'intercept cannot be combined with a formula. For none, add "- 1".'
             )
-        return replace(self, left=f"cbind({', '.join(counts)})")
-
-    def with_groupings(self, options: dict[str, Any]) -> dict[str, Any]:
-        """These options, and those that it stands for."""
         for name in self.groupings:
             if options.get(name) is not None:
                 raise FlowcarveError(
                     f"The formula gives {name}, and so does an argument beside it."
                 )
-        return options | self.groupings
+        family = {"family": self.family} if self.family else {}
+        return options | family | {"intercept": self.intercept, **self.groupings}
 
-    def columns(
-        self, names: Iterable[Any], aside: Iterable[str] = ()
-    ) -> tuple[list[str], list[str]]:
-        """Those that each side uses."""
-        names = [name for name in names if isinstance(name, str)]
-        left, right = named(self.left, names), named(self.right, names)
-        if not left:
+    def resolved(self, names: Sequence[str], aside: Collection[str]) -> ModelTerms:
+        """Find its names among these columns. A "." leaves out those that are set `aside`."""
+        check_unambiguous(f"{self.left} ~ {self.right}", names)
+        known = frozenset(names)
+        response, notes = self._response(Expression.parse(self.left, known))
+        if not (left := _columns(response)):
             raise FlowcarveError(f"The formula's response, {self.left}, names no column.")
-        if set(left) <= set(right):
-            raise FlowcarveError(f"{left[0]!r} is both the response and a predictor.")
-        used = {*right, *self._others(names, aside)}
-        return left, [name for name in names if name in used]
+        read = partial(factor_of, names=known)
+        calls = [read(token) for token in tokens_of(self.right) if token.kind == "python"]
+        taken = {*aside, *left, *_columns([call for call in calls if call.function == "offset"])}
+        others = [Expression.of_column(name) for name in names if name not in taken]
+        has_dot = any(token.text == "." for token in tokens_of(self.right))
+        terms, offsets = [], []
+        for factors in terms_of(self.right, read, others if has_dot else []).factors:
+            functions = [factor.function for factor in factors]
+            if "offset" in functions and len(factors) > 1:
+                name = ":".join(factor.name for factor in factors)
+                raise FlowcarveError(f"An offset must stand alone, unlike {name}.")
+            if "offset" in functions:
+                offsets.append(factors[0])
+            elif functions[0] not in GROUPING_CALLS:
+                terms.append(factors)
+        found = ModelTerms(response, tuple(terms), tuple(offsets), self.intercept, notes)
+        self._check(found, known)
+        return found
 
-    def build(self, data: pd.DataFrame, aside: Iterable[str] = ()) -> Built:
-        data = data.rename(columns=str)
-        left, right = self.columns(data.columns, aside)
-        used = data.loc[:, data.columns.isin([*left, *right])]
-        if used.columns.has_duplicates:
-            name = used.columns[used.columns.duplicated()][0]
-            raise FlowcarveError(f"The data have more than one column named {name!r}.")
-        factors = made_factors(self.right, right)
-        encoded = encode(data[right], declared=factors).clean()
-        matrix = evaluate(self.right, data[right], self._others(list(data.columns), aside))
-        offsets, columns = {}, []
-        for j, term in enumerate(matrix.terms):
-            if not any(factor.startswith("offset(") for factor in term.factors):
-                columns.append(j)
-            elif len(term.factors) > 1 or matrix.terms.count(term) > 1:
-                raise FlowcarveError(f"An offset must stand alone, unlike {term.name}.")
-            else:
-                offsets[term.name[len("offset(") : -1]] = matrix.values[:, j]
-        if not columns:
+    def _response(self, left: Expression) -> tuple[tuple[Expression, ...], tuple[str, ...]]:
+        """Return an expression for each column of the response, and any note on it."""
+        if left.function in RESPONSES:
+            return _arguments(left), ()
+        if left.factor_of is not None:
+            return (Expression.of_column(left.factor_of),), ()
+        if not left.has_a_sum:
+            return (left,), ()
+        # statsmodels reads a binomial "s + f ~" as successes and failures, and R as their sum.
+        if self.family != "binomial":
+            note = f"The response is the sum {self.left}, and not successes and failures."
+            return (left,), (note,) * (len(left.columns) > 1)
+        starts_with_a_difference = re.match(r"[^(+]*-", self.left)
+        if len(parts := left.summands) != 2 or starts_with_a_difference:
+            raise FlowcarveError(
+                f"The response, {self.left}, could be one column or two. For successes and "
+                "failures, write cbind(s, f). For one column, write it within I()."
+            )
+        return tuple(parts), ()
+
+    def _check(self, found: ModelTerms, known: Collection[str]) -> None:
+        if not found.terms:
             raise FlowcarveError(f"The formula's right side, {self.right}, has no predictors.")
-        frame = pd.DataFrame(matrix.values[:, columns], data.index)
-        frame.columns = [matrix.names[j] for j in columns]
-        terms = tuple(matrix.terms[j] for j in columns)
-        # Which level is the reference can be set in C(), so only bare text columns are listed.
-        bare = {term.name for term in terms} if matrix.intercept else set()
-        listed = tuple(c for c in encoded.text_columns.values() if c.name in bare)
-        offset = pd.Series(sum(offsets.values()), data.index, name=" + ".join(offsets))
-        notes = [*encoded.notes, *suspects(data[right], factors)]
-        if self._adds and len(left) > 1:
-            notes.append(f"The response is the sum {self.left}, and not successes and failures.")
-        source = Predictors(
-            data[right], replace(matrix, values=matrix.values[:0].copy()), tuple(factors)
-        )
-        X = Coded(frame, terms, source, listed, tuple(notes))
-        return Built(X, self._response(data[left]), matrix.intercept, offset if offsets else None)
-
-    @property
-    def _adds(self) -> bool:
-        return "+" in terms_only(self.left)
-
-    def _others(self, names: list[str], aside: Iterable[str]) -> list[str]:
-        """What a "." stands for: all but the response, the offset and the columns set `aside`."""
-        if not EVERY_OTHER.search(terms_only(self.right)):
-            return []
-        taken = {*aside, *named(" ".join([self.left, *arguments(self.right, "offset")]), names)}
-        return [name for name in names if name not in taken]
-
-    def _response(self, data: pd.DataFrame) -> pd.Series | pd.DataFrame:
-        if not (self.family and (call := CALL.fullmatch(self.left))):
-            return _column(self.left, data)
-        parts = split_at(call[2], ",")
-        if len(parts) != 2 and (call[1], len(parts)) != ("Surv", 3):
-            raise FlowcarveError(f"Write {RESPONSES[call[1]][1]}, and not {self.left}.")
-        return pd.concat([_column(part, data) for part in parts], axis=1)
+        for factor in (*found.factors, *found.offsets):
+            if not factor.columns:
+                raise FlowcarveError(
+                    f"The formula cannot be evaluated, since {factor.name} names no column."
+                )
+        for name in found.predictor_columns:
+            if name not in known:
+                raise FlowcarveError(
+                    f"The formula cannot be evaluated, since {name!r} is not a column of the data."
+                )
+        if set(left := found.response_columns) <= set(found.predictor_columns):
+            raise FlowcarveError(f"{left[0]!r} is both the response and a predictor.")
 
 
-def _without_groupings(right: str) -> tuple[str, dict[str, list[str]]]:
-    groupings: dict[str, list[str]] = {}
-    if len(sides := split_at(right, "|")) == 2:
-        right, groupings["absorb"] = sides[0], split_at(sides[1], "+")
-    if "|" in terms_only(right):
+def grouped_columns(text: str, names: Collection[str]) -> list[str]:
+    """Return the columns of one grouping: a name, or several joined by : or ^ to combine them."""
+    if text in names or not re.search(r"[:^`(]", text):
+        return [text]
+    tokens = [token for token in tokens_of(text) if token.kind != "sign"]
+    return [
+        token.text if token.kind == "name" else _factor_column(token.text, names)
+        for token in tokens
+    ]
+
+
+def _factor_column(call: str, names: Collection[str]) -> str:
+    return Expression.parse(call, names).factor_of or call
+
+
+def _absorbed(right: str) -> tuple[str, dict[str, list[str]]]:
+    """Return the terms that stand before any "|", and the absorbed factors after it."""
+    terms, *absorbed = split_at(right, "|")
+    if not absorbed:
+        return right, {}
+    signs = [token.text for token in tokens_of(terms)]
+    if len(absorbed) > 1 or signs.count("(") != signs.count(")"):
         raise FlowcarveError(
             f"In {right!r}, '|' may only come once, before the absorbed factors, as in "
-            "y ~ x | firm + year. Random effects are not supported."
+            "y ~ x | firm + year. Random effects are not supported. To join two conditions, write "
+            "them within I()."
         )
-    if not any(arguments(right, call) for call in GROUPING_CALLS):
-        return right, groupings
-    rest = []
-    for term in split_at(right, "+"):
-        first = split_at(term, "-")[0]
-        if (
-            (call := CALL.fullmatch(first))
-            and call[1] in GROUPING_CALLS
-            and len(split_at(first, ":*/")) == 1
-        ):
-            groupings.setdefault(GROUPING_CALLS[call[1]], []).extend(split_at(call[2], ","))
-            rest += [f"1{term[len(first) :]}"] * (term != first)
-        elif any(arguments(term, name) for name in GROUPING_CALLS):
-            raise FlowcarveError(f"strata() and cluster() must stand alone, unlike {term}.")
-        else:
-            rest.append(term)
-    return " + ".join(rest) or "1", groupings
+    factors = split_at(absorbed[0], "+")
+    for factor in factors:
+        signs = [token.text for token in tokens_of(factor) if token.kind == "sign"]
+        if not factor or not set(signs) <= {":", "^"}:
+            raise FlowcarveError(
+                f"After '|' come absorbed factors, as in firm + state:year, and not {factor!r}. "
+                "To join two conditions, write them within I()."
+            )
+    return terms, {"absorb": factors}
 
 
-def _column(text: str, data: pd.DataFrame) -> pd.Series:
-    if (name := text.strip("`")) in data.columns:
-        return data[name]
-    for name, column in data.items():  # a comparison would turn a gap into False
-        check_complete(column, f"The response's {name!r}")
-    values = evaluate(f"0 + I({text})", data).values
-    if values.shape[1] != 1:
-        raise FlowcarveError(f"The response, {text}, must be one column of numbers.")
-    return pd.Series(values[:, 0], data.index, name=text)
+def _arguments(call: Expression) -> tuple[Expression, ...]:
+    """Return the columns of Surv() or cbind() in order. Surv() may name them, as in R."""
+    given, is_surv = call.arguments(), call.function == "Surv"
+    parts = [value for _, value in given]
+    if is_surv:
+        usual = [("type", "'right'"), ("type", "'counting'")]
+        named = {key: value for key, value in given if key and (key, value.code) not in usual}
+        unnamed = [value for key, value in given if not key]
+        places = [key for key in SURV_ARGUMENTS if key not in named]
+        named |= dict(zip(places, unnamed, strict=False))
+        is_understood = len(unnamed) <= len(places) and {"time"} <= set(named) <= {*SURV_ARGUMENTS}
+        parts = [named[key] for key in SURV_ARGUMENTS if key in named and is_understood]
+    if len(parts) not in ((2, 3) if is_surv else (2,)):
+        raise FlowcarveError(f"Write {RESPONSES[str(call.function)][1]}, and not {call.name}.")
+    return tuple(parts)
+
+
+def _columns(expressions: Sequence[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for each in expressions for name in each.columns))

@@ -1,168 +1,229 @@
-"""One side of a formula as columns, by formulaic. Its factors are checked before any is coded.
-
-formulaic evaluates the formula's own expressions. A column's name is only ever looked up.
-"""
+"""A formula's terms as columns of numbers. Its factors are checked before formulaic codes them."""
 
 import itertools
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from flowcarve.core.arrays import Floats
-from flowcarve.data.encoding import Term, check_labels, levels_of
-from flowcarve.data.formula_text import as_python, is_operand
-from flowcarve.data.limits import check_size
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.data.encoding import Term, check_complete, check_labels
+from flowcarve.data.expressions import Expression, Learned, Variable
+from flowcarve.data.formula import ModelTerms
+from flowcarve.data.limits import check_scale, check_size
 from flowcarve.errors import FlowcarveError
 
-# Beside formulaic's own. Its exp10 is the tenth power.
-FUNCTIONS = {
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "log1p": np.log1p,
-    "exp10": lambda x: 10.0**x,
-    "offset": np.asarray,
-}
-LARGEST_EXACT = 2**53  # whole number in a float
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """`terms` has an entry for each column. The intercept is not among them."""
-
-    values: Floats
-    names: list[str]
-    terms: list[Term]
-    intercept: bool
-    side: str
-    spec: Any  # formulaic's, which remembers the levels, knots and so on
-    columns: list[int]  # of formulaic's matrix
-
-    def again(self, data: pd.DataFrame) -> Floats:
-        """The same columns for other rows."""
-        with _explained(self.side):
-            data = _all_computable(data, as_python(self.side, data.columns))
-            matrix = self.spec.get_model_matrix(data, context=FUNCTIONS)
-        return np.asarray(matrix, dtype=float)[:, self.columns]
+Variables = Mapping[str, Variable]
+Factors = tuple[Expression, ...]  # of one term
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A categorical one is as wide as its levels less one."""
+    """The values of one expression. A categorical one is as wide as its levels less one."""
 
+    values: Any
+    column: pd.Series | None  # the same as a plain series, unless it has several columns
     width: int
     is_categorical: bool
 
 
-def evaluate(side: str, data: pd.DataFrame, others: Sequence[str] = ()) -> Matrix:
-    """A "." stands for the columns `others`. No row is dropped: a gap is an error, now or later."""
-    import formulaic  # only formulas need it
+@dataclass(frozen=True, eq=False)
+class FormulaEncoder:
+    """Finds a formula's columns for any rows, by the levels, knots and medians of the fitted data.
 
-    text = as_python(side, data.columns)
-    data = _all_computable(data, text)
-    with _explained(side):
-        context = {"__formulaic_variables_available__": others}
-        formula = formulaic.Formula.from_spec(text, context=context)
-        terms = _terms(formula, data)
-        matrix = formulaic.model_matrix(formula, data, context=FUNCTIONS, na_action="ignore")
-        owners = {j: term for term, own in matrix.model_spec.term_indices.items() for j in own}
-        columns = [j for j, term in owners.items() if term.degree]
-        values = np.asarray(matrix, dtype=float)[:, columns]
-    levels = {v for name in data.select_dtypes("category") for v in data[name].cat.categories}
-    return Matrix(
-        values=values,
-        names=[_plain_name(matrix.columns[j], levels) for j in columns],
-        terms=[terms[owners[j]] for j in columns],
-        intercept=any(not term.degree for term in formula),
-        side=side,
-        spec=matrix.model_spec,
-        columns=columns,
+    `names` and `terms` have an entry for each column. The intercept is not among them.
+    """
+
+    model: ModelTerms
+    names: list[str]
+    terms: list[Term]
+    fitted: dict[Expression, Learned]
+    spec: Any  # formulaic's, which remembers the levels
+    columns: list[int]  # of formulaic's matrix
+
+    def encode(self, variables: Variables, rows: int) -> Floats:
+        values = {
+            factor.name: evaluate(factor, variables, self.fitted[factor])
+            for factor in self.model.factors
+        }
+        with _explained("the new rows"):
+            matrix = self.spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
+        return np.asarray(matrix, dtype=float)[:, self.columns]
+
+    def offset(self, variables: Variables, rows: int) -> Floats:
+        """Return the sum of the formula's offsets, which is 0 if it has none."""
+        parts = (numbers_of(each, variables, self.fitted[each]) for each in self.model.offsets)
+        return sum(parts, np.zeros(rows))
+
+
+def fit_formula(
+    model: ModelTerms, variables: Variables, index: pd.Index, groups: Sequence[Ints]
+) -> tuple[FormulaEncoder, Floats, dict[Expression, pd.Series]]:
+    """Return the encoder, the matrix of these rows, and the values of each one-column factor.
+
+    Each of the `groups` labels the rows by an absorbed factor or by their strata.
+    """
+    import formulaic  # only formulas need it
+    from formulaic.parser import types as parsed
+
+    fitted = {each: Learned() for each in (*model.factors, *model.offsets)}
+    factors = {each: _factor(each, variables, fitted[each], index) for each in model.factors}
+    margins, needs = _absorbed_margins(model, factors, groups)
+    in_order = sorted([()] * model.intercept + [*margins, *model.terms], key=len)
+    terms = _terms(in_order, factors, needs, len(index))
+    own = {
+        parsed.Term(
+            [parsed.Factor(each.name, eval_method="lookup") for each in term]
+            or [parsed.Factor("1", eval_method="literal")]
+        ): term
+        for term in in_order
+    }
+    values = {each.name: factor.values for each, factor in factors.items()}
+    with _explained("its terms"):
+        empty = pd.DataFrame(index=range(len(index)))
+        formula = formulaic.Formula.from_spec(list(own))
+        matrix = formula.get_model_matrix(empty, context=values, na_action="ignore")
+        owners = {
+            j: own[term] for term, places in matrix.model_spec.term_indices.items() for j in places
+        }
+        columns = [j for j, term in owners.items() if term and term not in margins]
+        numbers = np.asarray(matrix, dtype=float)[:, columns]
+    plain = {each: f.column for each, f in factors.items() if f.column is not None}
+    texts = {v for each in plain.values() if each.dtype.kind == "O" for v in each.unique()}
+    names = [_plain_name(matrix.columns[j], texts) for j in columns]
+    _check_numbers(numbers, names, index)
+    own_terms = [terms[owners[j]] for j in columns]
+    return (
+        FormulaEncoder(model, names, own_terms, fitted, matrix.model_spec, columns),
+        numbers,
+        plain,
     )
 
 
-def _all_computable(data: pd.DataFrame, side: str) -> pd.DataFrame:
-    return pd.DataFrame({name: _computable(data[name], side) for name in data}, data.index)
+def evaluate(expression: Expression, variables: Variables, fitted: Learned) -> Any:
+    with _explained(repr(expression.name)):
+        return expression.evaluate(variables, fitted)
 
 
-def _computable(column: pd.Series, side: str) -> pd.Series:
-    """formulaic computes in a column's own type, in which bytes overflow and True + True is 1."""
-    column, name = column.infer_objects(), str(column.name)
-    if not types.is_numeric_dtype(column):
-        is_text = column.dtype.kind == "O" and not column.hasnans
-        return column.astype(pd.CategoricalDtype(levels_of(column))) if is_text else column
-    if not column.hasnans and types.is_bool_dtype(column):
-        return column.astype(float if is_operand(side, name, "+-*/") else bool)
-    floats = pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=name)
-    is_whole = not column.hasnans and types.is_integer_dtype(column)
-    if is_whole and (is_operand(side, name, "&|") or floats.abs().max() >= LARGEST_EXACT):
-        return column.astype(np.int64)
-    return floats
+def numbers_of(expression: Expression, variables: Variables, fitted: Learned) -> Floats:
+    """Return the values of a response or an offset, which must be one column of numbers."""
+    values = np.asarray(evaluate(expression, variables, fitted))
+    rows = len(next(iter(variables.values())).values)
+    if values.dtype.kind not in "biuf" or values.shape not in ((rows,), (rows, 1)):
+        raise FlowcarveError(f"{expression.name} must be one column of numbers.")
+    return values.astype(float).ravel()
 
 
-def _terms(formula: Any, data: pd.DataFrame) -> dict[Any, Term]:
-    """Refuses a formula with too many columns.
+def _factor(
+    expression: Expression, variables: Variables, fitted: Learned, index: pd.Index
+) -> Factor:
+    """Refuses a gap in a categorical factor, which formulaic would code as the reference level."""
+    values = evaluate(expression, variables, fitted)
+    metadata = getattr(values, "__formulaic_metadata__", None)
+    plain = getattr(values, "__wrapped__", values)
+    if isinstance(plain, dict):  # a basis
+        return Factor(values, None, sum(not str(key).startswith("__") for key in plain), False)
+    if np.shape(plain)[:1] != (len(index),):
+        raise FlowcarveError(f"In the formula, {expression.name} must have a value for each row.")
+    if np.ndim(plain) != 1:
+        return Factor(values, None, math.prod(np.shape(plain)[1:]), False)
+    column = pd.Series(plain).set_axis(index).rename(expression.name)
+    is_declared = metadata is not None and metadata.kind.value == "categorical"
+    if not is_declared and types.is_numeric_dtype(column):
+        return Factor(values, column, 1, False)
+    check_labels(column, expression.name)
+    return Factor(values, column, column.nunique() - 1, True)
 
-    A term spans one block of columns for each way of leaving out some of its categorical factors.
-    It is coded with only those blocks that no earlier term spans.
+
+def _absorbed_margins(
+    model: ModelTerms, factors: Mapping[Expression, Factor], groups: Sequence[Ints]
+) -> tuple[list[Factors], dict[Factors, set[str]]]:
+    """Return the margins of interactions that fixed effects stand in for, though no term has them.
+
+    In `treated:C(year) | firm`, the firms' effects span `treated`. So the interaction is coded as
+    if `treated` were a term, and lacks its base year. A factor among the terms, such as `C(firm)`,
+    does the same for an interaction that names its base. The second value says which terms each
+    interaction then needs.
     """
-    used = {factor for term in formula for factor in term.factors if not _is_literal(factor)}
-    factors = {factor.expr: _factor(factor, data) for factor in sorted(used, key=str)}
-    spanned_by: dict[frozenset[str], Term] = {}
+    present = {frozenset(term) for term in model.terms}
+    effects = [
+        term[0] for term in model.terms if len(term) == 1 and factors[term[0]].is_categorical
+    ]
+    margins: dict[frozenset[Expression], Factors] = {}
+    needs: dict[Factors, set[str]] = {}
+    for term in (term for term in model.terms if len(term) > 1):
+        has_base = any(each.function == "C" and len(each.arguments()) > 1 for each in term)
+        for block in _blocks(term, factors):
+            if not block or block in present or any(factors[f].column is None for f in block):
+                continue
+            values = pd.concat([factors[each].column for each in block], axis=1)
+            spanning = [
+                effect.name
+                for effect in effects
+                if has_base and _is_constant_within(values, np.asarray(factors[effect].column))
+            ]
+            if any(_is_constant_within(values, labels) for labels in groups):
+                spanning = []
+            elif not spanning:
+                continue
+            margins.setdefault(block, tuple(each for each in term if each in block))
+            needs.setdefault(term, set()).update(spanning[:1])
+    return list(margins.values()), needs
+
+
+def _is_constant_within(values: pd.DataFrame, labels: np.ndarray) -> bool:
+    return bool((values.groupby(labels).nunique() == 1).all(axis=None))
+
+
+def _blocks(term: Factors, factors: Mapping[Expression, Factor]) -> list[frozenset[Expression]]:
+    """Return the term's factors once for each way of leaving out some of the categorical ones."""
+    choices = [[{each}, set()] if factors[each].is_categorical else [{each}] for each in term]
+    return [frozenset().union(*chosen) for chosen in itertools.product(*choices)]
+
+
+def _terms(
+    in_order: list[Factors],
+    factors: Mapping[Expression, Factor],
+    needs: Mapping[Factors, set[str]],
+    rows: int,
+) -> dict[Factors, Term]:
+    """Return the description of each term. Refuses a formula with too many columns.
+
+    A term spans one block of columns for each of its `_blocks`. It is coded with only those that
+    no earlier term spans.
+    """
+    spanned_by: dict[frozenset[Expression], Term] = {}
     terms = {}
-    for term in formula:
-        names = [factor.expr for factor in term.factors]
-        own = frozenset(name for name in names if name in factors)
-        choices = [[{name}, set()] if factors[name].is_categorical else [{name}] for name in own]
-        blocks = [frozenset().union(*chosen) for chosen in itertools.product(*choices)]
-        earlier = (spanned_by[block] for block in blocks if block in spanned_by)
-        needs = frozenset(other.name for other in earlier if not other.factors < own)
-        terms[term] = Term(":".join(names), own, needs)
-        spanned_by = dict.fromkeys(blocks, terms[term]) | spanned_by
-    width = sum(math.prod(factors[name].width for name in block) for block in spanned_by if block)
-    check_size(len(data), width, "X, as the formula codes it,")
+    for own in in_order:
+        names = [each.name for each in own]
+        predictors = tuple(dict.fromkeys(name for each in own for name in each.columns))
+        term = Term(":".join(names), frozenset(names), predictors=predictors)
+        earlier = (spanned_by[block] for block in _blocks(own, factors) if block in spanned_by)
+        standing_in = {other.name for other in earlier if not other.factors < term.factors}
+        terms[own] = replace(term, needs=frozenset(standing_in | needs.get(own, set())))
+        for block in _blocks(own, factors):
+            spanned_by.setdefault(block, terms[own])
+    width = sum(math.prod(factors[each].width for each in block) for block in spanned_by if block)
+    check_size(rows, width, "X, as the formula codes it,")
     return terms
 
 
-def _is_literal(factor: Any) -> bool:
-    return bool(factor.eval_method.value == "literal")
-
-
-def _factor(factor: Any, data: pd.DataFrame) -> Factor:
-    """Refuses a gap in a categorical one, which formulaic would code as the reference level."""
-    from formulaic import ModelSpec
-    from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.stateful_transforms import stateful_eval
-
-    if factor.eval_method.value == "lookup":
-        if factor.expr not in data:
-            raise NameError(f"{factor.expr!r} is not a column of the data.")
-        values = data[factor.expr]
-    else:
-        names = {**TRANSFORMS, **FUNCTIONS, **dict(data.items())}
-        values = stateful_eval(factor.expr, names, {}, {}, ModelSpec(formula=[]))
-    metadata = getattr(values, "__formulaic_metadata__", None)
-    values = getattr(values, "__wrapped__", values)
-    if isinstance(values, dict):  # a basis
-        return Factor(sum(not str(key).startswith("__") for key in values), False)
-    if np.ndim(values) != 1:
-        return Factor(math.prod(np.shape(values)[1:]), False)
-    column = pd.Series(np.asarray(values), data.index)
-    is_declared = metadata is not None and metadata.kind.value == "categorical"
-    if not is_declared and types.is_numeric_dtype(getattr(values, "dtype", column.dtype)):
-        return Factor(1, False)
-    check_labels(column, factor.expr)
-    return Factor(column.nunique() - 1, True)
+def _check_numbers(matrix: Floats, names: list[str], index: pd.Index) -> None:
+    for name, values in zip(names, matrix.T, strict=True):
+        if not np.isfinite(values).all():
+            check_complete(pd.Series(values, index), f"Column {name!r}")
+        check_scale(np.abs(values).max(), f"Column {name!r}")
 
 
 @contextmanager
-def _explained(side: str) -> Iterator[None]:
+def _explained(where: str) -> Iterator[None]:
     from formulaic.errors import DataMismatchWarning
 
     try:
@@ -174,7 +235,7 @@ def _explained(side: str) -> Iterator[None]:
         raise
     except Exception as error:  # an expression can raise anything
         reason = re.sub(r"\x1b\[[\d;]*m", "", " ".join(str(error).split()))
-        raise FlowcarveError(f"The formula cannot be evaluated at {side!r}: {reason}") from error
+        raise FlowcarveError(f"The formula cannot be evaluated at {where}: {reason}") from error
 
 
 def _plain_name(name: str, levels: set[Any]) -> str:

@@ -1,132 +1,136 @@
-"""The text of one side of a formula: the columns that it names, and what R's users mean by it.
+"""The algebra of terms on the right of a formula, by formulaic's parser.
 
-Within a call or braces the text is Python, and elsewhere it is the algebra of terms.
+The parser sees a placeholder for each column and each call. So it never meets a user's names, or
+an expression that only R would take: `expressions.py` reads those.
 """
 
 import re
-from collections.abc import Iterable
-from itertools import pairwise
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
+from flowcarve.data.expressions import LITERAL, Expression
 from flowcarve.errors import FlowcarveError
 
-QUOTED = re.compile(r"`([^`]*)`")
-LITERAL = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
-EVERY_OTHER = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
-EXPONENT = re.compile(r"\s*(?:-?\s*\.?\d|\([-+*/\d.\s]+\))")
-POWER_OF_ONE_TERM = re.compile(r"(\(\s*[\w.:]+\s*\)|[\w.]+)\s*(?:\*\*|\^)\s*(\d+)")
-PRODUCT = re.compile(r"(?<![\w.])(?=([\w.]+)\s*[*:]\s*([\w.]+))")
-CONDITION = r"\([^()]*[<>=][^()]*\)"
-ADDED_CONDITIONS = re.compile(rf"[(+{{]\s*({CONDITION}\s*\+\s*{CONDITION})(?!\s*[*/])")
+Factor = TypeVar("Factor")
+POWER_OF_ONE_TERM = re.compile(r"(\( f\d+(?: : f\d+)* \)|f\d+) (?:\*\*|\^) (\d+)")
+PRODUCT_WITH_ITSELF = re.compile(r"\b(f\d+) [*:] \1\b")
 
 
-def masked(text: str) -> str:
-    """With what is in backticks or quotes blanked out."""
-    return LITERAL.sub(lambda found: "_" * len(found[0]), text)
+@dataclass(frozen=True)
+class Token:
+    """A column's name, an expression, or a sign of the algebra, and where it starts in the text."""
+
+    text: str
+    kind: str  # "name", "python" or "sign"
+    start: int
 
 
-def terms_only(side: str) -> str:
-    """With the Python blanked out too, so that each call looks like one name."""
-    text, in_python, found = masked(side), [False], []
-    for before, letter in zip(f" {text}", text, strict=False):
-        if letter in "([{":
-            in_python.append(in_python[-1] or letter == "{" or bool(re.match(r"[\w)\]]", before)))
-        found.append("_" if in_python[-1] else letter)
-        if letter in ")]}" and len(in_python) > 1:
-            in_python.pop()
-    return "".join(found)
+@dataclass(frozen=True)
+class Terms(Generic[Factor]):
+    """The factors of each term, with main effects first, and whether there is an intercept."""
+
+    factors: list[tuple[Factor, ...]]
+    intercept: bool
 
 
-def split_at(text: str, marks: str) -> list[str]:
-    """The parts between these marks, where they stand outside any brackets or quotes."""
-    depth, cuts = 0, [-1]
-    for place, letter in enumerate(masked(text)):
-        depth += (letter in "([{") - (letter in ")]}")
-        if letter in marks and not depth:
-            cuts.append(place)
-    return [text[start + 1 : stop].strip() for start, stop in pairwise([*cuts, len(text)])]
+def tokens_of(text: str) -> list[Token]:
+    from formulaic.errors import FormulaParsingError  # only formulas need it
+    from formulaic.parser.algos.tokenize import tokenize
+
+    # A bracket within a name or a string would end a call early, so those are blanked out.
+    masked = re.sub(LITERAL, lambda found: "_" * len(found[0]), text)
+    tokens = []
+    try:
+        for token in tokenize(masked):
+            kind, start, end = token.kind.value, token.source_start, token.source_end + 1
+            if kind == "python":
+                tokens.append(Token(text[end - len(token.token) : end], kind, start))
+            elif kind == "name":
+                tokens.append(Token(text[start:end].strip("`"), kind, start))
+            else:
+                sign = "%in%" if token.token == "in" else token.token
+                tokens.append(Token(sign, "sign", start))
+    except FormulaParsingError as error:
+        raise _unreadable(text, error) from None
+    return tokens
 
 
-def named(side: str, names: list[str]) -> list[str]:
-    """The columns that this side of a formula names."""
-    quoted, bare, found = set(QUOTED.findall(side)), QUOTED.sub(" ", side), []
-    for name in filter(str.strip, names):
-        if name in quoted:
-            found.append(name)
-        elif name in bare and re.search(_word(name), bare):
-            if not re.fullmatch(r"[\w.]+", name):
-                raise FlowcarveError(
-                    f"{name!r} in the formula could be an expression, or the column of that name. "
-                    f"For the column, write `{name}`, in backticks. Otherwise rename the column."
-                )
-            if not re.fullmatch(r"[\d.]+", name):
-                found.append(name)
-    return found
+def split_at(text: str, sign: str) -> list[str]:
+    """Return the parts between the places where this sign stands outside any call."""
+    signs = (token for token in tokens_of(text) if token.kind == "sign")
+    cuts = [text.index(sign, token.start) for token in signs if sign in token.text]
+    edges = zip([-1, *cuts], [*cuts, len(text)], strict=True)
+    return [text[start + 1 : stop].strip() for start, stop in edges]
 
 
-def arguments(side: str, function: str) -> list[str]:
-    """The text within each call of this function."""
-    text, found = masked(side), []
-    for call in re.finditer(rf"(?<![\w.]){function}\(", text):
-        depth, end = 1, call.end()
-        while depth and end < len(text):
-            depth += {"(": 1, ")": -1}.get(text[end], 0)
-            end += 1
-        found.append(side[call.end() : end - 1])
-    return found
+def factor_of(token: Token, names: Collection[str]) -> Expression:
+    """Return the expression of a name or a call, in which these `names` are columns."""
+    if token.kind == "name":
+        return Expression.of_column(token.text)
+    return Expression.parse(token.text, names)
 
 
-def made_factors(side: str, names: Iterable[str]) -> list[str]:
-    """The columns that stand alone as the first argument of C()."""
-    firsts = {text[: f"{masked(text)},".index(",")].strip() for text in arguments(side, "C")}
-    return [name for name in names if name in firsts or f"`{name}`" in firsts]
+def terms_of(
+    text: str, read: Callable[[Token], Factor], others: Sequence[Factor] = ()
+) -> Terms[Factor]:
+    """Expand the algebra. `read` takes each name or call, and "." stands for the `others`."""
+    import formulaic  # only formulas need it
+
+    placeholders = {factor: f"f{k}" for k, factor in enumerate(others)}
+    context = {"__formulaic_variables_available__": list(placeholders.values())}
+    words, spellings = [], {}
+    for token in tokens_of(text):
+        if token.kind == "sign":
+            words.append(token.text)
+        else:
+            words.append(placeholders.setdefault(read(token), f"f{len(placeholders)}"))
+            spellings[words[-1]] = token.text
+    _check_powers(algebra := " ".join(words), spellings)
+    try:
+        parsed: Any = formulaic.Formula.from_spec(algebra, context=context)
+    except formulaic.errors.FormulaicError as error:
+        raise _unreadable(text, error) from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise FlowcarveError(f"{text!r} must be a sum of terms.")
+    factors = {placeholder: factor for factor, placeholder in placeholders.items()}
+    terms = [term for term in parsed if term.degree]
+    if any(factor.expr not in factors for term in terms for factor in term.factors):
+        raise FlowcarveError(f"In {text!r}, write a multiple of a column within I(), as I(2 * x).")
+    return Terms(
+        factors=[tuple(factors[factor.expr] for factor in term.factors) for term in terms],
+        intercept=len(terms) < len(parsed),
+    )
 
 
-def is_operand(side: str, name: str, operators: str) -> bool:
-    """Whether, within Python, the column stands beside one of these operators."""
-    column, operator = rf"(?:`{re.escape(name)}`|{_word(name)})", f"[{re.escape(operators)}]"
-    places = re.finditer(rf"({operator})\s*{column}|{column}\s*({operator})", side)
-    return any(terms_only(side)[place.start(place.lastindex or 0)] == "_" for place in places)
+def check_unambiguous(text: str, names: Sequence[str]) -> None:
+    """Refuse a text that spells a column such as "a-b", which could also be an expression."""
+    bare = re.sub(LITERAL, " ", text)
+    unquoted = re.sub(r"`[^`]*`", " ", text)
+    for name in names:
+        searched = unquoted if re.search("[\"']", name) else bare
+        is_word = re.fullmatch(r"[\w.]*|\s*", name)
+        if is_word or name not in searched:
+            continue
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", searched):
+            raise FlowcarveError(
+                f"{name!r} in the formula could be an expression, or the column of that name. "
+                f"For the column, write `{name}`, in backticks. Otherwise rename the column."
+            )
 
 
-def as_python(side: str, names: Iterable[str]) -> str:
-    """Within calls, R's ^ becomes **, and a name with a dot in it gets backticks."""
-    _check_powers(side)
-    plain, terms = masked(side), terms_only(side)
-    if added := ADDED_CONDITIONS.search(plain):
-        text = side[slice(*added.span(1))]
-        raise FlowcarveError(f'Python reads {text} as "or". For their sum, write 1 * {text}.')
-    edits = {}
-    for caret in re.finditer(r"\^", plain):
-        if terms[caret.start()] != "^":
-            if not EXPONENT.match(plain, caret.end()):
-                raise FlowcarveError(
-                    f"In {side!r}, ^ could be a power or exclusive or. Write ** or != for it."
-                )
-            edits[caret.span()] = "**"
-    for name in (name for name in names if "." in name and name in plain):
-        for place in re.finditer(_word(name), plain):
-            if terms[slice(*place.span())] != name:
-                edits[place.span()] = f"`{name}`"
-    for (start, end), text in sorted(edits.items(), reverse=True):
-        side = side[:start] + text + side[end:]
-    return side
-
-
-def _check_powers(side: str) -> None:
+def _check_powers(algebra: str, spellings: dict[str, str]) -> None:
     """Among terms, a power crosses them with each other, so that of one term is the term itself."""
-    terms = terms_only(side)
-    powers = [
-        (side[slice(*found.span(1))], found[2])
-        for found in POWER_OF_ONE_TERM.finditer(terms)
-        if found[1].strip("( )") != "." and found[2] != "1"
-    ]
-    pairs = [[side[slice(*found.span(k))] for k in (1, 2)] for found in PRODUCT.finditer(terms)]
-    for base, power in powers + [(a, "2") for a, b in pairs if a == b != "."]:
+    powers = [found.groups() for found in POWER_OF_ONE_TERM.finditer(algebra) if found[2] != "1"]
+    powers += [(found[1], "2") for found in PRODUCT_WITH_ITSELF.finditer(algebra)]
+    for base, power in powers:
+        base = re.sub(r"f\d+", lambda found: spellings[found[0]], base.replace(" ", ""))
         raise FlowcarveError(
             f"In a formula, {base} crossed with itself is just {base}. For its power, write "
             f"I({base} ** {power})."
         )
 
 
-def _word(name: str) -> str:
-    return rf"(?<![\w.]){re.escape(name)}(?![\w.(])"
+def _unreadable(text: str, error: Exception) -> FlowcarveError:
+    reason = re.sub(r"`f\d+`", "a term", str(error).split("\n")[0])
+    return FlowcarveError(f"The formula cannot be read at {text!r}: {reason}")

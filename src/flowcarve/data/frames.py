@@ -1,10 +1,14 @@
-"""polars' frames and series, through narwhals, so that polars itself is not needed."""
+"""Arrays, and the frames of pandas and polars. narwhals stands in, so polars is not needed."""
 
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
+
+from flowcarve.errors import FlowcarveError
+
+LINE = "line"  # the name of an index that holds the line numbers of a file
 
 
 def is_polars(data: Any, dimensions: int) -> bool:
@@ -52,6 +56,45 @@ def rows_like(given: Any, rows: np.ndarray) -> Any:
     if isinstance(given, pd.DataFrame):
         return given.take(rows).set_axis(given.index)
     return given[rows]
+
+
+def frame_like(given: Any, frame: pd.DataFrame) -> Any:
+    """Return a pandas frame as an array, or as a frame of the library of `given`."""
+    if isinstance(given, np.ndarray):
+        return frame.to_numpy()
+    if isinstance(given, pd.DataFrame):
+        return frame
+    backend = nw.from_native(given, eager_only=True).implementation
+    return nw.from_arrow(nw.from_native(frame).to_arrow(), backend=backend).to_native()
+
+
+def in_order_of(index: pd.Index, values: Any, what: str) -> Any:
+    """Return a pandas object with its rows in the order of `index`. Anything else stays as it is.
+
+    Refuses one that has other labels, since its rows could not be matched.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(index):
+        return values
+    is_reordered = len(values) == len(index) and values.index.is_unique and index.is_unique
+    if not (is_reordered and index.isin(values.index).all()):
+        raise FlowcarveError(
+            f"The index of {what} is not that of its rows, so the two cannot be matched. Keep the "
+            "rows' index, or use an array, which goes by position."
+        )
+    return values.loc[index]
+
+
+def row_name(index: pd.Index, place: Any) -> str:
+    """Return what a message calls the row at this position, such as "row 7" or "line 9"."""
+    return f"{LINE if index.name == LINE else 'row'} {index[place]}"
+
+
+def as_double(column: pd.Series) -> pd.Series:
+    """Return single-precision numbers as the decimals that they stand for, so that 0.2 is 0.2."""
+    if str(column.dtype).lower() not in ("float32", "float[pyarrow]"):
+        return column
+    distinct, which = np.unique(column.to_numpy(np.float32, na_value=np.nan), return_inverse=True)
+    return pd.Series(distinct.astype(str).astype(float)[which], column.index, name=column.name)
 
 
 def with_sorted_categories(column: pd.Series) -> pd.Series:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import svds
 
 from flowcarve.core.arrays import Floats, Ints, centred
 from flowcarve.core.checks import check_between, check_whole
-from flowcarve.data.frames import to_pandas
+from flowcarve.data.frames import in_order_of, to_pandas
 from flowcarve.data.limits import check_scale, check_size
 from flowcarve.errors import FlowcarveError
 
@@ -66,6 +66,9 @@ class Measurements:
             )
         check_scale(float(np.abs(values).max()), "X")
         return cls(values, tuple(names), table.index, is_frame)
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.values, self.index, list(self.names), copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,12 +166,11 @@ def _checked(sigma: Any, features: Measurements) -> float | Floats | None:
         check_scale(float(sigma), "sigma")
         return float(sigma)
     count, sigma = len(features.names), to_pandas(sigma)
-    if (
-        features.frame
-        and isinstance(sigma, pd.DataFrame)
-        and tuple(map(str, sigma)) != features.names
-    ):
-        raise FlowcarveError("sigma and X have different columns. Align them first.")
+    if isinstance(sigma, pd.DataFrame):
+        if features.frame and tuple(map(str, sigma)) != features.names:
+            raise FlowcarveError("sigma and X have different columns. Align them first.")
+        if not sigma.index.equals(pd.RangeIndex(len(sigma))):
+            sigma = in_order_of(sigma.columns, sigma, "sigma")
     try:
         matrix = np.asarray(sigma, dtype=float)
     except (TypeError, ValueError):

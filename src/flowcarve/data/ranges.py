@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.errors import FlowcarveError
@@ -27,6 +28,8 @@ class Ranges:
 
     @classmethod
     def of(cls, bounds: Any, nuisance: Any = ()) -> "Ranges":
+        if isinstance(bounds, pd.DataFrame):  # with a row for each parameter
+            bounds = dict(bounds.iterrows())
         try:
             ends = np.array(list(bounds.values()) if isinstance(bounds, Mapping) else bounds, float)
         except (TypeError, ValueError):
@@ -60,7 +63,8 @@ class Ranges:
 
     def nulls(self, null: Any) -> dict[str, float]:
         """The value that is tested, for each reported parameter."""
-        given = dict(null) if isinstance(null, Mapping) else dict.fromkeys(self.reported, null)
+        is_by_name = isinstance(null, Mapping | pd.Series)
+        given = dict(null) if is_by_name else dict.fromkeys(self.reported, null)
         _check_names("null", list(given), self.reported)
         if not all(
             isinstance(value, Real) and np.isfinite(float(value)) for value in given.values()

@@ -9,8 +9,9 @@ from pandas.api import types
 from flowcarve.core.arrays import Bools, Floats
 from flowcarve.data.design import Response
 from flowcarve.data.encoding import check_complete, levels_of
+from flowcarve.data.frames import row_name
 from flowcarve.data.limits import check_scale
-from flowcarve.data.text import disguised
+from flowcarve.data.text import disguised, spelt
 from flowcarve.errors import FlowcarveError
 
 MOST_COUNTED = 1e11  # beyond this total, rounding swamps a likelihood ratio
@@ -89,8 +90,7 @@ class GivenResponse:
         if len(self.columns) == 3:
             return self._with_starts(times, happened)
         refuse_rows(self.column, times < 0, "Times cannot be negative")
-        if (ranks := _ranks(times)).max() == 1:
-            raise FlowcarveError(f"The times are constant: {_named(self.column)} is {times[0]:g}.")
+        ranks = _ranks(times)
         return Response(np.where(happened, ranks, -ranks), times=times)
 
     def _with_starts(self, times: Floats, happened: Bools) -> Response:
@@ -105,7 +105,7 @@ class GivenResponse:
         if (bad := stops <= starts).any():
             row = bad.argmax()
             raise FlowcarveError(
-                f"A stop must come after its start, and row {given.index[row]} starts at "
+                f"A stop must come after its start, and {row_name(given.index, row)} starts at "
                 f"{given.iloc[row]:g} and stops at {times[row]:g}. The columns are start, stop and "
                 "event, in that order."
             )
@@ -183,6 +183,6 @@ def _some(levels: list[Any]) -> str:
 def refuse_rows(column: pd.Series, bad: Bools, rule: str, advice: str = "") -> None:
     if bad.any():
         raise FlowcarveError(
-            f"{rule}, and {_named(column)} is {column.iloc[bad.argmax()]} at row "
-            f"{column.index[bad.argmax()]}.{advice}"
+            f"{rule}, and {_named(column)} is {spelt(column.iloc[bad.argmax()])} at "
+            f"{row_name(column.index, bad.argmax())}.{advice}"
         )

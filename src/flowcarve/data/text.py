@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 CURRENCY = (
@@ -37,6 +38,14 @@ WITH_UNIT = re.compile(
 NO_VALUE = re.compile(r"\s*|#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)|Err:\d{3}")
 # How programs write a missing value, Stata's and SAS's ".a" among them. A level may be spelt so.
 MISSING = re.compile(r"na|#?n/a|nan|null|<na>|\.[a-z_]?", re.IGNORECASE)
+# How a survey labels an answer that was not given, and one that may be a group of its own.
+DECLINED = (
+    r"refus(?:ed|al|es?)?|declined?|dk|rf|(?:do ?n[o']?t|does ?n[o']?t|did ?n[o']?t) know|"
+    r"no (?:answer|response|reply)|not (?:answered|asked|ascertained|stated|reported)|"
+    r"non-?response|missing|skipped|(?:prefer|rather) not(?: say)?|can(?:'|no)?t (?:say|choose)|"
+    r"weiss nicht|keine angabe|verweigert|ne sait pas|no sabe|no contesta"
+)
+UNKNOWN = r"unknown|not sure|not applicable|inapplicable|does not apply|iap|na|niu|(?:\w+ )?skip"
 DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 SAMPLE = 500
 RARE = 5  # a possible typing error has at most a fifth as many rows as the level that it is near
@@ -57,6 +66,21 @@ def disguised(values: Sequence[Any]) -> str | None:
         "numbers with a unit or a sign": sum(n for _, n in units.most_common(2) if n > 1),
     }
     return next((kind for kind, count in found.items() if count > len(texts) / 2), None)
+
+
+def says(label: str, *patterns: str) -> bool:
+    """Return whether a label is one of these phrases, or a list of them such as "DK/Refused"."""
+    text = folded(label).replace("\u2019", "'").replace("n/a", "na")
+    text = re.sub(r"\(vol\.?\)|^[\W\d]+|\W+$| to (?:answer|say)| (?:value|data)$", "", text)
+    parts = re.split(r" ?(?:[/,;(]|\bor\b) ?", text)
+    is_phrase = re.compile("|".join(patterns)).fullmatch
+    is_related = re.compile(f"{DECLINED}|{UNKNOWN}|no opinion|").fullmatch
+    return any(map(is_phrase, parts)) and all(map(is_related, parts))
+
+
+def spelt(value: Any) -> str:
+    """Return a value as text, in which a whole number has no decimal point."""
+    return f"{value:.12g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def tidy(text: str) -> str:

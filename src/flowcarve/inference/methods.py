@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from flowcarve.core.arrays import Rng, stream
-from flowcarve.core.progress import SURVEY, Progress
+from flowcarve.core.progress import Progress
 from flowcarve.core.threads import in_threads
 from flowcarve.errors import RareSelectionError
 from flowcarve.flows.fitting import FittedFlow
@@ -160,10 +160,10 @@ class Probing(Method):
             return Survey.of(self.event, line, self.precision, line_stream(seed, line))
 
         surveys = {}
-        report(SURVEY, 0)
+        report("survey", 0)
         for line, found in zip(lines, in_threads(survey, lines, threads), strict=True):
             surveys[line] = found
-            report(SURVEY, len(surveys) / len(lines))
+            report("survey", len(surveys) / len(lines))
         return replace(self, surveys=surveys)
 
     def calls(self, line: Line) -> tuple[float, float]:

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from flowcarve.data.encoding import FEW_LEVELS, MOST_LEVELS
+from flowcarve.data.frames import as_double
+from flowcarve.data.table import Roles
 from flowcarve.data.text import CURRENCY, MISSING, NO_VALUE
 from flowcarve.errors import FlowcarveError
 from flowcarve.io.levels import as_written, levels, padded_code
@@ -25,17 +27,19 @@ SIGN = re.compile(rf"(?:^|(?<=^[+-]))\s*{CURRENCY}\s*|\s*(?:{CURRENCY}|%)$")
 NUMBER = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 
 
-@dataclass(frozen=True)
-class Roles:
-    """What the user has said of some columns."""
+def typed(
+    cells: pd.DataFrame,
+    delimiter: str,
+    declared_text: Collection[str],
+    roles: Roles,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Return each column as numbers or levels, and add to `notes`.
 
-    text: Collection[str] = ()  # to be taken as written
-    factors: Collection[str] = ()  # in C(): the same, unless they are numbers that all differ
-    quantities: Collection[str] = ()  # the response and the offset, whose digits are no codes
-
-
-def typed(cells: pd.DataFrame, delimiter: str, notes: list[str], roles: Roles) -> pd.DataFrame:
-    """Columns that the file itself calls numbers or categories stay so. Adds to `notes`."""
+    A column that the file itself calls numbers or categories stays so, and so do digits that it
+    calls text.
+    """
+    cells = _without_listed_words(cells, roles)
     texts = {
         name: _without_sign(name, present(column), notes)
         for name, column in cells.items()
@@ -74,12 +78,43 @@ def typed(cells: pd.DataFrame, delimiter: str, notes: list[str], roles: Roles) -
                 "a quantity, remove the leading zeros."
             )
             return as_written(text)
+        is_code = name in declared_text and name not in roles.quantities and share == 1
+        if is_code and text.str.isdigit().all():
+            return _declared_digits(name, text, notes)
         if share > 0.5:
             return _numbers(name, text, fit, seen, delimiter)
         return levels(name, written(column)[text.index], notes)
 
     found = {name: read(name, column).reindex(cells.index) for name, column in cells.items()}
     return pd.DataFrame(found, cells.index)
+
+
+def is_mostly_numbers(column: pd.Series) -> bool:
+    text = _without_sign("", present(column), [])
+    return bool((text.str.fullmatch(NUMBER["."]) | text.str.fullmatch(NUMBER[","])).mean() > 0.5)
+
+
+def _without_listed_words(cells: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+    """Empty the cells of a listed word such as "refused", which would stop a column of numbers."""
+    if not roles.missing.by_column:
+        return cells
+    words = {
+        name: column.mask(roles.missing.among(column) & pd.to_numeric(column, "coerce").isna(), "")
+        for name, column in cells.items()
+        if column.dtype == object
+    }
+    return cells.assign(**words)
+
+
+def _declared_digits(name: str, text: pd.Series, notes: list[str]) -> pd.Series:
+    """Return digits as levels, unless they are so many that they may be a quantity after all."""
+    if (count := text.nunique()) > max(FEW_LEVELS, min(MOST_LEVELS, len(text) / 5)):
+        raise FlowcarveError(
+            f"The file calls column {name!r} text, but it holds {count:,} different numbers. If it "
+            "is a quantity, save it as numbers. If they are levels, name it in --text."
+        )
+    notes.append(f"The file calls column {name!r} text, so its digits were taken as levels.")
+    return as_written(text)
 
 
 def written(column: pd.Series) -> pd.Series:
@@ -99,6 +134,7 @@ def _without(text: pd.Series, pattern: re.Pattern[str]) -> pd.Series:
 def _of_own_type(column: pd.Series, is_text: bool) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.where(column.index.isin(written(column).index))
+    column = as_double(column)
     if is_text:
         return as_written(written(column).str.removesuffix(".0"))
     exact = types.is_integer_dtype(column) and not column.hasnans

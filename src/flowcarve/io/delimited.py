@@ -1,50 +1,89 @@
-"""CSV and TSV files, gzipped or not. A file is measured before it is held in memory."""
+"""Text files of columns, gzipped or not. A file is measured before it is held in memory."""
 
-import codecs
 import csv
 import gzip
 import io
 import re
 import zlib
-from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from statistics import median_low
 from typing import IO, cast
 
+from clevercsv import Sniffer
+
 from flowcarve.data.limits import MOST_ABOVE, MOST_BYTES, check_bytes, check_size, too_many_rows
+from flowcarve.data.text import folded
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.rows import Rows, check_values, filled, trim
+from flowcarve.io.cells import TableFile
+from flowcarve.io.decoding import decode
+from flowcarve.io.rows import Rows, check_values, filled, trim, under_header
 
 GZIP = b"\x1f\x8b"
 GZIP_BEST_RATIO = 1_032
-MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-HEAD = 1_000_000  # bytes from which the encoding and the delimiter are judged
+DELIMITERS = ",;\t|"
+HEAD = 20_000  # bytes from which the delimiter is judged
 LONGEST_LINE = 10_000_000
 MOST_EMPTY_LINES = 2_500_000  # a spreadsheet can save a million
+NOT_UNICODE = (
+    "The file is not all UTF-8, and the rest was read as Windows-1252. If names look wrong, save "
+    "it as UTF-8."
+)
 
 
-def read_delimited(path: Path, most_rows: int) -> tuple[Rows, str, str]:
-    """The rows that are not empty, the delimiter and the encoding."""
+def read_delimited(path: Path, expected: Sequence[str], most_rows: int) -> TableFile:
     try:
         _check_stated_size(path)
         with open_bytes(path) as handle:
-            head = handle.read(HEAD)
-        marked = _marked_encoding(head)
-        delimiter = _delimiter(head.decode(marked or "latin-1", "replace"))
-        _measure(path, marked or "latin-1", delimiter, most_rows)
+            # The delimiters are ASCII, which is the same in every encoding but for its zeros.
+            head = decode(handle.read(HEAD).replace(b"\0", b""))[0]
+        delimiter = _delimiter(head, expected)
+        _measure(path, delimiter, most_rows)
         with open_bytes(path) as handle:
-            text, encoding = _decode(handle.read(), marked, path)
+            text, is_unicode = decode(handle.read())
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise FlowcarveError(f"{path} is a damaged or cut-off gzip file: {error}") from None
-    except (csv.Error, UnicodeError):
+    except csv.Error:
         raise _not_a_table(path) from None
+    if head and ("\0" in text or not re.search("[\r\n]|^[ -~]", text)):
+        raise _not_a_table(path)
+    rows = _rows(text.rstrip("\x1a"), delimiter, path, most_rows)
+    cells = under_header(rows, path, expected, delimiter)
+    return TableFile.of_cells(
+        cells, path, delimiter=delimiter, notes=(NOT_UNICODE,) * (not is_unicode)
+    )
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """Open a file, and unpack it if it is gzipped, whatever its name."""
+    return cast(IO[bytes], gzip.open(path)) if _is_gzip(path) else open(path, "rb")
+
+
+def _is_gzip(path: Path) -> bool:
+    with open(path, "rb") as handle:
+        return handle.read(2) == GZIP
+
+
+def _delimiter(head: str, expected: Sequence[str]) -> str:
+    """Return the delimiter, among the signs that the header has. A single column gets a comma."""
+    lines = [line for line in re.split("[\r\n]", head) if line.strip()]
+    names = [folded(name) for name in expected]
+    has_a_name = re.compile(rf"(?<!\w)(?:{'|'.join(map(re.escape, names))})(?!\w)").search
+    headers = [line for line in lines[:MOST_ABOVE] if names and has_a_name(folded(line))]
+    signs = [sign for sign in DELIMITERS if any(sign in line for line in headers or lines)]
+    spaced = [line for line in headers or lines[:1] if set(line).isdisjoint(DELIMITERS)]
+    is_one_column = any(folded(line).strip('"') in names for line in headers)
+    if not is_one_column and any(" " in line.strip() for line in spaced):
+        signs.append(" ")
+    # A title would count against the true delimiter, so the sample starts at the header.
+    sample = "\n".join(lines[lines.index(headers[0]) if headers else 0 :])
+    dialect = Sniffer().sniff(sample, delimiters="".join(signs)) if signs else None
+    return (dialect and dialect.delimiter) or ","
+
+
+def _rows(text: str, delimiter: str, path: Path, most_rows: int) -> Rows:
+    """Return the rows that are not empty."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows: Rows = []
     try:
@@ -57,17 +96,7 @@ def read_delimited(path: Path, most_rows: int) -> tuple[Rows, str, str]:
         raise FlowcarveError(
             f"{path}, line {reader.line_num}: {error}. Is a quote left open?"
         ) from None
-    return rows, delimiter, encoding
-
-
-def open_bytes(path: Path) -> IO[bytes]:
-    """Unpacks a gzipped file, whatever its name."""
-    return cast(IO[bytes], gzip.open(path)) if _is_gzip(path) else open(path, "rb")
-
-
-def _is_gzip(path: Path) -> bool:
-    with open(path, "rb") as handle:
-        return handle.read(2) == GZIP
+    return rows
 
 
 def _check_stated_size(path: Path) -> None:
@@ -79,12 +108,12 @@ def _check_stated_size(path: Path) -> None:
             check_bytes(int.from_bytes(handle.read(), "little"), f"{path} is cut off, or")
 
 
-def _measure(path: Path, encoding: str, delimiter: str, most_rows: int) -> None:
+def _measure(path: Path, delimiter: str, most_rows: int) -> None:
     """Go through the lines without keeping them, and stop at the first limit that is passed."""
     rows = empty = size = width = 0
     widths: list[int] = []
-    quoted, nothing = False, f' \t\n"{delimiter}'
-    with io.TextIOWrapper(open_bytes(path), encoding, errors="replace") as handle:
+    quoted, nothing = False, f' \t\n\0"{delimiter}'
+    with io.TextIOWrapper(open_bytes(path), "latin_1") as handle:
         for line in iter(partial(handle.readline, LONGEST_LINE), ""):
             size += len(line)
             check_bytes(size, path)
@@ -100,7 +129,10 @@ def _measure(path: Path, encoding: str, delimiter: str, most_rows: int) -> None:
                 continue
             rows += 1
             if len(widths) < 5:
-                widths.append(filled(next(csv.reader([line], delimiter=delimiter))))
+                plain = [line.replace("\0", "")]
+                widths.append(
+                    filled(next(csv.reader(plain, delimiter=delimiter, skipinitialspace=True)))
+                )
                 width = median_low(widths)
                 check_size(1, widths[-1], str(path))
             if rows > most_rows + MOST_ABOVE:
@@ -108,60 +140,7 @@ def _measure(path: Path, encoding: str, delimiter: str, most_rows: int) -> None:
             check_values(rows - MOST_ABOVE, width, path)
 
 
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, name in MARKS:
-        if head.startswith(mark):
-            return name
-    head = head[:2_000]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None
-
-
-def _decode(content: bytes, marked: str | None, path: Path) -> tuple[str, str]:
-    encoding = marked or "utf-8"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if b"\0" in content:
-            raise
-        # Windows-1252 all but never makes valid UTF-8 by chance, and would garble every accent.
-        if marked or _is_mostly_utf_8(content):
-            line = error.object.count(b"\n", 0, error.start) + 1
-            raise FlowcarveError(
-                f"{path} is UTF-8, but line {line} has a byte that is not "
-                f"({error.object[error.start]:#x}). Type that cell again, and save it as UTF-8."
-            ) from None
-        encoding = "cp1252"
-        text = content.decode(encoding)
-    if "\0" in text:
-        raise _not_a_table(path)
-    return text.rstrip("\x1a"), encoding
-
-
-def _is_mostly_utf_8(content: bytes) -> bool:
-    lines = [line for line in content.splitlines() if not line.isascii()]
-    invalid = sum("\ufffd" in line.decode("utf-8", "replace") for line in lines)
-    return len(lines) - invalid > invalid / 10
-
-
 def _not_a_table(path: Path) -> FlowcarveError:
     return FlowcarveError(
         f"{path} is not CSV, TSV, xlsx or Parquet, or is not in UTF-8, UTF-16 or Windows-1252."
     )
-
-
-def _delimiter(head: str) -> str:
-    lines = [line for line in re.split("[\r\n]", head, maxsplit=400)[:400] if line.strip()]
-
-    def regularity(delimiter: str) -> float:
-        """The share of the first lines that this delimiter splits into equally many fields."""
-        widths = Counter(
-            len(next(csv.reader([line[:100_000]], delimiter=delimiter))) for line in lines
-        )
-        most = max((count for width, count in widths.items() if width > 1), default=0)
-        return most / max(len(lines), 1)
-
-    # A comma comes last, for decimal commas can split lines as regularly as the delimiter does.
-    shares = {delimiter: regularity(delimiter) for delimiter in "\t;|,"}
-    return next(d for d, share in shares.items() if share >= 0.9 * max(shares.values()))

@@ -2,9 +2,7 @@
 
 import hashlib
 import tarfile
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import pooch
@@ -22,17 +20,16 @@ AUTHORS = "filtered_gene_expression.zip"
 
 @dataclass(frozen=True)
 class Wanted:
-    """A file, where it comes from, and a check of a copy, which takes the copy's name too."""
-
     url: str
     path: Path
-    check: Callable[[Path, str], None] = lambda path, name: None
+    sha256: str | None = None
 
 
 def fetch(url: str, folder: PathLike, counts_sha256: str, labels_sha256: str) -> tuple[Path, Path]:
-    """The counts and the labels in `folder`: downloaded if absent, and always checked."""
-    counts = Wanted(f"{url}/{COUNTS}", Path(folder, COUNTS), partial(_check, counts_sha256))
+    """Return the counts and the labels in `folder`: downloaded if absent, and always checked."""
+    counts = Wanted(f"{url}/{COUNTS}", Path(folder, COUNTS), counts_sha256)
     _download([counts, *_labels_archive(url, folder)])
+    _check(counts_sha256, counts.path, str(counts.path))
     return counts.path, fetch_labels(url, folder, labels_sha256)
 
 
@@ -48,10 +45,19 @@ def fetch_labels(url: str, folder: PathLike, sha256: str) -> Path:
 
 
 def fetch_authors(url: str, folder: PathLike, git_blob: str) -> Path:
-    """The authors' scaled matrix, checked by the hash that their git repository has for it."""
-    matrix = Wanted(url, Path(folder, AUTHORS), partial(_check_blob, git_blob))
-    _download([matrix])
-    return matrix.path
+    """Return the authors' scaled matrix, checked by the hash that their repository has for it."""
+    path = Path(folder, AUTHORS)
+    is_new = not path.exists()
+    _download([Wanted(url, path)])
+    content = path.read_bytes()
+    found = hashlib.sha1(b"blob %d\0" % len(content) + content, usedforsecurity=False).hexdigest()
+    if found != git_blob:
+        if is_new:
+            path.unlink()
+        raise FlowcarveError(
+            f"{path} has the git blob hash {found}, not {git_blob}: it is not the authors' file."
+        )
+    return path
 
 
 def _labels_archive(url: str, folder: PathLike) -> list[Wanted]:
@@ -60,23 +66,23 @@ def _labels_archive(url: str, folder: PathLike) -> list[Wanted]:
 
 
 def _download(files: list[Wanted]) -> None:
-    """Check the files that are there, and get the others."""
+    """Get the files that are absent. One that is there may be the user's, and is never replaced."""
     absent = [file for file in files if not file.path.exists()]
-    for file in files:
-        if file not in absent:
-            file.check(file.path, str(file.path))
     # 10x's host refuses the default User-Agent of Python's HTTP clients.
     get = pooch.HTTPDownloader(headers={"User-Agent": "Mozilla/5.0 (flowcarve)"}, timeout=30)
     for done, file in enumerate(absent):
         try:
-            with atomic(file.path) as scratch:
-                get(file.url, str(scratch), None)
-                file.check(scratch, f"The download of {file.path.name}")
+            pooch.retrieve(file.url, file.sha256, file.path.name, file.path.parent, downloader=get)
         except OSError as error:
             steps = [f"\n  download {f.url}\n  and save it as {f.path}" for f in absent[done:]]
             raise FlowcarveError(
                 f"The paper's data could not be downloaded ({type(error).__name__}). On a "
                 f"connected machine,{''.join(steps)}"
+            ) from None
+        except ValueError:
+            raise FlowcarveError(
+                f"The download of {file.path.name} does not have the SHA-256 {file.sha256}: it is "
+                "not the paper's file."
             ) from None
 
 
@@ -91,15 +97,6 @@ def _extract(archive: Path, target: Path) -> None:
         raise FlowcarveError(
             f"{archive} is damaged or has no {MEMBER}. Delete it and run again."
         ) from None
-
-
-def _check_blob(expected: str, path: Path, name: str) -> None:
-    content = path.read_bytes()
-    found = hashlib.sha1(b"blob %d\0" % len(content) + content, usedforsecurity=False).hexdigest()
-    if found != expected:
-        raise FlowcarveError(
-            f"{name} has the git blob hash {found}, not {expected}: it is not the authors' file."
-        )
 
 
 def _check(expected: str, path: Path, name: str) -> None:

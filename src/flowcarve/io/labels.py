@@ -5,15 +5,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from flowcarve.data.table import find_name
 from flowcarve.errors import FlowcarveError
-from flowcarve.io.tables import find_name, read_cells
+from flowcarve.io.tables import read_table
 
 MOST_CELLS = 5_000_000
 
 
 def read_labels(path: Path, column: str) -> pd.Series:
     """One column of a table whose first column holds barcodes."""
-    table = read_cells(path, expected=[column], most_rows=MOST_CELLS)
+    table = read_table(path, [column], MOST_CELLS).cells
     is_numbered = table.iloc[:, 0].astype(str).str.fullmatch(r"\d+").all()
     if table.shape[1] > 2 and is_numbered and not table.columns[0]:
         table = table.iloc[:, 1:]  # R's row numbers

@@ -9,8 +9,8 @@ from flowcarve.data.encoding import MOST_LEVELS, levels_of
 from flowcarve.data.text import folded, strays, tidy
 from flowcarve.errors import FlowcarveError
 
-# Any other text this short may be a code, in which case matters: genotypes, ratings, units.
-SHORT_WORDS = {"no", "yes", "low", "mid", "new", "old", "off", "red", "man", "men", "boy"}
+# One or two letters after a number are a unit, in which case matters: mW is not MW.
+WORD = re.compile(r"\b(?:(?<!\d )[^\W\d_]+|[^\W\d_]{3,})\b")
 PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)
 PADDED = re.compile(r"0\d{2,}", re.ASCII)
 
@@ -74,9 +74,7 @@ def _case_matters(spellings: list[str]) -> bool:
 
 def _is_one_word(spellings: set[str]) -> bool:
     word = min(spellings).lower()
-    is_word = word in SHORT_WORDS or any(
-        len(part) > 3 and len(set(part)) > 2 for part in re.findall(r"\b[^\W\d_]+\b", word)
-    )
+    is_word = any(len(set(part)) > 1 for part in WORD.findall(word))
     usual = {word, word.upper(), word.title(), word.capitalize()}
     is_genotype = bool(re.fullmatch(r"(?:(\w)\1)+", word))
     return is_word and not is_genotype and len(spellings - usual) <= 1  # one may be McCoy

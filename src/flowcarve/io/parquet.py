@@ -1,5 +1,6 @@
 """Parquet files, with their categories and the order of those kept."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -10,17 +11,18 @@ from pandas.api import types
 from flowcarve.data.frames import with_sorted_categories
 from flowcarve.data.limits import check_bytes, check_size, too_many_rows
 from flowcarve.errors import FlowcarveError
+from flowcarve.io.cells import TableFile
 from flowcarve.io.rows import check_values, trim
 
 
-def read_parquet(path: Path, most_rows: int) -> pd.DataFrame:
-    """A named index becomes columns, which `attrs["row_names"]` lists."""
+def read_parquet(path: Path, most_rows: int) -> TableFile:
+    """Read a Parquet file. A named index becomes columns of row names."""
     try:
         with open(path, "rb") as handle:
             file = pyarrow.parquet.ParquetFile(handle)
             _check_size(file.metadata, path, most_rows)
             stored = file.read()
-        table = stored.to_pandas()
+        table = _with_dates_as_text(stored).to_pandas()
     except (FlowcarveError, MemoryError):
         raise
     except (pyarrow.ArrowException, OSError, ValueError) as error:
@@ -28,12 +30,14 @@ def read_parquet(path: Path, most_rows: int) -> pd.DataFrame:
     declared = _declared_categories(stored.schema)
     in_index = _index_fields(stored.schema)
     fields = [name for name in stored.column_names if name not in in_index]
-    columns = []
+    columns, texts = [], []
     for field, (label, column) in zip(fields, table.items(), strict=True):
         if field in declared and not isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype("category")  # Parquet keeps the order of text categories only
         if any(key.startswith(b"_PL_CATEGORICAL") for key in stored.field(field).metadata or {}):
             column = with_sorted_categories(column)
+        if "string" in str(stored.field(field).type):
+            texts.append(_name(label))
         columns.append(_cells(column).rename(_name(label)))
     taken = {column.name for column in columns}
     row_names = [
@@ -45,8 +49,17 @@ def read_parquet(path: Path, most_rows: int) -> pd.DataFrame:
     if cells.columns.has_duplicates:
         repeated = cells.columns[cells.columns.duplicated()][0]
         raise FlowcarveError(f"{path} has more than one column named {repeated!r}.")
-    cells.attrs["row_names"] = [column.name for column in row_names]
-    return cells
+    found = TableFile.of_cells(cells, path, declared_text=texts)
+    names = tuple(column.name for column in row_names)
+    return replace(found, row_names=names, row_names_in="The index") if names else found
+
+
+def _with_dates_as_text(table: pyarrow.Table) -> pyarrow.Table:
+    """Return the table with its dates as text, since pandas refuses one that is out of range."""
+    for j, field in enumerate(table.schema):
+        if pyarrow.types.is_date(field.type) or pyarrow.types.is_timestamp(field.type):
+            table = table.set_column(j, field.name, table.column(j).cast(pyarrow.string()))
+    return table
 
 
 def _check_size(metadata: pyarrow.parquet.FileMetaData, path: Path, most_rows: int) -> None:

@@ -1,5 +1,7 @@
 """From the rows of a text file or a sheet to a table under its header."""
 
+import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,10 +14,11 @@ from flowcarve.data.text import folded
 from flowcarve.errors import FlowcarveError
 
 Rows = list[tuple[int, list[Any]]]  # each with its line number
+DECIMAL_COMMA = re.compile(r"[-+\u2212]?[\d. ]+,\d+(?:[eE][-+]?\d+)?")
 
 
 def trim(cell: Any) -> Any:
-    if cell is None:
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):  # as a workbook's error is
         return ""
     return cell.strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell
 
@@ -32,14 +35,18 @@ def has_name(row: list[Any], expected: Sequence[str]) -> bool:
     return bool({folded(cell) for cell in row} & {folded(name) for name in expected})
 
 
-def under_header(rows: Rows, path: Path, expected: Sequence[str]) -> pd.DataFrame:
-    """`rows` has no empty ones."""
+def under_header(
+    rows: Rows, path: Path, expected: Sequence[str], delimiter: str = ""
+) -> pd.DataFrame:
+    """Return the table that starts at the header. `rows` has no empty ones."""
     if len(rows) < 2:
         raise FlowcarveError(f"{path} has no rows of data under a header.")
     start = _header_row(rows, expected)
     header, body = [str(cell) for cell in rows[start][1]], rows[start + 1 :]
     if not body:
         raise FlowcarveError(f"{path} has no rows of data under its header.")
+    if delimiter == "," and len(header) == 1:
+        _refuse_decimal_commas(body, path)
     if all(filled(row) == len(header) + 1 for _, row in body[:50]):
         if len({row[0] for _, row in body}) < len(body):
             raise FlowcarveError(f"The rows of {path} have one field more than its header.")
@@ -64,6 +71,16 @@ def under_header(rows: Rows, path: Path, expected: Sequence[str]) -> pd.DataFram
             f"Column {list(table.columns).index('', 1) + 1} of {path} has values but no name."
         )
     return table
+
+
+def _refuse_decimal_commas(body: Rows, path: Path) -> None:
+    """Under one name, "1,5" could be a decimal, or R's name of a row and then its value."""
+    split = [(number, ",".join(row)) for number, row in body if filled(row) > 1]
+    if split and all(DECIMAL_COMMA.fullmatch(text) for _, text in split):
+        raise FlowcarveError(
+            f"{path}, line {split[0][0]}: {split[0][1]!r} could be a number with a decimal comma, "
+            "or two fields. Save the file with decimal points, and without row names."
+        )
 
 
 def check_values(rows: int, width: int, path: Path) -> None:

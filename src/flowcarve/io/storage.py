@@ -19,11 +19,11 @@ import numpy as np
 
 from flowcarve.errors import FlowcarveError
 
-# Each version only adds fields. 2: a result's text columns. 3: chains; a result's joint set,
+# Each version adds fields. 2: a result's text columns. 3: chains; a result's joint set,
 # its terms and their null laws. 4: a result's dispersion, offset and events. 5: its target,
 # and whether it is hybrid. 6: its kind, its design, its selector, and what that chose; results
 # of clusters. 7: standard errors and corrected estimates; what each term is adjusted for; and
-# whether the intervals are simultaneous.
+# whether the intervals are simultaneous. From 7 on, a result of clusters has no map of its rows.
 FORMAT_VERSION = 7
 PathLike = str | os.PathLike[str]
 

@@ -1,15 +1,12 @@
-"""Tables as people save them: text, xlsx, Parquet and statistical programs' files, as cells."""
+"""Tables as people save them: text, xlsx, Parquet and statistical programs' files."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import pandas as pd
-
 from flowcarve.data.limits import MOST_ROWS
-from flowcarve.data.text import folded
 from flowcarve.errors import FlowcarveError
+from flowcarve.io.cells import TableFile
 from flowcarve.io.delimited import read_delimited
-from flowcarve.io.rows import under_header
 
 REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old Excel file. Save it as xlsx or CSV",
@@ -19,24 +16,8 @@ REFUSED = {
 }
 
 
-def find_name(wanted: str, names: Iterable[str], what: str) -> str:
-    """The one name that is `wanted`, or is so but for letter case and stray spaces."""
-    names = list(names)
-    close = [name for name in names if folded(name) == folded(wanted)]
-    if wanted in names or len(close) == 1:
-        return wanted if wanted in names else close[0]
-    if close:
-        raise FlowcarveError(
-            f"{wanted!r} could be {' or '.join(map(repr, close))}: give the exact name."
-        )
-    shown = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
-    raise FlowcarveError(f"No {what} is named {wanted!r}. There are: {shown}.")
-
-
-def read_cells(
-    path: Path, expected: Sequence[str] = (), most_rows: int = MOST_ROWS
-) -> pd.DataFrame:
-    """The table, with text trimmed but not yet typed. Its index is the line number in the file.
+def read_table(path: Path, expected: Sequence[str] = (), most_rows: int = MOST_ROWS) -> TableFile:
+    """Return the cells of a file in any format that we read.
 
     The header is the first row that holds an `expected` name and is as wide as the table, so a
     title may stand above it. A column without a name, such as R's row names, is named "".
@@ -60,8 +41,5 @@ def read_cells(
     if start.startswith(b"PK\x03\x04"):
         from flowcarve.io.workbooks import read_workbook
 
-        return under_header(read_workbook(path, expected, most_rows), path, expected)
-    rows, delimiter, encoding = read_delimited(path, most_rows)
-    table = under_header(rows, path, expected)
-    table.attrs |= {"delimiter": delimiter, "encoding": encoding}
-    return table
+        return read_workbook(path, expected, most_rows)
+    return read_delimited(path, expected, most_rows)

@@ -1,10 +1,13 @@
 """Tables as CSV, Markdown and LaTeX."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from pylatexenc.latexencode import unicode_to_latex
 
 from flowcarve.io.storage import write_text
 
@@ -17,9 +20,23 @@ LATEX = {
     "|": r"\textbar{}",
     "[": "{[}",
     "*": "{*}",
+    '"': r'\texttt{"}',
+    "`": r"\textasciigrave{}",
     "∞": r"$\infty$",
+    "\u2010": "-",
+    "\u2011": "-",
     "†": r"\dag{}",
 } | {letter: f"\\{letter}" for letter in "&%$#_{}"}
+IN_T1_FONTS = "«»ÐÞðþĄąĐđĘęĮįŊŋŲų\u201a\u201e\u2039\u203a"
+# Latin and Greek letters, punctuation, raised and lowered digits, and the common signs.
+IN_PLAIN_LATEX = re.compile(
+    "[\u00a1-\u0148\u014a-\u017f\u0386-\u038f\u0391-\u03ce\u2012-\u2030\u2032\u2033\u2070-\u208e"
+    "€℃№™\u2126←↑→↓↔∆∑\u2212√≈≠≡≤≥]"
+)
+# What Markdown, with GitHub's and pandoc's additions, could take for markup or for a link.
+MARKDOWN = re.compile(
+    r"[\\`*\[\]|$&~^@]|<(?! )|(?<!\w)_|_(?!\w)|:(?=//|[\w+-]+:)|(?<=www)\.|^[#>]|^[-+](?= )"
+)
 
 
 def p_text(p: float, equals: str = "") -> str:
@@ -72,46 +89,55 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 
 def markdown_text(text: object) -> str:
-    return re.sub(r"([\\`*\[\]|$&]|<(?! )|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(text).split()))
-
-
-def _indented(lines: list[str], indented: Sequence[bool], start: str, space: str) -> list[str]:
-    """The last lines are those that `indented` is about. Each begins with `start`."""
-    wanted = [False] * (len(lines) - len(indented)) + list(indented)
-    return [
-        start + space * each + line[len(start) :] for line, each in zip(lines, wanted, strict=True)
-    ]
+    return MARKDOWN.sub(r"\\\g<0>", " ".join(str(text).split()))
 
 
 def markdown(table: pd.DataFrame, notes: list[str], indented: Sequence[bool] = ()) -> str:
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
-    lines = ["| " + " | ".join(map(markdown_text, row)) + " |" for row in rows]
-    lines = _indented(lines, indented, "| ", "&emsp;")
-    return "\n\n".join(["\n".join(lines), *map(markdown_text, notes)]) + "\n"
+    cells = _escaped(table, markdown_text, indented, "&emsp;")
+    lines = cells.to_markdown(index=False, tablefmt="github", stralign=None, disable_numparse=True)
+    return "\n\n".join([lines, *map(markdown_text, notes)]) + "\n"
 
 
 def latex_text(text: object) -> str:
-    escaped = "".join(LATEX.get(letter, letter) for letter in " ".join(str(text).split()))
-    return re.sub(r"(?<![^( ])-(?=\d|\$)", "$-$", escaped.replace("--", "-{}-"))
+    """Return text that pdfLaTeX takes with no package for fonts or encodings."""
+    plain = " ".join(unicodedata.normalize("NFC", str(text)).split())
+    escaped = "".join(map(_latex_letter, filter(str.isprintable, plain)))
+    return re.sub(r"(?<![^( ])-(?=\d|\$)", "$-$", re.sub("-(?=-)", "-{}", escaped))
+
+
+def _latex_letter(letter: str) -> str:
+    if letter in LATEX or letter.isascii():
+        return LATEX.get(letter, letter)
+    spelt = unicode_to_latex(letter, unknown_char_warning=False)
+    if letter in IN_T1_FONTS:
+        return rf"{{\fontencoding{{T1}}\selectfont {spelt}}}"
+    if IN_PLAIN_LATEX.fullmatch(letter) and spelt.isascii():
+        return str(spelt)
+    # XeLaTeX and LuaLaTeX take any letter. pdfLaTeX would stop, so it gets the letter's number.
+    return rf"{{\ifdefined\Umathcode {letter}\else(U+{ord(letter):04X})\fi}}"
 
 
 def latex(table: pd.DataFrame, notes: list[str], indented: Sequence[bool] = ()) -> str:
-    rows = [list(table.columns), *table.to_numpy().tolist()]
-    head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
+    cells = _escaped(table, latex_text, indented, r"\quad ")
+    tabular = cells.to_latex(index=False, column_format="l" + "r" * (table.shape[1] - 1))
     lines = [
         r"% Needs \usepackage{booktabs,adjustbox}",
         r"\begin{table}",
         r"\centering",
         r"\begin{adjustbox}{max width=\textwidth}",
-        rf"\begin{{tabular}}{{l{'r' * (table.shape[1] - 1)}}}",
-        r"\toprule",
-        head,
-        r"\midrule",
-        *_indented(body, indented, "", r"\quad "),
-        r"\bottomrule",
-        r"\end{tabular}",
+        tabular.strip(),
         r"\end{adjustbox}",
         rf"\caption{{{latex_text(' '.join(notes))}}}",
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _escaped(
+    table: pd.DataFrame, escape: Callable[[object], str], indented: Sequence[bool], space: str
+) -> pd.DataFrame:
+    """Return the table as escaped text, with a `space` before each row that is `indented`."""
+    cells = table.astype(object).map(escape).rename(columns=escape).astype(object)
+    for row in np.flatnonzero(indented):
+        cells.iat[row, 0] = space + cells.iat[row, 0]
+    return cells

@@ -1,7 +1,8 @@
 """One entry of the config's `analyses`. What it leaves out keeps the default of `infer`."""
 
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.table_file import analyse_file, write_outputs
+from flowcarve.jobs.outputs import write_outputs
+from flowcarve.jobs.table_file import analyse_file
 from flowcarve.tracking.analyses import log_result
 
 

@@ -14,11 +14,12 @@ from flowcarve.analysis.questions.predictions import curves
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.summary import GROUPS, flags
 from flowcarve.core.checks import check_among
+from flowcarve.data.predictors import Predictors
+from flowcarve.data.table import Roles
 from flowcarve.data.text import folded
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import figures
-from flowcarve.io.columns import Roles, typed
-from flowcarve.io.tables import find_name, read_cells
+from flowcarve.io.tables import read_table
 from flowcarve.io.text_tables import readable, write_csv
 
 MOST_PRINTED = 30  # rows of an answer
@@ -56,10 +57,12 @@ class Asked:
         for path in self.export:
             check_ending(path)
         for path in filter(None, (self.predict, self.reference)):
-            read_cells(path)
+            read_table(path)
 
-    def outputs(self, folder: Path) -> list[Path]:
-        return [*self.export, *(path for path, _ in self._questions(folder))]
+    def answers(self, folder: Path) -> list[Path]:
+        """Return the files that the answers will be written to."""
+        pictures = [_path(folder, "curve", name).with_suffix(".png") for name in self.curve]
+        return [*(path for path, _ in self._questions(folder)), *pictures]
 
     def answer(self, result: Result, folder: Path) -> list[str]:
         """Print and write each answer. Gives the errors of those that have none."""
@@ -71,7 +74,6 @@ class Asked:
             try:
                 table = ask(result)
             except FlowcarveError as error:
-                path.unlink(missing_ok=True)  # it would pass for this run's
                 errors.append(str(error))
                 continue
             write_csv(path, table)
@@ -111,12 +113,19 @@ class Asked:
         text = [name for name in predictors.table if predictors.column(name).dtype.kind == "O"]
 
         def rows_of(path: Path) -> pd.DataFrame:
-            cells = read_cells(path, expected=list(predictors.table))
-            given = {folded(name) for name in cells}
-            names = [name for name in predictors.table if folded(name) in given]
-            used = cells[[find_name(name, cells.columns, f"column of {path}") for name in names]]
-            used = used.set_axis(names, axis=1)
-            return typed(used, cells.attrs.get("delimiter", ""), [], Roles(text=text))
+            table = read_table(path, expected=list(predictors.table))
+            given = {folded(name) for name in table.names}
+            own = {
+                table.find(name, "The model"): name
+                for name in predictors.table
+                if folded(name) in given
+            }
+            roles = Roles(text=[k for k in own if own[k] in text], quantities=list(own))
+            read = table.read(list(own), roles)
+            # A file with labels of its own may code them otherwise than the fitted one did.
+            rows = Predictors.of(read.frame, read.value_labels).table
+            numbers = [name for name in own if own[name] not in text]
+            return rows.assign(**read.frame[numbers]).rename(columns=own).rename_axis(None)
 
         assert self.predict
         if self.reference:
@@ -130,7 +139,6 @@ class Asked:
     def _curve(
         self, result: Result, predictor: str, at: dict[str, list[str]] | None, picture: Path
     ) -> pd.DataFrame:
-        picture.unlink(missing_ok=True)
         found = curves(result._asking(), predictor, at, 50, self.scale)
         figures.save(curve_plot(found, result), picture)
         return found.table

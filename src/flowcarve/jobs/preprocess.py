@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from flowcarve.data.table import find_name
 from flowcarve.errors import FlowcarveError
 from flowcarve.io import download, storage
 from flowcarve.io.counts import read_counts
 from flowcarve.io.labels import read_labels
 from flowcarve.io.scaled import is_table, read_scaled
-from flowcarve.io.tables import find_name
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import CellFiles
 from flowcarve.studies import cells

@@ -187,12 +187,10 @@ class Setting:
 
     @cached_property
     def free_predictors(self) -> list[str]:
-        """The user's own columns that the candidates come from."""
-        encoded = self.dataset.encoded
+        """The user's columns, or the formula's factors, that the candidates come from."""
+        encoded, predictors = self.dataset.encoded, self.dataset.predictors
         terms = (encoded.terms[owner] for owner in dict.fromkeys(encoded.owners[~self.is_kept]))
-        return list(
-            dict.fromkeys(name for t in terms for name in self.dataset.predictors.used_by(t))
-        )
+        return list(dict.fromkeys(name for term in terms for name in predictors.variables_in(term)))
 
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
         if len(names := self.candidates.names) != 1:

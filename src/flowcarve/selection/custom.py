@@ -46,7 +46,7 @@ class Custom(Procedure):
 
     @classmethod
     def _refitting(cls, estimator: Any) -> "Custom":
-        return cls(Refit(estimator))
+        return cls(Refit.of(estimator))
 
     def _is_random(self) -> bool:
         return self.random

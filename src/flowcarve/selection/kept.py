@@ -1,6 +1,5 @@
 """Terms that are in every model, beside those that a selector chooses."""
 
-import re
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
@@ -53,15 +52,9 @@ def owner_of(name: Any, dataset: Dataset, argument: str = "keep") -> int:
     for spelling in spellings:
         if spelling in terms:
             return terms[spelling]
-    for term, owner in terms.items():
-        if term.endswith(")") and _squeezed(term) == _squeezed(str(name)):
-            return owner
+    if (written := dataset.predictors.term_name(str(name))) in terms:
+        return terms[written]
     listed = ", ".join(list(terms)[:20]) + (", ..." if len(terms) > 20 else "")
     raise FlowcarveError(
         f"{argument} names {name!r}, which is not a term of X. The terms are: {listed}."
     )
-
-
-def _squeezed(call: str) -> str:
-    """A formula's call is named as Python writes it, which may not be as it was typed."""
-    return re.sub(r"[\s`]", "", call).replace("^", "**")

@@ -10,10 +10,15 @@ from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Procedure
 
 CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
-# A name and "=", if any; then a bracketed list, another selector, or anything up to the next comma.
+# A quote opens a text only at the start of a word, so that "Crohn's" needs no closing one.
+QUOTED = r"""(?<!\w)(?:"[^"]*"|'[^']*')"""
+BRACKETED = rf"\((?:{QUOTED}|\([^()]*\)|[^()])*+\)|\[(?:{QUOTED}|\[[^][]*\]|[^][])*+\]"
+ITEM = re.compile(rf"(?:{QUOTED}|{BRACKETED}|[^,])+")  # of a list
+# A name and "=", if any; then a list, another selector, quoted text, or anything up to a comma.
 SETTING = re.compile(
-    r"\s*(?:(\w+)\s*=)?\s*([(\[][^()\[\]]*[)\]]|[\w-]+\([^()]*\)|[^,()\[\]=]+)\s*(?:,|$)"
+    rf"\s*(?:(\w+)\s*=)?\s*([\w-]*(?:{BRACKETED})|{QUOTED}|[^,()\[\]=]+)\s*(?:,|$)"
 )
+NAMES_OF_TERMS = "then", "treatment"  # settings whose value may look like a call
 WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -35,7 +40,7 @@ def from_text(text: str, classes: Mapping[str, Any] | None = None) -> Any:
                 f"Cannot set {found[0].strip(' ,')!r}: {call[1]} takes {', '.join(fields)}, each "
                 "once and by name."
             )
-        if key != "then" and re.match(r"[\w-]+\(", found[2]):
+        if key not in NAMES_OF_TERMS and re.match(r"[\w-]+\(", found[2]):
             raise FlowcarveError(f"Cannot read {found[2]!r} in {text!r}. Nothing in it is run.")
         settings[key] = _value(found[2])
     try:
@@ -50,13 +55,13 @@ def from_text(text: str, classes: Mapping[str, Any] | None = None) -> Any:
 def _value(text: str) -> Any:
     text = text.strip()
     if text[:1] in ("(", "["):
-        return tuple(_value(part) for part in text[1:-1].split(",") if part.strip())
+        return tuple(_value(part) for part in ITEM.findall(text[1:-1]) if part.strip())
     for number in (int, float):
         try:
             return number(text)
         except ValueError:
             continue
-    return WORDS.get(text.lower(), text.strip("'\""))
+    return text[1:-1] if re.fullmatch(QUOTED, text) else WORDS.get(text.lower(), text)
 
 
 def as_procedure(selector: Any) -> Procedure:

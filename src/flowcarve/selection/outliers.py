@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
@@ -23,6 +22,7 @@ from flowcarve.models.trimmed import TrimmedCovariance
 from flowcarve.selection.base import UNREPEATABLE, Defaults, Procedure, RowChoice, Selector, Setting
 from flowcarve.selection.names import as_procedure
 from flowcarve.selection.terms import TermSelector
+from flowcarve.selection.users.rows import UsersRule
 
 COOK, STUDENTISED = 4.0, 3.0  # the usual cutoffs; the first is over the number of rows
 CLEAR = 0.05  # the level, over all rows together, at which one is left out of sigma's estimate
@@ -36,8 +36,9 @@ class Outliers(Procedure):
 
     With `rule="cook"`, a row goes if its Cook's distance is over `cutoff`, by default 4 / n. With
     "studentised", if the size of its externally studentised residual is, by default 3. Both are
-    from the model with every predictor. `rule` may also be a function `(X, y)` that returns a mask
-    or the positions of the rows to drop. `then` is a selector of columns, for the rows that stay.
+    from the model with every predictor. `rule` may also be a function `(X, y)` that returns a mask,
+    or the positions or the index labels of the rows to drop. `then` is a selector of columns, for
+    the rows that stay.
     """
 
     rule: str | Callable[..., Any] = "cook"
@@ -183,24 +184,5 @@ def _noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
 
 
 def _users_rule(function: Callable[..., Any], setting: Setting) -> Rule:
-    dataset = replace(setting.dataset, X=copy.copy(setting.dataset.X))
-    rows = len(dataset.data.y)
-
-    def dropped(y: Floats) -> Bools:
-        try:
-            returned = function(copy.copy(dataset.X), dataset.like_observed(y))
-        except Exception as error:
-            raise FlowcarveError(f"The rule raised {type(error).__name__} ({error}).") from error
-        if isinstance(returned, pd.Index):  # of labels, and not positions
-            return np.asarray(dataset.predictors.table.index.isin(returned))
-        if (answer := np.asarray(returned)).dtype.kind == "b" and answer.shape == (rows,):
-            return answer
-        is_whole = answer.dtype.kind in "iu" and answer.ndim == 1 and len(answer) < rows
-        if answer.size and not (is_whole and 0 <= answer.min() <= answer.max() < rows):
-            raise FlowcarveError(
-                f"The rule must return a boolean mask of the {rows} rows, or the positions of "
-                "those to drop."
-            )
-        return np.isin(np.arange(rows), answer)
-
-    return lambda Y: np.array([dropped(y) for y in Y])
+    rule = UsersRule(function, replace(setting.dataset, X=copy.copy(setting.dataset.X)))
+    return lambda Y: np.array([rule.dropped(y) for y in Y])

@@ -16,7 +16,8 @@ from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, project_out
 from flowcarve.data.design import Design
-from flowcarve.data.predictors import Predictors, spelt
+from flowcarve.data.predictors import Predictors
+from flowcarve.data.text import spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
@@ -24,7 +25,7 @@ from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
 
 MOST_LEVELS, MOST_SUBGROUPS = 10, 200  # the first is of a numeric column
-CONDITION = re.compile(r"(.+?)\s*(<=|>=|==|!=|<|>|=)\s*(.+)", re.DOTALL)
+SIGN = re.compile(r"<=|>=|==|!=|<|>|=")
 ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -35,6 +36,7 @@ class Subgroup(Procedure):
     `treatment` is a predictor with two values, of which the later is compared with the earlier.
     Each entry of `among` is a predictor, whose every level is a subgroup, or a condition such as
     "age > 50" or "sex = F & age <= 50". By default it is all other predictors that are not kept.
+    With a formula, those are its terms, such as `I(stage > 2)`.
     """
 
     treatment: str
@@ -63,14 +65,15 @@ class BestSubgroup(Selector):
     predicts = False
 
     def __init__(self, settings: Subgroup, setting: Setting) -> None:
-        predictors, treatment = setting.dataset.predictors, str(settings.treatment)
+        predictors = setting.dataset.predictors
+        treatment = predictors.term_name(str(settings.treatment))
         if len(arms := predictors.levels(treatment)) != 2:
             raise FlowcarveError(
                 f"The treatment must have two values; {treatment} has {len(arms)}."
             )
         if treatment not in setting.free_predictors:
             raise FlowcarveError(f"subgroup fits {treatment} itself, so leave that out of keep.")
-        treated = np.asarray(predictors.column(treatment) == arms[1], dtype=bool)
+        treated = np.asarray(predictors.variable(treatment) == arms[1], dtype=bool)
         among = [settings.among] if isinstance(settings.among, str) else list(settings.among)
         among = among or [name for name in setting.free_predictors if name != treatment]
         groups = dict(pair for text in among for pair in _subgroups(str(text), predictors))
@@ -130,27 +133,44 @@ def _columns(effect: str, treated: Bools, name: str, inside: Bools, setting: Set
 
 
 def _subgroups(text: str, predictors: Predictors) -> Iterator[tuple[str, Bools]]:
-    if text in predictors.table.columns or not CONDITION.fullmatch(text):
-        levels, column = predictors.levels(text), predictors.column(text)
-        if types.is_numeric_dtype(column) and len(levels) > MOST_LEVELS:
-            raise FlowcarveError(
-                f"{text} has {len(levels)} values. List its subgroups in among, as in "
-                f'"{text} > {column.median():g}".'
-            )
-        yield from ((f"{text} = {spelt(v)}", np.asarray(column == v, dtype=bool)) for v in levels)
-    else:
-        yield text, np.all([_meets(part.strip(), predictors) for part in text.split("&")], axis=0)
+    """Yield the name and the rows of each subgroup that one entry of `among` stands for."""
+    if not predictors.has(text) and SIGN.search(text):
+        yield text, _meeting_all(text, predictors)
+        return
+    text = predictors.term_name(text)
+    levels, column = predictors.levels(text), predictors.variable(text)
+    if types.is_numeric_dtype(column) and len(levels) > MOST_LEVELS:
+        raise FlowcarveError(
+            f"{text} has {len(levels)} values. List its subgroups in among, as in "
+            f'"{text} > {column.median():g}".'
+        )
+    yield from ((f"{text} = {spelt(v)}", np.asarray(column == v, dtype=bool)) for v in levels)
 
 
-def _meets(condition: str, predictors: Predictors) -> pd.Series:
-    if not (found := CONDITION.fullmatch(condition)):
+def _meeting_all(text: str, predictors: Predictors) -> Bools:
+    """Return the rows that meet conditions joined by "&", which a name or a level may hold too."""
+    errors = []
+    for end in [len(text), *(found.start() for found in re.finditer("&+", text))]:
+        try:
+            rows = _meeting(text[:end], predictors)
+            rest = text[end:].lstrip("&")
+            return rows & _meeting_all(rest, predictors) if rest else rows
+        except FlowcarveError as error:
+            errors.append(error)
+    raise errors[min(1, len(errors) - 1)]
+
+
+def _meeting(condition: str, predictors: Predictors) -> Bools:
+    if not (signs := list(SIGN.finditer(condition))):
         raise FlowcarveError(f'A condition looks like "age > 50" or "sex = F", not {condition!r}.')
-    name, sign, value = found[1], found[2], found[3].strip("'\"")
-    column = predictors.column(name)
+    names = [condition[: sign.start()].strip().strip("`") for sign in signs]
+    place = next((k for k, name in enumerate(names) if predictors.has(name)), 0)
+    name, sign = names[place], signs[place][0]
+    value = re.sub(r"""(?s)^(["'])(.*)\1$""", r"\2", condition[signs[place].end() :].strip())
     if sign not in ORDERS:
-        return (column == predictors.level(name, value)) == (sign != "!=")
-    if not types.is_numeric_dtype(column) or pd.isna(
-        number := pd.to_numeric(value, errors="coerce")
-    ):
+        is_level = predictors.variable(name) == predictors.level(name, value)
+        return np.asarray(is_level, dtype=bool) == (sign != "!=")
+    column, number = predictors.numbers(name), pd.to_numeric(value, errors="coerce")
+    if not types.is_numeric_dtype(column) or pd.isna(number):
         raise FlowcarveError(f"{condition!r} must compare a numeric column with a number.")
-    return ORDERS[sign](column, number)
+    return np.asarray(ORDERS[sign](column, float(value)), dtype=bool)

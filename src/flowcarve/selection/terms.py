@@ -79,10 +79,11 @@ def _check_codings(terms: list[Term]) -> None:
     for term in terms:
         for name in sorted(term.needs & candidates.keys()):
             shared = ":".join(sorted(term.factors & candidates[name].factors))
+            other = f", or add the term {shared}" if shared else ""
+            other = other or ", or add an intercept" * (len(term.factors) == 1)
             raise FlowcarveError(
                 f"The formula codes {term.name} without one of its levels, since {name} stands in "
-                f"for that, so {name} cannot be dropped. Keep {name}, or add "
-                f"{f'the term {shared}' if shared else 'an intercept'}."
+                f"for that, so {name} cannot be dropped. Keep {name}{other}."
             )
 
 

@@ -9,7 +9,7 @@ from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.checks import check_whole
 from flowcarve.data.design import Design, factorise
 from flowcarve.data.encoding import MOST_LEVELS
-from flowcarve.data.predictors import spelt
+from flowcarve.data.text import spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
@@ -64,7 +64,7 @@ class BestLevels(Selector):
         self.has_origin = not (family.has_baseline or family.data.absorbed)
         if settings.control is None and not self.has_origin:
             raise FlowcarveError("winner needs a control, for a Cox model or with absorb.")
-        matrix = np.column_stack([predictors.column(name) == level for level in levels])
+        matrix = np.column_stack([predictors.variable(name) == level for level in levels])
         self.levels = Design(matrix.astype(float), tuple(f"{name}[{spelt(v)}]" for v in levels))
         self.competes = np.ones(len(levels), dtype=bool)
         self.control = (

@@ -74,6 +74,7 @@ def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, F
     selection = SELECTORS[cell.selector]
     options = {"family": cell.family, "method": cell.method, "seed": seed_for(*labels, "infer")}
     options |= selection.options | truth.shape.options | VARIANTS[cell.variant] | {"jobs": 1}
+    options["real_values"] = "all"  # a simulated 99 is no code, and its data set must be scored
     if cell.method == "probes":
         options |= FAMILIES[cell.family].when_probed | selection.when_probed
     if cell.variant.startswith("split") and cell.family == "gaussian":

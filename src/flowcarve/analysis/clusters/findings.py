@@ -30,13 +30,15 @@ class ClusterDetails:
 class ClusterFindings:
     """`_map` has each row's place in the plot, on the two `_axes`.
 
+    That may be the row's own values, so it is never saved, and a result that was loaded has none.
+
     `_asked` holds the tables of features, by their pair.
     """
 
     pairs: pd.DataFrame
     labels: pd.Series
     details: ClusterDetails
-    _map: Floats
+    _map: Floats | None
     _axes: tuple[str, str]
     _asked: dict[tuple[Any, Any], pd.DataFrame] = field(default_factory=dict)
 

@@ -32,12 +32,30 @@ SMALLEST = 1e-10  # p-value that is drawn
 @styled
 def clusters_plot(result: ClusterFindings) -> Figure:
     figure = Figure((9, 4.2))
-    scatter, tests = figure.subplots(1, 2, width_ratios=[3, 2])
+    clusters, tests = figure.subplots(1, 2, width_ratios=[3, 2])
+    if result._map is None:
+        _sizes(clusters, result)
+    else:
+        _scatter(clusters, result, result._map)
+    _pairs(tests, result.pairs)
+    note = summary.caption(result.details)
+    return with_caption(figure, note) if note else figure
+
+
+def _sizes(axes: Axes, result: ClusterFindings) -> None:
+    sizes, places = result.labels.value_counts(sort=False), np.arange(len(result.names))
+    axes.bar_label(axes.barh(places, sizes, color=COLOURS), padding=3)
+    axes.set_yticks(places, [shortened(str(name), 14) for name in sizes.index], parse_math=False)
+    axes.invert_yaxis()
+    axes.set(xlabel="Rows", title="The clusters' sizes (a saved result holds no rows)")
+
+
+def _scatter(scatter: Axes, result: ClusterFindings, points: Any) -> None:
     codes = result.labels.cat.codes.to_numpy()
     size = float(np.clip(4_000 / len(codes), 3, 18))
-    scatter.scatter(*result._map[codes < 0].T, s=size, color="lightgrey", linewidths=0)
+    scatter.scatter(*points[codes < 0].T, s=size, color="lightgrey", linewidths=0)
     for k, name in enumerate(result.names):
-        own = result._map[codes == k]
+        own = points[codes == k]
         scatter.scatter(*own.T, s=size, color=COLOURS[k % len(COLOURS)], alpha=0.8, linewidths=0)
         box = {
             "boxstyle": "round,pad=0.2",
@@ -57,9 +75,6 @@ def clusters_plot(result: ClusterFindings) -> Figure:
     scatter.set_xlabel(shortened(result._axes[0], 50), parse_math=False)
     scatter.set_ylabel(shortened(result._axes[1], 50), parse_math=False)
     scatter.set_title("The clusters")
-    _pairs(tests, result.pairs)
-    note = summary.caption(result.details)
-    return with_caption(figure, note) if note else figure
 
 
 def _pairs(axes: Axes, pairs: pd.DataFrame) -> None:

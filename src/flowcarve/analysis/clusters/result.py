@@ -25,7 +25,7 @@ class ClusterResult(ClusterFindings):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled result, like a saved one, holds neither the clusterer nor the data."""
-        return vars(self) | {"_tester": None}
+        return vars(self) | {"_tester": None, "_map": None}
 
     def features(self, a: Any = None, b: Any = None, names: Any = None) -> pd.DataFrame:
         """Each feature's mean in cluster `a` less that in `b`, with its test, interval and FDR.
@@ -68,7 +68,7 @@ class ClusterResult(ClusterFindings):
         return self.summary()
 
     def plot(self) -> "Figure":
-        """The clusters, and the p-values of each pair."""
+        """The clusters, and the p-values of each pair. A saved result shows their sizes."""
         from flowcarve.analysis.clusters.pictures import clusters_plot  # Matplotlib is slow
 
         return clusters_plot(self)
@@ -96,7 +96,6 @@ class ClusterResult(ClusterFindings):
             "names": self.names,
             "codes": self.labels.cat.codes.to_numpy(),
             "index": (index if index.dtype.kind in "iuf" else index.map(str)).tolist(),
-            "map": self._map,
             "axes": self._axes,
             "asked": [(pair, plain_table(table)) for pair, table in self._asked.items()],
         }
@@ -110,5 +109,5 @@ def from_parts(parts: dict[str, Any]) -> ClusterResult:
     )
     asked = {pair: table_of(**table) for pair, table in parts["asked"]}
     return ClusterResult(
-        table_of(**parts["pairs"]), labels, parts["details"], parts["map"], parts["axes"], asked
+        table_of(**parts["pairs"]), labels, parts["details"], parts.get("map"), parts["axes"], asked
     )

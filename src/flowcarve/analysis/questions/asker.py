@@ -31,7 +31,8 @@ NO_CONTRAST = {"in_range": True, "probes": 0, "status": "ok", "warning": ""} | d
     [*VALUES, "std_error", "p_error", "ci_low_error", "ci_high_error"], 0.0
 )
 NO_ESTIMATE = (
-    "the data give it no finite estimate, since it rests on a separated or collinear level"
+    "the data give it no finite estimate, since it rests on a cell with no rows, or on a separated "
+    "or collinear level"
 )
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.questions.asker import Asker, Question, in_theta
-from flowcarve.analysis.questions.features import Estimable, ModelColumns, described, differences
+from flowcarve.analysis.questions.features import ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.checks import check_among
-from flowcarve.data.predictors import spelt
+from flowcarve.data.text import spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.inference.table import ENDS
 
@@ -28,12 +28,12 @@ def comparison_table(asker: Asker, factor: str, at: Any, adjust: str | None) -> 
         raise FlowcarveError(f"{factor} is a quantity, and not a factor. Use curve() or predict().")
     subject, questions = asker.about(own, every=False), []
     fit, whitening = subject.fit, asker.selected.setting.family.whitening
-    partners, estimable = columns.partners(factor, fit.model), Estimable(fit)
+    partners, estimable = columns.partners(factor, fit.model), columns.estimable(fit)
     # Any other predictor cancels, so one value of it will do.
     rows = predictors.table[partners].reset_index(drop=True).iloc[: None if partners else 1]
 
     def mean_at(setting: dict[str, Any]) -> Floats:
-        coded = predictors.coded(rows.assign(**setting), columns.observed)[0]
+        coded = predictors.encode(rows.assign(**setting), columns.observed)[0]
         Z = columns.of(coded, estimable.names)
         return whitening.means(Z) if partners else Z[0]
 

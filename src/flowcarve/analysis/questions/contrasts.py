@@ -18,8 +18,7 @@ FORMS = 'A contrast is a dict such as {"a": 1, "b": -1}, or text such as "a - 2 
 
 
 def contrast_table(asker: Asker, contrasts: Any, null: Any) -> pd.DataFrame:
-    if isinstance(contrasts, pd.Series):
-        contrasts = contrasts.to_dict()
+    contrasts, null = (v.to_dict() if isinstance(v, pd.Series) else v for v in (contrasts, null))
     if isinstance(contrasts, Mapping) and all(
         isinstance(v, Mapping | str) for v in contrasts.values()
     ):

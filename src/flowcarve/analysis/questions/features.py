@@ -14,7 +14,8 @@ from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.targets.base import TermFit
 from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.data.design import Design
-from flowcarve.data.predictors import Predictors, spelt
+from flowcarve.data.predictors import Predictors
+from flowcarve.data.text import spelt
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 
@@ -50,7 +51,7 @@ class ModelColumns:
         if needed and self.depending_on(absent, needed):
             name = next(name for name in absent if self.depending_on([name], needed))
             raise FlowcarveError(f"The new rows lack {name!r}, which the model uses.")
-        X, offset = self.predictors.coded(rows, self.observed)
+        X, offset = self.predictors.encode(rows, self.observed)
         Z = self.of(X, names)
         if unknown := self.depending_on(absent, names):
             whitening = self.asker.selected.setting.family.whitening
@@ -74,6 +75,21 @@ class ModelColumns:
         row = np.where(is_used, np.nan, self.observed.matrix[0])
         found = self.of(row[None], names)[0]
         return [name for name, value in zip(names, found, strict=True) if np.isnan(value)]
+
+    def estimable(self, fit: TermFit) -> "Estimable":
+        """Return what a fit can estimate.
+
+        A combination of levels that no row has leaves an interaction with a column that is empty,
+        or that the others span. Such a column was never a candidate, but the model lacks it.
+        """
+        selected, X = self.asker.selected, self.observed
+        encoded, present = selected.setting.dataset.encoded, set(fit.design.terms)
+        terms = [encoded.terms[owner] for owner in encoded.owners]
+        factors = {factor for term in terms if term.name in present for factor in term.factors}
+        offered = (selected.event.selector.candidates or X).names + fit.design.names
+        is_absent = ~np.isin(X.names, offered + selected.setting.kept_columns.names)
+        is_absent &= [len(term.factors) > 1 and term.factors <= factors for term in terms]
+        return Estimable(fit, X.part(np.flatnonzero(is_absent)))
 
     def selected_for(self, predictor: str) -> list[str]:
         """The selected columns that it is in. There must be one."""
@@ -116,10 +132,7 @@ class ModelColumns:
     def _uses(self) -> list[frozenset[str]]:
         """The predictors in each column of the coded X."""
         encoded = self.asker.selected.setting.dataset.encoded
-        used = {
-            owner: frozenset(self.predictors.used_by(term)) for owner, term in encoded.terms.items()
-        }
-        return [used[owner] for owner in encoded.owners]
+        return [frozenset(encoded.terms[owner].predictors) for owner in encoded.owners]
 
 
 @dataclass(frozen=True)
@@ -127,11 +140,12 @@ class Estimable:
     """Which combinations of a fit's columns the data can estimate, if the model lost some."""
 
     fit: TermFit
+    absent: Design  # columns of the model's interactions that were never candidates
 
     @cached_property
     def names(self) -> list[str]:
         """The model's columns, and then those that it lost."""
-        return [*self.fit.model.names, *self.fit.lost.names]
+        return [*self.fit.model.names, *self.fit.lost.names, *self.absent.names]
 
     def fitted(self, values: Floats) -> Floats:
         """Return the values of the model's own columns, from those of `names`."""
@@ -139,7 +153,7 @@ class Estimable:
 
     def has(self, values: Floats, constant: float) -> bool:
         """Whether a row, with a `constant` of 1, or a difference, with 0, can be estimated."""
-        if not self.fit.lost.names:
+        if len(self.names) == len(self.fit.model.names):
             return True
         means, spreads, unseen = self._unseen
         point = np.append(constant, (values - constant * means) / spreads)
@@ -148,7 +162,8 @@ class Estimable:
     @cached_property
     def _unseen(self) -> tuple[Floats, Floats, Floats]:
         """The columns' means and spreads, and the directions that no informative row has."""
-        Z = np.column_stack([self.fit.design.column(name) for name in self.names])
+        whole = self.fit.design.beside(self.absent)
+        Z = np.column_stack([whole.column(name) for name in self.names])
         means, spreads = Z.mean(axis=0), np.where(np.ptp(Z, axis=0) > 0, Z.std(axis=0), 1)
         limit = np.broadcast_to(self.fit.limit, len(Z))
         rows = with_intercept((Z - means) / spreads, True)[np.abs(limit) < 1]

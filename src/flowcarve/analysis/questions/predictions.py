@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.questions.asker import VALUES, Asker, Question, Subject, in_theta
-from flowcarve.analysis.questions.features import Estimable, ModelColumns, described, differences
+from flowcarve.analysis.questions.features import ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.checks import check_among, check_whole
 from flowcarve.data.design import Design
+from flowcarve.data.frames import in_order_of
 from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 
@@ -37,11 +38,13 @@ def prediction_table(
     # Rows that lack the unselected predictors ask a question that the selection has shaped.
     is_shaped = target == "full" and columns.depending_on(absent, columns.observed.names)
     subject = asker.about(asker.selected.design.names if is_shaped else [], every=True)
-    names = Estimable(subject.fit).names
+    names = columns.estimable(subject.fit).names
     (Z, own_offset), base = columns.at(rows, names), None
     if reference is not None:
         if len(given := columns.predictors.given(reference, "reference")) not in (1, len(rows)):
             raise FlowcarveError("reference must have one row, or one for each of the new rows.")
+        if len(given) > 1 and isinstance(reference, pd.DataFrame):
+            given = in_order_of(rows.index, given, "reference")
         base = columns.at(given, names)[0]
     elif family.data.absorbed:
         raise FlowcarveError("The absorbed effects are not estimated, so give a reference row.")
@@ -61,20 +64,15 @@ def prediction_table(
 
 def _offsets(columns: ModelColumns, rows: pd.DataFrame, own: Floats, given: Any) -> Floats:
     if given is not None:
+        given = in_order_of(rows.index, given, "offset")
         values = pd.to_numeric(np.ravel(given), errors="coerce").astype(float)
         if len(values) not in (1, len(rows)) or not np.isfinite(values).all():
             raise FlowcarveError("offset must be one number, or one for each of the new rows.")
         return np.broadcast_to(values, len(rows))
-    predictors = columns.predictors
-    terms = (
-        [t for t in predictors.formula.terms if t.name.startswith("offset(")]
-        if predictors.formula
-        else []
-    )
-    needed = {name for term in terms for name in predictors.used_by(term)}
-    if columns.asker.selected.setting.family.data.offset is not None and not (
-        terms and needed <= set(rows)
-    ):
+    formula = columns.predictors.formula
+    needed = {name for each in (formula.model.offsets if formula else ()) for name in each.columns}
+    has_offset = columns.asker.selected.setting.family.data.offset is not None
+    if has_offset and not (needed and needed <= set(rows)):
         raise FlowcarveError(
             "The model has an offset, so give the new rows'. offset=0 gives rates."
         )
@@ -101,7 +99,7 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
     if predictors.is_factor(predictor):
         raise FlowcarveError(f"{predictor} is a factor, and has no curve. Use compare().")
     subject, x = asker.about(own, every=False), predictors.column(predictor).astype(float)
-    model, wanted = subject.model, Estimable(subject.fit).names
+    model, wanted = subject.model, columns.estimable(subject.fit).names
     settings = columns.settings(
         _usual_settings(columns, predictor, model) if at is None else at, predictor
     )
@@ -167,7 +165,7 @@ def _answers(
 
     Z has the columns that `Estimable` names.
     """
-    asker, fit, estimable = columns.asker, subject.fit, Estimable(subject.fit)
+    asker, fit, estimable = columns.asker, subject.fit, columns.estimable(subject.fit)
     family, model = asker.selected.setting.family, subject.model
     if base is None:
         design = Design(columns.of(columns.observed.matrix, model.names), model.names)

@@ -22,9 +22,8 @@ def containing_terms(setting: Setting) -> dict[str, set[str]]:
     if dataset.predictors.formula:
         terms = list(dataset.encoded.terms.values())
         for outer in terms:
-            used = dataset.predictors.used_by(outer)
             for inner in terms:
-                is_column = all(factor.strip("`") in used for factor in inner.factors)
+                is_column = all(factor in outer.predictors for factor in inner.factors)
                 if inner.factors < outer.factors or (is_column and inner != outer):
                     found[inner.name].add(outer.name)
     if len(X.names) <= MOST_MULTIPLIED:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
+from flowcarve.data.frames import in_order_of
 from flowcarve.data.points import Points
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.clustering.base import NOISE, Clusterer
@@ -82,12 +83,17 @@ class UsersClusterer(Clusterer):
         if features.frame and not self.points.components:
             given = pd.DataFrame(given, features.index, list(features.names))
         try:
-            answer = np.asarray(self.function(given))
+            returned = self.function(given)
         except Exception as error:
             raise FlowcarveError(
                 f"The clusterer raised {type(error).__name__} ({error}) on {what}."
             ) from error
-        if answer.shape not in ((len(Z),), (len(Z), 1)):
+        # A fresh index, from 0, goes by position. Any other says which row each label is for.
+        if isinstance(returned, pd.Series | pd.DataFrame) and len(returned) == len(Z):
+            fresh = pd.RangeIndex(len(Z))
+            index = fresh if returned.index.equals(fresh) else getattr(given, "index", fresh)
+            returned = in_order_of(index, returned, "the clusterer's labels")
+        if (answer := np.asarray(returned)).shape not in ((len(Z),), (len(Z), 1)):
             raise FlowcarveError(
                 f"The clusterer must return a label for each of the {len(Z):,} rows; its answer "
                 f"has the shape {answer.shape}."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flowcarve.data.frames import in_order_of
 from flowcarve.errors import FlowcarveError
 
 Columns = tuple[int, ...]
@@ -16,8 +17,8 @@ Labels = dict[Any, int]  # the position of each of X's columns
 def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
     """From indices, names or a mask. `by_label` says that whole numbers are names."""
     count = len(labels)
-    if isinstance(answer, pd.Series) and answer.dtype == bool and set(answer.index) == set(labels):
-        answer = answer.loc[list(labels)]
+    if isinstance(answer, pd.Series) and _is_mask(answer, count):
+        answer = _in_order(answer, labels)
     values = _values(answer)
     kind = values.dtype.kind
     if not values.size:
@@ -94,6 +95,14 @@ def means_labels(answer: Any, X: Any, ask: Callable[[pd.DataFrame], Any]) -> boo
     )
 
 
+def _in_order(mask: pd.Series, labels: Labels) -> pd.Series:
+    """Return a mask in the order of X's columns. Its index holds their names or positions."""
+    by_name = set(mask.index) == set(labels)
+    return in_order_of(
+        pd.Index(list(labels) if by_name else range(len(mask))), mask, "the selector's mask"
+    )
+
+
 def _values(answer: Any) -> np.ndarray:
     if isinstance(answer, tuple) and len(answer) == 1:
         answer = answer[0]  # as np.where and np.nonzero return
@@ -104,6 +113,6 @@ def _values(answer: Any) -> np.ndarray:
     return np.atleast_1d(np.asarray(answer))
 
 
-def _is_mask(values: np.ndarray, count: int) -> bool:
+def _is_mask(values: np.ndarray | pd.Series, count: int) -> bool:
     is_whole = values.dtype.kind in "iu" and len(values) == count > 2
     return values.dtype.kind == "b" or (is_whole and set(values) <= {0, 1})

@@ -16,7 +16,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import encode
-from flowcarve.data.frames import is_polars, to_pandas
+from flowcarve.data.frames import in_order_of, is_polars, to_pandas
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
 from flowcarve.selection.users.design import design_arguments
@@ -144,9 +144,17 @@ class Call:
         if isinstance(returned, Features):
             return returned
         if isinstance(returned, pd.DataFrame):
+            returned = self._in_order(returned)
             return returned.drop(columns=self._kept_among(returned)) if self.kept else returned
-        columns = as_columns(returned, self.dataset.labels, self.by_label)
+        columns = as_columns(returned, self.dataset.positions, self.by_label)
         return tuple(j for j in columns if j not in self.kept)
+
+    def _in_order(self, features: pd.DataFrame) -> pd.DataFrame:
+        """Return features in the order of X's rows. A fresh index, from 0, goes by position."""
+        fresh = pd.RangeIndex(len(features))
+        if len(features) != len(self.dataset.data.y) or features.index.equals(fresh):
+            return features
+        return in_order_of(self.dataset.index, features, "the selector's features")
 
     def _kept_among(self, frame: pd.DataFrame) -> list[Any]:
         """The frame's columns that are kept ones of X, unchanged."""

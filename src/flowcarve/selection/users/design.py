@@ -20,7 +20,8 @@ def design_arguments(function: Callable[..., Any], data: Data) -> dict[str, np.n
     """`clusters` and `offset` go only to an argument with no default, so no older call changes."""
     given = _given(data)
     if isinstance(function, Refit):
-        return {"weights": given["weights"]} if "weights" in given and function.weight_names else {}
+        taken = {"weights": function.routing.weights, "clusters": function.routing.clusters}
+        return {name: values for name, values in given.items() if taken.get(name)}
     try:
         parameters = list(inspect.signature(function).parameters.values())[2:]
     except (TypeError, ValueError):  # a built-in function may have no signature

@@ -7,11 +7,11 @@ transformer shows what it keeps by its output, and a predictor by its coefficien
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn import config_context
 from sklearn.base import ClassifierMixin, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
@@ -21,7 +21,8 @@ from flowcarve.core.arrays import Bools, Floats, stream
 from flowcarve.data.limits import MOST_VALUES
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.features import UNNAMED, Features
-from flowcarve.selection.users.parts import check_not_frozen, count_without_y, parts, weight_names
+from flowcarve.selection.users.parts import check_not_frozen, count_without_y, parts
+from flowcarve.selection.users.routing import Routing, asks_for_weights
 
 # Wrappers that hand X unchanged to the fitted estimators in this attribute.
 WRAPPERS = {
@@ -80,30 +81,31 @@ class Refit:
     """
 
     estimator: Any
+    routing: Routing
     start: Stage | None = None
     done: int = 0
 
-    def __post_init__(self) -> None:
-        check_not_frozen(self.estimator)
+    @classmethod
+    def of(cls, estimator: Any) -> "Refit":
+        check_not_frozen(estimator)
+        return cls(estimator, Routing.of(estimator))
 
     def __call__(
-        self, X: Any, y: Any, named: bool = False, weights: Any = None
+        self, X: Any, y: Any, named: bool = False, weights: Any = None, clusters: Any = None
     ) -> Bools | Features:
         start = self.start or Stage(X)
-        given = {} if weights is None else dict.fromkeys(self.weight_names, weights)
+        if self.routing.clusters and clusters is None:
+            raise FlowcarveError("The selector's folds go by groups. Give those as clusters.")
+        given = self.routing.arguments(weights, clusters)
         try:
-            fitted = clone(self.rest).fit(copy.deepcopy(start.values), y, **given)
+            with config_context(enable_metadata_routing=self.routing.is_on):
+                fitted = clone(self.rest).fit(copy.deepcopy(start.values), y, **given)
         except Exception as error:
             if "0 feature(s)" in str(error) or _runs_out(self.estimator, X, y):
                 return Features(np.empty((len(X), 0)), [])
             raise
         used = _used(fitted, replace(start, values=copy.deepcopy(start.values)))
         return answer_for(X, list(used), named)
-
-    @cached_property
-    def weight_names(self) -> list[str]:
-        """The arguments of `fit` that take weights. First steps that use X alone get none."""
-        return weight_names(self.estimator, count_without_y(self.estimator))
 
     @property
     def rest(self) -> Any:
@@ -112,6 +114,8 @@ class Refit:
     def with_first_steps_done(self, X: Any) -> "Refit":
         """Fit the steps that use X alone, once and for all."""
         if self.start or not (done := count_without_y(self.estimator)):
+            return self
+        if self.routing.is_on and asks_for_weights(self.estimator[:done]):
             return self
         stage = Stage(copy.copy(X))
         for _, step in self.estimator.steps[:done]:

@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
-from sklearn.feature_selection import RFE, RFECV, SelectFromModel
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
 
 from flowcarve.core.arrays import stream
 from flowcarve.errors import FlowcarveError
@@ -118,18 +115,3 @@ class _Tripwire:
         raise TypeError("y was read")
 
     __array__ = __getitem__ = __iter__ = __len__ = _read
-
-
-def weight_names(estimator: Any, skipped: int = 0) -> list[str]:
-    """The arguments by which `fit` hands weights on, but not to the first `skipped` steps."""
-    if isinstance(estimator, Pipeline):
-        steps = estimator.steps[skipped:]
-        return [f"{step}__{name}" for step, own in steps for name in weight_names(own)]
-    if not hasattr(estimator, "fit"):
-        return []
-    if has_fit_parameter(estimator, "sample_weight"):
-        return ["sample_weight"]
-    hands_on = isinstance(estimator, SelectFromModel | RFE | GridSearchCV | RandomizedSearchCV)
-    return (
-        weight_names(estimator.estimator) if hands_on and not isinstance(estimator, RFECV) else []
-    )

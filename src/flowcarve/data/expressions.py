@@ -1,0 +1,334 @@
+"""One expression in a formula, such as `log(dose)` or `I(age > 50 & smoker)`.
+
+It is run as Python, but its operators mean what they do in R. A column's name is never run: it is
+replaced by a name of our own before the text is parsed.
+"""
+
+import ast
+import keyword
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowcarve.errors import FlowcarveError
+
+LITERAL = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+PIECE = re.compile(rf"{LITERAL}|%\w*/?%|&&?|\|\|?|!(?!=)|\^|(?<![\w.)\]])[\w.]+")
+EXPONENT = re.compile(r"\s*(?:-?\s*\.?\d|\([-+*/\d.\s]+\))")
+ALIAS = re.compile(r"_column(\d+)_")
+# Python's words bind as loosely as R's signs do. Its own & and | bind more tightly than a > b.
+IN_PYTHON = {
+    "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "^": "**",
+    "TRUE": "True", "FALSE": "False", "factor": "C", "as.factor": "C",
+}  # fmt: skip
+# What to write for the functions and operators of R that have no twin here.
+INSTEAD = {
+    "%in%": 'x.isin(["a", "b"])',
+    "%%": "x % 2",
+    "%/%": "x // 2",
+    "relevel": 'C(x, contr.treatment("base"))',
+    "i": "treated:C(year, contr.treatment(2004))",
+    "ns": "cr(x, df=3)",
+    "cut": "C(np.digitize(x, [10, 20]))",
+    "as.numeric": "I(1 * x)",
+}
+# Beside formulaic's own functions. Its exp10 is the tenth power.
+FUNCTIONS = {
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "log1p": np.log1p,
+    "exp10": lambda x: 10.0**x,
+    "offset": np.asarray,
+    "ifelse": np.where,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "mean": np.mean,
+    "median": np.median,
+    "sd": lambda x: np.std(x, ddof=1),
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column as an expression sees it: its `levels` by themselves or in C(), else its `values`.
+
+    The two differ for a labelled column. `value_of` maps each other spelling of a value, such as
+    its label, to that value, and `level_of` does the same for the levels.
+    """
+
+    values: pd.Series
+    levels: pd.Series
+    value_of: Mapping[Any, Any] = field(default_factory=dict)
+    level_of: Mapping[Any, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Learned:
+    """What an expression learnt from the data, such as knots and medians, for use on new rows."""
+
+    transforms: dict[str, Any] = field(default_factory=dict)
+    summaries: dict[int, Any] = field(default_factory=dict)
+    is_done: bool = False
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`code` is Python, in which `_column0_` stands for the first of the `columns`, and so on."""
+
+    code: str
+    columns: tuple[str, ...]
+
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        return cls("_column0_", (name,))
+
+    @classmethod
+    def parse(cls, text: str, names: Collection[str]) -> "Expression":
+        """Read an expression, in which these `names` are columns."""
+        columns: list[str] = []
+
+        def alias(name: str) -> str:
+            if name not in names:
+                raise FlowcarveError(f"The formula names {name!r}, which is not a column.")
+            columns.extend([name] * (name not in columns))
+            return f"_column{columns.index(name)}_"
+
+        def translate(found: re.Match[str]) -> str:
+            piece, rest = found[0], text[found.end() :].lstrip()
+            if piece.startswith("`"):
+                return alias(piece[1:-1])
+            if name := _column_in(piece, rest, names):
+                return alias(name) + piece[len(name) :]
+            _check_piece(piece, rest, text)
+            return IN_PYTHON.get(piece, piece)
+
+        try:
+            tree = ast.parse(PIECE.sub(translate, text).strip(), mode="eval")
+        except (SyntaxError, ValueError) as error:
+            reason = getattr(error, "msg", error)
+            raise FlowcarveError(f"The formula cannot be read at {text!r}: {reason}.") from None
+        return cls(ast.unparse(_WithSigns().visit(tree)), tuple(columns))
+
+    @property
+    def name(self) -> str:
+        """A column's own name, or else the expression as Python writes it."""
+        if self.column is not None:
+            return self.column
+        return ALIAS.sub(lambda found: _quoted(self.columns[int(found[1])]), self.code)
+
+    @property
+    def column(self) -> str | None:
+        """The name of the column, if the expression is nothing else."""
+        return self.columns[0] if ALIAS.fullmatch(self.code) else None
+
+    @property
+    def function(self) -> str | None:
+        """The name of the function, if the expression is one call."""
+        node = self._tree()
+        return ast.unparse(node.func) if isinstance(node, ast.Call) else None
+
+    def arguments(self) -> list[tuple[str | None, "Expression"]]:
+        """Return each argument of a call, with its keyword if it has one."""
+        node = self._tree()
+        assert isinstance(node, ast.Call)
+        pairs = [*((None, each) for each in node.args), *((k.arg, k.value) for k in node.keywords)]
+        return [(name, self._part(value)) for name, value in pairs]
+
+    @property
+    def factor_of(self) -> str | None:
+        """The name of the column, if the expression is C() of a column."""
+        arguments = self.arguments() if self.function == "C" else []
+        return arguments[0][1].column if arguments else None
+
+    @property
+    def summands(self) -> list["Expression"]:
+        """The parts that the expression adds together, outside any call. That may be itself."""
+        node = self._tree()
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return [*self._part(node.left).summands, self._part(node.right)]
+        return [self]
+
+    @property
+    def has_a_sum(self) -> bool:
+        """Whether it adds anything outside a call."""
+        node = self._tree()
+        if not isinstance(node, ast.BinOp | ast.Compare):
+            return False
+        sides = (side for side in ast.iter_child_nodes(node) if isinstance(side, ast.expr))
+        return len(self.summands) > 1 or any(self._part(side).has_a_sum for side in sides)
+
+    def evaluate(self, variables: Mapping[str, Variable], fitted: Learned) -> Any:
+        """Return its values. The first call fills `fitted`, and later calls use that."""
+        from formulaic import ModelSpec  # only formulas need it
+        from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.stateful_transforms import stateful_eval
+
+        if self.column is not None:
+            return variables[self.column].levels
+        own = {f"_column{k}_": variables[name] for k, name in enumerate(self.columns)}
+        rows = len(variables[self.columns[0]].values) if self.columns else 0
+
+        def summary(key: int, value: Any) -> Any:
+            is_short = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] != (rows,)
+            if not fitted.is_done and (is_short or isinstance(value, Number | np.generic | str)):
+                fitted.summaries[key] = value
+            return fitted.summaries.get(key, value)
+
+        names = {**TRANSFORMS, **FUNCTIONS, "_summary": summary, "_number": _number, "_true": _true}
+        names |= {alias: variable.values for alias, variable in own.items()}
+        names |= {f"{alias}levels": variable.levels for alias, variable in own.items()}
+        code = ast.unparse(_AsInR().visit(_WithLabels(own, self).visit(self._tree())))
+        values = stateful_eval(code, names, {}, fitted.transforms, ModelSpec(formula=[]))
+        fitted.is_done = True
+        return values
+
+    def _tree(self) -> ast.expr:
+        return ast.parse(self.code, mode="eval").body
+
+    def _part(self, node: ast.expr) -> "Expression":
+        code = ast.unparse(node)
+        used = list(dict.fromkeys(map(int, ALIAS.findall(code))))
+        code = ALIAS.sub(lambda found: f"_column{used.index(int(found[1]))}_", code)
+        return Expression(code, tuple(self.columns[k] for k in used))
+
+
+def _column_in(word: str, rest: str, names: Collection[str]) -> str | None:
+    """Return the column that a word starts with, as "blood.sugar.mean" does with "blood.sugar"."""
+    if re.fullmatch(r"[\d.]+", word) or re.match(r"=(?!=)", rest):  # a number, or a keyword
+        return None
+    parts = word.split(".")
+    longest = len(parts) - rest.startswith("(")  # a function is no column
+    starts = (".".join(parts[:count]) for count in range(longest, 0, -1))
+    modules = ("np", "contr") if len(parts) > 1 else ()
+    return next((name for name in starts if name and name in names and name not in modules), None)
+
+
+def _check_piece(piece: str, rest: str, text: str) -> None:
+    if piece in INSTEAD and (piece.startswith("%") or rest.startswith("(")):
+        raise FlowcarveError(f"A formula has no {piece}. Write {INSTEAD[piece]}, in {text!r}.")
+    if piece == "^" and not EXPONENT.match(rest):
+        raise FlowcarveError(
+            f"In {text!r}, ^ could be a power or exclusive or. Write ** or != for it."
+        )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def _number(value: Any) -> Any:
+    """In arithmetic, true is 1. NumPy would add two truths by "or"."""
+    return value.astype(float) if getattr(value, "dtype", None) == np.bool_ else value
+
+
+def _true(value: Any) -> Any:
+    return value != 0
+
+
+def _called(function: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(function), list(arguments), [])
+
+
+class _WithSigns(ast.NodeTransformer):
+    """Turns "and", "or" and "not" into &, | and ~, which then get the brackets that they need."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        result, *others = map(self.visit, node.values)
+        for other in others:
+            result = ast.BinOp(result, sign, other)
+        return result
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        sign = ast.Invert() if isinstance(node.op, ast.Not) else node.op
+        return ast.UnaryOp(sign, self.visit(node.operand))
+
+
+class _AsInR(ast.NodeTransformer):
+    """Makes the logical signs take any numbers, and arithmetic take truths.
+
+    It also marks each call, so that a summary of the data, such as a median, serves for new rows.
+    """
+
+    calls = 0
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        is_logical = isinstance(node.op, ast.BitAnd | ast.BitOr)
+        if is_logical and any(isinstance(side, ast.Constant) for side in (node.left, node.right)):
+            raise FlowcarveError(
+                "In a formula, & and | join two conditions, as in (x == 1) | (x == 2), and not a "
+                "condition and a constant."
+            )
+        function = "_true" if is_logical else "_number"
+        left, right = (_called(function, self.visit(side)) for side in (node.left, node.right))
+        return ast.BinOp(left, node.op, right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        function = "_true" if isinstance(node.op, ast.Invert) else "_number"
+        return ast.UnaryOp(node.op, _called(function, self.visit(node.operand)))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        self.calls += 1
+        return _called("_summary", ast.Constant(self.calls), node)
+
+
+class _WithLabels(ast.NodeTransformer):
+    """Lets a constant beside a column be any spelling of its value: a code, or a label."""
+
+    def __init__(self, variables: Mapping[str, Variable], expression: Expression) -> None:
+        self.variables, self.expression = variables, expression
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        sides = [node.left, *node.comparators]
+        if len(own := [each for side in sides if (each := self._variable(side))]) == 1:
+            for side in sides:
+                self._respell(side, own[0].value_of, own[0])
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        arguments = [*node.args, *(each.value for each in node.keywords)]
+        function = node.func
+        if isinstance(function, ast.Attribute) and function.attr in ("isin", "eq", "ne", "between"):
+            if variable := self._variable(function.value):
+                for argument in arguments:
+                    self._respell(argument, variable.value_of, variable)
+        elif ast.unparse(function) == "C" and node.args and self._variable(node.args[0]):
+            alias = ast.unparse(node.args[0])
+            node.args[0] = ast.Name(f"{alias}levels")
+            for argument in arguments[1:]:  # such as contr.treatment(2), or levels=[2, 1]
+                for constant in ast.walk(argument):
+                    if isinstance(constant, ast.Constant):
+                        self._respell(constant, self.variables[alias].level_of)
+        return node
+
+    def _variable(self, node: ast.AST) -> Variable | None:
+        return self.variables.get(node.id) if isinstance(node, ast.Name) else None
+
+    def _respell(
+        self, node: ast.AST, spellings: Mapping[Any, Any], checked: Variable | None = None
+    ) -> None:
+        """Change the constants in place. Text that the `checked` column cannot hold is refused."""
+        for part in node.elts if isinstance(node, ast.List | ast.Tuple) else [node]:
+            if not isinstance(part, ast.Constant) or isinstance(part.value, bool):
+                continue
+            value = spellings.get(part.value, part.value)
+            part.value = value.item() if isinstance(value, np.generic) else value
+            is_numeric = checked is not None and checked.values.dtype.kind in "fiu"
+            if is_numeric and isinstance(part.value, str):
+                labels = ", ".join(repr(key) for key in list(spellings)[:20])
+                raise FlowcarveError(
+                    f"{self.expression.name} compares numbers with the text {part.value!r}. "
+                    + (
+                        f"Use a code, or one of the labels: {labels}."
+                        if labels
+                        else "Use a number."
+                    )
+                )

@@ -1,0 +1,74 @@
+"""Whole numbers that name things, as zip codes and IDs do. A slope along them means nothing."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from flowcarve.core.arrays import Floats
+from flowcarve.data.encoding import MOST_LEVELS
+from flowcarve.errors import FlowcarveError
+
+PLACE = re.compile(r"(?:.* )?(?:zip|zipcode|post ?code|postal|postalcode|plz|fips|zcta)(?: code)?")
+THING = re.compile(r"(?:.* )?(?:id|(?<!of )code)|id .*")
+FEWEST_ROWS = 20  # in which a running number is told from chance
+ROWS_A_LEVEL = 3  # on average, for the codes to be groups and not names of single rows
+
+
+def is_named_like_a_code(name: object) -> bool:
+    return bool(PLACE.fullmatch(_words(name)) or THING.fullmatch(_words(name)))
+
+
+def is_code_of_groups(column: pd.Series) -> bool:
+    """Return whether a column of such a name holds codes that are few enough to be levels.
+
+    Refuses a code of places that has too many.
+    """
+    if (count := len(np.unique(values := _whole_numbers(column)))) <= 2:
+        return False
+    if count <= min(MOST_LEVELS, len(values) / ROWS_A_LEVEL):
+        return True
+    if PLACE.fullmatch(_words(column.name)):
+        raise FlowcarveError(
+            f"Column {column.name!r} is named like a zip code, so a slope along it would mean "
+            f"nothing, and its {count:,} values are too many to be levels. Leave it out, or give "
+            f"it as clusters or absorb. If it is a quantity, give real_values="
+            f'{{{column.name!r}: "all"}} (--real-values "{column.name}=all").'
+        )
+    return False
+
+
+def notes_on_identifiers(frame: pd.DataFrame) -> Iterator[str]:
+    """Yield a note for each column of numbers that may only name the rows."""
+    starts_whole = [not isinstance(v, float) or not v % 1 > 0 for v in frame.iloc[0].tolist()]
+    for name, column in frame.loc[:, starts_whole].items():
+        if len(values := _whole_numbers(column)) < FEWEST_ROWS:
+            continue
+        count, span = len(np.unique(values)), np.ptp(values) + 1
+        if count == len(values) and span <= count * (2 if (np.diff(values) > 0).all() else 1.1):
+            yield (
+                f"Column {str(name)!r} numbers the rows, like an ID, and was taken as a quantity. "
+                "If it is not one, leave it out."
+            )
+        elif count > 2 and THING.fullmatch(_words(name)):
+            yield (
+                f"Column {str(name)!r} is named like an ID, and was taken as a quantity. If it is "
+                "not one, leave it out, or give it as clusters."
+            )
+
+
+def _whole_numbers(column: pd.Series) -> Floats:
+    """Return the values that are present, or none unless they are all whole numbers."""
+    column = column.infer_objects() if column.dtype == object else column
+    if not types.is_numeric_dtype(column) or column.dtype.kind == "c":
+        return np.empty(0)
+    values = column.to_numpy(float, na_value=np.nan)
+    values = values[np.isfinite(values)]
+    return values if (values == values.round()).all() else np.empty(0)
+
+
+def _words(name: object) -> str:
+    """Return a name such as "StoreID" or "zip_code5" as lower-case words, without its digits."""
+    return " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))).lower()

@@ -1,0 +1,194 @@
+"""Find the values that stand for "no answer": codes such as -99, and labels such as "Refused".
+
+One such value can reverse a slope, and only the user knows whether it is real. So it is refused
+until `missing_values` or `real_values` says which it is.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from flowcarve.core.arrays import Floats, Ints
+from flowcarve.data.frames import as_double, row_name
+from flowcarve.data.listed_values import ListedValues
+from flowcarve.data.text import DECLINED, UNKNOWN, says, spelt
+from flowcarve.data.value_labels import ValueLabels
+from flowcarve.errors import FlowcarveError
+
+NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3, 4)]  # 99, 98, 97, ...
+REPEATED = [int(digit * count) for digit in "678" for count in range(2, 7)]  # 66, 666, ...
+DECIMALS = [
+    float(f"{'9' * digits}.{'9' * places}") for digits in range(2, 7) for places in (1, 2, 3)
+]
+LONG_CODES = frozenset([*NINES, *REPEATED, *DECIMALS])
+HIGH_CODES = LONG_CODES | {7, 8, 9}
+LOW_CODES = LONG_CODES | set(range(1, 10))  # each stands for its negative
+SEVERAL_ROWS = 3  # this many rows at one extreme value are unlikely by chance
+MANY_ROWS = 50  # in fewer, the farthest value is often well apart from the next
+MANY_VALUES = 10  # different ones: a column with fewer may be a set of doses
+
+
+def refuse_missing_codes(
+    frame: pd.DataFrame,
+    labels: Mapping[str, ValueLabels],
+    real: ListedValues,
+    can_mark: bool = True,
+) -> None:
+    """Refuse the first column that holds a likely code or label for a missing value.
+
+    `can_mark` says whether the caller takes `missing_values`, which the message then names.
+    """
+    for place in _worth_a_look(frame, labels):
+        column, name = frame.iloc[:, place], frame.columns[place]
+        if real.has_all(name):
+            continue
+        own = labels.get(str(name), ValueLabels())
+        column = column.infer_objects() if column.dtype == object else column
+        if own.by_code or isinstance(column.dtype, pd.CategoricalDtype):
+            _refuse_labels(column, own, real)
+        is_quantity = types.is_numeric_dtype(column) and column.dtype.kind != "c"
+        if is_quantity and not (str(name) in labels and own.are_levels(column)):
+            _refuse_numbers(column, own, real, can_mark)
+
+
+def _worth_a_look(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> Ints:
+    """Return the positions of all columns but those of plain numbers that end in no code."""
+    is_plain = np.array([isinstance(k, np.dtype) and k.kind in "fiu" for k in frame.dtypes], bool)
+    plain = frame if is_plain.all() else frame.loc[:, is_plain]
+    # The rounding undoes single precision.
+    highest, lowest = (end.astype(float).round(3) for end in (plain.max(), plain.min()))
+    is_clear = is_plain.copy()
+    is_clear[is_plain] = ~(highest.isin(HIGH_CODES) | (-lowest).isin(LOW_CODES)).to_numpy()
+    return np.flatnonzero(~is_clear | frame.columns.isin(list(labels)))
+
+
+def _refuse_labels(column: pd.Series, labels: ValueLabels, real: ListedValues) -> None:
+    """Among levels, "Unknown" may be a group like any other. It is never a point on a scale."""
+    if len(used := column.dropna().unique()) <= 2:  # as in "Accepted" and "Refused"
+        return
+    texts = {code: str(labels.by_code.get(code, code)) for code in used}
+    is_scale = bool(labels.by_code) and not labels.are_levels(column)
+    found = [
+        code
+        for code, text in texts.items()
+        if says(text, DECLINED) or (is_scale and says(text, DECLINED, UNKNOWN))
+        if not (real.has(column.name, code) or real.has(column.name, text))
+    ]
+    if found:
+        shown = [f"{spelt(code)} ({texts[code]!r})" for code in found]
+        raise _refusal(column, found, " or ".join(shown if labels.by_code else map(repr, found)))
+
+
+def _refuse_numbers(
+    column: pd.Series, labels: ValueLabels, real: ListedValues, can_mark: bool
+) -> None:
+    column = as_double(column)
+    is_real = real.among(column, labels.by_code)
+    values = column[~is_real].to_numpy(float, na_value=np.nan)
+    values = values[np.isfinite(values)]
+    if codes := likely_codes(values):
+        others = values[~np.isin(values, codes)]
+        rest = f" Its other values run from {others.min():g} to {others.max():g}."
+        raise _refusal(column, codes, " or ".join(map(spelt, codes)), rest, can_mark)
+
+
+def likely_codes(values: Floats) -> list[float]:
+    """Return the usual codes for a missing value that stand apart at either end of these values."""
+    distinct, counts = np.unique(values, return_counts=True)
+    # The codes at one end must not hide those at the other, so each end is judged without them.
+    low = _run_of_codes(-distinct, LOW_CODES)
+    high = _run_of_codes(distinct[::-1], HIGH_CODES)
+    far_below = min(low, int((distinct < -9).sum()))
+    far_above = min(high, int((distinct > 100).sum()))
+    above = _apart(distinct[far_below:], counts[far_below:], high)
+    end = len(distinct) - max(far_above, above)
+    below = _apart(-distinct[:end][::-1], counts[:end][::-1], low)
+    below = max(below, _negative_codes(distinct[:end], counts[:end], low))
+    return [*distinct[:below].tolist(), *distinct[len(distinct) - above :].tolist()]
+
+
+def _run_of_codes(values: Floats, codes: frozenset[float]) -> int:
+    """Return how many of the first values are codes."""
+    return next((k for k, value in enumerate(values) if value not in codes), len(values))
+
+
+def _apart(distinct: Floats, counts: np.ndarray, most: int) -> int:
+    """Return how many of the last `most` values, all of them codes, stand apart from the rest."""
+    for count in range(min(most, len(distinct) - 2), 0, -1):
+        if _stand_apart(distinct[-count:], counts[-count:], distinct[:-count], counts[:-count]):
+            return count
+    return 0
+
+
+def _stand_apart(codes: Floats, rows: np.ndarray, rest: Floats, rest_rows: np.ndarray) -> bool:
+    gap, span, steps = codes[0] - rest[-1], np.ptp(rest), np.diff(rest)
+    is_repeated = rows.sum() >= SEVERAL_ROWS
+    if np.mean([bool(re.search(r"9\.?$", spelt(value))) for value in rest[-20:]]) > 0.5:
+        return False  # prices, such as 199, 299 and 999
+    if codes[0] < 10:
+        # One digit is a code only beside a scale such as 0 to 1, or 1 to 5.
+        if codes[-1] < 9 or not (steps == 1).all():
+            return bool(codes[0] == 9 and is_repeated and gap > span / 2 and len(rest) > MANY_ROWS)
+        if is_repeated:
+            return bool(gap >= 3)
+    is_rare_count = rest[0] == 0 and not _is_common(rest_rows[-1], rest_rows)
+    if is_rare_count and codes[-1] < 100 and not is_repeated:
+        return False  # the long tail of a count
+    if gap > span:
+        return True
+    # Nearer to the rest, a code shows as a spike beyond a clear gap.
+    least_gap = span / 10 if codes[0] > 900 else max(span / 4, 2 * steps.max())
+    return bool(is_repeated and len(rest) >= MANY_VALUES and gap > least_gap)
+
+
+def _negative_codes(distinct: Floats, counts: np.ndarray, most: int) -> int:
+    """Return how many values are negative, if they are codes beside a quantity that cannot be."""
+    count = int((distinct < 0).sum())
+    rest = distinct[count:]
+    if not 0 < count <= most or len(rest) < 2:
+        return 0
+    gap, span, steps = rest[0] - distinct[count - 1], np.ptp(rest), np.diff(rest)
+    rows, has_many = counts[:count].max(), len(rest) >= MANY_VALUES
+    if (np.diff(distinct[count - 1 :]) == gap).all() and not has_many:
+        return 0  # a grid, such as -1, 0 and 1
+    is_sure = rows > 1 or distinct[0] < -9
+    # A quantity that can be negative gets there by a thin tail, and by no special value.
+    signs = [
+        has_many and gap > span / 3 and (is_sure or counts.sum() >= MANY_ROWS),
+        gap > 1.5 * np.median(steps) and _is_common(counts[count], counts) and count <= 3,
+        has_many and rows >= 3 * max(counts[count:][:3].max(), SEVERAL_ROWS / 2),
+        rows >= SEVERAL_ROWS and bool((rest % 1).any()),
+        span > 1_000,
+    ]
+    return count * any(signs)
+
+
+def _is_common(rows: int, counts: np.ndarray) -> bool:
+    """Return whether a value has so many rows that a scale may end with it, and not a thin tail."""
+    return bool(rows >= max(2 * SEVERAL_ROWS, counts.sum() / 20))
+
+
+def _refusal(
+    column: pd.Series, codes: list[Any], shown: str, rest: str = "", can_mark: bool = True
+) -> FlowcarveError:
+    is_code = column.isin(codes).to_numpy()
+    name, rows = str(column.name), int(is_code.sum())
+    listed = ", ".join(repr(code) if isinstance(code, str) else spelt(code) for code in codes)
+    flag = f'"{name}={",".join(map(spelt, codes))}"'
+    values = f"{{{name!r}: [{listed}]}}"
+    if_missing, if_real = "drop those rows first", f"give real_values={values}"
+    if can_mark:
+        if_missing = (
+            f"give missing_values={values} and drop_missing=True (--missing-values {flag} "
+            "--drop-missing)"
+        )
+        if_real += f" (--real-values {flag})"
+    return FlowcarveError(
+        f"Column {name!r} is {shown} in {rows:,} row{'s' * (rows != 1)}, first at "
+        f"{row_name(column.index, is_code.argmax())}.{rest} That looks like a code for a missing "
+        f"value. If it is one, {if_missing}. If it is real, {if_real}."
+    )

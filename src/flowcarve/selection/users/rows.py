@@ -1,0 +1,77 @@
+"""Read which rows a user's rule drops: by a mask, by positions, or by the labels of an index."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowcarve.core.arrays import Bools, Floats
+from flowcarve.data.dataset import Dataset
+from flowcarve.data.frames import in_order_of
+from flowcarve.errors import FlowcarveError
+
+AMBIGUOUS = (
+    "The rule returned {}, which could be positions of rows or labels of their index. Return a "
+    "boolean mask, or labels as a pandas Index."
+)
+
+
+@dataclass
+class UsersRule:
+    """A function `(X, y)`. `gives_labels` says what its whole numbers are, once that is known."""
+
+    function: Callable[..., Any]
+    dataset: Dataset
+    gives_labels: bool | None = None
+
+    def dropped(self, y: Floats) -> Bools:
+        """Return a mask of the rows that the rule drops, given this response."""
+        returned, index = self._ask(y, None), self.dataset.index
+        answer = np.atleast_1d(returned)
+        if answer.dtype.kind == "b" and answer.shape == index.shape:
+            return np.asarray(in_order_of(index, returned, "the rule's mask"), dtype=bool)
+        if not answer.size:
+            return np.zeros(len(index), dtype=bool)
+        is_whole = answer.dtype.kind in "iu" and answer.ndim == 1 and len(answer) < len(index)
+        by_label = isinstance(returned, pd.Index) or not is_whole or self._are_labels(answer, y)
+        names = index if by_label else pd.RangeIndex(len(index))
+        wanted = list(returned) if isinstance(returned, pd.Index | list) else answer.tolist()
+        is_number = answer.dtype.kind in "bf" or (answer.dtype.kind in "iu" and not is_whole)
+        if (is_number and not isinstance(returned, pd.Index)) or not all(
+            k in names for k in wanted
+        ):
+            raise FlowcarveError(
+                f"The rule must return a boolean mask of the {len(index)} rows, or the positions "
+                "or the labels of those to drop."
+            )
+        return np.asarray(names.isin(wanted))
+
+    def _are_labels(self, answer: np.ndarray, y: Floats) -> bool:
+        """Ask again under another index. Labels then move with it, and positions stay."""
+        index = self.dataset.index
+        if index.dtype.kind not in "iu" or index.equals(pd.RangeIndex(len(index))):
+            return False
+        if self.gives_labels is None:
+            shift = int(index.max() - min(index.min(), 0)) + len(index)
+            try:
+                again = set(np.atleast_1d(self._ask(y, index + shift)).tolist())
+            except (FlowcarveError, TypeError):  # it looks its rows up by label
+                again = set()
+            if again not in (set(answer.tolist()), set((answer + shift).tolist())):
+                raise FlowcarveError(AMBIGUOUS.format(answer.tolist()[:5]))
+            self.gives_labels = again != set(answer.tolist())
+        return self.gives_labels
+
+    def _ask(self, y: Floats, index: pd.Index | None) -> Any:
+        given = [copy.copy(self.dataset.X), self.dataset.like_observed(y)]
+        for each in given:
+            if index is not None and isinstance(each, pd.Series | pd.DataFrame):
+                each.index = index
+        try:
+            returned = self.function(*given)
+        except Exception as error:
+            raise FlowcarveError(f"The rule raised {type(error).__name__} ({error}).") from error
+        return list(returned) if isinstance(returned, set | tuple) else returned
