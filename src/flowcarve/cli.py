@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -143,15 +143,21 @@ def infer(
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
     arguments = {name: value for name, value in locals().items() if value is not None}
+    from flowcarve.jobs.arguments import read_arguments
+
+    table, wanted, given = read_arguments(**arguments)
+    # These imports are slow and large, so a file that is refused never waits for them.
+    from flowcarve import api
     from flowcarve.jobs.asking import Asked
     from flowcarve.jobs.outputs import OutputFolder
-    from flowcarve.jobs.table_file import analyse_file
+    from flowcarve.jobs.table_file import find_selector
 
-    asked = Asked(**{f.name: arguments.pop(f.name) for f in fields(Asked) if f.name in arguments})
-    folder = OutputFolder.checked(out, asked.answers(out), asked.export, [file, predict, reference])
-    del arguments["out"]
-    arguments["track"] = out if track else None
-    _finish(analyse_file(**arguments), folder, asked)
+    asked = Asked(**{f.name: given.pop(f.name) for f in fields(Asked) if f.name in given})
+    inputs = [file, predict, reference]
+    folder = OutputFolder.checked(given.pop("out"), asked.answers(out), asked.export, inputs)
+    given["track"] = out if track else None
+    selector = find_selector(given.pop("select"))
+    _finish(api.infer(table, wanted, selector, **given), folder, asked)
 
 
 @app.command(cls=OnceEach)
@@ -176,15 +182,33 @@ def estimates(
     track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
 ) -> None:
     """Select among estimates from another program, and bound those that are selected."""
-    arguments = locals().copy()
+    from flowcarve.io.estimates_file import read_estimates
+    from flowcarve.jobs.arguments import values_by_column
+
+    listed = values_by_column(missing_values), values_by_column(real_values)
+    values, variances, notes = read_estimates(file, estimate, error, name, drop_missing, *listed)
+    from flowcarve import api
     from flowcarve.jobs.asking import Asked
     from flowcarve.jobs.outputs import OutputFolder
-    from flowcarve.jobs.table_file import analyse_estimates_file
+    from flowcarve.jobs.table_file import find_selector
 
-    asked = Asked(export=arguments.pop("export") or ())
-    folder = OutputFolder.checked(arguments.pop("out"), [], asked.export, [file])
-    arguments["track"] = out if track else None
-    _finish(analyse_estimates_file(**arguments), folder, asked)
+    asked = Asked(export=export or ())
+    folder = OutputFolder.checked(out, [], asked.export, [file])
+    result = api.infer_estimates(
+        values,
+        variances,
+        find_selector(select) if ":" in select else select,
+        freedom=freedom,
+        real_values="all",  # they were checked as they were read, where a message has their lines
+        level=level,
+        randomize=randomize,
+        hybrid=hybrid,
+        seed=seed,
+        scan=scan,
+        jobs=jobs,
+        track=out if track else None,
+    )
+    _finish(replace(result, details=result.details.with_notes(*notes)), folder, asked)
 
 
 def _finish(result: "Result", folder: "OutputFolder", asked: "Asked") -> None:

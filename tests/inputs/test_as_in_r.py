@@ -72,6 +72,11 @@ def test_matched_sets_that_share_one_time_are_conditional_logistic_regression():
     row = rows_of(result).loc["x"]
     assert row.estimate == pytest.approx(fit.params.x, rel=1e-3)
     assert row.std_error == pytest.approx(fit.bse.x, rel=1e-3)
+    for other in (
+        "Surv(1, case) ~ x + z + strata(firm:one)",
+        "Surv(rep(1, 100), case) ~ x + z + strata(firm)",
+    ):
+        assert infer_formula(other, table, "stepwise", keep=["x"]).table.equals(result.table)
     with pytest.raises(FlowcarveError, match=r"times are constant.* strata"):
         from_formula("Surv(one, case) ~ x", table)
 

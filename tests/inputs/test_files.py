@@ -102,6 +102,15 @@ def test_a_table_with_one_row_for_each_arm_is_taken(tmp_path, arms):
         assert result.table.std_error[0] == pytest.approx(np.sqrt(1 / 55 + 1 / 145))
 
 
+def test_so_is_one_of_counts_and_their_exposure():
+    table = pd.DataFrame({"arm": [*"ABCD"], "events": [30, 55, 35, 28], "years": [90, 110, 95, 99]})
+    row = infer_formula(
+        "events ~ arm + offset(log(years))", table, "winner", family="poisson"
+    ).table
+    assert row.estimate[0] == pytest.approx(np.log(55 / 110))
+    assert row.std_error[0] == pytest.approx(55**-0.5)
+
+
 @pytest.mark.parametrize(
     ("flags", "name"),
     [

@@ -217,6 +217,18 @@ def test_a_code_of_places_is_levels_by_every_way_in(tmp_path, name):
     assert list(from_formula("y ~ .", table, real_values={name: "all"}).X) == [name]
 
 
+def test_nor_does_it_get_a_slope_from_a_users_selector():
+    from sklearn import linear_model, pipeline, preprocessing
+
+    X = TABLE[["x"]].assign(zip=np.resize([60601, 10001, 94105], 60))
+    expected = infer(X, TABLE.y, "screen(2)").table
+    scaled = pipeline.make_pipeline(preprocessing.StandardScaler(), linear_model.Ridge())
+    for selector in (scaled, lambda X, y: X, lambda X, y: ["x", "zip"]):
+        found = infer(X, TABLE.y, selector).table
+        assert list(found.term) == ["x", "zip[60601]", "zip[94105]"]
+        assert list(found.estimate) == pytest.approx(list(expected.estimate))
+
+
 def test_too_many_zip_codes_are_refused_and_other_numbers_keep_their_slopes():
     numbers = RNG.integers(10_000, 99_000, 60)
     with pytest.raises(FlowcarveError, match="'zip' is named like a zip code"):

@@ -45,11 +45,13 @@ def test_arrays_frames_formulas_and_each_format_of_file_agree(tmp_path, seed):
     options = {"drop_missing": True, "missing_values": [-99]}
     expected = infer(table[PREDICTORS], table.y, SELECTOR, weights=table.w, **options)
     polars, formula = pl.from_pandas(table), f"y ~ {' + '.join(PREDICTORS)}"
+    arrow = table.convert_dtypes(dtype_backend="pyarrow")
     found = {
         "array": infer(
             table[PREDICTORS].to_numpy(), list(table.y), SELECTOR, weights=list(table.w), **options
         ),
         "polars": infer(polars[PREDICTORS], polars["y"], SELECTOR, weights=polars["w"], **options),
+        "arrow": infer_formula(formula, arrow, SELECTOR, weights="w", **options),
         "formula": infer_formula(formula, table, SELECTOR, weights="w", **options),
     }
     for ending, write in WRITERS.items():

@@ -178,7 +178,9 @@ def check_complete(column: pd.Series, what: str) -> None:
 
 def check_labels(column: pd.Series, what: str) -> None:
     """The same for values that are only compared with each other, and so may be of any type."""
-    gaps = (column.isna() | column.isin([np.inf, -np.inf, *_blanks(column)])).to_numpy()
+    gaps = missing(column, what) if column.dtype.kind in "fiub" else is_empty(column)
+    if column.dtype == object:
+        gaps = gaps | column.isin([np.inf, -np.inf]).to_numpy()
     if gaps.any():
         raise FlowcarveError(missing_message(column, gaps, what))
 

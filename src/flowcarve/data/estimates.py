@@ -150,6 +150,11 @@ def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
         )
     data = fit.model.data
     varies = np.ptp(np.asarray(data.exog).reshape(len(data.exog), -1), axis=0) > 0
+    if hasattr(fit.model, "endog_values"):  # an ordinal or nominal GEE
+        raise FlowcarveError(
+            "This model's columns hold its thresholds, or several equations. Pass the estimates "
+            "that you want, and their covariance."
+        )
     own_names = fit.model.exog_names[first : first + len(varies)]
     names = pd.Index(getattr(data.orig_exog, "columns", own_names))[varies]
     used = first + np.flatnonzero(varies)

@@ -39,6 +39,7 @@ INSTEAD = {
 }
 # Beside formulaic's own functions. Its exp10 is the tenth power.
 FUNCTIONS = {
+    "log": lambda x, base=np.e: np.log(x) / np.log(base),
     "sqrt": np.sqrt,
     "abs": np.abs,
     "log1p": np.log1p,
@@ -47,6 +48,7 @@ FUNCTIONS = {
     "ifelse": np.where,
     "pmin": np.minimum,
     "pmax": np.maximum,
+    "rep": np.tile,
     "mean": np.mean,
     "median": np.median,
     "sd": lambda x: np.std(x, ddof=1),
@@ -107,8 +109,9 @@ class Expression:
             _check_piece(piece, rest, text)
             return IN_PYTHON.get(piece, piece)
 
+        code = PIECE.sub(translate, text).strip()
         try:
-            tree = ast.parse(PIECE.sub(translate, text).strip(), mode="eval")
+            tree = ast.parse(code, mode="eval")
         except (SyntaxError, ValueError) as error:
             reason = getattr(error, "msg", error)
             raise FlowcarveError(f"The formula cannot be read at {text!r}: {reason}.") from None
@@ -179,7 +182,14 @@ class Expression:
                 fitted.summaries[key] = value
             return fitted.summaries.get(key, value)
 
-        names = {**TRANSFORMS, **FUNCTIONS, "_summary": summary, "_number": _number, "_true": _true}
+        names = {
+            **TRANSFORMS,
+            **FUNCTIONS,
+            "_summary": summary,
+            "_number": _number,
+            "_true": _true,
+            "_known": _known,
+        }
         names |= {alias: variable.values for alias, variable in own.items()}
         names |= {f"{alias}levels": variable.levels for alias, variable in own.items()}
         code = ast.unparse(_AsInR().visit(_WithLabels(own, self).visit(self._tree())))
@@ -230,6 +240,13 @@ def _true(value: Any) -> Any:
     return value != 0
 
 
+def _known(value: Any) -> Any:
+    """A comparison would turn a missing value into False."""
+    if np.any(pd.isna(getattr(value, "__wrapped__", value))):
+        raise ValueError("it compares a value that is missing, or undefined in some row")
+    return value
+
+
 def _called(function: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function), list(arguments), [])
 
@@ -271,6 +288,10 @@ class _AsInR(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         function = "_true" if isinstance(node.op, ast.Invert) else "_number"
         return ast.UnaryOp(node.op, _called(function, self.visit(node.operand)))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        left, *others = (_called("_known", self.visit(s)) for s in (node.left, *node.comparators))
+        return ast.Compare(left, node.ops, list(others))
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)

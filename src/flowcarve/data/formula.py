@@ -3,11 +3,17 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 from flowcarve.data.expressions import Expression
-from flowcarve.data.formula_text import check_unambiguous, factor_of, split_at, terms_of, tokens_of
+from flowcarve.data.formula_text import (
+    Token,
+    check_unambiguous,
+    factor_of,
+    split_at,
+    terms_of,
+    tokens_of,
+)
 from flowcarve.errors import FlowcarveError
 
 # The calls that make a response of several columns: their family, and how they are written.
@@ -17,6 +23,7 @@ RESPONSES = {
 }
 SURV_ARGUMENTS = "time", "time2", "event"  # as R names them, in order
 GROUPING_CALLS = {"strata": "strata", "cluster": "clusters"}  # and the option that each stands for
+GROUPING = Expression("strata()", ())  # stands for any of them among the terms
 CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
 OUTER_COMMA = re.compile(r",(?![^()]*\))(?=(?:[^`]*`[^`]*`)*[^`]*$)")
 
@@ -107,7 +114,11 @@ class Formula:
         response, notes = self._response(Expression.parse(self.left, known))
         if not (left := _columns(response)):
             raise FlowcarveError(f"The formula's response, {self.left}, names no column.")
-        read = partial(factor_of, names=known)
+
+        def read(token: Token) -> Expression:
+            is_grouping = token.kind == "python" and token.text.split("(")[0] in GROUPING_CALLS
+            return GROUPING if is_grouping else factor_of(token, known)
+
         calls = [read(token) for token in tokens_of(self.right) if token.kind == "python"]
         taken = {*aside, *left, *_columns([call for call in calls if call.function == "offset"])}
         others = [Expression.of_column(name) for name in names if name not in taken]
@@ -120,7 +131,7 @@ class Formula:
                 raise FlowcarveError(f"An offset must stand alone, unlike {name}.")
             if "offset" in functions:
                 offsets.append(factors[0])
-            elif functions[0] not in GROUPING_CALLS:
+            elif factors != (GROUPING,):
                 terms.append(factors)
         found = ModelTerms(response, tuple(terms), tuple(offsets), self.intercept, notes)
         self._check(found, known)

@@ -116,9 +116,9 @@ def numbers_of(expression: Expression, variables: Variables, fitted: Learned) ->
     """Return the values of a response or an offset, which must be one column of numbers."""
     values = np.asarray(evaluate(expression, variables, fitted))
     rows = len(next(iter(variables.values())).values)
-    if values.dtype.kind not in "biuf" or values.shape not in ((rows,), (rows, 1)):
+    if values.dtype.kind not in "biuf" or values.shape not in ((), (rows,), (rows, 1)):
         raise FlowcarveError(f"{expression.name} must be one column of numbers.")
-    return values.astype(float).ravel()
+    return np.broadcast_to(values.ravel(), rows).astype(float)
 
 
 def _factor(

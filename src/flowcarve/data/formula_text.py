@@ -133,4 +133,6 @@ def _check_powers(algebra: str, spellings: dict[str, str]) -> None:
 
 def _unreadable(text: str, error: Exception) -> FlowcarveError:
     reason = re.sub(r"`f\d+`", "a term", str(error).split("\n")[0])
+    if reason.startswith("Unknown operator"):
+        reason += " Write a condition or a calculation within I(), as in I(a > 0 & b > 0)."
     return FlowcarveError(f"The formula cannot be read at {text!r}: {reason}")

@@ -35,6 +35,8 @@ class ListedValues:
                     f'{argument} must be a list such as [-99, "Refused"], or a dict of lists by '
                     'column, such as {"age": [-99]}.'
                 )
+            if f"x{name}" in columns and str(name) not in columns and isinstance(name, int):
+                name = f"x{name}"  # an array's columns go by position
             if name is not None and str(name) not in columns:
                 raise FlowcarveError(f"{argument} names {name!r}, which is not a column.")
             by_column[name if name is None else str(name)] = values

@@ -243,7 +243,7 @@ def _computable(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if not types.is_numeric_dtype(column):
-        is_text = column.dtype.kind == "O" and not column.hasnans
+        is_text = column.dtype.kind in "OU" and not column.hasnans
         return column.astype(pd.CategoricalDtype(levels_of(column))) if is_text else column
     if types.is_bool_dtype(column):
         return column.astype(bool)

@@ -14,8 +14,8 @@ from flowcarve.data.text import spelt
 from flowcarve.errors import FlowcarveError
 
 TOTAL = r"(?:sub-?)?tota(?:l|ls|le|les|ux|al|lt)|sums?|summe|somme|suma|soma|(?:ins)?gesamt\w*"
-OVERALL = r"overall|pooled|combined|means?|averages?|avg|median|mittelwert|moyenne"
-MENTIONS_A_TOTAL = re.compile(rf"\b(?:{TOTAL}|{OVERALL}|all)\b", re.IGNORECASE)
+OVERALL = r"all|overall|pooled|combined|means?|averages?|avg|median|mittelwert|moyenne"
+MENTIONS_A_TOTAL = re.compile(rf"\b(?:{TOTAL}|{OVERALL})\b", re.IGNORECASE)
 IS_A_TOTAL = re.compile(
     rf"\W*(?:(?:grand|overall|column) )?(?:{TOTAL}|{OVERALL})"
     r"(?: (?:g[ée]n[ée]ral|estimate|effect))?\W*(?:\(.*\))?",
@@ -65,7 +65,7 @@ def _names_of_totals(table: pd.DataFrame) -> pd.DataFrame:
     labels = [(None, pd.Series(table.index.get_level_values(level))) for level in levels]
     found = []
     for name, column in (*labels, *table.iloc[:, near_a_side].items()):
-        if column.dtype.kind != "O":
+        if column.dtype.kind not in "OU":
             continue
         texts = [value if isinstance(value, str) else "" for value in column.to_numpy(object)]
         if WORD.search("\n".join(texts)):  # most columns of a file are numbers

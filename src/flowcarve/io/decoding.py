@@ -20,9 +20,8 @@ def decode(content: bytes) -> tuple[str, bool]:
     UTF-8 file changes no other cell.
     """
     if b"\0" in content:
-        return str(
-            from_bytes(content, cp_isolation=WIDE_ENCODINGS, threshold=math.inf).best() or ""
-        ), True
+        best = from_bytes(content, cp_isolation=WIDE_ENCODINGS, threshold=math.inf).best()
+        return str(best or ""), True
     text, encoding = _reading(content)
     if encoding == "utf_8":
         return text, True
@@ -31,7 +30,9 @@ def decode(content: bytes) -> tuple[str, bool]:
 
 
 def _reading(content: bytes) -> tuple[str, str]:
-    readings = from_bytes(content, cp_isolation=ENCODINGS, threshold=math.inf)
+    readings = from_bytes(
+        content, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
     first = min(readings, key=lambda reading: ENCODINGS.index(reading.encoding))
     return str(first), first.encoding
 

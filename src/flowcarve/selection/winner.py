@@ -57,7 +57,8 @@ class BestLevels(Selector):
                 "keep the others."
             )
         levels = predictors.levels(name := names[0])
-        most = len(setting.fixed) - (family.data.response.trials is None)  # a row may be an arm
+        is_grouped = family.data.response.trials is not None or family.data.offset is not None
+        most = len(setting.fixed) - (not is_grouped)  # a row of counts may be a whole arm
         if not 2 <= len(levels) <= min(MOST_LEVELS, most):
             raise FlowcarveError(f"winner takes a factor, and {name} has {len(levels)} values.")
         # A baseline or absorbed effects leave the levels only their differences.

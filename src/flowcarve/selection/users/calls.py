@@ -19,6 +19,12 @@ from flowcarve.data.encoding import encode
 from flowcarve.data.frames import in_order_of, is_polars, to_pandas
 from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
+from flowcarve.selection.users.codes import (
+    CodeColumn,
+    code_columns,
+    features_with_levels,
+    frame_with_levels,
+)
 from flowcarve.selection.users.design import design_arguments
 from flowcarve.selection.users.estimators import Refit
 from flowcarve.selection.users.features import Catalogue, Features, Reading
@@ -138,14 +144,19 @@ class Call:
     def _catalogue(self) -> Catalogue:
         return Catalogue(self.dataset.encoded, self.intercept, self.kept)
 
+    @cached_property
+    def _code_columns(self) -> list[CodeColumn]:
+        return code_columns(self.dataset)
+
     def read(self, returned: Any) -> Answer:
         if not isinstance(returned, np.ndarray | list):
             returned = to_pandas(returned)
         if isinstance(returned, Features):
-            return returned
+            return features_with_levels(returned, self._code_columns)
         if isinstance(returned, pd.DataFrame):
-            returned = self._in_order(returned)
-            return returned.drop(columns=self._kept_among(returned)) if self.kept else returned
+            frame = self._in_order(returned)
+            frame = frame.drop(columns=self._kept_among(frame)) if self.kept else frame
+            return frame_with_levels(frame, self._code_columns)
         columns = as_columns(returned, self.dataset.positions, self.by_label)
         return tuple(j for j in columns if j not in self.kept)
 
