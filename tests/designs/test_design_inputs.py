@@ -99,9 +99,9 @@ def test_a_dot_leaves_out_the_columns_of_the_design():
     [
         (
             "y ~ a + b",
-            changed("w", -1),
+            changed("w", -0.5),
             {"weights": "w"},
-            "cannot be negative, and 'w' is -1 at row 107",
+            "cannot be negative, and 'w' is -0.5 at row 107",
         ),
         (
             "y ~ a + b",

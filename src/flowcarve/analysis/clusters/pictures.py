@@ -52,11 +52,14 @@ def _sizes(axes: Axes, result: ClusterFindings) -> None:
 
 def _scatter(scatter: Axes, result: ClusterFindings, points: Any) -> None:
     codes = result.labels.cat.codes.to_numpy()
+    x, y = points.T
     size = float(np.clip(4_000 / len(codes), 3, 18))
-    scatter.scatter(*points[codes < 0].T, s=size, color="lightgrey", linewidths=0)
+    scatter.scatter(x[codes < 0], y[codes < 0], s=size, color="lightgrey", linewidths=0)
     for k, name in enumerate(result.names):
-        own = points[codes == k]
-        scatter.scatter(*own.T, s=size, color=COLOURS[k % len(COLOURS)], alpha=0.8, linewidths=0)
+        own = codes == k
+        scatter.scatter(
+            x[own], y[own], s=size, color=COLOURS[k % len(COLOURS)], alpha=0.8, linewidths=0
+        )
         box = {
             "boxstyle": "round,pad=0.2",
             "fc": "white",
@@ -66,7 +69,7 @@ def _scatter(scatter: Axes, result: ClusterFindings, points: Any) -> None:
         text = shortened(str(name), 14)
         scatter.annotate(
             text,
-            np.median(own, axis=0),
+            (np.median(x[own]), np.median(y[own])),
             (5, 5),
             textcoords="offset points",
             bbox=box,
