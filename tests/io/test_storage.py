@@ -1,9 +1,12 @@
 import json
 import zipfile
+from dataclasses import make_dataclass
 
 import numpy as np
 import pytest
 
+from flowcarve.core.file_format import stored
+from flowcarve.data.encoding import TextColumn
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.recipes import Recipe
 from flowcarve.io import storage
@@ -60,3 +63,14 @@ def test_a_full_disk_leaves_the_old_file_and_no_scraps(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         storage.write_text(tmp_path / "f", "new")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("f", "old")]
+
+
+def test_a_class_and_its_fields_may_be_renamed_but_not_reordered(tmp_path):
+    storage.save(tmp_path / "f", "thing", TextColumn("site", 3, "Bern"))
+    renamed = stored("TextColumn")(make_dataclass("Factor", ["name", "count", "base"]))
+    found = storage.load(tmp_path / "f", "thing", renamed)
+    assert vars(found) == {"name": "site", "count": 3, "base": "Bern"}
+    with pytest.raises(TypeError, match="in order"):
+        stored("TextColumn")(make_dataclass("Factor", ["levels", "name", "reference"]))
+    with pytest.raises(TypeError, match="not part of the file format"):
+        storage.save(tmp_path / "f", "thing", make_dataclass("New", [])())

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from flowcarve.analysis.joint import Joint
+from flowcarve.core.file_format import stored
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
 from flowcarve.inference.null_laws import NullLaw
@@ -31,6 +32,7 @@ def plain_table(table: pd.DataFrame | None) -> dict[str, Any] | None:
     return {"columns": list(table.columns), "data": table.to_numpy(object).tolist()}
 
 
+@stored("Details")
 @dataclass(frozen=True)
 class Details:
     """How a result was made. `exact` says that its p-values have no numerical error."""

@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.core.file_format import stored
 from flowcarve.data.design import Design
 from flowcarve.data.frames import row_name
 from flowcarve.data.limits import check_scale, check_size
@@ -19,6 +20,7 @@ MOST_LEVELS = 100
 FEW_LEVELS = 10  # this many dates or doses may be meant as categories
 
 
+@stored("TextColumn")
 @dataclass(frozen=True)
 class TextColumn:
     name: str

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from flowcarve.core.arrays import Floats, Rng, batches
+from flowcarve.core.file_format import stored
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.stack import Architecture
@@ -36,6 +37,7 @@ def one_thread() -> Iterator[None]:
             torch.set_num_threads(threads)
 
 
+@stored("Scaling")
 @dataclass(frozen=True)
 class Scaling:
     """The fixed affine maps in front of the flow. The pre-selection reference needs none."""
@@ -64,6 +66,7 @@ def as_stack(rows: Floats) -> torch.Tensor:
     return torch.from_numpy(np.ascontiguousarray(rows.T, dtype=np.float32))[None]
 
 
+@stored("Flow")
 @dataclass(frozen=True)
 class Flow:
     architecture: Architecture

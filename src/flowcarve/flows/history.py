@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from flowcarve.core.file_format import stored
 
+
+@stored("History")
 @dataclass(frozen=True)
 class History:
     """Losses at each validation check, and what became of the training."""

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+from flowcarve.core.file_format import stored
 from flowcarve.sampling.samples import Plan
 
 
+@stored("Recipe")
 @dataclass(frozen=True)
 class Recipe(Plan):
     """A plan for sampling, and what follows it."""

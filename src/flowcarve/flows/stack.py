@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad, relu, silu, softplus
 
 from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.file_format import stored
 from flowcarve.flows.recipes import Recipe
 
 BOUND = 4.0  # the map is the identity outside [-BOUND, BOUND]
@@ -57,6 +58,7 @@ def spline(x: Tensor, raw: Tensor, inverse: bool = False) -> tuple[Tensor, Tenso
     return y0 + height * (slope * square + d0 * middle) / divisor + (x - inside), log_slope
 
 
+@stored("Architecture")
 @dataclass(frozen=True)
 class Architecture:
     """`kind` is one of:

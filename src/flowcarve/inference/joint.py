@@ -18,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, seed_for
+from flowcarve.core.file_format import stored
 from flowcarve.core.lengths import quantile, tail
 from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.models.base import Model
@@ -34,6 +35,7 @@ NUDGE = 0.02  # for a derivative; the flow has single precision
 SHORTFALL = 0.02  # of held-out coverage, beyond 3 standard errors, that is flagged
 
 
+@stored("Widening")
 @dataclass(frozen=True, eq=False)
 class Widening:
     """At each of `points`, the flow covered `coverages`, and squared lengths shrink by `factors`.
@@ -99,6 +101,7 @@ def _radius(model: Model, level: float) -> float:
     return float(quantile(min(1 - level, 0.05), model.dimension, model.freedom) + BEYOND)
 
 
+@stored("JointSet")
 @dataclass(frozen=True, eq=False)
 class JointSet:
     """Points are whitened: root @ (theta - estimate), for the terms alone.

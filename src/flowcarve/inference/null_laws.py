@@ -8,6 +8,7 @@ from scipy import special
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats
+from flowcarve.core.file_format import stored
 from flowcarve.inference.law import LineLaw, cell_masses
 from flowcarve.inference.student import studentised
 from flowcarve.inference.weights import carrier_law
@@ -20,6 +21,7 @@ MARGIN = 3.5  # standard errors shown beyond the observed value
 MOST_BOUNDARIES = 40
 
 
+@stored("NullLaw")
 @dataclass(frozen=True, eq=False)
 class NullLaw:
     """Densities between `edges`, each scaled to a peak of 1.

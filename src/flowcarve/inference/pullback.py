@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, seed_for
+from flowcarve.core.file_format import stored
 from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.models.protocols import Null
@@ -17,6 +18,7 @@ from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Samples
 
 
+@stored("GlobalTest")
 @dataclass(frozen=True)
 class GlobalTest:
     """The test that every selected coefficient is 0.

@@ -17,14 +17,9 @@ from typing import Any
 
 import numpy as np
 
+from flowcarve.core.file_format import FORMAT_VERSION, attribute_names, record_of
 from flowcarve.errors import FlowcarveError
 
-# Each version adds fields. 2: a result's text columns. 3: chains; a result's joint set,
-# its terms and their null laws. 4: a result's dispersion, offset and events. 5: its target,
-# and whether it is hybrid. 6: its kind, its design, its selector, and what that chose; results
-# of clusters. 7: standard errors and corrected estimates; what each term is adjusted for; and
-# whether the intervals are simultaneous. From 7 on, a result of clusters has no map of its rows.
-FORMAT_VERSION = 7
 PathLike = str | os.PathLike[str]
 
 
@@ -81,7 +76,7 @@ def load(path: PathLike, kind: str, *classes: type, origin: dict[str, Any] | Non
                         f"{value}. Delete it and run again."
                     )
             blob = bytearray(archive.read("arrays.bin"))
-        return _decode(index["content"], blob, {cls.__name__: cls for cls in classes})
+        return _decode(index["content"], blob, {record_of(cls): cls for cls in classes})
     except FlowcarveError:
         raise
     except FileNotFoundError:
@@ -102,8 +97,9 @@ def _encode(value: Any, blob: bytearray) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if dataclasses.is_dataclass(value):
-        fields = {f.name: _encode(getattr(value, f.name), blob) for f in dataclasses.fields(value)}
-        return {"class": type(value).__name__, "fields": fields}
+        names = attribute_names(type(value))
+        fields = {name: _encode(getattr(value, own), blob) for name, own in names.items()}
+        return {"class": record_of(type(value)), "fields": fields}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, blob) for key, item in value.items()}}
     if isinstance(value, tuple):
@@ -124,5 +120,8 @@ def _decode(value: Any, blob: bytearray, classes: dict[str, type]) -> Any:
     if "tuple" in value:
         return tuple(_decode(value["tuple"], blob, classes))
     if "class" in value:
-        return classes[value["class"]](**_decode({"dict": value["fields"]}, blob, classes))
+        cls = classes[value["class"]]
+        names = attribute_names(cls)
+        fields = _decode({"dict": value["fields"]}, blob, classes)
+        return cls(**{names[name]: each for name, each in fields.items()})
     return {key: _decode(item, blob, classes) for key, item in value["dict"].items()}

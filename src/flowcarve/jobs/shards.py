@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, fields
 import numpy as np
 
 from flowcarve.core.arrays import seed_for, stream
+from flowcarve.core.file_format import stored
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.recipes import Recipe
 from flowcarve.io import storage
@@ -15,6 +16,7 @@ from flowcarve.sampling.samples import Samples
 from flowcarve.studies.base import Cells, Replicate, Study, StudySettings, load_study
 
 
+@stored("Sampled")
 @dataclass(frozen=True)
 class Sampled:
     """One task's draws, or why there are none."""

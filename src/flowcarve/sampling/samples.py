@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from flowcarve.core.arrays import Floats
+from flowcarve.core.file_format import stored
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Plan:
         return self.samples + self.validation + self.held_out
 
 
+@stored("Samples")
 @dataclass(frozen=True)
 class Samples:
     """Accepted draws. `context` has no columns at a fixed null.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.core.file_format import stored
 from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.flows.recipes import RECIPES
@@ -19,6 +20,7 @@ ROWS = 100
 Row = dict[str, Any]
 
 
+@stored("Replicate")
 @dataclass(frozen=True)
 class Replicate:
     """One data set and its selection. `noise` is W; `mean` is the expectation of y."""

@@ -6,8 +6,10 @@ from typing import Any
 import pandas as pd
 
 from flowcarve.core.arrays import Floats
+from flowcarve.core.file_format import stored
 
 
+@stored("ClusterDetails")
 @dataclass(frozen=True)
 class ClusterDetails:
     """`components` is 0 if the features themselves were clustered."""
