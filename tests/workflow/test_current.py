@@ -9,6 +9,7 @@ import yaml
 from helpers import ROOT, snakemake
 
 from flowcarve.errors import FlowcarveError
+from flowcarve.jobs import fingerprint
 from flowcarve.jobs.config import check_config
 from flowcarve.jobs.fingerprint import local_sources
 
@@ -81,3 +82,27 @@ def test_nested_values_from_the_command_line_get_their_types():
     assert config["analyses"] == [ANALYSIS | {"response": "1", "level": 0.9, "mle": False}]
     with pytest.raises(FlowcarveError, match=r"accuracy\.replicates: 'many' is not"):
         checked(accuracy={"replicates": "many"})
+
+
+@pytest.mark.parametrize(("modules", "later"), [(("moved",), ()), (("api",), ("moved",))])
+def test_a_module_that_cannot_be_found_is_refused(modules, later):
+    with pytest.raises(ModuleNotFoundError, match="moved"):
+        fingerprint.fingerprint(modules, later)
+
+
+def test_every_template_is_in_the_hash_of_an_analysis(tmp_path, monkeypatch):
+    package = shutil.copytree(
+        fingerprint.PACKAGE, tmp_path / "flowcarve", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    monkeypatch.setattr(fingerprint, "PACKAGE", package)
+
+    def fresh_hash():
+        fingerprint._read.cache_clear()
+        return fingerprint.fingerprint.__wrapped__(("jobs.analyse",))
+
+    hashes = [fresh_hash()]
+    for template in package.rglob("*.html"):
+        template.write_text(template.read_text() + " ")
+        hashes.append(fresh_hash())
+    fingerprint._read.cache_clear()
+    assert len(set(hashes)) == 4

@@ -15,13 +15,20 @@ def fingerprint(modules: tuple[str, ...], later: tuple[str, ...] = ()) -> str:
     """Hash `modules` and all that they import from flowcarve, except imports under `later`.
 
     Names are relative to the package. The syntax tree is hashed, so comments and layout are free.
+
+    Raises:
+        ModuleNotFoundError: A name is no module. To skip it would leave stale results looking
+            current, after its file was moved.
     """
+    for name in (*modules, *later):
+        if not _path(name).is_file():
+            raise ModuleNotFoundError(f"The workflow names flowcarve.{name}, which is no module.")
     seen: set[str] = set()
     waiting = list(modules)
     while waiting:
         name = waiting.pop()
-        wanted = name in modules or not name.startswith(later)
-        if wanted and name not in seen and _path(name).is_file():
+        is_later = any(f"{name}.".startswith(f"{package}.") for package in later)
+        if name not in seen and (name in modules or not is_later):
             seen.add(name)
             waiting += _read(name)[1] + _loaded_on_use(name)
     trees = "".join(_read(name)[0] for name in sorted(seen))
@@ -91,11 +98,18 @@ def _loaded_on_use(name: str) -> list[str]:
 
 @cache
 def _read(name: str) -> tuple[str, list[str]]:
-    tree = ast.parse(_path(name).read_text(encoding="utf-8"))
+    """Return the text that is hashed for a module, and the modules that it imports."""
+    path = _path(name)
+    tree = ast.parse(path.read_text(encoding="utf-8"))
     imported = []
     for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("flowcarve"):
-            imported += [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
-    page = _path(name).with_suffix(".html")
-    templates = page.read_text(encoding="utf-8") if page.exists() else ""
-    return ast.dump(tree) + templates, [each.removeprefix("flowcarve.") for each in imported]
+        if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[0] == "flowcarve":
+            module = str(node.module).partition(".")[2]
+            members = (f"{module}.{alias.name}".lstrip(".") for alias in node.names)
+            imported += [module] * bool(module) + [m for m in members if _path(m).is_file()]
+    text = ast.dump(tree)
+    if any(isinstance(node, ast.alias) and node.name == "jinja2" for node in ast.walk(tree)):
+        # One template may extend another, so all those beside the module count.
+        templates = sorted(path.parent.rglob("*.html"))
+        text += "".join(each.read_text(encoding="utf-8") for each in templates)
+    return text, imported
