@@ -14,7 +14,7 @@ from responses import Classical, draw
 
 import flowcarve
 from flowcarve import families, selection
-from flowcarve.errors import SeparationError
+from flowcarve.core.errors import SeparationError
 
 FEW = settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
 SEEDS = st.integers(0, 2**32)

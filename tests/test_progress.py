@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from flowcarve.analysis.progress import progress_bar
+from flowcarve.core.progress import progress_bar
 
 
 def printed(monkeypatch, capsys, seconds_a_step, stages, wanted=True):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.api import infer_estimates as infer_estimates
     from flowcarve.api import infer_formula as infer_formula
     from flowcarve.api import infer_simulated as infer_simulated
-    from flowcarve.errors import FlowcarveError as FlowcarveError
+    from flowcarve.core.errors import FlowcarveError as FlowcarveError
     from flowcarve.selection.by_eye import ByEye as ByEye
     from flowcarve.selection.custom import Custom as Custom
     from flowcarve.selection.cutpoint import Cutpoint as Cutpoint

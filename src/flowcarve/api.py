@@ -14,7 +14,8 @@ from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.result import Found, Result
 from flowcarve.analysis.run import analyse
-from flowcarve.core.checks import check_between, check_whole
+from flowcarve.core.errors import FlowcarveError, check_between, check_whole
+from flowcarve.core.storage import PathLike
 from flowcarve.data.annotated import genes_of, is_annotated
 from flowcarve.data.cleaning import refuse_what_is_not_data
 from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
@@ -23,8 +24,6 @@ from flowcarve.data.formula import Formula
 from flowcarve.data.points import Measurements, Points
 from flowcarve.data.ranges import Ranges
 from flowcarve.data.table import Specification, Table
-from flowcarve.errors import FlowcarveError
-from flowcarve.io.storage import PathLike
 from flowcarve.selection.names import as_procedure
 
 

@@ -14,7 +14,7 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 from flowcarve import __version__, families, selection
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 if TYPE_CHECKING:
     from flowcarve.analysis.result import Result

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 from textbook import infer, infer_formula
 
 import flowcarve
-from flowcarve.errors import FlowcarveError, SeparationError
+from flowcarve.core.errors import FlowcarveError, SeparationError
 from flowcarve.kernels.draws import poisson_quantiles
 from flowcarve.kernels.likelihoods import COUNTS, Likelihood
 from flowcarve.models.dispersion import CountFit, basis_of

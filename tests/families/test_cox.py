@@ -12,7 +12,7 @@ from responses import Classical, frozen
 from scipy import stats
 
 import flowcarve
-from flowcarve.errors import FlowcarveError, SeparationError
+from flowcarve.core.errors import FlowcarveError, SeparationError
 
 ROUGH = {"tolerance": 0.1}
 

@@ -11,7 +11,7 @@ from responses import Classical, draw, frozen
 from textbook import SETTINGS, infer
 
 import flowcarve
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.io.text_tables import interval_text
 from flowcarve.jobs.table_file import analyse_file
 

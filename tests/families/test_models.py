@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from helpers import Above, direct_weight, problem_of, whole_null
 from scipy import special, stats
 
+from flowcarve.core.errors import SeparationError
 from flowcarve.data.design import Design
-from flowcarve.errors import SeparationError
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.models.logistic import Logistic
 from flowcarve.studies.linear import GivenScores, f_test, split

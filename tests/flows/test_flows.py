@@ -7,13 +7,13 @@ from helpers import one_number
 from scipy import stats
 from zuko.transforms import MonotonicRQSTransform
 
+from flowcarve.core import storage
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.flow import STORED, Flow, Scaling
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.flows.stack import BOUND, NARROWEST, UNIT, Architecture, spline
 from flowcarve.flows.training import TrainingSet, train
-from flowcarve.io import storage
 from flowcarve.sampling.samples import Samples
 
 STUDY = RECIPES["study"]

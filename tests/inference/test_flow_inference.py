@@ -6,7 +6,7 @@ import pytest
 from helpers import at_null, one_number, truncated_pivot, whole_null
 from scipy import optimize, stats
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES

@@ -8,7 +8,7 @@ from responses import Classical
 from scipy import special, stats
 from sklearn.datasets import load_breast_cancer
 
-from flowcarve.errors import SeparationError
+from flowcarve.core.errors import SeparationError
 from flowcarve.inference.law import smooth, through
 from flowcarve.inference.table import answer
 from flowcarve.studies.lasso_pivots import LassoPivots

@@ -8,7 +8,7 @@ from helpers import EVERY, infer, read_x_y
 
 import flowcarve
 from flowcarve.cli import app, spread_lists
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 Y = np.sin(np.arange(36))
 

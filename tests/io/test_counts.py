@@ -9,7 +9,7 @@ from anndata import AnnData
 from helpers import write_h5ad
 from scipy import io, sparse
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.io.counts import read_counts
 from flowcarve.studies import cells
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from helpers import EVERY, infer, read_x_y
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data import limits
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.tables import read_table
 from flowcarve.jobs.table_file import analyse_file
 

@@ -11,8 +11,8 @@ from helpers import read_x_y
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.table import Roles
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.tables import read_table
 
 NAMES = ["age", "größe", "net pay", "a,b", 'the "best"', "x;y", "2020"]

@@ -5,11 +5,11 @@ from dataclasses import make_dataclass
 import numpy as np
 import pytest
 
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import stored
 from flowcarve.data.encoding import TextColumn
-from flowcarve.errors import FlowcarveError
 from flowcarve.flows.recipes import Recipe
-from flowcarve.io import storage
 
 
 def test_round_trip(tmp_path):

@@ -8,11 +8,11 @@ import pytest
 
 import flowcarve
 from flowcarve.analysis.findings import Details
+from flowcarve.core import storage
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.flow import STORED
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
-from flowcarve.io import storage
 from flowcarve.jobs.shards import Sampled
 from flowcarve.sampling.samples import Samples
 from flowcarve.tracking.records import Record

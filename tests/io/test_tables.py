@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from helpers import read_x_y
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 FRAME = pd.DataFrame(
     {

@@ -5,7 +5,7 @@ import pytest
 from helpers import at_null, one_number
 from scipy import stats
 
-from flowcarve.errors import RareSelectionError
+from flowcarve.core.errors import RareSelectionError
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.sampling.proposals import Around
 from flowcarve.sampling.rejection import sample

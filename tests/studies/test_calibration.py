@@ -8,7 +8,7 @@ from responses import Classical
 from scipy import special
 
 from flowcarve.core.arrays import seed_for, stream
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.jobs.calibration import with_other_cells
 from flowcarve.studies import calibration, grid, scenarios, selections
 from flowcarve.studies.coverage import cell_scores, verdict

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from helpers import write_h5ad
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.io.counts import read_counts
 from flowcarve.io.labels import match_labels, read_labels
 from flowcarve.studies import cells

@@ -8,7 +8,7 @@ import pytest
 import yaml
 from helpers import ROOT, snakemake
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.jobs import fingerprint
 from flowcarve.jobs.config import check_config
 from flowcarve.jobs.fingerprint import local_sources

@@ -14,8 +14,9 @@ import pytest
 from anndata import AnnData
 from helpers import runs, snakemake, write_h5ad
 
-from flowcarve.errors import FlowcarveError
-from flowcarve.io import download, storage
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.io import download
 from flowcarve.io.counts import read_counts
 from flowcarve.jobs import pbmc, preprocess
 from flowcarve.jobs.job import Job

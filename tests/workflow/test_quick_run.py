@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import ROOT, runs, snakemake
 
-from flowcarve.io import storage
+from flowcarve.core import storage
 
 pytestmark = pytest.mark.slow
 COLUMNS = "term estimate p_value ci_low ci_high naive_p_value naive_ci_low naive_ci_high"

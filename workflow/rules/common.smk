@@ -2,7 +2,7 @@ import math
 import uuid
 from pathlib import Path
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.jobs.config import check_config
 from flowcarve.jobs.fingerprint import fingerprint, local_sources
 from flowcarve.jobs.stamps import Stamp

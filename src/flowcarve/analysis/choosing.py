@@ -19,9 +19,9 @@ from flowcarve.analysis.targets.questions import (
     simultaneous_bounds,
 )
 from flowcarve.core.arrays import Floats, Ints, stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design, factorise
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.inference.methods import Bounds, Scanning
 from flowcarve.models.randomisation import Randomisation

@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 from flowcarve.analysis.facts import caption
 from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.questions.predictions import Curves
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.io.figures import BLUE, GREY, RED, log_axis, shortened, styled, with_caption
 
 WIDEST = 1.0  # times the naive bands' range, beyond which the selective one runs off the picture

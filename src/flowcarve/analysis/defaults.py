@@ -11,8 +11,8 @@ import numpy as np
 from flowcarve.analysis.options import NOT_SCANNED, WHOLE_MODEL, Options
 from flowcarve.analysis.targets.full import NEEDS_FULL
 from flowcarve.core.arrays import Floats, standardise
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Data
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.models.residuals import FEWEST_ROWS, LEAST_FREEDOM
 from flowcarve.selection.base import Procedure, Selector, Setting

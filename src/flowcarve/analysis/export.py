@@ -13,9 +13,10 @@ from flowcarve.analysis.findings import Findings
 from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks, value_text
 from flowcarve.analysis.ratios import ratio_name
 from flowcarve.analysis.summary import NOTHING, flags
-from flowcarve.errors import FlowcarveError
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.inference.table import COLUMNS
-from flowcarve.io import storage, text_tables
+from flowcarve.io import text_tables
 
 ENDINGS = ".md", ".tex", ".docx", ".xlsx", ".csv"
 PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")

@@ -11,8 +11,8 @@ from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.progress import Progress
-from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.inference.joint import JointSet, joint_task

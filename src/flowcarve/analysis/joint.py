@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Floats
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.inference.joint import JointSet
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from flowcarve.analysis.options import WHOLE_MODEL, Options
 from flowcarve.analysis.targets.questions import Questions
 from flowcarve.core.arrays import Floats, stream
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES

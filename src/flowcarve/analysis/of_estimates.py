@@ -13,12 +13,12 @@ from flowcarve.analysis.choosing import MOST_TERMS
 from flowcarve.analysis.findings import Details, table_of
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.progress import progress_bar
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import Floats, stream
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.progress import progress_bar
 from flowcarve.data.estimates import Estimates
-from flowcarve.errors import FlowcarveError
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import COLUMNS

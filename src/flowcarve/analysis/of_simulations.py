@@ -15,13 +15,12 @@ from flowcarve import __version__
 from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import TERM_COLUMNS, Details
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.progress import progress_bar
 from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
-from flowcarve.core.progress import Progress, silent
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.progress import Progress, progress_bar, silent
 from flowcarve.data.experiment import Experiment
 from flowcarve.data.ranges import Ranges
-from flowcarve.errors import FlowcarveError
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES

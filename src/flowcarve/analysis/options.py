@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from flowcarve import families
-from flowcarve.core.checks import check_among, check_between, check_whole
+from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.data.limits import check_scale
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.sampling.choice import SAMPLERS
 

@@ -7,7 +7,7 @@ from matplotlib.patches import Patch
 
 from flowcarve.analysis.facts import caption
 from flowcarve.analysis.findings import Findings
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.io.figures import BLUE, RED, shortened, styled, with_caption
 from flowcarve.io.text_tables import p_text
 

@@ -11,6 +11,7 @@ from pandas.api import types
 
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.cleaning import cleaned, refuse_gaps
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Data, Response
@@ -35,7 +36,6 @@ from flowcarve.data.raw import RawData
 from flowcarve.data.response import GivenResponse, as_truth, refuse_rows
 from flowcarve.data.text import lookalikes
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import FEWEST_CLUSTERS
 
 WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13

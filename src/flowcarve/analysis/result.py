@@ -19,14 +19,14 @@ from flowcarve.analysis.questions.comparisons import comparison_table
 from flowcarve.analysis.questions.contrasts import contrast_table
 from flowcarve.analysis.questions.predictions import curves, prediction_table
 from flowcarve.analysis.summary import summary
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.storage import PathLike
 from flowcarve.data.encoding import TextColumn
-from flowcarve.errors import FlowcarveError
 from flowcarve.flows.history import History
 from flowcarve.inference.joint import JointSet, Widening
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
-from flowcarve.io import storage
-from flowcarve.io.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,9 +13,9 @@ from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import Ints, seed_for
+from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.core.progress import Progress
 from flowcarve.core.threads import in_threads
-from flowcarve.errors import FlowcarveError, TieError
 from flowcarve.flows.fitting import refit_until_calibrated
 from flowcarve.inference import null_laws
 from flowcarve.inference.groups import RayTest

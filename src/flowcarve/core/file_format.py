@@ -68,9 +68,7 @@ def stored(record: str) -> Callable[[Class], Class]:
         attributes = [field.name for field in dataclasses.fields(cls)]
         is_moved = any(a != n and a in names for a, n in zip(attributes, names, strict=False))
         if len(attributes) != len(names) or is_moved:
-            raise TypeError(
-                f"{cls.__name__} must have the fields of the record {record}, in order."
-            )
+            raise TypeError(f"{cls.__name__} must have the fields of {record}, in order.")
         _RECORD_OF_CLASS[cls] = record
         return cls
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from flowcarve.core.arrays import Floats, Ints, centred, project_out, standardise
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 MOST_FURTHER_LEVELS = 5_000  # of all factors but the largest. Their matrix takes 200 MB.
 SPANNED = 1e-9  # the share of a level's squared length that is left, if other levels span it

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import check_size
 from flowcarve.data.points import ROWS_A_COLUMN, Measurements
-from flowcarve.errors import FlowcarveError
 
 COMPONENTS = 10
 TOTAL = 1e4

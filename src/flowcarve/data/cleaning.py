@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.encoding import check_labels, is_empty
 from flowcarve.data.frames import frame_like
 from flowcarve.data.groups import GROUPINGS
@@ -18,7 +19,6 @@ from flowcarve.data.missing_codes import refuse_missing_codes
 from flowcarve.data.raw import RawData
 from flowcarve.data.totals import refuse_totals
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.errors import FlowcarveError
 
 FEWEST_ROWS = 2
 MOST_LISTED = 12  # columns, in a note

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from flowcarve.core.arrays import Floats, Ints, centred
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import Whitening
-from flowcarve.errors import FlowcarveError
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import stored
 from flowcarve.data.design import Design
 from flowcarve.data.frames import row_name
 from flowcarve.data.limits import check_scale, check_size
 from flowcarve.data.text import DECLINED, MISSING, NO_VALUE, disguised, says, strays
-from flowcarve.errors import FlowcarveError
 
 MOST_LEVELS = 100
 FEW_LEVELS = 10  # this many dates or doses may be meant as categories

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import to_pandas
 from flowcarve.data.limits import WIDEST
-from flowcarve.errors import FlowcarveError
 
 MOST_INDEPENDENT, MOST_CORRELATED = 10_000_000, 5_000
 MOST_ERRORS = 1e9  # from 0. Beyond that, rounding hides a step along an estimate's line.

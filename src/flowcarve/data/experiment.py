@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Rng, batches, stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.ranges import Ranges
-from flowcarve.errors import FlowcarveError
 
 BATCH = 1_000
 REPEATS = 3

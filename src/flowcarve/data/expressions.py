@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 LITERAL = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 PIECE = re.compile(rf"{LITERAL}|%\w*/?%|&&?|\|\|?|!(?!=)|\^|(?<![\w.)\]])[\w.]+")

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.expressions import Expression
 from flowcarve.data.formula_text import (
     Token,
@@ -14,7 +15,6 @@ from flowcarve.data.formula_text import (
     terms_of,
     tokens_of,
 )
-from flowcarve.errors import FlowcarveError
 
 # The calls that make a response of several columns: their family, and how they are written.
 RESPONSES = {

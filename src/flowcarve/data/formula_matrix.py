@@ -14,11 +14,11 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.encoding import Term, check_complete, check_labels
 from flowcarve.data.expressions import Expression, Learned, Variable
 from flowcarve.data.formula import ModelTerms
 from flowcarve.data.limits import check_scale, check_size
-from flowcarve.errors import FlowcarveError
 
 Variables = Mapping[str, Variable]
 Factors = tuple[Expression, ...]  # of one term

@@ -9,8 +9,8 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.expressions import LITERAL, Expression
-from flowcarve.errors import FlowcarveError
 
 Factor = TypeVar("Factor")
 POWER_OF_ONE_TERM = re.compile(r"(\( f\d+(?: : f\d+)* \)|f\d+) (?:\*\*|\^) (\d+)")

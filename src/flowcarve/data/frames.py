@@ -6,7 +6,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 LINE = "line"  # the name of an index that holds the line numbers of a file
 

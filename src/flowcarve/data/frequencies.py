@@ -5,9 +5,9 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_ROWS
 from flowcarve.data.response import refuse_rows
-from flowcarve.errors import FlowcarveError
 
 
 def repeated_rows(frequencies: pd.Series) -> tuple[Ints, str]:

@@ -8,8 +8,8 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Floats
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.encoding import MOST_LEVELS
-from flowcarve.errors import FlowcarveError
 
 PLACE = re.compile(r"(?:.* )?(?:zip|zipcode|post ?code|postal|postalcode|plz|fips|zcta)(?: code)?")
 THING = re.compile(r"(?:.* )?(?:id|(?<!of )code)|id .*")

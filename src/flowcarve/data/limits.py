@@ -1,6 +1,6 @@
 """The largest table that is analysed."""
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 MOST_ROWS = 200_000
 MOST_COLUMNS = 50_000

@@ -9,8 +9,8 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.text import folded
-from flowcarve.errors import FlowcarveError
 
 ALL = "all"  # in `real_values`, it stands for every value
 

@@ -13,11 +13,11 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import as_double, row_name
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.text import DECLINED, UNKNOWN, says, spelt
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.errors import FlowcarveError
 
 NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3, 4)]  # 99, 98, 97, ...
 REPEATED = [int(digit * count) for digit in "678" for count in range(2, 7)]  # 66, 666, ...

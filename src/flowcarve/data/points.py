@@ -11,10 +11,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import svds
 
 from flowcarve.core.arrays import Floats, Ints, centred
-from flowcarve.core.checks import check_between, check_whole
+from flowcarve.core.errors import FlowcarveError, check_between, check_whole
 from flowcarve.data.frames import in_order_of, to_pandas
 from flowcarve.data.limits import check_scale, check_size
-from flowcarve.errors import FlowcarveError
 
 FEWEST_ROWS = 4
 ROWS_A_COLUMN = 3  # the fewest from which a covariance is estimated

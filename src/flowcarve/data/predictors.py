@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term, levels_of, missing
 from flowcarve.data.expressions import Variable
@@ -18,7 +19,6 @@ from flowcarve.data.formula_text import factor_of, terms_of
 from flowcarve.data.frames import as_double, to_pandas
 from flowcarve.data.text import spelt
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.errors import FlowcarveError
 
 CHECKED_ROWS = 200  # of the data, which are encoded again beside new ones
 LARGEST_EXACT = 2**53  # whole number in a float

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 MOST_PARAMETERS = 20
 FORMS = "bounds must be (low, high), a list of those, or a dict of them by the parameters' names."

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from flowcarve.core.arrays import Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.formula import ModelTerms, grouped_columns
 from flowcarve.data.frames import is_polars, taken, to_pandas
 from flowcarve.data.groups import GROUPINGS
@@ -19,7 +20,6 @@ from flowcarve.data.limits import check_size
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.table import Roles, Specification, Table
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.errors import FlowcarveError
 
 PER_ROW = "offset", "weights", "frequency_weights", *GROUPINGS  # options with a value for each row
 SEVERAL_FACTORS = "strata", "absorb"

@@ -7,12 +7,12 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Response
 from flowcarve.data.encoding import check_complete, levels_of
 from flowcarve.data.frames import row_name
 from flowcarve.data.limits import check_scale
 from flowcarve.data.text import disguised, spelt
-from flowcarve.errors import FlowcarveError
 
 MOST_COUNTED = 1e11  # beyond this total, rounding swamps a likelihood ratio
 ROUNDING = 1.5e-8  # as a share of a time: the square root of double precision

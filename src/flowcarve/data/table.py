@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.formula import Formula
 from flowcarve.data.frames import to_pandas
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.text import folded
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.errors import FlowcarveError
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Bools, Floats
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import row_name
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.text import spelt
-from flowcarve.errors import FlowcarveError
 
 TOTAL = r"(?:sub-?)?tota(?:l|ls|le|les|ux|al|lt)|sums?|summe|somme|suma|soma|(?:ins)?gesamt\w*"
 OVERALL = r"all|overall|pooled|combined|means?|averages?|avg|median|mittelwert|moyenne"

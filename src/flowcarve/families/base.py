@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import Whitening
 from flowcarve.data.design import Data, Design, Response, refuse_spanned
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, scaled_lasso

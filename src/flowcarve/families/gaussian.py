@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from flowcarve.core.arrays import Floats, with_intercept
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design, Response
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.base import Model
 from flowcarve.models.gaussian import linear_model

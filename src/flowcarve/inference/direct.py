@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
-from flowcarve.errors import FlowcarveError, TieError
+from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
 from flowcarve.inference.student import studentised_on
 from flowcarve.inference.weights import carrier_law

@@ -19,8 +19,8 @@ import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.normality import log_normal_mass
-from flowcarve.errors import RareSelectionError
 
 FARTHEST = 1e6  # an interval's end beyond this many standard errors is reported as infinite
 BEND = 2e-3  # near the estimate, the most that a smooth log weight may depart from a cell's line

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from flowcarve.core.arrays import Rng, stream
+from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import Progress
 from flowcarve.core.threads import in_threads
-from flowcarve.errors import RareSelectionError
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Precision, Survey
 from flowcarve.inference.carving import carved

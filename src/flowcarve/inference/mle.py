@@ -13,7 +13,7 @@ from scipy import special
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import FlowcarveError, RareSelectionError
+from flowcarve.core.errors import FlowcarveError, RareSelectionError
 from flowcarve.models.base import Model
 from flowcarve.sampling import chains
 from flowcarve.sampling.proposals import At, Problem

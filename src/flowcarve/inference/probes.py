@@ -8,7 +8,7 @@ check and correction of that flow. Neither is in the paper: see docs/method.md.
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import RareSelectionError
+from flowcarve.core.errors import RareSelectionError
 from flowcarve.inference.law import midpoints, scan_points
 from flowcarve.inference.smoothing import STEP, Tally, normal_blur
 from flowcarve.models.base import Line

@@ -13,7 +13,7 @@ import numpy as np
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import stream
-from flowcarve.errors import FlowcarveError, TieError
+from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.adaptive import Precision

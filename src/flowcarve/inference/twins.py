@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.inference.direct import exact_law
 from flowcarve.inference.law import FARTHEST, UNSELECTED, LineLaw, cell_masses, log_sum
 from flowcarve.inference.student import studentised

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.encoding import FEW_LEVELS, MOST_LEVELS
 from flowcarve.data.frames import as_double
 from flowcarve.data.table import Roles
 from flowcarve.data.text import CURRENCY, MISSING, NO_VALUE
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.levels import as_written, levels, padded_code
 
 GROUPING = "[ \u00a0\u202f'\u2019]"

@@ -9,8 +9,8 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import io, sparse
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.annotated import are_counts
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.delimited import open_bytes
 
 GENE_TYPES = ("gene expression", "gex")

@@ -13,9 +13,9 @@ from typing import IO, cast
 
 from clevercsv import Sniffer
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_ABOVE, MOST_BYTES, check_bytes, check_size, too_many_rows
 from flowcarve.data.text import folded
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.cells import TableFile
 from flowcarve.io.decoding import decode
 from flowcarve.io.rows import Rows, check_values, filled, trim, under_header

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pooch
 
-from flowcarve.errors import FlowcarveError
-from flowcarve.io.storage import PathLike, atomic
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.storage import PathLike, atomic
 
 SAMPLE = "5k_Human_Donor1_PBMC_3p_gem-x_5k_Human_Donor1_PBMC_3p_gem-x"
 COUNTS = f"{SAMPLE}_count_sample_filtered_feature_bc_matrix.h5"

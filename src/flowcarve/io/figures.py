@@ -12,7 +12,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flowcarve.io.storage import atomic
+from flowcarve.core.storage import atomic
 
 P = ParamSpec("P")
 

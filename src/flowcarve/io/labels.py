@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.table import find_name
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.tables import read_table
 
 MOST_CELLS = 5_000_000

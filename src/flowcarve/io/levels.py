@@ -5,9 +5,9 @@ import unicodedata
 
 import pandas as pd
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.encoding import MOST_LEVELS, levels_of
 from flowcarve.data.text import folded, strays, tidy
-from flowcarve.errors import FlowcarveError
 
 # One or two letters after a number are a unit, in which case matters: mW is not MW.
 WORD = re.compile(r"\b(?:(?<!\d )[^\W\d_]+|[^\W\d_]{3,})\b")

@@ -14,7 +14,7 @@ from docx.oxml.ns import qn
 from docx.shared import Inches, Pt
 from openpyxl.styles import Alignment, Border, Font, Side
 
-from flowcarve.io.storage import atomic
+from flowcarve.core.storage import atomic
 
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 PAGE = 6.9  # inches across, within the margins

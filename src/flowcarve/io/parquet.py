@@ -8,9 +8,9 @@ import pyarrow
 import pyarrow.parquet
 from pandas.api import types
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import with_sorted_categories
 from flowcarve.data.limits import check_bytes, check_size, too_many_rows
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.cells import TableFile
 from flowcarve.io.rows import check_values, trim
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_ABOVE, MOST_VALUES
 from flowcarve.data.text import folded
-from flowcarve.errors import FlowcarveError
 
 Rows = list[tuple[int, list[Any]]]  # each with its line number
 DECIMAL_COMMA = re.compile(r"[-+\u2212]?[\d. ]+,\d+(?:[eE][-+]?\d+)?")

@@ -13,8 +13,8 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import check_bytes, check_size
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.delimited import open_bytes
 
 PLAIN = ".csv", ".tsv", ".txt"

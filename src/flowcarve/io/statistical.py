@@ -14,11 +14,11 @@ import pandas as pd
 import pyreadstat
 from pandas.api import types
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data import limits
 from flowcarve.data.frames import as_double
 from flowcarve.data.text import spelt
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.cells import TableFile
 from flowcarve.io.decoding import decode
 from flowcarve.io.rows import check_values, trim

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_ROWS
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.cells import TableFile
 from flowcarve.io.delimited import read_delimited
 

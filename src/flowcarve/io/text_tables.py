@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pylatexenc.latexencode import unicode_to_latex
 
-from flowcarve.io.storage import write_text
+from flowcarve.core.storage import write_text
 
 LATEX = {
     "\\": r"\textbackslash{}",

@@ -12,8 +12,8 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_ABOVE, check_bytes, too_many_rows
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.cells import TableFile
 from flowcarve.io.rows import Rows, check_values, filled, has_name, trim, under_header
 

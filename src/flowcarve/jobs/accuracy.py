@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from flowcarve.io import figures, storage
+from flowcarve.core import storage
+from flowcarve.io import figures
 from flowcarve.io.text_tables import markdown, write_csv
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import NoSettings

@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.formula import Formula
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.table import Roles, Specification
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.cells import TableFile
 from flowcarve.io.tables import read_table
 

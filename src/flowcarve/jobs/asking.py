@@ -13,11 +13,10 @@ from flowcarve.analysis.export import check_ending
 from flowcarve.analysis.questions.predictions import curves
 from flowcarve.analysis.result import Result
 from flowcarve.analysis.summary import GROUPS, flags
-from flowcarve.core.checks import check_among
+from flowcarve.core.errors import FlowcarveError, check_among
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.table import Roles
 from flowcarve.data.text import folded
-from flowcarve.errors import FlowcarveError
 from flowcarve.io import figures
 from flowcarve.io.tables import read_table
 from flowcarve.io.text_tables import readable, write_csv

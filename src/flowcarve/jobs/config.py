@@ -7,7 +7,7 @@ import jsonschema
 import yaml
 
 from flowcarve import families
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 WORDS: dict[str, dict[str, bool | None]] = {
     "boolean": {"true": True, "false": False},

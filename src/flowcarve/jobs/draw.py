@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from flowcarve.io import figures, storage
+from flowcarve.core import storage
+from flowcarve.io import figures
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Drawing
 from flowcarve.studies.figures import examples, pipelines

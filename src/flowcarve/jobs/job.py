@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar, get_args
 
 from flowcarve import __version__
-from flowcarve.errors import FlowcarveError
-from flowcarve.io import storage
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.jobs.stamps import Stamp
 from flowcarve.tracking.records import Record, recording
 

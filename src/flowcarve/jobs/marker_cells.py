@@ -7,12 +7,11 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from flowcarve.core.checks import check_whole
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.annotated import are_counts
 from flowcarve.data.limits import check_size
 from flowcarve.data.points import ROWS_A_COLUMN, principal_components
-from flowcarve.errors import FlowcarveError
-from flowcarve.io import storage
 from flowcarve.io.counts import read_counts
 from flowcarve.io.scaled import is_table, read_named
 from flowcarve.jobs.job import Job

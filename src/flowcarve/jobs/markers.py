@@ -9,9 +9,10 @@ from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.clusters.testing import FEATURE_COLUMNS
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import load
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.points import Measurements, Points
-from flowcarve.errors import FlowcarveError
-from flowcarve.io import figures, storage
+from flowcarve.io import figures
 from flowcarve.io.text_tables import markdown, markdown_text, write_csv
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import MarkerTests, NoSettings

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flowcarve.analysis.result import Result
-from flowcarve.errors import FlowcarveError
-from flowcarve.io.storage import write_text
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.storage import write_text
 from flowcarve.io.text_tables import write_csv
 
 LIST = ".flowcarve-outputs.json"

@@ -4,7 +4,8 @@ import pandas as pd
 
 from flowcarve.analysis.forest import forest
 from flowcarve.analysis.summary import flags
-from flowcarve.io import figures, storage, text_tables
+from flowcarve.core import storage
+from flowcarve.io import figures, text_tables
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import NoSettings
 from flowcarve.studies.base import Cells

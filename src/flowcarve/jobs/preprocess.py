@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.table import find_name
-from flowcarve.errors import FlowcarveError
-from flowcarve.io import download, storage
+from flowcarve.io import download
 from flowcarve.io.counts import read_counts
 from flowcarve.io.labels import read_labels
 from flowcarve.io.scaled import is_table, read_scaled

@@ -10,7 +10,7 @@ from pathlib import Path
 from platform import python_version, system
 
 from flowcarve import __version__
-from flowcarve.io import storage
+from flowcarve.core import storage
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Publication
 from flowcarve.tracking.records import Record, digest, listed

@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
+from flowcarve.core import storage
 from flowcarve.core.arrays import seed_for, stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import stored
-from flowcarve.errors import FlowcarveError
 from flowcarve.flows.recipes import Recipe
-from flowcarve.io import storage
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Shard
 from flowcarve.sampling.samples import Samples

@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from flowcarve.io.storage import FORMAT_VERSION, write_text
+from flowcarve.core.storage import FORMAT_VERSION, write_text
 from flowcarve.tracking.records import digest
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from flowcarve.io import storage
+from flowcarve.core import storage
 from flowcarve.io.text_tables import csv_text, markdown, write_csv
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Claims, NoSettings

@@ -8,7 +8,7 @@ from typing import Any
 
 from flowcarve.analysis.result import Result
 from flowcarve.api import infer
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.jobs.arguments import read_arguments
 from flowcarve.selection.names import from_text
 

@@ -6,10 +6,10 @@ from dataclasses import asdict
 
 import numpy as np
 
+from flowcarve.core import storage
 from flowcarve.flows.flow import Flow
 from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.training import TrainingSet, train
-from flowcarve.io import storage
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import Shard
 from flowcarve.jobs.shards import load_samples

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, independent, standardise, with_intercept
+from flowcarve.core.errors import FlowcarveError, SeparationError
 from flowcarve.data.design import Design, factorise
-from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.solvers.likelihood import FEW_EVENTS, Observed, best_predictor
 from flowcarve.solvers.newton import LogLikelihood, maximise
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from flowcarve.core.arrays import Floats, Rng, less_mean
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design, factorise
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Line, Model, Target
 from flowcarve.models.protocols import Exact, Ray
 

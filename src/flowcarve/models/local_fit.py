@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg, stats
 
 from flowcarve.core.arrays import Floats, Rng, with_intercept
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.experiment import Experiment
-from flowcarve.errors import FlowcarveError
 
 FIRST_DRAWS, ROUND_DRAWS, LAST_DRAWS = 1_000, 400, 4_000
 MOST_ROUNDS = 30

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, project_out, with_intercept
+from flowcarve.core.errors import SeparationError
 from flowcarve.data.design import Design, factorise
-from flowcarve.errors import SeparationError
 from flowcarve.kernels.exchange import condition, conditioned_draws
 from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.models.base import Line, Target

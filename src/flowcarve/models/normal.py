@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.estimates import Estimates
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import BATCH_VALUES, Line, Model
 
 

@@ -10,7 +10,7 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import SeparationError
+from flowcarve.core.errors import SeparationError
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
 from flowcarve.models.left_out import LeftOut, find_left_out

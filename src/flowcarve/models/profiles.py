@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from flowcarve.core.arrays import Floats
-from flowcarve.errors import SeparationError
+from flowcarve.core.errors import SeparationError
 from flowcarve.models.base import Line
 from flowcarve.models.estimate import Estimate
 from flowcarve.solvers.newton import maximise

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, less_mean, project_out, standardise, with_intercept
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import PLAIN, Whitening
-from flowcarve.errors import FlowcarveError
 from flowcarve.solvers.base import Penalty
 
 LEAST_FREEDOM = 5

@@ -22,8 +22,8 @@ import numpy as np
 from scipy import sparse, special
 
 from flowcarve.core.arrays import Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Line, Target
 from flowcarve.models.linear import TOO_MANY_COLUMNS, Straight
 from flowcarve.models.protocols import Ray

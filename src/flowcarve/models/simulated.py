@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from flowcarve.core.arrays import Bools, Floats, Rng
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.normality import look_normal
 from flowcarve.data.experiment import Experiment
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Line
 from flowcarve.models.local_fit import local_fit
 from flowcarve.models.protocols import Simulator

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate

@@ -18,7 +18,7 @@ from scipy import special
 from scipy.interpolate import PchipInterpolator, PPoly
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import SeparationError
+from flowcarve.core.errors import SeparationError
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
 from flowcarve.models.profiles import WALK_BEYOND, WALK_STEP, ProfiledLine

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.models.base import Line, Target
 from flowcarve.models.linear import TOO_MANY_COLUMNS
 from flowcarve.models.sandwich import by_hotelling, no_error

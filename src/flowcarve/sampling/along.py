@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import Progress, silent
-from flowcarve.errors import RareSelectionError
 from flowcarve.models.base import Line
 from flowcarve.models.simulated import SimulatedModel
 from flowcarve.sampling.rejection import FEWEST

@@ -1,8 +1,8 @@
 """Rejection where it is cheap, and chains elsewhere."""
 
 from flowcarve.core.arrays import stream
+from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import Progress, silent
-from flowcarve.errors import RareSelectionError
 from flowcarve.models.protocols import Mover
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.proposals import Problem, Proposal

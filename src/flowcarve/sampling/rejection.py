@@ -7,8 +7,8 @@ model. Given theta, a kept statistic has exactly the selective law.
 import numpy as np
 
 from flowcarve.core.arrays import Rng, batches
+from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import Progress, silent
-from flowcarve.errors import RareSelectionError
 from flowcarve.sampling.proposals import Problem, Proposal
 from flowcarve.sampling.samples import Plan, Samples
 

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, standardise, with_intercept
-from flowcarve.core.checks import check_whole
+from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.design import Design, factorise
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
 from flowcarve.solvers.folds import Folds

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.selection.base import ColumnSelector, Defaults, Procedure, Selector, Setting
 from flowcarve.selection.kept import owner_of
 

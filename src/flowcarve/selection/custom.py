@@ -12,9 +12,9 @@ import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import Whitening
 from flowcarve.data.design import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Answer, Call
 from flowcarve.selection.users.design import unseen_notes

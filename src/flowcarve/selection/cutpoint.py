@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import COLLINEAR, Floats, Ints, Rng, project_out
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import smallest
 

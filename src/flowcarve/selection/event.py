@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, batches
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Data
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Line
 from flowcarve.selection.base import Selector
 

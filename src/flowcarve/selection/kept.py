@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Bools
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Setting
 
 

@@ -13,9 +13,8 @@ from itertools import groupby
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent
-from flowcarve.core.checks import check_among, check_between, check_whole
+from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.data.design import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import ColumnSelector, Defaults, Procedure, Selector, Setting
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds

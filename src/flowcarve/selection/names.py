@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from flowcarve import selection
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.selection.base import Procedure
 
 CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", re.DOTALL)

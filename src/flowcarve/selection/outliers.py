@@ -13,8 +13,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
-from flowcarve.core.checks import check_among, check_between
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError, check_among, check_between
 from flowcarve.families.base import Noise
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
 from flowcarve.models.sandwich import Covariance

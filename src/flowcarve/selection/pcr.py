@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
-from flowcarve.core.checks import check_whole
+from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.design import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.base import Loss
 

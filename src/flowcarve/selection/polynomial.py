@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
-from flowcarve.core.checks import check_between, check_whole
+from flowcarve.core.errors import FlowcarveError, check_between, check_whole
 from flowcarve.data.design import Design, factorise
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.selection.base import Procedure, Selector, Setting
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.core.checks import check_whole
+from flowcarve.core.errors import check_whole
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.terms import TermSelector
 

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.core.checks import check_whole
+from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.design import Design
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.folds import Folds

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.core.checks import check_among, check_between, check_whole
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.kernels.steps import Search
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.terms import TermSelector

@@ -15,10 +15,10 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, project_out
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.text import spelt
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
 from flowcarve.selection.base import Defaults, Procedure, Selector, Setting

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from flowcarve.core.arrays import Bools, Floats, Ints, independent, project_out
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Selector, Setting
 
 ROUNDING = 1e-11

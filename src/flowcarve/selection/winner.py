@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
-from flowcarve.core.checks import check_whole
+from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.design import Design, factorise
 from flowcarve.data.encoding import MOST_LEVELS
 from flowcarve.data.text import spelt
-from flowcarve.errors import FlowcarveError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
 from flowcarve.selection.base import Defaults, Procedure, Selector, Setting

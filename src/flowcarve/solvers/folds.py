@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 _WARNINGS = threading.Lock()  # the warning filters are shared by all threads
 

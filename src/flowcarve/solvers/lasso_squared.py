@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_intercept
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.kernels import homotopy, wide
 from flowcarve.kernels.descent import gram_descent, path_losses
 from flowcarve.kernels.lanes import from_lanes, to_lanes

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, less_mean, project_out, with_intercept
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import Whitening
-from flowcarve.errors import FlowcarveError
 from flowcarve.solvers.folds import Folds
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import stored
-from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.flows.recipes import RECIPES
 

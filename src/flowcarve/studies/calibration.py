@@ -18,9 +18,9 @@ from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.tables import group_test
 from flowcarve.api import infer
 from flowcarve.core.arrays import Floats, seed_for, stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.lengths import tail
 from flowcarve.core.progress import silent
-from flowcarve.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.joint import JointSet, joint_task

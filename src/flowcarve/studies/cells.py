@@ -8,8 +8,8 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.annotated import are_counts
-from flowcarve.errors import FlowcarveError
 from flowcarve.io.labels import match_labels
 from flowcarve.studies.base import Cells
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.mle import Mle
 from flowcarve.models.base import Model

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 SIGNALS = ("none", "moderate", "strong")
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")

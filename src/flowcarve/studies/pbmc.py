@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.fitting import Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.pullback import global_test

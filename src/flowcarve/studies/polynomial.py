@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Rng, standardise, stream
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import inside
 from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.inference.pullback import rank

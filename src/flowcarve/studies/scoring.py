@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import UNSELECTED, LineLaw

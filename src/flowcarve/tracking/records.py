@@ -18,9 +18,9 @@ from typing import Any, SupportsFloat
 
 import numpy as np
 
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.storage import FORMAT_VERSION, write_text
 from flowcarve.flows.history import History
-from flowcarve.io.storage import FORMAT_VERSION, write_text
 
 
 @dataclass

@@ -9,9 +9,9 @@ from flowcarve.analysis.clusters.findings import ClusterFindings
 from flowcarve.analysis.clusters.summary import ONE_CLUSTER, summary
 from flowcarve.analysis.clusters.testing import Tester
 from flowcarve.analysis.findings import plain_table, table_of
-from flowcarve.errors import FlowcarveError
-from flowcarve.io import storage
-from flowcarve.io.storage import PathLike
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

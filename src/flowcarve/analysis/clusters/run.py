@@ -13,8 +13,8 @@ from flowcarve.analysis.clusters.result import ClusterResult
 from flowcarve.analysis.clusters.testing import Tester
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.points import Points, principal_components
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.clusters import row_noise
 from flowcarve.selection.clustering.names import MOST_CLUSTERS, as_clusterer
 

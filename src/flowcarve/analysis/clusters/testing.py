@@ -12,12 +12,11 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.progress import progress_bar
 from flowcarve.core.arrays import Floats, Ints, standardise, stream
-from flowcarve.core.progress import silent
+from flowcarve.core.errors import TieError
+from flowcarve.core.progress import progress_bar, silent
 from flowcarve.core.threads import in_threads
 from flowcarve.data.points import Points
-from flowcarve.errors import TieError
 from flowcarve.inference.direct import TIE
 from flowcarve.inference.groups import RayTest
 from flowcarve.inference.law import UNSELECTED

@@ -11,12 +11,12 @@ from threadpoolctl import threadpool_limits
 from flowcarve.analysis.choosing import Selected
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.progress import progress_bar
 from flowcarve.analysis.targets.base import TermFit
 from flowcarve.analysis.targets.questions import bound_of_a_question
 from flowcarve.core.arrays import Floats
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.progress import progress_bar
 from flowcarve.core.threads import in_threads
-from flowcarve.errors import FlowcarveError
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Method, Scanning
 from flowcarve.inference.simultaneous import Simultaneous

@@ -9,9 +9,8 @@ import pandas as pd
 from flowcarve.analysis.questions.asker import Asker, Question, in_theta
 from flowcarve.analysis.questions.features import ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
-from flowcarve.core.checks import check_among
+from flowcarve.core.errors import FlowcarveError, check_among
 from flowcarve.data.text import spelt
-from flowcarve.errors import FlowcarveError
 from flowcarve.inference.table import ENDS
 
 MOST_NUMBERS = 10  # different ones, in a quantity whose values are compared

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.questions.asker import Asker, Question, Subject, in_theta
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 FACTOR = re.compile(rf"\s*([-+]?)\s*(?:({NUMBER})\s*\*\s*)?")

@@ -13,10 +13,10 @@ from scipy import linalg
 from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.targets.base import TermFit
 from flowcarve.core.arrays import Floats, with_intercept
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.text import spelt
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 
 

@@ -9,10 +9,9 @@ import pandas as pd
 from flowcarve.analysis.questions.asker import VALUES, Asker, Question, Subject, in_theta
 from flowcarve.analysis.questions.features import ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
-from flowcarve.core.checks import check_among, check_whole
+from flowcarve.core.errors import FlowcarveError, check_among, check_whole
 from flowcarve.data.design import Design
 from flowcarve.data.frames import in_order_of
-from flowcarve.errors import FlowcarveError
 from flowcarve.models.base import Model
 
 SCALES = "response", "link"

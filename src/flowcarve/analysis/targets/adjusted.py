@@ -19,8 +19,8 @@ from scipy import linalg
 
 from flowcarve.analysis.targets.base import TermFit, TermModels
 from flowcarve.core.arrays import Bools, Floats, project_out
+from flowcarve.core.errors import FlowcarveError, SeparationError
 from flowcarve.core.whitening import Whitening, indicators
-from flowcarve.errors import FlowcarveError, SeparationError
 from flowcarve.families.base import Family
 from flowcarve.models.residuals import Residuals
 from flowcarve.solvers.elimination import neighbours, survivors

@@ -13,8 +13,8 @@ import numpy as np
 
 from flowcarve.analysis.targets.hierarchy import containing_terms
 from flowcarve.core.arrays import Bools, Floats
+from flowcarve.core.errors import SeparationError
 from flowcarve.data.design import Design
-from flowcarve.errors import SeparationError
 from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
 from flowcarve.selection.base import Setting

@@ -10,7 +10,7 @@ import numpy as np
 
 from flowcarve.analysis.targets.base import TermFit, TermModels
 from flowcarve.core.arrays import Bools, Floats
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 NEEDS_FULL = 'The full target needs the model with every candidate. {} target="adjusted" does not.'
 

@@ -13,7 +13,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial import distance
 
 from flowcarve.core.arrays import Bools, Floats, Ints, centred, stream
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.models.base import Line
 from flowcarve.selection.clustering.base import Clusterer, SamePair
 

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from flowcarve.core.checks import check_whole
+from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.points import Points
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.clustering.base import Clusterer
 from flowcarve.selection.clustering.linkage import Linkage
 from flowcarve.selection.clustering.others import Lloyd, UsersClusterer

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import in_order_of
 from flowcarve.data.points import Points
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.clustering.base import NOISE, Clusterer
 
 REPEATS = 3

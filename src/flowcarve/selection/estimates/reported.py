@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.estimates import Estimates
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.base import Selector
 from flowcarve.selection.estimates.rules import Rule
 from flowcarve.selection.users.answers import as_columns

@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import Bools, Floats, Ints
-from flowcarve.core.checks import check_among, check_between, check_whole
+from flowcarve.core.errors import check_among, check_between, check_whole
 
 
 class Rule(ABC):

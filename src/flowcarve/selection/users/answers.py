@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import in_order_of
-from flowcarve.errors import FlowcarveError
 
 Columns = tuple[int, ...]
 Labels = dict[Any, int]  # the position of each of X's columns

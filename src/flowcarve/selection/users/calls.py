@@ -13,11 +13,11 @@ import pandas as pd
 from sklearn import config_context
 
 from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import encode
 from flowcarve.data.frames import in_order_of, is_polars, to_pandas
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
 from flowcarve.selection.users.codes import (
     CodeColumn,

@@ -18,8 +18,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from flowcarve.core.arrays import Bools, Floats, stream
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_VALUES
-from flowcarve.errors import FlowcarveError
 from flowcarve.selection.users.features import UNNAMED, Features
 from flowcarve.selection.users.parts import check_not_frozen, count_without_y, parts
 from flowcarve.selection.users.routing import Routing, asks_for_weights

@@ -12,7 +12,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from flowcarve.core.arrays import stream
-from flowcarve.errors import FlowcarveError
+from flowcarve.core.errors import FlowcarveError
 
 # scikit-learn's own classes that ignore y, and those that only hold other steps.
 USE_X_ALONE = {

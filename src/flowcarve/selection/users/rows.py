@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.arrays import Bools, Floats
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.frames import in_order_of
-from flowcarve.errors import FlowcarveError
 
 AMBIGUOUS = (
     "The rule returned {}, which could be positions of rows or labels of their index. Return a "

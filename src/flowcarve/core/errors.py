@@ -1,4 +1,7 @@
-"""Checks of a user's arguments, with messages that name them."""
+"""Errors whose message is written for the user.
+
+Checks of a user's arguments, with messages that name them.
+"""
 
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -6,7 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from flowcarve.errors import FlowcarveError
+
+class FlowcarveError(ValueError):
+    """Bad input, or an analysis that cannot be done. The message names the cause."""
+
+
+class RareSelectionError(FlowcarveError):
+    """Too few simulated responses select the observed model."""
+
+
+class TieError(FlowcarveError):
+    """The observed response lies on the very edge of those that select the same model."""
+
+
+class SeparationError(FlowcarveError):
+    """The classes are separated, so the logistic estimate does not exist."""
 
 
 def check_whole(name: str, value: Any, least: int, most: int) -> None:

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import FORMAT_VERSION, attribute_names, record_of
-from flowcarve.errors import FlowcarveError
 
 PathLike = str | os.PathLike[str]
 
