@@ -16,11 +16,11 @@ from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available
 from flowcarve.core.arrays import standardise, stream
 from flowcarve.data.design import Design
-from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.selection.lasso import LassoSupport
 from flowcarve.selection.users.twins import twin_of
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds, StratifiedFolds, plain_folds
+from flowcarve.solvers.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.lasso_squared import GramSolver, squared_solver

@@ -12,8 +12,7 @@ from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.io import labels
 from flowcarve.io.counts import read_counts
-from flowcarve.solvers.logistic_fit import Bernoulli
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.single_fit import Bernoulli, maximise
 from flowcarve.studies import cells
 from flowcarve.studies.base import Fits, Replicate, StudySettings, load_study
 from flowcarve.studies.pbmc import PBMC

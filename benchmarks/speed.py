@@ -234,7 +234,7 @@ def preprocessing() -> Rows:
 
 def start_up() -> Rows:
     """What a job of each stage pays before it works: the interpreter and its imports."""
-    study = "flowcarve.jobs.shards, flowcarve.studies.pcr, flowcarve.kernels.newton"
+    study = "flowcarve.jobs.shards, flowcarve.studies.pcr, flowcarve.solvers.kernels.newton"
     for stage, modules in {
         "import flowcarve": "flowcarve",
         "select, sample": f"snakemake.script, {study}",

@@ -10,9 +10,9 @@ from scipy import special, stats
 
 from flowcarve import LassoCV, Screen
 from flowcarve.core.whitening import Whitening
-from flowcarve.kernels.draws import binomial_quantiles
-from flowcarve.kernels.likelihoods import COX, Likelihood
-from flowcarve.kernels.row_scores import SCORES, TRANSPOSED, by_rows
+from flowcarve.solvers.kernels.draws import binomial_quantiles
+from flowcarve.solvers.kernels.likelihoods import COX, Likelihood
+from flowcarve.solvers.kernels.row_scores import SCORES, TRANSPOSED, by_rows
 from flowcarve.solvers.likelihood import Observed
 
 ROWS = 120

@@ -9,10 +9,12 @@ import pytest
 from helpers import ROOT
 
 pytestmark = pytest.mark.slow
-HEAD = "from flowcarve.kernels.lanes import kernel\n"
+HEAD = "from flowcarve.solvers.kernels.lanes import kernel\n"
 INNER = HEAD + "@kernel\ndef inner():\n    return {}\n"
 OUTER = HEAD + "from .inner import inner\n@kernel\ndef outer():\n    return inner()\n"
-CALL = "from flowcarve.kernels.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+CALL = (
+    "from flowcarve.solvers.kernels.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+)
 
 
 @pytest.fixture

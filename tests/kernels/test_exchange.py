@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from scipy import special, stats
 
-from flowcarve.kernels.exchange import conditioned_draws
-from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.kernels.packs import LANES
+from flowcarve.solvers.kernels.exchange import conditioned_draws
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.packs import LANES
 
 
 def test_conditioned_draws_have_the_law_found_by_listing_every_response(rng):

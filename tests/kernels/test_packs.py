@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from flowcarve.kernels import algebra
-from flowcarve.kernels.algebra import log_loss, sigmoid
-from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.kernels.packs import LANES, packs, some, where
+from flowcarve.solvers.kernels import algebra
+from flowcarve.solvers.kernels.algebra import log_loss, sigmoid
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.packs import LANES, packs, some, where
 
 
 @numba.njit

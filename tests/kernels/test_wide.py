@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import lars_path
 
-from flowcarve.kernels.wide import path_fits
+from flowcarve.solvers.kernels.wide import path_fits
 
 
 def predictors(rng, kind, n=30, p=600):

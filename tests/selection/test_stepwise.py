@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import flowcarve
 from flowcarve import Screen, Stepwise
-from flowcarve.kernels.steps import log_f_tail
+from flowcarve.solvers.kernels.steps import log_f_tail
 
 USCRIME = "M Ed Po1 M.F U1 U2 Ineq Prob"
 

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks import plain
-from flowcarve.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
 from flowcarve.studies import lasso, pbmc, pcr, polynomial, spline
 from flowcarve.studies.base import correlated
 

@@ -31,9 +31,9 @@ from flowcarve.solvers.least_squares import FScreener
 
 if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.data.response import GivenResponse
-    from flowcarve.kernels.steps import Search
     from flowcarve.models.dispersion import LargestFit
     from flowcarve.models.score_covariance import ScoreCovariance
+    from flowcarve.solvers.kernels.steps import Search
 
 
 FEWEST_CLUSTERS = LEAST_FREEDOM + 1

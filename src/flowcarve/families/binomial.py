@@ -13,13 +13,13 @@ from flowcarve.data.design import Design
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Family, Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily
-from flowcarve.kernels.likelihoods import LOGISTIC, Likelihood, weights_of
 from flowcarve.models.base import Model
 from flowcarve.models.dispersion import MOST_WORK, basis_of, trials_dispersion
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.trials import Trials
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
+from flowcarve.solvers.kernels.likelihoods import LOGISTIC, Likelihood, weights_of
 from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.likelihood import Observed, steady_predictor
 from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss

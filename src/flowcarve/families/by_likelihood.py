@@ -12,8 +12,6 @@ from scipy import sparse
 from flowcarve.core.arrays import Bools, Floats, Ints, less_mean, standardise, with_intercept
 from flowcarve.data.design import Design
 from flowcarve.families.base import Family, Linearised, Noise
-from flowcarve.kernels.likelihoods import Likelihood
-from flowcarve.kernels.steps import Search
 from flowcarve.models.base import Model
 from flowcarve.models.dispersion import basis_of
 from flowcarve.models.estimate import EVENTS_A_COLUMN, FEWEST_EVENTS, infinite_part
@@ -33,6 +31,8 @@ from flowcarve.solvers.base import (
     Stepper,
 )
 from flowcarve.solvers.folds import Folds, StratifiedFolds
+from flowcarve.solvers.kernels.likelihoods import Likelihood
+from flowcarve.solvers.kernels.steps import Search
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.likelihood import (
     FEW_EVENTS,

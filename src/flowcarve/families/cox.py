@@ -11,13 +11,13 @@ from flowcarve.data.design import Design, refuse_spanned
 from flowcarve.data.response import GivenResponse
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.by_likelihood import LikelihoodFamily
-from flowcarve.kernels.likelihoods import COX, TILT_UNIT, Likelihood, weights_of
 from flowcarve.models.cox import Cox
+from flowcarve.solvers.kernels.likelihoods import COX, TILT_UNIT, Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed, residuals, steady_predictor
 
 
 class CoxFamily(LikelihoodFamily):
-    """A response is coded as in `kernels.risk_sets`."""
+    """A response is coded as in `solvers.kernels.risk_sets`."""
 
     words = Words(
         response="survival",

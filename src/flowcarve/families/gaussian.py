@@ -31,7 +31,7 @@ from flowcarve.solvers.least_squares import FTests, SquaredError
 
 if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse
-    from flowcarve.kernels.steps import Search
+    from flowcarve.solvers.kernels.steps import Search
 
 MOST_WORK_FOR_A_NOTE = 2e9  # rows times columns squared
 TWO_VALUES = 'The response has two values: family "binomial" probably suits it better.'

@@ -9,9 +9,9 @@ from flowcarve.core.arrays import Floats
 from flowcarve.data.design import Design
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.counts import CountFamily
-from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import CountFit
+from flowcarve.solvers.kernels.likelihoods import Likelihood
 
 LEAST_FREEDOM = 5
 FEW_FREEDOM = 20  # with fewer, the rows are flagged

@@ -4,9 +4,9 @@ from flowcarve.core.arrays import Floats
 from flowcarve.data.design import Design
 from flowcarve.families.base import Noise, Words
 from flowcarve.families.counts import CountFamily
-from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import MOST_WORK, CountFit
+from flowcarve.solvers.kernels.likelihoods import Likelihood
 
 LEAST_FREEDOM = 10  # of the largest model; with fewer, the selected one's residuals are tested
 OVERDISPERSED = "the counts are overdispersed (Pearson dispersion {:.4g})"

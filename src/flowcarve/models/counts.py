@@ -8,14 +8,14 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.design import Design
-from flowcarve.kernels.draws import poisson_quantiles
-from flowcarve.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.models.base import Line
 from flowcarve.models.dispersion import LargestFit
 from flowcarve.models.estimate import Estimate, estimate
 from flowcarve.models.profiled import lattice_steps
 from flowcarve.models.steered import Respond, Steered
 from flowcarve.models.tilted import Tilted
+from flowcarve.solvers.kernels.draws import poisson_quantiles
+from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed
 
 WHY_INFINITE = "the counts are all 0 in some level, or on one side of a value"

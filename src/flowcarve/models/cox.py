@@ -21,15 +21,15 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.data.design import Design, factorise
-from flowcarve.kernels.draws import deal
-from flowcarve.kernels.likelihoods import TILT_UNIT, Likelihood, weights_of
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import estimate
 from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.steered import Respond, Steered
 from flowcarve.models.tilted import Tilted
+from flowcarve.solvers.kernels.draws import deal
+from flowcarve.solvers.kernels.likelihoods import TILT_UNIT, Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed, residuals
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.single_fit import maximise
 
 WHY_INFINITE = "some level has no events, or its values put the events in order"
 CENSORING_RIDGE = 1.0  # on standardised columns: a few censored rows still give a finite fit

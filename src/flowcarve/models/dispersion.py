@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, standardise
-from flowcarve.kernels.likelihoods import Likelihood, weights_of
+from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.solvers.likelihood import finite_predictor
 
 LEVEL = 0.01  # of the test for overdispersion

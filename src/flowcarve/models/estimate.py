@@ -9,7 +9,7 @@ from flowcarve.core.arrays import Bools, Floats, independent, standardise, with_
 from flowcarve.core.errors import FlowcarveError, SeparationError
 from flowcarve.data.design import Design, factorise
 from flowcarve.solvers.likelihood import FEW_EVENTS, Observed, best_predictor
-from flowcarve.solvers.newton import LogLikelihood, maximise
+from flowcarve.solvers.single_fit import LogLikelihood, maximise
 
 FEWEST_EVENTS = 2  # for each column. With fewer, the fit is refused.
 EVENTS_A_COLUMN = 3  # the fewest in a useful model

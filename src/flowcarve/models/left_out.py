@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, batches, project_out, spans, standardise
-from flowcarve.solvers.newton import LogLikelihood, maximise
+from flowcarve.solvers.single_fit import LogLikelihood, maximise
 
 LEVEL = 0.05  # of the test of fit. Holding a column needlessly costs some length, and no coverage.
 CLEARLY = 0.001  # the level at which a lack of fit that could not be mended is flagged

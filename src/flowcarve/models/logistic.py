@@ -10,15 +10,14 @@ from scipy import special
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, project_out, with_intercept
 from flowcarve.core.errors import SeparationError
 from flowcarve.data.design import Design, factorise
-from flowcarve.kernels.exchange import condition, conditioned_draws
-from flowcarve.kernels.lanes import from_lanes, to_lanes
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
 from flowcarve.models.profiled import Profiled, Reduced, lattice_steps
 from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.protocols import Moves, Null
-from flowcarve.solvers.logistic_fit import Bernoulli, separated, separating_columns
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.kernels.exchange import condition, conditioned_draws
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.single_fit import Bernoulli, maximise, separated, separating_columns
 
 SWEEPS = 8
 FEWEST_ROWS_MOVED = 3  # on average, by a chain's smallest step

@@ -18,7 +18,7 @@ from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.protocols import Mover, Moves, Nulls, Scannable
 from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.likelihood import FEW_EVENTS
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.single_fit import maximise
 
 UNFIT = (
     "the selected terms clearly do not fit, and too much was left out to allow for, so the "

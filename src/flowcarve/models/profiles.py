@@ -18,7 +18,7 @@ from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import SeparationError
 from flowcarve.models.base import Line
 from flowcarve.models.estimate import Estimate
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.single_fit import maximise
 
 FADE = 4.0  # standard errors
 MOST_CURVATURE = 0.4  # beyond about 0.55, the position would not rise with the shift

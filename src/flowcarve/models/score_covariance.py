@@ -13,9 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.core.whitening import Whitening
-from flowcarve.kernels.row_scores import CURVED, DIAGONAL, SCORES, TRANSPOSED, by_rows
 from flowcarve.models.residuals import Residuals
 from flowcarve.models.sandwich import Covariance
+from flowcarve.solvers.kernels.row_scores import CURVED, DIAGONAL, SCORES, TRANSPOSED, by_rows
 from flowcarve.solvers.likelihood import Observed, dense, residuals, sensitivities
 
 
@@ -27,7 +27,7 @@ class RowScores:
     eta: Floats
 
     def times(self, which: int, Z: Floats) -> Floats:
-        """See `kernels.row_scores.by_rows`."""
+        """See `solvers.kernels.row_scores.by_rows`."""
         likelihood, y = self.observed.likelihood, self.observed.y
         return by_rows(likelihood, y, dense(self.eta), dense(Z.T), which).T
 

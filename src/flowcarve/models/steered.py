@@ -16,12 +16,12 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
 from flowcarve.models.profiled import Profiled, Reduced
 from flowcarve.models.profiles import MOST_CURVATURE, Bend, ProfiledLine
 from flowcarve.models.protocols import Moves, Null
+from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import residuals
 
 ROUNDS = 6  # of steering

@@ -23,7 +23,7 @@ from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
 from flowcarve.models.profiles import WALK_BEYOND, WALK_STEP, ProfiledLine
 from flowcarve.models.protocols import Exact, Ray
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.single_fit import maximise
 
 MOST_RAY_STEPS = 60  # between the estimate and the null
 FLAT = 0.1  # the growth of a ray's length, for each standard error, at which the data are separated

@@ -8,11 +8,11 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.design import Design
-from flowcarve.kernels.draws import binomial_quantiles
-from flowcarve.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.models.estimate import estimate
 from flowcarve.models.profiled import lattice_steps
 from flowcarve.models.steered import Respond, Steered
+from flowcarve.solvers.kernels.draws import binomial_quantiles
+from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed
 
 WHY_INFINITE = "the classes are separated, as when a level has no successes or no failures"

@@ -6,9 +6,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
-from flowcarve.kernels.steps import Search
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.terms import TermSelector
+from flowcarve.solvers.kernels.steps import Search
 
 MOST_STEPS = 1_000  # as in R
 MOST_COLUMNS = 5_000

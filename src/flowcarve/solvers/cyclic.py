@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.kernels.cyclic import cyclic_path
-from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.kernels.packs import LANES
+from flowcarve.solvers.kernels.cyclic import cyclic_path
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.packs import LANES
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, with_intercept
-from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.kernels.logistic_paths import fold_losses, paths
-from flowcarve.kernels.logistic_rows import Columns
-from flowcarve.kernels.newton import shared_features
-from flowcarve.kernels.packs import LANES
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import StratifiedFolds
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.logistic_paths import fold_losses, paths
+from flowcarve.solvers.kernels.logistic_rows import Columns
+from flowcarve.solvers.kernels.newton import shared_features
+from flowcarve.solvers.kernels.packs import LANES
 
 TOLERANCE = 1e-3
 FOLD_TOLERANCE = 1e-2

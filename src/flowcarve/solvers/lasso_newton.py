@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints
-from flowcarve.kernels.lasso_newton import paths
-from flowcarve.kernels.likelihoods import Likelihood
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, StratifiedFolds
+from flowcarve.solvers.kernels.lasso_newton import paths
+from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
 
 TOLERANCE = 1e-4

@@ -10,13 +10,13 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_intercept
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.kernels import homotopy, wide
-from flowcarve.kernels.descent import gram_descent, path_losses
-from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.kernels.lasso_newton import quadratic_paths
-from flowcarve.kernels.packs import LANES
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, pooled
+from flowcarve.solvers.kernels import homotopy, wide
+from flowcarve.solvers.kernels.descent import gram_descent, path_losses
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.lasso_newton import quadratic_paths
+from flowcarve.solvers.kernels.packs import LANES
 
 FOLD_TOLERANCE = 1e-3
 FINAL_TOLERANCE = 1e-8

@@ -74,7 +74,7 @@ class FScreener:
         strength = np.add.reduceat((Y @ self.bases) ** 2, self.starts[:-1], axis=1)
         if not np.ptp(self.sizes):
             return -strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300)
-        from flowcarve.kernels.steps import log_f_tails  # numba is slow to import
+        from flowcarve.solvers.kernels.steps import log_f_tails  # numba is slow to import
 
         total = (project_out(self.whitening.rest(Y.T), self.fixed) ** 2).sum(axis=0)
         shares = np.minimum(strength / np.maximum(total[:, None], 1e-300), 1 - 1e-15)

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, standardise
-from flowcarve.kernels import fits, likelihoods
-from flowcarve.kernels.likelihoods import COUNTS, COX, TILT_UNIT, Likelihood, weights_of
-from flowcarve.kernels.steps import KNOWN_SIGMA, log_f_tails
 from flowcarve.solvers.folds import Folds, pooled
-from flowcarve.solvers.newton import LogLikelihood, maximise
+from flowcarve.solvers.kernels import fits, likelihoods
+from flowcarve.solvers.kernels.likelihoods import COUNTS, COX, TILT_UNIT, Likelihood, weights_of
+from flowcarve.solvers.kernels.steps import KNOWN_SIGMA, log_f_tails
+from flowcarve.solvers.single_fit import LogLikelihood, maximise
 
 FEW_EVENTS = 5  # for each column
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, batches, with_intercept
-from flowcarve.kernels.lanes import from_lanes, to_lanes
-from flowcarve.kernels.newton import nested_losses, shared_features
 from flowcarve.solvers.folds import StratifiedFolds
+from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.newton import nested_losses, shared_features
 
 AT_ONCE = 256  # responses, so that their features stay in the cache
 

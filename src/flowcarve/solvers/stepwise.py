@@ -7,9 +7,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, project_out
 from flowcarve.core.whitening import Whitening
-from flowcarve.kernels import steps_newton, steps_squared
-from flowcarve.kernels.likelihoods import Likelihood
-from flowcarve.kernels.steps import Search
+from flowcarve.solvers.kernels import steps_newton, steps_squared
+from flowcarve.solvers.kernels.likelihoods import Likelihood
+from flowcarve.solvers.kernels.steps import Search
 from flowcarve.solvers.likelihood import dense
 
 

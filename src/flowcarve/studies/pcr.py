@@ -7,13 +7,13 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng, standardise
 from flowcarve.flows.fitting import Task
-from flowcarve.kernels.lanczos import fold_scores
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.protocols import Null
 from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.event import Event
 from flowcarve.selection.pcr import ComponentCount, components
 from flowcarve.solvers.folds import StratifiedFolds
+from flowcarve.solvers.kernels.lanczos import fold_scores
 from flowcarve.solvers.logistic_loss import LogisticLoss
 from flowcarve.studies.base import ROWS, Fits, Replicate, Row, Study, correlated
 from flowcarve.studies.scoring import flow_intervals, flow_tests, intervals, verdict

@@ -10,9 +10,9 @@ from scipy import special, stats
 from sklearn.datasets import load_diabetes
 
 from flowcarve.core.arrays import Floats, Rng, standardise, stream, with_intercept
-from flowcarve.kernels.likelihoods import COUNTS, COX, LOGISTIC, Likelihood
+from flowcarve.solvers.kernels.likelihoods import COUNTS, COX, LOGISTIC, Likelihood
 from flowcarve.solvers.likelihood import Observed
-from flowcarve.solvers.newton import maximise
+from flowcarve.solvers.single_fit import maximise
 from flowcarve.studies import shapes
 from flowcarve.studies.grid import Cell
 from flowcarve.studies.shapes import Shape

@@ -38,7 +38,7 @@ class Lloyd(Clusterer):
         return self.select(Z.reshape(1, -1), stream("unused"))[0]
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        from flowcarve.kernels.kmeans import kmeans  # numba is slow to import
+        from flowcarve.solvers.kernels.kmeans import kmeans  # numba is slow to import
 
         return kmeans(np.ascontiguousarray(Y), self.shape[1], self.draws)
 

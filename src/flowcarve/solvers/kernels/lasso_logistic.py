@@ -7,11 +7,18 @@ the matrix would cost more than it saves, so it runs on the rows of the columns 
 
 import numpy as np
 
-from flowcarve.kernels.algebra import add_multiple, matrix, shrunk, solve, used, vector
-from flowcarve.kernels.lanes import inline, internal
-from flowcarve.kernels.logistic_rows import Block, Columns, FoldFit, move_anchor, new_fit, read_rows
-from flowcarve.kernels.newton import pair_sums
-from flowcarve.kernels.packs import Pack, Packs, some, where, zero
+from flowcarve.solvers.kernels.algebra import add_multiple, matrix, shrunk, solve, used, vector
+from flowcarve.solvers.kernels.lanes import inline, internal
+from flowcarve.solvers.kernels.logistic_rows import (
+    Block,
+    Columns,
+    FoldFit,
+    move_anchor,
+    new_fit,
+    read_rows,
+)
+from flowcarve.solvers.kernels.newton import pair_sums
+from flowcarve.solvers.kernels.packs import Pack, Packs, some, where, zero
 
 MOST_STEPS = 100
 MOST_DRIFT = 0.3  # standard errors, before the information matrix is made again

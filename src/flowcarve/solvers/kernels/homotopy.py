@@ -7,7 +7,7 @@ r - penalty * d is the coefficient of an active column and the gradient of an in
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import kernel
 
 
 @kernel

@@ -8,10 +8,10 @@ So to choose as its estimators do, it is not enough to solve the same problem. T
 
 import numpy as np
 
-from flowcarve.kernels.algebra import product
-from flowcarve.kernels.descent import sweep
-from flowcarve.kernels.lanes import internal, kernel
-from flowcarve.kernels.packs import LANES, Pack, Packs, pack, packs, some
+from flowcarve.solvers.kernels.algebra import product
+from flowcarve.solvers.kernels.descent import sweep
+from flowcarve.solvers.kernels.lanes import internal, kernel
+from flowcarve.solvers.kernels.packs import LANES, Pack, Packs, pack, packs, some
 
 
 @kernel

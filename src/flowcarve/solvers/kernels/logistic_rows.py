@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.kernels.algebra import (
+from flowcarve.solvers.kernels.algebra import (
     four_from,
     four_sums,
     log_loss,
@@ -14,9 +14,9 @@ from flowcarve.kernels.algebra import (
     used,
     vector,
 )
-from flowcarve.kernels.lanes import internal
-from flowcarve.kernels.likelihoods import MOST_PULL
-from flowcarve.kernels.packs import Pack, Packs, some, where, zero
+from flowcarve.solvers.kernels.lanes import internal
+from flowcarve.solvers.kernels.likelihoods import MOST_PULL
+from flowcarve.solvers.kernels.packs import Pack, Packs, some, where, zero
 
 MOST_HALVINGS = 20
 LEAST_WEIGHT = 1e-5
@@ -87,7 +87,7 @@ def read_rows(columns: Columns, block: Block, fit: FoldFit) -> None:
     fold = np.float32(fit.fold)
     for i in range(len(y)):
         chance, train = sigmoid(residual[i]), folds[i] != fold
-        # Only a tilted response can pull so hard: see `kernels.likelihoods`.
+        # Only a tilted response can pull so hard: see `solvers.kernels.likelihoods`.
         pull = min(max(y[i] - chance, -MOST_PULL * chance), MOST_PULL * (1 - chance))
         bend = where(abs(pull) < abs(y[i] - chance), abs(pull), chance - chance * chance)
         residual[i] = where(train, pull, 0)

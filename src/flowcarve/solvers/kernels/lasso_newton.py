@@ -6,9 +6,16 @@ their information matrix. That matrix is the dear part, so it is kept until it s
 
 import numpy as np
 
-from flowcarve.kernels.fits import RIDGE, fit, inner, predictor, rows_of
-from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.likelihoods import Likelihood, Sample, arranged, curved, evaluate, sample_of
+from flowcarve.solvers.kernels.fits import RIDGE, fit, inner, predictor, rows_of
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.likelihoods import (
+    Likelihood,
+    Sample,
+    arranged,
+    curved,
+    evaluate,
+    sample_of,
+)
 
 MOST_STEPS = 60  # at one penalty
 MOST_SWEEPS = 1_000

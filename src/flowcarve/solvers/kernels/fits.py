@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.likelihoods import (
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.likelihoods import (
     COUNTS,
     LOGISTIC,
     Likelihood,
@@ -13,7 +13,7 @@ from flowcarve.kernels.likelihoods import (
     evaluate,
     sample_of,
 )
-from flowcarve.kernels.steps import quadratic_form
+from flowcarve.solvers.kernels.steps import quadratic_form
 
 SETTLED = 1e-4  # of the deviance still to be gained
 RIDGE = 1e-9  # times the rows; it keeps the information of an infinite estimate invertible

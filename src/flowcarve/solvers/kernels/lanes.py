@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 
-from flowcarve.kernels.packs import LANES
+from flowcarve.solvers.kernels.packs import LANES
 
 F = TypeVar("F", bound=Callable[..., Any])
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz", "nnan", "ninf"}

@@ -7,9 +7,16 @@ which gives Lin and Wei's (1989) score residual. Either way it is linear in the 
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.likelihoods import Likelihood, Sample, arranged, curved, evaluate, sample_of
-from flowcarve.kernels.risk_sets import mean_over_ties, sum_at_risk, sum_over_events
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.likelihoods import (
+    Likelihood,
+    Sample,
+    arranged,
+    curved,
+    evaluate,
+    sample_of,
+)
+from flowcarve.solvers.kernels.risk_sets import mean_over_ties, sum_at_risk, sum_over_events
 
 SCORES, TRANSPOSED, CURVED, DIAGONAL = range(4)
 

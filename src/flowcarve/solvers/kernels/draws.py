@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import kernel
 
 LARGE_MEAN = 15.0
 

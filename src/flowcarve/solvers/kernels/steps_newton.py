@@ -6,10 +6,16 @@ or score statistic, and is fitted only if that guess would make it the best move
 
 import numpy as np
 
-from flowcarve.kernels.fits import crossed, fit, predictor, score_statistic
-from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.likelihoods import Likelihood, Sample, arranged, evaluate, sample_of
-from flowcarve.kernels.steps import KNOWN_SIGMA, Search, best_move, open_moves, quadratic_form
+from flowcarve.solvers.kernels.fits import crossed, fit, predictor, score_statistic
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.likelihoods import Likelihood, Sample, arranged, evaluate, sample_of
+from flowcarve.solvers.kernels.steps import (
+    KNOWN_SIGMA,
+    Search,
+    best_move,
+    open_moves,
+    quadratic_form,
+)
 
 LEAST_OF_WALD = 0.4  # the likelihood ratio is taken to be at least this share of Wald's statistic
 MOST_OF_SCORE = 2.5  # and at most this multiple of the score statistic

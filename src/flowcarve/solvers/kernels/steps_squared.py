@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.steps import Search, best_move, open_moves, quadratic_form
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.steps import Search, best_move, open_moves, quadratic_form
 
 COLLINEAR = 1e-11  # what is left of a unit column, squared
 

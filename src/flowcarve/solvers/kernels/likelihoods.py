@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.risk_sets import (
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.risk_sets import (
     RiskSets,
     latest_first,
     mean_over_ties,
@@ -32,7 +32,7 @@ class Likelihood(NamedTuple):
     """Counts have the mean m = exp(offset + eta), and the variance m + dispersion * m^2.
 
     The last three are empty, or have an entry for each row. A row counts `weights` times. A
-    logistic response is its share of successes. See `kernels.risk_sets` for the others.
+    logistic response is its share of successes. See `solvers.kernels.risk_sets` for the others.
     """
 
     kind: int

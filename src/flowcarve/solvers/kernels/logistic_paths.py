@@ -6,11 +6,21 @@ number of training rows.
 
 import numpy as np
 
-from flowcarve.kernels.algebra import matrix, used, vector
-from flowcarve.kernels.lanes import internal, kernel
-from flowcarve.kernels.lasso_logistic import solve_at, start_fit
-from flowcarve.kernels.logistic_rows import Block, Columns, new_block, tested_loss
-from flowcarve.kernels.packs import LANES, Pack, Packs, double, pack, packs, some, where, zero
+from flowcarve.solvers.kernels.algebra import matrix, used, vector
+from flowcarve.solvers.kernels.lanes import internal, kernel
+from flowcarve.solvers.kernels.lasso_logistic import solve_at, start_fit
+from flowcarve.solvers.kernels.logistic_rows import Block, Columns, new_block, tested_loss
+from flowcarve.solvers.kernels.packs import (
+    LANES,
+    Pack,
+    Packs,
+    double,
+    pack,
+    packs,
+    some,
+    where,
+    zero,
+)
 
 NO_FOLD = -1
 HOPELESS = 1e30  # the loss of a penalty that was not tried

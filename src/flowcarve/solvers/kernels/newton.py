@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flowcarve.kernels.algebra import (
+from flowcarve.solvers.kernels.algebra import (
     add_multiple,
     dot,
     log_loss,
@@ -13,8 +13,8 @@ from flowcarve.kernels.algebra import (
     used,
     vector,
 )
-from flowcarve.kernels.lanes import internal, kernel
-from flowcarve.kernels.packs import LANES, Pack, Packs, double, packs, some, where, zero
+from flowcarve.solvers.kernels.lanes import internal, kernel
+from flowcarve.solvers.kernels.packs import LANES, Pack, Packs, double, packs, some, where, zero
 
 MOST_STEPS = 40
 

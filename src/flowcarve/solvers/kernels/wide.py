@@ -6,7 +6,7 @@ If another column breaks the optimality conditions at the end, the stretch is do
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import kernel
 
 LONGEST = 0.7  # a stretch takes the penalty down to no less than this share
 MARGIN = 0.4  # near entering: a gradient within this share of the stretch of its last penalty

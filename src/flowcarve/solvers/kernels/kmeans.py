@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.kernels.lanes import inline, internal, kernel
+from flowcarve.solvers.kernels.lanes import inline, internal, kernel
 
 MOST_ITERATIONS = 300
 

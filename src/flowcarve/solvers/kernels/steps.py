@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import kernel
 
 KNOWN_SIGMA = 1e6  # degrees of freedom at which F is chi-squared
 LEAST_GAIN = 1e-7  # of the criterion, as in R's step()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import kernel
 
 
 class RiskSets(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.kernels.algebra import (
+from flowcarve.solvers.kernels.algebra import (
     add_multiple,
     dot,
     four_from,
@@ -19,8 +19,8 @@ from flowcarve.kernels.algebra import (
     used,
     vector,
 )
-from flowcarve.kernels.lanes import internal, kernel
-from flowcarve.kernels.packs import Pack, Packs, packs, where, zero
+from flowcarve.solvers.kernels.lanes import internal, kernel
+from flowcarve.solvers.kernels.packs import Pack, Packs, packs, where, zero
 
 BISECTIONS = 22
 

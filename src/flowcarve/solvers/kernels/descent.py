@@ -6,9 +6,9 @@ and the scores X'y, with a penalty and a ridge for each lane.
 
 import numpy as np
 
-from flowcarve.kernels.algebra import four_from, four_sums, shrunk, used
-from flowcarve.kernels.lanes import internal, kernel
-from flowcarve.kernels.packs import LANES, Pack, Packs, double, pack, packs, some, where
+from flowcarve.solvers.kernels.algebra import four_from, four_sums, shrunk, used
+from flowcarve.solvers.kernels.lanes import internal, kernel
+from flowcarve.solvers.kernels.packs import LANES, Pack, Packs, double, pack, packs, some, where
 
 MOST_SWEEPS = 5_000
 

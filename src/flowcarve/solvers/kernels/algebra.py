@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from flowcarve.kernels.lanes import inline, internal
-from flowcarve.kernels.packs import (
+from flowcarve.solvers.kernels.lanes import inline, internal
+from flowcarve.solvers.kernels.packs import (
     LANES,
     Pack,
     Packs,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from flowcarve.kernels.algebra import product, sigmoid, vector
-from flowcarve.kernels.lanes import kernel
-from flowcarve.kernels.packs import packs, zero
+from flowcarve.solvers.kernels.algebra import product, sigmoid, vector
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.packs import packs, zero
 
 
 @kernel
