@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from responses import Classical, draw
 
 import flowcarve
-from flowcarve import families, selection
+from flowcarve import selection
 from flowcarve.core.errors import SeparationError
+from flowcarve.models import families
 
 FEW = settings(max_examples=3, suppress_health_check=[HealthCheck.function_scoped_fixture])
 SEEDS = st.integers(0, 2**32)

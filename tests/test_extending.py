@@ -11,7 +11,7 @@ from helpers import ROOT, snakemake
 
 pytestmark = pytest.mark.slow
 FAMILY = """
-from flowcarve.families.base import Family, Words
+from flowcarve.models.families.base import Family, Words
 from flowcarve.models.gaussian import linear_model
 
 class UnitNoise(Family):

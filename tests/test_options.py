@@ -11,9 +11,10 @@ import yaml
 from helpers import ROOT, chosen, infer
 
 import flowcarve
-from flowcarve import cli, families
+from flowcarve import cli
 from flowcarve.analysis.options import Options
 from flowcarve.jobs.asking import Asked
+from flowcarve.models import families
 
 DEFAULTS = {each.name: each.default for each in fields(Options)}
 RNG = np.random.default_rng(0)

@@ -13,8 +13,9 @@ import typer
 from typer import Argument, Option
 from typer.core import TyperCommand
 
-from flowcarve import __version__, families, selection
+from flowcarve import __version__, selection
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.models import families
 
 if TYPE_CHECKING:
     from flowcarve.analysis.result import Result

@@ -22,8 +22,8 @@ from flowcarve.core.arrays import Floats, Ints, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design, factorise
-from flowcarve.families.base import Family, Noise
 from flowcarve.inference.methods import Bounds, Scanning
+from flowcarve.models.families.base import Family, Noise
 from flowcarve.models.randomisation import Randomisation
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.selection.event import Watched

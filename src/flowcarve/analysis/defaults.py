@@ -13,7 +13,7 @@ from flowcarve.analysis.targets.full import NEEDS_FULL
 from flowcarve.core.arrays import Floats, standardise
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Data
-from flowcarve.families.base import Family
+from flowcarve.models.families.base import Family
 from flowcarve.models.residuals import FEWEST_ROWS, LEAST_FREEDOM
 from flowcarve.selection.base import Procedure, Selector, Setting
 

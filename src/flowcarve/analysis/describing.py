@@ -14,7 +14,7 @@ from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import levels_of
 from flowcarve.data.text import spelt
-from flowcarve.families.base import Noise
+from flowcarve.models.families.base import Noise
 from flowcarve.selection.base import Procedure, Setting
 
 OWN_MODEL = "each term's own model"

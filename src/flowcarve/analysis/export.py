@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from flowcarve import families
 from flowcarve.analysis import phrases
 from flowcarve.analysis.facts import caveats
 from flowcarve.analysis.findings import Findings
@@ -17,6 +16,7 @@ from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.inference.table import COLUMNS
 from flowcarve.io import text_tables
+from flowcarve.models import families
 
 ENDINGS = ".md", ".tex", ".docx", ".xlsx", ".csv"
 PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")

@@ -9,7 +9,6 @@ from flowcarve.analysis.options import WHOLE_MODEL, Options
 from flowcarve.analysis.targets.questions import Questions
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.families.base import Family
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.adaptive import Precision
@@ -17,6 +16,7 @@ from flowcarve.inference.direct import has_tie
 from flowcarve.inference.groups import RankTest, RayTest
 from flowcarve.inference.methods import Bounds, Method, Probing, Scanning
 from flowcarve.models.base import Line, Model
+from flowcarve.models.families.base import Family
 from flowcarve.models.protocols import Exact, Nulls, Scannable, Simulator
 from flowcarve.models.randomisation import Randomisation
 from flowcarve.sampling.proposals import Problem

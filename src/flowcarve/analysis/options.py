@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from flowcarve import families
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.data.limits import check_scale
-from flowcarve.families.base import Family
+from flowcarve.models import families
+from flowcarve.models.families.base import Family
 from flowcarve.sampling.choice import SAMPLERS
 
 Check = Callable[[str, Any], None]

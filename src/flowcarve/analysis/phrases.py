@@ -1,8 +1,8 @@
 """What was conditioned on and assumed, in words; and a paragraph of that for a paper."""
 
-from flowcarve import families
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.kinds import KINDS
+from flowcarve.models import families
 
 TARGETS = {
     "selected": "adjusted for the other selected terms, and for no other",

@@ -36,7 +36,7 @@ from flowcarve.data.raw import RawData
 from flowcarve.data.response import GivenResponse, as_truth, refuse_rows
 from flowcarve.data.text import lookalikes
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.families.base import FEWEST_CLUSTERS
+from flowcarve.models.families.base import FEWEST_CLUSTERS
 
 WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
 MOST_COPIED = 10_000_000  # values

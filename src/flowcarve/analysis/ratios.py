@@ -4,9 +4,9 @@ from math import exp, floor, inf, log
 
 import pandas as pd
 
-from flowcarve import families
 from flowcarve.analysis.findings import Findings
 from flowcarve.io.text_tables import has_corrections, interval_text, number_text
+from flowcarve.models import families
 
 LARGEST_EXPONENT = 700  # of e. A float ends near 709.
 

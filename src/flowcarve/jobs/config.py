@@ -6,8 +6,8 @@ from typing import Any
 import jsonschema
 import yaml
 
-from flowcarve import families
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.models import families
 
 WORDS: dict[str, dict[str, bool | None]] = {
     "boolean": {"true": True, "false": False},

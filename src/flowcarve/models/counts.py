@@ -9,10 +9,10 @@ from scipy import special
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.design import Design
 from flowcarve.models.base import Line
+from flowcarve.models.conditional_monte_carlo import Respond, Steered
 from flowcarve.models.dispersion import LargestFit
 from flowcarve.models.estimate import Estimate, estimate
 from flowcarve.models.profiled import lattice_steps
-from flowcarve.models.steered import Respond, Steered
 from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.kernels.draws import poisson_quantiles
 from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of

@@ -22,9 +22,9 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.data.design import Design, factorise
 from flowcarve.models.base import Line, Target
+from flowcarve.models.conditional_monte_carlo import Respond, Steered
 from flowcarve.models.estimate import estimate
 from flowcarve.models.profiles import ProfiledLine
-from flowcarve.models.steered import Respond, Steered
 from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.kernels.draws import deal
 from flowcarve.solvers.kernels.likelihoods import TILT_UNIT, Likelihood, weights_of

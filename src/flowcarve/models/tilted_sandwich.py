@@ -15,10 +15,10 @@ from scipy import special
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.models.base import Line, Target
+from flowcarve.models.conditional_monte_carlo import Steered
 from flowcarve.models.linear import TOO_MANY_COLUMNS
 from flowcarve.models.sandwich import by_hotelling, no_error
 from flowcarve.models.score_covariance import RowScores, ScoreCovariance
-from flowcarve.models.steered import Steered
 from flowcarve.models.tilted import Tilted, TiltedRay
 from flowcarve.solvers.likelihood import Observed, sensitivities
 

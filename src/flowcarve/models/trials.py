@@ -8,9 +8,9 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.design import Design
+from flowcarve.models.conditional_monte_carlo import Respond, Steered
 from flowcarve.models.estimate import estimate
 from flowcarve.models.profiled import lattice_steps
-from flowcarve.models.steered import Respond, Steered
 from flowcarve.solvers.kernels.draws import binomial_quantiles
 from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed

@@ -14,8 +14,8 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, standardise, with_intercept
 from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.design import Design, factorise
-from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
+from flowcarve.models.families.base import Family, Noise
 from flowcarve.solvers.folds import Folds
 
 if TYPE_CHECKING:  # it imports pandas, which the studies' jobs do without

@@ -14,7 +14,7 @@ from scipy import special
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.core.errors import FlowcarveError, check_among, check_between
-from flowcarve.families.base import Noise
+from flowcarve.models.families.base import Noise
 from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
 from flowcarve.models.sandwich import Covariance
 from flowcarve.models.trimmed import TrimmedCovariance

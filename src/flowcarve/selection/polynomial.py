@@ -11,7 +11,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.core.errors import FlowcarveError, check_between, check_whole
 from flowcarve.data.design import Design, factorise
-from flowcarve.families.base import Family
+from flowcarve.models.families.base import Family
 from flowcarve.selection.base import Procedure, Selector, Setting
 
 

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.design import Design
-from flowcarve.families.base import Family
+from flowcarve.models.families.base import Family
 from flowcarve.selection.base import Procedure, Selector, Setting
 from flowcarve.solvers.folds import Folds
 

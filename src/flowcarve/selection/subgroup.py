@@ -19,8 +19,8 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.text import spelt
-from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
+from flowcarve.models.families.base import Family, Noise
 from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
 

@@ -10,8 +10,8 @@ from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.data.design import Design, factorise
 from flowcarve.data.encoding import MOST_LEVELS
 from flowcarve.data.text import spelt
-from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
+from flowcarve.models.families.base import Family, Noise
 from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
 

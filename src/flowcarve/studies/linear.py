@@ -5,7 +5,7 @@ from scipy import linalg, special
 
 from flowcarve.core.arrays import Floats, Rng, less_mean, project_out, with_intercept
 from flowcarve.data.design import Data, Design, Response
-from flowcarve.families.gaussian import GaussianFamily
+from flowcarve.models.families.gaussian import GaussianFamily
 from flowcarve.models.gaussian import Gaussian
 
 NOISE_LEVELS = (0.0, 0.1)

@@ -21,7 +21,7 @@ from flowcarve.analysis.targets.base import TermFit, TermModels
 from flowcarve.core.arrays import Bools, Floats, project_out
 from flowcarve.core.errors import FlowcarveError, SeparationError
 from flowcarve.core.whitening import Whitening, indicators
-from flowcarve.families.base import Family
+from flowcarve.models.families.base import Family
 from flowcarve.models.residuals import Residuals
 from flowcarve.solvers.elimination import neighbours, survivors
 

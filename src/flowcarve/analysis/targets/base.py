@@ -15,8 +15,8 @@ from flowcarve.analysis.targets.hierarchy import containing_terms
 from flowcarve.core.arrays import Bools, Floats
 from flowcarve.core.errors import SeparationError
 from flowcarve.data.design import Design
-from flowcarve.families.base import Family, Noise
 from flowcarve.models.base import Model
+from flowcarve.models.families.base import Family, Noise
 from flowcarve.selection.base import Setting
 from flowcarve.selection.event import Condition, Event
 from flowcarve.selection.kept import with_kept

@@ -9,9 +9,9 @@ from flowcarve.core.arrays import Floats, centred
 from flowcarve.core.whitening import Whitening
 from flowcarve.data.design import Design, refuse_spanned
 from flowcarve.data.response import GivenResponse
-from flowcarve.families.base import Noise, Words
-from flowcarve.families.by_likelihood import LikelihoodFamily
 from flowcarve.models.cox import Cox
+from flowcarve.models.families.base import Noise, Words
+from flowcarve.models.families.by_likelihood import LikelihoodFamily
 from flowcarve.solvers.kernels.likelihoods import COX, TILT_UNIT, Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed, residuals, steady_predictor
 

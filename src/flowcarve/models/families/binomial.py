@@ -11,10 +11,10 @@ from scipy import special
 from flowcarve.core.arrays import Floats, Ints, with_intercept
 from flowcarve.data.design import Design
 from flowcarve.data.response import GivenResponse
-from flowcarve.families.base import Family, Noise, Words
-from flowcarve.families.by_likelihood import LikelihoodFamily
 from flowcarve.models.base import Model
 from flowcarve.models.dispersion import MOST_WORK, basis_of, trials_dispersion
+from flowcarve.models.families.base import Family, Noise, Words
+from flowcarve.models.families.by_likelihood import LikelihoodFamily
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.trials import Trials
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener

@@ -8,10 +8,10 @@ from scipy import special
 from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.data.design import Design
 from flowcarve.data.response import GivenResponse
-from flowcarve.families.base import LinearPredictor, Noise
-from flowcarve.families.by_likelihood import LikelihoodFamily
 from flowcarve.models.base import Model
 from flowcarve.models.dispersion import CountFit, basis_of
+from flowcarve.models.families.base import LinearPredictor, Noise
+from flowcarve.models.families.by_likelihood import LikelihoodFamily
 from flowcarve.solvers.kernels.likelihoods import COUNTS, Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed, steady_predictor
 

@@ -7,10 +7,10 @@ is too small when there are few rows, so the selective law uses the adjusted one
 
 from flowcarve.core.arrays import Floats
 from flowcarve.data.design import Design
-from flowcarve.families.base import Noise, Words
-from flowcarve.families.counts import CountFamily
 from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import CountFit
+from flowcarve.models.families.base import Noise, Words
+from flowcarve.models.families.counts import CountFamily
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 
 LEAST_FREEDOM = 5

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from flowcarve.families.base import Family
+    from flowcarve.models.families.base import Family
 
 # To add a family, write <name>.py with a subclass of `Family` called FAMILY, and add its name here.
 NAMES = ["gaussian", "binomial", "poisson", "negative-binomial", "cox"]

@@ -14,8 +14,8 @@ from scipy import sparse
 from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design, Response
-from flowcarve.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.base import Model
+from flowcarve.models.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.gaussian import linear_model
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import (

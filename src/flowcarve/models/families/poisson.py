@@ -2,10 +2,10 @@
 
 from flowcarve.core.arrays import Floats
 from flowcarve.data.design import Design
-from flowcarve.families.base import Noise, Words
-from flowcarve.families.counts import CountFamily
 from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import MOST_WORK, CountFit
+from flowcarve.models.families.base import Noise, Words
+from flowcarve.models.families.counts import CountFamily
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 
 LEAST_FREEDOM = 10  # of the largest model; with fewer, the selected one's residuals are tested

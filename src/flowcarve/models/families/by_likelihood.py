@@ -11,15 +11,15 @@ from scipy import sparse
 
 from flowcarve.core.arrays import Bools, Floats, Ints, less_mean, standardise, with_intercept
 from flowcarve.data.design import Design
-from flowcarve.families.base import Family, Linearised, Noise
 from flowcarve.models.base import Model
+from flowcarve.models.conditional_monte_carlo import Steered
 from flowcarve.models.dispersion import basis_of
 from flowcarve.models.estimate import EVENTS_A_COLUMN, FEWEST_EVENTS, infinite_part
+from flowcarve.models.families.base import Family, Linearised, Noise
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import LEAST_FREEDOM
 from flowcarve.models.sandwich import Covariance
 from flowcarve.models.score_covariance import RowScores, ScoreCovariance
-from flowcarve.models.steered import Steered
 from flowcarve.models.tilted_sandwich import TiltedSandwich
 from flowcarve.solvers.base import (
     Estimator,
