@@ -13,7 +13,7 @@ from flowcarve.analysis.tables import group_test
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.progress import silent
 from flowcarve.core.whitening import Whitening
-from flowcarve.inference.direct import exact_law
+from flowcarve.inference.scan import exact_law
 from flowcarve.models.gaussian import Gaussian, linear_model
 from flowcarve.models.residuals import Residuals
 from flowcarve.selection.base import ColumnSelector

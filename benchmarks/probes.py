@@ -12,14 +12,12 @@ from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.adaptive import FIRST_PROBES, Precision, allocate
+from flowcarve.inference.flow_probability import flow_weight
 from flowcarve.inference.law import midpoints, through
 from flowcarve.inference.methods import Probing
-from flowcarve.inference.probes import Prober
-from flowcarve.inference.smoothing import Tally
+from flowcarve.inference.monte_carlo import FIRST_PROBES, Precision, allocate
+from flowcarve.inference.selection_probability import Prober, Tally, carrier_law, weigh
 from flowcarve.inference.table import row_of
-from flowcarve.inference.tilting import flow_weight
-from flowcarve.inference.weights import carrier_law, weigh
 from flowcarve.models.gaussian import linear_model
 
 SEEDS = 20

@@ -7,7 +7,7 @@ from benchmarks.speed import Rows, main
 from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
 from flowcarve.inference.coarse import coarse_weight
-from flowcarve.inference.direct import exact_law
+from flowcarve.inference.scan import exact_law
 from flowcarve.models.base import Line
 from flowcarve.sampling.proposals import Problem
 

@@ -27,7 +27,7 @@ from flowcarve.core.arrays import standardise, stream
 from flowcarve.core.threads import in_threads
 from flowcarve.data.formula import Formula
 from flowcarve.data.table import Specification, Table
-from flowcarve.inference.direct import Scan, exact_law
+from flowcarve.inference.scan import Scan, exact_law
 from flowcarve.inference.table import answer
 from flowcarve.selection.names import as_procedure
 

@@ -6,9 +6,9 @@ from sklearn.datasets import load_diabetes
 from textbook import infer
 
 import flowcarve
-from flowcarve.inference import adaptive
-from flowcarve.inference.adaptive import Precision
+from flowcarve.inference import monte_carlo as adaptive
 from flowcarve.inference.methods import Probing
+from flowcarve.inference.monte_carlo import Precision
 from flowcarve.inference.table import row_of
 
 

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler, TargetEncoder
 
 import flowcarve
-from flowcarve.inference.twins import confirmed_law
+from flowcarve.inference.scan import confirmed_law
 from flowcarve.selection.users.parts import count_without_y
 from flowcarve.selection.users.twins import MostCorrelated, twin_of
 

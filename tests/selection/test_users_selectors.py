@@ -42,9 +42,9 @@ def data(rng):
 @pytest.fixture
 def coarse(monkeypatch):
     """These selections have one piece on each side, so far fewer calls find the same ones."""
-    monkeypatch.setattr("flowcarve.inference.direct.STEP", 0.25)
-    monkeypatch.setattr("flowcarve.inference.direct.GROWTH", 1.5)
-    monkeypatch.setattr("flowcarve.inference.direct.PRECISION", 1e-7)
+    monkeypatch.setattr("flowcarve.inference.scan.STEP", 0.25)
+    monkeypatch.setattr("flowcarve.inference.scan.GROWTH", 1.5)
+    monkeypatch.setattr("flowcarve.inference.scan.PRECISION", 1e-7)
 
 
 pytestmark = pytest.mark.usefixtures("coarse")

@@ -11,10 +11,10 @@ from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.adaptive import Precision
-from flowcarve.inference.direct import has_tie
 from flowcarve.inference.groups import RankTest, RayTest
 from flowcarve.inference.methods import Bounds, Method, Probing, Scanning
+from flowcarve.inference.monte_carlo import Precision
+from flowcarve.inference.scan import has_tie
 from flowcarve.models.base import Line, Model
 from flowcarve.models.families.base import Family
 from flowcarve.models.protocols import Exact, Nulls, Scannable, Simulator

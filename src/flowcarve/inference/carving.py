@@ -7,8 +7,8 @@ P(a < s + W < b). That is the pivot of Panigrahi, Fry and Taylor (2024), for any
 import numpy as np
 
 from flowcarve.inference.law import LineLaw, scan_points
+from flowcarve.inference.selection_probability import blurred, carrier_law
 from flowcarve.inference.student import studentised_on
-from flowcarve.inference.weights import blurred, carrier_law
 from flowcarve.models.randomisation import SeenLine
 
 STEP, REACH, GROWTH, FAR = 0.5, 8.0, 1.5, 1e3  # of the first nodes: see `scan_points`

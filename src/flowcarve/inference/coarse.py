@@ -12,9 +12,9 @@ from typing import Self
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
-from flowcarve.inference.direct import PRECISION, Scan
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
-from flowcarve.inference.weights import Weight
+from flowcarve.inference.scan import PRECISION, Scan
+from flowcarve.inference.selection_probability import Weight
 from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
 

@@ -14,18 +14,16 @@ from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import Progress
 from flowcarve.core.threads import in_threads
 from flowcarve.flows.fitting import FittedFlow
-from flowcarve.inference.adaptive import FIRST_PROBES, SURVEY_SHARE, Precision, Survey
 from flowcarve.inference.carving import carved
 from flowcarve.inference.coarse import MOST_CALLS, coarse_weight
-from flowcarve.inference.direct import even_law, exact_law, known_law
+from flowcarve.inference.flow_probability import flow_weight
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.law import LineLaw, midpoints, through
-from flowcarve.inference.probes import ESTIMATE_VARIANCE, grid
+from flowcarve.inference.monte_carlo import FIRST_PROBES, SURVEY_SHARE, Precision, Survey
+from flowcarve.inference.scan import confirmed_law, even_law, exact_law, known_law
+from flowcarve.inference.selection_probability import ESTIMATE_VARIANCE, Pilot, Weight, grid
 from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.inference.student import studentised
-from flowcarve.inference.tilting import flow_weight
-from flowcarve.inference.twins import confirmed_law
-from flowcarve.inference.weights import Pilot, Weight
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Exact, Ray
 from flowcarve.models.randomisation import Randomisation, SeenLine

@@ -10,8 +10,8 @@ from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats
 from flowcarve.core.file_format import stored
 from flowcarve.inference.law import LineLaw, cell_masses
+from flowcarve.inference.selection_probability import carrier_law
 from flowcarve.inference.student import studentised
-from flowcarve.inference.weights import carrier_law
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Ray
 

@@ -17,7 +17,7 @@ from flowcarve.core.arrays import Floats, Rng
 from flowcarve.core.normality import log_normal_mass
 from flowcarve.inference.law import FARTHEST, LineLaw
 from flowcarve.inference.methods import Scanning
-from flowcarve.inference.weights import Pilot, Weight
+from flowcarve.inference.selection_probability import Pilot, Weight
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Ray
 

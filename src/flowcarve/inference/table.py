@@ -16,14 +16,14 @@ from flowcarve.core.arrays import stream
 from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import FittedFlow
-from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.bias import bias_of, corrected_shift
 from flowcarve.inference.coarse import Coarse
-from flowcarve.inference.direct import TIED
 from flowcarve.inference.law import LineLaw, truncated
 from flowcarve.inference.methods import Method, line_stream
+from flowcarve.inference.monte_carlo import Precision
+from flowcarve.inference.scan import TIED
+from flowcarve.inference.selection_probability import Weight, carrier_law
 from flowcarve.inference.simultaneous import Simultaneous
-from flowcarve.inference.weights import Weight, carrier_law
 from flowcarve.models.base import Line
 
 COLUMNS = (

@@ -8,8 +8,8 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats
 from flowcarve.flows.fitting import FittedFlow
+from flowcarve.inference.flow_probability import line_density
 from flowcarve.inference.law import UNSELECTED, LineLaw, midpoints
-from flowcarve.inference.tilting import line_density
 from flowcarve.models.base import Line
 
 REACH = 20.0

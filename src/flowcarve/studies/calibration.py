@@ -22,8 +22,8 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.lengths import tail
 from flowcarve.core.progress import silent
 from flowcarve.flows.fitting import Task, fit_all
-from flowcarve.inference.adaptive import Precision
 from flowcarve.inference.joint import JointSet, joint_task
+from flowcarve.inference.monte_carlo import Precision
 from flowcarve.inference.table import row_of, with_status
 from flowcarve.models.base import Line
 from flowcarve.selection.names import as_procedure

@@ -10,10 +10,9 @@ from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.methods import Method, Probing, Scanning, can_scan
-from flowcarve.inference.probes import FEWEST_HITS, Prober
 from flowcarve.inference.pullback import global_test
+from flowcarve.inference.selection_probability import FEWEST_HITS, Pilot, Prober, Weight, weigh
 from flowcarve.inference.table import answer
-from flowcarve.inference.weights import Pilot, Weight, weigh
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Null
 from flowcarve.sampling.proposals import Problem

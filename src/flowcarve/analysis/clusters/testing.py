@@ -17,9 +17,9 @@ from flowcarve.core.errors import TieError
 from flowcarve.core.progress import progress_bar, silent
 from flowcarve.core.threads import in_threads
 from flowcarve.data.points import Points
-from flowcarve.inference.direct import TIE
 from flowcarve.inference.groups import RayTest
 from flowcarve.inference.law import UNSELECTED
+from flowcarve.inference.scan import TIE
 from flowcarve.inference.symmetric import SymmetricScanning
 from flowcarve.inference.table import answer, row_of, status, with_status
 from flowcarve.models.clusters import MeanDifference

@@ -16,10 +16,17 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.inference.law import UNSELECTED, LineLaw, cell_masses, log_sum, midpoints
-from flowcarve.inference.probes import Prober
-from flowcarve.inference.smoothing import Tally, kernel, normal_blur
+from flowcarve.inference.selection_probability import (
+    Pilot,
+    Prober,
+    Tally,
+    Weight,
+    carrier_law,
+    kernel,
+    normal_blur,
+    weigh,
+)
 from flowcarve.inference.student import studentised
-from flowcarve.inference.weights import Pilot, Weight, carrier_law, weigh
 from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
 

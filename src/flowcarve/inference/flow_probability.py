@@ -12,7 +12,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import midpoints
-from flowcarve.inference.weights import Pilot
+from flowcarve.inference.selection_probability import Pilot
 from flowcarve.models.base import Line
 
 ANCHORS = 7
