@@ -17,7 +17,7 @@ from benchmarks.tables import available
 from flowcarve.core.arrays import standardise, stream
 from flowcarve.data.design import Design
 from flowcarve.selection.lasso import LassoSupport
-from flowcarve.selection.users.twins import twin_of
+from flowcarve.selection.users.surrogates import twin_of
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds, StratifiedFolds, plain_folds
 from flowcarve.solvers.kernels.likelihoods import LOGISTIC, Likelihood

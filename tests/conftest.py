@@ -49,5 +49,5 @@ def real_data():
 @pytest.fixture
 def fixed_labels_allowed(monkeypatch):
     """Labels that ignore the data are refused, but they are the case that has a closed form."""
-    where = "flowcarve.selection.clustering.others.UsersClusterer._ignores_the_data"
+    where = "flowcarve.selection.clusterers.UsersClusterer._ignores_the_data"
     monkeypatch.setattr(where, lambda *_: False)

@@ -18,11 +18,11 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.api import infer_formula as infer_formula
     from flowcarve.api import infer_simulated as infer_simulated
     from flowcarve.core.errors import FlowcarveError as FlowcarveError
+    from flowcarve.selection.among_estimates import Significant as Significant
+    from flowcarve.selection.among_estimates import Top as Top
     from flowcarve.selection.by_eye import ByEye as ByEye
     from flowcarve.selection.custom import Custom as Custom
     from flowcarve.selection.cutpoint import Cutpoint as Cutpoint
-    from flowcarve.selection.estimates.rules import Significant as Significant
-    from flowcarve.selection.estimates.rules import Top as Top
     from flowcarve.selection.lasso import Lasso as Lasso
     from flowcarve.selection.lasso import LassoCV as LassoCV
     from flowcarve.selection.outliers import Outliers as Outliers
@@ -40,8 +40,8 @@ _HOMES = {
     "ClusterResult": "analysis.clusters.result",
     "FlowcarveError": "errors",
     "Result": "analysis.result",
-    "Significant": "selection.estimates.rules",
-    "Top": "selection.estimates.rules",
+    "Significant": "selection.among_estimates",
+    "Top": "selection.among_estimates",
     "infer": "api",
     "infer_clusters": "api",
     "infer_estimates": "api",

@@ -13,8 +13,8 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler, TargetEnco
 
 import flowcarve
 from flowcarve.inference.scan import confirmed_law
-from flowcarve.selection.users.parts import count_without_y
-from flowcarve.selection.users.twins import MostCorrelated, twin_of
+from flowcarve.selection.users.estimator_parts import count_without_y
+from flowcarve.selection.users.surrogates import MostCorrelated, twin_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 X, Y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)

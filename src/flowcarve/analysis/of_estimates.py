@@ -25,8 +25,7 @@ from flowcarve.inference.table import COLUMNS
 from flowcarve.models.base import Model
 from flowcarve.models.normal import NormalContrast
 from flowcarve.models.randomisation import Randomisation
-from flowcarve.selection.estimates.reported import ByFunction, ByRule, Reporter
-from flowcarve.selection.estimates.rules import RULES, Rule, Top
+from flowcarve.selection.among_estimates import RULES, ByFunction, ByRule, Reporter, Rule, Top
 from flowcarve.selection.event import EachTerm
 from flowcarve.selection.names import from_text
 

@@ -17,12 +17,12 @@ from flowcarve.core.whitening import Whitening
 from flowcarve.data.design import Design
 from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Answer, Call
-from flowcarve.selection.users.design import unseen_notes
+from flowcarve.selection.users.design_arguments import unseen_notes
+from flowcarve.selection.users.estimator_parts import built_in_like
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
+from flowcarve.selection.users.features import linear_features
 from flowcarve.selection.users.largest import largest_model
-from flowcarve.selection.users.linear import linear_features
-from flowcarve.selection.users.parts import built_in_like
-from flowcarve.selection.users.twins import Masks, Net, twin_of
+from flowcarve.selection.users.surrogates import Masks, Net, twin_of
 
 Ask = Callable[[Floats, Ints], list[Any]]  # responses and seeds in, an answer for each out
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports

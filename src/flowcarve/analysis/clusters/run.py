@@ -16,7 +16,7 @@ from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.points import Points, principal_components
 from flowcarve.models.clusters import row_noise
-from flowcarve.selection.clustering.names import MOST_CLUSTERS, as_clusterer
+from flowcarve.selection.clusterers import MOST_CLUSTERS, as_clusterer
 
 ESTIMATED = (
     "estimated from all the rows together, and raised for a cluster that looks like a long tail, "

@@ -24,7 +24,7 @@ from flowcarve.inference.symmetric import SymmetricScanning
 from flowcarve.inference.table import answer, row_of, status, with_status
 from flowcarve.models.clusters import MeanDifference
 from flowcarve.models.randomisation import Randomisation
-from flowcarve.selection.clustering.base import Clusterer
+from flowcarve.selection.clusterers import Clusterer
 
 PAIR_COLUMNS = [
     "a",

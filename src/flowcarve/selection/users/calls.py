@@ -19,15 +19,17 @@ from flowcarve.data.design import Design
 from flowcarve.data.encoding import encode
 from flowcarve.data.frames import in_order_of, is_polars, to_pandas
 from flowcarve.selection.users.answers import Columns, as_columns, means_labels
-from flowcarve.selection.users.codes import (
+from flowcarve.selection.users.design_arguments import design_arguments
+from flowcarve.selection.users.estimators import Refit
+from flowcarve.selection.users.features import (
+    Catalogue,
     CodeColumn,
+    Features,
+    Reading,
     code_columns,
     features_with_levels,
     frame_with_levels,
 )
-from flowcarve.selection.users.design import design_arguments
-from flowcarve.selection.users.estimators import Refit
-from flowcarve.selection.users.features import Catalogue, Features, Reading
 
 Answer: TypeAlias = Columns | Features | pd.DataFrame
 

@@ -20,9 +20,14 @@ from sklearn.pipeline import Pipeline
 from flowcarve.core.arrays import Bools, Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_VALUES
+from flowcarve.selection.users.estimator_parts import (
+    Routing,
+    asks_for_weights,
+    check_not_frozen,
+    count_without_y,
+    parts,
+)
 from flowcarve.selection.users.features import UNNAMED, Features
-from flowcarve.selection.users.parts import check_not_frozen, count_without_y, parts
-from flowcarve.selection.users.routing import Routing, asks_for_weights
 
 # Wrappers that hand X unchanged to the fitted estimators in this attribute.
 WRAPPERS = {

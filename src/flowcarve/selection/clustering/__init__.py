@@ -1,1 +1,0 @@
-"""Clusterers, and the event that two of their clusters come out again."""

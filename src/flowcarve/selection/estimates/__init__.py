@@ -1,1 +1,0 @@
-"""Selectors among estimates. Each target is conditioned only on being reported itself."""
