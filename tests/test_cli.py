@@ -12,7 +12,7 @@ from helpers import ROOT
 from sklearn.datasets import load_diabetes
 
 import flowcarve
-from flowcarve import cli
+from flowcarve.cli import main as cli
 
 INFER = ["infer", "diabetes.csv", "--response", "target", "--select", "lasso-cv"]
 

@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 import flowcarve
 from flowcarve import FlowcarveError, Significant, Top
-from flowcarve.cli import app
+from flowcarve.cli.main import app
 
 FIVE, ONES = np.array([2.5, 2.3, 0, 1, -1]), np.ones(5)
 NAMED = pd.Series(FIVE, list("abcde"))

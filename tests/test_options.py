@@ -11,9 +11,9 @@ import yaml
 from helpers import ROOT, chosen, infer
 
 import flowcarve
-from flowcarve import cli
 from flowcarve.analysis.options import Options
-from flowcarve.jobs.asking import Asked
+from flowcarve.cli import main as cli
+from flowcarve.cli.hypotheses import Asked
 from flowcarve.models import families
 
 DEFAULTS = {each.name: each.default for each in fields(Options)}

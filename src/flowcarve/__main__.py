@@ -1,5 +1,5 @@
 """`python -m flowcarve`."""
 
-from flowcarve.cli import main
+from flowcarve.cli.main import main
 
 main()

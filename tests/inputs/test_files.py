@@ -12,7 +12,7 @@ import pytest
 from helpers import from_file, infer, infer_file, infer_formula
 
 from flowcarve import FlowcarveError
-from flowcarve.cli import app
+from flowcarve.cli.main import app
 from flowcarve.io.decoding import decode
 from flowcarve.io.tables import read_table
 

@@ -7,7 +7,7 @@ from helpers import EVERY, from_file, from_formula, infer, infer_file, infer_for
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.cli import app, spread_lists
+from flowcarve.cli.main import app, spread_lists
 from flowcarve.data.missing_codes import likely_codes
 from flowcarve.io.tables import read_table
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import EVERY, infer, read_x_y
 
 import flowcarve
-from flowcarve.cli import app, spread_lists
+from flowcarve.cli.main import app, spread_lists
 from flowcarve.core.errors import FlowcarveError
 
 Y = np.sin(np.arange(36))

@@ -14,9 +14,9 @@ from markdown_it import MarkdownIt
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.cli import app
+from flowcarve.cli.main import app
+from flowcarve.cli.outputs import ALWAYS, LIST
 from flowcarve.io import text_tables
-from flowcarve.jobs.outputs import ALWAYS, LIST
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.normal(size=(40, 3)), columns=[*"yab"])

@@ -18,7 +18,7 @@ from textbook import infer, infer_formula
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.cli import app
+from flowcarve.cli.main import app
 
 RNG = np.random.default_rng(1)  # the fixture has seed 0
 DATA = pd.DataFrame(

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from helpers import runs
 
-from flowcarve import cli
+from flowcarve.cli import main as cli
 from flowcarve.tracking.courier import deliver
 from flowcarve.tracking.records import Record, listed, recording
 from flowcarve.tracking.stores import without_secrets

@@ -1,7 +1,7 @@
 """One entry of the config's `analyses`. What it leaves out keeps the default of `infer`."""
 
+from flowcarve.cli.outputs import write_outputs
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.outputs import write_outputs
 from flowcarve.jobs.table_file import analyse_file
 from flowcarve.tracking.analyses import log_result
 

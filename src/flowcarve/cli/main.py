@@ -19,8 +19,8 @@ from flowcarve.models import families
 
 if TYPE_CHECKING:
     from flowcarve.analysis.result import Result
-    from flowcarve.jobs.asking import Asked
-    from flowcarve.jobs.outputs import OutputFolder
+    from flowcarve.cli.hypotheses import Asked
+    from flowcarve.cli.outputs import OutputFolder
 
 app = typer.Typer(
     help="P-values and intervals that account for model selection.",
@@ -149,8 +149,8 @@ def infer(
     table, wanted, given = read_arguments(**arguments)
     # These imports are slow and large, so a file that is refused never waits for them.
     from flowcarve import api
-    from flowcarve.jobs.asking import Asked
-    from flowcarve.jobs.outputs import OutputFolder
+    from flowcarve.cli.hypotheses import Asked
+    from flowcarve.cli.outputs import OutputFolder
     from flowcarve.jobs.table_file import find_selector
 
     asked = Asked(**{f.name: given.pop(f.name) for f in fields(Asked) if f.name in given})
@@ -189,8 +189,8 @@ def estimates(
     listed = values_by_column(missing_values), values_by_column(real_values)
     values, variances, notes = read_estimates(file, estimate, error, name, drop_missing, *listed)
     from flowcarve import api
-    from flowcarve.jobs.asking import Asked
-    from flowcarve.jobs.outputs import OutputFolder
+    from flowcarve.cli.hypotheses import Asked
+    from flowcarve.cli.outputs import OutputFolder
     from flowcarve.jobs.table_file import find_selector
 
     asked = Asked(export=export or ())
@@ -213,7 +213,7 @@ def estimates(
 
 
 def _finish(result: "Result", folder: "OutputFolder", asked: "Asked") -> None:
-    from flowcarve.jobs.outputs import write_outputs
+    from flowcarve.cli.outputs import write_outputs
 
     print(result.summary())
     out = folder.path

@@ -1,0 +1,1 @@
+"""The `flowcarve` command: its flags, its output folder, and what it prints."""
