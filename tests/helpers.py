@@ -14,10 +14,10 @@ import flowcarve
 from flowcarve.analysis.choosing import bind, select
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
+from flowcarve.api.arguments import read_arguments
+from flowcarve.api.files import analyse_file
 from flowcarve.data.formula import Formula
 from flowcarve.data.table import Specification, Table
-from flowcarve.jobs.arguments import read_arguments
-from flowcarve.jobs.table_file import analyse_file
 from flowcarve.models.gaussian import linear_model
 from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.base import ColumnSelector

@@ -13,7 +13,7 @@ from responses import draw
 from scipy import special, stats
 
 import flowcarve
-from flowcarve.jobs.table_file import analyse_file
+from flowcarve.api.files import analyse_file
 
 QUICK = {"tolerance": 0.1, "recipe": "light", "jobs": 1, "progress": False}
 
@@ -73,7 +73,7 @@ def test_any_type_of_column_in_a_frame_a_formula_or_a_file_is_the_same(
     X, y, expected = data_and_table(family, name)
     X = X.astype({column: kind for column, kind in zip(X, ["int8", bool, object], strict=False)})
     selector, (formula, data) = CASES[name].selector, as_formula(X, y)
-    monkeypatch.setattr("flowcarve.jobs.table_file.find_selector", lambda text: selector)
+    monkeypatch.setattr("flowcarve.api.files.find_selector", lambda text: selector)
     data.astype({"b": int} if "b" in X else {}).to_csv(path := tmp_path / "t.csv", index=False)
     response = {"response": "time", "event": "event"} if family == "cox" else {"response": "y"}
     for found in (

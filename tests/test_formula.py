@@ -7,7 +7,7 @@ from helpers import EVERY, bound, by_formula, from_formula
 from helpers import infer_formula as infer
 
 import flowcarve
-from flowcarve.jobs.table_file import analyse_file
+from flowcarve.api.files import analyse_file
 
 
 @pytest.fixture

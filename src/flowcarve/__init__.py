@@ -12,11 +12,11 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.analysis.clusters.result import ClusterResult as ClusterResult
     from flowcarve.analysis.result import Result as Result
     from flowcarve.analysis.result import load as load
-    from flowcarve.api import infer as infer
-    from flowcarve.api import infer_clusters as infer_clusters
-    from flowcarve.api import infer_estimates as infer_estimates
-    from flowcarve.api import infer_formula as infer_formula
-    from flowcarve.api import infer_simulated as infer_simulated
+    from flowcarve.api.functions import infer as infer
+    from flowcarve.api.functions import infer_clusters as infer_clusters
+    from flowcarve.api.functions import infer_estimates as infer_estimates
+    from flowcarve.api.functions import infer_formula as infer_formula
+    from flowcarve.api.functions import infer_simulated as infer_simulated
     from flowcarve.core.errors import FlowcarveError as FlowcarveError
     from flowcarve.selection.among_estimates import Significant as Significant
     from flowcarve.selection.among_estimates import Top as Top

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.jobs.table_file import analyse_file
+from flowcarve.api.files import analyse_file
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.standard_normal((90, 3)), columns=list("abc"), index=range(100, 190))

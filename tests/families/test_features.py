@@ -11,9 +11,9 @@ from responses import Classical, draw, frozen
 from textbook import SETTINGS, infer
 
 import flowcarve
+from flowcarve.api.files import analyse_file
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.io.text_tables import interval_text
-from flowcarve.jobs.table_file import analyse_file
 
 ROUGH = {"tolerance": 0.1}
 RATIOS = {

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from helpers import EVERY, infer, read_x_y
 
+from flowcarve.api.files import analyse_file
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data import limits
 from flowcarve.io.tables import read_table
-from flowcarve.jobs.table_file import analyse_file
 
 ROWS = np.arange(24)
 TOWNS = ["Genève", "Medium", "Zug"] * 8

@@ -144,14 +144,14 @@ def infer(
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
     arguments = {name: value for name, value in locals().items() if value is not None}
-    from flowcarve.jobs.arguments import read_arguments
+    from flowcarve.api.arguments import read_arguments
 
     table, wanted, given = read_arguments(**arguments)
     # These imports are slow and large, so a file that is refused never waits for them.
-    from flowcarve import api
+    from flowcarve.api import functions as api
+    from flowcarve.api.files import find_selector
     from flowcarve.cli.hypotheses import Asked
     from flowcarve.cli.outputs import OutputFolder
-    from flowcarve.jobs.table_file import find_selector
 
     asked = Asked(**{f.name: given.pop(f.name) for f in fields(Asked) if f.name in given})
     inputs = [file, predict, reference]
@@ -183,15 +183,15 @@ def estimates(
     track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
 ) -> None:
     """Select among estimates from another program, and bound those that are selected."""
+    from flowcarve.api.arguments import values_by_column
     from flowcarve.io.estimates_file import read_estimates
-    from flowcarve.jobs.arguments import values_by_column
 
     listed = values_by_column(missing_values), values_by_column(real_values)
     values, variances, notes = read_estimates(file, estimate, error, name, drop_missing, *listed)
-    from flowcarve import api
+    from flowcarve.api import functions as api
+    from flowcarve.api.files import find_selector
     from flowcarve.cli.hypotheses import Asked
     from flowcarve.cli.outputs import OutputFolder
-    from flowcarve.jobs.table_file import find_selector
 
     asked = Asked(export=export or ())
     folder = OutputFolder.checked(out, [], asked.export, [file])

@@ -1,8 +1,8 @@
 """One entry of the config's `analyses`. What it leaves out keeps the default of `infer`."""
 
+from flowcarve.api.files import analyse_file
 from flowcarve.cli.outputs import write_outputs
 from flowcarve.jobs.job import Job
-from flowcarve.jobs.table_file import analyse_file
 from flowcarve.tracking.analyses import log_result
 
 

@@ -9,6 +9,7 @@ from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.clusters.testing import FEATURE_COLUMNS
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.result import load
+from flowcarve.api.files import find_selector
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.points import Measurements, Points
@@ -16,7 +17,6 @@ from flowcarve.io import figures
 from flowcarve.io.text_tables import markdown, markdown_text, write_csv
 from flowcarve.jobs.job import Job
 from flowcarve.jobs.settings import MarkerTests, NoSettings
-from flowcarve.jobs.table_file import find_selector
 from flowcarve.tracking.analyses import log_clusters
 
 

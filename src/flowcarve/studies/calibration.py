@@ -16,7 +16,7 @@ from flowcarve.analysis.choosing import Selected, select
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.tables import group_test
-from flowcarve.api import infer
+from flowcarve.api.functions import infer
 from flowcarve.core.arrays import Floats, seed_for, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.lengths import tail

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.result import Result
-from flowcarve.api import infer, infer_clusters
+from flowcarve.api.functions import infer, infer_clusters
 from flowcarve.core.arrays import Floats
 from flowcarve.selection.screen import Screen
 from flowcarve.studies.scenarios import FAMILIES, Truth

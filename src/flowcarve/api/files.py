@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from flowcarve.analysis.result import Result
-from flowcarve.api import infer
+from flowcarve.api.arguments import read_arguments
+from flowcarve.api.functions import infer
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.jobs.arguments import read_arguments
 from flowcarve.selection.names import from_text
 
 

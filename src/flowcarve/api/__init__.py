@@ -1,0 +1,1 @@
+"""The five `infer` functions, and their versions for files."""
