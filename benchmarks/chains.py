@@ -21,11 +21,11 @@ from flowcarve.inference.pullback import global_test, null_task, plain_rank
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.protocols import Null
+from flowcarve.paper.studies.flow_mle import flow_mle
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.sampling.samples import Plan
 from flowcarve.selection.event import Event
-from flowcarve.studies.flow_mle import flow_mle
 
 DATA_SETS = 1_000
 STACK = 100  # flows that train together

@@ -16,10 +16,10 @@ from joblib import Parallel, delayed
 
 import flowcarve
 from flowcarve.core.arrays import stream
-from flowcarve.studies import calibration, scenarios
-from flowcarve.studies.coverage import ROW_COLUMNS, cell_scores
-from flowcarve.studies.grid import Cell
-from flowcarve.studies.shapes import in_clusters
+from flowcarve.paper.studies import calibration, scenarios
+from flowcarve.paper.studies.coverage import ROW_COLUMNS, cell_scores
+from flowcarve.paper.studies.grid import Cell
+from flowcarve.paper.studies.shapes import in_clusters
 
 COUNTS, TREATED = (6, 10, 20), (2, 3, 4, 5, 8)
 

@@ -5,8 +5,8 @@ from scipy import stats
 
 from benchmarks.speed import Rows, main
 from flowcarve.core.arrays import standardise, stream
-from flowcarve.studies import linear, polynomial
-from flowcarve.studies.base import StudySettings, load_study
+from flowcarve.paper.studies import linear, polynomial
+from flowcarve.paper.studies.base import StudySettings, load_study
 
 
 def selection_rates() -> Rows:

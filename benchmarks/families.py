@@ -7,10 +7,10 @@ from benchmarks.speed import Rows, main
 from benchmarks.tables import task_of
 from flowcarve.core.arrays import stream
 from flowcarve.inference.pullback import plain_rank
+from flowcarve.paper.studies.scenarios import FAMILIES, Truth
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.proposals import AtNull
 from flowcarve.sampling.samples import Plan
-from flowcarve.studies.scenarios import FAMILIES, Truth
 
 DATA_SETS = 400
 NULL_SHAPES = {"poisson": "factor", "negative-binomial": "factor", "cox": "censored_30"}

@@ -16,6 +16,8 @@ from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available
 from flowcarve.core.arrays import standardise, stream
 from flowcarve.data.design import Design
+from flowcarve.paper.studies import lasso
+from flowcarve.paper.studies.base import correlated
 from flowcarve.selection.lasso import LassoSupport
 from flowcarve.selection.users.surrogates import twin_of
 from flowcarve.solvers.base import LassoSolver, Penalty
@@ -24,8 +26,6 @@ from flowcarve.solvers.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.lasso_squared import GramSolver, squared_solver
-from flowcarve.studies import lasso
-from flowcarve.studies.base import correlated
 
 SHARES = np.geomspace(1, 0.01, 20)
 

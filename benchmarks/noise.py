@@ -16,9 +16,9 @@ from flowcarve.core.whitening import Whitening
 from flowcarve.inference.scan import exact_law
 from flowcarve.models.gaussian import Gaussian, linear_model
 from flowcarve.models.residuals import Residuals
+from flowcarve.paper.studies.linear import best_fit
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
-from flowcarve.studies.linear import best_fit
 
 DATA_SETS = 300
 SELECTORS = {"screen": flowcarve.Screen(5), "stepwise": flowcarve.Stepwise(steps=5)}

@@ -10,13 +10,13 @@ import pandas as pd
 from benchmarks.speed import Rows, main
 from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import FittedFlow
-from flowcarve.io import labels
-from flowcarve.io.counts import read_counts
+from flowcarve.paper.cells import labels
+from flowcarve.paper.cells.counts import read_counts
+from flowcarve.paper.studies import cells
+from flowcarve.paper.studies.base import Fits, Replicate, StudySettings, load_study
+from flowcarve.paper.studies.pbmc import PBMC
+from flowcarve.paper.studies.scoring import method_for
 from flowcarve.solvers.single_fit import Bernoulli, maximise
-from flowcarve.studies import cells
-from flowcarve.studies.base import Fits, Replicate, StudySettings, load_study
-from flowcarve.studies.pbmc import PBMC
-from flowcarve.studies.scoring import method_for
 
 
 def pbmc3k() -> tuple[PBMC, Replicate]:

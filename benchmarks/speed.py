@@ -25,11 +25,11 @@ from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.io.text_tables import markdown
-from flowcarve.studies import lasso, pbmc, pcr, polynomial, spline
-from flowcarve.studies.authors import AuthorsLaw
-from flowcarve.studies.base import Fits, StudySettings, correlated, load_study
-from flowcarve.studies.linear import best_fit
-from flowcarve.studies.scoring import method_for
+from flowcarve.paper.studies import lasso, pbmc, pcr, polynomial, spline
+from flowcarve.paper.studies.authors import AuthorsLaw
+from flowcarve.paper.studies.base import Fits, StudySettings, correlated, load_study
+from flowcarve.paper.studies.linear import best_fit
+from flowcarve.paper.studies.scoring import method_for
 from flowcarve.tracking.records import Record, listed
 
 Rows = Iterator[dict[str, Any]]
@@ -209,7 +209,7 @@ def preprocessing() -> Rows:
     """Simulated counts of 20,000 genes, 4% non-zero; a tenth of the cells are kept."""
     from anndata import AnnData
 
-    from flowcarve.studies.cells import prepare
+    from flowcarve.paper.studies.cells import prepare
 
     for cells in (300, 2_700, 27_000):  # the first is a warm-up
         rng = stream("cells")
@@ -234,13 +234,15 @@ def preprocessing() -> Rows:
 
 def start_up() -> Rows:
     """What a job of each stage pays before it works: the interpreter and its imports."""
-    study = "flowcarve.jobs.shards, flowcarve.studies.pcr, flowcarve.solvers.kernels.newton"
+    study = (
+        "flowcarve.paper.jobs.shards, flowcarve.paper.studies.pcr, flowcarve.solvers.kernels.newton"
+    )
     for stage, modules in {
         "import flowcarve": "flowcarve",
         "select, sample": f"snakemake.script, {study}",
-        "train": "snakemake.script, flowcarve.jobs.train, torch._dynamo",
-        "infer": f"snakemake.script, flowcarve.jobs.infer, {study}",
-        "draw, summarise": "snakemake.script, flowcarve.jobs.draw",
+        "train": "snakemake.script, flowcarve.paper.jobs.train, torch._dynamo",
+        "infer": f"snakemake.script, flowcarve.paper.jobs.infer, {study}",
+        "draw, summarise": "snakemake.script, flowcarve.paper.jobs.draw",
     }.items():
         yield {
             "stage": stage,

@@ -14,8 +14,8 @@ from benchmarks.speed import Rows, main
 from flowcarve.core.arrays import stream
 from flowcarve.inference.bias import bias_of, corrected_shift
 from flowcarve.inference.law import UNSELECTED, LineLaw, truncated
-from flowcarve.studies.scenarios import FAMILIES, Truth
-from flowcarve.studies.shapes import Shape
+from flowcarve.paper.studies.scenarios import FAMILIES, Truth
+from flowcarve.paper.studies.shapes import Shape
 
 DATA_SETS = 100
 REAL = [0, 3]  # the columns that have an effect

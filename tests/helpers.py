@@ -19,11 +19,11 @@ from flowcarve.api.files import analyse_file
 from flowcarve.data.formula import Formula
 from flowcarve.data.table import Specification, Table
 from flowcarve.models.gaussian import linear_model
+from flowcarve.paper.studies.scoring import method_for
 from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
 from flowcarve.selection.names import as_procedure
-from flowcarve.studies.scoring import method_for
 
 ROOT = Path(__file__).parent.parent
 EVERY = flowcarve.Custom(lambda X, Y: np.ones((len(Y), X.shape[1]), bool), batch=True)

@@ -43,7 +43,7 @@ class Largest(ColumnSelector):
         return np.eye(self.X.shape[1], dtype=int)[abs(Y @ self.X).argmax(axis=1)]
 """
 STUDY = """
-from flowcarve.studies.polynomial import PolynomialStudy
+from flowcarve.paper.studies.polynomial import PolynomialStudy
 
 class Brief(PolynomialStudy):
     cells = (("c=0.2", 0.0),)

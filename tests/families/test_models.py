@@ -10,7 +10,7 @@ from flowcarve.core.errors import SeparationError
 from flowcarve.data.design import Design
 from flowcarve.models.gaussian import Gaussian
 from flowcarve.models.logistic import Logistic
-from flowcarve.studies.linear import GivenScores, f_test, split
+from flowcarve.paper.studies.linear import GivenScores, f_test, split
 
 
 def design(Z):

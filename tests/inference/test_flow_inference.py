@@ -12,11 +12,11 @@ from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import row_of
+from flowcarve.paper.studies.authors import AuthorsLaw
+from flowcarve.paper.studies.flow_mle import flow_mle
+from flowcarve.paper.studies.polynomial import joint_chi2, joint_rank
+from flowcarve.paper.studies.scoring import method_for
 from flowcarve.sampling.proposals import Around
-from flowcarve.studies.authors import AuthorsLaw
-from flowcarve.studies.flow_mle import flow_mle
-from flowcarve.studies.polynomial import joint_chi2, joint_rank
-from flowcarve.studies.scoring import method_for
 
 RECIPE = replace(RECIPES["default"], samples=10_000, steps=400)
 ABOVE = [(2, np.inf)]

@@ -11,7 +11,7 @@ from sklearn.datasets import load_breast_cancer
 from flowcarve.core.errors import SeparationError
 from flowcarve.inference.law import smooth, through
 from flowcarve.inference.table import answer
-from flowcarve.studies.lasso_pivots import LassoPivots
+from flowcarve.paper.studies.lasso_pivots import LassoPivots
 
 
 def r_star_p_value(Z, y, j):

@@ -10,8 +10,8 @@ from helpers import write_h5ad
 from scipy import io, sparse
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.io.counts import read_counts
-from flowcarve.studies import cells
+from flowcarve.paper.cells.counts import read_counts
+from flowcarve.paper.studies import cells
 
 GENES = ["MT-CO1", "TWICE", "TWICE", *(f"G{j}" for j in range(297))]
 IDS = [f"ENSG{j:011}" for j in range(302)]

@@ -4,7 +4,7 @@ import zipfile
 import pytest
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.io.scaled import read_named, read_scaled
+from flowcarve.paper.cells.scaled import read_named, read_scaled
 
 AS_R_WRITES = '"","CD3E","MS4A1"\r\n"AAAC-1",-0.5,12.5\r\n"AAAG-1",1e-2,-1\r\n'
 

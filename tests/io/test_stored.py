@@ -13,7 +13,7 @@ from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.flow import STORED
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
-from flowcarve.jobs.shards import Sampled
+from flowcarve.paper.jobs.shards import Sampled
 from flowcarve.sampling.samples import Samples
 from flowcarve.tracking.records import Record
 

@@ -9,9 +9,9 @@ from scipy import special
 
 from flowcarve.core.arrays import seed_for, stream
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.jobs.calibration import with_other_cells
-from flowcarve.studies import calibration, grid, scenarios, selections
-from flowcarve.studies.coverage import cell_scores, verdict
+from flowcarve.paper.jobs.calibration import with_other_cells
+from flowcarve.paper.studies import calibration, grid, scenarios, selections
+from flowcarve.paper.studies.coverage import cell_scores, verdict
 
 
 def test_every_family_has_every_signal_and_only_its_own_shapes():

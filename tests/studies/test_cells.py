@@ -4,9 +4,9 @@ import pytest
 from helpers import write_h5ad
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.io.counts import read_counts
-from flowcarve.io.labels import match_labels, read_labels
-from flowcarve.studies import cells
+from flowcarve.paper.cells.counts import read_counts
+from flowcarve.paper.cells.labels import match_labels, read_labels
+from flowcarve.paper.studies import cells
 
 BARCODES = pd.Index(["AAC-1", "CCG-1", "GGT-1", "TTA-1"])
 LABELS = "barcode,type\nCCG-1,naïve\nAAC-1,memory\nGGT-1,other\n"

@@ -9,7 +9,7 @@ import flowcarve
 from flowcarve.data.design import Design
 from flowcarve.inference.table import answer
 from flowcarve.models.gaussian import Gaussian
-from flowcarve.studies.lasso_pivots import LassoPivots
+from flowcarve.paper.studies.lasso_pivots import LassoPivots
 
 # R's selectiveInference::fixedLassoInf, which finds the ends on a grid.
 R_ESTIMATES = [26.442081, 12.841549, -9.235849, 23.094188]

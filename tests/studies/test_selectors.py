@@ -9,9 +9,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks import plain
+from flowcarve.paper.studies import lasso, pbmc, pcr, polynomial, spline
+from flowcarve.paper.studies.base import correlated
 from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
-from flowcarve.studies import lasso, pbmc, pcr, polynomial, spline
-from flowcarve.studies.base import correlated
 
 pytestmark = [
     pytest.mark.slow,

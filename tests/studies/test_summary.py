@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from flowcarve.core.arrays import stream
-from flowcarve.studies import summary
-from flowcarve.studies.base import StudySettings, load_study
-from flowcarve.studies.claims import Evidence, claims
-from flowcarve.studies.linear import best_fit
+from flowcarve.paper.studies import summary
+from flowcarve.paper.studies.base import StudySettings, load_study
+from flowcarve.paper.studies.claims import Evidence, claims
+from flowcarve.paper.studies.linear import best_fit
 
 CELL = {"scenario": "s", "nu2": 0.0, "method": "flow"}
 

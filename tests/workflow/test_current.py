@@ -9,9 +9,9 @@ import yaml
 from helpers import ROOT, snakemake
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.jobs import fingerprint
-from flowcarve.jobs.config import check_config
-from flowcarve.jobs.fingerprint import local_sources
+from flowcarve.paper.jobs import fingerprint
+from flowcarve.paper.jobs.config import check_config
+from flowcarve.paper.jobs.fingerprint import local_sources
 
 ANALYSIS = {"name": "mine", "file": "mine.csv", "response": "y", "select": "mine:first"}
 
@@ -98,7 +98,7 @@ def test_every_template_is_in_the_hash_of_an_analysis(tmp_path, monkeypatch):
 
     def fresh_hash():
         fingerprint._read.cache_clear()
-        return fingerprint.fingerprint.__wrapped__(("jobs.analyse",))
+        return fingerprint.fingerprint.__wrapped__(("paper.jobs.analyse",))
 
     hashes = [fresh_hash()]
     for template in package.rglob("*.html"):

@@ -16,12 +16,12 @@ from helpers import runs, snakemake, write_h5ad
 
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.io import download
-from flowcarve.io.counts import read_counts
-from flowcarve.jobs import pbmc, preprocess
-from flowcarve.jobs.job import Job
-from flowcarve.jobs.settings import CellFiles, NoSettings
-from flowcarve.studies import cells
+from flowcarve.paper.cells import download
+from flowcarve.paper.cells.counts import read_counts
+from flowcarve.paper.jobs import pbmc, preprocess
+from flowcarve.paper.jobs.job import Job
+from flowcarve.paper.jobs.settings import CellFiles, NoSettings
+from flowcarve.paper.studies import cells
 from flowcarve.tracking.records import Record
 
 pytestmark = pytest.mark.slow

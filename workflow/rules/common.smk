@@ -3,11 +3,11 @@ import uuid
 from pathlib import Path
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.jobs.config import check_config
-from flowcarve.jobs.fingerprint import fingerprint, local_sources
-from flowcarve.jobs.stamps import Stamp
-from flowcarve.jobs.supervise import Supervisor
-from flowcarve.studies import grid
+from flowcarve.paper.jobs.config import check_config
+from flowcarve.paper.jobs.fingerprint import fingerprint, local_sources
+from flowcarve.paper.jobs.stamps import Stamp
+from flowcarve.paper.jobs.supervise import Supervisor
+from flowcarve.paper.studies import grid
 from flowcarve.tracking.courier import has_work
 from flowcarve.tracking.records import listed
 
@@ -37,16 +37,16 @@ FIGURES = {1: "spline_example", 2: None, 3: None, 4: "lasso_example"} | {
 AFTER_TRAINING = (
     "inference",
     "flows.diagnostics",
-    "studies.authors",
-    "studies.flow_mle",
-    "studies.lasso_pivots",
-    "studies.scoring",
+    "paper.studies.authors",
+    "paper.studies.flow_mle",
+    "paper.studies.lasso_pivots",
+    "paper.studies.scoring",
     "tracking",
-    "jobs.job",
+    "paper.jobs.job",
 )
 AFTER_SAMPLING = ("flows.flow", "flows.training", *AFTER_TRAINING)
 # The exception: this example chooses its data set by a p-value.
-SELECTS_WITH = {"lasso_example": ("studies.lasso_pivots", "inference.law")}
+SELECTS_WITH = {"lasso_example": ("paper.studies.lasso_pivots", "inference.law")}
 supervisor = Supervisor(OUT)
 
 
@@ -58,9 +58,9 @@ wildcard_constraints:
     name=r"[\w-]+",
 
 
-def job(call, group, uses=(), later=("tracking", "jobs.job"), **settings):
+def job(call, group, uses=(), later=("tracking", "paper.jobs.job"), **settings):
     """What a rule runs, with a hash of its code. A change to any of it reruns the rule."""
-    modules = (f"jobs.{call.split(':')[0]}", *uses)
+    modules = (f"paper.jobs.{call.split(':')[0]}", *uses)
     return {
         "call": call,
         "study": group,
@@ -81,7 +81,7 @@ def stamped(describe):
     return parameter
 
 
-def stage(call, later=("tracking", "jobs.job"), **extra):
+def stage(call, later=("tracking", "paper.jobs.job"), **extra):
     def describe(wildcards):
         run = RUNS[wildcards.study]
         first = int(wildcards.shard) * run["shard"]
@@ -89,7 +89,7 @@ def stage(call, later=("tracking", "jobs.job"), **extra):
         return job(
             call,
             wildcards.study,
-            (f"studies.{wildcards.study}", *SELECTS_WITH.get(wildcards.study, ())),
+            (f"paper.studies.{wildcards.study}", *SELECTS_WITH.get(wildcards.study, ())),
             later,
             study=wildcards.study,
             seed=config["seed"],

@@ -1,3 +1,3 @@
-from flowcarve.jobs.job import run
+from flowcarve.paper.jobs.job import run
 
 run(snakemake)

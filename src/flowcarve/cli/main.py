@@ -233,7 +233,7 @@ def reproduce(
     cores: Annotated[str, Option(help="Cores to use.")] = "all",
 ) -> None:
     """Run the paper's workflow into ./results. Other arguments go to Snakemake."""
-    from flowcarve.jobs.reproduce import run
+    from flowcarve.paper.jobs.reproduce import run
 
     raise typer.Exit(run(paper, configfile or [], cores, context.args))
 

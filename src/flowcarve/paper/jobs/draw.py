@@ -1,0 +1,33 @@
+"""Draw one of the paper's figures."""
+
+import pandas as pd
+
+from flowcarve.core import storage
+from flowcarve.io import figures
+from flowcarve.paper.jobs.job import Job
+from flowcarve.paper.jobs.settings import Drawing
+from flowcarve.paper.studies.figures import examples, pipelines
+from flowcarve.paper.studies.figures.studies import study_figure
+from flowcarve.paper.studies.summary import COLUMNS
+
+EXAMPLES = {1: examples.pullback_histograms, 4: examples.lasso_factors}
+PIPELINES = {
+    2: ("Testing a selected hypothesis", pipelines.TEST),
+    3: ("Confidence sets after selection", pipelines.INTERVALS),
+}
+
+
+def figure(job: Job[Drawing]) -> None:
+    number = job.settings.number
+    if number in PIPELINES:
+        drawn = pipelines.pipeline(*PIPELINES[number])
+    elif number in EXAMPLES:
+        row = storage.load(job.input("data"), "rows")[0]
+        drawn = EXAMPLES[number](row)
+        job.record.log({name: value for name, value in row.items() if isinstance(value, float)})
+    else:
+        summary = pd.DataFrame(storage.load(job.input("data"), "summary"), columns=COLUMNS)
+        study, replicates = str(job.settings.study), job.settings.replicates
+        drawn = study_figure(summary.astype({"value": float}), study, replicates)
+    figures.save(drawn, *job.outputs.values())
+    job.show_outputs()

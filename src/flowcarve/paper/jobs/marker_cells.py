@@ -1,0 +1,64 @@
+"""For the target `markers`: read the cells, and keep their variable genes and their components."""
+
+from math import inf
+from pathlib import Path
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from flowcarve.core import storage
+from flowcarve.core.errors import FlowcarveError, check_whole
+from flowcarve.data.annotated import are_counts
+from flowcarve.data.limits import check_size
+from flowcarve.data.points import ROWS_A_COLUMN, principal_components
+from flowcarve.paper.cells.counts import read_counts
+from flowcarve.paper.cells.scaled import is_table, read_named
+from flowcarve.paper.jobs.job import Job
+from flowcarve.paper.jobs.preprocess import STAND_IN
+from flowcarve.paper.jobs.settings import MarkerCells
+from flowcarve.paper.studies import cells
+
+AS_THEY_CAME = (
+    "The values were not counts, so they were taken as normalised, with no quality control."
+)
+PASSED = "{:,} of {:,} cells passed quality control. Differences are of log(1 + counts per 10,000)."
+
+
+def run(job: Job[MarkerCells]) -> None:
+    settings, path = job.settings, Path(job.settings.counts)
+    is_stand_in = settings.counts == "stand-in"
+    given = cells.stand_in().raw.to_adata() if is_stand_in else _read(path, settings.genes_in)
+    kept, notes = cells.normalised(
+        given,
+        settings.genes,
+        fewest=settings.min_genes,
+        most=settings.max_genes or inf,
+        mitochondrial_share=settings.max_mitochondrial,
+    )
+    notes.append(PASSED.format(kept.n_obs, given.n_obs) if are_counts(given.X) else AS_THEY_CAME)
+    check_size(kept.n_obs, kept.n_vars, "The table of cells and genes")
+    most = min(kept.n_vars, kept.n_obs // ROWS_A_COLUMN)
+    check_whole(f"With {kept.n_obs:,} cells, markers.components", settings.components, 1, most)
+    source = STAND_IN if is_stand_in else path.name
+    content = {
+        "values": sparse.csr_matrix(kept.X).toarray().astype(np.float32),
+        "scores": principal_components(cells.scaled(kept.X), settings.components),
+        "genes": list(kept.var_names),
+        "cells": list(kept.obs_names),
+        "notes": [f"Data: {source}.", *notes],
+    }
+    storage.save(job.outputs["data"], "marker cells", content)
+    job.record.tags |= {"data": source, "warning": " ".join(notes)}
+    job.record.log({"cells": kept.n_obs, "genes": kept.n_vars, "dropped": given.n_obs - kept.n_obs})
+
+
+def _read(path: Path, genes_in: str | None) -> AnnData:
+    if not is_table(path):
+        return read_counts(path)
+    if genes_in is None:
+        raise FlowcarveError(
+            f"{path} is a table, which does not say which way round it is. Set markers.genes_in to "
+            "rows or columns."
+        )
+    return AnnData(read_named(path, genes_in))

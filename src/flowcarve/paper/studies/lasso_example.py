@@ -1,0 +1,63 @@
+"""Figure 4: the two factors of the selective density, for one coefficient of one data set."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from flowcarve.core.arrays import Rng
+from flowcarve.flows.fitting import Task
+from flowcarve.flows.recipes import RECIPES
+from flowcarve.inference.law import LineLaw
+from flowcarve.paper.studies.base import LEVEL, Fits, Replicate, Row
+from flowcarve.paper.studies.lasso import LassoStudy, Stages
+from flowcarve.paper.studies.scoring import method_for
+
+
+class LassoExample(LassoStudy):
+    """The first all-noise data set in which SOV, ignoring the tuning, rejects for the first term.
+
+    The rule does not look at the adjusted result.
+    """
+
+    cells = (("noise", 0.1),)
+
+    def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
+        for attempt in itertools.count():
+            if replicate := super().draw(scenario, nu2, attempt, rng):
+                stages = Stages(replicate)
+                line = stages.model.lines[0]
+                if stages.pivots.sov(line, rng).p_value(line.shift(0.0)) < 1 - LEVEL:
+                    break
+        return replicate
+
+    def tasks(self, replicate: Replicate) -> dict[str, Task]:
+        return {"flow": Task(Stages(replicate).problem, RECIPES[self.settings.recipe])}
+
+    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        stages, fit = Stages(replicate), fits.fitted("flow")
+        line = stages.model.lines[0]
+        null, chance = line.shift(0.0), stages.pivots.sov(line, rng)
+        method = method_for(stages.problem, 5 * fit.recipe.probes)
+        learnt = method.corrected(line, fit, LEVEL, rng)[0].law
+        s = np.arange(np.floor(min(null, 0)) - 4, max(null, 0) + 4, 0.05) + 0.025
+
+        def density(law: LineLaw | None) -> np.ndarray:
+            height = np.exp(-((s - null) ** 2) / 2 + (law.at(s) if law else 0))
+            return height / np.trapezoid(height, s * line.error)
+
+        yield {
+            "term": line.name,
+            "estimate": line.estimate,
+            "t": line.estimate + s * line.error,
+            "before": density(None),
+            "given_penalty": density(learnt),
+            "chance": np.exp(chance.at(s)),
+            "unadjusted": density(chance),
+            "adjusted": density(learnt.times(chance)),
+            "unadjusted_p_value": chance.p_value(null),
+            "adjusted_p_value": learnt.times(chance).p_value(null),
+        }
+
+
+STUDY = LassoExample

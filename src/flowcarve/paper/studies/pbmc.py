@@ -1,0 +1,81 @@
+"""Table 1: two classes of cells told apart by logistic regression on principal components."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from flowcarve.core.arrays import Floats, Rng
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.flows.fitting import Task, refit_until_calibrated
+from flowcarve.flows.recipes import RECIPES
+from flowcarve.inference.pullback import global_test
+from flowcarve.inference.table import answer, row_of
+from flowcarve.models.logistic import Logistic
+from flowcarve.models.protocols import Null
+from flowcarve.paper.studies.authors import AuthorsLaw
+from flowcarve.paper.studies.base import LEVEL, Fits, Replicate, Row, Study
+from flowcarve.paper.studies.scoring import method_for
+from flowcarve.sampling.proposals import AtNull, Problem
+from flowcarve.selection.event import Event
+from flowcarve.selection.pcr import ComponentCount, components
+from flowcarve.solvers.folds import StratifiedFolds, check_class_sizes
+from flowcarve.solvers.logistic_loss import LogisticLoss
+
+MOST_COMPONENTS = 8
+FOLDS = 5
+
+
+def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
+    """The paper's PBMC analysis: one or more fixed components, by accuracy, no intercept."""
+    counts = np.arange(1, scores.shape[1] + 1)
+    splits = StratifiedFolds(len(scores), folds, shuffle=10)
+    loss = LogisticLoss(scores, counts, splits, intercept=False, C=10.0, accuracy=True)
+    return ComponentCount(scores, counts.tolist(), loss)
+
+
+class PBMC(Study):
+    cells = (("cells", 0.0),)
+
+    def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
+        data = self.settings.data
+        assert data
+        X, y = data.expression.astype(float), data.labels.astype(float)
+        check_class_sizes(y, FOLDS, data.classes)
+        scores = np.sqrt(len(y)) * components(X, min(MOST_COMPONENTS, *X.shape))[0]
+        choice = single_cell_pcr(scores, FOLDS).choose(y, rng)
+        replicate = Replicate(scenario, nu2, index, scores, y, np.empty(0), np.empty(0), choice)
+        model = self.problem(replicate)[0].model
+        model.cautions(model.lines[0])  # separation is found now, before any sampling
+        return replicate
+
+    def problem(self, replicate: Replicate) -> tuple[Problem, Null]:
+        selector = single_cell_pcr(replicate.X, FOLDS)
+        model = Logistic(selector.design(replicate.choice), replicate.y, intercept=False)
+        return Problem(model, Event(selector, replicate.choice)), model.null(model.targets)
+
+    def tasks(self, replicate: Replicate) -> dict[str, Task]:
+        problem, null = self.problem(replicate)
+        tasks = {"flow": Task(problem, RECIPES[self.settings.recipe])}
+        tasks["null"] = Task(problem, replace(self.recipe, held_out=999), AtNull(null))
+        if self.settings.authors_way:
+            tasks["authors"] = Task(problem, RECIPES["paper"])
+        return tasks
+
+    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        (problem, null), seed = self.problem(replicate), int(rng.integers(2**62))
+        fit = fits.fitted("flow")
+        fit, checks = refit_until_calibrated(Task(problem, fit.recipe), fit, seed)
+        try:
+            test = asdict(global_test(fits.fitted("null"), null))
+        except FlowcarveError as error:
+            test = {"failure": str(error)}
+        overall = {f"global_{name}": value for name, value in test.items()}
+        for line in problem.model.lines:
+            row = row_of(method_for(problem), line, LEVEL, seed, fit, checks)[0]
+            if self.settings.authors_way:
+                row |= answer(AuthorsLaw(fits.fitted("authors"), line), line, LEVEL, "authors_")
+            yield row | overall | {"training_samples": len(fit.train.statistic)}
+
+
+STUDY = PBMC

@@ -1,0 +1,87 @@
+"""The selectors of the calibration grid, by the names that its cells give them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from flowcarve.core.arrays import Bools, Floats, standardise
+from flowcarve.paper.studies import choices
+from flowcarve.paper.studies.choices import Given
+from flowcarve.paper.studies.scenarios import COARSE
+from flowcarve.selection.custom import Custom
+from flowcarve.selection.cutpoint import Cutpoint
+from flowcarve.selection.lasso import Lasso, LassoCV
+from flowcarve.selection.outliers import Outliers
+from flowcarve.selection.pcr import PCR
+from flowcarve.selection.polynomial import Polynomial
+from flowcarve.selection.screen import Screen
+from flowcarve.selection.spline import Spline
+from flowcarve.selection.stepwise import Stepwise
+from flowcarve.selection.subgroup import Subgroup
+from flowcarve.selection.winner import Winner
+
+KEPT = 2  # by screening
+
+
+def screen(X: Floats, Y: Floats) -> Bools:
+    """For each row of Y, the KEPT columns that are most correlated with it."""
+    scores = np.abs(Y @ standardise(X))
+    return np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1) < KEPT
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`twin` is a built-in selector that makes the same choices, for all but the selected target.
+
+    A selector with `one_predictor` gets only the first column. `score` finds its rows, if they
+    are not the coefficients of the selected columns on all the rows.
+    """
+
+    build: Callable[[], Any]
+    options: Given = field(default_factory=dict)
+    twin: Callable[[], Any] | None = None
+    one_predictor: bool = False
+    score: choices.Score | None = None
+    when_probed: Given = field(default_factory=dict)  # further options, with method="probes"
+
+    def built_in(self) -> Any:
+        return (self.twin or self.build)()
+
+
+SELECTORS = {
+    "screen": Selection(lambda: Custom(screen, batch=True), twin=lambda: Screen(KEPT)),
+    "score_test": Selection(lambda: Screen(KEPT)),
+    "best": Selection(lambda: Screen(1)),
+    "six_best": Selection(lambda: Screen(6)),
+    "winner": Selection(lambda: Screen(1), {"intercept": False}, when_probed=COARSE),
+    "randomised": Selection(
+        lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "probes"}
+    ),
+    "lasso": Selection(lambda: Lasso(0.06, standardize=True), when_probed={"recipe": "light"}),
+    "strict_lasso": Selection(lambda: Lasso(0.25)),
+    "lasso_cv": Selection(LassoCV),
+    "stepwise": Selection(Stepwise),
+    "five_steps": Selection(lambda: Stepwise(steps=5)),
+    "polynomial": Selection(Polynomial, one_predictor=True),
+    "spline": Selection(lambda: Spline((0, 1, 2), folds=5), one_predictor=True),
+    "pcr": Selection(PCR),
+    "outliers": Selection(Outliers, score=choices.after_outliers),
+    "outliers_stepwise": Selection(lambda: Outliers(then="stepwise"), score=choices.after_outliers),
+    "cutpoint": Selection(Cutpoint, one_predictor=True),
+    "best_level": Selection(Winner, score=choices.after_winner),
+    "over_control": Selection(lambda: Winner(2, control=0), score=choices.after_winner),
+    "subgroup": Selection(lambda: Subgroup("x0"), score=choices.after_subgroup),
+    "by_eye": Selection(lambda: None, score=choices.after_looking),
+    "ward": Selection(lambda: "ward(k=2)", score=choices.after_clustering),
+    "kmeans": Selection(lambda: "kmeans(k=2)", score=choices.after_clustering),
+    "predicted": Selection(lambda: Screen(KEPT), score=choices.prediction),
+    "pipeline": Selection(
+        lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),
+        twin=lambda: Screen(1),
+    ),
+}
