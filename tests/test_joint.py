@@ -11,8 +11,8 @@ from scipy import stats
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.analysis.joint import Joint
 from flowcarve.inference.joint import checkpoints
+from flowcarve.result.joint import Joint
 
 
 @pytest.fixture(scope="module")

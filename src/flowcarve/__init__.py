@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 from flowcarve import selection
 
 if TYPE_CHECKING:  # for editors and type checkers, to which any other name is Any
-    from flowcarve.analysis.clusters.result import ClusterResult as ClusterResult
-    from flowcarve.analysis.result import Result as Result
-    from flowcarve.analysis.result import load as load
     from flowcarve.api.functions import infer as infer
     from flowcarve.api.functions import infer_clusters as infer_clusters
     from flowcarve.api.functions import infer_estimates as infer_estimates
     from flowcarve.api.functions import infer_formula as infer_formula
     from flowcarve.api.functions import infer_simulated as infer_simulated
     from flowcarve.core.errors import FlowcarveError as FlowcarveError
+    from flowcarve.result.clusters import ClusterResult as ClusterResult
+    from flowcarve.result.regression import Result as Result
+    from flowcarve.result.regression import load as load
     from flowcarve.selection.among_estimates import Significant as Significant
     from flowcarve.selection.among_estimates import Top as Top
     from flowcarve.selection.by_eye import ByEye as ByEye
@@ -37,9 +37,9 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
 __version__ = "0.10.0.dev0"
 
 _HOMES = {
-    "ClusterResult": "analysis.clusters.result",
+    "ClusterResult": "result.clusters",
     "FlowcarveError": "errors",
-    "Result": "analysis.result",
+    "Result": "result.regression",
     "Significant": "selection.among_estimates",
     "Top": "selection.among_estimates",
     "infer": "api",
@@ -47,7 +47,7 @@ _HOMES = {
     "infer_estimates": "api",
     "infer_formula": "api",
     "infer_simulated": "api",
-    "load": "analysis.result",
+    "load": "result.regression",
 }
 __all__ = [*_HOMES, *selection.PROCEDURES.keys()]  # MkDocs cannot read it without .keys()
 

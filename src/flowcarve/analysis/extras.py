@@ -7,9 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.progress import Progress
@@ -19,6 +17,8 @@ from flowcarve.inference.joint import JointSet, joint_task
 from flowcarve.inference.mle import simulated_mle
 from flowcarve.inference.pullback import global_test, null_task
 from flowcarve.models.protocols import Nulls
+from flowcarve.result.joint import Joint
+from flowcarve.result.regression import Result
 
 MLE_CALLS = 4  # times the recipe's probes
 SLOW_CHAINS = 0.5  # a correlation between their first and last draws above this is flagged

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from flowcarve.analysis.joint import Joint
 from flowcarve.core.file_format import stored
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
+from flowcarve.result.joint import Joint
 
 TERM_COLUMNS = ["term", "df", "statistic", "p_value", "naive_p_value", "p_error", "status"]
 NOT_FLOATS = {

@@ -13,7 +13,6 @@ from flowcarve.analysis.choosing import MOST_TERMS
 from flowcarve.analysis.findings import Details, table_of
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.result import Result
 from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
@@ -25,6 +24,7 @@ from flowcarve.inference.table import COLUMNS
 from flowcarve.models.base import Model
 from flowcarve.models.normal import NormalContrast
 from flowcarve.models.randomisation import Randomisation
+from flowcarve.result.regression import Result
 from flowcarve.selection.among_estimates import RULES, ByFunction, ByRule, Reporter, Rule, Top
 from flowcarve.selection.event import EachTerm
 from flowcarve.selection.names import from_text

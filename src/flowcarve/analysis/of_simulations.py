@@ -15,7 +15,6 @@ from flowcarve import __version__
 from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import TERM_COLUMNS, Details
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.progress import Progress, progress_bar, silent
@@ -33,6 +32,7 @@ from flowcarve.io.text_tables import interval_text
 from flowcarve.models.base import Line
 from flowcarve.models.local_fit import best_fits
 from flowcarve.models.simulated import SimulatedModel
+from flowcarve.result.regression import Result
 from flowcarve.sampling.along import LineDraws, along
 from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.base import ColumnSelector

@@ -11,7 +11,6 @@ from flowcarve.analysis.findings import table_of
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.questions.asker import Asker
-from flowcarve.analysis.result import Result
 from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import stream
 from flowcarve.core.errors import RareSelectionError
@@ -20,6 +19,7 @@ from flowcarve.data.dataset import Dataset
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import COLUMNS, with_status
+from flowcarve.result.regression import Result
 from flowcarve.selection.base import Procedure
 from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
 

@@ -11,7 +11,6 @@ from flowcarve.analysis.findings import TERM_COLUMNS, Details
 from flowcarve.analysis.long_intervals import why_long
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.result import Result
 from flowcarve.core.arrays import Ints, seed_for
 from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.core.progress import Progress
@@ -21,6 +20,7 @@ from flowcarve.inference import null_laws
 from flowcarve.inference.groups import RayTest
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.table import COLUMNS, row_of
+from flowcarve.result.regression import Result
 
 
 def coefficient_table(

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flowcarve.analysis.result import Result
 from flowcarve.api.arguments import read_arguments
 from flowcarve.api.functions import infer
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.result.regression import Result
 from flowcarve.selection.names import from_text
 
 

@@ -7,12 +7,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.clusters.result import ClusterResult
 from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.of_estimates import analyse_estimates
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
-from flowcarve.analysis.result import Found, Result
 from flowcarve.analysis.run import analyse
 from flowcarve.core.errors import FlowcarveError, check_between, check_whole
 from flowcarve.core.storage import PathLike
@@ -24,6 +22,8 @@ from flowcarve.data.formula import Formula
 from flowcarve.data.points import Measurements, Points
 from flowcarve.data.ranges import Ranges
 from flowcarve.data.table import Specification, Table
+from flowcarve.result.clusters import ClusterResult
+from flowcarve.result.regression import Found, Result
 from flowcarve.selection.names import as_procedure
 
 

@@ -11,7 +11,6 @@ import pandas as pd
 from flowcarve.analysis.curve_plot import curve_plot
 from flowcarve.analysis.export import check_ending
 from flowcarve.analysis.questions.predictions import curves
-from flowcarve.analysis.result import Result
 from flowcarve.analysis.summary import GROUPS, flags
 from flowcarve.core.errors import FlowcarveError, check_among
 from flowcarve.data.predictors import Predictors
@@ -20,6 +19,7 @@ from flowcarve.data.text import folded
 from flowcarve.io import figures
 from flowcarve.io.tables import read_table
 from flowcarve.io.text_tables import readable, write_csv
+from flowcarve.result.regression import Result
 
 MOST_PRINTED = 30  # rows of an answer
 

@@ -18,9 +18,9 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.models import families
 
 if TYPE_CHECKING:
-    from flowcarve.analysis.result import Result
     from flowcarve.cli.hypotheses import Asked
     from flowcarve.cli.outputs import OutputFolder
+    from flowcarve.result.regression import Result
 
 app = typer.Typer(
     help="P-values and intervals that account for model selection.",

@@ -13,10 +13,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from flowcarve.analysis.result import Result
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import write_text
 from flowcarve.io.text_tables import write_csv
+from flowcarve.result.regression import Result
 
 LIST = ".flowcarve-outputs.json"
 ALWAYS = "result.zip", "table.csv", "terms.csv", "report.html"

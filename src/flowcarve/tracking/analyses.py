@@ -11,10 +11,10 @@ import pandas as pd
 from flowcarve import __version__
 from flowcarve.analysis import summary
 from flowcarve.analysis.clusters import summary as cluster_summary
-from flowcarve.analysis.clusters.result import ClusterResult
-from flowcarve.analysis.result import Found, Result
 from flowcarve.core.storage import PathLike
 from flowcarve.io.text_tables import write_csv
+from flowcarve.result.clusters import ClusterResult
+from flowcarve.result.regression import Found, Result
 from flowcarve.tracking.courier import deliver
 from flowcarve.tracking.records import Record, log_curves, recording
 

@@ -9,13 +9,13 @@ from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
 from flowcarve.analysis.clusters.findings import ClusterDetails
-from flowcarve.analysis.clusters.result import ClusterResult
 from flowcarve.analysis.clusters.testing import Tester
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.points import Points, principal_components
 from flowcarve.models.clusters import row_noise
+from flowcarve.result.clusters import ClusterResult
 from flowcarve.selection.clusterers import MOST_CLUSTERS, as_clusterer
 
 ESTIMATED = (

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.result import Result
 from flowcarve.api.functions import infer, infer_clusters
 from flowcarve.core.arrays import Floats
 from flowcarve.paper.studies.scenarios import FAMILIES, Truth
+from flowcarve.result.regression import Result
 from flowcarve.selection.screen import Screen
 
 Given = dict[str, Any]  # options of `infer`

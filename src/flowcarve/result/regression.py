@@ -7,12 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from flowcarve.analysis.clusters.findings import ClusterDetails
-from flowcarve.analysis.clusters.result import ClusterResult, from_parts
 from flowcarve.analysis.export import export
 from flowcarve.analysis.facts import caption
-from flowcarve.analysis.faults import known_faults
 from flowcarve.analysis.findings import Details, Findings, plain_table, table_of
-from flowcarve.analysis.joint import Joint
 from flowcarve.analysis.kinds import KINDS
 from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.questions.comparisons import comparison_table
@@ -27,6 +24,9 @@ from flowcarve.flows.history import History
 from flowcarve.inference.joint import JointSet, Widening
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
+from flowcarve.result.clusters import ClusterResult, from_parts
+from flowcarve.result.joint import Joint
+from flowcarve.result.stored import known_faults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,1 @@
+"""What the `infer` functions return, and how that is saved and loaded."""
