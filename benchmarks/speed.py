@@ -24,12 +24,12 @@ from benchmarks import plain
 from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.io.text_tables import markdown
 from flowcarve.paper.studies import lasso, pbmc, pcr, polynomial, spline
 from flowcarve.paper.studies.authors import AuthorsLaw
 from flowcarve.paper.studies.base import Fits, StudySettings, correlated, load_study
 from flowcarve.paper.studies.linear import best_fit
 from flowcarve.paper.studies.scoring import method_for
+from flowcarve.report.text_tables import markdown
 from flowcarve.tracking.records import Record, listed
 
 Rows = Iterator[dict[str, Any]]

@@ -3,7 +3,7 @@ import io
 import pandas as pd
 
 import flowcarve
-from flowcarve.io import text_tables as text
+from flowcarve.report import text_tables as text
 
 NAMES = ["=HYPERLINK(1)", "<script>alert(1)</script>", r"a_b & 5% $\bad{x}$|"]
 

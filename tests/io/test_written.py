@@ -16,7 +16,7 @@ import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.cli.main import app
 from flowcarve.cli.outputs import ALWAYS, LIST
-from flowcarve.io import text_tables
+from flowcarve.report import text_tables
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.normal(size=(40, 3)), columns=[*"yab"])

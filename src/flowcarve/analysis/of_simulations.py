@@ -28,10 +28,10 @@ from flowcarve.inference.bias import corrected_shift
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.learnt import LearntLaw, check
 from flowcarve.inference.table import COLUMNS, ENDS, with_status
-from flowcarve.io.text_tables import interval_text
 from flowcarve.models.base import Line
 from flowcarve.models.local_fit import best_fits
 from flowcarve.models.simulated import SimulatedModel
+from flowcarve.report.text_tables import interval_text
 from flowcarve.result.regression import Result
 from flowcarve.sampling.along import LineDraws, along
 from flowcarve.sampling.proposals import Problem

@@ -8,17 +8,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from flowcarve.analysis.curve_plot import curve_plot
-from flowcarve.analysis.export import check_ending
 from flowcarve.analysis.questions.predictions import curves
-from flowcarve.analysis.summary import GROUPS, flags
 from flowcarve.core.errors import FlowcarveError, check_among
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.table import Roles
 from flowcarve.data.text import folded
-from flowcarve.io import figures
 from flowcarve.io.tables import read_table
-from flowcarve.io.text_tables import readable, write_csv
+from flowcarve.report import figures
+from flowcarve.report.export import check_ending
+from flowcarve.report.plots import curve_plot
+from flowcarve.report.summary import GROUPS, flags
+from flowcarve.report.text_tables import readable, write_csv
 from flowcarve.result.regression import Result
 
 MOST_PRINTED = 30  # rows of an answer

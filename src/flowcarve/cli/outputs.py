@@ -15,7 +15,7 @@ from pathlib import Path
 
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import write_text
-from flowcarve.io.text_tables import write_csv
+from flowcarve.report.text_tables import write_csv
 from flowcarve.result.regression import Result
 
 LIST = ".flowcarve-outputs.json"

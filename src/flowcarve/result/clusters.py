@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from flowcarve.analysis.clusters.findings import ClusterFindings
-from flowcarve.analysis.clusters.summary import ONE_CLUSTER, summary
 from flowcarve.analysis.clusters.testing import Tester
 from flowcarve.analysis.findings import plain_table, table_of
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import PathLike
+from flowcarve.report.cluster_summary import ONE_CLUSTER, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,13 +69,13 @@ class ClusterResult(ClusterFindings):
 
     def plot(self) -> "Figure":
         """The clusters, and the p-values of each pair. A saved result shows their sizes."""
-        from flowcarve.analysis.clusters.pictures import clusters_plot  # Matplotlib is slow
+        from flowcarve.report.cluster_plots import clusters_plot  # Matplotlib is slow
 
         return clusters_plot(self)
 
     def plot_features(self, a: Any = None, b: Any = None) -> "Figure":
         """A forest plot of the 20 features of a pair that have the smallest p-values."""
-        from flowcarve.analysis.clusters.pictures import features_plot  # Matplotlib is slow
+        from flowcarve.report.cluster_plots import features_plot  # Matplotlib is slow
 
         pair = self._pair(a, b)
         table = self._asked[pair] if pair in self._asked else self.features(*pair)
@@ -83,7 +83,7 @@ class ClusterResult(ClusterFindings):
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page."""
-        from flowcarve.analysis.clusters.pictures import render  # it draws the plots too
+        from flowcarve.report.cluster_plots import render  # it draws the plots too
 
         storage.write_text(path, render(self))
 

@@ -44,7 +44,7 @@ class Joint:
 
     def plot(self, a: str | int, b: str | int) -> "Figure":
         """The set's outline for two terms, given by name or position, and the naive ellipse."""
-        from flowcarve.analysis.joint_plot import outline  # Matplotlib is slow to import
+        from flowcarve.report.plots import outline  # Matplotlib is slow to import
 
         first, second = self._position(a), self._position(b)
         if first == second:

@@ -7,15 +7,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from flowcarve.analysis.clusters.findings import ClusterDetails
-from flowcarve.analysis.export import export
-from flowcarve.analysis.facts import caption
 from flowcarve.analysis.findings import Details, Findings, plain_table, table_of
-from flowcarve.analysis.kinds import KINDS
 from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.questions.comparisons import comparison_table
 from flowcarve.analysis.questions.contrasts import contrast_table
 from flowcarve.analysis.questions.predictions import curves, prediction_table
-from flowcarve.analysis.summary import summary
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import PathLike
@@ -24,6 +20,10 @@ from flowcarve.flows.history import History
 from flowcarve.inference.joint import JointSet, Widening
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
+from flowcarve.report.export import export
+from flowcarve.report.facts import caption
+from flowcarve.report.phrases import KINDS
+from flowcarve.report.summary import summary
 from flowcarve.result.clusters import ClusterResult, from_parts
 from flowcarve.result.joint import Joint
 from flowcarve.result.stored import known_faults
@@ -106,7 +106,7 @@ class Result(Findings):
             points: How many, on each curve.
             scale: "response", or "link".
         """
-        from flowcarve.analysis.curve_plot import curve_plot  # Matplotlib is slow to import
+        from flowcarve.report.plots import curve_plot  # Matplotlib is slow to import
 
         return curve_plot(curves(self._asking(), predictor, at, points, scale), self)
 
@@ -138,19 +138,19 @@ class Result(Findings):
 
     def plot(self) -> "Figure":
         """A forest plot. Save it with `.savefig(path)`."""
-        from flowcarve.analysis.forest import findings_plot  # Matplotlib is slow to import
+        from flowcarve.report.forest import findings_plot  # Matplotlib is slow to import
 
         return findings_plot(self)
 
     def plot_term(self, name: str) -> "Figure":
         """The null law of a term or a column with and without selection, and the observed value."""
-        from flowcarve.analysis.plot import term_plot  # Matplotlib is slow to import
+        from flowcarve.report.plots import term_plot  # Matplotlib is slow to import
 
         return term_plot(self, name)
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page."""
-        from flowcarve.analysis.page import render  # it draws the plot too
+        from flowcarve.report.page import render  # it draws the plot too
 
         storage.write_text(path, render(self))
 

@@ -9,10 +9,9 @@ from typing import Any
 import pandas as pd
 
 from flowcarve import __version__
-from flowcarve.analysis import summary
-from flowcarve.analysis.clusters import summary as cluster_summary
 from flowcarve.core.storage import PathLike
-from flowcarve.io.text_tables import write_csv
+from flowcarve.report import cluster_summary, summary
+from flowcarve.report.text_tables import write_csv
 from flowcarve.result.clusters import ClusterResult
 from flowcarve.result.regression import Found, Result
 from flowcarve.tracking.courier import deliver

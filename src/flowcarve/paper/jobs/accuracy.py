@@ -3,12 +3,12 @@
 import pandas as pd
 
 from flowcarve.core import storage
-from flowcarve.io import figures
-from flowcarve.io.text_tables import markdown, write_csv
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import NoSettings
 from flowcarve.paper.studies.figures.accuracy import accuracy_figure
 from flowcarve.paper.studies.summary import accuracy_scores, summarise
+from flowcarve.report import figures
+from flowcarve.report.text_tables import markdown, write_csv
 
 SHOWN = "pivot_error p_error exact_level median_end_error open flagged failed seconds"
 NOTE = "docs/accuracy.md defines the methods and the columns."

@@ -9,8 +9,6 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 
 from flowcarve.core import storage
-from flowcarve.io import figures
-from flowcarve.io.text_tables import markdown, write_csv
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.publish import current_commit, publish
 from flowcarve.paper.jobs.settings import CellName, NoSettings, Publication
@@ -18,6 +16,8 @@ from flowcarve.paper.studies.coverage import JOINT_COLUMNS, ROW_COLUMNS, cell_sc
 from flowcarve.paper.studies.figures.calibration import calibration_figure
 from flowcarve.paper.studies.figures.power import power_figure
 from flowcarve.paper.studies.grid import CELLS, Cell
+from flowcarve.report import figures
+from flowcarve.report.text_tables import markdown, write_csv
 
 FILES = {
     "csv": "calibration.csv", "markdown": "calibration.md", "png": "calibration.png",

@@ -3,12 +3,12 @@
 import pandas as pd
 
 from flowcarve.core import storage
-from flowcarve.io import figures
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import Drawing
 from flowcarve.paper.studies.figures import examples, pipelines
 from flowcarve.paper.studies.figures.studies import study_figure
 from flowcarve.paper.studies.summary import COLUMNS
+from flowcarve.report import figures
 
 EXAMPLES = {1: examples.pullback_histograms, 4: examples.lasso_factors}
 PIPELINES = {

@@ -2,8 +2,6 @@
 
 import pandas as pd
 
-from flowcarve.analysis.clusters import summary
-from flowcarve.analysis.clusters.pictures import clusters_plot
 from flowcarve.analysis.clusters.run import analyse_clusters
 from flowcarve.analysis.clusters.testing import FEATURE_COLUMNS
 from flowcarve.analysis.options import Options
@@ -11,10 +9,12 @@ from flowcarve.api.files import find_selector
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.points import Measurements, Points
-from flowcarve.io import figures
-from flowcarve.io.text_tables import markdown, markdown_text, write_csv
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import MarkerTests, NoSettings
+from flowcarve.report import cluster_summary as summary
+from flowcarve.report import figures
+from flowcarve.report.cluster_plots import clusters_plot
+from flowcarve.report.text_tables import markdown, markdown_text, write_csv
 from flowcarve.result.clusters import ClusterResult
 from flowcarve.result.regression import load
 from flowcarve.tracking.analyses import log_clusters

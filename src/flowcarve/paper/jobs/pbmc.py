@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from flowcarve.analysis.forest import forest
-from flowcarve.analysis.summary import flags
 from flowcarve.core import storage
-from flowcarve.io import figures, text_tables
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import NoSettings
 from flowcarve.paper.studies.base import Cells
+from flowcarve.report import figures, text_tables
+from flowcarve.report.forest import forest
+from flowcarve.report.summary import flags
 from flowcarve.tracking.analyses import log_table
 
 ANSWER = "p_value", "ci_low", "ci_high"

@@ -3,11 +3,11 @@
 import pandas as pd
 
 from flowcarve.core import storage
-from flowcarve.io.text_tables import csv_text, markdown, write_csv
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import Claims, NoSettings
 from flowcarve.paper.studies import summary
 from flowcarve.paper.studies.claims import claims
+from flowcarve.report.text_tables import csv_text, markdown, write_csv
 
 PBMC_NOTE = (
     "The claims about the PBMC data need the paper's own matrix; tables/pbmc.md holds them "

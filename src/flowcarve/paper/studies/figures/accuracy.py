@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
+from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
 
 SERIES = [
     ("Flow and probes (study recipe, then default)", ["study", "default"], BLUE, "o-"),

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
-from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 from flowcarve.paper.studies.coverage import LEVEL, MOST_FLAGGED
+from flowcarve.report.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 
 
 @styled

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
+from flowcarve.report.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 
 HISTOGRAMS = [
     ("before", RED, "selection", r"$\hat\beta_j/\sigma_j$"),

@@ -5,7 +5,7 @@ from functools import partial
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
-from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, styled
+from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, styled
 
 # Each step has two lines, with a bar between them.
 SELECT = r"Run the procedure on $(D, W)$. | Keep the draw if $\widehat{M} = M_\mathrm{o}$."

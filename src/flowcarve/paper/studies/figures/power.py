@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
-from flowcarve.io.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 from flowcarve.paper.studies.coverage import LEVEL
 from flowcarve.paper.studies.grid import SETTING
+from flowcarve.report.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 
 LOOKS = {
     "default": ("Default", BLUE, "o"),

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
+from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
 
 PURPLE = "#AA4499"
 ALONE = ("Flow alone (the paper's method)", PURPLE, "p")

@@ -8,12 +8,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flowcarve.analysis.clusters import summary
 from flowcarve.analysis.clusters.findings import ClusterDetails, ClusterFindings, strongest
-from flowcarve.analysis.forest import Scale, forest
-from flowcarve.analysis.page import encoded, filled
-from flowcarve.io.figures import BLUE, GREEN, GREY, ORANGE, RED, shortened, styled, with_caption
-from flowcarve.io.text_tables import p_text
+from flowcarve.report import cluster_summary as summary
+from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, RED, shortened, styled, with_caption
+from flowcarve.report.forest import Scale, forest
+from flowcarve.report.page import encoded, filled
+from flowcarve.report.text_tables import p_text
 
 COLOURS = [
     BLUE,
@@ -126,7 +126,7 @@ def render(result: ClusterFindings) -> str:
         for pair, features in result._asked.items()
     ]
     return filled(
-        "clusters/page.html",
+        "clusters.html",
         heading=summary.heading(result),
         paragraph=summary.ONE_CLUSTER if result.pairs.empty else summary.PARAGRAPH,
         warnings=summary.warnings(result),

@@ -17,12 +17,11 @@ from matplotlib.lines import Line2D
 from matplotlib.textpath import TextToPath
 from matplotlib.transforms import Affine2D, Transform
 
-from flowcarve.analysis.facts import caption
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks
-from flowcarve.analysis.ratios import ratio_name
 from flowcarve.core.arrays import Floats
-from flowcarve.io.figures import BLUE, GREY, LETTERS_AN_INCH, RED, log_axis, shortened, styled
+from flowcarve.report.facts import caption
+from flowcarve.report.figures import BLUE, GREY, LETTERS_AN_INCH, RED, log_axis, shortened, styled
+from flowcarve.report.layout import TableLine, blocks_of, cells, plain_blocks, ratio_name
 
 KINDS = [("Selective", BLUE, 2.0, -0.13), ("Naive", RED, 1.0, 0.17)]
 WIDEST = 1.5  # naive lengths, beyond the naive intervals, at which one is cut off with an arrow

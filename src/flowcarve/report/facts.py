@@ -6,11 +6,10 @@ from textwrap import shorten
 import pandas as pd
 
 from flowcarve.analysis.findings import Details, Findings
-from flowcarve.analysis.kinds import KINDS
-from flowcarve.analysis.phrases import BY_EYE, CORRECTED, event, guarantee, is_tilted, meaning
 from flowcarve.inference.pullback import GlobalTest
-from flowcarve.io.text_tables import has_corrections, p_text
 from flowcarve.models import families
+from flowcarve.report.phrases import BY_EYE, CORRECTED, KINDS, event, guarantee, is_tilted, meaning
+from flowcarve.report.text_tables import has_corrections, p_text
 
 ALONG = "along each coefficient's line"
 PROBES = f"Monte Carlo, by repeating the selection {ALONG}"

@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 
 from flowcarve.analysis.clusters.findings import ClusterDetails, ClusterFindings, strongest
-from flowcarve.analysis.facts import counted
-from flowcarve.analysis.phrases import Citations
-from flowcarve.analysis.summary import GROUPS, assembled
-from flowcarve.io.text_tables import p_text, readable
+from flowcarve.report.facts import counted
+from flowcarve.report.phrases import Citations
+from flowcarve.report.summary import GROUPS, assembled
+from flowcarve.report.text_tables import p_text, readable
 
 SHOWN = 10  # features of each pair
 ONE_CLUSTER = "There are fewer than two clusters, so there is nothing to test."

@@ -4,13 +4,12 @@ import textwrap
 
 import pandas as pd
 
-from flowcarve.analysis.facts import counted, facts, has_groups
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.kinds import KINDS
-from flowcarve.analysis.phrases import BY_EYE, assumption, event, guarantee, meaning, methods
-from flowcarve.analysis.ratios import ratio_name, ratio_table
-from flowcarve.io.text_tables import interval_text, number_text, p_text, readable
 from flowcarve.models import families
+from flowcarve.report.facts import counted, facts, has_groups
+from flowcarve.report.layout import ratio_name, ratio_table
+from flowcarve.report.phrases import BY_EYE, KINDS, assumption, event, guarantee, meaning, methods
+from flowcarve.report.text_tables import interval_text, number_text, p_text, readable
 
 GROUPS = {"": "Selective", "naive_": "Naive"}
 NOTHING = "Nothing was selected, so there is nothing to test."

@@ -8,14 +8,14 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from flowcarve.analysis import summary
-from flowcarve.analysis.facts import facts, has_groups
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.forest import findings_plot
-from flowcarve.analysis.phrases import methods
-from flowcarve.analysis.plot import term_plot
-from flowcarve.analysis.ratios import ratio_name, ratio_table
-from flowcarve.io.text_tables import readable
+from flowcarve.report import summary
+from flowcarve.report.facts import facts, has_groups
+from flowcarve.report.forest import findings_plot
+from flowcarve.report.layout import ratio_name, ratio_table
+from flowcarve.report.phrases import methods
+from flowcarve.report.plots import term_plot
+from flowcarve.report.text_tables import readable
 
 MOST_PICTURES = 60
 

@@ -6,17 +6,22 @@ from pathlib import Path
 
 import pandas as pd
 
-from flowcarve.analysis import phrases
-from flowcarve.analysis.facts import caveats
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.layout import TableLine, blocks_of, cells, plain_blocks, value_text
-from flowcarve.analysis.ratios import ratio_name
-from flowcarve.analysis.summary import NOTHING, flags
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.inference.table import COLUMNS
-from flowcarve.io import text_tables
 from flowcarve.models import families
+from flowcarve.report import phrases, text_tables
+from flowcarve.report.facts import caveats
+from flowcarve.report.layout import (
+    TableLine,
+    blocks_of,
+    cells,
+    plain_blocks,
+    ratio_name,
+    value_text,
+)
+from flowcarve.report.summary import NOTHING, flags
 
 ENDINGS = ".md", ".tex", ".docx", ".xlsx", ".csv"
 PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
@@ -81,7 +86,7 @@ def export(result: Findings, path: storage.PathLike, table: pd.DataFrame | None)
         write = text_tables.markdown if ending == ".md" else text_tables.latex
         storage.write_text(path, write(shown, notes, indented))
     else:
-        from flowcarve.io import office  # its libraries are slow to import
+        from flowcarve.report import office  # its libraries are slow to import
 
         (office.write_xlsx if ending == ".xlsx" else office.write_docx)(
             path, shown, notes, indented
