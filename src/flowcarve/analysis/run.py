@@ -10,13 +10,13 @@ from flowcarve.analysis.extras import noted, with_extras
 from flowcarve.analysis.findings import table_of
 from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.tables import coefficient_table, with_terms
 from flowcarve.core.arrays import stream
 from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import announce, progress_bar
 from flowcarve.data.dataset import Dataset
 from flowcarve.flows.recipes import RECIPES
+from flowcarve.hypotheses.tester import Asker
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import COLUMNS, with_status
 from flowcarve.result.regression import Result

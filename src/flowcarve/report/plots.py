@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 from scipy import linalg
 
 from flowcarve.analysis.findings import Findings
-from flowcarve.analysis.questions.predictions import Curves
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.lengths import quantile
+from flowcarve.hypotheses.predictions import Curves
 from flowcarve.inference.joint import JointSet
 from flowcarve.report.facts import caption
 from flowcarve.report.figures import BLUE, GREY, RED, log_axis, shortened, styled, with_caption

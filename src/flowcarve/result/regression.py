@@ -8,15 +8,15 @@ import pandas as pd
 
 from flowcarve.analysis.clusters.findings import ClusterDetails
 from flowcarve.analysis.findings import Details, Findings, plain_table, table_of
-from flowcarve.analysis.questions.asker import Asker
-from flowcarve.analysis.questions.comparisons import comparison_table
-from flowcarve.analysis.questions.contrasts import contrast_table
-from flowcarve.analysis.questions.predictions import curves, prediction_table
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import PathLike
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
+from flowcarve.hypotheses.comparisons import comparison_table
+from flowcarve.hypotheses.contrasts import contrast_table
+from flowcarve.hypotheses.predictions import curves, prediction_table
+from flowcarve.hypotheses.tester import Asker
 from flowcarve.inference.joint import JointSet, Widening
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from flowcarve.analysis.questions.asker import Asker
 from flowcarve.analysis.targets.base import TermFit
 from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.text import spelt
+from flowcarve.hypotheses.tester import Asker
 from flowcarve.models.base import Model
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.questions.asker import Asker, Question, in_theta
-from flowcarve.analysis.questions.features import ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import FlowcarveError, check_among
 from flowcarve.data.text import spelt
+from flowcarve.hypotheses.columns import ModelColumns, described, differences
+from flowcarve.hypotheses.tester import Asker, Question, in_theta
 from flowcarve.inference.table import ENDS
 
 MOST_NUMBERS = 10  # different ones, in a quantity whose values are compared

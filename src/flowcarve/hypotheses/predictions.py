@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.questions.asker import VALUES, Asker, Question, Subject, in_theta
-from flowcarve.analysis.questions.features import ModelColumns, described, differences
 from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import FlowcarveError, check_among, check_whole
 from flowcarve.data.design import Design
 from flowcarve.data.frames import in_order_of
+from flowcarve.hypotheses.columns import ModelColumns, described, differences
+from flowcarve.hypotheses.tester import VALUES, Asker, Question, Subject, in_theta
 from flowcarve.models.base import Model
 
 SCALES = "response", "link"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.questions.asker import Asker, Question, Subject, in_theta
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.hypotheses.tester import Asker, Question, Subject, in_theta
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 FACTOR = re.compile(rf"\s*([-+]?)\s*(?:({NUMBER})\s*\*\s*)?")
