@@ -13,8 +13,7 @@ import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.analysis.of_simulations import learn_lines
 from flowcarve.core.normality import look_normal
-from flowcarve.data.experiment import Experiment
-from flowcarve.data.ranges import Ranges
+from flowcarve.data.experiment import Experiment, Ranges
 from flowcarve.flows.mixture import Mixture
 from flowcarve.flows.selective import looks_sufficient
 from flowcarve.inference.learnt import check

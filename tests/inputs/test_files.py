@@ -13,8 +13,8 @@ from helpers import from_file, infer, infer_file, infer_formula
 
 from flowcarve import FlowcarveError
 from flowcarve.cli.main import app
-from flowcarve.io.decoding import decode
-from flowcarve.io.tables import read_table
+from flowcarve.data.files.decoding import decode
+from flowcarve.data.files.tables import read_table
 
 TABLE = pd.DataFrame({"y": np.sin(np.arange(30)), "town": ["Bern", "Genève", "≥ 60"] * 10})
 TABLE["remark"] = ["own#s", *["fine"] * 29]

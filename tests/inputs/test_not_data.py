@@ -8,8 +8,8 @@ from helpers import EVERY, from_file, from_formula, infer, infer_file, infer_for
 import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.cli.main import app, spread_lists
+from flowcarve.data.files.tables import read_table
 from flowcarve.data.missing_codes import likely_codes
-from flowcarve.io.tables import read_table
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"who": [f"p{k}" for k in range(60)], "x": RNG.uniform(1, 9, 60).round(2)})

@@ -18,8 +18,7 @@ import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.data.annotated import are_counts
 from flowcarve.data.estimates import of_fitted
-from flowcarve.data.experiment import Experiment
-from flowcarve.data.ranges import Ranges
+from flowcarve.data.experiment import Experiment, Ranges
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(size=(120, 3)), RNG.permutation(120), [*"abc"])

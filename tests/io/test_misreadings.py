@@ -13,7 +13,7 @@ from helpers import EVERY, infer, read_x_y
 from flowcarve.api.files import analyse_file
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data import limits
-from flowcarve.io.tables import read_table
+from flowcarve.data.files.tables import read_table
 
 ROWS = np.arange(24)
 TOWNS = ["Genève", "Medium", "Zug"] * 8
@@ -153,7 +153,7 @@ def test_every_format_stops_at_the_limit_on_rows(tmp_path, suffix, monkeypatch):
     getattr(table, writer)(path, index=False)
     assert len(read_table(path, ["y"], most_rows=300).cells) == 300
     # It is refused before the step that would hold it in memory.
-    for step in ("flowcarve.io.delimited._rows", "pandas.read_excel"):
+    for step in ("flowcarve.data.files.delimited._rows", "pandas.read_excel"):
         monkeypatch.setattr(step, None)
     monkeypatch.setattr("pyarrow.parquet.ParquetFile.read", None)
     with pytest.raises(FlowcarveError, match="more than 200 rows"):

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.tables import read_table
 from flowcarve.data.table import Roles
-from flowcarve.io.tables import read_table
 
 NAMES = ["age", "größe", "net pay", "a,b", 'the "best"', "x;y", "2020"]
 LEVELS = ["Bern", "Genève", "St. Gallen", "north, upper", 'so-called "new"', "A+", "A-", "<low>"]

@@ -8,7 +8,7 @@ from helpers import from_file, read_x_y
 
 from flowcarve import FlowcarveError
 from flowcarve.data import limits
-from flowcarve.io.tables import read_table
+from flowcarve.data.files.tables import read_table
 
 TABLE = pd.DataFrame({
     "y": np.arange(12.0), "dose": np.arange(12.0) % 3, "age": [29.0, *range(30, 41)],
@@ -61,7 +61,7 @@ def test_declared_missing_codes_are_missing(tmp_path):
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_limits_hold_before_the_whole_file_is_read(tmp_path, kind, monkeypatch):
-    from flowcarve.io import statistical
+    from flowcarve.data.files import statistical
 
     path, (program, read), sizes = written(tmp_path, kind), statistical.READERS[f".{kind}"], []
 

@@ -18,8 +18,7 @@ from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.progress import Progress, progress_bar, silent
-from flowcarve.data.experiment import Experiment
-from flowcarve.data.ranges import Ranges
+from flowcarve.data.experiment import Experiment, Ranges
 from flowcarve.flows.diagnostics import Diagnostics
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES

@@ -26,14 +26,13 @@ from flowcarve.data.encoding import (
 from flowcarve.data.expressions import Learned
 from flowcarve.data.formula_matrix import fit_formula, numbers_of
 from flowcarve.data.frames import row_name
-from flowcarve.data.frequencies import repeated_rows
-from flowcarve.data.groups import GROUPINGS, numbered
 from flowcarve.data.identifiers import is_code_of_groups, is_named_like_a_code, notes_on_identifiers
 from flowcarve.data.limits import check_scale, check_size
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.raw import RawData
 from flowcarve.data.response import GivenResponse, as_truth, refuse_rows
+from flowcarve.data.rows import GROUPINGS, numbered, repeated_rows
 from flowcarve.data.text import lookalikes
 from flowcarve.data.value_labels import ValueLabels
 from flowcarve.models.families.base import FEWEST_CLUSTERS

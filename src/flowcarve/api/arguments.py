@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.cells import TableFile
+from flowcarve.data.files.tables import read_table
 from flowcarve.data.formula import Formula
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.table import Roles, Specification
-from flowcarve.io.cells import TableFile
-from flowcarve.io.tables import read_table
 
 LISTS_OF_VALUES = "missing_values", "real_values"
 

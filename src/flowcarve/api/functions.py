@@ -17,10 +17,9 @@ from flowcarve.core.storage import PathLike
 from flowcarve.data.annotated import genes_of, is_annotated
 from flowcarve.data.cleaning import refuse_what_is_not_data
 from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
-from flowcarve.data.experiment import Experiment
+from flowcarve.data.experiment import Experiment, Ranges
 from flowcarve.data.formula import Formula
 from flowcarve.data.points import Measurements, Points
-from flowcarve.data.ranges import Ranges
 from flowcarve.data.table import Specification, Table
 from flowcarve.result.clusters import ClusterResult
 from flowcarve.result.regression import Found, Result

@@ -9,11 +9,11 @@ from pathlib import Path
 import pandas as pd
 
 from flowcarve.core.errors import FlowcarveError, check_among
+from flowcarve.data.files.tables import read_table
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.table import Roles
 from flowcarve.data.text import folded
 from flowcarve.hypotheses.predictions import curves
-from flowcarve.io.tables import read_table
 from flowcarve.report import figures
 from flowcarve.report.export import check_ending
 from flowcarve.report.plots import curve_plot

@@ -184,7 +184,7 @@ def estimates(
 ) -> None:
     """Select among estimates from another program, and bound those that are selected."""
     from flowcarve.api.arguments import values_by_column
-    from flowcarve.io.estimates_file import read_estimates
+    from flowcarve.data.files.estimates_file import read_estimates
 
     listed = values_by_column(missing_values), values_by_column(real_values)
     values, variances, notes = read_estimates(file, estimate, error, name, drop_missing, *listed)

@@ -13,10 +13,10 @@ from flowcarve.core.arrays import Bools
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.encoding import check_labels, is_empty
 from flowcarve.data.frames import frame_like
-from flowcarve.data.groups import GROUPINGS
 from flowcarve.data.listed_values import ALL, ListedValues
 from flowcarve.data.missing_codes import refuse_missing_codes
 from flowcarve.data.raw import RawData
+from flowcarve.data.rows import GROUPINGS
 from flowcarve.data.totals import refuse_totals
 from flowcarve.data.value_labels import ValueLabels
 

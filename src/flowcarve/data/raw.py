@@ -15,9 +15,9 @@ from flowcarve.core.arrays import Ints
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.formula import ModelTerms, grouped_columns
 from flowcarve.data.frames import is_polars, taken, to_pandas
-from flowcarve.data.groups import GROUPINGS
 from flowcarve.data.limits import check_size
 from flowcarve.data.listed_values import ListedValues
+from flowcarve.data.rows import GROUPINGS
 from flowcarve.data.table import Roles, Specification, Table
 from flowcarve.data.value_labels import ValueLabels
 

@@ -11,7 +11,7 @@ from scipy import io, sparse
 
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.annotated import are_counts
-from flowcarve.io.delimited import open_bytes
+from flowcarve.data.files.delimited import open_bytes
 
 GENE_TYPES = ("gene expression", "gex")
 OTHER_TYPES = "antibody|adt|protein$|crispr|multiplexing|antigen|peaks|atac|custom"

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.tables import read_table
 from flowcarve.data.table import find_name
-from flowcarve.io.tables import read_table
 
 MOST_CELLS = 5_000_000
 

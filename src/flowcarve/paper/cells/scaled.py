@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.delimited import open_bytes
 from flowcarve.data.limits import check_bytes, check_size
-from flowcarve.io.delimited import open_bytes
 
 PLAIN = ".csv", ".tsv", ".txt"
 ENDINGS = (*PLAIN, *(f"{ending}.gz" for ending in PLAIN), ".zip")

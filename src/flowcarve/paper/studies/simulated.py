@@ -12,8 +12,7 @@ import numpy as np
 from flowcarve.analysis.of_simulations import answer_of, learn_lines
 from flowcarve.core.arrays import Floats, Rng, stream
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.data.experiment import Experiment
-from flowcarve.data.ranges import Ranges
+from flowcarve.data.experiment import Experiment, Ranges
 from flowcarve.flows.fitting import Task
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.models.simulated import SimulatedModel

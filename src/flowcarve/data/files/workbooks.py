@@ -13,9 +13,9 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.cells import TableFile
+from flowcarve.data.files.header import Rows, check_values, filled, has_name, trim, under_header
 from flowcarve.data.limits import MOST_ABOVE, check_bytes, too_many_rows
-from flowcarve.io.cells import TableFile
-from flowcarve.io.rows import Rows, check_values, filled, has_name, trim, under_header
 
 ADDRESS = re.compile(rb"""\sr=["']([A-Z]+)(\d+)["']""")
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.cells import TableFile
+from flowcarve.data.files.delimited import read_delimited
 from flowcarve.data.limits import MOST_ROWS
-from flowcarve.io.cells import TableFile
-from flowcarve.io.delimited import read_delimited
 
 REFUSED = {
     b"\xd0\xcf\x11\xe0": "is an old Excel file. Save it as xlsx or CSV",
@@ -31,15 +31,15 @@ def read_table(path: Path, expected: Sequence[str] = (), most_rows: int = MOST_R
             raise FlowcarveError(f"{path} {problem}.")
     # These readers are slow to import.
     if path.suffix.lower() in (".dta", ".sav", ".zsav", ".sas7bdat", ".xpt"):
-        from flowcarve.io.statistical import read_statistical
+        from flowcarve.data.files.statistical import read_statistical
 
         return read_statistical(path, most_rows)
     if start.startswith(b"PAR1"):
-        from flowcarve.io.parquet import read_parquet
+        from flowcarve.data.files.parquet import read_parquet
 
         return read_parquet(path, most_rows)
     if start.startswith(b"PK\x03\x04"):
-        from flowcarve.io.workbooks import read_workbook
+        from flowcarve.data.files.workbooks import read_workbook
 
         return read_workbook(path, expected, most_rows)
     return read_delimited(path, expected, most_rows)

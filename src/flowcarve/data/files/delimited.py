@@ -14,11 +14,11 @@ from typing import IO, cast
 from clevercsv import Sniffer
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.cells import TableFile
+from flowcarve.data.files.decoding import decode
+from flowcarve.data.files.header import Rows, check_values, filled, trim, under_header
 from flowcarve.data.limits import MOST_ABOVE, MOST_BYTES, check_bytes, check_size, too_many_rows
 from flowcarve.data.text import folded
-from flowcarve.io.cells import TableFile
-from flowcarve.io.decoding import decode
-from flowcarve.io.rows import Rows, check_values, filled, trim, under_header
 
 GZIP = b"\x1f\x8b"
 GZIP_BEST_RATIO = 1_032

@@ -9,10 +9,10 @@ import pyarrow.parquet
 from pandas.api import types
 
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.files.cells import TableFile
+from flowcarve.data.files.header import check_values, trim
 from flowcarve.data.frames import with_sorted_categories
 from flowcarve.data.limits import check_bytes, check_size, too_many_rows
-from flowcarve.io.cells import TableFile
-from flowcarve.io.rows import check_values, trim
 
 
 def read_parquet(path: Path, most_rows: int) -> TableFile:

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
+from flowcarve.data.files.columns import is_mostly_numbers, present, typed, written
 from flowcarve.data.frames import LINE
 from flowcarve.data.table import Roles, Table, TypedColumns
 from flowcarve.data.text import MISSING
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.io.columns import is_mostly_numbers, present, typed, written
 
 ROW_NAMES = "", "Unnamed: 0", "rownames", "...1"  # what programs call a first column of those
 

@@ -16,12 +16,12 @@ from pandas.api import types
 
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data import limits
+from flowcarve.data.files.cells import TableFile
+from flowcarve.data.files.decoding import decode
+from flowcarve.data.files.header import check_values, trim
 from flowcarve.data.frames import as_double
 from flowcarve.data.text import spelt
 from flowcarve.data.value_labels import ValueLabels
-from flowcarve.io.cells import TableFile
-from flowcarve.io.decoding import decode
-from flowcarve.io.rows import check_values, trim
 
 READERS: dict[str, tuple[str, Callable[..., Any]]] = {
     ".dta": ("Stata", pyreadstat.read_dta),

@@ -8,10 +8,10 @@ from pandas.api import types
 
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.cleaning import cleaned, refuse_gaps
+from flowcarve.data.files.tables import read_table
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.raw import RawData
 from flowcarve.data.table import Roles
-from flowcarve.io.tables import read_table
 
 MOST_ROWS = 2_000_000
 

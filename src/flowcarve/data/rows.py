@@ -1,4 +1,9 @@
-"""Frequency weights: a row of weight w stands for w equal rows, and is repeated that often."""
+"""Frequency weights: a row of weight w stands for w equal rows, and is repeated that often.
+
+Columns that group the rows: clusters, strata and absorbed factors.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -28,3 +33,15 @@ def repeated_rows(frequencies: pd.Series) -> tuple[Ints, str]:
         )
     note = f"The {len(counts):,} rows were repeated by their frequencies, to make {total:,.0f}."
     return np.repeat(np.arange(len(counts)), counts.astype(int)), note
+
+
+GROUPINGS = "clusters", "strata", "absorb"
+
+
+def numbered(frames: Iterable[pd.DataFrame]) -> Ints:
+    """Number each combination of these columns' values, from 0, in the order of first coming."""
+    columns = [column for frame in frames for _, column in frame.items()]
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes = pd.factorize(codes * (len(codes) + 1) + pd.factorize(column)[0])[0]
+    return np.asarray(codes, dtype=np.int64)
