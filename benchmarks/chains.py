@@ -10,10 +10,10 @@ import pandas as pd
 import flowcarve
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import TABLES, TEXTBOOK, available, table, task_of
-from flowcarve.analysis.choosing import bind
-from flowcarve.analysis.extras import MLE_CALLS, SLOW_CHAINS
+from flowcarve.analysis.answer import MLE_CALLS, SLOW_CHAINS
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
+from flowcarve.analysis.select import bind
 from flowcarve.core.arrays import seed_for, stream
 from flowcarve.flows.fitting import Task, fit_all
 from flowcarve.inference.mle import Source, simulated_mle

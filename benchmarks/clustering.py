@@ -22,7 +22,7 @@ from scipy.spatial.distance import cdist
 
 import flowcarve
 from benchmarks.resumable import run_cases
-from flowcarve.analysis.clusters.run import clustered
+from flowcarve.analysis.clusters import clustered
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.data.points import Measurements, Points

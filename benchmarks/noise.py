@@ -6,10 +6,10 @@ import pandas as pd
 import flowcarve
 from benchmarks.speed import Rows, main
 from benchmarks.tables import TEXTBOOK, task_of
-from flowcarve.analysis.choosing import select
+from flowcarve.analysis.answer import group_test
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
-from flowcarve.analysis.tables import group_test
+from flowcarve.analysis.select import select
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.progress import silent
 from flowcarve.core.whitening import Whitening

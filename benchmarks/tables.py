@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from sklearn.datasets import load_diabetes
 
-from flowcarve.analysis.choosing import select
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
+from flowcarve.analysis.select import select
 from flowcarve.flows.fitting import Task
 from flowcarve.selection.names import as_procedure
 

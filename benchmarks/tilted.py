@@ -20,9 +20,9 @@ import flowcarve
 from benchmarks.analyses import simulated
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import TEXTBOOK, available, real_file
-from flowcarve.analysis.choosing import select
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
+from flowcarve.analysis.select import select
 from flowcarve.core.arrays import standardise, stream
 from flowcarve.core.threads import in_threads
 from flowcarve.data.formula import Formula

@@ -11,9 +11,9 @@ import yaml
 from scipy import optimize, special, stats
 
 import flowcarve
-from flowcarve.analysis.choosing import bind, select
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
+from flowcarve.analysis.select import bind, select
 from flowcarve.api.arguments import read_arguments
 from flowcarve.api.files import analyse_file
 from flowcarve.data.formula import Formula

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.analysis.of_simulations import learn_lines
+from flowcarve.analysis.simulated import learn_lines
 from flowcarve.core.normality import look_normal
 from flowcarve.data.experiment import Experiment, Ranges
 from flowcarve.flows.mixture import Mixture

@@ -10,7 +10,7 @@ from sklearn.cluster import AgglomerativeClustering, KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import flowcarve
-from flowcarve.analysis.clusters.run import clustered
+from flowcarve.analysis.clusters import clustered
 from flowcarve.analysis.options import Options
 from flowcarve.data.points import Measurements, Points
 from flowcarve.inference.methods import Scanning

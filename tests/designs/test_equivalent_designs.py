@@ -166,9 +166,9 @@ def test_a_sandwichs_line_moves_its_own_score_and_none_that_is_uncorrelated(rng,
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 def test_a_clusters_rows_stay_in_one_fold(rng, family):
-    from flowcarve.analysis.choosing import bind
     from flowcarve.analysis.options import Options
     from flowcarve.analysis.prepare import prepare
+    from flowcarve.analysis.select import bind
 
     X, clusters = predictors(rng), np.arange(ROWS) % 12
     options = Options(family=family, clusters=clusters, weights=np.ones(ROWS))

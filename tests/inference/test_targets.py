@@ -10,8 +10,8 @@ from responses import draw
 from scipy import stats
 
 from flowcarve import FlowcarveError
-from flowcarve.analysis.methods import Seen, approach_for
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import Seen, approach_for
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import row_of
 from flowcarve.models.base import Target

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from flowcarve.analysis.options import NOT_SCANNED, WHOLE_MODEL, Options
-from flowcarve.analysis.targets.full import NEEDS_FULL
+from flowcarve.analysis.term_models import NEEDS_FULL
 from flowcarve.core.arrays import Floats, standardise
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Data

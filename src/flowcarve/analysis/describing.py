@@ -9,7 +9,7 @@ from flowcarve import __version__
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import is_factor
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.targets.questions import Questions
+from flowcarve.analysis.targets import Questions
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import levels_of

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.methods import Approach
+from flowcarve.analysis.plan import Approach
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.methods import Scanning

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.analysis.targets.base import TermFit
-from flowcarve.analysis.targets.questions import Questions
+from flowcarve.analysis.targets import Questions
+from flowcarve.analysis.term_models import TermFit
 from flowcarve.core.arrays import Floats, spans, standardise
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term

@@ -5,12 +5,11 @@ from dataclasses import replace
 import joblib
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.choosing import select
-from flowcarve.analysis.extras import noted, with_extras
+from flowcarve.analysis.answer import coefficient_table, noted, with_extras, with_terms
 from flowcarve.analysis.findings import table_of
-from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.tables import coefficient_table, with_terms
+from flowcarve.analysis.plan import Approach
+from flowcarve.analysis.select import select
 from flowcarve.core.arrays import stream
 from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import announce, progress_bar

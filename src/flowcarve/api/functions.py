@@ -7,8 +7,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.clusters.run import analyse_clusters
-from flowcarve.analysis.of_estimates import analyse_estimates
+from flowcarve.analysis.clusters import analyse_clusters
+from flowcarve.analysis.estimates import analyse_estimates
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.run import analyse
@@ -314,7 +314,7 @@ def infer_simulated(
         check_whole("simulations", simulations, 5_000, 5_000_000)
         ranges = Ranges.of(bounds, nuisance)
         experiment = Experiment(simulate, statistic, selection, observed, ranges, batched)
-        from flowcarve.analysis.of_simulations import analyse_simulations  # torch is slow to import
+        from flowcarve.analysis.simulated import analyse_simulations  # torch is slow to import
 
         return analyse_simulations(experiment, null, simulations, options)
 

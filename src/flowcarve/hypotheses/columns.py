@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from flowcarve.analysis.targets.base import TermFit
+from flowcarve.analysis.term_models import TermFit
 from flowcarve.core.arrays import Floats, with_intercept
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design

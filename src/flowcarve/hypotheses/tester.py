@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.choosing import Selected
-from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.targets.base import TermFit
-from flowcarve.analysis.targets.questions import bound_of_a_question
+from flowcarve.analysis.plan import Approach
+from flowcarve.analysis.select import Selected
+from flowcarve.analysis.targets import bound_of_a_question
+from flowcarve.analysis.term_models import TermFit
 from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.progress import progress_bar

@@ -1,6 +1,6 @@
 """What a model may offer beside its lines. It inherits those that it can honour.
 
-`analysis.methods` asks for them.
+`analysis.plan` asks for them.
 """
 
 from abc import ABC, abstractmethod

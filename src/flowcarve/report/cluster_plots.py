@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flowcarve.analysis.clusters.findings import ClusterDetails, ClusterFindings, strongest
+from flowcarve.analysis.findings import ClusterDetails, ClusterFindings, strongest
 from flowcarve.report import cluster_summary as summary
 from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, RED, shortened, styled, with_caption
 from flowcarve.report.forest import Scale, forest

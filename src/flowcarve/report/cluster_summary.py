@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from flowcarve.analysis.clusters.findings import ClusterDetails, ClusterFindings, strongest
+from flowcarve.analysis.findings import ClusterDetails, ClusterFindings, strongest
 from flowcarve.report.facts import counted
 from flowcarve.report.phrases import Citations
 from flowcarve.report.summary import GROUPS, assembled

@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from flowcarve.analysis.clusters.findings import ClusterFindings
-from flowcarve.analysis.clusters.testing import Tester
-from flowcarve.analysis.findings import plain_table, table_of
+from flowcarve.analysis.clusters import Tester
+from flowcarve.analysis.findings import ClusterFindings, plain_table, table_of
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import PathLike

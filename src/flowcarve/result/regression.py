@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from flowcarve.analysis.clusters.findings import ClusterDetails
-from flowcarve.analysis.findings import Details, Findings, plain_table, table_of
+from flowcarve.analysis.findings import ClusterDetails, Details, Findings, plain_table, table_of
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import PathLike

@@ -2,8 +2,7 @@
 
 import pandas as pd
 
-from flowcarve.analysis.clusters.run import analyse_clusters
-from flowcarve.analysis.clusters.testing import FEATURE_COLUMNS
+from flowcarve.analysis.clusters import FEATURE_COLUMNS, analyse_clusters
 from flowcarve.analysis.options import Options
 from flowcarve.api.files import find_selector
 from flowcarve.core import storage

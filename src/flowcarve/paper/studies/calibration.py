@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.choosing import Selected, select
+from flowcarve.analysis.answer import group_test
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
-from flowcarve.analysis.tables import group_test
+from flowcarve.analysis.select import Selected, select
 from flowcarve.api.functions import infer
 from flowcarve.core.arrays import Floats, seed_for, stream
 from flowcarve.core.errors import FlowcarveError

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcarve.analysis.of_simulations import answer_of, learn_lines
+from flowcarve.analysis.simulated import answer_of, learn_lines
 from flowcarve.core.arrays import Floats, Rng, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.experiment import Experiment, Ranges

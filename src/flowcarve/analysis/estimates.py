@@ -9,11 +9,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
-from flowcarve.analysis.choosing import MOST_TERMS
+from flowcarve.analysis.answer import coefficient_table, with_terms
 from flowcarve.analysis.findings import Details, table_of
-from flowcarve.analysis.methods import Approach
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.tables import coefficient_table, with_terms
+from flowcarve.analysis.plan import Approach
+from flowcarve.analysis.select import MOST_TERMS
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.progress import progress_bar

@@ -6,7 +6,7 @@ import joblib
 import numpy as np
 
 from flowcarve.analysis.options import WHOLE_MODEL, Options
-from flowcarve.analysis.targets.questions import Questions
+from flowcarve.analysis.targets import Questions
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.fitting import Task

@@ -1,5 +1,9 @@
-"""The tests of one clustering: of each pair of clusters, and of each feature for a pair."""
+"""The tests of one clustering: of each pair of clusters, and of each feature for a pair.
 
+One clustering, and the test of each pair of its clusters.
+"""
+
+import hashlib
 from dataclasses import dataclass
 from itertools import combinations
 from math import nan
@@ -11,20 +15,23 @@ import pandas as pd
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
+from flowcarve import __version__
+from flowcarve.analysis.findings import ClusterDetails
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints, standardise, stream
-from flowcarve.core.errors import TieError
+from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.core.progress import progress_bar, silent
 from flowcarve.core.threads import in_threads
-from flowcarve.data.points import Points
+from flowcarve.data.points import Points, principal_components
 from flowcarve.inference.groups import RayTest
 from flowcarve.inference.law import UNSELECTED
 from flowcarve.inference.scan import TIE
 from flowcarve.inference.symmetric import SymmetricScanning
 from flowcarve.inference.table import answer, row_of, status, with_status
-from flowcarve.models.clusters import MeanDifference
+from flowcarve.models.clusters import MeanDifference, row_noise
 from flowcarve.models.randomisation import Randomisation
-from flowcarve.selection.clusterers import Clusterer
+from flowcarve.result.clusters import ClusterResult
+from flowcarve.selection.clusterers import MOST_CLUSTERS, Clusterer, as_clusterer
 
 PAIR_COLUMNS = [
     "a",
@@ -174,3 +181,62 @@ class Tester:
             "naive_ci_low": estimates - half,
             "naive_ci_high": estimates + half,
         }
+
+
+ESTIMATED = (
+    "estimated from all the rows together, and raised for a cluster that looks like a long tail, "
+    "so it is conservative if the clusters are real"
+)
+
+
+def analyse_clusters(points: Points, given: Any, options: Options) -> ClusterResult:
+    tester = clustered(points, given, options)
+    labels = pd.Categorical.from_codes(tester.codes, tester.names)
+    details = _details(points, tester.clusterer.words, int(labels.isna().sum()), options)
+    by_row = pd.Series(labels, points.features.index, name="cluster")
+    return ClusterResult(tester.pairs(), by_row, details, *_map(points), _tester=tester)
+
+
+def clustered(points: Points, given: Any, options: Options) -> Tester:
+    clusterer, noise, seen = as_clusterer(given, points, options.seed), None, points.seen
+    with threadpool_limits(1):
+        if options.randomize:
+            noise = row_noise(points, options.randomize, stream(options.seed, "selection"))
+            seen = seen + noise.values.reshape(seen.shape)
+        labels = pd.Categorical(clusterer.observed(seen))
+    if len(names := tuple(labels.categories.tolist())) > MOST_CLUSTERS:
+        raise FlowcarveError(f"There are {len(names):,} clusters; the limit is {MOST_CLUSTERS}.")
+    return Tester(points, clusterer, noise, seen, labels.codes, names, options)
+
+
+def _map(points: Points) -> tuple[Floats, tuple[str, str]]:
+    """Two coordinates for each row, and their names."""
+    seen, names = points.seen, points.features.names
+    if seen.shape[1] == 1:
+        name = "Component 1" if points.components else names[0]
+        return np.column_stack([seen, np.arange(len(seen))]), (name, "Row")
+    if seen.shape[1] == 2 and not points.components:
+        return seen.copy(), (names[0], names[1])
+    first = seen[:, :2].copy() if points.components else principal_components(seen, 2)
+    return first, ("Component 1", "Component 2")
+
+
+def _details(points: Points, clusterer: str, unclustered: int, options: Options) -> ClusterDetails:
+    features, sigma = points.features, points.sigma
+    source = ESTIMATED if sigma is None else "given as a matrix"
+    if isinstance(sigma, float):
+        source = f"given as sigma = {sigma:g} for each feature, with no correlation"
+    return ClusterDetails(
+        clusterer=clusterer,
+        rows=len(features.values),
+        columns=len(features.names),
+        components=points.components,
+        sigma=sigma if isinstance(sigma, float) else None,
+        sigma_source=source,
+        randomize=options.randomize,
+        level=options.level,
+        seed=options.seed,
+        notes=features.notes + (f"Rows in no cluster: {unclustered:,}.",) * bool(unclustered),
+        version=__version__,
+        data_sha256=hashlib.sha256(features.values.tobytes()).hexdigest(),
+    )

@@ -12,7 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
-from flowcarve.analysis.extras import noted, with_extras
+from flowcarve.analysis.answer import noted, with_extras
 from flowcarve.analysis.findings import TERM_COLUMNS, Details
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints, Rng, stream

@@ -8,16 +8,16 @@ from flowcarve.analysis import defaults
 from flowcarve.analysis.describing import details_of, with_models
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import Meaning
-from flowcarve.analysis.methods import Approach, Seen, approach_for, scan_for
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.targets.base import Marginal, TermFit
-from flowcarve.analysis.targets.questions import (
+from flowcarve.analysis.plan import Approach, Seen, approach_for, scan_for
+from flowcarve.analysis.targets import (
     TERM_MODELS,
     Questions,
     about_each,
     hybrid_bounds,
     simultaneous_bounds,
 )
+from flowcarve.analysis.term_models import Marginal, TermFit
 from flowcarve.core.arrays import Floats, Ints, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.dataset import Dataset

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.analysis.targets.adjusted import Adjusted
-from flowcarve.analysis.targets.base import Marginal, TermFit, TermModels
-from flowcarve.analysis.targets.full import Full
+from flowcarve.analysis.term_models import Adjusted, Full, Marginal, TermFit, TermModels
 from flowcarve.core.arrays import Ints
 from flowcarve.data.design import Design
 from flowcarve.inference.hybrid import Bound

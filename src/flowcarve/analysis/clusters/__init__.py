@@ -1,1 +1,0 @@
-"""Tests between clusters that were found in the same data."""
