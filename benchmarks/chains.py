@@ -24,7 +24,7 @@ from flowcarve.models.protocols import Null
 from flowcarve.paper.studies.flow_mle import flow_mle
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.proposals import AtNull, Problem
-from flowcarve.sampling.samples import Plan
+from flowcarve.sampling.samples import SamplingPlan
 from flowcarve.selection.event import Event
 
 DATA_SETS = 1_000
@@ -65,7 +65,7 @@ def terms() -> Rows:
     """Rejections at 5% by a null factor's test, among 500 data sets in which stepwise AIC keeps
     it. There are 150 rows, five levels, and one strong effect. The rank is among 19 draws.
     """
-    plan = Plan(samples=0, validation=0, held_out=19, spokes=19, chain_steps=30)
+    plan = SamplingPlan(samples=0, validation=0, held_out=19, spokes=19, chain_steps=30)
     for name in ("binary", "randomised"):
         found: dict[str, list[float]] = {"rejection": [], "chains": [], "naive": []}
         for seed, (problem, null) in enumerate(islice(null_factors(name), DATA_SETS // 2)):
@@ -130,7 +130,9 @@ def mle() -> Rows:
         except flowcarve.FlowcarveError:
             estimates = {}
         for method, estimate in (estimates | {"simulated": ours.estimate}).items():
-            u = Source(problem, "auto", 1).draws(problem.model.context(estimate), CHECK_CALLS, rng)
+            u = Source(problem, "auto", 1).draws(
+                problem.model.whitened_parameter(estimate), CHECK_CALLS, rng
+            )
             scores = u.reshape(-1, len(estimate)) @ problem.model.root
             row[method] = np.abs(scores.mean(axis=0) / scores.std(axis=0)).max()
         yield row

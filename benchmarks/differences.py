@@ -18,7 +18,9 @@ def selection_rates() -> Rows:
         shifts = [
             (s.basis[:, 1] @ (c * standardise(s.powers)[:, 2:].sum(axis=1))) ** 2 for s in selectors
         ]
-        rates = stats.ncf.sf(selectors[0].tests.cut, 1, selectors[0].tests.freedom, shifts)
+        rates = stats.ncf.sf(
+            selectors[0].tests.cut, 1, selectors[0].tests.degrees_of_freedom, shifts
+        )
         yield {"c": c} | {f"{q}th percentile": np.percentile(rates, q) for q in (5, 50, 95)}
 
 

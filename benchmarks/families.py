@@ -10,7 +10,7 @@ from flowcarve.inference.pullback import plain_rank
 from flowcarve.paper.studies.scenarios import FAMILIES, Truth
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.proposals import AtNull
-from flowcarve.sampling.samples import Plan
+from flowcarve.sampling.samples import SamplingPlan
 
 DATA_SETS = 400
 NULL_SHAPES = {"poisson": "factor", "negative-binomial": "factor", "cox": "censored_30"}
@@ -20,7 +20,7 @@ def level() -> Rows:
     """Rejections at 5% by the global test's rank, by chains, with no signal, after keeping 3 of 30
     columns on 100 rows. The rank is among 19 draws, of the statistic's own length.
     """
-    plan = Plan(samples=0, validation=0, held_out=19, spokes=19, chain_steps=30)
+    plan = SamplingPlan(samples=0, validation=0, held_out=19, spokes=19, chain_steps=30)
     for name, kind in NULL_SHAPES.items():
         family, p_values = FAMILIES[name], []
         shape = family.shapes[kind]

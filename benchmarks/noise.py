@@ -43,7 +43,9 @@ def wide() -> Rows:
                 ours, j = task_of(X, y, "gaussian", selector).problem, rng.integers(5)
                 design = ours.model.design
                 own = Residuals.of(design.matrix, y, Whitening(intercept=True))
-                other = linear_model(design, y, own.sigma, freedom=own.freedom)
+                other = linear_model(
+                    design, y, own.sigma, degrees_of_freedom=own.degrees_of_freedom
+                )
                 for rows, model in zip(found.values(), (ours.model, other), strict=True):
                     rows.append((model.sigma, covers(ours.event, model, j, mean, rng)))
             row = {"selector": name, "effects": effects}

@@ -47,7 +47,7 @@ def seeds() -> Rows:
     problem, rng = study.problem(replicate)[0], stream("monte carlo")
     for j, line in enumerate(problem.model.lines):
         rows = table[table.term == line.name]
-        law = method_for(problem, 20_000).weight(line, 0.95, rng).law
+        law = method_for(problem, 20_000).selection_probability(line, 0.95, rng).law
         Y = problem.model.simulate(
             np.repeat(line.anchors(np.array([line.shift(0)])), 20_000, 0), rng
         )[0]

@@ -12,11 +12,11 @@ from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.flow_probability import flow_weight
+from flowcarve.inference.flow_probability import flow_probability
 from flowcarve.inference.law import midpoints, through
-from flowcarve.inference.methods import Probing
-from flowcarve.inference.monte_carlo import FIRST_PROBES, Precision, allocate
-from flowcarve.inference.selection_probability import Prober, Tally, carrier_law, weigh
+from flowcarve.inference.methods import MonteCarlo
+from flowcarve.inference.monte_carlo import PILOT_DRAWS, Precision, allocate
+from flowcarve.inference.selection_probability import DrawCounter, Tally, base_law, weigh
 from flowcarve.inference.table import row_of
 from flowcarve.models.gaussian import linear_model
 
@@ -45,7 +45,7 @@ def spread() -> Rows:
         problem = real_task(name).problem
         for line in problem.model.lines:
             rows = pd.DataFrame(
-                row_of(Probing(problem.event), line, 0.95, seed)[0] for seed in range(SEEDS)
+                row_of(MonteCarlo(problem.event), line, 0.95, seed)[0] for seed in range(SEEDS)
             )
             ratios = {
                 answer: rows[answer].std() / np.sqrt((rows[error] ** 2).mean())
@@ -79,13 +79,15 @@ def stopping() -> Rows:
         event, y = chosen.problem.event, np.array([observed, 0, 1])
         line = linear_model(event.selector.design(event.choice), y, 1.0, intercept=False).lines[0]
         rng = stream("stop")
-        stopped = [Probing(event).weight(line, 0.95, rng) for _ in range(RUNS)]
-        count, prober = np.mean([weight.probes for weight in stopped]), Prober(event, line)
+        stopped = [MonteCarlo(event).selection_probability(line, 0.95, rng) for _ in range(RUNS)]
+        count, counter = np.mean([weight.probes for weight in stopped]), DrawCounter(event, line)
         fixed = []
         for _ in range(RUNS):
-            survey = prober.ask(FIRST_PROBES, rng)
-            wanted = allocate(prober, survey, weigh(line, survey, rng).law, Precision())
-            counts = prober.ask(count - survey.total, rng, wanted.shares)
+            pilot_sample = counter.ask(PILOT_DRAWS, rng)
+            wanted = allocate(
+                counter, pilot_sample, weigh(line, pilot_sample, rng).law, Precision()
+            )
+            counts = counter.ask(count - pilot_sample.total, rng, wanted.shares)
             fixed.append(weigh(line, counts, rng))
         row = {"y": observed, "exact": f"{2 * integrate.quad(density, observed, 15)[0]:.5f}"}
         for method, weights in (("stopped", stopped), ("fixed", fixed)):
@@ -103,22 +105,22 @@ def guides() -> Rows:
         problem, fit, rng = task.problem, task.fit(0), stream("guides", name)
         found: dict[str, list[float]] = {"no guide": [], "survey": [], "flow": []}
         for line in sorted(problem.model.lines, key=lambda line: abs(line.shift(0.0)))[:2]:
-            prober = Prober(problem.event, line)
-            prober.ask(1, rng)  # to learn how far from their aim the probes land
-            s = midpoints(prober.edges)
-            pilot = flow_weight(fit, line, prober.edges)
+            counter = DrawCounter(problem.event, line)
+            counter.ask(1, rng)  # to learn how far from their aim the probes land
+            s = midpoints(counter.edges)
+            pilot = flow_probability(fit, line, counter.edges)
             own, bulk = pilot.log_weight, pilot.bulk
-            log_rate = own - np.maximum(carrier_law(line).at(s), -700)
+            log_rate = own - np.maximum(base_law(line).at(s), -700)
             rate = np.exp(np.minimum(log_rate - log_rate[bulk].max(), 0))
-            guess = Tally(prober.edges, np.ones(len(s)), rate * fit.samples.acceptance_rate)
-            by_flow = allocate(prober, guess, through(s, own), Precision()).shares
+            guess = Tally(counter.edges, np.ones(len(s)), rate * fit.samples.acceptance_rate)
+            by_flow = allocate(counter, guess, through(s, own), Precision()).shares
             p = []
             for _ in range(SEEDS):
-                survey = prober.ask(SURVEY_CALLS, rng)
-                law = weigh(line, survey, rng).law
-                by_survey = allocate(prober, survey, law, Precision()).shares
+                pilot_sample = counter.ask(SURVEY_CALLS, rng)
+                law = weigh(line, pilot_sample, rng).law
+                by_survey = allocate(counter, pilot_sample, law, Precision()).shares
                 ways = [(CALLS, None), (CALLS - SURVEY_CALLS, by_survey), (CALLS, by_flow)]
-                asked = [prober.ask(count, rng, shares) for count, shares in ways]
+                asked = [counter.ask(count, rng, shares) for count, shares in ways]
                 p.append([weigh(line, c, rng).law.p_value(line.shift(0.0)) for c in asked])
             for errors, error in zip(found.values(), np.std(p, axis=0, ddof=1), strict=True):
                 errors.append(error)

@@ -6,7 +6,7 @@ import pandas as pd
 from benchmarks.speed import Rows, main
 from benchmarks.tables import available, table, task_of
 from flowcarve.core.arrays import stream
-from flowcarve.inference.coarse import coarse_weight
+from flowcarve.inference.coarse import coarse_probability
 from flowcarve.inference.scan import exact_law
 from flowcarve.models.base import Line
 from flowcarve.sampling.proposals import Problem
@@ -38,7 +38,7 @@ def compared(problem: Problem, line: Line) -> dict[str, float]:
     rng, null = stream("scans"), line.shift(0.0)
     fine, coarse = (
         exact_law(problem.event, line, 0.95, rng),
-        coarse_weight(problem.event, line, rng),
+        coarse_probability(problem.event, line, rng),
     )
     ends, found = np.array(fine.interval(0.95)), np.array(coarse.law.interval(0.95))
     return {

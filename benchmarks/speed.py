@@ -156,7 +156,7 @@ def replicate(name: str, scenario: str, nu2: float) -> Rows:
             laws = (
                 AuthorsLaw(replace(fit, flow=flow), line),
                 method_for(problem, fit.recipe.probes).corrected(line, fit, 0.95, rng)[0].law,
-                method_for(problem, 30_000).weight(line, 0.95, rng).law,
+                method_for(problem, 30_000).selection_probability(line, 0.95, rng).law,
             )
             pivots = np.array(
                 [law.pivot(line.shift(line.target.contrast @ target)) for law in laws]

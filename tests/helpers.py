@@ -161,7 +161,7 @@ def at_null(problem):
 
 
 def direct_weight(problem, line, budget, level, rng):
-    return method_for(problem, budget).weight(line, level, rng)
+    return method_for(problem, budget).selection_probability(line, level, rng)
 
 
 def truncated_pivot(t, pieces, theta):

@@ -178,7 +178,7 @@ def test_huge_effects(data, selector, size):
 
 def test_duplicate_and_constant_columns_that_the_lasso_passes_over(data):
     X, y = data
-    more = infer(X.assign(twin=X.d, flat=0.1), y, "lasso-cv").table
+    more = infer(X.assign(surrogate=X.d, flat=0.1), y, "lasso-cv").table
     pd.testing.assert_frame_equal(more, infer(X, y, "lasso-cv").table, atol=1e-5)
 
 

@@ -12,7 +12,7 @@ from helpers import ROOT
 from sklearn.datasets import load_diabetes
 
 import flowcarve
-from flowcarve.cli import main as cli
+from flowcarve.cli import main
 
 INFER = ["infer", "diabetes.csv", "--response", "target", "--select", "lasso-cv"]
 
@@ -72,7 +72,7 @@ def test_an_error_is_one_line(folder, flags, message):
 
 
 def test_the_version_is_the_packages(capsys):
-    cli.app(["--version"], standalone_mode=False)
+    main.app(["--version"], standalone_mode=False)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert capsys.readouterr().out == f"flowcarve {project['version']}\n"
 

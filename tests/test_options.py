@@ -12,8 +12,8 @@ from helpers import ROOT, chosen, infer
 
 import flowcarve
 from flowcarve.analysis.options import Options
-from flowcarve.cli import main as cli
-from flowcarve.cli.hypotheses import Asked
+from flowcarve.cli import main
+from flowcarve.cli.hypotheses import HypothesisFlags
 from flowcarve.models import families
 
 DEFAULTS = {each.name: each.default for each in fields(Options)}
@@ -76,19 +76,19 @@ def test_infer_has_each_option_with_its_default_and_describes_it():
 
 
 def test_the_command_has_each_option_with_its_default():
-    found = defaults_of(cli.infer) | {"family": "gaussian"}  # which it takes from the response
+    found = defaults_of(main.infer) | {"family": "gaussian"}  # which it takes from the response
     assert {name: found.get(name) for name in DEFAULTS} == DEFAULTS | {"progress": None}
 
 
 def test_the_config_has_each_flag_of_the_command_and_its_choices():
     schema = yaml.safe_load((ROOT / "workflow/schemas/config.schema.yaml").read_text())
     keys = schema["properties"]["analyses"]["items"]["properties"]
-    assert keys.keys() - {"name"} == defaults_of(cli.infer).keys() - {
+    assert keys.keys() - {"name"} == defaults_of(main.infer).keys() - {
         "out",
         "seed",
         "jobs",
         "track",
-    } - {each.name for each in fields(Asked)}
+    } - {each.name for each in fields(HypothesisFlags)}
     for name, rule in keys.items():
         if "enum" in rule:
             with pytest.raises(flowcarve.FlowcarveError, match="Choose one of") as refusal:

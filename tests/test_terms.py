@@ -17,7 +17,7 @@ from flowcarve.data.design import Design
 from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.proposals import AtNull
-from flowcarve.sampling.samples import Plan
+from flowcarve.sampling.samples import SamplingPlan
 from flowcarve.selection.names import as_procedure
 
 BIRTHWT = {"ui": 0.0002, "race": 0.0013, "smoke": 0.0012, "ht": 0.0061, "lwt": 0.0211}
@@ -87,7 +87,7 @@ def test_a_logistic_group_has_the_same_null_by_both_samplers(rng):
     y = 1.0 * (rng.random(120) < special.expit(Z @ [1, 0.6, 0]))
     model = Logistic(Design(Z, tuple("abc")), y)
     problem = problem_of(model, Above(Z[:, 1:2], y @ Z[:, 1] - 9), y)
-    plan, null = Plan(4, 4, 1_500, spokes=600), AtNull(model.null(model.targets[1:]))
+    plan, null = SamplingPlan(4, 4, 1_500, spokes=600), AtNull(model.null(model.targets[1:]))
     chained = chains.sample(problem, plan, null, rng).split(plan)[2].statistic
     rejected = rejection.sample(problem, plan, null, rng).statistic
     assert stats.ks_2samp(chained, rejected).pvalue.min() > 0.001

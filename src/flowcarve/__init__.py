@@ -38,15 +38,15 @@ __version__ = "0.10.0.dev0"
 
 _HOMES = {
     "ClusterResult": "result.clusters",
-    "FlowcarveError": "errors",
+    "FlowcarveError": "core.errors",
     "Result": "result.regression",
     "Significant": "selection.among_estimates",
     "Top": "selection.among_estimates",
-    "infer": "api",
-    "infer_clusters": "api",
-    "infer_estimates": "api",
-    "infer_formula": "api",
-    "infer_simulated": "api",
+    "infer": "api.functions",
+    "infer_clusters": "api.functions",
+    "infer_estimates": "api.functions",
+    "infer_formula": "api.functions",
+    "infer_simulated": "api.functions",
     "load": "result.regression",
 }
 __all__ = [*_HOMES, *selection.PROCEDURES.keys()]  # MkDocs cannot read it without .keys()

@@ -23,9 +23,9 @@ def table(folder, name, cycle=3):
     return data.assign(w=1 + data.index % cycle, g=data.index // 4)
 
 
-def usual(result, term, freedom=np.inf):
+def usual(result, term, degrees_of_freedom=np.inf):
     row = result.table.set_index("term").loc[term]
-    return row.estimate, (row.naive_ci_high - row.estimate) / stats.t.ppf(0.975, freedom)
+    return row.estimate, (row.naive_ci_high - row.estimate) / stats.t.ppf(0.975, degrees_of_freedom)
 
 
 def fit(formula, data, selector, **options):

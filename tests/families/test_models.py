@@ -35,12 +35,14 @@ def test_naive_fits_are_statsmodels(rng, intercept):
 def test_simulation_holds_what_is_given_and_redraws_the_rest(rng):
     X, y, noise = rng.standard_normal((30, 5)), rng.standard_normal(30), rng.standard_normal(30)
     rest = np.eye(30) - X[:, :2] @ np.linalg.pinv(X[:, :2])
-    contexts = np.zeros((20_000, 2))
-    Y, u = (model := Gaussian(design(X[:, :2]), y, 2.0, intercept=False)).simulate(contexts, rng)
+    whitened_parameters = np.zeros((20_000, 2))
+    Y, u = (model := Gaussian(design(X[:, :2]), y, 2.0, intercept=False)).simulate(
+        whitened_parameters, rng
+    )
     assert np.abs((Y - y) @ rest).max() < 1e-12
     assert np.allclose(Y @ np.linalg.pinv(X[:, :2]).T, model.estimate + u @ model.inverse_root.T)
     model = GivenScores(design(X[:, :2]), y, X[:, 2:], noise, nu2=4.0, intercept=False)
-    Y, u = model.simulate(contexts, rng)
+    Y, u = model.simulate(whitened_parameters, rng)
     assert np.abs((Y - y - noise) @ rest @ X[:, 2:]).max() < 1e-10
     assert np.var(Y @ np.linalg.svd(X)[0][:, -1]) == pytest.approx(5, rel=0.05)
     assert np.var(u, axis=0) == pytest.approx(1, rel=0.05)  # the statistic is of y, not of y + W

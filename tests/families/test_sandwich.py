@@ -91,9 +91,11 @@ def test_a_threshold_on_the_estimate_gives_the_truncated_t(data):
     selector = flowcarve.Custom(lambda X, Y: (Y @ a / (a @ a) > cut)[:, None], batch=True)
     row = infer(X[["a"]], y, selector).table.iloc[0]
     pivot = stats.t.sf(fit.tvalues.a, 118) / stats.t.sf(cut / fit.bse.a, 118)
-    freedom = special.stdtridf(0.975, (row.naive_ci_high - row.estimate) / fit.bse.a)
+    degrees_of_freedom = special.stdtridf(0.975, (row.naive_ci_high - row.estimate) / fit.bse.a)
     # The distance that would give that pivot is referred to the estimate's own degrees of freedom.
-    assert row.p_right == pytest.approx(stats.t.sf(stats.t.isf(pivot, 118), freedom), 0.01)
+    assert row.p_right == pytest.approx(
+        stats.t.sf(stats.t.isf(pivot, 118), degrees_of_freedom), 0.01
+    )
 
 
 def test_an_effect_that_rests_on_one_cluster_is_flagged(data):

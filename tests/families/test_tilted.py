@@ -15,7 +15,7 @@ from textbook import chosen, infer
 
 import flowcarve
 from flowcarve import FlowcarveError
-from flowcarve.inference.methods import Probing
+from flowcarve.inference.methods import MonteCarlo
 
 FAMILIES = ["binomial", "poisson", "negative-binomial", "cox"]
 ARMS = np.eye(4).repeat(150, axis=0)
@@ -171,7 +171,7 @@ def test_the_coarse_scan_is_close_to_the_fine_one(family, rng):
 
 def test_a_tie_takes_probes_unless_the_scan_is_asked_for():
     y, options = with_totals([115, 115, 104, 99]), {"family": "binomial", "intercept": False}
-    assert isinstance(chosen(ARMS, y, "screen(k=1)", **options).approach.method, Probing)
+    assert isinstance(chosen(ARMS, y, "screen(k=1)", **options).approach.method, MonteCarlo)
     row = infer(ARMS, y, "screen(k=1)", method="direct", **options).table.iloc[0]
     assert (row.p_value, row.status) == (1, "uninformative")
 

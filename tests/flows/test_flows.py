@@ -20,8 +20,13 @@ STUDY = RECIPES["study"]
 
 
 def gaussian_samples(rng, count=2_000, d=2):
-    context = rng.standard_normal((count, d))
-    return Samples(np.abs(context + rng.standard_normal((count, d))), context, count, count)
+    whitened_parameter = rng.standard_normal((count, d))
+    return Samples(
+        np.abs(whitened_parameter + rng.standard_normal((count, d))),
+        whitened_parameter,
+        count,
+        count,
+    )
 
 
 @pytest.mark.parametrize("name", ["study", "paper"])
@@ -31,18 +36,23 @@ def gaussian_samples(rng, count=2_000, d=2):
 def test_every_flow(rng, tmp_path, name, features, conditional, reference):
     recipe = replace(RECIPES[name], reference=reference)
     shape = Architecture.of(recipe, features, features * conditional)
-    u, c = 2 * rng.standard_normal((40, features)), rng.standard_normal((40, shape.context))
-    x, context = (torch.tensor(a.T)[None] for a in (u, c))
+    u, c = (
+        2 * rng.standard_normal((40, features)),
+        rng.standard_normal((40, shape.whitened_parameter)),
+    )
+    x, whitened_parameter = (torch.tensor(a.T)[None] for a in (u, c))
     start = shape.initial(rng)
-    assert torch.allclose(shape.pull(torch.tensor(start).double()[None], x, context)[0], x)
+    assert torch.allclose(
+        shape.pull(torch.tensor(start).double()[None], x, whitened_parameter)[0], x
+    )
     weights = start + 0.08 * rng.standard_normal(len(start)).astype(np.float32)
     rows = torch.tensor(weights).double()[None]
-    z, log_determinant = shape.pull(rows, x, context)
-    back, inverse = shape.push(rows, z, context)
+    z, log_determinant = shape.pull(rows, x, whitened_parameter)
+    back, inverse = shape.push(rows, z, whitened_parameter)
     assert torch.allclose(back, x)
     assert torch.allclose(inverse, -log_determinant)
     jacobian = torch.autograd.functional.jacobian(
-        lambda x: shape.pull(rows, x, context)[0].sum(2)[0], x
+        lambda x: shape.pull(rows, x, whitened_parameter)[0].sum(2)[0], x
     )
     assert torch.allclose(jacobian[:, 0].permute(2, 0, 1).slogdet()[1], log_determinant[0])
     flow = Flow(
@@ -107,7 +117,7 @@ def test_each_flow_of_a_stack_keeps_its_own_best_checkpoint(rng):
     for training_set, flow in zip(training_sets, flows, strict=True):
         history, validation = flow.history, training_set.samples.split(recipe)[1]
         assert history.best_step == history.steps[np.nanargmin(history.val_loss)]
-        loss = -flow.log_density(validation.statistic, validation.context).mean()
+        loss = -flow.log_density(validation.statistic, validation.whitened_parameter).mean()
         assert loss - np.log(flow.scaling.scale).sum() == pytest.approx(
             np.nanmin(history.val_loss), abs=1e-3
         )

@@ -6,8 +6,8 @@ from sklearn.datasets import load_diabetes
 from textbook import infer
 
 import flowcarve
-from flowcarve.inference import monte_carlo as adaptive
-from flowcarve.inference.methods import Probing
+from flowcarve.inference import monte_carlo
+from flowcarve.inference.methods import MonteCarlo
 from flowcarve.inference.monte_carlo import Precision
 from flowcarve.inference.table import row_of
 
@@ -20,7 +20,7 @@ def upper_tail(theta):
 
 
 def probed(problem, precision, seed=0):
-    return row_of(Probing(problem.event, precision), problem.model.lines[0], 0.95, seed)[0]
+    return row_of(MonteCarlo(problem.event, precision), problem.model.lines[0], 0.95, seed)[0]
 
 
 def test_answers_are_unbiased_within_tolerance_and_have_the_errors_that_they_report():
@@ -36,11 +36,15 @@ def test_answers_are_unbiased_within_tolerance_and_have_the_errors_that_they_rep
 
 def test_the_answer_uses_no_probe_that_decided_when_to_stop(monkeypatch, rng):
     batches, used = [], []
-    ask, weigh = adaptive.Prober.ask, adaptive.weigh
-    monkeypatch.setattr(adaptive.Prober, "ask", lambda *a: batches.append(ask(*a)) or batches[-1])
-    monkeypatch.setattr(adaptive, "weigh", lambda *a, **k: used.append(a[1]) or weigh(*a, **k))
+    ask, weigh = monte_carlo.DrawCounter.ask, monte_carlo.weigh
+    monkeypatch.setattr(
+        monte_carlo.DrawCounter, "ask", lambda *a: batches.append(ask(*a)) or batches[-1]
+    )
+    monkeypatch.setattr(monte_carlo, "weigh", lambda *a, **k: used.append(a[1]) or weigh(*a, **k))
     problem = noisy_threshold()
-    weight = Probing(problem.event, Precision(0.01)).weight(problem.model.lines[0], 0.95, rng)
+    weight = MonteCarlo(problem.event, Precision(0.01)).selection_probability(
+        problem.model.lines[0], 0.95, rng
+    )
     assert [counts is batches[-1] for counts in used] == [False] * (len(used) - 1) + [True]
     assert weight.probes == sum(batch.total for batch in batches)
 

@@ -11,7 +11,7 @@ from sklearn.feature_selection import RFECV
 from sklearn.linear_model import LinearRegression
 
 import flowcarve
-from flowcarve.inference.coarse import coarse_weight
+from flowcarve.inference.coarse import coarse_probability
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ from flowcarve.inference.coarse import coarse_weight
 def test_it_comes_close_to_the_truncated_normal(t, pieces, rng):
     problem = one_number(t, pieces)
     line = problem.model.lines[0]
-    weight, null = coarse_weight(problem.event, line, rng), line.shift(0.0)
+    weight, null = coarse_probability(problem.event, line, rng), line.shift(0.0)
     pivot = truncated_pivot(t, pieces, 0.0)
     error = abs(weight.law.p_value(null) - 2 * min(pivot, 1 - pivot))
     assert error < 0.002

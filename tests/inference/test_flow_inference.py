@@ -70,7 +70,7 @@ def test_selective_mle_against_the_closed_form(soft, rng):
 
 
 def test_the_joint_set_inverts_the_pullback_and_does_not_extrapolate(hard, rng):
-    p = [joint_chi2(hard[1], np.array([context])) for context in (0.0, 1.5)]
+    p = [joint_chi2(hard[1], np.array([whitened_parameter])) for whitened_parameter in (0.0, 1.5)]
     left = np.array([truncated_pivot(2.5, BOTH, theta) for theta in (2.5, 4.0)])
     assert p == pytest.approx(2 * np.minimum(left, 1 - left), abs=0.06)
     with pytest.raises(FlowcarveError, match="outside the flow's training data"):
@@ -120,7 +120,12 @@ def test_a_failing_flow_is_refitted_with_twice_the_samples(hard, rng):
 
 @pytest.mark.filterwarnings("error")
 def test_an_infinite_mle_is_refused_without_a_flood_of_warnings(rng):
-    flow = SimpleNamespace(sample=lambda context, rng: 1 + rng.exponential(size=context.shape))
-    train, model = SimpleNamespace(context=rng.normal(size=(50, 2))), SimpleNamespace(dimension=2)
+    flow = SimpleNamespace(
+        sample=lambda whitened_parameter, rng: 1 + rng.exponential(size=whitened_parameter.shape)
+    )
+    train, model = (
+        SimpleNamespace(whitened_parameter=rng.normal(size=(50, 2))),
+        SimpleNamespace(dimension=2),
+    )
     with pytest.raises(FlowcarveError, match="not finite"):
         flow_mle(SimpleNamespace(flow=flow, train=train), model, rng, draws=400)

@@ -49,7 +49,9 @@ def test_a_tie_leaves_the_simultaneous_interval():
 def test_the_bound_is_the_lesser_of_sidaks_and_scheffes():
     assert Bound(np.log(5), 5).reach(0.05) == pytest.approx(3.289963)
     assert Bound(50, 5).reach(0.05) == pytest.approx(stats.chi.isf(0.005, 5))
-    assert Bound(50, 5, freedom=20).reach(0.05) ** 2 == pytest.approx(5 * stats.f.isf(0.005, 5, 20))
+    assert Bound(50, 5, degrees_of_freedom=20).reach(0.05) ** 2 == pytest.approx(
+        5 * stats.f.isf(0.005, 5, 20)
+    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)

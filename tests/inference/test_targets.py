@@ -11,7 +11,7 @@ from scipy import stats
 
 from flowcarve import FlowcarveError
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.plan import Seen, approach_for
+from flowcarve.analysis.plan import RandomisedResponse, approach_for
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import row_of
 from flowcarve.models.base import Target
@@ -54,4 +54,4 @@ def test_what_a_model_does_not_offer_is_refused_by_name(rng):
     X, y = rng.standard_normal((30, 2)), rng.standard_normal(30)
     selected = chosen(X, y, EVERY, robust=True)
     with pytest.raises(FlowcarveError, match="mle is not available"):
-        approach_for(selected.asked, Seen(y), Options(mle=True), "fine", {})
+        approach_for(selected.asked, RandomisedResponse(y), Options(mle=True), "fine", {})

@@ -9,11 +9,11 @@ from flowcarve.models.logistic import Logistic
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.choice import draw
 from flowcarve.sampling.proposals import Around, At, Ball, Problem
-from flowcarve.sampling.samples import Plan
+from flowcarve.sampling.samples import SamplingPlan
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
 
-HELD_OUT = Plan(samples=4, validation=4, held_out=4_000, spokes=1_000)
+HELD_OUT = SamplingPlan(samples=4, validation=4, held_out=4_000, spokes=1_000)
 
 
 class TopTwo(ColumnSelector):
@@ -55,13 +55,13 @@ def test_chains_and_rejection_give_the_same_law(rng, kind, where):
 def test_each_chain_follows_the_truncated_normal_of_its_own_theta(rng):
     problem = one_number(2.5, [(2, np.inf)])
     drawn = chains.sample(problem, HELD_OUT, Ball(6.0), rng).split(HELD_OUT)[2]
-    u, c = drawn.statistic[:, 0].astype(float), drawn.context[:, 0].astype(float)
+    u, c = drawn.statistic[:, 0].astype(float), drawn.whitened_parameter[:, 0].astype(float)
     assert stats.kstest(stats.truncnorm(-0.5 - c, np.inf).cdf(u - c), "uniform").pvalue > 0.01
 
 
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_the_rank_is_uniform_though_the_chains_barely_move(rng, kind):
-    plan, ranks = Plan(chain_steps=10, spokes=9), []
+    plan, ranks = SamplingPlan(chain_steps=10, spokes=9), []
     for _ in range(300):
         problem = screened(rng, kind, columns=12)
         proposal = at_null(problem)
@@ -75,13 +75,16 @@ def test_the_rank_is_uniform_though_the_chains_barely_move(rng, kind):
 
 
 def test_no_chain_is_split_and_threads_change_nothing(rng):
-    problem, plan = screened(rng, "gaussian"), Plan(samples=1_001, validation=102, held_out=103)
+    problem, plan = (
+        screened(rng, "gaussian"),
+        SamplingPlan(samples=1_001, validation=102, held_out=103),
+    )
     one, two = (draw(problem, plan, Around(), "chains", 0, threads=count) for count in (1, 2))
     assert np.array_equal(one.statistic, two.statistic)
-    train, validation, held_out = (set(part.context[:, 0]) for part in one.split(plan))
+    train, validation, held_out = (set(part.whitened_parameter[:, 0]) for part in one.split(plan))
     assert not train & validation
     assert not (train | validation) & held_out
-    assert len(held_out) == len(one.split(plan)[2].context)
+    assert len(held_out) == len(one.split(plan)[2].whitened_parameter)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +100,7 @@ def test_no_chain_is_split_and_threads_change_nothing(rng):
 def test_auto_keeps_rejection_where_it_is_cheap(cut, proposal, sampler):
     problem = one_number(8.0, [(cut, np.inf)])
     proposal = proposal or at_null(problem)
-    assert draw(problem, Plan(400, 100, 100), proposal, "auto", 0).sampler == sampler
+    assert draw(problem, SamplingPlan(400, 100, 100), proposal, "auto", 0).sampler == sampler
 
 
 def test_chains_cross_to_the_piece_on_the_far_side_of_the_null(rng):

@@ -27,7 +27,7 @@ def test_null_draws_are_truncated_normal(rng):
 @pytest.mark.parametrize("tries", [1, 100])
 def test_draws_follow_the_selective_law_of_their_own_theta(rng, tries):
     drawn = sample(one_number(2.5, [(2, np.inf)]), replace(RECIPE, tries=tries), Around(), rng)
-    u, c = drawn.statistic[:, 0].astype(float), drawn.context[:, 0].astype(float)
+    u, c = drawn.statistic[:, 0].astype(float), drawn.whitened_parameter[:, 0].astype(float)
     assert stats.kstest(stats.truncnorm(-0.5 - c, np.inf).cdf(u - c), "uniform").pvalue > 0.01
 
 

@@ -106,10 +106,14 @@ def test_it_agrees_with_a_statsmodels_loop_on_500_responses(rng, family):
     assert np.mean(same) >= 0.99
 
 
-@given(f=st.floats(1e-3, 300), size=st.integers(1, 40), freedom=st.sampled_from([1, 7, 300, 10**6]))
-def test_the_p_value_in_the_kernels(f, size, freedom):
-    if (right := stats.f.sf(f, size, freedom)) > 1e-250:
-        found = log_f_tail(np.log1p(f * size / freedom), size, float(freedom))
+@given(
+    f=st.floats(1e-3, 300),
+    size=st.integers(1, 40),
+    degrees_of_freedom=st.sampled_from([1, 7, 300, 10**6]),
+)
+def test_the_p_value_in_the_kernels(f, size, degrees_of_freedom):
+    if (right := stats.f.sf(f, size, degrees_of_freedom)) > 1e-250:
+        found = log_f_tail(np.log1p(f * size / degrees_of_freedom), size, float(degrees_of_freedom))
         assert found == pytest.approx(np.log(right), abs=1e-6)
 
 
@@ -125,7 +129,7 @@ def test_with_too_few_rows_it_starts_empty_and_says_so(rng):
 
 def test_a_duplicate_is_left_out_as_in_r(rng):
     X, _ = mixed_table(rng)
-    result = infer(X.assign(twin=2 * X.a, flat=1.0), X.a + rng.standard_normal(90), "stepwise")
+    result = infer(X.assign(surrogate=2 * X.a, flat=1.0), X.a + rng.standard_normal(90), "stepwise")
     assert "a" in set(result.table.term)
     assert "collinear with other columns: twin, flat." in result.details.notes[0]
 

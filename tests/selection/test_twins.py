@@ -14,7 +14,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler, TargetEnco
 import flowcarve
 from flowcarve.inference.scan import confirmed_law
 from flowcarve.selection.users.estimator_parts import count_without_y
-from flowcarve.selection.users.surrogates import MostCorrelated, twin_of
+from flowcarve.selection.users.surrogates import MostCorrelated, surrogate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 X, Y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
@@ -44,7 +44,7 @@ def test_a_twin_chooses_as_its_estimator_does(estimator, rng):
     responses = Y.to_numpy() + 70 * rng.standard_normal((20, len(Y)))
     theirs = selector.select(responses, rng)
     assert len(np.unique(theirs)) > 2
-    assert np.array_equal(selector.twin().select(responses, rng), theirs)
+    assert np.array_equal(selector.surrogate().select(responses, rng), theirs)
 
 
 class Sly(Lasso):
@@ -64,7 +64,7 @@ class Sly(Lasso):
     ],
 )
 def test_what_may_choose_otherwise_has_no_twin(estimator):
-    assert twin_of(estimator, X, 1) is None
+    assert surrogate_of(estimator, X, 1) is None
 
 
 def test_only_steps_that_ignore_y_are_fitted_once(monkeypatch):
@@ -96,9 +96,9 @@ def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
 
 @pytest.mark.parametrize(("wrong", "is_used"), [((1.0, 1.5), False), ((-7.0, -6.5), True)])
 def test_a_twin_is_dropped_for_a_wrong_piece_that_could_change_the_answer(wrong, is_used, rng):
-    problem, twin = one_number(5.0, [(2, np.inf)]), one_number(5.0, [wrong, (2, np.inf)]).event
+    problem, surrogate = one_number(5.0, [(2, np.inf)]), one_number(5.0, [wrong, (2, np.inf)]).event
     line = problem.model.lines[0]
-    law = confirmed_law(problem.event, twin, line, 0.95, rng)
+    law = confirmed_law(problem.event, surrogate, line, 0.95, rng)
     assert (law is not None) == is_used
     if is_used:
         right = truncated_pivot(5.0, [(2, np.inf)], 0.0)
@@ -107,5 +107,5 @@ def test_a_twin_is_dropped_for_a_wrong_piece_that_could_change_the_answer(wrong,
 
 def test_a_twin_leaves_the_users_random_state_alone():
     folds = KFold(3, shuffle=True, random_state=np.random.RandomState(0))
-    assert twin_of(LassoCV(cv=folds), X, 1)
+    assert surrogate_of(LassoCV(cv=folds), X, 1)
     assert folds.random_state.rand() == np.random.RandomState(0).rand()

@@ -112,7 +112,7 @@ def test_the_grids_joint_set_is_the_one_that_a_user_gets(monkeypatch):
     rows = pd.DataFrame(calibration.shard(cell, 0, [0, 1])).query("replicate == 1")
     labels = 0, "calibration", cell.setting, 1, 0
     truth, y = calibration.simulate(cell, stream(*labels))
-    selector, seed = selections.SELECTORS["screen"].twin(), seed_for(*labels, "infer")
+    selector, seed = selections.SELECTORS["screen"].surrogate(), seed_for(*labels, "infer")
     joint = infer(truth.X, y, selector, seed=seed, joint=True, recipe="light").joint
     assert rows.joint_p_value.iloc[0] == pytest.approx(joint.p_value(list(rows.target)), abs=1e-6)
 
@@ -120,9 +120,11 @@ def test_the_grids_joint_set_is_the_one_that_a_user_gets(monkeypatch):
 def test_the_pipelines_twin_makes_its_choices(rng):
     X, Y = rng.standard_normal((40, 6)), rng.standard_normal((20, 40))
     masks = [selections.SELECTORS["pipeline"].build().fit(X, y)[-1].get_support() for y in Y]
-    twins = (bound(X, Y[0], selections.SELECTORS[name].twin()) for name in ("pipeline", "screen"))
-    for twin, right in zip(twins, [masks, selections.screen(X, Y)], strict=True):
-        assert np.array_equal(twin.select(Y, None), right)
+    surrogates = (
+        bound(X, Y[0], selections.SELECTORS[name].surrogate()) for name in ("pipeline", "screen")
+    )
+    for surrogate, right in zip(surrogates, [masks, selections.screen(X, Y)], strict=True):
+        assert np.array_equal(surrogate.select(Y, None), right)
 
 
 def test_scores_count_refusals_and_judge_flagged_rows_too():

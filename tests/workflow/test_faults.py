@@ -194,7 +194,7 @@ def test_records_wait_for_a_server_that_is_down(tmp_path):
         saved = record.read_text()
         snakemake(tmp_path, CONFIG, "analyses", env=env)  # nothing to compute
         assert not listed(tmp_path / "out", "pending")
-        record.write_text(saved)  # as if the courier had died before it could move the record
+        record.write_text(saved)  # as if the uploader had died before it could move the record
         subprocess.run(
             [sys.executable, "-m", "flowcarve", "track", "out"],
             cwd=tmp_path,

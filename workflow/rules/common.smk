@@ -8,7 +8,7 @@ from flowcarve.paper.jobs.fingerprint import fingerprint, local_sources
 from flowcarve.paper.jobs.stamps import Stamp
 from flowcarve.paper.jobs.supervise import Supervisor
 from flowcarve.paper.studies import grid
-from flowcarve.tracking.courier import has_work
+from flowcarve.tracking.uploader import has_work
 from flowcarve.tracking.records import listed
 
 try:
@@ -164,6 +164,6 @@ def finished_benchmarks():
 
 
 def undelivered():
-    """One small job if records are waiting, since a run with no job never starts the courier."""
+    """One small job if records are waiting, since a run with no job never starts the uploader."""
     waiting = has_work(OUT) or listed(OUT, "running")
     return [f"{OUT}/records/wake-{uuid.uuid4().hex}"] if waiting else []

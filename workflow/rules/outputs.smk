@@ -56,7 +56,7 @@ rule publish:
         "../scripts/job.py"
 
 
-rule wake_courier:
+rule wake_uploader:
     output:
         temp(touch(f"{OUT}/records/wake-{{name}}")),
     log:

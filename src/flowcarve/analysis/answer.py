@@ -15,7 +15,7 @@ import pandas as pd
 from flowcarve.analysis.findings import TERM_COLUMNS, Details
 from flowcarve.analysis.long_intervals import why_long
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.plan import Approach
+from flowcarve.analysis.plan import Plan
 from flowcarve.core.arrays import Ints, seed_for, stream
 from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.core.progress import Progress
@@ -34,9 +34,7 @@ from flowcarve.result.joint import Joint
 from flowcarve.result.regression import Result
 
 
-def coefficient_table(
-    how: Approach, details: Details, options: Options, report: Progress
-) -> Result:
+def coefficient_table(how: Plan, details: Details, options: Options, report: Progress) -> Result:
     fit, checks, seed, lines = None, None, options.seed, how.lines
     how.method.check(lines, seed)
     if how.task and options.method == "flow":
@@ -65,7 +63,7 @@ def coefficient_table(
 
 
 def with_terms(
-    result: Result, how: Approach, owners: tuple[str, ...], seed: int, report: Progress
+    result: Result, how: Plan, owners: tuple[str, ...], seed: int, report: Progress
 ) -> Result:
     """`owners` names the term of each row of the table."""
 
@@ -104,7 +102,7 @@ def with_terms(
 
 
 def group_test(
-    how: Approach, own: Ints, term: str, seed: int, report: Progress
+    how: Plan, own: Ints, term: str, seed: int, report: Progress
 ) -> tuple[dict[str, Any], NullLaw]:
     """The test of a term that has the rows `own` of the table."""
     if not how.test:

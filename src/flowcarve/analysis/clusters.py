@@ -166,16 +166,18 @@ class Tester:
     def _t_tests(self, nu: Floats, places: Ints) -> dict[str, Floats]:
         """The usual two-sample ones, with a pooled variance."""
         groups = [self.points.features.values[np.ix_(rows, places)] for rows in (nu > 0, nu < 0)]
-        freedom, estimates = (
+        degrees_of_freedom, estimates = (
             np.count_nonzero(nu) - 2,
             groups[0].mean(axis=0) - groups[1].mean(axis=0),
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             errors = np.sqrt(
-                sum(len(each) * each.var(axis=0) for each in groups) / freedom * (nu @ nu)
+                sum(len(each) * each.var(axis=0) for each in groups)
+                / degrees_of_freedom
+                * (nu @ nu)
             )
-            p_values = 2 * stats.t.sf(np.abs(estimates / errors), freedom)
-        half = errors * stats.t.isf((1 - self.options.level) / 2, freedom)
+            p_values = 2 * stats.t.sf(np.abs(estimates / errors), degrees_of_freedom)
+        half = errors * stats.t.isf((1 - self.options.level) / 2, degrees_of_freedom)
         return {
             "naive_p_value": p_values,
             "naive_ci_low": estimates - half,

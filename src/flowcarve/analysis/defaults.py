@@ -14,7 +14,7 @@ from flowcarve.core.arrays import Floats, standardise
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Data
 from flowcarve.models.families.base import Family
-from flowcarve.models.residuals import FEWEST_ROWS, LEAST_FREEDOM
+from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM, FEWEST_ROWS
 from flowcarve.selection.base import Procedure, Selector, Setting
 
 NO_RESIDUALS = "with so few rows for the largest model"
@@ -51,10 +51,10 @@ def for_few_rows(setting: Setting, largest: Floats, target: str, options: Option
     if not (is_default and is_grouped) or target == "adjusted":
         return setting
     rows, columns = largest.shape
-    if rows - columns > LEAST_FREEDOM or (columns > rows > FEWEST_ROWS):
+    if rows - columns > FEWEST_DEGREES_OF_FREEDOM or (columns > rows > FEWEST_ROWS):
         return setting
     rank = np.linalg.matrix_rank(standardise(largest, family.intercept)) + family.intercept
-    if rows - rank >= LEAST_FREEDOM:
+    if rows - rank >= FEWEST_DEGREES_OF_FREEDOM:
         return setting
     return replace(setting, family=replace(family, robust=False, obstacle=NO_RESIDUALS))
 
@@ -123,5 +123,5 @@ def _check_target(target: str, selector: Selector, setting: Setting) -> None:
 def _has_full_model(columns: int, setting: Setting) -> bool:
     """An estimated sigma needs residuals too."""
     family = setting.family
-    needed = LEAST_FREEDOM if family.is_linear and not family.sigma else 0
+    needed = FEWEST_DEGREES_OF_FREEDOM if family.is_linear and not family.sigma else 0
     return len(setting.fixed) - setting.fitted - columns >= needed

@@ -9,7 +9,7 @@ from flowcarve import __version__
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import is_factor
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.targets import Questions
+from flowcarve.analysis.targets import Targets
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import levels_of
@@ -70,7 +70,7 @@ def details_of(
     )
 
 
-def with_models(details: Details, asked: Questions, setting: Setting) -> Details:
+def with_models(details: Details, asked: Targets, setting: Setting) -> Details:
     """Return the details with what each coefficient is compared with and adjusted for."""
     reported = asked.design if details.target == "selected" else asked.tested
     details = replace(details, references=_references(reported, setting), owners=asked.design.terms)
@@ -85,7 +85,7 @@ def with_models(details: Details, asked: Questions, setting: Setting) -> Details
     return replace(details, meaning=TYPE_TWO)
 
 
-def _with_own_models(details: Details, asked: Questions) -> Details:
+def _with_own_models(details: Details, asked: Targets) -> Details:
     """The adjusted target has a model for each term, and estimates the noise in each."""
     adjusted_for = {}
     for term, fit in zip(dict.fromkeys(asked.design.terms), asked.fits, strict=True):
@@ -94,8 +94,8 @@ def _with_own_models(details: Details, asked: Questions) -> Details:
     own = f"from the residuals of {OWN_MODEL}"
     details = replace(details, adjusted_for=adjusted_for, dispersion=None, dispersion_source="")
     if details.robust:
-        kind, _, freedom = details.robust.partition(", from")
-        return replace(details, robust=f"{kind}, {own},{freedom.rpartition(',')[2]}")
+        kind, _, degrees_of_freedom = details.robust.partition(", from")
+        return replace(details, robust=f"{kind}, {own},{degrees_of_freedom.rpartition(',')[2]}")
     if details.sigma_source.startswith("estimated"):
         source = f"{details.sigma_source}; but each standard error comes {own}"
         return replace(details, sigma_source=source)

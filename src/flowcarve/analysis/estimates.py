@@ -12,7 +12,7 @@ from flowcarve import __version__
 from flowcarve.analysis.answer import coefficient_table, with_terms
 from flowcarve.analysis.findings import Details, table_of
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.plan import Approach
+from flowcarve.analysis.plan import Plan
 from flowcarve.analysis.select import MOST_TERMS
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
@@ -30,15 +30,17 @@ from flowcarve.selection.event import EachTerm
 from flowcarve.selection.names import from_text
 
 
-def analyse_estimates(data: Estimates, selector: Any, freedom: float, options: Options) -> Result:
+def analyse_estimates(
+    data: Estimates, selector: Any, degrees_of_freedom: float, options: Options
+) -> Result:
     added, seen, count = None, data.values, len(data.values)
     if options.randomize:
         added = Randomisation.drawn(data.root, options.randomize, stream(options.seed, "selection"))
         seen = seen + added.values
-    reporter, event = _reporter(selector, data, seen, freedom)
+    reporter, event = _reporter(selector, data, seen, degrees_of_freedom)
     is_top = isinstance(reporter, ByRule) and isinstance(reporter.rule, Top)
     is_hybrid = (is_top and not options.randomize) if options.hybrid is None else options.hybrid
-    details = replace(_details(data, event, freedom, options), hybrid=bool(is_hybrid))
+    details = replace(_details(data, event, degrees_of_freedom, options), hybrid=bool(is_hybrid))
     names = tuple(reporter.reported)
     if not names:
         return Result(table_of([], COLUMNS), details)
@@ -50,7 +52,7 @@ def analyse_estimates(data: Estimates, selector: Any, freedom: float, options: O
         data = data.take(places)
         added = added and Randomisation(data.root, added.size, added.draws[places])
     models: list[Model] = [
-        NormalContrast(name, each.places, np.array(each.weights), data, freedom)
+        NormalContrast(name, each.places, np.array(each.weights), data, degrees_of_freedom)
         for name, each in reporter.reported.items()
     ]
     own = {name: np.array([k]) for k, name in enumerate(names)}
@@ -63,17 +65,19 @@ def analyse_estimates(data: Estimates, selector: Any, freedom: float, options: O
     )
     lines = {model.names[0]: model.lines for model in models}
     threads = joblib.effective_n_jobs(options.jobs) if reporter.is_thread_safe else 1
-    how = Approach(models, [line for (line,) in lines.values()], lines, method, None, None, threads)
+    how = Plan(models, [line for (line,) in lines.values()], lines, method, None, None, threads)
     with threadpool_limits(1), progress_bar(options.progress) as report:
         result = coefficient_table(how, replace(details, owners=names), options, report)
         return with_terms(result, how, names, options.seed, report)
 
 
-def _reporter(selector: Any, data: Estimates, seen: Floats, freedom: float) -> tuple[Reporter, str]:
+def _reporter(
+    selector: Any, data: Estimates, seen: Floats, degrees_of_freedom: float
+) -> tuple[Reporter, str]:
     """And what is conditioned on, in words."""
     rule = from_text(selector, RULES) if isinstance(selector, str) else selector
     if isinstance(rule, Rule):
-        return ByRule(rule, data, seen, freedom), f"each estimate's {rule._event()}"
+        return ByRule(rule, data, seen, degrees_of_freedom), f"each estimate's {rule._event()}"
     if not callable(rule) or isinstance(rule, type):
         raise FlowcarveError(
             f"Unknown selector {selector!r}. Use {', '.join(RULES)}, or a function."
@@ -81,7 +85,7 @@ def _reporter(selector: Any, data: Estimates, seen: Floats, freedom: float) -> t
     return ByFunction(rule, data, seen), "each row's being reported by your selector"
 
 
-def _details(data: Estimates, event: str, freedom: float, options: Options) -> Details:
+def _details(data: Estimates, event: str, degrees_of_freedom: float, options: Options) -> Details:
     digest = hashlib.sha256(data.values.tobytes())
     digest.update(data.covariance.tobytes())
     source = "given, for independent estimates" if data.is_independent else "given, as a matrix"
@@ -98,7 +102,8 @@ def _details(data: Estimates, event: str, freedom: float, options: Options) -> D
         intercept=False,
         event=event,
         sigma=None,
-        sigma_source=source + f", on {freedom:g} degrees of freedom" * bool(np.isfinite(freedom)),
+        sigma_source=source
+        + f", on {degrees_of_freedom:g} degrees of freedom" * bool(np.isfinite(degrees_of_freedom)),
         randomize=options.randomize,
         meaning="the true value behind its estimate",
         classes=(),

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from flowcarve.analysis.plan import Approach
+from flowcarve.analysis.plan import Plan
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.methods import Scanning
@@ -20,7 +20,7 @@ NOTE = (
 )
 
 
-def why_long(how: Approach, table: pd.DataFrame, laws: list[LineLaw | None]) -> list[str]:
+def why_long(how: Plan, table: pd.DataFrame, laws: list[LineLaw | None]) -> list[str]:
     """One note, or none. `laws` are those of the table's rows."""
     reasons = []
     for line, row, law in zip(how.lines, table.itertuples(), laws, strict=True):
@@ -30,7 +30,7 @@ def why_long(how: Approach, table: pd.DataFrame, laws: list[LineLaw | None]) -> 
     return [NOTE.format(LONG, " ".join(reasons))] if reasons else []
 
 
-def _reason(how: Approach, line: Line, law: LineLaw, side: int) -> str:
+def _reason(how: Plan, line: Line, law: LineLaw, side: int) -> str:
     """A long lower end comes from a boundary just below the estimate."""
     method, way = how.method, "higher" if side > 0 else "lower"
     seen = method.seen(line) if isinstance(method, Scanning) else line
@@ -45,7 +45,7 @@ def _reason(how: Approach, line: Line, law: LineLaw, side: int) -> str:
     return f"If {line.name} were up to 1 {way}, {_told(commonest)}."
 
 
-def _changes(how: Approach, line: Line, s: float) -> list[str]:
+def _changes(how: Plan, line: Line, s: float) -> list[str]:
     """Such as "age would enter". It is [""] if the selection changes in some other way."""
     event, rng = how.method.event.of(line.name), stream("long", line.name, s)
     Y: Floats = line.responses(np.array([s]), rng)[0]

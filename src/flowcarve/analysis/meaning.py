@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowcarve.analysis.targets import Questions
+from flowcarve.analysis.targets import Targets
 from flowcarve.analysis.term_models import TermFit
 from flowcarve.core.arrays import Floats, spans, standardise
 from flowcarve.data.design import Design
@@ -53,7 +53,7 @@ class Meaning:
         return cls(tuple(notes), warnings)
 
     @classmethod
-    def of_questions(cls, target: str, asked: Questions, setting: Setting) -> "Meaning":
+    def of_targets(cls, target: str, asked: Targets, setting: Setting) -> "Meaning":
         if target == "selected":
             return cls.of(asked.design, setting)
         notes = list(_lost_columns(asked.fits))

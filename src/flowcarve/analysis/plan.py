@@ -6,13 +6,13 @@ import joblib
 import numpy as np
 
 from flowcarve.analysis.options import WHOLE_MODEL, Options
-from flowcarve.analysis.targets import Questions
+from flowcarve.analysis.targets import Targets
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.inference.groups import RankTest, RayTest
-from flowcarve.inference.methods import Bounds, Method, Probing, Scanning
+from flowcarve.inference.methods import Bounds, Method, MonteCarlo, Scanning
 from flowcarve.inference.monte_carlo import Precision
 from flowcarve.inference.scan import has_tie
 from flowcarve.models.base import Line, Model
@@ -32,7 +32,7 @@ SCANS = {'method="direct"', "scan"}
 
 
 @dataclass(frozen=True)
-class Seen:
+class RandomisedResponse:
     """The response that the selector saw, and any noise that is in it."""
 
     y: Floats
@@ -40,7 +40,7 @@ class Seen:
 
 
 @dataclass(frozen=True)
-class Approach:
+class Plan:
     """`method` gives each of the `lines` its row. Each of the `terms` has lines that `test` tests.
 
     `task` draws whole responses. The selected target has just one of the `models`.
@@ -60,8 +60,8 @@ class Approach:
 
 
 def approach_for(
-    asked: Questions, seen: Seen, options: Options, scan: str, bounds: Bounds
-) -> Approach:
+    asked: Targets, seen: RandomisedResponse, options: Options, scan: str, bounds: Bounds
+) -> Plan:
     """`scan` is from `scan_for`."""
     models, event, model = asked.models, asked.event, asked.models[0]
     for option in options.given:
@@ -79,15 +79,15 @@ def approach_for(
         # A discrete response can tie two terms. Probes allow for that, where a scan finds no room.
         may_probe = task and exact[0].is_tilted and not {*SCANS, "randomize"} & set(options.given)
         models = models if may_probe and has_tie(event, _lines(exact, asked)[0]) else exact
-    method: Method = Probing(event, precision, bounds=bounds)
+    method: Method = MonteCarlo(event, precision, bounds=bounds)
     test: RayTest | RankTest | None = None
     if scan and isinstance(models[0], Exact):
-        twin, coarse = _twin(event, seen.y), scan == "coarse"
-        method = Scanning(event, precision, coarse, twin, seen.randomisation, bounds=bounds)
+        surrogate, coarse = _surrogate(event, seen.y), scan == "coarse"
+        method = Scanning(event, precision, coarse, surrogate, seen.randomisation, bounds=bounds)
         test = RayTest(method)
     elif isinstance(model, Nulls) and task:
         test = RankTest(method, task, by_flow=options.method == "flow")
-    return Approach(models, *_lines(models, asked), method, test, task, threads)
+    return Plan(models, *_lines(models, asked), method, test, task, threads)
 
 
 def scan_for(family: Family, selector: Selector, options: Options) -> str:
@@ -126,7 +126,7 @@ def _check_only_tilts(cause: str, selector: Selector, options: Options) -> None:
         raise FlowcarveError(f"{cause} goes with {others[0]} for a Gaussian response only.")
 
 
-def _lines(models: list[Model], asked: Questions) -> tuple[list[Line], dict[str, list[Line]]]:
+def _lines(models: list[Model], asked: Targets) -> tuple[list[Line], dict[str, list[Line]]]:
     """Those of the table's rows, and those of each term."""
     named, tested = {line.name: line for model in models for line in model.lines}, asked.tested
     terms: dict[str, list[Line]] = {}
@@ -135,7 +135,7 @@ def _lines(models: list[Model], asked: Questions) -> tuple[list[Line], dict[str,
     return [named[name] for name in asked.design.names], terms
 
 
-def _twin(event: Event, y: Floats) -> Event | None:
-    twin = event.selector.twin()
-    agrees = twin and np.array_equal(twin.choose(y, stream("twin")), event.choice)
-    return replace(event, selector=twin) if twin and agrees else None
+def _surrogate(event: Event, y: Floats) -> Event | None:
+    surrogate = event.selector.surrogate()
+    agrees = surrogate and np.array_equal(surrogate.choose(y, stream("twin")), event.choice)
+    return replace(event, selector=surrogate) if surrogate and agrees else None

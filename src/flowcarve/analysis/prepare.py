@@ -12,7 +12,7 @@ from pandas.api import types
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.data.cleaning import cleaned, refuse_gaps
+from flowcarve.data.cleaning import cleaned, refuse_missing
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Data, Response
 from flowcarve.data.encoding import (
@@ -81,7 +81,7 @@ def _check_complete(raw: RawData) -> None:
         for name, column in (item for frame in factors for item in frame.items()):
             named.append((column, option if name == option else f"{option}, {name!r},"))
     for column, what in named:
-        refuse_gaps(column, what, raw)
+        refuse_missing(column, what, raw)
 
 
 def _rows_that_count(raw: RawData, options: Options) -> RawData:

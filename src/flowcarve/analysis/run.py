@@ -8,14 +8,14 @@ from threadpoolctl import threadpool_limits
 from flowcarve.analysis.answer import coefficient_table, noted, with_extras, with_terms
 from flowcarve.analysis.findings import table_of
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.plan import Approach
+from flowcarve.analysis.plan import Plan
 from flowcarve.analysis.select import select
 from flowcarve.core.arrays import stream
 from flowcarve.core.errors import RareSelectionError
 from flowcarve.core.progress import announce, progress_bar
 from flowcarve.data.dataset import Dataset
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.hypotheses.tester import Asker
+from flowcarve.hypotheses.tester import HypothesisTester
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import COLUMNS, with_status
 from flowcarve.result.regression import Result
@@ -30,7 +30,9 @@ def analyse(procedure: Procedure, dataset: Dataset, options: Options) -> Result:
         selected = select(procedure, dataset, options)
         report("selection", 1)
         if not (how := selected.approach):
-            return Result(table_of([], COLUMNS), selected.details, _asker=Asker(selected, options))
+            return Result(
+                table_of([], COLUMNS), selected.details, _tester=HypothesisTester(selected, options)
+            )
         if options.progress:
             _announce(how, options)
         try:
@@ -54,10 +56,10 @@ def analyse(procedure: Procedure, dataset: Dataset, options: Options) -> Result:
                 result = _flagged(result, fixed := dict.fromkeys(result.table.term, FIXED_CHOICE))
                 result = replace(result, terms=result.terms.assign(status="check"))
                 selected = replace(selected, warnings=selected.warnings | fixed)
-        return replace(result, _asker=Asker(selected, options))
+        return replace(result, _tester=HypothesisTester(selected, options))
 
 
-def _announce(how: Approach, options: Options) -> None:
+def _announce(how: Plan, options: Options) -> None:
     calls = sum(how.method.calls(line)[1] for line in how.lines)
     for wanted in (options.method == "flow", options.joint, options.global_test):
         if wanted:
@@ -68,7 +70,7 @@ def _announce(how: Approach, options: Options) -> None:
     announce(int(calls), seconds_a_call, joblib.effective_n_jobs(options.jobs), how.method.advice)
 
 
-def _never_rare(how: Approach, options: Options) -> str:
+def _never_rare(how: Plan, options: Options) -> str:
     selector = how.method.event.selector
     if selector.random:
         return ""

@@ -9,10 +9,10 @@ from flowcarve.analysis.describing import details_of, with_models
 from flowcarve.analysis.findings import Details
 from flowcarve.analysis.meaning import Meaning
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.plan import Approach, Seen, approach_for, scan_for
+from flowcarve.analysis.plan import Plan, RandomisedResponse, approach_for, scan_for
 from flowcarve.analysis.targets import (
     TERM_MODELS,
-    Questions,
+    Targets,
     about_each,
     hybrid_bounds,
     simultaneous_bounds,
@@ -39,7 +39,7 @@ FEWER_FOLDS = "A cluster's rows stay in one fold, so there were {} folds, one fo
 
 
 @dataclass(frozen=True)
-class Selected:
+class Selection:
     """What the selection leaves to infer from.
 
     If nothing was selected, there is no `approach` and nothing is `asked`.
@@ -51,8 +51,8 @@ class Selected:
     setting: Setting
     noise: Noise
     largest: Floats
-    approach: Approach | None = None
-    asked: Questions | None = None
+    approach: Plan | None = None
+    asked: Targets | None = None
     warnings: dict[str, str] = field(default_factory=dict)  # for some of the design's columns
 
 
@@ -62,7 +62,7 @@ def bind(procedure: Procedure, dataset: Dataset, options: Options) -> Setting:
     return Setting(dataset, family, options.jobs, kept_columns(options.keep, dataset))
 
 
-def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selected:
+def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selection:
     if not procedure._is_users:
         dataset.encoded.clean()
     options.check_selector(type(procedure).__name__.lower(), procedure._not_with)
@@ -82,11 +82,11 @@ def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selected
     noise = rows.noise if rows else family.noise(largest)
     if target == "adjusted":  # each model has its own sandwich, and its own notes
         noise = replace(noise, covariance=None, notes=(), doubts=())
-    seen = Seen(y)
+    seen = RandomisedResponse(y)
     if options.randomize:
         added = Randomisation.drawn(family.spread(noise, largest), options.randomize, rng)
         added = replace(added, draws=rows.draws) if rows else added
-        seen = Seen(y + added.values, added)
+        seen = RandomisedResponse(y + added.values, added)
         choice = selector.choose(seen.y, rng)
         if selector.candidates is None:  # a user's selector may only now have built its own
             target = defaults.target_for(procedure, selector, setting, options)
@@ -103,7 +103,7 @@ def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selected
     )
     design = with_kept(selector.design(choice), setting)
     event = Watched(selector, choice, rows_recur=rows.recurs if rows else None)
-    found = Selected(details.with_notes(*notes), design, event, setting, noise, largest)
+    found = Selection(details.with_notes(*notes), design, event, setting, noise, largest)
     if design.names:
         return _with_approach(found, seen, scan, options)
     doubts = (f"Check the selection: {doubt}." for doubt in noise.doubts)
@@ -121,7 +121,9 @@ def _selection_notes(
     return notes
 
 
-def _with_approach(found: Selected, seen: Seen, scan: str, options: Options) -> Selected:
+def _with_approach(
+    found: Selection, seen: RandomisedResponse, scan: str, options: Options
+) -> Selection:
     """With the models that the target asks for, and the method that will infer from them."""
     setting, target, selector = found.setting, found.details.target, found.event.selector
     _check_terms(len(found.design.names), options)
@@ -137,7 +139,7 @@ def _with_approach(found: Selected, seen: Seen, scan: str, options: Options) -> 
         left_out = (asked.models[0] if options.global_test else approach.model).left_out
         if left_out and left_out.matters and left_out.count:
             details = details.with_notes(LEFT_OUT.format(left_out.count))
-    meaning = Meaning.of_questions(target, asked, setting)
+    meaning = Meaning.of_targets(target, asked, setting)
     return replace(
         found,
         details=with_models(details, asked, setting).with_notes(*meaning.notes),
@@ -148,14 +150,14 @@ def _with_approach(found: Selected, seen: Seen, scan: str, options: Options) -> 
     )
 
 
-def _questions(found: Selected, seen: Seen) -> Questions:
+def _questions(found: Selection, seen: RandomisedResponse) -> Targets:
     design, event, noise, largest = found.design, found.event, found.noise, found.largest
     if models := TERM_MODELS.get(found.details.target):
         if models is not Marginal and len(design.names) < len(design.matrix):
             factorise(design, found.setting.family.intercept)  # which refuses collinear terms
         return about_each(models(found.setting, event, seen.y, noise, largest))
     model = event.selector.model(design, event.choice, found.setting.family, noise, largest)
-    return Questions(design, design, [TermFit(model, design, noise, largest)], event)
+    return Targets(design, design, [TermFit(model, design, noise, largest)], event)
 
 
 def _by(details: Details, scanning: bool, family: Family) -> Details:

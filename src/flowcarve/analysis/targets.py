@@ -22,7 +22,7 @@ TERM_MODELS: dict[str, type[TermModels]] = {
 
 
 @dataclass(frozen=True)
-class Questions:
+class Targets:
     """The table has a row for each column of `design`.
 
     The targets of the `fits` are the columns of `tested`: those, and the rest of their terms.
@@ -40,7 +40,7 @@ class Questions:
         return [fit.model for fit in self.fits]
 
 
-def about_each(models: TermModels) -> Questions:
+def about_each(models: TermModels) -> Targets:
     """Return the questions of a target under which each term has its own model."""
     candidates, event = models.candidates, models.event
     design = models.design_of(models.chosen)
@@ -58,10 +58,10 @@ def about_each(models: TermModels) -> Questions:
         columns[candidates.terms[j]] = np.flatnonzero(models.columns_of([candidates.terms[j]]))
         columns[candidates.names[j]] = np.array([j])
     each = EachTerm(event.selector, event.choice, columns, conditions, rows_recur=event.rows_recur)
-    return Questions(design, tested, fits, each, models)
+    return Targets(design, tested, fits, each, models)
 
 
-def hybrid_bounds(asked: Questions, setting: Setting) -> dict[str, Bound]:
+def hybrid_bounds(asked: Targets, setting: Setting) -> dict[str, Bound]:
     """Return the bound of each column and each term.
 
     A kept column has one target for each choice, and any other is one of that choice's columns.
@@ -79,7 +79,7 @@ def hybrid_bounds(asked: Questions, setting: Setting) -> dict[str, Bound]:
     return bounds
 
 
-def bound_of_a_question(event: Event, setting: Setting) -> Bound:
+def bound_of_a_hypothesis(event: Event, setting: Setting) -> Bound:
     """Each choice has its own, which may draw on every coefficient and on the intercept."""
     columns = event.selector.dimension(event.choice)
     log_choices, widest = event.selector.possible(columns)
@@ -87,7 +87,7 @@ def bound_of_a_question(event: Event, setting: Setting) -> Bound:
     return Bound(log_choices or widest * np.log(2), dimension, setting.family.is_sandwich)
 
 
-def simultaneous_bounds(asked: Questions, setting: Setting) -> dict[str, Simultaneous]:
+def simultaneous_bounds(asked: Targets, setting: Setting) -> dict[str, Simultaneous]:
     """Return the bound of each column and each term that was chosen by eye.
 
     A kept term was fixed in advance, and has none.

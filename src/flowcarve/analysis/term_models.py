@@ -305,7 +305,7 @@ class Adjusted(TermModels):
         model, limit = self.fitted(columns, terms, noise, design.matrix)
         model.is_rough = not self.setting.family.sigma
         for line in model.lines:
-            line.carrier()  # it refuses an estimate that is all but infinite
+            line.base_density()  # it refuses an estimate that is all but infinite
         return TermFit(model, design, noise, design.matrix, limit=limit)
 
     def _own(self, terms: Collection[str]) -> Bools:
@@ -354,7 +354,7 @@ class Adjusted(TermModels):
         scores = indicators(labels, np.ones(len(y))) @ (
             fit.values[:, None] * self._linearised_columns[1]
         )
-        variance = (np.bincount(labels) @ scores**2).mean() * len(y) / fit.freedom
+        variance = (np.bincount(labels) @ scores**2).mean() * len(y) / fit.degrees_of_freedom
         return float(variance**0.5 if family.has_baseline else max(fit.sigma, variance**0.5))
 
     @cached_property

@@ -25,7 +25,7 @@ MOST_PRINTED = 30  # rows of an answer
 
 
 @dataclass(frozen=True)
-class Asked:
+class HypothesisFlags:
     """The flags of those names. They are checked before the analysis, as far as they can be."""
 
     contrast: Sequence[str] = ()
@@ -106,7 +106,7 @@ class Asked:
 
     def _predictions(self, result: Result) -> pd.DataFrame:
         predictors, offset = (
-            result._asking().selected.setting.dataset.predictors,
+            result._testing().selected.setting.dataset.predictors,
             result.details.offset,
         )
         text = [name for name in predictors.table if predictors.column(name).dtype.kind == "O"]
@@ -138,7 +138,7 @@ class Asked:
     def _curve(
         self, result: Result, predictor: str, at: dict[str, list[str]] | None, picture: Path
     ) -> pd.DataFrame:
-        found = curves(result._asking(), predictor, at, 50, self.scale)
+        found = curves(result._testing(), predictor, at, 50, self.scale)
         figures.save(curve_plot(found, result), picture)
         return found.table
 

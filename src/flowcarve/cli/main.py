@@ -18,7 +18,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.models import families
 
 if TYPE_CHECKING:
-    from flowcarve.cli.hypotheses import Asked
+    from flowcarve.cli.hypotheses import HypothesisFlags
     from flowcarve.cli.outputs import OutputFolder
     from flowcarve.result.regression import Result
 
@@ -148,17 +148,19 @@ def infer(
 
     table, wanted, given = read_arguments(**arguments)
     # These imports are slow and large, so a file that is refused never waits for them.
-    from flowcarve.api import functions as api
+    from flowcarve.api import functions
     from flowcarve.api.files import find_selector
-    from flowcarve.cli.hypotheses import Asked
+    from flowcarve.cli.hypotheses import HypothesisFlags
     from flowcarve.cli.outputs import OutputFolder
 
-    asked = Asked(**{f.name: given.pop(f.name) for f in fields(Asked) if f.name in given})
+    asked = HypothesisFlags(
+        **{f.name: given.pop(f.name) for f in fields(HypothesisFlags) if f.name in given}
+    )
     inputs = [file, predict, reference]
     folder = OutputFolder.checked(given.pop("out"), asked.answers(out), asked.export, inputs)
     given["track"] = out if track else None
     selector = find_selector(given.pop("select"))
-    _finish(api.infer(table, wanted, selector, **given), folder, asked)
+    _finish(functions.infer(table, wanted, selector, **given), folder, asked)
 
 
 @app.command(cls=OnceEach)
@@ -188,14 +190,14 @@ def estimates(
 
     listed = values_by_column(missing_values), values_by_column(real_values)
     values, variances, notes = read_estimates(file, estimate, error, name, drop_missing, *listed)
-    from flowcarve.api import functions as api
+    from flowcarve.api import functions
     from flowcarve.api.files import find_selector
-    from flowcarve.cli.hypotheses import Asked
+    from flowcarve.cli.hypotheses import HypothesisFlags
     from flowcarve.cli.outputs import OutputFolder
 
-    asked = Asked(export=export or ())
+    asked = HypothesisFlags(export=export or ())
     folder = OutputFolder.checked(out, [], asked.export, [file])
-    result = api.infer_estimates(
+    result = functions.infer_estimates(
         values,
         variances,
         find_selector(select) if ":" in select else select,
@@ -212,7 +214,7 @@ def estimates(
     _finish(replace(result, details=result.details.with_notes(*notes)), folder, asked)
 
 
-def _finish(result: "Result", folder: "OutputFolder", asked: "Asked") -> None:
+def _finish(result: "Result", folder: "OutputFolder", asked: "HypothesisFlags") -> None:
     from flowcarve.cli.outputs import write_outputs
 
     print(result.summary())
@@ -241,7 +243,7 @@ def reproduce(
 @app.command(cls=OnceEach)
 def track(outdir: Annotated[Path, Argument(help="A run's folder.")]) -> None:
     """Send a run's waiting records to MLflow."""
-    from flowcarve.tracking.courier import deliver
+    from flowcarve.tracking.uploader import deliver
 
     if not (outdir / "records").is_dir():
         raise FlowcarveError(f"{outdir} holds no run. Run the workflow first.")

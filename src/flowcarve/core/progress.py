@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+Progress = Callable[[str, float], None]  # a stage's name, and the share of it that is done
 PATIENCE = 2.0  # seconds before a stage's bar appears
 LOG_INTERVAL = 4.0  # seconds between two lines in a log file
 BAR = "flowcarve: {desc} {percentage:3.0f}%|{bar:20}| {remaining} to go"
@@ -56,9 +57,6 @@ def _bar(stage: str) -> tqdm:
         leave=False,
         bar_format=BAR,
     )
-
-
-Progress = Callable[[str, float], None]  # a stage's name, and the share of it that is done
 
 
 def silent(stage: str, done: float) -> None:

@@ -59,7 +59,7 @@ def refuse_what_is_not_data(frame: pd.DataFrame, real_values: Any) -> None:
         refuse_missing_codes(frame, {}, real, can_mark=False)
 
 
-def refuse_gaps(column: pd.Series, what: str, raw: RawData) -> None:
+def refuse_missing(column: pd.Series, what: str, raw: RawData) -> None:
     """Refuse a missing or infinite value, and say what text was read as one."""
     try:
         check_labels(column, what)

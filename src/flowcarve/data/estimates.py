@@ -162,11 +162,11 @@ def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
         covariance = np.asarray(fit.cov_params())[np.ix_(used, used)]
     except ValueError:
         raise FlowcarveError("This fit has no covariance. Did it converge?") from None
-    freedom = np.inf
+    degrees_of_freedom = np.inf
     if getattr(fit, "use_t", False):
-        freedom = float(getattr(fit, "df_resid_inference", fit.df_resid))
+        degrees_of_freedom = float(getattr(fit, "df_resid_inference", fit.df_resid))
     estimates = pd.Series(np.asarray(fit.params)[used], names)
-    return estimates, pd.DataFrame(covariance, names, names), freedom
+    return estimates, pd.DataFrame(covariance, names, names), degrees_of_freedom
 
 
 def _other_parameters(fit: Any) -> tuple[int, int]:

@@ -111,8 +111,8 @@ class Points:
     def moments(self, feature: int) -> tuple[float, Floats]:
         """A feature's variance, and its covariance with each column of `seen`."""
         if self.sigma is None:
-            own, freedom = centred(self.features.values[:, feature]), len(self.seen) - 1
-            return float(own @ own) / freedom, own @ self._centred / freedom
+            own, degrees_of_freedom = centred(self.features.values[:, feature]), len(self.seen) - 1
+            return float(own @ own) / degrees_of_freedom, own @ self._centred / degrees_of_freedom
         if isinstance(self.sigma, float):
             return self.sigma**2, self.sigma**2 * (np.arange(self.seen.shape[1]) == feature)
         return float(self.sigma[feature, feature]), self.sigma[feature]

@@ -23,11 +23,11 @@ class Chance(Architecture):
     """Its one feature is 1 for a draw that was selected. `bins` counts the sigmoids."""
 
     def networks(self) -> list[list[tuple[int, int]]]:
-        k, h, m = self.context, self.hidden, self.bins
+        k, h, m = self.whitened_parameter, self.hidden, self.bins
         return [[(h, k), (h, 1), (h, h), (h, 1), (m, h), (m, 1), (m, k)]]
 
     def initial(self, rng: Rng) -> Floats:
-        k, h = self.context, self.hidden
+        k, h = self.whitened_parameter, self.hidden
         scales = k**-0.5, 1.0, h**-0.5, 0.1, 0.1 * h**-0.5, 0.0, 0.1 * k**-0.5
         shapes = self.networks()[0]
         parts = [c * rng.standard_normal(math.prod(s)) for c, s in zip(scales, shapes, strict=True)]
@@ -41,6 +41,6 @@ class Chance(Architecture):
         hidden = silu(torch.baddbmm(w[3], w[2], hidden))
         return logsigmoid(GAIN * (torch.baddbmm(w[5], w[4], hidden) + w[6] @ inputs)).sum(dim=1)
 
-    def log_density(self, parameters: Tensor, x: Tensor, context: Tensor) -> Tensor:
-        log_chance = self.log_chance(parameters, context)
+    def log_density(self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor) -> Tensor:
+        log_chance = self.log_chance(parameters, whitened_parameter)
         return torch.where(x[:, 0] > 0, log_chance, (1e-12 - log_chance.expm1()).log())

@@ -69,19 +69,23 @@ def held_out_pivots(flow: "Flow", held_out: Samples, line: Line) -> Floats:
     edges = np.concatenate([-half[::-1], [0], half])
     s, count = (edges[1:] + edges[:-1]) / 2, len(held_out.statistic)
     u = (held_out.statistic[:, None] + s[:, None] * line.direction).reshape(count * len(s), -1)
-    mass = flow.log_density(u, np.repeat(held_out.context, len(s), axis=0)).reshape(count, -1)
+    mass = flow.log_density(u, np.repeat(held_out.whitened_parameter, len(s), axis=0)).reshape(
+        count, -1
+    )
     mass = np.exp(mass - mass.max(axis=1, keepdims=True)) * np.diff(edges)
     return mass[:, s < 0].sum(axis=1) / mass.sum(axis=1)
 
 
 def diagnose(flow: "Flow", train: Samples, held_out: Samples, model: Model) -> Diagnostics:
-    z = flow.pull(held_out.statistic, held_out.context)[0]
+    z = flow.pull(held_out.statistic, held_out.whitened_parameter)[0]
     uniforms = np.column_stack([special.ndtr(z), special.chdtr(z.shape[1], (z**2).sum(axis=1))])
     pivots = np.column_stack([held_out_pivots(flow, held_out, line) for line in model.lines])
     calibration = kolmogorov(pivots)
     # Errors at different thetas can cancel, so each quarter of theta's range is checked alone too.
     for line, column in zip(model.lines, pivots.T, strict=True):
-        for part in np.array_split(column[np.argsort(held_out.context @ line.direction)], STRATA):
+        for part in np.array_split(
+            column[np.argsort(held_out.whitened_parameter @ line.direction)], STRATA
+        ):
             calibration = max(calibration, kolmogorov(part[:, None]) / STRATA**0.5)
     tests = uniforms.shape[1] + (1 + STRATA) * pivots.shape[1]
     limit = TOLERANCE + np.sqrt(np.log(2 * tests / FALSE_ALARMS) / (2 * len(z)))

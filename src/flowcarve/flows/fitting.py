@@ -58,7 +58,7 @@ class FittedFlow:
 
     @cached_property
     def held_out_lengths(self) -> Floats:
-        return self.flow.lengths(self.held_out.statistic, self.held_out.context)
+        return self.flow.lengths(self.held_out.statistic, self.held_out.whitened_parameter)
 
 
 def fit_all(seeded: Sequence[tuple[Task, int]], progress: Progress = silent) -> list[FittedFlow]:

@@ -44,12 +44,12 @@ class Scaling:
 
     mean: Floats
     scale: Floats
-    context_mean: Floats
-    context_scale: Floats
+    parameter_mean: Floats
+    parameter_scale: Floats
 
     @classmethod
     def fit(cls, train: Samples, recipe: Recipe) -> "Scaling":
-        u, c = train.statistic.astype(float), train.context.astype(float)
+        u, c = train.statistic.astype(float), train.whitened_parameter.astype(float)
         if recipe.reference == "preselection":
             d, k = u.shape[1], c.shape[1]
             return cls(np.zeros(d), np.ones(d), np.zeros(k), np.ones(k))
@@ -58,8 +58,8 @@ class Scaling:
     def statistic(self, u: Floats) -> Floats:
         return (u - self.mean) / self.scale
 
-    def context(self, context: Floats) -> Floats:
-        return (context - self.context_mean) / self.context_scale
+    def whitened_parameter(self, whitened_parameter: Floats) -> Floats:
+        return (whitened_parameter - self.parameter_mean) / self.parameter_scale
 
 
 def as_stack(rows: Floats) -> torch.Tensor:
@@ -80,38 +80,45 @@ class Flow:
         architecture, scaling = Architecture(**fields["architecture"]), Scaling(**fields["scaling"])
         return cls(architecture, scaling, fields["parameters"], History(**fields["history"]))
 
-    def pull(self, u: Floats, context: Floats) -> tuple[Floats, Floats]:
+    def pull(self, u: Floats, whitened_parameter: Floats) -> tuple[Floats, Floats]:
         """The pullback, centred so that it is N(0, I), and its log-determinant."""
-        z, log_determinant = self._apply(self.scaling.statistic(u), context, False)
-        return z - self._mean(context), log_determinant - np.log(self.scaling.scale).sum()
+        z, log_determinant = self._apply(self.scaling.statistic(u), whitened_parameter, False)
+        return z - self._mean(whitened_parameter), log_determinant - np.log(
+            self.scaling.scale
+        ).sum()
 
-    def push(self, z: Floats, context: Floats) -> tuple[Floats, Floats]:
+    def push(self, z: Floats, whitened_parameter: Floats) -> tuple[Floats, Floats]:
         """The inverse of `pull`."""
-        x, log_determinant = self._apply(z + self._mean(context), context, True)
+        x, log_determinant = self._apply(
+            z + self._mean(whitened_parameter), whitened_parameter, True
+        )
         u = x * self.scaling.scale + self.scaling.mean
         return u, log_determinant + np.log(self.scaling.scale).sum()
 
-    def lengths(self, u: Floats, context: Floats) -> Floats:
+    def lengths(self, u: Floats, whitened_parameter: Floats) -> Floats:
         """The pullbacks' squared lengths, which are chi-squared if the flow is right."""
-        return (self.pull(u, context)[0] ** 2).sum(axis=1)
+        return (self.pull(u, whitened_parameter)[0] ** 2).sum(axis=1)
 
-    def log_density(self, u: Floats, context: Floats) -> Floats:
+    def log_density(self, u: Floats, whitened_parameter: Floats) -> Floats:
         """The selective density: the paper's equation for q*."""
-        z, log_determinant = self.pull(u, context)
+        z, log_determinant = self.pull(u, whitened_parameter)
         return log_determinant - 0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=1)
 
-    def sample(self, context: Floats, rng: Rng) -> Floats:
-        z = rng.standard_normal((len(context), self.architecture.features))
-        return self.push(z, context)[0]
+    def sample(self, whitened_parameter: Floats, rng: Rng) -> Floats:
+        z = rng.standard_normal((len(whitened_parameter), self.architecture.features))
+        return self.push(z, whitened_parameter)[0]
 
-    def _mean(self, context: Floats) -> Floats:
-        return np.asarray(self.architecture.reference_mean(torch.tensor(context)))
+    def _mean(self, whitened_parameter: Floats) -> Floats:
+        return np.asarray(self.architecture.reference_mean(torch.tensor(whitened_parameter)))
 
-    def _apply(self, x: Floats, context: Floats, inverse: bool) -> tuple[Floats, Floats]:
+    def _apply(self, x: Floats, whitened_parameter: Floats, inverse: bool) -> tuple[Floats, Floats]:
         transform = self.architecture.push if inverse else self.architecture.pull
-        parameters, context = torch.tensor(self.parameters)[None], self.scaling.context(context)
+        parameters, whitened_parameter = (
+            torch.tensor(self.parameters)[None],
+            self.scaling.whitened_parameter(whitened_parameter),
+        )
         with one_thread(), torch.inference_mode():
-            chunks = (map(as_stack, batches(rows, CHUNK)) for rows in (x, context))
+            chunks = (map(as_stack, batches(rows, CHUNK)) for rows in (x, whitened_parameter))
             images, slopes = zip(*map(partial(transform, parameters), *chunks), strict=True)
             image, log_determinant = torch.cat(images, dim=-1)[0], torch.cat(slopes, dim=-1)[0]
         return image.numpy().T.astype(float), log_determinant.numpy().astype(float)

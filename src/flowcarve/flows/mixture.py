@@ -24,7 +24,7 @@ class Mixture(Architecture):
 
     def networks(self) -> list[list[tuple[int, int]]]:
         h, outputs = self.hidden, 3 * self.bins
-        return [[(h, self.context), (h, 1), (outputs, h), (outputs, 1)]]
+        return [[(h, self.whitened_parameter), (h, 1), (outputs, h), (outputs, 1)]]
 
     def initial(self, rng: Rng) -> Floats:
         """Close to the identity."""
@@ -34,26 +34,32 @@ class Mixture(Architecture):
         return parameters
 
     def _parts(
-        self, parameters: Tensor, x: Tensor, context: Tensor
+        self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For each normal: the log of its weight, x in its standard units, and its sd."""
         (w,) = self._layers(parameters)
-        raw = torch.baddbmm(w[3], w[2], torch.baddbmm(w[1], w[0], context).tanh())
+        raw = torch.baddbmm(w[3], w[2], torch.baddbmm(w[1], w[0], whitened_parameter).tanh())
         logits, means, log_sds = raw.chunk(3, dim=1)
         sds = LEAST_SD + log_sds.exp()
         return logits.log_softmax(dim=1), (x - means) / sds, sds
 
-    def log_density(self, parameters: Tensor, x: Tensor, context: Tensor) -> Tensor:
-        log_weights, z, sds = self._parts(parameters, x, context)
+    def log_density(self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor) -> Tensor:
+        log_weights, z, sds = self._parts(parameters, x, whitened_parameter)
         terms = (log_weights - z * z / 2 - sds.log()).clamp_min(-60)  # exp is slow further down
         return terms.logsumexp(dim=1) - math.log(2 * math.pi) / 2
 
-    def pull(self, parameters: Tensor, x: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
-        log_weights, z, _ = (each.double() for each in self._parts(parameters, x, context))
+    def pull(
+        self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        log_weights, z, _ = (
+            each.double() for each in self._parts(parameters, x, whitened_parameter)
+        )
         below, above = ((log_weights + log_ndtr(sign * z)).logsumexp(dim=1) for sign in (1, -1))
         image = (above - below).sign() * ndtri(below.minimum(above).clamp_min(-700).exp())
         log_normal = -(image**2 + math.log(2 * math.pi)) / 2
-        return image[:, None], self.log_density(parameters, x, context) - log_normal
+        return image[:, None], self.log_density(parameters, x, whitened_parameter) - log_normal
 
-    def push(self, parameters: Tensor, z: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+    def push(
+        self, parameters: Tensor, z: Tensor, whitened_parameter: Tensor
+    ) -> tuple[Tensor, Tensor]:
         raise NotImplementedError("The map has no inverse in closed form, and nothing needs one.")

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 from flowcarve.core.file_format import stored
-from flowcarve.sampling.samples import Plan
+from flowcarve.sampling.samples import SamplingPlan
 
 
 @stored("Recipe")
 @dataclass(frozen=True)
-class Recipe(Plan):
+class Recipe(SamplingPlan):
     """A plan for sampling, and what follows it."""
 
     # Architecture.

@@ -56,8 +56,8 @@ class Transport:
         errors = self.trend.errors(s, rest, shift)
         if self.flow is None:
             return errors
-        context = np.repeat(_context(rest, shift), s.shape[1], axis=0)
-        return self.flow.pull(errors.reshape(-1, 1), context)[0].reshape(s.shape)
+        whitened_parameter = np.repeat(_context(rest, shift), s.shape[1], axis=0)
+        return self.flow.pull(errors.reshape(-1, 1), whitened_parameter)[0].reshape(s.shape)
 
     def log_masses(self, edges: Floats, rest: Floats, shift: Floats) -> Floats:
         """Of the cells between each row's `edges`, and of the two beyond them."""
@@ -77,8 +77,8 @@ class Member:
 
     def log_masses(self, edges: Floats, rest: Floats, shift: Floats) -> Floats:
         """As `Transport.log_masses`, for accepted draws. A row sums to the chance of acceptance."""
-        s, context = middles(edges), _context(rest, shift * self.uses_shift)
-        inputs = np.column_stack([s.ravel(), np.repeat(context, s.shape[1], axis=0)])
+        s, whitened_parameter = middles(edges), _context(rest, shift * self.uses_shift)
+        inputs = np.column_stack([s.ravel(), np.repeat(whitened_parameter, s.shape[1], axis=0)])
         network, parameters = self.chance.architecture, torch.tensor(self.chance.parameters)[None]
         assert isinstance(network, Chance)
         with one_thread(), torch.inference_mode():
@@ -201,8 +201,12 @@ def _training_set(
     """`pairs` has the values and contexts for training, then for validation. Draws repeat up to
     `size`, so that the sets make one stack.
     """
-    values, context = (np.concatenate(each) for each in zip(*pairs, strict=True))
-    network = kind(kind.__name__, 1, context.shape[1], recipe.layers, recipe.hidden, recipe.bins)
-    samples = Samples(values, context, len(values), len(values), (len(pairs[0][0]), len(values)))
+    values, whitened_parameter = (np.concatenate(each) for each in zip(*pairs, strict=True))
+    network = kind(
+        kind.__name__, 1, whitened_parameter.shape[1], recipe.layers, recipe.hidden, recipe.bins
+    )
+    samples = Samples(
+        values, whitened_parameter, len(values), len(values), (len(pairs[0][0]), len(values))
+    )
     sized = replace(recipe, samples=size, validation=int(size * VALIDATION / (1 - VALIDATION)))
     return TrainingSet(samples, sized, seed, network)

@@ -42,15 +42,15 @@ def spline(x: Tensor, raw: Tensor, inverse: bool = False) -> tuple[Tensor, Tenso
     d0, d1 = softplus(pad(slopes, (0, 0, 1, 1)).gather(2, ends) + UNIT).unbind(2)
     width, height = x1 - x0, y1 - y0
     slope = height / width
-    bend = d0 + d1 - 2 * slope
+    correction = d0 + d1 - 2 * slope
     if inverse:
         rise = inside - y0
-        a, b = height * (slope - d0) + rise * bend, height * d0 - rise * bend
+        a, b = height * (slope - d0) + rise * correction, height * d0 - rise * correction
         t = 2 * slope * rise / (b + (b * b + 4 * a * slope * rise).clamp_min(0).sqrt())
     else:
         t = (inside - x0) / width
     middle, square = t * (1 - t), t * t
-    divisor = slope + bend * middle
+    divisor = slope + correction * middle
     top = d1 * square + 2 * slope * middle + d0 * (1 - t) ** 2
     log_slope = (top * (slope / divisor) ** 2).log()
     if inverse:
@@ -70,17 +70,19 @@ class Architecture:
 
     kind: str
     features: int
-    context: int
+    whitened_parameter: int
     layers: int
     hidden: int
     bins: int
     reference: str = "normal"
 
     @classmethod
-    def of(cls, recipe: Recipe, features: int, context: int) -> "Architecture":
+    def of(cls, recipe: Recipe, features: int, whitened_parameter: int) -> "Architecture":
         bare = features == 1 and recipe.coupling == "affine"
         kind, layers = ("bare", 1) if bare else (recipe.coupling, recipe.layers)
-        return cls(kind, features, context, layers, recipe.hidden, recipe.bins, recipe.reference)
+        return cls(
+            kind, features, whitened_parameter, layers, recipe.hidden, recipe.bins, recipe.reference
+        )
 
     @property
     def kept(self) -> int:
@@ -91,7 +93,7 @@ class Architecture:
         moved, h = self.features - self.kept, self.hidden
         outputs = {"affine": [1, 1], "spline": [3 * self.bins + 1], "bare": [3 * self.bins - 1]}
         layer = [
-            [(h, self.kept + self.context), (h, 1), (moved * k, h), (moved * k, 1)]
+            [(h, self.kept + self.whitened_parameter), (h, 1), (moved * k, h), (moved * k, 1)]
             for k in outputs[self.kind]
         ]
         return layer * self.layers
@@ -105,32 +107,44 @@ class Architecture:
             parts.append(np.zeros(math.prod(last) + offset[0]))
         return np.concatenate(parts).astype(np.float32)
 
-    def pull(self, parameters: Tensor, x: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+    def pull(
+        self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """From data to reference, with the log-determinant (stack, batch)."""
         total = torch.zeros_like(x[:, 0])
         for weights in self._layers(parameters):
             kept, moved = x[:, : self.kept], x[:, self.kept :]
-            moved, log_slope = self._couple(weights, torch.cat([kept, context], 1), moved, False)
+            moved, log_slope = self._couple(
+                weights, torch.cat([kept, whitened_parameter], 1), moved, False
+            )
             x, total = torch.cat([moved, kept], dim=1), total + log_slope.sum(dim=1)
         return x.roll(self.kept * self.layers, dims=1), total
 
-    def push(self, parameters: Tensor, z: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+    def push(
+        self, parameters: Tensor, z: Tensor, whitened_parameter: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """From reference to data, with the log-determinant."""
         total, cut = torch.zeros_like(z[:, 0]), self.features - self.kept
         z = z.roll(-self.kept * self.layers, dims=1)
         for weights in reversed(self._layers(parameters)):
             moved, kept = z[:, :cut], z[:, cut:]
-            moved, log_slope = self._couple(weights, torch.cat([kept, context], 1), moved, True)
+            moved, log_slope = self._couple(
+                weights, torch.cat([kept, whitened_parameter], 1), moved, True
+            )
             z, total = torch.cat([kept, moved], dim=1), total + log_slope.sum(dim=1)
         return z, total
 
-    def reference_mean(self, context: Tensor) -> Tensor | float:
+    def reference_mean(self, whitened_parameter: Tensor) -> Tensor | float:
         """Before selection the whitened statistic is N(context, I), and N(0, I) at a null."""
-        return context if self.reference == "preselection" and self.context else 0.0
+        return (
+            whitened_parameter
+            if self.reference == "preselection" and self.whitened_parameter
+            else 0.0
+        )
 
-    def log_density(self, parameters: Tensor, x: Tensor, context: Tensor) -> Tensor:
-        z, log_determinant = self.pull(parameters, x, context)
-        distance = (z - self.reference_mean(context)).square().sum(dim=1)
+    def log_density(self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor) -> Tensor:
+        z, log_determinant = self.pull(parameters, x, whitened_parameter)
+        distance = (z - self.reference_mean(whitened_parameter)).square().sum(dim=1)
         return log_determinant - 0.5 * (distance + self.features * math.log(2 * math.pi))
 
     def _layers(self, parameters: Tensor) -> list[list[Tensor]]:

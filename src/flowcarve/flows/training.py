@@ -43,21 +43,21 @@ class Minibatches:
         return self.recipe.steps
 
     def __iter__(self) -> Iterator[Batch]:
-        (x, context), rng = self.data, stream("minibatches")
+        (x, whitened_parameter), rng = self.data, stream("minibatches")
         size, count = min(self.recipe.batch, x.shape[2]), x.shape[2]
         for step in range(self.recipe.steps):
             start = step % (count // size) * size
             if start == 0 and size < count:
                 order = torch.from_numpy(rng.permutation(count))
-                x, context = x[:, :, order], context[:, :, order]
-            yield x[:, :, start : start + size], context[:, :, start : start + size]
+                x, whitened_parameter = x[:, :, order], whitened_parameter[:, :, order]
+            yield x[:, :, start : start + size], whitened_parameter[:, :, start : start + size]
 
 
 def train(sets: Sequence[TrainingSet], accelerator: str = "cpu") -> list[Flow]:
     """One flow for each set, at its own least validation loss."""
     groups: dict[tuple[Architecture, Recipe], list[int]] = defaultdict(list)
     for i, each in enumerate(sets):
-        shape = each.samples.statistic.shape[1], each.samples.context.shape[1]
+        shape = each.samples.statistic.shape[1], each.samples.whitened_parameter.shape[1]
         groups[each.architecture or Architecture.of(each.recipe, *shape), each.recipe].append(i)
     flows: dict[int, Flow] = {}
     for (architecture, recipe), members in groups.items():
@@ -101,12 +101,14 @@ def _train_stack(
 
 def _tensors(parts: Sequence[Samples], scalings: list[Scaling], size: int) -> Batch:
     """Stack the flows' data. A flow that has fewer than `size` draws repeats them."""
-    statistics, contexts = [], []
+    statistics, whitened_parameters = [], []
     for part, scaling in zip(parts, scalings, strict=True):
         rows = np.arange(size) % len(part.statistic)
         statistics.append(as_stack(scaling.statistic(part.statistic)[rows]))
-        contexts.append(as_stack(scaling.context(part.context)[rows]))
-    return torch.cat(statistics), torch.cat(contexts)
+        whitened_parameters.append(
+            as_stack(scaling.whitened_parameter(part.whitened_parameter)[rows])
+        )
+    return torch.cat(statistics), torch.cat(whitened_parameters)
 
 
 @contextmanager

@@ -16,16 +16,16 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.predictors import Predictors
 from flowcarve.data.text import spelt
-from flowcarve.hypotheses.tester import Asker
+from flowcarve.hypotheses.tester import HypothesisTester
 from flowcarve.models.base import Model
 
 
 @dataclass(frozen=True)
 class ModelColumns:
-    asker: Asker
+    tester: HypothesisTester
 
     def __post_init__(self) -> None:
-        if self.asker.approach and not self.asker.selected.event.selector.predicts:
+        if self.tester.approach and not self.tester.selected.event.selector.predicts:
             raise FlowcarveError(
                 "This selector's model is not one of the predictors, so only contrast() can ask "
                 "about it."
@@ -33,12 +33,12 @@ class ModelColumns:
 
     @property
     def predictors(self) -> Predictors:
-        return self.asker.selected.setting.dataset.predictors
+        return self.tester.selected.setting.dataset.predictors
 
     @property
     def observed(self) -> Design:
         """The coded X."""
-        return self.asker.selected.setting.dataset.data.X
+        return self.tester.selected.setting.dataset.data.X
 
     def at(self, rows: pd.DataFrame, names: Sequence[str]) -> tuple[Floats, Floats]:
         """Return these columns at the rows, and the formula's offset.
@@ -47,20 +47,20 @@ class ModelColumns:
         lack is at its mean.
         """
         absent = [name for name in self.predictors.table.columns if name not in rows.columns]
-        needed = [name for name in names if name in self.asker.tested]
+        needed = [name for name in names if name in self.tester.tested]
         if needed and self.depending_on(absent, needed):
             name = next(name for name in absent if self.depending_on([name], needed))
             raise FlowcarveError(f"The new rows lack {name!r}, which the model uses.")
         X, offset = self.predictors.encode(rows, self.observed)
         Z = self.of(X, names)
         if unknown := self.depending_on(absent, names):
-            whitening = self.asker.selected.setting.family.whitening
+            whitening = self.tester.selected.setting.family.whitening
             Z[:, np.isin(names, unknown)] = whitening.means(self.of(self.observed.matrix, unknown))
         return Z, offset
 
     def of(self, X: Floats, names: Collection[str]) -> Floats:
         """These columns, from the coded X."""
-        event, coded = self.asker.selected.event, replace(self.observed, matrix=X)
+        event, coded = self.tester.selected.event, replace(self.observed, matrix=X)
         found = dict(zip(coded.names, X.T, strict=True)) | event.selector.built(event.choice, coded)
         if unknown := [name for name in names if name not in found]:
             raise FlowcarveError(
@@ -82,7 +82,7 @@ class ModelColumns:
         A combination of levels that no row has leaves an interaction with a column that is empty,
         or that the others span. Such a column was never a candidate, but the model lacks it.
         """
-        selected, X = self.asker.selected, self.observed
+        selected, X = self.tester.selected, self.observed
         encoded, present = selected.setting.dataset.encoded, set(fit.design.terms)
         terms = [encoded.terms[owner] for owner in encoded.owners]
         factors = {factor for term in terms if term.name in present for factor in term.factors}
@@ -94,8 +94,8 @@ class ModelColumns:
     def selected_for(self, predictor: str) -> list[str]:
         """The selected columns that it is in. There must be one."""
         self.predictors.column(predictor)
-        if not (columns := self.depending_on([predictor], self.asker.tested)):
-            terms = ", ".join(self.asker.approach.terms)
+        if not (columns := self.depending_on([predictor], self.tester.tested)):
+            terms = ", ".join(self.tester.approach.terms)
             raise FlowcarveError(
                 f"{predictor!r} was not selected, so there is no inference on it. The selected "
                 f"terms are: {terms}."
@@ -131,7 +131,7 @@ class ModelColumns:
     @cached_property
     def _uses(self) -> list[frozenset[str]]:
         """The predictors in each column of the coded X."""
-        encoded = self.asker.selected.setting.dataset.encoded
+        encoded = self.tester.selected.setting.dataset.encoded
         return [frozenset(encoded.terms[owner].predictors) for owner in encoded.owners]
 
 

@@ -10,23 +10,25 @@ from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import FlowcarveError, check_among
 from flowcarve.data.text import spelt
 from flowcarve.hypotheses.columns import ModelColumns, described, differences
-from flowcarve.hypotheses.tester import Asker, Question, in_theta
+from flowcarve.hypotheses.tester import Hypothesis, HypothesisTester, in_theta
 from flowcarve.inference.table import ENDS
 
 MOST_NUMBERS = 10  # different ones, in a quantity whose values are compared
 POOLED = "the selected model does not tell these two levels apart"
 
 
-def comparison_table(asker: Asker, factor: str, at: Any, adjust: str | None) -> pd.DataFrame:
+def comparison_table(
+    tester: HypothesisTester, factor: str, at: Any, adjust: str | None
+) -> pd.DataFrame:
     """Each is the later level less the earlier, averaged over the rows' other predictors."""
     if adjust is not None:
         check_among("adjust", adjust, ("holm",))
-    columns = ModelColumns(asker)
+    columns = ModelColumns(tester)
     own, predictors = columns.selected_for(factor := str(factor)), columns.predictors
     if len(levels := predictors.levels(factor)) > MOST_NUMBERS and not predictors.is_factor(factor):
         raise FlowcarveError(f"{factor} is a quantity, and not a factor. Use curve() or predict().")
-    subject, questions = asker.about(own, every=False), []
-    fit, whitening = subject.fit, asker.selected.setting.family.whitening
+    subject, questions = tester.about(own, every=False), []
+    fit, whitening = subject.fit, tester.selected.setting.family.whitening
     partners, estimable = columns.partners(factor, fit.model), columns.estimable(fit)
     # Any other predictor cancels, so one value of it will do.
     rows = predictors.table[partners].reset_index(drop=True).iloc[: None if partners else 1]
@@ -43,12 +45,12 @@ def comparison_table(asker: Asker, factor: str, at: Any, adjust: str | None) -> 
             change = differences(means[later], means[earlier])
             label = f"{spelt(later)} - {spelt(earlier)}{where}"
             weights = in_theta(fit.model, estimable.fitted(change))
-            questions.append(Question(label, weights, is_estimable=estimable.has(change, 0)))
-    table = asker.table(subject, questions)
+            questions.append(Hypothesis(label, weights, is_estimable=estimable.has(change, 0)))
+    table = tester.table(subject, questions)
     is_pooled = table.p_value.isna() & table.estimate.notna()
     table.loc[is_pooled, [*ENDS, "std_error", "corrected_estimate"]] = np.nan
     table.loc[is_pooled, ["status", "warning"]] = "check", POOLED
-    table.attrs |= {"adjusted": bool(adjust), "estimate": asker.name_of(True, "link")}
+    table.attrs |= {"adjusted": bool(adjust), "estimate": tester.name_of(True, "link")}
     return _with_holm(table) if adjust else table
 
 

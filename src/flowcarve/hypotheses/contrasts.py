@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.hypotheses.tester import Asker, Question, Subject, in_theta
+from flowcarve.hypotheses.tester import Hypothesis, HypothesisTester, Subject, in_theta
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 FACTOR = re.compile(rf"\s*([-+]?)\s*(?:({NUMBER})\s*\*\s*)?")
@@ -17,7 +17,7 @@ NULL = re.compile(rf"\s*=\s*([-+]?{NUMBER})\s*")
 FORMS = 'A contrast is a dict such as {"a": 1, "b": -1}, or text such as "a - 2 * b = 1"'
 
 
-def contrast_table(asker: Asker, contrasts: Any, null: Any) -> pd.DataFrame:
+def contrast_table(tester: HypothesisTester, contrasts: Any, null: Any) -> pd.DataFrame:
     contrasts, null = (v.to_dict() if isinstance(v, pd.Series) else v for v in (contrasts, null))
     if isinstance(contrasts, Mapping) and all(
         isinstance(v, Mapping | str) for v in contrasts.values()
@@ -30,7 +30,7 @@ def contrast_table(asker: Asker, contrasts: Any, null: Any) -> pd.DataFrame:
         ]
     if not named:
         raise FlowcarveError(f"{FORMS}. This is empty.")
-    known = [*asker.tested, *asker.selected.setting.dataset.data.X.names]
+    known = [*tester.tested, *tester.selected.setting.dataset.data.X.names]
     asked = []
     for label, each in named:
         weights, own_null = (
@@ -40,37 +40,37 @@ def contrast_table(asker: Asker, contrasts: Any, null: Any) -> pd.DataFrame:
         given = null.get(label) if isinstance(null, Mapping) else null
         if None not in (own_null, given):
             raise FlowcarveError(f"{each!r} has a null value, and another is given beside it.")
-        asked.append(_question(asker, label, weights, own_null or _number(given or 0, "null")))
+        asked.append(_question(tester, label, weights, own_null or _number(given or 0, "null")))
     if isinstance(null, Mapping) and (
         unknown := set(null) - {question.label for _, question in asked}
     ):
         raise FlowcarveError(
             f"null names {sorted(unknown)[0]!r}, which is not one of the contrasts."
         )
-    tables = [asker.table(subject, [question]) for subject, question in asked]
+    tables = [tester.table(subject, [question]) for subject, question in asked]
     table = pd.concat(tables, ignore_index=True)
     if any(nulls := [question.null for _, question in asked]):
         table["null"] = nulls
-    is_ratio = asker.selected.setting.family.words.ratio and not asker.selected.details.are_means
-    table.attrs["estimate"] = asker.name_of(True, "link") if is_ratio else "estimate"
+    is_ratio = tester.selected.setting.family.words.ratio and not tester.selected.details.are_means
+    table.attrs["estimate"] = tester.name_of(True, "link") if is_ratio else "estimate"
     return table
 
 
 def _question(
-    asker: Asker, label: str, weights: dict[str, float], null: float
-) -> tuple[Subject, Question]:
+    tester: HypothesisTester, label: str, weights: dict[str, float], null: float
+) -> tuple[Subject, Hypothesis]:
     for name in weights:
-        if name not in asker.tested:
-            raise _not_tested(asker, name)
+        if name not in tester.tested:
+            raise _not_tested(tester, name)
     if not (columns := [name for name, weight in weights.items() if weight]):
         raise FlowcarveError(f"The weights of the contrast {label!r} are all 0.")
-    subject = asker.about(columns, every=True)
+    subject = tester.about(columns, every=True)
     vector = np.array([weights.get(name, 0.0) for name in subject.model.names])
-    return subject, Question(label, in_theta(subject.model, vector), null=null)
+    return subject, Hypothesis(label, in_theta(subject.model, vector), null=null)
 
 
-def _not_tested(asker: Asker, name: str) -> FlowcarveError:
-    X, tested = asker.selected.setting.dataset.data.X, asker.tested
+def _not_tested(tester: HypothesisTester, name: str) -> FlowcarveError:
+    X, tested = tester.selected.setting.dataset.data.X, tester.tested
     if name in tested.values():
         problem = "is a term, and not one of its columns; compare() takes a factor's levels"
     elif name in X.names or name in X.terms:

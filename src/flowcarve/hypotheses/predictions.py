@@ -11,7 +11,7 @@ from flowcarve.core.errors import FlowcarveError, check_among, check_whole
 from flowcarve.data.design import Design
 from flowcarve.data.frames import in_order_of
 from flowcarve.hypotheses.columns import ModelColumns, described, differences
-from flowcarve.hypotheses.tester import VALUES, Asker, Question, Subject, in_theta
+from flowcarve.hypotheses.tester import VALUES, Hypothesis, HypothesisTester, Subject, in_theta
 from flowcarve.models.base import Model
 
 SCALES = "response", "link"
@@ -26,17 +26,17 @@ QUANTILES = 0.1, 0.5, 0.9  # of a quantity that the curve's predictor interacts 
 
 
 def prediction_table(
-    asker: Asker, new: Any, scale: str, reference: Any, offset: Any
+    tester: HypothesisTester, new: Any, scale: str, reference: Any, offset: Any
 ) -> pd.DataFrame:
     check_among("scale", scale, SCALES)
-    columns, family = ModelColumns(asker), asker.selected.setting.family
-    if (target := asker.selected.details.target) == "marginal":
+    columns, family = ModelColumns(tester), tester.selected.setting.family
+    if (target := tester.selected.details.target) == "marginal":
         raise FlowcarveError('predict cannot be combined with target="marginal". Leave out target.')
     rows = columns.predictors.given(new, "The new rows")
     absent = [name for name in columns.predictors.table.columns if name not in rows.columns]
     # Rows that lack the unselected predictors ask a question that the selection has shaped.
     is_shaped = target == "full" and columns.depending_on(absent, columns.observed.names)
-    subject = asker.about(asker.selected.design.names if is_shaped else [], every=True)
+    subject = tester.about(tester.selected.design.names if is_shaped else [], every=True)
     names = columns.estimable(subject.fit).names
     (Z, own_offset), base = columns.at(rows, names), None
     if reference is not None:
@@ -70,7 +70,7 @@ def _offsets(columns: ModelColumns, rows: pd.DataFrame, own: Floats, given: Any)
         return np.broadcast_to(values, len(rows))
     formula = columns.predictors.formula
     needed = {name for each in (formula.model.offsets if formula else ()) for name in each.columns}
-    has_offset = columns.asker.selected.setting.family.data.offset is not None
+    has_offset = columns.tester.selected.setting.family.data.offset is not None
     if has_offset and not (needed and needed <= set(rows)):
         raise FlowcarveError(
             "The model has an offset, so give the new rows'. offset=0 gives rates."
@@ -90,14 +90,14 @@ class Curves:
     held: str  # the other predictors' values, in words
 
 
-def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Curves:
+def curves(tester: HypothesisTester, predictor: str, at: Any, points: int, scale: str) -> Curves:
     check_among("scale", scale, SCALES)
     check_whole("points", points, 2, 500)
-    columns, family = ModelColumns(asker), asker.selected.setting.family
+    columns, family = ModelColumns(tester), tester.selected.setting.family
     own, predictors = columns.selected_for(predictor := str(predictor)), columns.predictors
     if predictors.is_factor(predictor):
         raise FlowcarveError(f"{predictor} is a factor, and has no curve. Use compare().")
-    subject, x = asker.about(own, every=False), predictors.column(predictor).astype(float)
+    subject, x = tester.about(own, every=False), predictors.column(predictor).astype(float)
     model, wanted = subject.model, columns.estimable(subject.fit).names
     settings = columns.settings(
         _usual_settings(columns, predictor, model) if at is None else at, predictor
@@ -106,7 +106,7 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
         raise FlowcarveError(
             f"That is {len(settings)} curves; the limit is {MOST_CURVES}. Give at."
         )
-    reported = [name for name in model.names if name in asker.tested]
+    reported = [name for name in model.names if name in tester.tested]
     used = [name for name in predictors.table if columns.depending_on([name], reported)]
     typical = {name: predictors.typical(name) for name in used}
     grid = np.linspace(x.min(), x.max(), points)
@@ -123,7 +123,7 @@ def curves(asker: Asker, predictor: str, at: Any, points: int, scale: str) -> Cu
     held = {name: value for name, value in typical.items() if name not in reference}
     what, is_relative = table.attrs["estimate"], base is not None
     if family.is_linear and isinstance(
-        name := getattr(asker.selected.setting.dataset.y, "name", None), str
+        name := getattr(tester.selected.setting.dataset.y, "name", None), str
     ):
         what += f" {'in' if is_relative else 'of'} {name}"
     if is_relative:
@@ -164,22 +164,22 @@ def _answers(
 
     Z has the columns that `Estimable` names.
     """
-    asker, fit, estimable = columns.asker, subject.fit, columns.estimable(subject.fit)
-    family, model = asker.selected.setting.family, subject.model
+    tester, fit, estimable = columns.tester, subject.fit, columns.estimable(subject.fit)
+    family, model = tester.selected.setting.family, subject.model
     if base is None:
         design = Design(columns.of(columns.observed.matrix, model.names), model.names)
         predictor = family.predictor(model, design, fit.noise, fit.largest)
-        subject = replace(subject, fit=replace(fit, model=asker.as_inferred(predictor.model)))
+        subject = replace(subject, fit=replace(fit, model=tester.as_inferred(predictor.model)))
         rows, constants = estimable.fitted(Z) - predictor.origin, predictor.constant + offsets
         weights = [np.append([1.0] * family.intercept, z) for z in rows]
     else:
         Z, constants = differences(Z, base), 0 * offsets
         weights = [in_theta(model, z) for z in estimable.fitted(Z)]
     questions = [
-        Question(label, own, constant, is_estimable=estimable.has(z, float(base is None)))
+        Hypothesis(label, own, constant, is_estimable=estimable.has(z, float(base is None)))
         for label, own, constant, z in zip(labels, weights, constants, Z, strict=True)
     ]
-    table = asker.table(subject, questions)
+    table = tester.table(subject, questions)
     if scale == "response" and family.words.ratio:
         change = family.mean if base is None else _ratio
         for end in ("ci_low", "ci_high"):
@@ -193,7 +193,7 @@ def _answers(
         )
         table["std_error"] = (high - low) / (2 * STEP)  # by the delta method
         table[VALUES] = change(table[VALUES].to_numpy())
-    table.attrs["estimate"] = asker.name_of(base is not None, scale)
+    table.attrs["estimate"] = tester.name_of(base is not None, scale)
     return table
 
 

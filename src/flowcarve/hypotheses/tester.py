@@ -9,9 +9,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.plan import Approach
-from flowcarve.analysis.select import Selected
-from flowcarve.analysis.targets import bound_of_a_question
+from flowcarve.analysis.plan import Plan
+from flowcarve.analysis.select import Selection
+from flowcarve.analysis.targets import bound_of_a_hypothesis
 from flowcarve.analysis.term_models import TermFit
 from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import FlowcarveError
@@ -26,7 +26,7 @@ from flowcarve.models.protocols import Scannable
 from flowcarve.selection.event import EachTerm, Event
 
 VALUES = ["estimate", "corrected_estimate", *ENDS]
-MOST_QUESTIONS = 2_000
+MOST_HYPOTHESES = 2_000
 NO_CONTRAST = {"in_range": True, "probes": 0, "status": "ok", "warning": ""} | dict.fromkeys(
     [*VALUES, "std_error", "p_error", "ci_low_error", "ci_high_error"], 0.0
 )
@@ -37,7 +37,7 @@ NO_ESTIMATE = (
 
 
 @dataclass(frozen=True)
-class Question:
+class Hypothesis:
     """About `constant` + `weights` @ theta, which is tested against `null`."""
 
     label: str
@@ -61,12 +61,12 @@ class Subject:
 
 
 @dataclass(frozen=True)
-class Asker:
-    selected: Selected
+class HypothesisTester:
+    selected: Selection
     options: Options
 
     @property
-    def approach(self) -> Approach:
+    def approach(self) -> Plan:
         if not self.selected.approach:
             raise FlowcarveError("Nothing was selected, so there is nothing to ask about.")
         return self.selected.approach
@@ -108,15 +108,15 @@ class Asker:
             return model.scanned()
         return model
 
-    def table(self, subject: Subject, questions: Sequence[Question]) -> pd.DataFrame:
+    def table(self, subject: Subject, questions: Sequence[Hypothesis]) -> pd.DataFrame:
         """A row for each. One that no coefficient bears on has no p-value."""
-        if len(questions) > MOST_QUESTIONS:
+        if len(questions) > MOST_HYPOTHESES:
             raise FlowcarveError(
-                f"That is {len(questions):,} rows; the limit is {MOST_QUESTIONS:,}."
+                f"That is {len(questions):,} rows; the limit is {MOST_HYPOTHESES:,}."
             )
         method, options = self._method(subject.event), self.options
 
-        def key(question: Question) -> tuple[bytes, float, bool]:
+        def key(question: Hypothesis) -> tuple[bytes, float, bool]:
             null = question.null - question.constant
             return question.weights.tobytes(), null, question.is_estimable
 
@@ -143,11 +143,11 @@ class Asker:
 
     def _method(self, event: Event) -> Method:
         method = self.approach.method
-        if isinstance(method, Scanning) and method.twin:
-            method = replace(method, twin=replace(event, selector=method.twin.selector))
+        if isinstance(method, Scanning) and method.surrogate:
+            method = replace(method, surrogate=replace(event, selector=method.surrogate.selector))
         return replace(method, event=event)
 
-    def _row(self, method: Method, subject: Subject, question: Question) -> dict[str, Any]:
+    def _row(self, method: Method, subject: Subject, question: Hypothesis) -> dict[str, Any]:
         """Its values are measured from the null."""
         model, null = subject.model, question.null - question.constant
         if not question.is_estimable:
@@ -167,7 +167,7 @@ class Asker:
     def _bound(self, method: Method, subject: Subject) -> Bound | Simultaneous | None:
         """Return the bound of a question that draws on several coefficients, if it needs one."""
         if self.selected.details.hybrid:
-            return bound_of_a_question(method.event, self.selected.setting)
+            return bound_of_a_hypothesis(method.event, self.selected.setting)
         for name in subject.columns:
             if isinstance(bound := method.bounds.get(name), Simultaneous):
                 return replace(bound, any_contrast=True)

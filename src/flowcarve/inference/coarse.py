@@ -14,7 +14,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.inference.law import FARTHEST, LineLaw, cell_masses, log_sum, scan_points
 from flowcarve.inference.scan import PRECISION, Scan
-from flowcarve.inference.selection_probability import Weight
+from flowcarve.inference.selection_probability import SelectionProbability
 from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
 
@@ -33,7 +33,7 @@ LEVEL = 0.95  # of the ends aimed at. It is fixed, so that no p-value depends on
 
 
 @dataclass(frozen=True, kw_only=True)
-class Coarse(Weight):
+class Coarse(SelectionProbability):
     """Its errors are those of the boundaries that it found. It knows nothing of hidden pieces."""
 
     scan: Scan
@@ -49,7 +49,7 @@ class Coarse(Weight):
         return 2 * self.error(lambda law: law.pivot(shift))
 
 
-def coarse_weight(event: Event, line: Line, rng: Rng) -> Coarse:
+def coarse_probability(event: Event, line: Line, rng: Rng) -> Coarse:
     null, most = line.shift(0.0), MOST_CALLS - REPEATS
     start = scan_points(centre := line.centre(null), STEP, REACH, GROWTH, FAR)
     start = start[np.argsort(np.minimum(np.abs(start), np.abs(start - centre)))[: most // 2]]

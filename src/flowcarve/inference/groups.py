@@ -47,7 +47,7 @@ class RayTest:
             found = bound.term_p_value(ray, ray.size, float(ray.length()), partial(_tail, ray, law))
             return max(found, ray.naive_p_value)
 
-        weight = self.method.weight(ray, SCAN_LEVEL, stream(seed))
+        weight = self.method.selection_probability(ray, SCAN_LEVEL, stream(seed))
         test = {
             "statistic": float(ray.length()) ** 2 / ray.size,
             "p_value": p_value(weight.law),
@@ -71,7 +71,7 @@ def _by_pieces(ray: Ray, law: LineLaw, first: float, last: float) -> tuple[Float
     r, masses = ray.length(edges), law.at(edges[:-1])
     masses[r[1:] == r[:-1]] = -np.inf
     for k in np.flatnonzero(np.isfinite(masses)):
-        masses[k] = lengths.log_mass(r[k], r[k + 1], ray.size, ray.freedom)
+        masses[k] = lengths.log_mass(r[k], r[k + 1], ray.size, ray.degrees_of_freedom)
     return edges, masses
 
 
@@ -81,7 +81,9 @@ def _by_steps(ray: Ray, law: LineLaw, first: float, last: float) -> tuple[Floats
     edges = np.union1d(np.append(law.edges, steps).clip(first, last), [0])
     edges = edges[np.isfinite(edges)]
     middles = (edges[:-1] + edges[1:]) / 2
-    densities = law.at(middles) + lengths.log_density(ray.length(middles), ray.size, ray.freedom)
+    densities = law.at(middles) + lengths.log_density(
+        ray.length(middles), ray.size, ray.degrees_of_freedom
+    )
     return edges, densities + np.log(np.diff(edges))
 
 
@@ -124,4 +126,4 @@ class RankTest:
             "naive_p_value": null.naive_p_value,
             "p_error": np.sqrt(p_value * (1 - p_value) / count),
         }
-        return test, null_laws.of_draws(drawn.statistic, null.observed, model.freedom)
+        return test, null_laws.of_draws(drawn.statistic, null.observed, model.degrees_of_freedom)

@@ -38,7 +38,7 @@ class Bound:
     log_targets: float
     dimension: int
     is_sandwich: bool = False
-    freedom: float = np.inf
+    degrees_of_freedom: float = np.inf
     size: int = 1
     own_freedom: float = np.inf
     scale: float = 1.0
@@ -47,7 +47,11 @@ class Bound:
         """For the length of this many of the model's statistics, or for that of a ray."""
         size, scale = (line.size, line.scale) if isinstance(line, Ray) else (size, 1.0)
         return replace(
-            self, freedom=line.model.freedom, size=size, own_freedom=line.freedom, scale=scale
+            self,
+            degrees_of_freedom=line.model.degrees_of_freedom,
+            size=size,
+            own_freedom=line.degrees_of_freedom,
+            scale=scale,
         )
 
     def law(self, line: Line, given: LineLaw | None) -> LineLaw:
@@ -65,12 +69,17 @@ class Bound:
         each = lengths.tail(c**2, self.size, self.own_freedom)
         targets = np.exp(min(self.log_targets, MOST_LOG_TARGETS))
         sidak = -np.expm1(special.xlog1py(targets, -each))
-        squared, freedom = (c / self.scale) ** 2, self.freedom
+        squared, degrees_of_freedom = (c / self.scale) ** 2, self.degrees_of_freedom
         if self.is_sandwich:  # Hotelling's law
-            freedom -= self.dimension - 1
-            squared *= freedom / self.freedom
+            degrees_of_freedom -= self.dimension - 1
+            squared *= degrees_of_freedom / self.degrees_of_freedom
         return float(
-            min(sidak, lengths.tail(squared, self.dimension, freedom) if freedom > 0 else 1)
+            min(
+                sidak,
+                lengths.tail(squared, self.dimension, degrees_of_freedom)
+                if degrees_of_freedom > 0
+                else 1,
+            )
         )
 
     def second_level(self, c: float) -> float:

@@ -57,7 +57,7 @@ class Widening:
             there = At(np.pad(point, (dimension - len(point), 0)))
             check = replace(task, recipe=plan, proposal=there, sampler="auto")
             draws = check.sample(seed_for(seed, "checkpoint", k))
-            lengths = fit.flow.lengths(draws.statistic, draws.context)
+            lengths = fit.flow.lengths(draws.statistic, draws.whitened_parameter)
             coverages.append((lengths <= limit).mean())
             error = np.sqrt(DEPENDENCE * level * (1 - level) / len(lengths))
             short = coverages[-1] < level - 2 * error
@@ -98,7 +98,7 @@ def joint_task(task: Task, level: float, seed: int) -> tuple[Task, int]:
 
 
 def _radius(model: Model, level: float) -> float:
-    return float(quantile(min(1 - level, 0.05), model.dimension, model.freedom) + BEYOND)
+    return float(quantile(min(1 - level, 0.05), model.dimension, model.degrees_of_freedom) + BEYOND)
 
 
 @stored("JointSet")
@@ -120,7 +120,7 @@ class JointSet:
     sampler: str
     held_out_coverage: float
     held_out_draws: int
-    freedom: float = np.inf  # of sigma's estimate
+    degrees_of_freedom: float = np.inf  # of sigma's estimate
     widening: Widening | None = None  # a set stored before format 4 has none
 
     @classmethod
@@ -140,7 +140,7 @@ class JointSet:
             sampler=fit.samples.sampler,
             held_out_coverage=float((lengths <= special.chdtri(model.dimension, 1 - level)).mean()),
             held_out_draws=len(lengths),
-            freedom=model.freedom,
+            degrees_of_freedom=model.degrees_of_freedom,
             widening=Widening.of(task, fit, checkpoints(estimate, root, radius), level, seed),
         )
 
@@ -154,11 +154,13 @@ class JointSet:
 
     def p_values(self, points: Floats, free: Floats | None = None) -> Floats:
         """With `free`, orthonormal rows, the largest p-value that moving along them can reach."""
-        contexts = np.pad(self._within(points), [(0, 0), (self.nuisances, 0)])
-        directions = np.eye(contexts.shape[1])[: self.nuisances]
+        whitened_parameters = np.pad(self._within(points), [(0, 0), (self.nuisances, 0)])
+        directions = np.eye(whitened_parameters.shape[1])[: self.nuisances]
         if free is not None:
             directions = np.vstack([directions, np.pad(free, [(0, 0), (self.nuisances, 0)])])
-        return tail(self._least(contexts, directions), len(self.terms), self.freedom)
+        return tail(
+            self._least(whitened_parameters, directions), len(self.terms), self.degrees_of_freedom
+        )
 
     @cached_property
     def _flow(self) -> "Flow":
@@ -171,24 +173,33 @@ class JointSet:
         lengths = np.linalg.norm(points, axis=-1, keepdims=True)
         return points * self.radius / np.maximum(lengths, self.radius)
 
-    def _pull(self, contexts: Floats) -> Floats:
-        contexts = self._within(contexts)
-        z = self._flow.pull(np.zeros_like(contexts), contexts)[0]
+    def _pull(self, whitened_parameters: Floats) -> Floats:
+        whitened_parameters = self._within(whitened_parameters)
+        z = self._flow.pull(np.zeros_like(whitened_parameters), whitened_parameters)[0]
         if self.widening is None:
             return z
-        return z / np.sqrt(self.widening.at(contexts[:, self.nuisances :]))[:, None]
+        return z / np.sqrt(self.widening.at(whitened_parameters[:, self.nuisances :]))[:, None]
 
-    def _least(self, contexts: Floats, directions: Floats) -> Floats:
+    def _least(self, whitened_parameters: Floats, directions: Floats) -> Floats:
         """The least squared length along `directions`, by damped Gauss-Newton steps."""
-        z, damping = self._pull(contexts), np.full((len(contexts), 1, 1), 0.01)
+        z, damping = (
+            self._pull(whitened_parameters),
+            np.full((len(whitened_parameters), 1, 1), 0.01),
+        )
         for _ in range(SEARCH_STEPS if len(directions) else 0):
-            slopes = np.stack([self._pull(contexts + NUDGE * d) - z for d in directions], 1) / NUDGE
+            slopes = (
+                np.stack([self._pull(whitened_parameters + NUDGE * d) - z for d in directions], 1)
+                / NUDGE
+            )
             curvature = slopes @ slopes.transpose(0, 2, 1) + damping * np.eye(len(directions))
             step = np.linalg.solve(curvature, slopes @ z[..., None])[..., 0]
-            tried = contexts - step @ directions
+            tried = whitened_parameters - step @ directions
             found = self._pull(tried)
             inside = np.linalg.norm(tried, axis=1) <= self.radius
             better = (inside & ((found**2).sum(axis=1) < (z**2).sum(axis=1)))[:, None]
-            contexts, z = np.where(better, tried, contexts), np.where(better, found, z)
+            whitened_parameters, z = (
+                np.where(better, tried, whitened_parameters),
+                np.where(better, found, z),
+            )
             damping *= np.where(better, 0.5, 8)[..., None]
         return (z**2).sum(axis=1)

@@ -40,17 +40,19 @@ class Mle:
     memory: float = 0.0  # see `_memory`
 
     @classmethod
-    def of(cls, model: Model, context: Floats, information: Floats, noise: Floats) -> "Mle":
-        """From the same in the model's coordinates. `noise` is the covariance of `context`."""
+    def of(
+        cls, model: Model, whitened_parameter: Floats, information: Floats, noise: Floats
+    ) -> "Mle":
+        """From the same in the model's coordinates. `noise` is the covariance of `whitened_parameter`."""
         gradients = np.stack([line.error * line.direction for line in model.lines])
         return cls(
-            estimate=[line.estimate for line in model.lines] + gradients @ context,
+            estimate=[line.estimate for line in model.lines] + gradients @ whitened_parameter,
             std_error=np.sqrt((gradients @ np.linalg.solve(information, gradients.T)).diagonal()),
             numerical_error=np.sqrt((gradients @ noise @ gradients.T).diagonal()),
         )
 
     def columns(self, model: Model, level: float) -> dict[str, Any]:
-        half = lengths.quantile(1 - level, 1, model.freedom) * self.std_error
+        half = lengths.quantile(1 - level, 1, model.degrees_of_freedom) * self.std_error
         return {
             "term": [line.name for line in model.lines],
             "estimate": self.estimate,
@@ -64,22 +66,25 @@ class Mle:
 def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads: int = 1) -> Mle:
     """The last round takes about `calls` selector calls."""
     model, source = problem.model, Source(problem, sampler, threads)
-    context, last = np.zeros(model.dimension), False
+    whitened_parameter, last = np.zeros(model.dimension), False
     for _ in range(MOST_ROUNDS):
-        u = source.draws(context, calls if last else int(SEARCH_SHARE * calls), rng)
-        step, information, noise = _newton(u, np.zeros_like(context))
+        u = source.draws(whitened_parameter, calls if last else int(SEARCH_SHARE * calls), rng)
+        step, information, noise = _newton(u, np.zeros_like(whitened_parameter))
         length = float(np.sqrt(step @ information @ step))
         short = bool(length < SHORT_STEP + 2 * np.sqrt(np.trace(information @ noise)))
         if last and not source.has_refused:  # there is nothing to correct
-            found = Mle.of(model, 0 * context, np.eye(len(step)), noise / len(u))
+            found = Mle.of(model, 0 * whitened_parameter, np.eye(len(step)), noise / len(u))
             return replace(found, sampler=source.name)
         if last and short:
             for _ in range(3):
                 step, information, noise = _newton(u, step)
             memory = _memory(u)
-            found = Mle.of(model, context + step, information, noise / (1 - memory) ** 2)
+            found = Mle.of(model, whitened_parameter + step, information, noise / (1 - memory) ** 2)
             return replace(found, sampler=source.name, memory=memory)
-        context, last = context + step * LONGEST_STEP / max(length, LONGEST_STEP), short
+        whitened_parameter, last = (
+            whitened_parameter + step * LONGEST_STEP / max(length, LONGEST_STEP),
+            short,
+        )
     raise FlowcarveError(
         "The search did not settle: the statistic lies at the edge of the selection region, where "
         "the estimate is all but infinite. Randomisation avoids that."
@@ -95,12 +100,12 @@ class Source:
         self.has_refused = False
         self.groups: dict[int, chains.Chains] = {}
 
-    def draws(self, context: Floats, calls: int, rng: Rng) -> Floats:
+    def draws(self, whitened_parameter: Floats, calls: int, rng: Rng) -> Floats:
         """Shape (independent groups, draws in each, dimension)."""
         if self.name == "rejection":
-            u = self._by_rejection(context, calls, rng)
+            u = self._by_rejection(whitened_parameter, calls, rng)
             self.has_refused |= len(u) < calls
-            enough = len(u) >= DRAWS_A_TERM * (len(context) + 2)
+            enough = len(u) >= DRAWS_A_TERM * (len(whitened_parameter) + 2)
             if enough and (self.sampler == "rejection" or len(u) >= CHEAP_RATE * calls):
                 return u[:, None]
             if self.sampler == "rejection":
@@ -109,28 +114,31 @@ class Source:
                     'responses chose the same model. Use sampler="chains".'
                 )
             self.name = "chains"
-        return self._by_chains(context, max(calls // CHAINS, LEAST_CHAIN_STEPS), rng)
+        return self._by_chains(whitened_parameter, max(calls // CHAINS, LEAST_CHAIN_STEPS), rng)
 
-    def _by_rejection(self, context: Floats, calls: int, rng: Rng) -> Floats:
+    def _by_rejection(self, whitened_parameter: Floats, calls: int, rng: Rng) -> Floats:
         model = self.problem.model
 
         def run(piece: slice, rng: Rng) -> Floats:
-            Y = model.simulate(np.tile(context, (piece.stop - piece.start, 1)), rng)[0]
-            return model.statistics(Y[self.problem.event.occurs(Y, rng)], context, rng)
+            Y = model.simulate(np.tile(whitened_parameter, (piece.stop - piece.start, 1)), rng)[0]
+            return model.statistics(Y[self.problem.event.occurs(Y, rng)], whitened_parameter, rng)
 
         return np.vstack(list(chains.in_groups(run, self.problem, calls, rng, self.threads)))
 
-    def _by_chains(self, context: Floats, steps: int, rng: Rng) -> Floats:
+    def _by_chains(self, whitened_parameter: Floats, steps: int, rng: Rng) -> Floats:
         """The chains go on from where the last round left them."""
 
         def run(piece: slice, rng: Rng) -> Floats:
-            contexts, draws = np.tile(context, (piece.stop - piece.start, 1)), []
-            fresh = chains.Chains(self.problem, At(context), len(contexts))
+            whitened_parameters, draws = (
+                np.tile(whitened_parameter, (piece.stop - piece.start, 1)),
+                [],
+            )
+            fresh = chains.Chains(self.problem, At(whitened_parameter), len(whitened_parameters))
             group = self.groups.setdefault(piece.start, fresh)
-            group.run(contexts, burn_in := int(BURN_IN * steps), rng, tune=True)
+            group.run(whitened_parameters, burn_in := int(BURN_IN * steps), rng, tune=True)
             for _ in range(steps - burn_in):
-                group.run(contexts, 1, rng)
-                draws.append(self.problem.model.statistics(group.Y, context, rng))
+                group.run(whitened_parameters, 1, rng)
+                draws.append(self.problem.model.statistics(group.Y, whitened_parameter, rng))
             if group.taken < group.asked:
                 self.has_refused = True
             return np.stack(draws, axis=1)

@@ -10,7 +10,7 @@ from flowcarve.core import lengths
 from flowcarve.core.arrays import Floats
 from flowcarve.core.file_format import stored
 from flowcarve.inference.law import LineLaw, cell_masses
-from flowcarve.inference.selection_probability import carrier_law
+from flowcarve.inference.selection_probability import base_law
 from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Ray
@@ -40,15 +40,18 @@ class NullLaw:
 
 def of_line(line: Line, law: LineLaw) -> NullLaw:
     null = line.shift(0.0)
-    centre, carrier = line.centre(null), carrier_law(line)
+    centre, base_density = line.centre(null), base_law(line)
     reach = max(abs(centre), 1) + MARGIN
     s = _edges(centre - reach, centre + reach, law)
     cells, middles = np.concatenate([[-np.inf], s, [np.inf]]), (s[:-1] + s[1:]) / 2
     before, after = (
         _peaked(cell_masses(each, cells, null)[1:-1], s)
-        for each in (studentised(carrier, line.model.freedom, line.model.is_tilted), law)
+        for each in (
+            studentised(base_density, line.model.degrees_of_freedom, line.model.is_tilted),
+            law,
+        )
     )
-    chance = _chance(law.at(middles), carrier.at(middles))
+    chance = _chance(law.at(middles), base_density.at(middles))
     return NullLaw(s - centre, before, after, chance, -centre, signed=True)
 
 
@@ -57,25 +60,31 @@ def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
     observed = float(ray.length())
     s = _edges(-ray.estimate, _reach(observed, ray.size) / ray.scale - ray.estimate, law)
     r, middles = ray.length(s), (s[:-1] + s[1:]) / 2
-    carrier = carrier_law(ray).at(middles)
-    chance = _chance(law.at(middles), carrier)
-    masses = carrier + _masses(lambda at: lengths.log_density(at, ray.size, ray.freedom), r)
+    base_density = base_law(ray).at(middles)
+    chance = _chance(law.at(middles), base_density)
+    masses = base_density + _masses(
+        lambda at: lengths.log_density(at, ray.size, ray.degrees_of_freedom), r
+    )
     after = _peaked(masses + special.xlogy(1, chance), r)
     return NullLaw(r, _peaked(masses, r), after, chance, observed, signed=False)
 
 
-def of_draws(scores: Floats, observed: Floats, freedom: float) -> NullLaw:
+def of_draws(scores: Floats, observed: Floats, degrees_of_freedom: float) -> NullLaw:
     """From simulated scores that selected the same model, one in each row."""
     size, length = len(observed), float(np.linalg.norm(observed))
     r = np.linspace(0, _reach(length, size), HISTOGRAM_BINS + 1)
-    before = _peaked(_masses(lambda middles: lengths.log_density(middles, size, freedom), r), r)
+    before = _peaked(
+        _masses(lambda middles: lengths.log_density(middles, size, degrees_of_freedom), r), r
+    )
     after = _peaked(special.xlogy(1, np.histogram(np.linalg.norm(scores, axis=1), r)[0]), r)
     return NullLaw(r, before, after, np.empty(0), length, signed=False)
 
 
-def _chance(log_weight: Floats, log_carrier: Floats) -> Floats:
+def _chance(log_weight: Floats, log_base_density: Floats) -> Floats:
     """Of the same selection: the weight without its carrier."""
-    return np.exp(np.minimum(log_weight - np.maximum(log_carrier, -1e300), 0)).astype(np.float32)
+    return np.exp(np.minimum(log_weight - np.maximum(log_base_density, -1e300), 0)).astype(
+        np.float32
+    )
 
 
 def _reach(length: float, size: int) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.inference.law import FARTHEST, UNSELECTED, LineLaw, cell_masses, log_sum, scan_points
-from flowcarve.inference.selection_probability import carrier_law
+from flowcarve.inference.selection_probability import base_law
 from flowcarve.inference.student import studentised, studentised_on
 from flowcarve.models.base import Line
 from flowcarve.selection.base import UNREPEATABLE
@@ -51,7 +51,7 @@ class Scan:
 
     @classmethod
     def start(cls, event: Event, line: Line) -> "Scan":
-        before = studentised_on(line, carrier_law(line), line.model.is_tilted)
+        before = studentised_on(line, base_law(line), line.model.is_tilted)
         return cls(event, line, before, np.zeros(1), np.ones(1, dtype=bool))
 
     @property
@@ -202,24 +202,26 @@ SLIGHT = np.log(1e-4)  # nor is one that could move no tail of the law by this s
 
 
 def confirmed_law(
-    event: Event, twin: Event, line: Line, level: float, rng: Rng, every_piece: bool = False
+    event: Event, surrogate: Event, line: Line, level: float, rng: Rng, every_piece: bool = False
 ) -> LineLaw | None:
     """None if the selector differs from its twin on this line."""
     with suppress(FlowcarveError):  # if it is the selector's fault, its own scan raises it again
-        law = exact_law(twin, line, level, rng)
+        law = exact_law(surrogate, line, level, rng)
         shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
-        points = _checkpoints(law.edges, every_piece | _weighty(law, shifts, line.model.freedom))
+        points = _checkpoints(
+            law.edges, every_piece | _weighty(law, shifts, line.model.degrees_of_freedom)
+        )
         if (event.along(line, points, rng)[0] == np.isfinite(law.at(points))).all():
             return law
     return None
 
 
-def _weighty(law: LineLaw, shifts: Floats, freedom: float) -> Bools:
+def _weighty(law: LineLaw, shifts: Floats, degrees_of_freedom: float) -> Bools:
     """The pieces that count at some shift, or would if they selected the model."""
     chosen, is_left = np.isfinite(law.log_weight), law.edges[1:] <= 0
     found = np.zeros_like(chosen)
     for shift in shifts:
-        masses = cell_masses(studentised(UNSELECTED, freedom), law.edges, shift)
+        masses = cell_masses(studentised(UNSELECTED, degrees_of_freedom), law.edges, shift)
         left, right = (log_sum(masses[chosen & side]) for side in (is_left, ~is_left))
         found |= masses > np.where(is_left, left, right) + SLIGHT
     return found

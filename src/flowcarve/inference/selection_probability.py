@@ -50,7 +50,7 @@ def grid(line: Line) -> Floats:
     return np.concatenate([[-np.inf], scan_points(null, STEP, REACH, 1.2, 200), [np.inf]])
 
 
-class Prober:
+class DrawCounter:
     """Asks the selector in the cells of one line.
 
     By default each cell gets its entry of `shares`: the interval's ends rest on the weight near
@@ -69,7 +69,7 @@ class Prober:
         self.rounding = len(s) + int(self.extra.sum())  # the most that `ask` adds to its count
         self.miss = 0.0  # how far a probe typically lands from where it was aimed
 
-    def ask(self, count: float, rng: Rng, shares: Floats | None = None) -> Tally:
+    def ask(self, count: float, rng: Rng, shares: Floats | None = None) -> "Tally":
         s = midpoints(self.edges)
         each = np.ceil(count * (self.shares if shares is None else shares)).astype(int)
         cell = np.repeat(np.arange(len(s)), each + self.extra)
@@ -87,7 +87,7 @@ class Prober:
         sd = self.miss / 0.6745  # of a normal with that median size
         return np.maximum(shares @ normal_blur(self.edges, sd), 1e-12)
 
-    def check_hits(self, counts: Tally) -> None:
+    def check_hits(self, counts: "Tally") -> None:
         if counts.hits_near_estimate < FEWEST_HITS:
             raise RareSelectionError(
                 f"The selection is too rare to sample: {counts.hits_near_estimate} of "
@@ -188,7 +188,7 @@ def normal_blur(edges: Floats, sd: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class FlowEstimate:
     """A flow's log(density / normal) at each cell's midpoint, and the cells where it is trusted."""
 
     log_weight: Floats
@@ -196,7 +196,7 @@ class Pilot:
 
 
 @dataclass(frozen=True)
-class Weight:
+class SelectionProbability:
     """A law, and what says how far it can be off. An exact one has no `changes`.
 
     Each column of `changes` has a factor for the weight of each cell between `edges`, as another
@@ -250,21 +250,21 @@ class Weight:
 
 
 def weigh(
-    line: Line, counts: Tally, rng: Rng, pilot: Pilot | None = None, spent: int = 0
-) -> Weight:
+    line: Line, counts: Tally, rng: Rng, flow_estimate: FlowEstimate | None = None, spent: int = 0
+) -> SelectionProbability:
     """Smooth the counts into a weight, and shrink it towards the pilot.
 
     `spent` counts other probes that were made on this line.
     """
     s, randomisation_sd = midpoints(counts.edges), line.model.randomisation_sd
-    smoother, carrier = Smoother(counts, randomisation_sd), carrier_law(line)
+    smoother, base_density = Smoother(counts, randomisation_sd), base_law(line)
     rate = smoother(counts.hits[:, None])[:, 0]
     redrawn = smoother(smoother.redraw(rng))
     shrunk = rate
-    if pilot is not None:
-        height, hits = carrier.at(s), kernel(s, 0.2) @ counts.hits
-        trust = (pilot.bulk & np.isfinite(height)) * hits / (hits + 10)
-        shrunk = _shrink(rate, redrawn.var(axis=1), pilot.log_weight - height, trust)
+    if flow_estimate is not None:
+        height, hits = base_density.at(s), kernel(s, 0.2) @ counts.hits
+        trust = (flow_estimate.bulk & np.isfinite(height)) * hits / (hits + 10)
+        shrunk = _shrink(rate, redrawn.var(axis=1), flow_estimate.log_weight - height, trust)
     if randomisation_sd:
         shrinkage = through(s, np.log(_relative(shrunk, rate)))
         weight = _randomised(counts, randomisation_sd).times(shrinkage)
@@ -272,15 +272,17 @@ def weigh(
         with np.errstate(divide="ignore"):
             weight = LineLaw(counts.edges, np.log(shrunk))
     changes = _relative(redrawn, redrawn.mean(axis=1, keepdims=True))
-    law = studentised(weight.times(carrier), line.model.freedom)
-    return Weight(law, counts.edges, changes, spent + counts.total)
+    law = studentised(weight.times(base_density), line.model.degrees_of_freedom)
+    return SelectionProbability(law, counts.edges, changes, spent + counts.total)
 
 
-def carrier_law(line: Line) -> LineLaw:
+def base_law(line: Line) -> LineLaw:
     """The law on the line before selection."""
-    if (carrier := line.carrier()) is None:
+    if (base_density := line.base_density()) is None:
         return UNSELECTED
-    return smooth(carrier, carrier.x).times(truncated(carrier.x[0], carrier.x[-1]))
+    return smooth(base_density, base_density.x).times(
+        truncated(base_density.x[0], base_density.x[-1])
+    )
 
 
 def blurred(low: Floats, high: Floats, log_rate: Floats, sd: float, nodes: Floats) -> LineLaw:
@@ -308,14 +310,14 @@ def _relative(new: Floats, old: Floats) -> Floats:
     return np.divide(new, old, out=np.ones_like(new), where=old > 1e-250)
 
 
-def _shrink(rate: Floats, variance: Floats, pilot: Floats, trust: Floats) -> Floats:
+def _shrink(rate: Floats, variance: Floats, flow_estimate: Floats, trust: Floats) -> Floats:
     """James-Stein: the flow counts as far as its gap from the probes is only their noise.
 
     It has no say outside its bulk or where the probes hardly hit, for there its density is a leak.
     """
     if not trust.any():
         return rate
-    flow = np.exp(np.where(trust > 0, pilot - pilot[trust > 0].max(), -np.inf))
+    flow = np.exp(np.where(trust > 0, flow_estimate - flow_estimate[trust > 0].max(), -np.inf))
     flow *= (trust @ rate) / (trust @ flow)
     share = min(0.8, float(trust @ variance) / max(float(trust @ (flow - rate) ** 2), 1e-12))
     return rate + share * trust * (flow - rate)

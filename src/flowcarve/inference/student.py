@@ -40,16 +40,18 @@ class Bell:
     centres: Floats
 
 
-def reach(freedom: float) -> float:
-    return float(2 * np.sqrt(freedom) + 6)
+def reach(degrees_of_freedom: float) -> float:
+    return float(2 * np.sqrt(degrees_of_freedom) + 6)
 
 
 @lru_cache(maxsize=64)
-def bell(freedom: float) -> Bell:
+def bell(degrees_of_freedom: float) -> Bell:
     """Each segment meets log t at both its ends."""
-    x = reach(freedom) * np.linspace(0, 1, SEGMENTS + 1) ** 2
-    values, widths = -(freedom + 1) / 2 * np.log1p(x**2 / freedom), np.diff(x)
-    exact_falls = (freedom + 1) * x / (freedom + x**2)  # minus the slope of log t
+    x = reach(degrees_of_freedom) * np.linspace(0, 1, SEGMENTS + 1) ** 2
+    values, widths = -(degrees_of_freedom + 1) / 2 * np.log1p(x**2 / degrees_of_freedom), np.diff(x)
+    exact_falls = (
+        (degrees_of_freedom + 1) * x / (degrees_of_freedom + x**2)
+    )  # minus the slope of log t
     curvatures = np.maximum(np.diff(exact_falls) / widths, LEAST_CURVATURE)
     falls = np.append(-np.diff(values) / widths - curvatures * widths / 2, exact_falls[-1])
     curvatures = np.append(curvatures, 1)
@@ -66,16 +68,18 @@ def bell(freedom: float) -> Bell:
 class ReferredLaw(LineLaw):
     """Only the second step: the law stays normal. It is for a weight with smooth factors."""
 
-    freedom: float = 1.0
+    degrees_of_freedom: float = 1.0
 
     def reported_odds(self, odds: float) -> float:
         if not np.isfinite(odds):
             return odds
         distance = self._unselected._solve(min(abs(odds), 1e8))
-        return float(-np.sign(odds) * special.logit(special.stdtr(self.freedom, -distance)))
+        return float(
+            -np.sign(odds) * special.logit(special.stdtr(self.degrees_of_freedom, -distance))
+        )
 
     def odds_at(self, p_value: float) -> float:
-        return self._unselected.log_odds(-special.stdtrit(self.freedom, p_value / 2))
+        return self._unselected.log_odds(-special.stdtrit(self.degrees_of_freedom, p_value / 2))
 
     @cached_property
     def _unselected(self) -> LineLaw:
@@ -84,12 +88,12 @@ class ReferredLaw(LineLaw):
 
 @dataclass(frozen=True)
 class StudentLaw(ReferredLaw):
-    """The density is that of t on `residual_freedom` degrees of freedom."""
+    """The density is that of t on `residual_degrees_of_freedom` degrees of freedom."""
 
-    residual_freedom: float = 1.0
+    residual_degrees_of_freedom: float = 1.0
 
     def log_masses(self, shift: float) -> tuple[Floats, Floats]:
-        shape = bell(self.residual_freedom)
+        shape = bell(self.residual_degrees_of_freedom)
         moved = shift + shape.edges
         edges = np.union1d(self.edges, moved)
         cell = self._cell(edges[:-1])
@@ -129,7 +133,7 @@ class StudentLaw(ReferredLaw):
     @cached_property
     def _grid(self) -> Floats:
         """Distances from the estimate. Beyond them, the odds only rise with the shift."""
-        return np.linspace(0, 1.3 * reach(self.residual_freedom), GRID_POINTS)
+        return np.linspace(0, 1.3 * reach(self.residual_degrees_of_freedom), GRID_POINTS)
 
     @cached_property
     def _known_odds(self) -> dict[float, float]:
@@ -137,18 +141,26 @@ class StudentLaw(ReferredLaw):
 
     @cached_property
     def _unselected(self) -> LineLaw:
-        return studentised(UNSELECTED, self.residual_freedom)
+        return studentised(UNSELECTED, self.residual_degrees_of_freedom)
 
 
-def studentised(law: LineLaw, freedom: float, is_smooth: bool = False) -> LineLaw:
-    """`freedom` is that of sigma's estimate, and infinite if sigma is known."""
-    if np.isinf(freedom):
+def studentised(law: LineLaw, degrees_of_freedom: float, is_smooth: bool = False) -> LineLaw:
+    """`degrees_of_freedom` is that of sigma's estimate, and infinite if sigma is known."""
+    if np.isinf(degrees_of_freedom):
         return law
     cells = law.edges, law.log_weight, law.slope
-    return ReferredLaw(*cells, freedom) if is_smooth else StudentLaw(*cells, freedom, freedom)
+    return (
+        ReferredLaw(*cells, degrees_of_freedom)
+        if is_smooth
+        else StudentLaw(*cells, degrees_of_freedom, degrees_of_freedom)
+    )
 
 
 def studentised_on(line: Line, law: LineLaw, is_smooth: bool = False) -> LineLaw:
     """Return the law with the degrees of freedom of this line and of its model."""
-    found = studentised(law, line.model.freedom, is_smooth)
-    return replace(found, freedom=line.freedom) if isinstance(found, ReferredLaw) else found
+    found = studentised(law, line.model.degrees_of_freedom, is_smooth)
+    return (
+        replace(found, degrees_of_freedom=line.degrees_of_freedom)
+        if isinstance(found, ReferredLaw)
+        else found
+    )

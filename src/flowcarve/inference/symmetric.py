@@ -17,7 +17,7 @@ from flowcarve.core.arrays import Floats, Rng
 from flowcarve.core.normality import log_normal_mass
 from flowcarve.inference.law import FARTHEST, LineLaw
 from flowcarve.inference.methods import Scanning
-from flowcarve.inference.selection_probability import Pilot, Weight
+from flowcarve.inference.selection_probability import FlowEstimate, SelectionProbability
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Ray
 
@@ -66,8 +66,10 @@ class SymmetricLaw(LineLaw):
 class SymmetricScanning(Scanning):
     whole_tails: bool = False
 
-    def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
-        found = super().weight(line, level, rng)
+    def selection_probability(
+        self, line: Line, level: float, rng: Rng, flow_estimate: FlowEstimate | None = None
+    ) -> SelectionProbability:
+        found = super().selection_probability(line, level, rng)
         if isinstance(line, Ray):
             return found
         return found.then(

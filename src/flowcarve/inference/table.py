@@ -22,7 +22,7 @@ from flowcarve.inference.law import LineLaw, truncated
 from flowcarve.inference.methods import Method, line_stream
 from flowcarve.inference.monte_carlo import Precision
 from flowcarve.inference.scan import TIED
-from flowcarve.inference.selection_probability import Weight, carrier_law
+from flowcarve.inference.selection_probability import SelectionProbability, base_law
 from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.models.base import Line
 
@@ -84,7 +84,7 @@ def row_of(
     bound = method.bounds.get(line.name)
     try:
         if fit is None:
-            weight = method.weight(line, level, line_stream(seed, line))
+            weight = method.selection_probability(line, level, line_stream(seed, line))
         else:
             weight, alone = method.corrected(line, fit, level, line_stream(seed, line))
             row |= answer(alone, line, level, "flow_")
@@ -130,7 +130,7 @@ def _widened(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _corrected(line: Line, law: LineLaw) -> dict[str, float]:
-    shift = corrected_shift(bias_of(law, carrier_law(line)))
+    shift = corrected_shift(bias_of(law, base_law(line)))
     change = line.value(shift) - line.value(0.0)
     return {"corrected_estimate": line.model.classical(line)[0] + change}
 
@@ -140,14 +140,16 @@ def _beside_a_tie(method: Method, line: Line) -> LineLaw:
     steps = np.array([-10 * TIED, 10 * TIED])
     below, above = method.event.along(line, steps, stream("tie"))[0]
     if below == above:
-        return carrier_law(line)
-    return carrier_law(line).times(truncated(-inf, 0) if below else truncated(0, inf))
+        return base_law(line)
+    return base_law(line).times(truncated(-inf, 0) if below else truncated(0, inf))
 
 
 def _naive(line: Line, level: float) -> dict[str, Any]:
     estimate, error = line.model.classical(line)
-    freedom = inf if line.model.is_tilted else line.freedom  # the usual test is Wald's
-    usual = lengths.wald(estimate, error, freedom, level)
+    degrees_of_freedom = (
+        inf if line.model.is_tilted else line.degrees_of_freedom
+    )  # the usual test is Wald's
+    usual = lengths.wald(estimate, error, degrees_of_freedom, level)
     naive = {f"naive_{name}": value for name, value in usual.items()}
     return {"term": line.name, "estimate": estimate, "std_error": error} | naive
 
@@ -166,7 +168,9 @@ def with_status(row: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
     return row | status(warnings) | {"status": "uninformative"}
 
 
-def _imprecision(weight: Weight, precision: Precision, null: float, ends: list[float]) -> list[str]:
+def _imprecision(
+    weight: SelectionProbability, precision: Precision, null: float, ends: list[float]
+) -> list[str]:
     """A warning if the tolerance was missed, with the argument that would help."""
 
     def excess(shift: float) -> float:

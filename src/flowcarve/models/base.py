@@ -39,7 +39,7 @@ class Target:
 class Line:
     """A target's line in a model. The methods here are those of a normal statistic.
 
-    `freedom` is the degrees of freedom of the standard error, and is infinite if that is known.
+    `degrees_of_freedom` is the degrees of freedom of the standard error, and is infinite if that is known.
     """
 
     model: "Model"
@@ -47,7 +47,7 @@ class Line:
     direction: Floats
     estimate: float
     error: float
-    freedom: float = field(default=np.inf, kw_only=True)
+    degrees_of_freedom: float = field(default=np.inf, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -89,7 +89,7 @@ class Line:
         """See `Model.on_line`."""
         return self.model.on_line(self, s, rng)
 
-    def carrier(self) -> PPoly | None:
+    def base_density(self) -> PPoly | None:
         """log(h / standard normal density) on the line, up to a constant; None if h is normal.
 
         No mass lies beyond its first and last knots.
@@ -100,7 +100,7 @@ class Line:
 class Model(ABC):
     """Every model has lines. `models.protocols` lists what more one may offer."""
 
-    freedom = np.inf  # of the estimate of the standard errors, if they are estimated
+    degrees_of_freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
     is_tilted = False  # see `models.tilted`
     is_rough = False  # its law is approximate, so a scan need not place boundaries exactly
@@ -131,7 +131,14 @@ class Model(ABC):
         gradient = self._gradient(target)
         error = float(np.linalg.norm(gradient))
         estimate = float(target.contrast @ self.estimate) - target.null
-        return Line(self, target, gradient / error, estimate, error, freedom=self.freedom)
+        return Line(
+            self,
+            target,
+            gradient / error,
+            estimate,
+            error,
+            degrees_of_freedom=self.degrees_of_freedom,
+        )
 
     @abstractmethod
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
@@ -166,7 +173,7 @@ class Model(ABC):
         """Return the covariance of u along these axes."""
         return axes.T @ axes
 
-    def context(self, theta: Floats) -> Floats:
+    def whitened_parameter(self, theta: Floats) -> Floats:
         return (theta - self.estimate) @ self.root.T
 
     def axes(self, targets: Sequence[Target]) -> tuple[Floats, Floats]:

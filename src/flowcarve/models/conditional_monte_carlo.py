@@ -19,7 +19,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.models.base import Line, Target
 from flowcarve.models.estimate import Estimate
 from flowcarve.models.profiled import Profiled, Reduced
-from flowcarve.models.profiles import MOST_CURVATURE, Bend, ProfiledLine
+from flowcarve.models.profiles import MOST_CURVATURE, CurvatureCorrection, ProfiledLine
 from flowcarve.models.protocols import Moves, Null
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import residuals
@@ -29,11 +29,11 @@ CLOSE = 0.05  # standard errors from the wanted statistics, at which steering st
 LONGEST_PUSH = 3.0  # standard errors, beyond the usual length of a score
 WIDTH = 0.25  # standard errors within which a chain keeps the other terms' statistics
 MOST_SMALL_MOVES = 12  # in one step of such a chain
-BEND_DRAWS = 400
+CURVATURE_DRAWS = 400
 Respond = Callable[[Floats, Ints], Floats]  # given linear predictors, these responses of a batch
 
 
-class Steered(Profiled):
+class ConditionalMonteCarlo(Profiled):
     is_curved = True  # it is not an exponential family
 
     def __init__(
@@ -69,25 +69,30 @@ class Steered(Profiled):
         """How the mean of the scores at `eta` moves with the responses' predictor, eta + gap."""
 
     def unbent(self) -> Self:
-        """For a model that has just been built, and cannot simulate its data to find a `Bend`."""
+        """For a model that has just been built, and cannot simulate its data to find a `CurvatureCorrection`."""
         self.is_curved = False
         return self
 
     def draw(self, eta: Floats, rng: Rng) -> Floats:
         return self.responder(len(eta), rng)(eta, np.arange(len(eta)))
 
-    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+    def statistics(self, Y: Floats, whitened_parameter: Floats, rng: Rng) -> Floats:
         return residuals(self.likelihood, Y, self.eta) @ self.features
 
     def line(self, target: Target) -> ProfiledLine:
         line = super().line(target)
-        return replace(line, bend=self._bend(line.direction)) if self.is_curved else line
+        return (
+            replace(line, correction=self._correction(line.direction)) if self.is_curved else line
+        )
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         assert isinstance(line, ProfiledLine)
         positions = line.profile.positions
         s = s.clip(positions[0], positions[-1])
-        eta, inverses = self.eta + line.contexts_at(s) @ line.fit.features.T, self._inverses(line)
+        eta, inverses = (
+            self.eta + line.whitened_parameters_at(s) @ line.fit.features.T,
+            self._inverses(line),
+        )
         nearest = np.interp(s, positions, np.arange(len(positions))).round().astype(int)
         wanted = residuals(self.likelihood, self.y[None], self.eta)[0] @ self.held
         Y, scores = self.steer(eta, self.held, inverses, nearest, rng, self.gap, wanted)
@@ -129,7 +134,7 @@ class Steered(Profiled):
         return Y, scores
 
     def null(self, targets: Sequence[Target]) -> Null:
-        return SteeredNull(self, self.reduced(targets))
+        return ConditionalMonteCarloNull(self, self.reduced(targets))
 
     def doubts_of(self, line: Line) -> list[str]:
         found = [*self.doubts, *self.fit.too_few_events(len(self.targets))]
@@ -139,16 +144,16 @@ class Steered(Profiled):
 
     def _inverses_along(self, line: ProfiledLine) -> Floats:
         """Of the information, at each point of the line's profile."""
-        etas = self.eta + line.profile.contexts @ line.fit.features.T
+        etas = self.eta + line.profile.whitened_parameters @ line.fit.features.T
         informations = [self.expected_information(self.held, eta, self.gap) for eta in etas]
         return np.linalg.inv(np.stack(informations) + 1e-6 * np.eye(self.held.shape[1]))
 
-    def _bend(self, direction: Floats) -> Bend:
+    def _correction(self, direction: Floats) -> CurvatureCorrection:
         """The curvature is a regression, among responses simulated at the estimate.
 
         The rows get their random numbers by their fitted values, so their order changes nothing.
         """
-        count, nudge = int(np.clip(2_000_000 // self.rows, 20, BEND_DRAWS)), 0.05
+        count, nudge = int(np.clip(2_000_000 // self.rows, 20, CURVATURE_DRAWS)), 0.05
         ranks = np.argsort(np.argsort(self.likelihood.offset + self.eta))
         respond = self.responder(count, stream("bend"), ranks)
         Y = respond(np.tile(self.eta, (count, 1)), np.arange(count))
@@ -156,7 +161,7 @@ class Steered(Profiled):
         down = residuals(self.likelihood, Y, self.eta - nudge * along) @ along
         up = residuals(self.likelihood, Y, self.eta + nudge * along) @ along
         slope = np.polyfit((down + up) / 2, (down - up) / (2 * nudge), 1)[0]
-        return Bend(float(np.clip(-slope, -MOST_CURVATURE, MOST_CURVATURE)))
+        return CurvatureCorrection(float(np.clip(-slope, -MOST_CURVATURE, MOST_CURVATURE)))
 
 
 def _each_times(matrices: Floats, which: Ints, vectors: Floats) -> Floats:
@@ -166,10 +171,10 @@ def _each_times(matrices: Floats, which: Ints, vectors: Floats) -> Floats:
     return found
 
 
-class SteeredNull(Null):
+class ConditionalMonteCarloNull(Null):
     """The other columns' scores are held near 0, at the best fit without the targets."""
 
-    def __init__(self, model: Steered, fit: Reduced) -> None:
+    def __init__(self, model: ConditionalMonteCarlo, fit: Reduced) -> None:
         self.model, self.eta, self.naive_p_value = model, fit.eta, fit.naive_p_value
         Z = np.hstack([fit.others, fit.own])
         try:

@@ -9,7 +9,7 @@ from scipy import special
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.design import Design
 from flowcarve.models.base import Line
-from flowcarve.models.conditional_monte_carlo import Respond, Steered
+from flowcarve.models.conditional_monte_carlo import ConditionalMonteCarlo, Respond
 from flowcarve.models.dispersion import LargestFit
 from flowcarve.models.estimate import Estimate, estimate
 from flowcarve.models.profiled import lattice_steps
@@ -22,7 +22,7 @@ WHY_INFINITE = "the counts are all 0 in some level, or on one side of a value"
 LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision
 
 
-class LogLinear(Steered):
+class LogLinear(ConditionalMonteCarlo):
     """`usual` and `largest` are given if the dispersion is estimated.
 
     The first is for the naive answers, and the second is the fit that the estimate came from.
@@ -92,9 +92,11 @@ class LogLinear(Steered):
         counted = (self.features**2).sum(axis=1) > 1e-20  # with no intercept, some rows say nothing
         prior = weights_of(self.likelihood)
         weights = counted * prior * (1 + a * theirs) / (1 + a * ours) ** 2
-        by_chance = a * (prior.sum() - self.dimension - self.largest.freedom) / prior.sum()
+        by_chance = (
+            a * (prior.sum() - self.dimension - self.largest.degrees_of_freedom) / prior.sum()
+        )
         inflation = (weights @ theirs) / (weights @ ours) - max(by_chance, 0)
-        return Tilted(self, max(float(inflation), 1.0), self.largest.freedom)
+        return Tilted(self, max(float(inflation), 1.0), self.largest.degrees_of_freedom)
 
     def tilts(self, changes: Floats) -> Floats:
         before, after = self._means(self.eta), self._means(self.eta + changes)

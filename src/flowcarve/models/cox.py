@@ -22,7 +22,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.data.design import Design, factorise
 from flowcarve.models.base import Line, Target
-from flowcarve.models.conditional_monte_carlo import Respond, Steered
+from flowcarve.models.conditional_monte_carlo import ConditionalMonteCarlo, Respond
 from flowcarve.models.estimate import estimate
 from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.tilted import Tilted
@@ -52,7 +52,7 @@ def _censoring_predictor(likelihood: Likelihood, y: Floats, Z: Floats) -> Floats
     return np.zeros(len(Z)) if beta is None else Z @ beta
 
 
-class Cox(Steered):
+class Cox(ConditionalMonteCarlo):
     def __init__(
         self,
         design: Design,

@@ -24,7 +24,7 @@ MOST_WORK = 2e10  # rows times columns squared, beyond which the largest model i
 @dataclass(frozen=True)
 class LargestFit:
     means: Floats
-    freedom: int
+    degrees_of_freedom: int
 
 
 def basis_of(Z: Floats) -> Floats:
@@ -41,7 +41,7 @@ def _leverages(Z: Floats, variances: Floats) -> Floats:
 
 
 def _is_excessive(
-    excess: Floats, variances: Floats, free: Floats, spreads: Floats, freedom: float
+    excess: Floats, variances: Floats, free: Floats, spreads: Floats, degrees_of_freedom: float
 ) -> bool:
     """By Dean and Lawless's (1989) adjusted test, with and without more weight on large variances.
 
@@ -51,7 +51,7 @@ def _is_excessive(
     for weights in (np.ones(len(excess)), 1 / (1 + variances)):
         expected = weights @ (variances * free)
         ratio = 1 + weights @ excess / expected
-        own = min(float(expected) ** 2 / float(weights**2 @ spreads), freedom)
+        own = min(float(expected) ** 2 / float(weights**2 @ spreads), degrees_of_freedom)
         if ratio > HARMLESS and special.chdtrc(own, own * ratio) < LEVEL / 2:
             return True
     return False
@@ -64,13 +64,15 @@ def trials_dispersion(
     chances = special.expit(finite_predictor(likelihood, basis, y)).clip(1e-12, 1 - 1e-12)
     copies, variances = weights_of(likelihood) / trials, trials * chances * (1 - chances)
     gaps, free = trials * (y - chances), copies - _leverages(basis, copies * variances)
-    freedom, several = float(free.sum()), trials > 1  # one trial says nothing of it
-    if freedom < 1 or free[several].sum() < 1:
+    degrees_of_freedom, several = float(free.sum()), trials > 1  # one trial says nothing of it
+    if degrees_of_freedom < 1 or free[several].sum() < 1:
         return 1.0, False
     excess = copies * (gaps**2 - (1 - 2 * chances) * gaps) - free * variances
     spreads = (variances * free) ** 2 / copies * (1 - 1 / trials)
-    pearson = float(copies @ (gaps**2 / variances)) / freedom
-    return pearson, _is_excessive(excess * several, variances, free * several, spreads, freedom)
+    pearson = float(copies @ (gaps**2 / variances)) / degrees_of_freedom
+    return pearson, _is_excessive(
+        excess * several, variances, free * several, spreads, degrees_of_freedom
+    )
 
 
 @dataclass(frozen=True)
@@ -86,22 +88,24 @@ class CountFit:
         return weights_of(self.poisson)
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         return round(self.weights.sum()) - self.basis.shape[1]
 
     def fitted(self, dispersion: float) -> LargestFit:
-        return LargestFit(self._fit(dispersion)[0], self.freedom)
+        return LargestFit(self._fit(dispersion)[0], self.degrees_of_freedom)
 
     def pearson(self) -> float:
         """The Poisson fit's Pearson statistic, over its degrees of freedom."""
         means = self._fit(0.0)[0]
-        return float(self.weights @ ((self.y - means) ** 2 / means) / self.freedom)
+        return float(self.weights @ ((self.y - means) ** 2 / means) / self.degrees_of_freedom)
 
     def is_overdispersed(self) -> bool:
         means, leverages = self._fit(0.0)
         copies, free = self.weights, self.weights - leverages
         excess = copies * ((self.y - means) ** 2 - self.y) + leverages * means
-        return _is_excessive(excess, means, free, (means * free) ** 2 / copies, self.freedom)
+        return _is_excessive(
+            excess, means, free, (means * free) ** 2 / copies, self.degrees_of_freedom
+        )
 
     def dispersion(self, adjusted: bool = False) -> float:
         """By maximum likelihood, which is too small when there are many columns.

@@ -20,14 +20,14 @@ def linear_model(
     y: Floats,
     sigma: float,
     intercept: bool = True,
-    freedom: float = np.inf,
+    degrees_of_freedom: float = np.inf,
     nu2: float = 0.0,
     residuals: Floats | None = None,
 ) -> "Gaussian":
     """`residuals` are those of the largest model, if sigma is estimated from them."""
     if nu2:
-        return Gaussian(design, y, sigma, intercept, freedom, nu2)
-    return ExactGaussian(design, y, sigma, intercept, freedom, residuals=residuals)
+        return Gaussian(design, y, sigma, intercept, degrees_of_freedom, nu2)
+    return ExactGaussian(design, y, sigma, intercept, degrees_of_freedom, residuals=residuals)
 
 
 class Gaussian(LeastSquares, Mover, Nulls, Scannable):
@@ -45,18 +45,20 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         y: Floats,
         sigma: float,
         intercept: bool = True,
-        freedom: float = np.inf,
+        degrees_of_freedom: float = np.inf,
         nu2: float = 0.0,
         residuals: Floats | None = None,
     ) -> None:
-        super().__init__(design, y, sigma, intercept, freedom)
+        super().__init__(design, y, sigma, intercept, degrees_of_freedom)
         self.nu2, self.randomisation_sd, self.residuals = nu2, nu2**0.5 / sigma, residuals
         self.held, self.anchor, self.redrawn_sd = self.basis, y, nu2**0.5
 
     def scanned(self) -> Exact:
         if isinstance(self, Exact):
             return self
-        exact = ExactGaussian(self.design, self.y, self.sigma, self.intercept, self.freedom)
+        exact = ExactGaussian(
+            self.design, self.y, self.sigma, self.intercept, self.degrees_of_freedom
+        )
         return exact.only([target.name for target in self.targets])
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
@@ -64,17 +66,22 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         across = self.randomised(np.zeros_like(u), rng)
         return self.responses(u + project_out(across.T, line.direction[:, None]).T, rng), s
 
-    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        u = context + rng.standard_normal(context.shape)
+    def simulate(self, whitened_parameter: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        u = whitened_parameter + rng.standard_normal(whitened_parameter.shape)
         return self.responses(self.randomised(u, rng), rng), u
 
-    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
-        return context + self.unrandomised(self.seen(Y) - context, 1.0, rng)
+    def statistics(self, Y: Floats, whitened_parameter: Floats, rng: Rng) -> Floats:
+        return whitened_parameter + self.unrandomised(self.seen(Y) - whitened_parameter, 1.0, rng)
 
     def move(
-        self, Y: Floats, context: Floats, moves: Moves, rng: Rng, scales: Floats | float = 1.0
+        self,
+        Y: Floats,
+        whitened_parameter: Floats,
+        moves: Moves,
+        rng: Rng,
+        scales: Floats | float = 1.0,
     ) -> Floats:
-        change = self.change(self.seen(Y) - context, scales, moves, rng)
+        change = self.change(self.seen(Y) - whitened_parameter, scales, moves, rng)
         moved = change @ (self.sigma * self.basis.T)
         moved += Y
         if self.redrawn_sd:  # what is not held fixed moves in the same way
@@ -88,7 +95,9 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         part, e = self, self.residuals
         if len(targets) < self.dimension:  # what the other columns leave of these
             own = Design(self.basis @ self.axes(targets)[0])
-            part = Gaussian(own, self.y, self.sigma, self.intercept, self.freedom, self.nu2)
+            part = Gaussian(
+                own, self.y, self.sigma, self.intercept, self.degrees_of_freedom, self.nu2
+            )
         if e is not None and np.linalg.norm(e @ self.basis) < 1e-4 * np.linalg.norm(e):
             return OnSphere(part, e)  # the largest model has the selected one in it
         return Studentised(part)
@@ -150,7 +159,7 @@ class Studentised(Null):
     def __init__(self, model: Gaussian) -> None:
         self.model, self.observed = model, model.scores
         squared = model.scores @ model.scores
-        self.naive_p_value = float(lengths.tail(squared, model.dimension, model.freedom))
+        self.naive_p_value = float(lengths.tail(squared, model.dimension, model.degrees_of_freedom))
 
     def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
         u = rng.standard_normal((count, self.model.dimension))
@@ -167,10 +176,13 @@ class Studentised(Null):
 
     def _scales(self, seen: Floats, rng: Rng) -> Floats | float:
         """A draw of each row's scale, given those of its scores that are `seen`."""
-        if np.isinf(freedom := self.model.freedom):
+        if np.isinf(degrees_of_freedom := self.model.degrees_of_freedom):
             return 1.0
         squares = (seen**2).sum(axis=1, keepdims=True) / (1 + self.model.randomisation_sd**2)
-        return np.sqrt((freedom + squares) / rng.chisquare(freedom + seen.shape[1], squares.shape))
+        return np.sqrt(
+            (degrees_of_freedom + squares)
+            / rng.chisquare(degrees_of_freedom + seen.shape[1], squares.shape)
+        )
 
 
 class OnSphere(Studentised):
@@ -201,6 +213,8 @@ class OnSphere(Studentised):
     def _responses(self, u: Floats) -> Floats:
         model, z = self.model, self.observed
         squares = (u**2).sum(axis=1, keepdims=True)
-        shrinkage = np.sqrt((model.freedom + z @ z) / (model.freedom + squares))
+        shrinkage = np.sqrt(
+            (model.degrees_of_freedom + z @ z) / (model.degrees_of_freedom + squares)
+        )
         weights = np.hstack([model.sigma * (shrinkage * u - z), shrinkage - 1])
         return weights @ np.column_stack([model.basis, self.residuals]).T + model.y

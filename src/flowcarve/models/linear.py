@@ -21,14 +21,19 @@ TOO_MANY_COLUMNS = (
 
 
 class LeastSquares(Model):
-    """`freedom` is that of sigma's estimate. `scores` is u, measured from where theta is 0."""
+    """`degrees_of_freedom` is that of sigma's estimate. `scores` is u, measured from where theta is 0."""
 
     def __init__(
-        self, design: Design, y: Floats, sigma: float, intercept: bool, freedom: float
+        self, design: Design, y: Floats, sigma: float, intercept: bool, degrees_of_freedom: float
     ) -> None:
         self.design = design
         self.basis, R = factorise(design, intercept)
-        self.y, self.sigma, self.intercept, self.freedom = y, sigma, intercept, freedom
+        self.y, self.sigma, self.intercept, self.degrees_of_freedom = (
+            y,
+            sigma,
+            intercept,
+            degrees_of_freedom,
+        )
         self.scores = self.basis.T @ less_mean(y, intercept) / sigma
         estimate = linalg.solve_triangular(R, sigma * self.scores)
         super().__init__(design.names, estimate, R / sigma, len(y))
@@ -52,7 +57,16 @@ class Straight(LeastSquares, Exact):
             weights[0] = 1  # the estimates are all 0, and any direction will do
         gradient = axes @ weights / np.sqrt(weights @ covariance @ weights)
         target, direction = Target(name, gradient @ self.root), gradient / np.linalg.norm(gradient)
-        return Ray(self, target, direction, length, 1.0, axes, len(targets), freedom=self.freedom)
+        return Ray(
+            self,
+            target,
+            direction,
+            length,
+            1.0,
+            axes,
+            len(targets),
+            degrees_of_freedom=self.degrees_of_freedom,
+        )
 
     def _pace(self, line: Line) -> Floats:
         """How y changes for each standard error along a line."""

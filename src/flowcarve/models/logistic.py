@@ -60,7 +60,7 @@ class Logistic(Profiled):
         fresh = self.draw(eta, rng)
         return np.where(_some_rows(Y, sizes, rng), fresh, Y)
 
-    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+    def statistics(self, Y: Floats, whitened_parameter: Floats, rng: Rng) -> Floats:
         return (Y - self.y) @ self.features
 
     def null(self, targets: Sequence[Target]) -> Null:
@@ -70,17 +70,21 @@ class Logistic(Profiled):
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         """Responses whose other statistics are within a fraction of a standard error of ours."""
         assert isinstance(line, ProfiledLine)
-        contexts, eta, along = line.contexts_at(s), self.eta, self.features @ line.direction
+        whitened_parameters, eta, along = (
+            line.whitened_parameters_at(s),
+            self.eta,
+            self.features @ line.direction,
+        )
         held = self.features - np.outer(along, line.direction)
         if self.left_out:
             eta, held = eta + self.left_out.gap, np.hstack([held, self.left_out.features])
             # A better fit leaves the responses less variance, so they need a stronger tilt.
-            contexts = contexts / max(float(_variances(eta) @ along**2), 0.1)
+            whitened_parameters = whitened_parameters / max(float(_variances(eta) @ along**2), 0.1)
         if held.shape[1] > 1:
-            Y = self._conditioned(eta, contexts, held / _closeness(self.eta, held), rng)
+            Y = self._conditioned(eta, whitened_parameters, held / _closeness(self.eta, held), rng)
         else:
-            Y = self.draw(eta + contexts @ self.features.T, rng)
-        return Y, self._position(line, self.statistics(Y, contexts, rng), rng)
+            Y = self.draw(eta + whitened_parameters @ self.features.T, rng)
+        return Y, self._position(line, self.statistics(Y, whitened_parameters, rng), rng)
 
     def tilts(self, changes: Floats) -> Floats:
         return special.expit(self.eta + changes) - special.expit(self.eta)
@@ -89,16 +93,18 @@ class Logistic(Profiled):
         near = [isinstance(each, ProfiledLine) and each.is_near_edge for each in line.model.lines]
         return [NEARLY_SEPARATED] if any(near) else []
 
-    def _conditioned(self, eta: Floats, contexts: Floats, held: Floats, rng: Rng) -> Floats:
+    def _conditioned(
+        self, eta: Floats, whitened_parameters: Floats, held: Floats, rng: Rng
+    ) -> Floats:
         """Draws at these contexts, whose sums of `held`'s columns are within about 1 of ours."""
         single = partial(np.ascontiguousarray, dtype=np.float32)
         eta, features, held, y = map(single, (eta, self.features, held, self.y))
-        logits = features @ to_lanes(contexts, np.float32) + eta[:, None]
+        logits = features @ to_lanes(whitened_parameters, np.float32) + eta[:, None]
         Y, flips = rng.random(logits.shape, np.float32), SWEEPS * self.rows
         visits = rng.integers(self.rows, size=(len(Y), flips), dtype=np.uint32)
         limits = rng.standard_exponential((flips, Y.shape[2]), np.float32)
         conditioned_draws(logits, Y, held, y, visits, limits)
-        return from_lanes(Y, len(contexts)).astype(float)
+        return from_lanes(Y, len(whitened_parameters)).astype(float)
 
 
 class Shuffled(Null):

@@ -15,12 +15,22 @@ from flowcarve.models.base import BATCH_VALUES, Line, Model
 
 
 class NormalContrast(Model):
-    """The contrast has these `weights` in these `places`. `freedom` is that of the scale of S."""
+    """The contrast has these `weights` in these `places`. `degrees_of_freedom` is that of the scale of S."""
 
     def __init__(
-        self, name: str, places: Sequence[int], weights: Floats, data: Estimates, freedom: float
+        self,
+        name: str,
+        places: Sequence[int],
+        weights: Floats,
+        data: Estimates,
+        degrees_of_freedom: float,
     ) -> None:
-        self.data, self.places, self.weights, self.freedom = data, list(places), weights, freedom
+        self.data, self.places, self.weights, self.degrees_of_freedom = (
+            data,
+            list(places),
+            weights,
+            degrees_of_freedom,
+        )
         variance = float(self._contrast() @ data.times(self._contrast()))
         if not variance > 1e-12 * float(np.abs(weights) @ data.errors[self.places]) ** 2:
             raise FlowcarveError(f"The contrast {name!r} has no variance.")

@@ -80,12 +80,12 @@ class Profiled(Mover, Nulls, Scannable):
     def line(self, target: Target) -> ProfiledLine:
         return ProfiledLine(**vars(super().line(target)), fit=self.fit, if_flat=self.if_flat)
 
-    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        Y = self.draw(self.eta + context @ self.features.T, rng)
-        return Y, self.jittered(self.statistics(Y, context, rng), rng)
+    def simulate(self, whitened_parameter: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        Y = self.draw(self.eta + whitened_parameter @ self.features.T, rng)
+        return Y, self.jittered(self.statistics(Y, whitened_parameter, rng), rng)
 
-    def move(self, Y: Floats, context: Floats, moves: Moves, rng: Rng) -> Floats:
-        return self.moved(Y, self.eta + context @ self.features.T, moves.sizes, rng)
+    def move(self, Y: Floats, whitened_parameter: Floats, moves: Moves, rng: Rng) -> Floats:
+        return self.moved(Y, self.eta + whitened_parameter @ self.features.T, moves.sizes, rng)
 
     def jittered(self, u: Floats, rng: Rng) -> Floats:
         return u if self.lattice is None else u + rng.uniform(-0.5, 0.5, u.shape) @ self.lattice

@@ -30,7 +30,7 @@ Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's f
 
 
 @dataclass(frozen=True)
-class Bend:
+class CurvatureCorrection:
     """The canonical parameter of a model that is not an exponential family, such as Cox's.
 
     On a line, the data are tilted by exp(shift * s). In an exponential family the shift is t, the
@@ -68,29 +68,37 @@ class Profile:
     """Best fits along a line: their shifts, contexts, mean positions and log(h / normal)."""
 
     shifts: Floats
-    contexts: Floats
+    whitened_parameters: Floats
     positions: Floats
-    log_carrier: Floats
+    log_base_density: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class ProfiledLine(Line):
     fit: Estimate
     if_flat: str  # the error for a likelihood that is flat beside the estimate of a target, {}
-    bend: Bend | None = None  # if the model is not an exponential family
+    correction: CurvatureCorrection | None = None  # if the model is not an exponential family
 
     def shift(self, value: float) -> float:
-        return self.bend.at(super().shift(value))[0] if self.bend else super().shift(value)
+        return (
+            self.correction.at(super().shift(value))[0] if self.correction else super().shift(value)
+        )
 
     def value(self, shift: float) -> float:
-        return super().value(self.bend.distance(shift) if self.bend else shift)
+        return super().value(self.correction.distance(shift) if self.correction else shift)
 
     def unit(self, value: float) -> float:
-        return self.error / self.bend.at(super().shift(value))[1] if self.bend else self.error
+        return (
+            self.error / self.correction.at(super().shift(value))[1]
+            if self.correction
+            else self.error
+        )
 
     def anchors(self, shifts: Floats) -> Floats:
         profile = self.profile
-        return np.column_stack([np.interp(shifts, profile.shifts, c) for c in profile.contexts.T])
+        return np.column_stack(
+            [np.interp(shifts, profile.shifts, c) for c in profile.whitened_parameters.T]
+        )
 
     def centre(self, shift: float) -> float:
         return float(np.interp(shift, self.profile.shifts, self.profile.positions))
@@ -107,14 +115,14 @@ class ProfiledLine(Line):
         low, high = np.interp([-c, c], roots, positions)
         return float(low), float(high)
 
-    def carrier(self) -> CubicSpline:
-        return CubicSpline(self.profile.positions, self.profile.log_carrier)
+    def base_density(self) -> CubicSpline:
+        return CubicSpline(self.profile.positions, self.profile.log_base_density)
 
     @property
     def ends(self) -> tuple[float, float]:
         return self.profile.positions[0], self.profile.positions[-1]
 
-    def contexts_at(self, s: Floats) -> Floats:
+    def whitened_parameters_at(self, s: Floats) -> Floats:
         """The best fits that have these mean positions."""
         return self.anchors(np.interp(s, self.profile.positions, self.profile.shifts))
 
@@ -152,24 +160,24 @@ class ProfiledLine(Line):
             if found is None:
                 break
             drift, beta = (found - beta) / step, found
-            context = distance * self.direction + others @ beta
-            shift, s, log_h = self._saddlepoint(distance, context)
+            whitened_parameter = distance * self.direction + others @ beta
+            shift, s, log_h = self._saddlepoint(distance, whitened_parameter)
             gap = sign * (s - points[-1][2])
             # The approximation turns upwards at the edge of the support, where it is wrong.
             if not (gap >= 1e-3 and np.isfinite(log_h)) or (log_h - last) / gap > slope + 0.5:
                 break
             slope, last, spread = (log_h - last) / gap, log_h, np.sqrt(gap / abs(step))
-            points.append((shift, context, s, log_h + s * s / 2))
+            points.append((shift, whitened_parameter, s, log_h + s * s / 2))
         return points
 
-    def _saddlepoint(self, distance: float, context: Floats) -> tuple[float, ...]:
+    def _saddlepoint(self, distance: float, whitened_parameter: Floats) -> tuple[float, ...]:
         """The shift, s and log h at a best fit, `distance` standard errors from the estimate."""
         fit, shift = self.fit, distance
-        eta = fit.eta + fit.features @ context
+        eta = fit.eta + fit.features @ whitened_parameter
         score, information = fit.observed.slopes(fit.features, eta)
         s, log_det = -float(score @ self.direction), np.linalg.slogdet(information)[1]
-        if self.bend:  # the same derivatives, but with respect to the shift
-            shift, rate, change = self.bend.at(distance)
+        if self.correction:  # the same derivatives, but with respect to the shift
+            shift, rate, change = self.correction.at(distance)
             variance = self.direction @ np.linalg.lstsq(information, self.direction)[0]
             factor = (1 - s * variance * change / rate) / rate**2
             s, log_det = s / rate, log_det + (np.log(factor) if factor > 0 else np.nan)

@@ -19,7 +19,7 @@ class Ray(Line):
     """The line through the null of `size` targets and the observed point.
 
     Its estimate is the length of their whitened statistic, and its error is 1. At the null, `scale`
-    times that length has the law in `core.lengths`, with `freedom` degrees of freedom.
+    times that length has the law in `core.lengths`, with `degrees_of_freedom` degrees of freedom.
     """
 
     axes: Floats  # of its targets: see `Model.axes`
@@ -36,7 +36,7 @@ class Ray(Line):
 
     @property
     def naive_p_value(self) -> float:
-        return float(lengths.tail(self.length() ** 2, self.size, self.freedom))
+        return float(lengths.tail(self.length() ** 2, self.size, self.degrees_of_freedom))
 
 
 class Exact(Model):
@@ -58,11 +58,11 @@ class Simulator(Model):
     """It serves rejection sampling, and so flows, the joint set and the MLE."""
 
     @abstractmethod
-    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        """For each row of `context`, the response that the selector sees, and u, jittered."""
+    def simulate(self, whitened_parameter: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        """For each row of `whitened_parameter`, the response that the selector sees, and u, jittered."""
 
     @abstractmethod
-    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+    def statistics(self, Y: Floats, whitened_parameter: Floats, rng: Rng) -> Floats:
         """The u that goes with each response. With randomisation it is a draw, given Y."""
 
     def jittered(self, u: Floats, rng: Rng) -> Floats:
@@ -90,7 +90,7 @@ class Mover(Simulator):
     kinds_of_move = 1
 
     @abstractmethod
-    def move(self, Y: Floats, context: Floats, moves: Moves, rng: Rng) -> Floats:
+    def move(self, Y: Floats, whitened_parameter: Floats, moves: Moves, rng: Rng) -> Floats:
         """A random change to each response, that is reversible for the law of `simulate`."""
 
 

@@ -40,7 +40,7 @@ class Randomisation:
     def values(self) -> Floats:
         return self.size * (self.root @ self.draws)
 
-    def seen(self, line: Line) -> "SeenLine":
+    def seen(self, line: Line) -> "RandomisedLine":
         """It is right whether or not W's covariance is a multiple of y's."""
         steps = np.clip([-TANGENT, TANGENT], *line.ends)
         before, after = line.responses(steps, stream("pace"))[0]
@@ -54,7 +54,9 @@ class Randomisation:
         offset = float(draws_a_step @ self.draws) * sd**2
         estimate = offset - line.centre(line.shift(0.0))
         plain = line.model, line.target, line.direction, estimate, float(np.hypot(1, sd))
-        return SeenLine(*plain, line, self.values, pace, offset, sd, freedom=line.freedom)
+        return RandomisedLine(
+            *plain, line, self.values, pace, offset, sd, degrees_of_freedom=line.degrees_of_freedom
+        )
 
     @cached_property
     def _squares(self) -> Floats:
@@ -64,7 +66,7 @@ class Randomisation:
 
 
 @dataclass(frozen=True, eq=False)
-class SeenLine(Line):
+class RandomisedLine(Line):
     """The line of y + W, in its own standard errors: `error` of those of `unrandomised`.
 
     Along it, W has the standard deviation `sd` and the observed value `offset`, and y moves by

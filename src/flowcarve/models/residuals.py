@@ -11,8 +11,10 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import PLAIN, Whitening
 from flowcarve.solvers.base import Penalty
 
-LEAST_FREEDOM = 5
-FEWEST_ROWS = 2 * LEAST_FREEDOM  # for a scaled lasso, beyond those that the fixed effects take
+FEWEST_DEGREES_OF_FREEDOM = 5
+FEWEST_ROWS = (
+    2 * FEWEST_DEGREES_OF_FREEDOM
+)  # for a scaled lasso, beyond those that the fixed effects take
 SCALED_LASSO_ROUNDS = 30
 MOST_VALUES = 5_000_000  # beyond this, some of the rows are enough to judge the variances by
 CLEARLY = 0.001  # the level, over all columns together, at which variances are called unequal
@@ -52,19 +54,19 @@ class Residuals:
     def studentised(self, Y: Floats) -> Floats:
         """The internally studentised residuals of responses; 0 in a row that is fitted exactly."""
         values = project_out(self.whitening.rest(Y.T), self.basis).T
-        variances = np.einsum("bn,bn->b", values, values)[:, None] / self.freedom
+        variances = np.einsum("bn,bn->b", values, values)[:, None] / self.degrees_of_freedom
         left = np.where(self.leverages < 1 - 1e-8, 1 - self.leverages, np.inf)
         return values / np.sqrt(np.maximum(variances, 1e-300) * left)
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         whitening = self.whitening
         taken = whitening.absorbed + (whitening.intercept and not whitening.is_plain)
         return len(self.y) - self.basis.shape[1] - taken
 
     @property
     def sigma(self) -> float:
-        return float(np.linalg.norm(self.values) / np.sqrt(self.freedom))
+        return float(np.linalg.norm(self.values) / np.sqrt(self.degrees_of_freedom))
 
 
 def scaled_lasso(X: Floats, y: Floats, whitening: Whitening) -> Ints:
@@ -104,7 +106,7 @@ def variances_differ(residuals: Residuals, Z: Floats) -> bool:
     It is Glejser's test on ranks, so heavy tails and outliers do not set it off.
     """
     usable = np.flatnonzero(residuals.leverages < 1 - 1e-8)[:: 1 + Z.size // MOST_VALUES]
-    if len(usable) < 2 * LEAST_FREEDOM:
+    if len(usable) < 2 * FEWEST_DEGREES_OF_FREEDOM:
         return False
     sizes = np.abs(residuals.values[usable]) / np.sqrt(1 - residuals.leverages[usable])
     ranks = standardise(np.argsort(np.argsort(sizes))[:, None].astype(float))[:, 0]

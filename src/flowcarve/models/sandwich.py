@@ -31,7 +31,7 @@ from flowcarve.models.residuals import Residuals
 
 FITTED_EXACTLY = 1 - 1e-8  # a leverage
 NEARLY_EXACTLY = 0.9  # the same in a cluster, if several factors make the leverages approximate
-LEAST_FREEDOM = 1.0  # of a test of several columns
+FEWEST_DEGREES_OF_FREEDOM = 1.0  # of a test of several columns
 MOST_UNSEEN = 0.1  # of an estimate's variance, before its row is flagged
 UNSEEN = (
     "it rests on a row or cluster that the largest model fits exactly, so its robust error is a "
@@ -104,10 +104,12 @@ class Covariance:
         """The root of the noise's average variance."""
         return self.fit.sigma
 
-    def freedom(self, V: Floats) -> float:
+    def degrees_of_freedom(self, V: Floats) -> float:
         """The degrees of freedom of V' S V."""
         unseen = self.unseen.T @ V
-        return wishart_freedom(self.inflate(V), self.fit.basis, self.labels, unseen.T @ unseen)
+        return wishart_degrees_of_freedom(
+            self.inflate(V), self.fit.basis, self.labels, unseen.T @ unseen
+        )
 
     def cautions(self, weights: Floats, unseen: float) -> list[str]:
         """For the estimate `weights` @ y, of whose variance the share `unseen` is a guess.
@@ -145,10 +147,10 @@ def _undone(factors: list[tuple[sparse.csr_array, Floats]], V: Floats) -> Floats
 
 
 def by_hotelling(ray: Ray, whole: float) -> tuple[float, float]:
-    """The `freedom` and the `scale` of a ray whose covariance has `whole` degrees of freedom."""
-    if (freedom := whole - ray.size + 1) < LEAST_FREEDOM:
+    """The `degrees_of_freedom` and the `scale` of a ray whose covariance has `whole` degrees of freedom."""
+    if (degrees_of_freedom := whole - ray.size + 1) < FEWEST_DEGREES_OF_FREEDOM:
         raise FlowcarveError(TOO_MANY_COLUMNS)
-    return freedom, float(np.sqrt(freedom / whole))
+    return degrees_of_freedom, float(np.sqrt(degrees_of_freedom / whole))
 
 
 def no_error(name: str) -> FlowcarveError:
@@ -162,9 +164,14 @@ class Sandwich(Straight):
     """It says how estimates vary, but not how to simulate a whole response."""
 
     def __init__(
-        self, design: Design, y: Floats, errors: Covariance, intercept: bool, freedom: float
+        self,
+        design: Design,
+        y: Floats,
+        errors: Covariance,
+        intercept: bool,
+        degrees_of_freedom: float,
     ) -> None:
-        super().__init__(design, y, errors.sigma, intercept, freedom)
+        super().__init__(design, y, errors.sigma, intercept, degrees_of_freedom)
         self.errors, self.paces = errors, errors.times(self.basis) / self.sigma
         self.covariance = self.basis.T @ self.paces / self.sigma  # of u
 
@@ -172,17 +179,23 @@ class Sandwich(Straight):
         line = super().line(target)
         if not (factor := self._spread(line.direction)) > 1e-7:
             raise no_error(line.name)
-        freedom = self.freedom
+        degrees_of_freedom = self.degrees_of_freedom
         if self.errors.satterthwaite:
-            freedom = min(self.errors.freedom(self.basis @ line.direction[:, None]), freedom)
-        return replace(line, error=line.error * factor, freedom=freedom)
+            degrees_of_freedom = min(
+                self.errors.degrees_of_freedom(self.basis @ line.direction[:, None]),
+                degrees_of_freedom,
+            )
+        return replace(line, error=line.error * factor, degrees_of_freedom=degrees_of_freedom)
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
-        """With the law of Hotelling's T^2: see `wishart_freedom`."""
+        """With the law of Hotelling's T^2: see `wishart_degrees_of_freedom`."""
         ray = super().ray(name, targets)
-        whole = min(self.errors.freedom(self.basis @ self.axes(targets)[0]), self.freedom)
-        freedom, scale = by_hotelling(ray, whole)
-        return replace(ray, freedom=freedom, scale=scale)
+        whole = min(
+            self.errors.degrees_of_freedom(self.basis @ self.axes(targets)[0]),
+            self.degrees_of_freedom,
+        )
+        degrees_of_freedom, scale = by_hotelling(ray, whole)
+        return replace(ray, degrees_of_freedom=degrees_of_freedom, scale=scale)
 
     def cautions(self, line: Line) -> list[str]:
         weights = self.basis @ line.direction
@@ -205,7 +218,9 @@ class Sandwich(Straight):
         return float(np.sqrt(np.abs(direction @ self.covariance @ direction)))
 
 
-def wishart_freedom(weights: Floats, basis: Floats, labels: Ints, known: Floats) -> float:
+def wishart_degrees_of_freedom(
+    weights: Floats, basis: Floats, labels: Ints, known: Floats
+) -> float:
     """How much a sandwich's estimate of a covariance matrix varies (Pustejovsky and Tipton, 2018).
 
     With few clusters for its q columns, a Wald statistic Q is far larger than chi-squared. Take the

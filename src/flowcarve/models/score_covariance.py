@@ -87,10 +87,10 @@ class ScoreCovariance:
         own = self.scores.by_cluster(V, labels) + _sums(self._taken[:, None] * whitened, labels)
         return np.vstack([own, self._unseen.T @ whitened])
 
-    def freedom(self, V: Floats) -> float:
+    def degrees_of_freedom(self, V: Floats) -> float:
         """The degrees of freedom of V' S V."""
         whitened = self.scores.whitened(V / self._sensitivities[:, None])
-        return self.linear.freedom(np.linalg.qr(whitened)[0])
+        return self.linear.degrees_of_freedom(np.linalg.qr(whitened)[0])
 
     @cached_property
     def _taken(self) -> Floats:

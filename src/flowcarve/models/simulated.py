@@ -31,9 +31,9 @@ class SimulatedModel(Simulator):
         super().__init__(ranges.reported, fit.estimate, linalg.cholesky(fit.information), 1)
         self._check_estimates()
         self.weights, self.gaps = self.root @ fit.weights, _gaps(fit.statistics)
-        contexts = self.context(fit.thetas)
-        errors = self._whitened(fit.statistics, rng) - contexts
-        self.is_normal = look_normal(errors, contexts)
+        whitened_parameters = self.whitened_parameter(fit.thetas)
+        errors = self._whitened(fit.statistics, rng) - whitened_parameters
+        self.is_normal = look_normal(errors, whitened_parameters)
 
     def _check_estimates(self) -> None:
         ranges, errors = self.experiment.ranges, np.linalg.norm(self.inverse_root, axis=1)
@@ -56,10 +56,10 @@ class SimulatedModel(Simulator):
         low, high = (float(contrast @ bounds) - null for bounds in (ranges.low, ranges.high))
         return line.shift(low), line.shift(high)
 
-    def draws(self, context: Floats, rng: Rng) -> tuple[Floats, Bools]:
+    def draws(self, whitened_parameter: Floats, rng: Rng) -> tuple[Floats, Bools]:
         """u, which is NaN where the statistic is undefined, and which draws are selected."""
         statistics, selected = self.experiment.run(
-            self.estimate + context @ self.inverse_root.T, rng
+            self.estimate + whitened_parameter @ self.inverse_root.T, rng
         )
         return self._whitened(statistics, rng), selected
 
@@ -67,11 +67,11 @@ class SimulatedModel(Simulator):
         jitter = self.gaps * (rng.random(statistics.shape) - 0.5)
         return (statistics + jitter - self.experiment.observed) @ self.weights.T
 
-    def simulate(self, context: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        u, selected = self.draws(context, rng)
+    def simulate(self, whitened_parameter: Floats, rng: Rng) -> tuple[Floats, Floats]:
+        u, selected = self.draws(whitened_parameter, rng)
         return selected[:, None].astype(float), u
 
-    def statistics(self, Y: Floats, context: Floats, rng: Rng) -> Floats:
+    def statistics(self, Y: Floats, whitened_parameter: Floats, rng: Rng) -> Floats:
         raise NotImplementedError("Only chains ask for it, and this model has no moves.")
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:

@@ -49,7 +49,7 @@ class Path:
     """Best fits, by their rising positions."""
 
     positions: Floats
-    contexts: Floats
+    whitened_parameters: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,10 +63,10 @@ class TiltedRay(Ray):
     fit: Estimate  # inflated
     path: Path
     usual_p_value: float
-    log_carrier: PPoly
+    log_base_density: PPoly
 
-    def carrier(self) -> PPoly:
-        return self.log_carrier
+    def base_density(self) -> PPoly:
+        return self.log_base_density
 
     @property
     def naive_p_value(self) -> float:
@@ -78,15 +78,17 @@ class TiltedRay(Ray):
 
 
 class Tilted(Exact):
-    """The scores' variance is `inflation` times the information. `freedom` is of its estimate."""
+    """The scores' variance is `inflation` times the information. `degrees_of_freedom` is of its estimate."""
 
     is_tilted = is_rough = True
 
-    def __init__(self, fitted: Fitted, inflation: float = 1.0, freedom: float = np.inf) -> None:
-        self.fitted, self.fit, self.freedom, self._inflation = (
+    def __init__(
+        self, fitted: Fitted, inflation: float = 1.0, degrees_of_freedom: float = np.inf
+    ) -> None:
+        self.fitted, self.fit, self.degrees_of_freedom, self._inflation = (
             fitted,
             fitted.fit,
-            freedom,
+            degrees_of_freedom,
             inflation,
         )
         super().__init__(self.fit.names, self.fit.theta, self.fit.root, len(self.fit.y))
@@ -104,7 +106,9 @@ class Tilted(Exact):
         line = self.fitted.line(target)
         factor = self.inflation(line.name, line.direction[:, None], line.direction)
         fit, error = self.fit.inflated(factor), super().line(target).error * factor**0.5
-        return replace(line, model=self, fit=fit, error=error, freedom=self.freedom)
+        return replace(
+            line, model=self, fit=fit, error=error, degrees_of_freedom=self.degrees_of_freedom
+        )
 
     def classical(self, line: Line) -> tuple[float, float]:
         return self.fitted.classical(line)
@@ -120,7 +124,7 @@ class Tilted(Exact):
         place = np.interp(s, path.positions, np.arange(len(path.positions)))
         before = np.minimum(place.astype(int), len(path.positions) - 2)
         needed, which = np.unique([before, before + 1], return_inverse=True)
-        moves = self.fitted.tilts(path.contexts[needed] @ line.fit.features.T)
+        moves = self.fitted.tilts(path.whitened_parameters[needed] @ line.fit.features.T)
         (low, high), share = which.reshape(2, -1), (place - before)[:, None]
         return self.fit.y + (1 - share) * moves[low] + share * moves[high], s
 
@@ -138,59 +142,77 @@ class Tilted(Exact):
         if len(inner) < count:
             raise SeparationError("The model without this term has no finite estimate.")
         outer = _walk(fit, direction, others, np.arange(WALK_STEP, WALK_BEYOND, WALK_STEP))
-        contexts = np.array([*inner[::-1], 0 * direction, *outer])
-        lengths = np.array([_length(fit, context, contexts[0]) for context in contexts])
-        path = Path(np.maximum.accumulate(lengths) - lengths[count], contexts)
+        whitened_parameters = np.array([*inner[::-1], 0 * direction, *outer])
+        lengths = np.array(
+            [
+                _length(fit, whitened_parameter, whitened_parameters[0])
+                for whitened_parameter in whitened_parameters
+            ]
+        )
+        path = Path(np.maximum.accumulate(lengths) - lengths[count], whitened_parameters)
         target, size = Target(name, direction @ fit.root), len(targets)
         return TiltedRay(
             **vars(
-                Ray(self, target, direction, lengths[count], 1.0, own, size, freedom=self.freedom)
+                Ray(
+                    self,
+                    target,
+                    direction,
+                    lengths[count],
+                    1.0,
+                    own,
+                    size,
+                    degrees_of_freedom=self.degrees_of_freedom,
+                )
             ),
             fit=fit,
             path=path,
             usual_p_value=float(special.chdtrc(size, factor * lengths[count] ** 2)),
-            log_carrier=_carrier(fit, path, direction, others),
+            log_base_density=_base_density(fit, path, direction, others),
         )
 
 
 def _walk(fit: Estimate, direction: Floats, others: Floats, distances: Floats) -> list[Floats]:
     """The best fits at these distances, as far as they are finite."""
-    contexts, beta = [], None
+    whitened_parameters, beta = [], None
     along, across = fit.features @ direction, fit.features @ others
     for distance in distances:
         if (beta := maximise(fit.observed, across, fit.eta + distance * along, beta)) is None:
             break
-        contexts.append(distance * direction + others @ beta)
-    return contexts
+        whitened_parameters.append(distance * direction + others @ beta)
+    return whitened_parameters
 
 
-def _carrier(fit: Estimate, path: Path, direction: Floats, others: Floats) -> PPoly:
+def _base_density(fit: Estimate, path: Path, direction: Floats, others: Floats) -> PPoly:
     """log(the saddlepoint density of the length r / that of chi), and level beyond the path.
 
     At a distance d from the null, the density is d^(k - 1) exp(-r^2 / 2) |I|^(1/2) / |N|, where
     I is the information, and N that of the other coefficients.
     """
     r = path.positions - path.positions[0]
-    d = (path.contexts - path.contexts[0]) @ direction
+    d = (path.whitened_parameters - path.whitened_parameters[0]) @ direction
     rising = np.append(True, np.diff(r) > FLAT * np.diff(d) + 1e-6)
     r, d, heights = r[rising], d[rising], []
-    for context in path.contexts[rising]:
-        information = fit.observed.slopes(fit.features, fit.eta + fit.features @ context)[1]
+    for whitened_parameter in path.whitened_parameters[rising]:
+        information = fit.observed.slopes(
+            fit.features, fit.eta + fit.features @ whitened_parameter
+        )[1]
         whole, rest = map(np.linalg.slogdet, (information, others.T @ information @ others))
         heights.append(whole.logabsdet / 2 - rest.logabsdet)
-    log_carrier = np.zeros(len(r))
+    log_base_density = np.zeros(len(r))
     if len(r) > 2:
         slopes, size = np.gradient(d, r), len(direction) - others.shape[1]
         ratios = np.append(slopes[0], d[1:] / r[1:])
-        log_carrier = heights + np.log(slopes) + (size - 1) * np.log(ratios)
+        log_base_density = heights + np.log(slopes) + (size - 1) * np.log(ratios)
     knots = np.append(r, max(r[-1], -path.positions[0]) + WALK_BEYOND) + path.positions[0]
-    levels = np.append(log_carrier, log_carrier[-1])
+    levels = np.append(log_base_density, log_base_density[-1])
     return PchipInterpolator(knots, levels - np.interp(0, knots, levels))
 
 
-def _length(fit: Estimate, context: Floats, null: Floats) -> float:
-    """Of the likelihood that is tilted to have its peak at `context`."""
-    peak, at_null = (fit.eta + fit.features @ each for each in (context, null))
+def _length(fit: Estimate, whitened_parameter: Floats, null: Floats) -> float:
+    """Of the likelihood that is tilted to have its peak at `whitened_parameter`."""
+    peak, at_null = (fit.eta + fit.features @ each for each in (whitened_parameter, null))
     tilt = -fit.observed.slopes(fit.features, peak)[0]
-    gain = fit.observed.value(peak) - fit.observed.value(at_null) + tilt @ (context - null)
+    gain = (
+        fit.observed.value(peak) - fit.observed.value(at_null) + tilt @ (whitened_parameter - null)
+    )
     return max(2 * float(gain), 0.0) ** 0.5

@@ -15,7 +15,7 @@ from scipy import special
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.models.base import Line, Target
-from flowcarve.models.conditional_monte_carlo import Steered
+from flowcarve.models.conditional_monte_carlo import ConditionalMonteCarlo
 from flowcarve.models.linear import TOO_MANY_COLUMNS
 from flowcarve.models.sandwich import by_hotelling, no_error
 from flowcarve.models.score_covariance import RowScores, ScoreCovariance
@@ -28,8 +28,10 @@ NUDGE = 1e-3  # standard errors, over which the path's own direction is measured
 class TiltedSandwich(Tilted):
     """The naive answers have the plain sandwich of the selected model, as other programs do."""
 
-    def __init__(self, fitted: Steered, errors: ScoreCovariance, freedom: float) -> None:
-        super().__init__(fitted, freedom=freedom)
+    def __init__(
+        self, fitted: ConditionalMonteCarlo, errors: ScoreCovariance, degrees_of_freedom: float
+    ) -> None:
+        super().__init__(fitted, degrees_of_freedom=degrees_of_freedom)
         fit, self.errors = self.fit, errors
         # The whitened score changes by (the change in y) @ gradients.
         self.gradients = sensitivities(fitted.likelihood, fit.eta)[:, None] * fit.features
@@ -41,8 +43,10 @@ class TiltedSandwich(Tilted):
         line = super().line(target)
         if not self.errors.linear.satterthwaite:
             return line
-        freedom = self.errors.freedom(self.gradients @ line.direction[:, None])
-        return replace(line, freedom=min(freedom, self.freedom))
+        degrees_of_freedom = self.errors.degrees_of_freedom(
+            self.gradients @ line.direction[:, None]
+        )
+        return replace(line, degrees_of_freedom=min(degrees_of_freedom, self.degrees_of_freedom))
 
     def inflation(self, name: str, axes: Floats, direction: Floats) -> float:
         values = np.linalg.svd(self.half @ axes, compute_uv=False)
@@ -77,12 +81,14 @@ class TiltedSandwich(Tilted):
     def ray(self, name: str, targets: Sequence[Target]) -> TiltedRay:
         """With the law of Hotelling's T^2. The naive test is Wald's."""
         ray = super().ray(name, targets)
-        whole = min(self.errors.freedom(self.gradients @ ray.axes), self.freedom)
-        freedom, scale = by_hotelling(ray, whole)
+        whole = min(
+            self.errors.degrees_of_freedom(self.gradients @ ray.axes), self.degrees_of_freedom
+        )
+        degrees_of_freedom, scale = by_hotelling(ray, whole)
         whitened = ray.axes.T @ self.root @ self.estimate
         wald = np.linalg.lstsq((self.usual_half @ ray.axes).T, whitened)[0]
         usual = float(special.chdtrc(ray.size, wald @ wald))
-        return replace(ray, freedom=freedom, scale=scale, usual_p_value=usual)
+        return replace(ray, degrees_of_freedom=degrees_of_freedom, scale=scale, usual_p_value=usual)
 
     def _covariance(self, axes: Floats) -> Floats:
         half = self.half @ axes

@@ -8,7 +8,7 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, Rng, with_intercept
 from flowcarve.data.design import Design
-from flowcarve.models.conditional_monte_carlo import Respond, Steered
+from flowcarve.models.conditional_monte_carlo import ConditionalMonteCarlo, Respond
 from flowcarve.models.estimate import estimate
 from flowcarve.models.profiled import lattice_steps
 from flowcarve.solvers.kernels.draws import binomial_quantiles
@@ -19,7 +19,7 @@ WHY_INFINITE = "the classes are separated, as when a level has no successes or n
 MOST_TRIALS_MOVED = 10**9 - 1  # NumPy's limit for a hypergeometric draw
 
 
-class Trials(Steered):
+class Trials(ConditionalMonteCarlo):
     is_curved = False
     if_flat = "The classes are all but separated along {}."
 

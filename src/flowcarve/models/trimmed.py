@@ -49,8 +49,8 @@ class TrimmedCovariance(Covariance):
         product = self.matched.T @ self.wider.times(self.matched @ (self.fit.basis.T @ V))
         return (self.sigma / self.wider.sigma) ** 2 * self.fit.basis @ product
 
-    def freedom(self, V: Floats) -> float:
-        return self.wider.freedom(self.matched @ (self.fit.basis.T @ V))
+    def degrees_of_freedom(self, V: Floats) -> float:
+        return self.wider.degrees_of_freedom(self.matched @ (self.fit.basis.T @ V))
 
     def root(self) -> sparse.sparray:
         """The rows were chosen on noise that is alike in each, so any randomisation must be too."""

@@ -149,8 +149,8 @@ def outline(joint: JointSet, a: int, b: int, caption: str) -> Figure:
     points = np.linspace(1e-6, joint.radius, RINGS)[:, None, None] * circle
     p = joint.p_values(points.reshape(RINGS * RAYS, -1), others).reshape(RINGS, RAYS)
     # Nearly linear in the distance, so that the contour between two rings is well placed.
-    distance = quantile(p.clip(1e-300), len(joint.terms), joint.freedom)
-    edge = quantile(1 - joint.level, len(joint.terms), joint.freedom)
+    distance = quantile(p.clip(1e-300), len(joint.terms), joint.degrees_of_freedom)
+    edge = quantile(1 - joint.level, len(joint.terms), joint.degrees_of_freedom)
     centre = joint.estimate[[a, b]]
     x, y = (centre + points @ inverse_root.T).transpose(2, 0, 1)
 

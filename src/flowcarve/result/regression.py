@@ -15,7 +15,7 @@ from flowcarve.flows.history import History
 from flowcarve.hypotheses.comparisons import comparison_table
 from flowcarve.hypotheses.contrasts import contrast_table
 from flowcarve.hypotheses.predictions import curves, prediction_table
-from flowcarve.hypotheses.tester import Asker
+from flowcarve.hypotheses.tester import HypothesisTester
 from flowcarve.inference.joint import JointSet, Widening
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
@@ -40,7 +40,7 @@ class Result(Findings):
     The other findings are None unless asked for.
     """
 
-    _asker: Asker | None = None
+    _tester: HypothesisTester | None = None
 
     def __post_init__(self) -> None:
         if self.joint:
@@ -48,7 +48,7 @@ class Result(Findings):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled result, like a saved one, holds neither the selector nor the data."""
-        return vars(self) | {"_asker": None}
+        return vars(self) | {"_tester": None}
 
     def contrast(self, weights: Any, null: Any = None) -> pd.DataFrame:
         """A linear combination of the coefficients, as a row like those of `table`.
@@ -58,7 +58,7 @@ class Result(Findings):
                 several, a list of those, or a dict of them by name.
             null: The value that is tested, by default 0; or a dict of those by name.
         """
-        return contrast_table(self._asking(), weights, null)
+        return contrast_table(self._testing(), weights, null)
 
     def compare(self, factor: str, at: Any = None, adjust: str | None = None) -> pd.DataFrame:
         """The difference between each two levels of a predictor, on the scale of `table`.
@@ -69,7 +69,7 @@ class Result(Findings):
                 predictors, the difference is averaged.
             adjust: "holm" adjusts the p-values for the number of pairs, but not the intervals.
         """
-        return comparison_table(self._asking(), factor, at, adjust)
+        return comparison_table(self._testing(), factor, at, adjust)
 
     def predict(
         self, new_rows: Any, scale: str = "response", reference: Any = None, offset: Any = None
@@ -83,13 +83,13 @@ class Result(Findings):
                 model it is by default the average row. With `absorb` it is needed.
             offset: The new rows' offset, unless the formula finds it from their columns.
         """
-        return prediction_table(self._asking(), new_rows, scale, reference, offset)
+        return prediction_table(self._testing(), new_rows, scale, reference, offset)
 
     def curve(
         self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
     ) -> pd.DataFrame:
         """The numbers behind `plot_curve`. The last two columns are `value` and `curve`."""
-        return curves(self._asking(), predictor, at, points, scale).table
+        return curves(self._testing(), predictor, at, points, scale).table
 
     def plot_curve(
         self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
@@ -107,7 +107,7 @@ class Result(Findings):
         """
         from flowcarve.report.plots import curve_plot  # Matplotlib is slow to import
 
-        return curve_plot(curves(self._asking(), predictor, at, points, scale), self)
+        return curve_plot(curves(self._testing(), predictor, at, points, scale), self)
 
     def export(self, path: PathLike, table: pd.DataFrame | None = None) -> None:
         """Write a table for a paper: .md, .tex, .docx, .xlsx or .csv, by the file's ending.
@@ -118,15 +118,15 @@ class Result(Findings):
         """
         export(self, path, table)
 
-    def _asking(self) -> Asker:
+    def _testing(self) -> HypothesisTester:
         if kind := KINDS.get(self.details.kind):
             raise FlowcarveError(f"Questions are for a regression. {kind.no_questions}")
-        if self._asker is None:
+        if self._tester is None:
             raise FlowcarveError(
                 "A question needs the selector and the data, and a saved result holds neither. Run "
                 "the analysis again, and ask its result."
             )
-        return self._asker
+        return self._tester
 
     def summary(self) -> str:
         """The table, and what was done in plain words."""

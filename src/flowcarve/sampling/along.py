@@ -51,9 +51,11 @@ def along(
     across = model.axes([line.target])[1]
     others = (CLOSE if model.is_normal else WIDE) * rng.standard_normal((count, across.shape[1]))
     parts = []
-    for k, contexts in enumerate(np.array_split(line.anchors(shifts) + others @ across.T, PARTS)):
+    for k, whitened_parameters in enumerate(
+        np.array_split(line.anchors(shifts) + others @ across.T, PARTS)
+    ):
         progress(f"simulating {line.name}", k / PARTS)
-        parts.append(model.draws(contexts, rng))
+        parts.append(model.draws(whitened_parameters, rng))
     progress(f"simulating {line.name}", 1)
     u, selected = (np.concatenate(each) for each in zip(*parts, strict=True))
     if selected.sum() < FEWEST:

@@ -21,7 +21,7 @@ from flowcarve.core.progress import Progress, silent
 from flowcarve.core.threads import in_threads
 from flowcarve.models.protocols import Mover, Moves, Null
 from flowcarve.sampling.proposals import AtNull, Problem, Proposal
-from flowcarve.sampling.samples import Plan, Samples
+from flowcarve.sampling.samples import Samples, SamplingPlan
 
 T = TypeVar("T")
 GROUP = 128  # chains that step as one batch, with a random stream of their own
@@ -56,7 +56,7 @@ class Chains:
         self.log_sizes = np.full((count, self.model.kinds_of_move), np.log(FIRST_SIZE))
         self.asked = self.taken = 0
 
-    def run(self, contexts: Floats, count: int, rng: Rng, tune: bool = False) -> None:
+    def run(self, whitened_parameters: Floats, count: int, rng: Rng, tune: bool = False) -> None:
         """Take `count` steps, each chain at its own context."""
         rows = np.arange(len(self.Y))
         for _ in range(count):
@@ -64,7 +64,7 @@ class Chains:
             if not isinstance(self.proposal, AtNull):
                 sizes = rng.lognormal(self.log_sizes[rows, moves.kinds], SIZE_SPREAD)
                 moves = replace(moves, sizes=np.minimum(sizes, 1))
-            proposed = self.proposal.move(self.model, self.Y, contexts, moves, rng)
+            proposed = self.proposal.move(self.model, self.Y, whitened_parameters, moves, rng)
             changed = (proposed != self.Y).any(axis=1)
             kept = changed.copy()
             if changed.all():  # a copy of the batch would cost as much as a quick selector
@@ -106,7 +106,7 @@ def in_groups(
 
 def sample(
     problem: Problem,
-    plan: Plan,
+    plan: SamplingPlan,
     proposal: Proposal,
     rng: Rng,
     progress: Progress = silent,
@@ -122,11 +122,13 @@ def sample(
         steps = AROUND_STEPS
         sizes = plan.samples, plan.validation, plan.held_out
         train, validation, held_out = (int(np.ceil(size / DRAWS)) for size in sizes)
-    contexts = proposal.contexts(problem.model, train + validation + held_out, plan, rng)
+    whitened_parameters = proposal.whitened_parameters(
+        problem.model, train + validation + held_out, plan, rng
+    )
     gap = int(THINNING * steps)
 
     def run(piece: slice, rng: Rng) -> tuple[Floats, int, int]:
-        own = contexts[piece]
+        own = whitened_parameters[piece]
         chains, draws = Chains(problem, proposal, len(own)), []
         chains.run(own, steps - DRAWS * gap, rng, tune=True)
         for _ in range(DRAWS):
@@ -135,11 +137,13 @@ def sample(
         return np.stack(draws, axis=1), chains.asked, chains.taken
 
     parts = []
-    for part in in_groups(run, problem, len(contexts), rng, threads):
+    for part in in_groups(run, problem, len(whitened_parameters), rng, threads):
         parts.append(part)
-        progress("chains", sum(len(u) for u, _, _ in parts) / len(contexts))
+        progress("chains", sum(len(u) for u, _, _ in parts) / len(whitened_parameters))
     statistics, asked, taken = zip(*parts, strict=True)
     u, taught = np.concatenate(statistics), train + validation
     u = np.vstack([*u[:taught], u[taught:, -1]]).astype(np.float32)
-    c = np.vstack([contexts[:taught].repeat(DRAWS, axis=0), contexts[taught:]]).astype(np.float32)
+    c = np.vstack(
+        [whitened_parameters[:taught].repeat(DRAWS, axis=0), whitened_parameters[taught:]]
+    ).astype(np.float32)
     return Samples(u, c, max(sum(asked), 1), sum(taken), cuts=(DRAWS * train, DRAWS * taught))

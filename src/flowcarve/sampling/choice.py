@@ -6,7 +6,7 @@ from flowcarve.core.progress import Progress, silent
 from flowcarve.models.protocols import Mover
 from flowcarve.sampling import chains, rejection
 from flowcarve.sampling.proposals import Problem, Proposal
-from flowcarve.sampling.samples import Plan, Samples
+from flowcarve.sampling.samples import Samples, SamplingPlan
 
 SAMPLERS = ("auto", "rejection", "chains")
 CHEAP_RATE = 0.03  # of draws accepted; below it chains give more for the calls
@@ -14,7 +14,7 @@ CHEAP_RATE = 0.03  # of draws accepted; below it chains give more for the calls
 
 def draw(
     problem: Problem,
-    plan: Plan,
+    plan: SamplingPlan,
     proposal: Proposal,
     sampler: str,
     seed: int,

@@ -7,7 +7,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.models.protocols import Mover, Moves, Null, Simulator
-from flowcarve.sampling.samples import Plan
+from flowcarve.sampling.samples import SamplingPlan
 from flowcarve.selection.event import Event
 
 COVERING_TRIES = 20
@@ -29,21 +29,29 @@ class Proposal(ABC):
     least_share_kept = 0.0
 
     @abstractmethod
-    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats: ...
+    def whitened_parameters(
+        self, model: Simulator, count: int, plan: SamplingPlan, rng: Rng
+    ) -> Floats: ...
 
-    def tries(self, plan: Plan) -> int:
+    def tries(self, plan: SamplingPlan) -> int:
         """Responses drawn for each theta, until one is accepted."""
         return 1
 
-    def simulate(self, model: Simulator, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        return model.simulate(contexts, rng)
+    def simulate(
+        self, model: Simulator, whitened_parameters: Floats, rng: Rng
+    ) -> tuple[Floats, Floats]:
+        return model.simulate(whitened_parameters, rng)
 
-    def move(self, model: Mover, Y: Floats, contexts: Floats, moves: Moves, rng: Rng) -> Floats:
-        return model.move(Y, contexts, moves, rng)
+    def move(
+        self, model: Mover, Y: Floats, whitened_parameters: Floats, moves: Moves, rng: Rng
+    ) -> Floats:
+        return model.move(Y, whitened_parameters, moves, rng)
 
-    def statistics(self, model: Simulator, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
+    def statistics(
+        self, model: Simulator, Y: Floats, whitened_parameters: Floats, rng: Rng
+    ) -> Floats:
         """What `simulate` would have returned beside these responses."""
-        return model.jittered(model.statistics(Y, contexts, rng), rng)
+        return model.jittered(model.statistics(Y, whitened_parameters, rng), rng)
 
 
 @dataclass(frozen=True)
@@ -52,16 +60,24 @@ class AtNull(Proposal):
 
     null: Null
 
-    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
+    def whitened_parameters(
+        self, model: Simulator, count: int, plan: SamplingPlan, rng: Rng
+    ) -> Floats:
         return np.empty((count, 0))
 
-    def simulate(self, model: Simulator, contexts: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        return self.null.simulate(len(contexts), rng)
+    def simulate(
+        self, model: Simulator, whitened_parameters: Floats, rng: Rng
+    ) -> tuple[Floats, Floats]:
+        return self.null.simulate(len(whitened_parameters), rng)
 
-    def move(self, model: Mover, Y: Floats, contexts: Floats, moves: Moves, rng: Rng) -> Floats:
+    def move(
+        self, model: Mover, Y: Floats, whitened_parameters: Floats, moves: Moves, rng: Rng
+    ) -> Floats:
         return self.null.move(Y, moves, rng)
 
-    def statistics(self, model: Simulator, Y: Floats, contexts: Floats, rng: Rng) -> Floats:
+    def statistics(
+        self, model: Simulator, Y: Floats, whitened_parameters: Floats, rng: Rng
+    ) -> Floats:
         return self.null.scores(Y, rng)
 
 
@@ -69,10 +85,12 @@ class AtNull(Proposal):
 class At(Proposal):
     """One fixed theta."""
 
-    context: Floats
+    whitened_parameter: Floats
 
-    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
-        return np.tile(self.context, (count, 1))
+    def whitened_parameters(
+        self, model: Simulator, count: int, plan: SamplingPlan, rng: Rng
+    ) -> Floats:
+        return np.tile(self.whitened_parameter, (count, 1))
 
 
 @dataclass(frozen=True)
@@ -81,13 +99,15 @@ class Around(Proposal):
 
     centre: Floats | float = 0.0  # the estimate
 
-    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
+    def whitened_parameters(
+        self, model: Simulator, count: int, plan: SamplingPlan, rng: Rng
+    ) -> Floats:
         directions = np.stack([line.direction for line in model.lines])
         along = directions[rng.integers(len(directions), size=count)]
         near = rng.standard_normal(along.shape)
         return self.centre + (near + plan.spread * rng.standard_normal((count, 1)) * along)
 
-    def tries(self, plan: Plan) -> int:
+    def tries(self, plan: SamplingPlan) -> int:
         return plan.tries
 
 
@@ -98,12 +118,14 @@ class Ball(Proposal):
     radius: float
     least_share_kept = 0.98
 
-    def contexts(self, model: Simulator, count: int, plan: Plan, rng: Rng) -> Floats:
+    def whitened_parameters(
+        self, model: Simulator, count: int, plan: SamplingPlan, rng: Rng
+    ) -> Floats:
         directions = rng.standard_normal((count, model.dimension))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         # Even over a disc. Even over a ball of many dimensions would leave its middle empty.
         lengths = rng.random((count, 1)) ** (1 / min(model.dimension, 2))
         return self.radius * lengths * directions
 
-    def tries(self, plan: Plan) -> int:
+    def tries(self, plan: SamplingPlan) -> int:
         return COVERING_TRIES

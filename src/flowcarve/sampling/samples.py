@@ -10,7 +10,7 @@ from flowcarve.core.file_format import stored
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingPlan:
     """`samples` counts training draws; validation and held-out draws come on top."""
 
     samples: int = 20_000
@@ -30,7 +30,7 @@ class Plan:
 @stored("Samples")
 @dataclass(frozen=True)
 class Samples:
-    """Accepted draws. `context` has no columns at a fixed null.
+    """Accepted draws. `whitened_parameter` has no columns at a fixed null.
 
     Draws from one chain are dependent, so chains are not split between training and the rest:
     `cuts` says where their validation and held-out draws begin. Each held-out draw has a chain of
@@ -38,7 +38,7 @@ class Samples:
     """
 
     statistic: Floats
-    context: Floats
+    whitened_parameter: Floats
     draws: int
     accepted: int
     cuts: tuple[int, int] | None = None
@@ -51,11 +51,15 @@ class Samples:
     def acceptance_rate(self) -> float:
         return self.accepted / self.draws
 
-    def split(self, plan: Plan) -> list["Samples"]:
+    def split(self, plan: SamplingPlan) -> list["Samples"]:
         """Training, validation and held-out draws, by default in the plan's proportions."""
         cuts = np.cumsum([0, plan.samples, plan.validation, plan.held_out])
         cuts = cuts * len(self.statistic) // plan.total
         if self.cuts:
             cuts[1:3] = self.cuts
-        u, c, parts = self.statistic, self.context, [slice(*pair) for pair in pairwise(cuts)]
+        u, c, parts = (
+            self.statistic,
+            self.whitened_parameter,
+            [slice(*pair) for pair in pairwise(cuts)],
+        )
         return [Samples(u[part], c[part], self.draws, self.accepted) for part in parts]

@@ -25,7 +25,7 @@ class Rule(ABC):
     """`count` is the number of estimates in all, of which the rows of Y may have only some."""
 
     @abstractmethod
-    def _masks(self, Y: Floats, errors: Floats, count: int, freedom: float) -> Bools: ...
+    def _masks(self, Y: Floats, errors: Floats, count: int, degrees_of_freedom: float) -> Bools: ...
 
     @abstractmethod
     def _deciding(self, y: Floats, errors: Floats, chosen: Bools) -> Ints:
@@ -46,7 +46,7 @@ class Top(Rule):
     by: str = "highest"
     standardize: bool = False
 
-    def _masks(self, Y: Floats, errors: Floats, count: int, freedom: float) -> Bools:
+    def _masks(self, Y: Floats, errors: Floats, count: int, degrees_of_freedom: float) -> Bools:
         check_whole("k", self.k, 1, count)
         scores = self._scores(Y, errors)
         last = np.partition(scores, -self.k, axis=1)[:, [-self.k]]
@@ -78,16 +78,22 @@ class Significant(Rule):
     alpha: float = 0.05
     adjust: str | None = None
 
-    def _masks(self, Y: Floats, errors: Floats, count: int, freedom: float) -> Bools:
+    def _masks(self, Y: Floats, errors: Floats, count: int, degrees_of_freedom: float) -> Bools:
         check_between("alpha", self.alpha, 0, 1)
         sizes = np.abs(Y) / errors
         if self.adjust is None:
-            return sizes >= lengths.quantile(self.alpha, 1, freedom)
+            return sizes >= lengths.quantile(self.alpha, 1, degrees_of_freedom)
         check_among("adjust", self.adjust, ("bonferroni", "bh"))
         if self.adjust == "bonferroni":
-            return sizes >= lengths.quantile(self.alpha / count, 1, freedom)
-        most = (sizes >= lengths.quantile(self.alpha, 1, freedom)).sum(axis=1).max(initial=1)
-        limits = lengths.quantile(self.alpha * np.arange(1, most + 1) / count, 1, freedom)
+            return sizes >= lengths.quantile(self.alpha / count, 1, degrees_of_freedom)
+        most = (
+            (sizes >= lengths.quantile(self.alpha, 1, degrees_of_freedom))
+            .sum(axis=1)
+            .max(initial=1)
+        )
+        limits = lengths.quantile(
+            self.alpha * np.arange(1, most + 1) / count, 1, degrees_of_freedom
+        )
         passes = -np.sort(-sizes, axis=1)[:, :most] >= limits
         return sizes >= np.where(passes, limits, np.inf).min(axis=1, keepdims=True)
 
@@ -140,9 +146,11 @@ class Reporter(Selector):
 class ByRule(Reporter):
     """Among independent estimates one moves at a time, so most of them can be left out."""
 
-    def __init__(self, rule: Rule, data: Estimates, seen: Floats, freedom: float) -> None:
-        self.rule, self.count, self.freedom = rule, len(seen), freedom
-        chosen: Bools = rule._masks(seen[None], data.errors, self.count, freedom)[0]
+    def __init__(
+        self, rule: Rule, data: Estimates, seen: Floats, degrees_of_freedom: float
+    ) -> None:
+        self.rule, self.count, self.degrees_of_freedom = rule, len(seen), degrees_of_freedom
+        chosen: Bools = rule._masks(seen[None], data.errors, self.count, degrees_of_freedom)[0]
         if data.is_independent:
             self.places = rule._deciding(seen, data.errors, chosen)
             data, chosen = data.take(self.places), chosen[self.places]
@@ -150,7 +158,10 @@ class ByRule(Reporter):
         super().__init__(_named(self.chosen, data))
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        return 1 * self.rule._masks(Y, self.errors, self.count, self.freedom)[:, self.chosen]
+        return (
+            1
+            * self.rule._masks(Y, self.errors, self.count, self.degrees_of_freedom)[:, self.chosen]
+        )
 
 
 class ByFunction(Reporter):

@@ -99,7 +99,7 @@ class Selector(ABC):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         return self.select(y[None], rng)[0]
 
-    def twin(self) -> "Selector | None":
+    def surrogate(self) -> "Selector | None":
         """A quicker selector that should make the same choices, but has to be confirmed."""
         return None
 

@@ -22,7 +22,7 @@ from flowcarve.selection.users.estimator_parts import built_in_like
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.features import linear_features
 from flowcarve.selection.users.largest import largest_model
-from flowcarve.selection.users.surrogates import Masks, Net, twin_of
+from flowcarve.selection.users.surrogates import Masks, Net, surrogate_of
 
 Ask = Callable[[Floats, Ints], list[Any]]  # responses and seeds in, an answer for each out
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
@@ -92,13 +92,13 @@ class BlackBox(Selector):
             self.call = replace(self.call, function=quicker)
         return np.array([self.call.key(answer)])
 
-    def twin(self) -> Selector | None:
+    def surrogate(self) -> Selector | None:
         refit = self.call.function
         if not isinstance(refit, Refit) or self.call.dataset.data.weights is not None:
             return None
         stage = refit.start or Stage(self.call.dataset.X)
-        masks = twin_of(refit.rest, stage.values, self.jobs)
-        return Twin(self, stage, masks) if masks else None
+        masks = surrogate_of(refit.rest, stage.values, self.jobs)
+        return Surrogate(self, stage, masks) if masks else None
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return np.array(self._answers(self.call.keys, Y, rng))[:, None]
@@ -202,7 +202,7 @@ class BlackBox(Selector):
         return self._workers_checked
 
 
-class Twin(Selector):
+class Surrogate(Selector):
     """Finds the `masks` of the columns of `stage`, and names each as the `original` would."""
 
     def __init__(self, original: BlackBox, stage: Stage, masks: Masks) -> None:

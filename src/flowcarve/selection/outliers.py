@@ -15,7 +15,7 @@ from scipy import special
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.core.errors import FlowcarveError, check_among, check_between
 from flowcarve.models.families.base import Noise
-from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
+from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM, Residuals
 from flowcarve.models.sandwich import Covariance
 from flowcarve.models.trimmed import TrimmedCovariance
 from flowcarve.selection.base import UNREPEATABLE, Defaults, Procedure, RowChoice, Selector, Setting
@@ -111,10 +111,10 @@ class Outliers(Procedure):
 
     def _rule(self, setting: Setting) -> Rule:
         fit = _fit(setting)
-        if fit.freedom < LEAST_FREEDOM:
+        if fit.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             raise FlowcarveError(
-                f"outliers needs the model with every predictor, which leaves {fit.freedom} "
-                f"degrees of freedom; {LEAST_FREEDOM} are needed."
+                f"outliers needs the model with every predictor, which leaves {fit.degrees_of_freedom} "
+                f"degrees of freedom; {FEWEST_DEGREES_OF_FREEDOM} are needed."
             )
         if callable(self.rule):
             if self.cutoff is not None:
@@ -126,9 +126,9 @@ class Outliers(Procedure):
         rows, h = len(fit.y), fit.leverages.clip(1e-300, 1 - 1e-12)
         # Each rule is a limit on the square of the row's internally studentised residual.
         if self.rule == "cook":
-            limits = (self.cutoff or COOK / rows) * (rows - fit.freedom) * (1 - h) / h
+            limits = (self.cutoff or COOK / rows) * (rows - fit.degrees_of_freedom) * (1 - h) / h
         else:
-            limits = np.full(rows, _internal(self.cutoff or STUDENTISED, fit.freedom))
+            limits = np.full(rows, _internal(self.cutoff or STUDENTISED, fit.degrees_of_freedom))
         return lambda Y: fit.studentised(Y) ** 2 > limits
 
 
@@ -142,9 +142,9 @@ def _fit(setting: Setting) -> Residuals:
     return Residuals.of(data.X.matrix, data.y, setting.family.whitening)
 
 
-def _internal(t: float, freedom: int) -> float:
+def _internal(t: float, degrees_of_freedom: int) -> float:
     """The squared internally studentised residual whose external one is t."""
-    return freedom * t**2 / (freedom - 1 + t**2)
+    return degrees_of_freedom * t**2 / (degrees_of_freedom - 1 + t**2)
 
 
 def _root_of_mean_weight(setting: Setting) -> float:
@@ -164,9 +164,15 @@ def _noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
     if whole.family.sigma is not None:
         return whole.family.noise(whole.dataset.data.X.matrix), used
     at_once = -(-int(is_dropped.sum()) // MOST_TESTED)
-    while is_dropped[rows].any() and (fit := _fit(whole.take(rows))).freedom > LEAST_FREEDOM:
+    while (
+        is_dropped[rows].any()
+        and (fit := _fit(whole.take(rows))).degrees_of_freedom > FEWEST_DEGREES_OF_FREEDOM
+    ):
         squares = np.where(is_dropped[rows], fit.studentised(fit.y[None])[0] ** 2, -1)
-        limit = _internal(special.stdtrit(fit.freedom - 1, CLEAR / 2 / len(rows)), fit.freedom)
+        limit = _internal(
+            special.stdtrit(fit.degrees_of_freedom - 1, CLEAR / 2 / len(rows)),
+            fit.degrees_of_freedom,
+        )
         worst = np.argsort(-squares)[: min(at_once, int(is_dropped[rows].sum()))]
         if len(clear := worst[squares[worst] > limit]):
             used = np.delete(rows, clear)

@@ -48,16 +48,19 @@ class FTests:
 
     def __init__(self, basis: Floats, whitening: Whitening, alpha: float) -> None:
         self.basis, self.first = whitening.basis(basis), int(whitening.intercept)
-        self.whitening, self.freedom = whitening, len(basis) - basis.shape[1] - whitening.absorbed
-        if self.freedom < 1:
+        self.whitening, self.degrees_of_freedom = (
+            whitening,
+            len(basis) - basis.shape[1] - whitening.absorbed,
+        )
+        if self.degrees_of_freedom < 1:
             raise FlowcarveError("The absorbed effects leave too few rows for these tests.")
-        self.cut = float(special.fdtri(1, self.freedom, 1 - alpha))
+        self.cut = float(special.fdtri(1, self.degrees_of_freedom, 1 - alpha))
 
     def __call__(self, Y: Floats) -> Floats:
         Y = self.whitening.rest(Y.T).T
         scores = Y @ self.basis
         residual = Y - scores @ self.basis.T
-        variance = np.einsum("bn,bn->b", residual, residual) / self.freedom
+        variance = np.einsum("bn,bn->b", residual, residual) / self.degrees_of_freedom
         return scores[:, self.first :] ** 2 / variance[:, None]
 
 
@@ -79,5 +82,5 @@ class FScreener:
         total = (project_out(self.whitening.rest(Y.T), self.fixed) ** 2).sum(axis=0)
         shares = np.minimum(strength / np.maximum(total[:, None], 1e-300), 1 - 1e-15)
         fitted = self.fixed.shape[1] + self.whitening.absorbed
-        freedom = max(len(self.fixed) - fitted, self.sizes.max() + 1)
-        return log_f_tails(-np.log1p(-shares), self.sizes, float(freedom))
+        degrees_of_freedom = max(len(self.fixed) - fitted, self.sizes.max() + 1)
+        return log_f_tails(-np.log1p(-shares), self.sizes, float(degrees_of_freedom))

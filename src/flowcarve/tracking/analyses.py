@@ -14,8 +14,8 @@ from flowcarve.report import cluster_summary, summary
 from flowcarve.report.text_tables import write_csv
 from flowcarve.result.clusters import ClusterResult
 from flowcarve.result.regression import Found, Result
-from flowcarve.tracking.courier import deliver
 from flowcarve.tracking.records import Record, log_curves, recording
+from flowcarve.tracking.uploader import deliver
 
 PARAMS = (
     "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid",

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.data.cleaning import cleaned, refuse_gaps
+from flowcarve.data.cleaning import cleaned, refuse_missing
 from flowcarve.data.files.tables import read_table
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.raw import RawData
@@ -44,7 +44,7 @@ def read_estimates(
     )
     raw = cleaned(raw, missing_values, real_values, drop_missing)
     for each, column in (*raw.response.items(), *raw.predictors.items()):
-        refuse_gaps(column, f"Column {each!r}", raw)
+        refuse_missing(column, f"Column {each!r}", raw)
         if each in numeric and not types.is_numeric_dtype(column):
             raise FlowcarveError(f"Column {each!r} must be numbers, and is text.")
     estimates, errors = (raw.response[each].astype(float) for each in numeric)

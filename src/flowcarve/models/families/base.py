@@ -15,7 +15,7 @@ from flowcarve.core.whitening import Whitening
 from flowcarve.data.design import Data, Design, Response, refuse_spanned
 from flowcarve.models.base import Model
 from flowcarve.models.randomisation import Spread
-from flowcarve.models.residuals import LEAST_FREEDOM, Residuals, scaled_lasso
+from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM, Residuals, scaled_lasso
 from flowcarve.models.sandwich import FITTED_EXACTLY, Covariance
 from flowcarve.solvers.base import (
     Estimator,
@@ -36,7 +36,7 @@ if TYPE_CHECKING:  # they import pandas and numba, which some jobs do without
     from flowcarve.solvers.kernels.steps import Search
 
 
-FEWEST_CLUSTERS = LEAST_FREEDOM + 1
+FEWEST_CLUSTERS = FEWEST_DEGREES_OF_FREEDOM + 1
 ROWS_A_COLUMN = 2  # the fewest in a useful model
 CONTRADICTED = (
     "{problem}, so the model's own standard errors would be wrong. A sandwich allows for that, but "
@@ -64,7 +64,7 @@ class Noise:
     sigma: float | None = None
     source: str = ""
     notes: tuple[str, ...] = ()
-    freedom: float = inf  # of its estimate
+    degrees_of_freedom: float = inf  # of its estimate
     residuals: Floats | None = None  # of the largest model, if the estimate is from those
     covariance: "Covariance | ScoreCovariance | None" = (
         None  # if the errors are not independent and alike
@@ -241,14 +241,17 @@ class Family(ABC):
 
     def _with_sandwich(self, noise: Noise, residuals: Residuals, model: str) -> Noise:
         """Return the noise with a covariance from these residuals. `model` names their model."""
-        if residuals.freedom < LEAST_FREEDOM:
+        if residuals.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             raise FlowcarveError(
-                f"A sandwich needs {LEAST_FREEDOM} residual degrees of freedom, and {model} leaves "
-                f"{residuals.freedom} of {len(residuals.y)} rows. Give fewer predictors."
+                f"A sandwich needs {FEWEST_DEGREES_OF_FREEDOM} residual degrees of freedom, and {model} leaves "
+                f"{residuals.degrees_of_freedom} of {len(residuals.y)} rows. Give fewer predictors."
             )
         steers = self.steers
         if (clusters := self.data.clusters) is None:
-            covariance, freedom = Covariance.of_rows(residuals), residuals.freedom
+            covariance, degrees_of_freedom = (
+                Covariance.of_rows(residuals),
+                residuals.degrees_of_freedom,
+            )
             words = "unequal variances (HC2)"
         else:
             # A row that is fitted exactly, as by an effect of its own, says nothing of the noise.
@@ -258,16 +261,18 @@ class Family(ABC):
                     f"There are {count} clusters that their own effects do not absorb; "
                     f"{FEWEST_CLUSTERS} are needed."
                 )
-            covariance, freedom = Covariance.of_clusters(residuals, clusters), count - 1
+            covariance, degrees_of_freedom = Covariance.of_clusters(residuals, clusters), count - 1
             words = f"{count:,} clusters (CR3)"
             # With fewer clusters than columns, it cannot say how the columns' scores vary together.
             # Added noise is drawn from it, though, and so needs a line that follows it.
             if count < residuals.basis.shape[1] and self.robust and not self.randomize:
                 steers = False
-        degrees = "Satterthwaite's" if self.robust else f"{freedom:,}"
+        degrees = "Satterthwaite's" if self.robust else f"{degrees_of_freedom:,}"
         words += f", from the residuals of {model}, on {degrees} degrees of freedom"
         covariance = replace(covariance, satterthwaite=self.robust, steers=steers)
-        return replace(noise, freedom=freedom, covariance=covariance, robust=words)
+        return replace(
+            noise, degrees_of_freedom=degrees_of_freedom, covariance=covariance, robust=words
+        )
 
     def _contradiction(self, problem: str, remedy: str) -> str:
         """Refuse data that contradict the model's variance, unless the user chose that variance.

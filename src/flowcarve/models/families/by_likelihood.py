@@ -12,12 +12,12 @@ from scipy import sparse
 from flowcarve.core.arrays import Bools, Floats, Ints, less_mean, standardise, with_intercept
 from flowcarve.data.design import Design
 from flowcarve.models.base import Model
-from flowcarve.models.conditional_monte_carlo import Steered
+from flowcarve.models.conditional_monte_carlo import ConditionalMonteCarlo
 from flowcarve.models.dispersion import basis_of
 from flowcarve.models.estimate import EVENTS_A_COLUMN, FEWEST_EVENTS, infinite_part
 from flowcarve.models.families.base import Family, Linearised, Noise
 from flowcarve.models.randomisation import Spread
-from flowcarve.models.residuals import LEAST_FREEDOM
+from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM
 from flowcarve.models.sandwich import Covariance
 from flowcarve.models.score_covariance import RowScores, ScoreCovariance
 from flowcarve.models.tilted_sandwich import TiltedSandwich
@@ -64,7 +64,7 @@ class LikelihoodFamily(Family):
         """What a selector fits. `largest` spans its candidate models, and any intercept."""
 
     @abstractmethod
-    def fitted(self, design: Design, noise: Noise, largest: Floats) -> Steered:
+    def fitted(self, design: Design, noise: Noise, largest: Floats) -> ConditionalMonteCarlo:
         """The selected model, as if its likelihood were right."""
 
     @abstractmethod
@@ -141,7 +141,7 @@ class LikelihoodFamily(Family):
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         fitted = self.fitted(design, noise, largest)
         if isinstance(noise.covariance, ScoreCovariance):
-            return TiltedSandwich(fitted.unbent(), noise.covariance, noise.freedom)
+            return TiltedSandwich(fitted.unbent(), noise.covariance, noise.degrees_of_freedom)
         return fitted.unbent().scanned() if self.unsimulated else fitted
 
     def noise(self, largest: Floats) -> Noise:
@@ -159,7 +159,10 @@ class LikelihoodFamily(Family):
         whole, events = with_intercept(largest, self.intercept), self.events()
         basis, model = basis_of(whole), "the largest model"
         columns = basis.shape[1] - self.intercept
-        if events < FEWEST_EVENTS * columns or len(whole) - basis.shape[1] < LEAST_FREEDOM:
+        if (
+            events < FEWEST_EVENTS * columns
+            or len(whole) - basis.shape[1] < FEWEST_DEGREES_OF_FREEDOM
+        ):
             largest = largest[:, self.clear_columns(largest)]
             whole, columns = with_intercept(largest, self.intercept), largest.shape[1]
             basis, model = basis_of(whole), f"the {columns} columns that a scaled lasso finds"

@@ -19,7 +19,7 @@ from flowcarve.models.families.base import Family, LinearPredictor, Noise, Words
 from flowcarve.models.gaussian import linear_model
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import (
-    LEAST_FREEDOM,
+    FEWEST_DEGREES_OF_FREEDOM,
     Residuals,
     errors_are_too_small,
     variances_differ,
@@ -59,13 +59,15 @@ class GaussianFamily(Family):
 
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         assert noise.sigma is not None
-        y, intercept, freedom = self.data.y, self.intercept, noise.freedom
+        y, intercept, degrees_of_freedom = self.data.y, self.intercept, noise.degrees_of_freedom
         if not self.whitening.is_plain:
             design, intercept = replace(design, matrix=self.whitening.columns(design.matrix)), False
         if isinstance(noise.covariance, Covariance):
-            return Sandwich(design, y, noise.covariance, intercept, freedom)
+            return Sandwich(design, y, noise.covariance, intercept, degrees_of_freedom)
         nu2 = self.randomize * noise.sigma**2
-        return linear_model(design, y, noise.sigma, intercept, freedom, nu2, noise.residuals)
+        return linear_model(
+            design, y, noise.sigma, intercept, degrees_of_freedom, nu2, noise.residuals
+        )
 
     def predictor(
         self, model: Model, design: Design, noise: Noise, largest: Floats
@@ -87,7 +89,7 @@ class GaussianFamily(Family):
         if sigma and largest.size * largest.shape[1] > MOST_WORK_FOR_A_NOTE:
             return Noise(sigma, "given", tuple(notes))
         residuals, model = Residuals.of(largest, y, whitening), "the largest model"
-        enough_rows = residuals.freedom >= LEAST_FREEDOM
+        enough_rows = residuals.degrees_of_freedom >= FEWEST_DEGREES_OF_FREEDOM
         is_checked = enough_rows and not (notes or self.is_sandwich)
         if is_checked and self.obstacle:  # variances that do no harm are no reason to refuse
             is_checked = errors_are_too_small(residuals, largest)
@@ -102,12 +104,12 @@ class GaussianFamily(Family):
             notes.append(FEW_EFFECTS)
         if residuals.sigma <= 1e-12 * np.abs(y).max():
             raise FlowcarveError(EXACT_FIT)
-        freedom = residuals.freedom
+        degrees_of_freedom = residuals.degrees_of_freedom
         noise = Noise(
             sigma=residuals.sigma,
-            source=f"estimated from the residuals of {model}, on {freedom} degrees of freedom",
+            source=f"estimated from the residuals of {model}, on {degrees_of_freedom} degrees of freedom",
             notes=tuple(notes),
-            freedom=freedom,
+            degrees_of_freedom=degrees_of_freedom,
             residuals=residuals.values if enough_rows else None,
         )
         return self._with_sandwich(noise, residuals, model) if self.is_sandwich else noise

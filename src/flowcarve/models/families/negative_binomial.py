@@ -13,8 +13,8 @@ from flowcarve.models.families.base import Noise, Words
 from flowcarve.models.families.counts import CountFamily
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 
-LEAST_FREEDOM = 5
-FEW_FREEDOM = 20  # with fewer, the rows are flagged
+FEWEST_DEGREES_OF_FREEDOM = 5
+FEW_DEGREES_OF_FREEDOM = 20  # with fewer, the rows are flagged
 
 
 class NegativeBinomialFamily(CountFamily):
@@ -36,10 +36,10 @@ class NegativeBinomialFamily(CountFamily):
         source = (
             "in variance = mean + dispersion * mean^2, by maximum likelihood from the largest "
             f"model; the selective columns use {adjusted:.4g}, which allows for its "
-            f"{fit.freedom:,} degrees of freedom"
+            f"{fit.degrees_of_freedom:,} degrees of freedom"
         )
         few = (
-            f"the dispersion rests on {fit.freedom} degrees of freedom, so the intervals may be "
+            f"the dispersion rests on {fit.degrees_of_freedom} degrees of freedom, so the intervals may be "
             "too short: use more rows or fewer predictors"
         )
         return Noise(
@@ -47,7 +47,7 @@ class NegativeBinomialFamily(CountFamily):
             adjusted_dispersion=adjusted,
             largest=fit.fitted(adjusted),
             source=source,
-            doubts=(few,) if fit.freedom < FEW_FREEDOM else (),
+            doubts=(few,) if fit.degrees_of_freedom < FEW_DEGREES_OF_FREEDOM else (),
         )
 
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
@@ -61,7 +61,7 @@ class NegativeBinomialFamily(CountFamily):
     def _largest_fit(self, largest: Floats, intercept: bool) -> CountFit:
         """With too few rows for the largest model, it is the fit of that model's clear effects."""
         fit = self.fit(largest, intercept)
-        if fit.freedom < LEAST_FREEDOM:
+        if fit.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             return self.fit(largest[:, self.clear_columns(largest)], self.intercept)
         return fit
 

@@ -8,7 +8,9 @@ from flowcarve.models.families.base import Noise, Words
 from flowcarve.models.families.counts import CountFamily
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 
-LEAST_FREEDOM = 10  # of the largest model; with fewer, the selected one's residuals are tested
+FEWEST_DEGREES_OF_FREEDOM = (
+    10  # of the largest model; with fewer, the selected one's residuals are tested
+)
 OVERDISPERSED = "the counts are overdispersed (Pearson dispersion {:.4g})"
 REMEDY = 'Use family="negative-binomial". robust=False overrides this check.'
 
@@ -33,11 +35,13 @@ class PoissonFamily(CountFamily):
     def own_noise(self, largest: Floats) -> Noise:
         if largest.size * min(largest.shape) > MOST_WORK:
             return Noise()
-        if (fit := self.fit(largest, self.intercept)).freedom < LEAST_FREEDOM:
+        if (
+            fit := self.fit(largest, self.intercept)
+        ).degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             return Noise()
         source = (
             "Pearson's, which Poisson counts keep near 1, from the largest model, on "
-            f"{fit.freedom:,} degrees of freedom"
+            f"{fit.degrees_of_freedom:,} degrees of freedom"
         )
         return Noise(dispersion=fit.pearson(), source=source, doubts=self._doubts(fit))
 
@@ -49,7 +53,7 @@ class PoissonFamily(CountFamily):
         return LogLinear(design, y, poisson, self.intercept, largest, doubts, events=self.events())
 
     def _doubts(self, fit: CountFit) -> tuple[str, ...]:
-        if fit.freedom < 1 or not fit.is_overdispersed():
+        if fit.degrees_of_freedom < 1 or not fit.is_overdispersed():
             return ()
         return (self._contradiction(OVERDISPERSED.format(fit.pearson()), REMEDY),)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.tracking import courier
+from flowcarve.tracking import uploader as uploader
 from flowcarve.tracking.records import Record, close_abandoned, listed
 
 
@@ -18,7 +18,7 @@ class Supervisor:
     def __init__(self, outdir: str) -> None:
         self.outdir, self.started = Path(outdir), time.time()
         self.lock = FileLock(self.outdir / "records" / "run.lock", thread_local=False)
-        self.courier: subprocess.Popen[str] | None = None
+        self.uploader: subprocess.Popen[str] | None = None
 
     def start(self) -> None:
         (self.outdir / "records").mkdir(parents=True, exist_ok=True)
@@ -31,14 +31,14 @@ class Supervisor:
         close_abandoned(self.outdir)
         for scratch in self.outdir.rglob(f".{'[0-9a-f]' * 32}.part*"):
             scratch.unlink(missing_ok=True)
-        self.courier = courier.start(self.outdir)
+        self.uploader = uploader.start(self.outdir)
 
     def finish(self) -> None:
         """Wait for the last deliveries, then repeat this run's errors where they can be seen."""
-        if self.courier is None:
+        if self.uploader is None:
             return
         close_abandoned(self.outdir)
-        if problem := courier.finish(self.courier):
+        if problem := uploader.finish(self.uploader):
             print(f"flowcarve: {problem}", file=sys.stderr)
         self.lock.release()
         paths = listed(self.outdir, "pending", "delivered")

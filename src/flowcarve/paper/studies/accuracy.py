@@ -197,7 +197,7 @@ class Comparison:
 
     def _direct(self, problem: Problem, budget: int | None) -> list[LineLaw]:
         method = method_for(problem, budget)
-        return [method.weight(line, LEVEL, self.rng).law for line in self.lines]
+        return [method.selection_probability(line, LEVEL, self.rng).law for line in self.lines]
 
     def _exact(self, scenario: str, line: Line) -> LineLaw:
         """A closed form for thresholding; the direct method otherwise."""
@@ -210,7 +210,11 @@ class Comparison:
         if scenario == "randomised":
             nodes = scan_points(0, 0.01, 10, 1.01, 100)
             return smooth(lambda s: special.log_ndtr((gap + s) / sd), nodes)
-        return method_for(self.problem, REFERENCE_PROBES).weight(line, LEVEL, self.rng).law
+        return (
+            method_for(self.problem, REFERENCE_PROBES)
+            .selection_probability(line, LEVEL, self.rng)
+            .law
+        )
 
 
 STUDY = Accuracy

@@ -28,7 +28,10 @@ class AuthorsLaw:
     def pivots(self, shifts: Floats) -> Floats:
         line = self.line
         theta = np.outer(line.estimate + shifts * line.error, line.target.contrast)
-        mass = line_density(self.fit, line, line.model.context(theta), self.s) + self.log_width
+        mass = (
+            line_density(self.fit, line, line.model.whitened_parameter(theta), self.s)
+            + self.log_width
+        )
         mass = np.exp(mass - mass.max(axis=1, keepdims=True))
         return mass[:, self.s < 0].sum(axis=1) / mass.sum(axis=1)
 

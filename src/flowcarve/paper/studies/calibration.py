@@ -15,7 +15,7 @@ import pandas as pd
 from flowcarve.analysis.answer import group_test
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.prepare import prepare
-from flowcarve.analysis.select import Selected, select
+from flowcarve.analysis.select import Selection, select
 from flowcarve.api.functions import infer
 from flowcarve.core.arrays import Floats, seed_for, stream
 from flowcarve.core.errors import FlowcarveError
@@ -82,7 +82,7 @@ def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, F
     return replace(truth, X=truth.X[:, :1]) if selection.one_predictor else truth, y, options
 
 
-def _selected(X: Any, y: Floats, selector: Any, given: Given) -> Selected:
+def _selected(X: Any, y: Floats, selector: Any, given: Given) -> Selection:
     options = Options(**given)
     return select(as_procedure(selector), prepare(X, y, options), options)
 
@@ -151,7 +151,7 @@ def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given
     return pd.DataFrame([row(j) | more])
 
 
-def _target(truth: Truth, selected: Selected, name: str, options: Given) -> float:
+def _target(truth: Truth, selected: Selection, name: str, options: Given) -> float:
     """Return the target of a selected column. A confounded treatment's is its true effect."""
     if truth.shape.extra:
         return 0.0
@@ -199,7 +199,7 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
         point = joint.whiten(np.array([row["target"] for row in own]))
         for row in own:
             row["joint_p_value"] = joint.p_values(point[None])[0]
-            row["naive_joint_p_value"] = tail(point @ point, len(point), joint.freedom)
+            row["naive_joint_p_value"] = tail(point @ point, len(point), joint.degrees_of_freedom)
             row["joint_flagged"] = float(joint.is_doubtful)
     return rows
 

@@ -21,8 +21,8 @@ def flow_mle(fit: FittedFlow, model: Model, rng: Rng, draws: int = 20_000) -> Ml
     observed value, and the information is its covariance. Both come from the flow's draws at an
     anchor inside the training data, tilted: a flow's own Hessian in theta is far too rough.
     """
-    centre = fit.train.context.mean(axis=0)
-    radius = np.quantile(np.linalg.norm(fit.train.context - centre, axis=1), 0.9)
+    centre = fit.train.whitened_parameter.mean(axis=0)
+    radius = np.quantile(np.linalg.norm(fit.train.whitened_parameter - centre, axis=1), 0.9)
     anchor = np.zeros(model.dimension)
     for count in (draws // 4, draws // 4, draws):
         u = fit.flow.sample(np.tile(anchor, (count, 1)), rng)

@@ -47,9 +47,9 @@ def split(model: Gaussian, noise: Floats) -> Gaussian:
 def f_test(model: Gaussian) -> float:
     """The classical F-test of all coefficients, which estimates sigma in this model."""
     y, explained = less_mean(model.y, model.intercept), model.sigma**2 * model.scores @ model.scores
-    freedom = model.rows - model.dimension - model.intercept
-    ratio = explained / model.dimension / ((y @ y - explained) / freedom)
-    return float(special.fdtrc(model.dimension, freedom, ratio))
+    degrees_of_freedom = model.rows - model.dimension - model.intercept
+    ratio = explained / model.dimension / ((y @ y - explained) / degrees_of_freedom)
+    return float(special.fdtrc(model.dimension, degrees_of_freedom, ratio))
 
 
 def best_fit(model: Gaussian, mean: Floats) -> Floats:

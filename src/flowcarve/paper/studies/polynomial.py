@@ -28,21 +28,23 @@ def selector(x: Floats) -> Degree:
     return Degree(x, linear.family(x[:, None]), 4, 0.05, "x", np.empty((len(x), 0)))
 
 
-def joint_chi2(fit: FittedFlow, context: Floats) -> float:
+def joint_chi2(fit: FittedFlow, whitened_parameter: Floats) -> float:
     """The pullback's test of one theta. Those that pass form the paper's joint confidence set."""
-    if not inside(fit.train.context, context[None])[0]:
+    if not inside(fit.train.whitened_parameter, whitened_parameter[None])[0]:
         raise FlowcarveError("The true theta is outside the flow's training data.")
-    length = fit.flow.lengths(0 * context[None], context[None])[0]
-    return float(special.chdtrc(len(context), length))
+    length = fit.flow.lengths(0 * whitened_parameter[None], whitened_parameter[None])[0]
+    return float(special.chdtrc(len(whitened_parameter), length))
 
 
 def joint_rank(
-    problem: Problem, fit: FittedFlow, context: Floats, rng: Rng, draws: int = 399
+    problem: Problem, fit: FittedFlow, whitened_parameter: Floats, rng: Rng, draws: int = 399
 ) -> float:
     """The same statistic, ranked among fresh draws at that theta: valid whatever the flow."""
     plan = replace(fit.recipe, samples=draws, validation=0, held_out=0)
-    u = np.vstack([0 * context, sample(problem, plan, At(context), rng).statistic])
-    lengths = fit.flow.lengths(u, np.tile(context, (len(u), 1)))
+    u = np.vstack(
+        [0 * whitened_parameter, sample(problem, plan, At(whitened_parameter), rng).statistic]
+    )
+    lengths = fit.flow.lengths(u, np.tile(whitened_parameter, (len(u), 1)))
     return rank(lengths[0], lengths[1:])
 
 
@@ -73,7 +75,7 @@ class PolynomialStudy(Study):
         model, key = self.model(replicate), replicate.key
         theta = linear.best_fit(model, replicate.mean)
         problem = Problem(model, Event(self.selector, replicate.choice))
-        context = model.context(theta)
+        whitened_parameter = model.whitened_parameter(theta)
         yield from intervals("naive", model, theta)
         if replicate.nu2:
             yield from intervals("splitting", linear.split(model, replicate.noise), theta)
@@ -87,8 +89,10 @@ class PolynomialStudy(Study):
                 yield row | {"method": "mle", "kind": "interval", "target": truth}
 
         yield from guarded(["mle"], "interval", wald)
-        yield verdict("joint", "set", lambda: joint_rank(problem, fits.fitted(key), context, rng))
-        yield verdict("joint_chi2", "set", lambda: joint_chi2(fits.fitted(key), context))
+        yield verdict(
+            "joint", "set", lambda: joint_rank(problem, fits.fitted(key), whitened_parameter, rng)
+        )
+        yield verdict("joint_chi2", "set", lambda: joint_chi2(fits.fitted(key), whitened_parameter))
 
 
 STUDY = PolynomialStudy

@@ -9,9 +9,15 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.law import UNSELECTED, LineLaw
-from flowcarve.inference.methods import Method, Probing, Scanning, can_scan
+from flowcarve.inference.methods import Method, MonteCarlo, Scanning, can_scan
 from flowcarve.inference.pullback import global_test
-from flowcarve.inference.selection_probability import FEWEST_HITS, Pilot, Prober, Weight, weigh
+from flowcarve.inference.selection_probability import (
+    FEWEST_HITS,
+    DrawCounter,
+    FlowEstimate,
+    SelectionProbability,
+    weigh,
+)
 from flowcarve.inference.table import answer
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Null
@@ -28,22 +34,24 @@ class Rounds(Method):
 
     budget: int = 0
 
-    def weight(self, line: Line, level: float, rng: Rng, pilot: Pilot | None = None) -> Weight:
-        prober = Prober(self.event, line)
-        counts = prober.ask(self.budget, rng)
+    def selection_probability(
+        self, line: Line, level: float, rng: Rng, flow_estimate: FlowEstimate | None = None
+    ) -> SelectionProbability:
+        counter = DrawCounter(self.event, line)
+        counts = counter.ask(self.budget, rng)
         for _ in range(MOST_ROUNDS - 1):
             if counts.hits_near_estimate >= max(HITS_PER_PROBE * self.budget, FEWEST_HITS):
                 break
-            counts += prober.ask(self.budget, rng)
-        prober.check_hits(counts)
-        return weigh(line, counts, rng, pilot)
+            counts += counter.ask(self.budget, rng)
+        counter.check_hits(counts)
+        return weigh(line, counts, rng, flow_estimate)
 
 
 def method_for(problem: Problem, budget: int | None = None) -> Method:
     """A scan where it is exact. Without a `budget`, probes reach the default tolerance."""
     if can_scan(problem.model, problem.event):
         return Scanning(problem.event)
-    return Probing(problem.event) if budget is None else Rounds(problem.event, budget=budget)
+    return MonteCarlo(problem.event) if budget is None else Rounds(problem.event, budget=budget)
 
 
 def guarded(methods: Sequence[str], kind: str, rows: Callable[[], Iterator[Row]]) -> list[Row]:

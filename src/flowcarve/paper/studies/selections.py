@@ -35,8 +35,8 @@ def screen(X: Floats, Y: Floats) -> Bools:
 
 
 @dataclass(frozen=True)
-class Selection:
-    """`twin` is a built-in selector that makes the same choices, for all but the selected target.
+class GridSelector:
+    """`surrogate` is a built-in selector that makes the same choices, for all but the selected target.
 
     A selector with `one_predictor` gets only the first column. `score` finds its rows, if they
     are not the coefficients of the selected columns on all the rows.
@@ -44,44 +44,46 @@ class Selection:
 
     build: Callable[[], Any]
     options: Given = field(default_factory=dict)
-    twin: Callable[[], Any] | None = None
+    surrogate: Callable[[], Any] | None = None
     one_predictor: bool = False
     score: choices.Score | None = None
     when_probed: Given = field(default_factory=dict)  # further options, with method="probes"
 
     def built_in(self) -> Any:
-        return (self.twin or self.build)()
+        return (self.surrogate or self.build)()
 
 
 SELECTORS = {
-    "screen": Selection(lambda: Custom(screen, batch=True), twin=lambda: Screen(KEPT)),
-    "score_test": Selection(lambda: Screen(KEPT)),
-    "best": Selection(lambda: Screen(1)),
-    "six_best": Selection(lambda: Screen(6)),
-    "winner": Selection(lambda: Screen(1), {"intercept": False}, when_probed=COARSE),
-    "randomised": Selection(
+    "screen": GridSelector(lambda: Custom(screen, batch=True), surrogate=lambda: Screen(KEPT)),
+    "score_test": GridSelector(lambda: Screen(KEPT)),
+    "best": GridSelector(lambda: Screen(1)),
+    "six_best": GridSelector(lambda: Screen(6)),
+    "winner": GridSelector(lambda: Screen(1), {"intercept": False}, when_probed=COARSE),
+    "randomised": GridSelector(
         lambda: Lasso(0.12, standardize=True), {"randomize": 0.1, "method": "probes"}
     ),
-    "lasso": Selection(lambda: Lasso(0.06, standardize=True), when_probed={"recipe": "light"}),
-    "strict_lasso": Selection(lambda: Lasso(0.25)),
-    "lasso_cv": Selection(LassoCV),
-    "stepwise": Selection(Stepwise),
-    "five_steps": Selection(lambda: Stepwise(steps=5)),
-    "polynomial": Selection(Polynomial, one_predictor=True),
-    "spline": Selection(lambda: Spline((0, 1, 2), folds=5), one_predictor=True),
-    "pcr": Selection(PCR),
-    "outliers": Selection(Outliers, score=choices.after_outliers),
-    "outliers_stepwise": Selection(lambda: Outliers(then="stepwise"), score=choices.after_outliers),
-    "cutpoint": Selection(Cutpoint, one_predictor=True),
-    "best_level": Selection(Winner, score=choices.after_winner),
-    "over_control": Selection(lambda: Winner(2, control=0), score=choices.after_winner),
-    "subgroup": Selection(lambda: Subgroup("x0"), score=choices.after_subgroup),
-    "by_eye": Selection(lambda: None, score=choices.after_looking),
-    "ward": Selection(lambda: "ward(k=2)", score=choices.after_clustering),
-    "kmeans": Selection(lambda: "kmeans(k=2)", score=choices.after_clustering),
-    "predicted": Selection(lambda: Screen(KEPT), score=choices.prediction),
-    "pipeline": Selection(
+    "lasso": GridSelector(lambda: Lasso(0.06, standardize=True), when_probed={"recipe": "light"}),
+    "strict_lasso": GridSelector(lambda: Lasso(0.25)),
+    "lasso_cv": GridSelector(LassoCV),
+    "stepwise": GridSelector(Stepwise),
+    "five_steps": GridSelector(lambda: Stepwise(steps=5)),
+    "polynomial": GridSelector(Polynomial, one_predictor=True),
+    "spline": GridSelector(lambda: Spline((0, 1, 2), folds=5), one_predictor=True),
+    "pcr": GridSelector(PCR),
+    "outliers": GridSelector(Outliers, score=choices.after_outliers),
+    "outliers_stepwise": GridSelector(
+        lambda: Outliers(then="stepwise"), score=choices.after_outliers
+    ),
+    "cutpoint": GridSelector(Cutpoint, one_predictor=True),
+    "best_level": GridSelector(Winner, score=choices.after_winner),
+    "over_control": GridSelector(lambda: Winner(2, control=0), score=choices.after_winner),
+    "subgroup": GridSelector(lambda: Subgroup("x0"), score=choices.after_subgroup),
+    "by_eye": GridSelector(lambda: None, score=choices.after_looking),
+    "ward": GridSelector(lambda: "ward(k=2)", score=choices.after_clustering),
+    "kmeans": GridSelector(lambda: "kmeans(k=2)", score=choices.after_clustering),
+    "predicted": GridSelector(lambda: Screen(KEPT), score=choices.prediction),
+    "pipeline": GridSelector(
         lambda: make_pipeline(StandardScaler(), SelectKBest(f_regression, k=1)),
-        twin=lambda: Screen(1),
+        surrogate=lambda: Screen(1),
     ),
 }

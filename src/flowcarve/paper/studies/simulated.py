@@ -84,7 +84,7 @@ def _experiment(problem: Problem, seen: Floats) -> Experiment:
     model, count = problem.model, problem.model.dimension
 
     def simulate(thetas: Floats, rng: Rng) -> Floats:
-        Y, u = model.simulate(model.context(thetas), rng)
+        Y, u = model.simulate(model.whitened_parameter(thetas), rng)
         return np.hstack([model.estimate + u @ model.inverse_root.T, Y])
 
     bounds = {line.name: (line.value(-BOUND), line.value(BOUND)) for line in model.lines}

@@ -32,7 +32,7 @@ class SplineExample(SplineStudy):
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         task = self.tasks(replicate)["flow"]
         fresh = sample(task.problem, FRESH, task.proposal, rng)
-        pulled = fits.fitted("flow").flow.pull(fresh.statistic, fresh.context)[0]
+        pulled = fits.fitted("flow").flow.pull(fresh.statistic, fresh.whitened_parameter)[0]
         directions = np.stack([line.direction for line in task.problem.model.lines])
         cut = special.chdtri(len(directions), 1 - LEVEL)
         yield {

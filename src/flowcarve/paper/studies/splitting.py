@@ -7,7 +7,7 @@ import numpy as np
 from flowcarve.core import lengths
 from flowcarve.inference.methods import Method, Scanning
 from flowcarve.models.base import Line
-from flowcarve.models.randomisation import SeenLine
+from flowcarve.models.randomisation import RandomisedLine
 from flowcarve.paper.studies.coverage import LEVEL
 
 
@@ -18,9 +18,9 @@ def by_noise(method: Method, line: Line) -> dict[str, Any]:
     """
     assert isinstance(method, Scanning)
     seen = method.seen(line)
-    assert isinstance(seen, SeenLine)
+    assert isinstance(seen, RandomisedLine)
     estimate = line.estimate - seen.offset * line.error
-    return lengths.wald(estimate, np.sqrt(2) * line.error, line.freedom, LEVEL)
+    return lengths.wald(estimate, np.sqrt(2) * line.error, line.degrees_of_freedom, LEVEL)
 
 
 def by_rows(line: Line) -> dict[str, Any]:

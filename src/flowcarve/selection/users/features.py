@@ -23,7 +23,7 @@ from flowcarve.core.arrays import Bools, Floats, standardise
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import Encoded
-from flowcarve.models.residuals import LEAST_FREEDOM
+from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM
 
 TOLERANCE = 1e-4  # of a feature's spread; a scaler in single precision stays within it
 MOST_REMEMBERED = 100_000
@@ -217,7 +217,9 @@ def linear_features(features: Design, old: Design, new: Design) -> dict[str, Flo
     """Such are indicators and principal components. Any other feature is left out."""
     own = [j for j, name in enumerate(features.names) if name not in old.names]
     varies = np.ptp(old.matrix, axis=0) > 0
-    if not own or varies.sum() + LEAST_FREEDOM >= len(old.matrix):  # X would fit anything
+    if not own or varies.sum() + FEWEST_DEGREES_OF_FREEDOM >= len(
+        old.matrix
+    ):  # X would fit anything
         return {}
     X, F = old.matrix[:, varies], features.matrix[:, own]
     before, after = ((each - X.mean(axis=0)) / X.std(axis=0) for each in (X, new.matrix[:, varies]))

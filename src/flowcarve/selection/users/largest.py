@@ -11,7 +11,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, less_mean, project_out, standardise, stream
 from flowcarve.core.whitening import Whitening
-from flowcarve.models.residuals import LEAST_FREEDOM, Residuals
+from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM, Residuals
 from flowcarve.selection.users.calls import Call
 from flowcarve.selection.users.estimators import Refit
 
@@ -38,7 +38,7 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
     if isinstance(call.function, Refit):
         fixed = np.hstack([fixed, call.function.prepared(len(y))])
     base = Residuals.of(fixed, weighted(y), whitening)
-    if base.freedom < 2 * LEAST_FREEDOM:
+    if base.degrees_of_freedom < 2 * FEWEST_DEGREES_OF_FREEDOM:
         base = Residuals.of(fixed[:, :0], weighted(y), whitening)
 
     def beyond_base(features: Floats) -> Floats:
@@ -51,14 +51,14 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
     Y = np.stack([rng.permutation(y) for _ in range(SHUFFLES)])
     found = call.built_for(Y, rng.integers(2**62, size=SHUFFLES))
     early, every = (np.hstack([built, *found[:count]]) for count in (SHUFFLES // 2, SHUFFLES))
-    if _rank(beyond_base(early)) == _rank(beyond_base(every)) <= base.freedom / 2:
+    if _rank(beyond_base(early)) == _rank(beyond_base(every)) <= base.degrees_of_freedom / 2:
         return np.hstack([fixed, _distinct(every)]), []
 
     def eliminated(features: Floats, y: Floats) -> Iterator[tuple[Floats, float]]:
         """Fewer and fewer features, with the t^2 of the weakest, which is the next to go."""
         rest = project_out(whitening.rest(less_mean(weighted(y), intercept)), base.basis)
         while features.size:
-            strengths = _t_squared(beyond_base(features), rest, base.freedom)
+            strengths = _t_squared(beyond_base(features), rest, base.degrees_of_freedom)
             yield features, strengths.min()
             features = np.delete(features, strengths.argmin(), axis=1)
 
@@ -77,9 +77,9 @@ def _distinct(Z: Floats) -> Floats:
     return np.column_stack(list({z.tobytes(): z for z in Z.T}.values()))
 
 
-def _t_squared(Z: Floats, y: Floats, freedom: int) -> Floats:
+def _t_squared(Z: Floats, y: Floats, degrees_of_freedom: int) -> Floats:
     """Of each column in the fit of all. A slight ridge makes it 0 for one that the others span."""
     inverse = np.linalg.inv(Z.T @ Z + SPANNED * len(Z) * np.eye(Z.shape[1]))
     beta = inverse @ (Z.T @ y)
-    variance = ((y - Z @ beta) ** 2).sum() / max(freedom - Z.shape[1], 1)
+    variance = ((y - Z @ beta) ** 2).sum() / max(degrees_of_freedom - Z.shape[1], 1)
     return np.asarray(beta**2 / inverse.diagonal() / max(variance, 1e-300))

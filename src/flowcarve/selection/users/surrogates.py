@@ -33,7 +33,7 @@ MOST_RESPONSES = 128  # in one pass, which bounds the memory of their paths
 LASSO_THRESHOLD = 1e-5  # SelectFromModel's default
 
 
-def twin_of(estimator: Any, values: Any, threads: int) -> Masks | None:
+def surrogate_of(estimator: Any, values: Any, threads: int) -> Masks | None:
     """`values` is what the estimator is fitted to. A subclass has no twin: it may do anything."""
     steps = [step for _, step in estimator.steps] if type(estimator) is Pipeline else [estimator]
     if type(steps[-1]) in KEEP_EVERY_COLUMN and not steps[-1].positive:

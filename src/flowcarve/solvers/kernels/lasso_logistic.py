@@ -167,9 +167,9 @@ def coordinate(
     beta: Pack, pull: Pack, curvature: Pack, bound: Pack, ridge: float, moving: Pack
 ) -> tuple[Pack, Pack]:
     """The step to one coefficient's best value, and how far its condition was broken."""
-    bend = max(curvature, 1e-20)
-    step = moving * (shrunk(pull + bend * beta, bound) / (bend + ridge * bound) - beta)
-    breach = abs(step) * bend
+    correction = max(curvature, 1e-20)
+    step = moving * (shrunk(pull + correction * beta, bound) / (correction + ridge * bound) - beta)
+    breach = abs(step) * correction
     return step, breach * (breach * abs(step) > ROUNDING)
 
 

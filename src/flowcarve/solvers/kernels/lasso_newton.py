@@ -178,24 +178,24 @@ def _descend(
     enough: float,
 ) -> np.ndarray:
     """The quadratic problem's solution, a group at a time."""
-    beta, pulls, bends = start.copy(), gradient[columns], _bends(gram, sizes[columns])
+    beta, pulls, corrections = start.copy(), gradient[columns], _corrections(gram, sizes[columns])
     targets = np.empty(len(columns))
     for _ in range(MOST_SWEEPS):
         worst, a = 0.0, 0
         while a < len(columns):
-            j, bend, squares = columns[a], bends[a], 0.0
+            j, correction, squares = columns[a], corrections[a], 0.0
             size, bound = sizes[j], penalty if j >= free else 0.0
             for k in range(size):
-                squares += (pulls[a + k] + bend * beta[j + k]) ** 2
+                squares += (pulls[a + k] + correction * beta[j + k]) ** 2
             share = 0.0
             if squares > size * bound**2:
-                share = (1 - bound * np.sqrt(size / squares)) / (bend + ridge * bound)
+                share = (1 - bound * np.sqrt(size / squares)) / (correction + ridge * bound)
             for k in range(size):
-                targets[k] = share * (pulls[a + k] + bend * beta[j + k])
+                targets[k] = share * (pulls[a + k] + correction * beta[j + k])
             for k in range(size):
                 step = targets[k] - beta[j + k]
                 if step != 0:
-                    beta[j + k], worst = targets[k], max(worst, abs(step) * bend)
+                    beta[j + k], worst = targets[k], max(worst, abs(step) * correction)
                     for c in range(len(pulls)):
                         pulls[c] -= gram[a + k, c] * step
             a += size
@@ -205,14 +205,14 @@ def _descend(
 
 
 @kernel
-def _bends(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _corrections(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """At each group's first column, Gershgorin's bound on its curvature."""
-    bends, a = np.full(len(sizes), RIDGE), 0
+    corrections, a = np.full(len(sizes), RIDGE), 0
     while a < len(sizes):
         for b in range(a, a + sizes[a]):
             total = 0.0
             for c in range(a, a + sizes[a]):
                 total += abs(gram[b, c])
-            bends[a] = max(bends[a], total)
+            corrections[a] = max(corrections[a], total)
         a += sizes[a]
-    return bends
+    return corrections

@@ -89,9 +89,9 @@ def read_rows(columns: Columns, block: Block, fit: FoldFit) -> None:
         chance, train = sigmoid(residual[i]), folds[i] != fold
         # Only a tilted response can pull so hard: see `solvers.kernels.likelihoods`.
         pull = min(max(y[i] - chance, -MOST_PULL * chance), MOST_PULL * (1 - chance))
-        bend = where(abs(pull) < abs(y[i] - chance), abs(pull), chance - chance * chance)
+        correction = where(abs(pull) < abs(y[i] - chance), abs(pull), chance - chance * chance)
         residual[i] = where(train, pull, 0)
-        weight[i] = where(train, max(bend, LEAST_WEIGHT), 0)
+        weight[i] = where(train, max(correction, LEAST_WEIGHT), 0)
 
 
 @internal

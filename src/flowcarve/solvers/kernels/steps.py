@@ -46,11 +46,11 @@ def best_move(
     allowed: np.ndarray,
     worth: np.ndarray,
     rows: float,
-    freedom: float,
+    degrees_of_freedom: float,
 ) -> int:
     """The term to add or drop, or -1. `worth` is the fall in -2 log likelihood that each gives.
 
-    A term's worth is read as rows * log(RSS without it / RSS with it), for an F-test. `freedom` is
+    A term's worth is read as rows * log(RSS without it / RSS with it), for an F-test. `degrees_of_freedom` is
     that of the present model's residuals.
     """
     best, least = -1, 1e300 if search.forced else -LEAST_GAIN
@@ -61,7 +61,7 @@ def best_move(
                 continue
             size = search.starts[t + 1] - search.starts[t]
             if search.alpha > 0:
-                left = freedom if leaving else freedom - size
+                left = degrees_of_freedom if leaving else degrees_of_freedom - size
                 cost = sign * (np.log(search.alpha) - log_f_tail(worth[t] / rows, size, left))
             else:
                 cost = sign * (worth[t] - search.penalty * size)
@@ -73,11 +73,11 @@ def best_move(
 
 
 @kernel
-def log_f_tail(log_ratio: float, size: int, freedom: float) -> float:
+def log_f_tail(log_ratio: float, size: int, degrees_of_freedom: float) -> float:
     """The log p-value of an F-test, from log(RSS without the term / RSS with it)."""
     if log_ratio < 1e-14:
         return 0.0
-    a, b, x, rest = freedom / 2, size / 2, np.exp(-log_ratio), -np.expm1(-log_ratio)
+    a, b, x, rest = degrees_of_freedom / 2, size / 2, np.exp(-log_ratio), -np.expm1(-log_ratio)
     front = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) - a * log_ratio + b * np.log(rest)
     if x < (a + 1) / (a + b + 2):
         return front + np.log(_beta_fraction(a, b, x) / a)
@@ -85,12 +85,12 @@ def log_f_tail(log_ratio: float, size: int, freedom: float) -> float:
 
 
 @kernel
-def log_f_tails(log_ratios: np.ndarray, sizes: np.ndarray, freedom: float) -> np.ndarray:
-    """The same for a batch (rows) of single terms (columns), added to a model with `freedom`."""
+def log_f_tails(log_ratios: np.ndarray, sizes: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
+    """The same for a batch (rows) of single terms (columns), added to a model with `degrees_of_freedom`."""
     found = np.empty_like(log_ratios)
     for b in range(len(found)):
         for t in range(len(sizes)):
-            found[b, t] = log_f_tail(log_ratios[b, t], sizes[t], freedom - sizes[t])
+            found[b, t] = log_f_tail(log_ratios[b, t], sizes[t], degrees_of_freedom - sizes[t])
     return found
 
 

@@ -34,12 +34,12 @@ def search_all(
     starts: np.ndarray,
     errors: np.ndarray,
     rows: int,
-    freedom: int,
+    degrees_of_freedom: int,
 ) -> np.ndarray:
     """The terms that each response ends with. `errors` has each one's RSS at the start.
 
     From the full model, `starts` has its coefficients and `inverse` is G^-1. From the empty one, it
-    has the scores X'y. `freedom` is that of the empty model.
+    has the scores X'y. `degrees_of_freedom` is that of the empty model.
     """
     p, most, terms = len(gram), search.most_columns, len(search.starts) - 1
     whole = np.zeros(most, np.int64), np.zeros(p, np.int64)
@@ -68,7 +68,7 @@ def search_all(
                     allowed[t] = change >= 0
                     smaller = max(rss if active[t] else rss - change, floor)
                     worth[t] = rows * np.log1p(max(change, 0.0) / smaller)
-            t = best_move(search, active, allowed, worth, rows, freedom - count)
+            t = best_move(search, active, allowed, worth, rows, degrees_of_freedom - count)
             if t < 0:
                 break
             for j in range(search.starts[t], search.starts[t + 1]):

@@ -1,7 +1,7 @@
 """Deliver records to MLflow, each exactly once.
 
 MLflow is only ever imported in a process of its own, the courier, so that its settings and its
-logging never touch the caller's. `python -m flowcarve.tracking.courier OUTDIR` delivers until its
+logging never touch the caller's. `python -m flowcarve.tracking.uploader OUTDIR` delivers until its
 standard input closes, and then prints why any records are still pending.
 """
 
@@ -30,17 +30,17 @@ def has_work(outdir: str | Path) -> bool:
 
 
 def start(outdir: str | Path) -> "subprocess.Popen[str]":
-    command = [sys.executable, "-m", "flowcarve.tracking.courier", str(outdir)]
+    command = [sys.executable, "-m", "flowcarve.tracking.uploader", str(outdir)]
     environment = stores.QUIET | dict(os.environ) | {"PYTHONIOENCODING": "utf-8"}
     pipe = subprocess.PIPE
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, encoding="utf-8")
 
 
-def finish(courier: "subprocess.Popen[str]") -> str | None:
+def finish(uploader: "subprocess.Popen[str]") -> str | None:
     """Wait for the last deliveries. Returns why some records are still pending, or None."""
-    problem = courier.communicate()[0].strip()
-    if courier.returncode and not problem:
-        return f"The records were not sent to MLflow (exit status {courier.returncode})."
+    problem = uploader.communicate()[0].strip()
+    if uploader.returncode and not problem:
+        return f"The records were not sent to MLflow (exit status {uploader.returncode})."
     return problem or None
 
 

@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 from helpers import runs
 
-from flowcarve.cli import main as cli
-from flowcarve.tracking.courier import deliver
+from flowcarve.cli import main
 from flowcarve.tracking.records import Record, listed, recording
 from flowcarve.tracking.stores import without_secrets
+from flowcarve.tracking.uploader import deliver
 
 TRACKED = """
 import logging, os, sys, numpy as np, flowcarve
@@ -102,7 +102,7 @@ def test_ui_shows_no_password_and_puts_none_on_a_command_line(
     (tmp_path / "records").mkdir()
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
     monkeypatch.setattr(subprocess, "Popen", echo)
-    cli.app(["ui", str(tmp_path)], standalone_mode=False)
+    main.app(["ui", str(tmp_path)], standalone_mode=False)
     said = "".join(capsys.readouterr())
     assert "me:***@127.0.0.1/runs" in said
     assert "hunter2" not in said + str(commands)
