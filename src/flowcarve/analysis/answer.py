@@ -46,7 +46,7 @@ def coefficient_table(how: Plan, details: Details, options: Options, report: Pro
     # The longest start first, so that no thread is left with one at the end.
     order = sorted(lines, key=lambda line: -method.calls(line)[1])
     spent, to_go = np.array([method.calls(line) for line in order], dtype=float).T
-    if not (spent.any() or method.event.selector.batched) and len(lines) > 2:
+    if not (spent.any() or method.event.selector.cost.is_batched) and len(lines) > 2:
         to_go[0] = 0  # the first line also starts the workers, so the clock starts again after it
     done = np.cumsum([spent.sum(), *to_go]) / (spent.sum() + to_go.sum())
     report("inference", done[0])

@@ -91,7 +91,9 @@ class Tester:
         return table
 
     def _each(self, work: Any, items: list[Any], stage: str) -> list[dict[str, Any]]:
-        threads = joblib.effective_n_jobs(self.options.jobs) if self.clusterer.is_thread_safe else 1
+        threads = (
+            joblib.effective_n_jobs(self.options.jobs) if self.clusterer.cost.is_thread_safe else 1
+        )
         rows = []
         with threadpool_limits(1), progress_bar(self.options.progress) as report:
             report(stage, 0)
@@ -138,7 +140,7 @@ class Tester:
         nu, found = self._nu(a, b), []
         if self.points.sigma is None and min((nu > 0).sum(), (nu < 0).sum()) < FEWEST:
             found.append(SMALL)
-        if not (self.noise or self.clusterer.batched):
+        if not (self.noise or self.clusterer.cost.is_batched):
             (line,) = MeanDifference.of_all(self.points, nu, "").lines
             same = method.event.along(line, NEARBY, stream("unused"))[0]
             found += [FRAYED] * int(np.diff(same).sum() > MOST_CHANGES)

@@ -64,7 +64,7 @@ def analyse_estimates(
         bounds=dict.fromkeys(names, bound) if is_hybrid else {},
     )
     lines = {model.names[0]: model.lines for model in models}
-    threads = joblib.effective_n_jobs(options.jobs) if reporter.is_thread_safe else 1
+    threads = joblib.effective_n_jobs(options.jobs) if reporter.cost.is_thread_safe else 1
     how = Plan(models, [line for (line,) in lines.values()], lines, method, None, None, threads)
     with threadpool_limits(1), progress_bar(options.progress) as report:
         result = coefficient_table(how, replace(details, owners=names), options, report)

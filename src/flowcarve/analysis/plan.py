@@ -68,8 +68,8 @@ def approach_for(
         if not isinstance(model, NEEDS.get(option, Model)):
             raise FlowcarveError(f"{option} is not available for this family.")
     selector, task = event.selector, None
-    threads = joblib.effective_n_jobs(options.jobs) if selector.is_thread_safe else 1
-    costly = selector.costly or model.rows > MOST_ROWS_IN_FULL
+    threads = joblib.effective_n_jobs(options.jobs) if selector.cost.is_thread_safe else 1
+    costly = selector.cost.is_slow or model.rows > MOST_ROWS_IN_FULL
     recipe = RECIPES[options.recipe.replace("auto", "light" if costly else "default")]
     precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * recipe.probes)
     if isinstance(model, Simulator):
@@ -107,8 +107,8 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
         if "scan" in options.given:
             raise FlowcarveError('scan cannot be combined with both randomize and method="flow".')
         return ""
-    if not family.is_linear and (options.method == "flow" or not selector.takes_tilts):
-        other = 'method="flow"' if selector.takes_tilts else "your own selector"
+    if not family.is_linear and (options.method == "flow" or selector.is_users_own):
+        other = 'method="flow"' if not selector.is_users_own else "your own selector"
         if asked := sorted(SCANS & set(options.given)):
             raise FlowcarveError(f"{asked[0]} goes with {other} for a Gaussian response only.")
         return ""
@@ -118,7 +118,7 @@ def scan_for(family: Family, selector: Selector, options: Options) -> str:
 def _check_only_tilts(cause: str, selector: Selector, options: Options) -> None:
     """`cause` leaves no way to simulate a response, so only a built-in selector's scan will do."""
     others = [name for name in ('method="probes"', *WHOLE_MODEL) if name in options.given]
-    if not selector.takes_tilts:
+    if selector.is_users_own:
         others.append("your own selector")
     if others and cause == "late entry":
         raise FlowcarveError(f"{cause} cannot be combined with {others[0]}.")

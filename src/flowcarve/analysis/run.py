@@ -66,7 +66,7 @@ def _announce(how: Plan, options: Options) -> None:
             calls += RECIPES["light"].total
     if options.mle and how.task:
         calls += how.task.recipe.probes
-    seconds_a_call = how.method.event.selector.seconds_a_call()
+    seconds_a_call = how.method.event.selector.cost.seconds_a_call
     announce(int(calls), seconds_a_call, joblib.effective_n_jobs(options.jobs), how.method.advice)
 
 
@@ -74,9 +74,9 @@ def _never_rare(how: Plan, options: Options) -> str:
     selector = how.method.event.selector
     if selector.random:
         return ""
-    if selector.takes_tilts or options.kind.is_linear:
+    if not selector.is_users_own or options.kind.is_linear:
         return ' method="direct" is never too rare.'
-    return f" A built-in selector is never too rare: use {selector.built_in_like()}."
+    return f" A built-in selector is never too rare: use {selector.cost.built_in_like}."
 
 
 def _flagged(result: Result, warnings: dict[str, str]) -> Result:

@@ -73,7 +73,7 @@ def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selectio
     scan = scan_for(setting.family, selector, options)
     choice = selector.choose(y, rng)
     selector.check_repeatable(y, choice, rng)
-    largest, largest_notes = selector.largest(choice), selector.largest_notes(choice)
+    largest, largest_notes = selector.largest(choice), selector.describe(choice).omissions
     if setting.is_kept.any():
         largest = np.hstack([setting.kept, largest])
     target = defaults.target_for(procedure, selector, setting, options)
@@ -99,7 +99,7 @@ def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selectio
         hybrid=defaults.is_hybrid(procedure, selector, setting, target, options),
         simultaneous=selector.by_eye,
         dropped_rows=rows.dropped if rows else None,
-        **selector.facts(choice),
+        **selector.describe(choice).facts,
     )
     design = with_kept(selector.design(choice), setting)
     event = Watched(selector, choice, rows_recur=rows.recurs if rows else None)
@@ -113,7 +113,7 @@ def select(procedure: Procedure, dataset: Dataset, options: Options) -> Selectio
 def _selection_notes(
     procedure: Procedure, selector: Selector, choice: Ints, setting: Setting
 ) -> list[str]:
-    notes, clusters = list(selector.notes(choice)), setting.dataset.data.clusters
+    notes, clusters = list(selector.describe(choice).notes), setting.dataset.data.clusters
     if clusters is not None and getattr(procedure, "folds", 0) > clusters.max() + 1:
         notes.append(FEWER_FOLDS.format(clusters.max() + 1))
     if setting.family.obstacle == defaults.NO_RESIDUALS:

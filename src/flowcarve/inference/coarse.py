@@ -55,7 +55,7 @@ def coarse_probability(event: Event, line: Line, rng: Rng) -> Coarse:
     start = start[np.argsort(np.minimum(np.abs(start), np.abs(start - centre)))[: most // 2]]
     scan = _with_room(Scan.start(event, line).asked(start, rng), rng)
     each, most_in_a_gap = (
-        (LARGE_ROUND, LARGE_ROUND // 3) if event.selector.at_once > 1 else (ROUND, 1)
+        (LARGE_ROUND, LARGE_ROUND // 3) if event.selector.cost.batch_size > 1 else (ROUND, 1)
     )
     while (left := most - scan.calls) > 0:
         harms, splits = _harms(scan, null), _splits(scan.points).clip(*line.ends)

@@ -96,7 +96,7 @@ class Scan:
     def check_room(self) -> None:
         """A boundary at the observed point is a tie. One on each side leaves no region at all."""
         closed = np.unique(np.sign(self.points[~self.chosen & (np.abs(self.points) < TIED)]))
-        if len(closed) == 2 and self.event.selector.may_build_from_y:
+        if len(closed) == 2 and self.event.selector.is_users_own:
             raise FlowcarveError(
                 f"The selection changes as soon as the coefficient of {self.line.name} moves, so "
                 "it has no selective law. Does the selector use randomness, ties, or features "
@@ -108,7 +108,7 @@ class Scan:
     def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:
         """Randomness shows most near a boundary: repeat the closest calls that rounding spares."""
         points, boundaries = self.points, self.points[self.changes]
-        if self.event.selector.batched or not len(boundaries):
+        if self.event.selector.cost.is_batched or not len(boundaries):
             return
         distance = np.abs(points[:, None] - boundaries).min(axis=1)
         again = np.argsort(np.where(distance > 1e-6 * (1 + np.abs(points)), distance, np.inf))
@@ -164,7 +164,7 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
 
 def _refined(scan: Scan, rng: Rng) -> Scan:
     """Narrow every bracket in which the answer changes. A batched selector splits it many ways."""
-    enough = max(scan.event.selector.precision, ROUGH_PRECISION * scan.line.model.is_rough)
+    enough = max(scan.event.selector.cost.precision, ROUGH_PRECISION * scan.line.model.is_rough)
     for _ in range(60):
         low, width = scan.points[scan.changes], np.diff(scan.points)[scan.changes]
         # Far from the estimate, a boundary needs less precision to give the same answers.
@@ -178,7 +178,7 @@ def _refined(scan: Scan, rng: Rng) -> Scan:
             raise FlowcarveError(
                 f"The selector's answer changes erratically along {scan.line.name}. Is it random?"
             )
-        cuts = max(1, scan.event.selector.at_once // int(wide.sum()))
+        cuts = max(1, scan.event.selector.cost.batch_size // int(wide.sum()))
         new = low[wide, None] + width[wide, None] * np.arange(1, cuts + 1) / (cuts + 1)
         scan = scan.asked(new.ravel(), rng)
     return scan

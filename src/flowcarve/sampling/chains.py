@@ -85,7 +85,7 @@ class Chains:
         """
         y = self.Y[0]
         while steps:
-            count = min(steps, self.event.selector.at_once)
+            count = min(steps, self.event.selector.cost.batch_size)
             moves = untuned_moves(self.model, count, rng)
             proposed = null.move(np.tile(y, (count, 1)), moves, rng)
             if len(taken := np.flatnonzero(self.event.occurs(proposed, rng))):

@@ -37,7 +37,7 @@ def sample(
 ) -> Samples:
     """Draw `plan.total` samples, or as many as `plan.max_draws` selector calls yield."""
     model, wanted = problem.model, plan.total
-    largest_batch = min(model.batch, 2_048 if problem.event.selector.batched else 512)
+    largest_batch = min(model.batch, 2_048 if problem.event.selector.cost.is_batched else 512)
     statistics, whitened_parameters = [], []
     draws = proposed = accepted = 0
     while accepted < wanted and draws < plan.max_draws:

@@ -17,7 +17,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints, Rng
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.data.design import Design
 from flowcarve.data.estimates import Estimates
-from flowcarve.selection.base import Selector
+from flowcarve.selection.base import Cost, Selector
 from flowcarve.selection.users.answers import as_columns
 
 
@@ -165,8 +165,8 @@ class ByRule(Reporter):
 
 
 class ByFunction(Reporter):
-    batched = is_thread_safe = False
-    may_build_from_y, at_once = True, 1
+    is_users_own = True
+    cost = Cost(is_batched=False, batch_size=1, is_thread_safe=False)
 
     def __init__(self, function: Callable[[Any], Any], data: Estimates, seen: Floats) -> None:
         self.function, self.data = function, data

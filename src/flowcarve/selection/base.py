@@ -4,8 +4,8 @@ The selector is the paper's M-hat (section 2.1): a function from a response to a
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -27,20 +27,53 @@ UNREPEATABLE = (
 )
 
 
+@dataclass(frozen=True)
+class Cost:
+    """What calling a selector costs. It decides how the calls are made, and how many.
+
+    Attributes:
+        is_batched: It takes a whole batch of responses in one call.
+        batch_size: This many responses cost about as much as one.
+        is_slow: It takes about a millisecond or more for each response.
+        is_thread_safe: Several threads may call it at once.
+        precision: In standard errors. It does not pay to place its boundaries more closely.
+        seconds_a_call: The measured time for one response, or 0 if that is not worth measuring.
+        built_in_like: The built-in selectors to suggest in its place, if it is too slow to use.
+    """
+
+    is_batched: bool = True
+    batch_size: int = 64
+    is_slow: bool = False
+    is_thread_safe: bool = True
+    precision: float = 0.0
+    seconds_a_call: float = 0.0
+    built_in_like: str = '"lasso-cv", "stepwise" or "screen(k=...)"'
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a selector has to say about its observed choice.
+
+    Attributes:
+        notes: What the user should know about the selected terms.
+        facts: Values for fields of the result's `details`.
+        omissions: Notes on what the largest model had to leave out, if that model gives the noise.
+    """
+
+    notes: Sequence[str] = ()
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    omissions: Sequence[str] = ()
+
+
 class Selector(ABC):
     """A procedure with its predictors fixed. A choice is a vector of integers naming a model."""
 
-    batched = True  # takes a whole batch in one call
-    at_once = 64  # this many responses cost about as much as one
-    costly = False  # takes about a millisecond or more a response
-    may_build_from_y = False  # nothing stops its features from depending on the response
-    takes_tilts = True  # it sees y only through the family's likelihood
-    is_thread_safe = True
+    is_users_own = False  # it may use y in any way, and not only through the family's likelihood
     random = False  # uses the random stream that it is given
     candidates: Design | None = None  # the columns that it chooses among, if they are fixed
     predicts = True  # its model is a regression on the predictors, so new rows have a place in it
     by_eye = False  # its choice was made by looking at the data, and cannot be repeated
-    precision = 0.0  # in standard errors: it does not pay to place its boundaries more closely
+    cost = Cost()
 
     @abstractmethod
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -63,19 +96,13 @@ class Selector(ABC):
         """Its own features, by name, at new rows of the coded X. A NaN must carry through."""
         return {}
 
-    def facts(self, choice: Ints) -> dict[str, Any]:
-        """Fields of the result's `details`."""
-        return {}
+    def describe(self, choice: Ints) -> Description:
+        """Return the notes and the facts of the observed choice."""
+        return Description()
 
     def dimension(self, choice: Ints) -> int:
-        """At most, that of the span of every model that it could choose."""
-        if self.largest_notes(choice):  # its features may then span every row
-            return len(self.largest(choice))
+        """Return an upper bound on the dimension that all its possible models span together."""
         return (self.candidates.matrix if self.candidates else self.largest(choice)).shape[1]
-
-    def largest_notes(self, choice: Ints) -> list[str]:
-        """On what those had to leave out."""
-        return []
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Which rows select `choice`. Subclasses may stop early on rows that cannot."""
@@ -102,18 +129,6 @@ class Selector(ABC):
     def surrogate(self) -> "Selector | None":
         """A quicker selector that should make the same choices, but has to be confirmed."""
         return None
-
-    def seconds_a_call(self) -> float:
-        """The measured time for one response, or 0 if it is not worth measuring."""
-        return 0.0
-
-    def built_in_like(self) -> str:
-        """What to suggest in the place of a user's selector."""
-        return '"lasso-cv", "stepwise" or "screen(k=...)"'
-
-    def notes(self, choice: Ints) -> list[str]:
-        """What the user should know about the terms of the observed choice."""
-        return []
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:  # noqa: B027
         """Raise if equal data can give different choices. Only a user's selector can."""

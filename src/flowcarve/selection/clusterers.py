@@ -28,7 +28,7 @@ from flowcarve.data.design import Design
 from flowcarve.data.frames import in_order_of
 from flowcarve.data.points import Points
 from flowcarve.models.base import Line
-from flowcarve.selection.base import Selector
+from flowcarve.selection.base import Cost, Selector
 from flowcarve.selection.event import Event
 from flowcarve.selection.names import from_text
 
@@ -194,12 +194,11 @@ UNREPEATABLE = "The clusterer answers differently for the same data. Fix its see
 
 
 class Lloyd(Clusterer):
-    precision = 1e-3
+    cost = Cost(batch_size=1, precision=1e-3)
 
     def __init__(self, shape: tuple[int, ...], k: int, starts: int, seed: int) -> None:
         super().__init__(shape, f"k-means with {k} clusters, the best of {starts} k-means++ starts")
         self.draws = stream(seed, "k-means").random((starts, k))
-        self.at_once = 1
 
     def labels(self, Z: Floats) -> Ints:
         return self.select(Z.reshape(1, -1), stream("unused"))[0]
@@ -213,8 +212,7 @@ class Lloyd(Clusterer):
 class UsersClusterer(Clusterer):
     """A function of a matrix, or a scikit-learn estimator. A label of -1 is no cluster."""
 
-    batched = is_thread_safe = False
-    at_once = 1
+    cost = Cost(is_batched=False, batch_size=1, is_thread_safe=False, precision=1e-6)
 
     def __init__(self, given: Any, points: Points, seed: int) -> None:
         if getattr(given, "__name__", "") == "predict" and hasattr(given, "__self__"):
@@ -223,7 +221,7 @@ class UsersClusterer(Clusterer):
         name = type(given).__name__ if is_estimator else "a function of the user's"
         super().__init__(points.seen.shape, name)
         self.function = _refitting(given, seed) if is_estimator else given
-        self.points, self.precision = points, 1e-6
+        self.points = points
 
     def labels(self, Z: Floats) -> Ints:
         return self._coded(Z, "other data; it must answer for any")[0]

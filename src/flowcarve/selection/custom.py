@@ -15,7 +15,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import Whitening
 from flowcarve.data.design import Design
-from flowcarve.selection.base import UNREPEATABLE, Procedure, Selector, Setting
+from flowcarve.selection.base import UNREPEATABLE, Cost, Description, Procedure, Selector, Setting
 from flowcarve.selection.users.calls import Answer, Call
 from flowcarve.selection.users.design_arguments import unseen_notes
 from flowcarve.selection.users.estimator_parts import built_in_like
@@ -69,16 +69,25 @@ class Custom(Procedure):
 class BlackBox(Selector):
     """A choice is a hash of the selected columns, or of the features that the function built."""
 
-    costly = may_build_from_y = True
-    takes_tilts = False
-    is_thread_safe = False  # it spreads its calls over processes
+    is_users_own = True
 
     def __init__(self, call: Call, jobs: int, whitening: Whitening) -> None:
-        self.call, self.jobs, self.whitening = call, joblib.effective_n_jobs(jobs), whitening
-        self.batched, self.random = call.batch, call.random
-        self.at_once = 64 if call.batch else 1
-        self.calls, self.seconds = 0, 0.0
+        self.call = call
+        self.jobs = joblib.effective_n_jobs(jobs)
+        self.whitening = whitening
+        self.random = call.random
+        self.calls = 0
+        self.seconds = 0.0
         self._workers_checked = False
+        function = call.function
+        suggestion = built_in_like(function.estimator) if isinstance(function, Refit) else ""
+        self.cost = Cost(
+            is_batched=call.batch,
+            batch_size=64 if call.batch else 1,
+            is_slow=True,
+            is_thread_safe=False,  # it spreads its calls over processes
+            built_in_like=suggestion or Cost.built_in_like,
+        )
 
     def choose(self, y: Floats, rng: Rng) -> Ints:
         self.call, answer = self.call.observe(y, rng.integers(2**62, size=1))
@@ -125,11 +134,6 @@ class BlackBox(Selector):
     def seconds_a_call(self) -> float:
         return self.seconds / max(self.calls, 1)
 
-    def built_in_like(self) -> str:
-        function = self.call.function
-        found = isinstance(function, Refit) and built_in_like(function.estimator)
-        return found or super().built_in_like()
-
     def design(self, choice: Ints) -> Design:
         return self._design
 
@@ -139,18 +143,21 @@ class BlackBox(Selector):
     def largest(self, choice: Ints) -> Floats:
         return self._largest_model()[0]
 
-    def largest_notes(self, choice: Ints) -> list[str]:
-        return self._largest_model()[1]
+    def dimension(self, choice: Ints) -> int:
+        if self._largest_model()[1]:  # some were left out, so its features may span every row
+            return len(self.largest(choice))
+        return super().dimension(choice)
 
     def _largest_model(self) -> tuple[Floats, list[str]]:
         if not self._largest:
             self._largest = largest_model(self.call, self._design.matrix, self.whitening)
         return self._largest
 
-    def notes(self, choice: Ints) -> list[str]:
+    def describe(self, choice: Ints) -> Description:
         function = self.call.function
         own = function.notes() if isinstance(function, Refit) else []
-        return self._notes + own + unseen_notes(function, self.call.dataset.data)
+        notes = self._notes + own + unseen_notes(function, self.call.dataset.data)
+        return Description(notes, omissions=self._largest_model()[1])
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
         """Ask again, about y and about shuffles of it, on which a random selector wavers most."""
@@ -172,10 +179,11 @@ class BlackBox(Selector):
         seeds, start = rng.integers(2**62, size=len(Y)), time.perf_counter()
         expected = self.seconds_a_call() * len(Y)
         worthwhile = len(Y) > 1 and expected > 0.05 and self.seconds + expected > WORKERS_AFTER
-        if self.jobs > 1 and not self.batched and worthwhile and self._workers_agree(Y, seeds):
+        if self.jobs > 1 and not self.call.batch and worthwhile and self._workers_agree(Y, seeds):
             return self._in_workers(ask, Y, seeds)
         found = ask(Y, seeds)
         self.calls, self.seconds = self.calls + len(Y), self.seconds + time.perf_counter() - start
+        self.cost = replace(self.cost, seconds_a_call=self.seconds_a_call())
         return found
 
     def _in_workers(self, ask: Ask, Y: Floats, seeds: Ints) -> list[Any]:
@@ -209,7 +217,7 @@ class Surrogate(Selector):
         self.original, self.stage, self.masks = original, stage, masks
         self._keys: dict[bytes, int] = {}
         if isinstance(masks, Net):
-            self.at_once, self.precision = masks.at_once, NET_PRECISION
+            self.cost = Cost(batch_size=masks.at_once, precision=NET_PRECISION)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return np.array([[self._key(mask)] for mask in self.masks(Y)])

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from flowcarve.core.arrays import COLLINEAR, Floats, Ints, Rng, project_out
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
-from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
+from flowcarve.selection.base import Defaults, Description, Procedure, Selector, Setting
 from flowcarve.selection.screen import smallest
 
 MOST_CUTS, MOST_VALUES = 1_000, 10_000_000  # the second is of cuts times rows
@@ -86,12 +85,9 @@ class BestCut(Selector):
     def possible(self, columns: int) -> tuple[float, int]:
         return np.log(len(self.cuts)), 1
 
-    def facts(self, choice: Ints) -> dict[str, Any]:
-        return {"cut": float(self.cuts[choice[0]])}
-
-    def notes(self, choice: Ints) -> list[str]:
+    def describe(self, choice: Ints) -> Description:
         tried = f"Of the {self.possible_cuts:,} cuts, {len(self.cuts):,} were tried, evenly spread."
-        return [tried] if self.is_thinned else []
+        return Description([tried] if self.is_thinned else [], {"cut": float(self.cuts[choice[0]])})
 
 
 def _spread(values: Floats, most: int) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.data.design import Design
-from flowcarve.selection.base import ColumnSelector, Defaults, Procedure, Selector, Setting
+from flowcarve.selection.base import ColumnSelector, Cost, Defaults, Procedure, Selector, Setting
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds
 
@@ -162,9 +162,8 @@ class LassoSupport(ColumnSelector):
         super().__init__(X := candidates.matrix, candidates.names, candidates.terms)
         self.solver, self.alphas, self.tuned = solver, alphas, len(alphas) > 1
         self.relative, self.one_error, self.signs = relative, one_error, signs
-        self.at_once, self.costly = solver.at_once, solver.costly
-        if self.costly and self.tuned:
-            self.precision = COSTLY_PRECISION
+        precision = COSTLY_PRECISION if solver.costly and self.tuned else 0.0
+        self.cost = Cost(batch_size=solver.at_once, is_slow=solver.costly, precision=precision)
         self.norms = (self.solver.X**2).mean(axis=0)
         if not self.norms.all():
             self.candidates = candidates.part(np.flatnonzero(self.norms))
@@ -203,7 +202,7 @@ class LassoSupport(ColumnSelector):
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Cross-validate only the responses that have this support somewhere on their path."""
         is_plain = not self.solver.ridge and self.solver.groups is None
-        if not (is_plain and self.costly and self.tuned and choice.any()):
+        if not (is_plain and self.cost.is_slow and self.tuned and choice.any()):
             return super().matches(Y, choice, rng)
         batch, on_path = self.batch(Y), self.solver.on_path
         kept = self._in_chunks(batch, lambda b: on_path(b.Y, b.scores, b.alphas, choice != 0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
-from flowcarve.selection.base import Procedure, Selector, Setting
+from flowcarve.selection.base import Cost, Description, Procedure, Selector, Setting
 from flowcarve.selection.terms import TermSelector
 from flowcarve.solvers.kernels.steps import Search
 
@@ -87,14 +87,14 @@ class StepwiseTerms(TermSelector):
             most_columns=self.most,
         )
         self.stepper = setting.family.stepper(self.X, self.fixed, search)
-        self.costly = self.stepper.costly or self.too_wide
-        self.at_once = 1 if self.costly else 16
+        is_slow = self.stepper.costly or self.too_wide
+        self.cost = Cost(batch_size=1 if is_slow else 16, is_slow=is_slow)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return self.stepper(Y).view(np.int8)
 
-    def notes(self, choice: Ints) -> list[str]:
-        notes = super().notes(choice)
+    def describe(self, choice: Ints) -> Description:
+        notes = list(super().describe(choice).notes)
         if self.too_wide and self.wants_full:
             notes.append(
                 f"There are too few {self.units} for the full model, so the search started from "
@@ -106,4 +106,4 @@ class StepwiseTerms(TermSelector):
                 "to a perfect fit. Fewer steps, or a small p-value as the criterion, would leave "
                 "more to infer from."
             )
-        return notes
+        return Description(notes)

@@ -8,7 +8,6 @@ import operator
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from flowcarve.data.predictors import Predictors
 from flowcarve.data.text import spelt
 from flowcarve.models.base import Model
 from flowcarve.models.families.base import Family, Noise
-from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
+from flowcarve.selection.base import Defaults, Description, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
 
 MOST_LEVELS, MOST_SUBGROUPS = 10, 200  # the first is of a numeric column
@@ -108,14 +107,12 @@ class BestSubgroup(Selector):
     def possible(self, columns: int) -> tuple[float, int]:
         return np.log(len(self.models)), 1
 
-    def facts(self, choice: Ints) -> dict[str, Any]:
-        kept = ", adjusted for the kept terms; or a kept term's own coefficient" * bool(
-            self.kept.names
-        )
-        return {"meaning": f"the treatment's effect in its subgroup{kept}"}
-
-    def notes(self, choice: Ints) -> list[str]:
-        return [f"The {len(self.names)} subgroups were: {'; '.join(self.names)}."]
+    def describe(self, choice: Ints) -> Description:
+        meaning = "the treatment's effect in its subgroup"
+        if self.kept.names:
+            meaning += ", adjusted for the kept terms; or a kept term's own coefficient"
+        note = f"The {len(self.names)} subgroups were: {'; '.join(self.names)}."
+        return Description([note], {"meaning": meaning})
 
 
 def _columns(effect: str, treated: Bools, name: str, inside: Bools, setting: Setting) -> Design:

@@ -10,7 +10,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints, independent, project_out
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
-from flowcarve.selection.base import Selector, Setting
+from flowcarve.selection.base import Description, Selector, Setting
 
 ROUNDING = 1e-11
 NOTHING_VARIES = "There is nothing to select from: no predictor varies."
@@ -66,11 +66,11 @@ class TermSelector(Selector):
     def largest(self, choice: Ints) -> Floats:
         return self.all.matrix
 
-    def notes(self, choice: Ints) -> list[str]:
+    def describe(self, choice: Ints) -> Description:
         if self.usable.all():
-            return []
+            return Description()
         names = ", ".join(self.all.part(np.flatnonzero(~self.usable)).names)
-        return [f"Left out, as constant or collinear with other columns: {names}."]
+        return Description([f"Left out, as constant or collinear with other columns: {names}."])
 
 
 def _check_codings(terms: list[Term]) -> None:

@@ -12,7 +12,7 @@ from flowcarve.data.encoding import MOST_LEVELS
 from flowcarve.data.text import spelt
 from flowcarve.models.base import Model
 from flowcarve.models.families.base import Family, Noise
-from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
+from flowcarve.selection.base import Defaults, Description, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
 
 
@@ -118,10 +118,11 @@ class BestLevels(Selector):
         """A level's target is the same in every choice."""
         return 0.0, int(self.competes.sum())
 
-    def facts(self, choice: Ints) -> dict[str, Any]:
+    def describe(self, choice: Ints) -> Description:
         meaning = f"its level's {'log ' * bool(self.words.ratio)}{self.words.level}"
         if self.control is not None:
             meaning = f"its level's difference from the control, {spelt(self.control)}"
         if self.kept.names:
             meaning += ", adjusted for the kept terms; or a kept term's own coefficient"
-        return {"meaning": meaning, "are_means": self.control is None, "text_columns": self.others}
+        facts = {"meaning": meaning, "are_means": self.control is None, "text_columns": self.others}
+        return Description(facts=facts)
