@@ -52,6 +52,31 @@ class Estimate:
     features: Floats
     limit: Floats | float = 0.0  # see `Design`
 
+    @classmethod
+    def at(
+        cls,
+        beta: Floats,
+        Z: Floats,
+        R: Floats,
+        observed: LogLikelihood,
+        y: Floats,
+        design: Design,
+        events: float,
+        centred: bool,
+    ) -> "Estimate":
+        """Return the fit whose maximum is at `beta`, on the basis Z. The model's columns are Z @ R.
+
+        The signs of the basis fix those of the whitened coordinates, and so every random draw.
+        """
+        eta = design.limit + Z @ beta
+        half = np.linalg.cholesky(observed.slopes(Z, eta)[1]).T
+        theta = np.linalg.solve(R, beta)
+        features = Z @ np.linalg.inv(half)
+        root = half @ R
+        return cls(
+            observed, y, events, design.names, centred, theta, root, eta, features, design.limit
+        )
+
     @cached_property
     def peak(self) -> float:
         """The log-likelihood at the estimate."""
@@ -89,11 +114,7 @@ def estimate(
             f"The likelihood has no finite maximum in {_listed(lost)}: {why}. So the "
             "estimate is infinite and has no p-value. Merge rare levels, or leave the term out."
         )
-    eta = design.limit + Z @ beta
-    half = np.linalg.cholesky(observed.slopes(Z, eta)[1]).T
-    theta, features = np.linalg.solve(R, beta), Z @ np.linalg.inv(half)
-    y, root, names = observed.y, half @ R, design.names
-    return Estimate(observed, y, events, names, centre, theta, root, eta, features, design.limit)
+    return Estimate.at(beta, Z, R, observed, observed.y, design, events, centre)
 
 
 def infinite_part(observed: Observed, Z: Floats) -> tuple[Bools, Floats | float]:

@@ -1,7 +1,6 @@
 """The logistic model of the binomial family, whose statistic is the sufficient one, Z'y."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -44,11 +43,9 @@ class Logistic(Profiled):
                 f"Perfect or quasi-complete separation: the classes are split by {terms}, so the "
                 "logistic estimate is infinite and has no p-value."
             )
-        eta, events = design.limit + scale * Q @ beta, float(min(y.sum(), len(y) - y.sum()))
-        half = np.linalg.cholesky(observed.slopes(Q, eta)[1]).T
-        theta, features = np.linalg.solve(R, scale * beta), Q @ np.linalg.inv(half)
-        fit = Estimate(observed, y, events, design.names, intercept, theta, half @ R, eta, features)
-        super().__init__(replace(fit, limit=design.limit), candidates)
+        events = float(min(y.sum(), len(y) - y.sum()))
+        fit = Estimate.at(beta, scale * Q, R / scale, observed, y, design, events, intercept)
+        super().__init__(fit, candidates)
         self.lattice = lattice_steps(Z, self.root)
 
     def draw(self, eta: Floats, rng: Rng) -> Floats:
