@@ -22,7 +22,7 @@ from scipy.spatial.distance import cdist
 
 import flowcarve
 from benchmarks.resumable import run_cases
-from flowcarve.analysis.clusters import clustered
+from flowcarve.analysis.clusters import plan, select
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.data.points import Measurements, Points
@@ -63,8 +63,9 @@ def one(setting: str, name: str, randomize: float, index: int) -> dict[str, floa
     points, means = simulated(setting, rng)
     scan = "coarse" if name == "leiden" else "auto"
     options = Options(randomize=randomize, seed=index, scan=scan, jobs=1, progress=False)
-    tester = clustered(points, leiden if name == "leiden" else f"{name}(k=3)", options)
-    centres = [means[tester.codes == k].mean(axis=0) for k in range(len(tester.names))]
+    clustering = select(points, leiden if name == "leiden" else f"{name}(k=3)", options)
+    tester = plan(clustering, options)
+    centres = [means[clustering.codes == k].mean(axis=0) for k in range(len(clustering.names))]
     pairs = [(a, b) for a in range(len(centres)) for b in range(a)]
     if setting == "one split":
         pairs = [(a, b) for a, b in pairs if (centres[a] == centres[b]).all()]

@@ -8,6 +8,7 @@ from benchmarks.speed import Rows, main
 from benchmarks.tables import TEXTBOOK, task_of
 from flowcarve.analysis.answer import group_test
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.select import select
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
@@ -104,9 +105,9 @@ def clustered_factor() -> Rows:
                 X = pd.DataFrame({"f": pd.Categorical(codes), "a": rng.standard_normal(200)})
                 y = rng.standard_normal(200) + 0.5 * rng.standard_normal(clusters)[labels]
                 y += effect * (codes == 0)
-                found = select(flowcarve.Stepwise(), prepare(X, y, options), options)
-                if "f" in found.design.terms:
-                    test = group_test(found.approach, np.arange(levels - 1), "f", 0, silent)[0]
+                found = plan(select(prepare(X, y, options), flowcarve.Stepwise(), options), options)
+                if "f" in found.owners:
+                    test = group_test(found, np.arange(levels - 1), "f", 0, silent)[0]
                     p_values.append(test["p_value"])
             row["power" if effect else "level"] = np.mean(np.less(p_values, 0.05))
         yield row

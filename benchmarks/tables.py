@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.datasets import load_diabetes
 
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.select import select
 from flowcarve.flows.fitting import Task
@@ -49,6 +50,6 @@ def table(name: str) -> tuple[pd.DataFrame, pd.Series, str]:
 def task_of(X: Any, y: Any, family: str, selector: Any, **given: Any) -> Task:
     """What `infer` goes on with for the selected target, once it has selected."""
     options = Options(family=family, jobs=1, **TEXTBOOK | given)
-    approach = select(as_procedure(selector), prepare(X, y, options), options).approach
+    approach = plan(select(prepare(X, y, options), as_procedure(selector), options), options)
     assert approach, "nothing was selected"
     return approach.task

@@ -21,6 +21,7 @@ from benchmarks.analyses import simulated
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import TEXTBOOK, available, real_file
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.select import select
 from flowcarve.core.arrays import standardise, stream
@@ -93,7 +94,9 @@ def peer_fit(case: Case) -> Callable[[], Any]:
 def finer(case: Case, rows: np.ndarray) -> pd.DataFrame:
     """The fine scan, and then a call every STEP within 6 standard errors of the estimate or 0."""
     options = Options(family=case.family, **TEXTBOOK)
-    how = select(as_procedure(case.selector), prepare(case.X, case.y, options), options).approach
+    how = plan(
+        select(prepare(case.X, case.y, options), as_procedure(case.selector), options), options
+    )
     assert how
 
     def row(j: int) -> dict[str, float]:

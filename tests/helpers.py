@@ -11,7 +11,9 @@ import yaml
 from scipy import optimize, special, stats
 
 import flowcarve
+from flowcarve.analysis.conflicts import refuse_conflicts
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.select import bind, select
 from flowcarve.api.arguments import read_arguments
@@ -59,14 +61,16 @@ def bound(X, y, procedure, family="gaussian", keep=None, **given):
 
 
 def chosen(X, y, selector, family="gaussian", **given):
-    """What `infer` would go on with, once it has selected."""
+    """The plan that `infer` would answer."""
     options = Options(family=family, jobs=1, **given)
-    return select(as_procedure(selector), prepare(X, y, options), options)
+    procedure = as_procedure(selector)
+    refuse_conflicts(procedure, options)
+    return plan(select(prepare(X, y, options), procedure, options), options)
 
 
 def selected(*arguments, **options):
     """The terms that `infer` would report."""
-    return list(dict.fromkeys(chosen(*arguments, **options).design.terms))
+    return list(dict.fromkeys(chosen(*arguments, **options).owners))
 
 
 def from_file(*arguments, **flags):

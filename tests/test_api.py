@@ -122,7 +122,7 @@ def test_a_slow_selector_gets_an_estimate_before_the_work(data, monkeypatch, cap
 def test_the_share_of_the_work_that_is_done_counts_every_terms_probes(data, monkeypatch):
     reports = []
     record = contextlib.nullcontext(lambda *report: reports.append(report))
-    monkeypatch.setattr("flowcarve.analysis.run.progress_bar", lambda wanted: record)
+    monkeypatch.setattr("flowcarve.analysis.answer.progress_bar", lambda wanted: record)
     probes = infer(
         *data, flowcarve.Screen(3), randomize=0.1, method="probes"
     ).table.probes.to_numpy()

@@ -75,8 +75,8 @@ def register(path, after, line):
 
 
 def test_a_family_and_a_selector(package):
-    (package / "families/unit.py").write_text(FAMILY)
-    register(package / "families/__init__.py", "NAMES = [", '"unit",')
+    (package / "models/families/unit.py").write_text(FAMILY)
+    register(package / "models/families/__init__.py", "NAMES = [", '"unit",')
     (package / "selection/best.py").write_text(SELECTOR)
     register(package / "selection/__init__.py", "PROCEDURES = {", '"Best": Entry("best", "best"),')
     said = subprocess.check_output([sys.executable, "-c", PROGRAM], cwd=package.parent)
@@ -88,7 +88,7 @@ def test_a_family_and_a_selector(package):
 
 @pytest.mark.long
 def test_a_study(package, tmp_path):
-    (package / "studies/brief.py").write_text(STUDY)
+    (package / "paper/studies/brief.py").write_text(STUDY)
     config = {"studies": {"brief": {"figure": 9, "replicates": 20, "shard": 20}}}
     snakemake(tmp_path, config, "out/figures/figure9.png", env={"PYTHONPATH": str(package.parent)})
     assert {"naive", "flow"} <= set(pd.read_csv(tmp_path / "out/replicates/brief.csv").method)

@@ -12,7 +12,6 @@ from scipy import stats
 import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.inference.joint import checkpoints
-from flowcarve.result.joint import Joint
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +86,8 @@ def test_a_set_of_many_chance_terms_is_widened_to_cover_zero(rng, tmp_path):
     expected = stats.chi2.sf(observed / joint.widening.at(null[0]), 6)
     assert result.joint.p_value(np.zeros(6)) == pytest.approx(expected)
 
-    replace(result, joint=Joint(replace(joint, widening=None))).save(tmp_path / "unchecked")
+    unchecked = replace(result._findings, joint=replace(joint, widening=None))
+    flowcarve.Result(unchecked).save(tmp_path / "unchecked")
     with pytest.warns(UserWarning, match="too small near 0"):
         assert "before flowcarve 0.4.0" in flowcarve.load(tmp_path / "unchecked").summary()
 

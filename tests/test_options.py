@@ -128,7 +128,7 @@ def attempt(run, pair):
 
 def test_each_pair_of_options_selects_or_is_refused_by_name():
     found = [attempt(chosen, pair) for pair in pairs()]
-    assert all(each.approach for each in found if each)
+    assert all(each.lines for each in found if each)
     assert 20 < found.count(None) < 140
 
 

@@ -12,5 +12,7 @@ def test_the_answer_is_the_frozen_one(name):
     found = answer_of(CASES[name]())
     assert list(found["table"]) == list(frozen["table"])
     for column, values in frozen["table"].items():
-        assert found["table"][column] == pytest.approx(values, 1e-5, 1e-8, nan_ok=True), column
+        if not any(isinstance(value, str) for value in values):
+            values = pytest.approx(values, rel=1e-5, abs=1e-8, nan_ok=True)
+        assert found["table"][column] == values, column
     assert found["summary"] == frozen["summary"]

@@ -109,7 +109,7 @@ def test_the_picture_holds_the_p_value_and_survives_saving(data, tmp_path):
     loaded = flowcarve.load(tmp_path / "result")
     assert loaded.terms.equals(result.terms)
     assert "One test for each term" in loaded.summary()
-    law, site = loaded._null_laws["site"], loaded.terms.iloc[1]
+    law, site = loaded._findings.null_laws["site"], loaded.terms.iloc[1]
     beyond = np.clip(law.edges[1:] - law.observed, 0, np.diff(law.edges))
     for density, p in ((law.after, site.p_value), (law.before, site.naive_p_value)):
         assert density @ beyond / (density @ np.diff(law.edges)) == pytest.approx(p, abs=0.002)

@@ -107,7 +107,7 @@ def test_a_method_without_a_sandwich_refuses_plainly_unequal_variances(option, r
     with pytest.raises(FlowcarveError, match=f"unequal variances.*{next(iter(option))}.*transform"):
         chosen(X, y, ONE, **option)
     assert "unequal variances" in chosen(X, y, ONE, robust=False, **option).details.notes[0]
-    assert chosen(X, rng.normal(size=300), ONE, **option).approach
+    assert chosen(X, rng.normal(size=300), ONE, **option).lines
 
 
 def test_a_users_selector_of_overdispersed_counts_is_refused_with_a_remedy(rng):
@@ -132,7 +132,7 @@ def test_the_rows_that_stay_after_outliers_get_the_sandwich_of_all_the_rows(rng)
 def test_gaussian_folds_keep_each_cluster_together(count, rng):
     labels = np.arange(210) % count
     selected = chosen(rng.normal(size=(210, 3)), rng.normal(size=210), "lasso-cv", clusters=labels)
-    folds = [set(labels[rows]) for rows in selected.event.selector.solver.tests]
+    folds = [set(labels[rows]) for rows in selected.selection.event.selector.solver.tests]
     assert len(folds) == min(count, 10)
     assert sum(map(len, folds)) == count
     assert ("7 folds" in " ".join(selected.details.notes)) == (count == 7)

@@ -115,7 +115,7 @@ def test_the_selective_error_leaves_out_a_cluster(
     """By clubSandwich's CR3; and for the Cox model, by refitting without each cluster."""
     data = table(real_data, name)
     X = data[["Eth", "Sex", "Age", "Lrn"] if name == "quine" else ["trt", "karno", "age"]]
-    how = chosen(X, data[response], flowcarve.Screen(X.shape[1]), family, clusters=data.g).approach
+    how = chosen(X, data[response], flowcarve.Screen(X.shape[1]), family, clusters=data.g)
     assert how.lines[0].error == pytest.approx(expected, rel=tolerance)
 
 

@@ -157,7 +157,7 @@ def test_a_rows_score_is_the_derivative_in_its_weight(rng):
 def test_a_sandwichs_line_moves_its_own_score_and_none_that_is_uncorrelated(rng, family):
     X = predictors(rng)
     y, clusters = draw(family, 0.5 * X.a, rng), np.arange(ROWS) // 4
-    line = chosen(X, y, Screen(3), family, clusters=clusters).approach.lines[0]
+    line = chosen(X, y, Screen(3), family, clusters=clusters).lines[0]
     model, (before, after) = line.model, line.responses(np.array([-0.02, 0.02]), rng)[0]
     covariance = model.half.T @ model.half
     expected = covariance @ line.direction / np.sqrt(line.direction @ covariance @ line.direction)
@@ -193,10 +193,10 @@ def test_simulated_responses_keep_the_design_and_moves_keep_their_law(rng, desig
     if design == "trials":
         wins = rng.binomial(groups + 1, special.expit(X.a))
         given = X, np.column_stack([wins, groups + 1 - wins]), Screen(2), "binomial"
-        model = chosen(*given, method="probes").approach.model
+        model = chosen(*given, method="probes").model
     else:
         y = draw("cox", X.a + groups, rng)
-        model = chosen(X, y, Screen(2), "cox", method="probes", strata=groups).approach.model
+        model = chosen(X, y, Screen(2), "cox", method="probes", strata=groups).model
     eta, context = np.tile(model.eta, (1_000, 1)), np.zeros((1_000, model.dimension))
     Y = first = model.draw(eta, rng)
     for _ in range(10):

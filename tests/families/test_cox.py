@@ -18,7 +18,7 @@ ROUGH = {"tolerance": 0.1}
 
 
 def model_of(X, y):
-    return chosen(X, y, EVERY, "cox").approach.model
+    return chosen(X, y, EVERY, "cox").model
 
 
 def assert_as_in_r(table, estimates, errors):

@@ -59,7 +59,7 @@ def test_a_factors_test_is_that_of_rs_clubsandwich(clustered, right):
     result = infer(X, y, EVERY, robust=True, clusters=labels if clustered else None)
     site = result.terms.iloc[-1]
     assert [site.statistic, site.p_value, site.naive_p_value] == pytest.approx([*right, right[1]])
-    assert result._null_laws["site"].observed == pytest.approx((3 * right[0]) ** 0.5)
+    assert result._findings.null_laws["site"].observed == pytest.approx((3 * right[0]) ** 0.5)
 
 
 def test_in_a_balanced_design_it_is_hotellings_test_and_selection_truncates_it(rng):

@@ -35,7 +35,7 @@ def simulate(family, rng, rows=150):
 
 def tilted_responses(X, y, selector, family, s):
     selected = chosen(X, y, selector, family)
-    model = selected.approach.model
+    model = selected.model
     return selected, model.on_line(model.lines[0], np.array(s), None)[0]
 
 
@@ -74,7 +74,7 @@ def test_a_fractional_response_gets_scikit_learns_choices_and_the_observed_folds
     X = rng.standard_normal((120, 5))
     y = draw("binomial", X[:, 0] + 0.4 * X[:, 1], rng).to_numpy()
     Y = np.abs(y - rng.uniform(0, 0.4, (4, 120)))
-    solver = chosen(X, y, flowcarve.LassoCV(folds=3), "binomial").event.selector.solver
+    solver = chosen(X, y, flowcarve.LassoCV(folds=3), "binomial").selection.event.selector.solver
     alphas = np.tile([0.05, 0.01], (len(Y), 1))
 
     def held_out(fractions, alpha, train, test):
@@ -97,7 +97,7 @@ def test_a_fractional_response_gets_scikit_learns_choices_and_the_observed_folds
 def test_a_small_tilt_barely_moves_the_losses_if_a_fold_lacks_a_level(family, keep, rng):
     X, y = simulate(family, rng)
     selected = chosen(X, y, "lasso-cv(folds=3)", family, keep=keep, method="direct")
-    model, lasso = selected.approach.model, selected.event.selector
+    model, lasso = selected.model, selected.selection.event.selector
     for line in model.lines:
         batch = lasso.batch(model.on_line(line, np.array([0, -0.01, 0.01]), None)[0])
         losses = lasso.solver.losses(batch.Y, batch.alphas).mean(axis=1)
@@ -171,7 +171,7 @@ def test_the_coarse_scan_is_close_to_the_fine_one(family, rng):
 
 def test_a_tie_takes_probes_unless_the_scan_is_asked_for():
     y, options = with_totals([115, 115, 104, 99]), {"family": "binomial", "intercept": False}
-    assert isinstance(chosen(ARMS, y, "screen(k=1)", **options).approach.method, MonteCarlo)
+    assert isinstance(chosen(ARMS, y, "screen(k=1)", **options).method, MonteCarlo)
     row = infer(ARMS, y, "screen(k=1)", method="direct", **options).table.iloc[0]
     assert (row.p_value, row.status) == (1, "uninformative")
 

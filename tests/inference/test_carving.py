@@ -27,7 +27,7 @@ def test_the_randomised_lasso_has_the_answer_of_a_quadrature(share, rng):
     X = rng.standard_normal((60, 4)) + 0.6 * rng.standard_normal((60, 1)) + 2
     y, options = 0.3 * X[:, 0] + 0.2 * X[:, 1] + rng.standard_normal(60), {"randomize": share}
     table = infer(X, y, flowcarve.Lasso(0.15), sigma=1, **options).table
-    noise = chosen(X, y, flowcarve.Lasso(0.15), sigma=1, **options).approach.method.randomisation
+    noise = chosen(X, y, flowcarve.Lasso(0.15), sigma=1, **options).method.randomisation
     X, seen = X - X.mean(axis=0), y + noise.values
     support = Lasso(0.15, tol=1e-12).fit(X, seen).coef_ != 0
     assert list(table.term) == [f"x{j}" for j in np.flatnonzero(support)]
@@ -65,7 +65,7 @@ def test_a_factors_test_is_a_chi_weighted_by_the_chance_of_its_selection(rng):
     long = flowcarve.Custom(lambda X, Y: np.linalg.norm(Y @ basis, axis=1)[:, None] > 2.5, True)
     options = {"sigma": 1, "randomize": 0.5}
     z = basis.T @ y
-    w = basis.T @ chosen(X, y, long, **options).approach.method.randomisation.values
+    w = basis.T @ chosen(X, y, long, **options).method.randomisation.values
     across = np.linalg.norm(w - z * (w @ z) / (z @ z))
     cut = np.sqrt(max(2.5**2 - across**2, 0))
 
@@ -79,7 +79,7 @@ def test_a_factors_test_is_a_chi_weighted_by_the_chance_of_its_selection(rng):
 
 def test_noise_of_another_covariance_has_its_conditional_law_along_the_line(rng):
     X, y = rng.standard_normal((30, 2)), rng.standard_normal(30)
-    line = chosen(X, y, EVERY, sigma=1).approach.lines[0]
+    line = chosen(X, y, EVERY, sigma=1).lines[0]
     root = sparse.diags_array(rng.uniform(0.3, 2, 30))
     seen = [Randomisation.drawn(root, 0.5, rng).seen(line) for _ in range(2_000)]
     offsets = np.array([each.offset for each in seen])
@@ -115,7 +115,7 @@ def test_it_answers_where_probes_are_too_rare(rng):
 def test_other_families_select_with_noise_of_that_share_of_the_variance(family, rng):
     X = rng.standard_normal((400, 4)) + 5
     y = draw(family, 0.5 * (X[:, 0] - 5), rng)
-    how = chosen(X, y, "screen(k=2)", family, randomize=0.5).approach
+    how = chosen(X, y, "screen(k=2)", family, randomize=0.5)
     assert [how.method.seen(line).sd ** 2 for line in how.lines] == pytest.approx(
         [0.5] * 2, rel=0.1
     )

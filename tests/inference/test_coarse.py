@@ -41,8 +41,8 @@ def test_it_comes_close_to_the_truncated_normal(t, pieces, rng):
 def test_the_scan_is_fine_unless_a_coarse_one_is_asked_for(selector, rng):
     X = rng.standard_normal((40, 32 if selector == "lasso-cv" else 2))
     y = 2 * X[:, 0] + rng.standard_normal(40)
-    assert not chosen(X, y, selector).approach.method.coarse
-    assert chosen(X, y, selector, scan="coarse").approach.method.coarse
+    assert not chosen(X, y, selector).method.coarse
+    assert chosen(X, y, selector, scan="coarse").method.coarse
 
 
 @pytest.mark.parametrize("scan", ["auto", "coarse"])

@@ -68,7 +68,7 @@ def test_at_the_level_of_its_p_value_an_end_is_zero(family, options, rng):
 def test_a_logistic_window_is_that_of_the_likelihood_ratio(rng):
     X = rng.standard_normal((300, 2))
     y = draw("binomial", 2 * X[:, 0], rng)
-    line = chosen(X, y, "screen(k=2)", "binomial").approach.lines[0]
+    line = chosen(X, y, "screen(k=2)", "binomial").lines[0]
     low, high = map(line.shift, Classical("binomial", X, y).profile()[0])
     assert [line.window(low, 1.96)[1], line.window(high, 1.96)[0]] == pytest.approx(
         [0, 0], abs=0.02

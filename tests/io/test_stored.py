@@ -14,6 +14,7 @@ from flowcarve.flows.flow import STORED
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
 from flowcarve.paper.jobs.shards import Sampled
+from flowcarve.result.stored import save_findings
 from flowcarve.sampling.samples import Samples
 from flowcarve.tracking.records import Record
 
@@ -73,7 +74,9 @@ def test_a_logistic_result_of_the_first_release_opens_whole_and_says_what_may_be
     with pytest.warns(UserWarning, match="may be wrong for strong effects|far from 0"):
         result = flowcarve.load(FOLDER / "result-1-binomial.zip")
     stored = storage.load(FOLDER / "result-1-binomial.zip", "result", Details, History)
-    assert result.table.to_numpy(object).tolist() == stored["table"]["data"]
+    saved_columns = result.table[stored["table"]["columns"]]
+    assert saved_columns.to_numpy(object).tolist() == stored["table"]["data"]
+    assert result.table.ci_low_error.isna().all()
     assert "made by flowcarve 0.1.0" in result.summary()
     result.save(tmp_path / "again")
     with pytest.warns(UserWarning, match="may be wrong|far from 0"):
@@ -104,11 +107,15 @@ def test_results_that_the_fault_never_touched_load_quietly():
 )
 def test_a_result_that_a_fault_before_0_5_may_have_spoiled_says_so(tmp_path, details, terms, fault):
     result, path = flowcarve.load(FOLDER / "result-3.zip"), tmp_path / "saved"
-    result = replace(result, table=result.table.replace({"term": terms}))
-    replace(result, details=replace(result.details, version="0.4.1", **details)).save(path)
+    findings = replace(result._findings, table=result.table.replace({"term": terms}))
+    save_findings(
+        path, replace(findings, details=replace(result.details, version="0.4.1", **details))
+    )
     with pytest.warns(UserWarning, match=fault):
-        assert flowcarve.load(path).table.equals(result.table)
-    replace(result, details=replace(result.details, version="0.5.0", **details)).save(path)
+        assert flowcarve.load(path).table.equals(findings.table)
+    save_findings(
+        path, replace(findings, details=replace(result.details, version="0.5.0", **details))
+    )
     assert flowcarve.load(path).details.notes == details.get("notes", result.details.notes)
 
 
@@ -143,6 +150,9 @@ def test_a_factors_test_by_the_probes_of_0_8_0_is_warned_of(tmp_path):
     result = flowcarve.load(FOLDER / "result-3.zip")
     faulty = {"version": "0.8.0", "family": "binomial", "method": "probes", "target": "full"}
     faulty["exact"] = False
-    replace(result, details=replace(result.details, **faulty)).save(tmp_path / "result.zip")
+    save_findings(
+        tmp_path / "result.zip",
+        replace(result._findings, details=replace(result.details, **faulty)),
+    )
     with pytest.warns(UserWarning, match="test of a factor"):
         flowcarve.load(tmp_path / "result.zip")

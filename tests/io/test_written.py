@@ -87,7 +87,7 @@ def test_a_saved_or_pickled_clustering_holds_no_rows_and_still_plots(tmp_path, c
     result.save(tmp_path / "r.zip")
     with zipfile.ZipFile(tmp_path / "r.zip") as saved:
         content = b"".join(map(saved.read, saved.namelist())) + pickle.dumps(result)
-    assert not [value for value in result._map[:, 0] if value.tobytes() in content]
+    assert not [value for value in result._findings.coordinates[:, 0] if value.tobytes() in content]
     bars = flowcarve.load(tmp_path / "r.zip").plot().axes[0].patches
     assert [bar.get_width() for bar in bars] == list(result.labels.value_counts(sort=False))
 

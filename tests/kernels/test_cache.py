@@ -21,7 +21,7 @@ CALL = (
 def package(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(ROOT / "src/flowcarve", tmp_path / "flowcarve", ignore=ignored)
-    folder = tmp_path / "flowcarve/kernels"
+    folder = tmp_path / "flowcarve/solvers/kernels"
     (folder / "outer.py").write_text(OUTER)
     (folder / "inner.py").write_text(INNER.format(1))
     return folder
@@ -30,7 +30,7 @@ def package(tmp_path):
 def call(package, **changes):
     env = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"} | changes
     command = [sys.executable, "-B", "-c", CALL]
-    return subprocess.check_output(command, cwd=package.parent.parent, env=env, text=True).strip()
+    return subprocess.check_output(command, cwd=package.parents[2], env=env, text=True).strip()
 
 
 def test_an_edit_to_one_kernel_reaches_those_that_call_it(package):

@@ -61,7 +61,7 @@ def test_a_model_without_the_interaction_still_predicts_there():
 )
 def test_a_new_row_has_the_same_prediction_alone_as_among_the_fitted_rows(term):
     result = infer_formula(f"y ~ {term}", TRIAL, "screen(1)")
-    X = np.column_stack([np.ones(180), result._tester.selected.setting.dataset.X])
+    X = np.column_stack([np.ones(180), result._plan.selection.setting.dataset.X])
     fitted = X @ np.linalg.lstsq(X, TRIAL.y)[0]
     for rows in (TRIAL.nlargest(3, "x"), TRIAL.nsmallest(1, "x")):
         assert list(result.predict(rows).estimate) == pytest.approx(list(fitted[rows.index]))

@@ -155,7 +155,7 @@ def test_every_selectors_predictions_at_the_data_are_its_fitted_values(name):
     )
     y = DATA.y + (DATA.age - 50) ** 2 / 300
     result = infer(X, y, selector, scan="coarse")
-    Z = sm.add_constant(result._tester.selected.design.matrix)
+    Z = sm.add_constant(result._plan.targets.design.matrix)
     expected = sm.OLS(y, Z).fit().fittedvalues[:2]
     assert list(result.predict(X[:2].to_numpy()).estimate) == pytest.approx(list(expected))
 

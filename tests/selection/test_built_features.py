@@ -78,7 +78,7 @@ def test_nor_do_winners_shrink_a_dispersion(rng):
 def test_the_null_is_simulated_on_a_sphere_only_if_the_residuals_allow_it(rng):
     X, y = rng.standard_normal((60, 20)), rng.standard_normal(60)
     for selector in (best_products, "screen(k=5)"):
-        model = chosen(X, y, selector).approach.model
+        model = chosen(X, y, selector).model
         Y, scores = (null := whole_null(model)).simulate(5, rng)
         assert null.scores(Y, rng) == pytest.approx(scores)
         assert isinstance(null, OnSphere) == (selector != best_products)

@@ -70,7 +70,7 @@ def test_a_split_infers_from_what_the_selector_did_not_see(family):
     truth, y, options = calibration._data_set(cell, 0, 0, 0)
     if family == "gaussian":
         first = chosen(truth.X, y, "stepwise", randomize=1, seed=options["seed"])
-        X, y = truth.X, y - first.approach.method.randomisation.values
+        X, y = truth.X, y - first.method.randomisation.values
     else:
         first, X, y = chosen(truth.X[:75], y[:75], "stepwise", family), truth.X[75:], y[75:]
     fit = Classical(family, X[:, [int(name[1:]) for name in first.design.names]], y)

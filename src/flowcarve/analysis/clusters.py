@@ -9,15 +9,15 @@ from itertools import combinations
 from math import nan
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
-from flowcarve.analysis.findings import ClusterDetails
+from flowcarve.analysis.findings import ClusterDetails, ClusterFindings
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import threads_for
 from flowcarve.core.arrays import Floats, Ints, standardise, stream
 from flowcarve.core.errors import FlowcarveError, TieError
 from flowcarve.core.progress import progress_bar, silent
@@ -27,10 +27,10 @@ from flowcarve.inference.groups import RayTest
 from flowcarve.inference.law import UNSELECTED
 from flowcarve.inference.scan import TIE
 from flowcarve.inference.symmetric import SymmetricScanning
-from flowcarve.inference.table import answer, row_of, status, with_status
+from flowcarve.inference.table import answer as classical_answer
+from flowcarve.inference.table import row_of, status, with_status
 from flowcarve.models.clusters import MeanDifference, row_noise
 from flowcarve.models.randomisation import Randomisation
-from flowcarve.result.clusters import ClusterResult
 from flowcarve.selection.clusterers import MOST_CLUSTERS, Clusterer, as_clusterer
 
 PAIR_COLUMNS = [
@@ -59,19 +59,35 @@ SKEWED = "the values are so skewed that the difference of means is far from norm
 
 
 @dataclass(frozen=True, eq=False)
-class Tester:
-    """`codes` give each row's place among the `names` of the clusters, or -1 if it is in none."""
+class Clustering:
+    """The clusters that were found in the observed data.
+
+    Attributes:
+        points: The features, the coordinates that are clustered, and their covariance.
+        clusterer: What found the clusters, and can be run again.
+        noise: What was added to the coordinates before they were clustered, if anything was.
+        coordinates: What the clusterer saw, with that noise.
+        codes: The place of each row's cluster among the `names`, or -1 if it is in none.
+        names: The clusters' labels.
+    """
 
     points: Points
     clusterer: Clusterer
     noise: Randomisation | None
-    seen: Floats  # by the clusterer, with any noise
+    coordinates: Floats
     codes: Ints
     names: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterPlan:
+    """The tests of a clustering. Each scans a line, given that its two clusters come out again."""
+
+    clustering: Clustering
     options: Options
 
     def pairs(self) -> pd.DataFrame:
-        every = list(combinations(range(len(self.names)), 2))
+        every = list(combinations(range(len(self.clustering.names)), 2))
         return pd.DataFrame(self._each(self.pair, every, "pairs"), columns=PAIR_COLUMNS)
 
     def features(self, a: int, b: int, places: Ints) -> pd.DataFrame:
@@ -85,15 +101,13 @@ class Tester:
         table = pd.DataFrame(self._each(work, list(places), "features"), columns=FEATURE_COLUMNS)
         if (tested := table.p_value.notna()).any():
             table.loc[tested, "fdr"] = stats.false_discovery_control(table.p_value[tested])
-        if self.points.sigma is None:
+        if self.clustering.points.sigma is None:
             for name, values in self._t_tests(nu, places).items():
                 table[name] = values
         return table
 
     def _each(self, work: Any, items: list[Any], stage: str) -> list[dict[str, Any]]:
-        threads = (
-            joblib.effective_n_jobs(self.options.jobs) if self.clusterer.cost.is_thread_safe else 1
-        )
+        threads = threads_for(self.clustering.clusterer, self.options)
         rows = []
         with threadpool_limits(1), progress_bar(self.options.progress) as report:
             report(stage, 0)
@@ -103,34 +117,38 @@ class Tester:
         return rows
 
     def _nu(self, a: int, b: int) -> Floats:
-        first, second = self.codes == a, self.codes == b
+        first, second = self.clustering.codes == a, self.clustering.codes == b
         return first / first.sum() - second / second.sum()
 
     def _method(self, a: int, b: int) -> SymmetricScanning:
         return SymmetricScanning(
-            self.clusterer.event(self.seen, self.codes == a, self.codes == b),
+            self.clustering.clusterer.event(
+                self.clustering.coordinates, self.clustering.codes == a, self.clustering.codes == b
+            ),
             coarse=self.options.scan == "coarse",
-            even=bool(self.noise),
-            randomisation=self.noise,
-            whole_tails=self.points.sigma is None and not self.noise,
+            even=bool(self.clustering.noise),
+            randomisation=self.clustering.noise,
+            whole_tails=self.clustering.points.sigma is None and not self.clustering.noise,
         )
 
     def pair(self, pair: tuple[int, int]) -> dict[str, Any]:
         nu, method = self._nu(*pair), self._method(*pair)
-        model = MeanDifference.of_all(self.points, nu, "the distance between the clusters")
+        model = MeanDifference.of_all(
+            self.clustering.points, nu, "the distance between the clusters"
+        )
         warnings = self._cautions(*pair, method)
         try:
             lines = model.allowing_for_tails().lines
             p_value = RayTest(method)(model.names[0], lines, 0, silent)[0]["p_value"]
         except TieError:
             p_value, warnings = 1.0, [*warnings, TIED]
-        a, b = (self.names[k] for k in pair)
+        a, b = (self.clustering.names[k] for k in pair)
         return {
             "a": a,
             "b": b,
             "size_a": int((nu > 0).sum()),
             "size_b": int((nu < 0).sum()),
-            "distance": float(np.linalg.norm(nu @ self.points.seen)),
+            "distance": float(np.linalg.norm(nu @ self.clustering.points.seen)),
             "p_value": p_value,
             "naive_p_value": model.ray("", model.targets).naive_p_value,
         } | status(warnings)
@@ -138,10 +156,10 @@ class Tester:
     def _cautions(self, a: int, b: int, method: SymmetricScanning) -> list[str]:
         """Those that hold for every test of this pair."""
         nu, found = self._nu(a, b), []
-        if self.points.sigma is None and min((nu > 0).sum(), (nu < 0).sum()) < FEWEST:
+        if self.clustering.points.sigma is None and min((nu > 0).sum(), (nu < 0).sum()) < FEWEST:
             found.append(SMALL)
-        if not (self.noise or self.clusterer.cost.is_batched):
-            (line,) = MeanDifference.of_all(self.points, nu, "").lines
+        if not (self.clustering.noise or self.clustering.clusterer.cost.is_batched):
+            (line,) = MeanDifference.of_all(self.clustering.points, nu, "").lines
             same = method.event.along(line, NEARBY, stream("unused"))[0]
             found += [FRAYED] * int(np.diff(same).sum() > MOST_CHANGES)
         return found
@@ -149,7 +167,7 @@ class Tester:
     def _feature(
         self, method: SymmetricScanning, nu: Floats, place: int, common: list[str]
     ) -> dict[str, Any]:
-        points, level = self.points, self.options.level
+        points, level = self.clustering.points, self.options.level
         values, name = points.features.values[:, place], points.features.names[place]
         if points.sigma is None and not np.ptp(values):
             return {"term": name, "estimate": 0.0} | status(["it is constant"])
@@ -158,7 +176,9 @@ class Tester:
         if np.linalg.norm(points.roots[1] @ model.step) > 1e-8 * np.linalg.norm(nu):
             row = row_of(method, line, level, self.options.seed)[0]
         else:  # its line leaves what is clustered as it is
-            row = answer(UNSELECTED, line, level) | answer(UNSELECTED, line, level, "naive_")
+            row = classical_answer(UNSELECTED, line, level) | classical_answer(
+                UNSELECTED, line, level, "naive_"
+            )
             row |= {"term": name, "estimate": line.estimate, "warning": ""}
         skew = np.mean(standardise(values) ** 3) * (nu**3).sum() / (nu @ nu) ** 1.5
         is_skewed = points.sigma is None and abs(skew) > MOST_SKEW
@@ -167,7 +187,10 @@ class Tester:
 
     def _t_tests(self, nu: Floats, places: Ints) -> dict[str, Floats]:
         """The usual two-sample ones, with a pooled variance."""
-        groups = [self.points.features.values[np.ix_(rows, places)] for rows in (nu > 0, nu < 0)]
+        groups = [
+            self.clustering.points.features.values[np.ix_(rows, places)]
+            for rows in (nu > 0, nu < 0)
+        ]
         degrees_of_freedom, estimates = (
             np.count_nonzero(nu) - 2,
             groups[0].mean(axis=0) - groups[1].mean(axis=0),
@@ -193,24 +216,38 @@ ESTIMATED = (
 )
 
 
-def analyse_clusters(points: Points, given: Any, options: Options) -> ClusterResult:
-    tester = clustered(points, given, options)
-    labels = pd.Categorical.from_codes(tester.codes, tester.names)
-    details = _details(points, tester.clusterer.words, int(labels.isna().sum()), options)
-    by_row = pd.Series(labels, points.features.index, name="cluster")
-    return ClusterResult(tester.pairs(), by_row, details, *_map(points), _tester=tester)
-
-
-def clustered(points: Points, given: Any, options: Options) -> Tester:
-    clusterer, noise, seen = as_clusterer(given, points, options.seed), None, points.seen
+def select(points: Points, given: Any, options: Options) -> Clustering:
+    """Return the clusters that the `given` name, function or estimator finds."""
+    clusterer = as_clusterer(given, points, options.seed)
+    noise = None
+    coordinates = points.seen
     with threadpool_limits(1):
         if options.randomize:
             noise = row_noise(points, options.randomize, stream(options.seed, "selection"))
-            seen = seen + noise.values.reshape(seen.shape)
-        labels = pd.Categorical(clusterer.observed(seen))
-    if len(names := tuple(labels.categories.tolist())) > MOST_CLUSTERS:
-        raise FlowcarveError(f"There are {len(names):,} clusters; the limit is {MOST_CLUSTERS}.")
-    return Tester(points, clusterer, noise, seen, labels.codes, names, options)
+            coordinates = coordinates + noise.values.reshape(coordinates.shape)
+        labels = pd.Categorical(clusterer.observed(coordinates))
+    names = tuple(labels.categories.tolist())
+    if len(names) > MOST_CLUSTERS:
+        raise FlowcarveError(
+            f"There are {len(names):,} clusters; the limit is {MOST_CLUSTERS}. Ask for fewer."
+        )
+    return Clustering(points, clusterer, noise, coordinates, labels.codes, names)
+
+
+def plan(clustering: Clustering, options: Options) -> ClusterPlan:
+    """Return the tests of this clustering."""
+    return ClusterPlan(clustering, options)
+
+
+def answer(plan: ClusterPlan) -> ClusterFindings:
+    """Return the test of each pair of clusters. Features are tested later, on request."""
+    clustering = plan.clustering
+    points = clustering.points
+    clusters = pd.Categorical.from_codes(clustering.codes, clustering.names)
+    unclustered = int(clusters.isna().sum())
+    details = _details(points, clustering.clusterer.words, unclustered, plan.options)
+    labels = pd.Series(clusters, points.features.index, name="cluster")
+    return ClusterFindings(plan.pairs(), labels, details, *_map(points))
 
 
 def _map(points: Points) -> tuple[Floats, tuple[str, str]]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcarve.analysis.options import NOT_SCANNED, WHOLE_MODEL, Options
+from flowcarve.analysis.options import Options
 from flowcarve.analysis.term_models import NEEDS_FULL
 from flowcarve.core.arrays import Floats, standardise
 from flowcarve.core.errors import FlowcarveError
@@ -30,7 +30,7 @@ def family_for(procedure: Procedure, data: Data, options: Options) -> Family:
     family = options.kind(data, intercept, options.sigma, bool(options.robust), options.randomize)
     if options.robust is not None or not (family.prefers_sandwich or family.is_sandwich):
         return family
-    obstacles = [name for name in (*NOT_SCANNED, *WHOLE_MODEL) if name in options.given]
+    obstacles = [options.simulating_option] if options.simulating_option else []
     if procedure._is_random():
         obstacles.append("a random selector")
     if procedure._is_users and not family.is_linear:
@@ -64,7 +64,7 @@ def target_for(procedure: Procedure, selector: Selector, setting: Setting, optio
     if options.target != "auto":
         _check_target(options.target, selector, setting)
         return options.target
-    if selector.candidates is None or set(WHOLE_MODEL) & set(options.given):
+    if selector.candidates is None or options.whole_model_option:
         return "selected"
     if (own := procedure._defaults().target) != "auto":
         _check_target(own, selector, setting)

@@ -1,111 +1,159 @@
-"""One analysis of estimates from another program, by the lines and scans of a regression."""
+"""The steps `select` and `plan` for estimates that come from another program.
+
+The estimates are taken to be normal, with a known covariance. They stand in for a regression's
+response, so each reported one has a line, and the same scan and the same `answer` serve.
+"""
 
 import hashlib
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
-import joblib
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
-from flowcarve.analysis.answer import coefficient_table, with_terms
-from flowcarve.analysis.findings import Details, table_of
+from flowcarve.analysis.findings import Details
 from flowcarve.analysis.options import Options
-from flowcarve.analysis.plan import Plan
-from flowcarve.analysis.select import MOST_TERMS
+from flowcarve.analysis.plan import MOST_TERMS, Plan, threads_for
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.core.progress import progress_bar
 from flowcarve.data.estimates import Estimates
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Scanning
-from flowcarve.inference.table import COLUMNS
 from flowcarve.models.base import Model
 from flowcarve.models.normal import NormalContrast
 from flowcarve.models.randomisation import Randomisation
-from flowcarve.result.regression import Result
 from flowcarve.selection.among_estimates import RULES, ByFunction, ByRule, Reporter, Rule, Top
 from flowcarve.selection.event import EachTerm
 from flowcarve.selection.names import from_text
 
 
-def analyse_estimates(
-    data: Estimates, selector: Any, degrees_of_freedom: float, options: Options
-) -> Result:
-    added, seen, count = None, data.values, len(data.values)
+@dataclass(frozen=True)
+class EstimateSelection:
+    """What a selector reported of some estimates.
+
+    Attributes:
+        estimates: All the estimates, with their covariance.
+        degrees_of_freedom: Those of the covariance's scale. They are infinite if it is known.
+        reporter: The selector, which holds what it reported.
+        event: What is conditioned on, in words.
+        randomisation: The noise that the selector saw beside the estimates, if any.
+    """
+
+    estimates: Estimates
+    degrees_of_freedom: float
+    reporter: Reporter
+    event: str
+    randomisation: Randomisation | None
+
+
+def select(
+    estimates: Estimates, degrees_of_freedom: float, selector: Any, options: Options
+) -> EstimateSelection:
+    """Return what the selector reports. It is a rule, a rule's name, or the user's function."""
+    noise = None
+    values = estimates.values
     if options.randomize:
-        added = Randomisation.drawn(data.root, options.randomize, stream(options.seed, "selection"))
-        seen = seen + added.values
-    reporter, event = _reporter(selector, data, seen, degrees_of_freedom)
-    is_top = isinstance(reporter, ByRule) and isinstance(reporter.rule, Top)
-    is_hybrid = (is_top and not options.randomize) if options.hybrid is None else options.hybrid
-    details = replace(_details(data, event, degrees_of_freedom, options), hybrid=bool(is_hybrid))
+        rng = stream(options.seed, "selection")
+        noise = Randomisation.drawn(estimates.root, options.randomize, rng)
+        values = values + noise.values
+    reporter, event = _reporter(selector, estimates, values, degrees_of_freedom)
+    return EstimateSelection(estimates, degrees_of_freedom, reporter, event, noise)
+
+
+def plan(selection: EstimateSelection, options: Options) -> Plan:
+    """Return a plan that scans the line of each reported estimate."""
+    reporter = selection.reporter
     names = tuple(reporter.reported)
-    if not names:
-        return Result(table_of([], COLUMNS), details)
     if len(names) > MOST_TERMS:
         raise FlowcarveError(
-            f"{len(names):,} estimates were selected; the limit is {MOST_TERMS:,}."
+            f"{len(names):,} estimates were selected; the limit is {MOST_TERMS:,}. Use a selector "
+            "that reports fewer."
         )
-    if (places := reporter.places) is not None:
-        data = data.take(places)
-        added = added and Randomisation(data.root, added.size, added.draws[places])
+    estimates = selection.estimates
+    noise = selection.randomisation
+    count = len(estimates.values)
+    if names and reporter.places is not None:  # the others cannot change what is reported
+        estimates = estimates.take(reporter.places)
+        if noise:
+            noise = Randomisation(estimates.root, noise.size, noise.draws[reporter.places])
     models: list[Model] = [
-        NormalContrast(name, each.places, np.array(each.weights), data, degrees_of_freedom)
-        for name, each in reporter.reported.items()
+        NormalContrast(
+            name, row.places, np.array(row.weights), estimates, selection.degrees_of_freedom
+        )
+        for name, row in reporter.reported.items()
     ]
-    own = {name: np.array([k]) for k, name in enumerate(names)}
+
+    details = _details(selection, options)
     bound = Bound(np.inf if reporter.has_contrasts else np.log(count), count)
+    columns = {name: np.array([place]) for place, name in enumerate(names)}
     method = Scanning(
-        EachTerm(reporter, np.ones(len(names), dtype=int), own),
+        EachTerm(reporter, np.ones(len(names), dtype=int), columns),
         coarse=options.scan == "coarse",
-        randomisation=added,
-        bounds=dict.fromkeys(names, bound) if is_hybrid else {},
+        randomisation=noise,
+        bounds=dict.fromkeys(names, bound) if details.hybrid else {},
     )
-    lines = {model.names[0]: model.lines for model in models}
-    threads = joblib.effective_n_jobs(options.jobs) if reporter.cost.is_thread_safe else 1
-    how = Plan(models, [line for (line,) in lines.values()], lines, method, None, None, threads)
-    with threadpool_limits(1), progress_bar(options.progress) as report:
-        result = coefficient_table(how, replace(details, owners=names), options, report)
-        return with_terms(result, how, names, options.seed, report)
+    return Plan(
+        options=options,
+        details=details,
+        method=method,
+        models=models,
+        lines=[model.lines[0] for model in models],
+        owners=names,
+        terms={model.names[0]: model.lines for model in models},
+        threads=threads_for(reporter, options),
+    )
 
 
 def _reporter(
-    selector: Any, data: Estimates, seen: Floats, degrees_of_freedom: float
+    selector: Any, estimates: Estimates, values: Floats, degrees_of_freedom: float
 ) -> tuple[Reporter, str]:
-    """And what is conditioned on, in words."""
+    """Return the selector once it has seen these values, and what is conditioned on, in words."""
     rule = from_text(selector, RULES) if isinstance(selector, str) else selector
     if isinstance(rule, Rule):
-        return ByRule(rule, data, seen, degrees_of_freedom), f"each estimate's {rule._event()}"
+        reporter = ByRule(rule, estimates, values, degrees_of_freedom)
+        return reporter, f"each estimate's {rule._event()}"
     if not callable(rule) or isinstance(rule, type):
         raise FlowcarveError(
             f"Unknown selector {selector!r}. Use {', '.join(RULES)}, or a function."
         )
-    return ByFunction(rule, data, seen), "each row's being reported by your selector"
+    return ByFunction(rule, estimates, values), "each row's being reported by your selector"
 
 
-def _details(data: Estimates, event: str, degrees_of_freedom: float, options: Options) -> Details:
-    digest = hashlib.sha256(data.values.tobytes())
-    digest.update(data.covariance.tobytes())
-    source = "given, for independent estimates" if data.is_independent else "given, as a matrix"
+def _is_hybrid(reporter: Reporter, options: Options) -> bool:
+    """Return whether the intervals are bounded. By default the top estimates' are."""
+    if options.hybrid is not None:
+        return bool(options.hybrid)
+    is_top = isinstance(reporter, ByRule) and isinstance(reporter.rule, Top)
+    return is_top and not options.randomize
+
+
+def _details(selection: EstimateSelection, options: Options) -> Details:
+    estimates = selection.estimates
+    digest = hashlib.sha256(estimates.values.tobytes())
+    digest.update(estimates.covariance.tobytes())
+    source = "given, as a matrix"
+    if estimates.is_independent:
+        source = "given, for independent estimates"
+    if np.isfinite(selection.degrees_of_freedom):
+        source += f", on {selection.degrees_of_freedom:g} degrees of freedom"
     return Details(
         kind="estimates",
         family="gaussian",
         method="direct",
         exact=options.scan != "coarse",
         coarse=options.scan == "coarse",
+        hybrid=_is_hybrid(selection.reporter, options),
         level=options.level,
         seed=options.seed,
-        rows=len(data.values),
-        columns=len(data.values),
+        rows=len(estimates.values),
+        columns=len(estimates.values),
         intercept=False,
-        event=event,
+        event=selection.event,
         sigma=None,
-        sigma_source=source
-        + f", on {degrees_of_freedom:g} degrees of freedom" * bool(np.isfinite(degrees_of_freedom)),
+        sigma_source=source,
         randomize=options.randomize,
         meaning="the true value behind its estimate",
+        owners=tuple(selection.reporter.reported),
         classes=(),
         notes=(),
         version=__version__,

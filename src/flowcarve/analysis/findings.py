@@ -13,9 +13,9 @@ from flowcarve.core.arrays import Floats
 from flowcarve.core.file_format import stored
 from flowcarve.data.encoding import TextColumn
 from flowcarve.flows.history import History
+from flowcarve.inference.joint import JointSet
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
-from flowcarve.result.joint import Joint
 
 TERM_COLUMNS = ["term", "df", "statistic", "p_value", "naive_p_value", "p_error", "status"]
 NOT_FLOATS = {
@@ -27,13 +27,6 @@ def table_of(data: list[Any], columns: Sequence[str]) -> pd.DataFrame:
     """Even with no rows, each column has its type."""
     table = pd.DataFrame(data, columns=columns)
     return table if data else table.astype({name: NOT_FLOATS.get(name, float) for name in columns})
-
-
-def plain_table(table: pd.DataFrame | None) -> dict[str, Any] | None:
-    """The arguments of `table_of`."""
-    if table is None:
-        return None
-    return {"columns": list(table.columns), "data": table.to_numpy(object).tolist()}
 
 
 @stored("Details")
@@ -105,9 +98,15 @@ class Findings:
     details: Details
     global_test: GlobalTest | None = None
     mle: pd.DataFrame | None = None
-    joint: Joint | None = None
+    joint: JointSet | None = None
     terms: pd.DataFrame = field(default_factory=lambda: table_of([], TERM_COLUMNS))
-    _null_laws: dict[str, NullLaw] = field(default_factory=dict)  # of each term and each column
+    null_laws: dict[str, NullLaw] = field(default_factory=dict)  # of each term and each column
+    # What a hypothesis about each of these columns must warn of too. It is not saved.
+    column_warnings: dict[str, str] = field(default_factory=dict)
+
+    def with_notes(self, *notes: str) -> "Findings":
+        """Return the same findings with these notes after their own."""
+        return replace(self, details=self.details.with_notes(*notes))
 
 
 @stored("ClusterDetails")
@@ -131,24 +130,19 @@ class ClusterDetails:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClusterFindings:
-    """`_map` has each row's place in the plot, on the two `_axes`.
+    """`coordinates` has each row's place in the plot, on the two `axes`.
 
     That may be the row's own values, so it is never saved, and a result that was loaded has none.
 
-    `_asked` holds the tables of features, by their pair.
+    `features` holds the tables of features, by their pair.
     """
 
     pairs: pd.DataFrame
     labels: pd.Series
     details: ClusterDetails
-    _map: Floats | None
-    _axes: tuple[str, str]
-    _asked: dict[tuple[Any, Any], pd.DataFrame] = field(default_factory=dict)
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """The same as `pairs`."""
-        return self.pairs
+    coordinates: Floats | None
+    axes: tuple[str, str]
+    features: dict[tuple[Any, Any], pd.DataFrame] = field(default_factory=dict)
 
     @property
     def names(self) -> list[Any]:

@@ -20,34 +20,34 @@ NOTE = (
 )
 
 
-def why_long(how: Plan, table: pd.DataFrame, laws: list[LineLaw | None]) -> list[str]:
+def why_long(plan: Plan, table: pd.DataFrame, laws: list[LineLaw | None]) -> list[str]:
     """One note, or none. `laws` are those of the table's rows."""
     reasons = []
-    for line, row, law in zip(how.lines, table.itertuples(), laws, strict=True):
+    for line, row, law in zip(plan.lines, table.itertuples(), laws, strict=True):
         if law and row.status == "uninformative":
             side = -1 if row.estimate - row.ci_low > row.ci_high - row.estimate else 1
-            reasons.append(_reason(how, line, law, side))
+            reasons.append(_reason(plan, line, law, side))
     return [NOTE.format(LONG, " ".join(reasons))] if reasons else []
 
 
-def _reason(how: Plan, line: Line, law: LineLaw, side: int) -> str:
+def _reason(plan: Plan, line: Line, law: LineLaw, side: int) -> str:
     """A long lower end comes from a boundary just below the estimate."""
-    method, way = how.method, "higher" if side > 0 else "lower"
+    method, way = plan.method, "higher" if side > 0 else "lower"
     seen = method.seen(line) if isinstance(method, Scanning) else line
     ends = side * np.concatenate(law.pieces)
     distance = ends[ends > 0].min(initial=np.inf)
     if isinstance(method, Scanning) and seen is line and np.isfinite(distance):
         for s in side * distance * PAST:
-            if changes := _changes(how, line, s):
+            if changes := _changes(plan, line, s):
                 return f"If {line.name} were {distance:.2g} {way}, {_told(changes)}."
-    counts = Counter(change for s in NEARBY for change in _changes(how, seen, side * s))
+    counts = Counter(change for s in NEARBY for change in _changes(plan, seen, side * s))
     commonest = [change for change, _ in counts.most_common(1)]
     return f"If {line.name} were up to 1 {way}, {_told(commonest)}."
 
 
-def _changes(how: Plan, line: Line, s: float) -> list[str]:
+def _changes(plan: Plan, line: Line, s: float) -> list[str]:
     """Such as "age would enter". It is [""] if the selection changes in some other way."""
-    event, rng = how.method.event.of(line.name), stream("long", line.name, s)
+    event, rng = plan.method.event.of(line.name), stream("long", line.name, s)
     Y: Floats = line.responses(np.array([s]), rng)[0]
     if event.occurs(Y, rng)[0]:
         return []

@@ -1,19 +1,26 @@
 """Coefficients that do not mean what their names suggest, because of what was left out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flowcarve.analysis.findings import Details
 from flowcarve.analysis.targets import Targets
 from flowcarve.analysis.term_models import TermFit
 from flowcarve.core.arrays import Floats, spans, standardise
 from flowcarve.data.design import Design
-from flowcarve.data.encoding import Term
+from flowcarve.data.encoding import Term, levels_of
+from flowcarve.data.text import spelt
 from flowcarve.selection.base import Setting
 
 SPANNED = 1e-7  # what is left of a standardised column that the model spans
 MOST_LISTED = 8
+OWN_MODEL = "each term's own model"
+TYPE_TWO = (
+    "adjusted for every candidate, selected or not, except the unselected terms that contain it, "
+    "such as its square or its interactions"
+)
 
 
 @dataclass(frozen=True)
@@ -167,3 +174,50 @@ def _listed(names: list[str]) -> str:
     if len(names) > MOST_LISTED:
         names = [*names[: MOST_LISTED - 1], f"{len(names) - MOST_LISTED + 1} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def with_models(details: Details, asked: Targets, setting: Setting) -> Details:
+    """Return the details with what each coefficient is compared with and adjusted for."""
+    reported = asked.design if details.target == "selected" else asked.tested
+    details = replace(details, references=_references(reported, setting), owners=asked.design.terms)
+    if details.target == "adjusted":
+        return _with_own_models(details, asked)
+    if details.target != "full" or details.meaning:
+        return details
+    assert asked.term_models
+    every = set(asked.term_models.candidates.terms)
+    if all(every <= set(fit.design.terms) for fit in asked.fits):
+        return details
+    return replace(details, meaning=TYPE_TWO)
+
+
+def _with_own_models(details: Details, asked: Targets) -> Details:
+    """The adjusted target has a model for each term, and estimates the noise in each."""
+    adjusted_for = {}
+    for term, fit in zip(dict.fromkeys(asked.design.terms), asked.fits, strict=True):
+        pairs = zip(fit.design.names, fit.design.terms, strict=True)
+        adjusted_for[term] = tuple(name for name, owner in pairs if owner != term)
+    own = f"from the residuals of {OWN_MODEL}"
+    details = replace(details, adjusted_for=adjusted_for, dispersion=None, dispersion_source="")
+    if details.robust:
+        kind, _, degrees_of_freedom = details.robust.partition(", from")
+        return replace(details, robust=f"{kind}, {own},{degrees_of_freedom.rpartition(',')[2]}")
+    if details.sigma_source.startswith("estimated"):
+        source = f"{details.sigma_source}; but each standard error comes {own}"
+        return replace(details, sigma_source=source)
+    return details
+
+
+def _references(design: Design, setting: Setting) -> dict[str, tuple[str, ...]]:
+    """For each factor among these columns, the levels that have none."""
+    predictors, owners, found = setting.dataset.predictors, np.array(design.terms, dtype=object), {}
+    present = set(design.terms)
+    for term in (t for t in setting.dataset.encoded.terms.values() if t.name in present):
+        own = design.part(np.flatnonzero(owners == term.name))
+        if own.names[0].startswith(f"{term.name}[") and is_factor(own.matrix):
+            names, rest = term.predictors, ~own.matrix.any(axis=1)
+            if len(names) == 1 and rest.any() and predictors.is_factor(names[0]):
+                found[term.name] = tuple(
+                    map(spelt, levels_of(predictors.column(names[0])[rest].dropna()))
+                )
+    return found

@@ -18,9 +18,11 @@ from flowcarve.models.families.base import Family
 from flowcarve.sampling.choice import SAMPLERS
 
 Check = Callable[[str, Any], None]
-# A sandwich says how estimates vary, but not how to simulate a whole response.
-NOT_SCANNED = "random=True", 'method="probes"'
+# The rules below name an option, or an option with one value, as a message spells it.
+RANDOM_SELECTOR = "random=True"
+NOT_SCANNED = RANDOM_SELECTOR, 'method="probes"'
 WHOLE_MODEL = 'method="flow"', "global_test", "mle", "joint"
+# A sandwich says how estimates vary, but not how to simulate a whole response.
 SIMULATED = "sigma", *NOT_SCANNED, *WHOLE_MODEL
 TARGETS = "auto", "full", "adjusted", "selected", "marginal"
 
@@ -121,6 +123,24 @@ class Options:
     @property
     def kind(self) -> type[Family]:
         return families.named(self.family)
+
+    @property
+    def whole_model_option(self) -> str:
+        """The first option given that infers from the whole selected model at once, or ""."""
+        return self._first_given(WHOLE_MODEL)
+
+    @property
+    def simulating_option(self) -> str:
+        """The first option given that needs whole responses to be simulated, or ""."""
+        return self._first_given((*NOT_SCANNED, *WHOLE_MODEL))
+
+    @property
+    def scanning_option(self) -> str:
+        """The first option given that insists on a scan, or ""."""
+        return self._first_given(('method="direct"', "scan"))
+
+    def _first_given(self, names: tuple[str, ...]) -> str:
+        return next((name for name in names if name in self.given), "")
 
     @cached_property
     def given(self) -> list[str]:

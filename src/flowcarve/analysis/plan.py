@@ -1,141 +1,307 @@
-"""Choose how to infer. This is the one place that asks which protocols a model offers."""
+"""The third step of a regression: fit the models that are reported, and choose the method.
 
-from dataclasses import dataclass, replace
+Each reported coefficient has a line: the responses that differ from the observed one only in that
+coefficient's estimate. Inference needs the probability of the same selection at each point of it.
+There are two methods to find that. A scan asks the selector about one response at each point, and
+locates the boundaries. Monte Carlo simulates many responses, and counts the same selections.
+
+This is the only place that chooses between them, or that asks what a model can do. Later code asks
+the `Plan`.
+"""
+
+from dataclasses import dataclass, field, replace
+from enum import Enum
 
 import joblib
 import numpy as np
 
-from flowcarve.analysis.options import WHOLE_MODEL, Options
-from flowcarve.analysis.targets import Targets
+from flowcarve.analysis.findings import Details
+from flowcarve.analysis.meaning import Meaning, with_models
+from flowcarve.analysis.options import Options
+from flowcarve.analysis.select import Selection
+from flowcarve.analysis.targets import Targets, hybrid_bounds, simultaneous_bounds, targets_of
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.fitting import Task
-from flowcarve.flows.recipes import RECIPES
+from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.inference.groups import RankTest, RayTest
 from flowcarve.inference.methods import Bounds, Method, MonteCarlo, Scanning
 from flowcarve.inference.monte_carlo import Precision
 from flowcarve.inference.scan import has_tie
 from flowcarve.models.base import Line, Model
-from flowcarve.models.families.base import Family
 from flowcarve.models.protocols import Exact, Nulls, Scannable, Simulator
-from flowcarve.models.randomisation import Randomisation
 from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.base import Selector
 from flowcarve.selection.event import Event
 
-MAX_PROBES = 20  # by default, times the recipe's probes
+MOST_TERMS = 1_000
+MOST_TERMS_IN_A_FLOW = 50
+MOST_DRAWS = 20  # for one term, by default: this times the recipe's number
 MOST_ROWS_IN_FULL = 2_000  # with more, the recipe is the light one
-MOST_TILTED_NOISE = 10.0
-# What each of these options needs of the model.
-NEEDS = {'method="flow"': Simulator, "mle": Simulator, "joint": Simulator, "global_test": Nulls}
-SCANS = {'method="direct"', "scan"}
+LEFT_OUT = (
+    "The selected terms alone do not fit the response, so the inference also conditions on the "
+    "scores of {} of the columns that were left out. The coefficients are not adjusted for those."
+)
 
 
-@dataclass(frozen=True)
-class RandomisedResponse:
-    """The response that the selector saw, and any noise that is in it."""
+class Extra(Enum):
+    """What can be inferred of all the selected coefficients at once, by the name of its option."""
 
-    y: Floats
-    randomisation: Randomisation | None = None
+    MLE = "mle"
+    GLOBAL_TEST = "global_test"
+    JOINT_SET = "joint"
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`method` gives each of the `lines` its row. Each of the `terms` has lines that `test` tests.
+    """Everything that `answer` needs. If nothing was selected, it has no lines.
 
-    `task` draws whole responses. The selected target has just one of the `models`.
+    Attributes:
+        options: The user's options.
+        details: The facts and the notes so far, with the name of the method.
+        method: What finds the selection probability on each line.
+        models: The fitted models. The selected target has just one.
+        lines: The line of each row of the table.
+        owners: The term of each row of the table.
+        terms: The lines that are tested together, for each term.
+        term_test: The test of a term that has several columns, if the model allows one.
+        task: What simulates whole responses, for a flow or an extra, if the model allows that.
+        trains_flow: Whether a flow gives a first estimate, which the method then corrects.
+        extras: What else is to be inferred.
+        threads: How many lines may be worked on at once.
+        warnings: For some columns, why their coefficient has no plain meaning.
+        selection: The selection of a regression. Other kinds of analysis have none.
+        targets: What a regression's table reports, if anything was selected.
     """
 
-    models: list[Model]
-    lines: list[Line]
-    terms: dict[str, list[Line]]
+    options: Options
+    details: Details
     method: Method
-    test: RayTest | RankTest | None
-    task: Task | None
-    threads: int
+    models: list[Model] = field(default_factory=list)
+    lines: list[Line] = field(default_factory=list)
+    owners: tuple[str, ...] = ()
+    terms: dict[str, list[Line]] = field(default_factory=dict)
+    term_test: RayTest | RankTest | None = None
+    task: Task | None = None
+    trains_flow: bool = False
+    extras: tuple[Extra, ...] = ()
+    threads: int = 1
+    warnings: dict[str, str] = field(default_factory=dict)
+    selection: Selection | None = None
+    targets: Targets | None = None
 
     @property
     def model(self) -> Model:
+        """The first of the models, which under the selected target is the only one."""
         return self.models[0]
 
+    @property
+    def is_scan(self) -> bool:
+        """Whether the method is a scan, and not Monte Carlo."""
+        return isinstance(self.method, Scanning)
 
-def approach_for(
-    asked: Targets, seen: RandomisedResponse, options: Options, scan: str, bounds: Bounds
-) -> Plan:
-    """`scan` is from `scan_for`."""
-    models, event, model = asked.models, asked.event, asked.models[0]
-    for option in options.given:
-        if not isinstance(model, NEEDS.get(option, Model)):
-            raise FlowcarveError(f"{option} is not available for this family.")
-    selector, task = event.selector, None
-    threads = joblib.effective_n_jobs(options.jobs) if selector.cost.is_thread_safe else 1
-    costly = selector.cost.is_slow or model.rows > MOST_ROWS_IN_FULL
-    recipe = RECIPES[options.recipe.replace("auto", "light" if costly else "default")]
-    precision = Precision(options.tolerance, options.max_probes or MAX_PROBES * recipe.probes)
-    if isinstance(model, Simulator):
-        task = Task(Problem(model, event, seen.y), recipe, sampler=options.sampler, threads=threads)
-    if scan:
-        exact: list[Model] = [m.scanned() if isinstance(m, Scannable) else m for m in models]
-        # A discrete response can tie two terms. Probes allow for that, where a scan finds no room.
-        may_probe = task and exact[0].is_tilted and not {*SCANS, "randomize"} & set(options.given)
-        models = models if may_probe and has_tie(event, _lines(exact, asked)[0]) else exact
-    method: Method = MonteCarlo(event, precision, bounds=bounds)
-    test: RayTest | RankTest | None = None
-    if scan and isinstance(models[0], Exact):
-        surrogate, coarse = _surrogate(event, seen.y), scan == "coarse"
-        method = Scanning(event, precision, coarse, surrogate, seen.randomisation, bounds=bounds)
-        test = RayTest(method)
-    elif isinstance(model, Nulls) and task:
-        test = RankTest(method, task, by_flow=options.method == "flow")
-    return Plan(models, *_lines(models, asked), method, test, task, threads)
+    def for_method(self, model: Model) -> Model:
+        """Return another fitted model in the form that the method takes."""
+        return _scanned(model) if self.is_scan else model
+
+    def advice_if_rare(self) -> str:
+        """Return how to avoid Monte Carlo when the selection is too rare for it, if one can."""
+        selector = self.method.event.selector
+        if selector.random:
+            return ""
+        if selector.is_users_own and not self.options.kind.is_linear:
+            return f" A built-in selector is never too rare: use {selector.cost.built_in_like}."
+        return ' method="direct" is never too rare.'
 
 
-def scan_for(family: Family, selector: Selector, options: Options) -> str:
-    """It is "fine", "coarse", or "" for probes. A scan that cannot be made is refused."""
-    if selector.random:
-        options.check_against("random=True")
-    if options.randomize > MOST_TILTED_NOISE and not family.is_linear:
-        other = f"a value over {MOST_TILTED_NOISE:g}"
-        raise FlowcarveError(f"randomize goes with {other} for a Gaussian response only.")
-    if not family.is_linear and (
-        cause := family.unsimulated or (options.randomize and "randomize")
-    ):
-        _check_only_tilts(cause, selector, options)
+def plan(selection: Selection, options: Options) -> Plan:
+    """Return the models, their lines and the method for this selection."""
+    if not selection.design.names:
+        return _plan_for_nothing(selection, options)
+    _check_size(len(selection.design.names), options)
+    targets = targets_of(selection)
+    selector = selection.event.selector
+    _check_model_offers(targets.models[0], options)
+
+    threads = threads_for(selector, options)
+    recipe = _recipe(selector, targets.models[0], options)
+    task = None
+    if isinstance(targets.models[0], Simulator):
+        problem = Problem(targets.models[0], targets.event, selection.response.y)
+        task = Task(problem, recipe, sampler=options.sampler, threads=threads)
+
+    models, method = _choose_method(selection, targets, recipe, options)
+    trains_flow = options.method == "flow"
+    term_test: RayTest | RankTest | None = None
+    if isinstance(method, Scanning):
+        term_test = RayTest(method)
+    elif task and isinstance(models[0], Nulls):
+        term_test = RankTest(method, task, by_flow=trains_flow)
+
+    meaning = Meaning.of_targets(selection.details.target, targets, selection.setting)
+    details = _record_method(selection.details, method, options)
+    details = details.with_notes(*_notes_on_left_out(selection, targets, models[0], options))
+    details = with_models(details, targets, selection.setting).with_notes(*meaning.notes)
+    lines, terms = _lines(models, targets)
+    return Plan(
+        options=options,
+        details=details,
+        method=method,
+        models=models,
+        lines=lines,
+        owners=targets.design.terms,
+        terms=terms,
+        term_test=term_test,
+        task=task,
+        trains_flow=trains_flow,
+        extras=extras_of(options),
+        threads=threads,
+        warnings=meaning.warnings,
+        selection=selection,
+        targets=targets,
+    )
+
+
+def threads_for(selector: Selector, options: Options) -> int:
+    """Return how many threads may call this selector at once."""
+    return joblib.effective_n_jobs(options.jobs) if selector.cost.is_thread_safe else 1
+
+
+def extras_of(options: Options) -> tuple[Extra, ...]:
+    """Return the extras that the options ask for."""
+    return tuple(extra for extra in Extra if getattr(options, extra.value))
+
+
+def _plan_for_nothing(selection: Selection, options: Options) -> Plan:
+    kind = Scanning if _may_scan(selection.event.selector, options) else MonteCarlo
+    method = kind(selection.event)
+    doubts = (f"Check the selection: {doubt}." for doubt in selection.noise.doubts)
+    details = _record_method(selection.details, method, options).with_notes(*doubts)
+    return Plan(options, details, method, selection=selection)
+
+
+def _may_scan(selector: Selector, options: Options) -> bool:
+    """Return whether the selector and the options allow a scan."""
     if options.method == "probes" or selector.random:
-        return ""
-    if options.method == "flow" and options.randomize:
-        if "scan" in options.given:
-            raise FlowcarveError('scan cannot be combined with both randomize and method="flow".')
-        return ""
-    if not family.is_linear and (options.method == "flow" or selector.is_users_own):
-        other = 'method="flow"' if not selector.is_users_own else "your own selector"
-        if asked := sorted(SCANS & set(options.given)):
-            raise FlowcarveError(f"{asked[0]} goes with {other} for a Gaussian response only.")
-        return ""
-    return options.scan.replace("auto", "fine")
+        return False
+    if options.kind.is_linear:
+        return not (options.method == "flow" and options.randomize)
+    return options.method != "flow" and not selector.is_users_own
 
 
-def _check_only_tilts(cause: str, selector: Selector, options: Options) -> None:
-    """`cause` leaves no way to simulate a response, so only a built-in selector's scan will do."""
-    others = [name for name in ('method="probes"', *WHOLE_MODEL) if name in options.given]
-    if selector.is_users_own:
-        others.append("your own selector")
-    if others and cause == "late entry":
-        raise FlowcarveError(f"{cause} cannot be combined with {others[0]}.")
-    if others:
-        raise FlowcarveError(f"{cause} goes with {others[0]} for a Gaussian response only.")
+def _choose_method(
+    selection: Selection, targets: Targets, recipe: Recipe, options: Options
+) -> tuple[list[Model], Method]:
+    """Return the method, and the models in the form that it takes. A scan is preferred."""
+    event = targets.event
+    precision = Precision(options.tolerance, options.max_probes or MOST_DRAWS * recipe.probes)
+    bounds = _bounds(selection, targets)
+    if _may_scan(event.selector, options):
+        models = [_scanned(model) for model in targets.models]
+        if isinstance(models[0], Exact) and not _ties_need_monte_carlo(models, targets, options):
+            scan = Scanning(
+                event,
+                precision,
+                coarse=options.scan == "coarse",
+                surrogate=_surrogate_event(event, selection.response.y),
+                randomisation=selection.response.randomisation,
+                bounds=bounds,
+            )
+            return models, scan
+    return targets.models, MonteCarlo(event, precision, bounds=bounds)
 
 
-def _lines(models: list[Model], asked: Targets) -> tuple[list[Line], dict[str, list[Line]]]:
-    """Those of the table's rows, and those of each term."""
-    named, tested = {line.name: line for model in models for line in model.lines}, asked.tested
-    terms: dict[str, list[Line]] = {}
-    for name, term in zip(tested.names, tested.terms, strict=True):
-        terms.setdefault(term, []).append(named[name])
-    return [named[name] for name in asked.design.names], terms
+def _ties_need_monte_carlo(scanned: list[Model], targets: Targets, options: Options) -> bool:
+    """Return whether two terms tie, and Monte Carlo may be used to allow for that.
+
+    A discrete response can give two terms the same score. A scan then finds no room on the line.
+    """
+    may_simulate = isinstance(targets.models[0], Simulator) and not options.randomize
+    if options.scanning_option or not (may_simulate and scanned[0].is_tilted):
+        return False
+    return has_tie(targets.event, _lines(scanned, targets)[0])
 
 
-def _surrogate(event: Event, y: Floats) -> Event | None:
+def _scanned(model: Model) -> Model:
+    """Return the same fit as a model with one response at each point of a line, if it has one."""
+    return model.scanned() if isinstance(model, Scannable) else model
+
+
+def _surrogate_event(event: Event, y: Floats) -> Event | None:
+    """Return the same event by a quicker selector, if one makes the observed choice too."""
     surrogate = event.selector.surrogate()
-    agrees = surrogate and np.array_equal(surrogate.choose(y, stream("twin")), event.choice)
-    return replace(event, selector=surrogate) if surrogate and agrees else None
+    if surrogate and np.array_equal(surrogate.choose(y, stream("twin")), event.choice):
+        return replace(event, selector=surrogate)
+    return None
+
+
+def _bounds(selection: Selection, targets: Targets) -> Bounds:
+    if selection.event.selector.by_eye:
+        return simultaneous_bounds(targets, selection.setting)
+    if selection.details.hybrid:
+        return hybrid_bounds(targets, selection.setting)
+    return {}
+
+
+def _recipe(selector: Selector, model: Model, options: Options) -> Recipe:
+    if options.recipe != "auto":
+        return RECIPES[options.recipe]
+    is_slow = selector.cost.is_slow or model.rows > MOST_ROWS_IN_FULL
+    return RECIPES["light" if is_slow else "default"]
+
+
+def _lines(models: list[Model], targets: Targets) -> tuple[list[Line], dict[str, list[Line]]]:
+    """Return the line of each row of the table, and the lines of each term."""
+    by_name = {line.name: line for model in models for line in model.lines}
+    terms: dict[str, list[Line]] = {}
+    for name, term in zip(targets.tested.names, targets.tested.terms, strict=True):
+        terms.setdefault(term, []).append(by_name[name])
+    return [by_name[name] for name in targets.design.names], terms
+
+
+def _record_method(details: Details, method: Method, options: Options) -> Details:
+    """Return the details with the method's public name, and whether its answer is exact."""
+    is_scan = isinstance(method, Scanning)
+    name = options.method
+    if name == "auto":
+        name = "direct" if is_scan else "probes"
+    return replace(details, method=name, exact=is_scan and options.kind.is_linear)
+
+
+def _notes_on_left_out(
+    selection: Selection, targets: Targets, model: Model, options: Options
+) -> list[str]:
+    """Return a note if the inference conditions on columns that were not selected."""
+    if selection.details.target != "selected" or not selection.event.selector.predicts:
+        return []
+    # The global test simulates from the fitted model, even when the table comes from a scan.
+    left_out = (targets.models[0] if options.global_test else model).left_out
+    if left_out and left_out.matters and left_out.count:
+        return [LEFT_OUT.format(left_out.count)]
+    return []
+
+
+def _check_size(count: int, options: Options) -> None:
+    most = MOST_TERMS
+    where = ""
+    if options.whole_model_option:
+        most = MOST_TERMS_IN_A_FLOW
+        where = " for a flow, a global test, a joint set or the MLE"
+    if count > most:
+        raise FlowcarveError(
+            f"{count} terms were selected; the limit is {most}{where}. Use a selector that keeps "
+            "fewer."
+        )
+
+
+def _check_model_offers(model: Model, options: Options) -> None:
+    """Refuse an option that needs simulations which this model cannot make."""
+    needs = {
+        'method="flow"': options.method == "flow" and not isinstance(model, Simulator),
+        "global_test": options.global_test and not isinstance(model, Nulls),
+        "mle": options.mle and not isinstance(model, Simulator),
+        "joint": options.joint and not isinstance(model, Simulator),
+    }
+    for name, is_lacking in needs.items():
+        if is_lacking:
+            raise FlowcarveError(f"{name} is not available for this family. Leave it out.")

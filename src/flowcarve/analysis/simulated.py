@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from flowcarve import __version__
-from flowcarve.analysis.answer import noted, with_extras
-from flowcarve.analysis.findings import TERM_COLUMNS, Details
+from flowcarve.analysis.answer import add_extras
+from flowcarve.analysis.findings import TERM_COLUMNS, Details, Findings
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import Extra, extras_of
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.core.number_text import interval_text
 from flowcarve.core.progress import Progress, progress_bar, silent
 from flowcarve.data.experiment import Experiment, Ranges
 from flowcarve.flows.diagnostics import Diagnostics
@@ -30,8 +31,6 @@ from flowcarve.inference.table import COLUMNS, ENDS, with_status
 from flowcarve.models.base import Line
 from flowcarve.models.local_fit import best_fits
 from flowcarve.models.simulated import SimulatedModel
-from flowcarve.report.text_tables import interval_text
-from flowcarve.result.regression import Result
 from flowcarve.sampling.along import LineDraws, along
 from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.base import ColumnSelector
@@ -90,38 +89,77 @@ def learn_lines(
     return learnt
 
 
-def analyse_simulations(experiment: Experiment, null: Any, count: int, options: Options) -> Result:
-    """If several thetas fit equally well, each has a part of the range, which is learnt alone."""
-    nulls, seed, ranges = experiment.ranges.nulls(null), options.seed, experiment.ranges
+@dataclass(frozen=True)
+class SimulationPlan:
+    """What is to be learnt from the simulator. The method is always a flow.
+
+    Attributes:
+        models: One for each part of the range. If several thetas fit the observed statistic
+            equally well, each has a part of its own, which is learnt alone.
+        ranges: The parameters' whole range.
+        nulls: The value that is tested, for each reported parameter.
+        simulations: How many are made for each parameter in each part.
+        extras: What else is to be inferred.
+        options: The user's options.
+    """
+
+    models: list[SimulatedModel]
+    ranges: Ranges
+    nulls: dict[str, float]
+    simulations: int
+    extras: tuple[Extra, ...]
+    options: Options
+
+
+def select(experiment: Experiment) -> Experiment:
+    """Return the experiment, once its selection has given one repeatable choice on the data."""
     experiment.check()
-    with threadpool_limits(1), progress_bar(options.progress) as report:
-        report("finding the estimate", 0)
-        if len(parts := ranges.split(best_fits(experiment, stream(seed, "fits")))) > MOST_PARTS:
-            raise FlowcarveError(TOO_MANY_FITS)
-        models = [
-            SimulatedModel(replace(experiment, ranges=part), stream(seed, "estimate"))
-            for part in parts
-        ]
-        report("finding the estimate", 1)
-        answers = []
-        for model in models:
-            lines = [model.line(replace(each, null=nulls[each.name])) for each in model.targets]
-            learnt = learn_lines(model, lines, count, seed, report)
-            answers.append([answer_of(each, model, ranges, options.level) for each in learnt])
-        joined = [_joined(own, ranges) for own in zip(*answers, strict=True)]
-        details = _details(model, nulls, count, options)
-        details = details.with_notes(*chain.from_iterable(each.notes for each in joined))
-        table = pd.DataFrame([each.row for each in joined], columns=COLUMNS)
-        terms = table.assign(df=1, statistic=[line.shift(0.0) ** 2 for line in lines])
+    return experiment
+
+
+def plan(
+    experiment: Experiment, nulls: dict[str, float], simulations: int, options: Options
+) -> SimulationPlan:
+    """Return a model about each theta that fits the observed statistic."""
+    fits = best_fits(experiment, stream(options.seed, "fits"))
+    parts = experiment.ranges.split(fits)
+    if len(parts) > MOST_PARTS:
+        raise FlowcarveError(TOO_MANY_FITS)
+    models = [
+        SimulatedModel(replace(experiment, ranges=part), stream(options.seed, "estimate"))
+        for part in parts
+    ]
+    return SimulationPlan(
+        models, experiment.ranges, nulls, simulations, extras_of(options), options
+    )
+
+
+def answer(plan: SimulationPlan) -> Findings:
+    """Return a row for each reported parameter, and their joint set if that is asked for."""
+    options = plan.options
+    with progress_bar(options.progress) as report:
+        by_part = []
+        for model in plan.models:
+            targets = [replace(target, null=plan.nulls[target.name]) for target in model.targets]
+            lines = [model.line(target) for target in targets]
+            learnt = learn_lines(model, lines, plan.simulations, options.seed, report)
+            by_part.append([answer_of(each, model, plan.ranges, options.level) for each in learnt])
+        answers = [_joined(parts, plan.ranges) for parts in zip(*by_part, strict=True)]
+
+        # The details and the statistics are those of the last part.
+        details = _details(model, plan.nulls, plan.simulations, options)
+        details = details.with_notes(*chain.from_iterable(each.notes for each in answers))
         details = replace(details, training=learnt[0].members[0].deciding.history)
-        result = Result(table, details, terms=terms[TERM_COLUMNS])
-        if len(lines) < 2:
-            return result
-        if len(models) > 1:
-            return noted(result, NO_JOINT_SET) if options.joint else result
+        table = pd.DataFrame([each.row for each in answers], columns=COLUMNS)
+        terms = table.assign(df=1, statistic=[line.shift(0.0) ** 2 for line in lines])
+        findings = Findings(table, details, terms=terms[TERM_COLUMNS])
+        if len(lines) < 2 or not plan.extras:
+            return findings
+        if len(plan.models) > 1:
+            return findings.with_notes(NO_JOINT_SET)
         problem = Problem(model, Event(Accepted(np.ones((1, 1))), np.ones(1, dtype=int)))
-        recipe = replace(RECIPES["default"], max_draws=4 * count)
-        return with_extras(result, Task(problem, recipe), options, report)
+        recipe = replace(RECIPES["default"], max_draws=4 * plan.simulations)
+        return add_extras(findings, Task(problem, recipe), plan.extras, options, report)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flowcarve.analysis.select import Selection
 from flowcarve.analysis.term_models import Adjusted, Full, Marginal, TermFit, TermModels
 from flowcarve.core.arrays import Ints
-from flowcarve.data.design import Design
+from flowcarve.data.design import Design, factorise
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.models.base import Model
@@ -40,7 +41,23 @@ class Targets:
         return [fit.model for fit in self.fits]
 
 
-def about_each(models: TermModels) -> Targets:
+def targets_of(selection: Selection) -> Targets:
+    """Return the models and the event that the selection's target asks for."""
+    design = selection.design
+    event = selection.event
+    family = selection.setting.family
+    noise = selection.noise
+    kind = TERM_MODELS.get(selection.details.target)
+    if kind is None:  # the selected target
+        model = event.selector.model(design, event.choice, family, noise, selection.largest)
+        return Targets(design, design, [TermFit(model, design, noise, selection.largest)], event)
+    if kind is not Marginal and len(design.names) < len(design.matrix):
+        factorise(design, family.intercept)  # which refuses collinear terms
+    models = kind(selection.setting, event, selection.response.y, noise, selection.largest)
+    return _one_model_a_term(models)
+
+
+def _one_model_a_term(models: TermModels) -> Targets:
     """Return the questions of a target under which each term has its own model."""
     candidates, event = models.candidates, models.event
     design = models.design_of(models.chosen)

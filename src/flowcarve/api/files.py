@@ -9,6 +9,7 @@ from typing import Any
 from flowcarve.api.arguments import read_arguments
 from flowcarve.api.functions import infer
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.report.text_tables import write_csv
 from flowcarve.result.regression import Result
 from flowcarve.selection.names import from_text
 
@@ -41,3 +42,10 @@ def analyse_file(
     selector = find_selector(select)
     table, wanted, options = read_arguments(file, response, predictors, **options)
     return infer(table, wanted, selector, **options)
+
+
+def write_outputs(result: Result, folder: Path) -> None:
+    result.save(folder / "result.zip")
+    write_csv(folder / "table.csv", result.table)
+    write_csv(folder / "terms.csv", result.terms)
+    result.report(folder / "report.html")

@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from dataclasses import fields
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.clusters import analyse_clusters
-from flowcarve.analysis.estimates import analyse_estimates
+from flowcarve.analysis import clusters as cluster_steps
+from flowcarve.analysis import estimates as estimate_steps
+from flowcarve.analysis.answer import answer
+from flowcarve.analysis.conflicts import refuse_conflicts
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
-from flowcarve.analysis.run import analyse
+from flowcarve.analysis.select import select
 from flowcarve.core.errors import FlowcarveError, check_between, check_whole
 from flowcarve.core.storage import PathLike
 from flowcarve.data.annotated import genes_of, is_annotated
@@ -22,8 +25,31 @@ from flowcarve.data.formula import Formula
 from flowcarve.data.points import Measurements, Points
 from flowcarve.data.table import Specification, Table
 from flowcarve.result.clusters import ClusterResult
-from flowcarve.result.regression import Found, Result
+from flowcarve.result.regression import Result
+from flowcarve.selection.base import Procedure
 from flowcarve.selection.names import as_procedure
+
+AnyResult = TypeVar("AnyResult", Result, ClusterResult)
+
+
+def run_regression(X: Any, y: Any, procedure: Procedure, options: Options) -> Result:
+    """Take a regression through its steps. The `Result` does the last one, which is to report."""
+    refuse_conflicts(procedure, options)
+    dataset = prepare(X, y, options)
+    # Small matrix products lose by threads, so the cores go to whole lines or responses instead.
+    with threadpool_limits(1):
+        selection = select(dataset, procedure, options)
+        analysis_plan = plan(selection, options)
+        findings = answer(analysis_plan)
+    return Result(findings, analysis_plan)
+
+
+def run_clustering(points: Points, clusterer: Any, options: Options) -> ClusterResult:
+    """Take prepared points through the same steps as a regression."""
+    clustering = cluster_steps.select(points, clusterer, options)
+    analysis_plan = cluster_steps.plan(clustering, options)
+    findings = cluster_steps.answer(analysis_plan)
+    return ClusterResult(findings, analysis_plan)
 
 
 def infer(
@@ -125,7 +151,7 @@ def infer(
 
     def run() -> Result:
         options = Options(**{each.name: arguments[each.name] for each in fields(Options)})
-        return analyse(as_procedure(selector), prepare(X, y, options), options)
+        return run_regression(X, y, as_procedure(selector), options)
 
     return _run(run, track, family=family, level=level, seed=seed)
 
@@ -211,7 +237,10 @@ def infer_estimates(
         data = Estimates.of(*given)
         if not is_fitted(estimates):
             refuse_what_is_not_data(data.table(), real_values)
-        return analyse_estimates(data, selector, freedom or own, options)
+        selection = estimate_steps.select(data, freedom or own, selector, options)
+        analysis_plan = estimate_steps.plan(selection, options)
+        with threadpool_limits(1):
+            return Result(answer(analysis_plan))
 
     return _run(run, track, level=level, seed=seed)
 
@@ -263,7 +292,7 @@ def infer_clusters(
             refuse_what_is_not_data(features.table(), real_values)
         with threadpool_limits(1):
             points = Points.of(features, sigma, usual if components is None else components)
-        return analyse_clusters(points, clusterer, options)
+        return run_clustering(points, clusterer, options)
 
     return _run(run, track, level=level, seed=seed)
 
@@ -314,14 +343,18 @@ def infer_simulated(
         check_whole("simulations", simulations, 5_000, 5_000_000)
         ranges = Ranges.of(bounds, nuisance)
         experiment = Experiment(simulate, statistic, selection, observed, ranges, batched)
-        from flowcarve.analysis.simulated import analyse_simulations  # torch is slow to import
+        nulls = ranges.nulls(null)
+        from flowcarve.analysis import simulated  # torch is slow to import
 
-        return analyse_simulations(experiment, null, simulations, options)
+        experiment = simulated.select(experiment)
+        with threadpool_limits(1):
+            analysis_plan = simulated.plan(experiment, nulls, simulations, options)
+            return Result(simulated.answer(analysis_plan))
 
     return _run(run, track, level=level, seed=seed)
 
 
-def _run(run: Callable[[], Found], track: PathLike | None, **params: object) -> Found:
+def _run(run: Callable[[], AnyResult], track: PathLike | None, **params: object) -> AnyResult:
     if track is None:
         return run()
     from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite

@@ -106,7 +106,7 @@ class HypothesisFlags:
 
     def _predictions(self, result: Result) -> pd.DataFrame:
         predictors, offset = (
-            result._testing().selected.setting.dataset.predictors,
+            result._tester().selection.setting.dataset.predictors,
             result.details.offset,
         )
         text = [name for name in predictors.table if predictors.column(name).dtype.kind == "O"]
@@ -138,8 +138,8 @@ class HypothesisFlags:
     def _curve(
         self, result: Result, predictor: str, at: dict[str, list[str]] | None, picture: Path
     ) -> pd.DataFrame:
-        found = curves(result._testing(), predictor, at, 50, self.scale)
-        figures.save(curve_plot(found, result), picture)
+        found = curves(result._tester(), predictor, at, 50, self.scale)
+        figures.save(curve_plot(found, result._findings), picture)
         return found.table
 
 

@@ -211,11 +211,11 @@ def estimates(
         jobs=jobs,
         track=out if track else None,
     )
-    _finish(replace(result, details=result.details.with_notes(*notes)), folder, asked)
+    _finish(replace(result, _findings=result._findings.with_notes(*notes)), folder, asked)
 
 
 def _finish(result: "Result", folder: "OutputFolder", asked: "HypothesisFlags") -> None:
-    from flowcarve.cli.outputs import write_outputs
+    from flowcarve.api.files import write_outputs
 
     print(result.summary())
     out = folder.path

@@ -15,19 +15,10 @@ from pathlib import Path
 
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import write_text
-from flowcarve.report.text_tables import write_csv
-from flowcarve.result.regression import Result
 
 LIST = ".flowcarve-outputs.json"
 ALWAYS = "result.zip", "table.csv", "terms.csv", "report.html"
 ANSWER = re.compile(r"(?:contrasts|predictions)\.csv|compare-.+\.csv|curve-.+\.(?:csv|png)")
-
-
-def write_outputs(result: Result, folder: Path) -> None:
-    result.save(folder / "result.zip")
-    write_csv(folder / "table.csv", result.table)
-    write_csv(folder / "terms.csv", result.terms)
-    result.report(folder / "report.html")
 
 
 @dataclass(frozen=True)

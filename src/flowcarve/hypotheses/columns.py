@@ -25,7 +25,7 @@ class ModelColumns:
     tester: HypothesisTester
 
     def __post_init__(self) -> None:
-        if self.tester.approach and not self.tester.selected.event.selector.predicts:
+        if not self.tester.selection.event.selector.predicts:
             raise FlowcarveError(
                 "This selector's model is not one of the predictors, so only contrast() can ask "
                 "about it."
@@ -33,12 +33,12 @@ class ModelColumns:
 
     @property
     def predictors(self) -> Predictors:
-        return self.tester.selected.setting.dataset.predictors
+        return self.tester.selection.setting.dataset.predictors
 
     @property
     def observed(self) -> Design:
         """The coded X."""
-        return self.tester.selected.setting.dataset.data.X
+        return self.tester.selection.setting.dataset.data.X
 
     def at(self, rows: pd.DataFrame, names: Sequence[str]) -> tuple[Floats, Floats]:
         """Return these columns at the rows, and the formula's offset.
@@ -54,13 +54,13 @@ class ModelColumns:
         X, offset = self.predictors.encode(rows, self.observed)
         Z = self.of(X, names)
         if unknown := self.depending_on(absent, names):
-            whitening = self.tester.selected.setting.family.whitening
+            whitening = self.tester.selection.setting.family.whitening
             Z[:, np.isin(names, unknown)] = whitening.means(self.of(self.observed.matrix, unknown))
         return Z, offset
 
     def of(self, X: Floats, names: Collection[str]) -> Floats:
         """These columns, from the coded X."""
-        event, coded = self.tester.selected.event, replace(self.observed, matrix=X)
+        event, coded = self.tester.selection.event, replace(self.observed, matrix=X)
         found = dict(zip(coded.names, X.T, strict=True)) | event.selector.built(event.choice, coded)
         if unknown := [name for name in names if name not in found]:
             raise FlowcarveError(
@@ -82,7 +82,7 @@ class ModelColumns:
         A combination of levels that no row has leaves an interaction with a column that is empty,
         or that the others span. Such a column was never a candidate, but the model lacks it.
         """
-        selected, X = self.tester.selected, self.observed
+        selected, X = self.tester.selection, self.observed
         encoded, present = selected.setting.dataset.encoded, set(fit.design.terms)
         terms = [encoded.terms[owner] for owner in encoded.owners]
         factors = {factor for term in terms if term.name in present for factor in term.factors}
@@ -95,7 +95,7 @@ class ModelColumns:
         """The selected columns that it is in. There must be one."""
         self.predictors.column(predictor)
         if not (columns := self.depending_on([predictor], self.tester.tested)):
-            terms = ", ".join(self.tester.approach.terms)
+            terms = ", ".join(self.tester.plan.terms)
             raise FlowcarveError(
                 f"{predictor!r} was not selected, so there is no inference on it. The selected "
                 f"terms are: {terms}."
@@ -131,7 +131,7 @@ class ModelColumns:
     @cached_property
     def _uses(self) -> list[frozenset[str]]:
         """The predictors in each column of the coded X."""
-        encoded = self.tester.selected.setting.dataset.encoded
+        encoded = self.tester.selection.setting.dataset.encoded
         return [frozenset(encoded.terms[owner].predictors) for owner in encoded.owners]
 
 

@@ -28,7 +28,7 @@ def comparison_table(
     if len(levels := predictors.levels(factor)) > MOST_NUMBERS and not predictors.is_factor(factor):
         raise FlowcarveError(f"{factor} is a quantity, and not a factor. Use curve() or predict().")
     subject, questions = tester.about(own, every=False), []
-    fit, whitening = subject.fit, tester.selected.setting.family.whitening
+    fit, whitening = subject.fit, tester.selection.setting.family.whitening
     partners, estimable = columns.partners(factor, fit.model), columns.estimable(fit)
     # Any other predictor cancels, so one value of it will do.
     rows = predictors.table[partners].reset_index(drop=True).iloc[: None if partners else 1]

@@ -30,7 +30,7 @@ def contrast_table(tester: HypothesisTester, contrasts: Any, null: Any) -> pd.Da
         ]
     if not named:
         raise FlowcarveError(f"{FORMS}. This is empty.")
-    known = [*tester.tested, *tester.selected.setting.dataset.data.X.names]
+    known = [*tester.tested, *tester.selection.setting.dataset.data.X.names]
     asked = []
     for label, each in named:
         weights, own_null = (
@@ -51,7 +51,7 @@ def contrast_table(tester: HypothesisTester, contrasts: Any, null: Any) -> pd.Da
     table = pd.concat(tables, ignore_index=True)
     if any(nulls := [question.null for _, question in asked]):
         table["null"] = nulls
-    is_ratio = tester.selected.setting.family.words.ratio and not tester.selected.details.are_means
+    is_ratio = tester.selection.setting.family.words.ratio and not tester.plan.details.are_means
     table.attrs["estimate"] = tester.name_of(True, "link") if is_ratio else "estimate"
     return table
 
@@ -70,7 +70,7 @@ def _question(
 
 
 def _not_tested(tester: HypothesisTester, name: str) -> FlowcarveError:
-    X, tested = tester.selected.setting.dataset.data.X, tester.tested
+    X, tested = tester.selection.setting.dataset.data.X, tester.tested
     if name in tested.values():
         problem = "is a term, and not one of its columns; compare() takes a factor's levels"
     elif name in X.names or name in X.terms:

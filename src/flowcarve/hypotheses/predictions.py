@@ -29,14 +29,14 @@ def prediction_table(
     tester: HypothesisTester, new: Any, scale: str, reference: Any, offset: Any
 ) -> pd.DataFrame:
     check_among("scale", scale, SCALES)
-    columns, family = ModelColumns(tester), tester.selected.setting.family
-    if (target := tester.selected.details.target) == "marginal":
+    columns, family = ModelColumns(tester), tester.selection.setting.family
+    if (target := tester.plan.details.target) == "marginal":
         raise FlowcarveError('predict cannot be combined with target="marginal". Leave out target.')
     rows = columns.predictors.given(new, "The new rows")
     absent = [name for name in columns.predictors.table.columns if name not in rows.columns]
     # Rows that lack the unselected predictors ask a question that the selection has shaped.
     is_shaped = target == "full" and columns.depending_on(absent, columns.observed.names)
-    subject = tester.about(tester.selected.design.names if is_shaped else [], every=True)
+    subject = tester.about(tester.targets.design.names if is_shaped else [], every=True)
     names = columns.estimable(subject.fit).names
     (Z, own_offset), base = columns.at(rows, names), None
     if reference is not None:
@@ -70,7 +70,7 @@ def _offsets(columns: ModelColumns, rows: pd.DataFrame, own: Floats, given: Any)
         return np.broadcast_to(values, len(rows))
     formula = columns.predictors.formula
     needed = {name for each in (formula.model.offsets if formula else ()) for name in each.columns}
-    has_offset = columns.tester.selected.setting.family.data.offset is not None
+    has_offset = columns.tester.selection.setting.family.data.offset is not None
     if has_offset and not (needed and needed <= set(rows)):
         raise FlowcarveError(
             "The model has an offset, so give the new rows'. offset=0 gives rates."
@@ -93,7 +93,7 @@ class Curves:
 def curves(tester: HypothesisTester, predictor: str, at: Any, points: int, scale: str) -> Curves:
     check_among("scale", scale, SCALES)
     check_whole("points", points, 2, 500)
-    columns, family = ModelColumns(tester), tester.selected.setting.family
+    columns, family = ModelColumns(tester), tester.selection.setting.family
     own, predictors = columns.selected_for(predictor := str(predictor)), columns.predictors
     if predictors.is_factor(predictor):
         raise FlowcarveError(f"{predictor} is a factor, and has no curve. Use compare().")
@@ -123,7 +123,7 @@ def curves(tester: HypothesisTester, predictor: str, at: Any, points: int, scale
     held = {name: value for name, value in typical.items() if name not in reference}
     what, is_relative = table.attrs["estimate"], base is not None
     if family.is_linear and isinstance(
-        name := getattr(tester.selected.setting.dataset.y, "name", None), str
+        name := getattr(tester.selection.setting.dataset.y, "name", None), str
     ):
         what += f" {'in' if is_relative else 'of'} {name}"
     if is_relative:
@@ -165,11 +165,11 @@ def _answers(
     Z has the columns that `Estimable` names.
     """
     tester, fit, estimable = columns.tester, subject.fit, columns.estimable(subject.fit)
-    family, model = tester.selected.setting.family, subject.model
+    family, model = tester.selection.setting.family, subject.model
     if base is None:
         design = Design(columns.of(columns.observed.matrix, model.names), model.names)
         predictor = family.predictor(model, design, fit.noise, fit.largest)
-        subject = replace(subject, fit=replace(fit, model=tester.as_inferred(predictor.model)))
+        subject = replace(subject, fit=replace(fit, model=tester.plan.for_method(predictor.model)))
         rows, constants = estimable.fitted(Z) - predictor.origin, predictor.constant + offsets
         weights = [np.append([1.0] * family.intercept, z) for z in rows]
     else:

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from flowcarve.analysis.options import Options
 from flowcarve.analysis.plan import Plan
 from flowcarve.analysis.select import Selection
-from flowcarve.analysis.targets import bound_of_a_hypothesis
+from flowcarve.analysis.targets import Targets, bound_of_a_hypothesis
 from flowcarve.analysis.term_models import TermFit
 from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import FlowcarveError
@@ -22,7 +21,6 @@ from flowcarve.inference.methods import Method, Scanning
 from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.inference.table import COLUMNS, ENDS, row_of, status, with_status
 from flowcarve.models.base import Model, Target
-from flowcarve.models.protocols import Scannable
 from flowcarve.selection.event import EachTerm, Event
 
 VALUES = ["estimate", "corrected_estimate", *ENDS]
@@ -62,19 +60,31 @@ class Subject:
 
 @dataclass(frozen=True)
 class HypothesisTester:
-    selected: Selection
-    options: Options
+    """Tests hypotheses after a regression, each by one more line and the plan's own method.
 
-    @property
-    def approach(self) -> Plan:
-        if not self.selected.approach:
+    Attributes:
+        plan: The plan of the regression.
+        selection: Its selection.
+        targets: What its table reports.
+        warnings: What a hypothesis about each of these columns must warn of.
+    """
+
+    plan: Plan
+    selection: Selection
+    targets: Targets
+    warnings: dict[str, str]
+
+    @classmethod
+    def of(cls, plan: Plan, warnings: dict[str, str]) -> "HypothesisTester":
+        """Return the tester of a regression in which something was selected."""
+        if not (plan.selection and plan.targets):
             raise FlowcarveError("Nothing was selected, so there is nothing to ask about.")
-        return self.selected.approach
+        return cls(plan, plan.selection, plan.targets, warnings)
 
     @property
     def tested(self) -> dict[str, str]:
         """The term of each column that can be asked about."""
-        return {line.name: term for term, lines in self.approach.terms.items() for line in lines}
+        return {line.name: term for term, lines in self.plan.terms.items() for line in lines}
 
     def about(self, columns: Collection[str], every: bool) -> Subject:
         """Return the model that the target gives these columns together, and their event.
@@ -82,19 +92,18 @@ class HypothesisTester:
         That is that `every` one of them is selected, or else that some one is, and that they keep
         this model. Under the selected target it is the whole selection.
         """
-        event, asked = self.approach.method.event, self.selected.asked
-        assert asked
+        event, asked = self.plan.method.event, self.targets
         if not (asked.term_models and isinstance(event, EachTerm)):
-            return Subject(columns, replace(asked.fits[0], model=self.approach.model), event)
+            return Subject(columns, replace(asked.fits[0], model=self.plan.model), event)
         terms = {self.tested[name] for name in columns}
-        details = self.selected.details
+        details = self.plan.details
         if details.target == "marginal" and len(terms - set(details.kept)) > 1:
             raise FlowcarveError(
                 'With target="marginal" each term has a model of its own, and this question needs '
                 "several terms in one. Leave out target."
             )
         fit = asked.term_models.fit(terms)
-        fit = replace(fit, model=self.as_inferred(fit.model))
+        fit = replace(fit, model=self.plan.for_method(fit.model))
         names = [name if every and name in event.columns else self.tested[name] for name in columns]
         groups = [event.columns[name] for name in names if name in event.columns]
         if not every:
@@ -102,19 +111,13 @@ class HypothesisTester:
             groups = [] if is_certain else [np.concatenate(groups)]
         return Subject(columns, fit, event.selecting(*groups, condition=fit.condition))
 
-    def as_inferred(self, model: Model) -> Model:
-        """Return a new fit in the form that the analysis's method takes."""
-        if isinstance(self.approach.method, Scanning) and isinstance(model, Scannable):
-            return model.scanned()
-        return model
-
     def table(self, subject: Subject, questions: Sequence[Hypothesis]) -> pd.DataFrame:
         """A row for each. One that no coefficient bears on has no p-value."""
         if len(questions) > MOST_HYPOTHESES:
             raise FlowcarveError(
                 f"That is {len(questions):,} rows; the limit is {MOST_HYPOTHESES:,}."
             )
-        method, options = self._method(subject.event), self.options
+        method, options = self._method(subject.event), self.plan.options
 
         def key(question: Hypothesis) -> tuple[bytes, float, bool]:
             null = question.null - question.constant
@@ -123,7 +126,7 @@ class HypothesisTester:
         distinct, rows = {key(question): question for question in questions}, {}
         with threadpool_limits(1), progress_bar(options.progress) as report:
             found = in_threads(
-                lambda q: self._row(method, subject, q), distinct.values(), self.approach.threads
+                lambda q: self._row(method, subject, q), distinct.values(), self.plan.threads
             )
             for each, row in zip(distinct, found, strict=True):
                 rows[each] = row
@@ -134,7 +137,7 @@ class HypothesisTester:
 
     def name_of(self, is_relative: bool, scale: str) -> str:
         """What the estimates are, on this scale. A table has it as `attrs["estimate"]`."""
-        words, is_log = self.selected.setting.family.words, scale == "link"
+        words, is_log = self.selection.setting.family.words, scale == "link"
         if not words.ratio:
             return "difference" if is_relative else words.mean
         if is_relative:
@@ -142,7 +145,7 @@ class HypothesisTester:
         return f"log {words.level}" if is_log else words.mean
 
     def _method(self, event: Event) -> Method:
-        method = self.approach.method
+        method = self.plan.method
         if isinstance(method, Scanning) and method.surrogate:
             method = replace(method, surrogate=replace(event, selector=method.surrogate.selector))
         return replace(method, event=event)
@@ -160,14 +163,14 @@ class HypothesisTester:
         bound = (is_plain and method.bounds.get(used[0])) or self._bound(method, subject)
         method = replace(method, bounds={question.label: bound} if bound else {})
         line = model.line(Target(question.label, question.weights, null))
-        row = row_of(method, line, self.options.level, self.options.seed)[0]
-        warnings = [self.selected.warnings.get(name, "") for name in used]
+        row = row_of(method, line, self.plan.options.level, self.plan.options.seed)[0]
+        warnings = [self.warnings.get(name, "") for name in used]
         return with_status(row, [row["warning"], subject.fit.warning, *warnings])
 
     def _bound(self, method: Method, subject: Subject) -> Bound | Simultaneous | None:
         """Return the bound of a question that draws on several coefficients, if it needs one."""
-        if self.selected.details.hybrid:
-            return bound_of_a_hypothesis(method.event, self.selected.setting)
+        if self.plan.details.hybrid:
+            return bound_of_a_hypothesis(method.event, self.selection.setting)
         for name in subject.columns:
             if isinstance(bound := method.bounds.get(name), Simultaneous):
                 return replace(bound, any_contrast=True)

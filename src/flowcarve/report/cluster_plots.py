@@ -33,10 +33,10 @@ SMALLEST = 1e-10  # p-value that is drawn
 def clusters_plot(result: ClusterFindings) -> Figure:
     figure = Figure((9, 4.2))
     clusters, tests = figure.subplots(1, 2, width_ratios=[3, 2])
-    if result._map is None:
+    if result.coordinates is None:
         _sizes(clusters, result)
     else:
-        _scatter(clusters, result, result._map)
+        _scatter(clusters, result, result.coordinates)
     _pairs(tests, result.pairs)
     note = summary.caption(result.details)
     return with_caption(figure, note) if note else figure
@@ -75,8 +75,8 @@ def _scatter(scatter: Axes, result: ClusterFindings, points: Any) -> None:
             bbox=box,
             parse_math=False,
         )
-    scatter.set_xlabel(shortened(result._axes[0], 50), parse_math=False)
-    scatter.set_ylabel(shortened(result._axes[1], 50), parse_math=False)
+    scatter.set_xlabel(shortened(result.axes[0], 50), parse_math=False)
+    scatter.set_ylabel(shortened(result.axes[1], 50), parse_math=False)
     scatter.set_title("The clusters")
 
 
@@ -123,7 +123,7 @@ def render(result: ClusterFindings) -> str:
             summary.features_table(features, SHOWN),
             encoded(features_plot(pair, features, details), 110),
         )
-        for pair, features in result._asked.items()
+        for pair, features in result.features.items()
     ]
     return filled(
         "clusters.html",

@@ -84,7 +84,7 @@ def warnings(result: ClusterFindings) -> list[str]:
         f"Check {', '.join(f'the pair {row.a} and {row.b}' for row in rows.itertuples())}: {text}."
         for text, rows in result.pairs[result.pairs.warning != ""].groupby("warning")
     ]
-    for (a, b), features in result._asked.items():
+    for (a, b), features in result.features.items():
         for text, count in features.warning[features.warning != ""].value_counts().items():
             found.append(f"Check {counted(count, 'feature')} of {a} and {b}: {text}.")
     return [*found, *result.details.notes]
@@ -111,7 +111,7 @@ def summary(result: ClusterFindings) -> str:
     if result.pairs.empty:
         return assembled([heading(result), ONE_CLUSTER], {}, warnings(result), "")
     parts = [heading(result), pairs_table(result.pairs).to_string(index=False)]
-    for pair, features in result._asked.items():
+    for pair, features in result.features.items():
         table = features_table(features, SHOWN).to_string(index=False)
         parts.append(f"{features_heading(pair, features)}\n{table}")
     return assembled(parts, facts(result.details), warnings(result), methods(result.details))

@@ -97,7 +97,7 @@ def facts(result: Findings) -> dict[str, str]:
     if test := result.global_test:
         found["All coefficients 0"] = _global_test(test, details.samplers.get("global_test"))
     if result.joint:
-        joint = result.joint._set
+        joint = result.joint
         found["Joint set"] = (
             f"learnt within {joint.radius:.1f} standard errors of the estimate, where it covers "
             f"{joint.held_out_coverage:.1%} of {joint.held_out_draws:,} held-out draws"
@@ -216,11 +216,11 @@ def _term_tests(result: Findings) -> str:
 
 def _numerical_error(table: pd.DataFrame) -> str:
     parts = [f"{table.p_error.max():.2g} for a p-value"] * int(table.p_error.notna().any())
-    if "ci_low_error" in table:  # results from before release 0.3.0 lack it
-        errors = table[["ci_low_error", "ci_high_error"]].max(axis=1)
-        lengths = table.ci_high - table.ci_low
-        if (shares := (errors / lengths)[lengths < inf]).notna().any():
-            parts.append(f"{shares.max():.1%} of its length for an interval's end")
+    errors = table[["ci_low_error", "ci_high_error"]].max(axis=1)
+    lengths = table.ci_high - table.ci_low
+    shares = (errors / lengths)[lengths < inf]
+    if shares.notna().any():
+        parts.append(f"{shares.max():.1%} of its length for an interval's end")
     return f"at most {', and '.join(parts)} (one standard error)" if parts else "not known"
 
 

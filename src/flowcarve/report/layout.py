@@ -86,13 +86,9 @@ def plain_blocks(table: pd.DataFrame) -> list[list[TableLine]]:
 def blocks_of(result: Findings) -> list[list[TableLine]]:
     """A block is one row, or a factor's heading and its levels."""
     details, tests = result.details, {test.term: test for test in result.terms.itertuples()}
-    owners = details.owners or [name.rpartition("[")[0] for name in result.table.term]
     references = details.references
-    if not details.owners:  # it is from before release 0.9.0
-        whole = (c for c in details.text_columns if list(owners).count(c.name) == c.levels - 1)
-        references = {column.name: (column.reference,) for column in whole}
     blocks: list[list[TableLine]] = []
-    for row, term in zip(result.table.itertuples(), owners, strict=True):
+    for row, term in zip(result.table.itertuples(), details.owners, strict=True):
         if term not in references:
             blocks.append([TableLine(str(row.term), row)])
             continue

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 
 from flowcarve.analysis.findings import Findings
 from flowcarve.report import summary
-from flowcarve.report.facts import facts, has_groups
+from flowcarve.report.facts import caption, facts, has_groups
 from flowcarve.report.forest import findings_plot
 from flowcarve.report.layout import ratio_name, ratio_table
 from flowcarve.report.phrases import methods
-from flowcarve.report.plots import term_plot
+from flowcarve.report.plots import outline, term_plot
 from flowcarve.report.text_tables import readable
 
 MOST_PICTURES = 60
@@ -22,8 +22,10 @@ MOST_PICTURES = 60
 
 def render(result: Findings) -> str:
     picture = encoded(findings_plot(result), 160 if len(result.table) < 200 else 80)
-    joint = result.joint and len(result.table) > 1 and encoded(result.joint.plot(0, 1), 110)
-    names = [name for name in result.terms.term if name in result._null_laws]
+    joint = None
+    if result.joint and len(result.table) > 1:
+        joint = encoded(outline(result.joint, 0, 1, caption(result)), 110)
+    names = [name for name in result.terms.term if name in result.null_laws]
     names *= not result.details.simultaneous  # a choice by eye has no law to draw
     laws = {
         name: encoded(term_plot(result, name, captioned=False), 110)

@@ -27,11 +27,12 @@ TOP = 1.08
 @styled
 def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
     """A page says once what the caption would say under each of its pictures."""
-    laws = findings._null_laws
-    if findings.terms.empty and len(findings.table):
-        raise FlowcarveError("This result is from before release 0.3.0. Run the analysis again.")
+    laws = findings.null_laws
     if name not in laws and name in {*findings.terms.term, *findings.table.term}:
-        raise FlowcarveError(f"{name!r} has no null law to draw. The summary says why.")
+        raise FlowcarveError(
+            f"{name!r} has no null law to draw. Either its test failed, and the summary says "
+            "why, or the result was saved without one. In that case, run the analysis again."
+        )
     if name not in laws:
         raise FlowcarveError(f"{name!r} is not a tested term. They are: {', '.join(laws)}.")
     law, figure = laws[name], Figure((4.6, 2.9))

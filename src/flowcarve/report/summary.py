@@ -71,7 +71,7 @@ def mle_table(mle: pd.DataFrame) -> pd.DataFrame:
     shown = pd.DataFrame({"Term": mle.term})
     shown["Selective MLE"] = list(map(number_text, mle.estimate, mle.std_error))
     shown["Wald interval"] = list(map(interval_text, mle.ci_low, mle.ci_high))
-    if "numerical_error" in mle:  # results from before release 0.3.0 lack it
+    if mle.numerical_error.notna().any():
         shown["Numerical error"] = mle.numerical_error.map("{:.2g}".format)
     return shown
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pylatexenc.latexencode import unicode_to_latex
 
+from flowcarve.core.number_text import interval_text, number_text, p_text
 from flowcarve.core.storage import write_text
 
 LATEX = {
@@ -37,22 +38,6 @@ IN_PLAIN_LATEX = re.compile(
 MARKDOWN = re.compile(
     r"[\\`*\[\]|$&~^@]|<(?! )|(?<!\w)_|_(?!\w)|:(?=//|[\w+-]+:)|(?<=www)\.|^[#>]|^[-+](?= )"
 )
-
-
-def p_text(p: float, equals: str = "") -> str:
-    if pd.isna(p):
-        return ""
-    return "< 0.001" if p < 0.001 else f"{equals}{p:.3f}"
-
-
-def interval_text(low: float, high: float) -> str:
-    return f"({number_text(low, high - low)}, {number_text(high, high - low)})"
-
-
-def number_text(value: float, span: float) -> str:
-    """Four significant digits, and more if an interval of length `span` needs them."""
-    ratio = abs(value) / span if 0 < span < float("inf") else 0
-    return f"{value:.{min(15, max(4, len(str(int(ratio))) + 2))}g}" if ratio == ratio else "nan"
 
 
 def has_corrections(table: pd.DataFrame) -> bool:

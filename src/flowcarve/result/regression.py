@@ -1,54 +1,74 @@
-"""What `infer` returns: it answers questions, prints, plots, saves and loads."""
+"""What `infer` returns. It holds the findings, tests hypotheses, prints, plots and saves."""
 
-import warnings
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from flowcarve.analysis.findings import ClusterDetails, Details, Findings, plain_table, table_of
+from flowcarve.analysis.findings import ClusterFindings, Details, Findings
+from flowcarve.analysis.plan import Plan
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import PathLike
-from flowcarve.data.encoding import TextColumn
-from flowcarve.flows.history import History
 from flowcarve.hypotheses.comparisons import comparison_table
 from flowcarve.hypotheses.contrasts import contrast_table
 from flowcarve.hypotheses.predictions import curves, prediction_table
 from flowcarve.hypotheses.tester import HypothesisTester
-from flowcarve.inference.joint import JointSet, Widening
-from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.report.export import export
 from flowcarve.report.facts import caption
 from flowcarve.report.phrases import KINDS
 from flowcarve.report.summary import summary
-from flowcarve.result.clusters import ClusterResult, from_parts
+from flowcarve.result.clusters import ClusterResult
 from flowcarve.result.joint import Joint
-from flowcarve.result.stored import known_faults
+from flowcarve.result.stored import load_findings, save_findings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STORED = (ClusterDetails, Details, GlobalTest, History, JointSet, NullLaw, TextColumn, Widening)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Findings):
-    """`table` has a row for each selected column, and `terms` one for each selected term.
+class Result:
+    """The selective p-values and intervals of one analysis."""
 
-    The other findings are None unless asked for.
-    """
-
-    _tester: HypothesisTester | None = None
-
-    def __post_init__(self) -> None:
-        if self.joint:
-            object.__setattr__(self, "joint", Joint(self.joint._set, caption(self)))
+    _findings: Findings
+    _plan: Plan | None = None  # for later hypotheses. A result that was loaded has none.
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled result, like a saved one, holds neither the selector nor the data."""
-        return vars(self) | {"_tester": None}
+        return vars(self) | {"_plan": None}
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each selected column."""
+        return self._findings.table
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """A row for each selected term, with one test of all its columns."""
+        return self._findings.terms
+
+    @property
+    def details(self) -> Details:
+        """How the result was made, and the notes on it."""
+        return self._findings.details
+
+    @property
+    def global_test(self) -> GlobalTest | None:
+        """The test that every selected coefficient is 0, if it was asked for."""
+        return self._findings.global_test
+
+    @property
+    def mle(self) -> pd.DataFrame | None:
+        """The selective MLE with its Wald intervals, if it was asked for."""
+        return self._findings.mle
+
+    @property
+    def joint(self) -> Joint | None:
+        """The joint confidence set of the selected coefficients, if it was asked for."""
+        if self._findings.joint is None:
+            return None
+        return Joint(self._findings.joint, caption(self._findings))
 
     def contrast(self, weights: Any, null: Any = None) -> pd.DataFrame:
         """A linear combination of the coefficients, as a row like those of `table`.
@@ -58,7 +78,7 @@ class Result(Findings):
                 several, a list of those, or a dict of them by name.
             null: The value that is tested, by default 0; or a dict of those by name.
         """
-        return contrast_table(self._testing(), weights, null)
+        return contrast_table(self._tester(), weights, null)
 
     def compare(self, factor: str, at: Any = None, adjust: str | None = None) -> pd.DataFrame:
         """The difference between each two levels of a predictor, on the scale of `table`.
@@ -69,7 +89,7 @@ class Result(Findings):
                 predictors, the difference is averaged.
             adjust: "holm" adjusts the p-values for the number of pairs, but not the intervals.
         """
-        return comparison_table(self._testing(), factor, at, adjust)
+        return comparison_table(self._tester(), factor, at, adjust)
 
     def predict(
         self, new_rows: Any, scale: str = "response", reference: Any = None, offset: Any = None
@@ -83,13 +103,13 @@ class Result(Findings):
                 model it is by default the average row. With `absorb` it is needed.
             offset: The new rows' offset, unless the formula finds it from their columns.
         """
-        return prediction_table(self._testing(), new_rows, scale, reference, offset)
+        return prediction_table(self._tester(), new_rows, scale, reference, offset)
 
     def curve(
         self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
     ) -> pd.DataFrame:
         """The numbers behind `plot_curve`. The last two columns are `value` and `curve`."""
-        return curves(self._testing(), predictor, at, points, scale).table
+        return curves(self._tester(), predictor, at, points, scale).table
 
     def plot_curve(
         self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
@@ -107,7 +127,7 @@ class Result(Findings):
         """
         from flowcarve.report.plots import curve_plot  # Matplotlib is slow to import
 
-        return curve_plot(curves(self._testing(), predictor, at, points, scale), self)
+        return curve_plot(curves(self._tester(), predictor, at, points, scale), self._findings)
 
     def export(self, path: PathLike, table: pd.DataFrame | None = None) -> None:
         """Write a table for a paper: .md, .tex, .docx, .xlsx or .csv, by the file's ending.
@@ -116,21 +136,21 @@ class Result(Findings):
             path: The file.
             table: One that `contrast`, `compare` or `predict` gave, in place of the result's own.
         """
-        export(self, path, table)
+        export(self._findings, path, table)
 
-    def _testing(self) -> HypothesisTester:
+    def _tester(self) -> HypothesisTester:
         if kind := KINDS.get(self.details.kind):
             raise FlowcarveError(f"Questions are for a regression. {kind.no_questions}")
-        if self._tester is None:
+        if self._plan is None:
             raise FlowcarveError(
                 "A question needs the selector and the data, and a saved result holds neither. Run "
                 "the analysis again, and ask its result."
             )
-        return self._tester
+        return HypothesisTester.of(self._plan, self._findings.column_warnings)
 
     def summary(self) -> str:
         """The table, and what was done in plain words."""
-        return summary(self)
+        return summary(self._findings)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -139,50 +159,26 @@ class Result(Findings):
         """A forest plot. Save it with `.savefig(path)`."""
         from flowcarve.report.forest import findings_plot  # Matplotlib is slow to import
 
-        return findings_plot(self)
+        return findings_plot(self._findings)
 
     def plot_term(self, name: str) -> "Figure":
         """The null law of a term or a column with and without selection, and the observed value."""
         from flowcarve.report.plots import term_plot  # Matplotlib is slow to import
 
-        return term_plot(self, name)
+        return term_plot(self._findings, name)
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML page."""
         from flowcarve.report.page import render  # it draws the plot too
 
-        storage.write_text(path, render(self))
+        storage.write_text(path, render(self._findings))
 
     def save(self, path: PathLike) -> None:
         """Write a file that `flowcarve.load` reads."""
-        parts = {
-            "table": plain_table(self.table),
-            "details": self.details,
-            "global_test": self.global_test,
-            "mle": plain_table(self.mle),
-            "joint": self.joint and self.joint._set,
-            "terms": plain_table(self.terms),
-            "null_laws": self._null_laws,
-        }
-        storage.save(path, "result", parts)
-
-
-Found = TypeVar("Found", Result, ClusterResult)
+        save_findings(path, self._findings)
 
 
 def load(path: PathLike) -> Any:
     """Read a `Result` or a `ClusterResult`, from any release. One with a known fault says so."""
-    parts = storage.load(path, "result", *STORED)
-    if isinstance(parts["details"], ClusterDetails):
-        return from_parts(parts)
-    mle = None if parts["mle"] is None else table_of(**parts["mle"])
-    joint = Joint(parts["joint"]) if parts.get("joint") else None
-    table = table_of(**parts["table"])
-    result = Result(table, parts["details"], parts["global_test"], mle, joint)
-    if "terms" in parts:
-        result = replace(result, terms=table_of(**parts["terms"]), _null_laws=parts["null_laws"])
-    for fault in known_faults(result):
-        warnings.warn(f"{path}: {fault}", stacklevel=2)
-        if fault not in result.details.notes:
-            result = replace(result, details=result.details.with_notes(fault))
-    return result
+    findings = load_findings(path)
+    return ClusterResult(findings) if isinstance(findings, ClusterFindings) else Result(findings)

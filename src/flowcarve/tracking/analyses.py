@@ -4,7 +4,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -13,10 +13,11 @@ from flowcarve.core.storage import PathLike
 from flowcarve.report import cluster_summary, summary
 from flowcarve.report.text_tables import write_csv
 from flowcarve.result.clusters import ClusterResult
-from flowcarve.result.regression import Found, Result
+from flowcarve.result.regression import Result
 from flowcarve.tracking.records import Record, log_curves, recording
 from flowcarve.tracking.uploader import deliver
 
+AnyResult = TypeVar("AnyResult", Result, ClusterResult)
 PARAMS = (
     "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid",
     "weights", "strata", "absorbed",
@@ -33,7 +34,7 @@ def log_table(record: Record, table: pd.DataFrame, columns: tuple[str, ...]) -> 
 
 
 def log_result(record: Record, result: Result) -> None:
-    details, warning = result.details, " ".join(summary.warnings(result))
+    details, warning = result.details, " ".join(summary.warnings(result._findings))
     record.params |= {name: getattr(details, name) for name in PARAMS}
     record.tags |= {"sha256 data": details.data_sha256, "warning": warning or "none"}
     record.log({"terms": len(result.table)})
@@ -43,7 +44,7 @@ def log_result(record: Record, result: Result) -> None:
 
 
 def log_clusters(record: Record, result: ClusterResult) -> None:
-    details, warning = result.details, " ".join(cluster_summary.warnings(result))
+    details, warning = result.details, " ".join(cluster_summary.warnings(result._findings))
     record.params |= {name: getattr(details, name) for name in CLUSTER_PARAMS}
     record.tags |= {"sha256 data": details.data_sha256, "warning": warning or "none"}
     record.log({"clusters": len(result.names), "flagged": (result.pairs.status != "ok").sum()})
@@ -52,7 +53,7 @@ def log_clusters(record: Record, result: ClusterResult) -> None:
     )
 
 
-def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], Found]) -> Found:
+def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], AnyResult]) -> AnyResult:
     record = Record("analyses", "infer", params, {"version": __version__})
     try:
         with tempfile.TemporaryDirectory() as scratch, recording(Path(folder), record):

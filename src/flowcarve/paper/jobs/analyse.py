@@ -1,7 +1,6 @@
 """One entry of the config's `analyses`. What it leaves out keeps the default of `infer`."""
 
-from flowcarve.api.files import analyse_file
-from flowcarve.cli.outputs import write_outputs
+from flowcarve.api.files import analyse_file, write_outputs
 from flowcarve.paper.jobs.job import Job
 from flowcarve.tracking.analyses import log_result
 

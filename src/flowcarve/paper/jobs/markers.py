@@ -2,9 +2,10 @@
 
 import pandas as pd
 
-from flowcarve.analysis.clusters import FEATURE_COLUMNS, analyse_clusters
+from flowcarve.analysis.clusters import FEATURE_COLUMNS
 from flowcarve.analysis.options import Options
 from flowcarve.api.files import find_selector
+from flowcarve.api.functions import run_clustering
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.points import Measurements, Points
@@ -44,17 +45,18 @@ def tests(job: Job[MarkerTests]) -> None:
 
 def table(job: Job[NoSettings]) -> None:
     result = load(job.input("result"))
-    tables = [each.assign(a=a, b=b) for (a, b), each in result._asked.items()]
+    findings = result._findings
+    tables = [each.assign(a=a, b=b) for (a, b), each in findings.features.items()]
     every = pd.concat(tables) if tables else pd.DataFrame()
     every = every.reindex(columns=["a", "b", *FEATURE_COLUMNS]).rename(columns={"term": "gene"})
     write_csv(job.outputs["csv"], every)
-    notes = [*summary.warnings(result), summary.methods(result.details)]
+    notes = [*summary.warnings(findings), summary.methods(result.details)]
     parts = [markdown(summary.pairs_table(result.pairs), notes)]
-    for pair, each in result._asked.items():
+    for pair, each in findings.features.items():
         shown = summary.features_table(each, summary.SHOWN)
         parts += [markdown_text(summary.features_heading(pair, each)) + "\n", markdown(shown, [])]
     storage.write_text(job.outputs["markdown"], "\n".join(parts))
-    figure = clusters_plot(result)
+    figure = clusters_plot(findings)
     figures.save(figure, job.outputs["png"], job.outputs["pdf"])
     result.report(job.outputs["report"])
     job.record.log({"tests": len(every), "discoveries": (every.fdr < 0.05).sum()})
@@ -74,4 +76,4 @@ def _clustered(job: Job[MarkerTests]) -> ClusterResult:
     options = Options(
         level=own.level, randomize=own.randomize, seed=own.seed, jobs=job.threads, progress=False
     )
-    return analyse_clusters(points, find_selector(own.clusterer), options)
+    return run_clustering(points, find_selector(own.clusterer), options)

@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 
 from flowcarve.analysis.answer import group_test
+from flowcarve.analysis.conflicts import refuse_conflicts
 from flowcarve.analysis.options import Options
+from flowcarve.analysis.plan import Plan, plan
 from flowcarve.analysis.prepare import prepare
-from flowcarve.analysis.select import Selection, select
+from flowcarve.analysis.select import select
 from flowcarve.api.functions import infer
 from flowcarve.core.arrays import Floats, seed_for, stream
 from flowcarve.core.errors import FlowcarveError
@@ -82,9 +84,12 @@ def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, F
     return replace(truth, X=truth.X[:, :1]) if selection.one_predictor else truth, y, options
 
 
-def _selected(X: Any, y: Floats, selector: Any, given: Given) -> Selection:
+def _planned(X: Any, y: Floats, selector: Any, given: Given) -> Plan:
+    """Return the plan that `infer` would answer."""
     options = Options(**given)
-    return select(as_procedure(selector), prepare(X, y, options), options)
+    procedure = as_procedure(selector)
+    refuse_conflicts(procedure, options)
+    return plan(select(prepare(X, y, options), procedure, options), options)
 
 
 def _with_targets(table: pd.DataFrame, truth: Truth, options: Given) -> pd.DataFrame:
@@ -111,11 +116,11 @@ def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given
     is_split = cell.variant.startswith("split")
     in_halves, half = is_split and "randomize" not in options, len(y) // 2
     first, second = (slice(half), slice(half, None)) if in_halves else (slice(None),) * 2
-    selected = _selected(truth.X[first], y[first], selector, options)
-    if not (how := selected.approach):
+    planned = _planned(truth.X[first], y[first], selector, options)
+    if not planned.targets:
         return pd.DataFrame()
-    names, lines, seed = selected.design.names, how.lines, options["seed"]
-    method = replace(how.method, precision=Precision(how.method.precision.tolerance))
+    names, lines, seed = planned.targets.design.names, planned.lines, options["seed"]
+    method = replace(planned.method, precision=Precision(planned.method.precision.tolerance))
     if in_halves:
         Z = truth.X[:, [int(name.removeprefix("x")) for name in names]]
         lines = _unselected_lines(Z[second], y[second], options)
@@ -124,7 +129,7 @@ def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given
     def row(j: int) -> dict[str, Any]:
         if not is_split:
             found = row_of(method, lines[j], LEVEL, seed)[0]
-            return with_status(found, [found["warning"], selected.warnings.get(names[j], "")])
+            return with_status(found, [found["warning"], planned.warnings.get(names[j], "")])
         found = splitting.by_rows(lines[j]) if in_halves else splitting.by_noise(method, lines[j])
         return found | {"term": names[j], "status": "ok"}
 
@@ -134,13 +139,13 @@ def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given
         tested = replace(truth, X=truth.X[second], eta=truth.eta[second])
         more = {"target": float(_targets(tested, Z[second], options)[j])}
     else:
-        more = {"target": _target(truth, selected, names[j], options)}
+        more = {"target": _target(truth, planned, names[j], options)}
     if is_split:
         more["usual_length"] = (row(j)["ci_high"] - row(j)["ci_low"]) / np.sqrt(2)
     if cell.signal == "clear":
         real = [f"x{k}" for k in truth.shape.real_columns]
         sought = kept or real
-        if selected.details.target == "adjusted":  # its lines are dear, so only some are tested
+        if planned.details.target == "adjusted":  # its lines are dear, so only some are tested
             sought = list(stream(seed, "real").permutation(sought)[:MOST_TESTED])
         p_values = [row(names.index(name))["p_value"] for name in sought if name in names]
         more["found"] = sum(p < 1 - LEVEL for p in p_values) / len(sought)
@@ -151,14 +156,14 @@ def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given
     return pd.DataFrame([row(j) | more])
 
 
-def _target(truth: Truth, selected: Selection, name: str, options: Given) -> float:
+def _target(truth: Truth, planned: Plan, name: str, options: Given) -> float:
     """Return the target of a selected column. A confounded treatment's is its true effect."""
     if truth.shape.extra:
         return 0.0
     if truth.shape.arms:  # with no intercept, an arm's coefficient is its own linear predictor
         return float(truth.eta[truth.X[:, int(name.removeprefix("x"))].argmax()])
-    assert selected.asked
-    fit = next(f for f in selected.asked.fits if name in [each.name for each in f.model.targets])
+    assert planned.targets
+    fit = next(f for f in planned.targets.fits if name in [each.name for each in f.model.targets])
     columns = fit.design.names if np.any(fit.limit) else fit.model.names
     Z = np.column_stack([fit.design.column(each) for each in columns])
     return float(_targets(truth, Z, options)[columns.index(name)])
@@ -166,20 +171,18 @@ def _target(truth: Truth, selected: Selection, name: str, options: Given) -> flo
 
 def _unselected_lines(Z: Floats, y: Floats, options: Given) -> list[Line]:
     """Of the model with these columns, and no other."""
-    how = _selected(Z, y, Screen(Z.shape[1]), options).approach
-    assert how
-    return how.lines
+    return _planned(Z, y, Screen(Z.shape[1]), options).lines
 
 
 def _factor_test(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
     """The factor's row of `terms`, if it is selected, without the cost of the table."""
     units = np.arange(len(y)) if truth.shape.groups is None else truth.shape.groups
     frame = pd.DataFrame(truth.X).assign(factor=pd.Categorical(units % LEVELS))
-    selected = _selected(frame, y, selector, options)
-    (own,) = np.nonzero([term == "factor" for term in selected.design.terms])
-    if not selected.approach or not len(own):
+    planned = _planned(frame, y, selector, options)
+    (own,) = np.nonzero([term == "factor" for term in planned.owners])
+    if not len(own):
         return pd.DataFrame()
-    test = group_test(selected.approach, own, "factor", options["seed"], silent)[0]
+    test = group_test(planned, own, "factor", options["seed"], silent)[0]
     names = {"p_value": "term_p_value", "naive_p_value": "naive_term_p_value"}
     return pd.DataFrame([test]).rename(columns=names).assign(term="factor")
 
@@ -207,9 +210,7 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
 def _joint_task(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Task, int]:
     """The flow that `infer(joint=True, recipe="light")` would train."""
     truth, y, options = _data_set(cell, seed, index, attempt)
-    how = _selected(
-        truth.X, y, SELECTORS[cell.selector].built_in(), options | {"recipe": "light"}
-    ).approach
-    assert how
-    assert how.task
-    return joint_task(how.task, LEVEL, options["seed"])
+    selector = SELECTORS[cell.selector].built_in()
+    task = _planned(truth.X, y, selector, options | {"recipe": "light"}).task
+    assert task
+    return joint_task(task, LEVEL, options["seed"])

@@ -1,0 +1,78 @@
+"""Refuse the options that cannot go with a selector, or with each other in some family.
+
+These checks come before any work. `Options` itself refuses the pairs that never go together.
+
+Outside the Gaussian family, there are two ways to follow a selector along a line. A scan tilts the
+likelihood, which only a built-in selector can see. Monte Carlo simulates whole responses, which is
+not possible with a sandwich, weights, late entry or a randomised selection.
+"""
+
+from flowcarve.analysis.options import RANDOM_SELECTOR, Options
+from flowcarve.core.errors import FlowcarveError
+from flowcarve.data.dataset import Dataset
+from flowcarve.selection.base import Procedure
+
+MOST_TILTED_NOISE = 10.0  # the largest `randomize` outside the Gaussian family
+OWN_SELECTOR = "your own selector"
+USE_A_BUILT_IN = 'Use a built-in selector such as "lasso-cv"'
+
+
+def refuse_conflicts(procedure: Procedure, options: Options) -> None:
+    """Raise if the options cannot be honoured with this selector, whatever the data."""
+    options.check_selector(type(procedure).__name__.lower(), procedure._not_with)
+    if procedure._is_random():
+        options.check_against(RANDOM_SELECTOR)
+    if not options.kind.is_linear:
+        _refuse_outside_gaussian(procedure, options)
+    if options.method == "flow" and options.randomize and options.scan != "auto":
+        raise FlowcarveError(
+            'scan cannot be combined with both randomize and method="flow". Leave out scan.'
+        )
+
+
+def refuse_late_entry(procedure: Procedure, dataset: Dataset, options: Options) -> None:
+    """Raise if the rows have start times, and the analysis would have to simulate them."""
+    if dataset.data.response.entries is None:
+        return
+    if other := _needs_simulation(procedure, options):
+        raise FlowcarveError(f"late entry cannot be combined with {other}. {_remedy(other)}.")
+
+
+def _refuse_outside_gaussian(procedure: Procedure, options: Options) -> None:
+    if options.randomize > MOST_TILTED_NOISE:
+        raise FlowcarveError(
+            f"randomize goes with a value over {MOST_TILTED_NOISE:g} for a Gaussian response only. "
+            "Use a smaller one."
+        )
+    other = _needs_simulation(procedure, options)
+    prevents_simulation = {
+        "clusters": options.clusters is not None,
+        "robust": bool(options.robust),
+        "weights": options.weights is not None,
+        "randomize": bool(options.randomize),
+    }
+    for name, is_given in prevents_simulation.items():
+        if is_given and other:
+            raise _only_gaussian(name, other, options)
+    cannot_scan = options.method == "flow" or procedure._is_users
+    if options.scanning_option and cannot_scan and options.method != "probes":
+        other = OWN_SELECTOR if procedure._is_users else 'method="flow"'
+        raise _only_gaussian(options.scanning_option, other, options)
+
+
+def _needs_simulation(procedure: Procedure, options: Options) -> str:
+    """Return the name of what needs whole responses to be simulated, or "" if nothing does."""
+    if options.simulating_option:
+        return options.simulating_option
+    return OWN_SELECTOR if procedure._is_users else ""
+
+
+def _only_gaussian(name: str, other: str, options: Options) -> FlowcarveError:
+    return FlowcarveError(
+        f'With family="{options.family}", {name} cannot be combined with {other}: they go together '
+        f"for a Gaussian response only. {_remedy(other)}, or leave out {name}."
+    )
+
+
+def _remedy(other: str) -> str:
+    return USE_A_BUILT_IN if other == OWN_SELECTOR else f"Leave out {other}"
