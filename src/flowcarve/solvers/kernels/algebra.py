@@ -1,4 +1,9 @@
-"""Small pieces of arithmetic on packs: linear algebra, the logistic function and the log loss."""
+"""Small pieces of arithmetic on packs: linear algebra, the logistic function and the log loss.
+
+A pack holds one number for each of LANES responses, and each response's place in it is a lane (see
+`packs`). Every function here works on all lanes at once. An argument of type `np.ndarray` holds
+plain numbers, which the lanes share.
+"""
 
 from collections.abc import Iterable
 
@@ -23,12 +28,13 @@ LOG_2 = float(np.log(2))
 
 @internal
 def vector(size: int) -> Packs:
-    """Zeros, in single precision."""
+    """Return a vector of packs of zeros, in single precision."""
     return packs(np.zeros((size, LANES), np.float32))
 
 
 @internal
 def matrix(rows: int, columns: int) -> Packs:
+    """Return a matrix of packs of zeros, in single precision."""
     return packs(np.zeros((rows, columns, LANES), np.float32))
 
 
@@ -36,7 +42,10 @@ def matrix(rows: int, columns: int) -> Packs:
 def four_sums(
     A: np.ndarray, rows: tuple[int, int, int, int], columns: Iterable[int], x: Packs
 ) -> tuple[Pack, Pack, Pack, Pack]:
-    """Four entries of A x, where x is 0 outside `columns`. Four at once keep the processor busy."""
+    """Return the entries of A x in four `rows`, where x is 0 outside `columns`.
+
+    Four independent sums at once keep the processor busy.
+    """
     a = b = c = d = pack(A.dtype.type(0))
     # In double precision the registers hold only two of the sums.
     is_double = isinstance(A.dtype.type(0), np.float64)
@@ -57,13 +66,13 @@ def four_sums(
 
 @inline
 def four_from(first: int, size: int) -> tuple[int, int, int, int]:
-    """The last index is repeated if they run out."""
+    """Return four consecutive indices from `first`, repeating `size - 1` if they run out."""
     return first, min(first + 1, size - 1), min(first + 2, size - 1), min(first + 3, size - 1)
 
 
 @internal
 def product(A: np.ndarray, x: Packs, out: Packs) -> None:
-    """A x, for a matrix of plain numbers. `x` and `out` may be longer than is needed."""
+    """Write A x to `out`, for a matrix A of plain numbers. `x` and `out` may have spare entries."""
     for first in range(0, len(A), 4):
         a, b, c, d = rows = four_from(first, len(A))
         out[a], out[b], out[c], out[d] = four_sums(A, rows, range(A.shape[1]), x)
@@ -71,6 +80,7 @@ def product(A: np.ndarray, x: Packs, out: Packs) -> None:
 
 @internal
 def dot(left: Packs, right: Packs) -> Pack:
+    """Return the inner product of two vectors, added up in three interleaved partial sums."""
     n = len(left)
     a = b = c = left[0] * 0
     for third in range(n // 3):
@@ -85,64 +95,82 @@ def dot(left: Packs, right: Packs) -> Pack:
 
 @internal
 def add_multiple(total: Packs, size: Pack, x: Packs) -> None:
+    """Add `size` times the vector `x` to `total`, in place."""
     for i in range(len(total)):
         total[i] += size * x[i]
 
 
 @internal
 def solve(A: Packs, x: Packs, k: int) -> None:
-    """Solve the first k equations by Cholesky, overwriting `x` and the lower triangle of A."""
+    """Solve the first k equations of A z = x by Cholesky factorisation, and write z to `x`.
+
+    Only the lower triangle of A is read, and the factor overwrites it.
+    """
     for r in range(k):
         for c in range(r + 1):
             rest = A[r, c]
             for j in range(c):
                 rest -= A[r, j] * A[c, j]
-            # The diagonal holds its own inverse.
+            # The factor's diagonal entries are stored as their reciprocals.
             A[r, c] = rest * A[c, c] if c < r else 1 / np.sqrt(max(rest, 1e-6))
         rest = x[r]
         for j in range(r):
             rest -= A[r, j] * x[j]
         x[r] = rest * A[r, r]
     for r in range(k - 1, -1, -1):
-        x[r] = found = x[r] * A[r, r]
+        x[r] = solved = x[r] * A[r, r]
         for j in range(r):
-            x[j] -= A[r, j] * found
+            x[j] -= A[r, j] * solved
 
 
 @inline
 def shrunk(value: Pack, bound: Pack) -> Pack:
-    """`value` moved towards 0 by `bound`, but not past it."""
+    """Return `value` soft-thresholded: moved towards 0 by `bound`, but not past it."""
     return value - min(max(value, -bound), bound)
 
 
 @internal
 def used(x: Packs) -> np.ndarray:
-    """The indices at which any lane is not 0."""
-    found, count = np.empty(len(x), np.int64), 0
+    """Return the indices at which any lane of `x` is not 0."""
+    indices = np.empty(len(x), np.int64)
+    count = 0
     for i in range(len(x)):
-        found[count] = i
+        indices[count] = i
         count += some(x[i])
-    return found[:count]
+    return indices[:count]
 
 
 @inline
 def sigmoid(x: Pack) -> Pack:
-    """To about 1e-6, in plain arithmetic: exp(-x) is a power of 2 times a short series."""
+    """Return the logistic function 1 / (1 + exp(-x)), to about 1e-6.
+
+    It needs only plain arithmetic: exp(-x) is a power of 2 times a short series for exp(r), where r
+    is the small remainder.
+    """
     x = min(max(x, -20), 20)
-    whole = np.rint(x * (-1 / LOG_2))
-    r = whole * -LOG_2 - x
+    exponent = np.rint(x * (-1 / LOG_2))
+    r = exponent * -LOG_2 - x
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120)))))
-    return 1 / (1 + power_of_two(whole) * series)
+    return 1 / (1 + power_of_two(exponent) * series)
 
 
 @internal
 def log_loss(logits: Packs, y: Packs, test: Packs, rows: np.ndarray) -> Pack:
-    """The sum over those of `rows` that each lane tests, in double precision."""
-    loss, chances, tilted = pack(0.0), pack(1.0), zero()
+    """Return the summed log loss of those `rows` that each lane tests, in double precision.
+
+    `test` is 1 where a lane tests a row. A tilted response, which has been shifted away from 0 or
+    1, has the loss of the nearer of the two, less the shift times the logit.
+    """
+    loss = pack(0.0)
+    running_product = pack(1.0)
+    tilt_term = zero()
     for count, i in enumerate(rows):
         nearest = y[i] > 0.5  # a tilted response is not 0 or 1
-        chances *= double(where(test[i], sigmoid((2 * nearest - 1) * logits[i]), 1))
-        tilted += where(test[i], (y[i] - nearest) * logits[i], 0)
-        if count % 32 == 31:  # a logarithm is dear, and 32 chances cannot underflow
-            loss, chances = loss - np.log(chances), pack(1.0)
-    return loss - np.log(chances) - double(tilted)
+        is_tested = test[i]
+        probability = sigmoid((2 * nearest - 1) * logits[i])
+        running_product *= double(where(is_tested, probability, 1))
+        tilt_term += where(is_tested, (y[i] - nearest) * logits[i], 0)
+        if count % 32 == 31:  # a logarithm is slow, and 32 probabilities cannot underflow
+            loss = loss - np.log(running_product)
+            running_product = pack(1.0)
+    return loss - np.log(running_product) - double(tilt_term)

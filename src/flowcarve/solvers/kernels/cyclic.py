@@ -1,9 +1,12 @@
 """The elastic net by plain cyclic descent, stopped as scikit-learn's documentation says it stops.
 
-That is well short of the optimum when columns are correlated, and changes which coefficients are 0.
-So to choose as its estimators do, it is not enough to solve the same problem. The objective is
+That rule stops well short of the optimum when columns are correlated, and changes which
+coefficients are 0. So to select as scikit-learn's estimators do, it is not enough to solve the same
+problem. The objective is
 
     |y - X w|^2 / 2 + penalty * |w|_1 + ridge * |w|^2 / 2.
+
+Responses come in blocks of LANES. Each has one lane of a pack, which is a SIMD value (see `packs`).
 """
 
 import numpy as np
@@ -24,47 +27,57 @@ def cyclic_path(
     tolerance: float,
     most_sweeps: int,
 ) -> np.ndarray:
-    """Coefficients (blocks, m, p, LANES) for penalties and ridges (blocks, m, LANES).
+    """Return coefficients (blocks, m, p, LANES) for m penalties and ridges (blocks, m, LANES).
 
-    Each starts from the one before. `scores` is X'y and `squares` is |y|^2. A lane stops once its
-    duality gap is under tolerance * |y|^2. That is tested at the start, and after each sweep whose
-    largest step is under `tolerance` times the largest coefficient.
+    Each fit starts from the one before. `gram` is X'X, `scores` is X'y and `squares` is |y|^2. A
+    lane stops once its duality gap is under tolerance * |y|^2. That is tested at the start, and
+    after each sweep whose largest step is under `tolerance` times the largest coefficient.
     """
     blocks, count, _ = penalties.shape
     paths = np.empty((blocks, count, len(gram), LANES))
     for b in range(blocks):
-        w, fitted = packs(np.zeros((len(gram), LANES))), packs(np.zeros((len(gram), LANES)))
-        own, square, path = packs(scores)[b], packs(squares)[b, 0], packs(paths)[b]
+        w = packs(np.zeros((len(gram), LANES)))
+        fitted = packs(np.zeros((len(gram), LANES)))
+        block_scores = packs(scores)[b]
+        square = packs(squares)[b, 0]
+        path = packs(paths)[b]
         for m in range(count):
-            penalty, ridge = packs(penalties)[b, m], packs(ridges)[b, m]
+            penalty = packs(penalties)[b, m]
+            ridge = packs(ridges)[b, m]
             moving = settled = pack(1.0)
             for _ in range(most_sweeps):
                 if some(settled):
                     product(gram, w, fitted)
-                    gap = _gap(w, fitted, own, square, penalty, ridge)
+                    gap = _duality_gap(w, fitted, block_scores, square, penalty, ridge)
                     moving *= 1 - settled * (gap <= tolerance * square)
                     if not some(moving):
                         break
-                longest, largest = sweep(gram, own, w, penalty, ridge, moving)[1], pack(0.0)
+                largest_step = sweep(gram, block_scores, w, penalty, ridge, moving)[1]
+                largest_coefficient = pack(0.0)
                 for j in range(len(w)):
-                    largest = max(largest, abs(w[j]))
-                settled = moving * (longest <= tolerance * largest)
+                    largest_coefficient = max(largest_coefficient, abs(w[j]))
+                settled = moving * (largest_step <= tolerance * largest_coefficient)
             for j in range(len(w)):
                 path[m, j] = w[j]
     return paths
 
 
 @internal
-def _gap(w: Packs, fitted: Packs, scores: Packs, square: Pack, penalty: Pack, ridge: Pack) -> Pack:
-    """The duality gap, at the residual shrunk until it is feasible. `fitted` is X'X w."""
-    largest = size = explained = left = pack(0.0)
+def _duality_gap(
+    w: Packs, fitted: Packs, scores: Packs, square: Pack, penalty: Pack, ridge: Pack
+) -> Pack:
+    """Return the duality gap, at the residual shrunk until it is feasible for the dual problem.
+
+    `fitted` is X'X w, `scores` is X'y and `square` is |y|^2.
+    """
+    largest_slope = l1_norm = explained = slope_product = pack(0.0)
     for j in range(len(w)):
         slope = scores[j] - fitted[j] - ridge * w[j]
-        largest = max(largest, abs(slope))
-        size += abs(w[j])
+        largest_slope = max(largest_slope, abs(slope))
+        l1_norm += abs(w[j])
         explained += w[j] * scores[j]
-        left += w[j] * slope
-    shrink = penalty / max(largest, penalty)
-    overlap = square - explained  # of the residual with y
-    residual = overlap - left  # its squared length, with the ridge's part
-    return (1 + shrink * shrink) / 2 * residual + penalty * size - shrink * overlap
+        slope_product += w[j] * slope
+    shrink = penalty / max(largest_slope, penalty)
+    overlap = square - explained  # the inner product of the residual with y
+    residual = overlap - slope_product  # the residual's squared length, plus ridge * |w|^2
+    return (1 + shrink * shrink) / 2 * residual + penalty * l1_norm - shrink * overlap

@@ -1,7 +1,8 @@
 """Coordinate descent for the Gaussian lasso, a block of responses at a time.
 
 It minimises |y - X beta|^2 / 2 + penalty * |beta|_1 + ridge * |beta|^2 / 2, from the Gram matrix
-and the scores X'y, with a penalty and a ridge for each lane.
+X'X and the scores X'y. A block has LANES responses. Each has one lane of a pack, which is a SIMD
+value (see `packs`), and its own penalty and ridge.
 """
 
 import numpy as np
@@ -17,9 +18,9 @@ MOST_SWEEPS = 5_000
 def gram_descent(
     gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray, ridge: float, tolerance: float
 ) -> np.ndarray:
-    """Coefficients shaped like `scores`, (blocks, p, LANES), for penalties (blocks, LANES).
+    """Return coefficients shaped like `scores`, (blocks, p, LANES), for penalties (blocks, LANES).
 
-    `ridge` is a multiple of the penalty.
+    Here `ridge` is given as a multiple of the penalty.
     """
     betas = np.zeros_like(scores)
     for b in range(len(scores)):
@@ -38,36 +39,40 @@ def path_losses(
     ridges: np.ndarray,
     tolerance: float,
 ) -> np.ndarray:
-    """beta' test_gram beta - beta' targets, at each of the falling `penalties`: (blocks, m, LANES).
+    """Return beta' test_gram beta - beta' targets at each falling penalty: (blocks, m, LANES).
 
-    The path is nearly straight, so each descent starts on the line through the last two solutions.
+    This is the fit's squared error on the test rows, less that of the empty model. The path is
+    nearly straight, so each descent starts by extrapolating from the last two solutions.
     """
     losses = np.zeros(penalties.shape)
     for b in range(len(scores)):
-        both, penalty = packs(np.zeros((2, len(gram), LANES), np.float32)), packs(penalties)[b]
+        both = packs(np.zeros((2, len(gram), LANES), np.float32))
+        penalty = packs(penalties)[b]
         beta, last = both[0], both[1]
         for m in range(len(penalty)):
             share = penalty[m] * 0
             if m > 1:
-                earlier = max(penalty[m - 2] - penalty[m - 1], 1e-20)
-                share = min((penalty[m - 1] - penalty[m]) / earlier, 1)
-            for j in range(len(beta)):
+                previous_fall = max(penalty[m - 2] - penalty[m - 1], 1e-20)
+                share = min((penalty[m - 1] - penalty[m]) / previous_fall, 1)
+            for j in range(len(beta)):  # both values on the right use the old beta[j]
                 beta[j], last[j] = beta[j] + share * (beta[j] - last[j]), beta[j]
             _descend(gram, packs(scores)[b], beta, penalty[m], packs(ridges)[b, m], tolerance)
-            packs(losses)[b, m] = _loss(test_gram, packs(targets)[b], beta)
+            packs(losses)[b, m] = _test_loss(test_gram, packs(targets)[b], beta)
     return losses
 
 
 @internal
-def _loss(test_gram: np.ndarray, targets: Packs, beta: Packs) -> Pack:
-    """The matrix is symmetric, so only its lower triangle is read."""
-    total, active = pack(0.0), used(beta)
+def _test_loss(test_gram: np.ndarray, targets: Packs, beta: Packs) -> Pack:
+    """Return beta' test_gram beta - beta' targets, from the symmetric matrix's lower triangle."""
+    total = pack(0.0)
+    active = used(beta)
     for first in range(0, len(active), 4):
         a, b, c, d = four_from(first, len(active))
         rows = active[a], active[b], active[c], active[d]
         before = four_sums(test_gram, rows, active[:first], beta)
         for r in range(d - a + 1):
-            j, lower = rows[r], before[r]
+            j = rows[r]
+            lower = before[r]
             for k in range(r):
                 lower += test_gram[j, rows[k]] * beta[rows[k]]
             total += double(beta[j] * (2 * lower + test_gram[j, j] * beta[j] - targets[j]))
@@ -78,10 +83,14 @@ def _loss(test_gram: np.ndarray, targets: Packs, beta: Packs) -> Pack:
 def _descend(
     gram: np.ndarray, scores: Packs, beta: Packs, penalty: Pack, ridge: Pack, tolerance: float
 ) -> None:
-    """A lane stops when no optimality condition is broken by more than `tolerance * penalty`."""
+    """Sweep over `beta`, in place, until every lane has converged.
+
+    A lane stops when no optimality condition is broken by more than `tolerance * penalty`.
+    """
     moving = penalty * 0 + 1
     for _ in range(MOST_SWEEPS):
-        moving *= sweep(gram, scores, beta, penalty, ridge, moving)[0] > tolerance * penalty
+        violation = sweep(gram, scores, beta, penalty, ridge, moving)[0]
+        moving *= violation > tolerance * penalty
         if not some(moving):
             return
 
@@ -90,26 +99,35 @@ def _descend(
 def sweep(
     gram: np.ndarray, scores: Packs, beta: Packs, penalty: Pack, ridge: Pack, moving: Pack
 ) -> tuple[Pack, Pack]:
-    """Update each coefficient once, in order, in the lanes that are `moving`.
+    """Update each coefficient once, in order, in the lanes where `moving` is 1.
 
-    Returns the largest step times its curvature, and the largest step.
+    Return the largest product of a step and its curvature, and the largest step.
     """
-    p, active, worst, longest = len(gram), used(beta), moving * 0, moving * 0
+    p = len(gram)
+    active = used(beta)
+    worst_violation = moving * 0
+    largest_step = moving * 0
     for first in range(0, p, 4):
         rows = four_from(first, p)
+        # These are four entries of X'X beta. `fit` is always that of the current row, j.
         fit, second, third, fourth = four_sums(gram, rows, active, beta)
         entered = False
         for j in range(first, rows[3] + 1):
-            old, curvature, step = beta[j], gram[j, j], moving * 0
+            old = beta[j]
+            curvature = gram[j, j]
+            step = moving * 0
             if curvature > 0:
                 pull = scores[j] - fit + curvature * old
                 beta[j] = new = where(moving, shrunk(pull, penalty) / (curvature + ridge), old)
-                step, entered = new - old, entered or (some(new) and not some(old))
-                worst, longest = max(worst, abs(step) * curvature), max(longest, abs(step))
-            # The rows after this one feel its step.
+                step = new - old
+                entered = entered or (some(new) and not some(old))
+                worst_violation = max(worst_violation, abs(step) * curvature)
+                largest_step = max(largest_step, abs(step))
+            # Add this step's effect to the entries of the next rows, and move them up one place.
             _, a, b, c = four_from(j, p)
-            fit, second = second + gram[j, a] * step, third + gram[j, b] * step
+            fit = second + gram[j, a] * step
+            second = third + gram[j, b] * step
             third = fourth + gram[j, c] * step
         if entered:
             active = used(beta)
-    return worst, longest
+    return worst_violation, largest_step

@@ -1,4 +1,9 @@
-"""Counts and survival times as functions of fixed random numbers."""
+"""Counts and survival times as functions of fixed random numbers.
+
+The caller supplies the random numbers, so it can draw responses at several values of a parameter
+from the same ones. Counts come from inverting their distribution function. Arrays of random
+numbers, means and probabilities have the shape (responses, rows).
+"""
 
 import math
 
@@ -6,31 +11,33 @@ import numpy as np
 
 from flowcarve.solvers.kernels.lanes import kernel
 
-LARGE_MEAN = 15.0
+LARGE_MEAN = 15.0  # above this mean, a quantile comes from the Cornish-Fisher expansion
 
 
 @kernel
 def poisson_quantiles(normals: np.ndarray, uniforms: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """`uniforms` are the normal distribution function at `normals`.
+    """Return the Poisson quantiles at `uniforms`, the normal distribution function at `normals`.
 
-    A small mean's quantile is found by adding up its chances. A large one's is from the
+    A small mean's quantile is found by adding up probabilities. A large mean's comes from the
     Cornish-Fisher expansion (Giles, 2016), which is then off by one in under 1 draw in 1,000.
     """
     counts = np.empty_like(means)
     for b in range(len(means)):
         for i in range(means.shape[1]):
-            mean, z = means[b, i], normals[b, i]
+            mean = means[b, i]
+            z = normals[b, i]
             if mean > LARGE_MEAN:
-                root = math.sqrt(mean)
-                smooth = mean + root * z + (2 + z * z) / 6 - z * (2 + z * z) / (72 * root)
+                deviation = math.sqrt(mean)
+                smooth = mean + deviation * z + (2 + z * z) / 6 - z * (2 + z * z) / (72 * deviation)
                 counts[b, i] = max(np.floor(smooth), 0.0)
                 continue
-            count, chance = 0.0, math.exp(-mean)
-            left = uniforms[b, i] - chance
-            while left > 0 and chance > 1e-17:
+            count = 0.0
+            mass = math.exp(-mean)
+            remaining = uniforms[b, i] - mass
+            while remaining > 0 and mass > 1e-17:
                 count += 1
-                chance *= mean / count
-                left -= chance
+                mass *= mean / count
+                remaining -= mass
             counts[b, i] = count
     return counts
 
@@ -39,45 +46,63 @@ def poisson_quantiles(normals: np.ndarray, uniforms: np.ndarray, means: np.ndarr
 def binomial_quantiles(
     normals: np.ndarray, uniforms: np.ndarray, trials: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
-    """The same for successes, in each row's number of `trials`. It counts the rarer outcome."""
+    """Return the binomial quantiles at `uniforms`, the normal distribution function at `normals`.
+
+    Row i has `trials[i]` trials, and `chances` are the probabilities of success. The rarer outcome
+    is counted, by the two methods of `poisson_quantiles`.
+    """
     counts = np.empty_like(chances)
     for b in range(len(chances)):
         for i in range(chances.shape[1]):
-            n, is_flipped = trials[i], chances[b, i] > 0.5
-            p, z, left = chances[b, i], normals[b, i], uniforms[b, i]
+            n = trials[i]
+            is_flipped = chances[b, i] > 0.5
+            p = chances[b, i]
+            z = normals[b, i]
+            remaining = uniforms[b, i]
             if is_flipped:
-                p, z, left = 1 - p, -z, 1 - left
+                p = 1 - p
+                z = -z
+                remaining = 1 - remaining
             if n * p > LARGE_MEAN:
-                root = math.sqrt(n * p * (1 - p))
-                smooth = n * p + root * z + 0.5 + (1 - 2 * p) * (z * z - 1) / 6
-                smooth -= z * (2 - 14 * p * (1 - p) + (1 + 2 * p * (1 - p)) * z * z) / (72 * root)
+                deviation = math.sqrt(n * p * (1 - p))
+                smooth = n * p + deviation * z + 0.5 + (1 - 2 * p) * (z * z - 1) / 6
+                smooth -= (
+                    z * (2 - 14 * p * (1 - p) + (1 + 2 * p * (1 - p)) * z * z) / (72 * deviation)
+                )
                 count = min(max(np.floor(smooth), 0.0), n)
             else:
-                count, chance = 0.0, math.exp(n * math.log1p(-p))
-                left -= chance
-                while left > 0 and count < n and chance > 1e-17:
-                    chance *= (n - count) / (count + 1) * p / (1 - p)
-                    count, left = count + 1, left - chance
+                count = 0.0
+                mass = math.exp(n * math.log1p(-p))
+                remaining -= mass
+                while remaining > 0 and count < n and mass > 1e-17:
+                    mass *= (n - count) / (count + 1) * p / (1 - p)
+                    count = count + 1
+                    remaining = remaining - mass
             counts[b, i] = n - count if is_flipped else count
     return counts
 
 
 @kernel
 def deal(codes: np.ndarray, event_orders: np.ndarray, censoring_orders: np.ndarray) -> np.ndarray:
-    """Give out the survival `codes`, earliest first, each to the next row left in its order.
+    """Return survival responses (responses, rows), made by giving each of `codes` to one row.
 
-    With strata, the codes and both orders go through one stratum after another.
+    A code is the rank of a time, and is negative if it is censored. The codes are given out
+    earliest first. An event goes to the first row of the response's event order that has no code
+    yet, and a censored time to the first such row of its censoring order. With strata, the codes
+    and both orders go through one stratum after another.
     """
     Y = np.zeros(event_orders.shape)
     for b in range(len(Y)):
-        y, events, censored = Y[b], 0, 0
+        y = Y[b]
+        next_event = 0
+        next_censored = 0
         for code in codes:
             if code > 0:
-                while y[event_orders[b, events]]:
-                    events += 1
-                y[event_orders[b, events]] = code
+                while y[event_orders[b, next_event]]:
+                    next_event += 1
+                y[event_orders[b, next_event]] = code
             else:
-                while y[censoring_orders[b, censored]]:
-                    censored += 1
-                y[censoring_orders[b, censored]] = code
+                while y[censoring_orders[b, next_censored]]:
+                    next_censored += 1
+                y[censoring_orders[b, next_censored]] = code
     return Y

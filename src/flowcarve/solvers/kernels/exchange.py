@@ -1,4 +1,13 @@
-"""Conditional Monte Carlo for binary responses."""
+"""Conditional Monte Carlo for binary responses.
+
+The aim is to draw Bernoulli responses y whose statistic, features' y, is near a wanted value. The
+gap is that statistic less the wanted value. Metropolis steps, each of which proposes to flip one
+entry of y, move the draws towards the distribution that is proportional to
+
+    Bernoulli(y; logits) * exp(-|gap|^2 / (2 width^2)).
+
+The cost of a flip is the fall in the logarithm of that. `features` has the shape (n, d).
+"""
 
 import numpy as np
 
@@ -17,10 +26,9 @@ def condition(
     flips: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
-    """Metropolis flips of each row of Y, towards Bernoulli(logits) x exp(-|gap|^2 / 2 width^2).
+    """Try `flips[b]` Metropolis flips, at random entries, on each response `Y[b]`.
 
-    `gaps` (batch, d) is features' y less its wanted value; it and Y are updated in place.
-    Row b tries `flips[b]` of them.
+    `gaps` (batch, d) is features' y less its wanted value. It and Y are updated in place.
     """
     n, d = features.shape
     squares = (features * features).sum(axis=1)
@@ -32,6 +40,7 @@ def condition(
             for k in range(d):
                 inner += gaps[b, k] * features[i, k]
             cost = (sign * inner + 0.5 * squares[i]) / (width * width) - sign * logits[b, i]
+            # A flip that costs 12 or more is so unlikely that it is refused without a draw.
             if cost < 0 or (cost < 12 and rng.standard_exponential() > cost):
                 Y[b, i] += sign
                 for k in range(d):
@@ -47,28 +56,38 @@ def conditioned_draws(
     visits: np.ndarray,
     limits: np.ndarray,
 ) -> None:
-    """Draw from Bernoulli(logits), and then flip as `condition` does, a block at a time.
+    """Fill Y with Bernoulli(logits) draws, and flip them as `condition` does, a block at a time.
 
-    `logits` and Y are (blocks, n, LANES), and Y comes as uniform numbers. The `features` have been
-    divided by the width. A block's lanes all try the rows in its entry of `visits`. Each lane takes
-    a flip that costs less than its entry of `limits`, (flips, LANES), which are exponential. Every
-    block starts at another place among them.
+    A block has LANES responses, each in its own lane (see `packs`). `logits` and Y are (blocks, n,
+    LANES), and Y comes as uniform numbers. The `features` have been divided by the width, and the
+    wanted statistic is that of the response `observed`.
+
+    A block's lanes all try the rows in its entry of `visits`. Each lane takes a flip that costs
+    less than its entry of `limits`, (flips, LANES), which are exponential draws. Every block starts
+    at a different place among them.
     """
-    (n, d), flips = features.shape, len(limits)
-    halves, transposed = (features * features).sum(axis=1) / 2, features.T.copy()
-    change, gaps, allowed = vector(n), vector(d), packs(limits)
+    (n, d) = features.shape
+    flips = len(limits)
+    half_squares = (features * features).sum(axis=1) / 2
+    transposed = features.T.copy()
+    change = vector(n)
+    gaps = vector(d)
+    cost_limits = packs(limits)
     for b in range(len(Y)):
-        y, own = packs(Y)[b], packs(logits)[b]
+        y = packs(Y)[b]
+        block_logits = packs(logits)[b]
         for i in range(n):
-            y[i] = y[i] < sigmoid(own[i])
+            y[i] = y[i] < sigmoid(block_logits[i])
             change[i] = y[i] - observed[i]
         product(transposed, change, gaps)
         place = b * flips // len(Y)
         for i in visits[b]:
-            sign, inner = 1 - 2 * y[i], zero() - own[i]
+            sign = 1 - 2 * y[i]
+            inner = zero() - block_logits[i]
             for k in range(d):
                 inner += gaps[k] * features[i, k]
-            step = sign * (sign * inner + halves[i] < allowed[place])
+            cost = sign * inner + half_squares[i]
+            step = sign * (cost < cost_limits[place])
             y[i] += step
             for k in range(d):
                 gaps[k] += step * features[i, k]

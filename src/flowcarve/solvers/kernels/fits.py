@@ -1,4 +1,9 @@
-"""Unpenalised fits of any `Likelihood`, by Newton's method, for one response at a time."""
+"""Unpenalised fits of any `Likelihood`, by Newton's method, for one response at a time.
+
+Features are stored transposed: Xt is (columns, rows), and Zt holds some of its columns in the same
+way. Y is (responses, rows). A `Sample` is some rows of one response, with the derivatives from its
+last evaluation. The deviance is -2 log likelihood, up to a constant.
+"""
 
 import numpy as np
 
@@ -15,60 +20,77 @@ from flowcarve.solvers.kernels.likelihoods import (
 )
 from flowcarve.solvers.kernels.steps import quadratic_form
 
-SETTLED = 1e-4  # of the deviance still to be gained
+SETTLED = 1e-4  # a fit stops once a Newton step would lower the deviance by less than this
 RIDGE = 1e-9  # times the rows; it keeps the information of an infinite estimate invertible
 
 
 @kernel
 def fit(sample: Sample, Xt: np.ndarray, columns: np.ndarray, beta: np.ndarray) -> float:
-    """The least deviance with these columns. It starts from `beta`, and leaves the fit there."""
-    n, Zt, own = len(sample.y), rows_of(Xt, columns), beta[columns]
-    deviance = evaluate(sample, predictor(Zt, own))
+    """Fit these `columns` of Xt, and return the least deviance.
+
+    The fit starts from `beta`, which has an entry for every column of Xt, and is written back to
+    it.
+    """
+    n = len(sample.y)
+    Zt = rows_of(Xt, columns)
+    coefficients = beta[columns]
+    deviance = evaluate(sample, predictor(Zt, coefficients))
     for _ in range(50 if len(columns) else 0):
-        gradient, information = np.dot(Zt, sample.residuals), np.dot(curved(sample, Zt), Zt.T)
+        gradient = np.dot(Zt, sample.residuals)
+        information = np.dot(curved(sample, Zt), Zt.T)
         invert(information, RIDGE * n)
         step = np.dot(information, gradient)
         gain = np.dot(step, gradient)
         if gain < SETTLED:
-            own, deviance = own + step, deviance - gain
+            coefficients = coefficients + step
+            deviance = deviance - gain
             break
-        for _ in range(60):
-            found = evaluate(sample, predictor(Zt, own + step))
-            if found <= deviance:
+        for _ in range(60):  # halve the step until the deviance does not rise
+            new_deviance = evaluate(sample, predictor(Zt, coefficients + step))
+            if new_deviance <= deviance:
                 break
             step /= 2
-        own, deviance = own + step, found
+        coefficients = coefficients + step
+        deviance = new_deviance
     for a in range(len(columns)):
-        beta[columns[a]] = own[a]
+        beta[columns[a]] = coefficients[a]
     return deviance
 
 
 @kernel
 def score_statistic(sample: Sample, Zt: np.ndarray, cross: np.ndarray, mixes: np.ndarray) -> float:
-    """For adding the rows of Zt to the model that was last evaluated; -1 if they are collinear.
+    """Return the score statistic for adding the columns Zt to the model that was last evaluated.
 
-    `cross` is the information between that model's columns and these, and `mixes` its product with
-    the inverse of the model's own.
+    It is -1 if they are collinear. `cross` is the information between that model's columns and
+    these, and `mixes` is the model's inverse information times `cross`.
     """
-    size, bent = len(Zt), curved(sample, Zt)
-    block, vector = np.empty((size, size)), np.empty(size)
+    size = len(Zt)
+    hessian_products = curved(sample, Zt)
+    information = np.empty((size, size))
+    score = np.empty(size)
     for i in range(size):
-        vector[i] = inner(Zt[i], sample.residuals)
+        score[i] = inner(Zt[i], sample.residuals)
         for j in range(size):
-            block[i, j] = inner(bent[i], Zt[j])
+            information[i, j] = inner(hessian_products[i], Zt[j])
             for a in range(len(cross)):
-                block[i, j] -= cross[a, i] * mixes[a, j]
-    return quadratic_form(block, vector, size, 10 * RIDGE * len(sample.y))
+                information[i, j] -= cross[a, i] * mixes[a, j]
+    return quadratic_form(information, score, size, 10 * RIDGE * len(sample.y))
 
 
 @kernel
 def crossed(
     sample: Sample, Xt: np.ndarray, columns: np.ndarray, beta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At `beta`: the inverse information of `columns`, and every column's `cross` and `mixes`."""
-    Zt, k = rows_of(Xt, columns), len(columns)
+    """Evaluate the model with these `columns` at `beta`, and return three matrices.
+
+    They are the model's inverse information; `cross`, the information between its columns and every
+    column of Xt; and `mixes`, the product of those two.
+    """
+    Zt = rows_of(Xt, columns)
+    k = len(columns)
     evaluate(sample, predictor(Zt, beta[columns]))
-    cross, inverse = np.dot(curved(sample, Zt), Xt.T), np.empty((k, k))
+    cross = np.dot(curved(sample, Zt), Xt.T)
+    inverse = np.empty((k, k))
     for a in range(k):
         for c in range(k):
             inverse[a, c] = cross[a, columns[c]]
@@ -80,35 +102,44 @@ def crossed(
 def score_tests(
     likelihood: Likelihood, Xt: np.ndarray, starts: np.ndarray, Y: np.ndarray
 ) -> np.ndarray:
-    """Each term's statistic. Term t has rows `starts[t]` to `starts[t + 1]` of Xt.
+    """Return the score statistic for adding each term alone: (responses, terms).
 
-    The rows before the first term are in the model.
+    Term t has rows `starts[t]` up to `starts[t + 1]` of Xt. The rows before the first term are in
+    the model.
     """
-    found, fixed = np.empty((len(Y), len(starts) - 1)), np.arange(starts[0])
+    statistics = np.empty((len(Y), len(starts) - 1))
+    fixed = np.arange(starts[0])
     for b in range(len(Y)):
-        sample, beta = sample_of(likelihood, Y[b], np.arange(Y.shape[1])), np.zeros(len(Xt))
-        own = arranged(Xt, sample)
-        fit(sample, own, fixed, beta)
-        _, cross, mixes = crossed(sample, own, fixed, beta)
+        sample = sample_of(likelihood, Y[b], np.arange(Y.shape[1]))
+        beta = np.zeros(len(Xt))
+        sample_Xt = arranged(Xt, sample)
+        fit(sample, sample_Xt, fixed, beta)
+        _, cross, mixes = crossed(sample, sample_Xt, fixed, beta)
         for t in range(len(starts) - 1):
             first, stop = starts[t], starts[t + 1]
-            found[b, t] = score_statistic(
-                sample, own[first:stop], cross[:, first:stop], mixes[:, first:stop]
+            statistics[b, t] = score_statistic(
+                sample, sample_Xt[first:stop], cross[:, first:stop], mixes[:, first:stop]
             )
-    return found
+    return statistics
 
 
 @kernel
 def nested_fits(
     likelihood: Likelihood, Xt: np.ndarray, sizes: np.ndarray, Y: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit the first `sizes[m]` rows of Xt to `rows`. Gives the deviances and the coefficients."""
-    deviances, betas = np.empty((len(Y), len(sizes))), np.zeros((len(Y), len(sizes), len(Xt)))
+    """Return the deviances and the coefficients of nested models, fitted to the data's `rows`.
+
+    Model m has the first `sizes[m]` features. The shapes are (responses, models) and (responses,
+    models, columns).
+    """
+    deviances = np.empty((len(Y), len(sizes)))
+    betas = np.zeros((len(Y), len(sizes), len(Xt)))
     for b in range(len(Y)):
-        sample, beta = sample_of(likelihood, Y[b], rows), np.zeros(len(Xt))
-        own = arranged(Xt, sample)
+        sample = sample_of(likelihood, Y[b], rows)
+        beta = np.zeros(len(Xt))
+        sample_Xt = arranged(Xt, sample)
         for m in range(len(sizes)):
-            deviances[b, m] = fit(sample, own, np.arange(sizes[m]), beta)
+            deviances[b, m] = fit(sample, sample_Xt, np.arange(sizes[m]), beta)
             for j in range(len(beta)):
                 betas[b, m, j] = beta[j]
     return deviances, betas
@@ -118,24 +149,30 @@ def nested_fits(
 def deviances_at(
     likelihood: Likelihood, Xt: np.ndarray, betas: np.ndarray, Y: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """Of these rows, at `betas` of shape (responses, models, columns)."""
-    found = np.empty(betas.shape[:2])
+    """Return the deviances of these `rows` at `betas`, of shape (responses, models, columns).
+
+    The result is (responses, models). For counts and for weighted logistic responses, it is
+    measured from the saturated model, which fits each row exactly.
+    """
+    deviances = np.empty(betas.shape[:2])
     for b in range(len(Y)):
-        sample, least = sample_of(likelihood, Y[b], rows), 0.0
-        own = arranged(Xt, sample)
+        sample = sample_of(likelihood, Y[b], rows)
+        saturated = 0.0
+        sample_Xt = arranged(Xt, sample)
         if likelihood.kind == COUNTS:
-            whole = sample_of(likelihood, np.maximum(Y[b], 0.0), rows)
-            least = evaluate(whole, np.log(np.maximum(whole.y, 1e-30)) - whole.offset)
+            clipped = sample_of(likelihood, np.maximum(Y[b], 0.0), rows)
+            saturated = evaluate(clipped, np.log(np.maximum(clipped.y, 1e-30)) - clipped.offset)
         elif likelihood.kind == LOGISTIC and len(likelihood.weights):
-            whole = sample_of(likelihood, np.minimum(np.maximum(Y[b], 1e-15), 1 - 1e-15), rows)
-            least = evaluate(whole, np.log(whole.y / (1 - whole.y)))
+            clipped = sample_of(likelihood, np.minimum(np.maximum(Y[b], 1e-15), 1 - 1e-15), rows)
+            saturated = evaluate(clipped, np.log(clipped.y / (1 - clipped.y)))
         for m in range(betas.shape[1]):
-            found[b, m] = evaluate(sample, predictor(own, betas[b, m])) - least
-    return found
+            deviances[b, m] = evaluate(sample, predictor(sample_Xt, betas[b, m])) - saturated
+    return deviances
 
 
 @kernel
 def predictor(Zt: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """Return the linear predictor Z beta, skipping the coefficients that are 0."""
     eta = np.zeros(Zt.shape[1])
     for a in range(len(beta)):
         coefficient = beta[a]
@@ -147,7 +184,7 @@ def predictor(Zt: np.ndarray, beta: np.ndarray) -> np.ndarray:
 
 @kernel
 def inner(a: np.ndarray, b: np.ndarray) -> float:
-    """For a short vector, a call of BLAS costs more than the sum."""
+    """Return the inner product. For short vectors, a call of BLAS costs more than this loop."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -156,6 +193,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 
 @kernel
 def rows_of(Xt: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return a copy of `Xt[columns]`."""
     Zt = np.empty((len(columns), Xt.shape[1]))
     for a in range(len(columns)):
         for i in range(Xt.shape[1]):
@@ -165,15 +203,19 @@ def rows_of(Xt: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 @kernel
 def invert(matrix: np.ndarray, ridge: float) -> None:
-    """Gauss-Jordan elimination in place, of a positive definite matrix plus `ridge`."""
+    """Invert a positive definite matrix in place, by Gauss-Jordan elimination.
+
+    `ridge` is added to its diagonal.
+    """
     k = len(matrix)
     for j in range(k):
-        pivot = 1 / (max(matrix[j, j], 0.0) + ridge)
+        inverse_pivot = 1 / (max(matrix[j, j], 0.0) + ridge)
         matrix[j, j] = 1.0
         for c in range(k):
-            matrix[j, c] *= pivot
+            matrix[j, c] *= inverse_pivot
         for a in range(k):
             if a != j:
-                factor, matrix[a, j] = matrix[a, j], 0.0
+                factor = matrix[a, j]
+                matrix[a, j] = 0.0
                 for c in range(k):
                     matrix[a, c] -= factor * matrix[j, c]

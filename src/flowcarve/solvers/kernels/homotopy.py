@@ -1,8 +1,11 @@
-"""The exact lasso path for a few columns, by principal pivoting on the Gram matrix.
+"""The exact lasso path for a few columns, by principal pivoting on the Gram matrix X'X.
 
-Correlated columns make coordinate descent crawl; this takes one pivot for each change of the
-support, whatever the correlation. The tableau has p + 2 rows. With r and d its last two,
-r - penalty * d is the coefficient of an active column and the gradient of an inactive one.
+The objective is |y - X beta|^2 / 2 + penalty * |beta|_1. Correlated columns make coordinate descent
+crawl. This method takes one pivot each time a column enters or leaves, whatever the correlation.
+
+Each fold has a tableau of p + 2 rows, which start as X'X, X'y and zeros. With r and d its last two
+rows, r - penalty * d is the coefficient of an active column and the gradient of an inactive one.
+`signs` holds the sign of each active coefficient, and 0 for an inactive one.
 """
 
 import numpy as np
@@ -12,15 +15,20 @@ from flowcarve.solvers.kernels.lanes import kernel
 
 @kernel
 def coefficients(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-    """The solution for each row of `scores` = X'y, at each of its decreasing `penalties`."""
+    """Return the lasso's coefficients, of shape (responses, m, p).
+
+    Each response has a row of `scores`, its X'y, and a row of m decreasing `penalties`.
+    """
     count, p = scores.shape
     beta = np.zeros((count, penalties.shape[1], p))
-    tableau, signs = np.empty((1, p + 2, p)), np.empty((1, p))
-    column, grams = np.empty(p), gram.reshape(1, p, p)
+    tableau = np.empty((1, p + 2, p))
+    signs = np.empty((1, p))
+    column = np.empty(p)
+    grams = gram.reshape(1, p, p)
     for b in range(count):
-        _start(tableau, signs, grams, scores[b].reshape(1, p))
+        _reset_tableaus(tableau, signs, grams, scores[b].reshape(1, p))
         for m in range(penalties.shape[1]):
-            _advance(tableau, signs, grams, 0, penalties[b, m], column, beta[b, m])
+            _lower_penalty(tableau, signs, grams, 0, penalties[b, m], column, beta[b, m])
     return beta
 
 
@@ -34,20 +42,26 @@ def best_penalties(
     alphas: np.ndarray,
     wanted: int,
 ) -> np.ndarray:
-    """For each response, the alpha with the least sum over folds of b' test_gram b - b' target.
+    """Return, for each response, the index of the alpha with the least cross-validated loss.
 
-    scores and targets are (batch, folds, p). A response stops once `wanted` (-1 for none) has lost.
+    The loss is the sum over folds of beta' test_gram beta - beta' target. `scores` and `targets`
+    are (batch, folds, p), and fold f's penalty is alpha times `rows[f]`. A response stops early
+    once the index `wanted` has lost, and then gets the best index so far. Pass -1 to try every
+    alpha.
     """
     count, folds, p = scores.shape
-    tableau, signs = np.empty((folds, p + 2, p)), np.empty((folds, p))
-    column, beta, best = np.empty(p), np.empty(p), np.zeros(count, np.int64)
+    tableau = np.empty((folds, p + 2, p))
+    signs = np.empty((folds, p))
+    column = np.empty(p)
+    beta = np.empty(p)
+    best = np.zeros(count, np.int64)
     for b in range(count):
-        _start(tableau, signs, grams, scores[b])
+        _reset_tableaus(tableau, signs, grams, scores[b])
         least = 1e300
         for m in range(alphas.shape[1]):
             loss = 0.0
             for f in range(folds):
-                _advance(tableau, signs, grams, f, alphas[b, m] * rows[f], column, beta)
+                _lower_penalty(tableau, signs, grams, f, alphas[b, m] * rows[f], column, beta)
                 for j in range(p):
                     if beta[j] != 0:
                         fitted = 0.0
@@ -62,17 +76,22 @@ def best_penalties(
 
 
 @kernel
-def _start(tableau: np.ndarray, signs: np.ndarray, grams: np.ndarray, scores: np.ndarray) -> None:
+def _reset_tableaus(
+    tableau: np.ndarray, signs: np.ndarray, grams: np.ndarray, scores: np.ndarray
+) -> None:
+    """Set every fold's tableau and signs to those of the empty model."""
     folds, p = signs.shape
     for f in range(folds):
         for k in range(p):
             for i in range(p):
                 tableau[f, k, i] = grams[f, k, i]
-            tableau[f, p, k], tableau[f, p + 1, k], signs[f, k] = scores[f, k], 0.0, 0.0
+            tableau[f, p, k] = scores[f, k]
+            tableau[f, p + 1, k] = 0.0
+            signs[f, k] = 0.0
 
 
 @kernel
-def _advance(
+def _lower_penalty(
     tableau: np.ndarray,
     signs: np.ndarray,
     grams: np.ndarray,
@@ -81,15 +100,20 @@ def _advance(
     column: np.ndarray,
     beta: np.ndarray,
 ) -> None:
-    """Lower fold f's penalty to `penalty`, and write its solution to `beta`."""
+    """Lower fold f's penalty to `penalty`, and write its solution to `beta`.
+
+    `column` is scratch space of length p.
+    """
     p = len(beta)
     for _ in range(50 * p):
         for i in range(p):  # the penalty at which each column would enter or leave
-            r, d, sign = tableau[f, p, i], tableau[f, p + 1, i], signs[f, i]
-            top = abs(r) if sign == 0 else -sign * r
-            bottom = (1 + d if r > 0 else 1 - d) if sign == 0 else -sign * d
-            column[i] = top / max(bottom, 1e-12) if bottom > 1e-12 else 0.0
-        j, event = -1, penalty
+            r = tableau[f, p, i]
+            d = tableau[f, p + 1, i]
+            sign = signs[f, i]
+            numerator = abs(r) if sign == 0 else -sign * r
+            denominator = (1 + d if r > 0 else 1 - d) if sign == 0 else -sign * d
+            column[i] = numerator / max(denominator, 1e-12) if denominator > 1e-12 else 0.0
+        j, event = -1, penalty  # the next column to change, and the penalty at which it does
         for i in range(p):
             # A column in the span of the active ones never enters.
             if column[i] > event and (
@@ -98,6 +122,7 @@ def _advance(
                 j, event = i, column[i]
         if j < 0:
             break
+        # Pivot on column j. One of these two signs is 0.
         leaving = signs[f, j]
         entering = 0.0 if leaving else np.sign(tableau[f, p, j])
         inverse = 1 / tableau[f, j, j]

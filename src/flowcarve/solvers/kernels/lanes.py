@@ -1,7 +1,8 @@
-"""Shared by the compiled kernels, which work on LANES responses at once.
+"""The decorators that compile the kernels, and the array layout for several responses at once.
 
-The response is the last axis of every array, which `packs` turns into one SIMD value. A lane stops
-changing once it has converged: no response's answer depends on its neighbours in a batch.
+Many kernels work on a block of LANES responses at once, and each response's place in its block is a
+lane. The lane is the last axis of an array, which `packs` turns into one SIMD value. A lane stops
+changing once it has converged, so no response's answer depends on its neighbours in a batch.
 """
 
 import hashlib
@@ -16,12 +17,16 @@ import numpy as np
 from flowcarve.solvers.kernels.packs import LANES
 
 F = TypeVar("F", bound=Callable[..., Any])
+# The compiler may reorder and fuse arithmetic, and assume that no value is NaN or infinite.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz", "nnan", "ninf"}
 _jit = partial(numba.njit, fastmath=_FASTMATH, error_model="numpy", nogil=True)
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, and cache the machine code if any folder can be written to."""
+    """Return `function` as a kernel, which Python can call with plain arrays.
+
+    It is compiled on first use, and the machine code is cached if any folder can be written to.
+    """
     # numba notices an edit to the kernel's own file only, though it builds in the kernels that
     # this one calls. Its cache files are named after the function, so the name covers them all.
     function.__qualname__ += f"_{_sources_hash()}"
@@ -32,28 +37,30 @@ def kernel(function: F) -> F:
 
 
 def internal(function: F) -> F:
-    """For a function that only kernels call. It may take and return packs."""
+    """Return `function` compiled for calls from kernels only. It may take and return packs."""
     return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def inline(function: F) -> F:
-    """An `internal` function so short that a call would cost more than its work."""
+    """Return `function` as `internal` does, but always inlined, for when a call costs too much."""
     return _jit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)(function)
 
 
 @cache
 def _sources_hash() -> str:
+    """Return a short hash of all the source files in this folder."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
 
 
 def to_lanes(rows: np.ndarray, dtype: type) -> np.ndarray:
-    """(batch, n) to (blocks, n, LANES). The last row fills the spare lanes."""
-    padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % LANES, axis=0)])
+    """Return `rows`, (batch, n), as (blocks, n, LANES). The last row fills the spare lanes."""
+    spare = -len(rows) % LANES
+    padded = np.concatenate([rows, np.repeat(rows[-1:], spare, axis=0)])
     blocks = padded.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
     return np.ascontiguousarray(blocks, dtype=dtype)
 
 
 def from_lanes(blocks: np.ndarray, count: int) -> np.ndarray:
-    """(blocks, ..., LANES) to (count, ...)."""
+    """Return `blocks`, (blocks, ..., LANES), as (count, ...), without the spare lanes."""
     return np.moveaxis(blocks, -1, 1).reshape(len(blocks) * LANES, *blocks.shape[1:-1])[:count]

@@ -1,8 +1,16 @@
 """The logistic lasso at one penalty, by Newton steps on a block of responses.
 
-It minimises (log loss of the training rows) + penalty * (|beta|_1 + ridge * |beta|^2 / 2).
-A step solves a quadratic lasso. With few columns that runs on their information matrix. With many,
-the matrix would cost more than it saves, so it runs on the rows of the columns that a lane admits.
+It minimises (log loss of the training rows) + penalty * (|beta|_1 + ridge * |beta|^2 / 2). A block
+has LANES responses, each in one lane of a pack (see `packs`).
+
+A step solves the lasso for a quadratic approximation of the loss, made at a point called the
+anchor. With few columns (the narrow case) that runs on their information matrix. With many (the
+wide case), the matrix would cost more than it saves, so it runs on the rows of the columns that a
+lane admits.
+
+Throughout, `bound` is each column's penalty, or 0 if it has none, and `moving` is 1 in the lanes
+that have not converged. A pull is an entry of minus the loss's gradient, and a breach is the amount
+by which an optimality condition is broken.
 """
 
 import numpy as np
@@ -20,18 +28,19 @@ from flowcarve.solvers.kernels.logistic_rows import (
 from flowcarve.solvers.kernels.newton import pair_sums
 from flowcarve.solvers.kernels.packs import Pack, Packs, some, where, zero
 
-MOST_STEPS = 100
+MOST_STEPS = 100  # Newton steps at one penalty
 MOST_DRIFT = 0.3  # standard errors, before the information matrix is made again
 MOST_SWEEPS = 50  # over the rows, in one step
 # However small the penalty, single precision can do no better than these.
 LEAST_SQUARED_STEP = 1e-6  # in standard errors
 LEAST_BREACH = 1e-5  # times a column's length
-MOST_ROUNDS = 100
+MOST_ROUNDS = 100  # of a Newton step and a sweep, in `minimise`
 ROUNDING = 1e-8  # a step that gains less than this is single precision's noise
 
 
 @internal
 def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> FoldFit:
+    """Return a fit to the rows outside `fold`, starting at `start`, ready for `solve_at`."""
     fit = new_fit(columns, block, fold, start)
     pair_sums(columns.pairs, block.weight, zero() + 1, fit.gram)
     for j in range(len(start)):
@@ -43,9 +52,11 @@ def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> FoldFi
 def solve_at(columns: Columns, block: Block, fit: FoldFit, penalty: Pack, tolerance: float) -> None:
     """Move the fit until each optimality condition holds to within about `tolerance * penalty`.
 
-    A penalty counts for no more than the longest column, or a strong effect would excuse errors.
+    In that limit the penalty counts for no more than the length of the longest column. Otherwise a
+    strong effect would excuse errors.
     """
-    bound, allowed = vector(len(fit.beta)), tolerance * min(penalty, columns.longest)
+    bound = vector(len(fit.beta))
+    allowed = tolerance * min(penalty, columns.longest)
     for j in range(columns.free, len(bound)):
         bound[j] = penalty
     if len(columns.pairs):
@@ -58,19 +69,20 @@ def solve_at(columns: Columns, block: Block, fit: FoldFit, penalty: Pack, tolera
 def _solve_narrow(
     columns: Columns, block: Block, fit: FoldFit, bound: Packs, allowed: Pack
 ) -> None:
-    """The logistic function's second derivative is never above its first.
+    """Take Newton steps on the information matrix, until no breach can exceed `allowed`.
 
-    So at a short step of length d from the anchor, the quadratic's gradient is off by at most
-    d (d / 2 + drift) times the largest entry of X. A lane stops once that is allowed, without
-    reading the rows.
+    The logistic function's second derivative is never above its first. So at a short step of length
+    d from the anchor, the quadratic's gradient is off by at most d (d / 2 + drift) times the
+    largest entry of X. A lane stops once that error is allowed, without reading the rows.
     """
-    moving, drift = zero() + 1, fit.drift
+    moving = zero() + 1
+    drift = fit.drift
     for step in range(MOST_STEPS):
         minimise(fit.gram, fit.beta, fit.pulls, bound, columns.ridge, moving, 0.3 * allowed)
-        squared = zero() - LEAST_SQUARED_STEP
+        squared_length = zero() - LEAST_SQUARED_STEP
         for j in range(len(bound)):
-            squared += (fit.beta[j] - fit.anchor[j]) * (fit.gradient[j] - fit.pulls[j])
-        length = np.sqrt(max(squared, 0))
+            squared_length += (fit.beta[j] - fit.anchor[j]) * (fit.gradient[j] - fit.pulls[j])
+        length = np.sqrt(max(squared_length, 0))
         moving *= columns.largest * length * (length / 2 + drift[0]) > allowed
         if not some(moving):
             return
@@ -86,14 +98,19 @@ def _solve_narrow(
 
 @internal
 def _solve_wide(columns: Columns, block: Block, fit: FoldFit, bound: Packs, allowed: Pack) -> None:
-    moving, admitted = zero() + 1, vector(len(bound))
-    read_rows(columns, block, fit)  # the block may hold another fold's
+    """Take Newton steps on the rows, until no breach exceeds `allowed`.
+
+    A lane admits a column once its coefficient is not 0 or its condition is broken.
+    """
+    moving = zero() + 1
+    admitted = vector(len(bound))
+    read_rows(columns, block, fit)  # the block may hold another fold's residuals and weights
     for _ in range(MOST_STEPS):
         worst = zero()
         for j in range(len(bound)):
             x = fit.beta[j]
-            g = fit.gradient[j] - columns.ridge * bound[j] * x
-            breach = where(x, abs(g - where(x > 0, bound[j], -bound[j])), abs(g) - bound[j])
+            slope = fit.gradient[j] - columns.ridge * bound[j] * x
+            breach = where(x, abs(slope - where(x > 0, bound[j], -bound[j])), abs(slope) - bound[j])
             admitted[j] = max(max(admitted[j], breach > 0), x != 0)
             worst = max(worst, breach - LEAST_BREACH * columns.lengths[j])
         moving *= worst > allowed
@@ -114,39 +131,50 @@ def _descend_on_rows(
     moving: Pack,
     enough: Pack,
 ) -> None:
-    Xt, residual, weight = columns.Xt, block.residual, block.weight
-    chosen, curvature = used(admitted), vector(len(beta))
+    """Minimise the quadratic over the `admitted` columns, by coordinate descent on the rows.
+
+    It updates `beta` and the block's residuals. A lane stops when no breach exceeds `enough`.
+    """
+    Xt = columns.Xt
+    residual = block.residual
+    weight = block.weight
+    chosen = used(admitted)
+    curvature = vector(len(beta))
     for j in chosen:
         total = zero()
         for i in range(len(weight)):
             total += Xt[j, i] * Xt[j, i] * weight[i]
         curvature[j] = total
     for _ in range(MOST_SWEEPS):
-        worst, last, step = zero(), 0, zero()
+        worst = zero()
+        previous = 0
+        step = zero()
         for j in chosen:
             pull = zero()
             for i in range(len(weight)):  # one pass takes the last step and prepares the next
-                residual[i] = left = residual[i] - Xt[last, i] * step * weight[i]
-                pull += Xt[j, i] * left
+                residual[i] = remaining = residual[i] - Xt[previous, i] * step * weight[i]
+                pull += Xt[j, i] * remaining
             lanes = moving * admitted[j]
             step, breach = coordinate(beta[j], pull, curvature[j], bound[j], columns.ridge, lanes)
             beta[j] += step
-            worst, last = max(worst, breach), j
+            worst = max(worst, breach)
+            previous = j
         moving *= worst > enough
         if not some(moving):
             return
         for i in range(len(weight)):
-            residual[i] -= Xt[last, i] * step * weight[i]
+            residual[i] -= Xt[previous, i] * step * weight[i]
 
 
 @internal
 def minimise(
     gram: Packs, beta: Packs, pulls: Packs, bound: Packs, ridge: float, moving: Pack, enough: Pack
 ) -> None:
-    """The quadratic lasso, until no optimality condition is broken by more than `enough`.
+    """Solve the quadratic lasso, until no optimality condition is broken by more than `enough`.
 
     It updates `beta` and `pulls`, which is minus the loss's gradient. Coordinate descent finds the
-    signs, but crawls among correlated columns, so each sweep goes with a Newton step on them.
+    signs, but crawls among correlated columns, so each sweep follows a Newton step with fixed
+    signs.
     """
     for _ in range(MOST_ROUNDS):
         _newton_step(gram, beta, pulls, bound, ridge, moving)
@@ -166,10 +194,11 @@ def minimise(
 def coordinate(
     beta: Pack, pull: Pack, curvature: Pack, bound: Pack, ridge: float, moving: Pack
 ) -> tuple[Pack, Pack]:
-    """The step to one coefficient's best value, and how far its condition was broken."""
-    correction = max(curvature, 1e-20)
-    step = moving * (shrunk(pull + correction * beta, bound) / (correction + ridge * bound) - beta)
-    breach = abs(step) * correction
+    """Return the step to one coefficient's best value, and how far its condition was broken."""
+    safe_curvature = max(curvature, 1e-20)
+    best = shrunk(pull + safe_curvature * beta, bound) / (safe_curvature + ridge * bound)
+    step = moving * (best - beta)
+    breach = abs(step) * safe_curvature
     return step, breach * (breach * abs(step) > ROUNDING)
 
 
@@ -177,24 +206,28 @@ def coordinate(
 def _newton_step(
     gram: Packs, beta: Packs, pulls: Packs, bound: Packs, ridge: float, moving: Pack
 ) -> None:
-    """Go towards the best values of the non-zero coefficients, until one of them reaches 0."""
+    """Step towards the best values of the non-zero coefficients, until one of them reaches 0."""
     columns = used(beta)
     k = len(columns)
-    room = matrix(k + 3, k)
-    units, steps, shares = room[k], room[k + 1], room[k + 2]
+    workspace = matrix(k + 3, k)  # a k by k matrix, followed by three vectors
+    units = workspace[k]
+    steps = workspace[k + 1]
+    shares = workspace[k + 2]
     for a, j in enumerate(columns):  # In these units the matrix has a diagonal of ones.
-        x, shrink = beta[j], ridge * bound[j]
+        x = beta[j]
+        shrink = ridge * bound[j]
         units[a] = moving * (x != 0) / np.sqrt(max(gram[j, j] + shrink, 1e-20))
         steps[a] = units[a] * (pulls[j] - shrink * x - where(x > 0, bound[j], -bound[j]))
-        room[a, a] = 1 + 1e-5
+        workspace[a, a] = 1 + 1e-5
         for c in range(a):
-            room[a, c] = gram[j, columns[c]] * units[a] * units[c]
-    solve(room, steps, k)
+            workspace[a, c] = gram[j, columns[c]] * units[a] * units[c]
+    solve(workspace, steps, k)
     share = zero() + 1
     for a, j in enumerate(columns):
         steps[a] *= units[a]
         crosses = (beta[j] * (beta[j] + steps[a]) < 0) * (bound[j] > 0)
-        shares[a] = where(crosses, -beta[j] / where(crosses, steps[a], 1), 2)  # the share that does
+        # This share of the step takes the coefficient to 0. It is 2 if the sign does not change.
+        shares[a] = where(crosses, -beta[j] / where(crosses, steps[a], 1), 2)
         share = min(share, shares[a])
     for a, j in enumerate(columns):
         step = where(shares[a] <= share, -beta[j], share * steps[a])

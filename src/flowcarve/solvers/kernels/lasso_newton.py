@@ -1,7 +1,11 @@
 """The lasso for any `Likelihood`: Newton steps along a path of penalties, one response at a time.
 
-Each step solves a quadratic lasso on the columns that have been admitted, by coordinate descent on
-their information matrix. That matrix is the dear part, so it is kept until it stops serving.
+Each step solves a quadratic lasso, by coordinate descent on the information matrix of the admitted
+columns. A column is admitted once it breaks its optimality condition, or comes near to that. The
+matrix is the costly part, so it is kept for as long as its steps make good progress.
+
+Adjacent columns may form a group, which enters or leaves as a whole. `sizes` gives, for each
+column, the size of its group. Features are stored transposed, as (columns, rows).
 """
 
 import numpy as np
@@ -19,9 +23,9 @@ from flowcarve.solvers.kernels.likelihoods import (
 
 MOST_STEPS = 60  # at one penalty
 MOST_SWEEPS = 1_000
-# A new matrix also takes the columns whose gradient is this near its bound, or all if they are few.
-NEAR, FEW = 0.6, 40
-GOOD_STEP = 0.3  # of the worst violation is left after a step whose matrix still serves
+NEAR = 0.6  # a new matrix also takes the columns whose gradient is over this share of the penalty
+FEW = 40  # with no more columns than this, it takes them all
+GOOD_STEP = 0.3  # the matrix is kept if a step leaves at most this share of the worst breach
 
 
 @kernel
@@ -36,19 +40,19 @@ def paths(
     ridge: float,
     tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The deviances and the coefficients of fits to `rows`: (responses, alphas[, features]).
+    """Return the deviances (responses, alphas) and coefficients (responses, alphas, features).
 
-    They minimise -mean(log likelihood) + alpha * (|beta|_1 + ridge * |beta|^2 / 2), to within
-    `tolerance * alpha` in each optimality condition. The first `free` features are not penalised.
-    `sizes` has that of each feature's group, which counts in |beta|_1 as its length times the root
-    of its size.
+    The fits to `rows` minimise -mean(log likelihood) + alpha * (|beta|_1 + ridge * |beta|^2 / 2),
+    to within `tolerance * alpha` in each optimality condition. The first `free` features are not
+    penalised. A group counts in |beta|_1 as its Euclidean length times the root of its size.
     """
-    deviances, betas = np.empty(alphas.shape), np.zeros((len(Y), alphas.shape[1], len(features)))
+    deviances = np.empty(alphas.shape)
+    betas = np.zeros((len(Y), alphas.shape[1], len(features)))
     for b in range(len(Y)):
         sample = sample_of(likelihood, Y[b], rows)
         Xt = arranged(features, sample)
         penalties = alphas[b] * sample.prior.sum()
-        _path(sample, Xt, free, sizes, penalties, ridge, tolerance, deviances[b], betas[b])
+        _follow_path(sample, Xt, free, sizes, penalties, ridge, tolerance, deviances[b], betas[b])
     return deviances, betas
 
 
@@ -61,17 +65,27 @@ def quadratic_paths(
     ridge: float,
     tolerance: float,
 ) -> np.ndarray:
-    """The same for squared error, from X'X and each response's X'y."""
-    p, betas = len(gram), np.zeros((len(scores), penalties.shape[1], len(gram)))
-    every, admitted = np.arange(p), np.ones(p, np.bool_)
+    """Return the coefficients for squared error, of shape (responses, penalties, features).
+
+    They minimise |y - X beta|^2 / 2 + penalty * (|beta|_1 + ridge * |beta|^2 / 2), with groups as
+    in `paths`. `gram` is X'X, and `scores` has each response's X'y.
+    """
+    p = len(gram)
+    betas = np.zeros((len(scores), penalties.shape[1], len(gram)))
+    all_columns = np.arange(p)
+    admitted = np.ones(p, np.bool_)
     for b in range(len(scores)):
-        beta, gradient = np.zeros(p), scores[b].copy()
+        beta = np.zeros(p)
+        gradient = scores[b].copy()
         for m, penalty in enumerate(penalties[b]):
             enough = tolerance * penalty
             for _ in range(MOST_STEPS):
-                if _admit(beta, gradient, 0, sizes, penalty, ridge, admitted)[0] <= enough:
+                worst = _admit(beta, gradient, 0, sizes, penalty, ridge, admitted)[0]
+                if worst <= enough:
                     break
-                beta = _descend(gram, every, beta, gradient, 0, sizes, penalty, ridge, 0.3 * enough)
+                beta = _descend(
+                    gram, all_columns, beta, gradient, 0, sizes, penalty, ridge, 0.3 * enough
+                )
                 gradient = scores[b] - np.dot(gram, beta)
             for j in range(p):
                 betas[b, m, j] = beta[j]
@@ -79,7 +93,7 @@ def quadratic_paths(
 
 
 @kernel
-def _path(
+def _follow_path(
     sample: Sample,
     Xt: np.ndarray,
     free: int,
@@ -90,55 +104,68 @@ def _path(
     deviances: np.ndarray,
     betas: np.ndarray,
 ) -> None:
+    """Fit one sample at each penalty in turn, and fill in `deviances` and `betas`."""
     p = len(Xt)
-    beta, admitted, columns = np.zeros(p), np.arange(p) < free, np.arange(free)
+    beta = np.zeros(p)
+    admitted = np.arange(p) < free
+    columns = np.arange(free)
     fit(sample, Xt, columns, beta)
     loss = evaluate(sample, predictor(Xt, beta)) / 2
-    gradient, gram, stale = np.dot(Xt, sample.residuals), np.empty((0, 0)), True
+    gradient = np.dot(Xt, sample.residuals)
+    gram = np.empty((0, 0))
+    stale = True
     for m, penalty in enumerate(penalties):
-        last = 1e300
+        previous_worst = 1e300
         for _ in range(MOST_STEPS):
             worst, grew = _admit(beta, gradient, free, sizes, penalty, ridge, admitted)
             if worst <= tolerance * penalty:
                 stale |= grew
                 break
-            if stale or grew or worst > GOOD_STEP * last:
-                admitted |= _strengths(gradient, sizes) > (NEAR * penalty if p > FEW else -1.0)
+            if stale or grew or worst > GOOD_STEP * previous_worst:
+                admitted |= _group_magnitudes(gradient, sizes) > (
+                    NEAR * penalty if p > FEW else -1.0
+                )
                 columns = np.flatnonzero(admitted)
                 Zt = rows_of(Xt, columns)
-                gram, stale = np.dot(curved(sample, Zt), Zt.T), False
-            last, enough = worst, max(0.02 * worst, 0.3 * tolerance * penalty)
+                gram = np.dot(curved(sample, Zt), Zt.T)
+                stale = False
+            previous_worst = worst
+            enough = max(0.02 * worst, 0.3 * tolerance * penalty)
             new = _descend(gram, columns, beta, gradient, free, sizes, penalty, ridge, enough)
-            before = loss + penalty * _size(beta[free:], sizes[free:], ridge)
-            for _ in range(60):
+            before = loss + penalty * _penalty_term(beta[free:], sizes[free:], ridge)
+            for _ in range(60):  # halve the step until the objective does not rise
                 loss = evaluate(sample, predictor(Xt, new)) / 2
-                after = loss + penalty * _size(new[free:], sizes[free:], ridge)
+                after = loss + penalty * _penalty_term(new[free:], sizes[free:], ridge)
                 if after <= before + 1e-11 * abs(before):
                     break
                 new = (new + beta) / 2
-            beta, gradient = new, np.dot(Xt, sample.residuals)
+            beta = new
+            gradient = np.dot(Xt, sample.residuals)
         deviances[m] = 2 * loss
         for j in range(p):
             betas[m, j] = beta[j]
 
 
 @kernel
-def _strengths(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For each entry, the root mean square of its group."""
-    found, first = np.empty(len(values)), 0
+def _group_magnitudes(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return, for each entry, the root mean square of its group."""
+    magnitudes = np.empty(len(values))
+    first = 0
     while first < len(values):
-        stop, total = first + sizes[first], 0.0
+        stop = first + sizes[first]
+        total = 0.0
         for j in range(first, stop):
             total += values[j] ** 2
         for j in range(first, stop):
-            found[j] = np.sqrt(total / sizes[first])
+            magnitudes[j] = np.sqrt(total / sizes[first])
         first = stop
-    return found
+    return magnitudes
 
 
 @kernel
-def _size(beta: np.ndarray, sizes: np.ndarray, ridge: float) -> float:
-    return ridge * inner(beta, beta) / 2 + _strengths(beta, sizes).sum()
+def _penalty_term(beta: np.ndarray, sizes: np.ndarray, ridge: float) -> float:
+    """Return what the penalty multiplies: the groups' |beta|_1, plus ridge * |beta|^2 / 2."""
+    return ridge * inner(beta, beta) / 2 + _group_magnitudes(beta, sizes).sum()
 
 
 @kernel
@@ -151,14 +178,19 @@ def _admit(
     ridge: float,
     admitted: np.ndarray,
 ) -> tuple[float, bool]:
-    """Admit the columns that break their condition. Gives the worst breach, and if any is new."""
-    strengths, rests = _strengths(beta, sizes), gradient.copy()
+    """Mark as `admitted` the columns that break their optimality condition.
+
+    Return the worst breach, and whether any column was newly admitted.
+    """
+    magnitudes = _group_magnitudes(beta, sizes)
+    slopes = gradient.copy()
     for j in range(free, len(beta)):
-        if strengths[j]:
-            rests[j] -= penalty * (beta[j] / strengths[j] + ridge * beta[j])
-    worst, grew = 0.0, False
-    for j, rest in enumerate(_strengths(rests, sizes)):
-        breach = rest - penalty if j >= free and not strengths[j] else rest
+        if magnitudes[j]:
+            slopes[j] -= penalty * (beta[j] / magnitudes[j] + ridge * beta[j])
+    worst = 0.0
+    grew = False
+    for j, slope in enumerate(_group_magnitudes(slopes, sizes)):
+        breach = slope - penalty if j >= free and not magnitudes[j] else slope
         if breach > 0 and not admitted[j]:
             admitted[j] = grew = True
         worst = max(worst, breach)
@@ -177,25 +209,36 @@ def _descend(
     ridge: float,
     enough: float,
 ) -> np.ndarray:
-    """The quadratic problem's solution, a group at a time."""
-    beta, pulls, corrections = start.copy(), gradient[columns], _corrections(gram, sizes[columns])
+    """Return the quadratic problem's solution, by descent from `start`, a group at a time.
+
+    `gram` is the information of `columns`, and `gradient` is the log-likelihood's at `start`. The
+    descent stops once no step times its curvature exceeds `enough`.
+    """
+    beta = start.copy()
+    pulls = gradient[columns]
+    curvatures = _curvature_bounds(gram, sizes[columns])
     targets = np.empty(len(columns))
     for _ in range(MOST_SWEEPS):
-        worst, a = 0.0, 0
+        worst = 0.0
+        a = 0
         while a < len(columns):
-            j, correction, squares = columns[a], corrections[a], 0.0
-            size, bound = sizes[j], penalty if j >= free else 0.0
+            j = columns[a]
+            curvature = curvatures[a]
+            squares = 0.0
+            size = sizes[j]
+            bound = penalty if j >= free else 0.0
             for k in range(size):
-                squares += (pulls[a + k] + correction * beta[j + k]) ** 2
+                squares += (pulls[a + k] + curvature * beta[j + k]) ** 2
             share = 0.0
             if squares > size * bound**2:
-                share = (1 - bound * np.sqrt(size / squares)) / (correction + ridge * bound)
+                share = (1 - bound * np.sqrt(size / squares)) / (curvature + ridge * bound)
             for k in range(size):
-                targets[k] = share * (pulls[a + k] + correction * beta[j + k])
+                targets[k] = share * (pulls[a + k] + curvature * beta[j + k])
             for k in range(size):
                 step = targets[k] - beta[j + k]
                 if step != 0:
-                    beta[j + k], worst = targets[k], max(worst, abs(step) * correction)
+                    beta[j + k] = targets[k]
+                    worst = max(worst, abs(step) * curvature)
                     for c in range(len(pulls)):
                         pulls[c] -= gram[a + k, c] * step
             a += size
@@ -205,14 +248,15 @@ def _descend(
 
 
 @kernel
-def _corrections(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """At each group's first column, Gershgorin's bound on its curvature."""
-    corrections, a = np.full(len(sizes), RIDGE), 0
+def _curvature_bounds(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return Gershgorin's bound on each group's curvature, at the group's first column."""
+    bounds = np.full(len(sizes), RIDGE)
+    a = 0
     while a < len(sizes):
         for b in range(a, a + sizes[a]):
             total = 0.0
             for c in range(a, a + sizes[a]):
                 total += abs(gram[b, c])
-            corrections[a] = max(corrections[a], total)
+            bounds[a] = max(bounds[a], total)
         a += sizes[a]
-    return corrections
+    return bounds

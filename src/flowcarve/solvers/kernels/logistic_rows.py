@@ -1,4 +1,9 @@
-"""The logistic lasso's passes over the rows, for a block of responses."""
+"""The logistic lasso's passes over the rows, for a block of responses.
+
+A block has LANES responses, each in one lane of a pack (see `packs`). Reading the rows is the
+costly part of a fit. So a fit keeps an anchor, the last coefficients at which they were read, and
+`solvers.kernels.lasso_logistic` works on a quadratic approximation of the loss there.
+"""
 
 from typing import NamedTuple
 
@@ -18,25 +23,28 @@ from flowcarve.solvers.kernels.lanes import internal
 from flowcarve.solvers.kernels.likelihoods import MOST_PULL
 from flowcarve.solvers.kernels.packs import Pack, Packs, some, where, zero
 
-MOST_HALVINGS = 20
-LEAST_WEIGHT = 1e-5
+MOST_HALVINGS = 20  # of a step that overshoots
+LEAST_WEIGHT = 1e-5  # a floor on each training row's curvature
 
 
 class Columns(NamedTuple):
-    """What all fits share, in single precision."""
+    """The features and the settings that all fits share. The arrays are in single precision."""
 
     X: np.ndarray
     Xt: np.ndarray
     pairs: np.ndarray  # the products of each two columns; none, if there would be too many
-    free: int  # the first columns, which are not penalised
+    free: int  # the number of leading columns that are not penalised
     ridge: float
-    largest: float  # of X's entries
-    lengths: np.ndarray  # of its columns
-    longest: float
+    largest: float  # the largest absolute entry of X
+    lengths: np.ndarray  # the Euclidean length of each column
+    longest: float  # the largest of those lengths
 
 
 class Block(NamedTuple):
-    """A pack for each row. The last two are of whichever fit was evaluated last."""
+    """A block of responses. Each field has a pack for each row.
+
+    `residual` and `weight` belong to whichever fit was evaluated last.
+    """
 
     y: Packs
     folds: Packs  # the fold that tests the row
@@ -50,19 +58,21 @@ class FoldFit(NamedTuple):
     fold: int
     beta: Packs
     anchor: Packs  # the last beta at which the rows were read
-    gradient: Packs  # of the log likelihood, at the anchor
+    gradient: Packs  # the log likelihood's gradient at the anchor
     pulls: Packs  # the gradient at beta, by the quadratic that fits the loss at the anchor
     gram: Packs  # that quadratic's matrix, which may have been made at an earlier anchor
-    drift: Packs  # just one: how far the anchor has moved since then, in standard errors
+    drift: Packs  # one pack: how far the anchor has moved since then, in standard errors
 
 
 @internal
 def new_block(y: Packs, folds: Packs) -> Block:
+    """Return a `Block` for these responses and folds, with room for residuals and weights."""
     return Block(y, folds, vector(len(y)), vector(len(y)))
 
 
 @internal
 def new_fit(columns: Columns, block: Block, fold: int, start: Packs) -> FoldFit:
+    """Return a fit to the rows outside `fold`, anchored and evaluated at `start`."""
     p = len(start)
     size = p if len(columns.pairs) else 0
     fit = FoldFit(fold, vector(p), vector(p), vector(p), vector(p), matrix(size, size), vector(1))
@@ -81,29 +91,37 @@ def evaluate(columns: Columns, block: Block, fit: FoldFit) -> None:
 
 @internal
 def read_rows(columns: Columns, block: Block, fit: FoldFit) -> None:
-    """The same without the gradient."""
+    """Write the rows' residuals and weights at the anchor to `block`. Test rows get 0 for both."""
     y, folds, residual, weight = block
     _predict(columns, fit.anchor, np.arange(len(y)), residual)
     fold = np.float32(fit.fold)
     for i in range(len(y)):
-        chance, train = sigmoid(residual[i]), folds[i] != fold
+        probability = sigmoid(residual[i])
+        train = folds[i] != fold
         # Only a tilted response can pull so hard: see `solvers.kernels.likelihoods`.
-        pull = min(max(y[i] - chance, -MOST_PULL * chance), MOST_PULL * (1 - chance))
-        correction = where(abs(pull) < abs(y[i] - chance), abs(pull), chance - chance * chance)
+        pull = min(max(y[i] - probability, -MOST_PULL * probability), MOST_PULL * (1 - probability))
+        curvature = where(
+            abs(pull) < abs(y[i] - probability), abs(pull), probability - probability * probability
+        )
         residual[i] = where(train, pull, 0)
-        weight[i] = where(train, max(correction, LEAST_WEIGHT), 0)
+        weight[i] = where(train, max(curvature, LEAST_WEIGHT), 0)
 
 
 @internal
 def move_anchor(columns: Columns, block: Block, fit: FoldFit, bound: Packs, moving: Pack) -> None:
-    """Bring these lanes' anchor to beta. If that overshoots, both come part of the way back.
+    """Bring the `moving` lanes' anchor to beta. If that overshoots, both come part of the way back.
 
     Newton's step overshoots where the curvature grows, as for a small group with many events.
+    `bound` is each column's penalty.
     """
-    beta, anchor, p = fit.beta, fit.anchor, len(bound)
-    before, pulls = vector(p), vector(p)
+    beta = fit.beta
+    anchor = fit.anchor
+    p = len(bound)
+    before = vector(p)
+    gradient_before = vector(p)
     for j in range(p):
-        before[j], pulls[j] = anchor[j], fit.gradient[j]
+        before[j] = anchor[j]
+        gradient_before[j] = fit.gradient[j]
         anchor[j] = where(moving, beta[j], anchor[j])
     for halvings in range(MOST_HALVINGS + 1):
         evaluate(columns, block, fit)
@@ -111,7 +129,9 @@ def move_anchor(columns: Columns, block: Block, fit: FoldFit, bound: Packs, movi
         for j in range(p):
             old, new = before[j], anchor[j]
             growth = abs(new) - abs(old) + columns.ridge / 2 * (new - old) * (new + old)
-            rise += 1.5 * bound[j] * growth - (new - old) * (fit.gradient[j] + pulls[j] / 2)
+            rise += 1.5 * bound[j] * growth - (new - old) * (
+                fit.gradient[j] + gradient_before[j] / 2
+            )
         if halvings == MOST_HALVINGS or not some(rise > 0):
             break
         for j in range(p):
@@ -122,13 +142,17 @@ def move_anchor(columns: Columns, block: Block, fit: FoldFit, bound: Packs, movi
 
 @internal
 def tested_loss(columns: Columns, block: Block, beta: Packs, test: Packs, rows: np.ndarray) -> Pack:
-    """The log loss of the rows that each lane tests, which are among `rows`."""
+    """Return the summed log loss at `beta` of the rows that each lane tests, among `rows`.
+
+    It overwrites the block's residuals.
+    """
     _predict(columns, beta, rows, block.residual)
     return log_loss(block.residual, block.y, test, rows)
 
 
 @internal
 def _predict(columns: Columns, beta: Packs, rows: np.ndarray, logits: Packs) -> None:
+    """Write X beta to `logits`, in these `rows`."""
     active = used(beta)
     for first in range(0, len(rows), 4):
         a, b, c, d = four_from(first, len(rows))

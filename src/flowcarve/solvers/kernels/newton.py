@@ -1,4 +1,9 @@
-"""Ridge logistic fits of nested models by Newton's method, a block of responses at a time."""
+"""Ridge logistic fits of nested models by Newton's method, a block of responses at a time.
+
+Each fit minimises the training rows' log loss plus sum(ridge * beta^2) / 2. A block has LANES
+responses, each in one lane of a pack (see `packs`). The kernels take the features transposed, as
+(d, n).
+"""
 
 import numpy as np
 
@@ -20,7 +25,10 @@ MOST_STEPS = 40
 
 
 def shared_features(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Z' and the products of its rows, which make every lane's Hessian one matrix product."""
+    """Return Z', for Z of shape (n, d), and the entrywise product of each pair of its rows.
+
+    The products make every lane's Hessian one matrix product. Both are in single precision.
+    """
     rows = np.ascontiguousarray(Z.T, dtype=np.float32)
     first, second = np.tril_indices(len(rows))
     return rows, rows[first] * rows[second]
@@ -37,28 +45,35 @@ def nested_losses(
     ridge: np.ndarray,
     accuracy: bool,
 ) -> np.ndarray:
-    """Fit the first `sizes[m]` features on the training rows; score on the test rows.
+    """Return the test rows' summed log loss for each nested model: (blocks, models, LANES).
 
-    Z and pairs come from `shared_features`; or Z is (blocks, d, n, LANES) if each lane has its own.
-    Y and the 0/1 masks are (blocks, n, LANES); ridge is (d,). Returns the summed log loss, or the
-    number of errors if `accuracy`: (blocks, models, LANES). Each fit starts from the one before.
+    With `accuracy`, return the number of misclassified test rows instead. Model m fits the first
+    `sizes[m]` features to the training rows, starting from the model before.
+
+    Z and `pairs` come from `shared_features`; or Z is (blocks, d, n, LANES) if each lane has its
+    own features. Y and the 0/1 masks `trains` and `tests` are (blocks, n, LANES), and `ridge` is
+    (d,).
     """
-    found = np.zeros((len(Y), len(sizes), LANES))
+    losses = np.zeros((len(Y), len(sizes), LANES))
     for block in range(len(Y)):
-        y, train, test = packs(Y)[block], packs(trains)[block], packs(tests)[block]
-        own = Z if Z.ndim == 2 else Z[block]
-        beta, eta, tested = vector(len(ridge)), vector(len(y)), used(test)
+        y = packs(Y)[block]
+        train = packs(trains)[block]
+        test = packs(tests)[block]
+        features = Z if Z.ndim == 2 else Z[block]
+        beta = vector(len(ridge))
+        eta = vector(len(y))
+        tested = used(test)
         for m, size in enumerate(sizes):
             if size > 0:
-                _fit(own, pairs, y, train, ridge, beta[:size], eta)
+                _fit(features, pairs, y, train, ridge, beta[:size], eta)
             if accuracy:
                 errors = zero()
                 for i in tested:
                     errors += test[i] * ((eta[i] > 0) != y[i])
-                packs(found)[block, m] = double(errors)
+                packs(losses)[block, m] = double(errors)
             else:
-                packs(found)[block, m] = log_loss(eta, y, test, tested)
-    return found
+                packs(losses)[block, m] = log_loss(eta, y, test, tested)
+    return losses
 
 
 @internal
@@ -71,18 +86,27 @@ def _fit(
     beta: Packs,
     eta: Packs,
 ) -> None:
-    n, k = len(y), len(beta)
-    weight, residual = vector(n), vector(n)
-    hessian, gradient, step, moving = matrix(k, k), vector(k), vector(k), zero() + 1
+    """Fit the first `len(beta)` features, updating `beta` and its linear predictor `eta`."""
+    n = len(y)
+    k = len(beta)
+    weight = vector(n)
+    residual = vector(n)
+    hessian = matrix(k, k)
+    gradient = vector(k)
+    step = vector(k)
+    moving = zero() + 1
     for _ in range(MOST_STEPS):
         for i in range(n):
             p = sigmoid(eta[i])
-            weight[i], residual[i] = train[i] * p * (1 - p), train[i] * (y[i] - p)
+            row_weight = train[i] * p * (1 - p)
+            row_residual = train[i] * (y[i] - p)
+            weight[i] = row_weight
+            residual[i] = row_residual
         if Z.ndim == 2:
             product(Z[:k], residual, gradient)
             pair_sums(pairs, weight, zero() + 1, hessian)
         else:
-            _own_derivatives(packs(Z), weight, residual, gradient, hessian)
+            _derivatives_by_lane(packs(Z), weight, residual, gradient, hessian)
         for j in range(k):
             step[j] = gradient[j] = gradient[j] - ridge[j] * beta[j]
             hessian[j, j] += ridge[j] + 1e-4
@@ -105,7 +129,11 @@ def _fit(
 
 @internal
 def pair_sums(pairs: np.ndarray, weight: Packs, lanes: Pack, out: Packs) -> None:
-    """Z' diag(weight) Z in these lanes, for as many of the first features as `out` has room for."""
+    """Write Z' diag(weight) Z to `out`, in the lanes where `lanes` is not 0.
+
+    `pairs` comes from `shared_features`. As many of the first features are used as `out` has room
+    for.
+    """
     k = len(out)
     packed = vector(k * (k + 1) // 2)
     product(pairs[: len(packed)], weight, packed)
@@ -115,9 +143,10 @@ def pair_sums(pairs: np.ndarray, weight: Packs, lanes: Pack, out: Packs) -> None
 
 
 @internal
-def _own_derivatives(
+def _derivatives_by_lane(
     Z: Packs, weight: Packs, residual: Packs, gradient: Packs, hessian: Packs
 ) -> None:
+    """Fill in the gradient and the Hessian's lower triangle, when each lane has its own Z."""
     scaled = vector(len(weight))
     for j in range(len(gradient)):
         total = zero()

@@ -1,12 +1,17 @@
 """A number type for the kernels that holds one value for each of LANES responses: a pack.
 
-Arithmetic on packs compiles to SIMD instructions, and a pack stays in registers. So code that reads
-as if for one response works on LANES at once. A plain number counts as the same value in each lane.
-A comparison gives a pack of 0s and 1s, to multiply by or to give to `where` or `some`.
+Each response's place in a pack is a lane. Arithmetic on packs compiles to SIMD instructions, and a
+pack stays in registers. So code that reads as if for one response works on LANES at once. A plain
+number counts as the same value in each lane. A comparison gives a pack of 0s and 1s, to multiply by
+or to give to `where` or `some`.
 
 This file is the only one that speaks to the compiler. The others use its public functions, the
 operators, `abs`, `min`, `max`, `np.sqrt`, `np.rint` and `np.log`. Start a sum from `pack(0.0)` or
 `zero()`, not from a plain 0, so that it has one type throughout.
+
+The body of an `@intrinsic` runs at compile time. It receives the types of its arguments, and
+returns a signature and a function that emits LLVM code. Its docstring says what a kernel gets by
+calling it.
 """
 
 import operator
@@ -33,45 +38,52 @@ Packs: TypeAlias = Any  # an array of them
 
 
 class PackType(types.Type):
+    """The numba type of a pack whose lanes have the floating-point type `number`."""
+
     def __init__(self, number: Any) -> None:
         self.number = number
         super().__init__(f"pack({number})")
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
+        """Return a safe conversion for a plain number, and None for any other type."""
         return Conversion.safe if isinstance(other, types.Number) else None
 
 
 @register_model(PackType)
 class _Vector(models.PrimitiveModel):
+    """The storage of a pack: an LLVM vector of LANES numbers."""
+
     def __init__(self, manager: Any, kind: PackType) -> None:
         number = manager.lookup(kind.number).get_value_type()
         super().__init__(manager, kind, ir.VectorType(number, LANES))
 
 
 @lower_cast(types.Number, PackType)
-def _spread(context: Any, builder: Any, source: Any, kind: PackType, value: Any) -> Any:
-    empty, start = context.get_value_type(kind)(None), ir.IntType(32)(0)
+def _broadcast(context: Any, builder: Any, source: Any, kind: PackType, value: Any) -> Any:
+    """Emit the cast of a plain number to a pack that has it in every lane."""
+    empty = context.get_value_type(kind)(None)
+    start = ir.IntType(32)(0)
     first = builder.insert_element(empty, context.cast(builder, value, source, kind.number), start)
     return builder.shuffle_vector(first, empty, ir.VectorType(start.type, LANES)(None))
 
 
 @intrinsic
 def pack(_: Any, value: Any) -> Any:
-    """The same float in every lane."""
+    """Return a pack with the same float in every lane."""
     kind = PackType(value)
     return kind(kind), lambda context, builder, signature, values: values[0]
 
 
 @intrinsic
 def zero(_: Any) -> Any:
-    """In single precision."""
+    """Return a pack of zeros, in single precision."""
     kind = PackType(types.float32)
     return kind(), lambda context, *_: context.get_value_type(kind)(None)
 
 
 @intrinsic
 def double(_: Any, single: Any) -> Any:
-    """A pack of single precision, in double."""
+    """Return a single-precision pack converted to double precision."""
     kind = PackType(types.float64)
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -82,7 +94,10 @@ def double(_: Any, single: Any) -> Any:
 
 @intrinsic
 def power_of_two(_: Any, whole: Any) -> Any:
-    """For whole numbers from -126 to 127, in single precision. It writes the exponent's bits."""
+    """Return 2 ** `whole` in single precision, for a pack of whole numbers from -126 to 127.
+
+    It writes the exponent's bits, which have a bias of 127 and lie above 23 bits of fraction.
+    """
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         integers = ir.VectorType(ir.IntType(32), LANES)
@@ -94,7 +109,7 @@ def power_of_two(_: Any, whole: Any) -> Any:
 
 @intrinsic
 def packs(_: Any, array: Any) -> Any:
-    """A view of a contiguous array of floats, whose last axis, of length LANES, becomes a pack."""
+    """Return a view of a contiguous float array, with its last axis of length LANES as a pack."""
     if array.layout != "C":
         return None
     view = types.Array(PackType(array.dtype), array.ndim - 1, "C", aligned=False)
@@ -118,7 +133,7 @@ def packs(_: Any, array: Any) -> Any:
 
 @intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """In each lane, `yes` unless the mask is 0."""
+    """Return `yes` in the lanes where `mask` is not 0, and `no` in the others."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.select(_is_set(builder, values[0]), values[1], values[2])
@@ -128,7 +143,7 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def some(_: Any, mask: Any) -> Any:
-    """Whether any lane is not 0."""
+    """Return whether any lane is not 0."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         bits = builder.bitcast(_is_set(builder, values[0]), ir.IntType(LANES))
@@ -138,16 +153,21 @@ def some(_: Any, mask: Any) -> Any:
 
 
 def _is_set(builder: Any, mask: Any) -> Any:
+    """Emit a vector of booleans that is true in the lanes where `mask` is not 0."""
     return builder.fcmp_ordered("!=", mask, mask.type(None))
 
 
 def _define(function: Any, count: int, build: Callable[..., Any]) -> None:
-    """Teach the compiler a function of one or two arguments, of which any is a pack."""
+    """Teach the compiler a function of `count` arguments, one or two, of which any is a pack.
 
-    def result(*given: Any) -> Any:
-        known = all(isinstance(each, PackType | types.Number) for each in given)
-        found = {each for each in given if isinstance(each, PackType)}
-        return found.pop() if known and len(found) == 1 else None
+    `build` emits its code, after plain numbers have been cast to packs. Packs of different
+    precisions cannot be mixed.
+    """
+
+    def result(*kinds: Any) -> Any:
+        are_numeric = all(isinstance(kind, PackType | types.Number) for kind in kinds)
+        pack_types = {kind for kind in kinds if isinstance(kind, PackType)}
+        return pack_types.pop() if are_numeric and len(pack_types) == 1 else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
@@ -161,21 +181,25 @@ def _define(function: Any, count: int, build: Callable[..., Any]) -> None:
         lower_builtin(function, types.Number, PackType)(lower)
 
 
-def _compared(sign: str) -> Callable[..., Any]:
+def _build_comparison(sign: str) -> Callable[..., Any]:
+    """Return a builder of the comparison `sign`, which gives 1 where it holds and 0 elsewhere."""
     return lambda builder, a, b: builder.select(
         builder.fcmp_ordered(sign, a, b), a.type([1.0] * LANES), a.type(None)
     )
 
 
-def _chosen(sign: str) -> Callable[..., Any]:
+def _build_choice(sign: str) -> Callable[..., Any]:
+    """Return a builder that takes a in the lanes where `a sign b` holds, and b in the others."""
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b)
 
 
-def _called(name: str) -> Callable[..., Any]:
+def _build_llvm_call(name: str) -> Callable[..., Any]:
+    """Return a builder that applies the LLVM function `name` to each lane."""
+
     def build(builder: Any, a: Any) -> Any:
-        whole_name = f"llvm.{name}.v{LANES}{a.type.element.intrinsic_name}"
+        full_name = f"llvm.{name}.v{LANES}{a.type.element.intrinsic_name}"
         kind = ir.FunctionType(a.type, [a.type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, whole_name), [a])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [a])
 
     return build
 
@@ -184,11 +208,11 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define(getattr(operator, _name), 2, getattr(ir.IRBuilder, _instruction))
     _define(getattr(operator, f"i{_name}"), 2, getattr(ir.IRBuilder, _instruction))
 for _name, _sign in {"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "gt": ">", "ge": ">="}.items():
-    _define(getattr(operator, _name), 2, _compared(_sign))
-_define(min, 2, _chosen("<"))
-_define(max, 2, _chosen(">"))
+    _define(getattr(operator, _name), 2, _build_comparison(_sign))
+_define(min, 2, _build_choice("<"))
+_define(max, 2, _build_choice(">"))
 _define(operator.neg, 1, ir.IRBuilder.fneg)
-_define(abs, 1, _called("fabs"))
-_define(np.sqrt, 1, _called("sqrt"))
-_define(np.rint, 1, _called("rint"))
-_define(np.log, 1, _called("log"))
+_define(abs, 1, _build_llvm_call("fabs"))
+_define(np.sqrt, 1, _build_llvm_call("sqrt"))
+_define(np.rint, 1, _build_llvm_call("rint"))
+_define(np.log, 1, _build_llvm_call("log"))

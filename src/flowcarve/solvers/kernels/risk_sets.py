@@ -1,10 +1,10 @@
 """Sums over the risk sets of a Cox model, with Efron's rule for ties.
 
 A survival response is coded as the rank of its time, from 1, and is negative if it is censored.
-With a stratum's rows sorted from the latest time to the earliest, a risk set is its first so many
-rows, less those that have not entered yet. Efron's rule counts the events that are tied with an
-event only in part, so each event's sum is a mixture of two running sums: without those events, and
-with them.
+With a stratum's rows sorted from the latest time to the earliest, a risk set is a leading run of
+those rows, less the ones that have not entered yet. Efron's rule counts the events that are tied
+with an event only in part, so each event's sum is a mixture of two running sums: without those
+events, and with them.
 """
 
 from typing import NamedTuple
@@ -15,9 +15,17 @@ from flowcarve.solvers.kernels.lanes import kernel
 
 
 class RiskSets(NamedTuple):
-    """An event's risk set is its stratum's rows up to `without`, and `share` of those to `within`.
+    """Each event's risk set, as positions among the sorted rows.
 
-    It lacks the stratum's `entrants` up to `absent`. Those are the rows, latest entry first.
+    Attributes:
+        without: For each event, the end of its stratum's rows that count in full. The events at
+            its own time start here.
+        within: For each event, the end of the events at its time.
+        share: For each event, the weight of the rows from `without` up to `within`.
+        absent: For each event, the end of its stratum's `entrants` that have not entered yet.
+        entrants: Each stratum's rows, latest entry first.
+        first_rows: Each stratum's first row, followed by the number of rows.
+        first_events: Each stratum's first event, followed by the number of events.
     """
 
     without: np.ndarray
@@ -25,114 +33,141 @@ class RiskSets(NamedTuple):
     share: np.ndarray
     absent: np.ndarray
     entrants: np.ndarray
-    first_rows: np.ndarray  # of each stratum, and then the number of rows
-    first_events: np.ndarray  # likewise
+    first_rows: np.ndarray
+    first_events: np.ndarray
 
 
 @kernel
-def _by_key(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """`order`, sorted by its own `keys`, by counting. Equal ones keep their order."""
-    most = 0
+def _sort_by_key(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Return the indices in `order`, sorted by `keys[index]` with a stable counting sort."""
+    largest_key = 0
     for item in order:
-        most = max(most, keys[item])
-    starts, found = np.zeros(most + 2, np.int64), np.empty(len(order), np.int64)
+        largest_key = max(largest_key, keys[item])
+    starts = np.zeros(largest_key + 2, np.int64)
+    ordered = np.empty(len(order), np.int64)
     for item in order:
         starts[keys[item] + 1] += 1
     for key in range(1, len(starts)):
         starts[key] += starts[key - 1]
     for item in order:
-        found[starts[keys[item]]] = item
+        ordered[starts[keys[item]]] = item
         starts[keys[item]] += 1
-    return found
+    return ordered
 
 
 @kernel
 def latest_first(y: np.ndarray, strata: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """`rows` in that order in each stratum. At one time, censored ones come before the events."""
+    """Return `rows` sorted by stratum, and then from the latest time to the earliest.
+
+    At one time, censored rows come before the events.
+    """
     places = np.empty(len(y), np.int64)
     for row in rows:
         places[row] = 2 * (len(y) - int(abs(y[row]))) + (y[row] > 0)
-    order = _by_key(places, rows)
-    return _by_key(strata, order) if len(strata) else order
+    order = _sort_by_key(places, rows)
+    return _sort_by_key(strata, order) if len(strata) else order
 
 
 @kernel
 def risk_sets(codes: np.ndarray, strata: np.ndarray, entries: np.ndarray) -> RiskSets:
-    """From the sorted rows. One is at risk for the times whose ranks are over its entry."""
-    n, count, blocks = len(codes), 0, 0
+    """Return the risk sets of rows that have been sorted by `latest_first`.
+
+    A row is at risk only at the times whose ranks are over its entry.
+    """
+    n = len(codes)
+    event_count = 0
+    stratum_count = 0
     first_rows, first_events = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
     for i in range(n):
         if i == 0 or strata[i] != strata[i - 1]:
-            first_rows[blocks], first_events[blocks], blocks = i, count, blocks + 1
-        count += codes[i] > 0
-    first_rows[blocks], first_events[blocks] = n, count
-    entrants, latest = np.arange(n), 0
+            first_rows[stratum_count] = i
+            first_events[stratum_count] = event_count
+            stratum_count = stratum_count + 1
+        event_count += codes[i] > 0
+    first_rows[stratum_count] = n
+    first_events[stratum_count] = event_count
+    entrants = np.arange(n)
+    latest = 0
     for entry in entries:
         latest = max(latest, entry)
     if latest:
-        entrants = _by_key(strata, _by_key(latest - entries, entrants))
-    without, within = np.empty(count, np.int64), np.empty(count, np.int64)
-    share, absent, event = np.empty(count), np.empty(count, np.int64), 0
-    for block in range(blocks):
-        first = out = first_rows[block]
-        while event < first_events[block + 1]:
+        entrants = _sort_by_key(strata, _sort_by_key(latest - entries, entrants))
+    without, within = np.empty(event_count, np.int64), np.empty(event_count, np.int64)
+    share = np.empty(event_count)
+    absent = np.empty(event_count, np.int64)
+    event = 0
+    for stratum in range(stratum_count):
+        first = next_entrant = first_rows[stratum]
+        while event < first_events[stratum + 1]:
             stop = first + 1
-            while stop < first_rows[block + 1] and codes[stop] == codes[first]:
+            while stop < first_rows[stratum + 1] and codes[stop] == codes[first]:
                 stop += 1
-            while out < first and entries[entrants[out]] >= abs(codes[first]):
-                out += 1
+            while next_entrant < first and entries[entrants[next_entrant]] >= abs(codes[first]):
+                next_entrant += 1
             for tied in range(stop - first if codes[first] > 0 else 0):
-                without[event], within[event], absent[event] = first, stop, out
+                without[event] = first
+                within[event] = stop
+                absent[event] = next_entrant
                 share[event] = 1 - tied / (stop - first)
                 event += 1
             first = stop
-    bounds = first_rows[: blocks + 1], first_events[: blocks + 1]
+    bounds = first_rows[: stratum_count + 1], first_events[: stratum_count + 1]
     return RiskSets(without, within, share, absent, entrants, *bounds)
 
 
 @kernel
 def sum_at_risk(sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: np.ndarray) -> None:
-    """Fill `sums` with each event's sum of `values`. `running` is scratch, one longer than they."""
+    """Fill `sums` with the sum of the rows' `values` over each event's risk set.
+
+    `running` is scratch space, one entry longer than `values`.
+    """
     without, within, shares, absent, entrants, first_rows, first_events = sets
-    for block in range(len(first_rows) - 1):
-        out = first_rows[block]
-        total = running[out] = lacking = 0.0
-        for i in range(np.uintp(out), np.uintp(first_rows[block + 1])):
+    for stratum in range(len(first_rows) - 1):
+        next_entrant = first_rows[stratum]
+        total = running[next_entrant] = not_entered = 0.0
+        for i in range(np.uintp(next_entrant), np.uintp(first_rows[stratum + 1])):
             total += values[i]
             running[i + np.uintp(1)] = total
-        for e in range(first_events[block], first_events[block + 1]):
-            while out < absent[e]:
-                lacking, out = lacking + values[entrants[out]], out + 1
+        for e in range(first_events[stratum], first_events[stratum + 1]):
+            while next_entrant < absent[e]:
+                not_entered = not_entered + values[entrants[next_entrant]]
+                next_entrant = next_entrant + 1
             share = shares[e]
-            sums[e] = (1 - share) * running[without[e]] + share * running[within[e]] - lacking
+            sums[e] = (1 - share) * running[without[e]] + share * running[within[e]] - not_entered
 
 
 @kernel
 def sum_over_events(
     sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: np.ndarray
 ) -> None:
-    """The transpose: fill `sums` with each row's sum over the events that it was at risk for."""
+    """Fill `sums` with each row's sum of `values` over the events that it was at risk for.
+
+    This is the transpose of `sum_at_risk`, and takes the same scratch space.
+    """
     without, within, shares, absent, entrants, first_rows, first_events = sets
-    for block in range(len(first_rows) - 1):
-        first, stop = first_rows[block], first_rows[block + 1]
+    for stratum in range(len(first_rows) - 1):
+        first, stop = first_rows[stratum], first_rows[stratum + 1]
         running[first : stop + 1] = 0
-        for e in range(first_events[block], first_events[block + 1]):
+        for e in range(first_events[stratum], first_events[stratum + 1]):
             running[without[e]] += (1 - shares[e]) * values[e]
             running[within[e]] += shares[e] * values[e]
         total = 0.0
         for i in range(stop - 1, first - 1, -1):
             total += running[np.uintp(i + 1)]
             sums[np.uintp(i)] = total
-        total, e = 0.0, first_events[block + 1] - 1
-        for out in range(absent[e] - 1 if e >= first_events[block] else -1, first - 1, -1):
-            while e >= first_events[block] and absent[e] > out:
-                total, e = total + values[e], e - 1
-            sums[entrants[out]] -= total
+        total = 0.0
+        e = first_events[stratum + 1] - 1
+        # Take off the events that came before each row entered.
+        for entrant in range(absent[e] - 1 if e >= first_events[stratum] else -1, first - 1, -1):
+            while e >= first_events[stratum] and absent[e] > entrant:
+                total = total + values[e]
+                e = e - 1
+            sums[entrants[entrant]] -= total
 
 
 @kernel
 def mean_over_ties(sets: RiskSets, values: np.ndarray) -> np.ndarray:
-    """For each event, the mean of `values` in the rows of the events at its time."""
+    """Return, for each event, the mean of `values` in the rows of the events at its time."""
     means = np.zeros(len(sets.share))
     for e in range(len(means)):
         if e and sets.without[e] == sets.without[e - 1]:

@@ -1,8 +1,9 @@
-"""Each row's part of a score, of which a sandwich is made.
+"""Each row's part of a score, from which a sandwich covariance is made.
 
 Row i's part is the derivative of the score in the logarithm of that row's weight. It is the row's
 residual times its feature. In a Cox model the feature is taken less its mean over each risk set,
-which gives Lin and Wei's (1989) score residual. Either way it is linear in the feature: A z.
+which gives Lin and Wei's (1989) score residual. Either way the parts are linear in the feature z,
+so they are A z for an n by n matrix A, which is never formed.
 """
 
 import numpy as np
@@ -25,40 +26,50 @@ SCORES, TRANSPOSED, CURVED, DIAGONAL = range(4)
 def by_rows(
     likelihood: Likelihood, y: np.ndarray, eta: np.ndarray, Zt: np.ndarray, which: int
 ) -> np.ndarray:
-    """For each row z of Zt: A z; A'z; minus the Hessian in eta times z; or its main part does."""
+    """Return the product of an n by n matrix with each row z of Zt, at the linear predictor eta.
+
+    `which` picks the matrix: A for SCORES, A' for TRANSPOSED, minus the Hessian in eta for CURVED,
+    and diag(`Sample.weights`) for DIAGONAL. The last two differ only in a Cox model.
+    """
     sample = sample_of(likelihood, y, np.arange(len(y)))
     evaluate(sample, eta[sample.rows])
-    own, found = arranged(Zt, sample), np.empty_like(Zt)
-    products = curved(sample, own)
+    sample_Zt = arranged(Zt, sample)
+    results = np.empty_like(Zt)
+    products = curved(sample, sample_Zt)
     for a in range(len(Zt)):
         product = products[a]
         if which == DIAGONAL:
-            product = sample.weights * own[a]
+            product = sample.weights * sample_Zt[a]
         elif which != CURVED:
-            product = _scores(sample, own[a], which == TRANSPOSED)
+            product = _score_residuals(sample, sample_Zt[a], which == TRANSPOSED)
         for i, row in enumerate(sample.rows):
-            found[a, row] = product[i]
-    return found
+            results[a, row] = product[i]
+    return results
 
 
 @kernel
-def _scores(sample: Sample, z: np.ndarray, transposed: bool) -> np.ndarray:
-    sets, found, events = sample.sets, sample.residuals * z, len(sample.inverses)
+def _score_residuals(sample: Sample, z: np.ndarray, transposed: bool) -> np.ndarray:
+    """Return A z, or A'z if `transposed`, for a sample that has been evaluated."""
+    sets = sample.sets
+    parts = sample.residuals * z
+    events = len(sample.inverses)
     if not events:
-        return found
-    means, spread = np.empty(events), np.empty(len(z))
+        return parts
+    means = np.empty(events)
+    row_sums = np.empty(len(z))
     sum_at_risk(sets, sample.risks * z, means, sample.running)
     means *= sample.inverses
-    each = means * sample.hazards
+    event_terms = means * sample.hazards
     if transposed:
-        each -= mean_over_ties(sets, sample.prior * z) * sample.inverses
+        event_terms -= mean_over_ties(sets, sample.prior * z) * sample.inverses
     else:
-        rows, in_rows = np.empty(events, np.int64), np.zeros(len(z))
+        rows = np.empty(events, np.int64)
+        in_rows = np.zeros(len(z))
         for e in range(events):
             is_tied = e > 0 and sets.without[e] == sets.without[e - 1]
             rows[e] = rows[e - 1] + 1 if is_tied else sets.without[e]
             in_rows[rows[e]] = means[e]
         for e, mean in enumerate(mean_over_ties(sets, in_rows)):
-            found[rows[e]] -= sample.prior[rows[e]] * mean
-    sum_over_events(sets, each, spread, sample.running)
-    return found + sample.risks * spread
+            parts[rows[e]] -= sample.prior[rows[e]] * mean
+    sum_over_events(sets, event_terms, row_sums, sample.running)
+    return parts + sample.risks * row_sums

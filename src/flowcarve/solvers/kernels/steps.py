@@ -1,4 +1,9 @@
-"""The rule of a stepwise search, shared by each family's kernel."""
+"""The rule of a stepwise search, shared by each family's kernel.
+
+A term is a run of columns that enter or leave together, and a move adds or drops one term. A term's
+worth is the fall in -2 log likelihood from the model without it to the model with it. Moves are
+judged by a criterion, -2 log likelihood plus a penalty for each column, or by p-values.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,30 +13,46 @@ import numpy as np
 from flowcarve.solvers.kernels.lanes import kernel
 
 KNOWN_SIGMA = 1e6  # degrees of freedom at which F is chi-squared
-LEAST_GAIN = 1e-7  # of the criterion, as in R's step()
+LEAST_GAIN = 1e-7  # a move must lower the criterion by this much, as in R's step()
 
 
 class Search(NamedTuple):
-    """Term t has columns `starts[t]` to `starts[t + 1]`. A row of `pairs` is (child, parent)."""
+    """The terms and the settings of a stepwise search.
+
+    Attributes:
+        starts: Term t has the columns from `starts[t]` up to `starts[t + 1]`.
+        pairs: Each row is (child, parent). A child, such as an interaction, needs its parents.
+        full: Whether the search starts from every term, and not from none.
+        forward: Whether terms may enter.
+        backward: Whether terms may leave.
+        penalty: The cost of each column, on the scale of -2 log likelihood.
+        alpha: If it is above 0, p-values are compared with it, and `penalty` is not used.
+        steps: The most moves that are made.
+        forced: Whether to take the best move even if the criterion gets worse.
+        most_columns: The most columns that the model's terms may have.
+    """
 
     starts: np.ndarray
     pairs: np.ndarray
-    full: bool  # start from every term
+    full: bool
     forward: bool
     backward: bool
-    penalty: float  # for each column, on the scale of -2 log likelihood
-    alpha: float  # if above 0, p-values against this decide instead
+    penalty: float
+    alpha: float
     steps: int
-    forced: bool  # take the best step even if the criterion gets worse
+    forced: bool
     most_columns: int
 
 
 @kernel
 def open_moves(search: Search, active: np.ndarray, columns: int, allowed: np.ndarray) -> None:
-    """Mark the terms that may enter or leave. A child needs its parents."""
+    """Mark in `allowed` the terms that may enter or leave.
+
+    `active` marks the terms in the model, which have `columns` columns. A child needs its parents.
+    """
     for t in range(len(active)):
-        fits = columns + search.starts[t + 1] - search.starts[t] <= search.most_columns
-        allowed[t] = search.backward if active[t] else search.forward and fits
+        has_room = columns + search.starts[t + 1] - search.starts[t] <= search.most_columns
+        allowed[t] = search.backward if active[t] else search.forward and has_room
     for child, parent in search.pairs:
         if active[child]:
             allowed[parent] = False
@@ -48,12 +69,14 @@ def best_move(
     rows: float,
     degrees_of_freedom: float,
 ) -> int:
-    """The term to add or drop, or -1. `worth` is the fall in -2 log likelihood that each gives.
+    """Return the term to add or drop, or -1 if the search should stop.
 
-    A term's worth is read as rows * log(RSS without it / RSS with it), for an F-test. `degrees_of_freedom` is
-    that of the present model's residuals.
+    `worth` is the fall in -2 log likelihood that each term gives. For an F-test it is read as rows
+    * log(RSS without the term / RSS with it). `degrees_of_freedom` are those of the present model's
+    residuals.
     """
-    best, least = -1, 1e300 if search.forced else -LEAST_GAIN
+    best = -1
+    least = 1e300 if search.forced else -LEAST_GAIN
     for leaving in (True, False):  # in a tie, a term leaves
         sign = 1.0 if leaving else -1.0
         for t in range(len(active)):
@@ -61,8 +84,10 @@ def best_move(
                 continue
             size = search.starts[t + 1] - search.starts[t]
             if search.alpha > 0:
-                left = degrees_of_freedom if leaving else degrees_of_freedom - size
-                cost = sign * (np.log(search.alpha) - log_f_tail(worth[t] / rows, size, left))
+                residual_df = degrees_of_freedom if leaving else degrees_of_freedom - size
+                cost = sign * (
+                    np.log(search.alpha) - log_f_tail(worth[t] / rows, size, residual_df)
+                )
             else:
                 cost = sign * (worth[t] - search.penalty * size)
             if cost < least - 1e-9:
@@ -74,35 +99,59 @@ def best_move(
 
 @kernel
 def log_f_tail(log_ratio: float, size: int, degrees_of_freedom: float) -> float:
-    """The log p-value of an F-test, from log(RSS without the term / RSS with it)."""
+    """Return the log p-value of an F-test, from log(RSS without the term / RSS with it).
+
+    The term has `size` columns, and `degrees_of_freedom` are those of the residuals with it. The
+    p-value is the regularised incomplete beta function I_x(a, b).
+    """
     if log_ratio < 1e-14:
         return 0.0
-    a, b, x, rest = degrees_of_freedom / 2, size / 2, np.exp(-log_ratio), -np.expm1(-log_ratio)
-    front = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) - a * log_ratio + b * np.log(rest)
+    a = degrees_of_freedom / 2
+    b = size / 2
+    x = np.exp(-log_ratio)
+    rest = -np.expm1(-log_ratio)
+    log_factor = (
+        math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) - a * log_ratio + b * np.log(rest)
+    )
     if x < (a + 1) / (a + b + 2):
-        return front + np.log(_beta_fraction(a, b, x) / a)
-    return np.log1p(-np.exp(front) * _beta_fraction(b, a, rest) / b)
+        return log_factor + np.log(_beta_fraction(a, b, x) / a)
+    return np.log1p(-np.exp(log_factor) * _beta_fraction(b, a, rest) / b)
 
 
 @kernel
 def log_f_tails(log_ratios: np.ndarray, sizes: np.ndarray, degrees_of_freedom: float) -> np.ndarray:
-    """The same for a batch (rows) of single terms (columns), added to a model with `degrees_of_freedom`."""
-    found = np.empty_like(log_ratios)
-    for b in range(len(found)):
+    """Return the F-tests' log p-values for `log_ratios` of shape (responses, terms).
+
+    Each term is added alone to a model whose residuals have `degrees_of_freedom`.
+    """
+    log_p_values = np.empty_like(log_ratios)
+    for b in range(len(log_p_values)):
         for t in range(len(sizes)):
-            found[b, t] = log_f_tail(log_ratios[b, t], sizes[t], degrees_of_freedom - sizes[t])
-    return found
+            log_p_values[b, t] = log_f_tail(
+                log_ratios[b, t], sizes[t], degrees_of_freedom - sizes[t]
+            )
+    return log_p_values
 
 
 @kernel
 def _beta_fraction(a: float, b: float, x: float) -> float:
-    """1 / (1 + d1 / (1 + d2 / ...)), of the incomplete beta function (DLMF 8.17.22)."""
-    top, last_top, last_bottom = 1.0, 0.0, 1.0  # the convergents, scaled to a denominator of 1
+    """Return the incomplete beta function's continued fraction (DLMF 8.17.22).
+
+    It has the form 1 / (1 + d1 / (1 + d2 / ...)).
+    """
+    # These are the last two convergents, scaled so that the latest has a denominator of 1.
+    top = 1.0
+    last_top = 0.0
+    last_bottom = 1.0
     for k in range(1, 2_000):
         m = k // 2
-        d = (m * (b - m) if k % 2 == 0 else -(a + m) * (a + b + m)) * x / ((a + k - 1) * (a + k))
+        numerator = m * (b - m) if k % 2 == 0 else -(a + m) * (a + b + m)
+        d = numerator * x / ((a + k - 1) * (a + k))
         bottom = 1 + d * last_bottom
-        top, last_top, last_bottom = (top + d * last_top) / bottom, top / bottom, 1 / bottom
+        new_top = (top + d * last_top) / bottom
+        last_top = top / bottom
+        last_bottom = 1 / bottom
+        top = new_top
         if k % 2 == 0 and abs(top - last_top * bottom) < 1e-13 * abs(top):
             break
     return top
@@ -110,9 +159,9 @@ def _beta_fraction(a: float, b: float, x: float) -> float:
 
 @kernel
 def quadratic_form(matrix: np.ndarray, vector: np.ndarray, size: int, least: float) -> float:
-    """vector' matrix^-1 vector in the first `size` entries, which it overwrites.
+    """Return vector' matrix^-1 vector, using and overwriting the first `size` entries of each.
 
-    It is -1 if the matrix is singular: if a pivot is under `least`.
+    Return -1 if the matrix is singular, which means that a pivot is at most `least`.
     """
     total = 0.0
     for j in range(size):

@@ -1,7 +1,8 @@
 """Stepwise regression for any `Likelihood`, by Newton's method.
 
-Refitting every candidate would be slow. Each first gets a hopeful guess of its worth, from its Wald
-or score statistic, and is fitted only if that guess would make it the best move.
+A move adds or drops one term, whose worth is the fall in -2 log likelihood that it gives. Refitting
+every candidate would be slow. Each first gets an optimistic guess of its worth, from its Wald or
+score statistic, and is fitted only if that guess would make it the best move.
 """
 
 import numpy as np
@@ -25,38 +26,48 @@ MOST_OF_SCORE = 2.5  # and at most this multiple of the score statistic
 def search_all(
     search: Search, likelihood: Likelihood, features: np.ndarray, fixed: int, Y: np.ndarray
 ) -> np.ndarray:
-    """The terms that each response ends with. The first `fixed` features are in every model."""
+    """Return a mask (responses, terms) of the terms that each response's search ends with.
+
+    `features` is (columns, rows). Its first `fixed` columns are in every model.
+    """
     terms = len(search.starts) - 1
-    chosen, allowed = np.full((len(Y), terms), search.full), np.zeros(terms, np.bool_)
+    chosen = np.full((len(Y), terms), search.full)
+    allowed = np.zeros(terms, np.bool_)
     for b in range(len(Y)):
-        sample, active = sample_of(likelihood, Y[b], np.arange(Y.shape[1])), chosen[b]
-        Xt, columns = arranged(features, sample), _columns(search, active, fixed)
-        beta, unfitted = np.zeros(len(Xt)), evaluate(sample, np.zeros(Y.shape[1]))
+        sample = sample_of(likelihood, Y[b], np.arange(Y.shape[1]))
+        active = chosen[b]
+        Xt = arranged(features, sample)
+        columns = _model_columns(search, active, fixed)
+        beta = np.zeros(len(Xt))
+        deviance_at_zero = evaluate(sample, np.zeros(Y.shape[1]))
         deviance = fit(sample, Xt, columns, beta)
         for _ in range(search.steps):
             open_moves(search, active, len(columns) - fixed, allowed)
-            worth, betas = _guesses(search, sample, Xt, fixed, columns, beta, active, allowed)
+            worth, betas = _guess_worths(search, sample, Xt, fixed, columns, beta, active, allowed)
             fitted = np.zeros(terms, np.bool_)
-            while True:
+            while True:  # replace guesses by fits, until the best move is one that was fitted
                 t = best_move(search, active, allowed, worth, KNOWN_SIGMA, KNOWN_SIGMA)
                 if t < 0 or fitted[t]:
                     break
-                if active[t] and evaluate(sample, predictor(Xt, betas[t])) > unfitted:
-                    betas[t, :] = 0  # no fit at all is a better start
+                if active[t] and evaluate(sample, predictor(Xt, betas[t])) > deviance_at_zero:
+                    betas[t, :] = 0  # coefficients of 0 are a better start
                 active[t] = not active[t]
-                found = fit(sample, Xt, _columns(search, active, fixed), betas[t])
+                new_deviance = fit(sample, Xt, _model_columns(search, active, fixed), betas[t])
                 active[t] = not active[t]
-                worth[t], fitted[t] = found - deviance if active[t] else deviance - found, True
+                worth[t] = new_deviance - deviance if active[t] else deviance - new_deviance
+                fitted[t] = True
             if t < 0:
                 break
             deviance += worth[t] if active[t] else -worth[t]
             active[t] = not active[t]
-            columns, beta = _columns(search, active, fixed), betas[t]
+            columns = _model_columns(search, active, fixed)
+            beta = betas[t]
     return chosen
 
 
 @kernel
-def _columns(search: Search, active: np.ndarray, fixed: int) -> np.ndarray:
+def _model_columns(search: Search, active: np.ndarray, fixed: int) -> np.ndarray:
+    """Return the indices of the `fixed` columns and of the `active` terms' columns."""
     used = np.ones(fixed + search.starts[-1], np.bool_)
     for t in range(len(active)):
         for j in range(search.starts[t], search.starts[t + 1]):
@@ -65,7 +76,7 @@ def _columns(search: Search, active: np.ndarray, fixed: int) -> np.ndarray:
 
 
 @kernel
-def _guesses(
+def _guess_worths(
     search: Search,
     sample: Sample,
     Xt: np.ndarray,
@@ -75,21 +86,27 @@ def _guesses(
     active: np.ndarray,
     allowed: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each allowed move's hopeful worth, and where its fit should start. Bars collinear terms."""
+    """Return each allowed move's optimistic worth, and the coefficients to start its fit from.
+
+    A term that is collinear with the model is removed from `allowed`.
+    """
     inverse, cross, mixes = crossed(sample, Xt, columns, beta)
     slots = np.zeros(len(Xt), np.int64)
     for a in range(len(columns)):
         slots[columns[a]] = a
-    worth, betas = np.zeros(len(active)), np.zeros((len(active), len(Xt)))
+    worth = np.zeros(len(active))
+    betas = np.zeros((len(active), len(Xt)))
     for t in np.flatnonzero(allowed):
         first, stop = fixed + search.starts[t], fixed + search.starts[t + 1]
         for j in columns:
             betas[t, j] = 0.0 if first <= j < stop else beta[j]
         if active[t]:
-            own = slice(slots[first], slots[first] + stop - first)
-            block, vector = inverse[own, own].copy(), beta[first:stop].copy()
+            term_slots = slice(slots[first], slots[first] + stop - first)
+            block = inverse[term_slots, term_slots].copy()
+            vector = beta[first:stop].copy()
             worth[t] = LEAST_OF_WALD * max(quadratic_form(block, vector, stop - first, 0.0), 0.0)
             continue
         score = score_statistic(sample, Xt[first:stop], cross[:, first:stop], mixes[:, first:stop])
-        worth[t], allowed[t] = MOST_OF_SCORE * max(score, 0.0), score >= 0
+        worth[t] = MOST_OF_SCORE * max(score, 0.0)
+        allowed[t] = score >= 0
     return worth, betas

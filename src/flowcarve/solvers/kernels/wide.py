@@ -1,7 +1,12 @@
 """The exact lasso path with more columns than rows: least-angle steps on the active set alone.
 
-The path is followed in stretches, each among the few columns that are near entering at its start.
-If another column breaks the optimality conditions at the end, the stretch is done again with it.
+The objective is |y - X beta|^2 / 2 + penalty * |beta|_1. The path is followed in stretches, each
+among the few columns that are near entering at its start. If another column breaks the optimality
+conditions at the end, the stretch is done again with it.
+
+Throughout, `level` is the current penalty and `gradient` is X'(y - X beta). The k `active` columns
+are those in the model. `inverse` is the inverse of their Gram matrix, `rows` holds a copy of them,
+and `signs` has their coefficients' signs, with 0 for every other column.
 """
 
 import numpy as np
@@ -9,7 +14,8 @@ import numpy as np
 from flowcarve.solvers.kernels.lanes import kernel
 
 LONGEST = 0.7  # a stretch takes the penalty down to no less than this share
-MARGIN = 0.4  # near entering: a gradient within this share of the stretch of its last penalty
+# A column is near entering if its gradient is within this share of a stretch's length of its goal.
+MARGIN = 0.4
 TIE = 1e-11  # of two equal columns the first enters, whatever the rounding
 
 
@@ -17,20 +23,22 @@ TIE = 1e-11  # of two equal columns the first enters, whatever the rounding
 def path_fits(
     Xt: np.ndarray, y: np.ndarray, penalties: np.ndarray, test: np.ndarray, beta: np.ndarray
 ) -> np.ndarray:
-    """Follow the path of y on Xt (p, n) down the `penalties`.
+    """Return the predictions, (penalties, t), along the path of y on Xt, (p, n).
 
-    Returns the predictions for the rows of `test` (p, t), shape (penalties, t), and leaves the last
-    penalty's coefficients in `beta`, which starts at zero.
+    The `penalties` fall, and `test`, (p, t), has the features of t test rows. `beta` must start at
+    zero, and is left with the last penalty's coefficients.
     """
     p, n = Xt.shape
     fits = np.zeros((len(penalties), test.shape[1]))
-    gradient, signs = np.dot(Xt, y), np.zeros(p)
-    active, inverse = np.empty(0, np.int64), np.zeros((n + 1, n + 1))
+    gradient = np.dot(Xt, y)
+    signs = np.zeros(p)
+    active = np.empty(0, np.int64)
+    inverse = np.zeros((n + 1, n + 1))
     level = np.abs(gradient).max()
     for m, penalty in enumerate(penalties):
         while level > penalty:
             goal = max(penalty, LONGEST * level)
-            active, inverse, gradient = _stretch(
+            active, inverse, gradient = _follow_stretch(
                 Xt, y, level, goal, gradient, active, inverse, signs, beta
             )
             level = goal
@@ -41,7 +49,7 @@ def path_fits(
 
 
 @kernel
-def _stretch(
+def _follow_stretch(
     Xt: np.ndarray,
     y: np.ndarray,
     level: float,
@@ -54,37 +62,44 @@ def _stretch(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Move `signs` and `beta` from the penalty `level` to `goal`.
 
-    Returns the active columns there, the inverse of their Gram matrix, and the gradient.
+    Return the active columns there, the inverse of their Gram matrix, and the gradient.
     """
     p, n = Xt.shape
-    near, after = np.zeros(p, np.bool_), gradient
+    near = np.zeros(p, np.bool_)
+    new_gradient = gradient
     for i in active:
         near[i] = True
-    cut, missed = goal - MARGIN * (level - goal), True
+    cut = goal - MARGIN * (level - goal)
+    missed = True
     while missed:
         for i in range(p):
-            near[i] |= abs(after[i]) >= cut
+            near[i] |= abs(new_gradient[i]) >= cut
         members = np.flatnonzero(near)
-        own_Xt, own_active = np.empty((len(members), n)), np.empty(n + 1, np.int64)
+        near_Xt = np.empty((len(members), n))
+        near_active = np.empty(n + 1, np.int64)
         for a, i in enumerate(members):
             for r in range(n):
-                own_Xt[a, r] = Xt[i, r]
+                near_Xt[a, r] = Xt[i, r]
         for a, i in enumerate(active):
-            own_active[a] = np.searchsorted(members, i)
-        own_signs, own_beta, own_inverse = signs[members], beta[members], inverse.copy()
-        k = _follow(
-            own_Xt, level, goal, gradient[members], own_active, own_inverse, own_signs, own_beta
+            near_active[a] = np.searchsorted(members, i)
+        near_signs = signs[members]
+        near_beta = beta[members]
+        new_inverse = inverse.copy()
+        k = _take_steps(
+            near_Xt, level, goal, gradient[members], near_active, new_inverse, near_signs, near_beta
         )
-        after, missed = np.dot(Xt, y - np.dot(own_beta, own_Xt)), False
+        new_gradient = np.dot(Xt, y - np.dot(near_beta, near_Xt))
+        missed = False
         for i in range(p):
-            missed |= (abs(after[i]) > goal) & ~near[i]
+            missed |= (abs(new_gradient[i]) > goal) & ~near[i]
     for a, i in enumerate(members):
-        signs[i], beta[i] = own_signs[a], own_beta[a]
-    return members[own_active[:k]], own_inverse, after
+        signs[i] = near_signs[a]
+        beta[i] = near_beta[a]
+    return members[near_active[:k]], new_inverse, new_gradient
 
 
 @kernel
-def _follow(
+def _take_steps(
     Xt: np.ndarray,
     level: float,
     goal: float,
@@ -94,24 +109,33 @@ def _follow(
     signs: np.ndarray,
     beta: np.ndarray,
 ) -> int:
-    """Least-angle steps among all of Xt's columns, in place. Returns how many end up active."""
+    """Take least-angle steps from `level` to `goal`, in place, among all the columns in Xt.
+
+    Return the number of columns that end up active.
+    """
     p, n = Xt.shape
-    k, rows = int(np.count_nonzero(signs)), np.empty((n + 1, n))
+    k = int(np.count_nonzero(signs))
+    rows = np.empty((n + 1, n))
     for a in range(k):
         for r in range(n):
             rows[a, r] = Xt[active[a], r]
-    direction, slope = np.zeros(n + 1), np.zeros(p)
-    spanned = np.zeros(p, np.bool_)  # by the active columns, so unable to enter
+    direction = np.zeros(n + 1)
+    slope = np.zeros(p)
+    spanned = np.zeros(p, np.bool_)  # a column in the active ones' span cannot enter
     changed = k > 0
     for _ in range(100 * n + p):
         if changed:
-            _aim(k, active, inverse, signs, direction)
+            _find_direction(k, active, inverse, signs, direction)
             np.dot(Xt, np.dot(direction[:k], rows[:k]), slope)
-        j, step, changed = -1, level - goal, True
+        # Find the next column j to enter or leave, and how far the penalty falls before it does.
+        j = -1
+        step = level - goal
+        changed = True
         for i in range(p):
             if signs[i] == 0 and not spanned[i]:
                 for sign in (1.0, -1.0):
-                    closing, gap = 1 - sign * slope[i], level - sign * gradient[i]
+                    closing = 1 - sign * slope[i]
+                    gap = level - sign * gradient[i]
                     if closing > 1e-10 and gap + TIE * level < step * closing:
                         j, step = i, max(gap, 0.0) / closing
         for a in range(k):
@@ -126,21 +150,26 @@ def _follow(
         if j < 0:
             break
         if signs[j] != 0:
-            k, signs[j], beta[j] = k - 1, 0.0, 0.0
+            k = k - 1
+            signs[j] = 0.0
+            beta[j] = 0.0
             _leave(j, k, active, rows, inverse)
             spanned[:] = False
         elif k < n and _enter(Xt[j], k, rows, inverse):
-            active[k], signs[j], k = j, np.sign(gradient[j]), k + 1
+            active[k] = j
+            signs[j] = np.sign(gradient[j])
+            k = k + 1
         else:
-            spanned[j], changed = True, False
+            spanned[j] = True
+            changed = False
     return k
 
 
 @kernel
-def _aim(
+def _find_direction(
     k: int, active: np.ndarray, inverse: np.ndarray, signs: np.ndarray, direction: np.ndarray
 ) -> None:
-    """How fast each active coefficient grows as the penalty falls."""
+    """Write to `direction` how fast each active coefficient grows as the penalty falls."""
     direction[:] = 0.0
     for c in range(k):
         sign = signs[active[c]]
@@ -150,14 +179,18 @@ def _aim(
 
 @kernel
 def _enter(column: np.ndarray, k: int, rows: np.ndarray, inverse: np.ndarray) -> bool:
-    """Border the inverse of the k active columns' Gram matrix, unless they span the new one."""
-    inner, mix = np.dot(rows[:k], column), np.zeros(k + 1)
+    """Extend `inverse` and `rows` by a new column, and return whether that was possible.
+
+    It is not possible if the k active columns span the new one.
+    """
+    inner = np.dot(rows[:k], column)
+    mix = np.zeros(k + 1)
     for c in range(k):
         for a in range(k):
             mix[a] += inverse[c, a] * inner[c]
-    length = np.dot(column, column)
-    rest = length - np.dot(mix[:k], inner)
-    if rest <= 1e-9 * length:
+    squared_length = np.dot(column, column)
+    rest = squared_length - np.dot(mix[:k], inner)
+    if rest <= 1e-9 * squared_length:
         return False
     mix[k] = -1.0
     for a in range(k + 1):
