@@ -1,1 +1,1 @@
-"""What every other package may use: arrays, random streams, checks of arguments, progress."""
+"""Basics that every other package may use: arrays, random streams, errors, storage, progress."""

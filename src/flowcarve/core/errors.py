@@ -1,7 +1,4 @@
-"""Errors whose message is written for the user.
-
-Checks of a user's arguments, with messages that name them.
-"""
+"""Errors whose messages are written for the user, and checks of arguments that raise them."""
 
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -27,6 +24,7 @@ class SeparationError(FlowcarveError):
 
 
 def check_whole(name: str, value: Any, least: int, most: int) -> None:
+    """Raise an error unless the argument `name` is a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         raise FlowcarveError(
             f"{name} must be a whole number from {least} to {most}, not {value!r}."
@@ -34,11 +32,13 @@ def check_whole(name: str, value: Any, least: int, most: int) -> None:
 
 
 def check_between(name: str, value: Any, low: float, high: float = np.inf) -> None:
+    """Raise an error unless the argument `name` is a number strictly between `low` and `high`."""
     if not isinstance(value, Real) or not low < float(value) < high:
         bounds = f"above {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
         raise FlowcarveError(f"{name} must be a number {bounds}, not {value!r}.")
 
 
 def check_among(name: str, value: Any, allowed: Collection[str]) -> None:
+    """Raise an error unless the argument `name` is one of the `allowed` strings."""
     if value not in tuple(allowed):
         raise FlowcarveError(f"Unknown {name} {value!r}. Choose one of: {', '.join(allowed)}.")

@@ -1,9 +1,10 @@
 """The names under which records and their fields are stored in a file.
 
-These names are the file format, and never change. A class and its attributes may be renamed, since
-the decorator `stored` ties the class to its record here, and its fields to these names in order.
+A record is a stored dataclass. Its names here are the file format, and never change. The class and
+its attributes may be renamed, since the decorator `stored` ties the class to its record, and its
+fields to the record's names by position.
 
-To add a field, put it last, give it a default, and raise `FORMAT_VERSION`. Each version so far:
+To add a field, put it last, give it a default, and raise `FORMAT_VERSION`. Each version added:
 
 1. Samples, flows and results.
 2. A result's text columns.
@@ -66,7 +67,11 @@ def stored(record: str) -> Callable[[Class], Class]:
     def register(cls: Class) -> Class:
         names = RECORDS[record]
         attributes = [field.name for field in dataclasses.fields(cls)]
-        is_moved = any(a != n and a in names for a, n in zip(attributes, names, strict=False))
+        # An attribute may have a new name, but not the stored name of another position.
+        is_moved = any(
+            attribute != name and attribute in names
+            for attribute, name in zip(attributes, names, strict=False)
+        )
         if len(attributes) != len(names) or is_moved:
             raise TypeError(f"{cls.__name__} must have the fields of {record}, in order.")
         _RECORD_OF_CLASS[cls] = record

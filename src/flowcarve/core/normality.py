@@ -5,11 +5,11 @@ from scipy import special
 
 from flowcarve.core.arrays import Floats, standardise
 
-FALSE_ALARMS = 1e-3
+FALSE_ALARMS = 1e-3  # the chance that `look_normal` rejects errors that are normal
 
 
 def log_normal_mass(low: Floats, high: Floats) -> Floats:
-    """log P(low < Z < high)."""
+    """Return log P(low < Z < high) for a standard normal Z, accurately in either tail."""
     flip = low > -high
     near = special.log_ndtr(np.where(flip, -low, high))
     far = special.log_ndtr(np.where(flip, -high, low))
@@ -18,13 +18,17 @@ def log_normal_mass(low: Floats, high: Floats) -> Floats:
 
 
 def look_normal(errors: Floats, predictors: Floats) -> bool:
-    """`errors` are (draws, k), standardised, and have no linear trend in the `predictors`.
+    """Return whether the errors look standard normal, whatever the values of the predictors.
 
-    Each of their first four Hermite polynomials must be uncorrelated with 1, with each predictor,
-    and with its square. The bound allows for the number of those tests.
+    `errors` has shape (draws, k). It must be standardised, with no linear trend in the predictors.
+    Each of the errors' first four Hermite polynomials is tested for correlation with 1, with each
+    predictor, and with its square. Bonferroni's bound allows for the number of tests.
     """
-    x, e = standardise(predictors), errors
+    x = standardise(predictors)
+    e = errors
     terms = np.column_stack([np.ones(len(x)), x, standardise(x**2)])
     moments = np.column_stack([e, e**2 - 1, e**3 - 3 * e, e**4 - 6 * e**2 + 3])
-    scores = np.abs(terms.T @ moments) / np.sqrt(len(x) * np.repeat([1, 2, 6, 24], e.shape[1]))
-    return bool(scores.max() < -special.ndtri(FALSE_ALARMS / 2 / scores.size))
+    variances = np.repeat([1, 2, 6, 24], e.shape[1])  # the polynomial of degree j has variance j!
+    scores = np.abs(terms.T @ moments) / np.sqrt(len(x) * variances)
+    critical_value = -special.ndtri(FALSE_ALARMS / 2 / scores.size)
+    return bool(scores.max() < critical_value)

@@ -1,6 +1,7 @@
-"""A progress bar on standard error, which appears only if the work turns out to be slow.
+"""Progress reports from slow stages of the work.
 
-How a slow stage reports its progress.
+A stage calls a `Progress` function with its name and the share of it that is done. `progress_bar`
+draws those reports on standard error, but only once the stage has turned out to be slow.
 """
 
 import sys
@@ -16,8 +17,9 @@ BAR = "flowcarve: {desc} {percentage:3.0f}%|{bar:20}| {remaining} to go"
 
 
 def announce(calls: int, seconds_a_call: float, cores: int, advice: str) -> None:
-    """Before any work, say how long a slow selector will take."""
-    if (seconds := calls * seconds_a_call / cores) > 10:
+    """Print how long the selector's calls will take, if that is over ten seconds."""
+    seconds = calls * seconds_a_call / cores
+    if seconds > 10:
         span = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
         wait = f"expect at least {span} on {cores} cores{advice}"
         print(f"flowcarve: about {calls:,} selector calls or more; {wait}", file=sys.stderr)
@@ -33,19 +35,19 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
 
     def report(stage: str, done: float) -> None:
         if not bars or stage != bars[-1].desc or done < bars[-1].n:
-            for bar in bars[-1:]:
-                bar.close()
-            bars.append(_bar(stage))
+            if bars:
+                bars[-1].close()
+            bars.append(_new_bar(stage))
         bars[-1].update(done - bars[-1].n)
 
     try:
         yield report
     finally:
-        for bar in bars[-1:]:
-            bar.close()
+        if bars:
+            bars[-1].close()
 
 
-def _bar(stage: str) -> tqdm:
+def _new_bar(stage: str) -> tqdm:
     interval = 0.1 if sys.stderr.isatty() else LOG_INTERVAL
     return tqdm(
         desc=stage,
@@ -60,4 +62,5 @@ def _bar(stage: str) -> tqdm:
 
 
 def silent(stage: str, done: float) -> None:
+    """Ignore a report of progress."""
     pass

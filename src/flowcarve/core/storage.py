@@ -1,7 +1,8 @@
-"""Atomic, versioned, pickle-free files.
+"""Reading and writing versioned files, atomically and without pickle.
 
-A stored file is a zip archive: `index.json` holds the format version, the kind of content and a
-tree of plain values; `arrays.bin` holds the numeric arrays that the tree points into.
+A stored file is a zip archive with two members. `index.json` holds the format version, the kind of
+content, its origin (the run that made it) and a tree of plain values. `arrays.bin` holds the
+numeric arrays that the tree points into.
 """
 
 import dataclasses
@@ -39,6 +40,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Write the text to `path` as UTF-8, atomically."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
@@ -55,9 +57,9 @@ def save(path: PathLike, kind: str, content: Any, origin: dict[str, Any] | None 
 
 
 def load(path: PathLike, kind: str, *classes: type, origin: dict[str, Any] | None = None) -> Any:
-    """Read what `save` wrote. Only the dataclasses named in `classes` are rebuilt.
+    """Return the content that `save` wrote. Only the dataclasses in `classes` are rebuilt.
 
-    A file whose stored origin contradicts `origin` is refused.
+    A file of another `kind`, or whose stored origin contradicts `origin`, is refused.
     """
     try:
         with zipfile.ZipFile(path) as archive:
@@ -68,9 +70,12 @@ def load(path: PathLike, kind: str, *classes: type, origin: dict[str, Any] | Non
                     f"to {FORMAT_VERSION}. Upgrade flowcarve."
                 )
             if index["kind"] != kind:
-                raise FlowcarveError(f"{path} holds {index['kind']}, where {kind} was expected.")
+                raise FlowcarveError(
+                    f"{path} holds {index['kind']}, where {kind} was expected. Check the path."
+                )
             for key, value in (origin or {}).items():
-                if (found := index["origin"].get(key, value)) != value:
+                found = index["origin"].get(key, value)
+                if found != value:
                     raise FlowcarveError(
                         f"{path} belongs to another run or shard: its {key} is {found}, not "
                         f"{value}. Delete it and run again."
@@ -80,7 +85,7 @@ def load(path: PathLike, kind: str, *classes: type, origin: dict[str, Any] | Non
     except FlowcarveError:
         raise
     except FileNotFoundError:
-        raise FlowcarveError(f"{path} does not exist.") from None
+        raise FlowcarveError(f"{path} does not exist. Check the path.") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
         raise FlowcarveError(
             f"{path} is truncated, or is not a flowcarve file ({error}). Delete it and run again."
@@ -88,17 +93,20 @@ def load(path: PathLike, kind: str, *classes: type, origin: dict[str, Any] | Non
 
 
 def _encode(value: Any, blob: bytearray) -> Any:
+    """Return the value as a tree that JSON can hold, and append its arrays' bytes to `blob`."""
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in "biuf":
             raise TypeError(f"only numeric arrays are stored, not {value.dtype}")
         entry = {"array": value.dtype.str, "shape": value.shape, "offset": len(blob)}
-        blob += value.tobytes() + bytes(-value.nbytes % 8)
+        blob += value.tobytes() + bytes(-value.nbytes % 8)  # pad to a multiple of 8 bytes
         return entry
     if isinstance(value, np.generic):
         return value.item()
     if dataclasses.is_dataclass(value):
         names = attribute_names(type(value))
-        fields = {name: _encode(getattr(value, own), blob) for name, own in names.items()}
+        fields = {
+            name: _encode(getattr(value, attribute), blob) for name, attribute in names.items()
+        }
         return {"class": record_of(type(value)), "fields": fields}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, blob) for key, item in value.items()}}
@@ -110,6 +118,7 @@ def _encode(value: Any, blob: bytearray) -> Any:
 
 
 def _decode(value: Any, blob: bytearray, classes: dict[str, type]) -> Any:
+    """Return the value that `_encode` turned into this tree. Its arrays are views of `blob`."""
     if isinstance(value, list):
         return [_decode(item, blob, classes) for item in value]
     if not isinstance(value, dict):
@@ -123,5 +132,5 @@ def _decode(value: Any, blob: bytearray, classes: dict[str, type]) -> Any:
         cls = classes[value["class"]]
         names = attribute_names(cls)
         fields = _decode({"dict": value["fields"]}, blob, classes)
-        return cls(**{names[name]: each for name, each in fields.items()})
+        return cls(**{names[name]: item for name, item in fields.items()})
     return {key: _decode(item, blob, classes) for key, item in value["dict"].items()}

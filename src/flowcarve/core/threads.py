@@ -1,4 +1,4 @@
-"""Spread independent pieces of work over threads. The compiled kernels release Python's lock."""
+"""Threads for independent pieces of work, which pay since the kernels release Python's lock."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,10 @@ R = TypeVar("R")
 
 
 def in_threads(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """The results, in order. An error or Ctrl-C drops the pieces that have not begun."""
+    """Yield `work(item)` for each item, in order.
+
+    An error or Ctrl-C cancels the items that have not begun.
+    """
     if threads == 1:
         yield from map(work, items)
         return

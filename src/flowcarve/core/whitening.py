@@ -1,8 +1,9 @@
-"""From least squares with weights and absorbed effects to the plain kind.
+"""Whitening, which reduces least squares with weights and absorbed effects to the plain kind.
 
-Each row is multiplied by the root of its weight, and the effects are projected out (Frisch and
-Waugh, 1933; Lovell, 1963). Those of the factor with most levels are its weighted means. Those of
-any others come from their normal equations, once the first is removed, so nothing is iterated.
+Absorbed effects are those of factors that are adjusted for, but have no columns in the design. Each
+row is multiplied by the root of its weight, and the effects are projected out (Frisch and Waugh,
+1933; Lovell, 1963). The effects of the factor with most levels are its weighted means. Those of any
+others come from their normal equations, once the first is removed, so nothing is iterated.
 """
 
 from dataclasses import dataclass
@@ -19,14 +20,25 @@ SPANNED = 1e-9  # the share of a level's squared length that is left, if other l
 
 
 def indicators(labels: Ints, roots: Floats) -> sparse.csr_array:
-    """A row for each label, of length 1, that is in proportion to `roots` where the label is."""
+    """Return a sparse matrix with a row of length 1 for each label.
+
+    That row is proportional to `roots` at the observations that have the label, and 0 elsewhere.
+    """
     lengths = np.sqrt(np.bincount(labels, roots**2))
     return sparse.csr_array((roots / lengths[labels], (labels, np.arange(len(labels)))))
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """`factors` label the rows from 0, and come with an intercept. Columns have shape (n, k)."""
+    """The weights and absorbed effects of a least-squares fit.
+
+    The methods take columns as arrays of shape (n, k).
+
+    Attributes:
+        intercept: Whether the model has an intercept. It must, if there are factors.
+        roots: The square root of each row's weight, or None for plain least squares.
+        factors: For each absorbed factor, every row's level, numbered from 0.
+    """
 
     intercept: bool
     roots: Floats | None = None
@@ -34,20 +46,18 @@ class Whitening:
 
     @property
     def is_plain(self) -> bool:
-        """Then whitening changes nothing, and whoever fits must allow for the intercept."""
+        """Return whether whitening changes nothing. The caller must then fit any intercept."""
         return self.roots is None
 
     @cached_property
     def absorbed(self) -> int:
-        """The degrees of freedom of the effects, beyond the intercept's."""
-        return (
-            sum(each.shape[0] for each in self._levels[:1] + self._further[:1]) - 1
-            if self.factors
-            else 0
-        )
+        """Return the degrees of freedom of the effects, beyond the intercept's."""
+        if not self.factors:
+            return 0
+        return sum(levels.shape[0] for levels in self._levels[:1] + self._further[:1]) - 1
 
     def rest(self, V: Floats) -> Floats:
-        """What the effects leave of columns that are already weighted."""
+        """Return the residuals on the effects of columns that are already weighted."""
         if not self._levels:
             return V
         first = self._levels[0]
@@ -59,7 +69,7 @@ class Whitening:
         return V
 
     def columns(self, Z: Floats) -> Floats:
-        """Weighted, and less the effects."""
+        """Return the columns weighted, and with the effects projected out."""
         if self.roots is None:
             return Z
         return self.rest(self.roots[:, None] * (centred(Z) if self.intercept else Z))
@@ -69,74 +79,92 @@ class Whitening:
         return standardise(self.columns(Z), self.intercept and self.is_plain)
 
     def means(self, Z: Floats) -> Floats:
-        """Of the columns, by the weights."""
-        return (
-            Z.mean(axis=0) if self.roots is None else self.roots**2 @ Z / (self.roots @ self.roots)
-        )
+        """Return the weighted mean of each column."""
+        if self.roots is None:
+            return Z.mean(axis=0)
+        return self.roots**2 @ Z / (self.roots @ self.roots)
 
     def centred(self, Z: Floats) -> Floats:
-        """Less the effects and any intercept, but not weighted."""
+        """Return the columns less the effects and any intercept, but not weighted."""
         if self.roots is None:
             return centred(Z) if self.intercept else Z
         return self.columns(Z) / self.roots[:, None]
 
     def standardised(self, Z: Floats) -> Floats:
-        """The same, with a weighted mean square of 1."""
+        """Return the columns as `centred` does, scaled to a weighted mean square of 1."""
         if self.roots is None:
             return standardise(Z, self.intercept)
         return standardise(self.columns(Z), centre=False) / self.roots[:, None]
 
     def basis(self, fixed: Floats) -> Floats:
-        """From orthonormal columns that start with any intercept, the same once whitened."""
+        """Return an orthonormal basis of the whitened columns of `fixed`.
+
+        `fixed` must be orthonormal and start with any intercept, and so does the result.
+        """
         if self.roots is None:
             return fixed
-        ones = self.roots[:, None][:, : int(self.intercept)]
-        return np.linalg.qr(np.hstack([ones, self.columns(fixed[:, int(self.intercept) :])]))[0]
+        first = int(self.intercept)
+        intercept_column = self.roots[:, None][:, :first]  # empty without an intercept
+        return np.linalg.qr(np.hstack([intercept_column, self.columns(fixed[:, first:])]))[0]
 
     def units(self, X: Floats, fixed: Floats) -> tuple[Floats, Floats]:
-        """The same for unit columns that are orthogonal to `fixed`; and `fixed` itself."""
+        """Return X whitened and orthogonal to the whitened `fixed`, and the basis of that.
+
+        The columns of X must have length 1 and be orthogonal to `fixed`. They keep length 1.
+        """
         if self.roots is None:
             return X, fixed
-        X = project_out(self.columns(X), fixed := self.basis(fixed))
+        X = self.columns(X)
+        fixed = self.basis(fixed)
+        X = project_out(X, fixed)
         return X / np.linalg.norm(X, axis=0), fixed
 
     def left_in(self, clusters: Ints) -> list[tuple[sparse.csr_array, Floats]]:
-        """For each factor, the part of each level in each cluster, and the level's share outside.
+        """Return how each factor's levels are divided among the clusters.
 
-        The shares are the eigenvalues of I - H on a cluster's rows, for that factor's hat matrix H.
+        A cell is the part of one level that lies in one cluster. Each factor gives the `indicators`
+        of its cells, and for each cell the share of its level's weight that lies outside it. The
+        shares are the eigenvalues of I - H on a cluster's rows, for that factor's hat matrix H.
         """
-        found: list[tuple[sparse.csr_array, Floats]] = []
+        by_factor: list[tuple[sparse.csr_array, Floats]] = []
         for labels in self._labels:
             assert self.roots is not None
             weights = self.roots**2
             pairs = labels * (clusters.max() + 1) + clusters
             _, first, cells = np.unique(pairs, return_index=True, return_inverse=True)
             shares = np.bincount(cells, weights) / np.bincount(labels, weights)[labels[first]]
-            found.append((indicators(cells, self.roots), 1 - shares))
-        return found
+            by_factor.append((indicators(cells, self.roots), 1 - shares))
+        return by_factor
 
     @cached_property
     def _labels(self) -> list[Ints]:
-        """The factor with most levels comes first. An intercept alone is a factor of one."""
+        """Return the factors, with the most levels first. An intercept alone is one level."""
         if self.roots is None or not self.intercept:
             return []
-        ones = [np.zeros(len(self.roots), dtype=int)]
-        return sorted(self.factors, key=lambda labels: -labels.max()) or ones
+        if not self.factors:
+            return [np.zeros(len(self.roots), dtype=int)]
+        return sorted(self.factors, key=lambda labels: -labels.max())
 
     @cached_property
     def _levels(self) -> list[sparse.csr_array]:
+        """Return the `indicators` of each factor in `_labels`."""
         return [indicators(labels, self.roots) for labels in self._labels if self.roots is not None]
 
     @cached_property
     def _further(self) -> list[sparse.csr_array]:
-        """The other factors' levels that add anything, and the root of their Gram matrix."""
+        """Return the later factors' independent levels, and their Gram matrix's Cholesky root.
+
+        The Gram matrix is taken after the first factor is projected out. The list is empty if the
+        later factors add nothing.
+        """
         if len(self._levels) < 2:
             return []
         levels = sparse.vstack(self._levels[1:], format="csr")
-        if (count := levels.shape[0]) > MOST_FURTHER_LEVELS:
+        count = levels.shape[0]
+        if count > MOST_FURTHER_LEVELS:
             raise FlowcarveError(
                 f"absorb takes one factor of any size, and {MOST_FURTHER_LEVELS:,} levels in the "
-                f"others; those have {count:,}."
+                f"others; those have {count:,}. Absorb fewer factors, or merge some levels."
             )
         shared = levels @ self._levels[0].T
         gram = (levels @ levels.T - shared @ shared.T).toarray(order="F")

@@ -1,1 +1,1 @@
-"""Transport maps and their training."""
+"""Normalising flows, which map a statistic's selective law to a normal one, and their training."""

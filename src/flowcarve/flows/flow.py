@@ -1,6 +1,8 @@
-"""One trained transport map, on NumPy arrays: statistics u (batch, d), contexts c (batch, k).
+"""A trained normalising flow, with an interface of NumPy arrays.
 
-With z = pull(u, c), the selective density is q(u | c) = normal(z) |det dz/du| (the paper's
+The flow maps statistics u, of shape (batch, d), to standard normals z, given whitened parameters c,
+of shape (batch, k). Those are theta in the coordinates of `models.base`. With z = pull(u, c), which
+is called the pullback, the selective density is q(u | c) = normal(z) |det dz/du| (the paper's
 section 3.3).
 """
 
@@ -21,13 +23,17 @@ from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.stack import Architecture
 from flowcarve.sampling.samples import Samples
 
-CHUNK = 8_192
+CHUNK = 8_192  # rows that pass through a network at once
 _TORCH = threading.RLock()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Fastest at these sizes, and the same numbers on any core count. The setting is global."""
+    """Run torch on one thread inside the block.
+
+    That is fastest at these sizes, and gives the same numbers on any count of cores. The setting is
+    global, so the block holds a lock.
+    """
     with _TORCH:
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
@@ -40,7 +46,14 @@ def one_thread() -> Iterator[None]:
 @stored("Scaling")
 @dataclass(frozen=True)
 class Scaling:
-    """The fixed affine maps in front of the flow. The pre-selection reference needs none."""
+    """The fixed affine maps that standardise a flow's inputs.
+
+    Attributes:
+        mean: What is subtracted from the statistic.
+        scale: What the statistic is then divided by.
+        parameter_mean: What is subtracted from the whitened parameter.
+        parameter_scale: What the whitened parameter is then divided by.
+    """
 
     mean: Floats
     scale: Floats
@@ -49,26 +62,40 @@ class Scaling:
 
     @classmethod
     def fit(cls, train: Samples, recipe: Recipe) -> "Scaling":
-        u, c = train.statistic.astype(float), train.whitened_parameter.astype(float)
+        """Return the training draws' scaling, or the identity for the pre-selection reference."""
+        u = train.statistic.astype(float)
+        c = train.whitened_parameter.astype(float)
         if recipe.reference == "preselection":
             d, k = u.shape[1], c.shape[1]
             return cls(np.zeros(d), np.ones(d), np.zeros(k), np.ones(k))
         return cls(u.mean(axis=0), np.maximum(u.std(axis=0), 1e-6), c.mean(axis=0), c.std(axis=0))
 
     def statistic(self, u: Floats) -> Floats:
+        """Return the statistics, standardised."""
         return (u - self.mean) / self.scale
 
     def whitened_parameter(self, whitened_parameter: Floats) -> Floats:
+        """Return the whitened parameters, standardised."""
         return (whitened_parameter - self.parameter_mean) / self.parameter_scale
 
 
 def as_stack(rows: Floats) -> torch.Tensor:
+    """Return rows (batch, features) as a single-precision tensor of shape (1, features, batch)."""
     return torch.from_numpy(np.ascontiguousarray(rows.T, dtype=np.float32))[None]
 
 
 @stored("Flow")
 @dataclass(frozen=True)
 class Flow:
+    """A trained flow.
+
+    Attributes:
+        architecture: The form of its networks.
+        scaling: The standardisation of its inputs.
+        parameters: All the networks' weights and biases, as one vector.
+        history: The record of its training.
+    """
+
     architecture: Architecture
     scaling: Scaling
     parameters: Floats
@@ -76,52 +103,56 @@ class Flow:
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Flow":
-        """The inverse of `dataclasses.asdict`."""
-        architecture, scaling = Architecture(**fields["architecture"]), Scaling(**fields["scaling"])
+        """Return the flow that `dataclasses.asdict` turned into these fields."""
+        architecture = Architecture(**fields["architecture"])
+        scaling = Scaling(**fields["scaling"])
         return cls(architecture, scaling, fields["parameters"], History(**fields["history"]))
 
     def pull(self, u: Floats, whitened_parameter: Floats) -> tuple[Floats, Floats]:
-        """The pullback, centred so that it is N(0, I), and its log-determinant."""
+        """Return the pullback of u, centred so that it is N(0, I), and log |det dz/du|."""
         z, log_determinant = self._apply(self.scaling.statistic(u), whitened_parameter, False)
-        return z - self._mean(whitened_parameter), log_determinant - np.log(
-            self.scaling.scale
-        ).sum()
+        centred = z - self._mean(whitened_parameter)
+        return centred, log_determinant - np.log(self.scaling.scale).sum()
 
     def push(self, z: Floats, whitened_parameter: Floats) -> tuple[Floats, Floats]:
-        """The inverse of `pull`."""
-        x, log_determinant = self._apply(
-            z + self._mean(whitened_parameter), whitened_parameter, True
-        )
+        """Return the statistic whose pullback is z, and log |det du/dz|."""
+        uncentred = z + self._mean(whitened_parameter)
+        x, log_determinant = self._apply(uncentred, whitened_parameter, True)
         u = x * self.scaling.scale + self.scaling.mean
         return u, log_determinant + np.log(self.scaling.scale).sum()
 
     def lengths(self, u: Floats, whitened_parameter: Floats) -> Floats:
-        """The pullbacks' squared lengths, which are chi-squared if the flow is right."""
+        """Return the pullbacks' squared lengths, which are chi-squared if the flow is right."""
         return (self.pull(u, whitened_parameter)[0] ** 2).sum(axis=1)
 
     def log_density(self, u: Floats, whitened_parameter: Floats) -> Floats:
-        """The selective density: the paper's equation for q*."""
+        """Return the log of the selective density of u, which the paper calls q*."""
         z, log_determinant = self.pull(u, whitened_parameter)
         return log_determinant - 0.5 * (z**2 + np.log(2 * np.pi)).sum(axis=1)
 
     def sample(self, whitened_parameter: Floats, rng: Rng) -> Floats:
+        """Return one draw of the statistic for each row of whitened parameters."""
         z = rng.standard_normal((len(whitened_parameter), self.architecture.features))
         return self.push(z, whitened_parameter)[0]
 
     def _mean(self, whitened_parameter: Floats) -> Floats:
+        """Return the mean of the normal reference law that the networks map to."""
         return np.asarray(self.architecture.reference_mean(torch.tensor(whitened_parameter)))
 
     def _apply(self, x: Floats, whitened_parameter: Floats, inverse: bool) -> tuple[Floats, Floats]:
+        """Return the image of x under the networks or their inverse, and the log-determinant."""
         transform = self.architecture.push if inverse else self.architecture.pull
-        parameters, whitened_parameter = (
-            torch.tensor(self.parameters)[None],
-            self.scaling.whitened_parameter(whitened_parameter),
-        )
+        parameters = torch.tensor(self.parameters)[None]
+        whitened_parameter = self.scaling.whitened_parameter(whitened_parameter)
         with one_thread(), torch.inference_mode():
             chunks = (map(as_stack, batches(rows, CHUNK)) for rows in (x, whitened_parameter))
-            images, slopes = zip(*map(partial(transform, parameters), *chunks), strict=True)
-            image, log_determinant = torch.cat(images, dim=-1)[0], torch.cat(slopes, dim=-1)[0]
+            images, log_determinants = zip(
+                *map(partial(transform, parameters), *chunks), strict=True
+            )
+            image = torch.cat(images, dim=-1)[0]
+            log_determinant = torch.cat(log_determinants, dim=-1)[0]
         return image.numpy().T.astype(float), log_determinant.numpy().astype(float)
 
 
+# The classes that `storage.load` needs in order to rebuild a flow.
 STORED = (Flow, Architecture, Scaling, History)

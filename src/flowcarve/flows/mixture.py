@@ -1,7 +1,7 @@
-"""A flow of one feature: the CDF of a mixture of normals, then the normal quantile.
+"""A flow of one feature, which applies the CDF of a normal mixture and then the normal quantile.
 
 It is the map of Ho et al. (2019, arXiv:1902.00275). Its density is smooth, and so has truer tails
-than a spline's, and the tails are what a selection keeps.
+than a spline's. That matters because the tails are what a selection keeps.
 """
 
 import math
@@ -15,28 +15,32 @@ from torch.special import log_ndtr, ndtri
 from flowcarve.core.arrays import Floats, Rng
 from flowcarve.flows.stack import Architecture
 
-LEAST_SD = 0.1
+LEAST_SD = 0.1  # the floor on a component's standard deviation
 
 
 @dataclass(frozen=True)
 class Mixture(Architecture):
-    """`bins` counts the normals. A network of the context gives their weights, means and sds."""
+    """The architecture of a mixture of `bins` normals.
+
+    A network of the whitened parameter gives their weights, means and standard deviations.
+    """
 
     def networks(self) -> list[list[tuple[int, int]]]:
-        h, outputs = self.hidden, 3 * self.bins
+        h = self.hidden
+        outputs = 3 * self.bins
         return [[(h, self.whitened_parameter), (h, 1), (outputs, h), (outputs, 1)]]
 
     def initial(self, rng: Rng) -> Floats:
-        """Close to the identity."""
+        """Return starting parameters at which the map is close to the identity."""
         parameters = super().initial(rng)
-        parameters[-2 * self.bins : -self.bins] = np.linspace(-0.8, 0.8, self.bins)
-        parameters[-self.bins :] = -0.3
+        parameters[-2 * self.bins : -self.bins] = np.linspace(-0.8, 0.8, self.bins)  # the means
+        parameters[-self.bins :] = -0.3  # the log standard deviations
         return parameters
 
-    def _parts(
+    def _components(
         self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """For each normal: the log of its weight, x in its standard units, and its sd."""
+        """Return each normal's log weight, x in its standard units, and its standard deviation."""
         (w,) = self._layers(parameters)
         raw = torch.baddbmm(w[3], w[2], torch.baddbmm(w[1], w[0], whitened_parameter).tanh())
         logits, means, log_sds = raw.chunk(3, dim=1)
@@ -44,7 +48,7 @@ class Mixture(Architecture):
         return logits.log_softmax(dim=1), (x - means) / sds, sds
 
     def log_density(self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor) -> Tensor:
-        log_weights, z, sds = self._parts(parameters, x, whitened_parameter)
+        log_weights, z, sds = self._components(parameters, x, whitened_parameter)
         terms = (log_weights - z * z / 2 - sds.log()).clamp_min(-60)  # exp is slow further down
         return terms.logsumexp(dim=1) - math.log(2 * math.pi) / 2
 
@@ -52,14 +56,17 @@ class Mixture(Architecture):
         self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor
     ) -> tuple[Tensor, Tensor]:
         log_weights, z, _ = (
-            each.double() for each in self._parts(parameters, x, whitened_parameter)
+            part.double() for part in self._components(parameters, x, whitened_parameter)
         )
         below, above = ((log_weights + log_ndtr(sign * z)).logsumexp(dim=1) for sign in (1, -1))
-        image = (above - below).sign() * ndtri(below.minimum(above).clamp_min(-700).exp())
+        # Take the quantile from the smaller tail, which keeps its precision.
+        smaller_tail = below.minimum(above).clamp_min(-700).exp()
+        image = (above - below).sign() * ndtri(smaller_tail)
         log_normal = -(image**2 + math.log(2 * math.pi)) / 2
         return image[:, None], self.log_density(parameters, x, whitened_parameter) - log_normal
 
     def push(
         self, parameters: Tensor, z: Tensor, whitened_parameter: Tensor
     ) -> tuple[Tensor, Tensor]:
+        """Raise NotImplementedError, since the map has no inverse in closed form."""
         raise NotImplementedError("The map has no inverse in closed form, and nothing needs one.")

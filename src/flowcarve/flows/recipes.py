@@ -1,4 +1,4 @@
-"""How much to sample, what to train, and how long."""
+"""Recipes for a flow: how much to sample, what to train, and for how long."""
 
 from dataclasses import dataclass, replace
 
@@ -9,25 +9,43 @@ from flowcarve.sampling.samples import SamplingPlan
 @stored("Recipe")
 @dataclass(frozen=True)
 class Recipe(SamplingPlan):
-    """A plan for sampling, and what follows it."""
+    """A sampling plan, with the settings of the flow and of the inference that follow it.
+
+    Attributes:
+        coupling: "spline", or "affine" (RealNVP). One dimension always uses a spline.
+        layers: The number of coupling layers.
+        hidden: The width of each network's hidden layer.
+        bins: The number of pieces in each spline.
+        reference: The law that the flow maps to. "preselection" is the statistic's normal law
+            before selection. "normal" is N(0, I), after the statistic is standardised.
+        steps: The number of training steps.
+        batch: The number of draws in each step.
+        learning_rate: Adam's learning rate at the start.
+        anneal: Whether to use cosine decay with clipped gradients.
+        check_every: The number of steps between validation checks.
+        probes: A study's Monte Carlo draws on each line, each a call of the selector. Other budgets
+            are multiples of it.
+        retries: How often the sample may be doubled when the diagnostics are near failing.
+    """
 
     # Architecture.
-    coupling: str = "spline"  # or "affine" (RealNVP); one dimension always uses a spline
+    coupling: str = "spline"
     layers: int = 2
     hidden: int = 32
     bins: int = 8
-    reference: str = "preselection"  # or "normal": N(0, I), after standardising the statistic
+    reference: str = "preselection"
     # Training.
     steps: int = 900
     batch: int = 512
     learning_rate: float = 1e-2
-    anneal: bool = True  # cosine decay with clipped gradients
+    anneal: bool = True
     check_every: int = 50
     # Inference.
-    probes: int = 10_000  # a study's selector calls on each line; other budgets are multiples
-    retries: int = 2  # doublings of the sample when the diagnostics are near failing
+    probes: int = 10_000
+    retries: int = 2
 
     def doubled(self) -> "Recipe":
+        """Return the recipe for a retry, with twice the samples and steps and one more layer."""
         twice = {name: 2 * getattr(self, name) for name in ("samples", "max_draws", "steps")}
         return replace(self, layers=self.layers + 1, retries=self.retries - 1, **twice)
 

@@ -1,4 +1,8 @@
-"""The selective law of one parameter's statistic s, given the rest r, from simulations alone.
+"""The selective law of one parameter's statistic, learnt from simulations alone.
+
+The parameter has a line through the space of statistics. s is the statistic's position along it,
+and r, or `rest`, is the part across it. The shift is the parameter's distance from its estimate, in
+standard errors. A draw is accepted if it makes the observed selection. Then
 
     q(s | r, shift) is proportional to before(s | r, shift) * chance(s, r, shift).
 
@@ -9,7 +13,8 @@ where selection is rare. Here the rejected draws place the edges, and the flow s
 That fails if the statistic of the rejected draws has edges of its own. So unless `before` is
 normal, the flow of the accepted draws is trained too, and the validation draws choose between them.
 
-Several members are trained, each on a bootstrap sample. Their spread is the numerical error.
+An ensemble of several members is trained, each on a bootstrap sample. Their spread is the numerical
+error.
 """
 
 from collections.abc import Sequence
@@ -34,8 +39,8 @@ from flowcarve.sampling.samples import Samples
 MEMBERS = 3
 VALIDATION = 0.1  # share of the draws
 NEAR = 1.5  # draws count for less as their r goes beyond about this, from the observed one
-BINS = 200
-MOST_SCORED = 1_500
+BINS = 200  # groups of draws with similar s, in `looks_sufficient`
+MOST_SCORED = 1_500  # validation draws that choose between the two estimates
 FLOW = Recipe(
     layers=1, hidden=12, bins=6, reference="normal", steps=1_200, batch=1_024, check_every=200
 )
@@ -46,21 +51,26 @@ AROUND = np.concatenate([-_HALF[::-1], [0], _HALF])  # the edges of cells about 
 
 @dataclass(frozen=True)
 class Transport:
-    """The trend is its only layer if what that leaves looks normal."""
+    """A map from s to a standard normal, given r and the shift.
+
+    Attributes:
+        trend: The first layer, which standardises s.
+        flow: The second layer, or None if the standardised s already looks normal.
+    """
 
     trend: Trend
     flow: Flow | None
 
     def pull(self, s: Floats, rest: Floats, shift: Floats) -> Floats:
-        """To a standard normal. `s` has a row for each r and shift."""
+        """Return s mapped to a standard normal. `s` has a row for each r and shift."""
         errors = self.trend.errors(s, rest, shift)
         if self.flow is None:
             return errors
-        whitened_parameter = np.repeat(_context(rest, shift), s.shape[1], axis=0)
+        whitened_parameter = np.repeat(_conditioning_inputs(rest, shift), s.shape[1], axis=0)
         return self.flow.pull(errors.reshape(-1, 1), whitened_parameter)[0].reshape(s.shape)
 
     def log_masses(self, edges: Floats, rest: Floats, shift: Floats) -> Floats:
-        """Of the cells between each row's `edges`, and of the two beyond them."""
+        """Return the log probabilities of the cells between each row's edges and beyond them."""
         z = np.maximum.accumulate(self.pull(edges, rest, shift), axis=1)
         z = np.pad(z, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
         return log_normal_mass(z[:, :-1], z[:, 1:])
@@ -68,7 +78,14 @@ class Transport:
 
 @dataclass(frozen=True)
 class Member:
-    """`after` is the flow of the accepted draws alone, if that is the better one."""
+    """One member of the ensemble, which is an estimate of the selective law.
+
+    Attributes:
+        before: The map of all draws, accepted or not.
+        chance: The network for the probability of selection.
+        uses_shift: Whether that probability depends on the shift.
+        after: The map of the accepted draws alone, if that is the better estimate.
+    """
 
     before: Transport
     chance: Flow
@@ -76,69 +93,81 @@ class Member:
     after: Transport | None
 
     def log_masses(self, edges: Floats, rest: Floats, shift: Floats) -> Floats:
-        """As `Transport.log_masses`, for accepted draws. A row sums to the chance of acceptance."""
-        s, whitened_parameter = middles(edges), _context(rest, shift * self.uses_shift)
+        """Return the log probability that a draw falls in each cell and is accepted.
+
+        The cells are those of `Transport.log_masses`. A row's probabilities sum to the chance of
+        acceptance.
+        """
+        s = middles(edges)
+        whitened_parameter = _conditioning_inputs(rest, shift * self.uses_shift)
         inputs = np.column_stack([s.ravel(), np.repeat(whitened_parameter, s.shape[1], axis=0)])
-        network, parameters = self.chance.architecture, torch.tensor(self.chance.parameters)[None]
+        network = self.chance.architecture
+        parameters = torch.tensor(self.chance.parameters)[None]
         assert isinstance(network, Chance)
         with one_thread(), torch.inference_mode():
             parts = [network.log_chance(parameters, as_stack(x))[0] for x in batches(inputs, CHUNK)]
-        chances = torch.cat(parts).numpy().reshape(s.shape)
-        masses = self.before.log_masses(edges, rest, shift) + chances
+        log_chances = torch.cat(parts).numpy().reshape(s.shape)
+        masses = self.before.log_masses(edges, rest, shift) + log_chances
         if self.after is None:
             return masses
         return self.after.log_masses(edges, rest, shift) + special.logsumexp(masses, 1)[:, None]
 
     def cells_around(self, draws: LineDraws) -> Floats:
-        """Each draw's selective law, as the chances of the cells that `AROUND` makes about it."""
+        """Return each draw's selective law, on the cells that `AROUND` makes about the draw."""
         masses = self.log_masses(draws.s[:, None] + AROUND, draws.rest, draws.shift)
         return special.softmax(masses, axis=1)
 
     @property
     def deciding(self) -> Flow:
-        """The network that matters most."""
-        return (self.after or self.before).flow or self.chance
+        """Return the network that matters most: the flow in use, or else the classifier."""
+        transport = self.before if self.after is None else self.after
+        return self.chance if transport.flow is None else transport.flow
 
 
 def middles(edges: Floats) -> Floats:
-    """A position for each cell of each row, the two unbounded ones included."""
+    """Return the midpoint of each cell of each row. An unbounded cell gets its finite edge."""
     ends = np.pad(edges, [(0, 0), (1, 1)], "edge")
     return (ends[:, 1:] + ends[:, :-1]) / 2
 
 
-def _context(rest: Floats, shift: Floats) -> Floats:
+def _conditioning_inputs(rest: Floats, shift: Floats) -> Floats:
+    """Return the inputs that a network conditions on: r, and the shift with its tails shrunk."""
     return np.column_stack([rest, np.arcsinh(shift / 3)])
 
 
 def learn(lines: Sequence[LineDraws], seed: int) -> list[list[Member]]:
-    """The members of each line. They all train together."""
-    trends, sets, uses_shift = {}, {}, [not looks_sufficient(draws) for draws in lines]
+    """Return the trained members of each line's ensemble. All the networks train together."""
+    # Both are keyed by the line, the member, and the name of the member's part.
+    trends = {}
+    sets = {}
+    uses_shift = [not looks_sufficient(draws) for draws in lines]
     for j, draws in enumerate(lines):
         errors = Trend.straight(draws).errors(draws.s[:, None], draws.rest, draws.shift)
-        is_normal = look_normal(errors, _context(draws.rest, draws.shift))
+        is_normal = look_normal(errors, _conditioning_inputs(draws.rest, draws.shift))
         for k in range(MEMBERS):
-            own, (training, validation) = seed_for(seed, j, k), _split(draws)
-            rng = stream(own, "bootstrap")
-            near = _nearer(training, rng), _nearer(validation, rng)
-            pairs = [
-                (
-                    1.0 * d.selected[:, None],
-                    np.column_stack([d.s, _context(d.rest, d.shift * uses_shift[j])]),
-                )
-                for d in near
-            ]
-            sets[j, k, "chance"] = _training_set(Chance, CHANCE, pairs, own, len(training))
-            every = training.take(rng.choice(len(training), len(training))), validation
+            member_seed = seed_for(seed, j, k)
+            training, validation = _split(draws)
+            rng = stream(member_seed, "bootstrap")
+            near = _resample_near_line(training, rng), _resample_near_line(validation, rng)
+            pairs = []
+            for part in near:
+                inputs = _conditioning_inputs(part.rest, part.shift * uses_shift[j])
+                pairs.append((1.0 * part.selected[:, None], np.column_stack([part.s, inputs])))
+            sets[j, k, "chance"] = _training_set(Chance, CHANCE, pairs, member_seed, len(training))
+            resampled = training.take(rng.choice(len(training), len(training)))
             if is_normal:
-                trends[j, k, "before"] = Trend.straight(every[0])
+                trends[j, k, "before"] = Trend.straight(resampled)
                 continue
-            for name, parts in (("before", every), ("after", [d.take(d.selected) for d in every])):
-                trend = trends[j, k, name] = Trend.curved(parts[0])
-                pairs = [
-                    (trend.errors(d.s[:, None], d.rest, d.shift), _context(d.rest, d.shift))
-                    for d in parts
-                ]
-                sets[j, k, name] = _training_set(Mixture, FLOW, pairs, own, len(training))
+            all_draws = [resampled, validation]
+            accepted = [part.take(part.selected) for part in all_draws]
+            for name, parts in (("before", all_draws), ("after", accepted)):
+                trend = Trend.curved(parts[0])
+                trends[j, k, name] = trend
+                pairs = []
+                for part in parts:
+                    errors = trend.errors(part.s[:, None], part.rest, part.shift)
+                    pairs.append((errors, _conditioning_inputs(part.rest, part.shift)))
+                sets[j, k, name] = _training_set(Mixture, FLOW, pairs, member_seed, len(training))
     flows = dict(zip(sets, train(list(sets.values())), strict=True))
     maps = {key: Transport(trend, flows.get(key)) for key, trend in trends.items()}
 
@@ -146,46 +175,56 @@ def learn(lines: Sequence[LineDraws], seed: int) -> list[list[Member]]:
         after = maps.get((j, k, "after"))
         return Member(maps[j, k, "before"], flows[j, k, "chance"], uses_shift[j], after)
 
-    return [_better([member(j, k) for k in range(MEMBERS)], d) for j, d in enumerate(lines)]
+    return [
+        _choose_by_validation([member(j, k) for k in range(MEMBERS)], draws)
+        for j, draws in enumerate(lines)
+    ]
 
 
-def _better(members: list[Member], draws: LineDraws) -> list[Member]:
-    """With their flows of the accepted draws or without: whichever the validation draws favour."""
+def _choose_by_validation(members: list[Member], draws: LineDraws) -> list[Member]:
+    """Return the members with or without their `after` maps, as the validation draws favour."""
     if members[0].after is None:
         return members
     validation = _split(draws)[1]
     scored = validation.take(np.flatnonzero(validation.selected)[:MOST_SCORED])
 
     def score(candidates: list[Member]) -> float:
-        cells = np.mean([each.cells_around(scored) for each in candidates], axis=0)
-        return float(np.log(cells[:, len(_HALF) : len(_HALF) + 2].sum(axis=1) + 1e-12).sum())
+        cells = np.mean([member.cells_around(scored) for member in candidates], axis=0)
+        beside_draw = cells[:, len(_HALF) : len(_HALF) + 2].sum(axis=1)
+        return float(np.log(beside_draw + 1e-12).sum())
 
-    return max([[replace(each, after=None) for each in members], members], key=score)
+    without_after = [replace(member, after=None) for member in members]
+    return max([without_after, members], key=score)
 
 
 def looks_sufficient(draws: LineDraws) -> bool:
-    """Whether the shift tells nothing of the selection, among draws with about the same s.
+    """Return whether the shift tells nothing of the selection, among draws with similar s.
 
-    The chance then needs no shift, and every draw informs it at every shift.
+    The probability of selection then needs no shift, and every draw informs it at every shift.
     """
-    scores = np.zeros((BINS, 2, 2))  # a covariance and its variance, of the shift and its square
+    # For each bin: the covariances of selection with the shift and with its square, once a linear
+    # trend in s is removed; and the variances of those covariances.
+    scores = np.zeros((BINS, 2, 2))
     for k, rows in enumerate(np.array_split(np.argsort(draws.s), BINS)):
-        x, trend = centred(draws.shift[rows, None]), with_intercept(draws.s[rows, None], True)
-        both = np.column_stack([draws.selected[rows], x, x**2])
-        both -= trend @ np.linalg.lstsq(trend, both)[0]
-        products = both[:, :1] * both[:, 1:]
+        x = centred(draws.shift[rows, None])
+        trend = with_intercept(draws.s[rows, None], True)
+        residuals = np.column_stack([draws.selected[rows], x, x**2])
+        residuals -= trend @ np.linalg.lstsq(trend, residuals)[0]
+        products = residuals[:, :1] * residuals[:, 1:]
         scores[k] = products.sum(axis=0), (products**2).sum(axis=0)
+    # Test all the bins together, and each quarter of them, at 3.7 standard errors.
     sums = np.array([part.sum(axis=0) for part in [scores, *np.array_split(scores, 4)]])
     return bool((np.abs(sums[:, 0]) <= 3.7 * np.sqrt(sums[:, 1]) + 1e-6).all())
 
 
 def _split(draws: LineDraws) -> tuple[LineDraws, LineDraws]:
+    """Return the training draws and the validation draws."""
     cut = int((1 - VALIDATION) * len(draws))
     return draws.take(slice(cut)), draws.take(slice(cut, None))
 
 
-def _nearer(draws: LineDraws, rng: Rng) -> LineDraws:
-    """A bootstrap sample that favours the draws near the line."""
+def _resample_near_line(draws: LineDraws, rng: Rng) -> LineDraws:
+    """Return a bootstrap sample that favours the draws near the line."""
     squares = (draws.rest**2).sum(axis=1)
     weights = np.exp(-squares / max(2 * NEAR**2, squares.mean()))
     return draws.take(rng.choice(len(draws), len(draws), p=weights / weights.sum()))
@@ -198,15 +237,16 @@ def _training_set(
     seed: int,
     size: int,
 ) -> TrainingSet:
-    """`pairs` has the values and contexts for training, then for validation. Draws repeat up to
-    `size`, so that the sets make one stack.
+    """Return the training set for one network of this kind.
+
+    `pairs` has the values and the conditioning inputs for training, then those for validation.
+    Draws repeat up to `size`, so that different sets can train in one stack.
     """
-    values, whitened_parameter = (np.concatenate(each) for each in zip(*pairs, strict=True))
+    values, whitened_parameter = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
     network = kind(
         kind.__name__, 1, whitened_parameter.shape[1], recipe.layers, recipe.hidden, recipe.bins
     )
-    samples = Samples(
-        values, whitened_parameter, len(values), len(values), (len(pairs[0][0]), len(values))
-    )
+    cuts = len(pairs[0][0]), len(values)  # no draws are held out
+    samples = Samples(values, whitened_parameter, len(values), len(values), cuts)
     sized = replace(recipe, samples=size, validation=int(size * VALIDATION / (1 - VALIDATION)))
     return TrainingSet(samples, sized, seed, network)

@@ -1,1 +1,1 @@
-"""The selection event, and draws from the law given that event."""
+"""Draws from the selective law, which is the law given the selection event."""

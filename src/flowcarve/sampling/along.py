@@ -1,4 +1,9 @@
-"""Simulations along one parameter's line, with the rejected ones kept beside the accepted."""
+"""Simulations along one parameter's line, with the rejected draws kept beside the accepted.
+
+The line is the direction in which the whitened statistic u measures that parameter. The shift is
+the parameter's distance from its estimate, in standard errors. A draw is accepted if it makes the
+observed selection. `flows.selective` learns the selective law from these draws.
+"""
 
 from dataclasses import dataclass
 
@@ -12,18 +17,27 @@ from flowcarve.models.simulated import SimulatedModel
 from flowcarve.sampling.rejection import FEWEST
 
 STOPS = 4, 6, 9, 13, 20, 30, 50, 100, 200, 500  # shifts at which the reach may end
-TRIAL = 300
+TRIAL = 300  # draws at each of those stops
 EVEN = 3.0  # beyond about this shift the draws thin out
-AT_NULL = 0.35  # share of the draws
+AT_NULL = 0.35  # share of the draws that are made at the null, if it is within reach
 # The standard deviation of the other parameters, in standard errors. If u is normal they do not
 # matter, and are kept close. Otherwise the flow should average over all that the data allow.
-CLOSE, WIDE = 0.4, 2.0
-PARTS = 20
+CLOSE = 0.4
+WIDE = 2.0
+PARTS = 20  # batches of simulations, with a report of progress before each
 
 
 @dataclass(frozen=True)
 class LineDraws:
-    """`s` is u along the line, and `rest` is u across it. The context is `shift` and `others`."""
+    """Simulated draws about one line, with a row for each draw.
+
+    Attributes:
+        s: The statistic u along the line.
+        rest: The statistic u across the line.
+        shift: The shift at which the draw was simulated.
+        others: The whitened parameter across the line, as an offset from its best fit.
+        selected: Whether the draw made the observed selection.
+    """
 
     s: Floats
     rest: Floats
@@ -35,29 +49,31 @@ class LineDraws:
         return len(self.s)
 
     def take(self, rows: Ints | Bools | slice) -> "LineDraws":
-        return LineDraws(*(each[rows] for each in vars(self).values()))
+        """Return the draws in these rows."""
+        return LineDraws(*(values[rows] for values in vars(self).values()))
 
 
 def along(
     model: SimulatedModel, line: Line, count: int, rng: Rng, progress: Progress = silent
 ) -> tuple[LineDraws, float]:
-    """The draws that have a statistic, in a random order; and the share that is accepted."""
+    """Return the draws whose statistic is defined, in a random order, and the share accepted."""
     first, last = model.shifts(line)
-    low, high = _reach(model, line, first, -1, rng), _reach(model, line, last, 1, rng)
+    low = _furthest_shift(model, line, first, -1, rng)
+    high = _furthest_shift(model, line, last, 1, rng)
     shifts = EVEN * np.sinh(rng.uniform(np.arcsinh(low / EVEN), np.arcsinh(high / EVEN), count))
     null = line.shift(0.0)
     if low <= null <= high:
         shifts[rng.random(count) < AT_NULL] = null
     across = model.axes([line.target])[1]
-    others = (CLOSE if model.is_normal else WIDE) * rng.standard_normal((count, across.shape[1]))
+    spread = CLOSE if model.is_normal else WIDE
+    others = spread * rng.standard_normal((count, across.shape[1]))
     parts = []
-    for k, whitened_parameters in enumerate(
-        np.array_split(line.anchors(shifts) + others @ across.T, PARTS)
-    ):
+    whitened_parameters = line.anchors(shifts) + others @ across.T
+    for k, batch in enumerate(np.array_split(whitened_parameters, PARTS)):
         progress(f"simulating {line.name}", k / PARTS)
-        parts.append(model.draws(whitened_parameters, rng))
+        parts.append(model.draws(batch, rng))
     progress(f"simulating {line.name}", 1)
-    u, selected = (np.concatenate(each) for each in zip(*parts, strict=True))
+    u, selected = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     if selected.sum() < FEWEST:
         raise RareSelectionError(
             f"The selection is too rare to learn: {selected.sum()} of {count:,} simulations made "
@@ -68,11 +84,16 @@ def along(
     return draws.take(~np.isnan(draws.s)), float(selected.mean())
 
 
-def _reach(model: SimulatedModel, line: Line, end: float, side: int, rng: Rng) -> float:
-    """The first shift on this side at which no accepted draw passes the observed statistic."""
+def _furthest_shift(model: SimulatedModel, line: Line, end: float, side: int, rng: Rng) -> float:
+    """Return how far the simulated shifts must reach on one side, which is -1 or 1.
+
+    That is the first of the `STOPS` at which no accepted draw passes the observed statistic. It is
+    never beyond the parameter's bound `end`, or the last stop.
+    """
     nearest = float(np.clip(0, *model.shifts(line)))
     for stop in STOPS:
-        if side * (shift := nearest + side * stop) >= side * end:
+        shift = nearest + side * stop
+        if side * shift >= side * end:
             return end
         u, selected = model.draws(line.anchors(np.full(TRIAL, shift)), rng)
         if not (side * u[selected] @ line.direction < 0).any():

@@ -1,13 +1,14 @@
 """Markov chains inside the selection region, for a selection that is too rare for rejection.
 
-The observed response lies in the region, so a chain can start there. A step proposes one of the
-model's reversible moves, and takes it if the selection stays the same. That leaves the selective
-law unchanged.
+The region is the set of responses that make the observed selection. The observed response lies in
+it, so a chain can start there. A step proposes one of the model's reversible moves, and takes it if
+the selection stays the same. That leaves the selective law unchanged.
 
-At a null, one chain runs from the observed response to a hub, and the others run as far again from
-the hub. If the null is true, their ends and the observed response are exchangeable however slowly
-the chains mix, so a rank among them is exact (Besag and Clifford, 1989). That needs steps whose
-sizes are fixed in advance. Elsewhere each chain tunes its own, before its draws are taken.
+At a null, one chain runs from the observed response to a point called the hub. The others, called
+spokes, run as far again from the hub. If the null is true, their ends and the observed response are
+exchangeable however slowly the chains mix, so a rank among them is exact (Besag and Clifford,
+1989). That needs steps whose sizes are fixed in advance. Elsewhere each chain tunes its own, before
+its draws are taken.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,39 +26,52 @@ from flowcarve.sampling.samples import Samples, SamplingPlan
 
 T = TypeVar("T")
 GROUP = 128  # chains that step as one batch, with a random stream of their own
-DRAWS = 4  # from the last part of each chain, for training and validation
-THINNING = 0.1  # of a chain's steps lie between two of its draws
-TRAINING_SPOKES = 0.4  # beside each one that is ranked
-VALIDATION_SPOKES = 0.15
-AROUND_STEPS = 70  # from the observed response, at a theta near the estimate
-LEAST_SIZE = 0.05  # of an untuned step
-MIRRORED_SHARE = 0.2
-FIRST_SIZE = 0.7  # of a tuned one
-WANTED_RATE = 0.3  # of steps taken
-TUNING_GAIN = 0.6
-SIZE_SPREAD = 0.4  # of the logarithm, around a chain's tuned size
+DRAWS = 4  # draws from the last part of each chain, for training and validation
+THINNING = 0.1  # share of a chain's steps that lie between two of its draws
+TRAINING_SPOKES = 0.4  # spokes for training, for each spoke that is ranked
+VALIDATION_SPOKES = 0.15  # spokes for validation, for each spoke that is ranked
+AROUND_STEPS = 70  # steps from the observed response, at a theta near the estimate
+LEAST_SIZE = 0.05  # the smallest size of an untuned step
+MIRRORED_SHARE = 0.2  # share of the moves that also reflect the response in its mean
+FIRST_SIZE = 0.7  # the size at which tuning starts
+WANTED_RATE = 0.3  # share of the steps that tuning aims to have taken
+TUNING_GAIN = 0.6  # how far one step's outcome moves the log size
+SIZE_SPREAD = 0.4  # standard deviation of a step's log size, around the chain's tuned one
 
 
 def untuned_moves(model: Mover, count: int, rng: Rng) -> Moves:
-    """Sizes are log-uniform, but a fifth are 1."""
+    """Return `count` random moves, whose sizes are log-uniform except that a fifth are 1."""
     sizes = np.minimum(LEAST_SIZE ** rng.uniform(-0.25, 1, count), 1)
     kinds = rng.integers(model.kinds_of_move, size=count)
     return Moves(kinds, sizes, mirrored=rng.random(count) < MIRRORED_SHARE)
 
 
 class Chains:
-    """Responses `Y`, one a row, that move as a batch. All begin at `problem.seen`."""
+    """A batch of chains that step together. All begin at the response `problem.seen`.
+
+    Attributes:
+        Y: The current response of each chain, one a row.
+        log_sizes: Each chain's log step size, for each kind of move.
+        asked: The number of proposed responses that the selector has been run on.
+        taken: The number of those that were accepted.
+    """
 
     def __init__(self, problem: Problem, proposal: Proposal, count: int) -> None:
         assert isinstance(problem.model, Mover)
         assert problem.seen is not None
-        self.model, self.event, self.proposal = problem.model, problem.event, proposal
+        self.model = problem.model
+        self.event = problem.event
+        self.proposal = proposal
         self.Y = np.tile(problem.seen, (count, 1))
         self.log_sizes = np.full((count, self.model.kinds_of_move), np.log(FIRST_SIZE))
-        self.asked = self.taken = 0
+        self.asked = 0
+        self.taken = 0
 
     def run(self, whitened_parameters: Floats, count: int, rng: Rng, tune: bool = False) -> None:
-        """Take `count` steps, each chain at its own context."""
+        """Take `count` steps, each chain at its own whitened parameter.
+
+        With `tune`, the step sizes adapt so that about `WANTED_RATE` of the steps are taken.
+        """
         rows = np.arange(len(self.Y))
         for _ in range(count):
             moves = untuned_moves(self.model, len(rows), rng)
@@ -72,24 +86,28 @@ class Chains:
             elif changed.any():
                 kept[changed] = self.event.occurs(proposed[changed], rng)
             np.copyto(self.Y, proposed, where=kept[:, None])
-            self.asked, self.taken = self.asked + int(changed.sum()), self.taken + int(kept.sum())
+            self.asked += int(changed.sum())
+            self.taken += int(kept.sum())
             if tune:
                 excess = np.where(moves.mirrored, 0, (kept | ~changed) - WANTED_RATE)
                 self.log_sizes[rows, moves.kinds] += TUNING_GAIN * excess
                 self.log_sizes = np.minimum(self.log_sizes, SIZE_SPREAD)
 
     def hub(self, null: Null, steps: int, rng: Rng) -> Floats:
-        """The end of the first chain, at the null.
+        """Return the response at which the first chain ends, after `steps` steps at the null.
 
-        A refused step leaves it in place, so a batch serves up to the first step that is taken.
+        A refused step leaves the chain in place. So a whole batch of moves is proposed from one
+        response, and is used up to the first that is taken.
         """
         y = self.Y[0]
         while steps:
             count = min(steps, self.event.selector.cost.batch_size)
             moves = untuned_moves(self.model, count, rng)
             proposed = null.move(np.tile(y, (count, 1)), moves, rng)
-            if len(taken := np.flatnonzero(self.event.occurs(proposed, rng))):
-                y, count = proposed[taken[0]], int(taken[0]) + 1
+            taken = np.flatnonzero(self.event.occurs(proposed, rng))
+            if len(taken):
+                y = proposed[taken[0]]
+                count = int(taken[0]) + 1
             steps -= count
         return y
 
@@ -97,7 +115,10 @@ class Chains:
 def in_groups(
     work: Callable[[slice, Rng], T], problem: Problem, count: int, rng: Rng, threads: int
 ) -> Iterator[T]:
-    """Do `work` on groups of `count` rows. The answer does not depend on `threads`."""
+    """Return an iterator over the results of `work` on groups of chains, `count` in all.
+
+    Each group has its own random stream, so the results do not depend on `threads`.
+    """
     size = min(GROUP, problem.model.batch)
     pieces = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     seeded = zip(pieces, rng.spawn(len(pieces)), strict=True)
@@ -112,10 +133,14 @@ def sample(
     progress: Progress = silent,
     threads: int = 1,
 ) -> Samples:
-    """Each chain keeps one theta."""
+    """Return draws from Markov chains, each of which keeps one theta.
+
+    A chain for training or validation gives `DRAWS` draws. A held-out chain gives only its last.
+    """
     if isinstance(proposal, AtNull):
         steps = plan.chain_steps
-        problem = replace(problem, seen=Chains(problem, proposal, 1).hub(proposal.null, steps, rng))
+        hub = Chains(problem, proposal, 1).hub(proposal.null, steps, rng)
+        problem = replace(problem, seen=hub)
         shares = (TRAINING_SPOKES, VALIDATION_SPOKES, 1) if plan.samples else (0, 0, 1)
         train, validation, held_out = (int(np.ceil(share * plan.spokes)) for share in shares)
     else:
@@ -128,12 +153,13 @@ def sample(
     gap = int(THINNING * steps)
 
     def run(piece: slice, rng: Rng) -> tuple[Floats, int, int]:
-        own = whitened_parameters[piece]
-        chains, draws = Chains(problem, proposal, len(own)), []
-        chains.run(own, steps - DRAWS * gap, rng, tune=True)
+        group = whitened_parameters[piece]
+        chains = Chains(problem, proposal, len(group))
+        draws = []
+        chains.run(group, steps - DRAWS * gap, rng, tune=True)
         for _ in range(DRAWS):
-            chains.run(own, gap, rng)
-            draws.append(proposal.statistics(problem.model, chains.Y, own, rng))
+            chains.run(group, gap, rng)
+            draws.append(proposal.statistics(problem.model, chains.Y, group, rng))
         return np.stack(draws, axis=1), chains.asked, chains.taken
 
     parts = []
@@ -141,9 +167,9 @@ def sample(
         parts.append(part)
         progress("chains", sum(len(u) for u, _, _ in parts) / len(whitened_parameters))
     statistics, asked, taken = zip(*parts, strict=True)
-    u, taught = np.concatenate(statistics), train + validation
-    u = np.vstack([*u[:taught], u[taught:, -1]]).astype(np.float32)
-    c = np.vstack(
-        [whitened_parameters[:taught].repeat(DRAWS, axis=0), whitened_parameters[taught:]]
-    ).astype(np.float32)
-    return Samples(u, c, max(sum(asked), 1), sum(taken), cuts=(DRAWS * train, DRAWS * taught))
+    by_chain = np.concatenate(statistics)  # (chains, DRAWS, dimension)
+    fitting = train + validation  # the chains that give all their draws
+    u = np.vstack([*by_chain[:fitting], by_chain[fitting:, -1]]).astype(np.float32)
+    repeated = whitened_parameters[:fitting].repeat(DRAWS, axis=0)
+    c = np.vstack([repeated, whitened_parameters[fitting:]]).astype(np.float32)
+    return Samples(u, c, max(sum(asked), 1), sum(taken), cuts=(DRAWS * train, DRAWS * fitting))

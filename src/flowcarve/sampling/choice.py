@@ -1,4 +1,4 @@
-"""Rejection where it is cheap, and chains elsewhere."""
+"""The choice of a sampler: rejection where it is cheap, and Markov chains elsewhere."""
 
 from flowcarve.core.arrays import stream
 from flowcarve.core.errors import RareSelectionError
@@ -9,7 +9,7 @@ from flowcarve.sampling.proposals import Problem, Proposal
 from flowcarve.sampling.samples import Samples, SamplingPlan
 
 SAMPLERS = ("auto", "rejection", "chains")
-CHEAP_RATE = 0.03  # of draws accepted; below it chains give more for the calls
+CHEAP_RATE = 0.03  # below this acceptance rate, chains give more for each call of the selector
 
 
 def draw(
@@ -21,9 +21,10 @@ def draw(
     progress: Progress = silent,
     threads: int = 1,
 ) -> Samples:
-    """`auto` chooses by a trial on simulated responses, so it cannot affect a test's level.
+    """Return draws from the selective law, by the sampler that is named.
 
-    Chains need a model that has moves.
+    "auto" chooses by a trial on simulated responses, so it cannot affect a test's level. Chains
+    need a model that has moves, so any other model is sampled by rejection.
     """
     if sampler == "rejection" or not isinstance(problem.model, Mover):
         return rejection.sample(problem, plan, proposal, stream(seed, "sampling"), progress)

@@ -1,4 +1,9 @@
-"""What is sampled: where theta comes from, a response's law at it, and the event."""
+"""What a sampler is asked for: a model, a selection event, and a proposal for theta.
+
+A proposal says where theta is drawn from, and how a response is simulated or moved at it. Theta is
+given as a whitened parameter, which is 0 at the estimate and is measured in standard errors: see
+`models.base`.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,12 +15,17 @@ from flowcarve.models.protocols import Mover, Moves, Null, Simulator
 from flowcarve.sampling.samples import SamplingPlan
 from flowcarve.selection.event import Event
 
-COVERING_TRIES = 20
+COVERING_TRIES = 20  # responses for each theta of a `Ball`, which must keep nearly all its thetas
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`seen` is the response that the selector saw. Only chains need it, to start from."""
+    """A model, and the selection event that its draws are conditioned on.
+
+    Attributes:
+        seen: The response that the selector saw, with any randomisation. Only chains need it, to
+            start from.
+    """
 
     model: Simulator
     event: Event
@@ -23,7 +33,7 @@ class Problem:
 
 
 class Proposal(ABC):
-    """Theta is given as a context: see `models.base`."""
+    """A law for theta, with the ways to simulate and move responses at each theta."""
 
     # Rejection drops a theta at which the selection is rare. This share of them must be left.
     least_share_kept = 0.0
@@ -31,32 +41,36 @@ class Proposal(ABC):
     @abstractmethod
     def whitened_parameters(
         self, model: Simulator, count: int, plan: SamplingPlan, rng: Rng
-    ) -> Floats: ...
+    ) -> Floats:
+        """Return `count` draws of theta as whitened parameters, one a row."""
+        ...
 
     def tries(self, plan: SamplingPlan) -> int:
-        """Responses drawn for each theta, until one is accepted."""
+        """Return the most responses to draw for each theta, until one is accepted."""
         return 1
 
     def simulate(
         self, model: Simulator, whitened_parameters: Floats, rng: Rng
     ) -> tuple[Floats, Floats]:
+        """Return a simulated response for each theta, and its statistics."""
         return model.simulate(whitened_parameters, rng)
 
     def move(
         self, model: Mover, Y: Floats, whitened_parameters: Floats, moves: Moves, rng: Rng
     ) -> Floats:
+        """Return the responses after one reversible move each, at their own thetas."""
         return model.move(Y, whitened_parameters, moves, rng)
 
     def statistics(
         self, model: Simulator, Y: Floats, whitened_parameters: Floats, rng: Rng
     ) -> Floats:
-        """What `simulate` would have returned beside these responses."""
+        """Return the statistics that `simulate` would have returned beside these responses."""
         return model.jittered(model.statistics(Y, whitened_parameters, rng), rng)
 
 
 @dataclass(frozen=True)
 class AtNull(Proposal):
-    """The contexts have no columns."""
+    """A proposal that stays at a null hypothesis. Its whitened parameters have no columns."""
 
     null: Null
 
@@ -83,7 +97,7 @@ class AtNull(Proposal):
 
 @dataclass(frozen=True)
 class At(Proposal):
-    """One fixed theta."""
+    """A proposal that always gives the same theta."""
 
     whitened_parameter: Floats
 
@@ -95,7 +109,11 @@ class At(Proposal):
 
 @dataclass(frozen=True)
 class Around(Proposal):
-    """N(centre, the estimate's covariance), plus `plan.spread` errors along a random line."""
+    """A normal proposal about `centre`, widened along the line of a random coefficient.
+
+    Theta is N(centre, the estimate's covariance), plus a normal step along that line whose standard
+    deviation is `plan.spread` standard errors.
+    """
 
     centre: Floats | float = 0.0  # the estimate
 
@@ -113,7 +131,7 @@ class Around(Proposal):
 
 @dataclass(frozen=True)
 class Ball(Proposal):
-    """Within `radius` standard errors of the estimate, in every direction."""
+    """A proposal within `radius` standard errors of the estimate, in every direction."""
 
     radius: float
     least_share_kept = 0.98
@@ -123,7 +141,8 @@ class Ball(Proposal):
     ) -> Floats:
         directions = rng.standard_normal((count, model.dimension))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        # Even over a disc. Even over a ball of many dimensions would leave its middle empty.
+        # The lengths are those of a uniform disc. A uniform ball of many dimensions would leave
+        # its middle empty.
         lengths = rng.random((count, 1)) ** (1 / min(model.dimension, 2))
         return self.radius * lengths * directions
 

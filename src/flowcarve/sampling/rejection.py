@@ -13,19 +13,22 @@ from flowcarve.sampling.proposals import Problem, Proposal
 from flowcarve.sampling.samples import Samples, SamplingPlan
 
 FEWEST = 200  # accepted draws below which no flow is trained
-TRIAL_THETAS = 256
+TRIAL_THETAS = 256  # the fewest thetas in the trial of `is_cheap`
 
 
 def is_cheap(
     problem: Problem, plan: SamplingPlan, proposal: Proposal, least_rate: float, rng: Rng
 ) -> bool:
-    """Whether a trial accepts `least_rate` of its draws, and keeps enough of its thetas."""
-    model, count = problem.model, max(TRIAL_THETAS, int(5 / least_rate))
-    pending, draws = proposal.whitened_parameters(model, count, plan, rng), 0
+    """Return whether a trial accepts `least_rate` of its draws, and keeps enough of its thetas."""
+    model = problem.model
+    count = max(TRIAL_THETAS, int(5 / least_rate))
+    pending = proposal.whitened_parameters(model, count, plan, rng)
+    draws = 0
     for _ in range(proposal.tries(plan)):
         drawn = (proposal.simulate(model, part, rng)[0] for part in batches(pending, model.batch))
         kept = [problem.event.occurs(Y, rng) for Y in drawn]
-        draws, pending = draws + len(pending), pending[~np.concatenate(kept)]
+        draws += len(pending)
+        pending = pending[~np.concatenate(kept)]
         if not len(pending):
             break
     accepted = count - len(pending)
@@ -35,12 +38,21 @@ def is_cheap(
 def sample(
     problem: Problem, plan: SamplingPlan, proposal: Proposal, rng: Rng, progress: Progress = silent
 ) -> Samples:
-    """Draw `plan.total` samples, or as many as `plan.max_draws` selector calls yield."""
-    model, wanted = problem.model, plan.total
+    """Return `plan.total` accepted draws, or as many as `plan.max_draws` selector calls yield.
+
+    Raises:
+        RareSelectionError: If too few draws are accepted to train a flow.
+    """
+    model = problem.model
+    wanted = plan.total
     largest_batch = min(model.batch, 2_048 if problem.event.selector.cost.is_batched else 512)
-    statistics, whitened_parameters = [], []
-    draws = proposed = accepted = 0
+    statistics = []
+    whitened_parameters = []
+    draws = 0  # responses simulated
+    proposed = 0  # thetas drawn
+    accepted = 0
     while accepted < wanted and draws < plan.max_draws:
+        # Estimate how many more thetas are needed, and round up to a multiple of 64.
         needed = (wanted - accepted) * (proposed + 1) / (accepted + 1)
         count = int(min(needed // 64 * 64 + 64, largest_batch))
         pending = proposal.whitened_parameters(model, count, plan, rng)
@@ -50,11 +62,14 @@ def sample(
             kept = problem.event.occurs(Y, rng)
             statistics.append(u[kept])
             whitened_parameters.append(pending[kept])
-            draws, accepted, pending = draws + len(Y), accepted + int(kept.sum()), pending[~kept]
+            draws += len(Y)
+            accepted += int(kept.sum())
+            pending = pending[~kept]
             if not len(pending):
                 break
         # Stop once even a generous bound on the rate cannot reach the fewest useful draws.
-        if (accepted + 3 * np.sqrt(accepted) + 5) / draws * plan.max_draws < FEWEST:
+        highest_rate = (accepted + 3 * np.sqrt(accepted) + 5) / draws
+        if highest_rate * plan.max_draws < FEWEST:
             break
         progress("sampling", min(1, max(accepted / wanted, draws / plan.max_draws)))
     if accepted < min(FEWEST, wanted):
@@ -64,8 +79,6 @@ def sample(
             'Use sampler="chains", which works for any selection.'
         )
     order = rng.permutation(accepted)[:wanted]  # later tries of a theta differ from first ones
-    u, c = (
-        np.concatenate(parts)[order].astype(np.float32)
-        for parts in (statistics, whitened_parameters)
-    )
+    u = np.concatenate(statistics)[order].astype(np.float32)
+    c = np.concatenate(whitened_parameters)[order].astype(np.float32)
     return Samples(u, c, draws, accepted)

@@ -1,4 +1,4 @@
-"""How much to sample, and the draws that were kept."""
+"""The plan of how much to sample, and the draws that a sampler returns."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,30 +11,48 @@ from flowcarve.core.file_format import stored
 
 @dataclass(frozen=True)
 class SamplingPlan:
-    """`samples` counts training draws; validation and held-out draws come on top."""
+    """How many draws to take from the selective law, and how.
+
+    Attributes:
+        samples: The number of training draws.
+        validation: The number of further draws that choose a flow's best checkpoint.
+        held_out: The number of further draws that check the trained flow.
+        max_draws: The limit on selector calls in rejection. A rare selection yields fewer samples.
+        tries: The most responses that are drawn for each theta, until one is accepted.
+        spread: Theta's extra spread along one coefficient's line, in standard errors.
+        chain_steps: At a null, the steps from the observed response to the hub, and along each
+            spoke. `sampling.chains` explains both.
+        spokes: The number of chains among whose ends the observed statistic is ranked.
+    """
 
     samples: int = 20_000
     validation: int = 2_000
     held_out: int = 2_500
-    max_draws: int = 1_000_000  # selector calls; a rare selection yields fewer samples
-    tries: int = 3  # responses drawn for each theta, until one is accepted
-    spread: float = 1.5  # extra standard errors of theta along one coefficient's line
-    chain_steps: int = 100  # from the observed response to a hub, and along each spoke
-    spokes: int = 499  # among which the observed statistic is ranked
+    max_draws: int = 1_000_000
+    tries: int = 3
+    spread: float = 1.5
+    chain_steps: int = 100
+    spokes: int = 499
 
     @property
     def total(self) -> int:
+        """Return the number of training, validation and held-out draws together."""
         return self.samples + self.validation + self.held_out
 
 
 @stored("Samples")
 @dataclass(frozen=True)
 class Samples:
-    """Accepted draws. `whitened_parameter` has no columns at a fixed null.
+    """Accepted draws from the selective law.
 
-    Draws from one chain are dependent, so chains are not split between training and the rest:
-    `cuts` says where their validation and held-out draws begin. Each held-out draw has a chain of
-    its own.
+    Attributes:
+        statistic: The whitened statistic of each draw, one a row.
+        whitened_parameter: The theta of each draw, whitened. It has no columns at a fixed null.
+        draws: The number of responses that the selector was run on.
+        accepted: The number of those that made the observed selection.
+        cuts: For chains, the rows at which the validation and the held-out draws begin. Draws from
+            one chain are dependent, so no chain is split between training and the rest. Each
+            held-out draw has a chain of its own.
     """
 
     statistic: Floats
@@ -45,21 +63,24 @@ class Samples:
 
     @property
     def sampler(self) -> str:
+        """Return the name of the sampler that made these draws."""
         return "chains" if self.cuts else "rejection"
 
     @property
     def acceptance_rate(self) -> float:
+        """Return the share of the responses that made the observed selection."""
         return self.accepted / self.draws
 
     def split(self, plan: SamplingPlan) -> list["Samples"]:
-        """Training, validation and held-out draws, by default in the plan's proportions."""
+        """Return the training, validation and held-out draws.
+
+        They are divided at `cuts` if that is given, and otherwise in the plan's proportions.
+        """
         cuts = np.cumsum([0, plan.samples, plan.validation, plan.held_out])
         cuts = cuts * len(self.statistic) // plan.total
         if self.cuts:
             cuts[1:3] = self.cuts
-        u, c, parts = (
-            self.statistic,
-            self.whitened_parameter,
-            [slice(*pair) for pair in pairwise(cuts)],
-        )
+        u = self.statistic
+        c = self.whitened_parameter
+        parts = [slice(*pair) for pair in pairwise(cuts)]
         return [Samples(u[part], c[part], self.draws, self.accepted) for part in parts]

@@ -1,4 +1,8 @@
-"""What a family lends to the built-in selectors. Each takes responses Y of shape (batch, n)."""
+"""The interfaces of the solvers that a family provides for the built-in selectors.
+
+Every solver works on a batch of responses Y, of shape (batch, n). The design X has shape (n, p). A
+term is one column of X or several, such as the indicators of a factor.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -13,36 +17,50 @@ from flowcarve.core.whitening import PLAIN, Whitening
 Loss = Callable[[Floats], Floats]  # the cross-validated loss of each model: (batch, models)
 Estimator = Callable[[Floats], Floats]  # the coefficients of one model: (batch, columns)
 Screener = Callable[[Floats], Floats]  # a number for each term, that falls with its p-value
-# The coefficients of some columns fitted alone, and for chosen rows the gradient of all columns.
+# The coefficients of some columns fitted alone, and a function that returns the gradient of all
+# columns for the responses in a mask.
 RestrictedFit = tuple[Floats, Callable[[Bools], Floats]]
 
 
 class NestedTests(Protocol):
-    """Tests that add the columns of a basis one at a time. A test rejects above `cut`."""
+    """A sequence of tests that add the columns of a basis one at a time.
+
+    Attributes:
+        cut: The critical value. A test rejects if its statistic is above it.
+    """
 
     cut: float
 
     def __call__(self, Y: Floats) -> Floats:
-        """The statistic of each test, shape (batch, tests)."""
+        """Return the statistic of each test, with shape (batch, tests)."""
         ...
 
 
 class Stepper(Protocol):
-    """A stepwise search. `costly` says that it takes about a millisecond or more a response."""
+    """A stepwise search among terms.
+
+    Attributes:
+        costly: Whether a search takes about a millisecond or more for each response.
+    """
 
     costly: bool
 
     def __call__(self, Y: Floats) -> Bools:
-        """The terms that each search ends with, shape (batch, terms)."""
+        """Return a mask of the terms that each search ends with, with shape (batch, terms)."""
         ...
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """`kept` has the columns that are not penalised, as `Setting.kept` gives them.
+    """The form of a lasso's penalty, and what is exempt from it.
 
-    For a group lasso, `groups` has the number of columns in each group, in order. Squared loss has
-    the weights and the absorbed effects of `whitening`, and its columns come whitened.
+    Attributes:
+        kept: The columns that are not penalised, as `Setting.kept` gives them: orthogonal to any
+            intercept, with mean square 1.
+        l1_ratio: The elastic net's share of L1 penalty. At 1 it is the plain lasso.
+        groups: For a group lasso, the number of columns in each group, in order.
+        whitening: The weights and absorbed effects of a squared loss, whose columns arrive already
+            whitened.
     """
 
     kept: Floats
@@ -52,29 +70,33 @@ class Penalty:
 
     @property
     def ridge(self) -> float:
-        """The weight of |beta|^2 / 2, for each unit of that of |beta|_1."""
+        """Return the weight of |beta|^2 / 2 in the penalty, relative to that of |beta|_1."""
         return (1 - self.l1_ratio) / self.l1_ratio
 
     def penalised(self, X: Floats, intercept: bool) -> Floats:
-        """X less what the unpenalised columns fit of it, which changes no coefficient of X.
+        """Return the residuals of X on the unpenalised columns. No coefficient of X changes.
 
-        Of columns that are equal or opposite, the lasso fits as well with any, and some solvers
+        If columns are equal or opposite, the lasso fits as well with any of them, and some solvers
         would share the effect among all. So without a ridge, all but the first become 0.
         """
         X = centred(X) if intercept else X
         if self.kept.shape[1]:
-            rest = project_out(X, self.kept / np.sqrt(len(X)))
-            X = rest * (np.linalg.norm(rest, axis=0) > 1e-9 * np.linalg.norm(X, axis=0))
-        mixes = np.random.default_rng(0).standard_normal((2, len(X)))
-        marks = np.round(np.log(np.abs(mixes @ X).T + 1e-300), 9)  # only such columns have the same
-        is_first = np.isin(np.arange(len(marks)), np.unique(marks, axis=0, return_index=True)[1])
+            residuals = project_out(X, self.kept / np.sqrt(len(X)))
+            is_unspanned = np.linalg.norm(residuals, axis=0) > 1e-9 * np.linalg.norm(X, axis=0)
+            X = residuals * is_unspanned
+        # Only equal or opposite columns have random projections of the same sizes.
+        directions = np.random.default_rng(0).standard_normal((2, len(X)))
+        fingerprints = np.round(np.log(np.abs(directions @ X).T + 1e-300), 9)
+        first_columns = np.unique(fingerprints, axis=0, return_index=True)[1]
+        is_first = np.isin(np.arange(len(fingerprints)), first_columns)
         return X if self.ridge or is_first.all() else X * is_first
 
 
 class LassoSolver(ABC):
-    """Minimises (mean loss) + alpha * (|beta|_1 + ridge * |beta|^2 / 2).
+    """A solver that minimises (mean loss) + alpha * (|beta|_1 + ridge * |beta|^2 / 2).
 
-    Each row of `alphas` decreases: (batch, m).
+    The methods take `alphas` of shape (batch, m), which has a decreasing grid of penalties for each
+    response. Their argument `scores` is what the method of that name returns for Y.
     """
 
     X: Floats  # see `Penalty.penalised`
@@ -85,44 +107,52 @@ class LassoSolver(ABC):
     slack: float  # how far the solver's tolerance can put a gradient above its bound
 
     def strengths(self, values: Floats) -> Floats:
-        """For each column, along the last axis: its size, or the root mean square of its group."""
-        if (groups := self.groups) is None:
+        """Return each column's absolute value, or the root mean square of its group.
+
+        The last axis of `values` runs over the columns.
+        """
+        groups = self.groups
+        if groups is None:
             return np.abs(values)
         totals = np.add.reduceat(values**2, np.cumsum(groups) - groups, axis=-1)
         return np.repeat(np.sqrt(totals / groups), groups, axis=-1)
 
     def scores(self, Y: Floats) -> Floats:
-        """Minus the gradient of the summed loss at the empty model, shape (batch, p)."""
+        """Return minus the gradient of the summed loss at the empty model, shape (batch, p)."""
         return Y @ self.X
 
     @abstractmethod
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        """The fit to all rows, at one alpha for each response."""
+        """Return the coefficients fitted to all rows, at one alpha for each response."""
 
     @abstractmethod
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
-        """The mean loss on each fold's test rows, shape (batch, folds, m)."""
+        """Return the mean loss on each fold's test rows, with shape (batch, folds, m)."""
 
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
-        """The index of each response's best alpha, by cross-validation.
+        """Return the index of each response's best alpha, by cross-validation.
 
-        With `wanted`, only whether the index is that one can be relied on.
+        If an index is `wanted`, the answer is reliable only as to whether it equals that index.
         """
         return self.losses(Y, alphas).sum(axis=1).argmin(axis=1)
 
     def on_path(self, Y: Floats, scores: Floats, alphas: Floats, support: Bools) -> Bools:
-        """Whether each response has this support at some alpha.
+        """Return whether each response's lasso uses just the columns `support`, at some alpha.
 
-        It has if the supported columns, fitted alone, are all used, and no column's gradient is
-        above n * alpha: those are the lasso's optimality conditions. It takes no ridge or groups.
+        It does if those columns, fitted alone, all have nonzero coefficients, and no column's
+        gradient is above n * alpha. These are the lasso's optimality conditions, so the check does
+        not apply with a ridge or groups.
         """
-        found, bounds = np.zeros(len(Y), dtype=bool), self.slack * (alphas * len(self.X))
+        has_support = np.zeros(len(Y), dtype=bool)
+        bounds = self.slack * (alphas * len(self.X))
         for m, (beta, gradient) in enumerate(self._restricted_path(Y, scores, alphas, support)):
-            used = beta.all(axis=1) & ~found
-            found[used] = np.abs(gradient(used)).max(axis=1) <= bounds[used, m]
-        return found
+            to_check = beta.all(axis=1) & ~has_support
+            has_support[to_check] = np.abs(gradient(to_check)).max(axis=1) <= bounds[to_check, m]
+        return has_support
 
     @abstractmethod
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
-    ) -> Iterator[RestrictedFit]: ...
+    ) -> Iterator[RestrictedFit]:
+        """Yield, for each alpha in turn, the lasso that is fitted to `support` alone."""
+        ...

@@ -1,4 +1,8 @@
-"""scikit-learn's elastic net and its cross-validation, for a batch of responses."""
+"""scikit-learn's elastic net and its cross-validation, for a batch of responses.
+
+The fit uses cyclic coordinate descent with scikit-learn's stopping rule. A surrogate selector can
+then make the same choices as scikit-learn, even where that stops short of the optimum.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +17,15 @@ from flowcarve.solvers.kernels.packs import LANES
 
 @dataclass(frozen=True)
 class CyclicNet:
-    """Fits to the rows `train` of X. `alphas` are scikit-learn's: (batch, m), and falling."""
+    """An elastic net that is fitted to the rows `train` of X.
+
+    The methods take responses Y of shape (batch, n), and `alphas` of shape (batch, m). Each row of
+    `alphas` decreases, and is on scikit-learn's scale.
+
+    Attributes:
+        tolerance: The tolerance of the stopping rule.
+        most_sweeps: The limit on the number of passes through the columns.
+    """
 
     X: Floats
     train: Ints
@@ -23,30 +35,37 @@ class CyclicNet:
     at_once = LANES  # this many responses cost about as much as one
 
     def scores(self, Y: Floats) -> Floats:
+        """Return X'y on the training rows, after any centring, with shape (batch, p)."""
         return self._centred(Y)[:, self.train] @ self._X[self.train]
 
     def paths(self, Y: Floats, alphas: Floats, l1_ratios: Floats) -> Floats:
-        """Coefficients (batch, m, p). Each response has its own l1_ratio."""
+        """Return the coefficients, shape (batch, m, p). Each response has its own l1_ratio."""
         squares = (self._centred(Y)[:, self.train] ** 2).sum(axis=1, keepdims=True)
-        total, share = len(self.train) * alphas, l1_ratios[:, None]
-        parts = self.scores(Y), squares, total * share, total * (1 - share)
+        total = len(self.train) * alphas
+        l1_share = l1_ratios[:, None]
+        parts = self.scores(Y), squares, total * l1_share, total * (1 - l1_share)
         scores, squares, penalties, ridges = (to_lanes(part, np.float64) for part in parts)
-        found = cyclic_path(
+        betas = cyclic_path(
             self._gram, scores, squares, penalties, ridges, self.tolerance, self.most_sweeps
         )
-        return from_lanes(found, len(Y))
+        return from_lanes(betas, len(Y))
 
     def errors(self, Y: Floats, alphas: Floats, l1_ratios: Floats, test: Ints) -> Floats:
-        """The mean squared error on the rows `test`: (batch, m)."""
-        w, X, held_out = self.paths(Y, alphas, l1_ratios), self._X[test], self._centred(Y)[:, test]
-        changes = ((w @ (X.T @ X) - 2 * (held_out @ X)[:, None]) * w).sum(axis=2)
+        """Return the mean squared error on the rows `test`, with shape (batch, m)."""
+        beta = self.paths(Y, alphas, l1_ratios)
+        X = self._X[test]
+        held_out = self._centred(Y)[:, test]
+        # |y - X beta|^2 = |y|^2 + beta' (X'X beta - 2 X'y)
+        changes = ((beta @ (X.T @ X) - 2 * (held_out @ X)[:, None]) * beta).sum(axis=2)
         return ((held_out**2).sum(axis=1, keepdims=True) + changes) / len(test)
 
     def _centred(self, Y: Floats) -> Floats:
+        """Return each row of Y less its training mean, if there is an intercept."""
         return Y - Y[:, self.train].mean(axis=1, keepdims=True) if self.intercept else Y
 
     @property
     def _X(self) -> Floats:
+        """Return X, centred on its training rows if there is an intercept."""
         return self._centred(self.X.T).T
 
     @cached_property

@@ -1,4 +1,9 @@
-"""Greedy searches in least squares: forwards among the columns of X, and backwards for a batch."""
+"""Greedy searches among the columns of a least-squares fit.
+
+`neighbours` searches forwards for columns that predict a tested term, and uses X alone. `survivors`
+eliminates weak columns backwards, for a batch of responses. The adjusted target builds each term's
+model from the two: see docs/method.md.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -6,9 +11,9 @@ from scipy import linalg
 from flowcarve.core.arrays import Bools, Floats, batches, project_out
 
 SPANNED = 1e-8  # the squared length that is left of a unit column, if others span it
-RIDGE = 1e-7  # on unit columns. It gives one that others span a z of 0, so that it goes first.
-TIE_BREAK = 1e-6  # of two equal columns the later goes first, whatever the rounding
-MOST_VALUES = 2_000_000  # held at once
+RIDGE = 1e-7  # gives a z of 0 to a unit column that others span, so that it is dropped first
+TIE_BREAK = 1e-6  # of two equal columns the later is dropped first, whatever the rounding
+MOST_VALUES = 2_000_000  # entries of Gram matrices that are held in memory at once
 
 
 def neighbours(
@@ -19,19 +24,19 @@ def neighbours(
     Each step adds the column with the largest partial correlation r with a tested one, as long as
     r^2 times the rows that are left is over the `threshold`. All columns have length 1.
     """
-    found: list[int] = []
-    while len(found) < most and is_tested.any() and X.size:
-        Z = np.hstack([model, X[:, found]])
-        rest = project_out(X, linalg.orth(Z, 1e-9))
+    chosen: list[int] = []
+    while len(chosen) < most and is_tested.any() and X.size:
+        Z = np.hstack([model, X[:, chosen]])
+        residuals = project_out(X, linalg.orth(Z, 1e-9))
         # Row j of the pseudo-inverse is what the other columns leave of column j, rescaled.
-        own = np.linalg.pinv(Z, 1e-9)[np.flatnonzero(is_tested)]
-        along = (own @ X) ** 2 / np.maximum((own**2).sum(axis=1, keepdims=True), SPANNED)
-        across = (rest**2).sum(axis=0)
-        squares = np.where(across > SPANNED, along / (along + across + SPANNED), 0).max(axis=0)
-        if (rows - Z.shape[1] + 1) * squares.max() <= threshold:
+        tested = np.linalg.pinv(Z, 1e-9)[np.flatnonzero(is_tested)]
+        along = (tested @ X) ** 2 / np.maximum((tested**2).sum(axis=1, keepdims=True), SPANNED)
+        across = (residuals**2).sum(axis=0)
+        r_squared = np.where(across > SPANNED, along / (along + across + SPANNED), 0).max(axis=0)
+        if (rows - Z.shape[1] + 1) * r_squared.max() <= threshold:
             break
-        found.append(int(squares.argmax()))
-    return found
+        chosen.append(int(r_squared.argmax()))
+    return chosen
 
 
 def survivors(gram: Floats, scores: Floats, start: Bools, threshold: float, most: float) -> Bools:
@@ -42,38 +47,46 @@ def survivors(gram: Floats, scores: Floats, start: Bools, threshold: float, most
     each response, and `gram` is X'X.
     """
     width = int(start.sum(axis=1).max(initial=0))
-    found = np.zeros_like(start)
+    surviving = np.zeros_like(start)
     if not width:
-        return found
+        return surviving
     for rows in batches(np.arange(len(start)), max(MOST_VALUES // width**2, 1)):
+        # Put each response's starting columns first. Any others pad its matrix with an identity.
         columns = np.argsort(~start[rows], axis=1, kind="stable")[:, :width]
         is_in = start[rows[:, None], columns]
         grams = gram[columns[:, :, None], columns[:, None]] * (is_in[:, :, None] & is_in[:, None])
         grams[:, range(width), range(width)] += np.where(is_in, RIDGE, 1)
-        own_scores = scores[rows[:, None], columns] * is_in
-        left = _eliminated(np.linalg.inv(grams), own_scores, is_in, threshold, most)
-        found[rows[:, None], columns] = left
-    return found
+        starting_scores = scores[rows[:, None], columns] * is_in
+        left = _eliminate(np.linalg.inv(grams), starting_scores, is_in, threshold, most)
+        surviving[rows[:, None], columns] = left
+    return surviving
 
 
-def _eliminated(
+def _eliminate(
     inverses: Floats, scores: Floats, is_in: Bools, threshold: float, most: float
 ) -> Bools:
-    """Each step takes an outer product from the inverse. Only its factor is kept, in `taken`."""
+    """Return the mask `is_in` after elimination, given each response's inverse Gram matrix.
+
+    Dropping a column subtracts an outer product f f' from the inverse. The inverse is never
+    updated: only each step's vector f is stored, in `factors`.
+    """
     count, width = is_in.shape
-    every, is_in, taken = np.arange(count), is_in.copy(), np.zeros_like(inverses)
+    every = np.arange(count)
+    is_in = is_in.copy()
+    factors = np.zeros_like(inverses)
     estimates = np.einsum("bjk,bk->bj", inverses, scores)
     variances = np.einsum("bjj->bj", inverses).copy()
-    order = 1 - TIE_BREAK * np.arange(width)
+    tie_breaks = 1 - TIE_BREAK * np.arange(width)
     for step in range(width):
-        squares = np.where(is_in, order * estimates**2 / variances.clip(1e-12), np.inf)
-        weakest = squares.argmin(axis=1)
-        drops = (squares[every, weakest] < threshold) | (is_in.sum(axis=1) > most)
+        z_squared = np.where(is_in, tie_breaks * estimates**2 / variances.clip(1e-12), np.inf)
+        weakest = z_squared.argmin(axis=1)
+        drops = (z_squared[every, weakest] < threshold) | (is_in.sum(axis=1) > most)
         if not drops.any():
             break
-        before = np.einsum("bs,bsk->bk", taken[every, :step, weakest], taken[:, :step])
+        earlier_updates = np.einsum("bs,bsk->bk", factors[every, :step, weakest], factors[:, :step])
         root = np.sqrt(variances[every, weakest].clip(1e-12))[:, None]
-        taken[:, step] = factor = drops[:, None] * (inverses[every, weakest] - before) / root
+        factor = drops[:, None] * (inverses[every, weakest] - earlier_updates) / root
+        factors[:, step] = factor
         estimates -= factor * estimates[every, weakest, None] / root
         variances -= factor**2
         is_in[every[drops], weakest[drops]] = False

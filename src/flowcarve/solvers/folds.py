@@ -1,4 +1,7 @@
-"""Cross-validation folds, as scikit-learn makes them. It is slow to import, so only on need."""
+"""Cross-validation folds, the same as scikit-learn makes.
+
+scikit-learn is slow to import, so it is imported only when the rows are to be shuffled.
+"""
 
 import threading
 import warnings
@@ -14,9 +17,13 @@ _WARNINGS = threading.Lock()  # the warning filters are shared by all threads
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """`shuffle` is scikit-learn's `random_state`; None keeps the rows in order.
+    """A split into folds that does not depend on the response.
 
-    With `clusters`, which label the rows from 0, it is those that are split into folds.
+    Attributes:
+        count: The number of folds.
+        shuffle: scikit-learn's `random_state`. None keeps the rows in order.
+        clusters: Each row's cluster, numbered from 0. If given, whole clusters are split into
+            folds.
     """
 
     count: int
@@ -24,7 +31,7 @@ class Folds:
     clusters: Ints | None = None
 
     def tests(self, rows: int) -> list[Ints]:
-        """The test rows of each fold."""
+        """Return the test rows of each fold."""
         if self.clusters is None:
             return plain_folds(rows, self.count, self.shuffle)
         parts = plain_folds(int(self.clusters.max()) + 1, self.count, self.shuffle)
@@ -32,22 +39,26 @@ class Folds:
 
 
 def pooled(totals: Floats, counts: Floats) -> Floats:
-    """From the summed losses of unequal folds, ones with glmnet's weighted mean and spread.
+    """Return fold losses whose plain mean and spread equal glmnet's weighted ones.
 
-    `totals` and the answer have the shape (batch, folds, models); `counts`, (batch or 1, folds, 1).
+    `totals` has the summed loss of each fold, with shape (batch, folds, models), as has the result.
+    `counts` has the folds' sizes, which may be unequal, with shape (batch or 1, folds, 1).
     """
     mean = totals.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
-    gaps = (totals - counts * mean) / counts.mean(axis=1, keepdims=True)  # they add up to 0
-    squares = np.square(gaps)
+    deviations = (totals - counts * mean) / counts.mean(axis=1, keepdims=True)  # they add up to 0
+    squares = np.square(deviations)
     weighted = squares * counts.mean(axis=1, keepdims=True) / np.where(counts > 0, counts, 1)
     scale = np.sqrt(weighted.sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300))
-    return mean + gaps * scale[:, None]
+    return mean + deviations * scale[:, None]
 
 
 def plain_folds(n: int, count: int, shuffle: int | None = None) -> list[Ints]:
-    """The test rows of each fold. `shuffle` is KFold's `random_state`."""
+    """Return the test rows of each of `count` folds. `shuffle` is KFold's `random_state`."""
     if not 2 <= count <= n:
-        raise FlowcarveError(f"{n} rows cannot be split into {count} folds.")
+        raise FlowcarveError(
+            f"{n} rows cannot be split into {count} folds. "
+            "Use at least 2 folds, and at most one for each row or cluster."
+        )
     if shuffle is None:
         return list(np.array_split(np.arange(n), count))
     from sklearn.model_selection import KFold
@@ -57,50 +68,64 @@ def plain_folds(n: int, count: int, shuffle: int | None = None) -> list[Ints]:
 
 
 def check_class_sizes(y: Floats, count: int, names: tuple[str, ...] = ("0", "1")) -> None:
+    """Raise an error if a class has fewer members than there are folds."""
     for code, name in enumerate(names):
-        if (size := int((y == code).sum())) < count:
+        size = int((y == code).sum())
+        if size < count:
             raise FlowcarveError(
-                f"Class {name!r} has {size} members: too few for {count} stratified folds."
+                f"Class {name!r} has {size} members: too few for {count} stratified folds. "
+                "Use fewer folds, or more rows of that class."
             )
 
 
 class StratifiedFolds:
-    """StratifiedKFold for a batch of binary responses.
+    """scikit-learn's StratifiedKFold, for a batch of binary responses.
 
-    The folds depend on y, but only through the size of the class that appears first and each
-    row's rank within its class. So they are made once for each size. A tilted response has no
-    classes, and keeps the folds of the `observed` one.
+    The folds depend on y, but only through the size of the class that appears first and each row's
+    rank within its class. So they are made once for each size. A tilted response, which a scan has
+    moved to fractional values, has no classes. It keeps the folds of the `observed` one.
     """
 
     def __init__(
         self, n: int, count: int, shuffle: int | None = None, observed: Floats | None = None
     ) -> None:
-        self.n, self.count, self.shuffle, self.observed = n, count, shuffle, observed
+        self.n = n
+        self.count = count
+        self.shuffle = shuffle
+        self.observed = observed
         self._by_size: dict[int, Ints] = {}
 
     def assign(self, Y: Floats) -> Ints:
-        """Each row's test fold, shape (batch, n)."""
+        """Return the fold in which each row is tested, with shape (batch, n)."""
         if self.observed is not None:
-            Y = np.where(((Y == 0) | (Y == 1)).all(axis=1, keepdims=True), Y, self.observed)
-        first = Y[:, :1] == Y
-        rank = first.cumsum(axis=1, dtype=np.int32)
-        position = np.where(first, rank - 1, rank[:, -1:] + np.arange(self.n) - rank)
+            is_binary = ((Y == 0) | (Y == 1)).all(axis=1, keepdims=True)
+            Y = np.where(is_binary, Y, self.observed)
+        in_first_class = Y[:, :1] == Y
+        rank = in_first_class.cumsum(axis=1, dtype=np.int32)
+        # Where each row would be if those of the first class came before all the others.
+        position = np.where(in_first_class, rank - 1, rank[:, -1:] + np.arange(self.n) - rank)
         sizes, which = np.unique(rank[:, -1], return_inverse=True)
-        table = np.stack([self._sorted(int(size)) for size in sizes])
+        table = np.stack([self._folds_by_rank(int(size)) for size in sizes])
         return table[which[:, None], position]
 
-    def _sorted(self, size: int) -> Ints:
+    def _folds_by_rank(self, size: int) -> Ints:
+        """Return the folds of the `size` rows of the first class, then those of the other class."""
         if size not in self._by_size:
-            made = self._in_order(size) if self.shuffle is None else self._shuffled(size)
-            self._by_size[size] = made
+            folds = self._in_order(size) if self.shuffle is None else self._shuffled(size)
+            self._by_size[size] = folds
         return self._by_size[size]
 
     def _in_order(self, size: int) -> Ints:
-        """Dealing out the rows in turn gives each fold's share of a class, which it takes whole."""
+        """Return the folds by rank, without shuffling.
+
+        Dealing out the rows in turn gives each fold's share of a class. The fold then takes that
+        many consecutive rows of the class.
+        """
         dealt = (np.arange(self.n) % self.count).astype(np.int16)
         return np.concatenate([np.sort(dealt[:size]), np.sort(dealt[size:])])
 
     def _shuffled(self, size: int) -> Ints:
+        """Return the folds by rank, as scikit-learn shuffles them."""
         from sklearn.model_selection import StratifiedKFold
 
         splitter = StratifiedKFold(self.count, shuffle=True, random_state=self.shuffle)

@@ -1,6 +1,7 @@
 """The logistic lasso for a batch of responses, along warm-started paths.
 
-It minimises mean(log(1 + exp(eta)) - y eta) + alpha * |beta|_1, as glmnet does.
+It minimises mean(log(1 + exp(eta)) - y eta) + alpha * |beta|_1, as glmnet does, where eta is the
+linear predictor. The kernels fit several responses at once, one in each SIMD lane.
 """
 
 from collections.abc import Iterator
@@ -18,25 +19,28 @@ from flowcarve.solvers.kernels.logistic_rows import Columns
 from flowcarve.solvers.kernels.newton import shared_features
 from flowcarve.solvers.kernels.packs import LANES
 
-TOLERANCE = 1e-3
-FOLD_TOLERANCE = 1e-2
+TOLERANCE = 1e-3  # for a fit to all rows
+FOLD_TOLERANCE = 1e-2  # for a fit in cross-validation
 # Beyond either of these, Newton's steps run on the rows and not on an information matrix.
 MOST_NARROW_COLUMNS = 48
 MOST_PRODUCTS = 50_000_000  # rows times pairs of columns
 
 
 def columns_of(X: Floats, free: int, ridge: float) -> Columns:
+    """Return X in the form that the kernels take. Its first `free` columns are not penalised."""
     n, p = X.shape
     is_narrow = p <= MOST_NARROW_COLUMNS and n * p * (p + 1) // 2 <= MOST_PRODUCTS
     pairs = shared_features(X if is_narrow else X[:, :0])[1]
-    X, Xt = (np.ascontiguousarray(each, dtype=np.float32) for each in (X, X.T))
+    Xt = np.ascontiguousarray(X.T, dtype=np.float32)
+    X = np.ascontiguousarray(X, dtype=np.float32)
     lengths = np.linalg.norm(X, axis=0)
-    largest, longest = float(np.abs(X).max(initial=0)), float(lengths.max(initial=0))
+    largest = float(np.abs(X).max(initial=0))
+    longest = float(lengths.max(initial=0))
     return Columns(X, Xt, pairs, free, float(ridge), largest, lengths, longest)
 
 
 class LogisticSolver(LassoSolver):
-    """Log loss, in single precision, with stratified folds drawn for each response."""
+    """The lasso with log loss, in single precision, with stratified folds for each response."""
 
     at_once = LANES
     costly = True
@@ -45,14 +49,17 @@ class LogisticSolver(LassoSolver):
     def __init__(
         self, X: Floats, folds: StratifiedFolds | None, intercept: bool, penalty: Penalty
     ) -> None:
-        self.X, fixed = penalty.penalised(X, intercept), with_intercept(penalty.kept, intercept)
-        self.intercept, self.ridge, self.free = intercept, penalty.ridge, fixed.shape[1]
+        self.X = penalty.penalised(X, intercept)
+        fixed = with_intercept(penalty.kept, intercept)
+        self.intercept = intercept
+        self.ridge = penalty.ridge
+        self.free = fixed.shape[1]
         self.columns = columns_of(np.hstack([fixed, self.X]), self.free, self.ridge)
-        self._parts: dict[bytes, Columns] = {}  # for each support that was asked about
+        self._columns_by_support: dict[bytes, Columns] = {}
         self.folds = folds
 
     def scores(self, Y: Floats) -> Floats:
-        if self.free > self.intercept:
+        if self.free > self.intercept:  # the empty model has kept columns to fit
             fixed = self._with_only(np.zeros(self.X.shape[1], dtype=bool))
             beta = self._paths(fixed, Y, np.full((len(Y), 1), 1 / len(self.X)))[:, 0]
             return (Y - special.expit(beta @ fixed.Xt)) @ self.X
@@ -71,6 +78,7 @@ class LogisticSolver(LassoSolver):
         return self._losses(Y, alphas, only_best=True).sum(axis=1).argmin(axis=1)
 
     def _losses(self, Y: Floats, alphas: Floats, only_best: bool) -> Floats:
+        """Return the folds' losses. With `only_best`, alphas that will not win may be skipped."""
         assert self.folds
         y, folds, grids = (to_lanes(a, np.float32) for a in (Y, self.folds.assign(Y), alphas))
         count = self.folds.count
@@ -89,13 +97,17 @@ class LogisticSolver(LassoSolver):
             yield beta[:, self.free :], partial(gradient, beta)
 
     def _with_only(self, support: Bools) -> Columns:
-        if (key := support.tobytes()) not in self._parts:
+        """Return the unpenalised columns and those in `support`, which are cached."""
+        key = support.tobytes()
+        if key not in self._columns_by_support:
             kept = np.append(np.ones(self.free, dtype=bool), support)
-            self._parts[key] = columns_of(self.columns.X[:, kept], self.free, self.ridge)
-        return self._parts[key]
+            self._columns_by_support[key] = columns_of(
+                self.columns.X[:, kept], self.free, self.ridge
+            )
+        return self._columns_by_support[key]
 
     @staticmethod
     def _paths(columns: Columns, Y: Floats, alphas: Floats) -> Floats:
-        """The coefficients fitted to all rows: (batch, alphas, columns)."""
+        """Return the coefficients fitted to all rows, with shape (batch, alphas, columns)."""
         betas = paths(columns, to_lanes(Y, np.float32), to_lanes(alphas, np.float32), TOLERANCE)
         return from_lanes(betas, len(Y))

@@ -1,4 +1,8 @@
-"""The lasso for any compiled `Likelihood`, as glmnet defines it."""
+"""The lasso for any compiled `Likelihood`, as glmnet defines it.
+
+It minimises the mean negative log-likelihood plus the penalty of `LassoSolver`, by Newton's method
+along a warm-started path of penalties.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,14 +16,14 @@ from flowcarve.solvers.kernels.lasso_newton import paths
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
 
-TOLERANCE = 1e-4
-FOLD_TOLERANCE = 1e-2
+TOLERANCE = 1e-4  # for a fit to all rows
+FOLD_TOLERANCE = 1e-2  # for a fit in cross-validation
 
 
 class NewtonSolver(LassoSolver):
-    """`fixed` has the columns that are not penalised, and X the others.
+    """A lasso that penalises the columns of X, and not those of `fixed`.
 
-    Any weights must have a mean of 1.
+    Any weights in the likelihood must have a mean of 1.
     """
 
     at_once = 1
@@ -34,10 +38,15 @@ class NewtonSolver(LassoSolver):
         folds: Folds | StratifiedFolds | None,
         penalty: Penalty,
     ) -> None:
-        self.likelihood, self.fixed, self.X = likelihood, fixed, X
-        self.ridge, self.groups = float(penalty.ridge), penalty.groups
-        self.Xt, self.free = dense(np.hstack([fixed, X]).T), fixed.shape[1]
-        self.folds, self.held_out = folds, None
+        self.likelihood = likelihood
+        self.fixed = fixed
+        self.X = X
+        self.ridge = float(penalty.ridge)
+        self.groups = penalty.groups
+        self.Xt = dense(np.hstack([fixed, X]).T)
+        self.free = fixed.shape[1]
+        self.folds = folds
+        self.held_out: HeldOut | None = None
         if isinstance(folds, Folds):
             self.held_out = HeldOut(likelihood, folds.tests(len(X)))
 
@@ -47,21 +56,27 @@ class NewtonSolver(LassoSolver):
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         # A short path keeps the active set small.
-        alphas, every = np.outer(alpha, [8, 4, 2, 1]), np.arange(len(self.X))
-        return self._paths(self.Xt, Y, every, alphas, TOLERANCE)[1][:, -1, self.free :]
+        alphas = np.outer(alpha, [8, 4, 2, 1])
+        all_rows = np.arange(len(self.X))
+        return self._paths(self.Xt, Y, all_rows, alphas, TOLERANCE)[1][:, -1, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         if self.held_out:
             return self._losses(self.held_out, Y, alphas)
         assert isinstance(self.folds, StratifiedFolds)
-        found = np.empty((len(Y), self.folds.count, alphas.shape[1]))
+        losses = np.empty((len(Y), self.folds.count, alphas.shape[1]))
+        # Stratified folds depend on the response, so fit together the responses that share them.
         splits, which = np.unique(self.folds.assign(Y), axis=0, return_inverse=True)
         for k, split in enumerate(splits):
-            own, tests = which.ravel() == k, [np.flatnonzero(split == f) for f in np.unique(split)]
-            found[own] = self._losses(HeldOut(self.likelihood, tests), Y[own], alphas[own])
-        return found
+            members = which.ravel() == k
+            tests = [np.flatnonzero(split == f) for f in np.unique(split)]
+            losses[members] = self._losses(
+                HeldOut(self.likelihood, tests), Y[members], alphas[members]
+            )
+        return losses
 
     def _losses(self, held_out: HeldOut, Y: Floats, alphas: Floats) -> Floats:
+        """Return the losses of responses that share their folds, shape (batch, folds, m)."""
         deviances = []
         for fold, train in enumerate(held_out.trains):
             fit = self._paths(self.Xt, Y, train, alphas, FOLD_TOLERANCE)
@@ -83,7 +98,10 @@ class NewtonSolver(LassoSolver):
     def _paths(
         self, Xt: Floats, Y: Floats, rows: Ints, alphas: Floats, tolerance: float
     ) -> tuple[Floats, Floats]:
-        Y, alphas, sizes = dense(Y), dense(alphas), np.ones(len(Xt), dtype=np.int64)
+        """Return the deviances and the coefficients of the fits to `rows`, at each alpha."""
+        Y = dense(Y)
+        alphas = dense(alphas)
+        sizes = np.ones(len(Xt), dtype=np.int64)
         if self.groups is not None:
             sizes[self.free :] = np.repeat(self.groups, self.groups)
         return paths(self.likelihood, Xt, self.free, sizes, Y, rows, alphas, self.ridge, tolerance)

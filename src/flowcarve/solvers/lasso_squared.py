@@ -1,6 +1,12 @@
 """The lasso with squared loss for a batch of responses, on all rows or across folds.
 
 It minimises |y - X beta|^2 / 2n + alpha * |beta|_1, as scikit-learn's `Lasso` does.
+`squared_solver` chooses among three solvers:
+
+- `GramSolver` works from X'X. With few columns and no ridge it follows the exact, piecewise linear
+  path (the homotopy). Otherwise it uses coordinate descent.
+- `GroupSolver` also works from X'X, and penalises groups of columns.
+- `WideSolver` works from X itself, when there are more columns than rows.
 """
 
 from collections.abc import Iterator
@@ -18,29 +24,32 @@ from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
 from flowcarve.solvers.kernels.lasso_newton import quadratic_paths
 from flowcarve.solvers.kernels.packs import LANES
 
-FOLD_TOLERANCE = 1e-3
-FINAL_TOLERANCE = 1e-8
-MOST_FOR_HOMOTOPY = 80
-MOST_FOR_ELASTIC = 2_000
-MOST_CHEAP_COLUMNS = 30
+FOLD_TOLERANCE = 1e-3  # for a fit in cross-validation
+FINAL_TOLERANCE = 1e-8  # for a fit to all rows
+MOST_FOR_HOMOTOPY = 80  # columns
+MOST_FOR_ELASTIC = 2_000  # columns of an elastic net or a group lasso
+MOST_CHEAP_COLUMNS = 30  # with more, a solver counts as `costly`
 MOST_KEPT_VALUES = 25_000_000  # in all folds' copies of a wide X
 
 
-def _refit(held: Floats) -> Floats:
-    """From the test rows of an orthonormal basis: see `SquaredSolver`."""
+def _refit_matrix(held: Floats) -> Floats:
+    """Return one of `SquaredSolver.refits`, from the test rows of an orthonormal basis."""
     values, vectors = np.linalg.eigh(np.eye(held.shape[1]) - held.T @ held)
-    seen = values > 1e-10  # the training rows may miss a rare level
-    return -(vectors[:, seen] / values[seen]) @ (held @ vectors[:, seen]).T
+    estimable = values > 1e-10  # the training rows may miss a rare level
+    return -(vectors[:, estimable] / values[estimable]) @ (held @ vectors[:, estimable]).T
 
 
 def squared_solver(
     X: Floats, folds: Folds | None, intercept: bool, penalty: Penalty
 ) -> LassoSolver:
+    """Return the solver that suits this penalty and the shape of X."""
     n, p = X.shape
     tests = folds.tests(n) if folds else []
     if (penalty.ridge or penalty.groups is not None) and p > MOST_FOR_ELASTIC:
         kind = "elastic net" if penalty.ridge else "group lasso"
-        raise FlowcarveError(f"The {kind} takes {MOST_FOR_ELASTIC:,} columns; X has {p:,}.")
+        raise FlowcarveError(
+            f"The {kind} takes {MOST_FOR_ELASTIC:,} columns; X has {p:,}. Use fewer columns."
+        )
     if penalty.groups is not None:
         return GroupSolver(X, tests, intercept, penalty)
     if p > max(n, MOST_FOR_HOMOTOPY) and not penalty.ridge:
@@ -49,60 +58,69 @@ def squared_solver(
 
 
 class SquaredSolver(LassoSolver):
-    """`tests` has the test rows of each fold.
+    """The base of the squared-loss solvers, which fits the unpenalised columns first.
 
-    What is not penalised is fitted first, on each fold's training rows. Its orthonormal basis is
-    `fixed`. A vector v that is orthogonal to that has the coefficients `refits[f] @ v[test]` there.
+    In cross-validation, those columns are fitted again on each fold's training rows.
+
+    Attributes:
+        tests: The test rows of each fold.
+        fixed: An orthonormal basis of the unpenalised columns.
+        refits: A matrix for each fold. If v is orthogonal to `fixed` over all rows, then its
+            coefficients on `fixed` over the training rows of fold f are `refits[f] @ v[tests[f]]`.
     """
 
     slack = 1 + 1e-6
 
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
-        self.X, self.tests, self.ridge = penalty.penalised(X, intercept), tests, penalty.ridge
+        self.X = penalty.penalised(X, intercept)
+        self.tests = tests
+        self.ridge = penalty.ridge
         self.fixed = with_intercept(penalty.kept, intercept) / np.sqrt(len(X))
-        self.refits = [_refit(self.fixed[test]) for test in tests]
+        self.refits = [_refit_matrix(self.fixed[test]) for test in tests]
         self.costly = X.shape[1] > MOST_CHEAP_COLUMNS
-        self.whitening, roots = penalty.whitening, penalty.whitening.roots
+        self.whitening = penalty.whitening
+        roots = penalty.whitening.roots
         sizes = [len(test) if roots is None else roots[test] @ roots[test] for test in tests]
         self.sizes_of_tests = np.array(sizes, dtype=float)
         self.rows = len(X) - self.sizes_of_tests  # the weight of each fold's training rows
-        # Over these, the folds' summed errors add up to a multiple of their weighted mean.
+        # Divided by these, the folds' summed errors add up to a multiple of their weighted mean.
         self.divisors = self.sizes_of_tests if roots is None else np.ones(len(tests))
         self._crosses: dict[bytes, Floats] = {}  # X_support' X, for each support asked about
 
     def _rest(self, Y: Floats) -> Floats:
-        """What is left of the responses, as columns, once all that is not penalised is fitted."""
+        """Return the responses' residuals on all that is not penalised, with shape (n, batch)."""
         return project_out(self.whitening.rest(Y.T), self.fixed)
 
     def _pooled(self, losses: Floats) -> Floats:
-        return (
-            losses
-            if self.whitening.is_plain
-            else pooled(losses, self.sizes_of_tests[None, :, None])
-        )
+        """Return the folds' losses, pooled by the folds' weights if the rows are weighted."""
+        if self.whitening.is_plain:
+            return losses
+        return pooled(losses, self.sizes_of_tests[None, :, None])
 
     def _adjusted(self, V: Floats, fold: int, rows: Ints) -> Floats:
-        """These rows of V's columns, less the fold's fit of what is not penalised."""
+        """Return these rows of V, less the fold's fit of the unpenalised columns."""
         return V[rows] - self.fixed[rows] @ (self.refits[fold] @ V[self.tests[fold]])
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
     ) -> Iterator[RestrictedFit]:
-        if support.tobytes() not in self._crosses:
-            self._crosses[support.tobytes()] = self.X[:, support].T @ self.X
-        cross = self._crosses[support.tobytes()]
+        key = support.tobytes()
+        if key not in self._crosses:
+            self._crosses[key] = self.X[:, support].T @ self.X
+        cross = self._crosses[key]
 
         def gradient(beta: Floats, rows: Bools) -> Floats:
             return scores[rows] - beta[rows] @ cross
 
-        gram, own_scores = cross[:, support].copy(), scores[:, support].copy()
-        path = homotopy.coefficients(gram, own_scores, alphas * len(self.X))
+        gram = cross[:, support].copy()
+        support_scores = scores[:, support].copy()
+        path = homotopy.coefficients(gram, support_scores, alphas * len(self.X))
         for beta in path.transpose(1, 0, 2):
             yield beta, partial(gradient, beta)
 
 
 class GramSolver(SquaredSolver):
-    """Squared loss by Gram matrices: the cost of a fit does not grow with the rows."""
+    """A solver that uses Gram matrices, so that the cost of a fit does not grow with the rows."""
 
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
         super().__init__(X, tests, intercept, penalty)
@@ -111,16 +129,19 @@ class GramSolver(SquaredSolver):
         if self.costly:
             self.at_once = LANES
         self.parts = [self._adjusted(self.X, fold, test) for fold, test in enumerate(tests)]
-        # For each fold: the fit of `fixed` that its `part` is without, and their inner products.
+        # For each fold, `parts` has X's test rows less their fit on `fixed`, `taken` has the
+        # coefficients of that fit, and `overlaps` has the inner products of `fixed` with the part.
         self.taken = [refit @ self.X[test] for refit, test in zip(self.refits, tests, strict=True)]
         self.overlaps = [self.fixed[t].T @ part for t, part in zip(tests, self.parts, strict=True)]
-        grams, test_grams = [], []
+        grams = []
+        test_grams = []
         for part, test, divisor in zip(self.parts, tests, self.divisors, strict=True):
             gram = self.gram - part.T @ self.X[test]
             varies = gram.diagonal() > 1e-10 * self.gram.diagonal()
             grams.append((gram + gram.T) / 2 * np.outer(varies, varies))
             test_grams.append(part.T @ part / divisor)
-        self.grams, self.test_grams = np.array(grams), np.array(test_grams)
+        self.grams = np.array(grams)
+        self.test_grams = np.array(test_grams)
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         if self.few:
@@ -141,23 +162,30 @@ class GramSolver(SquaredSolver):
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         V = self._rest(Y)
         scores, targets = self._fold_scores(V.T)
-        change, losses = self._by_homotopy if self.few else self._by_descent, []
+        error_change = self._by_homotopy if self.few else self._by_descent
+        losses = []
         for f, test in enumerate(self.tests):
             empty = (self._adjusted(V, f, test) ** 2).sum(axis=0) / self.divisors[f]
-            losses.append(empty[:, None] + change(f, scores[:, f].copy(), targets[:, f], alphas))
+            change = error_change(f, scores[:, f].copy(), targets[:, f], alphas)
+            losses.append(empty[:, None] + change)
         return self._pooled(np.stack(losses, axis=1))
 
     def _by_homotopy(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
-        """The fold's test error at each alpha, less that of the empty model."""
+        """Return the fold's test error at each alpha, less that of the empty model."""
         beta = homotopy.coefficients(self.grams[fold], scores, alphas * self.rows[fold])
-        return self._change(fold, beta, targets)
+        return self._error_change(fold, beta, targets)
 
-    def _change(self, fold: int, beta: Floats, targets: Floats) -> Floats:
+    def _error_change(self, fold: int, beta: Floats, targets: Floats) -> Floats:
+        """Return the fold's test error at the coefficients `beta`, less that at 0."""
         return (beta * (beta @ self.test_grams[fold] - targets[:, None])).sum(axis=2)
 
     def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
-        """The same. Single precision is twice as fast, and far finer than the folds' tolerance."""
-        unit, rows = alphas[:, :1], self.rows[fold]
+        """Return the fold's test error at each alpha, less the empty model's, by descent.
+
+        It uses single precision, which is twice as fast, and far finer than the folds' tolerance.
+        """
+        unit = alphas[:, :1]  # each response is rescaled by its largest alpha
+        rows = self.rows[fold]
         gradient, target = (to_lanes(a / unit, np.float32) for a in (scores, targets))
         gram, test_gram = (g[fold].astype(np.float32) for g in (self.grams, self.test_grams))
         penalties = to_lanes(rows * alphas / unit, np.float32)
@@ -166,15 +194,16 @@ class GramSolver(SquaredSolver):
         return from_lanes(losses, len(alphas)) * unit**2
 
     def _fold_scores(self, Y: Floats) -> tuple[Floats, Floats]:
-        """X'y on each fold's training rows, and the linear term of its mean test error.
+        """Return X'y on each fold's training rows, and the linear term of its mean test error.
 
-        The responses are orthogonal to `fixed`.
+        Both have shape (batch, folds, p). The responses must be orthogonal to `fixed`.
         """
         scores, targets = np.empty((2, len(Y), len(self.tests), self.X.shape[1]))
         whole = np.zeros_like(scores[:, 0])
         for f, (part, test) in enumerate(zip(self.parts, self.tests, strict=True)):
             y = Y[:, test]
-            held, level = y @ part, y @ self.refits[f].T
+            held = y @ part
+            level = y @ self.refits[f].T
             scores[:, f] = -held
             targets[:, f] = (held - level @ self.overlaps[f]) * (2 / self.divisors[f])
             whole += held + (y @ self.fixed[test]) @ self.taken[f]  # y @ X[test], in less time
@@ -183,26 +212,33 @@ class GramSolver(SquaredSolver):
 
 
 class GroupSolver(GramSolver):
+    """A solver for the group lasso, in which a group's columns enter or leave together."""
+
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
         super().__init__(X, tests, intercept, penalty)
         assert penalty.groups is not None
-        self.groups, self.sizes = penalty.groups, np.repeat(penalty.groups, penalty.groups)
-        self.few, self.costly, self.at_once = False, True, 1
+        self.groups = penalty.groups
+        self.sizes = np.repeat(penalty.groups, penalty.groups)
+        self.few = False
+        self.costly = True
+        self.at_once = 1
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         return self._paths(self.gram, scores, alpha[:, None] * len(self.X), FINAL_TOLERANCE)[:, 0]
 
     def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
         beta = self._paths(self.grams[fold], scores, alphas * self.rows[fold], FOLD_TOLERANCE)
-        return self._change(fold, beta, targets)
+        return self._error_change(fold, beta, targets)
 
     def _paths(self, gram: Floats, scores: Floats, penalties: Floats, tolerance: float) -> Floats:
-        scores, penalties = np.ascontiguousarray(scores), np.ascontiguousarray(penalties)
+        """Return the coefficients at each penalty, with shape (batch, penalties, p)."""
+        scores = np.ascontiguousarray(scores)
+        penalties = np.ascontiguousarray(penalties)
         return quadratic_paths(gram, self.sizes, scores, penalties, float(self.ridge), tolerance)
 
 
 class WideSolver(SquaredSolver):
-    """Squared loss with more columns than rows, where a Gram matrix would be the larger thing."""
+    """A solver for more columns than rows, where a Gram matrix would be larger than X."""
 
     at_once = 1
 
@@ -214,24 +250,26 @@ class WideSolver(SquaredSolver):
         self._splits = list(map(self._split, range(len(tests)))) if fits_in_memory else None
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        beta, nothing = np.zeros((len(Y), len(self.Xt))), np.empty((len(self.Xt), 0))
+        beta = np.zeros((len(Y), len(self.Xt)))
+        no_test_rows = np.empty((len(self.Xt), 0))
         for y, penalty, row in zip(np.ascontiguousarray(Y), alpha * len(self.X), beta, strict=True):
-            wide.path_fits(self.Xt, y, np.array([penalty]), nothing, row)
+            wide.path_fits(self.Xt, y, np.array([penalty]), no_test_rows, row)  # fills in `row`
         return beta
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         V = self._rest(Y)
         losses = np.zeros((len(Y), len(self.tests), alphas.shape[1]))
         for fold, (train, test) in enumerate(zip(self.trains, self.tests, strict=True)):
-            seen, held = self._splits[fold] if self._splits else self._split(fold)
-            taught, tested = (self._adjusted(V, fold, rows).T.copy() for rows in (train, test))
-            for y, target, grid, loss in zip(taught, tested, alphas, losses, strict=True):
-                fits = wide.path_fits(seen, y, grid * self.rows[fold], held, np.zeros(len(seen)))
+            Xt_train, Xt_test = self._splits[fold] if self._splits else self._split(fold)
+            Y_train, Y_test = (self._adjusted(V, fold, rows).T.copy() for rows in (train, test))
+            for y, target, grid, loss in zip(Y_train, Y_test, alphas, losses, strict=True):
+                penalties = grid * self.rows[fold]
+                fits = wide.path_fits(Xt_train, y, penalties, Xt_test, np.zeros(len(Xt_train)))
                 loss[fold] = ((target - fits) ** 2).sum(axis=1) / self.divisors[fold]
         return self._pooled(losses)
 
     def _split(self, fold: int) -> tuple[Floats, Floats]:
-        """X' on the fold's training rows, and on its test rows."""
+        """Return X' on the fold's training rows and on its test rows, as `_adjusted` leaves it."""
         parts = self.trains[fold], self.tests[fold]
-        seen, held = (self._adjusted(self.X, fold, rows).T.copy() for rows in parts)
-        return seen, held
+        Xt_train, Xt_test = (self._adjusted(self.X, fold, rows).T.copy() for rows in parts)
+        return Xt_train, Xt_test

@@ -1,7 +1,9 @@
 """Cross-validated errors, F-tests and screening by least squares, for a batch of responses.
 
-With Q an orthonormal basis, s_f = Q_f' y_f the scores of fold f and G_f = Q_f' Q_f, the fit to the
-other folds is b = (I - G_f)^-1 (s - s_f). Its test error is |y_f|^2 + b' G_f b - 2 b' s_f.
+Cross-validation needs no refitting. Let Q be an orthonormal basis of a design, and Q_f and y_f the
+rows of fold f. The fold has scores s_f = Q_f' y_f, which sum to s over the folds, and the Gram
+matrix G_f = Q_f' Q_f. The fit to the other folds is b = (I - G_f)^-1 (s - s_f), and its test error
+is |y_f|^2 + b' G_f b - 2 b' s_f.
 """
 
 from collections.abc import Sequence
@@ -16,22 +18,28 @@ from flowcarve.solvers.folds import Folds
 
 
 class SquaredError:
-    """Mean over folds of the test error of least squares, less the part that all designs share.
+    """The cross-validated squared error of several designs, less the part that they share.
 
-    That is a quadratic form in the folds' scores Z_f' y_f, so nothing is refitted.
+    The shared part is |y_f|^2. What remains is a quadratic form in the folds' scores.
     """
 
     def __init__(self, designs: Sequence[Floats], folds: Folds, whitening: Whitening) -> None:
-        self.whitening, self.tests = whitening, folds.tests(len(designs[0]))
-        whole = (with_intercept(Z, whitening.intercept) for Z in designs)
+        self.whitening = whitening
+        self.tests = folds.tests(len(designs[0]))
+        full_designs = (with_intercept(Z, whitening.intercept) for Z in designs)
         self.bases = [
-            np.linalg.qr(Z)[0] if whitening.is_plain else whitening.basis(Z) for Z in whole
+            np.linalg.qr(Z)[0] if whitening.is_plain else whitening.basis(Z) for Z in full_designs
         ]
         self.grams = [np.stack([Q[t].T @ Q[t] for t in self.tests]) for Q in self.bases]
         self.inverses = [np.linalg.pinv(np.eye(G.shape[1]) - G, 1e-13, True) for G in self.grams]
 
     def __call__(self, Y: Floats) -> Floats:
-        whitening, is_plain = self.whitening, self.whitening.is_plain
+        """Return the folds' mean errors, summed, with shape (batch, designs).
+
+        If the rows are weighted, each fold contributes its total error instead.
+        """
+        whitening = self.whitening
+        is_plain = self.whitening.is_plain
         Y = less_mean(Y, whitening.intercept) if is_plain else whitening.rest(Y.T).T
         parts = [Y[:, test] for test in self.tests]
         shares = 1 / np.array([len(test) if is_plain else 1 for test in self.tests])
@@ -44,19 +52,25 @@ class SquaredError:
 
 
 class FTests:
-    """F_k = (q_k' y)^2 / s^2, with s^2 the largest model's residual variance, as in `anova_lm`."""
+    """Sequential F-tests of the columns q_k of an orthonormal basis, as in `anova_lm`.
+
+    The statistic is F_k = (q_k' y)^2 / s^2, where s^2 is the largest model's residual variance.
+    """
 
     def __init__(self, basis: Floats, whitening: Whitening, alpha: float) -> None:
-        self.basis, self.first = whitening.basis(basis), int(whitening.intercept)
-        self.whitening, self.degrees_of_freedom = (
-            whitening,
-            len(basis) - basis.shape[1] - whitening.absorbed,
-        )
+        self.basis = whitening.basis(basis)
+        self.first = int(whitening.intercept)  # the first column that is tested
+        self.whitening = whitening
+        self.degrees_of_freedom = len(basis) - basis.shape[1] - whitening.absorbed
         if self.degrees_of_freedom < 1:
-            raise FlowcarveError("The absorbed effects leave too few rows for these tests.")
+            raise FlowcarveError(
+                "The absorbed effects leave too few rows for these tests. "
+                "Absorb fewer effects, or test fewer terms."
+            )
         self.cut = float(special.fdtri(1, self.degrees_of_freedom, 1 - alpha))
 
     def __call__(self, Y: Floats) -> Floats:
+        """Return the F statistic of each column but any intercept, with shape (batch, tests)."""
         Y = self.whitening.rest(Y.T).T
         scores = Y @ self.basis
         residual = Y - scores @ self.basis.T
@@ -65,22 +79,29 @@ class FTests:
 
 
 class FScreener:
-    """A `Screener`: the F-test of each term. The columns are as in `solvers.stepwise`."""
+    """A `Screener` that ranks terms by the F-test of adding each one to the columns `fixed`.
+
+    `fixed` is orthonormal, and X has unit columns that are orthogonal to it. Term t has the columns
+    from `starts[t]` up to `starts[t + 1]`.
+    """
 
     def __init__(self, X: Floats, fixed: Floats, starts: Ints, whitening: Whitening) -> None:
         X, self.fixed = whitening.units(X, fixed)
-        self.whitening, self.starts, self.sizes = whitening, starts, np.diff(starts)
+        self.whitening = whitening
+        self.starts = starts
+        self.sizes = np.diff(starts)
         blocks = np.split(X, starts[1:-1], axis=1)
         self.bases = np.hstack([np.linalg.qr(Z)[0] if Z.shape[1] > 1 else Z for Z in blocks])
 
     def __call__(self, Y: Floats) -> Floats:
-        strength = np.add.reduceat((Y @ self.bases) ** 2, self.starts[:-1], axis=1)
-        if not np.ptp(self.sizes):
-            return -strength / np.maximum(strength.max(axis=1, keepdims=True), 1e-300)
+        """Return each term's log p-value, or a number in the same order if all are of one size."""
+        explained = np.add.reduceat((Y @ self.bases) ** 2, self.starts[:-1], axis=1)
+        if not np.ptp(self.sizes):  # all terms have the same number of columns
+            return -explained / np.maximum(explained.max(axis=1, keepdims=True), 1e-300)
         from flowcarve.solvers.kernels.steps import log_f_tails  # numba is slow to import
 
         total = (project_out(self.whitening.rest(Y.T), self.fixed) ** 2).sum(axis=0)
-        shares = np.minimum(strength / np.maximum(total[:, None], 1e-300), 1 - 1e-15)
+        shares = np.minimum(explained / np.maximum(total[:, None], 1e-300), 1 - 1e-15)
         fitted = self.fixed.shape[1] + self.whitening.absorbed
         degrees_of_freedom = max(len(self.fixed) - fitted, self.sizes.max() + 1)
         return log_f_tails(-np.log1p(-shares), self.sizes, float(degrees_of_freedom))

@@ -1,5 +1,6 @@
-"""Fits, losses and tests for any compiled `Likelihood`.
+"""Fits, cross-validated losses and tests for any compiled `Likelihood`.
 
+Y is a batch of responses with shape (batch, n), y is one response, and eta is a linear predictor.
 `fixed` has the columns that are in every model. Every column should have a mean square near 1.
 """
 
@@ -15,17 +16,20 @@ from flowcarve.solvers.kernels.likelihoods import COUNTS, COX, TILT_UNIT, Likeli
 from flowcarve.solvers.kernels.steps import KNOWN_SIGMA, log_f_tails
 from flowcarve.solvers.single_fit import LogLikelihood, maximise
 
-FEW_EVENTS = 5  # for each column
+FEW_EVENTS = 5  # with fewer events for each column, `steady_predictor` leaves the columns out
 
 
 def dense(values: Floats) -> Floats:
-    """As the kernels take an array. Any other layout would be compiled for separately."""
+    """Return the values as a contiguous, writeable array of doubles, which the kernels expect.
+
+    Numba would compile a kernel again for any other layout.
+    """
     values = np.ascontiguousarray(values, float)
     return values if values.flags.writeable else values.copy()
 
 
 def residuals(likelihood: Likelihood, Y: Floats, eta: Floats) -> Floats:
-    """The log-likelihood's gradient in eta, for each response."""
+    """Return the log-likelihood's gradient in eta for each response, with shape (batch, n)."""
     return likelihoods.all_residuals(likelihood, dense(Y), dense(np.broadcast_to(eta, Y.shape)))
 
 
@@ -33,7 +37,8 @@ class Observed:
     """The `LogLikelihood` of one response. Threads may share it."""
 
     def __init__(self, likelihood: Likelihood, y: Floats) -> None:
-        self.likelihood, self.y = likelihood, dense(y)
+        self.likelihood = likelihood
+        self.y = dense(y)
 
     def value(self, eta: Floats) -> float:
         no_columns = np.empty((0, len(eta)))
@@ -44,25 +49,32 @@ class Observed:
 
 
 def coefficients(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
-    """Of each response's fit. Where an estimate is infinite, it is merely far out."""
-    sizes, every = np.array([Z.shape[1]]), np.arange(len(Z))
+    """Return each response's maximum-likelihood coefficients on Z, with shape (batch, columns).
+
+    An estimate that should be infinite comes back large but finite.
+    """
+    sizes = np.array([Z.shape[1]])
+    every = np.arange(len(Z))
     return fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0]
 
 
 def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
-    """eta at that fit."""
+    """Return the linear predictor of each response's maximum-likelihood fit on Z."""
     return coefficients(likelihood, Z, Y) @ Z.T
 
 
 def finite_predictor(likelihood: Likelihood, Z: Floats, y: Floats) -> Floats:
-    """The same for one response, to full precision. A slight ridge stops an infinite estimate."""
+    """Return the linear predictor of one response's fit on Z, to full precision.
+
+    A slight ridge on the final correction keeps the estimate finite.
+    """
     eta = best_predictor(likelihood, Z, y[None])[0]
-    rest = maximise(Observed(likelihood, y), Z, eta, ridge=1e-3)
-    return eta if rest is None else eta + Z @ rest
+    correction = maximise(Observed(likelihood, y), Z, eta, ridge=1e-3)
+    return eta if correction is None else eta + Z @ correction
 
 
 def sensitivities(likelihood: Likelihood, eta: Floats) -> Floats:
-    """The derivative of each row's residual in its response."""
+    """Return the derivative of each row's residual with respect to its response."""
     weights = weights_of(likelihood)
     if likelihood.kind == COUNTS:
         return weights / (1 + likelihood.dispersion * np.exp(likelihood.offset + eta))
@@ -70,7 +82,10 @@ def sensitivities(likelihood: Likelihood, eta: Floats) -> Floats:
 
 
 def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: float) -> Floats:
-    """A fit that is always finite, and leaves out Z if the events are too few to fit it well."""
+    """Return the linear predictor of a ridge fit, which is always finite.
+
+    The fit uses `fixed`, and also Z if there are enough events to fit that well.
+    """
     if events >= FEW_EVENTS * Z.shape[1]:
         fixed = np.hstack([fixed, standardise(Z, bool(fixed.size))])
     beta = maximise(observed, fixed, ridge=1.0)
@@ -78,17 +93,20 @@ def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: 
 
 
 class HeldOut:
-    """Cross-validation of any fits, by the deviance for each test row, or each event among them."""
+    """Cross-validation by the deviance for each test row, or for each event in a Cox model."""
 
     def __init__(self, likelihood: Likelihood, tests: Sequence[Ints]) -> None:
-        self.likelihood, self.tests, every = likelihood, tests, np.arange(len(likelihood.offset))
+        self.likelihood = likelihood
+        self.tests = tests
+        every = np.arange(len(likelihood.offset))
         self.trains = [np.setdiff1d(every, test) for test in self.tests]
 
     def deviance(self, fold: int, Xt: Floats, fit: tuple[Floats, Floats], Y: Floats) -> Floats:
-        """Of the test rows. `fit` has the training rows' deviances, and the coefficients.
+        """Return the deviance of the fold's test rows.
 
-        A Cox model's is that of all rows less that of the training rows (Verweij and van
-        Houwelingen, 1993), since a few rows alone make poor risk sets.
+        `fit` has the training rows' deviances, and the coefficients. For a Cox model, the result is
+        the deviance of all rows less that of the training rows (Verweij and van Houwelingen, 1993),
+        since a few rows alone make poor risk sets.
         """
         trained, betas = fit
         if self.likelihood.kind == COX:
@@ -96,7 +114,7 @@ class HeldOut:
         return fits.deviances_at(self.likelihood, Xt, betas, Y, self.tests[fold])
 
     def losses(self, deviances: list[Floats], Y: Floats) -> Floats:
-        """Shape (batch, folds, models), with glmnet's weighted mean and spread over the folds."""
+        """Return losses of shape (batch, folds, models), pooled over the folds as in glmnet."""
         is_counted = Y > 0 if self.likelihood.kind == COX else np.ones(Y.shape, dtype=bool)
         counted = is_counted * weights_of(self.likelihood)
         counts = np.stack([counted[:, test].sum(axis=1) for test in self.tests], axis=1)
@@ -104,14 +122,18 @@ class HeldOut:
 
 
 class NestedLoss:
-    """The cross-validated deviance of the first `sizes[m]` columns of Z."""
+    """The cross-validated deviance of nested models. Model m has the first `sizes[m]` columns."""
 
     def __init__(self, likelihood: Likelihood, Z: Floats, sizes: Ints, folds: Folds) -> None:
-        self.likelihood, self.Xt, self.sizes = likelihood, dense(Z.T), sizes
+        self.likelihood = likelihood
+        self.Xt = dense(Z.T)
+        self.sizes = sizes
         self.held_out = HeldOut(likelihood, folds.tests(len(Z)))
 
     def __call__(self, Y: Floats) -> Floats:
-        Y, deviances = dense(Y), []
+        """Return each model's mean loss over the folds, with shape (batch, models)."""
+        Y = dense(Y)
+        deviances = []
         for fold, train in enumerate(self.held_out.trains):
             fit = fits.nested_fits(self.likelihood, self.Xt, self.sizes, Y, train)
             deviances.append(self.held_out.deviance(fold, self.Xt, fit, Y))
@@ -119,28 +141,39 @@ class NestedLoss:
 
 
 class LikelihoodRatios:
-    """The fall in deviance as each column of Z is added: chi-squared, with one degree."""
+    """Likelihood-ratio tests that add the columns of Z one at a time.
+
+    Each statistic is referred to chi-squared with one degree of freedom.
+    """
 
     def __init__(self, likelihood: Likelihood, fixed: Floats, Z: Floats, alpha: float) -> None:
-        self.likelihood, self.Xt = likelihood, dense(np.hstack([fixed, Z]).T)
+        self.likelihood = likelihood
+        self.Xt = dense(np.hstack([fixed, Z]).T)
         self.sizes = np.arange(fixed.shape[1], len(self.Xt) + 1)
         self.cut = float(special.chdtri(1, alpha))
 
     def __call__(self, Y: Floats) -> Floats:
+        """Return the fall in deviance as each column is added, with shape (batch, tests)."""
         every = np.arange(Y.shape[1])
         deviances = fits.nested_fits(self.likelihood, self.Xt, self.sizes, dense(Y), every)[0]
         return -np.diff(deviances, axis=1)
 
 
 class ScoreTests:
-    """A `Screener`: the log p-value of each term's score test."""
+    """A `Screener` that ranks terms by the score test of adding each one to `fixed`.
+
+    Term t has the columns of X from `starts[t]` up to `starts[t + 1]`.
+    """
 
     def __init__(self, likelihood: Likelihood, fixed: Floats, X: Floats, starts: Ints) -> None:
-        self.likelihood, self.Xt = likelihood, dense(np.hstack([fixed, X]).T)
-        self.starts, self.sizes = starts + fixed.shape[1], np.diff(starts)
+        self.likelihood = likelihood
+        self.Xt = dense(np.hstack([fixed, X]).T)
+        self.starts = starts + fixed.shape[1]
+        self.sizes = np.diff(starts)
 
     def __call__(self, Y: Floats) -> Floats:
+        """Return each term's log p-value, or a number in the same order if all are of one size."""
         scores = fits.score_tests(self.likelihood, self.Xt, self.starts, dense(Y)).clip(0)
-        if np.ptp(self.sizes):
+        if np.ptp(self.sizes):  # the terms differ in their numbers of columns
             return log_f_tails(scores / KNOWN_SIGMA, self.sizes, KNOWN_SIGMA)
         return -scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300)

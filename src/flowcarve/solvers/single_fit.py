@@ -1,8 +1,8 @@
-"""One maximum-likelihood fit, to full precision.
+"""One maximum-likelihood fit to full precision, and the check for separation in a logistic fit.
 
-One logistic fit, and the check for separation (Albert and Anderson, 1984).
-
-The estimate is infinite exactly when some b has (2y - 1) z'b >= 0 in every row, and > 0 in one.
+`maximise` fits any concave log-likelihood by Newton's method. A logistic estimate is infinite
+exactly when the classes are separated (Albert and Anderson, 1984): some b has (2y - 1) z'b >= 0 in
+every row z of the design, and > 0 in at least one.
 """
 
 from dataclasses import dataclass
@@ -13,14 +13,18 @@ from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, standardise, with_intercept
 
+MOST_TERMS_TRIED = 60  # columns that `separating_columns` tries to drop, by a linear program each
+
 
 class LogLikelihood(Protocol):
-    """Of one response, as a concave function of the linear predictor eta."""
+    """The log-likelihood of one response, as a concave function of the linear predictor eta."""
 
-    def value(self, eta: Floats) -> float: ...
+    def value(self, eta: Floats) -> float:
+        """Return the log-likelihood at eta."""
+        ...
 
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """The score and the information of the columns of Z."""
+        """Return the score and the information matrix of the columns of Z, at eta."""
         ...
 
 
@@ -31,19 +35,21 @@ def maximise(
     start: Floats | None = None,
     ridge: float = 0.0,
 ) -> Floats | None:
-    """Newton's method with step halving. None if it does not converge.
+    """Return the beta that maximises the log-likelihood, or None if the fit does not converge.
 
-    It maximises the log-likelihood at offset + Z beta, less ridge * |beta|^2 / 2.
+    The objective is the log-likelihood at offset + Z beta, less ridge * |beta|^2 / 2. The method is
+    Newton's, with step halving.
     """
     beta = np.zeros(Z.shape[1]) if start is None else start
 
-    def height(b: Floats) -> float:
+    def objective(b: Floats) -> float:
         return likelihood.value(offset + Z @ b) - (ridge * float(b @ b) / 2 if ridge else 0.0)
 
     for _ in range(60):
         gradient, information = likelihood.slopes(Z, offset + Z @ beta)
         if ridge:
-            gradient, information = gradient - ridge * beta, information + ridge * np.eye(len(beta))
+            gradient = gradient - ridge * beta
+            information = information + ridge * np.eye(len(beta))
         try:
             step = np.linalg.solve(information, gradient)
         except np.linalg.LinAlgError:
@@ -52,15 +58,12 @@ def maximise(
             return None
         if not step.size or np.abs(step).max() < 1e-6:
             return beta + step
-        if step @ gradient > 0.5:
-            before = height(beta)
-            while not height(beta + step) >= before and np.abs(step).max() > 1e-9:
+        if step @ gradient > 0.5:  # far from the maximum, a full step may overshoot
+            before = objective(beta)
+            while not objective(beta + step) >= before and np.abs(step).max() > 1e-9:
                 step /= 2
         beta = beta + step
     return None
-
-
-MOST_TERMS_TRIED = 60
 
 
 @dataclass(frozen=True)
@@ -78,14 +81,18 @@ class Bernoulli:
 
 
 def separated(Z: Floats, y: Floats) -> bool:
-    """Whether some direction puts no row on the wrong side and at least one on the right side."""
+    """Return whether some direction puts no row on the wrong side, and some on the right side."""
     signed = Z * (2 * y - 1)[:, None]
-    found = optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(len(y)), bounds=(-1, 1))
-    return bool(found.status == 0 and -found.fun > 1e-5)
+    solution = optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(len(y)), bounds=(-1, 1))
+    return bool(solution.status == 0 and -solution.fun > 1e-5)
 
 
 def separating_columns(Z: Floats, y: Floats, intercept: bool) -> list[int]:
-    """Each column that separates alone; or else a set that does, from which none can be spared."""
+    """Return the columns of Z that are responsible for a separation.
+
+    These are the columns that each separate the classes alone. If there are none, they are a set
+    that does so together, pruned of any that can be spared among the first `MOST_TERMS_TRIED`.
+    """
     Z = standardise(Z, intercept)
     kept = [j for j, z in enumerate(Z.T) if _separates_alone(z, y, intercept)]
     if not kept:
@@ -98,6 +105,7 @@ def separating_columns(Z: Floats, y: Floats, intercept: bool) -> list[int]:
 
 
 def _separates_alone(z: Floats, y: Floats, intercept: bool) -> bool:
+    """Return whether a threshold on z, which is 0 without an intercept, splits the classes."""
     for low, high in ((z[y == 0], z[y == 1]), (z[y == 1], z[y == 0])):
         cut = low.max() if intercept else 0
         if low.max() <= cut <= high.min():

@@ -1,5 +1,6 @@
-"""Stepwise searches for a batch of responses. Each gives a mask of terms for each response.
+"""Stepwise searches for a batch of responses, by least squares or by any likelihood.
 
+Each search is a `Stepper`: it returns a mask of the terms that it ends with, for each response.
 `fixed` has orthonormal columns that are in every model. X has unit columns, orthogonal to those.
 """
 
@@ -14,13 +15,16 @@ from flowcarve.solvers.likelihood import dense
 
 
 class SquaredSteps:
-    """The criterion is n log(RSS) + penalty * columns, as R's `extractAIC` has it."""
+    """A least-squares search by n log(RSS) + penalty * columns, as in R's `extractAIC`."""
 
     costly = False
 
     def __init__(self, X: Floats, fixed: Floats, search: Search, whitening: Whitening) -> None:
         X, fixed = whitening.units(X, fixed)
-        self.X, self.fixed, self.search, self.gram = X, fixed, search, X.T @ X
+        self.X = X
+        self.fixed = fixed
+        self.search = search
+        self.gram = X.T @ X
         self.whitening = whitening
         self.inverse = np.empty((0, 0))
         if search.full:
@@ -29,30 +33,37 @@ class SquaredSteps:
             self.inverse = self.inverse_root @ self.inverse_root.T
 
     def __call__(self, Y: Floats) -> Bools:
+        """Return a mask of the terms that each search ends with, with shape (batch, terms)."""
         Y = project_out(self.whitening.rest(Y.T), self.fixed).T
         errors = np.einsum("bn,bn->b", Y, Y)
         if self.search.full:
+            # A search from the full model starts from its coefficients and its RSS.
             fitted = Y @ self.basis
-            starts, whole = fitted @ self.inverse_root.T, errors
-            errors = whole - (fitted**2).sum(axis=1)
-            rough = errors < 1e-4 * whole  # the difference has lost digits
+            starts = fitted @ self.inverse_root.T
+            totals = errors
+            errors = totals - (fitted**2).sum(axis=1)
+            rough = errors < 1e-4 * totals  # the difference has lost digits
             errors[rough] = ((Y[rough] - fitted[rough] @ self.basis.T) ** 2).sum(axis=1)
         else:
             starts = Y @ self.X
-        rows, fixed = len(self.fixed), self.fixed.shape[1] + self.whitening.absorbed
+        rows = len(self.fixed)
+        degrees_of_freedom = rows - (self.fixed.shape[1] + self.whitening.absorbed)
         return steps_squared.search_all(
-            self.search, self.gram, self.inverse, starts, errors, rows, rows - fixed
+            self.search, self.gram, self.inverse, starts, errors, rows, degrees_of_freedom
         )
 
 
 class NewtonSteps:
-    """The criterion is deviance + penalty * columns."""
+    """A search among maximum-likelihood fits, by deviance + penalty * columns."""
 
     costly = True
 
     def __init__(self, likelihood: Likelihood, X: Floats, fixed: Floats, search: Search) -> None:
         self.Xt = dense(np.sqrt(len(X)) * np.hstack([fixed, X]).T)
-        self.likelihood, self.fixed, self.search = likelihood, fixed.shape[1], search
+        self.likelihood = likelihood
+        self.fixed = fixed.shape[1]
+        self.search = search
 
     def __call__(self, Y: Floats) -> Bools:
+        """Return a mask of the terms that each search ends with, with shape (batch, terms)."""
         return steps_newton.search_all(self.search, self.likelihood, self.Xt, self.fixed, dense(Y))
