@@ -1,1 +1,4 @@
-"""What is fitted and simulated. `base` has the coordinates that every model shares."""
+"""The statistical models that are fitted and simulated.
+
+Start with `base`, which defines the coordinates that every model shares.
+"""

@@ -1,13 +1,19 @@
 """The coordinates that every model shares, and the line of a contrast in them.
 
-With R'R the Fisher information at the estimate, parameters become c = R (theta - estimate), which
-is called the context, and the statistic becomes u, whitened and measured from its observed value.
-A model is then an exponential family, density(u) = h(u) exp(c'u - A(c)), with u about N(c, I)
-before selection and the observed u at 0.
+Let R'R be the Fisher information at the estimate. The parameter theta becomes the whitened
+parameter c = R (theta - estimate). The sufficient statistic becomes u, which is whitened and
+measured from its observed value. A model is then an exponential family,
 
-A contrast of theta has a line u = s * direction, along which the other sufficient statistics are
-fixed. On it the law of s depends on that contrast alone, through its shift, which is its distance
-from its estimate in standard errors. This is the conditioning of the paper's section 5.1.
+    density(u) = h(u) exp(c'u - A(c)),
+
+where h is the base density. Before selection u is about N(c, I), and the observed u is 0.
+
+A target is a contrast of theta. Its line is the set u = s * direction, along which the other
+sufficient statistics are fixed. On the line, the law of the position s depends on that contrast
+alone, through its shift: its distance from its estimate, in standard errors. This is the
+conditioning of the paper's section 5.1.
+
+A batch of responses Y has shape (count, rows). A batch of u or of c has shape (count, dimension).
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +34,7 @@ BATCH_VALUES = 2_000_000  # numbers in one batch of responses
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What is inferred: `contrast` @ theta, less its value at the `null`."""
+    """A named quantity to infer: `contrast @ theta - null`."""
 
     name: str
     contrast: Floats
@@ -37,9 +43,17 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A target's line in a model. The methods here are those of a normal statistic.
+    """A target's line in a model: the statistics that differ only in the target's estimate.
 
-    `degrees_of_freedom` is the degrees of freedom of the standard error, and is infinite if that is known.
+    The methods here assume a normal statistic. Subclasses override them for other laws.
+
+    Attributes:
+        model: The model that the line lies in.
+        target: The contrast that changes along the line.
+        direction: The unit vector along which u moves.
+        estimate: The target's estimate, less its null value.
+        error: The standard error of the estimate.
+        degrees_of_freedom: Those of the standard error, or infinity if that error is known.
     """
 
     model: "Model"
@@ -51,29 +65,32 @@ class Line:
 
     @property
     def name(self) -> str:
+        """The target's name."""
         return self.target.name
 
     @property
     def own_axes(self) -> Floats:
-        """Orthonormal columns, along which u measures what this line tests."""
+        """The orthonormal columns along which u measures what this line tests."""
         return self.direction[:, None]
 
     def shift(self, value: float) -> float:
+        """Return the shift at which the target has this value."""
         return (value - self.estimate) / self.error
 
     def value(self, shift: float) -> float:
+        """Return the target's value at this shift."""
         return self.estimate + self.error * shift
 
     def unit(self, value: float) -> float:
-        """How far the target moves for each unit of the shift, there."""
+        """Return how far the target moves for each unit of the shift, near this value."""
         return self.error
 
     def anchors(self, shifts: Floats) -> Floats:
-        """Contexts with the target at `shifts`, and the rest of theta at its best fit."""
+        """Return a whitened parameter for each shift, with the rest of theta at its best fit."""
         return np.outer(shifts, self.direction)
 
     def centre(self, shift: float) -> float:
-        """The mean of s before selection."""
+        """Return the mean of the position s at this shift, before selection."""
         return shift
 
     @property
@@ -82,23 +99,37 @@ class Line:
         return -np.inf, np.inf
 
     def window(self, shift: float, c: float) -> tuple[float, float]:
-        """The positions whose naive statistic for this shift is within c of 0."""
+        """Return the range of positions whose naive statistic for this shift is within c of 0."""
         return shift - c, shift + c
 
     def responses(self, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        """See `Model.on_line`."""
+        """Return responses at or near the positions `s`, and their actual positions."""
         return self.model.on_line(self, s, rng)
 
     def base_density(self) -> PPoly | None:
-        """log(h / standard normal density) on the line, up to a constant; None if h is normal.
+        """Return log(h / standard normal density) on the line, or None if h is normal.
 
-        No mass lies beyond its first and last knots.
+        The result is a piecewise polynomial in s, up to a constant. No mass lies beyond its first
+        and last knots.
         """
         return None
 
 
 class Model(ABC):
-    """Every model has lines. `models.protocols` lists what more one may offer."""
+    """A fitted model, which has a line for every target.
+
+    `models.protocols` lists what more a model may offer.
+
+    Attributes:
+        names: The names of the coefficients, which are the last entries of theta.
+        estimate: The estimate of theta. It may start with unnamed nuisance entries.
+        root: The upper triangular R, such that R'R is the information at the estimate.
+        inverse_root: The inverse of R.
+        rows: The length of one response.
+        dimension: The length of theta.
+        targets: The coefficients to infer. At first, these are all that have names.
+        batch: The number of responses to handle at once.
+    """
 
     degrees_of_freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
@@ -106,28 +137,38 @@ class Model(ABC):
     is_rough = False  # its law is approximate, so a scan need not place boundaries exactly
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
-        """`estimate` may start with nuisance entries. The rest have `names`, and are `targets`."""
-        self.estimate, self.root, self.rows, self.dimension = estimate, root, rows, len(estimate)
-        self.names, identity = names, np.eye(self.dimension)
+        """Make a target of each named coefficient."""
+        self.estimate = estimate
+        self.root = root
+        self.rows = rows
+        self.dimension = len(estimate)
+        self.names = names
+        identity = np.eye(self.dimension)
         self.inverse_root = solve_triangular(root, identity)
         self.targets = list(map(Target, names, identity[self.dimension - len(names) :]))
-        self.batch = 64 * int(np.clip(BATCH_VALUES // rows // 64, 1, 32))  # responses at once
+        self.batch = 64 * int(np.clip(BATCH_VALUES // rows // 64, 1, 32))
 
     @cached_property
     def left_out(self) -> LeftOut | None:
-        """What probes and nulls allow for."""
+        """The unselected columns that simulations must allow for: see `models.left_out`."""
         return None
 
     @cached_property
     def lines(self) -> list[Line]:
+        """The line of each target."""
         return [self.line(target) for target in self.targets]
 
     def only(self, names: Sequence[str]) -> Self:
-        """Make the other coefficients nuisance ones. It is for a model that has just been built."""
+        """Keep only the named targets, and return this model.
+
+        The other coefficients become nuisance parameters. Call this only on a model that has just
+        been built, since `lines` is cached.
+        """
         self.targets = [target for target in self.targets if target.name in names]
         return self
 
     def line(self, target: Target) -> Line:
+        """Return the line of a target."""
         gradient = self._gradient(target)
         error = float(np.linalg.norm(gradient))
         estimate = float(target.contrast @ self.estimate) - target.null
@@ -142,23 +183,25 @@ class Model(ABC):
 
     @abstractmethod
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        """Responses at or near the positions `s`, and the positions that they really have.
+        """Return responses at or near the positions `s`, and their actual positions.
 
         The randomisation's component along the line is left out: see `randomisation_sd`.
         """
 
     def classical(self, line: Line) -> tuple[float, float]:
-        """The estimate and the standard error that the usual analysis reports."""
+        """Return the estimate and the standard error that the usual analysis reports."""
         return line.estimate, line.error
 
     def draws_for(self, line: Line, pace: Floats) -> Floats:
-        """The draws of the family's `spread` that move y by this pace along the line.
+        """Return the draws that the family's `spread` turns into a move of `pace` along the line.
 
-        It is needed only if the columns of that are not orthogonal.
+        The spread is a square root of the covariance of y, and `pace` is the change in y for one
+        standard error. This method is needed only if the spread's columns are not orthogonal.
         """
         raise NotImplementedError
 
     def cautions(self, line: Line) -> list[str]:
+        """Return the warnings for this line's row of the results."""
         return []
 
     def correlations(self, names: Sequence[str]) -> Floats:
@@ -174,14 +217,16 @@ class Model(ABC):
         return axes.T @ axes
 
     def whitened_parameter(self, theta: Floats) -> Floats:
+        """Return R (theta - estimate), for one theta or for each row of a batch."""
         return (theta - self.estimate) @ self.root.T
 
     def axes(self, targets: Sequence[Target]) -> tuple[Floats, Floats]:
-        """Orthonormal columns: those along which u measures these targets, and the others."""
+        """Return the orthonormal columns along which u measures these targets, and the others."""
         gradients = np.column_stack([self._gradient(target) for target in targets])
         axes = np.linalg.qr(gradients, mode="complete")[0]
         return axes[:, : len(targets)], axes[:, len(targets) :]
 
     def _gradient(self, target: Target) -> Floats:
+        """Return the gradient of the target with respect to the whitened parameter."""
         used = np.flatnonzero(target.contrast)
         return target.contrast[used] @ self.inverse_root[used]

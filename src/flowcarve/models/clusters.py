@@ -1,8 +1,9 @@
 """The difference between two clusters' means, when the rows are independent and normal.
 
-With nu the contrast of rows, the matrix moves along nu times a direction d. For one feature, d is
-its column of the covariance (Chen and Gao, 2025). For the test of all, d is the observed difference
-(Gao, Bien and Witten, 2024). The response is the matrix that is clustered, flattened.
+The response is the matrix that is clustered, flattened. The vector nu is the contrast of rows that
+gives the difference of means. On the line that is scanned, the matrix moves along the outer product
+of nu and a direction d. For one feature, d is its column of the covariance (Chen and Gao, 2025).
+For the test of all features, d is the observed difference (Gao, Bien and Witten, 2024).
 
 A clusterer cuts the long tail off a skewed population, and under a normal law that tail is far too
 distant to be chance. So an estimated variance is raised where a cluster looks like such a tail.
@@ -21,38 +22,51 @@ from flowcarve.models.randomisation import Randomisation
 
 
 class MeanDifference(Exact):
-    """`step` is the change in the difference of the means of `seen`, for one standard error."""
+    """The model of one difference between two clusters' means.
+
+    Attributes:
+        points: The rows that were clustered.
+        nu: The contrast of rows, positive in one cluster and negative in the other.
+        step: The change in the difference of the means of `points.seen`, for one standard error.
+    """
 
     def __init__(
         self, name: str, points: Points, nu: Floats, estimate: float, error: float, step: Floats
     ) -> None:
-        self.points, self.nu, self.step = points, nu, step
+        self.points = points
+        self.nu = nu
+        self.step = step
         super().__init__((name,), np.array([estimate]), np.array([[1 / error]]), points.seen.size)
         self.batch = int(np.clip(BATCH_VALUES // self.rows, 1, 256))
 
     @classmethod
     def of_feature(cls, points: Points, nu: Floats, feature: int) -> "MeanDifference":
-        (variance, covariance), name = points.moments(feature), points.features.names[feature]
+        """Return the model of the difference in one feature's means."""
+        variance, covariance = points.moments(feature)
+        name = points.features.names[feature]
         values = points.features.values[:, feature]
-        error, estimate = np.sqrt(variance * (nu @ nu)), nu @ values
+        error = np.sqrt(variance * (nu @ nu))
+        estimate = nu @ values
         if points.sigma is None:
             error *= _tail_factor(values / np.sqrt(variance), nu)
         return cls(name, points, nu, float(estimate), float(error), covariance * error / variance)
 
     @classmethod
     def of_all(cls, points: Points, nu: Floats, name: str) -> "MeanDifference":
-        """Its estimate is the whitened distance between the means."""
-        difference, (root, inverse) = nu @ points.seen, points.roots
+        """Return the model of all features, whose estimate is the means' whitened distance."""
+        difference = nu @ points.seen
+        root, inverse = points.roots
         length = float(np.linalg.norm(inverse @ difference) / np.linalg.norm(nu))
-        # If the means are equal, any direction will do.
-        step = (
-            difference / length if length else root @ np.eye(root.shape[1])[0] * np.linalg.norm(nu)
-        )
+        if length:
+            step = difference / length
+        else:  # the means are equal, so any direction will do
+            step = root @ np.eye(root.shape[1])[0] * np.linalg.norm(nu)
         return cls(name, points, nu, length, 1.0, step)
 
     def allowing_for_tails(self) -> "MeanDifference":
         """Return the test of all the features, with its variance raised along their difference."""
-        points, (distance,) = self.points, self.estimate
+        points = self.points
+        (distance,) = self.estimate
         if points.sigma is not None or not distance:
             return self
         inverse = points.roots[1]
@@ -68,7 +82,8 @@ class MeanDifference(Exact):
         return Y, s
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
-        (line,), rank = self.lines, self.points.roots[0].shape[1]
+        (line,) = self.lines
+        rank = self.points.roots[0].shape[1]
         return Ray(self, line.target, line.direction, line.estimate, 1.0, line.own_axes, rank)
 
     def draws_for(self, line: Line, pace: Floats) -> Floats:
@@ -82,16 +97,18 @@ def _tail_factor(values: Floats, nu: Floats) -> float:
     variance d w does there. So that is each cluster's variance. Its spread counts the mean as one
     more of its rows, so that a lone outlier is no evidence.
     """
-    variance, values = 0.0, values - values.mean()
-    for own in (values[nu > 0], values[nu < 0]):
-        spread = np.sqrt(own.var() + own.mean() ** 2 / len(own))
-        variance += np.sqrt(np.mean(own**2)) * spread / len(own)
+    variance = 0.0
+    values = values - values.mean()
+    for cluster in (values[nu > 0], values[nu < 0]):
+        spread = np.sqrt(cluster.var() + cluster.mean() ** 2 / len(cluster))
+        variance += np.sqrt(np.mean(cluster**2)) * spread / len(cluster)
     return max(float(np.sqrt(variance / (nu @ nu))), 1.0)
 
 
 def row_noise(points: Points, share: float, rng: Rng) -> Randomisation:
-    """Independent rows, with this share of the covariance."""
-    root, rows = points.roots[0], len(points.seen)
+    """Return a randomisation whose rows are independent, with this share of the covariance."""
+    root = points.roots[0]
+    rows = len(points.seen)
 
     def times(draws: Floats) -> Floats:
         return (root @ draws.reshape(rows, -1).T).T.ravel()

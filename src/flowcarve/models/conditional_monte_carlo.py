@@ -1,9 +1,13 @@
-"""A model whose responses are functions of fixed random numbers and the linear predictor.
+"""Conditional Monte Carlo: drawing responses that have given statistics.
 
-To draw a response with given statistics, hold those numbers fixed, and steer the parameter until
-the response has them (Lindqvist and Taraldsen, 2005). The statistic u is the whitened score at the
-estimate. A response lies at position s of a line if its own estimate is the best fit that has s as
-its mean position. In an exponential family, that is to say that u = s * direction.
+A response is written as a function of some random numbers and the linear predictor eta. To draw one
+with given statistics, hold those numbers fixed, and adjust ("steer") the parameter until the
+response has them (Lindqvist and Taraldsen, 2005).
+
+The statistic u is the whitened score at the estimate. A target's line is the set of responses that
+differ only in that target's estimate: see `models.base`. A response lies at position s of a line if
+its own estimate is the best fit that has s as its mean position. In an exponential family, that is
+to say that u = s * direction.
 """
 
 from abc import abstractmethod
@@ -24,16 +28,19 @@ from flowcarve.models.protocols import Moves, Null
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import residuals
 
-ROUNDS = 6  # of steering
+ROUNDS = 6  # the most adjustments of the parameter for one response
 CLOSE = 0.05  # standard errors from the wanted statistics, at which steering stops
-LONGEST_PUSH = 3.0  # standard errors, beyond the usual length of a score
+LONGEST_PUSH = 3.0  # of one adjustment: standard errors beyond the usual length of a score
 WIDTH = 0.25  # standard errors within which a chain keeps the other terms' statistics
 MOST_SMALL_MOVES = 12  # in one step of such a chain
-CURVATURE_DRAWS = 400
-Respond = Callable[[Floats, Ints], Floats]  # given linear predictors, these responses of a batch
+CURVATURE_DRAWS = 400  # the most responses that are simulated to estimate the curvature
+# It takes linear predictors and the indices of some responses of a batch, and returns those.
+Respond = Callable[[Floats, Ints], Floats]
 
 
 class ConditionalMonteCarlo(Profiled):
+    """A likelihood model whose responses on a line are drawn by conditional Monte Carlo."""
+
     is_curved = True  # it is not an exponential family
 
     def __init__(
@@ -43,33 +50,45 @@ class ConditionalMonteCarlo(Profiled):
         candidates: Floats | None,
         doubts: tuple[str, ...],
     ) -> None:
-        """`doubts` flag each row."""
+        """Wrap a fit. `doubts` are warnings that apply to every row of the results."""
         super().__init__(fit, candidates)
-        self.likelihood, self.doubts = likelihood, doubts
+        self.likelihood = likelihood
+        self.doubts = doubts
         self._inverses = lru_cache(maxsize=8)(self._inverses_along)
 
     @cached_property
     def held(self) -> Floats:
-        """A probe holds the scores of these features."""
-        return (
-            np.hstack([self.features, self.left_out.features]) if self.left_out else self.features
-        )
+        """The whitened columns whose scores a Monte Carlo draw holds at their wanted values."""
+        if self.left_out:
+            return np.hstack([self.features, self.left_out.features])
+        return self.features
 
     @property
     def gap(self) -> Floats | float:
-        """It is added to a probe's linear predictor."""
+        """What the left-out columns add to the linear predictor of a Monte Carlo draw."""
         return self.left_out.gap if self.left_out else 0.0
 
     @abstractmethod
     def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
-        """Draw the random numbers of `count` responses. The rows take them in this `order`."""
+        """Return the function that turns linear predictors into `count` responses.
+
+        Their random numbers are drawn once, here. The rows take them in this `order`.
+        """
 
     @abstractmethod
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
-        """How the mean of the scores at `eta` moves with the responses' predictor, eta + gap."""
+        """Return the expected information for the columns of Z.
+
+        It is the rate at which the mean of the scores at `eta` changes with the coefficients, when
+        the responses are drawn at eta + gap.
+        """
 
     def unbent(self) -> Self:
-        """For a model that has just been built, and cannot simulate its data to find a `CurvatureCorrection`."""
+        """Turn off the curvature correction, and return this model.
+
+        It is for a model that has just been built, and cannot simulate its data to estimate the
+        curvature.
+        """
         self.is_curved = False
         return self
 
@@ -81,18 +100,16 @@ class ConditionalMonteCarlo(Profiled):
 
     def line(self, target: Target) -> ProfiledLine:
         line = super().line(target)
-        return (
-            replace(line, correction=self._correction(line.direction)) if self.is_curved else line
-        )
+        if not self.is_curved:
+            return line
+        return replace(line, correction=self._correction(line.direction))
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         assert isinstance(line, ProfiledLine)
         positions = line.profile.positions
         s = s.clip(positions[0], positions[-1])
-        eta, inverses = (
-            self.eta + line.whitened_parameters_at(s) @ line.fit.features.T,
-            self._inverses(line),
-        )
+        eta = self.eta + line.whitened_parameters_at(s) @ line.fit.features.T
+        inverses = self._inverses(line)
         nearest = np.interp(s, positions, np.arange(len(positions))).round().astype(int)
         wanted = residuals(self.likelihood, self.y[None], self.eta)[0] @ self.held
         Y, scores = self.steer(eta, self.held, inverses, nearest, rng, self.gap, wanted)
@@ -108,84 +125,111 @@ class ConditionalMonteCarlo(Profiled):
         start: Floats | float = 0.0,
         wanted: Floats | float = 0.0,
     ) -> tuple[Floats, Floats]:
-        """A response for each row of `eta`, whose scores for Z are near `wanted`; and their misses.
+        """Return responses whose scores for Z are near `wanted`, and those scores less `wanted`.
 
-        The search begins at eta + start. `inverses[which]` is about the inverse information of
-        each. A discrete response cannot hit exactly, so the nearest that is met is kept.
+        There is one response for each row of `eta`. The search begins at eta + start, and takes
+        damped Newton steps. `inverses[which]` is about the inverse information of each response. A
+        discrete response cannot hit the scores exactly, so the nearest that is met is kept.
         """
-        count, longest = len(eta), np.sqrt(Z.shape[1]) + LONGEST_PUSH
-        respond, rows = self.responder(count, rng), np.arange(count)
-        Y, scores, gaps = np.empty_like(eta), np.empty((count, Z.shape[1])), np.full(count, np.inf)
-        pushes, last, damping = np.zeros_like(scores), np.zeros_like(scores), np.ones(count)
+        count = len(eta)
+        longest = np.sqrt(Z.shape[1]) + LONGEST_PUSH
+        respond = self.responder(count, rng)
+        active = np.arange(count)  # the responses that are not yet close enough
+        Y = np.empty_like(eta)
+        best_misses = np.empty((count, Z.shape[1]))
+        best_distances = np.full(count, np.inf)
+        pushes = np.zeros_like(best_misses)  # the changes made to the coefficients of Z
+        last_steps = np.zeros_like(best_misses)
+        damping = np.ones(count)
         for _ in range(ROUNDS):
-            tried = respond(eta[rows] + start + pushes[rows] @ Z.T, rows)
-            found = residuals(self.likelihood, tried, eta[rows]) @ Z - wanted
-            step = _each_times(inverses, which[rows], found)
-            gap = np.sqrt(np.abs((found * step).sum(axis=1)))
-            better = gap < gaps[rows]
-            best = rows[better]
-            Y[best], scores[best], gaps[best] = tried[better], found[better], gap[better]
-            overshot = (found * last[rows]).sum(axis=1) < -(gap**2) / 2
-            damping[rows[overshot]] *= 0.6
-            pushes[rows] -= (damping[rows] * longest / np.maximum(gap, longest))[:, None] * step
-            last[rows] = step
-            if not len(rows := rows[gap > CLOSE]):
+            tried = respond(eta[active] + start + pushes[active] @ Z.T, active)
+            misses = residuals(self.likelihood, tried, eta[active]) @ Z - wanted
+            step = _multiply_each(inverses, which[active], misses)
+            distances = np.sqrt(np.abs((misses * step).sum(axis=1)))
+
+            better = distances < best_distances[active]
+            improved = active[better]
+            Y[improved] = tried[better]
+            best_misses[improved] = misses[better]
+            best_distances[improved] = distances[better]
+
+            overshot = (misses * last_steps[active]).sum(axis=1) < -(distances**2) / 2
+            damping[active[overshot]] *= 0.6
+            step_shares = damping[active] * longest / np.maximum(distances, longest)
+            pushes[active] -= step_shares[:, None] * step
+            last_steps[active] = step
+            active = active[distances > CLOSE]
+            if not len(active):
                 break
-        return Y, scores
+        return Y, best_misses
 
     def null(self, targets: Sequence[Target]) -> Null:
         return ConditionalMonteCarloNull(self, self.reduced(targets))
 
     def doubts_of(self, line: Line) -> list[str]:
-        found = [*self.doubts, *self.fit.too_few_events(len(self.targets))]
+        doubts = [*self.doubts, *self.fit.too_few_events(len(self.targets))]
         if isinstance(line, ProfiledLine) and line.is_near_edge:
-            found.append("this estimate rests on one or two events, so the answer is rough")
-        return found
+            doubts.append("this estimate rests on one or two events, so the answer is rough")
+        return doubts
 
     def _inverses_along(self, line: ProfiledLine) -> Floats:
-        """Of the information, at each point of the line's profile."""
+        """Return the inverse of the information at each point of the line's profile."""
         etas = self.eta + line.profile.whitened_parameters @ line.fit.features.T
         informations = [self.expected_information(self.held, eta, self.gap) for eta in etas]
         return np.linalg.inv(np.stack(informations) + 1e-6 * np.eye(self.held.shape[1]))
 
     def _correction(self, direction: Floats) -> CurvatureCorrection:
-        """The curvature is a regression, among responses simulated at the estimate.
+        """Return the curvature correction of the line that has this direction.
 
-        The rows get their random numbers by their fitted values, so their order changes nothing.
+        The curvature is minus the slope of the observed information on the score, among responses
+        simulated at the estimate. The rows get their random numbers by their fitted values, so
+        their order changes nothing.
         """
-        count, nudge = int(np.clip(2_000_000 // self.rows, 20, CURVATURE_DRAWS)), 0.05
+        count = int(np.clip(2_000_000 // self.rows, 20, CURVATURE_DRAWS))
+        nudge = 0.05  # the step of a central difference, in standard errors
         ranks = np.argsort(np.argsort(self.likelihood.offset + self.eta))
         respond = self.responder(count, stream("bend"), ranks)
         Y = respond(np.tile(self.eta, (count, 1)), np.arange(count))
         along = self.features @ direction
         down = residuals(self.likelihood, Y, self.eta - nudge * along) @ along
         up = residuals(self.likelihood, Y, self.eta + nudge * along) @ along
-        slope = np.polyfit((down + up) / 2, (down - up) / (2 * nudge), 1)[0]
+        scores = (down + up) / 2
+        informations = (down - up) / (2 * nudge)
+        slope = np.polyfit(scores, informations, 1)[0]
         return CurvatureCorrection(float(np.clip(-slope, -MOST_CURVATURE, MOST_CURVATURE)))
 
 
-def _each_times(matrices: Floats, which: Ints, vectors: Floats) -> Floats:
-    found = np.empty_like(vectors)
+def _multiply_each(matrices: Floats, which: Ints, vectors: Floats) -> Floats:
+    """Return the array whose row i is `vectors[i] @ matrices[which[i]]`."""
+    products = np.empty_like(vectors)
     for k in np.unique(which):
-        found[which == k] = vectors[which == k] @ matrices[k]
-    return found
+        products[which == k] = vectors[which == k] @ matrices[k]
+    return products
 
 
 class ConditionalMonteCarloNull(Null):
-    """The other columns' scores are held near 0, at the best fit without the targets."""
+    """The null law of the targets' efficient scores, by conditional Monte Carlo.
+
+    Responses are drawn at the best fit without the targets, with the other columns' scores held
+    near 0.
+    """
 
     def __init__(self, model: ConditionalMonteCarlo, fit: Reduced) -> None:
-        self.model, self.eta, self.naive_p_value = model, fit.eta, fit.naive_p_value
+        self.model = model
+        self.eta = fit.eta
+        self.naive_p_value = fit.naive_p_value
         Z = np.hstack([fit.others, fit.own])
         try:
             root = np.linalg.cholesky(model.expected_information(Z, self.eta))
         except np.linalg.LinAlgError:
             raise FlowcarveError("The data carry no information on it at the null.") from None
-        self.others, self.efficient = np.hsplit(np.linalg.solve(root, Z.T).T, [fit.others.shape[1]])
+        whitened = np.linalg.solve(root, Z.T).T
+        self.others, self.efficient = np.hsplit(whitened, [fit.others.shape[1]])
         self.observed = residuals(model.likelihood, model.y[None], self.eta)[0] @ self.efficient
 
     def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
-        eta, identity = np.tile(self.eta, (count, 1)), np.eye(self.others.shape[1])[None]
+        eta = np.tile(self.eta, (count, 1))
+        identity = np.eye(self.others.shape[1])[None]
         Y = self.model.steer(eta, self.others, identity, np.zeros(count, dtype=int), rng)[0]
         return Y, self.scores(Y, rng)
 
@@ -193,22 +237,28 @@ class ConditionalMonteCarloNull(Null):
         return residuals(self.model.likelihood, Y, self.eta) @ self.efficient
 
     def move(self, Y: Floats, moves: Moves, rng: Rng) -> Floats:
-        """Metropolis steps for the null law times exp(-|others' scores|^2 / 2 WIDTH^2).
+        """Return the responses after some Metropolis steps.
 
-        A large move would be refused, so it is made as several small ones.
+        The steps preserve the null law times exp(-|others' scores|^2 / (2 WIDTH^2)). A large move
+        would be refused, so it is made as several small ones.
         """
-        eta, held, sizes = np.tile(self.eta, (len(Y), 1)), self.others.shape[1], moves.sizes
-        small = np.minimum(sizes, 2 * WIDTH / np.sqrt(held)) if held else sizes
+        eta = np.tile(self.eta, (len(Y), 1))
+        held_count = self.others.shape[1]
+        sizes = moves.sizes
+        small = np.minimum(sizes, 2 * WIDTH / np.sqrt(held_count)) if held_count else sizes
         counts = np.minimum(np.ceil((sizes / small) ** 2), MOST_SMALL_MOVES)
-        Y, costs = Y.copy(), self._costs(Y)
+        costs = self._costs(Y)
+        Y = Y.copy()
         for done in range(int(counts.max())):
             (rows,) = np.nonzero(counts > done)
             tried = self.model.moved(Y[rows], eta[rows], small[rows], rng)
-            found = self._costs(tried)
-            taken = found - costs[rows] <= rng.standard_exponential(len(rows))
-            Y[rows[taken]], costs[rows[taken]] = tried[taken], found[taken]
+            tried_costs = self._costs(tried)
+            taken = tried_costs - costs[rows] <= rng.standard_exponential(len(rows))
+            Y[rows[taken]] = tried[taken]
+            costs[rows[taken]] = tried_costs[taken]
         return Y
 
     def _costs(self, Y: Floats) -> Floats:
-        gaps = residuals(self.model.likelihood, Y, self.eta) @ self.others
-        return (gaps**2).sum(axis=1) / (2 * WIDTH**2)
+        """Return |others' scores|^2 / (2 WIDTH^2) for each response."""
+        scores = residuals(self.model.likelihood, Y, self.eta) @ self.others
+        return (scores**2).sum(axis=1) / (2 * WIDTH**2)

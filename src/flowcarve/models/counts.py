@@ -1,6 +1,7 @@
-"""A log-linear model of counts.
+"""A log-linear model of counts, which are Poisson or negative binomial.
 
-A count is Poisson, with its mean times a gamma variable of mean 1 and variance `dispersion`.
+A count is Poisson, with its mean times a gamma variable of mean 1 and variance `dispersion`. The
+linear predictor eta is the log of the mean, less any offset.
 """
 
 import numpy as np
@@ -23,9 +24,10 @@ LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision
 
 
 class LogLinear(ConditionalMonteCarlo):
-    """`usual` and `largest` are given if the dispersion is estimated.
+    """The fit of a Poisson or negative binomial regression.
 
-    The first is for the naive answers, and the second is the fit that the estimate came from.
+    The arguments `usual` and `largest` are given if the dispersion is estimated. `usual` is the
+    likelihood for the naive answers, and `largest` is the fit that the estimate came from.
     """
 
     def __init__(
@@ -42,15 +44,18 @@ class LogLinear(ConditionalMonteCarlo):
     ) -> None:
         total = y.sum() if events is None else events
 
-        def fitted(each: Likelihood) -> Estimate:
-            return estimate(Observed(each, y), design, total, intercept, intercept, WHY_INFINITE)
+        def fitted(assumed: Likelihood) -> Estimate:
+            observed = Observed(assumed, y)
+            return estimate(observed, design, total, intercept, intercept, WHY_INFINITE)
 
-        self.dispersion, self.largest = likelihood.dispersion, largest
+        self.dispersion = likelihood.dispersion
+        self.largest = largest
         self.is_curved = self.dispersion > 0
         super().__init__(likelihood, fitted(likelihood), candidates, doubts)
         self.usual = fitted(usual) if usual else self.fit
         self.usual_gradients = self._usual_gradients((usual or likelihood).dispersion)
-        worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))  # of one count
+        # The mean change in a row's residual for one more count.
+        worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))
         self.lattice = worth * lattice_steps(with_intercept(design.matrix, intercept), self.root)
 
     def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
@@ -68,7 +73,7 @@ class LogLinear(ConditionalMonteCarlo):
         return rng.poisson(self._means(eta) * self._factors(np.ones(eta.shape), rng)).astype(float)
 
     def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """Keep a random share of each count, and draw the rest afresh (Joe, 1996)."""
+        """Return counts that keep a random share of Y, with the rest drawn afresh (Joe, 1996)."""
         shares = np.broadcast_to(np.sqrt(1 - sizes**2).clip(1e-9, 1 - 1e-9)[:, None], Y.shape)
         fresh = rng.poisson(self._means(eta) * self._factors(1 - shares, rng))
         if self.dispersion:
@@ -85,26 +90,35 @@ class LogLinear(ConditionalMonteCarlo):
         return float(contrast @ self.usual.theta) - line.target.null, float(error)
 
     def scanned(self) -> Tilted:
-        """An effect that is left out adds to the variance of a negative binomial's scores."""
+        """Return the tilted model of this fit, with its variance inflated if need be.
+
+        An effect that is left out adds to the variance of a negative binomial's scores.
+        """
         if not self.largest:
             return super().scanned()
-        a, ours, theirs = self.dispersion, self._means(self.eta), self.largest.means
+        dispersion = self.dispersion
+        means = self._means(self.eta)
+        largest_means = self.largest.means
         counted = (self.features**2).sum(axis=1) > 1e-20  # with no intercept, some rows say nothing
         prior = weights_of(self.likelihood)
-        weights = counted * prior * (1 + a * theirs) / (1 + a * ours) ** 2
-        by_chance = (
-            a * (prior.sum() - self.dimension - self.largest.degrees_of_freedom) / prior.sum()
-        )
-        inflation = (weights @ theirs) / (weights @ ours) - max(by_chance, 0)
+        weights = counted * prior * (1 + dispersion * largest_means) / (1 + dispersion * means) ** 2
+        extra_columns = prior.sum() - self.dimension - self.largest.degrees_of_freedom
+        by_chance = dispersion * extra_columns / prior.sum()
+        inflation = (weights @ largest_means) / (weights @ means) - max(by_chance, 0)
         return Tilted(self, max(float(inflation), 1.0), self.largest.degrees_of_freedom)
 
     def tilts(self, changes: Floats) -> Floats:
-        before, after = self._means(self.eta), self._means(self.eta + changes)
+        before = self._means(self.eta)
+        after = self._means(self.eta + changes)
         return (after - before) * (1 + self.dispersion * self.y) / (1 + self.dispersion * before)
 
     def _usual_gradients(self, dispersion: float) -> Floats:
-        """From the expected information, as R's glm.nb and statsmodels' GLM have it."""
-        fit, means = self.usual, self._means(self.usual.eta)
+        """Return G, such that G G' is the covariance of the naive estimates.
+
+        It comes from the expected information, as in R's glm.nb and statsmodels' GLM.
+        """
+        fit = self.usual
+        means = self._means(fit.eta)
         weights = weights_of(self.likelihood) * means / (1 + dispersion * means)
         half = np.linalg.cholesky((fit.features.T * weights) @ fit.features).T
         return np.linalg.solve(fit.root, np.linalg.inv(half))
@@ -113,7 +127,7 @@ class LogLinear(ConditionalMonteCarlo):
         return np.exp(np.minimum(self.likelihood.offset + eta, LARGEST_LOG_MEAN))
 
     def _factors(self, shares: Floats, rng: Rng) -> Floats:
-        """These shares of the gamma variable."""
+        """Return draws of these shares of the gamma variable, or the shares if it is constant."""
         if not self.dispersion:
             return shares
         return rng.gamma(shares / self.dispersion, self.dispersion)

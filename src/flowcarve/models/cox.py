@@ -11,7 +11,10 @@ times stay within it. Rows with weights or start times are never simulated.
 
 Each column that a coefficient is adjusted for makes its estimate vary more than the information
 says, and the saddlepoint does not see that. With k such columns and d events, the variance is about
-d / (d - k) times as large. A model that `counts_columns` divides its likelihood by that factor.
+d / (d - k) times as large. With `counts_columns`, the log-likelihood is divided by that factor.
+
+A response has one code for each row. Its size rises with the row's time, and it is positive for an
+event and negative for a censoring. The linear predictor is eta, and a row's risk is exp(eta).
 """
 
 from dataclasses import replace
@@ -33,17 +36,20 @@ from flowcarve.solvers.single_fit import maximise
 
 WHY_INFINITE = "some level has no events, or its values put the events in order"
 CENSORING_RIDGE = 1.0  # on standardised columns: a few censored rows still give a finite fit
-INFORMATION_DRAWS = 6
+INFORMATION_DRAWS = 6  # responses whose observed informations are averaged
 FEWEST_ROWS_MOVED = 1.5  # on average, by a chain's smallest step
 
 
 def _places(Y: Floats) -> Floats:
-    """They rise with time. At one time, events come before censoring."""
+    """Return keys that sort the codes by time, with events before censorings at one time."""
     return 2 * np.abs(Y) + (Y < 0)
 
 
 def _censoring_predictor(likelihood: Likelihood, y: Floats, Z: Floats) -> Floats:
-    """Who is censored after the last event makes no difference, so those rows are not fitted."""
+    """Return the linear predictor of a Cox model of censoring, or zeros if its fit fails.
+
+    Who is censored after the last event makes no difference, so those censorings are not fitted.
+    """
     places = _places(y)
     ranks = np.unique(places, return_inverse=True)[1] + 1.0
     censored = (y < 0) & (places < places[y > 0].max())
@@ -53,6 +59,18 @@ def _censoring_predictor(likelihood: Likelihood, y: Floats, Z: Floats) -> Floats
 
 
 class Cox(ConditionalMonteCarlo):
+    """The fit of a Cox model, which simulates by dealing the observed times out to the rows.
+
+    Attributes:
+        inflation: The factor on the variance that allows for the number of columns.
+        strata: The stratum of each row.
+        codes: The observed response, sorted by stratum and then by time.
+        tie_starts: For each code, the index of the first that is tied with it.
+        tie_stops: For each code, the index after the last that is tied with it.
+        starts: For each code, the index of the first in its stratum.
+        stops: For each code, the index after the last in its stratum.
+    """
+
     def __init__(
         self,
         design: Design,
@@ -62,16 +80,16 @@ class Cox(ConditionalMonteCarlo):
         doubts: tuple[str, ...] = (),
         counts_columns: bool = False,
     ) -> None:
-        likelihood, y = observed.likelihood, observed.y
+        likelihood = observed.likelihood
+        y = observed.y
         fit = estimate(observed, design, events, centre=True, intercept=False, why=WHY_INFINITE)
         super().__init__(likelihood, fit, candidates, doubts)
         self.design = design
         self.inflation = events / (events - len(design.names) + 1) if counts_columns else 1.0
         self.strata = likelihood.strata if len(likelihood.strata) else np.zeros(len(y), dtype=int)
         order = self._in_strata(np.argsort(_places(y)))
-        self.codes, strata = y[order], self.strata[order]
-        # For each code: the first that is tied with it, the first that is later, and the same two
-        # for its whole stratum.
+        self.codes = y[order]
+        strata = self.strata[order]
         places = _places(self.codes) + (2 * len(y) + 2) * strata
         self.tie_starts = np.searchsorted(places, places)
         self.tie_stops = np.searchsorted(places, places, side="right")
@@ -79,7 +97,8 @@ class Cox(ConditionalMonteCarlo):
         self.stops = np.searchsorted(strata, strata, side="right")
 
     def line(self, target: Target) -> ProfiledLine:
-        line, fit = super().line(target), self.fit.inflated(self.inflation)
+        line = super().line(target)
+        fit = self.fit.inflated(self.inflation)
         return replace(line, fit=fit, error=line.error * self.inflation**0.5)
 
     def classical(self, line: Line) -> tuple[float, float]:
@@ -90,6 +109,7 @@ class Cox(ConditionalMonteCarlo):
 
     @cached_property
     def censoring(self) -> Floats:
+        """The linear predictor of each row's risk of being censored."""
         standardised = np.sqrt(self.rows) * factorise(self.design, True)[0]
         return _censoring_predictor(self.likelihood, self.y, standardised)
 
@@ -105,16 +125,21 @@ class Cox(ConditionalMonteCarlo):
         return respond
 
     def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """Draw clocks that would have given each response, and then some rows' clocks afresh."""
+        """Return the responses after some rows' clocks are drawn afresh.
+
+        The other rows get clocks that are drawn given the present response.
+        """
         shares = np.maximum(1 - np.sqrt(1 - sizes**2), FEWEST_ROWS_MOVED / self.rows)
-        fresh, is_event = rng.random(Y.shape) < shares[:, None], self.codes > 0
-        event_risks, censoring_risks = _risks(eta), np.broadcast_to(_risks(self.censoring), Y.shape)
+        fresh = rng.random(Y.shape) < shares[:, None]
+        is_event = self.codes > 0
+        event_risks = _risks(eta)
+        censoring_risks = np.broadcast_to(_risks(self.censoring), Y.shape)
         order = self._order_of_leaving(Y, event_risks, censoring_risks, rng)
         orders = []
         for risks, rings in ((event_risks, is_event), (censoring_risks, ~is_event)):
-            own = np.take_along_axis(risks, order, axis=1)
-            afresh = rng.standard_exponential(Y.shape) / own
-            clocks = np.where(fresh, afresh, self._clocks(own, rings, rng))
+            ordered_risks = np.take_along_axis(risks, order, axis=1)
+            afresh = rng.standard_exponential(Y.shape) / ordered_risks
+            clocks = np.where(fresh, afresh, self._clocks(ordered_risks, rings, rng))
             orders.append(self._in_strata(np.take_along_axis(order, np.argsort(clocks), axis=1)))
         return deal(self.codes, *orders)
 
@@ -129,43 +154,57 @@ class Cox(ConditionalMonteCarlo):
         return np.mean([Observed(self.likelihood, y).slopes(Z, eta)[1] for y in Y], 0)
 
     def _order_of_leaving(self, Y: Floats, events: Floats, censoring: Floats, rng: Rng) -> Ints:
-        """The rows in time's order. Tied rows' clocks all rang before that of any row left.
+        """Return the rows of each response in order of time, with ties broken at random.
 
-        So each is an exponential cut off at that time, for which its expected value stands in.
+        `events` and `censoring` are the rows' two risks. Tied rows' clocks all rang before that of
+        any row left. So each is an exponential cut off at that time, for which its expected value
+        stands in.
         """
-        order, sizes = self._in_strata(np.argsort(_places(Y))), self.tie_stops - self.tie_starts
+        order = self._in_strata(np.argsort(_places(Y)))
+        sizes = self.tie_stops - self.tie_starts
         if sizes.max() == 1:
             return order
         both = [np.take_along_axis(risks, order, axis=1) for risks in (events, censoring)]
-        own = np.where(self.codes > 0, *both)
-        before = np.where(self.codes > 0, *(self._left(each, self.tie_starts) for each in both))
-        after = np.where(self.codes > 0, *(self._left(each, self.tie_stops) for each in both))
+        # Each row uses the risk of the clock that rang for it. `before` and `after` are the total
+        # risks of that kind, before and after its tied group leaves.
+        is_event = self.codes > 0
+        row_risks = np.where(is_event, *both)
+        before = np.where(is_event, *(self._risk_left(risks, self.tie_starts) for risks in both))
+        after = np.where(is_event, *(self._risk_left(risks, self.tie_stops) for risks in both))
         after += 1e-200
-        tied, before = np.maximum(before - after, own), np.maximum(before, own)
+        tied = np.maximum(before - after, row_risks)
+        before = np.maximum(before, row_risks)
         span = sizes / tied * np.log1p(tied / after) + 1 / after
-        clocks = -np.log1p(rng.random(Y.shape) * np.expm1(-own * span)) / own
+        clocks = -np.log1p(rng.random(Y.shape) * np.expm1(-row_risks * span)) / row_risks
         within = clocks / (clocks + sizes / before)  # in the same order, and under 1
         return np.take_along_axis(order, np.argsort(self.tie_starts + 0.9 * within), axis=1)
 
     def _in_strata(self, orders: Ints) -> Ints:
-        """Each order of the rows, but with one stratum after another."""
+        """Return each order of the rows, rearranged to have one stratum after another."""
         if not len(self.likelihood.strata):
             return orders
         return np.take_along_axis(orders, np.argsort(self.strata[orders], kind="stable"), axis=-1)
 
-    def _left(self, risks: Floats, places: Ints) -> Floats:
-        """For rows in the order of leaving: the risk in each one's stratum, from its place on."""
+    def _risk_left(self, risks: Floats, places: Ints) -> Floats:
+        """Return the total risk in each row's stratum, from the row's entry of `places` onwards.
+
+        The rows are in their order of leaving.
+        """
         sums = np.pad(risks[:, ::-1].cumsum(axis=1)[:, ::-1], [(0, 0), (0, 1)])
         return (sums[:, places] - sums[:, self.stops]).clip(0)
 
     def _clocks(self, risks: Floats, rings: Bools, rng: Rng) -> Floats:
-        """For rows in the order of leaving. One whose clock did not ring has a fresh wait left."""
+        """Return a draw of each row's clock, given that the rows leave in this order.
+
+        `rings` marks the rows that left because this clock rang. Any other has a fresh wait left.
+        """
         waits = rng.standard_exponential(risks.shape)
-        left = np.maximum(self._left(risks, np.arange(self.rows)), risks)
+        left = np.maximum(self._risk_left(risks, np.arange(self.rows)), risks)
         sums = np.pad(np.where(rings, waits / left, 0).cumsum(axis=1), [(0, 0), (1, 0)])
-        now = sums[:, 1:] - sums[:, self.starts]
-        return np.where(rings, now, now + waits / risks)
+        leaving_times = sums[:, 1:] - sums[:, self.starts]
+        return np.where(rings, leaving_times, leaving_times + waits / risks)
 
 
 def _risks(eta: Floats) -> Floats:
+    """Return exp(eta), relative to its largest value and kept above 0."""
     return np.exp(np.maximum(eta - eta.max(axis=-1, keepdims=True), -150))

@@ -1,6 +1,10 @@
-"""The linear model with normal errors, in which u is exactly N(c, I).
+"""The linear model with normal errors, in which the whitened statistic u is exactly N(c, I).
 
-Randomisation is as in the paper's section 2.
+Here c is the whitened parameter: see `models.base`. With randomisation, the selector sees y + W,
+where W ~ N(0, nu2 I), as in the paper's section 2. The "seen" statistic is then u plus W's part in
+the same coordinates.
+
+The file also has two null laws for a test of several coefficients: `Studentised` and `OnSphere`.
 """
 
 from collections.abc import Sequence
@@ -24,14 +28,17 @@ def linear_model(
     nu2: float = 0.0,
     residuals: Floats | None = None,
 ) -> "Gaussian":
-    """`residuals` are those of the largest model, if sigma is estimated from them."""
+    """Return the Gaussian model of y, which is `Exact` unless `nu2` randomises the selection.
+
+    `residuals` are those of the largest model, if sigma is estimated from them.
+    """
     if nu2:
         return Gaussian(design, y, sigma, intercept, degrees_of_freedom, nu2)
     return ExactGaussian(design, y, sigma, intercept, degrees_of_freedom, residuals=residuals)
 
 
 class Gaussian(LeastSquares, Mover, Nulls, Scannable):
-    """The statistic is least squares on y. The selector sees y + W, with W ~ N(0, nu2 I).
+    """A linear model whose statistic is least squares on y, and whose selector sees y + W.
 
     A simulated response is `anchor`, plus its u and W along the basis, plus noise of `redrawn_sd`
     across the orthonormal columns of `held`. So the residual of y is fixed, and W is drawn again.
@@ -50,8 +57,12 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         residuals: Floats | None = None,
     ) -> None:
         super().__init__(design, y, sigma, intercept, degrees_of_freedom)
-        self.nu2, self.randomisation_sd, self.residuals = nu2, nu2**0.5 / sigma, residuals
-        self.held, self.anchor, self.redrawn_sd = self.basis, y, nu2**0.5
+        self.nu2 = nu2
+        self.randomisation_sd = nu2**0.5 / sigma
+        self.residuals = residuals
+        self.held = self.basis
+        self.anchor = y
+        self.redrawn_sd = nu2**0.5
 
     def scanned(self) -> Exact:
         if isinstance(self, Exact):
@@ -63,8 +74,9 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         u = np.outer(s, line.direction)
-        across = self.randomised(np.zeros_like(u), rng)
-        return self.responses(u + project_out(across.T, line.direction[:, None]).T, rng), s
+        noise = self.randomised(np.zeros_like(u), rng)
+        across = project_out(noise.T, line.direction[:, None]).T
+        return self.responses(u + across, rng), s
 
     def simulate(self, whitened_parameter: Floats, rng: Rng) -> tuple[Floats, Floats]:
         u = whitened_parameter + rng.standard_normal(whitened_parameter.shape)
@@ -81,36 +93,41 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         rng: Rng,
         scales: Floats | float = 1.0,
     ) -> Floats:
+        """Return the responses after one reversible move. `scales` multiply the statistic's noise."""
         change = self.change(self.seen(Y) - whitened_parameter, scales, moves, rng)
         moved = change @ (self.sigma * self.basis.T)
         moved += Y
         if self.redrawn_sd:  # what is not held fixed moves in the same way
             rows = moves.kinds == 0
             fresh = moves.sizes[rows, None] * self.redrawn_sd * rng.standard_normal(Y[rows].shape)
-            rest = _fall(moves)[rows] * (Y[rows] - self.anchor) + fresh
+            rest = _change_factors(moves)[rows] * (Y[rows] - self.anchor) + fresh
             moved[rows] += project_out(rest.T, self.held).T
         return moved
 
     def null(self, targets: Sequence[Target]) -> Null:
-        part, e = self, self.residuals
+        part = self
+        residuals = self.residuals
         if len(targets) < self.dimension:  # what the other columns leave of these
-            own = Design(self.basis @ self.axes(targets)[0])
+            design = Design(self.basis @ self.axes(targets)[0])
             part = Gaussian(
-                own, self.y, self.sigma, self.intercept, self.degrees_of_freedom, self.nu2
+                design, self.y, self.sigma, self.intercept, self.degrees_of_freedom, self.nu2
             )
-        if e is not None and np.linalg.norm(e @ self.basis) < 1e-4 * np.linalg.norm(e):
-            return OnSphere(part, e)  # the largest model has the selected one in it
+        if residuals is not None and np.linalg.norm(residuals @ self.basis) < 1e-4 * np.linalg.norm(
+            residuals
+        ):
+            return OnSphere(part, residuals)  # the largest model has the selected one in it
         return Studentised(part)
 
     def change(self, gap: Floats, scales: Floats | float, moves: Moves, rng: Rng) -> Floats:
-        """gap' - gap, where gap' = +-sqrt(1 - b^2) gap + b (a fresh draw of it).
+        """Return the change that one move makes to `gap`, the statistic less its mean.
 
-        The gap is the statistic less its mean, and the move is that of Cotter et al. (2013). The
-        second kind makes it in one direction only, which changes a single coefficient or a single
-        score. Those slide along the region's faces, where the others must be tiny.
+        With b the size of the move, the new gap is +-sqrt(1 - b^2) gap + b (a fresh draw of it), as
+        in Cotter et al. (2013). The second kind of move does this in one direction only, which
+        changes a single coefficient or a single score. Such moves slide along the faces of the
+        selection region, where the others must be tiny.
         """
         spread = moves.sizes[:, None] * scales * np.hypot(1, self.randomisation_sd)
-        change = _fall(moves) * gap + spread * rng.standard_normal(gap.shape)
+        change = _change_factors(moves) * gap + spread * rng.standard_normal(gap.shape)
         axes = np.vstack([self.inverse_root, self.root.T])
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         axes = axes[rng.integers(len(axes), size=len(gap))]
@@ -118,20 +135,22 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         return np.where(moves.kinds[:, None] == 1, part, change)
 
     def seen(self, Y: Floats) -> Floats:
-        """u plus its share of the randomisation."""
+        """Return the seen statistic of each response: u plus its share of the randomisation."""
         return (Y @ self.basis - self.anchor @ self.basis) / self.sigma
 
     def randomised(self, u: Floats, rng: Rng) -> Floats:
+        """Return u plus a fresh draw of its share of any randomisation."""
         return u + self.randomisation_sd * rng.standard_normal(u.shape) if self.nu2 else u
 
     def unrandomised(self, seen: Floats, scales: Floats | float, rng: Rng) -> Floats:
-        """A draw of the statistic, given what the selector saw. Both are less their mean."""
+        """Return a draw of the statistic, given the seen one. Both are less their mean."""
         if not self.nu2:
             return seen
         share = 1 / (1 + self.randomisation_sd**2)  # of what is seen, that is not randomisation
         return share * seen + scales * np.sqrt(1 - share) * rng.standard_normal(seen.shape)
 
     def responses(self, seen: Floats, rng: Rng) -> Floats:
+        """Return a randomised response for each row of seen statistics."""
         Y = seen @ (self.sigma * self.basis.T)
         Y += self.anchor
         if self.redrawn_sd:
@@ -142,28 +161,31 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
 
 
 class ExactGaussian(Straight, Gaussian):
-    """With no randomisation."""
+    """The Gaussian model with no randomisation, which has one response at each point of a line."""
 
 
-def _fall(moves: Moves) -> Floats:
-    """The share of its distance from the mean by which each response moves, before fresh noise."""
+def _change_factors(moves: Moves) -> Floats:
+    """Return the change in each response before fresh noise, as a multiple of it less its mean."""
     return (np.where(moves.mirrored, -1, 1) * np.sqrt(1 - moves.sizes**2) - 1)[:, None]
 
 
 class Studentised(Null):
-    """That the whole of theta is 0. If sigma is estimated, the scores have Student's law.
+    """The null that the whole of theta is 0. If sigma is estimated, the scores have Student's law.
 
-    Each draw then has a scale of its own, sqrt(freedom / chi-squared), which is conservative.
+    Each draw then has a scale of its own, sqrt(degrees of freedom / chi-squared), which is
+    conservative.
     """
 
     def __init__(self, model: Gaussian) -> None:
-        self.model, self.observed = model, model.scores
+        self.model = model
+        self.observed = model.scores
         squared = model.scores @ model.scores
         self.naive_p_value = float(lengths.tail(squared, model.dimension, model.degrees_of_freedom))
 
     def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
         u = rng.standard_normal((count, self.model.dimension))
-        seen, scales = self.model.randomised(u, rng), self._scales(u[:, :0], rng)
+        seen = self.model.randomised(u, rng)
+        scales = self._scales(u[:, :0], rng)  # given none of the scores
         return self.model.responses(scales * seen - self.observed, rng), scales * u
 
     def scores(self, Y: Floats, rng: Rng) -> Floats:
@@ -175,21 +197,21 @@ class Studentised(Null):
         return self.model.move(Y, -self.observed, moves, rng, scales)
 
     def _scales(self, seen: Floats, rng: Rng) -> Floats | float:
-        """A draw of each row's scale, given those of its scores that are `seen`."""
-        if np.isinf(degrees_of_freedom := self.model.degrees_of_freedom):
+        """Return a draw of each response's scale, given those of its scores that are `seen`."""
+        degrees_of_freedom = self.model.degrees_of_freedom
+        if np.isinf(degrees_of_freedom):
             return 1.0
         squares = (seen**2).sum(axis=1, keepdims=True) / (1 + self.model.randomisation_sd**2)
-        return np.sqrt(
-            (degrees_of_freedom + squares)
-            / rng.chisquare(degrees_of_freedom + seen.shape[1], squares.shape)
-        )
+        chi_squared = rng.chisquare(degrees_of_freedom + seen.shape[1], squares.shape)
+        return np.sqrt((degrees_of_freedom + squares) / chi_squared)
 
 
 class OnSphere(Studentised):
     """The exact null, where sigma is estimated from the residuals e and nothing is randomised.
 
     With z the scores, |z|^2 + |e|^2 is sufficient for sigma. Given that, the direction of e and the
-    rest of y, the studentised scores determine the response: it lies on a sphere through ours.
+    rest of y, the studentised scores determine the response: it lies on a sphere through the
+    observed one.
     """
 
     def __init__(self, model: Gaussian, residuals: Floats) -> None:
@@ -211,7 +233,9 @@ class OnSphere(Studentised):
         return self._responses(u + self.model.change(u, self._scales(u, rng), moves, rng))
 
     def _responses(self, u: Floats) -> Floats:
-        model, z = self.model, self.observed
+        """Return the responses on the sphere that have the studentised scores u."""
+        model = self.model
+        z = self.observed
         squares = (u**2).sum(axis=1, keepdims=True)
         shrinkage = np.sqrt(
             (model.degrees_of_freedom + z @ z) / (model.degrees_of_freedom + squares)

@@ -1,6 +1,7 @@
-"""Least squares: y = Z theta + noise, whose standard deviation is sigma.
+"""The least-squares model: y = Z theta + noise, whose standard deviation is sigma.
 
-With Z = QR, the whitened statistic is u = Q'(y - observed y) / sigma.
+With Z = QR, the whitened statistic is u = Q'(y - observed y) / sigma. A target's line is the set of
+responses that differ only in that target's estimate: see `models.base`.
 """
 
 from collections.abc import Sequence
@@ -21,26 +22,30 @@ TOO_MANY_COLUMNS = (
 
 
 class LeastSquares(Model):
-    """`degrees_of_freedom` is that of sigma's estimate. `scores` is u, measured from where theta is 0."""
+    """The least-squares fit of a design.
+
+    Attributes:
+        basis: The orthonormal Q. Its columns are centred if there is an intercept.
+        scores: The observed statistic, measured from where theta is 0.
+        degrees_of_freedom: Those of sigma's estimate.
+    """
 
     def __init__(
         self, design: Design, y: Floats, sigma: float, intercept: bool, degrees_of_freedom: float
     ) -> None:
         self.design = design
         self.basis, R = factorise(design, intercept)
-        self.y, self.sigma, self.intercept, self.degrees_of_freedom = (
-            y,
-            sigma,
-            intercept,
-            degrees_of_freedom,
-        )
+        self.y = y
+        self.sigma = sigma
+        self.intercept = intercept
+        self.degrees_of_freedom = degrees_of_freedom
         self.scores = self.basis.T @ less_mean(y, intercept) / sigma
         estimate = linalg.solve_triangular(R, sigma * self.scores)
         super().__init__(design.names, estimate, R / sigma, len(y))
 
 
 class Straight(LeastSquares, Exact):
-    """The whole residual is held fixed, so a line is a straight one through y."""
+    """A least-squares model that holds the whole residual fixed, so its lines are straight in y."""
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         Y = np.outer(s, self._pace(line))
@@ -49,14 +54,17 @@ class Straight(LeastSquares, Exact):
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
         axes = self.axes(targets)[0]
-        covariance, scores = self._covariance(axes), self.scores @ axes
+        covariance = self._covariance(axes)
+        scores = self.scores @ axes
         if np.linalg.cond(covariance) > 1e10:
             raise FlowcarveError(TOO_MANY_COLUMNS)
         weights = np.linalg.solve(covariance, scores)
-        if not (length := float(np.sqrt(weights @ scores))):
+        length = float(np.sqrt(weights @ scores))
+        if not length:
             weights[0] = 1  # the estimates are all 0, and any direction will do
         gradient = axes @ weights / np.sqrt(weights @ covariance @ weights)
-        target, direction = Target(name, gradient @ self.root), gradient / np.linalg.norm(gradient)
+        target = Target(name, gradient @ self.root)
+        direction = gradient / np.linalg.norm(gradient)
         return Ray(
             self,
             target,
@@ -69,5 +77,5 @@ class Straight(LeastSquares, Exact):
         )
 
     def _pace(self, line: Line) -> Floats:
-        """How y changes for each standard error along a line."""
+        """Return the change in y for each standard error along a line."""
         return self.basis @ (self.sigma * line.direction)

@@ -1,7 +1,8 @@
-"""Where a simulator's statistic matches the observed one, found by regressions on simulations.
+"""The theta at which a simulator's statistic matches the observed one, found by regressions.
 
-Near such a theta, the statistic's mean is about linear in theta. A regression gives that slope J,
-and the draws nearest to it give the covariance V. The information is J' V^-1 J.
+Near such a theta, the statistic's mean is about linear in theta. A regression on simulations gives
+that slope J, and the draws nearest to it give the covariance V. The information is J' V^-1 J. The
+search simulates around its estimate and fits again, until the estimate settles.
 """
 
 from dataclasses import dataclass
@@ -13,19 +14,31 @@ from flowcarve.core.arrays import Floats, Rng, with_intercept
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.experiment import Experiment
 
-FIRST_DRAWS, ROUND_DRAWS, LAST_DRAWS = 1_000, 400, 4_000
+FIRST_DRAWS = 1_000  # over the whole range of theta, to find where to start
+ROUND_DRAWS = 400  # in each round of the search
+LAST_DRAWS = 4_000  # for the final fit
 MOST_ROUNDS = 30
 SPREAD = 2.0  # standard errors of theta, over which the slope is measured
 CLOSE = 0.25  # the share of that spread over which the covariance is measured
 STARTS = 8  # of the search for other values that fit as well
 APART = 3.0  # standard errors between two estimates that count as different
-BETWEEN = 0.5, 0.29, 0.81  # uneven, so that no period of the statistic hides each gap
+# The shares of the way between two estimates at which the statistic is checked. They are uneven, so
+# that no period of the statistic hides each gap.
+BETWEEN = 0.5, 0.29, 0.81
 MISS = 0.01  # the chance of a statistic beyond the observed one, below which a theta misses it
 
 
 @dataclass(frozen=True)
 class LocalFit:
-    """`weights` turn a change of the statistic into one of the estimate."""
+    """A linear regression of simulated statistics on theta, and the estimate that it implies.
+
+    Attributes:
+        thetas: The parameters of the simulations, one in each row.
+        statistics: The statistics of the same simulations.
+        estimate: The theta whose fitted statistic best matches the observed one.
+        information: The information on theta, J' V^-1 J.
+        weights: The matrix that turns a change of the statistic into one of the estimate.
+    """
 
     thetas: Floats
     statistics: Floats
@@ -35,9 +48,13 @@ class LocalFit:
 
     @classmethod
     def of(cls, experiment: Experiment, thetas: Floats, rng: Rng) -> "LocalFit":
-        """The variance may change with theta, so it comes from the nearer half of the draws."""
-        thetas, statistics = _defined(experiment, thetas, rng)
-        centre, unit = np.median(thetas, axis=0), thetas.std(axis=0)
+        """Return the fit to simulations at these thetas.
+
+        The variance may change with theta, so it comes from the nearer half of the draws.
+        """
+        thetas, statistics = _simulate_defined(experiment, thetas, rng)
+        centre = np.median(thetas, axis=0)
+        unit = thetas.std(axis=0)
         steps = (thetas - centre) / unit
         design = with_intercept(steps, True)
         coefficients = np.linalg.lstsq(design, statistics - experiment.observed)[0]
@@ -45,12 +62,14 @@ class LocalFit:
         is_near = distances <= np.median(distances)
         residuals = (statistics - experiment.observed - design @ coefficients)[is_near]
         scale = residuals.std(axis=0)
-        if (fixed := ~(scale > 1e-9 * statistics.std(axis=0)) | (np.ptp(statistics, 0) == 0)).any():
+        fixed = ~(scale > 1e-9 * statistics.std(axis=0)) | (np.ptp(statistics, 0) == 0)
+        if fixed.any():
             raise FlowcarveError(
                 f"Entry {fixed.argmax()} of the statistic does not vary between simulations near "
-                f"theta = {experiment.ranges.as_given(centre[None])[0]}."
+                f"theta = {experiment.ranges.as_given(centre[None])[0]}. Leave that entry out."
             )
-        gap, slope = (coefficients[0] + residuals.mean(axis=0)) / scale, coefficients[1:] / scale
+        gap = (coefficients[0] + residuals.mean(axis=0)) / scale
+        slope = coefficients[1:] / scale
         precision = np.linalg.pinv(np.atleast_2d(np.cov((residuals / scale).T)), 1e-10)
         information = slope @ precision @ slope.T + 1e-9 * np.eye(len(unit))
         weights = unit[:, None] * np.linalg.solve(information, slope @ precision)
@@ -64,22 +83,30 @@ class LocalFit:
         return float(np.sqrt(step @ self.information @ step))
 
 
-def _defined(experiment: Experiment, thetas: Floats, rng: Rng) -> tuple[Floats, Floats]:
-    """The draws that have a statistic. If those are few, the rest are tried again."""
+def _simulate_defined(experiment: Experiment, thetas: Floats, rng: Rng) -> tuple[Floats, Floats]:
+    """Return the thetas whose simulations have a statistic, and those statistics.
+
+    While half or more have none, those are simulated again, up to 20 times.
+    """
     statistics = experiment.run(thetas, rng)[0]
     for _ in range(20):
-        if (missing := np.isnan(statistics[:, 0])).mean() < 0.5:
+        missing = np.isnan(statistics[:, 0])
+        if missing.mean() < 0.5:
             break
         statistics[missing] = experiment.run(thetas[missing], rng)[0]
-    if (kept := ~np.isnan(statistics[:, 0])).sum() < 20 + 3 * statistics.shape[1]:
-        raise FlowcarveError(f"Only {kept.sum()} of {len(kept):,} simulations have a statistic.")
+    kept = ~np.isnan(statistics[:, 0])
+    if kept.sum() < 20 + 3 * statistics.shape[1]:
+        raise FlowcarveError(
+            f"Only {kept.sum()} of {len(kept):,} simulations have a statistic. Use a statistic "
+            "that is defined more often, or narrow the bounds to where it is."
+        )
     return thetas[kept], statistics[kept]
 
 
 def local_fit(experiment: Experiment, rng: Rng) -> LocalFit:
-    """Start among the simulations that are most like the data, and close in by regressions."""
+    """Return the fit that is reached from the simulations that are most like the data."""
     nearest = _most_like_the_data(experiment, rng)
-    return _closed_in(experiment, nearest.mean(axis=0), nearest.std(axis=0), LAST_DRAWS, rng)
+    return _close_in(experiment, nearest.mean(axis=0), nearest.std(axis=0), LAST_DRAWS, rng)
 
 
 def best_fits(experiment: Experiment, rng: Rng) -> list[Floats]:
@@ -90,14 +117,15 @@ def best_fits(experiment: Experiment, rng: Rng) -> list[Floats]:
     width = experiment.ranges.high - experiment.ranges.low
     nearest = _most_like_the_data(experiment, rng)
     nearest = nearest[: len(nearest) // 2]
-    gaps, fits = np.full(len(nearest), np.inf), list[LocalFit]()
+    distances = np.full(len(nearest), np.inf)  # from each to the closest start that was tried
+    fits: list[LocalFit] = []
     for _ in range(STARTS):
-        start = nearest[gaps.argmax()]
-        gaps = np.minimum(gaps, np.linalg.norm((nearest - start) / width, axis=1))
+        start = nearest[distances.argmax()]
+        distances = np.minimum(distances, np.linalg.norm((nearest - start) / width, axis=1))
         if any(fit.distance(start) < APART for fit in fits):
             continue
         try:
-            fit = _closed_in(experiment, start, width / 50, ROUND_DRAWS, rng)
+            fit = _close_in(experiment, start, width / 50, ROUND_DRAWS, rng)
         except FlowcarveError:  # the statistic is undefined or constant there, so it cannot match
             continue
         is_new = all(_are_apart(experiment, fit, other, rng) for other in fits)
@@ -107,7 +135,7 @@ def best_fits(experiment: Experiment, rng: Rng) -> list[Floats]:
 
 
 def _are_apart(experiment: Experiment, first: LocalFit, second: LocalFit, rng: Rng) -> bool:
-    """Whether some theta between the two estimates clearly does not match the observed statistic.
+    """Return whether some theta between two estimates clearly misses the observed statistic.
 
     Standard errors cannot say that, since those of a skewed statistic mislead.
     """
@@ -118,7 +146,7 @@ def _are_apart(experiment: Experiment, first: LocalFit, second: LocalFit, rng: R
 
 
 def _misses(experiment: Experiment, theta: Floats, rng: Rng) -> bool:
-    """Whether some entry of the statistic is almost always on one side of the observed value."""
+    """Return whether some entry of the statistic is almost always on one side of the observed."""
     changes = experiment.run(np.tile(theta, (ROUND_DRAWS, 1)), rng)[0] - experiment.observed
     sides = (changes < 0).mean(axis=0), (changes > 0).mean(axis=0)
     return bool(np.max(sides) > 1 - MISS / len(experiment.observed))
@@ -126,31 +154,40 @@ def _misses(experiment: Experiment, theta: Floats, rng: Rng) -> bool:
 
 def _most_like_the_data(experiment: Experiment, rng: Rng) -> Floats:
     """Return the fifth of some evenly drawn thetas whose statistics are nearest, the best first."""
-    low, width = experiment.ranges.low, experiment.ranges.high - experiment.ranges.low
+    low = experiment.ranges.low
+    width = experiment.ranges.high - experiment.ranges.low
     thetas: Floats = low + width * rng.random((FIRST_DRAWS, len(low)))
-    thetas, statistics = _defined(experiment, thetas, rng)
+    thetas, statistics = _simulate_defined(experiment, thetas, rng)
     ranks = stats.rankdata(np.vstack([experiment.observed, statistics]), axis=0)
-    return thetas[np.argsort(((ranks[1:] - ranks[0]) ** 2).sum(axis=1))[: len(thetas) // 5 + 2]]
+    distances = ((ranks[1:] - ranks[0]) ** 2).sum(axis=1)
+    return thetas[np.argsort(distances)[: len(thetas) // 5 + 2]]
 
 
-def _closed_in(
+def _close_in(
     experiment: Experiment, centre: Floats, spreads: Floats, last_draws: int, rng: Rng
 ) -> LocalFit:
-    low, width = experiment.ranges.low, experiment.ranges.high - experiment.ranges.low
-    root, more = np.diag(1 / spreads), 20 * len(experiment.observed)
+    """Return the fit from `last_draws` simulations, after repeated regressions have settled.
 
-    def around(count: int) -> Floats:
+    The first round draws theta around `centre`, with these `spreads`.
+    """
+    low = experiment.ranges.low
+    width = experiment.ranges.high - experiment.ranges.low
+    root = np.diag(1 / spreads)  # of the precision with which theta is drawn
+    more = 20 * len(experiment.observed)
+
+    def draw_thetas(count: int) -> Floats:
         steps = linalg.solve_triangular(root, rng.standard_normal((len(low), count))).T
         steps[::2] *= CLOSE
         shares = (centre + steps - low) / width
         return low + width * np.abs((shares + 1) % 2 - 1)  # reflected into the range
 
     for _ in range(MOST_ROUNDS):
-        fit = LocalFit.of(experiment, around(ROUND_DRAWS + 2 * more), rng)
+        fit = LocalFit.of(experiment, draw_thetas(ROUND_DRAWS + 2 * more), rng)
         step = fit.estimate.clip(low, low + width) - centre
         centre = centre + step / max(1, np.linalg.norm(root @ step) / 3)
-        old, root = root, linalg.cholesky(fit.information / SPREAD**2 + np.diag(12 / width**2))
-        change = np.abs(np.log(np.diag(root) / np.diag(old))).max()
+        old_root = root
+        root = linalg.cholesky(fit.information / SPREAD**2 + np.diag(12 / width**2))
+        change = np.abs(np.log(np.diag(root) / np.diag(old_root))).max()
         if change < 0.3 and np.linalg.norm(root @ step) < 0.5:
             break
-    return LocalFit.of(experiment, around(last_draws + 2 * more), rng)
+    return LocalFit.of(experiment, draw_thetas(last_draws + 2 * more), rng)
