@@ -93,7 +93,10 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         rng: Rng,
         scales: Floats | float = 1.0,
     ) -> Floats:
-        """Return the responses after one reversible move. `scales` multiply the statistic's noise."""
+        """Return the responses after one reversible move.
+
+        `scales` multiply the standard deviation of the statistic's fresh noise.
+        """
         change = self.change(self.seen(Y) - whitened_parameter, scales, moves, rng)
         moved = change @ (self.sigma * self.basis.T)
         moved += Y

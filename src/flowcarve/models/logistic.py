@@ -1,4 +1,9 @@
-"""The logistic model of the binomial family, whose statistic is the sufficient one, Z'y."""
+"""The logistic model of a binary response, whose statistic is the sufficient one, Z'y.
+
+On a target's line, the other sufficient statistics should equal their observed values: see
+`models.base`. A binary response can seldom match them exactly. So it is drawn freely, and
+Metropolis flips of single rows then bring those statistics close. Throughout, eta is the log odds.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -18,7 +23,7 @@ from flowcarve.solvers.kernels.exchange import condition, conditioned_draws
 from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
 from flowcarve.solvers.single_fit import Bernoulli, maximise, separated, separating_columns
 
-SWEEPS = 8
+SWEEPS = 8  # flips that are tried for each row, to condition one response
 FEWEST_ROWS_MOVED = 3  # on average, by a chain's smallest step
 LEAST_FLIPS = 20  # tried in a chain's step
 NEARLY_SEPARATED = (
@@ -27,21 +32,26 @@ NEARLY_SEPARATED = (
 
 
 class Logistic(Profiled):
+    """The fit of a logistic regression to a response of zeros and ones."""
+
     if_flat = "The classes are all but separated along {}."
 
     def __init__(
         self, design: Design, y: Floats, intercept: bool = True, candidates: Floats | None = None
     ) -> None:
-        self.basis, observed = factorise(design, intercept)[0], Bernoulli(y)
+        self.basis = factorise(design, intercept)[0]
+        observed = Bernoulli(y)
         Z = with_intercept(design.matrix, intercept)
-        (Q, R), scale = np.linalg.qr(Z), np.sqrt(len(y))
+        Q, R = np.linalg.qr(Z)
+        scale = np.sqrt(len(y))
         beta = maximise(observed, scale * Q, design.limit)
         if beta is None or (np.abs(scale * Q @ beta).max() > 15 and separated(scale * Q, y)):
             columns = separating_columns(design.matrix, y, intercept)
             terms = ", ".join(design.names[j] for j in columns)
             raise SeparationError(
                 f"Perfect or quasi-complete separation: the classes are split by {terms}, so the "
-                "logistic estimate is infinite and has no p-value."
+                "logistic estimate is infinite and has no p-value. Merge rare levels, or leave "
+                "the term out."
             )
         events = float(min(y.sum(), len(y) - y.sum()))
         fit = Estimate.at(beta, scale * Q, R / scale, observed, y, design, events, intercept)
@@ -53,7 +63,7 @@ class Logistic(Profiled):
         return (rng.random(eta.shape, dtype=np.float32) * (1 + odds) < 1).astype(float)
 
     def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """Draw some of the rows again."""
+        """Return the responses with some of their rows drawn again."""
         fresh = self.draw(eta, rng)
         return np.where(_some_rows(Y, sizes, rng), fresh, Y)
 
@@ -62,19 +72,23 @@ class Logistic(Profiled):
 
     def null(self, targets: Sequence[Target]) -> Null:
         is_whole = len(targets) == len(self.names) and not self.left_out
-        return (Shuffled if is_whole else Flipped)(self, self.reduced(targets))
+        if is_whole:
+            return Shuffled(self, self.reduced(targets))
+        return Flipped(self, self.reduced(targets))
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        """Responses whose other statistics are within a fraction of a standard error of ours."""
+        """Return responses near the positions `s`, and their actual positions.
+
+        Their other statistics are within a fraction of a standard error of the observed ones.
+        """
         assert isinstance(line, ProfiledLine)
-        whitened_parameters, eta, along = (
-            line.whitened_parameters_at(s),
-            self.eta,
-            self.features @ line.direction,
-        )
+        whitened_parameters = line.whitened_parameters_at(s)
+        eta = self.eta
+        along = self.features @ line.direction
         held = self.features - np.outer(along, line.direction)
         if self.left_out:
-            eta, held = eta + self.left_out.gap, np.hstack([held, self.left_out.features])
+            eta = eta + self.left_out.gap
+            held = np.hstack([held, self.left_out.features])
             # A better fit leaves the responses less variance, so they need a stronger tilt.
             whitened_parameters = whitened_parameters / max(float(_variances(eta) @ along**2), 0.1)
         if held.shape[1] > 1:
@@ -87,17 +101,23 @@ class Logistic(Profiled):
         return special.expit(self.eta + changes) - special.expit(self.eta)
 
     def doubts_of(self, line: Line) -> list[str]:
-        near = [isinstance(each, ProfiledLine) and each.is_near_edge for each in line.model.lines]
-        return [NEARLY_SEPARATED] if any(near) else []
+        near_edge = [
+            isinstance(other, ProfiledLine) and other.is_near_edge for other in line.model.lines
+        ]
+        return [NEARLY_SEPARATED] if any(near_edge) else []
 
     def _conditioned(
         self, eta: Floats, whitened_parameters: Floats, held: Floats, rng: Rng
     ) -> Floats:
-        """Draws at these contexts, whose sums of `held`'s columns are within about 1 of ours."""
+        """Return a draw at each whitened parameter, conditioned on the columns of `held`.
+
+        Its sum over each of those columns is within about 1 of the observed sum.
+        """
         single = partial(np.ascontiguousarray, dtype=np.float32)
         eta, features, held, y = map(single, (eta, self.features, held, self.y))
         logits = features @ to_lanes(whitened_parameters, np.float32) + eta[:, None]
-        Y, flips = rng.random(logits.shape, np.float32), SWEEPS * self.rows
+        Y = rng.random(logits.shape, np.float32)  # the kernel turns these into responses
+        flips = SWEEPS * self.rows
         visits = rng.integers(self.rows, size=(len(Y), flips), dtype=np.uint32)
         limits = rng.standard_exponential((flips, Y.shape[2]), np.float32)
         conditioned_draws(logits, Y, held, y, visits, limits)
@@ -105,10 +125,14 @@ class Logistic(Profiled):
 
 
 class Shuffled(Null):
-    """Every coefficient is 0. Given its sum, y is then a permutation, free of any intercept."""
+    """The null that every coefficient is 0.
+
+    Given its sum, y is then a random permutation, whose law is free of any intercept.
+    """
 
     def __init__(self, model: Logistic, fit: Reduced) -> None:
-        self.model, self.naive_p_value = model, fit.naive_p_value
+        self.model = model
+        self.naive_p_value = fit.naive_p_value
         self.mean = model.y.mean() if model.fit.centred else 0.5
         self.weights = model.basis / np.sqrt(self.mean * (1 - self.mean))
         self.observed = (model.y - self.mean) @ self.weights
@@ -122,27 +146,33 @@ class Shuffled(Null):
         return (Y - self.mean) @ self.weights
 
     def move(self, Y: Floats, moves: Moves, rng: Rng) -> Floats:
-        """Shuffle some of the rows among themselves."""
+        """Return the responses with some of their rows shuffled among themselves."""
         if not self.model.fit.centred:
             return self.model.moved(Y, 0 * Y, moves.sizes, rng)
-        moved, shuffled = _some_rows(Y, moves.sizes, rng), Y.copy()
+        moved = _some_rows(Y, moves.sizes, rng)
+        shuffled = Y.copy()
         response, _ = np.nonzero(moved)
-        shuffled[moved] = Y[moved][np.argsort(response + rng.random(len(response)) / 2)]
+        order = np.argsort(response + rng.random(len(response)) / 2)  # random within each response
+        shuffled[moved] = Y[moved][order]
         return shuffled
 
 
 class Flipped(Null):
-    """Responses are drawn at the fit without the targets, and the scores are the efficient ones.
+    """The null that some coefficients are 0, which is tested by their efficient scores.
 
-    Metropolis flips then bring the other columns' sums to within a fraction of a standard error of
-    the observed ones, which frees the law from their coefficients.
+    Responses are drawn at the fit without the targets. Metropolis flips then bring the other
+    columns' sums to within a fraction of a standard error of the observed ones, which frees the law
+    from their coefficients.
     """
 
     def __init__(self, model: Logistic, fit: Reduced) -> None:
-        self.model, self.eta, self.naive_p_value = model, fit.eta, fit.naive_p_value
+        self.model = model
+        self.eta = fit.eta
+        self.naive_p_value = fit.naive_p_value
         spread = np.sqrt(_variances(fit.eta)).clip(1e-150)[:, None]
         basis = np.linalg.qr(spread * fit.others)[0]
-        self.others, self.means = basis / spread, special.expit(fit.eta)
+        self.others = basis / spread
+        self.means = special.expit(fit.eta)
         self.efficient = np.linalg.qr(project_out(spread * fit.own, basis))[0] / spread
         self.observed = (model.y - self.means) @ self.efficient
         self.width = _closeness(fit.eta, self.others)
@@ -160,21 +190,25 @@ class Flipped(Null):
         return self._flipped(Y.copy(), flips.astype(int), rng)
 
     def _flipped(self, Y: Floats, flips: Ints, rng: Rng) -> Floats:
-        logits, gaps = np.tile(self.eta, (len(Y), 1)), (Y - self.model.y) @ self.others
+        """Return Y, changed in place by trying this many Metropolis flips in each response."""
+        logits = np.tile(self.eta, (len(Y), 1))
+        gaps = (Y - self.model.y) @ self.others
         condition(Y, logits, self.others, gaps, self.width, flips, rng)
         return Y
 
 
 def _variances(eta: Floats) -> Floats:
+    """Return the variance of a binary response at each of these log odds."""
     return special.expit(eta) * special.expit(-eta)
 
 
 def _closeness(eta: Floats, features: Floats) -> float:
-    """How near to their wanted values flips can keep these whitened sums, and still move."""
-    flip = np.sqrt(np.average((features**2).sum(axis=1), weights=_variances(eta)))
-    return float(max(0.1, 0.45 * flip))
+    """Return how near to their wanted values flips can keep these whitened sums, and still move."""
+    flip_size = np.sqrt(np.average((features**2).sum(axis=1), weights=_variances(eta)))
+    return float(max(0.1, 0.45 * flip_size))
 
 
 def _some_rows(Y: Floats, sizes: Floats, rng: Rng) -> Bools:
+    """Return a random mask of the rows that moves of these sizes change in each response."""
     shares = np.maximum(1 - np.sqrt(1 - sizes**2), FEWEST_ROWS_MOVED / Y.shape[1])
     return rng.random(Y.shape, dtype=np.float32) < shares[:, None]

@@ -1,4 +1,9 @@
-"""What the models that are fitted by maximum likelihood share."""
+"""The base class of the models that are fitted by maximum likelihood.
+
+The law on a target's line comes from the profile likelihood: see `models.profiles`. A subclass says
+how to draw and move responses at a linear predictor eta, and how to tilt them, which is to shift
+the observed response so that it follows another fit: see `models.tilted`.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -28,24 +33,37 @@ UNFIT = (
 
 @dataclass(frozen=True)
 class Reduced:
-    """The best fit with some targets at 0. `others` span that model, and `own` what they add."""
+    """The best fit with some targets at 0.
+
+    Attributes:
+        own: The whitened columns that the targets add to the reduced model.
+        others: The whitened columns that span the reduced model.
+        eta: The reduced model's fitted linear predictor.
+        naive_p_value: The p-value of the likelihood-ratio test, which ignores selection.
+    """
 
     own: Floats
     others: Floats
     eta: Floats
-    naive_p_value: float  # of the likelihood-ratio test
+    naive_p_value: float
 
 
 class Profiled(Mover, Nulls, Scannable):
-    """Any intercept is the first entry of theta."""
+    """A model that is fitted by maximum likelihood. Any intercept is the first entry of theta."""
 
     lattice: Floats | None = None  # see `lattice_steps`
     if_flat = "The likelihood is all but flat along {}, so its estimate is all but infinite."
 
     def __init__(self, fit: Estimate, candidates: Floats | None) -> None:
-        """`candidates` span every model that could have been selected: see `models.left_out`."""
+        """Wrap a fit.
+
+        `candidates` span every model that could have been selected: see `models.left_out`.
+        """
         super().__init__(fit.names, fit.theta, fit.root, len(fit.y))
-        self.fit, self.y, self.eta, self.features = fit, fit.y, fit.eta, fit.features
+        self.fit = fit
+        self.y = fit.y
+        self.eta = fit.eta
+        self.features = fit.features
         self.candidates = candidates
 
     @cached_property
@@ -53,26 +71,27 @@ class Profiled(Mover, Nulls, Scannable):
         if self.candidates is None:
             return None
         self.doubts_of(self.lines[0])  # it refuses an estimate that is all but infinite
-        fit, room = self.fit, int(min(self.fit.events, self.rows) / FEW_EVENTS)
+        fit = self.fit
+        room = int(min(fit.events, self.rows) / FEW_EVENTS)  # the most columns to add
         return find_left_out(
             fit.observed, fit.eta, fit.features, self.candidates, fit.centred, room
         )
 
     @abstractmethod
     def draw(self, eta: Floats, rng: Rng) -> Floats:
-        """A response for each row of linear predictors."""
+        """Return a random response for each row of linear predictors."""
 
     @abstractmethod
     def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """A change to each response that is reversible at its own row of `eta`."""
+        """Return each response after a random change that is reversible at its row of `eta`."""
 
     @abstractmethod
     def tilts(self, changes: Floats) -> Floats:
-        """What to add to y, so that it has the same residuals after each change to `eta`."""
+        """Return what to add to y, so that it has the same residuals after each change to `eta`."""
 
     @abstractmethod
     def doubts_of(self, line: Line) -> list[str]:
-        """The cautions that hold whether or not responses are simulated."""
+        """Return the line's warnings that hold whether or not responses are simulated."""
 
     def scanned(self) -> Tilted:
         return Tilted(self)
@@ -88,13 +107,18 @@ class Profiled(Mover, Nulls, Scannable):
         return self.moved(Y, self.eta + whitened_parameter @ self.features.T, moves.sizes, rng)
 
     def jittered(self, u: Floats, rng: Rng) -> Floats:
-        return u if self.lattice is None else u + rng.uniform(-0.5, 0.5, u.shape) @ self.lattice
+        if self.lattice is None:
+            return u
+        return u + rng.uniform(-0.5, 0.5, u.shape) @ self.lattice
 
     def cautions(self, line: Line) -> list[str]:
         return self.doubts_of(line) + ([UNFIT] if self.left_out and self.left_out.unfit else [])
 
     def reduced(self, targets: Sequence[Target]) -> Reduced:
-        """What was left out is added to the fit, after the naive test has been made."""
+        """Return the best fit with these targets at 0.
+
+        Any left-out columns are added to the fit, after the naive test has been made.
+        """
         own, others = (self.features @ axes for axes in self.axes(targets))
         eta = self._best_fit(others, self.fit.limit, ridge=0.0)
         gain = self.fit.peak - self.fit.observed.value(eta)
@@ -104,12 +128,17 @@ class Profiled(Mover, Nulls, Scannable):
         return Reduced(own, others, eta, float(special.chdtrc(len(targets), max(2 * gain, 0))))
 
     def _best_fit(self, Z: Floats, offset: Floats | float, ridge: float) -> Floats:
-        if (beta := maximise(self.fit.observed, Z, offset, ridge=ridge)) is None:
-            raise SeparationError("The model without this term has no finite estimate.")
+        """Return the linear predictor of the best fit of Z, with this offset."""
+        beta = maximise(self.fit.observed, Z, offset, ridge=ridge)
+        if beta is None:
+            raise SeparationError(
+                "The model without this term has no finite estimate. Merge rare levels, or select "
+                "fewer terms."
+            )
         return offset + Z @ beta
 
     def _position(self, line: Line, u: Floats, rng: Rng) -> Floats:
-        """Where these statistics lie along a line, spread over one step of its own lattice."""
+        """Return the positions of statistics on a line, spread over one step of its lattice."""
         s = u @ line.direction
         if self.lattice is None:
             return s
@@ -118,13 +147,15 @@ class Profiled(Mover, Nulls, Scannable):
 
 
 def lattice_steps(Z: Floats, root: Floats) -> Floats:
-    """Row j is the change in the whitened statistic for one step of column j's sum, or else 0.
+    """Return the change in the whitened statistic for one step of each column's sum.
 
-    Z includes any intercept, and `root` is as in `Model`. The sum of a discrete response, and its
-    sum in each of a column's two groups, lie on a lattice. A flow needs them spread between its
-    points, and so does the smoothing of probes. No step may depend on a column's origin. So a step
-    in one of those sums takes the other columns' statistics with it, by their regression on the
-    sums, and a step in the total takes them all.
+    Row j is for column j of Z, and is 0 if that sum does not lie on a lattice. Z includes any
+    intercept, and `root` is as in `Model`.
+
+    The sum of a discrete response, and its sum in each of a column's two groups, lie on a lattice.
+    A flow needs them spread between its points, and so does the smoothing of Monte Carlo draws. No
+    step may depend on a column's origin. So a step in one of those sums takes the other columns'
+    statistics with it, by their regression on the sums, and a step in the total takes them all.
     """
     low, high = Z.min(axis=0), Z.max(axis=0)
     on_lattice = ((low == Z) | (high == Z)).all(axis=0)

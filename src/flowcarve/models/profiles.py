@@ -1,7 +1,8 @@
 """A line whose law before selection comes from the profile likelihood.
 
-With l the log-likelihood and I the information at the best fit that has this shift, the double
-saddlepoint approximation (Skovgaard, 1987) to the carrier is
+`models.base` defines a target's line, the position s on it, the shift and the base density h. With
+l the log-likelihood and I the information at the best fit that has this shift, the double
+saddlepoint approximation (Skovgaard, 1987) to the base density is
 
     log h(s) = l(estimate) - l(best fit) - shift * s - log det(I) / 2,
 
@@ -20,11 +21,11 @@ from flowcarve.models.base import Line
 from flowcarve.models.estimate import Estimate
 from flowcarve.solvers.single_fit import maximise
 
-FADE = 4.0  # standard errors
+FADE = 4.0  # standard errors over which the curvature fades
 MOST_CURVATURE = 0.4  # beyond about 0.55, the position would not rise with the shift
-NODES = np.linspace(-10 * FADE, 10 * FADE, 4_001)
+NODES = np.linspace(-10 * FADE, 10 * FADE, 4_001)  # distances at which the shift is tabulated
 WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors
-WALK_BEYOND = 10.0  # standard errors
+WALK_BEYOND = 10.0  # standard errors that a profile goes past the estimate, or its mirror image
 MOST_WALK_STEPS = 300
 Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's fields
 
@@ -43,21 +44,25 @@ class CurvatureCorrection:
     curvature: float
 
     def at(self, t: float) -> tuple[float, float, float]:
-        """The shift, and its first two derivatives."""
-        rate, inside = float(self._rate(np.array(t))), np.clip(t, NODES[0], NODES[-1])
+        """Return the shift at the distance t, and its first two derivatives."""
+        rate = float(self._rate(np.array(t)))
+        inside = np.clip(t, NODES[0], NODES[-1])
         shift = np.interp(inside, NODES, self._shifts) + rate * (t - inside)
         return float(shift), rate, rate * self.curvature * (1 - np.tanh(t / FADE) ** 2)
 
     def distance(self, shift: float) -> float:
+        """Return the distance t at which the shift has this value."""
         inside = np.clip(shift, self._shifts[0], self._shifts[-1])
         t = np.interp(inside, self._shifts, NODES)
         return float(t + (shift - inside) / self._rate(np.array(t)))
 
     def _rate(self, t: Floats) -> Floats:
+        """Return d shift / dt."""
         return np.exp(self.curvature * FADE * np.tanh(t / FADE))
 
     @cached_property
     def _shifts(self) -> Floats:
+        """The shift at each of the `NODES`, by the midpoint rule."""
         middles = NODES[:-1] + np.diff(NODES) / 2
         totals = np.append(0, np.cumsum(self._rate(middles) * np.diff(NODES)))
         return totals - totals[len(NODES) // 2]
@@ -65,7 +70,14 @@ class CurvatureCorrection:
 
 @dataclass(frozen=True)
 class Profile:
-    """Best fits along a line: their shifts, contexts, mean positions and log(h / normal)."""
+    """The best fits along a line, in rising order.
+
+    Attributes:
+        shifts: The target's shift at each fit.
+        whitened_parameters: The whitened parameter of each fit, one in each row.
+        positions: The mean of s at each fit.
+        log_base_density: log(h / standard normal density) at each of those positions.
+    """
 
     shifts: Floats
     whitened_parameters: Floats
@@ -75,24 +87,31 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class ProfiledLine(Line):
+    """A line whose base density is the saddlepoint approximation along its profile.
+
+    Attributes:
+        fit: The maximum-likelihood fit that is profiled.
+        if_flat: The error message for a likelihood that is flat beside the estimate. It has {} in
+            place of the target's name.
+        correction: The curvature correction, if the model is not an exponential family.
+    """
+
     fit: Estimate
-    if_flat: str  # the error for a likelihood that is flat beside the estimate of a target, {}
-    correction: CurvatureCorrection | None = None  # if the model is not an exponential family
+    if_flat: str
+    correction: CurvatureCorrection | None = None
 
     def shift(self, value: float) -> float:
-        return (
-            self.correction.at(super().shift(value))[0] if self.correction else super().shift(value)
-        )
+        distance = super().shift(value)
+        return self.correction.at(distance)[0] if self.correction else distance
 
     def value(self, shift: float) -> float:
         return super().value(self.correction.distance(shift) if self.correction else shift)
 
     def unit(self, value: float) -> float:
-        return (
-            self.error / self.correction.at(super().shift(value))[1]
-            if self.correction
-            else self.error
-        )
+        if not self.correction:
+            return self.error
+        rate = self.correction.at(super().shift(value))[1]
+        return self.error / rate
 
     def anchors(self, shifts: Floats) -> Floats:
         profile = self.profile
@@ -104,8 +123,12 @@ class ProfiledLine(Line):
         return float(np.interp(shift, self.profile.shifts, self.profile.positions))
 
     def window(self, shift: float, c: float) -> tuple[float, float]:
-        """By the root of the likelihood ratio, which is twice the area under the mean position."""
-        shifts, positions = self.profile.shifts, self.profile.positions
+        """Return the range of positions whose signed likelihood root is within c of 0.
+
+        The likelihood-ratio statistic for this shift is twice an area under the mean position.
+        """
+        shifts = self.profile.shifts
+        positions = self.profile.positions
         middles = (positions[:-1] + positions[1:]) / 2
         areas = np.append(0, np.cumsum(middles * np.diff(shifts)))
         k = int(np.clip(np.searchsorted(shifts, shift), 1, len(shifts)) - 1)
@@ -123,7 +146,7 @@ class ProfiledLine(Line):
         return self.profile.positions[0], self.profile.positions[-1]
 
     def whitened_parameters_at(self, s: Floats) -> Floats:
-        """The best fits that have these mean positions."""
+        """Return the whitened parameters of the best fits that have these mean positions."""
         return self.anchors(np.interp(s, self.profile.positions, self.profile.shifts))
 
     @property
@@ -133,53 +156,72 @@ class ProfiledLine(Line):
 
     @cached_property
     def profile(self) -> Profile:
+        """The best fits on both sides of the estimate. A flat likelihood raises an error."""
         low, high = self._walk(-1), self._walk(1)
         if len(low) < 2 or len(high) < 2:
             raise SeparationError(self.if_flat.format(self.name))
-        return Profile(*map(np.array, zip(*low[:0:-1], *high, strict=True)))
+        points = [*low[:0:-1], *high]  # both walks start at the estimate, which is kept once
+        return Profile(*map(np.array, zip(*points, strict=True)))
 
     def _walk(self, sign: int) -> list[Point]:
-        """Follow the best fit from the estimate, down or up, until the support's edge is near.
+        """Return the best fits from the estimate, down or up, until the support's edge is near.
 
         Steps are in the local standard error, which a strong effect makes far smaller at the null
         than at the estimate. The walk passes the estimate's mirror image in the null, since a
         selection region often has a second piece there.
         """
-        fit, others = self.fit, np.linalg.svd(self.direction[None])[2][1:].T
-        along, across = fit.features @ self.direction, fit.features @ others
+        fit = self.fit
+        others = np.linalg.svd(self.direction[None])[2][1:].T  # the axes across the line
+        along = fit.features @ self.direction
+        across = fit.features @ others
         points: list[Point] = [(0.0, np.zeros(len(others)), 0.0, 0.0)]
         beta: Floats = np.zeros(len(others) - 1)
-        null, slope = -self.estimate / self.error, np.inf
+        null = -self.estimate / self.error
+        slope = np.inf  # of log h, over the last step
         end = max(2 * sign * null, 0) + WALK_BEYOND
-        distance, spread, last, drift = 0.0, 1.0, 0.0, np.zeros_like(beta)
+        distance = 0.0
+        spread = 1.0  # the local standard deviation of s
+        last_log_h = 0.0
+        drift = np.zeros_like(beta)  # the change in beta for a unit of distance
         while abs(distance) < end and len(points) < MOST_WALK_STEPS:
             away = min(abs(distance), abs(distance - null))
             step = sign * max(WALK_STEP / max(spread, 1), away / 8)
             distance += step
-            found = maximise(fit.observed, across, fit.eta + distance * along, beta + step * drift)
-            if found is None:
+            new_beta = maximise(
+                fit.observed, across, fit.eta + distance * along, beta + step * drift
+            )
+            if new_beta is None:
                 break
-            drift, beta = (found - beta) / step, found
+            drift = (new_beta - beta) / step
+            beta = new_beta
             whitened_parameter = distance * self.direction + others @ beta
             shift, s, log_h = self._saddlepoint(distance, whitened_parameter)
-            gap = sign * (s - points[-1][2])
+            advance = sign * (s - points[-1][2])
             # The approximation turns upwards at the edge of the support, where it is wrong.
-            if not (gap >= 1e-3 and np.isfinite(log_h)) or (log_h - last) / gap > slope + 0.5:
+            if not (advance >= 1e-3 and np.isfinite(log_h)):
                 break
-            slope, last, spread = (log_h - last) / gap, log_h, np.sqrt(gap / abs(step))
+            new_slope = (log_h - last_log_h) / advance
+            if new_slope > slope + 0.5:
+                break
+            slope = new_slope
+            last_log_h = log_h
+            spread = np.sqrt(advance / abs(step))
             points.append((shift, whitened_parameter, s, log_h + s * s / 2))
         return points
 
     def _saddlepoint(self, distance: float, whitened_parameter: Floats) -> tuple[float, ...]:
-        """The shift, s and log h at a best fit, `distance` standard errors from the estimate."""
-        fit, shift = self.fit, distance
+        """Return the shift, s and log h at a best fit, `distance` errors from the estimate."""
+        fit = self.fit
+        shift = distance
         eta = fit.eta + fit.features @ whitened_parameter
         score, information = fit.observed.slopes(fit.features, eta)
-        s, log_det = -float(score @ self.direction), np.linalg.slogdet(information)[1]
+        s = -float(score @ self.direction)
+        log_det = np.linalg.slogdet(information)[1]
         if self.correction:  # the same derivatives, but with respect to the shift
             shift, rate, change = self.correction.at(distance)
             variance = self.direction @ np.linalg.lstsq(information, self.direction)[0]
             factor = (1 - s * variance * change / rate) / rate**2
-            s, log_det = s / rate, log_det + (np.log(factor) if factor > 0 else np.nan)
+            s = s / rate
+            log_det = log_det + (np.log(factor) if factor > 0 else np.nan)
         drop = fit.peak - fit.observed.value(eta)
         return shift, s, drop - shift * s - log_det / 2

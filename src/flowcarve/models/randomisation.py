@@ -1,7 +1,9 @@
 """The noise W that is added to y for the selector, and the line through y + W.
 
-Hold all of y and of W fixed, but for one component of each along a target's line. What the
-selector sees then moves along one straight line, so one scan serves every value of both.
+A target's line is the set of responses that differ only in its estimate, and the line's pace is the
+change in y for one standard error. Hold all of y and of W fixed, but for one component of each
+along that line. The randomised response y + W then moves along one straight line, so one scan of
+the selector serves every value of both.
 """
 
 from dataclasses import dataclass
@@ -22,9 +24,13 @@ Spread: TypeAlias = sparse.sparray | LinearOperator
 
 @dataclass(frozen=True)
 class Randomisation:
-    """W = `size` * `root` @ `draws`. The draws are standard normal.
+    """The noise W = `size * root @ draws`, which is added to y before selection.
 
-    A sparse root has orthogonal columns. With any other, the model must have `draws_for`.
+    Attributes:
+        root: A square root of a covariance of y. A sparse root has orthogonal columns. With any
+            other, the model must have `draws_for`.
+        size: The square root of the share of that covariance that W has.
+        draws: Standard normal draws, one for each column of `root`.
     """
 
     root: Spread
@@ -33,15 +39,19 @@ class Randomisation:
 
     @classmethod
     def drawn(cls, root: Spread, share: float, rng: Rng) -> "Randomisation":
-        """With this share of the covariance root @ root.T."""
+        """Return a new draw of noise that has this share of the covariance `root @ root.T`."""
         return cls(root, float(np.sqrt(share)), rng.standard_normal(root.shape[1]))
 
     @cached_property
     def values(self) -> Floats:
+        """The noise W itself."""
         return self.size * (self.root @ self.draws)
 
     def seen(self, line: Line) -> "RandomisedLine":
-        """It is right whether or not W's covariance is a multiple of y's."""
+        """Return the line of the randomised response y + W that goes with this line of y.
+
+        It is right whether or not W's covariance is a multiple of y's.
+        """
         steps = np.clip([-TANGENT, TANGENT], *line.ends)
         before, after = line.responses(steps, stream("pace"))[0]
         pace = (after - before) / np.ptp(steps)
@@ -53,24 +63,41 @@ class Randomisation:
         sd = float(1 / np.linalg.norm(draws_a_step))
         offset = float(draws_a_step @ self.draws) * sd**2
         estimate = offset - line.centre(line.shift(0.0))
-        plain = line.model, line.target, line.direction, estimate, float(np.hypot(1, sd))
+        error = float(np.hypot(1, sd))
         return RandomisedLine(
-            *plain, line, self.values, pace, offset, sd, degrees_of_freedom=line.degrees_of_freedom
+            model=line.model,
+            target=line.target,
+            direction=line.direction,
+            estimate=estimate,
+            error=error,
+            unrandomised=line,
+            noise=self.values,
+            pace=pace,
+            offset=offset,
+            sd=sd,
+            degrees_of_freedom=line.degrees_of_freedom,
         )
 
     @cached_property
     def _squares(self) -> Floats:
-        """Of the lengths of root's columns, which are then orthogonal."""
+        """The squared lengths of a sparse root's columns, with infinity in place of 0."""
         squares = self.root.power(2).sum(axis=0)
         return np.where(squares > 0, squares, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class RandomisedLine(Line):
-    """The line of y + W, in its own standard errors: `error` of those of `unrandomised`.
+    """The line of the randomised response y + W.
 
-    Along it, W has the standard deviation `sd` and the observed value `offset`, and y moves by
-    `pace`, all for one standard error of `unrandomised`.
+    Its positions are in its own standard errors, each of which is `error` of those of y's line.
+    `pace`, `offset` and `sd` use the standard errors of y's line.
+
+    Attributes:
+        unrandomised: The line of y.
+        noise: The whole of W, in the units of y.
+        pace: The change in y for one standard error.
+        offset: The observed value of W along the line.
+        sd: The standard deviation of W along the line.
     """
 
     unrandomised: Line
@@ -81,19 +108,30 @@ class RandomisedLine(Line):
 
     @property
     def ends(self) -> tuple[float, float]:
-        """They are well past the estimate and the null. Further out, a fit may be infinite."""
-        line, least = self.unrandomised, 2 + 2 * self.sd
-        (low, high), null = line.ends, line.centre(line.shift(0.0))
-        low, high = min(low, -least, null - least), max(high, least, null + least)
+        """The ends of the scan, which are well past the estimate and the null.
+
+        Further out, a fit may be infinite.
+        """
+        line = self.unrandomised
+        margin = 2 + 2 * self.sd
+        low, high = line.ends
+        null = line.centre(line.shift(0.0))
+        low = min(low, -margin, null - margin)
+        high = max(high, margin, null + margin)
         return low / self.error, high / self.error
 
     def responses(self, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
-        """W can carry a response past the end of its own line. It then goes straight on."""
+        """Return the randomised responses at the positions `s`, and those positions.
+
+        W can carry a response past the end of the line of y. It then goes straight on.
+        """
         moves = self.error * s
         inside = moves.clip(*self.unrandomised.ends)
         Y = self.unrandomised.responses(inside, rng)[0] + self.noise
-        return Y if (inside == moves).all() else Y + np.outer(moves - inside, self.pace), s
+        if (inside == moves).all():
+            return Y, s
+        return Y + np.outer(moves - inside, self.pace), s
 
     def sums(self, s: Floats) -> Floats:
-        """At these positions, that of y on its own line plus that of W."""
+        """Return the position of y on its own line plus that of W, at the positions `s`."""
         return self.offset + self.error * s

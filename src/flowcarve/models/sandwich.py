@@ -12,6 +12,10 @@ Absorbed factors are never columns, so each one's part of I - H is undone by its
 for one factor, and for several that are balanced. One that is nested in the clusters needs nothing.
 Satterthwaite's degrees of freedom ignore the little that those factors, or a weighted intercept,
 correlate the residuals.
+
+A direction in y is "unseen" if it lies within one row or cluster and the largest model fits it
+exactly, so that no residual shows its variance. Lines and rays are defined in `models.base` and
+`models.protocols`.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,54 +53,68 @@ MOST_SIDE = 4_000  # of the square matrix of products between pairs
 
 @dataclass(frozen=True)
 class Covariance:
-    """Rows with one label are a cluster. The columns of `unseen` are orthonormal.
+    """The sandwich estimate S of the covariance of the errors.
 
-    They are the directions within one cluster or row that the largest model fits exactly. The
-    residuals say nothing of those, so they get the average variance.
-
-    Without `satterthwaite`, every coefficient has the degrees of freedom of the whole model.
-    Without `steers`, it gives only the standard errors, and a line keeps its usual direction.
+    Attributes:
+        fit: The residuals of the largest model.
+        labels: The cluster of each row, numbered from 0.
+        inflate: A function that undoes what the fit takes from columns of residuals.
+        unseen: Orthonormal columns, for the directions within one cluster or row that the largest
+            model fits exactly. The residuals say nothing of those, so they get the average
+            variance.
+        satterthwaite: Whether each coefficient has its own degrees of freedom. If not, it has those
+            of the whole model.
+        steers: Whether S sets the direction in which y moves along a line. If not, S gives only the
+            standard errors, and a line keeps its usual direction.
     """
 
     fit: Residuals
     labels: Ints
-    inflate: Callable[[Floats], Floats]  # undoes what the fit takes from columns of residuals
+    inflate: Callable[[Floats], Floats]
     unseen: Floats
     satterthwaite: bool = True
     steers: bool = True
 
     @classmethod
     def of_rows(cls, fit: Residuals) -> "Covariance":
-        rows, exact = np.arange(len(fit.y)), fit.leverages > FITTED_EXACTLY
+        """Return the HC2 estimate, in which each row is its own cluster."""
+        rows = np.arange(len(fit.y))
+        exact = fit.leverages > FITTED_EXACTLY
         factors = ~exact / np.sqrt(np.where(exact, 1, 1 - fit.leverages))
         unseen = rows[exact & ((fit.basis**2).sum(axis=1) > 1e-12)]  # no target rests on the others
-        return cls(fit, rows, lambda V: factors[:, None] * V, 1.0 * (rows[:, None] == unseen))
+        indicators = 1.0 * (rows[:, None] == unseen)
+        return cls(fit, rows, lambda V: factors[:, None] * V, indicators)
 
     @classmethod
     def of_clusters(cls, fit: Residuals, labels: Ints) -> "Covariance":
-        parts, unseen, factors = [], [], fit.whitening.left_in(labels)
-        basis, most = _undone(factors, fit.basis), FITTED_EXACTLY
-        if len(factors) > 1:
-            most = NEARLY_EXACTLY
+        """Return the CR3 estimate, in which the rows with one label are a cluster."""
+        parts = []
+        unseen = []
+        factors = fit.whitening.left_in(labels)
+        basis = _undo_absorption(factors, fit.basis)
+        most_leverage = NEARLY_EXACTLY if len(factors) > 1 else FITTED_EXACTLY
         for rows in np.split(np.argsort(labels), np.cumsum(np.bincount(labels))[:-1]):
             directions, values, _ = np.linalg.svd(basis[rows], full_matrices=False)
-            exact = values**2 > most
+            exact = values**2 > most_leverage
             leverages = values[~exact] ** 2
             parts.append((rows, directions[:, ~exact], leverages / (1 - leverages)))
             for direction in directions[:, exact].T:
                 unseen.append(np.bincount(rows, direction, len(labels)))
 
         def inflate(V: Floats) -> Floats:
-            inflated = _undone(factors, V).copy()
+            inflated = _undo_absorption(factors, V).copy()
             for rows, seen, gains in parts:
                 inflated[rows] += (seen * gains) @ (seen.T @ inflated[rows])
-            return _undone(factors[::-1], inflated)
+            return _undo_absorption(factors[::-1], inflated)
 
-        hidden = _undone(factors[::-1], np.array(unseen, dtype=float).reshape(-1, len(labels)).T)
+        hidden = _undo_absorption(
+            factors[::-1], np.array(unseen, dtype=float).reshape(-1, len(labels)).T
+        )
         return cls(fit, labels, inflate, hidden / np.linalg.norm(hidden, axis=0))
 
     @cached_property
     def residuals(self) -> Floats:
+        """The residuals, with what the fit took from them put back."""
         return self.inflate(self.fit.values[:, None])[:, 0]
 
     @property
@@ -105,17 +123,18 @@ class Covariance:
         return self.fit.sigma
 
     def degrees_of_freedom(self, V: Floats) -> float:
-        """The degrees of freedom of V' S V."""
+        """Return the degrees of freedom of V' S V."""
         unseen = self.unseen.T @ V
         return wishart_degrees_of_freedom(
             self.inflate(V), self.fit.basis, self.labels, unseen.T @ unseen
         )
 
     def cautions(self, weights: Floats, unseen: float) -> list[str]:
-        """For the estimate `weights` @ y, of whose variance the share `unseen` is a guess.
+        """Return the warnings for the estimate `weights @ y`.
 
-        A few clusters may carry it (Carter, Schnepel and Steigerwald, 2017). The whole model's
-        degrees of freedom are then too many.
+        The share `unseen` of its variance is a guess. Also, a few clusters may carry the estimate
+        (Carter, Schnepel and Steigerwald, 2017). The whole model's degrees of freedom are then too
+        many.
         """
         if unseen > MOST_UNSEEN:
             return [UNSEEN]
@@ -127,19 +146,22 @@ class Covariance:
         return [FEW_CARRY.format(effective)] if needed > MOST_SHORTFALL * used else []
 
     def root(self) -> sparse.sparray:
-        """Orthogonal columns whose outer products add up to S."""
-        own = sparse.csc_array((self.residuals, (np.arange(len(self.labels)), self.labels)))
-        return sparse.hstack([own, sparse.csc_array(self.fit.sigma * self.unseen)])
+        """Return orthogonal columns whose outer products add up to S."""
+        by_cluster = sparse.csc_array((self.residuals, (np.arange(len(self.labels)), self.labels)))
+        return sparse.hstack([by_cluster, sparse.csc_array(self.fit.sigma * self.unseen)])
 
     def times(self, V: Floats) -> Floats:
-        """S V."""
+        """Return the product S V."""
         sums = np.column_stack([np.bincount(self.labels, self.residuals * v) for v in V.T])
         rest = self.fit.sigma**2 * self.unseen @ (self.unseen.T @ V)
         return self.residuals[:, None] * sums[self.labels] + rest
 
 
-def _undone(factors: list[tuple[sparse.csr_array, Floats]], V: Floats) -> Floats:
-    """(I - H)^(-1/2) V within each cluster, for each factor in turn: see `Whitening.left_in`."""
+def _undo_absorption(factors: list[tuple[sparse.csr_array, Floats]], V: Floats) -> Floats:
+    """Return (I - H)^(-1/2) V within each cluster, for each absorbed factor's H in turn.
+
+    `factors` comes from `Whitening.left_in`.
+    """
     for cells, outside in factors:
         gains = np.where(outside > 1 - FITTED_EXACTLY, outside, 1) ** -0.5 - 1
         V = V + cells.T @ (gains[:, None] * (cells @ V))
@@ -147,13 +169,18 @@ def _undone(factors: list[tuple[sparse.csr_array, Floats]], V: Floats) -> Floats
 
 
 def by_hotelling(ray: Ray, whole: float) -> tuple[float, float]:
-    """The `degrees_of_freedom` and the `scale` of a ray whose covariance has `whole` degrees of freedom."""
-    if (degrees_of_freedom := whole - ray.size + 1) < FEWEST_DEGREES_OF_FREEDOM:
+    """Return the ray's degrees of freedom and scale under the law of Hotelling's T^2.
+
+    `whole` is the degrees of freedom of the estimate of its targets' covariance.
+    """
+    degrees_of_freedom = whole - ray.size + 1
+    if degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
         raise FlowcarveError(TOO_MANY_COLUMNS)
     return degrees_of_freedom, float(np.sqrt(degrees_of_freedom / whole))
 
 
 def no_error(name: str) -> FlowcarveError:
+    """Return the exception for a target whose robust standard error is 0."""
     return FlowcarveError(
         f"The residuals are 0 in the rows that {name} rests on, so it has no robust standard "
         "error. Merge rare levels, or use the model's own variance with robust=False."
@@ -161,7 +188,15 @@ def no_error(name: str) -> FlowcarveError:
 
 
 class Sandwich(Straight):
-    """It says how estimates vary, but not how to simulate a whole response."""
+    """A least-squares model with robust or clustered errors.
+
+    It says how estimates vary, but not how to simulate a whole response.
+
+    Attributes:
+        errors: The estimate S of the errors' covariance.
+        paces: The covariance of y with the whitened statistic u.
+        covariance: The covariance of u.
+    """
 
     def __init__(
         self,
@@ -172,12 +207,14 @@ class Sandwich(Straight):
         degrees_of_freedom: float,
     ) -> None:
         super().__init__(design, y, errors.sigma, intercept, degrees_of_freedom)
-        self.errors, self.paces = errors, errors.times(self.basis) / self.sigma
-        self.covariance = self.basis.T @ self.paces / self.sigma  # of u
+        self.errors = errors
+        self.paces = errors.times(self.basis) / self.sigma
+        self.covariance = self.basis.T @ self.paces / self.sigma
 
     def line(self, target: Target) -> Line:
         line = super().line(target)
-        if not (factor := self._spread(line.direction)) > 1e-7:
+        factor = self._spread(line.direction)
+        if not factor > 1e-7:
             raise no_error(line.name)
         degrees_of_freedom = self.degrees_of_freedom
         if self.errors.satterthwaite:
@@ -188,7 +225,7 @@ class Sandwich(Straight):
         return replace(line, error=line.error * factor, degrees_of_freedom=degrees_of_freedom)
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
-        """With the law of Hotelling's T^2: see `wishart_degrees_of_freedom`."""
+        """Return the ray, with the law of Hotelling's T^2: see `wishart_degrees_of_freedom`."""
         ray = super().ray(name, targets)
         whole = min(
             self.errors.degrees_of_freedom(self.basis @ self.axes(targets)[0]),
@@ -206,52 +243,57 @@ class Sandwich(Straight):
         if self.errors.steers:
             return self.paces @ line.direction / self._spread(line.direction)
         # Only the line's own estimates move. A ray's move straight towards their null.
-        own = line.own_axes
-        change = own @ (own.T @ self.covariance @ line.direction) / self._spread(line.direction)
+        axes = line.own_axes
+        change = axes @ (axes.T @ self.covariance @ line.direction) / self._spread(line.direction)
         return self.basis @ (self.sigma * change)
 
     def _covariance(self, axes: Floats) -> Floats:
         return axes.T @ self.covariance @ axes
 
     def _spread(self, direction: Floats) -> float:
-        """The robust standard error, as a multiple of the ordinary one."""
+        """Return the robust standard error in this direction, over the ordinary one."""
         return float(np.sqrt(np.abs(direction @ self.covariance @ direction)))
 
 
 def wishart_degrees_of_freedom(
     weights: Floats, basis: Floats, labels: Ints, known: Floats
 ) -> float:
-    """How much a sandwich's estimate of a covariance matrix varies (Pustejovsky and Tipton, 2018).
+    """Return the degrees of freedom of a sandwich covariance (Pustejovsky and Tipton, 2018).
 
     With few clusters for its q columns, a Wald statistic Q is far larger than chi-squared. Take the
     estimate to be Wishart, with the degrees of freedom m that match its total variance when the
     errors are independent and alike. Then Q (m - q + 1) / (m q) is F(q, m - q + 1).
 
     With P_g = `weights`[g], cluster g adds (P_g' e)(P_g' e)' to the estimate. With M_gh = P_g' P_h,
-    scaled so that the M_gg add up to I, the total variance is the sum over g and h of
-    tr(M_gh M_gh) + tr(M_gh)^2.
+    scaled so that the M_gg add up to I, the total variance is the sum over g and h of tr(M_gh M_gh)
+    + tr(M_gh)^2.
 
     `basis` spans the model that left the residuals, and `known` (q, q) is a part of the covariance
     that is not estimated from them.
     """
-    q, count, k = weights.shape[1], int(labels.max()) + 1, basis.shape[1]
+    q = weights.shape[1]
+    count = int(labels.max()) + 1  # of clusters
+    k = basis.shape[1]
     members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
 
     def sums(clusters: slice, left: Floats, right: Floats) -> Floats:
-        """left' right within each of these clusters."""
-        own = members[clusters]
-        rows = own.indices
-        return np.stack([own[:, rows] @ (left[rows] * v[:, None]) for v in right[rows].T], axis=2)
+        """Return left' right within each of these clusters."""
+        membership = members[clusters]
+        rows = membership.indices
+        return np.stack(
+            [membership[:, rows] @ (left[rows] * v[:, None]) for v in right[rows].T], axis=2
+        )
 
     def own_parts(clusters: slice, weights: Floats) -> Floats:
+        """Return M_gg for each of these clusters."""
         fitted = sums(clusters, basis, weights)
         return sums(clusters, weights, weights) - fitted.transpose(0, 2, 1) @ fitted
 
     whitener: Floats
     if count == len(labels):  # each M_gg is a row's own outer product
-        own = weights * np.sqrt((1 - (basis**2).sum(axis=1, keepdims=True)).clip(0))
-        whitener = np.linalg.inv(np.linalg.cholesky(known + own.T @ own)).T
-        variance = 2 * (((own @ whitener) ** 2).sum(axis=1) ** 2).sum()
+        row_parts = weights * np.sqrt((1 - (basis**2).sum(axis=1, keepdims=True)).clip(0))
+        whitener = np.linalg.inv(np.linalg.cholesky(known + row_parts.T @ row_parts)).T
+        variance = 2 * (((row_parts @ whitener) ** 2).sum(axis=1) ** 2).sum()
     else:
         size = max(MOST_VALUES // (q * max(q, k)), 1)
         batches = [slice(first, first + size) for first in range(0, count, size)]
@@ -269,13 +311,16 @@ def _variance_of_pairs(fitted: Floats) -> float:
     `fitted` has the shape (clusters, k, q), and M_gh is -fitted[g]' fitted[h]. The sum over all
     pairs can run over the clusters or over the k columns, so it runs over the fewer.
     """
-    own = _variance(fitted.transpose(0, 2, 1) @ fitted)
+    same_cluster = _variance(fitted.transpose(0, 2, 1) @ fitted)
     by_columns = fitted.shape[1] < len(fitted)
     summed = 0 if by_columns else 1
     products = np.tensordot(fitted, fitted, axes=(summed, summed))
     traces = products if by_columns else np.trace(products, axis1=1, axis2=3)
-    return float((products * products.transpose(0, 3, 2, 1)).sum() + (traces**2).sum() - own)
+    return float(
+        (products * products.transpose(0, 3, 2, 1)).sum() + (traces**2).sum() - same_cluster
+    )
 
 
 def _variance(M: Floats) -> float:
+    """Return the sum of tr(M_g M_g) + tr(M_g)^2 over a stack of square matrices M_g."""
     return float((M * M.transpose(0, 2, 1)).sum() + (np.trace(M, axis1=1, axis2=2) ** 2).sum())

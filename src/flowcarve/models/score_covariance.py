@@ -3,6 +3,9 @@
 It is the sum of the outer products of the rows' or the clusters' scores at the largest model. Near
 that fit the model is a weighted least squares, so `Covariance` says what the fit takes from each
 residual, and that is put back. In a Cox model this is approximate.
+
+S is never formed. It is used through a square root, which turns standard normal "draws" into
+changes in the response. A direction is "unseen" if the largest model fits it exactly.
 """
 
 from dataclasses import dataclass
@@ -21,35 +24,46 @@ from flowcarve.solvers.likelihood import Observed, dense, residuals, sensitiviti
 
 @dataclass(frozen=True)
 class RowScores:
-    """Of a response, at the linear predictor `eta`. Columns have shape (n, k)."""
+    """The rows' scores for one response, at the linear predictor `eta`.
+
+    The methods take a matrix Z of shape (n, k), with one row for each row of the data.
+    """
 
     observed: Observed
     eta: Floats
 
     def times(self, which: int, Z: Floats) -> Floats:
-        """See `solvers.kernels.row_scores.by_rows`."""
-        likelihood, y = self.observed.likelihood, self.observed.y
+        """Return Z multiplied by the matrix `which`: see `solvers.kernels.row_scores.by_rows`."""
+        likelihood = self.observed.likelihood
+        y = self.observed.y
         return by_rows(likelihood, y, dense(self.eta), dense(Z.T), which).T
 
     def by_cluster(self, Z: Floats, labels: Ints) -> Floats:
-        return _sums(self.times(SCORES, Z), labels)
+        """Return each cluster's score for each column of Z."""
+        return _sum_by_cluster(self.times(SCORES, Z), labels)
 
     @cached_property
     def roots(self) -> Floats:
-        """Of the weights of that least squares. A row that is never at risk has next to none."""
+        """The square roots of the weights of the least squares that approximates the fit.
+
+        A row that is never at risk has next to no weight.
+        """
         weights = self.times(DIAGONAL, np.ones((len(self.eta), 1)))[:, 0]
         return np.sqrt(np.maximum(weights, 1e-12 * weights.mean()))
 
     def whitened(self, Z: Floats) -> Floats:
+        """Return the columns of Z as that least squares has them, with its weights applied."""
         return self.times(CURVED, Z) / self.roots[:, None]
 
     def whitening(self, intercept: bool) -> Whitening:
+        """Return the whitening of that least squares, which absorbs any strata."""
         strata = self.observed.likelihood.strata
         return Whitening(intercept, self.roots, (strata,) if len(strata) else ())
 
     def linearised(self, Z: Floats, intercept: bool) -> Residuals:
-        """Z has the fit's columns, without the intercept."""
-        likelihood, roots = self.observed.likelihood, self.roots
+        """Return the residuals of that least squares. Z has the columns, without the intercept."""
+        likelihood = self.observed.likelihood
+        roots = self.roots
         working = residuals(likelihood, self.observed.y[None], self.eta)[0] / roots
         features = self.whitened(Z) / roots[:, None]
         return Residuals.of(features, working, self.whitening(intercept))
@@ -57,54 +71,64 @@ class RowScores:
 
 @dataclass(frozen=True)
 class ScoreCovariance:
-    """`linear` is that of the linearised fit. S is `root() @ root().T`."""
+    """The sandwich estimate S, which is `root() @ root().T`.
+
+    Attributes:
+        scores: The rows' scores at the largest model.
+        linear: The sandwich estimate for the least squares that approximates that fit.
+    """
 
     scores: RowScores
     linear: Covariance
 
     def root(self) -> LinearOperator:
-        """It has a column for each cluster, and then one for each direction that is unseen."""
+        """Return a root of S, with a column for each cluster and then each unseen direction."""
         shape = len(self.scores.eta), self.clusters + self.linear.unseen.shape[1]
         return LinearOperator(shape, self.moves, dtype=float)
 
     @property
     def clusters(self) -> int:
+        """The number of clusters."""
         return int(self.linear.labels.max()) + 1
 
     def moves(self, draws: Floats) -> Floats:
-        """root @ draws."""
-        own, unseen = draws[self.linear.labels], self._unseen @ draws[self.clusters :]
-        put_back = (self._taken * own + unseen) / self.scores.roots
-        changes = self.scores.times(TRANSPOSED, own[:, None]) + self.scores.times(
-            CURVED, put_back[:, None]
-        )
+        """Return `root() @ draws`, the change in the response that these draws make."""
+        row_draws = draws[self.linear.labels]
+        unseen = self._unseen @ draws[self.clusters :]
+        put_back = (self._taken * row_draws + unseen) / self.scores.roots
+        from_scores = self.scores.times(TRANSPOSED, row_draws[:, None])
+        changes = from_scores + self.scores.times(CURVED, put_back[:, None])
         return changes[:, 0] / self._sensitivities
 
     def draws(self, V: Floats) -> Floats:
-        """root.T @ V."""
+        """Return `root().T @ V`."""
         V = V / self._sensitivities[:, None]
-        whitened, labels = self.scores.whitened(V), self.linear.labels
-        own = self.scores.by_cluster(V, labels) + _sums(self._taken[:, None] * whitened, labels)
-        return np.vstack([own, self._unseen.T @ whitened])
+        whitened = self.scores.whitened(V)
+        labels = self.linear.labels
+        scores = self.scores.by_cluster(V, labels)
+        put_back = _sum_by_cluster(self._taken[:, None] * whitened, labels)
+        return np.vstack([scores + put_back, self._unseen.T @ whitened])
 
     def degrees_of_freedom(self, V: Floats) -> float:
-        """The degrees of freedom of V' S V."""
+        """Return the degrees of freedom of V' S V."""
         whitened = self.scores.whitened(V / self._sensitivities[:, None])
         return self.linear.degrees_of_freedom(np.linalg.qr(whitened)[0])
 
     @cached_property
     def _taken(self) -> Floats:
+        """What the fit takes from each residual."""
         return self.linear.residuals - self.linear.fit.values
 
     @cached_property
     def _unseen(self) -> Floats:
-        """They get the average variance, and at least the model's own."""
+        """The unseen directions, scaled to the average variance and at least the model's own."""
         return max(self.linear.fit.sigma, 1.0) * self.linear.unseen
 
     @cached_property
     def _sensitivities(self) -> Floats:
+        """The derivative of each row's residual in its response."""
         return sensitivities(self.scores.observed.likelihood, self.scores.eta)
 
 
-def _sums(V: Floats, labels: Ints) -> Floats:
+def _sum_by_cluster(V: Floats, labels: Ints) -> Floats:
     return np.column_stack([np.bincount(labels, v) for v in V.T])

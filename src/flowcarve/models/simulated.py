@@ -20,23 +20,34 @@ MOST_OUTSIDE = 4.0  # standard errors by which an estimate may lie beyond its ra
 
 
 class SimulatedModel(Simulator):
-    """Its response is one number: 1 if a simulation makes the observed choice, and otherwise 0.
+    """The model of a user's simulator.
 
-    An entry of the statistic that takes few values has `gaps` between them, and is spread over
-    those. `is_normal` says that u looks like N(context, I) near the estimate.
+    Its response is one number: 1 if a simulation makes the observed choice, and otherwise 0.
+
+    Attributes:
+        experiment: The simulator, with its observed statistic and the bounds of theta.
+        weights: The matrix that turns a change of the statistic into u.
+        gaps: For each entry of the statistic that takes few values, the distance between them, over
+            which it is jittered. It is 0 for the other entries.
+        is_normal: Whether u looks like N(whitened parameter, I) near the estimate.
     """
 
     def __init__(self, experiment: Experiment, rng: Rng) -> None:
-        self.experiment, ranges, fit = experiment, experiment.ranges, local_fit(experiment, rng)
+        ranges = experiment.ranges
+        fit = local_fit(experiment, rng)
+        self.experiment = experiment
         super().__init__(ranges.reported, fit.estimate, linalg.cholesky(fit.information), 1)
         self._check_estimates()
-        self.weights, self.gaps = self.root @ fit.weights, _gaps(fit.statistics)
+        self.weights = self.root @ fit.weights
+        self.gaps = _gaps(fit.statistics)
         whitened_parameters = self.whitened_parameter(fit.thetas)
         errors = self._whitened(fit.statistics, rng) - whitened_parameters
         self.is_normal = look_normal(errors, whitened_parameters)
 
     def _check_estimates(self) -> None:
-        ranges, errors = self.experiment.ranges, np.linalg.norm(self.inverse_root, axis=1)
+        """Raise an error if a parameter is barely identified, or estimated far out of bounds."""
+        ranges = self.experiment.ranges
+        errors = np.linalg.norm(self.inverse_root, axis=1)
         outside = np.abs(self.estimate - self.estimate.clip(ranges.low, ranges.high)) / errors
         for j, name in enumerate(ranges.names):
             if errors[j] > 2 * (ranges.high[j] - ranges.low[j]):
@@ -47,23 +58,29 @@ class SimulatedModel(Simulator):
             if outside[j] > MOST_OUTSIDE:
                 raise FlowcarveError(
                     f"No {name} within its bounds gives a statistic like the observed one, which "
-                    f"suggests about {self.estimate[j]:.3g}."
+                    f"suggests about {self.estimate[j]:.3g}. Widen the bounds, or check the "
+                    "simulator."
                 )
 
     def shifts(self, line: Line) -> tuple[float, float]:
-        """Those of the bounds of its parameter."""
-        ranges, contrast, null = self.experiment.ranges, line.target.contrast, line.target.null
+        """Return the shifts on this line of the lower and upper bounds of its parameter."""
+        ranges = self.experiment.ranges
+        contrast = line.target.contrast
+        null = line.target.null
         low, high = (float(contrast @ bounds) - null for bounds in (ranges.low, ranges.high))
         return line.shift(low), line.shift(high)
 
     def draws(self, whitened_parameter: Floats, rng: Rng) -> tuple[Floats, Bools]:
-        """u, which is NaN where the statistic is undefined, and which draws are selected."""
-        statistics, selected = self.experiment.run(
-            self.estimate + whitened_parameter @ self.inverse_root.T, rng
-        )
+        """Return a draw of u at each whitened parameter, and a mask of the selected draws.
+
+        u is NaN where the statistic is undefined.
+        """
+        thetas = self.estimate + whitened_parameter @ self.inverse_root.T
+        statistics, selected = self.experiment.run(thetas, rng)
         return self._whitened(statistics, rng), selected
 
     def _whitened(self, statistics: Floats, rng: Rng) -> Floats:
+        """Return u for each row of statistics, after jittering the discrete entries."""
         jitter = self.gaps * (rng.random(statistics.shape) - 0.5)
         return (statistics + jitter - self.experiment.observed) @ self.weights.T
 
@@ -79,7 +96,7 @@ class SimulatedModel(Simulator):
 
 
 def _gaps(statistics: Floats) -> Floats:
-    """For each entry that often ties, the distance to the next value for the median draw."""
+    """Return the median distance to the next value for each entry that often ties, or else 0."""
     gaps = np.zeros(statistics.shape[1])
     for j, column in enumerate(statistics.T):
         values, counts = np.unique(np.round(column / column.std(), 9), return_counts=True)

@@ -1,9 +1,12 @@
 """The tilted scan with robust or clustered errors.
 
-Each line divides the likelihood by its own factor: the sandwich's variance of its score, over the
-model's. The response follows the fitted means, as in `models.tilted`, plus a straight drift that
-turns its direction into S h, where h'y is the score. As in `models.sandwich`, that leaves fixed all
-that is uncorrelated with the score.
+A tilted scan shifts the observed response along a target's line, and simulates nothing: see
+`models.tilted`. Here each line divides the log-likelihood by its own factor: the sandwich's
+variance of its score, over the model's.
+
+The response follows the fitted means, plus a straight drift that turns its direction into S h,
+where S is the sandwich's covariance of y and h'y is the score. As in `models.sandwich`, that leaves
+fixed all that is uncorrelated with the score.
 """
 
 from collections.abc import Sequence
@@ -26,16 +29,26 @@ NUDGE = 1e-3  # standard errors, over which the path's own direction is measured
 
 
 class TiltedSandwich(Tilted):
-    """The naive answers have the plain sandwich of the selected model, as other programs do."""
+    """A tilted model whose variances come from a sandwich estimate.
+
+    The naive answers have the plain sandwich of the selected model, as other programs do.
+
+    Attributes:
+        errors: The sandwich estimate S, from the largest model.
+        gradients: The matrix such that the whitened score changes by (the change in y) @ gradients.
+        half: A root of the whitened score's covariance, which is `half.T @ half`.
+        own_scores: The rows' scores at the selected model.
+        usual_half: The same as `half`, for the plain sandwich of the selected model.
+    """
 
     def __init__(
         self, fitted: ConditionalMonteCarlo, errors: ScoreCovariance, degrees_of_freedom: float
     ) -> None:
         super().__init__(fitted, degrees_of_freedom=degrees_of_freedom)
-        fit, self.errors = self.fit, errors
-        # The whitened score changes by (the change in y) @ gradients.
+        fit = self.fit
+        self.errors = errors
         self.gradients = sensitivities(fitted.likelihood, fit.eta)[:, None] * fit.features
-        self.half = errors.draws(self.gradients)  # its covariance is half.T @ half
+        self.half = errors.draws(self.gradients)
         self.own_scores = RowScores(Observed(fitted.likelihood, fit.y), fit.eta)
         self.usual_half = self.own_scores.by_cluster(fit.features, errors.linear.labels)
 
@@ -73,13 +86,14 @@ class TiltedSandwich(Tilted):
         nudges = np.outer([NUDGE, -NUDGE], self.fit.features @ line.direction)
         ahead, behind = self.fitted.tilts(nudges)
         drift = self.errors.moves(self._draws_of(line)) - (ahead - behind) / (2 * NUDGE)
-        return Y + np.outer((Y - self.fit.y) @ (self.gradients @ line.direction), drift), s
+        score_changes = (Y - self.fit.y) @ (self.gradients @ line.direction)
+        return Y + np.outer(score_changes, drift), s
 
     def draws_for(self, line: Line, pace: Floats) -> Floats:
         return float(pace @ self.gradients @ line.direction) * self._draws_of(line)
 
     def ray(self, name: str, targets: Sequence[Target]) -> TiltedRay:
-        """With the law of Hotelling's T^2. The naive test is Wald's."""
+        """Return the ray, with the law of Hotelling's T^2. Its naive test is Wald's."""
         ray = super().ray(name, targets)
         whole = min(
             self.errors.degrees_of_freedom(self.gradients @ ray.axes), self.degrees_of_freedom
@@ -95,8 +109,12 @@ class TiltedSandwich(Tilted):
         return half.T @ half
 
     def _draws_of(self, line: Line) -> Floats:
+        """Return the shortest draws that move the scores by one unit along the line."""
         return self._draws(line.own_axes, line.direction)
 
     def _draws(self, axes: Floats, direction: Floats) -> Floats:
-        """The shortest draws that move the scores on these axes by `direction`."""
+        """Return the shortest draws that move the scores on these axes by `direction`.
+
+        `ScoreCovariance.moves` turns draws into a change in the response.
+        """
         return np.linalg.lstsq((self.half @ axes).T, axes.T @ direction)[0]

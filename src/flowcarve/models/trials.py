@@ -20,6 +20,8 @@ MOST_TRIALS_MOVED = 10**9 - 1  # NumPy's limit for a hypergeometric draw
 
 
 class Trials(ConditionalMonteCarlo):
+    """The fit of a weighted logistic regression, whose response is a share of successes."""
+
     is_curved = False
     if_flat = "The classes are all but separated along {}."
 
@@ -44,20 +46,21 @@ class Trials(ConditionalMonteCarlo):
 
         def respond(eta: Floats, rows: Ints) -> Floats:
             chances = special.expit(eta)
-            return (
-                binomial_quantiles(normals[rows], uniforms[rows], self.trials, chances)
-                / self.trials
-            )
+            successes = binomial_quantiles(normals[rows], uniforms[rows], self.trials, chances)
+            return successes / self.trials
 
         return respond
 
     def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """Draw some of each row's trials again. A row with a great many stays as it is."""
+        """Return the responses with some of each row's trials drawn again.
+
+        A row with more than `MOST_TRIALS_MOVED` trials stays as it is.
+        """
         trials = self.trials.astype(np.int64) * (self.trials <= MOST_TRIALS_MOVED)
         successes = np.rint(Y * trials).astype(np.int64)
-        again = rng.binomial(trials, (1 - np.sqrt(1 - sizes**2))[:, None])
-        lost = rng.hypergeometric(successes, trials - successes, again)
-        changes = rng.binomial(again, special.expit(eta)) - lost
+        redrawn = rng.binomial(trials, (1 - np.sqrt(1 - sizes**2))[:, None])
+        lost = rng.hypergeometric(successes, trials - successes, redrawn)
+        changes = rng.binomial(redrawn, special.expit(eta)) - lost
         return (np.rint(Y * self.trials) + changes) / self.trials
 
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:

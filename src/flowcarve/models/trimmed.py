@@ -17,10 +17,15 @@ from flowcarve.models.sandwich import Covariance
 
 @dataclass(frozen=True, kw_only=True)
 class TrimmedCovariance(Covariance):
-    """The fields of `Covariance` are those of the rows that stay.
+    """A sandwich estimate for the rows that stay, with its variances from a wider set of rows.
 
-    Column j of `matched` is the direction in the `wider` rows that matches column j of the basis.
-    A line does not follow this covariance, since that would move the residuals that chose the rows.
+    The inherited fields are those of the rows that stay. A line does not follow this covariance,
+    since that would move the residuals that chose the rows.
+
+    Attributes:
+        wider: The sandwich estimate of the wider set of rows.
+        matched: Its column j is the direction in the wider rows that matches column j of the basis.
+        wider_sigma: The noise's standard deviation in the wider rows, in the units of the fit.
     """
 
     wider: Covariance
@@ -31,13 +36,17 @@ class TrimmedCovariance(Covariance):
     def of(
         cls, fit: Residuals, rows: Ints, wider: Covariance, wider_rows: Ints, sigma: float
     ) -> "TrimmedCovariance":
-        """`fit` is of the `rows` that stay. `sigma` is the wider rows', in the fit's units."""
-        own = Covariance.of_rows(fit)
-        _, here, there = np.intersect1d(rows, wider_rows, return_indices=True)
-        overlap = wider.fit.basis[there].T @ fit.basis[here]
+        """Return the covariance for the `rows` that stay, whose residuals are `fit`.
+
+        `wider` is the covariance of `wider_rows`, and `sigma` is their noise's standard deviation,
+        in the units of `fit`.
+        """
+        kept = Covariance.of_rows(fit)
+        _, in_kept, in_wider = np.intersect1d(rows, wider_rows, return_indices=True)
+        overlap = wider.fit.basis[in_wider].T @ fit.basis[in_kept]
         left, _, right = np.linalg.svd(overlap, full_matrices=False)
         matched = wider.fit.basis @ left @ right  # the rotation that best aligns the two bases
-        parts = own.fit, own.labels, own.inflate, own.unseen
+        parts = kept.fit, kept.labels, kept.inflate, kept.unseen
         return cls(*parts, steers=False, wider=wider, matched=matched, wider_sigma=sigma)
 
     @property
@@ -45,7 +54,7 @@ class TrimmedCovariance(Covariance):
         return self.wider_sigma
 
     def times(self, V: Floats) -> Floats:
-        """V has combinations of the predictors, and only that part of S V is returned."""
+        """Return the part of S V that the predictors span. V has combinations of them."""
         product = self.matched.T @ self.wider.times(self.matched @ (self.fit.basis.T @ V))
         return (self.sigma / self.wider.sigma) ** 2 * self.fit.basis @ product
 
@@ -53,5 +62,8 @@ class TrimmedCovariance(Covariance):
         return self.wider.degrees_of_freedom(self.matched @ (self.fit.basis.T @ V))
 
     def root(self) -> sparse.sparray:
-        """The rows were chosen on noise that is alike in each, so any randomisation must be too."""
+        """Return sigma times the identity, as the root for a randomisation.
+
+        The rows were chosen on noise that is alike in each, so any randomisation must be too.
+        """
         return self.sigma * sparse.eye_array(len(self.labels))
