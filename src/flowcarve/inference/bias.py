@@ -1,16 +1,19 @@
-"""The estimate, corrected for the selection.
+"""The correction of an estimate for the bias that selection adds.
 
-Its bias at a value is the mean of the estimate given the selection, less that without it. The
-corrected estimate takes off the bias at the value that one such correction gives. Solving for that
-value exactly would give the selective MLE, which runs off to infinity after a narrow win.
+The bias at a true value is the mean of the estimate given the selection, less its mean without
+selection. Values are measured as shifts: distances from the estimate, in standard errors.
+
+Taking off the bias at the estimate gives a first correction. The corrected estimate is the estimate
+less the bias at that first correction. Repeating this until it settles would give the selective
+MLE, which runs off to infinity when a term was only just selected.
 """
 
 from collections.abc import Callable
 
 from flowcarve.inference.law import LineLaw, log_sum
 
-ROUNDS = 2
-STEP = 1e-4  # in standard errors
+ROUNDS = 2  # of correction
+STEP = 1e-4  # of the numerical derivative, in standard errors
 
 
 def corrected_shift(bias: Callable[[float], float], rounds: int = ROUNDS) -> float:
@@ -22,9 +25,10 @@ def corrected_shift(bias: Callable[[float], float], rounds: int = ROUNDS) -> flo
 
 
 def bias_of(after: LineLaw, before: LineLaw) -> Callable[[float], float]:
-    """Return the bias at each shift, from a line's laws after and before the selection.
+    """Return the bias as a function of the shift, from the laws after and before selection.
 
-    It is the slope of the log chance of the selection. The standard error is taken as known.
+    The bias is the derivative of the log probability of selection with respect to the shift. The
+    standard error is taken as known.
     """
     laws = [LineLaw(law.edges, law.log_weight, law.slope) for law in (after, before)]
 

@@ -1,8 +1,10 @@
-"""The selection weight on a line, read from a conditional flow.
+"""The selection probability on a line, as a conditional flow estimates it.
 
-Selection multiplies the density by a weight that is free of theta: q(s | t) = g(s) exp(t s) / Z(t).
-So the flow is evaluated only at anchors t_k near its training data, and their densities are pooled
-by the multiple-histogram equations (Ferrenberg and Swendsen, 1989):
+Write s for the position on the line and t for the target's shift (see `models.base`). Selection
+multiplies the density by a factor that is free of t, so the selective density is q(s | t) = g(s)
+exp(t s) / Z(t). The flow therefore need only be evaluated at a few anchors t_k inside its training
+data. Their densities are pooled by the multiple-histogram equations (Ferrenberg and Swendsen,
+1989):
 
     g(s) = sum_k q(s | t_k) / sum_k (exp(t_k s) / Z(t_k)).
 """
@@ -19,30 +21,32 @@ ANCHORS = 7
 
 
 def line_density(fit: FittedFlow, line: Line, whitened_parameters: Floats, s: Floats) -> Floats:
-    """The flow's log density at each context (rows) and position (columns)."""
+    """Return the flow's log density at each whitened parameter (rows) and position (columns)."""
     u = np.tile(np.outer(s, line.direction), (len(whitened_parameters), 1))
-    return fit.flow.log_density(u, whitened_parameters.repeat(len(s), axis=0)).reshape(
-        len(whitened_parameters), len(s)
-    )
+    log_density = fit.flow.log_density(u, whitened_parameters.repeat(len(s), axis=0))
+    return log_density.reshape(len(whitened_parameters), len(s))
 
 
 def log_total(values: Floats, axis: int) -> Floats:
+    """Return log(sum(exp(values))) along an axis, which is kept with a length of 1."""
     top = values.max(axis=axis, keepdims=True)
     return top + np.log(np.exp(values - top).sum(axis=axis, keepdims=True))
 
 
 def flow_probability(fit: FittedFlow, line: Line, edges: Floats) -> FlowEstimate:
+    """Return the flow's estimate of the selection probability in the cells between `edges`."""
     s = midpoints(edges)
     log_width = np.log(np.nan_to_num(np.diff(edges), posinf=1.0))
     first, last = np.quantile(fit.train.whitened_parameter @ line.direction, [0.04, 0.96])
     whitened_parameters = line.anchors(np.linspace(first, last, ANCHORS))
     density = line_density(fit, line, whitened_parameters, s)
     density -= log_total(density + log_width, 1)
-    pooled, tilt = log_total(density, 0), np.outer(whitened_parameters @ line.direction, s)
-    # The multiple-histogram equations: each anchor's normaliser follows from the pooled weight.
+    pooled = log_total(density, 0)
+    tilt = np.outer(whitened_parameters @ line.direction, s)
+    # Solve the multiple-histogram equations by updating log g and each log Z(t_k) in turn.
     normaliser = log_total(tilt - s**2 / 2 + log_width, 1)
     for _ in range(60):
-        base_density = pooled - log_total(tilt - normaliser, 0)
-        normaliser = log_total(base_density + tilt + log_width, 1)
+        log_g = pooled - log_total(tilt - normaliser, 0)
+        normaliser = log_total(log_g + tilt + log_width, 1)
     low, high = np.quantile(fit.train.statistic @ line.direction, [0.02, 0.98])
-    return FlowEstimate(base_density[0] + s**2 / 2, (s > low) & (s < high))
+    return FlowEstimate(log_g[0] + s**2 / 2, (s > low) & (s < high))

@@ -1,13 +1,15 @@
-"""The joint confidence set (the paper's section 3.2).
+"""The joint confidence set for the selected coefficients (the paper's section 3.2).
 
-A conditional flow pulls the observed statistic back at each theta. The set is where the pullback's
-squared length is below the chi-squared quantile, or F's if sigma is estimated. The flow is trained
-on thetas in a ball around the estimate, and is never evaluated outside it.
+At each theta, a conditional flow pulls the observed statistic back: it maps it to a point that is
+N(0, I) if that theta is true. The set is where the pullback's squared length is below the
+chi-squared quantile, or F's if sigma is estimated. The flow is trained on thetas in a ball around
+the estimate, and is never evaluated outside it. A point is a whitened theta, with the estimate at
+0.
 
 A term that was selected by chance has its true coefficient near 0. There the selective law has a
 hole, and a mode for each pattern of signs. With many terms, few training draws fall there, so the
-flow can be far off while it still covers well on average. So it is checked on the way to zero, and
-the set is widened where it covers too little.
+flow can be far off while it still covers well on average. So it is checked at a few points on the
+way to zero, and the set is widened where it covers too little.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -24,23 +26,26 @@ from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.models.base import Model
 from flowcarve.sampling.proposals import At, Ball
 
-MOST_CHECKPOINTS = 4
-DEPENDENCE = 2.0  # a chain's draws count as about half as many independent ones
 if TYPE_CHECKING:
     from flowcarve.flows.flow import Flow
 
+MOST_CHECKPOINTS = 4
+DEPENDENCE = 2.0  # a chain's draws count as about half as many independent ones
 BEYOND = 3.0  # standard errors by which the ball is wider than the naive set
-SEARCH_STEPS = 12
-NUDGE = 0.02  # for a derivative; the flow has single precision
+SEARCH_STEPS = 12  # of Gauss-Newton, to minimise a squared length
+NUDGE = 0.02  # the step of a numerical derivative; the flow has single precision
 SHORTFALL = 0.02  # of held-out coverage, beyond 3 standard errors, that is flagged
 
 
 @stored("Widening")
 @dataclass(frozen=True, eq=False)
 class Widening:
-    """At each of `points`, the flow covered `coverages`, and squared lengths shrink by `factors`.
+    """The correction that widens the joint set where the flow covers too little.
 
-    Points are whitened, with the estimate at 0.
+    Attributes:
+        points: The whitened thetas at which the flow was checked, one in each row.
+        coverages: The share of fresh draws that the flow covered at each point.
+        factors: What squared lengths are divided by at each point.
     """
 
     points: Floats
@@ -49,65 +54,97 @@ class Widening:
 
     @classmethod
     def of(cls, task: Task, fit: FittedFlow, points: Floats, level: float, seed: int) -> "Widening":
-        """A factor is 1 unless the coverage is short by more than two standard errors."""
+        """Return the widening that fresh draws at each of `points` call for.
+
+        A factor is 1 unless the coverage is short by more than two standard errors.
+        """
         dimension = task.problem.model.dimension
-        plan = replace(task.recipe, samples=task.recipe.held_out, validation=0, held_out=0)
-        limit, coverages, factors = special.chdtri(dimension, 1 - level), [], []
+        recipe = replace(task.recipe, samples=task.recipe.held_out, validation=0, held_out=0)
+        limit = special.chdtri(dimension, 1 - level)
+        coverages = []
+        factors = []
         for k, point in enumerate(points):
-            there = At(np.pad(point, (dimension - len(point), 0)))
-            check = replace(task, recipe=plan, proposal=there, sampler="auto")
+            proposal = At(np.pad(point, (dimension - len(point), 0)))
+            check = replace(task, recipe=recipe, proposal=proposal, sampler="auto")
             draws = check.sample(seed_for(seed, "checkpoint", k))
             lengths = fit.flow.lengths(draws.statistic, draws.whitened_parameter)
             coverages.append((lengths <= limit).mean())
             error = np.sqrt(DEPENDENCE * level * (1 - level) / len(lengths))
-            short = coverages[-1] < level - 2 * error
-            factors.append(np.quantile(lengths, level) / limit if short else 1.0)
+            is_short = coverages[-1] < level - 2 * error
+            factors.append(np.quantile(lengths, level) / limit if is_short else 1.0)
         return cls(points, np.array(coverages), np.array(factors))
 
     def at(self, points: Floats) -> Floats:
-        """The largest of the factors, each of which grows from 1 at the estimate to its point."""
-        way = points @ self.points.T / np.maximum((self.points**2).sum(axis=1), 1e-12)
-        return 1 + ((self.factors - 1) * way.clip(0, 1)).max(axis=-1)
+        """Return the factor that divides the squared length at each of these points.
+
+        It is the largest of the checkpoints' factors, each of which grows from 1 at the estimate to
+        its full value at its own point.
+        """
+        progress = points @ self.points.T / np.maximum((self.points**2).sum(axis=1), 1e-12)
+        return 1 + ((self.factors - 1) * progress.clip(0, 1)).max(axis=-1)
 
 
 def checkpoints(estimate: Floats, root: Floats, radius: float) -> Floats:
-    """The best fits with more and more of the weakest terms at 0, as far as `radius`."""
+    """Return the whitened points at which to check the flow, one in each row.
+
+    They are best fits with more and more of the weakest terms at 0, no further out than `radius`.
+    """
     rows = np.linalg.inv(root)  # row j turns a whitened point into term j's change
     lengths = np.linalg.norm(rows, axis=1)
-    rows, changes = rows / lengths[:, None], -estimate / lengths
+    rows = rows / lengths[:, None]
+    changes = -estimate / lengths
 
     def without(terms: list[int]) -> Floats:
         return np.linalg.lstsq(rows[terms], changes[terms])[0]
 
     dropped: list[int] = []
     points = []
-    while left := [j for j in range(len(estimate)) if j not in dropped]:
-        dropped.append(min(left, key=lambda j: float(np.linalg.norm(without([*dropped, j])))))
-        distance = float(np.linalg.norm(point := without(dropped)))
+    for _ in range(len(estimate)):
+        remaining = [j for j in range(len(estimate)) if j not in dropped]
+        weakest = min(remaining, key=lambda j: float(np.linalg.norm(without([*dropped, j]))))
+        dropped.append(weakest)
+        point = without(dropped)
+        distance = float(np.linalg.norm(point))
         points.append(point * radius / max(distance, radius))
         if distance > radius:
             break
     shares = np.arange(1, MOST_CHECKPOINTS + 1) / MOST_CHECKPOINTS
-    return np.array(points)[np.unique(np.ceil(shares * len(points)).astype(int)) - 1]
+    evenly_spaced = np.unique(np.ceil(shares * len(points)).astype(int)) - 1
+    return np.array(points)[evenly_spaced]
 
 
 def joint_task(task: Task, level: float, seed: int) -> tuple[Task, int]:
-    """The joint set's flow, and its seed."""
+    """Return the task that trains the joint set's flow, and its seed."""
     ball = Ball(_radius(task.problem.model, level))
     return replace(task, proposal=ball), seed_for(seed, "joint")
 
 
 def _radius(model: Model, level: float) -> float:
+    """Return the radius of the ball of whitened thetas that the flow is trained on."""
     return float(quantile(min(1 - level, 0.05), model.dimension, model.degrees_of_freedom) + BEYOND)
 
 
 @stored("JointSet")
 @dataclass(frozen=True, eq=False)
 class JointSet:
-    """Points are whitened: root @ (theta - estimate), for the terms alone.
+    """A joint confidence set, with the flow that defines it.
 
-    The flow's context may start with `nuisances` more entries, over which the length is minimised.
-    `flow` holds its fields as plain values, so that a result loads without torch.
+    Its points are whitened: root @ (theta - estimate), for the terms alone.
+
+    Attributes:
+        terms: The names of the coefficients.
+        estimate: Their estimates.
+        root: The triangular root of their Fisher information.
+        nuisances: The number of further entries with which the flow's whitened parameter starts.
+            The pullback's length is minimised over them.
+        radius: The radius of the ball that the flow was trained on.
+        level: The confidence level.
+        flow: The flow's fields as plain values, so that a result loads without torch.
+        sampler: The name of the sampler that made the flow's draws.
+        held_out_coverage: The share of held-out draws that the flow covered.
+        held_out_draws: The number of those draws.
+        degrees_of_freedom: Those of sigma's estimate.
+        widening: The correction for too little coverage. A set stored before format 4 has none.
     """
 
     terms: tuple[str, ...]
@@ -120,14 +157,17 @@ class JointSet:
     sampler: str
     held_out_coverage: float
     held_out_draws: int
-    degrees_of_freedom: float = np.inf  # of sigma's estimate
-    widening: Widening | None = None  # a set stored before format 4 has none
+    degrees_of_freedom: float = np.inf
+    widening: Widening | None = None
 
     @classmethod
     def of(cls, task: Task, fit: FittedFlow, level: float, seed: int) -> "JointSet":
+        """Return the set of a fitted flow, once it has been checked on the way to zero."""
         model = task.problem.model
-        first, lengths = model.dimension - len(model.lines), fit.held_out_lengths
-        estimate, root = model.estimate[first:], model.root[first:, first:]
+        first = model.dimension - len(model.lines)
+        lengths = fit.held_out_lengths
+        estimate = model.estimate[first:]
+        root = model.root[first:, first:]
         radius = _radius(model, level)
         return cls(
             terms=tuple(line.name for line in model.lines),
@@ -146,21 +186,26 @@ class JointSet:
 
     @property
     def is_doubtful(self) -> bool:
+        """Whether the held-out coverage is clearly below the level."""
         error = np.sqrt(self.level * (1 - self.level) / self.held_out_draws)
         return bool(self.held_out_coverage < self.level - SHORTFALL - 3 * error)
 
     def whiten(self, theta: Floats) -> Floats:
+        """Return theta as a whitened point."""
         return (theta - self.estimate) @ self.root.T
 
     def p_values(self, points: Floats, free: Floats | None = None) -> Floats:
-        """With `free`, orthonormal rows, the largest p-value that moving along them can reach."""
-        whitened_parameters = np.pad(self._within(points), [(0, 0), (self.nuisances, 0)])
+        """Return the p-value of each whitened point.
+
+        `free` may hold directions, as orthonormal rows. Each p-value is then the largest that
+        moving along them can reach.
+        """
+        whitened_parameters = np.pad(self._clip_to_ball(points), [(0, 0), (self.nuisances, 0)])
         directions = np.eye(whitened_parameters.shape[1])[: self.nuisances]
         if free is not None:
             directions = np.vstack([directions, np.pad(free, [(0, 0), (self.nuisances, 0)])])
-        return tail(
-            self._least(whitened_parameters, directions), len(self.terms), self.degrees_of_freedom
-        )
+        squared_lengths = self._minimise_length(whitened_parameters, directions)
+        return tail(squared_lengths, len(self.terms), self.degrees_of_freedom)
 
     @cached_property
     def _flow(self) -> "Flow":
@@ -168,38 +213,34 @@ class JointSet:
 
         return Flow.from_fields(self.flow)
 
-    def _within(self, points: Floats) -> Floats:
-        """A point outside the ball goes straight back to its edge."""
+    def _clip_to_ball(self, points: Floats) -> Floats:
+        """Return the points, with any outside the ball moved straight back to its edge."""
         lengths = np.linalg.norm(points, axis=-1, keepdims=True)
         return points * self.radius / np.maximum(lengths, self.radius)
 
     def _pull(self, whitened_parameters: Floats) -> Floats:
-        whitened_parameters = self._within(whitened_parameters)
+        """Return the observed statistic's pullback at each parameter, after any widening."""
+        whitened_parameters = self._clip_to_ball(whitened_parameters)
         z = self._flow.pull(np.zeros_like(whitened_parameters), whitened_parameters)[0]
         if self.widening is None:
             return z
         return z / np.sqrt(self.widening.at(whitened_parameters[:, self.nuisances :]))[:, None]
 
-    def _least(self, whitened_parameters: Floats, directions: Floats) -> Floats:
-        """The least squared length along `directions`, by damped Gauss-Newton steps."""
-        z, damping = (
-            self._pull(whitened_parameters),
-            np.full((len(whitened_parameters), 1, 1), 0.01),
-        )
-        for _ in range(SEARCH_STEPS if len(directions) else 0):
-            slopes = (
-                np.stack([self._pull(whitened_parameters + NUDGE * d) - z for d in directions], 1)
-                / NUDGE
-            )
+    def _minimise_length(self, whitened_parameters: Floats, directions: Floats) -> Floats:
+        """Return the least squared length along `directions`, by damped Gauss-Newton steps."""
+        z = self._pull(whitened_parameters)
+        damping = np.full((len(whitened_parameters), 1, 1), 0.01)
+        steps = SEARCH_STEPS if len(directions) else 0
+        for _ in range(steps):
+            changes = [self._pull(whitened_parameters + NUDGE * d) - z for d in directions]
+            slopes = np.stack(changes, 1) / NUDGE
             curvature = slopes @ slopes.transpose(0, 2, 1) + damping * np.eye(len(directions))
             step = np.linalg.solve(curvature, slopes @ z[..., None])[..., 0]
             tried = whitened_parameters - step @ directions
-            found = self._pull(tried)
+            tried_z = self._pull(tried)
             inside = np.linalg.norm(tried, axis=1) <= self.radius
-            better = (inside & ((found**2).sum(axis=1) < (z**2).sum(axis=1)))[:, None]
-            whitened_parameters, z = (
-                np.where(better, tried, whitened_parameters),
-                np.where(better, found, z),
-            )
+            better = (inside & ((tried_z**2).sum(axis=1) < (z**2).sum(axis=1)))[:, None]
+            whitened_parameters = np.where(better, tried, whitened_parameters)
+            z = np.where(better, tried_z, z)
             damping *= np.where(better, 0.5, 8)[..., None]
         return (z**2).sum(axis=1)

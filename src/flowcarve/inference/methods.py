@@ -1,4 +1,10 @@
-"""The two ways to find the weight on a line: by a scan, or by probes."""
+"""The two methods that find the selection probability on a line.
+
+A line is the set of responses that differ only in one target's estimate (see `models.base`).
+`Scanning` serves where each position has one response and the selector is not random: the
+probability is then 0 or 1, and a search finds where it changes. `MonteCarlo` serves elsewhere, and
+estimates it by running the selector on responses that are drawn along the line.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -34,25 +40,33 @@ from flowcarve.models.protocols import Exact, Ray
 from flowcarve.models.randomisation import Randomisation, RandomisedLine
 from flowcarve.selection.event import Event
 
-SCAN_CALLS = 600  # about what the fine scan takes for one line
-SURROGATE_CALLS = 15  # and what confirming a twin takes
-MONTE_CARLO_CALLS = 3_000  # and the fewest that probing does
-FIRST_ROUND = 16
+SCAN_CALLS = 600  # about the selector calls that a fine scan of one line takes
+SURROGATE_CALLS = 15  # about the calls that confirm a surrogate selector's scan
+MONTE_CARLO_CALLS = 3_000  # about the fewest calls that Monte Carlo takes
+FIRST_ROUND = 16  # draws in the first round of `MonteCarlo.check`
 Bounds = Mapping[str, Bound | Simultaneous]
 
 
 def can_scan(model: Model, event: Event) -> bool:
-    """Whether the event is certain to occur, or certain not to, at each point of a line."""
+    """Return whether the event is certain to occur, or certain not to, at each point of a line."""
     return isinstance(model, Exact) and not event.selector.random
 
 
 def line_stream(seed: int, line: Line) -> Rng:
+    """Return the random stream for the Monte Carlo draws on this line."""
     return stream(seed, "probes", *np.flatnonzero(line.target.contrast))
 
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """For hybrid or simultaneous inference, `bounds` has that of each column and each term."""
+    """A way to find the probability of the selection event along a line.
+
+    Attributes:
+        event: What about the observed selection must recur.
+        precision: The error that is allowed, and the most draws to spend.
+        bounds: For hybrid or simultaneous inference, the bound of each column and each term, by
+            name.
+    """
 
     event: Event
     precision: Precision = field(default_factory=Precision)
@@ -62,69 +76,84 @@ class Method(ABC):
     def selection_probability(
         self, line: Line, level: float, rng: Rng, flow_estimate: FlowEstimate | None = None
     ) -> SelectionProbability:
-        """It serves intervals up to this `level`. A flow's weight may help, as the `flow_estimate`."""
+        """Return the selection probability on a line, fit for intervals up to this `level`.
+
+        A method may use the flow's estimate of it, if one is given.
+        """
 
     def corrected(
         self, line: Line, fit: FittedFlow, level: float, rng: Rng
     ) -> tuple[SelectionProbability, LineLaw]:
-        """The flow's weight once the selector has corrected it, and the flow's own law.
+        """Return the flow's estimate as the selector corrects it, and the flow's own law.
 
         A scan's correction is total: its answer does not depend on the flow.
         """
-        flow_estimate = flow_probability(fit, line, edges := grid(line))
-        alone = studentised(
-            through(midpoints(edges), flow_estimate.log_weight), line.model.degrees_of_freedom
-        )
-        return self.selection_probability(line, level, rng, flow_estimate), alone
+        edges = grid(line)
+        flow_estimate = flow_probability(fit, line, edges)
+        flow_law = through(midpoints(edges), flow_estimate.log_weight)
+        flow_law = studentised(flow_law, line.model.degrees_of_freedom)
+        return self.selection_probability(line, level, rng, flow_estimate), flow_law
 
     def check(self, lines: list[Line], seed: int) -> None:  # noqa: B027
-        """Refuse now what would fail after long work."""
+        """Raise at once if inference on these lines would fail after long work."""
 
     def planned(self, lines: list[Line], seed: int, threads: int, report: Progress) -> Self:
-        """The same method, once it has found out how many calls each line needs."""
+        """Return this method, once it has found out how many calls each line needs."""
         return self
 
     def calls(self, line: Line) -> tuple[float, float]:
-        """Of the selector on this line: those that were made in planning, and about the rest."""
+        """Return the selector calls on this line: those made in planning, and about the rest."""
         return 0, MONTE_CARLO_CALLS
 
     @property
     def advice(self) -> str:
-        """On how to take fewer calls."""
+        """Advice on how to take fewer calls, to add to the end of a message."""
         return ""
 
 
 @dataclass(frozen=True)
 class Scanning(Method):
-    """A `surrogate` is the same event by a quicker selector. It scans, and this one confirms it."""
+    """The method that searches a line for the pieces on which the event occurs.
+
+    Attributes:
+        coarse: Whether to scan in few calls: see `inference.coarse`.
+        surrogate: The same event by a quicker selector. That one scans, and the real one confirms
+            what it found.
+        randomisation: The noise that was added to the response before selection, if any.
+        even: Whether to take even steps, with no refinement: see `even_law`.
+    """
 
     coarse: bool = False
     surrogate: Event | None = None
     randomisation: Randomisation | None = None
-    even: bool = False  # see `even_law`
+    even: bool = False
 
     def seen(self, line: Line) -> Line:
-        """The line that the selector is asked along."""
+        """Return the line that the selector sees, which is the randomised response's if any."""
         return self.randomisation.seen(line) if self.randomisation else line
 
     def selection_probability(
         self, line: Line, level: float, rng: Rng, flow_estimate: FlowEstimate | None = None
     ) -> SelectionProbability:
-        every_piece = isinstance(line, Ray)  # whose law is not the normal one that weighs them
-        found = self._scanned(seen := self.seen(line), level, rng, every_piece)
-        return found.then(partial(carved, seen)) if isinstance(seen, RandomisedLine) else found
+        # A surrogate's pieces are judged negligible by a normal law, which a ray does not have.
+        every_piece = isinstance(line, Ray)
+        selector_line = self.seen(line)
+        probability = self._scan(selector_line, level, rng, every_piece)
+        if isinstance(selector_line, RandomisedLine):
+            return probability.then(partial(carved, selector_line))
+        return probability
 
-    def _scanned(
-        self, line: Line, level: float, rng: Rng, every_piece: bool
-    ) -> SelectionProbability:
-        if pieces := self.event.pieces(line):
+    def _scan(self, line: Line, level: float, rng: Rng, every_piece: bool) -> SelectionProbability:
+        """Return the selection probability on the selector's line, by the scan that applies."""
+        pieces = self.event.pieces(line)
+        if pieces:
             return SelectionProbability(known_law(*pieces))
         if self.even:
             return SelectionProbability(even_law(self.event, line, rng))
-        if self.surrogate and (
-            law := confirmed_law(self.event, self.surrogate, line, level, rng, every_piece)
-        ):
-            return SelectionProbability(law)
+        if self.surrogate:
+            law = confirmed_law(self.event, self.surrogate, line, level, rng, every_piece)
+            if law:
+                return SelectionProbability(law)
         if self.coarse:
             return coarse_probability(self.event, line, rng)
         return SelectionProbability(exact_law(self.event, line, level, rng))
@@ -141,20 +170,32 @@ class Scanning(Method):
 
 @dataclass(frozen=True)
 class MonteCarlo(Method):
+    """The method that estimates the selection probability from Monte Carlo draws.
+
+    Attributes:
+        pilot_samples: The pilot sample of each line that `planned` was given.
+    """
+
     pilot_samples: dict[Line, PilotSample] = field(default_factory=dict)
 
     def selection_probability(
         self, line: Line, level: float, rng: Rng, flow_estimate: FlowEstimate | None = None
     ) -> SelectionProbability:
-        pilot_sample = self.pilot_samples.get(line) or PilotSample.of(
-            self.event, line, self.precision, rng
-        )
+        pilot_sample = self.pilot_samples.get(line)
+        if pilot_sample is None:
+            pilot_sample = PilotSample.of(self.event, line, self.precision, rng)
         return pilot_sample.selection_probability(flow_estimate)
 
     def check(self, lines: list[Line], seed: int) -> None:
-        """All lines cross at the estimate, so an event that no probe there hits is rare on each."""
-        most, asked = max(PILOT_DRAWS, int(PILOT_SHARE * self.precision.max_probes)), 0
-        in_turn, rng = cycle(lines), stream(seed, "trial")
+        """Raise if no draw near the estimate gives the observed selection.
+
+        All lines cross at the estimate, so an event that no draw there hits is rare on each of
+        them.
+        """
+        most = max(PILOT_DRAWS, int(PILOT_SHARE * self.precision.max_probes))
+        asked = 0
+        in_turn = cycle(lines)
+        rng = stream(seed, "trial")
         while asked < most:
             count = min(max(asked, FIRST_ROUND), lines[0].model.batch, most - asked)
             s = rng.normal(0, ESTIMATE_VARIANCE**0.5, count)
@@ -169,20 +210,23 @@ class MonteCarlo(Method):
         )
 
     def planned(self, lines: list[Line], seed: int, threads: int, report: Progress) -> Self:
-        """All surveys come first, since one line can need ten times the probes of another."""
+        """Return this method with a pilot sample for every line.
+
+        They all come first, since one line can need ten times the draws of another.
+        """
 
         def pilot_sample(line: Line) -> PilotSample:
             return PilotSample.of(self.event, line, self.precision, line_stream(seed, line))
 
         pilot_samples = {}
         report("pilot sample", 0)
-        for line, found in zip(lines, in_threads(pilot_sample, lines, threads), strict=True):
-            pilot_samples[line] = found
+        for line, sample in zip(lines, in_threads(pilot_sample, lines, threads), strict=True):
+            pilot_samples[line] = sample
             report("pilot sample", len(pilot_samples) / len(lines))
         return replace(self, pilot_samples=pilot_samples)
 
     def calls(self, line: Line) -> tuple[float, float]:
         pilot_sample = self.pilot_samples.get(line)
-        return (
-            (pilot_sample.spent, pilot_sample.wanted.count) if pilot_sample else super().calls(line)
-        )
+        if pilot_sample is None:
+            return super().calls(line)
+        return pilot_sample.spent, pilot_sample.wanted.count

@@ -1,8 +1,9 @@
 """The selective MLE, by simulation from the selector (Geyer and Thompson, 1992).
 
-The selective law is an exponential family, so at the MLE the statistic's mean is the observed
-value, 0, and the information is its covariance. Each round draws from that law at a trial theta,
-and takes a Newton step. The numerical error follows from that of the last round's mean.
+The statistic u and the parameter are whitened, with their observed values at 0 (see `models.base`).
+The selective law is an exponential family, so at the MLE the mean of u is its observed value, 0,
+and the information is its covariance. Each round draws from that law at a trial parameter, and
+takes a Newton step. The numerical error follows from that of the last round's mean.
 """
 
 from dataclasses import dataclass, replace
@@ -21,29 +22,41 @@ from flowcarve.sampling.proposals import At, Problem
 MOST_ROUNDS = 25
 SEARCH_SHARE = 0.25  # of the last round's selector calls, in each round before it
 LONGEST_STEP = 1.0  # in the standard errors of the selective MLE
-SHORT_STEP = 0.3  # beyond its own noise: a step that ends the search
-CHEAP_RATE = 0.1
+SHORT_STEP = 0.3  # a step that exceeds its own noise by less than this ends the search
+CHEAP_RATE = 0.1  # rejection gives way to chains below this acceptance rate
 CHAINS = 256
-LEAST_CHAIN_STEPS = 30
+LEAST_CHAIN_STEPS = 30  # in one round
 BURN_IN = 1 / 3  # of each round's steps
 DRAWS_A_TERM = 10  # the fewest accepted draws that give a usable covariance
 
 
 @dataclass(frozen=True)
 class Mle:
-    """For each target: the estimate, its standard error, and its Monte Carlo error."""
+    """The selective maximum-likelihood estimate of every target.
+
+    Attributes:
+        estimate: Each target's estimate.
+        std_error: Its standard error.
+        numerical_error: Its Monte Carlo error.
+        sampler: "rejection" or "chains", if the estimate was simulated from the selector.
+        memory: The correlation between the chains' first and last draws, which is 0 if they mix
+            well.
+    """
 
     estimate: Floats
     std_error: Floats
     numerical_error: Floats
     sampler: str = ""
-    memory: float = 0.0  # see `_memory`
+    memory: float = 0.0
 
     @classmethod
     def of(
         cls, model: Model, whitened_parameter: Floats, information: Floats, noise: Floats
     ) -> "Mle":
-        """From the same in the model's coordinates. `noise` is the covariance of `whitened_parameter`."""
+        """Return the targets' MLE, from the MLE and its information in whitened coordinates.
+
+        `noise` is the Monte Carlo covariance of `whitened_parameter`.
+        """
         gradients = np.stack([line.error * line.direction for line in model.lines])
         return cls(
             estimate=[line.estimate for line in model.lines] + gradients @ whitened_parameter,
@@ -52,39 +65,43 @@ class Mle:
         )
 
     def columns(self, model: Model, level: float) -> dict[str, Any]:
-        half = lengths.quantile(1 - level, 1, model.degrees_of_freedom) * self.std_error
+        """Return the columns of a table of the estimates, with Wald intervals at this level."""
+        half_width = lengths.quantile(1 - level, 1, model.degrees_of_freedom) * self.std_error
         return {
             "term": [line.name for line in model.lines],
             "estimate": self.estimate,
             "std_error": self.std_error,
-            "ci_low": self.estimate - half,
-            "ci_high": self.estimate + half,
+            "ci_low": self.estimate - half_width,
+            "ci_high": self.estimate + half_width,
             "numerical_error": self.numerical_error,
         }
 
 
 def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads: int = 1) -> Mle:
-    """The last round takes about `calls` selector calls."""
-    model, source = problem.model, Source(problem, sampler, threads)
-    whitened_parameter, last = np.zeros(model.dimension), False
+    """Return the selective MLE. The last round of the search takes about `calls` selector calls."""
+    model = problem.model
+    source = Source(problem, sampler, threads)
+    whitened_parameter = np.zeros(model.dimension)
+    is_last = False
     for _ in range(MOST_ROUNDS):
-        u = source.draws(whitened_parameter, calls if last else int(SEARCH_SHARE * calls), rng)
-        step, information, noise = _newton(u, np.zeros_like(whitened_parameter))
+        round_calls = calls if is_last else int(SEARCH_SHARE * calls)
+        u = source.draws(whitened_parameter, round_calls, rng)
+        step, information, noise = _newton_step(u, np.zeros_like(whitened_parameter))
         length = float(np.sqrt(step @ information @ step))
-        short = bool(length < SHORT_STEP + 2 * np.sqrt(np.trace(information @ noise)))
-        if last and not source.has_refused:  # there is nothing to correct
-            found = Mle.of(model, 0 * whitened_parameter, np.eye(len(step)), noise / len(u))
-            return replace(found, sampler=source.name)
-        if last and short:
+        is_short = bool(length < SHORT_STEP + 2 * np.sqrt(np.trace(information @ noise)))
+        if (
+            is_last and not source.has_refused
+        ):  # every draw was accepted: there is nothing to correct
+            mle = Mle.of(model, 0 * whitened_parameter, np.eye(len(step)), noise / len(u))
+            return replace(mle, sampler=source.name)
+        if is_last and is_short:
             for _ in range(3):
-                step, information, noise = _newton(u, step)
+                step, information, noise = _newton_step(u, step)
             memory = _memory(u)
-            found = Mle.of(model, whitened_parameter + step, information, noise / (1 - memory) ** 2)
-            return replace(found, sampler=source.name, memory=memory)
-        whitened_parameter, last = (
-            whitened_parameter + step * LONGEST_STEP / max(length, LONGEST_STEP),
-            short,
-        )
+            mle = Mle.of(model, whitened_parameter + step, information, noise / (1 - memory) ** 2)
+            return replace(mle, sampler=source.name, memory=memory)
+        whitened_parameter = whitened_parameter + step * LONGEST_STEP / max(length, LONGEST_STEP)
+        is_last = is_short
     raise FlowcarveError(
         "The search did not settle: the statistic lies at the edge of the selection region, where "
         "the estimate is all but infinite. Randomisation avoids that."
@@ -92,16 +109,27 @@ def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads:
 
 
 class Source:
-    """Draws at one theta after another: by rejection while that is cheap, and then by chains."""
+    """A sampler of the selective law at one parameter after another.
+
+    It uses rejection while that is cheap, and then chains.
+
+    Attributes:
+        sampler: The sampler that was asked for.
+        name: The sampler in use, "rejection" or "chains".
+        has_refused: Whether any simulated response has failed to give the observed selection.
+        groups: Each group of chains, by the index of its first chain.
+    """
 
     def __init__(self, problem: Problem, sampler: str, threads: int) -> None:
-        self.problem, self.sampler, self.threads = problem, sampler, threads
+        self.problem = problem
+        self.sampler = sampler
+        self.threads = threads
         self.name = "chains" if sampler == "chains" else "rejection"
         self.has_refused = False
         self.groups: dict[int, chains.Chains] = {}
 
     def draws(self, whitened_parameter: Floats, calls: int, rng: Rng) -> Floats:
-        """Shape (independent groups, draws in each, dimension)."""
+        """Return draws of u, with shape (independent groups, draws in each, dimension)."""
         if self.name == "rejection":
             u = self._by_rejection(whitened_parameter, calls, rng)
             self.has_refused |= len(u) < calls
@@ -117,6 +145,7 @@ class Source:
         return self._by_chains(whitened_parameter, max(calls // CHAINS, LEAST_CHAIN_STEPS), rng)
 
     def _by_rejection(self, whitened_parameter: Floats, calls: int, rng: Rng) -> Floats:
+        """Return u for those of `calls` simulated responses that give the selection."""
         model = self.problem.model
 
         def run(piece: slice, rng: Rng) -> Floats:
@@ -126,16 +155,15 @@ class Source:
         return np.vstack(list(chains.in_groups(run, self.problem, calls, rng, self.threads)))
 
     def _by_chains(self, whitened_parameter: Floats, steps: int, rng: Rng) -> Floats:
-        """The chains go on from where the last round left them."""
+        """Return u at each step of each chain, going on from where the last round ended."""
 
         def run(piece: slice, rng: Rng) -> Floats:
-            whitened_parameters, draws = (
-                np.tile(whitened_parameter, (piece.stop - piece.start, 1)),
-                [],
-            )
+            whitened_parameters = np.tile(whitened_parameter, (piece.stop - piece.start, 1))
             fresh = chains.Chains(self.problem, At(whitened_parameter), len(whitened_parameters))
             group = self.groups.setdefault(piece.start, fresh)
-            group.run(whitened_parameters, burn_in := int(BURN_IN * steps), rng, tune=True)
+            burn_in = int(BURN_IN * steps)
+            group.run(whitened_parameters, burn_in, rng, tune=True)
+            draws = []
             for _ in range(steps - burn_in):
                 group.run(whitened_parameters, 1, rng)
                 draws.append(self.problem.model.statistics(group.Y, whitened_parameter, rng))
@@ -146,22 +174,29 @@ class Source:
         return np.vstack(list(chains.in_groups(run, self.problem, CHAINS, rng, self.threads)))
 
 
-def _newton(u: Floats, tilt: Floats) -> tuple[Floats, Floats, Floats]:
-    """From draws weighted by exp(tilt'u): a better tilt, the information, and the tilt's noise."""
+def _newton_step(u: Floats, tilt: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the tilt after one Newton step, the information, and the tilt's covariance.
+
+    A tilt is a change of the whitened parameter from where `u` was drawn. Weighting the draws by
+    exp(tilt'u) gives their law at that parameter. The covariance is the Monte Carlo one.
+    """
     weights = special.softmax(u @ tilt)[..., None]
     mean = (weights * u).sum(axis=(0, 1))
     weighted = weights * (u - mean)
     information = np.tensordot(weighted, u - mean, axes=([0, 1], [0, 1]))
     if not np.linalg.eigvalsh(information)[0] > 1e-12:
-        raise FlowcarveError("The selection leaves the statistic no room to vary.")
+        raise FlowcarveError(
+            "The selection leaves the statistic no room to vary. Randomisation avoids that."
+        )
     each_group = np.linalg.solve(information, weighted.sum(axis=1).T)
     return tilt - np.linalg.solve(information, mean), information, each_group @ each_group.T
 
 
 def _memory(u: Floats) -> float:
-    """The correlation between the chains' first and last draws, which is 0 if they mix well.
+    """Return the correlation between the chains' first and last draws: 0 if they mix well.
 
-    Their mean follows a change of theta only by the rest, so the search is that much less sure.
+    The chains' mean follows only the share 1 - correlation of a change in theta, so the search is
+    that much less sure.
     """
     if u.shape[1] == 1:
         return 0.0

@@ -1,9 +1,12 @@
-"""Probe a line until its p-value is precise enough, in two stages (Stein, 1945).
+"""Two-stage Monte Carlo on a line, to give a p-value of a set precision (Stein, 1945).
 
-A survey decides how many probes are needed, and where. The answer then comes from fresh probes
-alone. Their number cannot depend on what they find, so stopping does not bias the p-value.
+A draw is a response that is simulated at a position on the line, and it hits if it gives the
+observed selection. A pilot sample decides how many draws are needed, and in which cells of the
+line. The answer then comes from fresh draws alone. Their number cannot depend on what they find, so
+stopping does not bias the p-value.
 
-If a change in cell k's rate r_k moves the p-value by g_k times as much, then n_k probes there give
+If a change in cell k's hit rate r_k moves the p-value by g_k times as much, then n_k draws there
+give
 
     variance = sum_k g_k^2 r_k (1 - r_k) / n_k,
 
@@ -31,38 +34,43 @@ from flowcarve.models.base import Line
 from flowcarve.selection.event import Event
 
 SMALLEST_P = 0.05  # below this, the error allowed no longer shrinks
-FINEST = 1e-9  # no number of probes reaches this tolerance, and a finer one would overflow
-PILOT_DRAWS = 600
-FEWEST_PROBES = 1_500  # in the second stage
-PILOT_HITS = 30  # near the estimate, before a survey is believed
-PILOT_SHARE = 0.1  # the survey grows until it is this share of the probes that it asks for
-MARGIN = 1.6  # times the probes that seem to be needed, since the survey is noisy
-EVEN_SHARE = 0.35  # of the probes go where they would without a survey, which can miss a piece
-PILOT_BANDWIDTH = 0.2
-LARGEST_LOG_GAIN = 15.0
+FINEST = 1e-9  # no number of draws reaches this tolerance, and a finer one would overflow
+PILOT_DRAWS = 600  # with which a pilot sample starts
+FEWEST_PROBES = 1_500  # draws in the second stage
+PILOT_HITS = 30  # near the estimate, before a pilot sample is believed
+PILOT_SHARE = 0.1  # the pilot sample grows until it is this share of the draws that it asks for
+MARGIN = 1.6  # times the draws that seem to be needed, since the pilot sample is noisy
+EVEN_SHARE = 0.35  # of the draws keep the default allocation, since a pilot sample can miss a piece
+PILOT_BANDWIDTH = 0.2  # of the kernel that smooths the pilot sample, in standard errors
+LARGEST_LOG_GAIN = 15.0  # caps log |g_k|
 LEVEL = 0.95  # of the ends aimed at. It is fixed, so that no p-value depends on the user's level.
 
 
 @dataclass(frozen=True)
 class Precision:
-    """The arguments of `infer` that have these names."""
+    """The Monte Carlo precision that is wanted, from the arguments of `infer` of these names.
+
+    Attributes:
+        tolerance: The standard error allowed in a p-value, over the square root of that p-value.
+        max_probes: The most draws for one term.
+    """
 
     tolerance: float = 0.02
-    max_probes: int = 200_000  # for one term
+    max_probes: int = 200_000
 
     def limit(self, p_value: float) -> float:
-        """The largest standard error allowed."""
+        """Return the largest standard error that is allowed in this p-value."""
         return float(max(self.tolerance, FINEST) * max(p_value, SMALLEST_P) ** 0.5)
 
     @property
     def draws(self) -> float:
-        """Among this many, a rank has about that error."""
+        """The number of draws among which a rank has about the error that is allowed."""
         return self.limit(1.0) ** -2
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """The share of the probes for each cell, and how many would reach the tolerance."""
+    """Each cell's share of the draws, and how many draws would reach the tolerance."""
 
     shares: Floats
     count: float
@@ -70,7 +78,14 @@ class Allocation:
 
 @dataclass(frozen=True)
 class PilotSample:
-    """The first stage: it took `spent` probes, and the second will take `wanted`."""
+    """The first stage on one line, and its plan for the second.
+
+    Attributes:
+        counter: What makes the draws on the line.
+        spent: The number of draws that the first stage took.
+        wanted: The draws that the second stage will take.
+        rng: The random stream, which the second stage continues.
+    """
 
     counter: DrawCounter
     spent: int
@@ -79,8 +94,13 @@ class PilotSample:
 
     @classmethod
     def of(cls, event: Event, line: Line, precision: Precision, rng: Rng) -> "PilotSample":
-        """The tolerance is to hold at the null and at each end, if `max_probes` allows."""
-        counter, most = DrawCounter(event, line), precision.max_probes
+        """Draw a pilot sample on a line, and return it.
+
+        It plans for the tolerance to hold at the null and at each end of the interval, if
+        `max_probes` allows.
+        """
+        counter = DrawCounter(event, line)
+        most = precision.max_probes
         counts = counter.ask(PILOT_DRAWS, rng)
         while True:
             wanted = Allocation(counter.shares, np.inf)
@@ -90,13 +110,14 @@ class PilotSample:
             if counts.total >= PILOT_SHARE * min(wanted.count, most):
                 break
             counts += counter.ask(counts.total, rng, wanted.shares)
-        count = min(max(wanted.count, FEWEST_PROBES), most - counts.total - counter.rounding)
+        remaining = most - counts.total - counter.rounding
+        count = min(max(wanted.count, FEWEST_PROBES), remaining)
         return cls(counter, counts.total, Allocation(wanted.shares, count), rng)
 
     def selection_probability(
         self, flow_estimate: FlowEstimate | None = None
     ) -> SelectionProbability:
-        """The second stage."""
+        """Make the second stage's draws, and return the selection probability that they give."""
         counter = self.counter
         counts = counter.ask(self.wanted.count, self.rng, self.wanted.shares)
         counter.check_hits(counts)
@@ -106,13 +127,17 @@ class PilotSample:
 def allocate(
     counter: DrawCounter, pilot_sample: Tally, law: LineLaw, precision: Precision
 ) -> Allocation:
+    """Return the allocation that should reach the tolerance at the null and at both ends.
+
+    `law` is the selective law as the pilot sample estimates it.
+    """
     s = midpoints(pilot_sample.edges)
     nearby = kernel(s, PILOT_BANDWIDTH)
     rate = nearby @ pilot_sample.hits / np.maximum(nearby @ pilot_sample.asked, 1e-9)
     shifts = [
         shift for shift in (counter.line.shift(0.0), *law.interval(LEVEL)) if abs(shift) < 1e6
     ]
-    # For each shift and cell: the variance that one probe gives, as a share of what is allowed.
+    # For each shift and cell: the variance that one draw gives, as a share of what is allowed.
     variances = _gains(counter, rate, shifts) ** 2 * rate * np.maximum(1 - rate, 0)
     variances /= np.array([precision.limit(law.p_value(shift)) for shift in shifts])[:, None] ** 2
     best = nearby @ np.sqrt(variances.sum(axis=0)) / nearby.sum(axis=1)
@@ -124,18 +149,20 @@ def allocate(
 
 
 def _gains(counter: DrawCounter, rate: Floats, shifts: list[float]) -> Floats:
-    """The derivative of the p-value at each shift (rows) in each cell's rate (columns)."""
-    edges, model = counter.edges, counter.line.model
+    """Return the derivative of the p-value at each shift (rows) in each cell's rate (columns)."""
+    edges = counter.edges
+    model = counter.line.model
     s = midpoints(edges)
     # Row j says which cells the selector sees a statistic of cell j in.
-    seen = normal_blur(edges, model.randomisation_sd) if model.randomisation_sd else np.eye(len(s))
-    weight, base_density = seen @ rate, base_law(counter.line).at(s)
+    blur = normal_blur(edges, model.randomisation_sd) if model.randomisation_sd else np.eye(len(s))
+    probability = blur @ rate
+    base_density = base_law(counter.line).at(s)
     unselected = studentised(UNSELECTED, model.degrees_of_freedom)
     gains = np.zeros((len(shifts), len(s)))
     for gain, shift in zip(gains, shifts, strict=True):
         log_mass = base_density + cell_masses(unselected, edges, shift)
-        total = log_sum(log_mass[weight > 0] + np.log(weight[weight > 0]))
+        total = log_sum(log_mass[probability > 0] + np.log(probability[probability > 0]))
         mass = np.exp(np.minimum(log_mass - total, 300))
-        below = mass @ (weight * (s < 0))
-        gain[:] = 2 * (mass * ((s < 0) - below)) @ seen
+        below = mass @ (probability * (s < 0))
+        gain[:] = 2 * (mass * ((s < 0) - below)) @ blur
     return gains.clip(-np.exp(LARGEST_LOG_GAIN), np.exp(LARGEST_LOG_GAIN))

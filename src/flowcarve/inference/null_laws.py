@@ -1,4 +1,9 @@
-"""A statistic's law at the null, with and without selection, as bins that can be drawn."""
+"""A statistic's law at the null, with and without selection, in bins for plotting.
+
+The statistic is one coefficient's, on its line, or the length of several coefficients' scores. The
+law of a length comes from a ray, which is the line from the null through the observed point, or
+from simulated draws.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,19 +20,24 @@ from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Ray
 
-BINS = 240
-HISTOGRAM_BINS = 36
+BINS = 240  # for a law that can be evaluated
+HISTOGRAM_BINS = 36  # for a law that is known only by draws
 MARGIN = 3.5  # standard errors shown beyond the observed value
-MOST_BOUNDARIES = 40
+MOST_BOUNDARIES = 40  # of the selection region, at which bins are cut
 
 
 @stored("NullLaw")
 @dataclass(frozen=True, eq=False)
 class NullLaw:
-    """Densities between `edges`, each scaled to a peak of 1.
+    """A statistic's densities at the null, each scaled to a peak of 1.
 
-    `chance` is that of the same selection in each bin, and is empty if it is not known. `signed`
-    says that the statistic is one coefficient's, and not the length of several.
+    Attributes:
+        edges: The edges of the bins.
+        before: The density in each bin before selection.
+        after: The density in each bin given the selection.
+        chance: The selection probability in each bin. It is empty if that is not known.
+        observed: The observed statistic.
+        signed: Whether the statistic is one coefficient's, and not the length of several.
     """
 
     edges: Floats
@@ -39,70 +49,76 @@ class NullLaw:
 
 
 def of_line(line: Line, law: LineLaw) -> NullLaw:
+    """Return the null law of one coefficient's statistic, from the selective law on its line."""
     null = line.shift(0.0)
-    centre, base_density = line.centre(null), base_law(line)
+    centre = line.centre(null)
+    base_density = base_law(line)
     reach = max(abs(centre), 1) + MARGIN
     s = _edges(centre - reach, centre + reach, law)
-    cells, middles = np.concatenate([[-np.inf], s, [np.inf]]), (s[:-1] + s[1:]) / 2
-    before, after = (
-        _peaked(cell_masses(each, cells, null)[1:-1], s)
-        for each in (
-            studentised(base_density, line.model.degrees_of_freedom, line.model.is_tilted),
-            law,
-        )
-    )
+    cells = np.concatenate([[-np.inf], s, [np.inf]])
+    middles = (s[:-1] + s[1:]) / 2
+    unselected = studentised(base_density, line.model.degrees_of_freedom, line.model.is_tilted)
+    before = _scale_to_peak(cell_masses(unselected, cells, null)[1:-1], s)
+    after = _scale_to_peak(cell_masses(law, cells, null)[1:-1], s)
     chance = _chance(law.at(middles), base_density.at(middles))
     return NullLaw(s - centre, before, after, chance, -centre, signed=True)
 
 
 def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
-    """`law` has the chance of the same selection along the ray."""
+    """Return the null law of a length. `law` has the selection probability along its ray."""
     observed = float(ray.length())
     s = _edges(-ray.estimate, _reach(observed, ray.size) / ray.scale - ray.estimate, law)
-    r, middles = ray.length(s), (s[:-1] + s[1:]) / 2
+    r = ray.length(s)
+    middles = (s[:-1] + s[1:]) / 2
     base_density = base_law(ray).at(middles)
     chance = _chance(law.at(middles), base_density)
     masses = base_density + _masses(
         lambda at: lengths.log_density(at, ray.size, ray.degrees_of_freedom), r
     )
-    after = _peaked(masses + special.xlogy(1, chance), r)
-    return NullLaw(r, _peaked(masses, r), after, chance, observed, signed=False)
+    after = _scale_to_peak(masses + special.xlogy(1, chance), r)
+    return NullLaw(r, _scale_to_peak(masses, r), after, chance, observed, signed=False)
 
 
 def of_draws(scores: Floats, observed: Floats, degrees_of_freedom: float) -> NullLaw:
-    """From simulated scores that selected the same model, one in each row."""
-    size, length = len(observed), float(np.linalg.norm(observed))
+    """Return the null law of a length, from simulated scores that gave the observed selection.
+
+    `scores` has one draw in each row.
+    """
+    size = len(observed)
+    length = float(np.linalg.norm(observed))
     r = np.linspace(0, _reach(length, size), HISTOGRAM_BINS + 1)
-    before = _peaked(
-        _masses(lambda middles: lengths.log_density(middles, size, degrees_of_freedom), r), r
-    )
-    after = _peaked(special.xlogy(1, np.histogram(np.linalg.norm(scores, axis=1), r)[0]), r)
+    masses = _masses(lambda middles: lengths.log_density(middles, size, degrees_of_freedom), r)
+    before = _scale_to_peak(masses, r)
+    counts = np.histogram(np.linalg.norm(scores, axis=1), r)[0]
+    after = _scale_to_peak(special.xlogy(1, counts), r)
     return NullLaw(r, before, after, np.empty(0), length, signed=False)
 
 
 def _chance(log_weight: Floats, log_base_density: Floats) -> Floats:
-    """Of the same selection: the weight without its carrier."""
-    return np.exp(np.minimum(log_weight - np.maximum(log_base_density, -1e300), 0)).astype(
-        np.float32
-    )
+    """Return the selection probability: a law's weight, divided by its base density."""
+    log_probability = log_weight - np.maximum(log_base_density, -1e300)
+    return np.exp(np.minimum(log_probability, 0)).astype(np.float32)
 
 
 def _reach(length: float, size: int) -> float:
+    """Return the greatest length to show, given the observed length of `size` scores."""
     return float(max(length, np.sqrt(size)) + MARGIN)
 
 
 def _edges(low: float, high: float, law: LineLaw) -> Floats:
-    """Equal bins, cut again where the selection region begins or ends."""
+    """Return the edges of equal bins, cut again where the selection region begins or ends."""
     boundaries = law.edges[1:-1][np.diff(np.isinf(law.log_weight))]
     boundaries = boundaries[(low < boundaries) & (boundaries < high)][:MOST_BOUNDARIES]
     return np.union1d(np.linspace(low, high, BINS + 1), boundaries)
 
 
 def _masses(log_density: Callable[[Floats], Floats], edges: Floats) -> Floats:
+    """Return the log mass of each bin, by the midpoint rule."""
     widths = np.diff(edges).clip(1e-300)
     return log_density(edges[:-1] + widths / 2) + np.log(widths)
 
 
-def _peaked(log_masses: Floats, edges: Floats) -> Floats:
+def _scale_to_peak(log_masses: Floats, edges: Floats) -> Floats:
+    """Return the density in each bin, scaled to a peak of 1."""
     heights = log_masses - np.log(np.diff(edges).clip(1e-300))
     return np.asarray(np.exp(heights - max(heights.max(), -1e300)), dtype=np.float32)

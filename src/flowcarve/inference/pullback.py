@@ -1,7 +1,8 @@
-"""The test of a null by the pullback (the paper's section 3.1).
+"""The test of a null hypothesis by the pullback (the paper's section 3.1).
 
-The pullback z of the statistic is N(0, I) at the true theta, so |z|^2 is chi-squared. If k of B
-other draws have a larger |z|^2, then (1 + k) / (1 + B) is a p-value whatever the flow.
+The pullback z is the statistic after a flow has mapped it to N(0, I). So at the true theta, |z|^2
+is chi-squared if the flow is right. If k of B other draws have a larger |z|^2, then (1 + k) / (1 +
+B) is a valid p-value whatever the flow.
 """
 
 from dataclasses import dataclass, replace
@@ -23,8 +24,13 @@ from flowcarve.sampling.samples import Samples
 class GlobalTest:
     """The test that every selected coefficient is 0.
 
-    `p_value` ranks the pullback's squared length among held-out draws: it is valid whatever the
-    flow's quality, and at least 1 / (draws + 1). `chi2_p_value` is the paper's version.
+    Attributes:
+        statistic: The squared length of the observed pullback.
+        p_value: Its rank among held-out draws. This is valid whatever the flow's quality, and is at
+            least 1 / (draws + 1).
+        chi2_p_value: The paper's version, which refers the statistic to chi-squared.
+        naive_p_value: The p-value that ignores the selection.
+        draws: The number of held-out draws.
     """
 
     statistic: float
@@ -35,7 +41,10 @@ class GlobalTest:
 
 
 def null_task(task: Task, null: Null, seed: int) -> tuple[Task, int]:
-    """The flow at a null, and its seed. A rank is valid whatever the flow, so it trains little."""
+    """Return the task that trains a flow at a null, and its seed.
+
+    A rank is valid whatever the flow, so the flow trains little, except under the paper's recipe.
+    """
     recipe = task.recipe
     if recipe != RECIPES["paper"]:
         kept = "held_out", "max_draws", "chain_steps", "spokes"
@@ -44,25 +53,31 @@ def null_task(task: Task, null: Null, seed: int) -> tuple[Task, int]:
 
 
 def global_test(fit: FittedFlow, null: Null) -> GlobalTest:
+    """Return the global test, from a flow that was trained at this null."""
     statistic, reference = pulled_lengths(fit, null)
-    chi2, p_value = float(special.chdtrc(len(null.observed), statistic)), rank(statistic, reference)
+    chi2 = float(special.chdtrc(len(null.observed), statistic))
+    p_value = rank(statistic, reference)
     return GlobalTest(statistic, p_value, chi2, null.naive_p_value, len(reference))
 
 
 def pulled_lengths(fit: FittedFlow, null: Null) -> tuple[float, Floats]:
-    """The squared length of the observed pullback, and those of the held-out draws."""
-    return float(fit.flow.lengths(null.observed[None], np.empty((1, 0)))[0]), fit.held_out_lengths
+    """Return the squared length of the observed pullback, and those of the held-out draws."""
+    observed = fit.flow.lengths(null.observed[None], np.empty((1, 0)))[0]
+    return float(observed), fit.held_out_lengths
 
 
 def plain_lengths(draws: Samples, null: Null) -> tuple[float, Floats]:
-    """The same with no flow: of the scores themselves."""
+    """Return the squared length of the observed scores, and those of the draws, with no flow."""
     return float(null.observed @ null.observed), (draws.statistic**2).sum(axis=1)
 
 
 def plain_rank(draws: Samples, null: Null) -> float:
+    """Return the p-value that ranks the observed scores' length among those of the draws."""
     return rank(*plain_lengths(draws, null))
 
 
 def rank(statistic: float, reference: Floats) -> float:
+    """Return the p-value (1 + k) / (1 + B), if k of B reference values reach the statistic."""
     # Ties, as a discrete response has, and anything not finite count against rejecting.
-    return float((1 + (~(reference < statistic * (1 - 1e-4))).sum()) / (1 + len(reference)))
+    is_smaller = reference < statistic * (1 - 1e-4)
+    return float((1 + (~is_smaller).sum()) / (1 + len(reference)))

@@ -1,9 +1,13 @@
-"""The direct method where it is exact: find the pieces of a line that select the observed model.
+"""The exact direct method: a scan for the pieces of a line that select the observed model.
 
-Given the residual and the other coefficients, the estimate is a normal truncated to those pieces
-(Lee, Sun, Sun and Taylor, 2016). They are found by calling the selector, so any selector will do.
+A line is the set of responses that differ only in one estimate, and a position on it is in standard
+errors from the observed estimate (see `models.base`). Given the residual and the other
+coefficients, the estimate is a normal truncated to those pieces (Lee, Sun, Sun and Taylor, 2016).
 
-Scan a line with a selector's quick twin, and let the selector itself confirm what it found.
+A scan finds the pieces by calling the selector at a grid of positions, and then narrowing each gap
+in which its answer changes. So any selector will do. A slow selector may have a surrogate: a
+quicker one that should make the same choices. The surrogate then scans, and the selector itself
+confirms what it found at a few points.
 """
 
 from collections.abc import Callable
@@ -22,14 +26,27 @@ from flowcarve.selection.base import UNREPEATABLE
 from flowcarve.selection.event import Event
 
 PRECISION = 1e-10  # no boundary is placed more closely
-TIED = 1e-7  # one this near the observed point passes through it, but for rounding
+TIED = 1e-7  # a boundary this near the observed point passes through it, but for rounding
 REPEATS = 12  # calls that check a user's selector for randomness
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null
 REACH = 8.0
-ROUGH_REACH, ROUGH_PRECISION = 4.0, 2e-3  # in a model whose law is itself approximate
-GROWTH = 1.05  # further out, none wider than 5% of its distance
-NEGLIGIBLE = np.log(1e-10)
-EVEN_STEP, EVEN_REACH, EVEN_GROWTH, EVEN_FAR = 0.2, 4.0, 1.3, 30.0
+GROWTH = 1.05  # further out, none wider than 5% of its distance is missed
+NEGLIGIBLE = np.log(1e-10)  # the log share of the mass that may be left unscanned
+
+# The reach and the precision in a model whose law is itself approximate.
+ROUGH_REACH = 4.0
+ROUGH_PRECISION = 2e-3
+
+# The points of `even_law`: see `scan_points`.
+EVEN_STEP = 0.2
+EVEN_REACH = 4.0
+EVEN_GROWTH = 1.3
+EVEN_FAR = 30.0
+
+# Which pieces of a surrogate's scan are confirmed.
+NARROWEST = 0.002  # in standard errors. A narrower piece is not checked, unless it is the observed.
+SLIGHT = np.log(1e-4)  # nor is one that could move no tail of the law by this share
+
 TIE = (
     "a tie decided the selection, which leaves no evidence on this term: select the tied terms "
     "too, or use randomize"
@@ -38,9 +55,14 @@ TIE = (
 
 @dataclass(frozen=True)
 class Scan:
-    """`points` rise, and include the observed one, 0. Those `chosen` select its model.
+    """The selector's answers at the points of a line that have been tried so far.
 
-    `before` is the law on the line before selection.
+    Attributes:
+        event: What about the observed selection must recur.
+        line: The line that is scanned.
+        before: The law on the line before selection.
+        points: The positions that were tried, in rising order. They include the observed one, 0.
+        chosen: Whether the event occurs at each point.
     """
 
     event: Event
@@ -51,26 +73,30 @@ class Scan:
 
     @classmethod
     def start(cls, event: Event, line: Line) -> "Scan":
+        """Return a scan that knows only the observed point."""
         before = studentised_on(line, base_law(line), line.model.is_tilted)
         return cls(event, line, before, np.zeros(1), np.ones(1, dtype=bool))
 
     @property
     def calls(self) -> int:
+        """The number of points at which the selector has been called."""
         return len(self.points) - 1
 
     @property
     def changes(self) -> Ints:
-        """The points after which the answer changes."""
+        """The indices of the points after which the answer changes."""
         return np.flatnonzero(self.chosen[:-1] != self.chosen[1:])
 
     @property
     def unchosen_neighbours(self) -> Floats:
-        """Of the two points beside the observed one, those that select another model."""
+        """Those of the two points beside the observed one that select another model."""
         beside = np.searchsorted(self.points, 0) + np.array([-1, 1])
         return self.points[beside[~self.chosen[beside]]]
 
     def asked(self, new: Floats, rng: Rng) -> "Scan":
-        if not len(new := np.setdiff1d(new.clip(*self.line.ends), self.points)):
+        """Return the scan with the selector's answers at these further positions."""
+        new = np.setdiff1d(new.clip(*self.line.ends), self.points)
+        if not len(new):
             return self
         points = np.concatenate([self.points, new])
         chosen = np.concatenate([self.chosen, self.event.along(self.line, new, rng)[0]])
@@ -78,9 +104,10 @@ class Scan:
         return replace(self, points=points[order], chosen=chosen[order])
 
     def law(self, lean: int = 0) -> LineLaw:
-        """Each boundary is put in the middle of its gap.
+        """Return the selective law, with each boundary in the middle of its gap.
 
-        With a `lean` of 1 it is at the end that gives most mass above 0, and with -1, below.
+        With a `lean` of 1, a boundary is instead at the end of its gap that gives most mass above
+        0. With -1, it is at the end that gives most mass below 0.
         """
         low, high = self.points[self.changes], self.points[self.changes + 1]
         upwards = np.where(self.chosen[self.changes] == (low >= 0), lean, -lean)
@@ -90,24 +117,32 @@ class Scan:
         return studentised_on(self.line, law.times(self.before), self.line.model.is_tilted)
 
     def error(self, answer: Callable[[LineLaw], float]) -> float:
-        """The standard error of an answer, if it may be anywhere that the gaps allow."""
+        """Return the standard error of `answer(law)`, as if uniform over what the gaps allow."""
         return abs(answer(self.law(1)) - answer(self.law(-1))) / 12**0.5
 
     def check_room(self) -> None:
-        """A boundary at the observed point is a tie. One on each side leaves no region at all."""
-        closed = np.unique(np.sign(self.points[~self.chosen & (np.abs(self.points) < TIED)]))
-        if len(closed) == 2 and self.event.selector.is_users_own:
+        """Raise if there is a boundary at the observed point.
+
+        A boundary on one side is a tie. One on each side leaves no region at all.
+        """
+        closed_sides = np.unique(np.sign(self.points[~self.chosen & (np.abs(self.points) < TIED)]))
+        if len(closed_sides) == 2 and self.event.selector.is_users_own:
             raise FlowcarveError(
                 f"The selection changes as soon as the coefficient of {self.line.name} moves, so "
                 "it has no selective law. Does the selector use randomness, ties, or features "
                 "built from y?"
             )
-        if len(closed):
+        if len(closed_sides):
             raise TieError(TIE)
 
     def check_answers(self, rng: Rng, repeats: int = REPEATS) -> None:
-        """Randomness shows most near a boundary: repeat the closest calls that rounding spares."""
-        points, boundaries = self.points, self.points[self.changes]
+        """Raise if the selector answers differently when some calls are repeated.
+
+        Randomness shows most near a boundary. So the calls that are repeated are the nearest to
+        one, among those too far from it for rounding to matter.
+        """
+        points = self.points
+        boundaries = points[self.changes]
         if self.event.selector.cost.is_batched or not len(boundaries):
             return
         distance = np.abs(points[:, None] - boundaries).min(axis=1)
@@ -118,13 +153,14 @@ class Scan:
 
 
 def has_tie(event: Event, lines: list[Line]) -> bool:
-    """Whether the least step along one of the lines changes the selection."""
-    steps, rng = np.array([-10 * TIED, 10 * TIED]), stream("tie")
+    """Return whether the least step along one of the lines changes the selection."""
+    steps = np.array([-10 * TIED, 10 * TIED])
+    rng = stream("tie")
     return not all(event.along(line, steps, rng)[0].all() for line in lines)
 
 
 def known_law(low: Floats, high: Floats) -> LineLaw:
-    """A normal law on these pieces."""
+    """Return the normal law truncated to the pieces that run from `low` to `high`."""
     if not ((low < -TIED) & (high > TIED)).any():
         raise TieError(TIE)
     edges = np.unique(np.concatenate([[-np.inf, 0, np.inf], low, high]))
@@ -133,40 +169,56 @@ def known_law(low: Floats, high: Floats) -> LineLaw:
 
 
 def even_law(event: Event, line: Line, rng: Rng) -> LineLaw:
-    """A scan with even steps and no refinement, for the line that a randomised selector saw.
+    """Return the law from a scan with even steps and no refinement.
 
-    It amounts to conditioning on the seen position's being on this lattice. The randomisation
-    smooths the law over the steps, so it is right however frayed the region is.
+    It is for the line of a randomised response, and amounts to conditioning on that response's
+    position being on the lattice of steps. The randomisation smooths the law over the steps, so it
+    is right however frayed the region is.
     """
     points = scan_points(line.centre(line.shift(0.0)), EVEN_STEP, EVEN_REACH, EVEN_GROWTH, EVEN_FAR)
     return Scan.start(event, line).asked(points, rng).law()
 
 
 def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
-    """Scan, refine each boundary, and widen until nothing outside could change the answer."""
-    null, reach = line.centre(line.shift(0.0)), ROUGH_REACH if line.model.is_rough else REACH
-    everything = scan_points(null, STEP, reach, GROWTH, 4 * FARTHEST).clip(*line.ends)
+    """Return the selective law on a line, from a fine scan.
+
+    The scan refines each boundary, and widens until nothing outside it could change the p-value or
+    the interval at this `level`.
+    """
+    null = line.centre(line.shift(0.0))
+    reach = ROUGH_REACH if line.model.is_rough else REACH
+    all_points = scan_points(null, STEP, reach, GROWTH, 4 * FARTHEST).clip(*line.ends)
     scan = Scan.start(event, line)
     low, high = min(null, 0) - 1.25 * REACH, max(null, 0) + 1.25 * REACH
     while True:
-        wanted = everything[(everything >= low) & (everything <= high)]
-        scan = _refined(scan.asked(wanted, rng), rng)
+        wanted = all_points[(all_points >= low) & (all_points <= high)]
+        scan = _refine_boundaries(scan.asked(wanted, rng), rng)
         scan.check_room()
-        law, (first, last) = scan.law(), scan.points[[0, -1]]
+        law = scan.law()
+        first, last = scan.points[[0, -1]]
         shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
-        left, right = _unsettled(scan.before, law, first, last, shifts)
-        left, right = left and first > everything[0], right and last < everything[-1]
-        if not (left or right):
+        left, right = _unsettled_sides(scan.before, law, first, last, shifts)
+        widen_left = left and first > all_points[0]
+        widen_right = right and last < all_points[-1]
+        if not (widen_left or widen_right):
             scan.check_answers(rng)
             return law
-        low, high = low * (2 if left else 1), high * (2 if right else 1)
+        if widen_left:
+            low = low * 2
+        if widen_right:
+            high = high * 2
 
 
-def _refined(scan: Scan, rng: Rng) -> Scan:
-    """Narrow every bracket in which the answer changes. A batched selector splits it many ways."""
-    enough = max(scan.event.selector.cost.precision, ROUGH_PRECISION * scan.line.model.is_rough)
+def _refine_boundaries(scan: Scan, rng: Rng) -> Scan:
+    """Return the scan after narrowing every gap in which the answer changes.
+
+    A gap is halved in each round, or split many ways if the selector takes a batch of responses.
+    """
+    cost = scan.event.selector.cost
+    enough = max(cost.precision, ROUGH_PRECISION if scan.line.model.is_rough else 0.0)
     for _ in range(60):
-        low, width = scan.points[scan.changes], np.diff(scan.points)[scan.changes]
+        low = scan.points[scan.changes]
+        width = np.diff(scan.points)[scan.changes]
         # Far from the estimate, a boundary needs less precision to give the same answers.
         wide = width > PRECISION * np.maximum(1, 100 * np.abs(low))
         wide &= width > np.minimum(enough, 1e-3 * np.abs(low))
@@ -178,60 +230,65 @@ def _refined(scan: Scan, rng: Rng) -> Scan:
             raise FlowcarveError(
                 f"The selector's answer changes erratically along {scan.line.name}. Is it random?"
             )
-        cuts = max(1, scan.event.selector.cost.batch_size // int(wide.sum()))
+        cuts = max(1, cost.batch_size // int(wide.sum()))
         new = low[wide, None] + width[wide, None] * np.arange(1, cuts + 1) / (cuts + 1)
         scan = scan.asked(new.ravel(), rng)
     return scan
 
 
-def _unsettled(
+def _unsettled_sides(
     before: LineLaw, law: LineLaw, first: float, last: float, shifts: Floats
 ) -> tuple[bool, bool]:
-    """Whether the part not yet scanned, on each side, could hold a share of the mass."""
+    """Return, for each side, whether the unscanned part could hold more than negligible mass."""
     left = right = False
     outside = np.array([-np.inf, first, last, np.inf])
     for shift in shifts:
         total = log_sum(law.log_masses(shift)[1])
         tails = cell_masses(before, outside, shift)[[0, 2]]
-        left, right = left or tails[0] > total + NEGLIGIBLE, right or tails[1] > total + NEGLIGIBLE
+        left = left or tails[0] > total + NEGLIGIBLE
+        right = right or tails[1] > total + NEGLIGIBLE
     return bool(left), bool(right)
-
-
-NARROWEST = 0.002  # in standard errors. A narrower piece is not checked, unless it is the observed.
-SLIGHT = np.log(1e-4)  # nor is one that could move no tail of the law by this share
 
 
 def confirmed_law(
     event: Event, surrogate: Event, line: Line, level: float, rng: Rng, every_piece: bool = False
 ) -> LineLaw | None:
-    """None if the selector differs from its twin on this line."""
+    """Return the law from the surrogate's scan, or None if the selector does not confirm it.
+
+    With `every_piece`, even the pieces that hold little of the mass are checked.
+    """
     with suppress(FlowcarveError):  # if it is the selector's fault, its own scan raises it again
         law = exact_law(surrogate, line, level, rng)
         shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
-        points = _checkpoints(
-            law.edges, every_piece | _weighty(law, shifts, line.model.degrees_of_freedom)
-        )
+        wanted = every_piece | _cells_that_matter(law, shifts, line.model.degrees_of_freedom)
+        points = _checkpoints(law.edges, wanted)
         if (event.along(line, points, rng)[0] == np.isfinite(law.at(points))).all():
             return law
     return None
 
 
-def _weighty(law: LineLaw, shifts: Floats, degrees_of_freedom: float) -> Bools:
-    """The pieces that count at some shift, or would if they selected the model."""
-    chosen, is_left = np.isfinite(law.log_weight), law.edges[1:] <= 0
-    found = np.zeros_like(chosen)
+def _cells_that_matter(law: LineLaw, shifts: Floats, degrees_of_freedom: float) -> Bools:
+    """Return whether each cell matters at some shift, or would if it selected the model."""
+    chosen = np.isfinite(law.log_weight)
+    is_left = law.edges[1:] <= 0
+    matters = np.zeros_like(chosen)
     for shift in shifts:
         masses = cell_masses(studentised(UNSELECTED, degrees_of_freedom), law.edges, shift)
         left, right = (log_sum(masses[chosen & side]) for side in (is_left, ~is_left))
-        found |= masses > np.where(is_left, left, right) + SLIGHT
-    return found
+        matters |= masses > np.where(is_left, left, right) + SLIGHT
+    return matters
 
 
 def _checkpoints(edges: Floats, wanted: Bools) -> Floats:
-    """A point in each wanted piece, and on each side of the two boundaries nearest the estimate."""
+    """Return the points at which the selector must confirm its surrogate.
+
+    There is one in each wanted cell and in each cell beside the estimate, and one on each side of
+    the two boundaries nearest the estimate.
+    """
     finite = edges[1:-1]
     closed = np.concatenate([1.1 * finite[:1] - 1, finite, 1.1 * finite[-1:] + 1])
     low, high = closed[:-1], closed[1:]
-    middles = ((low + high) / 2)[wanted & (high - low > NARROWEST) | (low * high == 0)]
+    is_checked = (wanted & (high - low > NARROWEST)) | (low * high == 0)
+    middles = ((low + high) / 2)[is_checked]
     nearest = np.concatenate([finite[finite < 0][-1:], finite[finite > 0][:1]])
     return np.concatenate([middles, nearest - NARROWEST, nearest + NARROWEST])

@@ -16,14 +16,18 @@ from flowcarve.core.arrays import Floats, Ints, stream
 from flowcarve.inference.law import LineLaw
 from flowcarve.models.base import Line
 
-MOST_VALUES, MOST_DRAWS = 2_000_000, 20_000  # the first is of draws times coefficients
+MOST_VALUES = 2_000_000  # Monte Carlo draws times coefficients
+MOST_DRAWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Simultaneous:
-    """The coefficients' estimates have these `correlations`, and belong to this many `terms`.
+    """The adjustment that makes p-values and intervals hold for all coefficients at once.
 
-    With `any_contrast`, it holds for every combination of them too, by Scheffe's bound.
+    Attributes:
+        correlations: The correlation matrix of the coefficients' estimates.
+        terms: The number of terms that the coefficients belong to.
+        any_contrast: Whether it must hold for every combination of them too, by Scheffe's bound.
     """
 
     correlations: Floats
@@ -32,6 +36,7 @@ class Simultaneous:
     _levels: dict[float, float] = field(default_factory=dict, init=False)
 
     def law(self, line: Line, given: LineLaw | None) -> LineLaw:
+        """Return the simultaneous form of one coefficient's own law, `given`."""
         assert given, "nothing is conditioned on, so nothing can tie"
         return SimultaneousLaw(given.edges, given.log_weight, given.slope, own=given, bound=self)
 
@@ -44,19 +49,19 @@ class Simultaneous:
     def adjusted(self, p_value: float) -> float:
         """Return the chance that some coefficient has a two-sided p-value as small as this.
 
-        It is the sum of their chances, times the mean of 1 over the number that are so small
-        given that one is (Owen, Maximov and Chertkov, 2019). That is precise far out too.
+        It is count * p_value * E(1 / N), where N is the number of p-values that are so small, given
+        that one is (Owen, Maximov and Chertkov, 2019). That is precise far out in the tail too.
         """
         count = len(self.correlations)
         if not 1e-300 < p_value < 1:
             return min(count * p_value, 1.0)
-        size = -special.ndtri(p_value / 2)
+        threshold = -special.ndtri(p_value / 2)
         if self.any_contrast:
-            return float(lengths.tail(size**2, count, np.inf))
-        rests, which, uniforms = self._draws
+            return float(lengths.tail(threshold**2, count, np.inf))
+        residuals, which, uniforms = self._draws
         beyond = -special.ndtri(uniforms * p_value / 2)
-        statistics = rests + beyond[:, None] * self.correlations[which]
-        shares = 1 / np.maximum((np.abs(statistics) >= size).sum(axis=1), 1)
+        statistics = residuals + beyond[:, None] * self.correlations[which]
+        shares = 1 / np.maximum((np.abs(statistics) >= threshold).sum(axis=1), 1)
         return float(np.clip(count * p_value * shares.mean(), p_value, 1))
 
     def each_alpha(self, alpha: float) -> float:
@@ -65,25 +70,37 @@ class Simultaneous:
             return float(2 * special.ndtr(-lengths.quantile(alpha, len(self.correlations), np.inf)))
         if alpha not in self._levels:
             least = alpha / len(self.correlations) / 2
-            found = optimize.brentq(lambda p: self.adjusted(p) - alpha, least, alpha, rtol=1e-6)
-            self._levels[alpha] = float(found)
+            own_alpha = optimize.brentq(lambda p: self.adjusted(p) - alpha, least, alpha, rtol=1e-6)
+            self._levels[alpha] = float(own_alpha)
         return self._levels[alpha]
 
     @cached_property
     def _draws(self) -> tuple[Floats, Ints, Floats]:
-        """Normal statistics less their regression on one of them, its place, and a uniform."""
-        rng, count = stream("simultaneous"), len(self.correlations)
+        """The fixed Monte Carlo draws behind `adjusted`, as three arrays with a row a draw.
+
+        They are the normal statistics less their regression on one of them, the index of that one,
+        and a uniform from which to draw its value in the tail.
+        """
+        rng = stream("simultaneous")
+        count = len(self.correlations)
         draws = int(np.clip(MOST_VALUES // count, count, MOST_DRAWS))
         values, vectors = np.linalg.eigh(self.correlations)
         statistics = rng.standard_normal((draws, count)) @ (vectors * np.sqrt(values.clip(0))).T
         which = np.arange(draws) % count
-        own = statistics[np.arange(draws), which]
-        return statistics - own[:, None] * self.correlations[which], which, 1 - rng.random(draws)
+        given = statistics[np.arange(draws), which]
+        residuals = statistics - given[:, None] * self.correlations[which]
+        uniforms = 1 - rng.random(draws)
+        return residuals, which, uniforms
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimultaneousLaw(LineLaw):
-    """One coefficient's own law, with its p-values and intervals made to hold for them all."""
+    """One coefficient's law, with its p-values and intervals made to hold for them all.
+
+    Attributes:
+        own: The coefficient's law before that adjustment.
+        bound: The adjustment.
+    """
 
     own: LineLaw
     bound: Simultaneous

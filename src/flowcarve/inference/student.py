@@ -1,10 +1,11 @@
-"""The law on a line when sigma is estimated: the same weight, under Student's t.
+"""The law on a line when sigma is estimated: Student's t takes the normal's place.
 
-Far out, t is nearly flat, so the pivot would turn back as theta moves away, and most intervals
-would be unbounded. Three things prevent that.
+The selection probability stays the same, and the terms are those of `inference.law`. Far out, t is
+nearly flat. So the pivot, P(S < 0), would turn back as theta moves away, and most intervals would
+be unbounded. Three steps prevent that.
 
 1. Beyond `reach` standard errors, which chance all but never gives, the density ends as a normal's.
-2. That is made up for: a pivot is read as the distance that would give it with no selection, and
+2. To make up for that, a pivot is read as the distance that would give it with no selection, and
    that distance is referred to t. With no selection the answer is exactly t's.
 3. Where the pivot still turns back, it keeps the value that it had reached. That is sound, since
    for any given sigma the evidence against a theta is evidence against all those beyond it.
@@ -26,13 +27,17 @@ from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.models.base import Line
 
 LEAST_CURVATURE = 0.01  # a segment must be a piece of a normal
-SEGMENTS = 48  # on each side
+SEGMENTS = 48  # of the approximation to t, on each side of 0
 GRID_POINTS = 21  # on each side, at which a turn of the pivot is looked for
 
 
 @dataclass(frozen=True)
 class Bell:
-    """Between `edges` k and k + 1, the log density is height - curvature (x - centre)^2 / 2."""
+    """An approximation to the t density by segments of normal densities.
+
+    Between `edges` k and k + 1, the log density is heights[k] - curvatures[k] (x - centres[k])^2 /
+    2.
+    """
 
     edges: Floats
     heights: Floats
@@ -41,21 +46,23 @@ class Bell:
 
 
 def reach(degrees_of_freedom: float) -> float:
+    """Return the distance, in standard errors, beyond which the density ends as a normal's."""
     return float(2 * np.sqrt(degrees_of_freedom) + 6)
 
 
 @lru_cache(maxsize=64)
 def bell(degrees_of_freedom: float) -> Bell:
-    """Each segment meets log t at both its ends."""
+    """Return the approximation to the t density. Each segment meets log t at both its ends."""
     x = reach(degrees_of_freedom) * np.linspace(0, 1, SEGMENTS + 1) ** 2
-    values, widths = -(degrees_of_freedom + 1) / 2 * np.log1p(x**2 / degrees_of_freedom), np.diff(x)
-    exact_falls = (
-        (degrees_of_freedom + 1) * x / (degrees_of_freedom + x**2)
-    )  # minus the slope of log t
+    values = -(degrees_of_freedom + 1) / 2 * np.log1p(x**2 / degrees_of_freedom)
+    widths = np.diff(x)
+    # A fall is minus the slope of the log density.
+    exact_falls = (degrees_of_freedom + 1) * x / (degrees_of_freedom + x**2)
     curvatures = np.maximum(np.diff(exact_falls) / widths, LEAST_CURVATURE)
     falls = np.append(-np.diff(values) / widths - curvatures * widths / 2, exact_falls[-1])
     curvatures = np.append(curvatures, 1)
-    heights, centres = values + falls**2 / (2 * curvatures), x - falls / curvatures
+    heights = values + falls**2 / (2 * curvatures)
+    centres = x - falls / curvatures
     return Bell(
         edges=np.concatenate([[-np.inf], -x[:0:-1], x, [np.inf]]),
         heights=np.concatenate([heights[::-1], heights]),
@@ -66,7 +73,10 @@ def bell(degrees_of_freedom: float) -> Bell:
 
 @dataclass(frozen=True)
 class ReferredLaw(LineLaw):
-    """Only the second step: the law stays normal. It is for a weight with smooth factors."""
+    """A law whose density stays normal, but whose answers are referred to t.
+
+    It takes only the second of the module's steps, and is for a weight with smooth factors.
+    """
 
     degrees_of_freedom: float = 1.0
 
@@ -74,21 +84,24 @@ class ReferredLaw(LineLaw):
         if not np.isfinite(odds):
             return odds
         distance = self._unselected._solve(min(abs(odds), 1e8))
-        return float(
-            -np.sign(odds) * special.logit(special.stdtr(self.degrees_of_freedom, -distance))
-        )
+        tail = special.stdtr(self.degrees_of_freedom, -distance)
+        return float(-np.sign(odds) * special.logit(tail))
 
     def odds_at(self, p_value: float) -> float:
         return self._unselected.log_odds(-special.stdtrit(self.degrees_of_freedom, p_value / 2))
 
     @cached_property
     def _unselected(self) -> LineLaw:
+        """The law with the same density, but no selection."""
         return UNSELECTED
 
 
 @dataclass(frozen=True)
 class StudentLaw(ReferredLaw):
-    """The density is that of t on `residual_degrees_of_freedom` degrees of freedom."""
+    """A law whose density is that of t, on `residual_degrees_of_freedom`.
+
+    It takes all three of the module's steps. Its answers are referred to t on `degrees_of_freedom`.
+    """
 
     residual_degrees_of_freedom: float = 1.0
 
@@ -101,15 +114,17 @@ class StudentLaw(ReferredLaw):
         if not kept.any():
             return super().log_masses(shift)  # which raises
         low, high, cell = edges[:-1][kept], edges[1:][kept], cell[kept]
-        k, slope = np.searchsorted(moved, low, side="right") - 1, self._slopes[cell]
-        centre, root = shift + shape.centres[k], np.sqrt(shape.curvatures[k])
+        segment = np.searchsorted(moved, low, side="right") - 1
+        slope = self._slopes[cell]
+        centre = shift + shape.centres[segment]
+        root = np.sqrt(shape.curvatures[segment])
         mean = centre + slope / root**2
-        height = self.log_weight[cell] + shape.heights[k] + slope * (centre + mean) / 2
+        height = self.log_weight[cell] + shape.heights[segment] + slope * (centre + mean) / 2
         mass = log_normal_mass(root * (low - mean), root * (high - mean))
         return low, height - np.log(root) + mass
 
     def log_odds(self, shift: float) -> float:
-        """Remembered, since the grid and the search for an interval come again and again."""
+        """Return the log odds. They are cached, since the same shifts come up many times."""
         if shift not in self._known_odds:
             self._known_odds[shift] = super().log_odds(shift)
         return self._known_odds[shift]
@@ -119,11 +134,13 @@ class StudentLaw(ReferredLaw):
         return self._first_crossing(-limit), self._first_crossing(limit)
 
     def monotone_odds(self, shift: float) -> float:
+        """Return the most extreme log odds on the way from the estimate to this shift."""
         passed = np.copysign(self._grid, shift)[self._grid < abs(shift)]
         odds = [self.log_odds(shift), *map(self.log_odds, passed)]
         return max(odds) if shift > 0 else min(odds)
 
     def _first_crossing(self, odds: float) -> float:
+        """Return the first shift, going out from the estimate, that has these log odds."""
         sign = 1.0 if self.log_odds(0.0) < odds else -1.0
         for start, following in pairwise(sign * self._grid):
             if sign * (self.log_odds(following) - odds) >= 0:
@@ -132,7 +149,7 @@ class StudentLaw(ReferredLaw):
 
     @cached_property
     def _grid(self) -> Floats:
-        """Distances from the estimate. Beyond them, the odds only rise with the shift."""
+        """The distances at which a turn is looked for. Beyond them, the odds only rise."""
         return np.linspace(0, 1.3 * reach(self.residual_degrees_of_freedom), GRID_POINTS)
 
     @cached_property
@@ -145,22 +162,22 @@ class StudentLaw(ReferredLaw):
 
 
 def studentised(law: LineLaw, degrees_of_freedom: float, is_smooth: bool = False) -> LineLaw:
-    """`degrees_of_freedom` is that of sigma's estimate, and infinite if sigma is known."""
+    """Return the law with Student's t in the normal's place.
+
+    `degrees_of_freedom` are those of sigma's estimate, and are infinite if sigma is known. With
+    `is_smooth`, the density stays normal: see `ReferredLaw`.
+    """
     if np.isinf(degrees_of_freedom):
         return law
     cells = law.edges, law.log_weight, law.slope
-    return (
-        ReferredLaw(*cells, degrees_of_freedom)
-        if is_smooth
-        else StudentLaw(*cells, degrees_of_freedom, degrees_of_freedom)
-    )
+    if is_smooth:
+        return ReferredLaw(*cells, degrees_of_freedom)
+    return StudentLaw(*cells, degrees_of_freedom, degrees_of_freedom)
 
 
 def studentised_on(line: Line, law: LineLaw, is_smooth: bool = False) -> LineLaw:
     """Return the law with the degrees of freedom of this line and of its model."""
-    found = studentised(law, line.model.degrees_of_freedom, is_smooth)
-    return (
-        replace(found, degrees_of_freedom=line.degrees_of_freedom)
-        if isinstance(found, ReferredLaw)
-        else found
-    )
+    student = studentised(law, line.model.degrees_of_freedom, is_smooth)
+    if isinstance(student, ReferredLaw):
+        return replace(student, degrees_of_freedom=line.degrees_of_freedom)
+    return student

@@ -1,6 +1,7 @@
-"""From a target's law to its row of the table: selective results, naive ones, and diagnostics.
+"""A target's row of the results table: selective results, naive ones, and diagnostics.
 
-With F(value) = P(S < 0) under the selective law, the p-value is 2 min(F(0), 1 - F(0)), and the
+S is the position on the target's line, which is observed at 0 (see `inference.law`). With F(value)
+= P(S < 0) under the selective law at that true value, the p-value is 2 min(F(0), 1 - F(0)). The
 interval is where F lies between (1 - level) / 2 and (1 + level) / 2 (the paper's section 3.3).
 """
 
@@ -33,6 +34,7 @@ COLUMNS = (
     "probes", "std_error", "corrected_estimate",
 )  # fmt: skip
 ENDS = ["ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
+# The entries of a row when a tie decided the selection.
 NO_EVIDENCE = {
     "p_value": 1.0, "p_left": 1.0, "p_right": 1.0, "ci_low": -inf, "ci_high": inf, "p_error": 0.0,
     "ci_low_error": 0.0, "ci_high_error": 0.0, "probes": 0,
@@ -46,15 +48,17 @@ END_SLACK = 2.5  # times the tolerance, before the p-value at an end is flagged
 
 
 class Pivot(Protocol):
-    """What an answer needs of a law. Shifts are in standard errors from the estimate."""
+    """What `answer` needs of a law. Shifts are in standard errors from the estimate."""
 
-    def p_value(self, shift: float) -> float: ...
+    def p_value(self, shift: float) -> float:
+        """Return the two-sided p-value of a shift."""
 
-    def interval(self, level: float) -> tuple[float, float]: ...
+    def interval(self, level: float) -> tuple[float, float]:
+        """Return the ends of the confidence interval, as shifts."""
 
 
 def answer(law: Pivot, line: Line, level: float, prefix: str = "") -> dict[str, float]:
-    """The two-sided test of 0 and the interval, in the target's own units, as named columns."""
+    """Return the two-sided test of 0 and the interval, in the target's units, as named columns."""
     if isinstance(law, LineLaw) and not isfinite(law.log_odds(0.0)):
         raise FlowcarveError(
             f"No response on one side of the estimate of {line.name} chose the same model, so "
@@ -73,45 +77,52 @@ def row_of(
     fit: FittedFlow | None = None,
     checks: Diagnostics | None = None,
 ) -> tuple[dict[str, Any], LineLaw | None]:
-    """A row and its law: by the selector alone, or by the flow that it corrects, given a `fit`.
+    """Return a target's row, and its law given the selection.
 
-    The row then also has the flow's own interval, which is not among COLUMNS. After a tie there is
-    no law, and the row rules nothing out but by a hybrid's bound.
+    The law comes from the selector alone, or, given a `fit`, from the flow as the selector corrects
+    it. The row then also has the flow's own interval, which is not among COLUMNS.
+
+    After a tie the law is None, and the row rules out only what a hybrid's bound does.
     """
-    row = dict.fromkeys(COLUMNS, nan) | _naive(line, level)
-    row |= asdict(checks) if checks else {"in_range": True}
-    warnings = line.model.cautions(line) + (checks.problems() if checks else [])
+    row = dict.fromkeys(COLUMNS, nan) | _naive_columns(line, level)
+    if checks:
+        row |= asdict(checks)
+        warnings = line.model.cautions(line) + checks.problems()
+    else:
+        row["in_range"] = True
+        warnings = list(line.model.cautions(line))
     bound = method.bounds.get(line.name)
     try:
         if fit is None:
-            weight = method.selection_probability(line, level, line_stream(seed, line))
+            probability = method.selection_probability(line, level, line_stream(seed, line))
         else:
-            weight, alone = method.corrected(line, fit, level, line_stream(seed, line))
-            row |= answer(alone, line, level, "flow_")
+            probability, flow_law = method.corrected(line, fit, level, line_stream(seed, line))
+            row |= answer(flow_law, line, level, "flow_")
     except TieError as tie:
-        row |= NO_EVIDENCE | _corrected(line, _beside_a_tie(method, line))
+        row |= NO_EVIDENCE | _corrected_estimate(line, _law_beside_a_tie(method, line))
         if bound:
             law = bound.law(line, None)
-            row = _widened(row | answer(law, line, level) | _sides(law, line))
+            row = _widened(row | answer(law, line, level) | _one_sided_p_values(law, line))
         return with_status(row, [*warnings, str(tie)]), None
-    given = weight.law
+    selective_law = probability.law
     if not isinstance(bound, Simultaneous):  # the bias of a choice by eye cannot be known
-        row |= _corrected(line, given)
+        row |= _corrected_estimate(line, selective_law)
     if bound:
-        weight = weight.then(partial(bound.law, line))
-    row |= answer(weight.law, line, level)
+        probability = probability.then(partial(bound.law, line))
+    row |= answer(probability.law, line, level)
     null, low, high = map(line.shift, (0.0, row["ci_low"], row["ci_high"]))
-    row |= _sides(weight.law, line) | {
-        "p_error": weight.p_error(null),
-        "ci_low_error": line.unit(row["ci_low"]) * weight.end_error(low),
-        "ci_high_error": line.unit(row["ci_high"]) * weight.end_error(high),
-        "probes": weight.probes,
+    row |= _one_sided_p_values(probability.law, line) | {
+        "p_error": probability.p_error(null),
+        "ci_low_error": line.unit(row["ci_low"]) * probability.end_error(low),
+        "ci_high_error": line.unit(row["ci_high"]) * probability.end_error(high),
+        "probes": probability.probes,
     }
-    warnings += _imprecision(weight, method.precision, null, [low, high])
-    return with_status(_widened(row) if bound else row, warnings), given
+    warnings += _precision_warnings(probability, method.precision, null, [low, high])
+    return with_status(_widened(row) if bound else row, warnings), selective_law
 
 
-def _sides(law: LineLaw, line: Line) -> dict[str, float]:
+def _one_sided_p_values(law: LineLaw, line: Line) -> dict[str, float]:
+    """Return the two one-sided p-values of 0, as named columns."""
     return {f"p_{side}": law.p_value(line.shift(0.0), side) for side in ("left", "right")}
 
 
@@ -129,13 +140,14 @@ def _widened(row: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _corrected(line: Line, law: LineLaw) -> dict[str, float]:
+def _corrected_estimate(line: Line, law: LineLaw) -> dict[str, float]:
+    """Return the estimate corrected for the selection's bias, as a named column."""
     shift = corrected_shift(bias_of(law, base_law(line)))
     change = line.value(shift) - line.value(0.0)
     return {"corrected_estimate": line.model.classical(line)[0] + change}
 
 
-def _beside_a_tie(method: Method, line: Line) -> LineLaw:
+def _law_beside_a_tie(method: Method, line: Line) -> LineLaw:
     """Return the law of a selection that occurs on just one side of the estimate, if it does."""
     steps = np.array([-10 * TIED, 10 * TIED])
     below, above = method.event.along(line, steps, stream("tie"))[0]
@@ -144,34 +156,37 @@ def _beside_a_tie(method: Method, line: Line) -> LineLaw:
     return base_law(line).times(truncated(-inf, 0) if below else truncated(0, inf))
 
 
-def _naive(line: Line, level: float) -> dict[str, Any]:
+def _naive_columns(line: Line, level: float) -> dict[str, Any]:
+    """Return the columns of the usual analysis, which ignores the selection."""
     estimate, error = line.model.classical(line)
-    degrees_of_freedom = (
-        inf if line.model.is_tilted else line.degrees_of_freedom
-    )  # the usual test is Wald's
+    # In a tilted model the usual test is Wald's, which takes the standard error as known.
+    degrees_of_freedom = inf if line.model.is_tilted else line.degrees_of_freedom
     usual = lengths.wald(estimate, error, degrees_of_freedom, level)
     naive = {f"naive_{name}": value for name, value in usual.items()}
     return {"term": line.name, "estimate": estimate, "std_error": error} | naive
 
 
 def status(warnings: list[str]) -> dict[str, str]:
+    """Return the status and warning columns for these warnings."""
     return {"status": "check" if warnings else "ok", "warning": "; ".join(warnings)}
 
 
 def with_status(row: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
     """Return the row with these warnings. A very long interval makes it uninformative."""
     warnings = [text for text in dict.fromkeys(warnings) if text]
-    if not row["ci_high"] - row["ci_low"] > LONG * (row["naive_ci_high"] - row["naive_ci_low"]):
+    length = row["ci_high"] - row["ci_low"]
+    naive_length = row["naive_ci_high"] - row["naive_ci_low"]
+    if not length > LONG * naive_length:
         return row | status(warnings)
     if not any(UNINFORMATIVE in text for text in warnings):
         warnings.append(UNINFORMATIVE)
     return row | status(warnings) | {"status": "uninformative"}
 
 
-def _imprecision(
+def _precision_warnings(
     weight: SelectionProbability, precision: Precision, null: float, ends: list[float]
 ) -> list[str]:
-    """A warning if the tolerance was missed, with the argument that would help."""
+    """Return a warning if the tolerance was missed, naming the argument that would help."""
 
     def excess(shift: float) -> float:
         return weight.p_error(shift) / precision.limit(weight.law.p_value(shift))
@@ -180,13 +195,13 @@ def _imprecision(
     if not weight.probes:
         return []
     if not excess(null) <= 1:
-        what = f"{error} of the p-value is above the tolerance"
+        problem = f"{error} of the p-value is above the tolerance"
     elif any(excess(end) > END_SLACK for end in ends if isfinite(end)):
-        what = f"{error} of the interval is large"
+        problem = f"{error} of the interval is large"
     else:
         return []
     if isinstance(weight, Coarse):
-        return [f'{what}: use scan="fine"']
+        return [f'{problem}: use scan="fine"']
     if weight.probes > 0.9 * precision.max_probes:
-        return [f"{what}: raise max_probes, which is {precision.max_probes:,}"]
-    return [f"{what}: lower tolerance, which is {precision.tolerance:g}, to probe more"]
+        return [f"{problem}: raise max_probes, which is {precision.max_probes:,}"]
+    return [f"{problem}: lower tolerance, which is {precision.tolerance:g}, to probe more"]
