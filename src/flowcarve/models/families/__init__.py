@@ -1,4 +1,7 @@
-"""What a response is: a file for each family, which is imported when it is first asked for."""
+"""The families of responses, such as Gaussian or binomial.
+
+Each has a module of its own, which is imported when the family is first asked for.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -11,4 +14,5 @@ NAMES = ["gaussian", "binomial", "poisson", "negative-binomial", "cox"]
 
 
 def named(name: str) -> "type[Family]":
+    """Return the class of the family with this name, which is one of NAMES."""
     return importlib.import_module(f"{__name__}.{name.replace('-', '_')}").FAMILY

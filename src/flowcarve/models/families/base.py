@@ -1,4 +1,12 @@
-"""What a family of responses provides: how to read, model and describe one, and its losses."""
+"""The base class of the response families, and the values that its methods return.
+
+A family says how to read a response, estimate its noise, fit the selected model and describe the
+result. It also supplies the losses and solvers that the built-in selectors use.
+
+The largest model is the one that spans every candidate model, and the argument `largest` always
+holds its features. A sandwich is an estimate of the covariance from residuals, which does not rely
+on the model's own variance.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -46,41 +54,66 @@ CONTRADICTED = (
 
 @dataclass(frozen=True)
 class Words:
-    """A family's part of the summary and of error messages."""
+    """A family's part of the summary and of error messages.
 
-    response: str  # "a ... response"
-    regression: str  # "... regression"
-    held_fixed: str  # "conditioned on the selection, and ..."
-    assumption: str  # "This assumes independent rows..."
-    ratio: str = ""  # what exp(coefficient) is called, if it is reported
-    level: str = "mean"  # and exp(linear predictor), or that itself if there are no ratios
-    mean: str = "mean"  # and `Family.mean`
+    Attributes:
+        response: The words that complete "a ... response".
+        regression: The words that complete "... regression".
+        held_fixed: The words that complete "conditioned on the selection, and ...".
+        assumption: The words that complete "This assumes independent rows...".
+        ratio: What exp(coefficient) is called, if it is reported.
+        level: What exp(linear predictor) is called, or the linear predictor itself if there are no
+            ratios.
+        mean: What the result of `Family.mean` is called.
+    """
+
+    response: str
+    regression: str
+    held_fixed: str
+    assumption: str
+    ratio: str = ""
+    level: str = "mean"
+    mean: str = "mean"
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise's standard deviation or dispersion, in a family that has one, and its source."""
+    """The noise's standard deviation or dispersion, in a family that has one, and its source.
+
+    Attributes:
+        sigma: The standard deviation of a Gaussian response's errors.
+        source: Where sigma or the dispersion came from, in words.
+        notes: Remarks for the user.
+        degrees_of_freedom: Those of the noise's estimate.
+        residuals: The largest model's residuals, if the estimate is from those.
+        covariance: The sandwich, if the errors are not taken to be independent and alike.
+        robust: How the sandwich was estimated, in words.
+        dispersion: The dispersion of counts.
+        adjusted_dispersion: The negative binomial dispersion that the selective law uses.
+        largest: The fit that the dispersion is estimated from.
+        doubts: Warnings that flag every row of the result.
+    """
 
     sigma: float | None = None
     source: str = ""
     notes: tuple[str, ...] = ()
-    degrees_of_freedom: float = inf  # of its estimate
-    residuals: Floats | None = None  # of the largest model, if the estimate is from those
-    covariance: "Covariance | ScoreCovariance | None" = (
-        None  # if the errors are not independent and alike
-    )
-    robust: str = ""  # how that was estimated, in words
-    dispersion: float | None = None  # of counts
+    degrees_of_freedom: float = inf
+    residuals: Floats | None = None
+    covariance: "Covariance | ScoreCovariance | None" = None
+    robust: str = ""
+    dispersion: float | None = None
     adjusted_dispersion: float = 0.0
-    largest: "LargestFit | None" = None  # which the dispersion is estimated from
-    doubts: tuple[str, ...] = ()  # that flag every row
+    largest: "LargestFit | None" = None
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """At the features z, the linear predictor is `constant` + theta @ (1, z - `origin`).
+    """A model's linear predictor at new features.
 
-    Without an intercept, theta has no entry for the 1. Any offset comes on top.
+    At the features z, it is `constant` + theta @ (1, z - `origin`), where theta holds the
+    coefficients of `model`. Without an intercept, theta has no entry for the 1. Any offset comes on
+    top.
     """
 
     model: Model
@@ -103,11 +136,25 @@ class Linearised:
 class Family(ABC):
     """A family with its data, and with the arguments of `infer` that say how to model them.
 
-    `read` and `model` are enough for users' own selectors. Each built-in one needs a loss.
-    Wherever it is an argument, `largest` has features that span every candidate model.
+    `read` and `model` are enough for users' own selectors. Each built-in one needs a loss. Wherever
+    it is an argument, `largest` has features that span every candidate model.
 
-    An `obstacle` says what keeps a family from the sandwich that it has by default. Data that
-    plainly contradict the model's variance are then refused.
+    Attributes:
+        data: The response, the predictors, and all else that has one entry a row.
+        intercept: Whether every model has an intercept.
+        sigma: The errors' standard deviation, if the user gave it.
+        robust: Whether to use a sandwich, even without clusters.
+        randomize: The variance of the noise added before selection, relative to the response's.
+        obstacle: What keeps the family from the sandwich that it has by default, in words. Data
+            that plainly contradict the model's variance are then refused.
+        steers: Whether a sandwich sets a line's direction, and not only its standard error: see
+            `Covariance`.
+        fits_each_term: Whether each term is fitted in a model of its own, as it is for every target
+            but the selected one.
+        words: The family's part of the summary and of error messages.
+        options: The options that it takes, among those that only some families take.
+        is_linear: Whether its lines are straight, so that any selector can be scanned.
+        has_baseline: Whether a baseline, which must stay, takes the place of an intercept.
     """
 
     data: Data
@@ -116,25 +163,26 @@ class Family(ABC):
     robust: bool = False
     randomize: float = 0.0
     obstacle: str = ""
-    steers: bool = True  # see `Covariance`
-    fits_each_term: bool = False  # in a model of its own, as every target but the selected one does
+    steers: bool = True
+    fits_each_term: bool = False
 
     words: ClassVar[Words]
-    options: ClassVar[tuple[str, ...]] = ()  # of those that only some families take
-    is_linear: ClassVar[bool] = False  # its lines are straight, so any selector can be scanned
-    has_baseline: ClassVar[bool] = False  # which takes the place of an intercept, and must stay
+    options: ClassVar[tuple[str, ...]] = ()
+    is_linear: ClassVar[bool] = False
+    has_baseline: ClassVar[bool] = False
 
     @staticmethod
     @abstractmethod
     def read(given: "GivenResponse", /) -> Response:
-        """The user's y as numbers, or an error that says why it is not of this family."""
+        """Return the user's y as numbers, or raise an error that says why it is unsuitable."""
 
     @abstractmethod
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
-        """The selected model, fitted to y."""
+        """Return the selected model, fitted to y."""
 
     @property
     def is_sandwich(self) -> bool:
+        """Whether the standard errors come from a sandwich."""
         return bool(self.robust) or self.data.clusters is not None
 
     @property
@@ -152,6 +200,7 @@ class Family(ABC):
 
     @cached_property
     def linearised(self) -> Linearised:
+        """The least squares problem that stands in for this family's fit."""
         return Linearised(self.whitening, lambda Y: Y)
 
     def clear_columns(self, X: Floats) -> Ints:
@@ -168,23 +217,30 @@ class Family(ABC):
 
     @property
     def unsimulated(self) -> str:
-        """What in these data leaves no way to simulate a response, if only a tilt is left."""
+        """The feature of these data that rules out simulating a response, or "" if none does.
+
+        With such a feature, a line can only be scanned, by tilting the likelihood: see
+        `models.tilted`.
+        """
         return ""
 
     @cached_property
     def whitening(self) -> Whitening:
+        """The transformation that takes weights and absorbed effects out of a least squares."""
         return self.data.whitening(self.intercept)
 
     def check_predictors(self) -> None:
-        """Raise if one of them can have no coefficient in any model."""
-        if names := " and ".join(self.data.absorbed):
+        """Raise if some predictor can have no coefficient in any model."""
+        names = " and ".join(self.data.absorbed)
+        if names:
             refuse_spanned(self.data.X, self.whitening, f"The absorbed effects of {names}")
 
     def noise(self, largest: Floats) -> Noise:
+        """Return the noise, as the user gave it or as the largest model estimates it."""
         return Noise()
 
     def spread(self, noise: Noise, largest: Floats) -> Spread:
-        """Columns whose outer products add up to about the covariance of y.
+        """Return columns whose outer products add up to about the covariance of y.
 
         They are orthogonal, unless the model has `draws_for`.
         """
@@ -193,65 +249,71 @@ class Family(ABC):
     def predictor(
         self, model: Model, design: Design, noise: Noise, largest: Floats
     ) -> LinearPredictor:
-        """`model` is the fit of this design."""
+        """Return the linear predictor of `model`, which is the fit of this design."""
         return LinearPredictor(model)
 
     def mean(self, eta: Floats) -> Floats:
-        """On the response's scale."""
+        """Return the mean of the response at the linear predictor `eta`."""
         return eta
 
     def observations(self) -> int:
-        """The size of the sample, for BIC. It must be the same for every simulated response."""
+        """Return the sample size for BIC. It must be the same for every simulated response."""
         return len(self.data.y)
 
     def folds(self, count: int, shuffle: int | None) -> Folds:
-        """A cluster's rows stay in one fold, so there are no more folds than clusters."""
+        """Return the folds for cross-validation.
+
+        A cluster's rows stay in one fold, so there are no more folds than clusters.
+        """
         clusters = self.data.clusters
         if clusters is not None:
             count = min(count, int(clusters.max()) + 1)
         return Folds(count, shuffle, clusters)
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
-        """The cross-validated loss of an unpenalised fit to each design."""
+        """Return the cross-validated loss of an unpenalised fit to each design."""
         raise self._lacks("Cross-validation")
 
     def nested_loss(self, Z: Floats, folds: Folds) -> Loss:
-        """The same for the first 0, 1, ... columns of Z."""
+        """Return the cross-validated loss of a fit to the first 0, 1, ... columns of Z."""
         return self.loss([Z[:, :k] for k in range(Z.shape[1] + 1)], folds)
 
     def nested_tests(self, basis: Floats, alpha: float) -> NestedTests:
-        """Tests at level `alpha` of each orthonormal column, given those before it."""
+        """Return tests at level `alpha` of each orthonormal column, given those before it."""
         raise self._lacks("Sequential testing")
 
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
-        """Without `folds`, the solver is never asked to cross-validate."""
+        """Return a lasso solver for X. Without `folds`, it is never asked to cross-validate."""
         raise self._lacks("The lasso")
 
     def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
-        """See `solvers.stepwise`."""
+        """Return a stepwise search of X, beside the `fixed` columns: see `solvers.stepwise`."""
         raise self._lacks("Stepwise selection")
 
     def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:
-        """Term t has columns `starts[t]` to `starts[t + 1]` of X."""
+        """Return the screener that tests each term on its own, beside the `fixed` columns.
+
+        Term t has the columns `starts[t]` to `starts[t + 1]` of X.
+        """
         return FScreener(X, fixed, starts, self.whitening)
 
     def estimator(self, Z: Floats, largest: Floats) -> Estimator:
-        """Of the coefficients of these columns, beside any intercept."""
+        """Return the estimator of these columns' coefficients, beside any intercept."""
         raise self._lacks("Choosing the largest estimate")
 
     def _with_sandwich(self, noise: Noise, residuals: Residuals, model: str) -> Noise:
         """Return the noise with a covariance from these residuals. `model` names their model."""
         if residuals.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             raise FlowcarveError(
-                f"A sandwich needs {FEWEST_DEGREES_OF_FREEDOM} residual degrees of freedom, and {model} leaves "
-                f"{residuals.degrees_of_freedom} of {len(residuals.y)} rows. Give fewer predictors."
+                f"A sandwich needs {FEWEST_DEGREES_OF_FREEDOM} residual degrees of freedom, and "
+                f"{model} leaves {residuals.degrees_of_freedom} of {len(residuals.y)} rows. "
+                "Give fewer predictors."
             )
         steers = self.steers
-        if (clusters := self.data.clusters) is None:
-            covariance, degrees_of_freedom = (
-                Covariance.of_rows(residuals),
-                residuals.degrees_of_freedom,
-            )
+        clusters = self.data.clusters
+        if clusters is None:
+            covariance = Covariance.of_rows(residuals)
+            degrees_of_freedom = residuals.degrees_of_freedom
             words = "unequal variances (HC2)"
         else:
             # A row that is fitted exactly, as by an effect of its own, says nothing of the noise.
@@ -261,10 +323,11 @@ class Family(ABC):
                     f"There are {count} clusters that their own effects do not absorb; "
                     f"{FEWEST_CLUSTERS} are needed."
                 )
-            covariance, degrees_of_freedom = Covariance.of_clusters(residuals, clusters), count - 1
+            covariance = Covariance.of_clusters(residuals, clusters)
+            degrees_of_freedom = count - 1
             words = f"{count:,} clusters (CR3)"
-            # With fewer clusters than columns, it cannot say how the columns' scores vary together.
-            # Added noise is drawn from it, though, and so needs a line that follows it.
+            # With fewer clusters than columns, the sandwich cannot say how the columns' scores vary
+            # together. But added noise is drawn from it, and so needs a line that follows it.
             if count < residuals.basis.shape[1] and self.robust and not self.randomize:
                 steers = False
         degrees = "Satterthwaite's" if self.robust else f"{degrees_of_freedom:,}"
@@ -275,9 +338,9 @@ class Family(ABC):
         )
 
     def _contradiction(self, problem: str, remedy: str) -> str:
-        """Refuse data that contradict the model's variance, unless the user chose that variance.
+        """Return a warning that the data contradict the model's variance, or refuse them.
 
-        If they did, return a warning for them.
+        The warning is for a user who chose that variance. If an `obstacle` forced it, this raises.
         """
         if self.obstacle:
             stated = problem[0].upper() + problem[1:]
@@ -287,4 +350,5 @@ class Family(ABC):
         return f"{problem}, so the intervals may be too short; the default analysis allows for that"
 
     def _lacks(self, what: str) -> FlowcarveError:
+        """Return the error that says that `what` is not available for this family."""
         return FlowcarveError(f"{what} is not available for a {self.words.response} response.")

@@ -29,6 +29,8 @@ REMEDY = "Change that, or add the terms that the model lacks. robust=False overr
 
 
 class BinomialFamily(LikelihoodFamily):
+    """Logistic regression. With several trials in a row, y is the share of successes."""
+
     words = Words(
         response="binomial",
         regression="Logistic",
@@ -49,6 +51,7 @@ class BinomialFamily(LikelihoodFamily):
         return Likelihood(LOGISTIC, np.zeros(len(self.data.y)), 0.0, self.weights)
 
     def events(self) -> float:
+        """Return the number of successes or of failures, whichever is smaller."""
         trials = self.data.response.trials
         counts = self.copies if trials is None else self.copies * trials
         return float(np.round(min(counts @ self.data.y, counts @ (1 - self.data.y)), 6))
@@ -66,17 +69,21 @@ class BinomialFamily(LikelihoodFamily):
         return special.expit(eta)
 
     def own_noise(self, largest: Floats) -> Noise:
+        """Return a noise that carries a warning if grouped trials are overdispersed."""
         trials = self.data.response.trials
         if trials is None or largest.size * min(largest.shape) > MOST_WORK:
             return Noise()
         basis = basis_of(with_intercept(largest, self.intercept))
-        pearson, is_high = trials_dispersion(self.likelihood(largest), self.data.y, trials, basis)
-        if not is_high:
+        pearson, is_overdispersed = trials_dispersion(
+            self.likelihood(largest), self.data.y, trials, basis
+        )
+        if not is_overdispersed:
             return Noise()
         return Noise(doubts=(self._contradiction(OVERDISPERSED.format(pearson), REMEDY),))
 
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
-        likelihood, ones = self.likelihood(largest), np.ones((len(largest), 1))
+        likelihood = self.likelihood(largest)
+        ones = np.ones((len(largest), 1))
         eta = steady_predictor(Observed(likelihood, self.data.y), ones, largest, self.events())
         return np.sqrt(special.expit(eta) * special.expit(-eta) / weights_of(likelihood))
 
@@ -89,11 +96,14 @@ class BinomialFamily(LikelihoodFamily):
         if not self._is_stratified:
             return super().loss(designs, folds)
         splits = self._stratified(folds)
-        each = [LogisticLoss(Z, np.array([Z.shape[1]]), splits, self.intercept) for Z in designs]
-        return lambda Y: np.hstack([loss(Y) for loss in each])
+        losses = [LogisticLoss(Z, np.array([Z.shape[1]]), splits, self.intercept) for Z in designs]
+        return lambda Y: np.hstack([loss(Y) for loss in losses])
 
     def nested_loss(self, Z: Floats, folds: Folds) -> Loss:
-        """Stratified folds have scikit-learn's ridge penalty, as in the paper's study."""
+        """Return the cross-validated loss of a fit to the first 0, 1, ... columns of Z.
+
+        With stratified folds, the fits have scikit-learn's ridge penalty, as in the paper's study.
+        """
         if not self._is_stratified:
             return super().nested_loss(Z, folds)
         splits = self._stratified(folds)
@@ -115,14 +125,16 @@ class BinomialFamily(LikelihoodFamily):
         return super().lasso(X, splits, penalty)
 
     def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:
-        kind = LikelihoodFamily if len(self.weights) else Family
-        return kind.screener(self, X, fixed, starts, largest)
+        if len(self.weights):
+            return super().screener(X, fixed, starts, largest)
+        return Family.screener(self, X, fixed, starts, largest)
 
     @property
     def _is_stratified(self) -> bool:
         return not len(self.weights) and self.data.clusters is None
 
     def _stratified(self, folds: Folds | StratifiedFolds) -> StratifiedFolds:
+        """Return folds of the same count and shuffle, stratified by class."""
         return StratifiedFolds(len(self.data.y), folds.count, folds.shuffle, self.data.y)
 
 

@@ -1,4 +1,9 @@
-"""A family whose built-in selectors all come from one compiled likelihood."""
+"""The base class of the families whose built-in selectors come from a compiled likelihood.
+
+A subclass supplies its likelihood, its fitted model, its number of events and each row's spread.
+This class builds every loss and solver from those, and the sandwich: the estimate of the covariance
+from the rows' scores, which does not rely on the likelihood's own variance.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -57,26 +62,37 @@ FEW_FOR_A_SANDWICH = (
 
 
 class LikelihoodFamily(Family):
+    """A family that is defined by a likelihood in `solvers.kernels.likelihoods`."""
+
     options: ClassVar[tuple[str, ...]] = ("robust", "clusters", "weights")
 
     @abstractmethod
     def likelihood(self, largest: Floats) -> Likelihood:
-        """What a selector fits. `largest` spans its candidate models, and any intercept."""
+        """Return the likelihood that a selector fits.
+
+        `largest` spans the selector's candidate models, and any intercept.
+        """
 
     @abstractmethod
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> ConditionalMonteCarlo:
-        """The selected model, as if its likelihood were right."""
+        """Return the selected model, fitted as if its likelihood were right."""
 
     @abstractmethod
     def events(self) -> float:
-        """What the information grows with. Each row has `copies`."""
+        """Return the number of events, which the information grows with.
+
+        Each row counts as many times as `copies` says.
+        """
 
     @abstractmethod
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
-        """About the standard deviation of each row's response, if the likelihood is right."""
+        """Return roughly each row's standard deviation, if the likelihood is right."""
 
     def most_columns(self, fitted: int) -> float:
-        """A row of several trials counts by its events, so such rows need only span the columns."""
+        """Return the most columns for a useful full model, by its rows and by its events.
+
+        A row of several trials counts by its events, so such rows need only span the columns.
+        """
         by_rows = super().room(fitted)
         if self.data.response.trials is not None:
             by_rows = len(self.data.y) - fitted
@@ -91,7 +107,8 @@ class LikelihoodFamily(Family):
 
     @cached_property
     def linearised(self) -> Linearised:
-        likelihood, y = self.plain_likelihood(), self.data.y
+        likelihood = self.plain_likelihood()
+        y = self.data.y
         constant = self._fitted(np.empty((len(y), 0)))
         eta = finite_predictor(likelihood, constant, y) if constant.size else np.zeros(len(y))
         scores = RowScores(Observed(likelihood, y), eta)
@@ -111,12 +128,18 @@ class LikelihoodFamily(Family):
             return np.exp(eta)
 
     def own_noise(self, largest: Floats) -> Noise:
+        """Return the noise when the likelihood is trusted, and no sandwich is used."""
         return Noise()
 
     @cached_property
     def weights(self) -> Floats:
-        """As a `Likelihood` takes them. Those for a sandwich have no units, so their mean is 1."""
-        weights, trials = self.data.weights, self.data.response.trials
+        """The rows' weights times their trials, or an empty array if there are neither.
+
+        That is how a `Likelihood` takes them. Weights for a sandwich have no units, so they are
+        scaled to a mean of 1.
+        """
+        weights = self.data.weights
+        trials = self.data.response.trials
         if weights is None:
             return np.empty(0) if trials is None else trials
         weights = weights / (np.average(weights, weights=trials) if self.is_sandwich else 1)
@@ -124,7 +147,7 @@ class LikelihoodFamily(Family):
 
     @property
     def copies(self) -> Floats:
-        """How many independent rows each one stands for."""
+        """The number of independent rows that each row stands for."""
         weights = self.data.weights
         return np.ones(len(self.data.y)) if weights is None or self.is_sandwich else weights
 
@@ -147,7 +170,8 @@ class LikelihoodFamily(Family):
     def noise(self, largest: Floats) -> Noise:
         if self.is_sandwich:
             return self._sandwich(largest)
-        noise, is_whole = self.own_noise(largest), (self.copies == self.copies.round()).all()
+        noise = self.own_noise(largest)
+        is_whole = (self.copies == self.copies.round()).all()
         return noise if is_whole else replace(noise, doubts=(NOT_WHOLE,))
 
     def spread(self, noise: Noise, largest: Floats) -> Spread:
@@ -156,17 +180,24 @@ class LikelihoodFamily(Family):
         return sparse.diags_array(self.own_spread(noise, largest))
 
     def _sandwich(self, largest: Floats) -> Noise:
-        whole, events = with_intercept(largest, self.intercept), self.events()
-        basis, model = basis_of(whole), "the largest model"
+        """Return the noise with a sandwich, from the rows' scores in the largest model.
+
+        With too few events or rows for that model, only its columns with clear effects are fitted.
+        """
+        whole = with_intercept(largest, self.intercept)
+        events = self.events()
+        basis = basis_of(whole)
+        model = "the largest model"
         columns = basis.shape[1] - self.intercept
-        if (
-            events < FEWEST_EVENTS * columns
-            or len(whole) - basis.shape[1] < FEWEST_DEGREES_OF_FREEDOM
-        ):
+        residual_degrees = len(whole) - basis.shape[1]
+        if events < FEWEST_EVENTS * columns or residual_degrees < FEWEST_DEGREES_OF_FREEDOM:
             largest = largest[:, self.clear_columns(largest)]
-            whole, columns = with_intercept(largest, self.intercept), largest.shape[1]
-            basis, model = basis_of(whole), f"the {columns} columns that a scaled lasso finds"
-        likelihood, y = self.likelihood(whole), self.data.y
+            whole = with_intercept(largest, self.intercept)
+            columns = largest.shape[1]
+            basis = basis_of(whole)
+            model = f"the {columns} columns that a scaled lasso finds"
+        likelihood = self.likelihood(whole)
+        y = self.data.y
         if self.has_baseline:
             basis = basis_of(standardise(largest))
         scores = RowScores(Observed(likelihood, y), finite_predictor(likelihood, basis, y))
@@ -187,9 +218,9 @@ class LikelihoodFamily(Family):
 
     def loss(self, designs: Sequence[Floats], folds: Folds) -> Loss:
         likelihood = self.likelihood(with_intercept(np.hstack(designs), self.intercept))
-        whole = [self._fitted(Z) for Z in designs]
-        each = [NestedLoss(likelihood, Z, np.array([Z.shape[1]]), folds) for Z in whole]
-        return lambda Y: np.hstack([loss(Y) for loss in each])
+        matrices = [self._fitted(Z) for Z in designs]
+        losses = [NestedLoss(likelihood, Z, np.array([Z.shape[1]]), folds) for Z in matrices]
+        return lambda Y: np.hstack([loss(Y) for loss in losses])
 
     def nested_loss(self, Z: Floats, folds: Folds) -> Loss:
         whole = self._fitted(Z)
@@ -206,7 +237,8 @@ class LikelihoodFamily(Family):
         X = penalty.penalised(X, self.intercept)
         fixed = with_intercept(penalty.kept, self.intercept)
         likelihood = self.likelihood(np.hstack([fixed, X]))
-        if len(weights := likelihood.weights):
+        weights = likelihood.weights
+        if len(weights):
             likelihood = likelihood._replace(weights=weights / weights.mean())
         return NewtonSolver(likelihood, self._needed(fixed), X, folds, penalty)
 
@@ -215,16 +247,19 @@ class LikelihoodFamily(Family):
 
     def estimator(self, Z: Floats, largest: Floats) -> Estimator:
         likelihood = self.likelihood(with_intercept(largest, self.intercept))
-        whole, spreads = self._fitted(Z), (less_mean(Z.T, self.intercept) ** 2).mean(axis=1) ** 0.5
+        whole = self._fitted(Z)
+        spreads = (less_mean(Z.T, self.intercept) ** 2).mean(axis=1) ** 0.5
         return lambda Y: coefficients(likelihood, whole, Y)[:, -Z.shape[1] :] / spreads
 
     def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:
-        likelihood, scale = self.likelihood(np.hstack([fixed, largest])), np.sqrt(len(X))
+        likelihood = self.likelihood(np.hstack([fixed, largest]))
+        scale = np.sqrt(len(X))
         return ScoreTests(likelihood, scale * self._needed(fixed), scale * X, starts)
 
     def _fitted(self, Z: Floats) -> Floats:
+        """Return the columns that are fitted for Z: standardised, and after any intercept."""
         return self._needed(with_intercept(standardise(Z, self.intercept), self.intercept))
 
     def _needed(self, columns: Floats) -> Floats:
-        """Without the first, which is the intercept, if a baseline takes its place."""
+        """Return the columns, less the first (the intercept) if a baseline takes its place."""
         return columns[:, 1:] if self.has_baseline else columns

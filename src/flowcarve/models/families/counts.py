@@ -1,4 +1,7 @@
-"""What the Poisson and negative binomial families share."""
+"""The base class of the Poisson and negative binomial families.
+
+Both have a log link, and the variance mean + dispersion * mean^2. A Poisson's dispersion is 0.
+"""
 
 from functools import cached_property
 
@@ -17,15 +20,25 @@ from flowcarve.solvers.likelihood import Observed, steady_predictor
 
 
 class CountFamily(LikelihoodFamily):
+    """A log-linear family for counts, which may have an offset."""
+
     options = (*LikelihoodFamily.options, "offset")
     read = staticmethod(GivenResponse.as_counts)
 
     @cached_property
     def offset(self) -> Floats:
-        """With an intercept, it takes in the overall rate, so that fits start near that."""
-        y, given = self.data.y, self.data.offset
+        """Each row's offset.
+
+        With an intercept, it includes the log of the overall rate, so that fits start near that
+        rate.
+        """
+        y = self.data.y
+        given = self.data.offset
         offset = np.zeros(len(y)) if given is None else given.copy()
-        return offset + (np.log(y.sum()) - special.logsumexp(offset)) if self.intercept else offset
+        if not self.intercept:
+            return offset
+        log_rate = np.log(y.sum()) - special.logsumexp(offset)
+        return offset + log_rate
 
     def predictor(
         self, model: Model, design: Design, noise: Noise, largest: Floats
@@ -37,19 +50,28 @@ class CountFamily(LikelihoodFamily):
         return float(self.copies @ self.data.y)
 
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
-        """A negative binomial's tilts grow with the count, so its noise does too."""
-        y, a, ones = self.data.y, noise.adjusted_dispersion, np.ones((len(largest), 1))
-        events, likelihood = min(self.events(), self.copies.sum()), self.counts(a)
-        means = np.exp(
-            self.offset + steady_predictor(Observed(likelihood, y), ones, largest, events)
-        )
-        return (1 + a * y) * np.sqrt(means / (1 + a * means) / weights_of(likelihood))
+        """Return roughly each row's standard deviation, if the likelihood is right.
+
+        A negative binomial's tilts, the changes to a response that move its score, grow with the
+        count. So its noise does too.
+        """
+        y = self.data.y
+        dispersion = noise.adjusted_dispersion
+        ones = np.ones((len(largest), 1))
+        events = min(self.events(), self.copies.sum())
+        likelihood = self.counts(dispersion)
+        eta = steady_predictor(Observed(likelihood, y), ones, largest, events)
+        means = np.exp(self.offset + eta)
+        score_variances = means / (1 + dispersion * means) / weights_of(likelihood)
+        return (1 + dispersion * y) * np.sqrt(score_variances)
 
     def plain_likelihood(self) -> Likelihood:
         return self.counts(0.0)
 
     def counts(self, dispersion: float) -> Likelihood:
+        """Return the likelihood of counts with this dispersion, which is Poisson at 0."""
         return Likelihood(COUNTS, self.offset, dispersion, self.weights)
 
     def fit(self, Z: Floats, intercept: bool) -> CountFit:
+        """Return the fit of the counts to these columns, from which to estimate a dispersion."""
         return CountFit(self.data.y, self.counts(0.0), basis_of(with_intercept(Z, intercept)))

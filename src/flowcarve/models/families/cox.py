@@ -17,7 +17,7 @@ from flowcarve.solvers.likelihood import Observed, residuals, steady_predictor
 
 
 class CoxFamily(LikelihoodFamily):
-    """A response is coded as in `solvers.kernels.risk_sets`."""
+    """Cox regression. A response is coded as in `solvers.kernels.risk_sets`."""
 
     words = Words(
         response="survival",
@@ -31,6 +31,7 @@ class CoxFamily(LikelihoodFamily):
     read = staticmethod(GivenResponse.as_survival)
 
     def observations(self) -> int:
+        """Return the number of rows with an event, which is the sample size for BIC."""
         return int((self.data.y > 0).sum())
 
     def events(self) -> float:
@@ -41,27 +42,32 @@ class CoxFamily(LikelihoodFamily):
             refuse_spanned(self.data.X, self._within_strata, "The strata")
 
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
-        """A row's variance is its expected number of events."""
-        y, likelihood = self.data.y, self.likelihood(largest)
-        observed, weights = Observed(likelihood, y), weights_of(likelihood)
+        """Return each row's standard deviation: its variance is its expected number of events."""
+        y = self.data.y
+        likelihood = self.likelihood(largest)
+        observed = Observed(likelihood, y)
+        weights = weights_of(likelihood)
         eta = steady_predictor(observed, largest[:, :0], centred(largest), self.events())
         expected = weights * (y > 0) - residuals(likelihood, y[None], eta)[0]
         return TILT_UNIT * np.sqrt(expected.clip(0)) / weights
 
     def likelihood(self, largest: Floats) -> Likelihood:
         given = self.data.strata, self.data.response.entries
-        strata, entries = (np.array([] if each is None else each, np.int64) for each in given)
+        strata, entries = (np.array([] if codes is None else codes, np.int64) for codes in given)
         return Likelihood(COX, np.zeros(len(largest)), 0.0, self.weights, strata, entries)
 
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> Cox:
         observed = Observed(self.likelihood(largest), self.data.y)
         design = replace(design, matrix=self._within_strata.columns(design.matrix))
-        counts_columns = self.fits_each_term and not self.is_sandwich  # which has its own allowance
+        # Allow for the number of columns that are fitted, unless a sandwich already does.
+        counts_columns = self.fits_each_term and not self.is_sandwich
         return Cox(design, observed, self.events(), largest, noise.doubts, counts_columns)
 
     @cached_property
     def _within_strata(self) -> Whitening:
-        if (strata := self.data.strata) is None:
+        """The transformation that centres a column within each stratum."""
+        strata = self.data.strata
+        if strata is None:
             return Whitening(intercept=True)
         return Whitening(True, np.ones(len(strata)), (strata,))
 

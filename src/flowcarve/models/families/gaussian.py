@@ -1,7 +1,7 @@
 """The Gaussian family: a numeric response with normal errors.
 
-With weights, the response comes multiplied by the root of each row's, over that of their mean. Its
-noise is then alike in every row, and has the sigma of a row of average weight.
+With weights, each row's response comes already multiplied by sqrt(weight / mean weight). Its noise
+is then alike in every row, and has the sigma of a row of average weight.
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from flowcarve.data.response import GivenResponse
     from flowcarve.solvers.kernels.steps import Search
 
-MOST_WORK_FOR_A_NOTE = 2e9  # rows times columns squared
+# Rows times columns squared. Beyond this, the variances are not checked if sigma is given.
+MOST_WORK_FOR_A_NOTE = 2e9
 TWO_VALUES = 'The response has two values: family "binomial" probably suits it better.'
 EXACT_FIT = "The predictors fit the response exactly, so sigma is 0. Is the response among them?"
 FEW_EFFECTS = (
@@ -45,6 +46,8 @@ UNEQUAL_REMEDY = "Leave that out, or transform the response. robust=False overri
 
 
 class GaussianFamily(Family):
+    """Linear regression, fitted by least squares."""
+
     words = Words("Gaussian", "Linear", "the residual", " with normal errors of equal variance")
     options = ("sigma", "robust", "clusters", "weights", "absorb")
     is_linear = True
@@ -59,36 +62,52 @@ class GaussianFamily(Family):
 
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         assert noise.sigma is not None
-        y, intercept, degrees_of_freedom = self.data.y, self.intercept, noise.degrees_of_freedom
+        y = self.data.y
+        intercept = self.intercept
+        degrees_of_freedom = noise.degrees_of_freedom
         if not self.whitening.is_plain:
-            design, intercept = replace(design, matrix=self.whitening.columns(design.matrix)), False
+            design = replace(design, matrix=self.whitening.columns(design.matrix))
+            intercept = False
         if isinstance(noise.covariance, Covariance):
             return Sandwich(design, y, noise.covariance, intercept, degrees_of_freedom)
-        nu2 = self.randomize * noise.sigma**2
+        added_variance = self.randomize * noise.sigma**2
         return linear_model(
-            design, y, noise.sigma, intercept, degrees_of_freedom, nu2, noise.residuals
+            design, y, noise.sigma, intercept, degrees_of_freedom, added_variance, noise.residuals
         )
 
     def predictor(
         self, model: Model, design: Design, noise: Noise, largest: Floats
     ) -> LinearPredictor:
-        """The model has projected its intercept out, so it is refitted with that as a column."""
+        """Return the linear predictor of this design.
+
+        `model` has projected any intercept out, so it is fitted again with that as a column.
+        """
         if not self.intercept:
             return LinearPredictor(model)
         origin = design.matrix.mean(axis=0)
         ones = Design(np.ones((len(design.matrix), 1)), ("the intercept",))
         whole = ones.beside(replace(design, matrix=design.matrix - origin))
-        return LinearPredictor(replace(self, intercept=False).model(whole, noise, largest), origin)
+        refitted = replace(self, intercept=False).model(whole, noise, largest)
+        return LinearPredictor(refitted, origin)
 
     def noise(self, largest: Floats) -> Noise:
-        y, whitening, weights = self.data.y, self.whitening, self.data.weights
+        """Return the noise, with sigma as given or from the largest model's residuals.
+
+        With too few rows for that model, only its columns with clear effects are fitted.
+        """
+        y = self.data.y
+        whitening = self.whitening
+        weights = self.data.weights
         # Taking the weights out again leaves rounding errors, which would count as values.
         given = y if whitening.roots is None else (y / whitening.roots).round(12)
         notes = [TWO_VALUES] if len(np.unique(given)) == 2 else []
-        sigma = self.sigma and self.sigma / (1 if weights is None else weights.mean() ** 0.5)
+        sigma = self.sigma
+        if sigma:
+            sigma = sigma / (1 if weights is None else weights.mean() ** 0.5)
         if sigma and largest.size * largest.shape[1] > MOST_WORK_FOR_A_NOTE:
             return Noise(sigma, "given", tuple(notes))
-        residuals, model = Residuals.of(largest, y, whitening), "the largest model"
+        residuals = Residuals.of(largest, y, whitening)
+        model = "the largest model"
         enough_rows = residuals.degrees_of_freedom >= FEWEST_DEGREES_OF_FREEDOM
         is_checked = enough_rows and not (notes or self.is_sandwich)
         if is_checked and self.obstacle:  # variances that do no harm are no reason to refuse
@@ -107,7 +126,10 @@ class GaussianFamily(Family):
         degrees_of_freedom = residuals.degrees_of_freedom
         noise = Noise(
             sigma=residuals.sigma,
-            source=f"estimated from the residuals of {model}, on {degrees_of_freedom} degrees of freedom",
+            source=(
+                f"estimated from the residuals of {model}, on {degrees_of_freedom} degrees of "
+                "freedom"
+            ),
             notes=tuple(notes),
             degrees_of_freedom=degrees_of_freedom,
             residuals=residuals.values if enough_rows else None,
@@ -134,7 +156,8 @@ class GaussianFamily(Family):
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
         from flowcarve.solvers.lasso_squared import squared_solver  # numba is slow to import
 
-        if (whitening := self.whitening).is_plain:
+        whitening = self.whitening
+        if whitening.is_plain:
             return squared_solver(X, folds, self.intercept, penalty)
         kept = np.sqrt(len(X)) * whitening.basis(with_intercept(penalty.kept, self.intercept))
         penalty = replace(penalty, kept=kept, whitening=whitening)

@@ -1,8 +1,9 @@
-"""The negative binomial family: counts with the variance m + dispersion * m^2.
+"""The negative binomial family: counts with the variance mean + dispersion * mean^2.
 
 The dispersion is estimated once, from the largest model, and then held fixed, in the selector too.
 The estimates and the naive columns use its maximum-likelihood estimate, as other programs do. That
-is too small when there are few rows, so the selective law uses the adjusted one.
+is too small when there are few rows, so the selective law uses an estimate that is adjusted for the
+degrees of freedom.
 """
 
 from flowcarve.core.arrays import Floats
@@ -13,11 +14,13 @@ from flowcarve.models.families.base import Noise, Words
 from flowcarve.models.families.counts import CountFamily
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 
-FEWEST_DEGREES_OF_FREEDOM = 5
+FEWEST_DEGREES_OF_FREEDOM = 5  # with fewer in the largest model, only its clear effects are fitted
 FEW_DEGREES_OF_FREEDOM = 20  # with fewer, the rows are flagged
 
 
 class NegativeBinomialFamily(CountFamily):
+    """Negative binomial regression, with a log link."""
+
     words = Words(
         response="negative binomial",
         regression="Negative binomial",
@@ -39,8 +42,8 @@ class NegativeBinomialFamily(CountFamily):
             f"{fit.degrees_of_freedom:,} degrees of freedom"
         )
         few = (
-            f"the dispersion rests on {fit.degrees_of_freedom} degrees of freedom, so the intervals may be "
-            "too short: use more rows or fewer predictors"
+            f"the dispersion rests on {fit.degrees_of_freedom} degrees of freedom, so the "
+            "intervals may be too short: use more rows or fewer predictors"
         )
         return Noise(
             dispersion=fit.dispersion(),
@@ -51,15 +54,13 @@ class NegativeBinomialFamily(CountFamily):
         )
 
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
-        adjusted, usual = (
-            self.counts(noise.adjusted_dispersion),
-            self.counts(noise.dispersion or 0.0),
-        )
+        adjusted = self.counts(noise.adjusted_dispersion)
+        usual = self.counts(noise.dispersion or 0.0)
         given = design, self.data.y, adjusted, self.intercept, largest, noise.doubts
         return LogLinear(*given, usual, noise.largest, self.events())
 
     def _largest_fit(self, largest: Floats, intercept: bool) -> CountFit:
-        """With too few rows for the largest model, it is the fit of that model's clear effects."""
+        """Return the largest model's fit, or that of its clear effects if rows are too few."""
         fit = self.fit(largest, intercept)
         if fit.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             return self.fit(largest[:, self.clear_columns(largest)], self.intercept)

@@ -8,14 +8,15 @@ from flowcarve.models.families.base import Noise, Words
 from flowcarve.models.families.counts import CountFamily
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 
-FEWEST_DEGREES_OF_FREEDOM = (
-    10  # of the largest model; with fewer, the selected one's residuals are tested
-)
+# With fewer than this in the largest model, the selected model's residuals are tested instead.
+FEWEST_DEGREES_OF_FREEDOM = 10
 OVERDISPERSED = "the counts are overdispersed (Pearson dispersion {:.4g})"
 REMEDY = 'Use family="negative-binomial". robust=False overrides this check.'
 
 
 class PoissonFamily(CountFamily):
+    """Poisson regression, with a log link. It uses a sandwich by default."""
+
     words = Words(
         response="Poisson",
         regression="Poisson",
@@ -33,11 +34,14 @@ class PoissonFamily(CountFamily):
         return self.counts(0.0)
 
     def own_noise(self, largest: Floats) -> Noise:
+        """Return the largest model's Pearson dispersion, with a warning if it is too high.
+
+        The noise is empty if that model is too costly to fit, or leaves too few degrees of freedom.
+        """
         if largest.size * min(largest.shape) > MOST_WORK:
             return Noise()
-        if (
-            fit := self.fit(largest, self.intercept)
-        ).degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
+        fit = self.fit(largest, self.intercept)
+        if fit.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             return Noise()
         source = (
             "Pearson's, which Poisson counts keep near 1, from the largest model, on "
@@ -49,10 +53,12 @@ class PoissonFamily(CountFamily):
         doubts = noise.doubts
         if noise.dispersion is None and not (doubts or self.is_sandwich):
             doubts = self._doubts(self.fit(design.matrix, self.intercept))
-        y, poisson = self.data.y, self.counts(0.0)
+        y = self.data.y
+        poisson = self.counts(0.0)
         return LogLinear(design, y, poisson, self.intercept, largest, doubts, events=self.events())
 
     def _doubts(self, fit: CountFit) -> tuple[str, ...]:
+        """Return a warning if this fit's counts are overdispersed, and otherwise none."""
         if fit.degrees_of_freedom < 1 or not fit.is_overdispersed():
             return ()
         return (self._contradiction(OVERDISPERSED.format(fit.pearson()), REMEDY),)
