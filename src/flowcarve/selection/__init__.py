@@ -1,6 +1,7 @@
-"""Selection procedures, one file each: its public settings beside its batched selector.
+"""The selection procedures, and the registry that makes them public.
 
-This list is read by `import flowcarve`, so a file is imported only when it is first asked for.
+Each procedure has one file, which holds its public settings and its batched selector. `import
+flowcarve` reads this registry, so a procedure's file is imported only when it is first needed.
 """
 
 import importlib
@@ -8,8 +9,10 @@ from typing import Any, NamedTuple
 
 
 class Entry(NamedTuple):
+    """The module that defines a procedure, and the short name that asks for it in text."""
+
     module: str
-    short_name: str | None = None  # by which it can be asked for in text
+    short_name: str | None = None
 
 
 # To add a selector, write a file with a `Procedure`, and add its class here. That makes it public.
@@ -31,9 +34,11 @@ PROCEDURES = {
 
 
 def procedure_class(name: str) -> Any:
-    return getattr(importlib.import_module(f"{__name__}.{PROCEDURES[name].module}"), name)
+    """Return the procedure class of this name, importing its module if need be."""
+    module = importlib.import_module(f"{__name__}.{PROCEDURES[name].module}")
+    return getattr(module, name)
 
 
 def short_names() -> dict[str, str]:
-    """The class that each short name stands for."""
+    """Return the name of the class that each short name stands for."""
     return {entry.short_name: name for name, entry in PROCEDURES.items() if entry.short_name}

@@ -1,6 +1,9 @@
-"""The built-in rules for estimates: the top k, and those that are significant.
+"""Selection among estimates, by a built-in rule or by a user's function.
 
-What a rule or a user's function reports of some estimates, and whether it would again.
+Here a response is a vector of estimates, and `Y` is a batch of them, of shape (batch, estimates).
+The built-in rules take the top k estimates, or those that are significant. A user's function may
+also report contrasts, which are weighted sums of estimates. A `Reporter` records what was reported
+for the observed estimates, and tells which of those items another response would report again.
 """
 
 from abc import ABC, abstractmethod
@@ -20,19 +23,31 @@ from flowcarve.data.estimates import Estimates
 from flowcarve.selection.base import Cost, Selector
 from flowcarve.selection.users.answers import as_columns
 
+# What a user's function may return, for error messages.
+FORMS = (
+    "It must return positions, names or a mask; or contrasts, as a dict by name, or as the rows of "
+    "a frame or a matrix."
+)
+
 
 class Rule(ABC):
-    """`count` is the number of estimates in all, of which the rows of Y may have only some."""
+    """A built-in rule that chooses which estimates to report."""
 
     @abstractmethod
-    def _masks(self, Y: Floats, errors: Floats, count: int, degrees_of_freedom: float) -> Bools: ...
+    def _masks(self, Y: Floats, errors: Floats, count: int, degrees_of_freedom: float) -> Bools:
+        """Return a mask of the chosen estimates for each row of `Y`.
+
+        `errors` are their standard errors. `count` is the total number of estimates, of which `Y`
+        may hold only some.
+        """
 
     @abstractmethod
     def _deciding(self, y: Floats, errors: Floats, chosen: Bools) -> Ints:
-        """Those that decide whether a chosen one still is, if it alone moves."""
+        """Return the positions that decide if a chosen estimate stays so when it alone moves."""
 
     @abstractmethod
-    def _event(self) -> str: ...
+    def _event(self) -> str:
+        """Return what is conditioned on, in words."""
 
 
 @dataclass(frozen=True)
@@ -49,23 +64,30 @@ class Top(Rule):
     def _masks(self, Y: Floats, errors: Floats, count: int, degrees_of_freedom: float) -> Bools:
         check_whole("k", self.k, 1, count)
         scores = self._scores(Y, errors)
-        last = np.partition(scores, -self.k, axis=1)[:, [-self.k]]
-        above, tied = scores > last, scores == last  # of those that tie, the first win
-        return above | (tied & (tied.cumsum(axis=1) <= self.k - above.sum(axis=1, keepdims=True)))
+        kth_best = np.partition(scores, -self.k, axis=1)[:, [-self.k]]
+        above = scores > kth_best
+        tied = scores == kth_best
+        places_left = self.k - above.sum(axis=1, keepdims=True)
+        # Among tied estimates, the first ones take the places that are left.
+        return above | (tied & (tied.cumsum(axis=1) <= places_left))
 
     def _deciding(self, y: Floats, errors: Floats, chosen: Bools) -> Ints:
         next_best = np.where(chosen, -np.inf, self._scores(y, errors)).argmax()
         return np.union1d(np.flatnonzero(chosen), [next_best])
 
     def _scores(self, Y: Floats, errors: Floats) -> Floats:
+        """Return the scores by which the estimates are ranked, where higher is better."""
         check_among("by", self.by, ("highest", "lowest", "size"))
         Y = Y / errors if self.standardize else Y
-        return np.abs(Y) if self.by == "size" else Y if self.by == "highest" else -Y
+        if self.by == "size":
+            return np.abs(Y)
+        return Y if self.by == "highest" else -Y
 
     def _event(self) -> str:
         end = {"size": "furthest from 0"}.get(self.by, self.by)
         place = f"the {end}" if self.k == 1 else f"among the {self.k} {end}"
-        return f"being {place}{', in standard errors' * bool(self.standardize)}"
+        units = ", in standard errors" if self.standardize else ""
+        return f"being {place}{units}"
 
 
 @dataclass(frozen=True)
@@ -86,15 +108,13 @@ class Significant(Rule):
         check_among("adjust", self.adjust, ("bonferroni", "bh"))
         if self.adjust == "bonferroni":
             return sizes >= lengths.quantile(self.alpha / count, 1, degrees_of_freedom)
-        most = (
-            (sizes >= lengths.quantile(self.alpha, 1, degrees_of_freedom))
-            .sum(axis=1)
-            .max(initial=1)
-        )
-        limits = lengths.quantile(
-            self.alpha * np.arange(1, most + 1) / count, 1, degrees_of_freedom
-        )
-        passes = -np.sort(-sizes, axis=1)[:, :most] >= limits
+        # Benjamini and Hochberg's procedure can reject only what the unadjusted test rejects.
+        unadjusted = sizes >= lengths.quantile(self.alpha, 1, degrees_of_freedom)
+        most = unadjusted.sum(axis=1).max(initial=1)
+        levels = self.alpha * np.arange(1, most + 1) / count
+        limits = lengths.quantile(levels, 1, degrees_of_freedom)
+        descending = -np.sort(-sizes, axis=1)[:, :most]
+        passes = descending >= limits
         return sizes >= np.where(passes, limits, np.inf).min(axis=1, keepdims=True)
 
     def _deciding(self, y: Floats, errors: Floats, chosen: Bools) -> Ints:
@@ -108,24 +128,22 @@ class Significant(Rule):
 RULES = {"top": Top, "significant": Significant}
 
 
-FORMS = (
-    "It must return positions, names or a mask; or contrasts, as a dict by name, or as the rows of "
-    "a frame or a matrix."
-)
-
-
 @dataclass(frozen=True)
 class Reported:
-    """A contrast, with `weights` in these `places`. One estimate is the simplest."""
+    """A reported contrast, which gives `weights` to the estimates at the positions `places`.
+
+    A single estimate is the simplest case.
+    """
 
     places: tuple[int, ...]
     weights: tuple[float, ...] = (1.0,)
 
 
 class Reporter(Selector):
-    """A choice is a mask over what was `reported` of the observed estimates, by name.
+    """A selector among estimates, whose choice is a mask over the items in `reported`.
 
-    Only the estimates in `places` need be given to it.
+    Those are the estimates or contrasts that were reported for the observed data, by name. If
+    `places` is set, the selector is given only the estimates at those positions.
     """
 
     places: Ints | None = None
@@ -144,35 +162,45 @@ class Reporter(Selector):
 
 
 class ByRule(Reporter):
-    """Among independent estimates one moves at a time, so most of them can be left out."""
+    """The selector of a built-in rule. `seen` holds the estimates that the rule was applied to.
+
+    If the estimates are independent, inference moves one at a time, so the selector keeps only
+    those that can decide the outcome.
+    """
 
     def __init__(
         self, rule: Rule, data: Estimates, seen: Floats, degrees_of_freedom: float
     ) -> None:
-        self.rule, self.count, self.degrees_of_freedom = rule, len(seen), degrees_of_freedom
+        self.rule = rule
+        self.count = len(seen)
+        self.degrees_of_freedom = degrees_of_freedom
         chosen: Bools = rule._masks(seen[None], data.errors, self.count, degrees_of_freedom)[0]
         if data.is_independent:
             self.places = rule._deciding(seen, data.errors, chosen)
-            data, chosen = data.take(self.places), chosen[self.places]
-        self.errors, self.chosen = data.errors, np.flatnonzero(chosen)
+            data = data.take(self.places)
+            chosen = chosen[self.places]
+        self.errors = data.errors
+        self.chosen = np.flatnonzero(chosen)
         super().__init__(_named(self.chosen, data))
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        return (
-            1
-            * self.rule._masks(Y, self.errors, self.count, self.degrees_of_freedom)[:, self.chosen]
-        )
+        masks = self.rule._masks(Y, self.errors, self.count, self.degrees_of_freedom)
+        return 1 * masks[:, self.chosen]
 
 
 class ByFunction(Reporter):
+    """The selector of a user's function, which returns some of the estimates or contrasts."""
+
     is_users_own = True
     cost = Cost(is_batched=False, batch_size=1, is_thread_safe=False)
 
     def __init__(self, function: Callable[[Any], Any], data: Estimates, seen: Floats) -> None:
-        self.function, self.data = function, data
+        self.function = function
+        self.data = data
         answer = self._ask(seen, "your estimates")
         self.has_contrasts = _is_contrasts(answer)
-        super().__init__(reported := self._read(answer))
+        reported = self._read(answer)
+        super().__init__(reported)
         if self._read(self._ask(seen, "your estimates")) != reported:
             raise FlowcarveError(
                 "The selector answers differently for the same estimates. Fix its seed."
@@ -180,12 +208,12 @@ class ByFunction(Reporter):
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         answers = (self._ask(y, "other estimates; it must answer for any") for y in Y)
-        found = (set(self._read(answer).values()) for answer in answers)
-        return np.array(
-            [[each in own for each in self.reported.values()] for own in found], dtype=int
-        )
+        reports = (set(self._read(answer).values()) for answer in answers)
+        recurs = [[item in report for item in self.reported.values()] for report in reports]
+        return np.array(recurs, dtype=int)
 
     def _ask(self, y: Floats, what: str) -> Any:
+        """Return the function's answer for a copy of `y`. `what` describes `y` in an error."""
         try:
             return self.function(
                 pd.Series(y.copy(), self.data.labels) if self.data.is_named else y.copy()
@@ -196,6 +224,7 @@ class ByFunction(Reporter):
             ) from error
 
     def _read(self, answer: Any) -> dict[str, Reported]:
+        """Return the estimates or contrasts that an answer reports, by name."""
         if not _is_contrasts(answer):
             return _named(self._places(answer), self.data)
         if not self.has_contrasts and len(answer):
@@ -207,6 +236,7 @@ class ByFunction(Reporter):
         return {str(name): self._contrast(weights, name) for name, weights in answer.items()}
 
     def _places(self, answer: Any) -> Ints:
+        """Return the positions of the estimates that an answer picks."""
         is_label = isinstance(answer, pd.Index | str) or np.asarray(answer).dtype.kind in "UO"
         if not is_label and np.asarray(answer).dtype.kind in "iu" and self._has_other_numbers:
             raise FlowcarveError(
@@ -222,6 +252,7 @@ class ByFunction(Reporter):
             ) from None
 
     def _contrast(self, weights: Any, name: object) -> Reported:
+        """Return the contrast with these weights, given in order or by the estimates' names."""
         try:
             if isinstance(weights, Mapping | pd.Series):
                 pairs = sorted(
@@ -229,9 +260,8 @@ class ByFunction(Reporter):
                 )
             else:
                 pairs = list(zip(range(len(self.data.values)), map(float, weights), strict=True))
-            places, values = zip(
-                *((place, weight) for place, weight in pairs if weight), strict=True
-            )
+            nonzero = ((place, weight) for place, weight in pairs if weight)
+            places, values = zip(*nonzero, strict=True)
             if np.isfinite(values).all():
                 return Reported(places, values)
         except (KeyError, TypeError, ValueError):
@@ -243,23 +273,27 @@ class ByFunction(Reporter):
 
     @cached_property
     def _labels(self) -> dict[Any, int]:
+        """The position of each estimate, by its label."""
         return {label: place for place, label in enumerate(self.data.labels)}
 
     @cached_property
     def _has_other_numbers(self) -> bool:
+        """Whether the labels are whole numbers that differ from the positions."""
         labels = self.data.labels
         return labels.dtype.kind in "iu" and not labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _is_contrasts(answer: Any) -> bool:
+    """Return whether an answer holds contrasts, as opposed to picking single estimates."""
     if isinstance(answer, Mapping | pd.DataFrame):
         return True
     # np.where and np.nonzero return a tuple of one array.
-    is_rows = isinstance(answer, list) and len(answer) and np.ndim(answer[0]) == 1
+    is_rows = isinstance(answer, list) and len(answer) > 0 and np.ndim(answer[0]) == 1
     return bool(is_rows or (isinstance(answer, np.ndarray) and answer.ndim == 2))
 
 
 def _named(places: Ints, data: Estimates) -> dict[str, Reported]:
+    """Return the single estimates at these positions, by name."""
     return {
         str(label): Reported((int(j),))
         for label, j in zip(data.labels[places], places, strict=True)

@@ -1,6 +1,12 @@
 """The two sides of a selection procedure: its public settings, and its selector on given data.
 
-The selector is the paper's M-hat (section 2.1): a function from a response to a choice of model.
+A `Procedure` holds the settings that a user gives. Binding it to a `Setting`, which holds the data
+and the options, makes a `Selector`. That is the paper's M-hat (section 2.1): a function from a
+response to a choice, which is a vector of integers that names a model. Selectors take a batch of
+responses `Y`, of shape (batch, n).
+
+Kept columns are in every model, and candidates are the columns that a selector chooses among. The
+largest model contains the candidate models, and its residuals estimate the noise.
 """
 
 from abc import ABC, abstractmethod
@@ -66,7 +72,10 @@ class Description:
 
 
 class Selector(ABC):
-    """A procedure with its predictors fixed. A choice is a vector of integers naming a model."""
+    """A selection procedure with its predictors fixed, which maps responses to choices.
+
+    A choice is a vector of integers that names a model.
+    """
 
     is_users_own = False  # it may use y in any way, and not only through the family's likelihood
     random = False  # uses the random stream that it is given
@@ -77,23 +86,30 @@ class Selector(ABC):
 
     @abstractmethod
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        """The choice for each row of `Y`: (batch, n) in, (batch, k) out."""
+        """Return the choice for each row of `Y`. The shapes are (batch, n) in, (batch, k) out."""
 
     @abstractmethod
-    def design(self, choice: Ints) -> Design: ...
+    def design(self, choice: Ints) -> Design:
+        """Return the columns of the chosen model, without the kept ones."""
 
     @abstractmethod
     def largest(self, choice: Ints) -> Floats:
-        """Features that span every candidate model; their residual estimates sigma."""
+        """Return features that span every candidate model. Their residuals estimate sigma."""
 
     def model(
         self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
     ) -> Model:
-        """Its targets are the columns of `design`. A subclass may fit others beside them."""
+        """Return the model to infer from, whose targets are the columns of `design`.
+
+        A subclass may fit other columns beside them.
+        """
         return family.model(design, noise, largest)
 
     def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
-        """Its own features, by name, at new rows of the coded X. A NaN must carry through."""
+        """Return the features that the selector builds, by name, at new rows of the coded X.
+
+        A NaN in `X` must carry through to the features.
+        """
         return {}
 
     def describe(self, choice: Ints) -> Description:
@@ -105,29 +121,36 @@ class Selector(ABC):
         return (self.candidates.matrix if self.candidates else self.largest(choice)).shape[1]
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
-        """Which rows select `choice`. Subclasses may stop early on rows that cannot."""
+        """Return a mask of the rows of `Y` that select `choice`.
+
+        A subclass may stop early on rows that cannot.
+        """
         return (self.select(Y, rng) == choice).all(axis=1)
 
     def members(self, choices: Ints) -> Bools:
-        """Which of the `candidates` each choice has, along the last axis."""
+        """Return a mask, along the last axis, of the `candidates` that each choice contains."""
         return choices != 0
 
     def membership(self, Y: Floats, rng: Rng) -> Bools:
-        """The same for the choice of each row of `Y`."""
+        """Return a mask of the `candidates` that each row of `Y` selects."""
         return self.members(self.select(Y, rng))
 
     def possible(self, columns: int) -> tuple[float, int]:
-        """At most: the logarithm of the number of its choices, and the columns of one.
+        """Return upper bounds on the log of the number of choices, and on the columns of one.
 
-        The largest model has this many `columns`.
+        `columns` is the number of columns in the largest model.
         """
         return columns * np.log(2), columns
 
     def choose(self, y: Floats, rng: Rng) -> Ints:
+        """Return the choice for the observed response `y`."""
         return self.select(y[None], rng)[0]
 
     def surrogate(self) -> "Selector | None":
-        """A quicker selector that should make the same choices, but has to be confirmed."""
+        """Return a quicker selector that should make the same choices, or None if there is none.
+
+        The caller has to confirm its answers.
+        """
         return None
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:  # noqa: B027
@@ -138,7 +161,8 @@ class ColumnSelector(Selector):
     """A selector whose choice is a 0/1 mask over the columns of X, perhaps with signs."""
 
     def __init__(self, X: Floats, names: tuple[str, ...] = (), terms: tuple[str, ...] = ()) -> None:
-        self.X, self.columns = X, Design(X, names, terms)
+        self.X = X
+        self.columns = Design(X, names, terms)
         self.candidates = self.columns
 
     def design(self, choice: Ints) -> Design:
@@ -153,7 +177,13 @@ class Setting:
     """The data and the options that a procedure is bound to.
 
     A selector chooses among the `candidates`, and allows for the `kept` columns. Its designs leave
-    those out.
+    the kept columns out.
+
+    Attributes:
+        dataset: The user's data, both as given and as numbers.
+        family: The response's family, which supplies the losses, tests and solvers.
+        jobs: The number of processes or threads that a selector may use.
+        is_kept: A mask of the columns of the coded X that are in every model.
     """
 
     dataset: "Dataset"
@@ -163,17 +193,20 @@ class Setting:
 
     @cached_property
     def candidates(self) -> Design:
+        """The columns of the coded X that are not kept."""
         X = self.dataset.data.X
         return X.part(np.flatnonzero(~self.is_kept)) if self.is_kept.any() else X
 
     @cached_property
     def kept_columns(self) -> Design:
+        """The columns of the coded X that are in every model."""
         return self.dataset.data.X.part(np.flatnonzero(self.is_kept))
 
     @cached_property
     def kept(self) -> Floats:
         """A basis of the kept columns, orthogonal to any intercept, with mean square 1."""
-        columns, whitening = self.kept_columns, self.family.whitening
+        columns = self.kept_columns
+        whitening = self.family.whitening
         if whitening.factors:
             columns = replace(columns, matrix=whitening.centred(columns.matrix))
         basis = factorise(columns, self.family.intercept)[0]
@@ -196,18 +229,25 @@ class Setting:
         return independent(unit)[len(self.kept_columns.names) :]
 
     def take(self, rows: Ints) -> "Setting":
+        """Return the same setting with only these rows."""
         dataset = self.dataset.take(rows)
         return replace(self, dataset=dataset, family=replace(self.family, data=dataset.data))
 
     @cached_property
     def free_predictors(self) -> list[str]:
-        """The user's columns, or the formula's factors, that the candidates come from."""
-        encoded, predictors = self.dataset.encoded, self.dataset.predictors
+        """The names of the user's columns, or the formula's factors, behind the candidates."""
+        encoded = self.dataset.encoded
+        predictors = self.dataset.predictors
         terms = (encoded.terms[owner] for owner in dict.fromkeys(encoded.owners[~self.is_kept]))
         return list(dict.fromkeys(name for term in terms for name in predictors.variables_in(term)))
 
     def only_predictor(self, selector: str) -> tuple[Floats, str]:
-        if len(names := self.candidates.names) != 1:
+        """Return the values and the name of the only candidate column.
+
+        If there is not exactly one, raise an error that names the `selector`.
+        """
+        names = self.candidates.names
+        if len(names) != 1:
             raise FlowcarveError(
                 f"{selector} takes one numeric predictor; X has {len(names)} columns. Choose one, "
                 "and drop or keep the others."
@@ -215,7 +255,10 @@ class Setting:
         return self.candidates.matrix[:, 0], names[0]
 
     def folds(self, count: int, shuffle: int | None) -> Folds:
-        """Refuses a count that these data cannot be split into. False is not the seed 0."""
+        """Return `count` folds for cross-validation, or raise if the data cannot be so split.
+
+        `shuffle` is a seed. None and False keep the rows in order: False is not read as the seed 0.
+        """
         check_whole("folds", count, 2, len(self.dataset.data.y))
         if shuffle is None or (isinstance(shuffle, bool | np.bool_) and not shuffle):
             return self.family.folds(count, None)
@@ -225,21 +268,28 @@ class Setting:
 
 @dataclass(frozen=True)
 class RowChoice:
-    """What a choice of rows leaves: the `setting` of those that stay, and their `noise`.
+    """The outcome of a procedure that drops rows before any term is selected.
 
-    `recurs` says of each response of those rows whether the same others would be dropped.
+    Attributes:
+        setting: The setting of the rows that stay.
+        recurs: Given responses of the rows that stay, it returns whether each would lead to the
+            same rows being dropped.
+        noise: The noise of the rows that stay.
+        draws: The standard normal draws of any randomisation, at the rows that stay. The choice of
+            rows has seen them too.
+        dropped: The labels of the dropped rows.
     """
 
     setting: Setting
     recurs: Callable[[Floats], Bools]
     noise: Noise
-    draws: Floats  # of any randomisation, which that choice has seen too
-    dropped: tuple[Any, ...]  # their labels
+    draws: Floats
+    dropped: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
 class Defaults:
-    """A procedure's own defaults for these options. "auto" and None leave them to the rules."""
+    """A procedure's own defaults for two options. "auto" and None defer to the general rules."""
 
     target: str = "auto"
     hybrid: bool | None = None
@@ -248,23 +298,29 @@ class Defaults:
 class Procedure(ABC):
     """The settings that a user gives. Its methods are not public, hence their underscores."""
 
-    _is_users = False  # it runs the user's code, which gets X as it came and may mend it
-    _chooses_columns = True  # of X, and builds none of its own
-    _not_with: tuple[str, ...] = ()  # options, spelt as in `Options.given`
+    _is_users = False  # it runs the user's code, which gets X as given and may repair it
+    _chooses_columns = True  # it chooses among the columns of X, and builds none of its own
+    _not_with: tuple[str, ...] = ()  # the options that it refuses, spelt as in `Options.given`
 
     def _defaults(self) -> Defaults:
+        """Return the procedure's own defaults for the target and the hybrid."""
         return Defaults()
 
     def _is_random(self) -> bool:
+        """Return whether its selector draws random numbers."""
         return False
 
     def _choose_rows(self, setting: Setting, rng: Rng) -> RowChoice | None:
-        """If it does, it is then bound to the rows that stay."""
+        """Return the choice of rows, or None if the procedure drops no rows.
+
+        A procedure that drops rows is then bound to the rows that stay.
+        """
         return None
 
     @abstractmethod
-    def _bind(self, setting: Setting) -> Selector: ...
+    def _bind(self, setting: Setting) -> Selector:
+        """Check the settings, and return the selector for these data."""
 
     @abstractmethod
     def _event(self) -> str:
-        """What is conditioned on, as the end of the sentence "We conditioned on ..."."""
+        """Return what is conditioned on, as the end of the sentence "We conditioned on ..."."""

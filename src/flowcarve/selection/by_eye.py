@@ -1,4 +1,8 @@
-"""Terms that the user chose by looking at the data."""
+"""Terms that the user chose by looking at the data.
+
+Such a choice cannot be repeated on other responses, so its selector always returns the listed
+terms, and inference uses simultaneous intervals.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,8 +39,9 @@ class ByEye(Procedure):
         names = [self.names] if isinstance(self.names, str) else self.names
         owners = [owner_of(name, setting.dataset, "The selector") for name in names]
         is_named = np.isin(setting.dataset.encoded.owners, owners)
-        if (is_named & setting.is_kept).any():
-            both = setting.dataset.data.X.terms[int(np.argmax(is_named & setting.is_kept))]
+        is_both = is_named & setting.is_kept
+        if is_both.any():
+            both = setting.dataset.data.X.terms[int(np.argmax(is_both))]
             raise FlowcarveError(
                 f"{both!r} is in keep and in the selector's list. Leave it in keep only if it was "
                 "fixed before you saw the data."
@@ -48,7 +53,10 @@ class ByEye(Procedure):
 
 
 class Listed(ColumnSelector):
-    """Its choice is always the listed columns. Any other that is constant is no candidate."""
+    """A selector that always chooses the listed columns.
+
+    A constant column is a candidate only if it is listed.
+    """
 
     by_eye = True
 

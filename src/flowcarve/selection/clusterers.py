@@ -1,14 +1,17 @@
-"""A clusterer is a selector whose choice is a label for each row.
+"""Clusterers, which are selectors whose choice is a cluster label for each row.
 
-Ward's and average linkage, whose regions are known in closed form.
+A response is the matrix `Z` of points, of shape (rows, features), flattened. To compare two
+clusters, inference moves `Z` along a line that changes only the difference of their means, and
+conditions on both clusters coming out again.
 
-Two clusters come out again if and only if every merge before the cut does (Gao, Bien and Witten,
-2024). So each two groups that existed together must stay further apart than the last merge that
-they lost to. Along a line, that is a quadratic inequality.
+For Ward's and average linkage, that region of the line is known in closed form. Two clusters come
+out again if and only if every merge before the cut does (Gao, Bien and Witten, 2024). So any two
+groups that existed together must stay further apart than the last merge that they lost to. Along a
+line, that is a quadratic inequality. For k-means and for a user's clusterer, the line has to be
+scanned.
 
-The clusterers whose regions have to be scanned: k-means, and a user's own.
-
-A clusterer from what the user gave. Text such as "ward(k=3)" is never run.
+`as_clusterer` builds a clusterer from what the user gave. Text such as "ward(k=3)" is parsed, and
+never run as code.
 """
 
 from abc import abstractmethod
@@ -33,25 +36,47 @@ from flowcarve.selection.event import Event
 from flowcarve.selection.names import from_text
 
 NOISE = -1  # the label of a row that is in no cluster
+MOST_CLUSTERS = 50
+MOST_ROWS = 5_000  # for linkage, which needs the distance between every two rows
+ROWS_AT_ONCE = 256  # groups whose distances to all the others are held at one time
+REPEATS = 3  # further calls that check that a user's clusterer is repeatable
+SHUFFLES = 20  # calls on shuffled rows that check that a user's clusterer looks at the data
+STORED = (
+    "The clusterer returns the same labels whatever the data, so it would get the naive p-values. "
+    "Give one that clusters the matrix that it is handed. If the groups were not found from these "
+    "data, an ordinary test will do."
+)
+FITTED = (
+    "The clusterer is the predict method of a fitted model, whose clusters stay where they are. "
+    "Give the estimator itself, so that it can be fitted again."
+)
+UNREPEATABLE = "The clusterer answers differently for the same data. Fix its seed."
 
 
 class Clusterer(Selector):
-    """Each response is a matrix of this `shape`, flattened."""
+    """A selector that labels the rows of a matrix of this `shape`, given as a flat response.
+
+    `words` describes the method to the user.
+    """
 
     def __init__(self, shape: tuple[int, ...], words: str) -> None:
-        self.shape, self.words = shape, words
+        self.shape = shape
+        self.words = words
 
     @abstractmethod
     def labels(self, Z: Floats) -> Ints:
-        """Numbers from 0, in any order."""
+        """Return the cluster of each row of `Z`, as numbers from 0 in any order."""
 
     def observed(self, Z: Floats) -> list[object]:
-        """Each row's label as it is reported, or None. Here they count from 1, as they appear."""
-        first: dict[int, int] = {}
-        return [first.setdefault(label, len(first) + 1) for label in self.labels(Z)]
+        """Return each row's label as it is reported, or None for a row in no cluster.
+
+        By default, clusters are numbered from 1 in order of appearance.
+        """
+        numbers: dict[int, int] = {}
+        return [numbers.setdefault(label, len(numbers) + 1) for label in self.labels(Z)]
 
     def event(self, Z: Floats, first: Bools, second: Bools) -> "SamePair":
-        """That two of the clusters of Z, given as masks, come out again."""
+        """Return the event that two clusters of `Z`, given as masks of rows, come out again."""
         return SamePair(self, first + 2 * second)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -66,34 +91,38 @@ class Clusterer(Selector):
 
 @dataclass(frozen=True)
 class SamePair(Event):
-    """`choice` is 1 and 2 in two clusters, and 0 elsewhere. Both recur, whatever their labels."""
+    """The event that two clusters come out again, whatever their labels.
+
+    `choice` is 1 for the rows of the first cluster, 2 for those of the second, and 0 elsewhere.
+    """
 
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
-        labels, same = self.selector.select(Y, rng), np.ones(len(Y), dtype=bool)
+        labels = self.selector.select(Y, rng)
+        same = np.ones(len(Y), dtype=bool)
         for members in (self.choice == 1, self.choice == 2):
-            own = labels[:, [members.argmax()]]
-            same &= ((labels == own) == members).all(axis=1) & (own[:, 0] != NOISE)
+            label = labels[:, [members.argmax()]]
+            same &= ((labels == label) == members).all(axis=1) & (label[:, 0] != NOISE)
         return same
 
 
-MOST_ROWS = 5_000
-ROWS_AT_ONCE = 256
-
-
 class Linkage(Clusterer):
-    """Average linkage is of squared distances."""
+    """Hierarchical clustering by Ward's or average linkage, cut at `k` clusters.
+
+    Average linkage uses squared distances.
+    """
 
     def __init__(self, shape: tuple[int, ...], method: str, k: int) -> None:
-        how = "Ward's linkage" if method == "ward" else "average linkage on squared distances"
-        super().__init__(shape, f"{how}, cut at {k} clusters")
-        self.method, self.k = method, k
+        name = "Ward's linkage" if method == "ward" else "average linkage on squared distances"
+        super().__init__(shape, f"{name}, cut at {k} clusters")
+        self.method = method
+        self.k = k
         if shape[0] > MOST_ROWS:
             raise FlowcarveError(
                 f"{method} takes up to {MOST_ROWS:,} rows, and X has {shape[0]:,}. Use kmeans."
             )
 
     def merges(self, Z: Floats) -> Floats:
-        """As scipy gives them, up to the cut."""
+        """Return the rows of SciPy's linkage matrix, one for each merge before the cut."""
         metric = "euclidean" if self.method == "ward" else "sqeuclidean"
         return hierarchy.linkage(distance.pdist(Z, metric), self.method)[: len(Z) - self.k]
 
@@ -110,9 +139,16 @@ class Linkage(Clusterer):
 
 @dataclass(frozen=True)
 class Rivals:
-    """For pairs of groups that move apart: how far their squared distance may fall.
+    """The pairs of groups whose distance changes along the line, and which must not merge.
 
-    A group is a row or a merge, and `sides` has its share of the move.
+    A group is a single row or the result of a merge.
+
+    Attributes:
+        means: The mean of each group, of shape (groups, features).
+        sides: Each group's share of the move along the line, which is 0 outside the two clusters.
+        first: The first group of each pair.
+        second: The second group of each pair.
+        room: How far the squared distance between each pair's means may fall.
     """
 
     means: Floats
@@ -124,76 +160,78 @@ class Rivals:
 
 @dataclass(frozen=True)
 class SameMerges(SamePair):
+    """The event that every merge of `Z` before the cut recurs, which has a closed form."""
+
     selector: Linkage
     Z: Floats
 
     @cached_property
     def _nu(self) -> Floats:
+        """The contrast of the rows that gives the difference between the two clusters' means."""
         first, second = self.choice == 1, self.choice == 2
         return first / first.sum() - second / second.sum()
 
     @cached_property
     def _rivals(self) -> Rivals:
-        merges, rows = self.selector.merges(self.Z), len(self.Z)
-        steps, count = len(merges), rows + len(merges)
-        means, sides = np.pad(centred(self.Z), [(0, steps), (0, 0)]), np.pad(self._nu, (0, steps))
-        sizes, spreads = np.append(np.ones(rows), merges[:, 3]), np.zeros(count)
-        born, last = np.append(np.zeros(rows, int), 1 + np.arange(steps)), np.full(count, steps - 1)
+        """The pairs of groups that could change a merge by coming closer."""
+        merges = self.selector.merges(self.Z)
+        rows = len(self.Z)
+        steps = len(merges)
+        count = rows + steps  # of groups: first the rows, and then one for each merge
+        means = np.pad(centred(self.Z), [(0, steps), (0, 0)])
+        sides = np.pad(self._nu, (0, steps))
+        sizes = np.append(np.ones(rows), merges[:, 3])
+        spreads = np.zeros(count)  # the mean squared distance of a group's rows from its mean
+        # A group can be merged from step `born` to step `last`.
+        born = np.append(np.zeros(rows, int), 1 + np.arange(steps))
+        last = np.full(count, steps - 1)
         for step, pair in enumerate(merges[:, :2].astype(int)):
-            shares, new = sizes[pair] / sizes[rows + step], rows + step
-            means[new], sides[new], last[pair] = shares @ means[pair], sides[pair[0]], step
+            new = rows + step
+            shares = sizes[pair] / sizes[new]
+            means[new] = shares @ means[pair]
+            sides[new] = sides[pair[0]]
+            last[pair] = step
             spreads[new] = shares @ (spreads[pair] + ((means[pair] - means[new]) ** 2).sum(axis=1))
-        found = []
+        pairs = []
         for start in range(0, count, ROWS_AT_ONCE):
-            own = slice(start, start + ROWS_AT_ONCE)
-            until = np.minimum(last[own, None], last)
-            i, j = np.nonzero(
-                (np.maximum(born[own, None], born) <= until) & (sides[own, None] > sides)
-            )
-            squares, height = (
-                distance.cdist(means[own], means, "sqeuclidean")[i, j],
-                merges[until[i, j], 2],
-            )
+            block = slice(start, start + ROWS_AT_ONCE)
+            until = np.minimum(last[block, None], last)
+            coexist = np.maximum(born[block, None], born) <= until
+            i, j = np.nonzero(coexist & (sides[block, None] > sides))
+            squares = distance.cdist(means[block], means, "sqeuclidean")[i, j]
+            height = merges[until[i, j], 2]
             i += start
+            # `least` is the squared distance of the means at which the pair would tie that merge.
             if self.selector.method == "ward":
                 least = height**2 * (1 / sizes[i] + 1 / sizes[j]) / 2
             else:
                 least = height - spreads[i] - spreads[j]
             binding = least > 0
-            found.append((i[binding], j[binding], (squares - least)[binding].clip(0)))
-        first, second, room = map(np.concatenate, zip(*found, strict=True))
+            pairs.append((i[binding], j[binding], (squares - least)[binding].clip(0)))
+        first, second, room = map(np.concatenate, zip(*pairs, strict=True))
         return Rivals(means, sides, first, second, room)
 
     def pieces(self, line: Line) -> tuple[Floats, Floats]:
         start, end = line.responses(np.array([0.0, 1.0]), stream("unused"))[0]
         step = self._nu @ (end - start).reshape(self.Z.shape) / (self._nu @ self._nu)
-        rivals, speed = self._rivals, float(np.linalg.norm(step))
+        rivals = self._rivals
+        speed = float(np.linalg.norm(step))
         along = rivals.means @ step / speed
-        gaps = along[rivals.first] - along[rivals.second]
-        (near,) = np.nonzero(gaps**2 > rivals.room)
+        separations = along[rivals.first] - along[rivals.second]
+        (near,) = np.nonzero(separations**2 > rivals.room)
         rates = speed * (rivals.sides[rivals.first[near]] - rivals.sides[rivals.second[near]])
-        half = np.sqrt(gaps[near] ** 2 - rivals.room[near])
+        half_width = np.sqrt(separations[near] ** 2 - rivals.room[near])
+        # Each near pair rules out one interval of the line, and the event is what remains.
         # The union of intervals is the same however their starts and their ends are paired.
-        low, high = (np.sort((sign * half - gaps[near]) / rates) for sign in (-1, 1))
-        starts, ends = np.append(-np.inf, high), np.append(low, np.inf)
+        low, high = (np.sort((sign * half_width - separations[near]) / rates) for sign in (-1, 1))
+        starts = np.append(-np.inf, high)
+        ends = np.append(low, np.inf)
         return starts[starts < ends], ends[starts < ends]
 
 
-REPEATS = 3
-SHUFFLES = 20
-STORED = (
-    "The clusterer returns the same labels whatever the data, so it would get the naive p-values. "
-    "Give one that clusters the matrix that it is handed. If the groups were not found from these "
-    "data, an ordinary test will do."
-)
-FITTED = (
-    "The clusterer is the predict method of a fitted model, whose clusters stay where they are. "
-    "Give the estimator itself, so that it can be fitted again."
-)
-UNREPEATABLE = "The clusterer answers differently for the same data. Fix its seed."
-
-
 class Lloyd(Clusterer):
+    """k-means by Lloyd's algorithm, which uses the same random draws for every response."""
+
     cost = Cost(batch_size=1, precision=1e-3)
 
     def __init__(self, shape: tuple[int, ...], k: int, starts: int, seed: int) -> None:
@@ -210,7 +248,7 @@ class Lloyd(Clusterer):
 
 
 class UsersClusterer(Clusterer):
-    """A function of a matrix, or a scikit-learn estimator. A label of -1 is no cluster."""
+    """A user's function of a matrix, or a scikit-learn estimator. A label of -1 is no cluster."""
 
     cost = Cost(is_batched=False, batch_size=1, is_thread_safe=False, precision=1e-6)
 
@@ -224,27 +262,32 @@ class UsersClusterer(Clusterer):
         self.points = points
 
     def labels(self, Z: Floats) -> Ints:
-        return self._coded(Z, "other data; it must answer for any")[0]
+        return self._cluster(Z, "other data; it must answer for any")[0]
 
     def observed(self, Z: Floats) -> list[object]:
-        codes, names = self._coded(Z, "your data")
-        if any((self._coded(Z, "your data")[0] != codes).any() for _ in range(REPEATS)):
+        codes, names = self._cluster(Z, "your data")
+        if any((self._cluster(Z, "your data")[0] != codes).any() for _ in range(REPEATS)):
             raise FlowcarveError(UNREPEATABLE)
         if len(names) > 1 and self._ignores_the_data(Z, codes):
             raise FlowcarveError(STORED)
         return [None if code == NOISE else names[code] for code in codes]
 
     def _ignores_the_data(self, Z: Floats, codes: Ints) -> bool:
-        """Whether each row keeps its label, however the rows' values are dealt out among them."""
+        """Return whether every position keeps its label when the rows of `Z` are shuffled."""
         rng = stream("stored labels")
         for _ in range(SHUFFLES):
-            shuffled = self._coded(rng.permutation(Z), "its rows in another order")[0]
+            shuffled = self._cluster(rng.permutation(Z), "its rows in another order")[0]
             if (shuffled != codes).any():
                 return False
         return True
 
-    def _coded(self, Z: Floats, what: str) -> tuple[Ints, list[object]]:
-        features, given = self.points.features, Z.copy()
+    def _cluster(self, Z: Floats, what: str) -> tuple[Ints, list[object]]:
+        """Cluster `Z`, and return each row's code and the label that each code stands for.
+
+        `what` describes `Z` in an error.
+        """
+        features = self.points.features
+        given = Z.copy()
         if features.frame and not self.points.components:
             given = pd.DataFrame(given, features.index, list(features.names))
         try:
@@ -258,7 +301,8 @@ class UsersClusterer(Clusterer):
             fresh = pd.RangeIndex(len(Z))
             index = fresh if returned.index.equals(fresh) else getattr(given, "index", fresh)
             returned = in_order_of(index, returned, "the clusterer's labels")
-        if (answer := np.asarray(returned)).shape not in ((len(Z),), (len(Z), 1)):
+        answer = np.asarray(returned)
+        if answer.shape not in ((len(Z),), (len(Z), 1)):
             raise FlowcarveError(
                 f"The clusterer must return a label for each of the {len(Z):,} rows; its answer "
                 f"has the shape {answer.shape}."
@@ -272,30 +316,36 @@ class UsersClusterer(Clusterer):
 
 
 def _refitting(estimator: Any, seed: int) -> Callable[[Any], Any]:
-    """With its random_state fixed, wherever the user left it open."""
+    """Return a function that clusters with a fresh clone of the estimator.
+
+    Every `random_state` that the user left as None is set from `seed`.
+    """
     from sklearn.base import clone  # scikit-learn is slow to import
 
-    own = clone(estimator)
-    open_ = [k for k, v in own.get_params().items() if k.endswith("random_state") and v is None]
-    own.set_params(**dict.fromkeys(open_, seed % 2**32))
-    return lambda Z: clone(own).fit_predict(Z)
-
-
-MOST_CLUSTERS = 50
+    seeded = clone(estimator)
+    unset = [k for k, v in seeded.get_params().items() if k.endswith("random_state") and v is None]
+    seeded.set_params(**dict.fromkeys(unset, seed % 2**32))
+    return lambda Z: clone(seeded).fit_predict(Z)
 
 
 @dataclass(frozen=True)
 class Ward:
+    """The settings of "ward(k=...)": Ward's linkage, cut at `k` clusters."""
+
     k: int
 
 
 @dataclass(frozen=True)
 class Average:
+    """The settings of "average(k=...)": average linkage, cut at `k` clusters."""
+
     k: int
 
 
 @dataclass(frozen=True)
 class Kmeans:
+    """The settings of "kmeans(k=...)": `k` clusters, from the best of `starts` starts."""
+
     k: int
     starts: int = 10
 
@@ -304,8 +354,10 @@ BUILT_IN = {"ward": Ward, "average": Average, "kmeans": Kmeans}
 
 
 def as_clusterer(given: Any, points: Points, seed: int) -> Clusterer:
+    """Return the clusterer for a built-in's name, a function or a scikit-learn estimator."""
     shape = points.seen.shape
-    if isinstance(given, str) and (named := from_text(given, BUILT_IN)):
+    named = from_text(given, BUILT_IN) if isinstance(given, str) else None
+    if named:
         check_whole("k", named.k, 2, min(MOST_CLUSTERS, shape[0] - 1))
         if isinstance(named, Kmeans):
             check_whole("starts", named.starts, 1, 1_000)

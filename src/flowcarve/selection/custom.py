@@ -1,4 +1,10 @@
-"""A user's own selection function as a selector, spread over processes when that pays."""
+"""A user's own selection function or estimator as a selector.
+
+The function is a black box, which is called again for each simulated response. A choice is a hash
+of what it returned, so equal choices mean equal models. The calls are spread over processes when
+that pays. Some scikit-learn estimators also have a surrogate selector: a quicker, batched imitation
+whose answers have to be confirmed.
+"""
 
 import copy
 import time
@@ -46,15 +52,17 @@ class Custom(Procedure):
 
     @classmethod
     def _refitting(cls, estimator: Any) -> "Custom":
+        """Return the procedure that refits a scikit-learn estimator to each response."""
         return cls(Refit.of(estimator))
 
     def _is_random(self) -> bool:
         return self.random
 
     def _bind(self, setting: Setting) -> Selector:
-        dataset, intercept = setting.dataset, setting.family.intercept
+        dataset = setting.dataset
+        intercept = setting.family.intercept
         kept = frozenset(dataset.encoded.sources[setting.is_kept].tolist())
-        # A result answers questions later, by when the user may have changed these.
+        # A result tests hypotheses later, by when the user may have changed X or y.
         dataset = replace(dataset, X=copy.copy(dataset.X), y=copy.copy(dataset.y))
         call = Call(self.function, dataset, intercept, self.batch, self.random, kept)
         return BlackBox(call, setting.jobs, setting.family.whitening)
@@ -67,7 +75,12 @@ class Custom(Procedure):
 
 
 class BlackBox(Selector):
-    """A choice is a hash of the selected columns, or of the features that the function built."""
+    """The selector that calls a user's function.
+
+    A choice is a hash of the selected columns, or of the features that the function built. A hash
+    cannot be turned back into a model, so `choose` records the observed one, and must be called
+    first.
+    """
 
     is_users_own = True
 
@@ -90,12 +103,14 @@ class BlackBox(Selector):
         )
 
     def choose(self, y: Floats, rng: Rng) -> Ints:
+        """Return the choice for the observed response, and record its design and candidates."""
         self.call, answer = self.call.observe(y, rng.integers(2**62, size=1))
         self._design, self._notes = self.call.design(answer)
         self._find_candidates(answer)
         self._largest: tuple[Floats, list[str]] | None = None
         # If nothing was selected, the first steps may have failed for want of a column.
-        if isinstance(refit := self.call.function, Refit) and self._design.names:
+        refit = self.call.function
+        if isinstance(refit, Refit) and self._design.names:
             with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
                 quicker = refit.with_first_steps_done(self.call.dataset.X)
             self.call = replace(self.call, function=quicker)
@@ -113,25 +128,27 @@ class BlackBox(Selector):
         return np.array(self._answers(self.call.keys, Y, rng))[:, None]
 
     def members(self, choices: Ints) -> Bools:
-        """Only those of the observed choice are known."""
+        """Return the mask of the candidates in the observed choice, whatever `choices` holds."""
         return self._members
 
     def membership(self, Y: Floats, rng: Rng) -> Bools:
-        found, varies = np.zeros((len(Y), len(self.usable)), dtype=bool), np.ptp(Y, axis=1) > 0
+        members = np.zeros((len(Y), len(self.usable)), dtype=bool)
+        varies = np.ptp(Y, axis=1) > 0
         if varies.any():
-            found[varies] = self._answers(self.call.memberships, Y[varies], rng)
-        return found[:, self.usable]
+            members[varies] = self._answers(self.call.memberships, Y[varies], rng)
+        return members[:, self.usable]
 
     def possible(self, columns: int) -> tuple[float, int]:
         return super().possible(columns) if self.candidates else (np.inf, columns)
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
-        found = np.ptp(Y, axis=1) > 0  # no selector is asked about a response with one class
-        if found.any():
-            found[found] = self.select(Y[found], rng)[:, 0] == choice[0]
-        return found
+        same = np.ptp(Y, axis=1) > 0  # no selector is asked about a response with one class
+        if same.any():
+            same[same] = self.select(Y[same], rng)[:, 0] == choice[0]
+        return same
 
     def seconds_a_call(self) -> float:
+        """Return the mean time that a response has taken in this process."""
         return self.seconds / max(self.calls, 1)
 
     def design(self, choice: Ints) -> Design:
@@ -149,56 +166,73 @@ class BlackBox(Selector):
         return super().dimension(choice)
 
     def _largest_model(self) -> tuple[Floats, list[str]]:
+        """Return the largest model's features and the notes on what it omits, computed once."""
         if not self._largest:
             self._largest = largest_model(self.call, self._design.matrix, self.whitening)
         return self._largest
 
     def describe(self, choice: Ints) -> Description:
         function = self.call.function
-        own = function.notes() if isinstance(function, Refit) else []
-        notes = self._notes + own + unseen_notes(function, self.call.dataset.data)
+        estimator_notes = function.notes() if isinstance(function, Refit) else []
+        notes = self._notes + estimator_notes + unseen_notes(function, self.call.dataset.data)
         return Description(notes, omissions=self._largest_model()[1])
 
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
-        """Ask again, about y and about shuffles of it, on which a random selector wavers most."""
+        """Raise if a function that is not declared random answers differently when asked again.
+
+        It is asked about `y` and about shuffles of `y`, on which a random selector wavers most.
+        """
         Y = np.stack([y, *(rng.permutation(y) for _ in range(5))])
         first = self.select(Y, rng)
         if not self.random and (first[0] != choice or (first != self.select(Y, rng)).any()):
             raise FlowcarveError(UNREPEATABLE)
 
     def _find_candidates(self, answer: Answer) -> None:
-        """It has none if it built features, or mended X."""
-        X, encoded = self.call.dataset.data.X, self.call.dataset.encoded
-        self.candidates, is_free = None, ~np.isin(encoded.sources, list(self.call.kept))
+        """Set `candidates`, which is None if the function built features or repaired X."""
+        X = self.call.dataset.data.X
+        encoded = self.call.dataset.encoded
+        self.candidates = None
+        is_free = ~np.isin(encoded.sources, list(self.call.kept))
         if not encoded.problems and set(self._design.terms) <= set(X.terms):
             self.usable = is_free & standardise(X.matrix, self.call.intercept).any(axis=0)
             self.candidates = X.part(np.flatnonzero(self.usable))
             self._members = self.call.members(answer)[self.usable]
 
     def _answers(self, ask: Ask, Y: Floats, rng: Rng) -> list[Any]:
-        seeds, start = rng.integers(2**62, size=len(Y)), time.perf_counter()
+        """Return the answer of `ask` for each response, using other processes if that pays."""
+        seeds = rng.integers(2**62, size=len(Y))
+        start = time.perf_counter()
         expected = self.seconds_a_call() * len(Y)
         worthwhile = len(Y) > 1 and expected > 0.05 and self.seconds + expected > WORKERS_AFTER
         if self.jobs > 1 and not self.call.batch and worthwhile and self._workers_agree(Y, seeds):
             return self._in_workers(ask, Y, seeds)
-        found = ask(Y, seeds)
-        self.calls, self.seconds = self.calls + len(Y), self.seconds + time.perf_counter() - start
+        answers = ask(Y, seeds)
+        self.calls += len(Y)
+        self.seconds = self.seconds + time.perf_counter() - start
         self.cost = replace(self.cost, seconds_a_call=self.seconds_a_call())
-        return found
+        return answers
 
     def _in_workers(self, ask: Ask, Y: Floats, seeds: Ints) -> list[Any]:
-        """Each worker has scikit-learn's settings and one thread, as this process has."""
+        """Return the answer of `ask` for each response, computed in worker processes.
+
+        Each worker has scikit-learn's settings and one thread, as this process has.
+        """
         parts = np.array_split(np.arange(len(Y)), min(len(Y), self.jobs))
         with joblib.parallel_config("loky", inner_max_num_threads=1):
-            found = Parallel(self.jobs)(delayed(ask)(Y[p], seeds[p]) for p in parts)
-        return [answer for answers in found for answer in answers]
+            by_worker = Parallel(self.jobs)(delayed(ask)(Y[p], seeds[p]) for p in parts)
+        return [answer for answers in by_worker for answer in answers]
 
     def _workers_agree(self, Y: Floats, seeds: Ints) -> bool:
-        """Other processes lack whatever the user set up in this one, so they are tried first."""
+        """Return whether worker processes make the same choices as this one on a few responses.
+
+        They lack whatever the user set up in this process. If they differ or fail, warn and use one
+        core from then on.
+        """
         if self._workers_checked:
             return True
         some = np.linspace(0, len(Y) - 1, min(len(Y), 15)).astype(int)
-        Y, seeds = np.vstack([self.call.dataset.data.y, Y[some]]), np.append(seeds[0], seeds[some])
+        Y = np.vstack([self.call.dataset.data.y, Y[some]])
+        seeds = np.append(seeds[0], seeds[some])
         here = self.call.keys(Y, seeds)
         try:
             self._workers_checked = self._in_workers(self.call.keys, Y, seeds) == here
@@ -211,10 +245,16 @@ class BlackBox(Selector):
 
 
 class Surrogate(Selector):
-    """Finds the `masks` of the columns of `stage`, and names each as the `original` would."""
+    """A quick imitation of the `original` selector, whose choices are the same hashes.
+
+    `masks` maps responses to masks over the columns of `stage`, which is the data after those first
+    steps of the pipeline that ignore y.
+    """
 
     def __init__(self, original: BlackBox, stage: Stage, masks: Masks) -> None:
-        self.original, self.stage, self.masks = original, stage, masks
+        self.original = original
+        self.stage = stage
+        self.masks = masks
         self._keys: dict[bytes, int] = {}
         if isinstance(masks, Net):
             self.cost = Cost(batch_size=masks.at_once, precision=NET_PRECISION)
@@ -224,8 +264,8 @@ class Surrogate(Selector):
 
     def membership(self, Y: Floats, rng: Rng) -> Bools:
         masks, which = np.unique(self.masks(Y), axis=0, return_inverse=True)
-        found = np.array([self.original.call.members(self._answer(mask)) for mask in masks])
-        return found[which.ravel()][:, self.original.usable]
+        members = np.array([self.original.call.members(self._answer(mask)) for mask in masks])
+        return members[which.ravel()][:, self.original.usable]
 
     def design(self, choice: Ints) -> Design:
         return self.original.design(choice)
@@ -234,10 +274,13 @@ class Surrogate(Selector):
         return self.original.largest(choice)
 
     def _key(self, mask: Bools) -> int:
-        if (content := mask.tobytes()) not in self._keys:
+        """Return the hash that the original selector gives to this mask's columns."""
+        content = mask.tobytes()
+        if content not in self._keys:
             self._keys[content] = self.original.call.key(self._answer(mask))
         return self._keys[content]
 
     def _answer(self, mask: Bools) -> Answer:
+        """Return the answer that the estimator would give if it selected these columns."""
         call = self.original.call
         return call.read(answer_for(call.dataset.X, [(self.stage, mask)]))

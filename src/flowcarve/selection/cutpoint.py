@@ -1,4 +1,8 @@
-"""The best split of a marker: the maximally selected statistic (Lausen and Schumacher, 1992)."""
+"""The best split of a marker: the maximally selected statistic (Lausen and Schumacher, 1992).
+
+Each cut c of the marker x gives an indicator of x > c. The cut whose indicator has the strongest
+test against the response is chosen.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +15,9 @@ from flowcarve.data.design import Design
 from flowcarve.selection.base import Defaults, Description, Procedure, Selector, Setting
 from flowcarve.selection.screen import smallest
 
-MOST_CUTS, MOST_VALUES = 1_000, 10_000_000  # the second is of cuts times rows
-STEPS = 4  # in the largest model, beside the chosen one
+MOST_CUTS = 1_000
+MOST_VALUES = 10_000_000  # the limit on cuts times rows
+STEPS = 4  # the number of indicators in the largest model, beside the chosen one
 
 
 @dataclass(frozen=True)
@@ -43,23 +48,29 @@ class Cutpoint(Procedure):
 
 
 class BestCut(Selector):
-    """A choice is the place of the cut among `cuts`."""
+    """The selector of `Cutpoint`. A choice is the position of the best cut in `cuts`."""
 
     def __init__(self, setting: Setting, quantiles: Floats) -> None:
-        self.x, self.name = x, name = setting.only_predictor("cutpoint")
+        x, name = setting.only_predictor("cutpoint")
+        self.x = x
+        self.name = name
         cuts = np.unique(x)[:-1]
         low, high = np.quantile(x, quantiles, method="inverted_cdf")
         cuts = cuts[(low <= cuts) & (cuts <= high)]
-        self.possible_cuts, most = len(cuts), min(MOST_CUTS, MOST_VALUES // len(x))
-        cuts = _spread(cuts, most)
+        self.possible_cuts = len(cuts)
+        most = min(MOST_CUTS, MOST_VALUES // len(x))
+        cuts = _thin_evenly(cuts, most)
         steps = setting.family.whitening.centred(1.0 * (x[:, None] > cuts))
-        lengths = np.linalg.norm(X := project_out(steps, setting.fixed), axis=0)
-        if not (usable := lengths > COLLINEAR).any():
+        X = project_out(steps, setting.fixed)
+        lengths = np.linalg.norm(X, axis=0)
+        usable = lengths > COLLINEAR
+        if not usable.any():
             raise FlowcarveError(
                 f"{name} has no cut between those quantiles, {low:g} and {high:g}."
             )
-        self.cuts, X = cuts[usable], X[:, usable] / lengths[usable]
-        self.coarse = 1.0 * (x[:, None] > _spread(self.cuts, STEPS))
+        self.cuts = cuts[usable]
+        X = X[:, usable] / lengths[usable]
+        self.coarse = 1.0 * (x[:, None] > _thin_evenly(self.cuts, STEPS))
         starts = np.arange(len(self.cuts) + 1)
         self.screener = setting.family.screener(X, setting.fixed, starts, self.coarse)
         self.is_thinned = len(cuts) < self.possible_cuts
@@ -76,7 +87,10 @@ class BestCut(Selector):
         return {self.design(choice).names[0]: np.heaviside(x - self.cuts[choice[0]], 0)}
 
     def largest(self, choice: Ints) -> Floats:
-        """All the cuts together would leave next to no residuals."""
+        """Return the indicators of a few evenly spread cuts, and of the chosen one.
+
+        All the cuts together would leave next to no residuals.
+        """
         return np.hstack([self.coarse, self.design(choice).matrix])
 
     def dimension(self, choice: Ints) -> int:
@@ -90,8 +104,8 @@ class BestCut(Selector):
         return Description([tried] if self.is_thinned else [], {"cut": float(self.cuts[choice[0]])})
 
 
-def _spread(values: Floats, most: int) -> Floats:
-    """At most this many, at the middles of equal runs."""
+def _thin_evenly(values: Floats, most: int) -> Floats:
+    """Return at most `most` of the values, taken from the middles of runs of equal length."""
     if len(values) <= most:
         return values
     return values[((np.arange(most) + 0.5) * len(values) / most).astype(int)]

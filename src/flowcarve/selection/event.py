@@ -1,4 +1,10 @@
-"""The event that inference conditions on: M-hat = M in the paper's section 2.1."""
+"""The selection event that inference conditions on: M-hat = M in the paper's section 2.1.
+
+An event tells, for each response in a batch `Y` of shape (batch, n), whether the selector makes the
+observed choice again. Weaker events ask only that certain columns are selected again. Inference
+evaluates an event along a line, which is a set of responses that differ only in one target's
+estimate, indexed by a position `s`.
+"""
 
 import threading
 from collections.abc import Callable
@@ -13,7 +19,7 @@ from flowcarve.data.design import Data
 from flowcarve.models.base import Line
 from flowcarve.selection.base import Selector
 
-SHUFFLES = 8
+SHUFFLES = 8  # the most responses of each kind that `Watched.ever_changes` tries
 IGNORES_Y = (
     "The selector does not seem to use y: no simulated response changed its choice, so these are "
     "the classical answers. They are right only if the terms were fixed without looking at y."
@@ -28,9 +34,10 @@ Condition = Callable[[Floats, Bools], Bools]
 
 @dataclass(frozen=True)
 class Event:
-    """That the selector makes `choice` again. Another kind of event overrides `_chooses`.
+    """The event that the selector makes `choice` again. Other events override `_chooses`.
 
-    If rows were chosen first, `rows_recur` says for which responses they would be again.
+    If rows were dropped first, `rows_recur` tells for which responses the same rows would be
+    dropped.
     """
 
     selector: Selector
@@ -38,35 +45,44 @@ class Event:
     rows_recur: Callable[[Floats], Bools] | None = field(default=None, kw_only=True)
 
     def occurs(self, Y: Floats, rng: Rng) -> Bools:
-        """For each row of Y."""
+        """Return whether the event occurs, for each row of `Y`."""
         if self.rows_recur is None:
             return self._chooses(Y, rng)
-        if (found := self.rows_recur(Y)).any():
-            found[found] = self._chooses(Y[found], rng)
-        return found
+        occurs = self.rows_recur(Y)
+        if occurs.any():
+            occurs[occurs] = self._chooses(Y[occurs], rng)
+        return occurs
 
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
+        """Return whether the selector's part of the event holds, for each row of `Y`."""
         return self.selector.matches(Y, self.choice, rng)
 
     def selecting(self, *groups: Ints, condition: Condition | None = None) -> "Event":
-        """Only that the selector chooses from each of these groups, and any `condition` holds."""
+        """Return the weaker event that some candidate of each of these groups is selected.
+
+        Any `condition` must hold too.
+        """
         return FromEach(self.selector, self.choice, groups, condition, rows_recur=self.rows_recur)
 
     def of(self, name: str) -> "Event":
-        """The event for the column or the term of this name."""
+        """Return the event to condition on for the column or the term of this name."""
         return self
 
     def watches(self, candidates: int) -> Bools:
-        """The candidates whose entering or leaving can end it."""
+        """Return a mask of the candidates whose entering or leaving can end the event."""
         return np.ones(candidates, dtype=bool)
 
     def pieces(self, line: Line) -> tuple[Floats, Floats] | None:
-        """Where each stretch on which it occurs begins and ends, if that needs no scan."""
+        """Return the starts and the ends of the stretches of the line on which the event occurs.
+
+        Return None if they have no closed form, so that the line has to be scanned.
+        """
         return None
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
-        """Whether it occurs at or near each position `s`, and the positions that were reached."""
-        answers, positions = [], []
+        """Return whether it occurs at or near each position `s`, and the positions reached."""
+        answers = []
+        positions = []
         for part in batches(s, line.model.batch):
             Y, reached = line.responses(part, rng)
             answers.append(self.occurs(Y, rng))
@@ -76,21 +92,24 @@ class Event:
 
 @dataclass(frozen=True)
 class FromEach(Event):
-    """See `Event.selecting`. With no groups and no condition, the selector need not be asked."""
+    """The event that a candidate of each of the `groups` is selected, and any `condition` holds.
+
+    With no groups and no condition, the selector need not be called.
+    """
 
     groups: tuple[Ints, ...]
     condition: Condition | None = None
 
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
-        found = np.ones(len(Y), dtype=bool)
+        holds = np.ones(len(Y), dtype=bool)
         if not (self.groups or self.condition):
-            return found
+            return holds
         members = self.selector.membership(Y, rng)
         for columns in self.groups:
-            found &= members[:, columns].any(axis=1)
-        if self.condition and found.any():
-            found[found] = self.condition(Y[found], members[found])
-        return found
+            holds &= members[:, columns].any(axis=1)
+        if self.condition and holds.any():
+            holds[holds] = self.condition(Y[holds], members[holds])
+        return holds
 
     def watches(self, candidates: int) -> Bools:
         return np.isin(np.arange(candidates), [j for columns in self.groups for j in columns])
@@ -103,10 +122,13 @@ class FromEach(Event):
 
 @dataclass(frozen=True)
 class EachTerm(Event):
-    """On each line, only that its own column or term is selected, and keeps its model.
+    """An event that asks, on each line, only that its term is selected and keeps its model.
 
-    Both dicts go by the name of a column or a term. A kept one has no `columns`. One whose model
-    does not depend on the selection has no `conditions`.
+    Attributes:
+        columns: The positions among the candidates of each column or term, by name. A kept one has
+            no entry.
+        conditions: The condition under which each keeps its model, by name. There is none if its
+            model does not depend on the selection.
     """
 
     columns: dict[str, Ints]
@@ -122,7 +144,7 @@ class EachTerm(Event):
 
 @dataclass(frozen=True)
 class Watched(Event):
-    """The same event, with a note of whether any response has made another choice."""
+    """An event that records in `has_changed` whether any response has made another choice."""
 
     has_changed: threading.Event = field(default_factory=threading.Event)
 
@@ -134,8 +156,13 @@ class Watched(Event):
         return same
 
     def ever_changes(self, data: Data, rng: Rng) -> bool:
-        """If none has yet: try y's values with no signal, and sorted along single columns."""
-        X, y = data.X.matrix, data.y
+        """Return whether any response is known to change the choice.
+
+        If none has yet, try the values of y shuffled, so that they have no signal, and sorted along
+        single columns of X, so that they have a strong one.
+        """
+        X = data.X.matrix
+        y = data.y
         columns = rng.permutation(X.shape[1])[:SHUFFLES]
         shuffled = [rng.permutation(y) for _ in range(SHUFFLES)]
         aligned = [np.sort(y)[np.argsort(np.argsort(X[:, j]))] for j in columns]

@@ -1,4 +1,8 @@
-"""Terms that are in every model, beside those that a selector chooses."""
+"""Kept terms, which are in every model beside those that a selector chooses.
+
+The user names them in `keep`. A term, such as a factor, may have several columns in the coded X.
+Its number is called the owner of those columns.
+"""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -14,12 +18,17 @@ from flowcarve.selection.base import Setting
 
 
 def kept_columns(keep: Any, dataset: Dataset) -> Bools:
-    """From the user's `keep`, a mask over the columns of the coded X."""
+    """Return a mask of the columns of the coded X that the user's `keep` names.
+
+    Raise if a kept column is unusable, if an interaction is kept without its parents, or if nothing
+    is left to select from.
+    """
     encoded = dataset.encoded
     names = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
     owners = set() if keep is None else {owner_of(name, dataset) for name in names}
     kept = np.isin(encoded.owners, list(owners))
-    for source in {*encoded.sources[kept].tolist(), *(owners - set(encoded.owners))}:
+    without_columns = owners - set(encoded.owners)
+    for source in {*encoded.sources[kept].tolist(), *without_columns}:
         if source in encoded.problems:
             raise FlowcarveError(encoded.problems[source])
     for term in (encoded.terms[owner] for owner in owners):
@@ -27,17 +36,24 @@ def kept_columns(keep: Any, dataset: Dataset) -> Bools:
             if parent.factors < term.factors and other not in owners:
                 raise FlowcarveError(f"To keep {term.name!r}, keep {parent.name!r} too.")
     if owners and kept.all():
-        raise FlowcarveError("keep names every predictor, so there is nothing to select from.")
+        raise FlowcarveError(
+            "keep names every predictor, so there is nothing to select from. Leave the candidates "
+            "out of keep."
+        )
     return kept
 
 
 def with_kept(chosen: Design, setting: Setting) -> Design:
-    """The whole model. Columns of X come in X's order, and then those that the selector built."""
+    """Return the design of the kept and the chosen columns together.
+
+    Columns of X come first, in X's order, and then those that the selector built.
+    """
     if not setting.is_kept.any():
         return chosen
     both = setting.kept_columns.beside(chosen)
     place = {name: j for j, name in enumerate(setting.dataset.data.X.names)}
-    return both.part(np.argsort([place.get(n, len(place)) for n in both.names], kind="stable"))
+    positions = [place.get(name, len(place)) for name in both.names]
+    return both.part(np.argsort(positions, kind="stable"))
 
 
 def owner_of(name: Any, dataset: Dataset, argument: str = "keep") -> int:
@@ -52,7 +68,8 @@ def owner_of(name: Any, dataset: Dataset, argument: str = "keep") -> int:
     for spelling in spellings:
         if spelling in terms:
             return terms[spelling]
-    if (written := dataset.predictors.term_name(str(name))) in terms:
+    written = dataset.predictors.term_name(str(name))
+    if written in terms:
         return terms[written]
     listed = ", ".join(list(terms)[:20]) + (", ..." if len(terms) > 20 else "")
     raise FlowcarveError(

@@ -40,15 +40,18 @@ class Lasso(Procedure):
     groups: bool = False
 
     def _defaults(self) -> Defaults:
-        """The signs belong to the selected model, and R's answer for it is not a hybrid."""
+        """Return the defaults, which with `signs` are the selected model and no hybrid.
+
+        The signs belong to the selected model, and R's answer for it is not a hybrid.
+        """
         return Defaults("selected", hybrid=False) if self.signs else Defaults()
 
     def _bind(self, setting: Setting) -> Selector:
         check_between("alpha", self.alpha, 0)
         if self.groups and self.signs:
-            raise FlowcarveError("groups cannot be combined with signs.")
-        alphas = np.array([float(self.alpha * _checked(self.l1_ratio))])
-        solver = _solver(self, setting, None)
+            raise FlowcarveError("groups cannot be combined with signs. Leave out one of them.")
+        alphas = np.array([float(self.alpha * _checked_l1_ratio(self.l1_ratio))])
+        solver = _make_solver(self, setting, None)
         return LassoSupport(setting.candidates, solver, alphas, signs=self.signs)
 
     def _event(self) -> str:
@@ -80,7 +83,8 @@ class LassoCV(Procedure):
         check_whole("penalties", self.penalties, 2, 1_000)
         check_between("eps", self.eps, 0, 1)
         check_among("rule", self.rule, ("min", "1se"))
-        shares, solver = np.geomspace(1, self.eps, self.penalties), _solver(self, setting, folds)
+        shares = np.geomspace(1, self.eps, self.penalties)
+        solver = _make_solver(self, setting, folds)
         one_error = self.rule == "1se"
         return LassoSupport(setting.candidates, solver, shares, relative=True, one_error=one_error)
 
@@ -90,41 +94,57 @@ class LassoCV(Procedure):
         return f"{_name(self)}, {tuning}, selecting these terms"
 
 
-def _solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) -> LassoSolver:
-    X, family = setting.candidates.matrix, setting.family
-    groups = np.array([len(list(own)) for _, own in groupby(setting.candidates.terms)])
-    penalty = Penalty(setting.kept, _checked(lasso.l1_ratio))
+def _make_solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) -> LassoSolver:
+    """Return the family's lasso solver for the candidates, standardised if the settings say so."""
+    X = setting.candidates.matrix
+    family = setting.family
+    groups = np.array([len(list(columns)) for _, columns in groupby(setting.candidates.terms)])
+    penalty = Penalty(setting.kept, _checked_l1_ratio(lasso.l1_ratio))
     X = family.whitening.standardised(X) if lasso.standardize else X
     if lasso.groups and groups.max(initial=1) > 1:
         penalty = replace(penalty, groups=groups)
         if lasso.standardize:
             roots = 1 if family.whitening.roots is None else family.whitening.roots[:, None]
             blocks = np.hsplit(roots * X, np.cumsum(groups)[:-1])
-            X = np.hstack(list(map(_orthonormal, blocks))) / roots
+            X = np.hstack(list(map(_orthonormalise, blocks))) / roots
     return family.lasso(X, folds, penalty)
 
 
-def _orthonormal(Z: Floats) -> Floats:
-    """So that a factor's reference level changes nothing. A column that adds nothing becomes 0."""
-    found, used = np.zeros_like(Z), independent(Z / np.sqrt(len(Z)))
-    found[:, used] = np.sqrt(len(Z)) * np.linalg.qr(Z[:, used])[0]
-    return found
+def _orthonormalise(Z: Floats) -> Floats:
+    """Return orthogonal columns of mean square 1 that span `Z`.
+
+    The group penalty then does not depend on a factor's reference level. A column that adds nothing
+    becomes 0.
+    """
+    basis = np.zeros_like(Z)
+    used = independent(Z / np.sqrt(len(Z)))
+    basis[:, used] = np.sqrt(len(Z)) * np.linalg.qr(Z[:, used])[0]
+    return basis
 
 
-def _checked(l1_ratio: float) -> float:
+def _checked_l1_ratio(l1_ratio: float) -> float:
+    """Return `l1_ratio` as a float, or raise unless it is above 0 and at most 1."""
     if l1_ratio != 1:
         check_between("l1_ratio, unless it is 1,", l1_ratio, 0, 1)
     return float(l1_ratio)
 
 
 def _name(lasso: Lasso | LassoCV) -> str:
-    the, ratio = "the group" if lasso.groups else "the", lasso.l1_ratio
+    """Return the method's name in words, such as "the group lasso"."""
+    the = "the group" if lasso.groups else "the"
+    ratio = lasso.l1_ratio
     return f"{the} lasso" if ratio == 1 else f"{the} elastic net with l1_ratio = {ratio:g}"
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Responses (batch, n), with their scores (batch, p) and their penalties (batch, m)."""
+    """A batch of responses, with what the lasso needs for each.
+
+    Attributes:
+        Y: The responses, of shape (batch, n).
+        scores: Minus the gradient of the summed loss at the empty model, of shape (batch, p).
+        alphas: The decreasing penalties to try, of shape (batch, m).
+    """
 
     Y: Floats
     scores: Floats
@@ -135,7 +155,10 @@ class Batch:
 
 
 def within_one_error(losses: Floats) -> Ints:
-    """From losses (batch, folds, alphas): the first alpha within a standard error of the best."""
+    """Return the index of the first alpha whose loss is within a standard error of the least.
+
+    `losses` has the shape (batch, folds, alphas).
+    """
     means = losses.mean(axis=1)
     at_best = losses[np.arange(len(means)), :, means.argmin(axis=1)]
     limit = means.min(axis=1) + at_best.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
@@ -143,10 +166,11 @@ def within_one_error(losses: Floats) -> Ints:
 
 
 class LassoSupport(ColumnSelector):
-    """The non-zero coefficients, and their signs if `signs`.
+    """The lasso's selector. A choice marks the non-zero coefficients, with their signs if `signs`.
 
-    `alphas` multiply |beta|_1, and decrease; of several, cross-validation takes one. If `relative`,
-    they are shares of each response's own smallest alpha that selects nothing.
+    `alphas` are decreasing multipliers of |beta|_1. If there are several, cross-validation takes
+    one, by the one-standard-error rule if `one_error`. If `relative`, they are shares of each
+    response's own smallest alpha that selects nothing.
     """
 
     def __init__(
@@ -159,9 +183,14 @@ class LassoSupport(ColumnSelector):
         one_error: bool = False,
         signs: bool = False,
     ) -> None:
-        super().__init__(X := candidates.matrix, candidates.names, candidates.terms)
-        self.solver, self.alphas, self.tuned = solver, alphas, len(alphas) > 1
-        self.relative, self.one_error, self.signs = relative, one_error, signs
+        X = candidates.matrix
+        super().__init__(X, candidates.names, candidates.terms)
+        self.solver = solver
+        self.alphas = alphas
+        self.tuned = len(alphas) > 1
+        self.relative = relative
+        self.one_error = one_error
+        self.signs = signs
         precision = COSTLY_PRECISION if solver.costly and self.tuned else 0.0
         self.cost = Cost(batch_size=solver.at_once, is_slow=solver.costly, precision=precision)
         self.norms = (self.solver.X**2).mean(axis=0)
@@ -170,6 +199,7 @@ class LassoSupport(ColumnSelector):
         self.chunk = int(np.clip(STATE_SIZE // X.shape[1] // 64, 1, 16)) * 64
 
     def batch(self, Y: Floats) -> Batch:
+        """Return the responses together with their scores and their penalties."""
         scores = self.solver.scores(Y)
         top = np.ones((len(Y), 1))
         if self.relative:
@@ -177,6 +207,10 @@ class LassoSupport(ColumnSelector):
         return Batch(Y, scores, top * self.alphas)
 
     def penalty_index(self, batch: Batch, wanted: int = -1) -> Ints:
+        """Return the index of the penalty that cross-validation chooses for each response.
+
+        With `wanted`, only whether the index equals it can be relied on.
+        """
         if not self.tuned:
             return np.zeros(len(batch.Y), dtype=int)
         if self.one_error:
@@ -185,9 +219,10 @@ class LassoSupport(ColumnSelector):
         return self._in_chunks(batch, lambda part: self.solver.best(part.Y, part.alphas, wanted))
 
     def support(self, batch: Batch, index: Ints) -> Ints:
+        """Return each response's choice at the penalty with its `index`."""
         alpha = batch.alphas[np.arange(len(index)), index]
         beta = self.solver.coefficients(batch.Y, batch.scores, alpha)
-        # What is left below this is the solver's rounding, as on the twin of a duplicate column.
+        # What is left below this is the solver's rounding, as on one of two duplicate columns.
         active = self.solver.strengths(beta) * self.norms > 1e-9 * alpha[:, None]
         if self.relative:  # the first alpha selects nothing, whatever the solver's tolerance
             active[index == 0] = False
@@ -200,19 +235,25 @@ class LassoSupport(ColumnSelector):
         return choices[..., self.norms > 0] != 0
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
-        """Cross-validate only the responses that have this support somewhere on their path."""
+        """Return a mask of the rows of `Y` that select `choice`.
+
+        If the solver is slow, only the responses that have this support somewhere on their path are
+        cross-validated.
+        """
         is_plain = not self.solver.ridge and self.solver.groups is None
         if not (is_plain and self.cost.is_slow and self.tuned and choice.any()):
             return super().matches(Y, choice, rng)
-        batch, on_path = self.batch(Y), self.solver.on_path
-        kept = self._in_chunks(batch, lambda b: on_path(b.Y, b.scores, b.alphas, choice != 0))
-        if kept.any():
-            kept[kept] = (self._choices(batch[kept]) == choice).all(axis=1)
-        return kept
+        batch = self.batch(Y)
+        on_path = self.solver.on_path
+        same = self._in_chunks(batch, lambda b: on_path(b.Y, b.scores, b.alphas, choice != 0))
+        if same.any():
+            same[same] = (self._choices(batch[same]) == choice).all(axis=1)
+        return same
 
     def _choices(self, batch: Batch) -> Ints:
         return self.support(batch, self.penalty_index(batch))
 
     def _in_chunks(self, batch: Batch, work: Callable[[Batch], np.ndarray]) -> np.ndarray:
+        """Return the results of `work` for the batch, computed in chunks to bound the memory."""
         starts = range(0, len(batch.Y), self.chunk)
         return np.concatenate([work(batch[start : start + self.chunk]) for start in starts])

@@ -1,4 +1,7 @@
-"""A procedure from what the user gave. Text such as "stepwise(criterion=bic)" is never run."""
+"""Build a procedure from what the user gave as the selector.
+
+Text such as "stepwise(criterion=bic)" is parsed by regular expressions, and never run as code.
+"""
 
 import dataclasses
 import re
@@ -9,11 +12,12 @@ from flowcarve import selection
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.selection.base import Procedure
 
+# A short name, and then perhaps its settings in brackets.
 CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 # A quote opens a text only at the start of a word, so that "Crohn's" needs no closing one.
 QUOTED = r"""(?<!\w)(?:"[^"]*"|'[^']*')"""
 BRACKETED = rf"\((?:{QUOTED}|\([^()]*\)|[^()])*+\)|\[(?:{QUOTED}|\[[^][]*\]|[^][])*+\]"
-ITEM = re.compile(rf"(?:{QUOTED}|{BRACKETED}|[^,])+")  # of a list
+ITEM = re.compile(rf"(?:{QUOTED}|{BRACKETED}|[^,])+")  # one item of a list
 # A name and "=", if any; then a list, another selector, quoted text, or anything up to a comma.
 SETTING = re.compile(
     rf"\s*(?:(\w+)\s*=)?\s*([\w-]*(?:{BRACKETED})|{QUOTED}|[^,()\[\]=]+)\s*(?:,|$)"
@@ -23,8 +27,13 @@ WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
 def from_text(text: str, classes: Mapping[str, Any] | None = None) -> Any:
-    """The procedure, or None if the text names none. `classes` replace the built-in ones."""
-    call, names = CALL.fullmatch(text), selection.short_names()
+    """Return the procedure that the text names, with its settings, or None if it names none.
+
+    `classes` maps short names to dataclasses, and replaces the built-in procedures. A setting
+    without a name is taken as the first field.
+    """
+    call = CALL.fullmatch(text)
+    names = selection.short_names()
     if not call or call[1] not in (classes or names):
         return None
     procedure = classes[call[1]] if classes else selection.procedure_class(names[call[1]])
@@ -32,17 +41,19 @@ def from_text(text: str, classes: Mapping[str, Any] | None = None) -> Any:
     settings: dict[str, Any] = {}
     rest = (call[2] or "").strip()
     while rest:
-        if not (found := SETTING.match(rest)):
+        setting = SETTING.match(rest)
+        if not setting:
             raise FlowcarveError(f"Cannot read {rest!r} in {text!r}. Write name=value, name=value.")
-        key, rest = found[1] or fields[0], rest[found.end() :].strip()
+        key = setting[1] or fields[0]
+        rest = rest[setting.end() :].strip()
         if key not in fields or key in settings:
             raise FlowcarveError(
-                f"Cannot set {found[0].strip(' ,')!r}: {call[1]} takes {', '.join(fields)}, each "
+                f"Cannot set {setting[0].strip(' ,')!r}: {call[1]} takes {', '.join(fields)}, each "
                 "once and by name."
             )
-        if key not in NAMES_OF_TERMS and re.match(r"[\w-]+\(", found[2]):
-            raise FlowcarveError(f"Cannot read {found[2]!r} in {text!r}. Nothing in it is run.")
-        settings[key] = _value(found[2])
+        if key not in NAMES_OF_TERMS and re.match(r"[\w-]+\(", setting[2]):
+            raise FlowcarveError(f"Cannot read {setting[2]!r} in {text!r}. Nothing in it is run.")
+        settings[key] = _parse_value(setting[2])
     try:
         return procedure(**settings)
     except TypeError:  # only a first setting can lack a default
@@ -52,10 +63,11 @@ def from_text(text: str, classes: Mapping[str, Any] | None = None) -> Any:
         ) from None
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> Any:
+    """Return the tuple, number, boolean, None or string that a setting's text stands for."""
     text = text.strip()
     if text[:1] in ("(", "["):
-        return tuple(_value(part) for part in ITEM.findall(text[1:-1]) if part.strip())
+        return tuple(_parse_value(part) for part in ITEM.findall(text[1:-1]) if part.strip())
     for number in (int, float):
         try:
             return number(text)
@@ -65,10 +77,14 @@ def _value(text: str) -> Any:
 
 
 def as_procedure(selector: Any) -> Procedure:
-    """From a procedure, a built-in's short name, a list of terms, an estimator or a function."""
+    """Return the procedure for whatever the user gave as the selector.
+
+    That may be a procedure, a built-in's short name, a list of terms, an estimator or a function.
+    """
     if isinstance(selector, Procedure):
         return selector
-    if isinstance(selector, str) and (named := from_text(selector)):
+    named = from_text(selector) if isinstance(selector, str) else None
+    if named:
         return named
     if isinstance(selector, list | tuple | set) or getattr(selector, "ndim", 0) == 1:
         return selection.procedure_class("ByEye")(tuple(selector))

@@ -1,7 +1,8 @@
 """Rows that are dropped as outliers of a linear model (Chen and Bien, 2020).
 
-The dropped rows keep their observed values. The others move along a line, and the event is that
-the rule then drops just the same rows.
+The dropped rows keep their observed values. The others move along a line, which is a set of
+responses that differ only in one target's estimate. The selection event is that the rule then drops
+just the same rows.
 """
 
 import copy
@@ -23,9 +24,10 @@ from flowcarve.selection.names import as_procedure
 from flowcarve.selection.terms import TermSelector
 from flowcarve.selection.users.rows import UsersRule
 
-COOK, STUDENTISED = 4.0, 3.0  # the usual cutoffs; the first is over the number of rows
+COOK = 4.0  # the usual cutoff for Cook's distance is this over the number of rows
+STUDENTISED = 3.0  # the usual cutoff for a studentised residual
 CLEAR = 0.05  # the level, over all rows together, at which one is left out of sigma's estimate
-MOST_TESTED = 100  # rows, one after another. Beyond that, several go at a time.
+MOST_TESTED = 100  # the most rows that are tested one at a time; beyond that, several go at once
 Rule = Callable[[Floats], Bools]  # from responses, the rows to drop: both (batch, n)
 
 
@@ -54,21 +56,26 @@ class Outliers(Procedure):
         return self.then is not None and as_procedure(self.then)._is_random()
 
     def _choose_rows(self, setting: Setting, rng: Rng) -> RowChoice:
-        family, y = setting.family, setting.dataset.data.y
+        family = setting.family
+        y = setting.dataset.data.y
         if not family.is_linear:
             raise FlowcarveError("outliers is for a Gaussian response only.")
         rule = self._rule(setting)
         is_dropped = rule(y[None])[0]
         if (is_dropped != rule(y[None])[0]).any():
             raise FlowcarveError(UNREPEATABLE)
-        noise, used = _noise(setting, is_dropped)
+        noise, used = _estimate_noise(setting, is_dropped)
         draws = rng.standard_normal(len(y))
         assert noise.sigma
         if family.randomize:
             y = y + np.sqrt(family.randomize) * noise.sigma * draws
             is_dropped = rule(y[None])[0]
-        if len(rows := np.flatnonzero(~is_dropped)) < setting.fitted + 2:
-            raise FlowcarveError(f"The rule drops {is_dropped.sum()} of the {len(y)} rows.")
+        rows = np.flatnonzero(~is_dropped)
+        if len(rows) < setting.fitted + 2:
+            raise FlowcarveError(
+                f"The rule drops {is_dropped.sum()} of the {len(y)} rows. Use a rule or a cutoff "
+                "that drops fewer."
+            )
         rest = setting.take(rows)
         rest.family.check_predictors()
         scale = _root_of_mean_weight(rest) / _root_of_mean_weight(setting)
@@ -110,84 +117,97 @@ class Outliers(Procedure):
         return rows if self.then is None else f"{rows}, and then {as_procedure(self.then)._event()}"
 
     def _rule(self, setting: Setting) -> Rule:
+        """Check the settings, and return the function from responses to masks of rows to drop."""
         fit = _fit(setting)
         if fit.degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
             raise FlowcarveError(
-                f"outliers needs the model with every predictor, which leaves {fit.degrees_of_freedom} "
-                f"degrees of freedom; {FEWEST_DEGREES_OF_FREEDOM} are needed."
+                "outliers needs the model with every predictor, which leaves "
+                f"{fit.degrees_of_freedom} degrees of freedom; {FEWEST_DEGREES_OF_FREEDOM} are "
+                "needed. Use fewer predictors."
             )
         if callable(self.rule):
             if self.cutoff is not None:
-                raise FlowcarveError("cutoff cannot be combined with your own rule.")
+                raise FlowcarveError(
+                    "cutoff cannot be combined with your own rule. Apply the cutoff inside it."
+                )
             return _users_rule(self.rule, setting)
         check_among("rule", str(self.rule).replace("ized", "ised"), ("cook", "studentised"))
         if self.cutoff is not None:
             check_between("cutoff", self.cutoff, 0)
-        rows, h = len(fit.y), fit.leverages.clip(1e-300, 1 - 1e-12)
+        rows = len(fit.y)
+        h = fit.leverages.clip(1e-300, 1 - 1e-12)
         # Each rule is a limit on the square of the row's internally studentised residual.
         if self.rule == "cook":
             limits = (self.cutoff or COOK / rows) * (rows - fit.degrees_of_freedom) * (1 - h) / h
         else:
-            limits = np.full(rows, _internal(self.cutoff or STUDENTISED, fit.degrees_of_freedom))
+            limits = np.full(
+                rows, _internal_square(self.cutoff or STUDENTISED, fit.degrees_of_freedom)
+            )
         return lambda Y: fit.studentised(Y) ** 2 > limits
 
 
 class EveryTerm(TermSelector):
+    """A selector that takes every term, for when only rows are chosen."""
+
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return np.ones((len(Y), len(self.terms)), dtype=np.int8)
 
 
 def _fit(setting: Setting) -> Residuals:
+    """Return the least-squares fit of the response to every predictor."""
     data = setting.dataset.data
     return Residuals.of(data.X.matrix, data.y, setting.family.whitening)
 
 
-def _internal(t: float, degrees_of_freedom: int) -> float:
-    """The squared internally studentised residual whose external one is t."""
+def _internal_square(t: float, degrees_of_freedom: int) -> float:
+    """Return the squared internally studentised residual whose external one is `t`."""
     return degrees_of_freedom * t**2 / (degrees_of_freedom - 1 + t**2)
 
 
 def _root_of_mean_weight(setting: Setting) -> float:
-    """The unit of its response: see `Data.weighted`."""
+    """Return the root of the mean weight, which is the response's unit: see `Data.weighted`."""
     weights = setting.dataset.data.weights
     return 1.0 if weights is None else float(weights.mean()) ** 0.5
 
 
-def _noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
+def _estimate_noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
     """Return the noise, and the rows that it is estimated from.
 
-    The rows that stay were chosen for their small residuals, so the estimate uses more.
-    It lacks only the dropped rows that are clear outliers, by Rosner's (1983) test: take out the
-    worst in turn, and stop after the last whose residual passes Bonferroni's bound.
+    The rows that stay were chosen for their small residuals, so the estimate uses more rows than
+    those. It lacks only the dropped rows that are clear outliers, by Rosner's (1983) test: take out
+    the worst in turn, and stop after the last whose residual passes Bonferroni's bound.
     """
     used = rows = np.arange(len(is_dropped))
     if whole.family.sigma is not None:
         return whole.family.noise(whole.dataset.data.X.matrix), used
-    at_once = -(-int(is_dropped.sum()) // MOST_TESTED)
-    while (
-        is_dropped[rows].any()
-        and (fit := _fit(whole.take(rows))).degrees_of_freedom > FEWEST_DEGREES_OF_FREEDOM
-    ):
+    at_once = -(-int(is_dropped.sum()) // MOST_TESTED)  # the division rounds up
+    while is_dropped[rows].any():
+        fit = _fit(whole.take(rows))
+        if fit.degrees_of_freedom <= FEWEST_DEGREES_OF_FREEDOM:
+            break
         squares = np.where(is_dropped[rows], fit.studentised(fit.y[None])[0] ** 2, -1)
-        limit = _internal(
-            special.stdtrit(fit.degrees_of_freedom - 1, CLEAR / 2 / len(rows)),
-            fit.degrees_of_freedom,
-        )
+        bound = special.stdtrit(fit.degrees_of_freedom - 1, CLEAR / 2 / len(rows))
+        limit = _internal_square(bound, fit.degrees_of_freedom)
         worst = np.argsort(-squares)[: min(at_once, int(is_dropped[rows].sum()))]
-        if len(clear := worst[squares[worst] > limit]):
+        clear = worst[squares[worst] > limit]
+        if len(clear):
             used = np.delete(rows, clear)
         rows = np.delete(rows, worst)
     wider = whole.take(used)
     noise = wider.family.noise(wider.dataset.data.X.matrix)
     assert noise.sigma
     where = ", in all rows"
-    if left := len(is_dropped) - len(used):
-        where += f" but {left} that clearly stand{'s' * (left == 1)} out"
-    source, robust = noise.source + where, noise.robust and noise.robust + where
+    left_out = len(is_dropped) - len(used)
+    if left_out:
+        verb = "stands" if left_out == 1 else "stand"
+        where += f" but {left_out} that clearly {verb} out"
+    source = noise.source + where
+    robust = noise.robust + where if noise.robust else ""
     sigma = noise.sigma * _root_of_mean_weight(wider) / _root_of_mean_weight(whole)
     return replace(noise, sigma=sigma, source=source, robust=robust, residuals=None), used
 
 
 def _users_rule(function: Callable[..., Any], setting: Setting) -> Rule:
+    """Return a user's function as a rule that takes a batch of responses."""
     rule = UsersRule(function, replace(setting.dataset, X=copy.copy(setting.dataset.X)))
     return lambda Y: np.array([rule.dropped(y) for y in Y])

@@ -1,6 +1,8 @@
 """The number of principal components, chosen by cross-validation (the paper's section 6.4).
 
-With X = U D V', model k has the first k columns of X V, and the least loss wins.
+With the singular value decomposition X = U D V', the columns of V are the loadings and those of X V
+are the scores. Model k has the first k scores, and the model with the least cross-validated loss
+wins.
 """
 
 from collections.abc import Sequence
@@ -32,7 +34,8 @@ class PCR(Procedure):
         check_whole("max_components", self.max_components, 1, 50)
         X = standardise(setting.candidates.matrix)
         most = max(1, min(self.max_components, np.linalg.matrix_rank(X, rtol=1e-9), len(X) // 3))
-        scores = X @ (loadings := components(X, most)[1])
+        loadings = components(X, most)[1]
+        scores = X @ loadings
         features = np.hstack([UNPENALISED * setting.kept, scores])
         loss = setting.family.nested_loss(features, folds)
         return Components(setting.candidates, loadings, scores, lambda Y: loss(Y)[:, -most - 1 :])
@@ -42,7 +45,7 @@ class PCR(Procedure):
 
 
 def components(X: Floats, count: int) -> tuple[Floats, Floats]:
-    """The first left and right singular vectors of X, as columns.
+    """Return the first `count` left and right singular vectors of X, as columns.
 
     Signs follow one rule: each component's loading of largest size is positive.
     """
@@ -56,10 +59,15 @@ def components(X: Floats, count: int) -> tuple[Floats, Floats]:
 
 
 class ComponentCount(Selector):
-    """The count with the least loss; the smallest wins a tie."""
+    """A selector whose choice is the number of components with the least loss.
+
+    `loss` maps responses to a loss for each of the `counts`. The first count wins a tie.
+    """
 
     def __init__(self, scores: Floats, counts: Sequence[int], loss: Loss) -> None:
-        self.scores, self.counts, self.loss = scores, np.array(counts), loss
+        self.scores = scores
+        self.counts = np.array(counts)
+        self.loss = loss
         self.candidates = self.design(np.array(scores.shape[1:]))
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -72,7 +80,10 @@ class ComponentCount(Selector):
         return np.arange(self.scores.shape[1]) < choices
 
     def possible(self, columns: int) -> tuple[float, int]:
-        """The components are orthogonal, so a Gaussian response has fewer targets still."""
+        """Return the log of the number of counts, and the columns of the largest model.
+
+        The components are orthogonal, so a Gaussian response has fewer distinct targets still.
+        """
         return np.log(len(self.counts)), columns
 
     def largest(self, choice: Ints) -> Floats:
@@ -80,17 +91,18 @@ class ComponentCount(Selector):
 
 
 class Components(ComponentCount):
-    """Those of the standardised `columns`."""
+    """The selector of `PCR`, which can also compute the components of `columns` at new rows."""
 
     def __init__(self, columns: Design, loadings: Floats, scores: Floats, loss: Loss) -> None:
         super().__init__(scores, range(scores.shape[1] + 1), loss)
-        self.columns, self.loadings = columns, loadings
+        self.columns = columns
+        self.loadings = loadings
 
     def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
         assert self.candidates
-        own, varies = self.columns.matrix, np.ptp(self.columns.matrix, axis=0) > 0
+        old = self.columns.matrix
+        varies = np.ptp(old, axis=0) > 0
         new = X.matrix[:, np.isin(X.names, self.columns.names)]
-        standardised = (new - own.mean(axis=0))[:, varies] / own.std(axis=0)[varies]
-        return dict(
-            zip(self.candidates.names, (standardised @ self.loadings[varies]).T, strict=True)
-        )
+        standardised = (new - old.mean(axis=0))[:, varies] / old.std(axis=0)[varies]
+        scores = standardised @ self.loadings[varies]
+        return dict(zip(self.candidates.names, scores.T, strict=True))

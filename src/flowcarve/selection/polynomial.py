@@ -38,12 +38,22 @@ class Polynomial(Procedure):
 
 
 class Degree(Selector):
+    """The selector of `Polynomial`. A choice is the degree, from 0 to `most`.
+
+    The tests use an orthonormal basis of any intercept, the kept columns and the powers, in that
+    order. The chosen design has the raw powers.
+    """
+
     def __init__(
         self, x: Floats, family: Family, most: int, alpha: float, name: str, kept: Floats
     ) -> None:
         if len(np.unique(x)) <= most or len(x) <= most + 1 + kept.shape[1]:
-            raise FlowcarveError(f"{name} has too few distinct values or rows for degree {most}.")
-        self.most, self.name, self.intercept = most, name, family.intercept
+            raise FlowcarveError(
+                f"{name} has too few distinct values or rows for degree {most}. Lower max_degree."
+            )
+        self.most = most
+        self.name = name
+        self.intercept = family.intercept
         self._names = tuple(f"{name}^{k}" if k > 1 else name for k in range(1, most + 1))
         self.powers = x[:, None] ** np.arange(1, most + 1)
         z = x - x.mean() if self.intercept else x  # the same nested spaces, better conditioned
@@ -52,7 +62,8 @@ class Degree(Selector):
         self.tests = family.nested_tests(self.basis, alpha)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
-        passed = np.logical_and.accumulate(self.tests(Y)[:, -self.most :] > self.tests.cut, axis=1)
+        rejects = self.tests(Y)[:, -self.most :] > self.tests.cut
+        passed = np.logical_and.accumulate(rejects, axis=1)
         return passed.sum(axis=1, keepdims=True)
 
     def design(self, choice: Ints) -> Design:

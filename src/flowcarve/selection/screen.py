@@ -30,6 +30,8 @@ class Screen(Procedure):
 
 
 class Strongest(TermSelector):
+    """The selector of `Screen`, which takes the `count` terms with the strongest tests."""
+
     def __init__(self, setting: Setting, count: int) -> None:
         super().__init__(setting)
         check_whole("k", count, 1, len(self.terms))
@@ -41,9 +43,10 @@ class Strongest(TermSelector):
 
 
 def smallest(order: Floats, count: int, rounding: float = 1e-20) -> Ints:
-    """A mask of each row's `count` smallest numbers.
+    """Return a 0/1 mask of the `count` smallest numbers in each row of `order`.
 
-    Equal ones, as a discrete response has, go by their places and not by their `rounding`.
+    A discrete response gives ties. So numbers that are equal up to a relative 1e-9, or an absolute
+    `rounding`, count as tied, and the first of them win.
     """
     last = np.partition(order, count - 1, axis=1)[:, [count - 1]]
     order = np.where(np.isclose(order, last, rtol=1e-9, atol=rounding), last, order)
@@ -53,6 +56,9 @@ def smallest(order: Floats, count: int, rounding: float = 1e-20) -> Ints:
 
 
 def most_extreme(estimates: Floats, count: int, lowest: bool) -> Ints:
-    """The same for the highest or the lowest estimates, whatever their units."""
+    """Return a 0/1 mask of the `count` highest estimates in each row, or the `lowest`.
+
+    Each row is rescaled first, so that what counts as a tie does not depend on the units.
+    """
     sizes = np.maximum(np.abs(estimates).max(axis=1, keepdims=True), 1e-300)
     return smallest((1 if lowest else -1) * estimates / sizes, count, rounding=1e-8)

@@ -18,19 +18,21 @@ from flowcarve.solvers.folds import Folds
 
 
 def natural_basis(x: Floats, interior: int, at: Floats | None = None) -> Floats:
-    """The `interior` + 1 cardinal natural splines of all knots but the first.
+    """Return a basis of natural cubic splines with `interior` knots, at x or `at` other points.
 
-    Knots stand at the ends of x and its equally spaced quantiles. Beside an intercept, a column's
-    coefficient is the curve's value at its knot less the value at the smallest x. They are
-    found at x, or `at` other points. Beyond the ends they go straight on.
+    The knots stand at the ends of x and at its equally spaced quantiles. Each knot but the first
+    has a column, which is 1 at that knot and 0 at the others, so there are `interior` + 1 columns.
+    Beside an intercept, a column's coefficient is the curve's value at its knot less the value at
+    the smallest x. Beyond the end knots the splines are straight lines.
     """
     knots = np.quantile(x, np.linspace(0, 1, interior + 2))
     if (np.diff(knots) <= 0).any():
-        raise FlowcarveError(f"The predictor has too many ties for {interior} distinct knots.")
-    splines, at = (
-        CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural"),
-        x if at is None else at,
-    )
+        raise FlowcarveError(
+            f"The predictor has too many ties for {interior} distinct knots. Use fewer knots."
+        )
+    splines = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+    if at is None:
+        at = x
     inside = at.clip(knots[0], knots[-1])
     return splines(inside) + (at - inside)[:, None] * splines(inside, 1)
 
@@ -47,7 +49,8 @@ class Spline(Procedure):
 
     def _bind(self, setting: Setting) -> Selector:
         folds = setting.folds(self.folds, self.shuffle)
-        if not len(knots := list(self.knots)):
+        knots = list(self.knots)
+        if not knots:
             raise FlowcarveError("knots must hold at least one number of knots.")
         for count in knots:
             check_whole("each number of knots", count, 0, min(30, len(setting.dataset.data.y) - 3))
@@ -59,10 +62,14 @@ class Spline(Procedure):
 
 
 class KnotCount(Selector):
+    """The selector of `Spline`. A choice is the number of interior knots with the least loss."""
+
     def __init__(
         self, x: Floats, family: Family, knots: Sequence[int], folds: Folds, name: str, kept: Floats
     ) -> None:
-        self.x, self.knots, self.name = x, np.array(sorted(knots)), name
+        self.x = x
+        self.knots = np.array(sorted(knots))
+        self.name = name
         self.bases = {int(k): natural_basis(x, k) for k in self.knots}
         self.loss = family.loss([np.hstack([kept, Z]) for Z in self.bases.values()], folds)
 

@@ -39,13 +39,17 @@ class Stepwise(Procedure):
         if self.steps is not None:
             check_whole("steps", self.steps, 1, 100 * MOST_STEPS)
         if self.direction == "backward" and self.start == "empty":
-            raise FlowcarveError('direction="backward" cannot be combined with start="empty".')
-        if (count := len(setting.candidates.names)) > MOST_COLUMNS:
+            raise FlowcarveError(
+                'direction="backward" cannot be combined with start="empty". Use start="full".'
+            )
+        count = len(setting.candidates.names)
+        if count > MOST_COLUMNS:
             raise FlowcarveError(f"stepwise takes {MOST_COLUMNS:,} columns; X has {count:,}.")
         return StepwiseTerms(self, setting)
 
     @property
     def _has_fixed_steps(self) -> bool:
+        """Whether the search must take exactly `steps` steps: a forward one by AIC or BIC."""
         return bool(self.steps and self.direction == "forward" and isinstance(self.criterion, str))
 
     def _event(self) -> str:
@@ -57,8 +61,15 @@ class Stepwise(Procedure):
 
 
 class StepwiseTerms(TermSelector):
+    """The selector of `Stepwise`. A choice is a mask of the terms that the search ends with.
+
+    If there are too few observations for the full model, the search starts from the empty one, and
+    is limited to `most` columns.
+    """
+
     def __init__(self, settings: Stepwise, setting: Setting) -> None:
-        rows, fixed = setting.family.observations(), setting.fitted
+        rows = setting.family.observations()
+        fixed = setting.fitted
         self.units = "rows" if rows == len(setting.fixed) else "events"
         self.too_wide = len(setting.candidates.names) + fixed >= rows
         self.wants_full = settings.start == "full" and settings.direction != "forward"
@@ -68,11 +79,13 @@ class StepwiseTerms(TermSelector):
         self.most = max((rows - fixed) // 2, 1) if self.too_wide else self.X.shape[1]
         if settings._has_fixed_steps:
             check_whole("steps, in a forward search,", settings.steps, 1, len(self.terms))
-            self.count = (
-                0 if self.too_wide and self.sizes.max() > 1 else min(settings.steps or 0, self.most)
-            )
+            if self.too_wide and self.sizes.max() > 1:
+                self.count = 0  # the limit on columns leaves the number of terms open
+            else:
+                self.count = min(settings.steps or 0, self.most)
         factors = [term.factors for term in self.terms]
-        children = [t for t, own in enumerate(factors) if len(own) > 1]
+        children = [t for t, term_factors in enumerate(factors) if len(term_factors) > 1]
+        # Each pair is an interaction and one of its parents.
         pairs = [(t, k) for t in children for k, other in enumerate(factors) if other < factors[t]]
         search = Search(
             starts=self.starts,

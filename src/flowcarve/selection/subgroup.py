@@ -23,7 +23,8 @@ from flowcarve.models.families.base import Family, Noise
 from flowcarve.selection.base import Defaults, Description, Procedure, Selector, Setting
 from flowcarve.selection.screen import most_extreme
 
-MOST_LEVELS, MOST_SUBGROUPS = 10, 200  # the first is of a numeric column
+MOST_LEVELS = 10  # the most values of a numeric column that can each be a subgroup
+MOST_SUBGROUPS = 200
 SIGN = re.compile(r"<=|>=|==|!=|<|>|=")
 ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -59,14 +60,18 @@ class Subgroup(Procedure):
 
 
 class BestSubgroup(Selector):
-    """A choice is the place of the subgroup. The last column of its model is its effect."""
+    """The selector of `Subgroup`. A choice is the position of the best subgroup in `names`.
+
+    `models` has a design for each subgroup, whose last column is the treatment's effect inside it.
+    """
 
     predicts = False
 
     def __init__(self, settings: Subgroup, setting: Setting) -> None:
         predictors = setting.dataset.predictors
         treatment = predictors.term_name(str(settings.treatment))
-        if len(arms := predictors.levels(treatment)) != 2:
+        arms = predictors.levels(treatment)
+        if len(arms) != 2:
             raise FlowcarveError(
                 f"The treatment must have two values; {treatment} has {len(arms)}."
             )
@@ -81,10 +86,14 @@ class BestSubgroup(Selector):
                 f"subgroup takes 1 to {MOST_SUBGROUPS} subgroups; there are {len(groups)}."
             )
         effect = treatment if arms == [0, 1] else f"{treatment}[{spelt(arms[1])}]"
-        self.models = [_columns(effect, treated, *group, setting) for group in groups.items()]
-        self.kept, self.lowest, self.names = setting.kept_columns, settings.lowest, list(groups)
+        self.models = [
+            _subgroup_design(effect, treated, *group, setting) for group in groups.items()
+        ]
+        self.kept = setting.kept_columns
+        self.lowest = settings.lowest
+        self.names = list(groups)
         largest = np.hstack([setting.kept, self.largest(np.zeros(1, dtype=int))])
-        wholes = (np.hstack([setting.kept, own.matrix]) for own in self.models)
+        wholes = (np.hstack([setting.kept, design.matrix]) for design in self.models)
         self.estimators = [setting.family.estimator(Z, largest) for Z in wholes]
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -97,12 +106,11 @@ class BestSubgroup(Selector):
     def model(
         self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
     ) -> Model:
-        return family.model(self.kept.beside(self.models[choice[0]]), noise, largest).only(
-            design.names
-        )
+        whole = self.kept.beside(self.models[choice[0]])
+        return family.model(whole, noise, largest).only(design.names)
 
     def largest(self, choice: Ints) -> Floats:
-        return np.hstack([own.matrix for own in self.models])
+        return np.hstack([design.matrix for design in self.models])
 
     def possible(self, columns: int) -> tuple[float, int]:
         return np.log(len(self.models)), 1
@@ -115,8 +123,14 @@ class BestSubgroup(Selector):
         return Description([note], {"meaning": meaning})
 
 
-def _columns(effect: str, treated: Bools, name: str, inside: Bools, setting: Setting) -> Design:
-    """Without those that the kept terms span, or that are 0 since it has every row."""
+def _subgroup_design(
+    effect: str, treated: Bools, name: str, inside: Bools, setting: Setting
+) -> Design:
+    """Return a subgroup's design: its indicator, and the treatment outside and inside it.
+
+    A column is left out if the kept terms span it, or if it is 0 because the subgroup has every
+    row.
+    """
     if len(set(treated[inside])) < 2:
         raise FlowcarveError(f"The subgroup {name} needs both treated and untreated rows.")
     matrix = np.column_stack([inside, treated & ~inside, treated & inside]).astype(float)
@@ -124,7 +138,8 @@ def _columns(effect: str, treated: Bools, name: str, inside: Bools, setting: Set
         matrix, (f"the subgroup {name}", f"{effect} outside {name}", f"{effect} | {name}")
     )
     rest = project_out(setting.family.whitening.centred(matrix), setting.fixed)
-    if not (used := independent(rest / np.sqrt(len(rest))))[-1]:
+    used = independent(rest / np.sqrt(len(rest)))
+    if not used[-1]:
         raise FlowcarveError(f"The kept terms span the treatment's effect in the subgroup {name}.")
     return design.part(np.flatnonzero(used))
 
@@ -135,7 +150,8 @@ def _subgroups(text: str, predictors: Predictors) -> Iterator[tuple[str, Bools]]
         yield text, _meeting_all(text, predictors)
         return
     text = predictors.term_name(text)
-    levels, column = predictors.levels(text), predictors.variable(text)
+    levels = predictors.levels(text)
+    column = predictors.variable(text)
     if types.is_numeric_dtype(column) and len(levels) > MOST_LEVELS:
         raise FlowcarveError(
             f"{text} has {len(levels)} values. List its subgroups in among, as in "
@@ -145,29 +161,38 @@ def _subgroups(text: str, predictors: Predictors) -> Iterator[tuple[str, Bools]]
 
 
 def _meeting_all(text: str, predictors: Predictors) -> Bools:
-    """Return the rows that meet conditions joined by "&", which a name or a level may hold too."""
+    """Return a mask of the rows that meet all the conditions, which are joined by "&".
+
+    A name or a level may hold "&" too, so the whole text is tried first, and then each split.
+    """
     errors = []
-    for end in [len(text), *(found.start() for found in re.finditer("&+", text))]:
+    for end in [len(text), *(match.start() for match in re.finditer("&+", text))]:
         try:
             rows = _meeting(text[:end], predictors)
             rest = text[end:].lstrip("&")
             return rows & _meeting_all(rest, predictors) if rest else rows
         except FlowcarveError as error:
             errors.append(error)
+    # If the text could be split, report the error of the first split.
     raise errors[min(1, len(errors) - 1)]
 
 
 def _meeting(condition: str, predictors: Predictors) -> Bools:
-    if not (signs := list(SIGN.finditer(condition))):
+    """Return a mask of the rows that meet one condition, such as "age > 50"."""
+    signs = list(SIGN.finditer(condition))
+    if not signs:
         raise FlowcarveError(f'A condition looks like "age > 50" or "sex = F", not {condition!r}.')
+    # A name may hold a sign too, so take the first sign that follows a predictor's name.
     names = [condition[: sign.start()].strip().strip("`") for sign in signs]
     place = next((k for k, name in enumerate(names) if predictors.has(name)), 0)
-    name, sign = names[place], signs[place][0]
+    name = names[place]
+    sign = signs[place][0]
     value = re.sub(r"""(?s)^(["'])(.*)\1$""", r"\2", condition[signs[place].end() :].strip())
     if sign not in ORDERS:
         is_level = predictors.variable(name) == predictors.level(name, value)
         return np.asarray(is_level, dtype=bool) == (sign != "!=")
-    column, number = predictors.numbers(name), pd.to_numeric(value, errors="coerce")
+    column = predictors.numbers(name)
+    number = pd.to_numeric(value, errors="coerce")
     if not types.is_numeric_dtype(column) or pd.isna(number):
         raise FlowcarveError(f"{condition!r} must compare a numeric column with a number.")
     return np.asarray(ORDERS[sign](column, float(value)), dtype=bool)

@@ -12,37 +12,40 @@ from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
 from flowcarve.selection.base import Description, Selector, Setting
 
-ROUNDING = 1e-11
+ROUNDING = 1e-11  # what is left of a unit column below this length is rounding error
 NOTHING_VARIES = "There is nothing to select from: no predictor varies."
 
 
 class TermSelector(Selector):
-    """A choice is a mask over `terms`. Term t has columns `starts[t]` to `starts[t + 1]` of `X`.
+    """A selector whose choice is a mask over `terms`.
 
-    Those are unit columns, orthogonal to what is in every model. A column that adds nothing to
-    that, or to the rest of its term, is left out. With `jointly`, so is one that others span. With
-    `nested`, an interaction only comes with its parents, and is made orthogonal to them too.
+    Term t has the columns from `starts[t]` up to `starts[t + 1]` of `X`. Those have unit length,
+    and are orthogonal to what is in every model. A column that adds nothing to that, or to the rest
+    of its term, is left out. With `jointly`, so is one that other terms span. With `nested`, an
+    interaction only comes with its parents, and is made orthogonal to them too.
     """
 
     def __init__(self, setting: Setting, jointly: bool = False, nested: bool = False) -> None:
-        self.all, self.fixed = setting.candidates, setting.fixed
+        self.all = setting.candidates
+        self.fixed = setting.fixed
         X = setting.family.whitening.centred(self.all.matrix)
         X = project_out(X / np.maximum(np.linalg.norm(X, axis=0), 1e-300), self.fixed)
         owners = setting.dataset.encoded.owners[~setting.is_kept]
         if not len(owners):
             raise FlowcarveError(NOTHING_VARIES)
         blocks = np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1)
-        terms = [setting.dataset.encoded.terms[owners[own[0]]] for own in blocks]
+        terms = [setting.dataset.encoded.terms[owners[block[0]]] for block in blocks]
         _check_codings(terms)
         if nested and any(len(term.factors) > 1 for term in terms):
             X = _beyond_parents(X, terms, blocks)
         if jointly:
             # Wide terms come first, so that a factor stays whole, and a covariate in its span goes.
-            order = np.lexsort([[-len(own) for own in blocks], [len(t.factors) for t in terms]])
+            widest_first = [-len(block) for block in blocks]
+            order = np.lexsort([widest_first, [len(term.factors) for term in terms]])
             blocks = [np.concatenate([blocks[t] for t in order])]
         self.usable = np.zeros(len(owners), dtype=bool)
-        for own in blocks:
-            self.usable[own] = independent(X[:, own])
+        for block in blocks:
+            self.usable[block] = independent(X[:, block])
         if not self.usable.any():
             raise FlowcarveError(NOTHING_VARIES)
         self.X = X[:, self.usable] / np.linalg.norm(X[:, self.usable], axis=0)
@@ -50,7 +53,7 @@ class TermSelector(Selector):
         self.terms = [setting.dataset.encoded.terms[owner] for owner in present]
         self.starts = np.append(0, np.cumsum(self.sizes))
         self.candidates = self.all if self.usable.all() else self.design(np.ones(len(present), int))
-        self.count = 0  # of the terms in every choice, if that is fixed
+        self.count = 0  # the number of terms in every choice, if that is fixed
 
     def design(self, choice: Ints) -> Design:
         return self.all.part(np.flatnonzero(self.usable)[self.members(choice)])
@@ -61,7 +64,9 @@ class TermSelector(Selector):
     def possible(self, columns: int) -> tuple[float, int]:
         if not self.count:
             return len(self.terms) * np.log(2), columns
-        return log(comb(len(self.terms), self.count)), int(np.sort(self.sizes)[-self.count :].sum())
+        log_choices = log(comb(len(self.terms), self.count))
+        most_columns = int(np.sort(self.sizes)[-self.count :].sum())
+        return log_choices, most_columns
 
     def largest(self, choice: Ints) -> Floats:
         return self.all.matrix
@@ -74,21 +79,35 @@ class TermSelector(Selector):
 
 
 def _check_codings(terms: list[Term]) -> None:
-    """R codes each model afresh. Here one coding must serve them all."""
+    """Raise if one candidate's coding relies on another candidate being in the model.
+
+    R codes each model afresh, but here one coding must serve them all.
+    """
     candidates = {term.name: term for term in terms}
     for term in terms:
-        for name in sorted(term.needs & candidates.keys()):
-            shared = ":".join(sorted(term.factors & candidates[name].factors))
-            other = f", or add the term {shared}" if shared else ""
-            other = other or ", or add an intercept" * (len(term.factors) == 1)
-            raise FlowcarveError(
-                f"The formula codes {term.name} without one of its levels, since {name} stands in "
-                f"for that, so {name} cannot be dropped. Keep {name}{other}."
-            )
+        needed = term.needs & candidates.keys()
+        if not needed:
+            continue
+        name = min(needed)
+        shared = ":".join(sorted(term.factors & candidates[name].factors))
+        if shared:
+            alternative = f", or add the term {shared}"
+        elif len(term.factors) == 1:
+            alternative = ", or add an intercept"
+        else:
+            alternative = ""
+        raise FlowcarveError(
+            f"The formula codes {term.name} without one of its levels, since {name} stands in "
+            f"for that, so {name} cannot be dropped. Keep {name}{alternative}."
+        )
 
 
 def _beyond_parents(X: Floats, terms: list[Term], blocks: Sequence[Ints]) -> Floats:
-    """Far from 0, an interaction is all but its parents, and a search would lose its digits."""
+    """Return a copy of X in which each interaction is orthogonal to its parents, and rescaled.
+
+    When its factors are far from 0, an interaction is nearly collinear with its parents, and a
+    search would lose precision. `blocks` has the columns of each term.
+    """
     X = X.copy()
     for t in np.argsort([len(term.factors) for term in terms]):
         parents = [blocks[k] for k, other in enumerate(terms) if other.factors < terms[t].factors]

@@ -40,24 +40,29 @@ class Winner(Procedure):
     def _event(self) -> str:
         which = "this level" if self.k == 1 else f"these {self.k} levels"
         end = "lowest" if self.lowest else "highest"
-        return f"{which} having the {end} estimate{'s' * (self.k != 1)}"
+        noun = "estimate" if self.k == 1 else "estimates"
+        return f"{which} having the {end} {noun}"
 
 
 class BestLevels(Selector):
-    """A choice is a mask over the levels that compete."""
+    """The selector of `Winner`. A choice is a mask over the levels other than any control."""
 
     predicts = False
 
     def __init__(self, settings: Winner, setting: Setting) -> None:
-        predictors, family = setting.dataset.predictors, replace(setting.family, intercept=True)
-        if len(names := setting.free_predictors) != 1:
+        predictors = setting.dataset.predictors
+        family = replace(setting.family, intercept=True)
+        names = setting.free_predictors
+        if len(names) != 1:
             raise FlowcarveError(
                 f"winner takes one factor; X has {len(names)} predictors. Choose one, and drop or "
                 "keep the others."
             )
-        levels = predictors.levels(name := names[0])
+        name = names[0]
+        levels = predictors.levels(name)
         is_grouped = family.data.response.trials is not None or family.data.offset is not None
-        most = len(setting.fixed) - (not is_grouped)  # a row of counts may be a whole arm
+        rows = len(setting.fixed)
+        most = rows if is_grouped else rows - 1  # a row of counts may be a whole arm
         if not 2 <= len(levels) <= min(MOST_LEVELS, most):
             raise FlowcarveError(f"winner takes a factor, and {name} has {len(levels)} values.")
         # A baseline or absorbed effects leave the levels only their differences.
@@ -74,13 +79,16 @@ class BestLevels(Selector):
             self.competes[levels.index(self.control)] = False
         self.candidates = self.levels.part(np.flatnonzero(self.competes))
         check_whole("k", settings.k, 1, int(self.competes.sum()))
-        self.settings, self.kept, self.words = settings, setting.kept_columns, family.words
-        self.others = tuple(each for each in setting.dataset.text_columns if each.name != name)
+        self.settings = settings
+        self.kept = setting.kept_columns
+        self.words = family.words
+        self.others = tuple(text for text in setting.dataset.text_columns if text.name != name)
         whole = self.kept.beside(self.levels.part(np.arange(1, len(levels))))
         factorise(replace(whole, matrix=family.whitening.centred(whole.matrix)), True)
         self.estimator = family.estimator(whole.matrix, whole.matrix)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
+        # The first level is the reference, so its estimate is 0.
         estimates = np.pad(self.estimator(Y)[:, len(self.kept.names) :], [(0, 0), (1, 0)])
         return most_extreme(estimates[:, self.competes], self.settings.k, self.settings.lowest)
 
@@ -91,35 +99,44 @@ class BestLevels(Selector):
     def model(
         self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
     ) -> Model:
-        """Every level has its own mean, and the kept terms are at their own means."""
-        winners, losers, kept = self.design(choice), self.design(1 - choice), self.kept
-        own = replace(kept, matrix=kept.matrix - family.whitening.means(kept.matrix)).beside(
-            winners
-        )
+        """Return the model in which every level has its own mean, with the winners as targets.
+
+        The kept terms are centred, so that the levels' means are at the kept terms' means.
+        """
+        winners = self.design(choice)
+        losers = self.design(1 - choice)
+        kept = self.kept
+        centred_kept = replace(kept, matrix=kept.matrix - family.whitening.means(kept.matrix))
+        without_losers = centred_kept.beside(winners)
         if self.has_origin and self.control is not None:
             control = self.levels.part(np.flatnonzero(~self.competes))
+            # With this column, a winner's coefficient is its difference from the control.
             both = control.matrix + winners.matrix.sum(axis=1, keepdims=True)
-            own = replace(control, matrix=both).beside(own)
+            without_losers = replace(control, matrix=both).beside(without_losers)
         if self.has_origin:
             family = replace(family, intercept=False)
         try:
-            model = family.model(losers.beside(own), noise, largest)
+            model = family.model(losers.beside(without_losers), noise, largest)
         except FlowcarveError:
             if kept.names or not self.has_origin:
                 raise
             # A loser may have no events. The losers then go, for they say nothing of the rest.
-            model = family.model(own, noise, largest)
+            model = family.model(without_losers, noise, largest)
         return model.only(design.names)
 
     def largest(self, choice: Ints) -> Floats:
         return self.levels.matrix
 
     def possible(self, columns: int) -> tuple[float, int]:
-        """A level's target is the same in every choice."""
+        """Return the bounds for a single choice of all the competing levels.
+
+        A level's target is the same in every choice, so the choices need not be counted.
+        """
         return 0.0, int(self.competes.sum())
 
     def describe(self, choice: Ints) -> Description:
-        meaning = f"its level's {'log ' * bool(self.words.ratio)}{self.words.level}"
+        scale = "log " if self.words.ratio else ""
+        meaning = f"its level's {scale}{self.words.level}"
         if self.control is not None:
             meaning = f"its level's difference from the control, {spelt(self.control)}"
         if self.kept.names:

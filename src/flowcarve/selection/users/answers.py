@@ -1,4 +1,8 @@
-"""Read what a user's function returned as positions of columns in X."""
+"""Read what a user's function returned as positions of columns in X.
+
+An answer may hold positions, names or a mask. If the labels of X's columns are whole numbers, an
+answer of whole numbers is ambiguous, and `means_labels` finds out which it holds.
+"""
 
 from collections.abc import Callable
 from numbers import Integral
@@ -15,11 +19,14 @@ Labels = dict[Any, int]  # the position of each of X's columns
 
 
 def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
-    """From indices, names or a mask. `by_label` says that whole numbers are names."""
+    """Return the sorted positions of the columns that an answer picks by index, name or mask.
+
+    `by_label` says that whole numbers are names.
+    """
     count = len(labels)
     if isinstance(answer, pd.Series) and _is_mask(answer, count):
         answer = _in_order(answer, labels)
-    values = _values(answer)
+    values = _as_array(answer)
     kind = values.dtype.kind
     if not values.size:
         return ()
@@ -38,7 +45,8 @@ def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
     if kind in "iu" and not 0 <= values.min() <= values.max() < count:
         by_label = by_label or all(value in labels for value in values.tolist())
     if kind in "UO" or by_label or isinstance(answer, pd.Index):
-        if unknown := [value for value in values.tolist() if value not in labels]:
+        unknown = [value for value in values.tolist() if value not in labels]
+        if unknown:
             raise FlowcarveError(
                 f"The selector returned {unknown[0]!r}, which is not a column of X."
             )
@@ -56,13 +64,15 @@ def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
 
 
 def means_labels(answer: Any, X: Any, ask: Callable[[pd.DataFrame], Any]) -> bool:
-    """Whether the whole numbers in `answer` are X's labels, and not positions.
+    """Return whether the whole numbers in `answer` are labels of X's columns, and not positions.
 
-    `ask` calls the function again, on X under other labels or in another order.
+    If they could be either, `ask` calls the function again: first on X with its labels shifted, and
+    then on X with its columns in another order. Raise if that does not settle it.
     """
     if not isinstance(X, pd.DataFrame) or isinstance(answer, pd.Index):
         return False
-    values, labels = _values(answer), list(X.columns)
+    values = _as_array(answer)
+    labels = list(X.columns)
     if all(label == j or not isinstance(label, Integral) for j, label in enumerate(labels)):
         return False
     if values.dtype.kind in "UO":  # names of mixed kinds, which may be all numbers next time
@@ -70,13 +80,14 @@ def means_labels(answer: Any, X: Any, ask: Callable[[pd.DataFrame], Any]) -> boo
     if values.dtype.kind not in "iu" or values.ndim != 1 or _is_mask(values, len(labels)):
         return False
     chosen = set(values.tolist())
-    can_be_labels, can_be_positions = chosen <= set(labels), chosen <= set(range(len(labels)))
+    can_be_labels = chosen <= set(labels)
+    can_be_positions = chosen <= set(range(len(labels)))
     if not (can_be_labels and can_be_positions):
         return can_be_labels
 
     def answer_for(frame: pd.DataFrame) -> set[Any] | None:
         try:
-            return set(_values(ask(frame)).tolist())
+            return set(_as_array(ask(frame)).tolist())
         except FlowcarveError:  # it looks its columns up by label
             return None
 
@@ -86,7 +97,8 @@ def means_labels(answer: Any, X: Any, ask: Callable[[pd.DataFrame], Any]) -> boo
     if renamed in (chosen, {value + offset for value in chosen}):
         return renamed != chosen
     moved = answer_for(X.iloc[:, np.roll(np.arange(len(labels)), 1)])
-    by_label, by_position = moved == chosen, moved == {(j + 1) % len(labels) for j in chosen}
+    by_label = moved == chosen
+    by_position = moved == {(j + 1) % len(labels) for j in chosen}
     if by_label != by_position or (by_label and set(labels) == chosen):
         return by_label
     raise FlowcarveError(
@@ -103,7 +115,8 @@ def _in_order(mask: pd.Series, labels: Labels) -> pd.Series:
     )
 
 
-def _values(answer: Any) -> np.ndarray:
+def _as_array(answer: Any) -> np.ndarray:
+    """Return an answer as an array of at least one dimension."""
     if isinstance(answer, tuple) and len(answer) == 1:
         answer = answer[0]  # as np.where and np.nonzero return
     if isinstance(answer, set | frozenset):
@@ -114,5 +127,6 @@ def _values(answer: Any) -> np.ndarray:
 
 
 def _is_mask(values: np.ndarray | pd.Series, count: int) -> bool:
+    """Return whether the values are booleans, or a 0 or 1 for each of more than two columns."""
     is_whole = values.dtype.kind in "iu" and len(values) == count > 2
     return values.dtype.kind == "b" or (is_whole and set(values) <= {0, 1})

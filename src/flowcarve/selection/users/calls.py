@@ -1,4 +1,10 @@
-"""Call a user's function, and turn what it returns into a choice and a design."""
+"""Call a user's function, and turn what it returns into a choice and a design.
+
+Once it has been read, an answer is a tuple of positions of X's columns, the `Features` of an
+estimator, or a DataFrame that the function built. Its choice, or key, is a hash that is equal for
+answers that give the same model. `Y` is a batch of responses, of shape (batch, n), and `seeds` has
+a seed for each.
+"""
 
 import copy
 import hashlib
@@ -36,18 +42,28 @@ Answer: TypeAlias = Columns | Features | pd.DataFrame
 
 @dataclass(frozen=True)
 class Call:
-    """One function on one data set. Workers get this, and nothing else."""
+    """A user's function bound to one data set. It is all that a worker process is sent.
+
+    Attributes:
+        function: The user's function, or a `Refit` of their estimator.
+        dataset: The data, whose X the function gets as the user gave it.
+        intercept: Whether the model has an intercept.
+        batch: Whether the function takes a whole batch of responses at once.
+        random: Whether the function takes a random generator as its third argument.
+        kept: The columns of X that are in every model, whatever the function returns.
+        by_label: Whether the whole numbers that it returns are labels of columns.
+    """
 
     function: Callable[..., Any]
     dataset: Dataset
     intercept: bool
     batch: bool
     random: bool
-    kept: frozenset[int] = frozenset()  # columns of X that its answers have no say on
-    by_label: bool = False  # the whole numbers that it returns are labels of columns
+    kept: frozenset[int] = frozenset()
+    by_label: bool = False
 
     def observe(self, y: Floats, seeds: Ints) -> tuple["Call", Answer]:
-        """The answer for the user's data, and this call with what that answer taught about it."""
+        """Return this call with `by_label` settled, and its answer for the observed response."""
         encoded = self.dataset.encoded
 
         def ask(X: Any) -> Any:
@@ -56,60 +72,75 @@ class Call:
         try:
             returned = ask(self.dataset.X)
         except FlowcarveError as error:
-            for problem in encoded.problems.values():
+            if encoded.problems:
+                problem = next(iter(encoded.problems.values()))
                 raise FlowcarveError(f"{problem} {error}") from error
             raise
         call = self
         if not (isinstance(returned, Features | pd.DataFrame) or is_polars(returned, dimensions=2)):
-            encoded.clean()  # only a selector that builds its features can have mended X
+            encoded.clean()  # only a selector that builds its features can have repaired X
             call = replace(self, by_label=means_labels(returned, self.dataset.X, ask))
         return call, call.read(returned)
 
     def keys(self, Y: Floats, seeds: Ints) -> list[int]:
+        """Return the hash of the function's answer for each response."""
         known: dict[tuple[Any, ...], int] = {}
         return [self._remembered_key(answer, known) for answer in self._ask_quietly(Y, seeds)]
 
     def memberships(self, Y: Floats, seeds: Ints) -> list[Bools]:
+        """Return a mask of the selected columns of the coded X for each response."""
         return [self.members(self.read(answer)) for answer in self._ask_quietly(Y, seeds)]
 
     def members(self, answer: Answer) -> Bools:
-        """Which columns of the coded X it has. One level of a factor stands for them all."""
+        """Return a mask of the columns of the coded X that an answer contains.
+
+        One level of a factor stands for all its levels.
+        """
         if isinstance(answer, pd.DataFrame):
             return np.isin(self.dataset.data.X.terms, self.design(answer)[0].terms)
         columns = self._catalogue.sources_of(answer) if isinstance(answer, Features) else answer
         return np.isin(self.dataset.encoded.sources, columns)
 
     def built_for(self, Y: Floats, seeds: Ints) -> list[Floats]:
-        """For each response, the features that the function built."""
-        found, none = [], np.empty((Y.shape[1], 0))
+        """Return, for each response, a matrix of the features that the function built."""
+        built = []
+        no_features = np.empty((Y.shape[1], 0))
         for answer in map(self.read, self._ask_quietly(Y, seeds)):
             if isinstance(answer, pd.DataFrame):
                 features = encode(answer).clean().matrix
             else:
-                features = answer.values if isinstance(answer, Features) else none
-            features = features if features.size else none
-            found.append(features[:, self.is_built(features)])
-        return found
+                features = answer.values if isinstance(answer, Features) else no_features
+            features = features if features.size else no_features
+            built.append(features[:, self.is_built(features)])
+        return built
 
     def is_built(self, features: Floats) -> Bools:
+        """Return a mask of the features that are neither constants nor columns of X."""
         return np.array([self._catalogue.is_built(f) for f in features.T], dtype=bool)
 
     def _ask_quietly(self, Y: Floats, seeds: Ints) -> list[Any]:
-        """Whatever the function warns of, it has already done so on the observed data."""
+        """Return the function's raw answers for simulated responses, with warnings silenced.
+
+        Whatever the function warns of, it has already done so on the observed data.
+        """
         with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
             warnings.simplefilter("ignore")
             return self._ask(self.dataset.X, Y, seeds, observed=False)
 
     def _remembered_key(self, answer: Any, known: dict[tuple[Any, ...], int]) -> int:
-        """Reading an array can cost more than the function did, and the same few keep coming."""
+        """Return the hash of a raw answer, and remember it in `known` if the answer is an array.
+
+        Reading an array can cost more than the function did, and the same few keep coming.
+        """
         if not isinstance(answer, np.ndarray) or answer.dtype.hasobject:
             return self.key(self.read(answer))
-        if (content := (answer.dtype, answer.shape, answer.tobytes())) not in known:
+        content = (answer.dtype, answer.shape, answer.tobytes())
+        if content not in known:
             known[content] = self.key(self.read(answer))
         return known[content]
 
     def key(self, answer: Answer) -> int:
-        """A hash of the selected columns, or of the features that the function built."""
+        """Return a hash of the selected columns, or of the features that the function built."""
         if isinstance(answer, Features):
             content = self._catalogue.key(answer)
         elif isinstance(answer, pd.DataFrame):
@@ -120,7 +151,7 @@ class Call:
         return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest(), "little")
 
     def design(self, answer: Answer) -> tuple[Design, list[str]]:
-        """The selected terms, and notes on them."""
+        """Return the design of the selected terms, and notes on them."""
         dataset = self.dataset
         if isinstance(answer, tuple):
             columns = np.flatnonzero(np.isin(dataset.encoded.sources, answer))
@@ -134,13 +165,13 @@ class Call:
             return self._catalogue.design(answer)
         # A function's own names stand, but a name of one of X's columns must mean that column.
         built = encode(answer).clean()
-        found = []
-        for name, f, owner in zip(built.names, built.matrix.T, built.owners, strict=True):
-            if name in dataset.data.X.names and np.ptp(f):
-                found.append(self._catalogue.term(f, name))
+        readings = []
+        for name, feature, owner in zip(built.names, built.matrix.T, built.owners, strict=True):
+            if name in dataset.data.X.names and np.ptp(feature):
+                readings.append(self._catalogue.term(feature, name))
             else:
-                found.append(Reading(name, f, group=built.terms[owner].name))
-        return self._catalogue.design_of(found, len(answer))
+                readings.append(Reading(name, feature, group=built.terms[owner].name))
+        return self._catalogue.design_of(readings, len(answer))
 
     @cached_property
     def _catalogue(self) -> Catalogue:
@@ -151,6 +182,11 @@ class Call:
         return code_columns(self.dataset)
 
     def read(self, returned: Any) -> Answer:
+        """Return what the function returned as an `Answer`.
+
+        Kept columns are taken out of positions and of frames. A feature that holds a factor's
+        numeric codes is replaced by that factor's levels.
+        """
         if not isinstance(returned, np.ndarray | list):
             returned = to_pandas(returned)
         if isinstance(returned, Features):
@@ -170,10 +206,10 @@ class Call:
         return in_order_of(self.dataset.index, features, "the selector's features")
 
     def _kept_among(self, frame: pd.DataFrame) -> list[Any]:
-        """The frame's columns that are kept ones of X, unchanged."""
+        """Return the names of the frame's columns that are kept columns of X, unchanged."""
         kept = self._kept_frame
-        same = (name for name in kept.columns if name in frame.columns)
-        return [name for name in same if np.array_equal(frame[name], kept[name])]
+        shared = (name for name in kept.columns if name in frame.columns)
+        return [name for name in shared if np.array_equal(frame[name], kept[name])]
 
     @cached_property
     def _kept_frame(self) -> pd.DataFrame:
@@ -184,16 +220,22 @@ class Call:
         return design_arguments(self.function, self.dataset.data)
 
     def _ask(self, X: Any, Y: Floats, seeds: Ints, observed: bool) -> list[Any]:
-        """The function gets copies, so that nothing it changes can reach another call."""
+        """Return the function's raw answer for each response.
+
+        The function gets copies, so that nothing it changes can reach another call. `observed` says
+        that `Y` holds the user's own response.
+        """
         like_observed = self.dataset.like_observed
 
         def call(response: Any, seed: int) -> Any:
-            design = {name: values.copy() for name, values in self._design_arguments.items()}
+            arguments = {name: values.copy() for name, values in self._design_arguments.items()}
             if self.random:
-                return self.function(copy.copy(X), response, np.random.default_rng(seed), **design)
+                return self.function(
+                    copy.copy(X), response, np.random.default_rng(seed), **arguments
+                )
             if observed and isinstance(self.function, Refit):
-                return self.function(copy.copy(X), response, named=True, **design)
-            return self.function(copy.copy(X), response, **design)
+                return self.function(copy.copy(X), response, named=True, **arguments)
+            return self.function(copy.copy(X), response, **arguments)
 
         try:
             if self.batch:
@@ -209,6 +251,7 @@ class Call:
             ) from error
         if len(answers) != len(Y):
             raise FlowcarveError(
-                f"The batch selector gave {len(answers)} answers for {len(Y)} responses."
+                f"The batch selector gave {len(answers)} answers for {len(Y)} responses. Return "
+                "one answer for each."
             )
         return answers

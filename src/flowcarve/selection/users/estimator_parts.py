@@ -1,6 +1,8 @@
-"""What an estimator's parts say before it is fitted: what uses y, and what is frozen.
+"""Inspect the parts of a scikit-learn estimator before it is fitted.
 
-The arguments of `fit` by which a scikit-learn estimator takes the weights and the clusters.
+A part is any estimator inside it, such as a step of a pipeline. This module finds which parts
+ignore y, and so need only be fitted once, and refuses frozen parts that may have seen y. `Routing`
+finds the arguments of `fit` by which the estimator takes the weights and the clusters.
 """
 
 import re
@@ -38,11 +40,14 @@ BUILT_INS = {
     "CV$|Coxnet": '"lasso-cv"',
     "LogisticRegression|Lasso|ElasticNet": '"lasso(alpha=...)"',
 }
-TRIAL_ROWS, TRIAL_COLUMNS = 200, 50
+SEARCHES = GridSearchCV, RandomizedSearchCV
+# The default size of the random X on which an unknown step is tried, to see whether it reads y.
+TRIAL_ROWS = 200
+TRIAL_COLUMNS = 50
 
 
 def count_without_y(estimator: Any) -> int:
-    """The last step is never among them."""
+    """Return how many first steps of a pipeline ignore y. The last step is never counted."""
     if type(estimator) is not Pipeline:
         return 0
     for count, (_, step) in enumerate(estimator.steps[:-1]):
@@ -52,17 +57,21 @@ def count_without_y(estimator: Any) -> int:
 
 
 def ignores_y(part: Any) -> bool:
+    """Return whether a part is one of scikit-learn's own classes that never use y themselves."""
     return type(part).__module__.startswith("sklearn.") and type(part).__name__ in USE_X_ALONE
 
 
 def built_in_like(estimator: Any) -> str:
+    """Return the nearest built-in selector to suggest for an estimator, or "" if there is none."""
     names = [type(part).__name__ for part in parts(estimator)]
-    fitting = (like for kind, like in BUILT_INS.items() if any(map(re.compile(kind).search, names)))
-    return next(fitting, "")
+    for pattern, suggestion in BUILT_INS.items():
+        if any(re.search(pattern, name) for name in names):
+            return suggestion
+    return ""
 
 
 def parts(value: Any) -> Iterator[Any]:
-    """Every estimator in a value, those in the grid of a search included."""
+    """Yield every estimator in a value, including those in the grid of a search."""
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -75,7 +84,10 @@ def parts(value: Any) -> Iterator[Any]:
 
 
 def check_not_frozen(estimator: Any) -> None:
-    """A frozen scaler is harmless. A frozen step that selects, predicts or uses y is not."""
+    """Raise if the estimator holds a frozen or prefitted part that may have seen y.
+
+    A frozen scaler is harmless. A frozen step that selects, predicts or uses y is not.
+    """
     for part in parts(estimator):
         if isinstance(part, FrozenEstimator):
             culprit = next((p for p in parts(part.estimator) if not _uses_x_alone(p)), None)
@@ -92,18 +104,24 @@ def check_not_frozen(estimator: Any) -> None:
 
 
 def _is_its_own_clone(part: Any) -> bool:
+    """Return whether cloning a part gives the same object back, so that it stays fitted."""
     usual = BaseEstimator.__sklearn_clone__
     return getattr(type(part), "__sklearn_clone__", usual) is not usual and clone(part) is part
 
 
 def _uses_x_alone(step: Any) -> bool:
-    """Tags are no guide: those of PLS say that it needs no y. So an unknown step is tried."""
+    """Return whether a step is known, or can be shown, to transform X without reading y.
+
+    Tags are no guide: those of PLS say that it needs no y. So an unknown step is fitted to random
+    data, with a y that notices being read.
+    """
     reads_text = type(step).__module__.startswith("sklearn.feature_extraction")
     if isinstance(step, FrozenEstimator) or ignores_y(step) or reads_text:
         return True
     if hasattr(step, "get_support") or not hasattr(step, "transform"):
         return False
-    names, y = getattr(step, "feature_names_in_", None), _Tripwire()
+    names = getattr(step, "feature_names_in_", None)
+    y = _Tripwire()
     width = getattr(step, "n_features_in_", TRIAL_COLUMNS)
     X = stream("frozen").uniform(1, 2, (max(TRIAL_ROWS, min(width + 1, 1_000)), width))
     try:
@@ -126,12 +144,15 @@ class _Tripwire:
     __array__ = __getitem__ = __iter__ = __len__ = _read
 
 
-SEARCHES = GridSearchCV, RandomizedSearchCV
-
-
 @dataclass(frozen=True)
 class Routing:
-    """The names of those arguments, and whether scikit-learn's metadata routing hands them on."""
+    """How the weights and the clusters are passed to an estimator's `fit`.
+
+    Attributes:
+        weights: The names of the arguments that take the weights.
+        clusters: The names of the arguments that take the clusters, as groups for the folds.
+        is_on: Whether scikit-learn's metadata routing hands them on.
+    """
 
     weights: tuple[str, ...]
     clusters: tuple[str, ...]
@@ -139,22 +160,29 @@ class Routing:
 
     @classmethod
     def of(cls, estimator: Any) -> "Routing":
-        """Routing is on if the user has it on, or if nothing else gets group folds their groups."""
+        """Return the routing for an estimator.
+
+        Metadata routing is on if the user has it on, or if group folds can get their groups in no
+        other way.
+        """
         groups = _group_names(estimator)
         needs_groups = any(map(_has_group_folds, parts(estimator)))
         if not (get_config()["enable_metadata_routing"] or (needs_groups and not groups)):
             weights = _weight_names(estimator, count_without_y(estimator))
             return cls(tuple(weights), tuple(groups), is_on=False)
         is_weighted = has_fit_parameter(estimator, "sample_weight") or asks_for_weights(estimator)
-        return cls(("sample_weight",) * is_weighted, ("groups",) * needs_groups, is_on=True)
+        weight_names = ("sample_weight",) if is_weighted else ()
+        cluster_names = ("groups",) if needs_groups else ()
+        return cls(weight_names, cluster_names, is_on=True)
 
     def arguments(self, weights: Any, clusters: Any) -> dict[str, Any]:
+        """Return the keyword arguments for `fit`, without those whose values are None."""
         given = dict.fromkeys(self.weights, weights) | dict.fromkeys(self.clusters, clusters)
         return {name: values for name, values in given.items() if values is not None}
 
 
 def asks_for_weights(estimator: Any) -> bool:
-    """Return whether some part has asked for them by `set_fit_request`."""
+    """Return whether some part has asked for the weights by `set_fit_request`."""
     with config_context(enable_metadata_routing=True):
         return bool(get_routing_for_object(estimator).consumes("fit", ["sample_weight"]))
 
@@ -164,23 +192,27 @@ def _has_group_folds(part: Any) -> bool:
 
 
 def _group_names(estimator: Any) -> list[str]:
+    """Return the arguments of `fit` that reach group folds when metadata routing is off."""
     if isinstance(estimator, Pipeline):
-        return [f"{step}__{name}" for step, own in estimator.steps for name in _group_names(own)]
+        return [f"{step}__{name}" for step, part in estimator.steps for name in _group_names(part)]
     if isinstance(estimator, SelectFromModel):
         return _group_names(estimator.estimator)
     return ["groups"] if isinstance(estimator, SEARCHES) and _has_group_folds(estimator) else []
 
 
 def _weight_names(estimator: Any, skipped: int = 0) -> list[str]:
-    """Without routing, every step that takes weights gets them, but for the first `skipped`."""
+    """Return the arguments of `fit` that take the weights when metadata routing is off.
+
+    Every step of a pipeline that takes weights gets them, except the first `skipped`.
+    """
     if isinstance(estimator, Pipeline):
         steps = estimator.steps[skipped:]
-        return [f"{step}__{name}" for step, own in steps for name in _weight_names(own)]
+        return [f"{step}__{name}" for step, part in steps for name in _weight_names(part)]
     if not hasattr(estimator, "fit"):
         return []
     if has_fit_parameter(estimator, "sample_weight"):
         return ["sample_weight"]
     hands_on = isinstance(estimator, (SelectFromModel, RFE, *SEARCHES))
-    return (
-        _weight_names(estimator.estimator) if hands_on and not isinstance(estimator, RFECV) else []
-    )
+    if hands_on and not isinstance(estimator, RFECV):
+        return _weight_names(estimator.estimator)
+    return []

@@ -1,13 +1,14 @@
-"""What the features that a selector built really are, judged by their values.
+"""Identify the features that a user's selector returned, by their values.
 
 A feature f is the user's column x if f = a x + b, and it is then reported as x, in x's units.
-Anything else is a term of its own. Names are only hints: a logarithm can keep one too.
+Anything else is a term of its own, and is said to be built. Names are only hints, since a
+transformation such as a logarithm can keep a column's name. `Catalogue` does this matching.
 
-A user's selector's own features at new rows, where they are linear in the coded X.
+`linear_features` computes built features at new rows, where they are linear in the coded X.
 
-A selector that picks a column of codes, such as zip codes, has picked that factor's levels.
-
-The selector sees the user's own numbers, and may rescale them. A slope along them means nothing.
+A selector sees the user's own numbers, even in a column of codes such as zip codes, and may rescale
+them. A slope along codes means nothing, so picking such a column counts as picking that factor's
+levels. `CodeColumn` and the functions after it make that replacement.
 """
 
 import hashlib
@@ -26,7 +27,8 @@ from flowcarve.data.encoding import Encoded
 from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM
 
 TOLERANCE = 1e-4  # of a feature's spread; a scaler in single precision stays within it
-MOST_REMEMBERED = 100_000
+EXACT = 1e-6  # of a feature's spread; within it, the feature counts as linear in X
+MOST_REMEMBERED = 100_000  # the limit on the number of features whose keys are cached
 UNNAMED = "feature {}"
 REMARKS = {
     "built": "Built by the selector, and in the units that it gave them: {}.",
@@ -44,7 +46,7 @@ class Features:
 
 @dataclass(frozen=True)
 class Match:
-    """feature = slope * (column + shift), for the catalogue's column at `index`."""
+    """A match of a feature to the catalogue's column at `index`: f = slope * (column + shift)."""
 
     index: int
     slope: float
@@ -53,9 +55,14 @@ class Match:
 
 @dataclass(frozen=True)
 class Reading:
-    """`index` is its column in the catalogue, if it has one, and `remark` says how it differs.
+    """How one feature is reported.
 
-    `group` names the factor of an indicator that the selector built.
+    Attributes:
+        name: The name to report.
+        values: Its values, in the column's own units if it matches one.
+        index: Its column in the catalogue, if it has one.
+        remark: A key of `REMARKS` if it is not simply one of the user's columns.
+        group: The name of its factor, if it is an indicator that the selector built.
     """
 
     name: str
@@ -66,13 +73,18 @@ class Reading:
 
 
 class Catalogue:
-    """The user's columns, and the indicators of the reference levels, to look features up in."""
+    """The user's columns, and the indicators of the reference levels, to look features up in.
+
+    Features that are `kept` columns of the user's X are passed over. `gappy` lists the catalogue's
+    columns that have missing values.
+    """
 
     def __init__(
         self, encoded: Encoded, intercept: bool, kept: frozenset[int] = frozenset()
     ) -> None:
-        """Features that are the `kept` columns of the user's X are passed over."""
-        self.encoded, self.intercept, self.kept = encoded, intercept, kept
+        self.encoded = encoded
+        self.intercept = intercept
+        self.kept = kept
         text = encoded.text_columns
         references = [1 - encoded.matrix[:, encoded.sources == j].sum(axis=1) for j in text]
         self.columns = np.column_stack([encoded.matrix, *references]) if text else encoded.matrix
@@ -85,32 +97,44 @@ class Catalogue:
         self._keys: dict[bytes, bytes] = {}
 
     def key(self, features: Features) -> bytes:
-        """Equal for two sets of features that make the same terms, however scaled or ordered."""
-        keys = {self._key(f) for f in features.values.T if not self._idle(f)}
+        """Return a key that is equal for sets of features that make the same terms.
+
+        The order of the features does not matter, nor does the scale of the user's columns.
+        """
+        keys = {self._key(f) for f in features.values.T if not self._adds_nothing(f)}
         return b",".join(sorted(keys - self.kept_keys))
 
     def sources_of(self, features: Features) -> tuple[int, ...]:
-        """The user's columns that are among them."""
-        keys = (self._key(f).partition(b"column ") for f in features.values.T if not self._idle(f))
+        """Return the positions of the user's columns that are among the features."""
+        keys = (
+            self._key(f).partition(b"column ")
+            for f in features.values.T
+            if not self._adds_nothing(f)
+        )
         return tuple(self.sources[int(index)] for _, is_column, index in keys if is_column)
 
     def design(self, features: Features) -> tuple[Design, list[str]]:
-        """The terms, and notes on those that are not simply the user's columns."""
+        """Return the features' design, and notes on any that are not simply columns of X."""
         terms: dict[object, Reading] = {}
         for f, hint in zip(features.values.T, features.names, strict=True):
-            if not self._idle(f):
+            if not self._adds_nothing(f):
                 term = self.term(f, hint)
                 # Both indicators of a column with two levels, or one feature twice, are one term.
                 source = None if term.index is None else self.sources[term.index]
                 terms.setdefault((source, self._key(f)), term)
-        found = list(terms.values())
-        if all(term.index is not None for term in found):
-            found.sort(key=lambda term: self.sources[term.index or 0])
-        return self.design_of(found, len(features.values))
+        readings = list(terms.values())
+        if all(term.index is not None for term in readings):
+            readings.sort(key=lambda term: self.sources[term.index or 0])
+        return self.design_of(readings, len(features.values))
 
     def design_of(self, terms: list[Reading], rows: int) -> tuple[Design, list[str]]:
+        """Return the design of these readings, and the notes that their remarks call for.
+
+        Kept columns are left out, and a repeated name gets a number.
+        """
         names: list[str] = []
-        groups, shown = [], []
+        groups = []
+        shown = []
         for term in terms:
             name = f"{term.name} #{len(names) + 1}" if term.name in names else term.name
             group = term.group if name == term.name else ""
@@ -121,15 +145,16 @@ class Catalogue:
             names.append(name)
             groups.append(group or name)
             shown.append(term)
-        notes = [
-            text.format(", ".join(listed))
-            for remark, text in REMARKS.items()
-            if (listed := [n for n, t in zip(names, shown, strict=True) if t.remark == remark])
-        ]
+        notes = []
+        for remark, text in REMARKS.items():
+            listed = [n for n, t in zip(names, shown, strict=True) if t.remark == remark]
+            if listed:
+                notes.append(text.format(", ".join(listed)))
         matrix = np.column_stack([np.empty((rows, 0)), *(term.values for term in shown)])
         return Design(matrix, tuple(names), tuple(groups)), notes
 
     def term(self, f: Floats, hint: str) -> Reading:
+        """Return how to report the feature `f`, whose name from the selector is `hint`."""
         matches = self._matches(f)
         if not matches:
             return Reading(self._own_name(f, hint), f, remark="built")
@@ -140,7 +165,8 @@ class Catalogue:
             matches, key=lambda m: (hint.endswith(self.names[m.index]), named and m.slope > 0)
         )
         k = match.index
-        name, column = self.names[k], self.columns[:, k]
+        name = self.names[k]
+        column = self.columns[:, k]
         if self.sources[k] in self.encoded.text_columns and named:
             name = hint
         if self._shifted(match):
@@ -152,51 +178,60 @@ class Catalogue:
         return Reading(name, column, k)
 
     def is_built(self, f: Floats) -> bool:
-        """Whether it is anything but a constant or one of the user's columns."""
-        return not self._idle(f) and all(map(self._shifted, self._matches(f)))
+        """Return whether a feature is anything but a constant or one of the user's columns."""
+        return not self._adds_nothing(f) and all(map(self._shifted, self._matches(f)))
 
-    def _idle(self, f: Floats) -> bool:
-        """A column of zeros, or a constant beside the intercept, adds nothing to a model."""
+    def _adds_nothing(self, f: Floats) -> bool:
+        """Return whether a feature adds nothing: it is 0, or a constant beside the intercept."""
         return bool(np.ptp(f) == 0 and (self.intercept or f[0] == 0))
 
     def _key(self, f: Floats) -> bytes:
+        """Return b"column k" for a feature that is column k, or else a hash of its values."""
         digest = hashlib.blake2b(f.tobytes(), digest_size=8).hexdigest().encode()
         if digest not in self._keys:
             if len(self._keys) > MOST_REMEMBERED:  # features built from y never come again
                 self._keys.clear()
-            # Two ways of filling a column's gaps make two models, so those go by their values.
-            whole = [m for m in self._matches(f) if m.index not in self.gappy]
-            plain = [m for m in whole if not self._shifted(m)]
-            self._keys[digest] = b"column %d" % plain[0].index if plain else digest
+            # Two ways of filling in missing values make two models, so those go by their values.
+            complete = [m for m in self._matches(f) if m.index not in self.gappy]
+            unshifted = [m for m in complete if not self._shifted(m)]
+            self._keys[digest] = b"column %d" % unshifted[0].index if unshifted else digest
         return self._keys[digest]
 
     def _shifted(self, match: Match) -> bool:
-        """Without an intercept, adding a constant to a column changes the model."""
+        """Return whether a match adds a constant, in a model with no intercept to absorb it."""
         return not self.intercept and abs(match.shift) > TOLERANCE * self.spreads[match.index]
 
     def _known(self, k: int) -> Bools | slice:
+        """Return an index of the rows in which column `k` is not missing."""
         return self.encoded.known.get(self.sources[k], slice(None))
 
     def _matches(self, f: Floats) -> list[Match]:
-        """The columns that fit best, if they fit. Only duplicates tie."""
+        """Return the matches of the columns that fit `f` best, if any fits. Only duplicates tie."""
         covariances = np.abs(standardise(f[:, None])[:, 0] @ self.columns) / len(f)
         near = np.flatnonzero(covariances > 0.99 * self.spreads)
         fits = []
         for k in sorted({*near.tolist(), *self.gappy}):
-            x, known = self.columns[self._known(k), k], f[self._known(k)]
+            rows = self._known(k)
+            x = self.columns[rows, k]
+            known = f[rows]
             if np.ptp(x) > 0 and np.ptp(known) > 0:
-                dx, df = x - x.mean(), known - known.mean()
+                dx = x - x.mean()
+                df = known - known.mean()
                 slope = dx @ df / (dx @ dx)
-                if (error := np.abs(df - slope * dx).max() / df.std()) < TOLERANCE:
-                    fits.append((error, Match(k, slope, known.mean() / slope - x.mean())))
+                error = np.abs(df - slope * dx).max() / df.std()
+                if error < TOLERANCE:
+                    shift = known.mean() / slope - x.mean()
+                    fits.append((error, Match(k, slope, shift)))
         least = min((error for error, _ in fits), default=0)
         return [match for error, match in fits if error <= 2 * least + 1e-10]
 
     def _needs_name(self, hint: str) -> bool:
+        """Return whether a hint cannot name a built feature, being a column's name or a number."""
         taken = hint in [*self.names, *(text.name for text in self.encoded.text_columns.values())]
         return taken or bool(re.fullmatch(UNNAMED.format(r"\d+"), hint))
 
     def _own_name(self, f: Floats, hint: str) -> str:
+        """Return a name for a built feature that cannot be mistaken for a column of X."""
         if not self._needs_name(hint):
             return hint
         if not re.fullmatch(UNNAMED.format(r"\d+"), hint):
@@ -204,36 +239,46 @@ class Catalogue:
         # With no name to go by, look for a column that it rises or falls with.
         for name, x in zip(self.names, self.columns.T, strict=True):
             order = np.argsort(x)
-            steps, ties = np.diff(f[order]), np.diff(x[order]) == 0
+            steps = np.diff(f[order])
+            ties = np.diff(x[order]) == 0
             if ((steps >= 0).all() or (steps <= 0).all()) and not steps[ties].any():
                 return f"{name} (transformed)"
         return hint
 
 
-EXACT = 1e-6  # of a feature's spread
-
-
 def linear_features(features: Design, old: Design, new: Design) -> dict[str, Floats]:
-    """Such are indicators and principal components. Any other feature is left out."""
-    own = [j for j, name in enumerate(features.names) if name not in old.names]
+    """Return, by name, the values at the `new` rows of built features that are linear in X.
+
+    `old` is the coded X at which the `features` were observed. Indicators and principal components
+    are linear in it. Any other feature is left out.
+    """
+    built = [j for j, name in enumerate(features.names) if name not in old.names]
     varies = np.ptp(old.matrix, axis=0) > 0
-    if not own or varies.sum() + FEWEST_DEGREES_OF_FREEDOM >= len(
-        old.matrix
-    ):  # X would fit anything
+    # With so many columns, X would fit any feature.
+    if not built or varies.sum() + FEWEST_DEGREES_OF_FREEDOM >= len(old.matrix):
         return {}
-    X, F = old.matrix[:, varies], features.matrix[:, own]
-    before, after = ((each - X.mean(axis=0)) / X.std(axis=0) for each in (X, new.matrix[:, varies]))
-    weights, found = np.linalg.lstsq(before, F - F.mean(axis=0))[0], {}
-    for j, f, w in zip(own, F.T, weights.T, strict=True):
+    X = old.matrix[:, varies]
+    F = features.matrix[:, built]
+    before = (X - X.mean(axis=0)) / X.std(axis=0)
+    after = (new.matrix[:, varies] - X.mean(axis=0)) / X.std(axis=0)
+    weights = np.linalg.lstsq(before, F - F.mean(axis=0))[0]
+    at_new_rows = {}
+    for j, f, w in zip(built, F.T, weights.T, strict=True):
         if np.abs(f - f.mean() - before @ w).max() <= EXACT * f.std():
             used = np.abs(w) > EXACT * f.std()
-            found[features.names[j]] = f.mean() + after[:, used] @ w[used]
-    return found
+            at_new_rows[features.names[j]] = f.mean() + after[:, used] @ w[used]
+    return at_new_rows
 
 
 @dataclass(frozen=True)
 class CodeColumn:
-    """A column's standardised `codes`, its `levels`, and their `indicators` in the encoded X."""
+    """A column of the user's whose numbers are codes for the levels of a factor.
+
+    Attributes:
+        codes: The numbers, standardised.
+        levels: The level of each row.
+        indicators: The factor's columns in the coded X.
+    """
 
     codes: Floats
     levels: pd.Series
@@ -245,20 +290,28 @@ class CodeColumn:
 
 
 def code_columns(dataset: Dataset) -> list[CodeColumn]:
-    X, predictors, found = dataset.data.X, dataset.predictors, []
+    """Return the complete, numeric columns of codes that have more than one indicator."""
+    X = dataset.data.X
+    predictors = dataset.predictors
+    columns = []
     for name in predictors.codes:
-        codes, own = predictors.numbers(name), np.flatnonzero(np.array(X.terms) == name)
-        if types.is_numeric_dtype(codes) and not codes.hasnans and len(own) > 1:
+        codes = predictors.numbers(name)
+        indicators = np.flatnonzero(np.array(X.terms) == name)
+        if types.is_numeric_dtype(codes) and not codes.hasnans and len(indicators) > 1:
             scores = standardise(codes.to_numpy(float)[:, None])[:, 0]
-            found.append(CodeColumn(scores, predictors.column(name), X.part(own)))
-    return found
+            columns.append(CodeColumn(scores, predictors.column(name), X.part(indicators)))
+    return columns
 
 
 def features_with_levels(features: Features, columns: list[CodeColumn]) -> Features:
     """Return the features with a factor's indicators in place of its codes."""
     for column in columns:
-        values, names = features.values, features.names
-        if len(values) == len(column.codes) and (is_code := column.is_among(values)).any():
+        values = features.values
+        names = features.names
+        if len(values) != len(column.codes):
+            continue
+        is_code = column.is_among(values)
+        if is_code.any():
             others = [name for name, drops in zip(names, is_code, strict=False) if not drops]
             features = Features(
                 np.hstack([values[:, ~is_code], column.indicators.matrix]),

@@ -1,8 +1,9 @@
-"""The largest model of a selector that builds its own features.
+"""The largest model, whose residuals estimate the noise, for a selector that builds features.
 
-The features that it returned are winners, so their residuals are too small to estimate the noise.
-It is therefore asked about shuffles of y too. If it keeps building the same few features, the
-largest model has them all. Otherwise it has those that stand out from what the shuffles gave.
+The features that the selector returned were chosen for fitting y, so their residuals are too small
+to estimate the noise. The selector is therefore run on shuffles of y too. If it keeps building the
+same few features, the largest model has them all. Otherwise it has those that stand out from what
+the shuffles gave.
 """
 
 from collections.abc import Iterator
@@ -24,15 +25,17 @@ ONLY_CLEAR = (
 
 
 def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[Floats, list[str]]:
-    """Its features, and a note if some of the `selected` ones are not among them."""
-    is_built, response = call.is_built(selected), call.dataset.data.response
-    y, intercept = response.values, whitening.intercept and whitening.is_plain
+    """Return the largest model's features, and a note if it lacks some of the `selected` ones."""
+    is_built = call.is_built(selected)
+    response = call.dataset.data.response
+    y = response.values
+    intercept = whitening.intercept and whitening.is_plain
     fixed = np.hstack([call.dataset.data.X.matrix, selected[:, ~is_built]])
     if not is_built.any():
         return fixed, []
 
     def weighted(y: Floats) -> Floats:
-        """A linear response comes so already."""
+        """Return y times the roots of any weights. A linear response is weighted already."""
         return y if whitening.roots is None or response.scales is not None else whitening.roots * y
 
     if isinstance(call.function, Refit):
@@ -42,6 +45,7 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
         base = Residuals.of(fixed[:, :0], weighted(y), whitening)
 
     def beyond_base(features: Floats) -> Floats:
+        """Return the features, whitened and standardised, less what the base model explains."""
         return project_out(standardise(whitening.columns(features), intercept), base.basis)
 
     built = selected[:, is_built]
@@ -49,20 +53,22 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
         return np.hstack([fixed, built]), []
     rng = stream("largest")
     Y = np.stack([rng.permutation(y) for _ in range(SHUFFLES)])
-    found = call.built_for(Y, rng.integers(2**62, size=SHUFFLES))
-    early, every = (np.hstack([built, *found[:count]]) for count in (SHUFFLES // 2, SHUFFLES))
+    built_by_shuffle = call.built_for(Y, rng.integers(2**62, size=SHUFFLES))
+    early = np.hstack([built, *built_by_shuffle[: SHUFFLES // 2]])
+    every = np.hstack([built, *built_by_shuffle])
+    # If the later shuffles add no new direction, the selector keeps building the same features.
     if _rank(beyond_base(early)) == _rank(beyond_base(every)) <= base.degrees_of_freedom / 2:
         return np.hstack([fixed, _distinct(every)]), []
 
     def eliminated(features: Floats, y: Floats) -> Iterator[tuple[Floats, float]]:
-        """Fewer and fewer features, with the t^2 of the weakest, which is the next to go."""
+        """Yield the features left at each step of backward elimination, and their least t^2."""
         rest = project_out(whitening.rest(less_mean(weighted(y), intercept)), base.basis)
         while features.size:
             strengths = _t_squared(beyond_base(features), rest, base.degrees_of_freedom)
             yield features, strengths.min()
             features = np.delete(features, strengths.argmin(), axis=1)
 
-    shuffled = (t for pair in zip(found, Y, strict=True) for _, t in eliminated(*pair))
+    shuffled = (t for pair in zip(built_by_shuffle, Y, strict=True) for _, t in eliminated(*pair))
     by_chance = max(shuffled, default=0)
     clear = next((kept for kept, t in eliminated(built, y) if t > by_chance), built[:, :0])
     notes = [ONLY_CLEAR.format(clear.shape[1])] if clear.shape != built.shape else []
@@ -70,15 +76,20 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
 
 
 def _rank(Z: Floats) -> int:
+    """Return the rank of standardised features, ignoring directions below `SPANNED`."""
     return int(np.linalg.matrix_rank(Z, SPANNED * np.sqrt(len(Z)))) if Z.size else 0
 
 
 def _distinct(Z: Floats) -> Floats:
+    """Return the columns of Z without exact duplicates."""
     return np.column_stack(list({z.tobytes(): z for z in Z.T}.values()))
 
 
 def _t_squared(Z: Floats, y: Floats, degrees_of_freedom: int) -> Floats:
-    """Of each column in the fit of all. A slight ridge makes it 0 for one that the others span."""
+    """Return the squared t statistic of each column of Z in the regression of y on them all.
+
+    A slight ridge makes it 0 for a column that the others span.
+    """
     inverse = np.linalg.inv(Z.T @ Z + SPANNED * len(Z) * np.eye(Z.shape[1]))
     beta = inverse @ (Z.T @ y)
     variance = ((y - Z @ beta) ** 2).sum() / max(degrees_of_freedom - Z.shape[1], 1)

@@ -21,7 +21,11 @@ AMBIGUOUS = (
 
 @dataclass
 class UsersRule:
-    """A function `(X, y)`. `gives_labels` says what its whole numbers are, once that is known."""
+    """A user's function `(X, y)` that returns the rows to drop.
+
+    `gives_labels` says whether its whole numbers are index labels or positions, and is None until
+    that is known.
+    """
 
     function: Callable[..., Any]
     dataset: Dataset
@@ -29,7 +33,8 @@ class UsersRule:
 
     def dropped(self, y: Floats) -> Bools:
         """Return a mask of the rows that the rule drops, given this response."""
-        returned, index = self._ask(y, None), self.dataset.index
+        returned = self._ask(y, None)
+        index = self.dataset.index
         answer = np.atleast_1d(returned)
         if answer.dtype.kind == "b" and answer.shape == index.shape:
             return np.asarray(in_order_of(index, returned, "the rule's mask"), dtype=bool)
@@ -40,9 +45,8 @@ class UsersRule:
         names = index if by_label else pd.RangeIndex(len(index))
         wanted = list(returned) if isinstance(returned, pd.Index | list) else answer.tolist()
         is_number = answer.dtype.kind in "bf" or (answer.dtype.kind in "iu" and not is_whole)
-        if (is_number and not isinstance(returned, pd.Index)) or not all(
-            k in names for k in wanted
-        ):
+        is_wrong_kind = is_number and not isinstance(returned, pd.Index)
+        if is_wrong_kind or not all(row in names for row in wanted):
             raise FlowcarveError(
                 f"The rule must return a boolean mask of the {len(index)} rows, or the positions "
                 "or the labels of those to drop."
@@ -50,7 +54,11 @@ class UsersRule:
         return np.asarray(names.isin(wanted))
 
     def _are_labels(self, answer: np.ndarray, y: Floats) -> bool:
-        """Ask again under another index. Labels then move with it, and positions stay."""
+        """Return whether the whole numbers in `answer` are index labels, and not positions.
+
+        The rule is called again under a shifted index. Labels then move with it, and positions
+        stay.
+        """
         index = self.dataset.index
         if index.dtype.kind not in "iu" or index.equals(pd.RangeIndex(len(index))):
             return False
@@ -66,12 +74,13 @@ class UsersRule:
         return self.gives_labels
 
     def _ask(self, y: Floats, index: pd.Index | None) -> Any:
-        given = [copy.copy(self.dataset.X), self.dataset.like_observed(y)]
-        for each in given:
-            if index is not None and isinstance(each, pd.Series | pd.DataFrame):
-                each.index = index
+        """Return the rule's answer for copies of X and y, under this `index` if it is given."""
+        arguments = [copy.copy(self.dataset.X), self.dataset.like_observed(y)]
+        for argument in arguments:
+            if index is not None and isinstance(argument, pd.Series | pd.DataFrame):
+                argument.index = index
         try:
-            returned = self.function(*given)
+            returned = self.function(*arguments)
         except Exception as error:
             raise FlowcarveError(f"The rule raised {type(error).__name__} ({error}).") from error
         return list(returned) if isinstance(returned, set | tuple) else returned

@@ -1,6 +1,7 @@
-"""Batched twins of scikit-learn's common selectors, with the same grids, folds and stopping rules.
+"""Surrogate selectors: batched imitations of scikit-learn's common selectors.
 
-A twin is only a guess at what the estimator does. Whoever uses one confirms its answers.
+They use the same grids, folds and stopping rules. A surrogate is still only a guess at what the
+estimator does, so whoever uses one confirms its answers. A net is a lasso or an elastic net.
 """
 
 from collections.abc import Callable
@@ -34,17 +35,23 @@ LASSO_THRESHOLD = 1e-5  # SelectFromModel's default
 
 
 def surrogate_of(estimator: Any, values: Any, threads: int) -> Masks | None:
-    """`values` is what the estimator is fitted to. A subclass has no twin: it may do anything."""
+    """Return a function that imitates the estimator's selection, or None if there is none.
+
+    `values` is the matrix that the estimator is fitted to. Only exact classes are imitated, since a
+    subclass may do anything.
+    """
     steps = [step for _, step in estimator.steps] if type(estimator) is Pipeline else [estimator]
     if type(steps[-1]) in KEEP_EVERY_COLUMN and not steps[-1].positive:
         steps.pop()
     if len(steps) != 1 or sparse.issparse(values):
         return None
-    step, threshold = steps[0], 0.0
+    step = steps[0]
+    threshold = 0.0
     if type(step) is SelectKBest and step.score_func is f_regression and step.k != "all":
         return MostCorrelated(np.asarray(values, dtype=float), step.k)
     if type(step) is SelectFromModel and step.importance_getter == "auto" and not step.max_features:
-        step, threshold = step.estimator, step.threshold
+        threshold = step.threshold
+        step = step.estimator
         if threshold is None and type(step) in (Lasso, LassoCV):
             threshold = LASSO_THRESHOLD
     if type(step) not in NETS or not isinstance(threshold, Real) or values.shape[1] > MOST_COLUMNS:
@@ -57,16 +64,20 @@ def surrogate_of(estimator: Any, values: Any, threads: int) -> Masks | None:
 
 
 class MostCorrelated:
+    """The surrogate of `SelectKBest(f_regression)`: the `count` columns most correlated with y."""
+
     def __init__(self, X: Floats, count: int) -> None:
-        self.X, self.count = standardise(X), count
+        self.X = standardise(X)
+        self.count = count
 
     def __call__(self, Y: Floats) -> Bools:
+        """Return a mask of the selected columns for each response."""
         order = np.argsort(np.abs(Y @ self.X), axis=1, kind="stable")
         return np.asarray(order.argsort(axis=1) >= order.shape[1] - self.count)
 
 
 class Net:
-    """The coefficients of a lasso or an elastic net that are larger than `threshold`."""
+    """The surrogate of a net, which selects the coefficients larger in size than `threshold`."""
 
     def __init__(self, net: Any, X: Floats, threshold: float, threads: int) -> None:
         from flowcarve.solvers.cyclic import CyclicNet  # it imports numba
@@ -74,38 +85,50 @@ class Net:
         def solver(rows: Ints) -> CyclicNet:
             return CyclicNet(X, rows, net.fit_intercept, float(net.tol), int(net.max_iter))
 
-        self.net, self.threshold, self.threads = net, threshold, threads
+        self.net = net
+        self.threshold = threshold
+        self.threads = threads
         self.at_once = CyclicNet.at_once
         self.ratios = np.atleast_1d(np.asarray(getattr(net, "l1_ratio", 1), dtype=float))
-        self.whole = solver(rows := np.arange(len(X)))
+        rows = np.arange(len(X))
+        self.whole = solver(rows)
         splits = model_selection.check_cv(net.cv).split(X) if hasattr(net, "cv") else ()
         self.folds = [(solver(rows[train]), rows[test]) for train, test in splits]
 
     def __call__(self, Y: Floats) -> Bools:
+        """Return a mask of the selected columns for each response."""
         return np.concatenate([self._masks(part) for part in batches(Y, MOST_RESPONSES)])
 
     def _masks(self, Y: Floats) -> Bools:
+        """Return the masks for one pass of responses, tuning the penalty if the net has folds."""
         if self.folds:
             alphas, ratios = self._tuned(Y)
         else:
-            alphas, ratios = np.full(len(Y), self.net.alpha), np.full(len(Y), self.ratios[0])
+            alphas = np.full(len(Y), self.net.alpha)
+            ratios = np.full(len(Y), self.ratios[0])
         coefficients = self.whole.paths(Y, alphas[:, None], ratios)[:, 0]
         return np.asarray(np.abs(coefficients) > self.threshold)
 
     def _tuned(self, Y: Floats) -> tuple[Floats, Floats]:
-        """Each response's best alpha and l1_ratio."""
+        """Return each response's best alpha and l1_ratio, by cross-validation."""
         grids = [self._grid(Y, ratio) for ratio in self.ratios]
         errors = [self._errors(Y, *pair) for pair in zip(grids, self.ratios, strict=True)]
         best = np.hstack(errors).argmin(axis=1)
-        return np.hstack(grids)[np.arange(len(Y)), best], self.ratios[best // grids[0].shape[1]]
+        best_alphas = np.hstack(grids)[np.arange(len(Y)), best]
+        best_ratios = self.ratios[best // grids[0].shape[1]]
+        return best_alphas, best_ratios
 
     def _errors(self, Y: Floats, alphas: Floats, ratio: float) -> Floats:
+        """Return the test errors summed over the folds, of shape (batch, alphas)."""
+
         def of_fold(fold: tuple[Any, Ints]) -> Floats:
-            return np.asarray(fold[0].errors(Y, alphas, np.full(len(Y), ratio), fold[1]))
+            solver, test_rows = fold
+            return np.asarray(solver.errors(Y, alphas, np.full(len(Y), ratio), test_rows))
 
         return np.asarray(sum(in_threads(of_fold, self.folds, self.threads)))
 
     def _grid(self, Y: Floats, ratio: float) -> Floats:
+        """Return the decreasing alphas that scikit-learn would try, of shape (batch, alphas)."""
         alphas = self.net.alphas
         if alphas is None or isinstance(alphas, str):  # before scikit-learn 1.9
             alphas = self.net.n_alphas if isinstance(self.net.n_alphas, Integral) else 100
