@@ -1,1 +1,5 @@
-"""The paper's experiments. The module `studies.<name>` defines the study `<name>`, as `STUDY`."""
+"""The paper's experiments, the accuracy benchmarks and the calibration grid.
+
+The study called `<name>` is the class `STUDY` of the module `<name>`. The module `base` says what a
+study provides, and `calibration` runs the grid.
+"""

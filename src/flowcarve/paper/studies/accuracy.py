@@ -1,4 +1,11 @@
-"""The flow against exact inference, with the same conditioning on both sides."""
+"""The accuracy benchmark: the flow against exact inference, with the same conditioning for both.
+
+A coefficient's line is the set of responses that differ from the observed one only in that
+coefficient's estimate. Each method gives a law on the line, and is scored by how far its pivots,
+p-values and intervals are from those of a reference law. In the three thresholding scenarios the
+reference has a closed form. In the polynomial and lasso scenarios it comes from calling the
+selector along the line, in a scan or on many Monte Carlo draws.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -27,16 +34,19 @@ from flowcarve.sampling.proposals import Around, Problem
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
 
-CUT, EFFECT = 2.0, 1.0  # thresholding: y ~ N(EFFECT, 1) is selected beyond CUT
-REFERENCE_PROBES = 40_000
+# In the thresholding scenarios, y ~ N(EFFECT, 1) is selected if it lies beyond CUT.
+CUT = 2.0
+EFFECT = 1.0
+REFERENCE_PROBES = 40_000  # Monte Carlo draws in each round, for a reference law
 TERMS = 2  # coefficients compared in each data set
 BAD_FLOWS = 20  # data sets in each cell that also train deliberately bad flows
 Laws = Sequence[LineLaw | AuthorsLaw | LearntLaw]
+# Each scenario's nu2, the variance of the randomisation.
 NOISE = {"polynomial": 0.1, "lasso": 0.1, "one-sided": 0.0, "two-sided": 0.0, "randomised": 0.25}
 
 
 class Threshold(ColumnSelector):
-    """Keep the one column if y, or its size if `two_sided`, exceeds CUT."""
+    """A selector that keeps its one column if y exceeds CUT, or if |y| does when `two_sided`."""
 
     def __init__(self, two_sided: bool) -> None:
         super().__init__(np.ones((1, 1)))
@@ -48,7 +58,7 @@ class Threshold(ColumnSelector):
 
 @dataclass(frozen=True)
 class Otherwise(Event):
-    """That the event `other` does not occur."""
+    """The event that `other` does not occur."""
 
     other: Event
 
@@ -57,29 +67,37 @@ class Otherwise(Event):
 
 
 class Accuracy(Study):
-    """Polynomial and lasso data sets alternate between nu2 = 0 and 0.1."""
+    """The accuracy benchmark. Polynomial and lasso data sets alternate between nu2 = 0 and 0.1."""
 
     cells = tuple(NOISE.items())
 
     def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
-        self.polynomial, self.lasso = PolynomialStudy(settings), LassoStudy(settings)
+        self.polynomial = PolynomialStudy(settings)
+        self.lasso = LassoStudy(settings)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        found = None
-        while not found:
+        """Return the first simulated data set in which something is selected."""
+        replicate = None
+        while not replicate:
             if scenario == "polynomial":
-                found = self.polynomial.draw("c=0.1", nu2 * (index % 2), index, rng)
+                replicate = self.polynomial.draw("c=0.1", nu2 * (index % 2), index, rng)
             elif scenario == "lasso":
-                found = self.lasso.draw(scenario, nu2 * (index % 2), index, rng)
+                replicate = self.lasso.draw(scenario, nu2 * (index % 2), index, rng)
             else:
-                y, noise = respond(mean := np.array([EFFECT]), nu2, rng)
-                if (choice := Threshold(scenario == "two-sided").choose(y + noise, rng))[0]:
-                    found = Replicate(scenario, nu2, index, np.empty(0), y, noise, mean, choice)
-        return replace(found, scenario=scenario)
+                mean = np.array([EFFECT])
+                y, noise = respond(mean, nu2, rng)
+                choice = Threshold(scenario == "two-sided").choose(y + noise, rng)
+                if choice[0]:
+                    replicate = Replicate(scenario, nu2, index, np.empty(0), y, noise, mean, choice)
+        return replace(replicate, scenario=scenario)
 
     def case(self, replicate: Replicate, rng: Rng) -> tuple[Problem, Floats, list[LineLaw]]:
-        """The problem, its true theta, and each line's known weight, to multiply a method's by."""
+        """Return the problem, its true theta, and each line's known selection probability.
+
+        The known probability multiplies the one that a method finds. It is 1 except for the
+        lasso, where it is the probability of the signs at the chosen penalty.
+        """
         if replicate.scenario == "lasso":
             stages = Stages(replicate)
             known = list(stages.known(rng).values())[-1]
@@ -94,12 +112,19 @@ class Accuracy(Study):
         return Problem(model, event), best_fit(model, replicate.mean), [UNSELECTED] * TERMS
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        problem, light = self.case(replicate, np.random.default_rng(0))[0], RECIPES["study"]
+        """Return a flow's task for each recipe, and two bad tasks for the first data sets.
+
+        One bad flow learns the complement of the event. The other is trained seven standard errors
+        away from the estimate.
+        """
+        problem = self.case(replicate, np.random.default_rng(0))[0]
+        light = RECIPES["study"]
         tasks = {name: Task(problem, RECIPES[name]) for name in ("study", "default")}
         if replicate.index < self.settings.paper_replicates:
             tasks["paper"] = Task(problem, RECIPES["paper"])
         if replicate.index < BAD_FLOWS:
-            event, line = problem.event, problem.model.lines[0]
+            event = problem.event
+            line = problem.model.lines[0]
             other = Problem(problem.model, Otherwise(event.selector, event.choice, event))
             away = Around(7 * np.sign(line.estimate) * line.direction)
             tasks["other_event"] = Task(other, light)
@@ -107,38 +132,57 @@ class Accuracy(Study):
         return {f"{replicate.key}/{name}": task for name, task in tasks.items()}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        own = Fits({key.rsplit("/", 1)[1]: fits[key] for key in self.tasks(replicate)})
+        fits_by_name = Fits({key.rsplit("/", 1)[1]: fits[key] for key in self.tasks(replicate)})
         try:
-            yield from Comparison(replicate.scenario, *self.case(replicate, rng), rng).rows(own)
+            problem, theta, known = self.case(replicate, rng)
+            comparison = Comparison(replicate.scenario, problem, theta, known, rng)
+            yield from comparison.rows(fits_by_name)
         except FlowcarveError as error:  # too rare to find an exact answer to compare with
             yield {"method": "no_reference", "failure": str(error)}
 
 
 class Comparison:
-    """Each method's errors on one data set."""
+    """The comparison of each method with the reference, on one data set.
+
+    Attributes:
+        theta: The true coefficients.
+        known: For each line, the factor of the selection probability that no method has to find.
+        lines: The lines of the first TERMS coefficients, which are the ones compared.
+        exact: The reference law on each of those lines, with its known factor.
+    """
 
     def __init__(
         self, scenario: str, problem: Problem, theta: Floats, known: list[LineLaw], rng: Rng
     ) -> None:
-        self.problem, self.theta, self.known, self.rng = problem, theta, known, rng
+        self.problem = problem
+        self.theta = theta
+        self.known = known
+        self.rng = rng
         self.lines = problem.model.lines[:TERMS]
-        self.exact = self._with_known([self._exact(scenario, line) for line in self.lines])
+        self.exact = self._with_known([self._reference_law(scenario, line) for line in self.lines])
 
     def rows(self, fits: Fits) -> Iterator[Row]:
-        problem, event = self.problem, self.problem.event
+        """Yield the rows of every method. `fits` is keyed by the name of a recipe or bad flow."""
+        problem = self.problem
+        event = problem.event
         yield from self.errors("naive", [UNSELECTED] * len(self.lines))
-        for name in (name for name in fits if name in RECIPES):
+        for name in fits:
+            if name not in RECIPES:
+                continue
             try:
-                yield from self._by_flow(name, fits.fitted(name))
+                yield from self._score_flow(name, fits.fitted(name))
             except FlowcarveError as error:
                 yield {"method": name, "failure": str(error)}
         if isinstance(event, SamePenalty) and problem.model.randomisation_sd:
+            # Score the product of the two stages' probabilities against that of both at once.
             both = replace(problem, event=replace(event, and_signs=True))
-            yield from self.errors("product", self.exact, self._direct(both, REFERENCE_PROBES))
+            joint_laws = self._laws_without_flow(both, REFERENCE_PROBES)
+            yield from self.errors("product", self.exact, joint_laws)
         flows = {name: fit for name, fit in fits.items() if not isinstance(fit, str)}
         if "other_event" in fits and "default" in flows:
-            yield from self._bad_flows(flows)
-        # With no flow: a recipe's probes plus a line's share of its flow's calls; then `auto`.
+            yield from self._diagnose_bad_flows(flows)
+        # For the same cost without a flow, a line gets the recipe's Monte Carlo draws and its share
+        # of the selector calls that trained the flow. "auto" has no budget.
         budgets = {
             f"{name}_probes": fit.recipe.probes + fit.samples.draws // len(problem.model.lines)
             for name, fit in flows.items()
@@ -147,13 +191,18 @@ class Comparison:
         for method, budget in [*budgets.items(), ("auto", None)]:
             start = time.perf_counter()
             try:
-                laws = self._with_known(self._direct(problem, budget))
+                laws = self._with_known(self._laws_without_flow(problem, budget))
                 yield from self.errors(method, laws, seconds=time.perf_counter() - start)
             except FlowcarveError as error:
                 yield {"method": method, "failure": str(error)}
 
-    def _by_flow(self, name: str, fit: FittedFlow) -> Iterator[Row]:
-        start, seed = time.perf_counter() - fit.seconds, int(self.rng.integers(2**62))
+    def _score_flow(self, name: str, fit: FittedFlow) -> Iterator[Row]:
+        """Yield the errors of one recipe's flow, corrected by the selector and then alone.
+
+        The paper's recipe is scored only in the paper's way. Times include the training.
+        """
+        start = time.perf_counter() - fit.seconds
+        seed = int(self.rng.integers(2**62))
         fit, checks = refit_until_calibrated(Task(self.problem, fit.recipe), fit, seed)
         cost: Row = {"samples": len(fit.samples.statistic), "flagged": bool(checks.problems())}
         cost["seconds"] = time.perf_counter() - start
@@ -163,12 +212,17 @@ class Comparison:
             return
         method = method_for(self.problem, fit.recipe.probes)
         pairs = [method.corrected(line, fit, LEVEL, self.rng) for line in self.lines]
-        in_all: Row = cost | {"seconds": time.perf_counter() - start}
-        yield from self.errors(name, self._with_known([each.law for each, _ in pairs]), **in_all)
-        yield from self.errors(f"{name}_alone", self._with_known([a for _, a in pairs]), **cost)
+        total_cost: Row = cost | {"seconds": time.perf_counter() - start}
+        corrected = [probability.law for probability, _ in pairs]
+        yield from self.errors(name, self._with_known(corrected), **total_cost)
+        alone = [law for _, law in pairs]
+        yield from self.errors(f"{name}_alone", self._with_known(alone), **cost)
 
-    def _bad_flows(self, fits: dict[str, FittedFlow]) -> Iterator[Row]:
-        """Diagnose each as a single analysis would, on held-out draws of the right event."""
+    def _diagnose_bad_flows(self, fits: dict[str, FittedFlow]) -> Iterator[Row]:
+        """Yield whether each bad flow, and an untrained one, is flagged by the diagnostics.
+
+        They are run as in a single analysis, on held-out draws of the right event.
+        """
         good = fits["default"]
         untrained = replace(good.flow, parameters=good.flow.architecture.initial(self.rng))
         for name, fit in {"untrained": replace(good, flow=untrained), **fits}.items():
@@ -177,44 +231,52 @@ class Comparison:
                 yield {"method": name, "flagged": bool(checks.problems())}
 
     def errors(self, method: str, laws: Laws, rights: Laws = (), **extra: Any) -> Iterator[Row]:
+        """Yield a row of errors for each line, against `rights` or else the reference laws.
+
+        The pivots are compared at the true coefficient, and the p-values at 0. `exact_level` is the
+        level that the reference gives to the method's interval. `end_error` is the larger error of
+        the interval's two ends, as a share of the reference interval's length.
+        """
         for line, law, exact in zip(self.lines, laws, rights or self.exact, strict=True):
-            truth, null = line.shift(float(line.target.contrast @ self.theta)), line.shift(0.0)
-            ends, right = np.array(law.interval(LEVEL)), np.array(exact.interval(LEVEL))
+            truth = line.shift(float(line.target.contrast @ self.theta))
+            null = line.shift(0.0)
+            ends = np.array(law.interval(LEVEL))
+            exact_ends = np.array(exact.interval(LEVEL))
             low, high = np.nan_to_num(ends).clip(-1e6, 1e6)  # an empty interval has level 0
             with np.errstate(invalid="ignore"):
-                gap = np.where(ends == right, 0, np.abs(ends - right)).max() / np.ptp(right)
+                distances = np.where(ends == exact_ends, 0, np.abs(ends - exact_ends))
+                end_error = distances.max() / np.ptp(exact_ends)
             yield {
                 "method": method,
                 "term": line.name,
                 "pivot_error": abs(law.pivot(truth) - exact.pivot(truth)),
                 "p_error": abs(law.p_value(null) - exact.p_value(null)),
                 "exact_level": exact.pivot(low) - exact.pivot(high),
-                "end_error": float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf)),
+                "end_error": float(np.nan_to_num(end_error, nan=np.inf, posinf=np.inf)),
             } | extra
 
     def _with_known(self, laws: list[LineLaw]) -> list[LineLaw]:
+        """Return each line's law, multiplied by its known selection probability."""
         return list(map(LineLaw.times, laws, self.known))
 
-    def _direct(self, problem: Problem, budget: int | None) -> list[LineLaw]:
+    def _laws_without_flow(self, problem: Problem, budget: int | None) -> list[LineLaw]:
         method = method_for(problem, budget)
         return [method.selection_probability(line, LEVEL, self.rng).law for line in self.lines]
 
-    def _exact(self, scenario: str, line: Line) -> LineLaw:
-        """A closed form for thresholding; the direct method otherwise."""
-        gap, sd = line.estimate - CUT, line.model.randomisation_sd
+    def _reference_law(self, scenario: str, line: Line) -> LineLaw:
+        """Return the law in closed form for thresholding, or else by calling the selector."""
+        excess = line.estimate - CUT
+        sd = line.model.randomisation_sd
         if scenario == "one-sided":
-            return truncated(-gap, np.inf)
+            return truncated(-excess, np.inf)
         if scenario == "two-sided":
-            edges = np.sort([-np.inf, -CUT - line.estimate, -gap, 0, np.inf])
+            edges = np.sort([-np.inf, -CUT - line.estimate, -excess, 0, np.inf])
             return LineLaw(edges, np.where(edges[:-1] == -CUT - line.estimate, -np.inf, 0))
         if scenario == "randomised":
             nodes = scan_points(0, 0.01, 10, 1.01, 100)
-            return smooth(lambda s: special.log_ndtr((gap + s) / sd), nodes)
-        return (
-            method_for(self.problem, REFERENCE_PROBES)
-            .selection_probability(line, LEVEL, self.rng)
-            .law
-        )
+            return smooth(lambda s: special.log_ndtr((excess + s) / sd), nodes)
+        method = method_for(self.problem, REFERENCE_PROBES)
+        return method.selection_probability(line, LEVEL, self.rng).law
 
 
 STUDY = Accuracy

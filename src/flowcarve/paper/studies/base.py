@@ -1,4 +1,9 @@
-"""What a study provides to the stages, which are the same for all of them."""
+"""What a study provides to the workflow's stages, which are the same for every study.
+
+A study has cells, each of which is a scenario and a variance nu2 of the randomisation. In each cell
+it draws replicates, names the flows that they need, and then uses the trained flows to give rows of
+results. The randomisation W ~ N(0, nu2 I) is added to y before the selector sees it.
+"""
 
 import importlib
 from abc import ABC, abstractmethod
@@ -14,8 +19,8 @@ from flowcarve.core.file_format import stored
 from flowcarve.flows.fitting import FittedFlow, Task
 from flowcarve.flows.recipes import RECIPES
 
-LEVEL = 0.95
-ROWS = 100
+LEVEL = 0.95  # of every confidence interval
+ROWS = 100  # in a simulated data set
 
 Row = dict[str, Any]
 
@@ -23,7 +28,16 @@ Row = dict[str, Any]
 @stored("Replicate")
 @dataclass(frozen=True)
 class Replicate:
-    """One data set and its selection. `noise` is W; `mean` is the expectation of y."""
+    """One data set, and what was selected from it.
+
+    Attributes:
+        nu2: The variance of the randomisation.
+        index: The replicate's number within its cell.
+        X: The predictors. It is empty if the study does not need them stored.
+        noise: The randomisation W.
+        mean: The expectation of y.
+        choice: What the selector chose, coded as integers.
+    """
 
     scenario: str
     nu2: float
@@ -36,27 +50,48 @@ class Replicate:
 
     @property
     def key(self) -> str:
+        """The name that identifies this replicate within its study."""
         return f"{self.scenario}/{self.nu2}/{self.index}"
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The scaled expression of two classes of cells. It is stored as a dictionary of its fields."""
+    """The scaled expression of two classes of cells. It is stored as a dictionary of its fields.
+
+    Attributes:
+        expression: An array (cells, genes).
+        labels: Each cell's class, 0 or 1.
+        classes: The names of the two classes.
+        raw_counts: Whether the input held raw counts.
+        unlabelled: The number of cells that were left out for having no label.
+        notes: Remarks on the preprocessing, for the user.
+        source: Where the data came from.
+        is_papers: Whether these are the data that the paper analyses.
+        already_scaled: Whether the values were used as they came.
+    """
 
     expression: Floats
-    labels: Ints  # 0 or 1
+    labels: Ints
     classes: tuple[str, str]
     raw_counts: bool
     unlabelled: int
     notes: Sequence[str] = ()
     source: str = ""
     is_papers: bool = False
-    already_scaled: bool = False  # the values were used as they came
+    already_scaled: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class StudySettings:
-    """The config's keys of these names, and the cells for the one study that has real data."""
+    """A study's settings. All but `data` are the config's keys of the same names.
+
+    Attributes:
+        recipe: The name of the recipe by which flows are trained.
+        replicates: The number of data sets in each cell.
+        paper_replicates: How many of them also train the paper's recipe, in the accuracy benchmark.
+        authors_way: Whether the PBMC study adds the paper's own recipe and evaluation.
+        data: The single-cell data, for the one study that has real data.
+    """
 
     seed: int
     recipe: str = "default"
@@ -67,40 +102,50 @@ class StudySettings:
 
 
 class Fits(dict[str, FittedFlow | str]):
-    """Fitted flows by their task's key, or why there is none."""
+    """For each task's key, the fitted flow, or a message that says why there is none."""
 
     def fitted(self, key: str) -> FittedFlow:
-        if isinstance(fit := self[key], str):
+        """Return the flow with this key, or raise its message as a `FlowcarveError`."""
+        fit = self[key]
+        if isinstance(fit, str):
             raise FlowcarveError(fit)
         return fit
 
 
 class Study(ABC):
+    """An experiment in three stages: draw the data, train the flows, and infer."""
+
     cells: tuple[tuple[str, float], ...]  # (scenario, nu2)
 
     def __init__(self, settings: StudySettings) -> None:
-        self.settings, self.seed = settings, settings.seed
+        self.settings = settings
+        self.seed = settings.seed
         # The studies train thousands of flows, so their default is a lighter recipe.
         self.recipe = RECIPES["study" if settings.recipe == "default" else settings.recipe]
 
     @abstractmethod
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        """Simulate and select. None if nothing is selected."""
+        """Return a simulated data set with its selection, or None if nothing is selected."""
 
     @abstractmethod
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        """The flows that it needs. A key seeds its flow; replicates with one key share it."""
+        """Return the tasks of the flows that this replicate needs, by key.
+
+        A key seeds its flow, and replicates that give the same key share that flow.
+        """
 
     @abstractmethod
-    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]: ...
+    def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
+        """Yield the replicate's rows of results, given the flows that `tasks` asked for."""
 
 
 def load_study(name: str, settings: StudySettings) -> Study:
+    """Return the study that the module of this name defines as `STUDY`."""
     study: Study = importlib.import_module(f"flowcarve.paper.studies.{name}").STUDY(settings)
     return study
 
 
 def correlated(rng: Rng, columns: int, rho: float) -> Floats:
-    """Rows from N(0, Sigma) with Sigma_jk = rho^|j - k|."""
+    """Return ROWS independent rows from N(0, Sigma), where Sigma_jk = rho^|j - k|."""
     lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
     return rng.standard_normal((ROWS, columns)) @ np.linalg.cholesky(rho**lags).T

@@ -1,6 +1,8 @@
-"""The calibration grid's rows for the choices that are not of columns by a selector.
+"""The calibration grid's rows for analyses that do more than let a selector pick columns.
 
-Each runs the public function, and adds the target of each row.
+These analyses remove outliers, pick a winner or a subgroup, predict, choose by eye, or cluster.
+Each `Score` function runs the public entry point on one data set. It returns the table with each
+row's target, which is the true value that its interval should cover. Column j of X is called "xj".
 """
 
 from collections.abc import Callable
@@ -17,20 +19,22 @@ from flowcarve.result.regression import Result
 from flowcarve.selection.screen import Screen
 
 Given = dict[str, Any]  # options of `infer`
-Score = Callable[[Truth, Floats, Any, Given], pd.DataFrame]  # of a response and a selector
+Score = Callable[[Truth, Floats, Any, Given], pd.DataFrame]  # (truth, y, selector, options)
 
 
 def best_fit(truth: Truth, Z: Floats, options: Given) -> Floats:
-    """The targets of these columns, after that of any intercept."""
+    """Return the targets of the columns Z, after that of any intercept; NaNs if the fit fails."""
     fit = FAMILIES[options["family"]].best_fit(truth, Z)
     return np.full(Z.shape[1] + 1, np.nan) if fit is None else fit
 
 
 def columns_of(result: Result) -> list[int]:
+    """Return the index in X of each term in the result's table."""
     return [int(term.removeprefix("x")) for term in result.table.term]
 
 
 def after_outliers(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
+    """Return the table after outliers are removed, with targets fitted to the rows that remain."""
     result = infer(truth.X, y, selector, progress=False, **options)
     rows = np.delete(np.arange(len(y)), np.array(result.details.dropped_rows, dtype=int))
     rest = replace(truth, X=truth.X[rows], eta=truth.eta[rows])
@@ -38,44 +42,64 @@ def after_outliers(truth: Truth, y: Floats, selector: Any, options: Given) -> pd
 
 
 def after_winner(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """Any control is the first arm."""
+    """Return the winning arms' rows, each with its true linear predictor as its target.
+
+    If there is a control, it is the first arm, and the targets are differences from it.
+    """
     arms = pd.DataFrame({"arm": pd.Categorical(truth.X.argmax(axis=1))})
     table = infer(arms, y, selector, progress=False, **options).table
     means = truth.eta[truth.X.argmax(axis=0)]
-    means = means if selector.control is None else means - means[0]
-    return table.assign(target=means[[int(term[len("arm[") : -1]) for term in table.term]])
+    if selector.control is not None:
+        means = means - means[0]
+    winners = [int(term[len("arm[") : -1]) for term in table.term]
+    return table.assign(target=means[winners])
 
 
 def after_subgroup(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """The first column is the treatment."""
+    """Return the row of the treatment's effect in the chosen subgroup, with its target.
+
+    The first column of X is the treatment.
+    """
     table = infer(truth.X, y, selector, progress=False, **options).table
     column, value = table.term[0].removeprefix("x0 | x").split(" = ")
-    inside, treated = 1.0 * (truth.X[:, int(column)] == float(value)), truth.X[:, 0]
+    inside = 1.0 * (truth.X[:, int(column)] == float(value))
+    treated = truth.X[:, 0]
     Z = np.column_stack([inside, treated * (1 - inside), treated * inside])
     return table.assign(target=best_fit(truth, Z, options)[-1])
 
 
 def prediction(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """Where every predictor is 1. A Cox model's is measured from the average row."""
+    """Return the row of the linear predictor where every predictor is 1, with its target.
+
+    A Cox model has no intercept, so its prediction is measured from the average row.
+    """
     result = infer(truth.X, y, selector, progress=False, **options)
     if result.table.empty:
         return result.table
     Z = truth.X
-    fit, table = best_fit(truth, Z, options), result.predict(np.ones(Z.shape[1]), "link")
-    return table.assign(target=(1 - Z.mean(axis=0)) @ fit if len(fit) == Z.shape[1] else fit.sum())
+    fit = best_fit(truth, Z, options)
+    table = result.predict(np.ones(Z.shape[1]), "link")
+    if len(fit) == Z.shape[1]:  # there is no intercept
+        return table.assign(target=(1 - Z.mean(axis=0)) @ fit)
+    return table.assign(target=fit.sum())
 
 
 def after_looking(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """The eye takes the term whose usual p-value in the full model is the least."""
-    every = infer(truth.X, y, Screen(truth.X.shape[1]), progress=False, **options).table
-    result = infer(
-        truth.X, y, [every.term[every.naive_p_value.idxmin()]], progress=False, **options
-    )
+    """Return the row of a term that was chosen by eye, with its target in the full model.
+
+    The simulated analyst takes the term with the least naive p-value in the full model.
+    """
+    full_table = infer(truth.X, y, Screen(truth.X.shape[1]), progress=False, **options).table
+    best_term = full_table.term[full_table.naive_p_value.idxmin()]
+    result = infer(truth.X, y, [best_term], progress=False, **options)
     return result.table.assign(target=best_fit(truth, truth.X, options)[1:][columns_of(result)])
 
 
 def after_clustering(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """The rows of X are one population, so the test of its two clusters should not reject."""
+    """Return the test of a difference between two clusters of the rows of X.
+
+    The rows are one population, so the test should not reject.
+    """
     pairs = infer_clusters(truth.X, selector, seed=options["seed"], jobs=1, progress=False).pairs
     return pairs.assign(
         term="pair", term_p_value=pairs.p_value, naive_term_p_value=pairs.naive_p_value

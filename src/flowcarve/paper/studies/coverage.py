@@ -1,11 +1,16 @@
-"""From a calibration cell's rows to its line of the table."""
+"""The scores of one cell of the calibration grid, and the verdict on them.
+
+A cell is one simulated setting, run on many data sets. Its rows hold each interval with its target.
+They are reduced here to one line of the grid's table: coverage, length, power and so on. A row is
+flagged if its status is not "ok".
+"""
 
 import numpy as np
 import pandas as pd
 
 LEVEL = 0.95
-MOST_FLAGGED = 0.2
-FEWEST_DATA_SETS = 300
+MOST_FLAGGED = 0.2  # a cell passes only if a smaller share of its rows is flagged
+FEWEST_DATA_SETS = 300  # with fewer, a cell is not judged
 ROW_COLUMNS = [
     "replicate", "attempt", "term", "target", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high",
     "status", "warning", "term_p_value", "naive_term_p_value", "usual_length", "found", "nulls",
@@ -15,10 +20,14 @@ JOINT_COLUMNS = ["joint_p_value", "naive_joint_p_value", "joint_flagged"]
 
 
 def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
-    """`rows` has one row for each interval, and one for each data set that was refused.
+    """Return a cell's scores by name.
 
-    A refusal counts as one flagged row. `std_error` is that of a share of 95% among the data sets
-    that got an answer. It ignores that a data set may give several rows, so it errs high.
+    `rows` has one row for each interval, and one for each data set that was refused. A refusal
+    counts as one flagged row. `std_error` is that of a share of 95% among the data sets that got an
+    answer. It ignores that a data set may give several rows, so it errs high.
+
+    Lengths are relative to the naive interval, or to `usual_length` where a row has one. `found` is
+    the share of real effects that were detected, and `false` the share of tested nulls rejected.
     """
     refused = rows.status == "refused"
     answered = rows[~refused]
@@ -33,7 +42,8 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
     usual = given.usual_length.fillna(answered.naive_ci_high - answered.naive_ci_low)
     length = ((answered.ci_high - answered.ci_low) / usual).astype(float)
     # Power also counts the data sets that were refused, or in which nothing was selected.
-    drawn = (rows.reindex(columns=["attempt"]).groupby(rows.replicate).attempt.max() + 1).sum()
+    last_attempts = rows.reindex(columns=["attempt"]).groupby(rows.replicate).attempt.max()
+    drawn = (last_attempts + 1).sum()
     data_sets = answered.replicate.nunique()
     joint = answered.drop_duplicates("replicate").reindex(columns=JOINT_COLUMNS).dropna()
     return {
@@ -56,6 +66,7 @@ def cell_scores(rows: pd.DataFrame) -> dict[str, float]:
 
 
 def verdict(scores: dict[str, float]) -> str:
+    """Return "passes", or else the first check that the cell's scores fail, in words."""
     if scores["data_sets"] < FEWEST_DATA_SETS:
         return "too few data sets"
     if not scores["coverage"] >= LEVEL - 3 * scores["std_error"]:

@@ -1,7 +1,12 @@
 """The selective MLE from the flow alone (the paper's section 3.3), as the studies report it.
 
-The selective law is q(u | c) = q(u | a) exp((c - a)'u - K(c - a)), for any anchor a, with K the
-cumulant function at a. The observed u is 0, so the estimate minimises K. The information is K''.
+Let u be the whitened statistic and c the whitened parameter, both 0 at the estimate. For any value
+a of the parameter, called the anchor, the selective law is
+
+    q(u | c) = q(u | a) exp((c - a)'u - K(c - a)),
+
+where K is the cumulant function at a. So draws at a, reweighted by the tilt c - a, stand for draws
+at c. The observed u is 0, so the MLE minimises K, and the information is K''.
 """
 
 import numpy as np
@@ -15,7 +20,7 @@ from flowcarve.models.base import Model
 
 
 def flow_mle(fit: FittedFlow, model: Model, rng: Rng, draws: int = 20_000) -> Mle:
-    """The numerical error is the flow's own, which is not known.
+    """Return the selective MLE. Its numerical error is the flow's own, which is reported as NaN.
 
     The selective law is an exponential family, so the MLE makes the statistic's mean equal its
     observed value, and the information is its covariance. Both come from the flow's draws at an
@@ -29,18 +34,24 @@ def flow_mle(fit: FittedFlow, model: Model, rng: Rng, draws: int = 20_000) -> Ml
         # If no draws lie around the statistic, the tilt runs off. That is refused below.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             tilt = optimize.minimize(_cumulant, np.zeros_like(anchor), (u,), "BFGS", jac=True).x
-            estimate, weights = anchor + tilt, special.softmax(u @ tilt)
+            estimate = anchor + tilt
+            weights = special.softmax(u @ tilt)
+            # The next anchor is the estimate, pulled back to within the training data.
             offset = estimate - centre
             anchor = centre + offset * min(1, radius / np.linalg.norm(offset))
-    if not 1 / (weights @ weights) > 2 * model.dimension:
+    effective_draws = 1 / (weights @ weights)
+    if not effective_draws > 2 * model.dimension:
         raise FlowcarveError(
             "The selective MLE is not finite: the statistic lies at the edge of the selection "
             "region."
         )
-    return Mle.of(model, estimate, (u.T * weights) @ u, np.full((len(tilt),) * 2, np.nan))
+    information = (u.T * weights) @ u
+    unknown_error = np.full((len(tilt), len(tilt)), np.nan)
+    return Mle.of(model, estimate, information, unknown_error)
 
 
 def _cumulant(tilt: Floats, u: Floats) -> tuple[float, Floats]:
+    """Return K(tilt), up to a constant, and its gradient, as estimated from the draws u."""
     exponent = u @ tilt
     weights = np.exp(exponent - exponent.max())
     return float(exponent.max() + np.log(weights.sum())), weights @ u / weights.sum()

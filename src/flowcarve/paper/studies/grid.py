@@ -1,4 +1,9 @@
-"""The cells of the calibration grid, by name. The Snakefile reads this, so it imports little."""
+"""The cells of the calibration grid, by name.
+
+A cell is one simulated setting in which the coverage of `infer` is measured. Its family is defined
+in `scenarios`, its selector in `selections`, and the shape of its table in `shapes`. The Snakefile
+reads this module, so it imports little.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -10,6 +15,7 @@ from flowcarve.core.errors import FlowcarveError
 SIGNALS = ("none", "moderate", "strong")
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
 UNTIDY = ("seven_df", "unequal", "clustered", "treatment")
+# The fields of a cell that determine its data.
 SETTING = ["family", "selector", "signal", "shape"]
 OTHER_FAMILIES = ("binomial", "poisson", "negative-binomial", "cox")
 # The options of each variant of a cell. An even split is what the default's power is compared with.
@@ -26,6 +32,17 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Cell:
+    """One setting of the grid, and the way in which `infer` is run on it.
+
+    Attributes:
+        family: A key of `scenarios.FAMILIES`.
+        selector: A key of `selections.SELECTORS`.
+        signal: The size of the true effects: "none", "moderate", "clear" or "strong".
+        shape: The name of one of the family's shapes of table.
+        method: The `method` of `infer`.
+        variant: A key of VARIANTS, which gives further options of `infer`.
+    """
+
     family: str
     selector: str
     signal: str
@@ -35,22 +52,26 @@ class Cell:
 
     @property
     def joint(self) -> bool:
-        """Whether the joint set is checked too."""
+        """Whether the joint confidence set is checked too."""
         return self.family == "gaussian" and self.shape in SHAPES and self.variant == "selected"
 
     @property
     def setting(self) -> str:
-        """It seeds the data, so each method and variant gets the same."""
+        """The name that seeds the data, so that every method and variant gets the same data."""
         return f"{self.family}-{self.selector}-{self.signal}-{self.shape}"
 
     @property
     def name(self) -> str:
+        """The setting, followed by the variant, or by the method if that is not "auto"."""
         ending = self.variant if self.method == "auto" else self.method
         return f"{self.setting}-{ending}"
 
 
 def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
-    """For each signal, its shapes, with spaces between them."""
+    """Return a cell for each signal and shape.
+
+    Each keyword is a signal, and its value lists shapes with spaces between them.
+    """
     return [
         Cell(family, selector, signal, shape)
         for signal, listed in shapes.items()
@@ -59,6 +80,7 @@ def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
 
 
 def _real_cells(family: str) -> list[Cell]:
+    """Return the family's cells whose predictors are the real diabetes table."""
     return [
         Cell(family, "best", "none", "diabetes"),
         Cell(family, "score_test", "strong", "diabetes"),
@@ -66,7 +88,9 @@ def _real_cells(family: str) -> list[Cell]:
 
 
 def _count_cells(family: str) -> list[Cell]:
-    moderate, strong = "binary small_counts exposure", "correlated small_counts"
+    """Return the cells that both families of counts have."""
+    moderate = "binary small_counts exposure"
+    strong = "correlated small_counts"
     return [
         *_cells(family, "score_test", none="small_counts", moderate=moderate, strong=strong),
         *_real_cells(family),
@@ -76,6 +100,7 @@ def _count_cells(family: str) -> list[Cell]:
 
 
 def _as(variant: str, cells: list[Cell], method: str = "auto") -> list[Cell]:
+    """Return copies of the cells with this variant and method."""
     return [replace(cell, variant=variant, method=method) for cell in cells]
 
 
@@ -93,7 +118,7 @@ _GAUSSIAN = [
     *_cells("gaussian", "lasso_cv", moderate="collinear", strong="factor"),
     *_cells("gaussian", "polynomial", moderate="one_term"),
 ]
-# These are run by probes too.
+# These cells are also run with method="probes", that is, by Monte Carlo draws.
 _SIMULATED = [
     *(Cell("binomial", "screen", "none", shape) for shape in ("few_rows", "rare_events")),
     *(Cell("binomial", "screen", "moderate", shape) for shape in ("correlated", "binary")),
@@ -117,7 +142,11 @@ _SIMULATED = [
 
 
 def _other_cells(family: str, *bases: str) -> list[Cell]:
-    """Every family has the lasso and stepwise. Selectors of `bases` share code, and take turns."""
+    """Return the basic cells of a family that is not Gaussian.
+
+    Every family has the lasso and stepwise selection. The selectors that build a basis share their
+    code, so the families take turns to test them: `bases` names this family's.
+    """
     return [
         *(cell for cell in _SIMULATED if cell.family == family),
         *_cells(family, "stepwise", moderate="few_rows rare_levels", strong="factor"),
@@ -127,7 +156,10 @@ def _other_cells(family: str, *bases: str) -> list[Cell]:
 
 
 def _design_cells(family: str, own: str, lasso: str = "") -> list[Cell]:
-    """`own` lists the shapes that only this family has, and `lasso` those for the lasso."""
+    """Return the family's cells for study designs, such as weights, clusters and strata.
+
+    `own` lists this family's shapes beyond the shared ones, and `lasso` the shapes for the lasso.
+    """
     shared = "survey ten_clusters forty_clusters"
     return [
         *_cells(family, "stepwise", moderate=f"{own} {shared}", none="clustered_factor"),
@@ -136,7 +168,10 @@ def _design_cells(family: str, own: str, lasso: str = "") -> list[Cell]:
 
 
 def _choice_cells(family: str) -> list[Cell]:
-    """A Cox model's levels have no means of their own."""
+    """Return the family's cells for a cutpoint, a winner, a subgroup and a prediction.
+
+    A Cox model's levels have no means of their own, so its winner is compared with a control.
+    """
     winner = "over_control" if family in ("cox", "negative-binomial") else "best_level"
     return [
         Cell(family, "cutpoint", "none", "marker"),
@@ -206,7 +241,7 @@ CELLS = {cell.name: cell for cell in _DEFAULTS + _WITH_OPTIONS}
 
 
 def matching(patterns: list[str]) -> list[str]:
-    """The names of the cells that match any of these shell patterns."""
+    """Return the names of the cells that match any of these shell patterns."""
     for pattern in patterns:
         if not any(fnmatchcase(name, pattern) for name in CELLS):
             raise FlowcarveError(

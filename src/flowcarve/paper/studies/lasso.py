@@ -1,4 +1,10 @@
-"""Figure 7: the lasso, with its penalty chosen by cross-validation."""
+"""The study of Figure 7: the lasso, with its penalty chosen by cross-validation.
+
+The selection has two stages. Cross-validation chooses a penalty, and the lasso at that penalty
+chooses the signs of the coefficients. The second stage's probability is known (see `lasso_pivots`),
+so a flow learns only the first. The plain methods use the second probability alone. The adjusted
+ones, whose names start with "adj_", multiply the two. The response is pure noise.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,19 +26,22 @@ from flowcarve.solvers.base import Penalty
 from flowcarve.solvers.folds import Folds
 
 COLUMNS = 20
+# The penalties that cross-validation chooses among, on the scale of the mean loss.
 ALPHAS = np.geomspace(5, 0.01, 10) * np.sqrt(np.log(COLUMNS)) / ROWS
 
 
 def selector(X: Floats) -> LassoSupport:
+    """Return the lasso with ten-fold cross-validation and no intercept, which chooses signs."""
     solver = linear.family(X, intercept=False).lasso(X, Folds(10), Penalty(X[:, :0]))
     return LassoSupport(Design(X), solver, ALPHAS, signs=True)
 
 
 @dataclass(frozen=True)
 class SamePenalty(Event):
-    """That cross-validation takes this penalty: the intractable step in the paper's section 5.2.
+    """The event that cross-validation takes the penalty ALPHAS[index].
 
-    With `and_signs` the choice comes out again too: the event that the paper's product stands for.
+    This is the intractable stage in the paper's section 5.2. With `and_signs`, the lasso must also
+    choose the same signs. That is the event which the product of the two probabilities stands for.
     """
 
     selector: LassoSupport
@@ -40,7 +49,8 @@ class SamePenalty(Event):
     and_signs: bool = False
 
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
-        lasso, kept = self.selector, np.ones(len(Y), dtype=bool)
+        lasso = self.selector
+        kept = np.ones(len(Y), dtype=bool)
         batch = lasso.batch(Y)
         if self.and_signs:
             kept = (lasso.support(batch, np.full(len(Y), self.index)) == self.choice).all(axis=1)
@@ -50,19 +60,31 @@ class SamePenalty(Event):
 
 
 class Stages:
-    """A replicate's two stages of selection. Its choice is the penalty's index, then the signs."""
+    """A replicate's two stages of selection.
+
+    The replicate's `choice` holds the penalty's index, followed by the sign of each coefficient.
+
+    Attributes:
+        event: The first stage: that cross-validation takes the same penalty.
+        model: The model of the selected columns, given the scores of the other columns.
+        problem: That model and that event, which the flow is trained on.
+        pivots: The second stage: the probability of the signs at that penalty.
+    """
 
     def __init__(self, replicate: Replicate) -> None:
-        X, noise = replicate.X, replicate.noise
-        index, signs = replicate.choice[0], replicate.choice[1:]
+        X = replicate.X
+        noise = replicate.noise
+        index = replicate.choice[0]
+        signs = replicate.choice[1:]
         self.event = SamePenalty(selector(X), signs, int(index))
-        design, others = self.event.selector.design(signs), X[:, signs == 0]
+        design = self.event.selector.design(signs)
+        others = X[:, signs == 0]
         self.model = linear.GivenScores(design, replicate.y, others, noise, replicate.nu2, False)
         self.problem = Problem(self.model, self.event)
         self.pivots = LassoPivots(self.model, signs[signs != 0], ROWS * ALPHAS[index], noise)
 
     def known(self, rng: Rng) -> dict[str, list[LineLaw]]:
-        """The fixed-penalty methods that apply, and each one's law for each coefficient."""
+        """Return, for each fixed-penalty method that applies, its law for each coefficient."""
         lines = self.model.lines
         if not self.model.nu2:
             return {"polyhedral": [self.pivots.polyhedral(line) for line in lines]}
@@ -73,16 +95,21 @@ class Stages:
 
 
 class LassoStudy(Study):
+    """The lasso on correlated predictors and pure noise, with and without randomisation."""
+
     cells = tuple(("noise", nu2) for nu2 in linear.NOISE_LEVELS)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        X, mean = correlated(rng, COLUMNS, 0.9), np.zeros(ROWS)
+        X = correlated(rng, COLUMNS, 0.9)
         X = X - X.mean(axis=0)
         X = X / np.linalg.norm(X, axis=0)
-        (y, noise), lasso = linear.respond(mean, nu2, rng), selector(X)
-        seen = lasso.batch((y + noise)[None])
-        penalty = lasso.penalty_index(seen)
-        if not (signs := lasso.support(seen, penalty)[0]).any():
+        mean = np.zeros(ROWS)
+        y, noise = linear.respond(mean, nu2, rng)
+        lasso = selector(X)
+        randomised = lasso.batch((y + noise)[None])
+        penalty = lasso.penalty_index(randomised)
+        signs = lasso.support(randomised, penalty)[0]
+        if not signs.any():
             return None
         return Replicate(scenario, nu2, index, X, y, noise, mean, np.concatenate([penalty, signs]))
 
@@ -91,7 +118,8 @@ class LassoStudy(Study):
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         stages = Stages(replicate)
-        model, known = stages.model, stages.known(rng)
+        model = stages.model
+        known = stages.known(rng)
         theta = linear.best_fit(model, replicate.mean)
         yield from intervals("naive", model, theta)
         if replicate.nu2:

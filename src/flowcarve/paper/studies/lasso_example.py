@@ -1,4 +1,9 @@
-"""Figure 4: the two factors of the selective density, for one coefficient of one data set."""
+"""The study of Figure 4: the two factors of the lasso's selective density, for one coefficient.
+
+One factor is the estimate's density given the cross-validated penalty, which is learnt. The other
+is the probability of the lasso's signs at that penalty, which is computed by separation of
+variables (SOV).
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -15,16 +20,18 @@ from flowcarve.paper.studies.scoring import method_for
 
 
 class LassoExample(LassoStudy):
-    """The first all-noise data set in which SOV, ignoring the tuning, rejects for the first term.
+    """One data set of pure noise, on which ignoring the choice of the penalty misleads.
 
-    The rule does not look at the adjusted result.
+    It is the first in which unadjusted SOV rejects for the first selected term. This rule does not
+    look at the adjusted result.
     """
 
     cells = (("noise", 0.1),)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         for attempt in itertools.count():
-            if replicate := super().draw(scenario, nu2, attempt, rng):
+            replicate = super().draw(scenario, nu2, attempt, rng)
+            if replicate:
                 stages = Stages(replicate)
                 line = stages.model.lines[0]
                 if stages.pivots.sov(line, rng).p_value(line.shift(0.0)) < 1 - LEVEL:
@@ -35,14 +42,18 @@ class LassoExample(LassoStudy):
         return {"flow": Task(Stages(replicate).problem, RECIPES[self.settings.recipe])}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        stages, fit = Stages(replicate), fits.fitted("flow")
+        """Yield one row, with the figure's curves on the grid `t` and the two p-values."""
+        stages = Stages(replicate)
+        fit = fits.fitted("flow")
         line = stages.model.lines[0]
-        null, chance = line.shift(0.0), stages.pivots.sov(line, rng)
+        null = line.shift(0.0)
+        chance = stages.pivots.sov(line, rng)
         method = method_for(stages.problem, 5 * fit.recipe.probes)
         learnt = method.corrected(line, fit, LEVEL, rng)[0].law
         s = np.arange(np.floor(min(null, 0)) - 4, max(null, 0) + 4, 0.05) + 0.025
 
         def density(law: LineLaw | None) -> np.ndarray:
+            """Return the estimate's null density, given this law's selection if there is one."""
             height = np.exp(-((s - null) ** 2) / 2 + (law.at(s) if law else 0))
             return height / np.trapezoid(height, s * line.error)
 

@@ -1,4 +1,9 @@
-"""Table 1: two classes of cells told apart by logistic regression on principal components."""
+"""The study of Table 1: two classes of cells told apart by logistic regression.
+
+The data are real gene expression from peripheral blood mononuclear cells (PBMC). The predictors are
+its leading principal components, and cross-validation chooses how many. The study gives a row for
+each chosen component, and a global test that all their coefficients are 0.
+"""
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -27,7 +32,11 @@ FOLDS = 5
 
 
 def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
-    """The paper's PBMC analysis: one or more fixed components, by accuracy, no intercept."""
+    """Return the selector of the paper's PBMC analysis.
+
+    It keeps one or more leading columns of `scores`, by the cross-validated accuracy of a logistic
+    fit with no intercept. The components are fixed, and are not refitted in each fold.
+    """
     counts = np.arange(1, scores.shape[1] + 1)
     splits = StratifiedFolds(len(scores), folds, shuffle=10)
     loss = LogisticLoss(scores, counts, splits, intercept=False, C=10.0, accuracy=True)
@@ -35,21 +44,25 @@ def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
 
 
 class PBMC(Study):
+    """The single-cell study, whose one replicate is the real data in the settings."""
+
     cells = (("cells", 0.0),)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         data = self.settings.data
         assert data
-        X, y = data.expression.astype(float), data.labels.astype(float)
+        X = data.expression.astype(float)
+        y = data.labels.astype(float)
         check_class_sizes(y, FOLDS, data.classes)
         scores = np.sqrt(len(y)) * components(X, min(MOST_COMPONENTS, *X.shape))[0]
         choice = single_cell_pcr(scores, FOLDS).choose(y, rng)
         replicate = Replicate(scenario, nu2, index, scores, y, np.empty(0), np.empty(0), choice)
         model = self.problem(replicate)[0].model
-        model.cautions(model.lines[0])  # separation is found now, before any sampling
+        model.cautions(model.lines[0])  # separation is found here, before any sampling
         return replicate
 
     def problem(self, replicate: Replicate) -> tuple[Problem, Null]:
+        """Return the selected model with its event, and the null that every coefficient is 0."""
         selector = single_cell_pcr(replicate.X, FOLDS)
         model = Logistic(selector.design(replicate.choice), replicate.y, intercept=False)
         return Problem(model, Event(selector, replicate.choice)), model.null(model.targets)
@@ -63,7 +76,8 @@ class PBMC(Study):
         return tasks
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        (problem, null), seed = self.problem(replicate), int(rng.integers(2**62))
+        problem, null = self.problem(replicate)
+        seed = int(rng.integers(2**62))
         fit = fits.fitted("flow")
         fit, checks = refit_until_calibrated(Task(problem, fit.recipe), fit, seed)
         try:

@@ -1,4 +1,9 @@
-"""Figure 8: logistic regression on principal components, counted by cross-validation."""
+"""The study of Figure 8: logistic regression on principal components, counted by cross-validation.
+
+The response is a fair coin, so every true coefficient is 0. The scenarios differ in the correlation
+between neighbouring predictors. The components are found again on each fold's training rows, by the
+Lanczos iteration.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,9 +28,10 @@ LANCZOS_DEPTH = 20  # with 16, close eigenvalues change up to 2% of the choices
 
 
 def lanczos_steps(eigenvalues: Floats, most: int) -> int:
-    """Enough to find `most` components: fewer if they stand clear of the later ones.
+    """Return enough Lanczos steps to find `most` components, given eigenvalues in falling order.
 
-    The error falls as a Chebyshev polynomial grows, at a rate that this gap sets (Saad, 1980).
+    Fewer are needed if those components stand clear of the later ones. The error falls as a
+    Chebyshev polynomial grows, at a rate that this gap sets (Saad, 1980).
     """
     later = eigenvalues[min(2 * most, len(eigenvalues)) - 1]
     rate = np.arccosh(2 * eigenvalues[most - 1] / later - 1)
@@ -33,7 +39,14 @@ def lanczos_steps(eigenvalues: Floats, most: int) -> int:
 
 
 class RefittedLoss(LogisticLoss):
-    """Log loss with scaling and PCA refitted on each fold's training rows."""
+    """The cross-validated log loss, with scaling and PCA refitted on each fold's training rows.
+
+    Attributes:
+        scores: The components of all the rows, as an array (rows, most).
+        start: The unit vector from which the Lanczos iteration starts.
+        gram: X'X, for the standardised X.
+        steps: The number of Lanczos steps.
+    """
 
     def __init__(self, X: Floats, most: int, folds: StratifiedFolds, C: float) -> None:
         X = standardise(X)
@@ -42,38 +55,47 @@ class RefittedLoss(LogisticLoss):
         super().__init__(self.scores, np.arange(most + 1), folds, True, C)
         self.X = np.ascontiguousarray(X, dtype=np.float32)
         self.start = (loadings.sum(axis=1) / np.sqrt(most)).astype(np.float32)
-        self.gram = (gram := X.T @ X).astype(np.float32)
+        gram = X.T @ X
+        self.gram = gram.astype(np.float32)
         self.steps = lanczos_steps(np.linalg.eigvalsh(gram)[::-1], most)
 
     def features(self, shared: np.ndarray, test: np.ndarray) -> np.ndarray:
-        own = np.empty((len(test), len(shared), *test.shape[1:]), np.float32)
-        fold_scores(self.X, self.gram, test, self.start, self.steps, own)
-        return own
+        """Return, for each response, a column of ones and the components of its training rows."""
+        refitted = np.empty((len(test), len(shared), *test.shape[1:]), np.float32)
+        fold_scores(self.X, self.gram, test, self.start, self.steps, refitted)
+        return refitted
 
 
 def refitted_pcr(X: Floats, most: int = 4, folds: int = 5, C: float = 1.0) -> ComponentCount:
-    """The paper's simulated logistic PCR: 0 to `most` components, by log loss."""
+    """Return the selector of the paper's simulation: 0 to `most` components, by log loss."""
     loss = RefittedLoss(X, most, StratifiedFolds(len(X), folds), C)
     return ComponentCount(loss.scores, range(most + 1), loss)
 
 
 class PCRStudy(Study):
+    """Intervals and a global test after choosing the number of components, with no signal."""
+
     cells = tuple((scenario, 0.0) for scenario in CORRELATIONS)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        X, y = correlated(rng, 50, CORRELATIONS[scenario]), rng.integers(2, size=ROWS).astype(float)
-        if not (choice := refitted_pcr(X).choose(y, rng))[0]:
+        X = correlated(rng, 50, CORRELATIONS[scenario])
+        y = rng.integers(2, size=ROWS).astype(float)
+        choice = refitted_pcr(X).choose(y, rng)
+        if not choice[0]:
             return None
         return Replicate(scenario, nu2, index, X, y, np.empty(0), np.full(ROWS, 0.5), choice)
 
     def problem(self, replicate: Replicate) -> tuple[Problem, Null]:
+        """Return the selected model with its event, and the null that every coefficient is 0."""
         selector = refitted_pcr(replicate.X)
         model = Logistic(selector.design(replicate.choice), replicate.y)
         return Problem(model, Event(selector, replicate.choice)), model.null(model.targets)
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        (problem, null), recipe, at_null = self.problem(replicate), self.recipe, self.recipe
-        if self.settings.recipe == "default":  # this selector is the dearest, so draw less
+        problem, null = self.problem(replicate)
+        recipe = self.recipe
+        at_null = self.recipe
+        if self.settings.recipe == "default":  # this selector is the slowest, so draw less
             recipe = replace(recipe, samples=1_000, validation=250, held_out=100, tries=2)
             recipe = replace(recipe, spread=1.0, steps=150, check_every=15, learning_rate=1e-2)
             at_null = replace(recipe, samples=200, validation=60, held_out=119, steps=30)

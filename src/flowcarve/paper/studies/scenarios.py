@@ -1,4 +1,9 @@
-"""How the calibration grid simulates each family, and what the inference aims at."""
+"""How the calibration grid simulates each family's data, and finds the targets of inference.
+
+A data set has predictors X, a true linear predictor eta, and a response drawn from the family. The
+selected model need not be the true one. So the targets are the coefficients that maximise that
+model's expected log-likelihood under the truth, for the X that was drawn.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,18 +22,18 @@ from flowcarve.solvers.kernels.likelihoods import COUNTS, COX, LOGISTIC, Likelih
 from flowcarve.solvers.likelihood import Observed
 from flowcarve.solvers.single_fit import maximise
 
-MODERATE = 2.0  # standard errors, where the selection is most in doubt
-CLEAR = 4.0
-OUTLYING = 5.0
+MODERATE = 2.0  # a moderate signal, in standard errors: the selection is most in doubt there
+CLEAR = 4.0  # a clear signal, in standard errors
+OUTLYING = 5.0  # what is added to an outlier's linear predictor
 DISPERSION = 0.5  # of the negative binomial
 BETA_SIZE = 9.0  # two trials of one row are then correlated 0.1
-COARSE = {"tolerance": 0.04}  # a quarter of the probes, where they are costly
-TARGET_DRAWS = 200  # behind a Cox target, whose error is then 0.07 of a standard error
+COARSE = {"tolerance": 0.04}  # a quarter of the Monte Carlo draws, where they are costly
+TARGET_DRAWS = 200  # responses behind a Cox target, whose error is then 0.07 of a standard error
 
 
 @dataclass(frozen=True)
 class Truth:
-    """`eta` is the linear predictor, without any offset."""
+    """What generates one data set. `eta` is the true linear predictor, without any offset."""
 
     shape: Shape
     X: Floats
@@ -36,32 +41,49 @@ class Truth:
 
     @property
     def offset(self) -> Floats:
+        """Each row's offset, which is 0 if the shape has none."""
         return np.asarray(self.shape.options.get("offset", np.zeros(len(self.X))))
 
     @property
     def weights(self) -> Floats:
-        """As a `Likelihood` takes them."""
+        """Each row's weight or number of trials; empty if there are none, as in a `Likelihood`."""
         given = self.shape.options.get("weights", self.shape.trials)
         return np.empty(0) if given is None else np.asarray(given)
 
     @property
     def is_clustered(self) -> bool:
+        """Whether the responses are dependent within clusters of rows."""
         return "clusters" in self.shape.options
 
     def uniforms(self, rng: Rng) -> Floats:
-        """They are dependent within clusters, so each row keeps the family's own law."""
+        """Return a uniform draw for each row, dependent within clusters.
+
+        Responses that are made from them are dependent, yet each keeps the family's own law.
+        """
         return special.ndtr(_clustered(rng.standard_normal(len(self.eta)), self.shape, rng))
 
 
 @dataclass(frozen=True)
 class Simulation:
+    """How one family is simulated.
+
+    Attributes:
+        shapes: The family's shapes of table, by name.
+        strong: The largest coefficient of a strong signal, on a standardised predictor.
+        baseline: Gives the linear predictor when there is no signal.
+        noise: Gives a coefficient's standard error, times the square root of the number of rows.
+        draw: Draws a response.
+        best_fit: Gives the targets of some columns, with any intercept first; None if it fails.
+        when_probed: Further options of `infer`, for cells with method="probes".
+    """
+
     shapes: dict[str, Shape]
-    strong: float  # the largest coefficient of a strong signal, on a standardised predictor
+    strong: float
     baseline: Callable[[Shape], float]
-    noise: Callable[[Shape], float]  # a coefficient's standard error, times the root of the rows
+    noise: Callable[[Shape], float]
     draw: Callable[[Truth, Rng], Floats]
-    best_fit: Callable[[Truth, Floats], Floats | None]  # for these columns, any intercept first
-    when_probed: dict[str, Any] = field(default_factory=dict)  # options of `infer`
+    best_fit: Callable[[Truth, Floats], Floats | None]
+    when_probed: dict[str, Any] = field(default_factory=dict)
 
 
 def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
@@ -72,36 +94,44 @@ def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
         noise /= np.sqrt(truth.weights)
     if truth.shape.spreads is not None:
         noise *= truth.shape.spreads
-    return truth.eta + (_clustered(noise, truth.shape, rng) if truth.is_clustered else noise)
+    if truth.is_clustered:
+        noise = _clustered(noise, truth.shape, rng)
+    return truth.eta + noise
 
 
 def _fit_gaussian(truth: Truth, X: Floats) -> Floats:
+    """Return the weighted least squares of eta on any absorbed factors, an intercept and X."""
     factors = truth.shape.options.get("absorb", X[:, :0]).T
-    Z = np.hstack([*(np.eye(each.max() + 1)[each] for each in factors), with_intercept(X, True)])
+    indicators = [np.eye(levels.max() + 1)[levels] for levels in factors]
+    Z = np.hstack([*indicators, with_intercept(X, True)])
     roots = np.sqrt(truth.weights) if len(truth.weights) else np.ones(len(X))
     return np.linalg.lstsq(roots[:, None] * Z, roots * truth.eta)[0]
 
 
 def _draw_binomial(truth: Truth, rng: Rng) -> Floats:
-    chances, trials = special.expit(truth.eta), truth.shape.trials
+    """Return zeros and ones, or columns of successes and failures if the shape has trials."""
+    chances = special.expit(truth.eta)
+    trials = truth.shape.trials
     if truth.shape.overdispersed:
         chances = rng.beta(BETA_SIZE * chances, BETA_SIZE * (1 - chances))
     if trials is not None:
         successes = rng.binomial(trials.astype(int), chances)
         return np.column_stack([successes, trials - successes])
-    return 1.0 * (
-        (truth.uniforms(rng) if truth.is_clustered else rng.random(len(chances))) < chances
-    )
+    uniforms = truth.uniforms(rng) if truth.is_clustered else rng.random(len(chances))
+    return 1.0 * (uniforms < chances)
 
 
 def _fit_binomial(truth: Truth, X: Floats) -> Floats | None:
+    """Return the logistic fit of the true probabilities on an intercept and X."""
     likelihood = Likelihood(LOGISTIC, np.zeros(len(X)), 0.0, truth.weights)
     return maximise(Observed(likelihood, special.expit(truth.eta)), with_intercept(X, True))
 
 
 def _draw_counts(dispersion: float, truth: Truth, rng: Rng) -> Floats:
+    """Return counts with mean m and variance m + dispersion * m^2."""
     means = np.exp(truth.offset + truth.eta)
-    dispersion = DISPERSION if truth.shape.overdispersed else dispersion
+    if truth.shape.overdispersed:
+        dispersion = DISPERSION
     if truth.is_clustered:
         law = (
             stats.nbinom(1 / dispersion, 1 / (1 + dispersion * means))
@@ -115,6 +145,7 @@ def _draw_counts(dispersion: float, truth: Truth, rng: Rng) -> Floats:
 
 
 def _fit_counts(dispersion: float, truth: Truth, X: Floats) -> Floats | None:
+    """Return the log-linear fit of the true means on an intercept and X."""
     Z = with_intercept(X, True)
     likelihood = Likelihood(COUNTS, truth.offset, dispersion, truth.weights)
     expected = Observed(likelihood, np.exp(truth.offset + truth.eta))
@@ -122,6 +153,7 @@ def _fit_counts(dispersion: float, truth: Truth, X: Floats) -> Floats | None:
 
 
 def _counts(dispersion: float) -> Simulation:
+    """Return the simulation of negative binomial counts, which are Poisson if `dispersion` is 0."""
     return Simulation(
         shapes=shapes.COUNTS,
         strong=1.0,
@@ -134,8 +166,12 @@ def _counts(dispersion: float) -> Simulation:
 
 
 def _draw_survival(truth: Truth, rng: Rng) -> Floats:
-    """Times and events. Both the event and the censoring come after an exponential wait."""
-    shape, waits = truth.shape, rng.standard_exponential((2, len(truth.eta)))
+    """Return columns of times and of event indicators, after one of start times if there are any.
+
+    Both the event and the censoring come after an exponential wait.
+    """
+    shape = truth.shape
+    waits = rng.standard_exponential((2, len(truth.eta)))
     if truth.is_clustered:
         waits[0] = -np.log(truth.uniforms(rng))
     event = waits[0] / (shape.events * np.exp(truth.eta))
@@ -147,27 +183,33 @@ def _draw_survival(truth: Truth, rng: Rng) -> Floats:
 
 
 class _MeanPartialLikelihood:
-    """The `LogLikelihood` that is the mean over many simulated responses."""
+    """A `LogLikelihood`: Cox's log partial likelihood, averaged over many simulated responses."""
 
     def __init__(self, truth: Truth) -> None:
-        strata, rng = truth.shape.options.get("strata", np.empty(0, int)), stream("target")
+        strata = truth.shape.options.get("strata", np.empty(0, int))
+        rng = stream("target")
         self.each = []
         for _ in range(TARGET_DRAWS):
             *starts, times, events = _draw_survival(truth, rng).T
             distinct, places = np.unique(times, return_inverse=True)
             entries = np.searchsorted(distinct, np.ravel(starts), side="right")
             likelihood = Likelihood(COX, truth.offset, 0.0, truth.weights, strata, entries)
-            self.each.append(Observed(likelihood, np.where(events, places + 1.0, -places - 1.0)))
+            # A response is the rank of its time, negated if it is censored.
+            signed_ranks = np.where(events, places + 1.0, -places - 1.0)
+            self.each.append(Observed(likelihood, signed_ranks))
 
     def value(self, eta: Floats) -> float:
+        """Return the mean log partial likelihood at this linear predictor."""
         return float(np.mean([one.value(eta) for one in self.each]))
 
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
+        """Return the mean score and the mean information, for the columns Z."""
         scores, informations = zip(*(one.slopes(Z, eta) for one in self.each), strict=True)
         return np.mean(scores, axis=0), np.mean(informations, axis=0)
 
 
 def _fit_survival(truth: Truth, X: Floats) -> Floats | None:
+    """Return the Cox coefficients of X that maximise the expected log partial likelihood."""
     Z = with_intercept(X, True)
     linear = np.linalg.lstsq(Z, truth.eta)[0]
     if not truth.shape.tied and np.allclose(Z @ linear, truth.eta):  # the model is the true one
@@ -208,14 +250,14 @@ FAMILIES = {
 
 
 def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
-    """The truth and a response."""
+    """Return the truth of a new data set for this cell, and a response drawn from it."""
     family = FAMILIES[cell.family]
     shape = family.shapes[cell.shape]
     X = _predictors(shape, rng)
-    X = shape.rebuilt(X) if shape.rebuilt else X
-    error = family.noise(shape) / np.sqrt(
-        shape.rows if shape.trials is None else shape.trials.sum()
-    )
+    if shape.rebuilt:
+        X = shape.rebuilt(X)
+    observations = shape.rows if shape.trials is None else shape.trials.sum()
+    error = family.noise(shape) / np.sqrt(observations)
     size = {
         "none": 0.0,
         "moderate": MODERATE * error,
@@ -225,7 +267,8 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
     eta = family.baseline(shape) + size * standardise(X[:, shape.real_columns]) @ shape.effects
     if shape.groups is not None and {"strata", "absorb"} & shape.options.keys():
         # Each group's effect is its mean of a predictor, which would confound a plain fit.
-        eta += (np.bincount(shape.groups, X[:, 0]) / np.bincount(shape.groups))[shape.groups]
+        group_means = np.bincount(shape.groups, X[:, 0]) / np.bincount(shape.groups)
+        eta += group_means[shape.groups]
     if shape.extra:
         eta += shape.extra(X)
     eta[: shape.outliers] += OUTLYING
@@ -234,6 +277,7 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
 
 
 def _predictors(shape: Shape, rng: Rng) -> Floats:
+    """Return X for this shape: real data, indicators of arms, or normal or binary draws."""
     if shape.real:
         return _diabetes()[: shape.rows]
     if shape.arms:
@@ -248,11 +292,18 @@ def _predictors(shape: Shape, rng: Rng) -> Floats:
 
 @cache
 def _diabetes() -> Floats:
-    """Efron, Hastie, Johnstone and Tibshirani's (2004): ages, sex as 1 or 2, blood measures."""
+    """Return the diabetes predictors of Efron, Hastie, Johnstone and Tibshirani (2004).
+
+    They are in their own units, and include age, sex as 1 or 2, and blood measurements.
+    """
     return np.asarray(load_diabetes(scaled=False).data)
 
 
 def _clustered(values: Floats, shape: Shape, rng: Rng) -> Floats:
+    """Return the values mixed with a normal draw that each group of rows shares.
+
+    Values of variance 1 keep that variance, and half of it is then between the groups.
+    """
     assert shape.groups is not None
     shared = rng.standard_normal((shape.groups.max() + 1, *values.shape[1:]))
     return (values + shared[shape.groups]) / np.sqrt(2)

@@ -1,4 +1,9 @@
-"""Rows of per-replicate results. A method that fails gives a row that says so."""
+"""The rows of results that the studies give for each replicate.
+
+A row is a dictionary that holds one method's interval or test. A method that fails gives a row with
+a "failure" message, so that the summary can count it. A flow is scored twice: alone, and corrected
+by calling the selector along each coefficient's line, on which only that estimate varies.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,13 +29,18 @@ from flowcarve.models.protocols import Null
 from flowcarve.paper.studies.base import LEVEL, Fits, Row
 from flowcarve.sampling.proposals import Problem
 
-HITS_PER_PROBE = 1 / 20
+HITS_PER_PROBE = 1 / 20  # the hits that `Rounds` needs, as a share of one round's draws
 MOST_ROUNDS = 6
 
 
 @dataclass(frozen=True)
 class Rounds(Method):
-    """Rounds of `budget` calls until HITS_PER_PROBE of a round have hit, and not to a tolerance."""
+    """A Monte Carlo method that stops at a number of hits, and not at a tolerance.
+
+    A hit is a draw on which the selector repeats its choice. Draws are made in rounds of `budget`,
+    until the hits near the estimate reach both FEWEST_HITS and HITS_PER_PROBE of a round, or for
+    MOST_ROUNDS rounds.
+    """
 
     budget: int = 0
 
@@ -48,14 +58,17 @@ class Rounds(Method):
 
 
 def method_for(problem: Problem, budget: int | None = None) -> Method:
-    """A scan where it is exact. Without a `budget`, probes reach the default tolerance."""
+    """Return a scan of the line where that is exact, or else a Monte Carlo method.
+
+    That method draws in rounds of `budget`, or to the default tolerance if there is no budget.
+    """
     if can_scan(problem.model, problem.event):
         return Scanning(problem.event)
     return MonteCarlo(problem.event) if budget is None else Rounds(problem.event, budget=budget)
 
 
 def guarded(methods: Sequence[str], kind: str, rows: Callable[[], Iterator[Row]]) -> list[Row]:
-    """All of `rows`, or else one failure for each of `methods`."""
+    """Return all the `rows`, or one row of failure for each of `methods` if they raise an error."""
     try:
         return list(rows())
     except FlowcarveError as error:
@@ -65,7 +78,10 @@ def guarded(methods: Sequence[str], kind: str, rows: Callable[[], Iterator[Row]]
 def intervals(
     method: str, model: Model, theta: Floats, laws: Sequence[LineLaw] = (), **extra: object
 ) -> list[Row]:
-    """One row for each coefficient of the true `theta`. Without `laws`, the naive inference."""
+    """Return a row for each coefficient, with its interval and its true value from `theta`.
+
+    Without `laws`, the inference is naive. `extra` is added to every row.
+    """
 
     def rows() -> Iterator[Row]:
         for line, law in zip(model.lines, laws or [UNSELECTED] * len(model.lines), strict=True):
@@ -79,24 +95,32 @@ def intervals(
 def flow_laws(
     problem: Problem, fit: FittedFlow, rng: Rng
 ) -> tuple[list[LineLaw], list[LineLaw], bool]:
-    """The corrected laws, the flow's own, and whether the diagnostics flag the flow."""
+    """Return the corrected laws, the laws from the flow alone, and whether the flow is flagged."""
     method = method_for(problem, fit.recipe.probes)
     pairs = [method.corrected(line, fit, LEVEL, rng) for line in problem.model.lines]
     flagged = bool(diagnose(fit.flow, fit.train, fit.held_out, problem.model).problems())
-    return [weight.law for weight, _ in pairs], [own for _, own in pairs], flagged
+    corrected = [probability.law for probability, _ in pairs]
+    alone = [law for _, law in pairs]
+    return corrected, alone, flagged
 
 
 def flow_intervals(problem: Problem, fits: Fits, key: str, theta: Floats, rng: Rng) -> list[Row]:
+    """Return the rows of intervals from the flow with this key, corrected and then alone."""
+
     def rows() -> Iterator[Row]:
-        corrected, own, flagged = flow_laws(problem, fits.fitted(key), rng)
+        corrected, alone, flagged = flow_laws(problem, fits.fitted(key), rng)
         yield from intervals("flow", problem.model, theta, corrected, flagged=flagged)
-        yield from intervals("flow_alone", problem.model, theta, own)
+        yield from intervals("flow_alone", problem.model, theta, alone)
 
     return guarded(["flow", "flow_alone"], "interval", rows)
 
 
 def verdict(method: str, kind: str, p_value: Callable[[], float]) -> Row:
-    """`kind` is "null" or "alternative" for a global test, and "set" for a test of the target."""
+    """Return the row of one test, with its p-value or its failure.
+
+    `kind` is "null" or "alternative" for a global test, by which of them is true. It is "set" for a
+    test of the true theta, which says whether a joint confidence set covers it.
+    """
     try:
         return {"method": method, "kind": kind, "p_value": p_value()}
     except FlowcarveError as error:
@@ -104,6 +128,7 @@ def verdict(method: str, kind: str, p_value: Callable[[], float]) -> Row:
 
 
 def flow_tests(null: Null, fits: Fits, key: str, kind: str) -> Iterator[Row]:
+    """Yield the rows of the flow's global test, with its own p-value and the chi-squared one."""
     test = cache(lambda: global_test(fits.fitted(key), null))
     yield verdict("flow", kind, lambda: test().p_value)
     yield verdict("flow_chi2", kind, lambda: test().chi2_p_value)

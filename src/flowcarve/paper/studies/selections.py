@@ -25,21 +25,29 @@ from flowcarve.selection.stepwise import Stepwise
 from flowcarve.selection.subgroup import Subgroup
 from flowcarve.selection.winner import Winner
 
-KEPT = 2  # by screening
+KEPT = 2  # columns that screening keeps
 
 
 def screen(X: Floats, Y: Floats) -> Bools:
-    """For each row of Y, the KEPT columns that are most correlated with it."""
+    """Return a mask (responses, columns) of the KEPT columns most correlated with each row of Y."""
     scores = np.abs(Y @ standardise(X))
-    return np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1) < KEPT
+    ranks = np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1)
+    return ranks < KEPT
 
 
 @dataclass(frozen=True)
 class GridSelector:
-    """`surrogate` is a built-in selector that makes the same choices, for all but the selected target.
+    """A selector of the grid, and how its cells are run.
 
-    A selector with `one_predictor` gets only the first column. `score` finds its rows, if they
-    are not the coefficients of the selected columns on all the rows.
+    Attributes:
+        build: Makes the selector.
+        options: The options of `infer` that it needs.
+        surrogate: Makes a built-in selector with the same choices. If there is one, it is used in
+            every variant of a cell but "selected".
+        one_predictor: Whether the selector gets only the first column.
+        score: Finds the rows of results, if they are not the coefficients of the selected columns
+            fitted to all the data.
+        when_probed: Further options of `infer`, for cells with method="probes".
     """
 
     build: Callable[[], Any]
@@ -47,10 +55,13 @@ class GridSelector:
     surrogate: Callable[[], Any] | None = None
     one_predictor: bool = False
     score: choices.Score | None = None
-    when_probed: Given = field(default_factory=dict)  # further options, with method="probes"
+    when_probed: Given = field(default_factory=dict)
 
     def built_in(self) -> Any:
-        return (self.surrogate or self.build)()
+        """Return the surrogate selector if there is one, or else the selector itself."""
+        if self.surrogate is not None:
+            return self.surrogate()
+        return self.build()
 
 
 SELECTORS = {

@@ -1,4 +1,9 @@
-"""The shapes of the calibration grid's tables, for each family."""
+"""The shapes of the calibration grid's tables, for each family.
+
+A shape describes a simulated data set apart from its family and the size of its signal: its rows
+and columns, the law of its predictors, and any weights, clusters or departures from the model.
+`scenarios` draws the data. COMMON has the shapes that every family starts from.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,44 +13,68 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints, stream
 
-CLUSTERS = np.arange(30).repeat(10)
+CLUSTERS = np.arange(30).repeat(10)  # each row's cluster
 LEVELS = 5  # of the factor
-LOG_EXPOSURES = np.linspace(-2, 2, 150)
+LOG_EXPOSURES = np.linspace(-2, 2, 150)  # the offsets of the "exposure" shape
 
 
 @dataclass(frozen=True)
 class Shape:
-    """With `clusters` among the options, half of the noise's variance is between the `groups`.
+    """The layout of a simulated data set.
 
-    With `strata` or `absorb`, those have effects. `options` only describe the design.
+    Attributes:
+        correlation: The correlation between neighbouring columns.
+        ones: The share of ones, if the predictors are binary.
+        events: The share of ones or of events, or the mean count, when there is no signal.
+        effects: The coefficients of every third column, as multiples of the signal.
+        unequal: Whether the noise is proportional to the size of the first predictor.
+        groups: Each row's group. Half of the variance of X is between the groups.
+        overdispersed: Whether counts are negative binomial, and successes beta-binomial.
+        trials: Each row's number of binomial trials.
+        starts: The time at which each row enters a survival study.
+        factor: Whether there is also a factor with no effect. Only its test is then scored.
+        one_term: Whether the selected target too scores only one term, to save time.
+        precise: Whether a row's variance is 1 over its weight.
+        rebuilt: Makes the final X from the one that was drawn.
+        spreads: The standard deviation of each row's noise.
+        extra: Gives a further part of the mean, from X.
+        tied: Whether times are rounded up, to about ten values.
+        follow_up: The first predictor's log hazard ratio for being censored.
+        real: Whether X is the first rows of the diabetes table, in its own units.
+        arms: Whether X has an indicator for each of `columns` equal groups.
+        outliers: The number of rows whose mean is 5 sigma higher.
+        options: Options of `infer`, which only describe the design. With `clusters`, half of the
+            noise's variance is between the `groups`. With `strata` or `absorb`, the groups have
+            effects.
     """
 
     rows: int
-    correlation: float = 0.0  # between neighbouring columns
-    ones: float | None = None  # the share of ones, if the predictors are binary
-    events: float = 0.5  # with no signal: the share of ones or of events, or the mean count
+    correlation: float = 0.0
+    ones: float | None = None
+    events: float = 0.5
     columns: int = 6
-    effects: tuple[float, ...] = (1, -0.5)  # of every third column, as shares of the signal
-    unequal: bool = False  # the noise is proportional to the size of the first predictor
-    groups: Ints | None = None  # half of the variance of X is between these groups of rows
-    overdispersed: bool = False  # counts are negative binomial, and successes beta-binomial
+    effects: tuple[float, ...] = (1, -0.5)
+    unequal: bool = False
+    groups: Ints | None = None
+    overdispersed: bool = False
     trials: Floats | None = None
-    starts: Floats | None = None  # of survival times
-    factor: bool = False  # there is also a factor with no effect, and only its test is scored
-    one_term: bool = False  # the selected target too scores only one term, to save time
-    precise: bool = False  # a row's variance is 1 over its weight
-    rebuilt: Callable[[Floats], Floats] | None = None  # makes the final X from the one drawn
-    spreads: Floats | None = None  # of each row's noise
-    extra: Callable[[Floats], Floats] | None = None  # from X, a further part of the mean
-    tied: bool = False  # times are rounded up, to about ten values
-    follow_up: float = 0.0  # the first predictor's log hazard ratio for being censored
-    real: bool = False  # X is the first rows of the diabetes table, in its own units
-    arms: bool = False  # X has an indicator for each of `columns` equal groups
-    outliers: int = 0  # rows whose mean is 5 sigma higher
-    options: dict[str, Any] = field(default_factory=dict)  # of `infer`
+    starts: Floats | None = None
+    factor: bool = False
+    one_term: bool = False
+    precise: bool = False
+    rebuilt: Callable[[Floats], Floats] | None = None
+    spreads: Floats | None = None
+    extra: Callable[[Floats], Floats] | None = None
+    tied: bool = False
+    follow_up: float = 0.0
+    real: bool = False
+    arms: bool = False
+    outliers: int = 0
+    options: dict[str, Any] = field(default_factory=dict)
 
     @property
     def real_columns(self) -> list[int]:
+        """The indices of the columns to which `effects` apply."""
         return list(range(0, 3 * len(self.effects), 3))
 
 
@@ -54,38 +83,45 @@ def _with_events(events: float, shapes: dict[str, Shape]) -> dict[str, Shape]:
 
 
 def in_clusters(count: int, shape: Shape) -> Shape:
-    """Their sizes rise evenly, from half their mean to one and a half times it."""
+    """Return the shape with its rows in `count` clusters, in place of any groups and options.
+
+    The clusters' sizes rise evenly, from half their mean to one and a half times it.
+    """
     ends = np.linspace(0.5, 1.5, count).cumsum() * shape.rows / count
     groups = np.searchsorted(ends, np.arange(shape.rows) + 0.5)
     return replace(shape, groups=groups, options={"clusters": groups})
 
 
 def _weights(rows: int) -> Floats:
-    """Their coefficient of variation is 0.8."""
+    """Return fixed lognormal weights, whose coefficient of variation is 0.8."""
     return stream("weights").lognormal(0, 0.7, rows)
 
 
 def _with_squares(X: Floats) -> Floats:
-    """The last two columns become the square and the product of the first ones, far from 0."""
+    """Return X with its first two columns moved far from 0.
+
+    The last two columns become the square of the first, and the product of the first two.
+    """
     first, second = X[:, 0] + 4, X[:, 1] + 4
     return np.column_stack([first, second, X[:, 2:-2], first**2, first * second])
 
 
 def _with_a_sum(X: Floats) -> Floats:
+    """Return X with its last column replaced by the sum of the first two."""
     return np.column_stack([X[:, :-1], X[:, 0] + X[:, 1]])
 
 
 def _confounded(X: Floats) -> Floats:
-    """The first column is a treatment, which the next two drive."""
+    """Return X with its first column made into a treatment, which the next two columns drive."""
     return np.column_stack([X[:, :3].sum(axis=1), X[:, 1:]])
 
 
-_ARMS = np.arange(6).repeat([100, 100, 100, 8, 8, 8])
+_ARMS = np.arange(6).repeat([100, 100, 100, 8, 8, 8])  # each row's arm: three large, three small
 _WIDE = Shape(100, 0.5, columns=200, effects=(2, -2, 1))
-_FIRMS, _YEARS = (
-    np.arange(50).repeat(6)[_SEEN := np.arange(300) % 7 > 0],
-    (np.arange(300) % 6)[_SEEN],
-)
+# An unbalanced panel: 50 firms over 6 years, with every seventh row missing.
+_IS_OBSERVED = np.arange(300) % 7 > 0
+_FIRMS = np.arange(50).repeat(6)[_IS_OBSERVED]
+_YEARS = (np.arange(300) % 6)[_IS_OBSERVED]
 _PANEL = Shape(len(_FIRMS), groups=_FIRMS, one_term=True)
 _BOTH = {"absorb": np.column_stack([_FIRMS, _YEARS])}
 _STRATA = np.arange(15).repeat(10)

@@ -1,6 +1,7 @@
-"""`infer_simulated` against exact inference, in the accuracy benchmark's settings.
+"""The benchmark of `infer_simulated` against exact inference, on the accuracy benchmark's problems.
 
-It gets each problem's simulator, estimates and selection, and nothing else.
+The method gets each problem's simulator, estimates and selection, and nothing else. It learns the
+law of each estimate given the selection, and is scored as in `accuracy`.
 """
 
 import time
@@ -21,24 +22,27 @@ from flowcarve.paper.studies.base import LEVEL, Fits, Replicate, Row
 from flowcarve.paper.studies.lasso import SamePenalty
 from flowcarve.sampling.proposals import Problem
 
-SIMULATIONS = 100_000
+SIMULATIONS = 100_000  # for each data set
 WHOLE = 30  # lasso data sets in which the whole event is learnt too
-BOUND = 40.0  # standard errors on each side of the estimate
+BOUND = 40.0  # a parameter's range, in standard errors on each side of its estimate
 
 
 class Simulated(Accuracy):
+    """The benchmark of `infer_simulated`. It trains its flows in `infer`, so it has no tasks."""
+
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        """The accuracy benchmark's own data sets."""
-        same = stream(self.seed, "accuracy", scenario, nu2, index)
-        return super().draw(scenario, nu2, index, same)
+        """Return the data set that the accuracy benchmark draws for this replicate."""
+        accuracy_rng = stream(self.seed, "accuracy", scenario, nu2, index)
+        return super().draw(scenario, nu2, index, accuracy_rng)
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         return {}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        """In the lasso, "simulated" learns the choice of the penalty, as the paper's flow does.
+        """Yield the errors of the learnt laws.
 
-        "simulated_whole" has to learn the lasso's polyhedron too.
+        For the lasso, the method "simulated" learns only the choice of the penalty, as the paper's
+        flow does. The method "simulated_whole" has to learn the lasso's polyhedron too.
         """
         problem, theta, known = self.case(replicate, rng)
         cases = {"simulated": (problem, known)}
@@ -52,26 +56,35 @@ class Simulated(Accuracy):
                 yield {"method": "no_reference", "failure": str(error)}
                 continue
             try:
-                yield from _rows(method, exact, replicate.y + replicate.noise, rng)
+                yield from _learn_and_score(method, exact, replicate.y + replicate.noise, rng)
             except FlowcarveError as error:
                 yield {"method": method, "failure": str(error)}
 
 
-def _rows(method: str, exact: Comparison, seen: Floats, rng: Rng) -> list[Row]:
-    start, seed = time.perf_counter(), int(rng.integers(2**62))
-    model = SimulatedModel(_experiment(exact.problem, seen), stream(seed, "estimate"))
-    learnt = learn_lines(model, model.lines[:TERMS], SIMULATIONS, seed)
+def _learn_and_score(method: str, exact: Comparison, randomised: Floats, rng: Rng) -> list[Row]:
+    """Return the learnt laws' rows of errors. `randomised` is the response that the selector saw.
+
+    A row that is not flagged is repeated, with "_ok" added to the name of its method.
+    """
+    start = time.perf_counter()
+    seed = int(rng.integers(2**62))
+    model = SimulatedModel(_experiment(exact.problem, randomised), stream(seed, "estimate"))
+    learnt_lines = learn_lines(model, model.lines[:TERMS], SIMULATIONS, seed)
     flags = [
-        bool(answer_of(each, model, model.experiment.ranges, LEVEL).warnings) for each in learnt
+        bool(answer_of(learnt, model, model.experiment.ranges, LEVEL).warnings)
+        for learnt in learnt_lines
     ]
     cost: Row = {"samples": SIMULATIONS, "seconds": time.perf_counter() - start}
     laws = []
-    for each, line, known in zip(learnt, exact.lines, exact.known, strict=False):
-        ratio = each.line.error / line.error  # its standard error is estimated
+    for learnt, line, known in zip(learnt_lines, exact.lines, exact.known, strict=False):
+        # The learnt line's standard error is estimated. So the known selection probability is put
+        # into its units, and the law is then put back into those of the exact line.
+        ratio = learnt.line.error / line.error
         scaled = LineLaw(known.edges / ratio, known.log_weight, known.slope * ratio)
-        law = each.laws(scaled)[0]
-        laws.append(replace(law, shifts=line.shift(each.line.value(0)) + ratio * law.shifts))
-    rows, rows_ok = list(exact.errors(method, laws, **cost)), []
+        law = learnt.laws(scaled)[0]
+        laws.append(replace(law, shifts=line.shift(learnt.line.value(0)) + ratio * law.shifts))
+    rows = list(exact.errors(method, laws, **cost))
+    rows_ok = []
     for row, flag, law in zip(rows, flags, laws, strict=True):
         row |= {"flagged": flag, "open": bool(np.isinf(law.interval(LEVEL)).any())}
         if not flag:
@@ -79,9 +92,13 @@ def _rows(method: str, exact: Comparison, seen: Floats, rng: Rng) -> list[Row]:
     return rows + rows_ok
 
 
-def _experiment(problem: Problem, seen: Floats) -> Experiment:
-    """A data set is the estimates, and then the response that the selector sees."""
-    model, count = problem.model, problem.model.dimension
+def _experiment(problem: Problem, randomised: Floats) -> Experiment:
+    """Return the problem as an `Experiment`, the form that `infer_simulated` works with.
+
+    Each data set is one vector: the estimates, and then the response that the selector sees.
+    """
+    model = problem.model
+    count = model.dimension
 
     def simulate(thetas: Floats, rng: Rng) -> Floats:
         Y, u = model.simulate(model.whitened_parameter(thetas), rng)
@@ -92,7 +109,7 @@ def _experiment(problem: Problem, seen: Floats) -> Experiment:
         simulate,
         lambda data: data[:, :count],
         lambda data: problem.event.occurs(np.ascontiguousarray(data[:, count:]), stream("unused")),
-        np.append(model.estimate, seen),
+        np.append(model.estimate, randomised),
         Ranges.of(bounds),
         batched=True,
     )

@@ -1,4 +1,8 @@
-"""Figure 6: the number of knots, chosen by cross-validation."""
+"""The study of Figure 6: the number of a spline's knots, chosen by cross-validation.
+
+The true mean is c times a fixed natural spline. Each method tests the global null that the mean is
+constant, so c = 0 measures the type I error and the other scenarios measure the power.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,12 +26,16 @@ SIGNALS = {"c=0": 0.0, "c=0.1": 0.1, "c=0.2": 0.2, "c=0.3": 0.3}
 
 
 def selector(x: Floats) -> KnotCount:
+    """Return the selector of 2 to 5 knots, by ten-fold cross-validation."""
     nothing = np.empty((len(x), 0))
     return KnotCount(x, linear.family(x[:, None]), (2, 3, 4, 5), Folds(10), "x", nothing)
 
 
 class SplineStudy(Study):
-    """The null law depends on the knots and nu2 alone, so eight flows serve every replicate."""
+    """Global tests after choosing the knots. Every replicate has the same x.
+
+    The null law depends on the knots and nu2 alone, so eight flows serve every replicate.
+    """
 
     cells = tuple((scenario, nu2) for nu2 in linear.NOISE_LEVELS for scenario in SIGNALS)
 
@@ -48,10 +56,13 @@ class SplineStudy(Study):
         return Replicate(scenario, nu2, index, np.empty(0), y, noise, mean, choice)
 
     def model(self, replicate: Replicate, y: Floats) -> Gaussian:
-        design, nothing = self.selector.design(replicate.choice), np.empty((ROWS, 0))
+        """Return the model of y on the replicate's chosen spline basis."""
+        design = self.selector.design(replicate.choice)
+        nothing = np.empty((ROWS, 0))
         return linear.GivenScores(design, y, nothing, np.zeros(ROWS), replicate.nu2, True)
 
     def null_task(self, replicate: Replicate, recipe: Recipe) -> Task:
+        """Return the task of learning the statistic's null law, given the replicate's knots."""
         model = self.model(replicate, np.zeros(ROWS))
         problem = Problem(model, Event(self.selector, replicate.choice))
         return Task(problem, recipe, AtNull(model.null(model.targets)))
@@ -61,7 +72,8 @@ class SplineStudy(Study):
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         kind = "alternative" if SIGNALS[replicate.scenario] else "null"
-        model, key = self.model(replicate, replicate.y), _key(replicate)
+        model = self.model(replicate, replicate.y)
+        key = _key(replicate)
         null = model.null(model.targets)
         yield verdict("naive", kind, lambda: linear.f_test(model))
         if replicate.nu2:
@@ -72,6 +84,7 @@ class SplineStudy(Study):
 
 
 def _key(replicate: Replicate) -> str:
+    """Return the key of the flow that serves every replicate with these knots and this nu2."""
     return f"{replicate.choice[0]} knots/{replicate.nu2}"
 
 

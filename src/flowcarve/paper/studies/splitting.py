@@ -1,4 +1,8 @@
-"""An even split of one data set: what the default is compared with."""
+"""Inference after an even split of one data set, which the default method is compared with.
+
+Half of the information selects the model, and the other half gives an ordinary Wald interval. The
+split is made either by adding noise or by dividing the rows. A `line` stands for one coefficient.
+"""
 
 from typing import Any
 
@@ -12,17 +16,17 @@ from flowcarve.paper.studies.coverage import LEVEL
 
 
 def by_noise(method: Method, line: Line) -> dict[str, Any]:
-    """Select on y + W, and infer from y - W, which is independent of it (the paper's UV method).
+    """Return the Wald inference from y - W, after selection on y + W (the paper's UV method).
 
-    The selection must have been made with `randomize=1`.
+    The selection must have been made with `randomize=1`, so that the two are independent.
     """
     assert isinstance(method, Scanning)
-    seen = method.seen(line)
-    assert isinstance(seen, RandomisedLine)
-    estimate = line.estimate - seen.offset * line.error
+    randomised = method.seen(line)
+    assert isinstance(randomised, RandomisedLine)
+    estimate = line.estimate - randomised.offset * line.error
     return lengths.wald(estimate, np.sqrt(2) * line.error, line.degrees_of_freedom, LEVEL)
 
 
 def by_rows(line: Line) -> dict[str, Any]:
-    """`line` is in the model of the rows that the selector did not see."""
+    """Return the Wald inference for `line`, whose model has only rows the selector did not see."""
     return lengths.wald(*line.model.classical(line), np.inf, LEVEL)

@@ -1,4 +1,4 @@
-"""The calibration grid: a row for each cell, with its coverage, share flagged and length."""
+"""The calibration grid's figure: each cell's coverage, share flagged and interval length."""
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,28 @@ from flowcarve.report.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 
 @styled
 def calibration_figure(table: pd.DataFrame) -> Figure:
-    """It has the default's cells, or all the cells if there are none of those."""
+    """Return the figure, with a row for each cell of the default variant.
+
+    If the table has no such cell, all its cells are drawn.
+    """
     is_default = table.variant == "default"
-    table = table[is_default] if is_default.any() else table
+    if is_default.any():
+        table = table[is_default]
     figure = Figure((10, 2 + 0.17 * len(table)))
     coverage, flagged, length = figure.subplots(1, 3, sharey=True, width_ratios=[3, 1, 1])
     rows = np.arange(len(table))
+
     band = 3 * table.std_error
     coverage.barh(rows, 2 * band, 1, LEVEL - band, color="#E4E4E4", label="3 standard errors")
     coverage.axvline(LEVEL, color=GREY, lw=0.8)
     coverage.plot(table.coverage, rows, "o", color=BLUE, ms=5, label="Selective, flagged rows too")
     coverage.plot(table.naive_coverage, rows, "X", color=RED, ms=4, label="Naive")
     coverage.set(xlabel="Coverage of 95% intervals", xlim=(None, 1.005))
+
     flagged.barh(rows, table.flagged, 0.6, color=ORANGE)
     flagged.axvline(MOST_FLAGGED, color=GREY, lw=0.8, ls="--")
     flagged.set(xlabel="Flagged or refused", xlim=(0, max(0.3, 1.05 * table.flagged.max())))
+
     length.plot(table.length_ratio, rows, "o", color=BLUE, ms=4)
     length.axvline(1, color=GREY, lw=0.8)
     ends = 0.7 * min(1, table.length_ratio.min()), 1.4 * max(10, table.length_ratio.max())
@@ -34,6 +41,8 @@ def calibration_figure(table: pd.DataFrame) -> Figure:
     length.xaxis.set_minor_formatter(NullFormatter())
     for axes in (coverage, flagged):
         axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+
+    # Label the rows, and rule a line wherever the family or the selector changes.
     group = table.family + ", " + table.selector
     for axes in (coverage, flagged, length):
         for first in rows[group != group.shift()][1:]:

@@ -1,4 +1,7 @@
-"""Figures 1 and 4: one learnt law each."""
+"""Figures 1 and 4, each of which shows one learnt law.
+
+Each is drawn from the single row that its study gives: `spline_example` or `lasso_example`.
+"""
 
 from typing import Any
 
@@ -7,6 +10,7 @@ from matplotlib.figure import Figure
 
 from flowcarve.report.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 
+# Each row of panels has the key of its draws, a colour, the stage's name and the x axis's symbol.
 HISTOGRAMS = [
     ("before", RED, "selection", r"$\hat\beta_j/\sigma_j$"),
     ("after", BLUE, "pullback", r"$\hat\tau^{-1}(\hat\beta)_j$"),
@@ -15,9 +19,11 @@ HISTOGRAMS = [
 
 @styled
 def pullback_histograms(row: dict[str, Any]) -> Figure:
+    """Return Figure 1: histograms of the coefficients, before and after the flow maps them."""
     draws, columns = row["before"].shape
     figure = Figure((10, 4.1))
-    grid, z = figure.subplots(2, columns, sharex=True, sharey=True), np.linspace(-4.5, 4.5, 200)
+    grid = figure.subplots(2, columns, sharex=True, sharey=True)
+    z = np.linspace(-4.5, 4.5, 200)
     bins = np.linspace(-4.5, 4.5, 46).tolist()
     for panels, (name, colour, stage, symbol) in zip(grid, HISTOGRAMS, strict=True):
         for j, axes in enumerate(panels):
@@ -38,9 +44,13 @@ def pullback_histograms(row: dict[str, Any]) -> Figure:
 
 @styled
 def lasso_factors(row: dict[str, Any]) -> Figure:
+    """Return Figure 4: the two factors of the lasso's selective density, and their product."""
     figure = Figure((10, 3.4))
-    first, second, third = panels = figure.subplots(1, 3, sharex=True)
-    t, plain, adjusted = row["t"], row["unadjusted_p_value"], row["adjusted_p_value"]
+    panels = figure.subplots(1, 3, sharex=True)
+    first, second, third = panels
+    t = row["t"]
+    plain = row["unadjusted_p_value"]
+    adjusted = row["adjusted_p_value"]
     first.plot(t, row["before"], "--", color=RED, label="Before selection")
     first.plot(t, row["given_penalty"], color=BLUE, label=r"Given $\hat\lambda$ (learnt)")
     first.set(title=r"(I) Density given $\hat\lambda$", ylabel="Density")

@@ -1,4 +1,7 @@
-"""The default beside an even split: effects found, length and coverage."""
+"""The figure of power: the default method beside an even split of the data.
+
+Its three panels show the share of real effects found, the intervals' length and their coverage.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,29 +12,31 @@ from flowcarve.paper.studies.coverage import LEVEL
 from flowcarve.paper.studies.grid import SETTING
 from flowcarve.report.figures import BLUE, GREY, ORANGE, RED, footnote, styled
 
+# Each variant's label, colour and marker.
 LOOKS = {
     "default": ("Default", BLUE, "o"),
     "split": ("Even split", RED, "X"),
     "split_with_sigma": ("Even split, told the true sigma", ORANGE, "P"),
 }
-LONGEST = 10.0
+LONGEST = 10.0  # a greater ratio of lengths is drawn at this value
 
 
 @styled
 def power_figure(table: pd.DataFrame) -> Figure:
-    """Only the settings in which power is measured are drawn."""
+    """Return the figure, with a row for each of the grid's settings in which power is measured."""
     table = table[table.found.notna()]
     names = table[SETTING].drop(columns="signal").astype(str).agg(", ".join, axis=1)
     places, labels = pd.factorize(names.str.replace("_", " ") if len(table) else np.empty(0))
     figure = Figure((10, 2.2 + 0.45 * len(labels)))
     found, length, coverage = figure.subplots(1, 3, sharey=True, width_ratios=[3, 3, 2])
     for k, (variant, (label, colour, marker)) in enumerate(LOOKS.items()):
-        is_own = table.variant == variant
-        own, y = table[is_own], places[is_own] + (k - 1) / 4
-        found.plot(own.found, y, marker, color=colour, ms=5, label=label)
-        length.hlines(y, own.length_ratio, own.length_95.clip(upper=LONGEST), colour, lw=1)
-        length.plot(own.length_ratio.clip(upper=LONGEST), y, marker, color=colour, ms=5)
-        coverage.plot(own.coverage, y, marker, color=colour, ms=5)
+        is_variant = table.variant == variant
+        cells = table[is_variant]
+        y = places[is_variant] + (k - 1) / 4
+        found.plot(cells.found, y, marker, color=colour, ms=5, label=label)
+        length.hlines(y, cells.length_ratio, cells.length_95.clip(upper=LONGEST), colour, lw=1)
+        length.plot(cells.length_ratio.clip(upper=LONGEST), y, marker, color=colour, ms=5)
+        coverage.plot(cells.coverage, y, marker, color=colour, ms=5)
     band = 3 * np.nan_to_num(table.std_error.median())
     coverage.axvspan(LEVEL - band, min(LEVEL + band, 1), color="#E4E4E4", lw=0)
     coverage.axvline(LEVEL, color=GREY, lw=0.8, zorder=1)

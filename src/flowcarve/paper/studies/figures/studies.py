@@ -11,7 +11,8 @@ from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, s
 
 PURPLE = "#AA4499"
 ALONE = ("Flow alone (the paper's method)", PURPLE, "p")
-# Okabe and Ito's palette, with some of Paul Tol's colours. Markers repeat what colours say.
+# Each method's label, colour and marker. The colours are Okabe and Ito's, with some of Paul Tol's.
+# The markers repeat what the colours say.
 METHODS = {
     "naive": ("Naive", RED, "X"),
     "splitting": ("Splitting", GREEN, "s"),
@@ -54,24 +55,29 @@ METRICS = {
     "power": "Power",
 }
 NOMINAL = {"coverage": 0.95, "type1_error": 0.05}
-SPACING = {"title_fontsize": 11, "columnspacing": 1.2, "handletextpad": 0.2}
+SPACING = {"title_fontsize": 11, "columnspacing": 1.2, "handletextpad": 0.2}  # of the legend
 FEW = 500  # replicates below which a figure says that it is a quick run
 
 
 @styled
 def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
+    """Return one study's figure. `replicates` is the number in each scenario, before selection."""
     summary = summary[summary.method.isin(METHODS)]
     metrics = [metric for metric in METRICS if metric in set(summary.metric)]
     panels = [(nu2, metric) for nu2 in sorted(set(summary.nu2)) for metric in metrics]
     figure = Figure((11, 5.2 if summary.scenario.nunique() == 1 else 4.2))
     for k, (nu2, metric) in enumerate(panels):
-        shared = figure.axes[k - len(metrics)] if k >= len(metrics) and metric != "length" else None
+        # Panels of the same metric share their y axis, except for the lengths.
+        shared = None
+        if k >= len(metrics) and metric != "length":
+            shared = figure.axes[k - len(metrics)]
         axes = figure.add_subplot(1, len(panels), k + 1, sharey=shared)
-        _panel(axes, summary[summary.nu2 == nu2], metric)
+        _draw_panel(axes, summary[summary.nu2 == nu2], metric)
         axes.set_title(rf"$\nu^2 = {nu2:g}$" if summary.nu2.nunique() > 1 else "")
     drawn = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     handles = {label: handle for pairs in drawn for handle, label in pairs}
-    if shown := {label: handles[label] for label, _, _ in METHODS.values() if label in handles}:
+    shown = {label: handles[label] for label, _, _ in METHODS.values() if label in handles}
+    if shown:
         style: Any = SPACING | {"title": TITLES.get(study, study), "loc": "outside upper center"}
         figure.legend(shown.values(), shown, ncols=len(shown) if len(shown) < 6 else 4, **style)
     note = (
@@ -87,24 +93,27 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
     return footnote(figure, note)
 
 
-def _panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
-    """Scenarios along the x axis; the methods, if the study has one scenario."""
+def _draw_panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
+    """Draw one metric. The x axis has the scenarios, or the methods if there is one scenario."""
     shown = rows[rows.metric == metric]
     scenarios = sorted(set(shown.scenario))
     methods = [method for method in METHODS if method in set(shown.method)]
+    drawn_metrics = [metric, "median_length"] if metric == "length" else [metric]
     for k, method in enumerate(methods):
         label, colour, marker = METHODS[method]
         offset = k if len(scenarios) == 1 else 0.17 * (k - (len(methods) - 1) / 2)
-        for name in [metric, "median_length"] if metric == "length" else [metric]:
+        for name in drawn_metrics:
             part = rows[(rows.method == method) & (rows.metric == name) & np.isfinite(rows.value)]
             x = np.array([scenarios.index(s) for s in part.scenario]) + offset
-            if name != metric:
+            if name != metric:  # the median length is a hollow marker, with no bar
                 axes.plot(x, part.value, marker, color=colour, mfc="white", ms=5, zorder=1)
                 continue
             error = 2 * part.std_error.fillna(0).to_numpy()
+            # A share's bar stays within [0, 1], and a length's stays above 0.
             below = np.minimum(error, (0.9 if metric == "length" else 1) * part.value)
             above = error if metric == "length" else np.minimum(error, 1 - part.value)
-            y, bars = part.value.to_numpy(), np.array([below, above])
+            y = part.value.to_numpy()
+            bars = np.array([below, above])
             axes.errorbar(x, y, bars, fmt=marker, c=colour, ms=5, lw=1.1, capsize=2, label=label)
     if len(scenarios) == 1:
         names = [METHODS[method][0] for method in methods]
