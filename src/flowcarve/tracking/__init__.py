@@ -1,1 +1,1 @@
-"""Job records: written beside the results, and delivered to MLflow by one process."""
+"""Records of jobs, which are written beside the results and sent to MLflow by one process."""

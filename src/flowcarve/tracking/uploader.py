@@ -1,8 +1,10 @@
-"""Deliver records to MLflow, each exactly once.
+"""The uploader, which delivers the jobs' records to MLflow, each exactly once.
 
-MLflow is only ever imported in a process of its own, the courier, so that its settings and its
-logging never touch the caller's. `python -m flowcarve.tracking.uploader OUTDIR` delivers until its
-standard input closes, and then prints why any records are still pending.
+The uploader is a process of its own, and MLflow is imported only there, so that its settings and
+its logging never touch the caller's. `python -m flowcarve.tracking.uploader OUTDIR` delivers until
+its standard input closes, and then prints why any records are still pending.
+
+The public functions here are for the caller. The private ones run in the uploader.
 """
 
 import logging
@@ -22,14 +24,16 @@ from filelock import FileLock
 from flowcarve.tracking import stores
 from flowcarve.tracking.records import Record, folder, listed
 
-PAUSE = 15
+PAUSE = 15  # seconds between deliveries
 
 
 def has_work(outdir: str | Path) -> bool:
+    """Return whether records are pending, or the database needs updating after a move."""
     return bool(listed(outdir, "pending") or stores.old_artifact_roots(outdir))
 
 
 def start(outdir: str | Path) -> "subprocess.Popen[str]":
+    """Start the uploader for an output folder, and return its process."""
     command = [sys.executable, "-m", "flowcarve.tracking.uploader", str(outdir)]
     environment = stores.QUIET | dict(os.environ) | {"PYTHONIOENCODING": "utf-8"}
     pipe = subprocess.PIPE
@@ -37,7 +41,7 @@ def start(outdir: str | Path) -> "subprocess.Popen[str]":
 
 
 def finish(uploader: "subprocess.Popen[str]") -> str | None:
-    """Wait for the last deliveries. Returns why some records are still pending, or None."""
+    """Wait for the last deliveries, and return why some records are still pending, or None."""
     problem = uploader.communicate()[0].strip()
     if uploader.returncode and not problem:
         return f"The records were not sent to MLflow (exit status {uploader.returncode})."
@@ -45,11 +49,12 @@ def finish(uploader: "subprocess.Popen[str]") -> str | None:
 
 
 def deliver(outdir: str | Path) -> str | None:
-    """Send the pending records. Returns why some are still pending, or None."""
+    """Send the pending records, and return why some are still pending, or None."""
     return finish(start(outdir)) if has_work(outdir) else None
 
 
-def _deliver(outdir: Path, uri: str) -> str | None:
+def _deliver_once(outdir: Path, uri: str) -> str | None:
+    """Follow any move of the folder and send its pending records. Return any problem, or None."""
     if not has_work(outdir):
         return None
     with FileLock(folder(outdir, "courier.lock")):
@@ -60,7 +65,8 @@ def _deliver(outdir: Path, uri: str) -> str | None:
         reason = _send_pending(outdir, uri) if listed(outdir, "pending") else None
     if reason is None:
         return None
-    reason = " ".join(stores.without_secrets(reason, uri).split())[:500]
+    reason = stores.without_secrets(reason, uri)
+    reason = " ".join(reason.split())[:500]
     return (
         f"MLflow did not take {len(listed(outdir, 'pending'))} records ({reason}). They are kept; "
         f"the next run, or `flowcarve track {outdir}`, sends them."
@@ -68,75 +74,85 @@ def _deliver(outdir: Path, uri: str) -> str | None:
 
 
 def _send_pending(outdir: Path, uri: str) -> str | None:
-    """Returns the first failure. A record that is refused does not hold up the others."""
+    """Send each pending record, and return the first failure, or None.
+
+    A record that is refused does not hold up the others.
+    """
     from mlflow import MlflowClient
 
     logging.getLogger("mlflow").setLevel(logging.ERROR)
-    artifacts = stores.artifact_root(outdir) if uri.startswith("sqlite:") else None
-    reason = None
+    artifact_root = stores.artifact_root(outdir) if uri.startswith("sqlite:") else None
+    first_failure = None
     for path in listed(outdir, "pending"):
         try:
-            _send(MlflowClient(uri), Record.read(path), path.with_suffix(""), artifacts)
+            files = path.with_suffix("")  # the folder of this record's artifacts
+            _send_record(MlflowClient(uri), Record.read(path), files, artifact_root)
             folder(outdir, "delivered").mkdir(exist_ok=True)
             path.replace(folder(outdir, "delivered") / path.name)
-            shutil.rmtree(path.with_suffix(""), ignore_errors=True)
+            shutil.rmtree(files, ignore_errors=True)
         except Exception as error:  # whatever the store's trouble, the record must stay
-            reason = reason or f"{type(error).__name__}: {error}"
+            if first_failure is None:
+                first_failure = f"{type(error).__name__}: {error}"
             try:
                 MlflowClient(uri).get_experiment_by_name("Default")
             except Exception:  # the store itself is the trouble, and each try could take long
                 break
-    return reason
+    return first_failure
 
 
-def _send(client: Any, record: Record, files: Path, artifacts: str | None) -> None:
+def _send_record(client: Any, record: Record, files: Path, artifact_root: str | None) -> None:
+    """Log a record as an MLflow run, with the contents of the folder `files` as its artifacts."""
     from mlflow.entities import Metric, Param
 
-    experiment = _experiment(client, record.study, artifacts)
-    # A delivery that was cut short left a run behind: finish that one.
+    experiment = _ensure_experiment(client, record.study, artifact_root)
+    # If a delivery was cut short and left a run behind, that run is finished.
     runs = client.search_runs([experiment], f"tags.record = '{record.id}'")
-    tags = {_key(name): value[:4_000] for name, value in record.tags.items()}
+    tags = {_safe_key(name): value[:4_000] for name, value in record.tags.items()}
     tags["record"] = record.id
-    started, ended = int(1000 * record.started), int(1000 * record.ended)
+    started, ended = int(1000 * record.started), int(1000 * record.ended)  # in milliseconds
     run = runs[0] if runs else client.create_run(experiment, started, tags, record.name)
-    metrics = [Metric(_key(name), value, ended, step) for name, value, step in record.metrics]
-    params = [Param(_key(name), str(value)[:4_000]) for name, value in record.params.items()]
+    metrics = [Metric(_safe_key(name), value, ended, step) for name, value, step in record.metrics]
+    params = [Param(_safe_key(name), str(value)[:4_000]) for name, value in record.params.items()]
     client.log_batch(run.info.run_id, metrics=metrics, params=params)
     if files.is_dir():
         client.log_artifacts(run.info.run_id, str(files))
     client.set_terminated(run.info.run_id, record.status, ended)
 
 
-def _experiment(client: Any, name: str, artifacts: str | None) -> str:
-    if not (found := client.get_experiment_by_name(name)):
-        return str(client.create_experiment(name, artifacts))
-    if found.lifecycle_stage == "deleted":
-        client.restore_experiment(found.experiment_id)
-    return str(found.experiment_id)
+def _ensure_experiment(client: Any, name: str, artifact_root: str | None) -> str:
+    """Return the ID of the experiment with this name, after creating or restoring it if need be."""
+    experiment = client.get_experiment_by_name(name)
+    if not experiment:
+        return str(client.create_experiment(name, artifact_root))
+    if experiment.lifecycle_stage == "deleted":
+        client.restore_experiment(experiment.experiment_id)
+    return str(experiment.experiment_id)
 
 
-def _key(name: str) -> str:
-    """MLflow allows few characters in a name, and treats it as a path."""
+def _safe_key(name: str) -> str:
+    """Return a name that MLflow accepts. It allows few characters, and treats a name as a path."""
     return re.sub(r"[^\w\-. ]|\.(?=\.)|^\.", "_", name)[:240]
 
 
-def _follow(outdir: Path) -> None:
-    uri, working = stores.store(outdir)
-    os.chdir(working)
+def _deliver_until_closed(outdir: Path) -> None:
+    """Deliver every `PAUSE` seconds, and a last time when standard input closes."""
+    uri, working_folder = stores.store(outdir)
+    os.chdir(working_folder)
     closed = threading.Event()
 
-    def wait() -> None:
+    def wait_for_close() -> None:
         sys.stdin.read()
         closed.set()
 
-    threading.Thread(target=wait, daemon=True).start()
+    threading.Thread(target=wait_for_close, daemon=True).start()
+    # The caller takes anything on standard output for a problem.
     with redirect_stdout(sys.stderr):
         while not closed.wait(PAUSE):
-            _deliver(outdir, uri)
-        problem = _deliver(outdir, uri)
+            _deliver_once(outdir, uri)
+        problem = _deliver_once(outdir, uri)
     if problem:
         print(problem)
 
 
 if __name__ == "__main__":
-    _follow(Path(sys.argv[1]).resolve())
+    _deliver_until_closed(Path(sys.argv[1]).resolve())

@@ -1,4 +1,4 @@
-"""The text of a file's bytes, by charset_normalizer."""
+"""Decoding a file's bytes as text, with charset_normalizer, when the encoding is not known."""
 
 import math
 import re
@@ -14,22 +14,24 @@ BEYOND_ASCII = re.compile("[\x80-\xff]+")
 
 
 def decode(content: bytes) -> tuple[str, bool]:
-    """Return the text, and whether it was Unicode throughout. It is empty if it is no text.
+    """Return the text, and whether it was Unicode throughout.
 
-    Otherwise each stretch of accented letters is read on its own. So a stray byte in one cell of a
-    UTF-8 file changes no other cell.
+    If it was not, each stretch of bytes beyond ASCII is decoded on its own. So a stray byte in one
+    cell of a UTF-8 file changes no other cell. The text is empty if no encoding fits the bytes.
     """
     if b"\0" in content:
         best = from_bytes(content, cp_isolation=WIDE_ENCODINGS, threshold=math.inf).best()
         return str(best or ""), True
-    text, encoding = _reading(content)
+    text, encoding = _decode_by_preference(content)
     if encoding == "utf_8":
         return text, True
-    stretches = content.removeprefix(b"\xef\xbb\xbf").decode("latin_1")
-    return BEYOND_ASCII.sub(lambda found: _stretch(found[0]), stretches), False
+    # Latin-1 gives one character for each byte. The prefix is UTF-8's byte order mark.
+    undecoded = content.removeprefix(b"\xef\xbb\xbf").decode("latin_1")
+    return BEYOND_ASCII.sub(lambda match: _decode_stretch(match[0]), undecoded), False
 
 
-def _reading(content: bytes) -> tuple[str, str]:
+def _decode_by_preference(content: bytes) -> tuple[str, str]:
+    """Return the text in the first of `ENCODINGS` that fits the bytes, and that encoding."""
     readings = from_bytes(
         content, cp_isolation=ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
@@ -38,5 +40,6 @@ def _reading(content: bytes) -> tuple[str, str]:
 
 
 @lru_cache(4_096)
-def _stretch(letters: str) -> str:
-    return _reading(letters.encode("latin_1"))[0]
+def _decode_stretch(letters: str) -> str:
+    """Return the text of a stretch of bytes, which are given as Latin-1 characters."""
+    return _decode_by_preference(letters.encode("latin_1"))[0]

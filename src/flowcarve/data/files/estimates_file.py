@@ -1,4 +1,4 @@
-"""Estimates and their standard errors, from a table file with a row for each."""
+"""Reading estimates and their standard errors from a table file that has a row for each."""
 
 from pathlib import Path
 from typing import Any
@@ -25,32 +25,43 @@ def read_estimates(
     missing_values: Any = None,
     real_values: Any = None,
 ) -> tuple[pd.Series, pd.Series, tuple[str, ...]]:
-    """Return the estimates, their variances, and notes. Without names, they go by their lines."""
+    """Return the estimates, their variances, and notes on how the file was read.
+
+    `estimate`, `error` and `name` are the columns of the estimates, their standard errors and their
+    names. Without `name`, each estimate is named after its line in the file. The other arguments go
+    to `cleaned`, and say how to treat missing values.
+    """
     table = read_table(path, [estimate], MOST_ROWS)
     numeric = [table.find(estimate, "estimate"), table.find(error, "error")]
-    names = [table.find(name, "name")] if name else []
-    if len({*numeric, *names}) < len(numeric + names):
+    name_columns = [table.find(name, "name")] if name else []
+    if len({*numeric, *name_columns}) < len(numeric + name_columns):
         raise FlowcarveError("The estimate, the error and the name must be different columns.")
     missing = ListedValues.of(missing_values, "missing_values", table.names)
-    read = table.read(numeric, Roles(quantities=numeric, missing=missing))
+    numbers = table.read(numeric, Roles(quantities=numeric, missing=missing))
+    # The rows are cleaned as a regression's are, with the numbers in the place of the response.
     raw = RawData(
-        predictors=table.read_groups(names, Roles(text=names)),
-        response=read.frame,
+        predictors=table.read_groups(name_columns, Roles(text=name_columns)),
+        response=numbers.frame,
         per_row={},
         table=table,
-        value_labels=read.value_labels,
-        read_as_missing=read.read_as_missing,
-        notes=read.notes,
+        value_labels=numbers.value_labels,
+        read_as_missing=numbers.read_as_missing,
+        notes=numbers.notes,
     )
     raw = cleaned(raw, missing_values, real_values, drop_missing)
-    for each, column in (*raw.response.items(), *raw.predictors.items()):
-        refuse_missing(column, f"Column {each!r}", raw)
-        if each in numeric and not types.is_numeric_dtype(column):
-            raise FlowcarveError(f"Column {each!r} must be numbers, and is text.")
-    estimates, errors = (raw.response[each].astype(float) for each in numeric)
-    if (bad := errors <= 0).any():
+    for heading, column in (*raw.response.items(), *raw.predictors.items()):
+        refuse_missing(column, f"Column {heading!r}", raw)
+        if heading in numeric and not types.is_numeric_dtype(column):
+            raise FlowcarveError(f"Column {heading!r} must be numbers, and is text.")
+    estimates, errors = (raw.response[heading].astype(float) for heading in numeric)
+    not_positive = errors <= 0
+    if not_positive.any():
         raise FlowcarveError(
-            f"A standard error must be above 0, unlike that at line {bad.idxmax()}."
+            f"A standard error must be above 0, unlike that at line {not_positive.idxmax()}. "
+            "Correct it, or delete the row."
         )
-    labels = pd.Index(raw.predictors[names[0]] if names else "line " + raw.rows.astype(str))
+    if name_columns:
+        labels = pd.Index(raw.predictors[name_columns[0]])
+    else:
+        labels = pd.Index("line " + raw.rows.astype(str))
     return estimates.set_axis(labels), errors.set_axis(labels) ** 2, raw.notes

@@ -1,1 +1,1 @@
-"""The files of single-cell data: counts, scaled tables, labels, and the paper's downloads."""
+"""Readers of single-cell files: counts, tables of expression, labels and the paper's downloads."""

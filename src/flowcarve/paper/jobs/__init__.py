@@ -1,1 +1,4 @@
-"""The workflow's jobs: each module reads files, calls one stage, and writes files."""
+"""The jobs of the Snakemake workflow. Each reads files, calls one stage, and writes files.
+
+A job is a function of one `Job`. `job.py` explains how a rule of the workflow comes to call it.
+"""

@@ -1,4 +1,7 @@
-"""The accuracy benchmarks' tables and figure."""
+"""The job that writes the tables and the figure of an accuracy benchmark.
+
+The benchmark's replicates were computed in batches, called shards, with a file of rows for each.
+"""
 
 import pandas as pd
 
@@ -10,19 +13,24 @@ from flowcarve.paper.studies.summary import accuracy_scores, summarise
 from flowcarve.report import figures
 from flowcarve.report.text_tables import markdown, write_csv
 
+# The metrics that the Markdown table shows, in order. The CSV file has them all.
 SHOWN = "pivot_error p_error exact_level median_end_error open flagged failed seconds"
 NOTE = "docs/accuracy.md defines the methods and the columns."
 
 
 def run(job: Job[NoSettings]) -> None:
+    """Score every shard, and write the summary as CSV, as Markdown and, if wanted, as a figure."""
     scores = (accuracy_scores(pd.DataFrame(rows)) for rows in job.shards())
     summary = summarise(job.record.study, scores)
-    pooled = summary[summary.nu2 == "all"]
+    pooled = summary[summary.nu2 == "all"]  # over all the randomisation variances
     wide = pooled.pivot(index=["scenario", "method", "n"], columns="metric", values="value")
-    shown = wide.filter(SHOWN.split()).map(lambda v: "" if pd.isna(v) else f"{v:.3f}")
+    shown = wide.filter(SHOWN.split()).map(lambda value: "" if pd.isna(value) else f"{value:.3f}")
     write_csv(job.outputs["csv"], summary)
     storage.write_text(job.outputs["markdown"], markdown(shown.reset_index(), [NOTE]))
     if "png" in job.outputs:
         figures.save(accuracy_figure(summary), job.outputs["png"], job.outputs["pdf"])
-    job.record.log({f"{r.metric} {r.method} {r.scenario}": r.value for r in pooled.itertuples()})
+    metrics = {
+        f"{row.metric} {row.method} {row.scenario}": row.value for row in pooled.itertuples()
+    }
+    job.record.log(metrics)
     job.show_outputs()

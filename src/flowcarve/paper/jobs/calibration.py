@@ -1,4 +1,8 @@
-"""The calibration grid's table and figures."""
+"""The jobs that score the calibration grid, and write and publish its table and figures.
+
+A cell of the grid is one simulation design, such as a family with a selector and a signal. The
+grid's table has a row for each cell, with its design, its scores and a verdict.
+"""
 
 from collections.abc import Mapping
 from dataclasses import asdict, fields
@@ -19,6 +23,7 @@ from flowcarve.paper.studies.grid import CELLS, Cell
 from flowcarve.report import figures
 from flowcarve.report.text_tables import markdown, write_csv
 
+# The name of each of the grid's files, by the name of the rule's output.
 FILES = {
     "csv": "calibration.csv", "markdown": "calibration.md", "png": "calibration.png",
     "pdf": "calibration.pdf", "power_png": "power.png", "power_pdf": "power.pdf",
@@ -26,44 +31,57 @@ FILES = {
 
 
 def cell(job: Job[CellName]) -> None:
+    """Gather one cell's replicates, and write them and the cell's row of the grid's table."""
     rows = pd.DataFrame(chain.from_iterable(job.shards()), columns=ROW_COLUMNS + JOINT_COLUMNS)
     scores = cell_scores(rows)
-    line = asdict(CELLS[job.settings.cell]) | scores | {"verdict": verdict(scores)}
-    write_csv(job.outputs["scores"], pd.DataFrame([line]))
+    cell_row = asdict(CELLS[job.settings.cell]) | scores | {"verdict": verdict(scores)}
+    write_csv(job.outputs["scores"], pd.DataFrame([cell_row]))
     write_csv(job.outputs["replicates"], rows)
     job.record.log(scores)
     job.record.tags["verdict"] = verdict(scores)
 
 
 def grid(job: Job[NoSettings]) -> None:
+    """Join the cells' rows, and write the grid's table and figures."""
     table = pd.concat(map(pd.read_csv, job.inputs["cells"]), ignore_index=True)
-    _write(table, job.outputs)
+    _write_table_and_figures(table, job.outputs)
     job.record.log({"cells": len(table), "passing": (table.verdict == "passes").sum()})
     job.show_outputs()
 
 
 def publish_cells(job: Job[Publication]) -> None:
-    """Published cells that this run left out keep their lines. Each line names its commit."""
-    config, files = job.settings.config, {path.name: path for path in job.inputs["files"]}
-    names = {name: str(path.relative_to(config["outdir"])) for name, path in files.items()}
+    """Publish this run's cells, together with the published cells that it left out.
+
+    Each row of the published table names the commit that computed it.
+    """
+    config = job.settings.config
+    files = {path.name: path for path in job.inputs["files"]}
+    published_names = {
+        name: str(path.relative_to(config["outdir"])) for name, path in files.items()
+    }
     table = pd.read_csv(files[FILES["csv"]]).assign(commit=current_commit(short=True))
-    if (earlier := Path(config["published"], names[FILES["csv"]])).exists():
-        table = with_other_cells(table, pd.read_csv(earlier, dtype={"commit": str}))
+    published_table = Path(config["published"], published_names[FILES["csv"]])
+    if published_table.exists():
+        table = with_other_cells(table, pd.read_csv(published_table, dtype={"commit": str}))
     with TemporaryDirectory() as folder:
-        _write(table, {kind: Path(folder, name) for kind, name in FILES.items()})
-        publish(job, {names[name]: Path(folder, name) for name in files})
+        _write_table_and_figures(table, {kind: Path(folder, name) for kind, name in FILES.items()})
+        publish(job, {published_names[name]: Path(folder, name) for name in files})
 
 
 def with_other_cells(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
-    """In the grid's order, and without cells that it no longer has."""
+    """Return the rows of `new`, and those of `old` for the cells that `new` lacks.
+
+    The rows are in the grid's order. A cell that is not in the grid is dropped.
+    """
     both = pd.concat([new, old])
-    parts = both[[each.name for each in fields(Cell)]].to_numpy()
-    both.index = pd.Index([Cell(*each).name for each in parts])
+    designs = both[[field.name for field in fields(Cell)]].to_numpy()
+    both.index = pd.Index([Cell(*design).name for design in designs])
     both = both[~both.index.duplicated()]
     return both.loc[[name for name in CELLS if name in both.index]].reset_index(drop=True)
 
 
-def _write(table: pd.DataFrame, paths: Mapping[str, Path]) -> None:
+def _write_table_and_figures(table: pd.DataFrame, paths: Mapping[str, Path]) -> None:
+    """Write the grid's files to `paths`, which has the keys of `FILES`."""
     shown = table.map(lambda value: f"{value:.3f}" if isinstance(value, float) else value)
     notes = ["docs/accuracy.md defines the cells and columns."]
     write_csv(paths["csv"], table)

@@ -1,4 +1,7 @@
-"""Draw one of the paper's figures."""
+"""The job that draws one of the paper's figures, which go by their numbers in the paper.
+
+A figure is a worked example, a diagram of a pipeline, or the summary of a simulation study.
+"""
 
 import pandas as pd
 
@@ -18,6 +21,7 @@ PIPELINES = {
 
 
 def figure(job: Job[Drawing]) -> None:
+    """Draw the figure that the settings name, and save it to each of the job's outputs."""
     number = job.settings.number
     if number in PIPELINES:
         drawn = pipelines.pipeline(*PIPELINES[number])
@@ -27,7 +31,7 @@ def figure(job: Job[Drawing]) -> None:
         job.record.log({name: value for name, value in row.items() if isinstance(value, float)})
     else:
         summary = pd.DataFrame(storage.load(job.input("data"), "summary"), columns=COLUMNS)
-        study, replicates = str(job.settings.study), job.settings.replicates
-        drawn = study_figure(summary.astype({"value": float}), study, replicates)
+        study = str(job.settings.study)
+        drawn = study_figure(summary.astype({"value": float}), study, job.settings.replicates)
     figures.save(drawn, *job.outputs.values())
     job.show_outputs()

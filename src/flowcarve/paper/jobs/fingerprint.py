@@ -1,4 +1,8 @@
-"""A hash of the source that a job runs. Snakemake reruns the job when it changes."""
+"""A hash of the source that a job runs, so that Snakemake reruns the job when that changes.
+
+`fingerprint` hashes flowcarve's own modules. `local_sources` lists the files of a user's module or
+script. Both follow imports by reading the source, and run none of it.
+"""
 
 import ast
 import hashlib
@@ -7,55 +11,60 @@ import sys
 from functools import cache
 from pathlib import Path
 
-PACKAGE = Path(__file__).parents[2]
+PACKAGE = Path(__file__).parents[2]  # the folder of flowcarve itself
 
 
 @cache
 def fingerprint(modules: tuple[str, ...], later: tuple[str, ...] = ()) -> str:
-    """Hash `modules` and all that they import from flowcarve, except imports under `later`.
+    """Return a hash of `modules` and of all that they import from flowcarve.
 
-    Names are relative to the package. The syntax tree is hashed, so comments and layout are free.
+    Imports of the modules and packages in `later` are left out. Names are relative to the package.
+    The syntax trees are hashed, so a change to comments or layout does not change the hash.
 
     Raises:
         ModuleNotFoundError: A name is no module. To skip it would leave stale results looking
             current, after its file was moved.
     """
     for name in (*modules, *later):
-        if not _path(name).is_file():
+        if not _module_path(name).is_file():
             raise ModuleNotFoundError(f"The workflow names flowcarve.{name}, which is no module.")
-    seen: set[str] = set()
+    included: set[str] = set()
     waiting = list(modules)
     while waiting:
         name = waiting.pop()
         is_later = any(f"{name}.".startswith(f"{package}.") for package in later)
-        if name not in seen and (name in modules or not is_later):
-            seen.add(name)
-            waiting += _read(name)[1] + _loaded_on_use(name)
-    trees = "".join(_read(name)[0] for name in sorted(seen))
+        if name not in included and (name in modules or not is_later):
+            included.add(name)
+            _, imported = _read(name)
+            waiting += imported + _modules_loaded_on_use(name)
+    trees = "".join(_read(name)[0] for name in sorted(included))
     return hashlib.sha256(trees.encode()).hexdigest()[:16]
 
 
 def local_sources(source: str) -> list[str]:
-    """The file of a user's module or script, and those that it imports from the same folder.
+    """Return the file of a user's module or script, and those that it imports from its folder.
 
-    They are found by reading, so none is run.
+    `source` is the path of a script, or a module's dotted name.
     """
     if source.endswith(".py"):
-        root, module = Path(source).parent, Path(source).stem
+        root = Path(source).parent
+        module = Path(source).stem
     else:
-        roots = (Path(folder) for folder in [".", *sys.path])
-        root, module = next((r for r in roots if _files_of(r, source)), Path()), source
-    found: set[Path] = set()
+        search_path = (Path(folder) for folder in [".", *sys.path])
+        root = next((folder for folder in search_path if _files_of(folder, source)), Path())
+        module = source
+    files: set[Path] = set()
     waiting = _files_of(root, module)
     while waiting:
-        if (path := waiting.pop()) not in found:
-            found.add(path)
+        path = waiting.pop()
+        if path not in files:
+            files.add(path)
             waiting += _imported_files(path, root)
-    return sorted(map(str, found))
+    return sorted(map(str, files))
 
 
 def _files_of(root: Path, module: str) -> list[Path]:
-    """What importing `module` from `root` runs: its packages' files, and its own."""
+    """Return the files that importing `module` from `root` runs: its packages' and its own."""
     parts = module.split(".") if module else []
     stems = [root.joinpath(*parts[: depth + 1]) for depth in range(len(parts))]
     paths = [path for stem in stems for path in (stem / "__init__.py", stem.with_suffix(".py"))]
@@ -63,34 +72,36 @@ def _files_of(root: Path, module: str) -> list[Path]:
 
 
 def _imported_files(path: Path, root: Path) -> list[Path]:
+    """Return the files that the file at `path` imports, from `root` or by relative imports."""
     try:
         tree = ast.parse(path.read_bytes())
     except SyntaxError:  # the job reports it
         return []
-    found = []
+    files = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            found += [file for alias in node.names for file in _files_of(root, alias.name)]
+            files += [file for alias in node.names for file in _files_of(root, alias.name)]
         elif isinstance(node, ast.ImportFrom):
             base = path.joinpath(*[".."] * node.level) if node.level else root
             prefix = f"{node.module}." if node.module else ""
             for alias in node.names:
-                found += _files_of(Path(os.path.normpath(base)), prefix + alias.name)
+                files += _files_of(Path(os.path.normpath(base)), prefix + alias.name)
     # An installed module is followed within its own package, not through its neighbours.
     if root.name in ("site-packages", "dist-packages"):
         package = root / path.relative_to(root).parts[0]
-        return [file for file in found if file.is_relative_to(package)]
-    return found
+        return [file for file in files if file.is_relative_to(package)]
+    return files
 
 
-def _path(name: str) -> Path:
+def _module_path(name: str) -> Path:
+    """Return the file of one of flowcarve's modules or packages. It need not exist."""
     stem = PACKAGE.joinpath(*name.split("."))
     return stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py")
 
 
-def _loaded_on_use(name: str) -> list[str]:
-    """A package that imports its modules by name may run any of them."""
-    path = _path(name)
+def _modules_loaded_on_use(name: str) -> list[str]:
+    """Return the public modules of a package that imports them by name, since it may run any."""
+    path = _module_path(name)
     if path.name != "__init__.py" or "import_module" not in _read(name)[0]:
         return []
     return [f"{name}.{module.stem}" for module in path.parent.glob("[!_]*.py")]
@@ -98,18 +109,21 @@ def _loaded_on_use(name: str) -> list[str]:
 
 @cache
 def _read(name: str) -> tuple[str, list[str]]:
-    """Return the text that is hashed for a module, and the modules that it imports."""
-    path = _path(name)
+    """Return the text that is hashed for a module, and the flowcarve modules that it imports."""
+    path = _module_path(name)
     tree = ast.parse(path.read_text(encoding="utf-8"))
     imported = []
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[0] == "flowcarve":
             module = str(node.module).partition(".")[2]
+            if module:
+                imported.append(module)
+            # A name that is imported from a package may itself be a module.
             members = (f"{module}.{alias.name}".lstrip(".") for alias in node.names)
-            imported += [module] * bool(module) + [m for m in members if _path(m).is_file()]
+            imported += [member for member in members if _module_path(member).is_file()]
     text = ast.dump(tree)
     if any(isinstance(node, ast.alias) and node.name == "jinja2" for node in ast.walk(tree)):
         # One template may extend another, so all those beside the module count.
         templates = sorted(path.parent.rglob("*.html"))
-        text += "".join(each.read_text(encoding="utf-8") for each in templates)
+        text += "".join(template.read_text(encoding="utf-8") for template in templates)
     return text, imported

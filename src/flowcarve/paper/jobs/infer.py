@@ -1,4 +1,8 @@
-"""Inference for each replicate of a shard."""
+"""The last stage of a shard: inference for each of its replicates.
+
+A shard is a run of consecutive replicates of a study. Its earlier stages, in `shards.py` and
+`train.py`, have saved the selections, the samples and the trained flows.
+"""
 
 from flowcarve.core.arrays import stream
 from flowcarve.flows.fitting import FittedFlow
@@ -10,20 +14,22 @@ from flowcarve.paper.studies.base import Fits
 
 
 def run(job: Job[Shard]) -> None:
+    """Run the study's inference on each replicate, and save the rows of the results."""
     study, replicates = open_shard(job)
     flows = job.load("flows", *STORED)
     fits = Fits()
-    for key, each in load_samples(job).items():
-        if isinstance(each.samples, str):
-            fits[key] = each.samples
+    for key, sampled in load_samples(job).items():
+        if isinstance(sampled.samples, str):  # the reason why sampling failed
+            fits[key] = sampled.samples
         else:
-            flow, seconds = flows[key]
-            fits[key] = FittedFlow(each.samples, flow, each.recipe, each.seconds + seconds)
+            flow, training_seconds = flows[key]
+            seconds = sampled.seconds + training_seconds
+            fits[key] = FittedFlow(sampled.samples, flow, sampled.recipe, seconds)
     rows = []
     for replicate in replicates:
         rng = stream(study.seed, job.settings.study, replicate.key, "infer")
-        which = {"scenario": replicate.scenario, "nu2": replicate.nu2, "replicate": replicate.index}
-        rows += [which | row for row in study.infer(replicate, fits, rng)]
+        keys = {"scenario": replicate.scenario, "nu2": replicate.nu2, "replicate": replicate.index}
+        rows += [keys | row for row in study.infer(replicate, fits, rng)]
     job.save("rows", rows)
     flagged = sum(bool(row.get("flagged") or row.get("warning")) for row in rows)
     failed = sum("failure" in row for row in rows)

@@ -1,4 +1,12 @@
-"""Run one Snakemake job as a tracked run, with short messages for bad input."""
+"""Running one Snakemake job as a tracked run, with short messages for bad input.
+
+The workflow's rules call `run`, which finds the function that does the work and hands it a `Job`.
+That function's parameter must be `job: Job[Kind]`. The annotation is read at run time, and `Kind`
+is the class that is built from the rule's settings.
+
+Each job leaves a log, and a record for MLflow. One that finishes also leaves a stamp, which says
+what its outputs were made from.
+"""
 
 import importlib
 import resource
@@ -16,7 +24,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.paper.jobs.stamps import Stamp
 from flowcarve.tracking.records import Record, recording
 
-MOST_HASHES = 40
+MOST_HASHES = 40  # of inputs, that are recorded as tags
 UNFINISHED = (
     "This job is still running, or it was interrupted or killed, perhaps for lack of memory."
 )
@@ -25,7 +33,15 @@ Settings = TypeVar("Settings", covariant=True)
 
 @dataclass(frozen=True)
 class Job(Generic[Settings]):
-    """Inputs and outputs are by the names that the rule gives them."""
+    """All that a job's function is given.
+
+    Attributes:
+        inputs: The input files, by the names that the rule gives them.
+        outputs: The output files, by the names that the rule gives them.
+        settings: The rule's settings, usually as a class from `settings.py`.
+        record: The record that goes to MLflow, to which the job adds its metrics and tags.
+        threads: The number of threads that Snakemake allows the job.
+    """
 
     inputs: dict[str, list[Path]]
     outputs: dict[str, Path]
@@ -34,23 +50,26 @@ class Job(Generic[Settings]):
     threads: int
 
     def input(self, name: str) -> Path:
+        """Return the first file of the input with this name."""
         return self.inputs[name][0]
 
     @property
     def origin(self) -> dict[str, Any]:
-        """What identifies a shard's files, so that one copied from elsewhere is noticed."""
-        known = self.record.params | {"study": self.record.study}
+        """The settings that identify this job's files, so that one from elsewhere is noticed."""
+        params = self.record.params | {"study": self.record.study}
         keys = "study", "cell", "seed", "recipe", "first", "stop"
-        return {key: known[key] for key in keys if key in known}
+        return {key: params[key] for key in keys if key in params}
 
     def save(self, kind: str, content: Any) -> None:
+        """Store `content` in the output named `kind`, marked with this job's origin."""
         storage.save(self.outputs[kind], kind, content, self.origin)
 
     def load(self, kind: str, *classes: type) -> Any:
+        """Return the content of the input named `kind`, which may hold these stored classes."""
         return storage.load(self.input(kind), kind, *classes, origin=self.origin)
 
     def shards(self) -> Iterator[list[dict[str, Any]]]:
-        """The rows of each, read one at a time."""
+        """Return the rows of each shard, or batch of replicates, reading one file at a time."""
         return (storage.load(path, "rows", origin=self.origin) for path in self.inputs["rows"])
 
     def show_outputs(self) -> None:
@@ -59,45 +78,56 @@ class Job(Generic[Settings]):
 
 
 def run(snakemake: Any) -> None:
-    """`params.job` names the function to call, as "module:function" in this package."""
-    described, outdir = snakemake.params.job, snakemake.config["outdir"]
-    settings = described["settings"]
+    """Run the job that Snakemake's script object describes, and exit the process if it fails.
+
+    `snakemake.params.job` holds the job's study, its settings, the hash of its code, and the
+    function to call, as "module:function" in this package.
+    """
+    description = snakemake.params.job
+    outdir = snakemake.config["outdir"]
+    settings = description["settings"]
     inputs = {
-        name: [Path(p) for p in ([paths] if isinstance(paths, str) else paths)]
+        name: [Path(path) for path in ([paths] if isinstance(paths, str) else paths)]
         for name, paths in snakemake.input.items()
     }
     outputs = {name: Path(path) for name, path in snakemake.output.items()}
-    name = " ".join([snakemake.rule, *map(str, snakemake.wildcards)])
+    run_name = " ".join([snakemake.rule, *map(str, snakemake.wildcards)])
     tags = {"stage": snakemake.rule, "outdir": str(outdir), "version": __version__}
     params = {"seed": snakemake.config["seed"]} | settings
-    record = Record(described["study"], name, params, tags | {"code": described["code"]})
+    record = Record(description["study"], run_name, params, tags | {"code": description["code"]})
     log = Path(snakemake.log[0])
-    _note(log, UNFINISHED)  # a job that is killed gets no later chance to say so
+    _write_log(log, UNFINISHED)  # a job that is killed gets no later chance to say so
     try:
         with recording(outdir, record):
-            stamp = Stamp.of(outdir, described, snakemake.input, snakemake.output)
+            stamp = Stamp.of(outdir, description, snakemake.input, snakemake.output)
             stamp.path.unlink(missing_ok=True)  # a job that is cut short leaves nothing current
             hashes = zip(map(Path, snakemake.input), stamp.inputs[:MOST_HASHES], strict=False)
             for path, sha256 in hashes:
                 record.tags[f"sha256 {path.parent.name} {path.name}"] = str(sha256)
-            module, function = described["call"].split(":")
-            work = getattr(importlib.import_module(f"flowcarve.paper.jobs.{module}"), function)
-            (kind,) = get_args(work.__annotations__["job"])
-            work(Job(inputs, outputs, kind(**settings), record, snakemake.threads))
+            module_name, function_name = description["call"].split(":")
+            module = importlib.import_module(f"flowcarve.paper.jobs.{module_name}")
+            function = getattr(module, function_name)
+            (settings_class,) = get_args(function.__annotations__["job"])
+            function(Job(inputs, outputs, settings_class(**settings), record, snakemake.threads))
             stamp.write()
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            record.log({"peak_memory_mb": peak / (2**20 if sys.platform == "darwin" else 2**10)})
+            # macOS counts the peak memory in bytes, and Linux in kilobytes.
+            units_per_mb = 2**20 if sys.platform == "darwin" else 2**10
+            record.log({"peak_memory_mb": peak / units_per_mb})
     except KeyboardInterrupt:  # Snakemake says that the run was stopped, and the log says enough
         sys.exit(130)
     except Exception as error:
-        is_plain = isinstance(error, FlowcarveError | OSError)
-        message = str(error) if is_plain else traceback.format_exc()
+        explains_itself = isinstance(error, FlowcarveError | OSError)
+        message = str(error) if explains_itself else traceback.format_exc()
         print(f"flowcarve: {message}", file=sys.stderr)
-        _note(log, message)
+        _write_log(log, message)
         sys.exit(1)
-    _note(log, "\n".join(f"{key} = {value:g}" for key, value, step in record.metrics if not step))
+    # Metrics with a step above 0 are points of the training curves.
+    lines = [f"{key} = {value:g}" for key, value, step in record.metrics if not step]
+    _write_log(log, "\n".join(lines))
 
 
-def _note(log: Path, text: str) -> None:
+def _write_log(log: Path, text: str) -> None:
+    """Replace the job's log with `text`."""
     with suppress(OSError):  # a full disk must not turn finished work into a failure
         storage.write_text(log, text + "\n")

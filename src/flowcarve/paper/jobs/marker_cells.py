@@ -1,4 +1,9 @@
-"""For the target `markers`: read the cells, and keep their variable genes and their components."""
+"""The job that prepares single cells for the workflow's target `markers`.
+
+It reads the cells, and keeps their most variable genes and their principal components. Counts also
+go through quality control, and are normalised. The jobs in `markers.py` then cluster the cells and
+test the genes.
+"""
 
 from math import inf
 from pathlib import Path
@@ -26,9 +31,11 @@ PASSED = "{:,} of {:,} cells passed quality control. Differences are of log(1 + 
 
 
 def run(job: Job[MarkerCells]) -> None:
-    settings, path = job.settings, Path(job.settings.counts)
+    """Save the expression (cells by genes), the components' scores, the names and the notes."""
+    settings = job.settings
+    path = Path(settings.counts)
     is_stand_in = settings.counts == "stand-in"
-    given = cells.stand_in().raw.to_adata() if is_stand_in else _read(path, settings.genes_in)
+    given = cells.stand_in().raw.to_adata() if is_stand_in else _load(path, settings.genes_in)
     kept, notes = cells.normalised(
         given,
         settings.genes,
@@ -38,8 +45,10 @@ def run(job: Job[MarkerCells]) -> None:
     )
     notes.append(PASSED.format(kept.n_obs, given.n_obs) if are_counts(given.X) else AS_THEY_CAME)
     check_size(kept.n_obs, kept.n_vars, "The table of cells and genes")
-    most = min(kept.n_vars, kept.n_obs // ROWS_A_COLUMN)
-    check_whole(f"With {kept.n_obs:,} cells, markers.components", settings.components, 1, most)
+    most_components = min(kept.n_vars, kept.n_obs // ROWS_A_COLUMN)
+    check_whole(
+        f"With {kept.n_obs:,} cells, markers.components", settings.components, 1, most_components
+    )
     source = STAND_IN if is_stand_in else path.name
     content = {
         "values": sparse.csr_matrix(kept.X).toarray().astype(np.float32),
@@ -53,7 +62,8 @@ def run(job: Job[MarkerCells]) -> None:
     job.record.log({"cells": kept.n_obs, "genes": kept.n_vars, "dropped": given.n_obs - kept.n_obs})
 
 
-def _read(path: Path, genes_in: str | None) -> AnnData:
+def _load(path: Path, genes_in: str | None) -> AnnData:
+    """Return the cells of a 10x or h5ad file, or of a table with genes in its rows or columns."""
     if not is_table(path):
         return read_counts(path)
     if genes_in is None:

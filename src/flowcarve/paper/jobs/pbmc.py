@@ -1,4 +1,9 @@
-"""The PBMC table in three formats, and its forest plot."""
+"""The job that writes the table of the paper's single-cell example, and its forest plot.
+
+The data are peripheral blood mononuclear cells (PBMC) of two classes. The class is regressed on
+principal components of gene expression, whose number is chosen by cross-validation. The table has
+a row for each component, and is written as CSV, Markdown and LaTeX.
+"""
 
 import pandas as pd
 
@@ -11,7 +16,7 @@ from flowcarve.report.forest import forest
 from flowcarve.report.summary import flags
 from flowcarve.tracking.analyses import log_table
 
-ANSWER = "p_value", "ci_low", "ci_high"
+ANSWER = "p_value", "ci_low", "ci_high"  # the columns that each method has, after its prefix
 # Table 1 of Liu and Panigrahi (2025), as printed. It is shown; nothing is computed from it.
 PRINTED = pd.DataFrame(
     [
@@ -22,8 +27,9 @@ PRINTED = pd.DataFrame(
         ("PC5", 0.588, -0.379, 0.668, 0.264, -0.353, 1.175),
         ("PC6", 0.136, -0.162, 1.186, 0.889, -4.660, 1.323),
     ],
-    columns=["term", *(f"printed_{m}{c}" for m in ("naive_", "") for c in ANSWER)],
+    columns=["term", *(f"printed_{prefix}{name}" for prefix in ("naive_", "") for name in ANSWER)],
 )
+# The heading of each method's columns, by the prefix of their names.
 GROUPS = {
     "": "Selective",
     "flow_": "Flow alone",
@@ -48,12 +54,13 @@ PRINTED_NOTE = (
 
 
 def table(job: Job[NoSettings]) -> None:
+    """Write the table and the plot. With the paper's data, its printed values are shown too."""
     data = Cells(**storage.load(job.input("data"), "cells"))
     rows = pd.DataFrame(job.load("rows")).drop(columns=["scenario", "nu2", "replicate"])
     if data.is_papers:
         rows = rows.merge(PRINTED, how="left", on="term")
     rows = rows.assign(cells=len(data.labels), data=data.source)
-    notes = _notes(data, rows)
+    notes = _table_notes(data, rows)
     groups = {prefix: name for prefix, name in GROUPS.items() if f"{prefix}p_value" in rows}
     shown = text_tables.readable(rows, groups)
     title = "{1} against {0}".format(*data.classes)
@@ -64,13 +71,15 @@ def table(job: Job[NoSettings]) -> None:
     storage.write_text(job.outputs["latex"], text_tables.latex(shown, notes))
     job.record.log({"components": len(rows)})
     log_table(job.record, rows, ("estimate", "p_error", *ANSWER))
-    warning = "; ".join(dict.fromkeys(filter(None, rows.warning)))
-    job.record.tags |= {"data": data.source, "warning": warning or "none"}
+    distinct_warnings = dict.fromkeys(filter(None, rows.warning))
+    job.record.tags |= {"data": data.source, "warning": "; ".join(distinct_warnings) or "none"}
     job.show_outputs()
 
 
-def _notes(data: Cells, rows: pd.DataFrame) -> list[str]:
-    ones, first = int(data.labels.sum()), rows.iloc[0]
+def _table_notes(data: Cells, rows: pd.DataFrame) -> list[str]:
+    """Return the notes under the table: on the data, the methods and the global test."""
+    ones = int(data.labels.sum())
+    first_row = rows.iloc[0]
     notes = [
         f"Data: {data.source}. {ones} {data.classes[1]} cells (coded 1) and "
         f"{len(data.labels) - ones} {data.classes[0]} cells; cross-validation chose "
@@ -89,12 +98,12 @@ def _notes(data: Cells, rows: pd.DataFrame) -> list[str]:
     if data.unlabelled:
         notes.append(f"{data.unlabelled} cells have no label and are in neither class.")
     if "global_failure" in rows:
-        notes.append(f"The global test failed. {first.global_failure}")
+        notes.append(f"The global test failed. {first_row.global_failure}")
     else:
-        by_rank = text_tables.p_text(first.global_p_value, "= ")
-        by_chi2 = text_tables.p_text(first.global_chi2_p_value, "= ")
+        by_rank = text_tables.p_text(first_row.global_p_value, "= ")
+        by_chi2 = text_tables.p_text(first_row.global_chi2_p_value, "= ")
         notes.append(
-            f"All coefficients 0: p {by_rank} by rank among {first.global_draws} null draws; "
+            f"All coefficients 0: p {by_rank} by rank among {first_row.global_draws} null draws; "
             f"p {by_chi2} by the pullback's chi-squared test."
         )
     notes += flags(rows)

@@ -1,4 +1,8 @@
-"""Copy a run's figures and tables, with their provenance, to the folder that is committed."""
+"""The job that copies a run's figures and tables to the folder that is committed.
+
+Beside them goes their provenance: a JSON file with the commit, the machine, the versions of the
+packages, the config, each file's hash, and each job's time and memory.
+"""
 
 import json
 import os
@@ -15,20 +19,27 @@ from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import Publication
 from flowcarve.tracking.records import Record, digest, listed
 
+# The packages whose versions the provenance lists.
 PACKAGES = "numpy scipy numba scikit-learn torch pytorch-lightning scanpy snakemake mlflow"
 
 
 def run(job: Job[Publication]) -> None:
+    """Publish the job's input files, under the paths that they have within the output folder."""
     outdir = Path(job.settings.config["outdir"])
     publish(job, {str(path.relative_to(outdir)): path for path in job.inputs["files"]})
 
 
 def publish(job: Job[Publication], files: dict[str, Path]) -> None:
-    """`files` go by their published names. The provenance gets the name of the rule's receipt."""
+    """Copy `files` to the published folder, each under its key, and write their provenance.
+
+    The provenance is written to the rule's output `receipt`, and published under that file's name.
+    """
     config = job.settings.config
-    outdir, published = Path(config["outdir"]), Path(config["published"])
+    outdir = Path(config["outdir"])
+    published = Path(config["published"])
     records = map(Record.read, listed(outdir, "pending", "delivered"))
-    latest = {r.name: r for r in sorted(records, key=lambda r: r.ended) if r.status == "FINISHED"}
+    oldest_first = sorted(records, key=lambda record: record.ended)
+    latest = {record.name: record for record in oldest_first if record.status == "FINISHED"}
     machine = {"system": system(), "cores": os.cpu_count(), "python": python_version()}
     provenance = {
         "format_version": storage.FORMAT_VERSION,
@@ -39,11 +50,7 @@ def publish(job: Job[Publication], files: dict[str, Path]) -> None:
         "packages": {name: metadata.version(name) for name in PACKAGES.split()},
         "config": config,
         "sha256": {name: digest(path) for name, path in files.items()},
-        "jobs": {
-            name: {"code": r.tags["code"], "seconds": round(r.ended - r.started, 1)}
-            | {key: round(value) for key, value, _ in r.metrics if key == "peak_memory_mb"}
-            for name, r in sorted(latest.items())
-        },
+        "jobs": {name: _describe_job(record) for name, record in sorted(latest.items())},
     }
     for name, path in files.items():
         with storage.atomic(published / name) as scratch:
@@ -54,14 +61,32 @@ def publish(job: Job[Publication], files: dict[str, Path]) -> None:
 
 
 def current_commit(short: bool = False) -> str | None:
-    """The commit that this code is from, marked if it has been edited; None outside a checkout."""
+    """Return the commit that this code is from, with "-edited" after it if the code has changed.
+
+    The result is None outside a checkout, or without git.
+    """
     root = Path(__file__).parents[4]
     if not (root / ".git").exists() or not shutil.which("git"):
         return None
 
     def git(*arguments: str) -> str:
-        done = subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True)
-        return done.stdout.strip()
+        process = subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True)
+        return process.stdout.strip()
 
-    edited = git("status", "--porcelain", "src", "workflow", "Snakefile")
-    return git("rev-parse", "HEAD")[: 7 if short else None] + ("-edited" if edited else "")
+    edits = git("status", "--porcelain", "src", "workflow", "Snakefile")
+    commit = git("rev-parse", "HEAD")
+    if short:
+        commit = commit[:7]
+    return f"{commit}-edited" if edits else commit
+
+
+def _describe_job(record: Record) -> dict[str, str | float]:
+    """Return a job's entry in the provenance: the hash of its code, its time and its memory."""
+    entry: dict[str, str | float] = {
+        "code": record.tags["code"],
+        "seconds": round(record.ended - record.started, 1),
+    }
+    for key, value, _ in record.metrics:
+        if key == "peak_memory_mb":
+            entry[key] = round(value)
+    return entry

@@ -1,4 +1,7 @@
-"""The settings of each kind of job. A job's annotation, `Job[Kind]`, says which it takes."""
+"""The settings of each kind of job, which the workflow's rules take from the config.
+
+A job's annotation, `Job[Kind]`, says which of these classes it takes.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,12 +9,16 @@ from typing import Any
 
 @dataclass(frozen=True, kw_only=True)
 class NoSettings:
-    pass
+    """The settings of a job that needs only its files."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Shard:
-    """Replicates `first` to `stop` - 1 of a study. The other fields are the config's."""
+    """A shard of a study: its replicates `first` to `stop` - 1.
+
+    The other fields are the config's keys of the same names. `replicates` counts those of the whole
+    study, and `recipe` names the settings with which its flows are trained.
+    """
 
     study: str
     first: int
@@ -26,11 +33,15 @@ class Shard:
 
 @dataclass(frozen=True, kw_only=True)
 class CellName:
+    """The name of a cell of the calibration grid, which is one simulation design."""
+
     cell: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class CellShard(CellName):
+    """A shard of a cell of the calibration grid: its replicates `first` to `stop` - 1."""
+
     first: int
     stop: int
     seed: int
@@ -38,7 +49,16 @@ class CellShard(CellName):
 
 @dataclass(frozen=True, kw_only=True)
 class CellFiles:
-    """The config's `pbmc`."""
+    """The keys of the config's `pbmc` that say where the single cells and their labels are.
+
+    Attributes:
+        counts: The path of the expression, or "paper", "authors" or "stand-in".
+        labels: The path of a table of labels, if the user gives one.
+        label_column: The column of that table, or of the cells' annotations, with the labels.
+        classes: The two labels to compare, which are coded 0 and 1.
+        download: The address, folder and hashes for the download from 10x Genomics.
+        authors: The address, folder and hash for the download of the authors' matrix.
+    """
 
     counts: str
     labels: str | None
@@ -50,7 +70,17 @@ class CellFiles:
 
 @dataclass(frozen=True, kw_only=True)
 class MarkerCells:
-    """The keys of the config's `markers` that say how to preprocess."""
+    """The keys of the config's `markers` that say how to preprocess the cells.
+
+    Attributes:
+        counts: The path of the expression, or "stand-in".
+        genes_in: For a table, whether the genes are its "rows" or its "columns".
+        min_genes: Quality control's lower limit on the genes detected in a cell.
+        max_genes: Its upper limit on them, if it has one.
+        max_mitochondrial: Its upper limit on the mitochondrial share of a cell's counts.
+        genes: The number of variable genes to keep.
+        components: The number of principal components on which the cells are clustered.
+    """
 
     counts: str
     genes_in: str | None
@@ -63,7 +93,7 @@ class MarkerCells:
 
 @dataclass(frozen=True, kw_only=True)
 class MarkerTests:
-    """The rest of them, and the seed."""
+    """The keys of the config's `markers` that say how to cluster and test, and the seed."""
 
     clusterer: str
     randomize: float
@@ -73,6 +103,8 @@ class MarkerTests:
 
 @dataclass(frozen=True, kw_only=True)
 class Drawing:
+    """A figure's number in the paper, and any study that it shows, with its count of replicates."""
+
     number: int
     study: str | None
     replicates: int = 0
@@ -80,9 +112,13 @@ class Drawing:
 
 @dataclass(frozen=True, kw_only=True)
 class Claims:
-    replicates: dict[str, int]  # of each study
+    """The settings of the table of the paper's claims: the number of replicates of each study."""
+
+    replicates: dict[str, int]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Publication:
-    config: dict[str, Any]  # recorded whole
+    """The settings of a job that publishes: the whole config, which the provenance records."""
+
+    config: dict[str, Any]

@@ -1,4 +1,7 @@
-"""Per-replicate rows, the summary and the table of claims."""
+"""The jobs that summarise the simulation studies, and check the paper's claims against them.
+
+A study's replicates were computed in batches, called shards, with a file of rows for each.
+"""
 
 import pandas as pd
 
@@ -17,6 +20,7 @@ FLOW_NOTE = (
     "Where a claim is about the flow, Ours is by the flow corrected by the selector, and Flow "
     "alone is by the paper's own method."
 )
+# The columns that the Markdown table of claims shows, and their headings.
 HEADINGS = {
     "study": "Study",
     "claim": "Claim",
@@ -29,27 +33,31 @@ HEADINGS = {
 
 
 def study(job: Job[NoSettings]) -> None:
-    """Reads one shard at a time, and keeps only a line of scores for each replicate."""
-    parts = []
+    """Write all of one study's rows to a CSV file, and save the study's summary.
+
+    The shards are read one at a time, and only each replicate's scores stay in memory.
+    """
+    scores = []
     path = job.outputs["replicates"]
     with storage.atomic(path) as scratch, open(scratch, "w", encoding="utf-8") as handle:
         for number, shard in enumerate(job.shards()):
             rows = pd.DataFrame(shard, columns=summary.ROW_COLUMNS)
-            handle.write(csv_text(rows, header=not number))
-            parts.append(summary.scores(rows))
-    table = summary.summarise(job.record.study, parts)
+            handle.write(csv_text(rows, header=number == 0))
+            scores.append(summary.scores(rows))
+    table = summary.summarise(job.record.study, scores)
     job.save("summary", table.to_dict("records"))
-    for r in table.itertuples():
-        job.record.log({f"{r.metric} {r.method} {r.scenario} nu2 {r.nu2:g}": r.value})
+    for row in table.itertuples():
+        job.record.log({f"{row.metric} {row.method} {row.scenario} nu2 {row.nu2:g}": row.value})
 
 
 def combine(job: Job[Claims]) -> None:
+    """Join the studies' summaries, and write the table of which claims they reproduce."""
     rows = [row for path in job.inputs["summaries"] for row in storage.load(path, "summary")]
     table = pd.DataFrame(rows, columns=summary.COLUMNS)
-    found = claims(table, job.settings.replicates)
+    verdicts = claims(table, job.settings.replicates)
     write_csv(job.outputs["summary"], table)
-    write_csv(job.outputs["csv"], found)
-    shown = found[list(HEADINGS)].rename(columns=HEADINGS)
+    write_csv(job.outputs["csv"], verdicts)
+    shown = verdicts[list(HEADINGS)].rename(columns=HEADINGS)
     storage.write_text(job.outputs["markdown"], markdown(shown, [FLOW_NOTE, PBMC_NOTE]))
-    job.record.log({"claims": len(found), "reproduced": (found.reproduces == "yes").sum()})
+    job.record.log({"claims": len(verdicts), "reproduced": (verdicts.reproduces == "yes").sum()})
     job.show_outputs()

@@ -1,4 +1,7 @@
-"""What the Snakefile does around the jobs: hold the folder, and run the courier."""
+"""What the Snakefile does before and after the jobs: lock the output folder, and run the uploader.
+
+The uploader is the process that sends the jobs' records to MLflow.
+"""
 
 import subprocess
 import sys
@@ -8,19 +11,24 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.tracking import uploader as uploader
+from flowcarve.tracking import uploader
 from flowcarve.tracking.records import Record, close_abandoned, listed
 
 
 class Supervisor:
-    """Its lock dies with the process, so a killed run never needs unlocking by hand."""
+    """The holder of an output folder's lock and of its uploader, for one run of the workflow.
+
+    The lock ends with the process, so a killed run never needs unlocking by hand.
+    """
 
     def __init__(self, outdir: str) -> None:
-        self.outdir, self.started = Path(outdir), time.time()
+        self.outdir = Path(outdir)
+        self.started = time.time()
         self.lock = FileLock(self.outdir / "records" / "run.lock", thread_local=False)
         self.uploader: subprocess.Popen[str] | None = None
 
     def start(self) -> None:
+        """Lock the folder, clear up after any run that was killed, and start the uploader."""
         (self.outdir / "records").mkdir(parents=True, exist_ok=True)
         try:
             self.lock.acquire(timeout=0)
@@ -29,19 +37,22 @@ class Supervisor:
                 f"Another run is using {self.outdir}. Wait, or set another outdir."
             ) from None
         close_abandoned(self.outdir)
+        # These are the half-written files of `storage.atomic`.
         for scratch in self.outdir.rglob(f".{'[0-9a-f]' * 32}.part*"):
             scratch.unlink(missing_ok=True)
         self.uploader = uploader.start(self.outdir)
 
     def finish(self) -> None:
-        """Wait for the last deliveries, then repeat this run's errors where they can be seen."""
+        """Wait for the last deliveries, unlock the folder, and print this run's errors again."""
         if self.uploader is None:
             return
         close_abandoned(self.outdir)
-        if problem := uploader.finish(self.uploader):
+        problem = uploader.finish(self.uploader)
+        if problem:
             print(f"flowcarve: {problem}", file=sys.stderr)
         self.lock.release()
         paths = listed(self.outdir, "pending", "delivered")
-        for record in (Record.read(path) for path in paths if path.stat().st_mtime >= self.started):
+        of_this_run = (Record.read(path) for path in paths if path.stat().st_mtime >= self.started)
+        for record in of_this_run:
             if record.status == "FAILED":
                 print(f"\nflowcarve: {record.name} failed: {record.tags['error']}", file=sys.stderr)
