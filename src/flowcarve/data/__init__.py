@@ -1,1 +1,1 @@
-"""A table in memory: its limits, and its columns as numbers."""
+"""The user's data: how tables and formulas are read, checked and turned into numbers."""

@@ -1,4 +1,9 @@
-"""Leave only data in the rows: mark missing values, drop incomplete rows, and refuse the rest."""
+"""The cleaning of raw data, so that every row that remains is an observation.
+
+The values that the user lists as missing are blanked, and incomplete rows are dropped if the user
+asks for that. What does not look like data is refused: a row of totals, or a code such as -99 that
+probably stands for a missing value.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -21,7 +26,7 @@ from flowcarve.data.totals import refuse_totals
 from flowcarve.data.value_labels import ValueLabels
 
 FEWEST_ROWS = 2
-MOST_LISTED = 12  # columns, in a note
+MOST_LISTED = 12  # the most columns that a note names
 
 
 def cleaned(raw: RawData, missing_values: Any, real_values: Any, drop_missing: bool) -> RawData:
@@ -32,18 +37,20 @@ def cleaned(raw: RawData, missing_values: Any, real_values: Any, drop_missing: b
     missing = ListedValues.of(missing_values, "missing_values", raw.names)
     real = ListedValues.of(real_values, "real_values", raw.names)
     if missing.by_column:
-        raw = _with_missing_values(raw, missing)
-    numbers = [factors[0] for name, factors in raw.per_row.items() if name not in GROUPINGS]
-    refuse_totals([raw.response, raw.predictors, *numbers], raw.table.cells, real)
+        raw = _mark_missing_values(raw, missing)
+    numeric_options = [factors[0] for name, factors in raw.per_row.items() if name not in GROUPINGS]
+    refuse_totals([raw.response, raw.predictors, *numeric_options], raw.table.cells, real)
     if drop_missing:
-        raw = _complete_rows(raw)
+        raw = _drop_incomplete_rows(raw)
     # A number that is a level gets no slope, so only a label can show that it is no answer.
     factors = raw.model.factor_columns if raw.model else []
     as_levels = {
         name: replace(raw.value_labels.get(name, ValueLabels()), declared="levels")
         for name in factors
     }
-    as_numbers = {name: replace(own, declared="numbers") for name, own in raw.value_labels.items()}
+    as_numbers = {
+        name: replace(labels, declared="numbers") for name, labels in raw.value_labels.items()
+    }
     as_written = ListedValues({**real.by_column, **dict.fromkeys(raw.as_written, (ALL,))})
     refuse_missing_codes(raw.predictors, {**raw.value_labels, **as_levels}, as_written)
     for frame in (raw.response, *raw.per_row.get("offset", ()), *raw.per_row.get("weights", ())):
@@ -67,30 +74,36 @@ def refuse_missing(column: pd.Series, what: str, raw: RawData) -> None:
         raise FlowcarveError(raw.explained(str(error), column.name)) from None
 
 
-def _with_missing_values(raw: RawData, missing: ListedValues) -> RawData:
+def _mark_missing_values(raw: RawData, missing: ListedValues) -> RawData:
+    """Return the data with each listed value made missing, and a note that counts them."""
     counts: dict[str, int] = {}
 
     def masked(column: pd.Series) -> pd.Series:
         labels = raw.value_labels.get(str(column.name), ValueLabels())
-        if not (is_listed := missing.among(column, labels.by_code)).any():
+        is_listed = missing.among(column, labels.by_code)
+        if not is_listed.any():
             return column
         counts[str(column.name)] = int(is_listed.sum())
-        return _without(column, is_listed)
+        return _blank_rows(column, is_listed)
 
     def all_masked(frame: pd.DataFrame) -> pd.DataFrame:
         columns = [masked(column).reset_index(drop=True) for _, column in frame.items()]
         return pd.concat(columns, axis=1).set_axis(frame.index) if columns else frame
 
-    before, raw = raw, raw.changed(all_masked)
-    if raw.X is not None and not raw.predictors.equals(before.predictors):
+    original = raw
+    raw = raw.changed(all_masked)
+    if raw.X is not None and not raw.predictors.equals(original.predictors):
         raw = replace(raw, X=frame_like(raw.X, raw.predictors))
     if not counts:
         return raw
-    return raw.noted(f"The listed missing values were in {_counted(counts)}.")
+    return raw.noted(f"The listed missing values were in {_list_counts(counts)}.")
 
 
-def _without(column: pd.Series, is_missing: Bools) -> pd.Series:
-    """Return the column with these rows empty. Numbers that only a word kept as text are freed."""
+def _blank_rows(column: pd.Series, is_missing: Bools) -> pd.Series:
+    """Return the column with these rows made missing.
+
+    If only a word such as "Refused" kept the column from being numeric, it becomes numeric.
+    """
     rest = column.mask(is_missing)
     if types.is_numeric_dtype(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return rest
@@ -99,35 +112,39 @@ def _without(column: pd.Series, is_missing: Bools) -> pd.Series:
     return numbers if has_word and numbers.count() == rest.count() else rest
 
 
-def _complete_rows(raw: RawData) -> RawData:
-    gaps: dict[str, Bools] = {}  # columns of the same name count as one
-    for name, column in (item for frame in raw.frames() for item in frame.items()):
-        gaps[str(name)] = is_empty(column) | gaps.get(str(name), False)
-    is_incomplete = np.any(list(gaps.values()), axis=0)
-    if not (lost := int(is_incomplete.sum())):
+def _drop_incomplete_rows(raw: RawData) -> RawData:
+    """Return the data without the rows that have a missing value, and with notes on those."""
+    empty_rows: dict[str, Bools] = {}  # columns of the same name count as one
+    for frame in raw.frames():
+        for name, column in frame.items():
+            empty_rows[str(name)] = is_empty(column) | empty_rows.get(str(name), False)
+    is_incomplete = np.any(list(empty_rows.values()), axis=0)
+    lost = int(is_incomplete.sum())
+    if not lost:
         return raw
     rows = len(is_incomplete)
-    counts = {name: int(own.sum()) for name, own in gaps.items() if own.any()}
-    for name in (name for name, count in counts.items() if count == rows):
-        raise FlowcarveError(
-            f"Column {name!r} of {raw.table.name} has no values, so no row is complete. Leave it "
-            "out of the predictors."
-        )
+    counts = {name: int(mask.sum()) for name, mask in empty_rows.items() if mask.any()}
+    for name, count in counts.items():
+        if count == rows:
+            raise FlowcarveError(
+                f"Column {name!r} of {raw.table.name} has no values, so no row is complete. Leave "
+                "it out of the predictors."
+            )
     if rows - lost < FEWEST_ROWS:
         raise FlowcarveError(
             f"Only {rows - lost} rows of {raw.table.name} are complete. The most gaps are in "
-            f"{_counted(counts, 3)}."
+            f"{_list_counts(counts, 3)}."
         )
     kinds = (*raw.response.dtypes.items(), *raw.predictors.dtypes.items())
-    is_text = {name for name, kind in kinds if kind.kind == "O"}
+    text_columns = {name for name, kind in kinds if kind.kind == "O"}
     return raw.take(np.flatnonzero(~is_incomplete)).noted(
         f"{lost} of {rows} rows had missing values and {'was' if lost == 1 else 'were'} dropped.",
-        f"The gaps were in {_counted(counts)}.",
-        *(text for name, text in raw.read_as_missing.items() if name in is_text),
+        f"The gaps were in {_list_counts(counts)}.",
+        *(text for name, text in raw.read_as_missing.items() if name in text_columns),
     )
 
 
-def _counted(counts: Mapping[str, int], most: int = MOST_LISTED) -> str:
+def _list_counts(counts: Mapping[str, int], most: int = MOST_LISTED) -> str:
     """Return the names with the largest counts, as in "'age' (12), 'sex' (1)"."""
     listed = ", ".join(f"{name!r} ({count:,})" for name, count in Counter(counts).most_common(most))
     return listed + (f", and in {len(counts) - most} more" if len(counts) > most else "")

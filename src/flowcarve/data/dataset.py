@@ -1,4 +1,8 @@
-"""The prepared data of a regression, whichever way they came in."""
+"""The prepared data of a regression, whether they came as arrays, frames, a formula or a file.
+
+The statistics work on plain numbers, but a user's own selector expects X and y in the form in which
+they were given. A `Dataset` holds both, and puts simulated responses into the user's form.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,19 +40,22 @@ class Dataset:
 
     @cached_property
     def positions(self) -> dict[Any, int]:
-        """The position of each column of `X`, by its name."""
+        """Return the position of each column of `X`, by its name."""
         is_array = isinstance(self.X, np.ndarray)
         names = self.predictors.table.columns if is_array else self.X.columns
         return {name: position for position, name in enumerate(names)}
 
     @property
     def index(self) -> pd.Index:
-        """The index of the rows that a user's function gets. An array's is its positions."""
-        given = (each for each in (self.X, self.y) if isinstance(each, pd.Series | pd.DataFrame))
-        return next((each.index for each in given), pd.RangeIndex(len(self.data.y)))
+        """Return the index of the rows that a user's function gets. For arrays, it is 0, 1, ..."""
+        for given in (self.X, self.y):
+            if isinstance(given, pd.Series | pd.DataFrame):
+                return given.index
+        return pd.RangeIndex(len(self.data.y))
 
     @property
     def text_columns(self) -> tuple[TextColumn, ...]:
+        """Return a description of each text column that became indicators."""
         return tuple(self.encoded.text_columns.values())
 
     def take(self, rows: Ints) -> "Dataset":
@@ -64,15 +71,17 @@ class Dataset:
         )
 
     def like_observed(self, y: Floats) -> Any:
-        """A simulated response in the form of the user's own."""
+        """Return a simulated response in the form of the user's own."""
         if self.data.response.times is not None:
+            # Each value codes a time and an event, so take an observed row with that code.
             order = np.argsort(self.data.y)
-            return rows_like(self.y, order[np.searchsorted(self.data.y, y, sorter=order)])
-        if (trials := self.data.response.trials) is not None:
+            rows = order[np.searchsorted(self.data.y, y, sorter=order)]
+            return rows_like(self.y, rows)
+        trials = self.data.response.trials
+        if trials is not None:
             successes = np.rint(y * trials)
-            return columns_like(
-                self.y, np.column_stack([successes, trials - successes]).astype(int)
-            )
+            counts = np.column_stack([successes, trials - successes]).astype(int)
+            return columns_like(self.y, counts)
         values = self._as_given(y)
         if isinstance(self.y, pd.Series):
             return pd.Series(values, self.y.index, name=self.y.name)
@@ -82,18 +91,25 @@ class Dataset:
         return series_like(self.y, np.asarray(values), same_type=has_classes)
 
     def all_like_observed(self, Y: Floats) -> np.ndarray:
-        """An array with a row for each. Times and events become numbers, whatever their type."""
+        """Return simulated responses in the user's form, as an array with a row for each.
+
+        Times and events become numbers, whatever their type.
+        """
         if isinstance(self.y, np.ndarray) and self.y.ndim == 1 and not self.y.dtype.names:
             return np.asarray(self._as_given(Y))
-        return np.stack([_plain(self.like_observed(y)) for y in Y])
+        return np.stack([_to_array(self.like_observed(y)) for y in Y])
 
     def _as_given(self, y: Floats) -> Any:
-        if (classes := self.data.response.classes) is not None:
+        """Return a response as the user's own classes or numbers, with any weighting undone."""
+        classes = self.data.response.classes
+        if classes is not None:
             return classes.take(y.astype(int))
-        if (scales := self.data.response.scales) is not None:
+        scales = self.data.response.scales
+        if scales is not None:
             return y / scales
         return y.astype(np.int64 if self.data.response.whole else float)
 
 
-def _plain(response: Any) -> np.ndarray:
+def _to_array(response: Any) -> np.ndarray:
+    """Return a response as an array, which holds floats if it has several columns."""
     return np.asarray(response, dtype=float if len(response.shape) == 2 else None)

@@ -1,4 +1,8 @@
-"""All that has one entry a row, as numbers. `analysis.prepare` builds and checks it."""
+"""The numbers of a regression: the design matrix, the response, and the other values of each row.
+
+`Design` holds the features, of shape (n, d), and `Response` holds y, of shape (n,). `Data` joins
+them with any offset, weights and groups. `analysis.prepare` builds and checks all three.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,17 +17,19 @@ from flowcarve.core.whitening import Whitening
 
 @dataclass(frozen=True)
 class Design:
-    """Features, shape (n, d), without the intercept.
+    """A matrix of features, without the intercept.
 
-    By default they are named x0, x1 and so on, and each is a term of its own.
-
-    A `limit` is a fixed part of the linear predictor. It stands in for columns whose estimates are
-    infinite: it is far out in the rows that they separate, and 0 in the others.
+    Attributes:
+        matrix: The features, of shape (n, d).
+        names: The name of each column. By default they are x0, x1 and so on.
+        terms: The term of each column. By default each column is a term of its own.
+        limit: A fixed part of the linear predictor, which stands in for columns whose estimates are
+            infinite. It is far from 0 in the rows that they separate, and 0 in the others.
     """
 
     matrix: Floats
     names: tuple[str, ...] = ()
-    terms: tuple[str, ...] = ()  # of each column
+    terms: tuple[str, ...] = ()
     limit: Floats | float = 0.0
 
     def __post_init__(self) -> None:
@@ -32,33 +38,44 @@ class Design:
         object.__setattr__(self, "terms", self.terms or names)
 
     def column(self, name: str) -> Floats:
+        """Return the column that has this name."""
         return self.matrix[:, self.names.index(name)]
 
     def part(self, columns: Ints) -> "Design":
-        names, terms = (tuple(each[j] for j in columns) for each in (self.names, self.terms))
+        """Return the design of the columns at these positions, with no `limit`."""
+        names = tuple(self.names[j] for j in columns)
+        terms = tuple(self.terms[j] for j in columns)
         return Design(self.matrix[:, columns], names, terms)
 
     def beside(self, other: "Design") -> "Design":
-        names, terms = self.names + other.names, self.terms + other.terms
+        """Return the design of these columns followed by the other's, with no `limit`."""
+        names = self.names + other.names
+        terms = self.terms + other.terms
         return Design(np.hstack([self.matrix, other.matrix]), names, terms)
 
 
 def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
-    """QR of the features, centred if there is an intercept. Refuses collinear ones by name."""
+    """Return the QR factors of the features, which are centred if there is an intercept.
+
+    The diagonal of R is positive. Refuses a constant or collinear feature, and names it.
+    """
     Z = design.matrix
     if Z.shape[1] + intercept > len(Z):
-        raise FlowcarveError(f"{Z.shape[1]} terms were selected: too many to fit to {len(Z)} rows.")
+        raise FlowcarveError(
+            f"{Z.shape[1]} terms were selected: too many to fit to {len(Z)} rows. Select fewer."
+        )
     centred = Z - Z.mean(axis=0) if intercept else Z
     Q, R = np.linalg.qr(centred)
     lengths = np.linalg.norm(centred, axis=0)
-    flat = lengths <= 1e-13 * np.linalg.norm(Z, axis=0)
-    if flat.any():
+    is_constant = lengths <= 1e-13 * np.linalg.norm(Z, axis=0)
+    if is_constant.any():
         raise FlowcarveError(
-            f"The selected term {design.names[flat.argmax()]!r} is constant. Remove it."
+            f"The selected term {design.names[is_constant.argmax()]!r} is constant. Remove it."
         )
     dependent = np.abs(R.diagonal()) < 1e-10 * lengths
     if dependent.any():
         j = int(dependent.argmax())
+        # Regress column j on the earlier ones, to name those that it depends on.
         shares = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * lengths[:j] / lengths[j]
         others = ", ".join(repr(design.names[k]) for k in np.flatnonzero(shares > 1e-6))
         raise FlowcarveError(
@@ -70,10 +87,13 @@ def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
 
 
 def refuse_spanned(X: Design, whitening: Whitening, effects: str) -> None:
-    """A predictor that `effects` fit exactly has no coefficient in any model."""
+    """Refuse a predictor that the effects fit exactly, since no model can give it a coefficient.
+
+    `whitening` removes those effects, and `effects` is what the message calls them.
+    """
     assert whitening.roots is not None
-    before = np.linalg.norm(whitening.roots[:, None] * centred(X.matrix), axis=0)
-    spanned = np.linalg.norm(whitening.columns(X.matrix), axis=0) < 1e-7 * before
+    lengths_before = np.linalg.norm(whitening.roots[:, None] * centred(X.matrix), axis=0)
+    spanned = np.linalg.norm(whitening.columns(X.matrix), axis=0) < 1e-7 * lengths_before
     if spanned.any():
         names = ", ".join(repr(X.names[j]) for j in np.flatnonzero(spanned)[:8])
         raise FlowcarveError(
@@ -84,51 +104,80 @@ def refuse_spanned(X: Design, whitening: Whitening, effects: str) -> None:
 
 @dataclass(frozen=True)
 class Response:
-    """y as a family has read it."""
+    """The response y, as a family has read it.
+
+    Attributes:
+        values: One number for each row.
+        classes: The user's values that are coded 0, 1, ..., if the response has classes.
+        whole: Whether the user's values are counts in an integer type.
+        times: The times of a survival response. Its `values` only code them: each is the rank of
+            its time, from 1, and is negative if the row is censored.
+        entries: If a survival response has start times, the rank of the last time up to each start.
+        trials: The trials of a grouped binomial response, whose `values` are shares of successes.
+        scales: What each row of a linear response was multiplied by, to weight it.
+    """
 
     values: Floats
-    classes: Any = None  # the user's values that are coded 0, 1, ..., if it has classes
-    whole: bool = False  # the user's values are counts, in a type for whole numbers
-    times: Floats | None = None  # of a survival response, whose values only code them
-    entries: Ints | None = None  # if it has start times: the rank of the last time up to each
-    trials: Floats | None = None  # of a binomial response, whose values are shares of successes
-    scales: Floats | None = None  # which a linear response was multiplied by, to weight it
+    classes: Any = None
+    whole: bool = False
+    times: Floats | None = None
+    entries: Ints | None = None
+    trials: Floats | None = None
+    scales: Floats | None = None
 
     @property
     def class_names(self) -> tuple[str, ...]:
+        """Return the classes as text, or an empty tuple if there are none."""
         return () if self.classes is None else tuple(map(str, self.classes))
 
     def take(self, rows: Ints) -> "Response":
         """Return these rows, with any weighting undone. Survival times are ranked afresh."""
-        values = (self.values if self.scales is None else self.values / self.scales)[rows]
+        unweighted = self.values if self.scales is None else self.values / self.scales
+        values = unweighted[rows]
         entries = _taken(self.entries, rows)
         if self.times is not None:
             stops, ranks = np.unique(np.abs(values), return_inverse=True)
             values = np.copysign(ranks + 1.0, values)
             entries = None if entries is None else np.searchsorted(stops, entries, side="right")
-        times, trials = _taken(self.times, rows), _taken(self.trials, rows)
+        times = _taken(self.times, rows)
+        trials = _taken(self.trials, rows)
         return Response(values, self.classes, self.whole, times, entries, trials)
 
 
 @dataclass(frozen=True)
 class Data:
-    """Labels are numbered from 0."""
+    """Everything in a regression that has one entry for each row, as numbers.
+
+    Attributes:
+        X: The predictors.
+        response: The response.
+        offset: A known part of the linear predictor.
+        offset_name: What the offset is called.
+        clusters: The cluster of each row. All groups are numbered from 0.
+        weights: The weights as they were given, all above 0.
+        strata: The stratum of each row.
+        absorbed: The group of each row, for each absorbed factor, by its name.
+    """
 
     X: Design
     response: Response
     offset: Floats | None = None
     offset_name: str = ""
     clusters: Ints | None = None
-    weights: Floats | None = None  # as they were given, and all above 0
+    weights: Floats | None = None
     strata: Ints | None = None
     absorbed: dict[str, Ints] = field(default_factory=dict)
 
     @property
     def y(self) -> Floats:
+        """Return the values of the response."""
         return self.response.values
 
     def weighted(self) -> "Data":
-        """With a linear response multiplied by the roots of the weights, whose mean is made 1."""
+        """Return the data with a linear response multiplied by the square roots of the weights.
+
+        The weights are first scaled to a mean of 1.
+        """
         if self.weights is None:
             return self
         scales = np.sqrt(self.weights / self.weights.mean())
@@ -150,8 +199,11 @@ class Data:
         return taken if self.response.scales is None else taken.weighted()
 
     def whitening(self, intercept: bool) -> Whitening:
-        """Its weights count any trials, and have a mean of 1."""
-        parts = [each for each in (self.weights, self.response.trials) if each is not None]
+        """Return what takes the weights and the absorbed effects out of a least squares fit.
+
+        Its weights are the user's weights times any binomial trials, scaled to a mean of 1.
+        """
+        parts = [part for part in (self.weights, self.response.trials) if part is not None]
         if not parts and not self.absorbed:
             return Whitening(intercept)
         weights = np.prod([np.ones(len(self.y)), *parts], axis=0)
@@ -163,4 +215,5 @@ def _taken(values: Any, rows: Ints) -> Any:
 
 
 def _renumbered(labels: Any, rows: Ints) -> Any:
+    """Return the labels of these rows, numbered from 0 again, or None if there are no labels."""
     return None if labels is None else np.unique(labels[rows], return_inverse=True)[1]

@@ -1,4 +1,11 @@
-"""A frame's columns as numbers. Text becomes an indicator for each level but the first."""
+"""The encoding of a frame's columns as a matrix of numbers.
+
+A numeric column stays as it is. A text column becomes an indicator for each of its levels but the
+first, which is the reference. The columns that come from one predictor form a term.
+
+A column that cannot be used does not stop the encoding. Its problem is recorded, and the caller
+decides whether to raise it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,13 +23,15 @@ from flowcarve.data.frames import row_name
 from flowcarve.data.limits import check_scale, check_size
 from flowcarve.data.text import DECLINED, MISSING, NO_VALUE, disguised, says, strays
 
-MOST_LEVELS = 100
+MOST_LEVELS = 100  # of one text column
 FEW_LEVELS = 10  # this many dates or doses may be meant as categories
 
 
 @stored("TextColumn")
 @dataclass(frozen=True)
 class TextColumn:
+    """A text column that became indicators: its name, number of levels and reference level."""
+
     name: str
     levels: int
     reference: str
@@ -30,10 +39,13 @@ class TextColumn:
 
 @dataclass(frozen=True)
 class Term:
-    """Columns that belong together. An interaction has several `factors`; other terms have one.
+    """Columns of the matrix that belong together, such as the indicators of one factor.
 
-    It `needs` the terms, other than its parents, without which its coding lacks a column. It is
-    made from the user's `predictors`.
+    Attributes:
+        name: The term's name, such as "age" or "age:sex".
+        factors: The names of its factors. An interaction has several, and other terms have one.
+        needs: The terms, other than its parents, without which its coding lacks a column.
+        predictors: The user's columns that it is made from.
     """
 
     name: str
@@ -43,17 +55,30 @@ class Term:
 
     @classmethod
     def plain(cls, name: object) -> "Term":
+        """Return the term that is just the predictor of this name."""
         return cls(str(name), frozenset([str(name)]), predictors=(str(name),))
 
 
 @dataclass(frozen=True)
 class Encoded:
-    """Column j of `matrix` comes from the frame's column `sources[j]`, and is of term `owners[j]`.
+    """A frame as a matrix of numbers, with the origin of each column and any problems.
 
-    The two are the same, unless a user's selector gets the matrix itself as its frame.
+    An unusable column is left out of the matrix, unless its only problem is some missing values.
+    Then it stays, with its mean in their place.
 
-    `problems` says why each unusable column is so. One with missing values is still in the matrix,
-    with its mean in their place, and `known` has its other rows. The rest are left out.
+    Attributes:
+        matrix: The numbers, with a row for each row of the frame.
+        names: The name of each column of the matrix.
+        sources: For each column of the matrix, the position of the frame's column that it comes
+            from.
+        owners: For each column of the matrix, the key of its term in `terms`. They equal `sources`,
+            unless a user's selector gets the matrix itself as its frame.
+        terms: Each term, by its key.
+        text_columns: A description of each text column, by its position in the frame.
+        known: For each column of the frame with missing values, a mask of the rows that have a
+            value.
+        problems: For each unusable column of the frame, a message that says why.
+        notes: What the user should know about doubtful levels.
     """
 
     matrix: Floats
@@ -68,16 +93,18 @@ class Encoded:
 
     @property
     def design(self) -> Design:
+        """Return the matrix as a `Design`, with the name and the term of each column."""
         return Design(self.matrix, self.names, tuple(self.terms[j].name for j in self.owners))
 
     def clean(self) -> "Encoded":
-        for problem in self.problems.values():
-            raise FlowcarveError(problem)
+        """Return this encoding if every column is usable, and otherwise raise the first problem."""
+        if self.problems:
+            raise FlowcarveError(next(iter(self.problems.values())))
         return self
 
     @classmethod
     def of_matrix(cls, matrix: Floats, names: Sequence[str], terms: Sequence[Term]) -> "Encoded":
-        """Take columns that are numbers already, with the term of each."""
+        """Return the encoding of columns that are numbers already, given the term of each."""
         first: dict[Term, int] = {}  # a term is numbered by its first column
         owners = np.array([first.setdefault(term, j) for j, term in enumerate(terms)], dtype=int)
         by_owner = {owner: term for term, owner in first.items()}
@@ -88,13 +115,13 @@ class Encoded:
         for source, problem in self.problems.items():
             if source not in self.known or source not in self.sources:
                 raise FlowcarveError(problem)
-        own = Encoded.of_matrix(self.matrix, self.names, [self.terms[j] for j in self.owners])
-        with_gaps = [(j, source) for j, source in enumerate(self.sources) if source in self.known]
+        of_matrix = Encoded.of_matrix(self.matrix, self.names, [self.terms[j] for j in self.owners])
+        incomplete = [(j, source) for j, source in enumerate(self.sources) if source in self.known]
         return replace(
-            own,
+            of_matrix,
             text_columns=self.text_columns,
-            known={j: self.known[source] for j, source in with_gaps},
-            problems={j: self.problems[source] for j, source in with_gaps},
+            known={j: self.known[source] for j, source in incomplete},
+            problems={j: self.problems[source] for j, source in incomplete},
             notes=self.notes,
         )
 
@@ -109,31 +136,44 @@ class Encoded:
 def encode(frame: pd.DataFrame) -> Encoded:
     """Return the frame as numbers. Indicators are named "column[level]"."""
     usable: dict[int, tuple[pd.Series, list[Any] | None]] = {}
-    known, problems, notes, text_columns = {}, {}, [], {}
+    known: dict[int, Bools] = {}
+    problems: dict[int, str] = {}
+    notes: list[str] = []
+    text_columns: dict[int, TextColumn] = {}
     for j, (name, column) in enumerate(frame.items()):
-        column, what = column.infer_objects(), f"Column {str(name)!r}"
+        column = column.infer_objects()
+        what = f"Column {str(name)!r}"
         try:
-            if (gaps := missing(column, what)).any():
-                known[j], problems[j] = ~gaps, missing_message(column, gaps, what)
-            if gaps.all():
+            is_missing = missing(column, what)
+            if is_missing.any():
+                known[j] = ~is_missing
+                problems[j] = missing_message(column, is_missing, what)
+            if is_missing.all():
                 continue
             levels = None
             if not types.is_numeric_dtype(column):
-                levels, doubts = checked_levels(column[~gaps])
+                levels, doubts = checked_levels(column[~is_missing])
                 text_columns[j] = TextColumn(str(name), len(levels), str(levels[0]))
                 notes += doubts
             else:
-                check_scale(np.abs(column.to_numpy(float, na_value=np.nan)[~gaps]).max(), what)
+                present = column.to_numpy(float, na_value=np.nan)[~is_missing]
+                check_scale(np.abs(present).max(), what)
             usable[j] = column, levels
         except FlowcarveError as error:
             problems.setdefault(j, str(error))
-    names, sources = [], []
+    names = []
+    sources = []
     for j, (column, levels) in usable.items():
-        own = [str(column.name)] if levels is None else [f"{column.name}[{v}]" for v in levels[1:]]
-        names += own
-        sources += [j] * len(own)
+        if levels is None:
+            new_names = [str(column.name)]
+        else:
+            new_names = [f"{column.name}[{level}]" for level in levels[1:]]
+        names += new_names
+        sources += [j] * len(new_names)
     check_size(len(frame), len(names), "X, with its text as indicators," if text_columns else "X")
-    blocks = [_block(column, levels, known.get(j)) for j, (column, levels) in usable.items()]
+    blocks = [
+        _encode_column(column, levels, known.get(j)) for j, (column, levels) in usable.items()
+    ]
     return Encoded(
         matrix=np.hstack([np.empty((len(frame), 0)), *blocks]),
         names=tuple(names),
@@ -148,7 +188,10 @@ def encode(frame: pd.DataFrame) -> Encoded:
 
 
 def missing(column: pd.Series, what: str) -> Bools:
-    """The rows that are missing, blank or infinite. Refuses a type that has no real values."""
+    """Return a mask of the rows that are missing, blank or infinite.
+
+    Refuses dates, durations and complex numbers. `what` names the column in the message.
+    """
     if column.dtype.kind in "mMc":
         raise FlowcarveError(
             f"{what} holds dates, durations or complex numbers. Make it real numbers."
@@ -159,14 +202,15 @@ def missing(column: pd.Series, what: str) -> Bools:
 
 
 def is_empty(column: pd.Series) -> Bools:
-    """The rows that have no value, in a column of any type. An infinite one is a value."""
-    gaps = column.isna()
-    return np.asarray(
-        gaps if types.is_numeric_dtype(column) else gaps | column.isin(_blanks(column))
-    )
+    """Return a mask of the rows with no value, in a column of any type. Infinity is a value."""
+    is_missing = column.isna()
+    if types.is_numeric_dtype(column):
+        return np.asarray(is_missing)
+    return np.asarray(is_missing | column.isin(_blanks(column)))
 
 
 def _blanks(column: pd.Series) -> list[str]:
+    """Return the column's texts that are blank, or are a spreadsheet's error."""
     try:
         return [v for v in column.unique() if isinstance(v, str) and NO_VALUE.fullmatch(v)]
     except TypeError:  # it holds lists, and is refused for that
@@ -174,31 +218,38 @@ def _blanks(column: pd.Series) -> list[str]:
 
 
 def check_complete(column: pd.Series, what: str) -> None:
-    if (gaps := missing(column, what)).any():
-        raise FlowcarveError(missing_message(column, gaps, what))
+    """Refuse a column that has a missing, blank or infinite value."""
+    is_missing = missing(column, what)
+    if is_missing.any():
+        raise FlowcarveError(missing_message(column, is_missing, what))
 
 
 def check_labels(column: pd.Series, what: str) -> None:
-    """The same for values that are only compared with each other, and so may be of any type."""
-    gaps = missing(column, what) if column.dtype.kind in "fiub" else is_empty(column)
+    """Refuse a missing, blank or infinite value in a column of labels.
+
+    Labels are only compared with each other, so they may be of any type.
+    """
+    is_missing = missing(column, what) if column.dtype.kind in "fiub" else is_empty(column)
     if column.dtype == object:
-        gaps = gaps | column.isin([np.inf, -np.inf]).to_numpy()
-    if gaps.any():
-        raise FlowcarveError(missing_message(column, gaps, what))
+        is_missing = is_missing | column.isin([np.inf, -np.inf]).to_numpy()
+    if is_missing.any():
+        raise FlowcarveError(missing_message(column, is_missing, what))
 
 
 def missing_message(column: pd.Series, gaps: Bools, what: str) -> str:
+    """Return the message for a column whose values are missing in the rows of the mask `gaps`."""
     first = column.iloc[gaps.argmax()]
     holds = f", which holds {first!r}" if isinstance(first, str) else ""
+    plural = "s" if gaps.sum() > 1 else ""
     return (
-        f"{what} is missing or infinite in {gaps.sum()} row{'s' * int(gaps.sum() > 1)}, first at "
+        f"{what} is missing or infinite in {gaps.sum()} row{plural}, first at "
         f"{row_name(column.index, gaps.argmax())}{holds}. Rows are never dropped silently. Fill "
         "them in, or drop those that have a missing value with drop_missing=True (--drop-missing)."
     )
 
 
 def levels_of(column: pd.Series) -> list[Any]:
-    """In the categories' own order, or else sorted."""
+    """Return the levels that occur in a column: in the categories' own order, or else sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return list(column.cat.remove_unused_categories().cat.categories)
     return sorted(
@@ -249,7 +300,11 @@ def checked_levels(column: pd.Series, declared: bool = False) -> tuple[list[Any]
     return levels, doubts[:5]
 
 
-def _block(column: pd.Series, levels: list[Any] | None, known: Bools | None) -> Floats:
+def _encode_column(column: pd.Series, levels: list[Any] | None, known: Bools | None) -> Floats:
+    """Return the matrix's columns for one column of the frame: its numbers, or its indicators.
+
+    The rows that are not `known` get the mean of those that are.
+    """
     if levels is None:
         block = column.to_numpy(float, na_value=np.nan)[:, None]
     else:

@@ -1,4 +1,8 @@
-"""Estimates from another program, and their covariance: checked, and with their names."""
+"""Estimates from another program, with their covariance and their names.
+
+There are k estimates. Their covariance is a matrix of shape (k, k), or a vector of k variances if
+they are independent. Both may be given directly, or be read from a statsmodels fit.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,14 +17,24 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import to_pandas
 from flowcarve.data.limits import WIDEST
 
-MOST_INDEPENDENT, MOST_CORRELATED = 10_000_000, 5_000
-MOST_ERRORS = 1e9  # from 0. Beyond that, rounding hides a step along an estimate's line.
-ROUNDING = 1e-6  # of a correlation
+MOST_INDEPENDENT = 10_000_000  # estimates, with a vector of variances
+MOST_CORRELATED = 5_000  # estimates, with a covariance matrix
+# The most standard errors that an estimate may lie from 0. Beyond that, rounding hides a step along
+# its line: the vectors of estimates over which it varies, with all that is independent of it fixed.
+MOST_ERRORS = 1e9
+ROUNDING = 1e-6  # the rounding error that is allowed in a correlation
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """`covariance` is a matrix, or a vector of variances. Without names, `labels` are positions."""
+    """A checked vector of estimates, with its covariance.
+
+    Attributes:
+        values: The estimates.
+        covariance: A matrix, or a vector of variances if the estimates are independent.
+        labels: The estimates' names, or their positions if they have none.
+        is_named: Whether the user gave names.
+    """
 
     values: Floats
     covariance: Floats
@@ -29,45 +43,53 @@ class Estimates:
 
     @classmethod
     def of(cls, estimates: Any, covariance: Any) -> "Estimates":
+        """Return the checked estimates, from arrays, dicts, or pandas or polars objects."""
         estimates, covariance = (
-            pd.Series(each) if isinstance(each, dict) else to_pandas(each)
-            for each in (estimates, covariance)
+            pd.Series(given) if isinstance(given, dict) else to_pandas(given)
+            for given in (estimates, covariance)
         )
-        values, spread = _numbers(estimates, "estimates"), _numbers(covariance, "covariance")
+        values = _to_floats(estimates, "estimates")
+        spread = _to_floats(covariance, "covariance")
         if values.ndim != 1 or not len(values):
             raise FlowcarveError(f"estimates must be a vector; their shape is {values.shape}.")
-        if spread.shape not in ((count := len(values),), (count, count)):
+        count = len(values)
+        if spread.shape not in ((count,), (count, count)):
             raise FlowcarveError(
                 f"covariance must be {count} variances, or a matrix of {count} x {count}; its "
                 f"shape is {spread.shape}."
             )
-        if count > (most := MOST_INDEPENDENT if spread.ndim == 1 else MOST_CORRELATED):
+        most = MOST_INDEPENDENT if spread.ndim == 1 else MOST_CORRELATED
+        if count > most:
             raise FlowcarveError(
                 f"There are {count:,} estimates; the limit is {most:,} of this kind."
             )
         labels = estimates.index if isinstance(estimates, pd.Series) else pd.RangeIndex(count)
         if labels.has_duplicates:
-            raise FlowcarveError(f"Two estimates are named {labels[labels.duplicated()][0]!r}.")
-        is_named, axes = isinstance(estimates, pd.Series), list(getattr(covariance, "axes", []))
+            repeated = labels[labels.duplicated()][0]
+            raise FlowcarveError(f"Two estimates are named {repeated!r}. Rename one.")
+        is_named = isinstance(estimates, pd.Series)
+        axes = list(getattr(covariance, "axes", []))
         if not all(axis.equals(labels if is_named else axes[0]) for axis in axes):
             raise FlowcarveError(
                 "estimates and covariance have different indexes. Align them first."
             )
-        found = cls(values, spread, labels, is_named)
-        found._check()
-        return found
+        result = cls(values, spread, labels, is_named)
+        result._check()
+        return result
 
     @property
     def is_independent(self) -> bool:
+        """Return whether the covariance is a vector of variances."""
         return self.covariance.ndim == 1
 
     @cached_property
     def errors(self) -> Floats:
+        """Return the standard errors."""
         return np.sqrt(self.covariance if self.is_independent else self.covariance.diagonal())
 
     @cached_property
     def root(self) -> Any:
-        """root @ root.T is the covariance, which may be singular."""
+        """Return a matrix R such that R @ R.T is the covariance, which may be singular."""
         if self.is_independent:
             return sparse.diags_array(self.errors)
         correlations = self.covariance / np.outer(self.errors, self.errors)
@@ -76,26 +98,29 @@ class Estimates:
         try:
             return self.errors[:, None] * np.linalg.cholesky(correlations)
         except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(correlations)
-        if values[0] < -ROUNDING * values[-1]:
+            eigenvalues, eigenvectors = np.linalg.eigh(correlations)
+        if eigenvalues[0] < -ROUNDING * eigenvalues[-1]:
             raise FlowcarveError(
                 "covariance gives some contrast a negative variance. Was it rounded?"
             )
-        return self.errors[:, None] * vectors * np.sqrt(values.clip(0))
+        return self.errors[:, None] * eigenvectors * np.sqrt(eigenvalues.clip(0))
 
     def table(self) -> pd.DataFrame:
+        """Return a frame with each estimate and its standard error."""
         return pd.DataFrame({"estimate": self.values, "error": self.errors}, self.labels)
 
     def times(self, weights: Floats) -> Floats:
+        """Return the product of the covariance matrix and these weights."""
         return self.covariance * weights if self.is_independent else self.covariance @ weights
 
     def take(self, places: Ints) -> "Estimates":
-        """Of independent ones."""
+        """Return the estimates at these positions. The estimates must be independent."""
         return Estimates(
             self.values[places], self.covariance[places], self.labels[places], self.is_named
         )
 
     def _check(self) -> None:
+        """Refuse estimates or variances that are missing, impossible or of an extreme size."""
         variances = self.covariance if self.is_independent else self.covariance.diagonal()
         self._refuse(~np.isfinite(self.values), "is missing or infinite")
         self._refuse(
@@ -111,13 +136,14 @@ class Estimates:
         assert self.root is not None  # finding it checks the matrix
 
     def _refuse(self, bad: Any, problem: str) -> None:
+        """Raise an error that names the first estimate in the mask `bad`, if there is one."""
         if bad.any():
-            raise FlowcarveError(
-                f"The estimate {self.labels[[bad.argmax()]].tolist()[0]!r} {problem}."
-            )
+            label = self.labels[[bad.argmax()]].tolist()[0]
+            raise FlowcarveError(f"The estimate {label!r} {problem}.")
 
 
-def _numbers(given: Any, name: str) -> Floats:
+def _to_floats(given: Any, name: str) -> Floats:
+    """Return a copy as an array of floats. Refuses anything but real numbers."""
     try:
         if np.ma.is_masked(given) or np.iscomplexobj(given):
             raise TypeError
@@ -130,20 +156,21 @@ def _numbers(given: Any, name: str) -> Floats:
 
 
 def is_fitted(given: Any) -> bool:
+    """Return whether this looks like a fitted statsmodels result."""
     return hasattr(given, "params") and hasattr(given, "cov_params")
 
 
 def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
     """Return a statsmodels result's coefficients, their covariance and the degrees of freedom.
 
-    They are those of its predictors. They lack the intercept, and any other parameter, such as a
-    variance, a threshold or the coefficient of a zero inflation.
+    Only the coefficients of its predictors are returned. The intercept is left out, and so is any
+    other parameter, such as a variance, a threshold or the coefficient of a zero inflation.
     """
     if np.ndim(fit.params) != 1:
         raise FlowcarveError("This model has several equations. Pass its estimates and covariance.")
     exog = getattr(fit.model, "exog", None)
-    first, others = _other_parameters(fit)
-    if exog is None or len(fit.params) != exog.shape[1] + others:
+    first, other_count = _count_other_parameters(fit)
+    if exog is None or len(fit.params) != exog.shape[1] + other_count:
         raise FlowcarveError(
             "This model has parameters that we cannot tell from its coefficients. Pass the "
             "estimates that you want, and their covariance."
@@ -155,8 +182,8 @@ def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
             "This model's columns hold its thresholds, or several equations. Pass the estimates "
             "that you want, and their covariance."
         )
-    own_names = fit.model.exog_names[first : first + len(varies)]
-    names = pd.Index(getattr(data.orig_exog, "columns", own_names))[varies]
+    model_names = fit.model.exog_names[first : first + len(varies)]
+    names = pd.Index(getattr(data.orig_exog, "columns", model_names))[varies]
     used = first + np.flatnonzero(varies)
     try:
         covariance = np.asarray(fit.cov_params())[np.ix_(used, used)]
@@ -169,8 +196,11 @@ def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
     return estimates, pd.DataFrame(covariance, names, names), degrees_of_freedom
 
 
-def _other_parameters(fit: Any) -> tuple[int, int]:
-    """Return how many parameters come before the predictors' coefficients, and how many in all."""
+def _count_other_parameters(fit: Any) -> tuple[int, int]:
+    """Return two counts of the parameters that are not coefficients of the predictors.
+
+    The first counts those that come before the coefficients, and the second counts them all.
+    """
     model = fit.model
     if hasattr(fit, "fe_params"):  # a mixed model, whose variances come last
         return 0, len(fit.params) - len(fit.fe_params)

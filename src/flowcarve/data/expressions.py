@@ -1,7 +1,10 @@
 """One expression in a formula, such as `log(dose)` or `I(age > 50 & smoker)`.
 
-It is run as Python, but its operators mean what they do in R. A column's name is never run: it is
-replaced by a name of our own before the text is parsed.
+An expression is run as Python, but its operators mean what they do in R. A column's name is never
+run: before the text is parsed, it is replaced by an alias such as `_column0_`.
+
+`Expression.parse` translates the text into Python. `Expression.evaluate` then rewrites its syntax
+tree for R's rules and for value labels, and has formulaic run it.
 """
 
 import ast
@@ -17,8 +20,11 @@ import pandas as pd
 
 from flowcarve.core.errors import FlowcarveError
 
+# A name in backticks, or a quoted string.
 LITERAL = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+# A piece of text that may need translating: a literal, one of R's operators, or a word.
 PIECE = re.compile(rf"{LITERAL}|%\w*/?%|&&?|\|\|?|!(?!=)|\^|(?<![\w.)\]])[\w.]+")
+# What may follow ^ if it is surely a power: a number, or arithmetic on numbers in brackets.
 EXPONENT = re.compile(r"\s*(?:-?\s*\.?\d|\([-+*/\d.\s]+\))")
 ALIAS = re.compile(r"_column(\d+)_")
 # Python's words bind as loosely as R's signs do. Its own & and | bind more tightly than a > b.
@@ -26,7 +32,7 @@ IN_PYTHON = {
     "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "^": "**",
     "TRUE": "True", "FALSE": "False", "factor": "C", "as.factor": "C",
 }  # fmt: skip
-# What to write for the functions and operators of R that have no twin here.
+# What to write for the functions and operators of R that have no equivalent here.
 INSTEAD = {
     "%in%": 'x.isin(["a", "b"])',
     "%%": "x % 2",
@@ -37,7 +43,7 @@ INSTEAD = {
     "cut": "C(np.digitize(x, [10, 20]))",
     "as.numeric": "I(1 * x)",
 }
-# Beside formulaic's own functions. Its exp10 is the tenth power.
+# Functions that add to formulaic's own, or replace them: its exp10 is x**10, and not 10**x.
 FUNCTIONS = {
     "log": lambda x, base=np.e: np.log(x) / np.log(base),
     "sqrt": np.sqrt,
@@ -57,10 +63,15 @@ FUNCTIONS = {
 
 @dataclass(frozen=True)
 class Variable:
-    """A column as an expression sees it: its `levels` by themselves or in C(), else its `values`.
+    """A column as an expression sees it.
 
-    The two differ for a labelled column. `value_of` maps each other spelling of a value, such as
-    its label, to that value, and `level_of` does the same for the levels.
+    The values and the levels differ only for a labelled column.
+
+    Attributes:
+        values: What the column stands for in a calculation or a comparison.
+        levels: What it stands for by itself, or in C().
+        value_of: Maps each other spelling of a value, such as its label, to that value.
+        level_of: Maps each other spelling of a level, such as its code, to that level.
     """
 
     values: pd.Series
@@ -71,7 +82,13 @@ class Variable:
 
 @dataclass
 class Learned:
-    """What an expression learnt from the data, such as knots and medians, for use on new rows."""
+    """What an expression learnt from the data, such as knots and medians, for use on new rows.
+
+    Attributes:
+        transforms: The state of formulaic's transforms, such as a spline's knots.
+        summaries: The result of each call that summarised the data, by the number of the call.
+        is_done: Whether the expression has been evaluated once, which fixes the summaries.
+    """
 
     transforms: dict[str, Any] = field(default_factory=dict)
     summaries: dict[int, Any] = field(default_factory=dict)
@@ -80,31 +97,40 @@ class Learned:
 
 @dataclass(frozen=True)
 class Expression:
-    """`code` is Python, in which `_column0_` stands for the first of the `columns`, and so on."""
+    """A parsed expression.
+
+    Attributes:
+        code: Python, in which `_column0_` stands for the first of the `columns`, and so on.
+        columns: The names of the columns that it uses.
+    """
 
     code: str
     columns: tuple[str, ...]
 
     @classmethod
     def of_column(cls, name: str) -> "Expression":
+        """Return the expression that is just this column."""
         return cls("_column0_", (name,))
 
     @classmethod
     def parse(cls, text: str, names: Collection[str]) -> "Expression":
-        """Read an expression, in which these `names` are columns."""
+        """Return the expression that a text spells, in which these `names` are columns."""
         columns: list[str] = []
 
         def alias(name: str) -> str:
             if name not in names:
                 raise FlowcarveError(f"The formula names {name!r}, which is not a column.")
-            columns.extend([name] * (name not in columns))
+            if name not in columns:
+                columns.append(name)
             return f"_column{columns.index(name)}_"
 
-        def translate(found: re.Match[str]) -> str:
-            piece, rest = found[0], text[found.end() :].lstrip()
+        def translate(match: re.Match[str]) -> str:
+            piece = match[0]
+            rest = text[match.end() :].lstrip()
             if piece.startswith("`"):
                 return alias(piece[1:-1])
-            if name := _column_in(piece, rest, names):
+            name = _column_in(piece, rest, names)
+            if name:
                 return alias(name) + piece[len(name) :]
             _check_piece(piece, rest, text)
             return IN_PYTHON.get(piece, piece)
@@ -119,19 +145,19 @@ class Expression:
 
     @property
     def name(self) -> str:
-        """A column's own name, or else the expression as Python writes it."""
+        """Return a column's own name, or else the expression as Python writes it."""
         if self.column is not None:
             return self.column
-        return ALIAS.sub(lambda found: _quoted(self.columns[int(found[1])]), self.code)
+        return ALIAS.sub(lambda match: _quoted(self.columns[int(match[1])]), self.code)
 
     @property
     def column(self) -> str | None:
-        """The name of the column, if the expression is nothing else."""
+        """Return the column's name if the expression is just a column, and otherwise None."""
         return self.columns[0] if ALIAS.fullmatch(self.code) else None
 
     @property
     def function(self) -> str | None:
-        """The name of the function, if the expression is one call."""
+        """Return the function's name if the expression is one call, and otherwise None."""
         node = self._tree()
         return ast.unparse(node.func) if isinstance(node, ast.Call) else None
 
@@ -139,18 +165,19 @@ class Expression:
         """Return each argument of a call, with its keyword if it has one."""
         node = self._tree()
         assert isinstance(node, ast.Call)
-        pairs = [*((None, each) for each in node.args), *((k.arg, k.value) for k in node.keywords)]
+        pairs: list[tuple[str | None, ast.expr]] = [(None, value) for value in node.args]
+        pairs += [(named.arg, named.value) for named in node.keywords]
         return [(name, self._part(value)) for name, value in pairs]
 
     @property
     def factor_of(self) -> str | None:
-        """The name of the column, if the expression is C() of a column."""
+        """Return the column's name if the expression is C() of a column, and otherwise None."""
         arguments = self.arguments() if self.function == "C" else []
         return arguments[0][1].column if arguments else None
 
     @property
     def summands(self) -> list["Expression"]:
-        """The parts that the expression adds together, outside any call. That may be itself."""
+        """Return the parts that are added outside any call, or else just the expression."""
         node = self._tree()
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
             return [*self._part(node.left).summands, self._part(node.right)]
@@ -158,7 +185,7 @@ class Expression:
 
     @property
     def has_a_sum(self) -> bool:
-        """Whether it adds anything outside a call."""
+        """Return whether the expression adds anything outside a call."""
         node = self._tree()
         if not isinstance(node, ast.BinOp | ast.Compare):
             return False
@@ -166,23 +193,24 @@ class Expression:
         return len(self.summands) > 1 or any(self._part(side).has_a_sum for side in sides)
 
     def evaluate(self, variables: Mapping[str, Variable], fitted: Learned) -> Any:
-        """Return its values. The first call fills `fitted`, and later calls use that."""
+        """Return the expression's values. The first call fills `fitted`, and later ones use it."""
         from formulaic import ModelSpec  # only formulas need it
         from formulaic.transforms import TRANSFORMS
         from formulaic.utils.stateful_transforms import stateful_eval
 
         if self.column is not None:
             return variables[self.column].levels
-        own = {f"_column{k}_": variables[name] for k, name in enumerate(self.columns)}
+        by_alias = {f"_column{k}_": variables[name] for k, name in enumerate(self.columns)}
         rows = len(variables[self.columns[0]].values) if self.columns else 0
 
         def summary(key: int, value: Any) -> Any:
+            """Return a call's result, or the summary that the same call gave on the fitted data."""
             is_short = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] != (rows,)
             if not fitted.is_done and (is_short or isinstance(value, Number | np.generic | str)):
                 fitted.summaries[key] = value
             return fitted.summaries.get(key, value)
 
-        names = {
+        namespace = {
             **TRANSFORMS,
             **FUNCTIONS,
             "_summary": summary,
@@ -190,10 +218,11 @@ class Expression:
             "_true": _true,
             "_known": _known,
         }
-        names |= {alias: variable.values for alias, variable in own.items()}
-        names |= {f"{alias}levels": variable.levels for alias, variable in own.items()}
-        code = ast.unparse(_AsInR().visit(_WithLabels(own, self).visit(self._tree())))
-        values = stateful_eval(code, names, {}, fitted.transforms, ModelSpec(formula=[]))
+        namespace |= {alias: variable.values for alias, variable in by_alias.items()}
+        namespace |= {f"{alias}levels": variable.levels for alias, variable in by_alias.items()}
+        with_labels = _WithLabels(by_alias, self).visit(self._tree())
+        code = ast.unparse(_AsInR().visit(with_labels))
+        values = stateful_eval(code, namespace, {}, fitted.transforms, ModelSpec(formula=[]))
         fitted.is_done = True
         return values
 
@@ -201,9 +230,10 @@ class Expression:
         return ast.parse(self.code, mode="eval").body
 
     def _part(self, node: ast.expr) -> "Expression":
+        """Return a node of the tree as an expression, with its aliases numbered from 0 again."""
         code = ast.unparse(node)
         used = list(dict.fromkeys(map(int, ALIAS.findall(code))))
-        code = ALIAS.sub(lambda found: f"_column{used.index(int(found[1]))}_", code)
+        code = ALIAS.sub(lambda match: f"_column{used.index(int(match[1]))}_", code)
         return Expression(code, tuple(self.columns[k] for k in used))
 
 
@@ -212,13 +242,16 @@ def _column_in(word: str, rest: str, names: Collection[str]) -> str | None:
     if re.fullmatch(r"[\d.]+", word) or re.match(r"=(?!=)", rest):  # a number, or a keyword
         return None
     parts = word.split(".")
-    longest = len(parts) - rest.startswith("(")  # a function is no column
+    longest = len(parts)
+    if rest.startswith("("):  # the last part is a function, and not a column
+        longest -= 1
     starts = (".".join(parts[:count]) for count in range(longest, 0, -1))
     modules = ("np", "contr") if len(parts) > 1 else ()
     return next((name for name in starts if name and name in names and name not in modules), None)
 
 
 def _check_piece(piece: str, rest: str, text: str) -> None:
+    """Refuse R's syntax that has no equivalent here, or an unclear ^. `rest` follows the piece."""
     if piece in INSTEAD and (piece.startswith("%") or rest.startswith("(")):
         raise FlowcarveError(f"A formula has no {piece}. Write {INSTEAD[piece]}, in {text!r}.")
     if piece == "^" and not EXPONENT.match(rest):
@@ -228,26 +261,29 @@ def _check_piece(piece: str, rest: str, text: str) -> None:
 
 
 def _quoted(name: str) -> str:
+    """Return a column's name, in backticks unless it is a valid Python name."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def _number(value: Any) -> Any:
-    """In arithmetic, true is 1. NumPy would add two truths by "or"."""
+    """Return booleans as 0 and 1, for arithmetic. NumPy would add two booleans by "or"."""
     return value.astype(float) if getattr(value, "dtype", None) == np.bool_ else value
 
 
 def _true(value: Any) -> Any:
+    """Return where a value counts as true, which is wherever it is not 0."""
     return value != 0
 
 
 def _known(value: Any) -> Any:
-    """A comparison would turn a missing value into False."""
+    """Return the value, unless any of it is missing: a comparison would turn that into False."""
     if np.any(pd.isna(getattr(value, "__wrapped__", value))):
         raise ValueError("it compares a value that is missing, or undefined in some row")
     return value
 
 
 def _called(function: str, *arguments: ast.expr) -> ast.Call:
+    """Return the syntax tree of a call of this function."""
     return ast.Call(ast.Name(function), list(arguments), [])
 
 
@@ -267,7 +303,7 @@ class _WithSigns(ast.NodeTransformer):
 
 
 class _AsInR(ast.NodeTransformer):
-    """Makes the logical signs take any numbers, and arithmetic take truths.
+    """Makes the logical signs take any numbers, and arithmetic take booleans.
 
     It also marks each call, so that a summary of the data, such as a median, serves for new rows.
     """
@@ -303,22 +339,25 @@ class _WithLabels(ast.NodeTransformer):
     """Lets a constant beside a column be any spelling of its value: a code, or a label."""
 
     def __init__(self, variables: Mapping[str, Variable], expression: Expression) -> None:
-        self.variables, self.expression = variables, expression
+        self.variables = variables
+        self.expression = expression
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
         sides = [node.left, *node.comparators]
-        if len(own := [each for side in sides if (each := self._variable(side))]) == 1:
+        compared = [variable for variable in map(self._variable, sides) if variable]
+        if len(compared) == 1:
             for side in sides:
-                self._respell(side, own[0].value_of, own[0])
+                self._respell(side, compared[0].value_of, compared[0])
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        arguments = [*node.args, *(each.value for each in node.keywords)]
+        arguments = [*node.args, *(named.value for named in node.keywords)]
         function = node.func
         if isinstance(function, ast.Attribute) and function.attr in ("isin", "eq", "ne", "between"):
-            if variable := self._variable(function.value):
+            variable = self._variable(function.value)
+            if variable:
                 for argument in arguments:
                     self._respell(argument, variable.value_of, variable)
         elif ast.unparse(function) == "C" and node.args and self._variable(node.args[0]):
@@ -331,6 +370,7 @@ class _WithLabels(ast.NodeTransformer):
         return node
 
     def _variable(self, node: ast.AST) -> Variable | None:
+        """Return the variable that a node names, or None if it names none."""
         return self.variables.get(node.id) if isinstance(node, ast.Name) else None
 
     def _respell(
@@ -345,11 +385,10 @@ class _WithLabels(ast.NodeTransformer):
             is_numeric = checked is not None and checked.values.dtype.kind in "fiu"
             if is_numeric and isinstance(part.value, str):
                 labels = ", ".join(repr(key) for key in list(spellings)[:20])
+                remedy = (
+                    f"Use a code, or one of the labels: {labels}." if labels else "Use a number."
+                )
                 raise FlowcarveError(
                     f"{self.expression.name} compares numbers with the text {part.value!r}. "
-                    + (
-                        f"Use a code, or one of the labels: {labels}."
-                        if labels
-                        else "Use a number."
-                    )
+                    + remedy
                 )

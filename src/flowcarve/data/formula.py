@@ -1,4 +1,12 @@
-"""What a formula such as "log(y) ~ a * b + C(site) | firm" asks for, before any row is read."""
+"""What a formula such as "log(y) ~ a * b + C(site) | firm" asks for, before any row is read.
+
+The response stands left of "~". On the right is a sum of terms, and each term is a product of
+factors, such as `a` or `C(site)`. After "|" come the absorbed factors, whose fixed effects are
+taken out of the fit.
+
+`Formula.of` reads the text alone. `Formula.resolved` then finds its names among a table's columns,
+and returns the `ModelTerms`.
+"""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -25,40 +33,61 @@ SURV_ARGUMENTS = "time", "time2", "event"  # as R names them, in order
 GROUPING_CALLS = {"strata": "strata", "cluster": "clusters"}  # and the option that each stands for
 GROUPING = Expression("strata()", ())  # stands for any of them among the terms
 CALL = re.compile(r"(\w+)\((.*)\)", re.DOTALL)
+# A comma that is outside brackets and backticks.
 OUTER_COMMA = re.compile(r",(?![^()]*\))(?=(?:[^`]*`[^`]*`)*[^`]*$)")
 
 
 @dataclass(frozen=True)
 class ModelTerms:
-    """A formula whose names have been found among the columns of a table."""
+    """A formula whose names have been found among the columns of a table.
 
-    response: tuple[Expression, ...]  # one for each of its columns
-    terms: tuple[tuple[Expression, ...], ...]  # the factors of each
+    Attributes:
+        response: An expression for each column of the response.
+        terms: The factors of each term.
+        offsets: The calls of offset().
+        intercept: Whether the model has an intercept.
+        notes: What the user should know about how the formula was read.
+    """
+
+    response: tuple[Expression, ...]
+    terms: tuple[tuple[Expression, ...], ...]
     offsets: tuple[Expression, ...]
     intercept: bool
     notes: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[Expression]:
+        """Return the factors of all the terms, each once."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
     def response_columns(self) -> list[str]:
+        """Return the names of the columns that the response uses."""
         return _columns(self.response)
 
     @property
     def predictor_columns(self) -> list[str]:
+        """Return the names of the columns that the terms and the offsets use."""
         return _columns([*self.factors, *self.offsets])
 
     @property
     def factor_columns(self) -> list[str]:
-        """The columns that C() makes into factors."""
-        return [name for factor in self.factors if (name := factor.factor_of) is not None]
+        """Return the names of the columns that C() makes into factors."""
+        names = (factor.factor_of for factor in self.factors)
+        return [name for name in names if name is not None]
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`groupings` has what it names as "clusters", "strata" or "absorb"."""
+    """A formula's text, split into its parts.
+
+    Attributes:
+        left: The text of the response.
+        right: The text of the terms, without any absorbed factors.
+        family: The family that the user gave or that the response shows, if any.
+        intercept: Whether the model has an intercept.
+        groupings: What the formula names as "clusters", "strata" or "absorb", under those keys.
+    """
 
     left: str
     right: str
@@ -68,19 +97,23 @@ class Formula:
 
     @classmethod
     def of(cls, text: Any, family: str | None = None) -> "Formula":
-        """Read a formula. Its family is the one given, or else the one that its response shows."""
+        """Return the formula in a text. Without a `family`, the response may show one."""
         sides = split_at(text, "~") if isinstance(text, str) else []
         if len(sides) != 2 or not all(sides):
             raise FlowcarveError(f'A formula looks like "y ~ a + b", not {text!r}.')
-        left, (right, groupings) = sides[0], _absorbed(sides[1])
-        if (call := CALL.fullmatch(left)) and call[1] in RESPONSES:
-            if family not in (None, own := RESPONSES[call[1]][0]):
-                raise FlowcarveError(f'The response {left} is for family="{own}".')
-            family = own
+        left = sides[0]
+        right, groupings = _split_absorbed(sides[1])
+        response_call = CALL.fullmatch(left)
+        if response_call and response_call[1] in RESPONSES:
+            implied = RESPONSES[response_call[1]][0]
+            if family not in (None, implied):
+                raise FlowcarveError(f'The response {left} is for family="{implied}".')
+            family = implied
         terms = terms_of(right, lambda token: token.text, others=["."])
         for factors in terms.factors:
-            calls = [found for found in map(CALL.fullmatch, factors) if found]
-            for call in (call for call in calls if call[1] in GROUPING_CALLS):
+            for call in map(CALL.fullmatch, factors):
+                if not call or call[1] not in GROUPING_CALLS:
+                    continue
                 if len(factors) > 1:
                     raise FlowcarveError(
                         f"strata() and cluster() must stand alone, unlike {':'.join(factors)}."
@@ -102,17 +135,21 @@ class Formula:
         for name in self.groupings:
             if options.get(name) is not None:
                 raise FlowcarveError(
-                    f"The formula gives {name}, and so does an argument beside it."
+                    f"The formula gives {name}, and so does an argument beside it. Remove one."
                 )
         family = {"family": self.family} if self.family else {}
         return options | family | {"intercept": self.intercept, **self.groupings}
 
     def resolved(self, names: Sequence[str], aside: Collection[str]) -> ModelTerms:
-        """Find its names among these columns. A "." leaves out those that are set `aside`."""
+        """Return the formula's terms, with its names found among these columns.
+
+        A "." stands for the columns that are not in the response or an offset, nor set `aside`.
+        """
         check_unambiguous(f"{self.left} ~ {self.right}", names)
         known = frozenset(names)
         response, notes = self._response(Expression.parse(self.left, known))
-        if not (left := _columns(response)):
+        left = _columns(response)
+        if not left:
             raise FlowcarveError(f"The formula's response, {self.left}, names no column.")
 
         def read(token: Token) -> Expression:
@@ -123,7 +160,8 @@ class Formula:
         taken = {*aside, *left, *_columns([call for call in calls if call.function == "offset"])}
         others = [Expression.of_column(name) for name in names if name not in taken]
         has_dot = any(token.text == "." for token in tokens_of(self.right))
-        terms, offsets = [], []
+        terms = []
+        offsets = []
         for factors in terms_of(self.right, read, others if has_dot else []).factors:
             functions = [factor.function for factor in factors]
             if "offset" in functions and len(factors) > 1:
@@ -133,14 +171,14 @@ class Formula:
                 offsets.append(factors[0])
             elif factors != (GROUPING,):
                 terms.append(factors)
-        found = ModelTerms(response, tuple(terms), tuple(offsets), self.intercept, notes)
-        self._check(found, known)
-        return found
+        model = ModelTerms(response, tuple(terms), tuple(offsets), self.intercept, notes)
+        self._check(model, known)
+        return model
 
     def _response(self, left: Expression) -> tuple[tuple[Expression, ...], tuple[str, ...]]:
         """Return an expression for each column of the response, and any note on it."""
         if left.function in RESPONSES:
-            return _arguments(left), ()
+            return _response_arguments(left), ()
         if left.factor_of is not None:
             return (Expression.of_column(left.factor_of),), ()
         if not left.has_a_sum:
@@ -148,29 +186,33 @@ class Formula:
         # statsmodels reads a binomial "s + f ~" as successes and failures, and R as their sum.
         if self.family != "binomial":
             note = f"The response is the sum {self.left}, and not successes and failures."
-            return (left,), (note,) * (len(left.columns) > 1)
+            notes = (note,) if len(left.columns) > 1 else ()
+            return (left,), notes
         starts_with_a_difference = re.match(r"[^(+]*-", self.left)
-        if len(parts := left.summands) != 2 or starts_with_a_difference:
+        parts = left.summands
+        if len(parts) != 2 or starts_with_a_difference:
             raise FlowcarveError(
                 f"The response, {self.left}, could be one column or two. For successes and "
                 "failures, write cbind(s, f). For one column, write it within I()."
             )
         return tuple(parts), ()
 
-    def _check(self, found: ModelTerms, known: Collection[str]) -> None:
-        if not found.terms:
+    def _check(self, model: ModelTerms, known: Collection[str]) -> None:
+        """Refuse a model with no terms, an unknown column, or its response as a predictor."""
+        if not model.terms:
             raise FlowcarveError(f"The formula's right side, {self.right}, has no predictors.")
-        for factor in (*found.factors, *found.offsets):
+        for factor in (*model.factors, *model.offsets):
             if not factor.columns:
                 raise FlowcarveError(
                     f"The formula cannot be evaluated, since {factor.name} names no column."
                 )
-        for name in found.predictor_columns:
+        for name in model.predictor_columns:
             if name not in known:
                 raise FlowcarveError(
                     f"The formula cannot be evaluated, since {name!r} is not a column of the data."
                 )
-        if set(left := found.response_columns) <= set(found.predictor_columns):
+        left = model.response_columns
+        if set(left) <= set(model.predictor_columns):
             raise FlowcarveError(f"{left[0]!r} is both the response and a predictor.")
 
 
@@ -186,10 +228,11 @@ def grouped_columns(text: str, names: Collection[str]) -> list[str]:
 
 
 def _factor_column(call: str, names: Collection[str]) -> str:
+    """Return the column's name if the call is C() of a column, and otherwise the call's text."""
     return Expression.parse(call, names).factor_of or call
 
 
-def _absorbed(right: str) -> tuple[str, dict[str, list[str]]]:
+def _split_absorbed(right: str) -> tuple[str, dict[str, list[str]]]:
     """Return the terms that stand before any "|", and the absorbed factors after it."""
     terms, *absorbed = split_at(right, "|")
     if not absorbed:
@@ -212,9 +255,10 @@ def _absorbed(right: str) -> tuple[str, dict[str, list[str]]]:
     return terms, {"absorb": factors}
 
 
-def _arguments(call: Expression) -> tuple[Expression, ...]:
+def _response_arguments(call: Expression) -> tuple[Expression, ...]:
     """Return the columns of Surv() or cbind() in order. Surv() may name them, as in R."""
-    given, is_surv = call.arguments(), call.function == "Surv"
+    given = call.arguments()
+    is_surv = call.function == "Surv"
     parts = [value for _, value in given]
     if is_surv:
         usual = [("type", "'right'"), ("type", "'counting'")]
@@ -230,4 +274,5 @@ def _arguments(call: Expression) -> tuple[Expression, ...]:
 
 
 def _columns(expressions: Sequence[Expression]) -> list[str]:
-    return list(dict.fromkeys(name for each in expressions for name in each.columns))
+    """Return the names of the columns that these expressions use, each once."""
+    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))

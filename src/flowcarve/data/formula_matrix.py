@@ -1,4 +1,12 @@
-"""A formula's terms as columns of numbers. Its factors are checked before formulaic codes them."""
+"""The design matrix of a formula: its terms as columns of numbers.
+
+A term is a product of factors, and each factor is one expression. The factors are evaluated and
+checked here, and then formulaic codes them. The encoder that results gives the same columns for new
+rows.
+
+A margin of an interaction is the term that remains when some of its categorical factors are left
+out. How an interaction is coded depends on which of its margins the model already spans.
+"""
 
 import itertools
 import math
@@ -26,10 +34,17 @@ Factors = tuple[Expression, ...]  # of one term
 
 @dataclass(frozen=True)
 class Factor:
-    """The values of one expression. A categorical one is as wide as its levels less one."""
+    """The values of one expression.
+
+    Attributes:
+        values: The values as formulaic takes them.
+        column: The same values as a plain series, or None if they have several columns.
+        width: The number of columns. For a categorical factor, it is the number of levels less one.
+        is_categorical: Whether the values are levels.
+    """
 
     values: Any
-    column: pd.Series | None  # the same as a plain series, unless it has several columns
+    column: pd.Series | None
     width: int
     is_categorical: bool
 
@@ -38,28 +53,37 @@ class Factor:
 class FormulaEncoder:
     """Finds a formula's columns for any rows, by the levels, knots and medians of the fitted data.
 
-    `names` and `terms` have an entry for each column. The intercept is not among them.
+    Attributes:
+        model: The formula's terms.
+        names: The name of each column. The intercept is not among them.
+        terms: The term of each column.
+        fitted: What each factor and offset learnt from the fitted data.
+        spec: formulaic's specification of the model, which remembers the levels.
+        columns: The positions of these columns in formulaic's matrix.
     """
 
     model: ModelTerms
     names: list[str]
     terms: list[Term]
     fitted: dict[Expression, Learned]
-    spec: Any  # formulaic's, which remembers the levels
-    columns: list[int]  # of formulaic's matrix
+    spec: Any
+    columns: list[int]
 
     def encode(self, variables: Variables, rows: int) -> Floats:
+        """Return the formula's matrix for these variables, which have this many rows."""
         values = {
             factor.name: evaluate(factor, variables, self.fitted[factor])
             for factor in self.model.factors
         }
-        with _explained("the new rows"):
+        with _explain_errors("the new rows"):
             matrix = self.spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
         return np.asarray(matrix, dtype=float)[:, self.columns]
 
     def offset(self, variables: Variables, rows: int) -> Floats:
         """Return the sum of the formula's offsets, which is 0 if it has none."""
-        parts = (numbers_of(each, variables, self.fitted[each]) for each in self.model.offsets)
+        parts = (
+            numbers_of(offset, variables, self.fitted[offset]) for offset in self.model.offsets
+        )
         return sum(parts, np.zeros(rows))
 
 
@@ -73,42 +97,53 @@ def fit_formula(
     import formulaic  # only formulas need it
     from formulaic.parser import types as parsed
 
-    fitted = {each: Learned() for each in (*model.factors, *model.offsets)}
-    factors = {each: _factor(each, variables, fitted[each], index) for each in model.factors}
+    fitted = {expression: Learned() for expression in (*model.factors, *model.offsets)}
+    factors = {
+        expression: _evaluate_factor(expression, variables, fitted[expression], index)
+        for expression in model.factors
+    }
     margins, needs = _absorbed_margins(model, factors, groups)
-    in_order = sorted([()] * model.intercept + [*margins, *model.terms], key=len)
-    terms = _terms(in_order, factors, needs, len(index))
-    own = {
+    intercept: list[Factors] = [()] if model.intercept else []  # the term that has no factors
+    in_order = sorted([*intercept, *margins, *model.terms], key=len)
+    terms = _describe_terms(in_order, factors, needs, len(index))
+    by_parsed_term = {
         parsed.Term(
-            [parsed.Factor(each.name, eval_method="lookup") for each in term]
+            [parsed.Factor(expression.name, eval_method="lookup") for expression in term]
             or [parsed.Factor("1", eval_method="literal")]
         ): term
         for term in in_order
     }
-    values = {each.name: factor.values for each, factor in factors.items()}
-    with _explained("its terms"):
+    values = {expression.name: factor.values for expression, factor in factors.items()}
+    with _explain_errors("its terms"):
         empty = pd.DataFrame(index=range(len(index)))
-        formula = formulaic.Formula.from_spec(list(own))
+        formula = formulaic.Formula.from_spec(list(by_parsed_term))
         matrix = formula.get_model_matrix(empty, context=values, na_action="ignore")
         owners = {
-            j: own[term] for term, places in matrix.model_spec.term_indices.items() for j in places
+            j: by_parsed_term[term]
+            for term, places in matrix.model_spec.term_indices.items()
+            for j in places
         }
         columns = [j for j, term in owners.items() if term and term not in margins]
         numbers = np.asarray(matrix, dtype=float)[:, columns]
-    plain = {each: f.column for each, f in factors.items() if f.column is not None}
-    texts = {v for each in plain.values() if each.dtype.kind == "O" for v in each.unique()}
+    single_columns = {
+        expression: f.column for expression, f in factors.items() if f.column is not None
+    }
+    texts = {
+        level
+        for series in single_columns.values()
+        if series.dtype.kind == "O"
+        for level in series.unique()
+    }
     names = [_plain_name(matrix.columns[j], texts) for j in columns]
     _check_numbers(numbers, names, index)
-    own_terms = [terms[owners[j]] for j in columns]
-    return (
-        FormulaEncoder(model, names, own_terms, fitted, matrix.model_spec, columns),
-        numbers,
-        plain,
-    )
+    column_terms = [terms[owners[j]] for j in columns]
+    encoder = FormulaEncoder(model, names, column_terms, fitted, matrix.model_spec, columns)
+    return encoder, numbers, single_columns
 
 
 def evaluate(expression: Expression, variables: Variables, fitted: Learned) -> Any:
-    with _explained(repr(expression.name)):
+    """Return an expression's values. A failure becomes an error that names the expression."""
+    with _explain_errors(repr(expression.name)):
         return expression.evaluate(variables, fitted)
 
 
@@ -121,15 +156,19 @@ def numbers_of(expression: Expression, variables: Variables, fitted: Learned) ->
     return np.broadcast_to(values.ravel(), rows).astype(float)
 
 
-def _factor(
+def _evaluate_factor(
     expression: Expression, variables: Variables, fitted: Learned, index: pd.Index
 ) -> Factor:
-    """Refuses a gap in a categorical factor, which formulaic would code as the reference level."""
+    """Return an expression's values as a `Factor`.
+
+    Refuses a missing value in a categorical factor, which formulaic would code as the reference.
+    """
     values = evaluate(expression, variables, fitted)
     metadata = getattr(values, "__formulaic_metadata__", None)
     plain = getattr(values, "__wrapped__", values)
-    if isinstance(plain, dict):  # a basis
-        return Factor(values, None, sum(not str(key).startswith("__") for key in plain), False)
+    if isinstance(plain, dict):  # a basis, such as a spline's
+        width = sum(not str(key).startswith("__") for key in plain)
+        return Factor(values, None, width, False)
     if np.shape(plain)[:1] != (len(index),):
         raise FlowcarveError(f"In the formula, {expression.name} must have a value for each row.")
     if np.ndim(plain) != 1:
@@ -158,12 +197,13 @@ def _absorbed_margins(
     ]
     margins: dict[frozenset[Expression], Factors] = {}
     needs: dict[Factors, set[str]] = {}
-    for term in (term for term in model.terms if len(term) > 1):
-        has_base = any(each.function == "C" and len(each.arguments()) > 1 for each in term)
+    interactions = [term for term in model.terms if len(term) > 1]
+    for term in interactions:
+        has_base = any(factor.function == "C" and len(factor.arguments()) > 1 for factor in term)
         for block in _blocks(term, factors):
             if not block or block in present or any(factors[f].column is None for f in block):
                 continue
-            values = pd.concat([factors[each].column for each in block], axis=1)
+            values = pd.concat([factors[factor].column for factor in block], axis=1)
             spanning = [
                 effect.name
                 for effect in effects
@@ -173,22 +213,25 @@ def _absorbed_margins(
                 spanning = []
             elif not spanning:
                 continue
-            margins.setdefault(block, tuple(each for each in term if each in block))
+            margins.setdefault(block, tuple(factor for factor in term if factor in block))
             needs.setdefault(term, set()).update(spanning[:1])
     return list(margins.values()), needs
 
 
 def _is_constant_within(values: pd.DataFrame, labels: np.ndarray) -> bool:
+    """Return whether each column has just one value within each group of these labels."""
     return bool((values.groupby(labels).nunique() == 1).all(axis=None))
 
 
 def _blocks(term: Factors, factors: Mapping[Expression, Factor]) -> list[frozenset[Expression]]:
     """Return the term's factors once for each way of leaving out some of the categorical ones."""
-    choices = [[{each}, set()] if factors[each].is_categorical else [{each}] for each in term]
+    choices = [
+        [{factor}, set()] if factors[factor].is_categorical else [{factor}] for factor in term
+    ]
     return [frozenset().union(*chosen) for chosen in itertools.product(*choices)]
 
 
-def _terms(
+def _describe_terms(
     in_order: list[Factors],
     factors: Mapping[Expression, Factor],
     needs: Mapping[Factors, set[str]],
@@ -201,21 +244,30 @@ def _terms(
     """
     spanned_by: dict[frozenset[Expression], Term] = {}
     terms = {}
-    for own in in_order:
-        names = [each.name for each in own]
-        predictors = tuple(dict.fromkeys(name for each in own for name in each.columns))
+    for term_factors in in_order:
+        names = [factor.name for factor in term_factors]
+        predictors = tuple(
+            dict.fromkeys(name for factor in term_factors for name in factor.columns)
+        )
         term = Term(":".join(names), frozenset(names), predictors=predictors)
-        earlier = (spanned_by[block] for block in _blocks(own, factors) if block in spanned_by)
+        earlier = (
+            spanned_by[block] for block in _blocks(term_factors, factors) if block in spanned_by
+        )
         standing_in = {other.name for other in earlier if not other.factors < term.factors}
-        terms[own] = replace(term, needs=frozenset(standing_in | needs.get(own, set())))
-        for block in _blocks(own, factors):
-            spanned_by.setdefault(block, terms[own])
-    width = sum(math.prod(factors[each].width for each in block) for block in spanned_by if block)
+        terms[term_factors] = replace(
+            term, needs=frozenset(standing_in | needs.get(term_factors, set()))
+        )
+        for block in _blocks(term_factors, factors):
+            spanned_by.setdefault(block, terms[term_factors])
+    width = sum(
+        math.prod(factors[factor].width for factor in block) for block in spanned_by if block
+    )
     check_size(rows, width, "X, as the formula codes it,")
     return terms
 
 
 def _check_numbers(matrix: Floats, names: list[str], index: pd.Index) -> None:
+    """Refuse a column that has a missing or infinite value, or is of an extreme size."""
     for name, values in zip(names, matrix.T, strict=True):
         if not np.isfinite(values).all():
             check_complete(pd.Series(values, index), f"Column {name!r}")
@@ -223,7 +275,8 @@ def _check_numbers(matrix: Floats, names: list[str], index: pd.Index) -> None:
 
 
 @contextmanager
-def _explained(where: str) -> Iterator[None]:
+def _explain_errors(where: str) -> Iterator[None]:
+    """Turn a failure within this block into a `FlowcarveError` that says `where` it happened."""
     from formulaic.errors import DataMismatchWarning
 
     try:
@@ -234,14 +287,18 @@ def _explained(where: str) -> Iterator[None]:
     except (FlowcarveError, MemoryError):
         raise
     except Exception as error:  # an expression can raise anything
-        reason = re.sub(r"\x1b\[[\d;]*m", "", " ".join(str(error).split()))
+        one_line = " ".join(str(error).split())
+        reason = re.sub(r"\x1b\[[\d;]*m", "", one_line)  # without a terminal's colour codes
         raise FlowcarveError(f"The formula cannot be evaluated at {where}: {reason}") from error
 
 
 def _plain_name(name: str, levels: set[Any]) -> str:
-    """A name such as "site[T.2.0]" becomes "site[2]", unless "2.0" is one of the text `levels`."""
+    """Return formulaic's name for a column in a plainer form: "site[T.2.0]" becomes "site[2]".
+
+    The ".0" stays if "2.0" is one of the text `levels`.
+    """
     return re.sub(
         r"(\[(?:[A-Z]\.)?)(-?\d+)\.0\]",
-        lambda found: found[0] if f"{found[2]}.0" in levels else f"{found[1]}{found[2]}]",
+        lambda match: match[0] if f"{match[2]}.0" in levels else f"{match[1]}{match[2]}]",
         name.replace("[T.", "["),
     )

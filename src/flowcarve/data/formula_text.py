@@ -1,6 +1,7 @@
 """The algebra of terms on the right of a formula, by formulaic's parser.
 
-The parser sees a placeholder for each column and each call. So it never meets a user's names, or
+The algebra expands a text such as "a * b" into the terms a, b and a:b. The parser sees a
+placeholder, f0, f1 and so on, for each column and each call. So it never meets a user's names, or
 an expression that only R would take: `expressions.py` reads those.
 """
 
@@ -13,6 +14,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.expressions import LITERAL, Expression
 
 Factor = TypeVar("Factor")
+# These two match the algebra as it is written with placeholders, as in "f0 ^ 2" and "f0 * f0".
 POWER_OF_ONE_TERM = re.compile(r"(\( f\d+(?: : f\d+)* \)|f\d+) (?:\*\*|\^) (\d+)")
 PRODUCT_WITH_ITSELF = re.compile(r"\b(f\d+) [*:] \1\b")
 
@@ -35,15 +37,17 @@ class Terms(Generic[Factor]):
 
 
 def tokens_of(text: str) -> list[Token]:
+    """Return the names, expressions and signs of a formula's text, in order."""
     from formulaic.errors import FormulaParsingError  # only formulas need it
     from formulaic.parser.algos.tokenize import tokenize
 
     # A bracket within a name or a string would end a call early, so those are blanked out.
-    masked = re.sub(LITERAL, lambda found: "_" * len(found[0]), text)
+    masked = re.sub(LITERAL, lambda match: "_" * len(match[0]), text)
     tokens = []
     try:
         for token in tokenize(masked):
-            kind, start, end = token.kind.value, token.source_start, token.source_end + 1
+            kind = token.kind.value
+            start, end = token.source_start, token.source_end + 1
             if kind == "python":
                 tokens.append(Token(text[end - len(token.token) : end], kind, start))
             elif kind == "name":
@@ -74,19 +78,24 @@ def factor_of(token: Token, names: Collection[str]) -> Expression:
 def terms_of(
     text: str, read: Callable[[Token], Factor], others: Sequence[Factor] = ()
 ) -> Terms[Factor]:
-    """Expand the algebra. `read` takes each name or call, and "." stands for the `others`."""
+    """Return the terms that the algebra expands to.
+
+    `read` turns each name or call into a factor, and "." stands for the `others`.
+    """
     import formulaic  # only formulas need it
 
     placeholders = {factor: f"f{k}" for k, factor in enumerate(others)}
     context = {"__formulaic_variables_available__": list(placeholders.values())}
-    words, spellings = [], {}
+    words = []
+    spellings = {}
     for token in tokens_of(text):
         if token.kind == "sign":
             words.append(token.text)
         else:
             words.append(placeholders.setdefault(read(token), f"f{len(placeholders)}"))
             spellings[words[-1]] = token.text
-    _check_powers(algebra := " ".join(words), spellings)
+    algebra = " ".join(words)
+    _check_powers(algebra, spellings)
     try:
         parsed: Any = formulaic.Formula.from_spec(algebra, context=context)
     except formulaic.errors.FormulaicError as error:
@@ -120,11 +129,15 @@ def check_unambiguous(text: str, names: Sequence[str]) -> None:
 
 
 def _check_powers(algebra: str, spellings: dict[str, str]) -> None:
-    """Among terms, a power crosses them with each other, so that of one term is the term itself."""
-    powers = [found.groups() for found in POWER_OF_ONE_TERM.finditer(algebra) if found[2] != "1"]
-    powers += [(found[1], "2") for found in PRODUCT_WITH_ITSELF.finditer(algebra)]
-    for base, power in powers:
-        base = re.sub(r"f\d+", lambda found: spellings[found[0]], base.replace(" ", ""))
+    """Refuse a power of one term, such as "a^2", which the algebra would read as just "a".
+
+    Among terms, a power crosses them with each other. `spellings` has each placeholder's own text.
+    """
+    powers = [match.groups() for match in POWER_OF_ONE_TERM.finditer(algebra) if match[2] != "1"]
+    powers += [(match[1], "2") for match in PRODUCT_WITH_ITSELF.finditer(algebra)]
+    if powers:
+        base, power = powers[0]
+        base = re.sub(r"f\d+", lambda match: spellings[match[0]], base.replace(" ", ""))
         raise FlowcarveError(
             f"In a formula, {base} crossed with itself is just {base}. For its power, write "
             f"I({base} ** {power})."
@@ -132,6 +145,7 @@ def _check_powers(algebra: str, spellings: dict[str, str]) -> None:
 
 
 def _unreadable(text: str, error: Exception) -> FlowcarveError:
+    """Return the error for a text that formulaic's parser refused, without any placeholder."""
     reason = re.sub(r"`f\d+`", "a term", str(error).split("\n")[0])
     if reason.startswith("Unknown operator"):
         reason += " Write a condition or a calculation within I(), as in I(a > 0 & b > 0)."

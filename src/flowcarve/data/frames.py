@@ -1,4 +1,8 @@
-"""Arrays, and the frames of pandas and polars. narwhals stands in, so polars is not needed."""
+"""Conversions between arrays and the frames of pandas and polars.
+
+flowcarve works in pandas, and gives a user's function its data in the user's own library. polars is
+reached through narwhals, so it need not be installed.
+"""
 
 from typing import Any
 
@@ -12,23 +16,27 @@ LINE = "line"  # the name of an index that holds the line numbers of a file
 
 
 def is_polars(data: Any, dimensions: int) -> bool:
+    """Return whether the data are a polars series, for 1 dimension, or a polars frame, for 2."""
     if dimensions == 1:
         return bool(nw.dependencies.is_polars_series(data))
     return bool(nw.dependencies.is_polars_dataframe(data))
 
 
 def to_pandas(data: Any) -> Any:
-    """Anything else is returned as it is."""
+    """Return a polars series or frame as a pandas one. Anything else is returned as it is."""
     if is_polars(data, dimensions=1):
-        return _column(nw.from_native(data, series_only=True))
+        return _series_to_pandas(nw.from_native(data, series_only=True))
     if is_polars(data, dimensions=2):
         frame = nw.from_native(data, eager_only=True)
-        return pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
+        return pd.DataFrame({name: _series_to_pandas(frame[name]) for name in frame.columns})
     return data
 
 
 def series_like(given: Any, values: np.ndarray, same_type: bool) -> Any:
-    """`values` in a series of the library and with the name of `given`."""
+    """Return the values as a series with the library and the name of `given`.
+
+    With `same_type` it also has the type of `given`, and otherwise 64-bit integers or floats.
+    """
     series = nw.from_native(given, series_only=True)
     plain = nw.Int64() if values.dtype.kind == "i" else nw.Float64()
     dtype = series.dtype if same_type else plain
@@ -37,7 +45,7 @@ def series_like(given: Any, values: np.ndarray, same_type: bool) -> Any:
 
 
 def columns_like(given: Any, values: np.ndarray) -> Any:
-    """A matrix as an array, or as a frame of the library and with the labels of `given`."""
+    """Return a matrix as an array, or as a frame with the library and the labels of `given`."""
     if isinstance(given, np.ndarray):
         return values
     if isinstance(given, pd.DataFrame):
@@ -47,12 +55,12 @@ def columns_like(given: Any, values: np.ndarray) -> Any:
 
 
 def taken(given: Any, rows: np.ndarray) -> Any:
-    """These rows of an array, a series or a frame, with their own labels."""
+    """Return these rows of an array, a series or a frame, each with its own label."""
     return given.iloc[rows] if isinstance(given, pd.Series | pd.DataFrame) else given[rows]
 
 
 def rows_like(given: Any, rows: np.ndarray) -> Any:
-    """These rows of an array or a frame. A pandas frame keeps its index."""
+    """Return these rows of an array or a frame. A pandas frame keeps its original index."""
     if isinstance(given, pd.DataFrame):
         return given.take(rows).set_axis(given.index)
     return given[rows]
@@ -98,10 +106,14 @@ def as_double(column: pd.Series) -> pd.Series:
 
 
 def with_sorted_categories(column: pd.Series) -> pd.Series:
-    """For a polars Categorical, whose order would follow the rows. Only an Enum has its own."""
+    """Return a categorical column with its categories sorted, whatever their letter case.
+
+    This is for a polars Categorical, whose order would follow the rows. Only an Enum has an order
+    of its own.
+    """
     return column.cat.reorder_categories(sorted(column.cat.categories, key=str.casefold))
 
 
-def _column(series: Any) -> pd.Series:
+def _series_to_pandas(series: Any) -> pd.Series:
     column = series.to_pandas()
     return with_sorted_categories(column) if series.dtype == nw.Categorical else column

@@ -1,4 +1,8 @@
-"""Whole numbers that name things, as zip codes and IDs do. A slope along them means nothing."""
+"""Columns of whole numbers that name things, as zip codes and IDs do.
+
+A slope along such a column means nothing. One is recognised by its name, or because it numbers the
+rows. It then becomes levels, is refused, or gets a note.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,22 +15,26 @@ from flowcarve.core.arrays import Floats
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.encoding import MOST_LEVELS
 
+# The names of codes for places and for other things, as `_words` writes them.
 PLACE = re.compile(r"(?:.* )?(?:zip|zipcode|post ?code|postal|postalcode|plz|fips|zcta)(?: code)?")
 THING = re.compile(r"(?:.* )?(?:id|(?<!of )code)|id .*")
-FEWEST_ROWS = 20  # in which a running number is told from chance
+FEWEST_ROWS = 20  # in fewer rows, a running number cannot be told from chance
 ROWS_A_LEVEL = 3  # on average, for the codes to be groups and not names of single rows
 
 
 def is_named_like_a_code(name: object) -> bool:
+    """Return whether a column's name is like "zip", "county_fips" or "StoreID"."""
     return bool(PLACE.fullmatch(_words(name)) or THING.fullmatch(_words(name)))
 
 
 def is_code_of_groups(column: pd.Series) -> bool:
-    """Return whether a column of such a name holds codes that are few enough to be levels.
+    """Return whether a column that is named like a code has few enough values to be levels.
 
     Refuses a code of places that has too many.
     """
-    if (count := len(np.unique(values := _whole_numbers(column)))) <= 2:
+    values = _whole_numbers(column)
+    count = len(np.unique(values))
+    if count <= 2:
         return False
     if count <= min(MOST_LEVELS, len(values) / ROWS_A_LEVEL):
         return True
@@ -42,11 +50,15 @@ def is_code_of_groups(column: pd.Series) -> bool:
 
 def notes_on_identifiers(frame: pd.DataFrame) -> Iterator[str]:
     """Yield a note for each column of numbers that may only name the rows."""
+    # A column that starts with a fraction cannot be an identifier.
     starts_whole = [not isinstance(v, float) or not v % 1 > 0 for v in frame.iloc[0].tolist()]
     for name, column in frame.loc[:, starts_whole].items():
-        if len(values := _whole_numbers(column)) < FEWEST_ROWS:
+        values = _whole_numbers(column)
+        if len(values) < FEWEST_ROWS:
             continue
-        count, span = len(np.unique(values)), np.ptp(values) + 1
+        count = len(np.unique(values))
+        span = np.ptp(values) + 1
+        # A running number never repeats, and skips few values. It may skip more if it is in order.
         if count == len(values) and span <= count * (2 if (np.diff(values) > 0).all() else 1.1):
             yield (
                 f"Column {str(name)!r} numbers the rows, like an ID, and was taken as a quantity. "

@@ -1,4 +1,4 @@
-"""The largest table that is analysed."""
+"""The limits on the size of a table or a file, and on the scale of its numbers."""
 
 from flowcarve.core.errors import FlowcarveError
 
@@ -6,11 +6,14 @@ MOST_ROWS = 200_000
 MOST_COLUMNS = 50_000
 MOST_VALUES = 100_000_000
 MOST_BYTES = 1_000_000_000  # of a file, unpacked
-WIDEST = 1e75  # no column's largest size is beyond this or its inverse, so squared ratios fit
-MOST_ABOVE = 50  # rows of a file that may be its title and its header
+# A column's largest absolute value lies between 1 / WIDEST and WIDEST, so that squared ratios of
+# columns fit in a float.
+WIDEST = 1e75
+MOST_ABOVE = 50  # rows at the top of a file that may be its title and its header
 
 
 def check_size(rows: int, columns: int, what: str = "X") -> None:
+    """Refuse a table with too many rows, columns or values. `what` names it in the message."""
     for count, most, unit in (
         (rows, MOST_ROWS, "rows"),
         (columns, MOST_COLUMNS, "columns"),
@@ -21,7 +24,7 @@ def check_size(rows: int, columns: int, what: str = "X") -> None:
 
 
 def check_scale(size: float, what: str) -> None:
-    """`size` is the largest absolute value."""
+    """Refuse numbers that are too large or too small. `size` is their largest absolute value."""
     if size > WIDEST or 0 < size < 1 / WIDEST:
         raise FlowcarveError(
             f"{what} has a size of {size:.3g}; the limits are {1 / WIDEST:g} and {WIDEST:g}. "
@@ -30,6 +33,7 @@ def check_scale(size: float, what: str) -> None:
 
 
 def check_bytes(size: int, what: object) -> None:
+    """Refuse a file that holds too many bytes once it is unpacked."""
     if size > MOST_BYTES:
         raise FlowcarveError(
             f"{what} holds over {size // 10**6:,} MB once unpacked; the limit is "
@@ -38,5 +42,5 @@ def check_bytes(size: int, what: object) -> None:
 
 
 def too_many_rows(most: int, what: object) -> FlowcarveError:
-    """For a file that was not read to its end."""
+    """Return the error for a file that has too many rows, and so was not read to its end."""
     return FlowcarveError(f"{what} has more than {most:,} rows; the limit is {most:,}.")

@@ -23,11 +23,15 @@ class ListedValues:
 
     @classmethod
     def of(cls, given: Any, argument: str, columns: Collection[str]) -> "ListedValues":
-        """Take a value, a list of values, or a dict of those by the names of some `columns`."""
+        """Return the values that the user gave for this `argument`.
+
+        They may be one value, a list of values, or a dict of those by the names of some `columns`.
+        """
         if given is None:
             return cls()
+        by_name = given if isinstance(given, Mapping) else {None: given}
         by_column = {}
-        for name, values in (given if isinstance(given, Mapping) else {None: given}).items():
+        for name, values in by_name.items():
             is_list = isinstance(values, Iterable) and not isinstance(values, str)
             values = tuple(values) if is_list else (values,)
             if isinstance(given, pd.Series) or not all(map(np.isscalar, values)):
@@ -43,9 +47,11 @@ class ListedValues:
         return cls(by_column)
 
     def of_column(self, name: object) -> tuple[Any, ...]:
+        """Return the values that are listed for this column, with those for every column."""
         return (*self.by_column.get(None, ()), *self.by_column.get(str(name), ()))
 
     def has_all(self, name: object) -> bool:
+        """Return whether "all" is listed for this column."""
         return ALL in self.of_column(name)
 
     def has(self, name: object, value: Any) -> bool:
@@ -57,7 +63,8 @@ class ListedValues:
 
         Text is matched in any letter case, and a number is matched however it is spelt.
         """
-        if not (listed := self.of_column(column.name)):
+        listed = self.of_column(column.name)
+        if not listed:
             return np.zeros(len(column), dtype=bool)
         keys = set(map(_key, listed))
         keys |= {_key(code) for code, label in (labels or {}).items() if _key(label) in keys}
@@ -70,6 +77,7 @@ class ListedValues:
 
 
 def _key(value: Any) -> float | str:
+    """Return what a value is matched by: its number if it is a finite one, else its folded text."""
     try:
         return float(value) if np.isfinite(float(value)) else folded(value)
     except (TypeError, ValueError):

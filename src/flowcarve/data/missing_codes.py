@@ -1,7 +1,11 @@
-"""Find the values that stand for "no answer": codes such as -99, and labels such as "Refused".
+"""Values that stand for "no answer": codes such as -99, and labels such as "Refused".
 
 One such value can reverse a slope, and only the user knows whether it is real. So it is refused
 until `missing_values` or `real_values` says which it is.
+
+A number is suspected if it is one of the usual codes, lies at one end of its column, and stands
+apart from the other values. Throughout, `distinct` holds a column's different values in rising
+order, and `counts` holds the number of rows of each.
 """
 
 import re
@@ -21,6 +25,7 @@ from flowcarve.data.value_labels import ValueLabels
 
 NINES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3, 4)]  # 99, 98, 97, ...
 REPEATED = [int(digit * count) for digit in "678" for count in range(2, 7)]  # 66, 666, ...
+# 99.9, 99.99, 999.9, ...
 DECIMALS = [
     float(f"{'9' * digits}.{'9' * places}") for digits in range(2, 7) for places in (1, 2, 3)
 ]
@@ -29,7 +34,7 @@ HIGH_CODES = LONG_CODES | {7, 8, 9}
 LOW_CODES = LONG_CODES | set(range(1, 10))  # each stands for its negative
 SEVERAL_ROWS = 3  # this many rows at one extreme value are unlikely by chance
 MANY_ROWS = 50  # in fewer, the farthest value is often well apart from the next
-MANY_VALUES = 10  # different ones: a column with fewer may be a set of doses
+MANY_VALUES = 10  # a column with fewer different values may be a set of doses
 
 
 def refuse_missing_codes(
@@ -42,21 +47,25 @@ def refuse_missing_codes(
 
     `can_mark` says whether the caller takes `missing_values`, which the message then names.
     """
-    for place in _worth_a_look(frame, labels):
-        column, name = frame.iloc[:, place], frame.columns[place]
+    for place in _columns_to_check(frame, labels):
+        column = frame.iloc[:, place]
+        name = frame.columns[place]
         if real.has_all(name):
             continue
-        own = labels.get(str(name), ValueLabels())
+        column_labels = labels.get(str(name), ValueLabels())
         column = column.infer_objects() if column.dtype == object else column
-        if own.by_code or isinstance(column.dtype, pd.CategoricalDtype):
-            _refuse_labels(column, own, real)
+        if column_labels.by_code or isinstance(column.dtype, pd.CategoricalDtype):
+            _refuse_labels(column, column_labels, real)
         is_quantity = types.is_numeric_dtype(column) and column.dtype.kind != "c"
-        if is_quantity and not (str(name) in labels and own.are_levels(column)):
-            _refuse_numbers(column, own, real, can_mark)
+        if is_quantity and not (str(name) in labels and column_labels.are_levels(column)):
+            _refuse_numbers(column, column_labels, real, can_mark)
 
 
-def _worth_a_look(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> Ints:
-    """Return the positions of all columns but those of plain numbers that end in no code."""
+def _columns_to_check(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> Ints:
+    """Return the positions of the columns that need a closer look.
+
+    That is all but the unlabelled columns of plain numbers whose lowest and highest are not codes.
+    """
     is_plain = np.array([isinstance(k, np.dtype) and k.kind in "fiu" for k in frame.dtypes], bool)
     plain = frame if is_plain.all() else frame.loc[:, is_plain]
     # The rounding undoes single precision.
@@ -67,30 +76,38 @@ def _worth_a_look(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> Int
 
 
 def _refuse_labels(column: pd.Series, labels: ValueLabels, real: ListedValues) -> None:
-    """Among levels, "Unknown" may be a group like any other. It is never a point on a scale."""
-    if len(used := column.dropna().unique()) <= 2:  # as in "Accepted" and "Refused"
+    """Refuse a label or a category that says that no answer was given.
+
+    Among levels, "Unknown" may be a group like any other. It is never a point on a scale.
+    """
+    used = column.dropna().unique()
+    if len(used) <= 2:  # as in "Accepted" and "Refused"
         return
     texts = {code: str(labels.by_code.get(code, code)) for code in used}
     is_scale = bool(labels.by_code) and not labels.are_levels(column)
-    found = [
+    suspects = [
         code
         for code, text in texts.items()
         if says(text, DECLINED) or (is_scale and says(text, DECLINED, UNKNOWN))
         if not (real.has(column.name, code) or real.has(column.name, text))
     ]
-    if found:
-        shown = [f"{spelt(code)} ({texts[code]!r})" for code in found]
-        raise _refusal(column, found, " or ".join(shown if labels.by_code else map(repr, found)))
+    if suspects:
+        shown = [f"{spelt(code)} ({texts[code]!r})" for code in suspects]
+        raise _refusal(
+            column, suspects, " or ".join(shown if labels.by_code else map(repr, suspects))
+        )
 
 
 def _refuse_numbers(
     column: pd.Series, labels: ValueLabels, real: ListedValues, can_mark: bool
 ) -> None:
+    """Refuse the likely codes in a column of numbers, unless they are listed as real."""
     column = as_double(column)
     is_real = real.among(column, labels.by_code)
     values = column[~is_real].to_numpy(float, na_value=np.nan)
     values = values[np.isfinite(values)]
-    if codes := likely_codes(values):
+    codes = likely_codes(values)
+    if codes:
         others = values[~np.isin(values, codes)]
         rest = f" Its other values run from {others.min():g} to {others.max():g}."
         raise _refusal(column, codes, " or ".join(map(spelt, codes)), rest, can_mark)
@@ -100,23 +117,23 @@ def likely_codes(values: Floats) -> list[float]:
     """Return the usual codes for a missing value that stand apart at either end of these values."""
     distinct, counts = np.unique(values, return_counts=True)
     # The codes at one end must not hide those at the other, so each end is judged without them.
-    low = _run_of_codes(-distinct, LOW_CODES)
-    high = _run_of_codes(distinct[::-1], HIGH_CODES)
-    far_below = min(low, int((distinct < -9).sum()))
-    far_above = min(high, int((distinct > 100).sum()))
-    above = _apart(distinct[far_below:], counts[far_below:], high)
-    end = len(distinct) - max(far_above, above)
-    below = _apart(-distinct[:end][::-1], counts[:end][::-1], low)
-    below = max(below, _negative_codes(distinct[:end], counts[:end], low))
-    return [*distinct[:below].tolist(), *distinct[len(distinct) - above :].tolist()]
+    low_run = _count_leading_codes(-distinct, LOW_CODES)
+    high_run = _count_leading_codes(distinct[::-1], HIGH_CODES)
+    far_below = min(low_run, int((distinct < -9).sum()))
+    far_above = min(high_run, int((distinct > 100).sum()))
+    high_count = _count_codes_apart(distinct[far_below:], counts[far_below:], high_run)
+    end = len(distinct) - max(far_above, high_count)
+    low_count = _count_codes_apart(-distinct[:end][::-1], counts[:end][::-1], low_run)
+    low_count = max(low_count, _count_negative_codes(distinct[:end], counts[:end], low_run))
+    return [*distinct[:low_count].tolist(), *distinct[len(distinct) - high_count :].tolist()]
 
 
-def _run_of_codes(values: Floats, codes: frozenset[float]) -> int:
+def _count_leading_codes(values: Floats, codes: frozenset[float]) -> int:
     """Return how many of the first values are codes."""
     return next((k for k, value in enumerate(values) if value not in codes), len(values))
 
 
-def _apart(distinct: Floats, counts: np.ndarray, most: int) -> int:
+def _count_codes_apart(distinct: Floats, counts: np.ndarray, most: int) -> int:
     """Return how many of the last `most` values, all of them codes, stand apart from the rest."""
     for count in range(min(most, len(distinct) - 2), 0, -1):
         if _stand_apart(distinct[-count:], counts[-count:], distinct[:-count], counts[:-count]):
@@ -125,9 +142,16 @@ def _apart(distinct: Floats, counts: np.ndarray, most: int) -> int:
 
 
 def _stand_apart(codes: Floats, rows: np.ndarray, rest: Floats, rest_rows: np.ndarray) -> bool:
-    gap, span, steps = codes[0] - rest[-1], np.ptp(rest), np.diff(rest)
+    """Return whether the `codes` lie too far above the `rest` of the values to be data.
+
+    Both are different values in rising order. `rows` and `rest_rows` count the rows of each.
+    """
+    gap = codes[0] - rest[-1]
+    span = np.ptp(rest)
+    steps = np.diff(rest)
     is_repeated = rows.sum() >= SEVERAL_ROWS
-    if np.mean([bool(re.search(r"9\.?$", spelt(value))) for value in rest[-20:]]) > 0.5:
+    ends_in_nine = [bool(re.search(r"9\.?$", spelt(value))) for value in rest[-20:]]
+    if np.mean(ends_in_nine) > 0.5:
         return False  # prices, such as 199, 299 and 999
     if codes[0] < 10:
         # One digit is a code only beside a scale such as 0 to 1, or 1 to 5.
@@ -145,26 +169,34 @@ def _stand_apart(codes: Floats, rows: np.ndarray, rest: Floats, rest_rows: np.nd
     return bool(is_repeated and len(rest) >= MANY_VALUES and gap > least_gap)
 
 
-def _negative_codes(distinct: Floats, counts: np.ndarray, most: int) -> int:
-    """Return how many values are negative, if they are codes beside a quantity that cannot be."""
+def _count_negative_codes(distinct: Floats, counts: np.ndarray, most: int) -> int:
+    """Return the number of negative values if they look like codes, and otherwise 0.
+
+    They do if there are at most `most`, and the rest look like a quantity that cannot be negative.
+    """
     count = int((distinct < 0).sum())
     rest = distinct[count:]
     if not 0 < count <= most or len(rest) < 2:
         return 0
-    gap, span, steps = rest[0] - distinct[count - 1], np.ptp(rest), np.diff(rest)
-    rows, has_many = counts[:count].max(), len(rest) >= MANY_VALUES
+    gap = rest[0] - distinct[count - 1]
+    span = np.ptp(rest)
+    steps = np.diff(rest)
+    rows = counts[:count].max()
+    has_many = len(rest) >= MANY_VALUES
     if (np.diff(distinct[count - 1 :]) == gap).all() and not has_many:
         return 0  # a grid, such as -1, 0 and 1
     is_sure = rows > 1 or distinct[0] < -9
     # A quantity that can be negative gets there by a thin tail, and by no special value.
-    signs = [
-        has_many and gap > span / 3 and (is_sure or counts.sum() >= MANY_ROWS),
-        gap > 1.5 * np.median(steps) and _is_common(counts[count], counts) and count <= 3,
-        has_many and rows >= 3 * max(counts[count:][:3].max(), SEVERAL_ROWS / 2),
-        rows >= SEVERAL_ROWS and bool((rest % 1).any()),
-        span > 1_000,
-    ]
-    return count * any(signs)
+    is_far = has_many and gap > span / 3 and (is_sure or counts.sum() >= MANY_ROWS)
+    is_below_a_floor = (
+        gap > 1.5 * np.median(steps) and _is_common(counts[count], counts) and count <= 3
+    )
+    is_spike = has_many and rows >= 3 * max(counts[count:][:3].max(), SEVERAL_ROWS / 2)
+    repeats_among_fractions = rows >= SEVERAL_ROWS and bool((rest % 1).any())
+    rest_is_wide = span > 1_000
+    if is_far or is_below_a_floor or is_spike or repeats_among_fractions or rest_is_wide:
+        return count
+    return 0
 
 
 def _is_common(rows: int, counts: np.ndarray) -> bool:
@@ -175,12 +207,19 @@ def _is_common(rows: int, counts: np.ndarray) -> bool:
 def _refusal(
     column: pd.Series, codes: list[Any], shown: str, rest: str = "", can_mark: bool = True
 ) -> FlowcarveError:
+    """Return the error for these codes, which says how to list them as missing or as real.
+
+    `shown` is how the message writes them, and `rest` is a sentence on the other values.
+    """
     is_code = column.isin(codes).to_numpy()
-    name, rows = str(column.name), int(is_code.sum())
+    name = str(column.name)
+    rows = int(is_code.sum())
+    plural = "" if rows == 1 else "s"
     listed = ", ".join(repr(code) if isinstance(code, str) else spelt(code) for code in codes)
     flag = f'"{name}={",".join(map(spelt, codes))}"'
     values = f"{{{name!r}: [{listed}]}}"
-    if_missing, if_real = "drop those rows first", f"give real_values={values}"
+    if_missing = "drop those rows first"
+    if_real = f"give real_values={values}"
     if can_mark:
         if_missing = (
             f"give missing_values={values} and drop_missing=True (--missing-values {flag} "
@@ -188,7 +227,7 @@ def _refusal(
         )
         if_real += f" (--real-values {flag})"
     return FlowcarveError(
-        f"Column {name!r} is {shown} in {rows:,} row{'s' * (rows != 1)}, first at "
+        f"Column {name!r} is {shown} in {rows:,} row{plural}, first at "
         f"{row_name(column.index, is_code.argmax())}.{rest} That looks like a code for a missing "
         f"value. If it is one, {if_missing}. If it is real, {if_real}."
     )

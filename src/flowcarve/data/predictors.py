@@ -1,4 +1,9 @@
-"""The user's own predictors, as they were before encoding, and the encoding of new rows."""
+"""The user's own predictors, as they were before encoding, and the encoding of new rows.
+
+Predictions and comparisons are asked for in the user's own columns and levels. `Predictors` looks
+those up, and turns new rows into the columns of the fitted design. A variable is one of the user's
+columns, or a factor that a formula derived from them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -20,8 +25,8 @@ from flowcarve.data.frames import as_double, to_pandas
 from flowcarve.data.text import spelt
 from flowcarve.data.value_labels import ValueLabels
 
-CHECKED_ROWS = 200  # of the data, which are encoded again beside new ones
-LARGEST_EXACT = 2**53  # whole number in a float
+CHECKED_ROWS = 200  # this many rows of the data are encoded again beside new ones, as a check
+LARGEST_EXACT = 2**53  # a float holds every whole number up to this
 NOT_BY_ROW = (
     "{} depends on all the rows together, so it cannot be found for new ones. In the formula, use "
     "center() or scale(), or write the numbers out."
@@ -48,22 +53,27 @@ class Predictors:
 
     @classmethod
     def of(cls, table: pd.DataFrame, value_labels: Mapping[str, ValueLabels]) -> "Predictors":
-        """Take a table in which each labelled column holds its codes."""
-        table, codes = table.copy(deep=False), {}
+        """Return the predictors of a table in which each labelled column holds its codes."""
+        table = table.copy(deep=False)
+        codes = {}
         for label in table.columns:
-            if (labels := value_labels.get(str(label))) and labels.are_levels(table[label]):
+            labels = value_labels.get(str(label))
+            if labels and labels.are_levels(table[label]):
                 table[label], codes[str(label)] = labels.as_levels(table[label])
         table.columns = table.columns.map(str)
         return cls(table, codes, value_labels)
 
     def take(self, rows: Ints) -> "Predictors":
+        """Return the predictors in the rows at these positions."""
         derived = {name: column.iloc[rows] for name, column in self.derived.items()}
         return replace(self, table=self.table.iloc[rows], derived=derived)
 
     def column(self, name: Any) -> pd.Series:
         """Return one of the user's columns."""
         if str(name) not in self.table.columns:
-            listed = ", ".join(self.table.columns[:20]) + ", ..." * (self.table.shape[1] > 20)
+            listed = ", ".join(self.table.columns[:20])
+            if self.table.shape[1] > 20:
+                listed += ", ..."
             raise FlowcarveError(f"{name!r} is not a predictor. They are: {listed}.")
         return as_double(self.table[str(name)].infer_objects())
 
@@ -85,19 +95,18 @@ class Predictors:
         except (FlowcarveError, ValueError):  # it is not one term of these columns
             return text
         names = {factor.name for factor in factors}
-        own = (term.name for term in self.formula.terms if term.factors == names)
-        return next(own, ":".join(factor.name for factor in factors))
+        matching = (term.name for term in self.formula.terms if term.factors == names)
+        return next(matching, ":".join(factor.name for factor in factors))
 
     def variables_in(self, term: Term) -> list[str]:
         """Return the names by which `variable` finds the factors of a term."""
         if not self.formula:
             return list(term.predictors)
-        own = (each for each in self.formula.model.factors if each.name in term.factors)
-        return [
-            name
-            for each in own
-            for name in ([each.name] if each.name in self.derived else each.columns)
-        ]
+        names: list[str] = []
+        for factor in self.formula.model.factors:
+            if factor.name in term.factors:
+                names.extend([factor.name] if factor.name in self.derived else factor.columns)
+        return names
 
     def numbers(self, name: str) -> pd.Series:
         """Return a variable, with a labelled column's codes in place of its labels."""
@@ -109,20 +118,23 @@ class Predictors:
         return self._has_levels(name) or column.nunique() <= 2
 
     def levels(self, name: str) -> list[Any]:
+        """Return the levels of a variable, in order."""
         return levels_of(self.variable(name).dropna())
 
     def level(self, name: str, value: Any) -> Any:
         """Return the level that `value` is or spells, or whose code or label it is."""
-        levels, codes = self.levels(name), self.codes.get(name, {})
+        levels = self.levels(name)
+        codes = self.codes.get(name, {})
         code = self.value_labels.get(name, ValueLabels()).code_of(value)
-        for wanted, own in ((value, levels), (code, [codes.get(each, each) for each in levels])):
-            for level, spelling in zip(levels, own, strict=True):
-                if spelling == wanted or {str(wanted), spelt(wanted)} & {
-                    str(spelling),
-                    spelt(spelling),
-                }:
+        level_codes = [codes.get(level, level) for level in levels]
+        # Look among the levels themselves first, and then among their codes.
+        for wanted, spellings in ((value, levels), (code, level_codes)):
+            for level, spelling in zip(levels, spellings, strict=True):
+                if spelling == wanted or _are_spelt_alike(wanted, spelling):
                     return level
-        listed = ", ".join(map(spelt, levels[:20])) + ", ..." * (len(levels) > 20)
+        listed = ", ".join(map(spelt, levels[:20]))
+        if len(levels) > 20:
+            listed += ", ..."
         raise FlowcarveError(f"{name} has no level {value!r}. Its levels are: {listed}.")
 
     def typical(self, name: str) -> Any:
@@ -140,9 +152,9 @@ class Predictors:
         """Return new rows as a frame. They may lack some predictors, and have other columns."""
         rows = to_pandas(rows)
         if isinstance(rows, Mapping | pd.Series):
-            is_one = not any(map(np.ndim, dict(rows).values()))
+            is_one_row = not any(map(np.ndim, dict(rows).values()))
             try:
-                rows = pd.DataFrame([dict(rows)] if is_one else dict(rows))
+                rows = pd.DataFrame([dict(rows)] if is_one_row else dict(rows))
             except ValueError:
                 raise FlowcarveError(f"The columns of {what} differ in length.") from None
         elif isinstance(rows, list) and rows and all(isinstance(row, Mapping) for row in rows):
@@ -166,18 +178,22 @@ class Predictors:
         `like` is the table's own encoding. A predictor that the rows lack takes the value of the
         table's first row.
         """
-        whole = pd.DataFrame({name: self._values(name, rows) for name in self.table.columns})
+        whole = pd.DataFrame({name: self._new_values(name, rows) for name in self.table.columns})
         if self.formula is None:
             columns: dict[str, Any] = {}
             for name, values in whole.items():
                 levels = [] if types.is_numeric_dtype(values) else self.levels(name)
-                columns |= {f"{name}[{v}]": values == v for v in levels} or {name: values}
+                if levels:
+                    columns |= {f"{name}[{level}]": values == level for level in levels}
+                else:
+                    columns[name] = values
             matrix = np.column_stack([np.asarray(columns[name], float) for name in like.names])
             return matrix, np.zeros(len(rows))
         matrix = self.formula.encode(self.variables(whole), len(whole))
         offset = self.formula.offset(self.variables(whole), len(whole))
         self._check_row_by_row(whole, matrix, like)
-        if not (is_finite := np.isfinite(matrix).all(axis=1) & np.isfinite(offset)).all():
+        is_finite = np.isfinite(matrix).all(axis=1) & np.isfinite(offset)
+        if not is_finite.all():
             row = rows.index[is_finite.argmin()]
             raise FlowcarveError(f"The formula has no finite value at the new row {row}.")
         return matrix, offset
@@ -194,16 +210,21 @@ class Predictors:
             raise FlowcarveError(NOT_BY_ROW.format(like.terms[differs.argmax()]))
 
     def _has_levels(self, name: str) -> bool:
+        """Return whether a column is not numeric, or is put in C() by the formula."""
         is_declared = bool(self.formula and name in self.formula.model.factor_columns)
         return is_declared or not types.is_numeric_dtype(self.column(name))
 
     def _with_codes(self, column: pd.Series) -> pd.Series:
+        """Return a column with its codes in place of its labels, if it has any."""
         codes = self.codes.get(str(column.name))
         return column if codes is None else column.astype(object).map(codes).infer_objects()
 
     def _variable(self, column: pd.Series) -> Variable:
-        name, column = str(column.name), column.reset_index(drop=True)
-        levels, codes = _computable(column), self.codes.get(name)
+        """Return a column as an expression sees it, with the other spellings of its values."""
+        name = str(column.name)
+        column = column.reset_index(drop=True)
+        levels = _computable(column)
+        codes = self.codes.get(name)
         labels = self.value_labels.get(name, ValueLabels()).by_code
         value_of: dict[Any, Any] = {label: code for code, label in labels.items()}
         if codes is not None:
@@ -215,30 +236,46 @@ class Predictors:
             value_of = {int(text): text for text in texts if text.isascii() and text.isdigit()}
         return Variable(levels, levels, value_of, value_of)
 
-    def _values(self, name: str, rows: pd.DataFrame) -> pd.Series:
-        own = self.column(name)
+    def _new_values(self, name: str, rows: pd.DataFrame) -> pd.Series:
+        """Return one predictor's checked values at new rows, in the form of the table's column.
+
+        If the rows lack that predictor, they all get the first value that the table has.
+        """
+        original = self.column(name)
         if name not in rows.columns:
-            return own.iloc[np.full(len(rows), own.notna().argmax())].reset_index(drop=True)
-        if (
-            gaps := missing(values := as_double(rows[name]), f"The new rows' column {name!r}")
-        ).any():
-            raise FlowcarveError(
-                f"{name!r} is missing or infinite at the new row {rows.index[gaps.argmax()]}."
+            return original.iloc[np.full(len(rows), original.notna().argmax())].reset_index(
+                drop=True
             )
-        if self._has_levels(name) or types.is_bool_dtype(own):
+        values = as_double(rows[name])
+        is_missing = missing(values, f"The new rows' column {name!r}")
+        if is_missing.any():
+            raise FlowcarveError(
+                f"{name!r} is missing or infinite at the new row {rows.index[is_missing.argmax()]}."
+            )
+        if self._has_levels(name) or types.is_bool_dtype(original):
             levels = {value: self.level(name, value) for value in values.unique()}
-            return pd.Series([levels[value] for value in values], dtype=own.dtype, name=name)
+            return pd.Series([levels[value] for value in values], dtype=original.dtype, name=name)
         if name in self.value_labels:
             values = values.astype(object).map(self.value_labels[name].code_of)
-        if (numbers := pd.to_numeric(values, errors="coerce")).hasnans:
+        numbers = pd.to_numeric(values, errors="coerce")
+        if numbers.hasnans:
             raise FlowcarveError(
                 f"{name} must be numbers, and not {values[numbers.isna()].iloc[0]!r}."
             )
         return numbers.reset_index(drop=True)
 
 
+def _are_spelt_alike(a: Any, b: Any) -> bool:
+    """Return whether two values can be written as the same text, as 2.0 and "2" can."""
+    return bool({str(a), spelt(a)} & {str(b), spelt(b)})
+
+
 def _computable(column: pd.Series) -> pd.Series:
-    """Return numbers in double precision, in which bytes cannot overflow, and text as a factor."""
+    """Return a column in a type that is safe to calculate with.
+
+    Text becomes a factor. Numbers become doubles, so that small integer types cannot overflow,
+    unless they are integers too large for a double to hold exactly.
+    """
     column = as_double(column.infer_objects())
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()

@@ -1,6 +1,7 @@
 """The columns that a regression uses, with their names resolved, and nothing yet encoded.
 
-Arrays, frames, formulas and files all come to this one form. Every later step is the same for all.
+Data come by value, as arrays or frames X and y, or by name, as a table with a formula or a list of
+its columns. Both come to this one form, so every later step is the same for all.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -22,15 +23,18 @@ from flowcarve.data.table import Roles, Specification, Table
 from flowcarve.data.value_labels import ValueLabels
 
 PER_ROW = "offset", "weights", "frequency_weights", *GROUPINGS  # options with a value for each row
-SEVERAL_FACTORS = "strata", "absorb"
+SEVERAL_FACTORS = "strata", "absorb"  # options that may have more than one factor
 
-# For each such option that is given: its factors. One has several columns if it combines them.
+# The factors of each per-row option that is given. A factor that combines several columns is one
+# frame of them all.
 PerRow = dict[str, list[pd.DataFrame]]
 
 
 @dataclass(frozen=True, eq=False)
 class RawData:
-    """Every frame has the same index, which holds what a message calls each row.
+    """The columns of a regression, before they are cleaned and encoded.
+
+    Every frame has the same index, which holds what a message calls each row.
 
     Attributes:
         predictors: The columns that X is made from.
@@ -40,7 +44,7 @@ class RawData:
         X, y: The user's own arrays or frames, or None if the data came by name.
         specification: How the data came by name, if they did.
         model: The terms of its formula, if it has one.
-        value_labels: Those of each column that has any. Such a column holds its codes.
+        value_labels: The labels of each column that has any. Such a column holds its codes.
         as_written: The columns that the user called levels, whose numbers are never codes.
         read_as_missing: For some columns, a sentence on what was taken for a missing value.
         notes: What was done to the data so far.
@@ -61,20 +65,25 @@ class RawData:
 
     @classmethod
     def of(cls, X: Any, y: Any, options: Mapping[str, Any]) -> "RawData":
-        """Take X and y as `infer` does, or a `Table` and the `Specification` of its columns."""
+        """Return the raw data of X and y as `infer` takes them.
+
+        X may also be a `Table`, and y is then the `Specification` of its columns.
+        """
         is_by_name = isinstance(y, Specification)
-        return _by_name(X, y, options) if is_by_name else _by_value(X, y, options)
+        return _read_by_name(X, y, options) if is_by_name else _read_by_value(X, y, options)
 
     @property
     def rows(self) -> pd.Index:
+        """Return the index that all the frames share."""
         return self.predictors.index
 
     @property
     def names(self) -> set[str]:
-        """The names by which an option may refer to a column."""
+        """Return the names by which an option may refer to a column."""
         return {str(name) for frame in (self.table.cells, *self.frames()) for name in frame}
 
     def frames(self) -> Iterator[pd.DataFrame]:
+        """Yield the response, the predictors, and each factor of each per-row option."""
         yield self.response
         yield self.predictors
         yield from (frame for factors in self.per_row.values() for frame in factors)
@@ -101,11 +110,14 @@ class RawData:
         return f"{problem} {self.read_as_missing.get(str(name), '')}".strip()
 
     def noted(self, *notes: str) -> "RawData":
+        """Return the data with these notes added."""
         return replace(self, notes=(*self.notes, *notes))
 
 
-def _by_value(X: Any, y: Any, options: Mapping[str, Any]) -> RawData:
-    X, y = _matrix(X), _vector(y)
+def _read_by_value(X: Any, y: Any, options: Mapping[str, Any]) -> RawData:
+    """Return the raw data of arrays or frames, whose options also hold values."""
+    X = _as_matrix(X)
+    y = _as_vector(y)
     _check_shapes(X, y)
     is_array = isinstance(X, np.ndarray)
     predictors = pd.DataFrame(X).add_prefix("x") if is_array else to_pandas(X)
@@ -118,7 +130,10 @@ def _by_value(X: Any, y: Any, options: Mapping[str, Any]) -> RawData:
     return replace(raw, table=Table(raw.predictors))
 
 
-def _by_name(table: Table, wanted: Specification, options: Mapping[str, Any]) -> RawData:
+def _read_by_name(
+    table: Table, specification: Specification, options: Mapping[str, Any]
+) -> RawData:
+    """Return the raw data in the columns that a specification and the options name."""
     check_size(len(table.cells), len(table.names), table.name)
     given = {name: options[name] for name in PER_ROW if options[name] is not None}
     named = {name: _columns_named(values, name, table) for name, values in given.items()}
@@ -127,61 +142,70 @@ def _by_name(table: Table, wanted: Specification, options: Mapping[str, Any]) ->
     }
     numeric = [name for option in named if option not in GROUPINGS for name in in_options[option]]
     aside = [*table.row_names, *(name for names in in_options.values() for name in names)]
-    model = wanted.formula.resolved(table.names, aside) if wanted.formula else None
+    model = specification.formula.resolved(table.names, aside) if specification.formula else None
     if model:
-        left, right = model.response_columns, set(model.predictor_columns)
+        response_names = model.response_columns
+        predictor_names = set(model.predictor_columns)
     else:
-        left, right = _listed_columns(table, wanted, options["keep"], aside)
-    if set(left) & set(in_options.get("offset", ())):
+        response_names, predictor_names = _listed_columns(
+            table, specification, options["keep"], aside
+        )
+    if set(response_names) & set(in_options.get("offset", ())):
         raise FlowcarveError("The response, the event and the offset must be different columns.")
-    predictors = [name for name in dict.fromkeys(table.names) if name in right]
+    predictors = [name for name in dict.fromkeys(table.names) if name in predictor_names]
     roles = Roles(
-        text=[table.find(name, "text") for name in wanted.text],
+        text=[table.find(name, "text") for name in specification.text],
         factors=model.factor_columns if model else (),
-        quantities=[*left, *numeric],
+        quantities=[*response_names, *numeric],
         missing=ListedValues.of(options["missing_values"], "missing_values", table.names),
     )
-    read = table.read([*left, *numeric, *predictors], roles)
+    typed = table.read([*response_names, *numeric, *predictors], roles)
     per_row: PerRow = {}
     for option, factors in named.items():
         if not factors:
             rows = table.cells.index
-            own = _factors(given[option], option, len(rows), _indexes(table.cells))
-            per_row[option] = [_with_index(frame, rows) for frame in own]
+            frames = _factors(given[option], option, len(rows), _indexes(table.cells))
+            per_row[option] = [_with_index(frame, rows) for frame in frames]
         elif option in GROUPINGS:
             per_row[option] = [table.read_groups(names, roles) for names in factors]
         else:
-            per_row[option] = [read.frame[names] for names in factors]
-    notes = [*read.notes, *(model.notes if model else ())]
-    if table.row_names and not (model or wanted.predictors):
+            per_row[option] = [typed.frame[names] for names in factors]
+    notes = [*typed.notes, *(model.notes if model else ())]
+    if table.row_names and not (model or specification.predictors):
         notes.insert(0, f"{table.row_names_in} was taken as row names.")
     return RawData(
-        predictors=read.frame[predictors],
-        response=read.frame[left],
+        predictors=typed.frame[predictors],
+        response=typed.frame[response_names],
         per_row=per_row,
         table=table,
-        specification=wanted,
+        specification=specification,
         model=model,
-        value_labels=read.value_labels,
+        value_labels=typed.value_labels,
         as_written=frozenset(roles.text),
-        read_as_missing=read.read_as_missing,
+        read_as_missing=typed.read_as_missing,
         notes=tuple(notes),
     )
 
 
 def _listed_columns(
-    table: Table, wanted: Specification, keep: Any, aside: list[str]
+    table: Table, specification: Specification, keep: Any, aside: list[str]
 ) -> tuple[list[str], set[str]]:
     """Return the columns of the response, in order, and those of the predictors."""
-    parts = {part: getattr(wanted, part) for part in ("entry", "response", "event", "trials")}
-    left = [table.find(name, part) for part, name in parts.items() if name]
-    if len(set(left)) < len(left):
+    parts = {
+        part: getattr(specification, part) for part in ("entry", "response", "event", "trials")
+    }
+    response_names = [table.find(name, part) for part, name in parts.items() if name]
+    if len(set(response_names)) < len(response_names):
         raise FlowcarveError("The response, the event and the offset must be different columns.")
-    listed = {table.find(name, "predictors") for name in wanted.predictors}
+    listed = {table.find(name, "predictors") for name in specification.predictors}
     kept = {table.find(name, "keep") for name in keep or ()}
-    for name in set(left) & (listed | kept):
+    in_both = set(response_names) & (listed | kept)
+    if in_both:
+        name = next(iter(in_both))
         raise FlowcarveError(f"{name!r} is both the response and a predictor.")
-    return left, kept | (listed or set(table.names) - {*left, *aside})
+    if not listed:
+        listed = set(table.names) - {*response_names, *aside}
+    return response_names, kept | listed
 
 
 def _columns_named(given: Any, option: str, table: Table) -> list[list[str]]:
@@ -205,36 +229,39 @@ def _factors(values: Any, name: str, rows: int, indexes: dict[str, pd.Index]) ->
     if isinstance(first, str):
         raise FlowcarveError(f"{name} takes a value for each row, such as data[{first!r}].")
     if is_list and name in SEVERAL_FACTORS and first is not values and np.ndim(first):
-        return [frame for each in values for frame in _factors(each, name, rows, indexes)]
-    if is_list:  # or a gap among names would become the text "nan"
+        return [frame for factor in values for frame in _factors(factor, name, rows, indexes)]
+    if is_list:  # as objects, or a missing value among names would become the text "nan"
         values = pd.Series(values, dtype=object).to_numpy()
-    values = _vector(values)
+    values = _as_vector(values)
     is_table = name in SEVERAL_FACTORS and len(values.shape) == 2 and values.shape[1]
     if values.shape[: 1 if is_table else None] != (rows,):
         raise FlowcarveError(f"{name} must have {rows} values; its shape is {values.shape}.")
     for index in _indexes(values).values():
         if not index.equals(indexes.setdefault("rows", index)):
             raise FlowcarveError(f"{name} and the data have different indexes. Align them first.")
-    frame = _named(pd.DataFrame(to_pandas(values)).infer_objects(), name)
+    frame = _name_columns(pd.DataFrame(to_pandas(values)).infer_objects(), name)
     return [frame.iloc[:, [k]] for k in range(frame.shape[1])]
 
 
 def _indexes(values: Any) -> dict[str, pd.Index]:
+    """Return the index of a pandas object under the key "rows", or else an empty dict."""
     return {"rows": values.index} if isinstance(values, pd.Series | pd.DataFrame) else {}
 
 
-def _named(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+def _name_columns(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """Return the frame with this name for each column that has none of its own."""
     return frame.rename(columns=lambda label: label if isinstance(label, str) and label else name)
 
 
 def _with_index(frame: pd.DataFrame, rows: pd.Index) -> pd.DataFrame:
+    """Return a shallow copy of the frame with this index."""
     frame = frame.copy(deep=False)
     frame.index = rows
     return frame
 
 
 def _check_shapes(X: Any, y: Any) -> None:
+    """Refuse an X and a y whose shapes or indexes disagree, or an X that is too large."""
     if len(X.shape) != 2 or len(y.shape) not in (1, 2) or len(X) != len(y):
         raise FlowcarveError(
             f"X must have one row for each value of y; their shapes are {X.shape} and {y.shape}."
@@ -253,7 +280,8 @@ def _check_shapes(X: Any, y: Any) -> None:
 
 def _response_frame(y: Any) -> pd.DataFrame:
     """Return the response's columns. In a structured array, the event is the boolean field."""
-    if isinstance(y, np.ndarray) and (fields := y.dtype.names):
+    fields = y.dtype.names if isinstance(y, np.ndarray) else None
+    if fields:
         if [y.dtype[name].kind == "b" for name in fields] not in ([True, False], [False, True]):
             raise FlowcarveError(
                 "A structured y must have two fields: a boolean event, and a time. This has "
@@ -261,10 +289,11 @@ def _response_frame(y: Any) -> pd.DataFrame:
             )
         in_order = sorted(fields, key=lambda name: y.dtype[name].kind == "b")
         return pd.DataFrame({name: y[name] for name in in_order})
-    return _named(pd.DataFrame(to_pandas(y)), "y")
+    return _name_columns(pd.DataFrame(to_pandas(y)), "y")
 
 
-def _matrix(X: Any) -> Any:
+def _as_matrix(X: Any) -> Any:
+    """Return X as a frame or an array, in which a single vector has become one column."""
     if sparse.issparse(X):
         raise FlowcarveError("X is a sparse matrix. Pass X.toarray().")
     if isinstance(X, pd.Series) or is_polars(X, dimensions=1):
@@ -273,11 +302,12 @@ def _matrix(X: Any) -> Any:
         return X
     if hasattr(X, "collect"):
         raise FlowcarveError("X is a lazy frame. Pass X.collect().")
-    X = _array(X, "X")
+    X = _as_array(X, "X")
     return X[:, None] if X.ndim == 1 else X
 
 
-def _vector(y: Any) -> Any:
+def _as_vector(y: Any) -> Any:
+    """Return values as a series, a frame or an array, in which a single column is a vector."""
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         return y.iloc[:, 0]
     if is_polars(y, dimensions=2) and y.shape[1] == 1:
@@ -286,11 +316,12 @@ def _vector(y: Any) -> Any:
         return y
     if isinstance(y, pd.Categorical):
         return pd.Series(y)
-    y = _array(y, "y")
+    y = _as_array(y, "y")
     return y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
 
 
-def _array(values: Any, name: str) -> np.ndarray:
+def _as_array(values: Any, name: str) -> np.ndarray:
+    """Return the values as an array. Refuses masked values, and rows of different lengths."""
     if np.ma.is_masked(values):
         raise FlowcarveError(f"{name} has masked values. Drop those rows, or fill them in, first.")
     try:

@@ -1,4 +1,9 @@
-"""The user's y, and the ways in which a family can read it."""
+"""The user's response y, and the ways in which a family can read it.
+
+A response has one column; or successes and failures; or time and event; or start, stop and event.
+Each family calls the method of `GivenResponse` that suits it, which checks the columns and returns
+a `Response` of numbers.
+"""
 
 from typing import Any
 
@@ -29,20 +34,30 @@ SHARES = " For grouped data, give two columns, successes and then failures, or u
 
 
 class GivenResponse:
-    """A response that has no gaps. Of three columns, the second is the main one."""
+    """The columns of a response, as the user gave them.
+
+    Attributes:
+        columns: All the columns.
+        column: The main one, which has no missing values. It is the first, or the second of three.
+        numeric: Whether the main column holds numbers.
+    """
 
     def __init__(self, *columns: pd.Series) -> None:
-        self.columns = [each.infer_objects() for each in columns]
-        self.column = column = self.columns[len(columns) == 3]
+        self.columns = [given.infer_objects() for given in columns]
+        column = self.columns[1 if len(columns) == 3 else 0]
+        self.column = column
         check_complete(column, "The response")
         self.numeric = types.is_numeric_dtype(column)
-        if not self.numeric and column.nunique() > 2 and (kind := disguised(column.unique())):
-            example = str(column.iloc[0])
-            raise FlowcarveError(
-                f"The response holds {kind}, such as {example!r}. Make it plain numbers."
-            )
+        if not self.numeric and column.nunique() > 2:
+            kind = disguised(column.unique())
+            if kind:
+                example = str(column.iloc[0])
+                raise FlowcarveError(
+                    f"The response holds {kind}, such as {example!r}. Make it plain numbers."
+                )
 
     def as_numbers(self) -> Response:
+        """Return the response as one column of real numbers."""
         self._check_single()
         if not self.numeric:
             raise FlowcarveError(
@@ -53,22 +68,27 @@ class GivenResponse:
         return Response(values)
 
     def as_two_classes(self) -> Response:
-        """The later in sorted order, or in the categories' own, is 1."""
+        """Return a binomial response: one column of two classes, or successes and failures.
+
+        The class that is coded 1 is the later one in sorted order, or in the categories' own order.
+        """
         if len(self.columns) == 2:
             return self._as_trials()
         self._check_single()
         levels = levels_of(self.column)
         if len(levels) != 2:
+            advice = SHARES if self.numeric else ""
             raise FlowcarveError(
-                f"A binomial response needs two values; this has {len(levels)}: {_some(levels)}."
-                + SHARES * self.numeric
+                f"A binomial response needs two values; this has {len(levels)}: "
+                f"{_list_some(levels)}.{advice}"
             )
         classes = pd.Series(levels, dtype=self.column.dtype).array
         return Response((self.column == levels[1]).to_numpy(float), classes)
 
     def as_counts(self) -> Response:
+        """Return the response as counts: whole numbers of 0 or more, not all 0."""
         if self.numeric and not self.column.any():
-            raise FlowcarveError(f"There are no events: {_named(self.column)} is 0 in every row.")
+            raise FlowcarveError(f"There are no events: {_name_of(self.column)} is 0 in every row.")
         values = self.as_numbers().values
         refuse_rows(self.column, values < 0, "Counts cannot be negative")
         advice = " For a rate, give the count as the response, and log(exposure) as the offset."
@@ -81,12 +101,16 @@ class GivenResponse:
         return Response(values, whole=types.is_integer_dtype(self.column))
 
     def as_survival(self) -> Response:
-        """Each value is the rank of its time, from 1, and is negative if the row is censored."""
+        """Return a survival response.
+
+        Each value is the rank of its time, from 1, and is negative if the row is censored.
+        """
         if len(self.columns) == 1:
             raise FlowcarveError(ONE_COLUMN)
         if not self.numeric:
-            raise FlowcarveError(f"Times must be numbers, and {_named(self.column)} is text.")
-        happened, times = self._happened(self.columns[-1]), self.column.to_numpy(float)
+            raise FlowcarveError(f"Times must be numbers, and {_name_of(self.column)} is text.")
+        happened = self._happened(self.columns[-1])
+        times = self.column.to_numpy(float)
         if len(self.columns) == 3:
             return self._with_starts(times, happened)
         refuse_rows(self.column, times < 0, "Times cannot be negative")
@@ -94,46 +118,54 @@ class GivenResponse:
         return Response(np.where(happened, ranks, -ranks), times=times)
 
     def _with_starts(self, times: Floats, happened: Bools) -> Response:
-        """A row is at risk after its start, up to its stop and at it."""
-        check_complete(given := self.columns[0], "The start")
-        if not types.is_numeric_dtype(given):
+        """Return a survival response with start times, whose stops are the `times`.
+
+        A row is at risk after its start, up to and including its stop.
+        """
+        start_column = self.columns[0]
+        check_complete(start_column, "The start")
+        if not types.is_numeric_dtype(start_column):
             raise FlowcarveError(
-                f"Times must be numbers, and {_named(given, 'the start')} is text."
+                f"Times must be numbers, and {_name_of(start_column, 'the start')} is text."
             )
-        both = np.concatenate([given.to_numpy(float), times])
+        both = np.concatenate([start_column.to_numpy(float), times])
         starts, stops = np.split(_ranks(both - min(both.min(), 0)), 2)
-        if (bad := stops <= starts).any():
+        bad = stops <= starts
+        if bad.any():
             row = bad.argmax()
             raise FlowcarveError(
-                f"A stop must come after its start, and {row_name(given.index, row)} starts at "
-                f"{given.iloc[row]:g} and stops at {times[row]:g}. The columns are start, stop and "
-                "event, in that order."
+                f"A stop must come after its start, and {row_name(start_column.index, row)} starts "
+                f"at {start_column.iloc[row]:g} and stops at {times[row]:g}. The columns are "
+                "start, stop and event, in that order."
             )
         distinct, ranks = np.unique(stops, return_inverse=True)
         codes = np.where(happened, ranks + 1.0, -ranks - 1.0)
         return Response(codes, times=times, entries=np.searchsorted(distinct, starts, side="right"))
 
     def _as_trials(self) -> Response:
-        """Successes, and then failures."""
+        """Return the share of successes in each row, from columns of successes and failures."""
         counts = []
         for column, what in zip(self.columns, ("successes", "failures"), strict=True):
             check_complete(column, f"The number of {what}")
             if not types.is_numeric_dtype(column):
-                raise FlowcarveError(f"The {what} must be numbers, and {_named(column)} is text.")
-            counts.append(values := column.to_numpy(float))
-            advice = " There are more successes than trials." * (what == "failures")
+                raise FlowcarveError(f"The {what} must be numbers, and {_name_of(column)} is text.")
+            values = column.to_numpy(float)
+            counts.append(values)
+            advice = " There are more successes than trials." if what == "failures" else ""
             refuse_rows(column, values < 0, f"The {what} cannot be negative", advice)
             refuse_rows(column, values != values.round(), f"The {what} must be whole numbers")
             if not values.any():
-                raise FlowcarveError(f"There are no {what}: {_named(column)} is 0 in every row.")
-        if (trials := counts[0] + counts[1]).sum() > MOST_COUNTED:
+                raise FlowcarveError(f"There are no {what}: {_name_of(column)} is 0 in every row.")
+        trials = counts[0] + counts[1]
+        if trials.sum() > MOST_COUNTED:
             raise FlowcarveError(
                 f"There are {trials.sum():.3g} trials; the limit is {MOST_COUNTED:g}."
             )
         return Response(counts[0] / np.maximum(trials, 1), trials=trials)
 
     def _happened(self, events: pd.Series) -> Bools:
-        name = _named(events, "the last column")
+        """Return a mask of the rows whose event happened. Refuses codes other than 0 and 1."""
+        name = _name_of(events, "the last column")
         check_complete(events, "The event")
         events = as_truth(events)
         levels = levels_of(events)
@@ -149,10 +181,11 @@ class GivenResponse:
         swapped = set(self.column.unique()) <= {0, 1, 2}
         raise FlowcarveError(
             f"An event must be 1 or True, and a censored row 0 or False; {name} has "
-            f"{_some(levels)}." + (" The time comes first, then the event." if swapped else "")
+            f"{_list_some(levels)}." + (" The time comes first, then the event." if swapped else "")
         )
 
     def _check_single(self) -> None:
+        """Refuse a response that has several columns, or is constant."""
         if len(self.columns) > 1:
             raise FlowcarveError(SEVERAL_COLUMNS.format(("two", "three")[len(self.columns) - 2]))
         if self.column.nunique() < 2:
@@ -160,29 +193,35 @@ class GivenResponse:
 
 
 def as_truth(column: pd.Series) -> pd.Series:
-    """Text that is all "true" and "false", as in a file, becomes that. Anything else stays."""
-    spelt = column.astype(str).str.lower()
-    return spelt == "true" if spelt.isin(["true", "false"]).all() else column
+    """Return a column of the texts "true" and "false" as booleans, and any other as it is."""
+    lowered = column.astype(str).str.lower()
+    return lowered == "true" if lowered.isin(["true", "false"]).all() else column
 
 
 def _ranks(times: Floats) -> Floats:
-    """From 1. Times that differ only by rounding are tied, as they are in R's `coxph`."""
+    """Return the rank of each time among the different times, from 1.
+
+    Times that differ only by rounding are tied, as they are in R's `coxph`.
+    """
     distinct, which = np.unique(times, return_inverse=True)
     is_later = np.diff(distinct) > ROUNDING * np.maximum(distinct[1:], np.median(distinct) / 1e3)
     return np.asarray(np.append(1.0, 1 + np.cumsum(is_later))[which])
 
 
-def _named(column: pd.Series, otherwise: str = "the response") -> str:
+def _name_of(column: pd.Series, otherwise: str = "the response") -> str:
+    """Return a column's quoted name for a message, or `otherwise` if it has none."""
     return repr(column.name) if isinstance(column.name, str) and column.name else otherwise
 
 
-def _some(levels: list[Any]) -> str:
+def _list_some(levels: list[Any]) -> str:
+    """Return the first few levels as text, for a message."""
     return ", ".join(map(str, levels[:4])) + (", ..." if len(levels) > 4 else "")
 
 
 def refuse_rows(column: pd.Series, bad: Bools, rule: str, advice: str = "") -> None:
+    """Refuse a column if any row is `bad`. The message gives the `rule`, and the first such row."""
     if bad.any():
         raise FlowcarveError(
-            f"{rule}, and {_named(column)} is {spelt(column.iloc[bad.argmax()])} at "
+            f"{rule}, and {_name_of(column)} is {spelt(column.iloc[bad.argmax()])} at "
             f"{row_name(column.index, bad.argmax())}.{advice}"
         )

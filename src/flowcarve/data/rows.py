@@ -1,6 +1,7 @@
-"""Frequency weights: a row of weight w stands for w equal rows, and is repeated that often.
+"""Options that repeat the rows or group them.
 
-Columns that group the rows: clusters, strata and absorbed factors.
+Frequency weights repeat them: a row of weight w stands for w equal rows. Clusters, strata and
+absorbed factors group them, and those groups are numbered here.
 """
 
 from collections.abc import Iterable
@@ -14,6 +15,8 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_ROWS
 from flowcarve.data.response import refuse_rows
 
+GROUPINGS = "clusters", "strata", "absorb"  # the options that group the rows
+
 
 def repeated_rows(frequencies: pd.Series) -> tuple[Ints, str]:
     """Return the place of each row, as often as its frequency says, and a note on that."""
@@ -23,7 +26,8 @@ def repeated_rows(frequencies: pd.Series) -> tuple[Ints, str]:
     is_count = np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))
     rule = "frequency_weights count rows, so each must be a whole number of 0 or more"
     refuse_rows(frequencies, ~is_count, rule)
-    if not (total := counts.sum()):
+    total = counts.sum()
+    if not total:
         raise FlowcarveError("The frequency_weights are all 0.")
     if total > MOST_ROWS:
         raise FlowcarveError(
@@ -35,13 +39,14 @@ def repeated_rows(frequencies: pd.Series) -> tuple[Ints, str]:
     return np.repeat(np.arange(len(counts)), counts.astype(int)), note
 
 
-GROUPINGS = "clusters", "strata", "absorb"
-
-
 def numbered(frames: Iterable[pd.DataFrame]) -> Ints:
-    """Number each combination of these columns' values, from 0, in the order of first coming."""
+    """Return a number for each row's combination of values in these columns.
+
+    The combinations are numbered from 0, in the order in which they first appear.
+    """
     columns = [column for frame in frames for _, column in frame.items()]
     codes = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
-        codes = pd.factorize(codes * (len(codes) + 1) + pd.factorize(column)[0])[0]
+        pairs = codes * (len(codes) + 1) + pd.factorize(column)[0]
+        codes = pd.factorize(pairs)[0]
     return np.asarray(codes, dtype=np.int64)

@@ -1,4 +1,8 @@
-"""A table with named columns, and which of its columns a model uses."""
+"""A table with named columns, and which of its columns a model uses.
+
+A `Table` holds a user's frame or the cells of a file. A `Specification` names the columns of the
+model, and `Table.read` returns those columns with their types.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,10 +20,18 @@ from flowcarve.data.value_labels import ValueLabels
 
 @dataclass(frozen=True)
 class Specification:
-    """The columns of a table that a model uses: by a `formula`, or by their names.
+    """The columns of a table that a model uses: by a formula, or by their names.
 
-    With no `predictors`, they are all the columns that have no other part. The columns in `text`
-    are levels, exactly as written. With `is_exposure`, the offset is the logarithm of its column.
+    Attributes:
+        formula: The model's formula, if it has one.
+        response: The column of the response.
+        predictors: The columns of the predictors. If none is given, they are all the columns that
+            have no other part.
+        event: The column that says whether a survival time ended in an event.
+        entry: The column of a survival response's start times.
+        trials: The column of a binomial response's numbers of trials.
+        text: The columns that are levels, exactly as written.
+        is_exposure: Whether the offset is the logarithm of its column.
     """
 
     formula: Formula | None = None
@@ -34,11 +46,18 @@ class Specification:
 
 @dataclass(frozen=True)
 class Roles:
-    """What the user has said of some columns, which decides how a file's text is read."""
+    """What the user has said of some columns, which decides how a file's text is read.
 
-    text: Collection[str] = ()  # to be taken as written
-    factors: Collection[str] = ()  # in C(): the same, unless they are numbers that all differ
-    quantities: Collection[str] = ()  # such as the response, whose digits are never codes
+    Attributes:
+        text: The columns that are to be taken as written.
+        factors: The columns in C(). They are taken so too, unless they are numbers that all differ.
+        quantities: The columns, such as the response, whose digits are never codes.
+        missing: The values that the user listed as missing.
+    """
+
+    text: Collection[str] = ()
+    factors: Collection[str] = ()
+    quantities: Collection[str] = ()
     missing: ListedValues = field(default_factory=ListedValues)
 
 
@@ -58,21 +77,31 @@ class TypedColumns:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A user's frame. A file is a subclass, whose `cells` get their types as they are read."""
+    """A user's frame. A file is a subclass, whose `cells` get their types as they are read.
+
+    Attributes:
+        cells: The whole table.
+        name: What a message calls the table.
+        row_names: The columns that only name the rows.
+        row_names_in: What a note calls the place where those names were found.
+    """
 
     cells: pd.DataFrame
     name: str = "the data"
-    row_names: tuple[str, ...] = ()  # the columns that only name the rows
+    row_names: tuple[str, ...] = ()
     row_names_in: str = "The first column"
 
     @classmethod
     def of(cls, data: Any) -> "Table":
-        if not isinstance(frame := to_pandas(data), pd.DataFrame):
+        """Return the table of a pandas or polars frame, with the names of its columns as text."""
+        frame = to_pandas(data)
+        if not isinstance(frame, pd.DataFrame):
             raise FlowcarveError("data must be a pandas or polars frame.")
         return cls(frame.set_axis(frame.columns.map(str), axis=1))
 
     @property
     def names(self) -> list[str]:
+        """Return the names of the columns."""
         return list(self.cells.columns)
 
     def find(self, wanted: str, argument: str) -> str:
@@ -87,8 +116,10 @@ class Table:
     def read_groups(self, names: Sequence[str], roles: Roles) -> pd.DataFrame:
         """Return these columns as labels of groups, which are only compared with each other."""
         frame = self.cells[list(dict.fromkeys(names))]
-        for name in frame.columns[frame.columns.duplicated()]:
-            raise FlowcarveError(f"The data have more than one column named {name!r}.")
+        repeated = frame.columns[frame.columns.duplicated()]
+        if len(repeated):
+            name = next(iter(repeated))
+            raise FlowcarveError(f"The data have more than one column named {name!r}. Rename one.")
         return frame
 
     def selector_index(self, rows: pd.Index) -> pd.Index:
@@ -97,7 +128,10 @@ class Table:
 
 
 def find_name(wanted: str, names: Iterable[str], what: str, if_absent: str = "") -> str:
-    """Return the one name that is `wanted`, or is so but for letter case and stray spaces."""
+    """Return the one name that is `wanted`, or differs from it only in letter case or spacing.
+
+    If there is none, the error starts with `if_absent`, or else says that no `what` has that name.
+    """
     names = list(names)
     if wanted in names:
         return wanted
@@ -109,4 +143,5 @@ def find_name(wanted: str, names: Iterable[str], what: str, if_absent: str = "")
             f"{wanted!r} could be {' or '.join(map(repr, close))}: give the exact name."
         )
     shown = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
-    raise FlowcarveError(f"{if_absent or f'No {what} is named {wanted!r}'}. There are: {shown}.")
+    problem = if_absent or f"No {what} is named {wanted!r}"
+    raise FlowcarveError(f"{problem}. There are: {shown}.")

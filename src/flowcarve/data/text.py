@@ -1,4 +1,8 @@
-"""Text that is not a set of categories: dates, numbers with a unit, and stray spellings."""
+"""Checks on text that may not be a plain set of categories.
+
+A text column may really hold dates, numbers with a unit, words for a missing value, or several
+spellings of one level. The patterns and functions here recognise each of those.
+"""
 
 import datetime
 import re
@@ -47,12 +51,15 @@ DECLINED = (
 )
 UNKNOWN = r"unknown|not sure|not applicable|inapplicable|does not apply|iap|na|niu|(?:\w+ )?skip"
 DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
-SAMPLE = 500
+SAMPLE = 500  # the most values that `disguised` looks at
 RARE = 5  # a possible typing error has at most a fifth as many rows as the level that it is near
 
 
 def disguised(values: Sequence[Any]) -> str | None:
-    """What most of these different values really are, if they are not names of categories."""
+    """Return what most of these different values really are, such as "dates or times".
+
+    Returns None if they look like the names of categories.
+    """
     values = values[:SAMPLE]
     texts = [tidy(str(value)) for value in values]
     dates = [
@@ -60,12 +67,12 @@ def disguised(values: Sequence[Any]) -> str | None:
     ]
     # A unit recurs with other numbers, which tells "4 kg" from labels such as "4. Other" or "4B".
     units = Counter(re.sub(r"[\d.,\s-]", "", text) for text in texts if WITH_UNIT.fullmatch(text))
-    found = {
+    counts = {
         "numbers stored as text": pd.to_numeric(pd.Series(texts), errors="coerce").notna().sum(),
         "dates or times": sum(map(bool, dates)),
         "numbers with a unit or a sign": sum(n for _, n in units.most_common(2) if n > 1),
     }
-    return next((kind for kind, count in found.items() if count > len(texts) / 2), None)
+    return next((kind for kind, count in counts.items() if count > len(texts) / 2), None)
 
 
 def says(label: str, *patterns: str) -> bool:
@@ -84,19 +91,25 @@ def spelt(value: Any) -> str:
 
 
 def tidy(text: str) -> str:
-    """With single spaces, and one code for each accented letter."""
+    """Return the text with single spaces, and with one code point for each accented letter."""
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def folded(text: object) -> str:
-    """Equal for spellings that differ only in case, spacing, width or invisible characters."""
+    """Return a form of the text that ignores case, spacing, width and invisible characters."""
     shown = "".join(c for c in str(text) if unicodedata.category(c) != "Cf")
     return tidy(unicodedata.normalize("NFKC", shown)).casefold()
 
 
 @dataclass(frozen=True)
 class Stray:
-    """A level that may be another, misspelt. `likely` if only punctuation or accents differ."""
+    """A level that may be a misspelling of another.
+
+    Attributes:
+        rare: The level with fewer rows.
+        common: The level that it resembles.
+        likely: Whether only their punctuation, accents, case or spacing differ.
+    """
 
     rare: str
     common: str
@@ -104,37 +117,52 @@ class Stray:
 
 
 def strays(counts: pd.Series) -> Iterator[Stray]:
-    """`counts` has the rows of each level, the commonest first."""
+    """Yield each level that may be a misspelling of a commoner one.
+
+    `counts` has the number of rows of each level, the commonest first.
+    """
     bare = {level: _bare(level) for level in counts.index if isinstance(level, str)}
     for common, rare in combinations(bare, 2):
         if bare[common] == bare[rare] != "":
             yield Stray(rare, common, True)
-        elif counts[rare] <= min(3, counts[common] / RARE) and _slip(bare[rare], bare[common]):
+        elif counts[rare] <= min(3, counts[common] / RARE) and _is_typing_error(
+            bare[rare], bare[common]
+        ):
             yield Stray(rare, common, False)
 
 
 def lookalikes(labels: Iterable[Any]) -> Iterator[tuple[str, str]]:
-    """Pairs that differ only in case, punctuation, accents or a final ".0". There may be many."""
-    seen: dict[str, str] = {}
-    for label in (each for each in labels if isinstance(each, str)):
-        if (first := seen.setdefault(_bare(label).removesuffix(".0"), label)) != label:
+    """Yield the pairs of labels that differ only in case, punctuation, accents or a final ".0".
+
+    It takes one pass, so there may be many labels.
+    """
+    first_spellings: dict[str, str] = {}
+    for label in labels:
+        if not isinstance(label, str):
+            continue
+        first = first_spellings.setdefault(_bare(label).removesuffix(".0"), label)
+        if first != label:
             yield first, label
 
 
 def _bare(level: str) -> str:
-    """Signs such as + and <, and marks beside a digit, carry meaning, and stay."""
+    """Return a level without its case, accents and punctuation, for comparing spellings.
+
+    Signs such as + and <, and marks beside a digit, carry meaning, and stay.
+    """
     letters = unicodedata.normalize("NFD", folded(level))
     letters = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", letters)
     letters = re.sub(r"^[\"'`\u2018\u201c]+|[.,;:!\"'`\u2019\u201d ]+$", "", letters)
     return re.sub(r"(?<=[^\W\d])[\s_.'\u2019\u2010-\u2015-]+(?=[^\W\d])", "", letters)
 
 
-def _slip(a: str, b: str) -> bool:
-    """Whether `a` is `b` with something around it, or with one letter wrong or misplaced."""
+def _is_typing_error(a: str, b: str) -> bool:
+    """Return whether `a` is `b` with something around it, or with one letter wrong or misplaced."""
     if max(len(a), len(b)) < 3:
         return False
     if len(b) > 2 and b in a and not b[-1].isdigit():
         return True
+    # Strip what the two share at each end, which leaves only their difference.
     while a and b and a[0] == b[0]:
         a, b = a[1:], b[1:]
     while a and b and a[-1] == b[-1]:

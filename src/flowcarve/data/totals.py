@@ -1,4 +1,7 @@
-"""Find a row that sums up the others, as a spreadsheet's last row often does."""
+"""The search for a row that sums up the others, as a spreadsheet's last row often does.
+
+Such a row is not an observation. It is recognised by its numbers, or by a name such as "Total".
+"""
 
 import re
 from collections import Counter
@@ -13,6 +16,7 @@ from flowcarve.data.frames import row_name
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.text import spelt
 
+# Words for a sum, and for other summaries of the rows, in several languages.
 TOTAL = r"(?:sub-?)?tota(?:l|ls|le|les|ux|al|lt)|sums?|summe|somme|suma|soma|(?:ins)?gesamt\w*"
 OVERALL = r"all|overall|pooled|combined|means?|averages?|avg|median|mittelwert|moyenne"
 MENTIONS_A_TOTAL = re.compile(rf"\b(?:{TOTAL}|{OVERALL})\b", re.IGNORECASE)
@@ -23,8 +27,8 @@ IS_A_TOTAL = re.compile(
 )
 WORD = re.compile("[A-Za-z]{3}")
 ROUNDING = 2e-3  # as a share of a total, which may have been rounded, or found from unrounded rows
-FEWEST_PARTS = 3  # that are not 0: fewer add up to another value by chance
-LAST_ROWS = 4  # in which a table's footer may lie
+FEWEST_PARTS = 3  # values other than 0 in a sum: fewer may add up to another value by chance
+LAST_ROWS = 4  # a table's footer may lie in this many of its last rows
 MOST_SUMMED = 30  # columns of each frame, which are enough to show a total
 MOST_SEARCHED = 30  # columns at each side of a table, in which a row's name is looked for
 
@@ -36,12 +40,14 @@ def refuse_totals(used: Sequence[pd.DataFrame], whole: pd.DataFrame, real: Liste
     sums the rows just before or after it; or if it stands first or last and is named just "Total",
     "Mean" or the like.
     """
-    firsts = (frame.iloc[:, :MOST_SUMMED].reset_index(drop=True) for frame in used)
-    numeric = pd.concat(firsts, axis=1).infer_objects().select_dtypes("number", ["complex", "m"])
+    first_columns = (frame.iloc[:, :MOST_SUMMED].reset_index(drop=True) for frame in used)
+    numeric = (
+        pd.concat(first_columns, axis=1).infer_objects().select_dtypes("number", ["complex", "m"])
+    )
     values = np.nan_to_num(numeric.to_numpy(float, na_value=np.nan), posinf=0, neginf=0)
     names = _names_of_totals(whole)
-    found = [*_named_totals(names, values), *np.flatnonzero(_sum_all_others(values))]
-    for row in found:
+    suspects = [*_named_totals(names, values), *np.flatnonzero(_sum_all_others(values))]
+    for row in suspects:
         cells = [*names.loc[names.row == row, ["column", "text"]].itertuples(index=False)]
         cells += [*numeric.iloc[row].dropna().items()]
         if any(real.has(column, value) for column, value in cells):
@@ -63,7 +69,7 @@ def _names_of_totals(table: pd.DataFrame) -> pd.DataFrame:
     near_a_side = np.minimum(places, places[::-1]) < MOST_SEARCHED
     levels = range(table.index.nlevels)
     labels = [(None, pd.Series(table.index.get_level_values(level))) for level in levels]
-    found = []
+    mentions = []
     for name, column in (*labels, *table.iloc[:, near_a_side].items()):
         if column.dtype.kind not in "OU":
             continue
@@ -71,18 +77,25 @@ def _names_of_totals(table: pd.DataFrame) -> pd.DataFrame:
         if WORD.search("\n".join(texts)):  # most columns of a file are numbers
             named = set(filter(MENTIONS_A_TOTAL.search, set(texts)))
             counts = Counter(texts) if named else {}
-            found += [
+            mentions += [
                 (k, name, text, counts[text]) for k, text in enumerate(texts) if text in named
             ]
-    return pd.DataFrame(found, columns=["row", "column", "text", "count"])
+    return pd.DataFrame(mentions, columns=["row", "column", "text", "count"])
 
 
 def _named_totals(names: pd.DataFrame, values: Floats) -> list[int]:
-    found = []
-    before = np.vstack([np.zeros(values.shape[1]), values]) if len(names) else values
-    sums, parts = before.cumsum(axis=0), (before != 0).cumsum(axis=0)
-    for _, own in names.groupby("column", sort=False, dropna=False):
-        rows = np.unique(own.row.to_numpy())
+    """Return the positions of the rows that are named like a total, and seem to be one.
+
+    Such a row sums the block of rows just before or after it. Or it stands at an end of the table,
+    and has a name such as "Total" that no other row has. `names` is from `_names_of_totals`.
+    """
+    total_rows = []
+    padded = np.vstack([np.zeros(values.shape[1]), values]) if len(names) else values
+    # Running sums, and running counts of the values that are not 0.
+    sums = padded.cumsum(axis=0)
+    parts = (padded != 0).cumsum(axis=0)
+    for _, mentions in names.groupby("column", sort=False, dropna=False):
+        rows = np.unique(mentions.row.to_numpy())
         edges = np.concatenate([[-1], rows, [len(values)]])
         # The blocks of rows that lie between those with such a name.
         block_sums = sums[edges[1:]] - sums[edges[:-1] + 1]
@@ -91,11 +104,11 @@ def _named_totals(names: pd.DataFrame, values: Floats) -> list[int]:
             agrees = _agree(values[rows], block_sums[side]) & (block_parts[side] >= 2)
             is_total = agrees.sum(axis=1) > np.count_nonzero(values[rows], axis=1) / 3
             if is_total.mean() > 0.5:  # a level such as "Total knee" may agree once by chance
-                found += rows[is_total].tolist()
-        at_an_end = (own.row == 0) | (own.row >= len(values) - LAST_ROWS)
-        alone = own[at_an_end & (own["count"] == 1)]
-        found += [cell.row for cell in alone.itertuples() if IS_A_TOTAL.fullmatch(cell.text)]
-    return found
+                total_rows += rows[is_total].tolist()
+        at_an_end = (mentions.row == 0) | (mentions.row >= len(values) - LAST_ROWS)
+        alone = mentions[at_an_end & (mentions["count"] == 1)]
+        total_rows += [cell.row for cell in alone.itertuples() if IS_A_TOTAL.fullmatch(cell.text)]
+    return total_rows
 
 
 def _sum_all_others(values: Floats) -> Bools:
@@ -105,7 +118,8 @@ def _sum_all_others(values: Floats) -> Bools:
     """
     if len(values) <= FEWEST_PARTS:
         return np.zeros(len(values), dtype=bool)
-    parts, sizes = np.count_nonzero(values, axis=0) - 1, np.abs(values)
+    parts = np.count_nonzero(values, axis=0) - 1
+    sizes = np.abs(values)
     agrees = _agree(values, values.sum(axis=0) - values) & (parts >= FEWEST_PARTS)
     # Among values of both signs, an ordinary row may be the others' sum by chance.
     next_largest = np.partition(sizes, -2, axis=0)[-2]
@@ -113,11 +127,11 @@ def _sum_all_others(values: Floats) -> Bools:
     is_likely[[0, -1]] = True
     is_total = is_likely & (agrees.sum(axis=1) >= max(2, values.shape[1] / 2))
     # In the last row, one column is enough if chance could hardly explain it.
-    is_total[-1] |= (
-        agrees[-1] & (parts >= 3 * FEWEST_PARTS) & (sizes[-1] > 3 * next_largest)
-    ).any()
+    is_convincing = agrees[-1] & (parts >= 3 * FEWEST_PARTS) & (sizes[-1] > 3 * next_largest)
+    is_total[-1] |= is_convincing.any()
     return np.asarray(is_total)
 
 
 def _agree(totals: Floats, sums: Floats) -> Bools:
+    """Return a mask of the totals that are not 0, and equal these sums up to rounding."""
     return (totals != 0) & (np.abs(totals - sums) <= ROUNDING * np.abs(totals))

@@ -1,4 +1,8 @@
-"""The value labels of a column from Stata, SPSS or SAS. A column keeps both codes and labels."""
+"""The value labels of a column from Stata, SPSS or SAS.
+
+Such a column holds codes, such as 1 and 2, and its labels say what they mean, such as "male" and
+"female". Both are kept, since the column may be used as levels or as numbers.
+"""
 
 import re
 from collections import Counter
@@ -47,11 +51,11 @@ class ValueLabels:
 
     def code_of(self, label: Any) -> Any:
         """Return the code that has this label. Anything else is returned as it is."""
-        return next((code for code, own in self.by_code.items() if own == label), label)
+        return next((code for code, text in self.by_code.items() if text == label), label)
 
     def _unit(self, code: Any) -> str | None:
         """Return what follows the code in its own label, or None if the label starts otherwise."""
         if isinstance(code, str):
             return None
-        found = re.fullmatch(rf"{re.escape(spelt(code))}(?!\d)(.*?)s?", folded(self.by_code[code]))
-        return found[1] if found else None
+        match = re.fullmatch(rf"{re.escape(spelt(code))}(?!\d)(.*?)s?", folded(self.by_code[code]))
+        return match[1] if match else None
