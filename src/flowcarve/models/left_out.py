@@ -61,6 +61,7 @@ def find_left_out(
     needs_constant = not intercept and spans(X, ones) and not spans(selected, ones)
     while True:
         Z = np.hstack([selected, added])
+        column: Floats
         if needs_constant:
             p_value = 0.0
             column = ones
