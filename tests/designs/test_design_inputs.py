@@ -227,7 +227,7 @@ def test_an_error_after_dropping_rows_names_the_users_own_row():
 
 def test_a_function_gets_the_design_that_it_names_and_y_as_it_came():
     def weighted(X, y, weights, clusters=None):
-        assert clusters is None
+        assert len(set(clusters)) == DATA.firm.nunique()
         X, y = (each - np.average(each, axis=0, weights=weights) for each in (X, y))
         return [np.argmax(abs((weights * y) @ X) / np.sqrt(weights @ X**2))]
 

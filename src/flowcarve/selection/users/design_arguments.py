@@ -1,4 +1,8 @@
-"""The weights, strata and so on that a user's function gets, if it has arguments of those names."""
+"""The parts of a study's design that a user's selector can ask for by name.
+
+A function `selector(X, y, weights)` gets the weights, and likewise the strata, the absorbed
+factors, the clusters and the offset. An estimator gets what scikit-learn would route to it.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -17,30 +21,31 @@ UNSEEN = (
 
 
 def design_arguments(function: Callable[..., Any], data: Data) -> dict[str, np.ndarray]:
-    """`clusters` and `offset` go only to an argument with no default, so no older call changes."""
-    given = _given(data)
+    """Return the parts of the design for which the function has an argument, by its name."""
+    design = _design_of(data)
     if isinstance(function, Refit):
-        taken = {"weights": function.routing.weights, "clusters": function.routing.clusters}
-        return {name: values for name, values in given.items() if taken.get(name)}
+        is_routed = {"weights": function.routing.weights, "clusters": function.routing.clusters}
+        return {name: values for name, values in design.items() if is_routed.get(name)}
     try:
-        parameters = list(inspect.signature(function).parameters.values())[2:]
+        names = list(inspect.signature(function).parameters)[2:]  # those after X and y
     except (TypeError, ValueError):  # a built-in function may have no signature
         return {}
-    wanted = (p.name for p in parameters if p.name in SHAPE_THE_FIT or p.default is p.empty)
-    return {name: given[name] for name in wanted if name in given}
+    return {name: design[name] for name in names if name in design}
 
 
 def unseen_notes(function: Callable[..., Any], data: Data) -> list[str]:
-    unseen = _given(data).keys() - design_arguments(function, data).keys()
+    """Return a note for each part of the design that shapes the fit, but is not passed."""
+    unseen = _design_of(data).keys() - design_arguments(function, data).keys()
     return [UNSEEN.format(words, name) for name, words in SHAPE_THE_FIT.items() if name in unseen]
 
 
-def _given(data: Data) -> dict[str, np.ndarray]:
-    found = {
+def _design_of(data: Data) -> dict[str, np.ndarray]:
+    """Return the parts of the design that this study has."""
+    parts = {
         "weights": data.weights,
         "strata": data.strata,
         "absorb": np.column_stack(list(data.absorbed.values())) if data.absorbed else None,
         "clusters": data.clusters,
         "offset": data.offset,
     }
-    return {name: values for name, values in found.items() if values is not None}
+    return {name: values for name, values in parts.items() if values is not None}
