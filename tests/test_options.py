@@ -146,3 +146,13 @@ def test_a_random_selector_is_refused_by_name(option):
     random = flowcarve.Custom(lambda X, y, rng: [0], random=True)
     with pytest.raises(flowcarve.FlowcarveError, match=f"{next(iter(option))} .* random=True"):
         infer(X, Y, random, **option)
+
+
+def test_a_scan_of_a_random_selector_is_refused_before_the_selector_runs():
+    def never_called(X, y, rng):
+        raise AssertionError
+
+    selector = flowcarve.Custom(never_called, random=True)
+    X = np.random.default_rng(0).standard_normal((30, 3))
+    with pytest.raises(flowcarve.FlowcarveError, match="no fixed boundaries"):
+        flowcarve.infer(X[:, :2], X[:, 2], selector, method="direct")

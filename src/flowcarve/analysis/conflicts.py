@@ -22,6 +22,12 @@ def refuse_conflicts(procedure: Procedure, options: Options) -> None:
     options.check_selector(type(procedure).__name__.lower(), procedure._not_with)
     if procedure._is_random():
         options.check_against(RANDOM_SELECTOR)
+        if options.method == "direct":
+            raise FlowcarveError(
+                'method="direct" cannot be combined with random=True, because a random selector '
+                "has no fixed boundaries for a scan to find. Leave out method, or fix the "
+                "selector's seed and leave out random=True."
+            )
     if not options.kind.is_linear:
         _refuse_outside_gaussian(procedure, options)
     if options.method == "flow" and options.randomize and options.scan != "auto":
