@@ -29,7 +29,7 @@ from flowcarve.inference.methods import Method
 from flowcarve.inference.mle import simulated_mle
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import global_test, null_task
-from flowcarve.inference.table import COLUMNS, row_of, with_status
+from flowcarve.inference.table import COLUMNS, COLUMNS_WITH_FLOW, row_of, with_status
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Nulls
 from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
@@ -111,7 +111,8 @@ def _infer_columns(plan: Plan, report: Progress) -> Findings:
         laws[line] = law
         report("inference", shares[len(rows)])
 
-    table = pd.DataFrame([rows[line] for line in plan.lines], columns=COLUMNS)
+    columns = COLUMNS_WITH_FLOW if flow else COLUMNS
+    table = pd.DataFrame([rows[line] for line in plan.lines], columns=columns)
     details = details.with_notes(*why_long(plan, table, [laws[line] for line in plan.lines]))
     at_null = {
         line.name: null_laws.of_line(line, law) for line in plan.lines if (law := laws[line])

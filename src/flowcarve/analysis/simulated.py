@@ -12,7 +12,7 @@ import pandas as pd
 
 from flowcarve import __version__
 from flowcarve.analysis.answer import add_extras
-from flowcarve.analysis.findings import TERM_COLUMNS, Details, Findings
+from flowcarve.analysis.findings import TERM_COLUMNS_WITH_FLOW, Details, Findings
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.plan import Extra, extras_of
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
@@ -27,7 +27,7 @@ from flowcarve.flows.selective import Member, learn
 from flowcarve.inference.bias import corrected_shift
 from flowcarve.inference.law import UNSELECTED, LineLaw
 from flowcarve.inference.learnt import LearntLaw, check
-from flowcarve.inference.table import COLUMNS, ENDS, with_status
+from flowcarve.inference.table import COLUMNS_WITH_FLOW, ENDS, with_status
 from flowcarve.models.base import Line
 from flowcarve.models.local_fit import best_fits
 from flowcarve.models.simulated import SimulatedModel
@@ -150,9 +150,9 @@ def answer(plan: SimulationPlan) -> Findings:
         details = _details(model, plan.nulls, plan.simulations, options)
         details = details.with_notes(*chain.from_iterable(each.notes for each in answers))
         details = replace(details, training=learnt[0].members[0].deciding.history)
-        table = pd.DataFrame([each.row for each in answers], columns=COLUMNS)
+        table = pd.DataFrame([each.row for each in answers], columns=COLUMNS_WITH_FLOW)
         terms = table.assign(df=1, statistic=[line.shift(0.0) ** 2 for line in lines])
-        findings = Findings(table, details, terms=terms[TERM_COLUMNS])
+        findings = Findings(table, details, terms=terms[TERM_COLUMNS_WITH_FLOW])
         if len(lines) < 2 or not plan.extras:
             return findings
         if len(plan.models) > 1:
@@ -186,7 +186,7 @@ def answer_of(learnt: Learnt, model: SimulatedModel, whole: Ranges, level: float
     def value(shift: float) -> float:
         return line.value(shift) + line.target.null
 
-    row: dict[str, Any] = dict.fromkeys(COLUMNS, nan) | asdict(learnt.checks)
+    row: dict[str, Any] = dict.fromkeys(COLUMNS_WITH_FLOW, nan) | asdict(learnt.checks)
     row |= {"term": line.name, "probes": 0}
     row["estimate"], row["std_error"] = value(before.median()), line.error
     corrected = row["estimate"] + line.error * corrected_shift(law.bias)

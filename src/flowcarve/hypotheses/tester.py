@@ -25,7 +25,7 @@ from flowcarve.selection.event import EachTerm, Event
 
 VALUES = ["estimate", "corrected_estimate", *ENDS]
 MOST_HYPOTHESES = 2_000
-NO_CONTRAST = {"in_range": True, "probes": 0, "status": "ok", "warning": ""} | dict.fromkeys(
+NO_CONTRAST = {"probes": 0, "status": "ok", "warning": ""} | dict.fromkeys(
     [*VALUES, "std_error", "p_error", "ci_low_error", "ci_high_error"], 0.0
 )
 NO_ESTIMATE = (
@@ -154,7 +154,7 @@ class HypothesisTester:
         """Its values are measured from the null."""
         model, null = subject.model, question.null - question.constant
         if not question.is_estimable:
-            return {"in_range": True, "probes": 0} | status([NO_ESTIMATE])
+            return {"probes": 0} | status([NO_ESTIMATE])
         if not question.weights.any():
             return NO_CONTRAST | dict.fromkeys(VALUES, -null)
         own = question.weights[model.dimension - len(model.names) :]

@@ -27,12 +27,15 @@ from flowcarve.inference.selection_probability import SelectionProbability, base
 from flowcarve.inference.simultaneous import Simultaneous
 from flowcarve.models.base import Line
 
-COLUMNS = (
+# The columns of a table behind which a flow was trained. Any other table has only COLUMNS.
+COLUMNS_WITH_FLOW = (
     "term", "estimate", "p_value", "ci_low", "ci_high", "naive_p_value", "naive_ci_low",
     "naive_ci_high", "p_left", "p_right", "p_error", "flow_p_value", "calibration", "normality",
     "limit", "in_range", "acceptance_rate", "status", "warning", "ci_low_error", "ci_high_error",
     "probes", "std_error", "corrected_estimate",
 )  # fmt: skip
+OF_THE_FLOW = "flow_p_value", "calibration", "normality", "limit", "in_range", "acceptance_rate"
+COLUMNS = tuple(name for name in COLUMNS_WITH_FLOW if name not in OF_THE_FLOW)
 ENDS = ["ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
 # The entries of a row when a tie decided the selection.
 NO_EVIDENCE = {
@@ -80,17 +83,15 @@ def row_of(
     """Return a target's row, and its law given the selection.
 
     The law comes from the selector alone, or, given a `fit`, from the flow as the selector corrects
-    it. The row then also has the flow's own interval, which is not among COLUMNS.
+    it. The row then also has the flow's diagnostics, and its own p-value and interval.
 
     After a tie the law is None, and the row rules out only what a hybrid's bound does.
     """
     row = dict.fromkeys(COLUMNS, nan) | _naive_columns(line, level)
+    warnings = list(line.model.cautions(line))
     if checks:
         row |= asdict(checks)
-        warnings = line.model.cautions(line) + checks.problems()
-    else:
-        row["in_range"] = True
-        warnings = list(line.model.cautions(line))
+        warnings += checks.problems()
     bound = method.bounds.get(line.name)
     try:
         if fit is None:

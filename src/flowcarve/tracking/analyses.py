@@ -29,7 +29,7 @@ def log_table(record: Record, table: pd.DataFrame, columns: tuple[str, ...]) -> 
     record.log({"flagged": (table.status != "ok").sum()})
     for row in table.head(100).to_dict("records"):
         record.log({f"{row['term']} {name}": row[name] for name in columns})
-    if table.limit.notna().any():  # a flow was checked
+    if "calibration" in table:  # a flow was trained
         record.log(table.iloc[0][["calibration", "normality", "acceptance_rate"]].to_dict())
 
 

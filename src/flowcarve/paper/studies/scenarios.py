@@ -87,7 +87,7 @@ class Simulation:
 
 
 def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
-    noise = rng.standard_normal(len(truth.eta))
+    noise: Floats = rng.standard_normal(len(truth.eta))
     if truth.shape.unequal:
         noise *= np.abs(truth.X[:, 0])
     if truth.shape.precise:
