@@ -3,7 +3,8 @@ OUTDIR ?= results/quick
 BIN := .venv/bin
 READY := .venv/installed
 SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
-TABLE_TESTS := tests/io tests/inputs tests/designs/test_design_inputs.py tests/test_formula.py tests/test_meaning.py tests/test_edges.py
+TABLE_TESTS := tests/data tests/result tests/paper/cells tests/analysis/test_prepare.py tests/analysis/test_meaning.py \
+	tests/api/test_edges.py tests/api/test_other_programs.py tests/cli/test_outputs.py tests/report/test_text_tables.py
 RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 

@@ -13,7 +13,7 @@ from textbook import SETTINGS, infer
 import flowcarve
 from flowcarve.api.files import analyse_file
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.report.text_tables import interval_text
+from flowcarve.core.number_text import interval_text
 
 ROUGH = {"tolerance": 0.1}
 RATIOS = {
