@@ -101,7 +101,7 @@ def gaussian() -> Rows:
 
 
 def estimators() -> Rows:
-    """scikit-learn's estimators as selectors. A line that a twin scans counts no probes."""
+    """scikit-learn's estimators as selectors. A line that a surrogate scans counts no probes."""
     for label, (name, estimator) in ESTIMATORS.items():
         if available(name):
             _, X, y = real(name)

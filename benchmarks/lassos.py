@@ -85,7 +85,7 @@ def logistic() -> Rows:
 
 
 def cyclic() -> Rows:
-    """The twin of scikit-learn's LassoCV, beside that itself: no other solver stops as it does."""
+    """Time our surrogate beside scikit-learn's LassoCV, since no other solver stops as it does."""
     for job, X, y in map(real, available("diabetes", "hitters")):
         X = standardise(X)
 

@@ -34,7 +34,8 @@ def assert_same(found, expected):
 )
 def test_the_winner(covariance, selector):
     table = inferred(NAMED, covariance, selector, hybrid=False).table
-    assert (table.term[0], *table[ENDS].iloc[0]) == pytest.approx(("a", -15.9903, 3.9574), abs=1e-4)
+    assert table.term[0] == "a"
+    assert list(table[ENDS].iloc[0]) == pytest.approx([-15.9903, 3.9574], abs=1e-4)
     table = inferred(NAMED, covariance, selector, hybrid=True).table
     assert list(table[ENDS].iloc[0]) == pytest.approx([-0.7834, 2.5 + 1.959964], abs=1e-4)
 

@@ -97,7 +97,8 @@ def test_a_factor_is_tested_whole_if_some_levels_are_selected_however_they_are_c
     pipeline = make_pipeline(coded, SelectKBest(f_regression, k=1))
     for selector in (flowcarve.Lasso(0.3), pipeline):
         site = infer(X, y, selector, target="full").terms.iloc[0]
-        assert (site.term, site.df) == ("site", 2)
+        assert site.term == "site"
+        assert site.df == 2
         assert site.naive_p_value <= site.p_value < 1e-6
 
 

@@ -69,7 +69,8 @@ def test_a_result_saves_prints_and_has_a_page(threshold, tmp_path):
 
 def test_a_result_of_format_6_opens():
     result = flowcarve.load(ROOT / "tests/stored/simulated-6.zip")
-    assert (result.details.nulls, list(result.table.term)) == ({"theta": 0.0}, ["theta"])
+    assert result.details.nulls == {"theta": 0.0}
+    assert list(result.table.term) == ["theta"]
     assert result.table.p_value[0] == pytest.approx(0.059, abs=0.01)
 
 
@@ -173,7 +174,8 @@ def test_the_mixture_flow_is_the_integral_of_its_density(rng):
 
 def test_theta_reaches_the_simulator_in_the_users_order_and_bounds():
     ranges = Ranges.of({"a": (0, 1), "b": (2, 3), "c": (4, 5)}, ["c"])
-    assert (ranges.names, ranges.reported) == (("c", "a", "b"), ("a", "b"))
+    assert ranges.names == ("c", "a", "b")
+    assert ranges.reported == ("a", "b")
     assert ranges.as_given(np.array([[4.5, 7, 2.5]])).tolist() == [[1, 2.5, 4.5]]
 
 
@@ -241,7 +243,8 @@ def squared(theta, rng):
 def test_the_interval_holds_both_values_that_fit_equally_well(observed):
     result = simulated(simulate=squared, selection=always, observed=observed, bounds=(-5, 5))
     row, end = result.table.iloc[0], np.sqrt(observed + 1.96)
-    assert [row.ci_low, row.ci_high] == pytest.approx([-end, end], abs=0.06)
+    assert row.ci_low == pytest.approx(-end, abs=0.06)
+    assert row.ci_high == pytest.approx(end, abs=0.06)
     assert any("pieces" in note for note in result.details.notes) == (observed == 9)
 
 

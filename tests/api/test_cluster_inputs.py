@@ -73,7 +73,8 @@ def test_arrays_and_frames_agree():
 
 def test_a_function_gets_the_frame_and_its_labels_stay():
     result = clusters(FRAME, lambda Z: np.where(Z.a > 4, "high", "low"))
-    assert (result.labels["r0"], result.names) == ("high", ["high", "low"])
+    assert result.labels["r0"] == "high"
+    assert result.names == ["high", "low"]
     assert result.features("low", "high").estimate[0] == -result.features().estimate[0] < -8
     with pytest.raises(FlowcarveError, match="two different clusters, of: high, low"):
         result.features("high", "middle")
@@ -83,7 +84,8 @@ def test_a_function_gets_the_frame_and_its_labels_stay():
 
 def test_rows_in_no_cluster_are_left_out():
     result = clusters(np.vstack([X, [40, 40, 40]]), DBSCAN(3), 1.0, scan="coarse")
-    assert (result.names, result.labels.isna().sum()) == ([0, 1, 2], 1)
+    assert result.names == [0, 1, 2]
+    assert result.labels.isna().sum() == 1
     assert "Rows in no cluster: 1." in result.summary()
 
 
@@ -111,7 +113,8 @@ def test_what_cannot_be_trusted_is_flagged():
 
 def test_a_tie_leaves_no_evidence():
     result = clusters(np.arange(5.0), "average(k=4)", 1.0)
-    assert (result.pairs.p_value[0], result.features(1, 2).p_value[0]) == (1, 1)
+    assert result.pairs.p_value[0] == 1
+    assert result.features(1, 2).p_value[0] == 1
     assert result.pairs.warning[0].startswith("a tie decided the clusters")
 
 
@@ -138,7 +141,9 @@ def test_a_result_is_saved_with_the_features_that_were_asked_for(tmp_path):
             again.features(1, 3)
     again.report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert (page.count("<img"), "&lt;c&gt;$" in page, "<c>" in page) == (2, True, False)
+    assert page.count("<img") == 2
+    assert "&lt;c&gt;$" in page
+    assert "<c>" not in page
 
 
 def test_a_result_of_format_6_opens():

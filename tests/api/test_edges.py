@@ -25,8 +25,11 @@ def test_a_term_that_won_by_a_tie_rules_nothing_out(selector, shift, tmp_path):
     y = shift + 3 * a + b + c + 2 * (a == d)
     result = infer(DESIGN + shift, y, selector)
     clear, tied = result.table.itertuples()
-    assert (clear.status, clear.p_value < 1e-4) == ("ok", True)
-    assert (tied.p_value, tied.ci_low, tied.ci_high) == (1, -np.inf, np.inf)
+    assert clear.status == "ok"
+    assert clear.p_value < 1e-4
+    assert tied.p_value == 1
+    assert tied.ci_low == -np.inf
+    assert tied.ci_high == np.inf
     assert tied.status == "uninformative"
     assert "a tie decided" in tied.warning
     result.report(tmp_path / "page.html")

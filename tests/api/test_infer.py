@@ -269,7 +269,8 @@ def test_flow_and_direct_agree_under_randomisation_and_the_result_is_kept(data, 
         *data, flowcarve.Lasso(0.15), **options, global_test=True, mle=True, track=tmp_path
     )
     direct = textbook.infer(*data, flowcarve.Lasso(0.15), randomize=0.2, method="direct")
-    assert (result.details.method, direct.details.method) == ("flow", "direct")
+    assert result.details.method == "flow"
+    assert direct.details.method == "direct"
     assert result.table[NUMBERS].to_numpy() == pytest.approx(
         direct.table[NUMBERS].to_numpy(), abs=0.05
     )
@@ -291,9 +292,8 @@ def test_a_declared_random_selector_is_averaged_over(data):
     X, y = (part.to_numpy() for part in data)
     random = flowcarve.Custom(lambda X, y, rng: [3] if rng.random() < 0.999 else [], random=True)
     row = infer(X, y, random, method="direct").table.iloc[0]
-    assert [row.ci_low, row.ci_high] == pytest.approx(
-        [row.naive_ci_low, row.naive_ci_high], abs=0.01
-    )
+    assert row.ci_low == pytest.approx(row.naive_ci_low, abs=0.01)
+    assert row.ci_high == pytest.approx(row.naive_ci_high, abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["lasso-cv", "polynomial", "spline", "pcr"])

@@ -86,7 +86,8 @@ def test_make_finds_a_python_under_any_name_or_says_why_not(tmp_path):
     old = tmp_path / "python3"
     old.write_text('#!/bin/sh\necho Python 3.9.2\ntest "$1" = --version\n')
     old.chmod(0o755)
-    assert (find().returncode, "python3 is Python 3.9.2" in find().stderr) == (1, True)
+    assert find().returncode == 1
+    assert "python3 is Python 3.9.2" in find().stderr
     (tmp_path / "python").symlink_to(sys.executable)
     assert find().stdout == "python\n"
 

@@ -81,13 +81,14 @@ def test_spline_is_zukos(rng):
 
 def test_the_paper_recipe_is_the_papers():
     paper = RECIPES["paper"]
-    assert (paper.samples, paper.batch, paper.validation, paper.tries) == (2_000, 2_000, 500, 100)
-    assert (paper.steps, paper.check_every, paper.learning_rate, paper.anneal) == (
-        10_000,
-        1_000,
-        1e-4,
-        False,
-    )
+    assert paper.samples == 2_000
+    assert paper.batch == 2_000
+    assert paper.validation == 500
+    assert paper.tries == 100
+    assert paper.steps == 10_000
+    assert paper.check_every == 1_000
+    assert paper.learning_rate == 1e-4
+    assert not paper.anneal
     assert Architecture.of(paper, 4, 4).networks() == [[(8, 6), (8, 1), (2, 8), (2, 1)]] * 24
     assert Architecture.of(paper, 1, 1).networks() == [[(8, 1), (8, 1), (59, 8), (59, 1)]]
 

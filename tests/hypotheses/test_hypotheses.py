@@ -87,7 +87,8 @@ def test_the_gap_between_two_winners_has_its_closed_form():
     def pivot(gap):  # the two keep their sum, and each stays above 1.5
         return truncated_pivot(1 / 2**0.5, [(-2 / 2**0.5, 2 / 2**0.5)], gap / 2**0.5)
 
-    assert (row.estimate, row.p_left) == pytest.approx((1, pivot(0.5)))
+    assert row.estimate == pytest.approx(1)
+    assert row.p_left == pytest.approx(pivot(0.5))
     assert list(row[ENDS]) == pytest.approx(solve(pivot, 1, reach=30))
 
 
@@ -107,7 +108,8 @@ def test_with_nothing_to_correct_a_linear_prediction_is_classical(weights):
     row = result.contrast({"in men": {"arm[c]": 1, "arm[c]:sex[M]": 1}}, null={"in men": 0.3}).iloc[
         0
     ]
-    assert (row.term, row.p_value) == ("in men", pytest.approx(test.pvalue, abs=1e-5))
+    assert row.term == "in men"
+    assert row.p_value == pytest.approx(test.pvalue, abs=1e-5)
     by_sex = result.compare("arm", at={"sex": ["F", "M"]}).set_index("term")
     assert list(by_sex.loc["c - a | sex = M", NAIVE]) == pytest.approx(test.conf_int()[0])
     share = np.average(DATA.sex == "F", weights=DATA.get(weights))
@@ -181,7 +183,9 @@ def test_holms_adjustment_and_levels_that_a_lasso_pooled():
     plain, adjusted = result.compare("arm"), result.compare("arm", adjust="holm")
     assert list(adjusted.p_value) == pytest.approx(multipletests(plain.p_value, method="holm")[1])
     pooled = fit("y ~ arm + z", "lasso(0.1)").compare("arm", adjust="holm").iloc[0]
-    assert (pooled.term, pooled.status, np.isnan(pooled.p_value)) == ("b - a", "check", True)
+    assert pooled.term == "b - a"
+    assert pooled.status == "check"
+    assert np.isnan(pooled.p_value)
 
 
 def test_a_curve_has_a_panel_for_each_level_that_it_interacts_with():

@@ -54,7 +54,8 @@ def test_the_randomised_lasso_has_the_answer_of_a_quadrature(share, rng):
             return below / (below + above)
 
         assert row.p_left == pytest.approx(pivot(0), abs=1e-3)
-        assert [pivot(row.ci_low), pivot(row.ci_high)] == pytest.approx([0.975, 0.025], abs=3e-4)
+        assert pivot(row.ci_low) == pytest.approx(0.975, abs=3e-4)
+        assert pivot(row.ci_high) == pytest.approx(0.025, abs=3e-4)
 
 
 def test_a_factors_test_is_a_chi_weighted_by_the_chance_of_its_selection(rng):

@@ -78,8 +78,10 @@ def test_it_agrees_with_the_fine_scan_on_a_real_table(tmp_path):
     fine = infer(X, y, top_three)
     assert list(coarse.terms.df) == [1, 1, 3]
     assert spent <= 120 * 6 + 14  # five columns and a ray; and the checks on the observed data
-    assert (fine.details.exact, fine.details.coarse) == (True, False)
-    assert (coarse.details.exact, coarse.details.coarse) == (False, True)
+    assert fine.details.exact
+    assert not fine.details.coarse
+    assert not coarse.details.exact
+    assert coarse.details.coarse
     assert "coarse scan" in coarse.summary()
     assert "coarse" not in fine.summary()
     assert (coarse.table.status == "ok").all()

@@ -50,9 +50,8 @@ def test_a_strong_signal_gives_the_naive_answer():
     problem = one_number(25.0, ABOVE, nu2=0.1)
     fit = Task(problem, RECIPES["study"]).fit(0)
     row = row_of(method_for(problem), problem.model.lines[0], 0.95, 0, fit)[0]
-    assert [row["ci_low"], row["ci_high"]] == pytest.approx(
-        [25 - 1.959964, 25 + 1.959964], abs=1e-4
-    )
+    assert row["ci_low"] == pytest.approx(25 - 1.959964, abs=1e-4)
+    assert row["ci_high"] == pytest.approx(25 + 1.959964, abs=1e-4)
     assert 0 < row["p_value"] < 1e-130
 
 

@@ -70,9 +70,8 @@ def test_a_logistic_window_is_that_of_the_likelihood_ratio(rng):
     y = draw("binomial", 2 * X[:, 0], rng)
     line = chosen(X, y, "screen(k=2)", "binomial").lines[0]
     low, high = map(line.shift, Classical("binomial", X, y).profile()[0])
-    assert [line.window(low, 1.96)[1], line.window(high, 1.96)[0]] == pytest.approx(
-        [0, 0], abs=0.02
-    )
+    assert line.window(low, 1.96)[1] == pytest.approx(0, abs=0.02)
+    assert line.window(high, 1.96)[0] == pytest.approx(0, abs=0.02)
 
 
 @pytest.mark.parametrize("method", ["direct", "probes"])

@@ -137,7 +137,8 @@ def test_a_real_signal_has_a_global_test_by_chains_only(real_data):
     cars = pd.read_csv(real_data / "tables/mtcars.csv", index_col=0)
     data = cars.drop(columns="mpg"), cars.mpg, "lasso-cv"
     result = infer(*data, sigma=2.65, global_test=True, recipe="light")
-    assert (result.global_test.p_value, result.global_test.draws) == (1 / 200, 199)
+    assert result.global_test.p_value == 1 / 200
+    assert result.global_test.draws == 199
     assert "Markov chains for the global test" in result.summary()
     refused = infer(*data, global_test=True, recipe="light", sampler="rejection")
     assert refused.global_test is None

@@ -52,7 +52,8 @@ def test_the_answer_uses_no_probe_that_decided_when_to_stop(monkeypatch, rng):
 def test_the_budget_holds_and_the_advice_helps():
     short, enough = (probed(noisy_threshold(), Precision(0.005, most)) for most in (3_000, 10**6))
     assert short["probes"] <= 3_000
-    assert (short["status"], enough["status"]) == ("check", "ok")
+    assert short["status"] == "check"
+    assert enough["status"] == "ok"
     assert "raise max_probes, which is 3,000" in short["warning"]
     assert enough["p_error"] < 0.005 * enough["p_value"] ** 0.5
 
@@ -61,7 +62,8 @@ def test_randomised_diabetes_meets_the_tolerance_without_a_flow():
     X, y = load_diabetes(return_X_y=True, as_frame=True)
     result = infer(X, y, "lasso-cv", randomize=0.1, method="probes")
     table = result.table
-    assert (result.details.method, result.details.training) == ("probes", None)
+    assert result.details.method == "probes"
+    assert result.details.training is None
     assert (table.p_error <= 0.02 * np.sqrt(table.p_value.clip(lower=0.05))).all()
     assert set(table.status) == {"ok"}
 

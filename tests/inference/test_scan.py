@@ -73,9 +73,8 @@ def test_randomised_threshold_against_quadrature(rng, t):
     line = problem.model.lines[0]
     found = answer(direct_weight(problem, line, 10_000, 0.95, rng).law, line, 0.95)
     assert found["p_value"] == pytest.approx(2 * min(pivot(0), 1 - pivot(0)), abs=3e-3)
-    assert [pivot(found["ci_low"]), pivot(found["ci_high"])] == pytest.approx(
-        [0.975, 0.025], abs=2e-3
-    )
+    assert pivot(found["ci_low"]) == pytest.approx(0.975, abs=2e-3)
+    assert pivot(found["ci_high"]) == pytest.approx(0.025, abs=2e-3)
 
 
 def test_the_monte_carlo_error_is_the_real_one(rng):

@@ -40,7 +40,8 @@ def test_breast_cancer_has_the_right_ends_and_the_right_exponent():
     X, y = load_breast_cancer(return_X_y=True, as_frame=True)
     X = X[["worst radius", "mean texture"]]
     row = infer(X, y, EVERY, "binomial").table.iloc[0]
-    assert [row.ci_low, row.ci_high] == pytest.approx([-1.509, -0.982], abs=0.01)
+    assert row.ci_low == pytest.approx(-1.509, abs=0.01)
+    assert row.ci_high == pytest.approx(-0.982, abs=0.01)
     expected = r_star_p_value(sm.add_constant(X.to_numpy()), y.to_numpy(), 1)  # 3.4e-99
     assert row.p_value == pytest.approx(expected, rel=0.1, abs=0)
     assert 0 < row.p_error < 0.1 * row.p_value

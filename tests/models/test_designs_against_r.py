@@ -160,9 +160,8 @@ def test_castle(real_data, weights, estimate, errors, sigma, terms):
     options = {"keep": ["post"], "target": "full", "weights": weights}
     for robust, error in zip((False, True), errors, strict=True):
         result = fit(formula, data, "stepwise", robust=robust, **options)
-        assert (result.table.estimate[0], result.table.std_error[0]) == pytest.approx(
-            (estimate, error), rel=1e-7
-        )
+        assert result.table.estimate[0] == pytest.approx(estimate, rel=1e-7)
+        assert result.table.std_error[0] == pytest.approx(error, rel=1e-7)
     assert result.details.sigma == pytest.approx(sigma)
     assert list(result.terms.term) == ["post", "blackm_15_24", *terms.split()]
     assert "Absorbed effects: sid (50 levels), year (11 levels)." in result.summary()

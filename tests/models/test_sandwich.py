@@ -80,7 +80,8 @@ def test_in_a_balanced_design_it_is_hotellings_test_and_selection_truncates_it(r
 def test_a_factor_with_as_many_levels_as_there_are_clusters_has_no_test(rng):
     X = pd.DataFrame({"site": rng.choice([*"abcdefghij"], 200)})
     result = infer(X, rng.standard_normal(200), EVERY, clusters=np.arange(200) % 10)
-    assert (result.terms.status[0], np.isnan(result.terms.p_value[0])) == ("check", True)
+    assert result.terms.status[0] == "check"
+    assert np.isnan(result.terms.p_value[0])
     assert "more columns than the clusters" in result.details.notes[0]
 
 

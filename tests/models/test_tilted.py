@@ -154,7 +154,8 @@ def test_auto_scans_says_so_and_depends_on_no_seed_or_core(family, selector, rng
     pd.testing.assert_frame_equal(result.table, other.table)
     pd.testing.assert_frame_equal(result.terms, other.terms)
     assert (result.table.status == "ok").all()
-    assert (result.details.method, result.details.exact) == ("direct", False)
+    assert result.details.method == "direct"
+    assert not result.details.exact
     summary = " ".join(result.summary().split())
     assert "large-sample method" in summary
     assert "exact" not in summary
@@ -165,7 +166,8 @@ def test_the_coarse_scan_is_close_to_the_fine_one(family, rng):
     X, y = simulate(family, rng)
     fine = infer(X, y, "stepwise", family)
     coarse = infer(X, y, "stepwise", family, scan="coarse")
-    assert (fine.details.coarse, coarse.details.coarse) == (False, True)
+    assert not fine.details.coarse
+    assert coarse.details.coarse
     assert coarse.table.p_value.to_numpy() == pytest.approx(fine.table.p_value, abs=0.005)
 
 
@@ -173,7 +175,8 @@ def test_a_tie_takes_probes_unless_the_scan_is_asked_for():
     y, options = with_totals([115, 115, 104, 99]), {"family": "binomial", "intercept": False}
     assert isinstance(chosen(ARMS, y, "screen(k=1)", **options).method, MonteCarlo)
     row = infer(ARMS, y, "screen(k=1)", method="direct", **options).table.iloc[0]
-    assert (row.p_value, row.status) == (1, "uninformative")
+    assert row.p_value == 1
+    assert row.status == "uninformative"
 
 
 @pytest.mark.parametrize(("events", "status"), [(9, "check"), (10, "ok")])

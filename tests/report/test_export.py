@@ -59,17 +59,13 @@ def test_users_text_stays_text(result, tmp_path):
 def test_a_questions_table_is_exported_on_its_own_scale(result, tmp_path):
     pairs = result.compare("site", adjust="holm")
     rows = exported(result, tmp_path, "docx", table=pairs)
-    assert (rows[0][1], rows[1][:2]) == (
-        "Odds ratio",
-        ["b - a", f"{np.exp(pairs.estimate[0]):.2f}"],
-    )
+    assert rows[0][1] == "Odds ratio"
+    assert rows[1][:2] == ["b - a", f"{np.exp(pairs.estimate[0]):.2f}"]
     assert "Holm" in rows[-1][0]
     mean = result.predict({NASTY: 0, "site": "a", "grams": 3_000})
     rows = exported(result, tmp_path, "docx", table=mean)
-    assert (rows[0][1], float(rows[1][1])) == (
-        "Probability",
-        pytest.approx(mean.estimate[0], abs=1e-3),
-    )
+    assert rows[0][1] == "Probability"
+    assert float(rows[1][1]) == pytest.approx(mean.estimate[0], abs=1e-3)
 
 
 def test_a_loaded_result_exports_and_plots_but_answers_no_question(result, tmp_path):
@@ -104,7 +100,8 @@ def test_the_forest_is_in_the_readers_units(result):
         "b",
         "c",
     ]
-    assert (first.get_xscale(), second.get_xlabel()) == ("log", "Odds ratio (log scale)")
+    assert first.get_xscale() == "log"
+    assert second.get_xlabel() == "Odds ratio (log scale)"
     drawn = second.collections[0].get_segments()[0][:, 0]
     assert drawn == pytest.approx(
         np.exp(result.table.iloc[-1][["ci_low", "ci_high"]].astype(float))

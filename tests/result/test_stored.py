@@ -55,7 +55,8 @@ def test_version_4():
 
 def test_version_5():
     result = flowcarve.load(FOLDER / "result-5.zip")
-    assert (result.details.target, result.details.hybrid) == ("full", True)
+    assert result.details.target == "full"
+    assert result.details.hybrid
     assert "every candidate" in result.summary()
     assert flowcarve.load(FOLDER / "result-3.zip").details.target == "selected"
 
@@ -122,8 +123,10 @@ def test_a_result_that_a_fault_before_0_5_may_have_spoiled_says_so(tmp_path, det
 def test_version_6(tmp_path):
     result = flowcarve.load(FOLDER / "result-6.zip")
     details = result.details
-    assert (details.weights, details.absorbed) == ("precision", {"firm": 12})
-    assert (details.references, details.dropped_rows[0]) == ({"site": ("a",)}, 0)
+    assert details.weights == "precision"
+    assert details.absorbed == {"firm": 12}
+    assert details.references == {"site": ("a",)}
+    assert details.dropped_rows[0] == 0
     flowcarve.load(FOLDER / "result-3.zip").export(tmp_path / "old.md")
     assert "| Reference |" in (tmp_path / "old.md").read_text()
 
@@ -132,7 +135,8 @@ def test_version_7():
     result = flowcarve.load(FOLDER / "result-7.zip")
     assert result.details.adjusted_for == {"x0": ("x1",), "x1": ("x0",)}
     row = result.table.iloc[0]
-    assert (row.std_error, row.corrected_estimate) == pytest.approx((0.937435, 1.92385))
+    assert row.std_error == pytest.approx(0.937435)
+    assert row.corrected_estimate == pytest.approx(1.92385)
     assert "the columns that predict its own term" in " ".join(result.summary().split())
 
 

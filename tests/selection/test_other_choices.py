@@ -97,7 +97,8 @@ def test_dropped_rows_are_conditioned_on_for_a_kept_term_too_and_noise_bounds_th
 def test_hohnlosers_cut_is_maxstats(real_data):
     data = pd.read_csv(real_data / "tables/hohnloser.csv")
     result = infer(data[["EF"]], data[["month", "cens"]], "cutpoint", "cox")
-    assert (result.details.cut, list(result.table.term)) == (39, ["EF > 39"])
+    assert result.details.cut == 39
+    assert list(result.table.term) == ["EF > 39"]
     assert result.table.p_value[0] > result.table.naive_p_value[0]
 
 
@@ -163,7 +164,8 @@ def test_separate_subgroups_are_winners_among_their_differences():
     effects, error = cells["mean"].unstack().diff(axis=1)[1], (1 / cells["size"]["F"]).sum() ** 0.5
     row = textbook.infer(DATA[["treated", "sex"]], Y, "subgroup(treated)", sigma=1).table.iloc[0]
     pivot = truncated_pivot(effects.F / error, [(effects.M / error, np.inf)], 0)
-    assert (row.estimate, row.p_left) == pytest.approx((effects.F, pivot))
+    assert row.estimate == pytest.approx(effects.F)
+    assert row.p_left == pytest.approx(pivot)
     assert row.naive_p_value == pytest.approx(2 * stats.norm.sf(effects.F / error))
 
 

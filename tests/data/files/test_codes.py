@@ -51,7 +51,8 @@ def test_a_short_word_of_any_language_in_another_case_is_one_level(tmp_path, wor
 def test_a_word_in_another_case_is_one_level_unless_it_is_taken_as_written(tmp_path):
     path = saved(tmp_path, ["yes", "Yes", "yes", "no", "NO", "no"])
     X, _, notes = read_x_y(path, "y")
-    assert (levels(X), "--text" in notes[0]) == (["yes"], True)
+    assert levels(X) == ["yes"]
+    assert "--text" in notes[0]
     assert levels(read_x_y(path, "y", text=["a"])[0]) == ["no", "Yes", "yes"]
 
 
@@ -94,7 +95,8 @@ def test_the_command_keeps_a_level_spelt_na_when_told_to(tmp_path):
 def test_digits_with_a_leading_zero_are_codes_unless_they_are_the_response(tmp_path):
     path = saved(tmp_path, ["02139", "10027", "94305"])
     X, _, notes = read_x_y(path, "y")
-    assert (levels(X), "'02139'" in notes[0]) == (["10027", "94305"], True)
+    assert levels(X) == ["10027", "94305"]
+    assert "'02139'" in notes[0]
     assert read_x_y(path, "a")[1][0] == 2139
     assert list(read_x_y(saved(tmp_path, ["01", "12"]), "y")[0].a[:2]) == [1, 12]
 
@@ -106,7 +108,8 @@ def test_what_says_missing_is_never_the_reference_level(tmp_path, name, code):
     with pytest.raises(FlowcarveError, match="missing or infinite in 12 rows"):
         read_x_y(path, "y")
     X = read_x_y(path, "y", drop_missing=True)[0]
-    assert (levels(X), len(X)) == (["yes"], 24)
+    assert levels(X) == ["yes"]
+    assert len(X) == 24
 
 
 def test_nor_is_a_workbooks_error_or_a_blank_category(tmp_path):

@@ -63,7 +63,8 @@ def test_dates_and_units_are_refused_in_files_and_in_frames(tmp_path, column, me
 def test_numbered_labels_are_plain_levels(tmp_path):
     labels = [f"{n + 1}. {name}" for n, name in enumerate(calendar.day_name[:] + TOWNS[:3])]
     X, _, notes = read_x_y(saved(tmp_path, [*labels, "11. North", "12. South"] * 2), "y")
-    assert (X.shape[1], notes) == (11, [])
+    assert X.shape[1] == 11
+    assert notes == []
     wells = [f"{n % 2 + 1}{'ABCDEF'[n // 4]}" for n in ROWS]
     assert read_x_y(saved(tmp_path, wells), "y")[2] == []
 

@@ -85,7 +85,8 @@ def test_a_users_selector_gets_y_as_it_was_given(form):
     table = textbook.infer(X, given, selector, "cox", **ROUGH).table
     assert table.estimate.to_numpy() == pytest.approx(Classical("cox", X.a, y).estimates, abs=1e-6)
     first, last = (np.asarray(each).tolist() for each in (given, seen[-1]))
-    assert (type(seen[-1]), np.asarray(seen[-1]).dtype) == (type(given), np.asarray(given).dtype)
+    assert type(seen[-1]) is type(given)
+    assert np.asarray(seen[-1]).dtype == np.asarray(given).dtype
     assert sorted(first) == sorted(last)
     assert any(np.asarray(each).tolist() != first for each in seen[-20:])
 

@@ -21,7 +21,8 @@ def test_plain_gzipped_and_zipped_tables_are_read_unchanged(tmp_path):
         archive.writestr("folder/a.csv", AS_R_WRITES)
     for path in tmp_path.iterdir():
         table = read_scaled(path)
-        assert (list(table.index), list(table)) == (["AAAC-1", "AAAG-1"], ["CD3E", "MS4A1"])
+        assert list(table.index) == ["AAAC-1", "AAAG-1"]
+        assert list(table) == ["CD3E", "MS4A1"]
         assert table.to_numpy().ravel() == pytest.approx([-0.5, 12.5, 0.01, -1])
 
 

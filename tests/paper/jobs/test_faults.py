@@ -202,7 +202,8 @@ def test_records_wait_for_a_server_that_is_down(tmp_path):
             check=True,
         )
         (run,) = runs(env["MLFLOW_TRACKING_URI"])[1]
-        assert (run.info.run_name, run.info.status) == ("select polynomial 0", "FINISHED")
+        assert run.info.run_name == "select polynomial 0"
+        assert run.info.status == "FINISHED"
     finally:
         os.killpg(server.pid, signal.SIGKILL)
         server.wait()

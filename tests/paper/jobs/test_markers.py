@@ -24,7 +24,8 @@ def test_markers_of_a_users_own_cells(tmp_path, rng):
     out = tmp_path / "out/markers"
     labels, genes = (pd.read_csv(out / name) for name in ("clusters.csv", "genes.csv"))
     assert adjusted_rand_score(labels.cluster, np.arange(60) < 30) == 1
-    assert (genes.gene[0], len(genes)) == ("'=gene0", 300)
+    assert genes.gene[0] == "'=gene0"
+    assert len(genes) == 300
     assert (genes.fdr[:30] < 0.05).all()
     assert (genes.estimate[:30] > 1).all()
     assert list(flowcarve.load(out / "result.zip").features().p_value) == pytest.approx(

@@ -152,7 +152,9 @@ def test_pbmc3k_served_as_the_authors_scaled_matrix(real_data, host, tmp_path):
     data = storage.load(tmp_path / "out/work/pbmc/cells.zip", "cells")
     wanted = kinds[in_b].isin(settings["classes"]).to_numpy()
     assert np.array_equal(data["expression"], scaled.expression[wanted])
-    assert (len(data["labels"]), data["labels"].sum(), data["is_papers"]) == (305, 62, True)
+    assert len(data["labels"]) == 305
+    assert data["labels"].sum() == 62
+    assert data["is_papers"]
     assert not (tmp_path / "got" / download.COUNTS).exists()
 
 

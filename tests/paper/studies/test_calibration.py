@@ -84,7 +84,9 @@ def test_power_counts_the_data_sets_in_which_nothing_was_selected():
         status="ok", target=0, ci_low=-2, ci_high=2, naive_ci_low=-1, naive_ci_high=1
     )
     scores = cell_scores(rows.assign(usual_length=[np.nan, 1]))
-    assert (scores["found"], scores["length_ratio"], scores["length_95"]) == (1.5 / 4, 3, 4)
+    assert scores["found"] == 1.5 / 4
+    assert scores["length_ratio"] == 3
+    assert scores["length_95"] == 4
 
 
 def test_publishing_some_cells_keeps_the_others_in_the_grids_order():
@@ -144,7 +146,8 @@ def test_scores_count_refusals_and_judge_flagged_rows_too():
             naive_joint_p_value=0, joint_flagged=0
         )
     )
-    assert (joint["joint_coverage"], joint["naive_joint_coverage"]) == (0.5, 0)
+    assert joint["joint_coverage"] == 0.5
+    assert joint["naive_joint_coverage"] == 0
     full = scores | {"data_sets": 300, "std_error": 0.0126, "coverage": 0.95}
     changes = [
         {},
@@ -171,7 +174,8 @@ def test_the_target_runs_chosen_cells_in_shards_and_tracks_them(tmp_path):
     (line,) = pd.read_csv(tmp_path / "published/tables/calibration.csv").itertuples()
     rows = [row for i in range(5) for row in calibration.replicate(grid.CELLS[name], 0, i)]
     expected = cell_scores(pd.DataFrame(rows))
-    assert (line.data_sets, line.length_ratio) == (5, pytest.approx(expected["length_ratio"]))
+    assert line.data_sets == 5
+    assert line.length_ratio == pytest.approx(expected["length_ratio"])
     assert (tmp_path / "published/figures/calibration.png").read_bytes().startswith(b"\x89PNG")
     named = {run.info.run_name: run for run in runs(f"sqlite:///{tmp_path}/out/mlflow.db")[1]}
     assert named[f"calibration_cell {name}"].data.metrics["coverage"] == expected["coverage"]

@@ -59,7 +59,8 @@ def test_a_few_candidates_are_all_in_the_largest_model(rng):
         return pd.DataFrame({f"square{best}": X[:, best] ** 2})
 
     found = details(X, y, best_square)
-    assert (found.sigma, found.notes) == (pytest.approx(sigma_of(np.hstack([X, X**2]), y)), ())
+    assert found.sigma == pytest.approx(sigma_of(np.hstack([X, X**2]), y))
+    assert found.notes == ()
 
 
 def test_so_is_all_that_a_pipelines_first_steps_make(rng):

@@ -1,4 +1,4 @@
-"""Twins of scikit-learn's selectors, and first steps that are fitted once."""
+"""Surrogates for scikit-learn's selectors, and first steps that are fitted once."""
 
 import numpy as np
 import pandas as pd

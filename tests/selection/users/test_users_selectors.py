@@ -187,13 +187,15 @@ def best(X, y):
 def test_a_feature_is_what_its_values_say(data, selector, name, change):
     X, y = data
     (row,) = textbook.infer(X, y, selector).table.itertuples()
-    assert (row.term, row.estimate) == (name, pytest.approx(np.polyfit(change(X.a), y, 1)[0]))
+    assert row.term == name
+    assert row.estimate == pytest.approx(np.polyfit(change(X.a), y, 1)[0])
 
 
 def test_without_an_intercept_a_centred_column_is_another_term(data):
     X, y = data
     (row,) = infer(X, y, scaled(SelectKBest(f_regression, k=1)), intercept=False).table.itertuples()
-    assert (row.term, row.estimate) == ("a (shifted)", pytest.approx(np.polyfit(X.a, y, 1)[0]))
+    assert row.term == "a (shifted)"
+    assert row.estimate == pytest.approx(np.polyfit(X.a, y, 1)[0])
 
 
 def test_a_pipeline_may_fill_gaps_and_drop_what_we_refuse(data):
@@ -229,7 +231,8 @@ def test_whole_number_labels(data, labels, selector):
     X, y = data
     (row,) = infer(X.set_axis(labels, axis=1), y, selector).table.itertuples()
     expected = infer(X, y, lambda X, y: [best(X, y)]).table
-    assert (row.term, row.p_value) == (str(labels[0]), pytest.approx(expected.p_value[0]))
+    assert row.term == str(labels[0])
+    assert row.p_value == pytest.approx(expected.p_value[0])
 
 
 def test_whole_number_labels_when_the_observed_answer_is_empty(data):
@@ -248,7 +251,9 @@ def test_polars_goes_in_and_reaches_the_selector(data):
     X, y = data
 
     def in_polars(frame, response):
-        assert (type(frame), type(response), response.name) == (pl.DataFrame, pl.Series, "y")
+        assert type(frame) is pl.DataFrame
+        assert type(response) is pl.Series
+        assert response.name == "y"
         return [max(frame.columns, key=lambda c: abs(np.corrcoef(frame[c], response)[0, 1]))]
 
     frame, response = pl.from_pandas(X), pl.Series("y", y.to_numpy())

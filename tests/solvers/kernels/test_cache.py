@@ -34,7 +34,8 @@ def call(package, **changes):
 
 
 def test_an_edit_to_one_kernel_reaches_those_that_call_it(package):
-    assert [call(package), call(package)] == ["1 0", "1 1"]
+    assert call(package) == "1 0"
+    assert call(package) == "1 1"
     (package / "inner.py").write_text(INNER.format(2))
     assert call(package) == "2 0"
 
