@@ -1,19 +1,34 @@
 """P-values, estimates and intervals as text, with as many digits as they need."""
 
+from math import inf, isnan
+
 import pandas as pd
 
 
 def p_text(p: float, equals: str = "") -> str:
+    """Return a p-value to three decimals, or "< 0.001", or "" if it is missing.
+
+    `equals`, such as "= ", goes before the number, unless the text starts with "<".
+    """
     if pd.isna(p):
         return ""
     return "< 0.001" if p < 0.001 else f"{equals}{p:.3f}"
 
 
 def interval_text(low: float, high: float) -> str:
-    return f"({number_text(low, high - low)}, {number_text(high, high - low)})"
+    """Return an interval as "(low, high)", with enough digits to tell its ends apart."""
+    span = high - low
+    return f"({number_text(low, span)}, {number_text(high, span)})"
 
 
 def number_text(value: float, span: float) -> str:
-    """Four significant digits, and more if an interval of length `span` needs them."""
-    ratio = abs(value) / span if 0 < span < float("inf") else 0
-    return f"{value:.{min(15, max(4, len(str(int(ratio))) + 2))}g}" if ratio == ratio else "nan"
+    """Return a value to four significant digits, or more if an interval of length `span` needs it.
+
+    An interval needs more digits when it is short compared with the value. The most is 15.
+    """
+    ratio = abs(value) / span if 0 < span < inf else 0
+    if isnan(ratio):
+        return "nan"
+    needed = len(str(int(ratio))) + 2
+    digits = min(15, max(4, needed))
+    return f"{value:.{digits}g}"

@@ -1,1 +1,1 @@
-"""The last step: findings as text, a figure, a page or a table for a paper."""
+"""The last step of an analysis: present its findings as text, a figure, a page or a table."""

@@ -1,4 +1,8 @@
-"""Tests between clusters, in plain words."""
+"""The printed summary of the tests between clusters.
+
+Each pair of clusters has a test of whether their means differ. A pair may also have a table with a
+test of each feature. The HTML page uses the same headings, tables and sentences.
+"""
 
 from typing import Any
 
@@ -10,7 +14,7 @@ from flowcarve.report.phrases import Citations
 from flowcarve.report.summary import GROUPS, assembled
 from flowcarve.report.text_tables import p_text, readable
 
-SHOWN = 10  # features of each pair
+SHOWN = 10  # the most features that are printed for one pair
 ONE_CLUSTER = "There are fewer than two clusters, so there is nothing to test."
 PARAGRAPH = (
     "These clusters were found in the same data, so their means differ even if nothing but noise "
@@ -19,13 +23,15 @@ PARAGRAPH = (
 )
 
 
-def heading(result: ClusterFindings) -> str:
-    details = result.details
-    clusters = counted(len(result.names), "cluster")
+def heading(findings: ClusterFindings) -> str:
+    """Return the first line: the numbers of clusters, rows and features."""
+    details = findings.details
+    clusters = counted(len(findings.names), "cluster")
     return f"{clusters} of {details.rows:,} rows, {counted(details.columns, 'feature')}"
 
 
 def pairs_table(pairs: pd.DataFrame) -> pd.DataFrame:
+    """Return the tests of the pairs of clusters as a table of text."""
     return pd.DataFrame(
         {
             "Clusters": [f"{row.a} and {row.b}" for row in pairs.itertuples()],
@@ -39,6 +45,7 @@ def pairs_table(pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def features_heading(pair: tuple[Any, Any], features: pd.DataFrame) -> str:
+    """Return a line that counts the features that differ between a pair, at the 5% level."""
     counts = (features[["p_value", "naive_p_value", "fdr"]] < 0.05).sum()
     return (
         f"Cluster {pair[0]} less cluster {pair[1]}: of {len(features):,} features, "
@@ -48,6 +55,7 @@ def features_heading(pair: tuple[Any, Any], features: pd.DataFrame) -> str:
 
 
 def features_table(features: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Return the `count` features with the smallest p-values, as a table of text."""
     top = strongest(features, count)
     shown = readable(top, GROUPS).rename(columns={"Term": "Feature", "Estimate": "Difference"})
     shown.insert(3, "FDR", list(map(p_text, top.fdr)))
@@ -55,48 +63,59 @@ def features_table(features: pd.DataFrame, count: int) -> pd.DataFrame:
 
 
 def clustered(details: ClusterDetails) -> str:
-    on = f"{details.components} principal components" if details.components else "the features"
-    return f"{details.clusterer}, on {on}"
+    """Return a phrase that names the clusterer and what it was applied to."""
+    inputs = f"{details.components} principal components" if details.components else "the features"
+    return f"{details.clusterer}, on {inputs}"
 
 
 def facts(details: ClusterDetails) -> dict[str, str]:
-    held = ", with the components' loadings held fixed" * bool(details.components)
-    found = {
+    """Return the facts of the analysis as phrases, each under its label."""
+    event = "both clusters' coming out again"
+    if details.components:
+        event += ", with the components' loadings held fixed"
+    by_label = {
         "Clustered by": clustered(details),
-        "Conditioned on": f"both clusters' coming out again{held}",
+        "Conditioned on": event,
         "Covariance": details.sigma_source,
     }
     if details.randomize:
-        found["Randomisation"] = (
+        by_label["Randomisation"] = (
             f"the clusterer saw noise of {details.randomize:g} times that covariance too"
         )
-    return found
+    return by_label
 
 
 def caption(details: ClusterDetails) -> str:
     """Return the facts that a figure must carry: any added noise, and the notes."""
+    sentences = list(details.notes)
     noise = facts(details).get("Randomisation")
-    return " ".join([*([f"Randomisation: {noise}."] if noise else []), *details.notes])
+    if noise:
+        sentences.insert(0, f"Randomisation: {noise}.")
+    return " ".join(sentences)
 
 
-def warnings(result: ClusterFindings) -> list[str]:
-    found = [
-        f"Check {', '.join(f'the pair {row.a} and {row.b}' for row in rows.itertuples())}: {text}."
-        for text, rows in result.pairs[result.pairs.warning != ""].groupby("warning")
-    ]
-    for (a, b), features in result.features.items():
-        for text, count in features.warning[features.warning != ""].value_counts().items():
-            found.append(f"Check {counted(count, 'feature')} of {a} and {b}: {text}.")
-    return [*found, *result.details.notes]
+def warnings(findings: ClusterFindings) -> list[str]:
+    """Return a sentence for each distinct warning about pairs or features, and then the notes."""
+    sentences = []
+    flagged_pairs = findings.pairs[findings.pairs.warning != ""]
+    for text, rows in flagged_pairs.groupby("warning"):
+        names = ", ".join(f"the pair {row.a} and {row.b}" for row in rows.itertuples())
+        sentences.append(f"Check {names}: {text}.")
+    for (a, b), features in findings.features.items():
+        counts = features.warning[features.warning != ""].value_counts()
+        for text, count in counts.items():
+            sentences.append(f"Check {counted(count, 'feature')} of {a} and {b}: {text}.")
+    return [*sentences, *findings.details.notes]
 
 
 def methods(details: ClusterDetails) -> str:
+    """Return a paragraph for a paper's methods section, with its references."""
     cite = Citations()
-    sentences = [f"We clustered {details.rows:,} observations by {clustered(details)}"]
-    if share := details.randomize:
-        sentences[0] += f", plus noise of {share:g} times their covariance{cite('carving')}"
+    opening = f"We clustered {details.rows:,} observations by {clustered(details)}"
+    if details.randomize:
+        opening += f", plus noise of {details.randomize:g} times their covariance{cite('carving')}"
     return cite.paragraph(
-        *sentences,
+        opening,
         f"Tests of each pair of clusters{cite('pairs')}, and each feature's test and "
         f"{100 * details.level:g}% confidence interval{cite('features')}, allow for the "
         f"clustering, by conditioning on {facts(details)['Conditioned on']}",
@@ -107,11 +126,12 @@ def methods(details: ClusterDetails) -> str:
     )
 
 
-def summary(result: ClusterFindings) -> str:
-    if result.pairs.empty:
-        return assembled([heading(result), ONE_CLUSTER], {}, warnings(result), "")
-    parts = [heading(result), pairs_table(result.pairs).to_string(index=False)]
-    for pair, features in result.features.items():
+def summary(findings: ClusterFindings) -> str:
+    """Return the whole printed summary."""
+    if findings.pairs.empty:
+        return assembled([heading(findings), ONE_CLUSTER], {}, warnings(findings), "")
+    parts = [heading(findings), pairs_table(findings.pairs).to_string(index=False)]
+    for pair, features in findings.features.items():
         table = features_table(features, SHOWN).to_string(index=False)
         parts.append(f"{features_heading(pair, features)}\n{table}")
-    return assembled(parts, facts(result.details), warnings(result), methods(result.details))
+    return assembled(parts, facts(findings.details), warnings(findings), methods(findings.details))

@@ -1,4 +1,8 @@
-"""A result's table, or that of a question, as a file for a paper."""
+"""The export of a table as a file for a paper: Markdown, LaTeX, Word, Excel or CSV.
+
+The table is either the findings' own, or one of hypotheses from `contrast`, `compare` or `predict`.
+Every format has the same cells, followed by notes that let the table be read without the summary.
+"""
 
 import re
 from decimal import Decimal
@@ -28,33 +32,77 @@ PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def check_ending(path: storage.PathLike) -> str:
-    if (ending := Path(path).suffix.lower()) not in ENDINGS:
+    """Return the path's ending in lower case, and refuse one that names no known format."""
+    ending = Path(path).suffix.lower()
+    if ending not in ENDINGS:
         raise FlowcarveError(
             f"Cannot export to {path}: it must end in one of {', '.join(ENDINGS)}."
         )
     return ending
 
 
-def export(result: Findings, path: storage.PathLike, table: pd.DataFrame | None) -> None:
-    ending, path, details = check_ending(path), Path(path), result.details
+def export(findings: Findings, path: storage.PathLike, table: pd.DataFrame | None) -> None:
+    """Write a table of hypotheses, or the findings' own if `table` is None, to a file.
+
+    The path's ending chooses the format.
+    """
+    ending = check_ending(path)
+    path = Path(path)
+    details = findings.details
     if table is None:
-        blocks, name = blocks_of(result), ratio_name(result)
-        as_ratio, name = (
-            bool(name),
-            name or ("mean" if details.are_means and not details.kept else "estimate"),
-        )
-    elif isinstance(table, pd.DataFrame) and set(COLUMNS[:8]) | {"status", "warning"} <= set(table):
-        blocks, name = plain_blocks(table), table.attrs.get("estimate", "estimate")
+        table = findings.table
+        blocks = blocks_of(findings)
+        name = ratio_name(findings)
+        as_ratio = bool(name)
+        if not as_ratio:
+            name = "mean" if details.are_means and not details.kept else "estimate"
+    elif _has_needed_columns(table):
+        blocks = plain_blocks(table)
+        name = table.attrs.get("estimate", "estimate")
         ratio = families.named(details.family).words.ratio
-        if as_ratio := bool(ratio) and name == f"log {ratio}":
+        as_ratio = bool(ratio) and name == f"log {ratio}"
+        if as_ratio:
             name = ratio
     else:
         raise FlowcarveError("table must be one that contrast(), compare() or predict() gave.")
-    entries, interval = (
-        [entry for block in blocks for entry in block],
-        f"{100 * details.level:g}% CI",
-    )
-    heads = [
+
+    entries = [entry for block in blocks for entry in block]
+    shown = _text_table(entries, name, as_ratio, details.level)
+    if text_tables.has_corrections(table):
+        shown[f"Corrected {name}"] = [
+            value_text(entry.row, as_ratio, entry.row.corrected_estimate) if entry.row else ""
+            for entry in entries
+        ]
+    notes = _notes(findings, table, entries)
+    indented = [entry.is_level for entry in entries]
+
+    if ending in (".xlsx", ".csv"):
+        number_columns = shown.columns[1:]
+        shown[number_columns] = shown[number_columns].map(_as_decimal_if_number)
+    if ending == ".csv":
+        shown["Term"] = _labels_with_factors(blocks)  # a CSV file cannot indent
+        note_rows = pd.DataFrame({"Term": ["", *notes]})
+        text_tables.write_csv(path, pd.concat([shown, note_rows]))
+    elif ending in (".md", ".tex"):
+        to_text = text_tables.markdown if ending == ".md" else text_tables.latex
+        storage.write_text(path, to_text(shown, notes, indented))
+    else:
+        from flowcarve.report import office  # its libraries are slow to import
+
+        write = office.write_xlsx if ending == ".xlsx" else office.write_docx
+        write(path, shown, notes, indented)
+
+
+def _has_needed_columns(table: object) -> bool:
+    """Return whether this is a data frame with the columns that an export reads."""
+    needed = set(COLUMNS[:8]) | {"status", "warning"}
+    return isinstance(table, pd.DataFrame) and needed <= set(table)
+
+
+def _text_table(entries: list[TableLine], name: str, as_ratio: bool, level: float) -> pd.DataFrame:
+    """Return the entries as a table of text, in which the estimates are called `name`."""
+    interval = f"{100 * level:g}% CI"
+    headings = [
         "Term",
         name.capitalize(),
         f"Selective {interval}",
@@ -62,47 +110,43 @@ def export(result: Findings, path: storage.PathLike, table: pd.DataFrame | None)
         f"Naive {interval}",
         "Naive p",
     ]
-    rows = [[entry.label + " †" * entry.is_flagged, *cells(entry, as_ratio)] for entry in entries]
-    shown, indented = pd.DataFrame(rows, columns=heads, dtype=object), [e.is_level for e in entries]
-    table = result.table if table is None else table
-    if text_tables.has_corrections(table):
-        shown[f"Corrected {name}"] = [
-            value_text(e.row, as_ratio, e.row.corrected_estimate) if e.row else "" for e in entries
-        ]
-    notes = _notes(result, table, entries)
-    if ending in (".xlsx", ".csv"):
-        numbers = shown.columns[1:]
-        shown[numbers] = shown[numbers].map(
-            lambda c: Decimal(c) if PLAIN_NUMBER.fullmatch(c) else c
-        )
-    if ending == ".csv":  # which cannot indent, so each level has its factor's name
-        shown["Term"] = [
-            f"{b[0].label}: " * e.is_level + e.label + " †" * e.is_flagged
-            for b in blocks
-            for e in b
-        ]
-        text_tables.write_csv(path, pd.concat([shown, pd.DataFrame({"Term": ["", *notes]})]))
-    elif ending in (".md", ".tex"):
-        write = text_tables.markdown if ending == ".md" else text_tables.latex
-        storage.write_text(path, write(shown, notes, indented))
-    else:
-        from flowcarve.report import office  # its libraries are slow to import
-
-        (office.write_xlsx if ending == ".xlsx" else office.write_docx)(
-            path, shown, notes, indented
-        )
+    rows = [[_label(entry), *cells(entry, as_ratio)] for entry in entries]
+    return pd.DataFrame(rows, columns=headings, dtype=object)
 
 
-def _notes(result: Findings, table: pd.DataFrame, entries: list[TableLine]) -> list[str]:
+def _label(entry: TableLine) -> str:
+    """Return the entry's label, with a dagger if it is flagged."""
+    return f"{entry.label} †" if entry.is_flagged else entry.label
+
+
+def _labels_with_factors(blocks: list[list[TableLine]]) -> list[str]:
+    """Return the label of each entry, with its factor's name before it if it is a level."""
+    return [
+        f"{block[0].label}: {_label(entry)}" if entry.is_level else _label(entry)
+        for block in blocks
+        for entry in block
+    ]
+
+
+def _as_decimal_if_number(cell: str) -> Decimal | str:
+    """Return a plain number as a Decimal, which keeps its digits, and other text as it is."""
+    return Decimal(cell) if PLAIN_NUMBER.fullmatch(cell) else cell
+
+
+def _notes(findings: Findings, table: pd.DataFrame, entries: list[TableLine]) -> list[str]:
+    """Return the paragraphs under the table: what it means, any caveats, and any warnings."""
     if not entries:
-        return [NOTHING, *caveats(result)]
-    details = result.details
-    how = (
-        "Selective p-values and confidence intervals (CI) are conditional on "
-        f"{phrases.event(details)}"
-    )
+        return [NOTHING, *caveats(findings)]
+    details = findings.details
+    if details.simultaneous:
+        opening = phrases.BY_EYE
+    else:
+        opening = (
+            "Selective p-values and confidence intervals (CI) are conditional on "
+            f"{phrases.event(details)}"
+        )
     sentences = [
-        f"{phrases.BY_EYE if details.simultaneous else how}; naive ones ignore that.",
+        f"{opening}; naive ones ignore that.",
         table.attrs.get("meaning") or f"Each coefficient is {phrases.meaning(details)}.",
         f"{phrases.guarantee(details)}.",
     ]
@@ -115,8 +159,16 @@ def _notes(result: Findings, table: pd.DataFrame, entries: list[TableLine]) -> l
         sentences.append("The p-values, but not the intervals, have Holm's adjustment.")
     if text_tables.has_corrections(table):
         sentences.append(f"A corrected value is {phrases.CORRECTED}.")
-    flagged = flags(table) + [
-        f"Check the test of {e.label}." for e in entries if e.test and e.is_flagged
-    ]
-    notes = [" ".join(sentences), " ".join(caveats(result, of_rows=table is result.table))]
-    return [*filter(None, notes), *([f"† {' '.join(flagged)}"] if flagged else [])]
+    notes = [" ".join(sentences)]
+
+    caveat_text = " ".join(caveats(findings, of_rows=table is findings.table))
+    if caveat_text:
+        notes.append(caveat_text)
+
+    warnings = flags(table)
+    for entry in entries:
+        if entry.test and entry.is_flagged:
+            warnings.append(f"Check the test of {entry.label}.")
+    if warnings:
+        notes.append(f"† {' '.join(warnings)}")
+    return notes

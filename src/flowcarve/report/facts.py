@@ -1,4 +1,11 @@
-"""The facts of an analysis, each in a line: its method, its design, its errors."""
+"""The facts of an analysis, such as its method, its design and its numerical error.
+
+Each fact is a phrase under a label, and makes one line of the summary. The caveats are those facts
+that change what the numbers mean, so figures and exported tables carry them too.
+
+A coefficient's line is the set of responses that differ from the observed one only in that
+coefficient's estimate. A scan looks along it for the points at which the selection changes.
+"""
 
 from math import inf
 from textwrap import shorten
@@ -18,7 +25,7 @@ COARSE = (
     'scan="fine" looks closer'
 )
 TILTED = f"direct: a scan of the tilted likelihood {ALONG}. It is a large-sample method"
-# By the method, and whether its answer is exact.
+# The description of each method, by its name and whether its answer is exact.
 METHODS = {
     ("direct", True): f"direct: exact, by finding where the selection changes {ALONG}",
     ("direct", False): f"direct: {PROBES}",
@@ -30,103 +37,66 @@ HYBRID = (
     "hybrid. The intervals hold their level on average over the selections that could have been "
     "made, and not given this one"
 )
-MOST_LISTED = 20
-LONGEST_CAVEAT = 300  # letters, in a figure
-ALWAYS_SHOWN = "Adjusted for", "Tested", "Dropped", "Randomisation"
+MOST_LISTED = 20  # the most dropped rows whose labels are listed
+LONGEST_CAVEAT = 300  # the most characters of one caveat in a figure's caption
+ALWAYS_SHOWN = "Adjusted for", "Tested", "Dropped", "Randomisation"  # the labels of the caveats
+# The words for each sampler, and for what its draws were used for.
 SAMPLERS = {"rejection": "rejection sampling", "chains": "Markov chains"}
 USES = {"mle": "MLE", "global_test": "global test", "joint": "joint set"}
 
 
-def facts(result: Findings) -> dict[str, str]:
-    details = result.details
-    found = {}
-    if not result.table.empty:
-        found["Method"], held = _method(details)
-        found["Conditioned on"] = f"{event(details)}, and {held}"
-        if details.simultaneous:
-            found = {"Method": BY_EYE[0].lower() + BY_EYE[1:]}
-        found["Coefficients"] = f"each is {meaning(details)}"
-        if details.adjusted_for:
-            found["Adjusted for"] = _adjusted_for(result)
-        if has_corrections(result.table):
-            found["Corrected"] = CORRECTED
-        if details.hybrid:
-            found["Guarantee"] = HYBRID
+def facts(findings: Findings) -> dict[str, str]:
+    """Return every fact that applies, as a phrase under its label, in the order of printing."""
+    details = findings.details
+    by_label = {} if findings.table.empty else _inference_facts(findings)
     if details.nuisances:
-        found["Nuisance parameters"] = ", ".join(details.nuisances)
+        by_label["Nuisance parameters"] = ", ".join(details.nuisances)
     if any(details.nulls.values()):
-        found["Tested"] = ", ".join(f"{name} = {value:g}" for name, value in details.nulls.items())
+        nulls = (f"{name} = {value:g}" for name, value in details.nulls.items())
+        by_label["Tested"] = ", ".join(nulls)
     if details.kept:
-        found["In every model"] = ", ".join(details.kept)
-    if (dropped := details.dropped_rows) is not None:
-        listed = ", ".join(map(str, dropped[:MOST_LISTED])) + ", ..." * (len(dropped) > MOST_LISTED)
-        found["Dropped"] = counted(len(dropped), "row") + f", labelled {listed}" * bool(dropped)
-    found |= _design(details)
-    if details.robust:
-        naive = "; the naive columns have the fitted model's plain sandwich" * is_tilted(details)
-        found["Standard errors"] = f"robust to {details.robust}{naive}"
-    elif details.kind == "estimates":
-        found["Variances"] = details.sigma_source
-    elif details.sigma is not None:
-        found["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
-    if details.dispersion is not None:
-        found["Dispersion"] = f"{details.dispersion:.4g}, {details.dispersion_source}"
+        by_label["In every model"] = ", ".join(details.kept)
+    if details.dropped_rows is not None:
+        by_label["Dropped"] = _describe_dropped(details.dropped_rows)
+    by_label |= _design_facts(details)
+    by_label |= _variance_facts(details)
     if details.offset:
-        found["Offset"] = details.offset
+        by_label["Offset"] = details.offset
     if details.classes:
-        found["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
+        by_label["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
     if details.text_columns:
-        found["Text columns"] = "; ".join(
+        by_label["Text columns"] = "; ".join(
             f"{column.name} has {counted(column.levels, 'level')}, with reference "
             f"{column.reference!r}"
             for column in details.text_columns
         )
     if details.randomize:
-        variance = f"{details.randomize:g} sigma^2"
-        if details.robust or details.sigma is None:
-            variance = f"{details.randomize:g} times that of y"
-        found["Randomisation"] = f"the selector saw y plus noise of variance {variance}"
-        if details.kind == "estimates":
-            found["Randomisation"] = (
-                f"the selector saw noise of {details.randomize:g} times their covariance too"
-            )
-    if len(result.table) and (details.coarse or not (details.exact or is_tilted(details))):
-        found["Numerical error"] = _numerical_error(result.table)
-    if has_groups(result):
-        found["Terms of several columns"] = _term_tests(result)
-    if test := result.global_test:
-        found["All coefficients 0"] = _global_test(test, details.samplers.get("global_test"))
-    if result.joint:
-        joint = result.joint
-        found["Joint set"] = (
-            f"learnt within {joint.radius:.1f} standard errors of the estimate, where it covers "
-            f"{joint.held_out_coverage:.1%} of {joint.held_out_draws:,} held-out draws"
-        )
-    if details.samplers:
-        uses = (
-            f"{SAMPLERS[by]} for the {USES.get(use, use)}" for use, by in details.samplers.items()
-        )
-        found["Sampling"] = "; ".join(uses)
-    return found
+        by_label["Randomisation"] = _describe_randomisation(details)
+    if len(findings.table) and (details.coarse or not (details.exact or is_tilted(details))):
+        by_label["Numerical error"] = _describe_numerical_error(findings.table)
+    if has_groups(findings):
+        by_label["Terms of several columns"] = _describe_term_tests(findings)
+    return by_label | _extra_facts(findings)
 
 
-def caveats(result: Findings, of_rows: bool = True) -> list[str]:
-    """Return each fact, beside the target, that changes what the numbers mean, as a sentence.
+def caveats(findings: Findings, of_rows: bool = True) -> list[str]:
+    """Return a sentence for each fact, other than the target, that changes what the numbers mean.
 
-    An export or a figure is read without the summary, so it carries these. One that shows a
-    question, and so is not `of_rows` of the table, leaves out what those are adjusted for.
+    An export or a figure is read without the summary, so it carries these. `of_rows` says that it
+    shows the rows of the findings' table. One that shows a hypothesis instead leaves out what those
+    rows are adjusted for.
     """
-    found = facts(result)
+    by_label = facts(findings)
     if not of_rows:
-        found.pop("Adjusted for", None)
-    lines = [f"{name}: {found[name]}." for name in ALWAYS_SHOWN if name in found]
-    return [*lines, *result.details.notes]
+        by_label.pop("Adjusted for", None)
+    sentences = [f"{label}: {by_label[label]}." for label in ALWAYS_SHOWN if label in by_label]
+    return [*sentences, *findings.details.notes]
 
 
-def caption(result: Findings, of_rows: bool = True) -> str:
+def caption(findings: Findings, of_rows: bool = True) -> str:
     """Return the target and the `caveats`, for the foot of a figure."""
-    details = result.details
-    sentences = [f"Each coefficient is {meaning(details)}.", *caveats(result, of_rows)]
+    details = findings.details
+    sentences = [f"Each coefficient is {meaning(details)}.", *caveats(findings, of_rows)]
     if details.simultaneous:
         sentences.insert(0, f"{BY_EYE}.")
     elif details.hybrid:
@@ -134,99 +104,198 @@ def caption(result: Findings, of_rows: bool = True) -> str:
     return " ".join(shorten(text, LONGEST_CAVEAT, placeholder=" ...") for text in sentences)
 
 
-def _adjusted_for(result: Findings) -> str:
-    """The columns that every model has come first, and then the others of each term."""
-    details = result.details
-    owners = dict(zip(result.table.term, details.owners, strict=True))
-    named = dict.fromkeys(name for names in details.adjusted_for.values() for name in names)
-    shared = [
-        name
-        for name in named
-        if all(
-            name in names or owners.get(name) == term
-            for term, names in details.adjusted_for.items()
+def has_groups(findings: Findings) -> bool:
+    """Return whether any term is tested in several columns at once."""
+    return bool((findings.terms.df > 1).any())
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "3 rows"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def _inference_facts(findings: Findings) -> dict[str, str]:
+    """Return the facts about how the table was computed, and what its coefficients mean."""
+    details = findings.details
+    method, held_fixed = _describe_method(details)
+    if details.simultaneous:
+        by_label = {"Method": BY_EYE[0].lower() + BY_EYE[1:]}
+    else:
+        by_label = {"Method": method, "Conditioned on": f"{event(details)}, and {held_fixed}"}
+    by_label["Coefficients"] = f"each is {meaning(details)}"
+    if details.adjusted_for:
+        by_label["Adjusted for"] = _describe_adjustments(findings)
+    if has_corrections(findings.table):
+        by_label["Corrected"] = CORRECTED
+    if details.hybrid:
+        by_label["Guarantee"] = HYBRID
+    return by_label
+
+
+def _design_facts(details: Details) -> dict[str, str]:
+    """Return the facts about any absorbed effects, strata, late entry, trials and weights."""
+    by_label = {}
+    if details.absorbed:
+        by_label["Absorbed effects"] = ", ".join(
+            f"{name} ({counted(count, 'level')})" for name, count in details.absorbed.items()
         )
-    ]
-    parts = [f"{', '.join(shared)} in every model"] * bool(shared)
-    for term, names in details.adjusted_for.items():
-        if others := [name for name in names if name not in shared]:
+    if details.strata:
+        by_label["Strata"] = f"{details.strata:,}, each with its own baseline hazard"
+    if details.late_entry:
+        by_label["At risk"] = "each row from its start to its stop"
+    if details.trials:
+        by_label["Response"] = "successes in its first column, and failures in its second"
+    if details.weights == "sampling":
+        by_label["Weights"] = "sampling weights, whose scale makes no difference"
+    elif details.weights:
+        by_label["Weights"] = (
+            "precision weights: a row of weight w says as much as w rows. A sandwich would take "
+            "them as sampling weights"
+        )
+    return by_label
+
+
+def _variance_facts(details: Details) -> dict[str, str]:
+    """Return the facts about where the standard errors come from."""
+    by_label = {}
+    if details.robust:
+        text = f"robust to {details.robust}"
+        if is_tilted(details):
+            text += "; the naive columns have the fitted model's plain sandwich"
+        by_label["Standard errors"] = text
+    elif details.kind == "estimates":
+        by_label["Variances"] = details.sigma_source
+    elif details.sigma is not None:
+        by_label["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
+    if details.dispersion is not None:
+        by_label["Dispersion"] = f"{details.dispersion:.4g}, {details.dispersion_source}"
+    return by_label
+
+
+def _extra_facts(findings: Findings) -> dict[str, str]:
+    """Return the facts about any global test, any joint set, and the samplers that were used."""
+    samplers = findings.details.samplers
+    by_label = {}
+    test = findings.global_test
+    if test:
+        by_label["All coefficients 0"] = _describe_global_test(test, samplers.get("global_test"))
+    joint = findings.joint
+    if joint:
+        by_label["Joint set"] = (
+            f"learnt within {joint.radius:.1f} standard errors of the estimate, where it covers "
+            f"{joint.held_out_coverage:.1%} of {joint.held_out_draws:,} held-out draws"
+        )
+    if samplers:
+        by_label["Sampling"] = "; ".join(
+            f"{SAMPLERS[sampler]} for the {USES.get(use, use)}" for use, sampler in samplers.items()
+        )
+    return by_label
+
+
+def _describe_method(details: Details) -> tuple[str, str]:
+    """Return the method in words, and what it holds fixed besides the selection."""
+    if is_tilted(details):
+        text = TILTED
+        can_simulate = not (
+            details.robust or details.weights or details.late_entry or details.randomize
+        )
+        if can_simulate:
+            text += '; method="probes" simulates responses instead'
+        if details.coarse:
+            text += f". Here {COARSE}"
+        return text, "the other terms' estimates and the residuals"
+    text = METHODS[details.method, details.exact]
+    if details.kind == "simulated":
+        text = "flow, learnt from the simulations alone"
+    elif details.coarse:
+        text = f"{details.method}: {COARSE}"
+    held_fixed = families.named(details.family).words.held_fixed
+    if details.kind in KINDS:
+        held_fixed = KINDS[details.kind].held_fixed
+    return text, held_fixed
+
+
+def _describe_adjustments(findings: Findings) -> str:
+    """Return the columns that every term's model has, and then the further ones of each term."""
+    details = findings.details
+    adjusted_for = details.adjusted_for
+    owners = dict(zip(findings.table.term, details.owners, strict=True))
+
+    def is_in_every_model(name: str) -> bool:
+        return all(
+            name in names or owners.get(name) == term for term, names in adjusted_for.items()
+        )
+
+    in_any_model = dict.fromkeys(name for names in adjusted_for.values() for name in names)
+    shared = [name for name in in_any_model if is_in_every_model(name)]
+    parts = []
+    if shared:
+        parts.append(f"{', '.join(shared)} in every model")
+    for term, names in adjusted_for.items():
+        others = [name for name in names if name not in shared]
+        if others:
             parts.append(f"{', '.join(others)} in that of {term}")
     return "; ".join(parts) or "no other column, since none met those rules"
 
 
-def _design(details: Details) -> dict[str, str]:
-    found = {}
-    if details.absorbed:
-        each = (f"{name} ({counted(count, 'level')})" for name, count in details.absorbed.items())
-        found["Absorbed effects"] = ", ".join(each)
-    if details.strata:
-        found["Strata"] = f"{details.strata:,}, each with its own baseline hazard"
-    if details.late_entry:
-        found["At risk"] = "each row from its start to its stop"
-    if details.trials:
-        found["Response"] = "successes in its first column, and failures in its second"
-    if details.weights == "sampling":
-        found["Weights"] = "sampling weights, whose scale makes no difference"
-    elif details.weights:
-        found["Weights"] = (
-            "precision weights: a row of weight w says as much as w rows. A sandwich would take "
-            "them as sampling weights"
-        )
-    return found
+def _describe_dropped(labels: tuple[object, ...]) -> str:
+    """Return the number of rows that were dropped as outliers, and the first of their labels."""
+    text = counted(len(labels), "row")
+    if labels:
+        text += f", labelled {', '.join(map(str, labels[:MOST_LISTED]))}"
+    if len(labels) > MOST_LISTED:
+        text += ", ..."
+    return text
 
 
-def _method(details: Details) -> tuple[str, str]:
-    """In words, and what it holds fixed beside the selection."""
-    if is_tilted(details):
-        can_probe = not (
-            details.robust or details.weights or details.late_entry or details.randomize
-        )
-        text = TILTED + '; method="probes" simulates responses instead' * can_probe
-        text = f"{text}. Here {COARSE}" if details.coarse else text
-        return text, "the other terms' estimates and the residuals"
-    text = METHODS[details.method, details.exact]
-    held = families.named(details.family).words.held_fixed
-    held = KINDS[details.kind].held_fixed if details.kind in KINDS else held
-    if details.kind == "simulated":
-        return "flow, learnt from the simulations alone", held
-    return f"{details.method}: {COARSE}" if details.coarse else text, held
+def _describe_randomisation(details: Details) -> str:
+    """Return how much noise was added to what the selector saw."""
+    if details.kind == "estimates":
+        return f"the selector saw noise of {details.randomize:g} times their covariance too"
+    if details.robust or details.sigma is None:
+        variance = f"{details.randomize:g} times that of y"
+    else:
+        variance = f"{details.randomize:g} sigma^2"
+    return f"the selector saw y plus noise of variance {variance}"
 
 
-def _global_test(test: GlobalTest, sampler: str | None) -> str:
-    parts = [f"p {p_text(test.p_value, '= ')} by rank among {test.draws:,} simulated selections"]
-    if test.p_value * (test.draws + 1) < 1.5:
-        parts[0] += ", which is the least that it can be"
-    if sampler != "chains":  # they give the flow too few draws for chi-squared to hold
+def _describe_global_test(test: GlobalTest, sampler: str | None) -> str:
+    """Return the p-values of the test that all the coefficients are 0."""
+    by_rank = f"p {p_text(test.p_value, '= ')} by rank among {test.draws:,} simulated selections"
+    if test.p_value * (test.draws + 1) < 1.5:  # the observed statistic ranks first
+        by_rank += ", which is the least that it can be"
+    parts = [by_rank]
+    if sampler != "chains":  # chains give the flow too few draws for chi-squared to hold
         parts.append(f"p {p_text(test.chi2_p_value, '= ')} by chi-squared")
-    return "; ".join([*parts, f"naive p {p_text(test.naive_p_value, '= ')}"])
+    parts.append(f"naive p {p_text(test.naive_p_value, '= ')}")
+    return "; ".join(parts)
 
 
-def _term_tests(result: Findings) -> str:
-    if result.details.robust:
+def _describe_term_tests(findings: Findings) -> str:
+    """Return how the terms of several columns were tested."""
+    details = findings.details
+    if details.robust:
         return "tested along a ray, by Hotelling's T-squared"
-    if result.details.exact:
+    if details.exact:
         return "tested exactly, along a ray"
-    if result.details.coarse or is_tilted(result.details):
+    if details.coarse or is_tilted(details):
         return "tested along a ray"
-    error = result.terms.p_error[result.terms.df > 1].max()
+    error = findings.terms.p_error[findings.terms.df > 1].max()
     return (
         f"tested by rank among simulated selections, with a standard error of at most {error:.2g}"
     )
 
 
-def _numerical_error(table: pd.DataFrame) -> str:
-    parts = [f"{table.p_error.max():.2g} for a p-value"] * int(table.p_error.notna().any())
+def _describe_numerical_error(table: pd.DataFrame) -> str:
+    """Return the largest numerical errors of a p-value and of a bounded interval's end."""
+    parts = []
+    if table.p_error.notna().any():
+        parts.append(f"{table.p_error.max():.2g} for a p-value")
     errors = table[["ci_low_error", "ci_high_error"]].max(axis=1)
     lengths = table.ci_high - table.ci_low
     shares = (errors / lengths)[lengths < inf]
     if shares.notna().any():
         parts.append(f"{shares.max():.1%} of its length for an interval's end")
-    return f"at most {', and '.join(parts)} (one standard error)" if parts else "not known"
-
-
-def has_groups(result: Findings) -> bool:
-    return bool((result.terms.df > 1).any())
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+    if not parts:
+        return "not known"
+    return f"at most {', and '.join(parts)} (one standard error)"

@@ -1,4 +1,8 @@
-"""A result as one self-contained HTML page."""
+"""The findings as one self-contained HTML page.
+
+The page fills a Jinja template from this folder with the summary's text and tables. Its figures are
+embedded as PNG images, so it needs no other file.
+"""
 
 import base64
 import io
@@ -17,55 +21,61 @@ from flowcarve.report.phrases import methods
 from flowcarve.report.plots import outline, term_plot
 from flowcarve.report.text_tables import readable
 
-MOST_PICTURES = 60
+MOST_PICTURES = 60  # the most terms whose null laws are drawn
 
 
-def render(result: Findings) -> str:
-    picture = encoded(findings_plot(result), 160 if len(result.table) < 200 else 80)
+def render(findings: Findings) -> str:
+    """Return the HTML of the findings' page."""
+    forest_dpi = 160 if len(findings.table) < 200 else 80
+    picture = encoded(findings_plot(findings), forest_dpi)
     joint = None
-    if result.joint and len(result.table) > 1:
-        joint = encoded(outline(result.joint, 0, 1, caption(result)), 110)
-    names = [name for name in result.terms.term if name in result.null_laws]
-    names *= not result.details.simultaneous  # a choice by eye has no law to draw
+    if findings.joint and len(findings.table) > 1:
+        joint = encoded(outline(findings.joint, 0, 1, caption(findings)), 110)
+    names = []
+    if not findings.details.simultaneous:  # a choice by eye has no law to draw
+        names = [name for name in findings.terms.term if name in findings.null_laws]
     laws = {
-        name: encoded(term_plot(result, name, captioned=False), 110)
+        name: encoded(term_plot(findings, name, captioned=False), 110)
         for name in names[:MOST_PICTURES]
     }
     return filled(
         "page.html",
-        heading=summary.heading(result),
-        paragraph=summary.paragraph(result),
-        warnings=summary.warnings(result),
-        facts=facts(result),
-        table=readable(result.table, summary.GROUPS),
-        ratio=ratio_name(result),
-        ratios=ratio_table(result) if ratio_name(result) else None,
-        mle=None if result.mle is None else summary.mle_table(result.mle),
-        first=result.table.iloc[0] if len(result.table) else None,
-        checks=_checks(result.table) if result.details.kind == "simulated" else None,
-        details=result.details,
-        methods=methods(result.details) if len(result.table) else "",
+        heading=summary.heading(findings),
+        paragraph=summary.paragraph(findings),
+        warnings=summary.warnings(findings),
+        facts=facts(findings),
+        table=readable(findings.table, summary.GROUPS),
+        ratio=ratio_name(findings),
+        ratios=ratio_table(findings) if ratio_name(findings) else None,
+        mle=None if findings.mle is None else summary.mle_table(findings.mle),
+        first=findings.table.iloc[0] if len(findings.table) else None,
+        checks=_checks_table(findings.table) if findings.details.kind == "simulated" else None,
+        details=findings.details,
+        methods=methods(findings.details) if len(findings.table) else "",
         picture=picture,
         joint=joint,
-        terms=summary.terms_table(result.terms) if has_groups(result) else None,
+        terms=summary.terms_table(findings.terms) if has_groups(findings) else None,
         laws=laws,
         more_laws=len(names) - len(laws),
     )
 
 
-def _checks(table: pd.DataFrame) -> pd.DataFrame:
+def _checks_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the diagnostics of a simulated model, as a table of text."""
     shown = table[["calibration", "normality", "limit", "acceptance_rate"]].map("{:.3f}".format)
-    return pd.concat([table.term, shown], axis=1).rename(
-        columns=lambda name: name.replace("_", " ").capitalize()
-    )
+    named = pd.concat([table.term, shown], axis=1)
+    return named.rename(columns=lambda name: name.replace("_", " ").capitalize())
 
 
 def filled(template: str, **values: object) -> str:
+    """Return the named template of this folder, filled with these values, escaped for HTML."""
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    return jinja2.Environment(loader=loader, autoescape=True).get_template(template).render(values)
+    environment = jinja2.Environment(loader=loader, autoescape=True)
+    return environment.get_template(template).render(values)
 
 
 def encoded(figure: Figure, dpi: int) -> str:
+    """Return the figure as a PNG image in base 64, to embed in a page."""
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=dpi)
     return base64.b64encode(picture.getvalue()).decode()

@@ -1,6 +1,8 @@
-"""The words for each kind of analysis that is not a regression, whose family has its own.
+"""Phrases that say what an analysis conditioned on, what it assumes and what it guarantees.
 
-What was conditioned on and assumed, in words; and a paragraph of that for a paper.
+The summary, the page, the captions and the exports share these phrases. `methods` joins them into a
+paragraph for a paper, with its references. A regression takes some of its words from its family.
+The other kinds of analysis take theirs from `KINDS`.
 """
 
 from dataclasses import dataclass
@@ -11,10 +13,19 @@ from flowcarve.models import families
 
 @dataclass(frozen=True)
 class Kind:
-    """`{}` stands for the details' `rows`."""
+    """The words for a kind of analysis that is not a regression.
+
+    Attributes:
+        heading: The start of the summary's heading. Its braces stand for the details' `rows`.
+        opening: The first sentence of the methods paragraph, with braces for the same number.
+        chosen_from: What the selector looked at.
+        assumption: What the inference assumes.
+        held_fixed: What is conditioned on besides the selection.
+        no_questions: What to do instead of testing a hypothesis, which only a regression allows.
+    """
 
     heading: str
-    opening: str  # of the methods paragraph
+    opening: str
     chosen_from: str
     assumption: str
     held_fixed: str
@@ -40,7 +51,7 @@ KINDS = {
     ),
 }
 
-
+# What each coefficient is, under each target.
 TARGETS = {
     "selected": "adjusted for the other selected terms, and for no other",
     "full": "adjusted for every candidate, selected or not",
@@ -58,7 +69,7 @@ CORRECTED = (
     "the estimate less its selection bias, which is taken at the value that a first such "
     "correction gives"
 )
-# By who wrote it, the year and where it is.
+# The authors, year and source of each work that can be cited. A capitalised key names a selector.
 WORKS = {
     "flow": ("Liu and Panigrahi", 2025, "arXiv:2506.01150"),
     "exact": ("Lee, Sun, Sun and Taylor", 2016, "Annals of Statistics 44, 907-927"),
@@ -91,17 +102,25 @@ WORKS = {
 
 
 def is_tilted(details: Details) -> bool:
+    """Return whether the method scanned a tilted likelihood.
+
+    That is the large-sample form of the direct method, for a family that is not linear.
+    """
     return details.method == "direct" and not families.named(details.family).is_linear
 
 
 def event(details: Details) -> str:
+    """Return a phrase for the selection event that the inference conditions on."""
     if details.target == "selected":
         return details.event
-    also = ", and the same effects being clear" * (details.target == "adjusted")
-    return f"{details.event}, one term at a time{also}"
+    text = f"{details.event}, one term at a time"
+    if details.target == "adjusted":
+        text += ", and the same effects being clear"
+    return text
 
 
 def assumption(details: Details) -> str:
+    """Return a phrase for what the inference assumes, to follow "This assumes"."""
     if details.kind in KINDS:
         return KINDS[details.kind].assumption
     if details.robust:
@@ -113,59 +132,65 @@ def assumption(details: Details) -> str:
 
 
 def meaning(details: Details) -> str:
-    """Of each coefficient."""
+    """Return a phrase for what the coefficients mean, to follow "Each coefficient is"."""
     return details.meaning or TARGETS[details.target]
 
 
 def guarantee(details: Details) -> str:
+    """Return a sentence, without its full stop, on how often the intervals cover."""
     if details.simultaneous:
         return f"All the intervals cover together about {100 * details.level:g}% of the time"
-    among = "among data sets that lead to the same selection"
-    if details.target != "selected" or details.kind == "estimates":
-        among = "among data sets in which its term is selected"
     if details.hybrid:
         among = "on average over the selections that could have been made"
-    about = (
-        ""
-        if details.exact
-        and details.sigma_source.startswith("given")
-        and "freedom" not in details.sigma_source
-        else "about "
-    )
+    elif details.target != "selected" or details.kind == "estimates":
+        among = "among data sets in which its term is selected"
+    else:
+        among = "among data sets that lead to the same selection"
+    # A variance that was given with degrees of freedom is itself an estimate.
+    source = details.sigma_source
+    covers_exactly = details.exact and source.startswith("given") and "freedom" not in source
+    about = "" if covers_exactly else "about "
     return f"Each interval covers {about}{100 * details.level:g}% of the time {among}"
 
 
 class Citations:
-    """Called with a key of `WORKS`, it gives the citation, and keeps the reference."""
+    """A collector of the works that one paragraph cites, which lists them at its end."""
 
     def __init__(self) -> None:
         self.references: list[str] = []
 
     def __call__(self, key: str) -> str:
+        """Return the citation for a key of `WORKS`, after a space, and record its reference."""
         authors, year, where = WORKS[key]
         self.references.append(f"{authors} ({year}), {where}.")
         return f" ({authors}, {year})"
 
     def paragraph(self, *sentences: str) -> str:
+        """Return the sentences joined by full stops, and then the references in sorted order."""
         return f"{'. '.join(sentences)}. References: {' '.join(sorted(self.references))}"
 
 
 def methods(details: Details) -> str:
-    opening = f"We fitted {_model(details)}{_design(details)}"
+    """Return a paragraph for a paper's methods section, with its references."""
     if details.kind in KINDS:
         opening = KINDS[details.kind].opening.format(details.rows)
+    else:
+        opening = f"We fitted {_describe_model(details)}{_describe_design(details)}"
     if details.simultaneous:
         return (
             f"{opening}. {BY_EYE}. Each coefficient is {meaning(details)}. {guarantee(details)}, "
             f"assuming {assumption(details)}. They were found in flowcarve {details.version}."
         )
     cite = Citations()
-    own = cite(details.selector) if details.selector in WORKS else ""
-    own += cite("each") if details.target != "selected" else ""
+    conditioned_on = event(details)
+    if details.selector in WORKS:
+        conditioned_on += cite(details.selector)
+    if details.target != "selected":
+        conditioned_on += cite("each")
     sentences = [
         opening,
         f"P-values and {100 * details.level:g}% confidence intervals allow for the choices that "
-        f"were made from the data, by conditioning on {event(details)}{own}",
+        f"were made from the data, by conditioning on {conditioned_on}",
     ]
     if details.randomize:
         sentences.append(
@@ -173,48 +198,73 @@ def methods(details: Details) -> str:
             f"variance{cite('carving')}"
         )
     if details.hybrid:
-        widened = ", and each is widened to hold the naive one" * details.widened
-        sentences.append(
-            f"The intervals' length is bounded by the hybrid method{cite('hybrid')}{widened}"
-        )
-    how, scan = "repeating the selection on simulated responses", "scan of the selection region"
-    if is_tilted(details):
-        how = f"a large-sample {scan}{cite('tilted')}"
-    elif details.method == "direct" and (details.exact or details.coarse):
-        how = f"a {'coarse ' * details.coarse}{scan}{cite('exact')}"
-    elif details.method == "flow":
-        how += ", with a normalizing flow"
+        hybrid = f"The intervals' length is bounded by the hybrid method{cite('hybrid')}"
+        if details.widened:
+            hybrid += ", and each is widened to hold the naive one"
+        sentences.append(hybrid)
+    coefficients = f"Each coefficient is {meaning(details)}"
+    if details.target == "adjusted":
+        coefficients += cite("adjusted")
+    method = _describe_method(details, cite)
     sentences += [
-        f"Each coefficient is {meaning(details)}"
-        + (cite("adjusted") if details.target == "adjusted" else ""),
+        coefficients,
         f"{guarantee(details)}, assuming {assumption(details)}",
-        f"They were found by {how}, with seed {details.seed} in flowcarve {details.version}, which "
-        f"implements flexible selective inference{cite('flow')}",
+        f"They were found by {method}, with seed {details.seed} in flowcarve {details.version}, "
+        f"which implements flexible selective inference{cite('flow')}",
     ]
     return cite.paragraph(*sentences)
 
 
-def _model(details: Details) -> str:
+def _describe_method(details: Details, cite: Citations) -> str:
+    """Return a phrase for how the p-values and intervals were computed, with any citation."""
+    scan = "scan of the selection region"
+    if is_tilted(details):
+        return f"a large-sample {scan}{cite('tilted')}"
+    if details.method == "direct" and details.coarse:
+        return f"a coarse {scan}{cite('exact')}"
+    if details.method == "direct" and details.exact:
+        return f"a {scan}{cite('exact')}"
+    monte_carlo = "repeating the selection on simulated responses"
+    if details.method == "flow":
+        return f"{monte_carlo}, with a normalizing flow"
+    return monte_carlo
+
+
+def _describe_model(details: Details) -> str:
+    """Return a phrase such as "a Cox regression to 200 observations (80 events)"."""
     name = families.named(details.family).words.regression
-    text = f"a {name if name in ('Poisson', 'Cox') else name.lower()} regression to "
-    text += f"{details.rows:,} observations"
-    counts = {"events": details.events, "trials": details.trials}
-    text += "".join(f" ({count:,} {units})" for units, count in counts.items() if count)
+    if name not in ("Poisson", "Cox"):
+        name = name.lower()
+    text = f"a {name} regression to {details.rows:,} observations"
+    if details.events:
+        text += f" ({details.events:,} events)"
+    if details.trials:
+        text += f" ({details.trials:,} trials)"
     if details.dropped_rows is not None:
         text += f", after dropping {len(details.dropped_rows):,} as outlying"
     return text
 
 
-def _design(details: Details) -> str:
-    errors = "cluster-robust (CR3)" if details.clustered else "robust (HC2)"
-    parts = {
-        f"{', '.join(details.kept)} in every model": details.kept,
-        f"fixed effects of {' and '.join(details.absorbed)}": details.absorbed,
-        f"{details.strata} strata": details.strata,
-        "delayed entry": details.late_entry,
-        "an offset": details.offset,
-        f"{details.weights} weights": details.weights,
-        f"{errors} standard errors": details.robust,
-    }
-    *first, last = [text for text, is_given in parts.items() if is_given] or [""]
-    return last and f", with {' and '.join(filter(None, [', '.join(first), last]))}"
+def _describe_design(details: Details) -> str:
+    """Return a clause such as ", with 3 strata and an offset", or "" for a plain design."""
+    parts = []
+    if details.kept:
+        parts.append(f"{', '.join(details.kept)} in every model")
+    if details.absorbed:
+        parts.append(f"fixed effects of {' and '.join(details.absorbed)}")
+    if details.strata:
+        parts.append(f"{details.strata} strata")
+    if details.late_entry:
+        parts.append("delayed entry")
+    if details.offset:
+        parts.append("an offset")
+    if details.weights:
+        parts.append(f"{details.weights} weights")
+    if details.robust:
+        sandwich = "cluster-robust (CR3)" if details.clustered else "robust (HC2)"
+        parts.append(f"{sandwich} standard errors")
+    if not parts:
+        return ""
+    if len(parts) == 1:
+        return f", with {parts[0]}"
+    return f", with {', '.join(parts[:-1])} and {parts[-1]}"

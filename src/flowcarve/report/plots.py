@@ -1,9 +1,12 @@
-"""One term's null law with and without selection.
+"""The plots of a term's null law, of a fitted curve, and of the joint confidence set.
 
-The fitted curve of one predictor, with its selective band beside the naive one.
-
-The joint set for two terms: its shadow, which holds each pair that some theta in the set has.
+`term_plot` shows the law of a term's statistic at the null, with and without the selection.
+`curve_plot` shows the fitted curve of one predictor, with its selective and naive bands.
+`outline` shows the joint set's shadow on two coefficients: every pair of values that they take at
+some point of the set.
 """
+
+from math import ceil
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,13 +23,26 @@ from flowcarve.report.facts import caption
 from flowcarve.report.figures import BLUE, GREY, RED, log_axis, shortened, styled, with_caption
 from flowcarve.report.text_tables import p_text
 
-REGION = "#E2E2E2"
-TOP = 1.08
+# For a null law.
+REGION = "#E2E2E2"  # the shading of the selection probability
+TOP = 1.08  # the top of the vertical axis; each density has a peak of 1
+
+# For a curve.
+WIDEST = 1.0  # a selective band is cut off this many times the naive bands' range beyond them
+MOST_ACROSS = 3  # the most panels in a row
+FARTHEST = 1e-30, 1e30  # the range of the ratios that are drawn
+
+# For the joint set, which is evaluated on a polar grid around the estimate.
+RINGS = 32
+RAYS = 91
 
 
 @styled
 def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
-    """A page says once what the caption would say under each of its pictures."""
+    """Return a plot of the null law of a term or a column, with and without the selection.
+
+    The HTML page turns `captioned` off, since it says once what each caption would repeat.
+    """
     laws = findings.null_laws
     if name not in laws and name in {*findings.terms.term, *findings.table.term}:
         raise FlowcarveError(
@@ -35,11 +51,15 @@ def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
         )
     if name not in laws:
         raise FlowcarveError(f"{name!r} is not a tested term. They are: {', '.join(laws)}.")
-    law, figure = laws[name], Figure((4.6, 2.9))
+    law = laws[name]
     table = findings.terms if name in set(findings.terms.term) else findings.table
-    row, axes = table[table.term == name].iloc[0], figure.subplots()
+    row = table[table.term == name].iloc[0]
+
+    figure = Figure((4.6, 2.9))
+    axes = figure.subplots()
     middles = (law.edges[:-1] + law.edges[1:]) / 2
-    if len(law.chance):
+    has_selection_probability = len(law.chance) > 0
+    if has_selection_probability:
         axes.stairs(TOP * law.chance, law.edges, color=REGION, fill=True, lw=0)
         axes.fill_between(middles, law.after, color=BLUE, alpha=0.3, lw=0)
         axes.plot(middles, np.where(law.chance > 0, law.after, np.nan), color=BLUE, lw=1.4)
@@ -50,9 +70,9 @@ def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
         Patch(facecolor=(BLUE, 0.3), edgecolor=BLUE, label="Null, given the selection"),
         Line2D([], [], color="black", lw=1.4, label="Observed"),
     ]
-    if len(law.chance):
-        always = np.isin(law.chance, [0, 1]).all()
-        handles.append(Patch(color=REGION, label="Same choice" if always else "Its chance"))
+    if has_selection_probability:
+        is_zero_or_one = np.isin(law.chance, [0, 1]).all()
+        handles.append(Patch(color=REGION, label="Same choice" if is_zero_or_one else "Its chance"))
     axes.axvline(law.observed, color="black", lw=1.4)
     label = "Statistic" if law.signed else "Length of the term's statistics"
     axes.set(xlim=law.edges[[0, -1]], ylim=(0, TOP), yticks=[])
@@ -63,93 +83,101 @@ def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
     figure.legend(handles=handles, loc="outside upper center", ncols=2, fontsize=8)
     if not captioned:
         return figure
-    flag = f"Its status is {row.status}: see the table's warning. " * (row.status != "ok")
-    return with_caption(figure, flag + caption(findings))
-
-
-WIDEST = 1.0  # times the naive bands' range, beyond which the selective one runs off the picture
-MOST_ACROSS = 3
-FARTHEST = 1e-30, 1e30  # for a ratio
+    text = caption(findings)
+    if row.status != "ok":
+        text = f"Its status is {row.status}: see the table's warning. {text}"
+    return with_caption(figure, text)
 
 
 @styled
-def curve_plot(curves: Curves, result: Findings) -> Figure:
-    """Each curve has a panel, and they share their axes."""
-    level = result.details.level
-    parts = list(curves.table.groupby("curve", sort=False))
-    across = min(len(parts), MOST_ACROSS if len(parts) != 4 else 2)
-    down = -(-len(parts) // across)
+def curve_plot(curves: Curves, findings: Findings) -> Figure:
+    """Return a plot of fitted curves with their bands, in one panel a curve, on shared axes."""
+    level = findings.details.level
+    table = curves.table
+    panels = list(table.groupby("curve", sort=False))
+    across = 2 if len(panels) == 4 else min(len(panels), MOST_ACROSS)
+    down = ceil(len(panels) / across)
     figure = Figure((max(5.2, 1 + 2.7 * across), 1.1 + 2.6 * down))
     grid = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False)
-    low, high = _limits(curves)
-    for axes, (name, own) in zip(grid.flat, parts, strict=False):
-        bands = own[["ci_low", "ci_high"]].clip(low, high).to_numpy().T
-        axes.fill_between(own.value, *bands, color=BLUE, alpha=0.25, lw=0)
-        axes.plot(own.value, own[["naive_ci_low", "naive_ci_high"]], color=RED, ls="--", lw=0.9)
-        axes.plot(own.value, own.estimate, color="black", lw=1.4)
+    low, high = _vertical_limits(curves)
+    for axes, (name, curve) in zip(grid.flat, panels, strict=False):
+        selective_band = curve[["ci_low", "ci_high"]].clip(low, high).to_numpy().T
+        naive_band = curve[["naive_ci_low", "naive_ci_high"]]
+        axes.fill_between(curve.value, *selective_band, color=BLUE, alpha=0.25, lw=0)
+        axes.plot(curve.value, naive_band, color=RED, ls="--", lw=0.9)
+        axes.plot(curve.value, curve.estimate, color="black", lw=1.4)
         axes.set_title(shortened(str(name), 40), loc="left", parse_math=False)
-        axes.set(xlim=(own.value.min(), own.value.max()), ylim=(low, high))
+        axes.set(xlim=(curve.value.min(), curve.value.max()), ylim=(low, high))
         if curves.is_relative:
-            axes.axhline(float(curves.is_ratio), color=GREY, lw=0.7, zorder=0)
-    for axes in grid.flat[len(parts) :]:
+            no_effect = 1.0 if curves.is_ratio else 0.0
+            axes.axhline(no_effect, color=GREY, lw=0.7, zorder=0)
+    for axes in grid.flat[len(panels) :]:
         axes.remove()
+
     if curves.is_ratio:
         log_axis(grid[0, 0], "y", low, high)
-    for axes in grid.flat[max(len(parts) - across, 0) : len(parts)]:
+    lowest_of_each_column = grid.flat[max(len(panels) - across, 0) : len(panels)]
+    for axes in lowest_of_each_column:
         axes.set_xlabel(shortened(curves.predictor, 40), parse_math=False)
         axes.tick_params(labelbottom=True)
+    y_label = curves.what[0].upper() + curves.what[1:].replace(", a", "\na", 1)
     for axes in grid[:, 0]:
-        axes.set_ylabel(
-            curves.what[0].upper() + curves.what[1:].replace(", a", "\na", 1), parse_math=False
-        )
+        axes.set_ylabel(y_label, parse_math=False)
     handles = [
         Line2D([], [], color="black", lw=1.4, label="Estimate"),
         Patch(color=BLUE, alpha=0.25, lw=0, label=f"Selective, pointwise {100 * level:g}%"),
         Line2D([], [], color=RED, ls="--", lw=0.9, label="Naive"),
     ]
     figure.legend(handles=handles, loc="outside upper center", ncols=3)
-    table = curves.table
-    notes = [f"At {shortened(curves.held, 300)}."] * bool(curves.held)
-    notes += ["The selective band runs off the picture."] * bool(
-        ((table.ci_low < low) | (table.ci_high > high)).any()
-    )
-    notes += ["Some points are flagged: see curve()'s warnings."] * bool(
-        (table.status != "ok").any()
-    )
-    return with_caption(figure, " ".join([*notes, caption(result, of_rows=False)]))
+
+    notes = []
+    if curves.held:
+        notes.append(f"At {shortened(curves.held, 300)}.")
+    if ((table.ci_low < low) | (table.ci_high > high)).any():
+        notes.append("The selective band runs off the picture.")
+    if (table.status != "ok").any():
+        notes.append("Some points are flagged: see curve()'s warnings.")
+    return with_caption(figure, " ".join([*notes, caption(findings, of_rows=False)]))
 
 
-def _limits(curves: Curves) -> tuple[float, float]:
+def _vertical_limits(curves: Curves) -> tuple[float, float]:
+    """Return a range that holds the naive bands, and the selective ones as far as `WIDEST`."""
     ends = curves.table[["naive_ci_low", "naive_ci_high", "ci_low", "ci_high"]].dropna().to_numpy()
     if not len(ends):
         raise FlowcarveError(f"No point of the curve has an estimate: {curves.table.warning[0]}.")
-    naive, selective = np.hsplit(np.log(ends.clip(*FARTHEST)) if curves.is_ratio else ends, 2)
+    if curves.is_ratio:
+        ends = np.log(ends.clip(*FARTHEST))
+    naive, selective = np.hsplit(ends, 2)
     reach = WIDEST * np.ptp(naive)
     wanted = np.append(naive, selective.clip(naive.min() - reach, naive.max() + reach))
     limits = np.array([wanted.min(), wanted.max()])
     # There is no margin on a side where the band is cut off.
-    limits += (
-        0.03
-        * np.ptp(wanted)
-        * np.array([-1 * (selective.min() >= limits[0]), selective.max() <= limits[1]])
-    )
+    margin = 0.03 * np.ptp(wanted)
+    if selective.min() >= limits[0]:
+        limits[0] -= margin
+    if selective.max() <= limits[1]:
+        limits[1] += margin
     low, high = np.exp(limits) if curves.is_ratio else limits
     return float(low), float(high)
 
 
-RINGS, RAYS = 32, 91
-
-
 @styled
 def outline(joint: JointSet, a: int, b: int, caption: str) -> Figure:
+    """Return a plot of the joint set's shadow on coefficients `a` and `b`, with the naive one.
+
+    A whitened point is `joint.root @ (theta - estimate)`. The set is evaluated on rings of such
+    points, out to the radius within which its flow was trained.
+    """
     inverse_root = np.linalg.inv(joint.root)[[a, b]]
     # Whitened points in `plane` move the two coefficients. Along `others`, both stay as they are.
-    plane, others = linalg.qr(inverse_root.T)[0].T[:2], linalg.qr(inverse_root.T)[0].T[2:]
+    basis = linalg.qr(inverse_root.T)[0].T
+    plane, others = basis[:2], basis[2:]
     angles = np.linspace(0, 2 * np.pi, RAYS)
     circle = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane
     points = np.linspace(1e-6, joint.radius, RINGS)[:, None, None] * circle
     p = joint.p_values(points.reshape(RINGS * RAYS, -1), others).reshape(RINGS, RAYS)
-    # Nearly linear in the distance, so that the contour between two rings is well placed.
+    # A p-value's quantile is nearly linear in the distance from the estimate, so a contour of it
+    # is well placed between two rings.
     distance = quantile(p.clip(1e-300), len(joint.terms), joint.degrees_of_freedom)
     edge = quantile(1 - joint.level, len(joint.terms), joint.degrees_of_freedom)
     centre = joint.estimate[[a, b]]
@@ -160,10 +188,12 @@ def outline(joint: JointSet, a: int, b: int, caption: str) -> Figure:
     if distance.min() < edge:
         axes.contourf(x, y, distance, [-1, edge], colors=[BLUE], alpha=0.2)
         axes.contour(x, y, distance, [edge], colors=[BLUE], linewidths=1.6)
-    axes.plot(*(centre + edge * circle @ inverse_root.T).T, color=RED, ls="--", label="Naive")
+    naive_ellipse = centre + edge * circle @ inverse_root.T
+    axes.plot(*naive_ellipse.T, color=RED, ls="--", label="Naive")
     axes.plot(x[-1], y[-1], color=GREY, ls=":", lw=1, label="The flow's range")
     axes.plot(*centre, "o", color="black", ms=4, label="Estimate")
     axes.use_sticky_edges = False
+    # The lines through zero must not widen the view.
     limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
     axes.axhline(0, color=GREY, lw=0.5, zorder=0)
     axes.axvline(0, color=GREY, lw=0.5, zorder=0)
@@ -174,6 +204,7 @@ def outline(joint: JointSet, a: int, b: int, caption: str) -> Figure:
     selective = Patch(facecolor=(BLUE, 0.2), edgecolor=BLUE, label="Selective")
     handles = [selective, *axes.get_legend_handles_labels()[0]]
     figure.legend(handles=handles, loc="outside upper center", ncols=4)
+
     notes = []
     if len(others):
         notes.append(f"Both are shadows of sets for all {len(joint.terms)} terms.")

@@ -1,4 +1,8 @@
-"""Tables as CSV, Markdown and LaTeX."""
+"""Tables as plain text, CSV, Markdown and LaTeX.
+
+Names in a table come from the user's data and may hold any character. So each file format escapes
+what it would otherwise take for markup or for a formula.
+"""
 
 import re
 import unicodedata
@@ -12,6 +16,7 @@ from pylatexenc.latexencode import unicode_to_latex
 from flowcarve.core.number_text import interval_text, number_text, p_text
 from flowcarve.core.storage import write_text
 
+# The characters that LaTeX would misread or misprint, and what is written for each.
 LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -28,8 +33,10 @@ LATEX = {
     "\u2011": "-",
     "†": r"\dag{}",
 } | {letter: f"\\{letter}" for letter in "&%$#_{}"}
+# The characters that need LaTeX's T1 font encoding.
 IN_T1_FONTS = "«»ÐÞðþĄąĐđĘęĮįŊŋŲų\u201a\u201e\u2039\u203a"
-# Latin and Greek letters, punctuation, raised and lowered digits, and the common signs.
+# What LaTeX can spell with no package: Latin and Greek letters, punctuation, raised and lowered
+# digits, and the common signs.
 IN_PLAIN_LATEX = re.compile(
     "[\u00a1-\u0148\u014a-\u017f\u0386-\u038f\u0391-\u03ce\u2012-\u2030\u2032\u2033\u2070-\u208e"
     "€℃№™\u2126←↑→↓↔∆∑\u2212√≈≠≡≤≥]"
@@ -41,12 +48,19 @@ MARKDOWN = re.compile(
 
 
 def has_corrections(table: pd.DataFrame) -> bool:
-    """A choice by eye has no corrected estimates, and nor has a result of format 6 or earlier."""
+    """Return whether the table has any estimate that is corrected for selection bias.
+
+    A choice by eye has none, and nor has a result that was stored in format 6 or earlier.
+    """
     return "corrected_estimate" in table and bool(table.corrected_estimate.notna().any())
 
 
 def readable(table: pd.DataFrame, groups: dict[str, str]) -> pd.DataFrame:
-    """Term and estimates, then a p-value and an interval for each column prefix in `groups`."""
+    """Return a table of text with each row's term, estimates, p-values, intervals and status.
+
+    `groups` maps the prefix of each group of p-value and interval columns to the name that it is
+    shown under.
+    """
     spans = table.naive_ci_high - table.naive_ci_low
     shown = {"Term": list(table.term), "Estimate": list(map(number_text, table.estimate, spans))}
     if has_corrections(table):
@@ -59,25 +73,34 @@ def readable(table: pd.DataFrame, groups: dict[str, str]) -> pd.DataFrame:
 
 
 def csv_text(table: pd.DataFrame, header: bool = True) -> str:
-    """A spreadsheet would run text that starts like a formula, so it gets a leading apostrophe."""
+    """Return the table as CSV.
+
+    A spreadsheet would run text that starts like a formula, so such text gets a leading apostrophe.
+    """
 
     def inert(cell: object) -> object:
         is_formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
         return f"'{cell}" if is_formula else cell
 
-    safe = table.assign(**{name: c.map(inert) for name, c in table.items() if c.dtype.kind == "O"})
+    text_columns = {
+        name: column.map(inert) for name, column in table.items() if column.dtype.kind == "O"
+    }
+    safe = table.assign(**text_columns)
     return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
+    """Write the table to a CSV file, in which no cell can run as a formula."""
     write_text(path, csv_text(table))
 
 
 def markdown_text(text: object) -> str:
+    """Return the text on one line, with a backslash before anything that could be markup."""
     return MARKDOWN.sub(r"\\\g<0>", " ".join(str(text).split()))
 
 
 def markdown(table: pd.DataFrame, notes: list[str], indented: Sequence[bool] = ()) -> str:
+    """Return a Markdown table, followed by a paragraph for each note."""
     cells = _escaped(table, markdown_text, indented, "&emsp;")
     lines = cells.to_markdown(index=False, tablefmt="github", stralign=None, disable_numparse=True)
     return "\n\n".join([lines, *map(markdown_text, notes)]) + "\n"
@@ -87,10 +110,12 @@ def latex_text(text: object) -> str:
     """Return text that pdfLaTeX takes with no package for fonts or encodings."""
     plain = " ".join(unicodedata.normalize("NFC", str(text)).split())
     escaped = "".join(map(_latex_letter, filter(str.isprintable, plain)))
-    return re.sub(r"(?<![^( ])-(?=\d|\$)", "$-$", re.sub("-(?=-)", "-{}", escaped))
+    escaped = re.sub("-(?=-)", "-{}", escaped)  # LaTeX would join two hyphens into a dash
+    return re.sub(r"(?<![^( ])-(?=\d|\$)", "$-$", escaped)  # a number's leading hyphen is a minus
 
 
 def _latex_letter(letter: str) -> str:
+    """Return the LaTeX that prints one character."""
     if letter in LATEX or letter.isascii():
         return LATEX.get(letter, letter)
     spelt = unicode_to_latex(letter, unknown_char_warning=False)
@@ -103,6 +128,7 @@ def _latex_letter(letter: str) -> str:
 
 
 def latex(table: pd.DataFrame, notes: list[str], indented: Sequence[bool] = ()) -> str:
+    """Return a LaTeX table no wider than the text, with the notes as its caption."""
     cells = _escaped(table, latex_text, indented, r"\quad ")
     tabular = cells.to_latex(index=False, column_format="l" + "r" * (table.shape[1] - 1))
     lines = [
