@@ -1,4 +1,8 @@
-"""The `flowcarve` command. Each command imports what it needs, so that `--help` is quick."""
+"""The `flowcarve` command and its subcommands.
+
+Typer builds each subcommand from a function: its parameters are the flags, and its docstring is
+what `--help` prints. Each function imports what it needs, so that `--help` is quick.
+"""
 
 import io
 import os
@@ -28,6 +32,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+# With these settings, a command collects the arguments that it does not know.
 PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
 # Without this, MLflow opens its GenAI view, which shows no runs.
 TRAINING_VIEW = "#/experiments?workflowType=machine_learning"
@@ -40,14 +45,23 @@ FAMILY_HELP = (
     f"{', '.join(families.NAMES)}. Default: cox with an event, binomial with trials or a text "
     "response, and otherwise gaussian."
 )
-ROBUST_HELP = "Use a sandwich's errors. Default: for numbers, Poisson counts, trials and weights."
+ROBUST_HELP = (
+    "Use sandwich standard errors. Default: for numbers, Poisson counts, trials and weights."
+)
 HYBRID_HELP = "Bound the intervals' length. Default: where nothing else keeps them short."
 FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
 PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
 EXPORT_HELP = "Also write the table for a paper: a file that ends in md, tex, docx, xlsx or csv."
 OUT_HELP = "The folder for table.csv, terms.csv, report.html and result.zip."
 MISSING_HELP = 'Values that stand for a missing one: -99 for every column, or "age=998,999".'
-REAL_HELP = 'Values that look like a code or a total but are real, listed so too; or "age=all".'
+REAL_HELP = (
+    "Values that look like a code or a total but are real, listed as for --missing-values; or "
+    '"age=all".'
+)
+KEEP_HELP = "Terms that are in every model, separated by spaces or commas."
+TOLERANCE_HELP = "The Monte Carlo error allowed in a p-value p, in units of sqrt(max(p, 0.05))."
+MAX_PROBES_HELP = "The most probes (Monte Carlo draws) for one term."
+# The flags that may be followed by several values. See `spread_lists`.
 LISTS = (
     "--predictors", "--keep", "--text", "--strata", "--absorb", "--missing-values", "--real-values",
 )  # fmt: skip
@@ -57,11 +71,11 @@ Names = list[str] | None
 
 
 class OnceEach(TyperCommand):
-    """A command that refuses a flag of one value if it is given twice. The last would win."""
+    """A command that refuses a repeated flag of one value. Otherwise the last would win."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
-        for flag, count in given.items():
+        _, _, flags_given = self.make_parser(ctx).parse_args(list(args))
+        for flag, count in Counter(flags_given).items():
             if count > 1 and not flag.multiple:
                 name = " or ".join([*flag.opts, *flag.secondary_opts])
                 raise FlowcarveError(
@@ -71,6 +85,7 @@ class OnceEach(TyperCommand):
 
 
 def show_version(wanted: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
     if wanted:
         print(f"flowcarve {__version__}")
         raise typer.Exit
@@ -82,7 +97,7 @@ def options(
         bool, Option("--version", help="Show the version.", callback=show_version, is_eager=True)
     ] = False,
 ) -> None:
-    pass
+    """Declare the flags that come before any subcommand."""
 
 
 @app.command(cls=OnceEach)
@@ -103,7 +118,7 @@ def infer(
     exposure: Annotated[Text, Option(help="For counts: a column whose log is the offset.")] = None,
     formula: Annotated[Text, Option(help=FORMULA_HELP)] = None,
     predictors: Annotated[Names, Option(help=PREDICTORS_HELP)] = None,
-    keep: Annotated[Names, Option(help="Terms that are in every model, listed so too.")] = None,
+    keep: Annotated[Names, Option(help=KEEP_HELP)] = None,
     text: Annotated[Names, Option(help="Columns to take as levels, exactly as written.")] = None,
     robust: Annotated[bool | None, Option(help=ROBUST_HELP)] = None,
     clusters: Annotated[Text, Option(help="A column whose values group dependent rows.")] = None,
@@ -120,8 +135,8 @@ def infer(
     global_test: Annotated[bool, Option("--global-test", help="Test all terms at once.")] = False,
     mle: Annotated[bool, Option("--mle", help="Find the selective MLE.")] = False,
     joint: Annotated[bool, Option("--joint", help="Find the joint confidence set.")] = False,
-    tolerance: Annotated[float, Option(help="The Monte Carlo error of p, over its root.")] = 0.02,
-    max_probes: Annotated[int | None, Option(help="The most probes for one term.")] = None,
+    tolerance: Annotated[float, Option(help=TOLERANCE_HELP)] = 0.02,
+    max_probes: Annotated[int | None, Option(help=MAX_PROBES_HELP)] = None,
     scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
     sampler: Annotated[str, Option(help="auto, rejection or chains.")] = "auto",
     recipe: Annotated[str, Option(help="auto, default, light or paper.")] = "auto",
@@ -143,24 +158,26 @@ def infer(
     track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
+    # This must come first, while the only local names are the parameters.
     arguments = {name: value for name, value in locals().items() if value is not None}
     from flowcarve.api.arguments import read_arguments
 
-    table, wanted, given = read_arguments(**arguments)
+    table, specification, keywords = read_arguments(**arguments)
     # These imports are slow and large, so a file that is refused never waits for them.
     from flowcarve.api import functions
     from flowcarve.api.files import find_selector
     from flowcarve.cli.hypotheses import HypothesisFlags
     from flowcarve.cli.outputs import OutputFolder
 
-    asked = HypothesisFlags(
-        **{f.name: given.pop(f.name) for f in fields(HypothesisFlags) if f.name in given}
-    )
+    # Take out the flags that the command handles itself. The rest are for `functions.infer`.
+    flag_names = [field.name for field in fields(HypothesisFlags) if field.name in keywords]
+    flags = HypothesisFlags(**{name: keywords.pop(name) for name in flag_names})
     inputs = [file, predict, reference]
-    folder = OutputFolder.checked(given.pop("out"), asked.answers(out), asked.export, inputs)
-    given["track"] = out if track else None
-    selector = find_selector(given.pop("select"))
-    _finish(functions.infer(table, wanted, selector, **given), folder, asked)
+    folder = OutputFolder.checked(keywords.pop("out"), flags.answers(out), flags.export, inputs)
+    keywords["track"] = out if track else None
+    selector = find_selector(keywords.pop("select"))
+    result = functions.infer(table, specification, selector, **keywords)
+    _print_and_write(result, folder, flags)
 
 
 @app.command(cls=OnceEach)
@@ -188,21 +205,25 @@ def estimates(
     from flowcarve.api.arguments import values_by_column
     from flowcarve.data.files.estimates_file import read_estimates
 
-    listed = values_by_column(missing_values), values_by_column(real_values)
-    values, variances, notes = read_estimates(file, estimate, error, name, drop_missing, *listed)
+    missing = values_by_column(missing_values)
+    real = values_by_column(real_values)
+    values, variances, notes = read_estimates(
+        file, estimate, error, name, drop_missing, missing, real
+    )
+    # These imports are slow and large, so a file that is refused never waits for them.
     from flowcarve.api import functions
     from flowcarve.api.files import find_selector
     from flowcarve.cli.hypotheses import HypothesisFlags
     from flowcarve.cli.outputs import OutputFolder
 
-    asked = HypothesisFlags(export=export or ())
-    folder = OutputFolder.checked(out, [], asked.export, [file])
+    flags = HypothesisFlags(export=export or ())
+    folder = OutputFolder.checked(out, [], flags.export, [file])
     result = functions.infer_estimates(
         values,
         variances,
         find_selector(select) if ":" in select else select,
         freedom=freedom,
-        real_values="all",  # they were checked as they were read, where a message has their lines
+        real_values="all",  # `read_estimates` has checked them, and could name their lines
         level=level,
         randomize=randomize,
         hybrid=hybrid,
@@ -211,10 +232,12 @@ def estimates(
         jobs=jobs,
         track=out if track else None,
     )
-    _finish(replace(result, _findings=result._findings.with_notes(*notes)), folder, asked)
+    result = replace(result, _findings=result._findings.with_notes(*notes))
+    _print_and_write(result, folder, flags)
 
 
-def _finish(result: "Result", folder: "OutputFolder", asked: "HypothesisFlags") -> None:
+def _print_and_write(result: "Result", folder: "OutputFolder", flags: "HypothesisFlags") -> None:
+    """Print the summary and write every output. Then raise the errors of any failed answers."""
     from flowcarve.api.files import write_outputs
 
     print(result.summary())
@@ -222,7 +245,7 @@ def _finish(result: "Result", folder: "OutputFolder", asked: "HypothesisFlags") 
     with folder.replacing_last_run():
         write_outputs(result, out)
         print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")
-        errors = asked.answer(result, out)
+        errors = flags.answer(result, out)
     if errors:
         raise FlowcarveError(" ".join(errors))
 
@@ -247,7 +270,8 @@ def track(outdir: Annotated[Path, Argument(help="A run's folder.")]) -> None:
 
     if not (outdir / "records").is_dir():
         raise FlowcarveError(f"{outdir} holds no run. Run the workflow first.")
-    if problem := deliver(outdir):
+    problem = deliver(outdir)
+    if problem:
         raise FlowcarveError(problem)
 
 
@@ -259,7 +283,7 @@ def ui(
     """Serve MLflow's pages for a run."""
     from flowcarve.tracking.stores import QUIET, store, without_secrets
 
-    uri, working = store(outdir)
+    uri, working_folder = store(outdir)
     try:
         track(outdir)
     except FlowcarveError as error:
@@ -274,15 +298,18 @@ def ui(
     # Any user of the machine can read a command line, and a URI may hold a password.
     environment = QUIET | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
     environment["MLFLOW_BACKEND_STORE_URI"] = uri
-    merged: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
-    with subprocess.Popen(command, cwd=working, env=environment, **merged) as server:
+    output: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
+    with subprocess.Popen(command, cwd=working_folder, env=environment, **output) as server:
         for line in server.stdout or ():
             print(without_secrets(line, uri), end="", file=sys.stderr)
     raise typer.Exit(server.returncode)
 
 
 def spread_lists(arguments: list[str]) -> list[str]:
-    """Let `--keep a b` stand for `--keep a --keep b`, and so for the other lists of columns."""
+    """Return the arguments with `--keep a b` spelt as `--keep a --keep b`, and so for all `LISTS`.
+
+    A list ends at the next flag, or at the name of an existing file.
+    """
     spread: list[str] = []
     for argument in arguments:
         is_in_list = len(spread) > 1 and spread[-2] in LISTS
@@ -293,6 +320,7 @@ def spread_lists(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
+    """Run the command. An error that the user can mend is printed without a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

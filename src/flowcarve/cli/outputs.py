@@ -17,13 +17,21 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import write_text
 
 LIST = ".flowcarve-outputs.json"
-ALWAYS = "result.zip", "table.csv", "terms.csv", "report.html"
+ALWAYS = "result.zip", "table.csv", "terms.csv", "report.html"  # every run writes these
+# The names of the files that answer --contrast, --predict, --compare and --curve.
 ANSWER = re.compile(r"(?:contrasts|predictions)\.csv|compare-.+\.csv|curve-.+\.(?:csv|png)")
 
 
 @dataclass(frozen=True)
 class OutputFolder:
-    """`outputs` are this run's files. `last_run` has the hash of each file of the one before."""
+    """The folder that a run writes to, with the files that it may and may not replace.
+
+    Attributes:
+        path: The folder.
+        outputs: The absolute paths of the files that this run writes, with any exports.
+        inputs: The absolute paths of the files that this run reads.
+        last_run: The hash of each file that the last run wrote, by its absolute path.
+    """
 
     path: Path
     outputs: list[Path]
@@ -38,34 +46,40 @@ class OutputFolder:
         exports: Sequence[Path],
         inputs: Sequence[Path | None],
     ) -> "OutputFolder":
-        """Check, before any work, that each output can be written and replaces nothing else.
+        """Return the folder, having checked that each output can be written and replaces nothing.
 
-        An export may replace any file but an input, since the user named it.
+        The last run's files may be replaced. So may any file that the user named for an export,
+        unless it is an input. The checks come before any work, so that none is wasted.
         """
-        for place in (path, *(each.parent for each in exports)):
-            nearest = next(each for each in (place, *place.resolve().parents) if each.exists())
+        for place in (path, *(export.parent for export in exports)):
+            ancestors = (place, *place.resolve().parents)
+            nearest = next(ancestor for ancestor in ancestors if ancestor.exists())
             if not nearest.is_dir() or not os.access(nearest, os.W_OK):
                 raise FlowcarveError(
-                    f"Cannot write to {place}: {nearest} is not a writable folder."
+                    f"Cannot write to {place}: {nearest} is not a writable folder. Choose another "
+                    "--out or --export."
                 )
-        own = [_located(each) for each in (*(path / name for name in ALWAYS), *answers)]
-        outputs, given = own + list(map(_located, exports)), list(filter(None, inputs))
-        for each in given:
-            if each.resolve() in outputs:
+        standard_files = [path / name for name in ALWAYS]
+        own_files = [_located(file) for file in (*standard_files, *answers)]
+        outputs = own_files + [_located(export) for export in exports]
+        input_files = list(filter(None, inputs))
+        for file in input_files:
+            if file.resolve() in outputs:
                 raise FlowcarveError(
-                    f"The output would replace {each}. Choose another --out or --export."
+                    f"The output would replace {file}. Choose another --out or --export."
                 )
         if len(set(outputs)) < len(outputs):
             raise FlowcarveError("Two outputs would have the same name. Choose another --export.")
-        folder = cls(path, outputs, [each.resolve() for each in given], _last_run(path))
-        folder._check_others(own)
+        folder = cls(path, outputs, [file.resolve() for file in input_files], _read_last_run(path))
+        folder._check_existing_files(own_files)
         return folder
 
     @contextmanager
     def replacing_last_run(self) -> Iterator[None]:
         """Delete the last run's files, let this run write its own, and list those.
 
-        One that the user has changed since is theirs, and stays unless this run writes it anew.
+        A file that the user has since changed, or that is an input, is not deleted. A changed one
+        is still replaced if this run writes a file of its name.
         """
         for path, digest in self.last_run.items():
             is_unchanged = path.is_file() and _hash(path) == digest
@@ -83,10 +97,13 @@ class OutputFolder:
             hashes = {path.relative_to(here).as_posix(): _hash(path) for path in written}
             write_text(self.path / LIST, json.dumps(hashes, indent=1))
 
-    def _check_others(self, own: list[Path]) -> None:
-        """Refuse to replace a file of the user's, or to leave answers that no list names."""
+    def _check_existing_files(self, own_files: list[Path]) -> None:
+        """Refuse to replace a file of the user's, or to leave old answers that no list names.
+
+        `own_files` are this run's outputs, apart from the exports.
+        """
         is_unlisted_run = all((self.path / name).is_file() for name in ALWAYS) and not self.last_run
-        if is_unlisted_run:  # as the workflow and release 0.9.0 write
+        if is_unlisted_run:  # the workflow and release 0.9.0 write no list
             others = (_located(path) for path in sorted(self.path.iterdir()))
             for path in others:
                 if ANSWER.fullmatch(path.name) and path not in (*self.outputs, *self.inputs):
@@ -95,7 +112,7 @@ class OutputFolder:
                         "Delete or move it, or choose another --out."
                     )
             return
-        for path in own:
+        for path in own_files:
             if path.exists() and path not in self.last_run:
                 raise FlowcarveError(
                     f"The output would replace {path}, which flowcarve did not write. Move it, or "
@@ -103,8 +120,8 @@ class OutputFolder:
                 )
 
 
-def _last_run(folder: Path) -> dict[Path, str]:
-    """Return the listed files. A name that leads out of the folder is none of ours."""
+def _read_last_run(folder: Path) -> dict[Path, str]:
+    """Return the hash of each file in the folder's list. Any outside the folder is ignored."""
     if not (folder / LIST).is_file():
         return {}
     try:
@@ -112,7 +129,9 @@ def _last_run(folder: Path) -> dict[Path, str]:
         hashes = {_located(folder / name): digest for name, digest in listed.items()}
     except (TypeError, ValueError):
         raise FlowcarveError(f"{folder / LIST} is damaged. Delete it and run again.") from None
-    return {path: own for path, own in hashes.items() if path.is_relative_to(folder.resolve())}
+    return {
+        path: digest for path, digest in hashes.items() if path.is_relative_to(folder.resolve())
+    }
 
 
 def _located(path: Path) -> Path:
@@ -121,4 +140,5 @@ def _located(path: Path) -> Path:
 
 
 def _hash(path: Path) -> str:
+    """Return the SHA-256 of a file's contents."""
     return hashlib.sha256(path.read_bytes()).hexdigest()

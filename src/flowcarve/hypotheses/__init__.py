@@ -1,1 +1,5 @@
-"""Questions after the fit. Each is the line of a contrast, given the same selection."""
+"""Hypotheses that are tested after a regression: contrasts, comparisons, predictions and curves.
+
+Each is about a linear combination of the fitted coefficients. Like a row of the result's own table,
+it is tested conditionally on the selection.
+"""

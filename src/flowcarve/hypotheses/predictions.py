@@ -1,5 +1,17 @@
-"""The fitted mean at new rows, and along one predictor."""
+"""Predictions: the fitted mean at new rows, and curves of it along one predictor.
 
+The linear predictor at a row is a linear combination of the coefficients, so it is tested as any
+other hypothesis is. That is the "link" scale. On the "response" scale its estimate and interval are
+mapped to the mean.
+
+A relative prediction is the change from a reference row: a difference, or a ratio. A Cox model and
+one with absorbed effects have only those, since their baseline or effects are not estimated.
+
+`Z` holds the model's columns at the rows, with shape (rows, columns), and `base` holds them at the
+reference.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,52 +28,69 @@ from flowcarve.models.base import Model
 
 SCALES = "response", "link"
 MOST_CURVES = 12
-STEP = 1e-4  # standard errors, over which the slope of the link is measured
+STEP = 1e-4  # in standard errors: the step over which the delta method measures a slope
 FROM_FULL_MODEL = "Each prediction is from the model with every candidate, selected or not."
 AT_THEIR_MEANS = " The predictors that the new rows lack are at their means."
 FROM_CLEAR_EFFECTS = (
     "Each prediction is from the model of any kept terms and the clear effects: {}."
 )
-QUANTILES = 0.1, 0.5, 0.9  # of a quantity that the curve's predictor interacts with
+QUANTILES = 0.1, 0.5, 0.9  # the default values of a quantity that interacts with a curve's own
 
 
 def prediction_table(
     tester: HypothesisTester, new: Any, scale: str, reference: Any, offset: Any
 ) -> pd.DataFrame:
+    """Return the prediction at each new row. `Result.predict` describes the arguments."""
     check_among("scale", scale, SCALES)
-    columns, family = ModelColumns(tester), tester.selection.setting.family
-    if (target := tester.plan.details.target) == "marginal":
+    columns = ModelColumns(tester)
+    family = tester.selection.setting.family
+    target = tester.plan.details.target
+    if target == "marginal":
         raise FlowcarveError('predict cannot be combined with target="marginal". Leave out target.')
     rows = columns.predictors.given(new, "The new rows")
     absent = [name for name in columns.predictors.table.columns if name not in rows.columns]
-    # Rows that lack the unselected predictors ask a question that the selection has shaped.
-    is_shaped = target == "full" and columns.depending_on(absent, columns.observed.names)
+    # If the rows lack unselected predictors, the selection has shaped what is predicted. Then even
+    # the full model's prediction must condition on the selected columns.
+    is_shaped = target == "full" and bool(columns.depending_on(absent, columns.observed.names))
     subject = tester.about(tester.targets.design.names if is_shaped else [], every=True)
     names = columns.estimable(subject.fit).names
-    (Z, own_offset), base = columns.at(rows, names), None
+    Z, formula_offset = columns.at(rows, names)
+
+    base = None
     if reference is not None:
-        if len(given := columns.predictors.given(reference, "reference")) not in (1, len(rows)):
+        reference_rows = columns.predictors.given(reference, "reference")
+        if len(reference_rows) not in (1, len(rows)):
             raise FlowcarveError("reference must have one row, or one for each of the new rows.")
-        if len(given) > 1 and isinstance(reference, pd.DataFrame):
-            given = in_order_of(rows.index, given, "reference")
-        base = columns.at(given, names)[0]
+        if len(reference_rows) > 1 and isinstance(reference, pd.DataFrame):
+            reference_rows = in_order_of(rows.index, reference_rows, "reference")
+        base = columns.at(reference_rows, names)[0]
     elif family.data.absorbed:
         raise FlowcarveError("The absorbed effects are not estimated, so give a reference row.")
     elif family.has_baseline:
         base = family.whitening.means(columns.of(columns.observed.matrix, names))
     if offset is not None and (base is not None or family.data.offset is None):
-        raise FlowcarveError("offset is for the mean of a model that has one, and not for a ratio.")
-    offsets = _offsets(columns, rows, own_offset, offset) if base is None else own_offset
+        raise FlowcarveError(
+            "offset is for the mean of a model that has one, and not for a ratio. Leave out offset."
+        )
+    offsets = (
+        _new_offsets(columns, rows, formula_offset, offset) if base is None else formula_offset
+    )
+
     labels = [str(label) for label in rows.index]
-    table = _answers(columns, subject, labels, Z, base, offsets, scale)
+    table = _predict(columns, subject, labels, Z, base, offsets, scale)
     if target == "adjusted":
         table.attrs["meaning"] = FROM_CLEAR_EFFECTS.format(", ".join(subject.model.names))
     elif target == "full":
-        table.attrs["meaning"] = FROM_FULL_MODEL + AT_THEIR_MEANS * bool(is_shaped)
+        table.attrs["meaning"] = FROM_FULL_MODEL
+        if is_shaped:
+            table.attrs["meaning"] += AT_THEIR_MEANS
     return table
 
 
-def _offsets(columns: ModelColumns, rows: pd.DataFrame, own: Floats, given: Any) -> Floats:
+def _new_offsets(
+    columns: ModelColumns, rows: pd.DataFrame, formula_offset: Floats, given: Any
+) -> Floats:
+    """Return each new row's offset: the one that the user gave, or else the formula's."""
     if given is not None:
         given = in_order_of(rows.index, given, "offset")
         values = pd.to_numeric(np.ravel(given), errors="coerce").astype(float)
@@ -69,89 +98,122 @@ def _offsets(columns: ModelColumns, rows: pd.DataFrame, own: Floats, given: Any)
             raise FlowcarveError("offset must be one number, or one for each of the new rows.")
         return np.broadcast_to(values, len(rows))
     formula = columns.predictors.formula
-    needed = {name for each in (formula.model.offsets if formula else ()) for name in each.columns}
+    needed = {name for term in (formula.model.offsets if formula else ()) for name in term.columns}
     has_offset = columns.tester.selection.setting.family.data.offset is not None
     if has_offset and not (needed and needed <= set(rows)):
         raise FlowcarveError(
             "The model has an offset, so give the new rows'. offset=0 gives rates."
         )
-    return own
+    return formula_offset
 
 
 @dataclass(frozen=True)
 class Curves:
-    """`table` has a row for each point, with the `predictor`'s "value" and its "curve"."""
+    """Predictions along one predictor, with what a plot needs to label them.
+
+    Attributes:
+        table: A row for each point. Its column "value" has the predictor's value, and "curve" has
+            the name of the point's curve.
+        predictor: The name of the predictor on the horizontal axis.
+        what: The quantity on the vertical axis, in words.
+        is_relative: Whether the predictions are changes from a reference row.
+        is_ratio: Whether those changes are ratios.
+        held: The values at which the other predictors are held, in words.
+    """
 
     table: pd.DataFrame
     predictor: str
-    what: str  # is on the vertical axis
+    what: str
     is_relative: bool
     is_ratio: bool
-    held: str  # the other predictors' values, in words
+    held: str
 
 
 def curves(tester: HypothesisTester, predictor: str, at: Any, points: int, scale: str) -> Curves:
+    """Return the curves along a predictor's range. `Result.plot_curve` describes the arguments."""
     check_among("scale", scale, SCALES)
     check_whole("points", points, 2, 500)
-    columns, family = ModelColumns(tester), tester.selection.setting.family
-    own, predictors = columns.selected_for(predictor := str(predictor)), columns.predictors
+    columns = ModelColumns(tester)
+    family = tester.selection.setting.family
+    predictor = str(predictor)
+    predictor_columns = columns.selected_for(predictor)
+    predictors = columns.predictors
     if predictors.is_factor(predictor):
         raise FlowcarveError(f"{predictor} is a factor, and has no curve. Use compare().")
-    subject, x = tester.about(own, every=False), predictors.column(predictor).astype(float)
-    model, wanted = subject.model, columns.estimable(subject.fit).names
-    settings = columns.settings(
-        _usual_settings(columns, predictor, model) if at is None else at, predictor
-    )
+    subject = tester.about(predictor_columns, every=False)
+    x = predictors.column(predictor).astype(float)
+    model = subject.model
+    column_names = columns.estimable(subject.fit).names
+    if at is None:
+        at = _default_at(columns, predictor, model)
+    settings = columns.settings(at, predictor)
     if len(settings) > MOST_CURVES:
         raise FlowcarveError(
             f"That is {len(settings)} curves; the limit is {MOST_CURVES}. Give at."
         )
+
+    # Each setting gives one curve. Any other predictor of a reported column has its typical value.
     reported = [name for name in model.names if name in tester.tested]
     used = [name for name in predictors.table if columns.depending_on([name], reported)]
     typical = {name: predictors.typical(name) for name in used}
     grid = np.linspace(x.min(), x.max(), points)
     rows = pd.DataFrame(
-        [typical | each | {predictor: value} for each in settings for value in grid]
+        [typical | setting | {predictor: value} for setting in settings for value in grid]
     )
-    names = np.repeat([described(each) for each in settings], points)
-    base, reference = None, settings[0] | {predictor: float(x.median())}
+    curve_names = np.repeat([described(setting) for setting in settings], points)
+    reference = settings[0] | {predictor: float(x.median())}
+    base = None
     if family.has_baseline or family.data.absorbed:
-        base = columns.at(pd.DataFrame([typical | reference]), wanted)[0]
-    labels = [described({predictor: float(f"{v:.6g}")} | each) for each in settings for v in grid]
-    Z = columns.at(rows, wanted)[0]
-    table = _answers(columns, subject, labels, Z, base, np.zeros(len(rows)), scale)
-    held = {name: value for name, value in typical.items() if name not in reference}
-    what, is_relative = table.attrs["estimate"], base is not None
-    if family.is_linear and isinstance(
-        name := getattr(tester.selection.setting.dataset.y, "name", None), str
-    ):
-        what += f" {'in' if is_relative else 'of'} {name}"
+        base = columns.at(pd.DataFrame([typical | reference]), column_names)[0]
+    labels = [
+        described({predictor: float(f"{value:.6g}")} | setting)
+        for setting in settings
+        for value in grid
+    ]
+    Z = columns.at(rows, column_names)[0]
+    table = _predict(columns, subject, labels, Z, base, np.zeros(len(rows)), scale)
+
+    is_relative = base is not None
+    what = table.attrs["estimate"]
+    if family.is_linear:
+        response_name = getattr(tester.selection.setting.dataset.y, "name", None)
+        if isinstance(response_name, str):
+            what += f" {'in' if is_relative else 'of'} {response_name}"
     if is_relative:
         what += f", against {described(_rounded(reference))}"
     elif family.data.offset is not None:
         what += ", at an offset of 0"
-    table = table.assign(value=np.tile(grid, len(settings)), curve=names)
+    table = table.assign(value=np.tile(grid, len(settings)), curve=curve_names)
     is_ratio = is_relative and bool(family.words.ratio) and scale == "response"
-    at_means = ["the means of the unselected predictors"] * (len(reported) < len(model.names))
-    where = ", and ".join(filter(None, [described(_rounded(held)), *at_means]))
-    return Curves(table, predictor, what, is_relative, is_ratio, where)
+    held_values = {name: value for name, value in typical.items() if name not in reference}
+    phrases = [described(_rounded(held_values))]
+    if len(reported) < len(model.names):
+        phrases.append("the means of the unselected predictors")
+    held = ", and ".join(filter(None, phrases))
+    return Curves(table, predictor, what, is_relative, is_ratio, held)
 
 
 def _rounded(values: dict[str, Any]) -> dict[str, Any]:
+    """Return the values, with each float rounded to four significant digits."""
     return {name: float(f"{v:.4g}") if isinstance(v, float) else v for name, v in values.items()}
 
 
-def _usual_settings(columns: ModelColumns, predictor: str, model: Model) -> dict[str, list[Any]]:
-    """The levels, or a low, a middle and a high value, of the first that it interacts with."""
+def _default_at(columns: ModelColumns, predictor: str, model: Model) -> dict[str, list[Any]]:
+    """Return values of the first predictor that this one interacts with, if there is one.
+
+    They are a factor's levels, or a quantity's low, middle and high values.
+    """
     predictors = columns.predictors
-    for name in columns.partners(predictor, model)[:1]:
-        if predictors.is_factor(name):
-            return {name: predictors.levels(name)}
-        return {name: predictors.column(name).quantile(QUANTILES, "nearest").unique().tolist()}
-    return {}
+    partners = columns.partners(predictor, model)
+    if not partners:
+        return {}
+    name = partners[0]
+    if predictors.is_factor(name):
+        return {name: predictors.levels(name)}
+    return {name: predictors.column(name).quantile(QUANTILES, "nearest").unique().tolist()}
 
 
-def _answers(
+def _predict(
     columns: ModelColumns,
     subject: Subject,
     labels: list[str],
@@ -160,43 +222,57 @@ def _answers(
     offsets: Floats,
     scale: str,
 ) -> pd.DataFrame:
-    """Return the linear predictor at each row of Z, or its change from `base`.
+    """Return a table of the prediction at each row of Z, or of its change from `base`.
 
-    Z has the columns that `Estimable` names.
+    Z has the columns that `Estimable` names. A change ignores the offsets.
     """
-    tester, fit, estimable = columns.tester, subject.fit, columns.estimable(subject.fit)
-    family, model = tester.selection.setting.family, subject.model
+    tester = columns.tester
+    fit = subject.fit
+    estimable = columns.estimable(fit)
+    family = tester.selection.setting.family
+    model = subject.model
     if base is None:
+        # A mean needs the intercept, so the family gives a model whose theta has it.
         design = Design(columns.of(columns.observed.matrix, model.names), model.names)
         predictor = family.predictor(model, design, fit.noise, fit.largest)
         subject = replace(subject, fit=replace(fit, model=tester.plan.for_method(predictor.model)))
-        rows, constants = estimable.fitted(Z) - predictor.origin, predictor.constant + offsets
-        weights = [np.append([1.0] * family.intercept, z) for z in rows]
+        rows = estimable.fitted(Z) - predictor.origin
+        constants = predictor.constant + offsets
+        intercept = [1.0] if family.intercept else []
+        weights = [np.append(intercept, z) for z in rows]
     else:
-        Z, constants = differences(Z, base), 0 * offsets
+        Z = differences(Z, base)
+        constants = 0 * offsets
         weights = [in_theta(model, z) for z in estimable.fitted(Z)]
-    questions = [
-        Hypothesis(label, own, constant, is_estimable=estimable.has(z, float(base is None)))
-        for label, own, constant, z in zip(labels, weights, constants, Z, strict=True)
+    intercept_weight = 1.0 if base is None else 0.0
+    hypotheses = [
+        Hypothesis(label, row_weights, constant, is_estimable=estimable.has(z, intercept_weight))
+        for label, row_weights, constant, z in zip(labels, weights, constants, Z, strict=True)
     ]
-    table = tester.table(subject, questions)
+    table = tester.table(subject, hypotheses)
     if scale == "response" and family.words.ratio:
-        change = family.mean if base is None else _ratio
-        for end in ("ci_low", "ci_high"):
-            ends, errors = table[end].to_numpy(), table[f"{end}_error"].to_numpy()
-            with np.errstate(invalid="ignore"):
-                table[f"{end}_error"] = np.where(
-                    errors > 0, change(ends + errors) - change(ends), errors
-                )
-        low, high = (
-            change((table.estimate + k * STEP * table.std_error).to_numpy()) for k in (-1, 1)
-        )
-        table["std_error"] = (high - low) / (2 * STEP)  # by the delta method
-        table[VALUES] = change(table[VALUES].to_numpy())
+        _to_response_scale(table, family.mean if base is None else _ratio)
     table.attrs["estimate"] = tester.name_of(base is not None, scale)
     return table
 
 
+def _to_response_scale(table: pd.DataFrame, transform: Callable[[Floats], Floats]) -> None:
+    """Map a table's estimates, intervals and errors from the link scale, in place."""
+    for end in ("ci_low", "ci_high"):
+        ends = table[end].to_numpy()
+        errors = table[f"{end}_error"].to_numpy()
+        with np.errstate(invalid="ignore"):
+            mapped_errors = transform(ends + errors) - transform(ends)
+            table[f"{end}_error"] = np.where(errors > 0, mapped_errors, errors)
+    # The standard error follows by the delta method, with a central difference for the slope.
+    low, high = (
+        transform((table.estimate + sign * STEP * table.std_error).to_numpy()) for sign in (-1, 1)
+    )
+    table["std_error"] = (high - low) / (2 * STEP)
+    table[VALUES] = transform(table[VALUES].to_numpy())
+
+
 def _ratio(difference: Floats) -> Floats:
+    """Return the ratio whose logarithm is this difference. It may be infinite."""
     with np.errstate(over="ignore"):
         return np.exp(difference)

@@ -1,4 +1,10 @@
-"""From questions about the fitted coefficients to a table like the result's own."""
+"""The tests of hypotheses about the fitted coefficients, as a table like the result's own.
+
+A model's parameter, theta, has any intercept first and then a coefficient for each named column.
+A hypothesis is about a linear combination of theta. Its line is the set of responses that differ
+from the observed one only in the estimate of that combination. The regression's own method finds
+the selection probability along that line, which gives the p-value and the interval.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -23,8 +29,10 @@ from flowcarve.inference.table import COLUMNS, ENDS, row_of, status, with_status
 from flowcarve.models.base import Model, Target
 from flowcarve.selection.event import EachTerm, Event
 
+# The columns of a table that are on the scale of the estimate, and shift with it.
 VALUES = ["estimate", "corrected_estimate", *ENDS]
 MOST_HYPOTHESES = 2_000
+# The row of a hypothesis whose weights are all 0. It has no uncertainty, and no p-value.
 NO_CONTRAST = {"probes": 0, "status": "ok", "warning": ""} | dict.fromkeys(
     [*VALUES, "std_error", "p_error", "ci_low_error", "ci_high_error"], 0.0
 )
@@ -36,7 +44,15 @@ NO_ESTIMATE = (
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """About `constant` + `weights` @ theta, which is tested against `null`."""
+    """The hypothesis that `constant + weights @ theta` equals `null`.
+
+    Attributes:
+        label: The name of its row in the table.
+        weights: The weight of each entry of theta.
+        constant: A known amount that is added, such as an offset.
+        null: The value that is tested.
+        is_estimable: Whether the data give the combination a finite estimate.
+    """
 
     label: str
     weights: Floats
@@ -47,7 +63,13 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Subject:
-    """The `columns` that some questions are about, their fit, and the event that they are given."""
+    """What some hypotheses share.
+
+    Attributes:
+        columns: The names of the columns that they are about.
+        fit: The fitted model in which they are tested.
+        event: The selection event that their inference conditions on.
+    """
 
     columns: Collection[str]
     fit: TermFit
@@ -55,6 +77,7 @@ class Subject:
 
     @property
     def model(self) -> Model:
+        """The fitted model."""
         return self.fit.model
 
 
@@ -66,7 +89,7 @@ class HypothesisTester:
         plan: The plan of the regression.
         selection: Its selection.
         targets: What its table reports.
-        warnings: What a hypothesis about each of these columns must warn of.
+        warnings: For some columns, a warning that any hypothesis with a weight on them repeats.
     """
 
     plan: Plan
@@ -83,18 +106,20 @@ class HypothesisTester:
 
     @property
     def tested(self) -> dict[str, str]:
-        """The term of each column that can be asked about."""
+        """The term of each column that a hypothesis may be about, by the column's name."""
         return {line.name: term for term, lines in self.plan.terms.items() for line in lines}
 
     def about(self, columns: Collection[str], every: bool) -> Subject:
-        """Return the model that the target gives these columns together, and their event.
+        """Return the model in which these columns are tested together, and their event.
 
-        That is that `every` one of them is selected, or else that some one is, and that they keep
-        this model. Under the selected target it is the whole selection.
+        If each term has a model of its own, the event is that `every` one of the columns is
+        selected, or else that some column of their terms is, and that they keep this model. Under
+        the selected target the event is the whole selection.
         """
-        event, asked = self.plan.method.event, self.targets
-        if not (asked.term_models and isinstance(event, EachTerm)):
-            return Subject(columns, replace(asked.fits[0], model=self.plan.model), event)
+        event = self.plan.method.event
+        targets = self.targets
+        if not (targets.term_models and isinstance(event, EachTerm)):
+            return Subject(columns, replace(targets.fits[0], model=self.plan.model), event)
         terms = {self.tested[name] for name in columns}
         details = self.plan.details
         if details.target == "marginal" and len(terms - set(details.kept)) > 1:
@@ -102,8 +127,9 @@ class HypothesisTester:
                 'With target="marginal" each term has a model of its own, and this question needs '
                 "several terms in one. Leave out target."
             )
-        fit = asked.term_models.fit(terms)
+        fit = targets.term_models.fit(terms)
         fit = replace(fit, model=self.plan.for_method(fit.model))
+        # The event needs some candidate of each group. A kept term is in every model, and has none.
         names = [name if every and name in event.columns else self.tested[name] for name in columns]
         groups = [event.columns[name] for name in names if name in event.columns]
         if not every:
@@ -112,71 +138,89 @@ class HypothesisTester:
         return Subject(columns, fit, event.selecting(*groups, condition=fit.condition))
 
     def table(self, subject: Subject, questions: Sequence[Hypothesis]) -> pd.DataFrame:
-        """A row for each. One that no coefficient bears on has no p-value."""
+        """Return a table with a row for each hypothesis.
+
+        Equivalent hypotheses are tested only once. One whose weights are all 0 has no p-value.
+        """
         if len(questions) > MOST_HYPOTHESES:
             raise FlowcarveError(
-                f"That is {len(questions):,} rows; the limit is {MOST_HYPOTHESES:,}."
+                f"That is {len(questions):,} rows; the limit is {MOST_HYPOTHESES:,}. Ask for fewer "
+                "at a time."
             )
-        method, options = self._method(subject.event), self.plan.options
+        method = self._method_given(subject.event)
 
-        def key(question: Hypothesis) -> tuple[bytes, float, bool]:
-            null = question.null - question.constant
-            return question.weights.tobytes(), null, question.is_estimable
+        def key(hypothesis: Hypothesis) -> tuple[bytes, float, bool]:
+            null = hypothesis.null - hypothesis.constant
+            return hypothesis.weights.tobytes(), null, hypothesis.is_estimable
 
-        distinct, rows = {key(question): question for question in questions}, {}
-        with threadpool_limits(1), progress_bar(options.progress) as report:
-            found = in_threads(
-                lambda q: self._row(method, subject, q), distinct.values(), self.plan.threads
-            )
-            for each, row in zip(distinct, found, strict=True):
-                rows[each] = row
+        def test(hypothesis: Hypothesis) -> dict[str, Any]:
+            return self._test(method, subject, hypothesis)
+
+        distinct = {key(hypothesis): hypothesis for hypothesis in questions}
+        rows = {}
+        with threadpool_limits(1), progress_bar(self.plan.options.progress) as report:
+            answers = in_threads(test, distinct.values(), self.plan.threads)
+            for row_key, row in zip(distinct, answers, strict=True):
+                rows[row_key] = row
                 report("inference", len(rows) / len(distinct))
-        table = pd.DataFrame([rows[key(question)] for question in questions], columns=COLUMNS)
-        table[VALUES] = table[VALUES].add([question.null for question in questions], axis=0)
-        return table.assign(term=[question.label for question in questions])
+        table = pd.DataFrame([rows[key(hypothesis)] for hypothesis in questions], columns=COLUMNS)
+        table[VALUES] = table[VALUES].add([hypothesis.null for hypothesis in questions], axis=0)
+        return table.assign(term=[hypothesis.label for hypothesis in questions])
 
     def name_of(self, is_relative: bool, scale: str) -> str:
-        """What the estimates are, on this scale. A table has it as `attrs["estimate"]`."""
-        words, is_log = self.selection.setting.family.words, scale == "link"
+        """Return what the estimates are called on this scale, for a table's `attrs["estimate"]`.
+
+        Relative estimates compare two rows of predictors, and so are differences or ratios.
+        """
+        words = self.selection.setting.family.words
+        is_log = scale == "link"
         if not words.ratio:
             return "difference" if is_relative else words.mean
         if is_relative:
-            return f"{'log ' * is_log}{words.ratio}"
+            return f"log {words.ratio}" if is_log else words.ratio
         return f"log {words.level}" if is_log else words.mean
 
-    def _method(self, event: Event) -> Method:
+    def _method_given(self, event: Event) -> Method:
+        """Return the plan's method, with it and any surrogate selector set to this event."""
         method = self.plan.method
         if isinstance(method, Scanning) and method.surrogate:
             method = replace(method, surrogate=replace(event, selector=method.surrogate.selector))
         return replace(method, event=event)
 
-    def _row(self, method: Method, subject: Subject, question: Hypothesis) -> dict[str, Any]:
-        """Its values are measured from the null."""
-        model, null = subject.model, question.null - question.constant
-        if not question.is_estimable:
+    def _test(self, method: Method, subject: Subject, hypothesis: Hypothesis) -> dict[str, Any]:
+        """Return the row of one hypothesis, with its `VALUES` measured from the null."""
+        model = subject.model
+        null = hypothesis.null - hypothesis.constant
+        if not hypothesis.is_estimable:
             return {"probes": 0} | status([NO_ESTIMATE])
-        if not question.weights.any():
+        if not hypothesis.weights.any():
             return NO_CONTRAST | dict.fromkeys(VALUES, -null)
-        own = question.weights[model.dimension - len(model.names) :]
-        used = [model.names[j] for j in np.flatnonzero(own)]
-        is_plain = np.count_nonzero(question.weights) == len(used) == 1
-        bound = (is_plain and method.bounds.get(used[0])) or self._bound(method, subject)
-        method = replace(method, bounds={question.label: bound} if bound else {})
-        line = model.line(Target(question.label, question.weights, null))
+        column_weights = hypothesis.weights[model.dimension - len(model.names) :]
+        used = [model.names[j] for j in np.flatnonzero(column_weights)]
+        is_one_coefficient = np.count_nonzero(hypothesis.weights) == len(used) == 1
+        bound = method.bounds.get(used[0]) if is_one_coefficient else None
+        if not bound:
+            bound = self._bound_of_a_combination(method, subject)
+        method = replace(method, bounds={hypothesis.label: bound} if bound else {})
+        line = model.line(Target(hypothesis.label, hypothesis.weights, null))
         row = row_of(method, line, self.plan.options.level, self.plan.options.seed)[0]
         warnings = [self.warnings.get(name, "") for name in used]
         return with_status(row, [row["warning"], subject.fit.warning, *warnings])
 
-    def _bound(self, method: Method, subject: Subject) -> Bound | Simultaneous | None:
-        """Return the bound of a question that draws on several coefficients, if it needs one."""
+    def _bound_of_a_combination(
+        self, method: Method, subject: Subject
+    ) -> Bound | Simultaneous | None:
+        """Return the hybrid or simultaneous bound of a combination, if it needs one."""
         if self.plan.details.hybrid:
             return bound_of_a_hypothesis(method.event, self.selection.setting)
         for name in subject.columns:
-            if isinstance(bound := method.bounds.get(name), Simultaneous):
+            bound = method.bounds.get(name)
+            if isinstance(bound, Simultaneous):
                 return replace(bound, any_contrast=True)
         return None
 
 
 def in_theta(model: Model, weights: Floats, intercept: float = 0.0) -> Floats:
-    """Weights of the model's named columns, after that of any intercept."""
-    return np.append([intercept] * (model.dimension - len(model.names)), weights)
+    """Return the weights of theta: that of any intercept, and then those of the named columns."""
+    intercepts = model.dimension - len(model.names)
+    return np.append([intercept] * intercepts, weights)
