@@ -1,6 +1,10 @@
 """Selective inference after any selection procedure.
 
-The names in `__all__` are the public interface. Each is imported on first use.
+A selective p-value or interval allows for the fact that the same data chose the model. Start with
+`infer`, which selects the terms of a regression and returns a `Result`.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that importing
+the package is quick.
 """
 
 import importlib
@@ -36,6 +40,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
 
 __version__ = "0.10.0.dev0"
 
+# The module of each public name, apart from the procedures that `selection` registers.
 _HOMES = {
     "ClusterResult": "result.clusters",
     "FlowcarveError": "core.errors",
@@ -53,6 +58,7 @@ __all__ = [*_HOMES, *selection.PROCEDURES.keys()]  # MkDocs cannot read it witho
 
 
 def __getattr__(name: str) -> Any:
+    """Return the public class or function of this name, after importing its module."""
     if name in selection.PROCEDURES:
         return selection.procedure_class(name)
     if name in _HOMES:
@@ -61,4 +67,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    """Return the public names, whether or not they have been imported."""
     return [*__all__, "__version__"]

@@ -1,4 +1,7 @@
-"""From the command's flags and a file to the arguments of `infer`.
+"""The translation of the command's flags and a table file into the arguments of `infer`.
+
+The file takes the place of X. A `Specification` takes the place of y: it says which columns are the
+response and the predictors, by their names or by a formula. The other flags become options.
 
 This imports none of the statistics, so a file that is past a limit is refused in little memory.
 """
@@ -16,7 +19,7 @@ from flowcarve.data.formula import Formula
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.table import Roles, Specification
 
-LISTS_OF_VALUES = "missing_values", "real_values"
+LISTS_OF_VALUES = "missing_values", "real_values"  # the options that list values by column
 
 
 def read_arguments(
@@ -32,76 +35,124 @@ def read_arguments(
     exposure: str | None = None,
     **options: Any,
 ) -> tuple[TableFile, Specification, dict[str, Any]]:
-    """Return what `infer` takes for these flags: the table, its columns' parts, and options."""
-    wanted = Specification(None, response, predictors, event, entry, trials, text, bool(exposure))
+    """Return the file's table, the specification of its columns, and the options of `infer`.
+
+    If no family is given, it is taken from the flags, the formula or the response's column.
+    """
+    specification = Specification(
+        response=response,
+        predictors=predictors,
+        event=event,
+        entry=entry,
+        trials=trials,
+        text=text,
+        is_exposure=bool(exposure),
+    )
     if exposure and options.get("offset"):
         raise FlowcarveError("Give offset or exposure, and not both.")
     options["offset"] = exposure or options.get("offset")
     if formula is None:
-        options["family"] = _family_of_flags(wanted, options.get("family"))
+        options["family"] = _family_of_flags(specification, options.get("family"))
     else:
-        _check_beside_formula(wanted, options.pop("intercept", True))
-        wanted = replace(wanted, formula=Formula.of(formula, options.get("family")))
-    expected = wanted.formula.left_words() if wanted.formula else [str(response)]
-    table = read_table(Path(file), expected)
-    wanted = replace(wanted, predictors=_listed(predictors, table), text=_listed(text, table))
+        _refuse_flags_beside_formula(specification, options.pop("intercept", True))
+        specification = replace(specification, formula=Formula.of(formula, options.get("family")))
+
+    parsed = specification.formula
+    response_names = parsed.left_words() if parsed else [str(response)]
+    table = read_table(Path(file), response_names)
+
+    specification = replace(
+        specification, predictors=_split_names(predictors, table), text=_split_names(text, table)
+    )
     for name in ("keep", "strata", "absorb"):
-        options[name] = _listed(options.get(name) or (), table) or None
+        options[name] = _split_names(options.get(name) or (), table) or None
     for name in LISTS_OF_VALUES:
         options[name] = values_by_column(options.get(name))
-    if wanted.formula:
-        options = wanted.formula.with_options(options)
+    if parsed:
+        options = parsed.with_options(options)
     elif options["keep"]:
         options["keep"] = [table.find(name, "keep") for name in options["keep"]]
-    options["family"] = options.get("family") or _family_of_column(table, wanted, options)
-    return table, wanted, options
+    if not options.get("family"):
+        options["family"] = _family_of_column(table, specification, options)
+    return table, specification, options
 
 
-def _check_beside_formula(wanted: Specification, intercept: bool) -> None:
-    names = ("response", "predictors", "event", "entry", "trials")
-    given = [name for name in names if getattr(wanted, name)] + ["no intercept"] * (not intercept)
-    for name in given:
-        raise FlowcarveError(f"formula cannot be combined with {name}: say that in it.")
+def _refuse_flags_beside_formula(specification: Specification, intercept: bool) -> None:
+    """Refuse a flag for anything that the formula itself should say."""
+    flags = ("response", "predictors", "event", "entry", "trials")
+    given = [flag for flag in flags if getattr(specification, flag)]
+    if not intercept:
+        given.append("no intercept")
+    if given:
+        raise FlowcarveError(f"formula cannot be combined with {given[0]}: say that in it.")
 
 
-def _family_of_flags(wanted: Specification, family: str | None) -> str | None:
-    """Return the family, if it is given or the flags imply it."""
-    if wanted.response is None:
+def _family_of_flags(specification: Specification, family: str | None) -> str | None:
+    """Return the family that is given or that the flags imply, or None. Refuse any conflict."""
+    if specification.response is None:
         raise FlowcarveError("Give the response's column (--response), or a formula (--formula).")
-    if wanted.trials and (wanted.event or wanted.entry):
-        raise FlowcarveError("trials cannot be combined with event or entry.")
-    if wanted.entry and not wanted.event:
+    if specification.trials and (specification.event or specification.entry):
+        raise FlowcarveError(
+            "trials cannot be combined with event or entry. Give trials for a binomial response, "
+            "or event for survival times."
+        )
+    if specification.entry and not specification.event:
         raise FlowcarveError("entry is for survival times: give event too.")
-    for name, own in (("event", "cox"), ("trials", "binomial")):
-        if getattr(wanted, name) and (family := family or own) != own:
-            raise FlowcarveError(f'{name} is for family="{own}", and not for "{family}".')
+    for flag, implied in (("event", "cox"), ("trials", "binomial")):
+        if not getattr(specification, flag):
+            continue
+        if family and family != implied:
+            raise FlowcarveError(
+                f'{flag} is for family="{implied}", and not for "{family}". Leave out {flag} or '
+                "family."
+            )
+        family = implied
     return family
 
 
-def _family_of_column(table: TableFile, wanted: Specification, options: dict[str, Any]) -> str:
+def _family_of_column(
+    table: TableFile, specification: Specification, options: dict[str, Any]
+) -> str:
     """Return "binomial" if the response is one column of classes, and otherwise "gaussian"."""
-    if not wanted.formula:
-        name = table.find(str(wanted.response), "response")
-    elif (name := wanted.formula.left.strip("`")) not in table.names:
-        return "gaussian"
+    if specification.formula:
+        response = specification.formula.left.strip("`")
+        if response not in table.names:  # it is an expression, such as log(y)
+            return "gaussian"
+    else:
+        response = table.find(str(specification.response), "response")
     missing = ListedValues.of(options["missing_values"], "missing_values", table.names)
-    roles = Roles(text=[table.find(each, "text") for each in wanted.text], missing=missing)
-    return "binomial" if table.holds_classes(name, roles) else "gaussian"
+    text_columns = [table.find(name, "text") for name in specification.text]
+    roles = Roles(text=text_columns, missing=missing)
+    return "binomial" if table.holds_classes(response, roles) else "gaussian"
 
 
-def _listed(names: Sequence[str], table: TableFile) -> list[str]:
-    """A comma separates names, unless it is part of a column's, or within a term's brackets."""
-    parts = ([name] if name in table.cells else re.split(r",(?![^()]*\))", name) for name in names)
-    return [name for part in parts for name in part]
+def _split_names(flag_values: Sequence[str], table: TableFile) -> list[str]:
+    """Return the names that a flag's values list.
+
+    A comma separates names, unless it is part of a column's name or is within a term's brackets.
+    """
+    names: list[str] = []
+    for value in flag_values:
+        if value in table.cells:
+            names.append(value)
+        else:
+            names.extend(re.split(r",(?![^()]*\))", value))
+    return names
 
 
 def values_by_column(given: Any) -> Any:
-    """Return flags such as "-99" and "age=998,999" as a dict. A config may give one itself."""
-    if not given or isinstance(given, Mapping):
-        return given or None
+    """Return flags such as "-99" and "age=998,999" as a dict of values by column, or None if empty.
+
+    Values for every column have the key None. A dict, as a config may give, is returned unchanged.
+    """
+    if not given:
+        return None
+    if isinstance(given, Mapping):
+        return given
     by_column: dict[str | None, list[str]] = {}
     for flag in map(str, given):
         name, _, values = flag.rpartition("=")
+        column = name.strip() or None
         # A label may have a comma in it, so the whole text is listed beside its parts.
-        by_column.setdefault(name.strip() or None, []).extend([values, *values.split(",")])
+        by_column.setdefault(column, []).extend([values, *values.split(",")])
     return by_column

@@ -15,14 +15,21 @@ from flowcarve.selection.names import from_text
 
 
 def find_selector(text: str) -> Any:
-    """A built-in's name, `module:name` or `path/to/file.py:name`. Importing runs that module."""
+    """Return the selector that the text names: a built-in, `module:name` or `path/to/file.py:name`.
+
+    A module is imported, which runs its code. Text that has no module and names no built-in
+    procedure is returned unchanged, as the name of a clusterer is.
+    """
     source, _, name = text.rpartition(":")
     if not source:
         return from_text(text) or text
-    folder, module = Path(), source
+    folder = Path()
+    module = source
     if source.endswith(".py"):
-        folder, module = Path(source).parent, Path(source).stem
-    sys.path.insert(0, str(folder.resolve()))  # stays, for the workers import the module too
+        folder = Path(source).parent
+        module = Path(source).stem
+    # The folder stays on the path, because the workers import the module too.
+    sys.path.insert(0, str(folder.resolve()))
     try:
         return getattr(importlib.import_module(module), name)
     except Exception as error:
@@ -38,13 +45,14 @@ def analyse_file(
     predictors: Sequence[str] = (),
     **options: Any,
 ) -> Result:
-    """Analyse a table file. The arguments are the command's flags."""
+    """Return the result of `infer` on a table file. The arguments are the command's flags."""
     selector = find_selector(select)
-    table, wanted, options = read_arguments(file, response, predictors, **options)
-    return infer(table, wanted, selector, **options)
+    table, specification, options = read_arguments(file, response, predictors, **options)
+    return infer(table, specification, selector, **options)
 
 
 def write_outputs(result: Result, folder: Path) -> None:
+    """Write the saved result, its two tables and its HTML page into the folder."""
     result.save(folder / "result.zip")
     write_csv(folder / "table.csv", result.table)
     write_csv(folder / "terms.csv", result.terms)

@@ -1,4 +1,10 @@
-"""Selective inference in one call."""
+"""The five `infer` functions, each of which does a whole selective analysis in one call.
+
+`infer` and `infer_formula` are for a regression, `infer_estimates` for estimates that are about
+normal, `infer_clusters` for a clustering, and `infer_simulated` for any model that can be
+simulated. Each prepares its data, runs the selector, plans the inference, and answers that plan.
+The steps themselves are in `flowcarve.analysis`.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -33,10 +39,10 @@ AnyResult = TypeVar("AnyResult", Result, ClusterResult)
 
 
 def run_regression(X: Any, y: Any, procedure: Procedure, options: Options) -> Result:
-    """Take a regression through its steps. The `Result` does the last one, which is to report."""
+    """Return the result of a regression's four steps: prepare, select, plan and answer."""
     refuse_conflicts(procedure, options)
     dataset = prepare(X, y, options)
-    # Small matrix products lose by threads, so the cores go to whole lines or responses instead.
+    # Threads slow small matrix products, so the cores go to whole lines or responses instead.
     with threadpool_limits(1):
         selection = select(dataset, procedure, options)
         analysis_plan = plan(selection, options)
@@ -45,7 +51,7 @@ def run_regression(X: Any, y: Any, procedure: Procedure, options: Options) -> Re
 
 
 def run_clustering(points: Points, clusterer: Any, options: Options) -> ClusterResult:
-    """Take prepared points through the same steps as a regression."""
+    """Return the result of clustering prepared points, by the same steps as a regression."""
     clustering = cluster_steps.select(points, clusterer, options)
     analysis_plan = cluster_steps.plan(clustering, options)
     findings = cluster_steps.answer(analysis_plan)
@@ -89,7 +95,11 @@ def infer(
     progress: bool = True,
     track: PathLike | None = None,
 ) -> Result:
-    """Select terms of X, then test and bound their coefficients given that selection.
+    """Select terms of X, and return their p-values and intervals given that selection.
+
+    A term is one predictor or a group of columns, such as a factor. A coefficient's line is the
+    set of responses that differ from y only in that coefficient's estimate. The inference finds
+    where on that line the selector makes the same choice.
 
     Args:
         X: An array or DataFrame, one row for each observation.
@@ -103,13 +113,14 @@ def infer(
         sigma: The noise's standard deviation, if it is known and is the same in every row.
         intercept: Whether to fit an intercept, which is not reported. Cox models ignore it.
         level: The intervals' coverage.
-        method: "direct" scans each coefficient's line; "probes" simulates responses along it;
-            "flow" also trains the paper's flow; "auto" scans wherever it can.
+        method: "direct" scans each coefficient's line. "probes" is Monte Carlo: it simulates
+            responses along the line. "flow" also trains the paper's normalising flow. "auto" scans
+            wherever it can.
         seed: Fixes every random draw.
-        keep: Names of terms that are in every model, unpenalised, and reported.
-        robust: Whether the standard errors come from a sandwich, which allows for variances other
-            than the model's. By default they do for a Gaussian response, Poisson counts, successes
-            out of trials, and any weights.
+        keep: Names of terms that are in every model. They are not penalised, and are reported.
+        robust: Whether the standard errors come from a sandwich estimator, which allows for
+            variances other than the model's. By default they do for a Gaussian response, Poisson
+            counts, successes out of trials, and any weights.
         clusters: A label for each row. Rows with the same label may be dependent.
         offset: For counts, a number for each row that is added to the log of its mean.
         weights: A sampling weight for each row. With `robust=False` or `sigma` they are precision
@@ -121,25 +132,31 @@ def infer(
         drop_missing: Drop the rows that have a missing value, and count them in the summary.
         missing_values: Values that stand for a missing one, such as `[-99, "Refused"]`; or a dict
             of such lists by column, such as `{"age": [999]}`.
-        real_values: Values that look like a code or a total but are real, in the same forms.
-            "all" stands for every value.
-        target: What each coefficient is adjusted for. "full" is every candidate. "adjusted" is the
-            columns that predict its term, and the clear effects. "selected" is the other selected
-            terms, and "marginal" the kept terms alone. "auto" is full if the rows and the events
-            are enough, and otherwise adjusted; but selected if the selector builds its own columns.
-        randomize: Select on y plus noise of this variance, as a share of that of y's own noise.
+        real_values: Values that look like a code for a missing value or like a total, but are real.
+            They take the same forms as `missing_values`, and "all" stands for every value.
+        target: What each coefficient is adjusted for. "full" adjusts for every candidate term.
+            "adjusted" adjusts for the columns that predict its term, and for the clear effects.
+            "selected" adjusts for the other selected terms, and "marginal" for the kept terms
+            alone. "auto" is "full" if there are enough rows and events, and otherwise "adjusted";
+            but it is "selected" if the selector builds its own columns.
+        randomize: Select on y plus added noise. This is the added noise's variance, as a share of
+            the variance of y's own noise.
         hybrid: Whether to bound the intervals' length. They then cover on average over selections.
             By default they are bounded for a winner, a subgroup, a cut point, collinear columns,
             and wherever "auto" takes the selected target.
         global_test: Also test that every selected coefficient is 0.
         mle: Also find the selective MLE, with Wald intervals.
         joint: Also find the joint confidence set of the selected coefficients.
-        tolerance: Probe until a p-value's standard error is under this times sqrt(max(p, 0.05)).
-        max_probes: The most probes for one term. By default 200,000; 50,000 in the light recipe.
+        tolerance: Make Monte Carlo draws until the standard error of a p-value p is under this
+            times sqrt(max(p, 0.05)).
+        max_probes: The most Monte Carlo draws for one term. The default is 200,000, or 50,000 in
+            the light recipe.
         scan: "coarse" calls the selector a fifth as often as "fine" and "auto", which are the same.
             It can miss a narrow piece of the selection.
-        sampler: "rejection", "chains", or "auto": rejection where it is cheap.
-        recipe: "default", "light", "paper", or "auto": light if the selector is costly.
+        sampler: How whole responses are drawn given the selection: by "rejection" sampling or by
+            Markov "chains". "auto" uses rejection where it is cheap.
+        recipe: The settings for sampling and for training a flow: "default", "light" or "paper".
+            "auto" is "light" if the selector is costly.
         jobs: Cores to use; -1 is all. The answer does not depend on it.
         progress: Show a progress bar if the work is slow.
         track: A folder in which to keep an MLflow run of this call.
@@ -150,23 +167,24 @@ def infer(
     arguments = locals().copy()
 
     def run() -> Result:
-        options = Options(**{each.name: arguments[each.name] for each in fields(Options)})
+        options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
         return run_regression(X, y, as_procedure(selector), options)
 
-    return _run(run, track, family=family, level=level, seed=seed)
+    return _run_with_tracking(run, track, family=family, level=level, seed=seed)
 
 
 def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Result:
-    """`infer`, with X and y given by a formula such as "log(y) ~ a * b + C(site)".
+    """Return the result of `infer`, with X and y given by a formula.
 
     Args:
-        formula: In formulaic's syntax. "." stands for every other column, and "- 1" leaves out the
-            intercept. The selector chooses among its terms. On the left it may have
+        formula: A formula in formulaic's syntax, such as "log(y) ~ a * b + C(site)".
+            "." stands for every other column, and "- 1" leaves out the intercept. The selector
+            chooses among the formula's terms. On the left it may have
             "Surv(time, event)", "Surv(start, stop, event)" or "cbind(successes, failures)". On the
             right it may have "offset(log(exposure))", "strata(site)", "cluster(id)", and at the end
             "| firm + year" to absorb those. "Surv" and "cbind" set the family.
         data: A pandas or polars frame.
-        selector: As for `infer`. Your own gets the formula's columns, as a pandas frame.
+        selector: As for `infer`. Your own selector gets the formula's columns, as a pandas frame.
         options: The other arguments of `infer`. `weights`, `frequency_weights`, `offset`,
             `clusters`, `strata` and `absorb` may name columns.
     """
@@ -190,12 +208,15 @@ def infer_estimates(
     progress: bool = True,
     track: PathLike | None = None,
 ) -> Result:
-    """Select among estimates that are about normal, then bound each given that it was selected.
+    """Select among estimates, and return their p-values and intervals given that selection.
+
+    The estimates must be about normal.
 
     Args:
         estimates: A vector, a Series or a dict; or a fitted statsmodels result, which brings its
             own covariance and degrees of freedom, and whose intercept is left out.
-        covariance: Their matrix; or a vector of variances, which are the squared standard errors.
+        covariance: The estimates' covariance matrix; or a vector of their variances, which are the
+            squared standard errors.
         selector: `Top` or `Significant`, as an object or as text such as "top(k=3)"; or a function
             of the estimates that returns positions, names, a mask, or contrasts.
         freedom: The degrees of freedom of the covariance's scale, if that is estimated.
@@ -205,8 +226,9 @@ def infer_estimates(
         randomize: Select on the estimates plus noise with this share of their covariance.
         hybrid: Whether to bound the intervals' length. They then cover on average over selections.
             By default they are bounded for `Top`.
-        seed: Fixes that noise.
-        scan: "coarse" calls the selector a fifth as often, and can miss a narrow piece.
+        seed: Fixes the noise that `randomize` adds.
+        scan: "coarse" calls the selector a fifth as often as "fine" and "auto". It can miss a
+            narrow piece of the selection.
         jobs: Cores to use; -1 is all. Your own function runs on one.
         progress: Show a progress bar if the work is slow.
         track: A folder in which to keep an MLflow run of this call.
@@ -225,24 +247,26 @@ def infer_estimates(
             jobs=jobs,
             progress=progress,
         )
-        given, own = [estimates, covariance], inf
+        inputs = [estimates, covariance]
+        default_degrees_of_freedom = inf
         if is_fitted(estimates):
             if covariance is not None:
                 raise FlowcarveError(
                     "A fitted model has its own covariance. Give the selector as selector=."
                 )
-            *given, own = of_fitted(estimates)
+            *inputs, default_degrees_of_freedom = of_fitted(estimates)
         if freedom is not None and freedom != inf:
             check_between("freedom", freedom, 1)
-        data = Estimates.of(*given)
+        data = Estimates.of(*inputs)
         if not is_fitted(estimates):
             refuse_what_is_not_data(data.table(), real_values)
-        selection = estimate_steps.select(data, freedom or own, selector, options)
+        degrees_of_freedom = freedom or default_degrees_of_freedom
+        selection = estimate_steps.select(data, degrees_of_freedom, selector, options)
         analysis_plan = estimate_steps.plan(selection, options)
         with threadpool_limits(1):
             return Result(answer(analysis_plan))
 
-    return _run(run, track, level=level, seed=seed)
+    return _run_with_tracking(run, track, level=level, seed=seed)
 
 
 def infer_clusters(
@@ -260,21 +284,22 @@ def infer_clusters(
     progress: bool = True,
     track: PathLike | None = None,
 ) -> ClusterResult:
-    """Cluster the rows of X, then test the differences between the clusters given that clustering.
+    """Cluster the rows of X, and return tests of the clusters' differences given that clustering.
 
     Args:
         X: An array, a frame or AnnData. Its columns are the features that can be tested.
         clusterer: "ward(k=3)", "average(k=3)" or "kmeans(k=3)"; a function from a matrix to a label
             for each row; or a scikit-learn estimator.
         sigma: The noise's standard deviation in every feature, or its covariance matrix. By default
-            the total covariance of the rows, which is conservative.
+            it is the total covariance of the rows, which is conservative.
         components: Cluster on this many principal components. For AnnData the default is 10.
         real_values: Values that look like a code for a missing value or like a total, such as -99,
             but are real; or a dict of those by column. "all" stands for every value.
         level: The intervals' coverage.
         randomize: Cluster the data plus noise with this share of their covariance.
-        seed: Fixes that noise, and the starts of k-means.
-        scan: "coarse" calls the clusterer a fifth as often, and can miss a narrow piece.
+        seed: Fixes the noise that `randomize` adds, and the starts of k-means.
+        scan: "coarse" calls the clusterer a fifth as often as "fine" and "auto". It can miss a
+            narrow piece of the selection.
         jobs: Cores to use; -1 is all. Your own clusterer runs on one.
         progress: Show a progress bar if the work is slow.
         track: A folder in which to keep an MLflow run of this call.
@@ -287,14 +312,18 @@ def infer_clusters(
         options = Options(
             level=level, randomize=randomize, seed=seed, scan=scan, jobs=jobs, progress=progress
         )
-        features, usual = genes_of(X) if is_annotated(X) else (Measurements.of(X), None)
-        if not is_annotated(X):
+        default_components: int | None = None
+        if is_annotated(X):
+            features, default_components = genes_of(X)
+        else:
+            features = Measurements.of(X)
             refuse_what_is_not_data(features.table(), real_values)
+        component_count = default_components if components is None else components
         with threadpool_limits(1):
-            points = Points.of(features, sigma, usual if components is None else components)
+            points = Points.of(features, sigma, component_count)
         return run_clustering(points, clusterer, options)
 
-    return _run(run, track, level=level, seed=seed)
+    return _run_with_tracking(run, track, level=level, seed=seed)
 
 
 def infer_simulated(
@@ -314,7 +343,7 @@ def infer_simulated(
     progress: bool = True,
     track: PathLike | None = None,
 ) -> Result:
-    """Test and bound the parameters of any model that can be simulated, given a selection.
+    """Return selective p-values and intervals for the parameters of any model you can simulate.
 
     Args:
         simulate: A function `(theta, rng)` that returns one data set. `rng` is NumPy's Generator.
@@ -322,14 +351,15 @@ def infer_simulated(
             parameters. Their estimates are the best choice.
         selection: A function of a data set that returns the choice that was made from it.
         observed: Your data, in the form that `simulate` returns.
-        bounds: `(low, high)`, if theta is a number. If it is a vector, a list of those, or a dict
-            of them by name.
+        bounds: The range of theta. It is `(low, high)` if theta is a number. For a vector it is a
+            list of such pairs, or a dict of them by name.
         nuisance: Names of the parameters that are not reported.
         null: The value that is tested, or a dict of those by name.
         level: The intervals' coverage.
         joint: Also find the joint confidence set, if several parameters are reported.
-        simulations: How many, for each reported parameter.
-        batched: Each function takes and returns many at once, along the first axis of an array.
+        simulations: The number of simulations for each reported parameter.
+        batched: Whether each function takes and returns many values at once, along the first axis
+            of an array.
         seed: Fixes every random draw.
         progress: Show a progress bar if the work is slow.
         track: A folder in which to keep an MLflow run of this call.
@@ -351,10 +381,13 @@ def infer_simulated(
             analysis_plan = simulated.plan(experiment, nulls, simulations, options)
             return Result(simulated.answer(analysis_plan))
 
-    return _run(run, track, level=level, seed=seed)
+    return _run_with_tracking(run, track, level=level, seed=seed)
 
 
-def _run(run: Callable[[], AnyResult], track: PathLike | None, **params: object) -> AnyResult:
+def _run_with_tracking(
+    run: Callable[[], AnyResult], track: PathLike | None, **params: object
+) -> AnyResult:
+    """Return `run()`. If `track` is a folder, keep an MLflow run there, with these parameters."""
     if track is None:
         return run()
     from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite

@@ -1,4 +1,9 @@
-"""What `infer` returns. It holds the findings, tests hypotheses, prints, plots and saves."""
+"""`Result`, which `infer` returns, and `load`, which reads a saved result.
+
+A result holds the findings, which are the tables and notes, and it prints, plots and saves them.
+That of a regression also tests further hypotheses: contrasts, comparisons and predictions. Those
+take the analysis plan, which holds the selector and the data, and is never saved.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -35,17 +40,17 @@ class Result:
     _plan: Plan | None = None  # for later hypotheses. A result that was loaded has none.
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickled result, like a saved one, holds neither the selector nor the data."""
+        """Return the state to pickle. Like a saved result, it has no selector and no data."""
         return vars(self) | {"_plan": None}
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each selected column."""
+        """A table with a row for each selected column."""
         return self._findings.table
 
     @property
     def terms(self) -> pd.DataFrame:
-        """A row for each selected term, with one test of all its columns."""
+        """A table with a row for each selected term, with one test of all its columns."""
         return self._findings.terms
 
     @property
@@ -71,22 +76,22 @@ class Result:
         return Joint(self._findings.joint, caption(self._findings))
 
     def contrast(self, weights: Any, null: Any = None) -> pd.DataFrame:
-        """A linear combination of the coefficients, as a row like those of `table`.
+        """Return the inference on a linear combination of coefficients, as a row like `table`'s.
 
         Args:
             weights: A dict such as `{"a": 1, "b": -1}`, or text such as "a - 2 * b = 1". For
-                several, a list of those, or a dict of them by name.
+                several combinations, give a list of those, or a dict of them by name.
             null: The value that is tested, by default 0; or a dict of those by name.
         """
         return contrast_table(self._tester(), weights, null)
 
     def compare(self, factor: str, at: Any = None, adjust: str | None = None) -> pd.DataFrame:
-        """The difference between each two levels of a predictor, on the scale of `table`.
+        """Return the difference between each two levels of a predictor, on the scale of `table`.
 
         Args:
             factor: The name of a column of your data.
-            at: Values of what it interacts with, such as `{"sex": ["F", "M"]}`. Over any other
-                predictors, the difference is averaged.
+            at: Values of the predictors that it interacts with, such as `{"sex": ["F", "M"]}`. The
+                difference is averaged over any other predictors.
             adjust: "holm" adjusts the p-values for the number of pairs, but not the intervals.
         """
         return comparison_table(self._tester(), factor, at, adjust)
@@ -94,11 +99,13 @@ class Result:
     def predict(
         self, new_rows: Any, scale: str = "response", reference: Any = None, offset: Any = None
     ) -> pd.DataFrame:
-        """The fitted mean at each new row, and its interval. The test is of 0 on the link's scale.
+        """Return the fitted mean at each new row, with its interval.
+
+        Each p-value tests the value 0 on the link's scale.
 
         Args:
             new_rows: A frame or a dict with the predictors that the model uses, or an array like X.
-            scale: "response", or "link".
+            scale: The scale of the fitted mean: "response" or "link".
             reference: A row to compare with: the answer is then a difference, or a ratio. For a Cox
                 model it is by default the average row. With `absorb` it is needed.
             offset: The new rows' offset, unless the formula finds it from their columns.
@@ -108,22 +115,24 @@ class Result:
     def curve(
         self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
     ) -> pd.DataFrame:
-        """The numbers behind `plot_curve`. The last two columns are `value` and `curve`."""
+        """Return the table behind `plot_curve`. Its last two columns are `value` and `curve`."""
         return curves(self._tester(), predictor, at, points, scale).table
 
     def plot_curve(
         self, predictor: str, at: Any = None, points: int = 50, scale: str = "response"
     ) -> "Figure":
-        """The fitted mean along one predictor, with pointwise selective and naive bands.
+        """Return a figure of the fitted mean along one predictor.
 
-        For a Cox model, or with `absorb`, it is measured from the predictor's median.
+        It has pointwise selective and naive bands. For a Cox model, or with `absorb`, the curve is
+        measured from the predictor's median.
 
         Args:
             predictor: The name of a numeric column of your data.
-            at: Values of other predictors, with a curve for each combination. By default, those of
-                the first that it interacts with. The rest are at their means or commonest levels.
-            points: How many, on each curve.
-            scale: "response", or "link".
+            at: Values of other predictors, with a curve for each combination. By default they are
+                values of the first predictor that it interacts with. The remaining predictors are
+                held at their means or commonest levels.
+            points: The number of points on each curve.
+            scale: The scale of the fitted mean: "response" or "link".
         """
         from flowcarve.report.plots import curve_plot  # Matplotlib is slow to import
 
@@ -133,13 +142,15 @@ class Result:
         """Write a table for a paper: .md, .tex, .docx, .xlsx or .csv, by the file's ending.
 
         Args:
-            path: The file.
-            table: One that `contrast`, `compare` or `predict` gave, in place of the result's own.
+            path: The file to write.
+            table: A table from `contrast`, `compare` or `predict`, in place of the result's own.
         """
         export(self._findings, path, table)
 
     def _tester(self) -> HypothesisTester:
-        if kind := KINDS.get(self.details.kind):
+        """Return the tester of further hypotheses, which needs a regression and its plan."""
+        kind = KINDS.get(self.details.kind)  # None for a regression
+        if kind:
             raise FlowcarveError(f"Questions are for a regression. {kind.no_questions}")
         if self._plan is None:
             raise FlowcarveError(
@@ -149,20 +160,23 @@ class Result:
         return HypothesisTester.of(self._plan, self._findings.column_warnings)
 
     def summary(self) -> str:
-        """The table, and what was done in plain words."""
+        """Return the table as text, with an account in plain words of what was done."""
         return summary(self._findings)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def plot(self) -> "Figure":
-        """A forest plot. Save it with `.savefig(path)`."""
+        """Return a forest plot of the table. Save it with `.savefig(path)`."""
         from flowcarve.report.forest import findings_plot  # Matplotlib is slow to import
 
         return findings_plot(self._findings)
 
     def plot_term(self, name: str) -> "Figure":
-        """The null law of a term or a column with and without selection, and the observed value."""
+        """Return a figure of the null distribution of a term or a column, and the observed value.
+
+        The distribution is drawn with and without the selection.
+        """
         from flowcarve.report.plots import term_plot  # Matplotlib is slow to import
 
         return term_plot(self._findings, name)
@@ -179,6 +193,11 @@ class Result:
 
 
 def load(path: PathLike) -> Any:
-    """Read a `Result` or a `ClusterResult`, from any release. One with a known fault says so."""
+    """Return the `Result` or `ClusterResult` in a file that any release saved.
+
+    A result that may have a known fault of its release comes with a warning and a note.
+    """
     findings = load_findings(path)
-    return ClusterResult(findings) if isinstance(findings, ClusterFindings) else Result(findings)
+    if isinstance(findings, ClusterFindings):
+        return ClusterResult(findings)
+    return Result(findings)

@@ -1,4 +1,8 @@
-"""A user's analysis as an MLflow run."""
+"""The tracking of a user's analysis as an MLflow run.
+
+The analysis fills a `Record` with its parameters, tags, metrics and files. The record is written to
+a folder, from which the uploader sends it to MLflow.
+"""
 
 import tempfile
 import warnings
@@ -18,23 +22,28 @@ from flowcarve.tracking.records import Record, log_curves, recording
 from flowcarve.tracking.uploader import deliver
 
 AnyResult = TypeVar("AnyResult", Result, ClusterResult)
+# The fields of a result's details that are logged as the run's parameters.
 PARAMS = (
     "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid",
     "weights", "strata", "absorbed",
 )  # fmt: skip
 CLUSTER_PARAMS = "clusterer", "components", "sigma", "randomize", "rows", "columns"
+MOST_LOGGED_ROWS = 100  # of a table: later rows get no metrics of their own
 
 
 def log_table(record: Record, table: pd.DataFrame, columns: tuple[str, ...]) -> None:
+    """Log the count of flagged rows, these columns of each row, and any flow's diagnostics."""
     record.log({"flagged": (table.status != "ok").sum()})
-    for row in table.head(100).to_dict("records"):
+    for row in table.head(MOST_LOGGED_ROWS).to_dict("records"):
         record.log({f"{row['term']} {name}": row[name] for name in columns})
     if "calibration" in table:  # a flow was trained
         record.log(table.iloc[0][["calibration", "normality", "acceptance_rate"]].to_dict())
 
 
 def log_result(record: Record, result: Result) -> None:
-    details, warning = result.details, " ".join(summary.warnings(result._findings))
+    """Log a result's settings, its warnings, its table, and any flow's training curves."""
+    details = result.details
+    warning = " ".join(summary.warnings(result._findings))
     record.params |= {name: getattr(details, name) for name in PARAMS}
     record.tags |= {"sha256 data": details.data_sha256, "warning": warning or "none"}
     record.log({"terms": len(result.table)})
@@ -44,16 +53,21 @@ def log_result(record: Record, result: Result) -> None:
 
 
 def log_clusters(record: Record, result: ClusterResult) -> None:
-    details, warning = result.details, " ".join(cluster_summary.warnings(result._findings))
+    """Log a clustering's settings, its warnings, and the p-values of its pairs of clusters."""
+    details = result.details
+    warning = " ".join(cluster_summary.warnings(result._findings))
     record.params |= {name: getattr(details, name) for name in CLUSTER_PARAMS}
     record.tags |= {"sha256 data": details.data_sha256, "warning": warning or "none"}
     record.log({"clusters": len(result.names), "flagged": (result.pairs.status != "ok").sum()})
-    record.log(
-        {f"{row.a} and {row.b} p_value": row.p_value for row in result.pairs.head(100).itertuples()}
-    )
+    pairs = result.pairs.head(MOST_LOGGED_ROWS)
+    record.log({f"{row.a} and {row.b} p_value": row.p_value for row in pairs.itertuples()})
 
 
 def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], AnyResult]) -> AnyResult:
+    """Return `run()`, and keep an MLflow run of it in the folder, with its table and its page.
+
+    A call that fails is recorded too. If the record cannot be delivered, a warning says why.
+    """
     record = Record("analyses", "infer", params, {"version": __version__})
     try:
         with tempfile.TemporaryDirectory() as scratch, recording(Path(folder), record):
@@ -62,11 +76,13 @@ def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], AnyResul
                 log_clusters(record, result)
             else:
                 log_result(record, result)
-            table, page = Path(scratch, "table.csv"), Path(scratch, "report.html")
-            write_csv(table, result.table)
-            result.report(page)
-            record.artifacts += [str(table), str(page)]
+            table_path = Path(scratch, "table.csv")
+            page_path = Path(scratch, "report.html")
+            write_csv(table_path, result.table)
+            result.report(page_path)
+            record.artifacts += [str(table_path), str(page_path)]
     finally:
-        if problem := deliver(Path(folder)):
+        problem = deliver(Path(folder))
+        if problem:
             warnings.warn(problem, stacklevel=3)
     return result

@@ -1,4 +1,9 @@
-"""For the target `markers`: the clusters, the tests of their genes, and the table and figure."""
+"""The jobs of the workflow's target `markers`, which finds marker genes in single-cell data.
+
+A marker gene is one whose mean differs between two clusters of cells. The jobs run in this order:
+`clusters` clusters the cells, `tests` tests each gene given that clustering, and `table` presents
+the tests.
+"""
 
 import pandas as pd
 
@@ -21,7 +26,8 @@ from flowcarve.tracking.analyses import log_clusters
 
 
 def clusters(job: Job[MarkerTests]) -> None:
-    result = _clustered(job)
+    """Cluster the cells. Write the result, the labels, and the test of each pair of clusters."""
+    result = _cluster_cells(job)
     result.save(job.outputs["result"])
     write_csv(job.outputs["labels"], result.labels.rename_axis("cell").reset_index())
     write_csv(job.outputs["pairs"], result.pairs)
@@ -30,13 +36,16 @@ def clusters(job: Job[MarkerTests]) -> None:
 
 
 def tests(job: Job[MarkerTests]) -> None:
-    """A stored result holds no code, so the cells are clustered again."""
-    result = _clustered(job)
+    """Test every gene in every pair of clusters, and save the result with those tables.
+
+    A stored result does not hold the clusterer, so the cells are clustered again.
+    """
+    result = _cluster_cells(job)
     if not result.labels.equals(load(job.input("clusters")).labels):
         raise FlowcarveError("The clusterer gave other clusters in a second run. Fix its seed.")
     for pair in result.pairs.itertuples():
-        found = result.features(pair.a, pair.b)
-        counts = (found[["p_value", "naive_p_value", "fdr"]] < 0.05).sum()
+        genes = result.features(pair.a, pair.b)
+        counts = (genes[["p_value", "naive_p_value", "fdr"]] < 0.05).sum()
         job.record.log(
             {f"{pair.a} and {pair.b} {name} under 0.05": n for name, n in counts.items()}
         )
@@ -44,27 +53,34 @@ def tests(job: Job[MarkerTests]) -> None:
 
 
 def table(job: Job[NoSettings]) -> None:
+    """Write the tests of the genes as CSV and Markdown, with a figure and an HTML page."""
     result = load(job.input("result"))
     findings = result._findings
-    tables = [each.assign(a=a, b=b) for (a, b), each in findings.features.items()]
-    every = pd.concat(tables) if tables else pd.DataFrame()
-    every = every.reindex(columns=["a", "b", *FEATURE_COLUMNS]).rename(columns={"term": "gene"})
-    write_csv(job.outputs["csv"], every)
+    tables = [genes.assign(a=a, b=b) for (a, b), genes in findings.features.items()]
+    all_tests = pd.concat(tables) if tables else pd.DataFrame()
+    all_tests = all_tests.reindex(columns=["a", "b", *FEATURE_COLUMNS])
+    all_tests = all_tests.rename(columns={"term": "gene"})
+    write_csv(job.outputs["csv"], all_tests)
+
     notes = [*summary.warnings(findings), summary.methods(result.details)]
     parts = [markdown(summary.pairs_table(result.pairs), notes)]
-    for pair, each in findings.features.items():
-        shown = summary.features_table(each, summary.SHOWN)
-        parts += [markdown_text(summary.features_heading(pair, each)) + "\n", markdown(shown, [])]
+    for pair, genes in findings.features.items():
+        shown = summary.features_table(genes, summary.SHOWN)
+        heading = markdown_text(summary.features_heading(pair, genes))
+        parts += [heading + "\n", markdown(shown, [])]
     storage.write_text(job.outputs["markdown"], "\n".join(parts))
+
     figure = clusters_plot(findings)
     figures.save(figure, job.outputs["png"], job.outputs["pdf"])
     result.report(job.outputs["report"])
-    job.record.log({"tests": len(every), "discoveries": (every.fdr < 0.05).sum()})
+    job.record.log({"tests": len(all_tests), "discoveries": (all_tests.fdr < 0.05).sum()})
     job.show_outputs()
 
 
-def _clustered(job: Job[MarkerTests]) -> ClusterResult:
-    own, cells = job.settings, storage.load(job.input("data"), "marker cells")
+def _cluster_cells(job: Job[MarkerTests]) -> ClusterResult:
+    """Return the clustering of the job's cells, on all their stored principal components."""
+    settings = job.settings
+    cells = storage.load(job.input("data"), "marker cells")
     genes = Measurements(
         cells["values"].astype(float),
         tuple(cells["genes"]),
@@ -74,6 +90,10 @@ def _clustered(job: Job[MarkerTests]) -> ClusterResult:
     )
     points = Points.of(genes, None, cells["scores"].shape[1])
     options = Options(
-        level=own.level, randomize=own.randomize, seed=own.seed, jobs=job.threads, progress=False
+        level=settings.level,
+        randomize=settings.randomize,
+        seed=settings.seed,
+        jobs=job.threads,
+        progress=False,
     )
-    return run_clustering(points, find_selector(own.clusterer), options)
+    return run_clustering(points, find_selector(settings.clusterer), options)

@@ -1,7 +1,12 @@
 """The calibration grid: how often the public `infer` covers its target, cell by cell.
 
-A cell is a family, a selector, a signal and a shape of table. A row's target is its coefficient in
-the best fit of its own model to the true mean, for the X that was drawn.
+A cell is one simulated setting: a family, a selector, a signal and a shape of table. A replicate is
+one data set of a cell that gets an answer, and a shard is a batch of replicates. This module runs
+them, and gives rows that `coverage` scores.
+
+A row's target is the true value that its interval should cover. That is its coefficient in the best
+fit of its own model to the true mean, for the X that was drawn. Column j of X is called "xj". A
+line is the set of responses on which one coefficient is tested.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,62 +43,68 @@ from flowcarve.paper.studies.shapes import LEVELS
 from flowcarve.selection.names import as_procedure
 from flowcarve.selection.screen import Screen
 
-MOST_ATTEMPTS = 200
-MOST_TESTED = 2  # of the nulls in each data set
+MOST_ATTEMPTS = 200  # data sets that one replicate may draw in search of an answer
+MOST_TESTED = 2  # of the nulls in each data set, and of the real effects under the adjusted target
 
 
 def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
-    """Rows for one data set that gets an answer, and one for each that was refused before it.
+    """Yield the rows of one data set that gets an answer, after a row for each that was refused.
 
     A data set that selects nothing has nothing to cover, and gives no row.
     """
     for attempt in range(MOST_ATTEMPTS):
         truth, y, options = _data_set(cell, seed, index, attempt)
-        selection, which = SELECTORS[cell.selector], {"replicate": index, "attempt": attempt}
-        selector = selection.build() if cell.variant == "selected" else selection.built_in()
+        grid_selector = SELECTORS[cell.selector]
+        identity = {"replicate": index, "attempt": attempt}
+        selector = grid_selector.build() if cell.variant == "selected" else grid_selector.built_in()
         try:
-            if selection.score:
-                table = selection.score(truth, y, selector, options)
+            if grid_selector.score:
+                table = grid_selector.score(truth, y, selector, options)
             elif truth.shape.factor:
-                table = _factor_test(truth, y, selector, options)
+                table = _test_factor(truth, y, selector, options)
             elif truth.shape.one_term or cell.variant != "selected":
-                table = _one_term(cell, truth, y, selector, options)
+                table = _infer_one_term(cell, truth, y, selector, options)
             else:
                 table = infer(truth.X, y, selector, progress=False, **options).table
                 table = _with_targets(table, truth, options)
         except FlowcarveError as error:
-            yield which | {"status": "refused", "warning": str(error)}
+            yield identity | {"status": "refused", "warning": str(error)}
             continue
         if len(table):
-            yield from table.assign(**which).reindex(columns=ROW_COLUMNS).to_dict("records")
+            yield from table.assign(**identity).reindex(columns=ROW_COLUMNS).to_dict("records")
             return
 
 
 def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, Floats, Given]:
-    """The truth, a response, and the options of `infer`."""
+    """Return the truth, a response and the options of `infer`, for one attempt of a replicate."""
     labels = seed, "calibration", cell.setting, index, attempt
     truth, y = simulate(cell, stream(*labels))
-    selection = SELECTORS[cell.selector]
+    grid_selector = SELECTORS[cell.selector]
     options = {"family": cell.family, "method": cell.method, "seed": seed_for(*labels, "infer")}
-    options |= selection.options | truth.shape.options | VARIANTS[cell.variant] | {"jobs": 1}
-    options["real_values"] = "all"  # a simulated 99 is no code, and its data set must be scored
+    options |= grid_selector.options | truth.shape.options | VARIANTS[cell.variant] | {"jobs": 1}
+    # A simulated 99 is no code for a missing value, and its data set must be scored.
+    options["real_values"] = "all"
     if cell.method == "probes":
-        options |= FAMILIES[cell.family].when_probed | selection.when_probed
+        options |= FAMILIES[cell.family].when_probed | grid_selector.when_probed
     if cell.variant.startswith("split") and cell.family == "gaussian":
         options["randomize"] = 1.0
-    return replace(truth, X=truth.X[:, :1]) if selection.one_predictor else truth, y, options
+    if grid_selector.one_predictor:
+        truth = replace(truth, X=truth.X[:, :1])
+    return truth, y, options
 
 
-def _planned(X: Any, y: Floats, selector: Any, given: Given) -> Plan:
+def _make_plan(X: Any, y: Floats, selector: Any, given: Given) -> Plan:
     """Return the plan that `infer` would answer."""
     options = Options(**given)
     procedure = as_procedure(selector)
     refuse_conflicts(procedure, options)
-    return plan(select(prepare(X, y, options), procedure, options), options)
+    dataset = prepare(X, y, options)
+    selection = select(dataset, procedure, options)
+    return plan(selection, options)
 
 
 def _with_targets(table: pd.DataFrame, truth: Truth, options: Given) -> pd.DataFrame:
-    """If terms are kept, only their rows are scored."""
+    """Return the table with each row's target. If terms are kept, only their rows are returned."""
     if table.empty:
         return table
     chosen = [int(term.removeprefix("x")) for term in table.term]
@@ -104,91 +115,122 @@ def _with_targets(table: pd.DataFrame, truth: Truth, options: Given) -> pd.DataF
 
 
 def _targets(truth: Truth, Z: Floats, options: Given) -> Floats:
+    """Return the target of each column of Z in the model of those columns, but no intercept's."""
     return choices.best_fit(truth, Z, options)[-Z.shape[1] :]
 
 
-def _one_term(cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """One row of the table that `infer` would give, without the cost of the others.
+def _infer_one_term(
+    cell: Cell, truth: Truth, y: Floats, selector: Any, options: Given
+) -> pd.DataFrame:
+    """Return one row of the table that `infer` would give, without the cost of the others.
 
-    It is a kept term's, or else is drawn at random. With a clear signal it also has the share of
-    the real effects that were found, and the tests of a few selected terms that have no effect.
+    It is a kept term's row, or else one drawn at random. With a clear signal it also has the share
+    of the real effects that were found, and the tests of a few selected terms that have no effect.
+
+    In a "split" variant the row has a Wald interval from the half of the information that the
+    selector did not see. The split is by added noise if `randomize` is set, and otherwise by rows.
     """
     is_split = cell.variant.startswith("split")
-    in_halves, half = is_split and "randomize" not in options, len(y) // 2
-    first, second = (slice(half), slice(half, None)) if in_halves else (slice(None),) * 2
-    planned = _planned(truth.X[first], y[first], selector, options)
-    if not planned.targets:
+    splits_rows = is_split and "randomize" not in options
+    half = len(y) // 2
+    selecting_rows = slice(half) if splits_rows else slice(None)
+    testing_rows = slice(half, None) if splits_rows else slice(None)
+    analysis_plan = _make_plan(truth.X[selecting_rows], y[selecting_rows], selector, options)
+    if not analysis_plan.targets:
         return pd.DataFrame()
-    names, lines, seed = planned.targets.design.names, planned.lines, options["seed"]
-    method = replace(planned.method, precision=Precision(planned.method.precision.tolerance))
-    if in_halves:
+    names = analysis_plan.targets.design.names
+    lines = analysis_plan.lines
+    seed = options["seed"]
+    # Keep the tolerance, but take the default limit on the Monte Carlo draws.
+    precision = Precision(analysis_plan.method.precision.tolerance)
+    method = replace(analysis_plan.method, precision=precision)
+    if splits_rows:
         Z = truth.X[:, [int(name.removeprefix("x")) for name in names]]
-        lines = _unselected_lines(Z[second], y[second], options)
+        lines = _lines_without_selection(Z[testing_rows], y[testing_rows], options)
 
     @cache
     def row(j: int) -> dict[str, Any]:
+        """Return the row of the j-th selected column."""
         if not is_split:
-            found = row_of(method, lines[j], LEVEL, seed)[0]
-            return with_status(found, [found["warning"], planned.warnings.get(names[j], "")])
-        found = splitting.by_rows(lines[j]) if in_halves else splitting.by_noise(method, lines[j])
-        return found | {"term": names[j], "status": "ok"}
+            selective = row_of(method, lines[j], LEVEL, seed)[0]
+            warnings = [selective["warning"], analysis_plan.warnings.get(names[j], "")]
+            return with_status(selective, warnings)
+        wald = splitting.by_rows(lines[j]) if splits_rows else splitting.by_noise(method, lines[j])
+        return wald | {"term": names[j], "status": "ok"}
 
     kept = options.get("keep")
-    j = names.index(kept[0]) if kept else int(stream(seed, "term").integers(len(lines)))
-    if in_halves:
-        tested = replace(truth, X=truth.X[second], eta=truth.eta[second])
-        more = {"target": float(_targets(tested, Z[second], options)[j])}
+    scored = names.index(kept[0]) if kept else int(stream(seed, "term").integers(len(lines)))
+    if splits_rows:
+        tested = replace(truth, X=truth.X[testing_rows], eta=truth.eta[testing_rows])
+        target = float(_targets(tested, Z[testing_rows], options)[scored])
     else:
-        more = {"target": _target(truth, planned, names[j], options)}
-    if is_split:
-        more["usual_length"] = (row(j)["ci_high"] - row(j)["ci_low"]) / np.sqrt(2)
+        target = _target(truth, analysis_plan, names[scored], options)
+    scores = {"target": target}
+    if is_split:  # an interval from all the information would be shorter by sqrt(2)
+        scores["usual_length"] = (row(scored)["ci_high"] - row(scored)["ci_low"]) / np.sqrt(2)
+
     if cell.signal == "clear":
         real = [f"x{k}" for k in truth.shape.real_columns]
         sought = kept or real
-        if planned.details.target == "adjusted":  # its lines are dear, so only some are tested
+        if analysis_plan.details.target == "adjusted":  # its lines are costly, so test only some
             sought = list(stream(seed, "real").permutation(sought)[:MOST_TESTED])
         p_values = [row(names.index(name))["p_value"] for name in sought if name in names]
-        more["found"] = sum(p < 1 - LEVEL for p in p_values) / len(sought)
-        others = stream(seed, "nulls").permutation(len(names))
-        nulls = [k for k in dict.fromkeys([j, *others]) if names[k] not in real][:MOST_TESTED]
-        more["nulls"] = len(nulls)
-        more["false"] = sum(row(k)["p_value"] < 1 - LEVEL for k in nulls)
-    return pd.DataFrame([row(j) | more])
+        scores["found"] = sum(p < 1 - LEVEL for p in p_values) / len(sought)
+
+        # The scored column comes first, since its row is needed anyway.
+        shuffled = stream(seed, "nulls").permutation(len(names))
+        order = dict.fromkeys([scored, *shuffled])
+        nulls = [k for k in order if names[k] not in real][:MOST_TESTED]
+        scores["nulls"] = len(nulls)
+        scores["false"] = sum(row(k)["p_value"] < 1 - LEVEL for k in nulls)
+    return pd.DataFrame([row(scored) | scores])
 
 
-def _target(truth: Truth, planned: Plan, name: str, options: Given) -> float:
-    """Return the target of a selected column. A confounded treatment's is its true effect."""
-    if truth.shape.extra:
+def _target(truth: Truth, analysis_plan: Plan, name: str, options: Given) -> float:
+    """Return the target of a selected column, in the model that the plan fitted for it."""
+    if truth.shape.extra:  # a confounded treatment's target is its true effect
         return 0.0
     if truth.shape.arms:  # with no intercept, an arm's coefficient is its own linear predictor
         return float(truth.eta[truth.X[:, int(name.removeprefix("x"))].argmax()])
-    assert planned.targets
-    fit = next(f for f in planned.targets.fits if name in [each.name for each in f.model.targets])
+    assert analysis_plan.targets
+    fit = next(
+        candidate
+        for candidate in analysis_plan.targets.fits
+        if name in [target.name for target in candidate.model.targets]
+    )
+    # A limit stands in for columns with infinite estimates, which only the design still has.
     columns = fit.design.names if np.any(fit.limit) else fit.model.names
-    Z = np.column_stack([fit.design.column(each) for each in columns])
+    Z = np.column_stack([fit.design.column(column) for column in columns])
     return float(_targets(truth, Z, options)[columns.index(name)])
 
 
-def _unselected_lines(Z: Floats, y: Floats, options: Given) -> list[Line]:
-    """Of the model with these columns, and no other."""
-    return _planned(Z, y, Screen(Z.shape[1]), options).lines
+def _lines_without_selection(Z: Floats, y: Floats, options: Given) -> list[Line]:
+    """Return the lines of the model that has all the columns of Z, and no other."""
+    return _make_plan(Z, y, Screen(Z.shape[1]), options).lines
 
 
-def _factor_test(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """The factor's row of `terms`, if it is selected, without the cost of the table."""
+def _test_factor(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
+    """Add a factor with no effect to X, and return its row of `terms` without the table's cost.
+
+    There is no row if the factor is not selected.
+    """
     units = np.arange(len(y)) if truth.shape.groups is None else truth.shape.groups
     frame = pd.DataFrame(truth.X).assign(factor=pd.Categorical(units % LEVELS))
-    planned = _planned(frame, y, selector, options)
-    (own,) = np.nonzero([term == "factor" for term in planned.owners])
-    if not len(own):
+    analysis_plan = _make_plan(frame, y, selector, options)
+    (factor_rows,) = np.nonzero([term == "factor" for term in analysis_plan.owners])
+    if not len(factor_rows):
         return pd.DataFrame()
-    test = group_test(planned, own, "factor", options["seed"], silent)[0]
-    names = {"p_value": "term_p_value", "naive_p_value": "naive_term_p_value"}
-    return pd.DataFrame([test]).rename(columns=names).assign(term="factor")
+    test = group_test(analysis_plan, factor_rows, "factor", options["seed"], silent)[0]
+    new_names = {"p_value": "term_p_value", "naive_p_value": "naive_term_p_value"}
+    return pd.DataFrame([test]).rename(columns=new_names).assign(term="factor")
 
 
 def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]:
-    """The rows of these replicates. Each data set's rows also hold its joint set's verdict."""
+    """Return the rows of these replicates.
+
+    If the cell checks the joint confidence set, each data set's rows also hold the joint p-value of
+    its targets, selective and naive, and whether the set was flagged.
+    """
     rows = [row for index in indices for row in replicate(cell, seed, index)]
     if not cell.joint:
         return rows
@@ -196,11 +238,12 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
     for row in rows:
         if row["status"] != "refused":
             data_sets.setdefault((row["replicate"], row["attempt"]), []).append(row)
-    tasks = [_joint_task(cell, seed, *which) for which in data_sets]
-    for own, (task, own_seed), fit in zip(data_sets.values(), tasks, fit_all(tasks), strict=True):
-        joint = JointSet.of(task, fit, LEVEL, own_seed)
-        point = joint.whiten(np.array([row["target"] for row in own]))
-        for row in own:
+    tasks = [_joint_task(cell, seed, index, attempt) for index, attempt in data_sets]
+    fits = fit_all(tasks)
+    for data_set_rows, (task, task_seed), fit in zip(data_sets.values(), tasks, fits, strict=True):
+        joint = JointSet.of(task, fit, LEVEL, task_seed)
+        point = joint.whiten(np.array([row["target"] for row in data_set_rows]))
+        for row in data_set_rows:
             row["joint_p_value"] = joint.p_values(point[None])[0]
             row["naive_joint_p_value"] = tail(point @ point, len(point), joint.degrees_of_freedom)
             row["joint_flagged"] = float(joint.is_doubtful)
@@ -208,9 +251,9 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
 
 
 def _joint_task(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Task, int]:
-    """The flow that `infer(joint=True, recipe="light")` would train."""
+    """Return the task and the seed of the flow that `infer(joint=True, recipe="light")` trains."""
     truth, y, options = _data_set(cell, seed, index, attempt)
     selector = SELECTORS[cell.selector].built_in()
-    task = _planned(truth.X, y, selector, options | {"recipe": "light"}).task
+    task = _make_plan(truth.X, y, selector, options | {"recipe": "light"}).task
     assert task
     return joint_task(task, LEVEL, options["seed"])
