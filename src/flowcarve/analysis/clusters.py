@@ -1,6 +1,12 @@
-"""The tests of one clustering: of each pair of clusters, and of each feature for a pair.
+"""The steps `select`, `plan` and `answer` for the tests between clusters.
 
-One clustering, and the test of each pair of its clusters.
+`select` clusters the rows once. Each pair of clusters is then tested for a difference of means in
+all the clustered coordinates together, and on request in each feature.
+
+The vector nu is the contrast of rows that gives that difference: 1 / size in the first cluster,
+-1 / size in the second, and 0 elsewhere. A test's line holds the data sets in which the two
+clusters are moved together or apart. A scan runs the clusterer along it, to find where both
+clusters come out again, and the test conditions on that.
 """
 
 import hashlib
@@ -48,14 +54,18 @@ FEATURE_COLUMNS = [
     "term", "estimate", "p_value", "ci_low", "ci_high", "fdr", "naive_p_value", "naive_ci_low",
     "naive_ci_high", "status", "warning",
 ]  # fmt: skip
-FEWEST = 5  # rows in a cluster
-MOST_SKEW = 0.5  # of a difference of means
-NEARBY = np.linspace(-0.3, 0.3, 31)  # standard errors
-MOST_CHANGES = 2
+FEWEST = 5  # a cluster with fewer rows is flagged, if the covariance is estimated
+MOST_SKEW = 0.5  # a difference of means with a larger skewness is flagged, likewise
+NEARBY = np.linspace(-0.3, 0.3, 31)  # points of a line near the data, in standard errors
+MOST_CHANGES = 2  # a pair is flagged if it comes and goes more often than this among those points
 TIED = "a tie decided the clusters, which leaves no evidence: use randomize"
 SMALL = f"a cluster has under {FEWEST} rows, so an outlier would count as a difference"
 FRAYED = "tiny changes of the data undo the clusters, which leaves little power: use randomize"
 SKEWED = "the values are so skewed that the difference of means is far from normal"
+ESTIMATED = (
+    "estimated from all the rows together, and raised for a cluster that looks like a long tail, "
+    "so it is conservative if the clusters are real"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,32 +91,43 @@ class Clustering:
 
 @dataclass(frozen=True, eq=False)
 class ClusterPlan:
-    """The tests of a clustering. Each scans a line, given that its two clusters come out again."""
+    """The tests of a clustering. Each scans a line, given that its two clusters come out again.
+
+    Its methods take a cluster by its place among the clustering's `names`.
+    """
 
     clustering: Clustering
     options: Options
 
     def pairs(self) -> pd.DataFrame:
-        every = list(combinations(range(len(self.clustering.names)), 2))
-        return pd.DataFrame(self._each(self.pair, every, "pairs"), columns=PAIR_COLUMNS)
+        """Return a table with the test of each pair of clusters."""
+        pairs = list(combinations(range(len(self.clustering.names)), 2))
+        return pd.DataFrame(self._rows_in_threads(self.pair, pairs, "pairs"), columns=PAIR_COLUMNS)
 
     def features(self, a: int, b: int, places: Ints) -> pd.DataFrame:
-        """The mean of cluster a, less that of b."""
-        nu, method = self._nu(a, b), self._method(a, b)
+        """Return a table with a test of each of the features at these `places`.
+
+        Each estimate is the mean of cluster a, less that of cluster b.
+        """
+        nu = self._nu(a, b)
+        method = self._method(a, b)
         common = self._cautions(a, b, method)
 
-        def work(place: int) -> dict[str, Any]:
+        def test_feature(place: int) -> dict[str, Any]:
             return self._feature(method, nu, place, common)
 
-        table = pd.DataFrame(self._each(work, list(places), "features"), columns=FEATURE_COLUMNS)
-        if (tested := table.p_value.notna()).any():
-            table.loc[tested, "fdr"] = stats.false_discovery_control(table.p_value[tested])
+        rows = self._rows_in_threads(test_feature, list(places), "features")
+        table = pd.DataFrame(rows, columns=FEATURE_COLUMNS)
+        is_tested = table.p_value.notna()
+        if is_tested.any():
+            table.loc[is_tested, "fdr"] = stats.false_discovery_control(table.p_value[is_tested])
         if self.clustering.points.sigma is None:
             for name, values in self._t_tests(nu, places).items():
                 table[name] = values
         return table
 
-    def _each(self, work: Any, items: list[Any], stage: str) -> list[dict[str, Any]]:
+    def _rows_in_threads(self, work: Any, items: list[Any], stage: str) -> list[dict[str, Any]]:
+        """Return the row that `work` gives for each item, and show the progress of this `stage`."""
         threads = threads_for(self.clustering.clusterer, self.options)
         rows = []
         with threadpool_limits(1), progress_bar(self.options.progress) as report:
@@ -117,103 +138,104 @@ class ClusterPlan:
         return rows
 
     def _nu(self, a: int, b: int) -> Floats:
-        first, second = self.clustering.codes == a, self.clustering.codes == b
-        return first / first.sum() - second / second.sum()
+        """Return the contrast of rows that gives the mean of cluster a, less that of b."""
+        in_a = self.clustering.codes == a
+        in_b = self.clustering.codes == b
+        return in_a / in_a.sum() - in_b / in_b.sum()
 
     def _method(self, a: int, b: int) -> SymmetricScanning:
+        """Return the scan for the event that clusters a and b both come out again."""
+        clustering = self.clustering
+        in_a = clustering.codes == a
+        in_b = clustering.codes == b
         return SymmetricScanning(
-            self.clustering.clusterer.event(
-                self.clustering.coordinates, self.clustering.codes == a, self.clustering.codes == b
-            ),
+            clustering.clusterer.event(clustering.coordinates, in_a, in_b),
             coarse=self.options.scan == "coarse",
-            even=bool(self.clustering.noise),
-            randomisation=self.clustering.noise,
-            whole_tails=self.clustering.points.sigma is None and not self.clustering.noise,
+            even=bool(clustering.noise),
+            randomisation=clustering.noise,
+            whole_tails=clustering.points.sigma is None and not clustering.noise,
         )
 
     def pair(self, pair: tuple[int, int]) -> dict[str, Any]:
-        nu, method = self._nu(*pair), self._method(*pair)
-        model = MeanDifference.of_all(
-            self.clustering.points, nu, "the distance between the clusters"
-        )
+        """Return the row of the test that these two clusters have the same mean."""
+        points = self.clustering.points
+        nu = self._nu(*pair)
+        method = self._method(*pair)
+        model = MeanDifference.of_all(points, nu, "the distance between the clusters")
         warnings = self._cautions(*pair, method)
         try:
             lines = model.allowing_for_tails().lines
-            p_value = RayTest(method)(model.names[0], lines, 0, silent)[0]["p_value"]
+            test, _ = RayTest(method)(model.names[0], lines, 0, silent)
+            p_value = test["p_value"]
         except TieError:
-            p_value, warnings = 1.0, [*warnings, TIED]
+            p_value = 1.0
+            warnings.append(TIED)
         a, b = (self.clustering.names[k] for k in pair)
         return {
             "a": a,
             "b": b,
             "size_a": int((nu > 0).sum()),
             "size_b": int((nu < 0).sum()),
-            "distance": float(np.linalg.norm(nu @ self.clustering.points.seen)),
+            "distance": float(np.linalg.norm(nu @ points.seen)),
             "p_value": p_value,
             "naive_p_value": model.ray("", model.targets).naive_p_value,
         } | status(warnings)
 
     def _cautions(self, a: int, b: int, method: SymmetricScanning) -> list[str]:
-        """Those that hold for every test of this pair."""
-        nu, found = self._nu(a, b), []
-        if self.clustering.points.sigma is None and min((nu > 0).sum(), (nu < 0).sum()) < FEWEST:
-            found.append(SMALL)
-        if not (self.clustering.noise or self.clustering.clusterer.cost.is_batched):
-            (line,) = MeanDifference.of_all(self.clustering.points, nu, "").lines
+        """Return the warnings that hold for every test of this pair."""
+        clustering = self.clustering
+        nu = self._nu(a, b)
+        warnings = []
+        if clustering.points.sigma is None and min((nu > 0).sum(), (nu < 0).sum()) < FEWEST:
+            warnings.append(SMALL)
+        if not (clustering.noise or clustering.clusterer.cost.is_batched):
+            (line,) = MeanDifference.of_all(clustering.points, nu, "").lines
             same = method.event.along(line, NEARBY, stream("unused"))[0]
-            found += [FRAYED] * int(np.diff(same).sum() > MOST_CHANGES)
-        return found
+            if np.diff(same).sum() > MOST_CHANGES:
+                warnings.append(FRAYED)
+        return warnings
 
     def _feature(
         self, method: SymmetricScanning, nu: Floats, place: int, common: list[str]
     ) -> dict[str, Any]:
-        points, level = self.clustering.points, self.options.level
-        values, name = points.features.values[:, place], points.features.names[place]
+        """Return the row of the feature at `place`, with the pair's `common` warnings too."""
+        points = self.clustering.points
+        level = self.options.level
+        values = points.features.values[:, place]
+        name = points.features.names[place]
         if points.sigma is None and not np.ptp(values):
             return {"term": name, "estimate": 0.0} | status(["it is constant"])
         model = MeanDifference.of_feature(points, nu, place)
         (line,) = model.lines
-        if np.linalg.norm(points.roots[1] @ model.step) > 1e-8 * np.linalg.norm(nu):
+        whitened_step = points.roots[1] @ model.step
+        if np.linalg.norm(whitened_step) > 1e-8 * np.linalg.norm(nu):
             row = row_of(method, line, level, self.options.seed)[0]
-        else:  # its line leaves what is clustered as it is
-            row = classical_answer(UNSELECTED, line, level) | classical_answer(
-                UNSELECTED, line, level, "naive_"
-            )
+        else:  # its line leaves what is clustered as it is, so the classical answer holds
+            row = classical_answer(UNSELECTED, line, level)
+            row |= classical_answer(UNSELECTED, line, level, "naive_")
             row |= {"term": name, "estimate": line.estimate, "warning": ""}
+        warnings = [*common, row["warning"].replace(TIE, TIED)]
         skew = np.mean(standardise(values) ** 3) * (nu**3).sum() / (nu @ nu) ** 1.5
-        is_skewed = points.sigma is None and abs(skew) > MOST_SKEW
-        own = [row["warning"].replace(TIE, TIED), SKEWED * bool(is_skewed)]
-        return with_status(row | {"fdr": nan}, [*common, *own])
+        if points.sigma is None and abs(skew) > MOST_SKEW:
+            warnings.append(SKEWED)
+        return with_status(row | {"fdr": nan}, warnings)
 
     def _t_tests(self, nu: Floats, places: Ints) -> dict[str, Floats]:
-        """The usual two-sample ones, with a pooled variance."""
-        groups = [
-            self.clustering.points.features.values[np.ix_(rows, places)]
-            for rows in (nu > 0, nu < 0)
-        ]
-        degrees_of_freedom, estimates = (
-            np.count_nonzero(nu) - 2,
-            groups[0].mean(axis=0) - groups[1].mean(axis=0),
-        )
+        """Return the table's naive columns, from two-sample t tests with a pooled variance."""
+        values = self.clustering.points.features.values
+        groups = [values[np.ix_(rows, places)] for rows in (nu > 0, nu < 0)]
+        degrees_of_freedom = np.count_nonzero(nu) - 2
+        estimates = groups[0].mean(axis=0) - groups[1].mean(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            errors = np.sqrt(
-                sum(len(each) * each.var(axis=0) for each in groups)
-                / degrees_of_freedom
-                * (nu @ nu)
-            )
+            sum_of_squares = sum(len(group) * group.var(axis=0) for group in groups)
+            errors = np.sqrt(sum_of_squares / degrees_of_freedom * (nu @ nu))
             p_values = 2 * stats.t.sf(np.abs(estimates / errors), degrees_of_freedom)
-        half = errors * stats.t.isf((1 - self.options.level) / 2, degrees_of_freedom)
+        half_width = errors * stats.t.isf((1 - self.options.level) / 2, degrees_of_freedom)
         return {
             "naive_p_value": p_values,
-            "naive_ci_low": estimates - half,
-            "naive_ci_high": estimates + half,
+            "naive_ci_low": estimates - half_width,
+            "naive_ci_high": estimates + half_width,
         }
-
-
-ESTIMATED = (
-    "estimated from all the rows together, and raised for a cluster that looks like a long tail, "
-    "so it is conservative if the clusters are real"
-)
 
 
 def select(points: Points, given: Any, options: Options) -> Clustering:
@@ -247,23 +269,29 @@ def answer(plan: ClusterPlan) -> ClusterFindings:
     unclustered = int(clusters.isna().sum())
     details = _details(points, clustering.clusterer.words, unclustered, plan.options)
     labels = pd.Series(clusters, points.features.index, name="cluster")
-    return ClusterFindings(plan.pairs(), labels, details, *_map(points))
+    return ClusterFindings(plan.pairs(), labels, details, *_plot_coordinates(points))
 
 
-def _map(points: Points) -> tuple[Floats, tuple[str, str]]:
-    """Two coordinates for each row, and their names."""
-    seen, names = points.seen, points.features.names
+def _plot_coordinates(points: Points) -> tuple[Floats, tuple[str, str]]:
+    """Return two coordinates at which to plot each row, and the names of the two axes."""
+    seen = points.seen
+    names = points.features.names
     if seen.shape[1] == 1:
         name = "Component 1" if points.components else names[0]
         return np.column_stack([seen, np.arange(len(seen))]), (name, "Row")
     if seen.shape[1] == 2 and not points.components:
         return seen.copy(), (names[0], names[1])
-    first = seen[:, :2].copy() if points.components else principal_components(seen, 2)
-    return first, ("Component 1", "Component 2")
+    first_two = seen[:, :2].copy() if points.components else principal_components(seen, 2)
+    return first_two, ("Component 1", "Component 2")
 
 
 def _details(points: Points, clusterer: str, unclustered: int, options: Options) -> ClusterDetails:
-    features, sigma = points.features, points.sigma
+    """Return the details of a clustering that left `unclustered` rows in no cluster."""
+    features = points.features
+    notes = features.notes
+    if unclustered:
+        notes += (f"Rows in no cluster: {unclustered:,}.",)
+    sigma = points.sigma
     source = ESTIMATED if sigma is None else "given as a matrix"
     if isinstance(sigma, float):
         source = f"given as sigma = {sigma:g} for each feature, with no correlation"
@@ -277,7 +305,7 @@ def _details(points: Points, clusterer: str, unclustered: int, options: Options)
         randomize=options.randomize,
         level=options.level,
         seed=options.seed,
-        notes=features.notes + (f"Rows in no cluster: {unclustered:,}.",) * bool(unclustered),
+        notes=notes,
         version=__version__,
         data_sha256=hashlib.sha256(features.values.tobytes()).hexdigest(),
     )

@@ -1,5 +1,8 @@
 """What the options that were left open stand for: the target, the variance and the hybrid.
 
+The target says which model a coefficient belongs to. The variance is either the model's own or a
+sandwich, which is estimated from residuals. The hybrid limits the length of a selective interval.
+
 Each rule goes by the table's shape, the selector and the other options. None tests the response,
 since that would be one more selection.
 """
@@ -17,7 +20,7 @@ from flowcarve.models.families.base import Family
 from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM, FEWEST_ROWS
 from flowcarve.selection.base import Procedure, Selector, Setting
 
-NO_RESIDUALS = "with so few rows for the largest model"
+NO_RESIDUALS = "with so few rows for the largest model"  # an `obstacle` to a sandwich
 NO_SANDWICH = (
     "The largest model leaves too few rows for a sandwich, so the standard errors are the model's "
     "own. They do not allow for overdispersion."
@@ -44,8 +47,10 @@ def for_few_rows(setting: Setting, largest: Floats, target: str, options: Option
     """Return the setting without its default sandwich, if grouped data leave no residuals for one.
 
     A table with a row for each arm is such data. Its counts still say how large their noise is.
+    `largest` has the columns of the largest candidate model.
     """
-    family, data = setting.family, setting.dataset.data
+    family = setting.family
+    data = setting.dataset.data
     is_default = family.robust and options.robust is None
     is_grouped = not family.is_linear and data.weights is None and data.clusters is None
     if not (is_default and is_grouped) or target == "adjusted":
@@ -66,10 +71,12 @@ def target_for(procedure: Procedure, selector: Selector, setting: Setting, optio
         return options.target
     if selector.candidates is None or options.whole_model_option:
         return "selected"
-    if (own := procedure._defaults().target) != "auto":
-        _check_target(own, selector, setting)
-        return own
-    family, columns = setting.family, len(selector.candidates.names)
+    selector_default = procedure._defaults().target
+    if selector_default != "auto":
+        _check_target(selector_default, selector, setting)
+        return selector_default
+    family = setting.family
+    columns = len(selector.candidates.names)
     if columns <= family.most_columns(setting.fitted):
         return "full"
     rows_left = len(setting.fixed) - setting.fitted
@@ -81,17 +88,19 @@ def target_for(procedure: Procedure, selector: Selector, setting: Setting, optio
 def is_hybrid(
     procedure: Procedure, selector: Selector, setting: Setting, target: str, options: Options
 ) -> bool:
-    """By default, the hybrid bounds the intervals that nothing else would keep short.
+    """Return whether the hybrid is to limit the intervals' lengths.
 
-    Those are the selected target's, and the full target's among collinear columns. There one
-    column can take another's place, so a term is selected on only a short stretch of its line.
+    By default, it bounds the intervals that nothing else would keep short. Those are the selected
+    target's, and the full target's among collinear columns. There one column can take another's
+    place, so a term stays selected over only a short range of its estimate.
     """
     if options.hybrid is not None:
         return bool(options.hybrid)
     if options.randomize:
         return False
-    if (own := procedure._defaults().hybrid) is not None:
-        return own
+    selector_default = procedure._defaults().hybrid
+    if selector_default is not None:
+        return selector_default
     if options.target != "auto":
         return False
     if target == "full" and selector.candidates:
@@ -100,6 +109,7 @@ def is_hybrid(
 
 
 def _check_target(target: str, selector: Selector, setting: Setting) -> None:
+    """Refuse a target that this selector, or a table of this shape, does not allow."""
     if target == "selected":
         return
     if selector.candidates is None:
@@ -110,8 +120,9 @@ def _check_target(target: str, selector: Selector, setting: Setting) -> None:
     columns = len(selector.candidates.names)
     if target != "full" or _has_full_model(columns, setting):
         return
-    rows, columns = len(setting.fixed), columns + setting.fitted - setting.family.intercept
-    problem = f"{rows} rows are too few for {columns} columns."
+    rows = len(setting.fixed)
+    all_columns = columns + setting.fitted - setting.family.intercept
+    problem = f"{rows} rows are too few for {all_columns} columns."
     if selector.by_eye:
         raise FlowcarveError(
             f"A choice by eye needs the model with every candidate, and {problem} Let a selector "
@@ -121,7 +132,7 @@ def _check_target(target: str, selector: Selector, setting: Setting) -> None:
 
 
 def _has_full_model(columns: int, setting: Setting) -> bool:
-    """An estimated sigma needs residuals too."""
+    """Return whether the rows suffice to fit these columns, and to estimate sigma if needed."""
     family = setting.family
     needed = FEWEST_DEGREES_OF_FREEDOM if family.is_linear and not family.sigma else 0
     return len(setting.fixed) - setting.fitted - columns >= needed

@@ -1,7 +1,8 @@
 """The steps `select` and `plan` for estimates that come from another program.
 
 The estimates are taken to be normal, with a known covariance. They stand in for a regression's
-response, so each reported one has a line, and the same scan and the same `answer` serve.
+response. So each reported one has a line, along which it moves while all that is independent of it
+stays fixed. The same scan and the same `answer` as for a regression then serve.
 """
 
 import hashlib
@@ -33,7 +34,8 @@ class EstimateSelection:
 
     Attributes:
         estimates: All the estimates, with their covariance.
-        degrees_of_freedom: Those of the covariance's scale. They are infinite if it is known.
+        degrees_of_freedom: The degrees of freedom of the covariance's scale, or infinity if that
+            is known.
         reporter: The selector, which holds what it reported.
         event: What is conditioned on, in words.
         randomisation: The noise that the selector saw beside the estimates, if any.
@@ -49,7 +51,7 @@ class EstimateSelection:
 def select(
     estimates: Estimates, degrees_of_freedom: float, selector: Any, options: Options
 ) -> EstimateSelection:
-    """Return what the selector reports. It is a rule, a rule's name, or the user's function."""
+    """Return what is reported by the selector: a rule, a rule's name, or the user's function."""
     noise = None
     values = estimates.values
     if options.randomize:
@@ -84,7 +86,8 @@ def plan(selection: EstimateSelection, options: Options) -> Plan:
     ]
 
     details = _details(selection, options)
-    bound = Bound(np.inf if reporter.has_contrasts else np.log(count), count)
+    log_targets = np.inf if reporter.has_contrasts else np.log(count)
+    bound = Bound(log_targets, count)
     columns = {name: np.array([place]) for place, name in enumerate(names)}
     method = Scanning(
         EachTerm(reporter, np.ones(len(names), dtype=int), columns),
@@ -120,7 +123,7 @@ def _reporter(
 
 
 def _is_hybrid(reporter: Reporter, options: Options) -> bool:
-    """Return whether the intervals are bounded. By default the top estimates' are."""
+    """Return whether the hybrid limits the intervals' lengths, as by default it does for `Top`."""
     if options.hybrid is not None:
         return bool(options.hybrid)
     is_top = isinstance(reporter, ByRule) and isinstance(reporter.rule, Top)
@@ -128,6 +131,7 @@ def _is_hybrid(reporter: Reporter, options: Options) -> bool:
 
 
 def _details(selection: EstimateSelection, options: Options) -> Details:
+    """Return the details of an analysis of estimates."""
     estimates = selection.estimates
     digest = hashlib.sha256(estimates.values.tobytes())
     digest.update(estimates.covariance.tobytes())

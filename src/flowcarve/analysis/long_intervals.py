@@ -1,4 +1,10 @@
-"""Why an interval is long: the change to the selection that ends its line near the estimate."""
+"""A note on why some intervals are long.
+
+A coefficient's line holds the responses that differ from the observed one only in its estimate. A
+point s on it is in standard errors from that estimate. If the selection changes at a boundary near
+s = 0, the interval is long on that side. The note says how far away the boundary is, and which
+terms would enter or leave there.
+"""
 
 from collections import Counter
 
@@ -12,8 +18,9 @@ from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import LONG
 from flowcarve.models.base import Line
 
-PAST = np.array([1.01, 1.1, 1.5, 3.0])  # times a boundary's distance, where it is looked behind
-NEARBY = np.linspace(0.05, 1, 20)  # standard errors, if no boundary is known
+# The selector is run at these multiples of a boundary's distance, to see what changes behind it.
+PAST = np.array([1.01, 1.1, 1.5, 3.0])
+NEARBY = np.linspace(0.05, 1, 20)  # the distances that are tried if no boundary is known
 NOTE = (
     "Some intervals are over {} times the naive ones, since a small change to the estimate would "
     "change the selection. Distances are in standard errors. {}"
@@ -21,7 +28,10 @@ NOTE = (
 
 
 def why_long(plan: Plan, table: pd.DataFrame, laws: list[LineLaw | None]) -> list[str]:
-    """One note, or none. `laws` are those of the table's rows."""
+    """Return a list of one note on the uninformative intervals, or of none if there are none.
+
+    `laws` has the selective law of each of the table's rows.
+    """
     reasons = []
     for line, row, law in zip(plan.lines, table.itertuples(), laws, strict=True):
         if law and row.status == "uninformative":
@@ -31,37 +41,55 @@ def why_long(plan: Plan, table: pd.DataFrame, laws: list[LineLaw | None]) -> lis
 
 
 def _reason(plan: Plan, line: Line, law: LineLaw, side: int) -> str:
-    """A long lower end comes from a boundary just below the estimate."""
-    method, way = plan.method, "higher" if side > 0 else "lower"
-    seen = method.seen(line) if isinstance(method, Scanning) else line
+    """Return a sentence on what changes in the selection on this side of the estimate.
+
+    `side` is -1 or 1. A long lower end comes from a boundary just below the estimate.
+    """
+    method = plan.method
+    direction = "higher" if side > 0 else "lower"
+    selector_line = method.seen(line) if isinstance(method, Scanning) else line
     ends = side * np.concatenate(law.pieces)
     distance = ends[ends > 0].min(initial=np.inf)
-    if isinstance(method, Scanning) and seen is line and np.isfinite(distance):
+    if isinstance(method, Scanning) and selector_line is line and np.isfinite(distance):
         for s in side * distance * PAST:
-            if changes := _changes(plan, line, s):
-                return f"If {line.name} were {distance:.2g} {way}, {_told(changes)}."
-    counts = Counter(change for s in NEARBY for change in _changes(plan, seen, side * s))
+            changes = _changes_at(plan, line, s)
+            if changes:
+                return (
+                    f"If {line.name} were {distance:.2g} {direction}, {_describe_changes(changes)}."
+                )
+    counts = Counter(
+        change for s in NEARBY for change in _changes_at(plan, selector_line, side * s)
+    )
     commonest = [change for change, _ in counts.most_common(1)]
-    return f"If {line.name} were up to 1 {way}, {_told(commonest)}."
+    return f"If {line.name} were up to 1 {direction}, {_describe_changes(commonest)}."
 
 
-def _changes(plan: Plan, line: Line, s: float) -> list[str]:
-    """Such as "age would enter". It is [""] if the selection changes in some other way."""
-    event, rng = plan.method.event.of(line.name), stream("long", line.name, s)
+def _changes_at(plan: Plan, line: Line, s: float) -> list[str]:
+    """Return the changes to the selection at the point s, such as "age would enter".
+
+    The list is empty if the event still occurs, and is [""] if it fails in some other way.
+    """
+    event = plan.method.event.of(line.name)
+    rng = stream("long", line.name, s)
     Y: Floats = line.responses(np.array([s]), rng)[0]
     if event.occurs(Y, rng)[0]:
         return []
-    if (candidates := event.selector.candidates) is None:
+    candidates = event.selector.candidates
+    if candidates is None:
         return [""]
-    before, after = event.selector.members(event.choice), event.selector.membership(Y, rng)[0]
-    found = []
+    before = event.selector.members(event.choice)
+    after = event.selector.membership(Y, rng)[0]
+    changes = []
     for j in np.flatnonzero((before != after) & event.watches(len(before))):
-        is_whole = np.ptp(1 * after[np.array(candidates.terms) == candidates.terms[j]]) == 0
+        # The term is named if all its columns end up in, or all out. Otherwise the column is.
+        in_term = np.array(candidates.terms) == candidates.terms[j]
+        is_whole = np.ptp(after[in_term].astype(int)) == 0
         name = candidates.terms[j] if is_whole else candidates.names[j]
-        found.append(f"{name} would {'enter' if after[j] else 'leave'}")
-    return list(dict.fromkeys(found)) or [""]
+        changes.append(f"{name} would {'enter' if after[j] else 'leave'}")
+    return list(dict.fromkeys(changes)) or [""]
 
 
-def _told(changes: list[str]) -> str:
+def _describe_changes(changes: list[str]) -> str:
+    """Return one clause with the first three changes, and a count of any others."""
     more = f", and {len(changes) - 3} more would change" if len(changes) > 3 else ""
     return (" and ".join(changes[:3]) or "the choice would change") + more

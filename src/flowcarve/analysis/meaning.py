@@ -1,4 +1,11 @@
-"""Coefficients that do not mean what their names suggest, because of what was left out."""
+"""Notes and warnings on coefficients that do not mean what their names suggest.
+
+A term is a group of columns, such as the indicators of a factor's levels. A selector may keep only
+some of those columns, or keep an interaction without its parents, the terms that it is a product
+of. The coefficients that remain then have another meaning, which `Meaning` puts into words.
+
+`with_models` records in the details what each coefficient is compared with and adjusted for.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,9 +21,10 @@ from flowcarve.data.encoding import Term, levels_of
 from flowcarve.data.text import spelt
 from flowcarve.selection.base import Setting
 
-SPANNED = 1e-7  # what is left of a standardised column that the model spans
-MOST_LISTED = 8
+SPANNED = 1e-7  # the model spans a standardised column if less than this is left of it
+MOST_LISTED = 8  # names in one message
 OWN_MODEL = "each term's own model"
+# The meaning of a coefficient under the full target, if its model is that of a Type II test.
 TYPE_TWO = (
     "adjusted for every candidate, selected or not, except the unselected terms that contain it, "
     "such as its square or its interactions"
@@ -25,55 +33,72 @@ TYPE_TWO = (
 
 @dataclass(frozen=True)
 class Meaning:
-    """`notes` say what a coefficient means now. `warnings` are for those with no plain meaning."""
+    """What the user must be told about the meaning of the coefficients.
+
+    Attributes:
+        notes: What some coefficients mean, given what was left out.
+        warnings: For each column whose coefficient has no plain meaning, the reason.
+    """
 
     notes: tuple[str, ...]
     warnings: dict[str, str]
 
     @classmethod
     def of(cls, design: Design, setting: Setting) -> "Meaning":
-        dataset, intercept = setting.dataset, setting.family.intercept
+        """Return the notes and warnings for a model that has the columns of `design`."""
+        dataset = setting.dataset
+        intercept = setting.family.intercept
         owners = np.array(design.terms, dtype=object)
         terms = dataset.encoded.terms
         references = {column.name: repr(column.reference) for column in dataset.text_columns}
-        present, ones = set(owners), np.ones(len(design.matrix))
+        present = set(owners)
+        ones = np.ones(len(design.matrix))
         has_constant = intercept or spans(standardise(design.matrix, centre=False), ones)
         notes: list[str] = []
         warnings: dict[str, str] = {}
-        for owner, term in ((k, term) for k, term in terms.items() if term.name in present):
-            own = design.part(np.flatnonzero(owners == term.name))
+        for owner, term in terms.items():
+            if term.name not in present:
+                continue
+            selected = design.part(np.flatnonzero(owners == term.name))
             whole = dataset.data.X.part(np.flatnonzero(dataset.encoded.owners == owner))
             if len(term.factors) > 1:
-                notes += _lost_parents(term, [t for t in terms.values() if t.name not in present])
+                absent = [other for other in terms.values() if other.name not in present]
+                notes += _notes_on_lost_parents(term, absent)
             for name in sorted(term.needs - present):
                 lost = f"{name} was left out, which fixes one level of {term.name} at 0: keep it"
-                warnings |= dict.fromkeys(own.names, lost)
+                warnings |= dict.fromkeys(selected.names, lost)
             if term.name in references and not has_constant:
                 notes.append(
                     f"With no intercept, level {references[term.name]} of {term.name} is fixed at "
                     f'0. A formula with "0 + {term.name}" gives each level a coefficient.'
                 )
-            if len(whole.names) > 1 and own.names != whole.names:
-                warnings |= _confounded(whole, design, intercept)
-                if not warnings.keys() & set(own.names):
-                    notes += _partly(own, whole, references, intercept)
+            if len(whole.names) > 1 and selected.names != whole.names:
+                warnings |= _warnings_on_confounding(whole, design, intercept)
+                if not warnings.keys() & set(selected.names):
+                    notes += _notes_on_partial_term(selected, whole, references, intercept)
         return cls(tuple(notes), warnings)
 
     @classmethod
     def of_targets(cls, target: str, asked: Targets, setting: Setting) -> "Meaning":
+        """Return the notes and warnings for all the models that were fitted for this target."""
         if target == "selected":
             return cls.of(asked.design, setting)
-        notes = list(_lost_columns(asked.fits))
+        notes = list(_notes_on_lost_columns(asked.fits))
         warnings = cls._of_marginal(asked.design, setting) if target == "marginal" else {}
         for fit in asked.fits:
-            names = [each.name for each in fit.model.targets]
-            notes += fit.noise.notes if target == "adjusted" else ()
-            warnings |= dict.fromkeys(names if fit.warning else (), fit.warning)
+            names = [tested.name for tested in fit.model.targets]
+            if target == "adjusted":
+                notes += fit.noise.notes
+            if fit.warning:
+                warnings |= dict.fromkeys(names, fit.warning)
             if target != "marginal" and not np.any(fit.limit):
-                model = fit.design.part(np.flatnonzero(np.isin(fit.design.names, fit.model.names)))
-                own = cls.of(model, setting)
-                notes += () if fit.lost.names else own.notes
-                warnings |= {name: own.warnings[name] for name in names if name in own.warnings}
+                is_fitted = np.isin(fit.design.names, fit.model.names)
+                meaning = cls.of(fit.design.part(np.flatnonzero(is_fitted)), setting)
+                if not fit.lost.names:
+                    notes += meaning.notes
+                warnings |= {
+                    name: meaning.warnings[name] for name in names if name in meaning.warnings
+                }
         return cls(tuple(dict.fromkeys(notes)), warnings)
 
     @staticmethod
@@ -83,7 +108,11 @@ class Meaning:
         warnings: dict[str, str] = {}
         absent = [term for term in terms if term.name not in setting.kept_columns.terms]
         for term in absent:
-            needs = [t.name for t in absent if t.factors < term.factors or t.name in term.needs]
+            needs = [
+                other.name
+                for other in absent
+                if other.factors < term.factors or other.name in term.needs
+            ]
             if needs:
                 text = (
                     f"it is not adjusted for {_listed(needs)}, so it depends on the reference "
@@ -94,12 +123,13 @@ class Meaning:
         return warnings
 
 
-def _lost_columns(fits: list[TermFit]) -> Iterator[str]:
+def _notes_on_lost_columns(fits: list[TermFit]) -> Iterator[str]:
     """Yield a note for each set of columns that some models lack."""
     tested: dict[tuple[tuple[str, ...], bool], list[str]] = {}
-    for fit in (fit for fit in fits if fit.lost.names):
-        own = tested.setdefault((fit.lost.names, bool(np.any(fit.limit))), [])
-        own += [target.name for target in fit.model.targets]
+    for fit in fits:
+        if fit.lost.names:
+            key = fit.lost.names, bool(np.any(fit.limit))
+            tested.setdefault(key, []).extend(target.name for target in fit.model.targets)
     for (lost, is_separated), names in tested.items():
         if is_separated:
             yield (
@@ -113,47 +143,60 @@ def _lost_columns(fits: list[TermFit]) -> Iterator[str]:
             )
 
 
-def _lost_parents(term: Term, absent: list[Term]) -> Iterator[str]:
-    if parents := [other.name for other in absent if other.factors < term.factors]:
+def _notes_on_lost_parents(term: Term, absent: list[Term]) -> Iterator[str]:
+    """Yield a note if the term is an interaction, and some of its parents are `absent`."""
+    parents = [other.name for other in absent if other.factors < term.factors]
+    if parents:
         yield (
             f"{term.name} was selected without {_listed(parents)}. So it is not a contrast beside "
             "those, and it depends on the reference levels and on where each predictor has its 0."
         )
 
 
-def _partly(
-    own: Design, whole: Design, references: dict[str, str], intercept: bool
+def _notes_on_partial_term(
+    selected: Design, whole: Design, references: dict[str, str], intercept: bool
 ) -> Iterator[str]:
-    """A term of which only `own` was selected."""
-    term, Z = whole.terms[0], whole.matrix
-    if not (is_factor(Z) and is_factor(own.matrix)):
+    """Yield a note on a term that has the columns of `whole`, of which only some were selected."""
+    term = whole.terms[0]
+    Z = whole.matrix
+    if not (is_factor(Z) and is_factor(selected.matrix)):
         used = whole.part(np.flatnonzero(Z.any(axis=0)))
-        if lost := [name for name in used.names if name not in own.names]:
+        lost = [name for name in used.names if name not in selected.names]
+        if lost:
             yield (
                 f"Of the term {term}, {_listed(lost)} was left out, and so is fixed at 0. The "
                 "other coefficients are not those of the whole term."
             )
         return
-    rest = ~own.matrix.any(axis=1)
-    if pooled := [_level(whole.names[j], term) for j in np.flatnonzero(Z[rest].any(axis=0))]:
-        if not Z[rest].any(axis=1).all():
-            pooled.insert(0, references.get(term, "the reference level"))
+    rest = ~selected.matrix.any(axis=1)  # the rows at a level that was not selected
+    pooled = [_level(whole.names[j], term) for j in np.flatnonzero(Z[rest].any(axis=0))]
+    if not pooled:
+        return
+    if not Z[rest].any(axis=1).all():
+        pooled.insert(0, references.get(term, "the reference level"))
+    if intercept:
         together = " together" if len(pooled) > 1 else ""
         others = f", so each is compared with {_listed(pooled)}{together}"
-        if not intercept:
-            others = f". The others are {_listed(pooled)}"
-        yield f"Only some levels of {term} were selected{others}."
+    else:
+        others = f". The others are {_listed(pooled)}"
+    yield f"Only some levels of {term} were selected{others}."
 
 
-def _confounded(whole: Design, design: Design, intercept: bool) -> dict[str, str]:
-    """If other terms stand in for a column of this one, no coefficient among them is its own."""
-    term, Z = whole.terms[0], standardise(design.matrix, intercept)
+def _warnings_on_confounding(whole: Design, design: Design, intercept: bool) -> dict[str, str]:
+    """Return warnings if other terms of `design` stand in for a lost column of the term `whole`.
+
+    Each coefficient that takes part is then a mixture of those terms' effects.
+    """
+    term = whole.terms[0]
+    Z = standardise(design.matrix, intercept)
     lost = whole.part(np.flatnonzero(~np.isin(whole.names, design.names)))
     columns = standardise(lost.matrix, intercept)
     weights = np.linalg.lstsq(Z, columns)[0]
     is_spanned = np.sqrt(((columns - Z @ weights) ** 2).mean(axis=0)) < SPANNED
-    mixed = design.part(np.flatnonzero((np.abs(weights[:, is_spanned]) > 1e-5).any(axis=1)))
-    if not (others := [name for name in dict.fromkeys(mixed.terms) if name != term]):
+    takes_part = (np.abs(weights[:, is_spanned]) > 1e-5).any(axis=1)
+    mixed = design.part(np.flatnonzero(takes_part))
+    others = [name for name in dict.fromkeys(mixed.terms) if name != term]
+    if not others:
         return {}
     text = (
         f"the data cannot tell {term} from {_listed(others)}, so this coefficient is a mixture of "
@@ -163,14 +206,17 @@ def _confounded(whole: Design, design: Design, intercept: bool) -> dict[str, str
 
 
 def is_factor(Z: Floats) -> bool:
+    """Return whether the columns are indicators, of which no row has more than one."""
     return bool(np.isin(Z, (0, 1)).all() and Z.sum(axis=1).max() <= 1)
 
 
 def _level(column: str, term: str) -> str:
+    """Return the quoted level of a column named "term[level]", or else the column's name."""
     return repr(column[len(term) + 1 : -1]) if column.startswith(f"{term}[") else column
 
 
 def _listed(names: list[str]) -> str:
+    """Return the names as "a, b and c". A long list ends with a count of the rest."""
     if len(names) > MOST_LISTED:
         names = [*names[: MOST_LISTED - 1], f"{len(names) - MOST_LISTED + 1} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
@@ -185,39 +231,46 @@ def with_models(details: Details, asked: Targets, setting: Setting) -> Details:
     if details.target != "full" or details.meaning:
         return details
     assert asked.term_models
-    every = set(asked.term_models.candidates.terms)
-    if all(every <= set(fit.design.terms) for fit in asked.fits):
+    every_term = set(asked.term_models.candidates.terms)
+    if all(every_term <= set(fit.design.terms) for fit in asked.fits):
         return details
     return replace(details, meaning=TYPE_TWO)
 
 
 def _with_own_models(details: Details, asked: Targets) -> Details:
-    """The adjusted target has a model for each term, and estimates the noise in each."""
+    """Return the details of the adjusted target, where each term has its own model and noise."""
     adjusted_for = {}
     for term, fit in zip(dict.fromkeys(asked.design.terms), asked.fits, strict=True):
         pairs = zip(fit.design.names, fit.design.terms, strict=True)
         adjusted_for[term] = tuple(name for name, owner in pairs if owner != term)
-    own = f"from the residuals of {OWN_MODEL}"
+    from_own_model = f"from the residuals of {OWN_MODEL}"
     details = replace(details, adjusted_for=adjusted_for, dispersion=None, dispersion_source="")
     if details.robust:
-        kind, _, degrees_of_freedom = details.robust.partition(", from")
-        return replace(details, robust=f"{kind}, {own},{degrees_of_freedom.rpartition(',')[2]}")
+        # The text is "<kind>, from <residuals>, on <degrees of freedom>". Replace its middle.
+        kind, _, rest = details.robust.partition(", from")
+        degrees_of_freedom = rest.rpartition(",")[2]
+        return replace(details, robust=f"{kind}, {from_own_model},{degrees_of_freedom}")
     if details.sigma_source.startswith("estimated"):
-        source = f"{details.sigma_source}; but each standard error comes {own}"
+        source = f"{details.sigma_source}; but each standard error comes {from_own_model}"
         return replace(details, sigma_source=source)
     return details
 
 
 def _references(design: Design, setting: Setting) -> dict[str, tuple[str, ...]]:
-    """For each factor among these columns, the levels that have none."""
-    predictors, owners, found = setting.dataset.predictors, np.array(design.terms, dtype=object), {}
+    """Return the levels that have no column, for each factor among these columns."""
+    predictors = setting.dataset.predictors
+    owners = np.array(design.terms, dtype=object)
     present = set(design.terms)
-    for term in (t for t in setting.dataset.encoded.terms.values() if t.name in present):
-        own = design.part(np.flatnonzero(owners == term.name))
-        if own.names[0].startswith(f"{term.name}[") and is_factor(own.matrix):
-            names, rest = term.predictors, ~own.matrix.any(axis=1)
-            if len(names) == 1 and rest.any() and predictors.is_factor(names[0]):
-                found[term.name] = tuple(
-                    map(spelt, levels_of(predictors.column(names[0])[rest].dropna()))
-                )
-    return found
+    references = {}
+    for term in setting.dataset.encoded.terms.values():
+        if term.name not in present:
+            continue
+        columns = design.part(np.flatnonzero(owners == term.name))
+        if not (columns.names[0].startswith(f"{term.name}[") and is_factor(columns.matrix)):
+            continue
+        names = term.predictors
+        rest = ~columns.matrix.any(axis=1)  # the rows at a level that has no column
+        if len(names) == 1 and rest.any() and predictors.is_factor(names[0]):
+            levels = levels_of(predictors.column(names[0])[rest].dropna())
+            references[term.name] = tuple(map(spelt, levels))
+    return references

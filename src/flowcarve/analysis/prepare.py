@@ -1,4 +1,10 @@
-"""The first step of a regression: from the user's data, in any form, to a `Dataset`."""
+"""The first step of a regression: from the user's data, in any form, to a `Dataset`.
+
+Arrays, frames, formulas and files first become one `RawData`, which holds the columns that are
+used. `prepare` then settles which rows count, reads the response, encodes the predictors as
+numbers, and checks the offset, the weights and the groups. Any note on what it did to the data goes
+into the dataset.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -37,14 +43,14 @@ from flowcarve.data.text import lookalikes
 from flowcarve.data.value_labels import ValueLabels
 from flowcarve.models.families.base import FEWEST_CLUSTERS
 
-WIDEST_OFFSET = 30.0  # from its median: a factor of 1e13
-MOST_COPIED = 10_000_000  # values
-WIDEST_WEIGHTS = 1e12  # the largest over the smallest
-MOST_NOTES = 10  # on identifiers
+WIDEST_OFFSET = 30.0  # the furthest that an offset may be from its median: a factor of 1e13
+MOST_COPIED = 10_000_000  # a table with this many values or more is not copied
+WIDEST_WEIGHTS = 1e12  # the limit on the largest weight over the smallest positive one
+MOST_NOTES = 10  # the limit on notes about columns that look like identifiers
 
 
 def prepare(X: Any, y: Any, options: Options) -> Dataset:
-    """Resolve names, drop rows and encode the predictors, each once.
+    """Return the dataset, with its names resolved, its rows chosen and its predictors encoded.
 
     X and y are arrays or frames, or a `Table` and the `Specification` of its columns. An unusable
     column of X is not refused yet, since a user's selector may mend it or drop it.
@@ -63,9 +69,11 @@ def prepare(X: Any, y: Any, options: Options) -> Dataset:
     if raw.X is not None:
         return Dataset(data, predictors, encoded, raw.X, raw.y, notes)
     # Where the data came by name, a user's selector gets the encoded columns.
-    encoded, index = encoded.as_own_frame(), raw.table.selector_index(raw.rows)
-    own_y = columns.iloc[:, 0] if columns.shape[1] == 1 else columns.apply(as_truth)
-    return Dataset(data, predictors, encoded, encoded.frame(index), own_y.set_axis(index), notes)
+    encoded = encoded.as_own_frame()
+    index = raw.table.selector_index(raw.rows)
+    selector_y = columns.iloc[:, 0] if columns.shape[1] == 1 else columns.apply(as_truth)
+    selector_X = encoded.frame(index)
+    return Dataset(data, predictors, encoded, selector_X, selector_y.set_axis(index), notes)
 
 
 # The rows
@@ -78,14 +86,15 @@ def _check_complete(raw: RawData) -> None:
     if raw.X is None:  # otherwise the family checks the response, as it reads it
         named += [(column, f"The response's {name!r}") for name, column in raw.response.items()]
     for option, factors in raw.per_row.items():
-        for name, column in (item for frame in factors for item in frame.items()):
-            named.append((column, option if name == option else f"{option}, {name!r},"))
+        for frame in factors:
+            for name, column in frame.items():
+                named.append((column, option if name == option else f"{option}, {name!r},"))
     for column, what in named:
         refuse_missing(column, what, raw)
 
 
 def _rows_that_count(raw: RawData, options: Options) -> RawData:
-    """Return each row as often as its frequency says, and none that has no weight or no trials.
+    """Return the data with each row repeated by its frequency, less any with no weight or trials.
 
     That comes before a formula is evaluated, since its knots and its means depend on every row.
     """
@@ -94,14 +103,15 @@ def _rows_that_count(raw: RawData, options: Options) -> RawData:
         check_size(len(places), raw.predictors.shape[1])
         raw = raw.take(places).noted(note)
     if "weights" in raw.per_row:
-        raw = _only(raw, _weights(raw) > 0, "Rows with a weight of 0")
-    if options.family == "binomial" and (columns := _response_columns(raw, options)).shape[1] == 2:
-        trials = _response(columns, raw, options).trials
-        assert trials is not None
-        raw = _only(raw, trials > 0, "Rows with no trials")
-        fewest = 2  # each row may be one arm of a trial
-    else:
-        fewest = 3
+        raw = _keep_rows(raw, _weights(raw) > 0, "Rows with a weight of 0")
+    fewest = 3
+    if options.family == "binomial":
+        columns = _response_columns(raw, options)
+        if columns.shape[1] == 2:  # successes and failures
+            trials = _response(columns, raw, options).trials
+            assert trials is not None
+            raw = _keep_rows(raw, trials > 0, "Rows with no trials")
+            fewest = 2  # each row may be one arm of a trial
     if len(raw.rows) < fewest or not raw.predictors.shape[1]:
         raise FlowcarveError(
             f"X has {len(raw.rows)} rows and {raw.predictors.shape[1]} columns; at least {fewest} "
@@ -110,10 +120,12 @@ def _rows_that_count(raw: RawData, options: Options) -> RawData:
     return raw
 
 
-def _only(raw: RawData, counts: np.ndarray, others: str) -> RawData:
-    if counts.all():
+def _keep_rows(raw: RawData, is_kept: np.ndarray, others: str) -> RawData:
+    """Return the data with only the kept rows, and a note on the rest, which it calls `others`."""
+    if is_kept.all():
         return raw
-    return raw.take(np.flatnonzero(counts)).noted(f"{others} were left out: {(~counts).sum():,}.")
+    note = f"{others} were left out: {(~is_kept).sum():,}."
+    return raw.take(np.flatnonzero(is_kept)).noted(note)
 
 
 # The response
@@ -123,17 +135,18 @@ def _response_columns(raw: RawData, options: Options) -> pd.DataFrame:
     """Return the columns of y. A labelled response of two classes has its labels, and not codes."""
     labelled = Predictors.of(raw.response, raw.value_labels)
     expressions = raw.model.response if raw.model else ()
-    if any(each.column is None for each in expressions):
+    if any(expression.column is None for expression in expressions):  # some must be computed
         variables = labelled.variables(labelled.table)
-        columns = [
-            pd.Series(numbers_of(each, variables, Learned()), name=each.name)
-            if each.column is None
-            else raw.response[each.column].reset_index(drop=True)
-            for each in expressions
-        ]
+        columns = []
+        for expression in expressions:
+            if expression.column is None:
+                values = numbers_of(expression, variables, Learned())
+                columns.append(pd.Series(values, name=expression.name))
+            else:
+                columns.append(raw.response[expression.column].reset_index(drop=True))
         return pd.concat(columns, axis=1).set_axis(raw.rows)
     if expressions and len(expressions) > 1:
-        return raw.response[[each.column for each in expressions]]
+        return raw.response[[expression.column for expression in expressions]]
     if raw.specification.trials:
         return _successes_and_failures(raw.response)
     is_class = options.family == "binomial" and raw.response.shape[1] == 1
@@ -141,22 +154,25 @@ def _response_columns(raw: RawData, options: Options) -> pd.DataFrame:
 
 
 def _successes_and_failures(columns: pd.DataFrame) -> pd.DataFrame:
+    """Return columns of successes and failures, given columns of successes and trials."""
     successes, trials = (column for _, column in columns.items())
     for column in (successes, trials):
         if not types.is_numeric_dtype(column):
             raise FlowcarveError(f"Successes and trials must be numbers; {column.name!r} is text.")
-    if (bad := (successes > trials).to_numpy()).any():
-        row = bad.argmax()
+    has_too_many = (successes > trials).to_numpy()
+    if has_too_many.any():
+        row = has_too_many.argmax()
         raise FlowcarveError(
             f"There are more successes than trials at {row_name(columns.index, row)}: "
             f"{successes.name!r} is {successes.iloc[row]:g}, and {trials.name!r} is "
-            f"{trials.iloc[row]:g}."
+            f"{trials.iloc[row]:g}. Correct that row, or check that the columns are not swapped."
         )
     failures = trials.to_numpy(float) - successes.to_numpy(float)
     return successes.to_frame().assign(**{f"{trials.name} - {successes.name}": failures})
 
 
 def _response(columns: pd.DataFrame, raw: RawData, options: Options) -> Response:
+    """Return the response, as the family reads it from these columns."""
     response = options.kind.read(GivenResponse(*(column for _, column in columns.items())))
     if response.classes is not None and isinstance(raw.y, np.ndarray):
         return replace(response, classes=np.asarray(response.classes, dtype=raw.y.dtype))
@@ -175,8 +191,9 @@ def _response(columns: pd.DataFrame, raw: RawData, options: Options) -> Response
 def _with_codes_as_levels(raw: RawData, response: Response, options: Options) -> RawData:
     """Return the data with zip codes, IDs of groups and names of arms declared to be levels."""
     real = ListedValues.of(options.real_values, "real_values", raw.names)
-    plain = [each.column for each in raw.model.factors] if raw.model else raw.predictors.columns
-    labels, notes = dict(raw.value_labels), []
+    plain = [factor.column for factor in raw.model.factors] if raw.model else raw.predictors.columns
+    labels = dict(raw.value_labels)
+    notes = []
     for name in filter(is_named_like_a_code, plain):
         if str(name) in labels or real.has_all(name):
             continue
@@ -196,25 +213,31 @@ def _with_codes_as_levels(raw: RawData, response: Response, options: Options) ->
 
 
 def _offsets(raw: RawData) -> list[str]:
-    """Return what a formula has within each offset()."""
-    return [each.arguments()[0][1].name for each in raw.model.offsets] if raw.model else []
+    """Return the text within each offset() of the formula, if there is a formula."""
+    if not raw.model:
+        return []
+    return [call.arguments()[0][1].name for call in raw.model.offsets]
 
 
 def _encode(raw: RawData) -> tuple[Predictors, Encoded]:
-    # A result answers questions later, by when the user may have changed a frame.
+    """Return the table of predictors, and its encoding as a matrix of numbers."""
+    # A result tests hypotheses later, by when the user may have changed the frame.
     table = raw.predictors.copy(deep=raw.predictors.size < MOST_COPIED)
     predictors = Predictors.of(table, raw.value_labels)
     if raw.model:
         predictors, encoded = _encode_formula(raw, predictors)
         declared = raw.model.factor_columns
     else:
-        encoded, declared = encode(predictors.table), []
+        encoded = encode(predictors.table)
+        declared = []
         problems = {
             j: raw.explained(problem, table.columns[j]) for j, problem in encoded.problems.items()
         }
         encoded = replace(encoded, problems=problems)
     if not encoded.names and not encoded.problems:
-        raise FlowcarveError("Every predictor is a text column with one value.")
+        raise FlowcarveError(
+            "Every predictor is a text column with one value. Give one that varies."
+        )
     _check_names(pd.Index(encoded.names))
     quantities = predictors.table.drop(columns=declared) if declared else predictors.table
     notes = (*encoded.notes, *islice(notes_on_identifiers(quantities), MOST_NOTES))
@@ -222,9 +245,12 @@ def _encode(raw: RawData) -> tuple[Predictors, Encoded]:
 
 
 def _encode_formula(raw: RawData, predictors: Predictors) -> tuple[Predictors, Encoded]:
+    """Return the predictors with the formula's encoder, and the matrix that the formula makes."""
     assert raw.model
-    model, table = raw.model, predictors.table
-    notes, text_columns = [], {}
+    model = raw.model
+    table = predictors.table
+    notes = []
+    text_columns = {}
     for j, (name, column) in enumerate(table.infer_objects().items()):
         check_complete(column, f"Column {name!r}")
         if not types.is_numeric_dtype(column):
@@ -235,12 +261,13 @@ def _encode_formula(raw: RawData, predictors: Predictors) -> tuple[Predictors, E
             if is_plain and model.intercept and len(levels) > 1:
                 text_columns[j] = TextColumn(name, len(levels), str(levels[0]))
     groups = [numbered([frame]) for frame in raw.per_row.get("absorb", ())]
-    groups += [numbered(raw.per_row["strata"])] if "strata" in raw.per_row else []
+    if "strata" in raw.per_row:
+        groups.append(numbered(raw.per_row["strata"]))
     encoder, matrix, factors = fit_formula(model, predictors.variables(table), raw.rows, groups)
     derived = {
-        each.name: values
-        for each, values in factors.items()
-        if each.column is None and each.factor_of is None
+        factor.name: values
+        for factor, values in factors.items()
+        if factor.column is None and factor.factor_of is None
     }
     encoded = Encoded.of_matrix(matrix, encoder.names, encoder.terms)
     encoded = replace(encoded, text_columns=text_columns, notes=tuple(notes))
@@ -248,8 +275,10 @@ def _encode_formula(raw: RawData, predictors: Predictors) -> tuple[Predictors, E
 
 
 def _check_names(names: pd.Index) -> None:
-    for name in names[names.duplicated()]:
-        raise FlowcarveError(f"X has more than one column named {name!r}.")
+    """Refuse a name that more than one column has."""
+    repeated = names[names.duplicated()]
+    if len(repeated):
+        raise FlowcarveError(f"X has more than one column named {repeated[0]!r}. Rename one.")
 
 
 # The offset, the weights and the groups
@@ -258,13 +287,17 @@ def _check_names(names: pd.Index) -> None:
 def _data(
     raw: RawData, predictors: Predictors, encoded: Encoded, response: Response, options: Options
 ) -> Data:
+    """Return all that has one entry a row, as numbers."""
     offset = _offset(raw, predictors, options)
+    offset_name = ""
+    if offset is not None:
+        offset_name = "given" if offset.name == "offset" else offset.name
     per_row = raw.per_row
     data = Data(
         X=encoded.design,
         response=response,
         offset=None if offset is None else offset.to_numpy(float, copy=True),
-        offset_name="" if offset is None else "given" if offset.name == "offset" else offset.name,
+        offset_name=offset_name,
         clusters=_clusters(raw) if "clusters" in per_row else None,
         weights=_weights(raw) if "weights" in per_row else None,
         strata=numbered(per_row["strata"]) if "strata" in per_row else None,
@@ -274,6 +307,7 @@ def _data(
 
 
 def _numbers(raw: RawData, option: str) -> pd.Series:
+    """Return the column that this option gives, which must be real numbers."""
     column = raw.per_row[option][0].iloc[:, 0].infer_objects()
     if not types.is_numeric_dtype(column) or column.dtype.kind == "c":
         raise FlowcarveError(f"{option} must be numbers, and {column.name!r} is text.")
@@ -281,9 +315,13 @@ def _numbers(raw: RawData, option: str) -> pd.Series:
 
 
 def _offset(raw: RawData, predictors: Predictors, options: Options) -> pd.Series | None:
-    if parts := _offsets(raw):
+    """Return the offset, from the formula or from an option, or None if there is none."""
+    parts = _offsets(raw)
+    if parts:
         if "offset" in raw.per_row:
-            raise FlowcarveError("There is an offset in the formula, and another beside it.")
+            raise FlowcarveError(
+                "There is an offset in the formula, and another beside it. Give only one."
+            )
         options.check_family_takes("offset")
         assert predictors.formula
         values = predictors.formula.offset(predictors.variables(predictors.table), len(raw.rows))
@@ -306,11 +344,12 @@ def _offset(raw: RawData, predictors: Predictors, options: Options) -> pd.Series
 
 
 def _weights(raw: RawData) -> Floats:
+    """Return the weights, once they are checked."""
     column = _numbers(raw, "weights")
     values = column.to_numpy(float, copy=True)
     refuse_rows(column, values < 0, "Weights cannot be negative")
     if not values.any():
-        raise FlowcarveError("The weights are all 0.")
+        raise FlowcarveError("The weights are all 0. Give some rows a positive weight.")
     check_scale(values.max(), "The largest weight")
     rule = f"A weight must be 0, or at least {1 / WIDEST_WEIGHTS:g} of the largest"
     refuse_rows(column, (values > 0) & (values < values.max() / WIDEST_WEIGHTS), rule)
@@ -318,13 +357,16 @@ def _weights(raw: RawData) -> Floats:
 
 
 def _clusters(raw: RawData) -> Ints:
+    """Return the number of each row's cluster, counted from 0. Too few clusters are refused."""
     labels = numbered(raw.per_row["clusters"])
-    if (count := labels.max() + 1) < FEWEST_CLUSTERS:
+    count = labels.max() + 1
+    if count < FEWEST_CLUSTERS:
         raise FlowcarveError(f"There are {count} clusters; {FEWEST_CLUSTERS} are needed.")
     return labels
 
 
 def _absorbed(factors: list[pd.DataFrame]) -> dict[str, Ints]:
+    """Return the number of each row's group in each absorbed factor, by a unique name."""
     names = [":".join(frame.columns) for frame in factors]
     if len(set(names)) < len(names):
         names = [f"{name} {k + 1}" for k, name in enumerate(names)]
@@ -334,21 +376,26 @@ def _absorbed(factors: list[pd.DataFrame]) -> dict[str, Ints]:
 def _notes_on_groups(raw: RawData, data: Data) -> Iterator[str]:
     """Yield notes on groups that may be misspelt, or that say nothing of any coefficient."""
     for option in GROUPINGS:
-        for _, column in (item for frame in raw.per_row.get(option, ()) for item in frame.items()):
+        columns = (column for frame in raw.per_row.get(option, ()) for _, column in frame.items())
+        for column in columns:
             for first, second in islice(lookalikes(column.unique()), 1):
                 yield (
                     f"In {option}, {first!r} and {second!r} are different groups. If they are two "
                     "spellings of one, correct the data."
                 )
     for name, labels in data.absorbed.items():
-        if single := int((np.bincount(labels) == 1).sum()):
+        single = int((np.bincount(labels) == 1).sum())
+        if single:
             yield f"Groups of {name} with one row add nothing: {single:,}."
     if data.strata is None:
         return
-    sizes, events = np.bincount(data.strata), np.bincount(data.strata, data.y > 0)
-    if empty := int((events == 0).sum()):
+    sizes = np.bincount(data.strata)
+    events = np.bincount(data.strata, data.y > 0)
+    empty = int((events == 0).sum())
+    if empty:
         yield f"Strata with no events add nothing: {empty:,} of {len(sizes):,}."
-    if single := int((sizes == 1).sum()):
+    single = int((sizes == 1).sum())
+    if single:
         yield f"Strata of one row add nothing: {single:,} of {len(sizes):,}."
     if np.abs(data.y).max() == 1 and events.max() > 1:
         yield (

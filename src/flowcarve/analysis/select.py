@@ -138,15 +138,32 @@ def _notes_on_setting(procedure: Procedure, setting: Setting) -> list[str]:
 def _details(
     procedure: Procedure, dataset: Dataset, setting: Setting, noise: Noise, options: Options
 ) -> Details:
-    """`setting` lacks any of the rows of `dataset` that the procedure dropped."""
-    data, own_weights = dataset.data, setting.dataset.data.weights
-    response, weights, sigma = data.response, data.weights, noise.sigma
-    design = response.entries, response.trials, weights, data.strata, *data.absorbed.values()
-    beside = [part for part in (response.times, data.offset, *design) if part is not None]
-    kind = "sampling" if setting.family.is_sandwich else "precision"
-    if sigma and own_weights is not None:  # for a weight of 1, and not for the average one
-        sigma *= float(own_weights.mean()) ** 0.5
-    values = np.column_stack([data.y, *beside, data.X.matrix])
+    """Return the details that the data, the options and the noise's estimate settle.
+
+    `setting` lacks any of the rows of `dataset` that the procedure dropped.
+    """
+    data = dataset.data
+    response = data.response
+    weights = data.weights
+    weights_kind = "sampling" if setting.family.is_sandwich else "precision"
+
+    sigma = noise.sigma
+    analysed_weights = setting.dataset.data.weights
+    if sigma and analysed_weights is not None:  # report it for a weight of 1, not the average one
+        sigma *= float(analysed_weights.mean()) ** 0.5
+
+    # The hash covers the response, the predictors, and whichever of these columns there are.
+    optional = (
+        response.times,
+        data.offset,
+        response.entries,
+        response.trials,
+        weights,
+        data.strata,
+        *data.absorbed.values(),
+    )
+    present = [column for column in optional if column is not None]
+    values = np.column_stack([data.y, *present, data.X.matrix])
     return Details(
         family=options.family,
         method=options.method,
@@ -170,7 +187,7 @@ def _details(
         dispersion_source="" if noise.dispersion is None else noise.source,
         offset=data.offset_name,
         events=None if data.response.times is None else setting.family.observations(),
-        weights="" if weights is None else kind,
+        weights="" if weights is None else weights_kind,
         trials=None if response.trials is None else int(response.trials.sum()),
         strata=None if data.strata is None else int(data.strata.max()) + 1,
         late_entry=response.entries is not None,

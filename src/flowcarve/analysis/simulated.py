@@ -1,4 +1,13 @@
-"""One analysis of a model that can only be simulated: sample, train, and infer from the flow."""
+"""The steps `select`, `plan` and `answer` for a model that can only be simulated.
+
+The user gives a simulator with parameters theta, a statistic and a selection. Each reported
+parameter has a line, along which its value varies. A shift is a place on that line, in standard
+errors from the estimate. Simulations are made along the line, and flows learn from them the law of
+the statistic given the selection. That law gives the p-value and the interval.
+
+If several separate values of theta fit the observed statistic equally well, the range is split into
+parts, one about each. Each part is learnt alone, and the answers are then joined.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -36,13 +45,13 @@ from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.base import ColumnSelector
 from flowcarve.selection.event import Event
 
-HELD_OUT = 0.12  # share of the draws
+HELD_OUT = 0.12  # the share of the draws that is kept from training, to check the flows
 ROUGH = 0.06  # a p-value's error is flagged above this times sqrt(max(p, 0.05))
 ADVICE = "raise simulations, or use a statistic that is nearer to normal"
 SIDES = "below", "above"
 OPEN = "The interval of {} is open {}: no value is rejected as far as {:.3g}, {}."
 UPPER_BOUND = "The p-value of {} is an upper bound, since the simulations can show none smaller."
-MOST_PARTS = 4  # of the range, each with a theta that fits as well as the others
+MOST_PARTS = 4  # the limit on parts of the range, each with a theta that fits equally well
 TOO_MANY_FITS = (
     f"Over {MOST_PARTS} separate values of theta give a statistic like the observed one. Narrow "
     "the bounds, or add an entry to the statistic that tells those values apart."
@@ -54,7 +63,14 @@ NO_TEST = "There is no test of {}, since its null, {:g}, is outside its bounds. 
 
 @dataclass(frozen=True)
 class Learnt:
-    """What was learnt of one parameter, and the draws that it was learnt from."""
+    """What was learnt of one parameter, and the draws that it was learnt from.
+
+    Attributes:
+        line: The parameter's line.
+        members: Separate fits of the law of its statistic.
+        draws: The simulations that they were trained on.
+        checks: How well they do on the simulations that were held out.
+    """
 
     line: Line
     members: list[Member]
@@ -62,12 +78,15 @@ class Learnt:
     checks: Diagnostics
 
     def laws(self, known: LineLaw = UNSELECTED) -> tuple[LearntLaw, LearntLaw]:
-        """Given the selection, and before it."""
+        """Return the law given the selection, and the law before it.
+
+        `known` is any factor of the selection probability that was not simulated.
+        """
         return LearntLaw.both(self.members, self.draws, self.line.shift(0.0), known)
 
 
 class Accepted(ColumnSelector):
-    """A simulated model's response already says whether it was selected."""
+    """The selector of a simulated model, whose response already says whether it was selected."""
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return Y.astype(int)
@@ -76,14 +95,17 @@ class Accepted(ColumnSelector):
 def learn_lines(
     model: SimulatedModel, lines: list[Line], count: int, seed: int, report: Progress = silent
 ) -> list[Learnt]:
+    """Return what is learnt of each line, from `count` simulations along it."""
     drawn = [along(model, line, count, stream(seed, "line", line.name), report) for line in lines]
+    # The draws before each cut are held out.
     cuts = [int(HELD_OUT * len(draws)) for draws, _ in drawn]
     trained = [draws.take(slice(cut, None)) for (draws, _), cut in zip(drawn, cuts, strict=True)]
     report("training", 0)
     learnt = []
     for j, members in enumerate(learn(trained, seed)):
         draws, rate = drawn[j]
-        checks = check(members, trained[j], draws.take(slice(cuts[j])), rate)
+        held_out = draws.take(slice(cuts[j]))
+        checks = check(members, trained[j], held_out, rate)
         learnt.append(Learnt(lines[j], members, trained[j], checks))
     report("training", 1)
     return learnt
@@ -120,7 +142,7 @@ def select(experiment: Experiment) -> Experiment:
 def plan(
     experiment: Experiment, nulls: dict[str, float], simulations: int, options: Options
 ) -> SimulationPlan:
-    """Return a model about each theta that fits the observed statistic."""
+    """Return a plan with a model about each theta that fits the observed statistic."""
     fits = best_fits(experiment, stream(options.seed, "fits"))
     parts = experiment.ranges.split(fits)
     if len(parts) > MOST_PARTS:
@@ -143,28 +165,36 @@ def answer(plan: SimulationPlan) -> Findings:
             targets = [replace(target, null=plan.nulls[target.name]) for target in model.targets]
             lines = [model.line(target) for target in targets]
             learnt = learn_lines(model, lines, plan.simulations, options.seed, report)
-            by_part.append([answer_of(each, model, plan.ranges, options.level) for each in learnt])
-        answers = [_joined(parts, plan.ranges) for parts in zip(*by_part, strict=True)]
+            by_part.append([answer_of(one, model, plan.ranges, options.level) for one in learnt])
+        answers = [_join_parts(parts, plan.ranges) for parts in zip(*by_part, strict=True)]
 
         # The details and the statistics are those of the last part.
         details = _details(model, plan.nulls, plan.simulations, options)
-        details = details.with_notes(*chain.from_iterable(each.notes for each in answers))
+        details = details.with_notes(*chain.from_iterable(joined.notes for joined in answers))
         details = replace(details, training=learnt[0].members[0].deciding.history)
-        table = pd.DataFrame([each.row for each in answers], columns=COLUMNS_WITH_FLOW)
+        table = pd.DataFrame([joined.row for joined in answers], columns=COLUMNS_WITH_FLOW)
         terms = table.assign(df=1, statistic=[line.shift(0.0) ** 2 for line in lines])
         findings = Findings(table, details, terms=terms[TERM_COLUMNS_WITH_FLOW])
         if len(lines) < 2 or not plan.extras:
             return findings
         if len(plan.models) > 1:
             return findings.with_notes(NO_JOINT_SET)
-        problem = Problem(model, Event(Accepted(np.ones((1, 1))), np.ones(1, dtype=int)))
+        is_accepted = Event(Accepted(np.ones((1, 1))), np.ones(1, dtype=int))
+        problem = Problem(model, is_accepted)
         recipe = replace(RECIPES["default"], max_draws=4 * plan.simulations)
         return add_extras(findings, Task(problem, recipe), plan.extras, options, report)
 
 
 @dataclass(frozen=True)
 class Answer:
-    """One parameter's row, without its status, and what is to be said of it."""
+    """One parameter's row of the table, and what is to be said of it.
+
+    Attributes:
+        row: The row. It has no status until the parts of the range are joined.
+        null: The value that is tested.
+        warnings: The warnings that are yet to be put into the row.
+        notes: Remarks for the details.
+    """
 
     row: dict[str, Any]
     null: float
@@ -177,35 +207,49 @@ def answer_of(learnt: Learnt, model: SimulatedModel, whole: Ranges, level: float
 
     An interval that reaches a cut between two parts ends there.
     """
-    line, (law, before) = learnt.line, learnt.laws()
-    null, bounds, ends = line.shift(0.0), model.shifts(line), law.interval(level)
-    place, part = whole.names.index(line.name), model.experiment.ranges
+    line = learnt.line
+    law, naive_law = learnt.laws()
+    # These three are shifts.
+    null = line.shift(0.0)
+    bounds = model.shifts(line)
+    ends = law.interval(level)
+
+    place = whole.names.index(line.name)
+    part = model.experiment.ranges
     limits = part.low[place], part.high[place]
     is_cut = limits[0] > whole.low[place], limits[1] < whole.high[place]
 
     def value(shift: float) -> float:
+        """Return the parameter's value at this shift."""
         return line.value(shift) + line.target.null
 
     row: dict[str, Any] = dict.fromkeys(COLUMNS_WITH_FLOW, nan) | asdict(learnt.checks)
     row |= {"term": line.name, "probes": 0}
-    row["estimate"], row["std_error"] = value(before.median()), line.error
+    row["estimate"] = value(naive_law.median())
+    row["std_error"] = line.error
     corrected = row["estimate"] + line.error * corrected_shift(law.bias)
     row["corrected_estimate"] = float(np.clip(corrected, *limits))
-    for prefix, own in (("", ends), ("naive_", before.interval(level))):
-        for side, end, limit, cut in zip(("low", "high"), own, limits, is_cut, strict=True):
+    for prefix, interval in (("", ends), ("naive_", naive_law.interval(level))):
+        for side, end, limit, cut in zip(("low", "high"), interval, limits, is_cut, strict=True):
             row[f"{prefix}ci_{side}"] = limit if cut and not isfinite(end) else value(end)
     row["ci_low_error"], row["ci_high_error"] = (line.error * law.end_error(end) for end in ends)
-    notes, judged, edges = [], list(filter(isfinite, ends)), law.shifts[[0, -1]]
+
+    notes = []
+    edges = law.shifts[[0, -1]]  # the furthest shifts at which the law is trusted
     for side, name, edge, bound in zip(SIDES, ("ci_low", "ci_high"), edges, bounds, strict=True):
         if not isfinite(row[name]):
             at_bound = abs(edge - bound) < 0.01
             why = "its bound" if at_bound else "beyond which simulations cannot judge"
             notes.append(OPEN.format(line.name, side, value(edge), why))
+
+    judged = list(filter(isfinite, ends))  # the shifts at which the numerical error matters
     if bounds[0] <= null <= bounds[1]:
         row["p_left"], row["p_right"] = law.sides(null)
-        row["p_value"] = row["flow_p_value"] = law.p_value(null)
-        row |= {"p_error": law.p_error(null), "naive_p_value": before.p_value(null)}
-        notes += [UPPER_BOUND.format(line.name)] * law.is_bound(null)
+        row["p_value"] = law.p_value(null)
+        row["flow_p_value"] = row["p_value"]
+        row |= {"p_error": law.p_error(null), "naive_p_value": naive_law.p_value(null)}
+        if law.is_bound(null):
+            notes.append(UPPER_BOUND.format(line.name))
         judged.append(null)
     warnings = learnt.checks.problems(ADVICE)
     if any(law.p_error(at) > ROUGH * max(law.p_value(at), 0.05) ** 0.5 for at in judged):
@@ -213,35 +257,44 @@ def answer_of(learnt: Learnt, model: SimulatedModel, whole: Ranges, level: float
     return Answer(row, line.target.null, warnings, notes)
 
 
-def _joined(answers: Sequence[Answer], ranges: Ranges) -> Answer:
+def _join_parts(answers: Sequence[Answer], ranges: Ranges) -> Answer:
     """Return one parameter's answer over all the parts of the range, with its status.
 
     The intervals span every part's. The test is that of the part that rejects the null least.
     """
-    rows = pd.DataFrame([each.row for each in answers])
-    row, null = dict(answers[int(rows.p_value.fillna(-1).argmax())].row), answers[0].null
-    warnings = [text for each in answers for text in each.warnings]
-    notes = list(dict.fromkeys(text for each in answers for text in each.notes))
+    rows = pd.DataFrame([part.row for part in answers])
+    least_rejecting = int(rows.p_value.fillna(-1).argmax())
+    row = dict(answers[least_rejecting].row)
+    null = answers[0].null
+    warnings = [text for part in answers for text in part.warnings]
+    notes = list(dict.fromkeys(text for part in answers for text in part.notes))
     if rows.p_value.isna().all():
         notes.append(NO_TEST.format(row["term"], null))
     row |= rows[["ci_low", "naive_ci_low"]].min().to_dict()
     row |= rows[["ci_high", "naive_ci_high", "naive_p_value"]].max().to_dict()
     if len(answers) > 1:
         pieces = rows.sort_values("estimate").itertuples()
-        each = (f"{interval_text(p.ci_low, p.ci_high)} about {p.estimate:.4g}" for p in pieces)
-        notes.append(PIECES.format(row["term"], " and ".join(each)))
+        texts = (
+            f"{interval_text(piece.ci_low, piece.ci_high)} about {piece.estimate:.4g}"
+            for piece in pieces
+        )
+        notes.append(PIECES.format(row["term"], " and ".join(texts)))
         warnings.append("several values fit equally well, and the estimate is only one of them")
     # An open end reaches no further than its bound, so that is where its length is measured.
     place = ranges.names.index(row["term"])
     within = {end: np.clip(row[end], ranges.low[place], ranges.high[place]) for end in ENDS}
     judged = with_status(within, warnings)
-    return Answer(row | {name: judged[name] for name in ("status", "warning")}, null, [], notes)
+    row |= {"status": judged["status"], "warning": judged["warning"]}
+    return Answer(row, null, [], notes)
 
 
 def _details(
     model: SimulatedModel, nulls: dict[str, float], count: int, options: Options
 ) -> Details:
-    experiment, ranges = model.experiment, model.experiment.ranges
+    """Return the details of an analysis with `count` simulations for each parameter."""
+    experiment = model.experiment
+    ranges = experiment.ranges
+    choice_on_one_line = " ".join(str(experiment.choice).split())
     details = Details(
         kind="simulated",
         family="gaussian",
@@ -252,7 +305,7 @@ def _details(
         rows=count,
         columns=len(ranges.names),
         intercept=False,
-        event=f"the selection's returning {' '.join(str(experiment.choice).split())[:60]}",
+        event=f"the selection's returning {choice_on_one_line[:60]}",
         sigma=None,
         sigma_source="",
         randomize=0.0,

@@ -1,4 +1,13 @@
-"""What the table asks under each target: its rows, their models, and the event."""
+"""What the table reports under each target: its rows, their models, and the event.
+
+The target says which model a coefficient belongs to. Under the selected target there is one model,
+of the selected terms, and the event is that the selector makes the same choice. Under the others
+each term has a model of its own, from `term_models`, and the event is only that the term is
+selected again and keeps that model.
+
+The bounds here hold for all the coefficients that could have been reported at once. The hybrid uses
+them to limit an interval's length, and a choice by eye rests on them alone.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -24,10 +33,15 @@ TERM_MODELS: dict[str, type[TermModels]] = {
 
 @dataclass(frozen=True)
 class Targets:
-    """The table has a row for each column of `design`.
+    """The coefficients that a regression reports, with their models and the event.
 
-    The targets of the `fits` are the columns of `tested`: those, and the rest of their terms.
-    `term_models` can fit more. It is None for the selected target, which has just one model.
+    Attributes:
+        design: The columns that have a row in the table.
+        tested: The columns that the `fits` test: those of `design`, and the rest of their terms.
+        fits: The fitted models.
+        event: What the inference conditions on.
+        term_models: What can fit further models. It is None for the selected target, which has just
+            one.
     """
 
     design: Design
@@ -38,6 +52,7 @@ class Targets:
 
     @property
     def models(self) -> list[Model]:
+        """The model of each fit."""
         return [fit.model for fit in self.fits]
 
 
@@ -58,37 +73,48 @@ def targets_of(selection: Selection) -> Targets:
 
 
 def _one_model_a_term(models: TermModels) -> Targets:
-    """Return the questions of a target under which each term has its own model."""
-    candidates, event = models.candidates, models.event
+    """Return the models and the event of a target under which each term has its own model."""
+    candidates = models.candidates
+    event = models.event
     design = models.design_of(models.chosen)
     terms = list(dict.fromkeys(design.terms))
     fits = []
     conditions: dict[str, Condition | None] = {}
     for group in models.groups(terms):
-        fits.append(fit := models.fit(group))
-        conditions |= dict.fromkeys([*group, *(t.name for t in fit.model.targets)], fit.condition)
+        fit = models.fit(group)
+        fits.append(fit)
+        column_names = [target.name for target in fit.model.targets]
+        conditions |= dict.fromkeys([*group, *column_names], fit.condition)
     whole = models.design_of(models.columns_of(terms))
     targets = [target.name for fit in fits for target in fit.model.targets]
     tested = whole.part(np.flatnonzero(np.isin(whole.names, targets)))
-    columns: dict[str, Ints] = {}
-    for j in np.flatnonzero(models.chosen & (not event.selector.by_eye)):
-        columns[candidates.terms[j]] = np.flatnonzero(models.columns_of([candidates.terms[j]]))
-        columns[candidates.names[j]] = np.array([j])
-    each = EachTerm(event.selector, event.choice, columns, conditions, rows_recur=event.rows_recur)
-    return Targets(design, tested, fits, each, models)
+    columns: dict[str, Ints] = {}  # the candidates of each selected term and each selected column
+    if not event.selector.by_eye:  # a choice by eye cannot be conditioned on
+        for j in np.flatnonzero(models.chosen):
+            term = candidates.terms[j]
+            columns[term] = np.flatnonzero(models.columns_of([term]))
+            columns[candidates.names[j]] = np.array([j])
+    each_term = EachTerm(
+        event.selector, event.choice, columns, conditions, rows_recur=event.rows_recur
+    )
+    return Targets(design, tested, fits, each_term, models)
 
 
 def hybrid_bounds(asked: Targets, setting: Setting) -> dict[str, Bound]:
-    """Return the bound of each column and each term.
+    """Return the hybrid's bound for each column and each term.
 
-    A kept column has one target for each choice, and any other is one of that choice's columns.
+    A bound counts the coefficients that could have been reported. A kept column has one for each
+    choice that the selector could make. Any other could have been any column of any choice.
     """
     columns = asked.event.selector.dimension(asked.event.choice)
     log_choices, widest = asked.event.selector.possible(columns)
     dimension = min(columns, len(setting.fixed) - setting.fitted)
     if asked.term_models:
-        log_choices, widest = asked.term_models.log_models(), columns
-    bounds, kept, is_sandwich = {}, Counter(setting.kept_columns.terms), setting.family.is_sandwich
+        log_choices = asked.term_models.log_models()
+        widest = columns
+    kept = Counter(setting.kept_columns.terms)  # the number of columns of each kept term
+    is_sandwich = setting.family.is_sandwich
+    bounds = {}
     for name, term in zip(asked.tested.names, asked.tested.terms, strict=True):
         log_targets = log_choices + (0 if term in kept else np.log(widest))
         bounds[name] = Bound(log_targets, dimension + (term in kept), is_sandwich)
@@ -97,11 +123,15 @@ def hybrid_bounds(asked: Targets, setting: Setting) -> dict[str, Bound]:
 
 
 def bound_of_a_hypothesis(event: Event, setting: Setting) -> Bound:
-    """Each choice has its own, which may draw on every coefficient and on the intercept."""
+    """Return the hybrid's bound for a hypothesis that is stated after the selection.
+
+    Each choice has its own hypothesis, which may draw on every coefficient and on the intercept.
+    """
     columns = event.selector.dimension(event.choice)
     log_choices, widest = event.selector.possible(columns)
     dimension = min(columns + setting.fixed.shape[1], len(setting.fixed))
-    return Bound(log_choices or widest * np.log(2), dimension, setting.family.is_sandwich)
+    log_targets = log_choices if log_choices else widest * np.log(2)
+    return Bound(log_targets, dimension, setting.family.is_sandwich)
 
 
 def simultaneous_bounds(asked: Targets, setting: Setting) -> dict[str, Simultaneous]:
@@ -109,7 +139,8 @@ def simultaneous_bounds(asked: Targets, setting: Setting) -> dict[str, Simultane
 
     A kept term was fixed in advance, and has none.
     """
-    model, kept = asked.models[0], setting.kept_columns
+    model = asked.models[0]
+    kept = setting.kept_columns
     names = [name for name in model.names if name not in kept.names]
     bound = Simultaneous(model.correlations(names), len(set(setting.candidates.terms)))
     free = {*asked.tested.names, *asked.tested.terms} - {*kept.names, *kept.terms}

@@ -1,20 +1,18 @@
-"""Which terms contain which: `a:b` contains `a`, and so does the square of `a`.
-
-Beside a term that contains it, a term's coefficient is its slope where the other factor is 0. That
-is seldom what was meant, and is often far outside the data.
-
-Targets under which each term has a model of its own.
+"""The targets under which each term has a model of its own: marginal, full and adjusted.
 
 That model depends on little or nothing of what else was selected. So it is enough to condition on
-the term's being selected and on its keeping that model (Liu, Markovic and Tibshirani, 2018).
+the term's being selected and on its keeping that model (Liu, Markovic and Tibshirani, 2018). The
+candidates are the columns that the selector chose among, and the kept columns are in every model.
 
-The full target: a term's coefficient in the model with every candidate.
+Under the marginal target, a term is fitted beside the kept terms alone.
 
-As in a Type II test, a term's model leaves out the unselected terms that contain it.
+Under the full target, a term is fitted beside every candidate, except the unselected terms that
+contain it, as in a Type II test. `a:b` contains `a`, and so does the square of `a`. Beside such a
+term, the coefficient of `a` is its slope where the other factor is 0. That is seldom what was
+meant, and is often far outside the data.
 
-The adjusted target, for a table with too few rows or events for the full model.
-
-A term's model has the kept terms and two more sets of columns.
+The adjusted target is for a table with too few rows or events for the full model. A term's model
+has the kept terms and two more sets of columns.
 
 1. Its neighbours are the columns that predict it. They come from X alone.
 2. The clear effects are the selected columns that survive a backward elimination.
@@ -45,54 +43,68 @@ from flowcarve.selection.event import Condition, Event
 from flowcarve.selection.kept import with_kept
 from flowcarve.solvers.elimination import neighbours, survivors
 
-MOST_MULTIPLIED = 1_000  # columns among which products are looked for
-DIGITS = 7  # to which the marks of a product and of a column must agree
+MOST_MULTIPLIED = 1_000  # with more columns than this, products among them are not looked for
+DIGITS = 7  # the decimal places to which the fingerprints of a product and a column must agree
+NEEDS_FULL = 'The full target needs the model with every candidate. {} target="adjusted" does not.'
+NO_EFFECTS = (
+    "With the adjusted target a prediction comes from the clear effects, and there are none. "
+    'target="selected" predicts from the selected terms.'
+)
+SEPARATED = (
+    "beside the clear effects its estimate is infinite, so it is not adjusted for those: use more "
+    "rows"
+)
 
 
 def containing_terms(setting: Setting) -> dict[str, set[str]]:
     """Return the names of the terms that contain each term, directly or through others."""
-    dataset, found = setting.dataset, defaultdict(set)
+    dataset = setting.dataset
     X = dataset.data.X
+    direct_containers = defaultdict(set)
     if dataset.predictors.formula:
         terms = list(dataset.encoded.terms.values())
         for outer in terms:
             for inner in terms:
-                is_column = all(factor in outer.predictors for factor in inner.factors)
-                if inner.factors < outer.factors or (is_column and inner != outer):
-                    found[inner.name].add(outer.name)
+                is_made_from_inner = all(factor in outer.predictors for factor in inner.factors)
+                if inner.factors < outer.factors or (is_made_from_inner and inner != outer):
+                    direct_containers[inner.name].add(outer.name)
     if len(X.names) <= MOST_MULTIPLIED:
-        for factor, product in _products(X.matrix):
-            found[X.terms[factor]].add(X.terms[product])
-    return {term: _reached(term, found) for term in list(found)}
+        for factor, product in _find_products(X.matrix):
+            direct_containers[X.terms[factor]].add(X.terms[product])
+    return {term: _reachable(term, direct_containers) for term in list(direct_containers)}
 
 
-def _reached(start: str, steps: dict[str, set[str]]) -> set[str]:
-    reached, new = {start}, {start}
-    while new := set().union(*(steps.get(term, ()) for term in new)) - reached:
-        reached |= new
+def _reachable(start: str, steps: dict[str, set[str]]) -> set[str]:
+    """Return the other terms that one or more `steps` lead to from `start`."""
+    reached = {start}
+    newest = {start}
+    while newest:
+        newest = set().union(*(steps.get(term, ()) for term in newest)) - reached
+        reached |= newest
     return reached - {start}
 
 
-def _products(X: Floats) -> set[tuple[int, int]]:
+def _find_products(X: Floats) -> set[tuple[int, int]]:
     """Return the pairs (j, k) for which column k is column j times some other column.
 
     Columns that are in proportion have the same ratios between their sums under random weights.
-    So those ratios mark a column, and a product is looked up by its marks.
+    So those ratios are a column's fingerprint, and a product is looked up by its fingerprint.
     """
     sizes = np.abs(X).max(axis=0)
     X = X / np.where(sizes > 0, sizes, 1)
     weights = stream("products").standard_normal((3, len(X)))
-    own = _marks(weights @ X)
-    products = _marks(np.array([(X.T * each) @ X for each in weights]))
+    of_columns = _fingerprints(weights @ X)
+    of_products = _fingerprints(np.array([(X.T * row) @ X for row in weights]))
     pairs = set()
-    for j, other in np.argwhere(np.isin(products, own) & np.isfinite(products)):
-        mark = products[j, other]
-        if mark not in (own[j], own[other]):  # as for an indicator times itself, or a constant
-            pairs |= {(int(j), int(k)) for k in np.flatnonzero(own == mark)}
+    for j, other in np.argwhere(np.isin(of_products, of_columns) & np.isfinite(of_products)):
+        fingerprint = of_products[j, other]
+        # Skip a product that is one of its own factors, as for an indicator squared, or a constant.
+        if fingerprint not in (of_columns[j], of_columns[other]):
+            pairs |= {(int(j), int(k)) for k in np.flatnonzero(of_columns == fingerprint)}
     return pairs
 
 
-def _marks(sums: Floats) -> np.ndarray:
+def _fingerprints(sums: Floats) -> np.ndarray:
     """Return the two ratios among three sums, rounded, as the parts of a complex number."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.round(sums[1] / sums[0] + 1j * sums[2] / sums[0], DIGITS)
@@ -100,10 +112,17 @@ def _marks(sums: Floats) -> np.ndarray:
 
 @dataclass(frozen=True)
 class TermFit:
-    """A fitted model, and the `condition` under which another response would get the same one.
+    """A fitted model, and the condition under which another response would get the same one.
 
-    `design` has the columns that were wanted. The model lacks any of them that is collinear or
-    has an infinite estimate, and its `limit` stands in for the latter: see `Design`.
+    Attributes:
+        model: The fit. It lacks any wanted column that is collinear or has an infinite estimate.
+        design: The columns that were wanted.
+        noise: The estimate of sigma, of the dispersion or of the sandwich.
+        largest: The columns from which the noise was estimated.
+        condition: A function of some responses and the candidates that each selects. It says which
+            of them get this same model. It is None if the model needs no conditioning.
+        limit: What stands in for the columns with infinite estimates: see `Design`.
+        warning: A warning for each of the table's rows that come from this model, or "".
     """
 
     model: Model
@@ -112,7 +131,7 @@ class TermFit:
     largest: Floats
     condition: Condition | None = None
     limit: Floats | float = 0.0
-    warning: str = ""  # for each of its rows
+    warning: str = ""
 
     @cached_property
     def lost(self) -> Design:
@@ -122,9 +141,14 @@ class TermFit:
 
 @dataclass(frozen=True)
 class TermModels(ABC):
-    """The models of one target. `seen` is the response that the selector saw.
+    """What fits each term's model under one target.
 
-    `noise` is estimated from `largest`, which spans every candidate.
+    Attributes:
+        setting: The data, the family and the kept columns.
+        event: The selector and its observed choice.
+        seen: The response that the selector saw, with any noise that was added to it.
+        noise: The estimate of sigma, of the dispersion or of the sandwich.
+        largest: Columns that span every candidate, from which the noise was estimated.
     """
 
     setting: Setting
@@ -142,17 +166,18 @@ class TermModels(ABC):
         return [[term] for term in terms]
 
     def log_models(self) -> float:
-        """Return at least the logarithm of the number of models that one term could have."""
+        """Return an upper bound on the log of the number of models that one term could have."""
         return 0.0
 
     @cached_property
     def candidates(self) -> Design:
+        """The columns that the selector chose among."""
         assert self.event.selector.candidates
         return self.event.selector.candidates
 
     @cached_property
     def chosen(self) -> Bools:
-        """Which candidates were selected."""
+        """A mask of the candidates that were selected."""
         return self.event.selector.members(self.event.choice)
 
     @cached_property
@@ -165,13 +190,13 @@ class TermModels(ABC):
 
     @cached_property
     def _family(self) -> Family:
-        """One copy serves every term, so that what it caches is computed once."""
+        """The family that fits every term. There is one copy, so that its caches are shared."""
         return replace(self.setting.family, fits_each_term=True)
 
     def containers(self, terms: Collection[str]) -> set[str]:
         """Return the candidate terms that contain any of these."""
-        found = set().union(*(self.containing.get(term, ()) for term in terms))
-        return found & set(self.candidates.terms)
+        containers = set().union(*(self.containing.get(term, ()) for term in terms))
+        return containers & set(self.candidates.terms)
 
     def columns_of(self, terms: Collection[str]) -> Bools:
         """Return a mask of the candidates that belong to these terms."""
@@ -194,12 +219,14 @@ class TermModels(ABC):
     def fitted(
         self, columns: Bools, terms: Collection[str], noise: Noise, largest: Floats
     ) -> tuple[Model, Floats | float]:
-        """Fit these candidates and the kept columns. Return the model, and its limit.
+        """Return the fit of these candidates and the kept columns, and its limit: see `TermFit`.
 
-        The columns that are not reported may have infinite estimates.
+        The fit's targets are the columns of `terms`. The columns that are not reported may have
+        infinite estimates.
         """
         design = self.design_of(columns)
-        family, event = self._family, self.event
+        family = self._family
+        event = self.event
         try:
             model = event.selector.model(design, event.choice, family, noise, largest)
         except SeparationError:
@@ -216,7 +243,7 @@ class TermModels(ABC):
 
 
 class Marginal(TermModels):
-    """Each term is fitted beside the kept terms alone."""
+    """The marginal target, under which each term is fitted beside the kept terms alone."""
 
     def fit(self, terms: Collection[str]) -> TermFit:
         own = self.columns_of(terms)
@@ -225,10 +252,9 @@ class Marginal(TermModels):
         return TermFit(model, self.design_of(own), self.noise, self.largest, limit=limit)
 
 
-NEEDS_FULL = 'The full target needs the model with every candidate. {} target="adjusted" does not.'
-
-
 class Full(TermModels):
+    """The full target, which fits a term beside every candidate but its unselected containers."""
+
     def fit(self, terms: Collection[str]) -> TermFit:
         containers = self.containers(terms)
         owners = np.array(self.candidates.terms, dtype=object)
@@ -243,7 +269,10 @@ class Full(TermModels):
             raise type(error)(NEEDS_FULL.format(error)) from None
 
         def keeps_model(Y: Floats, members: Bools) -> Bools:
-            same = [members[:, owners == t].any(axis=1) == (t in selected) for t in containers]
+            """Return a mask of the responses that select the same containing terms."""
+            same = [
+                members[:, owners == term].any(axis=1) == (term in selected) for term in containers
+            ]
             return np.all(same, axis=0)
 
         condition = keeps_model if containers else None
@@ -262,25 +291,18 @@ class Full(TermModels):
         return max(map(len, self.containing.values()), default=0) * np.log(2)
 
 
-NO_EFFECTS = (
-    "With the adjusted target a prediction comes from the clear effects, and there are none. "
-    'target="selected" predicts from the selected terms.'
-)
-SEPARATED = (
-    "beside the clear effects its estimate is infinite, so it is not adjusted for those: use more "
-    "rows"
-)
-
-
 class Adjusted(TermModels):
+    """The adjusted target: each term is fitted beside its neighbours and the clear effects."""
+
     def fit(self, terms: Collection[str]) -> TermFit:
-        own = self._own(terms)
+        own = self._own_columns(terms)
         forced = self._with_neighbours(own, terms)
         clear = self._clear_effects(forced, self.seen[None], self.chosen[None])[0]
         if not (forced | clear).any() and not self.setting.is_kept.any():
             raise FlowcarveError(NO_EFFECTS)
 
         def same_effects(Y: Floats, members: Bools) -> Bools:
+            """Return a mask of the responses that have the observed clear effects."""
             return (self._clear_effects(forced, Y, members) == clear).all(axis=1)
 
         try:
@@ -294,13 +316,14 @@ class Adjusted(TermModels):
         return min(len(self.chosen) * np.log(2), self._room * np.log(len(self.chosen) + 1))
 
     def _fit_of(self, wanted: Bools, own: Bools, terms: Collection[str]) -> TermFit:
-        """The noise is estimated from this model's own residuals.
+        """Return the fit of the wanted candidates, with the noise estimated from its own residuals.
 
-        They are too few to say how its estimate varies with all the other candidates' scores. A
-        line that followed their sandwich would upset the selection by chance, so it does not.
+        They are too few to say how its estimate varies with all the other candidates' scores. If
+        their sandwich set the direction in which the response is moved, that would upset the
+        selection by chance. So it gives only the standard error.
         """
         design = self.design_of(wanted)
-        noise = self._unsteered.noise(design.matrix)
+        noise = self._family_without_steering.noise(design.matrix)
         columns = self.without_collinear(wanted, own)
         model, limit = self.fitted(columns, terms, noise, design.matrix)
         model.is_rough = not self.setting.family.sigma
@@ -308,42 +331,53 @@ class Adjusted(TermModels):
             line.base_density()  # it refuses an estimate that is all but infinite
         return TermFit(model, design, noise, design.matrix, limit=limit)
 
-    def _own(self, terms: Collection[str]) -> Bools:
+    def _own_columns(self, terms: Collection[str]) -> Bools:
         """Return the columns of these terms, and of the terms that they contain."""
         inner = [term for term, outer in self.containing.items() if outer & set(terms)]
         return self.columns_of({*terms, *inner})
 
     def _with_neighbours(self, own: Bools, terms: Collection[str]) -> Bools:
-        """A term that contains one of these is no neighbour, since it would change its meaning."""
+        """Return a mask of the terms' `own` columns and of their neighbours.
+
+        A term that contains one of these is no neighbour, since it would change its meaning.
+        """
         kept, X = self._unit_columns
         is_tested = np.isin(self.setting.kept_columns.terms, list(terms))
         is_tested = np.append(is_tested, self.columns_of(terms)[own])
         (others,) = np.nonzero(~own & ~self.columns_of(self.containers(terms)))
         rows = len(X) - self.setting.fitted + kept.shape[1]
-        model, most = np.hstack([kept, X[:, own]]), int(self._room / 2)
-        found = neighbours(model, is_tested, X[:, others], rows, self._threshold, most)
+        model = np.hstack([kept, X[:, own]])
+        most = int(self._room / 2)
+        places = neighbours(model, is_tested, X[:, others], rows, self._threshold, most)
         forced = own.copy()
-        forced[others[found]] = True
+        forced[others[places]] = True
         return forced
 
     def _clear_effects(self, forced: Bools, Y: Floats, members: Bools) -> Bools:
-        """Return each response's clear effects, given the candidates that it selects."""
-        (kept, X), members = self._linearised_columns, members & ~forced
+        """Return a mask of the clear effects, with a row for each response in `Y`.
+
+        `members` marks the candidates that each response selects. The `forced` ones are in the
+        model anyway, so they are projected out, and are never among the clear effects.
+        """
+        kept, X = self._linearised_columns
+        members = members & ~forced
         (used,) = np.nonzero(members.any(axis=0))
-        rest = project_out(X[:, used], linalg.orth(np.hstack([kept, X[:, forced]]), 1e-9))
+        forced_basis = linalg.orth(np.hstack([kept, X[:, forced]]), 1e-9)
+        rest = project_out(X[:, used], forced_basis)
         scores = self.setting.family.linearised.responses(Y) @ rest / self._sigma
         most = max(self._room - int(forced.sum()), self._room / 2)
-        found = np.zeros_like(members)
-        found[:, used] = survivors(rest.T @ rest, scores, members[:, used], self._threshold, most)
-        return found
+        clear = np.zeros_like(members)
+        clear[:, used] = survivors(rest.T @ rest, scores, members[:, used], self._threshold, most)
+        return clear
 
     @cached_property
     def _sigma(self) -> float:
-        """The noise of the linearised response. It is held fixed along every line."""
+        """The linearised response's standard deviation. It is held fixed as the response moves."""
         family = self.setting.family
         if family.sigma and self.noise.sigma:
             return self.noise.sigma * (1 + family.randomize) ** 0.5
-        y, whitening = family.linearised.responses(self.seen[None])[0], family.linearised.whitening
+        y = family.linearised.responses(self.seen[None])[0]
+        whitening = family.linearised.whitening
         clear = self.largest[:, family.clear_columns(self.largest)]
         fit = Residuals.of(np.hstack([self.setting.kept, clear]), y, whitening)
         if family.data.clusters is None and family.data.weights is None and not family.has_baseline:
@@ -351,14 +385,14 @@ class Adjusted(TermModels):
         # Clusters and sampling weights make a column's score vary more than sigma says. In a Cox
         # model it varies less, since an early event has a huge residual and hardly any weight.
         labels = np.arange(len(y)) if family.data.clusters is None else family.data.clusters
-        scores = indicators(labels, np.ones(len(y))) @ (
-            fit.values[:, None] * self._linearised_columns[1]
-        )
+        X = self._linearised_columns[1]
+        scores = indicators(labels, np.ones(len(y))) @ (fit.values[:, None] * X)
         variance = (np.bincount(labels) @ scores**2).mean() * len(y) / fit.degrees_of_freedom
         return float(variance**0.5 if family.has_baseline else max(fit.sigma, variance**0.5))
 
     @cached_property
-    def _unsteered(self) -> Family:
+    def _family_without_steering(self) -> Family:
+        """The family whose sandwich gives only standard errors: see `_fit_of`."""
         return replace(self.setting.family, steers=False)
 
     @cached_property
@@ -368,14 +402,17 @@ class Adjusted(TermModels):
 
     @cached_property
     def _room(self) -> float:
+        """The most candidates that one term's model should have."""
         return max(self.setting.family.room(self.setting.fitted), 2)
 
     @cached_property
     def _unit_columns(self) -> list[Floats]:
+        """The kept columns and the candidates, under the family's own whitening."""
         return self._whitened(self.setting.family.whitening)
 
     @cached_property
     def _linearised_columns(self) -> list[Floats]:
+        """The kept columns and the candidates, in the least squares that stands in for the fit."""
         return self._whitened(self.setting.family.linearised.whitening)
 
     def _whitened(self, whitening: Whitening) -> list[Floats]:
