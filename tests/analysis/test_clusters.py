@@ -10,7 +10,7 @@ from sklearn.cluster import AgglomerativeClustering, KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import flowcarve
-from flowcarve.analysis.clusters import clustered
+from flowcarve.analysis.clusters import plan, select
 from flowcarve.analysis.options import Options
 from flowcarve.data.points import Measurements, Points
 from flowcarve.inference.methods import Scanning
@@ -18,6 +18,10 @@ from flowcarve.inference.table import row_of
 from flowcarve.models.clusters import MeanDifference
 
 SIGMA = 9.211972814
+
+
+def clustered(points, clusterer, options):
+    return plan(select(points, clusterer, options), options)
 
 
 def clusters(*arguments, **options):

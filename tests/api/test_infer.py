@@ -291,7 +291,7 @@ def test_flow_and_direct_agree_under_randomisation_and_the_result_is_kept(data, 
 def test_a_declared_random_selector_is_averaged_over(data):
     X, y = (part.to_numpy() for part in data)
     random = flowcarve.Custom(lambda X, y, rng: [3] if rng.random() < 0.999 else [], random=True)
-    row = infer(X, y, random, method="direct").table.iloc[0]
+    row = infer(X, y, random).table.iloc[0]
     assert row.ci_low == pytest.approx(row.naive_ci_low, abs=0.01)
     assert row.ci_high == pytest.approx(row.naive_ci_high, abs=0.01)
 

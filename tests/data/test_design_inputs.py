@@ -268,7 +268,7 @@ def test_a_function_gets_the_strata_and_is_refused_where_nothing_can_be_simulate
 
     given = X.to_numpy(), TIMES.to_numpy()[:, 1:], earliest, "cox"
     assert infer(*given, strata=DATA.year, tolerance=0.2, recipe="light").table.term[0] == "x0"
-    with pytest.raises(FlowcarveError, match="robust goes with your own selector"):
+    with pytest.raises(FlowcarveError, match="robust cannot be combined with your own selector"):
         infer(*given, strata=DATA.year, robust=True)
 
 

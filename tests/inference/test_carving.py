@@ -122,5 +122,5 @@ def test_other_families_select_with_noise_of_that_share_of_the_variance(family, 
     )
     assert ratios(infer(X, y, "stepwise", family, randomize=1).table).max() < 1.55
     for refused, name in [({"selector": EVERY}, "your own"), ({"method": "probes"}, "probes")]:
-        with pytest.raises(FlowcarveError, match=f"randomize goes with .*{name}"):
+        with pytest.raises(FlowcarveError, match=f"randomize cannot be combined with .*{name}"):
             infer(X, y, **{"selector": "stepwise"} | refused, family=family, randomize=1)

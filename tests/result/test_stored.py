@@ -67,7 +67,7 @@ def test_an_older_result_still_makes_its_page_but_has_no_terms(tmp_path):
     assert "site has 3 levels, with reference 'u'" in result.summary()
     result.report(tmp_path / "page.html")
     assert result.terms.empty
-    with pytest.raises(flowcarve.FlowcarveError, match="Run the analysis again"):
+    with pytest.raises(flowcarve.FlowcarveError, match="run the analysis again"):
         result.plot_term("site")
 
 

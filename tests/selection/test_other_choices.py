@@ -121,10 +121,10 @@ def arms(*means):
 
 def test_a_winner_has_its_closed_form():
     given = *arms(2.5, 2.3, 0, 1, -1), "winner"
-    assert list(infer(*given, sigma=2, hybrid=False).table[ENDS].iloc[0]) == pytest.approx(
-        [-15.9903, 3.9574], abs=1e-4
-    )
-    hybrid = infer(*given, sigma=2).table  # its published end, 4.0174, is inside the naive one
+    options = {"sigma": 2, "real_values": "all"}  # with no noise, -1 looks like a missing value
+    conditional = infer(*given, hybrid=False, **options).table
+    assert list(conditional[ENDS].iloc[0]) == pytest.approx([-15.9903, 3.9574], abs=1e-4)
+    hybrid = infer(*given, **options).table  # its published end, 4.0174, is inside the naive one
     assert list(hybrid[ENDS].iloc[0]) == pytest.approx([-0.7834, 2.5 + 1.959964], abs=1e-4)
 
 

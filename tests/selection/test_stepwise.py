@@ -129,7 +129,7 @@ def test_with_too_few_rows_it_starts_empty_and_says_so(rng):
 
 def test_a_duplicate_is_left_out_as_in_r(rng):
     X, _ = mixed_table(rng)
-    result = infer(X.assign(surrogate=2 * X.a, flat=1.0), X.a + rng.standard_normal(90), "stepwise")
+    result = infer(X.assign(twin=2 * X.a, flat=1.0), X.a + rng.standard_normal(90), "stepwise")
     assert "a" in set(result.table.term)
     assert "collinear with other columns: twin, flat." in result.details.notes[0]
 

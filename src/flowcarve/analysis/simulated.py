@@ -21,7 +21,7 @@ import pandas as pd
 
 from flowcarve import __version__
 from flowcarve.analysis.answer import add_extras
-from flowcarve.analysis.findings import TERM_COLUMNS_WITH_FLOW, Details, Findings
+from flowcarve.analysis.findings import TERM_COLUMNS, Details, Findings
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.plan import Extra, extras_of
 from flowcarve.core.arrays import Floats, Ints, Rng, stream
@@ -174,7 +174,7 @@ def answer(plan: SimulationPlan) -> Findings:
         details = replace(details, training=learnt[0].members[0].deciding.history)
         table = pd.DataFrame([joined.row for joined in answers], columns=COLUMNS_WITH_FLOW)
         terms = table.assign(df=1, statistic=[line.shift(0.0) ** 2 for line in lines])
-        findings = Findings(table, details, terms=terms[TERM_COLUMNS_WITH_FLOW])
+        findings = Findings(table, details, terms=terms[TERM_COLUMNS])
         if len(lines) < 2 or not plan.extras:
             return findings
         if len(plan.models) > 1:

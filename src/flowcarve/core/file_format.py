@@ -87,7 +87,19 @@ def record_of(cls: type) -> str:
     return _RECORD_OF_CLASS[cls]
 
 
-def attribute_names(cls: Any) -> dict[str, str]:
+def _attribute_names(cls: Any) -> dict[str, str]:
     """Return the name of each attribute of a stored class, by its name in a file."""
     attributes = (field.name for field in dataclasses.fields(cls))
     return dict(zip(RECORDS[record_of(cls)], attributes, strict=True))
+
+
+def record_fields(instance: Any) -> dict[str, Any]:
+    """Return the values of a stored dataclass, by their names in a file."""
+    names = _attribute_names(type(instance))
+    return {name: getattr(instance, attribute) for name, attribute in names.items()}
+
+
+def from_record(cls: Any, fields: dict[str, Any]) -> Any:
+    """Return the instance of a stored class that has these values, by their names in a file."""
+    names = _attribute_names(cls)
+    return cls(**{names[name]: value for name, value in fields.items()})

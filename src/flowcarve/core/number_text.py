@@ -1,6 +1,6 @@
 """P-values, estimates and intervals as text, with as many digits as they need."""
 
-from math import inf, isnan
+from math import inf, isfinite
 
 import pandas as pd
 
@@ -27,8 +27,8 @@ def number_text(value: float, span: float) -> str:
     An interval needs more digits when it is short compared with the value. The most is 15.
     """
     ratio = abs(value) / span if 0 < span < inf else 0
-    if isnan(ratio):
-        return "nan"
+    if not isfinite(ratio):
+        return str(value)
     needed = len(str(int(ratio))) + 2
     digits = min(15, max(4, needed))
     return f"{value:.{digits}g}"

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.core.file_format import FORMAT_VERSION, attribute_names, record_of
+from flowcarve.core.file_format import FORMAT_VERSION, from_record, record_fields, record_of
 
 PathLike = str | os.PathLike[str]
 
@@ -103,10 +103,7 @@ def _encode(value: Any, blob: bytearray) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if dataclasses.is_dataclass(value):
-        names = attribute_names(type(value))
-        fields = {
-            name: _encode(getattr(value, attribute), blob) for name, attribute in names.items()
-        }
+        fields = {name: _encode(item, blob) for name, item in record_fields(value).items()}
         return {"class": record_of(type(value)), "fields": fields}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, blob) for key, item in value.items()}}
@@ -129,8 +126,6 @@ def _decode(value: Any, blob: bytearray, classes: dict[str, type]) -> Any:
     if "tuple" in value:
         return tuple(_decode(value["tuple"], blob, classes))
     if "class" in value:
-        cls = classes[value["class"]]
-        names = attribute_names(cls)
         fields = _decode({"dict": value["fields"]}, blob, classes)
-        return cls(**{names[name]: item for name, item in fields.items()})
+        return from_record(classes[value["class"]], fields)
     return {key: _decode(item, blob, classes) for key, item in value["dict"].items()}

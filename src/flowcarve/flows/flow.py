@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from flowcarve.core.arrays import Floats, Rng, batches
-from flowcarve.core.file_format import stored
+from flowcarve.core.file_format import from_record, record_fields, stored
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.stack import Architecture
@@ -101,12 +101,24 @@ class Flow:
     parameters: Floats
     history: History
 
+    def to_fields(self) -> dict[str, Any]:
+        """Return the flow as plain values under their stored names, which load without torch."""
+        return {
+            "architecture": record_fields(self.architecture),
+            "scaling": record_fields(self.scaling),
+            "parameters": self.parameters,
+            "history": record_fields(self.history),
+        }
+
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Flow":
-        """Return the flow that `dataclasses.asdict` turned into these fields."""
-        architecture = Architecture(**fields["architecture"])
-        scaling = Scaling(**fields["scaling"])
-        return cls(architecture, scaling, fields["parameters"], History(**fields["history"]))
+        """Return the flow that `to_fields` turned into these values."""
+        return cls(
+            from_record(Architecture, fields["architecture"]),
+            from_record(Scaling, fields["scaling"]),
+            fields["parameters"],
+            from_record(History, fields["history"]),
+        )
 
     def pull(self, u: Floats, whitened_parameter: Floats) -> tuple[Floats, Floats]:
         """Return the pullback of u, centred so that it is N(0, I), and log |det dz/du|."""

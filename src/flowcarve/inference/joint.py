@@ -12,7 +12,7 @@ flow can be far off while it still covers well on average. So it is checked at a
 way to zero, and the set is widened where it covers too little.
 """
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -176,7 +176,7 @@ class JointSet:
             nuisances=first,
             radius=radius,
             level=level,
-            flow=asdict(fit.flow),
+            flow=fit.flow.to_fields(),
             sampler=fit.samples.sampler,
             held_out_coverage=float((lengths <= special.chdtri(model.dimension, 1 - level)).mean()),
             held_out_draws=len(lengths),

@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flowcarve.analysis.findings import ClusterDetails, ClusterFindings, strongest
+from flowcarve.core.number_text import p_text
 from flowcarve.report import cluster_summary as summary
 from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, RED, shortened, styled, with_caption
 from flowcarve.report.forest import Scale, forest
 from flowcarve.report.page import encoded, filled
-from flowcarve.report.text_tables import p_text
 
 # The clusters take these colours in turn.
 COLOURS = [

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from flowcarve.analysis.findings import ClusterDetails, ClusterFindings, strongest
+from flowcarve.core.number_text import p_text
 from flowcarve.report.facts import counted
 from flowcarve.report.phrases import Citations
 from flowcarve.report.summary import GROUPS, assembled
-from flowcarve.report.text_tables import p_text, readable
+from flowcarve.report.text_tables import readable
 
 SHOWN = 10  # the most features that are printed for one pair
 ONE_CLUSTER = "There are fewer than two clusters, so there is nothing to test."

@@ -13,10 +13,11 @@ from textwrap import shorten
 import pandas as pd
 
 from flowcarve.analysis.findings import Details, Findings
+from flowcarve.core.number_text import p_text
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.models import families
 from flowcarve.report.phrases import BY_EYE, CORRECTED, KINDS, event, guarantee, is_tilted, meaning
-from flowcarve.report.text_tables import has_corrections, p_text
+from flowcarve.report.text_tables import has_corrections
 
 ALONG = "along each coefficient's line"
 PROBES = f"Monte Carlo, by repeating the selection {ALONG}"

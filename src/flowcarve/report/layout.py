@@ -15,8 +15,9 @@ from typing import Any
 import pandas as pd
 
 from flowcarve.analysis.findings import Findings
+from flowcarve.core.number_text import interval_text, number_text, p_text
 from flowcarve.models import families
-from flowcarve.report.text_tables import has_corrections, interval_text, number_text, p_text
+from flowcarve.report.text_tables import has_corrections
 
 LARGEST_EXPONENT = 700  # the largest power of e that is computed; a float overflows near 709
 MOST_DECIMALS = 5  # a number below 0.001 that needs more, or one from 1e7 up, gets an exponent

@@ -17,11 +17,11 @@ from scipy import linalg
 from flowcarve.analysis.findings import Findings
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.lengths import quantile
+from flowcarve.core.number_text import p_text
 from flowcarve.hypotheses.predictions import Curves
 from flowcarve.inference.joint import JointSet
 from flowcarve.report.facts import caption
 from flowcarve.report.figures import BLUE, GREY, RED, log_axis, shortened, styled, with_caption
-from flowcarve.report.text_tables import p_text
 
 # For a null law.
 REGION = "#E2E2E2"  # the shading of the selection probability
@@ -44,7 +44,8 @@ def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
     The HTML page turns `captioned` off, since it says once what each caption would repeat.
     """
     laws = findings.null_laws
-    if name not in laws and name in {*findings.terms.term, *findings.table.term}:
+    known = {*findings.terms.term, *findings.table.term, *findings.details.owners}
+    if name not in laws and name in known:
         raise FlowcarveError(
             f"{name!r} has no null law to draw. Either its test failed, and the summary says "
             "why, or the result was saved without one. In that case, run the analysis again."

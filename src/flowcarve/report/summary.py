@@ -9,11 +9,12 @@ import textwrap
 import pandas as pd
 
 from flowcarve.analysis.findings import Findings
+from flowcarve.core.number_text import interval_text, number_text, p_text
 from flowcarve.models import families
 from flowcarve.report.facts import counted, facts, has_groups
 from flowcarve.report.layout import ratio_name, ratio_table
 from flowcarve.report.phrases import BY_EYE, KINDS, assumption, event, guarantee, meaning, methods
-from flowcarve.report.text_tables import interval_text, number_text, p_text, readable
+from flowcarve.report.text_tables import readable
 
 # The prefix of each group of p-value and interval columns, and the name that it is shown under.
 GROUPS = {"": "Selective", "naive_": "Naive"}

@@ -127,7 +127,7 @@ def test_a_users_selector_gets_whole_numbers():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda y: y.mask(y.index == 7, -1), "cannot be negative, and 'n' is -1.0 at row 7"),
+        (lambda y: y.mask(y.index == 7, -1), "cannot be negative, and 'n' is -1 at row 7"),
         (lambda y: y.mask(y.index == 7, 0.5), "whole numbers, and 'n' is 0.5 at row 7"),
         (lambda y: 0 * y, "no events: 'n' is 0 in every row"),
         (lambda y: 1 * (y.index < 5), "too few events .* 5, where a, b, c need"),

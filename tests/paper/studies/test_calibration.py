@@ -45,7 +45,7 @@ def test_a_default_cell_sets_no_option_but_its_design():
     for cell in (cell for cell in grid.CELLS.values() if cell.variant == "default"):
         options = calibration._data_set(cell, 0, 0, 0)[2]
         assert options["method"] == "auto"
-        assert options.keys() <= design | {"family", "method", "seed", "jobs"}
+        assert options.keys() <= design | {"family", "method", "seed", "jobs", "real_values"}
 
 
 @pytest.mark.parametrize("variant", ["default", "marginal", "carving", "hybrid"])
@@ -73,8 +73,8 @@ def test_a_split_infers_from_what_the_selector_did_not_see(family):
         X, y = truth.X, y - first.method.randomisation.values
     else:
         first, X, y = chosen(truth.X[:75], y[:75], "stepwise", family), truth.X[75:], y[75:]
-    fit = Classical(family, X[:, [int(name[1:]) for name in first.design.names]], y)
-    right = fit.estimates[first.design.names.index(row["term"])]
+    fit = Classical(family, X[:, [int(name[1:]) for name in first.targets.design.names]], y)
+    right = fit.estimates[first.targets.design.names.index(row["term"])]
     assert (row["ci_low"] + row["ci_high"]) / 2 == pytest.approx(right)
 
 
