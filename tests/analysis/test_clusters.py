@@ -118,6 +118,7 @@ def test_without_sigma_the_naive_test_is_students(rng):
 @pytest.mark.parametrize(
     ("clusterer", "randomize"), [("ward(k=3)", 0), ("ward(k=3)", 0.2), ("kmeans(k=2)", 0.2)]
 )
+@pytest.mark.slow
 def test_p_values_are_uniform_without_clusters(rng, clusterer, randomize):
     found = []
     for seed in range(120):
@@ -175,6 +176,7 @@ def test_genes_differ_between_cell_lines_and_not_within_a_mixture(real_data, mon
 
 
 @pytest.mark.parametrize("law", ["lognormal", "exponential"])
+@pytest.mark.slow
 def test_one_skewed_population_is_seldom_called_two_clusters(law):
     data_sets = (getattr(np.random.default_rng(seed), law)(size=(150, 3)) for seed in range(80))
     results = (flowcarve.infer_clusters(X, "ward(k=2)", jobs=1) for X in data_sets)

@@ -61,6 +61,7 @@ def test_a_marginal_factors_test_is_a_chi_beyond_the_cut(rng):
 
 @pytest.mark.parametrize("target", ["full", "marginal"])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_a_kept_term_needs_no_correction_and_each_estimate_is_of_its_model(family, target, rng):
     X, y = simulate(family, rng)
     result = infer(X, y, "stepwise", family, keep=["c"], target=target)

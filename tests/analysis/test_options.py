@@ -126,6 +126,7 @@ def attempt(run, pair):
     return None
 
 
+@pytest.mark.slow
 def test_each_pair_of_options_selects_or_is_refused_by_name():
     found = [attempt(chosen, pair) for pair in pairs()]
     assert all(each.lines for each in found if each)

@@ -56,6 +56,7 @@ def test_bad_input_is_named(given, message):
         clusters(**{"X": X, "clusterer": "ward(k=3)"} | given)
 
 
+@pytest.mark.slow
 def test_every_pair_of_options_works():
     rule = ("ward(k=2)", "kmeans(k=2)", lambda Z: Z[:, 0] > Z[:, 0].mean())
     spaces = {}, {"sigma": 1.0}, {"sigma": np.eye(3) + 0.5}, {"components": 2}

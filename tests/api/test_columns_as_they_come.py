@@ -52,6 +52,7 @@ def as_formula(X, y):
 
 
 @every_pair
+@pytest.mark.slow
 def test_shifting_by_2000_and_reordering_rows_columns_and_terms_change_nothing(family, name):
     X, y, expected = data_and_table(family, name)
     rows = np.random.default_rng(1).permutation(len(X))

@@ -251,6 +251,7 @@ def test_too_rare_and_too_many(rng):
         infer(X, y, lambda X, y: range(60), method="flow")
 
 
+@pytest.mark.slow
 def test_probes_answer_a_selection_too_rare_for_rejection(rng):
     X, y = rng.standard_normal((200, 24)), rng.standard_normal(200)
     signs = np.sign(y @ X)

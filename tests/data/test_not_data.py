@@ -217,6 +217,7 @@ def test_a_code_of_places_is_levels_by_every_way_in(tmp_path, name):
     assert list(from_formula("y ~ .", table, real_values={name: "all"}).X) == [name]
 
 
+@pytest.mark.slow
 def test_nor_does_it_get_a_slope_from_a_users_selector():
     from sklearn import linear_model, pipeline, preprocessing
 
@@ -239,6 +240,7 @@ def test_too_many_zip_codes_are_refused_and_other_numbers_keep_their_slopes():
     assert "'record' numbers the rows" in dataset.notes[0]
 
 
+@pytest.mark.slow
 def test_no_real_table_is_refused_whichever_column_is_the_response(real_data):
     paths = sorted((real_data / "tables").glob("*.csv"))
     assert len(paths) > 20

@@ -168,6 +168,7 @@ def test_a_full_targets_prediction_is_the_full_models_and_needs_no_correction():
     assert found[ENDS].to_numpy() == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_selector_is_asked_by_probes_and_a_change_to_the_data_is_not_seen(rng):
     X, y = DATA[["age", "z"]].copy(), draw("binomial", (DATA.age - 50) / 20, rng)
     result = infer(X, y, lambda X, y: [X.corrwith(y).idxmax()], "binomial", tolerance=0.1)
@@ -249,6 +250,7 @@ def test_what_cannot_be_found_for_new_rows_is_refused():
         fit("y ~ age + z", target="marginal").contrast("age - z")
 
 
+@pytest.mark.slow
 def test_the_command_asks_in_the_same_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("data.csv", index=False)

@@ -58,6 +58,7 @@ def test_the_budget_holds_and_the_advice_helps():
     assert enough["p_error"] < 0.005 * enough["p_value"] ** 0.5
 
 
+@pytest.mark.slow
 def test_randomised_diabetes_meets_the_tolerance_without_a_flow():
     X, y = load_diabetes(return_X_y=True, as_frame=True)
     result = infer(X, y, "lasso-cv", randomize=0.1, method="probes")

@@ -67,6 +67,7 @@ def randomised_pivot(t, cut, blur, theta):
 
 
 @pytest.mark.parametrize(("t", "cut", "blur"), [(2.0, 2.0, 0.01), (20.0, 19.5, 0.3), (30, 15, 1)])
+@pytest.mark.slow
 def test_randomisation_that_is_sharp_or_far_from_the_null(rng, t, cut, blur):
     problem = one_number(t, [(cut, np.inf)], nu2=blur**2)
     line = problem.model.lines[0]

@@ -67,6 +67,7 @@ def test_a_threshold_on_the_length_gives_the_truncated_chi(rng):
         {"randomize": 0.2, "method": "flow", "recipe": "light"},
     ],
 )
+@pytest.mark.slow
 def test_where_no_ray_is_exact_the_rank_is_near_the_classical_test(data, rng, options):
     X, y = data
     if "family" in options:

@@ -147,6 +147,7 @@ def test_a_negative_binomial_interval_allows_for_an_effect_that_is_left_out(rng)
 
 @pytest.mark.parametrize("selector", ["stepwise", "lasso-cv(folds=3)"])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_auto_scans_says_so_and_depends_on_no_seed_or_core(family, selector, rng):
     X, y = simulate(family, rng)
     result = infer(X, y, selector, family, keep=["site"])

@@ -48,6 +48,7 @@ R = {
 
 
 @pytest.mark.parametrize("family", R)
+@pytest.mark.slow
 def test_the_frozen_cases(family):
     for seed, expected in enumerate(R[family]):
         X, y = frozen(family, seed)

@@ -60,6 +60,7 @@ def test_other_families_meet_the_optimality_conditions(family, rng):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_a_factor_comes_whole_whatever_its_reference(family, rng):
     X, y = simulate(family, rng, rows=300)
     first, second = (

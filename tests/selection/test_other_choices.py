@@ -179,6 +179,7 @@ OPTIONS = [
 @pytest.mark.parametrize(
     ("name", "family"), list(itertools.product(CASES, ["gaussian", "binomial", "poisson", "cox"]))
 )
+@pytest.mark.slow
 def test_each_works_with_each_option_or_refuses_it_by_name(rng, name, family):
     (selector, columns), y, answers = CASES[name], draw(family, ETA, rng), 0
     for options in OPTIONS:

@@ -208,6 +208,7 @@ class ClusterPlan:
         model = MeanDifference.of_feature(points, nu, place)
         (line,) = model.lines
         whitened_step = points.roots[1] @ model.step
+        row: dict[str, Any]
         if np.linalg.norm(whitened_step) > 1e-8 * np.linalg.norm(nu):
             row = row_of(method, line, level, self.options.seed)[0]
         else:  # its line leaves what is clustered as it is, so the classical answer holds

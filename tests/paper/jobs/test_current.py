@@ -90,6 +90,7 @@ def test_a_module_that_cannot_be_found_is_refused(modules, later):
         fingerprint.fingerprint(modules, later)
 
 
+@pytest.mark.slow
 def test_every_template_is_in_the_hash_of_an_analysis(tmp_path, monkeypatch):
     package = shutil.copytree(
         fingerprint.PACKAGE, tmp_path / "flowcarve", ignore=shutil.ignore_patterns("__pycache__")

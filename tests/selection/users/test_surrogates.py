@@ -38,7 +38,7 @@ def scaled(*steps):
         scaled(PolynomialFeatures(include_bias=False), SelectKBest(f_regression, k=8)),
     ],
 )
-def test_a_twin_chooses_as_its_estimator_does(estimator, rng):
+def test_a_surrogate_chooses_as_its_estimator_does(estimator, rng):
     selector = bound(X, Y, flowcarve.Custom._refitting(estimator))
     selector.choose(Y.to_numpy(), rng)
     responses = Y.to_numpy() + 70 * rng.standard_normal((20, len(Y)))
@@ -63,7 +63,7 @@ class Sly(Lasso):
         make_pipeline(SelectKBest(f_regression), Lasso()),
     ],
 )
-def test_what_may_choose_otherwise_has_no_twin(estimator):
+def test_what_may_choose_otherwise_has_no_surrogate(estimator):
     assert surrogate_of(estimator, X, 1) is None
 
 
@@ -76,7 +76,7 @@ def test_only_steps_that_ignore_y_are_fitted_once(monkeypatch):
     assert len(fits) == 2  # in the whole pipeline for the observed y, and then alone
 
 
-def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
+def test_the_answer_is_the_estimators_even_if_its_surrogate_is_wrong(monkeypatch):
     few, estimator = X[["bp", "s3", "s4", "s6"]].to_numpy(), SelectKBest(f_regression, k=2)
     right = infer(few, Y, estimator).table
     calls, real = [], MostCorrelated.__call__
@@ -95,7 +95,7 @@ def test_the_answer_is_the_estimators_even_if_its_twin_is_wrong(monkeypatch):
 
 
 @pytest.mark.parametrize(("wrong", "is_used"), [((1.0, 1.5), False), ((-7.0, -6.5), True)])
-def test_a_twin_is_dropped_for_a_wrong_piece_that_could_change_the_answer(wrong, is_used, rng):
+def test_a_surrogate_is_dropped_for_a_wrong_piece_that_could_change_the_answer(wrong, is_used, rng):
     problem, surrogate = one_number(5.0, [(2, np.inf)]), one_number(5.0, [wrong, (2, np.inf)]).event
     line = problem.model.lines[0]
     law = confirmed_law(problem.event, surrogate, line, 0.95, rng)
@@ -105,7 +105,7 @@ def test_a_twin_is_dropped_for_a_wrong_piece_that_could_change_the_answer(wrong,
         assert law.pivot(line.shift(0.0)) == pytest.approx(right, rel=1e-6)
 
 
-def test_a_twin_leaves_the_users_random_state_alone():
+def test_a_surrogate_leaves_the_users_random_state_alone():
     folds = KFold(3, shuffle=True, random_state=np.random.RandomState(0))
     assert surrogate_of(LassoCV(cv=folds), X, 1)
     assert folds.random_state.rand() == np.random.RandomState(0).rand()
