@@ -19,6 +19,7 @@ from textbook import infer, infer_formula
 import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.cli.main import app
+from flowcarve.hypotheses.comparisons import holm
 
 RNG = np.random.default_rng(1)  # the fixture has seed 0
 DATA = pd.DataFrame(
@@ -281,3 +282,8 @@ def test_the_command_asks_in_the_same_run(tmp_path, monkeypatch):
     )
     with pytest.raises(FlowcarveError, match=r"would replace data\.csv"):
         app([*start, "--export", "data.csv"], standalone_mode=False)
+
+
+def test_holms_adjustment_keeps_the_order_of_close_p_values():
+    p_values = pd.Series([0.03, 0.011, 0.01, 0.6, 0.031])
+    assert list(holm(p_values)) == pytest.approx(multipletests(p_values, method="holm")[1])

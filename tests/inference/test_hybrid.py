@@ -115,3 +115,13 @@ def test_uscrimes_intervals_are_bounded(real_data):
     table = infer(*real_table(real_data, "uscrime", "y"), "lasso-cv", hybrid=True).table
     ratios = (table.ci_high - table.ci_low) / (table.naive_ci_high - table.naive_ci_low)
     assert ratios.max() <= np.sqrt(15 * stats.f.isf(0.005, 15, 31)) / stats.t.isf(0.025, 31) + 1e-6
+
+
+def test_with_a_sandwich_the_bound_over_every_direction_is_hotellings(rng):
+    """The largest t of any combination of three means, from 12 rows, is Hotelling's T."""
+    rows = rng.standard_normal((20_000, 12, 3))
+    means = rows.mean(axis=1, keepdims=True)
+    covariances = (rows - means).transpose(0, 2, 1) @ (rows - means) / (11 * 12)
+    largest = np.sqrt(means @ np.linalg.solve(covariances, means.transpose(0, 2, 1)))
+    bound = Bound(50.0, 3, is_sandwich=True, degrees_of_freedom=11, own_freedom=11)
+    assert bound.beta(3.0) == pytest.approx(np.mean(largest > 3), abs=0.01)
