@@ -86,7 +86,10 @@ class Line:
         return self.error
 
     def anchors(self, shifts: Floats) -> Floats:
-        """Return a whitened parameter for each shift, with the rest of theta at its best fit."""
+        """Return a whitened parameter for each shift, with the rest of theta at its best fit.
+
+        Each anchor is a value of theta at which the target has that shift.
+        """
         return np.outer(shifts, self.direction)
 
     def centre(self, shift: float) -> float:
@@ -99,7 +102,10 @@ class Line:
         return -np.inf, np.inf
 
     def window(self, shift: float, c: float) -> tuple[float, float]:
-        """Return the range of positions whose naive statistic for this shift is within c of 0."""
+        """Return the range of positions whose naive statistic for this shift is within c of 0.
+
+        Here c is a number of standard errors, and not the whitened parameter.
+        """
         return shift - c, shift + c
 
     def responses(self, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
@@ -133,7 +139,7 @@ class Model(ABC):
 
     degrees_of_freedom = np.inf  # of the estimate of the standard errors, if they are estimated
     randomisation_sd = 0.0  # along a line, in standard errors
-    is_tilted = False  # see `models.tilted`
+    is_tilted = False  # whether its lines shift the observed response: see `models.tilted`
     is_rough = False  # its law is approximate, so a scan need not place boundaries exactly
 
     def __init__(self, names: tuple[str, ...], estimate: Floats, root: Floats, rows: int) -> None:
@@ -146,6 +152,7 @@ class Model(ABC):
         identity = np.eye(self.dimension)
         self.inverse_root = solve_triangular(root, identity)
         self.targets = list(map(Target, names, identity[self.dimension - len(names) :]))
+        # A multiple of 64, from 64 to 2,048, that holds about BATCH_VALUES numbers.
         self.batch = 64 * int(np.clip(BATCH_VALUES // rows // 64, 1, 32))
 
     @cached_property
@@ -197,6 +204,9 @@ class Model(ABC):
 
         The spread is a square root of the covariance of y, and `pace` is the change in y for one
         standard error. This method is needed only if the spread's columns are not orthogonal.
+
+        The draws are the standard normal numbers that a randomisation is made from, so the result d
+        has `spread @ d` equal to `pace`.
         """
         raise NotImplementedError
 

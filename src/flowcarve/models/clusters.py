@@ -25,7 +25,9 @@ class MeanDifference(Exact):
     """The model of one difference between two clusters' means.
 
     Attributes:
-        points: The rows that were clustered.
+        points: The rows that were clustered. Its `seen` is the matrix that the clusterer got, and
+            its `sigma` is None if the covariance is estimated. Its `roots` are a square root of the
+            covariance of one row, and that root's inverse.
         nu: The contrast of rows, positive in one cluster and negative in the other.
         step: The change in the difference of the means of `points.seen`, for one standard error.
     """
@@ -84,6 +86,7 @@ class MeanDifference(Exact):
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
         (line,) = self.lines
         rank = self.points.roots[0].shape[1]
+        # The estimate is already a whitened length, in `rank` dimensions, so its error is 1.
         return Ray(self, line.target, line.direction, line.estimate, 1.0, line.own_axes, rank)
 
     def draws_for(self, line: Line, pace: Floats) -> Floats:
@@ -91,11 +94,12 @@ class MeanDifference(Exact):
 
 
 def _tail_factor(values: Floats, nu: Floats) -> float:
-    """Return the factor, at least 1, for the standard error of nu @ values, whose variance is 1.
+    """Return the factor, at least 1, for the standard error of nu @ values, each of variance 1.
 
     An exponential tail with spread w, at a distance d from the mean, falls as fast as a normal of
-    variance d w does there. So that is each cluster's variance. Its spread counts the mean as one
-    more of its rows, so that a lone outlier is no evidence.
+    variance d w does there. So each cluster gets the variance d w, with d its rows' root mean
+    square distance from the overall mean. Its spread w counts the overall mean as one more of its
+    rows, so that a lone outlier is no evidence.
     """
     variance = 0.0
     values = values - values.mean()

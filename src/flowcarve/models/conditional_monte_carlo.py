@@ -8,6 +8,9 @@ The statistic u is the whitened score at the estimate. A target's line is the se
 differ only in that target's estimate: see `models.base`. A response lies at position s of a line if
 its own estimate is the best fit that has s as its mean position. In an exponential family, that is
 to say that u = s * direction.
+
+The score of a column z is z' `residuals`, where those are the log-likelihood's gradient in eta.
+Left-out columns were not selected, but the model needs them in order to fit: see `models.left_out`.
 """
 
 from abc import abstractmethod
@@ -34,14 +37,15 @@ LONGEST_PUSH = 3.0  # of one adjustment: standard errors beyond the usual length
 WIDTH = 0.25  # standard errors within which a chain keeps the other terms' statistics
 MOST_SMALL_MOVES = 12  # in one step of such a chain
 CURVATURE_DRAWS = 400  # the most responses that are simulated to estimate the curvature
-# It takes linear predictors and the indices of some responses of a batch, and returns those.
+# It takes a linear predictor for each of some responses of a batch, and their indices in the batch.
+# It returns those responses, made from random numbers that stay the same from call to call.
 Respond = Callable[[Floats, Ints], Floats]
 
 
 class ConditionalMonteCarlo(Profiled):
     """A likelihood model whose responses on a line are drawn by conditional Monte Carlo."""
 
-    is_curved = True  # it is not an exponential family
+    is_curved = True  # false for an exponential family, whose lines need no curvature correction
 
     def __init__(
         self,
@@ -106,6 +110,7 @@ class ConditionalMonteCarlo(Profiled):
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         assert isinstance(line, ProfiledLine)
+        # The profile is a table of best fits along the line, and has the mean position at each.
         positions = line.profile.positions
         s = s.clip(positions[0], positions[-1])
         eta = self.eta + line.whitened_parameters_at(s) @ line.fit.features.T
@@ -113,6 +118,7 @@ class ConditionalMonteCarlo(Profiled):
         nearest = np.interp(s, positions, np.arange(len(positions))).round().astype(int)
         wanted = residuals(self.likelihood, self.y[None], self.eta)[0] @ self.held
         Y, scores = self.steer(eta, self.held, inverses, nearest, rng, self.gap, wanted)
+        # `scores` is what steering missed by, which moves a response a little off its position.
         return Y, s + self._position(line, scores[:, : self.dimension], rng)
 
     def steer(
@@ -153,6 +159,7 @@ class ConditionalMonteCarlo(Profiled):
             best_misses[improved] = misses[better]
             best_distances[improved] = distances[better]
 
+            # A step overshot if the miss points back against it, and later steps are then damped.
             overshot = (misses * last_steps[active]).sum(axis=1) < -(distances**2) / 2
             damping[active[overshot]] *= 0.6
             step_shares = damping[active] * longest / np.maximum(distances, longest)
@@ -212,6 +219,10 @@ class ConditionalMonteCarloNull(Null):
 
     Responses are drawn at the best fit without the targets, with the other columns' scores held
     near 0.
+
+    `fit.own` has the columns that the targets add to that fit, and `fit.others` spans the rest.
+    Whitening the two in that triangular order, others first, leaves the own columns' scores
+    uncorrelated with the others'. Those are the efficient scores.
     """
 
     def __init__(self, model: ConditionalMonteCarlo, fit: Reduced) -> None:

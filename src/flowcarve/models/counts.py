@@ -28,6 +28,8 @@ class LogLinear(ConditionalMonteCarlo):
 
     The arguments `usual` and `largest` are given if the dispersion is estimated. `usual` is the
     likelihood for the naive answers, and `largest` is the fit that the estimate came from.
+    `candidates` span every model that could have been selected, and `doubts` are warnings for every
+    row of the results. `events` is the total count, which by default is the sum of y.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class LogLinear(ConditionalMonteCarlo):
 
         def fitted(assumed: Likelihood) -> Estimate:
             observed = Observed(assumed, y)
+            # The columns are centred just if there is an intercept.
             return estimate(observed, design, total, intercept, intercept, WHY_INFINITE)
 
         self.dispersion = likelihood.dispersion
@@ -56,9 +59,15 @@ class LogLinear(ConditionalMonteCarlo):
         self.usual_gradients = self._usual_gradients((usual or likelihood).dispersion)
         # The mean change in a row's residual for one more count.
         worth = np.mean(1 / (1 + self.dispersion * self._means(self.eta)))
+        # The steps between the values that the statistic can take, over which it is jittered.
         self.lattice = worth * lattice_steps(with_intercept(design.matrix, intercept), self.root)
 
     def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
+        """Return the function that turns linear predictors into `count` responses.
+
+        Each count is a Poisson quantile. Its level and its gamma variable are drawn once, here, and
+        the rows take them in this `order`.
+        """
         normals = rng.standard_normal((count, self.rows))[:, order]
         uniforms = special.ndtr(normals)
         factors = self._factors(np.ones(normals.shape), rng)[:, order]
@@ -102,12 +111,18 @@ class LogLinear(ConditionalMonteCarlo):
         counted = (self.features**2).sum(axis=1) > 1e-20  # with no intercept, some rows say nothing
         prior = weights_of(self.likelihood)
         weights = counted * prior * (1 + dispersion * largest_means) / (1 + dispersion * means) ** 2
+        # The largest model's columns beyond this model's. They raise the ratio below by chance
+        # alone.
         extra_columns = prior.sum() - self.dimension - self.largest.degrees_of_freedom
         by_chance = dispersion * extra_columns / prior.sum()
         inflation = (weights @ largest_means) / (weights @ means) - max(by_chance, 0)
         return Tilted(self, max(float(inflation), 1.0), self.largest.degrees_of_freedom)
 
     def tilts(self, changes: Floats) -> Floats:
+        """Return what to add to y, so that it has the same residuals after each change to `eta`.
+
+        At the mean m, a row's residual is (y - m) / (1 + dispersion * m).
+        """
         before = self._means(self.eta)
         after = self._means(self.eta + changes)
         return (after - before) * (1 + self.dispersion * self.y) / (1 + self.dispersion * before)

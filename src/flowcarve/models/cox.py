@@ -49,6 +49,9 @@ def _censoring_predictor(likelihood: Likelihood, y: Floats, Z: Floats) -> Floats
     """Return the linear predictor of a Cox model of censoring, or zeros if its fit fails.
 
     Who is censored after the last event makes no difference, so those censorings are not fitted.
+
+    The fit has the roles swapped: the other censorings are coded as events, and all else as
+    censored.
     """
     places = _places(y)
     ranks = np.unique(places, return_inverse=True)[1] + 1.0
@@ -62,7 +65,8 @@ class Cox(ConditionalMonteCarlo):
     """The fit of a Cox model, which simulates by dealing the observed times out to the rows.
 
     Attributes:
-        inflation: The factor on the variance that allows for the number of columns.
+        inflation: The factor on the variance that allows for the number of columns. It is 1 without
+            `counts_columns`.
         strata: The stratum of each row.
         codes: The observed response, sorted by stratum and then by time.
         tie_starts: For each code, the index of the first that is tied with it.
@@ -80,6 +84,11 @@ class Cox(ConditionalMonteCarlo):
         doubts: tuple[str, ...] = (),
         counts_columns: bool = False,
     ) -> None:
+        """Fit the model to a response that has this many `events`.
+
+        `candidates` span every model that could have been selected, and `doubts` are warnings for
+        every row of the results.
+        """
         likelihood = observed.likelihood
         y = observed.y
         fit = estimate(observed, design, events, centre=True, intercept=False, why=WHY_INFINITE)
@@ -90,6 +99,7 @@ class Cox(ConditionalMonteCarlo):
         order = self._in_strata(np.argsort(_places(y)))
         self.codes = y[order]
         strata = self.strata[order]
+        # No key reaches 2 n + 2, so this keeps the strata apart and in order.
         places = _places(self.codes) + (2 * len(y) + 2) * strata
         self.tie_starts = np.searchsorted(places, places)
         self.tie_stops = np.searchsorted(places, places, side="right")
@@ -114,6 +124,12 @@ class Cox(ConditionalMonteCarlo):
         return _censoring_predictor(self.likelihood, self.y, standardised)
 
     def responder(self, count: int, rng: Rng, order: Ints | slice = slice(None)) -> Respond:
+        """Return the function that turns linear predictors into `count` responses.
+
+        The clocks' random numbers are drawn once, here, and the rows take them in this `order`.
+        `deal` gives each code, earliest first, to the remaining row whose clock of that kind is the
+        first to ring.
+        """
         events = np.log(rng.standard_exponential((count, self.rows))[:, order])
         censoring = rng.standard_exponential((count, self.rows))[:, order] / _risks(self.censoring)
         censoring_orders = self._in_strata(np.argsort(censoring))
@@ -129,6 +145,7 @@ class Cox(ConditionalMonteCarlo):
 
         The other rows get clocks that are drawn given the present response.
         """
+        # Redrawing this share of the rows leaves a correlation of about sqrt(1 - size^2).
         shares = np.maximum(1 - np.sqrt(1 - sizes**2), FEWEST_ROWS_MOVED / self.rows)
         fresh = rng.random(Y.shape) < shares[:, None]
         is_event = self.codes > 0
@@ -144,6 +161,11 @@ class Cox(ConditionalMonteCarlo):
         return deal(self.codes, *orders)
 
     def tilts(self, changes: Floats) -> Floats:
+        """Return what to add to y, so that it has the same residuals after each change to `eta`.
+
+        A code is a whole number, and carries its tilt as a fraction, in units of `TILT_UNIT`. The
+        fraction is kept under a half, so that rounding recovers the code.
+        """
         before = residuals(self.likelihood, self.y[None], self.eta)
         after = residuals(self.likelihood, np.tile(self.y, (len(changes), 1)), self.eta + changes)
         return (TILT_UNIT * (before - after) / weights_of(self.likelihood)).clip(-0.4, 0.4)
@@ -174,6 +196,8 @@ class Cox(ConditionalMonteCarlo):
         after += 1e-200
         tied = np.maximum(before - after, row_risks)
         before = np.maximum(before, row_risks)
+        # `span` is the time at which the tied rows' clocks are cut off. Each clock is then drawn by
+        # inverting its distribution function.
         span = sizes / tied * np.log1p(tied / after) + 1 / after
         clocks = -np.log1p(rng.random(Y.shape) * np.expm1(-row_risks * span)) / row_risks
         within = clocks / (clocks + sizes / before)  # in the same order, and under 1

@@ -50,9 +50,13 @@ def _is_excessive(
     """Return whether the residuals are clearly and materially larger than the model allows.
 
     This is Dean and Lawless's (1989) adjusted test, with and without more weight on large
-    variances. Each row's squared residual is `excess` over its expected value, `variances * free`,
-    and its variance is `2 * spreads`. Pearson's statistic would be far from chi-squared if some
+    variances, each at half of `LEVEL`. Pearson's statistic would be far from chi-squared if some
     variances are small.
+
+    Each array has an entry for each row. `variances` are the model's own, and `free` is the row's
+    degrees of freedom: its weight less its leverage. A squared residual has the expected value
+    `variances * free`, and `excess` is the amount by which it is above that. The excess has the
+    variance `2 * spreads`.
     """
     for weights in (np.ones(len(excess)), 1 / (1 + variances)):
         expected = weights @ (variances * free)
@@ -67,8 +71,12 @@ def _is_excessive(
 def trials_dispersion(
     likelihood: Likelihood, y: Floats, trials: Floats, basis: Floats
 ) -> tuple[float, bool]:
-    """Return Pearson's dispersion of the successes, and whether it is clearly over 1."""
+    """Return Pearson's dispersion of the successes, and whether it is clearly over 1.
+
+    y is each row's share of successes, and `basis` spans the largest model.
+    """
     chances = special.expit(finite_predictor(likelihood, basis, y)).clip(1e-12, 1 - 1e-12)
+    # The likelihood's weights are the trials, times the number of rows that each row counts as.
     copies = weights_of(likelihood) / trials
     variances = trials * chances * (1 - chances)
     residuals = trials * (y - chances)
@@ -147,6 +155,7 @@ class CountFit:
                 terms -= leverages * means / (2 * size * (size + means))
             return float(terms.sum())
 
+        # The search is over the log of the dispersion.
         least = np.log(NEGLIGIBLE * y.sum() / (y @ y))
         most = np.log(MOST_DISPERSION)
         # The likelihood can have a second, lower peak at 0, so the search comes from above.

@@ -50,7 +50,8 @@ class Estimate:
     Attributes:
         observed: The log-likelihood of the observed response.
         y: The observed response.
-        events: The number of events, which limits how many columns can be fitted.
+        events: The number of events, which limits how many columns can be fitted. They are the
+            uncensored times, the total count, or the outcomes of the rarer class.
         names: The names of the columns, without any intercept.
         centred: Whether there is an intercept, or a baseline hazard in its place.
         theta: The estimated coefficients, with any intercept first.
@@ -58,7 +59,8 @@ class Estimate:
         eta: The fitted linear predictor.
         features: The whitened columns. At a whitened parameter c, the linear predictor is `eta +
             features @ c`.
-        limit: A fixed part of `eta`, which stands in for infinite estimates: see `Design`.
+        limit: A fixed part of `eta`, which stands in for columns whose estimates are infinite. It
+            is far from 0 in the rows that they separate, and 0 in the others.
     """
 
     observed: LogLikelihood
@@ -89,6 +91,7 @@ class Estimate:
         The signs of the basis fix those of the whitened coordinates, and so every random draw.
         """
         eta = design.limit + Z @ beta
+        # `slopes` returns the score and the information, so half' half is the information for Z.
         half = np.linalg.cholesky(observed.slopes(Z, eta)[1]).T
         theta = np.linalg.solve(R, beta)
         features = Z @ np.linalg.inv(half)
@@ -136,6 +139,7 @@ def estimate(
     Z = with_intercept(scale * basis, intercept)
     R = R / scale
     if intercept:
+        # The basis is centred, so the intercept's column supplies each column's mean.
         intercept_row = np.append(1, design.matrix.mean(axis=0))
         R = np.vstack([intercept_row, np.pad(R, [(0, 0), (1, 0)])])
     beta = _finite_fit(observed, Z, design.limit)
@@ -153,7 +157,8 @@ def infinite_part(observed: Observed, Z: Floats) -> tuple[Bools, Floats | float]
     """Return a mask of columns of Z whose estimates are infinite, and the limit that they reach.
 
     A tiny ridge stops the fit near its limit. A column is masked if it has no information there
-    beside the earlier ones, and those take over its part in the rows that still have some.
+    beside the earlier ones. The limit is the masked columns' part of the linear predictor, less
+    what the unmasked ones can supply in the rows that still have information.
     """
     beta = maximise(observed, Z, ridge=TINY_RIDGE)
     if beta is None or not beta.size:

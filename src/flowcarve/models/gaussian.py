@@ -42,9 +42,14 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
 
     A simulated response is `anchor`, plus its u and W along the basis, plus noise of `redrawn_sd`
     across the orthonormal columns of `held`. So the residual of y is fixed, and W is drawn again.
+    "Across" means orthogonal to. Unless a subclass changes them, `anchor` is the observed y, and
+    `held` is the basis.
+
+    `LeastSquares` supplies the orthonormal `basis` of the columns, and the `scores`, which are
+    basis' y / sigma. So u is basis' (change in y) / sigma.
     """
 
-    kinds_of_move = 2
+    kinds_of_move = 2  # kind 0 moves in every direction, and kind 1 in only one: see `change`
 
     def __init__(
         self,
@@ -131,6 +136,7 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
         """
         spread = moves.sizes[:, None] * scales * np.hypot(1, self.randomisation_sd)
         change = _change_factors(moves) * gap + spread * rng.standard_normal(gap.shape)
+        # The candidates for that direction: the gradient of each coefficient, and of each score.
         axes = np.vstack([self.inverse_root, self.root.T])
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         axes = axes[rng.integers(len(axes), size=len(gap))]
@@ -164,11 +170,17 @@ class Gaussian(LeastSquares, Mover, Nulls, Scannable):
 
 
 class ExactGaussian(Straight, Gaussian):
-    """The Gaussian model with no randomisation, which has one response at each point of a line."""
+    """The Gaussian model with no randomisation, which has one response at each point of a line.
+
+    `Straight` supplies its lines and rays, along which y moves straight and its residual is fixed.
+    """
 
 
 def _change_factors(moves: Moves) -> Floats:
-    """Return the change in each response before fresh noise, as a multiple of it less its mean."""
+    """Return +-sqrt(1 - b^2) - 1 for each move of size b, with the minus sign if it is mirrored.
+
+    Times a value less its mean, that is the move's change to the value, before any fresh noise.
+    """
     return (np.where(moves.mirrored, -1, 1) * np.sqrt(1 - moves.sizes**2) - 1)[:, None]
 
 
@@ -215,6 +227,8 @@ class OnSphere(Studentised):
     With z the scores, |z|^2 + |e|^2 is sufficient for sigma. Given that, the direction of e and the
     rest of y, the studentised scores determine the response: it lies on a sphere through the
     observed one.
+
+    The `shrinkage` of a response is the factor on its e, and so on its estimate of sigma.
     """
 
     def __init__(self, model: Gaussian, residuals: Floats) -> None:
@@ -222,6 +236,7 @@ class OnSphere(Studentised):
         self.residuals = residuals
 
     def simulate(self, count: int, rng: Rng) -> tuple[Floats, Floats]:
+        # No scores are given, so each scale is drawn from its own law.
         scales = self._scales(np.empty((count, 0)), rng)
         u = scales * rng.standard_normal((count, self.model.dimension))
         return self._responses(u), u

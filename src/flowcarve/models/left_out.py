@@ -51,8 +51,11 @@ def find_left_out(
 
     The column with the largest score is added, up to `room` times, until the model fits.
 
-    `eta` is the fit of the whitened columns `selected`. With an indicator for each group and no
-    intercept, that model puts every other group at 0. So there the constant is always added.
+    `eta` is the linear predictor of the fit of the whitened columns `selected`.
+
+    If there is no intercept, X may still span the constant, as it does with an indicator for each
+    group. The selected model then holds every unselected group at 0, so the constant is always
+    added.
     """
     X = standardise(X, intercept)
     added = X[:, :0]
@@ -81,6 +84,7 @@ def find_left_out(
     if not added.size:
         return LeftOut(added, 0 * eta, matters=True, unfit=True) if p_value < CLEARLY else None
     Z = np.hstack([selected, added])
+    # Whitening by a triangular root makes each column's score uncorrelated with the earlier ones'.
     root = np.linalg.cholesky(observed.slopes(Z, eta)[1] + SPANNED * np.eye(Z.shape[1]))
     gain = observed.value(fitted) - observed.value(eta)
     return LeftOut(
@@ -121,6 +125,8 @@ def _scores(observed: LogLikelihood, eta: Floats, Z: Floats, X: Floats) -> tuple
     """Return the standardised scores of X's columns given Z, and their correlations.
 
     Both are 0 for a column that Z spans.
+
+    A column's score is the log-likelihood's derivative in its coefficient.
     """
     d = Z.shape[1]
     score, information = observed.slopes(np.hstack([Z, X]), eta)

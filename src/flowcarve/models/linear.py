@@ -1,5 +1,7 @@
 """The least-squares model: y = Z theta + noise, whose standard deviation is sigma.
 
+Z has the model's columns, which are centred if there is an intercept. Theta has no entry for that.
+
 With Z = QR, the whitened statistic is u = Q'(y - observed y) / sigma. A target's line is the set of
 responses that differ only in that target's estimate: see `models.base`.
 """
@@ -26,7 +28,7 @@ class LeastSquares(Model):
 
     Attributes:
         basis: The orthonormal Q. Its columns are centred if there is an intercept.
-        scores: The observed statistic, measured from where theta is 0.
+        scores: Q'y / sigma, which is the observed statistic, measured from where theta is 0.
         degrees_of_freedom: Those of sigma's estimate.
     """
 
@@ -45,7 +47,10 @@ class LeastSquares(Model):
 
 
 class Straight(LeastSquares, Exact):
-    """A least-squares model that holds the whole residual fixed, so its lines are straight in y."""
+    """A least-squares model that holds the whole residual fixed, so its lines are straight in y.
+
+    The response at position s is y + s * `_pace(line)`.
+    """
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         Y = np.outer(s, self._pace(line))
@@ -53,7 +58,13 @@ class Straight(LeastSquares, Exact):
         return Y, s
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
+        """Return the ray for the joint test that all these targets are 0.
+
+        Its length is the root of Wald's statistic. Its target is the contrast of them that is the
+        most standard errors from 0.
+        """
         axes = self.axes(targets)[0]
+        # This is the identity, unless a subclass has robust errors.
         covariance = self._covariance(axes)
         scores = self.scores @ axes
         if np.linalg.cond(covariance) > 1e10:

@@ -3,6 +3,10 @@
 Near such a theta, the statistic's mean is about linear in theta. A regression on simulations gives
 that slope J, and the draws nearest to it give the covariance V. The information is J' V^-1 J. The
 search simulates around its estimate and fits again, until the estimate settles.
+
+An `Experiment` holds the user's simulator, the `observed` statistic and the `ranges` of theta. Its
+`run` returns one simulated statistic for each theta, which is NaN where it is undefined, and a mask
+of the selected simulations, which is not used here.
 """
 
 from dataclasses import dataclass
@@ -58,6 +62,7 @@ class LocalFit:
         steps = (thetas - centre) / unit
         design = with_intercept(steps, True)
         coefficients = np.linalg.lstsq(design, statistics - experiment.observed)[0]
+        # Each theta's squared Mahalanobis distance from the centre, up to a common factor.
         distances = np.einsum("nj,jn->n", steps, np.linalg.lstsq(steps.T @ steps, steps.T)[0])
         is_near = distances <= np.median(distances)
         residuals = (statistics - experiment.observed - design @ coefficients)[is_near]
@@ -68,6 +73,7 @@ class LocalFit:
                 f"Entry {fixed.argmax()} of the statistic does not vary between simulations near "
                 f"theta = {experiment.ranges.as_given(centre[None])[0]}. Leave that entry out."
             )
+        # The mean statistic at the centre less the observed one, in its standard deviations.
         gap = (coefficients[0] + residuals.mean(axis=0)) / scale
         slope = coefficients[1:] / scale
         precision = np.linalg.pinv(np.atleast_2d(np.cov((residuals / scale).T)), 1e-10)
@@ -177,6 +183,7 @@ def _close_in(
 
     def draw_thetas(count: int) -> Floats:
         steps = linalg.solve_triangular(root, rng.standard_normal((len(low), count))).T
+        # Half of the draws are kept close in, for the covariance.
         steps[::2] *= CLOSE
         shares = (centre + steps - low) / width
         return low + width * np.abs((shares + 1) % 2 - 1)  # reflected into the range
@@ -184,8 +191,10 @@ def _close_in(
     for _ in range(MOST_ROUNDS):
         fit = LocalFit.of(experiment, draw_thetas(ROUND_DRAWS + 2 * more), rng)
         step = fit.estimate.clip(low, low + width) - centre
+        # The centre moves by at most 3 standard deviations of the draws.
         centre = centre + step / max(1, np.linalg.norm(root @ step) / 3)
         old_root = root
+        # 12 / width^2 is the precision of a uniform law on the range, which caps the spread.
         root = linalg.cholesky(fit.information / SPREAD**2 + np.diag(12 / width**2))
         change = np.abs(np.log(np.diag(root) / np.diag(old_root))).max()
         if change < 0.3 and np.linalg.norm(root @ step) < 0.5:

@@ -39,12 +39,18 @@ class Logistic(Profiled):
     def __init__(
         self, design: Design, y: Floats, intercept: bool = True, candidates: Floats | None = None
     ) -> None:
+        """Fit the model. `candidates` span every model that could have been selected.
+
+        The parent keeps the fit as `eta` and the whitened columns `features`, so that the log odds
+        at a whitened parameter c are `eta + features @ c`.
+        """
         self.basis = factorise(design, intercept)[0]
         observed = Bernoulli(y)
         Z = with_intercept(design.matrix, intercept)
         Q, R = np.linalg.qr(Z)
         scale = np.sqrt(len(y))
         beta = maximise(observed, scale * Q, design.limit)
+        # Only a fit with extreme log odds gets the exact test for separation, a linear program.
         if beta is None or (np.abs(scale * Q @ beta).max() > 15 and separated(scale * Q, y)):
             columns = separating_columns(design.matrix, y, intercept)
             terms = ", ".join(design.names[j] for j in columns)
@@ -56,9 +62,11 @@ class Logistic(Profiled):
         events = float(min(y.sum(), len(y) - y.sum()))
         fit = Estimate.at(beta, scale * Q, R / scale, observed, y, design, events, intercept)
         super().__init__(fit, candidates)
+        # The steps between the values that the statistic can take, over which it is jittered.
         self.lattice = lattice_steps(Z, self.root)
 
     def draw(self, eta: Floats, rng: Rng) -> Floats:
+        # These are the odds of a 0, so a row is 1 with the chance 1 / (1 + odds).
         odds = np.exp(np.clip(-eta, -60, 60).astype(np.float32))
         return (rng.random(eta.shape, dtype=np.float32) * (1 + odds) < 1).astype(float)
 
@@ -85,12 +93,16 @@ class Logistic(Profiled):
         whitened_parameters = line.whitened_parameters_at(s)
         eta = self.eta
         along = self.features @ line.direction
+        # The columns whose sums should stay as observed: all but the part along the line.
         held = self.features - np.outer(along, line.direction)
+        # These are unselected columns that the model needs in order to fit. Their `gap` is what
+        # they add to the log odds, and their sums are held too.
         if self.left_out:
             eta = eta + self.left_out.gap
             held = np.hstack([held, self.left_out.features])
             # A better fit leaves the responses less variance, so they need a stronger tilt.
             whitened_parameters = whitened_parameters / max(float(_variances(eta) @ along**2), 0.1)
+        # A single column lies along the line, and leaves nothing to hold.
         if held.shape[1] > 1:
             Y = self._conditioned(eta, whitened_parameters, held / _closeness(self.eta, held), rng)
         else:
@@ -115,9 +127,12 @@ class Logistic(Profiled):
         """
         single = partial(np.ascontiguousarray, dtype=np.float32)
         eta, features, held, y = map(single, (eta, self.features, held, self.y))
+        # The kernel takes the responses in packs, with a pack's members along the last axis.
         logits = features @ to_lanes(whitened_parameters, np.float32) + eta[:, None]
         Y = rng.random(logits.shape, np.float32)  # the kernel turns these into responses
         flips = SWEEPS * self.rows
+        # Each pack tries to flip the rows in `visits`. A flip is taken if the log density falls by
+        # less than its entry of `limits`, which is Metropolis's rule.
         visits = rng.integers(self.rows, size=(len(Y), flips), dtype=np.uint32)
         limits = rng.standard_exponential((flips, Y.shape[2]), np.float32)
         conditioned_draws(logits, Y, held, y, visits, limits)
@@ -127,7 +142,8 @@ class Logistic(Profiled):
 class Shuffled(Null):
     """The null that every coefficient is 0.
 
-    Given its sum, y is then a random permutation, whose law is free of any intercept.
+    Given its sum, y is then a random permutation, whose law is free of any intercept. With no
+    intercept (`centred` is false), the log odds are 0, and each row is a fair coin.
     """
 
     def __init__(self, model: Logistic, fit: Reduced) -> None:
@@ -163,6 +179,9 @@ class Flipped(Null):
     Responses are drawn at the fit without the targets. Metropolis flips then bring the other
     columns' sums to within a fraction of a standard error of the observed ones, which frees the law
     from their coefficients.
+
+    `fit` is that fit. Its `own` columns are those that the targets add, and its `others` span the
+    rest. An efficient score is that of an own column, less its weighted regression on the others.
     """
 
     def __init__(self, model: Logistic, fit: Reduced) -> None:

@@ -36,12 +36,14 @@ class NormalContrast(Model):
         self.places = list(places)
         self.weights = weights
         self.degrees_of_freedom = degrees_of_freedom
+        # `data.times` multiplies by S.
         variance = float(self._contrast() @ data.times(self._contrast()))
         if not variance > 1e-12 * float(np.abs(weights) @ data.errors[self.places]) ** 2:
             raise FlowcarveError(
                 f"The contrast {name!r} has no variance. Check its weights and the covariance."
             )
         estimate = np.array([weights @ data.values[self.places]])
+        # Theta is the contrast alone, so the root of its information is 1 / its standard error.
         super().__init__((name,), estimate, np.array([[variance**-0.5]]), len(data.values))
         self.batch = int(np.clip(BATCH_VALUES // self.rows, 1, self.batch))
 
@@ -50,6 +52,10 @@ class NormalContrast(Model):
         return self.data.values + np.outer(s, pace), s
 
     def draws_for(self, line: Line, pace: Floats) -> Floats:
+        """Return the d for which `data.root @ d` is one standard error's move along the line.
+
+        `data.root` is a square root of S.
+        """
         return self.data.root.T @ self._contrast() / line.error
 
     def _contrast(self) -> Floats:

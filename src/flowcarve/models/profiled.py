@@ -49,7 +49,16 @@ class Reduced:
 
 
 class Profiled(Mover, Nulls, Scannable):
-    """A model that is fitted by maximum likelihood. Any intercept is the first entry of theta."""
+    """A model that is fitted by maximum likelihood. Any intercept is the first entry of theta.
+
+    Attributes:
+        eta: The fitted linear predictor.
+        features: The whitened columns. At a whitened parameter c, the linear predictor is
+            `eta + features @ c`.
+        left_out: The candidates that were not selected, but without which the model does not fit.
+            It is None if there are none. Its `unfit` says that the fit is poor even with them.
+        if_flat: The error message for a flat likelihood, with {} in place of the target's name.
+    """
 
     lattice: Floats | None = None  # see `lattice_steps`
     if_flat = "The likelihood is all but flat along {}, so its estimate is all but infinite."
@@ -83,7 +92,10 @@ class Profiled(Mover, Nulls, Scannable):
 
     @abstractmethod
     def moved(self, Y: Floats, eta: Floats, sizes: Floats, rng: Rng) -> Floats:
-        """Return each response after a random change that is reversible at its row of `eta`."""
+        """Return each response after a random change that is reversible at its row of `eta`.
+
+        `sizes` says how large each change is. A size of 1 draws the response afresh.
+        """
 
     @abstractmethod
     def tilts(self, changes: Floats) -> Floats:
@@ -119,6 +131,7 @@ class Profiled(Mover, Nulls, Scannable):
 
         Any left-out columns are added to the fit, after the naive test has been made.
         """
+        # `axes` splits the whitened coordinates into those that measure the targets, and the rest.
         own, others = (self.features @ axes for axes in self.axes(targets))
         eta = self._best_fit(others, self.fit.limit, ridge=0.0)
         gain = self.fit.peak - self.fit.observed.value(eta)
@@ -150,7 +163,8 @@ def lattice_steps(Z: Floats, root: Floats) -> Floats:
     """Return the change in the whitened statistic for one step of each column's sum.
 
     Row j is for column j of Z, and is 0 if that sum does not lie on a lattice. Z includes any
-    intercept, and `root` is as in `Model`.
+    intercept, and root' root is the information at the estimate. A column's sum is that of its
+    products with y.
 
     The sum of a discrete response, and its sum in each of a column's two groups, lie on a lattice.
     A flow needs them spread between its points, and so does the smoothing of Monte Carlo draws. No
@@ -158,6 +172,7 @@ def lattice_steps(Z: Floats, root: Floats) -> Floats:
     statistics with it, by their regression on the sums, and a step in the total takes them all.
     """
     low, high = Z.min(axis=0), Z.max(axis=0)
+    # The columns that take at most two values. A constant one, with low == high, gives the total.
     on_lattice = ((low == Z) | (high == Z)).all(axis=0)
     steps = np.zeros_like(root)
     if on_lattice.any():

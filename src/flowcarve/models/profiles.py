@@ -7,6 +7,10 @@ saddlepoint approximation (Skovgaard, 1987) to the base density is
     log h(s) = l(estimate) - l(best fit) - shift * s - log det(I) / 2,
 
 where s = -dl / d shift, which in an exponential family is the statistic's mean at that fit.
+
+The shift is a value of the target, measured from its estimate in standard errors. The base density
+is the law of s, before selection, at a shift of 0. At another shift it is multiplied by
+exp(shift * s), and normalised.
 """
 
 from dataclasses import dataclass
@@ -133,6 +137,7 @@ class ProfiledLine(Line):
         areas = np.append(0, np.cumsum(middles * np.diff(shifts)))
         k = int(np.clip(np.searchsorted(shifts, shift), 1, len(shifts)) - 1)
         area = areas[k] + (shift - shifts[k]) * (positions[k] + self.centre(shift)) / 2
+        # Half that statistic, for a response at each of the profile's positions.
         gains = (shifts - shift) * positions - (areas - area)
         roots = np.sign(shifts - shift) * np.sqrt(2 * gains.clip(0))
         low, high = np.interp([-c, c], roots, positions)
@@ -175,6 +180,7 @@ class ProfiledLine(Line):
         along = fit.features @ self.direction
         across = fit.features @ others
         points: list[Point] = [(0.0, np.zeros(len(others)), 0.0, 0.0)]
+        # The best coefficients of `across`, which are fitted again at each distance.
         beta: Floats = np.zeros(len(others) - 1)
         null = -self.estimate / self.error
         slope = np.inf  # of log h, over the last step
@@ -196,6 +202,7 @@ class ProfiledLine(Line):
             beta = new_beta
             whitened_parameter = distance * self.direction + others @ beta
             shift, s, log_h = self._saddlepoint(distance, whitened_parameter)
+            # How far the position has moved outwards since the last point.
             advance = sign * (s - points[-1][2])
             # The approximation turns upwards at the edge of the support, where it is wrong.
             if not (advance >= 1e-3 and np.isfinite(log_h)):
@@ -223,5 +230,6 @@ class ProfiledLine(Line):
             factor = (1 - s * variance * change / rate) / rate**2
             s = s / rate
             log_det = log_det + (np.log(factor) if factor > 0 else np.nan)
+        # `peak` is the log-likelihood at the estimate.
         drop = fit.peak - fit.observed.value(eta)
         return shift, s, drop - shift * s - log_det / 2

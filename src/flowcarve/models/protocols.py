@@ -22,7 +22,8 @@ class Ray(Line):
     """The line through the null of several targets and the observed point.
 
     Its estimate is the length of their whitened statistic, and its error is 1. At the null, `scale`
-    times that length has the law in `core.lengths`, with the line's degrees of freedom.
+    times that length, squared, is chi-squared on `size` degrees of freedom. If the line's own
+    degrees of freedom are finite, it is `size` times an F instead.
 
     Attributes:
         axes: The orthonormal columns along which u measures the targets: see `Model.axes`.
@@ -110,7 +111,8 @@ class Mover(Simulator):
 class Null(ABC):
     """The law of the response when some targets are all 0, given the rest of the statistic.
 
-    The targets' scores are about N(0, I) under it.
+    The targets' scores are their whitened statistic, measured from the null, and are about N(0, I)
+    under it.
 
     Attributes:
         observed: The scores of the observed response.

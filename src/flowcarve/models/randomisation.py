@@ -28,7 +28,7 @@ class Randomisation:
 
     Attributes:
         root: A square root of a covariance of y. A sparse root has orthogonal columns. With any
-            other, the model must have `draws_for`.
+            other, the model's `draws_for` must find the draws that move y along a line.
         size: The square root of the share of that covariance that W has.
         draws: Standard normal draws, one for each column of `root`.
     """
@@ -51,8 +51,12 @@ class Randomisation:
         """Return the line of the randomised response y + W that goes with this line of y.
 
         It is right whether or not W's covariance is a multiple of y's.
+
+        Let d be the draws that make W equal to the pace. W's position along the line is then
+        d'draws / |d|^2, which has the standard deviation 1 / |d|.
         """
         steps = np.clip([-TANGENT, TANGENT], *line.ends)
+        # A line may be curved in y, so its pace is measured by a difference about the observed y.
         before, after = line.responses(steps, stream("pace"))[0]
         pace = (after - before) / np.ptp(steps)
         if sparse.issparse(self.root):
@@ -62,6 +66,7 @@ class Randomisation:
         draws_a_step = draws_a_step / self.size
         sd = float(1 / np.linalg.norm(draws_a_step))
         offset = float(draws_a_step @ self.draws) * sd**2
+        # The position of y + W, measured from the mean position at the target's null value.
         estimate = offset - line.centre(line.shift(0.0))
         error = float(np.hypot(1, sd))
         return RandomisedLine(

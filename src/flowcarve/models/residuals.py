@@ -43,6 +43,8 @@ class Residuals:
     @classmethod
     def of(cls, Z: Floats, y: Floats, whitening: Whitening) -> "Residuals":
         """Return the residuals of y on the columns of Z. y is already weighted, and Z is not."""
+        # A plain whitening, with no weights or factors, leaves any intercept to be fitted here.
+        # `scaled` weights and standardises columns, and `rest` removes the absorbed effects.
         intercept = whitening.intercept and whitening.is_plain
         Z = whitening.scaled(Z)
         left, values, _ = np.linalg.svd(Z, full_matrices=False)
@@ -61,6 +63,9 @@ class Residuals:
         """The leverage of each row. With several absorbed factors, it is exact if they balance."""
         rows = np.arange(len(self.y))
         from_basis = (self.basis**2).sum(axis=1)
+        # With each row as a cluster of its own, `left_in` gives the share of the weight of a row's
+        # level that lies in other rows. That is 1 less the row's leverage from that factor. `cells`
+        # says which share belongs to which row.
         outside = [(cells != 0).T @ shares for cells, shares in self.whitening.left_in(rows)]
         return from_basis + (1 - np.prod(outside, axis=0))
 
@@ -107,12 +112,14 @@ def scaled_lasso(X: Floats, y: Floats, whitening: Whitening) -> Ints:
             f"The noise cannot be estimated from {n} rows and {p} predictors. Give fewer "
             "predictors or, for a Gaussian response, give sigma from outside these data."
         )
+    # There are no folds, and no unpenalised columns.
     solver = squared_solver(X, None, intercept, Penalty(X[:, :0]))
     sigma = np.sqrt(y @ y / free_rows)
     chosen = np.empty(0, dtype=int)
     for _ in range(SCALED_LASSO_ROUNDS):
         alpha = np.array([sigma * np.sqrt(2 * np.log(p) / n)])
         beta = solver.coefficients(y[None], solver.scores(y[None]), alpha)[0]
+        # A fit that uses over half of the degrees of freedom is dropped for the one before it.
         if np.count_nonzero(beta) > (free_rows - whitening.intercept) / 2:
             break
         last_sigma = sigma
@@ -141,6 +148,7 @@ def variances_differ(residuals: Residuals, Z: Floats) -> bool:
     from_fit = [fitted] if roots is None else [fitted / roots, roots]
     columns = np.column_stack([*from_fit, Z])[usable]
     suspects = np.hstack([columns, np.abs(columns - np.median(columns, axis=0))])
+    # The largest z-score of a correlation with the ranks. Bonferroni's bound allows for the rest.
     largest = np.abs(ranks @ standardise(suspects)).max() / np.sqrt(len(ranks))
     return bool(2 * special.ndtr(-largest) * suspects.shape[1] < CLEARLY)
 
@@ -152,6 +160,8 @@ def errors_are_too_small(residuals: Residuals, Z: Floats) -> bool:
     """
     basis = residuals.basis
     alone = basis.T @ residuals.whitening.scaled(Z)
+    # Each column of `weights` turns y into an estimate, up to scale: first those of Z's columns
+    # alone, and then those of their joint fit.
     weights = basis @ np.hstack([alone, np.linalg.pinv(alone, 1e-9).T])
     variances = residuals.values**2 / (1 - residuals.leverages).clip(1e-8)
     usual = residuals.sigma**2 * (weights**2).sum(axis=0)

@@ -1,12 +1,13 @@
 """The linear model when the errors have unequal variances, or come in clusters.
 
-Their covariance S is estimated from the largest model's residuals e and hat matrix H. For single
-rows it is diag(e^2 / (1 - h)), which is HC2 (MacKinnon and White, 1985). For a cluster it is r r',
-with r = (I - H)^-1 e on its rows, which is CR3 (Bell and McCaffrey, 2002).
+Their covariance S is estimated from the largest model's residuals e and hat matrix H, whose
+diagonal has the leverages h. For single rows S is diag(e^2 / (1 - h)), which is HC2 (MacKinnon and
+White, 1985). For a cluster it is r r', with r = (I - H)^-1 e on its rows, which is CR3 (Bell and
+McCaffrey, 2002).
 
-An estimate eta'y then has variance eta' S eta. Moving y along S eta changes that estimate, and
-nothing that is uncorrelated with it. That variance may rest on only a few rows, so each estimate
-has Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002).
+An estimate is a weighted sum w'y, and so has the variance w' S w. Moving y along S w changes that
+estimate, and nothing that is uncorrelated with it. That variance may rest on only a few rows, so
+each estimate has Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002).
 
 Absorbed factors are never columns, so each one's part of I - H is undone by itself. That is exact
 for one factor, and for several that are balanced. One that is nested in the clusters needs nothing.
@@ -14,8 +15,7 @@ Satterthwaite's degrees of freedom ignore the little that those factors, or a we
 correlate the residuals.
 
 A direction in y is "unseen" if it lies within one row or cluster and the largest model fits it
-exactly, so that no residual shows its variance. Lines and rays are defined in `models.base` and
-`models.protocols`.
+exactly, so that no residual shows its variance.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,7 +41,9 @@ UNSEEN = (
     "it rests on a row or cluster that the largest model fits exactly, so its robust error is a "
     "guess: merge or drop rare levels"
 )
-MOST_SHORTFALL = 1.25  # of t's quantile. Four treated clusters of 40 pass it, and cover 91%.
+# An estimate is flagged if it needs a t quantile over this many times the one that is used. Four
+# treated clusters of 40 give a ratio of 1.28, so they are flagged. Their intervals cover 91%.
+MOST_SHORTFALL = 1.25
 FEW_CARRY = (
     "it rests on only about {:.0f} of the clusters, so its interval may be too short: leave out "
     "robust=False"
@@ -56,16 +58,18 @@ class Covariance:
     """The sandwich estimate S of the covariance of the errors.
 
     Attributes:
-        fit: The residuals of the largest model.
+        fit: The largest model's fit. Its `values` are e, and H is `basis @ basis.T`, apart from
+            what its `whitening` absorbs.
         labels: The cluster of each row, numbered from 0.
-        inflate: A function that undoes what the fit takes from columns of residuals.
+        inflate: A function that makes up for the fit's shrinking of residuals, in each column that
+            it is given. It divides a row by sqrt(1 - h), or multiplies a cluster by (I - H)^-1.
         unseen: Orthonormal columns, for the directions within one cluster or row that the largest
             model fits exactly. The residuals say nothing of those, so they get the average
             variance.
         satterthwaite: Whether each coefficient has its own degrees of freedom. If not, it has those
             of the whole model.
-        steers: Whether S sets the direction in which y moves along a line. If not, S gives only the
-            standard errors, and a line keeps its usual direction.
+        steers: Whether y moves along S w on the line of the estimate w'y. If not, it moves along w,
+            as it does with equal variances, and S gives only the standard errors.
     """
 
     fit: Residuals
@@ -81,6 +85,7 @@ class Covariance:
         rows = np.arange(len(fit.y))
         exact = fit.leverages > FITTED_EXACTLY
         factors = ~exact / np.sqrt(np.where(exact, 1, 1 - fit.leverages))
+        # A row that the absorbed effects fit by themselves is 0 in the basis.
         unseen = rows[exact & ((fit.basis**2).sum(axis=1) > 1e-12)]  # no target rests on the others
         indicators = 1.0 * (rows[:, None] == unseen)
         return cls(fit, rows, lambda V: factors[:, None] * V, indicators)
@@ -88,8 +93,12 @@ class Covariance:
     @classmethod
     def of_clusters(cls, fit: Residuals, labels: Ints) -> "Covariance":
         """Return the CR3 estimate, in which the rows with one label are a cluster."""
+        # For each cluster: its rows, the eigenvectors of its block of the hat matrix that are not
+        # unseen, and their gains h / (1 - h). Each eigenvalue h is a leverage. The inverse of I
+        # less that block is then I + seen diag(gains) seen'.
         parts = []
         unseen = []
+        # How each absorbed factor's levels are split among the clusters: see `_undo_absorption`.
         factors = fit.whitening.left_in(labels)
         basis = _undo_absorption(factors, fit.basis)
         most_leverage = NEARLY_EXACTLY if len(factors) > 1 else FITTED_EXACTLY
@@ -99,6 +108,7 @@ class Covariance:
             leverages = values[~exact] ** 2
             parts.append((rows, directions[:, ~exact], leverages / (1 - leverages)))
             for direction in directions[:, exact].T:
+                # The direction is spread over all the rows, with 0 outside this cluster.
                 unseen.append(np.bincount(rows, direction, len(labels)))
 
         def inflate(V: Floats) -> Floats:
@@ -132,9 +142,9 @@ class Covariance:
     def cautions(self, weights: Floats, unseen: float) -> list[str]:
         """Return the warnings for the estimate `weights @ y`.
 
-        The share `unseen` of its variance is a guess. Also, a few clusters may carry the estimate
-        (Carter, Schnepel and Steigerwald, 2017). The whole model's degrees of freedom are then too
-        many.
+        `unseen` is the share of its variance that comes from unseen directions, and so is a guess.
+        Also, the effective number of clusters may be small, if a few carry the estimate (Carter,
+        Schnepel and Steigerwald, 2017). The whole model's degrees of freedom are then too many.
         """
         if unseen > MOST_UNSEEN:
             return [UNSEEN]
@@ -160,7 +170,14 @@ class Covariance:
 def _undo_absorption(factors: list[tuple[sparse.csr_array, Floats]], V: Floats) -> Floats:
     """Return (I - H)^(-1/2) V within each cluster, for each absorbed factor's H in turn.
 
-    `factors` comes from `Whitening.left_in`.
+    A cell is the set of rows that share both a level of the factor and a cluster. `factors` has a
+    pair for each factor, as `Whitening.left_in` gives it. `cells` has a row of length 1 for each
+    cell, which is 0 outside that cell. `outside` has, for each cell, the share of its level's
+    weight that lies in other clusters.
+
+    Within a cluster, those rows and shares are eigenvectors and eigenvalues of I - H, and its other
+    eigenvalues are 1. So V's part along each cell is divided by sqrt(outside). A level that lies
+    wholly in one cluster has a share of 0, and is left alone.
     """
     for cells, outside in factors:
         gains = np.where(outside > 1 - FITTED_EXACTLY, outside, 1) ** -0.5 - 1
@@ -171,7 +188,9 @@ def _undo_absorption(factors: list[tuple[sparse.csr_array, Floats]], V: Floats) 
 def by_hotelling(ray: Ray, whole: float) -> tuple[float, float]:
     """Return the ray's degrees of freedom and scale under the law of Hotelling's T^2.
 
-    `whole` is the degrees of freedom of the estimate of its targets' covariance.
+    `whole` is the degrees of freedom of the estimate of its targets' covariance, and `ray.size` is
+    the number of targets. The scale is the factor on the ray's length that gives its square, over
+    that number, an F law.
     """
     degrees_of_freedom = whole - ray.size + 1
     if degrees_of_freedom < FEWEST_DEGREES_OF_FREEDOM:
@@ -191,6 +210,12 @@ class Sandwich(Straight):
     """A least-squares model with robust or clustered errors.
 
     It says how estimates vary, but not how to simulate a whole response.
+
+    Its parent, `Straight`, is the ordinary fit, in which each line is straight: the response at
+    position s is y + s * `_pace(line)`. From it come the orthonormal `basis` of the columns, and
+    u = basis' (change in y) / sigma. A line's `direction` is a unit vector in u, so its estimate's
+    weights w are proportional to `basis @ direction`. Here u is whitened by the ordinary
+    covariance, so its robust covariance is not the identity.
 
     Attributes:
         errors: The estimate S of the errors' covariance.
@@ -240,9 +265,12 @@ class Sandwich(Straight):
         return self.errors.cautions(weights, float(unseen) ** 2)
 
     def _pace(self, line: Line) -> Floats:
+        """Return the change in y that moves the line's estimate by one robust standard error."""
         if self.errors.steers:
             return self.paces @ line.direction / self._spread(line.direction)
-        # Only the line's own estimates move. A ray's move straight towards their null.
+        # The move above is projected on `own_axes`, the orthonormal axes of u that measure what is
+        # tested. A line has one, its direction. A ray has one for each target, and its estimates
+        # then keep their proportions as they move to or from 0.
         axes = line.own_axes
         change = axes @ (axes.T @ self.covariance @ line.direction) / self._spread(line.direction)
         return self.basis @ (self.sigma * change)
@@ -264,9 +292,10 @@ def wishart_degrees_of_freedom(
     estimate to be Wishart, with the degrees of freedom m that match its total variance when the
     errors are independent and alike. Then Q (m - q + 1) / (m q) is F(q, m - q + 1).
 
-    With P_g = `weights`[g], cluster g adds (P_g' e)(P_g' e)' to the estimate. With M_gh = P_g' P_h,
-    scaled so that the M_gg add up to I, the total variance is the sum over g and h of tr(M_gh M_gh)
-    + tr(M_gh)^2.
+    Let P_g be `weights`, of shape (rows, q), with 0 outside the rows of cluster g. That cluster
+    adds (P_g' e)(P_g' e)' to the estimate. Let M_gh = P_g' (I - H) P_h, scaled so that the
+    estimate's mean is I. The total variance is then the sum over g and h of tr(M_gh M_gh) +
+    tr(M_gh)^2, and m is q (q + 1) over that.
 
     `basis` spans the model that left the residuals, and `known` (q, q) is a part of the covariance
     that is not estimated from them.
@@ -289,6 +318,7 @@ def wishart_degrees_of_freedom(
         fitted = sums(clusters, basis, weights)
         return sums(clusters, weights, weights) - fitted.transpose(0, 2, 1) @ fitted
 
+    # The matrix that scales the weights so that the estimate's mean is I.
     whitener: Floats
     if count == len(labels):  # each M_gg is a row's own outer product
         row_parts = weights * np.sqrt((1 - (basis**2).sum(axis=1, keepdims=True)).clip(0))

@@ -26,14 +26,21 @@ from flowcarve.solvers.likelihood import Observed, dense, residuals, sensitiviti
 class RowScores:
     """The rows' scores for one response, at the linear predictor `eta`.
 
-    The methods take a matrix Z of shape (n, k), with one row for each row of the data.
+    A row's score for a column is its part of the log-likelihood's derivative in that column's
+    coefficient. `observed` has the response and its likelihood. The methods take a matrix Z of
+    shape (n, k), with one row for each row of the data.
     """
 
     observed: Observed
     eta: Floats
 
     def times(self, which: int, Z: Floats) -> Floats:
-        """Return Z multiplied by the matrix `which`: see `solvers.kernels.row_scores.by_rows`."""
+        """Return Z multiplied by the n by n matrix that `which` names.
+
+        SCORES turns a column into the rows' scores for it, and TRANSPOSED is its transpose. CURVED
+        is minus the log-likelihood's Hessian in eta. DIAGONAL has the rows' weights, and differs
+        from CURVED only in a Cox model.
+        """
         likelihood = self.observed.likelihood
         y = self.observed.y
         return by_rows(likelihood, y, dense(self.eta), dense(Z.T), which).T
@@ -64,7 +71,9 @@ class RowScores:
         """Return the residuals of that least squares. Z has the columns, without the intercept."""
         likelihood = self.observed.likelihood
         roots = self.roots
+        # `residuals` is the log-likelihood's gradient in eta.
         working = residuals(likelihood, self.observed.y[None], self.eta)[0] / roots
+        # `Residuals.of` applies the weights itself, so they are taken out here.
         features = self.whitened(Z) / roots[:, None]
         return Residuals.of(features, working, self.whitening(intercept))
 
@@ -92,7 +101,11 @@ class ScoreCovariance:
         return int(self.linear.labels.max()) + 1
 
     def moves(self, draws: Floats) -> Floats:
-        """Return `root() @ draws`, the change in the response that these draws make."""
+        """Return `root() @ draws`, the change in the response that these draws make.
+
+        There is a draw for each cluster, and then one for each unseen direction. They first give a
+        change in each row's residual, which the sensitivities turn into one in its response.
+        """
         row_draws = draws[self.linear.labels]
         unseen = self._unseen @ draws[self.clusters :]
         put_back = (self._taken * row_draws + unseen) / self.scores.roots
@@ -116,7 +129,7 @@ class ScoreCovariance:
 
     @cached_property
     def _taken(self) -> Floats:
-        """What the fit takes from each residual."""
+        """What the fit takes from each residual: its HC2 or CR3 value, less its plain one."""
         return self.linear.residuals - self.linear.fit.values
 
     @cached_property

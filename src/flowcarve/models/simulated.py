@@ -36,11 +36,13 @@ class SimulatedModel(Simulator):
         ranges = experiment.ranges
         fit = local_fit(experiment, rng)
         self.experiment = experiment
+        # Nuisance parameters are not among the `reported` names. A response has the length 1.
         super().__init__(ranges.reported, fit.estimate, linalg.cholesky(fit.information), 1)
         self._check_estimates()
         self.weights = self.root @ fit.weights
         self.gaps = _gaps(fit.statistics)
         whitened_parameters = self.whitened_parameter(fit.thetas)
+        # The fit's own simulations show whether u, less the parameter that made it, is N(0, I).
         errors = self._whitened(fit.statistics, rng) - whitened_parameters
         self.is_normal = look_normal(errors, whitened_parameters)
 

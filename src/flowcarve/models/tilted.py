@@ -33,7 +33,13 @@ FLAT = 0.1  # the growth of a ray's length, for each standard error, at which th
 
 
 class Fitted(Protocol):
-    """What `Tilted` needs of a fitted model. `Profiled` provides it, and describes each method."""
+    """What `Tilted` needs of a fitted model, which `Profiled` provides.
+
+    At a whitened parameter c, the linear predictor is `fit.eta + fit.features @ c`. For each change
+    to it, `tilts` returns what to add to y so that y keeps its residuals. A line's `profile` has
+    the best fits along it, as a `Path` does for a ray. `classical` returns the usual estimate and
+    standard error, and `doubts_of` returns a line's warnings.
+    """
 
     fit: Estimate
     targets: list[Target]
@@ -140,6 +146,7 @@ class Tilted(Exact):
         """
         assert isinstance(line, ProfiledLine | TiltedRay)
         path = line.path if isinstance(line, TiltedRay) else line.profile
+        # A `place` of 2.3 is 0.3 of the way from fit 2 to fit 3. Each fit's tilt is found once.
         place = np.interp(s, path.positions, np.arange(len(path.positions)))
         before = np.minimum(place.astype(int), len(path.positions) - 2)
         needed, which = np.unique([before, before + 1], return_inverse=True)
@@ -164,6 +171,7 @@ class Tilted(Exact):
         fit = self.fit.inflated(factor)
         distance = distance / factor**0.5
         count = int(np.clip(np.ceil(distance / WALK_STEP), 1, MOST_RAY_STEPS))
+        # `inner` goes from the estimate back to the null, and `outer` goes beyond the estimate.
         inner = _walk(fit, direction, others, np.linspace(0, -distance, count + 1)[1:])
         if len(inner) < count:
             raise SeparationError(
@@ -194,7 +202,11 @@ class Tilted(Exact):
 
 
 def _walk(fit: Estimate, direction: Floats, others: Floats, distances: Floats) -> list[Floats]:
-    """Return the whitened parameters of the best fits at these distances, while they are finite."""
+    """Return the whitened parameters of the best fits at these distances, while they are finite.
+
+    A distance is in standard errors from the estimate, along `direction`. The coefficients on the
+    axes `others` are fitted again at each.
+    """
     whitened_parameters = []
     beta = None
     along = fit.features @ direction
@@ -229,6 +241,7 @@ def _base_density(fit: Estimate, path: Path, direction: Floats, others: Floats) 
     if len(r) > 2:
         slopes = np.gradient(d, r)
         size = len(direction) - others.shape[1]
+        # This is d / r, or its limit at the null, where both are 0.
         ratios = np.append(slopes[0], d[1:] / r[1:])
         log_base_density = heights + np.log(slopes) + (size - 1) * np.log(ratios)
     knots = np.append(r, max(r[-1], -path.positions[0]) + WALK_BEYOND) + path.positions[0]

@@ -7,6 +7,10 @@ variance of its score, over the model's.
 The response follows the fitted means, plus a straight drift that turns its direction into S h,
 where S is the sandwich's covariance of y and h'y is the score. As in `models.sandwich`, that leaves
 fixed all that is uncorrelated with the score.
+
+S is used through a square root, which turns standard normal "draws" into changes in y. There is a
+draw for each cluster, and then one for each "unseen" direction, which the largest model fits
+exactly. `errors.moves` multiplies by that root, and `errors.draws` by its transpose.
 """
 
 from collections.abc import Sequence
@@ -54,6 +58,7 @@ class TiltedSandwich(Tilted):
 
     def line(self, target: Target) -> Line:
         line = super().line(target)
+        # Without Satterthwaite's rule, every line has the whole model's degrees of freedom.
         if not self.errors.linear.satterthwaite:
             return line
         degrees_of_freedom = self.errors.degrees_of_freedom(
@@ -62,6 +67,10 @@ class TiltedSandwich(Tilted):
         return replace(line, degrees_of_freedom=min(degrees_of_freedom, self.degrees_of_freedom))
 
     def inflation(self, name: str, axes: Floats, direction: Floats) -> float:
+        """Return the factor on the variance of the length on these axes, in this `direction`.
+
+        For a single axis it is the sandwich's variance of that whitened score.
+        """
         values = np.linalg.svd(self.half @ axes, compute_uv=False)
         if not values[0] > 1e-7:
             raise no_error(name)
@@ -81,10 +90,12 @@ class TiltedSandwich(Tilted):
 
     def on_line(self, line: Line, s: Floats, rng: Rng) -> tuple[Floats, Floats]:
         Y = super().on_line(line, s, rng)[0]
+        # S may be set to give only the standard errors, and not the direction in which y moves.
         if not self.errors.linear.steers:
             return Y, s
         nudges = np.outer([NUDGE, -NUDGE], self.fit.features @ line.direction)
         ahead, behind = self.fitted.tilts(nudges)
+        # For one unit of the score: the move along S h, less the move that the plain tilt makes.
         drift = self.errors.moves(self._draws_of(line)) - (ahead - behind) / (2 * NUDGE)
         score_changes = (Y - self.fit.y) @ (self.gradients @ line.direction)
         return Y + np.outer(score_changes, drift), s

@@ -19,8 +19,10 @@ from flowcarve.models.sandwich import Covariance
 class TrimmedCovariance(Covariance):
     """A sandwich estimate for the rows that stay, with its variances from a wider set of rows.
 
-    The inherited fields are those of the rows that stay. A line does not follow this covariance,
-    since that would move the residuals that chose the rows.
+    The inherited fields are those of the rows that stay, and "the basis" is `fit.basis`, the
+    orthonormal columns that span their predictors. S is the covariance of their errors. `steers` is
+    false, so S gives only standard errors. If it also set the direction in which y moves along a
+    line, that would move the residuals that chose the rows.
 
     Attributes:
         wider: The sandwich estimate of the wider set of rows.

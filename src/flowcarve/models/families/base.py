@@ -143,18 +143,20 @@ class Family(ABC):
         data: The response, the predictors, and all else that has one entry a row.
         intercept: Whether every model has an intercept.
         sigma: The errors' standard deviation, if the user gave it.
-        robust: Whether to use a sandwich, even without clusters.
+        robust: Whether to use a sandwich, even without clusters. It also gives each estimate
+            Satterthwaite's degrees of freedom. If it is false, clusters still get a sandwich, on
+            one degree of freedom fewer than their number.
         randomize: The variance of the noise added before selection, relative to the response's.
-        obstacle: What keeps the family from the sandwich that it has by default, in words. Data
-            that plainly contradict the model's variance are then refused.
-        steers: Whether a sandwich sets a line's direction, and not only its standard error: see
-            `Covariance`.
-        fits_each_term: Whether each term is fitted in a model of its own, as it is for every target
-            but the selected one.
+        obstacle: What keeps the family from the sandwich that it has by default, in words, or "" if
+            nothing does. With one, data that plainly contradict the model's variance are refused.
+        steers: Whether a sandwich sets the direction in which y moves along a line. If not, it
+            gives only the standard errors.
+        fits_each_term: Whether each term is fitted in a model of its own, as it is unless the
+            option `target` names the selected model.
         words: The family's part of the summary and of error messages.
         options: The options that it takes, among those that only some families take.
         is_linear: Whether its lines are straight, so that any selector can be scanned.
-        has_baseline: Whether a baseline, which must stay, takes the place of an intercept.
+        has_baseline: Whether a baseline hazard, which must stay, takes the place of an intercept.
     """
 
     data: Data
@@ -191,7 +193,10 @@ class Family(ABC):
         return "robust" in self.options and self.data.weights is not None
 
     def most_columns(self, fitted: int) -> float:
-        """Return the most columns for a useful full model, beside `fitted` in every model."""
+        """Return the most columns for a useful full model, beside the `fitted` in every model.
+
+        `fitted` counts those degrees of freedom, with any intercept and absorbed effects.
+        """
         return self.room(fitted)
 
     def room(self, fitted: int) -> float:
@@ -211,7 +216,8 @@ class Family(ABC):
     def at_limit(self, design: Design, is_needed: Bools) -> Design:
         """Return the design without the unneeded columns that have infinite estimates.
 
-        Their part of the fit becomes the design's `limit`.
+        Their part of the fit becomes the design's `limit`, a fixed part of the linear predictor.
+        `is_needed` marks the columns that must stay.
         """
         return design
 
@@ -242,7 +248,8 @@ class Family(ABC):
     def spread(self, noise: Noise, largest: Floats) -> Spread:
         """Return columns whose outer products add up to about the covariance of y.
 
-        They are orthogonal, unless the model has `draws_for`.
+        A randomisation is these columns times normal draws. They are orthogonal, unless the model
+        has `draws_for`, which finds the draws that move y along a line.
         """
         raise self._lacks("randomize")
 
@@ -263,7 +270,8 @@ class Family(ABC):
     def folds(self, count: int, shuffle: int | None) -> Folds:
         """Return the folds for cross-validation.
 
-        A cluster's rows stay in one fold, so there are no more folds than clusters.
+        `shuffle` is the seed that shuffles the rows, or None to keep them in order. A cluster's
+        rows stay in one fold, so there are no more folds than clusters.
         """
         clusters = self.data.clusters
         if clusters is not None:

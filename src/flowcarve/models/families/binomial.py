@@ -1,6 +1,9 @@
 """The binomial family: a response with two classes, or numbers of successes and failures.
 
 Without weights or trials, batched kernels make the selectors' fits, and the folds are stratified.
+With them, the parent's general solvers are used. `self.weights` is the weights times the trials,
+and is empty if there are neither. `copies` is the number of rows that each row stands for, and
+`largest` has the largest model's columns.
 """
 
 from collections.abc import Sequence
@@ -48,6 +51,7 @@ class BinomialFamily(LikelihoodFamily):
         return super().prefers_sandwich or self.data.response.trials is not None
 
     def likelihood(self, largest: Floats) -> Likelihood:
+        # There is no offset and no dispersion.
         return Likelihood(LOGISTIC, np.zeros(len(self.data.y)), 0.0, self.weights)
 
     def events(self) -> float:
@@ -71,6 +75,7 @@ class BinomialFamily(LikelihoodFamily):
     def own_noise(self, largest: Floats) -> Noise:
         """Return a noise that carries a warning if grouped trials are overdispersed."""
         trials = self.data.response.trials
+        # The test is skipped if the largest model is too costly to fit.
         if trials is None or largest.size * min(largest.shape) > MOST_WORK:
             return Noise()
         basis = basis_of(with_intercept(largest, self.intercept))
@@ -79,11 +84,13 @@ class BinomialFamily(LikelihoodFamily):
         )
         if not is_overdispersed:
             return Noise()
+        # `_contradiction` raises an error instead, if a sandwich was ruled out and not declined.
         return Noise(doubts=(self._contradiction(OVERDISPERSED.format(pearson), REMEDY),))
 
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
         likelihood = self.likelihood(largest)
         ones = np.ones((len(largest), 1))
+        # A ridge fit, which uses the columns only if there are enough events.
         eta = steady_predictor(Observed(likelihood, self.data.y), ones, largest, self.events())
         return np.sqrt(special.expit(eta) * special.expit(-eta) / weights_of(likelihood))
 
@@ -127,6 +134,7 @@ class BinomialFamily(LikelihoodFamily):
     def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:
         if len(self.weights):
             return super().screener(X, fixed, starts, largest)
+        # This passes over the parent's score tests, for the F tests of least squares.
         return Family.screener(self, X, fixed, starts, largest)
 
     @property

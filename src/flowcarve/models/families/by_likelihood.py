@@ -3,6 +3,9 @@
 A subclass supplies its likelihood, its fitted model, its number of events and each row's spread.
 This class builds every loss and solver from those, and the sandwich: the estimate of the covariance
 from the rows' scores, which does not rely on the likelihood's own variance.
+
+The argument `largest` has the largest model's columns. The argument `fixed` has the columns that
+are in every model, with any intercept first, and the argument `fitted` counts such columns.
 """
 
 from abc import abstractmethod
@@ -107,6 +110,10 @@ class LikelihoodFamily(Family):
 
     @cached_property
     def linearised(self) -> Linearised:
+        """The least squares that stands in for the fit near the model with no terms.
+
+        Its response is each row's residual at that model, over the root of the row's weight there.
+        """
         likelihood = self.plain_likelihood()
         y = self.data.y
         constant = self._fitted(np.empty((len(y), 0)))
@@ -116,10 +123,15 @@ class LikelihoodFamily(Family):
         return Linearised(whitening, lambda Y: residuals(likelihood, Y, eta) / scores.roots)
 
     def at_limit(self, design: Design, is_needed: Bools) -> Design:
+        """Return the design without the unneeded columns that have infinite estimates.
+
+        Their part of the linear predictor is held fixed, as the design's `limit`.
+        """
         observed = Observed(self.plain_likelihood(), self.data.y)
         spare = np.flatnonzero(~is_needed)
         Z = self._fitted(design.matrix[:, spare])
         is_infinite, limit = infinite_part(observed, Z)
+        # The slice skips any intercept.
         lost = spare[is_infinite[Z.shape[1] - len(spare) :]]
         return replace(design.part(np.setdiff1d(np.arange(len(is_needed)), lost)), limit=limit)
 
@@ -163,6 +175,8 @@ class LikelihoodFamily(Family):
 
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         fitted = self.fitted(design, noise, largest)
+        # `unbent` turns off a correction that needs simulated responses, and `scanned` gives the
+        # tilted model.
         if isinstance(noise.covariance, ScoreCovariance):
             return TiltedSandwich(fitted.unbent(), noise.covariance, noise.degrees_of_freedom)
         return fitted.unbent().scanned() if self.unsimulated else fitted
@@ -249,6 +263,7 @@ class LikelihoodFamily(Family):
         likelihood = self.likelihood(with_intercept(largest, self.intercept))
         whole = self._fitted(Z)
         spreads = (less_mean(Z.T, self.intercept) ** 2).mean(axis=1) ** 0.5
+        # The fit is on standardised columns, so its coefficients are scaled back.
         return lambda Y: coefficients(likelihood, whole, Y)[:, -Z.shape[1] :] / spreads
 
     def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:

@@ -43,23 +43,27 @@ class CountFamily(LikelihoodFamily):
     def predictor(
         self, model: Model, design: Design, noise: Noise, largest: Floats
     ) -> LinearPredictor:
+        """Return the linear predictor, with the log rate that `offset` added as its constant."""
         given = 0.0 if self.data.offset is None else self.data.offset[0]
         return LinearPredictor(model, constant=float(self.offset[0] - given))
 
     def events(self) -> float:
+        # `copies` is the number of rows that each row stands for.
         return float(self.copies @ self.data.y)
 
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
         """Return roughly each row's standard deviation, if the likelihood is right.
 
-        A negative binomial's tilts, the changes to a response that move its score, grow with the
-        count. So its noise does too.
+        This sets the size of a randomisation. To move a negative binomial row's score by a given
+        amount, its count must change in proportion to 1 + dispersion * y. So its noise has that
+        factor too.
         """
         y = self.data.y
         dispersion = noise.adjusted_dispersion
         ones = np.ones((len(largest), 1))
         events = min(self.events(), self.copies.sum())
         likelihood = self.counts(dispersion)
+        # A ridge fit, which uses the largest model's columns only if there are enough events.
         eta = steady_predictor(Observed(likelihood, y), ones, largest, events)
         means = np.exp(self.offset + eta)
         score_variances = means / (1 + dispersion * means) / weights_of(likelihood)

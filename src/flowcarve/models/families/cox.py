@@ -17,7 +17,12 @@ from flowcarve.solvers.likelihood import Observed, residuals, steady_predictor
 
 
 class CoxFamily(LikelihoodFamily):
-    """Cox regression. A response is coded as in `solvers.kernels.risk_sets`."""
+    """Cox regression.
+
+    A row's response is a code: the rank of its time, from 1, which is negative if it is censored.
+    `copies` is the number of rows that each row stands for, and `largest` has the largest model's
+    columns.
+    """
 
     words = Words(
         response="survival",
@@ -42,11 +47,17 @@ class CoxFamily(LikelihoodFamily):
             refuse_spanned(self.data.X, self._within_strata, "The strata")
 
     def own_spread(self, noise: Noise, largest: Floats) -> Floats:
-        """Return each row's standard deviation: its variance is its expected number of events."""
+        """Return each row's standard deviation: its variance is its expected number of events.
+
+        The result is in the units of a code, which carries one event's worth of noise as
+        `TILT_UNIT`.
+        """
         y = self.data.y
         likelihood = self.likelihood(largest)
         observed = Observed(likelihood, y)
         weights = weights_of(likelihood)
+        # A ridge fit with no intercept, which uses the columns only if there are enough events. A
+        # row's residual is then its events less their expected number.
         eta = steady_predictor(observed, largest[:, :0], centred(largest), self.events())
         expected = weights * (y > 0) - residuals(likelihood, y[None], eta)[0]
         return TILT_UNIT * np.sqrt(expected.clip(0)) / weights
@@ -54,6 +65,8 @@ class CoxFamily(LikelihoodFamily):
     def likelihood(self, largest: Floats) -> Likelihood:
         given = self.data.strata, self.data.response.entries
         strata, entries = (np.array([] if codes is None else codes, np.int64) for codes in given)
+        # There is no offset and no dispersion. `entries` codes any start times, and an empty array
+        # means that there are none, or no strata.
         return Likelihood(COX, np.zeros(len(largest)), 0.0, self.weights, strata, entries)
 
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> Cox:
@@ -69,6 +82,7 @@ class CoxFamily(LikelihoodFamily):
         strata = self.data.strata
         if strata is None:
             return Whitening(intercept=True)
+        # An intercept, equal weights, and the strata as an absorbed factor.
         return Whitening(True, np.ones(len(strata)), (strata,))
 
 

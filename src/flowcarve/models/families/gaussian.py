@@ -2,6 +2,10 @@
 
 With weights, each row's response comes already multiplied by sqrt(weight / mean weight). Its noise
 is then alike in every row, and has the sigma of a row of average weight.
+
+`whitening` weights the columns in the same way, and removes any absorbed effects and intercept.
+With no weights or absorbed factors it is "plain": it does nothing, and any intercept is fitted.
+The argument `largest` has the largest model's columns.
 """
 
 from collections.abc import Sequence
@@ -110,6 +114,8 @@ class GaussianFamily(Family):
         model = "the largest model"
         enough_rows = residuals.degrees_of_freedom >= FEWEST_DEGREES_OF_FREEDOM
         is_checked = enough_rows and not (notes or self.is_sandwich)
+        # An `obstacle` is what ruled out the default sandwich. With one, `_contradiction` refuses
+        # the data, where otherwise it returns a warning.
         if is_checked and self.obstacle:  # variances that do no harm are no reason to refuse
             is_checked = errors_are_too_small(residuals, largest)
         if is_checked and variances_differ(residuals, largest):
@@ -161,6 +167,7 @@ class GaussianFamily(Family):
             return squared_solver(X, folds, self.intercept, penalty)
         kept = np.sqrt(len(X)) * whitening.basis(with_intercept(penalty.kept, self.intercept))
         penalty = replace(penalty, kept=kept, whitening=whitening)
+        # Whitening has taken out any intercept, so the solver fits none.
         return squared_solver(whitening.columns(X), folds, False, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:

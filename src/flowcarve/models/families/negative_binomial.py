@@ -31,9 +31,14 @@ class NegativeBinomialFamily(CountFamily):
     )
 
     def likelihood(self, largest: Floats) -> Likelihood:
+        """Return the likelihood that a selector fits, with the dispersion of the largest model.
+
+        `largest` has that model's columns, and already includes any intercept.
+        """
         return self.counts(self._largest_fit(largest, intercept=False).dispersion())
 
     def own_noise(self, largest: Floats) -> Noise:
+        """Return both estimates of the dispersion, for use when there is no sandwich."""
         fit = self._largest_fit(largest, self.intercept)
         adjusted = fit.dispersion(adjusted=True)
         source = (
@@ -54,6 +59,7 @@ class NegativeBinomialFamily(CountFamily):
         )
 
     def fitted(self, design: Design, noise: Noise, largest: Floats) -> LogLinear:
+        # `counts` returns the likelihood that has this dispersion.
         adjusted = self.counts(noise.adjusted_dispersion)
         usual = self.counts(noise.dispersion or 0.0)
         given = design, self.data.y, adjusted, self.intercept, largest, noise.doubts

@@ -15,7 +15,12 @@ REMEDY = 'Use family="negative-binomial". robust=False overrides this check.'
 
 
 class PoissonFamily(CountFamily):
-    """Poisson regression, with a log link. It uses a sandwich by default."""
+    """Poisson regression, with a log link. It uses a sandwich by default.
+
+    `largest` has the largest model's columns. From the parent, `counts` returns the likelihood that
+    has a given dispersion, which is 0 for Poisson counts, and `fit` fits the counts to some
+    columns.
+    """
 
     words = Words(
         response="Poisson",
@@ -58,7 +63,10 @@ class PoissonFamily(CountFamily):
         return LogLinear(design, y, poisson, self.intercept, largest, doubts, events=self.events())
 
     def _doubts(self, fit: CountFit) -> tuple[str, ...]:
-        """Return a warning if this fit's counts are overdispersed, and otherwise none."""
+        """Return a warning if this fit's counts are overdispersed, and otherwise none.
+
+        If a sandwich was ruled out, and not declined by the user, overdispersion raises an error.
+        """
         if fit.degrees_of_freedom < 1 or not fit.is_overdispersed():
             return ()
         return (self._contradiction(OVERDISPERSED.format(fit.pearson()), REMEDY),)
