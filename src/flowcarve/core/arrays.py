@@ -79,7 +79,10 @@ def batches(rows: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def seed_for(*labels: object) -> int:
-    """Return a 63-bit seed that depends on the labels alone, never on the order of work."""
+    """Return a 63-bit seed that depends on the labels alone, never on the order of work.
+
+    The labels are joined as text, so 1 and "1" give the same seed.
+    """
     digest = hashlib.blake2b("/".join(map(str, labels)).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 1
 

@@ -10,6 +10,8 @@ FALSE_ALARMS = 1e-3  # the chance that `look_normal` rejects errors that are nor
 
 def log_normal_mass(low: Floats, high: Floats) -> Floats:
     """Return log P(low < Z < high) for a standard normal Z, accurately in either tail."""
+    # Reflect an interval that lies mostly above 0, since the lower tail keeps its precision. The
+    # mass is then exp(near) - exp(far).
     flip = low > -high
     near = special.log_ndtr(np.where(flip, -low, high))
     far = special.log_ndtr(np.where(flip, -high, low))
@@ -29,6 +31,7 @@ def look_normal(errors: Floats, predictors: Floats) -> bool:
     terms = np.column_stack([np.ones(len(x)), x, standardise(x**2)])
     moments = np.column_stack([e, e**2 - 1, e**3 - 3 * e, e**4 - 6 * e**2 + 3])
     variances = np.repeat([1, 2, 6, 24], e.shape[1])  # the polynomial of degree j has variance j!
+    # There is one z statistic for each pair of a column of `terms` and a polynomial.
     scores = np.abs(terms.T @ moments) / np.sqrt(len(x) * variances)
     critical_value = -special.ndtri(FALSE_ALARMS / 2 / scores.size)
     return bool(scores.max() < critical_value)

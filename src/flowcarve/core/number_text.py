@@ -29,6 +29,7 @@ def number_text(value: float, span: float) -> str:
     ratio = abs(value) / span if 0 < span < inf else 0
     if not isfinite(ratio):
         return str(value)
+    # Count the digits before the place at which the ends differ, and add two.
     needed = len(str(int(ratio))) + 2
     digits = min(15, max(4, needed))
     return f"{value:.{digits}g}"

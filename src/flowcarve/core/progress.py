@@ -17,7 +17,10 @@ BAR = "flowcarve: {desc} {percentage:3.0f}%|{bar:20}| {remaining} to go"
 
 
 def announce(calls: int, seconds_a_call: float, cores: int, advice: str) -> None:
-    """Print how long the selector's calls will take, if that is over ten seconds."""
+    """Print how long the selector's calls will take, if that is over ten seconds.
+
+    `advice` is put at the end of the message as it is, so it must bring its own punctuation.
+    """
     seconds = calls * seconds_a_call / cores
     if seconds > 10:
         span = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
@@ -34,6 +37,7 @@ def progress_bar(wanted: bool) -> Iterator[Progress]:
     bars: list[tqdm] = []
 
     def report(stage: str, done: float) -> None:
+        # A new stage gets a new bar, and so does one that starts again. `n` is the bar's share.
         if not bars or stage != bars[-1].desc or done < bars[-1].n:
             if bars:
                 bars[-1].close()

@@ -3,6 +3,10 @@
 A stored file is a zip archive with two members. `index.json` holds the format version, the kind of
 content, its origin (the run that made it) and a tree of plain values. `arrays.bin` holds the
 numeric arrays that the tree points into.
+
+A dataclass is stored under fixed names for itself and its fields, which `core.file_format` lists,
+so that renaming it in the code breaks no file. `record_of` gives the class's stored name,
+`record_fields` gives its values by their stored names, and `from_record` rebuilds it.
 """
 
 import dataclasses
@@ -32,6 +36,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
     scratch = target.with_name(f".{uuid.uuid4().hex}.part{target.suffix}")
     try:
         yield scratch
+        # Force the bytes to the disk first, so that a crash cannot leave a partial file at `path`.
         with open(scratch, "rb+") as handle:
             os.fsync(handle.fileno())
         os.replace(scratch, target)
@@ -95,7 +100,7 @@ def load(path: PathLike, kind: str, *classes: type, origin: dict[str, Any] | Non
 def _encode(value: Any, blob: bytearray) -> Any:
     """Return the value as a tree that JSON can hold, and append its arrays' bytes to `blob`."""
     if isinstance(value, np.ndarray):
-        if value.dtype.kind not in "biuf":
+        if value.dtype.kind not in "biuf":  # boolean, integer, unsigned or float
             raise TypeError(f"only numeric arrays are stored, not {value.dtype}")
         entry = {"array": value.dtype.str, "shape": value.shape, "offset": len(blob)}
         blob += value.tobytes() + bytes(-value.nbytes % 8)  # pad to a multiple of 8 bytes

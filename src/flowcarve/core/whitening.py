@@ -4,6 +4,9 @@ Absorbed effects are those of factors that are adjusted for, but have no columns
 row is multiplied by the root of its weight, and the effects are projected out (Frisch and Waugh,
 1933; Lovell, 1963). The effects of the factor with most levels are its weighted means. Those of any
 others come from their normal equations, once the first is removed, so nothing is iterated.
+
+This whitening acts on the rows of the data. It is not that of a flow's whitened statistic. The
+design is the matrix of the model's columns.
 """
 
 from dataclasses import dataclass
@@ -54,6 +57,7 @@ class Whitening:
         """Return the degrees of freedom of the effects, beyond the intercept's."""
         if not self.factors:
             return 0
+        # Count the first factor's levels, and the later factors' independent ones.
         return sum(levels.shape[0] for levels in self._levels[:1] + self._further[:1]) - 1
 
     def rest(self, V: Floats) -> Floats:
@@ -64,6 +68,7 @@ class Whitening:
         V = V - first.T @ (first @ V)
         if self._further:
             levels, root = self._further
+            # `False` says that the root is upper triangular.
             fit = levels.T @ linalg.cho_solve((root, False), levels @ V, check_finite=False)
             V -= fit - first.T @ (first @ fit)
         return V
@@ -122,14 +127,20 @@ class Whitening:
     def left_in(self, clusters: Ints) -> list[tuple[sparse.csr_array, Floats]]:
         """Return how each factor's levels are divided among the clusters.
 
-        A cell is the part of one level that lies in one cluster. Each factor gives the `indicators`
-        of its cells, and for each cell the share of its level's weight that lies outside it. The
-        shares are the eigenvalues of I - H on a cluster's rows, for that factor's hat matrix H.
+        `clusters` has each row's cluster. A cell is the part of one level that lies in one cluster.
+        Each factor gives a pair: the `indicators` of its cells, and for each cell the share of its
+        level's weight that lies outside it. So a cell with 2 of a level's 10 equal rows has 0.8.
+
+        That share is what is left in a cell's indicator, on its own rows, once the factor's effects
+        are removed. It is an eigenvalue of I - H on the cluster's rows, where H projects on the
+        factor's levels.
         """
         by_factor: list[tuple[sparse.csr_array, Floats]] = []
         for labels in self._labels:
             assert self.roots is not None
             weights = self.roots**2
+            # Each pair of a level and a cluster gets its own number. `first` has one row of each
+            # cell.
             pairs = labels * (clusters.max() + 1) + clusters
             _, first, cells = np.unique(pairs, return_index=True, return_inverse=True)
             shares = np.bincount(cells, weights) / np.bincount(labels, weights)[labels[first]]
@@ -156,6 +167,8 @@ class Whitening:
 
         The Gram matrix is taken after the first factor is projected out. The list is empty if the
         later factors add nothing.
+
+        Otherwise it has two entries: the `indicators` of those levels, and the root.
         """
         if len(self._levels) < 2:
             return []
@@ -170,8 +183,10 @@ class Whitening:
         gram = (levels @ levels.T - shared @ shared.T).toarray(order="F")
         if gram.diagonal().max() <= SPANNED:
             return []
+        # This is Cholesky with pivoting. `order` counts from 1, and starts with `rank` independent
+        # levels.
         root, order, rank, _ = linalg.lapack.dpstrf(gram, SPANNED, overwrite_a=True)
         return [levels[order[:rank] - 1], np.asfortranarray(root[:rank, :rank])]
 
 
-PLAIN = Whitening(intercept=False)
+PLAIN = Whitening(intercept=False)  # no weights and no effects, so it changes nothing

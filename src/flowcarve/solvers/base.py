@@ -1,7 +1,7 @@
 """The interfaces of the solvers that a family provides for the built-in selectors.
 
-Every solver works on a batch of responses Y, of shape (batch, n). The design X has shape (n, p). A
-term is one column of X or several, such as the indicators of a factor.
+Every solver works on a batch: many responses for the same X, stacked as the rows of Y. So Y has
+shape (batch, n), and the matrix of columns X has shape (n, p).
 """
 
 from abc import ABC, abstractmethod
@@ -16,9 +16,9 @@ from flowcarve.core.whitening import PLAIN, Whitening
 
 Loss = Callable[[Floats], Floats]  # the cross-validated loss of each model: (batch, models)
 Estimator = Callable[[Floats], Floats]  # the coefficients of one model: (batch, columns)
-Screener = Callable[[Floats], Floats]  # a number for each term, that falls with its p-value
-# The coefficients of some columns fitted alone, and a function that returns the gradient of all
-# columns for the responses in a mask.
+Screener = Callable[[Floats], Floats]  # a number for each term, which is smaller if its p-value is
+# The coefficients of some columns fitted alone, and a function of a mask of the responses. For
+# those responses, it returns minus the summed loss's gradient at that fit, in all p columns.
 RestrictedFit = tuple[Floats, Callable[[Bools], Floats]]
 
 
@@ -55,12 +55,12 @@ class Penalty:
     """The form of a lasso's penalty, and what is exempt from it.
 
     Attributes:
-        kept: The columns that are not penalised, as `Setting.kept` gives them: orthogonal to any
-            intercept, with mean square 1.
+        kept: A basis of the kept columns, which are not penalised. Its columns have mean square 1,
+            and are orthogonal to each other and to any intercept.
         l1_ratio: The elastic net's share of L1 penalty. At 1 it is the plain lasso.
         groups: For a group lasso, the number of columns in each group, in order.
-        whitening: The weights and absorbed effects of a squared loss, whose columns arrive already
-            whitened.
+        whitening: The weights and absorbed effects of a squared loss, which have already been
+            applied to its columns. `PLAIN` means that there are none.
     """
 
     kept: Floats
@@ -82,9 +82,11 @@ class Penalty:
         X = centred(X) if intercept else X
         if self.kept.shape[1]:
             residuals = project_out(X, self.kept / np.sqrt(len(X)))
+            # A column that the kept ones span leaves only rounding error, which is set to 0.
             is_unspanned = np.linalg.norm(residuals, axis=0) > 1e-9 * np.linalg.norm(X, axis=0)
             X = residuals * is_unspanned
-        # Only equal or opposite columns have random projections of the same sizes.
+        # Only equal or opposite columns have random projections of the same sizes. The sizes are
+        # compared to about 9 significant digits, by rounding their logarithms.
         directions = np.random.default_rng(0).standard_normal((2, len(X)))
         fingerprints = np.round(np.log(np.abs(directions @ X).T + 1e-300), 9)
         first_columns = np.unique(fingerprints, axis=0, return_index=True)[1]
@@ -100,11 +102,11 @@ class LassoSolver(ABC):
     """
 
     X: Floats  # see `Penalty.penalised`
-    ridge: float
+    ridge: float  # see `Penalty.ridge`
     groups: Ints | None = None  # see `Penalty`
     at_once = 64  # this many responses cost about as much as one
     costly: bool  # takes about a millisecond or more a response
-    slack: float  # how far the solver's tolerance can put a gradient above its bound
+    slack: float  # the factor by which the solver's tolerance can put a gradient over its bound
 
     def strengths(self, values: Floats) -> Floats:
         """Return each column's absolute value, or the root mean square of its group.
@@ -118,7 +120,10 @@ class LassoSolver(ABC):
         return np.repeat(np.sqrt(totals / groups), groups, axis=-1)
 
     def scores(self, Y: Floats) -> Floats:
-        """Return minus the gradient of the summed loss at the empty model, shape (batch, p)."""
+        """Return minus the gradient of the summed loss at the empty model, shape (batch, p).
+
+        The default, X'y, is that of squared loss.
+        """
         return Y @ self.X
 
     @abstractmethod
@@ -132,7 +137,9 @@ class LassoSolver(ABC):
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
         """Return the index of each response's best alpha, by cross-validation.
 
-        If an index is `wanted`, the answer is reliable only as to whether it equals that index.
+        A caller that asks only whether the best index is `wanted` lets a solver stop early. The
+        answer is then reliable only as to whether it equals `wanted`. With -1, it is the best
+        index.
         """
         return self.losses(Y, alphas).sum(axis=1).argmin(axis=1)
 

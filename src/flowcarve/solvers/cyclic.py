@@ -1,7 +1,10 @@
-"""scikit-learn's elastic net and its cross-validation, for a batch of responses.
+"""scikit-learn's elastic net and its cross-validation, for many responses at once.
 
-The fit uses cyclic coordinate descent with scikit-learn's stopping rule. A surrogate selector can
-then make the same choices as scikit-learn, even where that stops short of the optimum.
+The fit uses cyclic coordinate descent with scikit-learn's stopping rule. A surrogate selector,
+which is a fast stand-in for a user's estimator, can then make the same choices as scikit-learn,
+even where that stops short of the optimum. Over the training rows, the objective is
+
+    mean((y - X beta)^2) / 2 + alpha * (l1_ratio * |beta|_1 + (1 - l1_ratio) * |beta|^2 / 2).
 """
 
 from dataclasses import dataclass
@@ -19,8 +22,8 @@ from flowcarve.solvers.kernels.packs import LANES
 class CyclicNet:
     """An elastic net that is fitted to the rows `train` of X.
 
-    The methods take responses Y of shape (batch, n), and `alphas` of shape (batch, m). Each row of
-    `alphas` decreases, and is on scikit-learn's scale.
+    The methods take Y of shape (batch, n), with a response in each row. Each response has a row of
+    m decreasing penalties in `alphas`, of shape (batch, m).
 
     Attributes:
         tolerance: The tolerance of the stopping rule.
@@ -41,9 +44,11 @@ class CyclicNet:
     def paths(self, Y: Floats, alphas: Floats, l1_ratios: Floats) -> Floats:
         """Return the coefficients, shape (batch, m, p). Each response has its own l1_ratio."""
         squares = (self._centred(Y)[:, self.train] ** 2).sum(axis=1, keepdims=True)
+        # The kernel's loss is a sum over the rows, not a mean, so its penalties are this large.
         total = len(self.train) * alphas
         l1_share = l1_ratios[:, None]
         parts = self.scores(Y), squares, total * l1_share, total * (1 - l1_share)
+        # `to_lanes` regroups the responses into the kernel's packs, and `from_lanes` undoes that.
         scores, squares, penalties, ridges = (to_lanes(part, np.float64) for part in parts)
         betas = cyclic_path(
             self._gram, scores, squares, penalties, ridges, self.tolerance, self.most_sweeps

@@ -2,6 +2,10 @@
 
 It minimises mean(log(1 + exp(eta)) - y eta) + alpha * |beta|_1, as glmnet does, where eta is the
 linear predictor. The kernels fit several responses at once, one in each SIMD lane.
+
+Y has shape (batch, n), with a response in each row, and `alphas` has m decreasing penalties for
+each. `to_lanes` regroups the responses into the kernels' packs, and `from_lanes` undoes that.
+`solvers.base.LassoSolver` describes the public methods.
 """
 
 from collections.abc import Iterator
@@ -30,6 +34,8 @@ def columns_of(X: Floats, free: int, ridge: float) -> Columns:
     """Return X in the form that the kernels take. Its first `free` columns are not penalised."""
     n, p = X.shape
     is_narrow = p <= MOST_NARROW_COLUMNS and n * p * (p + 1) // 2 <= MOST_PRODUCTS
+    # `pairs` has the product of each two columns, from which the information matrix is made. If it
+    # is empty, the kernels work on the rows.
     pairs = shared_features(X if is_narrow else X[:, :0])[1]
     Xt = np.ascontiguousarray(X.T, dtype=np.float32)
     X = np.ascontiguousarray(X, dtype=np.float32)
@@ -53,7 +59,7 @@ class LogisticSolver(LassoSolver):
         fixed = with_intercept(penalty.kept, intercept)
         self.intercept = intercept
         self.ridge = penalty.ridge
-        self.free = fixed.shape[1]
+        self.free = fixed.shape[1]  # the number of columns that are not penalised
         self.columns = columns_of(np.hstack([fixed, self.X]), self.free, self.ridge)
         self._columns_by_support: dict[bytes, Columns] = {}
         self.folds = folds
@@ -61,14 +67,15 @@ class LogisticSolver(LassoSolver):
     def scores(self, Y: Floats) -> Floats:
         if self.free > self.intercept:  # the empty model has kept columns to fit
             fixed = self._with_only(np.zeros(self.X.shape[1], dtype=bool))
+            # No column here is penalised, so this alpha sets only the fit's tolerance.
             beta = self._paths(fixed, Y, np.full((len(Y), 1), 1 / len(self.X)))[:, 0]
             return (Y - special.expit(beta @ fixed.Xt)) @ self.X
         if self.intercept:
-            return Y @ self.X
+            return Y @ self.X  # X is centred, so the fitted constant adds nothing
         return Y @ self.X - self.X.sum(axis=0) / 2  # the empty model predicts one half
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        # A short path keeps the active set small.
+        # Coming down from 8 times alpha keeps few columns in the model at each stage.
         return self._paths(self.columns, Y, np.outer(alpha, [8, 4, 2, 1]))[:, -1, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:

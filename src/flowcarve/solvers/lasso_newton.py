@@ -2,6 +2,10 @@
 
 It minimises the mean negative log-likelihood plus the penalty of `LassoSolver`, by Newton's method
 along a warm-started path of penalties.
+
+Y holds a batch of responses, one in each row, and `alphas` has m decreasing penalties for each. A
+`Likelihood` describes a logistic, count or Cox model. A deviance is -2 log likelihood, up to a
+constant. The public methods are described in `solvers.base.LassoSolver`.
 """
 
 from collections.abc import Iterator
@@ -24,6 +28,13 @@ class NewtonSolver(LassoSolver):
     """A lasso that penalises the columns of X, and not those of `fixed`.
 
     Any weights in the likelihood must have a mean of 1.
+
+    Attributes:
+        Xt: The columns of `fixed` and then those of X, transposed. `dense` gives them the memory
+            layout that the kernels expect.
+        free: The number of leading columns in `Xt` that are not penalised.
+        held_out: The folds' rows, with the rule that measures a fit on the test rows. It is None if
+            there are no folds, or if they are stratified and so differ between responses.
     """
 
     at_once = 1
@@ -51,11 +62,13 @@ class NewtonSolver(LassoSolver):
             self.held_out = HeldOut(likelihood, folds.tests(len(X)))
 
     def scores(self, Y: Floats) -> Floats:
+        # This is the linear predictor of the fit to `fixed` alone. The residuals are the
+        # log-likelihood's gradient in that predictor.
         empty = best_predictor(self.likelihood, self.fixed, Y)
         return residuals(self.likelihood, Y, empty) @ self.X
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        # A short path keeps the active set small.
+        # Coming down from 8 times alpha keeps few columns in the model at each stage.
         alphas = np.outer(alpha, [8, 4, 2, 1])
         all_rows = np.arange(len(self.X))
         return self._paths(self.Xt, Y, all_rows, alphas, TOLERANCE)[1][:, -1, self.free :]
@@ -101,6 +114,7 @@ class NewtonSolver(LassoSolver):
         """Return the deviances and the coefficients of the fits to `rows`, at each alpha."""
         Y = dense(Y)
         alphas = dense(alphas)
+        # Each column gets the size of its group, which is 1 if it stands alone.
         sizes = np.ones(len(Xt), dtype=np.int64)
         if self.groups is not None:
             sizes[self.free :] = np.repeat(self.groups, self.groups)

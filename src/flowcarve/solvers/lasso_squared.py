@@ -7,6 +7,14 @@ It minimises |y - X beta|^2 / 2n + alpha * |beta|_1, as scikit-learn's `Lasso` d
   path (the homotopy). Otherwise it uses coordinate descent.
 - `GroupSolver` also works from X'X, and penalises groups of columns.
 - `WideSolver` works from X itself, when there are more columns than rows.
+
+Y has shape (batch, n), with a response in each row, and `alphas` has m decreasing penalties for
+each. `scores` is X'y. The kernels sum the loss over the rows, so their penalty is alpha times the
+number of rows. `solvers.base.LassoSolver` describes the public methods.
+
+A fit's mean error on a fold's test rows is the empty model's, plus beta' test_gram beta - beta'
+targets. There `test_gram` is X'X and `targets` is 2 X'y, both on the test rows and over the fold's
+divisor. These are not the targets of inference.
 """
 
 from collections.abc import Iterator
@@ -33,7 +41,12 @@ MOST_KEPT_VALUES = 25_000_000  # in all folds' copies of a wide X
 
 
 def _refit_matrix(held: Floats) -> Floats:
-    """Return one of `SquaredSolver.refits`, from the test rows of an orthonormal basis."""
+    """Return one of `SquaredSolver.refits`, from the test rows of an orthonormal basis.
+
+    With H for those rows, the training rows have the Gram matrix I - H'H. If v is orthogonal to the
+    basis, its products with the basis over the training rows are -H' v[test]. So the matrix is -(I
+    - H'H)^-1 H'.
+    """
     values, vectors = np.linalg.eigh(np.eye(held.shape[1]) - held.T @ held)
     estimable = values > 1e-10  # the training rows may miss a rare level
     return -(vectors[:, estimable] / values[estimable]) @ (held @ vectors[:, estimable]).T
@@ -79,6 +92,7 @@ class SquaredSolver(LassoSolver):
         self.refits = [_refit_matrix(self.fixed[test]) for test in tests]
         self.costly = X.shape[1] > MOST_CHEAP_COLUMNS
         self.whitening = penalty.whitening
+        # These are the square roots of the rows' weights, or None for plain least squares.
         roots = penalty.whitening.roots
         sizes = [len(test) if roots is None else roots[test] @ roots[test] for test in tests]
         self.sizes_of_tests = np.array(sizes, dtype=float)
@@ -92,7 +106,11 @@ class SquaredSolver(LassoSolver):
         return project_out(self.whitening.rest(Y.T), self.fixed)
 
     def _pooled(self, losses: Floats) -> Floats:
-        """Return the folds' losses, pooled by the folds' weights if the rows are weighted."""
+        """Return the folds' losses on the scale of a mean for each row.
+
+        Without weights they are that already. With weights they arrive as totals, and `pooled`
+        turns them into losses whose plain mean and variance allow for each fold's weight.
+        """
         if self.whitening.is_plain:
             return losses
         return pooled(losses, self.sizes_of_tests[None, :, None])
@@ -125,7 +143,7 @@ class GramSolver(SquaredSolver):
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
         super().__init__(X, tests, intercept, penalty)
         self.gram = self.X.T @ self.X
-        self.few = X.shape[1] <= MOST_FOR_HOMOTOPY and not self.ridge
+        self.few = X.shape[1] <= MOST_FOR_HOMOTOPY and not self.ridge  # whether to use the homotopy
         if self.costly:
             self.at_once = LANES
         self.parts = [self._adjusted(self.X, fold, test) for fold, test in enumerate(tests)]
@@ -136,6 +154,8 @@ class GramSolver(SquaredSolver):
         grams = []
         test_grams = []
         for part, test, divisor in zip(self.parts, tests, self.divisors, strict=True):
+            # This is X'X on the training rows, after `fixed` is fitted to those rows. A column of
+            # which that leaves only rounding error is set to 0, so that it never enters.
             gram = self.gram - part.T @ self.X[test]
             varies = gram.diagonal() > 1e-10 * self.gram.diagonal()
             grams.append((gram + gram.T) / 2 * np.outer(varies, varies))
@@ -186,6 +206,7 @@ class GramSolver(SquaredSolver):
         """
         unit = alphas[:, :1]  # each response is rescaled by its largest alpha
         rows = self.rows[fold]
+        # `to_lanes` regroups the responses into the kernel's packs, and `from_lanes` undoes that.
         gradient, target = (to_lanes(a / unit, np.float32) for a in (scores, targets))
         gram, test_gram = (g[fold].astype(np.float32) for g in (self.grams, self.test_grams))
         penalties = to_lanes(rows * alphas / unit, np.float32)
@@ -194,16 +215,17 @@ class GramSolver(SquaredSolver):
         return from_lanes(losses, len(alphas)) * unit**2
 
     def _fold_scores(self, Y: Floats) -> tuple[Floats, Floats]:
-        """Return X'y on each fold's training rows, and the linear term of its mean test error.
+        """Return X'y on each fold's training rows, and the fold's `targets`.
 
         Both have shape (batch, folds, p). The responses must be orthogonal to `fixed`.
         """
         scores, targets = np.empty((2, len(Y), len(self.tests), self.X.shape[1]))
+        # The training rows' X'y is that of all rows, which builds up in `whole`, less `held`.
         whole = np.zeros_like(scores[:, 0])
         for f, (part, test) in enumerate(zip(self.parts, self.tests, strict=True)):
             y = Y[:, test]
             held = y @ part
-            level = y @ self.refits[f].T
+            level = y @ self.refits[f].T  # y's coefficients on `fixed`, over the training rows
             scores[:, f] = -held
             targets[:, f] = (held - level @ self.overlaps[f]) * (2 / self.divisors[f])
             whole += held + (y @ self.fixed[test]) @ self.taken[f]  # y @ X[test], in less time
@@ -218,7 +240,7 @@ class GroupSolver(GramSolver):
         super().__init__(X, tests, intercept, penalty)
         assert penalty.groups is not None
         self.groups = penalty.groups
-        self.sizes = np.repeat(penalty.groups, penalty.groups)
+        self.sizes = np.repeat(penalty.groups, penalty.groups)  # of each column's group
         self.few = False
         self.costly = True
         self.at_once = 1
@@ -264,6 +286,8 @@ class WideSolver(SquaredSolver):
             Y_train, Y_test = (self._adjusted(V, fold, rows).T.copy() for rows in (train, test))
             for y, target, grid, loss in zip(Y_train, Y_test, alphas, losses, strict=True):
                 penalties = grid * self.rows[fold]
+                # These are the test rows' predictions. The last argument is room for the
+                # coefficients.
                 fits = wide.path_fits(Xt_train, y, penalties, Xt_test, np.zeros(len(Xt_train)))
                 loss[fold] = ((target - fits) ** 2).sum(axis=1) / self.divisors[fold]
         return self._pooled(losses)

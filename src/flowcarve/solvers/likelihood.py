@@ -2,6 +2,12 @@
 
 Y is a batch of responses with shape (batch, n), y is one response, and eta is a linear predictor.
 `fixed` has the columns that are in every model. Every column should have a mean square near 1.
+
+A `Likelihood` describes a logistic, count or Cox model, with any weights. A deviance is -2 log
+likelihood, up to a constant. Xt is a matrix of columns, transposed. `fits.nested_fits` returns the
+deviances and then the coefficients of models that use the first `sizes[m]` columns.
+
+A Cox model's response is the rank of each row's time, and is positive only for an event.
 """
 
 from collections.abc import Sequence
@@ -34,7 +40,11 @@ def residuals(likelihood: Likelihood, Y: Floats, eta: Floats) -> Floats:
 
 
 class Observed:
-    """The `LogLikelihood` of one response. Threads may share it."""
+    """The `LogLikelihood` of one response. Threads may share it.
+
+    `value` returns the log-likelihood at eta. `slopes` returns its gradient and minus its Hessian
+    in the coefficients of Z. The kernel `derivatives` returns all three, in that order.
+    """
 
     def __init__(self, likelihood: Likelihood, y: Floats) -> None:
         self.likelihood = likelihood
@@ -74,7 +84,11 @@ def finite_predictor(likelihood: Likelihood, Z: Floats, y: Floats) -> Floats:
 
 
 def sensitivities(likelihood: Likelihood, eta: Floats) -> Floats:
-    """Return the derivative of each row's residual with respect to its response."""
+    """Return the derivative of each row's residual with respect to its response.
+
+    The residual is as in `residuals`. A Cox response holds a shift of its residual in multiples of
+    `TILT_UNIT`, which is small enough to leave the rank readable.
+    """
     weights = weights_of(likelihood)
     if likelihood.kind == COUNTS:
         return weights / (1 + likelihood.dispersion * np.exp(likelihood.offset + eta))
@@ -87,6 +101,7 @@ def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: 
     The fit uses `fixed`, and also Z if there are enough events to fit that well.
     """
     if events >= FEW_EVENTS * Z.shape[1]:
+        # Z is centred unless `fixed` is empty.
         fixed = np.hstack([fixed, standardise(Z, bool(fixed.size))])
     beta = maximise(observed, fixed, ridge=1.0)
     return np.zeros(len(Z)) if beta is None else fixed @ beta
@@ -114,7 +129,11 @@ class HeldOut:
         return fits.deviances_at(self.likelihood, Xt, betas, Y, self.tests[fold])
 
     def losses(self, deviances: list[Floats], Y: Floats) -> Floats:
-        """Return losses of shape (batch, folds, models), pooled over the folds as in glmnet."""
+        """Return each fold's deviance per row or per event, with shape (batch, folds, models).
+
+        `deviances` has the result of `deviance` for each fold. `pooled` adjusts the losses, so that
+        their plain mean and variance over the folds equal those weighted by the folds' sizes.
+        """
         is_counted = Y > 0 if self.likelihood.kind == COX else np.ones(Y.shape, dtype=bool)
         counted = is_counted * weights_of(self.likelihood)
         counts = np.stack([counted[:, test].sum(axis=1) for test in self.tests], axis=1)
@@ -144,6 +163,8 @@ class LikelihoodRatios:
     """Likelihood-ratio tests that add the columns of Z one at a time.
 
     Each statistic is referred to chi-squared with one degree of freedom.
+
+    A test rejects at level `alpha` if its statistic is over `cut`.
     """
 
     def __init__(self, likelihood: Likelihood, fixed: Floats, Z: Floats, alpha: float) -> None:
@@ -160,7 +181,7 @@ class LikelihoodRatios:
 
 
 class ScoreTests:
-    """A `Screener` that ranks terms by the score test of adding each one to `fixed`.
+    """A screener that ranks terms by the score test of adding each one to `fixed`.
 
     Term t has the columns of X from `starts[t]` up to `starts[t + 1]`.
     """
@@ -173,7 +194,9 @@ class ScoreTests:
 
     def __call__(self, Y: Floats) -> Floats:
         """Return each term's log p-value, or a number in the same order if all are of one size."""
+        # These are chi-squared statistics. A term that is collinear with `fixed` comes back as -1.
         scores = fits.score_tests(self.likelihood, self.Xt, self.starts, dense(Y)).clip(0)
         if np.ptp(self.sizes):  # the terms differ in their numbers of columns
+            # `KNOWN_SIGMA` is so many degrees of freedom that this F-test is the chi-squared test.
             return log_f_tails(scores / KNOWN_SIGMA, self.sizes, KNOWN_SIGMA)
         return -scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300)

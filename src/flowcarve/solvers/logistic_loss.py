@@ -2,6 +2,11 @@
 
 A fit minimises sum(log(1 + exp(eta)) - y eta) + |beta|^2 / 2C, as scikit-learn's does, where eta is
 the linear predictor. The kernels fit several responses at once, one in each SIMD lane.
+
+A batch Y has shape (batch, n), with a response in each row. `to_lanes` regroups it as (blocks, n,
+LANES), where a block is the LANES responses of one pack, and `from_lanes` undoes that.
+`shared_features` returns the columns transposed, and `pairs`, the product of each two of them, from
+which the kernel makes its Hessians.
 """
 
 import numpy as np
@@ -36,7 +41,7 @@ class LogisticLoss:
         self.accuracy = accuracy
         self.sizes = np.asarray(sizes, dtype=np.int64) + intercept
         self.ridge = np.full(self.Z.shape[1], 1 / C, dtype=np.float32)
-        self.ridge[: int(intercept)] = 0
+        self.ridge[: int(intercept)] = 0  # the intercept is not penalised
 
     def features(self, shared: np.ndarray, test: np.ndarray) -> np.ndarray:
         """Return the features for the fold whose test rows are marked in `test`.
@@ -62,6 +67,7 @@ class LogisticLoss:
         for fold in range(self.folds.count):
             test = (labels == fold).astype(np.float32)
             Z = self.features(shared, test)
+            # The kernel fits the rows marked in `1 - test`, and sums the loss of those in `test`.
             totals = nested_losses(
                 Z, pairs, y, 1 - test, test, self.sizes, self.ridge, self.accuracy
             )
@@ -73,11 +79,14 @@ class DevianceDrops:
     """Likelihood-ratio tests that add the columns of an orthonormal basis one at a time.
 
     Each statistic is referred to chi-squared with one degree of freedom.
+
+    The basis starts with any intercept, which is not tested. A test rejects at level `alpha` if its
+    statistic is over `cut`.
     """
 
     def __init__(self, basis: Floats, intercept: bool, alpha: float) -> None:
         n, d = basis.shape
-        self.Z, self.pairs = shared_features(np.sqrt(n) * basis)
+        self.Z, self.pairs = shared_features(np.sqrt(n) * basis)  # at mean square 1
         self.ridge = np.zeros(d, np.float32)
         self.sizes = np.arange(int(intercept), d + 1)
         self.cut = float(special.chdtri(1, alpha))
@@ -86,5 +95,6 @@ class DevianceDrops:
         """Return twice the fall in the log loss as each column is added, shape (batch, tests)."""
         y = to_lanes(Y, np.float32)
         rows = np.ones_like(y)
+        # Every row is both fitted and measured. `False` asks for the log loss, not the error count.
         losses = nested_losses(self.Z, self.pairs, y, rows, rows, self.sizes, self.ridge, False)
         return -2 * np.diff(from_lanes(losses, len(Y)), axis=1)

@@ -24,7 +24,7 @@ class LogLikelihood(Protocol):
         ...
 
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """Return the score and the information matrix of the columns of Z, at eta."""
+        """Return the gradient and minus the Hessian in the coefficients of Z, at eta."""
         ...
 
 
@@ -58,8 +58,10 @@ def maximise(
             return None
         if not step.size or np.abs(step).max() < 1e-6:
             return beta + step
+        # This product is twice the gain that the quadratic approximation predicts.
         if step @ gradient > 0.5:  # far from the maximum, a full step may overshoot
             before = objective(beta)
+            # Written with `not`, the test also halves a step whose objective is NaN.
             while not objective(beta + step) >= before and np.abs(step).max() > 1e-9:
                 step /= 2
         beta = beta + step
@@ -83,6 +85,8 @@ class Bernoulli:
 def separated(Z: Floats, y: Floats) -> bool:
     """Return whether some direction puts no row on the wrong side, and some on the right side."""
     signed = Z * (2 * y - 1)[:, None]
+    # Maximise sum(signed @ b), subject to signed @ b >= 0, over b with entries in [-1, 1]. Without
+    # a separation the maximum is 0. linprog minimises, and its status is 0 on success.
     solution = optimize.linprog(-signed.sum(axis=0), -signed, np.zeros(len(y)), bounds=(-1, 1))
     return bool(solution.status == 0 and -solution.fun > 1e-5)
 
@@ -94,6 +98,7 @@ def separating_columns(Z: Floats, y: Floats, intercept: bool) -> list[int]:
     that does so together, pruned of any that can be spared among the first `MOST_TERMS_TRIED`.
     """
     Z = standardise(Z, intercept)
+    # `kept` holds the columns that are blamed so far. They are not the user's kept columns.
     kept = [j for j, z in enumerate(Z.T) if _separates_alone(z, y, intercept)]
     if not kept:
         kept = list(range(Z.shape[1]))

@@ -2,6 +2,10 @@
 
 Each search is a `Stepper`: it returns a mask of the terms that it ends with, for each response.
 `fixed` has orthonormal columns that are in every model. X has unit columns, orthogonal to those.
+
+Y has shape (batch, n), with a response in each row. A `Search` holds the terms and the rule for
+adding or dropping one. If it is `full`, it starts from every term, and otherwise from none. A
+search is `costly` if it takes about a millisecond or more for each response.
 """
 
 import numpy as np
@@ -15,7 +19,12 @@ from flowcarve.solvers.likelihood import dense
 
 
 class SquaredSteps:
-    """A least-squares search by n log(RSS) + penalty * columns, as in R's `extractAIC`."""
+    """A least-squares search by n log(RSS) + penalty * columns, as in R's `extractAIC`.
+
+    RSS is the residual sum of squares. `whitening` holds any weights and absorbed factors. Its
+    `units` applies both to the columns. Its `rest` removes the factors' effects from the responses,
+    which arrive already weighted.
+    """
 
     costly = False
 
@@ -26,7 +35,7 @@ class SquaredSteps:
         self.search = search
         self.gram = X.T @ X
         self.whitening = whitening
-        self.inverse = np.empty((0, 0))
+        self.inverse = np.empty((0, 0))  # (X'X)^-1, read only in a search from the full model
         if search.full:
             self.basis, R = np.linalg.qr(X)
             self.inverse_root = np.linalg.inv(R)
@@ -45,6 +54,7 @@ class SquaredSteps:
             rough = errors < 1e-4 * totals  # the difference has lost digits
             errors[rough] = ((Y[rough] - fitted[rough] @ self.basis.T) ** 2).sum(axis=1)
         else:
+            # A search from the empty model starts from X'y and the total sum of squares.
             starts = Y @ self.X
         rows = len(self.fixed)
         degrees_of_freedom = rows - (self.fixed.shape[1] + self.whitening.absorbed)
@@ -59,6 +69,7 @@ class NewtonSteps:
     costly = True
 
     def __init__(self, likelihood: Likelihood, X: Floats, fixed: Floats, search: Search) -> None:
+        # The fits expect columns of mean square 1. `dense` gives them the kernels' memory layout.
         self.Xt = dense(np.sqrt(len(X)) * np.hstack([fixed, X]).T)
         self.likelihood = likelihood
         self.fixed = fixed.shape[1]

@@ -3,6 +3,9 @@
 A pack holds one number for each of LANES responses, and each response's place in it is a lane (see
 `packs`). Every function here works on all lanes at once. An argument of type `np.ndarray` holds
 plain numbers, which the lanes share.
+
+A comparison of packs gives 1 or 0 in each lane. `some` says whether any lane is not 0, and `where`
+chooses lane by lane. `pack(0.0)` has double precision and `zero()` has single.
 """
 
 from collections.abc import Iterable
@@ -82,7 +85,7 @@ def product(A: np.ndarray, x: Packs, out: Packs) -> None:
 def dot(left: Packs, right: Packs) -> Pack:
     """Return the inner product of two vectors, added up in three interleaved partial sums."""
     n = len(left)
-    a = b = c = left[0] * 0
+    a = b = c = left[0] * 0  # zeros in the precision of `left`
     for third in range(n // 3):
         i = 3 * third
         a += left[i] * right[i]
@@ -135,6 +138,7 @@ def used(x: Packs) -> np.ndarray:
     indices = np.empty(len(x), np.int64)
     count = 0
     for i in range(len(x)):
+        # An index that is not counted is overwritten by the next one.
         indices[count] = i
         count += some(x[i])
     return indices[:count]
@@ -167,6 +171,7 @@ def log_loss(logits: Packs, y: Packs, test: Packs, rows: np.ndarray) -> Pack:
     for count, i in enumerate(rows):
         nearest = y[i] > 0.5  # a tilted response is not 0 or 1
         is_tested = test[i]
+        # This is the fitted probability of the outcome `nearest`.
         probability = sigmoid((2 * nearest - 1) * logits[i])
         running_product *= double(where(is_tested, probability, 1))
         tilt_term += where(is_tested, (y[i] - nearest) * logits[i], 0)

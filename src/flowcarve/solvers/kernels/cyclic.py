@@ -7,6 +7,10 @@ problem. The objective is
     |y - X w|^2 / 2 + penalty * |w|_1 + ridge * |w|^2 / 2.
 
 Responses come in blocks of LANES. Each has one lane of a pack, which is a SIMD value (see `packs`).
+
+`packs` views an array's last axis as a pack. A comparison gives 1 or 0 in each lane, and `some`
+says whether any lane is not 0. A sweep updates each coefficient once, in order. The duality gap is
+an upper bound on how far the objective is above its minimum.
 """
 
 import numpy as np
@@ -44,10 +48,12 @@ def cyclic_path(
         for m in range(count):
             penalty = packs(penalties)[b, m]
             ridge = packs(ridges)[b, m]
+            # `moving` is 1 in the lanes that have not stopped. `settled` is 1 in those whose gap is
+            # due to be tested.
             moving = settled = pack(1.0)
             for _ in range(most_sweeps):
                 if some(settled):
-                    product(gram, w, fitted)
+                    product(gram, w, fitted)  # writes X'X w to `fitted`
                     gap = _duality_gap(w, fitted, block_scores, square, penalty, ridge)
                     moving *= 1 - settled * (gap <= tolerance * square)
                     if not some(moving):
@@ -77,6 +83,7 @@ def _duality_gap(
         l1_norm += abs(w[j])
         explained += w[j] * scores[j]
         slope_product += w[j] * slope
+    # A residual is feasible if no slope is larger than the penalty.
     shrink = penalty / max(largest_slope, penalty)
     overlap = square - explained  # the inner product of the residual with y
     residual = overlap - slope_product  # the residual's squared length, plus ridge * |w|^2

@@ -3,6 +3,12 @@
 It minimises |y - X beta|^2 / 2 + penalty * |beta|_1 + ridge * |beta|^2 / 2, from the Gram matrix
 X'X and the scores X'y. A block has LANES responses. Each has one lane of a pack, which is a SIMD
 value (see `packs`), and its own penalty and ridge.
+
+`packs` views an array's last axis as a pack. A comparison gives 1 or 0 in each lane, and `some`
+says whether any lane is not 0. A pack times 0 gives zeros of the same precision. `used` lists the
+coefficients that are not 0 in some lane. For speed, `four_sums` finds four entries of a matrix
+times a vector at once, and `four_from` gives four consecutive indices, repeating the last at the
+end.
 """
 
 import numpy as np
@@ -43,6 +49,9 @@ def path_losses(
 
     This is the fit's squared error on the test rows, less that of the empty model. The path is
     nearly straight, so each descent starts by extrapolating from the last two solutions.
+
+    `test_gram` is X'X and `targets` is 2 X'y on the test rows, both divided by the same number.
+    There are m penalties. `last` holds the solution before `beta`.
     """
     losses = np.zeros(penalties.shape)
     for b in range(len(scores)):
@@ -69,6 +78,7 @@ def _test_loss(test_gram: np.ndarray, targets: Packs, beta: Packs) -> Pack:
     for first in range(0, len(active), 4):
         a, b, c, d = four_from(first, len(active))
         rows = active[a], active[b], active[c], active[d]
+        # These sums cover the columns before this four. The loop adds those within it.
         before = four_sums(test_gram, rows, active[:first], beta)
         for r in range(d - a + 1):
             j = rows[r]
@@ -117,6 +127,8 @@ def sweep(
             curvature = gram[j, j]
             step = moving * 0
             if curvature > 0:
+                # `pull` is column j's product with the residual of the other columns. `shrunk`
+                # moves it towards 0 by the penalty, but not past 0.
                 pull = scores[j] - fit + curvature * old
                 beta[j] = new = where(moving, shrunk(pull, penalty) / (curvature + ridge), old)
                 step = new - old

@@ -16,10 +16,12 @@ LARGE_MEAN = 15.0  # above this mean, a quantile comes from the Cornish-Fisher e
 
 @kernel
 def poisson_quantiles(normals: np.ndarray, uniforms: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Return the Poisson quantiles at `uniforms`, the normal distribution function at `normals`.
+    """Return the Poisson quantiles at the probabilities `uniforms`.
 
-    A small mean's quantile is found by adding up probabilities. A large mean's comes from the
-    Cornish-Fisher expansion (Giles, 2016), which is then off by one in under 1 draw in 1,000.
+    `normals` holds the standard normal quantiles of the same probabilities. A small mean's quantile
+    is found by adding up probabilities. A large mean's comes from the Cornish-Fisher expansion,
+    which corrects the normal approximation (Giles, 2016). It is then off by one in under 1 draw in
+    1,000.
     """
     counts = np.empty_like(means)
     for b in range(len(means)):
@@ -46,7 +48,7 @@ def poisson_quantiles(normals: np.ndarray, uniforms: np.ndarray, means: np.ndarr
 def binomial_quantiles(
     normals: np.ndarray, uniforms: np.ndarray, trials: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
-    """Return the binomial quantiles at `uniforms`, the normal distribution function at `normals`.
+    """Return the binomial quantiles at `uniforms`, whose normal quantiles are `normals`.
 
     Row i has `trials[i]` trials, and `chances` are the probabilities of success. The rarer outcome
     is counted, by the two methods of `poisson_quantiles`.
@@ -90,6 +92,9 @@ def deal(codes: np.ndarray, event_orders: np.ndarray, censoring_orders: np.ndarr
     earliest first. An event goes to the first row of the response's event order that has no code
     yet, and a censored time to the first such row of its censoring order. With strata, the codes
     and both orders go through one stratum after another.
+
+    Each order lists the rows, in the order in which they would have their events or be censored. No
+    code is 0, so a 0 in Y marks a row that has none yet.
     """
     Y = np.zeros(event_orders.shape)
     for b in range(len(Y)):

@@ -35,12 +35,15 @@ def condition(
     for b in range(len(Y)):
         for _ in range(flips[b]):
             i = int(rng.random() * n)
+            # The flip adds `sign` to the entry, and so adds sign * features[i] to the gap.
             sign = 1.0 - 2.0 * Y[b, i]
             inner = 0.0
             for k in range(d):
                 inner += gaps[b, k] * features[i, k]
             cost = (sign * inner + 0.5 * squares[i]) / (width * width) - sign * logits[b, i]
             # A flip that costs 12 or more is so unlikely that it is refused without a draw.
+            # An exponential draw is over the cost with probability exp(-cost), as Metropolis
+            # requires.
             if cost < 0 or (cost < 12 and rng.standard_exponential() > cost):
                 Y[b, i] += sign
                 for k in range(d):
@@ -65,6 +68,9 @@ def conditioned_draws(
     A block's lanes all try the rows in its entry of `visits`. Each lane takes a flip that costs
     less than its entry of `limits`, (flips, LANES), which are exponential draws. Every block starts
     at a different place among them.
+
+    `visits` is (blocks, flips), and holds row numbers. A comparison of packs gives 1 or 0 in each
+    lane.
     """
     (n, d) = features.shape
     flips = len(limits)
@@ -79,7 +85,7 @@ def conditioned_draws(
         for i in range(n):
             y[i] = y[i] < sigmoid(block_logits[i])
             change[i] = y[i] - observed[i]
-        product(transposed, change, gaps)
+        product(transposed, change, gaps)  # writes features' (y - observed) to `gaps`
         place = b * flips // len(Y)
         for i in visits[b]:
             sign = 1 - 2 * y[i]

@@ -3,6 +3,10 @@
 Features are stored transposed: Xt is (columns, rows), and Zt holds some of its columns in the same
 way. Y is (responses, rows). A `Sample` is some rows of one response, with the derivatives from its
 last evaluation. The deviance is -2 log likelihood, up to a constant.
+
+`sample_of` makes a sample, and `arranged` puts the features in the order of its rows. `evaluate`
+returns the deviance at a linear predictor, and stores the log-likelihood's gradient there as
+`residuals`. `curved` multiplies by minus the Hessian there, which gives the information matrix.
 """
 
 import numpy as np
@@ -38,9 +42,9 @@ def fit(sample: Sample, Xt: np.ndarray, columns: np.ndarray, beta: np.ndarray) -
     for _ in range(50 if len(columns) else 0):
         gradient = np.dot(Zt, sample.residuals)
         information = np.dot(curved(sample, Zt), Zt.T)
-        invert(information, RIDGE * n)
+        invert(information, RIDGE * n)  # from here on, `information` holds its inverse
         step = np.dot(information, gradient)
-        gain = np.dot(step, gradient)
+        gain = np.dot(step, gradient)  # the fall in deviance that the step should give
         if gain < SETTLED:
             coefficients = coefficients + step
             deviance = deviance - gain
@@ -74,6 +78,8 @@ def score_statistic(sample: Sample, Zt: np.ndarray, cross: np.ndarray, mixes: np
             information[i, j] = inner(hessian_products[i], Zt[j])
             for a in range(len(cross)):
                 information[i, j] -= cross[a, i] * mixes[a, j]
+    # This is score' information^-1 score. The last argument is the pivot at or below which the
+    # matrix counts as singular.
     return quadratic_form(information, score, size, 10 * RIDGE * len(sample.y))
 
 
@@ -159,6 +165,7 @@ def deviances_at(
         sample = sample_of(likelihood, Y[b], rows)
         saturated = 0.0
         sample_Xt = arranged(Xt, sample)
+        # The saturated model has mean y. A scan can move y out of its range, so it is clipped.
         if likelihood.kind == COUNTS:
             clipped = sample_of(likelihood, np.maximum(Y[b], 0.0), rows)
             saturated = evaluate(clipped, np.log(np.maximum(clipped.y, 1e-30)) - clipped.offset)

@@ -6,6 +6,9 @@ crawl. This method takes one pivot each time a column enters or leaves, whatever
 Each fold has a tableau of p + 2 rows, which start as X'X, X'y and zeros. With r and d its last two
 rows, r - penalty * d is the coefficient of an active column and the gradient of an inactive one.
 `signs` holds the sign of each active coefficient, and 0 for an inactive one.
+
+A column is active if it is in the model. The gradient is X'(y - X beta). A column enters when its
+gradient reaches the penalty in size, and leaves when its coefficient reaches 0.
 """
 
 import numpy as np
@@ -21,7 +24,7 @@ def coefficients(gram: np.ndarray, scores: np.ndarray, penalties: np.ndarray) ->
     """
     count, p = scores.shape
     beta = np.zeros((count, penalties.shape[1], p))
-    tableau = np.empty((1, p + 2, p))
+    tableau = np.empty((1, p + 2, p))  # all the rows count as a single fold, numbered 0
     signs = np.empty((1, p))
     column = np.empty(p)
     grams = gram.reshape(1, p, p)
@@ -48,6 +51,10 @@ def best_penalties(
     are (batch, folds, p), and fold f's penalty is alpha times `rows[f]`. A response stops early
     once the index `wanted` has lost, and then gets the best index so far. Pass -1 to try every
     alpha.
+
+    `grams` and `scores` are X'X and X'y on each fold's training rows, of which there are `rows[f]`.
+    `test_grams` and `targets` are X'X and 2 X'y on its test rows, both divided by the same number.
+    So the loss is the test error, less that of the empty model.
     """
     count, folds, p = scores.shape
     tableau = np.empty((folds, p + 2, p))
@@ -110,6 +117,7 @@ def _lower_penalty(
             r = tableau[f, p, i]
             d = tableau[f, p + 1, i]
             sign = signs[f, i]
+            # Solve |r - penalty * d| = penalty to enter, or r - penalty * d = 0 to leave.
             numerator = abs(r) if sign == 0 else -sign * r
             denominator = (1 + d if r > 0 else 1 - d) if sign == 0 else -sign * d
             column[i] = numerator / max(denominator, 1e-12) if denominator > 1e-12 else 0.0

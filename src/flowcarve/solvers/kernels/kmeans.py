@@ -17,8 +17,8 @@ def kmeans(Y: Floats, columns: int, draws: Floats) -> Ints:
     """Return each matrix's labels, (batch, rows), from the start with the least sum of squares.
 
     Each row of Y is a flattened matrix with this many `columns`. `draws` holds uniform numbers, of
-    shape (starts, k). Each centre is drawn once, since taking the best of several draws, as
-    scikit-learn does, can tie.
+    shape (starts, k). A start is one run of the algorithm, and uses one number for each of its k
+    centres. scikit-learn takes the best of several draws for a centre, but those can tie.
     """
     rows = Y.shape[1] // columns
     k = draws.shape[1]
@@ -85,6 +85,7 @@ def _run_lloyd(Z: Floats, centres: Floats, labels: Ints, nearest: Floats) -> Non
     """
     sums = np.zeros(centres.shape)
     sizes = np.zeros(len(centres))
+    # This is the cluster in whose sum each row is counted, or -1 if there is none yet.
     counted_labels = np.full(len(labels), -1, np.int32)
     distances = np.empty(len(labels))
     for _ in range(MOST_ITERATIONS):

@@ -7,6 +7,11 @@ step two small matrix products for the whole block.
 
 The iteration reduces the training rows' correlation matrix to a small tridiagonal one. That is held
 as `diagonal` and `below`, where `below[m]` joins rows m - 1 and m.
+
+Here a score is a row's value on a principal component. `vector` and `matrix` make packs of zeros,
+and `used` lists the entries that are not 0 in some lane. `product` writes a matrix times a vector
+to its last argument, and `four_sums` returns four entries of such a product. `add_multiple(a, size,
+b)` adds size * b to a.
 """
 
 from typing import NamedTuple
@@ -59,6 +64,7 @@ def fold_scores(
         fold = _describe_fold(X, gram, packs(tests)[block])
         scores = packs(out)[block]
         basis, diagonal, below = _tridiagonalise(X, gram, fold, start, steps)
+        # A correlation matrix's eigenvalues add up to p, so none reaches p + 1.
         values = _eigenvalues(diagonal, below, len(scores) - 1, len(gram) + 1)
         for i in range(len(X)):
             scores[0, i] = 1
@@ -92,7 +98,7 @@ def _describe_fold(X: np.ndarray, gram: np.ndarray, test: Packs) -> Fold:
         for i in tested:
             total += X[i, j] * test[i]
             squares += X[i, j] * X[i, j] * test[i]
-        mean[j] = -share * total
+        mean[j] = -share * total  # X is centred, so the training rows add up to -total
         variance = (gram[j, j] - squares) * share - mean[j] * mean[j]
         scale[j] = 1 / np.sqrt(max(variance, 1e-6))
     return Fold(test, tested, share, mean, scale)
@@ -161,6 +167,7 @@ def _eigenvalues(diagonal: Packs, below: Packs, count: int, bound: int) -> Packs
     They lie between 0 and `bound`, and are found by Sturm bisection: the number of positive pivots
     of the shifted matrix is the number of eigenvalues above the shift.
     """
+    # Eigenvalue k lies between `low[k]` and `low[k] + width`.
     low = vector(count)
     pivot = vector(count)
     count_above = vector(count)
@@ -182,7 +189,11 @@ def _eigenvalues(diagonal: Packs, below: Packs, count: int, bound: int) -> Packs
 
 @internal
 def _eigenvector(diagonal: Packs, below: Packs, value: Pack) -> Packs:
-    """Return the tridiagonal matrix's unit eigenvector for `value`, by two inverse iterations."""
+    """Return the tridiagonal matrix's unit eigenvector for `value`, by two inverse iterations.
+
+    Each iteration solves (matrix - value * I) z = x by elimination, and scales z to length 1 as the
+    next x. The system is nearly singular along the eigenvector, so that direction soon dominates.
+    """
     steps = len(diagonal)
     inverse_pivots = vector(steps + 1)
     x = vector(steps)

@@ -19,6 +19,7 @@ from flowcarve.solvers.kernels.packs import LANES
 F = TypeVar("F", bound=Callable[..., Any])
 # The compiler may reorder and fuse arithmetic, and assume that no value is NaN or infinite.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz", "nnan", "ninf"}
+# With NumPy's error model, a division by 0 raises no exception. `nogil` lets threads run at once.
 _jit = partial(numba.njit, fastmath=_FASTMATH, error_model="numpy", nogil=True)
 
 
@@ -27,8 +28,9 @@ def kernel(function: F) -> F:
 
     It is compiled on first use, and the machine code is cached if any folder can be written to.
     """
-    # numba notices an edit to the kernel's own file only, though it builds in the kernels that
-    # this one calls. Its cache files are named after the function, so the name covers them all.
+    # A kernel's cached code includes the kernels that it calls, but numba notices an edit only to
+    # its own file. The cache is named after the function, so a hash of all the files in that name
+    # makes any edit compile it again.
     function.__qualname__ += f"_{_sources_hash()}"
     try:
         return _jit(cache=True)(function)

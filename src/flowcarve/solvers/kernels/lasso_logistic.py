@@ -11,6 +11,15 @@ lane admits.
 Throughout, `bound` is each column's penalty, or 0 if it has none, and `moving` is 1 in the lanes
 that have not converged. A pull is an entry of minus the loss's gradient, and a breach is the amount
 by which an optimality condition is broken.
+
+`Columns` holds the features, and `pairs`, their products two at a time, which is empty in the wide
+case. A `Block` holds the responses, with each row's residual and weight. A `FoldFit` holds `beta`,
+the anchor, the pulls at the anchor (`gradient`) and the quadratic's pulls at beta (`pulls`). Its
+`gram` is the information matrix, which `pair_sums` makes, and its `drift` is how far the anchor has
+moved since. `move_anchor` brings the anchor to beta and reads the rows there.
+
+A comparison of packs gives 1 or 0 in each lane, and `zero() + 1` is 1 in all. `some` says whether
+any lane is not 0, and `used` lists the entries for which that holds.
 """
 
 import numpy as np
@@ -52,8 +61,8 @@ def start_fit(columns: Columns, block: Block, fold: int, start: Packs) -> FoldFi
 def solve_at(columns: Columns, block: Block, fit: FoldFit, penalty: Pack, tolerance: float) -> None:
     """Move the fit until each optimality condition holds to within about `tolerance * penalty`.
 
-    In that limit the penalty counts for no more than the length of the longest column. Otherwise a
-    strong effect would excuse errors.
+    In that product, the penalty is capped at the length of the longest column. Otherwise the large
+    penalties that go with a strong effect would excuse large errors.
     """
     bound = vector(len(fit.beta))
     allowed = tolerance * min(penalty, columns.longest)
@@ -71,14 +80,15 @@ def _solve_narrow(
 ) -> None:
     """Take Newton steps on the information matrix, until no breach can exceed `allowed`.
 
-    The logistic function's second derivative is never above its first. So at a short step of length
-    d from the anchor, the quadratic's gradient is off by at most d (d / 2 + drift) times the
-    largest entry of X. A lane stops once that error is allowed, without reading the rows.
+    The logistic function's second derivative is never above its first. So at a short step of d
+    standard errors from the anchor, the quadratic's gradient is off by at most d (d / 2 + drift)
+    times the largest entry of X. A lane stops once that error is allowed, without reading the rows.
     """
     moving = zero() + 1
     drift = fit.drift
     for step in range(MOST_STEPS):
         minimise(fit.gram, fit.beta, fit.pulls, bound, columns.ridge, moving, 0.3 * allowed)
+        # d^2 is step' gram step, and gram times the step is the change in the pulls.
         squared_length = zero() - LEAST_SQUARED_STEP
         for j in range(len(bound)):
             squared_length += (fit.beta[j] - fit.anchor[j]) * (fit.gradient[j] - fit.pulls[j])
@@ -88,6 +98,7 @@ def _solve_narrow(
             return
         move_anchor(columns, block, fit, bound, moving)
         drift[0] += moving * length
+        # From the third step on, the matrix is made again after any move.
         is_stale = moving * (drift[0] > (MOST_DRIFT if step < 2 else 0.0))
         if some(is_stale):
             pair_sums(columns.pairs, block.weight, is_stale, fit.gram)
@@ -110,6 +121,8 @@ def _solve_wide(columns: Columns, block: Block, fit: FoldFit, bound: Packs, allo
         for j in range(len(bound)):
             x = fit.beta[j]
             slope = fit.gradient[j] - columns.ridge * bound[j] * x
+            # The slope must equal the signed bound if x is not 0, and lie within the bound if it
+            # is.
             breach = where(x, abs(slope - where(x > 0, bound[j], -bound[j])), abs(slope) - bound[j])
             admitted[j] = max(max(admitted[j], breach > 0), x != 0)
             worst = max(worst, breach - LEAST_BREACH * columns.lengths[j])
@@ -196,6 +209,7 @@ def coordinate(
 ) -> tuple[Pack, Pack]:
     """Return the step to one coefficient's best value, and how far its condition was broken."""
     safe_curvature = max(curvature, 1e-20)
+    # `shrunk` moves its first argument towards 0 by `bound`, but not past 0.
     best = shrunk(pull + safe_curvature * beta, bound) / (safe_curvature + ridge * bound)
     step = moving * (best - beta)
     breach = abs(step) * safe_curvature
@@ -218,7 +232,7 @@ def _newton_step(
         shrink = ridge * bound[j]
         units[a] = moving * (x != 0) / np.sqrt(max(gram[j, j] + shrink, 1e-20))
         steps[a] = units[a] * (pulls[j] - shrink * x - where(x > 0, bound[j], -bound[j]))
-        workspace[a, a] = 1 + 1e-5
+        workspace[a, a] = 1 + 1e-5  # a slight ridge keeps the matrix invertible
         for c in range(a):
             workspace[a, c] = gram[j, columns[c]] * units[a] * units[c]
     solve(workspace, steps, k)

@@ -6,6 +6,13 @@ matrix is the costly part, so it is kept for as long as its steps make good prog
 
 Adjacent columns may form a group, which enters or leaves as a whole. `sizes` gives, for each
 column, the size of its group. Features are stored transposed, as (columns, rows).
+
+`gradient` is the log-likelihood's. A breach is the amount by which an optimality condition is
+broken. A deviance is -2 log likelihood, up to a constant.
+
+A `Sample` is some rows of one response, whose own weights are `prior`. `arranged` cuts the features
+down to those rows. `evaluate` returns the deviance at a linear predictor, and stores the
+derivatives there: the gradient as `residuals`, and minus the Hessian, by which `curved` multiplies.
 """
 
 import numpy as np
@@ -80,6 +87,7 @@ def quadratic_paths(
         for m, penalty in enumerate(penalties[b]):
             enough = tolerance * penalty
             for _ in range(MOST_STEPS):
+                # Each 0 says that no column is exempt from the penalty.
                 worst = _admit(beta, gradient, 0, sizes, penalty, ridge, admitted)[0]
                 if worst <= enough:
                     break
@@ -109,11 +117,11 @@ def _follow_path(
     beta = np.zeros(p)
     admitted = np.arange(p) < free
     columns = np.arange(free)
-    fit(sample, Xt, columns, beta)
+    fit(sample, Xt, columns, beta)  # writes the fit of the unpenalised columns to `beta`
     loss = evaluate(sample, predictor(Xt, beta)) / 2
     gradient = np.dot(Xt, sample.residuals)
     gram = np.empty((0, 0))
-    stale = True
+    stale = True  # whether `gram` must be made again, since it may lack an admitted column
     for m, penalty in enumerate(penalties):
         previous_worst = 1e300
         for _ in range(MOST_STEPS):
@@ -215,9 +223,9 @@ def _descend(
     descent stops once no step times its curvature exceeds `enough`.
     """
     beta = start.copy()
-    pulls = gradient[columns]
+    pulls = gradient[columns]  # the quadratic's gradient, which is kept up to date with `beta`
     curvatures = _curvature_bounds(gram, sizes[columns])
-    targets = np.empty(len(columns))
+    targets = np.empty(len(columns))  # the new coefficients of one group
     for _ in range(MOST_SWEEPS):
         worst = 0.0
         a = 0
@@ -229,6 +237,8 @@ def _descend(
             bound = penalty if j >= free else 0.0
             for k in range(size):
                 squares += (pulls[a + k] + curvature * beta[j + k]) ** 2
+            # The group's new value is `share` times (pulls + curvature * beta). It is 0 unless that
+            # vector's root mean square is over the bound.
             share = 0.0
             if squares > size * bound**2:
                 share = (1 - bound * np.sqrt(size / squares)) / (curvature + ridge * bound)
@@ -249,7 +259,11 @@ def _descend(
 
 @kernel
 def _curvature_bounds(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Return Gershgorin's bound on each group's curvature, at the group's first column."""
+    """Return Gershgorin's bound on each group's curvature, at the group's first column.
+
+    That is the largest sum of absolute values in a row of the group's block of `gram`. No
+    eigenvalue of the block is larger. `RIDGE` is a tiny floor, which prevents a division by 0.
+    """
     bounds = np.full(len(sizes), RIDGE)
     a = 0
     while a < len(sizes):

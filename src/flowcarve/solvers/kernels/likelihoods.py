@@ -8,6 +8,12 @@ A response may be tilted, which means shifted by real amounts so as to move its 
 `models.tilted`. A tilted 0 can be negative, and a fit that isolates such rows, as those of a rare
 level, would then gain without end. The part of a response that lies outside its range is called its
 excess. Its pull on the fit fades once the row's mean is under 1 / MOST_PULL of it.
+
+A row's pull is its part of the gradient in eta. A survival response is a code: the rank of the
+row's time, which is negative if it is censored. A tilted one is code + TILT_UNIT * tilt, so
+rounding recovers the code. An event's risk set is the rows that could have had it. `sum_at_risk`
+sums the rows' values over each risk set, and `sum_over_events` is its transpose. Both write to
+their third argument.
 """
 
 from typing import NamedTuple
@@ -66,7 +72,8 @@ class Sample(NamedTuple):
     Attributes:
         y: The response. In a Cox model it is 1 for an event and else 0, plus any tilt.
         prior: The rows' own weights.
-        log_weights: The weights of the logarithms in the loss, or empty if they are all 1.
+        log_weights: The weight of each logarithm in the loss, or empty if they are all 1. A
+            logistic loss has a logarithm for each row, and a Cox loss has one for each event.
         excess: How far each y lies beyond its range, or empty if none does.
         limits: The linear predictor, in the direction of the excess, at which its pull starts
             to fade.
@@ -115,6 +122,7 @@ def sample_of(likelihood: Likelihood, y: np.ndarray, rows: np.ndarray) -> Sample
         values[i] = codes[rows[i]]
         offset[i] = likelihood.offset[rows[i]]
         prior[i] = likelihood.weights[rows[i]] if is_weighted else 1.0
+    # Outside a Cox model no codes are passed, which gives risk sets with no events.
     sets = _sample_risk_sets(likelihood, values if is_cox else values[:0], rows)
     log_weights = prior if is_weighted else prior[:0]
     if is_cox:
@@ -136,7 +144,8 @@ def _sample_risk_sets(likelihood: Likelihood, codes: np.ndarray, rows: np.ndarra
     for i in range(len(codes) if len(likelihood.strata) else 0):
         strata[i] = likelihood.strata[rows[i]]
     for i in range(len(codes) if len(likelihood.entries) else 0):
-        entries[i] = min(likelihood.entries[rows[i]], int(abs(codes[i])) - 1)  # y may be shuffled
+        # A row must enter before its own time, even if a simulation has given it an earlier one.
+        entries[i] = min(likelihood.entries[rows[i]], int(abs(codes[i])) - 1)
     return risk_sets(codes, strata, entries)
 
 
@@ -172,7 +181,7 @@ def _find_excess(y: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
         if not 0 <= y[i] <= most:
             excess[i] = y[i] if y[i] < 0 else y[i] - most
             limits[i] = np.log(MOST_PULL / abs(excess[i]))
-            count = len(y)
+            count = len(y)  # one excess is enough to return the arrays in full
     return excess[:count], limits[:count]
 
 
@@ -304,6 +313,9 @@ def _fade(sample: Sample, eta: np.ndarray) -> float:
     """Take back the pull of each excess that has carried its row past the limit.
 
     Correct the sample's derivatives, and return the amount to add to -2 log likelihood.
+
+    The pull falls linearly to 0 as the linear predictor goes from the limit to FADING beyond it.
+    `faded` is the share that is taken back, and the loss gains its integral.
     """
     excess = sample.excess
     limits = sample.limits
@@ -333,6 +345,7 @@ def _logistic(sample: Sample, eta: np.ndarray) -> float:
     weights = sample.weights
     loss = 0.0
     for i in range(len(y)):
+        # These are the odds of the less likely outcome, which cannot overflow.
         odds = exp(max(-abs(eta[i]), -FARTHEST))
         denominators[i] = 1 + odds
         larger_probability = 1 / (1 + odds)
@@ -383,7 +396,7 @@ def _cox(sample: Sample, eta: np.ndarray) -> float:
     hazards = sample.hazards
     sets = sample.sets
     residuals = sample.residuals
-    largest_eta = -1e300
+    largest_eta = -1e300  # taken from every eta, so that no risk overflows
     loss = 0.0
     event_weights = sample.log_weights
     for i in range(len(y)):
@@ -391,10 +404,12 @@ def _cox(sample: Sample, eta: np.ndarray) -> float:
     for i in range(len(y)):
         risks[i] = prior[i] * exp(max(eta[i] - largest_eta, -FARTHEST))
         loss -= prior[i] * y[i] * (eta[i] - largest_eta)
+    # `inverses` holds each event's sum of risks, until the reciprocals are taken below.
     sum_at_risk(sets, risks, inverses, sample.running)
     shares = sets.share
     without = sets.without
     # Subtracting the rows that have not entered can lose every digit, so each sum has a floor.
+    # The floor is one of its own terms: that of the first event at its time.
     for e in range(len(inverses)):
         inverses[e] = max(inverses[e], shares[e] * risks[without[e]])
     loss += _sum_of_logs(inverses, event_weights)

@@ -2,6 +2,12 @@
 
 Responses come in blocks of LANES, each in one lane of a pack (see `packs`). Y is (blocks, n,
 LANES), and `alphas` is (blocks, m, LANES). A penalty is alpha times the number of training rows.
+
+`Columns` holds the p features. Its first `free` are not penalised, and its `pairs` is empty if
+there are many. A `Block` holds a block's responses and each row's fold. `start_fit` begins a fit to
+the rows outside one fold, and `solve_at` moves that fit's `beta` to the solution at a penalty.
+`tested_loss` sums the log loss of the rows in a mask, and `used` lists the rows that any lane
+marks. A comparison gives 1 or 0 in each lane, and `some` says whether any lane is not 0.
 """
 
 import numpy as np
@@ -34,6 +40,7 @@ def paths(columns: Columns, Y: np.ndarray, alphas: np.ndarray, tolerance: float)
     betas = np.zeros((len(Y), alphas.shape[1], len(columns.Xt), LANES), np.float32)
     for b in range(len(Y)):
         y = packs(Y)[b]
+        # There are no folds here, so y stands in for them as an array of the right shape.
         _follow_path(columns, new_block(y, y), packs(alphas)[b], tolerance, packs(betas)[b])
     return betas
 
@@ -106,13 +113,16 @@ def _cross_validate(
     tested = [used(tests[f]) for f in range(count)]
     last = _last_hopeful(columns, block, betas, all_rows) if only_best else len(alphas) - 1
     fits = [start_fit(columns, block, f, betas[last]) for f in range(count)]
-    # The loss of the fit to all rows is at least this.
+    # The loss of the fit to all rows is at least `floor`. `best` is the least cross-validated loss
+    # so far, summed over the rows. `going` is 1 in the lanes where a larger penalty could win.
     floor = tested_loss(columns, block, betas[last], all_rows, used(all_rows))
     best = pack(HOPELESS)
     going = pack(1.0)
     was_empty = vector(count)
     for m in range(last, -1, -1):
         if only_best and m < last:
+            # Fit m + 1 has the least objective at its own penalty. So fit m's loss is higher by at
+            # least that penalty times the fall in the penalty term.
             penalty_fall = _penalty_term(columns, betas[m + 1]) - _penalty_term(columns, betas[m])
             floor += double(n * alphas[m + 1] * penalty_fall)
             going *= floor < best + SLACK

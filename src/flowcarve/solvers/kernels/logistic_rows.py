@@ -3,6 +3,10 @@
 A block has LANES responses, each in one lane of a pack (see `packs`). Reading the rows is the
 costly part of a fit. So a fit keeps an anchor, the last coefficients at which they were read, and
 `solvers.kernels.lasso_logistic` works on a quadratic approximation of the loss there.
+
+A comparison of packs gives 1 or 0 in each lane. `some` says whether any lane is not 0, and `where`
+chooses lane by lane. `vector` and `matrix` make packs of zeros. `product` writes a matrix times a
+vector to its last argument. A row's weight is the loss's second derivative in its logit.
 """
 
 from typing import NamedTuple
@@ -34,7 +38,7 @@ class Columns(NamedTuple):
     Xt: np.ndarray
     pairs: np.ndarray  # the products of each two columns; none, if there would be too many
     free: int  # the number of leading columns that are not penalised
-    ridge: float
+    ridge: float  # the weight of |beta|^2 / 2 in the penalty, relative to that of |beta|_1
     largest: float  # the largest absolute entry of X
     lengths: np.ndarray  # the Euclidean length of each column
     longest: float  # the largest of those lengths
@@ -93,12 +97,14 @@ def evaluate(columns: Columns, block: Block, fit: FoldFit) -> None:
 def read_rows(columns: Columns, block: Block, fit: FoldFit) -> None:
     """Write the rows' residuals and weights at the anchor to `block`. Test rows get 0 for both."""
     y, folds, residual, weight = block
-    _predict(columns, fit.anchor, np.arange(len(y)), residual)
+    _predict(columns, fit.anchor, np.arange(len(y)), residual)  # it holds the logits at first
     fold = np.float32(fit.fold)
     for i in range(len(y)):
         probability = sigmoid(residual[i])
         train = folds[i] != fold
-        # Only a tilted response can pull so hard: see `solvers.kernels.likelihoods`.
+        # The pull is the residual y - probability, clipped. Only a tilted y, which a scan has moved
+        # outside [0, 1], can reach the limits. Without them, a fit that isolates such a row would
+        # gain without end. A clipped row's curvature is about the size of its pull.
         pull = min(max(y[i] - probability, -MOST_PULL * probability), MOST_PULL * (1 - probability))
         curvature = where(
             abs(pull) < abs(y[i] - probability), abs(pull), probability - probability * probability
@@ -125,6 +131,7 @@ def move_anchor(columns: Columns, block: Block, fit: FoldFit, bound: Packs, movi
         anchor[j] = where(moving, beta[j], anchor[j])
     for halvings in range(MOST_HALVINGS + 1):
         evaluate(columns, block, fit)
+        # For a quadratic, `rise` is positive once the step is 1.5 times as long as the best one.
         rise = zero()  # the objective's slope at the end of the step, plus half that at the start
         for j in range(p):
             old, new = before[j], anchor[j]
@@ -153,6 +160,7 @@ def tested_loss(columns: Columns, block: Block, beta: Packs, test: Packs, rows: 
 @internal
 def _predict(columns: Columns, beta: Packs, rows: np.ndarray, logits: Packs) -> None:
     """Write X beta to `logits`, in these `rows`."""
+    # Only the columns that some lane uses are summed, for four rows at a time.
     active = used(beta)
     for first in range(0, len(rows), 4):
         a, b, c, d = four_from(first, len(rows))

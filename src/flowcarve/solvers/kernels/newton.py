@@ -3,6 +3,10 @@
 Each fit minimises the training rows' log loss plus sum(ridge * beta^2) / 2. A block has LANES
 responses, each in one lane of a pack (see `packs`). The kernels take the features transposed, as
 (d, n).
+
+There are d features and n rows. `packs` views an array's last axis as a pack. A comparison gives 1
+or 0 in each lane, and `zero() + 1` is 1 in all. `some` says whether any lane is not 0, and `used`
+lists the entries for which that holds. `vector` and `matrix` make packs of zeros.
 """
 
 import numpy as np
@@ -94,7 +98,7 @@ def _fit(
     hessian = matrix(k, k)
     gradient = vector(k)
     step = vector(k)
-    moving = zero() + 1
+    moving = zero() + 1  # 1 in the lanes that have not converged
     for _ in range(MOST_STEPS):
         for i in range(n):
             p = sigmoid(eta[i])
@@ -109,10 +113,10 @@ def _fit(
             _derivatives_by_lane(packs(Z), weight, residual, gradient, hessian)
         for j in range(k):
             step[j] = gradient[j] = gradient[j] - ridge[j] * beta[j]
-            hessian[j, j] += ridge[j] + 1e-4
-        solve(hessian, step, k)
+            hessian[j, j] += ridge[j] + 1e-4  # the constant keeps the matrix invertible
+        solve(hessian, step, k)  # turns the gradient in `step` into Newton's step
         decrement = dot(step, gradient)  # twice the loss still to be gained
-        # Far from the optimum a full step can overshoot; this damps it.
+        # Far from the optimum a full step can overshoot, so it is cut to 4 standard errors.
         rate = moving * min(1, 4 / np.sqrt(abs(decrement) + 1e-12))
         for j in range(k):
             change = rate * step[j]
@@ -135,6 +139,7 @@ def pair_sums(pairs: np.ndarray, weight: Packs, lanes: Pack, out: Packs) -> None
     for.
     """
     k = len(out)
+    # This holds the lower triangle, row by row, in the order of `pairs`.
     packed = vector(k * (k + 1) // 2)
     product(pairs[: len(packed)], weight, packed)
     for j in range(k):

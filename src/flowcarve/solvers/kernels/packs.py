@@ -12,6 +12,10 @@ operators, `abs`, `min`, `max`, `np.sqrt`, `np.rint` and `np.log`. Start a sum f
 The body of an `@intrinsic` runs at compile time. It receives the types of its arguments, and
 returns a signature and a function that emits LLVM code. Its docstring says what a kernel gets by
 calling it.
+
+Its first argument, numba's typing context, is not passed by the kernel. A signature is written
+`result(arguments)`, so `mask(mask, mask, mask)` takes three packs of one type and returns a fourth.
+An LLVM type called with None gives zeros of that type.
 """
 
 import operator
@@ -64,6 +68,7 @@ def _broadcast(context: Any, builder: Any, source: Any, kind: PackType, value: A
     empty = context.get_value_type(kind)(None)
     start = ir.IntType(32)(0)
     first = builder.insert_element(empty, context.cast(builder, value, source, kind.number), start)
+    # The value is in lane 0, and a shuffle whose indices are all 0 copies it to every lane.
     return builder.shuffle_vector(first, empty, ir.VectorType(start.type, LANES)(None))
 
 
@@ -71,6 +76,7 @@ def _broadcast(context: Any, builder: Any, source: Any, kind: PackType, value: A
 def pack(_: Any, value: Any) -> Any:
     """Return a pack with the same float in every lane."""
     kind = PackType(value)
+    # The signature asks for a pack, so numba casts the float with `_broadcast`.
     return kind(kind), lambda context, builder, signature, values: values[0]
 
 
@@ -111,7 +117,7 @@ def power_of_two(_: Any, whole: Any) -> Any:
 def packs(_: Any, array: Any) -> Any:
     """Return a view of a contiguous float array, with its last axis of length LANES as a pack."""
     if array.layout != "C":
-        return None
+        return None  # numba reports this as a typing error
     view = types.Array(PackType(array.dtype), array.ndim - 1, "C", aligned=False)
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -125,6 +131,7 @@ def packs(_: Any, array: Any) -> Any:
             itemsize=builder.mul(old.itemsize, old.itemsize.type(LANES)),
             meminfo=old.meminfo,
         )
+        # The view shares the array's memory, so it must count as a reference to it.
         context.nrt.incref(builder, view, new._getvalue())
         return new._getvalue()
 
@@ -173,6 +180,7 @@ def _define(function: Any, count: int, build: Callable[..., Any]) -> None:
         pairs = zip(values, signature.args, strict=True)
         return build(builder, *(context.cast(builder, *p, signature.return_type) for p in pairs))
 
+    # numba reads the typer's own signature, so it needs a fixed number of arguments.
     typer = (lambda a: result(a)) if count == 1 else (lambda a, b: result(a, b))
     type_callable(function)(lambda _: typer)
     lower_builtin(function, *[PackType] * count)(lower)

@@ -5,6 +5,10 @@ With a stratum's rows sorted from the latest time to the earliest, a risk set is
 those rows, less the ones that have not entered yet. Efron's rule counts the events that are tied
 with an event only in part, so each event's sum is a mixture of two running sums: without those
 events, and with them.
+
+An event's risk set is the rows of its stratum that could have had it: those that have entered, and
+whose time is no earlier. If three events are tied, Efron's rule counts their three rows with a
+share of 1 in the first one's sum, 2/3 in the second's and 1/3 in the third's.
 """
 
 from typing import NamedTuple
@@ -63,6 +67,7 @@ def latest_first(y: np.ndarray, strata: np.ndarray, rows: np.ndarray) -> np.ndar
     """
     places = np.empty(len(y), np.int64)
     for row in rows:
+        # y holds the codes. A later time gets a smaller key, and an event adds 1.
         places[row] = 2 * (len(y) - int(abs(y[row]))) + (y[row] > 0)
     order = _sort_by_key(places, rows)
     return _sort_by_key(strata, order) if len(strata) else order
@@ -99,6 +104,8 @@ def risk_sets(codes: np.ndarray, strata: np.ndarray, entries: np.ndarray) -> Ris
     for stratum in range(stratum_count):
         first = next_entrant = first_rows[stratum]
         while event < first_events[stratum + 1]:
+            # The rows from `first` up to `stop` share one code: tied events, or tied censored
+            # times.
             stop = first + 1
             while stop < first_rows[stratum + 1] and codes[stop] == codes[first]:
                 stop += 1
@@ -125,6 +132,8 @@ def sum_at_risk(sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: n
     for stratum in range(len(first_rows) - 1):
         next_entrant = first_rows[stratum]
         total = running[next_entrant] = not_entered = 0.0
+        # `running[k]` sums the stratum's rows before k. Unsigned indices spare the test for a
+        # negative one.
         for i in range(np.uintp(next_entrant), np.uintp(first_rows[stratum + 1])):
             total += values[i]
             running[i + np.uintp(1)] = total
@@ -147,6 +156,7 @@ def sum_over_events(
     without, within, shares, absent, entrants, first_rows, first_events = sets
     for stratum in range(len(first_rows) - 1):
         first, stop = first_rows[stratum], first_rows[stratum + 1]
+        # `running[k]` gathers what is owed to each of the stratum's rows before k.
         running[first : stop + 1] = 0
         for e in range(first_events[stratum], first_events[stratum + 1]):
             running[without[e]] += (1 - shares[e]) * values[e]

@@ -4,6 +4,10 @@ Row i's part is the derivative of the score in the logarithm of that row's weigh
 residual times its feature. In a Cox model the feature is taken less its mean over each risk set,
 which gives Lin and Wei's (1989) score residual. Either way the parts are linear in the feature z,
 so they are A z for an n by n matrix A, which is never formed.
+
+The score is the log-likelihood's gradient in the feature's coefficient. An event's risk set is the
+rows that could have had it. A `Sample` is one response with its rows in the order `rows`, and
+`evaluate` stores its derivatives at eta. `arranged` puts the features in that order.
 """
 
 import numpy as np
@@ -49,11 +53,21 @@ def by_rows(
 
 @kernel
 def _score_residuals(sample: Sample, z: np.ndarray, transposed: bool) -> np.ndarray:
-    """Return A z, or A'z if `transposed`, for a sample that has been evaluated."""
+    """Return A z, or A'z if `transposed`, for a sample that has been evaluated.
+
+    In a Cox model, row i of A z has three parts. The first is its residual times z. If the row has
+    an event, the second takes away its weight times the mean of z over that event's risk set. The
+    third adds the row's risk times the sum of hazard * mean, over the events for which it was at
+    risk.
+
+    `prior` has the rows' weights, and `risks` has those times exp(eta). For each event, `inverses`
+    is 1 over its risk set's total risk, and `hazards` is that times the event's weight.
+    `sum_at_risk` and `sum_over_events` write to their third argument.
+    """
     sets = sample.sets
     parts = sample.residuals * z
     events = len(sample.inverses)
-    if not events:
+    if not events:  # as in any model but Cox's
         return parts
     means = np.empty(events)
     row_sums = np.empty(len(z))
@@ -63,6 +77,7 @@ def _score_residuals(sample: Sample, z: np.ndarray, transposed: bool) -> np.ndar
     if transposed:
         event_terms -= mean_over_ties(sets, sample.prior * z) * sample.inverses
     else:
+        # Find each event's row. Tied events have consecutive rows, starting at `sets.without`.
         rows = np.empty(events, np.int64)
         in_rows = np.zeros(len(z))
         for e in range(events):

@@ -3,6 +3,8 @@
 A term is a run of columns that enter or leave together, and a move adds or drops one term. A term's
 worth is the fall in -2 log likelihood from the model without it to the model with it. Moves are
 judged by a criterion, -2 log likelihood plus a penalty for each column, or by p-values.
+
+RSS is the residual sum of squares.
 """
 
 import math
@@ -76,6 +78,8 @@ def best_move(
     residuals.
     """
     best = -1
+    # A move's cost is the rise in the criterion. By p-values, it is log(p / alpha) to enter and
+    # log(alpha / p) to leave. So a good move has a negative cost, and must beat `least`.
     least = 1e300 if search.forced else -LEAST_GAIN
     for leaving in (True, False):  # in a tie, a term leaves
         sign = 1.0 if leaving else -1.0
@@ -90,7 +94,7 @@ def best_move(
                 )
             else:
                 cost = sign * (worth[t] - search.penalty * size)
-            if cost < least - 1e-9:
+            if cost < least - 1e-9:  # in a tie, the first move stands, whatever the rounding
                 best, least = t, cost
         if search.alpha > 0 and best >= 0:  # by p-values, nothing enters while a term can leave
             break
@@ -113,6 +117,8 @@ def log_f_tail(log_ratio: float, size: int, degrees_of_freedom: float) -> float:
     log_factor = (
         math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) - a * log_ratio + b * np.log(rest)
     )
+    # The fraction converges quickly only for a small x. Otherwise use I_x(a, b) = 1 - I_(1-x)(b,
+    # a).
     if x < (a + 1) / (a + b + 2):
         return log_factor + np.log(_beta_fraction(a, b, x) / a)
     return np.log1p(-np.exp(log_factor) * _beta_fraction(b, a, rest) / b)

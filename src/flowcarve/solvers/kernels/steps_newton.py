@@ -3,6 +3,14 @@
 A move adds or drops one term, whose worth is the fall in -2 log likelihood that it gives. Refitting
 every candidate would be slow. Each first gets an optimistic guess of its worth, from its Wald or
 score statistic, and is fitted only if that guess would make it the best move.
+
+A `Search` holds the rule. Its term t has the columns from `starts[t]` up to `starts[t + 1]`,
+counted after the fixed ones. `active` marks the terms in the model, and `open_moves` marks in
+`allowed` those that may move. `best_move` returns a term, or -1 to stop.
+
+A `Sample` is one response, and `arranged` puts the features in the order of its rows. `evaluate`
+returns its deviance, -2 log likelihood, at a linear predictor. `fit` returns the least deviance of
+some columns, and overwrites the coefficients that it starts from.
 """
 
 import numpy as np
@@ -46,6 +54,7 @@ def search_all(
             worth, betas = _guess_worths(search, sample, Xt, fixed, columns, beta, active, allowed)
             fitted = np.zeros(terms, np.bool_)
             while True:  # replace guesses by fits, until the best move is one that was fitted
+                # With so many rows and degrees of freedom, an F-test is the chi-squared test.
                 t = best_move(search, active, allowed, worth, KNOWN_SIGMA, KNOWN_SIGMA)
                 if t < 0 or fitted[t]:
                     break
@@ -90,8 +99,10 @@ def _guess_worths(
 
     A term that is collinear with the model is removed from `allowed`.
     """
+    # `inverse` is the model's inverse information. `cross` is the information between its columns
+    # and every column, and `mixes` is the product of the two.
     inverse, cross, mixes = crossed(sample, Xt, columns, beta)
-    slots = np.zeros(len(Xt), np.int64)
+    slots = np.zeros(len(Xt), np.int64)  # the place in `inverse` of each of the model's columns
     for a in range(len(columns)):
         slots[columns[a]] = a
     worth = np.zeros(len(active))
@@ -104,9 +115,10 @@ def _guess_worths(
             term_slots = slice(slots[first], slots[first] + stop - first)
             block = inverse[term_slots, term_slots].copy()
             vector = beta[first:stop].copy()
+            # Wald's statistic is vector' block^-1 vector. A singular block gives -1.
             worth[t] = LEAST_OF_WALD * max(quadratic_form(block, vector, stop - first, 0.0), 0.0)
             continue
         score = score_statistic(sample, Xt[first:stop], cross[:, first:stop], mixes[:, first:stop])
         worth[t] = MOST_OF_SCORE * max(score, 0.0)
-        allowed[t] = score >= 0
+        allowed[t] = score >= 0  # the statistic of a collinear term is -1
     return worth, betas

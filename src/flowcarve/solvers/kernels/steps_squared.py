@@ -3,6 +3,11 @@
 With A the columns in the model, a fit keeps G_AA^-1 and G_AA^-1 G_A, where G_A is those rows of G.
 A column enters or leaves by a rank-one change of both, as in the sweep operator (Goodnight, 1979).
 RSS is the residual sum of squares, and `count` is the number of columns in the model.
+
+A `Search` holds the rule. Its term t has the columns from `search.starts[t]` up to `search.starts[t
++ 1]`. `active` marks the terms in the model, and `open_moves` marks in `allowed` those that may
+enter or leave. A term's worth is rows * log(RSS without it / RSS with it). From the worths,
+`best_move` returns the term to move, or -1 to stop.
 """
 
 from typing import NamedTuple
@@ -16,7 +21,10 @@ COLLINEAR = 1e-11  # a unit column is collinear if the model leaves no more of i
 
 
 class Sweep(NamedTuple):
-    """The state of a least-squares fit. The model's columns have the first slots, in no order."""
+    """The state of a least-squares fit. The model's columns have the first slots, in no order.
+
+    A slot is a place in the arrays that describe the model's columns. There are p columns in all.
+    """
 
     columns: np.ndarray  # the column in each slot
     slots: np.ndarray  # the slot of each column that is in the model
@@ -60,7 +68,7 @@ def search_all(
         count = _reset_fit(fit, search.full, inverse, starts[b])
         active = chosen[b]
         rss = errors[b]
-        floor = 1e-14 * rss + 1e-300
+        floor = 1e-14 * rss + 1e-300  # keeps the RSS of an exact fit above 0
         for _ in range(search.steps):
             open_moves(search, active, count, allowed)
             for t in range(terms):
@@ -124,6 +132,10 @@ def _rss_change(
     """Return how much a term lowers the RSS, or -1 if it is collinear with the model.
 
     The term has the columns from `first` up to `stop`. `block` and `vector` are scratch space.
+
+    The change is vector' block^-1 vector. For a term that is `leaving`, these are its coefficients
+    and its block of G_AA^-1. For one that enters, they are its columns' products with the residual,
+    and the Gram matrix of what the model leaves of those columns.
     """
     for i in range(first, stop):
         vector[i - first] = fit.beta[fit.slots[i]] if leaving else fit.scores[i]
@@ -153,6 +165,8 @@ def _add_column(fit: Sweep, gram: np.ndarray, count: int, j: int) -> float:
         source = gram[fit.columns[a]]
         for k in range(p):
             row[k] -= inverse_row[a] * source[k]
+    # `row` holds each column's product with what the model leaves of column j, and `inverse_row`
+    # holds column j's regression on the model. `slope` is its new coefficient.
     rest = max(row[j], COLLINEAR)
     slope = fit.scores[j] / rest
     for k in range(p):
@@ -184,7 +198,7 @@ def _drop_column(fit: Sweep, count: int, j: int) -> float:
     row = fit.mixes[slot]
     inverse_row = fit.inverse[slot]
     slope = fit.beta[slot]
-    rest = 1 / inverse_row[slot]
+    rest = 1 / inverse_row[slot]  # the squared length that the other columns leave of column j
     for k in range(p):
         fit.scores[k] += row[k] * slope * rest
         fit.rests[k] += row[k] ** 2 * rest

@@ -14,7 +14,8 @@ import numpy as np
 from flowcarve.solvers.kernels.lanes import kernel
 
 LONGEST = 0.7  # a stretch takes the penalty down to no less than this share
-# A column is near entering if its gradient is within this share of a stretch's length of its goal.
+# In a stretch from the penalty `level` down to `goal`, a column is near entering if the size of its
+# gradient is at least goal - MARGIN * (level - goal).
 MARGIN = 0.4
 TIE = 1e-11  # of two equal columns the first enters, whatever the rounding
 
@@ -74,6 +75,7 @@ def _follow_stretch(
     while missed:
         for i in range(p):
             near[i] |= abs(new_gradient[i]) >= cut
+        # The `near_` arrays cover only these columns, and `near_active` indexes among them.
         members = np.flatnonzero(near)
         near_Xt = np.empty((len(members), n))
         near_active = np.empty(n + 1, np.int64)
@@ -120,9 +122,9 @@ def _take_steps(
         for r in range(n):
             rows[a, r] = Xt[active[a], r]
     direction = np.zeros(n + 1)
-    slope = np.zeros(p)
+    slope = np.zeros(p)  # how fast each gradient falls as the penalty falls
     spanned = np.zeros(p, np.bool_)  # a column in the active ones' span cannot enter
-    changed = k > 0
+    changed = k > 0  # whether `direction` and `slope` must be found again
     for _ in range(100 * n + p):
         if changed:
             _find_direction(k, active, inverse, signs, direction)
@@ -134,6 +136,8 @@ def _take_steps(
         for i in range(p):
             if signs[i] == 0 and not spanned[i]:
                 for sign in (1.0, -1.0):
+                    # A column enters when its gradient reaches sign * level. `gap` is the distance
+                    # to that, and `closing` is the rate at which it shrinks.
                     closing = 1 - sign * slope[i]
                     gap = level - sign * gradient[i]
                     if closing > 1e-10 and gap + TIE * level < step * closing:
@@ -184,6 +188,8 @@ def _enter(column: np.ndarray, k: int, rows: np.ndarray, inverse: np.ndarray) ->
     It is not possible if the k active columns span the new one.
     """
     inner = np.dot(rows[:k], column)
+    # `mix` is the column's regression on the active ones, and `rest` is its residual's squared
+    # length. With -1 appended to `mix`, the inverse grows by mix mix' / rest.
     mix = np.zeros(k + 1)
     for c in range(k):
         for a in range(k):
