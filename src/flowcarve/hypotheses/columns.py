@@ -4,6 +4,9 @@ A predictor is a column of the user's table. The encoded X holds the predictors 
 factor becomes indicators, and a formula may add transformations and interactions. A model's columns
 are columns of the encoded X, or features that the selector built from it, such as powers. `Z` holds
 those, with shape (rows, columns).
+
+`tester.tested` has the columns that a hypothesis may be about, which are those of the reported
+terms. `encoded.owners` has the key of each encoded column's term.
 """
 
 import itertools
@@ -107,6 +110,7 @@ class ModelColumns:
         model_factors = {
             factor for term in column_terms if term.name in model_terms for factor in term.factors
         }
+        # A column is absent if it is not a candidate, not wanted by this fit, and not kept.
         offered = (selection.event.selector.candidates or X).names + fit.design.names
         is_absent = ~np.isin(X.names, offered + selection.setting.kept_columns.names)
         # Of those columns, only the interactions among the model's own factors matter.
@@ -211,9 +215,11 @@ class Estimable:
         Z = np.column_stack([whole.column(name) for name in self.names])
         means = Z.mean(axis=0)
         spreads = np.where(np.ptp(Z, axis=0) > 0, Z.std(axis=0), 1)
+        # `limit` is far from 0 in the rows that an infinite estimate fits perfectly, and else 0.
         limit = np.broadcast_to(self.fit.limit, len(Z))
         is_informative = np.abs(limit) < 1
         rows = with_intercept((Z - means) / spreads, True)[is_informative]
+        # R of the QR factors has the same null space as the rows, and is smaller.
         return means, spreads, linalg.null_space(np.linalg.qr(rows, mode="r"), 1e-7)
 
 

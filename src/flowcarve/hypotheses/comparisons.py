@@ -2,6 +2,10 @@
 
 Every row of the data is given one level, and the model's columns are averaged over the rows. The
 difference between two levels' averages gives the weights of a contrast of the coefficients.
+
+`ModelColumns` computes the model's columns at such rows. The model may lack some columns, such as
+collinear ones. `estimable` names those too, picks out the `fitted` ones, and says whether a
+difference `has` a finite estimate. `in_theta` gives any intercept a weight of 0.
 """
 
 from itertools import combinations
@@ -37,10 +41,11 @@ def comparison_table(
     levels = predictors.levels(factor)
     if len(levels) > MOST_NUMBERS and not predictors.is_factor(factor):
         raise FlowcarveError(f"{factor} is a quantity, and not a factor. Use curve() or predict().")
+    # This is the model to test in, and its event. Any one of the factor's columns will do for that.
     subject = tester.about(factor_columns, every=False)
     fit = subject.fit
     whitening = tester.selection.setting.family.whitening
-    partners = columns.partners(factor, fit.model)
+    partners = columns.partners(factor, fit.model)  # the predictors that interact with the factor
     estimable = columns.estimable(fit)
     # A predictor that does not interact with the factor cancels, so one value of it will do.
     rows = predictors.table[partners].reset_index(drop=True)
@@ -61,12 +66,14 @@ def comparison_table(
             change = differences(means[later], means[earlier])
             label = f"{spelt(later)} - {spelt(earlier)}{where}"
             weights = in_theta(fit.model, estimable.fitted(change))
+            # The 0 is the intercept's weight, which cancels in a difference.
             hypotheses.append(Hypothesis(label, weights, is_estimable=estimable.has(change, 0)))
     table = tester.table(subject, hypotheses)
     # Two levels that agree in all the model's columns have a difference of 0, and no p-value.
     is_pooled = table.p_value.isna() & table.estimate.notna()
     table.loc[is_pooled, [*ENDS, "std_error", "corrected_estimate"]] = np.nan
     table.loc[is_pooled, ["status", "warning"]] = "check", POOLED
+    # The estimates are named as relative ones, such as "difference" or "log odds ratio".
     table.attrs |= {"adjusted": bool(adjust), "estimate": tester.name_of(True, "link")}
     return _with_holm(table) if adjust else table
 

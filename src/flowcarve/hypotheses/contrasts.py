@@ -2,6 +2,9 @@
 
 The dict `{"a": 1, "b": -2}` and the text "a - 2 * b" give the same weights. Text may end with the
 null value that is tested, as in "a - 2 * b = 1".
+
+A contrast may use only the columns in `tester.tested`, which gives the term of each by its name.
+`in_theta` gives any intercept a weight of 0.
 """
 
 import re
@@ -60,6 +63,7 @@ def contrast_table(tester: HypothesisTester, contrasts: Any, null: Any) -> pd.Da
     nulls = [hypothesis.null for _, hypothesis in tests]
     if any(nulls):
         table["null"] = nulls
+    # In a family with ratios a contrast is a log ratio, unless the coefficients are levels' means.
     if tester.selection.setting.family.words.ratio and not tester.plan.details.are_means:
         table.attrs["estimate"] = tester.name_of(True, "link")
     else:
@@ -90,6 +94,7 @@ def _subject_and_hypothesis(
         raise FlowcarveError(
             f"The weights of the contrast {label!r} are all 0. Give some column another weight."
         )
+    # With `every`, the event requires each of these columns to be selected.
     subject = tester.about(columns, every=True)
     vector = np.array([weights.get(name, 0.0) for name in subject.model.names])
     return subject, Hypothesis(label, in_theta(subject.model, vector), null=null)

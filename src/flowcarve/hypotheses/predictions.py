@@ -8,7 +8,12 @@ A relative prediction is the change from a reference row: a difference, or a rat
 one with absorbed effects have only those, since their baseline or effects are not estimated.
 
 `Z` holds the model's columns at the rows, with shape (rows, columns), and `base` holds them at the
-reference.
+reference. `ModelColumns` computes them. They include any columns that the fit lacks, such as
+collinear ones. Its `estimable` names them all, picks out the `fitted` ones, and says whether a row
+`has` a finite estimate.
+
+A `Subject` is the model in which predictions are tested, with the event that they condition on.
+Here `target` is the option that says which model that is, and theta is that model's coefficients.
 """
 
 from collections.abc import Callable
@@ -49,8 +54,9 @@ def prediction_table(
         raise FlowcarveError('predict cannot be combined with target="marginal". Leave out target.')
     rows = columns.predictors.given(new, "The new rows")
     absent = [name for name in columns.predictors.table.columns if name not in rows.columns]
-    # If the rows lack unselected predictors, the selection has shaped what is predicted. Then even
-    # the full model's prediction must condition on the selected columns.
+    # The full model's prediction does not usually depend on the selection. But the rows may lack
+    # unselected predictors, which are then set to their means. The selection has then shaped what
+    # is predicted, so the event must require the selected columns.
     is_shaped = target == "full" and bool(columns.depending_on(absent, columns.observed.names))
     subject = tester.about(tester.targets.design.names if is_shaped else [], every=True)
     names = columns.estimable(subject.fit).names
@@ -67,6 +73,7 @@ def prediction_table(
     elif family.data.absorbed:
         raise FlowcarveError("The absorbed effects are not estimated, so give a reference row.")
     elif family.has_baseline:
+        # A Cox model's default reference is the weighted mean of the observed rows.
         base = family.whitening.means(columns.of(columns.observed.matrix, names))
     if offset is not None and (base is not None or family.data.offset is None):
         raise FlowcarveError(
@@ -232,7 +239,8 @@ def _predict(
     family = tester.selection.setting.family
     model = subject.model
     if base is None:
-        # A mean needs the intercept, so the family gives a model whose theta has it.
+        # A mean needs the intercept, so the family gives a model whose theta has it. At a row z,
+        # the linear predictor is constant + theta @ (1, z - origin), plus any offset.
         design = Design(columns.of(columns.observed.matrix, model.names), model.names)
         predictor = family.predictor(model, design, fit.noise, fit.largest)
         subject = replace(subject, fit=replace(fit, model=tester.plan.for_method(predictor.model)))
@@ -250,6 +258,7 @@ def _predict(
         for label, row_weights, constant, z in zip(labels, weights, constants, Z, strict=True)
     ]
     table = tester.table(subject, hypotheses)
+    # A family with no word for a ratio has the same values on both scales.
     if scale == "response" and family.words.ratio:
         _to_response_scale(table, family.mean if base is None else _ratio)
     table.attrs["estimate"] = tester.name_of(base is not None, scale)

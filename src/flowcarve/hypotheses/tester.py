@@ -4,6 +4,11 @@ A model's parameter, theta, has any intercept first and then a coefficient for e
 A hypothesis is about a linear combination of theta. Its line is the set of responses that differ
 from the observed one only in the estimate of that combination. The regression's own method finds
 the selection probability along that line, which gives the p-value and the interval.
+
+Under the option target="selected", all the terms share one model. Under any other, each term has a
+model of its own, and `targets.term_models` fits the model for any set of terms. The event is then
+an `EachTerm`, whose `columns` gives the positions among the candidates of each column and each term
+that is not kept.
 """
 
 from collections.abc import Collection, Sequence
@@ -67,7 +72,8 @@ class Subject:
 
     Attributes:
         columns: The names of the columns that they are about.
-        fit: The fitted model in which they are tested.
+        fit: The fitted model in which they are tested. Its `condition`, if it has one, says which
+            other responses would get the same model.
         event: The selection event that their inference conditions on.
     """
 
@@ -88,7 +94,7 @@ class HypothesisTester:
     Attributes:
         plan: The plan of the regression.
         selection: Its selection.
-        targets: What its table reports.
+        targets: The columns that its table reports, and their fitted models.
         warnings: For some columns, a warning that any hypothesis with a weight on them repeats.
     """
 
@@ -112,9 +118,9 @@ class HypothesisTester:
     def about(self, columns: Collection[str], every: bool) -> Subject:
         """Return the model in which these columns are tested together, and their event.
 
-        If each term has a model of its own, the event is that `every` one of the columns is
-        selected, or else that some column of their terms is, and that they keep this model. Under
-        the selected target the event is the whole selection.
+        Under the selected target the event is the whole selection. Otherwise it is that the columns
+        are selected and get this model again. With `every`, each of them must be selected. Without
+        it, any one column of their terms is enough.
         """
         event = self.plan.method.event
         targets = self.targets
@@ -133,6 +139,7 @@ class HypothesisTester:
         names = [name if every and name in event.columns else self.tested[name] for name in columns]
         groups = [event.columns[name] for name in names if name in event.columns]
         if not every:
+            # One group of them all will do. If any term is kept, the event needs no candidate.
             is_certain = len(groups) < len(names) or not groups
             groups = [] if is_certain else [np.concatenate(groups)]
         return Subject(columns, fit, event.selecting(*groups, condition=fit.condition))
@@ -172,6 +179,8 @@ class HypothesisTester:
 
         Relative estimates compare two rows of predictors, and so are differences or ratios.
         """
+        # These are the family's names, such as "odds ratio" for `ratio`, "odds" for `level` and
+        # "probability" for `mean`. `ratio` is empty unless the coefficients are logarithms.
         words = self.selection.setting.family.words
         is_log = scale == "link"
         if not words.ratio:
@@ -181,7 +190,11 @@ class HypothesisTester:
         return f"log {words.level}" if is_log else words.mean
 
     def _method_given(self, event: Event) -> Method:
-        """Return the plan's method, with it and any surrogate selector set to this event."""
+        """Return the plan's method, set to condition on this event.
+
+        A scan may have a `surrogate`, which is its event with a quicker imitation of the selector.
+        That must change too.
+        """
         method = self.plan.method
         if isinstance(method, Scanning) and method.surrogate:
             method = replace(method, surrogate=replace(event, selector=method.surrogate.selector))
@@ -198,6 +211,7 @@ class HypothesisTester:
         column_weights = hypothesis.weights[model.dimension - len(model.names) :]
         used = [model.names[j] for j in np.flatnonzero(column_weights)]
         is_one_coefficient = np.count_nonzero(hypothesis.weights) == len(used) == 1
+        # A single coefficient keeps the simultaneous bound that it has in the result's table.
         bound = method.bounds.get(used[0]) if is_one_coefficient else None
         if not bound:
             bound = self._bound_of_a_combination(method, subject)
@@ -210,7 +224,11 @@ class HypothesisTester:
     def _bound_of_a_combination(
         self, method: Method, subject: Subject
     ) -> Bound | Simultaneous | None:
-        """Return the hybrid or simultaneous bound of a combination, if it needs one."""
+        """Return the simultaneous bound of a combination, if it needs one.
+
+        A hybrid needs a `Bound`. Terms that were chosen by eye need a `Simultaneous`, which must
+        then hold for every contrast.
+        """
         if self.plan.details.hybrid:
             return bound_of_a_hypothesis(method.event, self.selection.setting)
         for name in subject.columns:

@@ -66,6 +66,7 @@ def _draw_points(axes: Axes, findings: ClusterFindings, points: Any) -> None:
     """Draw each row in its cluster's colour, and label each cluster at its median."""
     codes = findings.labels.cat.codes.to_numpy()
     x, y = points.T
+    # The markers shrink as the rows grow in number.
     size = float(np.clip(4_000 / len(codes), 3, 18))
     in_no_cluster = codes < 0
     axes.scatter(x[in_no_cluster], y[in_no_cluster], s=size, color="lightgrey", linewidths=0)
@@ -88,7 +89,10 @@ def _draw_points(axes: Axes, findings: ClusterFindings, points: Any) -> None:
 
 
 def _draw_p_values(axes: Axes, pairs: pd.DataFrame) -> None:
-    """Draw each pair's naive and selective p-values, joined by a line, on a log scale."""
+    """Draw each pair's naive and selective p-values, joined by a line, on a log scale.
+
+    `pairs` has a row for each pair, whose clusters are named in the columns `a` and `b`.
+    """
     if pairs.empty:
         axes.set_axis_off()
         return
@@ -135,6 +139,8 @@ def features_plot(pair: tuple[Any, Any], features: pd.DataFrame, details: Cluste
 def render(findings: ClusterFindings) -> str:
     """Return the tests between clusters as one self-contained HTML page."""
     details = findings.details
+    # Each section is a heading, a table and a picture. `encoded` takes a figure and its dots an
+    # inch, and returns a PNG image as text.
     feature_sections = [
         (
             summary.features_heading(pair, features),

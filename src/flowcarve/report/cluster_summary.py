@@ -2,6 +2,9 @@
 
 Each pair of clusters has a test of whether their means differ. A pair may also have a table with a
 test of each feature. The HTML page uses the same headings, tables and sentences.
+
+In the table `pairs`, the columns `a` and `b` name the two clusters. In a table of features, `fdr`
+is the p-value after Benjamini and Hochberg's adjustment for the false discovery rate.
 """
 
 from typing import Any
@@ -111,6 +114,7 @@ def warnings(findings: ClusterFindings) -> list[str]:
 
 def methods(details: ClusterDetails) -> str:
     """Return a paragraph for a paper's methods section, with its references."""
+    # `cite(key)` returns the citation of a work, and `cite.paragraph` lists those that were cited.
     cite = Citations()
     opening = f"We clustered {details.rows:,} observations by {clustered(details)}"
     if details.randomize:

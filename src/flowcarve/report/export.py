@@ -2,6 +2,11 @@
 
 The table is either the findings' own, or one of hypotheses from `contrast`, `compare` or `predict`.
 Every format has the same cells, followed by notes that let the table be read without the summary.
+
+An entry, or `TableLine`, is one printed line: a coefficient, a factor's heading or a reference
+level. Only a coefficient has a `row` of numbers, and only a heading can have a `test` of all its
+levels. A block is one coefficient, or a heading with its levels. With `as_ratio`, the numbers are
+shown as their exponentials, such as odds ratios.
 """
 
 import re
@@ -95,6 +100,7 @@ def export(findings: Findings, path: storage.PathLike, table: pd.DataFrame | Non
 
 def _has_needed_columns(table: object) -> bool:
     """Return whether this is a data frame with the columns that an export reads."""
+    # The first eight are the term, the estimate, and the selective and naive p-values and ends.
     needed = set(COLUMNS[:8]) | {"status", "warning"}
     return isinstance(table, pd.DataFrame) and needed <= set(table)
 

@@ -5,6 +5,10 @@ that change what the numbers mean, so figures and exported tables carry them too
 
 A coefficient's line is the set of responses that differ from the observed one only in that
 coefficient's estimate. A scan looks along it for the points at which the selection changes.
+
+`Details` records how a result was made. In it, `simultaneous` says that the terms were chosen by
+eye, `exact` that the p-values have no numerical error, and `coarse` that a scan made few calls of
+the selector. `robust` says in words what a sandwich allows for, and is empty without one.
 """
 
 from math import inf
@@ -219,6 +223,7 @@ def _describe_method(details: Details) -> tuple[str, str]:
 def _describe_adjustments(findings: Findings) -> str:
     """Return the columns that every term's model has, and then the further ones of each term."""
     details = findings.details
+    # `adjusted_for` has the other columns in each term's model, and `owners` each column's term.
     adjusted_for = details.adjusted_for
     owners = dict(zip(findings.table.term, details.owners, strict=True))
 

@@ -4,6 +4,10 @@ Each row has a label on the left, the two intervals in the middle, and five colu
 right. The rows are the entries of `layout`, which come in blocks: one coefficient, or a factor's
 heading and levels. Terms whose sizes differ too much for one axis go in separate panels, one under
 another. The figure is laid out in inches, from the measured widths of its text.
+
+An entry is a `TableLine`. Its `row` is its row of the result's table, and is None for a heading or
+a reference level. Its five columns are the estimate, the selective interval and p-value, and the
+naive interval and p-value.
 """
 
 import textwrap
@@ -69,6 +73,7 @@ def findings_plot(findings: Findings) -> Figure:
     """Return the forest plot of the findings' table, as ratios if the family has them."""
     details = findings.details
     ratio = ratio_name(findings)
+    # The null is not marked if every row is a level's mean, or if some row has no test against 0.
     if details.kind == "regression":
         has_null = not details.are_means or bool(details.kept)
         name = "coefficient" if has_null else "mean"
@@ -219,6 +224,7 @@ def _write_rows(
     The labels start `left` inches before the panel. The columns end `edges` inches after it.
     """
     axes.set_yticks(range(len(entries)), list(map(_label, entries)), ha="left", parse_math=False)
+    # The axis runs downwards, so that the first entry is at the top.
     axes.set_ylim(len(entries) - 0.35, -0.65)
     axes.tick_params(labelsize=SIZE)
     axes.tick_params("y", length=0, pad=72 * left)  # an inch has 72 points
@@ -248,6 +254,7 @@ def _write_headings(
             style="italic" if is_italic else "normal",
             **text_options,
         )
+    # The selective columns follow column 0, the estimate, and the naive ones follow column 2.
     for (name, colour, thickness, _), column_before in zip(KINDS, (0, 2), strict=True):
         ends = edges[[column_before, column_before + 2]] + [GAP, 0]
         axes.text(ends.mean(), top + 0.32, name, ha="center", color=colour, **text_options)
@@ -292,5 +299,6 @@ def _with_minus_signs(text: str) -> str:
 def _text_width(text: str) -> float:
     """Return the width of the text in inches, counting a space as the letter i."""
     font = FontProperties(size=SIZE)
+    # False says that the text is not mathematics.
     points, _, _ = TextToPath().get_text_width_height_descent(text.replace(" ", "i"), font, False)
     return float(points) / 72

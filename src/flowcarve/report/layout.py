@@ -62,12 +62,14 @@ def blocks_of(findings: Findings) -> list[list[TableLine]]:
     tests = {test.term: test for test in findings.terms.itertuples()}
     references = details.references
     blocks: list[list[TableLine]] = []
+    # `owners` has the term of each row, and `references` has the reference levels of each factor.
     for row, term in zip(findings.table.itertuples(), details.owners, strict=True):
         if term not in references:
             blocks.append([TableLine(str(row.term), row)])
             continue
         factor = _factor_name(term)
         if not (blocks and blocks[-1][0].is_heading and blocks[-1][0].label == factor):
+            # `df` is the number of the term's columns that are tested together.
             test = tests[term] if term in tests and tests[term].df > 1 else None
             heading = TableLine(factor, test=test, is_heading=True)
             reference = TableLine(", ".join(references[term]), is_level=True)
@@ -126,7 +128,8 @@ def value_text(row: Any, as_ratio: bool, value: float) -> str:
 def _decimals_for(row: Any, as_ratio: bool) -> int:
     """Return the number of decimals that shows about two digits of the row's standard error.
 
-    It is negative if that error is 100 or more. A ratio has at least two decimals.
+    That error is taken as a quarter of the naive interval's length, or as half of it for a ratio.
+    The number is negative if the error is 100 or more. A ratio has at least two decimals.
     """
     low, high = row.naive_ci_low, row.naive_ci_high
     if as_ratio:
@@ -135,7 +138,7 @@ def _decimals_for(row: Any, as_ratio: bool) -> int:
         fewest = 2
     else:
         error = (high - low) / 4
-        fewest = -300
+        fewest = -300  # in effect, no limit
     decimals = 1 - floor(log10(error)) if 0 < error < inf else 2
     return max(decimals, fewest)
 
@@ -175,6 +178,7 @@ def ratio_name(findings: Findings) -> str:
     words = families.named(details.family).words
     if findings.table.empty or not words.ratio:
         return ""
+    # The rows are then levels' own values, such as odds, but a kept term's row is still a ratio.
     if details.are_means:
         return f"{words.level}, or {words.ratio}" if details.kept else words.level
     return words.ratio

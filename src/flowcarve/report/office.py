@@ -66,7 +66,7 @@ def write_xlsx(
     for i, note in enumerate(notes, start=len(rows) + 2):
         sheet.merge_cells(start_row=i, end_row=i, start_column=1, end_column=len(widths))
         line_count = 1 + len(note) // sum(widths)
-        sheet.row_dimensions[i].height = 15 * line_count
+        sheet.row_dimensions[i].height = 15 * line_count  # in points
     # The sheet prints one page wide, on as many pages as its length takes.
     sheet.sheet_properties.pageSetUpPr.fitToPage = True
     sheet.page_setup.fitToHeight = 0
@@ -82,6 +82,7 @@ def write_docx(
     document.core_properties.author = ""
     document.core_properties.comments = ""
     section = document.sections[0]
+    # The default paper is 8.5 inches wide.
     section.left_margin = section.right_margin = Inches((8.5 - PAGE) / 2)
     style = document.styles["Normal"]
     style.font.size = Pt(9)
@@ -113,6 +114,7 @@ def write_docx(
             paragraph.add_run(_storable(value)).bold = is_heading
             paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if j == 0 else WD_ALIGN_PARAGRAPH.RIGHT
             paragraph.paragraph_format.left_indent = Pt(9 if j == 0 and is_indented else 0)
+            # The borders are written as Word's own XML. Their size is in eighths of a point.
             borders = OxmlElement("w:tcBorders")
             for side in ruled_sides:
                 borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}))

@@ -1,7 +1,8 @@
 """The findings as one self-contained HTML page.
 
 The page fills a Jinja template from this folder with the summary's text and tables. Its figures are
-embedded as PNG images, so it needs no other file.
+embedded as PNG images, so it needs no other file. A term's null law is the distribution of its
+statistic if its coefficients are 0, which is drawn with and without the selection.
 """
 
 import base64
@@ -30,6 +31,7 @@ def render(findings: Findings) -> str:
     picture = encoded(findings_plot(findings), forest_dpi)
     joint = None
     if findings.joint and len(findings.table) > 1:
+        # The joint confidence set is drawn for the first two coefficients, at 110 dots an inch.
         joint = encoded(outline(findings.joint, 0, 1, caption(findings)), 110)
     names = []
     if not findings.details.simultaneous:  # a choice by eye has no law to draw

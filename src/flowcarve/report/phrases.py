@@ -3,6 +3,11 @@
 The summary, the page, the captions and the exports share these phrases. `methods` joins them into a
 paragraph for a paper, with its references. A regression takes some of its words from its family.
 The other kinds of analysis take theirs from `KINDS`.
+
+`Details` records how a result was made. In it, `target` is the option that says which model each
+coefficient belongs to. `simultaneous` says that the terms were chosen by eye, `exact` that the
+p-values have no numerical error, and `coarse` that a scan made few calls of the selector. `robust`
+is empty unless the standard errors are from a sandwich.
 """
 
 from dataclasses import dataclass

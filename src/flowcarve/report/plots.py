@@ -52,6 +52,9 @@ def term_plot(findings: Findings, name: str, captioned: bool = True) -> Figure:
         )
     if name not in laws:
         raise FlowcarveError(f"{name!r} is not a tested term. They are: {', '.join(laws)}.")
+    # The law is in bins, between `edges`. Each bin has the density `before` the selection, the
+    # density `after` it, and the `chance` of the selection, which is empty if that is not known.
+    # `signed` is true for one coefficient, and false for the length of several statistics.
     law = laws[name]
     table = findings.terms if name in set(findings.terms.term) else findings.table
     row = table[table.term == name].iloc[0]
@@ -121,6 +124,7 @@ def curve_plot(curves: Curves, findings: Findings) -> Figure:
     for axes in lowest_of_each_column:
         axes.set_xlabel(shortened(curves.predictor, 40), parse_math=False)
         axes.tick_params(labelbottom=True)
+    # The label breaks its line at ", against" or ", at an offset".
     y_label = curves.what[0].upper() + curves.what[1:].replace(", a", "\na", 1)
     for axes in grid[:, 0]:
         axes.set_ylabel(y_label, parse_math=False)
@@ -166,8 +170,9 @@ def _vertical_limits(curves: Curves) -> tuple[float, float]:
 def outline(joint: JointSet, a: int, b: int, caption: str) -> Figure:
     """Return a plot of the joint set's shadow on coefficients `a` and `b`, with the naive one.
 
-    A whitened point is `joint.root @ (theta - estimate)`. The set is evaluated on rings of such
-    points, out to the radius within which its flow was trained.
+    `a` and `b` are positions in `joint.terms`. For coefficients theta, the whitened point is
+    `joint.root @ (theta - estimate)`. The set is evaluated on rings of such points, out to the
+    radius within which its flow was trained.
     """
     inverse_root = np.linalg.inv(joint.root)[[a, b]]
     # Whitened points in `plane` move the two coefficients. Along `others`, both stay as they are.
@@ -176,9 +181,10 @@ def outline(joint: JointSet, a: int, b: int, caption: str) -> Figure:
     angles = np.linspace(0, 2 * np.pi, RAYS)
     circle = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane
     points = np.linspace(1e-6, joint.radius, RINGS)[:, None, None] * circle
+    # Each p-value is the largest that moving along `others` can reach, which gives the shadow.
     p = joint.p_values(points.reshape(RINGS * RAYS, -1), others).reshape(RINGS, RAYS)
-    # A p-value's quantile is nearly linear in the distance from the estimate, so a contour of it
-    # is well placed between two rings.
+    # `quantile` turns a p-value into the whitened distance that would have it with no selection.
+    # That is nearly linear along a ray of the grid, so its contour is well placed between rings.
     distance = quantile(p.clip(1e-300), len(joint.terms), joint.degrees_of_freedom)
     edge = quantile(1 - joint.level, len(joint.terms), joint.degrees_of_freedom)
     centre = joint.estimate[[a, b]]

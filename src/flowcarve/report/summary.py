@@ -2,6 +2,10 @@
 
 A summary has a heading, the tables, the facts of the analysis, any warnings, and a paragraph for a
 paper's methods section. The HTML page uses the same parts.
+
+`findings.table` has a row for each column, and `findings.terms` has a test of each whole term.
+`has_groups` says that some term has several columns. `KINDS` has the words for an analysis that is
+not a regression, and `details.simultaneous` says that the terms were chosen by eye.
 """
 
 import textwrap

@@ -59,8 +59,9 @@ def readable(table: pd.DataFrame, groups: dict[str, str]) -> pd.DataFrame:
     """Return a table of text with each row's term, estimates, p-values, intervals and status.
 
     `groups` maps the prefix of each group of p-value and interval columns to the name that it is
-    shown under.
+    shown under, as in {"": "Selective", "naive_": "Naive"}.
     """
+    # An estimate gets more digits if its naive interval is short beside it.
     spans = table.naive_ci_high - table.naive_ci_low
     shown = {"Term": list(table.term), "Estimate": list(map(number_text, table.estimate, spans))}
     if has_corrections(table):

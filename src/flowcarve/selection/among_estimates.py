@@ -102,6 +102,7 @@ class Significant(Rule):
 
     def _masks(self, Y: Floats, errors: Floats, count: int, degrees_of_freedom: float) -> Bools:
         check_between("alpha", self.alpha, 0, 1)
+        # `lengths.quantile(p, 1, ...)` is the size that a t statistic exceeds with probability p.
         sizes = np.abs(Y) / errors
         if self.adjust is None:
             return sizes >= lengths.quantile(self.alpha, 1, degrees_of_freedom)
@@ -115,6 +116,7 @@ class Significant(Rule):
         limits = lengths.quantile(levels, 1, degrees_of_freedom)
         descending = -np.sort(-sizes, axis=1)[:, :most]
         passes = descending >= limits
+        # The last rank that passes its limit sets the threshold for every estimate.
         return sizes >= np.where(passes, limits, np.inf).min(axis=1, keepdims=True)
 
     def _deciding(self, y: Floats, errors: Floats, chosen: Bools) -> Ints:
@@ -143,7 +145,8 @@ class Reporter(Selector):
     """A selector among estimates, whose choice is a mask over the items in `reported`.
 
     Those are the estimates or contrasts that were reported for the observed data, by name. If
-    `places` is set, the selector is given only the estimates at those positions.
+    `places` is set, the selector is given only the estimates at those positions. `has_contrasts`
+    says that a user's function returned contrasts, and did not pick single estimates.
     """
 
     places: Ints | None = None
@@ -151,6 +154,7 @@ class Reporter(Selector):
 
     def __init__(self, reported: dict[str, Reported]) -> None:
         self.reported = reported
+        # Estimates have no matrix of features, so this design has no rows and only carries names.
         self.candidates = Design(np.empty((0, len(reported))), tuple(reported))
 
     def design(self, choice: Ints) -> Design:
@@ -287,7 +291,7 @@ def _is_contrasts(answer: Any) -> bool:
     """Return whether an answer holds contrasts, as opposed to picking single estimates."""
     if isinstance(answer, Mapping | pd.DataFrame):
         return True
-    # np.where and np.nonzero return a tuple of one array.
+    # Only a list can hold rows of weights, since np.where returns its positions in a tuple.
     is_rows = isinstance(answer, list) and len(answer) > 0 and np.ndim(answer[0]) == 1
     return bool(is_rows or (isinstance(answer, np.ndarray) and answer.ndim == 2))
 

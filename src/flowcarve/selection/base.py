@@ -7,6 +7,10 @@ responses `Y`, of shape (batch, n).
 
 Kept columns are in every model, and candidates are the columns that a selector chooses among. The
 largest model contains the candidate models, and its residuals estimate the noise.
+
+The coded X is the user's X as numbers, with indicators in place of text. A `Design` is a matrix of
+features with a name and a term for each column. `whitening.centred` removes any intercept and
+absorbed effects from columns.
 """
 
 from abc import ABC, abstractmethod
@@ -42,7 +46,8 @@ class Cost:
         batch_size: This many responses cost about as much as one.
         is_slow: It takes about a millisecond or more for each response.
         is_thread_safe: Several threads may call it at once.
-        precision: In standard errors. It does not pay to place its boundaries more closely.
+        precision: How closely it pays to locate a change of its choice along a line, in standard
+            errors. At 0, the selector sets no such limit.
         seconds_a_call: The measured time for one response, or 0 if that is not worth measuring.
         built_in_like: The built-in selectors to suggest in its place, if it is too slow to use.
     """
@@ -117,7 +122,10 @@ class Selector(ABC):
         return Description()
 
     def dimension(self, choice: Ints) -> int:
-        """Return an upper bound on the dimension that all its possible models span together."""
+        """Return an upper bound on the dimension that all its possible models span together.
+
+        The hybrid's simultaneous bound is made from this and from `possible`.
+        """
         return (self.candidates.matrix if self.candidates else self.largest(choice)).shape[1]
 
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
@@ -138,7 +146,8 @@ class Selector(ABC):
     def possible(self, columns: int) -> tuple[float, int]:
         """Return upper bounds on the log of the number of choices, and on the columns of one.
 
-        `columns` is the number of columns in the largest model.
+        `columns` is the number of columns in the largest model. By default any subset of them may
+        be chosen, which makes 2 ** columns choices.
         """
         return columns * np.log(2), columns
 
@@ -209,6 +218,7 @@ class Setting:
         whitening = self.family.whitening
         if whitening.factors:
             columns = replace(columns, matrix=whitening.centred(columns.matrix))
+        # This is Q of the QR factors. A constant or collinear kept column is refused here.
         basis = factorise(columns, self.family.intercept)[0]
         return np.sqrt(len(basis)) * basis
 
@@ -238,6 +248,7 @@ class Setting:
         """The names of the user's columns, or the formula's factors, behind the candidates."""
         encoded = self.dataset.encoded
         predictors = self.dataset.predictors
+        # `owners` has the key of each column's term.
         terms = (encoded.terms[owner] for owner in dict.fromkeys(encoded.owners[~self.is_kept]))
         return list(dict.fromkeys(name for term in terms for name in predictors.variables_in(term)))
 

@@ -37,6 +37,7 @@ class ByEye(Procedure):
 
     def _bind(self, setting: Setting) -> Selector:
         names = [self.names] if isinstance(self.names, str) else self.names
+        # An owner is the number of a term, and `encoded.owners` has that of each column.
         owners = [owner_of(name, setting.dataset, "The selector") for name in names]
         is_named = np.isin(setting.dataset.encoded.owners, owners)
         is_both = is_named & setting.is_kept

@@ -6,9 +6,12 @@ conditions on both clusters coming out again.
 
 For Ward's and average linkage, that region of the line is known in closed form. Two clusters come
 out again if and only if every merge before the cut does (Gao, Bien and Witten, 2024). So any two
-groups that existed together must stay further apart than the last merge that they lost to. Along a
-line, that is a quadratic inequality. For k-means and for a user's clusterer, the line has to be
-scanned.
+groups that existed together, and were not merged, must stay further apart than the height of the
+last merge at which both existed. Along a line, that is a quadratic inequality. For k-means and for
+a user's clusterer, the line has to be scanned.
+
+A `Points` holds the measured `features`, and the matrix `seen` that is clustered. That is either
+the features or their first principal `components`.
 
 `as_clusterer` builds a clusterer from what the user gave. Text such as "ward(k=3)" is parsed, and
 never run as code.
@@ -122,13 +125,18 @@ class Linkage(Clusterer):
             )
 
     def merges(self, Z: Floats) -> Floats:
-        """Return the rows of SciPy's linkage matrix, one for each merge before the cut."""
+        """Return the rows of SciPy's linkage matrix, one for each merge before the cut.
+
+        A row holds the numbers of the two groups, the height of their merge, and its size. The rows
+        of `Z` are the first groups, and the merge at step t makes group `len(Z) + t`.
+        """
         metric = "euclidean" if self.method == "ward" else "sqeuclidean"
         return hierarchy.linkage(distance.pdist(Z, metric), self.method)[: len(Z) - self.k]
 
     def labels(self, Z: Floats) -> Ints:
         merged = self.merges(Z)[:, :2].astype(int)
         labels = np.arange(len(Z) + len(merged))
+        # From the last merge backwards, both groups take the label of the group that they made.
         for step in reversed(range(len(merged))):
             labels[merged[step]] = labels[len(Z) + step]
         return labels[: len(Z)]
@@ -189,7 +197,7 @@ class SameMerges(SamePair):
             new = rows + step
             shares = sizes[pair] / sizes[new]
             means[new] = shares @ means[pair]
-            sides[new] = sides[pair[0]]
+            sides[new] = sides[pair[0]]  # both groups end in one cluster, and so move alike
             last[pair] = step
             spreads[new] = shares @ (spreads[pair] + ((means[pair] - means[new]) ** 2).sum(axis=1))
         pairs = []
@@ -197,11 +205,14 @@ class SameMerges(SamePair):
             block = slice(start, start + ROWS_AT_ONCE)
             until = np.minimum(last[block, None], last)
             coexist = np.maximum(born[block, None], born) <= until
+            # Groups on one side keep their distance. Taking ">" lists every other pair once.
             i, j = np.nonzero(coexist & (sides[block, None] > sides))
             squares = distance.cdist(means[block], means, "sqeuclidean")[i, j]
             height = merges[until[i, j], 2]
             i += start
             # `least` is the squared distance of the means at which the pair would tie that merge.
+            # With means d apart, Ward's height^2 is 2 d^2 / (1 / size_i + 1 / size_j), and the
+            # height of average linkage is d^2 plus the two spreads.
             if self.selector.method == "ward":
                 least = height**2 * (1 / sizes[i] + 1 / sizes[j]) / 2
             else:
@@ -212,6 +223,9 @@ class SameMerges(SamePair):
         return Rivals(means, sides, first, second, room)
 
     def pieces(self, line: Line) -> tuple[Floats, Floats]:
+        # At position s, row i has moved by s * nu[i] * step. So along `step`, a pair's means are
+        # separation + rate * s apart, and across it they do not move. The pair comes too close
+        # where (separation + rate * s)^2 < separation^2 - room.
         start, end = line.responses(np.array([0.0, 1.0]), stream("unused"))[0]
         step = self._nu @ (end - start).reshape(self.Z.shape) / (self._nu @ self._nu)
         rivals = self._rivals

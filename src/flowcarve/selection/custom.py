@@ -4,6 +4,10 @@ The function is a black box, which is called again for each simulated response. 
 of what it returned, so equal choices mean equal models. The calls are spread over processes when
 that pays. Some scikit-learn estimators also have a surrogate selector: a quicker, batched imitation
 whose answers have to be confirmed.
+
+A `Call` is the function together with its data. It calls the function, and turns each answer into a
+hash (`key`), a mask of columns (`members`) or a design. An estimator is first wrapped in a `Refit`,
+which is a function that fits it afresh to each response.
 """
 
 import copy
@@ -42,7 +46,8 @@ class Custom(Procedure):
 
     With `batch` it takes responses of shape (batch, n) and returns one answer for each. With
     `random` it takes a NumPy Generator as a third argument, and its randomness is averaged over.
-    If it has an argument named `weights`, `strata` or `absorb`, it gets those as an array.
+    If it has an argument named `weights`, `strata`, `absorb`, `clusters` or `offset`, it gets those
+    as an array.
     """
 
     function: Callable[..., Any]
@@ -61,6 +66,7 @@ class Custom(Procedure):
     def _bind(self, setting: Setting) -> Selector:
         dataset = setting.dataset
         intercept = setting.family.intercept
+        # These are the positions of the kept columns in X as the function gets it.
         kept = frozenset(dataset.encoded.sources[setting.is_kept].tolist())
         # A result tests hypotheses later, by when the user may have changed X or y.
         dataset = replace(dataset, X=copy.copy(dataset.X), y=copy.copy(dataset.y))
@@ -80,6 +86,12 @@ class BlackBox(Selector):
     A choice is a hash of the selected columns, or of the features that the function built. A hash
     cannot be turned back into a model, so `choose` records the observed one, and must be called
     first.
+
+    Attributes:
+        calls: The number of responses that have been answered in this process.
+        seconds: The time that those took.
+        usable: A mask of the columns of the coded X that are candidates. The coded X is the user's
+            X as numbers. It is set only if `candidates` is not None.
     """
 
     is_users_own = True
@@ -108,7 +120,8 @@ class BlackBox(Selector):
         self._design, self._notes = self.call.design(answer)
         self._find_candidates(answer)
         self._largest: tuple[Floats, list[str]] | None = None
-        # If nothing was selected, the first steps may have failed for want of a column.
+        # A pipeline's first steps that ignore y need only be fitted once. That is not tried if
+        # nothing was selected, since they may then have failed for want of a column.
         refit = self.call.function
         if isinstance(refit, Refit) and self._design.names:
             with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
@@ -120,6 +133,7 @@ class BlackBox(Selector):
         refit = self.call.function
         if not isinstance(refit, Refit) or self.call.dataset.data.weights is not None:
             return None
+        # The surrogate imitates `rest`, the steps that are refitted, on the data that reach them.
         stage = refit.start or Stage(self.call.dataset.X)
         masks = surrogate_of(refit.rest, stage.values, self.jobs)
         return Surrogate(self, stage, masks) if masks else None
@@ -231,6 +245,7 @@ class BlackBox(Selector):
         if self._workers_checked:
             return True
         some = np.linspace(0, len(Y) - 1, min(len(Y), 15)).astype(int)
+        # The observed response is checked too.
         Y = np.vstack([self.call.dataset.data.y, Y[some]])
         seeds = np.append(seeds[0], seeds[some])
         here = self.call.keys(Y, seeds)

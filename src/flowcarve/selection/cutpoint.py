@@ -60,6 +60,7 @@ class BestCut(Selector):
         self.possible_cuts = len(cuts)
         most = min(MOST_CUTS, MOST_VALUES // len(x))
         cuts = _thin_evenly(cuts, most)
+        # Each cut's indicator, less what is in every model. One with nothing left is not tried.
         steps = setting.family.whitening.centred(1.0 * (x[:, None] > cuts))
         X = project_out(steps, setting.fixed)
         lengths = np.linalg.norm(X, axis=0)
@@ -70,7 +71,9 @@ class BestCut(Selector):
             )
         self.cuts = cuts[usable]
         X = X[:, usable] / lengths[usable]
+        # A few of the indicators stand in for the largest model: see `largest`.
         self.coarse = 1.0 * (x[:, None] > _thin_evenly(self.cuts, STEPS))
+        # Each cut is a term of one column. The screener's numbers are least for the strongest test.
         starts = np.arange(len(self.cuts) + 1)
         self.screener = setting.family.screener(X, setting.fixed, starts, self.coarse)
         self.is_thinned = len(cuts) < self.possible_cuts
@@ -84,6 +87,7 @@ class BestCut(Selector):
 
     def built(self, choice: Ints, X: Design) -> dict[str, Floats]:
         x = X.column(self.name)
+        # Unlike a comparison, `heaviside` carries a NaN through.
         return {self.design(choice).names[0]: np.heaviside(x - self.cuts[choice[0]], 0)}
 
     def largest(self, choice: Ints) -> Floats:

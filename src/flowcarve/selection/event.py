@@ -28,7 +28,8 @@ FIXED_CHOICE = (
     "no response changes this choice; if y led to it, make it inside the selector, or give a list "
     "of the terms' names as the selector"
 )
-# Given responses and the masks of the candidates that each selects, it says which keep the model.
+# A condition takes responses, and a mask of the candidates that each selects. It returns a mask of
+# the responses for which a term would be fitted in the same model as it is for the observed one.
 Condition = Callable[[Floats, Bools], Bools]
 
 
@@ -80,7 +81,10 @@ class Event:
         return None
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
-        """Return whether it occurs at or near each position `s`, and the positions reached."""
+        """Return whether the event occurs at or near each position `s`, and the positions reached.
+
+        The line makes one response for each position, and may not be able to put it exactly there.
+        """
         answers = []
         positions = []
         for part in batches(s, line.model.batch):
@@ -94,7 +98,8 @@ class Event:
 class FromEach(Event):
     """The event that a candidate of each of the `groups` is selected, and any `condition` holds.
 
-    With no groups and no condition, the selector need not be called.
+    Each group holds positions among the candidates. With no groups and no condition, the selector
+    need not be called.
     """
 
     groups: tuple[Ints, ...]
@@ -144,13 +149,17 @@ class EachTerm(Event):
 
 @dataclass(frozen=True)
 class Watched(Event):
-    """An event that records in `has_changed` whether any response has made another choice."""
+    """An event that records in `has_changed` whether any response has made another choice.
+
+    That shows whether the selector uses y at all. `threading.Event` is only a flag that threads can
+    share, and is no selection event.
+    """
 
     has_changed: threading.Event = field(default_factory=threading.Event)
 
     def occurs(self, Y: Floats, rng: Rng) -> Bools:
         same = super().occurs(Y, rng)
-        # A response with one class is turned down without asking the selector.
+        # A constant response may be turned down without asking the selector, so it does not count.
         if not self.has_changed.is_set() and np.ptp(Y[~same], axis=1).any():
             self.has_changed.set()
         return same

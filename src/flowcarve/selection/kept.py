@@ -1,7 +1,9 @@
 """Kept terms, which are in every model beside those that a selector chooses.
 
-The user names them in `keep`. A term, such as a factor, may have several columns in the coded X.
-Its number is called the owner of those columns.
+The user names them in `keep`. A term, such as a factor, may have several columns in the coded X,
+which is the user's X as numbers. The term's number is called the owner of those columns. A column's
+source is the position of the user's column that it comes from. An interaction's parents are the
+terms made of only some of its factors: `a` and `b` are the parents of `a:b`.
 """
 
 from collections.abc import Iterable
@@ -27,6 +29,7 @@ def kept_columns(keep: Any, dataset: Dataset) -> Bools:
     names = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
     owners = set() if keep is None else {owner_of(name, dataset) for name in names}
     kept = np.isin(encoded.owners, list(owners))
+    # An unusable column may have no coded columns at all. Its owner is then also its source.
     without_columns = owners - set(encoded.owners)
     for source in {*encoded.sources[kept].tolist(), *without_columns}:
         if source in encoded.problems:

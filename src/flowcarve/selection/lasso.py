@@ -3,7 +3,10 @@
 It minimises (mean loss) + alpha * |beta|_1, and selects the coefficients that are not 0
 (Tibshirani, 1996; the paper's section 6.3). The family supplies the loss and the solver.
 The elastic net's penalty is alpha * (l1_ratio * |beta|_1 + (1 - l1_ratio) * |beta|^2 / 2).
-In the group lasso (Yuan and Lin, 2006), a term counts as its length times the root of its size.
+In the group lasso (Yuan and Lin, 2006), a term with m columns adds sqrt(m) times the Euclidean
+length of its coefficients to the penalty, in place of their absolute values.
+
+The solver's `strengths` are absolute values, or in a group lasso each group's root mean square.
 """
 
 from collections.abc import Callable
@@ -50,6 +53,7 @@ class Lasso(Procedure):
         check_between("alpha", self.alpha, 0)
         if self.groups and self.signs:
             raise FlowcarveError("groups cannot be combined with signs. Leave out one of them.")
+        # The solver's alpha multiplies |beta|_1 itself, and so includes `l1_ratio`.
         alphas = np.array([float(self.alpha * _checked_l1_ratio(self.l1_ratio))])
         solver = _make_solver(self, setting, None)
         return LassoSupport(setting.candidates, solver, alphas, signs=self.signs)
@@ -98,12 +102,14 @@ def _make_solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) 
     """Return the family's lasso solver for the candidates, standardised if the settings say so."""
     X = setting.candidates.matrix
     family = setting.family
+    # This is the number of columns in each term.
     groups = np.array([len(list(columns)) for _, columns in groupby(setting.candidates.terms)])
     penalty = Penalty(setting.kept, _checked_l1_ratio(lasso.l1_ratio))
     X = family.whitening.standardised(X) if lasso.standardize else X
     if lasso.groups and groups.max(initial=1) > 1:
         penalty = replace(penalty, groups=groups)
         if lasso.standardize:
+            # Each term is made orthonormal under the weights, whose square roots these are.
             roots = 1 if family.whitening.roots is None else family.whitening.roots[:, None]
             blocks = np.hsplit(roots * X, np.cumsum(groups)[:-1])
             X = np.hstack(list(map(_orthonormalise, blocks))) / roots
@@ -193,9 +199,11 @@ class LassoSupport(ColumnSelector):
         self.signs = signs
         precision = COSTLY_PRECISION if solver.costly and self.tuned else 0.0
         self.cost = Cost(batch_size=solver.at_once, is_slow=solver.costly, precision=precision)
+        # The solver zeroes a column that adds nothing, such as a constant. That is no candidate.
         self.norms = (self.solver.X**2).mean(axis=0)
         if not self.norms.all():
             self.candidates = candidates.part(np.flatnonzero(self.norms))
+        # The number of responses in one pass is a multiple of 64, from 64 to 1,024.
         self.chunk = int(np.clip(STATE_SIZE // X.shape[1] // 64, 1, 16)) * 64
 
     def batch(self, Y: Floats) -> Batch:
@@ -209,7 +217,8 @@ class LassoSupport(ColumnSelector):
     def penalty_index(self, batch: Batch, wanted: int = -1) -> Ints:
         """Return the index of the penalty that cross-validation chooses for each response.
 
-        With `wanted`, only whether the index equals it can be relied on.
+        If an index is `wanted`, the solver may stop early, and the answer shows only whether it is
+        that index. The default of -1 wants none.
         """
         if not self.tuned:
             return np.zeros(len(batch.Y), dtype=int)
@@ -237,8 +246,8 @@ class LassoSupport(ColumnSelector):
     def matches(self, Y: Floats, choice: Ints, rng: Rng) -> Bools:
         """Return a mask of the rows of `Y` that select `choice`.
 
-        If the solver is slow, only the responses that have this support somewhere on their path are
-        cross-validated.
+        If the solver is slow, only the responses that select just these columns at some alpha are
+        cross-validated. `on_path` finds them, but not for an elastic net or a group lasso.
         """
         is_plain = not self.solver.ridge and self.solver.groups is None
         if not (is_plain and self.cost.is_slow and self.tuned and choice.any()):

@@ -16,13 +16,15 @@ from flowcarve.selection.base import Procedure
 CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 # A quote opens a text only at the start of a word, so that "Crohn's" needs no closing one.
 QUOTED = r"""(?<!\w)(?:"[^"]*"|'[^']*')"""
+# Text in round or square brackets, which may hold quoted text and one more level of brackets.
 BRACKETED = rf"\((?:{QUOTED}|\([^()]*\)|[^()])*+\)|\[(?:{QUOTED}|\[[^][]*\]|[^][])*+\]"
 ITEM = re.compile(rf"(?:{QUOTED}|{BRACKETED}|[^,])+")  # one item of a list
 # A name and "=", if any; then a list, another selector, quoted text, or anything up to a comma.
 SETTING = re.compile(
     rf"\s*(?:(\w+)\s*=)?\s*([\w-]*(?:{BRACKETED})|{QUOTED}|[^,()\[\]=]+)\s*(?:,|$)"
 )
-NAMES_OF_TERMS = "then", "treatment"  # settings whose value may look like a call
+# The settings whose value may look like a call, as in then=screen(k=2) or treatment=C(arm).
+NAMES_OF_TERMS = "then", "treatment"
 WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 

@@ -26,7 +26,7 @@ from flowcarve.selection.users.rows import UsersRule
 
 COOK = 4.0  # the usual cutoff for Cook's distance is this over the number of rows
 STUDENTISED = 3.0  # the usual cutoff for a studentised residual
-CLEAR = 0.05  # the level, over all rows together, at which one is left out of sigma's estimate
+CLEAR = 0.05  # the level, over all rows together, of the test that leaves a row out of sigma
 MOST_TESTED = 100  # the most rows that are tested one at a time; beyond that, several go at once
 Rule = Callable[[Floats], Bools]  # from responses, the rows to drop: both (batch, n)
 
@@ -67,6 +67,7 @@ class Outliers(Procedure):
         noise, used = _estimate_noise(setting, is_dropped)
         draws = rng.standard_normal(len(y))
         assert noise.sigma
+        # The noise was estimated without randomisation. The rows are then chosen again with it.
         if family.randomize:
             y = y + np.sqrt(family.randomize) * noise.sigma * draws
             is_dropped = rule(y[None])[0]
@@ -78,6 +79,8 @@ class Outliers(Procedure):
             )
         rest = setting.take(rows)
         rest.family.check_predictors()
+        # A weighted response is scaled by its own rows' mean weight. Multiplying by `scale` takes
+        # a response of the rows that stay to the units of the whole.
         scale = _root_of_mean_weight(rest) / _root_of_mean_weight(setting)
 
         def recurs(Y: Floats) -> Bools:
@@ -88,6 +91,7 @@ class Outliers(Procedure):
         labels = setting.dataset.predictors.table.index[is_dropped].tolist()
         dropped = tuple(label if isinstance(label, int) else str(label) for label in labels)
         noise = replace(noise, sigma=noise.sigma / scale)
+        # A sandwich is rebuilt for the rows that stay, with its variances from the rows `used`.
         if isinstance(noise.covariance, Covariance):
             assert noise.sigma
             trimmed = TrimmedCovariance.of(_fit(rest), rows, noise.covariance, used, noise.sigma)
@@ -136,7 +140,8 @@ class Outliers(Procedure):
             check_between("cutoff", self.cutoff, 0)
         rows = len(fit.y)
         h = fit.leverages.clip(1e-300, 1 - 1e-12)
-        # Each rule is a limit on the square of the row's internally studentised residual.
+        # Each rule is a limit on r^2, the square of the row's internally studentised residual.
+        # With leverage h and p fitted parameters, Cook's distance is r^2 h / (p (1 - h)).
         if self.rule == "cook":
             limits = (self.cutoff or COOK / rows) * (rows - fit.degrees_of_freedom) * (1 - h) / h
         else:
@@ -160,7 +165,11 @@ def _fit(setting: Setting) -> Residuals:
 
 
 def _internal_square(t: float, degrees_of_freedom: int) -> float:
-    """Return the squared internally studentised residual whose external one is `t`."""
+    """Return the squared internally studentised residual whose external one is `t`.
+
+    An internal one is scaled by sigma as all the rows estimate it, and an external one by sigma as
+    the other rows do.
+    """
     return degrees_of_freedom * t**2 / (degrees_of_freedom - 1 + t**2)
 
 
@@ -177,6 +186,7 @@ def _estimate_noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
     those. It lacks only the dropped rows that are clear outliers, by Rosner's (1983) test: take out
     the worst in turn, and stop after the last whose residual passes Bonferroni's bound.
     """
+    # `rows` loses the worst dropped rows in each round. `used` follows only if some are clear.
     used = rows = np.arange(len(is_dropped))
     if whole.family.sigma is not None:
         return whole.family.noise(whole.dataset.data.X.matrix), used
@@ -185,6 +195,7 @@ def _estimate_noise(whole: Setting, is_dropped: Bools) -> tuple[Noise, Ints]:
         fit = _fit(whole.take(rows))
         if fit.degrees_of_freedom <= FEWEST_DEGREES_OF_FREEDOM:
             break
+        # A row that the rule does not drop gets -1, so that it is never among the worst.
         squares = np.where(is_dropped[rows], fit.studentised(fit.y[None])[0] ** 2, -1)
         bound = special.stdtrit(fit.degrees_of_freedom - 1, CLEAR / 2 / len(rows))
         limit = _internal_square(bound, fit.degrees_of_freedom)

@@ -37,6 +37,8 @@ class PCR(Procedure):
         loadings = components(X, most)[1]
         scores = X @ loadings
         features = np.hstack([UNPENALISED * setting.kept, scores])
+        # The nested losses are those of the first 0, 1, ... features. The last `most` + 1 of those
+        # models have every kept column, and from 0 to `most` components.
         loss = setting.family.nested_loss(features, folds)
         return Components(setting.candidates, loadings, scores, lambda Y: loss(Y)[:, -most - 1 :])
 
@@ -68,6 +70,7 @@ class ComponentCount(Selector):
         self.scores = scores
         self.counts = np.array(counts)
         self.loss = loss
+        # The candidates are the columns of the choice that takes every component.
         self.candidates = self.design(np.array(scores.shape[1:]))
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -82,7 +85,8 @@ class ComponentCount(Selector):
     def possible(self, columns: int) -> tuple[float, int]:
         """Return the log of the number of counts, and the columns of the largest model.
 
-        The components are orthogonal, so a Gaussian response has fewer distinct targets still.
+        The hybrid's bound counts the targets from these. For a Gaussian response that count is too
+        high, since an orthogonal component has the same coefficient in every model.
         """
         return np.log(len(self.counts)), columns
 

@@ -62,6 +62,7 @@ class Degree(Selector):
         self.tests = family.nested_tests(self.basis, alpha)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
+        # The last `most` tests are those of the powers, and `cut` is their critical value.
         rejects = self.tests(Y)[:, -self.most :] > self.tests.cut
         passed = np.logical_and.accumulate(rejects, axis=1)
         return passed.sum(axis=1, keepdims=True)

@@ -30,12 +30,18 @@ class Screen(Procedure):
 
 
 class Strongest(TermSelector):
-    """The selector of `Screen`, which takes the `count` terms with the strongest tests."""
+    """The selector of `Screen`, which takes the `count` terms with the strongest tests.
+
+    The base class sets `X` to the candidates, `fixed` to a basis of what is in every model, and
+    `starts` to the first column of each term. `screener` gives a number for each response and term,
+    and a smaller number means a smaller p-value.
+    """
 
     def __init__(self, setting: Setting, count: int) -> None:
         super().__init__(setting)
         check_whole("k", count, 1, len(self.terms))
         self.count = count
+        # The last argument is the largest model's columns, which here are all the candidates.
         self.screener = setting.family.screener(self.X, self.fixed, self.starts, self.X)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:

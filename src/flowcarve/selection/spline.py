@@ -34,6 +34,7 @@ def natural_basis(x: Floats, interior: int, at: Floats | None = None) -> Floats:
     if at is None:
         at = x
     inside = at.clip(knots[0], knots[-1])
+    # `splines(inside, 1)` is the slope, which carries each spline on beyond the end knots.
     return splines(inside) + (at - inside)[:, None] * splines(inside, 1)
 
 
@@ -71,6 +72,7 @@ class KnotCount(Selector):
         self.knots = np.array(sorted(knots))
         self.name = name
         self.bases = {int(k): natural_basis(x, k) for k in self.knots}
+        # It gives the cross-validated loss of each basis, of shape (batch, bases).
         self.loss = family.loss([np.hstack([kept, Z]) for Z in self.bases.values()], folds)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:

@@ -64,12 +64,14 @@ class StepwiseTerms(TermSelector):
     """The selector of `Stepwise`. A choice is a mask of the terms that the search ends with.
 
     If there are too few observations for the full model, the search starts from the empty one, and
-    is limited to `most` columns.
+    is limited to `most` columns. The base class sets `X` to the usable candidates, and `sizes` and
+    `starts` to each term's number of columns and first column. It also has `count`, the number of
+    terms in every choice, which is 0 unless that is fixed.
     """
 
     def __init__(self, settings: Stepwise, setting: Setting) -> None:
-        rows = setting.family.observations()
-        fixed = setting.fitted
+        rows = setting.family.observations()  # for a survival response, the number of events
+        fixed = setting.fitted  # the degrees of freedom of what is in every model
         self.units = "rows" if rows == len(setting.fixed) else "events"
         self.too_wide = len(setting.candidates.names) + fixed >= rows
         self.wants_full = settings.start == "full" and settings.direction != "forward"
@@ -93,6 +95,7 @@ class StepwiseTerms(TermSelector):
             full=full,
             forward=settings.direction != "backward" or not full,
             backward=settings.direction != "forward",
+            # A column costs log(n) under BIC, and 2 under AIC. An alpha above 0 replaces that rule.
             penalty=float(np.log(rows)) if settings.criterion == "bic" else 2.0,
             alpha=0.0 if isinstance(settings.criterion, str) else float(settings.criterion),
             steps=int(settings.steps or MOST_STEPS),

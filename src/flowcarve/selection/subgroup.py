@@ -92,6 +92,7 @@ class BestSubgroup(Selector):
         self.kept = setting.kept_columns
         self.lowest = settings.lowest
         self.names = list(groups)
+        # `largest` ignores its choice, so any will do.
         largest = np.hstack([setting.kept, self.largest(np.zeros(1, dtype=int))])
         wholes = (np.hstack([setting.kept, design.matrix]) for design in self.models)
         self.estimators = [setting.family.estimator(Z, largest) for Z in wholes]
@@ -107,6 +108,7 @@ class BestSubgroup(Selector):
         self, design: Design, choice: Ints, family: Family, noise: Noise, largest: Floats
     ) -> Model:
         whole = self.kept.beside(self.models[choice[0]])
+        # The coefficients that are not reported stay in the model, as nuisance parameters.
         return family.model(whole, noise, largest).only(design.names)
 
     def largest(self, choice: Ints) -> Floats:
@@ -129,7 +131,8 @@ def _subgroup_design(
     """Return a subgroup's design: its indicator, and the treatment outside and inside it.
 
     A column is left out if the kept terms span it, or if it is 0 because the subgroup has every
-    row.
+    row. `effect` names the treatment, and `name` the subgroup. `treated` and `inside` are masks of
+    the rows.
     """
     if len(set(treated[inside])) < 2:
         raise FlowcarveError(f"The subgroup {name} needs both treated and untreated rows.")

@@ -1,4 +1,8 @@
-"""Selectors that take or leave whole terms, such as all the indicators of a factor."""
+"""Selectors that take or leave whole terms, such as all the indicators of a factor.
+
+A `Term` has a set of `factors`: `a:b` has two, and `a` has one. Its parents are the terms whose
+factors are a proper subset of its own. A column's owner is the key of its term.
+"""
 
 from collections.abc import Sequence
 from math import comb, log
@@ -23,6 +27,12 @@ class TermSelector(Selector):
     and are orthogonal to what is in every model. A column that adds nothing to that, or to the rest
     of its term, is left out. With `jointly`, so is one that other terms span. With `nested`, an
     interaction only comes with its parents, and is made orthogonal to them too.
+
+    Attributes:
+        all: Every column that is not kept, as it is reported.
+        fixed: An orthonormal basis of any intercept and the kept columns.
+        usable: A mask of the columns of `all` that are in `X`.
+        sizes: The number of usable columns of each of `terms`.
     """
 
     def __init__(self, setting: Setting, jointly: bool = False, nested: bool = False) -> None:
@@ -33,13 +43,16 @@ class TermSelector(Selector):
         owners = setting.dataset.encoded.owners[~setting.is_kept]
         if not len(owners):
             raise FlowcarveError(NOTHING_VARIES)
+        # Each block has the positions of one term's columns.
         blocks = np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1)
         terms = [setting.dataset.encoded.terms[owners[block[0]]] for block in blocks]
         _check_codings(terms)
         if nested and any(len(term.factors) > 1 for term in terms):
             X = _beyond_parents(X, terms, blocks)
         if jointly:
-            # Wide terms come first, so that a factor stays whole, and a covariate in its span goes.
+            # All the columns make one block, in which a column goes if the earlier ones span it.
+            # Main effects come before interactions. Within each, terms with more columns come
+            # first, so that a factor stays whole, and a covariate in its span goes.
             widest_first = [-len(block) for block in blocks]
             order = np.lexsort([widest_first, [len(term.factors) for term in terms]])
             blocks = [np.concatenate([blocks[t] for t in order])]
@@ -81,7 +94,8 @@ class TermSelector(Selector):
 def _check_codings(terms: list[Term]) -> None:
     """Raise if one candidate's coding relies on another candidate being in the model.
 
-    R codes each model afresh, but here one coding must serve them all.
+    A term's `needs` are the terms, other than its parents, without which its indicators lack a
+    level. R codes each model afresh, but here one coding must serve them all.
     """
     candidates = {term.name: term for term in terms}
     for term in terms:
@@ -113,6 +127,7 @@ def _beyond_parents(X: Floats, terms: list[Term], blocks: Sequence[Ints]) -> Flo
         parents = [blocks[k] for k, other in enumerate(terms) if other.factors < terms[t].factors]
         if parents:
             basis = linalg.orth(X[:, np.concatenate(parents)], ROUNDING)
+            # The second projection removes the rounding error of the first.
             rest = project_out(project_out(X[:, blocks[t]], basis), basis)
             lengths = np.linalg.norm(rest, axis=0)
             X[:, blocks[t]] = rest / np.where(lengths > ROUNDING, lengths, np.inf)

@@ -45,7 +45,16 @@ class Winner(Procedure):
 
 
 class BestLevels(Selector):
-    """The selector of `Winner`. A choice is a mask over the levels other than any control."""
+    """The selector of `Winner`. A choice is a mask over the levels other than any control.
+
+    Attributes:
+        has_origin: Whether each level's own mean can be estimated, and not only its differences.
+        levels: The indicator of every level.
+        competes: A mask of the levels other than any control.
+        words: The family's names for its quantities. `level` names a level's own value, such as the
+            odds, and `ratio` is empty unless the coefficients are logarithms.
+        others: The text columns of X other than the factor, which the summary describes.
+    """
 
     predicts = False
 
@@ -65,7 +74,7 @@ class BestLevels(Selector):
         most = rows if is_grouped else rows - 1  # a row of counts may be a whole arm
         if not 2 <= len(levels) <= min(MOST_LEVELS, most):
             raise FlowcarveError(f"winner takes a factor, and {name} has {len(levels)} values.")
-        # A baseline or absorbed effects leave the levels only their differences.
+        # A Cox model's baseline hazard, or absorbed effects, leave the levels only differences.
         self.has_origin = not (family.has_baseline or family.data.absorbed)
         if settings.control is None and not self.has_origin:
             raise FlowcarveError("winner needs a control, for a Cox model or with absorb.")
@@ -84,7 +93,9 @@ class BestLevels(Selector):
         self.words = family.words
         self.others = tuple(text for text in setting.dataset.text_columns if text.name != name)
         whole = self.kept.beside(self.levels.part(np.arange(1, len(levels))))
+        # This is only a check: beside an intercept, it refuses a constant or collinear column.
         factorise(replace(whole, matrix=family.whitening.centred(whole.matrix)), True)
+        # The model that is estimated is also the largest model, which is the second argument.
         self.estimator = family.estimator(whole.matrix, whole.matrix)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -122,6 +133,7 @@ class BestLevels(Selector):
                 raise
             # A loser may have no events. The losers then go, for they say nothing of the rest.
             model = family.model(without_losers, noise, largest)
+        # The coefficients that are not reported stay in the model, as nuisance parameters.
         return model.only(design.names)
 
     def largest(self, choice: Ints) -> Floats:

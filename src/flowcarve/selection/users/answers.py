@@ -2,6 +2,9 @@
 
 An answer may hold positions, names or a mask. If the labels of X's columns are whole numbers, an
 answer of whole numbers is ambiguous, and `means_labels` finds out which it holds.
+
+The kinds of NumPy's types are "b" for booleans, "i" and "u" for integers, "U" for text, and "O"
+for objects.
 """
 
 from collections.abc import Callable
@@ -15,7 +18,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.frames import in_order_of
 
 Columns = tuple[int, ...]
-Labels = dict[Any, int]  # the position of each of X's columns
+Labels = dict[Any, int]  # the position of each of X's columns, by its label
 
 
 def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
@@ -41,7 +44,8 @@ def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
                 f"The selector's mask has {len(values)} entries; X has {count} columns."
             )
         return tuple(np.flatnonzero(values).tolist())
-    # An empty observed answer could not show what the numbers mean, but one out of range does.
+    # `by_label` was settled from the observed answer, which shows nothing if it was empty. Numbers
+    # that cannot be positions, and are all labels, settle it here.
     if kind in "iu" and not 0 <= values.min() <= values.max() < count:
         by_label = by_label or all(value in labels for value in values.tolist())
     if kind in "UO" or by_label or isinstance(answer, pd.Index):
@@ -56,6 +60,7 @@ def as_columns(answer: Any, labels: Labels, by_label: bool = False) -> Columns:
             f"The selector returned indices {values.min()} to {values.max()}; X has {count} "
             "columns."
         )
+    # With two columns, [0, 0] and [1, 1] could be masks or repeated positions.
     if count == 2 == len(values) and values[0] == values[1]:
         raise FlowcarveError(
             f"The selector returned {values.tolist()}. If that is a mask, make it boolean."
@@ -91,11 +96,13 @@ def means_labels(answer: Any, X: Any, ask: Callable[[pd.DataFrame], Any]) -> boo
         except FlowcarveError:  # it looks its columns up by label
             return None
 
+    # When the labels are shifted, an answer of labels shifts too, and one of positions stays.
     offset = len(labels) + 2 * max(abs(int(v)) for v in labels if isinstance(v, Integral))
     shifted = X.rename(columns=lambda v: int(v) + offset if isinstance(v, Integral) else v)
     renamed = answer_for(shifted)
     if renamed in (chosen, {value + offset for value in chosen}):
         return renamed != chosen
+    # When each column moves one place right, an answer of labels stays, and one of positions moves.
     moved = answer_for(X.iloc[:, np.roll(np.arange(len(labels)), 1)])
     by_label = moved == chosen
     by_position = moved == {(j + 1) % len(labels) for j in chosen}

@@ -4,6 +4,11 @@ Once it has been read, an answer is a tuple of positions of X's columns, the `Fe
 estimator, or a DataFrame that the function built. Its choice, or key, is a hash that is equal for
 answers that give the same model. `Y` is a batch of responses, of shape (batch, n), and `seeds` has
 a seed for each.
+
+The coded X is the user's X as numbers, with indicators in place of text. `encoded.sources` gives,
+for each of its columns, the position of the user's column that it comes from. A `Catalogue`
+recognises those columns among returned features, by their values, and gives a `Reading` of how to
+report each feature. A design is a matrix with a name and a term for each column.
 """
 
 import copy
@@ -45,7 +50,7 @@ class Call:
     """A user's function bound to one data set. It is all that a worker process is sent.
 
     Attributes:
-        function: The user's function, or a `Refit` of their estimator.
+        function: The user's function, or a `Refit`, which fits their estimator to each response.
         dataset: The data, whose X the function gets as the user gave it.
         intercept: Whether the model has an intercept.
         batch: Whether the function takes a whole batch of responses at once.
@@ -72,13 +77,15 @@ class Call:
         try:
             returned = ask(self.dataset.X)
         except FlowcarveError as error:
+            # An unusable column, such as one with missing values, may be why the function failed.
             if encoded.problems:
                 problem = next(iter(encoded.problems.values()))
                 raise FlowcarveError(f"{problem} {error}") from error
             raise
         call = self
         if not (isinstance(returned, Features | pd.DataFrame) or is_polars(returned, dimensions=2)):
-            encoded.clean()  # only a selector that builds its features can have repaired X
+            # This raises if X has an unusable column, which only returned features can repair.
+            encoded.clean()
             call = replace(self, by_label=means_labels(returned, self.dataset.X, ask))
         return call, call.read(returned)
 
@@ -148,6 +155,7 @@ class Call:
             content = repr(list(answer.columns)).encode() + encode(answer).clean().matrix.tobytes()
         else:
             content = repr(answer).encode()
+        # Seven bytes always fit in a signed 64-bit integer, as a choice must.
         return int.from_bytes(hashlib.blake2b(content, digest_size=7).digest(), "little")
 
     def design(self, answer: Answer) -> tuple[Design, list[str]]:
@@ -217,13 +225,15 @@ class Call:
 
     @cached_property
     def _design_arguments(self) -> dict[str, np.ndarray]:
+        """The weights, strata, absorbed factors, clusters and offset that the function takes."""
         return design_arguments(self.function, self.dataset.data)
 
     def _ask(self, X: Any, Y: Floats, seeds: Ints, observed: bool) -> list[Any]:
         """Return the function's raw answer for each response.
 
         The function gets copies, so that nothing it changes can reach another call. `observed` says
-        that `Y` holds the user's own response.
+        that `Y` holds the user's own response. `like_observed` gives any response the form of that
+        one, such as a Series of class labels.
         """
         like_observed = self.dataset.like_observed
 

@@ -32,7 +32,8 @@ USE_X_ALONE = {
     "PCA", "Pipeline", "PolynomialFeatures", "PowerTransformer", "QuantileTransformer",
     "RobustScaler", "SimpleImputer", "SplineTransformer", "StandardScaler", "VarianceThreshold",
 }  # fmt: skip
-# The nearest built-in selector, for a part whose class has such a name. The first that fits counts.
+# Each key is a regular expression for the name of a part's class, and its value is the nearest
+# built-in selector. The first key that matches counts.
 BUILT_INS = {
     "SequentialFeatureSelector|RFE": '"stepwise"',
     "Select(KBest|Percentile|F(pr|dr|we))": '"screen(k=...)"',
@@ -112,8 +113,8 @@ def _is_its_own_clone(part: Any) -> bool:
 def _uses_x_alone(step: Any) -> bool:
     """Return whether a step is known, or can be shown, to transform X without reading y.
 
-    Tags are no guide: those of PLS say that it needs no y. So an unknown step is fitted to random
-    data, with a y that notices being read.
+    scikit-learn's estimator tags are no guide: those of partial least squares say that it needs no
+    y. So an unknown step is fitted to random data, with a y that notices being read.
     """
     reads_text = type(step).__module__.startswith("sklearn.feature_extraction")
     if isinstance(step, FrozenEstimator) or ignores_y(step) or reads_text:
@@ -151,7 +152,8 @@ class Routing:
     Attributes:
         weights: The names of the arguments that take the weights.
         clusters: The names of the arguments that take the clusters, as groups for the folds.
-        is_on: Whether scikit-learn's metadata routing hands them on.
+        is_on: Whether scikit-learn's metadata routing hands them on to the parts that ask for them.
+            If not, each name must spell out its step, as "lasso__sample_weight" does.
     """
 
     weights: tuple[str, ...]
@@ -163,7 +165,7 @@ class Routing:
         """Return the routing for an estimator.
 
         Metadata routing is on if the user has it on, or if group folds can get their groups in no
-        other way.
+        other way. Group folds, such as `GroupKFold`, keep the rows of each group together.
         """
         groups = _group_names(estimator)
         needs_groups = any(map(_has_group_folds, parts(estimator)))

@@ -2,6 +2,10 @@
 
 Pipelines, searches and wrappers are read recursively. No step is assumed to select nothing: a
 transformer shows what it keeps by its output, and a predictor by its coefficients or predictions.
+
+If no step changed X, the answer is a mask of X's columns. Otherwise it is `Features`: the values
+and the names of the transformed columns that are used. `parts` yields an estimator and every
+estimator inside it.
 """
 
 import copy
@@ -91,7 +95,8 @@ class Refit:
 
     Attributes:
         estimator: The user's estimator.
-        routing: How its `fit` takes the weights and the clusters.
+        routing: The arguments of its `fit` that take the weights and the clusters, and whether
+            scikit-learn's metadata routing must be on.
         start: The output of the first `done` steps, if those have been fitted once and for all.
         done: The number of first steps that are not fitted again.
     """
@@ -103,7 +108,7 @@ class Refit:
 
     @classmethod
     def of(cls, estimator: Any) -> "Refit":
-        """Return the selection function of an estimator, or raise if it is frozen."""
+        """Return an estimator's selection function. Raise if a frozen part may have seen y."""
         check_not_frozen(estimator)
         return cls(estimator, Routing.of(estimator))
 
@@ -122,6 +127,7 @@ class Refit:
             with config_context(enable_metadata_routing=self.routing.is_on):
                 fitted = clone(self.rest).fit(copy.deepcopy(start.values), y, **given)
         except Exception as error:
+            # A step that keeps no column makes the next one fail. That is an empty selection.
             if "0 feature(s)" in str(error) or _runs_out_of_columns(self.estimator, X, y):
                 return Features(np.empty((len(X), 0)), [])
             raise
@@ -140,6 +146,7 @@ class Refit:
         done = count_without_y(self.estimator)
         if not done:
             return self
+        # The steps below are fitted without weights, so any that ask for them must be refitted.
         if self.routing.is_on and asks_for_weights(self.estimator[:done]):
             return self
         stage = Stage(copy.copy(X))
@@ -326,6 +333,7 @@ def _as_numbers(values: Any, mask: Bools) -> Floats:
 def _feature_names(X: Any, stage: Stage) -> np.ndarray:
     """Return the names of a stage's columns, which are numbered where a step gives none."""
     names = [str(name) for name in getattr(X, "columns", [f"x{j}" for j in range(X.shape[1])])]
+    # The width of each step's output is the width that the next step was given.
     widths = [width for _, width in stage.steps[1:]] + [stage.width]
     for (step, _), width in zip(stage.steps, widths, strict=False):
         try:

@@ -4,6 +4,10 @@ A feature f is the user's column x if f = a x + b, and it is then reported as x,
 Anything else is a term of its own, and is said to be built. Names are only hints, since a
 transformation such as a logarithm can keep a column's name. `Catalogue` does this matching.
 
+The coded X is the user's X as numbers. There, a text column has an indicator for each of its levels
+but one, which is the reference. An `Encoded` holds that matrix and the origin of each column. A
+`Design` is a matrix with a name and a term for each column.
+
 `linear_features` computes built features at new rows, where they are linear in the coded X.
 
 A selector sees the user's own numbers, even in a column of codes such as zip codes, and may rescale
@@ -29,6 +33,7 @@ from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM
 TOLERANCE = 1e-4  # of a feature's spread; a scaler in single precision stays within it
 EXACT = 1e-6  # of a feature's spread; within it, the feature counts as linear in X
 MOST_REMEMBERED = 100_000  # the limit on the number of features whose keys are cached
+# The name of a feature that the selector gave no name, such as "feature 3".
 UNNAMED = "feature {}"
 REMARKS = {
     "built": "Built by the selector, and in the units that it gave them: {}.",
@@ -38,7 +43,13 @@ REMARKS = {
 
 @dataclass(frozen=True)
 class Features:
-    """The columns that reach an estimator's final model. Only the observed ones are named."""
+    """The columns that reach an estimator's final model.
+
+    Attributes:
+        values: The columns, of shape (rows, features).
+        names: The name of each, if the estimator was fitted to the observed response. For a
+            simulated response it is empty, since those features are never reported.
+    """
 
     values: Floats
     names: Sequence[str]
@@ -75,8 +86,17 @@ class Reading:
 class Catalogue:
     """The user's columns, and the indicators of the reference levels, to look features up in.
 
-    Features that are `kept` columns of the user's X are passed over. `gappy` lists the catalogue's
-    columns that have missing values.
+    Attributes:
+        kept: The positions in the user's X of the kept columns. Features that match them are
+            passed over.
+        columns: The coded X, and then the indicator of each text column's reference level.
+        sources: For each of `columns`, the position of the column of the user's X that it comes
+            from. `encoded.text_columns` and `encoded.known` go by these positions.
+        owners: For each of `columns`, the key of its term in `encoded.terms`. It differs from the
+            source only if the selector is given X already coded, as with a formula. Then each
+            indicator of a factor is a source of its own, but they all have one owner.
+        gappy: The positions of those `columns` that have missing values, where they hold their
+            mean. `encoded.known` has a mask of the rows that are not missing.
     """
 
     def __init__(
@@ -106,6 +126,7 @@ class Catalogue:
 
     def sources_of(self, features: Features) -> tuple[int, ...]:
         """Return the positions of the user's columns that are among the features."""
+        # Partitioning b"column 3" gives (b"", b"column ", b"3"). A hash leaves the last two empty.
         keys = (
             self._key(f).partition(b"column ")
             for f in features.values.T
@@ -119,10 +140,12 @@ class Catalogue:
         for f, hint in zip(features.values.T, features.names, strict=True):
             if not self._adds_nothing(f):
                 term = self.term(f, hint)
-                # Both indicators of a column with two levels, or one feature twice, are one term.
+                # Features with the same source and key are reported once. That merges a repeated
+                # feature, and also sex[F] with sex[M], since beside an intercept they share a key.
                 source = None if term.index is None else self.sources[term.index]
                 terms.setdefault((source, self._key(f)), term)
         readings = list(terms.values())
+        # If every feature matches a column, report them in the order of the user's X.
         if all(term.index is not None for term in readings):
             readings.sort(key=lambda term: self.sources[term.index or 0])
         return self.design_of(readings, len(features.values))
@@ -133,6 +156,7 @@ class Catalogue:
         Kept columns are left out, and a repeated name gets a number.
         """
         names: list[str] = []
+        # `shown` has the readings that are not left out, and `groups` has the term of each.
         groups = []
         shown = []
         for term in terms:
@@ -158,8 +182,11 @@ class Catalogue:
         matches = self._matches(f)
         if not matches:
             return Reading(self._own_name(f, hint), f, remark="built")
-        # Among duplicate columns the name decides. Between opposite indicators, the sign does if
-        # the feature keeps its name; otherwise the first is the one that the user's column has.
+        # A feature can match several columns. One whose name ends the hint is preferred, which
+        # tells duplicate columns apart. A text column with two levels also gives two matches, since
+        # sex[F] = 1 - sex[M]. If the hint is a name of the selector's own, such as "sex_F", it is
+        # the name reported, so the indicator with the positive slope is taken. Otherwise the first
+        # match is taken, which is the indicator that the coded X has.
         named = not self._needs_name(hint)
         match = max(
             matches, key=lambda m: (hint.endswith(self.names[m.index]), named and m.slope > 0)
@@ -208,6 +235,8 @@ class Catalogue:
     def _matches(self, f: Floats) -> list[Match]:
         """Return the matches of the columns that fit `f` best, if any fits. Only duplicates tie."""
         covariances = np.abs(standardise(f[:, None])[:, 0] @ self.columns) / len(f)
+        # Only columns whose correlation with f is above 0.99 in size are fitted. One with missing
+        # values is always fitted, since the selector may have filled them in differently.
         near = np.flatnonzero(covariances > 0.99 * self.spreads)
         fits = []
         for k in sorted({*near.tolist(), *self.gappy}):
@@ -259,6 +288,7 @@ def linear_features(features: Design, old: Design, new: Design) -> dict[str, Flo
         return {}
     X = old.matrix[:, varies]
     F = features.matrix[:, built]
+    # The old and the new rows are both standardised by the old rows' means and spreads.
     before = (X - X.mean(axis=0)) / X.std(axis=0)
     after = (new.matrix[:, varies] - X.mean(axis=0)) / X.std(axis=0)
     weights = np.linalg.lstsq(before, F - F.mean(axis=0))[0]

@@ -4,6 +4,11 @@ The features that the selector returned were chosen for fitting y, so their resi
 to estimate the noise. The selector is therefore run on shuffles of y too. If it keeps building the
 same few features, the largest model has them all. Otherwise it has those that stand out from what
 the shuffles gave.
+
+A feature is built if it is neither constant nor a column of X. A `Call` is the user's function with
+its data, and a `Refit` is such a function made from a scikit-learn estimator. Here whitening is
+that of least squares: it multiplies each row by the root of its weight, and removes any absorbed
+effects.
 """
 
 from collections.abc import Iterator
@@ -29,7 +34,9 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
     is_built = call.is_built(selected)
     response = call.dataset.data.response
     y = response.values
+    # Whether to centre here. With weights or absorbed effects, whitening removes the intercept.
     intercept = whitening.intercept and whitening.is_plain
+    # These columns are in the largest model whatever the shuffles give.
     fixed = np.hstack([call.dataset.data.X.matrix, selected[:, ~is_built]])
     if not is_built.any():
         return fixed, []
@@ -38,8 +45,11 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
         """Return y times the roots of any weights. A linear response is weighted already."""
         return y if whitening.roots is None or response.scales is not None else whitening.roots * y
 
+    # A pipeline's first steps may make features without y, and those are fixed too.
     if isinstance(call.function, Refit):
         fixed = np.hstack([fixed, call.function.prepared(len(y))])
+    # The base model is the fit of the fixed columns, or of no columns if those leave too few
+    # degrees of freedom. Built features are judged by what they add to it.
     base = Residuals.of(fixed, weighted(y), whitening)
     if base.degrees_of_freedom < 2 * FEWEST_DEGREES_OF_FREEDOM:
         base = Residuals.of(fixed[:, :0], weighted(y), whitening)
@@ -49,10 +59,12 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
         return project_out(standardise(whitening.columns(features), intercept), base.basis)
 
     built = selected[:, is_built]
+    # Features that the base model spans cannot shrink its residuals.
     if not _rank(beyond_base(built)):
         return np.hstack([fixed, built]), []
     rng = stream("largest")
     Y = np.stack([rng.permutation(y) for _ in range(SHUFFLES)])
+    # The second argument is a seed for each shuffle, which only a random selector uses.
     built_by_shuffle = call.built_for(Y, rng.integers(2**62, size=SHUFFLES))
     early = np.hstack([built, *built_by_shuffle[: SHUFFLES // 2]])
     every = np.hstack([built, *built_by_shuffle])
@@ -68,6 +80,8 @@ def largest_model(call: Call, selected: Floats, whitening: Whitening) -> tuple[F
             yield features, strengths.min()
             features = np.delete(features, strengths.argmin(), axis=1)
 
+    # `by_chance` is the greatest t^2 that the weakest feature reaches, at any step for any shuffle.
+    # The clear features are the first set, for the observed y, whose weakest feature exceeds that.
     shuffled = (t for pair in zip(built_by_shuffle, Y, strict=True) for _, t in eliminated(*pair))
     by_chance = max(shuffled, default=0)
     clear = next((kept for kept, t in eliminated(built, y) if t > by_chance), built[:, :0])

@@ -40,6 +40,8 @@ class UsersRule:
             return np.asarray(in_order_of(index, returned, "the rule's mask"), dtype=bool)
         if not answer.size:
             return np.zeros(len(index), dtype=bool)
+        # The kinds of NumPy's types are "b" for booleans, "i" and "u" for integers, and "f" for
+        # floats. Integers, one for every row, may be a mask of 0s and 1s, and are refused below.
         is_whole = answer.dtype.kind in "iu" and answer.ndim == 1 and len(answer) < len(index)
         by_label = isinstance(returned, pd.Index) or not is_whole or self._are_labels(answer, y)
         names = index if by_label else pd.RangeIndex(len(index))
@@ -63,6 +65,7 @@ class UsersRule:
         if index.dtype.kind not in "iu" or index.equals(pd.RangeIndex(len(index))):
             return False
         if self.gives_labels is None:
+            # This puts every new label above all the old labels and all the positions.
             shift = int(index.max() - min(index.min(), 0)) + len(index)
             try:
                 again = set(np.atleast_1d(self._ask(y, index + shift)).tolist())
@@ -74,7 +77,10 @@ class UsersRule:
         return self.gives_labels
 
     def _ask(self, y: Floats, index: pd.Index | None) -> Any:
-        """Return the rule's answer for copies of X and y, under this `index` if it is given."""
+        """Return the rule's answer for copies of X and y, under this `index` if it is given.
+
+        `like_observed` gives y the form of the user's own response, such as a pandas Series.
+        """
         arguments = [copy.copy(self.dataset.X), self.dataset.like_observed(y)]
         for argument in arguments:
             if index is not None and isinstance(argument, pd.Series | pd.DataFrame):

@@ -72,12 +72,22 @@ class MostCorrelated:
 
     def __call__(self, Y: Floats) -> Bools:
         """Return a mask of the selected columns for each response."""
+        # Sorting twice gives each column's rank, from 0 for the least correlated.
         order = np.argsort(np.abs(Y @ self.X), axis=1, kind="stable")
         return np.asarray(order.argsort(axis=1) >= order.shape[1] - self.count)
 
 
 class Net:
-    """The surrogate of a net, which selects the coefficients larger in size than `threshold`."""
+    """The surrogate of a net, which selects the coefficients larger in size than `threshold`.
+
+    Attributes:
+        net: The scikit-learn estimator, from which only the settings are read.
+        at_once: This many responses cost about as much as one.
+        ratios: The values of `l1_ratio` to try.
+        whole: The solver that fits every row.
+        folds: For each fold, the solver of its training rows and the positions of its test rows.
+            It is empty if the penalty is fixed.
+    """
 
     def __init__(self, net: Any, X: Floats, threshold: float, threads: int) -> None:
         from flowcarve.solvers.cyclic import CyclicNet  # it imports numba
@@ -134,5 +144,6 @@ class Net:
             alphas = self.net.n_alphas if isinstance(self.net.n_alphas, Integral) else 100
         if not isinstance(alphas, Integral):
             return np.tile(np.sort(alphas)[::-1], (len(Y), 1))
+        # The smallest alpha that selects nothing is max |X'y| / (n * l1_ratio).
         top = np.abs(self.whole.scores(Y)).max(axis=1, keepdims=True) / (Y.shape[1] * ratio)
         return np.asarray(top * np.geomspace(1, self.net.eps, int(alphas)))
