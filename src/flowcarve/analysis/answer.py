@@ -3,6 +3,10 @@
 The table has a row for each selected column, from the selective law on that column's line. Each
 term then gets one test of all its columns. Any extras come last: the selective MLE, the global test
 and the joint confidence set. An extra may fail without costing the table, and a note then says why.
+
+A null law is a statistic's density at the null, which is kept for plots. A tie is a selection that
+changes at the observed point itself, and so leaves no selective law. A note is a remark on the
+whole result, and a warning belongs to one row of the table.
 """
 
 from dataclasses import replace
@@ -34,7 +38,7 @@ from flowcarve.models.base import Line
 from flowcarve.models.protocols import Nulls
 from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
 
-MLE_CALLS = 4  # times the recipe's number of Monte Carlo draws
+MLE_CALLS = 4  # the MLE's selector calls, in multiples of the recipe's Monte Carlo draws
 SLOW_CHAINS = 0.5  # a correlation between their first and last draws above this is flagged
 ROUGH_MLE = 0.25  # a numerical error above this share of the standard error is flagged
 EXTRA_NAMES = {
@@ -69,7 +73,9 @@ def answer(plan: Plan) -> Findings:
 
 def _announce_wait(plan: Plan) -> None:
     """Say how long the work will take, if the selector is slow."""
+    # `calls` gives a pair for a line: the selector calls made so far, and about those to come.
     calls = sum(plan.method.calls(line)[1] for line in plan.lines)
+    # Each extra but the MLE trains a flow of its own.
     flows = plan.trains_flow + len(set(plan.extras) - {Extra.MLE})
     calls += flows * RECIPES["light"].total
     if plan.task and Extra.MLE in plan.extras:
@@ -95,6 +101,7 @@ def _infer_columns(plan: Plan, report: Progress) -> Findings:
         details = details.with_sampler("flow", flow.samples.sampler)
 
     report("inference", 0)
+    # Monte Carlo draws its pilot samples here, and so learns how many calls each line needs.
     method = plan.method.planned(plan.lines, seed, plan.threads, report)
     # The longest start first, so that no thread is left with one at the end.
     longest_first = sorted(plan.lines, key=lambda line: -method.calls(line)[1])
@@ -170,6 +177,7 @@ def _check_choice_can_change(findings: Findings, plan: Plan) -> Findings:
 
 def _test_terms(findings: Findings, plan: Plan, report: Progress) -> Findings:
     """Return the findings with one test of all the columns of each term."""
+    # `owners` has the term of each row of the table.
     terms = list(dict.fromkeys(plan.owners))
     threads = plan.threads if plan.is_scan else 1  # a test by rank spreads its own draws
     tests = in_threads(partial(_test_term, findings, plan, report), terms, threads)
@@ -189,7 +197,7 @@ def _test_term(
     table_rows = np.flatnonzero([owner == term for owner in plan.owners])
     lines = plan.terms[term]
     name_and_size = {"term": term, "df": len(lines)}
-    if len(lines) == 1:
+    if len(lines) == 1:  # the column's own test is the term's
         column = findings.table.iloc[table_rows[0]]
         estimate, error = lines[0].model.classical(lines[0])
         row = column.to_dict() | {"statistic": (estimate / error) ** 2} | name_and_size
@@ -237,6 +245,7 @@ def add_extras(
             findings = adders[extra](findings, task, options, report)
         except FlowcarveError as error:
             findings = findings.with_notes(f"There is no {EXTRA_NAMES[extra]}. {error}")
+    # These are unselected columns without which the selected model does not fit the response.
     left_out = task.problem.model.left_out
     if left_out and left_out.matters:
         if findings.mle is not None:
@@ -289,6 +298,7 @@ def _add_joint_set(findings: Findings, task: Task, options: Options, report: Pro
     details = replace(details, training=details.training or flow.flow.history)
     findings = replace(findings, joint=joint, details=details)
     widening = joint.widening
+    # The factors divide squared lengths, so the set widens by their square roots.
     if widening and widening.factors.max() > 1:
         findings = findings.with_notes(
             f"Towards 0 the joint set is widened by up to {widening.factors.max() ** 0.5 - 1:.0%}, "

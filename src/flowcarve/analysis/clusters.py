@@ -7,6 +7,10 @@ The vector nu is the contrast of rows that gives that difference: 1 / size in th
 -1 / size in the second, and 0 elsewhere. A test's line holds the data sets in which the two
 clusters are moved together or apart. A scan runs the clusterer along it, to find where both
 clusters come out again, and the test conditions on that.
+
+A pair's test is a `RayTest`, which refers the whitened distance between the two means to a
+truncated chi law. A feature's test is two-sided by the distance from the null: see
+`inference.symmetric`. `points.sigma` is None if the covariance is estimated from the rows.
 """
 
 import hashlib
@@ -144,7 +148,12 @@ class ClusterPlan:
         return in_a / in_a.sum() - in_b / in_b.sum()
 
     def _method(self, a: int, b: int) -> SymmetricScanning:
-        """Return the scan for the event that clusters a and b both come out again."""
+        """Return the scan for the event that clusters a and b both come out again.
+
+        With randomisation, the scan takes even steps and does not refine them. Without it, an
+        estimated covariance calls for `whole_tails`, which keeps a feature's p-value from falling
+        below the naive one.
+        """
         clustering = self.clustering
         in_a = clustering.codes == a
         in_b = clustering.codes == b
@@ -164,8 +173,9 @@ class ClusterPlan:
         model = MeanDifference.of_all(points, nu, "the distance between the clusters")
         warnings = self._cautions(*pair, method)
         try:
+            # This raises an estimated variance if a cluster looks like a long tail of the rest.
             lines = model.allowing_for_tails().lines
-            test, _ = RayTest(method)(model.names[0], lines, 0, silent)
+            test, _ = RayTest(method)(model.names[0], lines, 0, silent)  # 0 is the seed
             p_value = test["p_value"]
         except TieError:
             p_value = 1.0
@@ -190,6 +200,7 @@ class ClusterPlan:
             warnings.append(SMALL)
         if not (clustering.noise or clustering.clusterer.cost.is_batched):
             (line,) = MeanDifference.of_all(clustering.points, nu, "").lines
+            # This says whether both clusters come out again, at each of the nearby points.
             same = method.event.along(line, NEARBY, stream("unused"))[0]
             if np.diff(same).sum() > MOST_CHANGES:
                 warnings.append(FRAYED)
@@ -207,6 +218,8 @@ class ClusterPlan:
             return {"term": name, "estimate": 0.0} | status(["it is constant"])
         model = MeanDifference.of_feature(points, nu, place)
         (line,) = model.lines
+        # `step` is how the clustered coordinates' means move apart along this feature's line.
+        # `roots[1]` is the inverse root of their covariance.
         whitened_step = points.roots[1] @ model.step
         row: dict[str, Any]
         if np.linalg.norm(whitened_step) > 1e-8 * np.linalg.norm(nu):
@@ -216,6 +229,7 @@ class ClusterPlan:
             row |= classical_answer(UNSELECTED, line, level, "naive_")
             row |= {"term": name, "estimate": line.estimate, "warning": ""}
         warnings = [*common, row["warning"].replace(TIE, TIED)]
+        # This is the skewness of nu @ values, if the rows are independent and alike.
         skew = np.mean(standardise(values) ** 3) * (nu**3).sum() / (nu @ nu) ** 1.5
         if points.sigma is None and abs(skew) > MOST_SKEW:
             warnings.append(SKEWED)

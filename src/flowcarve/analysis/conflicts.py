@@ -5,6 +5,10 @@ These checks come before any work. `Options` itself refuses the pairs that never
 Outside the Gaussian family, there are two ways to follow a selector along a line. A scan tilts the
 likelihood, which only a built-in selector can see. Monte Carlo simulates whole responses, which is
 not possible with a sandwich, weights, late entry or a randomised selection.
+
+An option is named as a message spells it, such as 'method="flow"'. `options.kind` is the family's
+class, whose `is_linear` is true of the Gaussian. Late entry means that the rows of a survival
+response have start times.
 """
 
 from flowcarve.analysis.options import RANDOM_SELECTOR, Options
@@ -19,6 +23,7 @@ USE_A_BUILT_IN = 'Use a built-in selector such as "lasso-cv"'
 
 def refuse_conflicts(procedure: Procedure, options: Options) -> None:
     """Raise if the options cannot be honoured with this selector, whatever the data."""
+    # `_not_with` lists the options that this procedure refuses.
     options.check_selector(type(procedure).__name__.lower(), procedure._not_with)
     if procedure._is_random():
         options.check_against(RANDOM_SELECTOR)
@@ -45,6 +50,7 @@ def refuse_late_entry(procedure: Procedure, dataset: Dataset, options: Options) 
 
 
 def _refuse_outside_gaussian(procedure: Procedure, options: Options) -> None:
+    """Raise if the options go together only for a Gaussian response."""
     if options.randomize > MOST_TILTED_NOISE:
         raise FlowcarveError(
             f"randomize goes with a value over {MOST_TILTED_NOISE:g} for a Gaussian response only. "
@@ -74,6 +80,7 @@ def _needs_simulation(procedure: Procedure, options: Options) -> str:
 
 
 def _only_gaussian(name: str, other: str, options: Options) -> FlowcarveError:
+    """Return the error that says that `name` and `other` conflict in this family."""
     return FlowcarveError(
         f'With family="{options.family}", {name} cannot be combined with {other}: they go together '
         f"for a Gaussian response only. {_remedy(other)}, or leave out {name}."
@@ -81,4 +88,5 @@ def _only_gaussian(name: str, other: str, options: Options) -> FlowcarveError:
 
 
 def _remedy(other: str) -> str:
+    """Return the advice on how to do without `other`."""
     return USE_A_BUILT_IN if other == OWN_SELECTOR else f"Leave out {other}"

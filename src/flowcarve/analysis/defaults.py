@@ -5,6 +5,11 @@ sandwich, which is estimated from residuals. The hybrid limits the length of a s
 
 Each rule goes by the table's shape, the selector and the other options. None tests the response,
 since that would be one more selection.
+
+The selected target fits the selected terms, and the full target fits every candidate. The adjusted
+target gives each term a small model of its own: see `term_models`. A selector has no `candidates`
+if it builds its own columns. `setting.fixed` has a row for each row of the data, and
+`setting.fitted` counts the degrees of freedom that every model spends.
 """
 
 from dataclasses import replace
@@ -28,7 +33,12 @@ NO_SANDWICH = (
 
 
 def family_for(procedure: Procedure, data: Data, options: Options) -> Family:
-    """Return the family, with a sandwich if that is asked for, or is its default and can be had."""
+    """Return the family, with a sandwich if that is asked for, or is its default and can be had.
+
+    `options.robust` is None if the user left it open. If something prevents a default sandwich, the
+    family records that as its `obstacle`, in words for a later message.
+    """
+    # `options.kind` is the family's class. A baseline, as in a Cox model, stands for an intercept.
     intercept = bool(options.intercept) or options.kind.has_baseline
     family = options.kind(data, intercept, options.sigma, bool(options.robust), options.randomize)
     if options.robust is not None or not (family.prefers_sandwich or family.is_sandwich):
@@ -77,7 +87,7 @@ def target_for(procedure: Procedure, selector: Selector, setting: Setting, optio
         return selector_default
     family = setting.family
     columns = len(selector.candidates.names)
-    if columns <= family.most_columns(setting.fitted):
+    if columns <= family.most_columns(setting.fitted):  # few enough for a useful full model
         return "full"
     rows_left = len(setting.fixed) - setting.fitted
     if rows_left >= FEWEST_ROWS or family.sigma:

@@ -51,7 +51,10 @@ class EstimateSelection:
 def select(
     estimates: Estimates, degrees_of_freedom: float, selector: Any, options: Options
 ) -> EstimateSelection:
-    """Return what is reported by the selector: a rule, a rule's name, or the user's function."""
+    """Return what is reported by the selector: a rule, a rule's name, or the user's function.
+
+    `degrees_of_freedom` are those of the covariance's scale, or infinity if that is known.
+    """
     noise = None
     values = estimates.values
     if options.randomize:
@@ -78,6 +81,7 @@ def plan(selection: EstimateSelection, options: Options) -> Plan:
         estimates = estimates.take(reporter.places)
         if noise:
             noise = Randomisation(estimates.root, noise.size, noise.draws[reporter.places])
+    # Each reported item is a weighted sum of the estimates at its `places`, often of just one.
     models: list[Model] = [
         NormalContrast(
             name, row.places, np.array(row.weights), estimates, selection.degrees_of_freedom
@@ -86,8 +90,11 @@ def plan(selection: EstimateSelection, options: Options) -> Plan:
     ]
 
     details = _details(selection, options)
+    # The hybrid's bound counts all that could have been reported. Contrasts have no finite count.
     log_targets = np.inf if reporter.has_contrasts else np.log(count)
     bound = Bound(log_targets, count)
+    # The choice is a mask over the reported items, so the observed choice is all ones. `EachTerm`
+    # is the event, on each item's line, that this one item is reported again.
     columns = {name: np.array([place]) for place, name in enumerate(names)}
     method = Scanning(
         EachTerm(reporter, np.ones(len(names), dtype=int), columns),

@@ -3,6 +3,9 @@
 `Findings` holds the tables of a regression, of estimates or of a simulated model, and its `Details`
 say how they were made. `ClusterFindings` and `ClusterDetails` do the same for the tests between
 clusters. Both kinds of details are stored, so their fields are part of the file format.
+
+`@stored` gives the name under which a class is saved. A null law is a statistic's density at the
+null, which is kept for plots. `analysis.targets` and `analysis.term_models` explain the targets.
 """
 
 from collections.abc import Sequence

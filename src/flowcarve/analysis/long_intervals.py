@@ -31,6 +31,9 @@ def why_long(plan: Plan, table: pd.DataFrame, laws: list[LineLaw | None]) -> lis
     """Return a list of one note on the uninformative intervals, or of none if there are none.
 
     `laws` has the selective law of each of the table's rows.
+
+    A row is uninformative if its interval is over `LONG` times as long as the naive one, which
+    ignores the selection. A law is None if a tie decided the selection.
     """
     reasons = []
     for line, row, law in zip(plan.lines, table.itertuples(), laws, strict=True):
@@ -47,7 +50,9 @@ def _reason(plan: Plan, line: Line, law: LineLaw, side: int) -> str:
     """
     method = plan.method
     direction = "higher" if side > 0 else "lower"
+    # With randomisation, the selector sees the line of y + W, on which the law's pieces do not lie.
     selector_line = method.seen(line) if isinstance(method, Scanning) else line
+    # The pieces are the stretches on which the event occurs. Find their nearest end on this side.
     ends = side * np.concatenate(law.pieces)
     distance = ends[ends > 0].min(initial=np.inf)
     if isinstance(method, Scanning) and selector_line is line and np.isfinite(distance):
@@ -57,6 +62,7 @@ def _reason(plan: Plan, line: Line, law: LineLaw, side: int) -> str:
                 return (
                     f"If {line.name} were {distance:.2g} {direction}, {_describe_changes(changes)}."
                 )
+    # No boundary gave a reason, so name the commonest change within one standard error.
     counts = Counter(
         change for s in NEARBY for change in _changes_at(plan, selector_line, side * s)
     )
@@ -77,9 +83,11 @@ def _changes_at(plan: Plan, line: Line, s: float) -> list[str]:
     candidates = event.selector.candidates
     if candidates is None:
         return [""]
+    # These are masks of the candidates that are selected: for the observed response, and at s.
     before = event.selector.members(event.choice)
     after = event.selector.membership(Y, rng)[0]
     changes = []
+    # `watches` marks the candidates whose entering or leaving can end the event.
     for j in np.flatnonzero((before != after) & event.watches(len(before))):
         # The term is named if all its columns end up in, or all out. Otherwise the column is.
         in_term = np.array(candidates.terms) == candidates.terms[j]

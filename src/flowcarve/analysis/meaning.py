@@ -5,6 +5,11 @@ some of those columns, or keep an interaction without its parents, the terms tha
 of. The coefficients that remain then have another meaning, which `Meaning` puts into words.
 
 `with_models` records in the details what each coefficient is compared with and adjusted for.
+
+A `Design` is a matrix with the name and the term of each column. A `Term` has a set of `factors`,
+so `a.factors < b.factors` says that a is a parent of b. Its `needs` are the other terms without
+which its coding lacks a column. The argument `target` names the kind of model: "selected", "full",
+"adjusted" or "marginal". `asked` holds the reported columns and their fits.
 """
 
 from collections.abc import Iterator
@@ -56,6 +61,8 @@ class Meaning:
         has_constant = intercept or spans(standardise(design.matrix, centre=False), ones)
         notes: list[str] = []
         warnings: dict[str, str] = {}
+        # `owner` is the term's key in the encoding. `selected` has the term's columns in this
+        # model, and `whole` has all its columns.
         for owner, term in terms.items():
             if term.name not in present:
                 continue
@@ -91,6 +98,7 @@ class Meaning:
                 notes += fit.noise.notes
             if fit.warning:
                 warnings |= dict.fromkeys(names, fit.warning)
+            # A fit has a `limit` if it dropped columns whose estimates are infinite.
             if target != "marginal" and not np.any(fit.limit):
                 is_fitted = np.isin(fit.design.names, fit.model.names)
                 meaning = cls.of(fit.design.part(np.flatnonzero(is_fitted)), setting)
@@ -125,6 +133,8 @@ class Meaning:
 
 def _notes_on_lost_columns(fits: list[TermFit]) -> Iterator[str]:
     """Yield a note for each set of columns that some models lack."""
+    # The key is the lost columns, and whether an infinite estimate was the cause. The value has the
+    # columns that are tested in the models that lost them.
     tested: dict[tuple[tuple[str, ...], bool], list[str]] = {}
     for fit in fits:
         if fit.lost.names:
@@ -172,7 +182,7 @@ def _notes_on_partial_term(
     pooled = [_level(whole.names[j], term) for j in np.flatnonzero(Z[rest].any(axis=0))]
     if not pooled:
         return
-    if not Z[rest].any(axis=1).all():
+    if not Z[rest].any(axis=1).all():  # a row of zeros is at the reference level
         pooled.insert(0, references.get(term, "the reference level"))
     if intercept:
         together = " together" if len(pooled) > 1 else ""
@@ -191,6 +201,7 @@ def _warnings_on_confounding(whole: Design, design: Design, intercept: bool) -> 
     Z = standardise(design.matrix, intercept)
     lost = whole.part(np.flatnonzero(~np.isin(whole.names, design.names)))
     columns = standardise(lost.matrix, intercept)
+    # Regress each lost column on the model. If that fit is exact, the columns in it take part.
     weights = np.linalg.lstsq(Z, columns)[0]
     is_spanned = np.sqrt(((columns - Z @ weights) ** 2).mean(axis=0)) < SPANNED
     takes_part = (np.abs(weights[:, is_spanned]) > 1e-5).any(axis=1)

@@ -77,6 +77,7 @@ def positive(name: str, value: Any) -> None:
 class Options:
     """The options of an analysis, checked on creation. The docstring of `infer` explains each."""
 
+    # The positional arguments of `option` are the default, the check and `not_with`.
     family: str = option("gaussian", partial(check_among, allowed=families.NAMES))
     sigma: float | None = option(None, positive, by_family="sigma")
     intercept: bool = option(True)
@@ -90,6 +91,7 @@ class Options:
     weights: Any = option(None, by_family="weights")
     frequency_weights: Any = option(None)
     strata: Any = option(None, by_family="strata")
+    # "intercept" counts as given only when it is False, so that is what `absorb` refuses.
     absorb: Any = option(None, not_with=("intercept",), by_family="absorb")
     drop_missing: bool = option(False)
     missing_values: Any = option(None)
@@ -171,6 +173,8 @@ class Options:
         """The names of the options that are given, followed by some options with their values.
 
         Those are spelt as name="value", for each text value that differs from its default.
+
+        For example, method="flow" gives both 'method' and 'method="flow"'.
         """
         values = {declared.name: getattr(self, declared.name) for declared in self._changed}
         spelt = [f'{name}="{value}"' for name, value in values.items() if isinstance(value, str)]

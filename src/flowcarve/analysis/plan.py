@@ -7,6 +7,9 @@ locates the boundaries. Monte Carlo simulates many responses, and counts the sam
 
 This is the only place that chooses between them, or that asks what a model can do. Later code asks
 the `Plan`.
+
+`Targets` holds the reported columns, their fitted models and the event. The selected target has one
+model, of the selected terms. Under the other targets, each term has a model of its own.
 """
 
 from dataclasses import dataclass, field, replace
@@ -34,9 +37,9 @@ from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.base import Selector
 from flowcarve.selection.event import Event
 
-MOST_TERMS = 1_000
-MOST_TERMS_IN_A_FLOW = 50
-MOST_DRAWS = 20  # for one term, by default: this times the recipe's number
+MOST_TERMS = 1_000  # the limit on the number of selected columns
+MOST_TERMS_IN_A_FLOW = 50  # the same, for a flow or an extra
+MOST_DRAWS = 20  # the default limit on one line's draws, in multiples of the recipe's `probes`
 MOST_ROWS_IN_FULL = 2_000  # with more, the recipe is the light one
 LEFT_OUT = (
     "The selected terms alone do not fit the response, so the inference also conditions on the "
@@ -173,6 +176,7 @@ def extras_of(options: Options) -> tuple[Extra, ...]:
 
 
 def _plan_for_nothing(selection: Selection, options: Options) -> Plan:
+    """Return a plan with no lines, for a selection that has no columns."""
     kind = Scanning if _may_scan(selection.event.selector, options) else MonteCarlo
     method = kind(selection.event)
     doubts = (f"Check the selection: {doubt}." for doubt in selection.noise.doubts)
@@ -184,6 +188,8 @@ def _may_scan(selector: Selector, options: Options) -> bool:
     """Return whether the selector and the options allow a scan."""
     if options.method == "probes" or selector.random:
         return False
+    # In the Gaussian family any selector can be scanned. Elsewhere a scan tilts the likelihood,
+    # which only a built-in selector can see.
     if options.kind.is_linear:
         return not (options.method == "flow" and options.randomize)
     return options.method != "flow" and not selector.is_users_own
@@ -236,6 +242,11 @@ def _surrogate_event(event: Event, y: Floats) -> Event | None:
 
 
 def _bounds(selection: Selection, targets: Targets) -> Bounds:
+    """Return the bound that holds for all that could have been reported, by column and term.
+
+    A choice by eye is a list of terms, which cannot be repeated, so it rests on a bound alone. The
+    hybrid uses one to limit its intervals. Any other analysis has none.
+    """
     if selection.event.selector.by_eye:
         return simultaneous_bounds(targets, selection.setting)
     if selection.details.hybrid:
@@ -244,6 +255,7 @@ def _bounds(selection: Selection, targets: Targets) -> Bounds:
 
 
 def _recipe(selector: Selector, model: Model, options: Options) -> Recipe:
+    """Return the recipe that was asked for, or else the light one if simulation is slow."""
     if options.recipe != "auto":
         return RECIPES[options.recipe]
     is_slow = selector.cost.is_slow or model.rows > MOST_ROWS_IN_FULL
@@ -251,7 +263,10 @@ def _recipe(selector: Selector, model: Model, options: Options) -> Recipe:
 
 
 def _lines(models: list[Model], targets: Targets) -> tuple[list[Line], dict[str, list[Line]]]:
-    """Return the line of each row of the table, and the lines of each term."""
+    """Return the line of each row of the table, and the lines of each term.
+
+    A term's lines are those of all its tested columns, some of which may have no row.
+    """
     by_name = {line.name: line for model in models for line in model.lines}
     terms: dict[str, list[Line]] = {}
     for name, term in zip(targets.tested.names, targets.tested.terms, strict=True):
@@ -271,7 +286,11 @@ def _record_method(details: Details, method: Method, options: Options) -> Detail
 def _notes_on_left_out(
     selection: Selection, targets: Targets, model: Model, options: Options
 ) -> list[str]:
-    """Return a note if the inference conditions on columns that were not selected."""
+    """Return a note if the inference conditions on columns that were not selected.
+
+    A model's `left_out` holds the unselected columns without which it does not fit. Simulations
+    hold their scores at the observed values.
+    """
     if selection.details.target != "selected" or not selection.event.selector.predicts:
         return []
     # The global test simulates from the fitted model, even when the table comes from a scan.
@@ -282,6 +301,7 @@ def _notes_on_left_out(
 
 
 def _check_size(count: int, options: Options) -> None:
+    """Raise if `count` selected columns are too many."""
     most = MOST_TERMS
     where = ""
     if options.whole_model_option:

@@ -4,6 +4,11 @@ Arrays, frames, formulas and files first become one `RawData`, which holds the c
 used. `prepare` then settles which rows count, reads the response, encodes the predictors as
 numbers, and checks the offset, the weights and the groups. Any note on what it did to the data goes
 into the dataset.
+
+In a `RawData`, `model` holds a formula's terms, and is None without a formula. `X` and `y` are the
+user's own arrays or frames, and are None if the data came by name, as columns of a table. `per_row`
+maps each option that has a value for each row, such as "weights", to a list of frames.
+`options.kind` is the family's class.
 """
 
 from collections.abc import Iterator
@@ -82,6 +87,7 @@ def prepare(X: Any, y: Any, options: Options) -> Dataset:
 def _check_complete(raw: RawData) -> None:
     """Refuse a missing value wherever no selector could fill it in."""
     in_formula = raw.predictors.items() if raw.model else ()
+    # Each pair is a column, and what a message calls it.
     named = [(column, f"Column {name!r}") for name, column in in_formula]
     if raw.X is None:  # otherwise the family checks the response, as it reads it
         named += [(column, f"The response's {name!r}") for name, column in raw.response.items()]
@@ -134,12 +140,15 @@ def _keep_rows(raw: RawData, is_kept: np.ndarray, others: str) -> RawData:
 def _response_columns(raw: RawData, options: Options) -> pd.DataFrame:
     """Return the columns of y. A labelled response of two classes has its labels, and not codes."""
     labelled = Predictors.of(raw.response, raw.value_labels)
+    # An expression's `column` is None unless it is just the name of a column.
     expressions = raw.model.response if raw.model else ()
     if any(expression.column is None for expression in expressions):  # some must be computed
         variables = labelled.variables(labelled.table)
         columns = []
         for expression in expressions:
             if expression.column is None:
+                # `Learned` would keep such things as medians for new rows. A response needs none
+                # kept.
                 values = numbers_of(expression, variables, Learned())
                 columns.append(pd.Series(values, name=expression.name))
             else:
@@ -176,6 +185,7 @@ def _response(columns: pd.DataFrame, raw: RawData, options: Options) -> Response
     response = options.kind.read(GivenResponse(*(column for _, column in columns.items())))
     if response.classes is not None and isinstance(raw.y, np.ndarray):
         return replace(response, classes=np.asarray(response.classes, dtype=raw.y.dtype))
+    # A survival response's values are the ranks of its times, from 1, and negative if censored.
     is_one_time = response.times is not None and np.abs(response.values).max() == 1
     if is_one_time and response.entries is None and "strata" not in raw.per_row:
         raise FlowcarveError(
@@ -190,6 +200,8 @@ def _response(columns: pd.DataFrame, raw: RawData, options: Options) -> Response
 
 def _with_codes_as_levels(raw: RawData, response: Response, options: Options) -> RawData:
     """Return the data with zip codes, IDs of groups and names of arms declared to be levels."""
+    # `real` has what the user declared to be real values. `plain` has the predictors that are used
+    # as they stand, with None for each factor that a formula computes.
     real = ListedValues.of(options.real_values, "real_values", raw.names)
     plain = [factor.column for factor in raw.model.factors] if raw.model else raw.predictors.columns
     labels = dict(raw.value_labels)
@@ -216,6 +228,7 @@ def _offsets(raw: RawData) -> list[str]:
     """Return the text within each offset() of the formula, if there is a formula."""
     if not raw.model:
         return []
+    # An argument is a pair of its keyword and its expression. This takes the first's expression.
     return [call.arguments()[0][1].name for call in raw.model.offsets]
 
 
@@ -226,10 +239,12 @@ def _encode(raw: RawData) -> tuple[Predictors, Encoded]:
     predictors = Predictors.of(table, raw.value_labels)
     if raw.model:
         predictors, encoded = _encode_formula(raw, predictors)
+        # These are the columns that C() declares to be factors.
         declared = raw.model.factor_columns
     else:
         encoded = encode(predictors.table)
         declared = []
+        # An unusable column's message also says which of its texts were read as missing.
         problems = {
             j: raw.explained(problem, table.columns[j]) for j, problem in encoded.problems.items()
         }
@@ -264,6 +279,7 @@ def _encode_formula(raw: RawData, predictors: Predictors) -> tuple[Predictors, E
     if "strata" in raw.per_row:
         groups.append(numbered(raw.per_row["strata"]))
     encoder, matrix, factors = fit_formula(model, predictors.variables(table), raw.rows, groups)
+    # These are the factors that the formula computes: neither a column, nor C() of one.
     derived = {
         factor.name: values
         for factor, values in factors.items()
@@ -303,6 +319,7 @@ def _data(
         strata=numbered(per_row["strata"]) if "strata" in per_row else None,
         absorbed=_absorbed(per_row.get("absorb", [])),
     )
+    # A weighted Gaussian response is multiplied by the square roots of the weights.
     return data.weighted() if options.kind.is_linear else data
 
 
@@ -390,6 +407,8 @@ def _notes_on_groups(raw: RawData, data: Data) -> Iterator[str]:
     if data.strata is None:
         return
     sizes = np.bincount(data.strata)
+    # A survival response is positive for an event, and its size is the rank of its time. If every
+    # rank is 1, the strata are matched sets.
     events = np.bincount(data.strata, data.y > 0)
     empty = int((events == 0).sum())
     if empty:

@@ -1,6 +1,10 @@
 """The second step of a regression: run the selector on the observed response.
 
 The step also estimates the noise, since a randomised selection adds noise in proportion to it.
+
+A `Setting` holds the data, the family and the kept columns. A `Design` is a matrix with the name
+and the term of each column. Here the target is the name of a kind of model, such as "full": see
+`analysis.defaults`.
 """
 
 import hashlib
@@ -61,10 +65,11 @@ class Selection:
 def select(dataset: Dataset, procedure: Procedure, options: Options) -> Selection:
     """Return the procedure's choice on the observed data."""
     if not procedure._is_users:  # only a user's selector can mend an unusable column
-        dataset.encoded.clean()
+        dataset.encoded.clean()  # raises if any column is unusable
     refuse_late_entry(procedure, dataset, options)
     setting = bind(procedure, dataset, options)
     rng = stream(options.seed, "selection")
+    # A procedure may first drop some rows as outliers. `rows` is None if it does not do that.
     rows = procedure._choose_rows(setting, rng)
     if rows:
         setting = rows.setting
@@ -74,6 +79,7 @@ def select(dataset: Dataset, procedure: Procedure, options: Options) -> Selectio
     selector.check_repeatable(y, choice, rng)
 
     largest = selector.largest(choice)
+    # These are notes on what the largest model had to leave out.
     omissions = selector.describe(choice).omissions
     if setting.is_kept.any():
         largest = np.hstack([setting.kept, largest])
@@ -86,8 +92,10 @@ def select(dataset: Dataset, procedure: Procedure, options: Options) -> Selectio
     # With randomisation, the first choice served only to estimate the noise.
     response = RandomisedResponse(y)
     if options.randomize:
+        # `spread` is a square root of the covariance of y, and W has a share of that covariance.
         added = Randomisation.drawn(setting.family.spread(noise, largest), options.randomize, rng)
         if rows:
+            # The choice of rows has already seen its own draws of W, so the selector gets the same.
             added = replace(added, draws=rows.draws)
         response = RandomisedResponse(y + added.values, added)
         choice = selector.choose(response.y, rng)
@@ -109,6 +117,7 @@ def select(dataset: Dataset, procedure: Procedure, options: Options) -> Selectio
     return Selection(
         details=details.with_notes(*notes),
         design=with_kept(selector.design(choice), setting),
+        # `Watched` is an event that also records whether any response changed the choice.
         event=Watched(selector, choice, rows_recur=rows.recurs if rows else None),
         setting=setting,
         response=response,
@@ -126,6 +135,7 @@ def bind(procedure: Procedure, dataset: Dataset, options: Options) -> Setting:
 
 
 def _notes_on_setting(procedure: Procedure, setting: Setting) -> list[str]:
+    """Return notes on any folds, or any sandwich, that the data did not allow."""
     notes = []
     clusters = setting.dataset.data.clusters
     if clusters is not None and getattr(procedure, "folds", 0) > clusters.max() + 1:

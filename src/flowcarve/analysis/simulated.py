@@ -7,6 +7,10 @@ the statistic given the selection. That law gives the p-value and the interval.
 
 If several separate values of theta fit the observed statistic equally well, the range is split into
 parts, one about each. Each part is learnt alone, and the answers are then joined.
+
+An `Experiment` holds the user's functions and data, and its `Ranges` hold the parameters' names and
+bounds. A line measures its parameter from the null value, so `line.shift(0.0)` is the null's shift.
+An interval's end is open, and so infinite, if no value on that side is rejected.
 """
 
 import hashlib
@@ -96,6 +100,7 @@ def learn_lines(
     model: SimulatedModel, lines: list[Line], count: int, seed: int, report: Progress = silent
 ) -> list[Learnt]:
     """Return what is learnt of each line, from `count` simulations along it."""
+    # Each pair is a line's draws, in a random order, and the share of them that were accepted.
     drawn = [along(model, line, count, stream(seed, "line", line.name), report) for line in lines]
     # The draws before each cut are held out.
     cuts = [int(HELD_OUT * len(draws)) for draws, _ in drawn]
@@ -160,7 +165,7 @@ def answer(plan: SimulationPlan) -> Findings:
     """Return a row for each reported parameter, and their joint set if that is asked for."""
     options = plan.options
     with progress_bar(options.progress) as report:
-        by_part = []
+        by_part = []  # for each part of the range, the answer for each parameter
         for model in plan.models:
             targets = [replace(target, null=plan.nulls[target.name]) for target in model.targets]
             lines = [model.line(target) for target in targets]
@@ -179,6 +184,8 @@ def answer(plan: SimulationPlan) -> Findings:
             return findings
         if len(plan.models) > 1:
             return findings.with_notes(NO_JOINT_SET)
+        # A response of this model is 1 if the simulation made the observed choice. So the event is
+        # the choice [1], by a selector whose one column is a placeholder.
         is_accepted = Event(Accepted(np.ones((1, 1))), np.ones(1, dtype=int))
         problem = Problem(model, is_accepted)
         recipe = replace(RECIPES["default"], max_draws=4 * plan.simulations)
@@ -217,6 +224,7 @@ def answer_of(learnt: Learnt, model: SimulatedModel, whole: Ranges, level: float
     place = whole.names.index(line.name)
     part = model.experiment.ranges
     limits = part.low[place], part.high[place]
+    # For each side, this says whether the part ends at a cut, and not at the parameter's bound.
     is_cut = limits[0] > whole.low[place], limits[1] < whole.high[place]
 
     def value(shift: float) -> float:
@@ -319,6 +327,6 @@ def _details(
         nuisances=ranges.names[: ranges.nuisances],
         nulls=nulls,
     )
-    if model.gaps.any():
+    if model.gaps.any():  # some entry of the statistic is discrete, and was jittered
         return details.with_notes("The statistic takes few values, so these are mid-p-values.")
     return details

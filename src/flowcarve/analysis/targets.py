@@ -7,6 +7,10 @@ selected again and keeps that model.
 
 The bounds here hold for all the coefficients that could have been reported at once. The hybrid uses
 them to limit an interval's length, and a choice by eye rests on them alone.
+
+A `Design` is a matrix with the name and the term of each column. A model's own `targets` are the
+coefficients that it tests. A choice by eye is a list of terms that the user picked after looking at
+the data.
 """
 
 from collections import Counter
@@ -79,6 +83,7 @@ def _one_model_a_term(models: TermModels) -> Targets:
     design = models.design_of(models.chosen)
     terms = list(dict.fromkeys(design.terms))
     fits = []
+    # By the name of a term or a column: the test that another response gives it the same model.
     conditions: dict[str, Condition | None] = {}
     for group in models.groups(terms):
         fit = models.fit(group)
@@ -94,6 +99,7 @@ def _one_model_a_term(models: TermModels) -> Targets:
             term = candidates.terms[j]
             columns[term] = np.flatnonzero(models.columns_of([term]))
             columns[candidates.names[j]] = np.array([j])
+    # On each line, this event asks that one of its `columns` is selected, and its condition holds.
     each_term = EachTerm(
         event.selector, event.choice, columns, conditions, rows_recur=event.rows_recur
     )
@@ -105,9 +111,14 @@ def hybrid_bounds(asked: Targets, setting: Setting) -> dict[str, Bound]:
 
     A bound counts the coefficients that could have been reported. A kept column has one for each
     choice that the selector could make. Any other could have been any column of any choice.
+
+    A `Bound` takes the log of that count, and the dimension of the space that they span.
     """
+    # `columns` bounds the dimension that all the possible models span together. `log_choices`
+    # bounds the log of their number, and `widest` the columns of any one.
     columns = asked.event.selector.dimension(asked.event.choice)
     log_choices, widest = asked.event.selector.possible(columns)
+    # The dimension cannot exceed the rows, less the degrees of freedom that every model spends.
     dimension = min(columns, len(setting.fixed) - setting.fitted)
     if asked.term_models:
         log_choices = asked.term_models.log_models()
@@ -130,6 +141,7 @@ def bound_of_a_hypothesis(event: Event, setting: Setting) -> Bound:
     columns = event.selector.dimension(event.choice)
     log_choices, widest = event.selector.possible(columns)
     dimension = min(columns + setting.fixed.shape[1], len(setting.fixed))
+    # If the selector has only one possible choice, count every subset of its columns instead.
     log_targets = log_choices if log_choices else widest * np.log(2)
     return Bound(log_targets, dimension, setting.family.is_sandwich)
 

@@ -20,6 +20,10 @@ has the kept terms and two more sets of columns.
 This joins the double selection of Belloni, Chernozhukov and Hansen (2014) to the stable target of
 Liu, Markovic and Tibshirani (2018). The inference conditions on the same clear effects, so the
 many weak terms that only just enter or leave make no interval long.
+
+A `Design` is a matrix with the name and the term of each column. A mask has an entry for each
+candidate column. A column's score is its inner product with the response, or with the residuals. A
+column separates some rows if it fits them perfectly, which makes its estimate infinite.
 """
 
 from abc import ABC, abstractmethod
@@ -65,6 +69,9 @@ def containing_terms(setting: Setting) -> dict[str, set[str]]:
         terms = list(dataset.encoded.terms.values())
         for outer in terms:
             for inner in terms:
+                # An interaction contains the terms whose factors are a subset of its own. A term
+                # also contains the user's columns that it is computed from, as `I(a**2)` contains
+                # `a`.
                 is_made_from_inner = all(factor in outer.predictors for factor in inner.factors)
                 if inner.factors < outer.factors or (is_made_from_inner and inner != outer):
                     direct_containers[inner.name].add(outer.name)
@@ -94,6 +101,7 @@ def _find_products(X: Floats) -> set[tuple[int, int]]:
     X = X / np.where(sizes > 0, sizes, 1)
     weights = stream("products").standard_normal((3, len(X)))
     of_columns = _fingerprints(weights @ X)
+    # Entry (j, other) is the fingerprint of the product of those two columns.
     of_products = _fingerprints(np.array([(X.T * row) @ X for row in weights]))
     pairs = set()
     for j, other in np.argwhere(np.isin(of_products, of_columns) & np.isfinite(of_products)):
@@ -207,6 +215,8 @@ class TermModels(ABC):
 
         The kept columns come first, then the tested ones, and then the rest in their own order.
         A tested column that was selected always stays.
+
+        Both arguments are masks of the candidates, and so is the result.
         """
         is_needed = is_tested & self.chosen
         places = np.flatnonzero(wanted)
@@ -232,6 +242,8 @@ class TermModels(ABC):
         except SeparationError:
             unselected = self.candidates.part(np.flatnonzero(~self.chosen)).names
             is_needed = np.isin(design.terms, list(terms)) & ~np.isin(design.names, unselected)
+            # Drop the unneeded columns with infinite estimates. Their fit becomes the design's
+            # `limit`.
             design = family.at_limit(design, is_needed)
             model = event.selector.model(design, event.choice, family, noise, largest)
         pairs = zip(design.names, design.terms, strict=True)
@@ -264,6 +276,7 @@ class Full(TermModels):
         try:
             model, limit = self.fitted(columns, terms, self.noise, self.largest)
         except FlowcarveError as error:
+            # Another target is no remedy if every wanted column was selected, or was chosen by eye.
             if (wanted <= self.chosen).all() or self.event.selector.by_eye:
                 raise
             raise type(error)(NEEDS_FULL.format(error)) from None
@@ -280,6 +293,7 @@ class Full(TermModels):
 
     def groups(self, terms: list[str]) -> list[list[str]]:
         everything = np.ones_like(self.chosen)
+        # Terms with the same containers share a model, unless some candidates are collinear.
         if not self.without_collinear(everything, ~everything).all():
             return super().groups(terms)  # which column goes depends on which term is tested
         sharing = defaultdict(list)
@@ -288,6 +302,7 @@ class Full(TermModels):
         return list(sharing.values())
 
     def log_models(self) -> float:
+        # Each term that contains this one is either in its model or out of it.
         return max(map(len, self.containing.values()), default=0) * np.log(2)
 
 
@@ -313,19 +328,22 @@ class Adjusted(TermModels):
             return replace(self._fit_of(forced, own, terms), warning=SEPARATED)
 
     def log_models(self) -> float:
+        # A model is any subset of the candidates, and it also has at most `_room` of them.
         return min(len(self.chosen) * np.log(2), self._room * np.log(len(self.chosen) + 1))
 
     def _fit_of(self, wanted: Bools, own: Bools, terms: Collection[str]) -> TermFit:
         """Return the fit of the wanted candidates, with the noise estimated from its own residuals.
 
-        They are too few to say how its estimate varies with all the other candidates' scores. If
-        their sandwich set the direction in which the response is moved, that would upset the
-        selection by chance. So it gives only the standard error.
+        A sandwich can also steer: it can set the direction in which the response moves along a
+        line. These residuals are too few to say how the estimate varies with all the other
+        candidates' scores. Steering by them would upset the selection by chance, so their sandwich
+        gives only the standard error.
         """
         design = self.design_of(wanted)
         noise = self._family_without_steering.noise(design.matrix)
         columns = self.without_collinear(wanted, own)
         model, limit = self.fitted(columns, terms, noise, design.matrix)
+        # With an estimated noise the law is approximate, so a scan need not be exact.
         model.is_rough = not self.setting.family.sigma
         for line in model.lines:
             line.base_density()  # it refuses an estimate that is all but infinite
@@ -345,6 +363,7 @@ class Adjusted(TermModels):
         is_tested = np.isin(self.setting.kept_columns.terms, list(terms))
         is_tested = np.append(is_tested, self.columns_of(terms)[own])
         (others,) = np.nonzero(~own & ~self.columns_of(self.containers(terms)))
+        # Less any intercept and absorbed effects.
         rows = len(X) - self.setting.fitted + kept.shape[1]
         model = np.hstack([kept, X[:, own]])
         most = int(self._room / 2)
@@ -364,6 +383,7 @@ class Adjusted(TermModels):
         (used,) = np.nonzero(members.any(axis=0))
         forced_basis = linalg.orth(np.hstack([kept, X[:, forced]]), 1e-9)
         rest = project_out(X[:, used], forced_basis)
+        # In every family, the elimination uses a least squares problem that stands in for the fit.
         scores = self.setting.family.linearised.responses(Y) @ rest / self._sigma
         most = max(self._room - int(forced.sum()), self._room / 2)
         clear = np.zeros_like(members)
@@ -375,9 +395,11 @@ class Adjusted(TermModels):
         """The linearised response's standard deviation. It is held fixed as the response moves."""
         family = self.setting.family
         if family.sigma and self.noise.sigma:
+            # The selector's response has the variance of the randomisation too.
             return self.noise.sigma * (1 + family.randomize) ** 0.5
         y = family.linearised.responses(self.seen[None])[0]
         whitening = family.linearised.whitening
+        # These columns come from a scaled lasso, and are not those of `_clear_effects`.
         clear = self.largest[:, family.clear_columns(self.largest)]
         fit = Residuals.of(np.hstack([self.setting.kept, clear]), y, whitening)
         if family.data.clusters is None and family.data.weights is None and not family.has_baseline:
@@ -386,6 +408,8 @@ class Adjusted(TermModels):
         # model it varies less, since an early event has a huge residual and hardly any weight.
         labels = np.arange(len(y)) if family.data.clusters is None else family.data.clusters
         X = self._linearised_columns[1]
+        # A row of `scores` has one cluster's sum for each column, over the root of its size. With
+        # no clusters, each row of the data is a cluster.
         scores = indicators(labels, np.ones(len(y))) @ (fit.values[:, None] * X)
         variance = (np.bincount(labels) @ scores**2).mean() * len(y) / fit.degrees_of_freedom
         return float(variance**0.5 if family.has_baseline else max(fit.sigma, variance**0.5))

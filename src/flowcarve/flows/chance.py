@@ -25,6 +25,9 @@ class Chance(Architecture):
 
     Its one feature is 1 for a draw that was selected, and otherwise 0. The inputs that it predicts
     from take the place of the whitened parameter. `bins` counts the sigmoids.
+
+    The field `whitened_parameter` is thus the number of inputs, and `hidden` is the width of each
+    hidden layer. `parameters` has a row for each network of the stack.
     """
 
     def networks(self) -> list[list[tuple[int, int]]]:
@@ -38,6 +41,7 @@ class Chance(Architecture):
         """Return random starting parameters, at which each sigmoid is close to 1."""
         k = self.whitened_parameter
         h = self.hidden
+        # These are the standard deviations of the arrays that `networks` lists, in that order.
         scales = k**-0.5, 1.0, h**-0.5, 0.1, 0.1 * h**-0.5, 0.0, 0.1 * k**-0.5
         shapes = self.networks()[0]
         parts = [c * rng.standard_normal(math.prod(s)) for c, s in zip(scales, shapes, strict=True)]
@@ -49,7 +53,7 @@ class Chance(Architecture):
 
         `inputs` has shape (stack, inputs, batch).
         """
-        (w,) = self._layers(parameters)
+        (w,) = self._layers(parameters)  # the arrays that `networks` lists, in that order
         hidden = silu(torch.baddbmm(w[1], w[0], inputs))
         hidden = silu(torch.baddbmm(w[3], w[2], hidden))
         logits = GAIN * (torch.baddbmm(w[5], w[4], hidden) + w[6] @ inputs)
@@ -58,4 +62,5 @@ class Chance(Architecture):
     def log_density(self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor) -> Tensor:
         """Return the Bernoulli log-likelihood of each draw's indicator x."""
         log_chance = self.log_chance(parameters, whitened_parameter)
+        # The second branch is log(1 - chance), kept finite where the chance is 1.
         return torch.where(x[:, 0] > 0, log_chance, (1e-12 - log_chance.expm1()).log())

@@ -23,9 +23,14 @@ class Mixture(Architecture):
     """The architecture of a mixture of `bins` normals.
 
     A network of the whitened parameter gives their weights, means and standard deviations.
+
+    The field `whitened_parameter` is the number of that network's inputs, and `hidden` is the width
+    of its one hidden layer. Several flows are evaluated at once, as a stack. So `parameters` has
+    shape (stack, size), and the data have shape (stack, features, batch).
     """
 
     def networks(self) -> list[list[tuple[int, int]]]:
+        """Return the shapes of the hidden layer's weights and biases, then of the output's."""
         h = self.hidden
         outputs = 3 * self.bins
         return [[(h, self.whitened_parameter), (h, 1), (outputs, h), (outputs, 1)]]
@@ -33,6 +38,8 @@ class Mixture(Architecture):
     def initial(self, rng: Rng) -> Floats:
         """Return starting parameters at which the map is close to the identity."""
         parameters = super().initial(rng)
+        # The last entries are the output's biases: for the weights, the means, and the log standard
+        # deviations. The output's weights start at 0, so these alone set the mixture.
         parameters[-2 * self.bins : -self.bins] = np.linspace(-0.8, 0.8, self.bins)  # the means
         parameters[-self.bins :] = -0.3  # the log standard deviations
         return parameters
@@ -41,7 +48,7 @@ class Mixture(Architecture):
         self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return each normal's log weight, x in its standard units, and its standard deviation."""
-        (w,) = self._layers(parameters)
+        (w,) = self._layers(parameters)  # the arrays that `networks` lists, in that order
         raw = torch.baddbmm(w[3], w[2], torch.baddbmm(w[1], w[0], whitened_parameter).tanh())
         logits, means, log_sds = raw.chunk(3, dim=1)
         sds = LEAST_SD + log_sds.exp()
@@ -55,9 +62,11 @@ class Mixture(Architecture):
     def pull(
         self, parameters: Tensor, x: Tensor, whitened_parameter: Tensor
     ) -> tuple[Tensor, Tensor]:
+        """Return x mapped to a standard normal, and the log of the map's derivative."""
         log_weights, z, _ = (
             part.double() for part in self._components(parameters, x, whitened_parameter)
         )
+        # These are the logs of the mixture's probabilities below x and above it.
         below, above = ((log_weights + log_ndtr(sign * z)).logsumexp(dim=1) for sign in (1, -1))
         # Take the quantile from the smaller tail, which keeps its precision.
         smaller_tail = below.minimum(above).clamp_min(-700).exp()

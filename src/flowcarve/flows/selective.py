@@ -15,6 +15,10 @@ normal, the flow of the accepted draws is trained too, and the validation draws 
 
 An ensemble of several members is trained, each on a bootstrap sample. Their spread is the numerical
 error.
+
+A `Flow` holds any trained network, so it also holds `chance`, which is a classifier. Its interface
+calls a network's conditioning inputs the whitened parameter. Here they are r and the shift, with s
+too for `chance`. A cell is a short stretch of the values of s.
 """
 
 from collections.abc import Sequence
@@ -41,6 +45,8 @@ VALIDATION = 0.1  # share of the draws
 NEAR = 1.5  # draws count for less as their r goes beyond about this, from the observed one
 BINS = 200  # groups of draws with similar s, in `looks_sufficient`
 MOST_SCORED = 1_500  # validation draws that choose between the two estimates
+# The recipes of the two kinds of network. `bins` counts a `Mixture`'s normals in the first, and a
+# `Chance`'s sigmoids in the second.
 FLOW = Recipe(
     layers=1, hidden=12, bins=6, reference="normal", steps=1_200, batch=1_024, check_every=200
 )
@@ -71,6 +77,7 @@ class Transport:
 
     def log_masses(self, edges: Floats, rest: Floats, shift: Floats) -> Floats:
         """Return the log probabilities of the cells between each row's edges and beyond them."""
+        # The running maximum keeps the edges in order, so that no cell has a negative mass.
         z = np.maximum.accumulate(self.pull(edges, rest, shift), axis=1)
         z = np.pad(z, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
         return log_normal_mass(z[:, :-1], z[:, 1:])
@@ -99,6 +106,7 @@ class Member:
         acceptance.
         """
         s = middles(edges)
+        # If the network does not use the shift, it is given 0 in its place, as in training.
         whitened_parameter = _conditioning_inputs(rest, shift * self.uses_shift)
         inputs = np.column_stack([s.ravel(), np.repeat(whitened_parameter, s.shape[1], axis=0)])
         network = self.chance.architecture
@@ -110,6 +118,7 @@ class Member:
         masses = self.before.log_masses(edges, rest, shift) + log_chances
         if self.after is None:
             return masses
+        # `after` gives the shape of the law, and the product above gives the chance of acceptance.
         return self.after.log_masses(edges, rest, shift) + special.logsumexp(masses, 1)[:, None]
 
     def cells_around(self, draws: LineDraws) -> Floats:
@@ -136,7 +145,11 @@ def _conditioning_inputs(rest: Floats, shift: Floats) -> Floats:
 
 
 def learn(lines: Sequence[LineDraws], seed: int) -> list[list[Member]]:
-    """Return the trained members of each line's ensemble. All the networks train together."""
+    """Return the trained members of each line's ensemble. All the networks train together.
+
+    Below, j numbers the lines and k the members. A member's parts are "chance", "before" and
+    "after". If s looks normal, "before" is a straight trend with no flow, and there is no "after".
+    """
     # Both are keyed by the line, the member, and the name of the member's part.
     trends = {}
     sets = {}
@@ -152,6 +165,7 @@ def learn(lines: Sequence[LineDraws], seed: int) -> list[list[Member]]:
             pairs = []
             for part in near:
                 inputs = _conditioning_inputs(part.rest, part.shift * uses_shift[j])
+                # The classifier predicts the indicator of acceptance from s and the other inputs.
                 pairs.append((1.0 * part.selected[:, None], np.column_stack([part.s, inputs])))
             sets[j, k, "chance"] = _training_set(Chance, CHANCE, pairs, member_seed, len(training))
             resampled = training.take(rng.choice(len(training), len(training)))
@@ -189,6 +203,7 @@ def _choose_by_validation(members: list[Member], draws: LineDraws) -> list[Membe
     scored = validation.take(np.flatnonzero(validation.selected)[:MOST_SCORED])
 
     def score(candidates: list[Member]) -> float:
+        """Return the log-likelihood of the scored draws, by the two cells that meet at each."""
         cells = np.mean([member.cells_around(scored) for member in candidates], axis=0)
         beside_draw = cells[:, len(_HALF) : len(_HALF) + 2].sum(axis=1)
         return float(np.log(beside_draw + 1e-12).sum())
@@ -243,10 +258,12 @@ def _training_set(
     Draws repeat up to `size`, so that different sets can train in one stack.
     """
     values, whitened_parameter = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
+    # The network has one feature: the standardised s, or the indicator of acceptance.
     network = kind(
         kind.__name__, 1, whitened_parameter.shape[1], recipe.layers, recipe.hidden, recipe.bins
     )
     cuts = len(pairs[0][0]), len(values)  # no draws are held out
+    # The two counts are of draws made and accepted. Every row counts as both.
     samples = Samples(values, whitened_parameter, len(values), len(values), cuts)
     sized = replace(recipe, samples=size, validation=int(size * VALIDATION / (1 - VALIDATION)))
     return TrainingSet(samples, sized, seed, network)

@@ -14,9 +14,9 @@ from flowcarve.core.arrays import Floats
 from flowcarve.sampling.along import LineDraws
 
 MOST_PIECES = 8  # of a spline
-DRAWS_A_PIECE = 2_000
-WARP_ROUNDS = 2
-WARP_POINTS = 200
+DRAWS_A_PIECE = 2_000  # the draws that each piece of a spline needs
+WARP_ROUNDS = 2  # times that the warp is fitted, each followed by the splines
+WARP_POINTS = 200  # the most corners of the warp
 Warp = tuple[Floats, Floats]  # the x and y of the corners of an increasing, piecewise linear map
 
 
@@ -40,7 +40,10 @@ class Trend:
 
     @classmethod
     def straight(cls, draws: LineDraws) -> "Trend":
-        """Return the least-squares trend with a linear mean and a constant variance."""
+        """Return the least-squares trend with a linear mean and a constant variance.
+
+        Its knots are an empty array, which tells `_terms` to use no splines.
+        """
         terms = _terms(np.empty(0), draws.rest, draws.shift)
         mean = np.linalg.lstsq(terms, draws.s)[0]
         log_variance = np.zeros(terms.shape[1])
@@ -56,8 +59,10 @@ class Trend:
         shifts = np.quantile(np.unique(draws.shift), np.linspace(0, 1, WARP_POINTS))
         points = np.unique(np.quantile(draws.s, np.linspace(0.001, 0.999, WARP_POINTS)))
         trend = cls._fit_splines(draws, None)
-        on_line = np.zeros((WARP_POINTS, draws.rest.shape[1]))
+        on_line = np.zeros((WARP_POINTS, draws.rest.shape[1]))  # r is 0 on the line
         for _ in range(WARP_ROUNDS):
+            # Read off the standard deviation as a function of the mean. Then divide each step
+            # between the warped points by the standard deviation there, and add up the steps.
             terms = _terms(trend.knots, on_line, shifts, trend.warp)
             means, order = np.unique(terms @ trend.mean, return_index=True)
             before = _warped(points, trend.warp)
@@ -107,6 +112,8 @@ def _terms(knots: Floats, rest: Floats, shift: Floats, warp: Warp | None = None)
     """Return the design matrix of the trend.
 
     The mean of s is about the shift, so the warped shift is a column beside the splines.
+
+    Its columns are the regressors, and have nothing to do with the terms of a user's model.
     """
     if not len(knots):
         return np.column_stack([np.ones(len(shift)), shift, rest])

@@ -30,9 +30,11 @@ def bias_of(after: LineLaw, before: LineLaw) -> Callable[[float], float]:
     The bias is the derivative of the log probability of selection with respect to the shift. The
     standard error is taken as known.
     """
+    # A plain `LineLaw` has a normal density, so these copies drop any use of Student's t.
     laws = [LineLaw(law.edges, law.log_weight, law.slope) for law in (after, before)]
 
     def log_chance(shift: float) -> float:
+        # These are the logs of each law's total mass, whose ratio is the chance of selection.
         selected, every = (log_sum(law.log_masses(shift)[1]) for law in laws)
         return selected - every
 

@@ -21,11 +21,19 @@ FAR = 1e3
 
 
 def carved(seen: RandomisedLine, scanned: LineLaw) -> LineLaw:
-    """Return the selective law on the line of y, from the law `scanned` on the line of y + W."""
+    """Return the selective law on the line of y, from the law `scanned` on the line of y + W.
+
+    `seen` is the line of y + W, and `seen.sd` is the standard deviation of W along it. The result
+    is the selection probability times `base_law`, the law before selection. If sigma is estimated,
+    `studentised_on` then refers its answers to Student's t.
+    """
     line = seen.unrandomised
+    # Turn the ends of the pieces into values of s + W, in the standard errors of y's line.
     low, high = map(seen.sums, scanned.pieces)
     ends = np.append(low, high)
+    # The first argument is the mean position if the target is 0.
     nodes = scan_points(line.centre(line.shift(0.0)), STEP, REACH, GROWTH, FAR)
     nodes = np.append(nodes, ends[np.abs(ends) < FAR])
+    # The zeros are log rates: within a piece, the selection is certain.
     probability = blurred(low, high, np.zeros(len(low)), seen.sd, nodes)
     return studentised_on(line, probability.times(base_law(line)), is_smooth=True)

@@ -7,6 +7,9 @@ likelier that is.
 
 After a sparse start, each round splits the gaps with the greatest harm: the expected error that
 they cause in the p-value and in the interval's ends.
+
+A shift is a value of the true coefficient, in standard errors from the estimate. The pivot at a
+shift is the selective probability of a position below the observed one, 0.
 """
 
 from collections.abc import Callable
@@ -59,6 +62,7 @@ class Coarse(SelectionProbability):
     finish: Callable[[LineLaw], LineLaw] = lambda law: law
 
     def then(self, change: Callable[[LineLaw], LineLaw]) -> Self:
+        """Return a copy whose law is `change(law)`, and whose `finish` makes that change too."""
         return replace(self, law=change(self.law), finish=lambda law: change(self.finish(law)))
 
     def error(self, answer: Callable[[LineLaw], float]) -> float:
@@ -66,7 +70,7 @@ class Coarse(SelectionProbability):
         return self.scan.error(lambda law: answer(self.finish(law)))
 
     def p_error(self, shift: float) -> float:
-        return 2 * self.error(lambda law: law.pivot(shift))
+        return 2 * self.error(lambda law: law.pivot(shift))  # the p-value is twice a tail
 
 
 def coarse_probability(event: Event, line: Line, rng: Rng) -> Coarse:
@@ -88,6 +92,7 @@ def coarse_probability(event: Event, line: Line, rng: Rng) -> Coarse:
     while scan.calls < budget:
         harms = _harms(scan, null)
         splits = _splits(scan.points).clip(*line.ends)
+        # A gap is not worth splitting if it is too far out, or has no room for a new point.
         harms[(np.abs(splits) > 4 * FARTHEST) | np.isin(splits, scan.points)] = 0
         if harms.sum() < (ROUGHLY_HARMLESS if line.model.is_tilted else HARMLESS):
             break
@@ -110,7 +115,10 @@ def _close_in(scan: Scan, rng: Rng) -> Scan:
 
 
 def _splits(points: Floats) -> Floats:
-    """Return a point in each gap, the two unbounded ones included."""
+    """Return a point in each gap, the two unbounded ones included.
+
+    With n points there are n + 1 gaps, and gap k lies just below point k.
+    """
     inner = (points[:-1] + points[1:]) / 2
     return np.concatenate([3 * points[:1] - 1, inner, 3 * points[-1:] + 1])
 
@@ -122,6 +130,7 @@ def _cuts(points: Floats, harms: Floats, count: int, most_in_a_gap: int) -> Floa
     1 / (c (c + 1)) of that harm.
     """
     c = np.arange(1, most_in_a_gap + 1)
+    # A row is a gap and a column is a value of c. `best` has indices into the flattened array.
     benefits = np.outer(harms, 1 / (c * (c + 1)))
     best = np.argsort(-benefits, axis=None, kind="stable")[:count]
     edges = np.concatenate([5 * points[:1] - 2, points, 5 * points[-1:] + 2])  # as in `_splits`
@@ -146,7 +155,10 @@ def _wrong_shares(scan: Scan) -> Floats:
     """Return the share of each half-gap that is expected to be wrong, with shape (gaps, 1)."""
     edges = np.concatenate([[-np.inf], scan.points, [np.inf]])
     usual_width = 1 + WIDENING * np.minimum(np.abs(edges[:-1]), np.abs(edges[1:]))
+    # Where a gap's two answers agree, it can be wrong only by a hidden piece.
     chances = HIDDEN * np.minimum(np.diff(edges) / usual_width, 1) ** 1.5 / 2
+    # Where they differ, the boundary is in a given half with chance 1/2. On average, half of that
+    # half is then wrong.
     chances[scan.changes + 1] = 1 / 4
     return chances[:, None]
 
@@ -160,11 +172,13 @@ def _p_value_changes(scan: Scan, shift: float) -> Floats:
     points = scan.points
     middles = _splits(points)
     edges = np.concatenate([[-np.inf], np.sort(np.append(points, middles)), [np.inf]])
+    # For each half-gap, this says whether it is taken to give the observed selection.
     chosen = np.pad(np.repeat(scan.chosen, 2), 1, "edge")
     is_left = edges[1:] <= 0
     log_masses = cell_masses(scan.before, edges, shift)
+    # Masses are shares of the selected mass, and are capped so that they cannot overflow.
     masses = np.exp(np.minimum(log_masses - log_sum(log_masses[chosen]), 200))
-    below = masses @ (chosen & is_left)
-    moved = np.where(chosen, -masses, masses)
+    below = masses @ (chosen & is_left)  # the pivot as it stands
+    moved = np.where(chosen, -masses, masses)  # the mass that the other answer would add
     pivots = (below + moved * is_left) / np.maximum(1 + moved, 1e-300)
     return 2 * np.abs(pivots.clip(0, 1) - below).reshape(-1, 2)

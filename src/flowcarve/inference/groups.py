@@ -3,6 +3,11 @@
 The statistic is the length of the targets' whitened scores. `RayTest` scans a ray: the line from
 the null through the observed point. Where no ray can be scanned, `RankTest` ranks the length among
 simulated responses that give the same selection.
+
+The scores are the components of the whitened statistic u that measure those targets. The `lengths`
+module has the law of their length before selection. A term may have a bound, from
+`inference.hybrid` or `inference.simultaneous`. Its p-value is then adjusted by that bound, and is
+never less than the naive one, which ignores the selection.
 """
 
 from collections.abc import Sequence
@@ -71,6 +76,9 @@ def _tail(ray: Ray, law: LineLaw, longest: float = np.inf) -> float:
     """Return the selective probability at the null of a length greater than the observed one.
 
     It is conditional on the length being at most `longest`.
+
+    `law.at` gives the log of the selection probability along the ray. The observed point is at
+    position 0, and the length at position s is `ray.scale * (ray.estimate + s)`.
     """
     first = -ray.estimate  # the position of the null
     last = longest / ray.scale - ray.estimate
@@ -85,7 +93,7 @@ def _integrate_by_pieces(
     """Return edges and the log masses between them, for a selection probability of 0 or 1."""
     edges = np.union1d(law.edges.clip(first, last), [0])
     r = ray.length(edges)
-    masses = law.at(edges[:-1])
+    masses = law.at(edges[:-1])  # 0 where the event occurs, and -inf elsewhere
     masses[r[1:] == r[:-1]] = -np.inf
     for k in np.flatnonzero(np.isfinite(masses)):
         masses[k] = lengths.log_mass(r[k], r[k + 1], ray.size, ray.degrees_of_freedom)
@@ -94,6 +102,7 @@ def _integrate_by_pieces(
 
 def _integrate_by_steps(ray: Ray, law: LineLaw, first: float, last: float) -> tuple[Floats, Floats]:
     """Return edges and the log masses between them, by small steps through a smooth law."""
+    # The steps are even from the null to the observed point, and grow beyond it.
     steps = np.append(np.linspace(first, 0, STEPS), np.sinh(np.linspace(0, 9, 4 * STEPS)))
     edges = np.union1d(np.append(law.edges, steps).clip(first, last), [0])
     edges = edges[np.isfinite(edges)]
@@ -124,14 +133,17 @@ class RankTest:
         assert isinstance(model, Nulls)
         null = model.null(targets)
         problem = self.task.problem
+        # `event.of` gives the event that this term's test conditions on.
         problem = replace(problem, model=model, event=problem.event.of(name))
         task, seed = null_task(replace(self.task, problem=problem), null, seed)
+        # `squared` is the observed squared length, and `reference` has those of the draws.
         if self.by_flow:
             fit = task.fit(seed, report)
             drawn = fit.samples
             squared, reference = pulled_lengths(fit, null)
         else:
             wanted = int(np.clip(self.method.precision.draws, FEWEST, MOST_DRAWS))
+            # No flow is trained, so every draw is held out for the rank.
             recipe = replace(task.recipe, samples=0, validation=0, held_out=wanted)
             drawn = replace(task, recipe=recipe).sample(seed, report)
             squared, reference = plain_lengths(drawn, null)

@@ -8,6 +8,10 @@ own alpha, and a p-value is the alpha of the c that just rejects.
 
 When a term was only just selected, such an interval can be tiny and lie far from the estimate. So
 `inference.table` widens it to hold the naive one.
+
+In this file c is always that distance, and never the whitened parameter. S is the position on a
+target's line, and is observed at 0. A shift is a value of the target, in standard errors from its
+estimate. A tie is a selection that changes at the observed point itself.
 """
 
 from collections.abc import Callable
@@ -33,7 +37,7 @@ STEPS_INWARDS = 8  # at which an end is looked for, since a Student's pivot can 
 class Bound:
     """A simultaneous bound on the statistics of all the targets that could be reported.
 
-    The last four attributes are filled in by `at`.
+    The last four attributes are filled in by `at`, for the line or the ray that is tested.
 
     Attributes:
         log_targets: The logarithm of the number of possible targets.
@@ -81,6 +85,9 @@ class Bound:
         """Return a bound on the probability that some target's statistic is beyond c.
 
         It is the lesser of Sidak's bound and Scheffe's.
+
+        Sidak's is 1 - (1 - p)^m, for m targets that each have the tail probability p. Scheffe's is
+        the chance that the statistic's length, in all `dimension` directions, is beyond c.
         """
         one_target = lengths.tail(c**2, self.size, self.own_freedom)
         targets = np.exp(min(self.log_targets, MOST_LOG_TARGETS))
@@ -98,6 +105,7 @@ class Bound:
     def second_level(self, c: float) -> float:
         """Return the level of the selective test that goes with c."""
         beta = min(max(self.beta(c), SHARE * SMALLEST), SHARE)
+        # This is (alpha - beta) / (1 - beta), since alpha is beta / SHARE.
         return (beta / SHARE - beta) / (1 - beta)
 
     def p_value(self, c: float) -> float:
@@ -135,6 +143,7 @@ class Bound:
         """
 
         def evidence(c: float) -> float:
+            # The evidence is positive if this c rejects. A length beyond c is always rejected.
             p_value = given(c) if length < c else 0.0
             return float(np.log(self.second_level(c) / max(p_value, SMALLEST / 1e9)))
 
@@ -182,6 +191,7 @@ class HybridLaw(LineLaw):
         two_sided = self.bound.p_value(c)
         if side == "two-sided":
             return two_sided
+        # The left tail is the smaller one if most of the mass lies above 0.
         is_tail = (self._odds(shift, c) > 0) == (side == "left")
         return two_sided / 2 if is_tail else 1 - two_sided / 2
 
@@ -199,6 +209,8 @@ class HybridLaw(LineLaw):
         def evidence(distance: float) -> float:
             return sign * self._odds(sign * distance, c) - limit
 
+        # Widen until the shifts at `outer` and `-outer` bracket the end. Then step inwards, to the
+        # first shift that is not rejected.
         outer = c
         while evidence(outer) <= 0 or evidence(-outer) > 0:
             outer = 2 * outer
@@ -212,6 +224,7 @@ class HybridLaw(LineLaw):
         """Return the c at which this shift is just rejected. The answer is cached."""
 
         def evidence(c: float) -> float:
+            # This is positive if the selective test rejects, at the second level of this c.
             return abs(self._odds(shift, c)) - self.given.odds_at(self.bound.second_level(c))
 
         if shift not in self._reaches:
@@ -224,7 +237,7 @@ class HybridLaw(LineLaw):
         The result is kept finite, so that a root can be looked for.
         """
         low, high = self.line.window(shift, c)
-        if not low < 0 < high:
+        if not low < 0 < high:  # the observed point is beyond the bound, which rejects
             return float(np.sign(low + high)) * 1e9
         if self.is_tied:
             return 0.0

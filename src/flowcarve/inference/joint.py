@@ -57,10 +57,13 @@ class Widening:
         """Return the widening that fresh draws at each of `points` call for.
 
         A factor is 1 unless the coverage is short by more than two standard errors.
+
+        `points` are whitened thetas of the terms alone. Any nuisance parameters, which come first
+        in the flow's parameter, are set to 0.
         """
         dimension = task.problem.model.dimension
         recipe = replace(task.recipe, samples=task.recipe.held_out, validation=0, held_out=0)
-        limit = special.chdtri(dimension, 1 - level)
+        limit = special.chdtri(dimension, 1 - level)  # the chi-squared quantile
         coverages = []
         factors = []
         for k, point in enumerate(points):
@@ -80,6 +83,7 @@ class Widening:
         It is the largest of the checkpoints' factors, each of which grows from 1 at the estimate to
         its full value at its own point.
         """
+        # For each point and checkpoint, this is the share of the way from 0 to that checkpoint.
         progress = points @ self.points.T / np.maximum((self.points**2).sum(axis=1), 1e-12)
         return 1 + ((self.factors - 1) * progress.clip(0, 1)).max(axis=-1)
 
@@ -88,13 +92,18 @@ def checkpoints(estimate: Floats, root: Floats, radius: float) -> Floats:
     """Return the whitened points at which to check the flow, one in each row.
 
     They are best fits with more and more of the weakest terms at 0, no further out than `radius`.
+
+    `root` is the triangular root of the information, so a point is root @ (theta - estimate). The
+    weakest term is the one whose removal leaves the best fit nearest to the estimate.
     """
     rows = np.linalg.inv(root)  # row j turns a whitened point into term j's change
     lengths = np.linalg.norm(rows, axis=1)
     rows = rows / lengths[:, None]
+    # Term j is 0 at the points where rows[j] @ point equals changes[j].
     changes = -estimate / lengths
 
     def without(terms: list[int]) -> Floats:
+        """Return the whitened point nearest to the estimate at which these terms are all 0."""
         return np.linalg.lstsq(rows[terms], changes[terms])[0]
 
     dropped: list[int] = []
@@ -164,7 +173,7 @@ class JointSet:
     def of(cls, task: Task, fit: FittedFlow, level: float, seed: int) -> "JointSet":
         """Return the set of a fitted flow, once it has been checked on the way to zero."""
         model = task.problem.model
-        first = model.dimension - len(model.lines)
+        first = model.dimension - len(model.lines)  # the number of nuisance parameters
         lengths = fit.held_out_lengths
         estimate = model.estimate[first:]
         root = model.root[first:, first:]
@@ -201,6 +210,7 @@ class JointSet:
         moving along them can reach.
         """
         whitened_parameters = np.pad(self._clip_to_ball(points), [(0, 0), (self.nuisances, 0)])
+        # The nuisance parameters are always free to move.
         directions = np.eye(whitened_parameters.shape[1])[: self.nuisances]
         if free is not None:
             directions = np.vstack([directions, np.pad(free, [(0, 0), (self.nuisances, 0)])])
@@ -221,6 +231,7 @@ class JointSet:
     def _pull(self, whitened_parameters: Floats) -> Floats:
         """Return the observed statistic's pullback at each parameter, after any widening."""
         whitened_parameters = self._clip_to_ball(whitened_parameters)
+        # The statistic is measured from its observed value, so that value is all zeros.
         z = self._flow.pull(np.zeros_like(whitened_parameters), whitened_parameters)[0]
         if self.widening is None:
             return z
@@ -242,5 +253,6 @@ class JointSet:
             better = (inside & ((tried_z**2).sum(axis=1) < (z**2).sum(axis=1)))[:, None]
             whitened_parameters = np.where(better, tried, whitened_parameters)
             z = np.where(better, tried_z, z)
+            # A step that helped is followed by a bolder one, and a step that failed by a shorter.
             damping *= np.where(better, 0.5, 8)[..., None]
         return (z**2).sum(axis=1)

@@ -123,7 +123,10 @@ class LineLaw:
         return -float(special.logit(p_value / 2))
 
     def _solve(self, odds: float, start: float = 0.0, step: float = 2.5) -> float:
-        """Return the shift with these log odds, searching outwards from `start`."""
+        """Return the shift with these log odds, searching outwards from `start`.
+
+        The first move is of length `step`. The result is infinite if the search passes `FARTHEST`.
+        """
 
         def gap(shift: float) -> float:
             return float(np.clip(self.log_odds(shift) - odds, -1e9, 1e9))
@@ -186,11 +189,13 @@ def smooth(log_weight: Callable[[Floats], Floats], nodes: Floats) -> LineLaw:
     """
     nodes = np.union1d(nodes, [0.0])
     heights = log_weight(nodes)
+    # `heights` has the log weight at each node, and `middles` has it at each cell's centre.
     faint = heights[nodes == 0] - FAINT
     middles = log_weight((nodes[:-1] + nodes[1:]) / 2)
     for _ in range(MOST_HALVINGS):
         centres = (nodes[:-1] + nodes[1:]) / 2
         highest = np.maximum(heights[:-1], heights[1:])
+        # More curvature is allowed far from the estimate, and where the weight is faint.
         allowed = BEND * (1 + np.abs(centres) + np.maximum(faint - highest, 0))
         curved = np.flatnonzero(np.abs(middles - (heights[:-1] + heights[1:]) / 2) > allowed)
         if not len(curved):
@@ -228,6 +233,9 @@ def scan_points(null: float, step: float, reach: float, growth: float, far: floa
 
     They are `step` apart within `reach` of either. Beyond that, their distances grow by the factor
     `growth`, until they pass `far`.
+
+    `null` is the mean position if the coefficient is 0. The p-value rests on the points near there,
+    and the interval on those near the estimate.
     """
     count = int(np.log(max(far, abs(null), 2 * reach) / reach) / np.log(growth)) + 1
     half = np.append(np.arange(0, reach - step / 2, step), reach * growth ** np.arange(count + 1))

@@ -7,6 +7,10 @@ pivot at a shift is P(S < 0), given the selection and the rest of the observed s
 The pivot is trusted only at shifts where simulations were made, and enough of them accepted. Beyond
 those, nothing is rejected that was not rejected at the edge. So an interval is open there, and a
 p-value is a bound.
+
+A member has a map `before`, which takes S to a standard normal for all the draws, accepted or not.
+That map has a `flow` only if S does not look normal. A member may also have a map `after`, of the
+accepted draws alone. A cell is a short stretch of the values of S.
 """
 
 from collections.abc import Sequence
@@ -85,6 +89,8 @@ class LearntLaw:
         low, high = draws.shift.min(), draws.shift.max()
         shifts = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), SHIFTS))
         shifts = np.union1d(shifts, np.clip(null, low, high))
+        # The cells are finest at the observed value, 0, and widen beyond 6 standard errors. They
+        # are also cut where the known factor's pieces begin and end.
         far = np.geomspace(6, max(np.abs(draws.s).max(), 7), 40)
         half = np.concatenate([np.geomspace(1e-3, 0.3, 30), np.arange(0.32, 6, 0.02), far])
         edges = np.union1d(np.concatenate([-half, [0], half]), np.clip(known.pieces, -6, 6))
@@ -96,15 +102,16 @@ class LearntLaw:
             [member.before.log_masses(tiled_edges, rest, shifts) for member in members]
         )
         after = np.array([member.log_masses(tiled_edges, rest, shifts) for member in members])
-        left = int((edges <= 0).sum())
+        left = int((edges <= 0).sum())  # the number of cells below 0
         positions = middles(edges[None])[0]
         selective = after + known.at(positions)
         least = 1 / len(draws)
         odds = _odds(selective, left)
         change = special.softmax(selective, axis=-1) - special.softmax(before, axis=-1)
         biases = (change @ positions).mean(axis=0)
-        rate = np.exp(after).sum(axis=-1).mean(axis=0)
+        rate = np.exp(after).sum(axis=-1).mean(axis=0)  # the chance of acceptance at each shift
         counts = np.full(len(shifts), np.inf)
+        # The plain law is the one before selection, so it has no bias.
         plain_odds = _odds(before, left)
         plain = cls(shifts, plain_odds, counts, least, 0 * biases, _turns(plain_odds))
 
@@ -113,6 +120,7 @@ class LearntLaw:
             first, last = np.quantile(draws.shift[draws.selected], [0.003, 0.997])
             rate[(shifts < first) | (shifts > last)] = 0
         if members[0].before.flow:  # a normal law rests on every draw, but a flow on those nearby
+            # Count the accepted draws within one standard error of each shift.
             ends = np.searchsorted(np.sort(draws.shift[draws.selected]), [shifts - 1, shifts + 1])
             counts = ends[1] - ends[0] + 1.0
         (enough,) = np.nonzero(rate >= min(FEWEST_ACCEPTED * least, rate.max()))
@@ -192,6 +200,7 @@ class LearntLaw:
 
         It is -inf if they do so from the start, and the last shift if they never do.
         """
+        # If the statistic has turned back, the odds start by falling, so their sign is reversed.
         pooled = -self._pooled() if self.turns[0] else self._pooled()
         if pooled[0] >= odds:
             return -np.inf
@@ -218,6 +227,7 @@ def check(
     parameter. `rate` is the acceptance rate to report.
     """
     draws = held_out.take(np.flatnonzero(held_out.selected)[:MOST_SCORED])
+    # These cells are centred on each draw, so the mass of the first half is the draw's pivot.
     cells = np.mean([member.cells_around(draws) for member in members], axis=0)
     pivots = cells[:, : cells.shape[1] // 2].sum(axis=1)
     if members[0].after:
@@ -229,10 +239,14 @@ def check(
     z = flow.pull(flow_draws.s[:, None], flow_draws.rest, flow_draws.shift)
     groups = [np.arange(len(draws)), *np.array_split(np.argsort(draws.shift), STRATA)]
     groups += [half for other in draws.others.T for half in np.array_split(np.argsort(other), 2)]
+    # A small group's distance from uniform is noisier, so it is scaled down to share one limit.
     calibration = max(
         kolmogorov(pivots[rows, None]) * (len(rows) / len(draws)) ** 0.5 for rows in groups
     )
+    # This is the bound of Dvoretzky, Kiefer and Wolfowitz, with `FALSE_ALARMS` split among the
+    # groups.
     limit = TOLERANCE + np.sqrt(np.log(2 * len(groups) / FALSE_ALARMS) / (2 * len(draws)))
     accepted = np.column_stack([trained.s, trained.rest])[trained.selected]
+    # Ask whether the observed statistic, which is all zeros, lies among the accepted draws.
     in_range = bool(inside(accepted, np.zeros((1, accepted.shape[1])))[0])
     return Diagnostics(calibration, kolmogorov(special.ndtr(z)), float(limit), in_range, rate)

@@ -78,7 +78,11 @@ class Mle:
 
 
 def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads: int = 1) -> Mle:
-    """Return the selective MLE. The last round of the search takes about `calls` selector calls."""
+    """Return the selective MLE. The last round of the search takes about `calls` selector calls.
+
+    `sampler` is "rejection", "chains" or "auto". Small rounds are made until a step is short. A
+    full round follows, and it ends the search if its own step is short too.
+    """
     model = problem.model
     source = Source(problem, sampler, threads)
     whitened_parameter = np.zeros(model.dimension)
@@ -87,7 +91,7 @@ def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads:
         round_calls = calls if is_last else int(SEARCH_SHARE * calls)
         u = source.draws(whitened_parameter, round_calls, rng)
         step, information, noise = _newton_step(u, np.zeros_like(whitened_parameter))
-        length = float(np.sqrt(step @ information @ step))
+        length = float(np.sqrt(step @ information @ step))  # in the MLE's standard errors
         is_short = bool(length < SHORT_STEP + 2 * np.sqrt(np.trace(information @ noise)))
         if (
             is_last and not source.has_refused
@@ -95,6 +99,7 @@ def simulated_mle(problem: Problem, calls: int, sampler: str, rng: Rng, threads:
             mle = Mle.of(model, 0 * whitened_parameter, np.eye(len(step)), noise / len(u))
             return replace(mle, sampler=source.name)
         if is_last and is_short:
+            # Refine the step by reweighting the same draws, with no more selector calls.
             for _ in range(3):
                 step, information, noise = _newton_step(u, step)
             memory = _memory(u)
@@ -135,7 +140,7 @@ class Source:
             self.has_refused |= len(u) < calls
             enough = len(u) >= DRAWS_A_TERM * (len(whitened_parameter) + 2)
             if enough and (self.sampler == "rejection" or len(u) >= CHEAP_RATE * calls):
-                return u[:, None]
+                return u[:, None]  # each draw is independent, and so is a group of its own
             if self.sampler == "rejection":
                 raise RareSelectionError(
                     f"The selection is too rare to sample: {len(u)} of {calls:,} simulated "
@@ -167,7 +172,7 @@ class Source:
             for _ in range(steps - burn_in):
                 group.run(whitened_parameters, 1, rng)
                 draws.append(self.problem.model.statistics(group.Y, whitened_parameter, rng))
-            if group.taken < group.asked:
+            if group.taken < group.asked:  # some proposed response changed the selection
                 self.has_refused = True
             return np.stack(draws, axis=1)
 
@@ -179,6 +184,8 @@ def _newton_step(u: Floats, tilt: Floats) -> tuple[Floats, Floats, Floats]:
 
     A tilt is a change of the whitened parameter from where `u` was drawn. Weighting the draws by
     exp(tilt'u) gives their law at that parameter. The covariance is the Monte Carlo one.
+
+    `u` has the shape that `Source.draws` returns. The step aims to bring its weighted mean to 0.
     """
     weights = special.softmax(u @ tilt)[..., None]
     mean = (weights * u).sum(axis=(0, 1))
@@ -188,6 +195,7 @@ def _newton_step(u: Floats, tilt: Floats) -> tuple[Floats, Floats, Floats]:
         raise FlowcarveError(
             "The selection leaves the statistic no room to vary. Randomisation avoids that."
         )
+    # Each column is one independent group's contribution to the error of the step.
     each_group = np.linalg.solve(information, weighted.sum(axis=1).T)
     return tilt - np.linalg.solve(information, mean), information, each_group @ each_group.T
 

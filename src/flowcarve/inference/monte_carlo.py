@@ -11,6 +11,10 @@ give
     variance = sum_k g_k^2 r_k (1 - r_k) / n_k,
 
 which is least when n_k is proportional to |g_k| sqrt(r_k (1 - r_k)) (Neyman, 1934).
+
+A cell is a short stretch of the line. A `DrawCounter` makes the draws, and returns a `Tally` of the
+draws and the hits in each cell. `weigh` smooths a tally into a selective law. A shift is a value of
+the true coefficient, in standard errors from the estimate.
 """
 
 from dataclasses import dataclass
@@ -103,13 +107,16 @@ class PilotSample:
         most = precision.max_probes
         counts = counter.ask(PILOT_DRAWS, rng)
         while True:
+            # Until there are enough hits to plan from, keep the default shares and ask for the
+            # most.
             wanted = Allocation(counter.shares, np.inf)
             if counts.hits_near_estimate >= PILOT_HITS:
                 law = weigh(line, counts, rng).law
                 wanted = allocate(counter, counts, law, precision)
             if counts.total >= PILOT_SHARE * min(wanted.count, most):
                 break
-            counts += counter.ask(counts.total, rng, wanted.shares)
+            counts += counter.ask(counts.total, rng, wanted.shares)  # doubles the pilot sample
+        # `rounding` is the most draws that the counter may make beyond those that it is asked for.
         remaining = most - counts.total - counter.rounding
         count = min(max(wanted.count, FEWEST_PROBES), remaining)
         return cls(counter, counts.total, Allocation(wanted.shares, count), rng)
@@ -140,10 +147,11 @@ def allocate(
     # For each shift and cell: the variance that one draw gives, as a share of what is allowed.
     variances = _gains(counter, rate, shifts) ** 2 * rate * np.maximum(1 - rate, 0)
     variances /= np.array([precision.limit(law.p_value(shift)) for shift in shifts])[:, None] ** 2
-    best = nearby @ np.sqrt(variances.sum(axis=0)) / nearby.sum(axis=1)
+    best = nearby @ np.sqrt(variances.sum(axis=0)) / nearby.sum(axis=1)  # Neyman's rule, smoothed
     if not best.any():
         return Allocation(counter.shares, 0)
     shares = EVEN_SHARE * counter.shares + (1 - EVEN_SHARE) * best / best.sum()
+    # A draw may miss the cell that it is aimed at. `landing` gives the shares that arrive.
     needed = (variances / counter.landing(shares)).sum(axis=1).max()
     return Allocation(shares, MARGIN * float(needed))
 
@@ -163,6 +171,8 @@ def _gains(counter: DrawCounter, rate: Floats, shifts: list[float]) -> Floats:
         log_mass = base_density + cell_masses(unselected, edges, shift)
         total = log_sum(log_mass[probability > 0] + np.log(probability[probability > 0]))
         mass = np.exp(np.minimum(log_mass - total, 300))
-        below = mass @ (probability * (s < 0))
+        below = mass @ (probability * (s < 0))  # the pivot: the chance of a position below 0
+        # The p-value is twice a tail. Raising a cell's probability adds to the total mass, and adds
+        # to the mass below 0 if the cell lies there.
         gain[:] = 2 * (mass * ((s < 0) - below)) @ blur
     return gains.clip(-np.exp(LARGEST_LOG_GAIN), np.exp(LARGEST_LOG_GAIN))

@@ -3,6 +3,10 @@
 The statistic is one coefficient's, on its line, or the length of several coefficients' scores. The
 law of a length comes from a ray, which is the line from the null through the observed point, or
 from simulated draws.
+
+A `LineLaw` has cells, on each of which `at` gives a log weight. For a selective law, that weight is
+the selection probability times the weight of `base_law`, the law before selection. `cell_masses`
+integrates a law between any edges, and returns logarithms.
 """
 
 from collections.abc import Callable
@@ -49,7 +53,12 @@ class NullLaw:
 
 
 def of_line(line: Line, law: LineLaw) -> NullLaw:
-    """Return the null law of one coefficient's statistic, from the selective law on its line."""
+    """Return the null law of one coefficient's statistic, from the selective law on its line.
+
+    The statistic is measured from its mean at the null, in standard errors.
+    """
+    # `null` is the value 0 in standard errors from the estimate. `centre` is the mean position
+    # there.
     null = line.shift(0.0)
     centre = line.centre(null)
     base_density = base_law(line)
@@ -58,6 +67,7 @@ def of_line(line: Line, law: LineLaw) -> NullLaw:
     cells = np.concatenate([[-np.inf], s, [np.inf]])
     middles = (s[:-1] + s[1:]) / 2
     unselected = studentised(base_density, line.model.degrees_of_freedom, line.model.is_tilted)
+    # The first and the last cell are unbounded, and are not plotted.
     before = _scale_to_peak(cell_masses(unselected, cells, null)[1:-1], s)
     after = _scale_to_peak(cell_masses(law, cells, null)[1:-1], s)
     chance = _chance(law.at(middles), base_density.at(middles))
@@ -67,6 +77,7 @@ def of_line(line: Line, law: LineLaw) -> NullLaw:
 def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
     """Return the null law of a length. `law` has the selection probability along its ray."""
     observed = float(ray.length())
+    # `s` has positions on the ray, whose null is at minus the estimate. `r` has their lengths.
     s = _edges(-ray.estimate, _reach(observed, ray.size) / ray.scale - ray.estimate, law)
     r = ray.length(s)
     middles = (s[:-1] + s[1:]) / 2
@@ -75,6 +86,7 @@ def of_ray(ray: Ray, law: LineLaw) -> NullLaw:
     masses = base_density + _masses(
         lambda at: lengths.log_density(at, ray.size, ray.degrees_of_freedom), r
     )
+    # xlogy(1, x) is log(x), with no warning where x is 0.
     after = _scale_to_peak(masses + special.xlogy(1, chance), r)
     return NullLaw(r, _scale_to_peak(masses, r), after, chance, observed, signed=False)
 
@@ -91,6 +103,7 @@ def of_draws(scores: Floats, observed: Floats, degrees_of_freedom: float) -> Nul
     before = _scale_to_peak(masses, r)
     counts = np.histogram(np.linalg.norm(scores, axis=1), r)[0]
     after = _scale_to_peak(special.xlogy(1, counts), r)
+    # Draws that were all accepted do not show the selection probability, so `chance` is empty.
     return NullLaw(r, before, after, np.empty(0), length, signed=False)
 
 

@@ -3,6 +3,10 @@
 The pullback z is the statistic after a flow has mapped it to N(0, I). So at the true theta, |z|^2
 is chi-squared if the flow is right. If k of B other draws have a larger |z|^2, then (1 + k) / (1 +
 B) is a valid p-value whatever the flow.
+
+A `Null` is the law of the response when some targets are all 0. Its scores are the statistics of
+those targets, which are about N(0, I) before selection. Held-out draws are simulated under it, give
+the observed selection, and take no part in training.
 """
 
 from dataclasses import dataclass, replace
@@ -47,6 +51,7 @@ def null_task(task: Task, null: Null, seed: int) -> tuple[Task, int]:
     """
     recipe = task.recipe
     if recipe != RECIPES["paper"]:
+        # These settings say how the ranked draws are made, so they keep their values.
         kept = "held_out", "max_draws", "chain_steps", "spokes"
         recipe = replace(RECIPES["light"], **{name: getattr(recipe, name) for name in kept})
     return replace(task, recipe=recipe, proposal=AtNull(null)), seed_for(seed, "null")
@@ -62,6 +67,7 @@ def global_test(fit: FittedFlow, null: Null) -> GlobalTest:
 
 def pulled_lengths(fit: FittedFlow, null: Null) -> tuple[float, Floats]:
     """Return the squared length of the observed pullback, and those of the held-out draws."""
+    # A flow at a fixed null is conditional on no parameter, so that argument has no columns.
     observed = fit.flow.lengths(null.observed[None], np.empty((1, 0)))[0]
     return float(observed), fit.held_out_lengths
 

@@ -8,6 +8,11 @@ A scan finds the pieces by calling the selector at a grid of positions, and then
 in which its answer changes. So any selector will do. A slow selector may have a surrogate: a
 quicker one that should make the same choices. The surrogate then scans, and the selector itself
 confirms what it found at a few points.
+
+A gap is the stretch between two neighbouring points that were tried. A shift is a value of the true
+coefficient, in the same units as a position. `line.shift(0.0)` is the null's, and `line.centre`
+gives the mean position at a shift. A `LineLaw` has a log weight on each of its cells, which is -inf
+where the event does not occur.
 """
 
 from collections.abc import Callable
@@ -74,6 +79,7 @@ class Scan:
     @classmethod
     def start(cls, event: Event, line: Line) -> "Scan":
         """Return a scan that knows only the observed point."""
+        # `base_law` is the law before selection. `studentised_on` allows for an estimated sigma.
         before = studentised_on(line, base_law(line), line.model.is_tilted)
         return cls(event, line, before, np.zeros(1), np.ones(1, dtype=bool))
 
@@ -110,6 +116,7 @@ class Scan:
         0. With -1, it is at the end that gives most mass below 0.
         """
         low, high = self.points[self.changes], self.points[self.changes + 1]
+        # A boundary moves up if that adds mass above 0, or removes mass below it.
         upwards = np.where(self.chosen[self.changes] == (low >= 0), lean, -lean)
         boundaries = (low + high) / 2 + upwards * (high - low) / 2
         edges = np.concatenate([[-np.inf], boundaries, [np.inf]])
@@ -117,7 +124,10 @@ class Scan:
         return studentised_on(self.line, law.times(self.before), self.line.model.is_tilted)
 
     def error(self, answer: Callable[[LineLaw], float]) -> float:
-        """Return the standard error of `answer(law)`, as if uniform over what the gaps allow."""
+        """Return the standard error of `answer(law)`, as if uniform over what the gaps allow.
+
+        A uniform law's standard deviation is its range over the square root of 12.
+        """
         return abs(answer(self.law(1)) - answer(self.law(-1))) / 12**0.5
 
     def check_room(self) -> None:
@@ -160,7 +170,10 @@ def has_tie(event: Event, lines: list[Line]) -> bool:
 
 
 def known_law(low: Floats, high: Floats) -> LineLaw:
-    """Return the normal law truncated to the pieces that run from `low` to `high`."""
+    """Return the normal law truncated to the pieces that run from `low` to `high`.
+
+    It raises a `TieError` unless the observed point lies strictly inside a piece.
+    """
     if not ((low < -TIED) & (high > TIED)).any():
         raise TieError(TIE)
     edges = np.unique(np.concatenate([[-np.inf, 0, np.inf], low, high]))
@@ -215,6 +228,7 @@ def _refine_boundaries(scan: Scan, rng: Rng) -> Scan:
     A gap is halved in each round, or split many ways if the selector takes a batch of responses.
     """
     cost = scan.event.selector.cost
+    # A gap of this width needs no more narrowing, unless it is close to the estimate.
     enough = max(cost.precision, ROUGH_PRECISION if scan.line.model.is_rough else 0.0)
     for _ in range(60):
         low = scan.points[scan.changes]
@@ -239,7 +253,11 @@ def _refine_boundaries(scan: Scan, rng: Rng) -> Scan:
 def _unsettled_sides(
     before: LineLaw, law: LineLaw, first: float, last: float, shifts: Floats
 ) -> tuple[bool, bool]:
-    """Return, for each side, whether the unscanned part could hold more than negligible mass."""
+    """Return, for each side, whether the unscanned part could hold more than negligible mass.
+
+    `first` and `last` are the outermost points that were tried. The mass beyond them is taken from
+    the law `before` selection, as if all of it selected the model.
+    """
     left = right = False
     outside = np.array([-np.inf, first, last, np.inf])
     for shift in shifts:
@@ -286,8 +304,10 @@ def _checkpoints(edges: Floats, wanted: Bools) -> Floats:
     the two boundaries nearest the estimate.
     """
     finite = edges[1:-1]
+    # Give the two unbounded cells finite ends, so that they have middles.
     closed = np.concatenate([1.1 * finite[:1] - 1, finite, 1.1 * finite[-1:] + 1])
     low, high = closed[:-1], closed[1:]
+    # A cell is beside the estimate if one of its edges is 0.
     is_checked = (wanted & (high - low > NARROWEST)) | (low * high == 0)
     middles = ((low + high) / 2)[is_checked]
     nearest = np.concatenate([finite[finite < 0][-1:], finite[finite > 0][:1]])

@@ -11,6 +11,10 @@ come from redrawing the hits.
 
 Alone, this is the Monte Carlo form of the direct method. Given a flow's estimate, it checks and
 corrects that flow. Neither is in the paper: see docs/method.md.
+
+A shift is a value of the true coefficient, in the same units as s. `line.shift(0.0)` is the null's,
+and `line.centre` gives the mean position at a shift. A `LineLaw` holds a normal density times a
+weight, whose logarithm is straight on each cell.
 """
 
 from collections.abc import Callable
@@ -53,6 +57,7 @@ RESAMPLES = 100  # of the hits, to find the errors
 def grid(line: Line) -> Floats:
     """Return the edges of a line's cells, which are narrowest near the estimate and the null."""
     null = line.centre(line.shift(0.0))
+    # Beyond `REACH`, the edges' distances grow by a factor of 1.2 until they pass 200.
     return np.concatenate([[-np.inf], scan_points(null, STEP, REACH, 1.2, 200), [np.inf]])
 
 
@@ -148,6 +153,8 @@ class Smoother:
     With randomisation, the probability is the hit rate convolved with a known normal, so there is
     nothing to choose. Otherwise the bandwidth is the one with the best leave-one-out likelihood,
     and a second, multiplicative pass takes out most of the smoothing's bias.
+
+    Its `chance` is the smoothed rate of hits in each cell, from which `redraw` simulates.
     """
 
     def __init__(self, counts: Tally, randomisation_sd: float) -> None:
@@ -179,6 +186,8 @@ class Smoother:
         if self.randomisation_sd:
             return self.convolution @ (hits / self.asked)
         first = self._ratio(hits, self.asked)
+        # The second pass multiplies by the smoothed ratio of the hits to those that `first`
+        # expects.
         rate = first * self._ratio(hits, self.asked * first)
         # A cell that no draw came near copies the nearest cell that one did.
         reached = np.flatnonzero(self.kernel @ self.asked[:, 0] > 0.1)
@@ -206,6 +215,8 @@ def _leave_one_out_likelihood(nearby: Floats, counts: Tally) -> float:
     hits = nearby @ counts.hits
     others = nearby @ counts.asked - 1
     mean = counts.hits.sum() / counts.asked.sum()
+    # Each draw is predicted from the others nearby. A tenth of a draw at the overall rate is added,
+    # which keeps the logarithms finite.
     total = np.maximum(others, 0) + 0.1
     hit = np.maximum(hits - 1, 0) + 0.1 * mean
     miss = np.maximum(others - hits, 0) + 0.1 * (1 - mean) + 1e-12
@@ -269,6 +280,8 @@ class SelectionProbability:
         low, mass = self.law.log_masses(shift)
         cell = np.searchsorted(self.edges, low, side="right") - 1
         larger_first = (low >= 0, low < 0) if odds > 0 else (low < 0, low >= 0)
+        # For each resample, these are the factors by which the larger and the smaller tail's mass
+        # change. `factors` is then the change in the smaller tail's probability.
         larger, smaller = (
             np.exp(mass[side] - log_sum(mass[side])) @ self.changes[cell[side]]
             for side in larger_first
@@ -311,7 +324,9 @@ def weigh(
     if flow_estimate is not None:
         height = base_density.at(s)
         hits = kernel(s, 0.2) @ counts.hits
+        # Within the flow's bulk, trust rises with the hits nearby, and is a half at 10 of them.
         trust = (flow_estimate.bulk & np.isfinite(height)) * hits / (hits + 10)
+        # The flow's weight includes the base density, which is taken out to leave a probability.
         shrunk = _shrink(rate, redrawn.var(axis=1), flow_estimate.log_weight - height, trust)
     if randomisation_sd:
         shrinkage = through(s, np.log(_relative(shrunk, rate)))
@@ -376,6 +391,7 @@ def _shrink(rate: Floats, variance: Floats, flow_estimate: Floats, trust: Floats
     if not trust.any():
         return rate
     flow = np.exp(np.where(trust > 0, flow_estimate - flow_estimate[trust > 0].max(), -np.inf))
+    # The flow's estimate is known only up to a factor, so scale it to match the rate.
     flow *= (trust @ rate) / (trust @ flow)
     share = min(0.8, float(trust @ variance) / max(float(trust @ (flow - rate) ** 2), 1e-12))
     return rate + share * trust * (flow - rate)

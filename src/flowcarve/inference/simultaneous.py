@@ -2,6 +2,9 @@
 
 A choice made by eye cannot be repeated, so it cannot be conditioned on. But it was a choice among
 the coefficients of the full model, and the law of their largest statistic allows for any such one.
+
+`Simultaneous` has the same `law` and `term_p_value` as the hybrid's `Bound`, so callers can use
+either. That is why those two methods take arguments that they do not need.
 """
 
 from collections.abc import Callable
@@ -43,7 +46,11 @@ class Simultaneous:
     def term_p_value(
         self, line: Line, size: int, length: float, given: Callable[[float], float]
     ) -> float:
-        """Return the p-value of a term of several columns, by Sidak's bound over the terms."""
+        """Return the p-value of a term of several columns, by Sidak's bound over the terms.
+
+        `given(c)` is the term's own p-value if its length is limited to c, so `given(inf)` is its
+        plain p-value, p. The result is 1 - (1 - p)^terms.
+        """
         return float(-np.expm1(special.xlog1py(self.terms, -given(np.inf))))
 
     def adjusted(self, p_value: float) -> float:
@@ -59,6 +66,7 @@ class Simultaneous:
         if self.any_contrast:
             return float(lengths.tail(threshold**2, count, np.inf))
         residuals, which, uniforms = self._draws
+        # In each draw, put statistic `which` beyond the threshold, and draw the others given it.
         beyond = -special.ndtri(uniforms * p_value / 2)
         statistics = residuals + beyond[:, None] * self.correlations[which]
         shares = 1 / np.maximum((np.abs(statistics) >= threshold).sum(axis=1), 1)

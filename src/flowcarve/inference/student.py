@@ -1,6 +1,6 @@
 """The law on a line when sigma is estimated: Student's t takes the normal's place.
 
-The selection probability stays the same, and the terms are those of `inference.law`. Far out, t is
+The selection probability stays the same, and the words are those of `inference.law`. Far out, t is
 nearly flat. So the pivot, P(S < 0), would turn back as theta moves away, and most intervals would
 be unbounded. Three steps prevent that.
 
@@ -12,6 +12,10 @@ be unbounded. Three steps prevent that.
 
 A sandwich gives each line fewer degrees of freedom than the residuals have. The selector does not
 see that extra noise, so it enters only in the second step.
+
+S is the position on the line, and is observed at 0. A shift is theta, the true coefficient, in
+standard errors from its estimate. The log odds are log P(S > 0) - log P(S < 0). A `LineLaw`
+multiplies its density by a weight, whose logarithm is straight on each of its cells.
 """
 
 from dataclasses import dataclass, replace
@@ -35,8 +39,9 @@ GRID_POINTS = 21  # on each side, at which a turn of the pivot is looked for
 class Bell:
     """An approximation to the t density by segments of normal densities.
 
-    Between `edges` k and k + 1, the log density is heights[k] - curvatures[k] (x - centres[k])^2 /
-    2.
+    Between `edges` k and k + 1, the log density is
+
+        heights[k] - curvatures[k] (x - centres[k])^2 / 2.
     """
 
     edges: Floats
@@ -53,12 +58,15 @@ def reach(degrees_of_freedom: float) -> float:
 @lru_cache(maxsize=64)
 def bell(degrees_of_freedom: float) -> Bell:
     """Return the approximation to the t density. Each segment meets log t at both its ends."""
+    # `x` has the segments' edges from 0 upwards, which are closest together near 0.
     x = reach(degrees_of_freedom) * np.linspace(0, 1, SEGMENTS + 1) ** 2
     values = -(degrees_of_freedom + 1) / 2 * np.log1p(x**2 / degrees_of_freedom)
     widths = np.diff(x)
     # A fall is minus the slope of the log density.
     exact_falls = (degrees_of_freedom + 1) * x / (degrees_of_freedom + x**2)
     curvatures = np.maximum(np.diff(exact_falls) / widths, LEAST_CURVATURE)
+    # These are the falls at the start of each segment. The last segment is the normal tail, which
+    # has a curvature of 1.
     falls = np.append(-np.diff(values) / widths - curvatures * widths / 2, exact_falls[-1])
     curvatures = np.append(curvatures, 1)
     heights = values + falls**2 / (2 * curvatures)
@@ -83,6 +91,7 @@ class ReferredLaw(LineLaw):
     def reported_odds(self, odds: float) -> float:
         if not np.isfinite(odds):
             return odds
+        # `_solve` finds the shift at which the law without selection has these log odds.
         distance = self._unselected._solve(min(abs(odds), 1e8))
         tail = special.stdtr(self.degrees_of_freedom, -distance)
         return float(-np.sign(odds) * special.logit(tail))
@@ -106,6 +115,8 @@ class StudentLaw(ReferredLaw):
     residual_degrees_of_freedom: float = 1.0
 
     def log_masses(self, shift: float) -> tuple[Floats, Floats]:
+        # Cut the cells at the edges of the bell's segments. On each part, a normal density times
+        # the weight is another normal density, whose mass has a closed form.
         shape = bell(self.residual_degrees_of_freedom)
         moved = shift + shape.edges
         edges = np.union1d(self.edges, moved)

@@ -62,7 +62,10 @@ class SymmetricLaw(LineLaw):
         return float(optimize.brentq(gap, shifts[last], shifts[last + 1], xtol=1e-6))
 
     def _log_p(self, shifts: Floats) -> Floats:
-        """Return the log of the two-sided p-value at each shift."""
+        """Return the log of the two-sided p-value at each shift.
+
+        On each cell of the law, the density is exp(`height`) times a normal one with this `mean`.
+        """
         low, high, log_weight, slope = self._support
         shift = shifts[:, None]
         mean = shift + slope
@@ -75,6 +78,7 @@ class SymmetricLaw(LineLaw):
         )
         if self.whole_tails:
             below = above = special.log_ndtr(-np.abs(shifts))
+        # This is the log of tails / (tails + within).
         return special.log_expit(np.logaddexp(below, above) - within)
 
 

@@ -3,6 +3,10 @@
 S is the position on the target's line, which is observed at 0 (see `inference.law`). With F(value)
 = P(S < 0) under the selective law at that true value, the p-value is 2 min(F(0), 1 - F(0)). The
 interval is where F lies between (1 - level) / 2 and (1 + level) / 2 (the paper's section 3.3).
+
+The naive results are the usual ones, which ignore the selection. A tie is a selection that changes
+at the observed point itself. A bound adjusts a law to hold for all the targets that could have been
+reported: see `inference.hybrid` and `inference.simultaneous`.
 """
 
 from dataclasses import asdict
@@ -111,6 +115,7 @@ def row_of(
     if bound:
         probability = probability.then(partial(bound.law, line))
     row |= answer(probability.law, line, level)
+    # Errors are found at shifts, and `line.unit` turns them back into the target's units.
     null, low, high = map(line.shift, (0.0, row["ci_low"], row["ci_high"]))
     row |= _one_sided_p_values(probability.law, line) | {
         "p_error": probability.p_error(null),
@@ -144,6 +149,7 @@ def _widened(row: dict[str, Any]) -> dict[str, Any]:
 def _corrected_estimate(line: Line, law: LineLaw) -> dict[str, float]:
     """Return the estimate corrected for the selection's bias, as a named column."""
     shift = corrected_shift(bias_of(law, base_law(line)))
+    # The change is added to the usual estimate, which is the one that the table reports.
     change = line.value(shift) - line.value(0.0)
     return {"corrected_estimate": line.model.classical(line)[0] + change}
 
@@ -151,6 +157,7 @@ def _corrected_estimate(line: Line, law: LineLaw) -> dict[str, float]:
 def _law_beside_a_tie(method: Method, line: Line) -> LineLaw:
     """Return the law of a selection that occurs on just one side of the estimate, if it does."""
     steps = np.array([-10 * TIED, 10 * TIED])
+    # These say whether the event occurs just below the estimate, and just above it.
     below, above = method.event.along(line, steps, stream("tie"))[0]
     if below == above:
         return base_law(line)
@@ -187,7 +194,11 @@ def with_status(row: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
 def _precision_warnings(
     weight: SelectionProbability, precision: Precision, null: float, ends: list[float]
 ) -> list[str]:
-    """Return a warning if the tolerance was missed, naming the argument that would help."""
+    """Return a warning if the tolerance was missed, naming the argument that would help.
+
+    `null` and `ends` are the shifts of the value 0 and of the interval's ends. A law with no
+    `probes` is exact, and needs no warning.
+    """
 
     def excess(shift: float) -> float:
         return weight.p_error(shift) / precision.limit(weight.law.p_value(shift))

@@ -56,7 +56,11 @@ class LineDraws:
 def along(
     model: SimulatedModel, line: Line, count: int, rng: Rng, progress: Progress = silent
 ) -> tuple[LineDraws, float]:
-    """Return the draws whose statistic is defined, in a random order, and the share accepted."""
+    """Return the draws whose statistic is defined, in a random order, and the share accepted.
+
+    The `count` shifts are spread between the furthest that matter on each side, with a share of
+    them at the null. The draws are not sorted by shift, so any slice is a fair sample.
+    """
     first, last = model.shifts(line)
     low = _furthest_shift(model, line, first, -1, rng)
     high = _furthest_shift(model, line, last, 1, rng)
@@ -64,10 +68,11 @@ def along(
     null = line.shift(0.0)
     if low <= null <= high:
         shifts[rng.random(count) < AT_NULL] = null
-    across = model.axes([line.target])[1]
+    across = model.axes([line.target])[1]  # orthonormal axes at right angles to the line
     spread = CLOSE if model.is_normal else WIDE
     others = spread * rng.standard_normal((count, across.shape[1]))
     parts = []
+    # An anchor is the whitened parameter at a shift, with the other parameters at their best fit.
     whitened_parameters = line.anchors(shifts) + others @ across.T
     for k, batch in enumerate(np.array_split(whitened_parameters, PARTS)):
         progress(f"simulating {line.name}", k / PARTS)
@@ -90,12 +95,14 @@ def _furthest_shift(model: SimulatedModel, line: Line, end: float, side: int, rn
     That is the first of the `STOPS` at which no accepted draw passes the observed statistic. It is
     never beyond the parameter's bound `end`, or the last stop.
     """
-    nearest = float(np.clip(0, *model.shifts(line)))
+    nearest = float(np.clip(0, *model.shifts(line)))  # the estimate, moved within its bounds
     for stop in STOPS:
         shift = nearest + side * stop
         if side * shift >= side * end:
             return end
         u, selected = model.draws(line.anchors(np.full(TRIAL, shift)), rng)
+        # The observed statistic is at 0. A draw passes it by falling on the side away from the
+        # shift.
         if not (side * u[selected] @ line.direction < 0).any():
             break
     return shift

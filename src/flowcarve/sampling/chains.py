@@ -9,6 +9,10 @@ spokes, run as far again from the hub. If the null is true, their ends and the o
 exchangeable however slowly the chains mix, so a rank among them is exact (Besag and Clifford,
 1989). That needs steps whose sizes are fixed in advance. Elsewhere each chain tunes its own, before
 its draws are taken.
+
+A `Proposal` says at which thetas to sample, and `AtNull` is the one that stays at a null
+hypothesis. `Moves` describe one step of each chain. A move's size is at most 1, which draws afresh
+whatever is moved.
 """
 
 from collections.abc import Callable, Iterator
@@ -41,6 +45,7 @@ SIZE_SPREAD = 0.4  # standard deviation of a step's log size, around the chain's
 
 def untuned_moves(model: Mover, count: int, rng: Rng) -> Moves:
     """Return `count` random moves, whose sizes are log-uniform except that a fifth are 1."""
+    # A fifth of the exponents are negative, and their sizes are capped at 1.
     sizes = np.minimum(LEAST_SIZE ** rng.uniform(-0.25, 1, count), 1)
     kinds = rng.integers(model.kinds_of_move, size=count)
     return Moves(kinds, sizes, mirrored=rng.random(count) < MIRRORED_SHARE)
@@ -80,6 +85,7 @@ class Chains:
                 moves = replace(moves, sizes=np.minimum(sizes, 1))
             proposed = self.proposal.move(self.model, self.Y, whitened_parameters, moves, rng)
             changed = (proposed != self.Y).any(axis=1)
+            # `kept` marks the chains that take their step. An unchanged response needs no selector.
             kept = changed.copy()
             if changed.all():  # a copy of the batch would cost as much as a quick selector
                 kept = self.event.occurs(proposed, rng)
@@ -89,6 +95,8 @@ class Chains:
             self.asked += int(changed.sum())
             self.taken += int(kept.sum())
             if tune:
+                # A size grows after a step that is not refused, and shrinks after one that is. A
+                # mirrored move leaves it alone.
                 excess = np.where(moves.mirrored, 0, (kept | ~changed) - WANTED_RATE)
                 self.log_sizes[rows, moves.kinds] += TUNING_GAIN * excess
                 self.log_sizes = np.minimum(self.log_sizes, SIZE_SPREAD)
@@ -136,6 +144,9 @@ def sample(
     """Return draws from Markov chains, each of which keeps one theta.
 
     A chain for training or validation gives `DRAWS` draws. A held-out chain gives only its last.
+
+    At a null there are `plan.spokes` held-out chains, which start from the hub. If `plan.samples`
+    is 0, no flow is to be trained, and those are the only chains.
     """
     if isinstance(proposal, AtNull):
         steps = plan.chain_steps
@@ -153,6 +164,7 @@ def sample(
     gap = int(THINNING * steps)
 
     def run(piece: slice, rng: Rng) -> tuple[Floats, int, int]:
+        """Run one group. Return its draws, and its counts of the steps asked about and taken."""
         group = whitened_parameters[piece]
         chains = Chains(problem, proposal, len(group))
         draws = []
@@ -172,4 +184,5 @@ def sample(
     u = np.vstack([*by_chain[:fitting], by_chain[fitting:, -1]]).astype(np.float32)
     repeated = whitened_parameters[:fitting].repeat(DRAWS, axis=0)
     c = np.vstack([repeated, whitened_parameters[fitting:]]).astype(np.float32)
+    # `cuts` are the rows at which the validation draws and the held-out ones begin.
     return Samples(u, c, max(sum(asked), 1), sum(taken), cuts=(DRAWS * train, DRAWS * fitting))

@@ -25,6 +25,8 @@ def draw(
 
     "auto" chooses by a trial on simulated responses, so it cannot affect a test's level. Chains
     need a model that has moves, so any other model is sampled by rejection.
+
+    `plan` says how many draws to take, and `proposal` says at which values of theta.
     """
     if sampler == "rejection" or not isinstance(problem.model, Mover):
         return rejection.sample(problem, plan, proposal, stream(seed, "sampling"), progress)
