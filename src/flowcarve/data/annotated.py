@@ -56,7 +56,11 @@ def are_counts(matrix: Any) -> bool:
 
 
 def genes_of(cells: Any) -> tuple[Measurements, int]:
-    """Return the gene expression and the default number of principal components."""
+    """Return the gene expression and the default number of principal components.
+
+    That number allows at least ROWS_A_COLUMN cells for each component, so that the components'
+    covariance can be estimated.
+    """
     check_size(*cells.shape)
     matrix = cells.to_memory().X if cells.isbacked else cells.X
     if matrix is None:
@@ -70,6 +74,7 @@ def genes_of(cells: Any) -> tuple[Measurements, int]:
         genes = replace(genes, values=np.log1p(TOTAL / totals * genes.values), notes=(NORMALISED,))
     most_components = len(genes.names)
     if "X_pca" in cells.obsm:
+        # Each cell's coordinates on the principal components, where scanpy stores them.
         scores = Measurements.of(np.asarray(cells.obsm["X_pca"])).values
         genes = replace(genes, scores=scores, notes=(*genes.notes, OWN_COMPONENTS))
         most_components = scores.shape[1]

@@ -3,6 +3,9 @@
 The values that the user lists as missing are blanked, and incomplete rows are dropped if the user
 asks for that. What does not look like data is refused: a row of totals, or a code such as -99 that
 probably stands for a missing value.
+
+The user settles a doubt by listing the value in `missing_values`, or in `real_values` if it is
+real.
 """
 
 from collections import Counter
@@ -42,15 +45,18 @@ def cleaned(raw: RawData, missing_values: Any, real_values: Any, drop_missing: b
     refuse_totals([raw.response, raw.predictors, *numeric_options], raw.table.cells, real)
     if drop_missing:
         raw = _drop_incomplete_rows(raw)
-    # A number that is a level gets no slope, so only a label can show that it is no answer.
+    # A column in C() is declared to hold levels. A level such as 99 gets no slope and does no harm,
+    # so only a label such as "Refused" makes it suspect.
     factors = raw.model.factor_columns if raw.model else []
     as_levels = {
         name: replace(raw.value_labels.get(name, ValueLabels()), declared="levels")
         for name in factors
     }
+    # The response, the offset and the weights are checked as numbers, whatever their labels.
     as_numbers = {
         name: replace(labels, declared="numbers") for name, labels in raw.value_labels.items()
     }
+    # Every value counts as real in a predictor that the user named as text.
     as_written = ListedValues({**real.by_column, **dict.fromkeys(raw.as_written, (ALL,))})
     refuse_missing_codes(raw.predictors, {**raw.value_labels, **as_levels}, as_written)
     for frame in (raw.response, *raw.per_row.get("offset", ()), *raw.per_row.get("weights", ())):
@@ -61,7 +67,7 @@ def cleaned(raw: RawData, missing_values: Any, real_values: Any, drop_missing: b
 def refuse_what_is_not_data(frame: pd.DataFrame, real_values: Any) -> None:
     """Refuse a row of totals, or a likely code for a missing value, in a table of numbers."""
     real = ListedValues.of(real_values, "real_values", frame.columns)
-    if not real.has_all(None):
+    if not real.has_all(None):  # unless real_values="all", which covers every column
         refuse_totals([frame], frame, real)
         refuse_missing_codes(frame, {}, real, can_mark=False)
 

@@ -60,6 +60,7 @@ class Dataset:
 
     def take(self, rows: Ints) -> "Dataset":
         """Return these rows of everything that has an entry for each row."""
+        # For each of the user's columns that has gaps, the mask of the rows with a value.
         known = {source: mask[rows] for source, mask in self.encoded.known.items()}
         return Dataset(
             data=self.data.take(rows),
@@ -73,13 +74,14 @@ class Dataset:
     def like_observed(self, y: Floats) -> Any:
         """Return a simulated response in the form of the user's own."""
         if self.data.response.times is not None:
-            # Each value codes a time and an event, so take an observed row with that code.
+            # A survival response is coded as the rank of its time, negated if it is censored. Take
+            # an observed row with the same code, which has that time and that event.
             order = np.argsort(self.data.y)
             rows = order[np.searchsorted(self.data.y, y, sorter=order)]
             return rows_like(self.y, rows)
         trials = self.data.response.trials
         if trials is not None:
-            successes = np.rint(y * trials)
+            successes = np.rint(y * trials)  # y holds each row's share of successes
             counts = np.column_stack([successes, trials - successes]).astype(int)
             return columns_like(self.y, counts)
         values = self._as_given(y)
@@ -87,6 +89,7 @@ class Dataset:
             return pd.Series(values, self.y.index, name=self.y.name)
         if isinstance(self.y, np.ndarray):
             return values
+        # Only a polars series is left.
         has_classes = self.data.response.classes is not None
         return series_like(self.y, np.asarray(values), same_type=has_classes)
 
@@ -104,6 +107,7 @@ class Dataset:
         classes = self.data.response.classes
         if classes is not None:
             return classes.take(y.astype(int))
+        # A weighted linear response is held multiplied by these roots of the weights.
         scales = self.data.response.scales
         if scales is not None:
             return y / scales

@@ -24,7 +24,8 @@ class Design:
         names: The name of each column. By default they are x0, x1 and so on.
         terms: The term of each column. By default each column is a term of its own.
         limit: A fixed part of the linear predictor, which stands in for columns whose estimates are
-            infinite. It is far from 0 in the rows that they separate, and 0 in the others.
+            infinite. That happens when a column separates some rows, as a level with no events
+            does. It is far from 0 in those rows, and 0 in the others.
     """
 
     matrix: Floats
@@ -72,6 +73,7 @@ def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
         raise FlowcarveError(
             f"The selected term {design.names[is_constant.argmax()]!r} is constant. Remove it."
         )
+    # R's diagonal has the length of what the earlier columns leave unexplained in each column.
     dependent = np.abs(R.diagonal()) < 1e-10 * lengths
     if dependent.any():
         j = int(dependent.argmax())
@@ -89,7 +91,8 @@ def factorise(design: Design, intercept: bool) -> tuple[Floats, Floats]:
 def refuse_spanned(X: Design, whitening: Whitening, effects: str) -> None:
     """Refuse a predictor that the effects fit exactly, since no model can give it a coefficient.
 
-    `whitening` removes those effects, and `effects` is what the message calls them.
+    The effects are those of groups of rows, such as the levels of an absorbed factor. `whitening`
+    weights the rows by its `roots` and removes the effects. The message calls them `effects`.
     """
     assert whitening.roots is not None
     lengths_before = np.linalg.norm(whitening.roots[:, None] * centred(X.matrix), axis=0)
@@ -112,7 +115,8 @@ class Response:
         whole: Whether the user's values are counts in an integer type.
         times: The times of a survival response. Its `values` only code them: each is the rank of
             its time, from 1, and is negative if the row is censored.
-        entries: If a survival response has start times, the rank of the last time up to each start.
+        entries: If a survival response has start times, the number of distinct `times` up to each
+            row's start. The row is at risk only at the times whose ranks are above that.
         trials: The trials of a grouped binomial response, whose `values` are shares of successes.
         scales: What each row of a linear response was multiplied by, to weight it.
     """
@@ -201,7 +205,8 @@ class Data:
     def whitening(self, intercept: bool) -> Whitening:
         """Return what takes the weights and the absorbed effects out of a least squares fit.
 
-        Its weights are the user's weights times any binomial trials, scaled to a mean of 1.
+        It acts on the rows, and is not the whitening of a statistic. Its weights are the user's
+        weights times any binomial trials, scaled to a mean of 1.
         """
         parts = [part for part in (self.weights, self.response.trials) if part is not None]
         if not parts and not self.absorbed:

@@ -44,7 +44,8 @@ class Term:
     Attributes:
         name: The term's name, such as "age" or "age:sex".
         factors: The names of its factors. An interaction has several, and other terms have one.
-        needs: The terms, other than its parents, without which its coding lacks a column.
+        needs: The names of other terms that a model must have for this one's coding to be complete.
+            Its parents, as "age" and "sex" are of "age:sex", are not listed.
         predictors: The user's columns that it is made from.
     """
 
@@ -66,13 +67,16 @@ class Encoded:
     An unusable column is left out of the matrix, unless its only problem is some missing values.
     Then it stays, with its mean in their place.
 
+    Suppose that the frame has age, and a site with the levels a, b and c. The matrix then has age,
+    site[b] and site[c], and both `sources` and `owners` are [0, 1, 1]. If the matrix itself serves
+    as the frame, as after `of_matrix`, `sources` is [0, 1, 2] and `owners` is still [0, 1, 1].
+
     Attributes:
         matrix: The numbers, with a row for each row of the frame.
         names: The name of each column of the matrix.
         sources: For each column of the matrix, the position of the frame's column that it comes
             from.
-        owners: For each column of the matrix, the key of its term in `terms`. They equal `sources`,
-            unless a user's selector gets the matrix itself as its frame.
+        owners: For each column of the matrix, the key of its term in `terms`.
         terms: Each term, by its key.
         text_columns: A description of each text column, by its position in the frame.
         known: For each column of the frame with missing values, a mask of the rows that have a
@@ -113,9 +117,11 @@ class Encoded:
     def as_own_frame(self) -> "Encoded":
         """Return the same encoding, for a selector that gets the matrix in place of the frame."""
         for source, problem in self.problems.items():
+            # Only a column that is in the matrix despite some missing values may have a problem.
             if source not in self.known or source not in self.sources:
                 raise FlowcarveError(problem)
         of_matrix = Encoded.of_matrix(self.matrix, self.names, [self.terms[j] for j in self.owners])
+        # Pairs of a column of the matrix and the frame's column, with gaps, that it comes from.
         incomplete = [(j, source) for j, source in enumerate(self.sources) if source in self.known]
         return replace(
             of_matrix,
@@ -135,6 +141,7 @@ class Encoded:
 
 def encode(frame: pd.DataFrame) -> Encoded:
     """Return the frame as numbers. Indicators are named "column[level]"."""
+    # By position in the frame, each usable column with its levels, or None if it is numeric.
     usable: dict[int, tuple[pd.Series, list[Any] | None]] = {}
     known: dict[int, Bools] = {}
     problems: dict[int, str] = {}
@@ -269,6 +276,7 @@ def checked_levels(column: pd.Series, declared: bool = False) -> tuple[list[Any]
     except TypeError:
         raise FlowcarveError(f"Column {name!r} holds lists, or values of mixed kinds.") from None
     declared = declared or isinstance(column.dtype, pd.CategoricalDtype)
+    # What the text really seems to be, such as "dates or times", or None for plain categories.
     kind = None if declared else disguised(levels)
     example = f"such as {str(levels[-1])!r}"
     if kind and len(levels) > FEW_LEVELS:

@@ -19,8 +19,8 @@ from flowcarve.data.limits import WIDEST
 
 MOST_INDEPENDENT = 10_000_000  # estimates, with a vector of variances
 MOST_CORRELATED = 5_000  # estimates, with a covariance matrix
-# The most standard errors that an estimate may lie from 0. Beyond that, rounding hides a step along
-# its line: the vectors of estimates over which it varies, with all that is independent of it fixed.
+# The most standard errors that an estimate may lie from 0. A scan moves the estimate in steps of a
+# fraction of its standard error, and beyond this limit rounding hides such a step.
 MOST_ERRORS = 1e9
 ROUNDING = 1e-6  # the rounding error that is allowed in a correlation
 
@@ -68,6 +68,8 @@ class Estimates:
             repeated = labels[labels.duplicated()][0]
             raise FlowcarveError(f"Two estimates are named {repeated!r}. Rename one.")
         is_named = isinstance(estimates, pd.Series)
+        # A pandas covariance has one axis or two. Each must match the names, or else the other
+        # axis.
         axes = list(getattr(covariance, "axes", []))
         if not all(axis.equals(labels if is_named else axes[0]) for axis in axes):
             raise FlowcarveError(
@@ -168,6 +170,7 @@ def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
     """
     if np.ndim(fit.params) != 1:
         raise FlowcarveError("This model has several equations. Pass its estimates and covariance.")
+    # `exog` is statsmodels' name for the matrix of predictors.
     exog = getattr(fit.model, "exog", None)
     first, other_count = _count_other_parameters(fit)
     if exog is None or len(fit.params) != exog.shape[1] + other_count:
@@ -176,6 +179,7 @@ def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
             "estimates that you want, and their covariance."
         )
     data = fit.model.data
+    # A constant column is the intercept.
     varies = np.ptp(np.asarray(data.exog).reshape(len(data.exog), -1), axis=0) > 0
     if hasattr(fit.model, "endog_values"):  # an ordinal or nominal GEE
         raise FlowcarveError(

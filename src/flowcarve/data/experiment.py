@@ -100,12 +100,17 @@ class Ranges:
         return {name: float(given.get(name, 0)) for name in self.reported}
 
     def split(self, thetas: list[Floats]) -> list["Ranges"]:
-        """Return a part of the range for each theta, by cutting the widest gaps in half."""
+        """Return a part of the range for each theta, by cutting the widest gaps in half.
+
+        The thetas are separate values that each fit the observed statistic, and each gets a model
+        of its own. A gap is between neighbouring thetas in one parameter, as a share of that
+        parameter's range.
+        """
         if len(thetas) < 2:
             return [self]
         values = np.sort(thetas, axis=0)
         gaps = np.diff(values, axis=0) / (self.high - self.low)
-        k, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        k, j = np.unravel_index(gaps.argmax(), gaps.shape)  # the k-th gap of parameter j
         cut = values[k : k + 2, j].mean()
         is_cut = np.arange(len(self.low)) == j
         lower = replace(self, high=np.where(is_cut, cut, self.high))
@@ -220,7 +225,7 @@ class Experiment:
         except FlowcarveError:
             if selected:
                 raise
-            values = np.empty(0)
+            values = np.empty(0)  # its wrong shape makes it NaN below
         if values.shape != self.observed.shape:
             values = np.full_like(self.observed, np.nan)
         return values[None], np.array([selected])

@@ -5,6 +5,9 @@ run: before the text is parsed, it is replaced by an alias such as `_column0_`.
 
 `Expression.parse` translates the text into Python. `Expression.evaluate` then rewrites its syntax
 tree for R's rules and for value labels, and has formulaic run it.
+
+Value labels come from Stata, SPSS or SAS. A labelled column holds codes, such as 1, with labels,
+such as "male". An expression may use either, so `sex == 1` and `sex == "male"` mean the same.
 """
 
 import ast
@@ -205,6 +208,7 @@ class Expression:
 
         def summary(key: int, value: Any) -> Any:
             """Return a call's result, or the summary that the same call gave on the fitted data."""
+            # A result without a value for each row is a summary, as that of median(x) is.
             is_short = isinstance(value, np.ndarray | pd.Series) and value.shape[:1] != (rows,)
             if not fitted.is_done and (is_short or isinstance(value, Number | np.generic | str)):
                 fitted.summaries[key] = value
@@ -246,6 +250,7 @@ def _column_in(word: str, rest: str, names: Collection[str]) -> str | None:
     if rest.startswith("("):  # the last part is a function, and not a column
         longest -= 1
     starts = (".".join(parts[:count]) for count in range(longest, 0, -1))
+    # In np.log or contr.treatment, the first part is a module even if a column has its name.
     modules = ("np", "contr") if len(parts) > 1 else ()
     return next((name for name in starts if name and name in names and name not in modules), None)
 
@@ -288,7 +293,10 @@ def _called(function: str, *arguments: ast.expr) -> ast.Call:
 
 
 class _WithSigns(ast.NodeTransformer):
-    """Turns "and", "or" and "not" into &, | and ~, which then get the brackets that they need."""
+    """Turns "and", "or" and "not" into &, | and ~, which then get the brackets that they need.
+
+    So R's `a > 0 & b > 0`, which was parsed as `a > 0 and b > 0`, becomes `(a > 0) & (b > 0)`.
+    """
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
@@ -306,6 +314,9 @@ class _AsInR(ast.NodeTransformer):
     """Makes the logical signs take any numbers, and arithmetic take booleans.
 
     It also marks each call, so that a summary of the data, such as a median, serves for new rows.
+
+    For example, `x > median(x)` becomes `_known(x) > _known(_summary(1, median(x)))`, where 1 is
+    the number of the call.
     """
 
     calls = 0
@@ -376,7 +387,11 @@ class _WithLabels(ast.NodeTransformer):
     def _respell(
         self, node: ast.AST, spellings: Mapping[Any, Any], checked: Variable | None = None
     ) -> None:
-        """Change the constants in place. Text that the `checked` column cannot hold is refused."""
+        """Replace a constant, or each in a list, by its entry in `spellings` if it has one.
+
+        The tree is changed in place. If the column `checked` is numeric, text that remains is
+        refused.
+        """
         for part in node.elts if isinstance(node, ast.List | ast.Tuple) else [node]:
             if not isinstance(part, ast.Constant) or isinstance(part.value, bool):
                 continue

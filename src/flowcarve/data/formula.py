@@ -109,6 +109,7 @@ class Formula:
             if family not in (None, implied):
                 raise FlowcarveError(f'The response {left} is for family="{implied}".')
             family = implied
+        # No column is known yet, so each factor stays as its text, and "." stands for itself.
         terms = terms_of(right, lambda token: token.text, others=["."])
         for factors in terms.factors:
             for call in map(CALL.fullmatch, factors):
@@ -144,6 +145,7 @@ class Formula:
         """Return the formula's terms, with its names found among these columns.
 
         A "." stands for the columns that are not in the response or an offset, nor set `aside`.
+        Those set aside are the row names, and the columns of options such as `weights`.
         """
         check_unambiguous(f"{self.left} ~ {self.right}", names)
         known = frozenset(names)
@@ -212,6 +214,7 @@ class Formula:
                     f"The formula cannot be evaluated, since {name!r} is not a column of the data."
                 )
         left = model.response_columns
+        # Some of the response's columns may be predictors, as in I(after - before) ~ before.
         if set(left) <= set(model.predictor_columns):
             raise FlowcarveError(f"{left[0]!r} is both the response and a predictor.")
 
@@ -261,9 +264,11 @@ def _response_arguments(call: Expression) -> tuple[Expression, ...]:
     is_surv = call.function == "Surv"
     parts = [value for _, value in given]
     if is_surv:
+        # R's argument `type` is ignored if it only confirms what the columns show.
         usual = [("type", "'right'"), ("type", "'counting'")]
         named = {key: value for key, value in given if key and (key, value.code) not in usual}
         unnamed = [value for key, value in given if not key]
+        # As in R, the arguments without names fill the places that remain, in order.
         places = [key for key in SURV_ARGUMENTS if key not in named]
         named |= dict(zip(places, unnamed, strict=False))
         is_understood = len(unnamed) <= len(places) and {"time"} <= set(named) <= {*SURV_ARGUMENTS}

@@ -4,8 +4,13 @@ A term is a product of factors, and each factor is one expression. The factors a
 checked here, and then formulaic codes them. The encoder that results gives the same columns for new
 rows.
 
-A margin of an interaction is the term that remains when some of its categorical factors are left
-out. How an interaction is coded depends on which of its margins the model already spans.
+A factor may be numeric or categorical. A margin of an interaction is the term that remains when
+some of its categorical factors are left out. So x:C(site) has the margin x. How an interaction is
+coded depends on which of its margins the model already spans. Beside x, that interaction has no
+column for the base site, and without x it has one for every site.
+
+A `Variable` is one of the user's columns, as an expression sees it. `Learned` holds what an
+expression took from the fitted data, such as a spline's knots, so that new rows use the same.
 """
 
 import itertools
@@ -92,7 +97,8 @@ def fit_formula(
 ) -> tuple[FormulaEncoder, Floats, dict[Expression, pd.Series]]:
     """Return the encoder, the matrix of these rows, and the values of each one-column factor.
 
-    Each of the `groups` labels the rows by an absorbed factor or by their strata.
+    Each of the `groups` labels the rows by an absorbed factor or by their strata. The margins that
+    they span are coded with the terms, and their columns are then dropped, as the intercept's is.
     """
     import formulaic  # only formulas need it
     from formulaic.parser import types as parsed
@@ -106,6 +112,7 @@ def fit_formula(
     intercept: list[Factors] = [()] if model.intercept else []  # the term that has no factors
     in_order = sorted([*intercept, *margins, *model.terms], key=len)
     terms = _describe_terms(in_order, factors, needs, len(index))
+    # Each term in formulaic's own form, in which a factor is only a name to look up in `values`.
     by_parsed_term = {
         parsed.Term(
             [parsed.Factor(expression.name, eval_method="lookup") for expression in term]
@@ -118,6 +125,7 @@ def fit_formula(
         empty = pd.DataFrame(index=range(len(index)))
         formula = formulaic.Formula.from_spec(list(by_parsed_term))
         matrix = formula.get_model_matrix(empty, context=values, na_action="ignore")
+        # The term of each column of formulaic's matrix.
         owners = {
             j: by_parsed_term[term]
             for term, places in matrix.model_spec.term_indices.items()
@@ -165,6 +173,7 @@ def _evaluate_factor(
     """
     values = evaluate(expression, variables, fitted)
     metadata = getattr(values, "__formulaic_metadata__", None)
+    # formulaic wraps the result of a call such as C(), to attach its metadata.
     plain = getattr(values, "__wrapped__", values)
     if isinstance(plain, dict):  # a basis, such as a spline's
         width = sum(not str(key).startswith("__") for key in plain)
@@ -188,8 +197,9 @@ def _absorbed_margins(
 
     In `treated:C(year) | firm`, the firms' effects span `treated`. So the interaction is coded as
     if `treated` were a term, and lacks its base year. A factor among the terms, such as `C(firm)`,
-    does the same for an interaction that names its base. The second value says which terms each
-    interaction then needs.
+    does the same for an interaction that names its base level, as `C(year, contr.treatment(2004))`
+    does. The second value gives, for each such interaction, the names of the terms that span its
+    margins. Its coding is complete only in a model that has them.
     """
     present = {frozenset(term) for term in model.terms}
     effects = [
@@ -209,6 +219,7 @@ def _absorbed_margins(
                 for effect in effects
                 if has_base and _is_constant_within(values, np.asarray(factors[effect].column))
             ]
+            # The groups' effects are in every model, so a margin that they span needs no term.
             if any(_is_constant_within(values, labels) for labels in groups):
                 spanning = []
             elif not spanning:
@@ -224,7 +235,11 @@ def _is_constant_within(values: pd.DataFrame, labels: np.ndarray) -> bool:
 
 
 def _blocks(term: Factors, factors: Mapping[Expression, Factor]) -> list[frozenset[Expression]]:
-    """Return the term's factors once for each way of leaving out some of the categorical ones."""
+    """Return the term's factors once for each way of leaving out some of the categorical ones.
+
+    For x:C(a), these are {x, C(a)} and {x}. Each stands for a block of columns, which has the
+    product of its factors' widths.
+    """
     choices = [
         [{factor}, set()] if factors[factor].is_categorical else [{factor}] for factor in term
     ]
@@ -240,7 +255,8 @@ def _describe_terms(
     """Return the description of each term. Refuses a formula with too many columns.
 
     A term spans one block of columns for each of its `_blocks`. It is coded with only those that
-    no earlier term spans.
+    no earlier term spans. It therefore `needs` any such earlier term that is not made of its own
+    factors. In a:b + a:c, all categorical, a:b spans the block of a, so a:c needs a:b.
     """
     spanned_by: dict[frozenset[Expression], Term] = {}
     terms = {}

@@ -3,6 +3,8 @@
 The algebra expands a text such as "a * b" into the terms a, b and a:b. The parser sees a
 placeholder, f0, f1 and so on, for each column and each call. So it never meets a user's names, or
 an expression that only R would take: `expressions.py` reads those.
+
+A factor is one part of a term's product, such as a or b in a:b. It need not be categorical.
 """
 
 import re
@@ -24,7 +26,7 @@ class Token:
     """A column's name, an expression, or a sign of the algebra, and where it starts in the text."""
 
     text: str
-    kind: str  # "name", "python" or "sign"
+    kind: str  # "name", "python" for an expression such as log(x), or "sign"
     start: int
 
 
@@ -85,6 +87,7 @@ def terms_of(
     import formulaic  # only formulas need it
 
     placeholders = {factor: f"f{k}" for k, factor in enumerate(others)}
+    # formulaic expands "." into the names under this key.
     context = {"__formulaic_variables_available__": list(placeholders.values())}
     words = []
     spellings = {}
@@ -103,6 +106,7 @@ def terms_of(
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise FlowcarveError(f"{text!r} must be a sum of terms.")
     factors = {placeholder: factor for factor, placeholder in placeholders.items()}
+    # The intercept is the one term of degree 0.
     terms = [term for term in parsed if term.degree]
     if any(factor.expr not in factors for term in terms for factor in term.factors):
         raise FlowcarveError(f"In {text!r}, write a multiple of a column within I(), as I(2 * x).")
@@ -114,6 +118,7 @@ def terms_of(
 
 def check_unambiguous(text: str, names: Sequence[str]) -> None:
     """Refuse a text that spells a column such as "a-b", which could also be an expression."""
+    # `bare` lacks the strings and the names in backticks, and `unquoted` lacks only those names.
     bare = re.sub(LITERAL, " ", text)
     unquoted = re.sub(r"`[^`]*`", " ", text)
     for name in names:

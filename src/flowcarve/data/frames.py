@@ -60,7 +60,10 @@ def taken(given: Any, rows: np.ndarray) -> Any:
 
 
 def rows_like(given: Any, rows: np.ndarray) -> Any:
-    """Return these rows of an array or a frame. A pandas frame keeps its original index."""
+    """Return these rows of an array or a frame, as a rearrangement of all its rows.
+
+    A pandas frame keeps its original index. In `taken`, the labels move with the rows.
+    """
     if isinstance(given, pd.DataFrame):
         return given.take(rows).set_axis(given.index)
     return given[rows]

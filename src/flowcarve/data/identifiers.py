@@ -34,7 +34,7 @@ def is_code_of_groups(column: pd.Series) -> bool:
     """
     values = _whole_numbers(column)
     count = len(np.unique(values))
-    if count <= 2:
+    if count <= 2:  # a slope between two values is the same as a difference between two levels
         return False
     if count <= min(MOST_LEVELS, len(values) / ROWS_A_LEVEL):
         return True

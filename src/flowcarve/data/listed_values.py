@@ -1,4 +1,8 @@
-"""The values that a user lists in `missing_values` or `real_values`."""
+"""The values that a user lists in `missing_values` or `real_values`.
+
+Those in `missing_values` are read as missing. Those in `real_values` are accepted as data, though
+they look like a code for a missing value or like a total.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -77,7 +81,10 @@ class ListedValues:
 
 
 def _key(value: Any) -> float | str:
-    """Return what a value is matched by: its number if it is a finite one, else its folded text."""
+    """Return what a value is matched by: its number if it is a finite one, else its folded text.
+
+    Folding ignores case and spacing. A curly apostrophe also becomes a straight one.
+    """
     try:
         return float(value) if np.isfinite(float(value)) else folded(value)
     except (TypeError, ValueError):

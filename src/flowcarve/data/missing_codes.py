@@ -6,6 +6,9 @@ until `missing_values` or `real_values` says which it is.
 A number is suspected if it is one of the usual codes, lies at one end of its column, and stands
 apart from the other values. Throughout, `distinct` holds a column's different values in rising
 order, and `counts` holds the number of rows of each.
+
+`real` holds the values that the user listed in `real_values`. `labels` are the value labels of a
+file from Stata, SPSS or SAS, which say what each code means.
 """
 
 import re
@@ -117,6 +120,9 @@ def likely_codes(values: Floats) -> list[float]:
     """Return the usual codes for a missing value that stand apart at either end of these values."""
     distinct, counts = np.unique(values, return_counts=True)
     # The codes at one end must not hide those at the other, so each end is judged without them.
+    # The runs count the usual codes at each end. Those below -9 or above 100 are the far ones,
+    # which are set aside while the other end is judged. The low end is judged as the high end of
+    # the negated values.
     low_run = _count_leading_codes(-distinct, LOW_CODES)
     high_run = _count_leading_codes(distinct[::-1], HIGH_CODES)
     far_below = min(low_run, int((distinct < -9).sum()))
@@ -159,6 +165,7 @@ def _stand_apart(codes: Floats, rows: np.ndarray, rest: Floats, rest_rows: np.nd
             return bool(codes[0] == 9 and is_repeated and gap > span / 2 and len(rest) > MANY_ROWS)
         if is_repeated:
             return bool(gap >= 3)
+    # A column that starts at 0 and thins out at the top may be a count.
     is_rare_count = rest[0] == 0 and not _is_common(rest_rows[-1], rest_rows)
     if is_rare_count and codes[-1] < 100 and not is_repeated:
         return False  # the long tail of a count
@@ -181,17 +188,20 @@ def _count_negative_codes(distinct: Floats, counts: np.ndarray, most: int) -> in
     gap = rest[0] - distinct[count - 1]
     span = np.ptp(rest)
     steps = np.diff(rest)
-    rows = counts[:count].max()
+    rows = counts[:count].max()  # of the commonest negative value
     has_many = len(rest) >= MANY_VALUES
     if (np.diff(distinct[count - 1 :]) == gap).all() and not has_many:
         return 0  # a grid, such as -1, 0 and 1
     is_sure = rows > 1 or distinct[0] < -9
     # A quantity that can be negative gets there by a thin tail, and by no special value.
     is_far = has_many and gap > span / 3 and (is_sure or counts.sum() >= MANY_ROWS)
+    # Many rows have the least of the other values, and a few negatives lie a clear step below it.
     is_below_a_floor = (
         gap > 1.5 * np.median(steps) and _is_common(counts[count], counts) and count <= 3
     )
+    # A negative value has at least three times the rows of any of the next three values.
     is_spike = has_many and rows >= 3 * max(counts[count:][:3].max(), SEVERAL_ROWS / 2)
+    # A measurement with fractions would seldom repeat one value.
     repeats_among_fractions = rows >= SEVERAL_ROWS and bool((rest % 1).any())
     rest_is_wide = span > 1_000
     if is_far or is_below_a_floor or is_spike or repeats_among_fractions or rest_is_wide:

@@ -33,8 +33,9 @@ class Measurements:
         values: The numbers, with a row for each item and a column for each feature.
         names: The name of each column.
         index: The label of each row.
-        frame: Whether the user gave a frame.
-        scores: The principal components that came with the data, if any did.
+        frame: Whether the user gave a frame. Otherwise the names are x0, x1 and so on.
+        scores: Each row's coordinates on the principal components that came with the data, if any
+            did.
         notes: What the user should know about how the data were read.
     """
 
@@ -98,7 +99,9 @@ class Points:
         seen: The coordinates that the clusterer gets: the features, or their first principal
             components.
         components: The number of those components, or 0 if the features themselves are clustered.
-        sigma: A standard deviation, a covariance, or None for the total covariance of the rows.
+        sigma: The noise of a row of features. It is one standard deviation for independent
+            features, or a covariance matrix. If it is None, the covariance of all the rows is used,
+            whatever their clusters.
     """
 
     features: Measurements
@@ -198,6 +201,7 @@ def principal_components(X: Floats, count: int) -> Floats:
     Each component's sign is set so that its score of largest size is positive.
     """
     X = centred(X)
+    # A large matrix gets only the wanted components. The fixed start, v0, makes them repeatable.
     if min(X.shape) > max(500, 2 * count):
         left, values, _ = svds(X, count, v0=np.cos(np.arange(min(X.shape))))
     else:
@@ -227,7 +231,7 @@ def _checked_sigma(sigma: Any, features: Measurements) -> float | Floats | None:
     try:
         matrix = np.asarray(sigma, dtype=float)
     except (TypeError, ValueError):
-        matrix = np.empty(0)
+        matrix = np.empty(0)  # its shape is refused below
     if matrix.shape != (count, count) or not np.isfinite(matrix).all():
         raise FlowcarveError(
             f"sigma must be one standard deviation, or a covariance matrix of {count} x {count}."

@@ -3,6 +3,10 @@
 Predictions and comparisons are asked for in the user's own columns and levels. `Predictors` looks
 those up, and turns new rows into the columns of the fitted design. A variable is one of the user's
 columns, or a factor that a formula derived from them.
+
+A labelled column comes from Stata, SPSS or SAS. It holds codes, such as 1, and its value labels say
+what they mean, such as "male". `ValueLabels.are_levels` decides whether it is a factor or a
+quantity.
 """
 
 from collections.abc import Mapping
@@ -38,8 +42,9 @@ class Predictors:
     """A table of the user's columns, which can encode new rows as its own were encoded.
 
     Attributes:
-        table: The columns. One whose labels are levels holds those labels.
-        codes: For each such column, the code of each level.
+        table: The columns. A labelled column holds its labels if it is a factor, and otherwise its
+            codes.
+        codes: For each labelled column that is a factor, the code of each level.
         value_labels: The labels of every column that has any.
         formula: What encoded the table, if a formula did.
         derived: The formula's factors that are not columns, such as `I(stage > 2)`.
@@ -149,7 +154,11 @@ class Predictors:
         return {name: self._variable(column) for name, column in rows.items()}
 
     def given(self, rows: Any, what: str) -> pd.DataFrame:
-        """Return new rows as a frame. They may lack some predictors, and have other columns."""
+        """Return new rows as a frame. They may lack some predictors, and have other columns.
+
+        `rows` may be a frame, a dict, a series, a list of dicts or an array. `what` names it in a
+        message.
+        """
         rows = to_pandas(rows)
         if isinstance(rows, Mapping | pd.Series):
             is_one_row = not any(map(np.ndim, dict(rows).values()))
@@ -199,7 +208,11 @@ class Predictors:
         return matrix, offset
 
     def _check_row_by_row(self, rows: pd.DataFrame, matrix: Floats, like: Design) -> None:
-        """Refuse a term, such as a rank, whose value in a row depends on the rows beside it."""
+        """Refuse a term, such as a rank, whose value in a row depends on the rows beside it.
+
+        `matrix` is the encoding of the new `rows` alone. It must not change when they are encoded
+        together with some of the table's rows, and nor must the encoding of those.
+        """
         assert self.formula
         old = self.table.iloc[:CHECKED_ROWS].apply(as_double)
         both = pd.concat([old, rows], ignore_index=True)
@@ -220,7 +233,11 @@ class Predictors:
         return column if codes is None else column.astype(object).map(codes).infer_objects()
 
     def _variable(self, column: pd.Series) -> Variable:
-        """Return a column as an expression sees it, with the other spellings of its values."""
+        """Return a column as an expression sees it, with the other spellings of its values.
+
+        A `Variable` takes the column for calculations, the column as levels, and then a map from
+        other spellings to each of those. So `sex == "male"` and `sex == 1` can mean the same.
+        """
         name = str(column.name)
         column = column.reset_index(drop=True)
         levels = _computable(column)

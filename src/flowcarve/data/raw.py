@@ -2,6 +2,10 @@
 
 Data come by value, as arrays or frames X and y, or by name, as a table with a formula or a list of
 its columns. Both come to this one form, so every later step is the same for all.
+
+A factor of an option is one set of values for the rows. `absorb=["firm", "state:year"]` has two
+factors, and the second combines two columns. The GROUPINGS are the options whose values label
+groups of rows: `clusters`, `strata` and `absorb`. The other per-row options hold numbers.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -45,7 +49,8 @@ class RawData:
         specification: How the data came by name, if they did.
         model: The terms of its formula, if it has one.
         value_labels: The labels of each column that has any. Such a column holds its codes.
-        as_written: The columns that the user called levels, whose numbers are never codes.
+        as_written: The columns that the user named as text. A number in one is a level, and is
+            never suspected of being a code for a missing value.
         read_as_missing: For some columns, a sentence on what was taken for a missing value.
         notes: What was done to the data so far.
     """
@@ -136,11 +141,13 @@ def _read_by_name(
     """Return the raw data in the columns that a specification and the options name."""
     check_size(len(table.cells), len(table.names), table.name)
     given = {name: options[name] for name in PER_ROW if options[name] is not None}
+    # For each option, `named` has the columns of each factor, and `in_options` has them all.
     named = {name: _columns_named(values, name, table) for name, values in given.items()}
     in_options = {
         option: [name for factor in factors for name in factor] for option, factors in named.items()
     }
     numeric = [name for option in named if option not in GROUPINGS for name in in_options[option]]
+    # These columns are predictors only if they are named as such, and never by default.
     aside = [*table.row_names, *(name for names in in_options.values() for name in names)]
     model = specification.formula.resolved(table.names, aside) if specification.formula else None
     if model:
@@ -162,7 +169,7 @@ def _read_by_name(
     typed = table.read([*response_names, *numeric, *predictors], roles)
     per_row: PerRow = {}
     for option, factors in named.items():
-        if not factors:
+        if not factors:  # the option holds values, and not names of columns
             rows = table.cells.index
             frames = _factors(given[option], option, len(rows), _indexes(table.cells))
             per_row[option] = [_with_index(frame, rows) for frame in frames]
@@ -211,6 +218,7 @@ def _listed_columns(
 def _columns_named(given: Any, option: str, table: Table) -> list[list[str]]:
     """Return the columns of each factor that an option names, or none if it gives values."""
     texts = [given] if isinstance(given, str) else given
+    # A list of texts as long as the table holds a label for each row, and not names.
     is_short = isinstance(texts, list | tuple) and 0 < len(texts) < max(len(table.cells), 2)
     if not (is_short and all(isinstance(text, str) for text in texts)):
         return []
@@ -223,8 +231,13 @@ def _columns_named(given: Any, option: str, table: Table) -> list[list[str]]:
 
 
 def _factors(values: Any, name: str, rows: int, indexes: dict[str, pd.Index]) -> list[pd.DataFrame]:
-    """Return an option's values as a frame for each factor. Adds any index to `indexes`."""
+    """Return an option's values as a frame for each factor.
+
+    `indexes` holds the data's pandas index under the key "rows", or is empty if none has been seen.
+    Values with an index must match that one, or else supply it, which changes `indexes` in place.
+    """
     is_list = isinstance(values, list | tuple)
+    # A list whose length is not the number of rows may be a list of factors, or of names.
     first = values[0] if is_list and 0 < len(values) != rows else values
     if isinstance(first, str):
         raise FlowcarveError(f"{name} takes a value for each row, such as data[{first!r}].")

@@ -129,6 +129,7 @@ class GivenResponse:
                 f"Times must be numbers, and {_name_of(start_column, 'the start')} is text."
             )
         both = np.concatenate([start_column.to_numpy(float), times])
+        # Starts and stops are ranked together, after a shift that leaves none of them negative.
         starts, stops = np.split(_ranks(both - min(both.min(), 0)), 2)
         bad = stops <= starts
         if bad.any():
@@ -138,6 +139,8 @@ class GivenResponse:
                 f"at {start_column.iloc[row]:g} and stops at {times[row]:g}. The columns are "
                 "start, stop and event, in that order."
             )
+        # The codes rank the stops alone. A row's entry is the number of distinct stops up to its
+        # start, and it is at risk only at the ranks above that.
         distinct, ranks = np.unique(stops, return_inverse=True)
         codes = np.where(happened, ranks + 1.0, -ranks - 1.0)
         return Response(codes, times=times, entries=np.searchsorted(distinct, starts, side="right"))
@@ -204,6 +207,7 @@ def _ranks(times: Floats) -> Floats:
     Times that differ only by rounding are tied, as they are in R's `coxph`.
     """
     distinct, which = np.unique(times, return_inverse=True)
+    # A gap is measured against the later time, or a thousandth of the median if that is more.
     is_later = np.diff(distinct) > ROUNDING * np.maximum(distinct[1:], np.median(distinct) / 1e3)
     return np.asarray(np.append(1.0, 1 + np.cumsum(is_later))[which])
 

@@ -47,6 +47,7 @@ def numbered(frames: Iterable[pd.DataFrame]) -> Ints:
     columns = [column for frame in frames for _, column in frame.items()]
     codes = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
+        # A different integer for each pair of a combination so far and a value of this column.
         pairs = codes * (len(codes) + 1) + pd.factorize(column)[0]
         codes = pd.factorize(pairs)[0]
     return np.asarray(codes, dtype=np.int64)

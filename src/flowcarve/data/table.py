@@ -2,6 +2,8 @@
 
 A `Table` holds a user's frame or the cells of a file. A `Specification` names the columns of the
 model, and `Table.read` returns those columns with their types.
+
+A cell is here one entry of a table.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -50,8 +52,10 @@ class Roles:
 
     Attributes:
         text: The columns that are to be taken as written.
-        factors: The columns in C(). They are taken so too, unless they are numbers that all differ.
-        quantities: The columns, such as the response, whose digits are never codes.
+        factors: The columns in a formula's C(). They are taken as written too, unless they hold
+            numbers with no leading zeros and with one spelling each. Those are read as numbers.
+        quantities: The columns, such as the response, in which digits such as 007 are numbers, and
+            never the names of levels.
         missing: The values that the user listed as missing.
     """
 
@@ -67,6 +71,8 @@ class TypedColumns:
 
     `notes` say how they were read. `read_as_missing` has a sentence for each column in which some
     text was taken for a missing value.
+
+    A labelled column comes from Stata, SPSS or SAS, and `value_labels` says what its codes mean.
     """
 
     frame: pd.DataFrame

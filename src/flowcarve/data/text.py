@@ -78,10 +78,13 @@ def disguised(values: Sequence[Any]) -> str | None:
 def says(label: str, *patterns: str) -> bool:
     """Return whether a label is one of these phrases, or a list of them such as "DK/Refused"."""
     text = folded(label).replace("\u2019", "'").replace("n/a", "na")
+    # Drop a survey's "(vol.)" for a volunteered answer, any leading number, any final punctuation,
+    # and endings such as " to answer".
     text = re.sub(r"\(vol\.?\)|^[\W\d]+|\W+$| to (?:answer|say)| (?:value|data)$", "", text)
     parts = re.split(r" ?(?:[/,;(]|\bor\b) ?", text)
     is_phrase = re.compile("|".join(patterns)).fullmatch
     is_related = re.compile(f"{DECLINED}|{UNKNOWN}|no opinion|").fullmatch
+    # One part must be a wanted phrase, and every part must be a kind of non-answer or be empty.
     return any(map(is_phrase, parts)) and all(map(is_related, parts))
 
 
@@ -97,6 +100,7 @@ def tidy(text: str) -> str:
 
 def folded(text: object) -> str:
     """Return a form of the text that ignores case, spacing, width and invisible characters."""
+    # Unicode's category Cf holds the invisible characters, such as a zero-width space.
     shown = "".join(c for c in str(text) if unicodedata.category(c) != "Cf")
     return tidy(unicodedata.normalize("NFKC", shown)).casefold()
 
@@ -151,6 +155,7 @@ def _bare(level: str) -> str:
     Signs such as + and <, and marks beside a digit, carry meaning, and stay.
     """
     letters = unicodedata.normalize("NFD", folded(level))
+    # In turn, drop the accents, the quotes and stops at the ends, and the marks between letters.
     letters = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", letters)
     letters = re.sub(r"^[\"'`\u2018\u201c]+|[.,;:!\"'`\u2019\u201d ]+$", "", letters)
     return re.sub(r"(?<=[^\W\d])[\s_.'\u2019\u2010-\u2015-]+(?=[^\W\d])", "", letters)

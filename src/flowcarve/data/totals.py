@@ -39,8 +39,11 @@ def refuse_totals(used: Sequence[pd.DataFrame], whole: pd.DataFrame, real: Liste
     A row is one if its numbers are the sums of all the others; if it is named like a total and
     sums the rows just before or after it; or if it stands first or last and is named just "Total",
     "Mean" or the like.
+
+    A row is let through if `real`, the user's `real_values`, lists its name or one of its numbers.
     """
     first_columns = (frame.iloc[:, :MOST_SUMMED].reset_index(drop=True) for frame in used)
+    # Complex numbers and durations, whose code is "m", are left out.
     numeric = (
         pd.concat(first_columns, axis=1).infer_objects().select_dtypes("number", ["complex", "m"])
     )
@@ -48,6 +51,7 @@ def refuse_totals(used: Sequence[pd.DataFrame], whole: pd.DataFrame, real: Liste
     names = _names_of_totals(whole)
     suspects = [*_named_totals(names, values), *np.flatnonzero(_sum_all_others(values))]
     for row in suspects:
+        # Pairs of a column and a value: first any text that names the row, and then its numbers.
         cells = [*names.loc[names.row == row, ["column", "text"]].itertuples(index=False)]
         cells += [*numeric.iloc[row].dropna().items()]
         if any(real.has(column, value) for column, value in cells):
@@ -64,7 +68,10 @@ def refuse_totals(used: Sequence[pd.DataFrame], whole: pd.DataFrame, real: Liste
 
 
 def _names_of_totals(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the row, the column and the text of each cell or row label that mentions a total."""
+    """Return the row, the column and the text of each cell or row label that mentions a total.
+
+    The column is None for a row label. `count` is how often that same text occurs in its column.
+    """
     places = np.arange(table.shape[1])
     near_a_side = np.minimum(places, places[::-1]) < MOST_SEARCHED
     levels = range(table.index.nlevels)
@@ -100,6 +107,8 @@ def _named_totals(names: pd.DataFrame, values: Floats) -> list[int]:
         # The blocks of rows that lie between those with such a name.
         block_sums = sums[edges[1:]] - sums[edges[:-1] + 1]
         block_parts = parts[edges[1:]] - parts[edges[:-1] + 1]
+        # Compare each named row with the block before it, and then with the block after it. A total
+        # agrees in over a third of the columns in which it is not 0.
         for side in (slice(None, -1), slice(1, None)):
             agrees = _agree(values[rows], block_sums[side]) & (block_parts[side] >= 2)
             is_total = agrees.sum(axis=1) > np.count_nonzero(values[rows], axis=1) / 3
@@ -118,6 +127,7 @@ def _sum_all_others(values: Floats) -> Bools:
     """
     if len(values) <= FEWEST_PARTS:
         return np.zeros(len(values), dtype=bool)
+    # For each column, the number of values other than 0 that a total would be the sum of.
     parts = np.count_nonzero(values, axis=0) - 1
     sizes = np.abs(values)
     agrees = _agree(values, values.sum(axis=0) - values) & (parts >= FEWEST_PARTS)

@@ -33,12 +33,17 @@ class ValueLabels:
         used = codes.dropna().unique()
         if not all(code in self.by_code for code in used):
             return False
+        # Count the codes whose labels are the code and then one same unit, such as " year".
         units = Counter(self._unit(code) for code in used)
         del units[None]
         return max(units.values(), default=0) <= max(len(used) / 2, 1)
 
     def as_levels(self, codes: pd.Series) -> tuple[pd.Series, dict[Any, Any]]:
-        """Return the column as a factor in the order of its codes, and the code of each level."""
+        """Return the column as a factor in the order of its codes, and the code of each level.
+
+        A code with no label is its own level. A label that several codes share is followed by its
+        code.
+        """
         used = sorted(codes.dropna().unique())
         labels = [self.by_code.get(code) or spelt(code) for code in used]
         counts = Counter(labels)

@@ -29,7 +29,7 @@ class TableFile(Table):
 
     Attributes:
         delimiter: The delimiter of a text file, which is a hint to its decimal mark.
-        declared_text: The columns that the file itself calls text.
+        declared_text: The columns that the file itself calls text, as Parquet and Stata can.
         value_labels: The labels of each column that has any. Such a column's cells are the codes.
         notes: Notes on the whole file.
         column_notes: Notes on single columns. Each is shown only if its column is used, and the
@@ -49,7 +49,10 @@ class TableFile(Table):
         return cls(cells.rename_axis(LINE), str(path), row_names, **fields)
 
     def read(self, names: Sequence[str], roles: Roles) -> TypedColumns:
-        """Return these columns as numbers or levels, with notes on how they were read."""
+        """Return these columns as numbers or levels, with notes on how they were read.
+
+        `roles` is what the user said of the columns, such as which are to be taken as text.
+        """
         cells = self.cells[list(dict.fromkeys(names))]
         labels = {name: self.value_labels[name] for name in cells if name in self.value_labels}
         for name in labels.keys() & set(roles.text):
@@ -71,6 +74,8 @@ class TableFile(Table):
         groups = {}
         for name in names:
             column = self.cells[name]
+            # `written` drops the empty cells, and `present` also drops those such as "NA". The
+            # frame has a missing value in the place of each.
             groups[name] = written(column) if name in roles.text else present(column)
         return pd.DataFrame(groups, self.cells.index)
 

@@ -54,6 +54,7 @@ def typed(
     calls text, one of `declared_text`, stay text. `roles` holds what the user said of the columns.
     """
     cells = _without_listed_words(cells, roles)
+    # The cells that hold values, without a currency or percent sign, of each column to be parsed.
     texts = {
         name: _without_sign(name, present(column), notes)
         for name, column in cells.items()
@@ -165,6 +166,7 @@ def _without_listed_words(cells: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 
 def is_mostly_numbers(column: pd.Series) -> bool:
     """Return whether more than half of the values in a column of text look like numbers."""
+    # No note is wanted, so the name and the list of notes are empty.
     text = _without_sign("", present(column), [])
     return bool(_are_numbers(text).mean() > 0.5)
 
@@ -220,7 +222,8 @@ def _parse_numbers(
         has_mark = text.str.contains("[.,]")
         if has_mark.any():
             has_commas = text.str.contains(",").any()
-            # 1.234 is a decimal unless the file hints otherwise. 1,234 needs evidence either way.
+            # 1.234 is a decimal unless the file hints otherwise, as a delimiter of ";" does.
+            # 1,234 needs evidence either way.
             if not has_commas and "," not in file_marks and (file_marks or delimiter != ";"):
                 mark = "."
             elif has_commas and file_marks == {","}:
@@ -254,6 +257,7 @@ def levels(name: str, text: pd.Series, notes: list[str]) -> pd.Series:
         visible = _visible_form(spelling)
         return visible if keeps_case else visible.casefold()
 
+    # The order is reversed, so that the commonest spelling is the last to be stored for its key.
     commonest = {key(spelling): spelling for spelling in spellings[::-1]}
     level_of = {spelling: commonest[key(spelling)] for spelling in spellings}
     merged = [f"{old!r} as {new!r}" for old, new in level_of.items() if old != new]
@@ -264,6 +268,8 @@ def levels(name: str, text: pd.Series, notes: list[str]) -> pd.Series:
     text = text.map(level_of)
     if len(commonest) > MOST_LEVELS:  # it is refused later, for having too many levels
         return text
+    # A stray is a level that resembles a commoner one. It is `likely` if only their punctuation,
+    # accents, case or spacing differ. Those that differ only in case were kept apart on purpose.
     for stray in strays(text.value_counts()):
         if stray.likely and folded(stray.rare) != folded(stray.common):
             raise FlowcarveError(

@@ -18,6 +18,9 @@ def decode(content: bytes) -> tuple[str, bool]:
 
     If it was not, each stretch of bytes beyond ASCII is decoded on its own. So a stray byte in one
     cell of a UTF-8 file changes no other cell. The text is empty if no encoding fits the bytes.
+
+    In each call of `from_bytes`, `cp_isolation` lists the encodings to try. An infinite `threshold`
+    stops the library from rejecting a reading that does not look like prose.
     """
     if b"\0" in content:
         best = from_bytes(content, cp_isolation=WIDE_ENCODINGS, threshold=math.inf).best()

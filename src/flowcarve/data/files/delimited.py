@@ -119,6 +119,7 @@ def _check_stated_size(path: Path) -> None:
     The last four bytes of a gzip file state its unpacked size.
     """
     check_bytes(path.stat().st_size, path)
+    # A smaller file cannot unpack to more than the limit.
     if _is_gzip(path) and path.stat().st_size > MOST_BYTES / GZIP_BEST_RATIO:
         with open(path, "rb") as handle:
             handle.seek(-4, io.SEEK_END)
@@ -137,6 +138,7 @@ def _check_limits(path: Path, delimiter: str, most_rows: int) -> None:
     widths: list[int] = []
     in_quotes = False
     filler = f' \t\n\0"{delimiter}'  # a line of only these holds no value
+    # Latin-1 gives one character for each byte, so it can read a file in any encoding.
     with io.TextIOWrapper(open_bytes(path), "latin_1") as handle:
         for line in iter(partial(handle.readline, LONGEST_LINE), ""):
             size += len(line)
@@ -159,7 +161,8 @@ def _check_limits(path: Path, delimiter: str, most_rows: int) -> None:
                 cells = next(csv.reader([plain], delimiter=delimiter, skipinitialspace=True))
                 widths.append(filled(cells))
                 width = median_low(widths)
-                check_size(1, widths[-1], str(path))
+                check_size(1, widths[-1], str(path))  # this checks only the number of columns
+            # Up to MOST_ABOVE rows may be a title and a header, which do not count as data.
             if rows > most_rows + MOST_ABOVE:
                 raise too_many_rows(most_rows, path)
             check_values(rows - MOST_ABOVE, width, path)

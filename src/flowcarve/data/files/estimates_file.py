@@ -13,7 +13,7 @@ from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.raw import RawData
 from flowcarve.data.table import Roles
 
-MOST_ROWS = 2_000_000
+MOST_ROWS = 2_000_000  # of a file of estimates, in place of the limit for a table of data
 
 
 def read_estimates(
@@ -37,6 +37,7 @@ def read_estimates(
     if len({*numeric, *name_columns}) < len(numeric + name_columns):
         raise FlowcarveError("The estimate, the error and the name must be different columns.")
     missing = ListedValues.of(missing_values, "missing_values", table.names)
+    # As `quantities`, these columns are numbers even if their digits look like codes.
     numbers = table.read(numeric, Roles(quantities=numeric, missing=missing))
     # The rows are cleaned as a regression's are, with the numbers in the place of the response.
     raw = RawData(

@@ -47,6 +47,8 @@ def under_header(
     """Return the table that starts at the header, indexed by line. No row of `rows` may be empty.
 
     A column with neither a name nor values is dropped. Only the first may have values and no name.
+
+    `delimiter` is that of a text file, and is empty for a sheet.
     """
     if len(rows) < 2:
         raise FlowcarveError(f"{path} has no rows of data under a header.")
@@ -122,6 +124,7 @@ def _find_header(rows: Rows, expected: Sequence[str]) -> int:
     """
     widths = Counter(filled(row) for _, row in rows)
     usual = widths.most_common(1)[0][0]
+    # The header must be among the first MOST_ABOVE rows.
     top = [row for _, row in rows[:MOST_ABOVE]]
     least_width = max(usual - 1, min(usual, 2))  # so that a title in one cell is not wide enough
     wide = [i for i, row in enumerate(top) if filled(row) >= least_width]

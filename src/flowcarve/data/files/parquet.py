@@ -34,7 +34,7 @@ def read_parquet(path: Path, most_rows: int) -> TableFile:
     in_index = _index_fields(stored.schema)
     fields = [name for name in stored.column_names if name not in in_index]
     columns = []
-    declared_text = []
+    declared_text = []  # the columns stored as text, whose digits are then levels and not numbers
     for field, (label, column) in zip(fields, table.items(), strict=True):
         if field in categorical and not isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype("category")  # Parquet keeps the order of text categories only
@@ -45,6 +45,7 @@ def read_parquet(path: Path, most_rows: int) -> TableFile:
             declared_text.append(_column_name(label))
         columns.append(_to_cells(column).rename(_column_name(label)))
     taken = {column.name for column in columns}
+    # A level of the index is left out if a column already has its name.
     index_columns = [
         _to_cells(table.index.get_level_values(level).to_series()).rename(_column_name(name))
         for level, name in enumerate(table.index.names)
@@ -77,7 +78,7 @@ def _check_size(metadata: pyarrow.parquet.FileMetaData, path: Path, most_rows: i
         raise too_many_rows(most_rows, path)
     if not metadata.num_rows or not metadata.num_columns:
         raise FlowcarveError(f"{path} has no rows of data.")
-    check_size(1, metadata.num_columns, str(path))
+    check_size(1, metadata.num_columns, str(path))  # this checks only the number of columns
     check_values(metadata.num_rows, metadata.num_columns, path)
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     check_bytes(sum(group.total_byte_size for group in groups), path)

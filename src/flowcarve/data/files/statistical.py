@@ -79,7 +79,7 @@ def read_statistical(path: Path, most_rows: int) -> TableFile:
         measures = {}  # some programs declare every column a scale, which then says nothing
     columns = {}
     value_labels = {}
-    notes = {}
+    notes = {}  # for each column, the rest of a sentence that starts with its name, or ""
     declared_text = []
     for stored_name, column in table.set_axis(range(1, len(table) + 1)).items():
         name = names[stored_name]
@@ -117,7 +117,7 @@ def _read_file(path: Path, most_rows: int) -> tuple[pd.DataFrame, Any, bool]:
     read = READERS[path.suffix.lower()][1]
     limits.check_bytes(path.stat().st_size, path)
     header = read(str(path), metadataonly=True, encoding=AS_BYTES)[1]
-    limits.check_size(1, header.number_columns, str(path))
+    limits.check_size(1, header.number_columns, str(path))  # this checks only the columns
     _check_size(header.number_rows or 0, header, path, most_rows)
     encoding = AS_BYTES
     with suppress(*FAULTS):
@@ -225,6 +225,7 @@ def _convert_dates_and_times(
     unit = next((unit for pattern, unit in units.items() if re.match(pattern, form)), None)
     if unit is None:
         return column, ""
+    # The clip keeps an absurd value within what a timedelta can hold.
     elapsed = (column * unit).clip(-1e15, 1e15).to_numpy().astype("timedelta64[s]")
     dates = np.datetime_as_string(np.datetime64(first_day) + elapsed, "auto")
     return pd.Series(dates, column.index, dtype=object).where(column.notna(), None), ""
@@ -234,6 +235,9 @@ def _labels_of(column: pd.Series, by_code: dict[Any, str], measure: Any) -> Valu
     """Return a column's value labels, with its type if SPSS's `measure` declares that.
 
     The result is None if no value has a label, unless the column is nominal with a few values.
+
+    A type of "levels" makes the column a factor, and "numbers" makes it a quantity. With no type,
+    `ValueLabels.are_levels` decides from the labels.
     """
     if types.is_numeric_dtype(column):  # a label of Stata's ".a" is that of a missing value
         by_code = {code: label for code, label in by_code.items() if not isinstance(code, str)}

@@ -53,6 +53,7 @@ def _read_chosen_sheet(
             except FlowcarveError as error:
                 refusals.append(error)
     has_several = len(readable) + len(refusals) > 1
+    # The first MOST_ABOVE rows of each sheet, among which its header must be.
     tops = _read_sheets(handle, readable, MOST_ABOVE) if has_several else {}
     matching = [title for title in tops if any(has_name(row, expected) for _, row in tops[title])]
     if len(matching) > 1:
@@ -98,6 +99,7 @@ def _has_rows(xml: IO[bytes], path: Path, most_rows: int) -> bool:
             if last_value < 0:
                 continue
             rows += 1
+            # The address of the last cell in the row that has a value.
             address = ADDRESS.match(row, max(row.rfind(b" r=", 0, last_value), 0))
             if address:
                 # The letters are a number in base 26, in which A, the byte 65, is 1.

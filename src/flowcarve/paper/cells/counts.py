@@ -3,6 +3,10 @@
 The result is an `AnnData` of cells by genes. Such files may hold other kinds of feature, such as
 antibodies, which are dropped. Where a file holds several matrices, raw counts of all the genes are
 preferred.
+
+An `AnnData` holds the matrix as `X`, and a table of its features as `var`. An h5ad file stores one.
+It may also hold `layers`, which are other matrices of the same genes, and `.raw`, an earlier matrix
+that often has more genes.
 """
 
 import warnings
@@ -48,6 +52,7 @@ def _read_by_format(path: Path) -> AnnData:
     """Return the cells and genes of a 10x folder, an h5ad file, or else a 10x h5 file."""
     if path.is_dir():
         return _genes_only(_read_10x_folder(path), path)
+    # scanpy is asked for every feature, so that one rule finds the genes in all the formats.
     if path.suffix.lower() != ".h5ad":
         return _genes_only(sc.read_10x_h5(path, gex_only=False), path)
     return _read_h5ad(path)

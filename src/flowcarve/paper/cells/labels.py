@@ -17,6 +17,7 @@ MOST_CELLS = 5_000_000  # rows in a table of labels
 
 def read_labels(path: Path, column: str) -> pd.Series:
     """Return one column of a table, indexed by the barcodes in the table's first column."""
+    # `cells` are the table's entries here, and not biological cells.
     table = read_table(path, [column], MOST_CELLS).cells
     is_numbered = table.iloc[:, 0].astype(str).str.fullmatch(r"\d+").all()
     if table.shape[1] > 2 and is_numbered and not table.columns[0]:
@@ -33,6 +34,7 @@ def match_labels(barcodes: pd.Index, labels: pd.Series, classes: tuple[str, str]
     """
     labels = labels.dropna().astype(str)
     labels = labels[labels != ""]
+    # Each class must be one of the labels, in whatever case.
     spellings = labels.drop_duplicates()
     distinct = spellings[~spellings.str.casefold().duplicated()]
     names = [find_name(name, distinct, "class").casefold() for name in classes]

@@ -35,7 +35,10 @@ def is_table(path: Path) -> bool:
 
 
 def read_scaled(path: Path) -> pd.DataFrame:
-    """Return a table of cells by genes that is already scaled, and so has negative values."""
+    """Return a table of cells by genes that is already scaled, and so has negative values.
+
+    To scale a gene is to centre it and divide it by its standard deviation.
+    """
     table = read_numbers(path)
     if (table.to_numpy() >= 0).all():
         raise FlowcarveError(
@@ -128,6 +131,7 @@ def _tidy(part: pd.DataFrame, header: list[str]) -> pd.DataFrame:
     part.index = pd.Index(["" if pd.isna(name) else str(name).strip() for name in part.index])
     if not part.shape[1]:
         return part
+    # The names are counted from the right, since the column of row names may have no heading.
     part.columns = pd.Index([name.strip() for name in header[-part.shape[1] :]])
     last_is_blank = not part.columns[-1] and not part.iloc[:, -1].count()
     return part.iloc[:, :-1] if last_is_blank else part

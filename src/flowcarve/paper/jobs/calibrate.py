@@ -1,6 +1,6 @@
 """The job that simulates one shard of one cell of the calibration grid.
 
-A cell is one simulation design, such as a family with a selector and a signal. A shard is a run of
+A cell is one simulated setting, such as a family with a selector and a signal. A shard is a run of
 consecutive replicates that one job computes.
 """
 

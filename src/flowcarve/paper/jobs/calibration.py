@@ -1,7 +1,8 @@
 """The jobs that score the calibration grid, and write and publish its table and figures.
 
-A cell of the grid is one simulation design, such as a family with a selector and a signal. The
-grid's table has a row for each cell, with its design, its scores and a verdict.
+A cell of the grid is one simulated setting, such as a family with a selector and a signal. The
+grid's table has a row for each cell, with the fields of its `Cell`, its scores and a verdict. The
+scores are measures such as coverage, length and power, which `studies.coverage` defines.
 """
 
 from collections.abc import Mapping
@@ -53,9 +54,12 @@ def publish_cells(job: Job[Publication]) -> None:
     """Publish this run's cells, together with the published cells that it left out.
 
     Each row of the published table names the commit that computed it.
+
+    To publish is to copy the files from the run's `outdir` to the config's folder `published`.
     """
     config = job.settings.config
     files = {path.name: path for path in job.inputs["files"]}
+    # Each file has the same path within the published folder as within `outdir`.
     published_names = {
         name: str(path.relative_to(config["outdir"])) for name, path in files.items()
     }
@@ -63,6 +67,7 @@ def publish_cells(job: Job[Publication]) -> None:
     published_table = Path(config["published"], published_names[FILES["csv"]])
     if published_table.exists():
         table = with_other_cells(table, pd.read_csv(published_table, dtype={"commit": str}))
+    # The files are written again from the merged table, and this run's own stay as they are.
     with TemporaryDirectory() as folder:
         _write_table_and_figures(table, {kind: Path(folder, name) for kind, name in FILES.items()})
         publish(job, {published_names[name]: Path(folder, name) for name in files})
@@ -74,6 +79,7 @@ def with_other_cells(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
     The rows are in the grid's order. A cell that is not in the grid is dropped.
     """
     both = pd.concat([new, old])
+    # The table has no column of the cells' names, so each name is rebuilt from its fields.
     designs = both[[field.name for field in fields(Cell)]].to_numpy()
     both.index = pd.Index([Cell(*design).name for design in designs])
     both = both[~both.index.duplicated()]

@@ -18,8 +18,12 @@ PACKAGE = Path(__file__).parents[2]  # the folder of flowcarve itself
 def fingerprint(modules: tuple[str, ...], later: tuple[str, ...] = ()) -> str:
     """Return a hash of `modules` and of all that they import from flowcarve.
 
-    Imports of the modules and packages in `later` are left out. Names are relative to the package.
-    The syntax trees are hashed, so a change to comments or layout does not change the hash.
+    Names are relative to the package, as in "paper.jobs.train". `later` lists the modules and
+    packages that the job imports but whose code cannot change its result, such as those of a later
+    stage. They are left out, unless `modules` names them too.
+
+    The syntax trees are hashed, so a change to comments or layout does not change the hash. A
+    change to a docstring does.
 
     Raises:
         ModuleNotFoundError: A name is no module. To skip it would leave stale results looking
@@ -82,6 +86,7 @@ def _imported_files(path: Path, root: Path) -> list[Path]:
         if isinstance(node, ast.Import):
             files += [file for alias in node.names for file in _files_of(root, alias.name)]
         elif isinstance(node, ast.ImportFrom):
+            # `level` counts the dots of a relative import. One dot means the file's own folder.
             base = path.joinpath(*[".."] * node.level) if node.level else root
             prefix = f"{node.module}." if node.module else ""
             for alias in node.names:
@@ -100,7 +105,11 @@ def _module_path(name: str) -> Path:
 
 
 def _modules_loaded_on_use(name: str) -> list[str]:
-    """Return the public modules of a package that imports them by name, since it may run any."""
+    """Return all the public modules of a package whose `__init__.py` calls `import_module`.
+
+    Such a package chooses a module at run time, so its source does not show which one is used.
+    The list is empty for any other package, and for a plain module.
+    """
     path = _module_path(name)
     if path.name != "__init__.py" or "import_module" not in _read(name)[0]:
         return []
@@ -122,6 +131,7 @@ def _read(name: str) -> tuple[str, list[str]]:
             members = (f"{module}.{alias.name}".lstrip(".") for alias in node.names)
             imported += [member for member in members if _module_path(member).is_file()]
     text = ast.dump(tree)
+    # A module that imports jinja2 fills in HTML templates, which are hashed with it.
     if any(isinstance(node, ast.alias) and node.name == "jinja2" for node in ast.walk(tree)):
         # One template may extend another, so all those beside the module count.
         templates = sorted(path.parent.rglob("*.html"))

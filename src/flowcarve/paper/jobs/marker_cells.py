@@ -1,8 +1,11 @@
-"""The job that prepares single cells for the workflow's target `markers`.
+"""The job that prepares single cells for `markers`, an output that the workflow can build.
 
 It reads the cells, and keeps their most variable genes and their principal components. Counts also
 go through quality control, and are normalised. The jobs in `markers.py` then cluster the cells and
 test the genes.
+
+The setting `counts` is a path, or the word "stand-in". That word asks for 700 real cells that ship
+with scanpy, so that the jobs can run without a file from the user.
 """
 
 from math import inf
@@ -31,10 +34,14 @@ PASSED = "{:,} of {:,} cells passed quality control. Differences are of log(1 + 
 
 
 def run(job: Job[MarkerCells]) -> None:
-    """Save the expression (cells by genes), the components' scores, the names and the notes."""
+    """Save the expression (cells by genes), the components' scores, the names and the notes.
+
+    The scores are each cell's coordinates on the principal components.
+    """
     settings = job.settings
     path = Path(settings.counts)
     is_stand_in = settings.counts == "stand-in"
+    # The stand-in's own matrix is scaled. Its `.raw` holds the values from before the scaling.
     given = cells.stand_in().raw.to_adata() if is_stand_in else _load(path, settings.genes_in)
     kept, notes = cells.normalised(
         given,
@@ -45,10 +52,13 @@ def run(job: Job[MarkerCells]) -> None:
     )
     notes.append(PASSED.format(kept.n_obs, given.n_obs) if are_counts(given.X) else AS_THEY_CAME)
     check_size(kept.n_obs, kept.n_vars, "The table of cells and genes")
+    # The tests estimate the components' covariance from the cells. That needs at least
+    # ROWS_A_COLUMN cells for each component.
     most_components = min(kept.n_vars, kept.n_obs // ROWS_A_COLUMN)
     check_whole(
         f"With {kept.n_obs:,} cells, markers.components", settings.components, 1, most_components
     )
+    # What the notes and the record call the data.
     source = STAND_IN if is_stand_in else path.name
     content = {
         "values": sparse.csr_matrix(kept.X).toarray().astype(np.float32),

@@ -1,8 +1,11 @@
-"""The jobs of the workflow's target `markers`, which finds marker genes in single-cell data.
+"""The jobs that find marker genes in single-cell data, when the workflow builds `markers`.
 
 A marker gene is one whose mean differs between two clusters of cells. The jobs run in this order:
 `clusters` clusters the cells, `tests` tests each gene given that clustering, and `table` presents
 the tests.
+
+The cells come from the job in `marker_cells.py`. In every table, `a` and `b` are the labels of a
+pair of clusters, and `fdr` is a gene's p-value, adjusted for the false discovery rate.
 """
 
 import pandas as pd
@@ -44,6 +47,7 @@ def tests(job: Job[MarkerTests]) -> None:
     if not result.labels.equals(load(job.input("clusters")).labels):
         raise FlowcarveError("The clusterer gave other clusters in a second run. Fix its seed.")
     for pair in result.pairs.itertuples():
+        # The result keeps each table that `features` computes, so they are all saved below.
         genes = result.features(pair.a, pair.b)
         counts = (genes[["p_value", "naive_p_value", "fdr"]] < 0.05).sum()
         job.record.log(
@@ -81,6 +85,8 @@ def _cluster_cells(job: Job[MarkerTests]) -> ClusterResult:
     """Return the clustering of the job's cells, on all their stored principal components."""
     settings = job.settings
     cells = storage.load(job.input("data"), "marker cells")
+    # The expression is what is tested. The scores, which are the cells' coordinates on the
+    # principal components, are what is clustered.
     genes = Measurements(
         cells["values"].astype(float),
         tuple(cells["genes"]),
@@ -88,6 +94,7 @@ def _cluster_cells(job: Job[MarkerTests]) -> ClusterResult:
         scores=cells["scores"],
         notes=tuple(cells["notes"]),
     )
+    # No sigma is given, so the covariance is estimated from the cells.
     points = Points.of(genes, None, cells["scores"].shape[1])
     options = Options(
         level=settings.level,

@@ -3,6 +3,9 @@
 The config's `pbmc.counts` says where the cells come from. It is a path, or one of three words:
 "paper" for the raw counts from 10x Genomics, "authors" for the matrix as the paper's authors
 processed it, and "stand-in" for a small data set that comes with scanpy.
+
+A class is a type of cell. The PBMC study, of peripheral blood mononuclear cells, tells two classes
+apart by their genes. The expression is scaled when each gene has been standardised.
 """
 
 import sys
@@ -38,6 +41,7 @@ def run(job: Job[CellFiles]) -> None:
     if path and labels_path and settings.counts in PAPERS:
         job.record.tags |= {"sha256 counts": digest(path), "sha256 labels": digest(labels_path)}
     first, second = map(str, settings.classes)
+    # A text table is already scaled, and has no annotations that could hold the labels.
     if path and is_table(path):
         labels = _load_labels(settings, labels_path, pd.DataFrame())
         data = cells.from_scaled(read_scaled(path), labels, (first, second))

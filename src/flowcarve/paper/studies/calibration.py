@@ -7,6 +7,10 @@ them, and gives rows that `coverage` scores.
 A row's target is the true value that its interval should cover. That is its coefficient in the best
 fit of its own model to the true mean, for the X that was drawn. Column j of X is called "xj". A
 line is the set of responses on which one coefficient is tested.
+
+In a "split" variant the usual remedy is scored instead: half of the information selects, and the
+other half tests. A `Truth` holds a data set's X, its true linear predictor `eta`, and its shape.
+`Given` is a dict of options of `infer`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -56,8 +60,11 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
         truth, y, options = _data_set(cell, seed, index, attempt)
         grid_selector = SELECTORS[cell.selector]
         identity = {"replicate": index, "attempt": attempt}
+        # The variant "selected" runs the selector as it is written, which may be a user's function.
+        # The others run a built-in one that makes the same choices, if there is one.
         selector = grid_selector.build() if cell.variant == "selected" else grid_selector.built_in()
         try:
+            # `score` is the selector's own way to find its rows, such as those of a winner.
             if grid_selector.score:
                 table = grid_selector.score(truth, y, selector, options)
             elif truth.shape.factor:
@@ -87,6 +94,7 @@ def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, F
     if cell.method == "probes":
         options |= FAMILIES[cell.family].when_probed | grid_selector.when_probed
     if cell.variant.startswith("split") and cell.family == "gaussian":
+        # Added noise of the same variance as y's own splits the information in half.
         options["randomize"] = 1.0
     if grid_selector.one_predictor:
         truth = replace(truth, X=truth.X[:, :1])
@@ -116,6 +124,7 @@ def _with_targets(table: pd.DataFrame, truth: Truth, options: Given) -> pd.DataF
 
 def _targets(truth: Truth, Z: Floats, options: Given) -> Floats:
     """Return the target of each column of Z in the model of those columns, but no intercept's."""
+    # Any intercept comes first in the fit.
     return choices.best_fit(truth, Z, options)[-Z.shape[1] :]
 
 
@@ -124,8 +133,9 @@ def _infer_one_term(
 ) -> pd.DataFrame:
     """Return one row of the table that `infer` would give, without the cost of the others.
 
-    It is a kept term's row, or else one drawn at random. With a clear signal it also has the share
-    of the real effects that were found, and the tests of a few selected terms that have no effect.
+    It is a kept term's row, or else one drawn at random. With a "clear" signal it has three more
+    values. `found` is the share of the real effects that were selected and significant. `nulls`
+    counts the selected terms with no effect that were tested, and `false` those that were rejected.
 
     In a "split" variant the row has a Wald interval from the half of the information that the
     selector did not see. The split is by added noise if `randomize` is set, and otherwise by rows.
@@ -138,6 +148,8 @@ def _infer_one_term(
     analysis_plan = _make_plan(truth.X[selecting_rows], y[selecting_rows], selector, options)
     if not analysis_plan.targets:
         return pd.DataFrame()
+    # The plan's `targets` describe the coefficients that are reported, and not their true values.
+    # These are the names of the selected columns, one for each line.
     names = analysis_plan.targets.design.names
     lines = analysis_plan.lines
     seed = options["seed"]
@@ -172,7 +184,8 @@ def _infer_one_term(
     if cell.signal == "clear":
         real = [f"x{k}" for k in truth.shape.real_columns]
         sought = kept or real
-        if analysis_plan.details.target == "adjusted":  # its lines are costly, so test only some
+        # This is the option `target`. The lines of "adjusted" are costly, so test only some.
+        if analysis_plan.details.target == "adjusted":
             sought = list(stream(seed, "real").permutation(sought)[:MOST_TESTED])
         p_values = [row(names.index(name))["p_value"] for name in sought if name in names]
         scores["found"] = sum(p < 1 - LEVEL for p in p_values) / len(sought)
@@ -188,6 +201,7 @@ def _infer_one_term(
 
 def _target(truth: Truth, analysis_plan: Plan, name: str, options: Given) -> float:
     """Return the target of a selected column, in the model that the plan fitted for it."""
+    # Only the shape "confounded" has `extra`. It is run with no signal, so that effect is 0.
     if truth.shape.extra:  # a confounded treatment's target is its true effect
         return 0.0
     if truth.shape.arms:  # with no intercept, an arm's coefficient is its own linear predictor
@@ -198,7 +212,8 @@ def _target(truth: Truth, analysis_plan: Plan, name: str, options: Given) -> flo
         for candidate in analysis_plan.targets.fits
         if name in [target.name for target in candidate.model.targets]
     )
-    # A limit stands in for columns with infinite estimates, which only the design still has.
+    # A column with an infinite estimate is left out of `fit.model`, and a fixed part of the linear
+    # predictor, `fit.limit`, takes its place. The target is that of the fit with all the columns.
     columns = fit.design.names if np.any(fit.limit) else fit.model.names
     Z = np.column_stack([fit.design.column(column) for column in columns])
     return float(_targets(truth, Z, options)[columns.index(name)])
@@ -206,17 +221,21 @@ def _target(truth: Truth, analysis_plan: Plan, name: str, options: Given) -> flo
 
 def _lines_without_selection(Z: Floats, y: Floats, options: Given) -> list[Line]:
     """Return the lines of the model that has all the columns of Z, and no other."""
+    # Screening for as many columns as there are selects them all.
     return _make_plan(Z, y, Screen(Z.shape[1]), options).lines
 
 
 def _test_factor(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.DataFrame:
-    """Add a factor with no effect to X, and return its row of `terms` without the table's cost.
+    """Add a factor with no effect to X, and return the one-row table of its test as a whole.
 
-    There is no row if the factor is not selected.
+    This is its row of `Result.terms`, found without the cost of each coefficient's interval. There
+    is no row if the factor is not selected.
     """
+    # The levels go to the rows in turn, or to whole groups if the shape has groups.
     units = np.arange(len(y)) if truth.shape.groups is None else truth.shape.groups
     frame = pd.DataFrame(truth.X).assign(factor=pd.Categorical(units % LEVELS))
     analysis_plan = _make_plan(frame, y, selector, options)
+    # `owners` has the term of each row of the plan's table.
     (factor_rows,) = np.nonzero([term == "factor" for term in analysis_plan.owners])
     if not len(factor_rows):
         return pd.DataFrame()
@@ -234,6 +253,7 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
     rows = [row for index in indices for row in replicate(cell, seed, index)]
     if not cell.joint:
         return rows
+    # The rows of each data set that got an answer, by its replicate and its attempt.
     data_sets: dict[tuple[int, int], list[dict[str, Any]]] = {}
     for row in rows:
         if row["status"] != "refused":
@@ -242,6 +262,8 @@ def shard(cell: Cell, seed: int, indices: Sequence[int]) -> list[dict[str, Any]]
     fits = fit_all(tasks)
     for data_set_rows, (task, task_seed), fit in zip(data_sets.values(), tasks, fits, strict=True):
         joint = JointSet.of(task, fit, LEVEL, task_seed)
+        # The set covers the true values if their p-value is above 1 - LEVEL. The naive p-value is
+        # the chi-squared or F tail at their squared whitened distance from the estimate.
         point = joint.whiten(np.array([row["target"] for row in data_set_rows]))
         for row in data_set_rows:
             row["joint_p_value"] = joint.p_values(point[None])[0]

@@ -2,6 +2,11 @@
 
 The steps are quality control, the choice of the most variable genes, log-normalisation, and the
 scaling of each gene. Every matrix has a row for each cell and a column for each gene.
+
+A cell is here a biological one, and Seurat is the R package that the steps follow. An `AnnData`
+holds the matrix as `X`, a table of the cells as `obs`, and a table of the genes as `var`. Its
+`.raw` may hold an earlier matrix, often of more genes. `Cells` is what the PBMC study takes: the
+scaled matrix, with each cell's class as 0 or 1.
 """
 
 from typing import Any
@@ -74,7 +79,11 @@ def quality_control(
 
 
 def variable_genes(cells: AnnData, count: int = VARIABLE_GENES) -> np.ndarray:
-    """Return a mask of the `count` genes that Seurat's vst method picks from raw counts."""
+    """Return a mask of the `count` genes that Seurat's vst method picks from raw counts.
+
+    That method, the variance-stabilising transformation, ranks each gene by its variance relative
+    to that of genes with a similar mean.
+    """
     if cells.n_vars <= count:
         return np.ones(cells.n_vars, dtype=bool)
     table = sc.pp.highly_variable_genes(cells, flavor="seurat_v3", n_top_genes=count, inplace=False)
@@ -120,6 +129,7 @@ def normalised(
     notes = []
     if not mitochondrial_genes(cells.var).any():
         notes.append(NO_MITOCHONDRIAL_GENES)
+    # `read_counts` sets this flag if the file's `.raw` has more genes than the matrix it took.
     if cells.uns.get("cut_down"):
         notes.append(CUT_DOWN)
     cells = quality_control(cells, **limits)

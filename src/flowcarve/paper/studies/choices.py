@@ -3,6 +3,9 @@
 These analyses remove outliers, pick a winner or a subgroup, predict, choose by eye, or cluster.
 Each `Score` function runs the public entry point on one data set. It returns the table with each
 row's target, which is the true value that its interval should cover. Column j of X is called "xj".
+
+A `Truth` holds the data set's X and its true linear predictor, `eta`. The targets of a model are
+the coefficients of its best fit to that truth.
 """
 
 from collections.abc import Callable
@@ -38,6 +41,7 @@ def after_outliers(truth: Truth, y: Floats, selector: Any, options: Given) -> pd
     result = infer(truth.X, y, selector, progress=False, **options)
     rows = np.delete(np.arange(len(y)), np.array(result.details.dropped_rows, dtype=int))
     rest = replace(truth, X=truth.X[rows], eta=truth.eta[rows])
+    # The fit has all the columns of X. [1:] drops its intercept.
     return result.table.assign(target=best_fit(rest, rest.X, options)[1:][columns_of(result)])
 
 
@@ -46,8 +50,10 @@ def after_winner(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.D
 
     If there is a control, it is the first arm, and the targets are differences from it.
     """
+    # X has an indicator for each arm, and the selector takes them as one factor.
     arms = pd.DataFrame({"arm": pd.Categorical(truth.X.argmax(axis=1))})
     table = infer(arms, y, selector, progress=False, **options).table
+    # `eta` is constant within an arm, so it is read at each arm's first row.
     means = truth.eta[truth.X.argmax(axis=0)]
     if selector.control is not None:
         means = means - means[0]
@@ -61,9 +67,11 @@ def after_subgroup(truth: Truth, y: Floats, selector: Any, options: Given) -> pd
     The first column of X is the treatment.
     """
     table = infer(truth.X, y, selector, progress=False, **options).table
+    # The term has a name such as "x0 | x3 = 1": the treatment, in the rows where x3 is 1.
     column, value = table.term[0].removeprefix("x0 | x").split(" = ")
     inside = 1.0 * (truth.X[:, int(column)] == float(value))
     treated = truth.X[:, 0]
+    # The columns are the subgroup, the treatment outside it, and the treatment inside it.
     Z = np.column_stack([inside, treated * (1 - inside), treated * inside])
     return table.assign(target=best_fit(truth, Z, options)[-1])
 
@@ -78,6 +86,7 @@ def prediction(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.Dat
         return result.table
     Z = truth.X
     fit = best_fit(truth, Z, options)
+    # "link" asks for the linear predictor, and not for the mean.
     table = result.predict(np.ones(Z.shape[1]), "link")
     if len(fit) == Z.shape[1]:  # there is no intercept
         return table.assign(target=(1 - Z.mean(axis=0)) @ fit)
@@ -89,8 +98,10 @@ def after_looking(truth: Truth, y: Floats, selector: Any, options: Given) -> pd.
 
     The simulated analyst takes the term with the least naive p-value in the full model.
     """
+    # Screening for as many columns as there are selects them all.
     full_table = infer(truth.X, y, Screen(truth.X.shape[1]), progress=False, **options).table
     best_term = full_table.term[full_table.naive_p_value.idxmin()]
+    # A list of names, in place of a selector, says that they were chosen by eye.
     result = infer(truth.X, y, [best_term], progress=False, **options)
     return result.table.assign(target=best_fit(truth, truth.X, options)[1:][columns_of(result)])
 

@@ -3,6 +3,9 @@
 A cell is one simulated setting, run on many data sets. Its rows hold each interval with its target.
 They are reduced here to one line of the grid's table: coverage, length, power and so on. A row is
 flagged if its status is not "ok".
+
+A target is here the true value that an interval should cover. A naive interval or test ignores the
+selection. A replicate draws data sets until one gets an answer, and `attempt` numbers them from 0.
 """
 
 import numpy as np
@@ -11,11 +14,16 @@ import pandas as pd
 LEVEL = 0.95
 MOST_FLAGGED = 0.2  # a cell passes only if a smaller share of its rows is flagged
 FEWEST_DATA_SETS = 300  # with fewer, a cell is not judged
+# A row holds either an interval, or in `term_p_value` the test of a whole term that has no effect.
+# `usual_length` is the length of an ordinary interval from all the data, in cells that split them.
+# `found` is the share of the data set's real effects that were detected. `nulls` counts the tested
+# terms with no effect, and `false` those of them that were rejected.
 ROW_COLUMNS = [
     "replicate", "attempt", "term", "target", "ci_low", "ci_high", "naive_ci_low", "naive_ci_high",
     "status", "warning", "term_p_value", "naive_term_p_value", "usual_length", "found", "nulls",
     "false",
 ]  # fmt: skip
+# The p-values of all the targets together, and whether their joint confidence set was flagged.
 JOINT_COLUMNS = ["joint_p_value", "naive_joint_p_value", "joint_flagged"]
 
 
@@ -69,6 +77,7 @@ def verdict(scores: dict[str, float]) -> str:
     """Return "passes", or else the first check that the cell's scores fail, in words."""
     if scores["data_sets"] < FEWEST_DATA_SETS:
         return "too few data sets"
+    # A coverage of NaN fails here. A joint coverage of NaN was not measured, and passes below.
     if not scores["coverage"] >= LEVEL - 3 * scores["std_error"]:
         return "covers too little"
     if scores["joint_coverage"] < LEVEL - 3 * np.sqrt(LEVEL * (1 - LEVEL) / scores["data_sets"]):

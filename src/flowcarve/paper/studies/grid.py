@@ -13,12 +13,16 @@ from typing import Any
 from flowcarve.core.errors import FlowcarveError
 
 SIGNALS = ("none", "moderate", "strong")
+# The tidy shapes, whose rows are independent with equal noise, and which keep no column.
 SHAPES = ("few_rows", "many_rows", "correlated", "binary", "rare_events")
+# Shapes with few degrees of freedom, unequal noise, clusters or a kept treatment.
 UNTIDY = ("seven_df", "unequal", "clustered", "treatment")
 # The fields of a cell that determine its data.
 SETTING = ["family", "selector", "signal", "shape"]
 OTHER_FAMILIES = ("binomial", "poisson", "negative-binomial", "cox")
-# The options of each variant of a cell. An even split is what the default's power is compared with.
+# The options of `infer` in each variant of a cell. The option `target` says which model's
+# coefficients are reported. In the two "split" variants, `calibration` selects with half of the
+# information and tests with the other half. The default's power is compared with theirs.
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "selected": {"target": "selected", "robust": False, "hybrid": False},
@@ -37,7 +41,8 @@ class Cell:
     Attributes:
         family: A key of `scenarios.FAMILIES`.
         selector: A key of `selections.SELECTORS`.
-        signal: The size of the true effects: "none", "moderate", "clear" or "strong".
+        signal: The size of the true effects. It is "none", "moderate" (2 standard errors), "clear"
+            (4 standard errors) or "strong" (a large coefficient, which each family sets).
         shape: The name of one of the family's shapes of table.
         method: The `method` of `infer`.
         variant: A key of VARIANTS, which gives further options of `infer`.
@@ -70,7 +75,8 @@ class Cell:
 def _cells(family: str, selector: str, **shapes: str) -> list[Cell]:
     """Return a cell for each signal and shape.
 
-    Each keyword is a signal, and its value lists shapes with spaces between them.
+    Each keyword is a signal, and its value lists shapes with spaces between them. For example,
+    `none="tied binary"` gives two cells with no signal.
     """
     return [
         Cell(family, selector, signal, shape)
@@ -181,6 +187,7 @@ def _choice_cells(family: str) -> list[Cell]:
     ]
 
 
+# Cells with more columns than rows, or with few events for their columns.
 _WIDE = [
     *_cells("gaussian", "five_steps", strong="wide"),
     *_cells("gaussian", "strict_lasso", moderate="wide wide_unequal wide_clustered"),
@@ -189,6 +196,7 @@ _WIDE = [
     *_cells("poisson", "six_best", moderate="wide_overdispersed"),
     *(Cell(family, "six_best", "moderate", "few_events") for family in ("binomial", "cox")),
 ]
+# Cells whose analysis does more than pick columns, such as removing outliers or clustering.
 _CHOICES = [
     *_cells("gaussian", "outliers", moderate="few_rows contaminated unequal", strong="diabetes"),
     *_cells("gaussian", "outliers_stepwise", moderate="contaminated"),
@@ -199,14 +207,16 @@ _CHOICES = [
     *_cells("gaussian", "kmeans", none="lognormal"),
     *(cell for family in ("gaussian", *OTHER_FAMILIES) for cell in _choice_cells(family)),
 ]
-# Power is measured where the signal is clear.
+# These cells are also split with the true sigma given.
 _KNOWN_NOISE = _cells("gaussian", "lasso_cv", clear="four_effects four_wide")
+# Power is measured where the signal is clear.
 _POWER = [
     *_KNOWN_NOISE,
     *_cells("gaussian", "lasso_cv", clear="four_correlated real_treatment"),
     *_cells("gaussian", "stepwise", clear="four_effects four_unequal four_clustered"),
     *(Cell(family, "stepwise", "clear", "two_effects") for family in OTHER_FAMILIES),
 ]
+# The cells of the variant "default". A cell that is listed twice appears once in CELLS.
 _DEFAULTS = [
     *_GAUSSIAN,
     *_other_cells("binomial", "polynomial", "spline", "pcr"),
@@ -223,6 +233,7 @@ _DEFAULTS = [
     *_CHOICES,
     *_POWER,
 ]
+# Cells with unequal noise or clusters, on which three more variants are tried.
 _HARD = [
     *_cells("gaussian", "stepwise", moderate="unequal"),
     *_cells("binomial", "stepwise", moderate="forty_clusters"),

@@ -6,6 +6,9 @@ their signs (the paper's section 5.2).
 
 Each method gives this selection probability along a coefficient's line, on which only that
 coefficient's estimate varies. A position s on the line is in standard errors from the estimate.
+
+The active columns are the selected ones. The inactive scores are the products of the other columns
+with the residual. The model holds them fixed, so only the signs can change the selection.
 """
 
 import numpy as np
@@ -36,8 +39,10 @@ class LassoPivots:
     def __init__(self, model: Gaussian, signs: Ints, penalty: float, noise: Floats) -> None:
         self.randomisation_sd = model.randomisation_sd
         self.slopes = signs[:, None] * model.inverse_root
+        # inverse_root @ inverse_root.T is the estimate's covariance, sigma^2 (Z'Z)^-1.
         shrinkage = penalty / model.sigma**2 * model.inverse_root @ (model.inverse_root.T @ signs)
         self.margin = signs * (model.estimate - shrinkage)
+        # `basis` is an orthonormal basis of the selected columns.
         self.noise = model.basis.T @ noise / model.sigma
 
     def polyhedral(self, line: Line) -> LineLaw:
@@ -47,7 +52,8 @@ class LassoPivots:
     def bivnormal(self, line: Line) -> LineLaw:
         """Return the law of Panigrahi, Fry and Taylor (2024).
 
-        It conditions on the part of W across the line, and averages over the part along it.
+        It conditions on the part of W across the line, and averages over the part along it. The
+        signs hold if s plus that part lies between `low` and `high`.
         """
         low, high = np.array(self._limits(line)) + self.noise @ line.direction
         sd = self.randomisation_sd
@@ -57,6 +63,11 @@ class LassoPivots:
         """Return the law of Liu (2023), which averages over all of W.
 
         The probability is a normal integral, taken by separation of variables on Sobol points.
+
+        With z standard normal, the signs hold with the chance that root @ z < bounds. `root` is
+        triangular, so the k-th condition limits z_k to below `room`, given the earlier entries.
+        Each z_k is drawn within its limit. The product of the chances of those limits, averaged
+        over the draws, estimates the probability.
         """
         nodes = self._nodes(line)
         bounds = self.margin + np.outer(nodes, self.slopes @ line.direction)
@@ -64,6 +75,7 @@ class LassoPivots:
         slopes = self.slopes[order]
         root = self.randomisation_sd * np.linalg.cholesky(slopes @ slopes.T)
         d = len(order)
+        # With one condition the probability is exact, so one point is enough.
         log_uniforms = np.log(qmc.Sobol(d, seed=rng).random(SOBOL_POINTS if d > 1 else 1))
         draws = np.zeros((len(nodes), len(log_uniforms), d))
         total = np.zeros(draws.shape[:2])
@@ -82,6 +94,8 @@ class LassoPivots:
         room = self.margin + self.slopes @ self.noise
         slope = self.slopes @ line.direction
         with np.errstate(divide="ignore"):
+            # Each condition is room + slope * s > 0. The floor keeps the observed position, 0,
+            # inside the limits despite rounding.
             crossing = -np.maximum(room, 1e-12) / slope
         return crossing[slope > 0].max(initial=-np.inf), crossing[slope < 0].min(initial=np.inf)
 
@@ -91,4 +105,6 @@ class LassoPivots:
         The probability rises and falls over about one standard deviation of the randomisation, so
         the central positions are closer together than that.
         """
+        # The points are evenly spaced within 8 standard errors of the estimate and of the null
+        # value. Beyond that their distances grow by a factor of 1.25, until they pass 40.
         return scan_points(line.shift(0.0), min(0.25, 0.8 * self.randomisation_sd), 8, 1.25, 40)

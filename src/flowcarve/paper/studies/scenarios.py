@@ -3,6 +3,9 @@
 A data set has predictors X, a true linear predictor eta, and a response drawn from the family. The
 selected model need not be the true one. So the targets are the coefficients that maximise that
 model's expected log-likelihood under the truth, for the X that was drawn.
+
+A cell is one setting of the grid. It names a family, the size of the signal, and a `Shape`, which
+gives the rows, the columns and any departures from the model.
 """
 
 from collections.abc import Callable
@@ -25,8 +28,9 @@ from flowcarve.solvers.single_fit import maximise
 MODERATE = 2.0  # a moderate signal, in standard errors: the selection is most in doubt there
 CLEAR = 4.0  # a clear signal, in standard errors
 OUTLYING = 5.0  # what is added to an outlier's linear predictor
-DISPERSION = 0.5  # of the negative binomial
-BETA_SIZE = 9.0  # two trials of one row are then correlated 0.1
+DISPERSION = 0.5  # of the negative binomial, whose variance is m + DISPERSION * m^2 at the mean m
+# The sum of the two parameters of the beta law of a row's chance, when successes are overdispersed.
+BETA_SIZE = 9.0  # two trials of one row are then correlated 1 / (1 + 9)
 COARSE = {"tolerance": 0.04}  # a quarter of the Monte Carlo draws, where they are costly
 TARGET_DRAWS = 200  # responses behind a Cox target, whose error is then 0.07 of a standard error
 
@@ -101,6 +105,7 @@ def _draw_gaussian(truth: Truth, rng: Rng) -> Floats:
 
 def _fit_gaussian(truth: Truth, X: Floats) -> Floats:
     """Return the weighted least squares of eta on any absorbed factors, an intercept and X."""
+    # With nothing absorbed, a slice of no columns gives no factors.
     factors = truth.shape.options.get("absorb", X[:, :0]).T
     indicators = [np.eye(levels.max() + 1)[levels] for levels in factors]
     Z = np.hstack([*indicators, with_intercept(X, True)])
@@ -123,6 +128,8 @@ def _draw_binomial(truth: Truth, rng: Rng) -> Floats:
 
 def _fit_binomial(truth: Truth, X: Floats) -> Floats | None:
     """Return the logistic fit of the true probabilities on an intercept and X."""
+    # There is no offset and no dispersion. The log-likelihood is linear in the response, so its
+    # expectation is its value at the true probabilities.
     likelihood = Likelihood(LOGISTIC, np.zeros(len(X)), 0.0, truth.weights)
     return maximise(Observed(likelihood, special.expit(truth.eta)), with_intercept(X, True))
 
@@ -140,6 +147,7 @@ def _draw_counts(dispersion: float, truth: Truth, rng: Rng) -> Floats:
         )
         return np.asarray(law.ppf(truth.uniforms(rng)))
     if dispersion:
+        # A Poisson count whose mean has a gamma law is negative binomial.
         means *= rng.gamma(1 / dispersion, dispersion, len(means))
     return rng.poisson(means).astype(float)
 
@@ -148,6 +156,7 @@ def _fit_counts(dispersion: float, truth: Truth, X: Floats) -> Floats | None:
     """Return the log-linear fit of the true means on an intercept and X."""
     Z = with_intercept(X, True)
     likelihood = Likelihood(COUNTS, truth.offset, dispersion, truth.weights)
+    # As for the binomial, the true means stand in for the response.
     expected = Observed(likelihood, np.exp(truth.offset + truth.eta))
     return maximise(expected, Z, start=np.linalg.lstsq(Z, truth.eta)[0])
 
@@ -174,6 +183,7 @@ def _draw_survival(truth: Truth, rng: Rng) -> Floats:
     waits = rng.standard_exponential((2, len(truth.eta)))
     if truth.is_clustered:
         waits[0] = -np.log(truth.uniforms(rng))
+    # With no signal the two hazards add up to 1, so `shape.events` is the chance of an event.
     event = waits[0] / (shape.events * np.exp(truth.eta))
     censoring = waits[1] / ((1 - shape.events) * np.exp(shape.follow_up * truth.X[:, 0]))
     times = np.minimum(event, censoring)
@@ -186,12 +196,14 @@ class _MeanPartialLikelihood:
     """A `LogLikelihood`: Cox's log partial likelihood, averaged over many simulated responses."""
 
     def __init__(self, truth: Truth) -> None:
-        strata = truth.shape.options.get("strata", np.empty(0, int))
+        strata = truth.shape.options.get("strata", np.empty(0, int))  # empty means no strata
         rng = stream("target")
-        self.each = []
+        self.each = []  # the log partial likelihood of each simulated response
         for _ in range(TARGET_DRAWS):
+            # `starts` is a list of one column of start times, or is empty.
             *starts, times, events = _draw_survival(truth, rng).T
             distinct, places = np.unique(times, return_inverse=True)
+            # A row is at risk only at the times whose ranks are above its entry.
             entries = np.searchsorted(distinct, np.ravel(starts), side="right")
             likelihood = Likelihood(COX, truth.offset, 0.0, truth.weights, strata, entries)
             # A response is the rank of its time, negated if it is censored.
@@ -203,7 +215,7 @@ class _MeanPartialLikelihood:
         return float(np.mean([one.value(eta) for one in self.each]))
 
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        """Return the mean score and the mean information, for the columns Z."""
+        """Return the mean gradient and the mean information, for the coefficients of Z."""
         scores, informations = zip(*(one.slopes(Z, eta) for one in self.each), strict=True)
         return np.mean(scores, axis=0), np.mean(informations, axis=0)
 
@@ -256,6 +268,8 @@ def simulate(cell: Cell, rng: Rng) -> tuple[Truth, Floats]:
     X = _predictors(shape, rng)
     if shape.rebuilt:
         X = shape.rebuilt(X)
+    # `size` is the signal: the coefficient of a standardised column whose entry in `effects` is 1.
+    # The columns that have such entries are `real_columns`.
     observations = shape.rows if shape.trials is None else shape.trials.sum()
     error = family.noise(shape) / np.sqrt(observations)
     size = {

@@ -3,6 +3,11 @@
 A shape describes a simulated data set apart from its family and the size of its signal: its rows
 and columns, the law of its predictors, and any weights, clusters or departures from the model.
 `scenarios` draws the data. COMMON has the shapes that every family starts from.
+
+The signal is a coefficient on a standardised column, in the units of the linear predictor. Each
+cell of the grid names its size. It is 0 for "none", 2 standard errors for "moderate", 4 for
+"clear", and a fixed number of each family's own for "strong". The Gaussian noise has a standard
+deviation of 1, unless the shape changes that.
 """
 
 from collections.abc import Callable
@@ -23,29 +28,35 @@ class Shape:
     """The layout of a simulated data set.
 
     Attributes:
-        correlation: The correlation between neighbouring columns.
-        ones: The share of ones, if the predictors are binary.
+        correlation: The correlation between neighbouring columns. Columns k apart have its k-th
+            power.
+        ones: The share of ones in binary predictors, or None if the predictors are normal.
         events: The share of ones or of events, or the mean count, when there is no signal.
-        effects: The coefficients of every third column, as multiples of the signal.
+        effects: The true coefficients of columns 0, 3, 6 and so on, as multiples of the signal. The
+            other columns have no effect.
         unequal: Whether the noise is proportional to the size of the first predictor.
         groups: Each row's group. Half of the variance of X is between the groups.
         overdispersed: Whether counts are negative binomial, and successes beta-binomial.
         trials: Each row's number of binomial trials.
         starts: The time at which each row enters a survival study.
-        factor: Whether there is also a factor with no effect. Only its test is then scored.
-        one_term: Whether the selected target too scores only one term, to save time.
+        factor: Whether there is also a factor of LEVELS levels with no effect. Only its test is
+            then scored, in the data sets that select it.
+        one_term: Whether only one selected term of each data set is scored, to save time. It
+            matters only in the grid's variant "selected", which otherwise scores them all. The
+            other variants ignore it.
         precise: Whether a row's variance is 1 over its weight.
         rebuilt: Makes the final X from the one that was drawn.
         spreads: The standard deviation of each row's noise.
         extra: Gives a further part of the mean, from X.
         tied: Whether times are rounded up, to about ten values.
         follow_up: The first predictor's log hazard ratio for being censored.
-        real: Whether X is the first rows of the diabetes table, in its own units.
+        real: Whether X is real data: the first rows of the diabetes table, in its own units.
+            Otherwise X is simulated. It is unrelated to `real_columns`.
         arms: Whether X has an indicator for each of `columns` equal groups.
         outliers: The number of rows whose mean is 5 sigma higher.
-        options: Options of `infer`, which only describe the design. With `clusters`, half of the
-            noise's variance is between the `groups`. With `strata` or `absorb`, the groups have
-            effects.
+        options: Options of `infer` that say how the data were collected, or which column is kept.
+            With `clusters`, half of the noise's variance is between the `groups`. With `strata` or
+            `absorb`, the groups have effects.
     """
 
     rows: int
@@ -74,7 +85,7 @@ class Shape:
 
     @property
     def real_columns(self) -> list[int]:
-        """The indices of the columns to which `effects` apply."""
+        """The indices of the columns with real effects, that is, those to which `effects` apply."""
         return list(range(0, 3 * len(self.effects), 3))
 
 
@@ -123,11 +134,15 @@ _IS_OBSERVED = np.arange(300) % 7 > 0
 _FIRMS = np.arange(50).repeat(6)[_IS_OBSERVED]
 _YEARS = (np.arange(300) % 6)[_IS_OBSERVED]
 _PANEL = Shape(len(_FIRMS), groups=_FIRMS, one_term=True)
+# Absorbs the effects of both the firms and the years.
 _BOTH = {"absorb": np.column_stack([_FIRMS, _YEARS])}
 _STRATA = np.arange(15).repeat(10)
 COMMON = {
+    # The first column stands for a biomarker, in which the selector "cutpoint" seeks a threshold.
+    # The cells that check a prediction use this shape too.
     "marker": Shape(120, one_term=True),
     "six_arms": Shape(240, arms=True),
+    # The first column is the treatment, and the others define the subgroups.
     "trial": Shape(300, ones=0.5),
     "eight_clusters": in_clusters(8, Shape(240, 0.5, columns=12)),
     "ten_clusters": in_clusters(10, Shape(300, one_term=True)),
@@ -144,6 +159,8 @@ COMMON = {
     "diabetes": Shape(100, columns=10, real=True),
     "two_effects": Shape(150, 0.5, effects=(1, -1), one_term=True),
     "wide": _WIDE,
+    # Like "factor", but with twice the rows and fewer columns. The grid runs it with no signal, so
+    # the factor competes only with columns that have no effect.
     "long_factor": Shape(200, columns=4, factor=True),
 }
 _FOUR = Shape(150, 0.5, columns=15, effects=(1, -1, 1, -1), one_term=True)
@@ -160,6 +177,7 @@ GAUSSIAN = COMMON | {
         groups=CLUSTERS,
         options={"clusters": CLUSTERS},
     ),
+    # The kept column has a real effect, unlike that of "treatment".
     "real_treatment": replace(_FOUR, options={"keep": ["x3"]}),
     "contaminated": Shape(80, outliers=4),
     "weighted": Shape(100, precise=True, options={"weights": _weights(100)}),
@@ -169,6 +187,7 @@ GAUSSIAN = COMMON | {
         _PANEL, options=_BOTH | {"clusters": _FIRMS, "weights": _weights(50)[_FIRMS]}
     ),
     "rare_events": Shape(150, ones=0.05),
+    # The largest model leaves 20 - 12 - 1 degrees of freedom for the noise.
     "seven_df": Shape(20, columns=12),
     "unequal": Shape(150, unequal=True),
     "clustered": Shape(len(CLUSTERS), groups=CLUSTERS, options={"clusters": CLUSTERS}),
@@ -193,6 +212,7 @@ GAUSSIAN = COMMON | {
 BINOMIAL = COMMON | {
     "trials": Shape(40, events=0.2, one_term=True, trials=1.0 + np.arange(40) % 20),
     "overdispersed_trials": Shape(60, events=0.3, overdispersed=True, trials=np.full(60, 20.0)),
+    # The sampling weights are whole numbers.
     "whole_survey": Shape(300, options={"weights": np.ceil(50 * _weights(300))}),
     "few_events": Shape(300, 0.5, events=0.08, columns=20),
     "rare_events": Shape(300, events=0.05),

@@ -2,6 +2,11 @@
 
 The method gets each problem's simulator, estimates and selection, and nothing else. It learns the
 law of each estimate given the selection, and is scored as in `accuracy`.
+
+Some of the selection probability may be known in closed form, as that of the lasso's signs at a
+given penalty is. `known` holds that factor for each coefficient, and the learnt law is multiplied
+by it. UNSELECTED is the factor 1. Only the first TERMS coefficients are scored. A `Comparison`
+holds their exact laws, and measures a method's errors against them.
 """
 
 import time
@@ -42,10 +47,11 @@ class Simulated(Accuracy):
         """Yield the errors of the learnt laws.
 
         For the lasso, the method "simulated" learns only the choice of the penalty, as the paper's
-        flow does. The method "simulated_whole" has to learn the lasso's polyhedron too.
+        flow does. The method "simulated_whole" has to learn the choice of the signs too.
         """
-        problem, theta, known = self.case(replicate, rng)
+        problem, theta, known = self.case(replicate, rng)  # theta holds the true coefficients
         cases = {"simulated": (problem, known)}
+        # Only the lasso's problems have this event, that cross-validation takes the same penalty.
         if isinstance(problem.event, SamePenalty) and replicate.index < WHOLE:
             whole = replace(problem, event=replace(problem.event, and_signs=True))
             cases["simulated_whole"] = whole, [UNSELECTED] * TERMS
@@ -78,14 +84,16 @@ def _learn_and_score(method: str, exact: Comparison, randomised: Floats, rng: Rn
     laws = []
     for learnt, line, known in zip(learnt_lines, exact.lines, exact.known, strict=False):
         # The learnt line's standard error is estimated. So the known selection probability is put
-        # into its units, and the law is then put back into those of the exact line.
+        # into its units, and the law is then put back into those of the exact line. A shift is a
+        # value of the true coefficient, in standard errors from a line's own estimate.
         ratio = learnt.line.error / line.error
         scaled = LineLaw(known.edges / ratio, known.log_weight, known.slope * ratio)
-        law = learnt.laws(scaled)[0]
+        law = learnt.laws(scaled)[0]  # the law given the selection, and not the one before it
         laws.append(replace(law, shifts=line.shift(learnt.line.value(0)) + ratio * law.shifts))
     rows = list(exact.errors(method, laws, **cost))
     rows_ok = []
     for row, flag, law in zip(rows, flags, laws, strict=True):
+        # An interval is open if it has an infinite end.
         row |= {"flagged": flag, "open": bool(np.isinf(law.interval(LEVEL)).any())}
         if not flag:
             rows_ok.append(row | {"method": f"{method}_ok"})
@@ -101,10 +109,12 @@ def _experiment(problem: Problem, randomised: Floats) -> Experiment:
     count = model.dimension
 
     def simulate(thetas: Floats, rng: Rng) -> Floats:
+        # Y has the responses that the selector sees. `inverse_root` undoes the whitening of u.
         Y, u = model.simulate(model.whitened_parameter(thetas), rng)
         return np.hstack([model.estimate + u @ model.inverse_root.T, Y])
 
     bounds = {line.name: (line.value(-BOUND), line.value(BOUND)) for line in model.lines}
+    # The arguments are the simulator, the statistic, the selection and the observed data.
     return Experiment(
         simulate,
         lambda data: data[:, :count],
