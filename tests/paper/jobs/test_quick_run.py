@@ -126,9 +126,9 @@ def test_only_what_depends_on_a_change_reruns(folder, tmp_path):
         path.write_text(before)
         return jobs
 
-    assert after_editing("studies/figures/examples.py") == {"draw": 8}
-    assert after_editing("studies/pcr.py") == one_chain | {"summarise": 1, "claims": 1, "draw": 1}
-    assert not {"select", "sample", "train"} & set(jobs := after_editing("inference/probes.py"))
+    assert after_editing("paper/studies/figures/examples.py") == {"draw": 8}
+    assert after_editing("paper/studies/pcr.py") == one_chain | {"summarise": 1, "claims": 1, "draw": 1}
+    assert not {"select", "sample", "train"} & set(jobs := after_editing("inference/monte_carlo.py"))
     assert jobs["infer"] == 7
     # Families and selectors are imported by name, and the recipe decides how much is sampled.
     assert after_editing("selection/spline.py")["analyse"] == 1
