@@ -221,13 +221,12 @@ class ClusterPlan:
         # `step` is how the clustered coordinates' means move apart along this feature's line.
         # `roots[1]` is the inverse root of their covariance.
         whitened_step = points.roots[1] @ model.step
-        row: dict[str, Any]
         if np.linalg.norm(whitened_step) > 1e-8 * np.linalg.norm(nu):
             row = row_of(method, line, level, self.options.seed)[0]
         else:  # its line leaves what is clustered as it is, so the classical answer holds
-            row = classical_answer(UNSELECTED, line, level)
+            row = {"term": name, "estimate": line.estimate, "warning": ""}
+            row |= classical_answer(UNSELECTED, line, level)
             row |= classical_answer(UNSELECTED, line, level, "naive_")
-            row |= {"term": name, "estimate": line.estimate, "warning": ""}
         warnings = [*common, row["warning"].replace(TIE, TIED)]
         # This is the skewness of nu @ values, if the rows are independent and alike.
         skew = np.mean(standardise(values) ** 3) * (nu**3).sum() / (nu @ nu) ** 1.5
