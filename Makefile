@@ -9,7 +9,7 @@ RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
-.PHONY: accuracy_simulated calibration publish_calibration pbmc-seeds lowest test-pandas3
+.PHONY: accuracy_simulated authors_recipe publish_authors_recipe calibration publish_calibration pbmc-seeds lowest test-pandas3
 .PHONY: bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated bench-targets
 
 quick: $(READY)
@@ -51,7 +51,7 @@ docs: $(READY)
 paper: $(READY)
 	$(RUN) $(FULL_SIZE)
 
-accuracy accuracy_simulated calibration publish publish_calibration: $(READY)
+accuracy accuracy_simulated authors_recipe calibration publish publish_authors_recipe publish_calibration: $(READY)
 	$(RUN) $@ $(FULL_SIZE)
 
 report: quick

@@ -25,11 +25,11 @@ onstart:
 
 
 onsuccess:
-    supervisor.finish()
+    supervisor.finish(True, [path for job in workflow.dag.jobs for path in job.output])
 
 
 onerror:
-    supervisor.finish()
+    supervisor.finish(False)
 
 
 rule all:

@@ -36,6 +36,8 @@ studies:
 
 accuracy: {replicates: 2, paper_replicates: 0, shard: 10}
 
+authors_recipe: {replicates: 2, shard: 25}
+
 calibration: {replicates: 2, shard: 100, cells: ["*"]}
 
 analyses: []

@@ -14,10 +14,12 @@ pbmc:
 
 studies:
   polynomial: {replicates: 2000}
-  spline: {replicates: 500}
+  spline: {replicates: 2000}  # the paper's 500 cannot show that the naive test is invalid
   lasso: {replicates: 1000}
   pcr: {replicates: 1000}
 
 accuracy: {replicates: 100, paper_replicates: 7}
+
+authors_recipe: {replicates: 50}
 
 calibration: {replicates: 300}

@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.api.functions import infer_formula as infer_formula
     from flowcarve.api.functions import infer_simulated as infer_simulated
     from flowcarve.core.errors import FlowcarveError as FlowcarveError
+    from flowcarve.flows.flow import load_flow as load_flow
     from flowcarve.result.clusters import ClusterResult as ClusterResult
     from flowcarve.result.regression import Result as Result
     from flowcarve.result.regression import load as load
@@ -53,6 +54,7 @@ _HOMES = {
     "infer_formula": "api.functions",
     "infer_simulated": "api.functions",
     "load": "result.regression",
+    "load_flow": "flows.flow",
 }
 __all__ = [*_HOMES, *selection.PROCEDURES.keys()]  # MkDocs cannot read it without .keys()
 

@@ -36,3 +36,23 @@ rule accuracy_simulated:
         job=stamped(job("accuracy:run", "simulated")),
     script:
         "../scripts/job.py"
+
+
+rule authors_recipe:
+    input:
+        rows=shard_rows("authors_recipe"),
+    output:
+        csv=f"{OUT}/tables/authors_recipe.csv",
+        summary=f"{OUT}/tables/authors_recipe_summary.csv",
+        markdown=f"{OUT}/tables/authors_recipe.md",
+    log:
+        f"{OUT}/logs/authors_recipe.log",
+    conda:
+        "../envs/flowcarve.yaml"
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        job=stamped(job("authors_recipe:run", "authors_recipe")),
+    script:
+        "../scripts/job.py"

@@ -26,6 +26,7 @@ ONE = {"replicates": 1, "shard": 1}
 RUNS = STUDIES | {
     "accuracy": config["accuracy"],
     "simulated": config["accuracy"],
+    "authors_recipe": config["authors_recipe"],
     "spline_example": ONE,
     "lasso_example": ONE,
     "pbmc": ONE | {"authors_way": config["pbmc"]["authors_way"]},
@@ -33,6 +34,8 @@ RUNS = STUDIES | {
 FIGURES = {1: "spline_example", 2: None, 3: None, 4: "lasso_example"} | {
     study["figure"]: name for name, study in STUDIES.items()
 }
+# No job's result depends on these modules, which only keep its record.
+RECORDING = ("tracking", "paper.jobs.flow_runs", "paper.jobs.job")
 # A study's file imports every stage, but a stage's result does not depend on the later ones.
 AFTER_TRAINING = (
     "inference",
@@ -40,14 +43,12 @@ AFTER_TRAINING = (
     "paper.studies.authors",
     "paper.studies.flow_mle",
     "paper.studies.lasso_pivots",
+    "paper.studies.readings",
     "paper.studies.scoring",
-    "tracking",
-    "paper.jobs.job",
+    *RECORDING,
 )
 AFTER_SAMPLING = ("flows.flow", "flows.training", *AFTER_TRAINING)
-# The exception: this example chooses its data set by a p-value.
-SELECTS_WITH = {"lasso_example": ("paper.studies.lasso_pivots", "inference.law")}
-supervisor = Supervisor(OUT)
+supervisor = Supervisor(config)
 
 
 wildcard_constraints:
@@ -58,7 +59,7 @@ wildcard_constraints:
     name=r"[\w-]+",
 
 
-def job(call, group, uses=(), later=("tracking", "paper.jobs.job"), **settings):
+def job(call, group, uses=(), later=RECORDING, **settings):
     """What a rule runs, with a hash of its code. A change to any of it reruns the rule."""
     modules = (f"paper.jobs.{call.split(':')[0]}", *uses)
     return {
@@ -81,7 +82,7 @@ def stamped(describe):
     return parameter
 
 
-def stage(call, later=("tracking", "paper.jobs.job"), **extra):
+def stage(call, later=RECORDING, **extra):
     def describe(wildcards):
         run = RUNS[wildcards.study]
         first = int(wildcards.shard) * run["shard"]
@@ -89,8 +90,9 @@ def stage(call, later=("tracking", "paper.jobs.job"), **extra):
         return job(
             call,
             wildcards.study,
-            (f"paper.studies.{wildcards.study}", *SELECTS_WITH.get(wildcards.study, ())),
-            later,
+            (f"paper.studies.{wildcards.study}",),
+            # This example picks its data set by two p-values, so its first stage infers too.
+            RECORDING if wildcards.study == "lasso_example" else later,
             study=wildcards.study,
             seed=config["seed"],
             recipe=config["recipe"],
@@ -142,6 +144,8 @@ def figure_data(wildcards):
     study = FIGURES[int(wildcards.number)]
     if study in STUDIES:
         return [f"{OUT}/work/{study}/summary.zip"]
+    if study == "lasso_example":  # its caption says how often the study finds the same
+        return [*shard_rows(study), f"{OUT}/replicates/lasso.csv"]
     return shard_rows(study) if study else []
 
 

@@ -56,6 +56,15 @@ rule publish:
         "../scripts/job.py"
 
 
+use rule publish as publish_authors_recipe with:
+    input:
+        files=rules.authors_recipe.output,
+    output:
+        receipt=f"{OUT}/authors-recipe-provenance.json",
+    log:
+        f"{OUT}/logs/publish_authors_recipe.log",
+
+
 rule wake_uploader:
     output:
         temp(touch(f"{OUT}/records/wake-{{name}}")),

@@ -79,6 +79,12 @@ properties:
       replicates: {$ref: "#/$defs/count"}
       paper_replicates: {type: integer, minimum: 0}
       shard: {$ref: "#/$defs/count"}
+  authors_recipe:
+    type: object
+    additionalProperties: false
+    properties:
+      replicates: {$ref: "#/$defs/count"}
+      shard: {$ref: "#/$defs/count"}
   calibration:
     type: object
     additionalProperties: false

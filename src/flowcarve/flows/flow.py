@@ -16,8 +16,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from flowcarve.core import storage
 from flowcarve.core.arrays import Floats, Rng, batches
 from flowcarve.core.file_format import from_record, record_fields, stored
+from flowcarve.core.storage import PathLike
 from flowcarve.flows.history import History
 from flowcarve.flows.recipes import Recipe
 from flowcarve.flows.stack import Architecture
@@ -168,3 +170,17 @@ class Flow:
 
 # The classes that `storage.load` needs in order to rebuild a flow.
 STORED = (Flow, Architecture, Scaling, History)
+
+
+def save_flow(path: PathLike, flow: Flow) -> None:
+    """Write a flow to a file of its own."""
+    storage.save(path, "flow", flow)
+
+
+def load_flow(path: PathLike) -> Flow:
+    """Return the flow in a `flow.zip` that is attached to an MLflow run.
+
+    Its parameters are those of the checkpoint with the least validation loss.
+    """
+    flow: Flow = storage.load(path, "flow", *STORED)
+    return flow

@@ -44,6 +44,14 @@ class Recipe(SamplingPlan):
     probes: int = 10_000
     retries: int = 2
 
+    @property
+    def description(self) -> str:
+        """The recipe's size in words, for a legend or a table."""
+        return (
+            f"{self.samples:,} training draws, {self.layers} {self.coupling} layers and "
+            f"{self.steps:,} steps"
+        )
+
     def doubled(self) -> "Recipe":
         """Return the recipe for a retry, with twice the samples and steps and one more layer."""
         twice = {name: 2 * getattr(self, name) for name in ("samples", "max_draws", "steps")}

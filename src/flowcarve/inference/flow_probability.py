@@ -13,8 +13,9 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats
 from flowcarve.flows.fitting import FittedFlow
-from flowcarve.inference.law import midpoints
-from flowcarve.inference.selection_probability import FlowEstimate
+from flowcarve.inference.law import LineLaw, midpoints, through
+from flowcarve.inference.selection_probability import FlowEstimate, grid
+from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
 
 ANCHORS = 7
@@ -50,3 +51,14 @@ def flow_probability(fit: FittedFlow, line: Line, edges: Floats) -> FlowEstimate
         normaliser = log_total(log_g + tilt + log_width, 1)
     low, high = np.quantile(fit.train.statistic @ line.direction, [0.02, 0.98])
     return FlowEstimate(log_g[0] + s**2 / 2, (s > low) & (s < high))
+
+
+def law_of(estimate: FlowEstimate, line: Line) -> LineLaw:
+    """Return the law that a flow's estimate gives, if that was made on the line's own `grid`."""
+    law = through(midpoints(grid(line)), estimate.log_weight)
+    return studentised(law, line.model.degrees_of_freedom)
+
+
+def flow_law(fit: FittedFlow, line: Line) -> LineLaw:
+    """Return the law on a line by the flow alone, with no call of the selector."""
+    return law_of(flow_probability(fit, line, grid(line)), line)

@@ -22,9 +22,9 @@ from flowcarve.core.threads import in_threads
 from flowcarve.flows.fitting import FittedFlow
 from flowcarve.inference.carving import carved
 from flowcarve.inference.coarse import MOST_CALLS, coarse_probability
-from flowcarve.inference.flow_probability import flow_probability
+from flowcarve.inference.flow_probability import flow_probability, law_of
 from flowcarve.inference.hybrid import Bound
-from flowcarve.inference.law import LineLaw, midpoints, through
+from flowcarve.inference.law import LineLaw
 from flowcarve.inference.monte_carlo import PILOT_DRAWS, PILOT_SHARE, PilotSample, Precision
 from flowcarve.inference.scan import confirmed_law, even_law, exact_law, known_law
 from flowcarve.inference.selection_probability import (
@@ -34,7 +34,6 @@ from flowcarve.inference.selection_probability import (
     grid,
 )
 from flowcarve.inference.simultaneous import Simultaneous
-from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Exact, Ray
 from flowcarve.models.randomisation import Randomisation, RandomisedLine
@@ -88,10 +87,8 @@ class Method(ABC):
 
         A scan's correction is total: its answer does not depend on the flow.
         """
-        edges = grid(line)
-        flow_estimate = flow_probability(fit, line, edges)
-        flow_law = through(midpoints(edges), flow_estimate.log_weight)
-        flow_law = studentised(flow_law, line.model.degrees_of_freedom)
+        flow_estimate = flow_probability(fit, line, grid(line))
+        flow_law = law_of(flow_estimate, line)
         return self.selection_probability(line, level, rng, flow_estimate), flow_law
 
     def check(self, lines: list[Line], seed: int) -> None:  # noqa: B027

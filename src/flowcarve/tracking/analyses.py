@@ -18,7 +18,7 @@ from flowcarve.report import cluster_summary, summary
 from flowcarve.report.text_tables import write_csv
 from flowcarve.result.clusters import ClusterResult
 from flowcarve.result.regression import Result
-from flowcarve.tracking.records import Record, log_curves, recording
+from flowcarve.tracking.records import Record, recording
 from flowcarve.tracking.uploader import deliver
 
 AnyResult = TypeVar("AnyResult", Result, ClusterResult)
@@ -49,7 +49,7 @@ def log_result(record: Record, result: Result) -> None:
     record.log({"terms": len(result.table)})
     log_table(record, result.table, ("estimate", "p_value", "p_error"))
     if details.training:
-        log_curves(record, [details.training])
+        record.log_training(details.training)
 
 
 def log_clusters(record: Record, result: ClusterResult) -> None:

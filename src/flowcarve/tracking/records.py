@@ -11,8 +11,8 @@ import shutil
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, SupportsFloat
@@ -40,6 +40,9 @@ class Record:
         ended: When it ended, or 0 while it runs.
         id: A unique identifier, which is also the name of the record's file.
         format_version: The version of the format of stored files.
+        parent: The `id` of the record under which MLflow nests this one, if there is one.
+        inputs: The files that a job of the workflow read from the output folder.
+        outputs: The files that it wrote there. Both are paths within that folder.
     """
 
     study: str
@@ -53,10 +56,24 @@ class Record:
     ended: float = 0.0
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     format_version: int = FORMAT_VERSION
+    parent: str = ""
+    inputs: list[str] = field(default_factory=list)
+    outputs: list[str] = field(default_factory=list)
 
     def log(self, values: Mapping[str, SupportsFloat], step: int = 0) -> None:
         """Add metrics by their names. `step` places them on a curve, such as a training loss."""
         self.metrics += [(name, float(value), step) for name, value in values.items()]
+
+    def log_training(self, history: History) -> None:
+        """Add a flow's training and validation curves, and the step whose checkpoint was kept."""
+        for step, training, validation in zip(
+            history.steps, history.train_loss, history.val_loss, strict=True
+        ):
+            self.log({"val_loss": validation}, step)
+            if step:  # there is no training loss before the first step
+                self.log({"train_loss": training}, step)
+        self.log({"best_step": history.best_step, "best_val_loss": np.nanmin(history.val_loss)})
+        self.log({"divergences": len(history.divergences)})
 
     def write(self, folder: Path) -> None:
         """Write the record to its JSON file in `folder`."""
@@ -79,6 +96,30 @@ def folder(outdir: str | Path, state: str) -> Path:
 def listed(outdir: str | Path, *states: str) -> list[Path]:
     """Return the files of the records that are in any of these states."""
     return [path for state in states for path in sorted(folder(outdir, state).glob("[!.]*.json"))]
+
+
+def within(outdir: str | Path, paths: Iterable[str]) -> list[str]:
+    """Return those of the paths that lie in the output folder, as paths within it."""
+    inside = (Path(path) for path in paths if Path(path).is_relative_to(outdir))
+    return [path.relative_to(outdir).as_posix() for path in inside]
+
+
+def read_all(outdir: str | Path) -> list[Record]:
+    """Return the latest state of every record that can be read, even while records are moving."""
+    by_id = {}
+    # A record moves through the states in this order, so one that moves is met again.
+    for state in ("running", "pending", "delivered"):
+        for path in listed(outdir, state):
+            with suppress(FileNotFoundError, FlowcarveError):
+                by_id[path.stem] = Record.read(path)
+    return list(by_id.values())
+
+
+def makers(records: Iterable[Record], before: float) -> dict[str, Record]:
+    """Return, for each output, the last of these jobs that finished making it `before` a time."""
+    finished = (each for each in records if each.status == "FINISHED" and each.ended <= before)
+    in_order = sorted(finished, key=lambda record: record.ended)
+    return {path: record for record in in_order for path in record.outputs}
 
 
 def digest(path: Path) -> str:
@@ -106,17 +147,22 @@ def recording(outdir: str | Path, record: Record) -> Iterator[Record]:
         record.tags["error"] = str(error) or type(error).__name__
         raise
     finally:
-        record.ended = time.time()
-        record.log({"duration_seconds": record.ended - record.started})
-        with _best_effort():
-            # The artifacts are copied, since a later job may replace one before it is delivered.
-            copies = folder(outdir, "pending") / record.id
-            for artifact in record.artifacts:
-                copies.mkdir(parents=True, exist_ok=True)
-                shutil.copy(artifact, copies)
-        with _best_effort():
-            record.write(folder(outdir, "pending"))
-            (folder(outdir, "running") / f"{record.id}.json").unlink(missing_ok=True)
+        close(outdir, record)
+
+
+def close(outdir: str | Path, record: Record) -> None:
+    """Mark the record as ended, and leave it pending with copies of its artifacts."""
+    record.ended = time.time()
+    record.log({"duration_seconds": record.ended - record.started})
+    with _best_effort():
+        # The artifacts are copied, since a later job may replace one before it is delivered.
+        copies = folder(outdir, "pending") / record.id
+        for artifact in record.artifacts:
+            copies.mkdir(parents=True, exist_ok=True)
+            shutil.copy(artifact, copies)
+    with _best_effort():
+        record.write(folder(outdir, "pending"))
+        (folder(outdir, "running") / f"{record.id}.json").unlink(missing_ok=True)
 
 
 def close_abandoned(outdir: str | Path) -> None:
@@ -138,21 +184,3 @@ def _best_effort() -> Iterator[None]:
         yield
     except OSError as error:
         print(f"flowcarve: this job's record could not be written: {error}", file=sys.stderr)
-
-
-def log_curves(record: Record, histories: Sequence[History], prefix: str = "") -> None:
-    """Log the training of flows that share a schedule, with `prefix` before each metric's name.
-
-    The loss curves, the best step and the best validation loss are means over the flows. The
-    divergences are summed.
-    """
-    for name in ("train_loss", "val_loss"):
-        curve = np.mean([getattr(history, name) for history in histories], axis=0)
-        for step, loss in zip(histories[0].steps, curve, strict=True):
-            if step or name == "val_loss":  # there is no training loss at step 0
-                record.log({prefix + name: loss}, step)
-    best_steps = [history.best_step for history in histories]
-    record.log({prefix + "best_step": np.mean(best_steps)})
-    best_losses = [np.nanmin(history.val_loss) for history in histories]
-    record.log({prefix + "best_val_loss": np.mean(best_losses)})
-    record.log({prefix + "divergences": sum(len(history.divergences) for history in histories)})

@@ -9,7 +9,6 @@ The public functions here are for the caller. The private ones run in the upload
 
 import logging
 import os
-import re
 import shutil
 import sqlite3
 import subprocess
@@ -17,7 +16,6 @@ import sys
 import threading
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 
@@ -80,13 +78,17 @@ def _send_pending(outdir: Path, uri: str) -> str | None:
     """
     from mlflow import MlflowClient
 
+    from flowcarve.tracking.delivery import Delivery
+
     logging.getLogger("mlflow").setLevel(logging.ERROR)
     artifact_root = stores.artifact_root(outdir) if uri.startswith("sqlite:") else None
     first_failure = None
+    delivery = None
     for path in listed(outdir, "pending"):
         try:
+            delivery = delivery or Delivery(MlflowClient(uri), outdir, artifact_root)
             files = path.with_suffix("")  # the folder of this record's artifacts
-            _send_record(MlflowClient(uri), Record.read(path), files, artifact_root)
+            delivery.send(Record.read(path), files)
             folder(outdir, "delivered").mkdir(exist_ok=True)
             path.replace(folder(outdir, "delivered") / path.name)
             shutil.rmtree(files, ignore_errors=True)
@@ -98,40 +100,6 @@ def _send_pending(outdir: Path, uri: str) -> str | None:
             except Exception:  # the store itself is the trouble, and each try could take long
                 break
     return first_failure
-
-
-def _send_record(client: Any, record: Record, files: Path, artifact_root: str | None) -> None:
-    """Log a record as an MLflow run, with the contents of the folder `files` as its artifacts."""
-    from mlflow.entities import Metric, Param
-
-    experiment = _ensure_experiment(client, record.study, artifact_root)
-    # If a delivery was cut short and left a run behind, that run is finished.
-    runs = client.search_runs([experiment], f"tags.record = '{record.id}'")
-    tags = {_safe_key(name): value[:4_000] for name, value in record.tags.items()}
-    tags["record"] = record.id
-    started, ended = int(1000 * record.started), int(1000 * record.ended)  # in milliseconds
-    run = runs[0] if runs else client.create_run(experiment, started, tags, record.name)
-    metrics = [Metric(_safe_key(name), value, ended, step) for name, value, step in record.metrics]
-    params = [Param(_safe_key(name), str(value)[:4_000]) for name, value in record.params.items()]
-    client.log_batch(run.info.run_id, metrics=metrics, params=params)
-    if files.is_dir():
-        client.log_artifacts(run.info.run_id, str(files))
-    client.set_terminated(run.info.run_id, record.status, ended)
-
-
-def _ensure_experiment(client: Any, name: str, artifact_root: str | None) -> str:
-    """Return the ID of the experiment with this name, after creating or restoring it if need be."""
-    experiment = client.get_experiment_by_name(name)
-    if not experiment:
-        return str(client.create_experiment(name, artifact_root))
-    if experiment.lifecycle_stage == "deleted":
-        client.restore_experiment(experiment.experiment_id)
-    return str(experiment.experiment_id)
-
-
-def _safe_key(name: str) -> str:
-    """Return a name that MLflow accepts. It allows few characters, and treats a name as a path."""
-    return re.sub(r"[^\w\-. ]|\.(?=\.)|^\.", "_", name)[:240]
 
 
 def _deliver_until_closed(outdir: Path) -> None:

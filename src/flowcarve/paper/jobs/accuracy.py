@@ -21,7 +21,7 @@ NOTE = "docs/accuracy.md defines the methods and the columns."
 def run(job: Job[NoSettings]) -> None:
     """Score every shard, and write the summary as CSV, as Markdown and, if wanted, as a figure."""
     scores = (accuracy_scores(pd.DataFrame(rows)) for rows in job.shards())
-    summary = summarise(job.record.study, scores)
+    summary = summarise(job.study, scores)
     pooled = summary[summary.nu2 == "all"]  # over all the randomisation variances
     wide = pooled.pivot(index=["scenario", "method", "n"], columns="metric", values="value")
     shown = wide.filter(SHOWN.split()).map(lambda value: "" if pd.isna(value) else f"{value:.3f}")

@@ -22,7 +22,8 @@ from flowcarve import __version__
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.paper.jobs.stamps import Stamp
-from flowcarve.tracking.records import Record, recording
+from flowcarve.tracking import workflow_run
+from flowcarve.tracking.records import Record, recording, within
 
 MOST_HASHES = 40  # of inputs, that are recorded as tags
 UNFINISHED = (
@@ -54,9 +55,14 @@ class Job(Generic[Settings]):
         return self.inputs[name][0]
 
     @property
+    def study(self) -> str:
+        """The study that the job belongs to, or else the kind of work that it does."""
+        return self.record.tags["study"]
+
+    @property
     def origin(self) -> dict[str, Any]:
         """The settings that identify this job's files, so that one from elsewhere is noticed."""
-        params = self.record.params | {"study": self.record.study}
+        params = self.record.params | {"study": self.study}
         keys = "study", "cell", "seed", "recipe", "first", "stop"
         return {key: params[key] for key in keys if key in params}
 
@@ -94,7 +100,16 @@ def run(snakemake: Any) -> None:
     run_name = " ".join([snakemake.rule, *map(str, snakemake.wildcards)])
     tags = {"stage": snakemake.rule, "outdir": str(outdir), "version": __version__}
     params = {"seed": snakemake.config["seed"]} | settings
-    record = Record(description["study"], run_name, params, tags | {"code": description["code"]})
+    tags |= {"study": description["study"], "code": description["code"]}
+    record = Record(
+        workflow_run.EXPERIMENT,
+        run_name,
+        params,
+        tags,
+        parent=workflow_run.under_way(outdir),
+        inputs=within(outdir, snakemake.input),
+        outputs=within(outdir, snakemake.output),
+    )
     log = Path(snakemake.log[0])
     _write_log(log, UNFINISHED)  # a job that is killed gets no later chance to say so
     try:
@@ -122,8 +137,7 @@ def run(snakemake: Any) -> None:
         print(f"flowcarve: {message}", file=sys.stderr)
         _write_log(log, message)
         sys.exit(1)
-    # Metrics with a step above 0 are points of the training curves.
-    lines = [f"{key} = {value:g}" for key, value, step in record.metrics if not step]
+    lines = [f"{key} = {value:g}" for key, value, _ in record.metrics]
     _write_log(log, "\n".join(lines))
 
 

@@ -17,7 +17,7 @@ from flowcarve import __version__
 from flowcarve.core import storage
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import Publication
-from flowcarve.tracking.records import Record, digest, listed
+from flowcarve.tracking.records import Record, digest, read_all
 
 # The packages whose versions the provenance lists.
 PACKAGES = "numpy scipy numba scikit-learn torch pytorch-lightning scanpy snakemake mlflow"
@@ -32,14 +32,15 @@ def run(job: Job[Publication]) -> None:
 def publish(job: Job[Publication], files: dict[str, Path]) -> None:
     """Copy `files` to the published folder, each under its key, and write their provenance.
 
-    The provenance is written to the rule's output `receipt`, and published under that file's name.
+    The provenance is published under the name of the rule's output `receipt`. It is written there
+    too, which tells Snakemake that the job is done.
     """
     config = job.settings.config
     outdir = Path(config["outdir"])
     published = Path(config["published"])
-    records = map(Record.read, listed(outdir, "pending", "delivered"))
-    oldest_first = sorted(records, key=lambda record: record.ended)
-    latest = {record.name: record for record in oldest_first if record.status == "FINISHED"}
+    oldest_first = sorted(read_all(outdir), key=lambda record: record.ended)
+    jobs = (record for record in oldest_first if "code" in record.tags)  # not flows, or whole runs
+    latest = {record.name: record for record in jobs if record.status == "FINISHED"}
     machine = {"system": system(), "cores": os.cpu_count(), "python": python_version()}
     provenance = {
         "format_version": storage.FORMAT_VERSION,

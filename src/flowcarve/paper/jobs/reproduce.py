@@ -14,6 +14,7 @@ RESULTS = {
     "PBMC table": "tables/pbmc.md",
     "Claims": "tables/claims.md",
     "Accuracy": "tables/accuracy.md",
+    "Lengths": "tables/authors_recipe.md",
     "Calibration": "tables/calibration.md",
     "Simulated": "tables/simulated.md",
     "Analyses": "analyses",

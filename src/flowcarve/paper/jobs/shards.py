@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, fields
 import numpy as np
 
 from flowcarve.core import storage
-from flowcarve.core.arrays import seed_for, stream
+from flowcarve.core.arrays import seed_for
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import stored
 from flowcarve.flows.recipes import Recipe
@@ -65,7 +65,7 @@ def select(job: Job[Shard]) -> None:
     data = Cells(**storage.load(job.input("data"), "cells")) if job.inputs["data"] else None
     study = _build_study(settings, data)
     drawn = [
-        study.draw(scenario, nu2, index, stream(study.seed, settings.study, scenario, nu2, index))
+        study.replicate(scenario, nu2, index)
         for index in range(settings.first, settings.stop)
         for scenario, nu2 in study.cells
     ]

@@ -6,6 +6,7 @@ A study's replicates were computed in batches, called shards, with a file of row
 import pandas as pd
 
 from flowcarve.core import storage
+from flowcarve.flows.recipes import RECIPES
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.settings import Claims, NoSettings
 from flowcarve.paper.studies import summary
@@ -18,13 +19,21 @@ PBMC_NOTE = (
 )
 FLOW_NOTE = (
     "Where a claim is about the flow, Ours is by the flow corrected by the selector, and Flow "
-    "alone is by the paper's own method."
+    "alone is by the same flow with no correction. Printed is from the paper's text, or from the "
+    "output of its authors' notebooks. Replicates counts those of one scenario, before selection."
+)
+RECIPE_NOTE = "The flows' recipes were: {}. The paper's own has {}."
+LENGTHS_NOTE = (
+    "Five claims need the flow's intervals to be longer than ours are. tables/authors_recipe.md "
+    "holds them against the paper's own recipe, and against the exact intervals."
 )
 # The columns that the Markdown table of claims shows, and their headings.
 HEADINGS = {
     "study": "Study",
     "claim": "Claim",
     "rule": "Rule",
+    "replicates": "Replicates",
+    "printed": "Printed",
     "ours": "Ours",
     "reproduces": "Reproduces",
     "flow_alone": "Flow alone",
@@ -38,13 +47,15 @@ def study(job: Job[NoSettings]) -> None:
     The shards are read one at a time, and only each replicate's scores stay in memory.
     """
     scores = []
+    recipe = ""
     path = job.outputs["replicates"]
     with storage.atomic(path) as scratch, open(scratch, "w", encoding="utf-8") as handle:
         for number, shard in enumerate(job.shards()):
             rows = pd.DataFrame(shard, columns=summary.ROW_COLUMNS)
             handle.write(csv_text(rows, header=number == 0))
             scores.append(summary.scores(rows))
-    table = summary.summarise(job.record.study, scores)
+            recipe = shard[0]["flow_recipe"] if shard else recipe
+    table = summary.summarise(job.study, scores).assign(flow_recipe=recipe)
     job.save("summary", table.to_dict("records"))
     for row in table.itertuples():
         job.record.log({f"{row.metric} {row.method} {row.scenario} nu2 {row.nu2:g}": row.value})
@@ -53,11 +64,18 @@ def study(job: Job[NoSettings]) -> None:
 def combine(job: Job[Claims]) -> None:
     """Join the studies' summaries, and write the table of which claims they reproduce."""
     rows = [row for path in job.inputs["summaries"] for row in storage.load(path, "summary")]
-    table = pd.DataFrame(rows, columns=summary.COLUMNS)
+    table = pd.DataFrame(rows, columns=summary.STUDY_COLUMNS)
     verdicts = claims(table, job.settings.replicates)
     write_csv(job.outputs["summary"], table)
     write_csv(job.outputs["csv"], verdicts)
-    shown = verdicts[list(HEADINGS)].rename(columns=HEADINGS)
-    storage.write_text(job.outputs["markdown"], markdown(shown, [FLOW_NOTE, PBMC_NOTE]))
+    shown = verdicts[list(HEADINGS)].astype(str).rename(columns=HEADINGS)
+    recipes = table.groupby("study", sort=False).flow_recipe.first()
+    recipe_note = RECIPE_NOTE.format(
+        "; ".join(f"{study}, {recipe}" for study, recipe in recipes.items()),
+        RECIPES["paper"].description,
+    )
+    notes = [FLOW_NOTE, recipe_note, LENGTHS_NOTE, PBMC_NOTE]
+    storage.write_text(job.outputs["markdown"], markdown(shown, notes))
     job.record.log({"claims": len(verdicts), "reproduced": (verdicts.reproduces == "yes").sum()})
+    job.record.log(summary.headlines(table))
     job.show_outputs()

@@ -1,18 +1,22 @@
-"""What the Snakefile does before and after the jobs: lock the output folder, and run the uploader.
+"""What the Snakefile does before and after the jobs: lock the output folder, and track the run.
 
-The uploader is the process that sends the jobs' records to MLflow.
+The whole run has a record of its own, beside those of its jobs. The uploader is the process that
+sends them all to MLflow.
 """
 
 import subprocess
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from flowcarve.core.errors import FlowcarveError
-from flowcarve.tracking import uploader
-from flowcarve.tracking.records import Record, close_abandoned, listed
+from flowcarve.paper.jobs.publish import current_commit
+from flowcarve.tracking import uploader, workflow_run
+from flowcarve.tracking.records import Record, close_abandoned, listed, within
 
 
 class Supervisor:
@@ -21,8 +25,10 @@ class Supervisor:
     The lock ends with the process, so a killed run never needs unlocking by hand.
     """
 
-    def __init__(self, outdir: str) -> None:
-        self.outdir = Path(outdir)
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = config
+        self.outdir = Path(config["outdir"])
+        self.record: Record | None = None
         self.started = time.time()
         self.lock = FileLock(self.outdir / "records" / "run.lock", thread_local=False)
         self.uploader: subprocess.Popen[str] | None = None
@@ -40,12 +46,17 @@ class Supervisor:
         # These are the half-written files of `storage.atomic`.
         for scratch in self.outdir.rglob(f".{'[0-9a-f]' * 32}.part*"):
             scratch.unlink(missing_ok=True)
+        self.record = workflow_run.start(self.outdir, self.config, current_commit())
         self.uploader = uploader.start(self.outdir)
 
-    def finish(self) -> None:
-        """Wait for the last deliveries, unlock the folder, and print this run's errors again."""
-        if self.uploader is None:
+    def finish(self, succeeded: bool, outputs: Iterable[str] = ()) -> None:
+        """Wait for the last deliveries, unlock the folder, and print this run's errors again.
+
+        `outputs` lists the files that the run has made, or has found to be up to date.
+        """
+        if self.uploader is None or self.record is None:
             return
+        workflow_run.finish(self.outdir, self.record, succeeded, within(self.outdir, outputs))
         close_abandoned(self.outdir)
         problem = uploader.finish(self.uploader)
         if problem:
@@ -54,5 +65,5 @@ class Supervisor:
         paths = listed(self.outdir, "pending", "delivered")
         of_this_run = (Record.read(path) for path in paths if path.stat().st_mtime >= self.started)
         for record in of_this_run:
-            if record.status == "FAILED":
+            if "error" in record.tags:
                 print(f"\nflowcarve: {record.name} failed: {record.tags['error']}", file=sys.stderr)

@@ -3,6 +3,9 @@
 A study has cells, each of which is a scenario and a variance nu2 of the randomisation. In each cell
 it draws replicates, names the flows that they need, and then uses the trained flows to give rows of
 results. The randomisation W ~ N(0, nu2 I) is added to y before the selector sees it.
+
+With the seed 0, the paper's four simulations draw the very data sets that its authors drew. That
+rests on the order in which each `draw` takes its random numbers. Any other seed gives fresh data.
 """
 
 import importlib
@@ -13,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Ints, Rng
+from flowcarve.core.arrays import Floats, Ints, Rng, stream
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import stored
 from flowcarve.flows.fitting import FittedFlow, Task
@@ -21,6 +24,8 @@ from flowcarve.flows.recipes import RECIPES
 
 LEVEL = 0.95  # of every confidence interval
 ROWS = 100  # in a simulated data set
+AUTHORS_SEED = 0  # the config's seed that stands for the authors' own data sets
+AUTHORS_X_SEED = 2025  # NumPy's seed of the one x that their polynomials and splines share
 
 Row = dict[str, Any]
 
@@ -116,12 +121,32 @@ class Study(ABC):
     """An experiment in three stages: draw the data, train the flows, and infer."""
 
     cells: tuple[tuple[str, float], ...]  # (scenario, nu2)
+    has_authors_data = False  # whether AUTHORS_SEED gives the authors' own data sets
 
     def __init__(self, settings: StudySettings) -> None:
         self.settings = settings
         self.seed = settings.seed
         # The studies train thousands of flows, so their default is a lighter recipe.
         self.recipe = RECIPES["study" if settings.recipe == "default" else settings.recipe]
+
+    @property
+    def name(self) -> str:
+        """The name of the study's module, by which the config knows it."""
+        return type(self).__module__.rpartition(".")[2]
+
+    def replicate(self, scenario: str, nu2: float, index: int) -> Replicate | None:
+        """Return this replicate of a cell, or None if nothing is selected in it."""
+        if self.has_authors_data and self.seed == AUTHORS_SEED:
+            rng = np.random.default_rng(index)  # so every cell has the same random numbers
+        else:
+            rng = stream(self.seed, self.name, scenario, nu2, index)
+        return self.draw(scenario, nu2, index, rng)
+
+    def stream_of_x(self, name: str) -> Rng:
+        """Return the random stream of a predictor that every replicate of study `name` shares."""
+        if self.seed == AUTHORS_SEED:
+            return np.random.default_rng(AUTHORS_X_SEED)
+        return stream(self.seed, name, "x")
 
     @abstractmethod
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
@@ -136,7 +161,10 @@ class Study(ABC):
 
     @abstractmethod
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
-        """Yield the replicate's rows of results, given the flows that `tasks` asked for."""
+        """Yield the replicate's rows of results, given the flows that `tasks` asked for.
+
+        A flow that is trained here may be added to `fits`, which gives it a run in MLflow.
+        """
 
 
 def load_study(name: str, settings: StudySettings) -> Study:
@@ -145,7 +173,12 @@ def load_study(name: str, settings: StudySettings) -> Study:
     return study
 
 
-def correlated(rng: Rng, columns: int, rho: float) -> Floats:
-    """Return ROWS independent rows from N(0, Sigma), where Sigma_jk = rho^|j - k|."""
+def correlations(columns: int, rho: float) -> Floats:
+    """Return the matrix Sigma_jk = rho^|j - k|."""
     lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
-    return rng.standard_normal((ROWS, columns)) @ np.linalg.cholesky(rho**lags).T
+    return rho**lags
+
+
+def correlated(rng: Rng, columns: int, rho: float) -> Floats:
+    """Return ROWS independent normal rows, with these `correlations` between their columns."""
+    return rng.standard_normal((ROWS, columns)) @ np.linalg.cholesky(correlations(columns, rho)).T

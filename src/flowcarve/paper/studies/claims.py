@@ -2,8 +2,8 @@
 
 The results are the summary, which has a value for each study, cell, method and metric. A cell is a
 scenario and a variance nu2 of the randomisation. Each claim is judged by a stated rule, with the
-flow corrected by the selector. A claim about the flow is also judged with the flow alone, which is
-the paper's method.
+flow corrected by the selector. A claim about the flow is also judged with the flow alone, as in the
+paper.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-COLUMNS = ["study", "claim", "ours", "rule", "reproduces", "flow_alone", "flow_alone_reproduces"]
+COLUMNS = [
+    "study", "claim", "ours", "rule", "reproduces", "flow_alone", "flow_alone_reproduces",
+    "printed", "replicates",
+]  # fmt: skip
 VALID = "in every cell, within 3 binomial standard errors of nominal or on the safe side"
 INVALID = "in every cell, more than 3 binomial standard errors on the wrong side"
 ADJUSTED = ("adj_polyhedral", "adj_bivnormal", "adj_sov")
@@ -29,6 +32,7 @@ class Finding(NamedTuple):
         ours: Our figure, or its range over the cells, as text.
         rule: What the figure must satisfy for the claim to hold.
         methods: The methods that the claim is about.
+        printed: The authors' own figure, from the paper's text or the output of their notebooks.
     """
 
     claim: str
@@ -36,6 +40,11 @@ class Finding(NamedTuple):
     rule: str
     verdict: str
     methods: tuple[str, ...] = ()
+    printed: str = "plotted only"
+
+    def beside(self, printed: str) -> "Finding":
+        """Return the finding with the authors' printed figure."""
+        return self._replace(printed=printed)
 
 
 def verdict(holds: object, leans: object = False) -> str:
@@ -99,7 +108,7 @@ class Evidence:
         slack = 3 * np.sqrt(high * (1 - high) / self.replicates)
         is_met = len(shares) > 0 and shares.between(low - slack, high + slack).all()
         rule = "share selected: within 3 binomial standard errors in every cell"
-        return Finding(claim, span(shares), rule, verdict(is_met))
+        return Finding(claim, listed(counts), rule, verdict(is_met))
 
 
 def span(values: pd.Series, digits: int = 3) -> str:
@@ -108,15 +117,20 @@ def span(values: pd.Series, digits: int = 3) -> str:
     return " to ".join(ends) if len(values) else "no replicates"
 
 
+def listed(counts: pd.Series) -> str:
+    """Return each cell's count, as text."""
+    return ", ".join(map(str, counts)) or "no replicates"
+
+
 def polynomial(our: Evidence) -> Iterator[Finding]:
     """Yield the findings on the polynomial study."""
     claim = "A degree above 0 in about {} of 2,000 replicates at c = {}"
-    yield our.share(claim.format(100, 0), 0.05, 0.05, "c=0")
-    yield our.share(claim.format(400, 0.2), 0.2, 0.2, "c=0.2")
+    yield our.share(claim.format(100, 0), 0.05, 0.05, "c=0").beside("92, 83")
+    yield our.share(claim.format(400, 0.2), 0.2, 0.2, "c=0.2").beside("422, 388")
     yield our.fails("Naive intervals under-cover", "coverage", "naive")
     yield our.holds("Flow intervals cover 95%", "coverage", "flow")
     claim = "Splitting intervals are 1.5 to 2 times as long as the flow's"
-    yield our.ratio(claim, "length", "splitting", "flow", 1.5, 2)
+    yield our.ratio(claim, "length", "splitting", "flow", 1.5, 2).beside("1.5 to 2")
 
 
 def spline(our: Evidence) -> Iterator[Finding]:
@@ -129,7 +143,7 @@ def spline(our: Evidence) -> Iterator[Finding]:
 def lasso(our: Evidence) -> Iterator[Finding]:
     """Yield the findings on the lasso study."""
     plain = [method.removeprefix("adj_") for method in ADJUSTED]
-    yield our.share("About 270 of 1,000 models are not empty", 0.27, 0.27)
+    yield our.share("About 270 of 1,000 models are not empty", 0.27, 0.27).beside("270, 273")
     yield our.fails("Naive intervals under-cover", "coverage", "naive")
     yield our.fails("Methods that ignore the tuning under-cover", "coverage", *plain)
     yield our.holds("Adjusted methods cover 95%", "coverage", *ADJUSTED)
@@ -149,20 +163,22 @@ def lasso(our: Evidence) -> Iterator[Finding]:
 
 def pcr(our: Evidence) -> Iterator[Finding]:
     """Yield the findings on the study of principal component regression."""
-    yield our.share("300 to 400 of 1,000 replicates select K > 0", 0.3, 0.4)
+    yield our.share("300 to 400 of 1,000 replicates select K > 0", 0.3, 0.4).beside("422, 374, 294")
     yield our.fails("Naive Wald intervals under-cover", "coverage", "naive")
     claim = "The naive likelihood-ratio test does not control the type I error"
-    yield our.fails(claim, "type1_error", "naive")
-    yield our.holds("Flow intervals cover 95%", "coverage", "flow")
-    yield our.holds("The flow's global test controls the type I error", "type1_error", "flow")
+    yield our.fails(claim, "type1_error", "naive").beside("0.173 to 0.296")
+    yield our.holds("Flow intervals cover 95%", "coverage", "flow").beside("0.951 to 0.971")
+    claim = "The flow's global test controls the type I error"
+    yield our.holds(claim, "type1_error", "flow").beside("0.027 to 0.040")
     claim = "Flow intervals are only slightly longer than naive ones"
-    yield our.ratio(claim, "length", "flow", "naive", 1, 1.25)
+    yield our.ratio(claim, "length", "flow", "naive", 1, 1.25).beside("1.03 to 1.06")
 
 
 def claims(summary: pd.DataFrame, replicates: dict[str, int]) -> pd.DataFrame:
     """Return a table with a row for each claim. `replicates` has each study's number of them.
 
-    The last two columns judge the flow alone. They are empty for a claim not about the flow.
+    The columns `flow_alone` and `flow_alone_reproduces` judge the flow with no correction. They are
+    empty for a claim not about the flow.
     """
     # The summary in which the flow alone goes by the names of the corrected methods.
     alone = summary[~summary.method.isin(ALONE.values())].replace({"method": ALONE})
@@ -179,5 +195,6 @@ def claims(summary: pd.DataFrame, replicates: dict[str, int]) -> pd.DataFrame:
                 our_verdict = papers_verdict = "too few replicates"
             is_about_flow = bool(set(ours.methods) & set(ALONE.values()))
             by_flow_alone = (papers.ours, papers_verdict) if is_about_flow else ("", "")
-            rows.append((study, ours.claim, ours.ours, ours.rule, our_verdict, *by_flow_alone))
+            judged = study, ours.claim, ours.ours, ours.rule, our_verdict, *by_flow_alone
+            rows.append((*judged, ours.printed, count))
     return pd.DataFrame(rows, columns=COLUMNS)

@@ -98,13 +98,17 @@ class LassoStudy(Study):
     """The lasso on correlated predictors and pure noise, with and without randomisation."""
 
     cells = tuple(("noise", nu2) for nu2 in linear.NOISE_LEVELS)
+    has_authors_data = True
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         X = correlated(rng, COLUMNS, 0.9)
         X = X - X.mean(axis=0)
         X = X / np.linalg.norm(X, axis=0)
         mean = np.zeros(ROWS)
-        y, noise = linear.respond(mean, nu2, rng)
+        # The authors shuffle the coefficients, although all are 0, and subtract their noise.
+        rng.shuffle(np.zeros(COLUMNS))
+        y, subtracted = linear.respond(mean, nu2, rng)
+        noise = -subtracted
         lasso = selector(X)
         randomised = lasso.batch((y + noise)[None])
         penalty = lasso.penalty_index(randomised)

@@ -18,24 +18,35 @@ from flowcarve.paper.studies.base import LEVEL, Fits, Replicate, Row
 from flowcarve.paper.studies.lasso import LassoStudy, Stages
 from flowcarve.paper.studies.scoring import method_for
 
+PROBES = 50_000  # Monte Carlo draws in each round, for the probability of the same penalty
+
+
+def _tests_disagree(stages: Stages, rng: Rng) -> bool:
+    """Return whether SOV rejects for the first term, and does not once it is adjusted."""
+    line = stages.model.lines[0]
+    null = line.shift(0.0)
+    unadjusted = stages.pivots.sov(line, rng)
+    if unadjusted.p_value(null) >= 1 - LEVEL:
+        return False
+    tuning = method_for(stages.problem, PROBES).selection_probability(line, LEVEL, rng).law
+    return tuning.times(unadjusted).p_value(null) >= 1 - LEVEL
+
 
 class LassoExample(LassoStudy):
     """One data set of pure noise, on which ignoring the choice of the penalty misleads.
 
-    It is the first in which unadjusted SOV rejects for the first selected term. This rule does not
-    look at the adjusted result.
+    It is the first in which, for the first selected term, unadjusted SOV rejects the true null and
+    adjusted SOV does not. So it is picked to show that, and says nothing of how often it happens.
     """
 
     cells = (("noise", 0.1),)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        for attempt in itertools.count():
-            replicate = super().draw(scenario, nu2, attempt, rng)
-            if replicate:
-                stages = Stages(replicate)
-                line = stages.model.lines[0]
-                if stages.pivots.sov(line, rng).p_value(line.shift(0.0)) < 1 - LEVEL:
-                    break
+        study = LassoStudy(self.settings)
+        for number in itertools.count():
+            replicate = study.replicate(scenario, nu2, number)
+            if replicate and _tests_disagree(Stages(replicate), rng):
+                break
         return replicate
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
@@ -48,7 +59,7 @@ class LassoExample(LassoStudy):
         line = stages.model.lines[0]
         null = line.shift(0.0)
         chance = stages.pivots.sov(line, rng)
-        method = method_for(stages.problem, 5 * fit.recipe.probes)
+        method = method_for(stages.problem, PROBES)
         learnt = method.corrected(line, fit, LEVEL, rng)[0].law
         s = np.arange(np.floor(min(null, 0)) - 4, max(null, 0) + 4, 0.05) + 0.025
 
@@ -59,6 +70,7 @@ class LassoExample(LassoStudy):
 
         yield {
             "term": line.name,
+            "flow_recipe": fit.recipe.description,
             "estimate": line.estimate,
             "t": line.estimate + s * line.error,
             "before": density(None),

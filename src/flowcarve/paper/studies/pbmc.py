@@ -1,8 +1,8 @@
 """The study of Table 1: two classes of cells told apart by logistic regression.
 
 The data are real gene expression from peripheral blood mononuclear cells (PBMC). The predictors are
-its leading principal components, and cross-validation chooses how many. The study gives a row for
-each chosen component, and a global test that all their coefficients are 0.
+its leading principal components, called scores here, and cross-validation chooses how many. The
+study gives a row for each chosen component, and a global test that all coefficients are 0.
 """
 
 from collections.abc import Iterator
@@ -38,6 +38,7 @@ def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
     fit with no intercept. The components are fixed, and are not refitted in each fold.
     """
     counts = np.arange(1, scores.shape[1] + 1)
+    # The seed of the shuffle and the inverse ridge penalty, C, are those of the paper's authors.
     splits = StratifiedFolds(len(scores), folds, shuffle=10)
     loss = LogisticLoss(scores, counts, splits, intercept=False, C=10.0, accuracy=True)
     return ComponentCount(scores, counts.tolist(), loss)
@@ -46,7 +47,7 @@ def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
 class PBMC(Study):
     """The single-cell study, whose one replicate is the real data in the settings."""
 
-    cells = (("cells", 0.0),)
+    cells = (("cells", 0.0),)  # one scenario, named after the data, with no randomisation
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
         data = self.settings.data
@@ -56,7 +57,10 @@ class PBMC(Study):
         check_class_sizes(y, FOLDS, data.classes)
         scores = np.sqrt(len(y)) * components(X, min(MOST_COMPONENTS, *X.shape))[0]
         choice = single_cell_pcr(scores, FOLDS).choose(y, rng)
-        replicate = Replicate(scenario, nu2, index, scores, y, np.empty(0), np.empty(0), choice)
+        unknown = np.empty(0)  # real data have no true mean, and get no randomisation
+        replicate = Replicate(
+            scenario, nu2, index, scores, y, noise=unknown, mean=unknown, choice=choice
+        )
         model = self.problem(replicate)[0].model
         model.cautions(model.lines[0])  # separation is found here, before any sampling
         return replicate
@@ -68,6 +72,11 @@ class PBMC(Study):
         return Problem(model, Event(selector, replicate.choice)), model.null(model.targets)
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
+        """Return a flow for the intervals, and one at the null for the global test.
+
+        That test ranks the observed statistic among 999 held-out draws. With `authors_way`, a third
+        flow is trained by the paper's recipe, to be read as its authors read it.
+        """
         problem, null = self.problem(replicate)
         tasks = {"flow": Task(problem, RECIPES[self.settings.recipe])}
         tasks["null"] = Task(problem, replace(self.recipe, held_out=999), AtNull(null))
@@ -80,6 +89,8 @@ class PBMC(Study):
         seed = int(rng.integers(2**62))
         fit = fits.fitted("flow")
         fit, checks = refit_until_calibrated(Task(problem, fit.recipe), fit, seed)
+        if fit is not fits["flow"]:
+            fits["flow, trained again"] = fit
         try:
             test = asdict(global_test(fits.fitted("null"), null))
         except FlowcarveError as error:
@@ -89,7 +100,8 @@ class PBMC(Study):
             row = row_of(method_for(problem), line, LEVEL, seed, fit, checks)[0]
             if self.settings.authors_way:
                 row |= answer(AuthorsLaw(fits.fitted("authors"), line), line, LEVEL, "authors_")
-            yield row | overall | {"training_samples": len(fit.train.statistic)}
+            training = {"training_samples": len(fit.train.statistic)}
+            yield row | overall | training | {"flow_recipe": fit.recipe.description}
 
 
 STUDY = PBMC

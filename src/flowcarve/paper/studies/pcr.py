@@ -14,7 +14,15 @@ from flowcarve.core.arrays import Floats, Rng, standardise
 from flowcarve.flows.fitting import Task
 from flowcarve.models.logistic import Logistic
 from flowcarve.models.protocols import Null
-from flowcarve.paper.studies.base import ROWS, Fits, Replicate, Row, Study, correlated
+from flowcarve.paper.studies.base import (
+    ROWS,
+    Fits,
+    Replicate,
+    Row,
+    Study,
+    StudySettings,
+    correlations,
+)
 from flowcarve.paper.studies.scoring import flow_intervals, flow_tests, intervals, verdict
 from flowcarve.sampling.proposals import AtNull, Problem
 from flowcarve.selection.event import Event
@@ -23,6 +31,7 @@ from flowcarve.solvers.folds import StratifiedFolds
 from flowcarve.solvers.kernels.lanczos import fold_scores
 from flowcarve.solvers.logistic_loss import LogisticLoss
 
+COLUMNS = 50
 CORRELATIONS = {"rho=0.3": 0.3, "rho=0.6": 0.6, "rho=0.9": 0.9}
 LANCZOS_DEPTH = 20  # with 16, close eigenvalues change up to 2% of the choices
 
@@ -76,10 +85,18 @@ class PCRStudy(Study):
     """Intervals and a global test after choosing the number of components, with no signal."""
 
     cells = tuple((scenario, 0.0) for scenario in CORRELATIONS)
+    has_authors_data = True
+
+    def __init__(self, settings: StudySettings) -> None:
+        super().__init__(settings)
+        if settings.recipe == "default":  # this selector is the slowest, so draw less
+            fewer = replace(self.recipe, samples=1_000, validation=250, held_out=100, tries=2)
+            self.recipe = replace(fewer, spread=1.0, steps=150, check_every=15, learning_rate=1e-2)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:
-        X = correlated(rng, 50, CORRELATIONS[scenario])
-        y = rng.integers(2, size=ROWS).astype(float)
+        covariance = correlations(COLUMNS, CORRELATIONS[scenario])
+        X = rng.multivariate_normal(np.zeros(COLUMNS), covariance, size=ROWS)
+        y = rng.binomial(1, 0.5, size=ROWS).astype(float)
         choice = refitted_pcr(X).choose(y, rng)
         if not choice[0]:
             return None
@@ -93,15 +110,12 @@ class PCRStudy(Study):
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         problem, null = self.problem(replicate)
-        recipe = self.recipe
         at_null = self.recipe
-        if self.settings.recipe == "default":  # this selector is the slowest, so draw less
-            recipe = replace(recipe, samples=1_000, validation=250, held_out=100, tries=2)
-            recipe = replace(recipe, spread=1.0, steps=150, check_every=15, learning_rate=1e-2)
-            at_null = replace(recipe, samples=200, validation=60, held_out=119, steps=30)
+        if self.settings.recipe == "default":
+            at_null = replace(at_null, samples=200, validation=60, held_out=119, steps=30)
             at_null = replace(at_null, reference="normal")
         return {
-            replicate.key: Task(problem, recipe),
+            replicate.key: Task(problem, self.recipe),
             f"{replicate.key}/null": Task(problem, at_null, AtNull(null)),
         }
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Floats, Rng, standardise, stream
+from flowcarve.core.arrays import Floats, Rng, standardise
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import inside
 from flowcarve.flows.fitting import FittedFlow, Task
@@ -65,10 +65,11 @@ class PolynomialStudy(Study):
     """Inference on a polynomial's coefficients. Every replicate has the same x."""
 
     cells = tuple((scenario, nu2) for nu2 in linear.NOISE_LEVELS for scenario in SIGNALS)
+    has_authors_data = True
 
     def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
-        self.selector = selector(stream(self.seed, "polynomial", "x").standard_normal(ROWS))
+        self.selector = selector(self.stream_of_x("polynomial").standard_normal(ROWS))
         self.powers = standardise(self.selector.powers)
 
     def draw(self, scenario: str, nu2: float, index: int, rng: Rng) -> Replicate | None:

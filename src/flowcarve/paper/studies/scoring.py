@@ -23,7 +23,7 @@ from flowcarve.inference.selection_probability import (
     SelectionProbability,
     weigh,
 )
-from flowcarve.inference.table import answer
+from flowcarve.inference.table import Pivot, answer
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Null
 from flowcarve.paper.studies.base import LEVEL, Fits, Row
@@ -76,7 +76,7 @@ def guarded(methods: Sequence[str], kind: str, rows: Callable[[], Iterator[Row]]
 
 
 def intervals(
-    method: str, model: Model, theta: Floats, laws: Sequence[LineLaw] = (), **extra: object
+    method: str, model: Model, theta: Floats, laws: Sequence[Pivot] = (), **extra: object
 ) -> list[Row]:
     """Return a row for each coefficient, with its interval and its true value from `theta`.
 

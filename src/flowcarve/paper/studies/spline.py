@@ -1,7 +1,9 @@
 """The study of Figure 6: the number of a spline's knots, chosen by cross-validation.
 
 The true mean is c times a fixed natural spline. Each method tests the global null that the mean is
-constant, so c = 0 measures the type I error and the other scenarios measure the power.
+constant, so c = 0 measures the type I error and the other scenarios measure the power. The methods
+are the usual F-test; the same on the part of y that a randomised selector did not see; the flow's
+test; and the rank of the statistic's own length among null draws, which needs no flow.
 """
 
 from collections.abc import Iterator
@@ -9,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flowcarve.core.arrays import Floats, Rng, stream
+from flowcarve.core.arrays import Floats, Rng
 from flowcarve.flows.fitting import Task
 from flowcarve.flows.recipes import RECIPES, Recipe
 from flowcarve.inference.pullback import plain_rank
@@ -38,10 +40,11 @@ class SplineStudy(Study):
     """
 
     cells = tuple((scenario, nu2) for nu2 in linear.NOISE_LEVELS for scenario in SIGNALS)
+    has_authors_data = True
 
     def __init__(self, settings: StudySettings) -> None:
         super().__init__(settings)
-        self.x = stream(self.seed, "spline", "x").random(ROWS)
+        self.x = self.stream_of_x("spline").random(ROWS)
         self.selector = selector(self.x)
         basis = natural_basis(self.x, 3)
         self.curve = basis / basis.std(axis=0) @ np.array([1, 1, -1, 1])
@@ -56,10 +59,12 @@ class SplineStudy(Study):
         return Replicate(scenario, nu2, index, np.empty(0), y, noise, mean, choice)
 
     def model(self, replicate: Replicate, y: Floats) -> Gaussian:
-        """Return the model of y on the replicate's chosen spline basis."""
+        """Return the model of y on the chosen basis. Its simulations redraw the whole residual."""
         design = self.selector.design(replicate.choice)
-        nothing = np.empty((ROWS, 0))
-        return linear.GivenScores(design, y, nothing, np.zeros(ROWS), replicate.nu2, True)
+        no_columns = np.empty((ROWS, 0))  # so no score of the residual is held fixed
+        return linear.GivenScores(
+            design, y, no_columns, noise=np.zeros(ROWS), nu2=replicate.nu2, intercept=True
+        )
 
     def null_task(self, replicate: Replicate, recipe: Recipe) -> Task:
         """Return the task of learning the statistic's null law, given the replicate's knots."""
@@ -77,8 +82,8 @@ class SplineStudy(Study):
         null = model.null(model.targets)
         yield verdict("naive", kind, lambda: linear.f_test(model))
         if replicate.nu2:
-            held_out = linear.split(model, replicate.noise)
-            yield verdict("splitting", kind, lambda: linear.f_test(held_out))
+            unseen = linear.split(model, replicate.noise)
+            yield verdict("splitting", kind, lambda: linear.f_test(unseen))
         yield from flow_tests(null, fits, key, kind)
         yield verdict("plain_rank", kind, lambda: plain_rank(fits.fitted(key).held_out, null))
 

@@ -46,6 +46,7 @@ class SplineExample(SplineStudy):
         yield {
             "before": fresh.statistic @ directions.T,
             "after": pulled,
+            "flow_recipe": task.recipe.description,
             "naive_rejection_rate": float(((fresh.statistic**2).sum(axis=1) > cut).mean()),
             "rejection_rate": float(((pulled**2).sum(axis=1) > cut).mean()),
         }

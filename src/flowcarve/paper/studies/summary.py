@@ -17,6 +17,9 @@ ROW_COLUMNS = [
     "p_value", "ci_low", "ci_high", "flagged", "failure",
 ]  # fmt: skip
 COLUMNS = ["study", *CELL, "metric", "value", "std_error", "n"]
+STUDY_COLUMNS = [*COLUMNS, "flow_recipe"]  # a simulation's summary also says how it trained flows
+# The methods of intervals that the headline coverage pools, as patterns of their names.
+POOLED = {"naive": "naive", "flow corrected": "flow|adj_[a-z]+", "flow alone": ".*_alone"}
 # The metrics of the accuracy benchmarks.
 ACCURACY = [
     "pivot_error", "p_error", "exact_level", "end_error", "open", "flagged", "samples", "seconds",
@@ -80,6 +83,20 @@ def summarise(study: str, parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
             if len(values):
                 lines.append((study, *cell, metric, *estimate(metric, values), len(group)))
     return pd.DataFrame(lines, columns=COLUMNS)
+
+
+def headlines(summary: pd.DataFrame) -> dict[str, float]:
+    """Return the coverage of the naive intervals and the flow's, pooled over all the studies.
+
+    Each cell of each method counts by its number of selected replicates.
+    """
+    coverage = summary[summary.metric == "coverage"]
+    pooled = {}
+    for name, pattern in POOLED.items():
+        cells = coverage[coverage.method.str.fullmatch(pattern)]
+        if len(cells):
+            pooled[f"coverage {name}"] = float(np.average(cells.value, weights=cells.n))
+    return pooled
 
 
 def accuracy_scores(rows: pd.DataFrame) -> pd.DataFrame:

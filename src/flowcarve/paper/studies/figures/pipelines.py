@@ -1,46 +1,73 @@
 """Figures 2 and 3: the method's steps, for a test and for confidence intervals."""
 
-from functools import partial
-
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
-from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, styled
+from flowcarve.paper.studies.figures.looks import WIDTH
+from flowcarve.report.figures import GREY, styled
 
-# Each step's text has two lines, which " | " separates.
-SELECT = r"Run the procedure on $(D, W)$. | Keep the draw if $\widehat{M} = M_\mathrm{o}$."
+# The lines of text in each of the paper's three boxes.
 TEST = {
-    "Simulate": r"Data $D \sim P_{\theta_0}$ at the null, | and randomisation $W \sim Q$.",
-    "Select": SELECT,
-    "Learn": r"Fit a flow $\hat\tau^{-1}$ that takes the | kept statistics $T$ to $N(0, I)$.",
-    "Test": r"Pull back the observed $T$ and | test $\|\hat\tau^{-1}(T)\|^2$ as usual.",
+    "Generate training samples": [
+        r"Draw data $D$ at the null $\theta_0$,",
+        r"and any randomisation $W$.",
+        r"Keep the statistic $T$ if they",
+        r"select the same model $M_\mathrm{o}$.",
+    ],
+    "Learn the transport map": [
+        r"Fit a flow $\hat\tau^{-1}$ that takes the",
+        r"kept statistics to $N(0, I)$,",
+        "by maximum likelihood.",
+    ],
+    "Selective inference": [
+        r"Pull back the observed $T$.",
+        r"Test $\hat\tau^{-1}(T)$ as if there had",
+        "been no selection.",
+    ],
 }
 INTERVALS = {
-    "Simulate": r"$\theta \sim \pi$ near the estimate, | then $D \sim P_\theta$ and $W \sim Q$.",
-    "Select": SELECT,
-    "Learn": r"Fit one conditional flow $\hat\tau_\theta^{-1}$ | to the kept pairs $(T, \theta)$.",
-    "Invert": r"Report every $\theta$ whose law | does not reject the observed $T$.",
+    "Generate training samples": [
+        r"Draw $\theta$ near the estimate,",
+        r"then $D$ at $\theta$, and any $W$.",
+        r"Keep the pair $(T, \theta)$ if they",
+        r"select the same model $M_\mathrm{o}$.",
+    ],
+    "Learn the transport map": [
+        r"Fit one conditional flow $\hat\tau_\theta^{-1}$",
+        "to the kept pairs, by",
+        "maximum likelihood.",
+    ],
+    "Selective inference": [
+        r"Report every $\theta$ whose",
+        "learnt law does not reject",
+        r"the observed $T$.",
+    ],
 }
-ROUNDED = "round,pad=0,rounding_size=0.08"  # the style of the boxes
+# In inches.
+BOX_WIDTH = 2.05
+BOX_HEIGHT = 1.15
+GAP = 0.3
+LINE_HEIGHT = 0.2
 
 
 @styled
-def pipeline(title: str, steps: dict[str, str]) -> Figure:
-    """Return a diagram of four steps, such as TEST or INTERVALS, as boxes joined by arrows."""
-    figure = Figure((10, 2.3))
+def pipeline(title: str, steps: dict[str, list[str]]) -> Figure:
+    """Return a diagram of three steps, such as TEST or INTERVALS, as boxes joined by arrows."""
+    figure = Figure((WIDTH, 1.6))
     axes = figure.subplots()
-    axes.set(xlim=(-0.1, 11.6), ylim=(-0.65, 1.55), title=title)
+    axes.set(xlim=(-0.02, 3 * BOX_WIDTH + 2 * GAP + 0.02), ylim=(-0.02, BOX_HEIGHT + 0.02))
+    axes.set_title(title)
     axes.set_axis_off()
-    arrow = partial(FancyArrowPatch, arrowstyle="-|>", mutation_scale=14)
-    for i, (name, colour) in enumerate(zip(steps, (GREY, ORANGE, BLUE, GREEN), strict=True)):
-        left = 2.97 * i
-        fill = f"{colour}14"  # the same colour, nearly transparent
-        axes.add_patch(FancyBboxPatch((left, 0), 2.58, 1.4, ROUNDED, ec=colour, fc=fill, lw=1.4))
-        axes.text(left + 0.12, 1.08, f"{i + 1}  {name}", weight="bold", size=11)
-        for height, line in zip((0.62, 0.25), steps[name].split(" | "), strict=True):
-            axes.text(left + 0.12, height, line, size=8.5)
-        if i:
-            axes.add_patch(arrow((left - 0.38, 0.7), (left - 0.01, 0.7), color="black"))
-    axes.add_patch(arrow((4.2, 0), (1.3, 0), connectionstyle="arc3,rad=-0.22", color=GREY, ls="--"))
-    axes.text(2.75, -0.55, "repeat until enough draws are kept", ha="center", color=GREY)
+    rounded = "round,pad=0,rounding_size=0.05"
+    for place, (name, lines) in enumerate(steps.items()):
+        left = (BOX_WIDTH + GAP) * place
+        box = FancyBboxPatch((left, 0), BOX_WIDTH, BOX_HEIGHT, rounded, ec=GREY, fc="#F4F4F4")
+        axes.add_patch(box)
+        top = BOX_HEIGHT - LINE_HEIGHT
+        axes.text(left + 0.07, top, name, weight="bold")
+        for number, line in enumerate(lines, 1):
+            axes.text(left + 0.07, top - number * LINE_HEIGHT, line)
+        if place:
+            ends = (left - GAP, BOX_HEIGHT / 2), (left, BOX_HEIGHT / 2)
+            axes.add_patch(FancyArrowPatch(*ends, arrowstyle="-|>", mutation_scale=14, color="k"))
     return figure

@@ -1,53 +1,35 @@
-"""Figures 5 to 8: a panel for each metric and level of randomisation, drawn from the summary."""
+"""Figures 5 to 8, drawn from a study's summary.
 
-from typing import Any
+They have the paper's panels: one for each metric, in a row for each variance of the randomisation.
+"""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from flowcarve.report.figures import BLUE, GREEN, GREY, ORANGE, RED, footnote, styled
+from flowcarve.paper.studies.figures.looks import METHODS, WIDTH
+from flowcarve.report.figures import GREY, RED, styled, with_caption
 
-PURPLE = "#AA4499"
-ALONE = ("Flow alone (the paper's method)", PURPLE, "p")
-# Each method's label, colour and marker. The colours are Okabe and Ito's, with some of Paul Tol's.
-# The markers repeat what the colours say.
-METHODS = {
-    "naive": ("Naive", RED, "X"),
-    "splitting": ("Splitting", GREEN, "s"),
-    "flow_alone": ALONE,
-    "flow_chi2": ALONE,
-    "flow": ("Flow corrected by the selector", BLUE, "o"),
-    "plain_rank": ("Rank with no flow", GREY, "d"),
-    "polyhedral": ("Polyhedral", ORANGE, "^"),
-    "bivnormal": ("Bivnormal", ORANGE, "D"),
-    "sov": ("SOV", ORANGE, "P"),
-    "adj_polyhedral_alone": ("Adj-Polyhedral, flow alone", PURPLE, "^"),
-    "adj_bivnormal_alone": ("Adj-Bivnormal, flow alone", PURPLE, "D"),
-    "adj_sov_alone": ("Adj-SOV, flow alone", PURPLE, "P"),
-    "adj_polyhedral": ("Adj-Polyhedral, corrected", BLUE, "^"),
-    "adj_bivnormal": ("Adj-Bivnormal, corrected", BLUE, "D"),
-    "adj_sov": ("Adj-SOV, corrected", BLUE, "P"),
-}
 # What the correction is in each study.
 CORRECTIONS = {
-    "polynomial": "Corrected: by calling the selector along each coefficient's line. At "
-    "\N{GREEK SMALL LETTER NU}\N{SUPERSCRIPT TWO} = 0 that is the exact direct method, and the "
-    "flow plays no part.",
+    "polynomial": "Corrected: by calling the selector along each coefficient's line. Without "
+    "randomisation that is exact, and the flow plays no part.",
     "spline": "Alone: the pullback's length against chi-squared. Corrected: its rank among draws "
     "that the selector accepted. With no flow: the rank of the statistic's own length.",
-    "lasso": "Adj: adjusted for the tuning, by the flow alone (the paper's method), or by the flow "
-    "corrected by calling the selector along each coefficient's line.",
-    "pcr": "Corrected: intervals by calling the selector along each coefficient's line; the test "
-    "by a rank among draws that it accepted, in place of chi-squared.",
+    "lasso": "Adj: adjusted for the tuning by the flow alone. Corrected: also by calling the "
+    "selector along each coefficient's line.",
+    "pcr": "Corrected: intervals by calling the selector along each coefficient's line, and the "
+    "test by a rank among draws that it accepted. The test's flow has fewer draws and steps.",
 }
 TITLES = {
     "polynomial": "Polynomial degree chosen by ANOVA",
     "spline": "Spline knots chosen by cross-validation",
     "lasso": "Lasso with its penalty chosen by cross-validation",
-    "pcr": "Logistic regression on principal components counted by cross-validation",
+    "pcr": "Principal components counted by cross-validation",
 }
+# The paper's name for each scenario: a prefix, and a count that starts at this number.
+SCENARIO_NAMES = {"polynomial": ("SR", 1), "spline": ("SR", 0), "pcr": ("Corr", 1)}
 METRICS = {
     "coverage": "Coverage",
     "length": "Interval length",
@@ -55,7 +37,6 @@ METRICS = {
     "power": "Power",
 }
 NOMINAL = {"coverage": 0.95, "type1_error": 0.05}
-SPACING = {"title_fontsize": 11, "columnspacing": 1.2, "handletextpad": 0.2}  # of the legend
 FEW = 500  # replicates below which a figure says that it is a quick run
 
 
@@ -64,72 +45,140 @@ def study_figure(summary: pd.DataFrame, study: str, replicates: int) -> Figure:
     """Return one study's figure. `replicates` is the number in each scenario, before selection."""
     summary = summary[summary.method.isin(METHODS)]
     metrics = [metric for metric in METRICS if metric in set(summary.metric)]
-    panels = [(nu2, metric) for nu2 in sorted(set(summary.nu2)) for metric in metrics]
-    figure = Figure((11, 5.2 if summary.scenario.nunique() == 1 else 4.2))
-    for k, (nu2, metric) in enumerate(panels):
-        # Panels of the same metric share their y axis, except for the lengths.
-        shared = None
-        if k >= len(metrics) and metric != "length":
-            shared = figure.axes[k - len(metrics)]
-        axes = figure.add_subplot(1, len(panels), k + 1, sharey=shared)
-        _draw_panel(axes, summary[summary.nu2 == nu2], metric)
-        axes.set_title(rf"$\nu^2 = {nu2:g}$" if summary.nu2.nunique() > 1 else "")
+    variances = sorted(set(summary.nu2))
+    figure = Figure((WIDTH, 1.1 + 1.9 * max(len(variances), 1)))
+    if metrics:
+        # With one scenario the methods label the y axis, so the panels of a row share that.
+        by_method = summary.scenario.nunique() == 1
+        heights = summary.groupby("nu2").method.nunique() + 1 if by_method else None
+        grid = figure.subplots(
+            len(variances),
+            len(metrics),
+            squeeze=False,
+            sharey="row" if by_method else False,
+            height_ratios=heights,
+        )
+        for panels, nu2 in zip(grid, variances, strict=True):
+            for axes, metric in zip(panels, metrics, strict=True):
+                rows = summary[summary.nu2 == nu2]
+                if by_method:
+                    _draw_methods(axes, rows, metric)
+                else:
+                    _draw_scenarios(axes, rows, metric, _scenario_labels(summary, study))
+                axes.set_title(rf"$\nu^2 = {nu2:g}$" if len(variances) > 1 else "")
+        if by_method:
+            figure.suptitle(TITLES.get(study, study))
+        else:
+            _add_legend(figure, TITLES.get(study, study))
+    caption = _caption(summary, study, replicates, "length" in metrics)
+    if replicates < FEW:
+        return with_caption(figure, f"QUICK RUN, too few replicates to judge by. {caption}", RED)
+    return with_caption(figure, caption)
+
+
+def _caption(summary: pd.DataFrame, study: str, replicates: int, has_lengths: bool) -> str:
+    sentences = [
+        f"{replicates:,} replicates a scenario, before selection.",
+        "Bars: 2 Monte Carlo standard errors. Dashed: the nominal level.",
+    ]
+    if has_lengths:
+        sentences.append(
+            "Lengths: filled, the mean of the bounded ones; hollow, the median of all."
+        )
+    sentences.append(CORRECTIONS.get(study, ""))
+    if len(summary):
+        sentences.append(f"Each flow has {summary.flow_recipe.iloc[0]}.")
+    return " ".join(sentences)
+
+
+def _add_legend(figure: Figure, title: str) -> None:
+    """Add one legend for all the panels, with the methods in the order of METHODS."""
     drawn = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     handles = {label: handle for pairs in drawn for handle, label in pairs}
-    shown = {label: handles[label] for label, _, _ in METHODS.values() if label in handles}
-    if shown:
-        style: Any = SPACING | {"title": TITLES.get(study, study), "loc": "outside upper center"}
-        figure.legend(shown.values(), shown, ncols=len(shown) if len(shown) < 6 else 4, **style)
-    note = (
-        f"{replicates:,} replicates a scenario, before selection. Bars: 2 Monte Carlo standard "
-        "errors. Dashed: the nominal level."
+    shown = {look.label: handles[look.label] for look in METHODS.values() if look.label in handles}
+    figure.legend(
+        shown.values(),
+        shown,
+        loc="outside upper center",
+        ncols=len(shown) if len(shown) < 5 else 3,
+        title=title,
+        title_fontsize=11,
+        columnspacing=1.0,
+        handletextpad=0.1,
     )
-    if "length" in metrics:
-        note += "\nLengths: filled, the mean of the bounded intervals; hollow, the median of all."
-    if study in CORRECTIONS:
-        note += f"\n{CORRECTIONS[study]}"
-    if replicates < FEW:
-        return footnote(figure, f"QUICK RUN, too few replicates to judge by. {note}", RED)
-    return footnote(figure, note)
 
 
-def _draw_panel(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
-    """Draw one metric. The x axis has the scenarios, or the methods if there is one scenario."""
+def _scenario_labels(summary: pd.DataFrame, study: str) -> dict[str, str]:
+    """Return each scenario's label: the paper's name for it, above its setting."""
+    labels = {}
+    for place, scenario in enumerate(sorted(set(summary.scenario))):
+        label = scenario.replace("rho", "\N{GREEK SMALL LETTER RHO}").replace("=", " = ")
+        if study in SCENARIO_NAMES:
+            prefix, first = SCENARIO_NAMES[study]
+            label = f"{prefix}-{first + place}\n{label}"
+        labels[scenario] = label
+    return labels
+
+
+def _finite(rows: pd.DataFrame, method: str, metric: str) -> pd.DataFrame:
+    """Return one method's rows of one metric, without any whose value is infinite."""
+    return rows[(rows.method == method) & (rows.metric == metric) & np.isfinite(rows.value)]
+
+
+def _bars(part: pd.DataFrame, metric: str) -> np.ndarray:
+    """Return each bar's reach below and above its value, within the values that are possible."""
+    error = 2 * part.std_error.fillna(0).to_numpy()
+    if metric == "length":
+        return np.array([np.minimum(error, 0.9 * part.value), error])
+    return np.array([np.minimum(error, part.value), np.minimum(error, 1 - part.value)])
+
+
+def _draw_scenarios(axes: Axes, rows: pd.DataFrame, metric: str, labels: dict[str, str]) -> None:
+    """Draw one metric, with the scenarios along the x axis and the methods side by side."""
     shown = rows[rows.metric == metric]
     scenarios = sorted(set(shown.scenario))
     methods = [method for method in METHODS if method in set(shown.method)]
-    drawn_metrics = [metric, "median_length"] if metric == "length" else [metric]
-    for k, method in enumerate(methods):
+    for place, method in enumerate(methods):
         label, colour, marker = METHODS[method]
-        offset = k if len(scenarios) == 1 else 0.17 * (k - (len(methods) - 1) / 2)
-        for name in drawn_metrics:
-            part = rows[(rows.method == method) & (rows.metric == name) & np.isfinite(rows.value)]
-            x = np.array([scenarios.index(s) for s in part.scenario]) + offset
-            if name != metric:  # the median length is a hollow marker, with no bar
-                axes.plot(x, part.value, marker, color=colour, mfc="white", ms=5, zorder=1)
-                continue
-            error = 2 * part.std_error.fillna(0).to_numpy()
-            # A share's bar stays within [0, 1], and a length's stays above 0.
-            below = np.minimum(error, (0.9 if metric == "length" else 1) * part.value)
-            above = error if metric == "length" else np.minimum(error, 1 - part.value)
-            y = part.value.to_numpy()
-            bars = np.array([below, above])
-            axes.errorbar(x, y, bars, fmt=marker, c=colour, ms=5, lw=1.1, capsize=2, label=label)
-    if len(scenarios) == 1:
-        names = [METHODS[method][0] for method in methods]
-        axes.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
-    else:
-        names = [name.replace("rho", "\N{GREEK SMALL LETTER RHO}") for name in scenarios]
-        axes.set_xticks(range(len(names)), [name.replace("=", " = ") for name in names])
-    axes.set_xlim(-0.5, max(len(names), 1) - 0.5)
+        offset = 0.16 * (place - (len(methods) - 1) / 2)
+        means = _finite(rows, method, metric)
+        x = means.scenario.map(scenarios.index).to_numpy(float) + offset
+        bars = _bars(means, metric)
+        axes.errorbar(x, means.value, bars, fmt=marker, c=colour, ms=4.5, lw=1.1, label=label)
+        if metric == "length":
+            medians = _finite(rows, method, "median_length")
+            x = medians.scenario.map(scenarios.index).to_numpy(float) + offset
+            axes.plot(x, medians.value, marker, c=colour, mfc="white", ms=4.5, zorder=1)
+    axes.set_xticks(range(len(scenarios)), [labels[scenario] for scenario in scenarios])
+    axes.set_xlim(-0.5, max(len(scenarios), 1) - 0.5)
     axes.set_ylabel(METRICS[metric])
     axes.grid(axis="y", lw=0.4, alpha=0.5)
     if metric in NOMINAL:
         axes.axhline(NOMINAL[metric], color=GREY, ls="--", lw=0.9, zorder=0)
-    if metric == "length" and shown.value.max() > 6 * shown.value.min():
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
+    if metric != "coverage":
+        axes.set_ylim(0, 1.06 * axes.get_ylim()[1])
+
+
+def _draw_methods(axes: Axes, rows: pd.DataFrame, metric: str) -> None:
+    """Draw one metric of a study that has one scenario, with a row for each method."""
+    methods = [method for method in METHODS if method in set(rows.method)]
+    for place, method in enumerate(methods):
+        _, colour, marker = METHODS[method]
+        means = _finite(rows, method, metric)
+        bars = _bars(means, metric)
+        axes.errorbar(means.value, [place] * len(means), xerr=bars, fmt=marker, c=colour, ms=4.5)
+        if metric == "length":
+            medians = _finite(rows, method, "median_length").value
+            axes.plot(medians, [place] * len(medians), marker, c=colour, mfc="white", ms=4.5)
+    axes.set_yticks(range(len(methods)), [METHODS[method].label for method in methods])
+    axes.set_ylim(len(methods) - 0.5, -0.5)
+    axes.set_xlabel(METRICS[metric])
+    axes.grid(axis="x", lw=0.4, alpha=0.5)
+    if metric in NOMINAL:
+        axes.axvline(NOMINAL[metric], color=GREY, ls="--", lw=0.9, zorder=0)
+    lengths = rows[rows.metric == "length"].value
+    if metric == "length" and lengths.max() > 6 * lengths.min():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
     elif metric == "length":
-        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
-    elif metric != "coverage":
-        axes.plot([0], [0], alpha=0)  # start at 0, and leave the shared axis free to grow
+        axes.set_xlim(0, 1.06 * axes.get_xlim()[1])
