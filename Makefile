@@ -5,11 +5,12 @@ READY := .venv/installed
 SPREAD := -n 2 --dist loadfile --no-loadscope-reorder
 TABLE_TESTS := tests/data tests/result tests/paper/cells tests/analysis/test_prepare.py tests/analysis/test_meaning.py \
 	tests/api/test_edges.py tests/api/test_other_programs.py tests/cli/test_outputs.py tests/report/test_text_tables.py
+PARTS := accuracy accuracy_simulated authors_recipe calibration
 RUN := $(BIN)/flowcarve reproduce --cores $(CORES)
 FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
-.PHONY: quick install check test test-long lint docs paper accuracy publish report ui bench slurm-test
-.PHONY: accuracy_simulated authors_recipe publish_authors_recipe calibration publish_calibration pbmc-seeds lowest test-pandas3
+.PHONY: quick install check test test-long lint docs paper publish report ui bench slurm-test
+.PHONY: $(PARTS) $(addprefix publish_,$(PARTS)) pbmc-seeds lowest test-pandas3
 .PHONY: bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated bench-targets
 
 quick: $(READY)
@@ -51,7 +52,7 @@ docs: $(READY)
 paper: $(READY)
 	$(RUN) $(FULL_SIZE)
 
-accuracy accuracy_simulated authors_recipe calibration publish publish_authors_recipe publish_calibration: $(READY)
+publish $(PARTS) $(addprefix publish_,$(PARTS)): $(READY)
 	$(RUN) $@ $(FULL_SIZE)
 
 report: quick
@@ -74,6 +75,7 @@ bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-n
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)
+	$(RUN) pbmc
 	$(BIN)/python -m benchmarks.pbmc_seeds
 
 # The tests, with the lowest version that pyproject.toml allows of each dependency. It needs uv.

@@ -1,35 +1,45 @@
 """`python -m benchmarks.differences`: why some of the paper's claims do not reproduce."""
 
 import numpy as np
-from scipy import stats
 
 from benchmarks.speed import Rows, main
-from flowcarve.core.arrays import standardise, stream
-from flowcarve.paper.studies import linear, polynomial
+from flowcarve.core.arrays import stream
+from flowcarve.flows.recipes import RECIPES
+from flowcarve.paper.studies import linear
 from flowcarve.paper.studies.base import StudySettings, load_study
+from flowcarve.paper.studies.lasso import Stages
+from flowcarve.sampling.proposals import Around, Problem
 
 
-def selection_rates() -> Rows:
-    """The share of replicates with a degree above 0, over 1,000 draws of the fixed x."""
-    rng = stream("differences")
-    selectors = [polynomial.selector(rng.standard_normal(100)) for _ in range(1_000)]
-    for c in (0.1, 0.2):
-        # Only the first F-test matters, and its power has a closed form.
-        shifts = [
-            (s.basis[:, 1] @ (c * standardise(s.powers)[:, 2:].sum(axis=1))) ** 2 for s in selectors
-        ]
-        rates = stats.ncf.sf(
-            selectors[0].tests.cut, 1, selectors[0].tests.degrees_of_freedom, shifts
-        )
-        yield {"c": c} | {f"{q}th percentile": np.percentile(rates, q) for q in (5, 50, 95)}
+def lasso_counts() -> Rows:
+    """The lasso's models that are not empty, and those that the paper's sampler would find hard.
+
+    The authors count the result files that their jobs left, so a job that failed counts as empty.
+    """
+    study = load_study("lasso", StudySettings(seed=0))
+    for cell in study.cells:
+        replicates = list(filter(None, (study.replicate(*cell, index) for index in range(1_000))))
+        rates = np.array([acceptance_rate(Stages(each).problem) for each in replicates])
+        yield {
+            "nu2": cell[1],
+            "not empty": len(replicates),
+            "accepting under 2%": (rates < 0.02).sum(),
+            "under 5%": (rates < 0.05).sum(),
+            "with 13 columns or more": sum(np.count_nonzero(r.choice[1:]) > 12 for r in replicates),
+        }
+
+
+def acceptance_rate(problem: Problem) -> float:
+    """Return the share of 1,000 responses that are accepted, with theta drawn as in the paper."""
+    rng = stream("acceptance")
+    thetas = Around().whitened_parameters(problem.model, 1_000, RECIPES["paper"], rng)
+    return problem.event.occurs(problem.model.simulate(thetas, rng)[0], rng).mean()
 
 
 def naive_spline_test() -> Rows:
     """The naive F-test's type I error in the spline study, on 20,000 replicates."""
-    study, rng = (
-        load_study("spline", StudySettings(seed=0)),
-        stream("F"),
-    )
+    study = load_study("spline", StudySettings(seed=0))
+    rng = stream("F")
     for nu2 in (0.0, 0.1):
         drawn = (study.draw("c=0", nu2, i, rng) for i in range(20_000))
         yield {
@@ -39,4 +49,4 @@ def naive_spline_test() -> Rows:
 
 
 if __name__ == "__main__":
-    main([selection_rates, naive_spline_test])
+    main([lasso_counts, naive_spline_test])

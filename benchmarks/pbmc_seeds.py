@@ -1,4 +1,4 @@
-"""`make pbmc-seeds`: pbmc3k across seeds. It needs FLOWCARVE_TEST_DATA, as the tests do."""
+"""`make pbmc-seeds`: the PBMC analysis across seeds. pbmc3k needs FLOWCARVE_TEST_DATA."""
 
 import os
 from pathlib import Path
@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed import Rows, main
-from flowcarve.core.arrays import stream
-from flowcarve.flows.fitting import FittedFlow
+from flowcarve.core import storage
+from flowcarve.core.arrays import seed_for, stream
+from flowcarve.flows.fitting import fit_all
+from flowcarve.inference.flow_probability import flow_law
 from flowcarve.paper.cells import labels
 from flowcarve.paper.cells.counts import read_counts
 from flowcarve.paper.studies import cells
-from flowcarve.paper.studies.base import Fits, Replicate, StudySettings, load_study
-from flowcarve.paper.studies.pbmc import PBMC
+from flowcarve.paper.studies.base import Cells, Fits, Replicate, StudySettings, load_study
+from flowcarve.paper.studies.pbmc import FLOWS, PBMC
 from flowcarve.paper.studies.scoring import method_for
 from flowcarve.solvers.single_fit import Bernoulli, maximise
 
@@ -28,11 +30,20 @@ def pbmc3k() -> tuple[PBMC, Replicate]:
 
 
 def one_seed(study: PBMC, replicate: Replicate, seed: int) -> pd.DataFrame:
-    fits: dict[str, FittedFlow | str] = {
-        "flow": study.tasks(replicate)["flow"].fit(seed),
-        "null": "unused",
-    }
-    return pd.DataFrame(study.infer(replicate, Fits(fits), stream(seed)))
+    """Return the study's rows, and beside them the p-values of its first flow on its own."""
+    tasks = study.tasks(replicate)
+    flows = fit_all([(tasks[key], seed_for(seed, key)) for key in FLOWS])
+    fits = Fits(zip(FLOWS, flows, strict=True), null="unused")
+    lines = tasks["flow"].problem.model.lines
+    by_one = [flow_law(flows[0], line).p_value(line.shift(0.0)) for line in lines]
+    return pd.DataFrame(study.infer(replicate, fits, stream(seed))).assign(one_flow=by_one)
+
+
+def stand_in_seeds() -> Rows:
+    """The stand-in cells over ten seeds, as the quick run has preprocessed them."""
+    data = Cells(**storage.load("results/quick/work/pbmc/cells.zip", "cells"))
+    study = load_study("pbmc", StudySettings(seed=0, data=data))
+    yield from over_seeds(study, study.draw("cells", 0.0, 0, stream(0)))
 
 
 def seeds() -> Rows:
@@ -40,7 +51,11 @@ def seeds() -> Rows:
     if "FLOWCARVE_TEST_DATA" not in os.environ:
         yield {"skipped": "FLOWCARVE_TEST_DATA is not set"}
         return
-    study, replicate = pbmc3k()
+    yield from over_seeds(*pbmc3k())
+
+
+def over_seeds(study: PBMC, replicate: Replicate) -> Rows:
+    """Yield each component's spread over the seeds, and two answers that use no flow."""
     table = pd.concat(
         joblib.Parallel(-1)(joblib.delayed(one_seed)(study, replicate, s) for s in range(10))
     )
@@ -58,7 +73,8 @@ def seeds() -> Rows:
             "largest p": rows.p_value.max(),
             "sd": rows.p_value.std(),
             "reported error": rows.p_error.mean(),
-            "sd, flow alone": rows.flow_p_value.std(),
+            "sd, five flows alone": rows.flow_p_value.std(),
+            "sd, one flow alone": rows.one_flow.std(),
             "conditional Monte Carlo": law.p_value(line.shift(0.0)),
             "score test": score_test(replicate.X[:, : replicate.choice[0]], replicate.y, kept, j),
         }
@@ -78,4 +94,4 @@ def score_test(Z: np.ndarray, y: np.ndarray, kept: np.ndarray, j: int) -> float:
 
 
 if __name__ == "__main__":
-    main([seeds])
+    main([stand_in_seeds, seeds])

@@ -13,12 +13,12 @@ pbmc:
     labels_sha256: bc079d7440df7bda617069dba092e41dec5167c2d6d260ffae4baced49f8b51e
 
 studies:
-  polynomial: {replicates: 2000}
+  polynomial: {replicates: 2000, shard: 1000}
   spline: {replicates: 2000}  # the paper's 500 cannot show that the naive test is invalid
-  lasso: {replicates: 1000}
-  pcr: {replicates: 1000}
+  lasso: {replicates: 1000, shard: 500}
+  pcr: {replicates: 1000, shard: 250}
 
-accuracy: {replicates: 100, paper_replicates: 7}
+accuracy: {replicates: 100}
 
 authors_recipe: {replicates: 50}
 

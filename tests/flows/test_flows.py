@@ -14,6 +14,7 @@ from flowcarve.flows.history import History
 from flowcarve.flows.recipes import RECIPES
 from flowcarve.flows.stack import BOUND, NARROWEST, UNIT, Architecture, spline
 from flowcarve.flows.training import TrainingSet, train
+from flowcarve.sampling.proposals import Around
 from flowcarve.sampling.samples import Samples
 
 STUDY = RECIPES["study"]
@@ -96,7 +97,7 @@ def test_the_paper_recipe_is_the_papers():
 @pytest.mark.parametrize("reference", ["normal", "preselection"])
 def test_the_learnt_density_is_the_selective_one(reference):
     recipe = replace(STUDY, samples=8_000, validation=2_000, reference=reference)
-    flow = Task(one_number(1.0, [(1, np.inf)], nu2=0.5), recipe).fit(0).flow
+    flow = Task(one_number(1.0, [(1, np.inf)], nu2=0.5), recipe, Around()).fit(0).flow
     u = np.linspace(-8, 8, 1_601)
     ours = np.exp(flow.log_density(u[:, None], np.full((len(u), 1), -0.5)))
     exact = (

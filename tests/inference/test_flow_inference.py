@@ -10,6 +10,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
+from flowcarve.inference.flow_probability import flow_law
 from flowcarve.inference.pullback import global_test
 from flowcarve.inference.table import row_of
 from flowcarve.paper.studies.authors import AuthorsLaw
@@ -128,3 +129,12 @@ def test_an_infinite_mle_is_refused_without_a_flood_of_warnings(rng):
     )
     with pytest.raises(FlowcarveError, match="not finite"):
         flow_mle(SimpleNamespace(flow=flow, train=train), model, rng, draws=400)
+
+
+@pytest.mark.parametrize("observed", [2.05, 2.3])
+def test_beside_a_hard_edge_the_flows_own_interval_has_its_level(observed):
+    problem = one_number(observed, [(2, np.inf)])
+    (line,) = problem.model.lines
+    ends = flow_law(Task(problem, RECIPES["study"]).fit(0), line).interval(0.95)
+    low, high = (stats.truncnorm.cdf(0, 2 - observed - end, np.inf, loc=end) for end in ends)
+    assert low - high == pytest.approx(0.95, abs=0.02)

@@ -6,8 +6,10 @@ from helpers import at_null, one_number
 from scipy import stats
 
 from flowcarve.core.errors import RareSelectionError
+from flowcarve.data.design import Design
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.sampling.proposals import Around
+from flowcarve.models.gaussian import linear_model
+from flowcarve.sampling.proposals import AlongLines, Around
 from flowcarve.sampling.rejection import sample
 
 RECIPE = replace(RECIPES["study"], samples=10_000)
@@ -42,3 +44,14 @@ def test_randomised_draws_have_the_closed_form_mean(rng):
 def test_a_hopeless_rate_stops_early_with_advice(rng):
     with pytest.raises(RareSelectionError, match=r'0 of \d,\d{3} .*sampler="chains'):
         at_its_null(one_number(8.0, [(7, np.inf)]), rng)
+
+
+def test_thetas_along_the_lines_move_one_coefficient_and_reach_its_null(rng):
+    y = np.array([3.5, -1.0])
+    model = linear_model(Design(np.eye(2), ("a", "b")), y, 1.0, intercept=False)
+    drawn = AlongLines().whitened_parameters(model, 20_000, replace(RECIPE, spread=1.0), rng)
+    shifts = drawn @ np.stack([line.direction for line in model.lines]).T
+    assert (np.isclose(shifts, 0).sum(axis=1) >= 1).all()
+    of_a = shifts[~np.isclose(shifts[:, 0], 0), 0]
+    below_null = 0.25 * 0.5 + 0.75 * stats.norm.cdf(-3.5 / np.sqrt(2))
+    assert np.mean(of_a < -3.5) == pytest.approx(below_null, abs=0.01)

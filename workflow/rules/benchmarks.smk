@@ -6,6 +6,8 @@ rule accuracy:
         markdown=f"{OUT}/tables/accuracy.md",
         png=f"{OUT}/figures/accuracy.png",
         pdf=f"{OUT}/figures/accuracy.pdf",
+        bounds_png=f"{OUT}/figures/bounds.png",
+        bounds_pdf=f"{OUT}/figures/bounds.pdf",
     log:
         f"{OUT}/logs/accuracy.log",
     conda:

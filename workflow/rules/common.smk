@@ -161,12 +161,6 @@ def selector_files(wildcards):
     return local_sources(ANALYSES[wildcards.name]["select"].rpartition(":")[0])
 
 
-def finished_benchmarks():
-    """A benchmark is published only with a run that has made it."""
-    outputs = rules.accuracy.output, rules.accuracy_simulated.output
-    return [path for files in outputs if Path(files.csv).exists() for path in files]
-
-
 def undelivered():
     """One small job if records are waiting, since a run with no job never starts the uploader."""
     waiting = has_work(OUT) or listed(OUT, "running")

@@ -35,12 +35,7 @@ rule analyses:
 
 rule publish:
     input:
-        files=[
-            *rules.pbmc_table.output,
-            *rules.figures.input,
-            *rules.claims.output,
-            *finished_benchmarks(),
-        ],
+        files=[*rules.pbmc_table.output, *rules.figures.input, *rules.claims.output],
     output:
         receipt=f"{OUT}/provenance.json",
     log:
@@ -54,6 +49,25 @@ rule publish:
         job=stamped(job("publish:run", "summary", config=config)),
     script:
         "../scripts/job.py"
+
+
+# Each benchmark is published apart, with its own provenance, since each takes long to run.
+use rule publish as publish_accuracy with:
+    input:
+        files=rules.accuracy.output,
+    output:
+        receipt=f"{OUT}/accuracy-provenance.json",
+    log:
+        f"{OUT}/logs/publish_accuracy.log",
+
+
+use rule publish as publish_accuracy_simulated with:
+    input:
+        files=rules.accuracy_simulated.output,
+    output:
+        receipt=f"{OUT}/simulated-provenance.json",
+    log:
+        f"{OUT}/logs/publish_accuracy_simulated.log",
 
 
 use rule publish as publish_authors_recipe with:

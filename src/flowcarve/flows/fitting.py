@@ -13,7 +13,7 @@ from flowcarve.core.progress import Progress, silent
 from flowcarve.flows.diagnostics import Diagnostics, diagnose
 from flowcarve.flows.recipes import Recipe
 from flowcarve.sampling.choice import draw
-from flowcarve.sampling.proposals import Around, AtNull, Problem, Proposal
+from flowcarve.sampling.proposals import AlongLines, AtNull, Problem, Proposal
 from flowcarve.sampling.samples import Samples
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Task:
 
     problem: Problem
     recipe: Recipe
-    proposal: Proposal = field(default_factory=Around)
+    proposal: Proposal = field(default_factory=AlongLines)
     sampler: str = "rejection"
     threads: int = 1
 
@@ -61,12 +61,19 @@ class Task:
 
 @dataclass(frozen=True)
 class FittedFlow:
-    """A trained flow, with the samples and the recipe that it came from."""
+    """A trained flow, with the samples and the recipe that it came from.
+
+    Attributes:
+        seconds: The time that it took to make.
+        companions: More flows of the same task, each from its own samples. On a line their log
+            densities are averaged with this flow's, which cuts the noise of training.
+    """
 
     samples: Samples
     flow: "Flow"
     recipe: Recipe
     seconds: float = 0.0
+    companions: tuple["Flow", ...] = ()
 
     @cached_property
     def train(self) -> Samples:

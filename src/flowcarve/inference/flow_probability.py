@@ -13,7 +13,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Floats
 from flowcarve.flows.fitting import FittedFlow
-from flowcarve.inference.law import LineLaw, midpoints, through
+from flowcarve.inference.law import LineLaw, midpoints, through, truncated
 from flowcarve.inference.selection_probability import FlowEstimate, grid
 from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
@@ -24,7 +24,9 @@ ANCHORS = 7
 def line_density(fit: FittedFlow, line: Line, whitened_parameters: Floats, s: Floats) -> Floats:
     """Return the flow's log density at each whitened parameter (rows) and position (columns)."""
     u = np.tile(np.outer(s, line.direction), (len(whitened_parameters), 1))
-    log_density = fit.flow.log_density(u, whitened_parameters.repeat(len(s), axis=0))
+    repeated = whitened_parameters.repeat(len(s), axis=0)
+    flows = fit.flow, *fit.companions
+    log_density = np.mean([flow.log_density(u, repeated) for flow in flows], axis=0)
     return log_density.reshape(len(whitened_parameters), len(s))
 
 
@@ -49,13 +51,22 @@ def flow_probability(fit: FittedFlow, line: Line, edges: Floats) -> FlowEstimate
     for _ in range(60):
         log_g = pooled - log_total(tilt - normaliser, 0)
         normaliser = log_total(log_g + tilt + log_width, 1)
-    low, high = np.quantile(fit.train.statistic @ line.direction, [0.02, 0.98])
-    return FlowEstimate(log_g[0] + s**2 / 2, (s > low) & (s < high))
+    least, low, high, greatest = np.quantile(
+        fit.train.statistic @ line.direction, [0, 0.02, 0.98, 1]
+    )
+    return FlowEstimate(log_g[0] + s**2 / 2, (s > low) & (s < high), (least, greatest))
 
 
 def law_of(estimate: FlowEstimate, line: Line) -> LineLaw:
-    """Return the law that a flow's estimate gives, if that was made on the line's own `grid`."""
-    law = through(midpoints(grid(line)), estimate.log_weight)
+    """Return the law that a flow's estimate gives, if that was made on the line's own `grid`.
+
+    A flow's density is positive everywhere, so it leaks across a hard edge of the selection. At an
+    interval's far end the tilt makes that leak outweigh the rest, and the interval is too short. So
+    the law has no mass beyond the training draws, unless the observed position is itself out there.
+    """
+    least, greatest = estimate.support
+    support = truncated(least if least < 0 else -np.inf, greatest if greatest > 0 else np.inf)
+    law = through(midpoints(grid(line)), estimate.log_weight).times(support)
     return studentised(law, line.model.degrees_of_freedom)
 
 

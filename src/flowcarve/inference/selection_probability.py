@@ -239,10 +239,12 @@ class FlowEstimate:
     Attributes:
         log_weight: The flow's log(density / normal density) at each cell's midpoint.
         bulk: Whether each cell lies in the bulk of the flow's training data, where it is trusted.
+        support: The least and the greatest position of a training draw.
     """
 
     log_weight: Floats
     bulk: Bools
+    support: tuple[float, float] = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from flowcarve.models.protocols import Mover, Moves, Null, Simulator
 from flowcarve.sampling.samples import SamplingPlan
 from flowcarve.selection.event import Event
 
+NULL_SHARE = 0.25  # of the thetas of `AlongLines`, which lie about a coefficient's null
+FARTHEST_NULL = 4.0  # standard errors. Draws about a farther null would not overlap the others.
 COVERING_TRIES = 20  # responses for each theta of a `Ball`, which must keep nearly all its thetas
 
 
@@ -127,6 +129,31 @@ class Around(Proposal):
 
     def tries(self, plan: SamplingPlan) -> int:
         return plan.tries
+
+
+@dataclass(frozen=True)
+class AlongLines(Around):
+    """A proposal that stays on the coefficients' lines, which is where p-values read the flow.
+
+    Each theta moves one random coefficient, and has the others at their best fit. Most lie about
+    the estimate, with the variance 1 + `plan.spread`^2. The rest lie about that coefficient's null.
+    A plan with no spread is the paper's, and draws theta as `Around` does.
+    """
+
+    def whitened_parameters(
+        self, model: Simulator, count: int, plan: SamplingPlan, rng: Rng
+    ) -> Floats:
+        if not plan.spread:
+            return super().whitened_parameters(model, count, plan, rng)
+        chosen = rng.integers(len(model.lines), size=count)
+        is_at_null = rng.random(count) < NULL_SHARE
+        normals = rng.standard_normal(count)
+        whitened_parameters = np.empty((count, model.dimension))
+        for place, line in enumerate(model.lines):
+            null = np.clip(line.shift(0.0), -FARTHEST_NULL, FARTHEST_NULL)
+            shifts = np.where(is_at_null, null + normals, np.hypot(1, plan.spread) * normals)
+            whitened_parameters[chosen == place] = line.anchors(shifts[chosen == place])
+        return self.centre + whitened_parameters
 
 
 @dataclass(frozen=True)

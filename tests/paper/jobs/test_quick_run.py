@@ -127,8 +127,14 @@ def test_only_what_depends_on_a_change_reruns(folder, tmp_path):
         return jobs
 
     assert after_editing("paper/studies/figures/examples.py") == {"draw": 8}
-    assert after_editing("paper/studies/pcr.py") == one_chain | {"summarise": 1, "claims": 1, "draw": 1}
-    assert not {"select", "sample", "train"} & set(jobs := after_editing("inference/monte_carlo.py"))
+    assert after_editing("paper/studies/pcr.py") == one_chain | {
+        "summarise": 1,
+        "claims": 1,
+        "draw": 1,
+    }
+    assert not {"select", "sample", "train"} & set(
+        jobs := after_editing("inference/monte_carlo.py")
+    )
     assert jobs["infer"] == 7
     # Families and selectors are imported by name, and the recipe decides how much is sampled.
     assert after_editing("selection/spline.py")["analyse"] == 1

@@ -85,7 +85,7 @@ def _table_notes(data: Cells, rows: pd.DataFrame) -> list[str]:
         f"{len(data.labels) - ones} {data.classes[0]} cells; cross-validation chose "
         f"{len(rows)} components. Intervals are 95%. Each component's largest loading is "
         f"positive. The largest Monte Carlo error of a p-value is {rows.p_error.max():.3f}.",
-        f"{ALONE} It was trained with {first_row.flow_recipe}.",
+        f"{ALONE} It is the average of five flows, each with {first_row.flow_recipe}.",
     ]
     if not data.raw_counts and not data.already_scaled:
         notes.append(

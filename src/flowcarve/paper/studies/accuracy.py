@@ -20,12 +20,24 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.flows.diagnostics import diagnose
 from flowcarve.flows.fitting import FittedFlow, Task, refit_until_calibrated
 from flowcarve.flows.recipes import RECIPES
-from flowcarve.inference.law import UNSELECTED, LineLaw, scan_points, smooth, truncated
+from flowcarve.inference.flow_probability import flow_probability
+from flowcarve.inference.law import (
+    UNSELECTED,
+    LineLaw,
+    midpoints,
+    scan_points,
+    smooth,
+    through,
+    truncated,
+)
 from flowcarve.inference.learnt import LearntLaw
+from flowcarve.inference.methods import can_scan
+from flowcarve.inference.selection_probability import grid
 from flowcarve.models.base import Line
 from flowcarve.models.gaussian import linear_model
 from flowcarve.paper.studies.authors import AuthorsLaw
 from flowcarve.paper.studies.base import LEVEL, Fits, Replicate, Row, Study, StudySettings
+from flowcarve.paper.studies.bounds import divergence_and_excess
 from flowcarve.paper.studies.lasso import LassoStudy, SamePenalty, Stages
 from flowcarve.paper.studies.linear import best_fit, respond
 from flowcarve.paper.studies.polynomial import PolynomialStudy
@@ -149,6 +161,7 @@ class Comparison:
         known: For each line, the factor of the selection probability that no method has to find.
         lines: The lines of the first TERMS coefficients, which are the ones compared.
         exact: The reference law on each of those lines, with its known factor.
+        is_exact: Whether the reference is free of Monte Carlo error.
     """
 
     def __init__(
@@ -159,6 +172,7 @@ class Comparison:
         self.known = known
         self.rng = rng
         self.lines = problem.model.lines[:TERMS]
+        self.is_exact = scenario == "randomised" or can_scan(problem.model, problem.event)
         self.exact = self._with_known([self._reference_law(scenario, line) for line in self.lines])
 
     def rows(self, fits: Fits) -> Iterator[Row]:
@@ -216,7 +230,19 @@ class Comparison:
         corrected = [probability.law for probability, _ in pairs]
         yield from self.errors(name, self._with_known(corrected), **total_cost)
         alone = [law for _, law in pairs]
-        yield from self.errors(f"{name}_alone", self._with_known(alone), **cost)
+        rows = self.errors(f"{name}_alone", self._with_known(alone), **cost)
+        for row, line, known, exact in zip(rows, self.lines, self.known, self.exact, strict=False):
+            if self.is_exact:
+                # The bound is on the flow's own density, which is not cut to its training draws.
+                edges = grid(line)
+                learnt = through(midpoints(edges), flow_probability(fit, line, edges).log_weight)
+                bound = divergence_and_excess(exact, learnt.times(known), self._truth(line))
+                row["divergence"], row["excess_error"] = bound
+            yield row
+
+    def _truth(self, line: Line) -> float:
+        """Return the true coefficient of a line, as a shift."""
+        return line.shift(float(line.target.contrast @ self.theta))
 
     def _diagnose_bad_flows(self, fits: dict[str, FittedFlow]) -> Iterator[Row]:
         """Yield whether each bad flow, and an untrained one, is flagged by the diagnostics.
@@ -238,7 +264,7 @@ class Comparison:
         the interval's two ends, as a share of the reference interval's length.
         """
         for line, law, exact in zip(self.lines, laws, rights or self.exact, strict=True):
-            truth = line.shift(float(line.target.contrast @ self.theta))
+            truth = self._truth(line)
             null = line.shift(0.0)
             ends = np.array(law.interval(LEVEL))
             exact_ends = np.array(exact.interval(LEVEL))

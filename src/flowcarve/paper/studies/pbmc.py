@@ -29,6 +29,8 @@ from flowcarve.solvers.logistic_loss import LogisticLoss
 
 MOST_COMPONENTS = 8
 FOLDS = 5
+# The keys of the flows that are averaged. One flow's p-value varies too much with its seed.
+FLOWS = "flow", "flow 2", "flow 3", "flow 4", "flow 5"
 
 
 def single_cell_pcr(scores: Floats, folds: int = 5) -> ComponentCount:
@@ -72,13 +74,13 @@ class PBMC(Study):
         return Problem(model, Event(selector, replicate.choice)), model.null(model.targets)
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
-        """Return a flow for the intervals, and one at the null for the global test.
+        """Return five flows for the intervals, and one at the null for the global test.
 
-        That test ranks the observed statistic among 999 held-out draws. With `authors_way`, a third
-        flow is trained by the paper's recipe, to be read as its authors read it.
+        That test ranks the observed statistic among 999 held-out draws. With `authors_way`, one
+        more flow is trained by the paper's recipe, to be read as its authors read it.
         """
         problem, null = self.problem(replicate)
-        tasks = {"flow": Task(problem, RECIPES[self.settings.recipe])}
+        tasks = dict.fromkeys(FLOWS, Task(problem, RECIPES[self.settings.recipe]))
         tasks["null"] = Task(problem, replace(self.recipe, held_out=999), AtNull(null))
         if self.settings.authors_way:
             tasks["authors"] = Task(problem, RECIPES["paper"])
@@ -91,6 +93,7 @@ class PBMC(Study):
         fit, checks = refit_until_calibrated(Task(problem, fit.recipe), fit, seed)
         if fit is not fits["flow"]:
             fits["flow, trained again"] = fit
+        fit = replace(fit, companions=tuple(fits.fitted(key).flow for key in FLOWS[1:]))
         try:
             test = asdict(global_test(fits.fitted("null"), null))
         except FlowcarveError as error:

@@ -21,7 +21,7 @@ from flowcarve.paper.studies import linear
 from flowcarve.paper.studies.base import LEVEL, ROWS, Fits, Replicate, Row, Study, StudySettings
 from flowcarve.paper.studies.flow_mle import flow_mle
 from flowcarve.paper.studies.scoring import flow_intervals, guarded, intervals, verdict
-from flowcarve.sampling.proposals import At, Problem
+from flowcarve.sampling.proposals import Around, At, Problem
 from flowcarve.sampling.rejection import sample
 from flowcarve.selection.event import Event
 from flowcarve.selection.polynomial import Degree
@@ -87,7 +87,8 @@ class PolynomialStudy(Study):
 
     def tasks(self, replicate: Replicate) -> dict[str, Task]:
         problem = Problem(self.model(replicate), Event(self.selector, replicate.choice))
-        return {replicate.key: Task(problem, self.recipe)}
+        # The joint sets and the MLE read the flow off the lines too, so theta is drawn all around.
+        return {replicate.key: Task(problem, self.recipe, Around())}
 
     def infer(self, replicate: Replicate, fits: Fits, rng: Rng) -> Iterator[Row]:
         model = self.model(replicate)
