@@ -72,6 +72,8 @@ from mlflow import MlflowClient
 client = MlflowClient(f"http://127.0.0.1:{sys.argv[1]}")
 runs = client.search_runs([each.experiment_id for each in client.search_experiments()])
 assert {run.info.status for run in runs} == {"FINISHED"}
-assert len(runs) == int(sys.argv[2]), (len(runs), sys.argv[2])
-print(f"{len(runs)} Slurm jobs, each a finished MLflow run. The tables equal the local run's.")
+(whole,) = (run for run in runs if run.data.tags["stage"] == "workflow")
+jobs = [run for run in runs if run.data.tags.get("mlflow.parentRunId") == whole.info.run_id]
+assert len(jobs) == int(sys.argv[2]), (len(jobs), sys.argv[2])
+print(f"{len(jobs)} Slurm jobs, each a finished MLflow run. The tables equal the local run's.")
 PYTHON

@@ -209,3 +209,8 @@ def runs(uri):
 
     client = MlflowClient(uri)
     return client, client.search_runs([e.experiment_id for e in client.search_experiments()])
+
+
+def job_runs(uri):
+    """The runs of the workflow's jobs, without those of flows and of whole runs."""
+    return [run for run in runs(uri)[1] if "code" in run.data.tags]

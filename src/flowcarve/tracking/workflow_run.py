@@ -24,7 +24,7 @@ def start(outdir: Path, config: Mapping[str, Any], commit: str | None) -> Record
     """Return the record of a run that begins, and leave its id where its jobs will find it."""
     tags = {"stage": "workflow", "outdir": str(outdir), "version": __version__}
     if commit:
-        tags["mlflow.source.git.commit"] = commit
+        tags["commit"] = commit
     name = f"{outdir.name}, seed {config['seed']}, {config['recipe']} recipe"
     record = Record(EXPERIMENT, name, dict(_flattened(config)), tags)
     record.write(folder(outdir, "running"))

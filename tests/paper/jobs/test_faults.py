@@ -11,7 +11,7 @@ import time
 import urllib.request
 
 import pytest
-from helpers import command, runs, snakemake
+from helpers import command, job_runs, runs, snakemake
 
 from flowcarve.tracking.records import listed
 
@@ -88,7 +88,7 @@ def test_two_outdirs_do_not_disturb_each_other(undisturbed):
     ).read_text()
     assert (undisturbed / TARGET).read_text().count("flow") > 3
     assert [
-        len(runs(f"sqlite:///{undisturbed}/{out}/mlflow.db")[1]) for out in ("out", "other")
+        len(job_runs(f"sqlite:///{undisturbed}/{out}/mlflow.db")) for out in ("out", "other")
     ] == [5, 5]
 
 
@@ -109,7 +109,7 @@ def test_kills_and_a_full_disk_lose_no_finished_work(tmp_path, undisturbed):
         name: (tmp_path / SHARD / f"{name}.zip").stat().st_mtime_ns for name in finished
     }
     assert not list(tmp_path.rglob("*.part*"))
-    statuses = sorted(run.info.status for run in runs(f"sqlite:///{tmp_path}/out/mlflow.db")[1])
+    statuses = sorted(run.info.status for run in job_runs(f"sqlite:///{tmp_path}/out/mlflow.db"))
     assert statuses == ["FINISHED"] * 5 + ["KILLED"] * 3
 
 
@@ -136,8 +136,11 @@ def test_a_killed_run_resumes_and_repeats_no_finished_job(selected):
     assert (selected / TARGET).read_text().count("flow") > 3
     assert [path.stat().st_mtime_ns for path in paths] == finished
     assert not list(selected.rglob("*.part*"))
-    statuses = sorted(run.info.status for run in runs(f"sqlite:///{selected}/out/mlflow.db")[1])
+    statuses = sorted(run.info.status for run in job_runs(f"sqlite:///{selected}/out/mlflow.db"))
     assert statuses == ["FINISHED"] * 5 + ["KILLED"]
+    everything = runs(f"sqlite:///{selected}/out/mlflow.db")[1]
+    whole_runs = [run for run in everything if run.data.tags["stage"] == "workflow"]
+    assert sorted(run.info.status for run in whole_runs) == ["FINISHED", "FINISHED", "KILLED"]
 
 
 @pytest.mark.parametrize("fault", ["memory", "interrupt"])
@@ -165,7 +168,9 @@ def test_records_wait_for_a_server_that_is_down(tmp_path):
         port = spare.getsockname()[1]
     env = {"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{port}"}
     assert "They are kept" in snakemake(tmp_path, CONFIG, f"{SHARD}/selected.zip", env=env)
-    (record,) = listed(tmp_path / "out", "pending")
+    (record,) = (
+        path for path in listed(tmp_path / "out", "pending") if '"code"' in path.read_text()
+    )
     assert json.loads(record.read_text())["status"] == "FINISHED"
     server = subprocess.Popen(
         [
@@ -201,7 +206,7 @@ def test_records_wait_for_a_server_that_is_down(tmp_path):
             env=os.environ | env,
             check=True,
         )
-        (run,) = runs(env["MLFLOW_TRACKING_URI"])[1]
+        (run,) = job_runs(env["MLFLOW_TRACKING_URI"])
         assert run.info.run_name == "select polynomial 0"
         assert run.info.status == "FINISHED"
     finally:

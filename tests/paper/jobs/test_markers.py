@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import runs, snakemake
+from helpers import job_runs, snakemake
 from sklearn.metrics import adjusted_rand_score
 
 import flowcarve
@@ -35,7 +35,7 @@ def test_markers_of_a_users_own_cells(tmp_path, rng):
     assert (out / "markers.png").stat().st_size > 10_000
     finished = [
         run
-        for run in runs(f"sqlite:///{tmp_path}/out/mlflow.db")[1]
+        for run in job_runs(f"sqlite:///{tmp_path}/out/mlflow.db")
         if run.info.status == "FINISHED"
     ]
     stages = {run.data.tags["stage"] for run in finished}

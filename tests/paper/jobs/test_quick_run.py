@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import ROOT, runs, snakemake
+from helpers import ROOT, job_runs, runs, snakemake
 
+import flowcarve
 from flowcarve.core import storage
+from flowcarve.flows.flow import STORED
 
 pytestmark = pytest.mark.slow
 COLUMNS = "term estimate p_value ci_low ci_high naive_p_value naive_ci_low naive_ci_high"
+WHOLE = "out, seed 0, default recipe"  # the name of the workflow's own run
 CONFIG = {
     "published": "published",
     "analyses": [{"name": "mine", "file": "mine.csv", "response": "y", "select": "mine:first"}],
@@ -75,7 +78,10 @@ def test_figures_and_summary(folder):
         assert (folder / f"out/figures/figure{number}.png").read_bytes().startswith(b"\x89PNG")
         assert (folder / f"out/figures/figure{number}.pdf").read_bytes().startswith(b"%PDF")
     summary = pd.read_csv(folder / "out/summary.csv")
-    assert " ".join(summary.columns) == "study scenario nu2 method metric value std_error n"
+    assert (
+        " ".join(summary.columns)
+        == "study scenario nu2 method metric value std_error n flow_recipe"
+    )
     assert set(summary.study) == {"polynomial", "spline", "lasso", "pcr"}
     assert {"mle", "joint", "adj_polyhedral", "adj_bivnormal", "adj_sov"} <= set(summary.method)
     assert {"plain_rank", "adj_polyhedral_alone", "adj_sov_alone"} <= set(summary.method)
@@ -84,29 +90,81 @@ def test_figures_and_summary(folder):
         cells = summary[(summary.metric == metric) & summary.method.str.fullmatch(methods)]
         return np.average(cells.value, weights=cells.n)
 
-    assert pooled("coverage", "flow|adj_.*") > 0.9
+    # In the authors' data a study's cells share their random numbers, so each draw counts once.
+    coverages = []
+    for path in (folder / "out/replicates").glob("*.csv"):
+        rows = pd.read_csv(path).query("kind == 'interval'")
+        rows = rows[rows.method.str.fullmatch("flow|adj_.*")]
+        coverages += list(
+            rows.target.between(rows.ci_low, rows.ci_high).groupby(rows.replicate).mean()
+        )
+    assert np.mean(coverages) > 0.9
     assert pooled("coverage", "naive") < 0.8
     assert pooled("failed", "flow|adj_.*") < 0.01
     assert set(pd.read_csv(folder / "out/tables/claims.csv").reproduces) == {"too few replicates"}
     assert list(pd.read_csv(folder / "out/analyses/mine/table.csv").term) == ["a"]
 
 
-def test_every_job_is_one_finished_run(folder):
+@pytest.fixture(scope="module")
+def tracked(folder):
+    """MLflow's client, and each run by its name."""
     client, found = runs(f"sqlite:///{folder}/out/mlflow.db")
-    assert len(found) == len(list((folder / "out/logs").rglob("*.log")))
-    assert {run.info.status for run in found} == {"FINISHED"}
-    named = {run.info.run_name: run for run in found}
+    return client, {run.info.run_name: run for run in found}
+
+
+def artifacts(client, run):
+    return {each.path for each in client.list_artifacts(run.info.run_id)}
+
+
+def test_every_job_is_one_finished_run_under_that_of_the_workflow(folder, tracked):
+    client, named = tracked
+    jobs = job_runs(f"sqlite:///{folder}/out/mlflow.db")
+    assert len(jobs) == len(list((folder / "out/logs").rglob("*.log")))
+    assert {run.info.status for run in named.values()} == {"FINISHED"}
+    assert {run.data.tags["mlflow.parentRunId"] for run in jobs} == {named[WHOLE].info.run_id}
     train = named["train pbmc 0"]
-    assert client.get_experiment(train.info.experiment_id).name == "pbmc"
-    curve = client.get_metric_history(train.info.run_id, "val_loss")
-    assert min(curve, key=lambda point: point.value).step == train.data.metrics["best_step"]
-    assert len(client.get_metric_history(train.info.run_id, "train_loss")) == len(curve) - 1
+    assert train.data.tags["study"] == "pbmc"
     assert train.data.params["seed"] == "0"
-    assert {"code", "sha256 0 samples.zip"} <= set(train.data.tags)
+    assert "sha256 0 samples.zip" in train.data.tags
     assert 0 < named["sample pbmc 0"].data.metrics["acceptance_rate"] < 1
-    assert {"pbmc.csv", "pbmc.png"} <= {
-        a.path for a in client.list_artifacts(named["pbmc_table"].info.run_id)
-    }
+    assert {"pbmc.csv", "pbmc.png"} <= artifacts(client, named["pbmc_table"])
+
+
+def test_the_workflows_run_has_the_config_the_headlines_and_the_figures(tracked):
+    client, named = tracked
+    whole = named[WHOLE]
+    assert whole.data.params["studies.pcr.replicates"] == "10"
+    assert whole.data.tags["version"] == flowcarve.__version__
+    assert whole.data.metrics["claims"] == 25
+    assert whole.data.metrics["coverage naive"] < whole.data.metrics["coverage flow alone"]
+    assert {"figure1.png", "figure8.png", "claims.md", "pbmc.md"} <= artifacts(client, whole)
+
+
+def test_a_job_names_the_runs_that_made_its_inputs(tracked):
+    named = tracked[1]
+    tags = named["infer lasso 0"].data.tags
+    inputs = {name: run for name, run in tags.items() if name.startswith("input ")}
+    makers = ["select lasso 0", "sample lasso 0", "train lasso 0"]
+    assert inputs == {f"input {name}": named[name].info.run_id for name in makers}
+
+
+def test_a_flow_has_its_own_curves_and_its_checkpoint_loads(folder, tracked, tmp_path):
+    client, named = tracked
+    trained = storage.load(folder / "out/work/pbmc/0/flows.zip", "flows", *STORED)
+    assert {f"flow pbmc {key}" for key in trained} <= set(named)
+    run = named["flow pbmc flow 2"]
+    assert run.data.tags["mlflow.parentRunId"] == named["train pbmc 0"].info.run_id
+    curve = client.get_metric_history(run.info.run_id, "val_loss")
+    assert min(curve, key=lambda point: point.value).step == run.data.metrics["best_step"]
+    assert len(client.get_metric_history(run.info.run_id, "train_loss")) == len(curve) - 1
+    flow = flowcarve.load_flow(client.download_artifacts(run.info.run_id, "flow.zip", tmp_path))
+    assert np.array_equal(flow.parameters, trained["flow 2"][0].parameters)
+
+
+def test_in_figure_4_only_the_unadjusted_test_rejects(folder):
+    row = storage.load(folder / "out/work/lasso_example/0/rows.zip", "rows")[0]
+    assert row["unadjusted_p_value"] < 0.05
+    assert row["adjusted_p_value"] > 0.05
 
 
 def test_only_what_depends_on_a_change_reruns(folder, tmp_path):
@@ -132,9 +190,8 @@ def test_only_what_depends_on_a_change_reruns(folder, tmp_path):
         "claims": 1,
         "draw": 1,
     }
-    assert not {"select", "sample", "train"} & set(
-        jobs := after_editing("inference/monte_carlo.py")
-    )
+    jobs = after_editing("inference/monte_carlo.py")
+    assert jobs["train"] == 1  # for Figure 4, whose data set is picked by its p-values
     assert jobs["infer"] == 7
     # Families and selectors are imported by name, and the recipe decides how much is sampled.
     assert after_editing("selection/spline.py")["analyse"] == 1
