@@ -56,19 +56,26 @@ class Delivery:
         A parent's run is created for its first child, and is filled in when its own record is sent.
         A delivery that was cut short may also have left a run behind.
         """
-        if record.id in self.runs:
-            return self.runs[record.id]
-        experiment = self._experiment(record.study)
-        found = self.client.search_runs([experiment], f"tags.record = '{record.id}'")
-        if found:
-            run = found[0]
-        else:
+        run = self._find_run(record)
+        if run is None:
             tags = {"record": record.id}
             if record.parent in self.records:
                 tags["mlflow.parentRunId"] = self._run_of(self.records[record.parent])
-            run = self.client.create_run(experiment, int(1000 * record.started), tags, record.name)
-        self.runs[record.id] = run.info.run_id
-        return self.runs[record.id]
+            experiment = self._experiment(record.study)
+            created = self.client.create_run(
+                experiment, int(1000 * record.started), tags, record.name
+            )
+            run = self.runs[record.id] = created.info.run_id
+        return run
+
+    def _find_run(self, record: Record) -> str | None:
+        """Return the id of a record's run, or None if the store has none."""
+        if record.id not in self.runs:
+            experiment = self._experiment(record.study)
+            found = self.client.search_runs([experiment], f"tags.record = '{record.id}'")
+            if found:
+                self.runs[record.id] = found[0].info.run_id
+        return self.runs.get(record.id)
 
     def _input_tags(self, record: Record) -> dict[str, str]:
         """Return a tag for each run that made an input, and a description with links to them."""
@@ -78,7 +85,12 @@ class Delivery:
         by_name = {
             by_output[each].name: by_output[each] for each in record.inputs if each in by_output
         }
-        runs = {name: self._run_of(by_name[name]) for name in list(by_name)[:MOST_INPUTS]}
+        runs = {}
+        for name, maker in list(by_name.items())[:MOST_INPUTS]:
+            # A maker's run may have been deleted, or sent to another store. It is then left out.
+            run = self._find_run(maker)
+            if run:
+                runs[name] = run
         if not runs:
             return {}
         page = f"#/experiments/{self._experiment(record.study)}/runs"

@@ -19,6 +19,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from flowcarve.core.errors import FlowcarveError
 from flowcarve.tracking import stores
 from flowcarve.tracking.records import Record, folder, listed
 
@@ -84,7 +85,7 @@ def _send_pending(outdir: Path, uri: str) -> str | None:
     artifact_root = stores.artifact_root(outdir) if uri.startswith("sqlite:") else None
     first_failure = None
     delivery = None
-    for path in listed(outdir, "pending"):
+    for path in _in_order_of_ending(listed(outdir, "pending")):
         try:
             delivery = delivery or Delivery(MlflowClient(uri), outdir, artifact_root)
             files = path.with_suffix("")  # the folder of this record's artifacts
@@ -100,6 +101,18 @@ def _send_pending(outdir: Path, uri: str) -> str | None:
             except Exception:  # the store itself is the trouble, and each try could take long
                 break
     return first_failure
+
+
+def _in_order_of_ending(paths: list[Path]) -> list[Path]:
+    """Return the records' files so that each job comes after those that made its inputs."""
+
+    def ended(path: Path) -> float:
+        try:
+            return Record.read(path).ended
+        except FlowcarveError:  # which is reported when the record is sent
+            return 0.0
+
+    return sorted(paths, key=ended)
 
 
 def _deliver_until_closed(outdir: Path) -> None:
