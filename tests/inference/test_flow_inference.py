@@ -138,3 +138,16 @@ def test_beside_a_hard_edge_the_flows_own_interval_has_its_level(observed):
     ends = flow_law(Task(problem, RECIPES["study"]).fit(0), line).interval(0.95)
     low, high = (stats.truncnorm.cdf(0, 2 - observed - end, np.inf, loc=end) for end in ends)
     assert low - high == pytest.approx(0.95, abs=0.02)
+
+
+@pytest.mark.parametrize("overflow", [np.nan, -1e30])
+def test_a_flow_that_overflows_far_from_its_draws_still_gives_its_law(overflow):
+    def log_density(u, whitened_parameter):
+        normal = stats.norm.logpdf(u - whitened_parameter)[:, 0]
+        return np.where(np.abs(u[:, 0]) > 30, overflow, normal)
+
+    problem = one_number(1.0, [(-np.inf, np.inf)])
+    samples = Task(problem, RECIPES["study"]).sample(0)
+    fit = FittedFlow(samples, SimpleNamespace(log_density=log_density), RECIPES["study"])
+    ends = flow_law(fit, problem.model.lines[0]).interval(0.95)
+    assert ends == pytest.approx((-1.96, 1.96), abs=0.01)

@@ -19,6 +19,8 @@ from flowcarve.inference.student import studentised
 from flowcarve.models.base import Line
 
 ANCHORS = 7
+# Far from its training data, a deep affine flow overflows. Its log density there is raised to this.
+LEAST_LOG_DENSITY = -1e5
 
 
 def line_density(fit: FittedFlow, line: Line, whitened_parameters: Floats, s: Floats) -> Floats:
@@ -42,7 +44,7 @@ def flow_probability(fit: FittedFlow, line: Line, edges: Floats) -> FlowEstimate
     log_width = np.log(np.nan_to_num(np.diff(edges), posinf=1.0))
     first, last = np.quantile(fit.train.whitened_parameter @ line.direction, [0.04, 0.96])
     whitened_parameters = line.anchors(np.linspace(first, last, ANCHORS))
-    density = line_density(fit, line, whitened_parameters, s)
+    density = np.fmax(line_density(fit, line, whitened_parameters, s), LEAST_LOG_DENSITY)
     density -= log_total(density + log_width, 1)
     pooled = log_total(density, 0)
     tilt = np.outer(whitened_parameters @ line.direction, s)
