@@ -1,4 +1,4 @@
-"""`python -m benchmarks.differences`: why some of the paper's claims do not reproduce."""
+"""`python -m benchmarks.differences`: counts that bear on two of the paper's claims."""
 
 import numpy as np
 
@@ -12,10 +12,7 @@ from flowcarve.sampling.proposals import Around, Problem
 
 
 def lasso_counts() -> Rows:
-    """The lasso's models that are not empty, and those that the paper's sampler would find hard.
-
-    The authors count the result files that their jobs left, so a job that failed counts as empty.
-    """
+    """The lasso's models that are not empty, and those that a job would find hard."""
     study = load_study("lasso", StudySettings(seed=0))
     for cell in study.cells:
         replicates = list(filter(None, (study.replicate(*cell, index) for index in range(1_000))))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from helpers import runs, snakemake, write_h5ad
+from helpers import job_runs, snakemake, write_h5ad
 
 from flowcarve.core import storage
 from flowcarve.core.errors import FlowcarveError
@@ -182,7 +182,7 @@ def test_bad_input_names_the_cause_and_writes_no_table(tmp_path, rng, change, me
     assert not (tmp_path / "out/tables").exists()
     assert not list(tmp_path.rglob("*.part*"))
     if message == "separation":
-        _, found = runs(f"sqlite:///{tmp_path}/out/mlflow.db")
+        found = job_runs(f"sqlite:///{tmp_path}/out/mlflow.db")
         assert [
             message in run.data.tags["error"] for run in found if run.info.status == "FAILED"
         ] == [True]
