@@ -30,6 +30,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.selection.cutpoint import Cutpoint as Cutpoint
     from flowcarve.selection.lasso import Lasso as Lasso
     from flowcarve.selection.lasso import LassoCV as LassoCV
+    from flowcarve.selection.lasso import LassoIC as LassoIC
     from flowcarve.selection.outliers import Outliers as Outliers
     from flowcarve.selection.pcr import PCR as PCR
     from flowcarve.selection.polynomial import Polynomial as Polynomial

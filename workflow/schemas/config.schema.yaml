@@ -134,6 +134,7 @@ properties:
         scan: {enum: [auto, fine, coarse]}
         sampler: {enum: [auto, rejection, chains]}
         recipe: {enum: [auto, default, light, paper]}
+        impute: {type: integer, minimum: 2}
         drop_missing: {type: boolean}
         missing_values: {$ref: "#/$defs/values"}
         real_values: {$ref: "#/$defs/values"}

@@ -33,7 +33,7 @@ from flowcarve.inference.methods import Method
 from flowcarve.inference.mle import simulated_mle
 from flowcarve.inference.null_laws import NullLaw
 from flowcarve.inference.pullback import global_test, null_task
-from flowcarve.inference.table import COLUMNS, COLUMNS_WITH_FLOW, row_of, with_status
+from flowcarve.inference.table import COLUMNS, COLUMNS_WITH_FLOW, row_of, table_of_rows, with_status
 from flowcarve.models.base import Line
 from flowcarve.models.protocols import Nulls
 from flowcarve.selection.event import FIXED_CHOICE, IGNORES_Y
@@ -119,7 +119,7 @@ def _infer_columns(plan: Plan, report: Progress) -> Findings:
         report("inference", shares[len(rows)])
 
     columns = COLUMNS_WITH_FLOW if flow else COLUMNS
-    table = pd.DataFrame([rows[line] for line in plan.lines], columns=columns)
+    table = table_of_rows([rows[line] for line in plan.lines], columns)
     details = details.with_notes(*why_long(plan, table, [laws[line] for line in plan.lines]))
     at_null = {
         line.name: null_laws.of_line(line, law) for line in plan.lines if (law := laws[line])
@@ -159,6 +159,8 @@ def _check_choice_can_change(findings: Findings, plan: Plan) -> Findings:
     """Add a note if no response changes a regression's selection."""
     selection = plan.selection
     if selection is None or findings.details.simultaneous:
+        return findings
+    if selection.setting.family.is_quadratic:  # it has only built-in selectors, and no y to shuffle
         return findings
     data = selection.setting.dataset.data
     if selection.event.ever_changes(data, stream(plan.options.seed, "responsive")):

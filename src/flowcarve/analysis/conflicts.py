@@ -14,6 +14,7 @@ response have start times.
 from flowcarve.analysis.options import RANDOM_SELECTOR, Options
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.dataset import Dataset
+from flowcarve.selection import PROCEDURES
 from flowcarve.selection.base import Procedure
 
 MOST_TILTED_NOISE = 10.0  # the largest `randomize` outside the Gaussian family
@@ -25,6 +26,10 @@ def refuse_conflicts(procedure: Procedure, options: Options) -> None:
     """Raise if the options cannot be honoured with this selector, whatever the data."""
     # `_not_with` lists the options that this procedure refuses.
     options.check_selector(type(procedure).__name__.lower(), procedure._not_with)
+    if options.impute:
+        refuse_beside_estimates("impute", procedure, options)
+    elif procedure._needs_estimates:
+        refuse_beside_estimates(_short_name(procedure), procedure, options)
     if procedure._is_random():
         options.check_against(RANDOM_SELECTOR)
         if options.method == "direct":
@@ -39,6 +44,43 @@ def refuse_conflicts(procedure: Procedure, options: Options) -> None:
         raise FlowcarveError(
             'scan cannot be combined with both randomize and method="flow". Leave out scan.'
         )
+
+
+def refuse_beside_estimates(cause: str, procedure: Procedure, options: Options) -> None:
+    """Raise unless the selector and the options can work from the full model's estimates alone.
+
+    `cause` names what makes that necessary. Such an analysis has no response to simulate, and no
+    rows to hold out. Nor do its estimates say what the coefficients of a smaller model are.
+    """
+    if not procedure._takes_estimates:
+        raise FlowcarveError(
+            f"{cause} cannot be combined with {_short_name(procedure)}, because terms are then "
+            "selected from the full model's estimates, and not from the rows. Use stepwise, "
+            'screen, lasso, or "lasso-ic", which tunes the lasso by AIC or BIC.'
+        )
+    target = options.target if options.target != "auto" else procedure._defaults().target
+    other = options.simulating_option
+    if target not in ("auto", "full"):
+        other = f'target="{target}"' if options.target != "auto" else "signs"
+    if other:
+        raise FlowcarveError(f"{cause} cannot be combined with {other}. Leave out {other}.")
+
+
+def refuse_beside_random_terms(procedure: Procedure, options: Options) -> None:
+    """Raise if a mixed model cannot be fitted with this selector or these options."""
+    if not options.kind.is_linear:
+        raise FlowcarveError(
+            f'Random terms are for a Gaussian response. With family="{options.family}", give the '
+            'groups as clusters, as in clusters="site" or "+ cluster(site)".'
+        )
+    refuse_beside_estimates("A random term", procedure, options)
+    options.check_selector("A random term", ("sigma", "robust", "clusters", "weights", "absorb"))
+
+
+def _short_name(procedure: Procedure) -> str:
+    """Return what a message calls the selector."""
+    entry = PROCEDURES.get(type(procedure).__name__)
+    return entry.short_name if entry and entry.short_name else OWN_SELECTOR
 
 
 def refuse_late_entry(procedure: Procedure, dataset: Dataset, options: Options) -> None:

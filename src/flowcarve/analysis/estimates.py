@@ -24,8 +24,9 @@ from flowcarve.models.base import Model
 from flowcarve.models.normal import NormalContrast
 from flowcarve.models.randomisation import Randomisation
 from flowcarve.selection.among_estimates import RULES, ByFunction, ByRule, Reporter, Rule, Top
+from flowcarve.selection.base import Procedure
 from flowcarve.selection.event import EachTerm
-from flowcarve.selection.names import from_text
+from flowcarve.selection.names import as_procedure, from_text
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,13 @@ class EstimateSelection:
     reporter: Reporter
     event: str
     randomisation: Randomisation | None
+
+
+def procedure_of(selector: Any) -> Procedure | None:
+    """Return the procedure if the selector chooses among a model's terms, and otherwise None."""
+    if isinstance(selector, str):
+        return from_text(selector)
+    return as_procedure(selector) if isinstance(selector, Procedure | list | tuple) else None
 
 
 def select(
@@ -124,7 +132,8 @@ def _reporter(
         return reporter, f"each estimate's {rule._event()}"
     if not callable(rule) or isinstance(rule, type):
         raise FlowcarveError(
-            f"Unknown selector {selector!r}. Use {', '.join(RULES)}, or a function."
+            f"Unknown selector {selector!r}. Use {', '.join(RULES)}, or a function. For a model's "
+            "terms, use stepwise, screen, lasso or lasso-ic."
         )
     return ByFunction(rule, estimates, values), "each row's being reported by your selector"
 

@@ -82,7 +82,8 @@ class Details:
         strata: The number of strata, if there are any.
         late_entry: Whether the rows of a survival response have start times.
         absorbed: The number of levels of each absorbed factor.
-        kind: The kind of analysis: "regression", "estimates" or "simulated".
+        kind: The kind of analysis: "regression", "estimates", "simulated", or "fit" for a
+            selection of terms in a fit from another program.
         selector: The name of the selector's class.
         dropped_rows: The labels of the rows that were dropped as outliers, or None if no outliers
             were sought.
@@ -97,6 +98,14 @@ class Details:
         simultaneous: Whether the terms were chosen by eye, so that the inference is simultaneous.
         adjusted_for: Under the adjusted target, the columns of the other terms in each term's
             model.
+        by_estimates: Whether terms were selected and tested from the full model's estimates and
+            covariance alone.
+        imputations: The number of imputed data sets, or 0 if nothing was imputed.
+        imputed: The number of imputed values in each column that has any.
+        imputer: What made the imputations, in words, or "" if the user gave them.
+        groups: The number of groups in each grouping of a mixed model.
+        variance_components: The entries of the random effects' covariance. Each has its grouping,
+            its two columns, which are the same for a variance, and its value.
     """
 
     family: str
@@ -146,6 +155,12 @@ class Details:
     widened: bool = False
     simultaneous: bool = False
     adjusted_for: dict[str, tuple[str, ...]] = field(default_factory=dict, hash=False)
+    by_estimates: bool = False
+    imputations: int = 0
+    imputed: dict[str, int] = field(default_factory=dict, hash=False)
+    imputer: str = ""
+    groups: dict[str, int] = field(default_factory=dict, hash=False)
+    variance_components: tuple[tuple[str, str, str, float], ...] = ()
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         """Return the same details, with a record of the sampler that served this `use`."""

@@ -93,6 +93,7 @@ class Options:
     strata: Any = option(None, by_family="strata")
     # "intercept" counts as given only when it is False, so that is what `absorb` refuses.
     absorb: Any = option(None, not_with=("intercept",), by_family="absorb")
+    impute: int | None = option(None, whole(2, 1_000))
     drop_missing: bool = option(False)
     missing_values: Any = option(None)
     real_values: Any = option(None)

@@ -146,6 +146,7 @@ def plan(selection: Selection, options: Options) -> Plan:
     details = details.with_notes(*_notes_on_left_out(selection, targets, models[0], options))
     details = with_models(details, targets, selection.setting).with_notes(*meaning.notes)
     lines, terms = _lines(models, targets)
+    imputations = selection.setting.dataset.imputations
     return Plan(
         options=options,
         details=details,
@@ -159,7 +160,7 @@ def plan(selection: Selection, options: Options) -> Plan:
         trains_flow=trains_flow,
         extras=extras_of(options),
         threads=threads,
-        warnings=meaning.warnings,
+        warnings=(imputations.warnings if imputations else {}) | meaning.warnings,
         selection=selection,
         targets=targets,
     )
@@ -280,7 +281,8 @@ def _record_method(details: Details, method: Method, options: Options) -> Detail
     name = options.method
     if name == "auto":
         name = "direct" if is_scan else "probes"
-    return replace(details, method=name, exact=is_scan and options.kind.is_linear)
+    is_straight = options.kind.is_linear or details.by_estimates
+    return replace(details, method=name, exact=is_scan and is_straight)
 
 
 def _notes_on_left_out(

@@ -24,9 +24,12 @@ from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.cleaning import cleaned, refuse_missing
-from flowcarve.data.dataset import Dataset
+from flowcarve.data.completed import data_sets, differing_values
+from flowcarve.data.dataset import Dataset, Imputations
 from flowcarve.data.design import Data, Response
 from flowcarve.data.encoding import (
+    IMPUTE,
+    NOT_IMPUTED,
     Encoded,
     TextColumn,
     check_complete,
@@ -41,6 +44,7 @@ from flowcarve.data.identifiers import is_code_of_groups, is_named_like_a_code, 
 from flowcarve.data.limits import check_scale, check_size
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.predictors import Predictors
+from flowcarve.data.random_effects import random_effects
 from flowcarve.data.raw import RawData
 from flowcarve.data.response import GivenResponse, as_truth, refuse_rows
 from flowcarve.data.rows import GROUPINGS, numbered, repeated_rows
@@ -52,19 +56,36 @@ WIDEST_OFFSET = 30.0  # the furthest that an offset may be from its median: a fa
 MOST_COPIED = 10_000_000  # a table with this many values or more is not copied
 WIDEST_WEIGHTS = 1e12  # the limit on the largest weight over the smallest positive one
 MOST_NOTES = 10  # the limit on notes about columns that look like identifiers
+NOTHING_TO_IMPUTE = "No predictor had a missing value, so nothing was imputed."
 
 
 def prepare(X: Any, y: Any, options: Options) -> Dataset:
     """Return the dataset, with its names resolved, its rows chosen and its predictors encoded.
 
     X and y are arrays or frames, or a `Table` and the `Specification` of its columns. An unusable
-    column of X is not refused yet, since a user's selector may mend it or drop it.
+    column of X is not refused yet, since a user's selector may mend it or drop it. X may also be
+    several completed data sets: see `data.completed`.
     """
-    raw = RawData.of(X, y, vars(options))
-    raw = cleaned(raw, options.missing_values, options.real_values, options.drop_missing)
+    raws = data_sets(X, y, vars(options))
+    if len(raws) > 1 and options.impute:
+        raise FlowcarveError("These data are imputed already. Leave out impute.")
+    raws = [_usable_rows(raw, options) for raw in raws]
+    if len(raws) > 1:
+        return _with_imputations(raws, differing_values(raws), options)
+    return _imputed(raws[0], options) if options.impute else _dataset(raws[0], options)
+
+
+def _usable_rows(raw: RawData, options: Options) -> RawData:
+    """Return the data with only the rows that are analysed, and refuse what is not data."""
+    listed = options.missing_values, options.real_values
+    raw = cleaned(raw, *listed, options.drop_missing, will_impute=bool(options.impute))
     _check_names(raw.predictors.columns.map(str))
-    _check_complete(raw)
-    raw = _rows_that_count(raw, options)
+    _check_complete(raw, options)
+    return _rows_that_count(raw, options)
+
+
+def _dataset(raw: RawData, options: Options) -> Dataset:
+    """Return the dataset of rows that are settled."""
     columns = _response_columns(raw, options)
     response = _response(columns, raw, options)
     raw = _with_codes_as_levels(raw, response, options)
@@ -81,22 +102,76 @@ def prepare(X: Any, y: Any, options: Options) -> Dataset:
     return Dataset(data, predictors, encoded, selector_X, selector_y.set_axis(index), notes)
 
 
+# Imputations
+
+
+def _imputed(raw: RawData, options: Options) -> Dataset:
+    """Return the dataset with its missing predictors imputed, if it has any."""
+    from flowcarve.analysis import imputation  # statsmodels is slow to import
+
+    gaps = imputation.gaps_in(raw)
+    if not gaps:
+        return _dataset(raw.noted(NOTHING_TO_IMPUTE), options)
+    draft = _dataset(imputation.as_draft(raw, gaps), options)
+    draft.encoded.clean()
+    raws = imputation.imputed(raw, gaps, draft, options)
+    filled = {name: int(is_missing.sum()) for name, is_missing in gaps.items()}
+    warnings = imputation.diluted_columns(draft, gaps)
+    return _with_imputations(raws, filled, options, imputer=imputation.IMPUTER, warnings=warnings)
+
+
+def _with_imputations(
+    raws: list[RawData], filled: dict[str, int], options: Options, **more: Any
+) -> Dataset:
+    """Return the first data set, with all of them as its `Imputations`, which `more` describes."""
+    first = _dataset(raws[0], options)
+
+    def numbers() -> Iterator[Data]:
+        yield first.data
+        yield from (_numbers_like(first, raw, options) for raw in raws[1:])
+
+    return replace(first, imputations=Imputations(len(raws), filled, numbers, **more))
+
+
+def _numbers_like(first: Dataset, raw: RawData, options: Options) -> Data:
+    """Return a data set's numbers, by the first one's levels, knots and means.
+
+    A coefficient then has the same meaning in all of them.
+    """
+    table = Predictors.of(raw.predictors, first.predictors.value_labels).table
+    predictors = replace(first.predictors, table=table)
+    response = _response(_response_columns(raw, options), raw, options)
+    if predictors.formula:
+        matrix = predictors.formula.encode(predictors.variables(table), len(table))
+        encoded = replace(first.encoded, matrix=matrix)
+    else:
+        encoded = encode(table).clean()
+    is_alike = encoded.names == first.encoded.names and np.isfinite(encoded.matrix).all()
+    if not is_alike or response.class_names != first.data.response.class_names:
+        raise FlowcarveError(
+            "The imputations cannot all be encoded as the first is. Each must have the same "
+            "levels, and a finite value in every column."
+        )
+    return _data(raw, predictors, encoded, response, options)
+
+
 # The rows
 
 
-def _check_complete(raw: RawData) -> None:
-    """Refuse a missing value wherever no selector could fill it in."""
-    in_formula = raw.predictors.items() if raw.model else ()
+def _check_complete(raw: RawData, options: Options) -> None:
+    """Refuse a missing value wherever neither a selector nor an imputation could fill it in."""
+    in_formula = raw.predictors.items() if raw.model and not options.impute else ()
     # Each pair is a column, and what a message calls it.
     named = [(column, f"Column {name!r}") for name, column in in_formula]
     if raw.X is None:  # otherwise the family checks the response, as it reads it
         named += [(column, f"The response's {name!r}") for name, column in raw.response.items()]
+    for column, what in named:
+        refuse_missing(column, what, raw, IMPUTE)
     for option, factors in raw.per_row.items():
         for frame in factors:
             for name, column in frame.items():
-                named.append((column, option if name == option else f"{option}, {name!r},"))
-    for column, what in named:
-        refuse_missing(column, what, raw)
+                what = option if name == option else f"{option}, {name!r},"
+                refuse_missing(column, what, raw, NOT_IMPUTED)
 
 
 def _rows_that_count(raw: RawData, options: Options) -> RawData:
@@ -318,6 +393,7 @@ def _data(
         weights=_weights(raw) if "weights" in per_row else None,
         strata=numbered(per_row["strata"]) if "strata" in per_row else None,
         absorbed=_absorbed(per_row.get("absorb", [])),
+        random=random_effects(raw, predictors),
     )
     # A weighted Gaussian response is multiplied by the square roots of the weights.
     return data.weighted() if options.kind.is_linear else data

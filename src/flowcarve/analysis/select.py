@@ -14,13 +14,16 @@ import numpy as np
 
 from flowcarve import __version__
 from flowcarve.analysis import defaults
-from flowcarve.analysis.conflicts import refuse_late_entry
+from flowcarve.analysis.conflicts import refuse_beside_estimates, refuse_late_entry
 from flowcarve.analysis.findings import Details
+from flowcarve.analysis.full_fits import full_fit
 from flowcarve.analysis.options import Options
 from flowcarve.core.arrays import Floats, stream
 from flowcarve.data.dataset import Dataset
 from flowcarve.data.design import Design
 from flowcarve.models.families.base import Noise
+from flowcarve.models.families.quadratic import QuadraticFamily
+from flowcarve.models.full_fit import FullFit
 from flowcarve.models.randomisation import Randomisation
 from flowcarve.selection.base import Procedure, Setting
 from flowcarve.selection.event import Watched
@@ -62,19 +65,21 @@ class Selection:
     is_users_own: bool
 
 
-def select(dataset: Dataset, procedure: Procedure, options: Options) -> Selection:
-    """Return the procedure's choice on the observed data."""
+def select(
+    dataset: Dataset, procedure: Procedure, options: Options, fit: FullFit | None = None
+) -> Selection:
+    """Return the procedure's choice on the observed data, or on a `fit` from another program."""
     if not procedure._is_users:  # only a user's selector can mend an unusable column
         dataset.encoded.clean()  # raises if any column is unusable
     refuse_late_entry(procedure, dataset, options)
-    setting = bind(procedure, dataset, options)
+    setting = bind(procedure, dataset, options, fit)
     rng = stream(options.seed, "selection")
     # A procedure may first drop some rows as outliers. `rows` is None if it does not do that.
     rows = procedure._choose_rows(setting, rng)
     if rows:
         setting = rows.setting
     selector = procedure._bind(setting)
-    y = setting.dataset.data.y
+    y = setting.family.observed
     choice = selector.choose(y, rng)
     selector.check_repeatable(y, choice, rng)
 
@@ -114,6 +119,7 @@ def select(dataset: Dataset, procedure: Procedure, options: Options) -> Selectio
         dropped_rows=rows.dropped if rows else None,
         **description.facts,
     )
+    details = replace(details, **setting.family.facts)
     return Selection(
         details=details.with_notes(*notes),
         design=with_kept(selector.design(choice), setting),
@@ -127,11 +133,20 @@ def select(dataset: Dataset, procedure: Procedure, options: Options) -> Selectio
     )
 
 
-def bind(procedure: Procedure, dataset: Dataset, options: Options) -> Setting:
+def bind(
+    procedure: Procedure, dataset: Dataset, options: Options, fit: FullFit | None = None
+) -> Setting:
     """Return the data, the family and the kept columns, from which a selector is built."""
     family = defaults.family_for(procedure, dataset.data, options)
     family.check_predictors()
-    return Setting(dataset, family, options.jobs, kept_columns(options.keep, dataset))
+    is_kept = kept_columns(options.keep, dataset)
+    if dataset.imputations:
+        refuse_beside_estimates("Imputed data", procedure, options)
+    if fit or dataset.imputations or dataset.data.random or procedure._needs_estimates:
+        if fit or dataset.data.random:  # these bring their own covariance, and need no sandwich
+            family = options.kind(dataset.data, options.intercept)
+        family = QuadraticFamily.of(family, fit or full_fit(family, dataset, options))
+    return Setting(dataset, family, options.jobs, is_kept)
 
 
 def _notes_on_setting(procedure: Procedure, setting: Setting) -> list[str]:

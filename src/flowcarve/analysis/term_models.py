@@ -65,7 +65,7 @@ def containing_terms(setting: Setting) -> dict[str, set[str]]:
     dataset = setting.dataset
     X = dataset.data.X
     direct_containers = defaultdict(set)
-    if dataset.predictors.formula:
+    if dataset.predictors.formula or setting.family.is_quadratic:
         terms = list(dataset.encoded.terms.values())
         for outer in terms:
             for inner in terms:
@@ -76,7 +76,7 @@ def containing_terms(setting: Setting) -> dict[str, set[str]]:
                 if inner.factors < outer.factors or (is_made_from_inner and inner != outer):
                     direct_containers[inner.name].add(outer.name)
     if len(X.names) <= MOST_MULTIPLIED:
-        for factor, product in _find_products(X.matrix):
+        for factor, product in find_products(X.matrix):
             direct_containers[X.terms[factor]].add(X.terms[product])
     return {term: _reachable(term, direct_containers) for term in list(direct_containers)}
 
@@ -91,7 +91,7 @@ def _reachable(start: str, steps: dict[str, set[str]]) -> set[str]:
     return reached - {start}
 
 
-def _find_products(X: Floats) -> set[tuple[int, int]]:
+def find_products(X: Floats) -> set[tuple[int, int]]:
     """Return the pairs (j, k) for which column k is column j times some other column.
 
     Columns that are in proportion have the same ratios between their sums under random weights.

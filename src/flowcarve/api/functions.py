@@ -7,29 +7,35 @@ The steps themselves are in `flowcarve.analysis`.
 """
 
 from collections.abc import Callable
-from dataclasses import fields
-from math import inf
+from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from flowcarve.analysis import clusters as cluster_steps
 from flowcarve.analysis import estimates as estimate_steps
+from flowcarve.analysis import fitted_terms
 from flowcarve.analysis.answer import answer
-from flowcarve.analysis.conflicts import refuse_conflicts
+from flowcarve.analysis.conflicts import (
+    refuse_beside_estimates,
+    refuse_beside_random_terms,
+    refuse_conflicts,
+)
 from flowcarve.analysis.options import Options
 from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.select import select
-from flowcarve.core.errors import FlowcarveError, check_between, check_whole
+from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.core.storage import PathLike
 from flowcarve.data.annotated import genes_of, is_annotated
 from flowcarve.data.cleaning import refuse_what_is_not_data
-from flowcarve.data.estimates import Estimates, is_fitted, of_fitted
+from flowcarve.data.completed import is_list_of_tables
+from flowcarve.data.estimates import Estimates
 from flowcarve.data.experiment import Experiment, Ranges
 from flowcarve.data.formula import Formula
 from flowcarve.data.points import Measurements, Points
 from flowcarve.data.table import Specification, Table
+from flowcarve.models.other_fits import Coefficients, coefficients_of, is_fitted
 from flowcarve.result.clusters import ClusterResult
 from flowcarve.result.regression import Result
 from flowcarve.selection.base import Procedure
@@ -41,13 +47,40 @@ AnyResult = TypeVar("AnyResult", Result, ClusterResult)
 def run_regression(X: Any, y: Any, procedure: Procedure, options: Options) -> Result:
     """Return the result of a regression's four steps: prepare, select, plan and answer."""
     refuse_conflicts(procedure, options)
-    dataset = prepare(X, y, options)
+    if isinstance(y, Specification) and y.formula and y.formula.random:
+        refuse_beside_random_terms(procedure, options)
     # Threads slow small matrix products, so the cores go to whole lines or responses instead.
     with threadpool_limits(1):
+        dataset = prepare(X, y, options)
         selection = select(dataset, procedure, options)
         analysis_plan = plan(selection, options)
         findings = answer(analysis_plan)
     return Result(findings, analysis_plan)
+
+
+def run_on_fit(
+    coefficients: Coefficients, terms: Any, procedure: Procedure, options: Options
+) -> Result:
+    """Return the result of selecting terms from another program's coefficients."""
+    refuse_conflicts(procedure, options)
+    refuse_beside_estimates("infer_estimates", procedure, options)
+    if getattr(procedure, "criterion", None) == "bic" and not coefficients.fit.observations:
+        raise FlowcarveError("BIC needs the sample size. Give it as observations=.")
+    options = replace(options, family=coefficients.family, intercept=False)
+    with threadpool_limits(1):
+        dataset, fit = fitted_terms.prepare(coefficients, terms)
+        selection = select(dataset, procedure, options, fit)
+        analysis_plan = plan(selection, options)
+        findings = answer(analysis_plan)
+    return Result(findings, analysis_plan)
+
+
+def run_on_estimates(estimates: Estimates, freedom: float, rule: Any, options: Options) -> Result:
+    """Return the result of reporting some single estimates, by a rule or by a user's function."""
+    selection = estimate_steps.select(estimates, freedom, rule, options)
+    analysis_plan = estimate_steps.plan(selection, options)
+    with threadpool_limits(1):
+        return Result(answer(analysis_plan))
 
 
 def run_clustering(points: Points, clusterer: Any, options: Options) -> ClusterResult:
@@ -77,6 +110,7 @@ def infer(
     frequency_weights: Any = None,
     strata: Any = None,
     absorb: Any = None,
+    impute: int | None = None,
     drop_missing: bool = False,
     missing_values: Any = None,
     real_values: Any = None,
@@ -102,7 +136,8 @@ def infer(
     where on that line the selector makes the same choice.
 
     Args:
-        X: An array or DataFrame, one row for each observation.
+        X: An array or DataFrame, one row for each observation. If you have imputed it yourself, a
+            list of the completed ones; y may then be a list too.
         y: The response. A binomial one has two values, of which the later in sorted order is coded
             1; or two columns, successes and failures. A survival one has the columns time and
             event, or start, stop and event, or is scikit-survival's array.
@@ -129,7 +164,10 @@ def infer(
         strata: For survival times, a label for each row. Each stratum has its own baseline hazard.
         absorb: For a Gaussian response, a label for each row, or a frame of several. Each label
             has a fixed effect in every model, which is not reported.
-        drop_missing: Drop the rows that have a missing value, and count them in the summary.
+        impute: Impute the missing predictors this many times, such as 20, by chained equations.
+            One selection is made across all the imputations. Rows with no response are left out.
+        drop_missing: Drop the rows that have a missing value, and count them in the summary. With
+            `impute`, only those that lack a weight, an offset or a group.
         missing_values: Values that stand for a missing one, such as `[-99, "Refused"]`; or a dict
             of such lists by column, such as `{"age": [999]}`.
         real_values: Values that look like a code for a missing value or like a total, but are real.
@@ -182,14 +220,17 @@ def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Res
             chooses among the formula's terms. On the left it may have
             "Surv(time, event)", "Surv(start, stop, event)" or "cbind(successes, failures)". On the
             right it may have "offset(log(exposure))", "strata(site)", "cluster(id)", and at the end
-            "| firm + year" to absorb those. "Surv" and "cbind" set the family.
-        data: A pandas or polars frame.
+            "| firm + year" to absorb those. "Surv" and "cbind" set the family. Random terms,
+            such as "(1 | site)" and "(1 + time | id)", make it a mixed model.
+        data: A pandas or polars frame. If you have imputed it yourself, a list of the completed
+            frames, or the long one that R's mice makes.
         selector: As for `infer`. Your own selector gets the formula's columns, as a pandas frame.
         options: The other arguments of `infer`. `weights`, `frequency_weights`, `offset`,
             `clusters`, `strata` and `absorb` may name columns.
     """
     parsed = Formula.of(formula, options.get("family"))
-    return infer(Table.of(data), Specification(parsed), selector, **parsed.with_options(options))
+    table = list(map(Table.of, data)) if is_list_of_tables(data) else Table.of(data)
+    return infer(table, Specification(parsed), selector, **parsed.with_options(options))
 
 
 def infer_estimates(
@@ -197,7 +238,10 @@ def infer_estimates(
     covariance: Any = None,
     selector: Any = None,
     *,
-    freedom: float | None = None,
+    keep: Any = None,
+    terms: Any = None,
+    freedom: Any = None,
+    observations: int | None = None,
     real_values: Any = None,
     level: float = 0.95,
     randomize: float = 0.0,
@@ -213,13 +257,20 @@ def infer_estimates(
     The estimates must be about normal.
 
     Args:
-        estimates: A vector, a Series or a dict; or a fitted statsmodels result, which brings its
-            own covariance and degrees of freedom, and whose intercept is left out.
+        estimates: A vector, a Series or a dict; or a fit of statsmodels or lifelines, which brings
+            its own covariance and degrees of freedom, and whose intercept is left out.
         covariance: The estimates' covariance matrix; or a vector of their variances, which are the
             squared standard errors.
         selector: `Top` or `Significant`, as an object or as text such as "top(k=3)"; or a function
-            of the estimates that returns positions, names, a mask, or contrasts.
-        freedom: The degrees of freedom of the covariance's scale, if that is estimated.
+            of the estimates that returns positions, names, a mask, or contrasts. If the estimates
+            are a model's coefficients, then "stepwise", "screen", "lasso" and "lasso-ic" select
+            among its terms, as does a list of those that you chose by eye.
+        keep: Names of terms that are in every model.
+        terms: The estimates that go in and out together, where their names do not show it, as in
+            `{"race": ["raceBlack", "raceOther"]}`.
+        freedom: The degrees of freedom of the standard errors, if those are estimated: one number,
+            or one for each estimate.
+        observations: The sample size, for BIC and for the scale of a lasso's penalty.
         real_values: Values or names that look like a code for a missing value or like a total,
             such as -99 or "Overall", but are real. "all" stands for every one.
         level: The intervals' coverage.
@@ -239,6 +290,7 @@ def infer_estimates(
 
     def run() -> Result:
         options = Options(
+            keep=keep,
             level=level,
             randomize=randomize,
             hybrid=hybrid,
@@ -247,24 +299,25 @@ def infer_estimates(
             jobs=jobs,
             progress=progress,
         )
-        inputs = [estimates, covariance]
-        default_degrees_of_freedom = inf
         if is_fitted(estimates):
             if covariance is not None:
                 raise FlowcarveError(
                     "A fitted model has its own covariance. Give the selector as selector=."
                 )
-            *inputs, default_degrees_of_freedom = of_fitted(estimates)
-        if freedom is not None and freedom != inf:
-            check_between("freedom", freedom, 1)
-        data = Estimates.of(*inputs)
-        if not is_fitted(estimates):
-            refuse_what_is_not_data(data.table(), real_values)
-        degrees_of_freedom = freedom or default_degrees_of_freedom
-        selection = estimate_steps.select(data, degrees_of_freedom, selector, options)
-        analysis_plan = estimate_steps.plan(selection, options)
-        with threadpool_limits(1):
-            return Result(answer(analysis_plan))
+            given = coefficients_of(estimates)
+        else:
+            given = Coefficients.given(Estimates.of(estimates, covariance))
+            refuse_what_is_not_data(given.estimates.table(), real_values)
+        given = given.with_sizes(freedom, observations)
+        procedure = estimate_steps.procedure_of(selector)
+        if procedure:
+            return run_on_fit(given, terms, procedure, options)
+        if any(value is not None for value in (keep, terms, observations)):
+            raise FlowcarveError(
+                "keep, terms and observations are for a selector of a model's terms, such as "
+                '"stepwise". Leave them out.'
+            )
+        return run_on_estimates(given.estimates, given.fewest_degrees(), selector, options)
 
     return _run_with_tracking(run, track, level=level, seed=seed)
 

@@ -53,6 +53,7 @@ FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
 PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
 EXPORT_HELP = "Also write the table for a paper: a file that ends in md, tex, docx, xlsx or csv."
 OUT_HELP = "The folder for table.csv, terms.csv, report.html and result.zip."
+IMPUTE_HELP = "Impute missing predictors this many times, such as 20."
 MISSING_HELP = 'Values that stand for a missing one: -99 for every column, or "age=998,999".'
 REAL_HELP = (
     "Values that look like a code or a total but are real, listed as for --missing-values; or "
@@ -151,6 +152,7 @@ def infer(
     ] = None,
     scale: Annotated[Text, Option(help="For --predict and --curve: response or link.")] = None,
     export: Annotated[list[Path] | None, Option(help=EXPORT_HELP)] = None,
+    impute: Annotated[int | None, Option(help=IMPUTE_HELP)] = None,
     drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
     missing_values: Annotated[Names, Option(help=MISSING_HELP)] = None,
     real_values: Annotated[Names, Option(help=REAL_HELP)] = None,

@@ -13,7 +13,8 @@ To add a field, put it last, give it a default, and raise `FORMAT_VERSION`. Each
 5. Its target, and whether its intervals are hybrid.
 6. Its kind, its design, its selector and what that chose. Results of clusters.
 7. Standard errors, corrected estimates, what each term is adjusted for, and whether the intervals
-   are simultaneous. A result of clusters no longer holds the coordinates of its rows.
+   are simultaneous. Imputations and variance components. A result of clusters no longer holds the
+   coordinates of its rows.
 """
 
 import dataclasses
@@ -29,7 +30,8 @@ RECORDS = {
         "dispersion_source", "offset", "events", "coarse", "target", "hybrid", "weights", "trials",
         "strata", "late_entry", "absorbed", "kind", "selector", "dropped_rows", "cut", "meaning",
         "are_means", "references", "owners", "nuisances", "nulls", "widened", "simultaneous",
-        "adjusted_for",
+        "adjusted_for", "by_estimates", "imputations", "imputed", "imputer", "groups",
+        "variance_components",
     ),
     "TextColumn": ("name", "levels", "reference"),
     "GlobalTest": ("statistic", "p_value", "chi2_p_value", "naive_p_value", "draws"),

@@ -9,7 +9,7 @@ real.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -30,12 +30,23 @@ from flowcarve.data.value_labels import ValueLabels
 
 FEWEST_ROWS = 2
 MOST_LISTED = 12  # the most columns that a note names
+NO_RESPONSE = (
+    "The response was missing in {:,} of {:,} rows. Those were left out, since an imputed response "
+    "says nothing of the coefficients."
+)
 
 
-def cleaned(raw: RawData, missing_values: Any, real_values: Any, drop_missing: bool) -> RawData:
+def cleaned(
+    raw: RawData,
+    missing_values: Any,
+    real_values: Any,
+    drop_missing: bool,
+    will_impute: bool = False,
+) -> RawData:
     """Return the data with the listed values missing, and without incomplete rows if so asked.
 
-    Refuses a row of totals, and a likely code for a missing value that neither list has.
+    Refuses a row of totals, and a likely code for a missing value that neither list has. If
+    the predictors are to be imputed, their missing values stay.
     """
     missing = ListedValues.of(missing_values, "missing_values", raw.names)
     real = ListedValues.of(real_values, "real_values", raw.names)
@@ -43,8 +54,10 @@ def cleaned(raw: RawData, missing_values: Any, real_values: Any, drop_missing: b
         raw = _mark_missing_values(raw, missing)
     numeric_options = [factors[0] for name, factors in raw.per_row.items() if name not in GROUPINGS]
     refuse_totals([raw.response, raw.predictors, *numeric_options], raw.table.cells, real)
-    if drop_missing:
-        raw = _drop_incomplete_rows(raw)
+    if will_impute:
+        raw = _drop_rows_that_cannot_be_imputed(raw, drop_missing)
+    elif drop_missing:
+        raw = _drop_incomplete_rows(raw, raw.frames())
     # A column in C() is declared to hold levels. A level such as 99 gets no slope and does no harm,
     # so only a label such as "Refused" makes it suspect.
     factors = raw.model.factor_columns if raw.model else []
@@ -72,10 +85,10 @@ def refuse_what_is_not_data(frame: pd.DataFrame, real_values: Any) -> None:
         refuse_missing_codes(frame, {}, real, can_mark=False)
 
 
-def refuse_missing(column: pd.Series, what: str, raw: RawData) -> None:
+def refuse_missing(column: pd.Series, what: str, raw: RawData, remedy: str) -> None:
     """Refuse a missing or infinite value, and say what text was read as one."""
     try:
-        check_labels(column, what)
+        check_labels(column, what, remedy)
     except FlowcarveError as error:
         raise FlowcarveError(raw.explained(str(error), column.name)) from None
 
@@ -118,10 +131,24 @@ def _blank_rows(column: pd.Series, is_missing: Bools) -> pd.Series:
     return numbers if has_word and numbers.count() == rest.count() else rest
 
 
-def _drop_incomplete_rows(raw: RawData) -> RawData:
-    """Return the data without the rows that have a missing value, and with notes on those."""
+def _drop_rows_that_cannot_be_imputed(raw: RawData, drop_missing: bool) -> RawData:
+    """Return the data without the rows that lack the response, or if so asked a weight or a group.
+
+    If values are missing at random, a row with no response says nothing of the coefficients, and
+    imputing it only adds noise (von Hippel, 2007).
+    """
+    answered = _drop_incomplete_rows(raw, [raw.response])
+    lost = len(raw.rows) - len(answered.rows)
+    if lost:
+        raw = replace(answered, notes=raw.notes).noted(NO_RESPONSE.format(lost, len(raw.rows)))
+    per_row = [frame for factors in raw.per_row.values() for frame in factors]
+    return _drop_incomplete_rows(raw, per_row) if drop_missing and per_row else raw
+
+
+def _drop_incomplete_rows(raw: RawData, frames: Iterable[pd.DataFrame]) -> RawData:
+    """Return the data without the rows in which these frames lack a value, and with notes."""
     empty_rows: dict[str, Bools] = {}  # columns of the same name count as one
-    for frame in raw.frames():
+    for frame in frames:
         for name, column in frame.items():
             empty_rows[str(name)] = is_empty(column) | empty_rows.get(str(name), False)
     is_incomplete = np.any(list(empty_rows.values()), axis=0)

@@ -4,7 +4,8 @@ The statistics work on plain numbers, but a user's own selector expects X and y 
 they were given. A `Dataset` holds both, and puts simulated responses into the user's form.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +20,25 @@ from flowcarve.data.predictors import Predictors
 
 
 @dataclass(frozen=True)
+class Imputations:
+    """The completed data sets of a multiple imputation.
+
+    Attributes:
+        count: Their number.
+        filled: The number of values that were imputed, for each column that has any.
+        numbers: Yields the numbers of each data set in turn, so that only one is held at a time.
+        imputer: What made the imputations, in words, or "" if the user gave them.
+        warnings: For some columns of X, why their imputations may bias their coefficients.
+    """
+
+    count: int
+    filled: dict[str, int]
+    numbers: Callable[[], Iterator[Data]]
+    imputer: str = ""
+    warnings: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Dataset:
     """The rows that are analysed, in each form in which they are needed.
 
@@ -29,6 +49,8 @@ class Dataset:
         X: The predictors as a user's selector gets them.
         y: The response as a user's selector gets it.
         notes: What the user should know about how the data were read.
+        imputations: All the completed data sets, if values were imputed. The other fields then
+            describe the first.
     """
 
     data: Data
@@ -37,6 +59,7 @@ class Dataset:
     X: Any
     y: Any
     notes: tuple[str, ...]
+    imputations: Imputations | None = None
 
     @cached_property
     def positions(self) -> dict[Any, int]:

@@ -148,6 +148,21 @@ class Response:
         return Response(values, self.classes, self.whole, times, entries, trials)
 
 
+@dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """Some columns whose coefficients vary between groups, and may be correlated with each other.
+
+    Attributes:
+        group: The name of the grouping, such as "site" or "site:ward".
+        labels: The group of each row, numbered from 0.
+        columns: The columns, among which a random intercept is a column of ones.
+    """
+
+    group: str
+    labels: Ints
+    columns: Design
+
+
 @dataclass(frozen=True)
 class Data:
     """Everything in a regression that has one entry for each row, as numbers.
@@ -161,6 +176,7 @@ class Data:
         weights: The weights as they were given, all above 0.
         strata: The stratum of each row.
         absorbed: The group of each row, for each absorbed factor, by its name.
+        random: The random effects of a mixed model.
     """
 
     X: Design
@@ -171,6 +187,7 @@ class Data:
     weights: Floats | None = None
     strata: Ints | None = None
     absorbed: dict[str, Ints] = field(default_factory=dict)
+    random: tuple[RandomEffect, ...] = ()
 
     @property
     def y(self) -> Floats:
@@ -199,6 +216,14 @@ class Data:
             weights=_taken(self.weights, rows),
             strata=_renumbered(self.strata, rows),
             absorbed={name: _renumbered(labels, rows) for name, labels in self.absorbed.items()},
+            random=tuple(
+                RandomEffect(
+                    effect.group,
+                    _renumbered(effect.labels, rows),
+                    replace(effect.columns, matrix=effect.columns.matrix[rows]),
+                )
+                for effect in self.random
+            ),
         )
         return taken if self.response.scales is None else taken.weighted()
 

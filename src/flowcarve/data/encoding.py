@@ -25,6 +25,14 @@ from flowcarve.data.text import DECLINED, MISSING, NO_VALUE, disguised, says, st
 
 MOST_LEVELS = 100  # of one text column
 FEW_LEVELS = 10  # this many dates or doses may be meant as categories
+IMPUTE = (
+    "Impute the missing values with impute=20 (--impute 20), or drop the rows that have one with "
+    "drop_missing=True (--drop-missing)."
+)
+NOT_IMPUTED = (
+    "This column cannot be imputed. Fill it in, or drop those rows with drop_missing=True "
+    "(--drop-missing)."
+)
 
 
 @stored("TextColumn")
@@ -231,7 +239,7 @@ def check_complete(column: pd.Series, what: str) -> None:
         raise FlowcarveError(missing_message(column, is_missing, what))
 
 
-def check_labels(column: pd.Series, what: str) -> None:
+def check_labels(column: pd.Series, what: str, remedy: str = IMPUTE) -> None:
     """Refuse a missing, blank or infinite value in a column of labels.
 
     Labels are only compared with each other, so they may be of any type.
@@ -240,18 +248,19 @@ def check_labels(column: pd.Series, what: str) -> None:
     if column.dtype == object:
         is_missing = is_missing | column.isin([np.inf, -np.inf]).to_numpy()
     if is_missing.any():
-        raise FlowcarveError(missing_message(column, is_missing, what))
+        raise FlowcarveError(missing_message(column, is_missing, what, remedy))
 
 
-def missing_message(column: pd.Series, gaps: Bools, what: str) -> str:
+def missing_message(column: pd.Series, gaps: Bools, what: str, remedy: str = IMPUTE) -> str:
     """Return the message for a column whose values are missing in the rows of the mask `gaps`."""
     first = column.iloc[gaps.argmax()]
     holds = f", which holds {first!r}" if isinstance(first, str) else ""
+    if isinstance(first, float) and np.isinf(first):
+        remedy = "Correct the infinite values, or make them missing."
     plural = "s" if gaps.sum() > 1 else ""
     return (
         f"{what} is missing or infinite in {gaps.sum()} row{plural}, first at "
-        f"{row_name(column.index, gaps.argmax())}{holds}. Rows are never dropped silently. Fill "
-        "them in, or drop those that have a missing value with drop_missing=True (--drop-missing)."
+        f"{row_name(column.index, gaps.argmax())}{holds}. Rows are never dropped silently. {remedy}"
     )
 
 

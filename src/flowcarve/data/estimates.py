@@ -1,7 +1,7 @@
 """Estimates from another program, with their covariance and their names.
 
 There are k estimates. Their covariance is a matrix of shape (k, k), or a vector of k variances if
-they are independent. Both may be given directly, or be read from a statsmodels fit.
+they are independent.
 """
 
 from dataclasses import dataclass
@@ -155,64 +155,3 @@ def _to_floats(given: Any, name: str) -> Floats:
         raise FlowcarveError(
             f"{name} must be real numbers, in a vector or a dense matrix."
         ) from None
-
-
-def is_fitted(given: Any) -> bool:
-    """Return whether this looks like a fitted statsmodels result."""
-    return hasattr(given, "params") and hasattr(given, "cov_params")
-
-
-def of_fitted(fit: Any) -> tuple[pd.Series, pd.DataFrame, float]:
-    """Return a statsmodels result's coefficients, their covariance and the degrees of freedom.
-
-    Only the coefficients of its predictors are returned. The intercept is left out, and so is any
-    other parameter, such as a variance, a threshold or the coefficient of a zero inflation.
-    """
-    if np.ndim(fit.params) != 1:
-        raise FlowcarveError("This model has several equations. Pass its estimates and covariance.")
-    # `exog` is statsmodels' name for the matrix of predictors.
-    exog = getattr(fit.model, "exog", None)
-    first, other_count = _count_other_parameters(fit)
-    if exog is None or len(fit.params) != exog.shape[1] + other_count:
-        raise FlowcarveError(
-            "This model has parameters that we cannot tell from its coefficients. Pass the "
-            "estimates that you want, and their covariance."
-        )
-    data = fit.model.data
-    # A constant column is the intercept.
-    varies = np.ptp(np.asarray(data.exog).reshape(len(data.exog), -1), axis=0) > 0
-    if hasattr(fit.model, "endog_values"):  # an ordinal or nominal GEE
-        raise FlowcarveError(
-            "This model's columns hold its thresholds, or several equations. Pass the estimates "
-            "that you want, and their covariance."
-        )
-    model_names = fit.model.exog_names[first : first + len(varies)]
-    names = pd.Index(getattr(data.orig_exog, "columns", model_names))[varies]
-    used = first + np.flatnonzero(varies)
-    try:
-        covariance = np.asarray(fit.cov_params())[np.ix_(used, used)]
-    except ValueError:
-        raise FlowcarveError("This fit has no covariance. Did it converge?") from None
-    degrees_of_freedom = np.inf
-    if getattr(fit, "use_t", False):
-        degrees_of_freedom = float(getattr(fit, "df_resid_inference", fit.df_resid))
-    estimates = pd.Series(np.asarray(fit.params)[used], names)
-    return estimates, pd.DataFrame(covariance, names, names), degrees_of_freedom
-
-
-def _count_other_parameters(fit: Any) -> tuple[int, int]:
-    """Return two counts of the parameters that are not coefficients of the predictors.
-
-    The first counts those that come before the coefficients, and the second counts them all.
-    """
-    model = fit.model
-    if hasattr(fit, "fe_params"):  # a mixed model, whose variances come last
-        return 0, len(fit.params) - len(fit.fe_params)
-    if hasattr(model, "exog_infl"):  # a zero-inflated model, which may end with a dispersion
-        return model.k_inflate, model.k_extra
-    if hasattr(model, "exog_precision"):  # a beta regression
-        return 0, model.exog_precision.shape[1]
-    if hasattr(model, "k_extra1"):  # a hurdle model, whose model of the zeros comes first
-        first = len(fit.results_zero.params)
-        return first, len(fit.params) - model.exog.shape[1]
-    return 0, int(getattr(model, "k_extra", 0))

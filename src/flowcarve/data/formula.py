@@ -2,7 +2,7 @@
 
 The response stands left of "~". On the right is a sum of terms, and each term is a product of
 factors, such as `a` or `C(site)`. After "|" come the absorbed factors, whose fixed effects are
-taken out of the fit.
+taken out of the fit. A random term, such as `(1 + time | id)`, is written in brackets as in lme4.
 
 `Formula.of` reads the text alone. `Formula.resolved` then finds its names among a table's columns,
 and returns the `ModelTerms`.
@@ -23,6 +23,7 @@ from flowcarve.data.formula_text import (
     terms_of,
     tokens_of,
 )
+from flowcarve.data.random_terms import RandomTerm, split_random
 
 # The calls that make a response of several columns: their family, and how they are written.
 RESPONSES = {
@@ -47,6 +48,7 @@ class ModelTerms:
         offsets: The calls of offset().
         intercept: Whether the model has an intercept.
         notes: What the user should know about how the formula was read.
+        random: For each of the formula's random terms, the terms that stand left of its "|".
     """
 
     response: tuple[Expression, ...]
@@ -54,6 +56,7 @@ class ModelTerms:
     offsets: tuple[Expression, ...]
     intercept: bool
     notes: tuple[str, ...] = ()
+    random: tuple["ModelTerms", ...] = ()
 
     @property
     def factors(self) -> list[Expression]:
@@ -67,8 +70,9 @@ class ModelTerms:
 
     @property
     def predictor_columns(self) -> list[str]:
-        """Return the names of the columns that the terms and the offsets use."""
-        return _columns([*self.factors, *self.offsets])
+        """Return the names of the columns that the terms, the offsets and random slopes use."""
+        slopes = [factor for part in self.random for factor in part.factors]
+        return _columns([*self.factors, *self.offsets, *slopes])
 
     @property
     def factor_columns(self) -> list[str]:
@@ -83,10 +87,11 @@ class Formula:
 
     Attributes:
         left: The text of the response.
-        right: The text of the terms, without any absorbed factors.
+        right: The text of the terms, without any absorbed factors or random terms.
         family: The family that the user gave or that the response shows, if any.
         intercept: Whether the model has an intercept.
         groupings: What the formula names as "clusters", "strata" or "absorb", under those keys.
+        random: The random terms.
     """
 
     left: str
@@ -94,6 +99,7 @@ class Formula:
     family: str | None = None
     intercept: bool = True
     groupings: Mapping[str, list[str]] = field(default_factory=dict)
+    random: tuple[RandomTerm, ...] = ()
 
     @classmethod
     def of(cls, text: Any, family: str | None = None) -> "Formula":
@@ -102,7 +108,8 @@ class Formula:
         if len(sides) != 2 or not all(sides):
             raise FlowcarveError(f'A formula looks like "y ~ a + b", not {text!r}.')
         left = sides[0]
-        right, groupings = _split_absorbed(sides[1])
+        right, random = split_random(sides[1])
+        right, groupings = _split_absorbed(right)
         response_call = CALL.fullmatch(left)
         if response_call and response_call[1] in RESPONSES:
             implied = RESPONSES[response_call[1]][0]
@@ -121,7 +128,7 @@ class Formula:
                     )
                 named = groupings.setdefault(GROUPING_CALLS[call[1]], [])
                 named += [part.strip() for part in OUTER_COMMA.split(call[2])]
-        return cls(left, right, family, terms.intercept, groupings)
+        return cls(left, right, family, terms.intercept, groupings, random)
 
     def left_words(self) -> list[str]:
         """Return the words that may be the name of the response's column."""
@@ -173,7 +180,9 @@ class Formula:
                 offsets.append(factors[0])
             elif factors != (GROUPING,):
                 terms.append(factors)
-        model = ModelTerms(response, tuple(terms), tuple(offsets), self.intercept, notes)
+        slopes = (terms_of(term.slopes, read) for term in self.random)
+        random = tuple(ModelTerms((), tuple(each.factors), (), each.intercept) for each in slopes)
+        model = ModelTerms(response, tuple(terms), tuple(offsets), self.intercept, notes, random)
         self._check(model, known)
         return model
 
@@ -244,8 +253,8 @@ def _split_absorbed(right: str) -> tuple[str, dict[str, list[str]]]:
     if len(absorbed) > 1 or signs.count("(") != signs.count(")"):
         raise FlowcarveError(
             f"In {right!r}, '|' may only come once, before the absorbed factors, as in "
-            "y ~ x | firm + year. Random effects are not supported. To join two conditions, write "
-            "them within I()."
+            "y ~ x | firm + year; or in a random term of its own, as in y ~ x + (1 | site). To "
+            "join two conditions, write them within I()."
         )
     factors = split_at(absorbed[0], "+")
     for factor in factors:

@@ -28,6 +28,9 @@ from flowcarve.data.value_labels import ValueLabels
 
 PER_ROW = "offset", "weights", "frequency_weights", *GROUPINGS  # options with a value for each row
 SEVERAL_FACTORS = "strata", "absorb"  # options that may have more than one factor
+# The column that numbers the imputations in a long table from R's mice, Stata, SAS or SPSS.
+IMPUTATION_COLUMNS = ".imp", "_mi_m", "_Imputation_", "Imputation_"
+LONG_FORM = *IMPUTATION_COLUMNS, ".id", "_mi_id", "_mi_miss"  # these are never predictors
 
 # The factors of each per-row option that is given. A factor that combines several columns is one
 # frame of them all.
@@ -126,7 +129,7 @@ def _read_by_value(X: Any, y: Any, options: Mapping[str, Any]) -> RawData:
     _check_shapes(X, y)
     is_array = isinstance(X, np.ndarray)
     predictors = pd.DataFrame(X).add_prefix("x") if is_array else to_pandas(X)
-    given = {name: options[name] for name in PER_ROW if options[name] is not None}
+    given = {name: options[name] for name in PER_ROW if options.get(name) is not None}
     indexes = _indexes(X) | _indexes(y)
     per_row = {name: _factors(values, name, len(X), indexes) for name, values in given.items()}
     raw = RawData(predictors, _response_frame(y), per_row, Table(predictors), X, y)
@@ -140,15 +143,21 @@ def _read_by_name(
 ) -> RawData:
     """Return the raw data in the columns that a specification and the options name."""
     check_size(len(table.cells), len(table.names), table.name)
-    given = {name: options[name] for name in PER_ROW if options[name] is not None}
+    given = {name: options[name] for name in PER_ROW if options.get(name) is not None}
     # For each option, `named` has the columns of each factor, and `in_options` has them all.
     named = {name: _columns_named(values, name, table) for name, values in given.items()}
+    if specification.formula and specification.formula.random:
+        named["random"] = [
+            [table.find(name, "A random term") for name in term.group]
+            for term in specification.formula.random
+        ]
     in_options = {
         option: [name for factor in factors for name in factor] for option, factors in named.items()
     }
     numeric = [name for option in named if option not in GROUPINGS for name in in_options[option]]
     # These columns are predictors only if they are named as such, and never by default.
     aside = [*table.row_names, *(name for names in in_options.values() for name in names)]
+    aside += [name for name in table.names if name in LONG_FORM]
     model = specification.formula.resolved(table.names, aside) if specification.formula else None
     if model:
         response_names = model.response_columns

@@ -15,7 +15,9 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.limits import MOST_ROWS
 from flowcarve.data.response import refuse_rows
 
-GROUPINGS = "clusters", "strata", "absorb"  # the options that group the rows
+# The options that group the rows. "random" is no option: it has the groups of a formula's random
+# terms, which are read in the same way.
+GROUPINGS = "clusters", "strata", "absorb", "random"
 
 
 def repeated_rows(frequencies: pd.Series) -> tuple[Ints, str]:

@@ -36,6 +36,11 @@ class ModelColumns:
     tester: HypothesisTester
 
     def __post_init__(self) -> None:
+        if self.tester.plan.details.kind == "fit":
+            raise FlowcarveError(
+                "A fit from another program comes without its rows, so only contrast() can ask "
+                "about it."
+            )
         if not self.tester.selection.event.selector.predicts:
             raise FlowcarveError(
                 "This selector's model is not one of the predictors, so only contrast() can ask "

@@ -30,7 +30,7 @@ from flowcarve.core.threads import in_threads
 from flowcarve.inference.hybrid import Bound
 from flowcarve.inference.methods import Method, Scanning
 from flowcarve.inference.simultaneous import Simultaneous
-from flowcarve.inference.table import COLUMNS, ENDS, row_of, status, with_status
+from flowcarve.inference.table import ENDS, row_of, status, table_of_rows, with_status
 from flowcarve.models.base import Model, Target
 from flowcarve.selection.event import EachTerm, Event
 
@@ -170,7 +170,7 @@ class HypothesisTester:
             for row_key, row in zip(distinct, answers, strict=True):
                 rows[row_key] = row
                 report("inference", len(rows) / len(distinct))
-        table = pd.DataFrame([rows[key(hypothesis)] for hypothesis in questions], columns=COLUMNS)
+        table = table_of_rows([rows[key(hypothesis)] for hypothesis in questions])
         table[VALUES] = table[VALUES].add([hypothesis.null for hypothesis in questions], axis=0)
         return table.assign(term=[hypothesis.label for hypothesis in questions])
 

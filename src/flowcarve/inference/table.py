@@ -15,6 +15,7 @@ from math import inf, isfinite, nan
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from flowcarve.core import lengths
 from flowcarve.core.arrays import stream
@@ -40,6 +41,7 @@ COLUMNS_WITH_FLOW = (
 )  # fmt: skip
 OF_THE_FLOW = "flow_p_value", "calibration", "normality", "limit", "in_range", "acceptance_rate"
 COLUMNS = tuple(name for name in COLUMNS_WITH_FLOW if name not in OF_THE_FLOW)
+OF_A_FULL_FIT = "degrees_of_freedom", "missing_information"  # see `Model.further_columns`
 ENDS = ["ci_low", "ci_high", "naive_ci_low", "naive_ci_high"]
 # The entries of a row when a tie decided the selection.
 NO_EVIDENCE = {
@@ -92,6 +94,7 @@ def row_of(
     After a tie the law is None, and the row rules out only what a hybrid's bound does.
     """
     row = dict.fromkeys(COLUMNS, nan) | _naive_columns(line, level)
+    row |= line.model.further_columns(line)
     warnings = list(line.model.cautions(line))
     if checks:
         row |= asdict(checks)
@@ -125,6 +128,12 @@ def row_of(
     }
     warnings += _precision_warnings(probability, method.precision, null, [low, high])
     return with_status(_widened(row) if bound else row, warnings), selective_law
+
+
+def table_of_rows(rows: list[dict[str, Any]], columns: tuple[str, ...] = COLUMNS) -> pd.DataFrame:
+    """Return a table with these columns, followed by any further ones that the rows' model has."""
+    further = [name for name in OF_A_FULL_FIT if any(name in row for row in rows)]
+    return pd.DataFrame(rows, columns=[*columns, *further])
 
 
 def _one_sided_p_values(law: LineLaw, line: Line) -> dict[str, float]:

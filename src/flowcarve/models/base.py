@@ -214,6 +214,14 @@ class Model(ABC):
         """Return the warnings for this line's row of the results."""
         return []
 
+    def further_columns(self, line: Line) -> dict[str, float]:
+        """Return this line's entries in the columns of the results that only some models have."""
+        return {}
+
+    def covariance_of_estimate(self) -> Floats:
+        """Return the covariance matrix of the estimate of theta."""
+        return self._covariance(self.inverse_root.T)
+
     def correlations(self, names: Sequence[str]) -> Floats:
         """Return the correlation matrix of the estimates of these columns."""
         first = self.dimension - len(self.names)

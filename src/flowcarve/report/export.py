@@ -11,6 +11,7 @@ shown as their exponentials, such as odds ratios.
 
 import re
 from decimal import Decimal
+from math import isnan, nan
 from pathlib import Path
 
 import pandas as pd
@@ -78,6 +79,10 @@ def export(findings: Findings, path: storage.PathLike, table: pd.DataFrame | Non
             value_text(entry.row, as_ratio, entry.row.corrected_estimate) if entry.row else ""
             for entry in entries
         ]
+    if "missing_information" in table:
+        shares = (entry.row.missing_information if entry.row else nan for entry in entries)
+        texts = ["" if isnan(share) else f"{share:.2f}" for share in shares]
+        shown[text_tables.MISSING_INFORMATION] = texts
     notes = _notes(findings, table, entries)
     indented = [entry.is_level for entry in entries]
 

@@ -11,7 +11,7 @@ eye, `exact` that the p-values have no numerical error, and `coarse` that a scan
 the selector. `robust` says in words what a sandwich allows for, and is empty without one.
 """
 
-from math import inf
+from math import inf, nan
 from textwrap import shorten
 
 import pandas as pd
@@ -20,7 +20,16 @@ from flowcarve.analysis.findings import Details, Findings
 from flowcarve.core.number_text import p_text
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.models import families
-from flowcarve.report.phrases import BY_EYE, CORRECTED, KINDS, event, guarantee, is_tilted, meaning
+from flowcarve.report.phrases import (
+    AT_RANDOM,
+    BY_EYE,
+    CORRECTED,
+    KINDS,
+    event,
+    guarantee,
+    is_tilted,
+    meaning,
+)
 from flowcarve.report.text_tables import has_corrections
 
 ALONG = "along each coefficient's line"
@@ -30,6 +39,10 @@ COARSE = (
     'scan="fine" looks closer'
 )
 TILTED = f"direct: a scan of the tilted likelihood {ALONG}. It is a large-sample method"
+BY_ESTIMATES = (
+    f"direct: a scan {ALONG}, in which terms are selected from the full model's estimates and "
+    "their covariance. It is a large-sample method"
+)
 # The description of each method, by its name and whether its answer is exact.
 METHODS = {
     ("direct", True): f"direct: exact, by finding where the selection changes {ALONG}",
@@ -44,7 +57,8 @@ HYBRID = (
 )
 MOST_LISTED = 20  # the most dropped rows whose labels are listed
 LONGEST_CAVEAT = 300  # the most characters of one caveat in a figure's caption
-ALWAYS_SHOWN = "Adjusted for", "Tested", "Dropped", "Randomisation"  # the labels of the caveats
+# The labels of the caveats.
+ALWAYS_SHOWN = "Adjusted for", "Tested", "Dropped", "Randomisation", "Imputed", "Random effects"
 # The words for each sampler, and for what its draws were used for.
 SAMPLERS = {"rejection": "rejection sampling", "chains": "Markov chains"}
 USES = {"mle": "MLE", "global_test": "global test", "joint": "joint set"}
@@ -63,6 +77,10 @@ def facts(findings: Findings) -> dict[str, str]:
         by_label["In every model"] = ", ".join(details.kept)
     if details.dropped_rows is not None:
         by_label["Dropped"] = _describe_dropped(details.dropped_rows)
+    if details.imputations:
+        by_label["Imputed"] = _describe_imputations(details)
+    if details.groups:
+        by_label["Random effects"] = _describe_random_effects(details)
     by_label |= _design_facts(details)
     by_label |= _variance_facts(details)
     if details.offset:
@@ -170,6 +188,8 @@ def _variance_facts(details: Details) -> dict[str, str]:
         by_label["Standard errors"] = text
     elif details.kind == "estimates":
         by_label["Variances"] = details.sigma_source
+    elif details.kind == "fit":
+        by_label["Estimates"] = f"from {details.sigma_source or 'the numbers that were given'}"
     elif details.sigma is not None:
         by_label["Sigma"] = f"{details.sigma:.6g}, {details.sigma_source}"
     if details.dispersion is not None:
@@ -209,6 +229,9 @@ def _describe_method(details: Details) -> tuple[str, str]:
         if details.coarse:
             text += f". Here {COARSE}"
         return text, "the other terms' estimates and the residuals"
+    if details.by_estimates:
+        text = f"{BY_ESTIMATES}. Here {COARSE}" if details.coarse else BY_ESTIMATES
+        return text, "all that is uncorrelated with its estimate"
     text = METHODS[details.method, details.exact]
     if details.kind == "simulated":
         text = "flow, learnt from the simulations alone"
@@ -244,6 +267,50 @@ def _describe_adjustments(findings: Findings) -> str:
     return "; ".join(parts) or "no other column, since none met those rules"
 
 
+def _describe_imputations(details: Details) -> str:
+    """Return what was imputed, how often, and on what assumption."""
+    listed = ", ".join(f"{name} ({count:,})" for name, count in details.imputed.items())
+    if not details.imputer:  # a value that is the same in every imputation cannot be seen
+        listed = f"at least {listed}" if listed else "none that differ"
+    return (
+        f"{details.imputations} times, assuming that values are {AT_RANDOM}. The columns, with "
+        f"their numbers of values, are {listed}"
+    )
+
+
+def _describe_random_effects(details: Details) -> str:
+    """Return each grouping's size, its standard deviations and its correlations."""
+    components = variance_components(details)
+    parts = []
+    for group, count in details.groups.items():
+        entries = [
+            f"{row.effect} and {row.other} have the correlation {row.correlation:.2f}"
+            if row.other
+            else f"{row.effect} has the standard deviation {row.std_dev:.4g}"
+            for row in components[:-1][components.group[:-1] == group].itertuples()
+        ]
+        parts.append(f"among the {count:,} groups of {group}, {', '.join(entries)}")
+    return "; ".join(parts)
+
+
+def variance_components(details: Details) -> pd.DataFrame:
+    """Return a mixed model's variances and covariances, with the residual variance last."""
+    variances = {(g, a): value for g, a, b, value in details.variance_components if a == b}
+    rows = []
+    for group, effect, other, value in details.variance_components:
+        if effect == other:
+            rows.append((group, effect, "", value, value**0.5, nan))
+        else:
+            product = variances[group, effect] * variances[group, other]
+            rows.append(
+                (group, effect, other, value, nan, value / product**0.5 if product else nan)
+            )
+    sigma = details.sigma or nan
+    rows.append(("Residual", "", "", sigma**2, sigma, nan))
+    columns = ["group", "effect", "other", "variance", "std_dev", "correlation"]
+    return pd.DataFrame(rows, columns=columns)
+
+
 def _describe_dropped(labels: tuple[object, ...]) -> str:
     """Return the number of rows that were dropped as outliers, and the first of their labels."""
     text = counted(len(labels), "row")
@@ -256,7 +323,7 @@ def _describe_dropped(labels: tuple[object, ...]) -> str:
 
 def _describe_randomisation(details: Details) -> str:
     """Return how much noise was added to what the selector saw."""
-    if details.kind == "estimates":
+    if details.kind == "estimates" or details.by_estimates:
         return f"the selector saw noise of {details.randomize:g} times their covariance too"
     if details.robust or details.sigma is None:
         variance = f"{details.randomize:g} times that of y"
@@ -280,6 +347,8 @@ def _describe_global_test(test: GlobalTest, sampler: str | None) -> str:
 def _describe_term_tests(findings: Findings) -> str:
     """Return how the terms of several columns were tested."""
     details = findings.details
+    if details.by_estimates:
+        return "tested along a ray, by Wald's statistic"
     if details.robust:
         return "tested along a ray, by Hotelling's T-squared"
     if details.exact:

@@ -26,7 +26,7 @@ class Kind:
         chosen_from: What the selector looked at.
         assumption: What the inference assumes.
         held_fixed: What is conditioned on besides the selection.
-        no_questions: What to do instead of testing a hypothesis, which only a regression allows.
+        no_questions: What to do instead of testing a hypothesis, or "" if contrasts can be tested.
     """
 
     heading: str
@@ -45,6 +45,14 @@ KINDS = {
         assumption="estimates that are normal and unbiased, with the covariance that was given",
         held_fixed="all that is uncorrelated with it",
         no_questions="Let your selector return the contrast.",
+    ),
+    "fit": Kind(
+        heading="A fitted model of {:,} coefficients",
+        opening="We selected terms from a fitted model of {:,} coefficients",
+        chosen_from="estimates",
+        assumption="estimates that are about normal and unbiased, with the fit's covariance",
+        held_fixed="all that is uncorrelated with it",
+        no_questions="",
     ),
     "simulated": Kind(
         heading="A simulated model, {:,} simulations for each parameter",
@@ -70,6 +78,7 @@ BY_EYE = (
     "The terms were chosen by eye, so the p-values and intervals are simultaneous over all the "
     "coefficients of the model with every candidate"
 )
+AT_RANDOM = "missing at random"
 CORRECTED = (
     "the estimate less its selection bias, which is taken at the value that a first such "
     "correction gives"
@@ -93,6 +102,8 @@ WORKS = {
         "Journal of the American Statistical Association 119, 332-342",
     ),
     "features": ("Chen and Gao", 2025, "Biostatistics 26, kxae046"),
+    "quadratic": ("Lawless and Singhal", 1978, "Biometrics 34, 318-327"),
+    "pooling": ("Barnard and Rubin", 1999, "Biometrika 86, 948-955"),
     "Outliers": (
         "Chen and Bien",
         2020,
@@ -111,7 +122,8 @@ def is_tilted(details: Details) -> bool:
 
     That is the large-sample form of the direct method, for a family that is not linear.
     """
-    return details.method == "direct" and not families.named(details.family).is_linear
+    is_straight = families.named(details.family).is_linear or details.by_estimates
+    return details.method == "direct" and not is_straight
 
 
 def event(details: Details) -> str:
@@ -128,6 +140,13 @@ def assumption(details: Details) -> str:
     """Return a phrase for what the inference assumes, to follow "This assumes"."""
     if details.kind in KINDS:
         return KINDS[details.kind].assumption
+    text = _assumption_on_rows(details)
+    return f"that the imputed values were {AT_RANDOM}, and {text}" if details.imputations else text
+
+
+def _assumption_on_rows(details: Details) -> str:
+    if details.groups:
+        return "normal random effects, and independent normal errors of equal variance"
     if details.robust:
         units = "clusters" if details.clustered else "rows"
         return f"independent {units}, and enough of them for the estimates to be nearly normal"
@@ -153,7 +172,8 @@ def guarantee(details: Details) -> str:
         among = "among data sets that lead to the same selection"
     # A variance that was given with degrees of freedom is itself an estimate.
     source = details.sigma_source
-    covers_exactly = details.exact and source.startswith("given") and "freedom" not in source
+    is_known = source.startswith("given") and "freedom" not in source and not details.by_estimates
+    covers_exactly = details.exact and is_known
     about = "" if covers_exactly else "about "
     return f"Each interval covers {about}{100 * details.level:g}% of the time {among}"
 
@@ -172,7 +192,8 @@ class Citations:
 
     def paragraph(self, *sentences: str) -> str:
         """Return the sentences joined by full stops, and then the references in sorted order."""
-        return f"{'. '.join(sentences)}. References: {' '.join(sorted(self.references))}"
+        references = f" References: {' '.join(sorted(self.references))}" if self.references else ""
+        return f"{'. '.join(sentences)}.{references}"
 
 
 def methods(details: Details) -> str:
@@ -181,12 +202,23 @@ def methods(details: Details) -> str:
         opening = KINDS[details.kind].opening.format(details.rows)
     else:
         opening = f"We fitted {_describe_model(details)}{_describe_design(details)}"
-    if details.simultaneous:
-        return (
-            f"{opening}. {BY_EYE}. Each coefficient is {meaning(details)}. {guarantee(details)}, "
-            f"assuming {assumption(details)}. They were found in flowcarve {details.version}."
-        )
     cite = Citations()
+    if details.imputations:
+        opening += (
+            f". Missing values were imputed {details.imputations} times"
+            f"{f' by {details.imputer}' if details.imputer else ''}, and the fits were pooled by "
+            f"Rubin's rules, with small-sample degrees of freedom{cite('pooling')}"
+        )
+    if details.simultaneous:
+        return cite.paragraph(
+            f"{opening}. {BY_EYE}. Each coefficient is {meaning(details)}. {guarantee(details)}, "
+            f"assuming {assumption(details)}. They were found in flowcarve {details.version}"
+        )
+    if details.by_estimates:
+        opening += (
+            ". Terms were selected on the quadratic approximation to the likelihood of the model "
+            f"with every candidate{cite('quadratic')}"
+        )
     conditioned_on = event(details)
     if details.selector in WORKS:
         conditioned_on += cite(details.selector)
@@ -240,7 +272,8 @@ def _describe_model(details: Details) -> str:
     name = families.named(details.family).words.regression
     if name not in ("Poisson", "Cox"):
         name = name.lower()
-    text = f"a {name} regression to {details.rows:,} observations"
+    kind = "mixed model, by REML," if details.groups else "regression"
+    text = f"a {name} {kind} to {details.rows:,} observations"
     if details.events:
         text += f" ({details.events:,} events)"
     if details.trials:
@@ -257,6 +290,9 @@ def _describe_design(details: Details) -> str:
         parts.append(f"{', '.join(details.kept)} in every model")
     if details.absorbed:
         parts.append(f"fixed effects of {' and '.join(details.absorbed)}")
+    if details.groups:
+        parts.append(f"random effects of {' and '.join(details.groups)}")
+        parts.append("Satterthwaite's degrees of freedom")
     if details.strata:
         parts.append(f"{details.strata} strata")
     if details.late_entry:

@@ -41,7 +41,10 @@ def heading(findings: Findings) -> str:
         rows += f", {details.events:,} events"
     if details.trials:
         rows += f", {details.trials:,} trials"
-    return f"{kind} regression, {rows}, {terms}, {intervals}"
+    if details.imputations:
+        rows += f", {details.imputations} imputations"
+    model = "mixed model" if details.groups else "regression"
+    return f"{kind} {model}, {rows}, {terms}, {intervals}"
 
 
 def flags(table: pd.DataFrame) -> list[str]:

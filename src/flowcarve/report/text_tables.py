@@ -16,6 +16,7 @@ from pylatexenc.latexencode import unicode_to_latex
 from flowcarve.core.number_text import interval_text, number_text, p_text
 from flowcarve.core.storage import write_text
 
+MISSING_INFORMATION = "Missing information"  # the heading of its fraction, after imputation
 # The characters that LaTeX would misread or misprint, and what is written for each.
 LATEX = {
     "\\": r"\textbackslash{}",
@@ -70,6 +71,8 @@ def readable(table: pd.DataFrame, groups: dict[str, str]) -> pd.DataFrame:
         shown[f"{name} p"] = list(map(p_text, table[f"{prefix}p_value"]))
         ends = table[f"{prefix}ci_low"], table[f"{prefix}ci_high"]
         shown[f"{name} interval"] = list(map(interval_text, *ends))
+    if "missing_information" in table:
+        shown[MISSING_INFORMATION] = list(map("{:.0%}".format, table.missing_information))
     return pd.DataFrame(shown | {"Status": list(table.status)})
 
 

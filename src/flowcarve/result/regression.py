@@ -21,7 +21,7 @@ from flowcarve.hypotheses.predictions import curves, prediction_table
 from flowcarve.hypotheses.tester import HypothesisTester
 from flowcarve.inference.pullback import GlobalTest
 from flowcarve.report.export import export
-from flowcarve.report.facts import caption
+from flowcarve.report.facts import caption, variance_components
 from flowcarve.report.phrases import KINDS
 from flowcarve.report.summary import summary
 from flowcarve.result.clusters import ClusterResult
@@ -74,6 +74,11 @@ class Result:
         if self._findings.joint is None:
             return None
         return Joint(self._findings.joint, caption(self._findings))
+
+    @property
+    def variance_components(self) -> pd.DataFrame | None:
+        """A mixed model's variances and covariances, with a row for each, or else None."""
+        return variance_components(self.details) if self.details.groups else None
 
     def contrast(self, weights: Any, null: Any = None) -> pd.DataFrame:
         """Return the inference on a linear combination of coefficients, as a row like `table`'s.
@@ -150,7 +155,7 @@ class Result:
     def _tester(self) -> HypothesisTester:
         """Return the tester of further hypotheses, which needs a regression and its plan."""
         kind = KINDS.get(self.details.kind)  # None for a regression
-        if kind:
+        if kind and kind.no_questions:
             raise FlowcarveError(f"Questions are for a regression. {kind.no_questions}")
         if self._plan is None:
             raise FlowcarveError(

@@ -21,6 +21,7 @@ PROCEDURES = {
     "Screen": Entry("screen", "screen"),
     "Lasso": Entry("lasso", "lasso"),
     "LassoCV": Entry("lasso", "lasso-cv"),
+    "LassoIC": Entry("lasso", "lasso-ic"),
     "Polynomial": Entry("polynomial", "polynomial"),
     "Spline": Entry("spline", "spline"),
     "PCR": Entry("pcr", "pcr"),

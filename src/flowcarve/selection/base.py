@@ -312,6 +312,8 @@ class Procedure(ABC):
     _is_users = False  # it runs the user's code, which gets X as given and may repair it
     _chooses_columns = True  # it chooses among the columns of X, and builds none of its own
     _not_with: tuple[str, ...] = ()  # the options that it refuses, spelt as in `Options.given`
+    _takes_estimates = False  # it can work from the full model's estimates and covariance alone
+    _needs_estimates = False  # it can work from nothing else
 
     def _defaults(self) -> Defaults:
         """Return the procedure's own defaults for the target and the hybrid."""

@@ -27,6 +27,7 @@ class ByEye(Procedure):
     names: Sequence[Any]
 
     _chooses_columns = False
+    _takes_estimates = True
     _not_with = (
         'target="selected"', 'target="adjusted"', 'target="marginal"', "randomize", "hybrid",
         'method="flow"', "global_test", "mle", "joint",

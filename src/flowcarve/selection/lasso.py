@@ -1,4 +1,4 @@
-"""The lasso, at a fixed penalty or with the penalty chosen by cross-validation.
+"""The lasso, at a fixed penalty or at one chosen by cross-validation, AIC or BIC.
 
 It minimises (mean loss) + alpha * |beta|_1, and selects the coefficients that are not 0
 (Tibshirani, 1996; the paper's section 6.3). The family supplies the loss and the solver.
@@ -18,11 +18,14 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.data.design import Design
+from flowcarve.models.families.quadratic import QuadraticFamily
 from flowcarve.selection.base import ColumnSelector, Cost, Defaults, Procedure, Selector, Setting
+from flowcarve.selection.terms import in_whole_terms
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds
 
 COSTLY_PRECISION = 1e-7  # in standard errors, of a boundary that takes many cross-validations
+CRITERION_SHARES = np.geomspace(1, 1e-3, 50)  # the penalties that AIC or BIC chooses among
 STATE_SIZE = 200_000  # responses times columns in one pass, which bounds the memory
 
 
@@ -42,6 +45,8 @@ class Lasso(Procedure):
     l1_ratio: float = 1.0
     groups: bool = False
 
+    _takes_estimates = True
+
     def _defaults(self) -> Defaults:
         """Return the defaults, which with `signs` are the selected model and no hybrid.
 
@@ -56,7 +61,8 @@ class Lasso(Procedure):
         # The solver's alpha multiplies |beta|_1 itself, and so includes `l1_ratio`.
         alphas = np.array([float(self.alpha * _checked_l1_ratio(self.l1_ratio))])
         solver = _make_solver(self, setting, None)
-        return LassoSupport(setting.candidates, solver, alphas, signs=self.signs)
+        selector = LassoSupport(setting.candidates, solver, alphas, signs=self.signs)
+        return in_whole_terms(selector, setting)
 
     def _event(self) -> str:
         event = f"{_name(self)} at alpha = {self.alpha:g} selecting these terms"
@@ -98,6 +104,33 @@ class LassoCV(Procedure):
         return f"{_name(self)}, {tuning}, selecting these terms"
 
 
+@dataclass(frozen=True)
+class LassoIC(Procedure):
+    """The lasso at the penalty with the least `criterion`, which is "aic" or "bic".
+
+    It works on the quadratic approximation to the full model's likelihood, and so needs more rows
+    than columns. It takes a term such as a factor in or out whole, and an interaction with its
+    parents. The columns are standardised.
+    """
+
+    criterion: str = "aic"
+
+    _takes_estimates = True
+    _needs_estimates = True
+
+    def _bind(self, setting: Setting) -> Selector:
+        check_among("criterion", self.criterion, ("aic", "bic"))
+        family = setting.family
+        assert isinstance(family, QuadraticFamily)
+        solver = _make_solver(Lasso(1.0, standardize=True), setting, None)
+        cost = np.log(family.observations()) if self.criterion == "bic" else 2.0
+        selector = ByCriterion(setting.candidates, solver, cost * family.fit.unit**2)
+        return in_whole_terms(selector, setting)
+
+    def _event(self) -> str:
+        return f"the lasso, tuned by {self.criterion.upper()}, selecting these terms"
+
+
 def _make_solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) -> LassoSolver:
     """Return the family's lasso solver for the candidates, standardised if the settings say so."""
     X = setting.candidates.matrix
@@ -106,7 +139,7 @@ def _make_solver(lasso: Lasso | LassoCV, setting: Setting, folds: Folds | None) 
     groups = np.array([len(list(columns)) for _, columns in groupby(setting.candidates.terms)])
     penalty = Penalty(setting.kept, _checked_l1_ratio(lasso.l1_ratio))
     X = family.whitening.standardised(X) if lasso.standardize else X
-    if lasso.groups and groups.max(initial=1) > 1:
+    if (lasso.groups or family.is_quadratic) and groups.max(initial=1) > 1:
         penalty = replace(penalty, groups=groups)
         if lasso.standardize:
             # Each term is made orthonormal under the weights, whose square roots these are.
@@ -266,3 +299,26 @@ class LassoSupport(ColumnSelector):
         """Return the results of `work` for the batch, computed in chunks to bound the memory."""
         starts = range(0, len(batch.Y), self.chunk)
         return np.concatenate([work(batch[start : start + self.chunk]) for start in starts])
+
+
+class ByCriterion(LassoSupport):
+    """The selector of `LassoIC`.
+
+    It takes the penalty with the least residual sum of squares, plus `cost` for each column that is
+    in the model (Zou, Hastie and Tibshirani, 2007).
+    """
+
+    def __init__(self, candidates: Design, solver: LassoSolver, cost: float) -> None:
+        super().__init__(candidates, solver, CRITERION_SHARES, relative=True)
+        self.cost_a_column = cost
+        self.gram = solver.X.T @ solver.X
+
+    def penalty_index(self, batch: Batch, wanted: int = -1) -> Ints:
+        return self._in_chunks(batch, self._least)
+
+    def _least(self, batch: Batch) -> Ints:
+        beta = self.solver.path(batch.scores, batch.alphas)
+        # This is the residual sum of squares, less that of the empty model.
+        errors = (beta * (beta @ self.gram - 2 * batch.scores[:, None])).sum(axis=2)
+        is_active = self.solver.strengths(beta) * self.norms > 1e-9 * batch.alphas[..., None]
+        return (errors + self.cost_a_column * is_active.sum(axis=2)).argmin(axis=1)

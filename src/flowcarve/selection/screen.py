@@ -7,7 +7,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, Ints, Rng
 from flowcarve.core.errors import check_whole
 from flowcarve.selection.base import Procedure, Selector, Setting
-from flowcarve.selection.terms import TermSelector
+from flowcarve.selection.terms import TermSelector, in_whole_terms
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,10 @@ class Screen(Procedure):
 
     k: int
 
+    _takes_estimates = True
+
     def _bind(self, setting: Setting) -> Selector:
-        return Strongest(setting, self.k)
+        return in_whole_terms(Strongest(setting, self.k), setting)
 
     def _event(self) -> str:
         which = "this term being the one" if self.k == 1 else f"these {self.k} terms being those"

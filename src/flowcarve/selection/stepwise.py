@@ -29,6 +29,8 @@ class Stepwise(Procedure):
     start: str = "full"
     steps: int | None = None
 
+    _takes_estimates = True
+
     def _bind(self, setting: Setting) -> Selector:
         if isinstance(self.criterion, str):
             check_among("criterion", self.criterion, ("aic", "bic"))
@@ -74,6 +76,7 @@ class StepwiseTerms(TermSelector):
         fixed = setting.fitted  # the degrees of freedom of what is in every model
         self.units = "rows" if rows == len(setting.fixed) else "events"
         self.too_wide = len(setting.candidates.names) + fixed >= rows
+        self.too_wide &= not setting.family.is_quadratic  # whose full model has been fitted
         self.wants_full = settings.start == "full" and settings.direction != "forward"
         full = self.wants_full and not self.too_wide
         super().__init__(setting, jointly=full, nested=True)

@@ -10,7 +10,7 @@ from math import comb, log
 import numpy as np
 from scipy import linalg
 
-from flowcarve.core.arrays import Bools, Floats, Ints, independent, project_out
+from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent, project_out
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.design import Design
 from flowcarve.data.encoding import Term
@@ -89,6 +89,40 @@ class TermSelector(Selector):
             return Description()
         names = ", ".join(self.all.part(np.flatnonzero(~self.usable)).names)
         return Description([f"Left out, as constant or collinear with other columns: {names}."])
+
+
+class WithParents(Selector):
+    """A selector that adds to another's choice the rest of each term, and the term's parents.
+
+    Its choice is a mask over the other's candidates.
+    """
+
+    def __init__(self, selector: Selector, setting: Setting) -> None:
+        assert selector.candidates
+        self.selector = selector
+        self.candidates: Design = selector.candidates
+        self.cost = selector.cost
+        factors_of = {term.name: term.factors for term in setting.dataset.encoded.terms.values()}
+        factors = [factors_of[name] for name in self.candidates.terms]
+        # Entry (j, k) says whether column j brings column k with it.
+        self.brings = np.array([[inner <= outer for inner in factors] for outer in factors])
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        return (self.selector.membership(Y, rng) @ self.brings).astype(np.int8)
+
+    def design(self, choice: Ints) -> Design:
+        return self.candidates.part(np.flatnonzero(choice))
+
+    def largest(self, choice: Ints) -> Floats:
+        return self.selector.largest(choice)
+
+    def describe(self, choice: Ints) -> Description:
+        return self.selector.describe(choice)
+
+
+def in_whole_terms(selector: Selector, setting: Setting) -> Selector:
+    """Return the selector, made to take whole terms and their parents if it works on estimates."""
+    return WithParents(selector, setting) if setting.family.is_quadratic else selector
 
 
 def _check_codings(terms: list[Term]) -> None:

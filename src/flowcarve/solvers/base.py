@@ -130,6 +130,13 @@ class LassoSolver(ABC):
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         """Return the coefficients fitted to all rows, at one alpha for each response."""
 
+    def path(self, scores: Floats, alphas: Floats) -> Floats:
+        """Return the coefficients at each alpha, with shape (batch, m, p).
+
+        Only the solvers that work from a Gram matrix have this.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         """Return the mean loss on each fold's test rows, with shape (batch, folds, m)."""

@@ -33,6 +33,7 @@ from flowcarve.solvers.kernels.lasso_newton import quadratic_paths
 from flowcarve.solvers.kernels.packs import LANES
 
 FOLD_TOLERANCE = 1e-3  # for a fit in cross-validation
+PATH_TOLERANCE = 1e-5  # for the fits that an information criterion compares
 FINAL_TOLERANCE = 1e-8  # for a fit to all rows
 MOST_FOR_HOMOTOPY = 80  # columns
 MOST_FOR_ELASTIC = 2_000  # columns of an elastic net or a group lasso
@@ -143,6 +144,7 @@ class GramSolver(SquaredSolver):
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
         super().__init__(X, tests, intercept, penalty)
         self.gram = self.X.T @ self.X
+        self.sizes = np.ones(X.shape[1], dtype=np.int64)  # of each column's group
         self.few = X.shape[1] <= MOST_FOR_HOMOTOPY and not self.ridge  # whether to use the homotopy
         if self.costly:
             self.at_once = LANES
@@ -170,6 +172,17 @@ class GramSolver(SquaredSolver):
         lanes = to_lanes(scores, np.float64)
         betas = gram_descent(self.gram, lanes, penalties, self.ridge, FINAL_TOLERANCE)
         return from_lanes(betas, len(Y))
+
+    def path(self, scores: Floats, alphas: Floats) -> Floats:
+        if self.few:
+            return homotopy.coefficients(self.gram, scores, alphas * len(self.X))
+        return self._paths(self.gram, scores, alphas * len(self.X), PATH_TOLERANCE)
+
+    def _paths(self, gram: Floats, scores: Floats, penalties: Floats, tolerance: float) -> Floats:
+        """Return the coefficients at each penalty, with shape (batch, penalties, p)."""
+        scores = np.ascontiguousarray(scores)
+        penalties = np.ascontiguousarray(penalties)
+        return quadratic_paths(gram, self.sizes, scores, penalties, float(self.ridge), tolerance)
 
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
         if not self.few:
@@ -240,7 +253,7 @@ class GroupSolver(GramSolver):
         super().__init__(X, tests, intercept, penalty)
         assert penalty.groups is not None
         self.groups = penalty.groups
-        self.sizes = np.repeat(penalty.groups, penalty.groups)  # of each column's group
+        self.sizes = np.repeat(penalty.groups, penalty.groups)
         self.few = False
         self.costly = True
         self.at_once = 1
@@ -251,12 +264,6 @@ class GroupSolver(GramSolver):
     def _by_descent(self, fold: int, scores: Floats, targets: Floats, alphas: Floats) -> Floats:
         beta = self._paths(self.grams[fold], scores, alphas * self.rows[fold], FOLD_TOLERANCE)
         return self._error_change(fold, beta, targets)
-
-    def _paths(self, gram: Floats, scores: Floats, penalties: Floats, tolerance: float) -> Floats:
-        """Return the coefficients at each penalty, with shape (batch, penalties, p)."""
-        scores = np.ascontiguousarray(scores)
-        penalties = np.ascontiguousarray(penalties)
-        return quadratic_paths(gram, self.sizes, scores, penalties, float(self.ridge), tolerance)
 
 
 class WideSolver(SquaredSolver):

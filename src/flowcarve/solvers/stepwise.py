@@ -14,7 +14,7 @@ from flowcarve.core.arrays import Bools, Floats, project_out
 from flowcarve.core.whitening import Whitening
 from flowcarve.solvers.kernels import steps_newton, steps_squared
 from flowcarve.solvers.kernels.likelihoods import Likelihood
-from flowcarve.solvers.kernels.steps import Search
+from flowcarve.solvers.kernels.steps import KNOWN_SIGMA, Search
 from flowcarve.solvers.likelihood import dense
 
 
@@ -23,13 +23,16 @@ class SquaredSteps:
 
     RSS is the residual sum of squares. `whitening` holds any weights and absorbed factors. Its
     `units` applies both to the columns. Its `rest` removes the factors' effects from the responses,
-    which arrive already weighted.
+    which arrive already weighted. If `sigma` is known, RSS / sigma^2 replaces n log(RSS).
     """
 
     costly = False
 
-    def __init__(self, X: Floats, fixed: Floats, search: Search, whitening: Whitening) -> None:
+    def __init__(
+        self, X: Floats, fixed: Floats, search: Search, whitening: Whitening, sigma: float = 0.0
+    ) -> None:
         X, fixed = whitening.units(X, fixed)
+        self.sigma = sigma
         self.X = X
         self.fixed = fixed
         self.search = search
@@ -57,6 +60,10 @@ class SquaredSteps:
             # A search from the empty model starts from X'y and the total sum of squares.
             starts = Y @ self.X
         rows = len(self.fixed)
+        if self.sigma:
+            # A known sigma acts as very many more rows, whose residuals are all of that size.
+            rows += int(KNOWN_SIGMA)
+            errors = errors + KNOWN_SIGMA * self.sigma**2
         degrees_of_freedom = rows - (self.fixed.shape[1] + self.whitening.absorbed)
         return steps_squared.search_all(
             self.search, self.gram, self.inverse, starts, errors, rows, degrees_of_freedom

@@ -25,7 +25,7 @@ AnyResult = TypeVar("AnyResult", Result, ClusterResult)
 # The fields of a result's details that are logged as the run's parameters.
 PARAMS = (
     "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid",
-    "weights", "strata", "absorbed",
+    "weights", "strata", "absorbed", "imputations", "imputed", "groups",
 )  # fmt: skip
 CLUSTER_PARAMS = "clusterer", "components", "sigma", "randomize", "rows", "columns"
 MOST_LOGGED_ROWS = 100  # of a table: later rows get no metrics of their own

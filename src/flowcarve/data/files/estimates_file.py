@@ -8,6 +8,7 @@ from pandas.api import types
 
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.cleaning import cleaned, refuse_missing
+from flowcarve.data.encoding import NOT_IMPUTED
 from flowcarve.data.files.tables import read_table
 from flowcarve.data.listed_values import ListedValues
 from flowcarve.data.raw import RawData
@@ -51,7 +52,7 @@ def read_estimates(
     )
     raw = cleaned(raw, missing_values, real_values, drop_missing)
     for heading, column in (*raw.response.items(), *raw.predictors.items()):
-        refuse_missing(column, f"Column {heading!r}", raw)
+        refuse_missing(column, f"Column {heading!r}", raw, NOT_IMPUTED)
         if heading in numeric and not types.is_numeric_dtype(column):
             raise FlowcarveError(f"Column {heading!r} must be numbers, and is text.")
     estimates, errors = (raw.response[heading].astype(float) for heading in numeric)

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -157,6 +157,7 @@ class Family(ABC):
         options: The options that it takes, among those that only some families take.
         is_linear: Whether its lines are straight, so that any selector can be scanned.
         has_baseline: Whether a baseline hazard, which must stay, takes the place of an intercept.
+        is_quadratic: Whether it works from the full model's estimates alone: see `quadratic`.
     """
 
     data: Data
@@ -172,6 +173,7 @@ class Family(ABC):
     options: ClassVar[tuple[str, ...]] = ()
     is_linear: ClassVar[bool] = False
     has_baseline: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
 
     @staticmethod
     @abstractmethod
@@ -181,6 +183,16 @@ class Family(ABC):
     @abstractmethod
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
         """Return the selected model, fitted to y."""
+
+    @property
+    def observed(self) -> Floats:
+        """The observed response, in the form that the family's solvers take."""
+        return self.data.y
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """Values for further fields of the result's `details`."""
+        return {}
 
     @property
     def is_sandwich(self) -> bool:
