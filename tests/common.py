@@ -26,8 +26,8 @@ SELECTORS = {
     "spline": Case(flowcarve.Spline((0, 1), folds=3), 1, "basis"),
     "pcr": Case(flowcarve.PCR(2, folds=3), 3, "basis"),
 }
-# These take data of their own kind, and selection/test_other_choices.py checks them.
-OTHER_SELECTORS = {"Outliers", "Cutpoint", "Winner", "Subgroup", "ByEye", "Custom"}
+# These take data of their own kind, or work from estimates. Each has tests of its own.
+OTHER_SELECTORS = {"Outliers", "Cutpoint", "Winner", "Subgroup", "ByEye", "Custom", "LassoIC"}
 # Each has a huge effect here.
 FAMILIES = {"gaussian": 1e4, "binomial": 6.0, "poisson": 3.0, "negative-binomial": 3.0, "cox": 4.0}
 

@@ -101,7 +101,10 @@ def test_a_mixed_model_gives_its_fixed_effects_alone(rng):
     ).fit()
     table = inferred(fit, selector="top(k=2)", hybrid=False).table
     assert list(table.term) == ["a", "b"]
-    assert table[ENDS].to_numpy() == pytest.approx(fit.conf_int().loc[["a", "b"]].to_numpy())
+    assert table.estimate.to_numpy() == pytest.approx(fit.params[["a", "b"]])
+    # The interval is of t, on about the 120 - 20 - 2 degrees of freedom within the groups.
+    quantiles = (table.ci_high - table.estimate) / table.std_error
+    assert quantiles.to_numpy() == pytest.approx(stats.t.ppf(0.975, 98), abs=1e-3)
 
 
 @pytest.mark.parametrize("form", ["dict", "frame", "matrix"])
@@ -141,7 +144,7 @@ def test_noise_bounds_the_length_with_a_singular_covariance():
         (NAMED.rename({"b": "a"}), ONES, "top", "named 'a'"),
         (list("abcde"), ONES, "top", "real numbers"),
         (FIVE, ONES, "top(k=6)", "from 1 to 5"),
-        (FIVE, ONES, "stepwise", "Unknown selector"),
+        (FIVE, ONES, "best", "Unknown selector"),
         (FIVE, ONES, lambda e: [7], "does not pick among"),
         (FIVE, ONES, lambda e: {"zero": np.zeros(5)}, "not only 0"),
         (FIVE, ONES, lambda e: {"own": e}, "changes as soon as"),

@@ -36,6 +36,7 @@ VALUES = {
     "frequency_weights": [1 + np.arange(40) % 2],
     "strata": [np.arange(40) % 2],
     "absorb": [np.arange(40) % 5],
+    "impute": [2],
     "drop_missing": [True],
     "missing_values": [[-99]],
     "real_values": [{"x0": "all"}],

@@ -17,8 +17,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 import flowcarve
 from flowcarve import FlowcarveError
 from flowcarve.data.annotated import are_counts
-from flowcarve.data.estimates import of_fitted
 from flowcarve.data.experiment import Experiment, Ranges
+from flowcarve.models.other_fits import coefficients_of
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(size=(120, 3)), RNG.permutation(120), [*"abc"])
@@ -110,11 +110,11 @@ def test_each_function_of_a_simulated_model_gets_its_own_copy(batched):
 def test_a_fits_coefficients_are_those_of_its_predictors_whatever_their_names(model):
     Z = X.rename(columns={"b": "const"}).assign(one=1.0)
     fit = model(Z).fit(disp=0) if not isinstance(model(Z), sm.OLS) else model(Z).fit()
-    estimates, covariance, _ = of_fitted(fit)
-    assert list(estimates.index) == ["a", "const", "c"]
+    estimates = coefficients_of(fit).estimates
+    assert list(estimates.labels) == ["a", "const", "c"]
     own = ["a", "const", "c"] if "a" in fit.params else ["x1", "x2", "x3"]  # a hurdle's names
-    assert list(estimates) == list(fit.params[own])
-    assert list(np.sqrt(np.diag(covariance))) == pytest.approx(list(fit.bse[own]))
+    assert list(estimates.values) == pytest.approx(list(fit.params[own]), rel=1e-9)
+    assert list(estimates.errors) == pytest.approx(list(fit.bse[own]))
 
 
 def test_metadata_routing_hands_the_weights_to_the_steps_that_ask_for_them():

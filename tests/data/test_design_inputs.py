@@ -115,7 +115,6 @@ def test_a_dot_leaves_out_the_columns_of_the_design():
         ("y ~ a + C(year) | firm + year", DATA, {}, r"firm and year span 'C\(year\)\[1\]'"),
         ("y ~ a + b | plant", DATA, {}, "absorb names 'plant'"),
         ("y ~ a + b - 1 | firm", DATA, {}, "absorb cannot be combined with intercept=False"),
-        ("y ~ a + (1 | firm)", DATA, {}, "Random effects"),
         ("y ~ a + b | firm", DATA, {"absorb": "year"}, "formula gives absorb"),
         ("y ~ a + b + cluster(firm, year)", DATA, {}, "two ways"),
         ("y ~ a + b + strata(firm)", DATA, {}, "strata is for a survival response"),

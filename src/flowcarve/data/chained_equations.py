@@ -28,7 +28,8 @@ BURN_IN = 10  # cycles through all the incomplete columns, before the first that
 SPACING = 5  # cycles for each imputation
 DONORS = 10  # the nearest rows, among which a donor is drawn
 GROUPS_A_COLUMN = 4  # with fewer groups than this for each column, they enter as indicators
-FEWEST_SPARE = 5  # observed values of a variable, beyond the columns of its regression
+FEWEST_SPARE = 3  # observed values of a variable, beyond the columns of its regression
+FEWEST_REPEATS = 3  # groups with several observed values, to show that it is constant in groups
 
 
 @dataclass(frozen=True)
@@ -123,10 +124,11 @@ class _Chain(MICEData):
         observed = len(self.ix_obs[vname])
         is_first = vname == self.names[unknown.variable][0]
         if is_first and observed < self.exog.shape[1] + FEWEST_SPARE:
+            units = "rows" if unknown.group is None else "groups"
             raise FlowcarveError(
-                f"{self.variables[unknown.variable].name!r} has {observed} observed values, which "
-                f"are too few to impute it from {self.exog.shape[1]} columns. Leave it out, or "
-                "give fewer predictors."
+                f"{self.variables[unknown.variable].name!r} is observed in {observed} {units}, "
+                f"which are too few to impute it from {self.exog.shape[1]} columns. Leave it out, "
+                "or give fewer predictors."
             )
         if observed < self.exog.shape[1] + FEWEST_SPARE:  # rare levels are drawn by their shares
             self.exog = self.exog[:, :2] if observed > 2 else self.exog[:, :1]
@@ -201,7 +203,7 @@ class _Chain(MICEData):
 def _is_constant(values: Floats, labels: Ints) -> bool:
     """Return whether several groups have repeated observations, and none has two different ones."""
     groups = pd.Series(values).groupby(labels)
-    return bool((groups.count() > 1).sum() >= FEWEST_SPARE and groups.nunique().max() == 1)
+    return bool((groups.count() > 1).sum() >= FEWEST_REPEATS and groups.nunique().max() == 1)
 
 
 def _group_means(columns: Floats, labels: Ints) -> Floats:

@@ -146,18 +146,24 @@ class Wald(Straight):
 
     With all the columns, its estimates are b. With fewer, they are the best estimates given that
     the other coefficients are 0. Either way each is a contrast of b, with its own degrees of
-    freedom.
+    freedom. `dropped` counts the full model's columns that this one lacks.
     """
 
     is_rough = True
 
-    def __init__(self, design: Design, fit: FullFit) -> None:
+    def __init__(self, design: Design, fit: FullFit, dropped: int) -> None:
         super().__init__(design, fit.response, fit.unit, False, inf)
         self.fit = fit
+        self.dropped = dropped
 
     def line(self, target: Target) -> Line:
         line = super().line(target)
-        return self._with_degrees_of_freedom(line, self._degrees_of_freedom(line.direction))
+        degrees_of_freedom, factor = self._allowing_for_dropped(
+            self._degrees_of_freedom(line.direction)
+        )
+        line = self._with_degrees_of_freedom(line, degrees_of_freedom)
+        line.model.sigma = factor * self.sigma  # so that it moves by its own standard errors
+        return replace(line, error=factor * line.error)
 
     def ray(self, name: str, targets: Sequence[Target]) -> Ray:
         """Return the ray of Wald's test, with degrees of freedom from its principal components."""
@@ -167,8 +173,9 @@ class Wald(Straight):
         each = np.array([self._degrees_of_freedom(direction) for direction in components])
         each = each.clip(max=NORMAL)
         if self.fit.is_sandwich:
-            whole, scale = by_hotelling(ray, float(1 / np.mean(1 / each)))
-            return self._with_degrees_of_freedom(replace(ray, scale=scale), whole)
+            whole, factor = self._allowing_for_dropped(float(1 / np.mean(1 / each)))
+            whole, scale = by_hotelling(ray, whole)
+            return self._with_degrees_of_freedom(replace(ray, scale=scale / factor), whole)
         if each.min() <= 2:  # F then has no mean
             return self._with_degrees_of_freedom(ray, float(each.min()))
         # This is the F law with the same mean (Fai and Cornelius, 1996), as in R's lmerTest.
@@ -191,6 +198,19 @@ class Wald(Straight):
 
     def _degrees_of_freedom(self, direction: Floats) -> float:
         return self.fit.degrees_of_freedom(self._contrast(direction))
+
+    def _allowing_for_dropped(self, degrees_of_freedom: float) -> tuple[float, float]:
+        """Return the degrees of freedom that are left, and the factor on the standard error.
+
+        Setting k coefficients to 0 regresses the others' estimates on theirs. If V is a sandwich
+        on m degrees of freedom, that regression is itself estimated. As in an analysis of
+        covariance, the variance is then m (m - 1) / ((m - k) (m - k - 1)) times what V says.
+        """
+        whole = degrees_of_freedom
+        if not (self.fit.is_sandwich and self.dropped and 2 < whole < NORMAL):
+            return whole, 1.0
+        left = max(whole - self.dropped, 2)
+        return left, float(np.sqrt(whole * (whole - 1) / (left * (left - 1))))
 
     def _with_degrees_of_freedom(self, line: Any, degrees_of_freedom: float) -> Any:
         """Return the line or the ray, in a copy of this model that has these degrees of freedom.

@@ -313,12 +313,14 @@ class ByCriterion(LassoSupport):
         self.cost_a_column = cost
         self.gram = solver.X.T @ solver.X
 
-    def penalty_index(self, batch: Batch, wanted: int = -1) -> Ints:
-        return self._in_chunks(batch, self._least)
+    def _choices(self, batch: Batch) -> Ints:
+        return self._in_chunks(batch, self._best_supports)
 
-    def _least(self, batch: Batch) -> Ints:
+    def _best_supports(self, batch: Batch) -> Ints:
         beta = self.solver.path(batch.scores, batch.alphas)
         # This is the residual sum of squares, less that of the empty model.
         errors = (beta * (beta @ self.gram - 2 * batch.scores[:, None])).sum(axis=2)
         is_active = self.solver.strengths(beta) * self.norms > 1e-9 * batch.alphas[..., None]
-        return (errors + self.cost_a_column * is_active.sum(axis=2)).argmin(axis=1)
+        is_active[:, 0] = False  # the first alpha selects nothing, whatever the solver's tolerance
+        best = (errors + self.cost_a_column * is_active.sum(axis=2)).argmin(axis=1)
+        return is_active[np.arange(len(best)), best].astype(np.int8)

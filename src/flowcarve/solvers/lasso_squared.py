@@ -32,8 +32,7 @@ from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
 from flowcarve.solvers.kernels.lasso_newton import quadratic_paths
 from flowcarve.solvers.kernels.packs import LANES
 
-FOLD_TOLERANCE = 1e-3  # for a fit in cross-validation
-PATH_TOLERANCE = 1e-5  # for the fits that an information criterion compares
+FOLD_TOLERANCE = 1e-3  # for a fit that serves only to choose the penalty
 FINAL_TOLERANCE = 1e-8  # for a fit to all rows
 MOST_FOR_HOMOTOPY = 80  # columns
 MOST_FOR_ELASTIC = 2_000  # columns of an elastic net or a group lasso
@@ -176,7 +175,7 @@ class GramSolver(SquaredSolver):
     def path(self, scores: Floats, alphas: Floats) -> Floats:
         if self.few:
             return homotopy.coefficients(self.gram, scores, alphas * len(self.X))
-        return self._paths(self.gram, scores, alphas * len(self.X), PATH_TOLERANCE)
+        return self._paths(self.gram, scores, alphas * len(self.X), FOLD_TOLERANCE)
 
     def _paths(self, gram: Floats, scores: Floats, penalties: Floats, tolerance: float) -> Floats:
         """Return the coefficients at each penalty, with shape (batch, penalties, p)."""

@@ -93,7 +93,8 @@ class QuadraticFamily(Family):
         return self.fit.unit * sparse.eye_array(len(self.observed))
 
     def model(self, design: Design, noise: Noise, largest: Floats) -> Model:
-        return Wald(replace(design, matrix=self._counterparts(design.matrix)), self.fit)
+        columns = replace(design, matrix=self._counterparts(design.matrix))
+        return Wald(columns, self.fit, self._dropped(design))
 
     def predictor(
         self, model: Model, design: Design, noise: Noise, largest: Floats
@@ -103,7 +104,8 @@ class QuadraticFamily(Family):
         intercept = Design(self.fit.root[:, :1], ("the intercept",))
         slopes = replace(design, matrix=self._centred_counterparts(design.matrix))
         origin = design.matrix.mean(axis=0)
-        return LinearPredictor(Wald(intercept.beside(slopes), self.fit), origin)
+        whole = Wald(intercept.beside(slopes), self.fit, self._dropped(design))
+        return LinearPredictor(whole, origin)
 
     def lasso(self, X: Floats, folds: Folds | None, penalty: Penalty) -> LassoSolver:
         from flowcarve.solvers.lasso_squared import squared_solver  # numba is slow to import
@@ -129,6 +131,10 @@ class QuadraticFamily(Family):
             return log_f_tails(statistics / KNOWN_SIGMA, np.diff(starts), KNOWN_SIGMA)
 
         return log_p_values
+
+    def _dropped(self, design: Design) -> int:
+        """Return how many of the fitted columns this design lacks."""
+        return len(self._factors[1]) - len(design.names)
 
     def _units(self, X: Floats, fixed: Floats) -> tuple[Floats, Floats]:
         """Return X's counterparts, of length 1 and orthogonal to `fixed`'s, and their basis."""

@@ -37,7 +37,7 @@ from flowcarve.inference.joint import JointSet, joint_task
 from flowcarve.inference.monte_carlo import Precision
 from flowcarve.inference.table import row_of, with_status
 from flowcarve.models.base import Line
-from flowcarve.paper.studies import choices, splitting
+from flowcarve.paper.studies import choices, full_fits, splitting
 from flowcarve.paper.studies.choices import Given
 from flowcarve.paper.studies.coverage import LEVEL, ROW_COLUMNS
 from flowcarve.paper.studies.grid import VARIANTS, Cell
@@ -67,6 +67,8 @@ def replicate(cell: Cell, seed: int, index: int) -> Iterator[dict[str, Any]]:
             # `score` is the selector's own way to find its rows, such as those of a winner.
             if grid_selector.score:
                 table = grid_selector.score(truth, y, selector, options)
+            elif truth.shape.fit:
+                table = full_fits.score(cell.variant, truth, y, selector, options)
             elif truth.shape.factor:
                 table = _test_factor(truth, y, selector, options)
             elif truth.shape.one_term or cell.variant != "selected":
@@ -93,7 +95,9 @@ def _data_set(cell: Cell, seed: int, index: int, attempt: int) -> tuple[Truth, F
     options["real_values"] = "all"
     if cell.method == "probes":
         options |= FAMILIES[cell.family].when_probed | grid_selector.when_probed
-    if cell.variant.startswith("split") and cell.family == "gaussian":
+    if truth.shape.fit:  # these have only the full target, and are split by their rows
+        options.pop("target", None)
+    elif cell.variant.startswith("split") and cell.family == "gaussian":
         # Added noise of the same variance as y's own splits the information in half.
         options["randomize"] = 1.0
     if grid_selector.one_predictor:

@@ -22,7 +22,8 @@ SETTING = ["family", "selector", "signal", "shape"]
 OTHER_FAMILIES = ("binomial", "poisson", "negative-binomial", "cox")
 # The options of `infer` in each variant of a cell. The option `target` says which model's
 # coefficients are reported. In the two "split" variants, `calibration` selects with half of the
-# information and tests with the other half. The default's power is compared with theirs.
+# information and tests with the other half. "complete_rows" drops the rows that the default
+# imputes. The default's power is compared with theirs.
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "selected": {"target": "selected", "robust": False, "hybrid": False},
@@ -30,6 +31,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "carving": {"randomize": 0.5},
     "hybrid": {"target": "selected", "hybrid": True},
     "split": {"target": "selected"},
+    "complete_rows": {},
     "split_with_sigma": {"target": "selected", "sigma": 1.0},
 }
 
@@ -216,6 +218,18 @@ _POWER = [
     *_cells("gaussian", "stepwise", clear="four_effects four_unequal four_clustered"),
     *(Cell(family, "stepwise", "clear", "two_effects") for family in OTHER_FAMILIES),
 ]
+# Cells in which terms are selected from the full model's estimates.
+_INCOMPLETE = [
+    cell
+    for family in ("gaussian", "binomial", "cox")
+    for cell in _cells(family, "stepwise", clear="incomplete_10 incomplete_40")
+]
+_FULL_FITS = [
+    *_INCOMPLETE,
+    *_cells("gaussian", "stepwise", clear="fifteen_groups forty_groups"),
+    *_cells("gaussian", "lasso_ic", clear="fifteen_groups"),
+    *_cells("binomial", "stepwise", clear="ordinal gee"),
+]
 # The cells of the variant "default". A cell that is listed twice appears once in CELLS.
 _DEFAULTS = [
     *_GAUSSIAN,
@@ -232,6 +246,7 @@ _DEFAULTS = [
     *_WIDE,
     *_CHOICES,
     *_POWER,
+    *_FULL_FITS,
 ]
 # Cells with unequal noise or clusters, on which three more variants are tried.
 _HARD = [
@@ -240,7 +255,8 @@ _HARD = [
 ]
 _RANDOMISED = [Cell("gaussian", "randomised", signal, "correlated") for signal in SIGNALS]
 _WITH_OPTIONS = [
-    *_as("split", _POWER),
+    *_as("split", _POWER + _FULL_FITS),
+    *_as("complete_rows", _INCOMPLETE),
     *_as("split_with_sigma", _KNOWN_NOISE),
     *(cell for variant in ("marginal", "carving", "hybrid") for cell in _as(variant, _HARD)),
     *_as("carving", _cells("gaussian", "strict_lasso", moderate="wide")),

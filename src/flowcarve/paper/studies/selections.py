@@ -19,7 +19,7 @@ from flowcarve.paper.studies.choices import Given
 from flowcarve.paper.studies.scenarios import COARSE
 from flowcarve.selection.custom import Custom
 from flowcarve.selection.cutpoint import Cutpoint
-from flowcarve.selection.lasso import Lasso, LassoCV
+from flowcarve.selection.lasso import Lasso, LassoCV, LassoIC
 from flowcarve.selection.outliers import Outliers
 from flowcarve.selection.pcr import PCR
 from flowcarve.selection.polynomial import Polynomial
@@ -83,6 +83,7 @@ SELECTORS = {
     "lasso": GridSelector(lambda: Lasso(0.06, standardize=True), when_probed={"recipe": "light"}),
     "strict_lasso": GridSelector(lambda: Lasso(0.25)),
     "lasso_cv": GridSelector(LassoCV),
+    "lasso_ic": GridSelector(LassoIC),
     "stepwise": GridSelector(Stepwise),
     "five_steps": GridSelector(lambda: Stepwise(steps=5)),
     "polynomial": GridSelector(Polynomial, one_predictor=True),

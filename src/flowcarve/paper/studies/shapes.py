@@ -54,6 +54,9 @@ class Shape:
             Otherwise X is simulated. It is unrelated to `real_columns`.
         arms: Whether X has an indicator for each of `columns` equal groups.
         outliers: The number of rows whose mean is 5 sigma higher.
+        fit: "imputed", "mixed", "ordinal" or "gee", if terms are selected from the estimates of
+            such a fit: see `full_fits`.
+        incomplete: The share of rows that have missing values.
         options: Options of `infer` that say how the data were collected, or which column is kept.
             With `clusters`, half of the noise's variance is between the `groups`. With `strata` or
             `absorb`, the groups have effects.
@@ -81,6 +84,8 @@ class Shape:
     real: bool = False
     arms: bool = False
     outliers: int = 0
+    fit: str = ""
+    incomplete: float = 0.0
     options: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -137,7 +142,10 @@ _PANEL = Shape(len(_FIRMS), groups=_FIRMS, one_term=True)
 # Absorbs the effects of both the firms and the years.
 _BOTH = {"absorb": np.column_stack([_FIRMS, _YEARS])}
 _STRATA = np.arange(15).repeat(10)
+_EIGHT = Shape(250, 0.5, columns=8, effects=(1, -1, 1))
 COMMON = {
+    "incomplete_10": replace(_EIGHT, fit="imputed", incomplete=0.1),
+    "incomplete_40": replace(_EIGHT, fit="imputed", incomplete=0.4),
     # The first column stands for a biomarker, in which the selector "cutpoint" seeks a threshold.
     # The cells that check a prediction use this shape too.
     "marker": Shape(120, one_term=True),
@@ -179,6 +187,8 @@ GAUSSIAN = COMMON | {
     ),
     # The kept column has a real effect, unlike that of "treatment".
     "real_treatment": replace(_FOUR, options={"keep": ["x3"]}),
+    "fifteen_groups": in_clusters(15, replace(_EIGHT, rows=90, fit="mixed")),
+    "forty_groups": in_clusters(40, replace(_EIGHT, rows=240, fit="mixed")),
     "contaminated": Shape(80, outliers=4),
     "weighted": Shape(100, precise=True, options={"weights": _weights(100)}),
     "panel": replace(_PANEL, options=_BOTH),
@@ -210,6 +220,8 @@ GAUSSIAN = COMMON | {
     "treatment": Shape(100, correlation=0.6, columns=10, options={"keep": ["x1"]}),
 }
 BINOMIAL = COMMON | {
+    "ordinal": replace(_EIGHT, fit="ordinal"),
+    "gee": in_clusters(40, replace(_EIGHT, rows=240, fit="gee")),
     "trials": Shape(40, events=0.2, one_term=True, trials=1.0 + np.arange(40) % 20),
     "overdispersed_trials": Shape(60, events=0.3, overdispersed=True, trials=np.full(60, 20.0)),
     # The sampling weights are whole numbers.

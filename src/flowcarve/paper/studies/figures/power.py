@@ -17,6 +17,7 @@ LOOKS = {
     "default": ("Default", BLUE, "o"),
     "split": ("Even split", RED, "X"),
     "split_with_sigma": ("Even split, told the true sigma", ORANGE, "P"),
+    "complete_rows": ("Complete rows only", GREY, "s"),
 }
 LONGEST = 10.0  # a greater ratio of lengths is drawn at this value
 
@@ -32,7 +33,7 @@ def power_figure(table: pd.DataFrame) -> Figure:
     for k, (variant, (label, colour, marker)) in enumerate(LOOKS.items()):
         is_variant = table.variant == variant
         cells = table[is_variant]
-        y = places[is_variant] + (k - 1) / 4
+        y = places[is_variant] + (min(k, 2) - 1) / 4  # no setting has both of the last two
         found.plot(cells.found, y, marker, color=colour, ms=5, label=label)
         length.hlines(y, cells.length_ratio, cells.length_95.clip(upper=LONGEST), colour, lw=1)
         length.plot(cells.length_ratio.clip(upper=LONGEST), y, marker, color=colour, ms=5)
