@@ -11,7 +11,7 @@ FULL_SIZE := --paper $(addprefix --configfile ,$(CONFIG))
 
 .PHONY: quick install check test test-long lint docs paper publish report ui bench slurm-test
 .PHONY: $(PARTS) $(addprefix publish_,$(PARTS)) pbmc-seeds lowest test-pandas3
-.PHONY: bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated bench-targets
+.PHONY: bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-markers bench-noise bench-probes bench-scans bench-simulated bench-targets
 
 quick: $(READY)
 	$(RUN)
@@ -71,7 +71,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.speed
 
-bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-noise bench-probes bench-scans bench-simulated bench-targets: bench-%: $(READY)
+bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-markers bench-noise bench-probes bench-scans bench-simulated bench-targets: bench-%: $(READY)
 	$(BIN)/python -m benchmarks.$*
 
 pbmc-seeds: $(READY)

@@ -22,11 +22,14 @@ markers:
   min_genes: 200
   max_genes: null
   max_mitochondrial: 0.2
+  level: 0.95
+  resolution: null
+  batch: null
+  compare_to: null
+  clusterer: null  # with one, the genes are tested by a scan, which takes the next three keys
   genes: 2000
   components: 10
-  clusterer: ward(k=4)
   randomize: 0
-  level: 0.95
 
 studies:
   polynomial: {figure: 5, replicates: 100, shard: 500}

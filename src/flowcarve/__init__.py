@@ -18,9 +18,11 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.api.functions import infer_estimates as infer_estimates
     from flowcarve.api.functions import infer_formula as infer_formula
     from flowcarve.api.functions import infer_simulated as infer_simulated
+    from flowcarve.api.markers import infer_markers as infer_markers
     from flowcarve.core.errors import FlowcarveError as FlowcarveError
     from flowcarve.flows.flow import load_flow as load_flow
     from flowcarve.result.clusters import ClusterResult as ClusterResult
+    from flowcarve.result.markers import Markers as Markers
     from flowcarve.result.regression import Result as Result
     from flowcarve.result.regression import load as load
     from flowcarve.selection.among_estimates import Significant as Significant
@@ -46,6 +48,7 @@ __version__ = "0.10.0.dev0"
 _HOMES = {
     "ClusterResult": "result.clusters",
     "FlowcarveError": "core.errors",
+    "Markers": "result.markers",
     "Result": "result.regression",
     "Significant": "selection.among_estimates",
     "Top": "selection.among_estimates",
@@ -53,6 +56,7 @@ _HOMES = {
     "infer_clusters": "api.functions",
     "infer_estimates": "api.functions",
     "infer_formula": "api.functions",
+    "infer_markers": "api.markers",
     "infer_simulated": "api.functions",
     "load": "result.regression",
     "load_flow": "flows.flow",

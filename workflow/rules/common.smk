@@ -165,3 +165,8 @@ def undelivered():
     """One small job if records are waiting, since a run with no job never starts the uploader."""
     waiting = has_work(OUT) or listed(OUT, "running")
     return [f"{OUT}/records/wake-{uuid.uuid4().hex}"] if waiting else []
+
+
+def marker_keys(*keys):
+    """Return these keys of the config's `markers`, with their values."""
+    return {key: config["markers"][key] for key in keys}

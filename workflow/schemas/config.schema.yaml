@@ -59,7 +59,10 @@ properties:
       max_mitochondrial: {type: number, exclusiveMinimum: 0, maximum: 1}
       genes: {$ref: "#/$defs/count"}
       components: {$ref: "#/$defs/count"}
-      clusterer: {$ref: "#/$defs/text"}
+      clusterer: {type: [string, "null"], minLength: 1}
+      resolution: {type: [number, "null"], exclusiveMinimum: 0}
+      batch: {type: [string, "null"], minLength: 1}
+      compare_to: {type: [string, "null"], minLength: 1}
       randomize: {type: number, minimum: 0}
       level: {type: number, exclusiveMinimum: 0, exclusiveMaximum: 1}
   studies:

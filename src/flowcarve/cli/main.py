@@ -238,6 +238,51 @@ def estimates(
     _print_and_write(result, folder, flags)
 
 
+@app.command(cls=OnceEach)
+def markers(
+    file: Annotated[Path, Argument(help="Raw counts: h5ad, or Cell Ranger's h5 file or folder.")],
+    out: Annotated[Path, Option(help="The folder for the outputs.")] = Path("flowcarve-out"),
+    resolution: Annotated[float, Option(help="A higher one gives more clusters.")] = 1.0,
+    batch: Annotated[Text, Option(help="The column of the cells' batches.")] = None,
+    compare_to: Annotated[Text, Option(help="A column of earlier labels of the cells.")] = None,
+    layer: Annotated[Text, Option(help="The layer of an h5ad file that holds the counts.")] = None,
+    genes_in: Annotated[Text, Option(help="For a text table: rows or columns.")] = None,
+    group: Annotated[Names, Option(help="Test only this cluster. May be repeated.")] = None,
+    reference: Annotated[str, Option(help="The cluster that each is compared with.")] = "rest",
+    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
+    seed: Annotated[int, Option(help="Fixes the split and the clustering.")] = 0,
+    track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
+) -> None:
+    """Cluster single cells, and find each cluster's marker genes by count splitting."""
+    from flowcarve.api.markers import infer_markers
+    from flowcarve.cli.outputs import OutputFolder
+    from flowcarve.data.table import find_name
+    from flowcarve.paper.cells.counts import read_cells
+    from flowcarve.paper.cells.marker_files import CELLS, FILES, write_cells, write_markers
+    from flowcarve.result.markers import Markers
+
+    folder = OutputFolder.checked(out, [], [], [file], (*FILES, CELLS))
+    cells = read_cells(file, genes_in)
+    if layer:
+        cells.X = cells.layers[find_name(layer, cells.layers, "layer")]
+    infer_markers(
+        cells,
+        resolution=resolution,
+        batch=batch,
+        compare_to=compare_to,
+        groups=group or "all",
+        reference=reference,
+        level=level,
+        seed=seed,
+        track=out if track else None,
+    )
+    print(Markers(cells).summary())
+    with folder.replacing_last_run():
+        write_cells(cells, out / CELLS)
+        write_markers(cells, out)
+    print(f"\nWrote {out / 'genes.csv'}, {out / 'report.html'} and the figures beside them.")
+
+
 def _print_and_write(result: "Result", folder: "OutputFolder", flags: "HypothesisFlags") -> None:
     """Print the summary and write every output. Then raise the errors of any failed answers."""
     from flowcarve.api.files import write_outputs

@@ -17,7 +17,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.storage import write_text
 
 LIST = ".flowcarve-outputs.json"
-ALWAYS = "result.zip", "table.csv", "terms.csv", "report.html"  # every run writes these
+ALWAYS = "result.zip", "table.csv", "terms.csv", "report.html"  # every analysis of a table
 # The names of the files that answer --contrast, --predict, --compare and --curve.
 ANSWER = re.compile(r"(?:contrasts|predictions)\.csv|compare-.+\.csv|curve-.+\.(?:csv|png)")
 
@@ -45,11 +45,13 @@ class OutputFolder:
         answers: Sequence[Path],
         exports: Sequence[Path],
         inputs: Sequence[Path | None],
+        always: Sequence[str] = ALWAYS,
     ) -> "OutputFolder":
         """Return the folder, having checked that each output can be written and replaces nothing.
 
         The last run's files may be replaced. So may any file that the user named for an export,
         unless it is an input. The checks come before any work, so that none is wasted.
+        `always` names the files that every run of this command writes.
         """
         for place in (path, *(export.parent for export in exports)):
             ancestors = (place, *place.resolve().parents)
@@ -59,7 +61,7 @@ class OutputFolder:
                     f"Cannot write to {place}: {nearest} is not a writable folder. Choose another "
                     "--out or --export."
                 )
-        standard_files = [path / name for name in ALWAYS]
+        standard_files = [path / name for name in always]
         own_files = [_located(file) for file in (*standard_files, *answers)]
         outputs = own_files + [_located(export) for export in exports]
         input_files = list(filter(None, inputs))

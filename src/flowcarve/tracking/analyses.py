@@ -17,11 +17,12 @@ from flowcarve.core.storage import PathLike
 from flowcarve.report import cluster_summary, summary
 from flowcarve.report.text_tables import write_csv
 from flowcarve.result.clusters import ClusterResult
+from flowcarve.result.markers import Markers
 from flowcarve.result.regression import Result
 from flowcarve.tracking.records import Record, recording
 from flowcarve.tracking.uploader import deliver
 
-AnyResult = TypeVar("AnyResult", Result, ClusterResult)
+AnyResult = TypeVar("AnyResult", Result, ClusterResult, Markers)
 # The fields of a result's details that are logged as the run's parameters.
 PARAMS = (
     "method", "event", "sigma", "randomize", "rows", "columns", "robust", "target", "hybrid",
@@ -63,6 +64,16 @@ def log_clusters(record: Record, result: ClusterResult) -> None:
     record.log({f"{row.a} and {row.b} p_value": row.p_value for row in pairs.itertuples()})
 
 
+def log_markers(record: Record, markers: Markers) -> None:
+    """Log the settings of a search for marker genes, its notes, and each cluster's markers."""
+    findings = markers._findings
+    record.params |= dict(findings.params) | record.params
+    record.tags["warning"] = " ".join(findings.notes)
+    counts = findings.markers.cluster.value_counts().head(MOST_LOGGED_ROWS)
+    record.log({"clusters": markers.labels.nunique(), "markers": len(findings.markers)})
+    record.log({f"cluster {name} markers": count for name, count in counts.items()})
+
+
 def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], AnyResult]) -> AnyResult:
     """Return `run()`, and keep an MLflow run of it in the folder, with its table and its page.
 
@@ -74,6 +85,8 @@ def tracked(folder: PathLike, params: dict[str, Any], run: Callable[[], AnyResul
             result = run()
             if isinstance(result, ClusterResult):
                 log_clusters(record, result)
+            elif isinstance(result, Markers):
+                log_markers(record, result)
             else:
                 log_result(record, result)
             table_path = Path(scratch, "table.csv")

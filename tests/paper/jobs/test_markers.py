@@ -1,5 +1,6 @@
 """The target `markers`, from a table of counts to its genes, figure and MLflow runs."""
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ import flowcarve
 pytestmark = pytest.mark.slow
 
 
-def test_markers_of_a_users_own_cells(tmp_path, rng):
+def test_markers_by_a_scan_of_a_users_own_cells(tmp_path, rng):
     rates = np.tile(rng.lognormal(1.5, 0.5, (300, 1)), 61)
     rates[:30, :30] *= 8
     rates[:, 60] = 0.01  # an empty well
@@ -40,3 +41,16 @@ def test_markers_of_a_users_own_cells(tmp_path, rng):
     ]
     stages = {run.data.tags["stage"] for run in finished}
     assert stages == {"marker_cells", "marker_clusters", "marker_tests", "marker_table"}
+
+
+def test_markers_by_count_splitting_are_the_default(tmp_path):
+    snakemake(tmp_path, {"markers": {"compare_to": "bulk_labels"}}, "markers")
+    out = tmp_path / "out/markers"
+    genes = pd.read_csv(out / "genes.csv")
+    assert {"CD79A", "NKG7", "CD3D"} <= set(genes.gene[(genes.fdr < 1e-3) & (genes.score > 0)])
+    markers = flowcarve.Markers(anndata.read_h5ad(out / "cells.h5ad"))
+    assert "CD19+ B" in set(markers.agreement.label)
+    assert "stand-in" in (out / "report.html").read_text().lower()
+    assert (out / "embedding.png").stat().st_size > 10_000
+    stages = {run.data.tags["stage"] for run in job_runs(f"sqlite:///{tmp_path}/out/mlflow.db")}
+    assert stages == {"marker_cells", "marker_tests", "marker_table"}

@@ -21,10 +21,23 @@ from scipy import io, sparse
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.data.annotated import are_counts
 from flowcarve.data.files.delimited import open_bytes
+from flowcarve.paper.cells.scaled import is_table, read_named
 
 # The feature types that mean a gene, and a pattern for the start of those that mean something else.
 GENE_TYPES = ("gene expression", "gex")
 OTHER_TYPES = "antibody|adt|protein$|crispr|multiplexing|antigen|peaks|atac|custom"
+
+
+def read_cells(path: Path, genes_in: str | None) -> AnnData:
+    """Return the cells of a 10x or h5ad file, or of a table with genes in its rows or columns."""
+    if not is_table(path):
+        return read_counts(path)
+    if genes_in not in ("rows", "columns"):
+        raise FlowcarveError(
+            f"{path} is a table, which does not say which way round it is. Set markers.genes_in "
+            "(--genes-in) to rows or columns."
+        )
+    return AnnData(read_named(path, genes_in))
 
 
 def read_counts(path: Path) -> AnnData:

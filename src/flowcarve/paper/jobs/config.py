@@ -43,11 +43,23 @@ def check_config(config: dict[str, Any], schema_file: Path) -> None:
             raise FlowcarveError(
                 f"Bad config at analyses: the family {family!r} is not one of {families.NAMES}."
             )
+    _check_markers(config["markers"])
     for name in config["studies"]:
         if not (Path(__file__).parent.parent / "studies" / f"{name}.py").exists():
             raise FlowcarveError(
                 f"Bad config at studies: there is no study named {name!r}. Correct the name, or "
                 "remove it."
+            )
+
+
+def _check_markers(markers: dict[str, Any]) -> None:
+    """Refuse a key of one method for marker genes beside the other method."""
+    if not markers["clusterer"] and markers["randomize"]:
+        raise FlowcarveError("Bad config at markers: randomize needs a clusterer. Leave it out.")
+    for key in ("resolution", "batch", "compare_to"):
+        if markers["clusterer"] and markers[key]:
+            raise FlowcarveError(
+                f"Bad config at markers: {key} cannot be combined with clusterer. Leave out one."
             )
 
 

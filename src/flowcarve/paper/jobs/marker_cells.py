@@ -1,4 +1,4 @@
-"""The job that prepares single cells for `markers`, an output that the workflow can build.
+"""The job that prepares single cells for `markers`, when the config names a clusterer to scan.
 
 It reads the cells, and keeps their most variable genes and their principal components. Counts also
 go through quality control, and are normalised. The jobs in `markers.py` then cluster the cells and
@@ -12,16 +12,14 @@ from math import inf
 from pathlib import Path
 
 import numpy as np
-from anndata import AnnData
 from scipy import sparse
 
 from flowcarve.core import storage
-from flowcarve.core.errors import FlowcarveError, check_whole
+from flowcarve.core.errors import check_whole
 from flowcarve.data.annotated import are_counts
 from flowcarve.data.limits import check_size
 from flowcarve.data.points import ROWS_A_COLUMN, principal_components
-from flowcarve.paper.cells.counts import read_counts
-from flowcarve.paper.cells.scaled import is_table, read_named
+from flowcarve.paper.cells.counts import read_cells
 from flowcarve.paper.jobs.job import Job
 from flowcarve.paper.jobs.preprocess import STAND_IN
 from flowcarve.paper.jobs.settings import MarkerCells
@@ -42,7 +40,7 @@ def run(job: Job[MarkerCells]) -> None:
     path = Path(settings.counts)
     is_stand_in = settings.counts == "stand-in"
     # The stand-in's own matrix is scaled. Its `.raw` holds the values from before the scaling.
-    given = cells.stand_in().raw.to_adata() if is_stand_in else _load(path, settings.genes_in)
+    given = cells.stand_in().raw.to_adata() if is_stand_in else read_cells(path, settings.genes_in)
     kept, notes = cells.normalised(
         given,
         settings.genes,
@@ -70,15 +68,3 @@ def run(job: Job[MarkerCells]) -> None:
     storage.save(job.outputs["data"], "marker cells", content)
     job.record.tags |= {"data": source, "warning": " ".join(notes)}
     job.record.log({"cells": kept.n_obs, "genes": kept.n_vars, "dropped": given.n_obs - kept.n_obs})
-
-
-def _load(path: Path, genes_in: str | None) -> AnnData:
-    """Return the cells of a 10x or h5ad file, or of a table with genes in its rows or columns."""
-    if not is_table(path):
-        return read_counts(path)
-    if genes_in is None:
-        raise FlowcarveError(
-            f"{path} is a table, which does not say which way round it is. Set markers.genes_in to "
-            "rows or columns."
-        )
-    return AnnData(read_named(path, genes_in))

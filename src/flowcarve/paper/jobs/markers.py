@@ -1,4 +1,4 @@
-"""The jobs that find marker genes in single-cell data, when the workflow builds `markers`.
+"""The jobs that find marker genes by a scan, when the config names a clusterer for `markers`.
 
 A marker gene is one whose mean differs between two clusters of cells. The jobs run in this order:
 `clusters` clusters the cells, `tests` tests each gene given that clustering, and `table` presents

@@ -69,8 +69,8 @@ class CellFiles:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MarkerCells:
-    """The keys of the config's `markers` that say how to preprocess the cells.
+class MarkerCounts:
+    """The keys of the config's `markers` that say which cells to take.
 
     Attributes:
         counts: The path of the expression, or "stand-in".
@@ -78,8 +78,6 @@ class MarkerCells:
         min_genes: Quality control's lower limit on the genes detected in a cell.
         max_genes: Its upper limit on them, if it has one.
         max_mitochondrial: Its upper limit on the mitochondrial share of a cell's counts.
-        genes: The number of variable genes to keep.
-        components: The number of principal components on which the cells are clustered.
     """
 
     counts: str
@@ -87,8 +85,25 @@ class MarkerCells:
     min_genes: int
     max_genes: int | None
     max_mitochondrial: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarkerCells(MarkerCounts):
+    """The same for a scan, with the numbers of variable genes and of components to keep."""
+
     genes: int
     components: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitMarkers:
+    """The keys of the config's `markers` that are arguments of `infer_markers`, and the seed."""
+
+    resolution: float | None
+    batch: str | None
+    compare_to: str | None
+    level: float
+    seed: int
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,6 +39,14 @@ def stand_in() -> AnnData:
     return sc.datasets.pbmc68k_reduced()
 
 
+def stand_in_counts() -> AnnData:
+    """Return the stand-in's counts of its 765 genes, which its normalised values determine."""
+    cells = stand_in()
+    per_10_000 = sparse.csr_matrix(cells.raw.X).expm1()
+    counts = sparse.diags(cells.obs["n_counts"].to_numpy() / 1e4) @ per_10_000
+    return AnnData(counts.rint(), cells.obs[["bulk_labels"]], pd.DataFrame(index=cells.var_names))
+
+
 def mitochondrial_genes(var: pd.DataFrame) -> np.ndarray:
     """Return a mask of the mitochondrial genes.
 
