@@ -69,6 +69,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.panel
 	$(BIN)/python -m benchmarks.questions
 	$(BIN)/python -m benchmarks.estimates
+	$(BIN)/python -m benchmarks.full_fits
 	$(BIN)/python -m benchmarks.speed
 
 bench-chains bench-clustering bench-clusters bench-families bench-lassos bench-markers bench-noise bench-probes bench-scans bench-simulated bench-targets: bench-%: $(READY)

@@ -29,9 +29,12 @@ nav:
   - Your question:
       - Which predictors matter?: docs/choose.md
       - What is a treatment's effect?: docs/examples/treatment.md
+      - docs/tasks/missing.md
+      - docs/tasks/repeated.md
       - A contrast, a prediction or a curve: docs/questions.md
       - Outliers, a cut point, the best arm: docs/choices.md
-      - The best of many estimates: docs/estimates.md
+      - docs/estimates.md
+      - docs/tasks/markers.md
       - docs/clusters.md
       - docs/simulated.md
   - Your data:

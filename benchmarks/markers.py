@@ -51,7 +51,7 @@ def by_scanpy(cells: AnnData, labels: pd.Series | None = None) -> pd.DataFrame:
     if labels is None:
         sc.pp.highly_variable_genes(cells, n_top_genes=2_000)
         sc.pp.pca(cells)
-        sc.pp.neighbors(cells)
+        sc.pp.neighbors(cells, transformer="sklearn")  # see `analysis.leiden`
         sc.tl.leiden(cells, flavor="igraph", n_iterations=2)
     else:
         cells.obs["leiden"] = labels

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import scanpy as sc
 from helpers import ROOT
 
 pytestmark = pytest.mark.slow
@@ -14,12 +15,20 @@ PAGES = [ROOT / "README.md"]
 TASKS = "idea", "tutorial", "questions", "choices", "estimates", "clusters", "simulated"
 PAGES += [ROOT / f"docs/{name}.md" for name in TASKS]
 PAGES += [page for page in sorted(ROOT.glob("docs/examples/*.md")) if page.stem != "cells"]
-PAGES += [pytest.param(ROOT / "docs/examples/cells.md", marks=pytest.mark.long)]
+PAGES += [page for page in sorted(ROOT.glob("docs/tasks/*.md")) if page.stem != "markers"]
+PAGES += [
+    pytest.param(ROOT / f"docs/{name}.md", marks=pytest.mark.long)
+    for name in ("examples/cells", "tasks/markers")
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
+    if "pbmc3k" in page.read_text():  # the page downloads these cells, and a test must not
+        cells = sc.read_10x_h5(request.getfixturevalue("real_data") / "pbmc3k/counts.h5")
+        cells.var_names_make_unique()
+        monkeypatch.setattr(sc.datasets, "pbmc3k", cells.copy)
     blocks, names = re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S), {}
     for kind, block in blocks:
         if kind == "python":

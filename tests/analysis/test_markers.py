@@ -12,6 +12,7 @@ from sklearn.cluster import KMeans
 
 import flowcarve
 from flowcarve import FlowcarveError
+from flowcarve.analysis.leiden import leiden
 from flowcarve.inference.rate_ratios import RateRatios
 from flowcarve.models.count_splitting import dispersions, split
 
@@ -191,3 +192,11 @@ def test_pbmc3k_has_its_known_markers(real_data):
     assert (known.fdr < 1e-6).all()
     assert known.cluster.nunique() == 4
     assert known.cluster["MS4A1"] == known.cluster["CD79A"]
+
+
+def test_the_neighbours_of_over_8_191_cells_are_found():
+    """At that size scanpy changes its search, to one that its release 1.11 cannot finish."""
+    kinds = np.arange(8_200) % 2
+    scores = np.random.default_rng(0).standard_normal((8_200, 3)) + 20 * kinds[:, None]
+    labels = leiden(scores, 0.001, 0)
+    assert pd.crosstab(labels, kinds).gt(0).sum(axis=1).max() == 1

@@ -1,4 +1,4 @@
-"""The five `infer` functions, each of which does a whole selective analysis in one call.
+"""The `infer` functions that return a result, each of which does a whole analysis in one call.
 
 `infer` and `infer_formula` are for a regression, `infer_estimates` for estimates that are about
 normal, `infer_clusters` for a clustering, and `infer_simulated` for any model that can be
