@@ -202,3 +202,16 @@ def test_bic_needs_the_sample_size():
         flowcarve.infer_estimates(*given)
     found = flowcarve.infer_estimates(*given, observations=200, freedom=OLS.df_resid)
     pd.testing.assert_frame_equal(found.table, selected_from(OLS, given[2]).table)
+
+
+@pytest.mark.parametrize("broken", ["estimates", "correlation"])
+def test_a_gee_that_diverged_is_refused(broken, rng):
+    X = sm.add_constant(rng.standard_normal((60, 2)))
+    working = sm.cov_struct.Exchangeable()
+    fit = sm.GEE(rng.standard_normal(60), X, np.arange(60) // 5, cov_struct=working).fit()
+    if broken == "estimates":
+        fit.params[:] = np.nan
+    else:
+        working.dep_params = 1.5
+    with pytest.raises(flowcarve.FlowcarveError, match="diverged"):
+        flowcarve.infer_estimates(fit, selector="stepwise")

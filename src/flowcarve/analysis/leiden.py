@@ -42,7 +42,7 @@ def embedding(counts: sparse.csr_matrix, batches: Ints) -> Floats:
 def _with_neighbours(scores: Floats, seed: int) -> AnnData:
     cells = AnnData(obsm={"X_pca": scores}, shape=(len(scores), 0))
     # Past 8,191 cells scanpy would search approximately, by pynndescent. That takes longer to
-    # compile than an exact search of 50,000 cells takes, and scanpy 1.11 fails with its release 0.8.
+    # compile than an exact search of 50,000 cells takes, and scanpy 1.11 fails with its 0.8.
     sc.pp.neighbors(cells, NEIGHBOURS, use_rep="X_pca", transformer="sklearn", random_state=seed)
     return cells
 

@@ -33,6 +33,10 @@ BY_HAND = "Pass the estimates that you want, and their covariance."
 PENALISED = (
     "A penalised fit has biased estimates, and no covariance for them. Fit it with no penalty."
 )
+DIVERGED = (
+    "This fit has diverged, so it has no estimates or no covariance. Fit it again with fewer "
+    "predictors, or with a simpler model of the dependence."
+)
 NOT_CONVERGED = "the fit did not converge, so its estimate and its error may be wrong: fit it again"
 SINGULAR = "The mixed model's fit is singular: a variance is 0, or a correlation is 1 or -1."
 # The family whose ratios a model's coefficients are the logarithms of, by a part of its name.
@@ -198,6 +202,8 @@ def _of_statsmodels(fit: Any) -> Coefficients:
 def _whole_fit(fit: Any) -> FullFit:
     """Return the fit of a statsmodels result's parameters. One that failed is flagged."""
     model = fit.model
+    if not np.isfinite(np.asarray(fit.params)).all():
+        raise FlowcarveError(DIVERGED)
     if hasattr(fit, "fe_params"):
         deviance = Deviance(model, is_restricted=fit.reml)
         theta = deviance.theta_of(fit)
@@ -253,7 +259,10 @@ def _of_gee(fit: Any) -> FullFit:
         )
         if model.weights is not None:
             columns *= np.sqrt(np.reshape(model.weights_li[g], (-1, 1)))
-        blocks.append(linalg.solve_triangular(np.linalg.cholesky(working), columns, lower=True))
+        try:
+            blocks.append(linalg.solve_triangular(linalg.cholesky(working).T, columns, lower=True))
+        except ValueError:  # the working covariance is not finite, or not positive definite
+            raise FlowcarveError(DIVERGED) from None
     whitened = np.vstack(blocks)
     Z, residuals = whitened[:, :-1], whitened[:, -1]
     labels = np.repeat(np.arange(len(blocks)), list(map(len, blocks)))
