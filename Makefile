@@ -63,6 +63,7 @@ ui: $(READY)
 	$(BIN)/flowcarve ui $(OUTDIR)
 
 bench: $(READY)
+	$(BIN)/python -m benchmarks.waits
 	$(BIN)/python -m benchmarks.analyses
 	$(BIN)/python -m benchmarks.tilted
 	$(BIN)/python -m benchmarks.real_defaults

@@ -1,7 +1,9 @@
 import itertools
+import queue
 
 import pytest
 
+from flowcarve.core import progress
 from flowcarve.core.progress import progress_bar
 
 
@@ -26,3 +28,11 @@ def test_each_slow_stage_says_how_long_it_has_to_go(monkeypatch, capsys):
 @pytest.mark.parametrize(("seconds", "wanted"), [(0.5, True), (5, False)])
 def test_quick_work_and_progress_false_print_nothing(monkeypatch, capsys, seconds, wanted):
     assert not printed(monkeypatch, capsys, seconds, ["inference"], wanted)
+
+
+def test_a_slow_step_says_what_it_is_doing(monkeypatch):
+    printed = queue.Queue()
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    monkeypatch.setattr(progress, "print", lambda text, file: printed.put(text), raising=False)
+    with progress.slow_step(True, "selecting"):
+        assert printed.get(timeout=60) == "flowcarve: selecting"

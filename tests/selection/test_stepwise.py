@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import flowcarve
 from flowcarve import Screen, Stepwise
-from flowcarve.solvers.kernels.steps import log_f_tail
+from flowcarve.solvers.kernels.steps import log_f_tails
 
 USCRIME = "M Ed Po1 M.F U1 U2 Ineq Prob"
 
@@ -113,8 +113,9 @@ def test_it_agrees_with_a_statsmodels_loop_on_500_responses(rng, family):
 )
 def test_the_p_value_in_the_kernels(f, size, degrees_of_freedom):
     if (right := stats.f.sf(f, size, degrees_of_freedom)) > 1e-250:
-        found = log_f_tail(np.log1p(f * size / degrees_of_freedom), size, float(degrees_of_freedom))
-        assert found == pytest.approx(np.log(right), abs=1e-6)
+        log_ratios = np.log1p([[f * size / degrees_of_freedom]])
+        found = log_f_tails(log_ratios, np.array([size]), float(degrees_of_freedom + size))
+        assert found.item() == pytest.approx(np.log(right), abs=1e-6)
 
 
 def test_with_too_few_rows_it_starts_empty_and_says_so(rng):

@@ -66,7 +66,7 @@ def answer(plan: Plan) -> Findings:
         findings = _add_warnings(findings, plan.warnings)
         findings = _test_terms(findings, plan, report)
         findings = _record_coarse_scan(findings, plan)
-        if plan.task:
+        if plan.task and plan.extras:
             findings = add_extras(findings, plan.task, plan.extras, plan.options, report)
     return _check_choice_can_change(findings, plan)
 

@@ -226,7 +226,8 @@ def _ties_need_monte_carlo(scanned: list[Model], targets: Targets, options: Opti
     may_simulate = isinstance(targets.models[0], Simulator) and not options.randomize
     if options.scanning_option or not (may_simulate and scanned[0].is_tilted):
         return False
-    return has_tie(targets.event, _lines(scanned, targets)[0])
+    threads = threads_for(targets.event.selector, options)
+    return has_tie(targets.event, _lines(scanned, targets)[0], threads)
 
 
 def _scanned(model: Model) -> Model:

@@ -26,6 +26,7 @@ from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.select import select
 from flowcarve.core.errors import FlowcarveError, check_whole
+from flowcarve.core.progress import slow_step
 from flowcarve.core.storage import PathLike
 from flowcarve.data.annotated import genes_of, is_annotated
 from flowcarve.data.cleaning import refuse_what_is_not_data
@@ -42,6 +43,7 @@ from flowcarve.selection.base import Procedure
 from flowcarve.selection.names import as_procedure
 
 AnyResult = TypeVar("AnyResult", Result, ClusterResult)
+SELECTING = "selecting. A selector's first use on a machine compiles it, for up to half a minute."
 
 
 def run_regression(X: Any, y: Any, procedure: Procedure, options: Options) -> Result:
@@ -52,8 +54,10 @@ def run_regression(X: Any, y: Any, procedure: Procedure, options: Options) -> Re
     # Threads slow small matrix products, so the cores go to whole lines or responses instead.
     with threadpool_limits(1):
         dataset = prepare(X, y, options)
-        selection = select(dataset, procedure, options)
-        analysis_plan = plan(selection, options)
+        with slow_step(options.progress, SELECTING):
+            selection = select(dataset, procedure, options)
+        with slow_step(options.progress, "fitting the models that are reported"):
+            analysis_plan = plan(selection, options)
         findings = answer(analysis_plan)
     return Result(findings, analysis_plan)
 
@@ -69,7 +73,8 @@ def run_on_fit(
     options = replace(options, family=coefficients.family, intercept=False)
     with threadpool_limits(1):
         dataset, fit = fitted_terms.prepare(coefficients, terms)
-        selection = select(dataset, procedure, options, fit)
+        with slow_step(options.progress, SELECTING):
+            selection = select(dataset, procedure, options, fit)
         analysis_plan = plan(selection, options)
         findings = answer(analysis_plan)
     return Result(findings, analysis_plan)

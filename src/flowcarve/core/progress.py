@@ -5,6 +5,7 @@ draws those reports on standard error, but only once the stage has turned out to
 """
 
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -26,6 +27,18 @@ def announce(calls: int, seconds_a_call: float, cores: int, advice: str) -> None
         span = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
         wait = f"expect at least {span} on {cores} cores{advice}"
         print(f"flowcarve: about {calls:,} selector calls or more; {wait}", file=sys.stderr)
+
+
+@contextmanager
+def slow_step(wanted: bool, doing: str) -> Iterator[None]:
+    """Print what a step is `doing`, if it turns out to be slow. It is for steps with no bar."""
+    timer = threading.Timer(PATIENCE, print, [f"flowcarve: {doing}"], {"file": sys.stderr})
+    if wanted:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextmanager

@@ -34,6 +34,7 @@ from flowcarve.inference.selection_probability import (
     grid,
 )
 from flowcarve.inference.simultaneous import Simultaneous
+from flowcarve.inference.tuning import with_few_tunings
 from flowcarve.models.base import Line, Model
 from flowcarve.models.protocols import Exact, Ray
 from flowcarve.models.randomisation import Randomisation, RandomisedLine
@@ -145,15 +146,16 @@ class Scanning(Method):
         pieces = self.event.pieces(line)
         if pieces:
             return SelectionProbability(known_law(*pieces))
+        event = with_few_tunings(self.event, line)
         if self.even:
-            return SelectionProbability(even_law(self.event, line, rng))
+            return SelectionProbability(even_law(event, line, rng))
         if self.surrogate:
             law = confirmed_law(self.event, self.surrogate, line, level, rng, every_piece)
             if law:
                 return SelectionProbability(law)
         if self.coarse:
-            return coarse_probability(self.event, line, rng)
-        return SelectionProbability(exact_law(self.event, line, level, rng))
+            return coarse_probability(event, line, rng)
+        return SelectionProbability(exact_law(event, line, level, rng))
 
     def calls(self, line: Line) -> tuple[float, float]:
         if self.surrogate:

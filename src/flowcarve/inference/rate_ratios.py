@@ -67,7 +67,7 @@ class RateRatios:
             if not len(rows):
                 continue
             moments = column_moments(counts, rows, labels, count, depths)
-            powers = [
+            powers: list[np.ndarray] = [
                 np.bincount(labels[rows], depths[rows] ** k, count)[:, None] for k in range(3)
             ]
             (n1, d1, y1, v1), (n0, d0, y0, v0) = (_side(side, moments, powers) for side in sides)
@@ -154,7 +154,8 @@ class RateRatios:
     def _best(self) -> Floats:
         """The binomial log-likelihood at the estimate."""
         total = self.first + self.second + TINY
-        return sum(special.xlogy(side, side / total) for side in (self.first, self.second))
+        first, second = (special.xlogy(side, side / total) for side in (self.first, self.second))
+        return first + second
 
     @property
     def _degrees_of_freedom(self) -> Floats:

@@ -23,6 +23,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, Rng, stream
 from flowcarve.core.errors import FlowcarveError, TieError
+from flowcarve.core.threads import in_threads
 from flowcarve.inference.law import FARTHEST, UNSELECTED, LineLaw, cell_masses, log_sum, scan_points
 from flowcarve.inference.selection_probability import base_law
 from flowcarve.inference.student import studentised, studentised_on
@@ -35,11 +36,14 @@ TIED = 1e-7  # a boundary this near the observed point passes through it, but fo
 REPEATS = 12  # calls that check a user's selector for randomness
 STEP = 0.05  # no piece or gap wider than this is missed within REACH of the estimate or the null
 REACH = 8.0
+FIRST_RANGE = 10.0  # the scan starts with the points that are this near the estimate or the null
 GROWTH = 1.05  # further out, none wider than 5% of its distance is missed
 NEGLIGIBLE = np.log(1e-10)  # the log share of the mass that may be left unscanned
 
-# The reach and the precision in a model whose law is itself approximate.
+# The same, in a model whose law is itself approximate.
 ROUGH_REACH = 4.0
+ROUGH_NEGLIGIBLE = np.log(1e-5)
+ROUGH_FIRST_RANGE = 7.0
 ROUGH_PRECISION = 2e-3
 
 # The points of `even_law`: see `scan_points`.
@@ -162,11 +166,15 @@ class Scan:
             raise FlowcarveError(UNREPEATABLE)
 
 
-def has_tie(event: Event, lines: list[Line]) -> bool:
+def has_tie(event: Event, lines: list[Line], threads: int = 1) -> bool:
     """Return whether the least step along one of the lines changes the selection."""
     steps = np.array([-10 * TIED, 10 * TIED])
     rng = stream("tie")
-    return not all(event.along(line, steps, rng)[0].all() for line in lines)
+    tuning = event.selector.tuning
+    if tuning:  # it is columns that tie, so the observed setting serves
+        losses = tuning.losses(lines[0].responses(np.zeros(1), rng)[0])
+        event = replace(event, selector=tuning.selectors[int(np.nanargmin(losses))])
+    return not all(in_threads(lambda line: event.along(line, steps, rng)[0].all(), lines, threads))
 
 
 def known_law(low: Floats, high: Floats) -> LineLaw:
@@ -202,7 +210,9 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
     reach = ROUGH_REACH if line.model.is_rough else REACH
     all_points = scan_points(null, STEP, reach, GROWTH, 4 * FARTHEST).clip(*line.ends)
     scan = Scan.start(event, line)
-    low, high = min(null, 0) - 1.25 * REACH, max(null, 0) + 1.25 * REACH
+    first_range = ROUGH_FIRST_RANGE if line.model.is_rough else FIRST_RANGE
+    negligible = ROUGH_NEGLIGIBLE if line.model.is_rough else NEGLIGIBLE
+    low, high = min(null, 0) - first_range, max(null, 0) + first_range
     while True:
         wanted = all_points[(all_points >= low) & (all_points <= high)]
         scan = _refine_boundaries(scan.asked(wanted, rng), rng)
@@ -210,7 +220,7 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
         law = scan.law()
         first, last = scan.points[[0, -1]]
         shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
-        left, right = _unsettled_sides(scan.before, law, first, last, shifts)
+        left, right = _unsettled_sides(scan.before, law, first, last, shifts, negligible)
         widen_left = left and first > all_points[0]
         widen_right = right and last < all_points[-1]
         if not (widen_left or widen_right):
@@ -251,9 +261,9 @@ def _refine_boundaries(scan: Scan, rng: Rng) -> Scan:
 
 
 def _unsettled_sides(
-    before: LineLaw, law: LineLaw, first: float, last: float, shifts: Floats
+    before: LineLaw, law: LineLaw, first: float, last: float, shifts: Floats, negligible: float
 ) -> tuple[bool, bool]:
-    """Return, for each side, whether the unscanned part could hold more than negligible mass.
+    """Return, for each side, whether the unscanned part could hold over the `negligible` log share.
 
     `first` and `last` are the outermost points that were tried. The mass beyond them is taken from
     the law `before` selection, as if all of it selected the model.
@@ -263,8 +273,8 @@ def _unsettled_sides(
     for shift in shifts:
         total = log_sum(law.log_masses(shift)[1])
         tails = cell_masses(before, outside, shift)[[0, 2]]
-        left = left or tails[0] > total + NEGLIGIBLE
-        right = right or tails[1] > total + NEGLIGIBLE
+        left = left or tails[0] > total + negligible
+        right = right or tails[1] > total + negligible
     return bool(left), bool(right)
 
 

@@ -94,7 +94,7 @@ class Estimate:
         # `slopes` returns the score and the information, so half' half is the information for Z.
         half = np.linalg.cholesky(observed.slopes(Z, eta)[1]).T
         theta = np.linalg.solve(R, beta)
-        features = Z @ np.linalg.inv(half)
+        features = np.asfortranarray(Z @ np.linalg.inv(half))  # as the kernels read it
         root = half @ R
         return cls(
             observed, y, events, design.names, centred, theta, root, eta, features, design.limit
@@ -107,6 +107,8 @@ class Estimate:
 
     def inflated(self, factor: float) -> "Estimate":
         """Return the same fit, with `factor` times the variance."""
+        if factor == 1:  # spare each line a copy of the features
+            return self
         root = self.root / factor**0.5
         features = self.features * factor**0.5
         return replace(self, observed=Quasi(self.observed, factor), root=root, features=features)

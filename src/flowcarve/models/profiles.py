@@ -29,6 +29,10 @@ FADE = 4.0  # standard errors over which the curvature fades
 MOST_CURVATURE = 0.4  # beyond about 0.55, the position would not rise with the shift
 NODES = np.linspace(-10 * FADE, 10 * FADE, 4_001)  # distances at which the shift is tabulated
 WALK_STEP = 1 / 3  # between a profile's points near the estimate and the null, in local errors
+LONGEST_STEP = 4 / 3  # the same, where the profile is all but straight, as with many rows
+STRAIGHT = 0.015  # the most that it then bends in a step, over the step's square
+NEWTON_STEPS = 0.3, 0.03, 0.0  # the longest that are taken without a check, in turn
+SETTLED = 2e-5  # a step that is shorter than this ends a fit
 WALK_BEYOND = 10.0  # standard errors that a profile goes past the estimate, or its mirror image
 MOST_WALK_STEPS = 300
 Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's fields
@@ -175,33 +179,27 @@ class ProfiledLine(Line):
         than at the estimate. The walk passes the estimate's mirror image in the null, since a
         selection region often has a second piece there.
         """
-        fit = self.fit
         others = np.linalg.svd(self.direction[None])[2][1:].T  # the axes across the line
-        along = fit.features @ self.direction
-        across = fit.features @ others
         points: list[Point] = [(0.0, np.zeros(len(others)), 0.0, 0.0)]
-        # The best coefficients of `across`, which are fitted again at each distance.
-        beta: Floats = np.zeros(len(others) - 1)
         null = -self.estimate / self.error
         slope = np.inf  # of log h, over the last step
         end = max(2 * sign * null, 0) + WALK_BEYOND
         distance = 0.0
         spread = 1.0  # the local standard deviation of s
+        stride = WALK_STEP
         last_log_h = 0.0
-        drift = np.zeros_like(beta)  # the change in beta for a unit of distance
+        drift = self.direction  # the change in the whitened parameter for a unit of distance
         while abs(distance) < end and len(points) < MOST_WALK_STEPS:
             away = min(abs(distance), abs(distance - null))
-            step = sign * max(WALK_STEP / max(spread, 1), away / 8)
+            step = sign * max(stride / max(spread, 1), away / 8)
             distance += step
-            new_beta = maximise(
-                fit.observed, across, fit.eta + distance * along, beta + step * drift
-            )
-            if new_beta is None:
+            guess = points[-1][1] + step * drift
+            best = self._best_fit(guess, others)
+            if best is None:
                 break
-            drift = (new_beta - beta) / step
-            beta = new_beta
-            whitened_parameter = distance * self.direction + others @ beta
-            shift, s, log_h = self._saddlepoint(distance, whitened_parameter)
+            whitened_parameter = best[0]
+            drift = (whitened_parameter - points[-1][1]) / step
+            shift, s, log_h = self._saddlepoint(distance, *best)
             # How far the position has moved outwards since the last point.
             advance = sign * (s - points[-1][2])
             # The approximation turns upwards at the edge of the support, where it is wrong.
@@ -212,16 +210,45 @@ class ProfiledLine(Line):
                 break
             slope = new_slope
             last_log_h = log_h
+            # This is how far the new point is from a straight line through the last two.
+            bend = np.linalg.norm(whitened_parameter - guess) + abs(advance - spread**2 * abs(step))
+            stride = min(2 * stride, LONGEST_STEP) if bend < STRAIGHT * step**2 else WALK_STEP
             spread = np.sqrt(advance / abs(step))
             points.append((shift, whitened_parameter, s, log_h + s * s / 2))
         return points
 
-    def _saddlepoint(self, distance: float, whitened_parameter: Floats) -> tuple[float, ...]:
+    def _best_fit(self, guess: Floats, others: Floats) -> tuple[Floats, Floats, Floats] | None:
+        """Return the best whitened parameter that differs from `guess` only on the axes `others`.
+
+        The score and the information there come with it. Return None if there is no finite one.
+        The information is the costly part, so a good guess is given only plain Newton steps.
+        """
+        fit = self.fit
+        point = guess
+        for longest in NEWTON_STEPS:
+            score, information = fit.observed.slopes(fit.features, fit.eta + fit.features @ point)
+            try:
+                step = others @ np.linalg.solve(others.T @ information @ others, others.T @ score)
+            except np.linalg.LinAlgError:
+                break
+            if np.linalg.norm(step) < SETTLED:
+                return point + step, score - information @ step, information
+            if not np.linalg.norm(step) < longest:
+                break
+            point = point + step
+        beta = maximise(fit.observed, fit.features @ others, fit.eta + fit.features @ point)
+        if beta is None:
+            return None
+        point = point + others @ beta
+        return point, *fit.observed.slopes(fit.features, fit.eta + fit.features @ point)
+
+    def _saddlepoint(
+        self, distance: float, whitened_parameter: Floats, score: Floats, information: Floats
+    ) -> tuple[float, ...]:
         """Return the shift, s and log h at a best fit, `distance` errors from the estimate."""
         fit = self.fit
         shift = distance
         eta = fit.eta + fit.features @ whitened_parameter
-        score, information = fit.observed.slopes(fit.features, eta)
         s = -float(score @ self.direction)
         log_det = np.linalg.slogdet(information)[1]
         if self.correction:  # the same derivatives, but with respect to the shift

@@ -76,6 +76,21 @@ class Description:
     omissions: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """How a selector chooses among its settings, by the least of some costly losses.
+
+    Attributes:
+        losses: Returns each response's loss under each setting, with shape (batch, settings). The
+            losses are continuous in the response. Settings at either end that are far from winning
+            may have NaN.
+        selectors: The selector that each setting gives.
+    """
+
+    losses: Callable[[Floats], Floats]
+    selectors: "Sequence[Selector]"
+
+
 class Selector(ABC):
     """A selection procedure with its predictors fixed, which maps responses to choices.
 
@@ -88,6 +103,7 @@ class Selector(ABC):
     predicts = True  # its model is a regression on the predictors, so new rows have a place in it
     by_eye = False  # its choice was made by looking at the data, and cannot be repeated
     cost = Cost()
+    tuning: Tuning | None = None  # if it is given, a scan spares most of the tuning
 
     @abstractmethod
     def select(self, Y: Floats, rng: Rng) -> Ints:

@@ -10,6 +10,7 @@ The solver's `strengths` are absolute values, or in a group lasso each group's r
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -19,7 +20,15 @@ from flowcarve.core.arrays import Bools, Floats, Ints, Rng, independent
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.data.design import Design
 from flowcarve.models.families.quadratic import QuadraticFamily
-from flowcarve.selection.base import ColumnSelector, Cost, Defaults, Procedure, Selector, Setting
+from flowcarve.selection.base import (
+    ColumnSelector,
+    Cost,
+    Defaults,
+    Procedure,
+    Selector,
+    Setting,
+    Tuning,
+)
 from flowcarve.selection.terms import in_whole_terms
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds
@@ -238,6 +247,18 @@ class LassoSupport(ColumnSelector):
             self.candidates = candidates.part(np.flatnonzero(self.norms))
         # The number of responses in one pass is a multiple of 64, from 64 to 1,024.
         self.chunk = int(np.clip(STATE_SIZE // X.shape[1] // 64, 1, 16)) * 64
+        self.fixed_index: int | None = None if self.tuned else 0
+        if solver.costly and self.tuned and not one_error:
+            self.tuning = Tuning(self._total_losses, [self._at(k) for k in range(len(alphas))])
+
+    def _at(self, index: int) -> "LassoSupport":
+        """Return the selector that always takes the penalty with this index."""
+        selector = copy(self)
+        selector.fixed_index = index
+        return selector
+
+    def _total_losses(self, Y: Floats) -> Floats:
+        return self._in_chunks(self.batch(Y), lambda b: self.solver.total_losses(b.Y, b.alphas))
 
     def batch(self, Y: Floats) -> Batch:
         """Return the responses together with their scores and their penalties."""
@@ -253,8 +274,8 @@ class LassoSupport(ColumnSelector):
         If an index is `wanted`, the solver may stop early, and the answer shows only whether it is
         that index. The default of -1 wants none.
         """
-        if not self.tuned:
-            return np.zeros(len(batch.Y), dtype=int)
+        if self.fixed_index is not None:
+            return np.full(len(batch.Y), self.fixed_index)
         if self.one_error:
             losses = self.solver.losses
             return self._in_chunks(batch, lambda b: within_one_error(losses(b.Y, b.alphas)))
@@ -310,6 +331,7 @@ class ByCriterion(LassoSupport):
 
     def __init__(self, candidates: Design, solver: LassoSolver, cost: float) -> None:
         super().__init__(candidates, solver, CRITERION_SHARES, relative=True)
+        self.tuning = None  # a criterion jumps whenever a column enters
         self.cost_a_column = cost
         self.gram = solver.X.T @ solver.X
 

@@ -141,6 +141,13 @@ class LassoSolver(ABC):
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         """Return the mean loss on each fold's test rows, with shape (batch, folds, m)."""
 
+    def total_losses(self, Y: Floats, alphas: Floats) -> Floats:
+        """Return the sum of the folds' losses, with shape (batch, m).
+
+        A solver may leave NaN for the largest and the smallest alphas, if they will not win.
+        """
+        return self.losses(Y, alphas).sum(axis=1)
+
     def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
         """Return the index of each response's best alpha, by cross-validation.
 
@@ -148,7 +155,7 @@ class LassoSolver(ABC):
         answer is then reliable only as to whether it equals `wanted`. With -1, it is the best
         index.
         """
-        return self.losses(Y, alphas).sum(axis=1).argmin(axis=1)
+        return np.nanargmin(self.total_losses(Y, alphas), axis=1)
 
     def on_path(self, Y: Floats, scores: Floats, alphas: Floats, support: Bools) -> Bools:
         """Return whether each response's lasso uses just the columns `support`, at some alpha.

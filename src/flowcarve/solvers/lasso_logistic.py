@@ -14,11 +14,11 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from flowcarve.core.arrays import Bools, Floats, Ints, with_intercept
+from flowcarve.core.arrays import Bools, Floats, with_intercept
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import StratifiedFolds
 from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
-from flowcarve.solvers.kernels.logistic_paths import fold_losses, paths
+from flowcarve.solvers.kernels.logistic_paths import HOPELESS, fold_losses, paths
 from flowcarve.solvers.kernels.logistic_rows import Columns
 from flowcarve.solvers.kernels.newton import shared_features
 from flowcarve.solvers.kernels.packs import LANES
@@ -81,8 +81,9 @@ class LogisticSolver(LassoSolver):
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         return self._losses(Y, alphas, only_best=False)
 
-    def best(self, Y: Floats, alphas: Floats, wanted: int = -1) -> Ints:
-        return self._losses(Y, alphas, only_best=True).sum(axis=1).argmin(axis=1)
+    def total_losses(self, Y: Floats, alphas: Floats) -> Floats:
+        totals = self._losses(Y, alphas, only_best=True).sum(axis=1)
+        return np.where(totals < HOPELESS, totals, np.nan)
 
     def _losses(self, Y: Floats, alphas: Floats, only_best: bool) -> Floats:
         """Return the folds' losses. With `only_best`, alphas that will not win may be skipped."""

@@ -11,7 +11,7 @@ returns the deviance at a linear predictor, and stores the log-likelihood's grad
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 from flowcarve.solvers.kernels.likelihoods import (
     COUNTS,
     LOGISTIC,
@@ -28,7 +28,7 @@ SETTLED = 1e-4  # a fit stops once a Newton step would lower the deviance by les
 RIDGE = 1e-9  # times the rows; it keeps the information of an infinite estimate invertible
 
 
-@kernel
+@internal
 def fit(sample: Sample, Xt: np.ndarray, columns: np.ndarray, beta: np.ndarray) -> float:
     """Fit these `columns` of Xt, and return the least deviance.
 
@@ -61,7 +61,7 @@ def fit(sample: Sample, Xt: np.ndarray, columns: np.ndarray, beta: np.ndarray) -
     return deviance
 
 
-@kernel
+@internal
 def score_statistic(sample: Sample, Zt: np.ndarray, cross: np.ndarray, mixes: np.ndarray) -> float:
     """Return the score statistic for adding the columns Zt to the model that was last evaluated.
 
@@ -83,7 +83,7 @@ def score_statistic(sample: Sample, Zt: np.ndarray, cross: np.ndarray, mixes: np
     return quadratic_form(information, score, size, 10 * RIDGE * len(sample.y))
 
 
-@kernel
+@internal
 def crossed(
     sample: Sample, Xt: np.ndarray, columns: np.ndarray, beta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -177,7 +177,7 @@ def deviances_at(
     return deviances
 
 
-@kernel
+@internal
 def predictor(Zt: np.ndarray, beta: np.ndarray) -> np.ndarray:
     """Return the linear predictor Z beta, skipping the coefficients that are 0."""
     eta = np.zeros(Zt.shape[1])
@@ -189,7 +189,7 @@ def predictor(Zt: np.ndarray, beta: np.ndarray) -> np.ndarray:
     return eta
 
 
-@kernel
+@internal
 def inner(a: np.ndarray, b: np.ndarray) -> float:
     """Return the inner product. For short vectors, a call of BLAS costs more than this loop."""
     total = 0.0
@@ -198,7 +198,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@kernel
+@internal
 def rows_of(Xt: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return a copy of `Xt[columns]`."""
     Zt = np.empty((len(columns), Xt.shape[1]))
@@ -208,7 +208,7 @@ def rows_of(Xt: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return Zt
 
 
-@kernel
+@internal
 def invert(matrix: np.ndarray, ridge: float) -> None:
     """Invert a positive definite matrix in place, by Gauss-Jordan elimination.
 

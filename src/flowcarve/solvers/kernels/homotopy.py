@@ -13,7 +13,7 @@ gradient reaches the penalty in size, and leaves when its coefficient reaches 0.
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 
 
 @kernel
@@ -82,7 +82,7 @@ def best_penalties(
     return best
 
 
-@kernel
+@internal
 def _reset_tableaus(
     tableau: np.ndarray, signs: np.ndarray, grams: np.ndarray, scores: np.ndarray
 ) -> None:
@@ -97,7 +97,7 @@ def _reset_tableaus(
             signs[f, k] = 0.0
 
 
-@kernel
+@internal
 def _lower_penalty(
     tableau: np.ndarray,
     signs: np.ndarray,

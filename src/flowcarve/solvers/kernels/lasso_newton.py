@@ -18,7 +18,7 @@ derivatives there: the gradient as `residuals`, and minus the Hessian, by which 
 import numpy as np
 
 from flowcarve.solvers.kernels.fits import RIDGE, fit, inner, predictor, rows_of
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 from flowcarve.solvers.kernels.likelihoods import (
     Likelihood,
     Sample,
@@ -100,7 +100,7 @@ def quadratic_paths(
     return betas
 
 
-@kernel
+@internal
 def _follow_path(
     sample: Sample,
     Xt: np.ndarray,
@@ -154,7 +154,7 @@ def _follow_path(
             betas[m, j] = beta[j]
 
 
-@kernel
+@internal
 def _group_magnitudes(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return, for each entry, the root mean square of its group."""
     magnitudes = np.empty(len(values))
@@ -170,13 +170,13 @@ def _group_magnitudes(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return magnitudes
 
 
-@kernel
+@internal
 def _penalty_term(beta: np.ndarray, sizes: np.ndarray, ridge: float) -> float:
     """Return what the penalty multiplies: the groups' |beta|_1, plus ridge * |beta|^2 / 2."""
     return ridge * inner(beta, beta) / 2 + _group_magnitudes(beta, sizes).sum()
 
 
-@kernel
+@internal
 def _admit(
     beta: np.ndarray,
     gradient: np.ndarray,
@@ -205,7 +205,7 @@ def _admit(
     return worst, grew
 
 
-@kernel
+@internal
 def _descend(
     gram: np.ndarray,
     columns: np.ndarray,
@@ -257,7 +257,7 @@ def _descend(
     return beta
 
 
-@kernel
+@internal
 def _curvature_bounds(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return Gershgorin's bound on each group's curvature, at the group's first column.
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 from flowcarve.solvers.kernels.risk_sets import (
     RiskSets,
     latest_first,
@@ -106,7 +106,7 @@ class Sample(NamedTuple):
     running: np.ndarray
 
 
-@kernel
+@internal
 def sample_of(likelihood: Likelihood, y: np.ndarray, rows: np.ndarray) -> Sample:
     """Return the `Sample` for these `rows` of y. A Cox model's rows are sorted, latest first."""
     n = len(rows)
@@ -136,7 +136,7 @@ def sample_of(likelihood: Likelihood, y: np.ndarray, rows: np.ndarray) -> Sample
     return Sample(*given, excess, limits, sets, *each_row, *each_event, np.empty(n + 1))
 
 
-@kernel
+@internal
 def _sample_risk_sets(likelihood: Likelihood, codes: np.ndarray, rows: np.ndarray) -> RiskSets:
     """Return the risk sets of the sorted `rows`, whose survival codes are `codes`."""
     strata = np.zeros(len(codes), np.int64)
@@ -149,7 +149,7 @@ def _sample_risk_sets(likelihood: Likelihood, codes: np.ndarray, rows: np.ndarra
     return risk_sets(codes, strata, entries)
 
 
-@kernel
+@internal
 def _decode_events(
     y: np.ndarray, rows: np.ndarray, prior: np.ndarray, first_rows: np.ndarray, values: np.ndarray
 ) -> None:
@@ -171,7 +171,7 @@ def _decode_events(
             values[i] = values[i] + is_event[i] * (1 - share) if events else 0.0
 
 
-@kernel
+@internal
 def _find_excess(y: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the `excess` and `limits` of a `Sample` whose response ranges from 0 to `most`."""
     excess = np.zeros(len(y))
@@ -185,7 +185,7 @@ def _find_excess(y: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
     return excess[:count], limits[:count]
 
 
-@kernel
+@internal
 def arranged(Xt: np.ndarray, sample: Sample) -> np.ndarray:
     """Return Xt, of shape (columns, all rows), cut down to the sample's rows and in their order."""
     if sample.kind != COX and len(sample.rows) == Xt.shape[1]:
@@ -198,7 +198,7 @@ def arranged(Xt: np.ndarray, sample: Sample) -> np.ndarray:
     return sample_Xt
 
 
-@kernel
+@internal
 def evaluate(sample: Sample, eta: np.ndarray) -> float:
     """Return -2 log likelihood at eta, up to a constant, and fill in the sample's derivatives."""
     if sample.kind == LOGISTIC:
@@ -210,7 +210,7 @@ def evaluate(sample: Sample, eta: np.ndarray) -> float:
     return loss + _fade(sample, eta)
 
 
-@kernel
+@internal
 def curved(sample: Sample, Zt: np.ndarray) -> np.ndarray:
     """Return each row of Zt times minus the Hessian in eta, where the sample was last evaluated.
 
@@ -272,7 +272,7 @@ def all_residuals(likelihood: Likelihood, Y: np.ndarray, etas: np.ndarray) -> np
     return residuals
 
 
-@kernel
+@internal
 def exp(x: float) -> float:
     """Return exp(x), to about 1e-13 within FARTHEST of 0, in arithmetic that vectorises.
 
@@ -287,7 +287,7 @@ def exp(x: float) -> float:
     return e
 
 
-@kernel
+@internal
 def _sum_of_logs(values: np.ndarray, weights: np.ndarray) -> float:
     """Return the weighted sum of the logarithms of `values`. Empty `weights` count as all 1.
 
@@ -308,7 +308,7 @@ def _sum_of_logs(values: np.ndarray, weights: np.ndarray) -> float:
     return total + np.log(product)
 
 
-@kernel
+@internal
 def _fade(sample: Sample, eta: np.ndarray) -> float:
     """Take back the pull of each excess that has carried its row past the limit.
 
@@ -335,7 +335,7 @@ def _fade(sample: Sample, eta: np.ndarray) -> float:
     return 2 * loss
 
 
-@kernel
+@internal
 def _logistic(sample: Sample, eta: np.ndarray) -> float:
     """Return the logistic -2 log likelihood, and fill in the sample's derivatives."""
     y = sample.y
@@ -355,7 +355,7 @@ def _logistic(sample: Sample, eta: np.ndarray) -> float:
     return 2 * (loss + _sum_of_logs(denominators, sample.log_weights))
 
 
-@kernel
+@internal
 def _counts(sample: Sample, eta: np.ndarray) -> float:
     """Return the counts' -2 log likelihood, and fill in the sample's derivatives.
 
@@ -385,7 +385,7 @@ def _counts(sample: Sample, eta: np.ndarray) -> float:
     return 2 * loss
 
 
-@kernel
+@internal
 def _cox(sample: Sample, eta: np.ndarray) -> float:
     """Return Cox's -2 log partial likelihood, and fill in the sample's derivatives."""
     y = sample.y

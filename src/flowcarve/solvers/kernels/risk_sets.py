@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal
 
 
 class RiskSets(NamedTuple):
@@ -41,7 +41,7 @@ class RiskSets(NamedTuple):
     first_events: np.ndarray
 
 
-@kernel
+@internal
 def _sort_by_key(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Return the indices in `order`, sorted by `keys[index]` with a stable counting sort."""
     largest_key = 0
@@ -59,7 +59,7 @@ def _sort_by_key(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
     return ordered
 
 
-@kernel
+@internal
 def latest_first(y: np.ndarray, strata: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return `rows` sorted by stratum, and then from the latest time to the earliest.
 
@@ -73,7 +73,7 @@ def latest_first(y: np.ndarray, strata: np.ndarray, rows: np.ndarray) -> np.ndar
     return _sort_by_key(strata, order) if len(strata) else order
 
 
-@kernel
+@internal
 def risk_sets(codes: np.ndarray, strata: np.ndarray, entries: np.ndarray) -> RiskSets:
     """Return the risk sets of rows that have been sorted by `latest_first`.
 
@@ -122,7 +122,7 @@ def risk_sets(codes: np.ndarray, strata: np.ndarray, entries: np.ndarray) -> Ris
     return RiskSets(without, within, share, absent, entrants, *bounds)
 
 
-@kernel
+@internal
 def sum_at_risk(sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: np.ndarray) -> None:
     """Fill `sums` with the sum of the rows' `values` over each event's risk set.
 
@@ -145,7 +145,7 @@ def sum_at_risk(sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: n
             sums[e] = (1 - share) * running[without[e]] + share * running[within[e]] - not_entered
 
 
-@kernel
+@internal
 def sum_over_events(
     sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: np.ndarray
 ) -> None:
@@ -175,7 +175,7 @@ def sum_over_events(
             sums[entrants[entrant]] -= total
 
 
-@kernel
+@internal
 def mean_over_ties(sets: RiskSets, values: np.ndarray) -> np.ndarray:
     """Return, for each event, the mean of `values` in the rows of the events at its time."""
     means = np.zeros(len(sets.share))

@@ -12,7 +12,7 @@ rows that could have had it. A `Sample` is one response with its rows in the ord
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 from flowcarve.solvers.kernels.likelihoods import (
     Likelihood,
     Sample,
@@ -51,7 +51,7 @@ def by_rows(
     return results
 
 
-@kernel
+@internal
 def _score_residuals(sample: Sample, z: np.ndarray, transposed: bool) -> np.ndarray:
     """Return A z, or A'z if `transposed`, for a sample that has been evaluated.
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 
 KNOWN_SIGMA = 1e6  # degrees of freedom at which F is chi-squared
 LEAST_GAIN = 1e-7  # a move must lower the criterion by this much, as in R's step()
@@ -46,7 +46,7 @@ class Search(NamedTuple):
     most_columns: int
 
 
-@kernel
+@internal
 def open_moves(search: Search, active: np.ndarray, columns: int, allowed: np.ndarray) -> None:
     """Mark in `allowed` the terms that may enter or leave.
 
@@ -62,7 +62,7 @@ def open_moves(search: Search, active: np.ndarray, columns: int, allowed: np.nda
             allowed[child] = False
 
 
-@kernel
+@internal
 def best_move(
     search: Search,
     active: np.ndarray,
@@ -101,7 +101,7 @@ def best_move(
     return best
 
 
-@kernel
+@internal
 def log_f_tail(log_ratio: float, size: int, degrees_of_freedom: float) -> float:
     """Return the log p-value of an F-test, from log(RSS without the term / RSS with it).
 
@@ -139,7 +139,7 @@ def log_f_tails(log_ratios: np.ndarray, sizes: np.ndarray, degrees_of_freedom: f
     return log_p_values
 
 
-@kernel
+@internal
 def _beta_fraction(a: float, b: float, x: float) -> float:
     """Return the incomplete beta function's continued fraction (DLMF 8.17.22).
 
@@ -163,7 +163,7 @@ def _beta_fraction(a: float, b: float, x: float) -> float:
     return top
 
 
-@kernel
+@internal
 def quadratic_form(matrix: np.ndarray, vector: np.ndarray, size: int, least: float) -> float:
     """Return vector' matrix^-1 vector, using and overwriting the first `size` entries of each.
 

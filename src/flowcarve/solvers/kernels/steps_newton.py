@@ -16,7 +16,7 @@ some columns, and overwrites the coefficients that it starts from.
 import numpy as np
 
 from flowcarve.solvers.kernels.fits import crossed, fit, predictor, score_statistic
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 from flowcarve.solvers.kernels.likelihoods import Likelihood, Sample, arranged, evaluate, sample_of
 from flowcarve.solvers.kernels.steps import (
     KNOWN_SIGMA,
@@ -74,7 +74,7 @@ def search_all(
     return chosen
 
 
-@kernel
+@internal
 def _model_columns(search: Search, active: np.ndarray, fixed: int) -> np.ndarray:
     """Return the indices of the `fixed` columns and of the `active` terms' columns."""
     used = np.ones(fixed + search.starts[-1], np.bool_)
@@ -84,7 +84,7 @@ def _model_columns(search: Search, active: np.ndarray, fixed: int) -> np.ndarray
     return np.flatnonzero(used)
 
 
-@kernel
+@internal
 def _guess_worths(
     search: Search,
     sample: Sample,

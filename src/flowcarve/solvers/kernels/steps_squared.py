@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 from flowcarve.solvers.kernels.steps import Search, best_move, open_moves, quadratic_form
 
 COLLINEAR = 1e-11  # a unit column is collinear if the model leaves no more of its squared length
@@ -60,7 +60,9 @@ def search_all(
     chosen = np.full((len(starts), terms), search.full)
     allowed = np.zeros(terms, np.bool_)
     worth = np.zeros(terms)
-    widest = np.diff(search.starts).max()
+    widest = 0
+    for t in range(terms):  # `np.diff` would take two seconds to compile
+        widest = max(widest, search.starts[t + 1] - search.starts[t])
     block = np.empty((widest, widest))
     vector = np.empty(widest)
     _, slots, model_inverse, _, beta, scores, rests = fit
@@ -100,7 +102,7 @@ def search_all(
     return chosen
 
 
-@kernel
+@internal
 def _reset_fit(fit: Sweep, full: bool, inverse: np.ndarray, start: np.ndarray) -> int:
     """Set `fit` to the full or the empty model, and return its number of columns."""
     p = len(start)
@@ -118,7 +120,7 @@ def _reset_fit(fit: Sweep, full: bool, inverse: np.ndarray, start: np.ndarray) -
     return p
 
 
-@kernel
+@internal
 def _rss_change(
     fit: Sweep,
     gram: np.ndarray,
@@ -152,7 +154,7 @@ def _rss_change(
     return quadratic_form(block, vector, stop - first, COLLINEAR)
 
 
-@kernel
+@internal
 def _add_column(fit: Sweep, gram: np.ndarray, count: int, j: int) -> float:
     """Add column j to the model, in slot `count`, and return the fall in the RSS."""
     p = len(gram)
@@ -189,7 +191,7 @@ def _add_column(fit: Sweep, gram: np.ndarray, count: int, j: int) -> float:
     return slope**2 * rest
 
 
-@kernel
+@internal
 def _drop_column(fit: Sweep, count: int, j: int) -> float:
     """Drop column j and return the rise in the RSS. The last slot's column takes its place."""
     slot = fit.slots[j]

@@ -11,7 +11,7 @@ and `signs` has their coefficients' signs, with 0 for every other column.
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.lanes import internal, kernel
 
 LONGEST = 0.7  # a stretch takes the penalty down to no less than this share
 # In a stretch from the penalty `level` down to `goal`, a column is near entering if the size of its
@@ -49,7 +49,7 @@ def path_fits(
     return fits
 
 
-@kernel
+@internal
 def _follow_stretch(
     Xt: np.ndarray,
     y: np.ndarray,
@@ -100,7 +100,7 @@ def _follow_stretch(
     return members[near_active[:k]], new_inverse, new_gradient
 
 
-@kernel
+@internal
 def _take_steps(
     Xt: np.ndarray,
     level: float,
@@ -169,7 +169,7 @@ def _take_steps(
     return k
 
 
-@kernel
+@internal
 def _find_direction(
     k: int, active: np.ndarray, inverse: np.ndarray, signs: np.ndarray, direction: np.ndarray
 ) -> None:
@@ -181,7 +181,7 @@ def _find_direction(
             direction[a] += inverse[c, a] * sign
 
 
-@kernel
+@internal
 def _enter(column: np.ndarray, k: int, rows: np.ndarray, inverse: np.ndarray) -> bool:
     """Extend `inverse` and `rows` by a new column, and return whether that was possible.
 
@@ -210,7 +210,7 @@ def _enter(column: np.ndarray, k: int, rows: np.ndarray, inverse: np.ndarray) ->
     return True
 
 
-@kernel
+@internal
 def _leave(j: int, last: int, active: np.ndarray, rows: np.ndarray, inverse: np.ndarray) -> None:
     """Take column j out of the inverse, and move the last active column into its place."""
     place = 0
