@@ -31,7 +31,7 @@ def score(variant: str, truth: Truth, y: Floats, selector: Any, options: Given) 
     """Return one selected row of the table, drawn at random, with the data set's power.
 
     The variant "complete_rows" drops the incomplete rows. "split" selects on half of the rows or
-    groups, and fits the selected columns to the other half.
+    groups, and reports those columns from the full model of the other half.
     """
     rng = stream(options["seed"], "full fit")
     X = pd.DataFrame(truth.X).add_prefix("x")
@@ -56,7 +56,8 @@ def score(variant: str, truth: Truth, y: Floats, selector: Any, options: Given) 
     if table.empty:
         return table
     if variant == "split":
-        table = analysis(~is_selecting, list(table.term), Screen(len(table)))
+        everything = analysis(~is_selecting, X.columns, Screen(X.shape[1]))
+        table = everything[everything.term.isin(table.term)].copy()
         # Screening for every column selects nothing, and half the data lengthen it by sqrt(2).
         table["usual_length"] = (table.ci_high - table.ci_low) / np.sqrt(2)
     table["target"] = targets[table.term].to_numpy()
