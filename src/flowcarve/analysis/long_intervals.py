@@ -13,6 +13,7 @@ import pandas as pd
 
 from flowcarve.analysis.plan import Plan
 from flowcarve.core.arrays import Floats, stream
+from flowcarve.core.threads import in_threads
 from flowcarve.inference.law import LineLaw
 from flowcarve.inference.methods import Scanning
 from flowcarve.inference.table import LONG
@@ -35,11 +36,12 @@ def why_long(plan: Plan, table: pd.DataFrame, laws: list[LineLaw | None]) -> lis
     A row is uninformative if its interval is over `LONG` times as long as the naive one, which
     ignores the selection. A law is None if a tie decided the selection.
     """
-    reasons = []
+    cases = []
     for line, row, law in zip(plan.lines, table.itertuples(), laws, strict=True):
         if law and row.status == "uninformative":
             side = -1 if row.estimate - row.ci_low > row.ci_high - row.estimate else 1
-            reasons.append(_reason(plan, line, law, side))
+            cases.append((line, law, side))
+    reasons = list(in_threads(lambda case: _reason(plan, *case), cases, plan.threads))
     return [NOTE.format(LONG, " ".join(reasons))] if reasons else []
 
 

@@ -172,7 +172,7 @@ def has_tie(event: Event, lines: list[Line], threads: int = 1) -> bool:
     rng = stream("tie")
     tuning = event.selector.tuning
     if tuning:  # it is columns that tie, so the observed setting serves
-        losses = tuning.losses(lines[0].responses(np.zeros(1), rng)[0])
+        losses = tuning.losses(lines[0].responses(np.zeros(1), rng)[0], len(tuning.selectors))
         event = replace(event, selector=tuning.selectors[int(np.nanargmin(losses))])
     return not all(in_threads(lambda line: event.along(line, steps, rng)[0].all(), lines, threads))
 

@@ -22,6 +22,7 @@ from flowcarve.selection.event import Event, FromEach
 FIRST_NODES = 16
 MOST_CONTENDERS = 5  # with more settings that could win, another node is cheaper than trying them
 SAFETY = 4.0  # multiplies the bound on the interpolation's error
+SPARE = 1  # settings past the last contender, whose losses a new node also finds
 NARROW = 0.004  # in a gap that is narrower than this, the interpolation is taken to be right
 NEARBY = 3  # nodes on each side of a gap, whose bends count in that bound
 
@@ -48,7 +49,10 @@ class Interpolated(Event):
         beyond = s[(s < min(self.nodes, default=np.inf)) | (s > max(self.nodes, default=-np.inf))]
         if len(beyond):
             positions = _spread(np.sort(beyond), FIRST_NODES)
-            self._add_nodes(positions, line.responses(positions, rng)[0])
+            tuning = self.selector.tuning
+            assert tuning
+            losses = tuning.losses(line.responses(positions, rng)[0], len(tuning.selectors))
+            self.nodes.update(zip(positions, losses, strict=True))
         parts = batches(s, line.model.batch)
         answers = [self._answers(part, line.responses(part, rng)[0], rng) for part in parts]
         return np.concatenate(answers), s
@@ -71,7 +75,9 @@ class Interpolated(Event):
             if not in_doubt.any():
                 return occurs
             is_new = np.isin(s, self._next_nodes(np.sort(s[in_doubt])))
-            self._add_nodes(s[is_new], Y[is_new])
+            gaps = np.searchsorted(sorted(self.nodes), s)
+            last = np.flatnonzero(could_win[np.isin(gaps, gaps[is_new])].any(axis=0))[-1]
+            self._add_inner_nodes(s[is_new], Y[is_new], last + 1 + SPARE)
 
     def _next_nodes(self, in_doubt: Floats) -> Floats:
         """Return the middle one of the rising points in each gap between nodes, or more of them.
@@ -84,9 +90,18 @@ class Interpolated(Event):
         room = -len(middles) % self.selector.cost.batch_size
         return np.append(middles, _spread(np.setdiff1d(in_doubt, middles), room))
 
-    def _add_nodes(self, positions: Floats, Y: Floats) -> None:
+    def _add_inner_nodes(self, positions: Floats, Y: Floats, count: int) -> None:
+        """Add nodes between others, at which only the first `count` settings could win.
+
+        The later settings are the dearest, so their losses are only interpolated. Each is measured
+        from the last loss that was found.
+        """
         assert self.selector.tuning
-        self.nodes.update(zip(positions, self.selector.tuning.losses(Y), strict=True))
+        known = sorted(self.nodes)
+        later = _filled(np.array([self.nodes[position] for position in known]))[:, count - 1 :]
+        for position, found in zip(positions, self.selector.tuning.losses(Y, count), strict=True):
+            rises = [np.interp(position, known, losses - later[:, 0]) for losses in later.T[1:]]
+            self.nodes[position] = np.append(found, found[-1] + np.array(rises))
 
 
 def contenders(nodes: dict[float, Floats], s: Floats) -> Bools:

@@ -81,13 +81,13 @@ class Tuning:
     """How a selector chooses among its settings, by the least of some costly losses.
 
     Attributes:
-        losses: Returns each response's loss under each setting, with shape (batch, settings). The
-            losses are continuous in the response. Settings at either end that are far from winning
-            may have NaN.
-        selectors: The selector that each setting gives.
+        losses: Takes responses and a count, and returns each response's loss under that many of
+            the first settings, with shape (batch, count). The losses are continuous in the
+            response. Settings at either end that are far from winning may have NaN.
+        selectors: The selector that each setting gives, from the cheapest to the dearest.
     """
 
-    losses: Callable[[Floats], Floats]
+    losses: Callable[[Floats, int], Floats]
     selectors: "Sequence[Selector]"
 
 

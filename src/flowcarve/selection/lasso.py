@@ -257,8 +257,10 @@ class LassoSupport(ColumnSelector):
         selector.fixed_index = index
         return selector
 
-    def _total_losses(self, Y: Floats) -> Floats:
-        return self._in_chunks(self.batch(Y), lambda b: self.solver.total_losses(b.Y, b.alphas))
+    def _total_losses(self, Y: Floats, count: int) -> Floats:
+        """Return the cross-validated losses of the `count` largest penalties."""
+        losses = self.solver.total_losses
+        return self._in_chunks(self.batch(Y), lambda b: losses(b.Y, b.alphas[:, :count]))
 
     def batch(self, Y: Floats) -> Batch:
         """Return the responses together with their scores and their penalties."""

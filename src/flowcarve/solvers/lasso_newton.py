@@ -16,7 +16,7 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, StratifiedFolds
-from flowcarve.solvers.kernels.lasso_newton import paths
+from flowcarve.solvers.kernels.lasso_newton import FEW, paths
 from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
 
@@ -68,8 +68,8 @@ class NewtonSolver(LassoSolver):
         return residuals(self.likelihood, Y, empty) @ self.X
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        # Coming down from 8 times alpha keeps few columns in the model at each stage.
-        alphas = np.outer(alpha, [8, 4, 2, 1])
+        # Among many columns, coming down from 8 times alpha keeps few in the model at each stage.
+        alphas = np.outer(alpha, [8, 4, 2, 1] if len(self.Xt) > FEW else [1])
         all_rows = np.arange(len(self.X))
         return self._paths(self.Xt, Y, all_rows, alphas, TOLERANCE)[1][:, -1, self.free :]
 
