@@ -104,3 +104,18 @@ def test_subgroup_takes_any_name_of_a_level(level):
     for selector in (flowcarve.Subgroup("treat", [among]), f"subgroup(treat, among=[{among}])"):
         found = infer_formula("y ~ treat + dept + z", table, selector).table
         assert found.estimate[0] == pytest.approx(inside)
+
+
+def test_matched_sets_with_several_cases_are_refused_and_the_remedy_is_right(rng):
+    """The true log odds ratio is 1. A Cox model with Efron's ties gives about a half."""
+    sets = np.arange(1_200) // 4
+    X = pd.DataFrame(rng.standard_normal((1_200, 2)), columns=["a", "b"])
+    case = 1 * (X.a + rng.standard_normal(300)[sets] + rng.logistic(size=1_200) > 0)
+    data = X.assign(case=case, group=sets)
+    with pytest.raises(flowcarve.FlowcarveError, match="ConditionalLogit"):
+        flowcarve.infer_formula("Surv(1, case) ~ a + b + strata(group)", data, "stepwise")
+
+    mixed = data[data.groupby("group").case.transform("nunique") > 1]
+    fit = sm.ConditionalLogit(mixed.case, mixed[["a", "b"]], groups=mixed.group).fit()
+    row = flowcarve.infer_estimates(fit, selector="stepwise").table.iloc[0]
+    assert row.ci_low < 1 < row.ci_high

@@ -91,6 +91,7 @@ def _dataset(raw: RawData, options: Options) -> Dataset:
     raw = _with_codes_as_levels(raw, response, options)
     predictors, encoded = _encode(raw)
     data = _data(raw, predictors, encoded, response, options)
+    _check_matched_sets(data)
     notes = (*raw.notes, *encoded.notes, *_notes_on_groups(raw, data))
     if raw.X is not None:
         return Dataset(data, predictors, encoded, raw.X, raw.y, notes)
@@ -483,17 +484,27 @@ def _notes_on_groups(raw: RawData, data: Data) -> Iterator[str]:
     if data.strata is None:
         return
     sizes = np.bincount(data.strata)
-    # A survival response is positive for an event, and its size is the rank of its time. If every
-    # rank is 1, the strata are matched sets.
-    events = np.bincount(data.strata, data.y > 0)
+    events = np.bincount(data.strata, data.y > 0)  # a survival response is positive for an event
     empty = int((events == 0).sum())
     if empty:
         yield f"Strata with no events add nothing: {empty:,} of {len(sizes):,}."
     single = int((sizes == 1).sum())
     if single:
         yield f"Strata of one row add nothing: {single:,} of {len(sizes):,}."
-    if np.abs(data.y).max() == 1 and events.max() > 1:
-        yield (
-            "Some matched sets have several cases. They are fitted by Efron's approximation, as in "
-            "R's coxph, which pulls the estimates towards 0."
+
+
+def _check_matched_sets(data: Data) -> None:
+    """Raise if the strata are matched sets, and one has several cases beside a control.
+
+    A survival response is the rank of its time, negated if it is censored. In matched sets every
+    rank is 1. Efron's rule for ties is exact there only for one case, and can halve an estimate.
+    """
+    if data.strata is None or np.abs(data.y).max() > 1:
+        return
+    cases, controls = (np.bincount(data.strata, rows) for rows in (data.y > 0, data.y < 0))
+    if ((cases > 1) & (controls > 0)).any():
+        raise FlowcarveError(
+            "Some matched sets have several cases, so a Cox model would pull the estimates towards "
+            "0. Fit statsmodels' ConditionalLogit to every candidate, and give that fit to "
+            'flowcarve.infer_estimates with selector="stepwise".'
         )
