@@ -114,7 +114,12 @@ def test_a_fits_coefficients_are_those_of_its_predictors_whatever_their_names(mo
     assert list(estimates.labels) == ["a", "const", "c"]
     own = ["a", "const", "c"] if "a" in fit.params else ["x1", "x2", "x3"]  # a hurdle's names
     assert list(estimates.values) == pytest.approx(list(fit.params[own]), rel=1e-9)
-    assert list(estimates.errors) == pytest.approx(list(fit.bse[own]))
+    errors = fit.bse
+    if isinstance(fit.model, sm.MixedLM):  # as in lmer, they are those of generalised least squares
+        groups = fit.model.groups
+        V = fit.scale * np.eye(120) + fit.cov_re.iloc[0, 0] * (groups[:, None] == groups)
+        errors = pd.Series(np.linalg.inv(Z.T @ np.linalg.solve(V, Z)).diagonal() ** 0.5, Z.columns)
+    assert list(estimates.errors) == pytest.approx(list(errors[own]))
 
 
 def test_metadata_routing_hands_the_weights_to_the_steps_that_ask_for_them():

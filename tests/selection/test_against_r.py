@@ -66,3 +66,10 @@ def test_stepwise_on_insurance(real_data):
     frame = pd.read_csv(real_data / "tables/insurance.csv", dtype={"District": "category"})
     X, offset = frame[["District", "Group", "Age"]], np.log(frame.Holders)
     assert selected(X, frame.Claims, "stepwise", "poisson", offset=offset) == list(X)
+
+
+def test_stepwise_that_keeps_every_strong_term_is_not_said_to_ignore_y(real_data):
+    frame = pd.read_csv(real_data / "tables/insurance.csv")
+    formula = "Claims ~ C(District) + Group + Age + offset(log(Holders))"
+    result = flowcarve.infer_formula(formula, frame, "stepwise", family="poisson")
+    assert not result.details.notes

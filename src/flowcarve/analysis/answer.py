@@ -158,9 +158,11 @@ def _record_coarse_scan(findings: Findings, plan: Plan) -> Findings:
 def _check_choice_can_change(findings: Findings, plan: Plan) -> Findings:
     """Add a note if no response changes a regression's selection."""
     selection = plan.selection
-    if selection is None or findings.details.simultaneous:
+    if selection is None:
         return findings
-    if selection.setting.family.is_quadratic:  # it has only built-in selectors, and no y to shuffle
+    # A built-in selector can have just one choice only if it builds its own columns. Under any
+    # other target it chooses among the candidates, though a shuffle of y may not show that.
+    if not selection.is_users_own and findings.details.target != "selected":
         return findings
     data = selection.setting.dataset.data
     if selection.event.ever_changes(data, stream(plan.options.seed, "responsive")):

@@ -1,7 +1,8 @@
 """The printed summary of the findings.
 
-A summary has a heading, the tables, the facts of the analysis, any warnings, and a paragraph for a
-paper's methods section. The HTML page uses the same parts.
+A summary has a heading, the table and a sentence on what it shows, any further tables, any
+warnings, the facts of the analysis, and a paragraph for a paper's methods section. The HTML page
+uses the same parts.
 
 `findings.table` has a row for each column, and `findings.terms` has a test of each whole term.
 `has_groups` says that some term has several columns. `KINDS` has the words for an analysis that is
@@ -22,6 +23,7 @@ from flowcarve.report.text_tables import readable
 
 # The prefix of each group of p-value and interval columns, and the name that it is shown under.
 GROUPS = {"": "Selective", "naive_": "Naive"}
+MOST_NAMED = 8  # rows, in the sentence under the table
 NOTHING = "Nothing was selected, so there is nothing to test."
 
 
@@ -54,8 +56,36 @@ def flags(table: pd.DataFrame) -> list[str]:
 
 
 def warnings(findings: Findings) -> list[str]:
-    """Return the warnings about the table's rows, and then the notes."""
-    return [*flags(findings.table), *findings.details.notes]
+    """Return the warnings about the rows, then any other warnings, and then the plain notes."""
+    notes = sorted(findings.details.notes, key=lambda note: not note.startswith("Check "))
+    return [*flags(findings.table), *notes]
+
+
+def verdict(findings: Findings) -> str:
+    """Return one sentence on what the table shows."""
+    table = findings.table
+    alpha = 1 - findings.details.level
+    is_found = table.p_value < alpha
+    if len(table) == 1:
+        found = f"{table.term.iloc[0]} is {'' if is_found.all() else 'not '}significant"
+    elif is_found.all() or not is_found.any():
+        found = f"{'every' if is_found.all() else 'no'} row is significant"
+    else:
+        verb = "is" if is_found.sum() == 1 else "are"
+        found = f"{_listed(table.term[is_found])} {verb} significant"
+    sentence = f"Once the selection is allowed for, {found} at the {100 * alpha:g}% level"
+    is_lost = (table.naive_p_value < alpha) & (table.p_value >= alpha)
+    if is_lost.any():
+        sentence += f"; the naive test would also claim {_listed(table.term[is_lost])}"
+    return f"{sentence}."
+
+
+def _listed(names: pd.Series) -> str:
+    """Return the names joined as in a sentence, or their number if they are many."""
+    if len(names) > MOST_NAMED:
+        return f"{len(names)} rows"
+    *firsts, last = map(str, names)
+    return f"{', '.join(firsts)} and {last}" if firsts else last
 
 
 def paragraph(findings: Findings) -> str:
@@ -105,6 +135,7 @@ def summary(findings: Findings) -> str:
         parts.append(NOTHING)
     else:
         parts.append(readable(findings.table, GROUPS).to_string(index=False))
+        parts.append(textwrap.fill(verdict(findings), 100, break_on_hyphens=False))
     if ratio_name(findings):
         parts.append(ratio_table(findings).to_string(index=False))
     if has_groups(findings):
@@ -117,13 +148,13 @@ def summary(findings: Findings) -> str:
 
 
 def assembled(parts: list[str], facts: dict[str, str], notes: list[str], methods: str) -> str:
-    """Return a summary made of these parts, then the facts and notes, then the methods paragraph.
+    """Return a summary made of these parts, then the notes, the facts and the methods paragraph.
 
     The `parts` are printed as they are, and the rest is wrapped. An empty section is left out.
     """
-    lines = [f"{name}: {text}." for name, text in facts.items()] + notes
+    lines = [f"{name}: {text}." for name, text in facts.items()]
     wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
-    sections = [*parts, "\n".join(map(wrapper.fill, lines))]
+    sections = [*parts, *("\n".join(map(wrapper.fill, texts)) for texts in (notes, lines))]
     if methods:
         introduced = f"For a methods section: {methods}"
         sections.append(textwrap.fill(introduced, 100, break_on_hyphens=False))
