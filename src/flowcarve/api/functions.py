@@ -150,25 +150,19 @@ def infer(
             "lasso-cv" or "screen(k=3)"; a function `(X, y)`; a scikit-learn estimator; or a
             list of the names of terms that you chose by eye.
         family: "gaussian", "binomial", "poisson", "negative-binomial" or "cox".
-        sigma: The noise's standard deviation, if it is known and is the same in every row.
-        intercept: Whether to fit an intercept, which is not reported. Cox models ignore it.
-        level: The intervals' coverage.
-        method: "direct" scans each coefficient's line. "probes" is Monte Carlo: it simulates
-            responses along the line. "flow" also trains the paper's normalising flow. "auto" scans
-            wherever it can.
-        seed: Fixes every random draw.
         keep: Names of terms that are in every model. They are not penalised, and are reported.
-        robust: Whether the standard errors come from a sandwich estimator, which allows for
-            variances other than the model's. By default they do for a Gaussian response, Poisson
-            counts, successes out of trials, and any weights.
-        clusters: A label for each row. Rows with the same label may be dependent.
-        offset: For counts, a number for each row that is added to the log of its mean.
+
+    Args: The study's design
         weights: A sampling weight for each row. With `robust=False` or `sigma` they are precision
             weights, as in R's `lm` and `glm`.
         frequency_weights: A whole number for each row, which stands for that many equal rows.
+        clusters: A label for each row. Rows with the same label may be dependent.
         strata: For survival times, a label for each row. Each stratum has its own baseline hazard.
         absorb: For a Gaussian response, a label for each row, or a frame of several. Each label
             has a fixed effect in every model, which is not reported.
+        offset: For counts, a number for each row that is added to the log of its mean.
+
+    Args: Missing values and codes
         impute: Impute the missing predictors this many times, such as 20, by chained equations.
             One selection is made across all the imputations. Rows with no response are left out.
         drop_missing: Drop the rows that have a missing value, and count them in the summary. With
@@ -177,32 +171,46 @@ def infer(
             of such lists by column, such as `{"age": [999]}`.
         real_values: Values that look like a code for a missing value or like a total, but are real.
             They take the same forms as `missing_values`, and "all" stands for every value.
+
+    Args: Another kind of answer (none is needed)
+        level: The intervals' coverage.
         target: What each coefficient is adjusted for. "full" adjusts for every candidate term.
             "adjusted" adjusts for the columns that predict its term, and for the clear effects.
             "selected" adjusts for the other selected terms, and "marginal" for the kept terms
             alone. "auto" is "full" if there are enough rows and events, and otherwise "adjusted";
             but it is "selected" if the selector builds its own columns.
+        robust: Whether the standard errors come from a sandwich estimator, which allows for
+            variances other than the model's. By default they do for a Gaussian response, Poisson
+            counts, successes out of trials, and any weights.
+        sigma: The noise's standard deviation, if it is known and is the same in every row.
+        intercept: Whether to fit an intercept, which is not reported. Cox models ignore it.
         randomize: Select on y plus added noise. This is the added noise's variance, as a share of
             the variance of y's own noise.
         hybrid: Whether to bound the intervals' length. They then cover on average over selections.
             By default they are bounded for a winner, a subgroup, a cut point, collinear columns,
             and wherever "auto" takes the selected target.
         global_test: Also test that every selected coefficient is 0.
-        mle: Also find the selective MLE, with Wald intervals.
         joint: Also find the joint confidence set of the selected coefficients.
+        mle: Also find the selective MLE, with Wald intervals.
+
+    Args: How the work is done
+        seed: Fixes every random draw.
+        jobs: Cores to use; -1 is all. The answer does not depend on it.
+        progress: Show a progress bar if the work is slow.
+        track: A folder in which to keep an MLflow run of this call.
+        method: "direct" scans each coefficient's line. "probes" is Monte Carlo: it simulates
+            responses along the line. "flow" also trains the paper's normalising flow. "auto" scans
+            wherever it can.
+        scan: "coarse" calls the selector a fifth as often as "fine" and "auto", which are the same.
+            It can miss a narrow piece of the selection.
         tolerance: Make Monte Carlo draws until the standard error of a p-value p is under this
             times sqrt(max(p, 0.05)).
         max_probes: The most Monte Carlo draws for one term. The default is 200,000, or 50,000 in
             the light recipe.
-        scan: "coarse" calls the selector a fifth as often as "fine" and "auto", which are the same.
-            It can miss a narrow piece of the selection.
         sampler: How whole responses are drawn given the selection: by "rejection" sampling or by
             Markov "chains". "auto" uses rejection where it is cheap.
         recipe: The settings for sampling and for training a flow: "default", "light" or "paper".
             "auto" is "light" if the selector is costly.
-        jobs: Cores to use; -1 is all. The answer does not depend on it.
-        progress: Show a progress bar if the work is slow.
-        track: A folder in which to keep an MLflow run of this call.
 
     Raises:
         FlowcarveError: The input is bad or the analysis cannot be done; the message says why.

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections import Counter
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -38,8 +39,8 @@ PASS_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
 TRAINING_VIEW = "#/experiments?workflowType=machine_learning"
 SELECT_HELP = (
     f"{', '.join(selection.short_names())}, with any settings in brackets, as in "
-    '"stepwise(criterion=bic)"; or module:function. "by-eye([a, b])" names terms that you chose '
-    "by looking."
+    '"stepwise(criterion=bic)"; or module:function. '
+    r'"by-eye(\[a, b])" names terms that you chose by looking.'  # a bare bracket is markup
 )
 FAMILY_HELP = (
     f"{', '.join(families.NAMES)}. Default: cox with an event, binomial with trials or a text "
@@ -69,6 +70,13 @@ LISTS = (
 
 Text = str | None
 Names = list[str] | None
+# Each of these declares a flag under a heading of `--help`.
+ForResponse = partial(Option, rich_help_panel="Survival times, trials and counts")
+ForDesign = partial(Option, rich_help_panel="The study's design")
+ForValues = partial(Option, rich_help_panel="Missing values and codes")
+ForQuestions = partial(Option, rich_help_panel="Questions after the fit")
+ForAnswer = partial(Option, rich_help_panel="Another kind of answer (none is needed)")
+ForWork = partial(Option, rich_help_panel="How the work is done")
 
 
 class OnceEach(TyperCommand):
@@ -106,58 +114,76 @@ def infer(
     file: Annotated[Path, Argument(help="CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")],
     select: Annotated[str, Option(help=SELECT_HELP)],
     response: Annotated[Text, Option(help="The response's column.")] = None,
-    event: Annotated[Text, Option(help="With times: 1 for an event, 0 if censored.")] = None,
-    entry: Annotated[Text, Option(help="With times: when each row comes to be at risk.")] = None,
-    trials: Annotated[Text, Option(help="With successes: the number of trials.")] = None,
-    weights: Annotated[Text, Option(help="A column of sampling weights.")] = None,
-    frequency_weights: Annotated[
-        Text, Option(help="A column of the number of equal rows that each stands for.")
-    ] = None,
-    strata: Annotated[Names, Option(help="With times: columns that make the strata.")] = None,
-    absorb: Annotated[Names, Option(help="Columns whose values have fixed effects.")] = None,
-    offset: Annotated[Text, Option(help="For counts: a column added to the log mean.")] = None,
-    exposure: Annotated[Text, Option(help="For counts: a column whose log is the offset.")] = None,
-    formula: Annotated[Text, Option(help=FORMULA_HELP)] = None,
     predictors: Annotated[Names, Option(help=PREDICTORS_HELP)] = None,
-    keep: Annotated[Names, Option(help=KEEP_HELP)] = None,
-    text: Annotated[Names, Option(help="Columns to take as levels, exactly as written.")] = None,
-    robust: Annotated[bool | None, Option(help=ROBUST_HELP)] = None,
-    clusters: Annotated[Text, Option(help="A column whose values group dependent rows.")] = None,
+    formula: Annotated[Text, Option(help=FORMULA_HELP)] = None,
     family: Annotated[Text, Option(help=FAMILY_HELP)] = None,
+    keep: Annotated[Names, Option(help=KEEP_HELP)] = None,
     out: Annotated[Path, Option(help=OUT_HELP)] = Path("flowcarve-out"),
-    sigma: Annotated[float | None, Option(help="The noise's standard deviation, if known.")] = None,
-    intercept: Annotated[bool, Option(help="Fit an intercept.")] = True,
-    level: Annotated[float, Option(help="The intervals' coverage.")] = 0.95,
-    method: Annotated[str, Option(help="auto, direct, probes or flow.")] = "auto",
-    seed: Annotated[int, Option(help="Fixes every random draw.")] = 0,
-    target: Annotated[str, Option(help="auto, full, adjusted, selected or marginal.")] = "auto",
-    randomize: Annotated[float, Option(help="Select with noise of this times sigma^2.")] = 0.0,
-    hybrid: Annotated[bool | None, Option(help=HYBRID_HELP)] = None,
-    global_test: Annotated[bool, Option("--global-test", help="Test all terms at once.")] = False,
-    mle: Annotated[bool, Option("--mle", help="Find the selective MLE.")] = False,
-    joint: Annotated[bool, Option("--joint", help="Find the joint confidence set.")] = False,
-    tolerance: Annotated[float, Option(help=TOLERANCE_HELP)] = 0.02,
-    max_probes: Annotated[int | None, Option(help=MAX_PROBES_HELP)] = None,
-    scan: Annotated[str, Option(help="auto, fine or coarse.")] = "auto",
-    sampler: Annotated[str, Option(help="auto, rejection or chains.")] = "auto",
-    recipe: Annotated[str, Option(help="auto, default, light or paper.")] = "auto",
-    contrast: Annotated[Names, Option(help='Also test a combination: "a - 2 * b = 1".')] = None,
-    compare: Annotated[Names, Option(help="Also compare each two levels of a factor.")] = None,
-    curve: Annotated[Names, Option(help="Also draw the fitted curve of a predictor.")] = None,
-    at: Annotated[Names, Option(help='For --compare and --curve: "sex=F,M".')] = None,
-    adjust: Annotated[Text, Option(help="For --compare: holm.")] = None,
-    predict: Annotated[Path | None, Option(help="Also predict the rows of this file.")] = None,
-    reference: Annotated[
-        Path | None, Option(help="A file with a row to compare those with.")
-    ] = None,
-    scale: Annotated[Text, Option(help="For --predict and --curve: response or link.")] = None,
     export: Annotated[list[Path] | None, Option(help=EXPORT_HELP)] = None,
-    impute: Annotated[int | None, Option(help=IMPUTE_HELP)] = None,
-    drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
-    missing_values: Annotated[Names, Option(help=MISSING_HELP)] = None,
-    real_values: Annotated[Names, Option(help=REAL_HELP)] = None,
-    jobs: Annotated[int, Option(help="Cores to use; -1 is all.")] = -1,
-    track: Annotated[bool, Option("--track", help="Log an MLflow run in --out.")] = False,
+    event: Annotated[Text, ForResponse(help="With times: 1 for an event, 0 if censored.")] = None,
+    entry: Annotated[
+        Text, ForResponse(help="With times: when each row comes to be at risk.")
+    ] = None,
+    trials: Annotated[Text, ForResponse(help="With successes: the number of trials.")] = None,
+    offset: Annotated[Text, ForResponse(help="For counts: a column added to the log mean.")] = None,
+    exposure: Annotated[
+        Text, ForResponse(help="For counts: a column whose log is the offset.")
+    ] = None,
+    weights: Annotated[Text, ForDesign(help="A column of sampling weights.")] = None,
+    frequency_weights: Annotated[
+        Text, ForDesign(help="A column of the number of equal rows that each stands for.")
+    ] = None,
+    clusters: Annotated[Text, ForDesign(help="A column whose values group dependent rows.")] = None,
+    strata: Annotated[Names, ForDesign(help="With times: columns that make the strata.")] = None,
+    absorb: Annotated[Names, ForDesign(help="Columns whose values have fixed effects.")] = None,
+    impute: Annotated[int | None, ForValues(help=IMPUTE_HELP)] = None,
+    drop_missing: Annotated[
+        bool, ForValues("--drop-missing", help="Drop incomplete rows.")
+    ] = False,
+    missing_values: Annotated[Names, ForValues(help=MISSING_HELP)] = None,
+    real_values: Annotated[Names, ForValues(help=REAL_HELP)] = None,
+    text: Annotated[Names, ForValues(help="Columns to take as levels, exactly as written.")] = None,
+    contrast: Annotated[
+        Names, ForQuestions(help='Also test a combination: "a - 2 * b = 1".')
+    ] = None,
+    compare: Annotated[
+        Names, ForQuestions(help="Also compare each two levels of a factor.")
+    ] = None,
+    curve: Annotated[Names, ForQuestions(help="Also draw the fitted curve of a predictor.")] = None,
+    at: Annotated[Names, ForQuestions(help='For --compare and --curve: "sex=F,M".')] = None,
+    adjust: Annotated[Text, ForQuestions(help="For --compare: holm.")] = None,
+    predict: Annotated[
+        Path | None, ForQuestions(help="Also predict the rows of this file.")
+    ] = None,
+    reference: Annotated[
+        Path | None, ForQuestions(help="A file with a row to compare those with.")
+    ] = None,
+    scale: Annotated[
+        Text, ForQuestions(help="For --predict and --curve: response or link.")
+    ] = None,
+    level: Annotated[float, ForAnswer(help="The intervals' coverage.")] = 0.95,
+    target: Annotated[str, ForAnswer(help="auto, full, adjusted, selected or marginal.")] = "auto",
+    robust: Annotated[bool | None, ForAnswer(help=ROBUST_HELP)] = None,
+    sigma: Annotated[
+        float | None, ForAnswer(help="The noise's standard deviation, if known.")
+    ] = None,
+    intercept: Annotated[bool, ForAnswer(help="Fit an intercept.")] = True,
+    randomize: Annotated[float, ForAnswer(help="Select with noise of this times sigma^2.")] = 0.0,
+    hybrid: Annotated[bool | None, ForAnswer(help=HYBRID_HELP)] = None,
+    global_test: Annotated[
+        bool, ForAnswer("--global-test", help="Test all terms at once.")
+    ] = False,
+    joint: Annotated[bool, ForAnswer("--joint", help="Find the joint confidence set.")] = False,
+    mle: Annotated[bool, ForAnswer("--mle", help="Find the selective MLE.")] = False,
+    seed: Annotated[int, ForWork(help="Fixes every random draw.")] = 0,
+    jobs: Annotated[int, ForWork(help="Cores to use; -1 is all.")] = -1,
+    track: Annotated[bool, ForWork("--track", help="Log an MLflow run in --out.")] = False,
+    method: Annotated[str, ForWork(help="auto, direct, probes or flow.")] = "auto",
+    scan: Annotated[str, ForWork(help="auto, fine or coarse.")] = "auto",
+    tolerance: Annotated[float, ForWork(help=TOLERANCE_HELP)] = 0.02,
+    max_probes: Annotated[int | None, ForWork(help=MAX_PROBES_HELP)] = None,
+    sampler: Annotated[str, ForWork(help="auto, rejection or chains.")] = "auto",
+    recipe: Annotated[str, ForWork(help="auto, default, light or paper.")] = "auto",
 ) -> None:
     """Select terms from a table, and infer their coefficients."""
     # This must come first, while the only local names are the parameters.
