@@ -24,38 +24,43 @@ nav:
   - README.md
   - Start:
       - docs/idea.md
-      - Tutorial: docs/tutorial.md
       - The guarantee: docs/guarantee.md
-  - Your question:
-      - Which predictors matter?: docs/choose.md
-      - What is a treatment's effect?: docs/examples/treatment.md
+  - Tasks:
+      - docs/tasks/predictors.md
+      - docs/tasks/treatment.md
+      - docs/tasks/survival.md
       - docs/tasks/missing.md
       - docs/tasks/repeated.md
-      - A contrast, a prediction or a curve: docs/questions.md
-      - Outliers, a cut point, the best arm: docs/choices.md
-      - docs/estimates.md
+      - docs/tasks/survey.md
+      - docs/tasks/wide.md
+      - docs/tasks/best.md
       - docs/tasks/markers.md
-      - docs/clusters.md
-      - docs/simulated.md
-  - Your data:
+      - docs/tasks/simulated.md
+      - docs/tasks/paper.md
+  - Look up:
+      - docs/reference.md
+      - docs/command.md
       - docs/data.md
-      - Responses: docs/families.md
+      - docs/formulas.md
+      - docs/families.md
       - Weights, clusters and strata: docs/designs.md
-      - docs/examples/pipeline.md
-      - docs/examples/panel.md
-      - docs/examples/survival.md
-      - docs/examples/strata.md
-      - docs/examples/cells.md
+      - docs/selectors.md
+      - Outliers and other choices: docs/choices.md
+      - docs/options.md
+      - docs/results.md
+      - docs/questions.md
+      - docs/estimates.md
+      - docs/clusters.md
+      - docs/limits.md
+  - Methods and measurements:
+      - docs/method.md
+      - docs/accuracy.md
+      - docs/speed.md
   - The paper:
       - docs/reproduction.md
       - docs/workflow.md
       - config/README.md
       - results/README.md
-  - Look up:
-      - docs/api.md
-      - docs/reference.md
-      - docs/method.md
-      - docs/accuracy.md
-      - docs/speed.md
+      - docs/cells.md
   - CHANGELOG.md
   - CONTRIBUTING.md

@@ -11,14 +11,11 @@ import scanpy as sc
 from helpers import ROOT
 
 pytestmark = pytest.mark.slow
-PAGES = [ROOT / "README.md"]
-TASKS = "idea", "tutorial", "questions", "choices", "estimates", "clusters", "simulated"
-PAGES += [ROOT / f"docs/{name}.md" for name in TASKS]
-PAGES += [page for page in sorted(ROOT.glob("docs/examples/*.md")) if page.stem != "cells"]
-PAGES += [page for page in sorted(ROOT.glob("docs/tasks/*.md")) if page.stem != "markers"]
-PAGES += [
-    pytest.param(ROOT / f"docs/{name}.md", marks=pytest.mark.long)
-    for name in ("examples/cells", "tasks/markers")
+LONG = "cells", "markers"
+PAGES = [
+    pytest.param(page, marks=[pytest.mark.long] * (page.stem in LONG))
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if "```text" in page.read_text() and "```python" in page.read_text() and page.stem != "workflow"
 ]
 
 
