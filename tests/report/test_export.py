@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import infer
 from responses import draw
+from statsmodels.datasets import grunfeld
 
 import flowcarve
 from flowcarve import FlowcarveError
@@ -123,3 +124,14 @@ def test_an_interval_that_runs_off_gets_an_arrow():
 def test_an_empty_table_says_so(tmp_path, ending):
     result = infer(np.arange(20.0), np.arange(20) % 3, "lasso(1e6)")
     assert "Nothing was selected" in str(exported(result, tmp_path, ending))
+
+
+def test_an_export_names_the_design_and_explains_an_estimate_outside_its_interval(tmp_path):
+    firms = grunfeld.load_pandas().data.assign(decade=lambda data: (data.year - 1945) / 10)
+    fixed = "log(invest) ~ log(value) + log(capital) + decade + I(decade**2)"
+    result = flowcarve.infer_formula(f"{fixed} + (1 + decade | firm)", firms, "stepwise")
+    result.export(tmp_path / "table.md")
+    text = (tmp_path / "table.md").read_text()
+    assert "220 observations" in text
+    assert "random effects for each firm (Intercept, decade)" in text
+    assert "can lie outside its selective interval" in text

@@ -6,7 +6,7 @@ import pytest
 from helpers import selected
 from responses import frozen
 
-from flowcarve import Lasso, LassoCV, Stepwise
+from flowcarve import Lasso, LassoCV, Stepwise, infer_formula
 
 SELECTORS = [
     Lasso(0.2),
@@ -71,5 +71,5 @@ def test_stepwise_on_insurance(real_data):
 def test_stepwise_that_keeps_every_strong_term_is_not_said_to_ignore_y(real_data):
     frame = pd.read_csv(real_data / "tables/insurance.csv")
     formula = "Claims ~ C(District) + Group + Age + offset(log(Holders))"
-    result = flowcarve.infer_formula(formula, frame, "stepwise", family="poisson")
+    result = infer_formula(formula, frame, "stepwise", family="poisson")
     assert not result.details.notes

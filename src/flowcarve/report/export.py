@@ -157,6 +157,7 @@ def _notes(findings: Findings, table: pd.DataFrame, entries: list[TableLine]) ->
             f"{phrases.event(details)}"
         )
     sentences = [
+        f"{phrases.what_was_fitted(details)}.",
         f"{opening}; naive ones ignore that.",
         table.attrs.get("meaning") or f"Each coefficient is {phrases.meaning(details)}.",
         f"{phrases.guarantee(details)}.",
@@ -170,6 +171,8 @@ def _notes(findings: Findings, table: pd.DataFrame, entries: list[TableLine]) ->
         sentences.append("The p-values, but not the intervals, have Holm's adjustment.")
     if text_tables.has_corrections(table):
         sentences.append(f"A corrected value is {phrases.CORRECTED}.")
+    if ((table.estimate < table.ci_low) | (table.estimate > table.ci_high)).any():
+        sentences.append(phrases.OUTSIDE)
     notes = [" ".join(sentences)]
 
     caveat_text = " ".join(caveats(findings, of_rows=table is findings.table))

@@ -85,7 +85,7 @@ def facts(findings: Findings) -> dict[str, str]:
     by_label |= _variance_facts(details)
     if details.offset:
         by_label["Offset"] = details.offset
-    if details.classes:
+    if details.classes and tuple(details.classes) not in (("0", "1"), ("0.0", "1.0")):
         by_label["Response"] = f"{details.classes[1]!r} is 1 and {details.classes[0]!r} is 0"
     if details.text_columns:
         by_label["Text columns"] = "; ".join(
@@ -273,8 +273,8 @@ def _describe_imputations(details: Details) -> str:
     if not details.imputer:  # a value that is the same in every imputation cannot be seen
         listed = f"at least {listed}" if listed else "none that differ"
     return (
-        f"{details.imputations} times, assuming that values are {AT_RANDOM}. The columns, with "
-        f"their numbers of values, are {listed}"
+        f"{details.imputations} times, assuming that values are {AT_RANDOM}. The numbers of "
+        f"missing values were: {listed}"
     )
 
 

@@ -78,11 +78,12 @@ BY_EYE = (
     "The terms were chosen by eye, so the p-values and intervals are simultaneous over all the "
     "coefficients of the model with every candidate"
 )
-AT_RANDOM = "missing at random"
-CORRECTED = (
-    "the estimate less its selection bias, which is taken at the value that a first such "
-    "correction gives"
+OUTSIDE = (
+    "An estimate can lie outside its selective interval, since that of a term which was only just "
+    "selected is biased."
 )
+AT_RANDOM = "missing at random"
+CORRECTED = "the estimate less most of the bias that the selection adds to it"
 # The authors, year and source of each work that can be cited. A capitalised key names a selector.
 WORKS = {
     "flow": ("Liu and Panigrahi", 2025, "arXiv:2506.01150"),
@@ -130,7 +131,7 @@ def event(details: Details) -> str:
     """Return a phrase for the selection event that the inference conditions on."""
     if details.target == "selected":
         return details.event
-    text = f"{details.event}, one term at a time"
+    text = f"{details.event}, separately for each term"
     if details.target == "adjusted":
         text += ", and the same effects being clear"
     return text
@@ -141,7 +142,7 @@ def assumption(details: Details) -> str:
     if details.kind in KINDS:
         return KINDS[details.kind].assumption
     text = _assumption_on_rows(details)
-    return f"that the imputed values were {AT_RANDOM}, and {text}" if details.imputations else text
+    return f"{text}, and values that are {AT_RANDOM}" if details.imputations else text
 
 
 def _assumption_on_rows(details: Details) -> str:
@@ -196,12 +197,16 @@ class Citations:
         return f"{'. '.join(sentences)}.{references}"
 
 
+def what_was_fitted(details: Details) -> str:
+    """Return a sentence, without its full stop, on the model, the data's size and the design."""
+    if details.kind in KINDS:
+        return KINDS[details.kind].opening.format(details.rows)
+    return f"We fitted {_describe_model(details)}{_describe_design(details)}"
+
+
 def methods(details: Details) -> str:
     """Return a paragraph for a paper's methods section, with its references."""
-    if details.kind in KINDS:
-        opening = KINDS[details.kind].opening.format(details.rows)
-    else:
-        opening = f"We fitted {_describe_model(details)}{_describe_design(details)}"
+    opening = what_was_fitted(details)
     cite = Citations()
     if details.imputations:
         opening += (
@@ -291,7 +296,9 @@ def _describe_design(details: Details) -> str:
     if details.absorbed:
         parts.append(f"fixed effects of {' and '.join(details.absorbed)}")
     if details.groups:
-        parts.append(f"random effects of {' and '.join(details.groups)}")
+        for group in details.groups:
+            effects = [a for g, a, b, _ in details.variance_components if g == group and a == b]
+            parts.append(f"random effects for each {group} ({', '.join(effects)})")
         parts.append("Satterthwaite's degrees of freedom")
     if details.strata:
         parts.append(f"{details.strata} strata")
