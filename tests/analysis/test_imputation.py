@@ -192,6 +192,7 @@ def test_every_output_says_what_was_imputed(tmp_path):
     assert loaded.summary() == result.summary()
     assert loaded.details.imputed == INCOMPLETE[["a", "g"]].isna().sum().to_dict()
     for text in (result.summary(), (tmp_path / "table.md").read_text()):
+        text = " ".join(text.split())
         assert "missing at random" in text
         assert f"a ({INCOMPLETE.a.isna().sum()})" in text
         assert "Missing information" in text
