@@ -20,6 +20,7 @@ from flowcarve.models.base import Line
 from flowcarve.selection.event import Event, FromEach
 
 FIRST_NODES = 16
+MOST_SETTINGS = 50  # with more, too many could win at each point for the interpolation to pay
 MOST_CONTENDERS = 5  # with more settings that could win, another node is cheaper than trying them
 SAFETY = 4.0  # multiplies the bound on the interpolation's error
 SPARE = 1  # settings past the last contender, whose losses a new node also finds
@@ -33,7 +34,10 @@ def with_few_tunings(event: Event, line: Line) -> Event:
     The event of a whole selection is left as it is, since its selector has a quicker test for that.
     """
     own = event.of(line.name)
-    if event.selector.tuning and isinstance(own, FromEach) and (own.groups or own.condition):
+    tuning = event.selector.tuning
+    if tuning is None or len(tuning.selectors) > MOST_SETTINGS:
+        return event
+    if isinstance(own, FromEach) and (own.groups or own.condition):
         return Interpolated(event.selector, event.choice, own)
     return event
 
@@ -137,6 +141,7 @@ def contenders(nodes: dict[float, Floats], s: Floats) -> Bools:
             ties_an_earlier = np.tril((chords == 0) & (errors[gap] == 0), -1)
             could_win[inside] = ~((chords > errors[gap]) | ties_an_earlier).any(axis=2)
             could_win[inside] &= ~np.isnan(found[gap : gap + 2]).all(axis=0)
+    could_win[~could_win.any(axis=1)] = True  # as rounding could leave it, in a tie of three
     winners = np.nanargmin(found[above[is_node]], axis=1)
     could_win[is_node] = winners[:, None] == np.arange(found.shape[1])
     return could_win
