@@ -106,4 +106,5 @@ def test_every_template_is_in_the_hash_of_an_analysis(tmp_path, monkeypatch):
         template.write_text(template.read_text() + " ")
         hashes.append(fresh_hash())
     fingerprint._read.cache_clear()
-    assert len(set(hashes)) == 4
+    assert len(hashes) > 1
+    assert len(set(hashes)) == len(hashes)
