@@ -112,7 +112,7 @@ def test_pbmc3k_served_as_the_papers_data(real_data, host, tmp_path):
             {"data": [tmp_path / "out/work/pbmc/cells.zip"], "rows": [tmp_path / "rows"]},
             outputs,
             NoSettings(),
-            Record("", ""),
+            Record("", "", tags={"study": "pbmc"}),
             1,
         )
     )
