@@ -8,7 +8,7 @@ The steps themselves are in `flowcarve.analysis`.
 
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any, TypeVar
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -25,6 +25,7 @@ from flowcarve.analysis.options import Options
 from flowcarve.analysis.plan import plan
 from flowcarve.analysis.prepare import prepare
 from flowcarve.analysis.select import select
+from flowcarve.api.tracking import run_with_tracking
 from flowcarve.core.errors import FlowcarveError, check_whole
 from flowcarve.core.progress import slow_step
 from flowcarve.core.storage import PathLike
@@ -42,7 +43,6 @@ from flowcarve.result.regression import Result
 from flowcarve.selection.base import Procedure
 from flowcarve.selection.names import as_procedure
 
-AnyResult = TypeVar("AnyResult", Result, ClusterResult)
 SELECTING = "selecting. A selector's first use on a machine compiles it, for up to half a minute."
 
 
@@ -221,7 +221,7 @@ def infer(
         options = Options(**{field.name: arguments[field.name] for field in fields(Options)})
         return run_regression(X, y, as_procedure(selector), options)
 
-    return _run_with_tracking(run, track, family=family, level=level, seed=seed)
+    return run_with_tracking(run, track, family=family, level=level, seed=seed)
 
 
 def infer_formula(formula: str, data: Any, selector: Any, **options: Any) -> Result:
@@ -332,7 +332,7 @@ def infer_estimates(
             )
         return run_on_estimates(given.estimates, given.fewest_degrees(), selector, options)
 
-    return _run_with_tracking(run, track, level=level, seed=seed)
+    return run_with_tracking(run, track, level=level, seed=seed)
 
 
 def infer_clusters(
@@ -389,7 +389,7 @@ def infer_clusters(
             points = Points.of(features, sigma, component_count)
         return run_clustering(points, clusterer, options)
 
-    return _run_with_tracking(run, track, level=level, seed=seed)
+    return run_with_tracking(run, track, level=level, seed=seed)
 
 
 def infer_simulated(
@@ -447,15 +447,4 @@ def infer_simulated(
             analysis_plan = simulated.plan(experiment, nulls, simulations, options)
             return Result(simulated.answer(analysis_plan))
 
-    return _run_with_tracking(run, track, level=level, seed=seed)
-
-
-def _run_with_tracking(
-    run: Callable[[], AnyResult], track: PathLike | None, **params: object
-) -> AnyResult:
-    """Return `run()`. If `track` is a folder, keep an MLflow run there, with these parameters."""
-    if track is None:
-        return run()
-    from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite
-
-    return tracked(track, {name: str(value) for name, value in params.items()}, run)
+    return run_with_tracking(run, track, level=level, seed=seed)

@@ -7,6 +7,7 @@ from typing import Any
 from flowcarve import __version__
 from flowcarve.analysis import markers as steps
 from flowcarve.analysis.options import Options
+from flowcarve.api.tracking import run_with_tracking
 from flowcarve.core.errors import FlowcarveError, check_between
 from flowcarve.core.progress import progress_bar
 from flowcarve.core.storage import PathLike
@@ -114,12 +115,7 @@ def infer_markers(
         store(found[0], key_added or KEY, clustering.labels, tables, more)
         return Markers(found[0], key_added)
 
-    if track is None:
-        markers = run()
-    else:
-        from flowcarve.tracking.analyses import tracked  # only tracking needs filelock and sqlite
-
-        markers = tracked(track, {"level": str(level), "seed": str(seed)}, run)
+    markers = run_with_tracking(run, track, level=level, seed=seed)
     if progress:
         where = f"{markers.labels.nunique()} clusters are in obs[{markers.labels.name!r}]."
         notes = found[0].uns[key_added or KEY]["notes"]

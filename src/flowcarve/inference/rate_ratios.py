@@ -23,6 +23,7 @@ from scipy import sparse, special
 
 from flowcarve.core.arrays import Floats, Ints
 from flowcarve.core.sparse_sums import column_moments, row_totals
+from flowcarve.models.count_splitting import fitted_rates
 
 WELL_COUNTED = 10  # the counts that a gene must be expected to have in each set, to set the centre
 FEWEST_FOR_A_CENTRE = 50  # such genes
@@ -170,9 +171,7 @@ def _side(side: Floats, moments: Floats, powers: list[Floats]) -> tuple[Floats, 
     """
     totals, squares, products = (side @ moment for moment in moments[:3])
     cells, depth, squared_depth = (side @ power for power in powers)
-    rates = totals / np.maximum(depth, 1)
-    residuals = np.maximum(squares - 2 * rates * products + rates**2 * squared_depth, 0)
-    left = 1 - squared_depth / np.maximum(depth, 1) ** 2  # what fitting the rate leaves of them
+    _, residuals, left = fitted_rates(totals, squares, products, depth, squared_depth)
     # A single cell has no residual, and its squared count is the most that its variance can be.
-    variances = np.where(cells > 1, residuals / np.maximum(left, 1e-9), squares)
+    variances = np.where(cells > 1, residuals.clip(0) / np.maximum(left, 1e-9), squares)
     return cells, depth, totals, variances

@@ -166,7 +166,7 @@ class Scan:
             raise FlowcarveError(UNREPEATABLE)
 
 
-def has_tie(event: Event, lines: list[Line], threads: int = 1) -> bool:
+def has_tie(event: Event, lines: list[Line], threads: int) -> bool:
     """Return whether the least step along one of the lines changes the selection."""
     steps = np.array([-10 * TIED, 10 * TIED])
     rng = stream("tie")

@@ -60,10 +60,20 @@ def dispersions(counts: sparse.csr_matrix, groups: Ints, batches: Ints) -> Float
         depth, squared_depth = (
             np.bincount(groups[rows], depths[rows] ** power, count)[:, None] for power in (1, 2)
         )
-        rates = totals / np.maximum(depth, 1)
-        # Fitting the rate takes this share from the residuals' sum of squares.
-        left = 1 - squared_depth / np.maximum(depth, 1) ** 2
-        residuals = squares - 2 * rates * products + rates**2 * squared_depth
+        rates, residuals, left = fitted_rates(totals, squares, products, depth, squared_depth)
         excess += residuals - left * totals
         squared_means += left * rates**2 * squared_depth
     return np.maximum(excess / np.maximum(squared_means, 1e-300), LEAST_DISPERSION)
+
+
+def fitted_rates(
+    totals: Floats, squares: Floats, products: Floats, depth: np.ndarray, squared_depth: np.ndarray
+) -> tuple[Floats, Floats, Floats]:
+    """Return each gene's rate, its residual sum of squares, and the share that fitting leaves.
+
+    The arguments are sums over a set of cells: of the counts, their squares, their products with
+    the depths, the depths, and the squared depths.
+    """
+    rates = totals / np.maximum(depth, 1)
+    residuals = squares - 2 * rates * products + rates**2 * squared_depth
+    return rates, residuals, 1 - squared_depth / np.maximum(depth, 1) ** 2

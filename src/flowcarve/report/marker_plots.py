@@ -44,7 +44,7 @@ def dot_plot(findings: MarkerFindings, count: int) -> Figure:
         cmap="RdBu_r",
         vmin=-WIDEST_CHANGE,
         vmax=WIDEST_CHANGE,
-        edgecolors=np.where((shown.fdr < FDR) & (shown.score > 0), "black", "none").tolist(),
+        edgecolors=np.where(shown.index.isin(findings.markers.index), "black", "none").tolist(),
         linewidths=0.7,
     )
     names = [shortened(_cluster_name(findings, name), LONGEST_NAME) for name in clusters]

@@ -4,6 +4,7 @@ scanpy keeps each statistic in `uns` as a record array, with a field for each cl
 genes in that cluster's order of scores. The shares of expressing cells are frames, by gene.
 """
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -116,7 +117,7 @@ class Markers:
 
         storage.write_text(path, render(self._findings))
 
-    @property
+    @cached_property
     def _findings(self) -> marker_summary.MarkerFindings:
         stored = self._stored
         return marker_summary.MarkerFindings(

@@ -287,8 +287,7 @@ class LassoSupport(ColumnSelector):
         """Return each response's choice at the penalty with its `index`."""
         alpha = batch.alphas[np.arange(len(index)), index]
         beta = self.solver.coefficients(batch.Y, batch.scores, alpha)
-        # What is left below this is the solver's rounding, as on one of two duplicate columns.
-        active = self.solver.strengths(beta) * self.norms > 1e-9 * alpha[:, None]
+        active = self._is_active(beta, alpha)
         if self.relative:  # the first alpha selects nothing, whatever the solver's tolerance
             active[index == 0] = False
         return np.asarray(active * np.sign(beta) if self.signs else active, dtype=np.int8)
@@ -314,6 +313,11 @@ class LassoSupport(ColumnSelector):
         if same.any():
             same[same] = (self._choices(batch[same]) == choice).all(axis=1)
         return same
+
+    def _is_active(self, beta: Floats, alphas: Floats) -> Bools:
+        """Return a mask of the coefficients that are not 0. `alphas` has each fit's penalty."""
+        # What is left below this is the solver's rounding, as on one of two duplicate columns.
+        return self.solver.strengths(beta) * self.norms > 1e-9 * alphas[..., None]
 
     def _choices(self, batch: Batch) -> Ints:
         return self.support(batch, self.penalty_index(batch))
@@ -344,7 +348,7 @@ class ByCriterion(LassoSupport):
         beta = self.solver.path(batch.scores, batch.alphas)
         # This is the residual sum of squares, less that of the empty model.
         errors = (beta * (beta @ self.gram - 2 * batch.scores[:, None])).sum(axis=2)
-        is_active = self.solver.strengths(beta) * self.norms > 1e-9 * batch.alphas[..., None]
+        is_active = self._is_active(beta, batch.alphas)
         is_active[:, 0] = False  # the first alpha selects nothing, whatever the solver's tolerance
         best = (errors + self.cost_a_column * is_active.sum(axis=2)).argmin(axis=1)
         return is_active[np.arange(len(best)), best].astype(np.int8)

@@ -32,12 +32,12 @@ def write_markers(cells: AnnData, folder: Path) -> None:
     The map is the cells' own UMAP if they have one.
     """
     markers = Markers(cells)
-    write_csv(folder / "genes.csv", markers.table)
+    findings = markers._findings
+    write_csv(folder / "genes.csv", findings.table)
     labels = markers.labels.astype(object).rename("cluster")
     write_csv(folder / "clusters.csv", labels.rename_axis("cell").reset_index())
     figures.save(markers.plot(), folder / "markers.png", folder / "markers.pdf")
     markers.report(folder / "report.html")
-    findings = markers._findings
     if "X_umap" in cells.obsm:
         coordinates = np.asarray(cells.obsm["X_umap"])
     else:

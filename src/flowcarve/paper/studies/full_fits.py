@@ -49,14 +49,14 @@ def score(variant: str, truth: Truth, y: Floats, selector: Any, options: Given) 
     units = np.arange(len(X)) if shape.groups is None else shape.groups
     is_selecting = units % 2 == 0 if variant == "split" else units >= 0
 
-    def analysis(rows: np.ndarray, columns: Any, chosen_by: Any) -> pd.DataFrame:
-        return _table(shape.fit, X.loc[rows, columns], y[rows], units[rows], chosen_by, options)
+    def analysis(rows: np.ndarray, chosen_by: Any) -> pd.DataFrame:
+        return _table(shape.fit, X.loc[rows], y[rows], units[rows], chosen_by, options)
 
-    table = analysis(is_selecting, X.columns, selector)
+    table = analysis(is_selecting, selector)
     if table.empty:
         return table
     if variant == "split":
-        everything = analysis(~is_selecting, X.columns, Screen(X.shape[1]))
+        everything = analysis(~is_selecting, Screen(X.shape[1]))
         table = everything[everything.term.isin(table.term)].copy()
         # Screening for every column selects nothing, and half the data lengthen it by sqrt(2).
         table["usual_length"] = (table.ci_high - table.ci_low) / np.sqrt(2)
