@@ -22,10 +22,11 @@ from flowcarve.selection.lasso import LassoSupport
 from flowcarve.selection.users.surrogates import surrogate_of
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds, StratifiedFolds, plain_folds
-from flowcarve.solvers.kernels.likelihoods import LOGISTIC, Likelihood
 from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.lasso_squared import GramSolver, squared_solver
+from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.samples import LOGISTIC, Likelihood
 
 SHARES = np.geomspace(1, 0.01, 20)
 
@@ -70,16 +71,15 @@ def squared() -> Rows:
 
 
 def logistic() -> Rows:
-    """The general one is Newton's method for any likelihood. Its folds are not stratified."""
+    """The general one is Newton's method for any likelihood."""
     cancer = ("breast cancer", *load_breast_cancer(return_X_y=True))
     wide = [(job, X, 1.0 * (y > 0)) for job, X, y in (simulated(1_000, 100), simulated(100, 500))]
     for job, X, y in [*map(real, available("pima", "birthwt")), cancer, *wide]:
         X, ones = standardise(X), np.ones((len(X), 1))
         Y = np.abs(y - (stream("flips").random((64, len(y))) < 0.02))
         special = LogisticSolver(X, StratifiedFolds(len(X), 10), True, Penalty(X[:, :0]))
-        general = NewtonSolver(
-            Likelihood(LOGISTIC, 0 * ones[:, 0], 0.0), ones, X, Folds(10), Penalty(X[:, :0])
-        )
+        observed = Observed(Likelihood(LOGISTIC, 0 * ones[:, 0], 0.0), y)
+        general = NewtonSolver(observed, ones, X, special.folds, Penalty(X[:, :0]))
         solver = "logistic, " + ("by matrices" if len(special.columns.pairs) else "by rows")
         yield row(job, solver, Y, choices(X, special), choices(X, general))
 

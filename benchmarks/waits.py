@@ -8,10 +8,13 @@ import resource
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import combinations
+from multiprocessing import get_context
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import special
 from sklearn.linear_model import LassoCV, LogisticRegressionCV
@@ -76,6 +79,38 @@ def large() -> Rows:
     yield measured("Binomial, 10,000 x 200", X, y, "binomial", "lasso-cv", None)
 
 
+def growth() -> Rows:
+    """What ten times the rows, or ten times the columns, costs with five real effects.
+
+    Each analysis has a new process, so that its memory can be measured. Seconds are on one core.
+    """
+    for family in ("gaussian", "binomial", "poisson", "cox"):
+        for selector in ("stepwise(criterion=bic)", "lasso-cv"):
+            row = {"family": family, "selector": selector}
+            for rows, columns in ((1_000, 10), (10_000, 10), (1_000, 100)):
+                with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                    costs = pool.submit(_costs, family, selector, rows, columns).result()
+                row[f"{rows:,} x {columns}"] = "{} terms, {:.1f} s, {:.0f} MB".format(*costs)
+            yield row
+
+
+def _costs(family: str, selector: str, rows: int, columns: int) -> tuple[int, float, float]:
+    """Return an analysis's number of terms, its seconds, and the process's peak megabytes."""
+    rng = stream("growth", rows, columns)
+    X = rng.standard_normal((rows, columns))
+    eta = X[:, :5].sum(axis=1) * 5 / rows**0.5
+    y = {
+        "gaussian": eta + rng.standard_normal(rows),
+        "binomial": rng.random(rows) < special.expit(2 * eta),
+        "poisson": rng.poisson(np.exp(eta)),
+        "cox": np.column_stack([rng.exponential(np.exp(-eta)), rng.random(rows) < 0.8]),
+    }[family]
+    run = partial(flowcarve.infer, y=y, selector=selector, family=family, progress=False, jobs=1)
+    run(X[:, :2])  # loads the kernels
+    result, seconds = timed(partial(run, X))
+    return len(result.table), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def real_tables() -> Rows:
     """The same. Where the selector is scikit-learn's own, it is the peer too."""
     for name in available("diabetes", "hitters"):
@@ -94,4 +129,4 @@ def real_tables() -> Rows:
 
 
 if __name__ == "__main__":
-    main([first_calls, large, real_tables])
+    main([first_calls, large, real_tables, growth])

@@ -46,6 +46,13 @@ def real_data():
     return Path(os.environ["FLOWCARVE_TEST_DATA"]).resolve()
 
 
+@pytest.fixture(params=["general", "own"])
+def each_logistic_solver(request, monkeypatch):
+    """A table's size chooses the solver of a logistic lasso. This gives each to every table."""
+    limit = {"general": np.inf, "own": 0}[request.param]
+    monkeypatch.setattr("flowcarve.models.families.binomial.SMALL_TABLE", limit)
+
+
 @pytest.fixture
 def fixed_labels_allowed(monkeypatch):
     """Labels that ignore the data are refused, but they are the case that has a closed form."""

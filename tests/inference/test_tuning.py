@@ -57,8 +57,10 @@ def response(family, eta, rng):
     [
         ("gaussian", 90, 32, {}),
         ("gaussian", 30, 40, {}),
+        ("gaussian", 40, 90, {}),
         ("binomial", 120, 8, {}),
         ("binomial", 120, 8, {"randomize": 0.5}),
+        ("binomial", 1_300, 8, {}),
         ("cox", 60, 4, {}),
     ],
 )
@@ -66,7 +68,7 @@ def test_the_table_is_that_of_cross_validating_at_every_point(
     family, rows, columns, options, rng, monkeypatch
 ):
     X = rng.standard_normal((rows, columns))
-    y = response(family, X[:, :3].sum(axis=1) * 4 / np.sqrt(rows), rng)
+    y = response(family, X[:, :3].sum(axis=1) * (4 if columns < 90 else 8) / np.sqrt(rows), rng)
     events = []
 
     def recorded(event, line, quicker=methods.with_few_tunings):

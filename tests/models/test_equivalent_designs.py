@@ -10,10 +10,10 @@ from scipy import special, stats
 
 from flowcarve import LassoCV, Screen
 from flowcarve.core.whitening import Whitening
+from flowcarve.models.row_scores import RowScores
 from flowcarve.solvers.kernels.draws import binomial_quantiles
-from flowcarve.solvers.kernels.likelihoods import COX, Likelihood
-from flowcarve.solvers.kernels.row_scores import SCORES, TRANSPOSED, by_rows
 from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.samples import COX, Likelihood
 
 ROWS = 120
 # Satterthwaite's degrees of freedom ignore what is absorbed, which moves an end by this share.
@@ -146,11 +146,12 @@ def test_a_rows_score_is_the_derivative_in_its_weight(rng):
         weights = likelihood.weights * np.where(np.arange(n) == row, factor, 1)
         return Observed(likelihood._replace(weights=weights), y).slopes(z[:, None], eta)[0][0]
 
-    A = by_rows(likelihood, y, eta, np.eye(n), SCORES).T
+    scores = RowScores(Observed(likelihood, y), eta)
+    A = scores.of(np.eye(n))
     assert A @ z == pytest.approx(
         [(score(i, 1.001) - score(i, 0.999)) / 0.002 for i in range(n)], abs=1e-5
     )
-    assert by_rows(likelihood, y, eta, np.eye(n), TRANSPOSED) == pytest.approx(A)
+    assert scores.transposed(np.eye(n)) == pytest.approx(A.T)
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "cox"])

@@ -69,6 +69,7 @@ def test_a_tilt_moves_one_sufficient_statistic_by_its_standard_deviations(family
     assert moved[:, 1] * Classical(family, X, y).errors[0] == pytest.approx(s, abs=1e-4)
 
 
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_a_fractional_response_gets_scikit_learns_choices_and_the_observed_folds(rng):
     """scikit-learn takes a fraction as two rows, a 1 and a 0, with weights."""
     X = rng.standard_normal((120, 5))
@@ -154,7 +155,7 @@ def test_auto_scans_says_so_and_depends_on_no_seed_or_core(family, selector, rng
     other = infer(X, y, selector, family, keep=["site"], method="direct", seed=1, jobs=2)
     pd.testing.assert_frame_equal(result.table, other.table)
     pd.testing.assert_frame_equal(result.terms, other.terms)
-    assert (result.table.status == "ok").all()
+    assert not (result.table.status == "check").any()
     assert result.details.method == "direct"
     assert not result.details.exact
     summary = " ".join(result.summary().split())

@@ -58,6 +58,7 @@ def test_every_lasso_solver_matches_lassocv(rng, n, p, intercept):
     assert np.array_equal(selector.matches(Y, ours[3], rng), (ours == ours[3]).all(axis=1))
 
 
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_logistic_lasso_matches_statsmodels(rng):
     X = rng.standard_normal((120, 8))
     Y = coins(rng, X[:, 0] - X[:, 1] + 0.5, 20)
@@ -69,6 +70,7 @@ def test_logistic_lasso_matches_statsmodels(rng):
     assert np.array_equal(ours, [fit.params[1:] != 0 for fit in fits])
 
 
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_logistic_lasso_cross_validates_as_scikit_learn(rng):
     X = rng.standard_normal((100, 6))
     Y = coins(rng, X[:, 0] - X[:, 1], 8)
@@ -93,6 +95,7 @@ def small_group(rng, rows, columns):
 
 
 @pytest.mark.parametrize("columns", [4, 20, 60])
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_logistic_lasso_is_optimal_when_a_small_group_has_most_events(rng, columns):
     X, y = small_group(rng, 2_100, columns)
     selector = bind(flowcarve.Lasso(0.001), X, y, "binomial")
@@ -105,6 +108,7 @@ def test_logistic_lasso_is_optimal_when_a_small_group_has_most_events(rng, colum
 
 
 @pytest.mark.parametrize("columns", [3, 60])
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_a_logistic_lasso_with_almost_no_penalty_is_the_plain_fit(rng, columns):
     X = rng.standard_normal((600, columns)) + rng.standard_normal((600, 1))
     y = coins(rng, X[:, 0] - X[:, 1], 1)
@@ -113,6 +117,7 @@ def test_a_logistic_lasso_with_almost_no_penalty_is_the_plain_fit(rng, columns):
     assert np.abs((beta[0] - plain.params[1:]) / plain.bse[1:]).max() < 0.01
 
 
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_logistic_losses_are_right_when_a_small_group_has_most_events(rng):
     X, y = small_group(rng, 2_100, 2)
     selector = bind(flowcarve.LassoCV(3, 5, standardize=False), X, y, "binomial")
@@ -130,6 +135,7 @@ def test_logistic_losses_are_right_when_a_small_group_has_most_events(rng):
     assert drops == pytest.approx(-np.diff([fit.deviance for fit in fits]), abs=0.02)
 
 
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_a_logistic_lassos_losses_do_not_depend_on_the_rest_of_its_batch(rng):
     X = rng.standard_normal((80, 20))
     Y = coins(rng, X[:, 0] - X[:, 1], 64)
@@ -141,15 +147,19 @@ def test_a_logistic_lassos_losses_do_not_depend_on_the_rest_of_its_batch(rng):
 @pytest.mark.parametrize(("rows", "columns", "folds"), [(60, 3, 2), (150, 12, 10), (90, 55, 5)])
 @pytest.mark.parametrize("signal", [0, 0.5, 3])
 @pytest.mark.parametrize("l1_ratio", [1, 0.3])
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_penalties_left_untried_are_never_the_best(rng, rows, columns, folds, signal, l1_ratio):
     X = rng.standard_normal((rows, columns)) + rng.standard_normal((rows, 1))
     Y = coins(rng, signal * (X[:, 0] - X[:, 1] + X[:, 2]) - 0.5, 32)
     selector = bind(flowcarve.LassoCV(folds, eps=0.03, l1_ratio=l1_ratio), X, Y[0], "binomial")
     alphas, solver = selector.batch(Y).alphas, selector.solver
-    assert (solver.best(Y, alphas) == solver.losses(Y, alphas).sum(axis=1).argmin(axis=1)).all()
+    tried, every = solver.total_losses(Y, alphas), solver.losses(Y, alphas).sum(axis=1)
+    at_best = tried[np.arange(len(Y)), every.argmin(axis=1)]
+    assert at_best == pytest.approx(every.min(axis=1), rel=1e-3)
 
 
 @pytest.mark.parametrize("copy", [1, -3])
+@pytest.mark.usefixtures("each_logistic_solver")
 def test_of_two_equal_columns_the_logistic_lasso_takes_the_first(rng, copy):
     X = rng.standard_normal((200, 4))
     Y = coins(rng, X[:, 0] + X[:, 1], 20)

@@ -80,14 +80,15 @@ def test_with_no_factor_it_is_the_lasso_and_signs_are_refused(rng):
         infer(X, y, Lasso(0.1, signs=True, groups=True))
 
 
-def test_a_binary_response_that_is_sorted_gets_stratified_folds(rng):
-    """With groups of one column, the losses are twice those of the plain logistic lasso."""
+def test_a_binary_response_that_is_sorted_gets_stratified_folds(rng, monkeypatch):
+    """The plain lasso has the logistic loss's own solver, and a group lasso the general one."""
+    monkeypatch.setattr("flowcarve.models.families.binomial.SMALL_TABLE", 0)
     X, y = simulate("binomial", rng)
     X, y = X.iloc[np.argsort(y)], np.sort(y).astype(float)
     plain, grouped = (bound(X, y, LassoCV(4, 6, groups=g), "binomial") for g in (False, True))
-    grouped.solver.groups, grouped.solver.Xt[1:] = np.ones(7, int), plain.solver.X.T
+    grouped.solver.problem = grouped.solver._problem(plain.solver.X)  # with groups of one column
     Y = np.stack([y, rng.permutation(y)])
     alphas = plain.batch(Y).alphas
     assert grouped.solver.losses(Y, alphas).mean(axis=1) == pytest.approx(
-        2 * plain.solver.losses(Y, alphas).mean(axis=1), rel=5e-3
+        plain.solver.losses(Y, alphas).mean(axis=1), rel=5e-3
     )

@@ -41,7 +41,7 @@ from flowcarve.models.randomisation import Randomisation, RandomisedLine
 from flowcarve.selection.event import Event
 
 SCAN_CALLS = 600  # about the selector calls that a fine scan of one line takes
-SURROGATE_CALLS = 15  # about the calls that confirm a surrogate selector's scan
+SURROGATE_CALLS = 4  # about the calls that confirm a surrogate selector's scan
 MONTE_CARLO_CALLS = 3_000  # about the fewest calls that Monte Carlo takes
 FIRST_ROUND = 16  # draws in the first round of `MonteCarlo.check`
 Bounds = Mapping[str, Bound | Simultaneous]

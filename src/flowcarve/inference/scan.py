@@ -40,7 +40,7 @@ FIRST_RANGE = 10.0  # the scan starts with the points that are this near the est
 GROWTH = 1.05  # further out, none wider than 5% of its distance is missed
 NEGLIGIBLE = np.log(1e-10)  # the log share of the mass that may be left unscanned
 
-# The same, in a model whose law is itself approximate.
+# The same, where the law is itself approximate, or the selector's answers are.
 ROUGH_REACH = 4.0
 ROUGH_NEGLIGIBLE = np.log(1e-5)
 ROUGH_FIRST_RANGE = 7.0
@@ -172,7 +172,7 @@ def has_tie(event: Event, lines: list[Line], threads: int) -> bool:
     rng = stream("tie")
     tuning = event.selector.tuning
     if tuning:  # it is columns that tie, so the observed setting serves
-        losses = tuning.losses(lines[0].responses(np.zeros(1), rng)[0], len(tuning.selectors))
+        losses = tuning.losses(lines[0].responses(np.zeros(1), rng)[0], slice(None))
         event = replace(event, selector=tuning.selectors[int(np.nanargmin(losses))])
     return not all(in_threads(lambda line: event.along(line, steps, rng)[0].all(), lines, threads))
 
@@ -207,11 +207,12 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
     the interval at this `level`.
     """
     null = line.centre(line.shift(0.0))
-    reach = ROUGH_REACH if line.model.is_rough else REACH
+    is_rough = line.model.is_rough or event.selector.cost.is_rough
+    reach = ROUGH_REACH if is_rough else REACH
     all_points = scan_points(null, STEP, reach, GROWTH, 4 * FARTHEST).clip(*line.ends)
     scan = Scan.start(event, line)
-    first_range = ROUGH_FIRST_RANGE if line.model.is_rough else FIRST_RANGE
-    negligible = ROUGH_NEGLIGIBLE if line.model.is_rough else NEGLIGIBLE
+    first_range = ROUGH_FIRST_RANGE if is_rough else FIRST_RANGE
+    negligible = ROUGH_NEGLIGIBLE if is_rough else NEGLIGIBLE
     low, high = min(null, 0) - first_range, max(null, 0) + first_range
     while True:
         wanted = all_points[(all_points >= low) & (all_points <= high)]
@@ -310,15 +311,20 @@ def _cells_that_matter(law: LineLaw, shifts: Floats, degrees_of_freedom: float) 
 def _checkpoints(edges: Floats, wanted: Bools) -> Floats:
     """Return the points at which the selector must confirm its surrogate.
 
-    There is one in each wanted cell and in each cell beside the estimate, and one on each side of
-    the two boundaries nearest the estimate.
+    There is one on each side of the boundary that is nearest the estimate. That is a sharp test,
+    since a surrogate that differs at all puts its boundaries elsewhere. Each other cell has one, if
+    it is wanted or is beside the estimate.
     """
     finite = edges[1:-1]
+    boundaries = finite[finite != 0]  # the estimate is an edge, but no boundary
+    nearest = boundaries[np.argsort(np.abs(boundaries))[:1]]
     # Give the two unbounded cells finite ends, so that they have middles.
     closed = np.concatenate([1.1 * finite[:1] - 1, finite, 1.1 * finite[-1:] + 1])
     low, high = closed[:-1], closed[1:]
-    # A cell is beside the estimate if one of its edges is 0.
-    is_checked = (wanted & (high - low > NARROWEST)) | (low * high == 0)
+    is_beside = low * high == 0
+    is_checked = ((wanted & (high - low > NARROWEST)) | is_beside) & ~np.isin(low, nearest)
+    is_checked &= ~np.isin(high, nearest)
+    if len(boundaries) and (boundaries * nearest > 0).all():
+        is_checked &= ~is_beside  # the piece with the estimate has no other end, and is checked
     middles = ((low + high) / 2)[is_checked]
-    nearest = np.concatenate([finite[finite < 0][-1:], finite[finite > 0][:1]])
     return np.concatenate([middles, nearest - NARROWEST, nearest + NARROWEST])

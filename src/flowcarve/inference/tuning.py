@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.interpolate import make_interp_spline
 
 from flowcarve.core.arrays import Bools, Floats, Rng, batches
 from flowcarve.models.base import Line
@@ -21,9 +22,9 @@ from flowcarve.selection.event import Event, FromEach
 
 FIRST_NODES = 16
 MOST_SETTINGS = 50  # with more, too many could win at each point for the interpolation to pay
-MOST_CONTENDERS = 5  # with more settings that could win, another node is cheaper than trying them
+MOST_CONTENDERS = 12  # with more settings that could win, another node is cheaper than trying them
 SAFETY = 4.0  # multiplies the bound on the interpolation's error
-SPARE = 1  # settings past the last contender, whose losses a new node also finds
+SPARE = 1  # settings on each side of the contenders, whose losses a new node also finds
 NARROW = 0.004  # in a gap that is narrower than this, the interpolation is taken to be right
 NEARBY = 3  # nodes on each side of a gap, whose bends count in that bound
 
@@ -52,10 +53,11 @@ class Interpolated(Event):
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         beyond = s[(s < min(self.nodes, default=np.inf)) | (s > max(self.nodes, default=-np.inf))]
         if len(beyond):
-            positions = _spread(np.sort(beyond), FIRST_NODES)
             tuning = self.selector.tuning
             assert tuning
-            losses = tuning.losses(line.responses(positions, rng)[0], len(tuning.selectors))
+            count = len(beyond) if tuning.follows_lines else FIRST_NODES
+            positions = _spread(np.sort(beyond), count)
+            losses = tuning.losses(line.responses(positions, rng)[0], slice(None))
             self.nodes.update(zip(positions, losses, strict=True))
         parts = batches(s, line.model.batch)
         answers = [self._answers(part, line.responses(part, rng)[0], rng) for part in parts]
@@ -80,8 +82,9 @@ class Interpolated(Event):
                 return occurs
             is_new = np.isin(s, self._next_nodes(np.sort(s[in_doubt])))
             gaps = np.searchsorted(sorted(self.nodes), s)
-            last = np.flatnonzero(could_win[np.isin(gaps, gaps[is_new])].any(axis=0))[-1]
-            self._add_inner_nodes(s[is_new], Y[is_new], last + 1 + SPARE)
+            wanted = np.flatnonzero(could_win[np.isin(gaps, gaps[is_new])].any(axis=0))
+            window = slice(max(wanted[0] - SPARE, 0), wanted[-1] + 1 + SPARE)
+            self._add_inner_nodes(s[is_new], Y[is_new], window)
 
     def _next_nodes(self, in_doubt: Floats) -> Floats:
         """Return the middle one of the rising points in each gap between nodes, or more of them.
@@ -94,18 +97,20 @@ class Interpolated(Event):
         room = -len(middles) % self.selector.cost.batch_size
         return np.append(middles, _spread(np.setdiff1d(in_doubt, middles), room))
 
-    def _add_inner_nodes(self, positions: Floats, Y: Floats, count: int) -> None:
-        """Add nodes between others, at which only the first `count` settings could win.
+    def _add_inner_nodes(self, positions: Floats, Y: Floats, window: slice) -> None:
+        """Add nodes between others, at which only the settings in the `window` could win.
 
-        The later settings are the dearest, so their losses are only interpolated. Each is measured
-        from the last loss that was found.
+        The other settings' losses are only interpolated. Each is measured from the nearest loss
+        that was found.
         """
         assert self.selector.tuning
         known = sorted(self.nodes)
-        later = _filled(np.array([self.nodes[position] for position in known]))[:, count - 1 :]
-        for position, found in zip(positions, self.selector.tuning.losses(Y, count), strict=True):
-            rises = [np.interp(position, known, losses - later[:, 0]) for losses in later.T[1:]]
-            self.nodes[position] = np.append(found, found[-1] + np.array(rises))
+        losses = _filled(np.array([self.nodes[position] for position in known]))
+        settings = np.arange(losses.shape[1])
+        nearest = settings.clip(*settings[window][[0, -1]])
+        rises = make_interp_spline(known, losses - losses[:, nearest], k=1)(positions)
+        found = self.selector.tuning.losses(Y, window)[:, nearest - window.start]
+        self.nodes.update(zip(positions, found + rises, strict=True))
 
 
 def contenders(nodes: dict[float, Floats], s: Floats) -> Bools:

@@ -28,8 +28,8 @@ from flowcarve.models.estimate import Estimate
 from flowcarve.models.profiled import Profiled, Reduced
 from flowcarve.models.profiles import MOST_CURVATURE, CurvatureCorrection, ProfiledLine
 from flowcarve.models.protocols import Moves, Null
-from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.likelihood import residuals
+from flowcarve.solvers.samples import Likelihood
 
 ROUNDS = 6  # the most adjustments of the parameter for one response
 CLOSE = 0.05  # standard errors from the wanted statistics, at which steering stops

@@ -16,8 +16,8 @@ from flowcarve.models.estimate import Estimate, estimate
 from flowcarve.models.profiled import lattice_steps
 from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.kernels.draws import poisson_quantiles
-from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.samples import Likelihood, weights_of
 
 WHY_INFINITE = "the counts are all 0 in some level, or on one side of a value"
 LARGEST_LOG_MEAN = 33.0  # a count stays a whole number in double precision

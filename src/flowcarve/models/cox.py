@@ -30,8 +30,8 @@ from flowcarve.models.estimate import estimate
 from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.kernels.draws import deal
-from flowcarve.solvers.kernels.likelihoods import TILT_UNIT, Likelihood, weights_of
-from flowcarve.solvers.likelihood import Observed, residuals
+from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.samples import TILT_UNIT, Likelihood, SampleBatch, weights_of
 from flowcarve.solvers.single_fit import maximise
 
 WHY_INFINITE = "some level has no events, or its values put the events in order"
@@ -166,9 +166,13 @@ class Cox(ConditionalMonteCarlo):
         A code is a whole number, and carries its tilt as a fraction, in units of `TILT_UNIT`. The
         fraction is kept under a half, so that rounding recovers the code.
         """
-        before = residuals(self.likelihood, self.y[None], self.eta)
-        after = residuals(self.likelihood, np.tile(self.y, (len(changes), 1)), self.eta + changes)
-        return (TILT_UNIT * (before - after) / weights_of(self.likelihood)).clip(-0.4, 0.4)
+        etas = np.vstack([self.eta, self.eta + changes])
+        found = self._sample.evaluate(np.zeros(len(etas), dtype=np.int64), etas).residuals
+        return (TILT_UNIT * (found[0] - found[1:]) / weights_of(self.likelihood)).clip(-0.4, 0.4)
+
+    @cached_property
+    def _sample(self) -> SampleBatch:
+        return SampleBatch(self.likelihood, self.y[None])
 
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
         eta = eta + gap

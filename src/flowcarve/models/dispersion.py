@@ -12,8 +12,8 @@ import numpy as np
 from scipy import optimize, special
 
 from flowcarve.core.arrays import Floats, standardise
-from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.solvers.likelihood import finite_predictor
+from flowcarve.solvers.samples import Likelihood, weights_of
 
 LEVEL = 0.01  # of the test for overdispersion
 HARMLESS = 1.1  # a variance this many times Poisson's leaves 95% intervals covering 94%

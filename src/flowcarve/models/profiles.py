@@ -33,6 +33,7 @@ LONGEST_STEP = 4 / 3  # the same, where the profile is all but straight, as with
 STRAIGHT = 0.015  # the most that it then bends in a step, over the step's square
 NEWTON_STEPS = 0.3, 0.03, 0.0  # the longest that are taken without a check, in turn
 SETTLED = 2e-5  # a step that is shorter than this ends a fit
+STRAIGHT_SETTLED = 0.015  # the same where the profile is straight, so that a step is all but exact
 WALK_BEYOND = 10.0  # standard errors that a profile goes past the estimate, or its mirror image
 MOST_WALK_STEPS = 300
 Point = tuple[float, Floats, float, float]  # one entry of each of a Profile's fields
@@ -194,7 +195,8 @@ class ProfiledLine(Line):
             step = sign * max(stride / max(spread, 1), away / 8)
             distance += step
             guess = points[-1][1] + step * drift
-            best = self._best_fit(guess, others)
+            settled = SETTLED if stride == WALK_STEP else STRAIGHT_SETTLED
+            best = self._best_fit(guess, others, settled)
             if best is None:
                 break
             whitened_parameter = best[0]
@@ -217,7 +219,9 @@ class ProfiledLine(Line):
             points.append((shift, whitened_parameter, s, log_h + s * s / 2))
         return points
 
-    def _best_fit(self, guess: Floats, others: Floats) -> tuple[Floats, Floats, Floats] | None:
+    def _best_fit(
+        self, guess: Floats, others: Floats, settled: float
+    ) -> tuple[Floats, Floats, Floats] | None:
         """Return the best whitened parameter that differs from `guess` only on the axes `others`.
 
         The score and the information there come with it. Return None if there is no finite one.
@@ -231,7 +235,7 @@ class ProfiledLine(Line):
                 step = others @ np.linalg.solve(others.T @ information @ others, others.T @ score)
             except np.linalg.LinAlgError:
                 break
-            if np.linalg.norm(step) < SETTLED:
+            if np.linalg.norm(step) < settled:
                 return point + step, score - information @ step, information
             if not np.linalg.norm(step) < longest:
                 break

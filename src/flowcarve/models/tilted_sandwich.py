@@ -24,8 +24,9 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.models.base import Line, Target
 from flowcarve.models.conditional_monte_carlo import ConditionalMonteCarlo
 from flowcarve.models.linear import TOO_MANY_COLUMNS
+from flowcarve.models.row_scores import RowScores
 from flowcarve.models.sandwich import by_hotelling, no_error
-from flowcarve.models.score_covariance import RowScores, ScoreCovariance
+from flowcarve.models.score_covariance import ScoreCovariance
 from flowcarve.models.tilted import Tilted, TiltedRay
 from flowcarve.solvers.likelihood import Observed, sensitivities
 

@@ -12,8 +12,8 @@ from flowcarve.models.conditional_monte_carlo import ConditionalMonteCarlo, Resp
 from flowcarve.models.estimate import estimate
 from flowcarve.models.profiled import lattice_steps
 from flowcarve.solvers.kernels.draws import binomial_quantiles
-from flowcarve.solvers.kernels.likelihoods import Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.samples import Likelihood, weights_of
 
 WHY_INFINITE = "the classes are separated, as when a level has no successes or no failures"
 MOST_TRIALS_MOVED = 10**9 - 1  # NumPy's limit for a hypergeometric draw

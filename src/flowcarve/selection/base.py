@@ -48,6 +48,7 @@ class Cost:
         is_thread_safe: Several threads may call it at once.
         precision: How closely it pays to locate a change of its choice along a line, in standard
             errors. At 0, the selector sets no such limit.
+        is_rough: Its solver's stopping frays the boundaries, so far points need not be close.
         seconds_a_call: The measured time for one response, or 0 if that is not worth measuring.
         built_in_like: The built-in selectors to suggest in its place, if it is too slow to use.
     """
@@ -57,6 +58,7 @@ class Cost:
     is_slow: bool = False
     is_thread_safe: bool = True
     precision: float = 0.0
+    is_rough: bool = False
     seconds_a_call: float = 0.0
     built_in_like: str = '"lasso-cv", "stepwise" or "screen(k=...)"'
 
@@ -81,14 +83,16 @@ class Tuning:
     """How a selector chooses among its settings, by the least of some costly losses.
 
     Attributes:
-        losses: Takes responses and a count, and returns each response's loss under that many of
-            the first settings, with shape (batch, count). The losses are continuous in the
-            response. Settings at either end that are far from winning may have NaN.
+        losses: Takes responses and a slice of the settings, and returns each response's loss under
+            those, with shape (batch, settings). The losses are continuous in the response.
+            Settings at either end that are far from winning may have NaN.
         selectors: The selector that each setting gives, from the cheapest to the dearest.
+        follows_lines: Whether close responses along a line, in order, cost far less than others.
     """
 
-    losses: Callable[[Floats, int], Floats]
+    losses: Callable[[Floats, slice], Floats]
     selectors: "Sequence[Selector]"
+    follows_lines: bool = False
 
 
 class Selector(ABC):

@@ -194,11 +194,15 @@ class BlackBox(Selector):
     def check_repeatable(self, y: Floats, choice: Ints, rng: Rng) -> None:
         """Raise if a function that is not declared random answers differently when asked again.
 
-        It is asked about `y` and about shuffles of `y`, on which a random selector wavers most.
+        It is asked about `y` and about shuffles of `y`, on which a random selector wavers most. If
+        a surrogate gives the same answers, that shows as much as asking again would.
         """
         Y = np.stack([y, *(rng.permutation(y) for _ in range(5))])
         first = self.select(Y, rng)
-        if not self.random and (first[0] != choice or (first != self.select(Y, rng)).any()):
+        if self.random:
+            return
+        again = (each.select(Y, rng) for each in (self.surrogate(), self) if each)
+        if first[0] != choice or not any(np.array_equal(first, answers) for answers in again):
             raise FlowcarveError(UNREPEATABLE)
 
     def _find_candidates(self, answer: Answer) -> None:
@@ -272,7 +276,7 @@ class Surrogate(Selector):
         self.masks = masks
         self._keys: dict[bytes, int] = {}
         if isinstance(masks, Net):
-            self.cost = Cost(batch_size=masks.at_once, precision=NET_PRECISION)
+            self.cost = Cost(batch_size=masks.at_once, precision=NET_PRECISION, is_rough=True)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return np.array([[self._key(mask)] for mask in self.masks(Y)])

@@ -10,7 +10,6 @@ The solver's `strengths` are absolute values, or in a group lasso each group's r
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -35,6 +34,8 @@ from flowcarve.solvers.folds import Folds
 
 COSTLY_PRECISION = 1e-7  # in standard errors, of a boundary that takes many cross-validations
 CRITERION_SHARES = np.geomspace(1, 1e-3, 50)  # the penalties that AIC or BIC chooses among
+LEAD = 6  # of the penalties that only lead to others, one in this many is fitted
+STRIDES = 9, 3, 1  # between the points of a line that `AtPenalty` fits in each round
 STATE_SIZE = 200_000  # responses times columns in one pass, which bounds the memory
 
 
@@ -246,21 +247,21 @@ class LassoSupport(ColumnSelector):
         if not self.norms.all():
             self.candidates = candidates.part(np.flatnonzero(self.norms))
         # The number of responses in one pass is a multiple of 64, from 64 to 1,024.
-        self.chunk = int(np.clip(STATE_SIZE // X.shape[1] // 64, 1, 16)) * 64
-        self.fixed_index: int | None = None if self.tuned else 0
+        size = len(X) if solver.follows_lines else X.shape[1]
+        self.chunk = int(np.clip(STATE_SIZE // size // 64, 1, 16)) * 64
         if solver.costly and self.tuned and not one_error:
-            self.tuning = Tuning(self._total_losses, [self._at(k) for k in range(len(alphas))])
+            selectors = [AtPenalty(self, index) for index in range(len(alphas))]
+            self.tuning = Tuning(self._total_losses, selectors, solver.follows_lines)
 
-    def _at(self, index: int) -> "LassoSupport":
-        """Return the selector that always takes the penalty with this index."""
-        selector = copy(self)
-        selector.fixed_index = index
-        return selector
-
-    def _total_losses(self, Y: Floats, count: int) -> Floats:
-        """Return the cross-validated losses of the `count` largest penalties."""
+    def _total_losses(self, Y: Floats, window: slice) -> Floats:
+        """Return the cross-validated losses of the penalties in the `window`."""
+        wanted = np.arange(len(self.alphas))[window]
+        # A few larger penalties lead down to those, so that each fit starts near its solution.
+        leading = np.arange(wanted[0] % LEAD, wanted[0], LEAD)
+        grid = np.append(leading, wanted)
         losses = self.solver.total_losses
-        return self._in_chunks(self.batch(Y), lambda b: losses(b.Y, b.alphas[:, :count]))
+        found = self._in_chunks(self.batch(Y), lambda b: losses(b.Y, b.alphas[:, grid]))
+        return found[:, len(leading) :]
 
     def batch(self, Y: Floats) -> Batch:
         """Return the responses together with their scores and their penalties."""
@@ -276,8 +277,8 @@ class LassoSupport(ColumnSelector):
         If an index is `wanted`, the solver may stop early, and the answer shows only whether it is
         that index. The default of -1 wants none.
         """
-        if self.fixed_index is not None:
-            return np.full(len(batch.Y), self.fixed_index)
+        if not self.tuned:
+            return np.zeros(len(batch.Y), dtype=int)
         if self.one_error:
             losses = self.solver.losses
             return self._in_chunks(batch, lambda b: within_one_error(losses(b.Y, b.alphas)))
@@ -285,12 +286,17 @@ class LassoSupport(ColumnSelector):
 
     def support(self, batch: Batch, index: Ints) -> Ints:
         """Return each response's choice at the penalty with its `index`."""
+        signs = self.signed_support(batch, index)
+        return signs if self.signs else np.abs(signs)
+
+    def signed_support(self, batch: Batch, index: Ints) -> Ints:
+        """Return the signs of each response's coefficients, at the penalty with its `index`."""
         alpha = batch.alphas[np.arange(len(index)), index]
         beta = self.solver.coefficients(batch.Y, batch.scores, alpha)
         active = self._is_active(beta, alpha)
         if self.relative:  # the first alpha selects nothing, whatever the solver's tolerance
             active[index == 0] = False
-        return np.asarray(active * np.sign(beta) if self.signs else active, dtype=np.int8)
+        return np.asarray(active * np.sign(beta), dtype=np.int8)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return self._choices(self.batch(Y))
@@ -326,6 +332,44 @@ class LassoSupport(ColumnSelector):
         """Return the results of `work` for the batch, computed in chunks to bound the memory."""
         starts = range(0, len(batch.Y), self.chunk)
         return np.concatenate([work(batch[start : start + self.chunk]) for start in starts])
+
+
+class AtPenalty(ColumnSelector):
+    """A cross-validated lasso's selector at one of its penalties, for responses along a line.
+
+    The rows of Y must be points of one line, in order. The responses for which a lasso has given
+    signs form a convex set (Lee, Sun, Sun and Taylor, 2016). So a point is fitted only if it lies
+    between two whose signs differ. For other losses than squared error, that holds only near a fit,
+    and so the points that are always fitted are close together.
+    """
+
+    def __init__(self, lasso: LassoSupport, index: int) -> None:
+        self.X = lasso.X
+        self.columns = lasso.columns
+        self.candidates = lasso.candidates
+        self.cost = lasso.cost
+        self.lasso = lasso
+        self.index = index
+
+    def select(self, Y: Floats, rng: Rng) -> Ints:
+        signs = np.zeros((len(Y), len(self.lasso.norms)), dtype=np.int8)
+        is_known = np.zeros(len(Y), dtype=bool)
+        rows = np.arange(len(Y))
+        is_cheap = self.lasso.solver.follows_lines or len(Y) <= self.cost.batch_size
+        for stride in [1] if is_cheap else STRIDES:
+            is_asked = (rows % stride == 0) | (rows == rows[-1])
+            new = is_asked & ~is_known
+            if new.any():
+                batch = self.lasso.batch(Y[new])
+                signs[new] = self.lasso.signed_support(batch, np.full(new.sum(), self.index))
+            before = rows - rows % stride
+            agree = (signs[before] == signs[np.minimum(before + stride, rows[-1])]).all(axis=1)
+            signs[agree & ~is_asked] = signs[before[agree & ~is_asked]]
+            is_known = is_asked | agree
+        return np.abs(signs)
+
+    def members(self, choices: Ints) -> Bools:
+        return self.lasso.members(choices)
 
 
 class ByCriterion(LassoSupport):

@@ -107,7 +107,7 @@ class StepwiseTerms(TermSelector):
         )
         self.stepper = setting.family.stepper(self.X, self.fixed, search)
         is_slow = self.stepper.costly or self.too_wide
-        self.cost = Cost(batch_size=1 if is_slow else 16, is_slow=is_slow)
+        self.cost = Cost(batch_size=1 if self.too_wide else 16, is_slow=is_slow)
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return self.stepper(Y).view(np.int8)

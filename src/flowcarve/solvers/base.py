@@ -14,6 +14,8 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints, centred, project_out
 from flowcarve.core.whitening import PLAIN, Whitening
 
+ROWS_FOR_ONE_STAGE = 10  # for each column: see `LassoSolver._stages`
+
 Loss = Callable[[Floats], Floats]  # the cross-validated loss of each model: (batch, models)
 Estimator = Callable[[Floats], Floats]  # the coefficients of one model: (batch, columns)
 Screener = Callable[[Floats], Floats]  # a number for each term, which is smaller if its p-value is
@@ -105,6 +107,7 @@ class LassoSolver(ABC):
     ridge: float  # see `Penalty.ridge`
     groups: Ints | None = None  # see `Penalty`
     at_once = 64  # this many responses cost about as much as one
+    follows_lines = False  # close responses along a line, in order, cost far less than others
     costly: bool  # takes about a millisecond or more a response
     slack: float  # the factor by which the solver's tolerance can put a gradient over its bound
 
@@ -129,6 +132,14 @@ class LassoSolver(ABC):
     @abstractmethod
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
         """Return the coefficients fitted to all rows, at one alpha for each response."""
+
+    def _stages(self, alpha: Floats) -> Floats:
+        """Return the penalties through which Newton's method should come down to each alpha.
+
+        With few rows for each column, a first step at alpha itself would admit far too many.
+        """
+        rows, columns = self.X.shape
+        return np.outer(alpha, [1] if rows >= ROWS_FOR_ONE_STAGE * columns else [8, 4, 2, 1])
 
     def path(self, scores: Floats, alphas: Floats) -> Floats:
         """Return the coefficients at each alpha, with shape (batch, m, p).

@@ -68,9 +68,9 @@ class CyclicNet:
         """Return each row of Y less its training mean, if there is an intercept."""
         return Y - Y[:, self.train].mean(axis=1, keepdims=True) if self.intercept else Y
 
-    @property
+    @cached_property
     def _X(self) -> Floats:
-        """Return X, centred on its training rows if there is an intercept."""
+        """X, centred on its training rows if there is an intercept."""
         return self._centred(self.X.T).T
 
     @cached_property

@@ -40,6 +40,13 @@ class Folds:
         parts = plain_folds(int(self.clusters.max()) + 1, self.count, self.shuffle)
         return [np.flatnonzero(np.isin(self.clusters, part)) for part in parts]
 
+    def of_rows(self, rows: int) -> Ints:
+        """Return the fold in which each row is tested."""
+        folds = np.empty(rows, dtype=np.int16)
+        for fold, test in enumerate(self.tests(rows)):
+            folds[test] = fold
+        return folds
+
 
 def pooled(totals: Floats, counts: Floats) -> Floats:
     """Return a loss for each fold, adjusted so that folds of unequal size can count equally.

@@ -24,7 +24,7 @@ from flowcarve.solvers.kernels.newton import shared_features
 from flowcarve.solvers.kernels.packs import LANES
 
 TOLERANCE = 1e-3  # for a fit to all rows
-FOLD_TOLERANCE = 1e-2  # for a fit in cross-validation
+FOLD_TOLERANCE = 2e-3  # for a fit in cross-validation
 # Beyond either of these, Newton's steps run on the rows and not on an information matrix.
 MOST_NARROW_COLUMNS = 48
 MOST_PRODUCTS = 50_000_000  # rows times pairs of columns
@@ -75,8 +75,7 @@ class LogisticSolver(LassoSolver):
         return Y @ self.X - self.X.sum(axis=0) / 2  # the empty model predicts one half
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        # Coming down from 8 times alpha keeps few columns in the model at each stage.
-        return self._paths(self.columns, Y, np.outer(alpha, [8, 4, 2, 1]))[:, -1, self.free :]
+        return self._paths(self.columns, Y, self._stages(alpha))[:, -1, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         return self._losses(Y, alphas, only_best=False)

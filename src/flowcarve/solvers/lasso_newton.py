@@ -1,4 +1,4 @@
-"""The lasso for any compiled `Likelihood`, as glmnet defines it.
+"""The lasso for any `Likelihood`, as glmnet defines it.
 
 It minimises the mean negative log-likelihood plus the penalty of `LassoSolver`, by Newton's method
 along a warm-started path of penalties.
@@ -16,106 +16,98 @@ import numpy as np
 from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, StratifiedFolds
-from flowcarve.solvers.kernels.lasso_newton import FEW, paths
-from flowcarve.solvers.kernels.likelihoods import Likelihood
-from flowcarve.solvers.likelihood import HeldOut, best_predictor, dense, residuals
+from flowcarve.solvers.lasso_paths import FEW, LassoProblem, paths
+from flowcarve.solvers.likelihood import Observed, best_predictor, cross_validate, residuals
+from flowcarve.solvers.samples import SampleBatch, dense, in_steps
 
-TOLERANCE = 1e-4  # for a fit to all rows
-FOLD_TOLERANCE = 1e-2  # for a fit in cross-validation
+CHEAP_ROWS = 1_000  # responses times rows, whose folds cost less than Python's part in each step
 
 
 class NewtonSolver(LassoSolver):
     """A lasso that penalises the columns of X, and not those of `fixed`.
 
-    Any weights in the likelihood must have a mean of 1.
-
-    Attributes:
-        Xt: The columns of `fixed` and then those of X, transposed. `dense` gives them the memory
-            layout that the kernels expect.
-        free: The number of leading columns in `Xt` that are not penalised.
-        held_out: The folds' rows, with the rule that measures a fit on the test rows. It is None if
-            there are no folds, or if they are stratified and so differ between responses.
+    `observed` has the likelihood, in which any weights must have a mean of 1. Its response serves
+    only to start the fits, with the information at its fit to `fixed`.
     """
 
-    at_once = 1
     costly = True
     slack = 1.01
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        observed: Observed,
         fixed: Floats,
         X: Floats,
         folds: Folds | StratifiedFolds | None,
         penalty: Penalty,
     ) -> None:
-        self.likelihood = likelihood
+        self.observed = observed
+        self.likelihood = observed.likelihood
         self.fixed = fixed
         self.X = X
         self.ridge = float(penalty.ridge)
         self.groups = penalty.groups
-        self.Xt = dense(np.hstack([fixed, X]).T)
         self.free = fixed.shape[1]
+        self.empty_fit = best_predictor(self.likelihood, fixed, observed.y[None])[0]
+        self.problem = self._problem(X, penalty.groups)
         self.folds = folds
-        self.held_out: HeldOut | None = None
-        if isinstance(folds, Folds):
-            self.held_out = HeldOut(likelihood, folds.tests(len(X)))
+        self.at_once = int(np.clip(CHEAP_ROWS // len(X), 1, 4))
+        # Stratified folds depend on the response, and the others do not.
+        self.folds_of_rows = folds.of_rows(len(X)) if isinstance(folds, Folds) else None
+
+    def _problem(self, X: Floats, groups: Ints | None = None) -> LassoProblem:
+        """Return the lasso on the columns of `fixed` and then these."""
+        groups = np.ones(X.shape[1], dtype=np.int64) if groups is None else groups
+        groups = np.append(np.ones(self.free, dtype=np.int64), groups)
+        whole = np.hstack([self.fixed, X])
+        covered = whole if whole.shape[1] <= FEW else whole[:, :0]
+        information = self.observed.slopes(covered, self.empty_fit)[1] / len(X)
+        return LassoProblem(dense(whole.T), self.free, groups, self.ridge, information)
 
     def scores(self, Y: Floats) -> Floats:
         # This is the linear predictor of the fit to `fixed` alone. The residuals are the
         # log-likelihood's gradient in that predictor.
-        empty = best_predictor(self.likelihood, self.fixed, Y)
+        empty = best_predictor(self.likelihood, self.fixed, Y) if self.free else np.zeros(1)
         return residuals(self.likelihood, Y, empty) @ self.X
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        # Among many columns, coming down from 8 times alpha keeps few in the model at each stage.
-        alphas = np.outer(alpha, [8, 4, 2, 1] if len(self.Xt) > FEW else [1])
-        all_rows = np.arange(len(self.X))
-        return self._paths(self.Xt, Y, all_rows, alphas, TOLERANCE)[1][:, -1, self.free :]
+        return self._paths(self.problem, Y, self._stages(alpha))[:, -1, self.free :]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
-        if self.held_out:
-            return self._losses(self.held_out, Y, alphas)
-        assert isinstance(self.folds, StratifiedFolds)
-        losses = np.empty((len(Y), self.folds.count, alphas.shape[1]))
-        # Stratified folds depend on the response, so fit together the responses that share them.
-        splits, which = np.unique(self.folds.assign(Y), axis=0, return_inverse=True)
-        for k, split in enumerate(splits):
-            members = which.ravel() == k
-            tests = [np.flatnonzero(split == f) for f in np.unique(split)]
-            losses[members] = self._losses(
-                HeldOut(self.likelihood, tests), Y[members], alphas[members]
-            )
-        return losses
-
-    def _losses(self, held_out: HeldOut, Y: Floats, alphas: Floats) -> Floats:
-        """Return the losses of responses that share their folds, shape (batch, folds, m)."""
-        deviances = []
-        for fold, train in enumerate(held_out.trains):
-            fit = self._paths(self.Xt, Y, train, alphas, FOLD_TOLERANCE)
-            deviances.append(held_out.deviance(fold, self.Xt, fit, dense(Y)))
-        return held_out.losses(deviances, Y)
+        assert self.folds
+        count = self.folds.count
+        losses = []
+        for part in in_steps(len(Y), count * _size(self.problem)):
+            folds = self.folds_of_rows
+            if isinstance(self.folds, StratifiedFolds):
+                folds = self.folds.assign(Y[part])
+            assert folds is not None
+            each = np.repeat(alphas[part], count, axis=0)
+            fit = partial(paths, self.problem, alphas=each)
+            losses.append(cross_validate(self.likelihood, self.problem.Xt, Y[part], folds, fit))
+        return np.concatenate(losses) / 2  # the loss is half the deviance
 
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
     ) -> Iterator[RestrictedFit]:
-        Xt = self.Xt[np.append(np.ones(self.free, dtype=bool), support)]
+        problem = self._problem(self.X[:, support])
 
         def gradient(beta: Floats, rows: Bools) -> Floats:
-            return residuals(self.likelihood, Y[rows], beta[rows] @ Xt) @ self.X
+            return residuals(self.likelihood, Y[rows], beta[rows] @ problem.Xt) @ self.X
 
-        betas = self._paths(Xt, Y, np.arange(len(self.X)), alphas, TOLERANCE)[1]
-        for beta in betas.swapaxes(0, 1):
+        for beta in self._paths(problem, Y, alphas).swapaxes(0, 1):
             yield beta[:, self.free :], partial(gradient, beta)
 
-    def _paths(
-        self, Xt: Floats, Y: Floats, rows: Ints, alphas: Floats, tolerance: float
-    ) -> tuple[Floats, Floats]:
-        """Return the deviances and the coefficients of the fits to `rows`, at each alpha."""
-        Y = dense(Y)
-        alphas = dense(alphas)
-        # Each column gets the size of its group, which is 1 if it stands alone.
-        sizes = np.ones(len(Xt), dtype=np.int64)
-        if self.groups is not None:
-            sizes[self.free :] = np.repeat(self.groups, self.groups)
-        return paths(self.likelihood, Xt, self.free, sizes, Y, rows, alphas, self.ridge, tolerance)
+    def _paths(self, problem: LassoProblem, Y: Floats, alphas: Floats) -> Floats:
+        """Return the coefficients fitted to all rows, with shape (batch, alphas, columns)."""
+        betas = [
+            paths(problem, SampleBatch(self.likelihood, Y[part]), alphas[part])[1]
+            for part in in_steps(len(Y), _size(problem))
+        ]
+        return np.concatenate(betas)
+
+
+def _size(problem: LassoProblem) -> int:
+    """Return about how many numbers a fit works on: its rows, or some of its matrix if larger."""
+    columns, rows = problem.Xt.shape
+    return max(rows, columns, min(rows, columns) ** 2 // 10)

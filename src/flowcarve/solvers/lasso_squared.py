@@ -26,11 +26,13 @@ from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_interce
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, pooled
-from flowcarve.solvers.kernels import homotopy, wide
+from flowcarve.solvers.kernels import homotopy
 from flowcarve.solvers.kernels.descent import gram_descent, path_losses
 from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
-from flowcarve.solvers.kernels.lasso_newton import quadratic_paths
 from flowcarve.solvers.kernels.packs import LANES
+from flowcarve.solvers.kernels.quadratic import quadratic_paths
+from flowcarve.solvers.kernels.wide import WideColumns
+from flowcarve.solvers.lasso_wide import columns_of, wide_fits
 
 FOLD_TOLERANCE = 1e-3  # for a fit that serves only to choose the penalty
 FINAL_TOLERANCE = 1e-8  # for a fit to all rows
@@ -268,38 +270,32 @@ class GroupSolver(GramSolver):
 class WideSolver(SquaredSolver):
     """A solver for more columns than rows, where a Gram matrix would be larger than X."""
 
-    at_once = 1
+    at_once = 16
+    follows_lines = True
 
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
         super().__init__(X, tests, intercept, penalty)
-        self.Xt = np.ascontiguousarray(self.X.T)
+        self.columns = columns_of(self.X, self.X[:0])
         self.trains = [np.delete(np.arange(len(X)), test) for test in tests]
         fits_in_memory = len(tests) * X.size <= MOST_KEPT_VALUES
         self._splits = list(map(self._split, range(len(tests)))) if fits_in_memory else None
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        beta = np.zeros((len(Y), len(self.Xt)))
-        no_test_rows = np.empty((len(self.Xt), 0))
-        for y, penalty, row in zip(np.ascontiguousarray(Y), alpha * len(self.X), beta, strict=True):
-            wide.path_fits(self.Xt, y, np.array([penalty]), no_test_rows, row)  # fills in `row`
-        return beta
+        penalties = alpha[:, None] * len(self.X)
+        return wide_fits(self.columns, self._rest(Y).T, penalties, with_betas=True)[1][:, 0]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
         V = self._rest(Y)
         losses = np.zeros((len(Y), len(self.tests), alphas.shape[1]))
         for fold, (train, test) in enumerate(zip(self.trains, self.tests, strict=True)):
-            Xt_train, Xt_test = self._splits[fold] if self._splits else self._split(fold)
-            Y_train, Y_test = (self._adjusted(V, fold, rows).T.copy() for rows in (train, test))
-            for y, target, grid, loss in zip(Y_train, Y_test, alphas, losses, strict=True):
-                penalties = grid * self.rows[fold]
-                # These are the test rows' predictions. The last argument is room for the
-                # coefficients.
-                fits = wide.path_fits(Xt_train, y, penalties, Xt_test, np.zeros(len(Xt_train)))
-                loss[fold] = ((target - fits) ** 2).sum(axis=1) / self.divisors[fold]
+            columns = self._splits[fold] if self._splits else self._split(fold)
+            Y_train, Y_test = (self._adjusted(V, fold, rows).T for rows in (train, test))
+            predictions = wide_fits(columns, Y_train, alphas * self.rows[fold])[0]
+            errors = (Y_test[:, None] - predictions) ** 2
+            losses[:, fold] = errors.sum(axis=2) / self.divisors[fold]
         return self._pooled(losses)
 
-    def _split(self, fold: int) -> tuple[Floats, Floats]:
-        """Return X' on the fold's training rows and on its test rows, as `_adjusted` leaves it."""
+    def _split(self, fold: int) -> WideColumns:
+        """Return X on the fold's training rows and on its test rows, as `_adjusted` leaves it."""
         parts = self.trains[fold], self.tests[fold]
-        Xt_train, Xt_test = (self._adjusted(self.X, fold, rows).T.copy() for rows in parts)
-        return Xt_train, Xt_test
+        return columns_of(*(self._adjusted(self.X, fold, rows) for rows in parts))

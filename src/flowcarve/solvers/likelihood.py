@@ -1,61 +1,76 @@
-"""Fits, cross-validated losses and tests for any compiled `Likelihood`.
+"""Fits, cross-validated losses and tests for any `Likelihood`.
 
 Y is a batch of responses with shape (batch, n), y is one response, and eta is a linear predictor.
 `fixed` has the columns that are in every model. Every column should have a mean square near 1.
 
-A `Likelihood` describes a logistic, count or Cox model, with any weights. A deviance is -2 log
-likelihood, up to a constant. Xt is a matrix of columns, transposed. `fits.nested_fits` returns the
-deviances and then the coefficients of models that use the first `sizes[m]` columns.
+A `Likelihood` describes a logistic, count or Cox model, with any weights: see `solvers.samples`. A
+deviance is -2 log likelihood, up to a constant. Xt is a matrix of columns, transposed.
 
 A Cox model's response is the rank of each row's time, and is positive only for an event.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
 from flowcarve.core.arrays import Floats, Ints, standardise
 from flowcarve.solvers.folds import Folds, pooled
-from flowcarve.solvers.kernels import fits, likelihoods
-from flowcarve.solvers.kernels.likelihoods import COUNTS, COX, TILT_UNIT, Likelihood, weights_of
 from flowcarve.solvers.kernels.steps import KNOWN_SIGMA, log_f_tails
+from flowcarve.solvers.newton import nested_fits
+from flowcarve.solvers.samples import (
+    COUNTS,
+    COX,
+    LOGISTIC,
+    TILT_UNIT,
+    Likelihood,
+    SampleBatch,
+    dense,
+    in_steps,
+    weights_of,
+)
 from flowcarve.solvers.single_fit import LogLikelihood, maximise
+from flowcarve.solvers.term_tests import TermTests
 
 FEW_EVENTS = 5  # with fewer events for each column, `steady_predictor` leaves the columns out
 
 
-def dense(values: Floats) -> Floats:
-    """Return the values as a contiguous, writeable array of doubles, which the kernels expect.
-
-    Numba would compile a kernel again for any other layout.
-    """
-    values = np.ascontiguousarray(values, float)
-    return values if values.flags.writeable else values.copy()
+def for_each(likelihood: Likelihood, Y: Floats, work: Callable[[SampleBatch], Floats]) -> Floats:
+    """Return the results of `work` for all the responses, which it gets a batch at a time."""
+    return np.concatenate([work(SampleBatch(likelihood, Y[part])) for part in in_steps(*Y.shape)])
 
 
 def residuals(likelihood: Likelihood, Y: Floats, eta: Floats) -> Floats:
     """Return the log-likelihood's gradient in eta for each response, with shape (batch, n)."""
-    return likelihoods.all_residuals(likelihood, dense(Y), dense(np.broadcast_to(eta, Y.shape)))
+    etas = np.broadcast_to(eta, Y.shape)
+    found = np.empty(Y.shape)
+    for part in in_steps(*Y.shape):
+        samples = SampleBatch(likelihood, Y[part])
+        found[part] = samples.evaluate(samples.all, etas[part]).residuals
+    return found
 
 
 class Observed:
-    """The `LogLikelihood` of one response. Threads may share it.
-
-    `value` returns the log-likelihood at eta. `slopes` returns its gradient and minus its Hessian
-    in the coefficients of Z. The kernel `derivatives` returns all three, in that order.
-    """
+    """The `LogLikelihood` of one response. Threads may share it."""
 
     def __init__(self, likelihood: Likelihood, y: Floats) -> None:
         self.likelihood = likelihood
         self.y = dense(y)
 
+    @cached_property
+    def samples(self) -> SampleBatch:
+        """The response, as a batch of one sample."""
+        return SampleBatch(self.likelihood, self.y[None])
+
     def value(self, eta: Floats) -> float:
-        no_columns = np.empty((0, len(eta)))
-        return likelihoods.derivatives(self.likelihood, self.y, no_columns, dense(eta))[0]
+        return -float(self.samples.evaluate(self.samples.all, eta[None]).deviances[0]) / 2
 
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
-        return likelihoods.derivatives(self.likelihood, self.y, dense(Z.T), dense(eta))[1:]
+        samples = self.samples
+        found = samples.evaluate(samples.all, eta[None], with_weights=True)
+        information = samples.information(samples.all, found, Z.T)
+        return found.residuals[0] @ Z, information.between(slice(None), slice(None))[0]
 
 
 def coefficients(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
@@ -64,8 +79,7 @@ def coefficients(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
     An estimate that should be infinite comes back large but finite.
     """
     sizes = np.array([Z.shape[1]])
-    every = np.arange(len(Z))
-    return fits.nested_fits(likelihood, dense(Z.T), sizes, dense(Y), every)[1][:, 0]
+    return for_each(likelihood, Y, lambda samples: nested_fits(samples, Z.T, sizes)[1][:, 0])
 
 
 def best_predictor(likelihood: Likelihood, Z: Floats, Y: Floats) -> Floats:
@@ -107,37 +121,50 @@ def steady_predictor(observed: LogLikelihood, fixed: Floats, Z: Floats, events: 
     return np.zeros(len(Z)) if beta is None else fixed @ beta
 
 
-class HeldOut:
-    """Cross-validation by the deviance for each test row, or for each event in a Cox model."""
+def cross_validate(
+    likelihood: Likelihood,
+    Xt: Floats,
+    Y: Floats,
+    folds: Ints,
+    fit_models: Callable[[SampleBatch], tuple[Floats, Floats]],
+) -> Floats:
+    """Return each fold's deviance per row or per event, with shape (batch, folds, models).
 
-    def __init__(self, likelihood: Likelihood, tests: Sequence[Ints]) -> None:
-        self.likelihood = likelihood
-        self.tests = tests
-        every = np.arange(len(likelihood.offset))
-        self.trains = [np.setdiff1d(every, test) for test in self.tests]
+    `folds` has the fold that tests each row, for each response or for all. `fit_models` gets the
+    training rows of each fold of each response, in that order. It returns their deviances and their
+    coefficients, as `nested_fits` does.
 
-    def deviance(self, fold: int, Xt: Floats, fit: tuple[Floats, Floats], Y: Floats) -> Floats:
-        """Return the deviance of the fold's test rows.
+    `pooled` adjusts the losses, so that their plain mean and variance over the folds equal those
+    weighted by the folds' sizes.
+    """
+    count = folds.max() + 1
+    tests = np.broadcast_to(folds, Y.shape)[:, None] == np.arange(count)[:, None]
+    tests = tests.reshape(-1, Y.shape[1])
+    Y = np.repeat(Y, count, axis=0)
+    trained, betas = fit_models(SampleBatch(likelihood, Y, ~tests))
+    is_cox = likelihood.kind == COX
+    tested = SampleBatch(likelihood, Y, None if is_cox else tests)
+    found = [tested.evaluate(tested.all, beta @ Xt).deviances for beta in betas.swapaxes(0, 1)]
+    # A few rows alone make poor risk sets. So a Cox model's test rows get the deviance of all rows,
+    # less that of the training rows (Verweij and van Houwelingen, 1993).
+    deviances = np.column_stack(found) - (trained if is_cox else _saturated(tested)[:, None])
+    sizes = (tests & (Y > 0) if is_cox else tests) @ weights_of(likelihood)
+    return pooled(deviances.reshape(-1, count, betas.shape[1]), sizes.reshape(-1, count, 1))
 
-        `fit` has the training rows' deviances, and the coefficients. For a Cox model, the result is
-        the deviance of all rows less that of the training rows (Verweij and van Houwelingen, 1993),
-        since a few rows alone make poor risk sets.
-        """
-        trained, betas = fit
-        if self.likelihood.kind == COX:
-            return fits.deviances_at(self.likelihood, Xt, betas, Y, np.arange(Y.shape[1])) - trained
-        return fits.deviances_at(self.likelihood, Xt, betas, Y, self.tests[fold])
 
-    def losses(self, deviances: list[Floats], Y: Floats) -> Floats:
-        """Return each fold's deviance per row or per event, with shape (batch, folds, models).
-
-        `deviances` has the result of `deviance` for each fold. `pooled` adjusts the losses, so that
-        their plain mean and variance over the folds equal those weighted by the folds' sizes.
-        """
-        is_counted = Y > 0 if self.likelihood.kind == COX else np.ones(Y.shape, dtype=bool)
-        counted = is_counted * weights_of(self.likelihood)
-        counts = np.stack([counted[:, test].sum(axis=1) for test in self.tests], axis=1)
-        return pooled(np.stack(deviances, axis=1), counts[..., None])
+def _saturated(samples: SampleBatch) -> Floats:
+    """Return the deviances of the model that fits each row exactly, which is 0 for two classes."""
+    likelihood = samples.likelihood
+    if likelihood.kind == LOGISTIC and not len(likelihood.weights):
+        return np.zeros(len(samples.all))
+    # That model has the mean y. A scan can move y out of its range, so it is clipped.
+    if likelihood.kind == COUNTS:
+        means = samples.Y.clip(0)
+        etas = np.log(means.clip(1e-30)) - likelihood.offset
+    else:
+        means = samples.Y.clip(1e-15, 1 - 1e-15)
+        etas = special.logit(means)
+    return SampleBatch(likelihood, means, samples.priors > 0).evaluate(samples.all, etas).deviances
 
 
 class NestedLoss:
@@ -146,17 +173,17 @@ class NestedLoss:
     def __init__(self, likelihood: Likelihood, Z: Floats, sizes: Ints, folds: Folds) -> None:
         self.likelihood = likelihood
         self.Xt = dense(Z.T)
-        self.sizes = sizes
-        self.held_out = HeldOut(likelihood, folds.tests(len(Z)))
+        self.fit_models = partial(nested_fits, Zt=self.Xt, sizes=sizes)
+        self.count = folds.count
+        self.folds = folds.of_rows(len(Z))
 
     def __call__(self, Y: Floats) -> Floats:
         """Return each model's mean loss over the folds, with shape (batch, models)."""
-        Y = dense(Y)
-        deviances = []
-        for fold, train in enumerate(self.held_out.trains):
-            fit = fits.nested_fits(self.likelihood, self.Xt, self.sizes, Y, train)
-            deviances.append(self.held_out.deviance(fold, self.Xt, fit, Y))
-        return self.held_out.losses(deviances, Y).mean(axis=1)
+        losses = [
+            cross_validate(self.likelihood, self.Xt, Y[part], self.folds, self.fit_models)
+            for part in in_steps(len(Y), self.count * Y.shape[1])
+        ]
+        return np.concatenate(losses).mean(axis=1)
 
 
 class LikelihoodRatios:
@@ -175,8 +202,8 @@ class LikelihoodRatios:
 
     def __call__(self, Y: Floats) -> Floats:
         """Return the fall in deviance as each column is added, with shape (batch, tests)."""
-        every = np.arange(Y.shape[1])
-        deviances = fits.nested_fits(self.likelihood, self.Xt, self.sizes, dense(Y), every)[0]
+        fit_models = partial(nested_fits, Zt=self.Xt, sizes=self.sizes)
+        deviances = for_each(self.likelihood, Y, lambda samples: fit_models(samples)[0])
         return -np.diff(deviances, axis=1)
 
 
@@ -195,8 +222,13 @@ class ScoreTests:
     def __call__(self, Y: Floats) -> Floats:
         """Return each term's log p-value, or a number in the same order if all are of one size."""
         # These are chi-squared statistics. A term that is collinear with `fixed` comes back as -1.
-        scores = fits.score_tests(self.likelihood, self.Xt, self.starts, dense(Y)).clip(0)
+        scores = for_each(self.likelihood, Y, self._statistics).clip(0)
         if np.ptp(self.sizes):  # the terms differ in their numbers of columns
             # `KNOWN_SIGMA` is so many degrees of freedom that this F-test is the chi-squared test.
-            return log_f_tails(scores / KNOWN_SIGMA, self.sizes, KNOWN_SIGMA)
+            return log_f_tails(dense(scores / KNOWN_SIGMA), self.sizes, KNOWN_SIGMA)
         return -scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300)
+
+    def _statistics(self, samples: SampleBatch) -> Floats:
+        betas = nested_fits(samples, self.Xt, self.starts[:1])[1][:, 0]
+        is_used = np.broadcast_to(np.arange(len(self.Xt)) < self.starts[0], betas.shape)
+        return TermTests(samples, samples.all, self.Xt, self.starts, betas, is_used).statistics

@@ -79,7 +79,8 @@ class Bernoulli:
 
     def slopes(self, Z: Floats, eta: Floats) -> tuple[Floats, Floats]:
         p = special.expit(eta)
-        return Z.T @ (self.y - p), (Z.T * (p * (1 - p))) @ Z
+        weighted = Z * np.sqrt(p * (1 - p))[:, None]  # a matrix times itself takes half the time
+        return Z.T @ (self.y - p), weighted.T @ weighted
 
 
 def separated(Z: Floats, y: Floats) -> bool:

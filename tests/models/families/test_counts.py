@@ -12,7 +12,7 @@ import flowcarve
 from flowcarve.core.errors import FlowcarveError, SeparationError
 from flowcarve.models.dispersion import CountFit, basis_of
 from flowcarve.solvers.kernels.draws import poisson_quantiles
-from flowcarve.solvers.kernels.likelihoods import COUNTS, Likelihood
+from flowcarve.solvers.samples import COUNTS, Likelihood
 
 ENDS = ["ci_low", "ci_high"]
 ROUGH = {"tolerance": 0.1}

@@ -22,11 +22,14 @@ from flowcarve.models.logistic import Logistic
 from flowcarve.models.trials import Trials
 from flowcarve.solvers.base import LassoSolver, Loss, NestedTests, Penalty, Screener
 from flowcarve.solvers.folds import Folds, StratifiedFolds, check_class_sizes
-from flowcarve.solvers.kernels.likelihoods import LOGISTIC, Likelihood, weights_of
 from flowcarve.solvers.lasso_logistic import LogisticSolver
 from flowcarve.solvers.likelihood import Observed, steady_predictor
 from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
+from flowcarve.solvers.samples import LOGISTIC, Likelihood, weights_of
 
+# The logistic lasso has a solver of its own, which is several times as fast as the general one, but
+# takes about ten seconds to compile. That does not pay for a scan of a table with so few values.
+SMALL_TABLE = 10_000
 OVERDISPERSED = "the successes are overdispersed (Pearson dispersion {:.4g})"
 REMEDY = "Change that, or add the terms that the model lacks. robust=False overrides this check."
 
@@ -127,7 +130,7 @@ class BinomialFamily(LikelihoodFamily):
         if len(self.weights) or (folds and not self._is_stratified):
             return super().lasso(X, folds, penalty)
         splits = self._stratified(folds) if folds else None
-        if penalty.groups is None:
+        if penalty.groups is None and (X.size > SMALL_TABLE or self.simulates):
             return LogisticSolver(X, splits, self.intercept, penalty)
         return super().lasso(X, splits, penalty)
 

@@ -26,8 +26,9 @@ from flowcarve.models.estimate import EVENTS_A_COLUMN, FEWEST_EVENTS, infinite_p
 from flowcarve.models.families.base import Family, Linearised, Noise
 from flowcarve.models.randomisation import Spread
 from flowcarve.models.residuals import FEWEST_DEGREES_OF_FREEDOM
+from flowcarve.models.row_scores import RowScores
 from flowcarve.models.sandwich import Covariance
-from flowcarve.models.score_covariance import RowScores, ScoreCovariance
+from flowcarve.models.score_covariance import ScoreCovariance
 from flowcarve.models.tilted_sandwich import TiltedSandwich
 from flowcarve.solvers.base import (
     Estimator,
@@ -39,7 +40,6 @@ from flowcarve.solvers.base import (
     Stepper,
 )
 from flowcarve.solvers.folds import Folds, StratifiedFolds
-from flowcarve.solvers.kernels.likelihoods import Likelihood
 from flowcarve.solvers.kernels.steps import Search
 from flowcarve.solvers.lasso_newton import NewtonSolver
 from flowcarve.solvers.likelihood import (
@@ -52,7 +52,8 @@ from flowcarve.solvers.likelihood import (
     finite_predictor,
     residuals,
 )
-from flowcarve.solvers.stepwise import NewtonSteps
+from flowcarve.solvers.samples import Likelihood
+from flowcarve.solvers.steps_newton import NewtonSteps
 
 NOT_WHOLE = (
     "the weights are not whole numbers, yet each was taken as a number of rows: for sampling "
@@ -65,7 +66,7 @@ FEW_FOR_A_SANDWICH = (
 
 
 class LikelihoodFamily(Family):
-    """A family that is defined by a likelihood in `solvers.kernels.likelihoods`."""
+    """A family that is defined by a likelihood in `solvers.samples`."""
 
     options: ClassVar[tuple[str, ...]] = ("robust", "clusters", "weights")
 
@@ -254,7 +255,9 @@ class LikelihoodFamily(Family):
         weights = likelihood.weights
         if len(weights):
             likelihood = likelihood._replace(weights=weights / weights.mean())
-        return NewtonSolver(likelihood, self._needed(fixed), X, folds, penalty)
+        return NewtonSolver(
+            Observed(likelihood, self.data.y), self._needed(fixed), X, folds, penalty
+        )
 
     def stepper(self, X: Floats, fixed: Floats, search: Search) -> Stepper:
         return NewtonSteps(self.likelihood(np.hstack([fixed, X])), X, self._needed(fixed), search)

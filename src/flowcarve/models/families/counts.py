@@ -15,8 +15,8 @@ from flowcarve.models.base import Model
 from flowcarve.models.dispersion import CountFit, basis_of
 from flowcarve.models.families.base import LinearPredictor, Noise
 from flowcarve.models.families.by_likelihood import LikelihoodFamily
-from flowcarve.solvers.kernels.likelihoods import COUNTS, Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed, steady_predictor
+from flowcarve.solvers.samples import COUNTS, Likelihood, weights_of
 
 
 class CountFamily(LikelihoodFamily):

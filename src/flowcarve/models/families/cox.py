@@ -12,8 +12,8 @@ from flowcarve.data.response import GivenResponse
 from flowcarve.models.cox import Cox
 from flowcarve.models.families.base import Noise, Words
 from flowcarve.models.families.by_likelihood import LikelihoodFamily
-from flowcarve.solvers.kernels.likelihoods import COX, TILT_UNIT, Likelihood, weights_of
 from flowcarve.solvers.likelihood import Observed, residuals, steady_predictor
+from flowcarve.solvers.samples import COX, TILT_UNIT, Likelihood, weights_of
 
 
 class CoxFamily(LikelihoodFamily):

@@ -171,7 +171,7 @@ class GaussianFamily(Family):
         return squared_solver(whitening.columns(X), folds, False, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
-        from flowcarve.solvers.stepwise import SquaredSteps  # numba is slow to import
+        from flowcarve.solvers.steps_squared import SquaredSteps  # numba is slow to import
 
         return SquaredSteps(X, fixed, search, self.whitening)
 

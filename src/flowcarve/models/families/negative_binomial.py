@@ -12,7 +12,7 @@ from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import CountFit
 from flowcarve.models.families.base import Noise, Words
 from flowcarve.models.families.counts import CountFamily
-from flowcarve.solvers.kernels.likelihoods import Likelihood
+from flowcarve.solvers.samples import Likelihood
 
 FEWEST_DEGREES_OF_FREEDOM = 5  # with fewer in the largest model, only its clear effects are fitted
 FEW_DEGREES_OF_FREEDOM = 20  # with fewer, the rows are flagged

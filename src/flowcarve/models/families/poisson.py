@@ -6,7 +6,7 @@ from flowcarve.models.counts import LogLinear
 from flowcarve.models.dispersion import MOST_WORK, CountFit
 from flowcarve.models.families.base import Noise, Words
 from flowcarve.models.families.counts import CountFamily
-from flowcarve.solvers.kernels.likelihoods import Likelihood
+from flowcarve.solvers.samples import Likelihood
 
 # With fewer than this in the largest model, the selected model's residuals are tested instead.
 FEWEST_DEGREES_OF_FREEDOM = 10

@@ -115,7 +115,7 @@ class QuadraticFamily(Family):
         return squared_solver(self._counterparts(X), None, False, penalty)
 
     def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
-        from flowcarve.solvers.stepwise import SquaredSteps  # numba is slow to import
+        from flowcarve.solvers.steps_squared import SquaredSteps  # numba is slow to import
 
         return SquaredSteps(*self._units(X, fixed), search, PLAIN, sigma=self.fit.unit)
 

@@ -21,8 +21,8 @@ from flowcarve.core.arrays import Floats, Rng, standardise, stream, with_interce
 from flowcarve.paper.studies import shapes
 from flowcarve.paper.studies.grid import Cell
 from flowcarve.paper.studies.shapes import Shape
-from flowcarve.solvers.kernels.likelihoods import COUNTS, COX, LOGISTIC, Likelihood
 from flowcarve.solvers.likelihood import Observed
+from flowcarve.solvers.samples import COUNTS, COX, LOGISTIC, Likelihood
 from flowcarve.solvers.single_fit import maximise
 
 MODERATE = 2.0  # a moderate signal, in standard errors: the selection is most in doubt there

@@ -37,7 +37,7 @@ from flowcarve.solvers.kernels.logistic_rows import (
 from flowcarve.solvers.kernels.newton import pair_sums
 from flowcarve.solvers.kernels.packs import Pack, Packs, some, where, zero
 
-MOST_STEPS = 100  # Newton steps at one penalty
+MOST_STEPS = 400  # Newton steps at one penalty
 MOST_DRIFT = 0.3  # standard errors, before the information matrix is made again
 MOST_SWEEPS = 50  # over the rows, in one step
 # However small the penalty, single precision can do no better than these.

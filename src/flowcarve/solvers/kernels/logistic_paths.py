@@ -30,8 +30,11 @@ from flowcarve.solvers.kernels.packs import (
 
 NO_FOLD = -1  # this fold tests no row, so its fit uses them all
 HOPELESS = 1e30  # the loss of a penalty that was not tried
-OVERFIT = 15.0  # in the summed log loss: see `_last_hopeful`
-SLACK = 2.0  # in the summed log loss: see `fold_losses`
+LOOSER = 5.0  # multiplies the tolerance of a fit that only rules penalties out
+# These are in units of the summed log loss: see `fold_losses`.
+SLACK = 2.0
+COLUMN_COST = 0.75
+OVERFIT = 15.0
 
 
 @kernel
@@ -40,8 +43,8 @@ def paths(columns: Columns, Y: np.ndarray, alphas: np.ndarray, tolerance: float)
     betas = np.zeros((len(Y), alphas.shape[1], len(columns.Xt), LANES), np.float32)
     for b in range(len(Y)):
         y = packs(Y)[b]
-        # There are no folds here, so y stands in for them as an array of the right shape.
-        _follow_path(columns, new_block(y, y), packs(alphas)[b], tolerance, packs(betas)[b])
+        block = new_block(y, vector(len(y)))  # every row is in fold 0, which is not left out
+        _follow_path(columns, block, packs(alphas)[b], tolerance, packs(betas)[b])
     return betas
 
 
@@ -59,17 +62,22 @@ def fold_losses(
 
     `folds` is shaped like Y, and says which of the `count` folds tests each row.
 
-    The folds start from the fit to all rows at the smallest penalty, and go up. A row is fitted
-    better when it is trained on than when it is held out. So once the fit to all rows is worse, by
-    SLACK, than the best cross-validated loss so far, no larger penalty can win. With `only_best`,
-    those penalties get the loss HOPELESS, as do the small ones that `_last_hopeful` rules out.
+    With `only_best`, the folds start at the penalty that looks best, and go down and then up for as
+    long as a penalty could win. The others get the loss HOPELESS.
+
+    - A row is fitted better when it is trained on than when it is held out. So once the fit to all
+      rows is worse, by SLACK, than the best cross-validated loss so far, no larger penalty can win.
+    - Each column in the fit adds about 1 to the held-out log loss. So a smaller penalty's loss is
+      guessed from the last one found, by adding the change in the loss of the fit to all rows, and
+      COLUMN_COST for each further column. It has no hope if that is worse than the best by OVERFIT.
+      This rule is used only if there are many columns and no ridge.
     """
     losses = np.full((len(Y), count, alphas.shape[1], LANES), HOPELESS)
     for b in range(len(Y)):
         block = new_block(packs(Y)[b], packs(folds)[b])
         block_alphas = packs(alphas)[b]
         betas = matrix(len(block_alphas), len(columns.Xt))
-        _follow_path(columns, block, block_alphas, tolerance, betas)
+        _follow_path(columns, block, block_alphas, LOOSER * tolerance, betas)
         _cross_validate(columns, block, block_alphas, betas, tolerance, only_best, packs(losses)[b])
     return losses
 
@@ -111,57 +119,71 @@ def _cross_validate(
             tests[f, i] = block.folds[i] == f
             test_sizes[f] += tests[f, i]
     tested = [used(tests[f]) for f in range(count)]
-    last = _last_hopeful(columns, block, betas, all_rows) if only_best else len(alphas) - 1
-    fits = [start_fit(columns, block, f, betas[last]) for f in range(count)]
-    # The loss of the fit to all rows is at least `floor`. `best` is the least cross-validated loss
-    # so far, summed over the rows. `going` is 1 in the lanes where a larger penalty could win.
-    floor = tested_loss(columns, block, betas[last], all_rows, used(all_rows))
-    best = pack(HOPELESS)
-    going = pack(1.0)
-    was_empty = vector(count)
-    for m in range(last, -1, -1):
-        if only_best and m < last:
-            # Fit m + 1 has the least objective at its own penalty. So fit m's loss is higher by at
-            # least that penalty times the fall in the penalty term.
-            penalty_fall = _penalty_term(columns, betas[m + 1]) - _penalty_term(columns, betas[m])
-            floor += double(n * alphas[m + 1] * penalty_fall)
-            going *= floor < best + SLACK
+    penalties = len(alphas)
+    trained = packs(np.zeros((penalties, LANES)))  # the losses of the fits to all rows
+    guesses = packs(np.zeros((penalties, LANES)))
+    start = penalties - 1
+    if only_best:
+        start = _guess_losses(columns, block, betas, all_rows, trained, guesses)
+    best = pack(HOPELESS)  # the least cross-validated loss so far, summed over the rows
+    total = pack(0.0)
+    for direction in (1, -1):
+        first = start if direction == 1 else start - 1
+        # The fits go on from where they are, if they have not gone down.
+        if direction == 1 or (first >= 0 and start < penalties - 1):
+            fits = [start_fit(columns, block, f, betas[first]) for f in range(count)]
+        going = pack(1.0)  # it is 1 in the lanes where a penalty in this direction could win
+        was_empty = vector(count)
+        for m in range(first, penalties if direction == 1 else -1, direction):
+            if only_best and direction == -1:
+                going *= trained[m] < best + SLACK
+            elif m > start:
+                least = guesses[m]
+                for later in range(m, penalties):
+                    least = min(least, guesses[later])
+                going *= total + least - guesses[m - 1] < best + OVERFIT
             if not some(going):
-                return
-        total = pack(0.0)
-        for f, fit in enumerate(fits):
-            solve_at(columns, block, fit, alphas[m] * (n - test_sizes[f]), tolerance)
-            loss = tested_loss(columns, block, fit.beta, tests[f], tested[f]) / double(
-                test_sizes[f]
-            )
-            # The empty model's loss is found once, so that its ties are exact.
-            is_empty = _penalty_term(columns, fit.beta) == 0
-            loss = where(double(is_empty * was_empty[f]), losses[f, min(m + 1, last)], loss)
-            losses[f, m] = where(going, loss, HOPELESS)
-            was_empty[f] = is_empty
-            total += losses[f, m]
-        best = min(best, total * n / count)
+                break
+            is_close = m == first or not only_best or some(going * (total < best + SLACK))
+            allowed = tolerance if is_close else LOOSER * tolerance
+            total = pack(0.0)
+            for f, fit in enumerate(fits):
+                solve_at(columns, block, fit, alphas[m] * (n - test_sizes[f]), allowed)
+                loss = tested_loss(columns, block, fit.beta, tests[f], tested[f])
+                loss = loss / double(test_sizes[f])
+                # The empty model's loss is found once, so that its ties are exact.
+                is_empty = _penalty_term(columns, fit.beta) == 0
+                before = losses[f, min(max(m - direction, 0), penalties - 1)]
+                loss = where(double(is_empty * was_empty[f]), before, loss)
+                losses[f, m] = where(going, loss, HOPELESS)
+                was_empty[f] = is_empty
+                total += losses[f, m] * n / count
+            best = min(best, total)
 
 
 @internal
-def _last_hopeful(columns: Columns, block: Block, betas: Packs, all_rows: Packs) -> int:
-    """Return the index of the smallest penalty that could win in some lane.
+def _guess_losses(
+    columns: Columns, block: Block, betas: Packs, all_rows: Packs, trained: Packs, guesses: Packs
+) -> int:
+    """Fill in the losses of the fits to all rows, and the guesses of the held-out losses.
 
-    Penalties are ruled out only if there are many columns and no ridge. Each column in the fit adds
-    about 1 to the held-out log loss. So a penalty has no hope if the loss of its fit to all rows,
-    plus 0.75 for each column, is worse than another's by OVERFIT.
+    Return the index of the penalty at which the folds start. That is the one with the best guess,
+    in the lane where it comes last. Where no guess is trusted, it is the smallest penalty.
     """
-    last = 0
+    start = 0
     best = pack(HOPELESS)
-    if len(columns.pairs) or columns.ridge:
-        return len(betas) - 1
+    rows = used(all_rows)
     for m in range(len(betas)):
-        guess = tested_loss(columns, block, betas[m], all_rows, used(all_rows))
+        trained[m] = guess = tested_loss(columns, block, betas[m], all_rows, rows)
+        size = zero()
         for j in range(betas.shape[1]):
-            guess += 0.75 * double(betas[m, j] != 0)
+            size += betas[m, j] != 0
+        guesses[m] = guess + COLUMN_COST * double(size)
+        # A column's true cost is higher, and starting too far down is dearer than too far up.
+        guess += 2 * COLUMN_COST * double(size)
+        start = m if some(guess < best) else start
         best = min(best, guess)
-        last = m if some(guess < best + OVERFIT) else last
-    return last
+    return len(betas) - 1 if len(columns.pairs) or columns.ridge else start
 
 
 @internal

@@ -1,188 +1,160 @@
-"""Sums over the risk sets of a Cox model, with Efron's rule for ties.
+"""Cox's partial likelihood, and sums over its risk sets, with Efron's rule for ties.
 
-A survival response is coded as the rank of its time, from 1, and is negative if it is censored.
-With a stratum's rows sorted from the latest time to the earliest, a risk set is a leading run of
-those rows, less the ones that have not entered yet. Efron's rule counts the events that are tied
-with an event only in part, so each event's sum is a mixture of two running sums: without those
-events, and with them.
+`solvers.risk_sets` describes the arrays `exits`, `entries` and `events`. The arguments that `cox`
+shares with the other likelihoods are as in `solvers.kernels.likelihoods`.
 
-An event's risk set is the rows of its stratum that could have had it: those that have entered, and
-whose time is no earlier. If three events are tied, Efron's rule counts their three rows with a
-share of 1 in the first one's sum, 2/3 in the second's and 1/3 in the third's.
+A row's risk is its weight times exp(eta), up to a common factor. The kernels add the risks up by
+slot, and then run through the times from the latest to the earliest. So `rest` is always the total
+of the rows that are at risk at a time but have no event then, and `tied` is the total of those that
+have one. If three events are tied, Efron's rule counts `tied` with a share of 1 for the first, 2/3
+for the second and 1/3 for the third.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import internal
+from flowcarve.solvers.kernels.lanes import kernel
+from flowcarve.solvers.kernels.likelihoods import FARTHEST, exp
 
 
-class RiskSets(NamedTuple):
-    """Each event's risk set, as positions among the sorted rows.
-
-    Attributes:
-        without: For each event, the end of its stratum's rows that count in full. The events at
-            its own time start here.
-        within: For each event, the end of the events at its time.
-        share: For each event, the weight of the rows from `without` up to `within`.
-        absent: For each event, the end of its stratum's `entrants` that have not entered yet.
-        entrants: Each stratum's rows, latest entry first.
-        first_rows: Each stratum's first row, followed by the number of rows.
-        first_events: Each stratum's first event, followed by the number of events.
-    """
-
-    without: np.ndarray
-    within: np.ndarray
-    share: np.ndarray
-    absent: np.ndarray
-    entrants: np.ndarray
-    first_rows: np.ndarray
-    first_events: np.ndarray
-
-
-@internal
-def _sort_by_key(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Return the indices in `order`, sorted by `keys[index]` with a stable counting sort."""
-    largest_key = 0
-    for item in order:
-        largest_key = max(largest_key, keys[item])
-    starts = np.zeros(largest_key + 2, np.int64)
-    ordered = np.empty(len(order), np.int64)
-    for item in order:
-        starts[keys[item] + 1] += 1
-    for key in range(1, len(starts)):
-        starts[key] += starts[key - 1]
-    for item in order:
-        ordered[starts[keys[item]]] = item
-        starts[keys[item]] += 1
-    return ordered
-
-
-@internal
-def latest_first(y: np.ndarray, strata: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return `rows` sorted by stratum, and then from the latest time to the earliest.
-
-    At one time, censored rows come before the events.
-    """
-    places = np.empty(len(y), np.int64)
-    for row in rows:
-        # y holds the codes. A later time gets a smaller key, and an event adds 1.
-        places[row] = 2 * (len(y) - int(abs(y[row]))) + (y[row] > 0)
-    order = _sort_by_key(places, rows)
-    return _sort_by_key(strata, order) if len(strata) else order
-
-
-@internal
-def risk_sets(codes: np.ndarray, strata: np.ndarray, entries: np.ndarray) -> RiskSets:
-    """Return the risk sets of rows that have been sorted by `latest_first`.
-
-    A row is at risk only at the times whose ranks are over its entry.
-    """
-    n = len(codes)
-    event_count = 0
-    stratum_count = 0
-    first_rows, first_events = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
-    for i in range(n):
-        if i == 0 or strata[i] != strata[i - 1]:
-            first_rows[stratum_count] = i
-            first_events[stratum_count] = event_count
-            stratum_count = stratum_count + 1
-        event_count += codes[i] > 0
-    first_rows[stratum_count] = n
-    first_events[stratum_count] = event_count
-    entrants = np.arange(n)
-    latest = 0
-    for entry in entries:
-        latest = max(latest, entry)
-    if latest:
-        entrants = _sort_by_key(strata, _sort_by_key(latest - entries, entrants))
-    without, within = np.empty(event_count, np.int64), np.empty(event_count, np.int64)
-    share = np.empty(event_count)
-    absent = np.empty(event_count, np.int64)
-    event = 0
-    for stratum in range(stratum_count):
-        first = next_entrant = first_rows[stratum]
-        while event < first_events[stratum + 1]:
-            # The rows from `first` up to `stop` share one code: tied events, or tied censored
-            # times.
-            stop = first + 1
-            while stop < first_rows[stratum + 1] and codes[stop] == codes[first]:
-                stop += 1
-            while next_entrant < first and entries[entrants[next_entrant]] >= abs(codes[first]):
-                next_entrant += 1
-            for tied in range(stop - first if codes[first] > 0 else 0):
-                without[event] = first
-                within[event] = stop
-                absent[event] = next_entrant
-                share[event] = 1 - tied / (stop - first)
-                event += 1
-            first = stop
-    bounds = first_rows[: stratum_count + 1], first_events[: stratum_count + 1]
-    return RiskSets(without, within, share, absent, entrants, *bounds)
-
-
-@internal
-def sum_at_risk(sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: np.ndarray) -> None:
-    """Fill `sums` with the sum of the rows' `values` over each event's risk set.
-
-    `running` is scratch space, one entry longer than `values`.
-    """
-    without, within, shares, absent, entrants, first_rows, first_events = sets
-    for stratum in range(len(first_rows) - 1):
-        next_entrant = first_rows[stratum]
-        total = running[next_entrant] = not_entered = 0.0
-        # `running[k]` sums the stratum's rows before k. Unsigned indices spare the test for a
-        # negative one.
-        for i in range(np.uintp(next_entrant), np.uintp(first_rows[stratum + 1])):
-            total += values[i]
-            running[i + np.uintp(1)] = total
-        for e in range(first_events[stratum], first_events[stratum + 1]):
-            while next_entrant < absent[e]:
-                not_entered = not_entered + values[entrants[next_entrant]]
-                next_entrant = next_entrant + 1
-            share = shares[e]
-            sums[e] = (1 - share) * running[without[e]] + share * running[within[e]] - not_entered
-
-
-@internal
-def sum_over_events(
-    sets: RiskSets, values: np.ndarray, sums: np.ndarray, running: np.ndarray
+@kernel
+def cox(
+    exits: np.ndarray,
+    entries: np.ndarray,
+    events: np.ndarray,
+    risks: np.ndarray,
+    slots: np.ndarray,
+    Y: np.ndarray,
+    priors: np.ndarray,
+    which: np.ndarray,
+    etas: np.ndarray,
+    deviances: np.ndarray,
+    residuals: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
-    """Fill `sums` with each row's sum of `values` over the events that it was at risk for.
+    """Evaluate Cox's likelihood. A response is 1 for an event and else 0, plus any tilt.
 
-    This is the transpose of `sum_at_risk`, and takes the same scratch space.
+    The risks are written to `risks`, which is shaped like `weights`. `slots` is scratch space, with
+    an entry for each slot. It holds the sums of the risks, and later the cumulative hazards.
     """
-    without, within, shares, absent, entrants, first_rows, first_events = sets
-    for stratum in range(len(first_rows) - 1):
-        first, stop = first_rows[stratum], first_rows[stratum + 1]
-        # `running[k]` gathers what is owed to each of the stratum's rows before k.
-        running[first : stop + 1] = 0
-        for e in range(first_events[stratum], first_events[stratum + 1]):
-            running[without[e]] += (1 - shares[e]) * values[e]
-            running[within[e]] += shares[e] * values[e]
-        total = 0.0
-        for i in range(stop - 1, first - 1, -1):
-            total += running[np.uintp(i + 1)]
-            sums[np.uintp(i)] = total
-        total = 0.0
-        e = first_events[stratum + 1] - 1
-        # Take off the events that came before each row entered.
-        for entrant in range(absent[e] - 1 if e >= first_events[stratum] else -1, first - 1, -1):
-            while e >= first_events[stratum] and absent[e] > entrant:
-                total = total + values[e]
-                e = e - 1
-            sums[entrants[entrant]] -= total
+    n = Y.shape[1]
+    for f in range(len(which)):
+        s = which[f]
+        w = f % len(weights)
+        r = s % len(exits)
+        largest_eta = -1e300  # taken from every eta, so that no risk overflows
+        for i in range(n):
+            largest_eta = max(largest_eta, etas[f, i] if priors[s, i] > 0 else -1e300)
+        loss = 0.0
+        for i in range(n):
+            eta = etas[f, i] - largest_eta
+            risks[w, i] = priors[s, i] * exp(min(max(eta, -FARTHEST), 0.0))
+            loss -= priors[s, i] * Y[s, i] * eta
+        for slot in range(len(slots)):
+            slots[slot] = 0.0
+        for i in range(n):
+            slots[exits[r, i]] += risks[w, i]
+        for i in range(entries.shape[1]):
+            slots[entries[r, i]] -= risks[w, i]
+
+        product = 1.0  # one logarithm serves the product of many events' totals
+        rest = 0.0
+        for t in range(events.shape[1] - 1, -1, -1):
+            count = events[s, t, 0]
+            weight = events[s, t, 1]
+            # Subtracting the rows that have not entered can leave rounding error below 0.
+            rest = max(rest + slots[2 * t], 0.0)
+            tied = slots[2 * t + 1]
+            hazard = own_hazard = 0.0
+            for left in range(int(count), 0, -1):
+                share = left / count
+                total = rest + share * tied
+                hazard += weight / total
+                own_hazard += share * weight / total
+                if weight == 1 and 1e-200 < product < 1e200:
+                    product *= total
+                else:
+                    loss += np.log(product) + weight * np.log(total)
+                    product = 1.0
+            slots[2 * t] = hazard
+            slots[2 * t + 1] = own_hazard
+            rest = 0.0 if count < 0 else rest + tied
+        deviances[f] = 2 * (loss + np.log(product))
+
+        earlier = 0.0
+        for t in range(events.shape[1]):
+            slots[2 * t + 1] += earlier
+            earlier = 0.0 if events[s, t, 0] < 0 else earlier + slots[2 * t]
+            slots[2 * t] = earlier
+        for i in range(n):
+            weights[w, i] = slots[exits[r, i]]
+        for i in range(entries.shape[1]):
+            weights[w, i] -= slots[entries[r, i]]
+        for i in range(n):
+            weights[w, i] *= risks[w, i]
+            residuals[f, i] = priors[s, i] * Y[s, i] - weights[w, i]
 
 
-@internal
-def mean_over_ties(sets: RiskSets, values: np.ndarray) -> np.ndarray:
-    """Return, for each event, the mean of `values` in the rows of the events at its time."""
-    means = np.zeros(len(sets.share))
-    for e in range(len(means)):
-        if e and sets.without[e] == sets.without[e - 1]:
-            means[e] = means[e - 1]
-        else:
-            for i in range(sets.without[e], sets.within[e]):
-                means[e] += values[i] / (sets.within[e] - sets.without[e])
-    return means
+@kernel
+def sums_at_risk(
+    exits: np.ndarray,
+    entries: np.ndarray,
+    events: np.ndarray,
+    risks: np.ndarray,
+    slots: np.ndarray,
+    which: np.ndarray,
+    Z: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Write to `sums`, (fits, events, k), each event's sum of risk * Z over its risk set.
+
+    A fit's events come from the latest to the earliest. Z is (rows, k). `slots` is scratch space of
+    shape (slots + 1, k), whose last row holds `rest`.
+    """
+    k = Z.shape[1]
+    rest = len(slots) - 1
+    for f in range(len(which)):
+        s = which[f]
+        r = s % len(exits)
+        for slot in range(len(slots)):
+            for a in range(k):
+                slots[slot, a] = 0.0
+        for i in range(len(Z)):
+            slot = exits[r, i]
+            risk = risks[f, i]
+            for a in range(k):
+                slots[slot, a] += risk * Z[i, a]
+        for i in range(entries.shape[1]):
+            slot = entries[r, i]
+            risk = risks[f, i]
+            for a in range(k):
+                slots[slot, a] -= risk * Z[i, a]
+        e = 0
+        for t in range(events.shape[1] - 1, -1, -1):
+            count = events[s, t, 0]
+            for left in range(int(count), 0, -1):
+                share = left / count
+                for a in range(k):
+                    sums[f, e, a] = slots[rest, a] + slots[2 * t, a] + share * slots[2 * t + 1, a]
+                e += 1
+            for a in range(k):
+                slots[rest, a] = (count >= 0) * (
+                    slots[rest, a] + slots[2 * t, a] + slots[2 * t + 1, a]
+                )
+
+
+@kernel
+def sums_over_events(counts: np.ndarray, values: np.ndarray, slots: np.ndarray) -> None:
+    """Add to each of `slots` the sum of `values` over the events that its rows were at risk for.
+
+    This is for one sample, which has `counts` events at each time. `values` is (events, k), from
+    the latest event to the earliest. Late entry is left to the caller.
+    """
+    e = len(values)
+    for t in range(len(counts)):
+        for a in range(values.shape[1] if counts[t] >= 0 else 0):
+            slots[2 * t, a] = slots[2 * t + 1, a] = slots[2 * t - 2, a]
+        for left in range(1, int(counts[t]) + 1):
+            e -= 1
+            for a in range(values.shape[1]):
+                slots[2 * t, a] += values[e, a]
+                slots[2 * t + 1, a] += left / counts[t] * values[e, a]

@@ -101,6 +101,38 @@ def best_move(
     return best
 
 
+def best_moves(
+    search: Search, active: np.ndarray, is_barred: np.ndarray, worths: np.ndarray
+) -> np.ndarray:
+    """Return the best move of each of a batch of searches by likelihood, or -1 if it should stop.
+
+    The arrays have a row for each search. A term that `is_barred` may not move.
+    """
+    moves = np.empty(len(active), np.int64)
+    allowed = np.empty(active.shape[1], np.bool_)
+    _best_moves(search, active, active @ np.diff(search.starts), is_barred, worths, allowed, moves)
+    return moves
+
+
+@kernel
+def _best_moves(
+    search: Search,
+    active: np.ndarray,
+    columns: np.ndarray,
+    is_barred: np.ndarray,
+    worths: np.ndarray,
+    allowed: np.ndarray,
+    moves: np.ndarray,
+) -> None:
+    """Fill in `moves`. Each model has `columns` columns, and `allowed` is scratch space."""
+    for b in range(len(moves)):
+        open_moves(search, active[b], columns[b], allowed)
+        for t in range(len(allowed)):
+            allowed[t] = allowed[t] and not is_barred[b, t]
+        # With so many rows and degrees of freedom, an F-test is the chi-squared test.
+        moves[b] = best_move(search, active[b], allowed, worths[b], KNOWN_SIGMA, KNOWN_SIGMA)
+
+
 @internal
 def log_f_tail(log_ratio: float, size: int, degrees_of_freedom: float) -> float:
     """Return the log p-value of an F-test, from log(RSS without the term / RSS with it).

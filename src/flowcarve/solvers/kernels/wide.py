@@ -1,184 +1,340 @@
-"""The exact lasso path with more columns than rows: least-angle steps on the active set alone.
+"""The exact lasso with more columns than rows: least-angle steps on the active set alone.
 
-The objective is |y - X beta|^2 / 2 + penalty * |beta|_1. The path is followed in stretches, each
-among the few columns that are near entering at its start. If another column breaks the optimality
-conditions at the end, the stretch is done again with it.
+The objective is |y - X beta|^2 / 2 + penalty * |beta|_1. As y and the penalty move along a straight
+way, the solution moves in straight steps, and between two steps a column enters or leaves. So one
+method follows a path of falling penalties, and also a line of responses (Garrigues and El Ghaoui,
+2008). Along a line, each response costs little more than the columns that enter or leave there.
 
-Throughout, `level` is the current penalty and `gradient` is X'(y - X beta). The k `active` columns
-are those in the model. `inverse` is the inverse of their Gram matrix, `rows` holds a copy of them,
-and `signs` has their coefficients' signs, with 0 for every other column.
+A way is followed in stretches, each among the few columns that are near entering at its start. If
+another column breaks the optimality conditions at the end, the stretch is done again with it. So
+the fit at the end of a stretch is exact. Within it, a column that was not near could enter and
+leave again unseen, so stretches are kept too short for a gradient to move that far.
+
+A column's gradient is its entry of X'(y - X beta). The k active columns are those in the model.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from flowcarve.solvers.kernels.lanes import internal, kernel
 
+NEAR = 0.75  # a column is near entering if its gradient is over this share of the penalty
 LONGEST = 0.7  # a stretch takes the penalty down to no less than this share
-# In a stretch from the penalty `level` down to `goal`, a column is near entering if the size of its
-# gradient is at least goal - MARGIN * (level - goal).
-MARGIN = 0.4
+DRIFT = 0.22  # a stretch should change no gradient by more than this share of the penalty
 TIE = 1e-11  # of two equal columns the first enters, whatever the rounding
 
 
+class WideColumns(NamedTuple):
+    """The columns of a problem, each in a row of these arrays."""
+
+    train: np.ndarray
+    rough: np.ndarray  # `train` in single precision, which serves to find the near columns
+    test: np.ndarray  # the features of the rows to predict
+
+
+class Fit(NamedTuple):
+    """A solution. The first k entries of each array count, and there is room for n + 1."""
+
+    active: np.ndarray  # the active columns, followed by a -1
+    beta: np.ndarray  # their coefficients
+    signs: np.ndarray  # the signs of those, even where one is about to leave 0
+    inverse: np.ndarray  # the inverse of their Gram matrix
+
+
+class Way(NamedTuple):
+    """A straight way, from the time 0 to the time 1, and what to record on it."""
+
+    y: np.ndarray
+    y_change: np.ndarray
+    penalty: float
+    penalty_change: float
+    times: np.ndarray  # the rising times of the records, of which the last is 1
+    predictions: np.ndarray  # a row for each record, with an entry for each test row
+    betas: np.ndarray  # a row for each record, with an entry for each column or with none
+
+
 @kernel
-def path_fits(
-    Xt: np.ndarray, y: np.ndarray, penalties: np.ndarray, test: np.ndarray, beta: np.ndarray
-) -> np.ndarray:
-    """Return the predictions, (penalties, t), along the path of y on Xt, (p, n).
+def follow_line(
+    columns: WideColumns,
+    Y: np.ndarray,
+    penalties: np.ndarray,
+    places: np.ndarray,
+    corners: np.ndarray,
+    predictions: np.ndarray,
+    betas: np.ndarray,
+) -> None:
+    """Fit each row of Y at its m falling `penalties`, and fill in `predictions` and `betas`.
 
-    The `penalties` fall, and `test`, (p, t), has the features of t test rows. `beta` must start at
-    zero, and is left with the last penalty's coefficients.
+    Those have the shapes (m, responses, test rows) and (m, responses, columns or 0). `corners` has
+    the rising indices of some responses, with the first and the last. Between two corners, the
+    responses and their penalties must be linear functions of the rising `places`.
     """
-    p, n = Xt.shape
-    fits = np.zeros((len(penalties), test.shape[1]))
-    gradient = np.dot(Xt, y)
-    signs = np.zeros(p)
-    active = np.empty(0, np.int64)
-    inverse = np.zeros((n + 1, n + 1))
-    level = np.abs(gradient).max()
-    for m, penalty in enumerate(penalties):
-        while level > penalty:
-            goal = max(penalty, LONGEST * level)
-            active, inverse, gradient = _follow_stretch(
-                Xt, y, level, goal, gradient, active, inverse, signs, beta
-            )
-            level = goal
-        for i in active:
-            for t in range(test.shape[1]):
-                fits[m, t] += beta[i] * test[i, t]
-    return fits
+    p, n = columns.train.shape
+    fit, moved, spare = _empty_fit(n), _empty_fit(n), _empty_fit(n)
+    gradient = np.dot(columns.train, Y[0])
+    level = 1e-300
+    for j in range(p):
+        level = max(level, abs(gradient[j]))
+    shares = np.empty(p, np.float32)  # each gradient over the penalty
+    for j in range(p):
+        shares[j] = gradient[j] / level
+    for m in range(penalties.shape[1]):
+        # Above `level` nothing is selected, and the records stay at 0.
+        records = np.ones(1), predictions[m, :1], betas[m, :1]
+        if penalties[0, m] < level:
+            way = Way(Y[0], np.zeros(n), level, penalties[0, m] - level, *records)
+            _follow(columns, way, fit, spare, shares, 1e300)
+            level = penalties[0, m]
+        _copy(fit, moved)
+        moved_shares = shares.copy()
+        stride = 1e300
+        for c in range(1, len(corners)):
+            first, last = corners[c - 1], corners[c]
+            length = places[last] - places[first]
+            times = np.empty(last - first)
+            for b in range(len(times)):
+                times[b] = (places[first + 1 + b] - places[first]) / length
+            y_change = np.empty(n)
+            for i in range(n):
+                y_change[i] = Y[last, i] - Y[first, i]
+            change = penalties[last, m] - penalties[first, m]
+            records = times, predictions[m, first + 1 : last + 1], betas[m, first + 1 : last + 1]
+            way = Way(Y[first], y_change, penalties[first, m], change, *records)
+            stride = length * _follow(columns, way, moved, spare, moved_shares, stride / length)
 
 
 @internal
-def _follow_stretch(
-    Xt: np.ndarray,
-    y: np.ndarray,
-    level: float,
-    goal: float,
-    gradient: np.ndarray,
-    active: np.ndarray,
-    inverse: np.ndarray,
-    signs: np.ndarray,
-    beta: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Move `signs` and `beta` from the penalty `level` to `goal`.
-
-    Return the active columns there, the inverse of their Gram matrix, and the gradient.
-    """
-    p, n = Xt.shape
-    near = np.zeros(p, np.bool_)
-    new_gradient = gradient
-    for i in active:
-        near[i] = True
-    cut = goal - MARGIN * (level - goal)
-    missed = True
-    while missed:
-        for i in range(p):
-            near[i] |= abs(new_gradient[i]) >= cut
-        # The `near_` arrays cover only these columns, and `near_active` indexes among them.
-        members = np.flatnonzero(near)
-        near_Xt = np.empty((len(members), n))
-        near_active = np.empty(n + 1, np.int64)
-        for a, i in enumerate(members):
-            for r in range(n):
-                near_Xt[a, r] = Xt[i, r]
-        for a, i in enumerate(active):
-            near_active[a] = np.searchsorted(members, i)
-        near_signs = signs[members]
-        near_beta = beta[members]
-        new_inverse = inverse.copy()
-        k = _take_steps(
-            near_Xt, level, goal, gradient[members], near_active, new_inverse, near_signs, near_beta
-        )
-        new_gradient = np.dot(Xt, y - np.dot(near_beta, near_Xt))
-        missed = False
-        for i in range(p):
-            missed |= (abs(new_gradient[i]) > goal) & ~near[i]
-    for a, i in enumerate(members):
-        signs[i] = near_signs[a]
-        beta[i] = near_beta[a]
-    return members[near_active[:k]], new_inverse, new_gradient
+def _empty_fit(n: int) -> Fit:
+    """Return the fit with no columns, for n rows."""
+    active = np.empty(n + 1, np.int64)
+    active[0] = -1
+    return Fit(active, np.zeros(n + 1), np.zeros(n + 1), np.zeros((n + 1, n + 1)))
 
 
 @internal
-def _take_steps(
-    Xt: np.ndarray,
-    level: float,
-    goal: float,
-    gradient: np.ndarray,
-    active: np.ndarray,
-    inverse: np.ndarray,
-    signs: np.ndarray,
-    beta: np.ndarray,
-) -> int:
-    """Take least-angle steps from `level` to `goal`, in place, among all the columns in Xt.
-
-    Return the number of columns that end up active.
-    """
-    p, n = Xt.shape
-    k = int(np.count_nonzero(signs))
-    rows = np.empty((n + 1, n))
-    for a in range(k):
-        for r in range(n):
-            rows[a, r] = Xt[active[a], r]
-    direction = np.zeros(n + 1)
-    slope = np.zeros(p)  # how fast each gradient falls as the penalty falls
-    spanned = np.zeros(p, np.bool_)  # a column in the active ones' span cannot enter
-    changed = k > 0  # whether `direction` and `slope` must be found again
-    for _ in range(100 * n + p):
-        if changed:
-            _find_direction(k, active, inverse, signs, direction)
-            np.dot(Xt, np.dot(direction[:k], rows[:k]), slope)
-        # Find the next column j to enter or leave, and how far the penalty falls before it does.
-        j = -1
-        step = level - goal
-        changed = True
-        for i in range(p):
-            if signs[i] == 0 and not spanned[i]:
-                for sign in (1.0, -1.0):
-                    # A column enters when its gradient reaches sign * level. `gap` is the distance
-                    # to that, and `closing` is the rate at which it shrinks.
-                    closing = 1 - sign * slope[i]
-                    gap = level - sign * gradient[i]
-                    if closing > 1e-10 and gap + TIE * level < step * closing:
-                        j, step = i, max(gap, 0.0) / closing
-        for a in range(k):
-            i = active[a]
-            if signs[i] * direction[a] < 0 and -beta[i] / direction[a] < step:
-                j, step = i, -beta[i] / direction[a]
-        level -= step
-        for a in range(k):
-            beta[active[a]] += step * direction[a]
-        for i in range(p):
-            gradient[i] -= step * slope[i]
-        if j < 0:
-            break
-        if signs[j] != 0:
-            k = k - 1
-            signs[j] = 0.0
-            beta[j] = 0.0
-            _leave(j, k, active, rows, inverse)
-            spanned[:] = False
-        elif k < n and _enter(Xt[j], k, rows, inverse):
-            active[k] = j
-            signs[j] = np.sign(gradient[j])
-            k = k + 1
-        else:
-            spanned[j] = True
-            changed = False
+def _copy(fit: Fit, other: Fit) -> int:
+    """Make `other` the same as `fit`, and return the number of active columns."""
+    k = 0
+    while fit.active[k] >= 0:
+        k += 1
+    for a in range(k + 1):
+        other.active[a] = fit.active[a]
+        other.beta[a] = fit.beta[a]
+        other.signs[a] = fit.signs[a]
+        for c in range(k):
+            other.inverse[a, c] = fit.inverse[a, c]
     return k
 
 
 @internal
-def _find_direction(
-    k: int, active: np.ndarray, inverse: np.ndarray, signs: np.ndarray, direction: np.ndarray
-) -> None:
-    """Write to `direction` how fast each active coefficient grows as the penalty falls."""
-    direction[:] = 0.0
-    for c in range(k):
-        sign = signs[active[c]]
+def _follow(
+    columns: WideColumns, way: Way, fit: Fit, spare: Fit, shares: np.ndarray, stride: float
+) -> float:
+    """Move `fit` and its `shares` to the end of the way, and make the way's records.
+
+    `stride` is the time that the first stretch should take. Return the same for a further one.
+    """
+    p, n = columns.train.shape
+    is_near = np.empty(p, np.bool_)
+    members = np.empty(p, np.int64)
+    residual = np.empty(n, np.float32)
+    new_shares = np.empty(p, np.float32)
+    now = 0.0
+    while now < 1:
+        penalty = way.penalty + now * way.penalty_change
+        if stride > 1e200:
+            # Nothing is known yet, so the stretch lets the residual change as much as y does.
+            length = 1e-300
+            for i in range(n):
+                length += way.y_change[i] ** 2
+            stride = penalty / np.sqrt(length * n)
+        stride = min(stride, (1 - LONGEST) * penalty / max(-way.penalty_change, 1e-300))
+        for j in range(p):
+            is_near[j] = abs(shares[j]) > NEAR
+        k = _copy(fit, spare)
         for a in range(k):
-            direction[a] += inverse[c, a] * sign
+            is_near[fit.active[a]] = True
+        while True:
+            end = min(now + max(stride, 1e-9), 1.0)
+            count = 0
+            for j in range(p):  # an index that is not counted is overwritten by the next one
+                members[count] = j
+                count += is_near[j]
+            _take_steps(columns, members[:count], way, now, end, fit, residual)
+            np.dot(columns.rough, residual, new_shares)
+            misses = 0
+            drift = 1e-3
+            for j in range(p):
+                misses += (abs(new_shares[j]) > 0.9999) & ~is_near[j]
+                drift = max(drift, abs(new_shares[j] - shares[j]))
+            is_too_long = drift > 2 * DRIFT and len(way.times) > 1 and stride > 1e-9
+            if is_too_long or not misses:
+                stride = min((end - now) * DRIFT / drift, 3 * stride)
+            if not (misses or is_too_long):
+                break
+            for j in range(p if not is_too_long else 0):
+                is_near[j] |= abs(new_shares[j]) > NEAR
+            _copy(spare, fit)
+        for j in range(p):
+            shares[j] = new_shares[j]
+        now = end
+    return stride
+
+
+@internal
+def _take_steps(
+    columns: WideColumns,
+    members: np.ndarray,
+    way: Way,
+    now: float,
+    end: float,
+    fit: Fit,
+    residual: np.ndarray,
+) -> None:
+    """Take least-angle steps from the time `now` to `end`, among the columns `members`.
+
+    The residual at the end, over the penalty there, is written to `residual`.
+    """
+    p, n = len(members), len(way.y)
+    active, beta, signs, inverse = fit
+    Xt = np.empty((p, n))
+    rows = np.empty((n + 1, n))  # a copy of the active columns
+    is_barred = np.empty(p, np.bool_)  # active, or in the span of the active columns
+    for j in range(p):
+        for i in range(n):
+            Xt[j, i] = columns.train[members[j], i]
+    k = 0
+    while active[k] >= 0:
+        for i in range(n):
+            rows[k, i] = columns.train[active[k], i]
+        k += 1
+    rest = np.empty(n)  # the residual
+    rest_change = np.empty(n)
+    for i in range(n):
+        rest_change[i] = way.y[i] + now * way.y_change[i]
+    _subtract_fit(rest_change, k, rows, beta, rest)
+    gradient = np.dot(Xt, rest)
+    slope = np.empty(p)  # how fast each gradient changes
+    direction = np.empty(n + 1)  # how fast each active coefficient does
+    pulls = np.empty(n + 1)
+    record = 0
+    while way.times[record] <= now:
+        record += 1
+    has_left = changed = True
+    for _ in range(100 * n + p):
+        if has_left:
+            _mark_active(members, active, is_barred)
+        if changed:
+            for a in range(k):
+                pulls[a] = _inner(rows[a], way.y_change, n) - way.penalty_change * signs[a]
+            for a in range(k):
+                direction[a] = _inner(inverse[a], pulls, k)
+            _subtract_fit(way.y_change, k, rows, direction, rest_change)
+            np.dot(Xt, rest_change, slope)
+        # Find the next column to enter or to leave, and how long that takes.
+        entering = leaving = -1
+        step = end - now
+        for a in range(k):
+            if signs[a] * direction[a] < 0 and -beta[a] / direction[a] < step:
+                leaving, step = a, -beta[a] / direction[a]
+        penalty = way.penalty + now * way.penalty_change
+        for j in range(p):
+            reached = gradient[j] + step * slope[j]
+            bound = penalty * (1 + TIE) + step * way.penalty_change
+            if (abs(reached) > bound) & ~is_barred[j]:
+                sign = 1.0 if reached > 0 else -1.0
+                closing = sign * slope[j] - way.penalty_change  # the rate at which its gap shrinks
+                if closing > 1e-10 * penalty:
+                    entering, step = j, max(penalty - sign * gradient[j], 0.0) / closing
+        later = now + step if max(entering, leaving) >= 0 else end
+        while record < len(way.times) and way.times[record] <= later:
+            _record(columns.test, way, record, fit, direction, way.times[record] - now)
+            record += 1
+        now = later
+        for a in range(k):
+            beta[a] += step * direction[a]
+        for i in range(n):
+            rest[i] += step * rest_change[i]
+        for j in range(p):
+            gradient[j] += step * slope[j]
+        changed = True
+        has_left = False
+        if entering >= 0:
+            is_barred[entering] = True
+            changed = k < n and _enter(Xt[entering], k, rows, inverse)
+            if changed:
+                active[k] = members[entering]
+                beta[k] = 0.0
+                signs[k] = np.sign(gradient[entering])
+                k += 1
+        elif leaving >= 0:
+            k -= 1
+            _leave(leaving, k, fit, rows)
+            has_left = True
+        else:
+            break
+        active[k] = -1
+    for i in range(n):
+        residual[i] = rest[i] / (way.penalty + end * way.penalty_change)
+
+
+@internal
+def _mark_active(members: np.ndarray, active: np.ndarray, marks: np.ndarray) -> None:
+    """Mark just those of the rising `members` that are active."""
+    for j in range(len(marks)):
+        marks[j] = False
+    a = 0
+    while active[a] >= 0:
+        place = 0
+        size = len(members)
+        while size > 1:  # a binary search
+            half = size // 2
+            place += half * (members[place + half] <= active[a])
+            size -= half
+        marks[place] = True
+        a += 1
+
+
+@internal
+def _record(
+    test: np.ndarray, way: Way, record: int, fit: Fit, direction: np.ndarray, step: float
+) -> None:
+    """Make the way's record, of the fit as it is after this `step` in the `direction`."""
+    predictions = way.predictions[record]
+    betas = way.betas[record]
+    for t in range(len(predictions)):
+        predictions[t] = 0.0
+    for j in range(len(betas)):
+        betas[j] = 0.0
+    a = 0
+    while fit.active[a] >= 0:
+        j = fit.active[a]
+        coefficient = fit.beta[a] + step * direction[a]
+        for t in range(len(predictions)):
+            predictions[t] += coefficient * test[j, t]
+        if len(betas):
+            betas[j] = coefficient
+        a += 1
+
+
+@internal
+def _inner(left: np.ndarray, right: np.ndarray, size: int) -> float:
+    """Return the inner product of the first `size` entries."""
+    total = 0.0
+    for i in range(size):
+        total += left[i] * right[i]
+    return total
+
+
+@internal
+def _subtract_fit(
+    y: np.ndarray, k: int, rows: np.ndarray, beta: np.ndarray, out: np.ndarray
+) -> None:
+    """Write to `out` what is left of y, after the first k `rows` with the coefficients `beta`."""
+    np.dot(beta[:k], rows[:k], out)
+    for i in range(len(y)):
+        out[i] = y[i] - (out[i] if k else 0.0)
 
 
 @internal
@@ -187,15 +343,17 @@ def _enter(column: np.ndarray, k: int, rows: np.ndarray, inverse: np.ndarray) ->
 
     It is not possible if the k active columns span the new one.
     """
-    inner = np.dot(rows[:k], column)
+    n = len(column)
+    inner = np.empty(k)
+    for a in range(k):
+        inner[a] = _inner(rows[a], column, n)
     # `mix` is the column's regression on the active ones, and `rest` is its residual's squared
     # length. With -1 appended to `mix`, the inverse grows by mix mix' / rest.
-    mix = np.zeros(k + 1)
-    for c in range(k):
-        for a in range(k):
-            mix[a] += inverse[c, a] * inner[c]
-    squared_length = np.dot(column, column)
-    rest = squared_length - np.dot(mix[:k], inner)
+    mix = np.empty(k + 1)
+    for a in range(k):
+        mix[a] = _inner(inverse[a], inner, k)
+    squared_length = _inner(column, column, n)
+    rest = squared_length - _inner(mix, inner, k)
     if rest <= 1e-9 * squared_length:
         return False
     mix[k] = -1.0
@@ -205,17 +363,15 @@ def _enter(column: np.ndarray, k: int, rows: np.ndarray, inverse: np.ndarray) ->
         share = mix[a] / rest
         for c in range(k + 1):
             inverse[a, c] += share * mix[c]
-    for i in range(len(column)):
+    for i in range(n):
         rows[k, i] = column[i]
     return True
 
 
 @internal
-def _leave(j: int, last: int, active: np.ndarray, rows: np.ndarray, inverse: np.ndarray) -> None:
-    """Take column j out of the inverse, and move the last active column into its place."""
-    place = 0
-    while active[place] != j:
-        place += 1
+def _leave(place: int, last: int, fit: Fit, rows: np.ndarray) -> None:
+    """Take the active column at this `place` out of the fit, and move the `last` one there."""
+    active, beta, signs, inverse = fit
     gone = inverse[place].copy()
     for a in range(last + 1):
         share = gone[a] / gone[place]
@@ -228,3 +384,5 @@ def _leave(j: int, last: int, active: np.ndarray, rows: np.ndarray, inverse: np.
     for i in range(rows.shape[1]):
         rows[place, i] = rows[last, i]
     active[place] = active[last]
+    beta[place] = beta[last]
+    signs[place] = signs[last]

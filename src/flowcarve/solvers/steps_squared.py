@@ -1,6 +1,6 @@
-"""Stepwise searches for a batch of responses, by least squares or by any likelihood.
+"""Stepwise searches for a batch of responses, by least squares.
 
-Each search is a `Stepper`: it returns a mask of the terms that it ends with, for each response.
+A search is a `Stepper`: it returns a mask of the terms that it ends with, for each response.
 `fixed` has orthonormal columns that are in every model. X has unit columns, orthogonal to those.
 
 Y has shape (batch, n), with a response in each row. A `Search` holds the terms and the rule for
@@ -12,10 +12,8 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, project_out
 from flowcarve.core.whitening import Whitening
-from flowcarve.solvers.kernels import steps_newton, steps_squared
-from flowcarve.solvers.kernels.likelihoods import Likelihood
+from flowcarve.solvers.kernels import steps_squared
 from flowcarve.solvers.kernels.steps import KNOWN_SIGMA, Search
-from flowcarve.solvers.likelihood import dense
 
 
 class SquaredSteps:
@@ -68,20 +66,3 @@ class SquaredSteps:
         return steps_squared.search_all(
             self.search, self.gram, self.inverse, starts, errors, rows, degrees_of_freedom
         )
-
-
-class NewtonSteps:
-    """A search among maximum-likelihood fits, by deviance + penalty * columns."""
-
-    costly = True
-
-    def __init__(self, likelihood: Likelihood, X: Floats, fixed: Floats, search: Search) -> None:
-        # The fits expect columns of mean square 1. `dense` gives them the kernels' memory layout.
-        self.Xt = dense(np.sqrt(len(X)) * np.hstack([fixed, X]).T)
-        self.likelihood = likelihood
-        self.fixed = fixed.shape[1]
-        self.search = search
-
-    def __call__(self, Y: Floats) -> Bools:
-        """Return a mask of the terms that each search ends with, with shape (batch, terms)."""
-        return steps_newton.search_all(self.search, self.likelihood, self.Xt, self.fixed, dense(Y))
