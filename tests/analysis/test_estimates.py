@@ -173,7 +173,7 @@ def test_the_command_reads_standard_errors_and_its_result_loads(tmp_path, monkey
     assert_same(loaded, inferred(2 * NAMED, 4 * ONES, "top"))
     assert loaded.summary().startswith("5 estimates, 1 reported")
     assert "regression" not in (tmp_path / "flowcarve-out/report.html").read_text().lower()
-    assert "| a | 5.0 |" in (tmp_path / "t.md").read_text()
+    assert "| 5.0 | (" in (tmp_path / "t.md").read_text()
 
 
 @pytest.mark.slow

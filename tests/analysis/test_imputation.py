@@ -201,7 +201,7 @@ def test_every_output_says_what_was_imputed(tmp_path):
 @pytest.mark.parametrize(
     ("data", "selector", "options", "message"),
     [
-        (INCOMPLETE, "stepwise", {}, "impute=20 .* drop_missing"),
+        (INCOMPLETE, "stepwise", {}, "drop_missing.* impute=20"),
         (INCOMPLETE, "lasso-cv", {"impute": 5}, "impute cannot be combined with lasso-cv"),
         (INCOMPLETE, lambda X, y: [0], {"impute": 5}, "impute .* your own selector"),
         (INCOMPLETE, "stepwise", {"impute": 5, "target": "selected"}, 'impute .* target="sel'),

@@ -165,7 +165,7 @@ def test_powers_of_several_terms_still_cross_them(people):
 
 
 def test_a_gap_in_the_response_is_not_hidden_by_a_comparison(people):
-    with pytest.raises(flowcarve.FlowcarveError, match="'age' is missing"):
+    with pytest.raises(flowcarve.FlowcarveError, match="'age', is missing"):
         infer("age > 50 ~ y", people.mask(people > 75), "stepwise", family="binomial")
 
 

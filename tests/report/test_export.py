@@ -40,14 +40,26 @@ def exported(result, folder, ending, **options):
 @pytest.mark.parametrize("ending", ["docx", "xlsx"])
 def test_a_table_has_ratios_reference_levels_and_a_footnote(result, tmp_path, ending):
     rows, first = exported(result, tmp_path, ending), result.table.iloc[0]
-    assert rows[0][:3] == ["Term", "Odds ratio", "Selective 95% CI"]
+    assert rows[0][:3] == ["Term", "Corrected odds ratio", "Selective 95% CI"]
+    assert rows[0][4:6] == ["Naive odds ratio", "Naive 95% CI"]
     assert rows[1][0] == NASTY.replace("\x01", "\ufffd")
-    assert float(rows[1][1]) == round(np.exp(first.estimate), 2)
+    assert float(rows[1][1]) == round(np.exp(first.corrected_estimate), 2)
+    assert float(rows[1][4]) == round(np.exp(first.estimate), 2)
     assert rows[1][2:4] == [f"({np.exp(first.ci_low):.2f}, {np.exp(first.ci_high):.2f})", "< 0.001"]
     assert [row[:2] for row in rows[2:4]] == [["site", ""], ["a", "Reference"]]
     assert float(rows[6][1]) == pytest.approx(1.001, abs=5e-4)
     assert float(rows[6][1]) != 1
     assert "stepwise selection by AIC" in rows[-1][0]
+
+
+def test_an_export_and_the_methods_name_the_candidates_and_count_the_dropped_rows(rng, tmp_path):
+    data = pd.DataFrame(rng.standard_normal((60, 3)), columns=["a", "b", "c"])
+    data["y"] = data.a + rng.standard_normal(60)
+    data.loc[:3, "b"] = np.nan
+    result = flowcarve.infer_formula("y ~ .", data, "stepwise", drop_missing=True)
+    for text in (exported(result, tmp_path, "md"), " ".join(result.summary().split())):
+        assert "56 observations, after dropping 4 with missing values" in text
+        assert "The candidate terms were a, b and c." in text
 
 
 def test_users_text_stays_text(result, tmp_path):
@@ -60,13 +72,13 @@ def test_users_text_stays_text(result, tmp_path):
 def test_a_questions_table_is_exported_on_its_own_scale(result, tmp_path):
     pairs = result.compare("site", adjust="holm")
     rows = exported(result, tmp_path, "docx", table=pairs)
-    assert rows[0][1] == "Odds ratio"
-    assert rows[1][:2] == ["b - a", f"{np.exp(pairs.estimate[0]):.2f}"]
+    assert rows[0][1] == "Corrected odds ratio"
+    assert rows[1][:2] == ["b - a", f"{np.exp(pairs.corrected_estimate[0]):.2f}"]
     assert "Holm" in rows[-1][0]
     mean = result.predict({NASTY: 0, "site": "a", "grams": 3_000})
     rows = exported(result, tmp_path, "docx", table=mean)
-    assert rows[0][1] == "Probability"
-    assert float(rows[1][1]) == pytest.approx(mean.estimate[0], abs=1e-3)
+    assert rows[0][1] == "Corrected probability"
+    assert float(rows[1][1]) == pytest.approx(mean.corrected_estimate[0], abs=1e-3)
 
 
 def test_a_loaded_result_exports_and_plots_but_answers_no_question(result, tmp_path):

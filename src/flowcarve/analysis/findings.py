@@ -106,6 +106,8 @@ class Details:
         groups: The number of groups in each grouping of a mixed model.
         variance_components: The entries of the random effects' covariance. Each has its grouping,
             its two columns, which are the same for a variance, and its value.
+        candidates: The terms that the selector chose among, if it chose among the predictors.
+        incomplete_rows: The number of rows that were left out because they lacked a value.
     """
 
     family: str
@@ -161,6 +163,8 @@ class Details:
     imputer: str = ""
     groups: dict[str, int] = field(default_factory=dict, hash=False)
     variance_components: tuple[tuple[str, str, str, float], ...] = ()
+    candidates: tuple[str, ...] = ()
+    incomplete_rows: int = 0
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         """Return the same details, with a record of the sampler that served this `use`."""

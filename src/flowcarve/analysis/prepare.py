@@ -56,6 +56,7 @@ WIDEST_OFFSET = 30.0  # the furthest that an offset may be from its median: a fa
 MOST_COPIED = 10_000_000  # a table with this many values or more is not copied
 WIDEST_WEIGHTS = 1e12  # the limit on the largest weight over the smallest positive one
 MOST_NOTES = 10  # the limit on notes about columns that look like identifiers
+NO_RESPONSE = "Drop those rows with drop_missing=True (--drop-missing)."
 NOTHING_TO_IMPUTE = "No predictor had a missing value, so nothing was imputed."
 
 
@@ -94,13 +95,14 @@ def _dataset(raw: RawData, options: Options) -> Dataset:
     _check_matched_sets(data)
     notes = (*raw.notes, *encoded.notes, *_notes_on_groups(raw, data))
     if raw.X is not None:
-        return Dataset(data, predictors, encoded, raw.X, raw.y, notes)
+        return Dataset(data, predictors, encoded, raw.X, raw.y, notes, raw.incomplete_rows)
     # Where the data came by name, a user's selector gets the encoded columns.
     encoded = encoded.as_own_frame()
     index = raw.table.selector_index(raw.rows)
     selector_y = columns.iloc[:, 0] if columns.shape[1] == 1 else columns.apply(as_truth)
     selector_X = encoded.frame(index)
-    return Dataset(data, predictors, encoded, selector_X, selector_y.set_axis(index), notes)
+    selector_y = selector_y.set_axis(index)
+    return Dataset(data, predictors, encoded, selector_X, selector_y, notes, raw.incomplete_rows)
 
 
 # Imputations
@@ -162,12 +164,11 @@ def _numbers_like(first: Dataset, raw: RawData, options: Options) -> Data:
 def _check_complete(raw: RawData, options: Options) -> None:
     """Refuse a missing value wherever neither a selector nor an imputation could fill it in."""
     in_formula = raw.predictors.items() if raw.model and not options.impute else ()
-    # Each pair is a column, and what a message calls it.
-    named = [(column, f"Column {name!r}") for name, column in in_formula]
+    for name, column in in_formula:
+        refuse_missing(column, f"Column {name!r}", raw, IMPUTE)
     if raw.X is None:  # otherwise the family checks the response, as it reads it
-        named += [(column, f"The response's {name!r}") for name, column in raw.response.items()]
-    for column, what in named:
-        refuse_missing(column, what, raw, IMPUTE)
+        for name, column in raw.response.items():
+            refuse_missing(column, f"The response, {name!r},", raw, NO_RESPONSE)
     for option, factors in raw.per_row.items():
         for frame in factors:
             for name, column in frame.items():

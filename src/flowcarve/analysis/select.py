@@ -116,6 +116,7 @@ def select(
         target=target,
         hybrid=defaults.is_hybrid(procedure, selector, setting, target, options),
         simultaneous=selector.by_eye,
+        candidates=tuple(dict.fromkeys(selector.candidates.terms)) if selector.candidates else (),
         dropped_rows=rows.dropped if rows else None,
         **description.facts,
     )
@@ -204,6 +205,7 @@ def _details(
         randomize=options.randomize,
         classes=data.response.class_names,
         notes=dataset.notes,
+        incomplete_rows=dataset.incomplete_rows,
         kept=tuple(dict.fromkeys(setting.kept_columns.terms)),
         text_columns=dataset.text_columns,
         robust=noise.robust,

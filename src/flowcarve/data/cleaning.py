@@ -170,6 +170,7 @@ def _drop_incomplete_rows(raw: RawData, frames: Iterable[pd.DataFrame]) -> RawDa
         )
     kinds = (*raw.response.dtypes.items(), *raw.predictors.dtypes.items())
     text_columns = {name for name, kind in kinds if kind.kind == "O"}
+    raw = replace(raw, incomplete_rows=raw.incomplete_rows + lost)
     return raw.take(np.flatnonzero(~is_incomplete)).noted(
         f"{lost} of {rows} rows had missing values and {'was' if lost == 1 else 'were'} dropped.",
         f"The gaps were in {_list_counts(counts)}.",

@@ -49,6 +49,7 @@ class Dataset:
         X: The predictors as a user's selector gets them.
         y: The response as a user's selector gets it.
         notes: What the user should know about how the data were read.
+        incomplete_rows: The number of rows that were dropped because they lacked a value.
         imputations: All the completed data sets, if values were imputed. The other fields then
             describe the first.
     """
@@ -59,6 +60,7 @@ class Dataset:
     X: Any
     y: Any
     notes: tuple[str, ...]
+    incomplete_rows: int = 0
     imputations: Imputations | None = None
 
     @cached_property

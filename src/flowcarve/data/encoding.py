@@ -26,8 +26,8 @@ from flowcarve.data.text import DECLINED, MISSING, NO_VALUE, disguised, says, st
 MOST_LEVELS = 100  # of one text column
 FEW_LEVELS = 10  # this many dates or doses may be meant as categories
 IMPUTE = (
-    "Impute the missing values with impute=20 (--impute 20), or drop the rows that have one with "
-    "drop_missing=True (--drop-missing)."
+    "Drop the rows that have one with drop_missing=True (--drop-missing). Or keep them with "
+    'impute=20 (--impute 20), which takes a selector such as "stepwise" or "lasso-ic".'
 )
 NOT_IMPUTED = (
     "This column cannot be imputed. Fill it in, or drop those rows with drop_missing=True "

@@ -56,6 +56,7 @@ class RawData:
             never suspected of being a code for a missing value.
         read_as_missing: For some columns, a sentence on what was taken for a missing value.
         notes: What was done to the data so far.
+        incomplete_rows: The number of rows that have been dropped because they lacked a value.
     """
 
     predictors: pd.DataFrame
@@ -70,6 +71,7 @@ class RawData:
     as_written: frozenset[str] = frozenset()
     read_as_missing: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    incomplete_rows: int = 0
 
     @classmethod
     def of(cls, X: Any, y: Any, options: Mapping[str, Any]) -> "RawData":

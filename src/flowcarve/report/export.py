@@ -75,13 +75,12 @@ def export(findings: Findings, path: storage.PathLike, table: pd.DataFrame | Non
     entries = [entry for block in blocks for entry in block]
     shown = _text_table(entries, name, as_ratio, details.level)
     if text_tables.has_corrections(table):
-        shown[f"Corrected {name}"] = [
-            value_text(entry.row, as_ratio, entry.row.corrected_estimate) if entry.row else ""
-            for entry in entries
-        ]
+        shown = shown.rename(columns={name.capitalize(): f"Corrected {name}"})
+        naive = [value_text(e.row, as_ratio, e.row.estimate) if e.row else "" for e in entries]
+        shown.insert(4, f"Naive {name}", naive)  # before the naive interval
     if "missing_information" in table:
         shares = (entry.row.missing_information if entry.row else nan for entry in entries)
-        texts = ["" if isnan(share) else f"{share:.2f}" for share in shares]
+        texts = ["" if isnan(share) else f"{share:.0%}" for share in shares]
         shown[text_tables.MISSING_INFORMATION] = texts
     notes = _notes(findings, table, entries)
     indented = [entry.is_level for entry in entries]
@@ -158,6 +157,7 @@ def _notes(findings: Findings, table: pd.DataFrame, entries: list[TableLine]) ->
         )
     sentences = [
         f"{phrases.what_was_fitted(details)}.",
+        *(f"{sentence}." for sentence in phrases.candidates(details)),
         f"{opening}; naive ones ignore that.",
         table.attrs.get("meaning") or f"Each coefficient is {phrases.meaning(details)}.",
         f"{phrases.guarantee(details)}.",

@@ -3,9 +3,6 @@
 Each fact is a phrase under a label, and makes one line of the summary. The caveats are those facts
 that change what the numbers mean, so figures and exported tables carry them too.
 
-A coefficient's line is the set of responses that differ from the observed one only in that
-coefficient's estimate. A scan looks along it for the points at which the selection changes.
-
 `Details` records how a result was made. In it, `simultaneous` says that the terms were chosen by
 eye, `exact` that the p-values have no numerical error, and `coarse` that a scan made few calls of
 the selector. `robust` says in words what a sandwich allows for, and is empty without one.
@@ -32,16 +29,16 @@ from flowcarve.report.phrases import (
 )
 from flowcarve.report.text_tables import has_corrections
 
-ALONG = "along each coefficient's line"
+ALONG = "as each estimate is varied"
 PROBES = f"Monte Carlo, by repeating the selection {ALONG}"
 COARSE = (
-    "each coefficient's line had a coarse scan, which can miss a narrow piece of the selection; "
+    "the scan was coarse, and can miss a narrow range of estimates with another selection; "
     'scan="fine" looks closer'
 )
-TILTED = f"direct: a scan of the tilted likelihood {ALONG}. It is a large-sample method"
+TILTED = f"direct: a scan for where the selection changes {ALONG}. It is a large-sample method"
 BY_ESTIMATES = (
-    f"direct: a scan {ALONG}, in which terms are selected from the full model's estimates and "
-    "their covariance. It is a large-sample method"
+    f"direct: a scan for where the selection changes {ALONG}. Terms are selected from the full "
+    "model's estimates and their covariance. It is a large-sample method"
 )
 # The description of each method, by its name and whether its answer is exact.
 METHODS = {
@@ -348,13 +345,13 @@ def _describe_term_tests(findings: Findings) -> str:
     """Return how the terms of several columns were tested."""
     details = findings.details
     if details.by_estimates:
-        return "tested along a ray, by Wald's statistic"
+        return "each has one selective test of all its columns, by Wald's statistic"
     if details.robust:
-        return "tested along a ray, by Hotelling's T-squared"
+        return "each has one selective test of all its columns, by Hotelling's T-squared"
     if details.exact:
-        return "tested exactly, along a ray"
+        return "each has one exact selective test of all its columns"
     if details.coarse or is_tilted(details):
-        return "tested along a ray"
+        return "each has one selective test of all its columns"
     error = findings.terms.p_error[findings.terms.df > 1].max()
     return (
         f"tested by rank among simulated selections, with a standard error of at most {error:.2g}"

@@ -6,8 +6,8 @@ heading and levels. Terms whose sizes differ too much for one axis go in separat
 another. The figure is laid out in inches, from the measured widths of its text.
 
 An entry is a `TableLine`. Its `row` is its row of the result's table, and is None for a heading or
-a reference level. Its five columns are the estimate, the selective interval and p-value, and the
-naive interval and p-value.
+a reference level. Its five columns are the corrected estimate, the selective interval and p-value,
+and the naive interval and p-value.
 """
 
 import textwrap
@@ -28,7 +28,8 @@ from flowcarve.analysis.findings import Findings
 from flowcarve.core.arrays import Floats
 from flowcarve.report.facts import caption
 from flowcarve.report.figures import BLUE, GREY, LETTERS_AN_INCH, RED, log_axis, shortened, styled
-from flowcarve.report.layout import TableLine, blocks_of, cells, plain_blocks, ratio_name
+from flowcarve.report.layout import TableLine, blocks_of, cells, plain_blocks, ratio_name, reported
+from flowcarve.report.text_tables import has_corrections
 
 # For each kind of interval: its name, its colour, its thickness and its offset within the row.
 KINDS = [("Selective", BLUE, 2.0, -0.13), ("Naive", RED, 1.0, 0.17)]
@@ -104,11 +105,13 @@ def _draw_forest(
     panels = _split_into_panels(blocks)
     entries = [entry for block in blocks for entry in block]
     interval = f"{100 * level:g}% CI"
-    headings = [scale.name.capitalize(), interval, "p", interval, "p"]
+    is_corrected = has_corrections(pd.DataFrame([entry.row for entry in entries if entry.row]))
+    first_heading = f"Corrected\n{scale.name}" if is_corrected else scale.name.capitalize()
+    headings = [first_heading, interval, "p", interval, "p"]
 
     # Across the figure come the labels, then the panels from `left`, then the columns of text.
     columns = zip(headings, *(_cell_texts(entry, scale) for entry in entries), strict=True)
-    widths = [GAP + max(map(_text_width, column)) for column in columns]
+    widths = [GAP + max(map(_text_width, "\n".join(column).split("\n"))) for column in columns]
     edges = list(accumulate(widths))  # the columns' right edges, from the panels' right edge
     left = MARGIN + max(_text_width(_label(entry)) for entry in entries) + GAP
     width = left + AXIS + sum(widths) + MARGIN
@@ -183,9 +186,10 @@ def _draw_intervals(axes: Axes, entries: list[TableLine], scale: Scale) -> None:
             tips = shown(inside[is_cut, side])
             axes.plot(tips, places[is_cut] + offset, arrow, color=colour, ms=3 + thickness)
 
-    estimates = shown(table.estimate.clip(low, high))
-    selective_offset = KINDS[0][-1]
-    axes.plot(estimates, places + selective_offset, "s", color="black", ms=3.5)
+    estimates = np.clip([reported(entries[k].row) for k in places], low, high)
+    selective_offset, naive_offset = (kind[-1] for kind in KINDS)
+    axes.plot(shown(estimates), places + selective_offset, "s", color="black", ms=3.5)
+    axes.plot(shown(table.estimate.clip(low, high)), places + naive_offset, "o", color=RED, ms=2.2)
     references = [k for k, entry in enumerate(entries) if entry.is_level and entry.row is None]
     axes.plot(shown(np.zeros(len(references))), references, "s", color="black", mfc="white", ms=3.5)
     if scale.has_null:

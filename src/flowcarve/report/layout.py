@@ -9,7 +9,7 @@ A ratio can be beyond the range of a float, so its text is made from the coeffic
 
 from dataclasses import dataclass
 from functools import partial
-from math import exp, floor, inf, isfinite, isnan, log, log10
+from math import exp, floor, inf, isfinite, isnan, log, log10, nan
 from typing import Any
 
 import pandas as pd
@@ -90,10 +90,17 @@ def _factor_name(term: str) -> str:
 # The cells of an entry
 
 
+def reported(row: Any) -> float:
+    """Return the estimate to report, which is the corrected one if the row has that."""
+    corrected = getattr(row, "corrected_estimate", nan)
+    return float(row.estimate if isnan(corrected) else corrected)
+
+
 def cells(entry: TableLine, as_ratio: bool) -> list[str]:
     """Return an entry's five cells as text.
 
-    They are the estimate, the selective interval and p-value, and the naive interval and p-value.
+    They are the `reported` estimate, the selective interval and p-value, and the naive interval and
+    p-value.
     """
     row = entry.row
     if row is None:
@@ -107,7 +114,7 @@ def cells(entry: TableLine, as_ratio: bool) -> list[str]:
         return "" if isnan(low) else f"({text(low)}, {text(high)})"
 
     return [
-        text(row.estimate),
+        text(reported(row)),
         interval(row.ci_low, row.ci_high),
         p_text(row.p_value),
         interval(row.naive_ci_low, row.naive_ci_high),

@@ -82,6 +82,7 @@ OUTSIDE = (
     "An estimate can lie outside its selective interval, since that of a term which was only just "
     "selected is biased."
 )
+MOST_CANDIDATES_NAMED = 25
 AT_RANDOM = "missing at random"
 CORRECTED = "the estimate less most of the bias that the selection adds to it"
 # The authors, year and source of each work that can be cited. A capitalised key names a selector.
@@ -204,9 +205,19 @@ def what_was_fitted(details: Details) -> str:
     return f"We fitted {_describe_model(details)}{_describe_design(details)}"
 
 
+def candidates(details: Details) -> list[str]:
+    """Return a list of one sentence, without its full stop, on the candidates. It may be empty."""
+    names = details.candidates
+    if len(names) > MOST_CANDIDATES_NAMED:
+        return [f"There were {len(names):,} candidate terms"]
+    if len(names) < 2:
+        return []
+    return [f"The candidate terms were {', '.join(names[:-1])} and {names[-1]}"]
+
+
 def methods(details: Details) -> str:
     """Return a paragraph for a paper's methods section, with its references."""
-    opening = what_was_fitted(details)
+    opening = ". ".join([what_was_fitted(details), *candidates(details)])
     cite = Citations()
     if details.imputations:
         opening += (
@@ -283,9 +294,12 @@ def _describe_model(details: Details) -> str:
         text += f" ({details.events:,} events)"
     if details.trials:
         text += f" ({details.trials:,} trials)"
+    dropped = []
+    if details.incomplete_rows:
+        dropped.append(f"{details.incomplete_rows:,} with missing values")
     if details.dropped_rows is not None:
-        text += f", after dropping {len(details.dropped_rows):,} as outlying"
-    return text
+        dropped.append(f"{len(details.dropped_rows):,} as outlying")
+    return f"{text}, after dropping {' and '.join(dropped)}" if dropped else text
 
 
 def _describe_design(details: Details) -> str:
@@ -302,6 +316,8 @@ def _describe_design(details: Details) -> str:
         parts.append("Satterthwaite's degrees of freedom")
     if details.strata:
         parts.append(f"{details.strata} strata")
+    if details.events:
+        parts.append("Efron's rule for tied times")
     if details.late_entry:
         parts.append("delayed entry")
     if details.offset:

@@ -92,6 +92,7 @@ class BestSubgroup(Selector):
         self.kept = setting.kept_columns
         self.lowest = settings.lowest
         self.names = list(groups)
+        self.sizes = [int(inside.sum()) for inside in groups.values()]
         # `largest` ignores its choice, so any will do.
         largest = np.hstack([setting.kept, self.largest(np.zeros(1, dtype=int))])
         wholes = (np.hstack([setting.kept, design.matrix]) for design in self.models)
@@ -121,7 +122,9 @@ class BestSubgroup(Selector):
         meaning = "the treatment's effect in its subgroup"
         if self.kept.names:
             meaning += ", adjusted for the kept terms; or a kept term's own coefficient"
-        note = f"The {len(self.names)} subgroups were: {'; '.join(self.names)}."
+        pairs = zip(self.names, self.sizes, strict=True)
+        listed = (f"{name} ({size:,} rows)" for name, size in pairs)
+        note = f"The {len(self.names)} subgroups were: {'; '.join(listed)}."
         return Description([note], {"meaning": meaning})
 
 
