@@ -171,9 +171,10 @@ def test_a_contrast_is_that_of_the_fit_and_a_result_is_saved(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_fit_that_did_not_converge_is_flagged():
+def test_a_fit_that_did_not_converge_is_refused():
     fit = smf.logit(f"case ~ {TERMS}", DATA).fit(disp=0, maxiter=1)
-    assert selected_from(fit).table.warning.str.contains("did not converge").all()
+    with pytest.raises(FlowcarveError, match=r"did not converge.*maxiter"):
+        selected_from(fit)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -102,9 +102,10 @@ def test_a_singular_fit_says_so_and_is_that_of_least_squares(rng):
     assert result.table.naive_p_value.to_numpy() == pytest.approx(expected, rel=1e-3)
 
 
-def test_a_fit_that_does_not_converge_flags_every_row(monkeypatch):
+def test_a_fit_that_does_not_converge_is_refused(monkeypatch):
     monkeypatch.setattr("flowcarve.models.reml.STEEPEST", 0)
-    assert fitted("(1 | id)").table.warning.str.contains("did not converge").all()
+    with pytest.raises(FlowcarveError, match=r"did not converge.*fewer random effects"):
+        fitted("(1 | id)")
 
 
 def test_a_result_keeps_its_variances_and_answers_questions(tmp_path):

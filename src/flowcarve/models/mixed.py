@@ -32,8 +32,8 @@ SINGULAR = (
     "that of a simpler model."
 )
 NOT_CONVERGED = (
-    "the mixed model's fit did not converge, so its estimate and its error may be wrong: give "
-    "fewer random effects"
+    "The mixed model's fit did not converge, so its estimates and their errors could be wrong. "
+    "Give fewer random effects."
 )
 # An entry of the random effects' covariance: its grouping, its two columns, and its value.
 Component = tuple[str, str, str, float]
@@ -56,6 +56,8 @@ def mixed_fit(X: Floats, y: Floats, effects: Sequence[RandomEffect]) -> FullFit:
 
     deviance = Deviance(model)
     theta, has_converged = deviance.minimum_near(_statsmodels_theta(model, deviance))
+    if not has_converged:
+        raise FlowcarveError(NOT_CONVERGED)
 
     # Back to the user's units. `from_unit` maps coefficients of `unit_X` to those of X.
     from_unit = np.linalg.inv(triangle)
@@ -69,12 +71,11 @@ def mixed_fit(X: Floats, y: Floats, effects: Sequence[RandomEffect]) -> FullFit:
     listed = [entry for e in effects for entry in _entries(e, spread**2 * covariances[e])]
     sigma = spread * residual_variance**0.5
     notes = (SINGULAR,) if deviance.is_singular(theta) else ()
-    doubts = () if has_converged else (NOT_CONVERGED,)
     return replace(
         fit,
         estimates=fit.estimates + from_unit @ unit_X.T @ y / len(y),
         dispersion=sigma**2,
-        noise=Noise(sigma, "of the residuals within groups, by REML", notes, doubts=doubts),
+        noise=Noise(sigma, "of the residuals within groups, by REML", notes),
         facts={
             "groups": {effect.group: int(effect.labels.max()) + 1 for effect in effects},
             "variance_components": tuple(listed),

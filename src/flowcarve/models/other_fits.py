@@ -37,7 +37,10 @@ DIVERGED = (
     "This fit has diverged, so it has no estimates or no covariance. Fit it again with fewer "
     "predictors, or with a simpler model of the dependence."
 )
-NOT_CONVERGED = "the fit did not converge, so its estimate and its error may be wrong: fit it again"
+NOT_CONVERGED = (
+    "This fit did not converge, so its estimates and their errors may be wrong. Fit it again with "
+    "a larger maxiter or another method."
+)
 SINGULAR = "The mixed model's fit is singular: a variance is 0, or a correlation is 1 or -1."
 # The family whose ratios a model's coefficients are the logarithms of, by a part of its name.
 RATIOS = {
@@ -214,9 +217,9 @@ def _whole_fit(fit: Any) -> FullFit:
     else:
         whole = _as_reported(fit)
     search = getattr(fit, "mle_retvals", None) or {}
-    if search.get("converged", getattr(fit, "converged", True)):
-        return whole
-    return replace(whole, noise=replace(whole.noise, doubts=(NOT_CONVERGED,)))
+    if not search.get("converged", getattr(fit, "converged", True)):
+        raise FlowcarveError(NOT_CONVERGED)
+    return whole
 
 
 def _as_reported(fit: Any) -> FullFit:

@@ -100,7 +100,7 @@ def _table(
     from statsmodels.miscmodels.ordinal_model import OrderedModel
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a fit that did not converge is flagged in the table
+        warnings.simplefilter("ignore")  # a fit that did not converge is refused
         if kind == "ordinal":
             fit = OrderedModel(y, X, distr="logit").fit(method="bfgs", maxiter=200, disp=False)
         else:
