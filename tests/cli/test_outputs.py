@@ -131,3 +131,15 @@ def test_no_plot_reads_a_name_as_mathematics():
     ):
         figure.savefig(picture := io.BytesIO(), dpi=20)
         assert picture.getvalue().startswith(b"\x89PNG")
+
+
+def test_a_pipe_that_is_closed_early_costs_no_file(run, tmp_path, monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    monkeypatch.setattr("sys.stdout", Closed())
+    with pytest.raises(BrokenPipeError):
+        run("--export t.md")
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {*ALWAYS, LIST}
+    assert (tmp_path / "t.md").is_file()

@@ -9,6 +9,8 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -302,20 +304,31 @@ def markers(
         seed=seed,
         track=out if track else None,
     )
-    print(Markers(cells).summary())
-    with folder.replacing_last_run():
+    with _printing_last(), folder.replacing_last_run():
+        print(Markers(cells).summary())
         write_cells(cells, out / CELLS)
         write_markers(cells, out)
     print(f"\nWrote {out / 'genes.csv'}, {out / 'report.html'} and the figures beside them.")
+
+
+@contextmanager
+def _printing_last() -> Iterator[None]:
+    """Hold back what is printed, so that a pipe that is closed early cannot cost any file."""
+    text = io.StringIO()
+    try:
+        with redirect_stdout(text):
+            yield
+    finally:
+        print(text.getvalue(), end="")
 
 
 def _print_and_write(result: "Result", folder: "OutputFolder", flags: "HypothesisFlags") -> None:
     """Print the summary and write every output. Then raise the errors of any failed answers."""
     from flowcarve.api.files import write_outputs
 
-    print(result.summary())
     out = folder.path
-    with folder.replacing_last_run():
+    with _printing_last(), folder.replacing_last_run():
+        print(result.summary())
         write_outputs(result, out)
         print(f"\nWrote {out / 'table.csv'}, {out / 'terms.csv'} and {out / 'report.html'}.")
         errors = flags.answer(result, out)
