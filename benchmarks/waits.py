@@ -87,7 +87,7 @@ def growth() -> Rows:
     for family in ("gaussian", "binomial", "poisson", "cox"):
         for selector in ("stepwise(criterion=bic)", "lasso-cv"):
             row = {"family": family, "selector": selector}
-            for rows, columns in ((1_000, 10), (10_000, 10), (1_000, 100)):
+            for rows, columns in ((1_000, 5), (10_000, 5), (1_000, 50)):
                 with ProcessPoolExecutor(1, get_context("spawn")) as pool:
                     costs = pool.submit(_costs, family, selector, rows, columns).result()
                 row[f"{rows:,} x {columns}"] = "{} terms, {:.1f} s, {:.0f} MB".format(*costs)
