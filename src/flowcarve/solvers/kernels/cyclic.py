@@ -15,10 +15,9 @@ an upper bound on how far the objective is above its minimum.
 
 import numpy as np
 
-from flowcarve.solvers.kernels.algebra import product
-from flowcarve.solvers.kernels.descent import sweep
-from flowcarve.solvers.kernels.lanes import internal, kernel
-from flowcarve.solvers.kernels.packs import LANES, Pack, Packs, pack, packs, some
+from flowcarve.solvers.kernels.algebra import product, shrunk
+from flowcarve.solvers.kernels.lanes import inline, internal, kernel
+from flowcarve.solvers.kernels.packs import LANES, Pack, Packs, pack, packs, some, where
 
 
 @kernel
@@ -42,12 +41,15 @@ def cyclic_path(
     for b in range(blocks):
         w = packs(np.zeros((len(gram), LANES)))
         fitted = packs(np.zeros((len(gram), LANES)))
+        reciprocals = packs(np.zeros((len(gram), LANES)))
         block_scores = packs(scores)[b]
         square = packs(squares)[b, 0]
         path = packs(paths)[b]
         for m in range(count):
             penalty = packs(penalties)[b, m]
             ridge = packs(ridges)[b, m]
+            for j in range(len(w)):  # a column of zeros keeps the coefficient 0
+                reciprocals[j] = 1 / (gram[j, j] + ridge) if gram[j, j] > 0 else pack(0.0)
             # `moving` is 1 in the lanes that have not stopped. `settled` is 1 in those whose gap is
             # due to be tested.
             moving = settled = pack(1.0)
@@ -58,7 +60,7 @@ def cyclic_path(
                     moving *= 1 - settled * (gap <= tolerance * square)
                     if not some(moving):
                         break
-                largest_step = sweep(gram, block_scores, w, penalty, ridge, moving)[1]
+                largest_step = _sweep(gram, block_scores, w, penalty, reciprocals, moving)
                 largest_coefficient = pack(0.0)
                 for j in range(len(w)):
                     largest_coefficient = max(largest_coefficient, abs(w[j]))
@@ -66,6 +68,31 @@ def cyclic_path(
             for j in range(len(w)):
                 path[m, j] = w[j]
     return paths
+
+
+@inline
+def _sweep(
+    gram: np.ndarray, scores: Packs, w: Packs, penalty: Pack, reciprocals: Packs, moving: Pack
+) -> Pack:
+    """Update each coefficient once in the lanes where `moving` is 1, and return the largest step.
+
+    `reciprocals` has 1 over each column's curvature.
+    """
+    p = len(w)
+    largest_step = pack(0.0)
+    for j in range(p):
+        # The pull is column j's product with the residual of the other columns. Those that have
+        # just changed come last, so that the processor can start on the others before they are in.
+        later = scores[j]
+        for k in range(np.uintp(j + 1), np.uintp(p)):
+            later -= gram[j, k] * w[k]
+        earlier = pack(0.0)
+        for k in range(np.uintp(j)):
+            earlier += gram[j, k] * w[k]
+        new = where(moving, shrunk(later - earlier, penalty) * reciprocals[j], w[j])
+        largest_step = max(largest_step, abs(new - w[j]))
+        w[j] = new
+    return largest_step
 
 
 @internal

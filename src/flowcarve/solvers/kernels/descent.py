@@ -99,24 +99,23 @@ def _descend(
     """
     moving = penalty * 0 + 1
     for _ in range(MOST_SWEEPS):
-        violation = sweep(gram, scores, beta, penalty, ridge, moving)[0]
+        violation = _sweep(gram, scores, beta, penalty, ridge, moving)
         moving *= violation > tolerance * penalty
         if not some(moving):
             return
 
 
 @internal
-def sweep(
+def _sweep(
     gram: np.ndarray, scores: Packs, beta: Packs, penalty: Pack, ridge: Pack, moving: Pack
-) -> tuple[Pack, Pack]:
+) -> Pack:
     """Update each coefficient once, in order, in the lanes where `moving` is 1.
 
-    Return the largest product of a step and its curvature, and the largest step.
+    Return the largest product of a step and its curvature.
     """
     p = len(gram)
     active = used(beta)
     worst_violation = moving * 0
-    largest_step = moving * 0
     for first in range(0, p, 4):
         rows = four_from(first, p)
         # These are four entries of X'X beta. `fit` is always that of the current row, j.
@@ -134,7 +133,6 @@ def sweep(
                 step = new - old
                 entered = entered or (some(new) and not some(old))
                 worst_violation = max(worst_violation, abs(step) * curvature)
-                largest_step = max(largest_step, abs(step))
             # Add this step's effect to the entries of the next rows, and move them up one place.
             _, a, b, c = four_from(j, p)
             fit = second + gram[j, a] * step
@@ -142,4 +140,4 @@ def sweep(
             third = fourth + gram[j, c] * step
         if entered:
             active = used(beta)
-    return worst_violation, largest_step
+    return worst_violation

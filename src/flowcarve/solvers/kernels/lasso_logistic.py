@@ -152,23 +152,18 @@ def _descend_on_rows(
     residual = block.residual
     weight = block.weight
     chosen = used(admitted)
-    curvature = vector(len(beta))
-    for j in chosen:
-        total = zero()
-        for i in range(len(weight)):
-            total += Xt[j, i] * Xt[j, i] * weight[i]
-        curvature[j] = total
     for _ in range(MOST_SWEEPS):
         worst = zero()
         previous = 0
         step = zero()
         for j in chosen:
-            pull = zero()
+            pull = curvature = zero()
             for i in range(len(weight)):  # one pass takes the last step and prepares the next
                 residual[i] = remaining = residual[i] - Xt[previous, i] * step * weight[i]
                 pull += Xt[j, i] * remaining
+                curvature += Xt[j, i] * Xt[j, i] * weight[i]
             lanes = moving * admitted[j]
-            step, breach = coordinate(beta[j], pull, curvature[j], bound[j], columns.ridge, lanes)
+            step, breach = coordinate(beta[j], pull, curvature, bound[j], columns.ridge, lanes)
             beta[j] += step
             worst = max(worst, breach)
             previous = j
