@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import sklearn
 import yaml
 from scipy import optimize, special, stats
 
@@ -28,6 +29,8 @@ from flowcarve.selection.event import Event
 from flowcarve.selection.names import as_procedure
 
 ROOT = Path(__file__).parent.parent
+# From 1.8, scikit-learn takes the kind of penalty from l1_ratio.
+L1 = {"penalty": "l1"} if sklearn.__version__.startswith("1.7.") else {"l1_ratio": 1}
 EVERY = flowcarve.Custom(lambda X, Y: np.ones((len(Y), X.shape[1]), bool), batch=True)
 
 

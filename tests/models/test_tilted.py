@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import solve
+from helpers import L1, solve
 from responses import Classical, draw
 from scipy import special, stats
 from sklearn.feature_selection import SelectKBest
@@ -83,7 +83,7 @@ def test_a_fractional_response_gets_scikit_learns_choices_and_the_observed_folds
             weights = np.append(fractions[rows], 1 - fractions[rows])
             return np.vstack([solver.X[rows]] * 2), np.repeat([1, 0], len(rows)), weights
 
-        fit = LogisticRegression(C=1 / (alpha * len(train)), l1_ratio=1, solver="saga", tol=1e-8)
+        fit = LogisticRegression(C=1 / (alpha * len(train)), **L1, solver="saga", tol=1e-8)
         Z, classes, weights = doubled(test)
         chances = fit.set_params(max_iter=5_000).fit(*doubled(train)).predict_proba(Z)
         return log_loss(classes, chances, sample_weight=weights)

@@ -2,9 +2,9 @@ import helpers
 import numpy as np
 import pandas as pd
 import pytest
-import sklearn
 import statsmodels.api as sm
 import textbook
+from helpers import L1
 from responses import draw
 from scipy import special
 from sklearn import linear_model
@@ -16,9 +16,6 @@ from flowcarve.selection import pcr
 from flowcarve.selection.spline import natural_basis
 from flowcarve.solvers.folds import StratifiedFolds, plain_folds
 from flowcarve.solvers.logistic_loss import DevianceDrops
-
-# From 1.8, scikit-learn takes the kind of penalty from l1_ratio.
-L1 = {"penalty": "l1"} if sklearn.__version__.startswith("1.7.") else {"l1_ratio": 1}
 
 
 def bind(procedure, X, y, family="gaussian", intercept=True):
