@@ -133,6 +133,12 @@ def test_no_plot_reads_a_name_as_mathematics():
         assert picture.getvalue().startswith(b"\x89PNG")
 
 
+def test_an_export_may_be_the_figure(run, tmp_path):
+    run("--export f.png --export f.pdf")
+    assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "f.pdf").read_bytes().startswith(b"%PDF")
+
+
 def test_a_pipe_that_is_closed_early_costs_no_file(run, tmp_path, monkeypatch):
     class Closed(io.StringIO):
         def write(self, text):

@@ -58,7 +58,7 @@ def test_an_export_and_the_methods_name_the_candidates_and_count_the_dropped_row
     data.loc[:3, "b"] = np.nan
     result = flowcarve.infer_formula("y ~ .", data, "stepwise", drop_missing=True)
     for text in (exported(result, tmp_path, "md"), " ".join(result.summary().split())):
-        assert "56 observations, after dropping 4 with missing values" in text
+        assert "regression of y to 56 observations, after dropping 4 with missing values" in text
         assert "The candidate terms were a, b and c." in text
 
 

@@ -108,6 +108,7 @@ class Details:
             its two columns, which are the same for a variance, and its value.
         candidates: The terms that the selector chose among, if it chose among the predictors.
         incomplete_rows: The number of rows that were left out because they lacked a value.
+        response: The name of the response, if it is one column and has a name.
     """
 
     family: str
@@ -165,6 +166,7 @@ class Details:
     variance_components: tuple[tuple[str, str, str, float], ...] = ()
     candidates: tuple[str, ...] = ()
     incomplete_rows: int = 0
+    response: str = ""
 
     def with_sampler(self, use: str, sampler: str) -> "Details":
         """Return the same details, with a record of the sampler that served this `use`."""

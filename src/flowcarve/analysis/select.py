@@ -11,6 +11,7 @@ import hashlib
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from flowcarve import __version__
 from flowcarve.analysis import defaults
@@ -190,6 +191,7 @@ def _details(
     )
     present = [column for column in optional if column is not None]
     values = np.column_stack([data.y, *present, data.X.matrix])
+    name = dataset.y.name if isinstance(dataset.y, pd.Series) else None
     return Details(
         family=options.family,
         method=options.method,
@@ -206,6 +208,7 @@ def _details(
         classes=data.response.class_names,
         notes=dataset.notes,
         incomplete_rows=dataset.incomplete_rows,
+        response=name if isinstance(name, str) else "",
         kept=tuple(dict.fromkeys(setting.kept_columns.terms)),
         text_columns=dataset.text_columns,
         robust=noise.robust,

@@ -25,6 +25,7 @@ from flowcarve.report.summary import GROUPS, flags
 from flowcarve.report.text_tables import readable, write_csv
 from flowcarve.result.regression import Result
 
+FIGURES = ".png", ".pdf"  # an export with one of these endings is the forest plot
 MOST_PRINTED = 30  # an answer with more rows is only written to its file
 
 
@@ -71,7 +72,8 @@ class HypothesisFlags:
         check_among("scale", self.scale, ("response", "link"))
         check_among("adjust", self.adjust or "holm", ("holm",))
         for path in self.export:
-            check_ending(path)
+            if path.suffix.lower() not in FIGURES:
+                check_ending(path)
         for path in filter(None, (self.predict, self.reference)):
             read_table(path)  # it refuses a file that cannot be read
 
@@ -88,7 +90,10 @@ class HypothesisFlags:
         """
         errors = []
         for path in self.export:
-            result.export(path)
+            if path.suffix.lower() in FIGURES:
+                figures.save(result.plot(), path)
+            else:
+                result.export(path)
             print(f"Wrote {path}.")
         for path, make_table in self._requests(folder):
             try:

@@ -54,7 +54,10 @@ ROBUST_HELP = (
 HYBRID_HELP = "Bound the intervals' length. Default: where nothing else keeps them short."
 FORMULA_HELP = 'In place of --response and --predictors: "log(y) ~ a * b + c".'
 PREDICTORS_HELP = "Columns, separated by spaces or commas. Default: all others."
-EXPORT_HELP = "Also write the table for a paper: a file that ends in md, tex, docx, xlsx or csv."
+EXPORT_HELP = (
+    "Also write the table for a paper, to a file that ends in md, tex, docx, xlsx or csv; or its "
+    "figure, to png or pdf. May be repeated."
+)
 OUT_HELP = "The folder for table.csv, terms.csv, report.html and result.zip."
 IMPUTE_HELP = "Impute missing predictors this many times, such as 20."
 MISSING_HELP = 'Values that stand for a missing one: -99 for every column, or "age=998,999".'

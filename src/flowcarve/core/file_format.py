@@ -31,7 +31,7 @@ RECORDS = {
         "strata", "late_entry", "absorbed", "kind", "selector", "dropped_rows", "cut", "meaning",
         "are_means", "references", "owners", "nuisances", "nulls", "widened", "simultaneous",
         "adjusted_for", "by_estimates", "imputations", "imputed", "imputer", "groups",
-        "variance_components", "candidates", "incomplete_rows",
+        "variance_components", "candidates", "incomplete_rows", "response",
     ),
     "TextColumn": ("name", "levels", "reference"),
     "GlobalTest": ("statistic", "p_value", "chi2_p_value", "naive_p_value", "draws"),

@@ -110,7 +110,11 @@ class Interpolated(Event):
         nearest = settings.clip(*settings[window][[0, -1]])
         rises = make_interp_spline(known, losses - losses[:, nearest], k=1)(positions)
         found = self.selector.tuning.losses(Y, window)[:, nearest - window.start]
-        self.nodes.update(zip(positions, found + rises, strict=True))
+        found = found + rises
+        is_missed = np.isnan(found).all(axis=1)  # the whole window lost badly, against expectation
+        if is_missed.any():
+            found[is_missed] = self.selector.tuning.losses(Y[is_missed], slice(None))
+        self.nodes.update(zip(positions, found, strict=True))
 
 
 def contenders(nodes: dict[float, Floats], s: Floats) -> Bools:

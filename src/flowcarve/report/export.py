@@ -159,6 +159,7 @@ def _notes(findings: Findings, table: pd.DataFrame, entries: list[TableLine]) ->
         f"{phrases.what_was_fitted(details)}.",
         *(f"{sentence}." for sentence in phrases.candidates(details)),
         f"{opening}; naive ones ignore that.",
+        *([f"{phrases.RELAXED}."] if details.hybrid and not details.simultaneous else []),
         table.attrs.get("meaning") or f"Each coefficient is {phrases.meaning(details)}.",
         f"{phrases.guarantee(details)}.",
     ]

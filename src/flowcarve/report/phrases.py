@@ -83,6 +83,7 @@ OUTSIDE = (
     "selected is biased."
 )
 MOST_CANDIDATES_NAMED = 25
+RELAXED = "The hybrid method relaxes that conditioning, so as to bound the intervals' length"
 AT_RANDOM = "missing at random"
 CORRECTED = "the estimate less most of the bias that the selection adds to it"
 # The authors, year and source of each work that can be cited. A capitalised key names a selector.
@@ -132,7 +133,10 @@ def event(details: Details) -> str:
     """Return a phrase for the selection event that the inference conditions on."""
     if details.target == "selected":
         return details.event
-    text = f"{details.event}, separately for each term"
+    if details.event.endswith(" these terms"):
+        text = f"{details.event.removesuffix(' these terms')} the term that is tested"
+    else:
+        text = f"{details.event}, separately for each term"
     if details.target == "adjusted":
         text += ", and the same effects being clear"
     return text
@@ -228,7 +232,7 @@ def methods(details: Details) -> str:
     if details.simultaneous:
         return cite.paragraph(
             f"{opening}. {BY_EYE}. Each coefficient is {meaning(details)}. {guarantee(details)}, "
-            f"assuming {assumption(details)}. They were found in flowcarve {details.version}"
+            f"assuming {assumption(details)}. We used flowcarve {details.version}"
         )
     if details.by_estimates:
         opening += (
@@ -251,7 +255,7 @@ def methods(details: Details) -> str:
             f"variance{cite('carving')}"
         )
     if details.hybrid:
-        hybrid = f"The intervals' length is bounded by the hybrid method{cite('hybrid')}"
+        hybrid = f"{RELAXED}{cite('hybrid')}"
         if details.widened:
             hybrid += ", and each is widened to hold the naive one"
         sentences.append(hybrid)
@@ -262,7 +266,7 @@ def methods(details: Details) -> str:
     sentences += [
         coefficients,
         f"{guarantee(details)}, assuming {assumption(details)}",
-        f"They were found by {method}, with seed {details.seed} in flowcarve {details.version}, "
+        f"We used {method}, with seed {details.seed} in flowcarve {details.version}, "
         f"which implements flexible selective inference{cite('flow')}",
     ]
     return cite.paragraph(*sentences)
@@ -288,7 +292,8 @@ def _describe_model(details: Details) -> str:
     name = families.named(details.family).words.regression
     if name not in ("Poisson", "Cox"):
         name = name.lower()
-    kind = "mixed model, by REML," if details.groups else "regression"
+    of = f" of {details.response}" if details.response else ""
+    kind = f"mixed model{of}, by REML," if details.groups else f"regression{of}"
     text = f"a {name} {kind} to {details.rows:,} observations"
     if details.events:
         text += f" ({details.events:,} events)"

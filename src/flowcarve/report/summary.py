@@ -35,7 +35,9 @@ def heading(findings: Findings) -> str:
         start = KINDS[details.kind].heading.format(details.rows)
         return f"{start}, {len(findings.table)} reported, {intervals}"
     kind = families.named(details.family).words.regression
-    terms = counted(len(findings.terms) or len(findings.table), "selected term")
+    names = findings.terms.term if len(findings.terms) else findings.table.term
+    kept = int(names.isin(details.kept).sum())
+    terms = counted(len(names) - kept, "selected term") + (f" and {kept} kept" if kept else "")
     if has_groups(findings):
         terms += f" in {len(findings.table)} columns"
     rows = f"{details.rows:,} rows"
@@ -137,7 +139,8 @@ def summary(findings: Findings) -> str:
         parts.append(readable(findings.table, GROUPS).to_string(index=False))
         parts.append(textwrap.fill(verdict(findings), 100, break_on_hyphens=False))
     if ratio_name(findings):
-        parts.append(ratio_table(findings).to_string(index=False))
+        ratios = ratio_table(findings).to_string(index=False)
+        parts.append(f"The estimates above are the logarithms of these:\n{ratios}")
     if has_groups(findings):
         tests = terms_table(findings.terms).to_string(index=False)
         parts.append(f"One test for each term:\n{tests}")

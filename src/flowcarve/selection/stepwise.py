@@ -59,7 +59,8 @@ class Stepwise(Procedure):
             return f"{self.steps} forward steps ending with these terms"
         rule = self.criterion
         by = rule.upper() if isinstance(rule, str) else f"p < {rule:g}"
-        return f"stepwise selection by {by} ending with these terms"
+        way = "in both directions" if self.direction == "both" else self.direction
+        return f"stepwise selection by {by} ({way}) ending with these terms"
 
 
 class StepwiseTerms(TermSelector):

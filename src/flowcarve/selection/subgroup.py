@@ -24,6 +24,10 @@ from flowcarve.selection.base import Defaults, Description, Procedure, Selector,
 from flowcarve.selection.screen import most_extreme
 
 MOST_LEVELS = 10  # the most values of a numeric column that can each be a subgroup
+NO_INTERACTION = (
+    "The p-value tests that the treatment has no effect in this subgroup, and not that its effect "
+    "there differs from that in the other rows."
+)
 MOST_SUBGROUPS = 200
 SIGN = re.compile(r"<=|>=|==|!=|<|>|=")
 ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -119,13 +123,15 @@ class BestSubgroup(Selector):
         return np.log(len(self.models)), 1
 
     def describe(self, choice: Ints) -> Description:
-        meaning = "the treatment's effect in its subgroup"
+        meaning = "the treatment's effect in its subgroup, adjusted for "
         if self.kept.names:
-            meaning += ", adjusted for the kept terms; or a kept term's own coefficient"
+            meaning += "the kept terms; or a kept term's own coefficient"
+        else:
+            meaning += "no other term"
         pairs = zip(self.names, self.sizes, strict=True)
         listed = (f"{name} ({size:,} rows)" for name, size in pairs)
         note = f"The {len(self.names)} subgroups were: {'; '.join(listed)}."
-        return Description([note], {"meaning": meaning})
+        return Description([NO_INTERACTION, note], {"meaning": meaning})
 
 
 def _subgroup_design(

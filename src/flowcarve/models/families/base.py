@@ -310,7 +310,7 @@ class Family(ABC):
         raise self._lacks("The lasso")
 
     def stepper(self, X: Floats, fixed: Floats, search: "Search") -> Stepper:
-        """Return a stepwise search of X, beside the `fixed` columns: see `solvers.stepwise`."""
+        """Return a stepwise search of X, beside the `fixed` columns: see `solvers.base.Stepper`."""
         raise self._lacks("Stepwise selection")
 
     def screener(self, X: Floats, fixed: Floats, starts: Ints, largest: Floats) -> Screener:

@@ -41,7 +41,7 @@ class BinomialFamily(LikelihoodFamily):
         response="binomial",
         regression="Logistic",
         held_fixed="the other terms' sufficient statistics",
-        assumption=", a logistic model",
+        assumption=" and a logistic model",
         ratio="odds ratio",
         level="odds",
         mean="probability",

@@ -28,7 +28,7 @@ class CoxFamily(LikelihoodFamily):
         response="survival",
         regression="Cox",
         held_fixed="the other terms' estimates and the set of observed times",
-        assumption=", proportional hazards, censoring that says nothing more of a row's risk",
+        assumption=", proportional hazards and uninformative censoring",
         ratio="hazard ratio",
     )
     options = (*LikelihoodFamily.options, "strata")

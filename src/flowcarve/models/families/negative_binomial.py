@@ -25,7 +25,7 @@ class NegativeBinomialFamily(CountFamily):
         response="negative binomial",
         regression="Negative binomial",
         held_fixed="the other terms' estimates",
-        assumption=", a negative binomial model",
+        assumption=" and a negative binomial model",
         ratio="rate ratio",
         level="rate",
     )

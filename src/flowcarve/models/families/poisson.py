@@ -26,7 +26,7 @@ class PoissonFamily(CountFamily):
         response="Poisson",
         regression="Poisson",
         held_fixed="the other terms' sufficient statistics",
-        assumption=", a Poisson model",
+        assumption=" and a Poisson model",
         ratio="rate ratio",
         level="rate",
     )
