@@ -48,9 +48,9 @@ def real_data():
 
 @pytest.fixture(params=["general", "own"])
 def each_logistic_solver(request, monkeypatch):
-    """A table's size chooses the solver of a logistic lasso. This gives each to every table."""
-    limit = {"general": np.inf, "own": 0}[request.param]
-    monkeypatch.setattr("flowcarve.models.families.binomial.SMALL_TABLE", limit)
+    """The size of the job chooses the solver of a logistic lasso. This gives each to every job."""
+    where = "flowcarve.models.families.binomial.BinomialFamily._own_solver_pays"
+    monkeypatch.setattr(where, lambda *_: request.param == "own")
 
 
 @pytest.fixture

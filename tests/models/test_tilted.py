@@ -155,7 +155,7 @@ def test_auto_scans_says_so_and_depends_on_no_seed_or_core(family, selector, rng
     other = infer(X, y, selector, family, keep=["site"], method="direct", seed=1, jobs=2)
     pd.testing.assert_frame_equal(result.table, other.table)
     pd.testing.assert_frame_equal(result.terms, other.terms)
-    assert not (result.table.status == "check").any()
+    assert (result.table.status == "ok").all()
     assert result.details.method == "direct"
     assert not result.details.exact
     summary = " ".join(result.summary().split())

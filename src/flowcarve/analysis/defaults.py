@@ -41,7 +41,8 @@ def family_for(procedure: Procedure, data: Data, options: Options) -> Family:
     # `options.kind` is the family's class. A baseline, as in a Cox model, stands for an intercept.
     intercept = bool(options.intercept) or options.kind.has_baseline
     family = options.kind(data, intercept, options.sigma, bool(options.robust), options.randomize)
-    family = replace(family, simulates=bool(options.simulating_option))
+    many_calls = bool(options.simulating_option) or options.target == "selected"
+    family = replace(family, many_calls=many_calls)
     if options.robust is not None or not (family.prefers_sandwich or family.is_sandwich):
         return family
     obstacles = [options.simulating_option] if options.simulating_option else []

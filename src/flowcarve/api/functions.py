@@ -43,7 +43,7 @@ from flowcarve.result.regression import Result
 from flowcarve.selection.base import Procedure
 from flowcarve.selection.names import as_procedure
 
-SELECTING = "selecting. A selector's first use on a machine compiles it, for up to half a minute."
+SELECTING = "selecting. A selector's first use on a machine compiles it, for some seconds."
 
 
 def run_regression(X: Any, y: Any, procedure: Procedure, options: Options) -> Result:

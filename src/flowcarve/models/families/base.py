@@ -153,8 +153,8 @@ class Family(ABC):
             gives only the standard errors.
         fits_each_term: Whether each term is fitted in a model of its own, as it is unless the
             option `target` names the selected model.
-        simulates: Whether an option asks for whole responses to be simulated, so that the selector
-            will be called many thousands of times.
+        many_calls: Whether the options need the whole selection to be made many thousands of
+            times, as simulations and the selected target do.
         words: The family's part of the summary and of error messages.
         options: The options that it takes, among those that only some families take.
         is_linear: Whether its lines are straight, so that any selector can be scanned.
@@ -170,7 +170,7 @@ class Family(ABC):
     obstacle: str = ""
     steers: bool = True
     fits_each_term: bool = False
-    simulates: bool = False
+    many_calls: bool = False
 
     words: ClassVar[Words]
     options: ClassVar[tuple[str, ...]] = ()

@@ -28,7 +28,7 @@ from flowcarve.solvers.logistic_loss import DevianceDrops, LogisticLoss
 from flowcarve.solvers.samples import LOGISTIC, Likelihood, weights_of
 
 # The logistic lasso has a solver of its own, which is several times as fast as the general one, but
-# takes about ten seconds to compile. That does not pay for a scan of a table with so few values.
+# takes about ten seconds to compile. That does not pay for the default scan of so few values.
 SMALL_TABLE = 10_000
 OVERDISPERSED = "the successes are overdispersed (Pearson dispersion {:.4g})"
 REMEDY = "Change that, or add the terms that the model lacks. robust=False overrides this check."
@@ -130,7 +130,7 @@ class BinomialFamily(LikelihoodFamily):
         if len(self.weights) or (folds and not self._is_stratified):
             return super().lasso(X, folds, penalty)
         splits = self._stratified(folds) if folds else None
-        if penalty.groups is None and (X.size > SMALL_TABLE or self.simulates):
+        if penalty.groups is None and self._own_solver_pays(X):
             return LogisticSolver(X, splits, self.intercept, penalty)
         return super().lasso(X, splits, penalty)
 
@@ -139,6 +139,9 @@ class BinomialFamily(LikelihoodFamily):
             return super().screener(X, fixed, starts, largest)
         # This passes over the parent's score tests, for the F tests of least squares.
         return Family.screener(self, X, fixed, starts, largest)
+
+    def _own_solver_pays(self, X: Floats) -> bool:
+        return self.many_calls or X.size > SMALL_TABLE
 
     @property
     def _is_stratified(self) -> bool:
