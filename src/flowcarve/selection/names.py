@@ -17,7 +17,8 @@ CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 # A quote opens a text only at the start of a word, so that "Crohn's" needs no closing one.
 QUOTED = r"""(?<!\w)(?:"[^"]*"|'[^']*')"""
 # Text in round or square brackets, which may hold quoted text and one more level of brackets.
-BRACKETED = rf"\((?:{QUOTED}|\([^()]*\)|[^()])*+\)|\[(?:{QUOTED}|\[[^][]*\]|[^][])*+\]"
+# The groups are atomic, and not possessive, since Python before 3.11.5 mismatches those.
+BRACKETED = rf"\((?>(?:{QUOTED}|\([^()]*\)|[^()])*)\)|\[(?>(?:{QUOTED}|\[[^][]*\]|[^][])*)\]"
 ITEM = re.compile(rf"(?:{QUOTED}|{BRACKETED}|[^,])+")  # one item of a list
 # A name and "=", if any; then a list, another selector, quoted text, or anything up to a comma.
 SETTING = re.compile(

@@ -214,13 +214,12 @@ def test_report_and_publish(folder):
 def test_the_shard_size_changes_no_number(folder):
     config = {"outdir": "sharded", "studies": {"polynomial": {"shard": 60}}}
     snakemake(folder, config, "sharded/replicates/polynomial.csv")
+    tables = (pd.read_csv(folder / out / "replicates/polynomial.csv") for out in ("out", "sharded"))
     whole, parts = (
-        pd.read_csv(folder / out / "replicates/polynomial.csv") for out in ("out", "sharded")
+        table[table.method.isin(["naive", "splitting", "flow"])].iloc[:, :11].reset_index(drop=True)
+        for table in tables
     )
-    used = whole.method.isin(["naive", "splitting", "flow"])
-    pd.testing.assert_frame_equal(
-        whole[used].iloc[:, :11], parts[used].iloc[:, :11], atol=0.01, rtol=0.01
-    )
+    pd.testing.assert_frame_equal(whole, parts, atol=0.01, rtol=0.01)
 
 
 @pytest.mark.long
