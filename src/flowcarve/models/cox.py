@@ -31,7 +31,7 @@ from flowcarve.models.profiles import ProfiledLine
 from flowcarve.models.tilted import Tilted
 from flowcarve.solvers.kernels.draws import deal
 from flowcarve.solvers.likelihood import Observed
-from flowcarve.solvers.samples import TILT_UNIT, Likelihood, SampleBatch, weights_of
+from flowcarve.solvers.samples import TILT_UNIT, Likelihood, weights_of
 from flowcarve.solvers.single_fit import maximise
 
 WHY_INFINITE = "some level has no events, or its values put the events in order"
@@ -91,6 +91,7 @@ class Cox(ConditionalMonteCarlo):
         """
         likelihood = observed.likelihood
         y = observed.y
+        self._sample = observed.samples
         fit = estimate(observed, design, events, centre=True, intercept=False, why=WHY_INFINITE)
         super().__init__(likelihood, fit, candidates, doubts)
         self.design = design
@@ -169,10 +170,6 @@ class Cox(ConditionalMonteCarlo):
         etas = np.vstack([self.eta, self.eta + changes])
         found = self._sample.evaluate(np.zeros(len(etas), dtype=np.int64), etas).residuals
         return (TILT_UNIT * (found[0] - found[1:]) / weights_of(self.likelihood)).clip(-0.4, 0.4)
-
-    @cached_property
-    def _sample(self) -> SampleBatch:
-        return SampleBatch(self.likelihood, self.y[None])
 
     def expected_information(self, Z: Floats, eta: Floats, gap: Floats | float = 0.0) -> Floats:
         eta = eta + gap

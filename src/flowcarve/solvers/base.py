@@ -96,6 +96,15 @@ class Penalty:
         return X if self.ridge or is_first.all() else X * is_first
 
 
+def group_magnitudes(values: Floats, groups: Ints) -> Floats:
+    """Return, for each entry, the root mean square of its group along the last axis.
+
+    `groups` has the number of entries in each group, in order.
+    """
+    totals = np.add.reduceat(values**2, np.cumsum(groups) - groups, axis=-1)
+    return np.repeat(np.sqrt(totals / groups), groups, axis=-1)
+
+
 class LassoSolver(ABC):
     """A solver that minimises (mean loss) + alpha * (|beta|_1 + ridge * |beta|^2 / 2).
 
@@ -116,11 +125,7 @@ class LassoSolver(ABC):
 
         The last axis of `values` runs over the columns.
         """
-        groups = self.groups
-        if groups is None:
-            return np.abs(values)
-        totals = np.add.reduceat(values**2, np.cumsum(groups) - groups, axis=-1)
-        return np.repeat(np.sqrt(totals / groups), groups, axis=-1)
+        return np.abs(values) if self.groups is None else group_magnitudes(values, self.groups)
 
     def scores(self, Y: Floats) -> Floats:
         """Return minus the gradient of the summed loss at the empty model, shape (batch, p).

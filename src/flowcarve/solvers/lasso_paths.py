@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints
+from flowcarve.solvers.base import group_magnitudes
 from flowcarve.solvers.kernels.quadratic import quadratic_steps
 from flowcarve.solvers.newton import fit, no_higher
 from flowcarve.solvers.samples import SampleBatch, dense
@@ -53,11 +54,8 @@ class LassoProblem:
 
     def magnitudes(self, values: Floats) -> Floats:
         """Return, for each entry of `values`, (fits, columns), its group's root mean square."""
-        groups = self.groups
-        if len(groups) == len(self.Xt):
-            return np.abs(values)
-        totals = np.add.reduceat(values**2, np.cumsum(groups) - groups, axis=1)
-        return np.repeat(np.sqrt(totals / groups), groups, axis=1)
+        has_groups = len(self.groups) < len(self.Xt)
+        return group_magnitudes(values, self.groups) if has_groups else np.abs(values)
 
     def size(self, betas: Floats) -> Floats:
         """Return what the penalty multiplies, for each fit."""
