@@ -20,7 +20,7 @@ from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.file_format import stored
 from flowcarve.data.design import Design
 from flowcarve.data.frames import row_name
-from flowcarve.data.limits import check_scale, check_size
+from flowcarve.data.limits import WIDEST, check_scale, check_size
 from flowcarve.data.text import DECLINED, MISSING, NO_VALUE, disguised, says, strays
 
 MOST_LEVELS = 100  # of one text column
@@ -149,14 +149,17 @@ class Encoded:
 
 def encode(frame: pd.DataFrame) -> Encoded:
     """Return the frame as numbers. Indicators are named "column[level]"."""
-    # By position in the frame, each usable column with its levels, or None if it is numeric.
+    plain = _plain_columns(frame)
+    # By position in the frame, each other usable column with its levels, or None if it is numeric.
     usable: dict[int, tuple[pd.Series, list[Any] | None]] = {}
     known: dict[int, Bools] = {}
     problems: dict[int, str] = {}
     notes: list[str] = []
     text_columns: dict[int, TextColumn] = {}
-    for j, (name, column) in enumerate(frame.items()):
-        column = column.infer_objects()
+    for j, name in enumerate(frame.columns):
+        if j in plain:
+            continue
+        column = frame.iloc[:, j].infer_objects()
         what = f"Column {str(name)!r}"
         try:
             is_missing = missing(column, what)
@@ -178,19 +181,17 @@ def encode(frame: pd.DataFrame) -> Encoded:
             problems.setdefault(j, str(error))
     names = []
     sources = []
-    for j, (column, levels) in usable.items():
-        if levels is None:
-            new_names = [str(column.name)]
-        else:
-            new_names = [f"{column.name}[{level}]" for level in levels[1:]]
+    for j, name in enumerate(frame.columns):
+        if j not in plain and j not in usable:
+            continue
+        levels = usable[j][1] if j in usable else None
+        new_names = [str(name)] if levels is None else [f"{name}[{level}]" for level in levels[1:]]
         names += new_names
         sources += [j] * len(new_names)
     check_size(len(frame), len(names), "X, with its text as indicators," if text_columns else "X")
-    blocks = [
-        _encode_column(column, levels, known.get(j)) for j, (column, levels) in usable.items()
-    ]
+    blocks = plain | {j: _encode_column(*usable[j], known.get(j)) for j in usable}
     return Encoded(
-        matrix=np.hstack([np.empty((len(frame), 0)), *blocks]),
+        matrix=np.hstack([np.empty((len(frame), 0)), *(blocks[j] for j in sorted(blocks))]),
         names=tuple(names),
         sources=np.array(sources, dtype=int),
         owners=np.array(sources, dtype=int),
@@ -200,6 +201,19 @@ def encode(frame: pd.DataFrame) -> Encoded:
         problems=problems,
         notes=tuple(notes),
     )
+
+
+def _plain_columns(frame: pd.DataFrame) -> dict[int, Floats]:
+    """Return, by position, the columns of numbers that have no problem, each as a matrix.
+
+    They are checked all at once, since thousands of columns would be slow to take one by one.
+    """
+    is_number = [isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes]
+    positions = np.flatnonzero(is_number)
+    numbers = (frame if all(is_number) else frame.iloc[:, positions]).to_numpy(float)
+    sizes = np.maximum(numbers.max(axis=0, initial=0), -numbers.min(axis=0, initial=0))
+    is_plain = (sizes >= 1 / WIDEST) & (sizes <= WIDEST)  # which NaN is not
+    return {int(positions[k]): numbers[:, k, None] for k in np.flatnonzero(is_plain)}
 
 
 def missing(column: pd.Series, what: str) -> Bools:
