@@ -6,6 +6,7 @@ import pytest
 from scipy import special
 
 from flowcarve.solvers.kernels import algebra
+from flowcarve.solvers.kernels import packs as operations
 from flowcarve.solvers.kernels.algebra import log_loss, sigmoid
 from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
 from flowcarve.solvers.kernels.packs import LANES, packs, some, where
@@ -76,3 +77,41 @@ def test_the_logistic_function_and_its_loss(rng):
 def test_responses_come_back_from_their_lanes(rng, count):
     Y = rng.standard_normal((count, 5))
     assert (from_lanes(to_lanes(Y, np.float64), count) == Y).all()
+
+
+@numba.njit
+def across_lanes(vector):
+    second = operations.in_parts(vector)[1]
+    positive = operations.bits(second > 0)
+    return (
+        operations.total(second),
+        operations.least(second),
+        positive,
+        operations.lowest_bit(positive),
+    )
+
+
+def test_sums_and_masks_across_the_lanes(rng):
+    vector = rng.standard_normal(3 * LANES)
+    second = vector[LANES : 2 * LANES]
+    total, least, positive, lowest = across_lanes(vector)
+    assert total == pytest.approx(second.sum())
+    assert least == second.min()
+    assert positive == (2 ** np.flatnonzero(second > 0)).sum()
+    assert lowest == (second > 0).argmax()
+
+
+@numba.njit
+def pair_products(pairs, factors, out):
+    sums = operations.whole_zero()
+    for row in range(len(factors)):
+        sums = operations.add_pairs(sums, packs(pairs)[row], factors[row])
+    packs(out)[0] = operations.single(sums)
+
+
+def test_products_of_pairs_of_small_integers(rng):
+    columns = rng.integers(-127, 128, (LANES, 4), np.int8)
+    vector = rng.integers(-32_767, 32_768, 4, np.int16)
+    out = singles(rng, 1)
+    pair_products(columns.view(np.int16).T.copy(), vector.view(np.int32), out)
+    assert out[0].tolist() == (columns.astype(int) @ vector).tolist()

@@ -6,6 +6,7 @@ changing once it has converged, so no response's answer depends on its neighbour
 """
 
 import hashlib
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flowcarve.solvers.kernels.packs import LANES
 
@@ -23,7 +25,7 @@ _FASTMATH = {"reassoc", "contract", "arcp", "nsz", "nnan", "ninf"}
 _jit = partial(numba.njit, fastmath=_FASTMATH, error_model="numpy", nogil=True)
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Return `function` as a kernel, which Python can call with plain arrays.
 
     It is compiled on first use, and the machine code is cached if any folder can be written to.
@@ -33,9 +35,17 @@ def kernel(function: F) -> F:
     # makes any edit compile it again.
     function.__qualname__ += f"_{_sources_hash()}"
     try:
-        return _jit(cache=True)(function)
+        return _jit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder for its cache
-        return _jit(cache=False)(function)
+        return _jit(cache=False, **options)(function)
+
+
+def kernel_in_place(function: F) -> F:
+    """Return a kernel that makes no arrays, and only fills in those that it is given.
+
+    It need not count references to them, which would cost more than many of its small steps do.
+    """
+    return kernel(function, _nrt=False)
 
 
 def internal(function: F) -> F:
@@ -66,3 +76,19 @@ def to_lanes(rows: np.ndarray, dtype: type) -> np.ndarray:
 def from_lanes(blocks: np.ndarray, count: int) -> np.ndarray:
     """Return `blocks`, (blocks, ..., LANES), as (count, ...), without the spare lanes."""
     return np.moveaxis(blocks, -1, 1).reshape(len(blocks) * LANES, *blocks.shape[1:-1])[:count]
+
+
+def padded(vectors: np.ndarray) -> np.ndarray:
+    """Return `vectors` with zeros after each, so that their last axis fills whole packs."""
+    *leading, size = vectors.shape
+    longer = aligned_zeros(*leading, size + -size % LANES, dtype=vectors.dtype)
+    longer[..., :size] = vectors
+    return longer
+
+
+def aligned_zeros(*shape: int, dtype: DTypeLike = float) -> np.ndarray:
+    """Return zeros that start at a line of the processor's cache, as suits packs."""
+    size = math.prod(shape)
+    space = np.zeros(size + 64, dtype)
+    start = -space.ctypes.data % 64 // space.itemsize
+    return space[start : start + size].reshape(shape)

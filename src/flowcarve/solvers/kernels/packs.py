@@ -99,6 +99,61 @@ def double(_: Any, single: Any) -> Any:
 
 
 @intrinsic
+def single(_: Any, value: Any) -> Any:
+    """Return a pack of doubles, or of signed integers, converted to single precision."""
+    kind = PackType(types.float32)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convert = builder.sitofp if isinstance(value.number, types.Integer) else builder.fptrunc
+        return convert(values[0], context.get_value_type(kind))
+
+    return kind(value), build
+
+
+@intrinsic
+def whole_zero(_: Any) -> Any:
+    """Return a pack of zeros, as 32-bit integers. It serves only `add_pairs` and `single`."""
+    kind = PackType(types.int32)
+    return kind(), lambda context, *_: context.get_value_type(kind)(None)
+
+
+@intrinsic
+def add_pairs(_: Any, sums: Any, pairs: Any, factors: Any) -> Any:
+    """Return `sums`, plus in each lane the inner product of two pairs of signed integers.
+
+    A lane of `pairs` is a 16-bit integer that holds two bytes. A lane of `factors` is a 32-bit
+    integer that holds two 16-bit ones. Many processors do this in one instruction.
+    """
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        wide = ir.VectorType(ir.IntType(32), 2 * LANES)
+        left, right = (
+            builder.sext(builder.bitcast(value, ir.VectorType(ir.IntType(bits), 2 * LANES)), wide)
+            for value, bits in ((values[1], 8), (values[2], 16))
+        )
+        products = builder.mul(left, right)
+        even, odd = (
+            builder.shuffle_vector(products, products, values[0].type(list(places)))
+            for places in (range(0, 2 * LANES, 2), range(1, 2 * LANES, 2))
+        )
+        return builder.add(values[0], builder.add(even, odd))
+
+    return sums(sums, pairs, sums), build
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """Return the sum of a pack's lanes."""
+    return value.number(value), _build_reduction(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def least(_: Any, value: Any) -> Any:
+    """Return the smallest of a pack's lanes."""
+    return value.number(value), _build_reduction(_build_choice("<"))
+
+
+@intrinsic
 def power_of_two(_: Any, whole: Any) -> Any:
     """Return 2 ** `whole` in single precision, for a pack of whole numbers from -126 to 127.
 
@@ -115,27 +170,14 @@ def power_of_two(_: Any, whole: Any) -> Any:
 
 @intrinsic
 def packs(_: Any, array: Any) -> Any:
-    """Return a view of a contiguous float array, with its last axis of length LANES as a pack."""
-    if array.layout != "C":
-        return None  # numba reports this as a typing error
-    view = types.Array(PackType(array.dtype), array.ndim - 1, "C", aligned=False)
+    """Return a view of a contiguous array, with its last axis of length LANES as a pack."""
+    return _view_as_packs(array, is_whole_axis=True)
 
-    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        old = context.make_array(array)(context, builder, values[0])
-        new = context.make_array(view)(context, builder)
-        context.populate_array(
-            new,
-            data=builder.bitcast(old.data, new.data.type),
-            shape=cgutils.unpack_tuple(builder, old.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, old.strides)[:-1],
-            itemsize=builder.mul(old.itemsize, old.itemsize.type(LANES)),
-            meminfo=old.meminfo,
-        )
-        # The view shares the array's memory, so it must count as a reference to it.
-        context.nrt.incref(builder, view, new._getvalue())
-        return new._getvalue()
 
-    return view(array), build
+@intrinsic
+def in_parts(_: Any, array: Any) -> Any:
+    """Return a view of a contiguous array, with each LANES entries of its last axis as a pack."""
+    return _view_as_packs(array, is_whole_axis=False)
 
 
 @intrinsic
@@ -157,6 +199,55 @@ def some(_: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), build
+
+
+@intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """Return an unsigned integer whose bit i is set if lane i is not 0."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        lanes = builder.bitcast(_is_set(builder, values[0]), ir.IntType(LANES))
+        return builder.zext(lanes, ir.IntType(64))
+
+    return types.uint64(mask), build
+
+
+@intrinsic
+def lowest_bit(_: Any, whole: Any) -> Any:
+    """Return the position of the lowest bit that is set in an integer."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.false_bit)
+
+    return types.int64(types.uint64), build
+
+
+def _view_as_packs(array: Any, is_whole_axis: bool) -> Any:
+    """Return the signature and the builder of `packs`, or else of `in_parts`."""
+    if array.layout != "C":
+        return None  # numba reports this as a typing error
+    view = types.Array(PackType(array.dtype), array.ndim - is_whole_axis, "C", aligned=False)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        old = context.make_array(array)(context, builder, values[0])
+        new = context.make_array(view)(context, builder)
+        lanes = old.itemsize.type(LANES)
+        itemsize = builder.mul(old.itemsize, lanes)
+        *shape, last = cgutils.unpack_tuple(builder, old.shape)
+        strides = cgutils.unpack_tuple(builder, old.strides)[:-1]
+        context.populate_array(
+            new,
+            data=builder.bitcast(old.data, new.data.type),
+            shape=shape if is_whole_axis else [*shape, builder.udiv(last, lanes)],
+            strides=strides if is_whole_axis else [*strides, itemsize],
+            itemsize=itemsize,
+            meminfo=old.meminfo,
+        )
+        if context.enable_nrt:  # the view shares the array's memory, so it is a reference to that
+            context.nrt.incref(builder, view, new._getvalue())
+        return new._getvalue()
+
+    return view(array), build
 
 
 def _is_set(builder: Any, mask: Any) -> Any:
@@ -199,6 +290,21 @@ def _build_comparison(sign: str) -> Callable[..., Any]:
 def _build_choice(sign: str) -> Callable[..., Any]:
     """Return a builder that takes a in the lanes where `a sign b` holds, and b in the others."""
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b)
+
+
+def _build_reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a builder that combines the two halves of a pack, until one lane is left."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        lanes = values[0]
+        while lanes.type.count > 1:
+            half = lanes.type.count // 2
+            indices = ir.VectorType(ir.IntType(32), half)
+            halves = (indices(list(range(start, start + half))) for start in (0, half))
+            lanes = combine(builder, *(builder.shuffle_vector(lanes, lanes, h) for h in halves))
+        return builder.extract_element(lanes, ir.IntType(32)(0))
+
+    return build
 
 
 def _build_llvm_call(name: str) -> Callable[..., Any]:
