@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from flowcarve.core.arrays import Floats, Ints
-from flowcarve.solvers.kernels.cyclic import cyclic_path
-from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
+from flowcarve.solvers.kernels.cyclic import TOGETHER, Lanes, Paths, cyclic_paths
+from flowcarve.solvers.kernels.lanes import aligned_zeros
 from flowcarve.solvers.kernels.packs import LANES
 
 
@@ -41,19 +41,24 @@ class CyclicNet:
         """Return X'y on the training rows, after any centring, with shape (batch, p)."""
         return self._centred(Y)[:, self.train] @ self._X[self.train]
 
-    def paths(self, Y: Floats, alphas: Floats, l1_ratios: Floats) -> Floats:
-        """Return the coefficients, shape (batch, m, p). Each response has its own l1_ratio."""
-        squares = (self._centred(Y)[:, self.train] ** 2).sum(axis=1, keepdims=True)
+    def paths(
+        self, Y: Floats, alphas: Floats, l1_ratios: Floats, which: Ints | slice = slice(None)
+    ) -> Floats:
+        """Return the coefficients of the responses `Y[which]`, with shape (batch, m, p).
+
+        Each of those has its own row of `alphas`, and its own l1_ratio.
+        """
+        squares = (self._centred(Y)[:, self.train] ** 2).sum(axis=1)
         # The kernel's loss is a sum over the rows, not a mean, so its penalties are this large.
         total = len(self.train) * alphas
         l1_share = l1_ratios[:, None]
-        parts = self.scores(Y), squares, total * l1_share, total * (1 - l1_share)
-        # `to_lanes` regroups the responses into the kernel's packs, and `from_lanes` undoes that.
-        scores, squares, penalties, ridges = (to_lanes(part, np.float64) for part in parts)
-        betas = cyclic_path(
-            self._gram, scores, squares, penalties, ridges, self.tolerance, self.most_sweeps
-        )
-        return from_lanes(betas, len(Y))
+        parts = self.scores(Y)[which], squares[which], total * l1_share, total * (1 - l1_share)
+        betas = np.empty((*alphas.shape, self.X.shape[1]))
+        paths = Paths(*map(np.ascontiguousarray, (*parts, betas)))
+        vectors = aligned_zeros(4, len(self._gram), LANES)
+        lanes = Lanes(*vectors, *np.zeros((4, LANES)), *np.zeros((2, LANES), np.int64))
+        cyclic_paths(self._gram, paths, self.tolerance, self.most_sweeps, lanes)
+        return betas
 
     def errors(self, Y: Floats, alphas: Floats, l1_ratios: Floats, test: Ints) -> Floats:
         """Return the mean squared error on the rows `test`, with shape (batch, m)."""
@@ -76,4 +81,4 @@ class CyclicNet:
     @cached_property
     def _gram(self) -> Floats:
         rows = self._X[self.train]
-        return rows.T @ rows
+        return np.pad(rows.T @ rows, (0, -rows.shape[1] % TOGETHER))
