@@ -177,6 +177,19 @@ def test_the_batched_elimination_is_that_of_refitting_at_each_step(rng):
     assert survivors(X.T @ X, Y @ X, starts, 0.0, most=2).sum(axis=1).max() == 2
 
 
+def test_a_stack_of_slowly_changing_starts_gives_the_elimination_of_each(rng):
+    X = rng.normal(size=(60, 90))
+    X /= np.linalg.norm(X, axis=0)
+    Y = 5 * X[:, :3].sum(axis=1) + rng.normal(size=(40, 60))
+    changes = np.logical_xor.accumulate(rng.random((2, 40, 90)) < 0.005, axis=1)
+    starts = (rng.random((2, 1, 90)) < [[[0.15]], [[0.45]]]) ^ changes
+    starts[:, 20:23] = False
+    found = survivors(X.T @ X, Y @ X, starts, 5.0, most=90)
+    for stack, b in np.ndindex(2, 40):
+        expected = plain_elimination(X, Y[b], starts[stack, b], 5.0)
+        assert list(np.flatnonzero(found[stack, b])) == expected
+
+
 def test_the_neighbours_are_the_columns_that_predict_a_term_but_not_its_copy(rng):
     X = rng.normal(size=(100, 50))
     own = X[:, 3] + X[:, 7] + rng.normal(size=100)

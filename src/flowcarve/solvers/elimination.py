@@ -10,12 +10,9 @@ A column's z is its coefficient divided by that coefficient's standard error.
 import numpy as np
 from scipy import linalg
 
-from flowcarve.core.arrays import Bools, Floats, batches, project_out
+from flowcarve.core.arrays import Bools, Floats
 
 SPANNED = 1e-8  # the squared length that is left of a unit column, if others span it
-RIDGE = 1e-7  # gives a z of 0 to a unit column that others span, so that it is dropped first
-TIE_BREAK = 1e-6  # of two equal columns the later is dropped first, whatever the rounding
-MOST_VALUES = 2_000_000  # entries of Gram matrices that are held in memory at once
 
 
 def neighbours(
@@ -30,15 +27,15 @@ def neighbours(
     each column that the correlation adjusts for. The result holds indices into X.
     """
     chosen: list[int] = []
+    squares = np.einsum("ij,ij->j", X, X)
     while len(chosen) < most and is_tested.any() and X.size:
         Z = np.hstack([model, X[:, chosen]])
-        residuals = project_out(X, linalg.orth(Z, 1e-9))
         # Row j of the pseudo-inverse is what the other columns leave of column j, rescaled.
         tested = np.linalg.pinv(Z, 1e-9)[np.flatnonzero(is_tested)]
         # For each column x of X, `along` is its squared length in that direction, and `across` is
         # its squared length outside Z. Their sum is what Z without column j leaves of x.
         along = (tested @ X) ** 2 / np.maximum((tested**2).sum(axis=1, keepdims=True), SPANNED)
-        across = (residuals**2).sum(axis=0)
+        across = squares - ((linalg.orth(Z, 1e-9).T @ X) ** 2).sum(axis=0)
         r_squared = np.where(across > SPANNED, along / (along + across + SPANNED), 0).max(axis=0)
         if (rows - Z.shape[1] + 1) * r_squared.max() <= threshold:
             break
@@ -51,55 +48,30 @@ def survivors(gram: Floats, scores: Floats, start: Bools, threshold: float, most
 
     A response begins with the columns in its row of `start`. It drops its weakest while that
     one's z^2 is under the `threshold`, or while it has over `most`. `scores` is X'y / sigma for
-    each response, and `gram` is X'X.
+    each response, and `gram` is X'X. `start` may be a stack of such masks, and so is the result.
     """
-    # This is the most columns that any response starts with.
-    width = int(start.sum(axis=1).max(initial=0))
-    surviving = np.zeros_like(start)
-    if not width:
-        return surviving
-    # `rows` indexes some of the responses, and not rows of the data.
-    for rows in batches(np.arange(len(start)), max(MOST_VALUES // width**2, 1)):
-        # Put each response's starting columns first. Any others pad its matrix with an identity.
-        columns = np.argsort(~start[rows], axis=1, kind="stable")[:, :width]
-        is_in = start[rows[:, None], columns]
-        grams = gram[columns[:, :, None], columns[:, None]] * (is_in[:, :, None] & is_in[:, None])
-        grams[:, range(width), range(width)] += np.where(is_in, RIDGE, 1)
-        starting_scores = scores[rows[:, None], columns] * is_in
-        left = _eliminate(np.linalg.inv(grams), starting_scores, is_in, threshold, most)
-        surviving[rows[:, None], columns] = left
-    return surviving
+    # These import numba.
+    from flowcarve.solvers.kernels.elimination import SPARE_PLACES, Tableau, eliminate
+    from flowcarve.solvers.kernels.lanes import aligned_zeros
+    from flowcarve.solvers.kernels.packs import LANES
 
-
-def _eliminate(
-    inverses: Floats, scores: Floats, is_in: Bools, threshold: float, most: float
-) -> Bools:
-    """Return the mask `is_in` after elimination, given each response's inverse Gram matrix.
-
-    Dropping a column subtracts an outer product f f' from the inverse. The inverse is never
-    updated: only each step's vector f is stored, in `factors`.
-    """
-    count, width = is_in.shape
-    every = np.arange(count)
-    is_in = is_in.copy()
-    factors = np.zeros_like(inverses)
-    # In the subscripts, b is a response, j and k are columns, and s is an earlier step.
-    estimates = np.einsum("bjk,bk->bj", inverses, scores)
-    variances = np.einsum("bjj->bj", inverses).copy()
-    tie_breaks = 1 - TIE_BREAK * np.arange(width)
-    for step in range(width):
-        z_squared = np.where(is_in, tie_breaks * estimates**2 / variances.clip(1e-12), np.inf)
-        weakest = z_squared.argmin(axis=1)
-        drops = (z_squared[every, weakest] < threshold) | (is_in.sum(axis=1) > most)
-        if not drops.any():
-            break
-        # f is the weakest column's row of the current inverse, over the root of its diagonal entry.
-        # It is 0 for a response that drops nothing.
-        earlier_updates = np.einsum("bs,bsk->bk", factors[every, :step, weakest], factors[:, :step])
-        root = np.sqrt(variances[every, weakest].clip(1e-12))[:, None]
-        factor = drops[:, None] * (inverses[every, weakest] - earlier_updates) / root
-        factors[:, step] = factor
-        estimates -= factor * estimates[every, weakest, None] / root
-        variances -= factor**2
-        is_in[every[drops], weakest[drops]] = False
-    return is_in
+    if not start.any():
+        return start.copy()
+    left = start.reshape(-1, len(gram)).copy()
+    places = -(-(np.count_nonzero(left, axis=1).max() + SPARE_PLACES) // LANES) * LANES
+    tableau, factors = aligned_zeros(2, places, places)
+    estimates, variances, weights, z_squared = aligned_zeros(4, places)
+    work = Tableau(
+        tableau,
+        factors,
+        estimates,
+        variances,
+        weights,
+        z_squared,
+        positions=np.arange(places, dtype=float),
+        columns=np.empty(places + 1, np.int64),
+        is_swept=np.empty(places, bool),
+        is_shared=np.empty(len(gram), bool),
+    )
+    eliminate(gram, np.ascontiguousarray(scores), left, float(threshold), float(most), work)
+    return left.reshape(start.shape)
