@@ -18,7 +18,7 @@ from flowcarve.core.arrays import standardise, stream
 from flowcarve.data.design import Design
 from flowcarve.paper.studies import lasso
 from flowcarve.paper.studies.base import correlated
-from flowcarve.selection.lasso import LassoSupport
+from flowcarve.selection.lasso_support import LassoSupport
 from flowcarve.selection.users.surrogates import surrogate_of
 from flowcarve.solvers.base import LassoSolver, Penalty
 from flowcarve.solvers.folds import Folds, StratifiedFolds, plain_folds
@@ -92,7 +92,7 @@ def cyclic() -> Rows:
         def estimator(Y: np.ndarray, X: np.ndarray = X) -> np.ndarray:
             return np.array([LassoCV().fit(X, y).coef_ != 0 for y in Y])
 
-        yield row(job, "cyclic", near(y, 32), surrogate_of(LassoCV(), X, 1), estimator)
+        yield row(job, "cyclic", near(y, 32), surrogate_of(LassoCV(), X), estimator)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A scan that interpolates the cross-validated losses gives the answer of one that does not."""
+"""A scan that spares most of the cross-validation gives the answer of one that does not."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,9 @@ from scipy import special
 
 import flowcarve
 from flowcarve.inference import methods
-from flowcarve.inference.tuning import Interpolated, contenders
+from flowcarve.inference.contenders import contenders
+from flowcarve.inference.pruning import Pruned
+from flowcarve.inference.tuning import Interpolated
 
 
 def nodes_of(losses, positions):
@@ -58,6 +60,9 @@ def response(family, eta, rng):
         ("gaussian", 90, 32, {}),
         ("gaussian", 30, 40, {}),
         ("gaussian", 40, 90, {}),
+        ("gaussian", 40, 90, {"target": "marginal"}),
+        ("gaussian", 40, 90, {"keep": ["x5"], "weights": np.linspace(1, 3, 40)}),
+        ("gaussian", 40, 90, {"randomize": 0.5}),
         ("binomial", 120, 8, {}),
         ("binomial", 120, 8, {"randomize": 0.5}),
         ("binomial", 1_300, 8, {}),
@@ -80,6 +85,6 @@ def test_the_table_is_that_of_cross_validating_at_every_point(
     monkeypatch.setattr(methods, "with_few_tunings", lambda event, line: event)
     slow = flowcarve.infer(X, y, "lasso-cv", family, **options).table
 
-    assert {type(event) for event in events} == {Interpolated}
+    assert {type(event) for event in events} == {Pruned if columns == 90 else Interpolated}
     shown = ["p_value", "ci_low", "ci_high"]
     np.testing.assert_allclose(quick[shown], slow[shown], atol=1e-4)

@@ -138,6 +138,8 @@ def plan(selection: Selection, options: Options) -> Plan:
     term_test: RayTest | RankTest | None = None
     if isinstance(method, Scanning):
         term_test = RayTest(method)
+        if method.surrogate:
+            threads = threads_for(method.surrogate.selector, options)
     elif task and isinstance(models[0], Nulls):
         term_test = RankTest(method, task, by_flow=trains_flow)
 

@@ -28,14 +28,14 @@ column separates some rows if it fits them perfectly, which makes its estimate i
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from flowcarve.core.arrays import Bools, Floats, project_out, stream
+from flowcarve.core.arrays import Bools, Floats, Ints, project_out, stream
 from flowcarve.core.errors import FlowcarveError, SeparationError
 from flowcarve.core.whitening import Whitening, indicators
 from flowcarve.data.design import Design
@@ -201,14 +201,24 @@ class TermModels(ABC):
         """The family that fits every term. There is one copy, so that its caches are shared."""
         return replace(self.setting.family, fits_each_term=True)
 
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        """The positions among the candidates of each term's columns."""
+        positions = defaultdict(list)
+        for j, term in enumerate(self.candidates.terms):
+            positions[term].append(j)
+        return dict(positions)
+
     def containers(self, terms: Collection[str]) -> set[str]:
         """Return the candidate terms that contain any of these."""
         containers = set().union(*(self.containing.get(term, ()) for term in terms))
-        return containers & set(self.candidates.terms)
+        return containers & self._positions.keys()
 
     def columns_of(self, terms: Collection[str]) -> Bools:
         """Return a mask of the candidates that belong to these terms."""
-        return np.array([term in terms for term in self.candidates.terms])
+        mask = np.zeros(len(self.candidates.terms), dtype=bool)
+        mask[[j for term in terms for j in self._positions.get(term, ())]] = True
+        return mask
 
     def without_collinear(self, wanted: Bools, is_tested: Bools) -> Bools:
         """Return the wanted candidates, less those that the columns before them span.
@@ -281,10 +291,11 @@ class Full(TermModels):
                 raise
             raise type(error)(NEEDS_FULL.format(error)) from None
 
-        def keeps_model(Y: Floats, members: Bools) -> Bools:
+        def keeps_model(Y: Floats, used: Ints, members: Bools) -> Bools:
             """Return a mask of the responses that select the same containing terms."""
             same = [
-                members[:, owners == term].any(axis=1) == (term in selected) for term in containers
+                members[..., owners[used] == term].any(axis=-1) == (term in selected)
+                for term in containers
             ]
             return np.all(same, axis=0)
 
@@ -312,13 +323,17 @@ class Adjusted(TermModels):
     def fit(self, terms: Collection[str]) -> TermFit:
         own = self._own_columns(terms)
         forced = self._with_neighbours(own, terms)
-        clear = self._clear_effects(forced, self.seen[None], self.chosen[None])[0]
+        clear_effects = self._clear_effects(forced)
+        (chosen,) = np.nonzero(self.chosen)
+        clear = np.zeros_like(forced)
+        clear[chosen] = clear_effects(self.seen[None], chosen, self.chosen[None, chosen])[0]
         if not (forced | clear).any() and not self.setting.is_kept.any():
             raise FlowcarveError(NO_EFFECTS)
 
-        def same_effects(Y: Floats, members: Bools) -> Bools:
+        def same_effects(Y: Floats, used: Ints, members: Bools) -> Bools:
             """Return a mask of the responses that have the observed clear effects."""
-            return (self._clear_effects(forced, Y, members) == clear).all(axis=1)
+            are_all_used = clear[used].sum() == clear.sum()
+            return are_all_used & (clear_effects(Y, used, members) == clear[used]).all(axis=-1)
 
         try:
             return replace(self._fit_of(forced | clear, own, terms), condition=same_effects)
@@ -367,28 +382,29 @@ class Adjusted(TermModels):
         rows = len(X) - self.setting.fitted + kept.shape[1]
         model = np.hstack([kept, X[:, own]])
         most = int(self._room / 2)
-        places = neighbours(model, is_tested, X[:, others], rows, self._threshold, most)
+        places = neighbours(model, is_tested, X.take(others, axis=1), rows, self._threshold, most)
         forced = own.copy()
         forced[others[places]] = True
         return forced
 
-    def _clear_effects(self, forced: Bools, Y: Floats, members: Bools) -> Bools:
-        """Return a mask of the clear effects, with a row for each response in `Y`.
+    def _clear_effects(self, forced: Bools) -> Callable[[Floats, Ints, Bools], Bools]:
+        """Return a function that marks the clear effects among the candidates that are selected.
 
-        `members` marks the candidates that each response selects. The `forced` ones are in the
-        model anyway, so they are projected out, and are never among the clear effects.
+        It takes the arguments of a `Condition`, and returns a part of the mask `members`. The
+        `forced` candidates are in the model anyway, so they are projected out, and are never among
+        the clear effects.
         """
         kept, X = self._linearised_columns
-        members = members & ~forced
-        (used,) = np.nonzero(members.any(axis=0))
         forced_basis = linalg.orth(np.hstack([kept, X[:, forced]]), 1e-9)
-        rest = project_out(X[:, used], forced_basis)
-        # In every family, the elimination uses a least squares problem that stands in for the fit.
-        scores = self.setting.family.linearised.responses(Y) @ rest / self._sigma
         most = max(self._room - int(forced.sum()), self._room / 2)
-        clear = np.zeros_like(members)
-        clear[:, used] = survivors(rest.T @ rest, scores, members[:, used], self._threshold, most)
-        return clear
+
+        def clear_effects(Y: Floats, used: Ints, members: Bools) -> Bools:
+            rest = project_out(X[:, used], forced_basis)
+            # In every family, a least squares problem stands in for the fit.
+            scores = self.setting.family.linearised.responses(Y) @ rest / self._sigma
+            return survivors(rest.T @ rest, scores, members & ~forced[used], self._threshold, most)
+
+        return clear_effects
 
     @cached_property
     def _sigma(self) -> float:

@@ -150,7 +150,8 @@ class Scanning(Method):
         if self.even:
             return SelectionProbability(even_law(event, line, rng))
         if self.surrogate:
-            law = confirmed_law(self.event, self.surrogate, line, level, rng, every_piece)
+            surrogate = with_few_tunings(self.surrogate, line)
+            law = confirmed_law(self.event, surrogate, line, level, rng, every_piece)
             if law:
                 return SelectionProbability(law)
         if self.coarse:

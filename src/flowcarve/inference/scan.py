@@ -170,10 +170,9 @@ def has_tie(event: Event, lines: list[Line], threads: int) -> bool:
     """Return whether the least step along one of the lines changes the selection."""
     steps = np.array([-10 * TIED, 10 * TIED])
     rng = stream("tie")
-    tuning = event.selector.tuning
-    if tuning:  # it is columns that tie, so the observed setting serves
-        losses = tuning.losses(lines[0].responses(np.zeros(1), rng)[0], slice(None))
-        event = replace(event, selector=tuning.selectors[int(np.nanargmin(losses))])
+    y = lines[0].responses(np.zeros(1), rng)[0][0]
+    # It is columns that tie, so the observed tuning serves.
+    event = replace(event, selector=event.selector.as_tuned_for(y))
     return not all(in_threads(lambda line: event.along(line, steps, rng)[0].all(), lines, threads))
 
 
@@ -214,23 +213,17 @@ def exact_law(event: Event, line: Line, level: float, rng: Rng) -> LineLaw:
     first_range = ROUGH_FIRST_RANGE if is_rough else FIRST_RANGE
     negligible = ROUGH_NEGLIGIBLE if is_rough else NEGLIGIBLE
     low, high = min(null, 0) - first_range, max(null, 0) + first_range
+    scan = scan.asked(all_points[(all_points >= low) & (all_points <= high)], rng)
+    scan = _refine_boundaries(scan, rng)
     while True:
-        wanted = all_points[(all_points >= low) & (all_points <= high)]
-        scan = _refine_boundaries(scan.asked(wanted, rng), rng)
         scan.check_room()
         law = scan.law()
-        first, last = scan.points[[0, -1]]
         shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
-        left, right = _unsettled_sides(scan.before, law, first, last, shifts, negligible)
-        widen_left = left and first > all_points[0]
-        widen_right = right and last < all_points[-1]
-        if not (widen_left or widen_right):
+        further = _further_points(scan, law, all_points, shifts, negligible)
+        if not len(further):
             scan.check_answers(rng)
             return law
-        if widen_left:
-            low = low * 2
-        if widen_right:
-            high = high * 2
+        scan = _refine_boundaries(scan.asked(further, rng), rng)
 
 
 def _refine_boundaries(scan: Scan, rng: Rng) -> Scan:
@@ -261,22 +254,30 @@ def _refine_boundaries(scan: Scan, rng: Rng) -> Scan:
     return scan
 
 
-def _unsettled_sides(
-    before: LineLaw, law: LineLaw, first: float, last: float, shifts: Floats, negligible: float
-) -> tuple[bool, bool]:
-    """Return, for each side, whether the unscanned part could hold over the `negligible` log share.
+def _further_points(
+    scan: Scan, law: LineLaw, all_points: Floats, shifts: Floats, negligible: float
+) -> Floats:
+    """Return the next points to try beyond the scan, or none if it reaches far enough.
 
-    `first` and `last` are the outermost points that were tried. The mass beyond them is taken from
-    the law `before` selection, as if all of it selected the model.
+    It does if the mass beyond it is under the `negligible` log share of the law's, at each shift.
+    That mass is taken from the law before selection, as if all of it selected the model. A round at
+    most doubles the scan's reach, since what it finds may move the shifts.
     """
-    left = right = False
-    outside = np.array([-np.inf, first, last, np.inf])
+    first, last = scan.points[[0, -1]]
+    points = np.unique(all_points[(all_points >= 2 * first) & (all_points <= 2 * last)])
+    edges = np.concatenate([[-np.inf], points[(points <= first) | (points >= last)], [np.inf]])
+    points = edges[1:-1]
+    # These say whether too much mass lies below each point, and above it.
+    below, above = np.zeros((2, len(points)), dtype=bool)
     for shift in shifts:
-        total = log_sum(law.log_masses(shift)[1])
-        tails = cell_masses(before, outside, shift)[[0, 2]]
-        left = left or tails[0] > total + negligible
-        right = right or tails[1] > total + negligible
-    return bool(left), bool(right)
+        most = log_sum(law.log_masses(shift)[1]) + negligible
+        masses = cell_masses(scan.before, edges, shift)
+        below |= np.logaddexp.accumulate(masses[:-1]) > most
+        above |= np.logaddexp.accumulate(masses[:0:-1])[::-1] > most
+    # A point is needed if its inner neighbour leaves too much outside.
+    to_left = points[:-1][below[1:] & (points[:-1] < first)]
+    to_right = points[1:][above[:-1] & (points[1:] > last)]
+    return np.concatenate([to_left, to_right])
 
 
 def confirmed_law(
@@ -284,14 +285,24 @@ def confirmed_law(
 ) -> LineLaw | None:
     """Return the law from the surrogate's scan, or None if the selector does not confirm it.
 
-    With `every_piece`, even the pieces that hold little of the mass are checked.
+    A surrogate that differs at all puts its boundaries elsewhere. So the selector is asked just
+    inside the boundary that is nearest the estimate, since a region that is too large there would
+    make the p-value too small. That is enough for a surrogate that has been verified.
+
+    For any other, the selector is also asked just outside that boundary, and within the other
+    pieces and gaps. With `every_piece`, that includes those that hold little of the mass.
     """
     with suppress(FlowcarveError):  # if it is the selector's fault, its own scan raises it again
         law = exact_law(surrogate, line, level, rng)
-        shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
-        wanted = every_piece | _cells_that_matter(law, shifts, line.model.degrees_of_freedom)
-        points = _checkpoints(law.edges, wanted)
-        if (event.along(line, points, rng)[0] == np.isfinite(law.at(points))).all():
+        nearest = _nearest_boundary(law.edges)
+        points = nearest - np.sign(nearest) * NARROWEST
+        if not surrogate.selector.is_verified:
+            shifts = np.clip([line.shift(0.0), *law.interval(level)], -FARTHEST, FARTHEST)
+            wanted = every_piece | _cells_that_matter(law, shifts, line.model.degrees_of_freedom)
+            outside = nearest + np.sign(nearest) * NARROWEST
+            points = np.concatenate([points, outside, _middles(law.edges, wanted)])
+        is_chosen = np.isfinite(law.at(points))
+        if not len(points) or (event.along(line, points, rng)[0] == is_chosen).all():
             return law
     return None
 
@@ -308,16 +319,22 @@ def _cells_that_matter(law: LineLaw, shifts: Floats, degrees_of_freedom: float) 
     return matters
 
 
-def _checkpoints(edges: Floats, wanted: Bools) -> Floats:
-    """Return the points at which the selector must confirm its surrogate.
+def _nearest_boundary(edges: Floats) -> Floats:
+    """Return an array of the boundary that is nearest the estimate, or an empty one."""
+    boundaries = edges[
+        np.isfinite(edges) & (edges != 0)
+    ]  # the estimate is an edge, but no boundary
+    return boundaries[np.argsort(np.abs(boundaries))[:1]]
 
-    There is one on each side of the boundary that is nearest the estimate. That is a sharp test,
-    since a surrogate that differs at all puts its boundaries elsewhere. Each other cell has one, if
-    it is wanted or is beside the estimate.
+
+def _middles(edges: Floats, wanted: Bools) -> Floats:
+    """Return the middle of each cell that is wanted or is beside the estimate.
+
+    The two pieces at the nearest boundary are left out, since they are checked there.
     """
     finite = edges[1:-1]
-    boundaries = finite[finite != 0]  # the estimate is an edge, but no boundary
-    nearest = boundaries[np.argsort(np.abs(boundaries))[:1]]
+    boundaries = finite[finite != 0]
+    nearest = _nearest_boundary(edges)
     # Give the two unbounded cells finite ends, so that they have middles.
     closed = np.concatenate([1.1 * finite[:1] - 1, finite, 1.1 * finite[-1:] + 1])
     low, high = closed[:-1], closed[1:]
@@ -326,5 +343,4 @@ def _checkpoints(edges: Floats, wanted: Bools) -> Floats:
     is_checked &= ~np.isin(high, nearest)
     if len(boundaries) and (boundaries * nearest > 0).all():
         is_checked &= ~is_beside  # the piece with the estimate has no other end, and is checked
-    middles = ((low + high) / 2)[is_checked]
-    return np.concatenate([middles, nearest - NARROWEST, nearest + NARROWEST])
+    return ((low + high) / 2)[is_checked]

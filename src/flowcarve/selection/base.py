@@ -17,7 +17,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -78,20 +78,37 @@ class Description:
     omissions: Sequence[str] = ()
 
 
+class SettingsOnLine(Protocol):
+    """A selector's settings, tried on some responses that lie along a line, in order.
+
+    The settings run from the cheapest to the dearest. `is_wanted` has the shape (batch, settings).
+    """
+
+    def members(self, is_wanted: Bools) -> tuple[Ints, Bools]:
+        """Return the positions of the candidates that any wanted setting selects, and a mask.
+
+        The mask marks those that each selects, and has the shape (settings, batch, positions).
+        """
+
+    def losses(self, is_wanted: Bools) -> Floats:
+        """Return each response's loss under each setting. The losses are continuous in it.
+
+        A loss may be NaN if it is not wanted, or if its setting is far from winning.
+        """
+
+
 @dataclass(frozen=True)
 class Tuning:
     """How a selector chooses among its settings, by the least of some costly losses.
 
     Attributes:
-        losses: Takes responses and a slice of the settings, and returns each response's loss under
-            those, with shape (batch, settings). The losses are continuous in the response.
-            Settings at either end that are far from winning may have NaN.
-        selectors: The selector that each setting gives, from the cheapest to the dearest.
-        follows_lines: Whether close responses along a line, in order, cost far less than others.
+        count: The number of settings.
+        on_line: Takes responses, and returns what tries the settings on them.
+        follows_lines: Whether close responses along a line cost far less than others.
     """
 
-    losses: Callable[[Floats, slice], Floats]
-    selectors: "Sequence[Selector]"
+    count: int
+    on_line: Callable[[Floats], SettingsOnLine]
     follows_lines: bool = False
 
 
@@ -106,6 +123,7 @@ class Selector(ABC):
     candidates: Design | None = None  # the columns that it chooses among, if they are fixed
     predicts = True  # its model is a regression on the predictors, so new rows have a place in it
     by_eye = False  # its choice was made by looking at the data, and cannot be repeated
+    is_verified = False  # it is a surrogate that was seen to repeat its original's arithmetic
     cost = Cost()
     tuning: Tuning | None = None  # if it is given, a scan spares most of the tuning
 
@@ -174,6 +192,10 @@ class Selector(ABC):
     def choose(self, y: Floats, rng: Rng) -> Ints:
         """Return the choice for the observed response `y`."""
         return self.select(y[None], rng)[0]
+
+    def as_tuned_for(self, y: Floats) -> "Selector":
+        """Return a quicker selector that keeps to the setting which `y` takes, or else this one."""
+        return self
 
     def surrogate(self) -> "Selector | None":
         """Return a quicker selector that should make the same choices, or None if there is none.

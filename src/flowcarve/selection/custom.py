@@ -11,10 +11,12 @@ which is a function that fits it afresh to each response.
 """
 
 import copy
+import threading
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import joblib
@@ -25,18 +27,27 @@ from flowcarve.core.arrays import Bools, Floats, Ints, Rng, standardise
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.core.whitening import Whitening
 from flowcarve.data.design import Design
-from flowcarve.selection.base import UNREPEATABLE, Cost, Description, Procedure, Selector, Setting
+from flowcarve.selection.base import (
+    UNREPEATABLE,
+    Cost,
+    Description,
+    Procedure,
+    Selector,
+    Setting,
+    Tuning,
+)
 from flowcarve.selection.users.calls import Answer, Call
 from flowcarve.selection.users.design_arguments import unseen_notes
 from flowcarve.selection.users.estimator_parts import built_in_like
 from flowcarve.selection.users.estimators import Refit, Stage, answer_for
 from flowcarve.selection.users.features import linear_features
 from flowcarve.selection.users.largest import largest_model
-from flowcarve.selection.users.surrogates import Masks, Net, surrogate_of
+from flowcarve.selection.users.surrogates import Masks, Net, NetOnLine, surrogate_of
 
 Ask = Callable[[Floats, Ints], list[Any]]  # responses and seeds in, an answer for each out
 WORKERS_AFTER = 3.0  # seconds of calls after which starting other processes is worth their imports
 ONE_CORE = "The selector does not work the same in other processes, so it runs on one core."
+VERIFYING = 2  # responses on which a surrogate must repeat the estimator's numbers
 NET_PRECISION = 1e-4  # closer to a boundary, the solver's stopping decides what it selects
 
 
@@ -104,6 +115,8 @@ class BlackBox(Selector):
         self.calls = 0
         self.seconds = 0.0
         self._workers_checked = False
+        self._surrogate: Surrogate | None = None
+        self._turn = threading.Lock()  # a surrogate's scans run in threads, which call this one
         function = call.function
         suggestion = built_in_like(function.estimator) if isinstance(function, Refit) else ""
         self.cost = Cost(
@@ -127,15 +140,20 @@ class BlackBox(Selector):
             with warnings.catch_warnings(action="ignore"):  # the whole estimator has just warned
                 quicker = refit.with_first_steps_done(self.call.dataset.X)
             self.call = replace(self.call, function=quicker)
+        self._surrogate = self._imitation()
         return np.array([self.call.key(answer)])
 
     def surrogate(self) -> Selector | None:
+        return self._surrogate
+
+    def _imitation(self) -> "Surrogate | None":
+        """Return a surrogate of the estimator, if it has one."""
         refit = self.call.function
         if not isinstance(refit, Refit) or self.call.dataset.data.weights is not None:
             return None
         # The surrogate imitates `rest`, the steps that are refitted, on the data that reach them.
         stage = refit.start or Stage(self.call.dataset.X)
-        masks = surrogate_of(refit.rest, stage.values, self.jobs)
+        masks = surrogate_of(refit.rest, stage.values)
         return Surrogate(self, stage, masks) if masks else None
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
@@ -198,6 +216,8 @@ class BlackBox(Selector):
         a surrogate gives the same answers, that shows as much as asking again would.
         """
         Y = np.stack([y, *(rng.permutation(y) for _ in range(5))])
+        if self._surrogate and self._surrogate.verify(Y[:VERIFYING]):
+            return
         first = self.select(Y, rng)
         if self.random:
             return
@@ -218,7 +238,10 @@ class BlackBox(Selector):
 
     def _answers(self, ask: Ask, Y: Floats, rng: Rng) -> list[Any]:
         """Return the answer of `ask` for each response, using other processes if that pays."""
-        seeds = rng.integers(2**62, size=len(Y))
+        with self._turn:
+            return self._answers_in_turn(ask, Y, rng.integers(2**62, size=len(Y)))
+
+    def _answers_in_turn(self, ask: Ask, Y: Floats, seeds: Ints) -> list[Any]:
         start = time.perf_counter()
         expected = self.seconds_a_call() * len(Y)
         worthwhile = len(Y) > 1 and expected > 0.05 and self.seconds + expected > WORKERS_AFTER
@@ -274,17 +297,41 @@ class Surrogate(Selector):
         self.original = original
         self.stage = stage
         self.masks = masks
+        # By a mask's bytes, these remember its hash and its candidates.
         self._keys: dict[bytes, int] = {}
+        self._members: dict[bytes, Bools] = {}
         if isinstance(masks, Net):
             self.cost = Cost(batch_size=masks.at_once, precision=NET_PRECISION, is_rough=True)
+
+    def verify(self, Y: Floats) -> bool:
+        """Find out whether this repeats the estimator's numbers for these responses, and say so.
+
+        If it does, then its cross-validation is known to be right, and a scan may interpolate it.
+        """
+        net = self.masks
+        self.is_verified = isinstance(net, Net) and net.repeats_numbers(Y)
+        if self.is_verified and isinstance(net, Net) and net.folds and len(net.ratios) == 1:
+            on_line = partial(NetOnLine, net, self._members_of)
+            self.tuning = Tuning(on_line(Y).alphas.shape[1], on_line)
+        return self.is_verified
 
     def select(self, Y: Floats, rng: Rng) -> Ints:
         return np.array([[self._key(mask)] for mask in self.masks(Y)])
 
     def membership(self, Y: Floats, rng: Rng) -> Bools:
-        masks, which = np.unique(self.masks(Y), axis=0, return_inverse=True)
-        members = np.array([self.original.call.members(self._answer(mask)) for mask in masks])
-        return members[which.ravel()][:, self.original.usable]
+        return self._members_of(self.masks(Y))
+
+    def _members_of(self, masks: Bools) -> Bools:
+        """Return the candidates that each row of `masks` amounts to."""
+        # Sorting the rows as bytes is far quicker than as rows.
+        packed = np.ascontiguousarray(np.packbits(masks, axis=1))
+        contents = packed.view(f"V{packed.shape[1]}").ravel()
+        _, firsts, which = np.unique(contents, return_index=True, return_inverse=True)
+        for mask in masks[firsts]:
+            if mask.tobytes() not in self._members:
+                members = self.original.call.members(self._answer(mask))
+                self._members[mask.tobytes()] = members[self.original.usable]
+        return np.array([self._members[mask.tobytes()] for mask in masks[firsts]])[which]
 
     def design(self, choice: Ints) -> Design:
         return self.original.design(choice)

@@ -28,9 +28,9 @@ FIXED_CHOICE = (
     "no response changes this choice; if y led to it, make it inside the selector, or give a list "
     "of the terms' names as the selector"
 )
-# A condition takes responses, and a mask of the candidates that each selects. It returns a mask of
-# the responses for which a term would be fitted in the same model as it is for the observed one.
-Condition = Callable[[Floats, Bools], Bools]
+# A condition takes the arguments of `FromEach.holds`. It returns a mask of the selections for which
+# a term would be fitted in the same model as it is for the observed one.
+Condition = Callable[[Floats, Ints, Bools], Bools]
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,10 @@ class Event:
         if occurs.any():
             occurs[occurs] = self._chooses(Y[occurs], rng)
         return occurs
+
+    def with_rows(self, Y: Floats, chooses: Bools) -> Bools:
+        """Return whether the event occurs, given whether the selector's part does."""
+        return chooses & self.rows_recur(Y) if self.rows_recur else chooses
 
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
         """Return whether the selector's part of the event holds, for each row of `Y`."""
@@ -106,14 +110,24 @@ class FromEach(Event):
     condition: Condition | None = None
 
     def _chooses(self, Y: Floats, rng: Rng) -> Bools:
-        holds = np.ones(len(Y), dtype=bool)
         if not (self.groups or self.condition):
-            return holds
+            return np.ones(len(Y), dtype=bool)
         members = self.selector.membership(Y, rng)
+        (used,) = np.nonzero(members.any(axis=0))
+        return self.holds(Y, used, members[:, used])
+
+    def holds(self, Y: Floats, used: Ints, members: Bools) -> Bools:
+        """Return whether the selector's part of the event holds, given what the responses select.
+
+        `used` has the rising positions of all the candidates that are selected at all. `members`
+        has a row for each response, which marks those that it selects. That may be a stack of such
+        masks, and the result is then a stack too.
+        """
+        holds = np.ones(members.shape[:-1], dtype=bool)
         for columns in self.groups:
-            holds &= members[:, columns].any(axis=1)
+            holds &= members[..., np.isin(used, columns)].any(axis=-1)
         if self.condition and holds.any():
-            holds[holds] = self.condition(Y[holds], members[holds])
+            holds &= self.condition(Y, used, members & holds[..., None])
         return holds
 
     def watches(self, candidates: int) -> Bools:

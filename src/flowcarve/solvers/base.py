@@ -7,7 +7,7 @@ shape (batch, n), and the matrix of columns X has shape (n, p).
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -105,6 +105,26 @@ def group_magnitudes(values: Floats, groups: Ints) -> Floats:
     return np.repeat(np.sqrt(totals / groups), groups, axis=-1)
 
 
+@runtime_checkable
+class FollowsLines(Protocol):
+    """A solver for which close responses along a line, in order, cost far less than others.
+
+    It can fit only the wanted `alphas`. Those and their mask have the shape (batch, m).
+    """
+
+    def largest_scores(self, Y: Floats) -> Floats:
+        """Return the largest size of each response's `LassoSolver.scores`."""
+
+    def wanted_supports(self, Y: Floats, alphas: Floats, is_wanted: Bools) -> Ints:
+        """Return the columns in each fit to all rows, with shape (batch, m, n).
+
+        An entry that is not used is -1.
+        """
+
+    def wanted_losses(self, Y: Floats, alphas: Floats, is_wanted: Bools) -> Floats:
+        """Return what `LassoSolver.losses` does, but with NaN at the other alphas."""
+
+
 class LassoSolver(ABC):
     """A solver that minimises (mean loss) + alpha * (|beta|_1 + ridge * |beta|^2 / 2).
 
@@ -116,7 +136,6 @@ class LassoSolver(ABC):
     ridge: float  # see `Penalty.ridge`
     groups: Ints | None = None  # see `Penalty`
     at_once = 64  # this many responses cost about as much as one
-    follows_lines = False  # close responses along a line, in order, cost far less than others
     costly: bool  # takes about a millisecond or more a response
     slack: float  # the factor by which the solver's tolerance can put a gradient over its bound
 

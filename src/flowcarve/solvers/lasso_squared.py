@@ -24,6 +24,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_intercept
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.solvers import lasso_wide
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
 from flowcarve.solvers.folds import Folds, pooled
 from flowcarve.solvers.kernels import homotopy
@@ -31,15 +32,12 @@ from flowcarve.solvers.kernels.descent import gram_descent, path_losses
 from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
 from flowcarve.solvers.kernels.packs import LANES
 from flowcarve.solvers.kernels.quadratic import quadratic_paths
-from flowcarve.solvers.kernels.wide import WideColumns
-from flowcarve.solvers.lasso_wide import columns_of, wide_fits
 
 FOLD_TOLERANCE = 1e-3  # for a fit that serves only to choose the penalty
 FINAL_TOLERANCE = 1e-8  # for a fit to all rows
 MOST_FOR_HOMOTOPY = 80  # columns
 MOST_FOR_ELASTIC = 2_000  # columns of an elastic net or a group lasso
 MOST_CHEAP_COLUMNS = 30  # with more, a solver counts as `costly`
-MOST_KEPT_VALUES = 25_000_000  # in all folds' copies of a wide X
 
 
 def _refit_matrix(held: Floats) -> Floats:
@@ -270,32 +268,28 @@ class GroupSolver(GramSolver):
 class WideSolver(SquaredSolver):
     """A solver for more columns than rows, where a Gram matrix would be larger than X."""
 
-    at_once = 16
-    follows_lines = True
+    at_once = 32
 
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
         super().__init__(X, tests, intercept, penalty)
-        self.columns = columns_of(self.X, self.X[:0])
-        self.trains = [np.delete(np.arange(len(X)), test) for test in tests]
-        fits_in_memory = len(tests) * X.size <= MOST_KEPT_VALUES
-        self._splits = list(map(self._split, range(len(tests)))) if fits_in_memory else None
+        self.columns = lasso_wide.columns_of(self.X)
+        self.folds = lasso_wide.splits_of(self.fixed, tests, self.rows)
+        self.whole = lasso_wide.splits_of(self.fixed, [np.arange(0)], np.array([len(X)]))
 
     def coefficients(self, Y: Floats, scores: Floats, alpha: Floats) -> Floats:
-        penalties = alpha[:, None] * len(self.X)
-        return wide_fits(self.columns, self._rest(Y).T, penalties, with_betas=True)[1][:, 0]
+        betas = lasso_wide.coefficients(self.columns, self.whole, self._rest(Y).T, alpha[:, None])
+        return betas[:, 0, : self.X.shape[1]]
 
     def losses(self, Y: Floats, alphas: Floats) -> Floats:
-        V = self._rest(Y)
-        losses = np.zeros((len(Y), len(self.tests), alphas.shape[1]))
-        for fold, (train, test) in enumerate(zip(self.trains, self.tests, strict=True)):
-            columns = self._splits[fold] if self._splits else self._split(fold)
-            Y_train, Y_test = (self._adjusted(V, fold, rows).T for rows in (train, test))
-            predictions = wide_fits(columns, Y_train, alphas * self.rows[fold])[0]
-            errors = (Y_test[:, None] - predictions) ** 2
-            losses[:, fold] = errors.sum(axis=2) / self.divisors[fold]
-        return self._pooled(losses)
+        return self.wanted_losses(Y, alphas, np.ones(alphas.shape, dtype=bool))
 
-    def _split(self, fold: int) -> WideColumns:
-        """Return X on the fold's training rows and on its test rows, as `_adjusted` leaves it."""
-        parts = self.trains[fold], self.tests[fold]
-        return columns_of(*(self._adjusted(self.X, fold, rows) for rows in parts))
+    def largest_scores(self, Y: Floats) -> Floats:
+        return lasso_wide.largest_scores(self.columns, Y)
+
+    def wanted_supports(self, Y: Floats, alphas: Floats, is_wanted: Bools) -> Ints:
+        return lasso_wide.supports(self.columns, self.whole, self._rest(Y).T, alphas, is_wanted)
+
+    def wanted_losses(self, Y: Floats, alphas: Floats, is_wanted: Bools) -> Floats:
+        V = self._rest(Y).T
+        errors = lasso_wide.held_out_errors(self.columns, self.folds, V, alphas, is_wanted)
+        return self._pooled(errors.swapaxes(0, 1) / self.divisors[:, None])

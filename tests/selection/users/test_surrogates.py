@@ -14,7 +14,7 @@ from sklearn.preprocessing import PolynomialFeatures, StandardScaler, TargetEnco
 import flowcarve
 from flowcarve.inference.scan import confirmed_law
 from flowcarve.selection.users.estimator_parts import count_without_y
-from flowcarve.selection.users.surrogates import MostCorrelated, surrogate_of
+from flowcarve.selection.users.surrogates import MostCorrelated, Net, surrogate_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 X, Y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
@@ -45,6 +45,8 @@ def test_a_surrogate_chooses_as_its_estimator_does(estimator, rng):
     theirs = selector.select(responses, rng)
     assert len(np.unique(theirs)) > 2
     assert np.array_equal(selector.surrogate().select(responses, rng), theirs)
+    is_a_net = "SelectKBest" not in repr(estimator)
+    assert selector.surrogate().verify(responses[:3]) == is_a_net
 
 
 class Sly(Lasso):
@@ -64,7 +66,7 @@ class Sly(Lasso):
     ],
 )
 def test_what_may_choose_otherwise_has_no_surrogate(estimator):
-    assert surrogate_of(estimator, X, 1) is None
+    assert surrogate_of(estimator, X) is None
 
 
 def test_only_steps_that_ignore_y_are_fitted_once(monkeypatch):
@@ -105,7 +107,45 @@ def test_a_surrogate_is_dropped_for_a_wrong_piece_that_could_change_the_answer(w
         assert law.pivot(line.shift(0.0)) == pytest.approx(right, rel=1e-6)
 
 
+FEW = StandardScaler().fit_transform(X[["age", "s1", "s2", "s3", "s4"]][:150])
+
+
+def test_a_verified_surrogate_spares_calls_and_gives_the_same_table(monkeypatch):
+    calls, real = [], LassoCV.fit
+    monkeypatch.setattr(LassoCV, "fit", lambda *given: calls.append(1) or real(*given))
+    quick = infer(FEW, Y[:150], LassoCV(alphas=30), jobs=2).table
+    few_calls = len(calls)
+    assert few_calls <= len(quick) + 5
+    pd.testing.assert_frame_equal(infer(FEW, Y[:150], LassoCV(alphas=30), jobs=1).table, quick)
+
+    calls.clear()
+    monkeypatch.setattr(Net, "repeats_numbers", lambda self, responses: False)
+    slow = infer(FEW, Y[:150], LassoCV(alphas=30)).table
+    assert len(calls) > 2 * few_calls
+    pd.testing.assert_frame_equal(quick, slow, atol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", [Lasso(0.1), LassoCV(alphas=10)])
+def test_a_surrogate_that_stops_a_little_later_is_not_verified(estimator):
+    surrogate = surrogate_of(estimator, FEW)
+    responses = Y.to_numpy()[None, :150]
+    assert surrogate.repeats_numbers(responses)
+    surrogate.net.set_params(tol=2e-3)
+    assert not surrogate.repeats_numbers(responses)
+
+
+def test_folds_that_are_shuffled_afresh_are_not_verified():
+    surrogate = surrogate_of(LassoCV(alphas=10, cv=KFold(shuffle=True)), FEW)
+    assert not surrogate.repeats_numbers(Y.to_numpy()[None, :150])
+
+
+def test_a_verified_surrogate_is_dropped_if_its_region_is_too_large(rng):
+    problem, surrogate = one_number(5.0, [(2, np.inf)]), one_number(5.0, [(1.99, np.inf)]).event
+    surrogate.selector.is_verified = True
+    assert confirmed_law(problem.event, surrogate, problem.model.lines[0], 0.95, rng) is None
+
+
 def test_a_surrogate_leaves_the_users_random_state_alone():
     folds = KFold(3, shuffle=True, random_state=np.random.RandomState(0))
-    assert surrogate_of(LassoCV(cv=folds), X, 1)
+    assert surrogate_of(LassoCV(cv=folds), X)
     assert folds.random_state.rand() == np.random.RandomState(0).rand()

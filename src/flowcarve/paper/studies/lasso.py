@@ -21,7 +21,7 @@ from flowcarve.paper.studies.lasso_pivots import LassoPivots
 from flowcarve.paper.studies.scoring import flow_laws, guarded, intervals
 from flowcarve.sampling.proposals import Problem
 from flowcarve.selection.event import Event
-from flowcarve.selection.lasso import LassoSupport
+from flowcarve.selection.lasso_support import LassoSupport
 from flowcarve.solvers.base import Penalty
 from flowcarve.solvers.folds import Folds
 

@@ -4,6 +4,7 @@ They use the same grids, folds and stopping rules. A surrogate is still only a g
 estimator does, so whoever uses one confirms its answers. A net is a lasso or an elastic net.
 """
 
+import warnings
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -17,7 +18,6 @@ from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV, Linea
 from sklearn.pipeline import Pipeline
 
 from flowcarve.core.arrays import Bools, Floats, Ints, batches, standardise
-from flowcarve.core.threads import in_threads
 
 Masks: TypeAlias = Callable[[Floats], Bools]  # from responses (batch, n) to columns (batch, p)
 NETS = (Lasso, ElasticNet, LassoCV, ElasticNetCV)
@@ -31,10 +31,11 @@ SPLIT_WITHOUT_Y = (
 )
 MOST_COLUMNS = 100  # for a net: its sweeps cost the square of their number
 MOST_RESPONSES = 128  # in one pass, which bounds the memory of their paths
+SAME_NUMBER = 1e-6  # the share by which two numbers may differ, and still count as the same
 LASSO_THRESHOLD = 1e-5  # SelectFromModel's default
 
 
-def surrogate_of(estimator: Any, values: Any, threads: int) -> Masks | None:
+def surrogate_of(estimator: Any, values: Any) -> Masks | None:
     """Return a function that imitates the estimator's selection, or None if there is none.
 
     `values` is the matrix that the estimator is fitted to. Only exact classes are imitated, since a
@@ -60,7 +61,7 @@ def surrogate_of(estimator: Any, values: Any, threads: int) -> Masks | None:
     plain_folds = cv is None or isinstance(cv, Integral | list) or type(cv) in SPLIT_WITHOUT_Y
     if step.positive or step.selection != "cyclic" or not plain_folds:
         return None
-    return Net(clone(step), np.asarray(values, dtype=float), float(threshold), threads)
+    return Net(clone(step), np.asarray(values, dtype=float), float(threshold))
 
 
 class MostCorrelated:
@@ -89,7 +90,7 @@ class Net:
             It is empty if the penalty is fixed.
     """
 
-    def __init__(self, net: Any, X: Floats, threshold: float, threads: int) -> None:
+    def __init__(self, net: Any, X: Floats, threshold: float) -> None:
         from flowcarve.solvers.cyclic import CyclicNet  # it imports numba
 
         def solver(rows: Ints) -> CyclicNet:
@@ -97,7 +98,6 @@ class Net:
 
         self.net = net
         self.threshold = threshold
-        self.threads = threads
         self.at_once = CyclicNet.at_once
         self.ratios = np.atleast_1d(np.asarray(getattr(net, "l1_ratio", 1), dtype=float))
         rows = np.arange(len(X))
@@ -107,35 +107,45 @@ class Net:
 
     def __call__(self, Y: Floats) -> Bools:
         """Return a mask of the selected columns for each response."""
-        return np.concatenate([self._masks(part) for part in batches(Y, MOST_RESPONSES)])
+        coefficients = [self._fitted(part)[0] for part in batches(Y, MOST_RESPONSES)]
+        return np.asarray(np.abs(np.concatenate(coefficients)) > self.threshold)
 
-    def _masks(self, Y: Floats) -> Bools:
-        """Return the masks for one pass of responses, tuning the penalty if the net has folds."""
+    def repeats_numbers(self, Y: Floats) -> bool:
+        """Return whether the estimator gets the same coefficients and errors for these responses.
+
+        That is a far sharper test than whether it selects the same columns.
+        """
+        with warnings.catch_warnings(action="ignore"):  # it has warned of the observed response
+            fits = [clone(self.net).fit(self.whole.X.copy(), y) for y in Y]
+        coefficients = np.array([fit.coef_ for fit in fits])
+        errors = np.array(
+            [fit.mse_path_.sum(axis=-1).ravel() if self.folds else [] for fit in fits]
+        )
+        pairs = zip(self._fitted(Y), (coefficients, errors), strict=True)
+        return all(a.shape == b.shape and np.allclose(a, b, SAME_NUMBER, 0) for a, b in pairs)
+
+    def _fitted(self, Y: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients, and the cross-validated error of each l1_ratio and alpha.
+
+        There are no errors if the penalty is fixed.
+        """
+        errors = np.empty((len(Y), 0))
         if self.folds:
-            alphas, ratios = self._tuned(Y)
+            grids = [self._grid(Y, ratio) for ratio in self.ratios]
+            pairs = zip(grids, self.ratios, strict=True)
+            errors = np.hstack([self._errors(Y, grid, ratio) for grid, ratio in pairs])
+            best = errors.argmin(axis=1)
+            alphas = np.hstack(grids)[np.arange(len(Y)), best]
+            ratios = self.ratios[best // grids[0].shape[1]]
         else:
             alphas = np.full(len(Y), self.net.alpha)
             ratios = np.full(len(Y), self.ratios[0])
-        coefficients = self.whole.paths(Y, alphas[:, None], ratios)[:, 0]
-        return np.asarray(np.abs(coefficients) > self.threshold)
-
-    def _tuned(self, Y: Floats) -> tuple[Floats, Floats]:
-        """Return each response's best alpha and l1_ratio, by cross-validation."""
-        grids = [self._grid(Y, ratio) for ratio in self.ratios]
-        errors = [self._errors(Y, *pair) for pair in zip(grids, self.ratios, strict=True)]
-        best = np.hstack(errors).argmin(axis=1)
-        best_alphas = np.hstack(grids)[np.arange(len(Y)), best]
-        best_ratios = self.ratios[best // grids[0].shape[1]]
-        return best_alphas, best_ratios
+        return self.whole.paths(Y, alphas[:, None], ratios)[:, 0], errors
 
     def _errors(self, Y: Floats, alphas: Floats, ratio: float) -> Floats:
         """Return the test errors summed over the folds, of shape (batch, alphas)."""
-
-        def of_fold(fold: tuple[Any, Ints]) -> Floats:
-            solver, test_rows = fold
-            return np.asarray(solver.errors(Y, alphas, np.full(len(Y), ratio), test_rows))
-
-        return np.asarray(sum(in_threads(of_fold, self.folds, self.threads)))
+        ratios = np.full(len(Y), ratio)
+        return np.asarray(sum(fold.errors(Y, alphas, ratios, test) for fold, test in self.folds))
 
     def _grid(self, Y: Floats, ratio: float) -> Floats:
         """Return the decreasing alphas that scikit-learn would try, of shape (batch, alphas)."""
@@ -147,3 +157,33 @@ class Net:
         # The smallest alpha that selects nothing is max |X'y| / (n * l1_ratio).
         top = np.abs(self.whole.scores(Y)).max(axis=1, keepdims=True) / (Y.shape[1] * ratio)
         return np.asarray(top * np.geomspace(1, self.net.eps, int(alphas)))
+
+
+class NetOnLine:
+    """A cross-validated net with one `l1_ratio`, at each of its penalties: see `SettingsOnLine`.
+
+    `members_of` turns masks of the net's columns into masks of the candidates.
+    """
+
+    def __init__(self, net: Net, members_of: Callable[[Bools], Bools], Y: Floats) -> None:
+        self.net = net
+        self.members_of = members_of
+        self.Y = Y
+        self.alphas = net._grid(Y, net.ratios[0])
+
+    def members(self, is_wanted: Bools) -> tuple[Ints, Bools]:
+        settings, rows = np.nonzero(is_wanted.T)
+        ratios = np.full(len(rows), self.net.ratios[0])
+        coefficients = self.net.whole.paths(self.Y, self.alphas[rows, settings, None], ratios, rows)
+        masks = np.abs(coefficients[:, 0]) > self.net.threshold
+        found = self.members_of(masks)
+        members = np.zeros((*is_wanted.T.shape, found.shape[1]), dtype=bool)
+        members[settings, rows] = found
+        return np.arange(found.shape[1]), members
+
+    def losses(self, is_wanted: Bools) -> Floats:
+        # Each fit starts from the one before it, so all the larger penalties are needed too.
+        stop = np.flatnonzero(is_wanted.any(axis=0))[-1] + 1
+        losses = np.full(is_wanted.shape, np.nan)
+        losses[:, :stop] = self.net._errors(self.Y, self.alphas[:, :stop], self.net.ratios[0])
+        return losses

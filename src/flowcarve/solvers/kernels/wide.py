@@ -1,388 +1,401 @@
 """The exact lasso with more columns than rows: least-angle steps on the active set alone.
 
-The objective is |y - X beta|^2 / 2 + penalty * |beta|_1. As y and the penalty move along a straight
-way, the solution moves in straight steps, and between two steps a column enters or leaves. So one
-method follows a path of falling penalties, and also a line of responses (Garrigues and El Ghaoui,
-2008). Along a line, each response costs little more than the columns that enter or leave there.
+The objective is |y - X beta|^2 / 2 + penalty * |beta|_1, summed over the training rows. As y and
+the penalty move along a straight way, the solution moves in straight steps, and between two steps a
+column enters or leaves. So one method follows a path of falling penalties, and also a line of
+responses (Garrigues and El Ghaoui, 2008). Along a line, each response costs little more than the
+columns that enter or leave there.
 
-A way is followed in stretches, each among the few columns that are near entering at its start. If
-another column breaks the optimality conditions at the end, the stretch is done again with it. So
-the fit at the end of a stretch is exact. Within it, a column that was not near could enter and
-leave again unseen, so stretches are kept too short for a gradient to move that far.
-
-A column's gradient is its entry of X'(y - X beta). The k active columns are those in the model.
+A column enters when its gradient reaches the penalty. The gradient is linear during a step, so it
+is enough to check it at the step's end. `near_columns` says which columns need that check. The
+words and the layout of vectors are those of `active_set`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from flowcarve.solvers.kernels.lanes import internal, kernel
+from flowcarve.solvers.kernels import active_set
+from flowcarve.solvers.kernels.active_set import DELICATE, ActiveSet, Motion, add, inner, mask
+from flowcarve.solvers.kernels.lanes import inline, internal, kernel_in_place
+from flowcarve.solvers.kernels.near_columns import (
+    Near,
+    Space,
+    WideColumns,
+    clear_suspects,
+    copy_near,
+    distance,
+    list_suspects,
+    screen,
+)
+from flowcarve.solvers.kernels.packs import LANES, Packs, bits, in_parts, lowest_bit, pack, total
 
-NEAR = 0.75  # a column is near entering if its gradient is over this share of the penalty
-LONGEST = 0.7  # a stretch takes the penalty down to no less than this share
-DRIFT = 0.22  # a stretch should change no gradient by more than this share of the penalty
-TIE = 1e-11  # of two equal columns the first enters, whatever the rounding
+TIE = 1e-9  # a gradient may pass the penalty by this share, so of equal columns the first enters
+ROUNDING = 1e-9  # a coefficient counts as 0 if it changes its gradient by under this share
+CHECK_EVERY = 16  # steps, after which the drift is measured
+SLIGHT_DRIFT = 1e-10  # with more, the duals are computed afresh
+WORST_DRIFT = 1e-2  # if a gradient is wrong by more than this share in all, the fit fails
+FIRST_RADIUS = 0.3  # of a screening, over the length of the longest column
 
 
-class WideColumns(NamedTuple):
-    """The columns of a problem, each in a row of these arrays."""
+class Splits(NamedTuple):
+    """Some divisions of the rows into training rows and test rows. The first axis runs over them.
 
-    train: np.ndarray
-    rough: np.ndarray  # `train` in single precision, which serves to find the near columns
-    test: np.ndarray  # the features of the rows to predict
+    Attributes:
+        is_train: A vector that is 1 on the training rows, and 0 on the others.
+        fixed: A basis of the unpenalised columns on the training rows, and perhaps some of zeros.
+        weights: The factor by which the penalties are multiplied.
+    """
+
+    is_train: np.ndarray
+    fixed: np.ndarray
+    weights: np.ndarray
+
+
+class Runs(NamedTuple):
+    """The responses and the penalties to fit, in runs of responses that lie close together.
+
+    Attributes:
+        Y: The responses.
+        penalties: The m falling penalties of each response.
+        is_wanted: Which of those to record a fit for.
+        runs: For each run, the indices of its first response, of its middle one, and of its last.
+            The middle one wants the run's smallest wanted penalty.
+        places: A position for each response, which rises along a run.
+        is_corner: Where a run turns. Between corners, the responses and their penalties are linear
+            functions of their places.
+    """
+
+    Y: np.ndarray
+    penalties: np.ndarray
+    is_wanted: np.ndarray
+    runs: np.ndarray
+    places: np.ndarray
+    is_corner: np.ndarray
+
+
+class Records(NamedTuple):
+    """What is recorded of the wanted fits. An empty array is not filled in.
+
+    Attributes:
+        errors: The sum of squared errors on the test rows, with shape (splits, responses, m).
+        indices: The penalised columns in the model, with shape (responses, m, n).
+        betas: Their coefficients, with the same shape.
+    """
+
+    errors: np.ndarray
+    indices: np.ndarray
+    betas: np.ndarray
 
 
 class Fit(NamedTuple):
-    """A solution. The first k entries of each array count, and there is room for n + 1."""
+    """What a fit keeps from one way to the next: its columns, and those that could enter."""
 
-    active: np.ndarray  # the active columns, followed by a -1
-    beta: np.ndarray  # their coefficients
-    signs: np.ndarray  # the signs of those, even where one is about to leave 0
-    inverse: np.ndarray  # the inverse of their Gram matrix
+    active: ActiveSet
+    near: Near
+
+
+class Work(NamedTuple):
+    """The working space of one way.
+
+    Attributes:
+        motion: The fit as it moves.
+        space: For `near_columns`.
+        is_active: A mask of the active columns, with a last entry for the unpenalised ones.
+        barred: For each column, the last value of `departures` at which the active ones spanned it.
+        departures: Its one entry rises whenever the span of the active columns may have shrunk.
+    """
+
+    motion: Motion
+    space: Space
+    is_active: np.ndarray
+    barred: np.ndarray
+    departures: np.ndarray
 
 
 class Way(NamedTuple):
-    """A straight way, from the time 0 to the time 1, and what to record on it."""
+    """A straight way, from the time 0 to the time 1.
 
-    y: np.ndarray
-    y_change: np.ndarray
+    It starts at the response with the index `start`, and at `penalty`. It ends at the response
+    `end`, and at that one's m-th penalty.
+    """
+
+    split: int
+    start: int
+    end: int
     penalty: float
-    penalty_change: float
-    times: np.ndarray  # the rising times of the records, of which the last is 1
-    predictions: np.ndarray  # a row for each record, with an entry for each test row
-    betas: np.ndarray  # a row for each record, with an entry for each column or with none
+    m: int
 
 
-@kernel
-def follow_line(
+@kernel_in_place
+def fit_runs(
     columns: WideColumns,
-    Y: np.ndarray,
-    penalties: np.ndarray,
-    places: np.ndarray,
-    corners: np.ndarray,
-    predictions: np.ndarray,
-    betas: np.ndarray,
-) -> None:
-    """Fit each row of Y at its m falling `penalties`, and fill in `predictions` and `betas`.
+    splits: Splits,
+    runs: Runs,
+    fits: tuple[Fit, Fit],
+    work: Work,
+    out: Records,
+) -> bool:
+    """Record every wanted fit of each split, and return whether that succeeded.
 
-    Those have the shapes (m, responses, test rows) and (m, responses, columns or 0). `corners` has
-    the rising indices of some responses, with the first and the last. Between two corners, the
-    responses and their penalties must be linear functions of the rising `places`.
+    One fit goes down the penalties of a run's middle response. At each of them, a copy of it moves
+    along the run to both sides, as far as that penalty is wanted.
     """
-    p, n = columns.train.shape
-    fit, moved, spare = _empty_fit(n), _empty_fit(n), _empty_fit(n)
-    gradient = np.dot(columns.train, Y[0])
-    level = 1e-300
-    for j in range(p):
-        level = max(level, abs(gradient[j]))
-    shares = np.empty(p, np.float32)  # each gradient over the penalty
-    for j in range(p):
-        shares[j] = gradient[j] / level
-    for m in range(penalties.shape[1]):
-        # Above `level` nothing is selected, and the records stay at 0.
-        records = np.ones(1), predictions[m, :1], betas[m, :1]
-        if penalties[0, m] < level:
-            way = Way(Y[0], np.zeros(n), level, penalties[0, m] - level, *records)
-            _follow(columns, way, fit, spare, shares, 1e300)
-            level = penalties[0, m]
-        _copy(fit, moved)
-        moved_shares = shares.copy()
-        stride = 1e300
-        for c in range(1, len(corners)):
-            first, last = corners[c - 1], corners[c]
-            length = places[last] - places[first]
-            times = np.empty(last - first)
-            for b in range(len(times)):
-                times[b] = (places[first + 1 + b] - places[first]) / length
-            y_change = np.empty(n)
-            for i in range(n):
-                y_change[i] = Y[last, i] - Y[first, i]
-            change = penalties[last, m] - penalties[first, m]
-            records = times, predictions[m, first + 1 : last + 1], betas[m, first + 1 : last + 1]
-            way = Way(Y[first], y_change, penalties[first, m], change, *records)
-            stride = length * _follow(columns, way, moved, spare, moved_shares, stride / length)
-
-
-@internal
-def _empty_fit(n: int) -> Fit:
-    """Return the fit with no columns, for n rows."""
-    active = np.empty(n + 1, np.int64)
-    active[0] = -1
-    return Fit(active, np.zeros(n + 1), np.zeros(n + 1), np.zeros((n + 1, n + 1)))
-
-
-@internal
-def _copy(fit: Fit, other: Fit) -> int:
-    """Make `other` the same as `fit`, and return the number of active columns."""
-    k = 0
-    while fit.active[k] >= 0:
-        k += 1
-    for a in range(k + 1):
-        other.active[a] = fit.active[a]
-        other.beta[a] = fit.beta[a]
-        other.signs[a] = fit.signs[a]
-        for c in range(k):
-            other.inverse[a, c] = fit.inverse[a, c]
-    return k
-
-
-@internal
-def _follow(
-    columns: WideColumns, way: Way, fit: Fit, spare: Fit, shares: np.ndarray, stride: float
-) -> float:
-    """Move `fit` and its `shares` to the end of the way, and make the way's records.
-
-    `stride` is the time that the first stretch should take. Return the same for a further one.
-    """
-    p, n = columns.train.shape
-    is_near = np.empty(p, np.bool_)
-    members = np.empty(p, np.int64)
-    residual = np.empty(n, np.float32)
-    new_shares = np.empty(p, np.float32)
-    now = 0.0
-    while now < 1:
-        penalty = way.penalty + now * way.penalty_change
-        if stride > 1e200:
-            # Nothing is known yet, so the stretch lets the residual change as much as y does.
-            length = 1e-300
-            for i in range(n):
-                length += way.y_change[i] ** 2
-            stride = penalty / np.sqrt(length * n)
-        stride = min(stride, (1 - LONGEST) * penalty / max(-way.penalty_change, 1e-300))
-        for j in range(p):
-            is_near[j] = abs(shares[j]) > NEAR
-        k = _copy(fit, spare)
-        for a in range(k):
-            is_near[fit.active[a]] = True
-        while True:
-            end = min(now + max(stride, 1e-9), 1.0)
-            count = 0
-            for j in range(p):  # an index that is not counted is overwritten by the next one
-                members[count] = j
-                count += is_near[j]
-            _take_steps(columns, members[:count], way, now, end, fit, residual)
-            np.dot(columns.rough, residual, new_shares)
-            misses = 0
-            drift = 1e-3
-            for j in range(p):
-                misses += (abs(new_shares[j]) > 0.9999) & ~is_near[j]
-                drift = max(drift, abs(new_shares[j] - shares[j]))
-            is_too_long = drift > 2 * DRIFT and len(way.times) > 1 and stride > 1e-9
-            if is_too_long or not misses:
-                stride = min((end - now) * DRIFT / drift, 3 * stride)
-            if not (misses or is_too_long):
-                break
-            for j in range(p if not is_too_long else 0):
-                is_near[j] |= abs(new_shares[j]) > NEAR
-            _copy(spare, fit)
-        for j in range(p):
-            shares[j] = new_shares[j]
-        now = end
-    return stride
-
-
-@internal
-def _take_steps(
-    columns: WideColumns,
-    members: np.ndarray,
-    way: Way,
-    now: float,
-    end: float,
-    fit: Fit,
-    residual: np.ndarray,
-) -> None:
-    """Take least-angle steps from the time `now` to `end`, among the columns `members`.
-
-    The residual at the end, over the penalty there, is written to `residual`.
-    """
-    p, n = len(members), len(way.y)
-    active, beta, signs, inverse = fit
-    Xt = np.empty((p, n))
-    rows = np.empty((n + 1, n))  # a copy of the active columns
-    is_barred = np.empty(p, np.bool_)  # active, or in the span of the active columns
-    for j in range(p):
-        for i in range(n):
-            Xt[j, i] = columns.train[members[j], i]
-    k = 0
-    while active[k] >= 0:
-        for i in range(n):
-            rows[k, i] = columns.train[active[k], i]
-        k += 1
-    rest = np.empty(n)  # the residual
-    rest_change = np.empty(n)
-    for i in range(n):
-        rest_change[i] = way.y[i] + now * way.y_change[i]
-    _subtract_fit(rest_change, k, rows, beta, rest)
-    gradient = np.dot(Xt, rest)
-    slope = np.empty(p)  # how fast each gradient changes
-    direction = np.empty(n + 1)  # how fast each active coefficient does
-    pulls = np.empty(n + 1)
-    record = 0
-    while way.times[record] <= now:
-        record += 1
-    has_left = changed = True
-    for _ in range(100 * n + p):
-        if has_left:
-            _mark_active(members, active, is_barred)
-        if changed:
-            for a in range(k):
-                pulls[a] = _inner(rows[a], way.y_change, n) - way.penalty_change * signs[a]
-            for a in range(k):
-                direction[a] = _inner(inverse[a], pulls, k)
-            _subtract_fit(way.y_change, k, rows, direction, rest_change)
-            np.dot(Xt, rest_change, slope)
-        # Find the next column to enter or to leave, and how long that takes.
-        entering = leaving = -1
-        step = end - now
-        for a in range(k):
-            if signs[a] * direction[a] < 0 and -beta[a] / direction[a] < step:
-                leaving, step = a, -beta[a] / direction[a]
-        penalty = way.penalty + now * way.penalty_change
-        for j in range(p):
-            reached = gradient[j] + step * slope[j]
-            bound = penalty * (1 + TIE) + step * way.penalty_change
-            if (abs(reached) > bound) & ~is_barred[j]:
-                sign = 1.0 if reached > 0 else -1.0
-                closing = sign * slope[j] - way.penalty_change  # the rate at which its gap shrinks
-                if closing > 1e-10 * penalty:
-                    entering, step = j, max(penalty - sign * gradient[j], 0.0) / closing
-        later = now + step if max(entering, leaving) >= 0 else end
-        while record < len(way.times) and way.times[record] <= later:
-            _record(columns.test, way, record, fit, direction, way.times[record] - now)
-            record += 1
-        now = later
-        for a in range(k):
-            beta[a] += step * direction[a]
-        for i in range(n):
-            rest[i] += step * rest_change[i]
-        for j in range(p):
-            gradient[j] += step * slope[j]
-        changed = True
-        has_left = False
-        if entering >= 0:
-            is_barred[entering] = True
-            changed = k < n and _enter(Xt[entering], k, rows, inverse)
-            if changed:
-                active[k] = members[entering]
-                beta[k] = 0.0
-                signs[k] = np.sign(gradient[entering])
-                k += 1
-        elif leaving >= 0:
-            k -= 1
-            _leave(leaving, k, fit, rows)
-            has_left = True
-        else:
-            break
-        active[k] = -1
-    for i in range(n):
-        residual[i] = rest[i] / (way.penalty + end * way.penalty_change)
-
-
-@internal
-def _mark_active(members: np.ndarray, active: np.ndarray, marks: np.ndarray) -> None:
-    """Mark just those of the rising `members` that are active."""
-    for j in range(len(marks)):
-        marks[j] = False
-    a = 0
-    while active[a] >= 0:
-        place = 0
-        size = len(members)
-        while size > 1:  # a binary search
-            half = size // 2
-            place += half * (members[place + half] <= active[a])
-            size -= half
-        marks[place] = True
-        a += 1
-
-
-@internal
-def _record(
-    test: np.ndarray, way: Way, record: int, fit: Fit, direction: np.ndarray, step: float
-) -> None:
-    """Make the way's record, of the fit as it is after this `step` in the `direction`."""
-    predictions = way.predictions[record]
-    betas = way.betas[record]
-    for t in range(len(predictions)):
-        predictions[t] = 0.0
-    for j in range(len(betas)):
-        betas[j] = 0.0
-    a = 0
-    while fit.active[a] >= 0:
-        j = fit.active[a]
-        coefficient = fit.beta[a] + step * direction[a]
-        for t in range(len(predictions)):
-            predictions[t] += coefficient * test[j, t]
-        if len(betas):
-            betas[j] = coefficient
-        a += 1
-
-
-@internal
-def _inner(left: np.ndarray, right: np.ndarray, size: int) -> float:
-    """Return the inner product of the first `size` entries."""
-    total = 0.0
-    for i in range(size):
-        total += left[i] * right[i]
-    return total
-
-
-@internal
-def _subtract_fit(
-    y: np.ndarray, k: int, rows: np.ndarray, beta: np.ndarray, out: np.ndarray
-) -> None:
-    """Write to `out` what is left of y, after the first k `rows` with the coefficients `beta`."""
-    np.dot(beta[:k], rows[:k], out)
-    for i in range(len(y)):
-        out[i] = y[i] - (out[i] if k else 0.0)
-
-
-@internal
-def _enter(column: np.ndarray, k: int, rows: np.ndarray, inverse: np.ndarray) -> bool:
-    """Extend `inverse` and `rows` by a new column, and return whether that was possible.
-
-    It is not possible if the k active columns span the new one.
-    """
-    n = len(column)
-    inner = np.empty(k)
-    for a in range(k):
-        inner[a] = _inner(rows[a], column, n)
-    # `mix` is the column's regression on the active ones, and `rest` is its residual's squared
-    # length. With -1 appended to `mix`, the inverse grows by mix mix' / rest.
-    mix = np.empty(k + 1)
-    for a in range(k):
-        mix[a] = _inner(inverse[a], inner, k)
-    squared_length = _inner(column, column, n)
-    rest = squared_length - _inner(mix, inner, k)
-    if rest <= 1e-9 * squared_length:
-        return False
-    mix[k] = -1.0
-    for a in range(k + 1):
-        inverse[a, k] = inverse[k, a] = 0.0
-    for a in range(k + 1):
-        share = mix[a] / rest
-        for c in range(k + 1):
-            inverse[a, c] += share * mix[c]
-    for i in range(n):
-        rows[k, i] = column[i]
+    descending, moving = fits
+    for split in range(len(splits.weights)):
+        for run in range(len(runs.runs)):
+            middle = runs.runs[run, 1]
+            penalty = _start(columns, splits, split, in_parts(runs.Y)[middle], descending, work)
+            for m in range(runs.penalties.shape[1]):
+                first, last = runs.runs[run, 0], runs.runs[run, 2]
+                while first < middle and not runs.is_wanted[first, m]:
+                    first += 1
+                while last > middle and not runs.is_wanted[last, m]:
+                    last -= 1
+                if first == last and not runs.is_wanted[middle, m]:
+                    continue
+                way = Way(split, middle, middle, penalty, m)
+                if not _follow(columns, splits, runs, way, descending, work, out):
+                    return False
+                penalty = splits.weights[split] * runs.penalties[middle, m]
+                for goal in (first, last):
+                    way = Way(split, middle, goal, penalty, m)
+                    if goal != middle:
+                        active_set.copy_set(descending.active, moving.active)
+                        copy_near(descending.near, moving.near)
+                        if not _follow_corners(columns, splits, runs, way, moving, work, out):
+                            return False
     return True
 
 
 @internal
-def _leave(place: int, last: int, fit: Fit, rows: np.ndarray) -> None:
-    """Take the active column at this `place` out of the fit, and move the `last` one there."""
-    active, beta, signs, inverse = fit
-    gone = inverse[place].copy()
-    for a in range(last + 1):
-        share = gone[a] / gone[place]
-        for c in range(last + 1):
-            inverse[a, c] -= share * gone[c]
-    for a in range(last + 1):
-        inverse[place, a] = inverse[last, a]
-    for a in range(last + 1):
-        inverse[a, place] = inverse[a, last]
-    for i in range(rows.shape[1]):
-        rows[place, i] = rows[last, i]
-    active[place] = active[last]
-    beta[place] = beta[last]
-    signs[place] = signs[last]
+def _start(
+    columns: WideColumns, splits: Splits, split: int, y: Packs, fit: Fit, work: Work
+) -> float:
+    """Leave only the unpenalised columns in `fit`, and return a penalty that admits no other."""
+    fixed, is_train = in_parts(splits.fixed)[split], in_parts(splits.is_train)[split]
+    fit.active.size[0] = 0
+    for a in range(len(fixed)):
+        active_set.append(fixed[a], int(np.intp(-1)), 0.0, 0.0, is_train, fit.active, work.motion)
+    residual = in_parts(work.motion.residual)
+    mask(y, is_train, residual)
+    active_set.solve(residual, 0.0, fit.active.beta, is_train, fit.active, work.motion)
+    least_limit = 1e30
+    for limit in columns.limits:
+        least_limit = min(least_limit, limit)
+    fit.near.size[0] = 0
+    fit.near.radii[0] = 0.0
+    fit.near.radii[1] = FIRST_RADIUS * least_limit
+    # No gradient is over the length of y, times that of the longest column.
+    return float(1.01 * np.sqrt(inner(y, y)) / least_limit + 1e-300)
+
+
+@inline
+def _follow_corners(
+    columns: WideColumns, splits: Splits, runs: Runs, way: Way, fit: Fit, work: Work, out: Records
+) -> bool:
+    """Do as `_follow` does, for a way at one penalty that may turn at corners."""
+    towards = 1 if way.end > way.start else -1
+    start = way.start
+    while start != way.end:
+        end = start + towards
+        while end != way.end and not runs.is_corner[end]:
+            end += towards
+        penalty = splits.weights[way.split] * runs.penalties[start, way.m]
+        straight = Way(way.split, start, end, penalty, way.m)
+        if not _follow(columns, splits, runs, straight, fit, work, out):
+            return False
+        start = end
+    return True
+
+
+@internal
+def _follow(
+    columns: WideColumns, splits: Splits, runs: Runs, way: Way, fit: Fit, work: Work, out: Records
+) -> bool:
+    """Move `fit` to the end of the way, and record the wanted fits on it after its start.
+
+    Return False if rounding spoils the fit, or if the steps go round in a circle.
+    """
+    active, motion = fit.active, work.motion
+    is_train = in_parts(splits.is_train)[way.split]
+    penalty_change = splits.weights[way.split] * runs.penalties[way.end, way.m] - way.penalty
+    towards = 1 if way.end > way.start else -1
+    response = way.start + towards if way.end != way.start else way.end  # the next to record
+    now = 0.0
+    is_delicate = False  # the last update may have lost several digits
+    _place(runs, way, now, penalty_change, is_train, active, work)
+    for count in range(1_000 * len(active.beta)):
+        penalty = way.penalty + now * penalty_change
+        is_due = is_delicate or count % CHECK_EVERY == 0
+        if is_due and active_set.drift(penalty, is_train, active, motion) > SLIGHT_DRIFT:
+            if active_set.refresh(penalty, is_train, active, motion) > WORST_DRIFT:
+                return False
+            _place(runs, way, now, penalty_change, is_train, active, work)
+        leaving, step = _first_to_leave(1 - now, active, motion)
+        entering, sign, step = _first_to_enter(
+            columns, is_train, penalty, penalty_change, step, fit, work
+        )
+        is_last = max(entering, leaving) < 0
+        while (way.end - response) * towards >= 0:
+            time = _time_of(response, runs.places, way)
+            if time > now + step and not is_last:
+                break
+            if runs.is_wanted[response, way.m]:
+                least = ROUNDING * penalty
+                _record(columns, way, response, time - now, least, is_train, active, motion, out)
+            response += towards
+        now += step
+        add(in_parts(motion.beta_change), step, in_parts(active.beta))
+        add(in_parts(motion.residual_change), step, in_parts(motion.residual))
+        if is_last:
+            for a in range(active.size[0]):
+                work.is_active[active.indices[a]] = False
+            return True
+        if entering < 0:
+            work.is_active[active.indices[leaving]] = False
+            work.departures[0] += 1
+            share = active_set.leave(leaving, is_train, active, motion)
+        else:
+            new = in_parts(columns.exact)[entering]
+            share = active_set.enter(new, entering, sign, penalty_change, is_train, active, motion)
+            work.is_active[entering] = share > 0
+            work.barred[entering] = 0 if share else work.departures[0]
+        is_delicate = share < DELICATE
+    return False
+
+
+@internal
+def _place(
+    runs: Runs,
+    way: Way,
+    now: float,
+    penalty_change: float,
+    is_train: Packs,
+    active: ActiveSet,
+    work: Work,
+) -> None:
+    """Fill in `work` for the fit of the active columns, at the time `now` of the way."""
+    motion = work.motion
+    Y, y, y_change = in_parts(runs.Y), in_parts(motion.residual), in_parts(motion.residual_change)
+    for i in range(len(y)):
+        y_change[i] = Y[way.end, i] - Y[way.start, i]
+        y[i] = Y[way.start, i] + now * y_change[i]
+    active_set.solve(y_change, penalty_change, motion.beta_change, is_train, active, motion)
+    work.departures[0] += 1
+    for a in range(active.size[0]):
+        work.is_active[active.indices[a]] = True
+        add(in_parts(active.columns)[a], -active.beta[a], y)
+
+
+@inline
+def _time_of(response: int, places: np.ndarray, way: Way) -> float:
+    """Return the time at which the way reaches the response with this index."""
+    if response == way.end:
+        return 1.0
+    return float((places[response] - places[way.start]) / (places[way.end] - places[way.start]))
+
+
+@inline
+def _first_to_leave(step: float, active: ActiveSet, motion: Motion) -> tuple[int, float]:
+    """Return the place of the first column to leave within this `step`, or -1, with its step."""
+    signs = in_parts(active.signs)
+    beta, change = in_parts(active.beta), in_parts(motion.beta_change)
+    leaving = -1
+    for i in range((active.size[0] + LANES - 1) // LANES):
+        is_shrinking = signs[i] * change[i] < 0
+        crossing = bits(is_shrinking * (signs[i] * (beta[i] + step * change[i]) < 0))
+        while crossing:
+            a = i * LANES + lowest_bit(crossing)
+            crossing &= crossing - np.uint64(1)
+            if a < active.size[0] and -active.beta[a] / motion.beta_change[a] < step:
+                leaving = a
+                step = -active.beta[a] / motion.beta_change[a]
+    return leaving, max(step, 0.0)
+
+
+@inline
+def _first_to_enter(
+    columns: WideColumns,
+    is_train: Packs,
+    penalty: float,
+    penalty_change: float,
+    step: float,
+    fit: Fit,
+    work: Work,
+) -> tuple[int, float, float]:
+    """Return the first column to enter within this `step`, or -1, with its sign and its step.
+
+    The near columns are checked first. If the step then still ends too far from their centre, its
+    end becomes the centre of a new screening.
+    """
+    exact = in_parts(columns.exact)
+    u, change = in_parts(work.motion.vector), in_parts(work.motion.masked)
+    mask(in_parts(work.motion.residual_change), is_train, change)
+    entering = -1
+    sign = 0.0
+    _set_u(penalty + step * penalty_change, step, is_train, work.motion)
+    for is_second in range(2):
+        moved = distance(fit.near, u)
+        if is_second:
+            if moved < fit.near.radii[0]:
+                break
+            screen(columns, u, fit.active.size[0], fit.near, work.space)
+            moved = 0.0
+        count = list_suspects(fit.near, moved, work.is_active, work.space.suspects)
+        for place in range(clear_suspects(columns, u, count, work.space)):
+            j = work.space.suspects[place]
+            share = inner(exact[j], u)  # its gradient over the penalty, at the step's end
+            if abs(share) <= 1 + TIE or work.barred[j] == work.departures[0]:
+                continue
+            last_penalty = penalty + step * penalty_change
+            first_gradient = share * last_penalty - step * inner(exact[j], change)
+            gap = penalty - np.sign(share) * first_gradient
+            # A column that was barred may be past the penalty. It enters if it goes further.
+            bound = 1 - min(gap, 0.0) / penalty
+            if abs(share) > bound + TIE:
+                entering = int(np.intp(j))
+                sign = np.sign(share) * bound
+                gap = max(gap, 0.0)
+                step *= gap / (gap + (abs(share) - bound) * last_penalty)
+                _set_u(penalty + step * penalty_change, step, is_train, work.motion)
+    return entering, sign, step
+
+
+@inline
+def _set_u(penalty: float, step: float, is_train: Packs, motion: Motion) -> None:
+    """Write to `motion.vector` the training rows' residual after this step, over the `penalty`."""
+    residual, change = in_parts(motion.residual), in_parts(motion.residual_change)
+    for i in range(len(residual)):
+        in_parts(motion.vector)[i] = is_train[i] * (residual[i] + step * change[i]) * (1 / penalty)
+
+
+@inline
+def _record(
+    columns: WideColumns,
+    way: Way,
+    response: int,
+    step: float,
+    least: float,
+    is_train: Packs,
+    active: ActiveSet,
+    motion: Motion,
+    out: Records,
+) -> None:
+    """Record for this response the fit as it is after a further `step`.
+
+    A coefficient is left out unless it changes its own gradient by more than `least`.
+    """
+    if len(out.errors):
+        squares = pack(0.0)
+        for i in range(len(is_train)):
+            error = in_parts(motion.residual)[i] + step * in_parts(motion.residual_change)[i]
+            squares += (1 - is_train[i]) * error * error
+        out.errors[way.split, response, way.m] = total(squares)
+    for a in range(active.size[0] if len(out.indices) else 0):
+        j = active.indices[a]
+        beta = active.beta[a] + step * motion.beta_change[a]
+        if j >= 0 and abs(beta) > least * float(columns.limits[j]) ** 2:
+            out.indices[response, way.m, a] = j
+            if len(out.betas):
+                out.betas[response, way.m, a] = beta
