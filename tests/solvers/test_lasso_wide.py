@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso, lars_path
 
+from flowcarve import FlowcarveError
 from flowcarve.solvers import lasso_wide
 from flowcarve.solvers.lasso_wide import columns_of, splits_of
 
@@ -64,6 +65,14 @@ def test_of_two_equal_columns_the_first_is_always_the_one(rng):
         penalties = np.abs(y @ X).max() * np.geomspace(1, 0.01, 20)
         expected = np.pad(path(X, y, penalties), ((0, 0), (0, 301)))
         np.testing.assert_allclose(path(np.hstack([X, X]), y, penalties), expected, atol=1e-8)
+
+
+def test_a_penalty_that_rounding_would_swamp_is_refused(rng):
+    X = predictors(rng, "independent")
+    y = X @ rng.standard_normal(X.shape[1])
+    assert np.count_nonzero(path(X, y, np.array([1e-6]))) == len(X) - 1
+    with pytest.raises(FlowcarveError, match="too small"):
+        path(X, y, np.array([1e-20]))
 
 
 def test_a_response_of_zeros_selects_nothing(rng):

@@ -24,7 +24,8 @@ ROWS_A_LEVEL = 3  # on average, for the codes to be groups and not names of sing
 
 def is_named_like_a_code(name: object) -> bool:
     """Return whether a column's name is like "zip", "county_fips" or "StoreID"."""
-    return bool(PLACE.fullmatch(_words(name)) or THING.fullmatch(_words(name)))
+    words = _words(name)
+    return bool(PLACE.fullmatch(words) or THING.fullmatch(words))
 
 
 def is_code_of_groups(column: pd.Series) -> bool:

@@ -53,7 +53,9 @@ class Pruned(Event):
             losses = on_line.losses(could_win & (in_doubt | is_node)[:, None])
             self.nodes.update(zip(s[is_node], losses[is_node], strict=True))
             winners[in_doubt] = np.nanargmin(losses[in_doubt], axis=1)
-        return self.event.holds(Y, used, members[winners, np.arange(len(s))])
+        members = members[winners, np.arange(len(s))]
+        is_used = members.any(axis=0)
+        return self.event.holds(Y, used[is_used], members[:, is_used])
 
     def _contenders(self, s: Floats) -> Bools:
         """Return a mask of the settings that could win at each point, with a row for each.

@@ -321,9 +321,8 @@ def _cells_that_matter(law: LineLaw, shifts: Floats, degrees_of_freedom: float) 
 
 def _nearest_boundary(edges: Floats) -> Floats:
     """Return an array of the boundary that is nearest the estimate, or an empty one."""
-    boundaries = edges[
-        np.isfinite(edges) & (edges != 0)
-    ]  # the estimate is an edge, but no boundary
+    # The estimate is an edge, but no boundary.
+    boundaries = edges[np.isfinite(edges) & (edges != 0)]
     return boundaries[np.argsort(np.abs(boundaries))[:1]]
 
 

@@ -213,7 +213,7 @@ class BlackBox(Selector):
         """Raise if a function that is not declared random answers differently when asked again.
 
         It is asked about `y` and about shuffles of `y`, on which a random selector wavers most. If
-        a surrogate gives the same answers, that shows as much as asking again would.
+        a surrogate repeats its numbers or its answers, that shows as much as asking again would.
         """
         Y = np.stack([y, *(rng.permutation(y) for _ in range(5))])
         if self._surrogate and self._surrogate.verify(Y[:VERIFYING]):
@@ -309,10 +309,11 @@ class Surrogate(Selector):
         If it does, then its cross-validation is known to be right, and a scan may interpolate it.
         """
         net = self.masks
-        self.is_verified = isinstance(net, Net) and net.repeats_numbers(Y)
-        if self.is_verified and isinstance(net, Net) and net.folds and len(net.ratios) == 1:
-            on_line = partial(NetOnLine, net, self._members_of)
-            self.tuning = Tuning(on_line(Y).alphas.shape[1], on_line)
+        if isinstance(net, Net) and net.repeats_numbers(Y):
+            self.is_verified = True
+            if net.folds and len(net.ratios) == 1:
+                count = net.grid(Y, net.ratios[0]).shape[1]
+                self.tuning = Tuning(count, partial(NetOnLine, net, self._members_of))
         return self.is_verified
 
     def select(self, Y: Floats, rng: Rng) -> Ints:

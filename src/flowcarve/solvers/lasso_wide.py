@@ -22,8 +22,13 @@ from flowcarve.solvers.kernels.wide import Fit, Records, Runs, Splits, Work, fit
 # most this share of the response's length.
 NEAR_RESPONSE = 0.5
 NEAR_ON_A_LINE = 0.06  # it also does if the responses are in line, and this share apart
+LEAST_PENALTY = 1e-13  # over the lengths of the response and of the longest column
 STRAIGHT = 1e-7  # a change of direction that is no larger than this is rounding
 NOTHING = Records(np.empty((0, 0, 0)), np.empty((0, 0, 0), np.int32), np.empty((0, 0, 0)))
+TOO_SMALL = (
+    "The lasso's penalty is too small to tell from 0, beside the size of the data. Use a larger "
+    "one, or standardize=True if the columns differ greatly in size."
+)
 FAILED = (
     "The lasso could not be solved, since many columns of X are all but collinear. Drop or average "
     'some of them, or use an elastic net such as "lasso-cv(l1_ratio=0.9)".'
@@ -119,7 +124,7 @@ def coefficients(columns: WideColumns, split: Splits, Y: Floats, penalties: Floa
 
 
 def _runs(Y: Floats, penalties: Floats, is_wanted: Bools) -> Runs:
-    """Return the responses in runs. Along each, the smallest wanted penalty has only one dip."""
+    """Return the responses in runs, each of which lies close together and wants some fit."""
     count = penalties.shape[1]
     # Relative penalties are 0 for a response of zeros, which any penalty leaves with no columns.
     penalties = np.where(penalties > 0, penalties, 1.0)
@@ -132,10 +137,6 @@ def _runs(Y: Floats, penalties: Floats, is_wanted: Bools) -> Runs:
     # A depth is the number of penalties down to the last wanted one.
     depths = (is_wanted * np.arange(1, count + 1)).max(axis=1)
     is_near &= (depths[1:] > 0) & (depths[:-1] > 0)
-    # A new run starts wherever the depth rises after a fall.
-    slopes = np.where(is_near, np.diff(depths), 1)
-    moves = np.flatnonzero(slopes)
-    is_near[moves[1:][(slopes[moves[1:]] > 0) & (slopes[moves[:-1]] < 0)]] = False
     ends = pairwise([0, *np.flatnonzero(~is_near) + 1, len(Y)])
     runs = [(a, a + depths[a:b].argmax(), b - 1) for a, b in ends if depths[a]]
     relative = penalties * (np.linalg.norm(Y[0]) / penalties[0])  # on the scale of Y
@@ -191,5 +192,8 @@ def _fit(columns: WideColumns, splits: Splits, runs: Runs, records: Records) -> 
         departures=np.zeros(1, np.int64),
     )
     splits = splits._replace(weights=splits.weights / columns.scale)
+    smallest = runs.penalties[:, -1] * splits.weights.min()
+    if (smallest < LEAST_PENALTY * np.linalg.norm(runs.Y, axis=1))[runs.is_wanted[:, -1]].any():
+        raise FlowcarveError(TOO_SMALL)
     if not fit_runs(columns, splits, runs, (empty_fit(), empty_fit()), work, records):
         raise FlowcarveError(FAILED)

@@ -117,11 +117,9 @@ class Net:
         """
         with warnings.catch_warnings(action="ignore"):  # it has warned of the observed response
             fits = [clone(self.net).fit(self.whole.X.copy(), y) for y in Y]
-        coefficients = np.array([fit.coef_ for fit in fits])
-        errors = np.array(
-            [fit.mse_path_.sum(axis=-1).ravel() if self.folds else [] for fit in fits]
-        )
-        pairs = zip(self._fitted(Y), (coefficients, errors), strict=True)
+        coefficients = [fit.coef_ for fit in fits]
+        errors = [fit.mse_path_.sum(axis=-1).ravel() if self.folds else [] for fit in fits]
+        pairs = zip(self._fitted(Y), (np.array(coefficients), np.array(errors)), strict=True)
         return all(a.shape == b.shape and np.allclose(a, b, SAME_NUMBER, 0) for a, b in pairs)
 
     def _fitted(self, Y: Floats) -> tuple[Floats, Floats]:
@@ -131,9 +129,9 @@ class Net:
         """
         errors = np.empty((len(Y), 0))
         if self.folds:
-            grids = [self._grid(Y, ratio) for ratio in self.ratios]
+            grids = [self.grid(Y, ratio) for ratio in self.ratios]
             pairs = zip(grids, self.ratios, strict=True)
-            errors = np.hstack([self._errors(Y, grid, ratio) for grid, ratio in pairs])
+            errors = np.hstack([self.errors(Y, grid, ratio) for grid, ratio in pairs])
             best = errors.argmin(axis=1)
             alphas = np.hstack(grids)[np.arange(len(Y)), best]
             ratios = self.ratios[best // grids[0].shape[1]]
@@ -142,12 +140,12 @@ class Net:
             ratios = np.full(len(Y), self.ratios[0])
         return self.whole.paths(Y, alphas[:, None], ratios)[:, 0], errors
 
-    def _errors(self, Y: Floats, alphas: Floats, ratio: float) -> Floats:
+    def errors(self, Y: Floats, alphas: Floats, ratio: float) -> Floats:
         """Return the test errors summed over the folds, of shape (batch, alphas)."""
         ratios = np.full(len(Y), ratio)
         return np.asarray(sum(fold.errors(Y, alphas, ratios, test) for fold, test in self.folds))
 
-    def _grid(self, Y: Floats, ratio: float) -> Floats:
+    def grid(self, Y: Floats, ratio: float) -> Floats:
         """Return the decreasing alphas that scikit-learn would try, of shape (batch, alphas)."""
         alphas = self.net.alphas
         if alphas is None or isinstance(alphas, str):  # before scikit-learn 1.9
@@ -169,7 +167,7 @@ class NetOnLine:
         self.net = net
         self.members_of = members_of
         self.Y = Y
-        self.alphas = net._grid(Y, net.ratios[0])
+        self.alphas = net.grid(Y, net.ratios[0])
 
     def members(self, is_wanted: Bools) -> tuple[Ints, Bools]:
         settings, rows = np.nonzero(is_wanted.T)
@@ -185,5 +183,5 @@ class NetOnLine:
         # Each fit starts from the one before it, so all the larger penalties are needed too.
         stop = np.flatnonzero(is_wanted.any(axis=0))[-1] + 1
         losses = np.full(is_wanted.shape, np.nan)
-        losses[:, :stop] = self.net._errors(self.Y, self.alphas[:, :stop], self.net.ratios[0])
+        losses[:, :stop] = self.net.errors(self.Y, self.alphas[:, :stop], self.net.ratios[0])
         return losses
