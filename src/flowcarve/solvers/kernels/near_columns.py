@@ -34,7 +34,7 @@ from flowcarve.solvers.kernels.packs import (
 BLOCK = 4 * LANES  # a screening takes this many columns at once
 LARGEST_ENTRY = 32_767  # of u, once it is rounded
 SHORT_ROUNDING = 1e-4  # the most that single precision can change a slack, if u has length 1
-SPARE_NEAR = 2.0  # times the root of the number of columns: those that should be near, but not in
+SPARE_NEAR = 0.25  # times the root of the size of X: the columns that should be near, but not in
 
 
 class WideColumns(NamedTuple):
@@ -190,7 +190,7 @@ def screen(columns: WideColumns, u: Packs, active: int, near: Near, space: Space
             are_near &= are_near - np.uint64(1)
     near.size[0] = count
     # A larger radius needs fewer screenings, but makes more columns near.
-    wanted = active + SPARE_NEAR * np.sqrt(len(columns.units))
+    wanted = active + SPARE_NEAR * np.sqrt(columns.exact.size)
     near.radii[0] = radius
     near.radii[1] = radius * np.sqrt(np.sqrt(min(max(wanted / (count + 1), 0.3), 2.0)))
 
