@@ -20,6 +20,7 @@ from flowcarve.sampling.proposals import Problem
 GAUSSIAN = ("diabetes", "boston", "uscrime", "mtcars", "hitters")
 SHAPES = [
     *((rows, columns, "gaussian") for rows, columns in ((100, 40), (70, 32), (30, 60), (200, 35))),
+    (40, 200, "gaussian"),
     *((rows, columns, "binomial") for rows, columns in ((90, 12), (150, 25))),
 ]
 SELECTORS = ("lasso-cv", "lasso-cv(folds=5, penalties=100, eps=0.001)", "stepwise", "screen(k=4)")
@@ -76,7 +77,7 @@ def simulated(number: int) -> tuple[np.ndarray, np.ndarray, str]:
 def interpolation() -> Rows:
     """The p-values after `lasso-cv`, against a scan that cross-validates at every point."""
     errors = []
-    for X, y, family in map(simulated, range(108)):
+    for X, y, family in map(simulated, range(105)):
         run = partial(flowcarve.infer, X, y, "lasso-cv", family, progress=False)
         with suppress(flowcarve.FlowcarveError):  # the classes may be separated
             with patch("flowcarve.inference.methods.with_few_tunings", lambda event, _: event):

@@ -21,7 +21,7 @@ from sklearn.linear_model import LassoCV, LogisticRegressionCV
 from sklearn.preprocessing import scale
 
 import flowcarve
-from benchmarks.analyses import PEER, least_seconds, real, simulated
+from benchmarks.analyses import least_seconds, real, simulated
 from benchmarks.speed import Rows, main, timed
 from benchmarks.tables import available, real_file
 from flowcarve.core.arrays import stream
@@ -33,6 +33,17 @@ FIRST_CALLS = [
     ("poisson", "quine", "Days ~ .", "poisson('Days ~ Eth + Age', data)"),
     ("cox", "veteran", "Surv(time, status) ~ .", "phreg('time ~ karno', data, data.status)"),
 ]
+PEER_RELEASE = "ea6d26a"  # the commit of 0.9.0
+# A program that either release can run. A cheap analysis first loads the kernels.
+TIMED = """
+import gc, sys, timeit, numpy, flowcarve
+table, family = numpy.load(sys.argv[1]), sys.argv[2]
+def run(selector):
+    flowcarve.infer(table["X"], table["y"], selector, family=family, progress=False)
+run(flowcarve.LassoCV(folds=2, penalties=2, eps=0.95))
+work, repeats = lambda: run("lasso-cv"), int(sys.argv[3])
+print(numpy.median(timeit.repeat(work, gc.enable, number=1, repeat=repeats)))
+"""
 
 
 def new_process_seconds(name: str, code: str) -> float:
@@ -62,21 +73,44 @@ def first_calls() -> Rows:
 
 def measured(label: str, X: Any, y: Any, family: str, selector: Any, peer: Any) -> dict[str, Any]:
     """Time one analysis on all cores, once a cheap one has loaded its kernels."""
-    quick = flowcarve.LassoCV(folds=2, penalties=2, eps=0.95)
-    flowcarve.infer(X, y, quick, family, progress=False)
+    if isinstance(selector, str):
+        flowcarve.infer(X, y, flowcarve.LassoCV(2, 2, eps=0.95), family, progress=False)
+    else:
+        flowcarve.infer(X[:, :2], y, selector, family, progress=False)
     result, seconds = timed(partial(flowcarve.infer, X, y, selector, family, progress=False))
-    fits = seconds / least_seconds(peer, scale(X), y) if peer else float("nan")
+    fits = seconds / least_seconds(peer, scale(X), y)
     return {"data": label, "terms": len(result.table), "seconds": seconds, "in peer's fits": fits}
 
 
-def large() -> Rows:
-    """Warm seconds. The peer is one cross-validated fit by scikit-learn."""
-    label, X, y = simulated(64, 4_088)
-    yield measured(f"Gaussian, {label}", X, y, "gaussian", "lasso-cv", PEER)
+def long_logistic() -> tuple[np.ndarray, np.ndarray]:
     rng = stream("large")
     X = rng.standard_normal((10_000, 200))
-    y = rng.random(len(X)) < special.expit(0.1 * X[:, :10].sum(axis=1))
-    yield measured("Binomial, 10,000 x 200", X, y, "binomial", "lasso-cv", None)
+    return X, rng.random(len(X)) < special.expit(0.1 * X[:, :10].sum(axis=1))
+
+
+def large() -> Rows:
+    """Warm seconds on all cores after `lasso-cv`, each in a process of its own, and 0.9.0's."""
+    jobs = [
+        ("Gaussian, 64 x 4,088", "gaussian", 5, *simulated(64, 4_088)[1:]),
+        ("Binomial, 10,000 x 200", "binomial", 1, *long_logistic()),
+    ]
+    if available("actg175"):
+        data = pd.read_csv(real_file("actg175"))
+        X = pd.get_dummies(data.drop(columns=["days", "cens", "cd420"]), drop_first=True)
+        jobs.append(
+            ("Cox, actg175", "cox", 3, X.to_numpy(float), data[["days", "cens"]].to_numpy())
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", PEER_RELEASE, "src"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for label, family, repeats, X, y in jobs:
+            np.savez(f"{folder}/table.npz", X=X, y=y)
+            command = [sys.executable, "-c", TIMED, f"{folder}/table.npz", family, str(repeats)]
+            ours, theirs = (
+                float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": source}))
+                for source in ("src", f"{folder}/src")
+            )
+            yield {"data": label, "seconds": ours, "0.9.0's": theirs, "share": ours / theirs}
 
 
 def growth() -> Rows:
@@ -94,6 +128,16 @@ def growth() -> Rows:
             yield row
 
 
+def wide_growth() -> Rows:
+    """The same for a Gaussian `lasso-cv` with more columns than rows."""
+    for rows, columns in ((50, 2_000), (500, 2_000), (50, 20_000)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            terms, seconds, memory = pool.submit(
+                _costs, "gaussian", "lasso-cv", rows, columns
+            ).result()
+        yield {"data": f"{rows:,} x {columns:,}", "terms": terms, "seconds": seconds, "MB": memory}
+
+
 def _costs(family: str, selector: str, rows: int, columns: int) -> tuple[int, float, float]:
     """Return an analysis's number of terms, its seconds, and the process's peak megabytes."""
     rng = stream("growth", rows, columns)
@@ -106,13 +150,16 @@ def _costs(family: str, selector: str, rows: int, columns: int) -> tuple[int, fl
         "cox": np.column_stack([rng.exponential(np.exp(-eta)), rng.random(rows) < 0.8]),
     }[family]
     run = partial(flowcarve.infer, y=y, selector=selector, family=family, progress=False, jobs=1)
-    run(X[:, :2])  # loads the kernels
+    # These load the kernels.
+    run(X[:, :2])
+    if columns > rows:
+        run(X, selector="screen(k=3)")
     result, seconds = timed(partial(run, X))
     return len(result.table), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def real_tables() -> Rows:
-    """The same. Where the selector is scikit-learn's own, it is the peer too."""
+    """Warm seconds. The peer is one cross-validated fit by scikit-learn."""
     for name in available("diabetes", "hitters"):
         _, X, y = real(name)
         yield measured(f"LassoCV on {name}", scale(X), y, "gaussian", LassoCV(), LassoCV())
@@ -123,10 +170,7 @@ def real_tables() -> Rows:
         X = pd.DataFrame([*X.T, *products]).T.to_numpy()
         peer = LogisticRegressionCV(Cs=20, cv=10, l1_ratios=[1], solver="liblinear")
         yield measured("Binomial, nhefs", X, data.death, "binomial", "lasso-cv", peer)
-        data = pd.read_csv(real_file("actg175"))
-        X = data.drop(columns=["days", "cens", "cd420"])
-        yield measured("Cox, actg175", X, data[["days", "cens"]], "cox", "lasso-cv", None)
 
 
 if __name__ == "__main__":
-    main([first_calls, large, real_tables, growth])
+    main([first_calls, large, real_tables, growth, wide_growth])
