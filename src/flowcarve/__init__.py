@@ -42,7 +42,7 @@ if TYPE_CHECKING:  # for editors and type checkers, to which any other name is A
     from flowcarve.selection.subgroup import Subgroup as Subgroup
     from flowcarve.selection.winner import Winner as Winner
 
-__version__ = "1.0.0"
+__version__ = "1.0.1"
 
 # The module of each public name, apart from the procedures that `selection` registers.
 _HOMES = {
