@@ -15,12 +15,7 @@ import numpy as np
 from flowcarve.core.arrays import Floats, independent
 from flowcarve.core.errors import FlowcarveError, check_among, check_between, check_whole
 from flowcarve.models.families.quadratic import QuadraticFamily
-from flowcarve.selection.base import (
-    Defaults,
-    Procedure,
-    Selector,
-    Setting,
-)
+from flowcarve.selection.base import Defaults, Procedure, Selector, Setting
 from flowcarve.selection.lasso_settings import CostlyLasso
 from flowcarve.selection.lasso_support import ByCriterion, LassoSupport
 from flowcarve.selection.terms import in_whole_terms

@@ -139,6 +139,11 @@ def test_folds_that_are_shuffled_afresh_are_not_verified():
     assert not surrogate.repeats_numbers(Y.to_numpy()[None, :150])
 
 
+def test_an_estimator_that_works_in_single_precision_is_not_verified():
+    surrogate = surrogate_of(LassoCV(alphas=10), FEW.astype(np.float32))
+    assert not surrogate.repeats_numbers(Y.to_numpy()[None, :150])
+
+
 def test_a_verified_surrogate_is_dropped_if_its_region_is_too_large(rng):
     problem, surrogate = one_number(5.0, [(2, np.inf)]), one_number(5.0, [(1.99, np.inf)]).event
     surrogate.selector.is_verified = True

@@ -4,6 +4,7 @@ They use the same grids, folds and stopping rules. A surrogate is still only a g
 estimator does, so whoever uses one confirms its answers. A net is a lasso or an elastic net.
 """
 
+import copy
 import warnings
 from collections.abc import Callable
 from numbers import Integral, Real
@@ -61,7 +62,7 @@ def surrogate_of(estimator: Any, values: Any) -> Masks | None:
     plain_folds = cv is None or isinstance(cv, Integral | list) or type(cv) in SPLIT_WITHOUT_Y
     if step.positive or step.selection != "cyclic" or not plain_folds:
         return None
-    return Net(clone(step), np.asarray(values, dtype=float), float(threshold))
+    return Net(clone(step), values, float(threshold))
 
 
 class MostCorrelated:
@@ -82,7 +83,8 @@ class Net:
     """The surrogate of a net, which selects the coefficients larger in size than `threshold`.
 
     Attributes:
-        net: The scikit-learn estimator, from which only the settings are read.
+        net: The scikit-learn estimator, which is never fitted itself.
+        values: The matrix as the estimator gets it, which may be in single precision.
         at_once: This many responses cost about as much as one.
         ratios: The values of `l1_ratio` to try.
         whole: The solver that fits every row.
@@ -90,13 +92,16 @@ class Net:
             It is empty if the penalty is fixed.
     """
 
-    def __init__(self, net: Any, X: Floats, threshold: float) -> None:
+    def __init__(self, net: Any, values: Any, threshold: float) -> None:
         from flowcarve.solvers.cyclic import CyclicNet  # it imports numba
+
+        X = np.asarray(values, dtype=float)
 
         def solver(rows: Ints) -> CyclicNet:
             return CyclicNet(X, rows, net.fit_intercept, float(net.tol), int(net.max_iter))
 
         self.net = net
+        self.values = values
         self.threshold = threshold
         self.at_once = CyclicNet.at_once
         self.ratios = np.atleast_1d(np.asarray(getattr(net, "l1_ratio", 1), dtype=float))
@@ -116,7 +121,7 @@ class Net:
         That is a far sharper test than whether it selects the same columns.
         """
         with warnings.catch_warnings(action="ignore"):  # it has warned of the observed response
-            fits = [clone(self.net).fit(self.whole.X.copy(), y) for y in Y]
+            fits = [clone(self.net).fit(copy.deepcopy(self.values), y) for y in Y]
         coefficients = [fit.coef_ for fit in fits]
         errors = [fit.mse_path_.sum(axis=-1).ravel() if self.folds else [] for fit in fits]
         pairs = zip(self._fitted(Y), (np.array(coefficients), np.array(errors)), strict=True)

@@ -3,7 +3,7 @@
 The k active columns are those in the model. The unpenalised columns come first among them, and have
 the sign 0. The duals are the rows of their pseudo-inverse, so the inner products of a vector with
 the duals are its regression coefficients on the active columns. A column that enters or leaves
-changes each dual by a multiple of one vector (Greville, 1960).
+changes each dual by a multiple of one vector.
 
 A vector has an entry for every row of the data, in packs (see `packs`). Inner products are over the
 training rows only, so on the test rows a residual is the error of prediction. A column's gradient

@@ -3,7 +3,7 @@
 An elimination needs the inverse Gram matrix of its starting columns. Neighbouring responses share a
 tableau, which begins as the Gram matrix of all their starting columns. Sweeping some columns into
 it leaves minus the inverse of their Gram matrix in their rows and columns. A column can be swept
-out again (Goodnight, 1979). So each response pays only for the columns in which it differs.
+out again. So each response pays only for the columns in which it differs.
 
 A column's place is its position in the tableau. A vector has an entry for each place, in packs (see
 `packs`). A column's z is its coefficient divided by that coefficient's standard error.
