@@ -123,7 +123,7 @@ class Net:
         with warnings.catch_warnings(action="ignore"):  # it has warned of the observed response
             fits = [clone(self.net).fit(copy.deepcopy(self.values), y) for y in Y]
         coefficients = [fit.coef_ for fit in fits]
-        errors = [fit.mse_path_.sum(axis=-1).ravel() if self.folds else [] for fit in fits]
+        errors = [fit.mse_path_.sum(axis=-1).ravel() if self.folds else np.empty(0) for fit in fits]
         pairs = zip(self._fitted(Y), (np.array(coefficients), np.array(errors)), strict=True)
         return all(a.shape == b.shape and np.allclose(a, b, SAME_NUMBER, 0) for a, b in pairs)
 
