@@ -4,15 +4,27 @@ The selector takes the setting with the least loss, and each loss changes contin
 line. The points at which the losses are known are nodes, and the stretch between two is a gap.
 """
 
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats
+from flowcarve.selection.base import Tuning
+from flowcarve.selection.event import Event, FromEach
 
 SAFETY = 4.0  # multiplies the bound on the interpolation's error
 NARROW = 0.004  # in a gap that is narrower than this, the interpolation is taken to be right
 NEARBY = 3  # nodes on each side of a gap, whose bends count in that bound
+
+
+@dataclass(frozen=True)
+class WithNodes(Event):
+    """The `event` on one line, which remembers the settings' losses at each of its `nodes`."""
+
+    event: FromEach
+    tuning: Tuning
+    nodes: dict[float, Floats] = field(default_factory=dict)
 
 
 def contenders(nodes: dict[float, Floats], s: Floats) -> Bools:

@@ -9,27 +9,20 @@ The other points are cross-validated, and become nodes. A boundary then lies bet
 nodes, and is narrowed with the few settings that could win there.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Rng, batches
-from flowcarve.inference.contenders import contenders
+from flowcarve.inference.contenders import WithNodes, contenders
 from flowcarve.models.base import Line
-from flowcarve.selection.base import Tuning
-from flowcarve.selection.event import Event, FromEach
 
 CLOSE = 0.07  # the widest gap to interpolate in, in standard errors or as a share of its position
 MOST_VALUES = 2_000_000  # points times settings times rows at once, which bounds the memory
 
 
-@dataclass(frozen=True)
-class Pruned(Event):
-    """The `event` on one line, which remembers the settings' losses at each of its `nodes`."""
-
-    event: FromEach
-    tuning: Tuning
-    nodes: dict[float, Floats] = field(default_factory=dict)
+class Pruned(WithNodes):
+    """An event that cross-validates only where some setting selects the term."""
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         Y = line.responses(s, rng)[0]

@@ -11,16 +11,13 @@ If not, some of the points in doubt become nodes. `inference.pruning` has anothe
 selector that can follow a line.
 """
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from flowcarve.core.arrays import Bools, Floats, Rng, batches
-from flowcarve.inference.contenders import contenders, filled
+from flowcarve.inference.contenders import WithNodes, contenders, filled
 from flowcarve.inference.pruning import Pruned
 from flowcarve.models.base import Line
-from flowcarve.selection.base import Tuning
 from flowcarve.selection.event import Event, FromEach
 
 FIRST_NODES = 16
@@ -44,13 +41,8 @@ def with_few_tunings(event: Event, line: Line) -> Event:
     return event
 
 
-@dataclass(frozen=True)
-class Interpolated(Event):
-    """The `event` on one line, which remembers the settings' losses at each of its `nodes`."""
-
-    event: FromEach
-    tuning: Tuning
-    nodes: dict[float, Floats] = field(default_factory=dict)
+class Interpolated(WithNodes):
+    """An event that interpolates the losses between a few nodes, and adds more where in doubt."""
 
     def along(self, line: Line, s: Floats, rng: Rng) -> tuple[Bools, Floats]:
         beyond = s[(s < min(self.nodes, default=np.inf)) | (s > max(self.nodes, default=-np.inf))]

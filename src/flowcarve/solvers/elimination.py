@@ -50,13 +50,13 @@ def survivors(gram: Floats, scores: Floats, start: Bools, threshold: float, most
     one's z^2 is under the `threshold`, or while it has over `most`. `scores` is X'y / sigma for
     each response, and `gram` is X'X. `start` may be a stack of such masks, and so is the result.
     """
+    if not start.any():
+        return start.copy()
     # These import numba.
     from flowcarve.solvers.kernels.elimination import SPARE_PLACES, Tableau, eliminate
     from flowcarve.solvers.kernels.lanes import aligned_zeros
     from flowcarve.solvers.kernels.packs import LANES
 
-    if not start.any():
-        return start.copy()
     left = start.reshape(-1, len(gram)).copy()
     places = -(-(np.count_nonzero(left, axis=1).max() + SPARE_PLACES) // LANES) * LANES
     tableau, factors = aligned_zeros(2, places, places)

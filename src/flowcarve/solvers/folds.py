@@ -171,3 +171,13 @@ class StratifiedFolds:
             for fold, (_, test) in enumerate(splitter.split(folds, np.arange(self.n) >= size)):
                 folds[test] = fold
         return folds
+
+
+def estimable_directions(gram: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues that are not 0, and their eigenvectors as columns.
+
+    `gram` is that of an orthonormal basis over a fold's training rows, which may miss a rare level.
+    """
+    values, vectors = np.linalg.eigh(gram)
+    is_estimable = values > 1e-10
+    return values[is_estimable], vectors[:, is_estimable]

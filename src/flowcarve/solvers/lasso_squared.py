@@ -26,7 +26,7 @@ from flowcarve.core.arrays import Bools, Floats, Ints, project_out, with_interce
 from flowcarve.core.errors import FlowcarveError
 from flowcarve.solvers import lasso_wide
 from flowcarve.solvers.base import LassoSolver, Penalty, RestrictedFit
-from flowcarve.solvers.folds import Folds, pooled
+from flowcarve.solvers.folds import Folds, estimable_directions, pooled
 from flowcarve.solvers.kernels import homotopy
 from flowcarve.solvers.kernels.descent import gram_descent, path_losses
 from flowcarve.solvers.kernels.lanes import from_lanes, to_lanes
@@ -41,15 +41,14 @@ MOST_CHEAP_COLUMNS = 30  # with more, a solver counts as `costly`
 
 
 def _refit_matrix(held: Floats) -> Floats:
-    """Return one of `SquaredSolver.refits`, from the test rows of an orthonormal basis.
+    """Return one of `GramSolver.refits`, from the test rows of an orthonormal basis.
 
     With H for those rows, the training rows have the Gram matrix I - H'H. If v is orthogonal to the
     basis, its products with the basis over the training rows are -H' v[test]. So the matrix is -(I
     - H'H)^-1 H'.
     """
-    values, vectors = np.linalg.eigh(np.eye(held.shape[1]) - held.T @ held)
-    estimable = values > 1e-10  # the training rows may miss a rare level
-    return -(vectors[:, estimable] / values[estimable]) @ (held @ vectors[:, estimable]).T
+    values, vectors = estimable_directions(np.eye(held.shape[1]) - held.T @ held)
+    return -(vectors / values) @ (held @ vectors).T
 
 
 def squared_solver(
@@ -78,8 +77,6 @@ class SquaredSolver(LassoSolver):
     Attributes:
         tests: The test rows of each fold.
         fixed: An orthonormal basis of the unpenalised columns.
-        refits: A matrix for each fold. If v is orthogonal to `fixed` over all rows, then its
-            coefficients on `fixed` over the training rows of fold f are `refits[f] @ v[tests[f]]`.
     """
 
     slack = 1 + 1e-6
@@ -89,7 +86,6 @@ class SquaredSolver(LassoSolver):
         self.tests = tests
         self.ridge = penalty.ridge
         self.fixed = with_intercept(penalty.kept, intercept) / np.sqrt(len(X))
-        self.refits = [_refit_matrix(self.fixed[test]) for test in tests]
         self.costly = X.shape[1] > MOST_CHEAP_COLUMNS
         self.whitening = penalty.whitening
         # These are the square roots of the rows' weights, or None for plain least squares.
@@ -115,10 +111,6 @@ class SquaredSolver(LassoSolver):
             return losses
         return pooled(losses, self.sizes_of_tests[None, :, None])
 
-    def _adjusted(self, V: Floats, fold: int, rows: Ints) -> Floats:
-        """Return these rows of V, less the fold's fit of the unpenalised columns."""
-        return V[rows] - self.fixed[rows] @ (self.refits[fold] @ V[self.tests[fold]])
-
     def _restricted_path(
         self, Y: Floats, scores: Floats, alphas: Floats, support: Bools
     ) -> Iterator[RestrictedFit]:
@@ -138,7 +130,12 @@ class SquaredSolver(LassoSolver):
 
 
 class GramSolver(SquaredSolver):
-    """A solver that uses Gram matrices, so that the cost of a fit does not grow with the rows."""
+    """A solver that uses Gram matrices, so that the cost of a fit does not grow with the rows.
+
+    Attributes:
+        refits: A matrix for each fold. If v is orthogonal to `fixed` over all rows, then its
+            coefficients on `fixed` over the training rows of fold f are `refits[f] @ v[tests[f]]`.
+    """
 
     def __init__(self, X: Floats, tests: list[Ints], intercept: bool, penalty: Penalty) -> None:
         super().__init__(X, tests, intercept, penalty)
@@ -147,6 +144,7 @@ class GramSolver(SquaredSolver):
         self.few = X.shape[1] <= MOST_FOR_HOMOTOPY and not self.ridge  # whether to use the homotopy
         if self.costly:
             self.at_once = LANES
+        self.refits = [_refit_matrix(self.fixed[test]) for test in tests]
         self.parts = [self._adjusted(self.X, fold, test) for fold, test in enumerate(tests)]
         # For each fold, `parts` has X's test rows less their fit on `fixed`, `taken` has the
         # coefficients of that fit, and `overlaps` has the inner products of `fixed` with the part.
@@ -225,6 +223,10 @@ class GramSolver(SquaredSolver):
         ridges = to_lanes(rows * alphas * self.ridge, np.float32)
         losses = path_losses(gram, test_gram, gradient, target, penalties, ridges, FOLD_TOLERANCE)
         return from_lanes(losses, len(alphas)) * unit**2
+
+    def _adjusted(self, V: Floats, fold: int, rows: Ints) -> Floats:
+        """Return these rows of V, less the fold's fit of the unpenalised columns."""
+        return V[rows] - self.fixed[rows] @ (self.refits[fold] @ V[self.tests[fold]])
 
     def _fold_scores(self, Y: Floats) -> tuple[Floats, Floats]:
         """Return X'y on each fold's training rows, and the fold's `targets`.

@@ -13,6 +13,7 @@ import numpy as np
 
 from flowcarve.core.arrays import Bools, Floats, Ints
 from flowcarve.core.errors import FlowcarveError
+from flowcarve.solvers.folds import estimable_directions
 from flowcarve.solvers.kernels.active_set import ActiveSet, Motion
 from flowcarve.solvers.kernels.lanes import aligned_zeros, padded
 from flowcarve.solvers.kernels.near_columns import BLOCK, LARGEST_ENTRY, Near, Space, WideColumns
@@ -66,10 +67,8 @@ def splits_of(fixed: Floats, tests: list[Ints], weights: Floats) -> Splits:
     bases = np.zeros((len(tests), *fixed.T.shape))
     for split, test in enumerate(tests):
         is_train[split, test] = 0
-        values, vectors = np.linalg.eigh((fixed.T * is_train[split]) @ fixed)
-        estimable = values > 1e-10  # the training rows may miss a rare level
-        basis = fixed @ vectors[:, estimable] / np.sqrt(values[estimable])
-        bases[split, : estimable.sum()] = basis.T
+        values, vectors = estimable_directions((fixed.T * is_train[split]) @ fixed)
+        bases[split, : len(values)] = (fixed @ vectors / np.sqrt(values)).T
     return Splits(padded(is_train), padded(bases), np.asarray(weights, dtype=float))
 
 
